@@ -1,0 +1,23 @@
+"""Back ends: the only code that imports Numba or CuPy."""
+
+from .placement import on_device, place, to_host
+from .protocol import Array, Backend, ConeKernels, KrylovKernels, MatrixKernels, Product, Solve, Spectral
+from .selection import BACKEND_NAMES, BackendUnavailable, get_backend, select_backend
+
+__all__ = [
+    "BACKEND_NAMES",
+    "Array",
+    "Backend",
+    "BackendUnavailable",
+    "ConeKernels",
+    "KrylovKernels",
+    "MatrixKernels",
+    "Product",
+    "Solve",
+    "Spectral",
+    "get_backend",
+    "on_device",
+    "place",
+    "select_backend",
+    "to_host",
+]

@@ -1,0 +1,95 @@
+"""The NumPy back end."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.linalg import lapack
+
+from .numpy_cones import NumpyCones
+from .numpy_krylov import NumpyKrylov
+from .placement import to_host
+from .protocol import Array, ConeKernels, KrylovKernels, MatrixKernels, Product, Solve, Spectral
+
+
+class NumpyMatrix:
+    def __init__(self, matrix: Any) -> None:
+        self.data = matrix
+        self.shape = matrix.shape
+        self._transposed = matrix.T
+
+    def matvec(self, x: Array, out: Array) -> None:
+        out[:] = self.data @ x
+
+    def rmatvec(self, y: Array, out: Array) -> None:
+        out[:] = self._transposed @ y
+
+
+class NumpyBackend:
+    name = "numpy"
+    xp: Any = np
+    on_device = False
+    poll_interval = 1
+
+    def asarray(self, array: Array) -> Array:
+        return np.ascontiguousarray(to_host(array))
+
+    def to_host(self, array: Array) -> np.ndarray:
+        return array
+
+    def cones(self, free: int, nonneg: int, sizes: np.ndarray) -> ConeKernels:
+        return NumpyCones(self, free, nonneg, sizes)
+
+    def matrix(self, matrix: Any) -> MatrixKernels:
+        return NumpyMatrix(matrix if sp.issparse(matrix) else to_host(matrix))
+
+    def normal_product(self, matrix: Any, cones: ConeKernels, jacobian: Spectral) -> Product:
+        active = jacobian.bulk > 0
+        if not active.all():
+            rows = np.flatnonzero(active[cones.owner])
+            bulk, upper, lower, axis, inverse_norm = jacobian
+            jacobian = Spectral(bulk[active], upper[active], lower[active], axis[rows], inverse_norm[active])
+            matrix = self.matrix(matrix.data[rows])
+            cones = self.cones(0, int(active[: cones.linear].sum()), cones.sizes[active[cones.linear :]])
+        image, weighted = np.empty((2, cones.size))
+
+        def product(x: Array, out: Array) -> None:
+            matrix.matvec(x, image)
+            cones.apply(jacobian, image, weighted)
+            matrix.rmatvec(weighted, out)
+
+        return product
+
+    def low_rank_product(self, rows: Array, weights: Array) -> Product:
+        def product(x: Array, out: Array) -> None:
+            np.dot(weights * (rows @ x), rows, out=out)
+
+        return product
+
+    def add(self, scale: float, x: Array, out: Array) -> None:
+        out += scale * x
+
+    def dots(self, *pairs: tuple[Array, Array]) -> list[float]:
+        return [float(u.dot(v)) for u, v in pairs]
+
+    def krylov(self, size: int) -> KrylovKernels:
+        return NumpyKrylov(size)
+
+    def cholesky(self, matrix: Array) -> Solve:
+        if not matrix.size:
+            return np.copy
+        # The transpose of a symmetric C-ordered matrix is the same matrix in the order that LAPACK wants.
+        factor, info = lapack.dpotrf(matrix.T, lower=True, overwrite_a=True, clean=False)
+        if info or not np.isfinite(factor[-1, -1]):
+            raise np.linalg.LinAlgError("the matrix is not positive definite")
+        return lambda rhs: lapack.dpotrs(factor, rhs, lower=True)[0]
+
+    def lu(self, matrix: Array) -> Solve:
+        if not matrix.size:
+            return np.copy
+        factor, pivots, info = lapack.dgetrf(matrix.T, overwrite_a=True)
+        if info or not np.isfinite(factor[-1, -1]):
+            raise np.linalg.LinAlgError("the matrix is singular")
+        return lambda rhs: lapack.dgetrs(factor, pivots, rhs, trans=1)[0]

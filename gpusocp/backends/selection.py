@@ -1,0 +1,66 @@
+"""Choosing a back end, and saying why one cannot run."""
+
+from __future__ import annotations
+
+from functools import cache
+from importlib.util import find_spec
+
+from .numpy_backend import NumpyBackend
+from .protocol import Backend
+
+BACKEND_NAMES = ("numpy", "numba", "cupy")
+# A launch costs about as much as a CPU core spends on this many entries. An estimate: it has not been timed on a GPU.
+MIN_GPU_ENTRIES = 200_000
+_REMEDIES = {
+    "numba": "install the 'cpu' extra of gpusocp",
+    "cupy": "it needs an NVIDIA driver and the 'cuda12' or 'cuda13' extra of gpusocp; run `gpusocp doctor`",
+}
+
+
+class BackendUnavailable(RuntimeError):
+    """A back end was asked for by name and cannot run here."""
+
+
+@cache
+def _load(name: str) -> Backend | str:
+    """Return the back end, or the reason it cannot run. A broken install can fail with any exception."""
+    try:
+        if name == "cupy":
+            from .cupy_backend import CupyBackend
+
+            return CupyBackend()
+        if name == "numba":
+            from .numba_backend import NumbaBackend
+
+            return NumbaBackend()
+    except Exception as error:
+        return f"{type(error).__name__}: {error}"
+    return NumpyBackend()
+
+
+def get_backend(name: str) -> Backend:
+    backend = _load(name)
+    if isinstance(backend, str):
+        raise BackendUnavailable(f"the {name} back end cannot run ({backend}): {_REMEDIES[name]}")
+    return backend
+
+
+def select_backend(name: str, entries: int, device_input: bool = False) -> tuple[Backend, str]:
+    """Return the back end for a problem with this many data entries, and a note if `auto` passed over a broken GPU."""
+    if name != "auto":
+        return get_backend(name), ""
+    note = ""
+    if device_input or (entries >= MIN_GPU_ENTRIES and _cupy_installed()):
+        gpu = _load("cupy")
+        if not isinstance(gpu, str):
+            return gpu, note
+        note = f"Ran on the CPU because CuPy cannot run ({gpu})."
+    cpu = _load("numba")
+    return (get_backend("numpy") if isinstance(cpu, str) else cpu), note
+
+
+def _cupy_installed() -> bool:
+    try:
+        return find_spec("cupy") is not None
+    except (ImportError, ValueError):
+        return True  # present but broken: loading it will say how

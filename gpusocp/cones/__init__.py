@@ -1,0 +1,5 @@
+"""Cones: their description, and the algebra of block matrices on them."""
+
+from .layout import Cones
+
+__all__ = ["Cones"]

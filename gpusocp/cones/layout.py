@@ -1,0 +1,73 @@
+"""The caller's description of a product of cones."""
+
+from __future__ import annotations
+
+import operator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..backends import to_host
+
+
+def _count(value: Any, name: str) -> int:
+    try:
+        count = operator.index(value)
+    except TypeError:
+        raise TypeError(f"{name} must be an integer, not {value!r}") from None
+    if count < 0:
+        raise ValueError(f"{name} must not be negative, not {count}")
+    return count
+
+
+def _sizes(value: Any, name: str, smallest: int) -> np.ndarray:
+    given = to_host(value)
+    if given.ndim != 1:
+        raise TypeError(f"{name} must be a list of cone sizes, such as {name}=[3, 3], not {value!r}")
+    if given.dtype.kind not in "iuf" or not (np.isfinite(given) & (given == np.floor(given))).all():
+        raise TypeError(f"{name} must hold whole numbers, not {value!r}")
+    sizes = given.astype(np.int64)
+    if (sizes < smallest).any():
+        raise ValueError(f"each size in {name} must be at least {smallest}, but one is {sizes.min()}")
+    sizes.flags.writeable = False
+    return sizes
+
+
+@dataclass(frozen=True, eq=False)
+class Cones:
+    """A product of cones, with the blocks in the order of the arguments.
+
+    Attributes:
+        zero: entries that equal 0.
+        free: unconstrained entries.
+        nonneg: nonnegative entries.
+        soc: sizes of second-order cones, v₀ ≥ ‖v₁:‖.
+        rsoc: sizes of rotated cones, 2v₀v₁ ≥ ‖v₂:‖² with v₀, v₁ ≥ 0.
+    """
+
+    zero: int = 0
+    free: int = 0
+    nonneg: int = 0
+    soc: Any = ()
+    rsoc: Any = ()
+
+    def __post_init__(self) -> None:
+        for name in ("zero", "free", "nonneg"):
+            object.__setattr__(self, name, _count(getattr(self, name), name))
+        object.__setattr__(self, "soc", _sizes(self.soc, "soc", 1))
+        object.__setattr__(self, "rsoc", _sizes(self.rsoc, "rsoc", 2))
+
+    @property
+    def size(self) -> int:
+        """The number of entries in all the cones."""
+        return self.zero + self.free + self.nonneg + int(self.soc.sum()) + int(self.rsoc.sum())
+
+    def _key(self) -> tuple[object, ...]:
+        return self.zero, self.free, self.nonneg, self.soc.tobytes(), self.rsoc.tobytes()
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Cones) and self._key() == other._key()
+
+    def __hash__(self) -> int:
+        return hash(self._key())

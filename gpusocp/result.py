@@ -1,0 +1,98 @@
+"""What a solve returns."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from enum import StrEnum
+from html import escape
+from typing import NamedTuple
+
+from .backends import Array
+
+
+class Status(StrEnum):
+    """How a solve ended. Primal always means the problem as the caller wrote it."""
+
+    optimal = "optimal"
+    inaccurate = "inaccurate"
+    primal_infeasible = "primal_infeasible"
+    dual_infeasible = "dual_infeasible"
+    iteration_limit = "iteration_limit"
+    time_limit = "time_limit"
+    interrupted = "interrupted"
+    numerical_error = "numerical_error"
+
+
+class Residuals(NamedTuple):
+    """The four relative optimality residuals, on the caller's data."""
+
+    primal: float
+    dual: float
+    complementarity: float
+    gap: float
+
+
+class Iteration(NamedTuple):
+    """One outer iteration. Step counts and seconds are totals since the solve began."""
+
+    iteration: int
+    phase: str  # "interior", "alm", or "scan" for a working-set round
+    objective: float
+    residuals: Residuals
+    sigma: float  # the penalty; 1/μ in the interior phase
+    newton_steps: int
+    krylov_steps: int
+    seconds: float
+
+
+class Summary:
+    """Short text and HTML forms for a result, from its `_summary` rows."""
+
+    def _summary(self) -> dict[str, str]:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        rows = self._summary()
+        width = max(map(len, rows))
+        return "\n".join([type(self).__name__, *(f"  {name:<{width}}  {value}" for name, value in rows.items())])
+
+    def _repr_html_(self) -> str:
+        cell = 'style="text-align:left"'
+        rows = "".join(
+            f"<tr><th {cell}>{escape(name)}</th><td {cell}>{escape(value)}</td></tr>"
+            for name, value in self._summary().items()
+        )
+        return f"<table><caption>{type(self).__name__}</caption>{rows}</table>"
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Result(Summary):
+    """A solution, a certificate of infeasibility, or the best point found.
+
+    For a `Problem`, Px + q + A'y = 0 and Ax + s = b. For a `StandardProblem`, Hx + c − A'y = s. A certificate is in `y`
+    (primal infeasible) or `x` (dual infeasible).
+    """
+
+    status: Status
+    x: Array
+    s: Array
+    y: Array
+    objective: float
+    residuals: Residuals
+    iterations: int
+    newton_steps: int
+    krylov_steps: int
+    seconds: float
+    backend: str
+    history: tuple[Iteration, ...]
+    message: str
+
+    def _summary(self) -> dict[str, str]:
+        return {
+            "status": str(self.status),
+            "objective": f"{self.objective:.10g}",
+            "residuals": ", ".join(f"{name} {value:.1e}" for name, value in self.residuals._asdict().items()),
+            "work": f"{self.iterations} iterations, {self.newton_steps} Newton steps, {self.krylov_steps} Krylov steps",
+            "time": f"{self.seconds:.3g} s on {self.backend}",
+            "message": self.message,
+        }

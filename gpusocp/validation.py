@@ -1,0 +1,113 @@
+"""Turning the caller's arrays into checked float64 data on the host, without changing them."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from .backends import on_device, place, to_host
+
+# Matrices such as B'B, built in floating point, are symmetric only to rounding in the precision they were built in.
+SYMMETRY_ROUNDINGS = 1e3
+
+
+def is_operator(value: Any) -> bool:
+    """Whether this is a SciPy or cupyx `LinearOperator`, or acts like one."""
+    return hasattr(value, "matvec") and hasattr(value, "shape")
+
+
+def _host_data(value: Any, name: str) -> Any:
+    if np.ma.is_masked(value):
+        raise ValueError(f"{name} has masked entries; fill or remove them")
+    try:
+        data = value if sp.issparse(value) else to_host(value)
+    except ValueError as error:
+        raise ValueError(f"{name} is not a rectangular array of numbers: {error}") from None
+    if data.dtype.kind not in "biuf":
+        raise TypeError(f"{name} must hold real numbers, not {data.dtype} (got a {type(value).__name__})")
+    return data
+
+
+def _not_finite(name: str, value: float, position: object) -> ValueError:
+    return ValueError(f"{name} must be finite, but has {'NaN' if np.isnan(value) else value} at position {position}")
+
+
+def as_vector(value: Any, name: str, size: int | None = None, allow_infinite: bool = False) -> np.ndarray:
+    """Return a new one-dimensional array. A single row or column counts as a vector."""
+    data = _host_data(value, name)
+    if sum(length != 1 for length in data.shape) > 1:
+        raise ValueError(f"{name} must be a vector, but has shape {data.shape}")
+    vector = np.array(data.toarray() if sp.issparse(data) else data, dtype=np.float64).reshape(-1)
+    if size is not None and len(vector) != size:
+        raise ValueError(f"{name} must have {size} entries, but has {len(vector)}")
+    bad = np.isnan(vector) if allow_infinite else ~np.isfinite(vector)
+    if bad.any():
+        raise _not_finite(name, vector[bad.argmax()], int(bad.argmax()))
+    return vector
+
+
+def as_matrix(value: Any, name: str) -> Any:
+    """Return a dense array, a CSR array with sorted and distinct entries, or the operator that was given."""
+    if is_operator(value):
+        if np.dtype(getattr(value, "dtype", None)).kind == "c":
+            raise TypeError(f"{name} must be real, not {value.dtype}")
+        return value
+    data = _host_data(value, name)
+    if data.ndim != 2:
+        raise ValueError(f"{name} must be a matrix, but has shape {data.shape}")
+    if not sp.issparse(data):
+        dense = np.asarray(data, dtype=np.float64)
+        if not np.isfinite(dense).all():
+            row, column = np.argwhere(~np.isfinite(dense))[0].tolist()
+            raise _not_finite(name, dense[row, column], (row, column))
+        return dense if dense.flags.forc else np.ascontiguousarray(dense)
+    return _as_csr(data, name)
+
+
+def _as_csr(data: Any, name: str) -> sp.csr_array:
+    # Converting the values first keeps repeated entries of a narrow integer type from wrapping when they are summed.
+    data = data.copy()
+    if data.format in ("csr", "csc", "coo", "bsr", "dia"):
+        data.data = data.data.astype(np.float64, copy=False)
+    if data.format in ("csr", "csc"):
+        try:
+            data.check_format()
+        except ValueError as error:
+            raise ValueError(f"{name} is not a valid sparse matrix: {error}") from None
+    matrix = sp.csr_array(data, dtype=np.float64)
+    matrix.sum_duplicates()
+    matrix.eliminate_zeros()
+    if not np.isfinite(matrix.data).all():
+        entry = int(np.isfinite(matrix.data).argmin())
+        row = int(np.searchsorted(matrix.indptr, entry, side="right")) - 1
+        raise _not_finite(name, matrix.data[entry], (row, int(matrix.indices[entry])))
+    return matrix
+
+
+def as_symmetric(value: Any, name: str, size: int) -> Any:
+    """Return a full symmetric matrix or operator of this size."""
+    matrix = as_matrix(value, name)
+    if tuple(matrix.shape) != (size, size):
+        raise ValueError(f"{name} must have shape {(size, size)}, but has shape {tuple(matrix.shape)}")
+    if size == 0:
+        return matrix
+    single = getattr(value, "dtype", None) == np.float32
+    tolerance = SYMMETRY_ROUNDINGS * float(np.finfo(np.float32 if single else np.float64).eps)
+    if is_operator(matrix):
+        _probe_symmetry(matrix, name, tolerance)
+        return matrix
+    asymmetry = abs(matrix - matrix.T).max()
+    if asymmetry > tolerance * abs(matrix).max():
+        if not sp.tril(matrix, -1).count_nonzero() or not sp.triu(matrix, 1).count_nonzero():
+            raise ValueError(f"{name} holds only one triangle; pass the full symmetric matrix")
+        raise ValueError(f"{name} must be symmetric, but differs from its transpose by {asymmetry:.3g}")
+    return as_matrix(0.5 * (matrix + matrix.T), name) if asymmetry else matrix
+
+
+def _probe_symmetry(operator: Any, name: str, tolerance: float) -> None:
+    u, v = np.random.default_rng(0).standard_normal((2, operator.shape[0]))
+    image_u, image_v = (as_vector(operator.matvec(place(w, on_device(operator))), f"{name} @ v") for w in (u, v))
+    if abs(u @ image_v - v @ image_u) > np.sqrt(tolerance) * (np.linalg.norm(image_u) + np.linalg.norm(image_v)):
+        raise ValueError(f"{name} must be symmetric, but u'{name}v differs from v'{name}u")
