@@ -1,0 +1,37 @@
+"""The Numba back end: the NumPy one with its hot kernels fused and threaded. Dense algebra stays with BLAS."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from .numba_cones import NumbaCones
+from .numba_krylov import NumbaKrylov
+from .numba_sparse import NumbaSparse
+from .numba_threads import even_ranges, run_ranges
+from .numba_vectors import add_range
+from .numpy_backend import NumpyBackend
+from .protocol import Array, ConeKernels, KrylovKernels, MatrixKernels, Product, Spectral
+
+
+class NumbaBackend(NumpyBackend):
+    name = "numba"
+
+    def cones(self, free: int, nonneg: int, sizes: np.ndarray) -> ConeKernels:
+        return NumbaCones(self, free, nonneg, sizes)
+
+    def matrix(self, matrix: Any) -> MatrixKernels:
+        return NumbaSparse(matrix) if sp.issparse(matrix) else super().matrix(matrix)
+
+    def normal_product(self, matrix: Any, cones: ConeKernels, jacobian: Spectral) -> Product:
+        if isinstance(matrix, NumbaSparse):
+            return matrix.normal_product(cones, jacobian)
+        return super().normal_product(matrix, cones, jacobian)
+
+    def add(self, scale: float, x: Array, out: Array) -> None:
+        run_ranges(add_range, even_ranges(len(out)), float(scale), x, out)
+
+    def krylov(self, size: int) -> KrylovKernels:
+        return NumbaKrylov(size)

@@ -1,0 +1,225 @@
+"""Cone kernels in Numba. Each takes a range of blocks, and reads a cone from memory once."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from itertools import pairwise
+
+import numpy as np
+
+from .numba_threads import Range, even_ranges, inline_kernel, kernel, part_count, run_ranges
+from .numba_vectors import combine_range, dot_range, index, scale_range
+from .numpy_cones import NumpyCones
+from .protocol import Array, Backend, Spectral
+
+_NO_JACOBIAN = Spectral(*np.empty((5, 0)))
+# Entering a vectorised loop costs more than the whole of the commonest cone, so that size has straight-line code.
+_UNROLLED = 3
+
+
+@inline_kernel
+def _clip(value: float) -> float:
+    return 0.0 if value <= 0.0 else value  # in this order, NaN passes
+
+
+@inline_kernel
+def _projection_factors(head: float, squared_norm: float) -> tuple[float, float, float, bool]:
+    """Return the projection's head, the factor on its tail, 1/‖tail‖, and whether the point is inside the cone."""
+    norm = math.sqrt(squared_norm)
+    inverse_norm = 1.0 / norm if norm > 0.0 else 0.0
+    half_sum = 0.5 * _clip(head + norm)
+    inside = head > norm
+    return (head if inside else half_sum), (1.0 if inside else half_sum * inverse_norm), inverse_norm, inside
+
+
+@inline_kernel
+def spectral_factors(
+    head: float, tail_dot: float, bulk: float, upper: float, lower: float, inverse_norm: float
+) -> tuple[float, float]:
+    """Return the head of V·v, and the factor on the axis in its tail, which also holds bulk·v."""
+    along = tail_dot * inverse_norm
+    first, second = 0.5 * upper * (head + along), 0.5 * lower * (head - along)
+    return first + second, (first - second - bulk * along) * inverse_norm
+
+
+@inline_kernel
+def _tail_dot(start: int, end: int, u: Array, v: Array) -> float:
+    if end - start == _UNROLLED:
+        second, third = index(start + 1), index(start + 2)
+        return u[second] * v[second] + u[third] * v[third]
+    return dot_range(start + 1, end, u, v)
+
+
+@kernel
+def _project(
+    first: int,
+    last: int,
+    free: int,
+    starts: Array,
+    w: Array,
+    out: Array,
+    scale: float,
+    bulk: Array,
+    upper: Array,
+    lower: Array,
+    inverse_norm: Array,
+) -> None:
+    linear, with_jacobian = starts[0], len(bulk) > 0
+    for i in range(index(first), index(min(last, linear))):
+        unconstrained = i < index(free)
+        out[i] = w[i] if unconstrained else _clip(w[i])
+        if with_jacobian:
+            bulk[i] = scale if unconstrained | (w[i] > 0.0) else 0.0
+    for position in range(max(first, linear), last):
+        block, start, end = index(position), starts[index(position - linear)], starts[index(position - linear + 1)]
+        head, factor, reciprocal, inside = _projection_factors(w[index(start)], _tail_dot(start, end, w, w))
+        if end - start == _UNROLLED:
+            out[index(start + 1)] = factor * w[index(start + 1)]
+            out[index(start + 2)] = factor * w[index(start + 2)]
+        else:
+            scale_range(start, end, factor, w, out)
+        out[index(start)] = head
+        if with_jacobian:
+            bulk[block], upper[block], lower[block] = scale * factor, scale * (factor > 0.0), scale * inside
+            inverse_norm[block] = reciprocal
+
+
+@kernel
+def _apply(
+    first: int,
+    last: int,
+    starts: Array,
+    bulk: Array,
+    upper: Array,
+    lower: Array,
+    axis: Array,
+    inverse_norm: Array,
+    v: Array,
+    out: Array,
+) -> None:
+    linear = starts[0]
+    for i in range(index(first), index(min(last, linear))):
+        out[i] = bulk[i] * v[i]
+    for position in range(max(first, linear), last):
+        block, start, end = index(position), starts[index(position - linear)], starts[index(position - linear + 1)]
+        on_v, tail_dot = bulk[block], _tail_dot(start, end, axis, v)
+        head, on_axis = spectral_factors(
+            v[index(start)], tail_dot, on_v, upper[block], lower[block], inverse_norm[block]
+        )
+        if end - start == _UNROLLED:
+            second, third = index(start + 1), index(start + 2)
+            out[second] = on_axis * axis[second] + on_v * v[second]
+            out[third] = on_axis * axis[third] + on_v * v[third]
+        else:
+            combine_range(start, end, on_axis, axis, on_v, v, out)
+        out[index(start)] = head
+
+
+@kernel
+def _tail_dots(first: int, last: int, starts: Array, u: Array, v: Array, out: Array) -> None:
+    linear = starts[0]
+    for block in range(max(first, linear), last):
+        out[index(block)] = _tail_dot(starts[index(block - linear)], starts[index(block - linear + 1)], u, v)
+
+
+@inline_kernel
+def _cone_slope(t: float, w_head: float, d_head: float, ww: float, wd: float, dd: float) -> float:
+    along = wd + t * dd
+    head, factor, _, _ = _projection_factors(w_head + t * d_head, _clip(ww + t * (wd + along)))
+    return head * d_head + factor * along
+
+
+@inline_kernel
+def _tabulate_cone(table: Array, cone: int, w_head: float, d_head: float, ww: float, wd: float, dd: float) -> None:
+    """Store all that a trial needs of one cone: the arguments of `_cone_slope`, then its value at 0."""
+    table[0, cone], table[1, cone], table[2, cone], table[3, cone], table[4, cone] = w_head, d_head, ww, wd, dd
+    table[5, cone] = _cone_slope(0.0, w_head, d_head, ww, wd, dd)
+
+
+@kernel
+def _tabulate_ray(first: int, last: int, starts: Array, w: Array, d: Array, table: Array) -> None:
+    linear = starts[0]
+    for cone in range(max(first - linear, 0), last - linear):
+        start, end = starts[cone], starts[cone + 1]
+        ww, wd, dd = _tail_dot(start, end, w, w), _tail_dot(start, end, w, d), _tail_dot(start, end, d, d)
+        _tabulate_cone(table, cone, w[start], d[start], ww, wd, dd)
+
+
+@kernel
+def _ray_slope(first: int, last: int, t: float, free: int, linear: int, w: Array, d: Array, table: Array) -> float:
+    """The terms are differences that nearly cancel, so this sum may not be reordered."""
+    total = 0.0
+    for i in range(index(first), index(min(last, free))):
+        total += t * d[i] * d[i]
+    for i in range(index(max(first, free)), index(min(last, linear))):
+        total += (_clip(w[i] + t * d[i]) - _clip(w[i])) * d[i]
+    for k in range(index(max(first - linear, 0)), index(max(last - linear, 0))):
+        total += _cone_slope(t, table[0, k], table[1, k], table[2, k], table[3, k], table[4, k]) - table[5, k]
+    return total
+
+
+class NumbaCones(NumpyCones):
+    """Threads take ranges of whole blocks. The few cones too long to balance that way are shared by all threads."""
+
+    def __init__(self, backend: Backend, free: int, nonneg: int, sizes: np.ndarray) -> None:
+        super().__init__(backend, free, nonneg, sizes)
+        self._ranges: list[Range] = [(0, self.blocks)]
+        self._long: list[tuple[int, int, list[Range]]] = []  # the block, its head's entry, and ranges of its tail
+        if (parts := part_count(self.size)) > 1:
+            self._share_out(parts)
+
+    def _share_out(self, parts: int) -> None:
+        shares = np.arange(parts + 1) * self.size // parts
+        cuts = set((np.minimum(shares, self.linear) + np.searchsorted(self.starts, shares)).tolist())
+        # At most 2·parts cones hold over half a thread's share each.
+        for cone in np.flatnonzero(self.sizes > self.size // (2 * parts)).tolist():
+            start, end = self.starts[cone : cone + 2].tolist()
+            tail = [(start + 1 + first, start + 1 + last) for first, last in even_ranges(end - start - 1)]
+            if len(tail) > 1:
+                self._long.append((self.linear + cone, start, tail))
+        long_blocks = {block for block, _, _ in self._long}
+        cuts |= long_blocks | {block + 1 for block in long_blocks}
+        self._ranges = [(first, last) for first, last in pairwise(sorted(cuts)) if first not in long_blocks]
+
+    def project(self, w: Array, out: Array, jacobian: Spectral | None = None, scale: float = 1.0) -> None:
+        bulk, upper, lower, _, inverse_norm = jacobian or _NO_JACOBIAN
+        run_ranges(
+            _project, self._ranges, self.free, self.starts, w, out, float(scale), bulk, upper, lower, inverse_norm
+        )
+        for block, start, tail in self._long:
+            out[start], factor, reciprocal, inside = _projection_factors(w[start], _shared_dot(tail, w, w))
+            run_ranges(scale_range, tail, factor, w, out)
+            if jacobian is not None:
+                bulk[block], upper[block], lower[block] = scale * factor, scale * (factor > 0.0), scale * inside
+                inverse_norm[block] = reciprocal
+
+    def apply(self, matrix: Spectral, v: Array, out: Array) -> None:
+        bulk, upper, lower, axis, inverse_norm = matrix
+        run_ranges(_apply, self._ranges, self.starts, bulk, upper, lower, axis, inverse_norm, v, out)
+        for block, start, tail in self._long:
+            out[start], on_axis = spectral_factors(
+                v[start], _shared_dot(tail, axis, v), bulk[block], upper[block], lower[block], inverse_norm[block]
+            )
+            run_ranges(combine_range, tail, on_axis, axis, bulk[block], v, out)
+
+    def tail_dots(self, u: Array, v: Array) -> Array:
+        dots = np.zeros(self.blocks)
+        if self.linear < self.size:
+            run_ranges(_tail_dots, self._ranges, self.starts, u, v, dots)
+        for block, _, tail in self._long:
+            dots[block] = _shared_dot(tail, u, v)
+        return dots
+
+    def ray(self, w: Array, d: Array) -> Callable[[float], float]:
+        table = np.empty((6, len(self.sizes)))
+        run_ranges(_tabulate_ray, self._ranges, self.starts, w, d, table)
+        for block, start, tail in self._long:
+            dots = _shared_dot(tail, w, w), _shared_dot(tail, w, d), _shared_dot(tail, d, d)
+            _tabulate_cone(table, block - self.linear, w[start], d[start], *dots)
+        ranges = even_ranges(self.blocks, self.linear + table.size)
+        return lambda t: sum(run_ranges(_ray_slope, ranges, float(t), self.free, self.linear, w, d, table))
+
+
+def _shared_dot(ranges: list[Range], u: Array, v: Array) -> float:
+    return sum(run_ranges(dot_range, ranges, u, v))

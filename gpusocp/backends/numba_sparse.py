@@ -1,0 +1,159 @@
+"""Sparse products in Numba, on the compressed arrays of a CSR or CSC matrix as they lie."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .numba_cones import spectral_factors
+from .numba_threads import Range, balanced_ranges, inline_kernel, kernel, part_count, run_each, run_ranges
+from .numba_vectors import index
+from .protocol import Array, ConeKernels, Product, Spectral
+
+# Each thread that scatters clears and adds up an output of its own, which pays only with this many entries per output.
+MIN_ENTRIES_PER_OUTPUT = 2
+
+
+@inline_kernel
+def _line_dot(line: int, indptr: Array, indices: Array, values: Array, x: Array) -> float:
+    total = 0.0
+    for k in range(index(indptr[index(line)]), index(indptr[index(line + 1)])):
+        total += values[k] * x[indices[k]]
+    return total
+
+
+@inline_kernel
+def _add_line(line: int, indptr: Array, indices: Array, values: Array, weight: float, out: Array) -> None:
+    for k in range(index(indptr[index(line)]), index(indptr[index(line + 1)])):
+        out[indices[k]] += weight * values[k]
+
+
+@inline_kernel
+def _clear(out: Array) -> None:
+    for i in range(len(out)):
+        out[i] = 0.0
+
+
+@kernel
+def _gather(first: int, last: int, indptr: Array, indices: Array, values: Array, x: Array, out: Array) -> None:
+    for line in range(first, last):
+        out[index(line)] = _line_dot(line, indptr, indices, values, x)
+
+
+@kernel
+def _scatter(first: int, last: int, indptr: Array, indices: Array, values: Array, y: Array, out: Array) -> None:
+    _clear(out)
+    for line in range(first, last):
+        _add_line(line, indptr, indices, values, y[index(line)], out)
+
+
+@kernel
+def _normal(
+    first: int,
+    last: int,
+    indptr: Array,
+    indices: Array,
+    values: Array,
+    active: Array,
+    starts: Array,
+    bulk: Array,
+    upper: Array,
+    lower: Array,
+    axis: Array,
+    inverse_norm: Array,
+    image: Array,
+    x: Array,
+    out: Array,
+) -> None:
+    """Write Σ A'VAx over a range of the active blocks. A block's rows are still in cache for their second use."""
+    _clear(out)
+    linear = starts[0]
+    for position in range(first, last):
+        block = active[position]
+        if block < linear:
+            _add_line(block, indptr, indices, values, bulk[block] * _line_dot(block, indptr, indices, values, x), out)
+            continue
+        start, end = starts[block - linear], starts[block - linear + 1]
+        head, tail_dot, on_image = _line_dot(start, indptr, indices, values, x), 0.0, bulk[block]
+        for row in range(start + 1, end):
+            entry = _line_dot(row, indptr, indices, values, x)
+            image[index(row)] = entry
+            tail_dot += axis[index(row)] * entry
+        head, on_axis = spectral_factors(head, tail_dot, on_image, upper[block], lower[block], inverse_norm[block])
+        _add_line(start, indptr, indices, values, head, out)
+        for row in range(start + 1, end):
+            _add_line(row, indptr, indices, values, on_axis * axis[index(row)] + on_image * image[index(row)], out)
+
+
+def _scattering_parts(entries: int, outputs: int) -> int:
+    return min(part_count(entries), entries // (MIN_ENTRIES_PER_OUTPUT * outputs + 1))
+
+
+def _sum_over_ranges(function: Callable[..., None], ranges: list[Range], arguments: tuple, out: Array) -> None:
+    """Run a kernel that overwrites its last argument on each range, and leave the sum of the results in `out`."""
+    if len(ranges) == 1:
+        function(*ranges[0], *arguments, out)
+        return
+    partial_sums = np.empty((len(ranges) - 1, len(out)))
+    run_each(function, [(*part, *arguments, own) for part, own in zip(ranges, (out, *partial_sums), strict=True)])
+    for partial_sum in partial_sums:
+        out += partial_sum
+
+
+class NumbaSparse:
+    """A line is a row of a CSR matrix or a column of a CSC one. One product gathers along lines, the other scatters."""
+
+    def __init__(self, matrix: Any) -> None:
+        self.data = matrix
+        self.shape = matrix.shape
+        self._by_rows = matrix.format == "csr"
+        self._arrays = matrix.indptr, matrix.indices.view(f"u{matrix.indices.itemsize}"), matrix.data
+        entries, line_length = int(matrix.indptr[-1]), matrix.shape[1 if self._by_rows else 0]
+        self._gather_ranges = balanced_ranges(matrix.indptr, part_count(entries))
+        self._scatter_ranges = balanced_ranges(matrix.indptr, _scattering_parts(entries, line_length))
+
+    def _product(self, gather: bool, vector: Array, out: Array) -> None:
+        if gather:
+            run_ranges(_gather, self._gather_ranges, *self._arrays, vector, out)
+        else:
+            _sum_over_ranges(_scatter, self._scatter_ranges, (*self._arrays, vector), out)
+
+    def matvec(self, x: Array, out: Array) -> None:
+        self._product(self._by_rows, x, out)
+
+    def rmatvec(self, y: Array, out: Array) -> None:
+        self._product(not self._by_rows, y, out)
+
+    @cached_property
+    def _row_form(self) -> NumbaSparse:
+        """Skipping a cone needs its rows, so a CSC matrix is converted, once for all Newton steps."""
+        return NumbaSparse(self.data.tocsr())
+
+    def normal_product(self, cones: ConeKernels, jacobian: Spectral) -> Product:
+        if not self._by_rows:
+            return self._row_form.normal_product(cones, jacobian)
+        active = np.flatnonzero(jacobian.bulk)
+        ranges = [(0, len(active))]
+        if len(self._gather_ranges) > 1 and len(active):
+            indptr = self.data.indptr
+            entries = np.diff(indptr[cones.heads], append=indptr[-1])[active]
+            if 2 * entries.max() > indptr[-1]:
+                return self._unfused_product(cones, jacobian)
+            offsets = np.concatenate(([0], np.cumsum(entries)))
+            ranges = balanced_ranges(offsets, _scattering_parts(int(offsets[-1]), self.shape[1]))
+        arguments = (*self._arrays, active, cones.starts, *jacobian, np.empty(cones.size))
+        return lambda x, out: _sum_over_ranges(_normal, ranges, (*arguments, x), out)
+
+    def _unfused_product(self, cones: ConeKernels, jacobian: Spectral) -> Product:
+        """For an active cone that holds most of A: little can be skipped, and fusing would leave it to one thread."""
+        image, weighted = np.empty((2, cones.size))
+
+        def product(x: Array, out: Array) -> None:
+            self.matvec(x, image)
+            cones.apply(jacobian, image, weighted)
+            self.rmatvec(weighted, out)
+
+        return product
