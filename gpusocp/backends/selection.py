@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from functools import cache
+from importlib.metadata import version
 from importlib.util import find_spec
+from typing import NamedTuple
 
 from .numpy_backend import NumpyBackend
 from .protocol import Backend
@@ -21,6 +23,13 @@ class BackendUnavailable(RuntimeError):
     """A back end was asked for by name and cannot run here."""
 
 
+class BackendReport(NamedTuple):
+    name: str
+    available: bool
+    reason: str  # why it cannot run and what to do, or empty
+    description: str  # versions and device, or empty if it cannot run
+
+
 @cache
 def _load(name: str) -> Backend | str:
     """Return the back end, or the reason it cannot run. A broken install can fail with any exception."""
@@ -36,6 +45,24 @@ def _load(name: str) -> Backend | str:
     except Exception as error:
         return f"{type(error).__name__}: {error}"
     return NumpyBackend()
+
+
+def forget_backends() -> None:
+    """Probe each back end afresh when it is next asked for."""
+    _load.cache_clear()
+
+
+def describe_backends() -> list[BackendReport]:
+    """Try every back end."""
+    reports = []
+    for name in BACKEND_NAMES:
+        backend = _load(name)
+        if isinstance(backend, str):
+            reports.append(BackendReport(name, False, f"{backend}: {_REMEDIES[name]}", ""))
+        else:
+            description = backend.describe() if hasattr(backend, "describe") else f"{name} {version(name)}"
+            reports.append(BackendReport(name, True, "", description))
+    return reports
 
 
 def get_backend(name: str) -> Backend:

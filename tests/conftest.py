@@ -1,0 +1,60 @@
+"""Fixtures that run one test on every back end."""
+
+from importlib.util import find_spec
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+
+from gpusocp.backends import get_backend
+from tests.gpu.emulator import compiler_found
+from tests.gpu.requirements import require
+from tests.gpu.standin import installed
+
+
+def _cpu_backend(name):
+    if name == "numba":
+        require(find_spec("numba"), "Numba")
+    return name
+
+
+@pytest.fixture
+def standin():
+    """The stand-in's `Device`, with its counters. During the test, `import cupy` gives the stand-in."""
+    require(compiler_found(), "a C++ compiler")
+    with installed() as device:
+        yield device
+
+
+@pytest.fixture(params=["numpy", "numba", "cupy", pytest.param("hardware", marks=pytest.mark.gpu)])
+def backend(request):
+    """The name of a back end. "cupy" comes twice: on the stand-in, and under `-m gpu` on a real device."""
+    if request.param == "cupy":
+        request.getfixturevalue("standin")
+    elif request.param == "hardware":
+        return get_backend("cupy").name
+    return _cpu_backend(request.param)
+
+
+@pytest.fixture(params=["numpy", "numba"])
+def cpu_backend(request):
+    """The name of a CPU back end, for problems too large to emulate."""
+    return _cpu_backend(request.param)
+
+
+@pytest.fixture
+def to_backend(backend):
+    """A function that moves a NumPy array or a SciPy sparse matrix to where `backend` lives."""
+
+    def move(array):
+        if backend != "cupy":
+            return array
+        import cupy
+        import cupyx.scipy.sparse
+
+        if sp.issparse(array):
+            layout = array.format if array.format in ("csc", "coo") else "csr"
+            return getattr(cupyx.scipy.sparse, f"{layout}_matrix")(array.asformat(layout).astype(np.float64))
+        return cupy.asarray(array)
+
+    return move

@@ -1,0 +1,101 @@
+"""Compiling CUDA source against emulator.h, and calling its kernels on host memory."""
+
+import ctypes
+import hashlib
+import os
+import shutil
+import struct
+import subprocess
+import tempfile
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+
+from gpusocp.backends.cupy_launcher import kernel_names
+
+HERE = Path(__file__).parent
+CACHE = HERE / "__pycache__" / "kernels"
+COMPILER = os.environ.get("CXX", "g++")
+ORDERS = ("forward", "backward", "shuffled")
+_FLAGS = ("-std=c++17", "-shared", "-fPIC", "-fno-strict-aliasing", "-fcf-protection=none", "-Wno-psabi")
+BUILDS = {
+    "plain": ("-O2",),
+    "portable": ("-O1", "-DPORTABLE_FIBRES"),
+    # The sanitizer does not know of the fibres' stacks, so it guards only global and shared memory.
+    "sanitized": ("-O1", "-g1", "-fsanitize=address", "--param=asan-stack=0"),
+    "counted": (
+        "-O1",
+        "-DCOUNT_TRAFFIC",
+        "-fsanitize=kernel-address",
+        "--param=asan-instrumentation-with-call-threshold=0",
+        "--param=asan-stack=0",
+        "--param=asan-globals=0",
+    ),
+}
+
+
+class KernelFault(AssertionError):
+    """A kernel did what is undefined on a GPU."""
+
+
+def compiler_found():
+    return shutil.which(COMPILER) is not None
+
+
+def _compile(source, build):
+    exports = "".join(f"EXPORT_KERNEL({name})\n" for name in kernel_names(source))
+    # Internal linkage keeps the shared memory of inline functions in the section that is poisoned.
+    program = f'#include "emulator.h"\nnamespace {{\n#line 1 "kernels.cu"\n{source}\n}}\n{exports}'
+    flags = (*_FLAGS, *BUILDS[build])
+    headers = [path.read_text() for path in sorted(HERE.glob("*.h"))]
+    library = CACHE / f"{hashlib.sha256(repr((program, COMPILER, flags, headers)).encode()).hexdigest()[:24]}.so"
+    if not library.exists():
+        CACHE.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(dir=CACHE) as folder:
+            draft = Path(folder) / library.name
+            command = [COMPILER, *flags, f"-I{HERE}", "-x", "c++", "-", "-o", str(draft)]
+            done = subprocess.run(command, input=program, text=True, capture_output=True)
+            if done.returncode:
+                raise RuntimeError(f"the kernels do not compile for the emulator:\n{done.stderr}")
+            draft.replace(library)  # atomic, so that parallel test processes never load half a file
+    return library
+
+
+@cache
+def _library(source, build):
+    # PyDLL keeps the interpreter lock, which makes the emulator's static state safe from other Python threads.
+    return ctypes.PyDLL(str(_compile(source, build)))
+
+
+class Kernel:
+    """One compiled kernel. Each parameter is (passing, dtype), where passing is '=', '*' or '<' for a const pointer."""
+
+    def __init__(self, source, name, build):
+        self.name = name
+        self._library = _library(source, build)
+        text = ctypes.create_string_buffer(256)
+        getattr(self._library, f"describe_{name}")(text)
+        codes = text.value.decode()
+        self.parameters = [(codes[i], np.dtype(codes[i + 1 : i + 3])) for i in range(0, len(codes), 3)]
+        slots = ("Q" if passing != "=" else f"{dtype.char}{8 - dtype.itemsize}x" for passing, dtype in self.parameters)
+        self._pack = struct.Struct("@" + "".join(slots)).pack
+        self._launch = getattr(self._library, f"launch_{name}")
+        self._launch.restype = ctypes.c_char_p
+
+    def run(self, grid, block, values, order):
+        """Launch with three-dimensional shapes, and with pointers given as addresses."""
+        error = self._launch(struct.pack("7I", *grid, *block, ORDERS.index(order)), self._pack(*values))
+        if error:
+            raise KernelFault(f"{self.name}: {error.decode()}")
+
+    def watch(self, ranges):
+        """In a counted build, count the traffic to these (begin, end) addresses from now on."""
+        self._library.watch_arrays(np.array(ranges, dtype=np.uint64).tobytes(), len(ranges))
+
+    def bytes_moved(self):
+        self._library.bytes_moved.restype = ctypes.c_uint64
+        return self._library.bytes_moved()
+
+
+load_kernel = cache(Kernel)

@@ -1,0 +1,113 @@
+"""The parts of `cupyx` in use: sparse matrices, linear operators and dense factorisations."""
+
+import warnings
+from contextlib import contextmanager
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse as sp
+
+from .array import ndarray, run, unwrap, wrap
+from .device import Allocation, Device
+
+
+class spmatrix:
+    # The package knows a device matrix by the module of its class.
+    __module__ = "cupyx.scipy.sparse"
+    __array_priority__ = 101
+
+    def __init__(self, arg1, shape=None, dtype=None):
+        source = arg1._host if isinstance(arg1, spmatrix) else unwrap(arg1, [])
+        self._host = getattr(sp, type(self).__name__)(source, shape=shape, dtype=dtype, copy=True)
+        if self._host.dtype.kind not in "bfc":
+            raise ValueError("Only bool, float32, float64, complex64 and complex128 are supported")
+        self._memory = Allocation(None, self._host.nnz * (self._host.dtype.itemsize + 4))
+        if sp.issparse(arg1):
+            Device.active.upload(self._memory.size)
+        self.shape, self.dtype, self.nnz, self.ndim = self._host.shape, self._host.dtype, self._host.nnz, 2
+        self.format = self._host.format
+
+    def get(self, stream=None):
+        Device.active.download(self._memory.size)
+        return self._host.copy()
+
+    def toarray(self):
+        return wrap(self._host.toarray())
+
+    def __matmul__(self, other):
+        return run(self._host.__matmul__, (other,), {})
+
+
+SPARSE_CLASSES = {
+    name: type(name, (spmatrix,), {})
+    for name in (f"{layout}_{kind}" for layout in ("csr", "csc", "coo") for kind in ("matrix", "array"))
+}
+
+
+def issparse(x):
+    return isinstance(x, spmatrix)
+
+
+class LinearOperator:
+    __module__ = "cupyx.scipy.sparse.linalg"
+
+    def __init__(self, shape, matvec, rmatvec=None, dtype=None):
+        self.shape, self._forward, self._backward = tuple(shape), matvec, rmatvec
+        self.dtype = self.matvec(wrap(np.zeros(shape[1]))).dtype if dtype is None else np.dtype(dtype)
+
+    def matvec(self, x):
+        return self._apply(self._forward, x, *self.shape)
+
+    def rmatvec(self, x):
+        if self._backward is None:
+            raise NotImplementedError("rmatvec is not defined")
+        return self._apply(self._backward, x, *self.shape[::-1])
+
+    def __matmul__(self, x):
+        return self.matvec(x)
+
+    @staticmethod
+    def _apply(function, x, rows, columns):
+        if type(x) is not ndarray:
+            raise TypeError(f"a device operator was given a {type(x)}")
+        if x.shape not in ((columns,), (columns, 1)):
+            raise ValueError("dimension mismatch")
+        return function(x).reshape((rows, *x.shape[1:]))
+
+
+@contextmanager
+def errstate(*, linalg=None):
+    thread = Device.active.thread
+    outer, thread.linalg = getattr(thread, "linalg", None), linalg
+    try:
+        yield
+    finally:
+        thread.linalg = outer
+
+
+def potrs(L, b, lower):
+    """Overwrites `b`, as CuPy may."""
+    b[...] = run(lambda factor, rhs: scipy.linalg.cho_solve((factor, lower), rhs, check_finite=False), (L, b), {})
+    return b
+
+
+def lu_factor(a, overwrite_a=False, check_finite=True):
+    """Only warns of a singular matrix, as CuPy does."""
+    Device.active.synchronise()
+    factor, pivots, info = run(scipy.linalg.lapack.dgetrf, (a,), {})
+    if check_finite and not np.isfinite(a._host).all():
+        raise ValueError("array must not contain infs or NaNs")
+    if info._host > 0:
+        warnings.warn(f"Diagonal number {info._host} is exactly zero. Singular matrix.", RuntimeWarning, stacklevel=2)
+    if overwrite_a:
+        a._host.fill(np.nan)
+    return factor, pivots
+
+
+def lu_solve(lu_and_piv, b, trans=0, check_finite=True):
+    Device.active.synchronise()
+    return run(scipy.linalg.lu_solve, (lu_and_piv, b), {"trans": trans, "check_finite": check_finite})
+
+
+def solve_triangular(a, b, trans=0, lower=False, check_finite=False):
+    return run(scipy.linalg.solve_triangular, (a, b), {"trans": trans, "lower": lower, "check_finite": check_finite})

@@ -1,0 +1,95 @@
+"""The state of the pretend GPU: its memory, its streams and its counters."""
+
+import threading
+from collections import Counter
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+
+DEFAULT_MEMORY = 16 << 30
+
+
+class OutOfMemoryError(MemoryError):
+    def __init__(self, size, total, limit=0):
+        super().__init__(f"Out of memory allocating {size:,} bytes (allocated so far: {total:,} bytes).")
+
+
+@dataclass
+class Counts:
+    launches: int = 0  # our kernels, and one for each array operation
+    kernels: Counter = field(default_factory=Counter)  # launches of our kernels, by name
+    synchronisations: int = 0
+    allocations: int = 0
+    uploads: list = field(default_factory=list)  # bytes of each transfer to the device
+    downloads: list = field(default_factory=list)
+    traffic: Counter = field(default_factory=Counter)  # bytes moved by each kernel, in a counted build
+
+    @property
+    def largest_transfer(self):
+        return max(self.uploads + self.downloads, default=0)
+
+
+class Device:
+    """What a test may read and set. `counts` covers the whole test, and `counting()` a part of it."""
+
+    active = None
+
+    def __init__(self, build="plain"):
+        self.build = build
+        self.order = "shuffled"  # of threads and blocks
+        self.memory_limit = DEFAULT_MEMORY
+        self.live_bytes = self.peak_bytes = 0
+        self.counts = Counts()
+        self.recorders = [self.counts]
+        self.thread = threading.local()  # the current device, stream and error state, as in CuPy
+
+    @contextmanager
+    def counting(self):
+        self.recorders.append(Counts())
+        try:
+            yield self.recorders[-1]
+        finally:
+            self.recorders.pop()
+
+    @property
+    def current_id(self):
+        return getattr(self.thread, "device_id", 0)
+
+    def launch(self, kernel=None, traffic=0):
+        for counts in self.recorders:
+            counts.launches += 1
+            if kernel:
+                counts.kernels[kernel] += 1
+                counts.traffic[kernel] += traffic
+
+    def synchronise(self):
+        for counts in self.recorders:
+            counts.synchronisations += 1
+
+    def upload(self, size):
+        for counts in self.recorders:
+            counts.uploads.append(size)
+
+    def download(self, size, blocking=True):
+        for counts in self.recorders:
+            counts.downloads.append(size)
+            counts.synchronisations += blocking
+
+
+class Allocation:
+    """Device memory, shared by an array and its views."""
+
+    __slots__ = ("device", "device_id", "owner", "size")
+
+    def __init__(self, owner, size):
+        device = self.device = Device.active
+        self.owner, self.size, self.device_id = owner, 0, device.current_id
+        if size > device.memory_limit - device.live_bytes:
+            raise OutOfMemoryError(size, device.live_bytes)
+        self.size = size
+        device.live_bytes += size
+        device.peak_bytes = max(device.peak_bytes, device.live_bytes)
+        for counts in device.recorders:
+            counts.allocations += size > 0
+
+    def __del__(self):
+        self.device.live_bytes -= self.size
