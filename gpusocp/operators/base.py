@@ -1,0 +1,74 @@
+"""What the algorithm needs of A, P and H."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from ..backends import Array, Backend, ConeKernels, Product, Spectral
+
+
+class LowRank(NamedTuple):
+    """diag(diagonal) + R'R − S'S, where R is the first `added` of `rows` and S the rest."""
+
+    diagonal: Array
+    rows: Array
+    added: int
+
+
+class Normal(NamedTuple):
+    """A'VA as product(x) + shift·x. The shift is apart so that the Krylov kernels can fuse it with εI."""
+
+    product: Product
+    shift: Array | float = 0.0
+
+
+class Operator:
+    """A linear map on the vectors of one back end."""
+
+    # Whether the entries are at hand. If not, `dense` costs a product per column.
+    explicit = True
+
+    def __init__(self, backend: Backend, shape: tuple[int, int], entries: int) -> None:
+        self.backend = backend
+        self.shape = shape
+        self.entries = entries  # numbers read by one product
+
+    def matvec(self, x: Array, out: Array) -> None:
+        raise NotImplementedError
+
+    def rmatvec(self, y: Array, out: Array) -> None:
+        raise NotImplementedError
+
+    def times(self, x: Array) -> Array:
+        out = self.backend.xp.empty(self.shape[0])
+        self.matvec(x, out)
+        return out
+
+    def transposed_times(self, y: Array) -> Array:
+        out = self.backend.xp.empty(self.shape[1])
+        self.rmatvec(y, out)
+        return out
+
+    def dense(self) -> Array:
+        """Return the entries as a C-ordered matrix of the back end, which must not be changed."""
+        raise NotImplementedError
+
+    def diagonal(self) -> Array:
+        """Return the diagonal of a positive semidefinite operator, or a positive estimate of it."""
+        raise NotImplementedError
+
+    @property
+    def is_diagonal(self) -> bool:
+        return False
+
+    def normal(self, cones: ConeKernels, jacobian: Spectral) -> tuple[Normal, Array]:
+        """Return A'VA and its diagonal, or a positive estimate of that."""
+        raise NotImplementedError
+
+    def low_rank(self, cones: ConeKernels, jacobian: Spectral) -> LowRank:
+        """Return A'VA with a dense row for each direction in which V is not 0."""
+        raise NotImplementedError
+
+    def rank_bound(self, cones: ConeKernels) -> int:
+        """The most rows that `low_rank` can return."""
+        return self.shape[0]

@@ -1,0 +1,65 @@
+"""A dense matrix."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from ..backends import Array, Backend, ConeKernels, Spectral
+from ..cones.jacobian import map_eigenvalues, times_rows
+from .base import LowRank, Normal, Operator
+
+
+def square_root_rows(cones: ConeKernels, jacobian: Spectral, matrix: Array) -> LowRank:
+    """Return A'VA as R'R, where R is the nonzero rows of V^½·A."""
+    xp = cones.backend.xp
+    zero = xp.zeros(matrix.shape[1])
+    if cones.linear == cones.size:
+        active = xp.flatnonzero(jacobian.bulk)
+        rows = matrix[active]
+        rows *= xp.sqrt(jacobian.bulk[active])[:, None]
+        return LowRank(zero, rows, len(rows))
+    rows = times_rows(cones, map_eigenvalues(jacobian, xp.sqrt), matrix)
+    active = xp.flatnonzero(jacobian.bulk[cones.owner])
+    return LowRank(zero, rows if len(active) == len(rows) else rows[active], len(active))
+
+
+def low_rank_normal(backend: Backend, matrix: LowRank) -> tuple[Normal, Array]:
+    """Return the product with a low-rank matrix, and its diagonal."""
+    xp = backend.xp
+    signs = xp.ones(len(matrix.rows))
+    signs[matrix.added :] = -1.0
+    added, removed = matrix.rows[: matrix.added], matrix.rows[matrix.added :]
+    diagonal = matrix.diagonal + xp.einsum("ij,ij->j", added, added) - xp.einsum("ij,ij->j", removed, removed)
+    return Normal(backend.low_rank_product(matrix.rows, signs), matrix.diagonal), diagonal
+
+
+class DenseOperator(Operator):
+    def __init__(self, backend: Backend, matrix: Array) -> None:
+        super().__init__(backend, matrix.shape, matrix.size)
+        # A host matrix in either order is used where it lies.
+        self._matrix = matrix if isinstance(matrix, np.ndarray) and not backend.on_device else backend.asarray(matrix)
+        self._kernels = backend.matrix(self._matrix)
+
+    def matvec(self, x: Array, out: Array) -> None:
+        self._kernels.matvec(x, out)
+
+    def rmatvec(self, y: Array, out: Array) -> None:
+        self._kernels.rmatvec(y, out)
+
+    @cached_property
+    def _c_ordered(self) -> Array:
+        return self.backend.asarray(self._matrix)
+
+    def dense(self) -> Array:
+        return self._c_ordered
+
+    def diagonal(self) -> Array:
+        return self.backend.xp.diag(self._matrix).copy()
+
+    def normal(self, cones: ConeKernels, jacobian: Spectral) -> tuple[Normal, Array]:
+        return low_rank_normal(self.backend, self.low_rank(cones, jacobian))
+
+    def low_rank(self, cones: ConeKernels, jacobian: Spectral) -> LowRank:
+        return square_root_rows(cones, jacobian, self.dense())

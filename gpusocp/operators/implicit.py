@@ -1,0 +1,128 @@
+"""Operators known only through their products."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..backends import Array, Backend, ConeKernels, Spectral, on_device, place
+from ..cones.jacobian import map_eigenvalues, times
+from .base import LowRank, Normal, Operator
+from .dense import square_root_rows
+
+# With this many random signs a squared norm is right to within a factor of two or so, which is all that scaling and
+# preconditioning need.
+PROBES = 8
+
+
+def random_signs(backend: Backend, size: int, count: int = PROBES) -> Array:
+    """Return the same `count` rows of ±1 on every call, so that solves are repeatable."""
+    return backend.asarray(np.random.default_rng(size).integers(0, 2, (count, size), dtype=np.int8) * 2 - 1)
+
+
+class ImplicitOperator(Operator):
+    """Supplies, from `matvec` and `rmatvec` alone, all else that the linear solvers ask for."""
+
+    explicit = False
+
+    @cached_property
+    def _signs(self) -> Array:
+        return random_signs(self.backend, self.shape[0])
+
+    def _probes(self) -> Any:
+        return (signs.astype(np.float64) for signs in self._signs)
+
+    @cached_property
+    def _dense(self) -> Array:
+        xp = self.backend.xp
+        matrix = xp.empty(self.shape)
+        for column in range(self.shape[1]):
+            unit = xp.zeros(self.shape[1])
+            unit[column] = 1.0
+            matrix[:, column] = self.times(unit)
+        return matrix
+
+    def dense(self) -> Array:
+        return self._dense
+
+    @cached_property
+    def _row_norms(self) -> Array:
+        return self.backend.xp.sqrt(sum(self.times(probe) ** 2 for probe in self._probes()) / PROBES)
+
+    def diagonal(self) -> Array:
+        return self._row_norms
+
+    def normal(self, cones: ConeKernels, jacobian: Spectral) -> tuple[Normal, Array]:
+        xp = self.backend.xp
+        image, weighted = xp.empty((2, self.shape[0]))
+
+        def product(x: Array, out: Array) -> None:
+            self.matvec(x, image)
+            cones.apply(jacobian, image, weighted)
+            self.rmatvec(weighted, out)
+
+        root = map_eigenvalues(jacobian, xp.sqrt)
+        squares = sum(self.transposed_times(times(cones, root, probe)) ** 2 for probe in self._probes())
+        return Normal(product), squares / PROBES
+
+    def low_rank(self, cones: ConeKernels, jacobian: Spectral) -> LowRank:
+        return square_root_rows(cones, jacobian, self.dense())
+
+
+class CallerOperator(ImplicitOperator):
+    """A caller's `LinearOperator`, or its transpose. Its vectors are moved to the side where it lives."""
+
+    def __init__(self, backend: Backend, operator: Any, name: str, transposed: bool = False) -> None:
+        rows, columns = operator.shape[::-1] if transposed else operator.shape
+        super().__init__(backend, (rows, columns), rows + columns)
+        self._operator, self._name = operator, name
+        self._methods = ("rmatvec", "matvec") if transposed else ("matvec", "rmatvec")
+
+    def _call(self, method: str, vector: Array, out: Array) -> None:
+        try:
+            # A copy, because the caller's function may write to its argument.
+            image = getattr(self._operator, method)(place(vector.copy(), on_device(self._operator)))
+        except NotImplementedError:
+            raise TypeError(f"{self._name} is an operator without {method}, which the solver needs") from None
+        out[...] = self.backend.asarray(image).reshape(-1)
+
+    def matvec(self, x: Array, out: Array) -> None:
+        self._call(self._methods[0], x, out)
+
+    def rmatvec(self, y: Array, out: Array) -> None:
+        self._call(self._methods[1], y, out)
+
+
+class ScaledOperator(ImplicitOperator):
+    """diag(left)·A·diag(right)."""
+
+    def __init__(self, left: Array, inner: Operator, right: Array) -> None:
+        super().__init__(inner.backend, inner.shape, inner.entries)
+        self._left, self._inner, self._right = left, inner, right
+        self._row, self._column = self.backend.xp.empty(len(left)), self.backend.xp.empty(len(right))
+
+    def matvec(self, x: Array, out: Array) -> None:
+        self._inner.matvec(self.backend.xp.multiply(self._right, x, out=self._column), out)
+        out *= self._left
+
+    def rmatvec(self, y: Array, out: Array) -> None:
+        self._inner.rmatvec(self.backend.xp.multiply(self._left, y, out=self._row), out)
+        out *= self._right
+
+
+class MappedOperator(ImplicitOperator):
+    """L·A, or L·A·R' where R is given."""
+
+    def __init__(self, left: Operator, inner: Operator, right: Operator | None) -> None:
+        columns = inner.shape[1] if right is None else right.shape[0]
+        super().__init__(inner.backend, (left.shape[0], columns), inner.entries)
+        self._left, self._inner, self._right = left, inner, right
+
+    def matvec(self, x: Array, out: Array) -> None:
+        self._left.matvec(self._inner.times(x if self._right is None else self._right.transposed_times(x)), out)
+
+    def rmatvec(self, y: Array, out: Array) -> None:
+        image = self._inner.transposed_times(self._left.transposed_times(y))
+        out[...] = image if self._right is None else self._right.times(image)

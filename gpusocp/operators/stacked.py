@@ -1,0 +1,54 @@
+"""Stacked identities: the A of an enclosing ball, which is never built."""
+
+from __future__ import annotations
+
+from ..backends import Array, Backend, ConeKernels, Spectral
+from .base import LowRank, Normal, Operator
+from .dense import low_rank_normal
+
+
+class StackedIdentity(Operator):
+    """A = −[I; …; I], with one identity of order `width` for each of `copies` second-order cones of that size."""
+
+    def __init__(self, backend: Backend, copies: int, width: int) -> None:
+        super().__init__(backend, (copies * width, width), copies * width)
+        self._copies, self._width = copies, width
+        self._minus_ones = backend.xp.full(copies, -1.0)
+
+    def matvec(self, x: Array, out: Array) -> None:
+        out.reshape(self._copies, self._width)[...] = -x
+
+    def rmatvec(self, y: Array, out: Array) -> None:
+        self.backend.matrix(y.reshape(self._copies, self._width)).rmatvec(self._minus_ones, out)
+
+    def normal(self, cones: ConeKernels, jacobian: Spectral) -> tuple[Normal, Array]:
+        return low_rank_normal(self.backend, self.low_rank(cones, jacobian))
+
+    def low_rank(self, cones: ConeKernels, jacobian: Spectral) -> LowRank:
+        """Return ΣVᵢ with one row per active cone, and two more for all the coupling of heads to tails."""
+        xp = self.backend.xp
+        bulk, upper, lower, axis, inverse_norm = jacobian
+        mean = 0.5 * (upper + lower)
+        along = mean - bulk
+        added, removed = xp.flatnonzero((bulk > 0) & (along >= 0)), xp.flatnonzero((bulk > 0) & (along < 0))
+        # The first and last rows start as copies of any cone, so that one gather allocates them all.
+        spare = xp.zeros(1, dtype=added.dtype)
+        order = xp.concatenate((spare, added, removed, spare))
+        rows = axis.reshape(self._copies, self._width)[order]
+        rows[:, 0] = 0.0
+        active = order[1:-1]
+        coupling = (0.5 * (upper - lower) * inverse_norm)[active] @ rows[1:-1]
+        rows *= (xp.sqrt(xp.abs(along)) * inverse_norm)[order][:, None]
+        diagonal = xp.empty(self._width)
+        diagonal[...] = bulk.sum()
+        diagonal[0] = mean.sum()
+        # e₀g' + ge₀' is a difference of two squares; this balance keeps each no larger than the head's diagonal.
+        balance = xp.sqrt(xp.where(diagonal[0] > 0, 0.5 * diagonal[0], 1.0))
+        rows[0] = coupling * (0.5 / balance)
+        rows[-1] = -rows[0]
+        rows[0, 0] = balance
+        rows[-1, 0] = balance
+        return LowRank(diagonal, rows, len(added) + 1)
+
+    def rank_bound(self, cones: ConeKernels) -> int:
+        return self._copies + 2
