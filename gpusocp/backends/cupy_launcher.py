@@ -26,12 +26,16 @@ FULL_GRID = 1024  # blocks that occupy the largest devices; more would only leng
 # loop costs more than the shuffles of a wider team.
 THREAD_ENTRIES = 16
 QUARTER_WARP_ENTRIES = THREAD_ENTRIES * WARP // 4
+HELD_COLUMNS = 8  # entries of a dense row that one thread keeps in registers, with as many of x and of the result
+KRYLOV_SCALARS = 16
 _SHARED_CONSTANTS = {
     "WARP": WARP,
     "BLOCK": BLOCK,
     "TILE": TILE,
     "THREAD_ENTRIES": THREAD_ENTRIES,
     "QUARTER_WARP_ENTRIES": QUARTER_WARP_ENTRIES,
+    "HELD_COLUMNS": HELD_COLUMNS,
+    "KRYLOV_SCALARS": KRYLOV_SCALARS,
 }
 
 
@@ -107,6 +111,10 @@ class Launcher:
             buffer = thread.buffers[purpose] = self.cupy.zeros(1 << max(size - 1, 0).bit_length(), dtype)
         return buffer
 
-    def reduction(self, partials: int, tickets: int = 1) -> tuple[Array, Array]:
-        """Return room for partial sums, and the counters by which the last block is known. Kernels leave those 0."""
+    def reduction(self, partials: int = 0, tickets: int = 0) -> tuple[Array, Array]:
+        """Return room for partial sums, and the counters by which the last block is known. Kernels leave those 0.
+
+        There is always enough for any `grid_sum` on `FULL_GRID` blocks.
+        """
+        partials, tickets = max(partials, FULL_GRID * BLOCK // WARP), max(tickets, FULL_GRID)
         return self.scratch("partials", partials), self.scratch("tickets", tickets, np.uint32)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -47,3 +49,15 @@ def to_host(value: Any) -> Any:
 def place(array: Any, device: bool) -> Any:
     """Return a result on the side where the caller's input lived."""
     return to_device(array) if device else to_host(array)
+
+
+@contextmanager
+def explain_device_memory() -> Iterator[None]:
+    """Reword CuPy's out-of-memory error, which does not say whose memory ran out or what to do. Also a decorator."""
+    try:
+        yield
+    except MemoryError as error:
+        if not type(error).__module__.startswith("cupy."):
+            raise
+        remedy = "free device memory, or pass linear_solver='cg' to store less, or a CPU back end"
+        raise MemoryError(f"the GPU is out of memory ({error}); {remedy}") from error

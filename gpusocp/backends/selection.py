@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from functools import cache
 from importlib.metadata import version
 from importlib.util import find_spec
 from typing import NamedTuple
@@ -30,26 +29,37 @@ class BackendReport(NamedTuple):
     description: str  # versions and device, or empty if it cannot run
 
 
-@cache
+_probed: dict[str, Backend | str] = {}
+
+
+def _construct(name: str) -> Backend:
+    if name == "cupy":
+        from .cupy_backend import CupyBackend
+
+        return CupyBackend()
+    if name == "numba":
+        from .numba_backend import NumbaBackend
+
+        return NumbaBackend()
+    return NumpyBackend()
+
+
 def _load(name: str) -> Backend | str:
     """Return the back end, or the reason it cannot run. A broken install can fail with any exception."""
-    try:
-        if name == "cupy":
-            from .cupy_backend import CupyBackend
-
-            return CupyBackend()
-        if name == "numba":
-            from .numba_backend import NumbaBackend
-
-            return NumbaBackend()
-    except Exception as error:
-        return f"{type(error).__name__}: {error}"
-    return NumpyBackend()
+    if name not in _probed:
+        try:
+            _probed[name] = _construct(name)
+        except Exception as error:
+            reason = f"{type(error).__name__}: {error}"
+            if isinstance(error, MemoryError):
+                return reason  # not remembered: a full device may have room next time
+            _probed[name] = reason
+    return _probed[name]
 
 
 def forget_backends() -> None:
     """Probe each back end afresh when it is next asked for."""
-    _load.cache_clear()
+    _probed.clear()
 
 
 def describe_backends() -> list[BackendReport]:

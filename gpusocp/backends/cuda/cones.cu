@@ -1,0 +1,191 @@
+// The projection, products with its Jacobian, and sums over tails.
+//
+// The first `tile_count` blocks take tiles of second-order cones, and the rest take TILE linear entries each.
+#include "projection.cuh"
+#include "tiles.cuh"
+
+template <class Body>
+DEVICE void for_each_linear(Index tile_count, Index linear, Body body) {
+    const Index begin = (blockIdx.x - tile_count) * TILE;
+    for_each_slot(linear - begin < TILE ? linear - begin : TILE, [&](int i) { body(begin + i); });
+}
+
+DEVICE bool long_tail_dot(double& dot, const Tile& tile, const Index* starts, const double* u, const double* v,
+                          double* partials, unsigned* tickets) {
+    const Index head = starts[tile.first];
+    double sums[1] = {};
+    for_each_slot(tile.size(), [&](int i) {
+        if (tile.begin + i != head) sums[0] += u[tile.begin + i] * v[tile.begin + i];
+    });
+    const bool holds_total = piece_sum(sums, tile, partials, tickets);
+    dot = sums[0];
+    return holds_total;
+}
+
+// The first of two passes over cones longer than a tile, whose pieces are the first tiles. Each total is left at the
+// index of its first piece. With `skip_unless`, which has one value per block, cones where that is 0 are not read.
+KERNEL long_cone_dots(const Index* tiles, const Index* starts, Index linear, const double* u, const double* v,
+                      const double* skip_unless, double* totals, double* partials, unsigned* tickets) {
+    const Tile tile = load_tile(tiles, blockIdx.x);
+    if (skip_unless && skip_unless[linear + tile.first] == 0.0) return;
+    double dot;
+    if (long_tail_dot(dot, tile, starts, u, v, partials, tickets)) totals[tile.first_piece] = dot;
+}
+
+// The four arrays of the Jacobian are all null if it is not wanted.
+KERNEL cone_project(const Index* tiles, const Index* starts, Index tile_count, Index linear, Index free_entries,
+                    const double* __restrict__ w, double* __restrict__ out, const double* totals, double scale,
+                    double* bulk, double* upper, double* lower, double* inverse_norm) {
+    __shared__ Staged staged;
+    if (blockIdx.x >= tile_count) {
+        for_each_linear(tile_count, linear, [&](Index i) {
+            const double value = w[i];
+            out[i] = i < free_entries ? value : positive_part(value);
+            if (bulk) bulk[i] = i < free_entries || value > 0.0 ? scale : 0.0;
+        });
+        return;
+    }
+    const Tile tile = load_tile(tiles, blockIdx.x);
+    const auto write_jacobian = [&](Index cone, const Projection& projection) {
+        if (!bulk) return;
+        bulk[linear + cone] = scale * projection.factor;
+        upper[linear + cone] = projection.factor > 0.0 ? scale : 0.0;
+        lower[linear + cone] = projection.inside ? scale : 0.0;
+        inverse_norm[linear + cone] = projection.inverse_norm;
+    };
+    if (tile.pieces) {
+        const Index head = starts[tile.first];
+        const Projection projection = project_cone(w[head], totals[tile.first_piece]);
+        for_each_slot(tile.size(), [&](int slot) {
+            const Index i = tile.begin + slot;
+            out[i] = i == head ? projection.head : projection.factor * w[i];
+        });
+        if (tile.begin == head && threadIdx.x == 0) write_jacobian(tile.first, projection);
+        return;
+    }
+    for_each_slot(tile.size(), [&](int i) { staged[i] = w[tile.begin + i]; });
+    __syncthreads();
+    for_each_segment(tile, starts, [&](auto team, Index cone, int begin, int end) {
+        const double head = staged[begin];
+        const double squares = team.sum(begin + 1, end, [&](int i) { return staged[i] * staged[i]; });
+        const Projection projection = project_cone(head, squares);
+        for (int i = begin + 1 + team.lane(); i < end; i += team.width) staged[i] *= projection.factor;
+        if (team.lane() == 0) {
+            staged[begin] = projection.head;
+            write_jacobian(cone, projection);
+        }
+    });
+    __syncthreads();
+    for_each_slot(tile.size(), [&](int i) { out[tile.begin + i] = staged[i]; });
+}
+
+// On one cone, a spectral matrix times v has this head, and the tail on_v*v + on_axis*axis.
+struct Image {
+    double head, on_v, on_axis;
+};
+
+// With `skip_zeros`, a block whose bulk is 0 counts as 0, and a tile of such blocks is not read.
+KERNEL cone_apply(const Index* tiles, const Index* starts, Index tile_count, Index linear, const double* bulk,
+                  const double* upper, const double* lower, const double* __restrict__ axis,
+                  const double* inverse_norm, const double* __restrict__ v, double* __restrict__ out,
+                  const double* totals, bool skip_zeros) {
+    __shared__ Staged staged, staged_axis;
+    if (blockIdx.x >= tile_count) {
+        for_each_linear(tile_count, linear, [&](Index i) { out[i] = bulk[i] * v[i]; });
+        return;
+    }
+    const Tile tile = load_tile(tiles, blockIdx.x);
+    if (skip_zeros) {
+        bool active = false;
+        for_each_slot(tile.count, [&](int k) { active |= bulk[linear + tile.first + k] != 0.0; });
+        if (!__syncthreads_or(active)) {
+            for_each_slot(tile.size(), [&](int i) { out[tile.begin + i] = 0.0; });
+            return;
+        }
+    }
+    const auto image_of = [&](Index block, double head, double dot) -> Image {
+        const double along = dot * inverse_norm[block];
+        const double first = 0.5 * upper[block] * (head + along), second = 0.5 * lower[block] * (head - along);
+        return {first + second, bulk[block], (first - second - bulk[block] * along) * inverse_norm[block]};
+    };
+    if (tile.pieces) {
+        const Index head = starts[tile.first];
+        const Image image = image_of(linear + tile.first, v[head], totals[tile.first_piece]);
+        for_each_slot(tile.size(), [&](int slot) {
+            const Index i = tile.begin + slot;
+            out[i] = i == head ? image.head : image.on_v * v[i] + image.on_axis * axis[i];
+        });
+        return;
+    }
+    for_each_slot(tile.size(), [&](int i) {
+        staged[i] = v[tile.begin + i];
+        staged_axis[i] = axis[tile.begin + i];
+    });
+    __syncthreads();
+    for_each_segment(tile, starts, [&](auto team, Index cone, int begin, int end) {
+        if (skip_zeros && bulk[linear + cone] == 0.0) {
+            for (int i = begin + team.lane(); i < end; i += team.width) staged[i] = 0.0;
+            return;
+        }
+        const double head = staged[begin];
+        const double dot = team.sum(begin + 1, end, [&](int i) { return staged[i] * staged_axis[i]; });
+        const Image image = image_of(linear + cone, head, dot);
+        for (int i = begin + 1 + team.lane(); i < end; i += team.width)
+            staged[i] = image.on_v * staged[i] + image.on_axis * staged_axis[i];
+        if (team.lane() == 0) staged[begin] = image.head;
+    });
+    __syncthreads();
+    for_each_slot(tile.size(), [&](int i) { out[tile.begin + i] = staged[i]; });
+}
+
+KERNEL cone_tail_dots(const Index* tiles, const Index* starts, Index tile_count, Index linear, const double* u,
+                      const double* v, double* out, double* partials, unsigned* tickets) {
+    __shared__ Staged products;
+    if (blockIdx.x >= tile_count) {
+        for_each_linear(tile_count, linear, [&](Index i) { out[i] = 0.0; });
+        return;
+    }
+    const Tile tile = load_tile(tiles, blockIdx.x);
+    if (tile.pieces) {
+        double dot;
+        if (long_tail_dot(dot, tile, starts, u, v, partials, tickets)) out[linear + tile.first] = dot;
+        return;
+    }
+    for_each_slot(tile.size(), [&](int i) { products[i] = u[tile.begin + i] * v[tile.begin + i]; });
+    __syncthreads();
+    for_each_segment(tile, starts, [&](auto team, Index cone, int begin, int end) {
+        const double dot = team.sum(begin + 1, end, [&](int i) { return products[i]; });
+        if (team.lane() == 0) out[linear + cone] = dot;
+    });
+}
+
+// A block takes one tile and `lanes` adjacent columns, so it has BLOCK / lanes rows of threads.
+KERNEL cone_tail_rows(const Index* tiles, const Index* starts, const double* __restrict__ weights,
+                      const double* __restrict__ rows, Index columns, Index lanes, double* __restrict__ out,
+                      double* partials, unsigned* tickets) {
+    const Index groups = (columns + lanes - 1) / lanes, group = blockIdx.x % groups, index = blockIdx.x / groups;
+    const Index column = group * lanes + threadIdx.x % lanes;
+    const int depth = BLOCK / lanes, level = threadIdx.x / lanes;
+    const Tile tile = load_tile(tiles, index);
+    const auto sum_rows = [&](Index begin, Index end, int step) {
+        double total = 0.0;
+        if (column < columns)
+            for (Index i = begin; i < end; i += step) total += weights[i] * rows[i * columns + column];
+        return total;
+    };
+    if (tile.pieces) {
+        double total = sum_rows(tile.begin + (index == tile.first_piece) + level, tile.end, depth);
+        const Index slot = tile.first_piece * groups + group * tile.pieces;
+        if (grid_column_sum(total, lanes, index - tile.first_piece, tile.pieces, partials + slot * lanes, tickets + slot))
+            if (column < columns) out[tile.first * columns + column] = total;
+    } else if (tile.count * tile.count * depth < tile.size()) {
+        // The cones are so few and so long that sharing each among all rows of threads repays the barriers.
+        for (Index cone = tile.first; cone < tile.first + tile.count; ++cone) {
+            const double total = column_sum(sum_rows(starts[cone] + 1 + level, starts[cone + 1], depth), lanes);
+            if (level == 0 && column < columns) out[cone * columns + column] = total;
+        }
+    } else if (column < columns) {
+        for (Index cone = tile.first + level; cone < tile.first + tile.count; cone += depth)
+            out[cone * columns + column] = sum_rows(starts[cone] + 1, starts[cone + 1], 1);
+    }
+}

@@ -1,0 +1,124 @@
+"""The CuPy back end. It holds no array of any solve, so one instance serves every thread, stream and device."""
+
+from __future__ import annotations
+
+import warnings
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from .cupy_cones import CupyCones
+from .cupy_krylov import CupyKrylov
+from .cupy_launcher import Launcher, ceil_div, grid_for
+from .cupy_matrices import DenseMatrix, SparseMatrix, gram_product
+from .placement import on_device, to_device, to_host
+from .protocol import Array, ConeKernels, KrylovKernels, MatrixKernels, Product, Solve, Spectral
+
+_PAIRS_PER_LAUNCH = 4  # of vector_dots
+_NO_PAIR = (0, None, None)
+
+
+class CupyBackend:
+    name = "cupy"
+    on_device = True
+    # A poll drains the queue, and a step after the end costs only its product, so several spare steps are cheaper.
+    poll_interval = 10
+
+    def __init__(self) -> None:
+        import cupy
+
+        self.xp: Any = cupy
+        self.launcher = Launcher(cupy)
+        self._run_trial()
+
+    def _run_trial(self) -> None:
+        """Use the compiler, cuBLAS and cuSOLVER once each, so that a broken install fails here and not in a solve."""
+        factor = self.asarray(np.array([[2.0, 0.0], [1.0, 1.0]]))
+        solution = self.cholesky(factor @ factor.T)(self.asarray(np.array([4.0, 0.0])))
+        (squares,) = self.dots((solution, solution))
+        if not np.isclose(squares, 8.0):
+            raise RuntimeError(f"a trial computation on the GPU gave {squares} instead of 8")
+
+    def describe(self) -> str:
+        runtime = self.xp.cuda.runtime
+        device, cuda = runtime.getDeviceProperties(runtime.getDevice()), runtime.runtimeGetVersion()
+        return (
+            f"cupy {self.xp.__version__}, CUDA {cuda // 1000}.{cuda % 1000 // 10}, {device['name'].decode()} "
+            f"(sm_{device['major']}{device['minor']}, {device['totalGlobalMem'] / 2**30:.1f} GiB)"
+        )
+
+    def asarray(self, array: Array) -> Array:
+        return self.xp.asarray(to_device(array) if on_device(array) else to_host(array), order="C")
+
+    def to_host(self, array: Array) -> np.ndarray:
+        return to_host(array)
+
+    def cones(self, free: int, nonneg: int, sizes: np.ndarray) -> ConeKernels:
+        return CupyCones(self, self.launcher, free, nonneg, sizes)
+
+    def matrix(self, matrix: Any) -> MatrixKernels:
+        if sp.issparse(matrix):
+            return SparseMatrix(self.launcher, matrix)
+        return DenseMatrix(self.launcher, to_device(matrix))
+
+    def normal_product(self, matrix: Any, cones: ConeKernels, jacobian: Spectral) -> Product:
+        assert isinstance(cones, CupyCones)
+        matrix.prepare_transpose()
+        image, weighted = matrix.row_buffers
+        wanted = (jacobian.bulk, cones.owner)
+
+        def product(x: Array, out: Array) -> None:
+            matrix.matvec(x, image, wanted)
+            cones.apply(jacobian, image, weighted, skip_zeros=True)
+            matrix.rmatvec(weighted, out, skip_zeros=True)
+
+        return product
+
+    def low_rank_product(self, rows: Array, weights: Array) -> Product:
+        return gram_product(self.launcher, rows, weights)
+
+    def add(self, scale: float, x: Array, out: Array) -> None:
+        self.launcher.launch("vector_add", grid_for(x.size), x.size, float(scale), x, out)
+
+    def dots(self, *pairs: tuple[Array, Array]) -> list[float]:
+        launcher = self.launcher
+        results = launcher.scratch("dots", ceil_div(len(pairs), _PAIRS_PER_LAUNCH) * _PAIRS_PER_LAUNCH)
+        for first in range(0, len(pairs), _PAIRS_PER_LAUNCH):
+            batch = [(u.size, u, v) for u, v in pairs[first : first + _PAIRS_PER_LAUNCH]]
+            grid = grid_for(max(size for size, _, _ in batch))
+            arguments = [value for pair in batch + [_NO_PAIR] * (_PAIRS_PER_LAUNCH - len(batch)) for value in pair]
+            launcher.launch("vector_dots", grid, *arguments, results[first:], *launcher.reduction())
+        return results[: len(pairs)].get().tolist()
+
+    def krylov(self, size: int) -> KrylovKernels:
+        return CupyKrylov(self.launcher, size)
+
+    def cholesky(self, matrix: Array) -> Solve:
+        import cupyx
+        from cupyx.lapack import potrs
+
+        if not matrix.size:
+            return self.xp.copy
+        # By default CuPy returns a wrong factor without a word.
+        with cupyx.errstate(linalg="raise"):
+            factor = self.xp.linalg.cholesky(matrix)
+        self._check_pivots(factor, "the matrix is not positive definite")
+        return lambda rhs: potrs(factor, rhs.copy(order="F"), lower=True)
+
+    def lu(self, matrix: Array) -> Solve:
+        from cupyx.scipy.linalg import lu_factor, lu_solve
+
+        if not matrix.size:
+            return self.xp.copy
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Diagonal number", RuntimeWarning)  # raised as an error below
+            # The transpose of a C-ordered matrix is in the order that cuSOLVER wants.
+            factors = lu_factor(matrix.T, overwrite_a=True, check_finite=False)
+        self._check_pivots(factors[0], "the matrix is singular")
+        return lambda rhs: lu_solve(factors, rhs, trans=1, check_finite=False)
+
+    def _check_pivots(self, factor: Array, complaint: str) -> None:
+        pivots = factor.diagonal()
+        if not (self.xp.isfinite(pivots) & (pivots != 0.0)).all():
+            raise np.linalg.LinAlgError(complaint)

@@ -1,0 +1,77 @@
+"""Cone kernels on the GPU: cuda/cones.cu and cuda/ray.cu."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from .cupy_launcher import TILE, Launcher, ceil_div, grid_for, lanes_for
+from .cupy_tiles import Tiles
+from .protocol import Array, Backend, ConeKernels, Spectral
+
+_SUMMARY_ROWS = 5  # two heads and three tail products
+_TAIL_PRODUCTS = 3
+
+
+class CupyCones(ConeKernels):
+    def __init__(self, backend: Backend, launcher: Launcher, free: int, nonneg: int, sizes: np.ndarray) -> None:
+        super().__init__(backend, int(free), int(nonneg), sizes)
+        self._launcher = launcher
+        self._tiles = Tiles(launcher, self.starts)
+        self._grid = self._tiles.count + ceil_div(self.linear, TILE)
+        self._layout = (*self._tiles.arguments, self._tiles.count, self.linear)
+        self._long_totals = launcher.cupy.empty(self._tiles.pieces)
+        self._reduction(_TAIL_PRODUCTS)  # so that no later call allocates
+
+    def _reduction(self, sums: int = 1) -> tuple[Array, Array]:
+        return self._launcher.reduction(sums * self._tiles.pieces, self._tiles.pieces)
+
+    def _sum_long_tails(self, u: Array, v: Array, skip_unless: Array = None) -> None:
+        if self._tiles.pieces:
+            arguments = (*self._tiles.arguments, self.linear, u, v, skip_unless, self._long_totals, *self._reduction())
+            self._launcher.launch("long_cone_dots", self._tiles.pieces, *arguments)
+
+    def project(self, w: Array, out: Array, jacobian: Spectral | None = None, scale: float = 1.0) -> None:
+        self._sum_long_tails(w, w)
+        bulk, upper, lower, _, inverse_norm = jacobian or (None,) * len(Spectral._fields)
+        arguments = (self.free, w, out, self._long_totals, float(scale), bulk, upper, lower, inverse_norm)
+        self._launcher.launch("cone_project", self._grid, *self._layout, *arguments)
+
+    def apply(self, matrix: Spectral, v: Array, out: Array, skip_zeros: bool = False) -> None:
+        """With `skip_zeros`, a block whose `bulk` is 0 counts as 0."""
+        self._sum_long_tails(matrix.axis, v, matrix.bulk if skip_zeros else None)
+        self._launcher.launch("cone_apply", self._grid, *self._layout, *matrix, v, out, self._long_totals, skip_zeros)
+
+    def tail_dots(self, u: Array, v: Array) -> Array:
+        dots = self.backend.xp.empty(self.blocks)
+        self._launcher.launch("cone_tail_dots", self._grid, *self._layout, u, v, dots, *self._reduction())
+        return dots
+
+    def tail_rows(self, weights: Array, rows: Array) -> Array:
+        tiles, columns = self._tiles, rows.shape[1]
+        sums = self.backend.xp.empty((len(self.sizes), columns))
+        lanes = lanes_for(columns)
+        groups = ceil_div(columns, lanes)
+        reduction = self._launcher.reduction(tiles.pieces * groups * lanes, tiles.pieces * groups)
+        arguments = (*tiles.arguments, weights, rows, columns, lanes, sums, *reduction)
+        self._launcher.launch("cone_tail_rows", tiles.count * groups, *arguments)
+        return sums
+
+    @cached_property
+    def _ray_buffers(self) -> tuple[Array, Array]:
+        return self.backend.xp.empty((_SUMMARY_ROWS, len(self.sizes))), self.backend.xp.empty(1)
+
+    def ray(self, w: Array, d: Array) -> Callable[[float], float]:
+        launcher, cones, grid = self._launcher, len(self.sizes), grid_for(self.blocks)
+        summary, slope = self._ray_buffers
+        arguments = (*self._tiles.arguments, cones, w, d, summary, *self._reduction(_TAIL_PRODUCTS))
+        launcher.launch("ray_summarise", self._tiles.count, *arguments)
+        fixed = (self.free, self.linear, cones, w, d, summary)
+
+        def trial(t: float) -> float:
+            launcher.launch("ray_slope", grid, *fixed, float(t), slope, *launcher.reduction())
+            return float(slope.get()[0])
+
+        return trial

@@ -1,0 +1,149 @@
+"""Every kernel of a back end against NumPy, on generated data: what `gpusocp doctor` runs."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from .numpy_backend import NumpyBackend
+from .protocol import Array, Backend, ConeKernels, Spectral
+
+# Sums of a few thousand terms in another order differ by about 1e-14, and a wrong kernel by far more than this.
+TOLERANCE = 1e-10
+# Cones for a thread, a quarter warp, a warp and several blocks, after some linear entries.
+_FREE, _NONNEG, _SIZES = 5, 1100, np.array([1, 2, 3, 40, 3, 300, 2500, 17, 1000] + [3] * 400)
+_UNKNOWNS = 1500  # more than one block's share
+_KRYLOV_STEPS = 6
+
+
+class KernelCheck(NamedTuple):
+    name: str
+    error: float  # the largest difference from NumPy, relative to the largest entry; NaN if a result is NaN
+    seconds: float  # of a second run, so without compilation, but with making the data and moving it
+
+    @property
+    def passed(self) -> bool:
+        return self.error <= TOLERANCE
+
+
+class _Case:
+    """Each public method runs some kernels and returns their results. Equal calls draw equal data on all back ends."""
+
+    def __init__(self, backend: Backend) -> None:
+        self._backend, self._empty = backend, backend.xp.empty
+        self._rng = np.random.default_rng(0)
+
+    def _random(self, *shape: int) -> Array:
+        return self._backend.asarray(self._rng.standard_normal(shape))
+
+    def _point(self) -> tuple[ConeKernels, Array]:
+        """Return cones, and a point with some of them inside, some in the polar cone and some in neither."""
+        cones = self._backend.cones(_FREE, _NONNEG, _SIZES)
+        w = self._rng.standard_normal(cones.size)
+        w[cones.starts[:-1]] = np.resize([0.5, 2.0, -0.5, 0.2, -2.0], len(_SIZES)) * np.sqrt(_SIZES)
+        return cones, self._backend.asarray(w)
+
+    def _projected(self) -> tuple[ConeKernels, Array, Spectral]:
+        cones, w = self._point()
+        bulk, upper, lower, inverse_norm = (self._backend.xp.zeros(cones.blocks) for _ in range(4))
+        jacobian, out = Spectral(bulk, upper, lower, w, inverse_norm), self._empty(cones.size)
+        cones.project(w, out, jacobian, 2.0)
+        return cones, out, jacobian
+
+    def _sparse(self, rows: int, columns: int) -> sp.csr_array:
+        dense = self._rng.standard_normal((rows, columns))
+        density = np.resize([0.0, 0.01, 0.1, 1.0], columns)
+        return sp.csr_array(dense * (self._rng.random((rows, columns)) < density))
+
+    def _image(self, product: Callable[[Array, Array], None], rows: int, columns: int) -> Array:
+        out = self._empty(rows)
+        product(self._random(columns), out)
+        return out
+
+    def _both_products(self, matrix: Any) -> list[Array]:
+        kernels, (rows, columns) = self._backend.matrix(matrix), matrix.shape
+        return [self._image(kernels.matvec, rows, columns), self._image(kernels.rmatvec, columns, rows)]
+
+    def project(self) -> list[Array]:
+        cones, out, jacobian = self._projected()
+        return [out, jacobian.bulk, jacobian.upper[cones.linear :], jacobian.lower[cones.linear :]]
+
+    def apply(self) -> list[Array]:
+        cones, _, jacobian = self._projected()
+        return [self._image(partial(cones.apply, jacobian), cones.size, cones.size)]
+
+    def tail_sums(self) -> list[Array]:
+        cones, w = self._point()
+        return [cones.tail_dots(w, self._random(cones.size)), cones.tail_rows(w, self._random(cones.size, 35))]
+
+    def ray(self) -> list[Array]:
+        cones, w = self._point()
+        trial = cones.ray(w, self._random(cones.size))
+        return [np.array([trial(t) for t in (0.1, 1.0, 4.0)])]
+
+    def dense_products(self) -> list[Array]:
+        matrices = (self._random(3000, 7), self._random(5, 3000), self._random(70, 90).T)
+        return [image for matrix in matrices for image in self._both_products(matrix)]
+
+    def sparse_products(self) -> list[Array]:
+        return self._both_products(self._sparse(2500, 12))
+
+    def normal_product(self) -> list[Array]:
+        cones, _, jacobian = self._projected()
+        matrix = self._backend.matrix(self._sparse(cones.size, 12))
+        return [self._image(self._backend.normal_product(matrix, cones, jacobian), 12, 12)]
+
+    def low_rank_product(self) -> list[Array]:
+        return [
+            self._image(self._backend.low_rank_product(self._random(rows, size), self._random(rows)), size, size)
+            for rows, size in ((600, 20), (150, 300), (4, 2500))
+        ]
+
+    def vectors(self) -> list[Array]:
+        u, v = self._random(_UNKNOWNS), self._random(_UNKNOWNS)
+        self._backend.add(0.5, u, v)
+        return [v, np.array(self._backend.dots((u, v), (v, v)))]
+
+    def _iterate(self, *steps: str) -> list[Array]:
+        krylov = self._backend.krylov(_UNKNOWNS)
+        diagonal, shift, inverse = (self._backend.asarray(self._rng.uniform(0.1, 2.0, _UNKNOWNS)) for _ in range(3))
+        krylov.start(self._random(_UNKNOWNS), shift, inverse, 0.0)
+        for step in steps * _KRYLOV_STEPS:
+            krylov.image[...] = diagonal * krylov.direction
+            getattr(krylov, step)()
+        return [krylov.solution, np.array(krylov.poll(), dtype=np.float64)]
+
+    def cg(self) -> list[Array]:
+        return self._iterate("cg_step")
+
+    def qmr(self) -> list[Array]:
+        return self._iterate("qmr_step")
+
+    def bicgstab(self) -> list[Array]:
+        return self._iterate("bicgstab_first_half", "bicgstab_second_half")
+
+    def cholesky(self) -> list[Array]:
+        root = self._random(50, 100)
+        return [self._backend.cholesky(root @ root.T)(self._random(50))]
+
+    def lu(self) -> list[Array]:
+        return [self._backend.lu(self._random(50, 50) + 20.0 * self._backend.xp.eye(50))(self._random(50))]
+
+
+def check_kernels(backend: Backend) -> list[KernelCheck]:
+    """Return a row for each group of kernels. An exception from a kernel is left to the caller."""
+    checks = []
+    for name in (name for name in vars(_Case) if not name.startswith("_")):
+        expected = getattr(_Case(NumpyBackend()), name)()
+        for _ in range(2):
+            start = time.perf_counter()
+            results = [backend.to_host(result) for result in getattr(_Case(backend), name)()]
+            seconds = time.perf_counter() - start
+        errors = [np.abs(got - want).max() / np.abs(want).max() for got, want in zip(results, expected, strict=True)]
+        checks.append(KernelCheck(name, float(np.max(errors)), seconds))
+    return checks
