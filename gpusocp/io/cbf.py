@@ -193,14 +193,16 @@ def _no_entries(keyword: str) -> _Table:
 def _parse_entries(text: str, shape: tuple[int, ...]) -> _Table | None:
     if not _Lines(text).next():
         return None
-    record = np.dtype([("index", np.int64, (len(shape),)), ("value", np.float64)])
+    # Indices are read as floats, because older NumPy truncates "6.5" when asked for an integer.
     try:
-        entries = np.loadtxt(BytesIO(text.encode()), dtype=record, ndmin=1, encoding="utf-8")
+        entries = np.loadtxt(BytesIO(text.encode()), ndmin=2, encoding="utf-8")
     except ValueError:
         return None
-    indices, values = entries["index"], entries["value"]
-    valid = (indices >= 0).all() and (indices < shape).all() and np.isfinite(values).all()
-    return _Table(tuple(indices.T), values) if valid else None
+    indices, values = entries[:, :-1], entries[:, -1]
+    if indices.shape[1] != len(shape) or not np.isfinite(values).all():
+        return None
+    valid = (indices >= 0) & (indices < shape) & (indices == np.floor(indices))
+    return _Table(tuple(indices.T.astype(np.int64)), values) if valid.all() else None
 
 
 def _find_fault(lines: _Lines, keyword: str, count: int, shape: tuple[int, ...]) -> ValueError:

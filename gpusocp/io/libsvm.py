@@ -1,0 +1,51 @@
+"""LIBSVM text, read by scikit-learn."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator
+from io import BytesIO
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..extras import require
+from .source import check_dimension, quoted
+
+# A label, then index:value. The first rows may have no features, so the opening lines are all searched.
+_ROW = re.compile(r"^[^\S\n]*+[-+.0-9eE]++[^\S\n]++(?:qid|[0-9]++):[-+.0-9]", re.MULTILINE)
+_SNIFFED_CHARACTERS = 1 << 16
+
+
+def is_libsvm(text: str) -> bool:
+    return _ROW.search(text, 0, _SNIFFED_CHARACTERS) is not None
+
+
+class _CountingLines(BytesIO):
+    """scikit-learn's errors give no position, so this remembers the last line that it took."""
+
+    number = 0
+    line = b""
+
+    def __iter__(self) -> Iterator[bytes]:
+        while line := self.readline():
+            self.number, self.line = self.number + 1, line
+            yield line
+
+
+def parse_libsvm(text: str) -> tuple[sp.csr_array, np.ndarray]:
+    """Return the features and the labels. Indices count from 1 unless the file uses index 0."""
+    load = require("sklearn.datasets", "sklearn").load_svmlight_file
+    lines = _CountingLines(text.replace("\u00a0", " ").encode())
+    try:
+        features, labels = load(lines)
+    except (ValueError, OverflowError) as error:
+        found = quoted(lines.line.decode().strip())
+        raise ValueError(f"line {lines.number}: {found} is not 'label index:value …' ({str(error)[:100]})") from None
+    check_dimension(features.shape[1], "the largest feature index", len(text))
+    bad_rows = ~np.isfinite(labels)
+    bad_rows[np.searchsorted(features.indptr, np.flatnonzero(~np.isfinite(features.data)), side="right") - 1] = True
+    if bad_rows.any():
+        numbers = [number for number, line in enumerate(text.split("\n"), 1) if line.partition("#")[0].strip()]
+        raise ValueError(f"line {numbers[bad_rows.argmax()]} has a value that is not finite")
+    return sp.csr_array(features), labels
