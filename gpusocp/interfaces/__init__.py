@@ -1,0 +1,1 @@
+"""Adapters to other libraries. Each module needs its own extra, so none is imported here."""

@@ -1,0 +1,125 @@
+"""gpusocp as a CVXPY solver: `prob.solve(solver=GPUSOCP())`."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+from ..cones import Cones
+from ..extras import needs_extra
+from ..problem import Problem
+from ..result import Result, Status
+from ..settings import make_settings
+from ..solver import Solver
+
+with needs_extra("cvxpy"):
+    import cvxpy.settings as keys
+    from cvxpy.constraints import SOC
+    from cvxpy.reductions.solution import Solution, failure_solution
+    from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
+    from cvxpy.reductions.solvers.utilities import extract_dual_value, get_dual_values
+
+__all__ = ["GPUSOCP"]
+
+_STATUSES = {
+    Status.optimal: keys.OPTIMAL,
+    Status.inaccurate: keys.OPTIMAL_INACCURATE,
+    Status.primal_infeasible: keys.INFEASIBLE,
+    Status.dual_infeasible: keys.UNBOUNDED,
+    Status.iteration_limit: keys.USER_LIMIT,
+    Status.time_limit: keys.USER_LIMIT,
+    Status.interrupted: keys.USER_LIMIT,
+    Status.numerical_error: keys.SOLVER_ERROR,
+}
+_CITATION = """@article{liang2021inexact,
+  author = {Liang, Ling and Sun, Defeng and Toh, Kim-Chuan},
+  title = {An Inexact Augmented {L}agrangian Method for Second-order Cone Programming with Applications},
+  year = {2021}
+}"""
+
+
+class _Previous(NamedTuple):
+    problem: Problem
+    solver: Solver
+    result: Result
+
+
+class GPUSOCP(ConicSolver):
+    """A CVXPY solver for linear, quadratic and second-order cone programs.
+
+    Settings may be given here or to `prob.solve`, which wins. `method` can only be given here, because CVXPY keeps that
+    keyword for itself. `prob.solver_stats.extra_stats` is the `Result`.
+    """
+
+    SUPPORTED_CONSTRAINTS: list[Any] = [*ConicSolver.SUPPORTED_CONSTRAINTS, SOC]  # noqa: RUF012
+
+    def __init__(self, **settings: Any) -> None:
+        super().__init__()
+        self._settings = make_settings(settings)
+
+    # CVXPY recompiles a problem, and forgets its warm start, whenever the solver differs from the last one.
+    def __eq__(self, other: object) -> bool:
+        return type(other) is type(self) and self._settings == other._settings
+
+    def __hash__(self) -> int:
+        return hash(self.name())
+
+    def name(self) -> str:
+        return "GPUSOCP"
+
+    def import_solver(self) -> None:
+        """There is nothing left to import."""
+
+    def supports_quad_obj(self) -> bool:
+        return True
+
+    def cite(self, data: Any) -> str:
+        return _CITATION
+
+    def solve_via_data(
+        self, data: Any, warm_start: bool, verbose: bool, solver_opts: Any, solver_cache: Any = None
+    ) -> Result:
+        options = {name: value for name, value in solver_opts.items() if name != "use_quad_obj"}
+        # All the settings are passed each time, so that the options of one call do not outlive it.
+        settings = vars(make_settings({"verbose": verbose or self._settings.verbose} | options, self._settings))
+        dims = data[self.DIMS]
+        cones = Cones(zero=dims.zero, nonneg=dims.nonneg, soc=dims.soc)
+        problem = Problem(data[keys.C], data[keys.A], data[keys.B], cones, data.get(keys.P))
+
+        cache = {} if solver_cache is None else solver_cache
+        previous: _Previous | None = cache.pop(self.name(), None)
+        if not warm_start or (previous and previous.problem.A.shape != problem.A.shape):
+            previous = None
+        if previous and _same_matrices(previous.problem, problem):
+            solver = previous.solver
+            solver.update(q=problem.q, b=problem.b)
+        else:
+            solver = Solver(problem, **settings)
+        usable = previous and _STATUSES[previous.result.status] in keys.SOLUTION_PRESENT
+        result = solver.solve(previous.result if previous and usable else None, **settings)
+        cache[self.name()] = _Previous(problem, solver, result)
+        return result
+
+    def invert(self, solution: Result, inverse_data: Any) -> Solution:
+        status = _STATUSES[solution.status]
+        statistics = {
+            keys.SOLVE_TIME: solution.seconds,
+            keys.NUM_ITERS: solution.iterations,
+            keys.EXTRA_STATS: solution,
+        }
+        if status in (keys.UNBOUNDED, keys.SOLVER_ERROR):
+            return failure_solution(status, statistics)
+        # CVXPY hands out views of these as values, and a change to one must not reach the next warm start.
+        x, y = solution.x.copy(), solution.y.copy()
+        equalities = inverse_data[self.DIMS].zero
+        duals = get_dual_values(y[:equalities], extract_dual_value, inverse_data[self.EQ_CONSTR])
+        duals |= get_dual_values(y[equalities:], extract_dual_value, inverse_data[self.NEQ_CONSTR])
+        if status == keys.INFEASIBLE:
+            return failure_solution(status, statistics, duals)
+        value = solution.objective + inverse_data[keys.OFFSET]
+        return Solution(status, value, {inverse_data[self.VAR_ID]: x}, duals, statistics)
+
+
+def _same_matrices(old: Problem, new: Problem) -> bool:
+    if old.cones != new.cones or (old.P is None) != (new.P is None):
+        return False
+    return not (old.A != new.A).nnz and (old.P is None or not (old.P != new.P).nnz)

@@ -1,0 +1,143 @@
+"""The CVXPY interface, against CVXPY's own tests, known answers and Clarabel."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+from cvxpy.tests import solver_test_helpers as standard
+from numpy.testing import assert_allclose
+
+from benchmarks.cvxpy_models import MODELS
+from gpusocp import Result
+from gpusocp.interfaces.cvxpy import GPUSOCP
+
+STANDARD_TESTS = {
+    "StandardTestLPs": [f"lp_{number}" for number in range(7)],
+    "StandardTestQPs": ["qp_0", "qp_parameter_update"],
+    "StandardTestSOCPs": [f"socp_{name}" for name in ("0", "1", "2", "3ax0", "3ax1", "4", "bounds_attr")],
+    "StandardTestInfeasibleProblems": ["lp_ineq_constraints", "lp_eq_constraints", "soc"],
+}
+
+
+@pytest.mark.parametrize(
+    ("group", "name"), [(group, name) for group, names in STANDARD_TESTS.items() for name in names]
+)
+def test_standard(group, name):
+    getattr(getattr(standard, group), f"test_{name}")(GPUSOCP())
+
+
+@pytest.mark.parametrize("model", MODELS)
+def test_models_agree_with_clarabel(model):
+    problem = model(20)
+    expected = problem.solve(solver=cp.CLARABEL, tol_gap_abs=1e-9, tol_gap_rel=1e-9, tol_feas=1e-9)
+    points = [variable.value.copy() for variable in problem.variables()]
+    assert problem.solve(solver=GPUSOCP()) == pytest.approx(expected, rel=1e-7)
+    assert problem.status == cp.OPTIMAL
+    for variable, point in zip(problem.variables(), points, strict=True):
+        # The objective is flat to second order, so 1e-8 in value pins the point to about its square root.
+        assert_allclose(variable.value, point, atol=1e-3)
+
+
+def disc(cost=(3.0, 4.0)):
+    x = cp.Variable(2)
+    return cp.Problem(cp.Maximize(cp.Constant(cost) @ x + 1), [cp.norm(x) <= 1]), x
+
+
+def stats(problem):
+    return problem.solver_stats.extra_stats
+
+
+def test_value_point_dual_and_statistics(backend):
+    problem, x = disc()
+    assert problem.solve(solver=GPUSOCP(), backend=backend) == pytest.approx(6)
+    assert problem.solution.opt_val == pytest.approx(6)
+    assert_allclose(x.value, [0.6, 0.8], atol=1e-4)
+    assert problem.constraints[0].dual_value == pytest.approx(5)
+    assert isinstance(stats(problem), Result)
+    assert (problem.solver_stats.solver_name, stats(problem).backend) == ("GPUSOCP", backend)
+    assert problem.solver_stats.num_iters == stats(problem).iterations > 0
+    assert problem.solver_stats.solve_time == stats(problem).seconds
+
+
+@pytest.mark.parametrize("native", [True, False])
+def test_quadratic_objective_is_native_unless_refused(native):
+    x = cp.Variable(2)
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x) + 3), [cp.sum(x) == 2])
+    assert problem.solve(solver=GPUSOCP(), use_quad_obj=native) == pytest.approx(5)
+    assert problem.constraints[0].dual_value == pytest.approx(-2, abs=1e-4)
+    assert (len(stats(problem).y) == 1) == native
+
+
+def test_no_constraints_and_infinite_bounds():
+    x = cp.Variable(2)
+    objective = cp.Minimize(cp.sum_squares(x) - 2 * x[0])
+    assert cp.Problem(objective).solve(solver=GPUSOCP()) == pytest.approx(-1)
+    assert cp.Problem(objective, [x <= [0.5, np.inf]]).solve(solver=GPUSOCP()) == pytest.approx(-0.75)
+
+
+def test_infeasible_gives_a_certificate_and_unbounded_a_ray():
+    x = cp.Variable()
+    infeasible = cp.Problem(cp.Minimize(x), [x >= 2, x <= 1])
+    assert infeasible.solve(solver=GPUSOCP()) == np.inf
+    lower, upper = (constraint.dual_value for constraint in infeasible.constraints)
+    assert lower > 0
+    assert upper == pytest.approx(lower)
+    unbounded = cp.Problem(cp.Maximize(x), [x >= 2])
+    assert unbounded.solve(solver=GPUSOCP()) == np.inf
+    assert (infeasible.status, unbounded.status) == (cp.INFEASIBLE, cp.UNBOUNDED)
+    assert stats(unbounded).x[0] > 0
+
+
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
+def test_options_last_for_one_call_only():
+    problem, x = disc()
+    problem.solve(solver=GPUSOCP(), max_iter=1)
+    assert problem.status == cp.USER_LIMIT
+    assert np.isfinite(x.value).all()
+    problem.solve(solver=GPUSOCP())
+    assert problem.status == cp.OPTIMAL
+    assert stats(problem).iterations > 1
+
+
+def test_settings_of_a_new_instance_take_effect(capsys):
+    problem, _ = disc()
+    problem.solve(solver=GPUSOCP())
+    assert capsys.readouterr().out == ""
+    problem.solve(solver=GPUSOCP(method="alm", verbose=True), warm_start=False)
+    assert {entry.phase for entry in stats(problem).history} == {"alm"}
+    assert "optimal" in capsys.readouterr().out
+
+
+def test_unknown_options_and_cones_are_refused():
+    with pytest.raises(TypeError, match="'max_iter'"):
+        disc()[0].solve(solver=GPUSOCP(), max_iters=5)
+    with pytest.raises(cp.SolverError):
+        cp.Problem(cp.Minimize(cp.exp(cp.Variable()))).solve(solver=GPUSOCP())
+
+
+def test_warm_start_survives_a_new_instance_and_edited_values():
+    problem, x = disc()
+    problem.solve(solver=GPUSOCP())
+    x.value[:] = 7
+    problem.solve(solver=GPUSOCP())
+    assert stats(problem).newton_steps == 0
+    problem.solve(solver=GPUSOCP(), warm_start=False)
+    assert stats(problem).newton_steps > 0
+
+
+def test_parameter_changes_match_fresh_solves():
+    x = cp.Variable(2)
+    cost, row, bound, weight = cp.Parameter(2), cp.Parameter(2), cp.Parameter(), cp.Parameter(nonneg=True)
+    objective = cp.Minimize(cost @ x + weight * cp.sum_squares(x))
+    problem = cp.Problem(objective, [cp.norm(x) <= 1, row @ x <= bound])
+    changes = [
+        ([-3, -4], [1, 0], 0.5, 0),
+        ([-3e4, 4e3], [1, 0], 0.25, 0),  # vectors only
+        ([-3, -4], [0, 1], 0.25, 0),  # the pattern of A
+        ([-3, -4], [0, 1], 0.25, 10),  # the pattern of P
+        ([-3, -4], [1, 1], -5, 1),  # infeasible
+        ([-3, -4], [1, 1], 1, 1),
+    ]
+    for values, linear_solver in zip(changes, ["auto", "cg", "direct"] * 2, strict=True):
+        cost.value, row.value, bound.value, weight.value = values
+        expected = cp.Problem(objective, problem.constraints).solve(solver=cp.CLARABEL)
+        assert problem.solve(solver=GPUSOCP(), linear_solver=linear_solver) == pytest.approx(expected, rel=1e-6)
