@@ -2,10 +2,31 @@
 
 from .cones import Cones
 from .io import read
+from .models.ball import enclosing_ball
+from .models.lasso import lasso, lasso_path, sqrt_lasso, sqrt_lasso_path
+from .models.results import BallResult, LassoPath, LassoResult
 from .problem import Problem, StandardProblem
 from .result import Result, Status
 from .settings import Settings
 from .solver import Solver, solve
 
 __version__ = "0.1.0"
-__all__ = ["Cones", "Problem", "Result", "Settings", "Solver", "StandardProblem", "Status", "read", "solve"]
+__all__ = [
+    "BallResult",
+    "Cones",
+    "LassoPath",
+    "LassoResult",
+    "Problem",
+    "Result",
+    "Settings",
+    "Solver",
+    "StandardProblem",
+    "Status",
+    "enclosing_ball",
+    "lasso",
+    "lasso_path",
+    "read",
+    "solve",
+    "sqrt_lasso",
+    "sqrt_lasso_path",
+]

@@ -1,0 +1,148 @@
+"""Solving a problem with very many constraints through a small set of them, and proving the answer on them all."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import NamedTuple, Protocol
+
+from ..linsys import Meter, OutOfTime
+from ..result import Residuals, Status
+from ..settings import Settings
+from .driver import solve_saddle
+from .log import Log
+from .saddle import Point, Saddle
+
+# A round solves to this share of the whole problem's gap: more accuracy would be undone by the next violators.
+ROUND_ACCURACY = 1e-3
+# The last round solves to this share of the tolerance, which leaves room for rounding in the scan.
+FINAL_ACCURACY = 0.2
+# The core first stops here, where the support is often known and the model can finish exactly...
+FIRST_TOLERANCE = 1e-4
+# ...and otherwise goes on by this factor at a time, down to where rounding takes over.
+TIGHTENING, LEAST_TOLERANCE = 0.03, 1e-14
+# Most problems end within this many rounds. After them nothing leaves the set, so it cannot cycle, and it doubles.
+PATIENT_ROUNDS = 8
+# Rounds that neither find a violator nor halve the gap before the solve is given up.
+IDLE_ROUNDS = 2
+# A scan that has run this long reports its progress, and again at this interval.
+PROGRESS_SECONDS = 2.0
+
+_STOPS = (Status.time_limit, Status.interrupted)
+
+
+class Bounds(NamedTuple):
+    """The objectives of a feasible point and of a feasible dual point. The optimum is not negative."""
+
+    upper: float
+    lower: float
+
+    @property
+    def gap(self) -> float:
+        """The gap relative to the objective alone, so that tiny data cannot pass by being tiny."""
+        return 0.0 if self.lower >= self.upper else min(1.0, (self.upper - self.lower) / self.upper)
+
+    @property
+    def residuals(self) -> Residuals:
+        """Between feasible points, complementarity is the gap."""
+        return Residuals(0.0, 0.0, self.gap, self.gap)
+
+
+class Restricted(Protocol):
+    """The problem on the working set, scaled for the core. It keeps the best answer that it has been offered."""
+
+    saddle: Saddle
+    start: Point
+    sigma: float
+
+    def offer(self, point: Point) -> float:
+        """Make an answer from a point of the core, and return the least relative gap so far on the working set."""
+
+
+class Model(Protocol):
+    """The whole problem. It keeps its best proven answer, so it can be stopped anywhere after `begin`."""
+
+    expensive: bool  # whether a scan costs far more than a restricted solve
+    bounds: Bounds
+
+    def begin(self) -> None:
+        """Check the data, and find bounds and violators at the starting point."""
+
+    def renew(self, growth: float, prune: bool) -> int:
+        """Add the last scan's worst violators, drop slack members if `prune`, and return how many violators joined."""
+
+    def restrict(self) -> Restricted: ...
+
+    def scan(self) -> None:
+        """Measure the last restricted problem's answer against all the data, for bounds and violators."""
+
+
+class ScanWatch:
+    """Called during a scan with the share that is done. It shows progress, and keeps the time limit once `armed`."""
+
+    def __init__(self, meter: Meter, log: Log) -> None:
+        self._meter, self._log = meter, log
+        self.armed = False
+        self.restart()
+
+    def restart(self) -> None:
+        self._due = self._meter.seconds + PROGRESS_SECONDS
+
+    def __call__(self, share: float) -> None:
+        if self.armed:
+            self._meter.check_time()
+        if self._meter.seconds >= self._due:
+            self._log.say(f"      scanning, {share:.0%} done")
+            self.restart()
+
+
+def _solve_restricted(problem: Restricted, accuracy: float, settings: Settings, meter: Meter) -> tuple[Status, float]:
+    """Run the core until the model's own gap on the working set is below `accuracy`. Return its status and penalty."""
+    start, sigma, tolerance = problem.start, problem.sigma, max(FIRST_TOLERANCE, accuracy)
+    while True:
+        core = replace(settings, tol=tolerance, max_iter=Settings.max_iter)
+        status, start, _, sigma = solve_saddle(problem.saddle, core, meter, start, sigma)
+        gap = problem.offer(start)
+        if gap <= accuracy or status != Status.optimal or tolerance <= LEAST_TOLERANCE:
+            return status, sigma
+        tolerance = max(TIGHTENING * tolerance, LEAST_TOLERANCE)
+
+
+def _rounds(model: Model, settings: Settings, meter: Meter, log: Log, watch: ScanWatch) -> Status:
+    idle = 0
+    for done in range(settings.max_iter):
+        if model.bounds.gap < settings.tol:
+            return Status.optimal
+        meter.check_time()
+        gap = model.bounds.gap
+        watch.restart()
+        joined = model.renew(2.0 ** min(max(done - PATIENT_ROUNDS, 0), 40), prune=done < PATIENT_ROUNDS)
+        accuracy = FINAL_ACCURACY * settings.tol
+        if joined and not model.expensive:
+            accuracy = max(accuracy, ROUND_ACCURACY * gap * gap)
+        status, sigma = _solve_restricted(model.restrict(), accuracy, settings, meter)
+        if status in _STOPS and model.expensive:
+            return status
+        watch.restart()
+        model.scan()
+        if log.record("scan", model.bounds.upper, model.bounds.residuals, sigma):
+            return Status.interrupted
+        if status in _STOPS:
+            return status
+        idle = 0 if joined or model.bounds.gap < 0.5 * gap else idle + 1
+        if idle == IDLE_ROUNDS:
+            return Status.inaccurate if gap < math.sqrt(settings.tol) else Status.numerical_error
+    return Status.iteration_limit
+
+
+def solve_by_working_set(model: Model, settings: Settings, meter: Meter, log: Log, watch: ScanWatch) -> Status:
+    """Alternate restricted solves and scans. Without the first scan there is no answer, so no limit can stop it."""
+    model.begin()
+    watch.armed = model.expensive
+    try:
+        status = _rounds(model, settings, meter, log, watch)
+    except OutOfTime:
+        status = Status.time_limit
+    except KeyboardInterrupt:
+        status = Status.interrupted
+    return Status.optimal if model.bounds.gap < settings.tol else status

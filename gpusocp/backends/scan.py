@@ -1,0 +1,87 @@
+"""The kernels that pass over a model's data, which is far larger than anything else in a solve."""
+
+from __future__ import annotations
+
+from functools import lru_cache
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from .numpy_scan import NumpyScan
+from .placement import on_device
+from .protocol import Array
+from .selection import BackendUnavailable, get_backend
+
+
+class ScanKernels(Protocol):
+    """Each reads a tile once and computes in float64. A NaN or infinity in the tile always reaches the result.
+
+    A tile is a matrix of real numbers in any layout. It is read where it lies if it is float64 or float32 and its rows
+    or its columns are contiguous, and is otherwise converted first.
+    """
+
+    xp: Any
+
+    def asarray(self, array: Array) -> Array:
+        """Return a host or device array as a C-ordered float64 one on this side."""
+
+    def squared_distances(self, tile: Array, point: Array) -> Array:
+        """Return Σⱼ (tile[i, j] − point[j])² for each row, by differences, which a large offset cannot spoil."""
+
+    def column_products(self, tile: Array, vector: Array) -> Array:
+        """Return vector'·tile."""
+
+
+class Scanner(NamedTuple):
+    """Picks the kernels for a tile by where it lives. It is sent to cluster workers, so it holds only names."""
+
+    backend: str
+    threaded: bool = True
+
+    def host(self) -> Any:
+        if self.backend != "numpy":
+            try:
+                get_backend("numba")
+            except BackendUnavailable:
+                return NumpyScan()
+            from .numba_scan import NumbaScan
+
+            return NumbaScan(self.threaded)
+        return NumpyScan()
+
+    def device(self) -> Any:
+        return _device_kernels(get_backend("cupy"))
+
+    def __call__(self, tile: Array) -> ScanKernels:
+        return self.device() if on_device(tile) else self.host()
+
+
+@lru_cache(maxsize=1)
+def _device_kernels(backend: Any) -> ScanKernels:
+    from .cupy_scan import CupyScan
+
+    return CupyScan(backend.xp)
+
+
+class Lines(NamedTuple):
+    """A tile as `count` contiguous lines of `length` entries, which start `pitch` apart in `flat`."""
+
+    flat: Array
+    count: int
+    length: int
+    pitch: int
+    are_rows: bool
+
+
+def as_lines(xp: Any, tile: Array) -> Lines:
+    """Describe a tile for the compiled kernels, converting it only if they cannot read it as it lies."""
+    are_rows = tile.shape[0] == 1 or (tile.shape[1] > 1 and abs(tile.strides[1]) <= abs(tile.strides[0]))
+    lines = tile if are_rows else tile.T
+    (count, length), (pitch, step), size = lines.shape, lines.strides, lines.itemsize
+    is_float = lines.dtype in (np.float64, np.float32)
+    if not (is_float and step == size and pitch >= 0 and pitch % size == 0):
+        lines = xp.ascontiguousarray(lines, dtype=lines.dtype if is_float else np.float64)
+        size = lines.itemsize
+        pitch = length * size
+    flat = xp.lib.stride_tricks.as_strided(lines, shape=((count - 1) * (pitch // size) + length,), strides=(size,))
+    return Lines(flat, count, length, pitch // size, are_rows)

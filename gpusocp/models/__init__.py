@@ -1,0 +1,1 @@
+"""The applications: each builds operators for the one core."""

@@ -1,0 +1,208 @@
+"""The smallest ball that encloses a set of balls or points."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..algorithm.log import Log
+from ..algorithm.working_set import Bounds, ScanWatch, solve_by_working_set
+from ..backends import Backend, place, to_host
+from ..linsys import Meter
+from ..result import Status
+from ..settings import make_settings
+from ..sources.balls import fetch_balls, rough_centre, scan_farthest
+from ..sources.opening import open_source
+from ..sources.ranking import TIE
+from ..sources.tiles import Source
+from ..validation import as_vector
+from .ball_restricted import RestrictedBall, radius_bound
+from .results import BallResult, common_fields
+from .span import Span, extend_gram, first_copies, probes
+
+# A Newton step on fewer entries than this costs little more than the interpreter's share of it.
+CHEAP_ENTRIES = 20_000
+# A scan offers at least this many balls, and this many for each ball of the support.
+MIN_BATCH, BATCH_PER_SUPPORT = 100, 2.0
+# Where scans are expensive, larger restricted solves buy fewer of them, up to this many entries.
+EXPENSIVE_BATCH, EXPENSIVE_ENTRIES = 2000, 1 << 21
+# A scan holds a few numbers for each row of a strip, which should stay in cache.
+STRIP_ROWS = 1 << 17
+# The span of the working set replaces the whole space once that is this many times larger.
+SPAN_RATIO = 1.5
+# The squares of smaller distances lose digits to underflow.
+SMALLEST_DISTANCE = 1e-145
+
+
+class _Members(NamedTuple):
+    """The working set. `offsets` are centres less a fixed origin among them, so that they are of the ball's size."""
+
+    indices: np.ndarray
+    radii: np.ndarray
+    offsets: np.ndarray
+    prints: np.ndarray
+    weights: np.ndarray
+
+
+class _Answer(NamedTuple):
+    centre: np.ndarray
+    radius: float
+    support: np.ndarray
+    weights: np.ndarray
+    lower: float
+
+
+class BallModel:
+    def __init__(self, source: Source, backend: Backend, warm_start: Any) -> None:
+        self._source, self._backend, self._warm_start = source, backend, warm_start
+        self.expensive = source.expensive
+        self._dimension = dimension = source.shape[1]
+        self._probes = probes(dimension + 1)
+        none = np.empty(0)
+        self._members = _Members(np.empty(0, np.int64), none, np.empty((0, dimension)), np.empty((0, 2)), none)
+        self._gram = np.empty((0, 0))  # of the first members' offsets
+        self._origin: np.ndarray | None = None
+        self._growth = 1.0
+
+    @property
+    def bounds(self) -> Bounds:
+        return Bounds(self.best.radius, self.best.lower)
+
+    def _batch(self) -> int:
+        """How many balls the next scan should offer."""
+        rows, dimension = self._source.shape
+        least = max(MIN_BATCH, min(CHEAP_ENTRIES // dimension, 2 * MIN_BATCH))
+        if self.expensive:
+            least = max(least, min(EXPENSIVE_BATCH, EXPENSIVE_ENTRIES // dimension))
+        return min(rows, int(self._growth * max(least, BATCH_PER_SUPPORT * np.count_nonzero(self._members.weights))))
+
+    def begin(self) -> None:
+        start = self._warm_start
+        if start is None:
+            centre = rough_centre(self._source)
+        else:
+            centre = as_vector(start.center if isinstance(start, BallResult) else start, "warm_start", self._dimension)
+        self._scan_from(centre, floor=0.0)
+        self.best = _Answer(centre, float(self._found.reaches.max()), self._found.indices[:1], np.ones(1), 0.0)
+        if isinstance(start, BallResult):
+            self._adopt(to_host(start.support), to_host(start.weights))
+        self._add_found()
+        self._check_scale()
+        largest = self._members.radii.argmax()
+        self._keep_weights(np.arange(len(self._members.radii)) == largest, float(self._members.radii[largest]))
+
+    def _check_scale(self) -> None:
+        if self.best.radius < SMALLEST_DISTANCE and (self._members.offsets.any() or self.best.radius):
+            raise ValueError("centers lie so close together that their squared distances underflow; rescale the data")
+
+    def _adopt(self, support: np.ndarray, weights: np.ndarray) -> None:
+        """Start from an earlier certificate. It is valid for any data, so this data need not be the same."""
+        exists = support < self._source.shape[0]
+        if exists.any():
+            self._add(support[exists], fetch_balls(self._source, support[exists]), weights[exists])
+            members = self._members = self._members._replace(
+                weights=self._members.weights / self._members.weights.sum()
+            )
+            self._keep_weights(members.weights, radius_bound(members.offsets, members.radii, members.weights))
+
+    def _keep_weights(self, weights: np.ndarray, lower: float) -> None:
+        if lower >= self.best.lower:
+            used = np.flatnonzero(weights)
+            used = used[np.argsort(self._members.indices[used])]
+            self.best = self.best._replace(
+                support=self._members.indices[used], weights=1.0 * weights[used], lower=lower
+            )
+
+    def _scan_from(self, centre: np.ndarray, floor: float) -> None:
+        self._centre, self._floor = centre, floor
+        self._found = scan_farthest(self._source, centre, self._batch(), floor)
+
+    def _add(self, indices: np.ndarray, balls: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Add those of these balls that are not copies of others, and return their positions. `balls` is overwritten."""
+        if self._origin is None:
+            self._origin = balls[0, 1:] + (balls[:, 1:] - balls[0, 1:]).mean(axis=0)
+        balls[:, 1:] -= self._origin
+        prints, known = balls @ self._probes, len(self._members.indices)
+        fresh = first_copies(np.concatenate((self._members.prints, prints))) - known
+        fresh = fresh[fresh >= 0]
+        if len(fresh) < len(balls):
+            balls = balls[fresh]
+        added = indices[fresh], balls[:, 0], balls[:, 1:], prints[fresh], weights[fresh]
+        self._members = _Members(*map(np.concatenate, zip(self._members, added, strict=True)))
+        return fresh
+
+    def _add_found(self) -> int:
+        indices, reaches, balls = self._found
+        new = np.flatnonzero(~np.isin(indices, self._members.indices))
+        if not len(new):
+            return 0
+        new = new[np.argsort(indices[new])]
+        balls = fetch_balls(self._source, indices[new]) if balls is None else balls[new]
+        fresh = self._add(indices[new], balls, np.zeros(len(new)))
+        return int((reaches[new[fresh]] > self._floor).sum())
+
+    def renew(self, growth: float, prune: bool) -> int:
+        self._growth = growth
+        if self._source.scans == 1:
+            return len(self._members.indices)  # `begin` added them, to have a lower bound
+        if prune:
+            kept = np.flatnonzero((self._members.weights > 0) | (self._reaches >= self._found.reaches.min()))
+            self._members = _Members(*(field[kept] for field in self._members))
+            in_gram = kept[kept < len(self._gram)]
+            self._gram = self._gram[np.ix_(in_gram, in_gram)]
+        return self._add_found()
+
+    def restrict(self) -> RestrictedBall:
+        _, radii, offsets, _, weights = self._members
+        centres, centre = offsets, self._centre - self._origin
+        self._span = None
+        if self._dimension > SPAN_RATIO * len(radii) and offsets.any():
+            self._gram = extend_gram(self._gram, offsets[len(self._gram) :] @ offsets.T)
+            self._span = Span(self._gram)
+            centres, centre = self._span.coordinates(), self._span.locate(offsets @ centre)
+        self._restricted = RestrictedBall(self._backend, centres, radii, centre, weights)
+        return self._restricted
+
+    def scan(self) -> None:
+        answer = self._restricted
+        _, radii, offsets, _, _ = self._members = self._members._replace(weights=answer.weights)
+        offset = answer.centre if self._span is None else self._span.combination(answer.centre) @ offsets
+        centre = self._origin + offset
+        kernels = self._source.scanner.host()
+        # The span's rounding must not reach the bound, so it is computed again from the centres themselves.
+        variance = answer.weights @ kernels.squared_distances(offsets, answer.weights @ offsets)
+        mean = answer.weights @ radii
+        self._keep_weights(answer.weights, mean + math.sqrt(max(variance - answer.weights @ (radii - mean) ** 2, 0.0)))
+        self._reaches = np.sqrt(kernels.squared_distances(offsets, centre - self._origin)) + radii
+        # A ball violates only if it is worse than every member, so copies of members never do.
+        self._scan_from(centre, floor=float(self._reaches.max()) * (1 + TIE))
+        if self._found.reaches.max() < self.best.radius:
+            self.best = self.best._replace(centre=centre, radius=float(self._found.reaches.max()))
+
+
+def enclosing_ball(centers: Any, radii: Any = None, warm_start: Any = None, **settings: Any) -> BallResult:
+    """Return the smallest ball that holds the given balls, or the given points if `radii` is None.
+
+    Args:
+        centers: one row for each ball, in a NumPy, CuPy, memory-mapped, Zarr or Dask array. It is never copied whole.
+        radii: one for each ball, not negative.
+        warm_start: an earlier result, or a guess at the centre.
+        **settings: see `Settings`. `tol` bounds (radius − lower_bound)/radius, and `max_iter` the rounds.
+    """
+    options = make_settings(settings)
+    meter = Meter(options.time_limit)
+    log = Log(options, meter)
+    source, backend, note = open_source(("centers", "radii"), centers, radii, options.backend, STRIP_ROWS)
+    log.say(f"gpusocp: enclosing ball of {source.shape[0]} balls in {source.shape[1]} dimensions on {backend.name}")
+    source.watch = watch = ScanWatch(meter, log)
+    model = BallModel(source, backend, warm_start)
+    status = solve_by_working_set(model, options, meter, log, watch)
+    centre, radius, support, weights, lower = model.best
+    if status in (Status.inaccurate, Status.numerical_error) and radius - lower < np.linalg.norm(np.spacing(centre)):
+        status = Status.inaccurate
+        note = f"The gap is the rounding of the centre to float64; subtract the data's offset to close it. {note}"
+    centre, support, weights = (place(array, source.device_input) for array in (centre, support, weights))
+    common = common_fields(status, model.bounds, source.scans, meter, log, backend, note)
+    return BallResult(center=centre, radius=radius, support=support, weights=weights, **common)

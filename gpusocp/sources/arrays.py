@@ -1,0 +1,95 @@
+"""Sources in this process: arrays in memory or on a device, memory maps, data frames and chunked files."""
+
+from __future__ import annotations
+
+import mmap
+from typing import Any
+
+import numpy as np
+
+from ..backends import Array, Backend, on_device, place
+from ..backends.scan import Scanner
+from .tiles import Source, Strip
+
+# A tile that is only a view can be large, which spreads the interpreter's cost per tile...
+VIEW_ENTRIES = 1 << 24
+# ...but one that is read, converted or sent to a device is held in memory.
+COPY_ENTRIES = 1 << 21
+# Enough rows that a tile's column sums are few beside its entries, and in column order, enough for whole disk reads.
+MIN_ROWS, MIN_ROWS_BY_COLUMNS = 512, 8192
+# The data may take this share of the device's free memory. The working set needs the rest.
+DEVICE_SHARE = 0.6
+
+
+def _is_mapped(array: Any) -> bool:
+    while isinstance(array, np.ndarray):
+        array = array.base
+    return isinstance(array, mmap.mmap)
+
+
+def _cuts(size: int, step: int) -> list[slice]:
+    return [slice(start, min(start + step, size)) for start in range(0, size, step)]
+
+
+class ArraySource(Source):
+    def __init__(self, names: tuple[str, str], matrix: Any, vector: Any, backend: Backend, max_rows: int) -> None:
+        super().__init__(names, matrix.shape, Scanner(backend.name))
+        self._matrix, self._vector = matrix, vector
+        self.device_input = on_device(matrix)
+        self._is_array = self.device_input or isinstance(matrix, np.ndarray)
+        self.reads_whole_tiles = not self._is_array and not hasattr(matrix, "iloc")
+        self.expensive = self.reads_whole_tiles or _is_mapped(matrix)
+        self._held: dict[tuple[int, int], Array] = {}
+        self._keeps_tiles, self._upload = False, None
+        self._to_host = self.device_input and not backend.on_device
+        entries = VIEW_ENTRIES if self._is_read_in_place() else COPY_ENTRIES
+        if backend.on_device and not self.device_input:
+            entries = self._plan_transfers(entries)
+        height, width = self._tile_shape(entries, max_rows)
+        self.strips = [Strip(*item) for item in enumerate(_cuts(self.shape[0], height))]
+        self.bands = _cuts(self.shape[1], width)
+
+    def _is_read_in_place(self) -> bool:
+        matrix = self._matrix
+        is_plain = self._is_array and matrix.dtype in (np.float64, np.float32) and matrix.itemsize in matrix.strides
+        return is_plain and min(matrix.strides) >= 0 and not self._to_host
+
+    def _plan_transfers(self, entries: int) -> int:
+        """Keep host data on the device if it fits, else stream it or scan it here. Return the entries of a tile."""
+        device = self.scanner.device()
+        room = int(DEVICE_SHARE * device.free_bytes())
+        entry_bytes = 4 if getattr(self._matrix, "dtype", None) == np.float32 else 8
+        self._keeps_tiles = entry_bytes * self.shape[0] * self.shape[1] <= room
+        if not self._keeps_tiles and self.scanner.host().bytes_per_second >= device.stream_bytes_per_second:
+            return entries
+        self._upload = device.uploader()
+        # While streaming there is a tile, the one before it, and a tile's worth of temporaries.
+        return entries if self._keeps_tiles else max(min(entries, room // (3 * 8)), 1)
+
+    def _tile_shape(self, entries: int, max_rows: int) -> tuple[int, int]:
+        rows, columns = self.shape
+        by_columns = not self._is_array or abs(self._matrix.strides[0]) < abs(self._matrix.strides[1])
+        chunk_height, chunk_width = (self.reads_whole_tiles and getattr(self._matrix, "chunks", None)) or (1, 1)
+        least = 1 if self.reads_whole_tiles else MIN_ROWS_BY_COLUMNS if by_columns else MIN_ROWS
+        height = min(max(entries // columns, least), rows, max_rows, entries)
+        height = max(height // chunk_height, 1) * chunk_height
+        return height, max(entries // (height * chunk_width), 1) * chunk_width
+
+    def _read(self, rows: slice, columns: slice) -> Array:
+        if hasattr(self._matrix, "iloc"):
+            return self._matrix.iloc[rows, columns].to_numpy(np.float64, na_value=np.nan)
+        tile = self._matrix[rows, columns]
+        return tile if self.device_input and not self._to_host else place(tile, device=False)
+
+    def tile(self, strip: Strip, band: int) -> Array:
+        key = strip.number, band
+        if key not in self._held:
+            self.watch((strip.number * len(self.bands) + band) / (len(self.strips) * len(self.bands)))
+            if not self._keeps_tiles:
+                self._held.clear()
+            tile = self._read(strip.rows, self.bands[band])
+            self._held[key] = self._upload(tile) if self._upload else tile
+        return self._held[key]
+
+    def vector(self, strip: Strip) -> Array:
+        return None if self._vector is None else self._vector[strip.rows].reshape(-1)

@@ -1,0 +1,126 @@
+"""The passes over a set of balls: the matrix holds their centres and the vector their radii."""
+
+from __future__ import annotations
+
+import operator
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ..backends import Array, to_host
+from ..backends.scan import Scanner
+from .ranking import highest, shortlist
+from .tiles import Corner, Handle, Source, Strip, check_sums, check_vector, host_floats
+
+# The mean of this many rows is a good first centre: its error is small beside the spread of the distances.
+SAMPLE_ROWS = 512
+
+
+class Farthest(NamedTuple):
+    indices: np.ndarray
+    reaches: np.ndarray  # distance from the centre plus radius
+    balls: np.ndarray | None  # a row (radius, centre) for each, where fetching them later would cost another pass
+
+
+def _squares(scanner: Scanner, tile: Array, point: np.ndarray, corner: Corner | None) -> Array:
+    kernels = scanner(tile)
+    squares = kernels.squared_distances(tile, kernels.asarray(point))
+    check_sums(kernels.xp, squares, tile, corner)
+    return squares
+
+
+def _rank(
+    scanner: Scanner, squares: Array, radii: Array, first: int, check: bool, count: int, floor: float
+) -> Farthest:
+    kernels = scanner(squares)
+    reaches = kernels.xp.sqrt(squares)
+    if radii is not None:
+        radii = kernels.asarray(radii)
+        if check:
+            check_vector(kernels.xp, radii, "radii", first)
+            if radii.min() < 0:
+                at = int(radii.argmin())
+                raise ValueError(f"radii must not be negative, but has {float(radii[at])} at position {first + at}")
+        reaches += radii
+    positions, highest_reaches = shortlist(kernels.xp, reaches, count, floor)
+    return Farthest(positions + first, highest_reaches, None)
+
+
+def _take(tile: Array, indices: np.ndarray, first: int) -> np.ndarray:
+    return np.zeros(len(indices)) if tile is None else to_host(tile[indices - first])
+
+
+def _join(*parts: np.ndarray) -> np.ndarray:
+    return np.concatenate([part.reshape(len(part), -1) for part in parts], axis=1, dtype=np.float64)
+
+
+def _fetch(source: Source, strip: Strip, indices: Handle) -> Handle:
+    first = strip.rows.start
+    centres = (source.call(_take, source.tile(strip, band), indices, first) for band in range(len(source.bands)))
+    return source.call(_join, source.call(_take, source.vector(strip), indices, first), *centres)
+
+
+def _with_balls(found: Farthest, balls: np.ndarray) -> Farthest:
+    return found._replace(balls=balls)
+
+
+def _merge(count: int, floor: float, left: Farthest, right: Farthest) -> Farthest:
+    reaches = np.concatenate((left.reaches, right.reaches))
+    kept = highest(reaches, count, floor)
+    balls = None if left.balls is None or right.balls is None else np.concatenate((left.balls, right.balls))[kept]
+    return Farthest(np.concatenate((left.indices, right.indices))[kept], reaches[kept], balls)
+
+
+def scan_farthest(source: Source, centre: np.ndarray, count: int, floor: float) -> Farthest:
+    """Find the balls that reach farthest from `centre`; `ranking.highest` explains `count` and `floor`."""
+
+    def task(strip: Strip) -> Handle:
+        parts = (
+            source.call(_squares, source.scanner, source.tile(strip, band), centre[columns], source.corner(strip, band))
+            for band, columns in enumerate(source.bands)
+        )
+        squares, radii = source.fold(operator.add, parts), source.vector(strip)
+        found = source.call(_rank, source.scanner, squares, radii, strip.rows.start, not source.scans, count, floor)
+        if not source.reads_whole_tiles:
+            return found
+        return source.call(_with_balls, found, _fetch(source, strip, source.call(operator.itemgetter(0), found)))
+
+    farthest = source.sweep(task, partial(_merge, count, floor))
+    source.scans += 1
+    return farthest
+
+
+def fetch_balls(source: Source, indices: np.ndarray) -> np.ndarray:
+    """Return a row (radius, centre) for each of these sorted indices, of which there must be some."""
+
+    def within(strip: Strip) -> np.ndarray:
+        return indices[slice(*np.searchsorted(indices, (strip.rows.start, strip.rows.stop)))]
+
+    def task(strip: Strip) -> Handle:
+        return source.call(_listed, _fetch(source, strip, within(strip)))
+
+    parts = source.sweep(task, operator.add, [strip for strip in source.strips if len(within(strip))])
+    return parts[0] if len(parts) == 1 else np.concatenate(parts)
+
+
+def _listed(part: np.ndarray) -> list[np.ndarray]:
+    return [part]
+
+
+def _sample_mean(tile: Array) -> np.ndarray:
+    # An odd step is less likely to fall in with a period of the data.
+    sample = tile[:: len(tile) // SAMPLE_ROWS | 1]
+    with np.errstate(all="ignore"):
+        mean = host_floats(sample.mean(axis=0, dtype=np.float64))
+    return np.nan_to_num(mean, nan=0.0, posinf=0.0, neginf=0.0)  # the first scan reports bad entries
+
+
+def rough_centre(source: Source) -> np.ndarray:
+    """Return the mean of some rows of the first strip."""
+
+    def task(strip: Strip) -> Handle:
+        means = (source.call(_sample_mean, source.tile(strip, band)) for band in range(len(source.bands)))
+        return source.fold(np.append, means)
+
+    return source.sweep(task, np.append, source.strips[:1])

@@ -1,0 +1,208 @@
+"""A regression's X and y as the Lasso sees them, and the two kinds that are never tiled: sparse and implicit."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..backends import Backend, on_device, place, to_host
+from ..operators import CallerOperator
+from ..validation import as_vector
+from .tiles import not_finite, too_large
+
+# A sparse solve passes over each vector of samples about this often for each pass over the columns.
+VECTOR_PASSES = 4
+# An operator's columns are computed and kept while they have no more entries than this.
+OPERATOR_ENTRIES = 1 << 24
+
+
+class Measures(NamedTuple):
+    """What a scan learns about coefficients w and a dual point u."""
+
+    correlations: np.ndarray  # X'u
+    residual_squared: float  # ‖y − Xw‖²
+    dual_squared: float  # ‖u‖²
+    alignment: float  # y'u
+
+
+class Design:
+    """With an intercept, X and y stand for their centred forms everywhere, though X is never changed or copied.
+
+    All arguments and results are on the host.
+    """
+
+    expensive = False
+
+    def __init__(self, shape: tuple[int, int], backend: Backend, centred: bool, device_input: bool) -> None:
+        self.shape, self.backend, self.centred, self.device_input = shape, backend, centred, device_input
+        self.means = np.zeros(shape[1])
+        self.target_mean = 0.0
+        self.scans = 0
+
+    def first_scan(self) -> Measures:
+        """Check the data, find the means, and measure w = 0 with u = y."""
+        raise NotImplementedError
+
+    def target(self) -> np.ndarray:
+        raise NotImplementedError
+
+    def columns(self, features: np.ndarray) -> Any:
+        """Return a row for each of these increasing features: dense and centred, or a CSR array and not centred."""
+        raise NotImplementedError
+
+    def correlate(self, dual: np.ndarray) -> np.ndarray:
+        """Scan for X'u."""
+        raise NotImplementedError
+
+    def prefers_span(self, count: int) -> bool:
+        """Whether this many features are better handled through their Gram matrix than through their columns."""
+        return False
+
+    def can_gather(self, count: int) -> bool:
+        """Whether this many columns can be held. If not, the working set becomes the whole `transposed` operator."""
+        return True
+
+    def transposed(self) -> CallerOperator:
+        raise NotImplementedError
+
+    def gram(self, features: np.ndarray, known: int, coefficients: np.ndarray) -> np.ndarray:
+        """Return M[:, known:]'M, where M is the columns of `features` and then the residual of `coefficients`."""
+        raise NotImplementedError
+
+    def measure(self, features: np.ndarray, coefficients: np.ndarray, mix: np.ndarray) -> Measures:
+        """Scan with u = M·mix, where M is the columns of `features` and then y."""
+        raise NotImplementedError
+
+
+class _WholeDesign(Design):
+    """A design whose products are taken in one piece, with y in memory."""
+
+    def __init__(self, X: Any, y: Any, backend: Backend, centred: bool) -> None:
+        super().__init__(X.shape, backend, centred, on_device(X))
+        self._target = as_vector(y, "y", X.shape[0])
+        if centred:
+            self.target_mean = float(self._target.mean())
+            self._target -= self.target_mean
+
+    def _products(self, vector: np.ndarray) -> np.ndarray:
+        raise NotImplementedError
+
+    def _bad_entry(self) -> ValueError:
+        raise NotImplementedError
+
+    def first_scan(self) -> Measures:
+        with np.errstate(all="ignore"):
+            squared = float(self._target @ self._target)
+            if not math.isfinite(squared):
+                raise too_large("y")
+            if self.centred:
+                self.means = self._products(np.ones(self.shape[0])) / self.shape[0]
+            correlations = self.correlate(self._target)
+        if not np.isfinite(correlations).all():
+            raise self._bad_entry()
+        return Measures(correlations, squared, squared, squared)
+
+    def target(self) -> np.ndarray:
+        return self._target
+
+    def correlate(self, dual: np.ndarray) -> np.ndarray:
+        self.scans += 1
+        products = self._products(dual)
+        return products - dual.sum() * self.means if self.centred else products
+
+
+def _compressed(X: Any) -> Any:
+    """Return X as a float64 CSR or CSC array, on the caller's own index and value arrays where they will do."""
+    X = to_host(X) if on_device(X) else X
+    if X.format not in ("csr", "csc"):
+        return sp.csc_array(X.astype(np.float64))
+    kind = sp.csr_array if X.format == "csr" else sp.csc_array
+    try:
+        matrix = kind((X.data.astype(np.float64, copy=False), X.indices, X.indptr), shape=X.shape)
+        matrix.check_format()
+    except ValueError as error:
+        raise ValueError(f"X is not a valid sparse matrix: {error}") from None
+    if not matrix.has_canonical_format:
+        matrix = matrix.copy()
+        matrix.sum_duplicates()
+    return matrix
+
+
+class SparseDesign(_WholeDesign):
+    def __init__(self, X: Any, y: Any, backend: Backend, centred: bool) -> None:
+        super().__init__(X, y, backend, centred)
+        self._matrix = _compressed(X)
+        self._kernels = backend.matrix(self._matrix)
+        self._gathered: tuple[np.ndarray, Any] = np.empty(0), None
+
+    def _products(self, vector: np.ndarray) -> np.ndarray:
+        out = self.backend.xp.empty(self.shape[1])
+        self._kernels.rmatvec(self.backend.asarray(vector), out)
+        return self.backend.to_host(out)
+
+    def _bad_entry(self) -> ValueError:
+        matrix = self._matrix
+        entry = int(np.isfinite(matrix.data).argmin())
+        if np.isfinite(matrix.data[entry]):
+            return too_large("X")
+        position = int(np.searchsorted(matrix.indptr, entry, side="right")) - 1, int(matrix.indices[entry])
+        return not_finite("X", matrix.data[entry], position if matrix.format == "csr" else position[::-1])
+
+    def columns(self, features: np.ndarray) -> Any:
+        if not np.array_equal(features, self._gathered[0]):
+            self._gathered = features, self._matrix[:, features].T.tocsr()
+        return self._gathered[1]
+
+    def prefers_span(self, count: int) -> bool:
+        return count**2 < count * self._matrix.nnz / self.shape[1] + VECTOR_PASSES * self.shape[0]
+
+    def _combine(self, features: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        return weights @ self.columns(features) - weights @ self.means[features]
+
+    def gram(self, features: np.ndarray, known: int, coefficients: np.ndarray) -> np.ndarray:
+        rows, means = self.columns(features), self.means[features]
+        residual = self._target - self._combine(features, coefficients)
+        products = (rows[known:] @ rows.T).toarray() - self.shape[0] * np.outer(means[known:], means)
+        last = np.append(rows @ residual - residual.sum() * means, residual @ residual)
+        return np.block([[products, last[known:-1, None]], [last]])
+
+    def measure(self, features: np.ndarray, coefficients: np.ndarray, mix: np.ndarray) -> Measures:
+        residual = self._target - self._combine(features, coefficients)
+        dual = mix[-1] * self._target + self._combine(features, mix[:-1])
+        return Measures(self.correlate(dual), residual @ residual, dual @ dual, self._target @ dual)
+
+
+class OperatorDesign(_WholeDesign):
+    def __init__(self, X: Any, y: Any, backend: Backend, centred: bool) -> None:
+        super().__init__(X, y, backend, centred)
+        self._operator = X
+
+    def _apply(self, method: str, vector: np.ndarray) -> np.ndarray:
+        try:
+            image = getattr(self._operator, method)(place(vector.copy(), self.device_input))
+        except (NotImplementedError, AttributeError):
+            raise TypeError(f"X is an operator without {method}, which the solver needs") from None
+        return np.array(to_host(image), dtype=np.float64).reshape(-1)
+
+    def _products(self, vector: np.ndarray) -> np.ndarray:
+        return self._apply("rmatvec", vector)
+
+    def _bad_entry(self) -> ValueError:
+        return ValueError("X must be finite, but its product with y is not")
+
+    def columns(self, features: np.ndarray) -> Any:
+        rows, unit = np.empty((len(features), self.shape[0])), np.zeros(self.shape[1])
+        for row, feature in zip(rows, features, strict=True):
+            unit[feature] = 1.0
+            row[:] = self._apply("matvec", unit) - self.means[feature]
+            unit[feature] = 0.0
+        return rows
+
+    def can_gather(self, count: int) -> bool:
+        return count * self.shape[0] <= OPERATOR_ENTRIES
+
+    def transposed(self) -> CallerOperator:
+        return CallerOperator(self.backend, self._operator, "X", transposed=True)

@@ -1,0 +1,94 @@
+"""Recognising the caller's matrix and vector, and checking all that can be checked without reading them."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..backends import Backend, on_device, place, select_backend, to_host
+from ..validation import is_operator
+from .arrays import ArraySource
+from .tiles import Source
+
+
+class Opened(NamedTuple):
+    source: Source
+    backend: Backend
+    note: str
+
+
+def is_dask(value: Any) -> bool:
+    return hasattr(value, "__dask_graph__")
+
+
+def is_sparse(value: Any) -> bool:
+    """Whether this is a SciPy or cupyx sparse matrix."""
+    return sp.issparse(value) or (on_device(value) and hasattr(value, "nnz"))
+
+
+def check_real(dtype: Any, name: str) -> None:
+    if getattr(dtype, "kind", "O") not in "biuf":
+        raise TypeError(f"{name} must hold real numbers, not {dtype}")
+
+
+def check_matrix_shape(shape: tuple[int, ...], name: str) -> None:
+    if len(shape) != 2 or not min(shape):
+        raise ValueError(f"{name} must be a matrix with at least one row and one column, but has shape {tuple(shape)}")
+
+
+def _sliceable(value: Any, name: str) -> Any:
+    """Return something with a shape that can be read in slices, copying nothing but lists."""
+    if np.ma.isMaskedArray(value) and np.ma.is_masked(value):
+        raise ValueError(f"{name} has masked entries; fill or remove them")
+    if is_sparse(value) or is_operator(value):
+        raise TypeError(f"{name} must be a dense array, not a {type(value).__name__}")
+    if is_dask(value):
+        if not hasattr(value, "chunks"):
+            raise TypeError(f"{name} must be a Dask array; convert it with to_dask_array(lengths=True)")
+        if math.isnan(sum(value.shape)):
+            raise ValueError(f"{name} has chunks of unknown size; call compute_chunk_sizes() on it first")
+    elif hasattr(value, "iloc") and value.ndim == 2:
+        for dtype in value.dtypes:
+            check_real(dtype, name)
+        return value
+    elif on_device(value):
+        value = place(value, device=True)
+    elif not (hasattr(value, "chunks") and isinstance(getattr(value, "dtype", None), np.dtype)) or hasattr(
+        value, "dims"
+    ):
+        try:
+            value = np.asarray(to_host(value))
+        except ValueError as error:
+            raise ValueError(f"{name} is not a rectangular array of numbers: {error}") from None
+    check_real(value.dtype, name)
+    return value
+
+
+def _as_column(value: Any, name: str, size: int) -> Any:
+    vector = _sliceable(value, name)
+    if hasattr(vector, "iloc"):
+        vector = vector.to_numpy(np.float64, na_value=np.nan)
+    if sum(length != 1 for length in vector.shape) > 1:
+        raise ValueError(f"{name} must be a vector, but has shape {vector.shape}")
+    if math.prod(vector.shape) != size:
+        raise ValueError(f"{name} must have {size} entries, but has {math.prod(vector.shape)}")
+    return vector if vector.shape == (size,) else vector[...].reshape(-1)
+
+
+def open_source(names: tuple[str, str], matrix: Any, vector: Any, backend_name: str, max_rows: int) -> Opened:
+    """Return the source of a dense matrix and of a vector, or None, with an entry per row; and the back end to use."""
+    matrix = _sliceable(matrix, names[0])
+    check_matrix_shape(matrix.shape, names[0])
+    if vector is not None:
+        vector = _as_column(vector, names[1], matrix.shape[0])
+    backend, note = select_backend(backend_name, math.prod(matrix.shape), on_device(matrix))
+    if is_dask(matrix):
+        from .cluster import DaskSource
+
+        return Opened(DaskSource(names, matrix, vector, backend), backend, note)
+    if is_dask(vector):
+        vector = vector.compute()
+    return Opened(ArraySource(names, matrix, vector, backend, max_rows), backend, note)

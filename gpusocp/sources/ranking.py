@@ -1,0 +1,52 @@
+"""Picking the highest of a scan's scores, so that repeated rows or columns cannot crowd out the others."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from ..backends import Array, to_host
+
+# Copies of one row get scores this close, even where a kernel sums them in different orders.
+TIE = 1e-14
+# A sample of one score in this many gives a cut-off. It is prime, so that periodic data does not defeat it.
+SAMPLE_STRIDE = 31
+
+
+def _opens_group(descending: np.ndarray) -> np.ndarray:
+    opens = np.ones(len(descending), bool)
+    opens[1:] = descending[1:] < descending[:-1] * (1 - TIE)
+    return opens
+
+
+def highest(scores: np.ndarray, count: int, floor: float) -> np.ndarray:
+    """Return the positions of the `count` highest distinct scores, highest first, and then of some that tie with them.
+
+    A tie is often a copy, but in symmetric data it is not. So up to `count` ties above `floor` are returned too, for
+    the caller to compare.
+    """
+    order = np.argsort(-scores)
+    descending = scores[order]
+    opens = _opens_group(descending)
+    leaders = np.flatnonzero(opens)
+    end = leaders[count] if len(leaders) > count else len(order)
+    ties = np.flatnonzero(~opens[:end] & (descending[:end] > floor))
+    return order[np.concatenate((leaders[:count], ties[:: len(ties) // count + 1]))]
+
+
+def shortlist(xp: Any, scores: Array, count: int, floor: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return `highest` and its scores, on the host, without sorting or moving most of a long vector."""
+    cutoff = 0.0
+    if len(scores) > SAMPLE_STRIDE * count:
+        sample = np.sort(to_host(scores[::SAMPLE_STRIDE]))[::-1]
+        distinct = sample[_opens_group(sample)]
+        # About three times as many scores as are wanted lie above this one, unless they repeat.
+        cutoff = float(distinct[min(3 * count // SAMPLE_STRIDE + 3, len(distinct) - 1)])
+    for least in (cutoff, float(distinct[min(count, len(distinct) - 1)]) if cutoff else 0.0):
+        positions = xp.flatnonzero(scores >= least)
+        values = to_host(scores[positions])
+        chosen = highest(values, count, floor)
+        if not least or _opens_group(np.sort(values[chosen])[::-1]).sum() >= count:
+            break
+    return to_host(positions)[chosen], values[chosen]

@@ -1,0 +1,188 @@
+"""The Lasso's passes over a dense X. Only the direct form of a wide problem ever holds a whole vector of samples."""
+
+from __future__ import annotations
+
+import math
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ..backends import Array, Backend, to_host
+from ..backends.scan import Scanner
+from .designs import Design, Measures
+from .tiles import Corner, Handle, Source, Strip, check_sums, check_vector, host_floats, too_large
+
+# The Gram matrix squares the condition number, so it is used only where the samples far outnumber the features...
+SAMPLES_PER_FEATURE = 3
+# ...and, in memory, only where their columns are too large to be cheap in themselves.
+CHEAP_ENTRIES = 1 << 18
+
+
+def _add_each(left: tuple, right: tuple) -> tuple:
+    return tuple(map(operator.add, left, right))
+
+
+def _target_sums(scanner: Scanner, y: Array, first: int) -> tuple[float, float, float]:
+    kernels = scanner(y)
+    y = kernels.asarray(y)
+    check_vector(kernels.xp, y, "y", first)
+    return float(y.sum()), float(y.min()), float(y.max())
+
+
+def _merge_target_sums(left: tuple, right: tuple) -> tuple[float, float, float]:
+    return left[0] + right[0], min(left[1], right[1]), max(left[2], right[2])
+
+
+def _centred_target(scanner: Scanner, y: Array, mean: float) -> Array:
+    return scanner(y).asarray(y) - mean
+
+
+def _products(scanner: Scanner, tile: Array, vector: Array, corner: Corner | None = None) -> list[np.ndarray]:
+    """Return, in a list, vector'·tile, or the column sums if there is no vector."""
+    kernels = scanner(tile)
+    products = kernels.column_products(tile, kernels.xp.ones(len(tile)) if vector is None else kernels.asarray(vector))
+    check_sums(kernels.xp, products, tile, corner)
+    return [to_host(products)]
+
+
+def _packed(*parts: Any) -> tuple:
+    return tuple(np.concatenate(part) if isinstance(part, list) else part for part in parts)
+
+
+def _take_columns(scanner: Scanner, tile: Array, places: np.ndarray, means: np.ndarray) -> list[Array]:
+    kernels = scanner(tile)
+    by_rows = isinstance(tile, np.ndarray) and tile.flags.c_contiguous  # `take` is faster, but copies other layouts
+    columns = (tile.take(places, axis=1) if by_rows else tile[:, places]).astype(np.float64, copy=False)
+    if means.any():
+        columns -= kernels.asarray(means)
+    return [columns]
+
+
+def _side_by_side(scanner: Scanner, parts: list[Array]) -> Array:
+    return parts[0] if len(parts) == 1 else scanner(parts[0]).xp.concatenate(parts, axis=1)
+
+
+def _on_host(array: Array) -> list[np.ndarray]:
+    return [host_floats(array)]
+
+
+def _gram(scanner: Scanner, columns: Array, y: Array, new: np.ndarray, coefficients: np.ndarray) -> tuple:
+    kernels = scanner(columns)
+    residual = kernels.asarray(y) - columns @ kernels.asarray(coefficients)
+    # A matrix times its own transpose takes half the work, which pays unless most products are known.
+    products = (columns.T @ columns)[new] if 2 * len(new) > columns.shape[1] else columns[:, new].T @ columns
+    return to_host(products), to_host(residual @ columns), float(residual @ residual)
+
+
+def _dual_and_sums(scanner: Scanner, columns: Array, y: Array, coefficients: np.ndarray, mix: np.ndarray) -> tuple:
+    kernels = scanner(columns)
+    y = kernels.asarray(y)
+    residual = y - columns @ kernels.asarray(coefficients)
+    dual = float(mix[-1]) * y + columns @ kernels.asarray(mix[:-1])
+    return dual, to_host(kernels.xp.stack((residual @ residual, dual @ dual, y @ dual, dual.sum())))
+
+
+def _sum_and_square(vector: Array) -> np.ndarray:
+    return np.array([float(vector.sum()), float(vector @ vector)])
+
+
+class TiledDesign(Design):
+    def __init__(self, source: Source, backend: Backend, centred: bool) -> None:
+        super().__init__(source.shape, backend, centred, source.device_input)
+        self.source, self.expensive = source, source.expensive
+
+    def _scan(self, task: Callable[[Strip], Handle]) -> Any:
+        totals = self.source.sweep(task, _add_each)
+        self.scans = self.source.scans = self.scans + 1
+        return totals
+
+    def _target_of(self, strip: Strip) -> Handle:
+        return self.source.call(_centred_target, self.source.scanner, self.source.vector(strip), self.target_mean)
+
+    def _products_of(self, strip: Strip, vector: Handle) -> Handle:
+        source = self.source
+        bands = range(len(source.bands))
+        parts = (source.call(_products, source.scanner, source.tile(strip, band), vector) for band in bands)
+        return source.fold(operator.add, parts)
+
+    def _columns_of(self, strip: Strip, features: np.ndarray) -> Handle:
+        source = self.source
+        parts = (
+            source.call(
+                _take_columns, source.scanner, source.tile(strip, band), places, self.means[source.bands[band]][places]
+            )
+            for band, places in source.bands_holding(features)
+        )
+        return source.call(_side_by_side, source.scanner, source.fold(operator.add, parts))
+
+    def first_scan(self) -> Measures:
+        source, scanner, samples = self.source, self.source.scanner, self.shape[0]
+        total, least, most = source.sweep(
+            lambda strip: source.call(_target_sums, scanner, source.vector(strip), strip.rows.start), _merge_target_sums
+        )
+        if self.centred:
+            self.target_mean = least if least == most else total / samples
+
+        def task(strip: Strip) -> Handle:
+            y, products, sums = self._target_of(strip), [], []
+            for band in range(len(source.bands)):
+                tile = source.tile(strip, band)
+                products.append(source.call(_products, scanner, tile, y, source.corner(strip, band)))
+                if self.centred:
+                    sums.append(source.call(_products, scanner, tile, None))
+            joined = (source.fold(operator.add, parts) if parts else 0.0 for parts in (products, sums))
+            return source.call(_packed, *joined, source.call(_sum_and_square, y))
+
+        products, sums, (total, squared) = self._scan(task)
+        if not math.isfinite(squared):
+            raise too_large("y")
+        self.means += sums / samples
+        return Measures(products - total * self.means, squared, squared, squared)
+
+    def target(self) -> np.ndarray:
+        source = self.source
+        return np.concatenate(source.sweep(lambda strip: source.call(_on_host, self._target_of(strip)), operator.add))
+
+    def columns(self, features: np.ndarray) -> Any:
+        source = self.source
+        parts = source.sweep(lambda strip: source.call(_on_host, self._columns_of(strip, features)), operator.add)
+        self.scans += source.reads_whole_tiles
+        return np.ascontiguousarray(np.concatenate(parts).T)
+
+    def correlate(self, dual: np.ndarray) -> np.ndarray:
+        (products,) = self._scan(lambda strip: self.source.call(_packed, self._products_of(strip, dual[strip.rows])))
+        return products - dual.sum() * self.means if self.centred else products
+
+    def prefers_span(self, count: int) -> bool:
+        samples = self.shape[0]
+        return samples > SAMPLES_PER_FEATURE * count and (self.expensive or samples * count > CHEAP_ENTRIES)
+
+    def gram(self, features: np.ndarray, known: int, coefficients: np.ndarray) -> np.ndarray:
+        source, order = self.source, np.argsort(features)
+        place = np.argsort(order)
+
+        def task(strip: Strip) -> Handle:
+            columns, y = self._columns_of(strip, features[order]), self._target_of(strip)
+            return source.call(_gram, source.scanner, columns, y, place[known:], coefficients[order])
+
+        products, with_residual, squared = self._scan(task)
+        last = np.append(with_residual[place], squared)
+        return np.block([[products[:, place], last[known:-1, None]], [last]])
+
+    def measure(self, features: np.ndarray, coefficients: np.ndarray, mix: np.ndarray) -> Measures:
+        source, order = self.source, np.argsort(features)
+        is_used = (coefficients[order] != 0) | (mix[order] != 0)
+        is_used[0] = True
+        used = order[is_used]
+        weights = coefficients[used], np.append(mix[used], mix[-1])
+
+        def task(strip: Strip) -> Handle:
+            columns, y = self._columns_of(strip, features[used]), self._target_of(strip)
+            pair = source.call(_dual_and_sums, source.scanner, columns, y, *weights)
+            dual, sums = (source.call(operator.itemgetter(part), pair) for part in range(2))
+            return source.call(_packed, self._products_of(strip, dual), sums)
+
+        products, (*sums, total) = self._scan(task)
+        return Measures(products - total * self.means, *sums)

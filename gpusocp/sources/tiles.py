@@ -1,0 +1,104 @@
+"""A matrix and a vector beside it, cut into tiles that are read one at a time."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator
+from functools import reduce
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..backends import Array, to_host
+from ..backends.scan import Scanner
+
+Handle = Any  # a value, or on a cluster the promise of one
+
+
+class Strip(NamedTuple):
+    """One band of rows."""
+
+    number: int
+    rows: slice
+
+
+class Source:
+    """A pass is written once, as calls on handles. Here they run at once; a cluster's source makes a graph of them."""
+
+    expensive = False  # whether a pass reads a file or crosses a network, and so costs far more than a solve
+    reads_whole_tiles = False  # whether taking a few entries from each tile costs as much as a pass
+    device_input = False
+
+    def __init__(self, names: tuple[str, str], shape: tuple[int, int], scanner: Scanner) -> None:
+        self.name, self.vector_name = names
+        self.shape, self.scanner = shape, scanner
+        self.strips: list[Strip] = []
+        self.bands: list[slice] = []  # of columns
+        self.scans = 0
+        self.watch: Callable[[float], None] = lambda share: None  # told what share of a pass is done; it may raise
+
+    def tile(self, strip: Strip, band: int) -> Handle:
+        raise NotImplementedError
+
+    def vector(self, strip: Strip) -> Handle:
+        """Return the strip's part of the vector, or None if there is none."""
+        raise NotImplementedError
+
+    def call(self, function: Callable[..., Any], *arguments: Any) -> Handle:
+        return function(*arguments)
+
+    def fold(self, merge: Callable[[Any, Any], Any], parts: Iterable[Handle]) -> Handle:
+        return reduce(merge, parts)
+
+    def sweep(
+        self, task: Callable[[Strip], Handle], merge: Callable[[Any, Any], Any], strips: list[Strip] | None = None
+    ) -> Any:
+        """Return the merged results of `task` on each strip, in order."""
+        with np.errstate(all="ignore"):
+            return self.fold(merge, map(task, strips or self.strips))
+
+    def bands_holding(self, columns: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+        """Yield each band that holds some of these sorted columns, with their places in it."""
+        for number, band in enumerate(self.bands):
+            first, last = np.searchsorted(columns, (band.start, band.stop))
+            if first < last:
+                yield number, columns[first:last] - band.start
+
+    def corner(self, strip: Strip, band: int) -> Corner | None:
+        """Return where a tile lies if this is the first scan, which checks the data, and otherwise None."""
+        return None if self.scans else Corner(self.name, strip.rows.start, self.bands[band].start)
+
+
+class Corner(NamedTuple):
+    name: str
+    row: int
+    column: int
+
+
+def not_finite(name: str, value: float, position: object) -> ValueError:
+    return ValueError(f"{name} must be finite, but has {'NaN' if np.isnan(value) else value} at position {position}")
+
+
+def too_large(name: str) -> ValueError:
+    return ValueError(f"{name} has entries so large that their squares overflow; rescale the data")
+
+
+def check_sums(xp: Any, sums: Array, tile: Array, corner: Corner | None) -> None:
+    """Raise if sums over a tile show a bad entry. Only then is the tile searched, so checking costs no pass."""
+    if corner is None or xp.isfinite(sums).all():
+        return
+    bad = ~xp.isfinite(tile)
+    if not bad.any():
+        raise too_large(corner.name)
+    row, column = divmod(int(bad.argmax()), tile.shape[1])
+    raise not_finite(corner.name, float(tile[row, column]), (corner.row + row, corner.column + column))
+
+
+def check_vector(xp: Any, vector: Array, name: str, first: int) -> None:
+    finite = xp.isfinite(vector)
+    if not finite.all():
+        position = int(finite.argmin())
+        raise not_finite(name, float(vector[position]), first + position)
+
+
+def host_floats(array: Array) -> np.ndarray:
+    return to_host(array).astype(np.float64, copy=False)
