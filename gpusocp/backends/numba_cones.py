@@ -16,6 +16,9 @@ from .protocol import Array, Backend, Spectral
 _NO_JACOBIAN = Spectral(*np.empty((5, 0)))
 # Entering a vectorised loop costs more than the whole of the commonest cone, so that size has straight-line code.
 _UNROLLED = 3
+# Cones are projected in batches, so that their square roots and case distinctions vectorise. A batch stays in the
+# first-level cache between its two readings.
+_BATCH_CONES, _BATCH_ENTRIES = 128, 1024
 
 
 @inline_kernel
@@ -71,18 +74,36 @@ def _project(
         out[i] = w[i] if unconstrained else _clip(w[i])
         if with_jacobian:
             bulk[i] = scale if unconstrained | (w[i] > 0.0) else 0.0
-    for position in range(max(first, linear), last):
-        block, start, end = index(position), starts[index(position - linear)], starts[index(position - linear + 1)]
-        head, factor, reciprocal, inside = _projection_factors(w[index(start)], _tail_dot(start, end, w, w))
-        if end - start == _UNROLLED:
-            out[index(start + 1)] = factor * w[index(start + 1)]
-            out[index(start + 2)] = factor * w[index(start + 2)]
-        else:
-            scale_range(start, end, factor, w, out)
-        out[index(start)] = head
+    heads, factors = np.empty(_BATCH_CONES), np.empty(_BATCH_CONES)
+    cone, last_cone = max(first - linear, 0), last - linear
+    while cone < last_cone:
+        count, limit = 0, starts[cone] + _BATCH_ENTRIES
+        for k in range(min(_BATCH_CONES, last_cone - cone)):
+            start, end = starts[index(cone + k)], starts[index(cone + k + 1)]
+            heads[k], factors[k] = w[index(start)], _tail_dot(start, end, w, w)
+            count += 1
+            if end > limit:
+                break
         if with_jacobian:
-            bulk[block], upper[block], lower[block] = scale * factor, scale * (factor > 0.0), scale * inside
-            inverse_norm[block] = reciprocal
+            for k in range(count):
+                block = index(linear + cone + k)
+                heads[k], factor, inverse_norm[block], inside = _projection_factors(heads[k], factors[k])
+                bulk[block], upper[block], lower[block] = scale * factor, scale * (factor > 0.0), scale * inside
+                factors[k] = factor
+        else:
+            for k in range(count):
+                heads[k], factors[k], _, _ = _projection_factors(heads[k], factors[k])
+        for k in range(count):
+            start, end, factor = starts[index(cone + k)], starts[index(cone + k + 1)], factors[k]
+            if end - start == _UNROLLED:
+                out[index(start + 1)], out[index(start + 2)] = (
+                    factor * w[index(start + 1)],
+                    factor * w[index(start + 2)],
+                )
+            else:
+                scale_range(start, end, factor, w, out)
+            out[index(start)] = heads[k]
+        cone += count
 
 
 @kernel
