@@ -24,8 +24,8 @@ VERSION = 1
 SUFFIXES = (".json", ".npz")
 # For each kind of result, its scalars and its arrays. A kind is recognised by its first array.
 _FIELDS = {
-    "ball": (("radius", "lower_bound", "scans"), ("center", "support", "weights")),
-    "lasso": (("objective", "gap", "intercept", "scans"), ("coef",)),
+    "ball": (("radius", "lower_bound", "gap", "scans"), ("center", "support", "weights")),
+    "lasso": (("objective", "lower_bound", "gap", "alpha", "intercept", "scans"), ("coef",)),
     "conic": (("objective", "iterations", "newton_steps", "krylov_steps"), ("y", "x", "s")),
 }
 _WARM_START = {"ball": ("center",), "lasso": ("coef",), "conic": ("x", "y")}

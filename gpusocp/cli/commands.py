@@ -1,0 +1,172 @@
+"""The commands that solve something: solve, ball, lasso and demo."""
+
+from __future__ import annotations
+
+import sys
+from argparse import Namespace
+from collections.abc import Callable
+from contextlib import redirect_stdout
+from dataclasses import fields
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..backends import get_backend
+from ..io import load_warm_start, read
+from ..io.delimited import Dialect
+from ..io.solutions import solution_record, to_json, write_record
+from ..io.tables import NATURAL_TARGET, Table, read_table
+from ..models.ball import enclosing_ball
+from ..models.generators import paper_balls
+from ..models.lasso import alpha_max, lasso, lasso_path, sqrt_lasso, sqrt_lasso_path
+from ..result import Status
+from ..settings import Settings
+from ..solver import solve
+from .exit_codes import ExitCode
+from .outputs import check_outputs, write_plot
+from .progress import Progress
+from .report import format_coefficients, format_rows, format_vector, printable
+
+# Enough points for the lines of a plotted path to look smooth.
+PATH_POINTS = 30
+# Centres are dense, so a short LIBSVM file with one large index could otherwise fill the memory.
+MAX_DENSIFIED_BYTES = 4 << 30
+
+
+class _Outcome(NamedTuple):
+    result: Any
+    rows: dict[str, str]  # shown above the result's own summary
+    draw: Callable[[Any, Any], object]
+    saved: dict[str, Any]  # saved beside the result
+    footer: str = ""
+
+
+class _Job(NamedTuple):
+    args: Namespace
+    settings: dict[str, Any]
+    warm_start: Any
+    progress: Progress
+
+
+def run_solving_command(args: Namespace) -> ExitCode:
+    command, kind = _COMMANDS[args.command]
+    check_outputs(args)
+    if args.backend not in (None, "auto"):
+        get_backend(args.backend)  # raises now rather than after a long read
+    warm_start = None if args.warm_start is None else load_warm_start(args.warm_start, kind)
+    settings = {field.name: value for field in fields(Settings) if (value := getattr(args, field.name, None))}
+    progress = Progress(sys.stderr, args.tol or Settings.tol, wanted=not args.verbose)
+    try:
+        progress.show("reading")
+        with redirect_stdout(sys.stderr):
+            outcome = command(_Job(args, settings | {"callback": progress}, warm_start, progress))
+        progress.show("")
+        _deliver(outcome, args)
+        if args.plot is not None and outcome.result.status != Status.interrupted:
+            progress.show("drawing")
+            write_plot(args.plot, outcome.draw)
+    finally:
+        progress.show("")
+    return ExitCode[outcome.result.status]
+
+
+def _deliver(outcome: _Outcome, args: Namespace) -> None:
+    """Save and print, so that a failure of either does not lose the answer to the other."""
+    record = solution_record(outcome.result) | outcome.saved
+    try:
+        if args.output is not None:
+            write_record(args.output, record)
+    finally:
+        summary = format_rows(outcome.rows | outcome.result._summary())
+        print(to_json(record) if args.json else f"{summary}\n{outcome.footer}".rstrip())
+
+
+def _solve(job: _Job) -> _Outcome:
+    problem = read(job.args.file)
+    job.progress.show("solving")
+    result = solve(problem, job.warm_start, **job.settings)
+    rows = {"problem": f"{problem.A.shape[1]} variables, {problem.A.shape[0]} rows"}
+    footer = f"x: {format_vector(result.x)}" if np.isfinite(result.objective) else ""
+    return _Outcome(result, rows, lambda plots, ax: plots.plot_history(result, ax), {}, footer)
+
+
+def _read_data(job: _Job, default_column: str | None) -> Table:
+    args = job.args
+    dialect = Dialect(args.delimiter, args.decimal, args.header, args.encoding)
+    column = default_column if args.column is None and args.column_file is None else args.column
+    table = read_table(args.file, column, args.ignore, dialect)
+    notes = [f"{args.file}: {note}" for note in table.notes]
+    if args.column_file is not None:
+        separate = read_table(args.column_file, dialect=dialect)
+        expected = (table.matrix.shape[0], 1)
+        if separate.matrix.shape != expected:
+            raise ValueError(f"{args.column_file} must have shape {expected}, but has shape {separate.matrix.shape}")
+        table = table._replace(column=_dense(separate.matrix)[:, 0])
+        notes += [f"{args.column_file}: {note}" for note in separate.notes]
+    job.progress.show("")
+    for note in notes:
+        print(f"note: {printable(note)}", file=sys.stderr)
+    job.progress.show("solving")
+    return table
+
+
+def _dense(matrix: Any) -> np.ndarray:
+    if not sp.issparse(matrix):
+        return matrix
+    if matrix.dtype.itemsize * matrix.shape[0] * matrix.shape[1] > MAX_DENSIFIED_BYTES:
+        raise ValueError(
+            f"a dense table of shape {matrix.shape} would exceed {MAX_DENSIFIED_BYTES >> 30} GiB; use .npy"
+        )
+    return matrix.toarray()
+
+
+def _ball(job: _Job) -> _Outcome:
+    table = _read_data(job, None)
+    return _enclose(job, _dense(table.matrix), table.column, table.names)
+
+
+def _demo(job: _Job) -> _Outcome:
+    centers, radii = paper_balls(job.args.balls, job.args.dimension)
+    return _enclose(job, centers, radii, None)
+
+
+def _enclose(job: _Job, centers: np.ndarray, radii: np.ndarray | None, names: list[str] | None) -> _Outcome:
+    result = enclosing_ball(centers, radii, warm_start=job.warm_start, **job.settings)
+    count, dimension = centers.shape
+
+    def draw(plots: Any, ax: Any) -> object:
+        return plots.plot_ball(result, centers, radii, names, ax) if dimension == 2 else plots.plot_history(result, ax)
+
+    members = "points" if radii is None else "balls"
+    rows = {"problem": f"the smallest ball around {count} {members} in {dimension} dimensions"}
+    return _Outcome(result, rows, draw, {"names": names} if names else {}, f"center: {format_vector(result.center)}")
+
+
+def _lasso(job: _Job) -> _Outcome:
+    args, table = job.args, _read_data(job, NATURAL_TARGET)
+    X, y = table.matrix, table.column
+    fit, fit_path = (sqrt_lasso, sqrt_lasso_path) if args.sqrt else (lasso, lasso_path)
+    options = job.settings | {"fit_intercept": args.intercept}
+
+    def largest_alpha() -> float:
+        # It is zero where no feature correlates with the target; then w = 0 for every α.
+        return alpha_max(X, y, square_root=args.sqrt, **options) or 1.0
+
+    alpha = args.alpha or args.alpha_ratio * largest_alpha()
+    result = fit(X, y, alpha, warm_start=job.warm_start, **options)
+    names = table.names or [f"feature {number}" for number in range(1, X.shape[1] + 1)]
+
+    def draw(plots: Any, ax: Any) -> object:
+        alphas = np.unique(np.geomspace(alpha, max(alpha, largest_alpha()), PATH_POINTS))[::-1]
+        return plots.plot_path(fit_path(X, y, alphas, **options | {"verbose": False}), names, ax)
+
+    model = "square-root Lasso" if args.sqrt else "Lasso"
+    rows = {"problem": f"{model}, {X.shape[0]} samples, {X.shape[1]} features"}
+    saved = {"square_root": args.sqrt} | ({"names": table.names} if table.names else {})
+    intercept = result.intercept if args.intercept else None
+    return _Outcome(result, rows, draw, saved, format_coefficients(result.coef, names, intercept))
+
+
+# Each command, with the kind of saved solution that can start it.
+_COMMANDS = {"solve": (_solve, "conic"), "ball": (_ball, "ball"), "lasso": (_lasso, "lasso"), "demo": (_demo, "ball")}

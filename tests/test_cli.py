@@ -1,0 +1,264 @@
+"""The command line, as a user meets it."""
+
+import io
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from gpusocp import Status
+from gpusocp.backends import BackendUnavailable, selection
+from gpusocp.backends.self_check import KernelCheck
+from gpusocp.cli import commands, doctor, main
+from gpusocp.cli.exit_codes import ExitCode
+from tests.checks import data_file
+
+ROOT = Path(__file__).resolve().parents[1]
+# max 3a + 4b with ‖(a, b)‖ ≤ t and t = 1
+DISC = (
+    "VER\n3\nOBJSENSE\nMAX\nVAR\n3 1\nQ 3\nCON\n1 1\nL= 1\nOBJACOORD\n2\n1 3\n2 4\nACOORD\n1\n0 0 1\nBCOORD\n1\n0 -1\n"
+)
+FILES = {
+    "disc.cbf": DISC,
+    "infeasible.cbf": DISC.replace("0 -1", "0 1"),
+    "unbounded.cbf": DISC.replace("L= 1", "L+ 1"),
+    "balls.csv": "name;r;x;y\na;1;-2;0\nb;0,5;2,5;0\nc;0,25;0;1\n",
+    "points.csv": "-1,0\n1,0\n0,0.5\n",
+    "radii.txt": "1\n1\n0\n",
+    # The features are orthogonal, centred and of norm 2, and y = 5 + 3a + b/2.
+    "fit.csv": "a,b,y\n1,1,8.5\n1,-1,7.5\n-1,1,2.5\n-1,-1,1.5\n",
+    "problem.json": DISC,
+}
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for name, text in FILES.items():
+        Path(name).write_text(text)
+
+
+@pytest.fixture
+def run(capsys):
+    def run_command(line, code=0):
+        assert main(line.split()) == code
+        return capsys.readouterr()
+
+    return run_command
+
+
+@pytest.fixture
+def answer(run):
+    return lambda line, code=0: json.loads(run(f"{line} --json", code).out, parse_constant=pytest.fail)
+
+
+def test_solve_prints_a_summary_and_nothing_else(run):
+    out, err = run("solve disc.cbf")
+    rows = dict(line.split(maxsplit=1) for line in out.splitlines())
+    assert (rows["status"], err) == ("optimal", "")
+    assert float(rows["objective"]) == pytest.approx(5)
+
+
+def test_settings_reach_the_solver_and_the_log_stays_out_of_the_json(run):
+    out, err = run("solve disc.cbf --json -v --backend numpy --method alm --linear-solver cg --tol 1e-11")
+    record = json.loads(out)
+    assert record["backend"] == "numpy"
+    assert record["krylov_steps"] > 0
+    assert record["primal_residual"] < 1e-11
+    assert_allclose(record["x"], [1, 0.6, 0.8], atol=1e-5)
+    assert "alm" in err
+    assert "interior" not in err
+
+
+@pytest.mark.parametrize(
+    ("line", "code", "status"),
+    [
+        ("solve infeasible.cbf", 4, "primal_infeasible"),
+        ("solve unbounded.cbf", 5, "dual_infeasible"),
+        ("solve disc.cbf --max-iter 1", 7, "iteration_limit"),
+        ("solve disc.cbf --time-limit 1e-9", 8, "time_limit"),
+    ],
+)
+def test_exit_codes(answer, line, code, status):
+    assert answer(line, code)["status"] == status
+
+
+def test_every_status_has_its_own_documented_code():
+    assert len({ExitCode[status] for status in Status}) == len(Status)
+    page = (ROOT / "docs" / "cli.md").read_text("utf-8")
+    assert [code for code in ExitCode if f"| {code.value} |" not in page] == []
+
+
+@pytest.mark.parametrize(
+    ("line", "radius"),
+    [
+        ("ball balls.csv --radius r --ignore name", 3),
+        ("ball points.csv", 1),
+        ("ball points.csv --radius-file radii.txt", 2),
+        ("ball points.npy --radius -1", 2),
+    ],
+)
+def test_ball(answer, line, radius):
+    np.save("points.npy", [[-1, 0, 1], [1, 0, 1], [0, 0.5, 0]])
+    record = answer(line)
+    assert record["radius"] == pytest.approx(radius)
+    assert_allclose(record["center"], [0, 0], atol=1e-3)
+
+
+def test_demo_gives_the_published_radius(answer):
+    assert answer("demo")["radius"] == pytest.approx(679.603172, abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("options", "coef", "intercept"),
+    [
+        ("--alpha 4", [2, 0], 0),
+        ("--alpha-ratio 0.5 --intercept --target y", [1.5, 0], 5),
+        ("--alpha 1.6 --sqrt --intercept", [3 - 2 / 3, 0], 5),
+    ],
+)
+def test_lasso(answer, options, coef, intercept):
+    record = answer(f"lasso fit.csv {options}")
+    assert_allclose([*record["coef"], record["intercept"]], [*coef, intercept], atol=1e-4)
+    assert record["names"] == ["a", "b"]
+
+
+def test_lasso_says_which_target_it_took_and_escapes_names(run):
+    Path("fit.csv").write_text(FILES["fit.csv"].replace("a,", "\x1b[2Ja,"))
+    out, err = run("lasso fit.csv")
+    assert "the target is column 3 ('y')" in err
+    assert "\\x1b[2Ja" in out
+
+
+def test_lasso_on_a_public_libsvm_file(capsys):
+    assert main(["lasso", str(data_file("regression/mpg_scale")), "--sqrt"]) == 0
+    assert "392 samples, 7 features" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("suffix", ["json", "npz"])
+def test_a_saved_solution_restarts_a_solve_with_no_steps(answer, suffix):
+    assert answer(f"solve disc.cbf -o saved.{suffix}")["newton_steps"] > 0
+    assert answer(f"solve disc.cbf --warm-start saved.{suffix} -o saved.{suffix}")["newton_steps"] == 0
+
+
+@pytest.mark.parametrize(("line", "field"), [("demo --balls 50 --dimension 3", "center"), ("lasso fit.csv", "coef")])
+def test_a_saved_model_is_where_the_next_run_starts(answer, line, field):
+    first = answer(f"{line} -o saved.npz")
+    assert_allclose(answer(f"{line} --warm-start saved.npz --tol 10")[field], first[field])
+    assert not np.allclose(answer(f"{line} --tol 10")[field], first[field])
+
+
+@pytest.mark.parametrize(
+    ("line", "name", "start"),
+    [
+        ("solve disc.cbf", "plot.png", b"\x89PNG"),
+        ("ball balls.csv --radius r --ignore 1", "plot.svg", b"<?xml"),
+        ("demo --balls 20 --dimension 3", "plot.PNG", b"\x89PNG"),
+        ("lasso fit.csv --sqrt", "plot.pdf", b"%PDF"),
+    ],
+)
+def test_plots(run, line, name, start):
+    run(f"{line} --plot {name}")
+    assert Path(name).read_bytes().startswith(start)
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("solve absent.cbf", "absent.cbf: No such file"),
+        ("solve .", "directory"),
+        ("solve fit.csv", "fit.csv: line 1"),
+        ("ball balls.csv", "line 2, column 1 ('name')"),
+        ("ball points.csv --radius 1", "radii"),
+        ("ball points.csv --radius-file fit.csv", "must have shape (3, 1)"),
+        ("lasso fit.csv --target z", "no column named 'z'"),
+        ("lasso fit.csv --encoding klingon", "not a known text encoding"),
+        ("lasso fit.csv --warm-start disc.cbf", "neither NPZ nor valid JSON"),
+    ],
+)
+def test_a_mistake_gets_one_line(run, line, message):
+    out, err = run(line, 2)
+    assert (out, err.count("\n")) == ("", 1)
+    assert message in err
+
+
+@pytest.mark.parametrize("options", ["--tol 0", "--tol nan", "--max-iter 1.5", "--alpha 1 --alpha-ratio 1"])
+def test_a_bad_option_is_a_usage_error(options):
+    with pytest.raises(SystemExit, match="2"):
+        main(f"lasso fit.csv {options}".split())
+
+
+@pytest.mark.parametrize(
+    ("options", "code", "message"),
+    [
+        ("-o problem.json", 2, "would overwrite problem.json"),
+        ("-o link.json", 2, "would overwrite problem.json"),
+        ("-o out.txt", 2, "must end in .json or .npz"),
+        ("-o absent/out.json", 2, "cannot write in"),
+        ("-o folder.json", 2, "not a writable file"),
+        ("--plot out.bmp", 2, "must end in .png"),
+        ("--plot out.png", 3, "gpusocp[plot]"),
+    ],
+)
+def test_output_problems_are_found_before_any_work(run, monkeypatch, options, code, message):
+    os.link("problem.json", "link.json")
+    os.mkdir("folder.json")
+    monkeypatch.setitem(sys.modules, "matplotlib.figure", None)
+    monkeypatch.setattr(commands, "read", pytest.fail)
+    assert message in run(f"solve problem.json {options}", code).err
+    assert Path("problem.json").read_text() == DISC
+
+
+@pytest.mark.parametrize(("error", "code"), [(BackendUnavailable, 3), (MemoryError, 3), (KeyboardInterrupt, 130)])
+def test_failures_outside_the_solver_have_codes(run, monkeypatch, error, code):
+    def fail(path):
+        raise error("cause")
+
+    monkeypatch.setattr(commands, "read", fail)
+    assert run("solve disc.cbf", code).err.startswith("gpusocp: ")
+
+
+def test_progress_on_a_terminal_is_one_line_that_is_cleared(run, monkeypatch):
+    class Terminal(io.StringIO):
+        def isatty(self):
+            return True
+
+    monkeypatch.setattr(sys, "stderr", Terminal())
+    run("solve disc.cbf")
+    shown = sys.stderr.getvalue()
+    assert "[############]" in shown
+    assert "\n" not in shown
+    assert shown.split("\r")[-2].isspace()
+
+
+def test_the_module_runs_on_a_console_that_is_not_unicode():
+    Path("fit.csv").write_text(FILES["fit.csv"].replace("a,", "größe,"), "utf-8")
+    command = [sys.executable, "-m", "gpusocp", "lasso", "fit.csv", "--backend", "numpy"]
+    environment = os.environ | {"PYTHONIOENCODING": "ascii", "PYTHONPATH": str(ROOT)}
+    done = subprocess.run(command, env=environment, capture_output=True, check=True)
+    assert b"gr\\xf6\\xdfe" in done.stdout
+
+
+def test_doctor_checks_kernels_and_solves(answer, backend):
+    reports = {report["name"]: report for report in answer(f"doctor --backend {backend}")["backends"]}
+    passed = {check["name"] for check in reports[backend]["checks"] if check["passed"]}
+    assert {"solve, cg", "enclosing_ball", "sqrt_lasso"} <= passed
+    assert ("kernel project" in passed) == (backend != "numpy")
+
+
+def test_doctor_says_why_a_back_end_cannot_run(run, monkeypatch):
+    monkeypatch.setitem(selection._probed, "cupy", "ImportError: no driver")
+    assert "cupy back end: cannot run: ImportError: no driver" in run("doctor --backend cupy", 3).out
+
+
+def test_doctor_reports_a_wrong_kernel_and_a_crash(run, monkeypatch, standin):
+    monkeypatch.setattr(doctor, "check_kernels", lambda backend: [KernelCheck("project", 0.5, 0.0)])
+    monkeypatch.setattr(doctor, "_SOLVES", {"crash": lambda backend: 1 / 0})
+    out = run("doctor --backend cupy", 10).out
+    assert out.count("FAILED") == 2
+    assert "ZeroDivisionError" in out
