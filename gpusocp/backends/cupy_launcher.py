@@ -26,7 +26,7 @@ FULL_GRID = 1024  # blocks that occupy the largest devices; more would only leng
 # loop costs more than the shuffles of a wider team.
 THREAD_ENTRIES = 16
 QUARTER_WARP_ENTRIES = THREAD_ENTRIES * WARP // 4
-HELD_COLUMNS = 8  # entries of a dense row that one thread keeps in registers, with as many of x and of the result
+HELD_COLUMNS = 8  # entries of a dense row that one thread keeps in registers, with as many of the result
 KRYLOV_SCALARS = 16
 _SHARED_CONSTANTS = {
     "WARP": WARP,
@@ -40,7 +40,7 @@ _SHARED_CONSTANTS = {
 
 
 def kernel_names(source: str) -> list[str]:
-    return re.findall(r"^KERNEL\s+(\w+)\s*\(", source, re.MULTILINE)
+    return re.findall(r"^(?:LARGE_)?KERNEL\s+(\w+)\s*\(", source, re.MULTILINE)
 
 
 def expand(source: str) -> str:
@@ -56,7 +56,7 @@ def expand(source: str) -> str:
         included.add(match[1])
         return paste((SOURCE_FOLDER / match[1]).read_text(encoding="utf-8"))
 
-    return "".join(f"constexpr int {name} = {value};\n" for name, value in _SHARED_CONSTANTS.items()) + paste(source)
+    return "".join(f"#define {name} {value}\n" for name, value in _SHARED_CONSTANTS.items()) + paste(source)
 
 
 @cache
@@ -108,7 +108,7 @@ class Launcher:
             thread.queue, thread.buffers = queue, {}
         buffer = thread.buffers.get(purpose)
         if buffer is None or buffer.size < size:
-            buffer = thread.buffers[purpose] = self.cupy.zeros(1 << max(size - 1, 0).bit_length(), dtype)
+            buffer = thread.buffers[purpose] = self.cupy.zeros(1 << (max(size, WARP) - 1).bit_length(), dtype)
         return buffer
 
     def reduction(self, partials: int = 0, tickets: int = 0) -> tuple[Array, Array]:

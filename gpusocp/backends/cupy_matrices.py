@@ -16,7 +16,7 @@ from .protocol import Array, Product
 
 # Column indices are 32-bit, which saves a quarter of a sparse product's traffic. Offsets of entries are 64-bit.
 MAX_SPARSE_DIMENSION = 2**31
-# A thread sums at least this many rows before it writes a partial sum, so that partial sums are a small part of traffic.
+# A thread sums this many rows or more for each partial sum it writes, which keeps those a small part of the traffic.
 ROWS_PER_THREAD = 16
 _ALL_ROWS = (None, None)
 

@@ -213,7 +213,8 @@ static void describe_parameter(char*& text) {
     using Value = std::remove_cv_t<Target>;
     static_assert(std::is_arithmetic_v<Value>, "kernel parameters are numbers or pointers to numbers");
     *text++ = !std::is_pointer_v<T> ? '=' : std::is_const_v<Target> ? '<' : '*';
-    *text++ = std::is_same_v<Value, bool> ? 'b' : std::is_floating_point_v<Value> ? 'f' : std::is_signed_v<Value> ? 'i' : 'u';
+    *text++ = std::is_same_v<Value, bool> ? 'b' : std::is_floating_point_v<Value> ? 'f'
+            : std::is_signed_v<Value> ? 'i' : 'u';
     *text++ = '0' + sizeof(Value);
 }
 
@@ -249,8 +250,12 @@ template <class T> static T atomicExch(T* target, T value) { return std::exchang
 template <class T> static T atomicAdd(T* target, T value) { return atomicExch(target, T(*target + value)); }
 template <class T> static T atomicMin(T* target, T value) { return atomicExch(target, min(*target, value)); }
 template <class T> static T atomicMax(T* target, T value) { return atomicExch(target, max(*target, value)); }
-template <class T> static T atomicCAS(T* target, T old, T value) { return atomicExch(target, *target == old ? value : *target); }
-static inline unsigned atomicInc(unsigned* target, unsigned last) { return atomicExch(target, *target >= last ? 0 : *target + 1); }
+template <class T> static T atomicCAS(T* target, T old, T value) {
+    return atomicExch(target, *target == old ? value : *target);
+}
+static inline unsigned atomicInc(unsigned* target, unsigned last) {
+    return atomicExch(target, *target >= last ? 0 : *target + 1);
+}
 static inline int __popc(unsigned bits) { return __builtin_popcount(bits); }
 static inline int __ffs(int bits) { return __builtin_ffs(bits); }
 static inline double __longlong_as_double(long long bits) { return emulator::unpack<double>((void**)&bits); }

@@ -24,13 +24,13 @@ BUILDS = {
     "portable": ("-O1", "-DPORTABLE_FIBRES"),
     # The sanitizer does not know of the fibres' stacks, so it guards only global and shared memory.
     "sanitized": ("-O1", "-g1", "-fsanitize=address", "--param=asan-stack=0"),
+    # traffic.h stands in for the sanitizer's library, which is therefore not linked.
     "counted": (
-        "-O1",
+        "-O2",
         "-DCOUNT_TRAFFIC",
-        "-fsanitize=kernel-address",
-        "--param=asan-instrumentation-with-call-threshold=0",
-        "--param=asan-stack=0",
-        "--param=asan-globals=0",
+        "-fsanitize=thread",
+        "--param=tsan-instrument-func-entry-exit=0",
+        "-nodefaultlibs",
     ),
 }
 

@@ -1,13 +1,10 @@
 // Cooperative threads, each on its own stack.
-#include <stdlib.h>
+#include <stddef.h>
 
 // The odd cache line keeps the tops of all the stacks from competing for one cache set.
 constexpr size_t STACK_BYTES = 32 * 1024 + 64;
 
-static char* fibre_stack(int index) {
-    static char* stacks = (char*)malloc(1024 * STACK_BYTES);
-    return stacks + index * STACK_BYTES;
-}
+alignas(64) static char stacks[1024][STACK_BYTES];
 
 #if defined(__x86_64__) && !defined(PORTABLE_FIBRES)
 
@@ -15,7 +12,7 @@ static char* fibre_stack(int index) {
 struct Fibre { void *stack, *resume, *frame; };
 
 static inline void start_fibre(Fibre& fibre, int index, void (*entry)()) {
-    void** top = (void**)(fibre_stack(index) + STACK_BYTES) - 1;
+    void** top = (void**)(stacks[index] + STACK_BYTES) - 1;
     *top = nullptr;  // where a call would have left its return address
     fibre = {top, (void*)entry, nullptr};
 }
@@ -40,7 +37,7 @@ struct Fibre { ucontext_t context; };
 
 static inline void start_fibre(Fibre& fibre, int index, void (*entry)()) {
     getcontext(&fibre.context);
-    fibre.context.uc_stack.ss_sp = fibre_stack(index);
+    fibre.context.uc_stack.ss_sp = stacks[index];
     fibre.context.uc_stack.ss_size = STACK_BYTES;
     makecontext(&fibre.context, entry, 0);
 }

@@ -1,8 +1,9 @@
 // Counts global memory traffic as the distinct 32-byte sectors that each block reads, and those that it writes.
-// The compiler's address instrumentation calls the hooks below at every load and store.
+// The compiler's thread instrumentation calls the hooks below at every load and store; its address instrumentation
+// would leave out a store that follows a load of the same place.
 #ifdef COUNT_TRAFFIC
 
-#define UNCOUNTED __attribute__((no_sanitize("kernel-address")))
+#define UNCOUNTED __attribute__((no_sanitize("thread")))
 
 namespace traffic {
 
@@ -37,13 +38,14 @@ UNCOUNTED void watch_arrays(const uint64_t* ranges, int count) {
 }
 uint64_t bytes_moved() { return traffic::bytes; }
 
-#define HOOKS(size)                                                                                  \
-    UNCOUNTED void __asan_load##size##_noabort(void* at) { traffic::touch((uint64_t)at, false); }    \
-    UNCOUNTED void __asan_store##size##_noabort(void* at) { traffic::touch((uint64_t)at, true); }
-HOOKS(1) HOOKS(2) HOOKS(4) HOOKS(8) HOOKS(16) HOOKS(N)
-void __asan_handle_no_return() {}
-void __asan_before_dynamic_init(const void*) {}
-void __asan_after_dynamic_init() {}
+#define HOOKS(size)                                                                    \
+    UNCOUNTED void __tsan_read##size(void* at) { traffic::touch((uint64_t)at, false); } \
+    UNCOUNTED void __tsan_write##size(void* at) { traffic::touch((uint64_t)at, true); }
+HOOKS(1) HOOKS(2) HOOKS(4) HOOKS(8) HOOKS(16)
+// Kernels copy whole structures only among their own variables.
+UNCOUNTED void __tsan_read_range(void*, long) {}
+UNCOUNTED void __tsan_write_range(void*, long) {}
+UNCOUNTED void __tsan_init() {}
 }
 
 #else

@@ -2,6 +2,8 @@
 
 typedef long long Index;
 #define KERNEL extern "C" __global__ void __launch_bounds__(BLOCK)
+// Asking for only two blocks on a multiprocessor stops the compiler from spilling registers to fit a third.
+#define LARGE_KERNEL extern "C" __global__ void __launch_bounds__(BLOCK, 2)
 #define DEVICE __device__ __forceinline__
 #define FOR_EACH_ENTRY(i, size) \
     for (Index i = (Index)blockIdx.x * BLOCK + threadIdx.x; i < (size); i += (Index)gridDim.x * BLOCK)

@@ -175,8 +175,8 @@ KERNEL cone_tail_rows(const Index* tiles, const Index* starts, const double* __r
     };
     if (tile.pieces) {
         double total = sum_rows(tile.begin + (index == tile.first_piece) + level, tile.end, depth);
-        const Index slot = tile.first_piece * groups + group * tile.pieces;
-        if (grid_column_sum(total, lanes, index - tile.first_piece, tile.pieces, partials + slot * lanes, tickets + slot))
+        const Index piece = index - tile.first_piece, slot = tile.first_piece * groups + group * tile.pieces;
+        if (grid_column_sum(total, lanes, piece, tile.pieces, partials + slot * lanes, tickets + slot))
             if (column < columns) out[tile.first * columns + column] = total;
     } else if (tile.count * tile.count * depth < tile.size()) {
         // The cones are so few and so long that sharing each among all rows of threads repays the barriers.

@@ -51,21 +51,21 @@ KERNEL dense_column_sums(const double* __restrict__ matrix, Index rows, Index co
 
 // Writes each block's share of matrix'*diag(weights)*matrix*x to a row of `shares`. A row stays in the registers of
 // `lanes` threads between its two uses, so the matrix is read once. It has at most HELD_COLUMNS*lanes columns.
-KERNEL dense_gram_shares(const double* __restrict__ matrix, Index rows, Index columns, const double* weights,
-                         const double* __restrict__ x, double* __restrict__ shares, Index lanes) {
+LARGE_KERNEL dense_gram_shares(const double* __restrict__ matrix, Index rows, Index columns, const double* weights,
+                               const double* __restrict__ x, double* __restrict__ shares, Index lanes) {
     __shared__ double warp_dots[WARPS];
     const int depth = BLOCK / lanes, level = threadIdx.x / lanes, lane = threadIdx.x % lanes;
     const int width = lanes, length = columns, warps_per_row = width / WARP;
-    double held_x[HELD_COLUMNS], totals[HELD_COLUMNS] = {};
-#pragma unroll
-    for (int k = 0; k < HELD_COLUMNS; ++k) held_x[k] = lane + k * width < length ? x[lane + k * width] : 0.0;
+    double totals[HELD_COLUMNS] = {};
     for (Index first = (Index)blockIdx.x * depth; first < rows; first += (Index)gridDim.x * depth) {
         const Index row = first + level;
         double held[HELD_COLUMNS], dot = 0.0;
 #pragma unroll
         for (int k = 0; k < HELD_COLUMNS; ++k) {
-            held[k] = row < rows && lane + k * width < length ? matrix[row * columns + lane + k * width] : 0.0;
-            dot += held[k] * held_x[k];
+            const int column = lane + k * width;
+            const bool exists = row < rows && column < length;
+            held[k] = exists ? matrix[row * columns + column] : 0.0;
+            if (exists) dot += held[k] * x[column];
         }
         dot = lane_sum(dot, width < WARP ? width : WARP);
         if (warps_per_row > 1) {

@@ -8,9 +8,9 @@ from .array import check_keywords, check_operands, ndarray, run, wrap
 from .device import Device
 
 CONSTANTS = "bool_ int8 int32 int64 intp uint8 uint32 uint64 float32 float64 inf nan pi newaxis dtype finfo iinfo"
-UFUNCS = """abs absolute add subtract multiply divide true_divide floor_divide remainder negative reciprocal power square
-    sqrt hypot exp exp2 log log2 log10 floor ceil rint sign copysign maximum minimum fmax fmin isfinite isinf isnan
-    equal not_equal less less_equal greater greater_equal logical_and logical_or logical_not"""
+UFUNCS = """abs absolute add subtract multiply divide true_divide floor_divide remainder negative reciprocal power
+    square sqrt hypot exp exp2 log log2 log10 floor ceil rint sign copysign maximum minimum fmax fmin isfinite isinf
+    isnan equal not_equal less less_equal greater greater_equal logical_and logical_or logical_not"""
 # Each takes a device array first.
 FUNCTIONS = {
     **dict.fromkeys(("sum", "prod", "mean"), "axis dtype out keepdims"),
@@ -107,6 +107,11 @@ def from_dlpack(array):
     if array.__dlpack_device__()[0] != 2:
         raise BufferError("CPU arrays cannot be directly imported to CuPy")
     return array.__dlpack__().tensor
+
+
+def as_strided(x, shape=None, strides=None):
+    _check_first((x,))
+    return ndarray(np.lib.stride_tricks.as_strided(x._host, shape, strides), x._memory)
 
 
 def copyto(dst, src):

@@ -21,6 +21,8 @@ _CONTENTS = {
         **_pick(runtime, "RawKernel RawModule get_default_memory_pool"),
         "__version__": "stand-in",
     },
+    "cupy.lib": {},
+    "cupy.lib.stride_tricks": _pick(functions, "as_strided"),
     "cupy.linalg": functions.linalg_names(),
     "cupy.cuda": _pick(runtime, "Device Event Stream MemoryPool get_current_stream is_available"),
     "cupy.cuda.memory": {"OutOfMemoryError": OutOfMemoryError},

@@ -1,0 +1,109 @@
+"""Solves on a GPU that is broken or full."""
+
+import gc
+import sys
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from numpy.testing import assert_allclose
+
+from gpusocp import Cones, Problem, Solver, solve
+from gpusocp.backends import BackendUnavailable, get_backend, selection
+from gpusocp.backends.cupy_launcher import programs
+from gpusocp.backends.placement import explain_device_memory
+from tests.checks import assert_optimal
+
+
+def discs(copies=1, index=np.int32):
+    A = sp.kron(sp.eye_array(copies), [[0.0, 0.0], [-1.0, 0.0], [0.0, -1.0]], format="csr")
+    A.indices, A.indptr = A.indices.astype(index), A.indptr.astype(index)
+    return Problem(np.tile([-3.0, -4.0], copies), A, np.tile([1.0, 0.0, 0.0], copies), Cones(soc=[3] * copies))
+
+
+@pytest.fixture(params=["import", "allocation", "compilation", "libraries", "wrong answer"])
+def symptom(request, standin, monkeypatch):
+    """Break the GPU in one way, and return words that the explanation must contain."""
+    monkeypatch.setattr(selection, "MIN_GPU_ENTRIES", 0)
+    if request.param == "allocation":
+        standin.memory_limit = 0
+        return "OutOfMemoryError"
+    if request.param in ("import", "libraries"):
+        module = "cupy" if request.param == "import" else "cupyx.lapack"
+        monkeypatch.setitem(sys.modules, module, None)
+        monkeypatch.setattr(selection, "_cupy_installed", lambda: True)
+        return f"import of {module}"
+    broken = "out[k] = missing" if request.param == "compilation" else "out[k] = 0.0"
+    monkeypatch.setitem(programs(), "vectors.cu", programs()["vectors.cu"].replace("out[k] = sums[k]", broken))
+    return "do not compile" if request.param == "compilation" else "trial computation"
+
+
+def test_auto_leaves_a_broken_gpu_and_says_why(symptom):
+    result = solve(discs())
+    assert_optimal(discs(), result)
+    assert result.backend != "cupy" and symptom in result.message
+
+
+def test_asking_for_a_broken_gpu_raises_with_the_remedy(symptom):
+    with pytest.raises(BackendUnavailable, match=rf"(?s){symptom}.*gpusocp doctor"):
+        solve(discs(), backend="cupy")
+    report = {report.name: report for report in selection.describe_backends()}
+    assert not report["cupy"].available and symptom in report["cupy"].reason
+    assert report["numpy"].available and np.__version__ in report["numpy"].description
+
+
+def test_auto_takes_a_working_gpu_only_for_large_problems(standin):
+    assert selection.select_backend("auto", selection.MIN_GPU_ENTRIES)[0].name == "cupy"
+    assert selection.select_backend("auto", selection.MIN_GPU_ENTRIES - 1)[0].name != "cupy"
+    assert "emulated GPU (sm_80" in selection.describe_backends()[-1].description
+
+
+def test_a_gpu_that_was_full_is_tried_again(standin):
+    limit, standin.memory_limit = standin.memory_limit, 0
+    with pytest.raises(BackendUnavailable):
+        get_backend("cupy")
+    standin.memory_limit = limit
+    assert get_backend("cupy").name == "cupy"
+
+
+@pytest.mark.parametrize("linear_solver", ["direct", "cg"])
+def test_repeated_solves_hold_no_device_memory(standin, linear_solver):
+    """The count is exact, so a few solves show any leak. The collector is off: it knows nothing of device memory."""
+    held = []
+    gc.disable()
+    try:
+        for _ in range(4):
+            assert solve(discs(), backend="cupy", linear_solver=linear_solver).status == "optimal"
+            held.append(standin.live_bytes)
+    finally:
+        gc.enable()
+    assert len(set(held)) == 1
+
+
+@pytest.mark.parametrize("share", [0.5, 0.95])
+def test_the_next_solve_works_after_running_out_of_memory(standin, share):
+    problem, limit = discs(300), standin.memory_limit
+    solve(problem, backend="cupy", linear_solver="cg")
+    gc.collect()
+    solver = Solver(problem, backend="cupy", linear_solver="cg")
+    standin.memory_limit = int(standin.live_bytes + share * (standin.peak_bytes - standin.live_bytes))
+    with pytest.raises(MemoryError, match=r"[Oo]ut of memory"):
+        solver.solve()
+    standin.memory_limit = limit
+    assert_optimal(problem, solver.solve())
+
+
+def test_only_device_memory_errors_are_reworded(standin):
+    xp = get_backend("cupy").xp
+    standin.memory_limit = 0
+    with pytest.raises(MemoryError, match=r"the GPU is out of memory .*800 bytes"), explain_device_memory():
+        xp.zeros(100)
+    with pytest.raises(MemoryError, match=r"^host$"), explain_device_memory():
+        raise MemoryError("host")
+
+
+def test_64_bit_indices(backend, to_backend):
+    plain = discs(3, np.int64)
+    result = solve(Problem(plain.q, to_backend(discs(3, np.int64).A), plain.b, plain.cones), backend=backend)
+    assert_optimal(plain, result)
+    assert_allclose(result.objective, -15.0, rtol=1e-7)

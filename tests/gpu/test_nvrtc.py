@@ -1,0 +1,38 @@
+"""Every shipped kernel compiles to machine code, with no warning and nothing outside registers."""
+
+import pytest
+
+from gpusocp.backends.cupy_launcher import expand, kernel_names, programs
+from tests.gpu.nvrtc import architectures, compile_program
+from tests.gpu.requirements import require
+
+
+@pytest.fixture
+def targets():
+    found = architectures()
+    require(found, "NVRTC")
+    return found
+
+
+@pytest.mark.parametrize("target", range(4), ids=["sm_75", "sm_80", "sm_90", "newest"])
+@pytest.mark.parametrize("file", programs())
+def test_compiles_without_spills(targets, file, target):
+    resources, warnings = compile_program(programs()[file], targets[target])
+    assert warnings == []
+    assert resources and set(resources) == set(kernel_names(programs()[file]))
+    assert {name for name, used in resources.items() if used.local_bytes} == set()
+
+
+def test_local_memory_is_noticed(targets):
+    source = """#include "common.cuh"
+KERNEL indexed(double* x, const Index* at) {
+    double copy[200];
+    for (int i = 0; i < 200; ++i) copy[at[i]] = x[i];
+    x[0] = copy[at[200]];
+}"""
+    assert compile_program(expand(source), targets[0])[0]["indexed"].local_bytes >= 200 * 8
+
+
+def test_kernel_names_are_distinct():
+    names = [name for program in programs().values() for name in kernel_names(program)]
+    assert len(names) == len(set(names)) > 0
