@@ -1,0 +1,17 @@
+"""One module per family. Each has `TITLE`, `cases(quick)`, `targets(records)` and `section(records)`."""
+
+from types import ModuleType
+
+from . import balls, dimacs, kernels, large_data, lasso, modelling, public_sets, scaling, trust_region
+
+FAMILIES: dict[str, ModuleType] = {
+    "balls": balls,
+    "lasso": lasso,
+    "trust-region": trust_region,
+    "dimacs": dimacs,
+    "public-sets": public_sets,
+    "cvxpy": modelling,
+    "large-data": large_data,
+    "scaling": scaling,
+    "kernels": kernels,
+}

@@ -1,0 +1,112 @@
+"""Smallest enclosing balls."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+import gpusocp
+from gpusocp.models.generators import paper_balls
+
+from ..conic import time_solver
+from ..harness import measure, median_seconds
+from ..peers import PEERS
+from ..records import OURS, Case, Records, Target, at_least, at_most, detail_table, solved_target
+from ..residuals import ball_residual
+
+TITLE = "Enclosing balls"
+PAPER_TABLE = (
+    *((1000, dimension) for dimension in (400, 800, 1200, 1600, 2000)),
+    *((8000 * 2**doublings, 100) for doublings in range(7)),
+    *((3000, 1000 * 2**doublings) for doublings in range(5)),
+)
+_OTHERS = (("Gaussian", 512000, 100), ("Gaussian", 3000, 16000), ("Gaussian", 5120000, 100), ("sphere", 100000, 100))
+_COMPARED = ("paper", 1000, 400)
+AS_PROBLEM = "gpusocp, sparse Problem"
+PEER_LIMIT = 20.0  # only the fastest peer enters a target
+SPHERE_THICKNESS = 1e-3
+
+
+def generate(kind: str, count: int, dimension: int) -> tuple[np.ndarray, np.ndarray | None]:
+    if kind == "paper":
+        return paper_balls(count, dimension)
+    rng = np.random.default_rng(0)
+    points = rng.standard_normal((count, dimension))
+    if kind == "sphere":
+        points *= (rng.uniform(1 - SPHERE_THICKNESS, 1, count) / np.linalg.norm(points, axis=1))[:, None]
+    return points, None
+
+
+def solve_ball(kind: str, count: int, dimension: int) -> dict[str, Any]:
+    centers, radii = generate(kind, count, dimension)
+    gpusocp.enclosing_ball(*generate(kind, 1000, 10))  # loads the compiled kernels
+    ball, fields = measure(lambda: gpusocp.enclosing_ball(centers, radii), min_runs=1 if kind == "sphere" else 3)
+    vector = np.ones(dimension)
+    return fields | {
+        "status": str(ball.status),
+        "passes": fields["seconds"] / median_seconds(lambda: centers @ vector),
+        "residual": ball_residual(centers, radii, ball),
+        "radius": f"{ball.radius:.6f}",
+        "scans": ball.scans,
+        "input": centers.nbytes / 1e6,
+    }
+
+
+def solve_as_problem(count: int, dimension: int, solver: str, limit: float) -> dict[str, Any]:
+    """Minimise R over (R, x) with (R − rᵢ, x − cᵢ) in a second-order cone for each ball."""
+    centers, radii = paper_balls(count, dimension)
+    A = -sp.kron(np.ones((count, 1)), sp.eye_array(dimension + 1), format="csr")
+    b, cones = -np.column_stack((radii, centers)).ravel(), gpusocp.Cones(soc=[dimension + 1] * count)
+    return time_solver(gpusocp.Problem(np.eye(1, dimension + 1)[0], A, b, cones), solver, limit)
+
+
+def _name(kind: str, count: int, dimension: int) -> str:
+    return f"{kind} {count} × {dimension}"
+
+
+def cases(quick: bool) -> list[Case]:
+    compared = ("paper", 200, 10) if quick else _COMPARED
+    shapes = [compared, ("sphere", 500, 5)] if quick else [*(("paper", *shape) for shape in PAPER_TABLE), *_OTHERS]
+    general = [
+        Case(_name(*compared), label, solve_as_problem, (*compared[1:], solver, PEER_LIMIT), PEER_LIMIT)
+        for label, solver in {AS_PROBLEM: OURS, **{peer: peer for peer in PEERS}}.items()
+    ]
+    return general + [Case(_name(*shape), OURS, solve_ball, shape, limit=120.0) for shape in shapes]
+
+
+def targets(records: Records) -> list[Target]:
+    compared = _name(*_COMPARED)
+    peer_times = [records.find(compared, peer)["seconds"] for peer in ("ECOS", "SCS", "Clarabel")]
+    fastest = math.nan if any(map(math.isnan, peer_times)) else min(peer_times)
+    speed_up = "speed-up on the fastest of ECOS, SCS and Clarabel"
+    large, huge = records.find("Gaussian 512000 × 100"), records.find("Gaussian 5120000 × 100")
+    plain = records.find(compared, AS_PROBLEM)
+    return [
+        at_least(f"Ball 1000 × 400 as a sparse `Problem`, {speed_up}", fastest / plain.if_solved(), 10, "×"),
+        at_least(f"Ball 1000 × 400, {speed_up}", fastest / records.find(compared).if_solved(), 100, "×"),
+        *(
+            at_most(f"Ball, {kind} {shape}", records.find(f"{kind} {shape}").if_solved("passes"), bound, " passes")
+            for shape, bound in (("512000 × 100", 20), ("3000 × 16000", 100))
+            for kind in ("paper", "Gaussian")
+        ),
+        at_most("Ball 5120000 × 100, time against 512000 × 100", huge.if_solved() / large.if_solved(), 12, "×"),
+        at_most("Ball 5120000 × 100, memory above the input", 100 * huge["memory"] / huge["input"], 25, "% of it"),
+        solved_target("Ball of 100000 points near a sphere", records.find("sphere 100000 × 100")),
+        at_least("The paper's ball table, solved to 1e-8", records.of(OURS, "paper").count_solved(), 17, " of 17"),
+    ]
+
+
+def section(records: Records) -> str:
+    return "\n\n".join(
+        [
+            'Sizes are balls × dimensions. "paper" is the generator of Liang, Sun and Toh, which repeats after 4096 '
+            f'balls; "Gaussian" points do not repeat; "sphere" points lie within {SPHERE_THICKNESS} of the unit '
+            "sphere. The residual is the relative gap between the radius and a bound recomputed from the support.",
+            detail_table(records.of(OURS), "radius", "passes", "scans"),
+            "The first of them as a general sparse problem:",
+            detail_table(record for record in records if record["solver"] != OURS),
+        ]
+    )

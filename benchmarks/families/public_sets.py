@@ -1,0 +1,60 @@
+"""Badly scaled DIMACS problems, CBLIB, Maros-Mészáros and infeasible linear programs, beside Clarabel."""
+
+from __future__ import annotations
+
+from ..conic import file_case
+from ..records import OURS, Case, Records, Target, at_least, data_folder, outcome, table
+from .dimacs import mean_seconds
+
+TITLE = "Other public collections"
+SOLVERS = (OURS, "Clarabel")
+_PATTERNS = ("dimacs/*_orig.mat.gz", "cblib/*.cbf*", "maros/*.mat", "infeasible/*.mat")
+_QUICK = ("cblib/sambal.cbf.gz", "maros/HS118.mat", "infeasible/lpi_galenet.mat")
+_HARD, _MAROS, _INFEASIBLE = ("dimacs/", "cblib/"), "maros/", "infeasible/"
+
+
+def cases(quick: bool) -> list[Case]:
+    folder = data_folder()
+    names = [str(path.relative_to(folder)) for pattern in _PATTERNS for path in sorted(folder.glob(pattern))]
+    # With no data at all, the short list is what gets reported as missing.
+    return [file_case(name, solver) for name in (_QUICK if quick or not names else names) for solver in SOLVERS]
+
+
+def _certified(records: Records) -> int:
+    return sum(record["certificate"] is True for record in records)
+
+
+def targets(records: Records) -> list[Target]:
+    hard, maros, infeasible = (records.of(OURS, prefix) for prefix in (_HARD, _MAROS, _INFEASIBLE))
+    return [
+        at_least("`sched_*_orig` and CBLIB, solved to 1e-6", hard.count_solved(1e-6), 10, f" of {len(hard)}"),
+        at_least("`sched_*_orig` and CBLIB, solved to 1e-8", hard.count_solved(), 8, f" of {len(hard)}"),
+        at_least("Maros-Mészáros, solved to 1e-6", maros.count_solved(1e-6), 64, f" of {len(maros)}"),
+        at_least("Maros-Mészáros, solved to 1e-8", maros.count_solved(), 58, f" of {len(maros)}"),
+        at_least("Infeasible LPs, valid certificates", _certified(infeasible), 14, f" of {len(infeasible)}"),
+    ]
+
+
+def section(records: Records) -> str:
+    totals = []
+    for title, prefix in (("`sched_*_orig`, CBLIB", _HARD), ("Maros-Mészáros", _MAROS), ("infeasible", _INFEASIBLE)):
+        for solver in SOLVERS:
+            runs = records.of(solver, prefix)
+            counts = len(runs), runs.count_solved(1e-6), runs.count_solved(), _certified(runs)
+            totals.append([title, solver, *counts, mean_seconds(runs)])
+    listed = [
+        record
+        for record in records.of(OURS)
+        if record["problem"].startswith(_HARD) or not (record.solved() or record["certificate"] is True)
+    ]
+    rows = (
+        [ours["problem"], ours["status"], outcome(ours), outcome(records.find(ours["problem"], "Clarabel"))]
+        for ours in listed
+    )
+    return "\n\n".join(
+        [
+            table(["set", "solver", "files", "to 1e-6", "to 1e-8", "valid certificates", "mean s"], totals),
+            "The first set in full, then every other file that gpusocp neither solved to 1e-8 nor proved infeasible:",
+            table(["problem", "status", *SOLVERS], rows),
+        ]
+    )

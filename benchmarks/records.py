@@ -1,0 +1,114 @@
+"""What a benchmark asks for, what it measures, and how a measurement is judged."""
+
+from __future__ import annotations
+
+import math
+import os
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+OURS = "gpusocp"
+TOLERANCE = 1e-8
+TIME_LIMIT = 60.0
+KILLED, CRASHED, NO_DATA, NOT_RUN = "killed", "error", "no data", "not run"
+
+
+def data_folder() -> Path:
+    return Path(os.environ.get("GPUSOCP_DATA", Path(__file__).resolve().parents[2] / "shared" / "data"))
+
+
+class Case(NamedTuple):
+    """One solver on one problem. `task(*arguments)` runs in a process of its own and returns a record's fields."""
+
+    problem: str
+    solver: str
+    task: Callable[..., dict[str, Any]]
+    arguments: tuple = ()
+    limit: float = TIME_LIMIT  # seconds for one solve
+    needs: str = ""  # a file in the data folder
+
+
+class Record(dict[str, Any]):
+    """A case's measurements. What was not measured reads as NaN, which fails every comparison."""
+
+    def __missing__(self, key: str) -> float:
+        return math.nan
+
+    def solved(self, tolerance: float = TOLERANCE) -> bool:
+        return bool(self["residual"] < tolerance)
+
+    def if_solved(self, key: str = "seconds") -> float:
+        return self[key] if self.solved() else math.nan
+
+
+class Records(list[Record]):
+    def find(self, problem: str, solver: str = OURS) -> Record:
+        matches = (record for record in self if (record["problem"], record["solver"]) == (problem, solver))
+        return next(matches, Record(problem=problem, solver=solver, status=NOT_RUN))
+
+    def of(self, solver: str = OURS, prefix: str | tuple[str, ...] = "") -> Records:
+        return Records(record for record in self if record["solver"] == solver and record["problem"].startswith(prefix))
+
+    def count_solved(self, tolerance: float = TOLERANCE) -> int:
+        return sum(record.solved(tolerance) for record in self)
+
+
+class Target(NamedTuple):
+    subject: str
+    goal: str
+    measured: str
+    met: bool
+
+
+def figure(value: float, unit: str = "") -> str:
+    """Three significant digits, or a dash for what was not measured."""
+    if math.isnan(value):
+        return "–"
+    return (f"{value:.0f}" if 999 < abs(value) < 1e7 else f"{value:.3g}") + unit
+
+
+def at_most(subject: str, value: float, bound: float, unit: str) -> Target:
+    return Target(subject, f"at most {figure(bound, unit)}", figure(value, unit), bool(value <= bound))
+
+
+def at_least(subject: str, value: float, bound: float, unit: str) -> Target:
+    return Target(subject, f"at least {figure(bound, unit)}", figure(value, unit), bool(value >= bound))
+
+
+def solved_target(subject: str, record: Record, remark: str = "") -> Target:
+    measured = f"{figure(record['seconds'], ' s')}, residual {record['residual']:.0e}{remark}"
+    return Target(subject, "solved", measured if "residual" in record else record["status"], record.solved())
+
+
+def largest(values: Iterable[float]) -> float:
+    """The maximum, or NaN if any value is missing."""
+    values = list(values)
+    return math.nan if not values or any(map(math.isnan, values)) else max(values)
+
+
+def outcome(record: Record) -> str:
+    """A table cell: the seconds, then the recomputed residual, in bold if that misses the tolerance."""
+    if record["status"] == KILLED:
+        return f"> {figure(record['seconds'])}"
+    if "residual" not in record:
+        return "–" if record["status"] == NOT_RUN else record["status"]
+    residual = f"{record['residual']:.0e}"
+    return f"{figure(record['seconds'])} ({residual if record.solved() else f'**{residual}**'})"
+
+
+def table(header: Iterable[str], rows: Iterable[Iterable[Any]]) -> str:
+    header = list(header)
+    lines = [header, ["---"] * len(header), *rows]
+    cells = ((cell if isinstance(cell, str) else figure(cell) for cell in line) for line in lines)
+    return "\n".join(f"| {' | '.join(line)} |" for line in cells)
+
+
+_HEADINGS = {"runs": "runs", "memory": "peak MB", "newton_steps": "Newton steps", "krylov_steps": "Krylov steps"}
+
+
+def detail_table(records: Iterable[Record], *keys: str) -> str:
+    """A row for each record, with these fields between its outcome and its memory."""
+    keys = (*keys, "memory", "runs")
+    header = ["problem", "solver", "s (residual)", *(_HEADINGS.get(key, key) for key in keys)]
+    return table(header, ([r["problem"], r["solver"], outcome(r), *(r[key] for key in keys)] for r in records))
