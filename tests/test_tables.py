@@ -137,6 +137,10 @@ def test_a_fault_names_its_place(table, content, column, message):
         table(content, column)
 
 
+def test_a_time_stamp_is_not_taken_for_libsvm(table):
+    assert_array_equal(table("when,x\n2024-01-02 12:30,1.5\n", ignore=["when"]).matrix, [[1.5]])
+
+
 def test_a_named_code_page(table):
     assert table("цена,x\n1,2\n".encode("cp1251"), "цена", encoding="cp1251").column == [1]
 

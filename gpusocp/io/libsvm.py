@@ -12,8 +12,9 @@ import scipy.sparse as sp
 from ..extras import require
 from .source import check_dimension, quoted
 
-# A label, then index:value. The first rows may have no features, so the opening lines are all searched.
-_ROW = re.compile(r"^[^\S\n]*+[-+.0-9eE]++[^\S\n]++(?:qid|[0-9]++):[-+.0-9]", re.MULTILINE)
+# A number, then index:value, which a date and a time are not. Early rows may have no features, so many are searched.
+_NUMBER = r"[-+]?[0-9]*+\.?[0-9]*+(?<=[0-9.])(?:[eE][-+]?[0-9]++)?"
+_ROW = re.compile(rf"^[^\S\n]*+{_NUMBER}[^\S\n]++(?:qid|[0-9]++):{_NUMBER}(?:\s|$)", re.MULTILINE)
 _SNIFFED_CHARACTERS = 1 << 16
 
 
