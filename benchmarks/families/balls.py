@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
@@ -70,9 +71,10 @@ def _name(kind: str, count: int, dimension: int) -> str:
 def cases(quick: bool) -> list[Case]:
     compared = ("paper", 200, 10) if quick else _COMPARED
     shapes = [compared, ("sphere", 500, 5)] if quick else [*(("paper", *shape) for shape in PAPER_TABLE), *_OTHERS]
+    peers = [peer for peer in PEERS if not quick or find_spec(peer.lower())]  # the tests' environment lacks some
     general = [
         Case(_name(*compared), label, solve_as_problem, (*compared[1:], solver, PEER_LIMIT), PEER_LIMIT)
-        for label, solver in {AS_PROBLEM: OURS, **{peer: peer for peer in PEERS}}.items()
+        for label, solver in {AS_PROBLEM: OURS, **{peer: peer for peer in peers}}.items()
     ]
     return general + [Case(_name(*shape), OURS, solve_ball, shape, limit=120.0) for shape in shapes]
 
