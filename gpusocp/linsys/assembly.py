@@ -1,0 +1,151 @@
+"""The sparse Newton matrix: a pattern fixed once, and a linear map from the numbers of V to its values.
+
+Short rows and small cones are multiplied out into M = P + εI + A'VA. A long row, and the two eigenvectors of a large
+cone, would make M dense, so each becomes one more column of the augmented matrix [M U; U' ∓I], as in the paper's
+section 6.1. A column is scaled by the root of its weight, so a zero weight drops its term and nothing is inverted.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..backends import ConeKernels, Spectral
+from ..cones.jacobian import eigenvectors
+from ..operators.sparse import entry_rows
+
+# Multiplying out c entries makes c²/2 terms, against c and one more unknown for a column. Columns are left to the
+# ordering, which can still eliminate them first, so they cost little; this bounds the map at 16 terms per entry.
+MAX_PRODUCT_ENTRIES = 32
+
+
+class _Terms(NamedTuple):
+    """Each adds value·coefficients[source] at (row, column) of the upper triangle."""
+
+    row: np.ndarray
+    column: np.ndarray
+    value: np.ndarray
+    source: np.ndarray
+
+
+def _pairs(ends: np.ndarray, members: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Pair each member i with every j in [i, end)."""
+    counts = ends - members
+    first = np.repeat(members, counts)
+    return first, np.arange(len(first)) + np.repeat(members - np.cumsum(counts) + counts, counts)
+
+
+class Partition:
+    """Which rows and cones are multiplied out, and which become columns."""
+
+    def __init__(self, A: sp.csr_array, cones: ConeKernels) -> None:
+        entries = np.diff(A.indptr[cones.starts])
+        is_small = (entries <= MAX_PRODUCT_ENTRIES) & (cones.sizes <= MAX_PRODUCT_ENTRIES)
+        self.large_cones = cones.linear + np.flatnonzero(~is_small)
+        self.in_small_cone = np.concatenate((np.zeros(cones.linear, bool), np.repeat(is_small, cones.sizes)))
+        self.in_large_cone = np.concatenate((np.zeros(cones.linear, bool), np.repeat(~is_small, cones.sizes)))
+        self.is_long = ~self.in_small_cone & (np.diff(A.indptr) > MAX_PRODUCT_ENTRIES)
+        # A row is multiplied with the rows from itself up to this one.
+        self.partner_end = np.arange(1, A.shape[0] + 1)
+        self.partner_end[self.in_small_cone] = np.repeat(cones.starts[1:][is_small], cones.sizes[is_small])
+
+
+class Assembly:
+    def __init__(self, A: sp.csr_array, P: sp.csr_array | None, cones: ConeKernels) -> None:
+        """`cones` must be on the host."""
+        self._cones = cones
+        partition = Partition(A, cones)
+        self._long_rows = np.flatnonzero(partition.is_long)
+        self._split_rows = np.flatnonzero(partition.in_large_cone)
+        self._small_rows = np.flatnonzero(partition.in_small_cone)
+        self._left, self._right = _pairs(partition.partner_end[self._small_rows], self._small_rows)
+        self._pair_block = cones.owner[self._left]
+        self._on_diagonal = np.flatnonzero(self._left == self._right)
+
+        rows, order = A.shape
+        large = len(partition.large_cones)
+        self.size = order + len(self._long_rows) + 2 * large
+        self.is_long, self.large_cones = partition.is_long, partition.large_cones
+        self.border_rows = np.flatnonzero(partition.is_long | partition.in_large_cone)
+        lengths = np.concatenate(
+            ([0], np.ones(len(self._long_rows), int), *[cones.sizes[self.large_cones - cones.linear]] * 2)
+        )
+        places = np.searchsorted(
+            self.border_rows, np.concatenate((self._long_rows, self._split_rows, self._split_rows))
+        )
+        # G' on the border's rows, where the columns are U = A'G.
+        self.border = sp.csr_array(
+            (np.zeros(len(places)), places, np.cumsum(lengths)), shape=(len(lengths) - 1, len(self.border_rows))
+        )
+        # The coefficients: 1 and ε, a weight per row, V on pairs of rows, and the two eigenvectors of large cones.
+        self._offsets = np.cumsum([0, 2, rows, len(self._left), len(self._split_rows), len(self._split_rows)])
+        row = entry_rows(A)
+        terms = [
+            *self._constant_terms(P, order, large),
+            self._product_terms(A, row, partition),
+            *self._column_terms(A, row, partition),
+        ]
+        self._compile(_Terms(*(np.concatenate(field) for field in zip(*terms, strict=True))))
+
+    def _constant_terms(self, P: sp.csr_array | None, order: int, large: int) -> list[_Terms]:
+        index = np.arange(self.size)
+        # Only the term (lower − bulk)·u₂u₂' is subtracted from M; its columns come last.
+        signs = np.where((index < order) | (index >= self.size - large), 1.0, -1.0)
+        terms = [_Terms(index, index, signs, (index < order).astype(np.int64))]
+        if P is not None:
+            row = entry_rows(P)
+            upper = np.flatnonzero(P.indices >= row)
+            terms.append(_Terms(row[upper], P.indices[upper], P.data[upper], np.zeros(len(upper), np.int64)))
+        return terms
+
+    def _product_terms(self, A: sp.csr_array, row: np.ndarray, partition: Partition) -> _Terms:
+        entries = np.flatnonzero(~partition.is_long[row])
+        first, second = _pairs(A.indptr[partition.partner_end[row[entries]]], entries)
+        i, j = A.indices[first], A.indices[second]
+        value = A.data[first] * A.data[second]
+        value[(i == j) & (first != second)] *= 2.0
+        # The coefficient of rows (r, r') lies r' − r after that of (r, r).
+        own = self._offsets[1] + np.arange(A.shape[0])
+        own[self._small_rows] = self._offsets[2] + self._on_diagonal
+        return _Terms(np.minimum(i, j), np.maximum(i, j), value, (own[row] - row)[first] + row[second])
+
+    def _column_terms(self, A: sp.csr_array, row: np.ndarray, partition: Partition) -> list[_Terms]:
+        entries = np.flatnonzero(partition.is_long[row])
+        column = A.shape[1] + (np.cumsum(partition.is_long) - 1)[row[entries]]
+        terms = [_Terms(A.indices[entries], column, A.data[entries], self._offsets[1] + row[entries])]
+        entries = np.flatnonzero(partition.in_large_cone[row])
+        cone = np.searchsorted(partition.large_cones, self._cones.owner[row[entries]])
+        place = (np.cumsum(partition.in_large_cone) - 1)[row[entries]]
+        for vector in range(2):
+            column = A.shape[1] + len(self._long_rows) + vector * len(partition.large_cones) + cone
+            terms.append(_Terms(A.indices[entries], column, A.data[entries], self._offsets[3 + vector] + place))
+        return terms
+
+    def _compile(self, terms: _Terms) -> None:
+        shape = (self.size, self.size)
+        self.pattern = sp.csr_array((np.ones(len(terms.row), bool), (terms.row, terms.column)), shape=shape)
+        keys = entry_rows(self.pattern) * self.size + self.pattern.indices
+        slot = np.searchsorted(keys, terms.row.astype(np.int64) * self.size + terms.column)
+        index = np.int32 if max(len(keys), self._offsets[-1]) < 2**31 else np.int64
+        places = (slot.astype(index), terms.source.astype(index))
+        self._map = sp.coo_array((terms.value, places), shape=(len(keys), self._offsets[-1]))
+
+    def values(self, jacobian: Spectral, epsilon: float) -> np.ndarray:
+        """Return the values of the upper triangle, in the order of `pattern`."""
+        cones, bulk = self._cones, jacobian.bulk
+        weights = bulk[cones.owner]
+        weights[self._long_rows] = np.sqrt(weights[self._long_rows])
+        coefficients = [np.array([1.0, epsilon]), weights]
+        if cones.linear < cones.size:
+            first, second = eigenvectors(cones, jacobian)
+            above, below = 0.5 * (jacobian.upper - bulk), 0.5 * (bulk - jacobian.lower)
+            left, right, block = self._left, self._right, self._pair_block
+            pairs = above[block] * first[left] * first[right] - below[block] * second[left] * second[right]
+            pairs[self._on_diagonal] += weights[self._small_rows]
+            rows, block = self._split_rows, cones.owner[self._split_rows]
+            coefficients += [pairs, np.sqrt(np.abs(above[block])) * first[rows]]
+            coefficients.append(np.sqrt(np.abs(below[block])) * second[rows])
+        np.concatenate((weights[self._long_rows], *coefficients[3:]), out=self.border.data)
+        return np.atleast_1d(self._map @ np.concatenate(coefficients))

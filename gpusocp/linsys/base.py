@@ -1,0 +1,78 @@
+"""The Newton system, and the contract of its solvers."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from ..backends import Array, ConeKernels, Spectral
+from ..operators import Operator
+
+AugmentedSolve = Callable[[Array, Array], tuple[Array, Array, Array]]  # (rx, ry) ↦ (dx, dy, A·dx)
+
+
+class OutOfTime(Exception):
+    """The time limit has passed."""
+
+
+class Meter:
+    """The clock and the step counts of one solve, shared by all its phases."""
+
+    def __init__(self, time_limit: float | None = None) -> None:
+        self.restart(time_limit)
+
+    def restart(self, time_limit: float | None, spent: float = 0.0) -> None:
+        self._start = time.perf_counter() - spent
+        self._limit = math.inf if time_limit is None else time_limit
+        self.newton_steps = 0
+        self.krylov_steps = 0
+
+    @property
+    def seconds(self) -> float:
+        return time.perf_counter() - self._start
+
+    def check_time(self) -> None:
+        if self.seconds > self._limit:
+            raise OutOfTime
+
+
+@dataclass(frozen=True)
+class Matrices:
+    """The parts of a problem that fix its Newton systems. `cones` holds the multiplier y, one entry per row of A."""
+
+    A: Operator
+    cones: ConeKernels
+    P: Operator | None = None
+    H: Operator | None = None
+
+
+class NewtonSolver:
+    """Solves (P + εI + A'VA)·dx = r.
+
+    With H the unknown is (dx, dz), and the system is the paper's simplified nonsymmetric one:
+    (P + εI)·dx + A'V(A·dx − H·dz) = r₁ and dz − V(A·dx − H·dz) = r₂. The penalty σ is part of V.
+    """
+
+    def __init__(self, matrices: Matrices, meter: Meter) -> None:
+        self.matrices = matrices
+        self.meter = meter
+        self.backend = matrices.A.backend
+
+    @property
+    def is_direct(self) -> bool:
+        """Whether systems are factored, so that ill-conditioning costs nothing."""
+        raise NotImplementedError
+
+    def prepare(self, jacobian: Spectral, epsilon: float) -> None:
+        """Take the next system. Raises `LinAlgError` if rounding defeats a factorisation at this ε."""
+        raise NotImplementedError
+
+    def solve(self, rhs: Array, tolerance: float) -> Array:
+        """Return a solution whose residual has a norm of at most `tolerance`, or the best within reach."""
+        raise NotImplementedError
+
+    def factor_augmented(self, jacobian: Spectral, epsilon: float) -> AugmentedSolve:
+        """Factor the same system for use as (P + εI)·dx + A'dy = rx, A·dx − V⁻¹dy = ry. Needs `is_direct` and no H."""
+        raise NotImplementedError

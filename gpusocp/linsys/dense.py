@@ -1,0 +1,124 @@
+"""Dense Newton solves: Cholesky, the Woodbury identity where few cones are active, and LU where there is an H."""
+
+from __future__ import annotations
+
+import math
+
+from ..backends import Array, Backend, Solve, Spectral
+from ..cones.jacobian import times, times_rows
+from ..operators import LowRank
+from . import cost
+from .base import AugmentedSolve
+from .direct import DirectSolver
+
+# Below this ratio of rank to order, the Woodbury identity takes fewer operations than Cholesky, with some margin for
+# its lesser stability.
+LOW_RANK_SHARE = 0.6
+# Scaling and gathering the rows passes over them about this many times.
+ROW_PASSES = 6
+
+
+def add_to_diagonal(matrix: Array, values: Array | float) -> None:
+    matrix.reshape(-1)[:: len(matrix) + 1] += values
+
+
+class DenseSolver(DirectSolver):
+    def _woodbury_applies(self, rank: int) -> bool:
+        P = self.matrices.P
+        return rank < LOW_RANK_SHARE * self.matrices.A.shape[1] and (P is None or P.is_diagonal)
+
+    def step_seconds(self) -> float:
+        order, rank = self.matrices.A.shape[1], self.matrices.A.rank_bound(self.matrices.cones)
+        side = rank if self._woodbury_applies(rank) else order
+        if not cost.fits_in_memory(3 * rank * order + 3 * side**2):
+            return math.inf
+        return cost.BLAS_FLOP * (rank * order * side + side**3 / 3) + cost.ENTRY * ROW_PASSES * rank * order
+
+    def _terms(self, jacobian: Spectral, epsilon: float) -> LowRank:
+        """Return the Newton matrix, less a P that is not diagonal."""
+        P, terms = self.matrices.P, self.matrices.A.low_rank(self.matrices.cones, jacobian)
+        return terms._replace(diagonal=terms.diagonal + (P.diagonal() + epsilon if P and P.is_diagonal else epsilon))
+
+    def _assemble(self, terms: LowRank) -> Array:
+        P, (diagonal, rows, added) = self.matrices.P, terms
+        matrix = rows[:added].T @ rows[:added]
+        if added < len(rows):
+            matrix -= rows[added:].T @ rows[added:]
+        if P is not None and not P.is_diagonal:
+            matrix += P.dense()
+        add_to_diagonal(matrix, diagonal)
+        return matrix
+
+    def _factor(self, jacobian: Spectral, epsilon: float) -> Solve:
+        terms = self._terms(jacobian, epsilon)
+        if self._woodbury_applies(len(terms.rows)):
+            return _woodbury(self.backend, terms)
+        return self.backend.cholesky(self._assemble(terms))
+
+    def factor_augmented(self, jacobian: Spectral, epsilon: float) -> AugmentedSolve:
+        """Keep the equalities as rows of their own: multiplied out, their huge weights would swamp all else."""
+        xp, A, cones = self.backend.xp, self.matrices.A, self.matrices.cones
+        free, order = cones.free, A.shape[1]
+        if not free or self._woodbury_applies(A.rank_bound(cones)):
+            return super().factor_augmented(jacobian, epsilon)
+        inequalities = jacobian._replace(bulk=xp.concatenate((xp.zeros(free), jacobian.bulk[free:])))
+        matrix = xp.zeros((order + free, order + free))
+        matrix[order:, :order] = A.dense()[:free]
+        matrix[:order, order:] = A.dense()[:free].T
+        add_to_diagonal(matrix, xp.concatenate((xp.zeros(order), -1.0 / jacobian.bulk[:free])))
+        matrix[:order, :order] = self._assemble(self._terms(inequalities, epsilon))
+        factored = self.backend.lu(matrix)
+
+        def solve(rx: Array, ry: Array) -> tuple[Array, Array, Array]:
+            solution = factored(xp.concatenate((rx + A.transposed_times(times(cones, inequalities, ry)), ry[:free])))
+            image = A.times(solution[:order])
+            dy = times(cones, inequalities, image - ry)
+            dy[:free] = solution[order:]
+            return solution[:order], dy, image
+
+        return solve
+
+
+def _woodbury(backend: Backend, matrix: LowRank) -> Solve:
+    """Invert D + R'SR, with S = diag(±1), through the smaller S + R·D⁻¹·R'."""
+    xp = backend.xp
+    scale = 1.0 / xp.sqrt(matrix.diagonal)
+    rows = matrix.rows * scale
+    signs = xp.ones(len(rows))
+    signs[matrix.added :] = -1.0
+    capacitance = rows @ rows.T
+    add_to_diagonal(capacitance, signs)
+    inner = backend.cholesky(capacitance) if matrix.added == len(rows) else backend.lu(capacitance)
+
+    def solve(rhs: Array) -> Array:
+        scaled = scale * rhs
+        return scale * (scaled - inner(rows @ scaled) @ rows)
+
+    return solve
+
+
+class DenseLuSolver(DirectSolver):
+    """The nonsymmetric system, after adding A' times its second block row to its first, which removes A'VA."""
+
+    def step_seconds(self) -> float:
+        order = sum(self.matrices.A.shape)
+        if not cost.fits_in_memory(4 * order**2):
+            return math.inf
+        return cost.BLAS_FLOP * 2 * order**3 / 3 + cost.ENTRY * ROW_PASSES * order**2
+
+    def _factor(self, jacobian: Spectral, epsilon: float) -> Solve:
+        xp, A, P, H = self.backend.xp, self.matrices.A, self.matrices.P, self.matrices.H
+        assert H is not None
+        rows, columns = A.shape
+        matrix = xp.zeros((columns + rows, columns + rows))
+        if P is not None:
+            matrix[:columns, :columns] = P.dense()
+        matrix[:columns, columns:] = A.dense().T
+        matrix[columns:] = times_rows(self.matrices.cones, jacobian, xp.concatenate((-A.dense(), H.dense()), axis=1))
+        add_to_diagonal(matrix, xp.concatenate((xp.full(columns, epsilon), xp.ones(rows))))
+        factored = self.backend.lu(matrix)
+
+        def solve(rhs: Array) -> Array:
+            return factored(xp.concatenate((rhs[:columns] + A.transposed_times(rhs[columns:]), rhs[columns:])))
+
+        return solve

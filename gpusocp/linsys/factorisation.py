@@ -1,0 +1,103 @@
+"""Sparse symmetric factorisations on the host: MKL Pardiso where the `cpu` extra brought it, else QDLDL."""
+
+from __future__ import annotations
+
+from functools import cache
+from typing import Any, Protocol
+
+import numpy as np
+import qdldl
+import scipy.sparse as sp
+
+from . import cost
+
+# Below this order QDLDL, which has almost no fixed cost, is as fast whatever the fill.
+MIN_SUPERNODAL_ORDER = 500
+
+
+class Factorisation(Protocol):
+    fill: tuple[float, float] | None  # the factor's entries and operations, where the analysis reports them
+
+    def factor(self, values: np.ndarray) -> None: ...
+
+    def solve(self, rhs: np.ndarray) -> np.ndarray: ...
+
+
+class Qdldl:
+    fill: tuple[float, float] | None = None
+
+    def __init__(self, pattern: sp.csr_array) -> None:
+        positions = np.arange(pattern.nnz, dtype=np.float64)
+        self._matrix = sp.csr_matrix((positions, pattern.indices, pattern.indptr), shape=pattern.shape).tocsc()
+        self._order = self._matrix.data.astype(np.int64)
+        self._solver: Any = None
+
+    def factor(self, values: np.ndarray) -> None:
+        self._matrix.data = values[self._order]
+        try:
+            if self._solver is None:
+                self._solver = qdldl.Solver(self._matrix, upper=True)
+            else:
+                self._solver.update(self._matrix, upper=True)
+        except (RuntimeError, ValueError) as error:
+            raise np.linalg.LinAlgError(str(error)) from None
+
+    def solve(self, rhs: np.ndarray) -> np.ndarray:
+        return self._solver.solve(rhs)
+
+
+class Pardiso:
+    """Uses the compiled class under the package's wrapper, which can analyse without factoring."""
+
+    _SYMMETRIC_INDEFINITE = -2
+    _FACTOR_ENTRIES, _FACTOR_MEGAFLOPS = 17, 18
+    _OPTIONS = (
+        (1, 2),  # nested dissection
+        (9, 30),  # perturb only pivots below 1e-30 of the norm: entries here span many orders of magnitude by design
+        (20, 0),  # 1×1 pivots
+        (_FACTOR_ENTRIES, -1),
+        (_FACTOR_MEGAFLOPS, -1),
+    )
+
+    def __init__(self, pattern: sp.csr_array) -> None:
+        self._solver = _pardiso_class()(self._SYMMETRIC_INDEFINITE, 0)
+        for option, value in self._OPTIONS:
+            self._solver.set_iparm(option, value)
+        self._solver.set_pattern(
+            ia=pattern.indptr.astype(np.int64), ja=pattern.indices.astype(np.int64), n=pattern.shape[0]
+        )
+        self._solver.set_values(np.ones(pattern.nnz))
+        self._solver.analyze()
+        entries, megaflops = map(self._solver.get_iparm_value, (self._FACTOR_ENTRIES, self._FACTOR_MEGAFLOPS))
+        self.fill: tuple[float, float] | None = (float(entries), 1e6 * megaflops)
+
+    def factor(self, values: np.ndarray) -> None:
+        try:
+            self._solver.refactor_values(values)
+        except RuntimeError as error:
+            raise np.linalg.LinAlgError(str(error)) from None
+
+    def solve(self, rhs: np.ndarray) -> np.ndarray:
+        return self._solver.solve(rhs)
+
+
+@cache
+def _pardiso_class() -> Any:
+    try:
+        from pymklpardiso._mkl_pardiso import PardisoSolver
+    except ImportError:
+        return None
+    return PardisoSolver
+
+
+def _is_supernodal(order: int) -> bool:
+    return order >= MIN_SUPERNODAL_ORDER and _pardiso_class() is not None
+
+
+def flop_seconds(order: int) -> float:
+    return cost.BLAS_FLOP if _is_supernodal(order) else cost.SCALAR_FLOP
+
+
+def analyse(pattern: sp.csr_array) -> Factorisation:
+    """Prepare to factor quasi-definite matrices with this upper triangle, whose diagonal must be stored."""
+    return Pardiso(pattern) if _is_supernodal(pattern.shape[0]) else Qdldl(pattern)

@@ -1,0 +1,102 @@
+"""Matrix-free Newton solves: preconditioned CG and PSQMR, and BiCGSTAB where there is an H."""
+
+from __future__ import annotations
+
+from ..backends import Array, Product, Spectral
+from ..operators import Operator
+from .base import Matrices, Meter, NewtonSolver
+
+# In exact arithmetic CG ends after as many steps as there are unknowns; rounding delays that severalfold.
+STEPS_PER_UNKNOWN = 5
+# A truncated solve is still a descent direction, and beyond this a fresh Jacobian is worth more than further steps.
+MAX_STEPS = 1000
+
+
+class KrylovSolver(NewtonSolver):
+    """The Newton operator εI + P + A'VA is applied, never formed. The preconditioner is its diagonal."""
+
+    def __init__(self, matrices: Matrices, meter: Meter, method: str = "cg") -> None:
+        super().__init__(matrices, meter)
+        rows, columns = matrices.A.shape
+        size = columns if matrices.H is None else columns + rows
+        self._work = work = self.backend.krylov(size)
+        self.step_limit = min(MAX_STEPS, STEPS_PER_UNKNOWN * size + 10)
+        self.converged = True
+        if matrices.H is not None:
+            self._stages = [work.bicgstab_first_half, work.bicgstab_second_half]
+            self._rows = self.backend.xp.empty((2, rows))
+        else:
+            self._stages = [work.qmr_step if method == "qmr" else work.cg_step]
+        self._curved = self.backend.xp.empty(0 if matrices.P is None else columns)
+
+    @property
+    def is_direct(self) -> bool:
+        return False
+
+    def prepare(self, jacobian: Spectral, epsilon: float) -> None:
+        xp, A, P, H = self.backend.xp, self.matrices.A, self.matrices.P, self.matrices.H
+        cones = self.matrices.cones
+        normal, diagonal = A.normal(cones, jacobian)
+        # Cancellation can leave a tiny diagonal entry below 0.
+        diagonal = xp.maximum(diagonal, 0.0) + epsilon
+        self._shift = xp.full(A.shape[1], epsilon)
+        if H is None:
+            self._product = normal.product
+            self._shift += normal.shift
+        else:
+            self._product = self._coupled_product(jacobian, H)
+        if P is not None:
+            diagonal += P.diagonal()
+            if P.is_diagonal:
+                self._shift += P.diagonal()
+            else:
+                self._product = self._with_curvature(self._product, P)
+        if H is not None:
+            self._shift = xp.concatenate((self._shift, xp.ones(A.shape[0])))
+            # One number for the whole block: unequal ones would break its symmetry in the H inner product, and with
+            # it the real spectrum that BiCGSTAB needs.
+            largest = (jacobian.bulk[cones.owner] * H.diagonal()).max() if A.shape[0] else 0.0
+            diagonal = xp.concatenate((diagonal, xp.ones(A.shape[0]) + largest))
+        self._inverse_diagonal = 1.0 / diagonal
+
+    def _with_curvature(self, product: Product, P: Operator) -> Product:
+        curved = self._curved
+
+        def total(x: Array, out: Array) -> None:
+            product(x, out)
+            P.matvec(x[: len(curved)], curved)
+            self.backend.add(1.0, curved, out[: len(curved)])
+
+        return total
+
+    def _coupled_product(self, jacobian: Spectral, H: Operator) -> Product:
+        A, cones, (image, curved) = self.matrices.A, self.matrices.cones, self._rows
+        columns = A.shape[1]
+
+        def product(v: Array, out: Array) -> None:
+            A.matvec(v[:columns], image)
+            H.matvec(v[columns:], curved)
+            self.backend.add(-1.0, curved, image)
+            weighted = out[columns:]
+            cones.apply(jacobian, image, weighted)
+            A.rmatvec(weighted, out[:columns])
+            weighted *= -1.0
+
+        return product
+
+    def solve(self, rhs: Array, tolerance: float) -> Array:
+        work, interval = self._work, self.backend.poll_interval
+        work.start(rhs, self._shift, self._inverse_diagonal, tolerance)
+        steps_before = self.meter.krylov_steps
+        for _ in range(0, self.step_limit, interval):
+            for _ in range(interval):
+                for stage in self._stages:
+                    self._product(work.direction, work.image)
+                    stage()
+            ended, steps, norm = work.poll()
+            self.meter.krylov_steps = steps_before + steps
+            self.converged = norm <= tolerance
+            if ended:
+                break
+            self.meter.check_time()
+        return work.solution.copy()

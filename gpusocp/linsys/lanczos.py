@@ -1,0 +1,89 @@
+"""Lanczos iterations on a symmetric operator."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from ..backends import Array, Backend
+from ..operators import Operator
+
+# What is left of a vector after orthogonalisation is rounding, once it is below this share of the vector.
+EXHAUSTED = 1e-14
+FIRST_CAPACITY = 64
+
+
+def random_vector(backend: Backend, size: int) -> Array:
+    """Return a fixed vector with no relation to the caller's data, whatever seed that was drawn with."""
+    return backend.asarray(np.random.default_rng([size, 0x1A2C205]).standard_normal(size))
+
+
+def recurrence(backend: Backend, product: Callable[[Array], Array], start: Array) -> Iterator[tuple[float, float]]:
+    """Yield the diagonal and the next off-diagonal entry of the Lanczos matrix, keeping only two vectors.
+
+    Lost orthogonality makes Ritz values repeat, but they stay inside the spectrum.
+    """
+    vector, previous, coupling = start / math.sqrt(backend.dots((start, start))[0]), 0.0, 0.0
+    while True:
+        image = product(vector)
+        diagonal, square = backend.dots((vector, image), (image, image))
+        remainder = image - diagonal * vector - coupling * previous
+        coupling = math.sqrt(backend.dots((remainder, remainder))[0])
+        if not coupling > EXHAUSTED * math.sqrt(square):
+            yield diagonal, 0.0
+            return
+        yield diagonal, coupling
+        vector, previous = remainder / coupling, vector
+
+
+class Subspace:
+    """An orthonormal basis Q, in rows, with Q·H·Q' on the host and the part of the last product that Q misses."""
+
+    def __init__(self, operator: Operator) -> None:
+        self._operator, self._backend = operator, operator.backend
+        self._rows = self._backend.xp.empty((0, operator.shape[0]))
+        self._projection = np.zeros((0, 0))
+        self.size = 0
+        self.remainder, self.remainder_norm = self._backend.xp.zeros(operator.shape[0]), 0.0
+
+    @property
+    def basis(self) -> Array:
+        return self._rows[: self.size]
+
+    @property
+    def projection(self) -> np.ndarray:
+        return self._projection[: self.size, : self.size]
+
+    def outside(self, v: Array) -> Array:
+        """Return the part of v that is orthogonal to the basis."""
+        return v - (self.basis @ v) @ self.basis if self.size else v
+
+    def combine(self, coordinates: np.ndarray) -> Array:
+        return self._backend.asarray(coordinates) @ self.basis
+
+    def append(self, v: Array) -> None:
+        """Add a vector that is already nearly orthogonal to the basis; a second pass makes it so to rounding."""
+        backend, size = self._backend, self.size
+        if size == len(self._rows):
+            capacity = min(max(2 * size, FIRST_CAPACITY), len(v))
+            self._rows = backend.xp.concatenate((self._rows, backend.xp.empty((capacity - size, len(v)))))
+            self._projection = np.pad(self._projection, (0, capacity - size))
+        v = self.outside(v)
+        self._rows[size] = v / math.sqrt(backend.dots((v, v))[0])
+        self.size += 1
+        image = self._operator.times(self._rows[size])
+        coordinates = self.basis @ image
+        self.remainder = image - coordinates @ self.basis
+        self._projection[size, : size + 1] = self._projection[: size + 1, size] = backend.to_host(coordinates)
+        left, whole = map(math.sqrt, backend.dots((self.remainder, self.remainder), (image, image)))
+        if not math.isfinite(whole):
+            raise ValueError("H must be finite, but a product with it was not")
+        self.remainder_norm = left if left > EXHAUSTED * whole and self.size < len(v) else 0.0
+
+    def restart(self, values: np.ndarray, vectors: np.ndarray) -> None:
+        """Keep only these Ritz pairs."""
+        self._rows[: len(values)] = self.combine(vectors.T)
+        self.size = len(values)
+        self.projection[...] = np.diag(values)
