@@ -5,6 +5,7 @@ from .io import read
 from .models.ball import enclosing_ball
 from .models.lasso import lasso, lasso_path, sqrt_lasso, sqrt_lasso_path
 from .models.results import BallResult, LassoPath, LassoResult
+from .models.trust_region import TrustRegionResult, trust_region
 from .problem import Problem, StandardProblem
 from .result import Result, Status
 from .settings import Settings
@@ -22,6 +23,7 @@ __all__ = [
     "Solver",
     "StandardProblem",
     "Status",
+    "TrustRegionResult",
     "enclosing_ball",
     "lasso",
     "lasso_path",
@@ -29,4 +31,5 @@ __all__ = [
     "solve",
     "sqrt_lasso",
     "sqrt_lasso_path",
+    "trust_region",
 ]

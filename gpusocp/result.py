@@ -23,6 +23,18 @@ class Status(StrEnum):
     numerical_error = "numerical_error"
 
 
+MESSAGES = {
+    Status.optimal: "Solved to the tolerance.",
+    Status.inaccurate: "Progress stopped near a solution but above tol. See the residuals; a larger tol may be met.",
+    Status.primal_infeasible: "No point satisfies the constraints; y is a certificate.",
+    Status.dual_infeasible: "The objective is unbounded, or the dual infeasible; x is a certificate.",
+    Status.iteration_limit: "Reached max_iter. This is the best point found; pass it as warm_start to go on.",
+    Status.time_limit: "Reached time_limit. This is the best point found; pass it as warm_start to go on.",
+    Status.interrupted: "Interrupted. This is the best point found; pass it as warm_start to go on.",
+    Status.numerical_error: "Progress stopped far from a solution. The problem may be ill-posed or badly scaled.",
+}
+
+
 class Residuals(NamedTuple):
     """The four relative optimality residuals, on the caller's data."""
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import copy
+from itertools import combinations_with_replacement as pairs
 from typing import Any
 
 import numpy as np
@@ -11,6 +13,8 @@ from .backends import on_device, place, to_host
 
 # Matrices such as B'B, built in floating point, are symmetric only to rounding in the precision they were built in.
 SYMMETRY_ROUNDINGS = 1e3
+# A square of this side stays in cache while it is read by columns.
+TILE = 128
 
 
 def is_operator(value: Any) -> bool:
@@ -39,7 +43,10 @@ def as_vector(value: Any, name: str, size: int | None = None, allow_infinite: bo
     data = _host_data(value, name)
     if sum(length != 1 for length in data.shape) > 1:
         raise ValueError(f"{name} must be a vector, but has shape {data.shape}")
-    vector = np.array(data.toarray() if sp.issparse(data) else data, dtype=np.float64).reshape(-1)
+    vector = np.array(
+        _as_csr(data.reshape(1, -1) if data.ndim == 1 else data, name).toarray() if sp.issparse(data) else data,
+        dtype=np.float64,
+    ).reshape(-1)
     if size is not None and len(vector) != size:
         raise ValueError(f"{name} must have {size} entries, but has {len(vector)}")
     bad = np.isnan(vector) if allow_infinite else ~np.isfinite(vector)
@@ -53,6 +60,9 @@ def as_matrix(value: Any, name: str) -> Any:
     if is_operator(value):
         if np.dtype(getattr(value, "dtype", None)).kind == "c":
             raise TypeError(f"{name} must be real, not {value.dtype}")
+        probe = place(np.ones(value.shape[1]), on_device(value))
+        if not np.isfinite(to_host(value.matvec(probe))).all():
+            raise ValueError(f"{name} must be finite, but its product with a vector of ones is not")
         return value
     data = _host_data(value, name)
     if data.ndim != 2:
@@ -67,10 +77,11 @@ def as_matrix(value: Any, name: str) -> Any:
 
 
 def _as_csr(data: Any, name: str) -> sp.csr_array:
-    # Converting the values first keeps repeated entries of a narrow integer type from wrapping when they are summed.
-    data = data.copy()
+    # SciPy cannot copy or convert big-endian values itself, and would wrap repeated narrow integers when summing them.
     if data.format in ("csr", "csc", "coo", "bsr", "dia"):
+        data = copy.copy(data)
         data.data = data.data.astype(np.float64, copy=False)
+    data = data.copy()
     if data.format in ("csr", "csc"):
         try:
             data.check_format()
@@ -98,12 +109,19 @@ def as_symmetric(value: Any, name: str, size: int) -> Any:
     if is_operator(matrix):
         _probe_symmetry(matrix, name, tolerance)
         return matrix
+    if not sp.issparse(matrix) and _equals_transpose(matrix):
+        return matrix
     asymmetry = abs(matrix - matrix.T).max()
     if asymmetry > tolerance * abs(matrix).max():
         if not sp.tril(matrix, -1).count_nonzero() or not sp.triu(matrix, 1).count_nonzero():
             raise ValueError(f"{name} holds only one triangle; pass the full symmetric matrix")
         raise ValueError(f"{name} must be symmetric, but differs from its transpose by {asymmetry:.3g}")
     return as_matrix(0.5 * (matrix + matrix.T), name) if asymmetry else matrix
+
+
+def _equals_transpose(matrix: np.ndarray) -> bool:
+    tiles = [slice(start, start + TILE) for start in range(0, len(matrix), TILE)]
+    return all((matrix[rows, columns] == matrix[columns, rows].T).all() for rows, columns in pairs(tiles, 2))
 
 
 def _probe_symmetry(operator: Any, name: str, tolerance: float) -> None:

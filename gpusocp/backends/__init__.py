@@ -1,6 +1,6 @@
 """Back ends: the only code that imports Numba or CuPy."""
 
-from .placement import on_device, place, to_host
+from .placement import explain_device_memory, on_device, place, to_host
 from .protocol import Array, Backend, ConeKernels, KrylovKernels, MatrixKernels, Product, Solve, Spectral
 from .selection import BACKEND_NAMES, BackendUnavailable, get_backend, select_backend
 
@@ -15,6 +15,7 @@ __all__ = [
     "Product",
     "Solve",
     "Spectral",
+    "explain_device_memory",
     "get_backend",
     "on_device",
     "place",

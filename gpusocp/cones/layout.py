@@ -10,6 +10,8 @@ import numpy as np
 
 from ..backends import to_host
 
+_SIZES_SHOWN = 8
+
 
 def _count(value: Any, name: str) -> int:
     try:
@@ -34,7 +36,7 @@ def _sizes(value: Any, name: str, smallest: int) -> np.ndarray:
     return sizes
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Cones:
     """A product of cones, with the blocks in the order of the arguments.
 
@@ -62,6 +64,15 @@ class Cones:
     def size(self) -> int:
         """The number of entries in all the cones."""
         return self.zero + self.free + self.nonneg + int(self.soc.sum()) + int(self.rsoc.sum())
+
+    def __repr__(self) -> str:
+        parts = [f"{name}={getattr(self, name)}" for name in ("zero", "free", "nonneg") if getattr(self, name)]
+        for name, sizes in (("soc", self.soc), ("rsoc", self.rsoc)):
+            if len(sizes) > _SIZES_SHOWN:
+                parts.append(f"{name}=[{', '.join(map(str, sizes[:3]))}, ... {len(sizes)} in all]")
+            elif len(sizes):
+                parts.append(f"{name}={sizes.tolist()}")
+        return f"Cones({', '.join(parts)})"
 
     def _key(self) -> tuple[object, ...]:
         return self.zero, self.free, self.nonneg, self.soc.tobytes(), self.rsoc.tobytes()

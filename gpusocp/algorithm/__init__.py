@@ -1,0 +1,1 @@
+"""The algorithm, written once against an array namespace and the kernel protocol."""

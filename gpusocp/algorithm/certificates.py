@@ -1,0 +1,70 @@
+"""Rays that prove infeasibility, tested in a way that scaling A, b, q, P or H cannot change."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+
+from ..backends import Array
+from ..operators import Operator
+from ..operators.implicit import random_signs
+from .saddle import Saddle
+
+# An accepted ray proves that any solution would be 1/TOLERANCE times larger than the data can account for. It does not
+# follow `tol`: asking for a rough optimum should not make a false verdict more likely.
+TOLERANCE = 1e-8
+# A ray that is exact to rounding cannot be improved, so it need only meet this. So must any ray in the caller's own
+# units, where one row may dwarf the rest: the equilibrated problem decides, and those only confirm.
+LOOSE_TOLERANCE = 1e-6
+ROUNDING = 1e-14
+# Progress below this share of the terms that were summed to give it may be rounding, as on a set with no interior.
+LEAST_PROGRESS = 1e-11
+
+
+def _typical_norm(operator: Operator) -> float:
+    """Estimate the root mean square of the lengths along the longer side, which is at most the operator's norm."""
+    if not min(operator.shape):
+        return 0.0
+    image = operator.times(random_signs(operator.backend, operator.shape[1], 1)[0] * 1.0)
+    return math.sqrt(operator.backend.dots((image, image))[0] / max(operator.shape))
+
+
+class RayTest:
+    def __init__(self, problem: Saddle, open_rows: Array | None = None, tolerance: float = TOLERANCE) -> None:
+        self._problem, self._open_rows, self._tolerance = problem, open_rows, tolerance
+
+    @cached_property
+    def _A_norm(self) -> float:
+        return _typical_norm(self._problem.A)
+
+    def blocks_x(self, y: Array) -> bool:
+        """Whether y, which must be in the cone, has b'y < 0, A'y = 0 and Hy = 0, so that no x is feasible."""
+        problem = self._problem
+        return self._is_ray(y, problem.b, problem.A.transposed_times(y), problem.H)
+
+    def blocks_y(self, x: Array) -> bool:
+        """Whether q'x < 0, Px = 0 and −Ax is in the dual cone, so that no y is feasible."""
+        problem = self._problem
+        excess = problem.project(problem.A.times(x))
+        if self._open_rows is not None:
+            excess[self._open_rows] = 0.0
+        return self._is_ray(x, problem.q, excess, problem.P)
+
+    def _is_ray(self, ray: Array, cost: Array, error: Array, quadratic: Operator | None) -> bool:
+        backend = self._problem.backend
+        slope, *squares = backend.dots((cost, ray), (error, error), (cost, cost), (ray, ray))
+        error_norm, cost_norm, ray_norm = map(math.sqrt, squares)
+        if not slope < 0:
+            return False
+        tolerance = LOOSE_TOLERANCE if error_norm <= ROUNDING * self._A_norm * ray_norm else self._tolerance
+        if not error_norm * cost_norm <= tolerance * -slope * self._A_norm:
+            return False
+        if not -slope > LEAST_PROGRESS * backend.dots((backend.xp.abs(cost), backend.xp.abs(ray)))[0]:
+            return False
+        if quadratic is None:
+            return True
+        image, size = quadratic.times(ray), _typical_norm(quadratic)
+        squared, curvature = backend.dots((image, image), (image, ray))
+        # Along a true ray the curvature is of second order in the ray's error, so only rounding is left.
+        is_flat = curvature <= ROUNDING * size * ray_norm**2
+        return is_flat and math.sqrt(squared) * cost_norm <= self._tolerance * -slope * size

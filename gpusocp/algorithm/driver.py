@@ -1,0 +1,105 @@
+"""The order of the phases."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..linsys import Meter, NewtonSolver, OutOfTime, make_solver
+from ..result import Residuals, Status
+from ..settings import Settings
+from .alm import augmented_lagrangian
+from .interior import interior_phase
+from .log import Log
+from .monitor import Finished, Monitor
+from .penalty import COLD_PENALTY, starting_penalty
+from .saddle import Point, Saddle
+from .termination import Judge
+
+# A cold interior solve takes about this many steps, so a warm start that needs more is abandoned for one.
+WARM_NEWTON_STEPS = 25
+# The most Newton steps that the augmented Lagrangian gets to finish what the interior phase could not.
+FINISHING_NEWTON_STEPS = 200
+# A stall with residuals below this, or below √tol, still leaves a usable point.
+NEARLY_SOLVED = 1e-3
+
+
+def _phases(
+    problem: Saddle, linear: NewtonSolver, monitor: Monitor, method: str, start: Point | None, sigma: float | None
+) -> None:
+    meter = monitor.meter
+
+    def has_interior() -> bool:
+        return method == "auto" and problem.H is None and linear.is_direct
+
+    def continue_from(point: Point | None, sigma: float | None, give_way: Callable[[], bool]) -> None:
+        if point is None or sigma is None:
+            point, sigma = problem.origin(), COLD_PENALTY
+        augmented_lagrangian(problem, linear, monitor, point, sigma, give_way)
+
+    if start is not None and sigma is None:
+        sigma = starting_penalty(problem, start)
+    is_warm = start is not None and sigma is not None
+    if is_warm or not has_interior():
+        limit = meter.newton_steps + (WARM_NEWTON_STEPS if is_warm else 0)
+        continue_from(start, sigma, lambda: has_interior() and meter.newton_steps >= limit)
+    if has_interior():
+        interior_phase(problem, linear, monitor)
+        limit, best = meter.newton_steps + FINISHING_NEWTON_STEPS, monitor.best_iterate
+        continue_from(best, best and starting_penalty(problem, best), lambda: meter.newton_steps >= limit)
+
+
+def run(
+    problem: Saddle,
+    linear: NewtonSolver,
+    monitor: Monitor,
+    method: str,
+    stated_start: Point,
+    start: Point | None = None,
+    sigma: float | None = None,
+) -> Status:
+    """Solve from `start`, which is `stated_start` in the judge's terms, or cold. The answer is left in the monitor."""
+    status = Status.inaccurate
+    try:
+        # Overflow in a diverging iterate is found by the judge, and is not the caller's to be warned about.
+        with np.errstate(all="ignore"):
+            monitor.begin(stated_start, start)
+            _phases(problem, linear, monitor, method, start, sigma)
+    except Finished as finished:
+        status = finished.status
+    except OutOfTime:
+        status = Status.time_limit
+    except KeyboardInterrupt:
+        if monitor.best is None:
+            raise
+        status = Status.interrupted
+    assert monitor.best is not None
+    if monitor.ray is None and monitor.best.optimal and status != Status.interrupted:
+        return Status.optimal
+    if status == Status.inaccurate and not max(monitor.best.residuals) < max(math.sqrt(monitor.tol), NEARLY_SOLVED):
+        return Status.numerical_error
+    return status
+
+
+class Outcome(NamedTuple):
+    status: Status
+    point: Point
+    residuals: Residuals
+    sigma: float  # the last penalty, from which a related solve can go on
+
+
+def solve_saddle(
+    problem: Saddle, settings: Settings, meter: Meter, start: Point | None = None, sigma: float = COLD_PENALTY
+) -> Outcome:
+    """Solve a problem that a model has already scaled, without logging. Steps and time are counted on `meter`."""
+    settings = replace(settings, verbose=False, callback=None)
+    monitor = Monitor(problem, Judge(problem), settings, meter, Log(settings, meter))
+    monitor.sigma = sigma
+    linear = make_solver(problem.matrices, meter, settings.linear_solver)
+    status = run(problem, linear, monitor, settings.method, start or problem.origin(), start, sigma)
+    assert monitor.best is not None
+    return Outcome(status, monitor.best.point, monitor.best.residuals, monitor.sigma)

@@ -1,0 +1,33 @@
+"""Recording iterations: the history, the live table and the caller's callback."""
+
+from __future__ import annotations
+
+from ..linsys import Meter
+from ..result import Iteration, Residuals
+from ..settings import Settings
+
+_HEADER = "iter  phase           objective   primal     dual    compl      gap    sigma  newton  krylov  seconds"
+
+
+class Log:
+    def __init__(self, settings: Settings, meter: Meter) -> None:
+        self._settings, self._meter = settings, meter
+        self.history: list[Iteration] = []
+
+    def say(self, text: str) -> None:
+        if self._settings.verbose:
+            print(text, flush=True)
+
+    def record(self, phase: str, objective: float, residuals: Residuals, sigma: float) -> bool:
+        """Add an iteration, and return whether the callback asks to stop."""
+        meter = self._meter
+        counts = meter.newton_steps, meter.krylov_steps, meter.seconds
+        entry = Iteration(len(self.history) + 1, phase, objective, residuals, sigma, *counts)
+        self.history.append(entry)
+        if self._settings.verbose:
+            if entry.iteration == 1:
+                self.say(_HEADER)
+            figures = "".join(f"{value:9.1e}" for value in (*residuals, sigma))
+            work = "{:8d}{:8d}{:9.2f}".format(*counts)
+            self.say(f"{entry.iteration:4d}  {phase:<8}{objective:17.9e}{figures}{work}")
+        return self._settings.callback is not None and bool(self._settings.callback(entry))

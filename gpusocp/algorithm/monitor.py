@@ -1,0 +1,108 @@
+"""Watching the iterates of every phase: keeping the best, and deciding when the solve is over."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+
+from ..backends import Array
+from ..linsys import Meter
+from ..result import Status
+from ..settings import Settings
+from .certificates import LOOSE_TOLERANCE, RayTest
+from .log import Log
+from .saddle import Point, Saddle
+from .termination import Judge, Verdict
+
+# Once a point is optimal, this many iterations may fail to halve the stricter error before that is given up.
+POLISH_PATIENCE = 3
+# A starting point that is optimal may miss the stricter error by this factor: it may be an answer that gave up on it.
+START_SLACK = 100.0
+
+
+class Finished(Exception):
+    def __init__(self, status: Status) -> None:
+        self.status = status
+
+
+class Monitor:
+    """`lift` maps a point, or with `ray=True` a direction, from the iterated problem to the judge's."""
+
+    def __init__(
+        self,
+        problem: Saddle,
+        judge: Judge,
+        settings: Settings,
+        meter: Meter,
+        log: Log,
+        lift: Callable[..., Point] = lambda point, ray=False: point,
+    ) -> None:
+        self._problem, self._judge, self._lift = problem, judge, lift
+        self._settings, self.meter, self._log = settings, meter, log
+        self.tol = settings.tol
+        self.best: Verdict | None = None
+        self.best_iterate: Point | None = None  # the same point, before it was lifted
+        self.sigma = 1.0  # the last penalty of the augmented Lagrangian
+        self.ray: Point | None = None
+        self._rays = RayTest(problem)
+        self._idle = 0
+
+    def _keep(self, verdict: Verdict, iterate: Point | None) -> None:
+        if self.best is None or verdict.rank() < self.best.rank():
+            self.best, self.best_iterate = verdict, iterate
+
+    def begin(self, point: Point, iterate: Point | None) -> None:
+        """Judge the starting point, given in the judge's terms and as an iterate."""
+        verdict = self._judge(point, self.tol)
+        self._keep(verdict, iterate)
+        if verdict.optimal and verdict.error < START_SLACK * self.tol:
+            raise Finished(Status.optimal)
+        self._check_limits()
+
+    def observe(self, point: Point, phase: str, sigma: float) -> Verdict:
+        """Count an iteration, and raise `Finished` if it is the last."""
+        verdict = self._judge(self._lift(point), self.tol)
+        if self.best is not None and self.best.optimal:
+            self._idle = 0 if verdict.optimal and verdict.error < 0.5 * self.best.error else self._idle + 1
+        self._keep(verdict, point)
+        interrupted = math.isfinite(verdict.error) and self._log.record(
+            phase, verdict.objective, verdict.residuals, sigma
+        )
+        if (verdict.optimal and verdict.error < self.tol) or self._idle >= POLISH_PATIENCE:
+            raise Finished(Status.optimal)
+        if interrupted:
+            raise Finished(Status.interrupted)
+        self._check_limits()
+        return verdict
+
+    def _check_limits(self) -> None:
+        if len(self._log.history) >= self._settings.max_iter:
+            raise Finished(Status.iteration_limit)
+        self.meter.check_time()
+
+    @cached_property
+    def _stated_rays(self) -> RayTest:
+        return RayTest(self._judge.problem, self._judge.open_rows, LOOSE_TOLERANCE)
+
+    def test_rays(self, x: Array, y: Array) -> None:
+        """Raise `Finished` if y, which must be in the cone, or x is a certificate."""
+        problem, transposed = self._problem, self._judge.transposed
+        candidates = []
+        if self._rays.blocks_x(y):
+            origin = problem.origin()
+            candidates.append(Point(origin.x, y, origin.s))
+        if self._rays.blocks_y(x):
+            candidates.append(Point(x, problem.origin().y, problem.project(problem.A.times(x)) - problem.A.times(x)))
+        for candidate in candidates:
+            ray = self._lift(candidate, ray=True)
+            if self._stated_rays.blocks_x(ray.y):
+                self.ray = self._normalised(ray, self._judge.problem.b, ray.y)
+                raise Finished(Status.dual_infeasible if transposed else Status.primal_infeasible)
+            if self._stated_rays.blocks_y(ray.x):
+                self.ray = self._normalised(ray, self._judge.problem.q, ray.x)
+                raise Finished(Status.primal_infeasible if transposed else Status.dual_infeasible)
+
+    def _normalised(self, ray: Point, cost: Array, direction: Array) -> Point:
+        (slope,) = self._problem.backend.dots((cost, direction))
+        return Point(*(part / -slope for part in ray))

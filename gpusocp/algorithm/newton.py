@@ -1,0 +1,66 @@
+"""The inexact semismooth Newton method on one subproblem (the paper's Algorithm iSSN)."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..backends import Array
+from ..linsys import NewtonSolver
+from .subproblem import UNIT_ROUNDOFF, Subproblem
+
+MAX_STEPS = 40
+# The subproblem is solved once its gradient is this share of what the outer iteration still has to remove.
+INNER_SHARE = 0.1
+# The paper's ε = τ₁·min(τ₂, ‖∇ψ‖), which makes a singular system definite without slowing the final convergence.
+DAMPING, DAMPING_CAP = 1e-3, 0.1
+# A Krylov solve reduces the residual by min(FORCING, ‖∇ψ‖^FORCING_POWER): cheap while far away, superlinear near by.
+FORCING, FORCING_POWER = 0.1, 0.25
+# More accuracy costs a factored system almost nothing.
+DIRECT_FORCING = 1e-3
+# A failed factorisation is retried with this much more damping.
+RETRY_FACTOR, MAX_RETRIES = 100.0, 8
+# Within this factor of its own rounding, the gradient no longer responds to a step.
+NOISE_MARGIN = 10.0
+
+
+class Effort(NamedTuple):
+    steps: int
+    converged: bool
+
+
+def _newton_direction(subproblem: Subproblem, linear: NewtonSolver, target: float) -> Array:
+    norm = subproblem.gradient_norm
+    epsilon = subproblem.rho + DAMPING * min(DAMPING_CAP, norm)
+    forcing = max(min(FORCING, norm**FORCING_POWER), 0.5 * target / norm)
+    if linear.is_direct:
+        forcing = min(forcing, DIRECT_FORCING)
+    for _ in range(MAX_RETRIES):
+        try:
+            linear.prepare(subproblem.jacobian, epsilon)
+        except np.linalg.LinAlgError:
+            epsilon = RETRY_FACTOR * max(epsilon, UNIT_ROUNDOFF * subproblem.sigma)
+        else:
+            return linear.solve(-subproblem.residual, forcing * min(norm, subproblem.residual_norm))
+    return -subproblem.residual
+
+
+def minimise(subproblem: Subproblem, linear: NewtonSolver, ceiling: float, floor: float) -> Effort:
+    """Take Newton steps until the gradient is small beside the outer residual and `ceiling`, or is below `floor`."""
+    was_direct, noise = linear.is_direct, NOISE_MARGIN * subproblem.noise()
+    for steps in range(MAX_STEPS):
+        target = max(INNER_SHARE * min(subproblem.outer_residual, ceiling), floor)
+        if not subproblem.gradient_norm > target:
+            return Effort(steps, True)
+        if linear.is_direct != was_direct:
+            return Effort(steps, False)  # lets the driver reconsider the method
+        linear.meter.check_time()
+        direction = _newton_direction(subproblem, linear, target)
+        linear.meter.newton_steps += 1
+        if subproblem.gradient_norm < noise:
+            subproblem.settle(direction)
+            return Effort(steps + 1, True)
+        if not (subproblem.descend(direction) or subproblem.descend(-subproblem.residual)):
+            return Effort(steps + 1, False)
+    return Effort(MAX_STEPS, False)

@@ -1,0 +1,39 @@
+"""The penalty σ: larger values converge in fewer outer iterations, but make each subproblem harder."""
+
+from __future__ import annotations
+
+import math
+
+from .newton import Effort
+from .saddle import Point, Saddle
+
+# With A, b and q of size 1, this weighs feasibility and the objective alike.
+COLD_PENALTY = 1.0
+# Beyond this, σ times the rounding in Ax − b leaves only a few correct digits in y.
+MAX_PENALTY = 1e11
+# (most Newton steps, factor): the easier the last subproblem was, the more σ can grow before the next is hard.
+GROWTH = ((2, 10.0), (5, 3.0), (15, 1.5))
+RETREAT = 0.5
+# Newton's method converges at once from within about 1/σ of the solution, so a start at distance r can bear this over
+# r. The cap is for starts with a small residual that have yet to find the active cones.
+WARM_FACTOR, MAX_WARM_PENALTY = 10.0, 1e4
+
+
+def next_penalty(sigma: float, effort: Effort) -> float:
+    factor = next((factor for steps, factor in GROWTH if effort.steps <= steps), 1.0) if effort.converged else RETREAT
+    return min(sigma * factor, MAX_PENALTY)
+
+
+def starting_penalty(problem: Saddle, start: Point) -> float | None:
+    """Return the penalty for a warm start, or None if it is so far off that the origin is a better one."""
+    x, y, _ = start
+    stationarity, excess = problem.A.transposed_times(y) + problem.q, problem.A.times(x) - problem.b
+    if problem.P is not None:
+        stationarity += problem.P.times(x)
+    if problem.H is not None:
+        excess -= problem.H.times(y)
+    mismatch = y - problem.project(y + excess)
+    residual = math.sqrt(sum(problem.backend.dots((stationarity, stationarity), (mismatch, mismatch))))
+    if not residual * COLD_PENALTY < WARM_FACTOR:
+        return None
+    return WARM_FACTOR / max(residual, WARM_FACTOR / MAX_WARM_PENALTY)

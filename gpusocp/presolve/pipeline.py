@@ -1,0 +1,94 @@
+"""The chain of reformulations from the stated problem to the one that is iterated on."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any, Protocol
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..algorithm.saddle import HostSaddle, Point
+from ..linsys import Meter, make_solver
+from ..operators import Operator
+from ..settings import Settings
+from .scaling import Scaling
+from .sides import QuadraticExchange, Substitution
+from .statement import Statement
+
+# Dense storage pays once this share of the entries is nonzero, since BLAS is several times faster per entry...
+DENSE_SHARE = 0.2
+# ...and whatever the share, while forming A'VA takes fewer operations than this, the fixed cost of the sparse set-up.
+SMALL_DENSE_FLOPS = 2e6
+
+
+class Stage(Protocol):
+    data: HostSaddle
+
+    def vectors(self, q: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Take new vectors, and return those of `data`."""
+
+    def lift(self, point: Point, ray: bool) -> Point:
+        """Map a point, or a direction, of `data` back to the problem before."""
+
+    def lower(self, point: Point) -> Point: ...
+
+
+def _best_storage(matrix: Any, is_small: bool) -> Any:
+    if matrix is None or isinstance(matrix, Operator):
+        return matrix
+    is_sparse = sp.issparse(matrix)
+    if is_small or (matrix.nnz if is_sparse else np.count_nonzero(matrix)) >= DENSE_SHARE * np.prod(matrix.shape):
+        return matrix.toarray() if is_sparse else matrix
+    return matrix if is_sparse else sp.csr_array(matrix)
+
+
+def _with_best_storage(data: HostSaddle) -> HostSaddle:
+    rows, columns = data.A.shape
+    order = columns if data.H is None else rows + columns
+    is_small = (rows + columns) * order**2 <= SMALL_DENSE_FLOPS
+    A, P, H = (_best_storage(matrix, is_small) for matrix in (data.A, data.P, data.H))
+    return replace(data, A=A, P=P, H=H)
+
+
+class Pipeline:
+    """Holds all that can be reused while only q and b change."""
+
+    def __init__(
+        self, statement: Statement, q: np.ndarray, b: np.ndarray, is_open: np.ndarray, settings: Settings, meter: Meter
+    ) -> None:
+        backend = statement.backend
+        self._is_open = is_open
+        self._stages: list[Stage] = [statement.reduction(q, b, is_open)]
+        data = _with_best_storage(self._stages[0].data)
+        side: Stage | None = Substitution.find(data, backend)
+        if settings.method == "auto" and settings.linear_solver in ("auto", "direct"):
+            side = side or QuadraticExchange.find(data, backend)
+        if side is not None:
+            self._stages.append(side)
+            data = _with_best_storage(side.data)
+        self._scaling = Scaling(data, backend)
+        self.problem = self._scaling.data.on(backend)
+        self.linear = make_solver(self.problem.matrices, meter, settings.linear_solver)
+
+    def adopt(self, q: np.ndarray, b: np.ndarray, is_open: np.ndarray) -> bool:
+        """Take new vectors. If this returns False they need a new pipeline, and this one must not be used again."""
+        if not np.array_equal(is_open, self._is_open):
+            return False
+        for stage in self._stages:
+            q, b = stage.vectors(q, b)
+        if not self._scaling.suits(q, b):
+            return False
+        q, b = map(self.problem.backend.asarray, self._scaling.vectors(q, b))
+        self.problem = replace(self.problem, q=q, b=b)
+        return True
+
+    def lift(self, point: Point, ray: bool = False) -> Point:
+        for stage in (self._scaling, *reversed(self._stages)):
+            point = stage.lift(point, ray)
+        return point
+
+    def lower(self, point: Point) -> Point:
+        for stage in (*self._stages, self._scaling):
+            point = stage.lower(point)
+        return point

@@ -1,0 +1,59 @@
+"""Dropping the rows that constrain nothing, and turning rotated cones into plain ones."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..algorithm.saddle import HostSaddle, Point
+from ..backends import Backend
+from ..cones.rotation import Rotation
+from ..operators import MappedOperator, Operator, SparseOperator
+
+
+class Reduction:
+    def __init__(self, data: HostSaddle, backend: Backend, rotation: Rotation, is_open: np.ndarray) -> None:
+        self._backend, self._rotation, self._is_open = backend, rotation, is_open
+        self._map: sp.csr_array | None = None
+        self.data = data
+        if rotation.is_identity and not is_open.any():
+            return
+        kept = np.flatnonzero(~is_open)
+        self._kept = backend.asarray(kept)
+        self._map = (
+            rotation.matrix()[kept] if not rotation.is_identity else sp.eye_array(len(is_open), format="csr")[kept]
+        )
+        free = int((~is_open[: data.free]).sum())
+        nonneg = int((~is_open[data.free : data.free + data.nonneg]).sum())
+        H = None if data.H is None else self._map_rows(data.H, both_sides=True)
+        self.data = HostSaddle(
+            data.q, self._map_rows(data.A), self.vectors(data.q, data.b)[1], free, nonneg, data.sizes, data.P, H
+        )
+
+    def _map_rows(self, matrix: Any, both_sides: bool = False) -> Any:
+        assert self._map is not None
+        if isinstance(matrix, Operator):
+            row_map = SparseOperator(self._backend, self._map)
+            return MappedOperator(row_map, matrix, row_map if both_sides else None)
+        mapped = self._map @ matrix @ self._map.T if both_sides else self._map @ matrix
+        if sp.issparse(mapped):
+            mapped = sp.csr_array(mapped)
+            mapped.sum_duplicates()
+        return mapped
+
+    def vectors(self, q: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return q, b if self._map is None else self._map @ np.where(self._is_open, 0.0, b)
+
+    def lift(self, point: Point, ray: bool) -> Point:
+        if self._map is None:
+            return point
+        y, s = self._backend.xp.zeros((2, len(self._is_open)))
+        y[self._kept], s[self._kept] = point.y, point.s
+        return Point(point.x, self._rotation(y), self._rotation(s))
+
+    def lower(self, point: Point) -> Point:
+        if self._map is None:
+            return point
+        return Point(point.x, self._rotation(point.y)[self._kept], self._rotation(point.s)[self._kept])

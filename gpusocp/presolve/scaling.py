@@ -1,0 +1,139 @@
+"""Ruiz equilibration with one factor per cone, then b and q scaled to norm 1."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..algorithm.saddle import HostSaddle, Point
+from ..backends import Backend
+from ..operators import Operator, ScaledOperator
+from ..operators.implicit import random_signs
+from ..operators.sparse import entry_rows
+
+RUIZ_PASSES = 10
+# Passes stop once every row and column is within this factor of 1: further ones would not change the conditioning.
+BALANCED = 1.2
+# Each pass over an operator costs products, and its norms are only estimates.
+OPERATOR_PASSES = 3
+# New vectors keep the old scaling, and with it the analysed Newton matrix, while their norms are within this factor.
+MAX_DRIFT = 10.0
+
+
+def _scaled(left: np.ndarray, matrix: Any, right: np.ndarray) -> Any:
+    if isinstance(matrix, Operator):
+        return ScaledOperator(matrix.backend.asarray(left), matrix, matrix.backend.asarray(right))
+    if sp.issparse(matrix):
+        values = matrix.data * np.repeat(left, np.diff(matrix.indptr)) * right[matrix.indices]
+        return sp.csr_array((values, matrix.indices, matrix.indptr), shape=matrix.shape)
+    scaled = np.multiply(matrix, right, order="C")
+    scaled *= left[:, None]
+    return scaled
+
+
+class _Magnitudes:
+    """The size of each row and column of diag(left)·matrix·diag(right): its largest entry, or an operator's norm."""
+
+    def __init__(self, matrix: Any) -> None:
+        self._matrix = matrix if isinstance(matrix, Operator) else abs(matrix)
+        if sp.issparse(matrix):
+            self._rows = entry_rows(matrix)
+
+    def __call__(self, left: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        matrix = self._matrix
+        if isinstance(matrix, Operator):
+            return left * _probe(matrix, matrix.times, right), right * _probe(matrix, matrix.transposed_times, left)
+        if not sp.issparse(matrix):
+            scaled = _scaled(left, matrix, right)
+            return scaled.max(axis=1, initial=0.0), scaled.max(axis=0, initial=0.0)
+        values = matrix.data * left[self._rows] * right[matrix.indices]
+        rows, columns = np.zeros(len(left)), np.zeros(len(right))
+        np.maximum.at(rows, self._rows, values)
+        np.maximum.at(columns, matrix.indices, values)
+        return rows, columns
+
+
+def _probe(operator: Operator, product: Any, weights: np.ndarray) -> np.ndarray:
+    backend = operator.backend
+    probes = random_signs(backend, len(weights)) * backend.asarray(weights)
+    return backend.to_host(backend.xp.sqrt(sum(product(probe) ** 2 for probe in probes) / len(probes)))
+
+
+def _equilibrate(data: HostSaddle) -> tuple[np.ndarray, np.ndarray]:
+    rows, columns = np.ones(len(data.b)), np.ones(len(data.q))
+    linear = data.free + data.nonneg
+    starts = np.cumsum(data.sizes) - data.sizes
+    of_A = _Magnitudes(data.A)
+    of_P, of_H = (None if matrix is None else _Magnitudes(matrix) for matrix in (data.P, data.H))
+    implicit = any(isinstance(matrix, Operator) for matrix in (data.A, data.P, data.H))
+    for _ in range(OPERATOR_PASSES if implicit else RUIZ_PASSES):
+        row_sizes, column_sizes = of_A(rows, columns)
+        if of_P is not None:
+            column_sizes = np.maximum(column_sizes, _relative(of_P(columns, columns)[0]))
+        if of_H is not None:
+            row_sizes = np.maximum(row_sizes, _relative(of_H(rows, rows)[0]))
+        if len(starts):
+            row_sizes[linear:] = np.repeat(np.maximum.reduceat(row_sizes[linear:], starts), data.sizes)
+        sizes = np.concatenate((row_sizes, column_sizes))
+        sizes[sizes == 0] = 1.0
+        if sizes.max(initial=1.0) < BALANCED and sizes.min(initial=1.0) > 1 / BALANCED:
+            break
+        sizes = np.sqrt(sizes)
+        rows /= sizes[: len(rows)]
+        columns /= sizes[len(rows) :]
+    return rows, columns
+
+
+def _relative(sizes: np.ndarray) -> np.ndarray:
+    """The units of the objective are arbitrary, so only the spread of a quadratic's rows counts."""
+    return sizes / (sizes.max(initial=0.0) or 1.0)
+
+
+def _norm(v: np.ndarray) -> float:
+    largest = float(np.abs(v).max(initial=0.0))
+    return largest * float(np.linalg.norm(v / largest)) if largest else 0.0
+
+
+class Scaling:
+    """x = β·E·x̂, y = γ·D·ŷ and s = β·D⁻¹·ŝ."""
+
+    def __init__(self, data: HostSaddle, backend: Backend) -> None:
+        self._rows, self._columns = rows, columns = _equilibrate(data)
+        self._norms = beta, gamma = _norm(rows * data.b), _norm(columns * data.q)
+        P = H = None
+        if data.P is not None:
+            beta, gamma = _balance(beta, gamma, _Magnitudes(data.P)(columns, columns)[0])
+            P = _scaled(beta / gamma * columns, data.P, columns)
+        if data.H is not None:
+            gamma, beta = _balance(gamma, beta, _Magnitudes(data.H)(rows, rows)[0])
+            H = _scaled(gamma / beta * rows, data.H, rows)
+        self._beta, self._gamma = beta, gamma = beta or 1.0, gamma or 1.0
+        q, b = self.vectors(data.q, data.b)
+        self.data = replace(data, q=q, A=_scaled(rows, data.A, columns), b=b, P=P, H=H)
+        self._units = Point(*map(backend.asarray, (beta * columns, gamma * rows, beta / rows)))
+
+    def vectors(self, q: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self._columns * q / self._gamma, self._rows * b / self._beta
+
+    def suits(self, q: np.ndarray, b: np.ndarray) -> bool:
+        """Whether new vectors are close enough in size to those for which the scaling was made."""
+        norms = _norm(self._rows * b), _norm(self._columns * q)
+        return all(old / MAX_DRIFT <= new <= old * MAX_DRIFT for old, new in zip(self._norms, norms, strict=True))
+
+    def lift(self, point: Point, ray: bool) -> Point:
+        units = self._units
+        return Point(point.x * units.x, point.y * units.y, point.s * units.s)
+
+    def lower(self, point: Point) -> Point:
+        units = self._units
+        return Point(point.x / units.x, point.y / units.y, point.s / units.s)
+
+
+def _balance(variable: float, gradient: float, curvatures: np.ndarray) -> tuple[float, float]:
+    """Return the sizes of a variable and of its gradient, given those of the linear data and the quadratic's rows."""
+    curvature = float(curvatures.mean()) if len(curvatures) else 0.0
+    variable = variable or (gradient / curvature if curvature else 0.0) or 1.0
+    return variable, max(gradient, variable * curvature) or 1.0

@@ -1,0 +1,88 @@
+"""The caller's problem, unscaled and row for row, in the terms of the algorithm."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..algorithm.saddle import HostSaddle, Saddle
+from ..algorithm.termination import Judge
+from ..backends import Array, Backend
+from ..cones.rotation import Rotation
+from ..operators import CallerOperator, Operator
+from ..problem import Problem, StandardProblem
+from ..validation import is_operator
+from .reduction import Reduction
+
+# A bound this many times beyond all smaller data would cost as many digits in scaling, and is hardly ever reached.
+FAR_BOUND_GAP = 1e4
+
+
+@dataclass(frozen=True)
+class _RotatedSaddle(Saddle):
+    rotation: Any = None
+
+    def project(self, w: Array) -> Array:
+        return self.rotation(super().project(self.rotation(w)))
+
+
+def _row_sizes(A: Any) -> np.ndarray:
+    if isinstance(A, Operator):
+        return np.ones(A.shape[0])
+    sizes = np.asarray(abs(A) @ np.ones(A.shape[1]))
+    return np.where(sizes > 0, sizes, 1.0)
+
+
+class Statement:
+    def __init__(self, problem: Problem | StandardProblem, backend: Backend) -> None:
+        self.backend, cones = backend, problem.cones
+        self.transposed = isinstance(problem, StandardProblem)
+
+        def wrap(matrix: Any, name: str, transposed: bool = False) -> Any:
+            if is_operator(matrix):
+                return CallerOperator(backend, matrix, name, transposed)
+            if not transposed:
+                return matrix
+            return matrix.T.tocsr() if sp.issparse(matrix) else matrix.T
+
+        layout = cones.zero + cones.free, cones.nonneg, np.concatenate((cones.soc, cones.rsoc))
+        self._always_open = np.zeros(cones.size, bool)
+        if isinstance(problem, StandardProblem):
+            self.stated = HostSaddle(-problem.b, wrap(problem.A, "A", True), problem.c, *layout, H=wrap(problem.H, "H"))
+            self._always_open[: cones.zero] = True
+        else:
+            self.stated = HostSaddle(problem.q, wrap(problem.A, "A"), problem.b, *layout, P=wrap(problem.P, "P"))
+            self._always_open[cones.zero : cones.zero + cones.free] = True
+        self._rotation = Rotation(cones, backend)
+        self.saddle = _RotatedSaddle(**vars(self.stated.on(backend)), rotation=self._rotation)
+        self._row_sizes: np.ndarray | None = None
+
+    def open_rows(self, b: np.ndarray, relax: bool) -> np.ndarray:
+        """Mark the rows that constrain nothing and, with `relax`, the bounds that are far beyond all other data."""
+        is_open = self._always_open | np.isinf(b)
+        nonneg = slice(self.stated.free, self.stated.free + self.stated.nonneg)
+        if not relax or self.transposed or not (b[nonneg] > 0).any():
+            return is_open
+        if self._row_sizes is None:
+            self._row_sizes = _row_sizes(self.stated.A)
+        reach = np.where(is_open, 0.0, np.abs(b) / self._row_sizes)
+        is_bound = np.zeros(len(b), bool)
+        is_bound[nonneg] = b[nonneg] > 0
+        # Data below 1 counts as 1: a right-hand side of rounding errors must not make every bound look far.
+        needed = reach[~is_bound].max(initial=1.0)
+        levels = np.sort(np.append(reach[is_bound & (reach > needed)], needed))
+        gaps = np.flatnonzero(levels[1:] > FAR_BOUND_GAP * levels[:-1])
+        return is_open | (is_bound & (reach > levels[gaps[0]])) if len(gaps) else is_open
+
+    def judge(self, q: np.ndarray, b: np.ndarray, is_open: np.ndarray) -> Judge:
+        """Return the judge of the problem without the marked bounds."""
+        backend = self.backend
+        b = np.where(is_open & ~self._always_open, 0.0, b)
+        rows = backend.asarray(np.flatnonzero(is_open)) if is_open.any() else None
+        return Judge(replace(self.saddle, q=backend.asarray(q), b=backend.asarray(b)), self.transposed, rows)
+
+    def reduction(self, q: np.ndarray, b: np.ndarray, is_open: np.ndarray) -> Reduction:
+        return Reduction(replace(self.stated, q=q, b=b), self.backend, self._rotation, is_open)

@@ -1,0 +1,182 @@
+"""Both forms, every kind of matrix and every method, on problems built round a known solution."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from scipy.sparse.linalg import aslinearoperator
+
+import gpusocp
+from gpusocp import Cones, Problem, Solver, StandardProblem, solve
+from gpusocp.linsys import factorisation
+from tests.checks import assert_certificate, assert_optimal, host, residuals
+from tests.problems import disc, planted, planted_standard, restated
+
+FORMS = pytest.mark.parametrize("build", [planted, planted_standard])
+QUADRATIC = pytest.mark.parametrize("quadratic", [False, True], ids=["linear", "quadratic"])
+WIDE = Cones(zero=20, free=5, nonneg=300, soc=[3] * 100 + [20, 60], rsoc=[3] * 20 + [40])
+
+
+def assert_solves(problem, value, given=None, **settings):
+    result = solve(given or problem, **settings)
+    assert_optimal(problem, result)
+    assert result.objective == pytest.approx(value, rel=1e-6, abs=1e-6)
+    return result
+
+
+@FORMS
+@QUADRATIC
+@pytest.mark.parametrize(
+    ("method", "linear_solver"), [("auto", "auto"), ("alm", "direct"), ("alm", "cg"), ("alm", "qmr")]
+)
+def test_every_method(backend, build, quadratic, method, linear_solver):
+    problem, value = build(1, quadratic=quadratic)
+    result = assert_solves(problem, value, backend=backend, method=method, linear_solver=linear_solver)
+    assert result.backend == backend
+    assert result.residuals == pytest.approx(residuals(problem, result), abs=1e-13)
+    assert {entry.phase for entry in result.history} == {"alm"} or method == "auto"
+    assert result.krylov_steps > 0 or linear_solver not in ("cg", "qmr")
+
+
+@FORMS
+@QUADRATIC
+@pytest.mark.parametrize("method", ["auto", "alm"])
+def test_many_seeds(build, quadratic, method):
+    for seed in range(25):
+        rng = np.random.default_rng(seed)
+        cones = Cones(
+            *rng.integers(0, 5, 3), soc=rng.integers(1, 9, rng.integers(1, 5)), rsoc=rng.integers(2, 6, seed % 3)
+        )
+        assert_solves(*build(seed, cones, int(rng.integers(2, 12)), quadratic), method=method)
+
+
+@FORMS
+@QUADRATIC
+@pytest.mark.parametrize("method", ["auto", "alm"])
+@pytest.mark.parametrize("library", ["qdldl", "supernodal"])
+def test_sparse_factorisations(cpu_backend, monkeypatch, build, quadratic, method, library):
+    monkeypatch.setattr(factorisation, "MIN_SUPERNODAL_ORDER", 0 if library == "supernodal" else np.inf)
+    problem, value = build(2, WIDE, 200, quadratic, density=0.01)
+    assert_solves(problem, value, backend=cpu_backend, method=method, linear_solver="direct")
+
+
+@FORMS
+@QUADRATIC
+@pytest.mark.parametrize("convert", [sp.csr_array.toarray, sp.csc_matrix, sp.coo_array, sp.lil_array, aslinearoperator])
+def test_kinds_of_matrix(cpu_backend, build, quadratic, convert):
+    problem, value = build(3, quadratic=quadratic)
+    assert_solves(problem, value, restated(problem, convert), backend=cpu_backend)
+
+
+@FORMS
+def test_results_come_back_where_the_input_lived(backend, to_backend, build):
+    problem, value = build(4, quadratic=True)
+    result = assert_solves(problem, value, restated(problem, to_backend), backend=backend)
+    assert type(result.x) is type(result.y) is type(result.s) is type(to_backend(np.ones(1)))
+    assert isinstance(solve(disc(), backend=backend).x, np.ndarray)
+
+
+def test_host_operator_on_every_backend(backend):
+    problem, value = planted(5, Cones(nonneg=3, soc=[3, 4]), 4, quadratic=True)
+    assert_solves(problem, value, restated(problem, aslinearoperator), backend=backend, linear_solver="cg")
+
+
+@pytest.mark.parametrize("method", ["auto", "alm"])
+def test_standard_form_in_disguise_is_solved_on_its_smaller_side(backend, method):
+    standard, value = planted_standard(6, Cones(nonneg=90, soc=[3] * 10, rsoc=[4]), 8, density=0.3)
+    cones = Cones(zero=8, nonneg=90, soc=[3] * 10, rsoc=[4])
+    A = sp.vstack([standard.A, -2.0 * sp.eye_array(124)])
+    problem = Problem(standard.c, A, np.r_[standard.b, np.zeros(124)], cones)
+    solver = Solver(problem, backend=backend, method=method)
+    result = solver.solve()
+    assert_optimal(problem, result)
+    assert result.objective == pytest.approx(value, rel=1e-6)
+    assert solver._pipeline.problem.A.shape[1] <= 10
+    solver.update(q=standard.c * 1.01, b=problem.b * 0.99)
+    assert solver.solve().objective == pytest.approx(value * 1.01 * 0.99, rel=1e-6)
+
+
+def test_auto_changes_to_a_factorisation_when_krylov_steps_stall():
+    order = 300
+    second_difference = sp.diags_array([-1.0, 2.0, -1.0], offsets=[0, 1, 2], shape=(order - 2, order))
+    target = np.sin(np.linspace(0, 9, order))
+    problem = Problem(-target, second_difference, np.zeros(order - 2), Cones(nonneg=order - 2), sp.eye_array(order))
+    result = solve(restated(problem, aslinearoperator))
+    assert_optimal(problem, result)
+    assert result.krylov_steps > 0
+    assert "interior" in {entry.phase for entry in result.history}
+
+
+@pytest.mark.parametrize("method", ["auto", "alm"])
+def test_standard_form_certificates(backend, method):
+    empty = StandardProblem([0, 1, 0], [[1, 0, 0], [0, 1, 0]], [1, 2], Cones(soc=[3]))
+    unbounded = StandardProblem([0, -1, 0], [[0, 0, 1]], [1], Cones(soc=[3]), np.diag([0.0, 0.0, 1.0]))
+    for problem, status in ((empty, "primal_infeasible"), (unbounded, "dual_infeasible")):
+        result = solve(problem, backend=backend, method=method)
+        assert result.status == status
+        assert_certificate(problem, result)
+
+
+def test_log_callback_and_history(capsys):
+    seen = []
+    result = solve(disc(), verbose=True, callback=seen.append)
+    assert tuple(seen) == result.history
+    assert len(seen) == result.iterations > 0
+    assert seen[-1].newton_steps == result.newton_steps
+    lines = capsys.readouterr().out.splitlines()
+    assert len(lines) == result.iterations + 3
+    assert lines[1].split()[:3] == ["iter", "phase", "objective"]
+    assert lines[-1].startswith("optimal")
+    assert solve(disc(), callback=lambda entry: entry.iteration == 2).status == "interrupted"
+
+
+def test_text_and_html_forms():
+    result = solve(disc())
+    assert "optimal" in repr(result)
+    assert len(repr(result).splitlines()) < 10
+    assert "<th" in result._repr_html_()
+    assert repr(Cones(nonneg=2, soc=[3] * 1000)) == "Cones(nonneg=2, soc=[3, 3, 3, ... 1000 in all])"
+
+
+@FORMS
+def test_warm_start_from_a_pair(backend, build):
+    problem, _ = build(7)
+    cold = solve(problem, backend=backend, method="alm")
+    warm = solve(problem, (host(cold.x) * (1 + 1e-6), cold.y), backend=backend, method="alm")
+    assert_optimal(problem, warm)
+    assert warm.newton_steps < cold.newton_steps / 2
+
+
+@pytest.mark.parametrize(
+    ("call", "error", "words"),
+    [
+        (lambda: solve(disc(), tolerance=1e-6), TypeError, "'tol'"),
+        (lambda: solve(disc(), max_iters=5), TypeError, "'max_iter'"),
+        (lambda: solve(disc(), tol=0), ValueError, "tol"),
+        (lambda: solve(disc(), tol="1e-6"), TypeError, "tol"),
+        (lambda: solve(disc(), backend="cuda"), ValueError, "'cupy'"),
+        (lambda: solve(disc(), time_limit=-1), ValueError, "time_limit"),
+        (lambda: solve(disc(), warm_start=([1, 2, 3], [0, 0, 0])), ValueError, "warm_start.x must have 2"),
+        (lambda: solve(disc(), warm_start=3), TypeError, "warm_start"),
+        (lambda: solve("problem.cbf"), TypeError, "Problem"),
+        (lambda: Cones(soc=3), TypeError, "list"),
+        (lambda: Cones(soc=[2.5]), TypeError, "whole"),
+        (lambda: Cones(rsoc=[1]), ValueError, "at least 2"),
+        (lambda: Cones(nonneg=-1), ValueError, "nonneg"),
+        (lambda: Problem([1], [[1]], [1], {"l": 1}), TypeError, "Cones"),
+        (lambda: Problem([1], [[1]], [1], Cones(nonneg=2)), ValueError, "2 entries, but A has 1 rows"),
+        (lambda: Problem([1, 2], [[1]], [1], Cones(nonneg=1)), ValueError, "q must have 1"),
+        (lambda: Problem([1j], [[1]], [1], Cones(nonneg=1)), TypeError, "q must hold real"),
+        (lambda: Problem([1], [1], [1], Cones(nonneg=1)), ValueError, "A must be a matrix"),
+        (lambda: Problem([1, 1], [[1, 1]], [1], Cones(nonneg=1), [[2, 1], [0, 2]]), ValueError, "one triangle"),
+        (lambda: Problem([1, 1], [[1, 1]], [1], Cones(nonneg=1), [[2, 1], [3, 2]]), ValueError, "symmetric"),
+        (lambda: StandardProblem([1, 1], [[1, 1]], [1], Cones(nonneg=2), aslinearoperator(np.tri(2))), ValueError, "H"),
+        (lambda: Solver(disc()).update(b=[1, 0]), ValueError, "b must have 3"),
+    ],
+)
+def test_bad_input_names_its_cause(call, error, words):
+    with pytest.raises(error, match=words):
+        call()
+
+
+def test_all_exports_exist():
+    assert all(hasattr(gpusocp, name) for name in gpusocp.__all__)
