@@ -6,6 +6,7 @@ import math
 from dataclasses import replace
 from typing import NamedTuple, Protocol
 
+from ..backends.blas_threads import blas_threads
 from ..linsys import Meter, OutOfTime
 from ..result import Residuals, Status
 from ..settings import Settings
@@ -13,16 +14,16 @@ from .driver import solve_saddle
 from .log import Log
 from .saddle import Point, Saddle
 
-# A round solves to this share of the whole problem's gap: more accuracy would be undone by the next violators.
-ROUND_ACCURACY = 1e-3
+# A round solves to this share of the square of the whole problem's gap: the next violators would undo any more.
+ROUND_ACCURACY = 1e-2
 # The last round solves to this share of the tolerance, which leaves room for rounding in the scan.
 FINAL_ACCURACY = 0.2
 # The core first stops here, where the support is often known and the model can finish exactly...
 FIRST_TOLERANCE = 1e-4
 # ...and otherwise goes on by this factor at a time, down to where rounding takes over.
 TIGHTENING, LEAST_TOLERANCE = 0.03, 1e-14
-# Most problems end within this many rounds. After them nothing leaves the set, so it cannot cycle, and it doubles.
-PATIENT_ROUNDS = 8
+# Most problems end within this many rounds. After them the batches double, up to the whole problem.
+PATIENT_ROUNDS = 6
 # Rounds that neither find a violator nor halve the gap before the solve is given up.
 IDLE_ROUNDS = 2
 # A scan that has run this long reports its progress, and again at this interval.
@@ -54,6 +55,7 @@ class Restricted(Protocol):
     saddle: Saddle
     start: Point
     sigma: float
+    step_flops: float  # roughly, of the largest BLAS call in a Newton step
 
     def offer(self, point: Point) -> float:
         """Make an answer from a point of the core, and return the least relative gap so far on the working set."""
@@ -63,13 +65,18 @@ class Model(Protocol):
     """The whole problem. It keeps its best proven answer, so it can be stopped anywhere after `begin`."""
 
     expensive: bool  # whether a scan costs far more than a restricted solve
-    bounds: Bounds
+
+    @property
+    def bounds(self) -> Bounds: ...
 
     def begin(self) -> None:
         """Check the data, and find bounds and violators at the starting point."""
 
-    def renew(self, growth: float, prune: bool) -> int:
-        """Add the last scan's worst violators, drop slack members if `prune`, and return how many violators joined."""
+    def renew(self, growth: float) -> int:
+        """Add the last scan's worst violators, in a batch `growth` times the usual, and return how many joined.
+
+        Nothing leaves the set during a solve: that could cycle, and on degenerate problems it doubles the rounds.
+        """
 
     def restrict(self) -> Restricted: ...
 
@@ -96,12 +103,15 @@ class ScanWatch:
             self.restart()
 
 
-def _solve_restricted(problem: Restricted, accuracy: float, settings: Settings, meter: Meter) -> tuple[Status, float]:
-    """Run the core until the model's own gap on the working set is below `accuracy`. Return its status and penalty."""
-    start, sigma, tolerance = problem.start, problem.sigma, max(FIRST_TOLERANCE, accuracy)
+def _solve_restricted(
+    problem: Restricted, tolerance: float, accuracy: float, settings: Settings, meter: Meter
+) -> tuple[Status, float]:
+    """Tighten the core's tolerance until the working set's gap is below `accuracy`. Return the status and σ."""
+    start, sigma = problem.start, problem.sigma
     while True:
         core = replace(settings, tol=tolerance, max_iter=Settings.max_iter)
-        status, start, _, sigma = solve_saddle(problem.saddle, core, meter, start, sigma)
+        with blas_threads(problem.step_flops):
+            status, start, _, sigma = solve_saddle(problem.saddle, core, meter, start, sigma)
         gap = problem.offer(start)
         if gap <= accuracy or status != Status.optimal or tolerance <= LEAST_TOLERANCE:
             return status, sigma
@@ -116,11 +126,12 @@ def _rounds(model: Model, settings: Settings, meter: Meter, log: Log, watch: Sca
         meter.check_time()
         gap = model.bounds.gap
         watch.restart()
-        joined = model.renew(2.0 ** min(max(done - PATIENT_ROUNDS, 0), 40), prune=done < PATIENT_ROUNDS)
+        joined = model.renew(2.0 ** min(max(done - PATIENT_ROUNDS, 0), 40))
         accuracy = FINAL_ACCURACY * settings.tol
         if joined and not model.expensive:
             accuracy = max(accuracy, ROUND_ACCURACY * gap * gap)
-        status, sigma = _solve_restricted(model.restrict(), accuracy, settings, meter)
+        tolerance = max(accuracy, min(FIRST_TOLERANCE, TIGHTENING * gap))
+        status, sigma = _solve_restricted(model.restrict(), tolerance, accuracy, settings, meter)
         if status in _STOPS and model.expensive:
             return status
         watch.restart()
@@ -137,12 +148,13 @@ def _rounds(model: Model, settings: Settings, meter: Meter, log: Log, watch: Sca
 
 def solve_by_working_set(model: Model, settings: Settings, meter: Meter, log: Log, watch: ScanWatch) -> Status:
     """Alternate restricted solves and scans. Without the first scan there is no answer, so no limit can stop it."""
-    model.begin()
-    watch.armed = model.expensive
-    try:
-        status = _rounds(model, settings, meter, log, watch)
-    except OutOfTime:
-        status = Status.time_limit
-    except KeyboardInterrupt:
-        status = Status.interrupted
+    with blas_threads(0):
+        model.begin()
+        watch.armed = model.expensive
+        try:
+            status = _rounds(model, settings, meter, log, watch)
+        except OutOfTime:
+            status = Status.time_limit
+        except KeyboardInterrupt:
+            status = Status.interrupted
     return Status.optimal if model.bounds.gap < settings.tol else status

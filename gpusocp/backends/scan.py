@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from functools import lru_cache
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -50,24 +49,20 @@ class Scanner(NamedTuple):
         return NumpyScan()
 
     def device(self) -> Any:
-        return _device_kernels(get_backend("cupy"))
+        from .cupy_scan import CupyScan
+
+        gpu: Any = get_backend("cupy")
+        return CupyScan(gpu.launcher)
 
     def __call__(self, tile: Array) -> ScanKernels:
         return self.device() if on_device(tile) else self.host()
 
 
-@lru_cache(maxsize=1)
-def _device_kernels(backend: Any) -> ScanKernels:
-    from .cupy_scan import CupyScan
-
-    return CupyScan(backend.xp)
-
-
 class Lines(NamedTuple):
-    """A tile as `count` contiguous lines of `length` entries, which start `pitch` apart in `flat`."""
+    """A tile as contiguous `lines` of `length` entries, which start `pitch` apart in `flat`."""
 
     flat: Array
-    count: int
+    lines: int
     length: int
     pitch: int
     are_rows: bool

@@ -10,13 +10,14 @@ import numpy as np
 from ..algorithm.log import Log
 from ..algorithm.working_set import Bounds, ScanWatch, solve_by_working_set
 from ..backends import Backend, place, to_host
+from ..backends.blas_threads import blas_threads
 from ..linsys import Meter
 from ..result import Status
 from ..settings import make_settings
 from ..sources.balls import fetch_balls, rough_centre, scan_farthest
 from ..sources.opening import open_source
-from ..sources.ranking import TIE
-from ..sources.tiles import Source
+from ..sources.ranking import TIE, worth_holding
+from ..sources.tiles import SMALLEST_NORM, Source
 from ..validation import as_vector
 from .ball_restricted import RestrictedBall, radius_bound
 from .results import BallResult, common_fields
@@ -25,15 +26,13 @@ from .span import Span, extend_gram, first_copies, probes
 # A Newton step on fewer entries than this costs little more than the interpreter's share of it.
 CHEAP_ENTRIES = 20_000
 # A scan offers at least this many balls, and this many for each ball of the support.
-MIN_BATCH, BATCH_PER_SUPPORT = 100, 2.0
+MIN_BATCH, BATCH_PER_SUPPORT = 100, 1.0
 # Where scans are expensive, larger restricted solves buy fewer of them, up to this many entries.
 EXPENSIVE_BATCH, EXPENSIVE_ENTRIES = 2000, 1 << 21
 # A scan holds a few numbers for each row of a strip, which should stay in cache.
 STRIP_ROWS = 1 << 17
 # The span of the working set replaces the whole space once that is this many times larger.
 SPAN_RATIO = 1.5
-# The squares of smaller distances lose digits to underflow.
-SMALLEST_DISTANCE = 1e-145
 
 
 class _Members(NamedTuple):
@@ -65,6 +64,9 @@ class BallModel:
         self._gram = np.empty((0, 0))  # of the first members' offsets
         self._origin: np.ndarray | None = None
         self._growth = 1.0
+        self._least_batch = max(MIN_BATCH, min(CHEAP_ENTRIES // dimension, 2 * MIN_BATCH))
+        if self.expensive:
+            self._least_batch = max(self._least_batch, min(EXPENSIVE_BATCH, EXPENSIVE_ENTRIES // dimension))
 
     @property
     def bounds(self) -> Bounds:
@@ -72,11 +74,8 @@ class BallModel:
 
     def _batch(self) -> int:
         """How many balls the next scan should offer."""
-        rows, dimension = self._source.shape
-        least = max(MIN_BATCH, min(CHEAP_ENTRIES // dimension, 2 * MIN_BATCH))
-        if self.expensive:
-            least = max(least, min(EXPENSIVE_BATCH, EXPENSIVE_ENTRIES // dimension))
-        return min(rows, int(self._growth * max(least, BATCH_PER_SUPPORT * np.count_nonzero(self._members.weights))))
+        wanted = max(self._least_batch, BATCH_PER_SUPPORT * np.count_nonzero(self._members.weights))
+        return min(self._source.shape[0], int(self._growth * wanted))
 
     def begin(self) -> None:
         start = self._warm_start
@@ -84,7 +83,7 @@ class BallModel:
             centre = rough_centre(self._source)
         else:
             centre = as_vector(start.center if isinstance(start, BallResult) else start, "warm_start", self._dimension)
-        self._scan_from(centre, floor=0.0)
+        self._scan_from(centre, floor=-1.0)
         self.best = _Answer(centre, float(self._found.reaches.max()), self._found.indices[:1], np.ones(1), 0.0)
         if isinstance(start, BallResult):
             self._adopt(to_host(start.support), to_host(start.weights))
@@ -94,7 +93,7 @@ class BallModel:
         self._keep_weights(np.arange(len(self._members.radii)) == largest, float(self._members.radii[largest]))
 
     def _check_scale(self) -> None:
-        if self.best.radius < SMALLEST_DISTANCE and (self._members.offsets.any() or self.best.radius):
+        if self.best.radius < SMALLEST_NORM and self._members.offsets.any():
             raise ValueError("centers lie so close together that their squared distances underflow; rescale the data")
 
     def _adopt(self, support: np.ndarray, weights: np.ndarray) -> None:
@@ -102,25 +101,23 @@ class BallModel:
         exists = support < self._source.shape[0]
         if exists.any():
             self._add(support[exists], fetch_balls(self._source, support[exists]), weights[exists])
-            members = self._members = self._members._replace(
-                weights=self._members.weights / self._members.weights.sum()
-            )
+            members = self._members
+            members.weights[:] /= members.weights.sum()
             self._keep_weights(members.weights, radius_bound(members.offsets, members.radii, members.weights))
 
     def _keep_weights(self, weights: np.ndarray, lower: float) -> None:
         if lower >= self.best.lower:
             used = np.flatnonzero(weights)
             used = used[np.argsort(self._members.indices[used])]
-            self.best = self.best._replace(
-                support=self._members.indices[used], weights=1.0 * weights[used], lower=lower
-            )
+            support = self._members.indices[used]
+            self.best = self.best._replace(support=support, weights=1.0 * weights[used], lower=float(lower))
 
     def _scan_from(self, centre: np.ndarray, floor: float) -> None:
         self._centre, self._floor = centre, floor
         self._found = scan_farthest(self._source, centre, self._batch(), floor)
 
     def _add(self, indices: np.ndarray, balls: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """Add those of these balls that are not copies of others, and return their positions. `balls` is overwritten."""
+        """Add the balls that are not copies of others, and return their positions. `balls` is overwritten."""
         if self._origin is None:
             self._origin = balls[0, 1:] + (balls[:, 1:] - balls[0, 1:]).mean(axis=0)
         balls[:, 1:] -= self._origin
@@ -135,7 +132,8 @@ class BallModel:
 
     def _add_found(self) -> int:
         indices, reaches, balls = self._found
-        new = np.flatnonzero(~np.isin(indices, self._members.indices))
+        is_wanted = worth_holding(reaches, self._floor, int(self._growth * self._least_batch))
+        new = np.flatnonzero(is_wanted & ~np.isin(indices, self._members.indices))
         if not len(new):
             return 0
         new = new[np.argsort(indices[new])]
@@ -143,15 +141,10 @@ class BallModel:
         fresh = self._add(indices[new], balls, np.zeros(len(new)))
         return int((reaches[new[fresh]] > self._floor).sum())
 
-    def renew(self, growth: float, prune: bool) -> int:
+    def renew(self, growth: float) -> int:
         self._growth = growth
         if self._source.scans == 1:
             return len(self._members.indices)  # `begin` added them, to have a lower bound
-        if prune:
-            kept = np.flatnonzero((self._members.weights > 0) | (self._reaches >= self._found.reaches.min()))
-            self._members = _Members(*(field[kept] for field in self._members))
-            in_gram = kept[kept < len(self._gram)]
-            self._gram = self._gram[np.ix_(in_gram, in_gram)]
         return self._add_found()
 
     def restrict(self) -> RestrictedBall:
@@ -159,7 +152,9 @@ class BallModel:
         centres, centre = offsets, self._centre - self._origin
         self._span = None
         if self._dimension > SPAN_RATIO * len(radii) and offsets.any():
-            self._gram = extend_gram(self._gram, offsets[len(self._gram) :] @ offsets.T)
+            old, new = offsets[: len(self._gram)], offsets[len(self._gram) :]
+            with blas_threads(2 * len(new) * offsets.size):
+                self._gram = extend_gram(self._gram, np.hstack((new @ old.T, new @ new.T)))
             self._span = Span(self._gram)
             centres, centre = self._span.coordinates(), self._span.locate(offsets @ centre)
         self._restricted = RestrictedBall(self._backend, centres, radii, centre, weights)
@@ -175,9 +170,9 @@ class BallModel:
         variance = answer.weights @ kernels.squared_distances(offsets, answer.weights @ offsets)
         mean = answer.weights @ radii
         self._keep_weights(answer.weights, mean + math.sqrt(max(variance - answer.weights @ (radii - mean) ** 2, 0.0)))
-        self._reaches = np.sqrt(kernels.squared_distances(offsets, centre - self._origin)) + radii
+        reaches = np.sqrt(kernels.squared_distances(offsets, centre - self._origin)) + radii
         # A ball violates only if it is worse than every member, so copies of members never do.
-        self._scan_from(centre, floor=float(self._reaches.max()) * (1 + TIE))
+        self._scan_from(centre, floor=float(reaches.max()) * (1 + TIE))
         if self._found.reaches.max() < self.best.radius:
             self.best = self.best._replace(centre=centre, radius=float(self._found.reaches.max()))
 

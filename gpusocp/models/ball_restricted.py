@@ -13,7 +13,8 @@ from .span import Span
 
 # Each pass of the exact finish squares the error in the radius, which starts near the core's tolerance.
 FINISHING_PASSES = 3
-START_PENALTY = 1.0
+# Multipliers sum to 1 while slacks near the boundary are much smaller, so the penalty starts above 1.
+START_PENALTY = 10.0
 
 
 def distances(centres: np.ndarray, point: np.ndarray) -> np.ndarray:
@@ -46,12 +47,11 @@ class RestrictedBall:
         q[0] = 1.0
         A, cones = StackedIdentity(backend, count, width), backend.cones(0, 0, np.full(count, width))
         self.saddle = Saddle(backend.asarray(q), A, backend.asarray(b.reshape(-1)), cones)
-        self.sigma = START_PENALTY
+        self.sigma, self.step_flops = START_PENALTY, float(count * width * min(count, width))
 
         # The largest ball alone is the answer when it holds the others.
         self.centre, self.upper = centre, math.inf
-        self.weights, self.lower = np.arange(count) == radii.argmax(), float(self._base)
-        self.weights = self.weights.astype(np.float64)
+        self.weights, self.lower = 1.0 * (np.arange(count) == radii.argmax()), float(self._base)
         self._try_centre(centres[radii.argmax()])
         self._try_centre(centre)
         self.start = Point(*map(backend.asarray, self._point(centre, weights, b)))

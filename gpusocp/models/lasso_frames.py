@@ -52,7 +52,8 @@ class Columns:
 
     def measure(self, answer: RestrictedLasso) -> Measures:
         dual = self.dual = answer.dual
-        return Measures(self._design.correlate(dual), answer.residual_squared, dual @ dual, self._target @ dual)
+        sums = float(dual @ dual), float(self._target @ dual)
+        return Measures(self._design.correlate(dual), answer.residual_squared, *sums)
 
 
 class Everything(Columns):

@@ -59,12 +59,13 @@ class LassoModel:
         self.bounds = Bounds(self._objective(self.best), max(self.loss.lower_bound(*dual) for dual in self._duals))
 
     def begin(self) -> None:
+        self._is_new_alpha = True
         self._update_bounds()
         start, self._warm_start = self._warm_start, None
         if start is not None and start.any() and self.loss.alpha < self.alpha_max:
             self._coefficients = start
             self._hold(np.empty(0, np.int64), np.flatnonzero(start))
-            self.restrict().finish_start()
+            self.restrict()
             self.scan()
 
     def _batch(self, growth: float) -> int:
@@ -83,14 +84,20 @@ class LassoModel:
         held.renew(kept, new, self._coefficients)
         self._set = held
 
-    def renew(self, growth: float, prune: bool) -> int:
+    def renew(self, growth: float) -> int:
         scores = np.abs(self._last.correlations)
         members = np.empty(0, np.int64) if self._set is None else self._set.features
         # A feature violates only if it is worse than every member, so copies of members never do.
         floor = float(scores[members].max(initial=0.0)) * (1 + TIE)
         offered, offered_scores = shortlist(np, scores, self._batch(growth), floor)
-        is_kept = (self._coefficients[members] != 0) | (scores[members] >= offered_scores.min()) | (not prune)
-        self._hold(np.flatnonzero(is_kept), np.setdiff1d(offered, members))
+        is_kept = np.ones(len(members), bool)
+        if self._is_new_alpha:
+            is_kept = (self._coefficients[members] != 0) | (scores[members] >= offered_scores.min())
+        new = np.setdiff1d(offered, members)
+        # Renewing an unchanged set only refines it, which can wait until a solve on it has fallen short.
+        if len(new) or not is_kept.all() or not self._is_new_alpha:
+            self._hold(np.flatnonzero(is_kept), new)
+        self._is_new_alpha = False
         assert self._set is not None
         return int((scores[self._set.features] > floor).sum())
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from ..backends import Array, ConeKernels, Spectral
 from ..operators import LowRank, Normal, Operator
 
@@ -17,7 +19,7 @@ class DualConstraints(Operator):
         super().__init__(backend, (2 * count + ball * (samples + 1), samples), features.entries + samples)
         self.explicit = features.explicit
         self._features, self._scale, self._centred, self._ball = features, scale, centred, ball
-        self._count, self._merged_cones = count, backend.cones(0, count, [])
+        self._count, self._merged_cones = count, backend.cones(0, count, np.empty(0))
         self._squared_scale = scale * scale
         self._row, self._column = backend.xp.empty(count), backend.xp.empty(samples)
         self._mean = backend.xp.empty(())

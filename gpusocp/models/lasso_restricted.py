@@ -18,7 +18,10 @@ from ..operators import SparseOperator, as_operator
 from .lasso_operator import DualConstraints
 from .span import Span
 
+# With u and the multipliers both of size 1, larger first penalties cost more Newton steps than they save.
 START_PENALTY = 1.0
+# The objective is flat at its minimum. Of two answers that it cannot tell apart, the later is the more accurate.
+ROUNDING = 1e-14
 
 
 class Loss(NamedTuple):
@@ -62,11 +65,11 @@ class RestrictedLasso:
         features = as_operator(backend, frame.rows)
         self._A = DualConstraints(features, backend.asarray(1.0 / norms), frame.needs_centring, loss.square_root)
         self._upper, self._lower = math.inf, -math.inf
-        residual = self._try_coefficients(coefficients)
+        self._try_coefficients(0.0 * coefficients)
         self._try_dual(frame.target)
-        self._try_dual(residual)
-        if dual is not None:
-            self._try_dual(dual)
+        # An earlier answer, or the last of a path, often has the right support already.
+        self._try_pair(coefficients, dual)
+        coefficients, residual = self.coefficients, self._residual
 
         # The multipliers are in units of ‖y‖, and u in units of the best dual point at hand.
         self._y_unit = float(np.linalg.norm(frame.target))
@@ -83,7 +86,7 @@ class RestrictedLasso:
         q, x = backend.asarray(frame.target / -self._y_unit), backend.asarray(self.dual / self._u_unit)
         self.saddle = Saddle(q, self._A, backend.asarray(b), backend.cones(0, 2 * count, np.array(sizes)), P)
         self.start = Point(x, backend.asarray(y), self.saddle.project(self.saddle.b - self._A.times(x)))
-        self.sigma = START_PENALTY
+        self.sigma, self.step_flops = START_PENALTY, float(features.entries * min(count, samples))
 
     def _try_coefficients(self, coefficients: np.ndarray) -> np.ndarray:
         multipliers = np.zeros(self._A.shape[0])
@@ -93,8 +96,9 @@ class RestrictedLasso:
         )
         squared = float(residual @ residual)
         upper = self._loss.objective(squared, coefficients)
-        if upper < self._upper:
-            self.coefficients, self.residual_squared, self._upper = coefficients, squared, upper
+        if upper < self._upper * (1 + ROUNDING):
+            self.coefficients, self._residual, self._upper = coefficients, residual, upper
+            self.residual_squared = squared
         return residual
 
     def _try_dual(self, dual: np.ndarray) -> None:
@@ -104,17 +108,21 @@ class RestrictedLasso:
         if lower > self._lower:
             self.dual, self._lower = self._loss.best_multiple(*measures) * dual, lower
 
+    def _try_pair(self, coefficients: np.ndarray, dual: np.ndarray | None) -> None:
+        with np.errstate(all="ignore"):
+            residual = self._try_coefficients(coefficients)
+            self._try_dual(residual)
+            if dual is not None:
+                self._try_dual(dual)
+            if isinstance(self._frame.rows, np.ndarray) and coefficients.any():
+                self._finish(coefficients, residual, self.dual if dual is None else dual)
+
     def offer(self, point: Point) -> float:
         count = len(self._norms)
         x, y, s = map(self._backend.to_host, point)
         # An interior point has no exact zeros, but on each constraint either the multiplier or the slack is small.
         positive, negative = np.where(y > s, y, 0.0)[: 2 * count].reshape(2, count)
-        coefficients, dual = (positive - negative) * (self._y_unit / self._norms), self._u_unit * x
-        with np.errstate(all="ignore"):
-            residual = self._try_coefficients(coefficients)
-            self._try_dual(dual)
-            if isinstance(self._frame.rows, np.ndarray) and coefficients.any():
-                self._finish(coefficients, residual, dual)
+        self._try_pair((positive - negative) * (self._y_unit / self._norms), self._u_unit * x)
         return Bounds(self._upper, self._lower).gap
 
     def _finish(self, coefficients: np.ndarray, residual: np.ndarray, dual: np.ndarray) -> None:
@@ -140,7 +148,3 @@ class RestrictedLasso:
         # At an exact fit the residual says nothing of u, so the core's own u is moved onto the active constraints.
         for guess in (dual, inside + outside / rho) if rho else (dual,):
             self._try_dual(guess + span.solve(bounds - rows @ guess) @ rows)
-
-    def finish_start(self) -> None:
-        """Try the exact finish on the starting coefficients, which may be an earlier answer."""
-        self.offer(self.start)

@@ -14,7 +14,7 @@ from .tiles import Source, Strip
 # A tile that is only a view can be large, which spreads the interpreter's cost per tile...
 VIEW_ENTRIES = 1 << 24
 # ...but one that is read, converted or sent to a device is held in memory.
-COPY_ENTRIES = 1 << 21
+COPY_ENTRIES = 1 << 20
 # Enough rows that a tile's column sums are few beside its entries, and in column order, enough for whole disk reads.
 MIN_ROWS, MIN_ROWS_BY_COLUMNS = 512, 8192
 # The data may take this share of the device's free memory. The working set needs the rest.

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +10,7 @@ import scipy.sparse as sp
 from ..backends import Backend, on_device, place, to_host
 from ..operators import CallerOperator
 from ..validation import as_vector
-from .tiles import not_finite, too_large
+from .tiles import check_magnitude, not_finite, too_large
 
 # A sparse solve passes over each vector of samples about this often for each pass over the columns.
 VECTOR_PASSES = 4
@@ -83,8 +82,9 @@ class _WholeDesign(Design):
     def __init__(self, X: Any, y: Any, backend: Backend, centred: bool) -> None:
         super().__init__(X.shape, backend, centred, on_device(X))
         self._target = as_vector(y, "y", X.shape[0])
+        check_magnitude("y", float(np.abs(self._target).max()))
         if centred:
-            self.target_mean = float(self._target.mean())
+            self.target_mean = float(self._target.mean() if np.ptp(self._target) else self._target[0])
             self._target -= self.target_mean
 
     def _products(self, vector: np.ndarray) -> np.ndarray:
@@ -96,8 +96,6 @@ class _WholeDesign(Design):
     def first_scan(self) -> Measures:
         with np.errstate(all="ignore"):
             squared = float(self._target @ self._target)
-            if not math.isfinite(squared):
-                raise too_large("y")
             if self.centred:
                 self.means = self._products(np.ones(self.shape[0])) / self.shape[0]
             correlations = self.correlate(self._target)

@@ -84,7 +84,8 @@ def open_source(names: tuple[str, str], matrix: Any, vector: Any, backend_name: 
     check_matrix_shape(matrix.shape, names[0])
     if vector is not None:
         vector = _as_column(vector, names[1], matrix.shape[0])
-    backend, note = select_backend(backend_name, math.prod(matrix.shape), on_device(matrix))
+    device_input = on_device(matrix._meta if is_dask(matrix) else matrix)
+    backend, note = select_backend(backend_name, math.prod(matrix.shape), device_input)
     if is_dask(matrix):
         from .cluster import DaskSource
 

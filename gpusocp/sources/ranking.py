@@ -35,6 +35,11 @@ def highest(scores: np.ndarray, count: int, floor: float) -> np.ndarray:
     return order[np.concatenate((leaders[:count], ties[:: len(ties) // count + 1]))]
 
 
+def worth_holding(scores: np.ndarray, floor: float, least: int) -> np.ndarray:
+    """Mark the violators, which are above `floor`, and the highest of the others, up to `least` in all."""
+    return (scores > floor) | (scores >= np.sort(scores)[-min(least, len(scores))])
+
+
 def shortlist(xp: Any, scores: Array, count: int, floor: float) -> tuple[np.ndarray, np.ndarray]:
     """Return `highest` and its scores, on the host, without sorting or moving most of a long vector."""
     cutoff = 0.0

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -10,14 +9,15 @@ from typing import Any
 import numpy as np
 
 from ..backends import Array, Backend, to_host
+from ..backends.blas_threads import blas_threads
 from ..backends.scan import Scanner
 from .designs import Design, Measures
-from .tiles import Corner, Handle, Source, Strip, check_sums, check_vector, host_floats, too_large
+from .tiles import Corner, Handle, Source, Strip, check_magnitude, check_sums, check_vector, host_floats
 
 # The Gram matrix squares the condition number, so it is used only where the samples far outnumber the features...
 SAMPLES_PER_FEATURE = 3
-# ...and, in memory, only where their columns are too large to be cheap in themselves.
-CHEAP_ENTRIES = 1 << 18
+# ...and, in memory, only where the columns are too long to be cheap in themselves.
+CHEAP_SAMPLES = 2000
 
 
 def _add_each(left: tuple, right: tuple) -> tuple:
@@ -122,6 +122,7 @@ class TiledDesign(Design):
         total, least, most = source.sweep(
             lambda strip: source.call(_target_sums, scanner, source.vector(strip), strip.rows.start), _merge_target_sums
         )
+        check_magnitude("y", max(-least, most))
         if self.centred:
             self.target_mean = least if least == most else total / samples
 
@@ -136,8 +137,6 @@ class TiledDesign(Design):
             return source.call(_packed, *joined, source.call(_sum_and_square, y))
 
         products, sums, (total, squared) = self._scan(task)
-        if not math.isfinite(squared):
-            raise too_large("y")
         self.means += sums / samples
         return Measures(products - total * self.means, squared, squared, squared)
 
@@ -157,7 +156,7 @@ class TiledDesign(Design):
 
     def prefers_span(self, count: int) -> bool:
         samples = self.shape[0]
-        return samples > SAMPLES_PER_FEATURE * count and (self.expensive or samples * count > CHEAP_ENTRIES)
+        return samples > SAMPLES_PER_FEATURE * count and (self.expensive or samples > CHEAP_SAMPLES)
 
     def gram(self, features: np.ndarray, known: int, coefficients: np.ndarray) -> np.ndarray:
         source, order = self.source, np.argsort(features)
@@ -167,7 +166,8 @@ class TiledDesign(Design):
             columns, y = self._columns_of(strip, features[order]), self._target_of(strip)
             return source.call(_gram, source.scanner, columns, y, place[known:], coefficients[order])
 
-        products, with_residual, squared = self._scan(task)
+        with blas_threads(self.shape[0] * len(features) * (len(features) - known)):
+            products, with_residual, squared = self._scan(task)
         last = np.append(with_residual[place], squared)
         return np.block([[products[:, place], last[known:-1, None]], [last]])
 

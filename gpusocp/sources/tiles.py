@@ -12,6 +12,8 @@ from ..backends import Array, to_host
 from ..backends.scan import Scanner
 
 Handle = Any  # a value, or on a cluster the promise of one
+# The squares of smaller numbers lose digits to underflow.
+SMALLEST_NORM = 1e-145
 
 
 class Strip(NamedTuple):
@@ -80,6 +82,14 @@ def not_finite(name: str, value: float, position: object) -> ValueError:
 
 def too_large(name: str) -> ValueError:
     return ValueError(f"{name} has entries so large that their squares overflow; rescale the data")
+
+
+def check_magnitude(name: str, largest: float) -> None:
+    """Raise if a vector with this largest entry has a squared norm that float64 cannot hold."""
+    if largest > 1 / SMALLEST_NORM:
+        raise too_large(name)
+    if 0 < largest < SMALLEST_NORM:
+        raise ValueError(f"{name} has entries so small that their squares underflow; rescale the data")
 
 
 def check_sums(xp: Any, sums: Array, tile: Array, corner: Corner | None) -> None:

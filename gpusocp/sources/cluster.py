@@ -1,0 +1,119 @@
+"""A Dask array as a source. A pass becomes a task graph on its blocks, and only the merged result comes back."""
+
+from __future__ import annotations
+
+import sys
+import uuid
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from functools import partial, reduce
+from itertools import accumulate, pairwise
+from typing import Any
+
+import numpy as np
+
+from ..backends import Backend, on_device
+from ..backends.scan import Scanner
+from ..extras import require
+from .tiles import Handle, Source, Strip
+
+# Results are merged on the workers, this many at a time.
+FAN_IN = 8
+# How often the client looks up from waiting, for the time limit and to report progress.
+POLL_SECONDS = 0.2
+
+
+def _quietly(function: Callable[..., Any], *arguments: Any) -> Any:
+    with np.errstate(all="ignore"):
+        return function(*arguments)
+
+
+def _merged(merge: Callable[[Any, Any], Any], *parts: Any) -> Any:
+    return reduce(merge, parts)
+
+
+def _finished(result: Any) -> None:
+    """Marks a strip as done without keeping its result."""
+
+
+def _filled(sizes: tuple[int, ...]) -> list[tuple[int, slice]]:
+    """Return the number and the range of each chunk that is not empty."""
+    ranges = pairwise(accumulate(map(int, sizes), initial=0))
+    return [(number, slice(start, stop)) for number, (start, stop) in enumerate(ranges) if start < stop]
+
+
+def _active_client() -> Any:
+    if "distributed" in sys.modules:
+        with suppress(ValueError):
+            return sys.modules["distributed"].get_client()
+    return None
+
+
+class DaskSource(Source):
+    """Dask retries the tasks of a lost worker, and a pass keeps nothing on the workers, so a loss costs only time."""
+
+    expensive = reads_whole_tiles = True
+
+    def __init__(self, names: tuple[str, str], matrix: Any, vector: Any, backend: Backend) -> None:
+        # Dask already runs a task on each core.
+        super().__init__(names, matrix.shape, Scanner(backend.name, threaded=False))
+        if not (isinstance(matrix._meta, np.ndarray) or on_device(matrix._meta)) or hasattr(matrix._meta, "nnz"):
+            raise TypeError(f"{self.name} must have NumPy or CuPy blocks, not {type(matrix._meta).__name__}")
+        self._spec = require("dask.task_spec", "dask")
+        self.device_input = on_device(matrix._meta)
+        self.strips = [Strip(*chunk) for chunk in _filled(matrix.chunks[0])]
+        self._band_numbers, self.bands = map(list, zip(*_filled(matrix.chunks[1]), strict=True))
+        self._matrix, self._vector = matrix, vector
+        if hasattr(vector, "__dask_graph__"):
+            self._vector = vector.rechunk((matrix.chunks[0],))
+        elif vector is not None:
+            # Sent once, not with every pass.
+            self._vector = require("dask.array", "dask").from_array(vector, (matrix.chunks[0],), name=False).persist()
+        self._name = ""
+        self._tasks: dict[tuple[str, int], Any] = {}
+
+    def tile(self, strip: Strip, band: int) -> Handle:
+        return self._spec.TaskRef((self._matrix.name, strip.number, self._band_numbers[band]))
+
+    def vector(self, strip: Strip) -> Handle:
+        return None if self._vector is None else self._spec.TaskRef((self._vector.name, strip.number))
+
+    def call(self, function: Callable[..., Any], *arguments: Any) -> Handle:
+        key = self._name, len(self._tasks)
+        self._tasks[key] = self._spec.Task(key, partial(_quietly, function), *arguments)
+        return self._spec.TaskRef(key)
+
+    def fold(self, merge: Callable[[Any, Any], Any], parts: Iterable[Handle]) -> Handle:
+        level = list(parts)
+        while len(level) > 1:
+            level = [self.call(_merged, merge, *level[at : at + FAN_IN]) for at in range(0, len(level), FAN_IN)]
+        return level[0]
+
+    def sweep(
+        self, task: Callable[[Strip], Handle], merge: Callable[[Any, Any], Any], strips: list[Strip] | None = None
+    ) -> Any:
+        self._name, self._tasks = f"gpusocp_scan-{uuid.uuid4().hex}", {}
+        parts = [task(strip) for strip in strips or self.strips]
+        keys = [handle.key for handle in (self.fold(merge, parts), *(self.call(_finished, part) for part in parts))]
+        arrays = [array for array in (self._matrix, self._vector) if array is not None]
+        graph = require("dask.highlevelgraph", "dask").HighLevelGraph.from_collections(self._name, self._tasks, arrays)
+        graph = graph.cull(set(keys))
+        client = _active_client()
+        if client is None:
+            self.watch(0.0)
+            return require("dask.base", "dask").get_scheduler(collections=arrays)(graph, keys[0])
+        futures = client.get(graph, keys, sync=False)
+        try:
+            return self._wait(futures[0], futures[1:])
+        finally:
+            for future in futures:
+                future.release()
+
+    def _wait(self, total: Any, marks: list[Any]) -> Any:
+        wait = require("distributed", "dask").wait
+        while True:
+            self.watch(sum(mark.done() for mark in marks) / len(marks))
+            with suppress(TimeoutError):
+                wait([total], timeout=POLL_SECONDS)
+            if total.done():
+                return total.result()

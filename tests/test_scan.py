@@ -1,0 +1,71 @@
+"""The scan kernels against NumPy, and the choice of violators."""
+
+import numpy as np
+import pytest
+
+from gpusocp.backends.scan import Scanner
+from gpusocp.sources.ranking import shortlist
+from tests.checks import host
+from tests.model_checks import layouts
+
+rng = np.random.default_rng(0)
+
+
+def scan(backend, tile, point, vector):
+    kernels = Scanner(backend)(tile)
+    squares = kernels.squared_distances(tile, kernels.asarray(point))
+    return host(squares), host(kernels.column_products(tile, kernels.asarray(vector)))
+
+
+def assert_scans(backend, tile, matrix):
+    point, vector = rng.standard_normal(matrix.shape[1]), rng.standard_normal(matrix.shape[0])
+    squares, products = scan(backend, tile, point, vector)
+    exact = matrix.astype(float)
+    np.testing.assert_allclose(squares, ((exact - point) ** 2).sum(axis=1), rtol=1e-13)
+    np.testing.assert_allclose(products, vector @ exact, atol=1e-11)
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (1, 70), (70, 1), (33, 5), (1025, 3), (3, 2500), (130, 300)])
+def test_kernels_agree_with_numpy(backend, to_backend, shape):
+    for order, dtype in (("C", np.float64), ("F", np.float64), ("C", np.float32), ("F", np.float32)):
+        whole = np.asarray(rng.standard_normal((shape[0] + 2, shape[1] + 3)), dtype, order)
+        assert_scans(backend, to_backend(whole)[1:-1, 2:-1], whole[1:-1, 2:-1])
+
+
+@pytest.mark.parametrize("order", "CF")
+@pytest.mark.parametrize("shape", [(30001, 11), (11, 30001)])
+def test_kernels_on_tiles_large_enough_for_threads(cpu_backend, shape, order):
+    matrix = np.asarray(rng.standard_normal(shape), order=order)
+    assert_scans(cpu_backend, matrix, matrix)
+
+
+def test_kernels_read_every_layout(cpu_backend):
+    matrix = rng.integers(-9, 9, (21, 7)).astype(float)
+    for tile in layouts(matrix).values():
+        assert_scans(cpu_backend, np.asarray(tile), matrix)
+    for repeated in (np.broadcast_to(matrix[0], (5, 7)), np.broadcast_to(matrix[:, :1], (21, 4))):
+        assert_scans(cpu_backend, repeated, repeated)
+
+
+@pytest.mark.parametrize("order", "CF")
+@pytest.mark.parametrize("value", [np.nan, np.inf])
+def test_a_bad_entry_reaches_the_sums_even_times_zero(backend, to_backend, value, order):
+    matrix = np.ones((9, 6), order=order)
+    matrix[4, 2] = value
+    squares, products = scan(backend, to_backend(matrix), np.zeros(6), np.zeros(9))
+    assert np.flatnonzero(~np.isfinite(squares)).tolist() == [4]
+    assert np.flatnonzero(~np.isfinite(products)).tolist() == [2]
+
+
+@pytest.mark.parametrize("copies", [1, 40])
+def test_the_shortlist_holds_the_highest_distinct_scores(copies):
+    distinct = rng.random(5000)
+    scores = np.tile(distinct, copies)
+    positions, values = shortlist(np, scores, 50, floor=2.0)
+    np.testing.assert_array_equal(values, np.sort(distinct)[::-1][:50])
+    np.testing.assert_array_equal(scores[positions], values)
+
+
+def test_the_shortlist_adds_a_bounded_number_of_violating_ties():
+    positions, _ = shortlist(np, np.ones(10000), 50, floor=0.5)
+    assert 40 < len(set(positions.tolist())) <= 51
