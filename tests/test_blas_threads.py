@@ -15,10 +15,12 @@ def test_nested_requests_and_errors_restore_the_caller_s_threads():
     if not _libraries():
         pytest.skip("threadpoolctl cannot control this BLAS")
     with threadpool_limits(2, user_api="blas"):
+        callers = counts()  # a library built without threads stays at 1
+        assert 2 in callers
         with pytest.raises(KeyError), blas_threads(0):
             assert counts() == {1}
             with blas_threads(1e12):
-                assert counts() == {2}
+                assert counts() == callers
             assert counts() == {1}
             raise KeyError
-        assert counts() == {2}
+        assert counts() == callers

@@ -75,6 +75,12 @@ def test_data_larger_than_the_device_is_scanned_where_that_is_faster(standin, mo
     assert (sum(counts.uploads) > sum(result.scans for result in results) * X.nbytes) == streams
 
 
+def test_a_sparse_matrix_larger_than_the_device(standin):
+    X, y = regression(9000, 30, used=2, density=0.3)
+    standin.memory_limit = X.data.nbytes // 2
+    assert_lasso_optimal(lasso(X, y, 0.5 * abs(X.T @ y).max(), backend="cupy"), X, y, False)
+
+
 def test_device_data_in_many_tiles(standin, small_tiles):
     import cupy
 

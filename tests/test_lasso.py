@@ -129,6 +129,14 @@ def test_a_tall_exact_fit(cpu_backend, noise):
     np.testing.assert_allclose(result.coef, coef, atol=1e-7 + 10 * noise)
 
 
+def test_a_nearly_exact_tall_fit_with_a_tiny_alpha(cpu_backend):
+    X, other = regression(3000, 10)
+    y = X[:, :3].sum(axis=1) + 1e-6 * np.roll(other, 1)
+    result = sqrt_lasso(X, y, 1e-3, backend=cpu_backend)
+    assert result.status == "optimal"
+    assert_objective(result, X, y, True)
+
+
 def test_a_tiny_alpha_uses_every_feature(cpu_backend, root):
     X, y = regression(500, 260)
     result = fit(X, y, 1e-6 * largest_alpha(X, y, root), root, backend=cpu_backend)

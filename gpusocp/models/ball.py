@@ -27,8 +27,10 @@ from .span import Span, extend_gram, first_copies, probes
 CHEAP_ENTRIES = 20_000
 # A scan offers at least this many balls, and this many for each ball of the support.
 MIN_BATCH, BATCH_PER_SUPPORT = 100, 1.0
-# Where scans are expensive, larger restricted solves buy fewer of them, up to this many entries.
-EXPENSIVE_BATCH, EXPENSIVE_ENTRIES = 2000, 1 << 21
+# A larger batch saves scans. A solve makes about this many passes over its batch, and may cost as much as a scan...
+SOLVE_PASSES = 1000
+# ...up to this many balls and entries, which is also what is taken wherever scans are expensive.
+LARGE_BATCH, LARGE_ENTRIES = 2000, 1 << 21
 # A scan holds a few numbers for each row of a strip, which should stay in cache.
 STRIP_ROWS = 1 << 17
 # The span of the working set replaces the whole space once that is this many times larger.
@@ -64,9 +66,9 @@ class BallModel:
         self._gram = np.empty((0, 0))  # of the first members' offsets
         self._origin: np.ndarray | None = None
         self._growth = 1.0
-        self._least_batch = max(MIN_BATCH, min(CHEAP_ENTRIES // dimension, 2 * MIN_BATCH))
-        if self.expensive:
-            self._least_batch = max(self._least_batch, min(EXPENSIVE_BATCH, EXPENSIVE_ENTRIES // dimension))
+        entries = LARGE_ENTRIES if self.expensive else min(source.shape[0] * dimension // SOLVE_PASSES, LARGE_ENTRIES)
+        cheap = min(CHEAP_ENTRIES // dimension, 2 * MIN_BATCH)
+        self._least_batch = max(MIN_BATCH, cheap, min(entries // dimension, LARGE_BATCH))
 
     @property
     def bounds(self) -> Bounds:
@@ -87,7 +89,7 @@ class BallModel:
         self.best = _Answer(centre, float(self._found.reaches.max()), self._found.indices[:1], np.ones(1), 0.0)
         if isinstance(start, BallResult):
             self._adopt(to_host(start.support), to_host(start.weights))
-        self._add_found()
+        self._joined_early = self._add_found()  # now, because a lower bound needs at least one ball
         self._check_scale()
         largest = self._members.radii.argmax()
         self._keep_weights(np.arange(len(self._members.radii)) == largest, float(self._members.radii[largest]))
@@ -143,9 +145,8 @@ class BallModel:
 
     def renew(self, growth: float) -> int:
         self._growth = growth
-        if self._source.scans == 1:
-            return len(self._members.indices)  # `begin` added them, to have a lower bound
-        return self._add_found()
+        joined, self._joined_early = self._joined_early, 0
+        return joined or self._add_found()
 
     def restrict(self) -> RestrictedBall:
         _, radii, offsets, _, weights = self._members

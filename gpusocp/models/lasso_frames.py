@@ -111,5 +111,5 @@ class Gram:
     def measure(self, answer: RestrictedLasso) -> Measures:
         # The last direction is (y − X·start − the residual's part inside the span)/outside.
         share = answer.dual[-1] / self._outside if self._outside else 0.0
-        mix = self._span.combination(answer.dual[:-1] - share * self._inside) / self._units - share * self._start
-        return self._design.measure(self.features, answer.coefficients, np.append(mix, share))
+        mix = self._span.combination(answer.dual[:-1] - share * self._inside) / self._units
+        return self._design.measure(self.features, answer.coefficients, self._start, np.append(mix, share))

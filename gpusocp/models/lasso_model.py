@@ -8,7 +8,7 @@ import numpy as np
 
 from ..algorithm.working_set import Bounds
 from ..sources.designs import Design, Measures
-from ..sources.ranking import TIE, shortlist
+from ..sources.ranking import TIE, shortlist, worth_holding
 from .lasso_frames import Columns, Everything, Gram
 from .lasso_restricted import Loss, RestrictedLasso
 
@@ -16,6 +16,9 @@ from .lasso_restricted import Loss, RestrictedLasso
 MIN_BATCH, BATCH_PER_SUPPORT = 200, 2.0
 # Where scans are expensive, larger restricted solves buy fewer of them. Short columns allow more, up to these entries.
 EXPENSIVE_BATCH, EXPENSIVE_ENTRIES, EXPENSIVE_GROWTH = 500, 1 << 21, 1.5
+# A Gram matrix costs the square of its size for each sample. So beyond this many features, which cost about one scan,
+# it takes only those whose correlation is at least this share of its limit.
+SPAN_BATCH, SPAN_SHARE = 32, 0.5
 
 
 class _Fit(NamedTuple):
@@ -93,6 +96,9 @@ class LassoModel:
         is_kept = np.ones(len(members), bool)
         if self._is_new_alpha:
             is_kept = (self._coefficients[members] != 0) | (scores[members] >= offered_scores.min())
+        if self.design.prefers_span(len(offered)):
+            limit = self.loss.alpha * (self._last.dual_squared**0.5 if self.loss.square_root else 1.0)
+            offered = offered[worth_holding(offered_scores, SPAN_SHARE * limit, SPAN_BATCH)]
         new = np.setdiff1d(offered, members)
         # Renewing an unchanged set only refines it, which can wait until a solve on it has fallen short.
         if len(new) or not is_kept.all() or not self._is_new_alpha:

@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from ..backends import Backend, on_device, place, to_host
+from ..backends import Backend, on_device, place, select_backend, to_host
+from ..backends.blas_threads import blas_threads
+from ..backends.scan import Scanner
 from ..operators import CallerOperator
 from ..validation import as_vector
+from .arrays import DEVICE_SHARE
 from .tiles import check_magnitude, not_finite, too_large
 
 # A sparse solve passes over each vector of samples about this often for each pass over the columns.
@@ -71,8 +75,11 @@ class Design:
         """Return M[:, known:]'M, where M is the columns of `features` and then the residual of `coefficients`."""
         raise NotImplementedError
 
-    def measure(self, features: np.ndarray, coefficients: np.ndarray, mix: np.ndarray) -> Measures:
-        """Scan with u = M·mix, where M is the columns of `features` and then y."""
+    def measure(self, features: np.ndarray, coefficients: np.ndarray, start: np.ndarray, mix: np.ndarray) -> Measures:
+        """Scan with u = M·mix, for the M of `gram` at the coefficients `start`.
+
+        That residual must be computed exactly as it was there: near an exact fit its rounding is not small beside it.
+        """
         raise NotImplementedError
 
 
@@ -133,13 +140,17 @@ class SparseDesign(_WholeDesign):
     def __init__(self, X: Any, y: Any, backend: Backend, centred: bool) -> None:
         super().__init__(X, y, backend, centred)
         self._matrix = _compressed(X)
-        self._kernels = backend.matrix(self._matrix)
+        # On a device the matrix is held with its transpose. One that is too large for that is scanned where it lies.
+        size = 2 * (self._matrix.data.nbytes + self._matrix.indices.nbytes)
+        stays = backend.on_device and size > DEVICE_SHARE * Scanner(backend.name).device().free_bytes()
+        self._scanning = select_backend("auto", entries=0)[0] if stays else backend
+        self._kernels = self._scanning.matrix(self._matrix)
         self._gathered: tuple[np.ndarray, Any] = np.empty(0), None
 
     def _products(self, vector: np.ndarray) -> np.ndarray:
-        out = self.backend.xp.empty(self.shape[1])
-        self._kernels.rmatvec(self.backend.asarray(vector), out)
-        return self.backend.to_host(out)
+        out = self._scanning.xp.empty(self.shape[1])
+        self._kernels.rmatvec(self._scanning.asarray(vector), out)
+        return to_host(out)
 
     def _bad_entry(self) -> ValueError:
         matrix = self._matrix
@@ -158,7 +169,8 @@ class SparseDesign(_WholeDesign):
         return count**2 < count * self._matrix.nnz / self.shape[1] + VECTOR_PASSES * self.shape[0]
 
     def _combine(self, features: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        return weights @ self.columns(features) - weights @ self.means[features]
+        used = np.flatnonzero(weights)
+        return weights @ self.columns(features) - weights[used] @ self.means[features[used]]
 
     def gram(self, features: np.ndarray, known: int, coefficients: np.ndarray) -> np.ndarray:
         rows, means = self.columns(features), self.means[features]
@@ -167,10 +179,14 @@ class SparseDesign(_WholeDesign):
         last = np.append(rows @ residual - residual.sum() * means, residual @ residual)
         return np.block([[products, last[known:-1, None]], [last]])
 
-    def measure(self, features: np.ndarray, coefficients: np.ndarray, mix: np.ndarray) -> Measures:
+    def measure(self, features: np.ndarray, coefficients: np.ndarray, start: np.ndarray, mix: np.ndarray) -> Measures:
         residual = self._target - self._combine(features, coefficients)
-        dual = mix[-1] * self._target + self._combine(features, mix[:-1])
+        dual = mix[-1] * (self._target - self._combine(features, start)) + self._combine(features, mix[:-1])
         return Measures(self.correlate(dual), residual @ residual, dual @ dual, self._target @ dual)
+
+
+def _missing(vector: Any) -> Any:
+    raise NotImplementedError
 
 
 class OperatorDesign(_WholeDesign):
@@ -180,8 +196,9 @@ class OperatorDesign(_WholeDesign):
 
     def _apply(self, method: str, vector: np.ndarray) -> np.ndarray:
         try:
-            image = getattr(self._operator, method)(place(vector.copy(), self.device_input))
-        except (NotImplementedError, AttributeError):
+            with blas_threads(math.inf):  # the caller's code runs as the caller set it up
+                image = getattr(self._operator, method, _missing)(place(vector.copy(), self.device_input))
+        except NotImplementedError:
             raise TypeError(f"X is an operator without {method}, which the solver needs") from None
         return np.array(to_host(image), dtype=np.float64).reshape(-1)
 

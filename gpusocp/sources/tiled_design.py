@@ -10,7 +10,7 @@ import numpy as np
 
 from ..backends import Array, Backend, to_host
 from ..backends.blas_threads import blas_threads
-from ..backends.scan import Scanner
+from ..backends.scan import ScanKernels, Scanner
 from .designs import Design, Measures
 from .tiles import Corner, Handle, Source, Strip, check_magnitude, check_sums, check_vector, host_floats
 
@@ -51,12 +51,17 @@ def _packed(*parts: Any) -> tuple:
     return tuple(np.concatenate(part) if isinstance(part, list) else part for part in parts)
 
 
-def _take_columns(scanner: Scanner, tile: Array, places: np.ndarray, means: np.ndarray) -> list[Array]:
-    kernels = scanner(tile)
+def _take_columns(tile: Array, places: np.ndarray) -> Array:
     by_rows = isinstance(tile, np.ndarray) and tile.flags.c_contiguous  # `take` is faster, but copies other layouts
-    columns = (tile.take(places, axis=1) if by_rows else tile[:, places]).astype(np.float64, copy=False)
+    return tile.take(places, axis=1) if by_rows else tile[:, places]
+
+
+def _centred_columns(scanner: Scanner, tile: Array, places: np.ndarray, means: np.ndarray) -> list[Array]:
+    if len(places) == tile.shape[1] and tile.dtype == np.float64 and not means.any():
+        return [tile]
+    columns = _take_columns(tile, places).astype(np.float64, copy=False)
     if means.any():
-        columns -= kernels.asarray(means)
+        columns -= scanner(tile).asarray(means)
     return [columns]
 
 
@@ -68,19 +73,31 @@ def _on_host(array: Array) -> list[np.ndarray]:
     return [host_floats(array)]
 
 
+def _residual(kernels: ScanKernels, columns: Array, y: Array, coefficients: np.ndarray) -> Array:
+    """Only the columns in use take part, so the rounding is the same whichever others are present."""
+    used = np.flatnonzero(coefficients)
+    if not len(used):
+        return y
+    if len(used) < len(coefficients):
+        columns = _take_columns(columns, used)
+    return y - columns @ kernels.asarray(coefficients[used])
+
+
 def _gram(scanner: Scanner, columns: Array, y: Array, new: np.ndarray, coefficients: np.ndarray) -> tuple:
     kernels = scanner(columns)
-    residual = kernels.asarray(y) - columns @ kernels.asarray(coefficients)
+    residual = _residual(kernels, columns, kernels.asarray(y), coefficients)
     # A matrix times its own transpose takes half the work, which pays unless most products are known.
     products = (columns.T @ columns)[new] if 2 * len(new) > columns.shape[1] else columns[:, new].T @ columns
     return to_host(products), to_host(residual @ columns), float(residual @ residual)
 
 
-def _dual_and_sums(scanner: Scanner, columns: Array, y: Array, coefficients: np.ndarray, mix: np.ndarray) -> tuple:
+def _dual_and_sums(
+    scanner: Scanner, columns: Array, y: Array, coefficients: np.ndarray, start: np.ndarray, mix: np.ndarray
+) -> tuple:
     kernels = scanner(columns)
     y = kernels.asarray(y)
     residual = y - columns @ kernels.asarray(coefficients)
-    dual = float(mix[-1]) * y + columns @ kernels.asarray(mix[:-1])
+    dual = float(mix[-1]) * _residual(kernels, columns, y, start) + columns @ kernels.asarray(mix[:-1])
     return dual, to_host(kernels.xp.stack((residual @ residual, dual @ dual, y @ dual, dual.sum())))
 
 
@@ -111,7 +128,11 @@ class TiledDesign(Design):
         source = self.source
         parts = (
             source.call(
-                _take_columns, source.scanner, source.tile(strip, band), places, self.means[source.bands[band]][places]
+                _centred_columns,
+                source.scanner,
+                source.tile(strip, band),
+                places,
+                self.means[source.bands[band]][places],
             )
             for band, places in source.bands_holding(features)
         )
@@ -166,17 +187,17 @@ class TiledDesign(Design):
             columns, y = self._columns_of(strip, features[order]), self._target_of(strip)
             return source.call(_gram, source.scanner, columns, y, place[known:], coefficients[order])
 
-        with blas_threads(self.shape[0] * len(features) * (len(features) - known)):
+        with blas_threads(source.strips[0].rows.stop * len(features) * (len(features) - known)):
             products, with_residual, squared = self._scan(task)
         last = np.append(with_residual[place], squared)
         return np.block([[products[:, place], last[known:-1, None]], [last]])
 
-    def measure(self, features: np.ndarray, coefficients: np.ndarray, mix: np.ndarray) -> Measures:
+    def measure(self, features: np.ndarray, coefficients: np.ndarray, start: np.ndarray, mix: np.ndarray) -> Measures:
         source, order = self.source, np.argsort(features)
-        is_used = (coefficients[order] != 0) | (mix[order] != 0)
+        is_used = (coefficients[order] != 0) | (start[order] != 0) | (mix[order] != 0)
         is_used[0] = True
         used = order[is_used]
-        weights = coefficients[used], np.append(mix[used], mix[-1])
+        weights = coefficients[used], start[used], np.append(mix[used], mix[-1])
 
         def task(strip: Strip) -> Handle:
             columns, y = self._columns_of(strip, features[used]), self._target_of(strip)
