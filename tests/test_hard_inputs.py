@@ -1,4 +1,4 @@
-"""Inputs that trip solvers of this kind, on every back end and with both methods."""
+"""Inputs that trip solvers of this kind, on every back end and through each phase."""
 
 import functools
 
@@ -9,15 +9,19 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import gpusocp
 from gpusocp import Cones, Problem, Solver, StandardProblem
+from gpusocp.linsys.direct import DirectSolver
 from tests.checks import assert_certificate, assert_optimal, norm
 from tests.problems import DISC_A, disc, planted, restated, two_discs
 
 approx = functools.partial(pytest.approx, rel=1e-6, abs=1e-7)
 
 
-@pytest.fixture(params=["auto", "alm"])
-def settings(request, backend):
-    return {"backend": backend, "method": request.param}
+@pytest.fixture(params=["auto", "alm", "interior"])
+def settings(request, backend, monkeypatch):
+    """Tiny problems seldom reach the interior phase under `auto`, so the third case treats them as large ones."""
+    if request.param == "interior":
+        monkeypatch.setattr(DirectSolver, "is_tiny", False)
+    return {"backend": backend, "method": "alm" if request.param == "alm" else "auto"}
 
 
 @pytest.fixture

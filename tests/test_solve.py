@@ -8,12 +8,20 @@ from scipy.sparse.linalg import aslinearoperator
 import gpusocp
 from gpusocp import Cones, Problem, Solver, StandardProblem, solve
 from gpusocp.linsys import factorisation
+from gpusocp.linsys.dense import DenseLuSolver
+from gpusocp.linsys.direct import DirectSolver
 from tests.checks import assert_certificate, assert_optimal, host, residuals
 from tests.problems import disc, planted, planted_standard, restated
 
 FORMS = pytest.mark.parametrize("build", [planted, planted_standard])
 QUADRATIC = pytest.mark.parametrize("quadratic", [False, True], ids=["linear", "quadratic"])
-WIDE = Cones(zero=20, free=5, nonneg=300, soc=[3] * 100 + [20, 60], rsoc=[3] * 20 + [40])
+WIDE = Cones(zero=10, free=5, nonneg=60, soc=[3] * 20 + [20, 40], rsoc=[3] * 5 + [35])
+
+
+@pytest.fixture(autouse=True)
+def interior_phase_comes_first(monkeypatch):
+    """So that `auto` on these small problems takes the path that it takes on large ones."""
+    monkeypatch.setattr(DirectSolver, "is_tiny", False)
 
 
 def assert_solves(problem, value, given=None, **settings):
@@ -55,7 +63,9 @@ def test_many_seeds(build, quadratic, method):
 @pytest.mark.parametrize("library", ["qdldl", "supernodal"])
 def test_sparse_factorisations(cpu_backend, monkeypatch, build, quadratic, method, library):
     monkeypatch.setattr(factorisation, "MIN_SUPERNODAL_ORDER", 0 if library == "supernodal" else np.inf)
-    problem, value = build(2, WIDE, 200, quadratic, density=0.01)
+    monkeypatch.setattr(factorisation, "MIN_SUPERNODAL_FLOPS", 0)
+    monkeypatch.setattr(DenseLuSolver, "step_seconds", lambda _: np.inf)
+    problem, value = build(2, WIDE, 100, quadratic, density=0.02)
     assert_solves(problem, value, backend=cpu_backend, method=method, linear_solver="direct")
 
 

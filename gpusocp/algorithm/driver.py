@@ -20,8 +20,8 @@ from .penalty import COLD_PENALTY, starting_penalty
 from .saddle import Point, Saddle
 from .termination import Judge
 
-# A cold interior solve takes about this many steps, so a warm start that needs more is abandoned for one.
-WARM_NEWTON_STEPS = 25
+# A cold interior solve takes about this many steps, so a promising start that needs more is abandoned for one.
+TRIAL_NEWTON_STEPS = 25
 # The most Newton steps that the augmented Lagrangian gets to finish what the interior phase could not.
 FINISHING_NEWTON_STEPS = 200
 # A stall with residuals below this, or below √tol, still leaves a usable point.
@@ -44,8 +44,10 @@ def _phases(
     if start is not None and sigma is None:
         sigma = starting_penalty(problem, start)
     is_warm = start is not None and sigma is not None
-    if is_warm or not has_interior():
-        limit = meter.newton_steps + (WARM_NEWTON_STEPS if is_warm else 0)
+    # On a tiny problem the interpreter is the cost, and a Newton step needs a third of an interior step's calls.
+    is_promising = is_warm or linear.is_tiny
+    if is_promising or not has_interior():
+        limit = meter.newton_steps + (TRIAL_NEWTON_STEPS if is_promising else 0)
         continue_from(start, sigma, lambda: has_interior() and meter.newton_steps >= limit)
     if has_interior():
         interior_phase(problem, linear, monitor)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from .cupy_cones import CupyCones
 from .cupy_krylov import CupyKrylov
 from .cupy_launcher import Launcher, ceil_div, grid_for
 from .cupy_matrices import DenseMatrix, SparseMatrix, gram_product
+from .mapped_diagonal import MappedDiagonal
 from .placement import on_device, to_device, to_host
 from .protocol import Array, ConeKernels, KrylovKernels, MatrixKernels, Product, Solve, Spectral
 
@@ -74,6 +76,9 @@ class CupyBackend:
             matrix.rmatvec(weighted, out, skip_zeros=True)
 
         return product
+
+    def normal_diagonal(self, matrix: Any, cones: ConeKernels) -> Callable[[Spectral], Array]:
+        return MappedDiagonal(matrix, cones)
 
     def low_rank_product(self, rows: Array, weights: Array) -> Product:
         return gram_product(self.launcher, rows, weights)

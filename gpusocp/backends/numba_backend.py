@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -29,6 +31,9 @@ class NumbaBackend(NumpyBackend):
         if isinstance(matrix, NumbaSparse):
             return matrix.normal_product(cones, jacobian)
         return super().normal_product(matrix, cones, jacobian)
+
+    def normal_diagonal(self, matrix: Any, cones: ConeKernels) -> Callable[[Spectral], Array]:
+        return partial(NumbaSparse(matrix.tocsr()).normal_diagonal, cones)
 
     def add(self, scale: float, x: Array, out: Array) -> None:
         run_ranges(add_range, even_ranges(len(out)), float(scale), x, out)

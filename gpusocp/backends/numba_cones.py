@@ -9,7 +9,7 @@ from itertools import pairwise
 import numpy as np
 
 from .numba_threads import Range, even_ranges, inline_kernel, kernel, part_count, run_ranges
-from .numba_vectors import combine_range, dot_range, index, scale_range
+from .numba_vectors import add_range, combine_range, dot_range, index, scale_range
 from .numpy_cones import NumpyCones
 from .protocol import Array, Backend, Spectral
 
@@ -180,6 +180,27 @@ def _ray_slope(first: int, last: int, t: float, free: int, linear: int, w: Array
     return total
 
 
+@kernel
+def _apply_rows(
+    starts: Array, bulk: Array, upper: Array, lower: Array, axis: Array, inverse_norm: Array, rows: Array, out: Array
+) -> None:
+    linear, width = starts[0], rows.shape[1]
+    for row in range(linear):
+        scale_range(0, width, bulk[row], rows[row], out[row])
+    on_axis = np.empty(width)
+    for block in range(linear, len(bulk)):
+        start, end = starts[block - linear], starts[block - linear + 1]
+        on_axis[:] = 0.0
+        for row in range(start + 1, end):
+            add_range(0, width, axis[row], rows[row], on_axis)
+        for j in range(width):
+            out[start, j], on_axis[j] = spectral_factors(
+                rows[start, j], on_axis[j], bulk[block], upper[block], lower[block], inverse_norm[block]
+            )
+        for row in range(start + 1, end):
+            combine_range(0, width, axis[row], on_axis, bulk[block], rows[row], out[row])
+
+
 class NumbaCones(NumpyCones):
     """Threads take ranges of whole blocks. The few cones too long to balance that way are shared by all threads."""
 
@@ -223,6 +244,11 @@ class NumbaCones(NumpyCones):
                 v[start], _shared_dot(tail, axis, v), bulk[block], upper[block], lower[block], inverse_norm[block]
             )
             run_ranges(combine_range, tail, on_axis, axis, bulk[block], v, out)
+
+    def apply_rows(self, matrix: Spectral, rows: Array) -> Array:
+        out = np.empty(rows.shape)
+        _apply_rows(self.starts, *matrix, rows, out)
+        return out
 
     def tail_dots(self, u: Array, v: Array) -> Array:
         dots = np.zeros(self.blocks)

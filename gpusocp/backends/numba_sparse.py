@@ -88,6 +88,42 @@ def _normal(
             _add_line(row, indptr, indices, values, on_axis * axis[index(row)] + on_image * image[index(row)], out)
 
 
+@kernel
+def _normal_diagonal(
+    indptr: Array,
+    indices: Array,
+    values: Array,
+    starts: Array,
+    bulk: Array,
+    upper: Array,
+    lower: Array,
+    axis: Array,
+    inverse_norm: Array,
+    head: Array,
+    along: Array,
+    out: Array,
+) -> None:
+    """Add the diagonal of A'VA to `out`. `head` and `along` are scratch for each column, and start and end at 0."""
+    linear = starts[0]
+    for block in range(len(bulk)):
+        weight = bulk[block]
+        if weight == 0.0:
+            continue
+        start, end = (block, block + 1) if block < linear else (starts[block - linear], starts[block - linear + 1])
+        for k in range(index(indptr[start]), index(indptr[end])):
+            out[indices[k]] += weight * values[k] * values[k]
+        if block < linear:
+            continue
+        _add_line(start, indptr, indices, values, 1.0, head)
+        for row in range(start + 1, end):
+            _add_line(row, indptr, indices, values, axis[index(row)] * inverse_norm[block], along)
+        above, below = 0.5 * (upper[block] - weight), 0.5 * (lower[block] - weight)
+        for k in range(index(indptr[start]), index(indptr[end])):
+            column = indices[k]
+            out[column] += above * (head[column] + along[column]) ** 2 + below * (head[column] - along[column]) ** 2
+            head[column] = along[column] = 0.0
+
+
 def _scattering_parts(entries: int, outputs: int) -> int:
     return min(part_count(entries), entries // (MIN_ENTRIES_PER_OUTPUT * outputs + 1))
 
@@ -146,6 +182,11 @@ class NumbaSparse:
             ranges = balanced_ranges(offsets, _scattering_parts(int(offsets[-1]), self.shape[1]))
         arguments = (*self._arrays, active, cones.starts, *jacobian, np.empty(cones.size))
         return lambda x, out: _sum_over_ranges(_normal, ranges, (*arguments, x), out)
+
+    def normal_diagonal(self, cones: ConeKernels, jacobian: Spectral) -> Array:
+        head, along, out = np.zeros((3, self.shape[1]))
+        _normal_diagonal(*self._arrays, cones.starts, *jacobian, head, along, out)
+        return out
 
     def _unfused_product(self, cones: ConeKernels, jacobian: Spectral) -> Product:
         """For an active cone that holds most of A: little can be skipped, and fusing would leave it to one thread."""

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import lapack
 
+from .mapped_diagonal import MappedDiagonal
 from .numpy_cones import NumpyCones
 from .numpy_krylov import NumpyKrylov
 from .placement import to_host
@@ -61,6 +63,9 @@ class NumpyBackend:
             matrix.rmatvec(weighted, out)
 
         return product
+
+    def normal_diagonal(self, matrix: Any, cones: ConeKernels) -> Callable[[Spectral], Array]:
+        return MappedDiagonal(matrix, cones)
 
     def low_rank_product(self, rows: Array, weights: Array) -> Product:
         def product(x: Array, out: Array) -> None:

@@ -79,6 +79,31 @@ class ConeKernels:
         """Return, for each second-order cone, Σ weights[i]·rows[i] over its tail. `rows` is a C-ordered matrix."""
         raise NotImplementedError
 
+    def apply_rows(self, matrix: Spectral, rows: Array) -> Array:
+        """Return matrix·rows for a dense C-ordered matrix."""
+        linear = self.linear
+        out = matrix.bulk[self.owner][:, None] * rows
+        if linear == self.size:
+            return out
+        fields = (matrix.bulk, matrix.upper, matrix.lower, matrix.inverse_norm)
+        bulk, upper, lower, inverse_norm = (field[linear:, None] for field in fields)
+        heads = self.heads[linear:]
+        head, along = rows[heads], self.tail_rows(matrix.axis, rows) * inverse_norm
+        first, second = 0.5 * upper * (head + along), 0.5 * lower * (head - along)
+        correction = ((first - second - bulk * along) * inverse_norm)[self.owner[linear:] - linear]
+        correction *= matrix.axis[linear:, None]
+        out[linear:] += correction
+        out[heads] = first + second
+        return out
+
+    def eigenvectors(self, matrix: Spectral) -> tuple[Array, Array]:
+        """Return (1, ω) and (1, −ω) for every cone, each as one vector over all entries."""
+        first = matrix.axis * matrix.inverse_norm[self.owner]
+        second = -first
+        first[self.heads] = 1.0
+        second[self.heads] = 1.0
+        return first, second
+
     def ray(self, w: Array, d: Array) -> Callable[[float], float]:
         """Return the line-search trial t ↦ ⟨Π(w + t·d) − Π(w), d⟩, valid until the next call or a change of w or d.
 
@@ -141,6 +166,9 @@ class Backend(Protocol):
 
     def normal_product(self, matrix: Any, cones: ConeKernels, jacobian: Spectral) -> Product:
         """Return x ↦ A'VAx for A from `matrix`, skipping the blocks whose `bulk` is 0."""
+
+    def normal_diagonal(self, matrix: Any, cones: ConeKernels) -> Callable[[Spectral], Array]:
+        """Return V ↦ the diagonal of A'VA, for a canonical SciPy CSR or CSC array."""
 
     def low_rank_product(self, rows: Array, weights: Array) -> Product:
         """Return x ↦ rows'·diag(weights)·rows·x for a C-ordered matrix, which may have no rows."""

@@ -13,7 +13,6 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..backends import ConeKernels, Spectral
-from ..cones.jacobian import eigenvectors
 from ..operators.sparse import entry_rows
 
 # Multiplying out c entries makes c²/2 terms, against c and one more unknown for a column. Columns are left to the
@@ -139,7 +138,7 @@ class Assembly:
         weights[self._long_rows] = np.sqrt(weights[self._long_rows])
         coefficients = [np.array([1.0, epsilon]), weights]
         if cones.linear < cones.size:
-            first, second = eigenvectors(cones, jacobian)
+            first, second = cones.eigenvectors(jacobian)
             above, below = 0.5 * (jacobian.upper - bulk), 0.5 * (bulk - jacobian.lower)
             left, right, block = self._left, self._right, self._pair_block
             pairs = above[block] * first[left] * first[right] - below[block] * second[left] * second[right]

@@ -65,6 +65,11 @@ class NewtonSolver:
         """Whether systems are factored, so that ill-conditioning costs nothing."""
         raise NotImplementedError
 
+    @property
+    def is_tiny(self) -> bool:
+        """Whether a factorisation costs less than the interpreter spends around it."""
+        return False
+
     def prepare(self, jacobian: Spectral, epsilon: float) -> None:
         """Take the next system. Raises `LinAlgError` if rounding defeats a factorisation at this ε."""
         raise NotImplementedError

@@ -19,6 +19,8 @@ BREAK_EVEN_KRYLOV_STEPS = 50
 NEGLIGIBLE_STEP_SECONDS = 0.02
 # About this many factorisations solve a whole problem, so Krylov work beyond their cost is a loss.
 FACTORISATIONS_PER_SOLVE = 20
+# The augmented Lagrangian takes about this many Newton steps for each of the interior phase, which needs a factor.
+NEWTON_STEP_RATIO = 3
 # Solves that end unconverged may never finish the problem, so their cost is counted this many times over.
 STALL_WEIGHT = 10
 # A Krylov step passes over the vectors about this many times.
@@ -64,7 +66,7 @@ class AdaptiveSolver(NewtonSolver):
     def __init__(self, direct: DirectSolver) -> None:
         super().__init__(direct.matrices, direct.meter)
         self._direct = direct
-        self._spent, self._systems = 0.0, 0
+        self._spent = 0.0
         matrices = self.matrices
         explicit = all(part is None or part.explicit for part in (matrices.A, matrices.P, matrices.H))
         affordable = max(NEGLIGIBLE_STEP_SECONDS, BREAK_EVEN_KRYLOV_STEPS * self._krylov_step_seconds(0.0))
@@ -74,9 +76,13 @@ class AdaptiveSolver(NewtonSolver):
     def is_direct(self) -> bool:
         return self._krylov is None
 
+    @property
+    def is_tiny(self) -> bool:
+        return self.is_direct and self._direct.is_tiny
+
     def _krylov_step_seconds(self, active_share: float) -> float:
         A, P, H = self.matrices.A, self.matrices.P, self.matrices.H
-        entries = active_share * (2 * A.entries + VECTOR_PASSES * A.shape[0]) + VECTOR_PASSES * A.shape[1]
+        entries = active_share * 2 * (A.entries + A.shape[0]) + VECTOR_PASSES * A.shape[1]
         return cost.CALL + cost.ENTRY * (entries + sum(part.entries for part in (P, H) if part is not None))
 
     def prepare(self, jacobian: Spectral, epsilon: float) -> None:
@@ -93,15 +99,12 @@ class AdaptiveSolver(NewtonSolver):
         solution = self._krylov.solve(rhs, tolerance)
         bulk = self._system[0].bulk
         active_share = float((bulk > 0).sum()) / max(len(bulk), 1)
-        seconds = (self.meter.krylov_steps - steps_before) * self._krylov_step_seconds(active_share)
-        self._spent += seconds if self._krylov.converged else STALL_WEIGHT * seconds
-        self._systems += 1
-        if self._factoring_pays():
+        steps = self.meter.krylov_steps - steps_before
+        seconds = steps * self._krylov_step_seconds(active_share) * (1 if self._krylov.converged else STALL_WEIGHT)
+        self._spent += seconds
+        could_gain = NEWTON_STEP_RATIO * steps > BREAK_EVEN_KRYLOV_STEPS
+        if could_gain and NEWTON_STEP_RATIO * self._spent > self._direct.analysis_seconds():
+            self._direct.analyse()
+        if max(NEWTON_STEP_RATIO * seconds, self._spent / FACTORISATIONS_PER_SOLVE) > self._direct.step_seconds():
             self._krylov = None
         return solution
-
-    def _factoring_pays(self) -> bool:
-        direct = self._direct
-        if self._spent > direct.analysis_seconds():
-            direct.analyse()
-        return self._spent > min(self._systems, FACTORISATIONS_PER_SOLVE) * direct.step_seconds()

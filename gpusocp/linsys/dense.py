@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 
 from ..backends import Array, Backend, Solve, Spectral
-from ..cones.jacobian import times, times_rows
+from ..cones.jacobian import times
 from ..operators import LowRank
 from . import cost
 from .base import AugmentedSolve
@@ -51,7 +51,8 @@ class DenseSolver(DirectSolver):
 
     def _factor(self, jacobian: Spectral, epsilon: float) -> Solve:
         terms = self._terms(jacobian, epsilon)
-        if self._woodbury_applies(len(terms.rows)):
+        self._is_stable = not self._woodbury_applies(len(terms.rows))
+        if not self._is_stable:
             return _woodbury(self.backend, terms)
         return self.backend.cholesky(self._assemble(terms))
 
@@ -114,7 +115,7 @@ class DenseLuSolver(DirectSolver):
         if P is not None:
             matrix[:columns, :columns] = P.dense()
         matrix[:columns, columns:] = A.dense().T
-        matrix[columns:] = times_rows(self.matrices.cones, jacobian, xp.concatenate((-A.dense(), H.dense()), axis=1))
+        matrix[columns:] = self.matrices.cones.apply_rows(jacobian, xp.concatenate((-A.dense(), H.dense()), axis=1))
         add_to_diagonal(matrix, xp.concatenate((xp.full(columns, epsilon), xp.ones(rows))))
         factored = self.backend.lu(matrix)
 

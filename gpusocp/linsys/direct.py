@@ -7,6 +7,7 @@ from collections.abc import Callable
 
 from ..backends import Array, Backend, Solve, Spectral
 from ..cones.jacobian import times
+from . import cost
 from .base import AugmentedSolve, Matrices, Meter, NewtonSolver
 
 # A sound factorisation needs one step. A perturbed one is wrong in a few directions, and each costs about one more.
@@ -16,19 +17,24 @@ MAX_POLISH_STEPS = 10
 class DirectSolver(NewtonSolver):
     def __init__(self, matrices: Matrices, meter: Meter) -> None:
         super().__init__(matrices, meter)
-        self.factored: Solve
+        self._factored: Solve
+        self._is_stable = matrices.H is not None  # LU pivots; a factor that may be perturbed is checked
 
     @property
     def is_direct(self) -> bool:
         return True
+
+    @property
+    def is_tiny(self) -> bool:
+        return self.step_seconds() < cost.CALL
 
     def step_seconds(self) -> float:
         """Estimate the cost of one factorisation with its solves, before allocating; inf if it won't fit."""
         raise NotImplementedError
 
     def analysis_seconds(self) -> float:
-        """Estimate what `analyse` would still cost."""
-        return 0.0
+        """Estimate what it costs to sharpen `step_seconds` by `analyse`; inf if that would tell nothing new."""
+        return math.inf
 
     def analyse(self) -> None:
         """Do the work that does not depend on V. It may sharpen `step_seconds`."""
@@ -38,7 +44,7 @@ class DirectSolver(NewtonSolver):
 
     def prepare(self, jacobian: Spectral, epsilon: float) -> None:
         self._jacobian, self._epsilon = jacobian, epsilon
-        self.factored = self._factor(jacobian, epsilon)
+        self._factored = self._factor(jacobian, epsilon)
 
     def factor_augmented(self, jacobian: Spectral, epsilon: float) -> AugmentedSolve:
         return self._eliminating(jacobian, self._factor(jacobian, epsilon))
@@ -59,9 +65,9 @@ class DirectSolver(NewtonSolver):
         return image if P is None else image + P.times(x)
 
     def solve(self, rhs: Array, tolerance: float) -> Array:
-        if self.matrices.H is not None:
-            return self.factored(rhs)  # LU pivots, so it is stable as it stands
-        solution, steps = psqmr(self.backend, self._product, self.factored, rhs, tolerance)
+        if self._is_stable:
+            return self._factored(rhs)
+        solution, steps = psqmr(self.backend, self._product, self._factored, rhs, tolerance)
         self.meter.krylov_steps += max(steps - 1, 0)
         return solution
 

@@ -13,6 +13,8 @@ from . import cost
 
 # Below this order QDLDL, which has almost no fixed cost, is as fast whatever the fill.
 MIN_SUPERNODAL_ORDER = 500
+# Pardiso's overhead for each unknown is that of about this many of QDLDL's operations, so thin factors go to QDLDL.
+MIN_SUPERNODAL_FLOPS = 700
 
 
 class Factorisation(Protocol):
@@ -24,9 +26,8 @@ class Factorisation(Protocol):
 
 
 class Qdldl:
-    fill: tuple[float, float] | None = None
-
-    def __init__(self, pattern: sp.csr_array) -> None:
+    def __init__(self, pattern: sp.csr_array, fill: tuple[float, float] | None) -> None:
+        self.fill = fill
         positions = np.arange(pattern.nnz, dtype=np.float64)
         self._matrix = sp.csr_matrix((positions, pattern.indices, pattern.indptr), shape=pattern.shape).tocsc()
         self._order = self._matrix.data.astype(np.int64)
@@ -90,14 +91,21 @@ def _pardiso_class() -> Any:
     return PardisoSolver
 
 
-def _is_supernodal(order: int) -> bool:
-    return order >= MIN_SUPERNODAL_ORDER and _pardiso_class() is not None
+def _is_supernodal(order: int, flops: float) -> bool:
+    return order >= MIN_SUPERNODAL_ORDER and flops >= MIN_SUPERNODAL_FLOPS * order and _pardiso_class() is not None
 
 
-def flop_seconds(order: int) -> float:
-    return cost.BLAS_FLOP if _is_supernodal(order) else cost.SCALAR_FLOP
+def factor_seconds(order: int, flops: float) -> float:
+    if _is_supernodal(order, flops):
+        return cost.BLAS_FLOP * flops + cost.SCALAR_FLOP * MIN_SUPERNODAL_FLOPS * order
+    return cost.SCALAR_FLOP * flops
 
 
-def analyse(pattern: sp.csr_array) -> Factorisation:
+def analyse(pattern: sp.csr_array, estimated_flops: float) -> Factorisation:
     """Prepare to factor quasi-definite matrices with this upper triangle, whose diagonal must be stored."""
-    return Pardiso(pattern) if _is_supernodal(pattern.shape[0]) else Qdldl(pattern)
+    order = pattern.shape[0]
+    if not _is_supernodal(order, estimated_flops):
+        return Qdldl(pattern, None)
+    supernodal = Pardiso(pattern)
+    assert supernodal.fill is not None
+    return supernodal if _is_supernodal(order, supernodal.fill[1]) else Qdldl(pattern, supernodal.fill)

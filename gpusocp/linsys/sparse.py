@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from ..backends import Array, Backend, ConeKernels, Solve, Spectral, get_backend
-from ..cones.jacobian import eigenvectors, times
+from ..cones.jacobian import times
 from ..operators import Operator, SparseOperator
 from . import cost, factorisation
 from .assembly import Assembly
@@ -21,8 +21,8 @@ from .fill import estimate_fill
 # A step passes over the factor about this often: once to compute it, and twice for each of its solves.
 FACTOR_PASSES = 12
 # Building the map and ordering the matrix cost about as much as this many products with A.
-ANALYSIS_PRODUCTS = 400
-# Up to this order even a full factor is cheap, so no estimate is made.
+ANALYSIS_PRODUCTS = 600
+# Up to this order even a full factor is cheap, so the estimate needs no ordering.
 SMALL_ORDER = 500
 
 
@@ -50,10 +50,8 @@ class _HostSolver(DirectSolver):
     def _P(self) -> sp.csr_array | None:
         return None if self.matrices.P is None else _host_csr(self.matrices.P)
 
-    def _seconds(self, entries: float, flops: float, flop_seconds: float) -> float:
-        if not cost.fits_in_memory(2 * entries):
-            return math.inf
-        return flop_seconds * flops + cost.ENTRY * FACTOR_PASSES * entries
+    def _seconds(self, entries: float, factor_seconds: float) -> float:
+        return factor_seconds + cost.ENTRY * FACTOR_PASSES * entries if cost.fits_in_memory(2 * entries) else math.inf
 
 
 class SparseSolver(_HostSolver):
@@ -67,16 +65,17 @@ class SparseSolver(_HostSolver):
         return estimate_fill(self._A, self._P, self._cones)
 
     def step_seconds(self) -> float:
-        return self._seconds(*self._fill, factorisation.flop_seconds(self._A.shape[1]))
+        entries, flops = self._fill
+        return self._seconds(entries, factorisation.factor_seconds(self._A.shape[1], flops))
 
     def analysis_seconds(self) -> float:
         entries = self._A.nnz + (0 if self._P is None else self._P.nnz)
-        return 0.0 if self._factorisation else cost.ENTRY * ANALYSIS_PRODUCTS * entries
+        return cost.ENTRY * ANALYSIS_PRODUCTS * entries if self._A.shape[1] > SMALL_ORDER else math.inf
 
     def analyse(self) -> None:
         if self._factorisation is None:
             self._assembly = Assembly(self._A, self._P, self._cones)
-            self._factorisation = analysis = factorisation.analyse(self._assembly.pattern)
+            self._factorisation = analysis = factorisation.analyse(self._assembly.pattern, self._fill[1])
             if analysis.fill is not None:
                 self._fill = analysis.fill
 
@@ -138,7 +137,7 @@ class SparseLuSolver(_HostSolver):
 
     def step_seconds(self) -> float:
         entries, flops = self._fill
-        return self._seconds(2 * entries, 2 * flops, cost.SCALAR_FLOP)
+        return self._seconds(2 * entries, 2 * flops * cost.SCALAR_FLOP)
 
     def _factor(self, jacobian: Spectral, epsilon: float) -> Solve:
         backend, cones, (rows, order) = self.backend, self._cones, self._A.shape
@@ -146,7 +145,7 @@ class SparseLuSolver(_HostSolver):
         pattern = (np.arange(cones.linear, rows), cones.starts - cones.linear)
         vectors = [
             sp.csr_array((vector[cones.linear :], *pattern), shape=(len(cones.sizes), rows))
-            for vector in eigenvectors(cones, jacobian)
+            for vector in cones.eigenvectors(jacobian)
         ]
         weights = np.concatenate([0.5 * (end - jacobian.bulk)[cones.linear :] for end in jacobian[1:3]])
         used = np.flatnonzero(weights)

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from ..backends import Array, Backend, ConeKernels, Spectral
-from ..cones.jacobian import map_eigenvalues, times_rows
+from ..cones.jacobian import map_eigenvalues
 from .base import LowRank, Normal, Operator
 
 
@@ -20,7 +20,7 @@ def square_root_rows(cones: ConeKernels, jacobian: Spectral, matrix: Array) -> L
         rows = matrix[active]
         rows *= xp.sqrt(jacobian.bulk[active])[:, None]
         return LowRank(zero, rows, len(rows))
-    rows = times_rows(cones, map_eigenvalues(jacobian, xp.sqrt), matrix)
+    rows = cones.apply_rows(map_eigenvalues(jacobian, xp.sqrt), matrix)
     active = xp.flatnonzero(jacobian.bulk[cones.owner])
     return LowRank(zero, rows if len(active) == len(rows) else rows[active], len(active))
 

@@ -19,7 +19,8 @@ PROBES = 8
 
 def random_signs(backend: Backend, size: int, count: int = PROBES) -> Array:
     """Return the same `count` rows of ±1 on every call, so that solves are repeatable."""
-    return backend.asarray(np.random.default_rng(size).integers(0, 2, (count, size), dtype=np.int8) * 2 - 1)
+    bits = np.unpackbits(np.random.PCG64(size).random_raw(count * size // 64 + 1).view(np.uint8))
+    return backend.asarray(bits[: count * size].view(np.int8).reshape(count, size) * 2 - 1)
 
 
 class ImplicitOperator(Operator):

@@ -1,0 +1,123 @@
+"""Operators and Newton solvers against matrices formed in full."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from scipy.linalg import block_diag
+from scipy.sparse.linalg import aslinearoperator
+
+from gpusocp.backends import get_backend
+from gpusocp.cones.jacobian import empty_jacobian
+from gpusocp.linsys import Matrices, Meter, cost, make_solver
+from gpusocp.linsys.dense import DenseLuSolver, DenseSolver
+from gpusocp.linsys.krylov import KrylovSolver
+from gpusocp.linsys.sparse import SparseLuSolver, SparseSolver
+from gpusocp.operators import CallerOperator, ScaledOperator, StackedIdentity, as_operator
+from tests.checks import host, norm
+
+EPSILON = 1e-2
+
+
+def full_jacobian(w, free, nonneg, sizes):
+    """The paper's Proposition 2.2."""
+    blocks, start = [np.eye(free), np.diag(w[free : free + nonneg] > 0)], free + nonneg
+    for size in sizes:
+        head, tail = w[start], w[start + 1 : start + size]
+        start += size
+        if abs(head) >= norm(tail):
+            blocks.append((head > 0) * np.eye(size))
+            continue
+        omega, rho = tail[:, None] / norm(tail), head / norm(tail)
+        blocks.append(0.5 * np.block([[1, omega.T], [omega, (1 + rho) * np.eye(size - 1) - rho * omega @ omega.T]]))
+    return block_diag(*blocks)
+
+
+def linearised(backend, rng, free, nonneg, sizes):
+    cones = backend.cones(free, nonneg, np.array(sizes))
+    w = rng.standard_normal(cones.size)
+    w[cones.starts[:-1]] *= np.sqrt(sizes)
+    jacobian = empty_jacobian(cones, backend.asarray(w))
+    cones.project(jacobian.axis, backend.xp.empty(cones.size), jacobian, 3.0)
+    return cones, jacobian, 3.0 * full_jacobian(w, free, nonneg, sizes)
+
+
+def case(name, kind, seed, columns=45):
+    """Return an operator, its cones and V, with the operator and V in full. A has long rows and large cones."""
+    backend, rng = get_backend(name), np.random.default_rng(seed)
+    if kind == "stacked":
+        full = -np.tile(np.eye(columns), (6, 1))
+        return StackedIdentity(backend, 6, columns), *linearised(backend, rng, 0, 0, [columns] * 6), full
+    cones, jacobian, V = linearised(backend, rng, 2, 5, [1, 2, 3, 3, 4, 3, 40])
+    full = rng.standard_normal((cones.size, columns)) * (rng.random((cones.size, columns)) < 0.08)
+    full[[1, 4, 11, 30]] = rng.standard_normal((4, columns))
+    if kind == "operator":
+        left, right = rng.uniform(1, 2, cones.size), rng.uniform(1, 2, columns)
+        inner = CallerOperator(backend, aslinearoperator(full / left[:, None] / right), "A")
+        return ScaledOperator(backend.asarray(left), inner, backend.asarray(right)), cones, jacobian, V, full
+    return as_operator(backend, sp.csr_array(full) if kind == "sparse" else full), cones, jacobian, V, full
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("kind", ["dense", "sparse", "stacked", "operator"])
+def test_adjoint_product_diagonal_and_low_rank_form(backend, kind, seed):
+    A, cones, jacobian, V, full = case(backend, kind, seed)
+    rng, move = np.random.default_rng(seed), A.backend.asarray
+    x, y, expected = rng.standard_normal(A.shape[1]), rng.standard_normal(A.shape[0]), full.T @ V @ full
+    assert host(A.times(move(x))) == pytest.approx(full @ x)
+    assert host(A.times(move(x))) @ y == pytest.approx(x @ host(A.transposed_times(move(y))))
+    (product, shift), diagonal = A.normal(cones, jacobian)
+    image = move(np.empty(len(x)))
+    product(move(x), image)
+    assert host(image + shift * move(x)) == pytest.approx(expected @ x)
+    if kind != "operator":
+        assert host(diagonal) == pytest.approx(np.diag(expected))
+    terms = A.low_rank(cones, jacobian)
+    added, removed = host(terms.rows)[: terms.added], host(terms.rows)[terms.added :]
+    assert np.diag(host(terms.diagonal)) + added.T @ added - removed.T @ removed == pytest.approx(expected, abs=1e-10)
+
+
+@pytest.mark.parametrize("columns", [45, 150], ids=["cholesky", "low rank"])
+@pytest.mark.parametrize(
+    ("solver", "kind"),
+    [(DenseSolver, "dense"), (DenseSolver, "stacked"), (SparseSolver, "sparse"), (KrylovSolver, "sparse")],
+)
+def test_symmetric_systems(backend, solver, kind, columns):
+    A, cones, jacobian, V, full = case(backend, kind, 3, columns)
+    curvature, rhs = np.random.default_rng(0).random((2, columns))
+    linear = solver(Matrices(A, cones, as_operator(A.backend, sp.diags_array(curvature, format="csr"))), Meter())
+    linear.prepare(jacobian, EPSILON)
+    solution = host(linear.solve(A.backend.asarray(rhs), 1e-9))
+    assert norm((full.T @ V @ full + np.diag(curvature + EPSILON)) @ solution - rhs) < 2e-9
+    assert not linear.is_direct or linear.meter.krylov_steps == 0  # the factor is exact, so nothing is polished
+
+
+@pytest.mark.parametrize("solver", [DenseLuSolver, SparseLuSolver, KrylovSolver])
+def test_the_papers_nonsymmetric_system(backend, solver):
+    A, cones, jacobian, V, full = case(backend, "sparse", 4, 12)
+    factor = sp.random_array((10, cones.size), density=0.1, rng=0)
+    H = (factor.T @ factor).tocsr()
+    rhs = np.random.default_rng(1).standard_normal(sum(A.shape))
+    linear = solver(Matrices(A, cones, H=as_operator(A.backend, H)), Meter())
+    linear.prepare(jacobian, EPSILON)
+    matrix = np.block(
+        [[EPSILON * np.eye(12) + full.T @ V @ full, -full.T @ V @ H], [-V @ full, np.eye(len(V)) + V @ H]]
+    )
+    assert norm(matrix @ host(linear.solve(A.backend.asarray(rhs), 1e-9)) - rhs) < 1e-8
+
+
+def test_what_does_not_fit_is_not_factored(monkeypatch):
+    A, cones, *_ = case("numpy", "dense", 0)
+    assert make_solver(Matrices(A, cones), Meter(), "auto").is_direct
+    monkeypatch.setattr(cost, "MEMORY_SHARE", 0.0)
+    assert not make_solver(Matrices(A, cones), Meter(), "auto").is_direct
+    with pytest.raises(MemoryError, match="linear_solver"):
+        make_solver(Matrices(A, cones), Meter(), "direct")
+
+
+def test_a_band_is_factored_and_an_expander_is_not():
+    backend, order = get_backend("numpy"), 20_000
+    cones = backend.cones(0, order, np.array([], int))
+    band = sp.diags_array([1.0, 2.0, 1.0], offsets=[-1, 0, 1], shape=(order, order), format="csr")
+    expander = sp.random_array((order, order), density=5 / order, rng=0, format="csr")
+    chosen = [make_solver(Matrices(as_operator(backend, A), cones), Meter(), "auto") for A in (band, expander)]
+    assert [linear.is_direct for linear in chosen] == [True, False]
