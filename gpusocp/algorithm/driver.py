@@ -15,7 +15,7 @@ from ..settings import Settings
 from .alm import augmented_lagrangian
 from .interior import interior_phase
 from .log import Log
-from .monitor import Finished, Monitor
+from .monitor import Finished, Monitor, Tighten
 from .penalty import COLD_PENALTY, starting_penalty
 from .saddle import Point, Saddle
 from .termination import Judge
@@ -47,8 +47,8 @@ def _phases(
     # On a tiny problem the interpreter is the cost, and a Newton step needs a third of an interior step's calls.
     is_promising = is_warm or linear.is_tiny
     if is_promising or not has_interior():
-        limit = meter.newton_steps + (TRIAL_NEWTON_STEPS if is_promising else 0)
-        continue_from(start, sigma, lambda: has_interior() and meter.newton_steps >= limit)
+        trial = TRIAL_NEWTON_STEPS if is_promising else 0
+        continue_from(start, sigma, lambda: has_interior() and meter.newton_steps >= monitor.last_success + trial)
     if has_interior():
         interior_phase(problem, linear, monitor)
         limit, best = meter.newton_steps + FINISHING_NEWTON_STEPS, monitor.best_iterate
@@ -95,11 +95,16 @@ class Outcome(NamedTuple):
 
 
 def solve_saddle(
-    problem: Saddle, settings: Settings, meter: Meter, start: Point | None = None, sigma: float = COLD_PENALTY
+    problem: Saddle,
+    settings: Settings,
+    meter: Meter,
+    start: Point | None = None,
+    sigma: float = COLD_PENALTY,
+    tighten: Tighten | None = None,
 ) -> Outcome:
     """Solve a problem that a model has already scaled, without logging. Steps and time are counted on `meter`."""
     settings = replace(settings, verbose=False, callback=None)
-    monitor = Monitor(problem, Judge(problem), settings, meter, Log(settings, meter))
+    monitor = Monitor(problem, Judge(problem), settings, meter, Log(settings, meter), tighten=tighten)
     monitor.sigma = sigma
     linear = make_solver(problem.matrices, meter, settings.linear_solver)
     status = run(problem, linear, monitor, settings.method, start or problem.origin(), start, sigma)

@@ -20,6 +20,8 @@ POLISH_PATIENCE = 3
 # A starting point that is optimal may miss the stricter error by this factor: it may be an answer that gave up on it.
 START_SLACK = 100.0
 
+Tighten = Callable[[Point, float], float | None]
+
 
 class Finished(Exception):
     def __init__(self, status: Status) -> None:
@@ -27,7 +29,10 @@ class Finished(Exception):
 
 
 class Monitor:
-    """`lift` maps a point, or with `ray=True` a direction, from the iterated problem to the judge's."""
+    """`lift` maps a point, or with `ray=True` a direction, from the iterated problem to the judge's.
+
+    `tighten` is shown each answer with the tolerance that it meets, and may return a smaller one to go on to.
+    """
 
     def __init__(
         self,
@@ -37,8 +42,9 @@ class Monitor:
         meter: Meter,
         log: Log,
         lift: Callable[..., Point] = lambda point, ray=False: point,
+        tighten: Tighten | None = None,
     ) -> None:
-        self._problem, self._judge, self._lift = problem, judge, lift
+        self._problem, self._judge, self._lift, self._tighten = problem, judge, lift, tighten
         self._settings, self.meter, self._log = settings, meter, log
         self.tol = settings.tol
         self.best: Verdict | None = None
@@ -46,6 +52,7 @@ class Monitor:
         self.sigma = 1.0  # the last penalty of the augmented Lagrangian
         self.ray: Point | None = None
         self._rays = RayTest(problem)
+        self.last_success = meter.newton_steps  # the step count when a tolerance was last met
         self._idle = 0
 
     def _keep(self, verdict: Verdict, iterate: Point | None) -> None:
@@ -57,8 +64,16 @@ class Monitor:
         verdict = self._judge(point, self.tol)
         self._keep(verdict, iterate)
         if verdict.optimal and verdict.error < START_SLACK * self.tol:
-            raise Finished(Status.optimal)
+            self._succeed()
         self._check_limits()
+
+    def _succeed(self) -> None:
+        assert self.best is not None
+        tol = self._tighten and self._tighten(self.best.point, min(self.tol, self.best.error))
+        if not tol:
+            raise Finished(Status.optimal)
+        self.tol, self.best = tol, self.best._replace(optimal=False)
+        self._idle, self.last_success = 0, self.meter.newton_steps
 
     def observe(self, point: Point, phase: str, sigma: float) -> Verdict:
         """Count an iteration, and raise `Finished` if it is the last."""
@@ -70,7 +85,7 @@ class Monitor:
             phase, verdict.objective, verdict.residuals, sigma
         )
         if (verdict.optimal and verdict.error < self.tol) or self._idle >= POLISH_PATIENCE:
-            raise Finished(Status.optimal)
+            self._succeed()
         if interrupted:
             raise Finished(Status.interrupted)
         self._check_limits()

@@ -107,15 +107,17 @@ def _solve_restricted(
     problem: Restricted, tolerance: float, accuracy: float, settings: Settings, meter: Meter
 ) -> tuple[Status, float]:
     """Tighten the core's tolerance until the working set's gap is below `accuracy`. Return the status and σ."""
-    start, sigma = problem.start, problem.sigma
-    while True:
-        core = replace(settings, tol=tolerance, max_iter=Settings.max_iter)
-        with blas_threads(problem.step_flops):
-            status, start, _, sigma = solve_saddle(problem.saddle, core, meter, start, sigma)
-        gap = problem.offer(start)
-        if gap <= accuracy or status != Status.optimal or tolerance <= LEAST_TOLERANCE:
-            return status, sigma
-        tolerance = max(TIGHTENING * tolerance, LEAST_TOLERANCE)
+
+    def tighten(point: Point, reached: float) -> float | None:
+        is_done = problem.offer(point) <= accuracy or reached <= LEAST_TOLERANCE
+        return None if is_done else max(TIGHTENING * reached, LEAST_TOLERANCE)
+
+    core = replace(settings, tol=tolerance, max_iter=Settings.max_iter)
+    with blas_threads(problem.step_flops):
+        status, point, _, sigma = solve_saddle(problem.saddle, core, meter, problem.start, problem.sigma, tighten)
+    if status != Status.optimal:
+        problem.offer(point)
+    return status, sigma
 
 
 def _rounds(model: Model, settings: Settings, meter: Meter, log: Log, watch: ScanWatch) -> Status:
