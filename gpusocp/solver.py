@@ -89,8 +89,8 @@ class Solver:
         log = _StatedLog(self._settings, self._meter, self._problem)
         log.say(f"gpusocp: {self._problem!r} on {self._backend.name}")
         attempt = self._solve_with_far_bounds(start, log)
-        if attempt.status == Status.dual_infeasible:
-            attempt = self._prefer_primal_infeasible(attempt, log)
+        if attempt.status in (Status.dual_infeasible, Status.numerical_error):
+            attempt = self._diagnose(attempt, log)
         if attempt.status == Status.optimal:
             self._last = Point(*(part.copy() for part in attempt.best.point))
         result = self._result(attempt, log)
@@ -157,13 +157,23 @@ class Solver:
             return _Attempt(attempt.status, verdict, None)
         return self._attempt(q, b, is_open, None, log)
 
-    def _prefer_primal_infeasible(self, unbounded: _Attempt, log: Log) -> _Attempt:
-        """A ray of descent means unbounded only if some point is feasible, which a solve without the cost finds out."""
-        q, b = (self._q, 0.0 * self._b) if self._is_standard else (0.0 * self._q, self._b)
-        log.say("Found a ray of descent; looking for a feasible point.")
-        attempt = self._attempt(q, b, self._statement.open_rows(b, relax=True), None, log)
-        is_infeasible = attempt.status == Status.primal_infeasible
-        return unbounded._replace(status=attempt.status, ray=attempt.ray) if is_infeasible else unbounded
+    def _diagnose(self, failed: _Attempt, log: Log) -> _Attempt:
+        """Test each side alone for feasibility, which is easier than both together.
+
+        The primal goes first: a ray of descent means unbounded only if some point is feasible.
+        """
+        without_q, without_b = (0.0 * self._q, self._b), (self._q, np.where(np.isinf(self._b), self._b, 0.0))
+        vectors = (without_b, without_q) if self._is_standard else (without_q, without_b)
+        for verdict, (q, b) in zip(_CERTIFIED, vectors, strict=True):
+            if verdict == failed.status:
+                break
+            log.say(f"No solution was found; testing whether the problem is {verdict}.")
+            attempt = self._attempt(q, b, self._statement.open_rows(b, relax=True), None, log)
+            if attempt.status == verdict:
+                return failed._replace(status=verdict, ray=attempt.ray)
+            if attempt.status in _LIMITS:
+                break
+        return failed
 
     def _result(self, attempt: _Attempt, log: Log) -> Result:
         problem, status, meter = self._problem, attempt.status, self._meter

@@ -7,11 +7,12 @@ from scipy.sparse.linalg import aslinearoperator
 
 import gpusocp
 from gpusocp import Cones, Problem, Solver, StandardProblem, solve
+from gpusocp.algorithm import driver
 from gpusocp.linsys import factorisation
 from gpusocp.linsys.dense import DenseLuSolver
 from gpusocp.linsys.direct import DirectSolver
 from tests.checks import assert_certificate, assert_optimal, host, residuals
-from tests.problems import disc, planted, planted_standard, restated
+from tests.problems import disc, planted, planted_standard, restated, two_discs
 
 FORMS = pytest.mark.parametrize("build", [planted, planted_standard])
 QUADRATIC = pytest.mark.parametrize("quadratic", [False, True], ids=["linear", "quadratic"])
@@ -190,3 +191,22 @@ def test_bad_input_names_its_cause(call, error, words):
 
 def test_all_exports_exist():
     assert all(hasattr(gpusocp, name) for name in gpusocp.__all__)
+
+
+@pytest.mark.parametrize(
+    ("problem", "status"),
+    [
+        (two_discs(3.0, q=(1.0, 0.0)), "primal_infeasible"),
+        (Problem([-1.0], [[-1.0]], [2.0], Cones(nonneg=1)), "dual_infeasible"),
+        (StandardProblem([1.0, 1.0], [[1.0, 1.0]], [-1.0], Cones(nonneg=2)), "primal_infeasible"),
+        (StandardProblem([-1.0, 0.0], [[1.0, -1.0]], [1.0], Cones(nonneg=2)), "dual_infeasible"),
+        (disc(), "numerical_error"),
+    ],
+)
+def test_after_a_failed_solve_each_side_is_tested_alone(monkeypatch, problem, status):
+    failures, phases = [None], driver._phases
+    monkeypatch.setattr(driver, "_phases", lambda *arguments: failures.pop() if failures else phases(*arguments))
+    result = solve(problem)
+    assert result.status == status
+    if status != "numerical_error":
+        assert_certificate(problem, result)
