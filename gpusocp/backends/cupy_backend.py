@@ -35,10 +35,10 @@ class CupyBackend:
         self._run_trial()
 
     def _run_trial(self) -> None:
-        """Use the compiler, cuBLAS and cuSOLVER once each, so that a broken install fails here and not in a solve."""
+        """Use the compiler, cuBLAS and cuSOLVER, so that a broken install fails here and not in a solve."""
         factor = self.asarray(np.array([[2.0, 0.0], [1.0, 1.0]]))
-        solution = self.cholesky(factor @ factor.T)(self.asarray(np.array([4.0, 0.0])))
-        (squares,) = self.dots((solution, solution))
+        rhs = self.asarray(np.array([4.0, 0.0]))
+        (squares,) = self.dots((self.cholesky(factor @ factor.T)(rhs), self.lu(factor @ factor.T)(rhs)))
         if not np.isclose(squares, 8.0):
             raise RuntimeError(f"a trial computation on the GPU gave {squares} instead of 8")
 
@@ -124,6 +124,6 @@ class CupyBackend:
         return lambda rhs: lu_solve(factors, rhs, trans=1, check_finite=False)
 
     def _check_pivots(self, factor: Array, complaint: str) -> None:
-        pivots = factor.diagonal()
-        if not (self.xp.isfinite(pivots) & (pivots != 0.0)).all():
+        pivots = factor.diagonal().get()
+        if not (np.isfinite(pivots).all() and pivots.all()):
             raise np.linalg.LinAlgError(complaint)

@@ -91,10 +91,15 @@ class Launcher:
     def launch(self, name: str, blocks: int, *arguments: Any) -> None:
         if not blocks:
             return  # CuPy would run one block
+        # CuPy does not check, and a foreign pointer would end all GPU work in this process. What a kernel keeps from
+        # one solve to the next, a table of tiles or a matrix, is its first argument.
+        first, cupy = arguments[0], self.cupy
+        if isinstance(first, cupy.ndarray) and first.data.device_id != cupy.cuda.runtime.getDevice():
+            raise ValueError(f"a Solver made on GPU {first.data.device_id} cannot run on another; make a new one")
         kernel = self._kernels.get(name)
         if kernel is None:
             # A RawKernel loads its code once for each device, and kernels of one file share the compilation.
-            kernel = self._kernels[name] = self.cupy.RawKernel(self._program_of[name], name)
+            kernel = self._kernels[name] = cupy.RawKernel(self._program_of[name], name)
         kernel((blocks,), (BLOCK,), arguments)
 
     def scratch(self, purpose: str, size: int, dtype: type = np.float64) -> Array:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -9,6 +10,8 @@ from typing import Any
 import numpy as np
 
 _DLPACK_DEVICE_TYPES = (2, 13)  # kDLCUDA and kDLCUDAManaged
+# How the runtime, the driver, cuBLAS and cuSOLVER say so. Only CuPy's own pool raises a MemoryError.
+_OUT_OF_MEMORY = re.compile("cudaErrorMemoryAllocation|CUDA_ERROR_OUT_OF_MEMORY|_STATUS_ALLOC_FAILED")
 
 
 def _is_cupyx(value: Any) -> bool:
@@ -24,15 +27,34 @@ def on_device(value: Any) -> bool:
     return hasattr(value, "__cuda_array_interface__") or _is_cupyx(value)
 
 
-def to_device(value: Any) -> Any:
-    """Return a dense array as a CuPy array, sharing its memory if it is on the device already."""
+def _import_cupy() -> Any:
     try:
         import cupy
     except ImportError as error:
         raise ImportError("arrays on a GPU need CuPy: install the 'cuda12' or 'cuda13' extra of gpusocp") from error
-    if on_device(value) and not isinstance(value, cupy.ndarray) and hasattr(value, "__dlpack__"):
-        return cupy.from_dlpack(value)
-    return cupy.asarray(value)
+    return cupy
+
+
+def _as_cupy(value: Any) -> Any:
+    """A CuPy or DLPack array stays on its own GPU, which need not be the current one."""
+    cupy = _import_cupy()
+    if isinstance(value, cupy.ndarray):
+        return value
+    return cupy.from_dlpack(value) if on_device(value) and hasattr(value, "__dlpack__") else cupy.asarray(value)
+
+
+def to_device(value: Any) -> Any:
+    """Return a dense array as a CuPy array on the current GPU, sharing its memory if it is there already."""
+    cupy, array = _import_cupy(), _as_cupy(value)
+    if array.data.device_id == cupy.cuda.runtime.getDevice():
+        return array
+    # CuPy copies only contiguous arrays between GPUs, and does not order the copy with the work on the other one.
+    with array.device:
+        packed = array if array.flags.forc else array.copy()
+        cupy.cuda.get_current_stream().synchronize()
+    copy = cupy.asarray(packed)
+    cupy.cuda.get_current_stream().synchronize()
+    return copy
 
 
 def to_host(value: Any) -> Any:
@@ -40,7 +62,7 @@ def to_host(value: Any) -> Any:
     if isinstance(value, np.ndarray):
         return value
     if on_device(value):
-        return value.get() if _is_cupyx(value) else to_device(value).get()
+        return value.get() if _is_cupyx(value) else _as_cupy(value).get()
     if hasattr(value, "__dlpack__") and not hasattr(value, "__array__"):
         return np.from_dlpack(value)
     return np.asarray(value)
@@ -51,13 +73,18 @@ def place(array: Any, device: bool) -> Any:
     return to_device(array) if device else to_host(array)
 
 
+def is_out_of_device_memory(error: Exception) -> bool:
+    from_cupy = type(error).__module__.startswith(("cupy.", "cupy_backends."))
+    return from_cupy and (isinstance(error, MemoryError) or bool(_OUT_OF_MEMORY.search(str(error))))
+
+
 @contextmanager
 def explain_device_memory() -> Iterator[None]:
     """Reword CuPy's out-of-memory error, which does not say whose memory ran out or what to do. Also a decorator."""
     try:
         yield
-    except MemoryError as error:
-        if not type(error).__module__.startswith("cupy."):
+    except (MemoryError, RuntimeError) as error:
+        if not is_out_of_device_memory(error):
             raise
         remedy = "free device memory, or pass linear_solver='cg' to store less, or a CPU back end"
         raise MemoryError(f"the GPU is out of memory ({error}); {remedy}") from error

@@ -7,6 +7,7 @@ from importlib.util import find_spec
 from typing import NamedTuple
 
 from .numpy_backend import NumpyBackend
+from .placement import is_out_of_device_memory
 from .protocol import Backend
 
 BACKEND_NAMES = ("numpy", "numba", "cupy")
@@ -51,7 +52,7 @@ def _load(name: str) -> Backend | str:
             _probed[name] = _construct(name)
         except Exception as error:
             reason = f"{type(error).__name__}: {error}"
-            if isinstance(error, MemoryError):
+            if isinstance(error, MemoryError) or is_out_of_device_memory(error):
                 return reason  # not remembered: a full device may have room next time
             _probed[name] = reason
     return _probed[name]

@@ -2,6 +2,8 @@
 
 import gc
 import sys
+from importlib.util import find_spec
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -13,6 +15,7 @@ from gpusocp.backends import BackendUnavailable, get_backend, selection
 from gpusocp.backends.cupy_launcher import programs
 from gpusocp.backends.placement import explain_device_memory
 from tests.checks import assert_optimal
+from tests.gpu.requirements import require
 
 
 def discs(copies=1, index=np.int32):
@@ -21,18 +24,17 @@ def discs(copies=1, index=np.int32):
     return Problem(np.tile([-3.0, -4.0], copies), A, np.tile([1.0, 0.0, 0.0], copies), Cones(soc=[3] * copies))
 
 
-@pytest.fixture(params=["import", "allocation", "compilation", "libraries", "wrong answer"])
+@pytest.fixture(params=["cupy", "allocation", "compilation", "cupyx.lapack", "cupyx.scipy.linalg", "wrong answer"])
 def symptom(request, standin, monkeypatch):
     """Break the GPU in one way, and return words that the explanation must contain."""
     monkeypatch.setattr(selection, "MIN_GPU_ENTRIES", 0)
     if request.param == "allocation":
         standin.memory_limit = 0
         return "OutOfMemoryError"
-    if request.param in ("import", "libraries"):
-        module = "cupy" if request.param == "import" else "cupyx.lapack"
-        monkeypatch.setitem(sys.modules, module, None)
+    if request.param in ("cupy", "cupyx.lapack", "cupyx.scipy.linalg"):
+        monkeypatch.setitem(sys.modules, request.param, None)
         monkeypatch.setattr(selection, "_cupy_installed", lambda: True)
-        return f"import of {module}"
+        return f"import of {request.param}"
     broken = "out[k] = missing" if request.param == "compilation" else "out[k] = 0.0"
     monkeypatch.setitem(programs(), "vectors.cu", programs()["vectors.cu"].replace("out[k] = sums[k]", broken))
     return "do not compile" if request.param == "compilation" else "trial computation"
@@ -100,6 +102,22 @@ def test_only_device_memory_errors_are_reworded(standin):
         xp.zeros(100)
     with pytest.raises(MemoryError, match=r"^host$"), explain_device_memory():
         raise MemoryError("host")
+
+
+def test_cuda_s_own_memory_error_is_reworded_and_not_remembered(monkeypatch):
+    require(find_spec("cupy"), "CuPy")
+    from cupy.cuda.runtime import CUDARuntimeError
+
+    full, no_driver = CUDARuntimeError(2), CUDARuntimeError(35)
+    with pytest.raises(MemoryError, match="the GPU is out of memory"), explain_device_memory():
+        raise full
+    with pytest.raises(CUDARuntimeError), explain_device_memory():
+        raise no_driver
+    monkeypatch.setattr(selection, "_probed", {})
+    monkeypatch.setattr(selection, "_construct", Mock(side_effect=[full, no_driver]))
+    for reason in ("MemoryAllocation", "InsufficientDriver", "InsufficientDriver"):
+        with pytest.raises(BackendUnavailable, match=reason):
+            get_backend("cupy")
 
 
 def test_64_bit_indices(backend, to_backend):

@@ -124,6 +124,7 @@ def test_the_comparison_notices_what_cupy_lacks(real_cupy):
         ("cupy.asarray(['a'])", ValueError),
         ("cupy.from_dlpack(np.ones(3))", BufferError),
         ("with cupy.cuda.Device(1): x + x", ValueError),
+        ("with cupy.cuda.Device(1): cupy.asarray(x[::2])", NotImplementedError),
     ],
 )
 def test_refuses(cupy, statement, error):
@@ -177,6 +178,13 @@ def test_counts(cupy, standin):
         assert (counts.launches, counts.allocations, counts.synchronisations) == (4, 3, 1)
         assert float(chosen[[0, 1]].sum()) == 8.0
     assert (counts.uploads, counts.downloads, counts.synchronisations) == ([32, 16], [8], 2)
+
+
+def test_a_reduction_allocates_even_with_out(cupy, standin):
+    x, out = cupy.ones(3), cupy.empty(())
+    with standin.counting() as counts:
+        x.mean(out=out)
+    assert counts.allocations == 1
 
 
 def test_memory_is_capped_and_freed_with_the_last_view(cupy, standin):

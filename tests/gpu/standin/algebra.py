@@ -93,7 +93,8 @@ def potrs(L, b, lower):
 
 def lu_factor(a, overwrite_a=False, check_finite=True):
     """Only warns of a singular matrix, as CuPy does."""
-    Device.active.synchronise()
+    for _ in ("an illegal argument", "a zero pivot"):
+        Device.active.synchronise()
     factor, pivots, info = run(scipy.linalg.lapack.dgetrf, (a,), {})
     if check_finite and not np.isfinite(a._host).all():
         raise ValueError("array must not contain infs or NaNs")

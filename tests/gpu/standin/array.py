@@ -9,6 +9,7 @@ import numpy as np
 from .device import Allocation, Device
 
 _SCALARS = (bool, int, float, complex, np.generic)
+_REDUCTIONS = {"sum", "mean", "prod", "max", "min", "amax", "amin", "argmax", "argmin"}
 # The methods on offer, with the keywords that each takes.
 METHODS = {
     **dict.fromkeys(("sum", "mean", "prod"), "axis dtype out keepdims"),
@@ -70,6 +71,8 @@ def run(function, args, keywords):
     is_view = type(result) is ndarray and any(result._memory is source._memory for source in sources)
     if not is_view or keywords.get("out") is not None:
         Device.active.launch()
+    if is_view and function.__name__ in _REDUCTIONS:
+        Allocation(None, 1)  # CUB's workspace, which `out` does not spare
     return result
 
 
@@ -103,6 +106,15 @@ def _index(key, sources):
     return tuple(parts) if any(part is Ellipsis for part in parts) else (*parts, Ellipsis)
 
 
+class _Pointer:
+    def __init__(self, array):
+        self._array, self.device_id = array, array._memory.device_id
+
+    @property
+    def ptr(self):
+        return self._array._pointer()
+
+
 class ndarray:
     __slots__ = ("__weakref__", "_address", "_host", "_memory")
     __array_priority__ = 100
@@ -128,7 +140,7 @@ class ndarray:
 
     @property
     def data(self):
-        return SimpleNamespace(ptr=self._pointer())
+        return _Pointer(self)
 
     @property
     def device(self):
@@ -136,6 +148,8 @@ class ndarray:
 
     def get(self, stream=None, order="C", out=None, blocking=True):
         Device.active.download(self._host.nbytes, blocking)
+        if not self._host.flags.forc:
+            Device.active.launch()  # CuPy packs it first
         if out is None:
             return self._host.copy(order)
         _check_transfer(out, self._host)
@@ -147,6 +161,7 @@ class ndarray:
         if not self._host.flags.forc:
             raise RuntimeError("Cannot set to non-contiguous array")
         Device.active.upload(arr.nbytes)
+        Device.active.in_flight.append((arr, arr.tobytes()))
         self._host[...] = arr
 
     def item(self):
@@ -253,7 +268,7 @@ def _complete_class():
         setattr(ndarray, f"__{name}__", _operator(getattr(operator, name)))
     binary = {"add": np.add, "sub": np.subtract, "mul": np.multiply, "truediv": np.divide, "pow": np.power}
     binary |= {"floordiv": np.floor_divide, "mod": np.remainder, "matmul": np.matmul}
-    binary |= {"and": np.bitwise_and, "or": np.bitwise_or, "xor": np.bitwise_xor}
+    binary |= {"and": np.bitwise_and, "or": np.bitwise_or, "xor": np.bitwise_xor, "rshift": np.right_shift}
     for name, function in binary.items():
         setattr(ndarray, f"__{name}__", _operator(function))
         setattr(ndarray, f"__r{name}__", _operator(function, reflected=True))

@@ -40,6 +40,8 @@ class Device:
         self.order = "shuffled"  # of threads and blocks
         self.memory_limit = DEFAULT_MEMORY
         self.live_bytes = self.peak_bytes = 0
+        self.in_flight = []  # the host arrays that `set` may still be reading, with what they held
+        self.landed = 0  # how many such transfers have been waited for
         self.counts = Counts()
         self.recorders = [self.counts]
         self.thread = threading.local()  # the current device, stream and error state, as in CuPy
@@ -66,6 +68,18 @@ class Device:
     def synchronise(self):
         for counts in self.recorders:
             counts.synchronisations += 1
+
+    def land(self, transfers):
+        """Wait until this many transfers by `set` have ended."""
+        while self.landed < transfers:
+            source, contents = self.in_flight.pop(0)
+            self.landed += 1
+            if source.tobytes() != contents:
+                raise RuntimeError("a host buffer changed while it was being sent")
+
+    @property
+    def started(self):
+        return self.landed + len(self.in_flight)
 
     def upload(self, size):
         for counts in self.recorders:

@@ -29,6 +29,7 @@ FUNCTIONS = {
     "repeat": "axis",
     "searchsorted": "side",
     "take": "axis out",
+    "unpackbits": "",
 }
 # Each takes shapes, numbers, subscripts or a sequence of device arrays.
 BUILDERS = {
@@ -85,6 +86,8 @@ def asarray(a, dtype=None, order=None):
         shared = np.asarray(SimpleNamespace(__array_interface__=a.__cuda_array_interface__, owner=a))
         a = ndarray(shared, SimpleNamespace(owner=shared, device_id=Device.active.current_id))
     if type(a) is ndarray and a._memory.device_id != Device.active.current_id:
+        if order is None and not a._host.flags.forc:
+            raise NotImplementedError("CuPy cannot copy non-contiguous array between devices.")
         return wrap(np.array(a._host, dtype, order=order or "K"))
     if type(a) is ndarray or (isinstance(a, list | tuple) and a and all(type(part) is ndarray for part in a)):
         return run(np.asarray, (a,), {"dtype": dtype, "order": order})

@@ -1,4 +1,4 @@
-"""Kernels, devices, streams and pinned memory. Work runs at once, so streams only keep count."""
+"""Kernels, devices, streams and pinned memory. Work runs at once, so streams only count and guard host buffers."""
 
 import itertools
 import math
@@ -94,6 +94,7 @@ class _Current:
 
     def synchronize(self):
         _gpu().synchronise()
+        _gpu().land(_gpu().started)
 
 
 class Device(_Current):
@@ -113,11 +114,12 @@ class Event:
         self._recorded = False
 
     def record(self, stream=None):
-        self._recorded = True
+        self._recorded, self._transfers = True, _gpu().started
 
     def synchronize(self):
         if self._recorded:
             _gpu().synchronise()
+            _gpu().land(self._transfers)
 
 
 class Stream(_Current):
