@@ -16,6 +16,7 @@ import scipy.sparse as sp
 
 from gpusocp.backends import Spectral, get_backend
 from gpusocp.backends.cupy_launcher import programs
+from gpusocp.backends.scan import Scanner
 from tests.gpu.nvrtc import architectures, compile_program
 from tests.gpu.standin import installed
 
@@ -87,11 +88,21 @@ def vector_cases(gpu: Any, entries: int) -> Iterator[Case]:
         yield Case(step, "vectors", getattr(krylov, step), vectors * u.nbytes)
 
 
+def scan_cases(gpu: Any, entries: int) -> Iterator[Case]:
+    scan, xp = Scanner(gpu.name).device(), gpu.xp
+    for columns, dtype in ((10, "float64"), (100, "float32"), (entries // 30, "float64")):
+        rows = entries // columns
+        tile, point, vector = xp.ones((rows, columns), dtype), xp.ones(columns), xp.ones(rows)
+        data, least = f"{dtype} {rows} × {columns}", tile.nbytes + point.nbytes + vector.nbytes
+        yield Case("squared_distances", data, partial(scan.squared_distances, tile, point), least)
+        yield Case("column_products", data, partial(scan.column_products, tile, vector), least)
+
+
 def measure_traffic(entries: int = ENTRIES) -> list[tuple[Case, list[str], int]]:
     """Return each case with the kernels that it launches and the bytes that they move."""
     measured = []
     with installed("counted") as device:
-        for cases in (cone_cases, matrix_cases, vector_cases):
+        for cases in (cone_cases, matrix_cases, vector_cases, scan_cases):
             for case in cases(get_backend("cupy"), entries):
                 with device.counting() as counts:
                     case.run()
@@ -99,8 +110,9 @@ def measure_traffic(entries: int = ENTRIES) -> list[tuple[Case, list[str], int]]
     return measured
 
 
-def table(header: list[str], rows: list[list[object]]) -> str:
-    return "\n".join(f"| {' | '.join(map(str, row))} |" for row in (header, ["---"] * len(header), *rows))
+def table(header: list[str], rows: list[list[Any]]) -> str:
+    lines = [header, ["---"] * len(header), *rows]
+    return "\n".join(f"| {' | '.join(map(str, line))} |" for line in lines)
 
 
 def register_table() -> str:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .cupy_launcher import BLOCK, FULL_GRID, TILE, Launcher, ceil_div, lanes_for
+from .cupy_matrices import ROWS_PER_THREAD
 from .placement import on_device, to_device, to_host
 from .protocol import Array
 from .scan import as_lines
@@ -15,9 +16,9 @@ from .scan import as_lines
 STAGING_ENTRIES = 1 << 18
 
 
-def _pieces(groups: int, entries_each: int) -> int:
-    """Return the blocks to put on each group, so that the device is full but no block has less than a tile."""
-    return max(1, min(FULL_GRID // groups, entries_each // TILE))
+def _pieces(groups: int, entries_each: int, least: int = TILE) -> int:
+    """Return the blocks to put on each group, so that the device is full but none has under `least` entries."""
+    return max(1, min(FULL_GRID // groups, entries_each // least))
 
 
 class CupyScan:
@@ -46,7 +47,7 @@ class CupyScan:
         if are_rows != distance:
             lanes = lanes_for(length, BLOCK)
             groups = ceil_div(length, lanes)
-            pieces = _pieces(groups, count * lanes)
+            pieces = _pieces(groups, count * lanes, ROWS_PER_THREAD * BLOCK)
             room = launcher.reduction(groups * pieces * lanes, groups) if pieces > 1 else launcher.reduction()
             launcher.launch("scan_across_lines", groups * pieces, *data, count, *terms, lanes, pieces, *room)
         elif length > TILE:

@@ -12,6 +12,7 @@ import scipy.sparse as sp
 
 from .numpy_backend import NumpyBackend
 from .protocol import Array, Backend, ConeKernels, Spectral
+from .scan import Scanner
 
 # Sums of a few thousand terms in another order differ by about 1e-14, and a wrong kernel by far more than this.
 TOLERANCE = 1e-10
@@ -103,6 +104,17 @@ class _Case:
             self._image(self._backend.low_rank_product(self._random(rows, size), self._random(rows)), size, size)
             for rows, size in ((600, 20), (150, 300), (4, 2500))
         ]
+
+    def scans(self) -> list[Array]:
+        """Short lines, long ones, columns, a window on a wider matrix, and single precision."""
+        single = self._backend.asarray(self._rng.standard_normal((50, 40)).astype(np.float32))
+        tiles = (self._random(1100, 5), self._random(2, 2500), self._random(30, 70).T, self._random(40, 50)[:, 3:40])
+        results = []
+        for tile in (*tiles, single):
+            kernels, (rows, columns) = Scanner(self._backend.name)(tile), tile.shape
+            results.append(kernels.squared_distances(tile, self._random(columns)))
+            results.append(kernels.column_products(tile, self._random(rows)))
+        return results
 
     def vectors(self) -> list[Array]:
         u, v = self._random(_UNKNOWNS), self._random(_UNKNOWNS)

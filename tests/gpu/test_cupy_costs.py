@@ -195,6 +195,7 @@ def test_no_kernel_reads_its_data_twice_without_need():
         ("matvec", "dense 4 × 7500"): 1.7,
         ("low_rank_product", "dense 4 × 7500"): 2.3,
         ("matvec", "sparse: five random entries a row"): 3.2,
+        ("squared_distances", "float32 300 × 100"): 1.3,
     }
     for case, _, moved in measure_traffic(entries=30_000):
         most = must_reread.get((case.operation, case.data), 1.6 if case.data == "vectors" else 1.2)

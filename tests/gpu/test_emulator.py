@@ -131,8 +131,7 @@ with installed("sanitized") as device:
     print(*device.counts.kernels)
 """)
     assert done.returncode == 0, done.stderr
-    core = ("cones.cu", "dense.cu", "krylov.cu", "ray.cu", "sparse.cu", "vectors.cu")
-    assert set(done.stdout.split()) >= {name for file in core for name in kernel_names(programs()[file])}
+    assert set(done.stdout.split()) == {name for program in programs().values() for name in kernel_names(program)}
 
 
 def test_an_index_out_of_range_is_caught():
