@@ -22,12 +22,16 @@ class DualConstraints(Operator):
         self._count, self._merged_cones = count, backend.cones(0, count, np.empty(0))
         self._squared_scale = scale * scale
         self._row, self._column = backend.xp.empty(count), backend.xp.empty(samples)
-        self._mean = backend.xp.empty(())
+        if centred:
+            # A product, because CuPy's `mean` allocates even when it is given `out`.
+            self._average = backend.matrix(backend.xp.full((1, samples), 1.0 / samples))
+            self._mean = backend.xp.empty(1)
 
     def _centre(self, vector: Array, out: Array) -> Array:
         if not self._centred:
             return vector
-        return self.backend.xp.subtract(vector, vector.mean(out=self._mean), out=out)
+        self._average.matvec(vector, self._mean)
+        return self.backend.xp.subtract(vector, self._mean, out=out)
 
     def matvec(self, x: Array, out: Array) -> None:
         count = self._count

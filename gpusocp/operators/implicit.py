@@ -15,12 +15,20 @@ from .dense import square_root_rows
 # With this many random signs a squared norm is right to within a factor of two or so, which is all that scaling and
 # preconditioning need.
 PROBES = 8
+# The constants of the SplitMix64 generator (Steele, Lea and Flood, 2014), whose k-th word needs no earlier one.
+_INCREMENT = np.uint64(0x9E3779B97F4A7C15)
+_MIXERS = np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB)
+_SHIFTS = np.uint64(30), np.uint64(27), np.uint64(31)
 
 
 def random_signs(backend: Backend, size: int, count: int = PROBES) -> Array:
-    """Return the same `count` rows of ±1 on every call, so that solves are repeatable."""
-    bits = np.unpackbits(np.random.PCG64(size).random_raw(count * size // 64 + 1).view(np.uint8))
-    return backend.asarray(bits[: count * size].view(np.int8).reshape(count, size) * 2 - 1)
+    """Return the same `count` rows of ±1 on every call and back end. They are made where they are used."""
+    xp = backend.xp
+    words = xp.arange(size + 1, size + 2 + count * size // 64, dtype=np.uint64) * _INCREMENT
+    for shift, mixer in zip(_SHIFTS, _MIXERS, strict=False):
+        words = (words ^ (words >> shift)) * mixer
+    bits = xp.unpackbits((words ^ (words >> _SHIFTS[-1])).view(np.uint8))
+    return bits[: count * size].view(np.int8).reshape(count, size) * 2 - 1
 
 
 class ImplicitOperator(Operator):
@@ -81,19 +89,20 @@ class CallerOperator(ImplicitOperator):
         self._operator, self._name = operator, name
         self._methods = ("rmatvec", "matvec") if transposed else ("matvec", "rmatvec")
 
-    def _call(self, method: str, vector: Array, out: Array) -> None:
+    def image(self, vector: Array, transposed: bool = False) -> Array:
+        """Return a product. The caller's function may overwrite or keep `vector`, and may reuse its result."""
+        method = self._methods[transposed]
         try:
-            # A copy, because the caller's function may write to its argument.
-            image = getattr(self._operator, method)(place(vector.copy(), on_device(self._operator)))
+            image = getattr(self._operator, method)(place(vector, on_device(self._operator)))
         except NotImplementedError:
             raise TypeError(f"{self._name} is an operator without {method}, which the solver needs") from None
-        out[...] = self.backend.asarray(image).reshape(-1)
+        return self.backend.asarray(image).reshape(-1)
 
     def matvec(self, x: Array, out: Array) -> None:
-        self._call(self._methods[0], x, out)
+        out[...] = self.image(x.copy())
 
     def rmatvec(self, y: Array, out: Array) -> None:
-        self._call(self._methods[1], y, out)
+        out[...] = self.image(y.copy(), transposed=True)
 
 
 class ScaledOperator(ImplicitOperator):
@@ -105,12 +114,20 @@ class ScaledOperator(ImplicitOperator):
         self._row, self._column = self.backend.xp.empty(len(left)), self.backend.xp.empty(len(right))
 
     def matvec(self, x: Array, out: Array) -> None:
-        self._inner.matvec(self.backend.xp.multiply(self._right, x, out=self._column), out)
-        out *= self._left
+        xp, inner = self.backend.xp, self._inner
+        if isinstance(inner, CallerOperator):  # the scaling does the work of its two copies
+            xp.multiply(self._left, inner.image(self._right * x), out=out)
+        else:
+            inner.matvec(xp.multiply(self._right, x, out=self._column), out)
+            out *= self._left
 
     def rmatvec(self, y: Array, out: Array) -> None:
-        self._inner.rmatvec(self.backend.xp.multiply(self._left, y, out=self._row), out)
-        out *= self._right
+        xp, inner = self.backend.xp, self._inner
+        if isinstance(inner, CallerOperator):
+            xp.multiply(self._right, inner.image(self._left * y, transposed=True), out=out)
+        else:
+            inner.rmatvec(xp.multiply(self._left, y, out=self._row), out)
+            out *= self._right
 
 
 class MappedOperator(ImplicitOperator):
@@ -120,10 +137,17 @@ class MappedOperator(ImplicitOperator):
         columns = inner.shape[1] if right is None else right.shape[0]
         super().__init__(inner.backend, (left.shape[0], columns), inner.entries)
         self._left, self._inner, self._right = left, inner, right
+        self._row = self.backend.xp.empty(inner.shape[0])
+        self._column = self.backend.xp.empty(0 if right is None else inner.shape[1])
 
     def matvec(self, x: Array, out: Array) -> None:
-        self._left.matvec(self._inner.times(x if self._right is None else self._right.transposed_times(x)), out)
+        if self._right is not None:
+            self._right.rmatvec(x, self._column)
+        self._inner.matvec(x if self._right is None else self._column, self._row)
+        self._left.matvec(self._row, out)
 
     def rmatvec(self, y: Array, out: Array) -> None:
-        image = self._inner.transposed_times(self._left.transposed_times(y))
-        out[...] = image if self._right is None else self._right.times(image)
+        self._left.rmatvec(y, self._row)
+        self._inner.rmatvec(self._row, out if self._right is None else self._column)
+        if self._right is not None:
+            self._right.matvec(self._column, out)

@@ -16,7 +16,7 @@ class StackedIdentity(Operator):
         self._minus_ones = backend.xp.full(copies, -1.0)
 
     def matvec(self, x: Array, out: Array) -> None:
-        out.reshape(self._copies, self._width)[...] = -x
+        self.backend.xp.negative(x, out=out.reshape(self._copies, self._width))
 
     def rmatvec(self, y: Array, out: Array) -> None:
         self.backend.matrix(y.reshape(self._copies, self._width)).rmatvec(self._minus_ones, out)
@@ -30,7 +30,8 @@ class StackedIdentity(Operator):
         bulk, upper, lower, axis, inverse_norm = jacobian
         mean = 0.5 * (upper + lower)
         along = mean - bulk
-        added, removed = xp.flatnonzero((bulk > 0) & (along >= 0)), xp.flatnonzero((bulk > 0) & (along < 0))
+        is_active = bulk > 0
+        added, removed = xp.flatnonzero(is_active & (along >= 0)), xp.flatnonzero(is_active & (along < 0))
         # The first and last rows start as copies of any cone, so that one gather allocates them all.
         spare = xp.zeros(1, dtype=added.dtype)
         order = xp.concatenate((spare, added, removed, spare))
@@ -44,10 +45,8 @@ class StackedIdentity(Operator):
         diagonal[0] = mean.sum()
         # e₀g' + ge₀' is a difference of two squares; this balance keeps each no larger than the head's diagonal.
         balance = xp.sqrt(xp.where(diagonal[0] > 0, 0.5 * diagonal[0], 1.0))
-        rows[0] = coupling * (0.5 / balance)
-        rows[-1] = -rows[0]
-        rows[0, 0] = balance
-        rows[-1, 0] = balance
+        xp.negative(xp.multiply(coupling, 0.5 / balance, out=rows[0]), out=rows[-1])
+        rows[:: len(rows) - 1, 0] = balance
         return LowRank(diagonal, rows, len(added) + 1)
 
     def rank_bound(self, cones: ConeKernels) -> int:
