@@ -37,7 +37,7 @@ def cone_cases(gpu: Any, entries: int) -> Iterator[Case]:
     mixed = rng.choice([3, 10, 100, 1000], entries // 27, p=[0.7, 0.2, 0.08, 0.02])
     mixes = {"size 3": [3] * (entries // 3), "size 100": [100] * (entries // 100), "mixed": mixed, "one": [entries]}
     for name, sizes in mixes.items():
-        cones, count = gpu.cones(0, 0, np.array(sizes)), len(sizes)
+        cones, count = gpu.cones(0, 0, np.array(sizes)), np.array(sizes).size
         w, v, out = *(gpu.asarray(rng.standard_normal(cones.size)) for _ in range(2)), xp.empty(cones.size)
         jacobian = Spectral(xp.empty(count), xp.empty(count), xp.empty(count), w, xp.empty(count))
         vector, per_cone, data = DOUBLE * cones.size, DOUBLE * count, f"cones: {name}"
