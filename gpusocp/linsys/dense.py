@@ -19,7 +19,8 @@ ROW_PASSES = 6
 
 
 def add_to_diagonal(matrix: Array, values: Array | float) -> None:
-    matrix.reshape(-1)[:: len(matrix) + 1] += values
+    diagonal = matrix.reshape(-1)[:: len(matrix) + 1]
+    diagonal += values
 
 
 class DenseSolver(DirectSolver):

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..algorithm.log import Log
 from ..algorithm.working_set import Bounds, ScanWatch, solve_by_working_set
-from ..backends import Backend, place, to_host
+from ..backends import Backend, explain_device_memory, place, to_host
 from ..backends.blas_threads import blas_threads
 from ..linsys import Meter
 from ..result import Status
@@ -178,6 +178,7 @@ class BallModel:
             self.best = self.best._replace(centre=centre, radius=float(self._found.reaches.max()))
 
 
+@explain_device_memory()
 def enclosing_ball(centers: Any, radii: Any = None, warm_start: Any = None, **settings: Any) -> BallResult:
     """Return the smallest ball that holds the given balls, or the given points if `radii` is None.
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..algorithm.log import Log
 from ..algorithm.working_set import ScanWatch, solve_by_working_set
-from ..backends import on_device, place, select_backend
+from ..backends import explain_device_memory, on_device, place, select_backend
 from ..linsys import Meter
 from ..result import Status
 from ..settings import make_settings
@@ -100,6 +100,7 @@ class _Regression:
         return result
 
 
+@explain_device_memory()
 def _path(
     X: Any, y: Any, alphas: Any, square_root: bool, fit_intercept: bool, warm_start: Any, settings: dict[str, Any]
 ) -> LassoPath:
@@ -120,6 +121,7 @@ def _path(
     return LassoPath(alphas, coefs, tuple(result for _, result in sorted(results.items())))
 
 
+@explain_device_memory()
 def lasso(
     X: Any, y: Any, alpha: float, fit_intercept: bool = False, warm_start: Any = None, **settings: Any
 ) -> LassoResult:
@@ -137,6 +139,7 @@ def lasso(
     return _Regression(X, y, False, fit_intercept, warm_start, settings).solve(alpha)
 
 
+@explain_device_memory()
 def sqrt_lasso(
     X: Any, y: Any, alpha: float, fit_intercept: bool = False, warm_start: Any = None, **settings: Any
 ) -> LassoResult:
@@ -163,6 +166,7 @@ def sqrt_lasso_path(
     return _path(X, y, alphas, True, fit_intercept, warm_start, settings)
 
 
+@explain_device_memory()
 def alpha_max(X: Any, y: Any, square_root: bool = False, fit_intercept: bool = False, **settings: Any) -> float:
     """Return the least α at which all coefficients are 0: max|X'y|, divided by ‖y‖ for the square-root Lasso."""
     return _Regression(X, y, square_root, fit_intercept, None, settings).model.alpha_max

@@ -10,6 +10,7 @@ import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
+import gpusocp
 from gpusocp import Cones, Problem, Solver, solve
 from gpusocp.backends import BackendUnavailable, get_backend, selection
 from gpusocp.backends.cupy_launcher import programs
@@ -93,6 +94,17 @@ def test_the_next_solve_works_after_running_out_of_memory(standin, share):
         solver.solve()
     standin.memory_limit = limit
     assert_optimal(problem, solver.solve())
+
+
+@pytest.mark.parametrize(
+    "model", ["enclosing_ball", "trust_region", "lasso", "sqrt_lasso", "lasso_path", "sqrt_lasso_path"]
+)
+def test_every_model_explains_a_full_device(standin, model):
+    xp = get_backend("cupy").xp
+    arguments = (xp.eye(4), xp.ones(4), *([0.1] if model.endswith("lasso") else []))
+    standin.memory_limit = standin.live_bytes
+    with pytest.raises(MemoryError, match="the GPU is out of memory"):
+        getattr(gpusocp, model)(*arguments)
 
 
 def test_only_device_memory_errors_are_reworded(standin):
