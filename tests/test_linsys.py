@@ -2,13 +2,16 @@
 
 import numpy as np
 import pytest
+import qdldl
 import scipy.sparse as sp
 from scipy.linalg import block_diag
 from scipy.sparse.linalg import aslinearoperator
 
 from gpusocp.backends import get_backend
 from gpusocp.cones.jacobian import empty_jacobian
-from gpusocp.linsys import Matrices, Meter, cost, make_solver
+from gpusocp.linsys import Matrices, Meter, cost, factorisation, make_solver
+from gpusocp.linsys.arrow import Arrow
+from gpusocp.linsys.counting import count_fill
 from gpusocp.linsys.dense import DenseLuSolver, DenseSolver
 from gpusocp.linsys.krylov import KrylovSolver
 from gpusocp.linsys.sparse import SparseLuSolver, SparseSolver
@@ -121,3 +124,41 @@ def test_a_band_is_factored_and_an_expander_is_not():
     expander = sp.random_array((order, order), density=5 / order, rng=0, format="csr")
     chosen = [make_solver(Matrices(as_operator(backend, A), cones), Meter(), "auto") for A in (band, expander)]
     assert [linear.is_direct for linear in chosen] == [True, False]
+
+
+@pytest.mark.parametrize("piece", [1, 3])
+def test_a_dense_block_is_factored_by_dense_algebra(piece):
+    rng, pieces, core = np.random.default_rng(piece), 200, 60
+    sparse = sp.block_diag([np.eye(piece + 1) + 0.1] * pieces).toarray()
+    block = rng.standard_normal((len(sparse), core))
+    block[:: piece + 1] = 0.0  # one node of each piece is not linked to the core
+    full = np.block([[sparse, block], [block.T, -np.eye(core) - 0.01]])
+    shuffle = rng.permutation(len(full))
+    full = full[np.ix_(shuffle, shuffle)]
+    upper, rhs = sp.csr_array(np.triu(full)), rng.standard_normal(len(full))
+    factors = factorisation.analyse(upper.astype(bool), 0.0)
+    assert isinstance(factors, Arrow)
+    for scale in (1.0, 2.0):
+        factors.factor(scale * upper.data)
+        assert norm(scale * full @ factors.solve(rhs) - rhs) < 1e-10
+
+
+def test_the_counted_fill_is_near_that_of_a_factor():
+    line = sp.diags_array([-1.0, 2.5, -1.0], offsets=[-1, 0, 1], shape=(60, 60))
+    grid = sp.kronsum(line, line, format="csc")
+    columns = np.diff(qdldl.Solver(grid).factors()[0].tocsc().indptr) + 1.0
+    entries, flops = count_fill(sp.csr_array(sp.triu(grid)).astype(bool))
+    assert 0.7 < entries / columns.sum() < 2
+    assert 0.7 < flops / (columns @ columns) < 2
+
+
+def test_without_pardiso_a_thin_factor_is_found_behind_a_wide_estimate(monkeypatch):
+    monkeypatch.setattr(factorisation, "_pardiso_class", lambda: None)
+    backend, order = get_backend("numpy"), 20_000
+    children = np.arange(1, order)
+    ends = np.column_stack((children // 8, children)).ravel()
+    tree = sp.csr_array((np.ones(len(ends)), ends, np.arange(0, len(ends) + 1, 2)))
+    linear = SparseSolver(Matrices(as_operator(backend, tree), backend.cones(0, order - 1, np.array([], int))), Meter())
+    estimate = linear.step_seconds()
+    linear.analyse()
+    assert linear.step_seconds() < estimate / 1000

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..backends.blas_threads import blas_threads
 from ..linsys import Meter, NewtonSolver, OutOfTime, make_solver
 from ..result import Residuals, Status
 from ..settings import Settings
@@ -68,7 +69,7 @@ def run(
     status = Status.inaccurate
     try:
         # Overflow in a diverging iterate is found by the judge, and is not the caller's to be warned about.
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), blas_threads(problem.matrices.blas_flops):
             monitor.begin(stated_start, start)
             _phases(problem, linear, monitor, method, start, sigma)
     except Finished as finished:

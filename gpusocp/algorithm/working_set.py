@@ -55,7 +55,6 @@ class Restricted(Protocol):
     saddle: Saddle
     start: Point
     sigma: float
-    step_flops: float  # roughly, of the largest BLAS call in a Newton step
 
     def offer(self, point: Point) -> float:
         """Make an answer from a point of the core, and return the least relative gap so far on the working set."""
@@ -113,8 +112,7 @@ def _solve_restricted(
         return None if is_done else max(TIGHTENING * reached, LEAST_TOLERANCE)
 
     core = replace(settings, tol=tolerance, max_iter=Settings.max_iter)
-    with blas_threads(problem.step_flops):
-        status, point, _, sigma = solve_saddle(problem.saddle, core, meter, problem.start, problem.sigma, tighten)
+    status, point, _, sigma = solve_saddle(problem.saddle, core, meter, problem.start, problem.sigma, tighten)
     if status != Status.optimal:
         problem.offer(point)
     return status, sigma

@@ -32,6 +32,12 @@ def _set_threads(threaded: bool) -> None:
         library.set_num_threads(count if threaded else 1)
 
 
+def blas_is_threaded() -> bool:
+    """Whether a context is open that has left BLAS more than one thread."""
+    with _lock:
+        return any(_requests) and max(_callers_counts, default=1) > 1
+
+
 @contextmanager
 def blas_threads(flops: float) -> Iterator[None]:
     """Suit BLAS to calls of about this many operations. It keeps its threads while any open context needs them."""

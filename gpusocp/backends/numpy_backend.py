@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 
+from .blas_threads import blas_is_threaded
 from .mapped_diagonal import MappedDiagonal
 from .numpy_cones import NumpyCones
 from .numpy_krylov import NumpyKrylov
@@ -85,11 +86,15 @@ class NumpyBackend:
     def cholesky(self, matrix: Array) -> Solve:
         if not matrix.size:
             return np.copy
-        # The transpose of a symmetric C-ordered matrix is the same matrix in the order that LAPACK wants.
-        factor, info = lapack.dpotrf(matrix.T, lower=True, overwrite_a=True, clean=False)
-        if info or not np.isfinite(factor[-1, -1]):
+        if blas_is_threaded():
+            # NumPy copies the matrix, but its threads are awake from forming it, and would starve SciPy's.
+            factor, failed = np.linalg.cholesky(matrix, upper=True).T, False
+        else:
+            # The transpose of a symmetric C-ordered matrix is the same matrix in the order that LAPACK wants.
+            factor, failed = lapack.dpotrf(matrix.T, lower=True, overwrite_a=True, clean=False)
+        if failed or not np.isfinite(factor[-1, -1]):
             raise np.linalg.LinAlgError("the matrix is not positive definite")
-        return lambda rhs: lapack.dpotrs(factor, rhs, lower=True)[0]
+        return lambda rhs: blas.dtrsv(factor, blas.dtrsv(factor, rhs, lower=True), lower=True, trans=1)
 
     def lu(self, matrix: Array) -> Solve:
         if not matrix.size:

@@ -18,6 +18,9 @@ from ..operators.sparse import entry_rows
 # Multiplying out c entries makes c²/2 terms, against c and one more unknown for a column. Columns are left to the
 # ordering, which can still eliminate them first, so they cost little; this bounds the map at 16 terms per entry.
 MAX_PRODUCT_ENTRIES = 32
+# Multiplying out a row of up to this many entries adds no more terms than its column would. If the longer rows are
+# below this share of the unknowns, all stay columns: the ordering may do far better to eliminate the unknowns first.
+HARMLESS_ENTRIES, FEW_ROWS_SHARE = 3, 0.5
 
 
 class _Terms(NamedTuple):
@@ -36,16 +39,26 @@ def _pairs(ends: np.ndarray, members: np.ndarray) -> tuple[np.ndarray, np.ndarra
     return first, np.arange(len(first)) + np.repeat(members - np.cumsum(counts) + counts, counts)
 
 
+def _holds_loose_unknown(A: sp.csr_array, P: sp.csr_array | None, equalities: int) -> np.ndarray:
+    """Mark the rows with an unknown that only equalities hold. Unless they are multiplied out, its pivot is just ε."""
+    is_loose = np.ones(A.shape[1], bool) if P is None else P.diagonal() == 0
+    is_loose[A.indices[A.indptr[equalities] :]] = False
+    return np.diff(np.append(0, np.cumsum(is_loose[A.indices]))[A.indptr]) > 0
+
+
 class Partition:
     """Which rows and cones are multiplied out, and which become columns."""
 
-    def __init__(self, A: sp.csr_array, cones: ConeKernels) -> None:
+    def __init__(self, A: sp.csr_array, P: sp.csr_array | None, cones: ConeKernels) -> None:
         entries = np.diff(A.indptr[cones.starts])
         is_small = (entries <= MAX_PRODUCT_ENTRIES) & (cones.sizes <= MAX_PRODUCT_ENTRIES)
         self.large_cones = cones.linear + np.flatnonzero(~is_small)
         self.in_small_cone = np.concatenate((np.zeros(cones.linear, bool), np.repeat(is_small, cones.sizes)))
         self.in_large_cone = np.concatenate((np.zeros(cones.linear, bool), np.repeat(~is_small, cones.sizes)))
-        self.is_long = ~self.in_small_cone & (np.diff(A.indptr) > MAX_PRODUCT_ENTRIES)
+        lengths = np.where(self.in_small_cone, 0, np.diff(A.indptr))
+        self.is_long = lengths > MAX_PRODUCT_ENTRIES
+        if np.count_nonzero(lengths > HARMLESS_ENTRIES) < FEW_ROWS_SHARE * A.shape[1]:
+            self.is_long |= (lengths > HARMLESS_ENTRIES) & ~_holds_loose_unknown(A, P, cones.free)
         # A row is multiplied with the rows from itself up to this one.
         self.partner_end = np.arange(1, A.shape[0] + 1)
         self.partner_end[self.in_small_cone] = np.repeat(cones.starts[1:][is_small], cones.sizes[is_small])
@@ -55,7 +68,7 @@ class Assembly:
     def __init__(self, A: sp.csr_array, P: sp.csr_array | None, cones: ConeKernels) -> None:
         """`cones` must be on the host."""
         self._cones = cones
-        partition = Partition(A, cones)
+        partition = Partition(A, P, cones)
         self._long_rows = np.flatnonzero(partition.is_long)
         self._split_rows = np.flatnonzero(partition.in_large_cone)
         self._small_rows = np.flatnonzero(partition.in_small_cone)

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from ..backends import Array, ConeKernels, Spectral
-from ..operators import Operator
+from ..operators import DenseOperator, Operator, SparseOperator
 
 AugmentedSolve = Callable[[Array, Array], tuple[Array, Array, Array]]  # (rx, ry) ↦ (dx, dy, A·dx)
 
@@ -46,6 +46,19 @@ class Matrices:
     cones: ConeKernels
     P: Operator | None = None
     H: Operator | None = None
+
+    @property
+    def explicit(self) -> bool:
+        return all(part is None or part.explicit for part in (self.A, self.P, self.H))
+
+    @property
+    def blas_flops(self) -> float:
+        """Roughly the largest BLAS call of a Newton step. That of a caller's operator is unknown."""
+        if not self.explicit:
+            return math.inf
+        A, dense = self.A, [part for part in (self.P, self.H) if isinstance(part, DenseOperator)]
+        flops = 0 if isinstance(A, SparseOperator) else A.entries * min(A.rank_bound(self.cones), A.shape[1])
+        return flops + sum(part.shape[0] ** 3 / 3 for part in dense)
 
 
 class NewtonSolver:

@@ -16,7 +16,7 @@ from .sparse import SparseLuSolver, SparseSolver
 # No Krylov solve is likely to beat a factorisation that costs no more than this many of its steps...
 BREAK_EVEN_KRYLOV_STEPS = 50
 # ...and below this many seconds a step, little could be saved by trying.
-NEGLIGIBLE_STEP_SECONDS = 0.02
+NEGLIGIBLE_SECONDS = 0.04
 # About this many factorisations solve a whole problem, so Krylov work beyond their cost is a loss.
 FACTORISATIONS_PER_SOLVE = 20
 # The augmented Lagrangian takes about this many Newton steps for each of the interior phase, which needs a factor.
@@ -67,10 +67,12 @@ class AdaptiveSolver(NewtonSolver):
         super().__init__(direct.matrices, direct.meter)
         self._direct = direct
         self._spent = 0.0
-        matrices = self.matrices
-        explicit = all(part is None or part.explicit for part in (matrices.A, matrices.P, matrices.H))
-        affordable = max(NEGLIGIBLE_STEP_SECONDS, BREAK_EVEN_KRYLOV_STEPS * self._krylov_step_seconds(0.0))
-        self._krylov = None if explicit and direct.step_seconds() <= affordable else KrylovSolver(matrices, self.meter)
+        affordable = max(NEGLIGIBLE_SECONDS, BREAK_EVEN_KRYLOV_STEPS * self._krylov_step_seconds(0.0))
+        explicit = self.matrices.explicit
+        if explicit and direct.step_seconds() > affordable and direct.analysis_seconds() <= NEGLIGIBLE_SECONDS:
+            direct.analyse()  # the estimate errs on the high side
+        is_cheap = explicit and direct.step_seconds() <= affordable
+        self._krylov = None if is_cheap else KrylovSolver(self.matrices, self.meter)
 
     @property
     def is_direct(self) -> bool:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from typing import NamedTuple
 
 BLAS_FLOP = 7e-11  # in a dense or supernodal factorisation
 SCALAR_FLOP = 7e-10  # in a column-by-column sparse factorisation
@@ -11,6 +12,11 @@ CALL = 5e-5  # the interpreter's share of one Krylov step
 # A factorisation may take this share of the machine's memory: the caller's data and our copies need the rest.
 MEMORY_SHARE = 0.4
 _ASSUMED_MEMORY = 8 << 30  # where the system does not say
+
+
+class Factor(NamedTuple):
+    entries: float
+    seconds: float  # to compute it
 
 
 def fits_in_memory(doubles: float) -> bool:

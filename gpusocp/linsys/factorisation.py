@@ -10,15 +10,19 @@ import qdldl
 import scipy.sparse as sp
 
 from . import cost
+from .arrow import Arrow
+from .counting import count_fill
 
 # Below this order QDLDL, which has almost no fixed cost, is as fast whatever the fill.
 MIN_SUPERNODAL_ORDER = 500
 # Pardiso's overhead for each unknown is that of about this many of QDLDL's operations, so thin factors go to QDLDL.
 MIN_SUPERNODAL_FLOPS = 700
+# Building the map and ordering the matrix cost about as much as this many products with it; more without Pardiso.
+ANALYSIS_PRODUCTS, COUNTING_PRODUCTS = 600, 3000
 
 
 class Factorisation(Protocol):
-    fill: tuple[float, float] | None  # the factor's entries and operations, where the analysis reports them
+    size: cost.Factor | None  # where the analysis reports it
 
     def factor(self, values: np.ndarray) -> None: ...
 
@@ -26,8 +30,8 @@ class Factorisation(Protocol):
 
 
 class Qdldl:
-    def __init__(self, pattern: sp.csr_array, fill: tuple[float, float] | None) -> None:
-        self.fill = fill
+    def __init__(self, pattern: sp.csr_array, size: cost.Factor | None = None) -> None:
+        self.size = size
         positions = np.arange(pattern.nnz, dtype=np.float64)
         self._matrix = sp.csr_matrix((positions, pattern.indices, pattern.indptr), shape=pattern.shape).tocsc()
         self._order = self._matrix.data.astype(np.int64)
@@ -70,7 +74,8 @@ class Pardiso:
         self._solver.set_values(np.ones(pattern.nnz))
         self._solver.analyze()
         entries, megaflops = map(self._solver.get_iparm_value, (self._FACTOR_ENTRIES, self._FACTOR_MEGAFLOPS))
-        self.fill: tuple[float, float] | None = (float(entries), 1e6 * megaflops)
+        self.flops = 1e6 * megaflops
+        self.size: cost.Factor | None = cost.Factor(entries, factor_seconds(pattern.shape[0], self.flops))
 
     def factor(self, values: np.ndarray) -> None:
         try:
@@ -101,11 +106,19 @@ def factor_seconds(order: int, flops: float) -> float:
     return cost.SCALAR_FLOP * flops
 
 
+def analysis_seconds(entries: int) -> float:
+    return cost.ENTRY * entries * (COUNTING_PRODUCTS if _pardiso_class() is None else ANALYSIS_PRODUCTS)
+
+
 def analyse(pattern: sp.csr_array, estimated_flops: float) -> Factorisation:
     """Prepare to factor quasi-definite matrices with this upper triangle, whose diagonal must be stored."""
     order = pattern.shape[0]
+    if arrow := Arrow.find(pattern, Qdldl):
+        return arrow
     if not _is_supernodal(order, estimated_flops):
-        return Qdldl(pattern, None)
+        if cost.SCALAR_FLOP * estimated_flops < analysis_seconds(pattern.nnz):
+            return Qdldl(pattern)
+        entries, flops = count_fill(pattern)
+        return Qdldl(pattern, cost.Factor(entries, factor_seconds(order, min(flops, estimated_flops))))
     supernodal = Pardiso(pattern)
-    assert supernodal.fill is not None
-    return supernodal if _is_supernodal(order, supernodal.fill[1]) else Qdldl(pattern, supernodal.fill)
+    return supernodal if _is_supernodal(order, supernodal.flops) else Qdldl(pattern, supernodal.size)

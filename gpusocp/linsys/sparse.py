@@ -20,8 +20,6 @@ from .fill import estimate_fill
 
 # A step passes over the factor about this often: once to compute it, and twice for each of its solves.
 FACTOR_PASSES = 12
-# Building the map and ordering the matrix cost about as much as this many products with A.
-ANALYSIS_PRODUCTS = 600
 # Up to this order even a full factor is cheap, so the estimate needs no ordering.
 SMALL_ORDER = 500
 
@@ -65,19 +63,19 @@ class SparseSolver(_HostSolver):
         return estimate_fill(self._A, self._P, self._cones)
 
     def step_seconds(self) -> float:
+        if self._factorisation and self._factorisation.size:
+            return self._seconds(*self._factorisation.size)
         entries, flops = self._fill
         return self._seconds(entries, factorisation.factor_seconds(self._A.shape[1], flops))
 
     def analysis_seconds(self) -> float:
         entries = self._A.nnz + (0 if self._P is None else self._P.nnz)
-        return cost.ENTRY * ANALYSIS_PRODUCTS * entries if self._A.shape[1] > SMALL_ORDER else math.inf
+        return factorisation.analysis_seconds(entries) if self._A.shape[1] > SMALL_ORDER else math.inf
 
     def analyse(self) -> None:
         if self._factorisation is None:
             self._assembly = Assembly(self._A, self._P, self._cones)
-            self._factorisation = analysis = factorisation.analyse(self._assembly.pattern, self._fill[1])
-            if analysis.fill is not None:
-                self._fill = analysis.fill
+            self._factorisation = factorisation.analyse(self._assembly.pattern, self._fill[1])
 
     def _factor(self, jacobian: Spectral, epsilon: float) -> Solve:
         self.analyse()

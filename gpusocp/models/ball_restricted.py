@@ -47,7 +47,7 @@ class RestrictedBall:
         q[0] = 1.0
         A, cones = StackedIdentity(backend, count, width), backend.cones(0, 0, np.full(count, width))
         self.saddle = Saddle(backend.asarray(q), A, backend.asarray(b.reshape(-1)), cones)
-        self.sigma, self.step_flops = START_PENALTY, float(count * width * min(count, width))
+        self.sigma = START_PENALTY
 
         # The largest ball alone is the answer when it holds the others.
         self.centre, self.upper = centre, math.inf

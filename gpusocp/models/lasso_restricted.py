@@ -86,9 +86,7 @@ class RestrictedLasso:
         q, x = backend.asarray(frame.target / -self._y_unit), backend.asarray(self.dual / self._u_unit)
         self.saddle = Saddle(q, self._A, backend.asarray(b), backend.cones(0, 2 * count, np.array(sizes)), P)
         self.start = Point(x, backend.asarray(y), self.saddle.project(self.saddle.b - self._A.times(x)))
-        self.sigma, self.step_flops = START_PENALTY, float(features.entries * min(count, samples))
-        if not features.explicit:
-            self.step_flops = math.inf  # the caller's operator keeps the caller's threads
+        self.sigma = START_PENALTY
 
     def _try_coefficients(self, coefficients: np.ndarray) -> np.ndarray:
         multipliers = np.zeros(self._A.shape[0])

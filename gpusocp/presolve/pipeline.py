@@ -16,9 +16,10 @@ from .scaling import Scaling
 from .sides import QuadraticExchange, Substitution
 from .statement import Statement
 
-# Dense storage pays once this share of the entries is nonzero, since BLAS is several times faster per entry...
-DENSE_SHARE = 0.2
-# ...and whatever the share, while forming A'VA takes fewer operations than this, the fixed cost of the sparse set-up.
+# Dense storage pays once this share of the entries is nonzero, since BLAS is several times faster per entry. A dense
+# block beside identities stays below it, and is better left to the sparse solver. It also pays...
+DENSE_SHARE = 0.3
+# ...whatever the share, while forming A'VA takes fewer operations than this, the fixed cost of the sparse set-up.
 SMALL_DENSE_FLOPS = 2e6
 
 
