@@ -90,6 +90,8 @@ def _normal(
 
 @kernel
 def _normal_diagonal(
+    first: int,
+    last: int,
     indptr: Array,
     indices: Array,
     values: Array,
@@ -99,13 +101,13 @@ def _normal_diagonal(
     lower: Array,
     axis: Array,
     inverse_norm: Array,
-    head: Array,
-    along: Array,
     out: Array,
 ) -> None:
-    """Add the diagonal of A'VA to `out`. `head` and `along` are scratch for each column, and start and end at 0."""
+    """Write the diagonal of A'VA over a range of blocks."""
+    _clear(out)
+    head, along = np.zeros(len(out)), np.zeros(len(out))  # a cone's part of each column, put back to 0 after it
     linear = starts[0]
-    for block in range(len(bulk)):
+    for block in range(first, last):
         weight = bulk[block]
         if weight == 0.0:
             continue
@@ -184,8 +186,9 @@ class NumbaSparse:
         return lambda x, out: _sum_over_ranges(_normal, ranges, (*arguments, x), out)
 
     def normal_diagonal(self, cones: ConeKernels, jacobian: Spectral) -> Array:
-        head, along, out = np.zeros((3, self.shape[1]))
-        _normal_diagonal(*self._arrays, cones.starts, *jacobian, head, along, out)
+        out, offsets = np.empty(self.shape[1]), np.append(self.data.indptr[cones.heads], self.data.nnz)
+        ranges = balanced_ranges(offsets, len(self._scatter_ranges))
+        _sum_over_ranges(_normal_diagonal, ranges, (*self._arrays, cones.starts, *jacobian), out)
         return out
 
     def _unfused_product(self, cones: ConeKernels, jacobian: Spectral) -> Product:
