@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,6 +13,8 @@ from ..operators import Operator
 
 # What is left of a vector after orthogonalisation is rounding, once it is below this share of the vector.
 EXHAUSTED = 1e-14
+# One pass of Gram-Schmidt is enough if it leaves this share of the vector (Daniel, Gragg, Kaufman and Stewart).
+CLEAN_SHARE = 0.7
 FIRST_CAPACITY = 64
 
 
@@ -20,8 +23,16 @@ def random_vector(backend: Backend, size: int) -> Array:
     return backend.asarray(np.random.default_rng([size, 0x1A2C205]).standard_normal(size))
 
 
-def recurrence(backend: Backend, product: Callable[[Array], Array], start: Array) -> Iterator[tuple[float, float]]:
-    """Yield the diagonal and the next off-diagonal entry of the Lanczos matrix, keeping only two vectors.
+class Step(NamedTuple):
+    """A Lanczos vector, with its diagonal and its next off-diagonal entry in the Lanczos matrix."""
+
+    vector: Array
+    diagonal: float
+    coupling: float
+
+
+def recurrence(backend: Backend, product: Callable[[Array], Array], start: Array) -> Iterator[Step]:
+    """Run the three-term recurrence, keeping only two vectors.
 
     Lost orthogonality makes Ritz values repeat, but they stay inside the spectrum.
     """
@@ -32,9 +43,9 @@ def recurrence(backend: Backend, product: Callable[[Array], Array], start: Array
         remainder = image - diagonal * vector - coupling * previous
         coupling = math.sqrt(backend.dots((remainder, remainder))[0])
         if not coupling > EXHAUSTED * math.sqrt(square):
-            yield diagonal, 0.0
+            yield Step(vector, diagonal, 0.0)
             return
-        yield diagonal, coupling
+        yield Step(vector, diagonal, coupling)
         vector, previous = remainder / coupling, vector
 
 
@@ -45,7 +56,7 @@ class Subspace:
         self._operator, self._backend = operator, operator.backend
         self._rows = self._backend.xp.empty((0, operator.shape[0]))
         self._projection = np.zeros((0, 0))
-        self.size = 0
+        self.size, self._is_clean = 0, False
         self.remainder, self.remainder_norm = self._backend.xp.zeros(operator.shape[0]), 0.0
 
     @property
@@ -64,26 +75,31 @@ class Subspace:
         return self._backend.asarray(coordinates) @ self.basis
 
     def append(self, v: Array) -> None:
-        """Add a vector that is already nearly orthogonal to the basis; a second pass makes it so to rounding."""
+        """Add a vector that is already nearly orthogonal to the basis."""
         backend, size = self._backend, self.size
         if size == len(self._rows):
             capacity = min(max(2 * size, FIRST_CAPACITY), len(v))
             self._rows = backend.xp.concatenate((self._rows, backend.xp.empty((capacity - size, len(v)))))
             self._projection = np.pad(self._projection, (0, capacity - size))
-        v = self.outside(v)
+        if not (v is self.remainder and self._is_clean):
+            v = self.outside(v)
         self._rows[size] = v / math.sqrt(backend.dots((v, v))[0])
         self.size += 1
         image = self._operator.times(self._rows[size])
-        coordinates = self.basis @ image
-        self.remainder = image - coordinates @ self.basis
+        # Nearly all of the image that lies in the basis lies along its last two vectors, so they go first.
+        last = self.basis[-2:]
+        along_last = last @ image
+        rest = image - along_last @ last
+        coordinates = self.basis @ rest
+        self.remainder = rest - coordinates @ self.basis
+        coordinates[-2:] += along_last
         self._projection[size, : size + 1] = self._projection[: size + 1, size] = backend.to_host(coordinates)
-        left, whole = map(math.sqrt, backend.dots((self.remainder, self.remainder), (image, image)))
-        if not math.isfinite(whole):
-            raise ValueError("H must be finite, but a product with it was not")
+        left, before, whole = map(math.sqrt, backend.dots(*((u, u) for u in (self.remainder, rest, image))))
+        check_finite(whole)
+        self._is_clean = left > CLEAN_SHARE * before
         self.remainder_norm = left if left > EXHAUSTED * whole and self.size < len(v) else 0.0
 
-    def restart(self, values: np.ndarray, vectors: np.ndarray) -> None:
-        """Keep only these Ritz pairs."""
-        self._rows[: len(values)] = self.combine(vectors.T)
-        self.size = len(values)
-        self.projection[...] = np.diag(values)
+
+def check_finite(size_of_product: float) -> None:
+    if not math.isfinite(size_of_product):
+        raise ValueError("H must be finite, but a product with it was not")

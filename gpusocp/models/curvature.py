@@ -3,23 +3,24 @@
 from __future__ import annotations
 
 import math
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import eigh
+from scipy.linalg import eigh_tridiagonal
 
 from ..backends import Array
 from ..linsys import Meter
-from ..linsys.lanczos import Subspace, random_vector, recurrence
+from ..linsys.lanczos import Subspace, check_finite, random_vector, recurrence
 from ..operators import Operator
 
 # The chance that a random start is so nearly orthogonal to an eigenvector below the level that the test misses it.
 MISS_PROBABILITY = 1e-4
-# A restart keeps the lower third of this many vectors, which retains most of the convergence of a full basis.
-RESTART_SIZE = 60
-# Ritz pairs are computed at this interval, since that costs more than a product with a small H.
-CHECK_INTERVAL = 5
-# Lanczos ends within one step per dimension in exact arithmetic; rounding and restarts delay that severalfold.
+# Ritz pairs cost more than a product with a small H, so they wait until the steps have grown by this share.
+CHECK_GROWTH = 1 / 32
+# Lanczos vectors are kept up to this many numbers in all. Beyond it a second run forms them again.
+KEPT_ENTRIES = 1 << 24
+# Lanczos ends within one step per dimension in exact arithmetic; rounding delays that severalfold.
 STEPS_PER_DIMENSION = 20
 
 
@@ -53,7 +54,7 @@ def is_definite(H: Operator, shift: float, known: Subspace, meter: Meter) -> boo
     largest = shift + float(np.abs(known.projection).max(initial=0.0))
     polynomial, squares, pivot, coupling = 1.0, 1.0, 1.0, 0.0
     lanczos = recurrence(backend, schur_product, known.outside(random_vector(backend, order)))
-    for _, (diagonal, next_coupling) in zip(range(STEPS_PER_DIMENSION * order), lanczos, strict=False):
+    for _, diagonal, next_coupling in islice(lanczos, STEPS_PER_DIMENSION * order):
         pivot, coupling = diagonal - coupling * coupling / pivot, next_coupling
         if not (pivot > 0 and coupling):
             return pivot > 0 or pivot == coupling == 0
@@ -66,19 +67,26 @@ def is_definite(H: Operator, shift: float, known: Subspace, meter: Meter) -> boo
 
 
 def lowest_eigenpair(H: Operator, relative: float, floor: float, meter: Meter) -> tuple[Eigenpair, bool]:
-    """Run thick-restart Lanczos until ‖Hv − θv‖ ≤ relative·|θ| + floor. Return the pair, and whether it got there."""
-    order, space = H.shape[0], Subspace(H)
-    space.append(random_vector(H.backend, order))
-    steps = 0
-    while True:
-        steps += 1
-        if space.size % CHECK_INTERVAL == 0 or not space.remainder_norm:
-            values, vectors = eigh(space.projection)
-            enough = relative * abs(values[0]) + floor + math.ulp(np.abs(values).max())
-            converged = space.remainder_norm * abs(vectors[-1, 0]) <= enough
-            if converged or steps > STEPS_PER_DIMENSION * order:
-                return Eigenpair(float(values[0]), space.combine(vectors[:, 0])), converged
-            if space.size == RESTART_SIZE:
-                space.restart(values[: RESTART_SIZE // 3], vectors[:, : RESTART_SIZE // 3])
+    """Run Lanczos until ‖Hv − θv‖ ≤ relative·|θ| + floor. Return the pair, and whether it got there."""
+    backend, order = H.backend, H.shape[0]
+    start, kept, diagonals, couplings = random_vector(backend, order), [], [], []
+    due, size = 1, 0.0
+    for count, (vector, diagonal, coupling) in enumerate(recurrence(backend, H.times, start), 1):
+        check_finite(diagonal)
+        diagonals.append(diagonal)
+        couplings.append(coupling)
+        size = max(size, abs(diagonal) + coupling)
+        if count * order <= KEPT_ENTRIES:
+            kept.append(vector)
+        if count >= due or not coupling:
+            (value,), weights = eigh_tridiagonal(diagonals, couplings[:-1], select="i", select_range=(0, 0))
+            converged = coupling * abs(weights[-1, 0]) <= relative * abs(value) + floor + math.ulp(size)
+            if converged or count > STEPS_PER_DIMENSION * order:
+                break
+            due = count + 1 + int(CHECK_GROWTH * count)
             meter.check_time()
-        space.append(space.remainder)
+    vectors = kept if len(kept) == count else (step.vector for step in recurrence(backend, H.times, start))
+    total = backend.xp.zeros(order)
+    for weight, vector in zip(weights[:, 0].tolist(), vectors, strict=False):
+        backend.add(weight, vector, total)
+    return Eigenpair(float(value), total / math.sqrt(backend.dots((total, total))[0])), converged

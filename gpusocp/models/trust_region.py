@@ -17,6 +17,7 @@ from scipy.linalg import eigh
 
 from ..algorithm.log import Log
 from ..backends import Array, Backend, explain_device_memory, on_device, place, select_backend
+from ..backends.blas_threads import blas_threads
 from ..linsys import Meter, OutOfTime
 from ..linsys.lanczos import EXHAUSTED, Subspace
 from ..operators import CallerOperator, DenseOperator, ImplicitOperator, Operator, SparseOperator, as_operator
@@ -28,6 +29,8 @@ from .relaxation import candidates
 
 # Beyond this many vectors, or this many numbers, a basis costs more than it saves, so the core takes the whole space.
 MAX_BASIS, MAX_BASIS_ENTRIES = 500, 2**27
+# A sparse product is so cheap that orthogonalising soon outweighs it, which limits the vectors for each entry of a row.
+BASIS_PER_ROW_ENTRY = 50
 # The space grows by this share between two tests, which bounds both their cost and the products wasted.
 GROWTH = 1 / 32
 # Each source of error, the space and the eigenvector, may use this share of the tolerance.
@@ -123,7 +126,8 @@ class _Search:
 
     def _spectrum(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the Ritz values and vectors, and g in their terms."""
-        values, vectors = eigh(self._space.projection)
+        with blas_threads(self._space.size**3):
+            values, vectors = eigh(self._space.projection)
         self.lowest = min(self.lowest, float(values[0]))
         return values, vectors, self.H.backend.to_host(self._space.basis @ self._g) @ vectors
 
@@ -145,6 +149,8 @@ class _Search:
     def _grow(self) -> bool:
         """Build the Krylov space of g, and return whether it holds a stationary point."""
         space, limit = self._space, min(MAX_BASIS, MAX_BASIS_ENTRIES // len(self._g))
+        if isinstance(self.H.inner, SparseOperator):
+            limit = min(limit, BASIS_PER_ROW_ENTRY * (1 + self.H.entries // len(self._g)))
         following = self._g
         while self._g_norm:
             self._check_limits()

@@ -26,7 +26,7 @@ LANCZOS_STEPS = 100
 def _lanczos_is_convex(operator: Operator) -> bool:
     """Ritz values lie inside the spectrum, so a negative one is proof."""
     steps = recurrence(operator.backend, operator.times, random_vector(operator.backend, operator.shape[0]))
-    diagonal, couplings = np.array(list(islice(steps, min(LANCZOS_STEPS, 2 * operator.shape[0])))).T
+    diagonal, couplings = np.array([step[1:] for step in islice(steps, min(LANCZOS_STEPS, 2 * operator.shape[0]))]).T
     values = eigvalsh_tridiagonal(diagonal, couplings[:-1])
     return bool(values[0] >= -ROUNDING * abs(values).max())
 
