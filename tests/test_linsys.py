@@ -162,3 +162,10 @@ def test_without_pardiso_a_thin_factor_is_found_behind_a_wide_estimate(monkeypat
     estimate = linear.step_seconds()
     linear.analyse()
     assert linear.step_seconds() < estimate / 1000
+
+
+def test_what_would_fill_the_device_is_not_factored(standin):
+    A, cones, *_ = case("cupy", "dense", 0, columns=150)
+    assert make_solver(Matrices(A, cones), Meter(), "auto").is_direct
+    standin.memory_limit = standin.live_bytes + 2 * 8 * A.entries
+    assert not make_solver(Matrices(A, cones), Meter(), "auto").is_direct

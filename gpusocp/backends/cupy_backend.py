@@ -50,6 +50,12 @@ class CupyBackend:
             f"(sm_{device['major']}{device['minor']}, {device['totalGlobalMem'] / 2**30:.1f} GiB)"
         )
 
+    def free_bytes(self) -> float:
+        """Counts the pool's cached blocks as free, and keeps within any limit set on the pool."""
+        pool = self.xp.get_default_memory_pool()
+        free = self.xp.cuda.runtime.memGetInfo()[0] + pool.free_bytes()
+        return min(free, pool.get_limit() - pool.used_bytes()) if pool.get_limit() else free
+
     def asarray(self, array: Array) -> Array:
         return self.xp.asarray(to_device(array) if on_device(array) else to_host(array), order="C")
 

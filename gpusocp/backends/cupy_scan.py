@@ -60,12 +60,6 @@ class CupyScan:
             launcher.launch("scan_short_lines", blocks, *data, count, *terms, lanes)
         return out
 
-    def free_bytes(self) -> int:
-        """What can still be allocated, counting the pool's cached blocks and within any limit set on it."""
-        pool = self.xp.get_default_memory_pool()
-        free = self.xp.cuda.runtime.memGetInfo()[0] + pool.free_bytes()
-        return min(free, pool.get_limit() - pool.used_bytes()) if pool.get_limit() else free
-
     def uploader(self) -> Uploader:
         return Uploader(self.xp)
 

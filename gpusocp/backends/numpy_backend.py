@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -35,6 +36,9 @@ class NumpyBackend:
     xp: Any = np
     on_device = False
     poll_interval = 1
+
+    def free_bytes(self) -> float:
+        return math.inf
 
     def asarray(self, array: Array) -> Array:
         return np.ascontiguousarray(to_host(array))

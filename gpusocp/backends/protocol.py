@@ -154,6 +154,9 @@ class Backend(Protocol):
     on_device: bool
     poll_interval: int  # Krylov steps between two polls
 
+    def free_bytes(self) -> float:
+        """Return what can still be allocated on the device, or inf if there is no device."""
+
     def asarray(self, array: Array) -> Array:
         """Return a host or device array as a C-ordered one of this back end, with its dtype, copying only if needed."""
 

@@ -53,7 +53,7 @@ def make_solver(matrices: Matrices, meter: Meter, choice: str) -> NewtonSolver:
     if math.isinf(direct.step_seconds()):
         direct.analyse()
     if math.isinf(direct.step_seconds()):
-        raise MemoryError("linear_solver='direct' needs more memory than this machine has; use 'auto' or 'cg'")
+        raise MemoryError("linear_solver='direct' needs more memory than there is; use 'auto' or 'cg'")
     return direct
 
 

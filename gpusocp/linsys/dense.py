@@ -31,7 +31,7 @@ class DenseSolver(DirectSolver):
     def step_seconds(self) -> float:
         order, rank = self.matrices.A.shape[1], self.matrices.A.rank_bound(self.matrices.cones)
         side = rank if self._woodbury_applies(rank) else order
-        if not cost.fits_in_memory(3 * rank * order + 3 * side**2):
+        if not self._fits_on_backend(3 * rank * order + 3 * side**2):
             return math.inf
         return cost.BLAS_FLOP * (rank * order * side + side**3 / 3) + cost.ENTRY * ROW_PASSES * rank * order
 
@@ -104,7 +104,7 @@ class DenseLuSolver(DirectSolver):
 
     def step_seconds(self) -> float:
         order = sum(self.matrices.A.shape)
-        if not cost.fits_in_memory(4 * order**2):
+        if not self._fits_on_backend(4 * order**2):
             return math.inf
         return cost.BLAS_FLOP * 2 * order**3 / 3 + cost.ENTRY * ROW_PASSES * order**2
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from functools import cached_property
 
 from ..backends import Array, Backend, Solve, Spectral
 from ..cones.jacobian import times
@@ -27,6 +28,14 @@ class DirectSolver(NewtonSolver):
     @property
     def is_tiny(self) -> bool:
         return self.step_seconds() < cost.CALL
+
+    @cached_property
+    def _device_bytes(self) -> float:
+        """Asked once, so that the solver's own allocations cannot change its estimate."""
+        return self.backend.free_bytes()
+
+    def _fits_on_backend(self, doubles: float) -> bool:
+        return cost.fits_in_memory(doubles) and 8 * doubles <= self._device_bytes
 
     def step_seconds(self) -> float:
         """Estimate the cost of one factorisation with its solves, before allocating; inf if it won't fit."""

@@ -43,15 +43,22 @@ def _shifted(H: Operator, shift: float, scale: float) -> Operator:
     return _Shifted(H, shift, scale)
 
 
+def _minus_tail(H: Operator) -> Operator:
+    """Return x ↦ (0, −x), stored as H is so that one kind of factorisation suits both."""
+    backend, order = H.backend, H.shape[0]
+    if isinstance(H, DenseOperator):
+        return DenseOperator(backend, -backend.xp.eye(order + 1)[:, 1:])
+    return SparseOperator(backend, -sp.eye_array(order + 1, order, k=-1, format="csr"))
+
+
 def _relaxed_minimiser(H: Operator, g: Array, radius: float, shift: float, settings: Settings, meter: Meter) -> Array:
     """Minimise ½x'(H + shift·I)x + g'x with (1, x/radius) in a second-order cone, and the cost scaled to 1."""
     backend, xp, order = H.backend, H.backend.xp, len(g)
     size = math.sqrt(backend.dots((g, g))[0])
     if not size:
         return xp.zeros(order)
-    A = SparseOperator(backend, -sp.eye_array(order + 1, order, k=-1, format="csr"))
     b, cones = xp.concatenate((xp.ones(1), xp.zeros(order))), backend.cones(0, 0, np.array([order + 1]))
-    problem = Saddle(g / size, A, b, cones, P=_shifted(H, shift, radius / size))
+    problem = Saddle(g / size, _minus_tail(H), b, cones, P=_shifted(H, shift, radius / size))
     tol = max(RELAXED_ACCURACY * settings.tol, LEAST_TOLERANCE)
     outcome = solve_saddle(problem, replace(settings, tol=tol, max_iter=Settings.max_iter), meter)
     if outcome.status == Status.time_limit:

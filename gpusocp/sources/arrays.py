@@ -44,7 +44,7 @@ class ArraySource(Source):
         self._to_host = self.device_input and not backend.on_device
         entries = VIEW_ENTRIES if self._is_read_in_place() else COPY_ENTRIES
         if backend.on_device and not self.device_input:
-            entries = self._plan_transfers(entries)
+            entries = self._plan_transfers(entries, int(DEVICE_SHARE * backend.free_bytes()))
         height, width = self._tile_shape(entries, max_rows)
         self.strips = [Strip(*item) for item in enumerate(_cuts(self.shape[0], height))]
         self.bands = _cuts(self.shape[1], width)
@@ -54,10 +54,9 @@ class ArraySource(Source):
         is_plain = self._is_array and matrix.dtype in (np.float64, np.float32) and matrix.itemsize in matrix.strides
         return is_plain and min(matrix.strides) >= 0 and not self._to_host
 
-    def _plan_transfers(self, entries: int) -> int:
+    def _plan_transfers(self, entries: int, room: int) -> int:
         """Keep host data on the device if it fits, else stream it or scan it here. Return the entries of a tile."""
         device = self.scanner.device()
-        room = int(DEVICE_SHARE * device.free_bytes())
         entry_bytes = 4 if getattr(self._matrix, "dtype", None) == np.float32 else 8
         self._keeps_tiles = entry_bytes * self.shape[0] * self.shape[1] <= room
         if not self._keeps_tiles and self.scanner.host().bytes_per_second >= device.stream_bytes_per_second:

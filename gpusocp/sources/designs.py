@@ -10,7 +10,6 @@ import scipy.sparse as sp
 
 from ..backends import Backend, on_device, place, select_backend, to_host
 from ..backends.blas_threads import blas_threads
-from ..backends.scan import Scanner
 from ..operators import CallerOperator
 from ..validation import as_vector
 from .arrays import DEVICE_SHARE
@@ -142,7 +141,7 @@ class SparseDesign(_WholeDesign):
         self._matrix = _compressed(X)
         # On a device the matrix is held with its transpose. One that is too large for that is scanned where it lies.
         size = 2 * (self._matrix.data.nbytes + self._matrix.indices.nbytes)
-        stays = backend.on_device and size > DEVICE_SHARE * Scanner(backend.name).device().free_bytes()
+        stays = size > DEVICE_SHARE * backend.free_bytes()
         self._scanning = select_backend("auto", entries=0)[0] if stays else backend
         self._kernels = self._scanning.matrix(self._matrix)
         self._gathered: tuple[np.ndarray, Any] = np.empty(0), None

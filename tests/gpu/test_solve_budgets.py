@@ -23,9 +23,9 @@ BUDGETS = {
     ("ball, 1000 × 10", "cg"): PerStep(135, 14, 64, 17_500, 6_000),
     ("Lasso, 40 × 300", "auto"): PerStep(94, 14, 51, 21_500, 10_200),
     ("Lasso, 40 × 300", "cg"): PerStep(115, 11, 39, 18_300, 8_600),
-    ("trust region, order 200", "auto"): PerStep(185, 32, 134, 2_500, 2_100),
-    ("trust region, order 200", "cg"): PerStep(385, 25, 130, 1_950, 1_500),
-    ("sparse, 260 × 90", "auto"): PerStep(400, 38, 370, 10_200, 13_200),
+    ("trust region, order 200", "auto"): PerStep(185, 32, 124, 2_500, 2_100),
+    ("trust region, order 200", "cg"): PerStep(215, 20, 98, 1_450, 1_250),
+    ("sparse, 260 × 90", "auto"): PerStep(380, 36, 355, 10_000, 13_000),
     ("sparse, 260 × 90", "cg"): PerStep(320, 10, 49, 1_800, 810),
 }
 LARGEST_SCALARS = 16 * 8  # bytes of the Krylov state, which is more than any batch of inner products
