@@ -11,7 +11,7 @@ import numpy as np
 from .numba_cones import spectral_factors
 from .numba_threads import Range, balanced_ranges, inline_kernel, kernel, part_count, run_each, run_ranges
 from .numba_vectors import index
-from .protocol import Array, ConeKernels, Product, Spectral
+from .protocol import Array, ConeKernels, Product, Spectral, unfused_normal_product
 
 # Each thread that scatters clears and adds up an output of its own, which pays only with this many entries per output.
 MIN_ENTRIES_PER_OUTPUT = 2
@@ -179,7 +179,8 @@ class NumbaSparse:
             indptr = self.data.indptr
             entries = np.diff(indptr[cones.heads], append=indptr[-1])[active]
             if 2 * entries.max() > indptr[-1]:
-                return self._unfused_product(cones, jacobian)
+                # One cone holds most of A: little can be skipped, and fusing would leave it to one thread.
+                return unfused_normal_product(self, cones, jacobian)
             offsets = np.concatenate(([0], np.cumsum(entries)))
             ranges = balanced_ranges(offsets, _scattering_parts(int(offsets[-1]), self.shape[1]))
         arguments = (*self._arrays, active, cones.starts, *jacobian, np.empty(cones.size))
@@ -190,14 +191,3 @@ class NumbaSparse:
         ranges = balanced_ranges(offsets, len(self._scatter_ranges))
         _sum_over_ranges(_normal_diagonal, ranges, (*self._arrays, cones.starts, *jacobian), out)
         return out
-
-    def _unfused_product(self, cones: ConeKernels, jacobian: Spectral) -> Product:
-        """For an active cone that holds most of A: little can be skipped, and fusing would leave it to one thread."""
-        image, weighted = np.empty((2, cones.size))
-
-        def product(x: Array, out: Array) -> None:
-            self.matvec(x, image)
-            cones.apply(jacobian, image, weighted)
-            self.rmatvec(weighted, out)
-
-        return product

@@ -15,7 +15,7 @@ from .mapped_diagonal import MappedDiagonal
 from .numpy_cones import NumpyCones
 from .numpy_krylov import NumpyKrylov
 from .placement import to_host
-from .protocol import Array, ConeKernels, KrylovKernels, MatrixKernels, Product, Solve, Spectral
+from .protocol import Array, ConeKernels, KrylovKernels, MatrixKernels, Product, Solve, Spectral, unfused_normal_product
 
 
 class NumpyMatrix:
@@ -60,14 +60,7 @@ class NumpyBackend:
             jacobian = Spectral(bulk[active], upper[active], lower[active], axis[rows], inverse_norm[active])
             matrix = self.matrix(matrix.data[rows])
             cones = self.cones(0, int(active[: cones.linear].sum()), cones.sizes[active[cones.linear :]])
-        image, weighted = np.empty((2, cones.size))
-
-        def product(x: Array, out: Array) -> None:
-            matrix.matvec(x, image)
-            cones.apply(jacobian, image, weighted)
-            matrix.rmatvec(weighted, out)
-
-        return product
+        return unfused_normal_product(matrix, cones, jacobian)
 
     def normal_diagonal(self, matrix: Any, cones: ConeKernels) -> Callable[[Spectral], Array]:
         return MappedDiagonal(matrix, cones)

@@ -122,6 +122,18 @@ class MatrixKernels(Protocol):
     def rmatvec(self, y: Array, out: Array) -> None: ...
 
 
+def unfused_normal_product(matrix: MatrixKernels, cones: ConeKernels, jacobian: Spectral) -> Product:
+    """Return x ↦ A'VAx as three products, which skip nothing."""
+    image, weighted = cones.backend.xp.empty((2, cones.size))
+
+    def product(x: Array, out: Array) -> None:
+        matrix.matvec(x, image)
+        cones.apply(jacobian, image, weighted)
+        matrix.rmatvec(weighted, out)
+
+    return product
+
+
 class KrylovKernels(Protocol):
     """The vector updates of CG, PSQMR and BiCGSTAB for (M + diag(shift))·x = rhs, with their scalars kept in place.
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..backends import Array, Backend, ConeKernels, Spectral, on_device, place
+from ..backends.protocol import unfused_normal_product
 from ..cones.jacobian import map_eigenvalues, times
 from .base import LowRank, Normal, Operator
 from .dense import square_root_rows
@@ -64,17 +65,9 @@ class ImplicitOperator(Operator):
         return self._row_norms
 
     def normal(self, cones: ConeKernels, jacobian: Spectral) -> tuple[Normal, Array]:
-        xp = self.backend.xp
-        image, weighted = xp.empty((2, self.shape[0]))
-
-        def product(x: Array, out: Array) -> None:
-            self.matvec(x, image)
-            cones.apply(jacobian, image, weighted)
-            self.rmatvec(weighted, out)
-
-        root = map_eigenvalues(jacobian, xp.sqrt)
+        root = map_eigenvalues(jacobian, self.backend.xp.sqrt)
         squares = sum(self.transposed_times(times(cones, root, probe)) ** 2 for probe in self._probes())
-        return Normal(product), squares / PROBES
+        return Normal(unfused_normal_product(self, cones, jacobian)), squares / PROBES
 
     def low_rank(self, cones: ConeKernels, jacobian: Spectral) -> LowRank:
         return square_root_rows(cones, jacobian, self.dense())

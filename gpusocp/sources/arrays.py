@@ -32,8 +32,8 @@ def _cuts(size: int, step: int) -> list[slice]:
 
 
 class ArraySource(Source):
-    def __init__(self, names: tuple[str, str], matrix: Any, vector: Any, backend: Backend, max_rows: int) -> None:
-        super().__init__(names, matrix.shape, Scanner(backend.name))
+    def __init__(self, name: str, matrix: Any, vector: Any, backend: Backend, max_rows: int) -> None:
+        super().__init__(name, matrix.shape, Scanner(backend.name))
         self._matrix, self._vector = matrix, vector
         self.device_input = on_device(matrix)
         self._is_array = self.device_input or isinstance(matrix, np.ndarray)

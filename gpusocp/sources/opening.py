@@ -89,7 +89,7 @@ def open_source(names: tuple[str, str], matrix: Any, vector: Any, backend_name: 
     if is_dask(matrix):
         from .cluster import DaskSource
 
-        return Opened(DaskSource(names, matrix, vector, backend), backend, note)
+        return Opened(DaskSource(names[0], matrix, vector, backend), backend, note)
     if is_dask(vector):
         vector = vector.compute()
-    return Opened(ArraySource(names, matrix, vector, backend, max_rows), backend, note)
+    return Opened(ArraySource(names[0], matrix, vector, backend, max_rows), backend, note)

@@ -30,8 +30,8 @@ class Source:
     reads_whole_tiles = False  # whether taking a few entries from each tile costs as much as a pass
     device_input = False
 
-    def __init__(self, names: tuple[str, str], shape: tuple[int, int], scanner: Scanner) -> None:
-        self.name, self.vector_name = names
+    def __init__(self, name: str, shape: tuple[int, int], scanner: Scanner) -> None:
+        self.name = name
         self.shape, self.scanner = shape, scanner
         self.strips: list[Strip] = []
         self.bands: list[slice] = []  # of columns
