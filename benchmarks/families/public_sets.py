@@ -45,7 +45,7 @@ def section(records: Records) -> str:
     listed = [
         record
         for record in records.of(OURS)
-        if record["problem"].startswith(_HARD) or not (record.solved() or record["certificate"] is True)
+        if record["problem"].startswith(_HARD) or not (record["status"] == "optimal" or record["certificate"] is True)
     ]
     rows = (
         [ours["problem"], ours["status"], outcome(ours), outcome(records.find(ours["problem"], "Clarabel"))]
@@ -54,7 +54,8 @@ def section(records: Records) -> str:
     return "\n\n".join(
         [
             table(["set", "solver", "files", "to 1e-6", "to 1e-8", "valid certificates", "mean s"], totals),
-            "The first set in full, then every other file that gpusocp neither solved to 1e-8 nor proved infeasible:",
+            "The counts go by the four residuals alone; `optimal` [asks for more](interface.md#what-optimal-means). "
+            "Here is the first set in full, then every other file with neither that status nor a certificate:",
             table(["problem", "status", *SOLVERS], rows),
         ]
     )
