@@ -7,6 +7,8 @@ section 6.1. A column is scaled by the root of its weight, so a zero weight drop
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Iterator
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +23,8 @@ MAX_PRODUCT_ENTRIES = 32
 # Multiplying out a row of up to this many entries adds no more terms than its column would. If the longer rows are
 # below this share of the unknowns, all stay columns: the ordering may do far better to eliminate the unknowns first.
 HARMLESS_ENTRIES, FEW_ROWS_SHARE = 3, 0.5
+# The map is built from this many entries at a time, so that its wide temporaries stay in cache.
+BATCH_ENTRIES = 1 << 14
 
 
 class _Terms(NamedTuple):
@@ -94,12 +98,8 @@ class Assembly:
         # The coefficients: 1 and ε, a weight per row, V on pairs of rows, and the two eigenvectors of large cones.
         self._offsets = np.cumsum([0, 2, rows, len(self._left), len(self._split_rows), len(self._split_rows)])
         row = entry_rows(A)
-        terms = [
-            *self._constant_terms(P, order, large),
-            self._product_terms(A, row, partition),
-            *self._column_terms(A, row, partition),
-        ]
-        self._compile(_Terms(*(np.concatenate(field) for field in zip(*terms, strict=True))))
+        constant, columns = self._constant_terms(P, order, large), self._column_terms(A, row, partition)
+        self._compile(chain(constant, self._product_terms(A, row, partition), columns))
 
     def _constant_terms(self, P: sp.csr_array | None, order: int, large: int) -> list[_Terms]:
         index = np.arange(self.size)
@@ -112,16 +112,17 @@ class Assembly:
             terms.append(_Terms(row[upper], P.indices[upper], P.data[upper], np.zeros(len(upper), np.int64)))
         return terms
 
-    def _product_terms(self, A: sp.csr_array, row: np.ndarray, partition: Partition) -> _Terms:
-        entries = np.flatnonzero(~partition.is_long[row])
-        first, second = _pairs(A.indptr[partition.partner_end[row[entries]]], entries)
-        i, j = A.indices[first], A.indices[second]
-        value = A.data[first] * A.data[second]
-        value[(i == j) & (first != second)] *= 2.0
+    def _product_terms(self, A: sp.csr_array, row: np.ndarray, partition: Partition) -> Iterator[_Terms]:
         # The coefficient of rows (r, r') lies r' − r after that of (r, r).
         own = self._offsets[1] + np.arange(A.shape[0])
         own[self._small_rows] = self._offsets[2] + self._on_diagonal
-        return _Terms(np.minimum(i, j), np.maximum(i, j), value, (own[row] - row)[first] + row[second])
+        base, short = own[row] - row, np.flatnonzero(~partition.is_long[row])
+        for entries in np.array_split(short, len(short) // BATCH_ENTRIES + 1):
+            first, second = _pairs(A.indptr[partition.partner_end[row[entries]]], entries)
+            i, j = A.indices[first], A.indices[second]
+            value = A.data[first] * A.data[second]
+            value[(i == j) & (first != second)] *= 2.0
+            yield _Terms(np.minimum(i, j), np.maximum(i, j), value, base[first] + row[second])
 
     def _column_terms(self, A: sp.csr_array, row: np.ndarray, partition: Partition) -> list[_Terms]:
         entries = np.flatnonzero(partition.is_long[row])
@@ -135,14 +136,19 @@ class Assembly:
             terms.append(_Terms(A.indices[entries], column, A.data[entries], self._offsets[3 + vector] + place))
         return terms
 
-    def _compile(self, terms: _Terms) -> None:
-        shape = (self.size, self.size)
-        self.pattern = sp.csr_array((np.ones(len(terms.row), bool), (terms.row, terms.column)), shape=shape)
+    def _compile(self, batches: Iterable[_Terms]) -> None:
+        index = sp.get_index_dtype(maxval=max(self.size, self._offsets[-1]))
+        narrow = (
+            (row.astype(index), column.astype(index), value, at.astype(index)) for row, column, value, at in batches
+        )
+        row, column, value, source = map(np.concatenate, zip(*narrow, strict=True))
+        self.pattern = sp.csr_array((np.ones(len(row), bool), (row, column)), shape=(self.size, self.size))
         keys = entry_rows(self.pattern) * self.size + self.pattern.indices
-        slot = np.searchsorted(keys, terms.row.astype(np.int64) * self.size + terms.column)
-        index = np.int32 if max(len(keys), self._offsets[-1]) < 2**31 else np.int64
-        places = (slot.astype(index), terms.source.astype(index))
-        self._map = sp.coo_array((terms.value, places), shape=(len(keys), self._offsets[-1]))
+        slot = np.empty(len(row), sp.get_index_dtype(maxval=len(keys)))
+        for start in range(0, len(row), BATCH_ENTRIES):
+            batch = slice(start, start + BATCH_ENTRIES)
+            slot[batch] = np.searchsorted(keys, row[batch].astype(np.int64) * self.size + column[batch])
+        self._map = sp.coo_array((value, (slot, source)), shape=(len(keys), self._offsets[-1]))
 
     def values(self, jacobian: Spectral, epsilon: float) -> np.ndarray:
         """Return the values of the upper triangle, in the order of `pattern`."""
