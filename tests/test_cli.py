@@ -12,6 +12,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from gpusocp import Status
+from gpusocp.algorithm import working_set
 from gpusocp.backends import BackendUnavailable, selection
 from gpusocp.backends.self_check import KernelCheck
 from gpusocp.cli import commands, doctor, main
@@ -234,6 +235,9 @@ def test_progress_on_a_terminal_is_one_line_that_is_cleared(run, monkeypatch):
     assert "[############]" in shown
     assert "\n" not in shown
     assert shown.split("\r")[-2].isspace()
+    monkeypatch.setattr(working_set, "PROGRESS_SECONDS", 0.0)
+    run("lasso fit.csv")
+    assert "] scanning, 0% done" in sys.stderr.getvalue()
 
 
 def test_the_module_runs_on_a_console_that_is_not_unicode():

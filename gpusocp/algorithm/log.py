@@ -18,6 +18,12 @@ class Log:
         if self._settings.verbose:
             print(text, flush=True)
 
+    def scanning(self, share: float) -> None:
+        """Report a long scan. The command line's callback has a method for this too."""
+        self.say(f"      scanning, {share:.0%} done")
+        if show := getattr(self._settings.callback, "_show_scan", None):
+            show(share)
+
     def record(self, phase: str, objective: float, residuals: Residuals, sigma: float) -> bool:
         """Add an iteration, and return whether the callback asks to stop."""
         meter = self._meter

@@ -98,7 +98,7 @@ class ScanWatch:
         if self.armed:
             self._meter.check_time()
         if self._meter.seconds >= self._due:
-            self._log.say(f"      scanning, {share:.0%} done")
+            self._log.scanning(share)
             self.restart()
 
 

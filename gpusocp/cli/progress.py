@@ -13,6 +13,10 @@ BAR_WIDTH = 12
 DEFAULT_COLUMNS = 80
 
 
+def _bar(share: float) -> str:
+    return f"[{'#' * round(BAR_WIDTH * share):-<{BAR_WIDTH}}]"
+
+
 class Progress:
     """The solver's callback. It writes nothing unless the stream is a terminal."""
 
@@ -23,11 +27,13 @@ class Progress:
 
     def __call__(self, entry: Iteration) -> None:
         worst = max(entry.residuals)
-        filled = round(BAR_WIDTH * self._share_of_digits(worst))
         self.show(
-            f"[{'#' * filled:-<{BAR_WIDTH}}] {entry.phase} {entry.iteration}  residual {worst:.1e}  "
+            f"{_bar(self._share_of_digits(worst))} {entry.phase} {entry.iteration}  residual {worst:.1e}  "
             f"objective {entry.objective:.7g}  {entry.seconds:.1f} s"
         )
+
+    def _show_scan(self, share: float) -> None:
+        self.show(f"{_bar(share)} scanning, {share:.0%} done")
 
     def _share_of_digits(self, residual: float) -> float:
         if residual <= self._tol:
