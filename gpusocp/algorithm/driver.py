@@ -11,7 +11,7 @@ import numpy as np
 
 from ..backends.blas_threads import blas_threads
 from ..linsys import Meter, NewtonSolver, OutOfTime, make_solver
-from ..result import Residuals, Status
+from ..result import Status
 from ..settings import Settings
 from .alm import augmented_lagrangian
 from .interior import interior_phase
@@ -27,6 +27,8 @@ TRIAL_NEWTON_STEPS = 25
 FINISHING_NEWTON_STEPS = 200
 # A stall with residuals below this, or below √tol, still leaves a usable point.
 NEARLY_SOLVED = 1e-3
+# Below this tolerance rounding takes over, even on a problem that is well scaled.
+LEAST_TOLERANCE = 1e-14
 
 
 def _phases(
@@ -91,23 +93,26 @@ def run(
 class Outcome(NamedTuple):
     status: Status
     point: Point
-    residuals: Residuals
-    sigma: float  # the last penalty, from which a related solve can go on
+    sigma: float  # the last penalty
 
 
 def solve_saddle(
     problem: Saddle,
     settings: Settings,
+    tol: float,
     meter: Meter,
     start: Point | None = None,
     sigma: float = COLD_PENALTY,
     tighten: Tighten | None = None,
 ) -> Outcome:
-    """Solve a problem that a model has already scaled, without logging. Steps and time are counted on `meter`."""
-    settings = replace(settings, verbose=False, callback=None)
+    """Solve a problem that a model has already scaled, to `tol`. Steps and time are counted on `meter`.
+
+    The caller's `max_iter`, log and callback are for the model's own iterations, so they do not apply here.
+    """
+    settings = replace(settings, tol=tol, max_iter=Settings.max_iter, verbose=False, callback=None)
     monitor = Monitor(problem, Judge(problem), settings, meter, Log(settings, meter), tighten=tighten)
     monitor.sigma = sigma
     linear = make_solver(problem.matrices, meter, settings.linear_solver)
     status = run(problem, linear, monitor, settings.method, start or problem.origin(), start, sigma)
     assert monitor.best is not None
-    return Outcome(status, monitor.best.point, monitor.best.residuals, monitor.sigma)
+    return Outcome(status, monitor.best.point, monitor.sigma)

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 from typing import NamedTuple, Protocol
 
 from ..backends.blas_threads import blas_threads
 from ..linsys import Meter, OutOfTime
 from ..result import Residuals, Status
 from ..settings import Settings
-from .driver import solve_saddle
+from .driver import LEAST_TOLERANCE, solve_saddle
 from .log import Log
 from .saddle import Point, Saddle
 
@@ -20,8 +19,8 @@ ROUND_ACCURACY = 1e-2
 FINAL_ACCURACY = 0.2
 # The core first stops here, where the support is often known and the model can finish exactly...
 FIRST_TOLERANCE = 1e-4
-# ...and otherwise goes on by this factor at a time, down to where rounding takes over.
-TIGHTENING, LEAST_TOLERANCE = 0.03, 1e-14
+# ...and otherwise goes on by this factor at a time.
+TIGHTENING = 0.03
 # Most problems end within this many rounds. After them the batches double, up to the whole problem.
 PATIENT_ROUNDS = 6
 # Rounds that neither find a violator nor halve the gap before the solve is given up.
@@ -111,8 +110,9 @@ def _solve_restricted(
         is_done = problem.offer(point) <= accuracy or reached <= LEAST_TOLERANCE
         return None if is_done else max(TIGHTENING * reached, LEAST_TOLERANCE)
 
-    core = replace(settings, tol=tolerance, max_iter=Settings.max_iter)
-    status, point, _, sigma = solve_saddle(problem.saddle, core, meter, problem.start, problem.sigma, tighten)
+    status, point, sigma = solve_saddle(
+        problem.saddle, settings, tolerance, meter, problem.start, problem.sigma, tighten
+    )
     if status != Status.optimal:
         problem.offer(point)
     return status, sigma

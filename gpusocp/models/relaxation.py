@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 
 import numpy as np
 import scipy.sparse as sp
 
-from ..algorithm.driver import solve_saddle
+from ..algorithm.driver import LEAST_TOLERANCE, solve_saddle
 from ..algorithm.saddle import Saddle
 from ..backends import Array
 from ..linsys import Meter, OutOfTime
@@ -19,7 +18,6 @@ from .curvature import Eigenpair
 
 # The relaxation is solved to this share of the tolerance, which leaves room for the move to the boundary.
 RELAXED_ACCURACY = 0.01
-LEAST_TOLERANCE = 1e-14
 
 
 class _Shifted(ImplicitOperator):
@@ -60,7 +58,7 @@ def _relaxed_minimiser(H: Operator, g: Array, radius: float, shift: float, setti
     b, cones = xp.concatenate((xp.ones(1), xp.zeros(order))), backend.cones(0, 0, np.array([order + 1]))
     problem = Saddle(g / size, _minus_tail(H), b, cones, P=_shifted(H, shift, radius / size))
     tol = max(RELAXED_ACCURACY * settings.tol, LEAST_TOLERANCE)
-    outcome = solve_saddle(problem, replace(settings, tol=tol, max_iter=Settings.max_iter), meter)
+    outcome = solve_saddle(problem, settings, tol, meter)
     if outcome.status == Status.time_limit:
         raise OutOfTime
     if outcome.status == Status.interrupted:
