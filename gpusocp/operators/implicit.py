@@ -73,6 +73,10 @@ class ImplicitOperator(Operator):
         return square_root_rows(cones, jacobian, self.dense())
 
 
+def _missing(vector: Array) -> Array:
+    raise NotImplementedError
+
+
 class CallerOperator(ImplicitOperator):
     """A caller's `LinearOperator`, or its transpose. Its vectors are moved to the side where it lives."""
 
@@ -86,7 +90,7 @@ class CallerOperator(ImplicitOperator):
         """Return a product. The caller's function may overwrite or keep `vector`, and may reuse its result."""
         method = self._methods[transposed]
         try:
-            image = getattr(self._operator, method)(place(vector, on_device(self._operator)))
+            image = getattr(self._operator, method, _missing)(place(vector, on_device(self._operator)))
         except NotImplementedError:
             raise TypeError(f"{self._name} is an operator without {method}, which the solver needs") from None
         return self.backend.asarray(image).reshape(-1)

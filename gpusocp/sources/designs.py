@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from ..backends import Backend, on_device, place, select_backend, to_host
+from ..backends import Backend, get_backend, on_device, select_backend, to_host
 from ..backends.blas_threads import blas_threads
 from ..operators import CallerOperator
 from ..validation import as_vector
@@ -184,25 +184,17 @@ class SparseDesign(_WholeDesign):
         return Measures(self.correlate(dual), residual @ residual, dual @ dual, self._target @ dual)
 
 
-def _missing(vector: Any) -> Any:
-    raise NotImplementedError
-
-
 class OperatorDesign(_WholeDesign):
     def __init__(self, X: Any, y: Any, backend: Backend, centred: bool) -> None:
         super().__init__(X, y, backend, centred)
-        self._operator = X
+        self._operator, self._on_host = X, CallerOperator(get_backend("numpy"), X, "X")
 
-    def _apply(self, method: str, vector: np.ndarray) -> np.ndarray:
-        try:
-            with blas_threads(math.inf):  # the caller's code runs as the caller set it up
-                image = getattr(self._operator, method, _missing)(place(vector.copy(), self.device_input))
-        except NotImplementedError:
-            raise TypeError(f"X is an operator without {method}, which the solver needs") from None
-        return np.array(to_host(image), dtype=np.float64).reshape(-1)
+    def _apply(self, vector: np.ndarray, transposed: bool = False) -> np.ndarray:
+        with blas_threads(math.inf):  # the caller's code runs as the caller set it up
+            return self._on_host.image(vector.copy(), transposed).astype(np.float64)
 
     def _products(self, vector: np.ndarray) -> np.ndarray:
-        return self._apply("rmatvec", vector)
+        return self._apply(vector, transposed=True)
 
     def _bad_entry(self) -> ValueError:
         return ValueError("X must be finite, but its product with y is not")
@@ -211,7 +203,7 @@ class OperatorDesign(_WholeDesign):
         rows, unit = np.empty((len(features), self.shape[0])), np.zeros(self.shape[1])
         for row, feature in zip(rows, features, strict=True):
             unit[feature] = 1.0
-            row[:] = self._apply("matvec", unit) - self.means[feature]
+            row[:] = self._apply(unit) - self.means[feature]
             unit[feature] = 0.0
         return rows
 
