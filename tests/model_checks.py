@@ -5,6 +5,13 @@ import scipy.sparse as sp
 
 from tests.checks import host, norm
 
+EARLY_EXITS = [
+    ({"max_iter": 0}, "iteration_limit"),
+    ({"max_iter": 1}, "iteration_limit"),
+    ({"time_limit": 1e-6}, "time_limit"),
+    ({"callback": lambda iteration: True}, "interrupted"),
+]
+
 
 def assert_encloses(result, centers, radii=None):
     """The radius is the farthest reach, and the weights prove the lower bound, which is returned."""

@@ -10,7 +10,7 @@ from gpusocp import enclosing_ball
 from gpusocp.models.ball import BallModel
 from gpusocp.models.generators import paper_balls
 from tests.checks import host, norm
-from tests.model_checks import assert_encloses, assert_smallest, layouts
+from tests.model_checks import EARLY_EXITS, assert_encloses, assert_smallest, layouts
 
 
 def gaussian(m, d, seed=0):
@@ -155,15 +155,7 @@ def test_a_useless_warm_start_on_many_points():
     assert_smallest(enclosing_ball(centers, warm_start=np.full(3, 1e30)), centers)
 
 
-@pytest.mark.parametrize(
-    ("settings", "status"),
-    [
-        ({"max_iter": 0}, "iteration_limit"),
-        ({"max_iter": 1}, "iteration_limit"),
-        ({"time_limit": 1e-6}, "time_limit"),
-        ({"callback": lambda iteration: True}, "interrupted"),
-    ],
-)
+@pytest.mark.parametrize(("settings", "status"), EARLY_EXITS)
 def test_every_exit_gives_a_valid_ball(cpu_backend, settings, status):
     centers = gaussian(600, 800)
     result = enclosing_ball(centers, backend=cpu_backend, **settings)

@@ -14,7 +14,7 @@ from gpusocp.models.lasso import alpha_max
 from gpusocp.models.lasso_model import LassoModel
 from gpusocp.sources import designs
 from tests.checks import data_file, host, norm
-from tests.model_checks import assert_lasso_optimal, assert_objective, layouts, regression
+from tests.model_checks import EARLY_EXITS, assert_lasso_optimal, assert_objective, layouts, regression
 
 
 @pytest.fixture(params=[False, True], ids=["lasso", "sqrt"])
@@ -244,15 +244,7 @@ def test_the_default_path_is_cheaper_than_cold_solves(shape):
     assert sum(result.newton_steps for result in path[1::5]) < 0.5 * sum(result.newton_steps for result in cold)
 
 
-@pytest.mark.parametrize(
-    ("settings", "status"),
-    [
-        ({"max_iter": 0}, "iteration_limit"),
-        ({"max_iter": 1}, "iteration_limit"),
-        ({"time_limit": 1e-6}, "time_limit"),
-        ({"callback": lambda iteration: True}, "interrupted"),
-    ],
-)
+@pytest.mark.parametrize(("settings", "status"), EARLY_EXITS)
 def test_every_exit_gives_valid_bounds(cpu_backend, root, settings, status):
     X, y = regression(40, 2000, used=20)
     alpha = 0.05 * largest_alpha(X, y, root)
