@@ -15,7 +15,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from gpusocp.backends import Spectral, get_backend
-from gpusocp.backends.cupy_launcher import programs
+from gpusocp.backends.cupy.launcher import programs
 from gpusocp.backends.scan import Scanner
 from tests.gpu.nvrtc import architectures, compile_program
 from tests.gpu.standin import installed

@@ -9,8 +9,8 @@ import pytest
 
 from gpusocp import enclosing_ball, lasso, sqrt_lasso
 from gpusocp.algorithm import working_set
-from gpusocp.backends import cupy_scan
-from gpusocp.backends.numpy_scan import NumpyScan
+from gpusocp.backends.cupy import scan as cupy_scan
+from gpusocp.backends.numpy.scan import NumpyScan
 from gpusocp.linsys import Meter
 from gpusocp.models.ball import BallModel
 from gpusocp.sources import arrays

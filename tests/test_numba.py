@@ -13,7 +13,8 @@ import pytest
 import scipy.sparse as sp
 
 import gpusocp
-from gpusocp.backends import Spectral, get_backend, numba_threads
+from gpusocp.backends import Spectral, get_backend
+from gpusocp.backends.numba import threads as numba_threads
 
 LAYOUTS = {
     "tiny cones": (0, 0, [3] * 70),
@@ -110,7 +111,8 @@ def run_python(code, cwd=None, **environment):
     prelude = """
         import os, threading
         import numpy as np
-        from gpusocp.backends import get_backend, numba_threads
+        from gpusocp.backends import get_backend
+        from gpusocp.backends.numba import threads as numba_threads
 
         def add():
             out = np.zeros(1_000_000)
@@ -144,8 +146,8 @@ def test_threads_work_in_a_forked_child_and_after_the_main_thread_ends():
 def test_kernels_run_where_no_cache_folder_can_be_made(tmp_path):
     package = tmp_path / "gpusocp"
     shutil.copytree(Path(gpusocp.__file__).parent, package, ignore=shutil.ignore_patterns("__pycache__"))
-    blocked = package / "backends" / "__pycache__"
+    blocked = package / "backends" / "numba" / "__pycache__"
     blocked.touch()  # a file in the way stops even the superuser
-    code = "from gpusocp.backends.numba_vectors import add_range; print(add(), add_range.stats.cache_path)"
+    code = "from gpusocp.backends.numba.vectors import add_range; print(add(), add_range.stats.cache_path)"
     folders = dict.fromkeys(("NUMBA_CACHE_DIR", "XDG_CACHE_HOME", "HOME"), str(blocked))
     assert run_python(code, cwd=tmp_path, **folders) == ["2.0", "None"]

@@ -4,9 +4,7 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple, Protocol
 
-import numpy as np
-
-from .numpy_scan import NumpyScan
+from .numpy.scan import NumpyScan
 from .placement import on_device
 from .protocol import Array
 from .selection import BackendUnavailable, get_backend
@@ -43,40 +41,16 @@ class Scanner(NamedTuple):
                 get_backend("numba")
             except BackendUnavailable:
                 return NumpyScan()
-            from .numba_scan import NumbaScan
+            from .numba.scan import NumbaScan
 
             return NumbaScan(self.threaded)
         return NumpyScan()
 
     def device(self) -> Any:
-        from .cupy_scan import CupyScan
+        from .cupy.scan import CupyScan
 
         gpu: Any = get_backend("cupy")
         return CupyScan(gpu.launcher)
 
     def __call__(self, tile: Array) -> ScanKernels:
         return self.device() if on_device(tile) else self.host()
-
-
-class Lines(NamedTuple):
-    """A tile as contiguous `lines` of `length` entries, which start `pitch` apart in `flat`."""
-
-    flat: Array
-    lines: int
-    length: int
-    pitch: int
-    are_rows: bool
-
-
-def as_lines(xp: Any, tile: Array) -> Lines:
-    """Describe a tile for the compiled kernels, converting it only if they cannot read it as it lies."""
-    are_rows = tile.shape[0] == 1 or (tile.shape[1] > 1 and abs(tile.strides[1]) <= abs(tile.strides[0]))
-    lines = tile if are_rows else tile.T
-    (count, length), (pitch, step), size = lines.shape, lines.strides, lines.itemsize
-    is_float = lines.dtype in (np.float64, np.float32)
-    if not (is_float and step == size and pitch >= 0 and pitch % size == 0):
-        lines = xp.ascontiguousarray(lines, dtype=lines.dtype if is_float else np.float64)
-        size = lines.itemsize
-        pitch = length * size
-    flat = xp.lib.stride_tricks.as_strided(lines, shape=((count - 1) * (pitch // size) + length,), strides=(size,))
-    return Lines(flat, count, length, pitch // size, are_rows)

@@ -6,7 +6,7 @@ from importlib.metadata import version
 from importlib.util import find_spec
 from typing import NamedTuple
 
-from .numpy_backend import NumpyBackend
+from .numpy.backend import NumpyBackend
 from .placement import is_out_of_device_memory
 from .protocol import Backend
 
@@ -35,11 +35,11 @@ _probed: dict[str, Backend | str] = {}
 
 def _construct(name: str) -> Backend:
     if name == "cupy":
-        from .cupy_backend import CupyBackend
+        from .cupy.backend import CupyBackend
 
         return CupyBackend()
     if name == "numba":
-        from .numba_backend import NumbaBackend
+        from .numba.backend import NumbaBackend
 
         return NumbaBackend()
     return NumpyBackend()

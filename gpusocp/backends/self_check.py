@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from .numpy_backend import NumpyBackend
+from .numpy.backend import NumpyBackend
 from .protocol import Array, Backend, ConeKernels, Spectral
 from .scan import Scanner
 

@@ -12,7 +12,7 @@ from pathlib import Path
 
 import numpy as np
 
-from gpusocp.backends.cupy_launcher import kernel_names
+from gpusocp.backends.cupy.launcher import kernel_names
 
 HERE = Path(__file__).parent
 CACHE = HERE / "__pycache__" / "kernels"

@@ -11,8 +11,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from benchmarks.gpu_kernels import measure_traffic
 from gpusocp.backends import Spectral, get_backend
-from gpusocp.backends.cupy_launcher import TILE
-from gpusocp.backends.cupy_tiles import Tiles, plan_tiles
+from gpusocp.backends.cupy.launcher import TILE
+from gpusocp.backends.cupy.tiles import Tiles, plan_tiles
 from tests.gpu.emulator import compiler_found
 from tests.gpu.requirements import require
 

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 import gpusocp
 from gpusocp import Cones, Problem, Solver, solve
 from gpusocp.backends import BackendUnavailable, get_backend, selection
-from gpusocp.backends.cupy_launcher import programs
+from gpusocp.backends.cupy.launcher import programs
 from gpusocp.backends.placement import explain_device_memory
 from tests.checks import assert_optimal
 from tests.gpu.requirements import require

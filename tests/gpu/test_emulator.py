@@ -9,8 +9,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from gpusocp.backends import cupy_launcher, get_backend, to_host
-from gpusocp.backends.cupy_launcher import expand, kernel_names, programs
+from gpusocp.backends import get_backend, to_host
+from gpusocp.backends.cupy import launcher as cupy_launcher
+from gpusocp.backends.cupy.launcher import expand, kernel_names, programs
 from gpusocp.backends.self_check import check_kernels
 from tests.gpu.emulator import COMPILER, ORDERS, KernelFault, compiler_found, load_kernel
 from tests.gpu.requirements import require
@@ -115,7 +116,7 @@ def run_sanitized(code):
 import os
 del os.environ["LD_PRELOAD"]  # the compiler need not run under it
 from gpusocp.backends import get_backend
-from gpusocp.backends.cupy_launcher import programs
+from gpusocp.backends.cupy.launcher import programs
 from gpusocp.backends.self_check import check_kernels
 from tests.gpu.standin import installed
 """

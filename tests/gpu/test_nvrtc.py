@@ -2,7 +2,7 @@
 
 import pytest
 
-from gpusocp.backends.cupy_launcher import expand, kernel_names, programs
+from gpusocp.backends.cupy.launcher import expand, kernel_names, programs
 from tests.gpu.nvrtc import architectures, compile_program
 from tests.gpu.requirements import require
 

@@ -7,7 +7,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from gpusocp import Solver, enclosing_ball
-from gpusocp.backends import cupy_scan, place, to_host
+from gpusocp.backends import place, to_host
+from gpusocp.backends.cupy import scan as cupy_scan
 from tests.problems import disc
 
 POINTS = np.random.default_rng(0).standard_normal((30, 4))

@@ -13,7 +13,7 @@ import pytest
 import scipy.sparse as sp
 
 from gpusocp.backends import on_device, select_backend, to_host
-from gpusocp.backends.cupy_launcher import BLOCK, programs
+from gpusocp.backends.cupy.launcher import BLOCK, programs
 from tests.gpu.requirements import require
 from tests.gpu.standin import MODULES, installed
 

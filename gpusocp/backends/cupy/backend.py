@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .cupy_cones import CupyCones
-from .cupy_krylov import CupyKrylov
-from .cupy_launcher import Launcher, ceil_div, grid_for
-from .cupy_matrices import DenseMatrix, SparseMatrix, gram_product
-from .mapped_diagonal import MappedDiagonal
-from .placement import on_device, to_device, to_host
-from .protocol import Array, ConeKernels, KrylovKernels, MatrixKernels, Product, Solve, Spectral
+from ..mapped_diagonal import MappedDiagonal
+from ..placement import on_device, to_device, to_host
+from ..protocol import Array, ConeKernels, KrylovKernels, MatrixKernels, Product, Solve, Spectral
+from .cones import CupyCones
+from .krylov import CupyKrylov
+from .launcher import Launcher, ceil_div, grid_for
+from .matrices import DenseMatrix, SparseMatrix, gram_product
 
 _PAIRS_PER_LAUNCH = 4  # of vector_dots
 _NO_PAIR = (0, None, None)

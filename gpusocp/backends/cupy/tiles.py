@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from .cupy_launcher import QUARTER_WARP_ENTRIES, THREAD_ENTRIES, TILE, WARP, Launcher
+from .launcher import QUARTER_WARP_ENTRIES, THREAD_ENTRIES, TILE, WARP, Launcher
 
 
 def _pieces(starts: np.ndarray, segments: np.ndarray) -> np.ndarray:

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from .protocol import Array, ConeKernels, Spectral
+from ..protocol import Array, ConeKernels, Spectral
 
 
 def _reciprocal(values: Array) -> Array:

@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .numba_cones import NumbaCones
-from .numba_krylov import NumbaKrylov
-from .numba_sparse import NumbaSparse
-from .numba_threads import even_ranges, run_ranges
-from .numba_vectors import add_range
-from .numpy_backend import NumpyBackend
-from .protocol import Array, ConeKernels, KrylovKernels, MatrixKernels, Product, Spectral
+from ..numpy.backend import NumpyBackend
+from ..protocol import Array, ConeKernels, KrylovKernels, MatrixKernels, Product, Spectral
+from .cones import NumbaCones
+from .krylov import NumbaKrylov
+from .matrices import NumbaSparse
+from .threads import even_ranges, run_ranges
+from .vectors import add_range
 
 
 class NumbaBackend(NumpyBackend):

@@ -10,25 +10,22 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import blas, lapack
 
-from .blas_threads import blas_is_threaded
-from .mapped_diagonal import MappedDiagonal
-from .numpy_cones import NumpyCones
-from .numpy_krylov import NumpyKrylov
-from .placement import to_host
-from .protocol import Array, ConeKernels, KrylovKernels, MatrixKernels, Product, Solve, Spectral, unfused_normal_product
-
-
-class NumpyMatrix:
-    def __init__(self, matrix: Any) -> None:
-        self.data = matrix
-        self.shape = matrix.shape
-        self._transposed = matrix.T
-
-    def matvec(self, x: Array, out: Array) -> None:
-        out[:] = self.data @ x
-
-    def rmatvec(self, y: Array, out: Array) -> None:
-        out[:] = self._transposed @ y
+from ..blas_threads import blas_is_threaded
+from ..mapped_diagonal import MappedDiagonal
+from ..placement import to_host
+from ..protocol import (
+    Array,
+    ConeKernels,
+    KrylovKernels,
+    MatrixKernels,
+    Product,
+    Solve,
+    Spectral,
+    unfused_normal_product,
+)
+from .cones import NumpyCones
+from .krylov import NumpyKrylov
+from .matrices import NumpyMatrix
 
 
 class NumpyBackend:

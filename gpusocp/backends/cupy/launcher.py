@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from .protocol import Array
+from ..protocol import Array
 
 SOURCE_FOLDER = Path(__file__).parent / "cuda"
 WARP = 32

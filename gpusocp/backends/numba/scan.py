@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from .numba_threads import even_ranges, run_ranges, summing_kernel, thread_count
-from .numpy_scan import NumpyScan
-from .protocol import Array
-from .scan import as_lines
+from ..lines import as_lines
+from ..numpy.scan import NumpyScan
+from ..protocol import Array
+from .threads import even_ranges, run_ranges, summing_kernel, thread_count
 
 # Sums across lines are made for this many outputs at a time, which then stay in the first-level cache.
 PANEL = 2048

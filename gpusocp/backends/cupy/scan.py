@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from .cupy_launcher import BLOCK, FULL_GRID, TILE, Launcher, ceil_div, lanes_for
-from .cupy_matrices import ROWS_PER_THREAD
-from .placement import on_device, to_device, to_host
-from .protocol import Array
-from .scan import as_lines
+from ..lines import as_lines
+from ..placement import on_device, to_device, to_host
+from ..protocol import Array
+from .launcher import BLOCK, FULL_GRID, TILE, Launcher, ceil_div, lanes_for
+from .matrices import ROWS_PER_THREAD
 
 # Entries of one pinned buffer: enough to hide the cost of starting a transfer, and few beside a tile.
 STAGING_ENTRIES = 1 << 18

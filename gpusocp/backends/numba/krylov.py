@@ -6,10 +6,10 @@ import math
 
 import numpy as np
 
-from .numba_threads import even_ranges, kernel, run_ranges, summing_kernel
-from .numba_vectors import index
-from .numpy_krylov import NumpyKrylov
-from .protocol import Array
+from ..numpy.krylov import NumpyKrylov
+from ..protocol import Array
+from .threads import even_ranges, kernel, run_ranges, summing_kernel
+from .vectors import index
 
 
 @summing_kernel

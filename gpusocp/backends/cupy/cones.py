@@ -7,9 +7,9 @@ from functools import cached_property
 
 import numpy as np
 
-from .cupy_launcher import TILE, Launcher, ceil_div, grid_for, lanes_for
-from .cupy_tiles import Tiles
-from .protocol import Array, Backend, ConeKernels, Spectral
+from ..protocol import Array, Backend, ConeKernels, Spectral
+from .launcher import TILE, Launcher, ceil_div, grid_for, lanes_for
+from .tiles import Tiles
 
 _SUMMARY_ROWS = 5  # two heads and three tail products
 _TAIL_PRODUCTS = 3

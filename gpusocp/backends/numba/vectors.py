@@ -7,8 +7,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from .numba_threads import inline_kernel, summing_kernel
-from .protocol import Array
+from ..protocol import Array
+from .threads import inline_kernel, summing_kernel
 
 index = np.uint64
 

@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from .cupy_launcher import BLOCK, FULL_GRID, HELD_COLUMNS, TILE, Launcher, ceil_div, lanes_for
-from .cupy_tiles import Tiles
-from .protocol import Array, Product
+from ..protocol import Array, Product
+from .launcher import BLOCK, FULL_GRID, HELD_COLUMNS, TILE, Launcher, ceil_div, lanes_for
+from .tiles import Tiles
 
 # Column indices are 32-bit, which saves a quarter of a sparse product's traffic. Offsets of entries are 64-bit.
 MAX_SPARSE_DIMENSION = 2**31

@@ -8,10 +8,10 @@ from itertools import pairwise
 
 import numpy as np
 
-from .numba_threads import Range, even_ranges, inline_kernel, kernel, part_count, run_ranges
-from .numba_vectors import add_range, combine_range, dot_range, index, scale_range
-from .numpy_cones import NumpyCones
-from .protocol import Array, Backend, Spectral
+from ..numpy.cones import NumpyCones
+from ..protocol import Array, Backend, Spectral
+from .threads import Range, even_ranges, inline_kernel, kernel, part_count, run_ranges
+from .vectors import add_range, combine_range, dot_range, index, scale_range
 
 _NO_JACOBIAN = Spectral(*np.empty((5, 0)))
 # Entering a vectorised loop costs more than the whole of the commonest cone, so that size has straight-line code.

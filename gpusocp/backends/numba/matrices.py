@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from .numba_cones import spectral_factors
-from .numba_threads import Range, balanced_ranges, inline_kernel, kernel, part_count, run_each, run_ranges
-from .numba_vectors import index
-from .protocol import Array, ConeKernels, Product, Spectral, unfused_normal_product
+from ..protocol import Array, ConeKernels, Product, Spectral, unfused_normal_product
+from .cones import spectral_factors
+from .threads import Range, balanced_ranges, inline_kernel, kernel, part_count, run_each, run_ranges
+from .vectors import index
 
 # Each thread that scatters clears and adds up an output of its own, which pays only with this many entries per output.
 MIN_ENTRIES_PER_OUTPUT = 2

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from typing import Any
 
-from .cupy_launcher import KRYLOV_SCALARS, Launcher, grid_for
-from .protocol import Array
+from ..protocol import Array
+from .launcher import KRYLOV_SCALARS, Launcher, grid_for
 
 
 class CupyKrylov:
