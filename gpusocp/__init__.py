@@ -2,9 +2,8 @@
 
 from .cones import Cones
 from .io import read
-from .models.ball import enclosing_ball
-from .models.lasso import lasso, lasso_path, sqrt_lasso, sqrt_lasso_path
-from .models.results import BallResult, LassoPath, LassoResult
+from .models.ball import BallResult, enclosing_ball
+from .models.lasso import LassoPath, LassoResult, lasso, lasso_path, sqrt_lasso, sqrt_lasso_path
 from .models.trust_region import TrustRegionResult, trust_region
 from .problem import Problem, StandardProblem
 from .result import Result, Status

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from gpusocp import enclosing_ball
-from gpusocp.models.ball import BallModel
+from gpusocp.models.ball.model import BallModel
 from gpusocp.models.generators import paper_balls
 from tests.checks import host, norm
 from tests.model_checks import EARLY_EXITS, assert_encloses, assert_smallest, layouts

@@ -12,7 +12,7 @@ from gpusocp.algorithm import working_set
 from gpusocp.backends.cupy import scan as cupy_scan
 from gpusocp.backends.numpy.scan import NumpyScan
 from gpusocp.linsys import Meter
-from gpusocp.models.ball import BallModel
+from gpusocp.models.ball.model import BallModel
 from gpusocp.sources import arrays
 from gpusocp.sources.cluster import DaskSource
 from tests.model_checks import assert_encloses, assert_lasso_optimal, assert_smallest, regression

@@ -10,9 +10,8 @@ from scipy.optimize import linprog
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from gpusocp import lasso, lasso_path, sqrt_lasso, sqrt_lasso_path
-from gpusocp.models.lasso import alpha_max
-from gpusocp.models.lasso_model import LassoModel
-from gpusocp.sources import designs
+from gpusocp.models.lasso import alpha_max, designs
+from gpusocp.models.lasso.model import LassoModel
 from tests.checks import data_file, host, norm
 from tests.model_checks import EARLY_EXITS, assert_lasso_optimal, assert_objective, layouts, regression
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from gpusocp.backends.scan import Scanner
-from gpusocp.sources.ranking import shortlist
+from gpusocp.models.ranking import shortlist
 from tests.checks import host
 from tests.model_checks import layouts
 

@@ -7,11 +7,11 @@ import math
 import numpy as np
 import scipy.sparse as sp
 
-from ..operators import Operator
-from ..operators.implicit import random_signs
-from ..sources.designs import Design, Measures
-from .lasso_restricted import Frame, RestrictedLasso
-from .span import RANK_CUTOFF, Span, extend_gram, first_copies, probes
+from ...operators import Operator
+from ...operators.implicit import random_signs
+from ..span import RANK_CUTOFF, Span, extend_gram, first_copies, probes
+from .designs import Design, Measures
+from .restricted import Frame, RestrictedLasso
 
 
 def _distinct(prints: np.ndarray, coefficients: np.ndarray) -> np.ndarray:

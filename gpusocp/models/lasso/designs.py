@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from ..backends import Backend, get_backend, on_device, select_backend, to_host
-from ..backends.blas_threads import blas_threads
-from ..operators import CallerOperator
-from ..validation import as_vector
-from .arrays import DEVICE_SHARE
-from .tiles import check_magnitude, not_finite, too_large
+from ...backends import Backend, get_backend, on_device, select_backend, to_host
+from ...backends.blas_threads import blas_threads
+from ...operators import CallerOperator
+from ...sources.arrays import DEVICE_SHARE
+from ...sources.tiles import check_magnitude, not_finite, too_large
+from ...validation import as_vector
 
 # A sparse solve passes over each vector of samples about this often for each pass over the columns.
 VECTOR_PASSES = 4

@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..backends import Array, to_host
-from ..backends.scan import Scanner
-from .ranking import highest, shortlist
-from .tiles import Corner, Handle, Source, Strip, check_sums, check_vector, host_floats
+from ...backends import Array, to_host
+from ...backends.scan import Scanner
+from ...sources.tiles import Corner, Handle, Source, Strip, check_sums, check_vector, host_floats
+from ..ranking import highest, shortlist
 
 # The mean of this many rows is a good first centre: its error is small beside the spread of the distances.
 SAMPLE_ROWS = 512

@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..algorithm.working_set import Bounds
-from ..sources.designs import Design, Measures
-from ..sources.ranking import TIE, shortlist, worth_holding
-from .lasso_frames import Columns, Everything, Gram
-from .lasso_restricted import Loss, RestrictedLasso
+from ...algorithm.working_set import Bounds
+from ..ranking import TIE, shortlist, worth_holding
+from .designs import Design, Measures
+from .frames import Columns, Everything, Gram
+from .restricted import Loss, RestrictedLasso
 
 # A scan offers at least this many features, and this many for each one in use.
 MIN_BATCH, BATCH_PER_SUPPORT = 200, 2.0

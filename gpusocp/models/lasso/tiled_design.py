@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from ..backends import Array, Backend, to_host
-from ..backends.blas_threads import blas_threads
-from ..backends.scan import ScanKernels, Scanner
+from ...backends import Array, Backend, to_host
+from ...backends.blas_threads import blas_threads
+from ...backends.scan import ScanKernels, Scanner
+from ...sources.tiles import Corner, Handle, Source, Strip, check_magnitude, check_sums, check_vector, host_floats
 from .designs import Design, Measures
-from .tiles import Corner, Handle, Source, Strip, check_magnitude, check_sums, check_vector, host_floats
 
 # The Gram matrix squares the condition number, so it is used only where the samples far outnumber the features...
 SAMPLES_PER_FEATURE = 3

@@ -11,12 +11,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from ..algorithm.saddle import Point, Saddle
-from ..algorithm.working_set import Bounds
-from ..backends import Backend
-from ..operators import SparseOperator, as_operator
-from .lasso_operator import DualConstraints
-from .span import Span
+from ...algorithm.saddle import Point, Saddle
+from ...algorithm.working_set import Bounds
+from ...backends import Backend
+from ...operators import SparseOperator, as_operator
+from ..span import Span
+from .operator import DualConstraints
 
 # With u and the multipliers both of size 1, larger first penalties cost more Newton steps than they save.
 START_PENALTY = 1.0

@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import eigh_tridiagonal
 
-from ..backends import Array
-from ..linsys import Meter
-from ..linsys.lanczos import Subspace, check_finite, random_vector, recurrence
-from ..operators import Operator
+from ...backends import Array
+from ...linsys import Meter
+from ...linsys.lanczos import Subspace, check_finite, random_vector, recurrence
+from ...operators import Operator
 
 # The chance that a random start is so nearly orthogonal to an eigenvector below the level that the test misses it.
 MISS_PROBABILITY = 1e-4

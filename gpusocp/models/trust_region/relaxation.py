@@ -7,13 +7,13 @@ import math
 import numpy as np
 import scipy.sparse as sp
 
-from ..algorithm.driver import LEAST_TOLERANCE, solve_saddle
-from ..algorithm.saddle import Saddle
-from ..backends import Array
-from ..linsys import Meter, OutOfTime
-from ..operators import DenseOperator, ImplicitOperator, Operator, SparseOperator
-from ..result import Status
-from ..settings import Settings
+from ...algorithm.driver import LEAST_TOLERANCE, solve_saddle
+from ...algorithm.saddle import Saddle
+from ...backends import Array
+from ...linsys import Meter, OutOfTime
+from ...operators import DenseOperator, ImplicitOperator, Operator, SparseOperator
+from ...result import Status
+from ...settings import Settings
 from .curvature import Eigenpair
 
 # The relaxation is solved to this share of the tolerance, which leaves room for the move to the boundary.

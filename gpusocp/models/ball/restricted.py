@@ -6,10 +6,10 @@ import math
 
 import numpy as np
 
-from ..algorithm.saddle import Point, Saddle
-from ..backends import Backend
-from ..operators import StackedIdentity
-from .span import Span
+from ...algorithm.saddle import Point, Saddle
+from ...backends import Backend
+from ...operators import StackedIdentity
+from ..span import Span
 
 # Each pass of the exact finish squares the error in the radius, which starts near the core's tolerance.
 FINISHING_PASSES = 3

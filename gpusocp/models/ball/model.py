@@ -7,21 +7,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..algorithm.log import Log
-from ..algorithm.working_set import Bounds, ScanWatch, solve_by_working_set
-from ..backends import Backend, explain_device_memory, place, to_host
-from ..backends.blas_threads import blas_threads
-from ..linsys import Meter
-from ..result import Status
-from ..settings import make_settings
-from ..sources.balls import fetch_balls, rough_centre, scan_farthest
-from ..sources.opening import open_source
-from ..sources.ranking import TIE, worth_holding
-from ..sources.tiles import SMALLEST_NORM, Source
-from ..validation import as_vector
-from .ball_restricted import RestrictedBall, radius_bound
-from .results import BallResult, common_fields
-from .span import Span, extend_gram, first_copies, probes
+from ...algorithm.log import Log
+from ...algorithm.working_set import Bounds, ScanWatch, solve_by_working_set
+from ...backends import Backend, explain_device_memory, place, to_host
+from ...backends.blas_threads import blas_threads
+from ...linsys import Meter
+from ...result import Status
+from ...settings import make_settings
+from ...sources.opening import open_source
+from ...sources.tiles import SMALLEST_NORM, Source
+from ...validation import as_vector
+from ..bounded import common_fields
+from ..ranking import TIE, worth_holding
+from ..span import Span, extend_gram, first_copies, probes
+from .restricted import RestrictedBall, radius_bound
+from .result import BallResult
+from .scans import fetch_balls, rough_centre, scan_farthest
 
 # A Newton step on fewer entries than this costs little more than the interpreter's share of it.
 CHEAP_ENTRIES = 20_000

@@ -8,24 +8,24 @@ negative curvature that g is blind to.
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
 from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import eigh
 
-from ..algorithm.log import Log
-from ..backends import Array, Backend, explain_device_memory, on_device, place, select_backend
-from ..backends.blas_threads import blas_threads
-from ..linsys import Meter, OutOfTime
-from ..linsys.lanczos import EXHAUSTED, Subspace
-from ..operators import CallerOperator, DenseOperator, ImplicitOperator, Operator, SparseOperator, as_operator
-from ..result import MESSAGES, Iteration, Residuals, Status, Summary
-from ..settings import Settings, make_settings
-from ..validation import as_symmetric, as_vector, is_operator
+from ...algorithm.log import Log
+from ...backends import Array, Backend, explain_device_memory, on_device, place, select_backend
+from ...backends.blas_threads import blas_threads
+from ...linsys import Meter, OutOfTime
+from ...linsys.lanczos import EXHAUSTED, Subspace
+from ...operators import CallerOperator, DenseOperator, ImplicitOperator, Operator, SparseOperator, as_operator
+from ...result import MESSAGES, Residuals, Status
+from ...settings import Settings, make_settings
+from ...validation import as_symmetric, as_vector, is_operator
 from .curvature import Eigenpair, is_definite, lowest_eigenpair
 from .relaxation import candidates
+from .result import TrustRegionResult
 
 # Beyond this many vectors, or this many numbers, a basis costs more than it saves, so the core takes the whole space.
 MAX_BASIS, MAX_BASIS_ENTRIES = 500, 2**27
@@ -37,38 +37,6 @@ GROWTH = 1 / 32
 ERROR_SHARE = 0.5
 # Curvature below this share of ‖H‖ cannot be told from rounding.
 ROUNDING = 1e-14
-
-
-@dataclass(frozen=True, repr=False, eq=False)
-class TrustRegionResult(Summary):
-    """A point of the ball, whatever the status. At the optimum (H + multiplier·I)x = −g, with that matrix semidefinite.
-
-    `hard_case` says that the matrix is singular as well, to the tolerance. `products` counts the products with H.
-    """
-
-    status: Status
-    x: Array
-    objective: float
-    multiplier: float
-    hard_case: bool
-    residuals: Residuals
-    products: int
-    newton_steps: int
-    krylov_steps: int
-    seconds: float
-    backend: str
-    history: tuple[Iteration, ...]
-    message: str
-
-    def _summary(self) -> dict[str, str]:
-        return {
-            "status": str(self.status),
-            "objective": f"{self.objective:.10g}",
-            "multiplier": f"{self.multiplier:.10g}{' (hard case)' if self.hard_case else ''}",
-            "work": f"{self.products} products, {self.newton_steps} Newton steps",
-            "time": f"{self.seconds:.3g} s on {self.backend}",
-            "message": self.message,
-        }
 
 
 class _Counted(ImplicitOperator):

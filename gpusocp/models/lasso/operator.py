@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..backends import Array, ConeKernels, Spectral
-from ..operators import LowRank, Normal, Operator
+from ...backends import Array, ConeKernels, Spectral
+from ...operators import LowRank, Normal, Operator
 
 
 class DualConstraints(Operator):

@@ -9,19 +9,20 @@ from typing import Any
 
 import numpy as np
 
-from ..algorithm.log import Log
-from ..algorithm.working_set import ScanWatch, solve_by_working_set
-from ..backends import explain_device_memory, on_device, place, select_backend
-from ..linsys import Meter
-from ..result import Status
-from ..settings import make_settings
-from ..sources.designs import Design, OperatorDesign, SparseDesign
-from ..sources.opening import check_matrix_shape, check_real, is_sparse, open_source
-from ..sources.tiled_design import TiledDesign
-from ..validation import as_vector, is_operator
-from .lasso_model import LassoModel
-from .lasso_restricted import Loss
-from .results import LassoPath, LassoResult, common_fields
+from ...algorithm.log import Log
+from ...algorithm.working_set import ScanWatch, solve_by_working_set
+from ...backends import explain_device_memory, on_device, place, select_backend
+from ...linsys import Meter
+from ...result import Status
+from ...settings import make_settings
+from ...sources.opening import check_matrix_shape, check_real, is_sparse, open_source
+from ...validation import as_vector, is_operator
+from ..bounded import common_fields
+from .designs import Design, OperatorDesign, SparseDesign
+from .model import LassoModel
+from .restricted import Loss
+from .result import LassoPath, LassoResult
+from .tiled_design import TiledDesign
 
 # The default path: this many values of α, evenly spaced in their logarithm, from α_max down to this share of it.
 PATH_LENGTH, PATH_RANGE = 30, 1e-2
