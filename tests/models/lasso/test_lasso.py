@@ -13,7 +13,7 @@ from gpusocp import lasso, lasso_path, sqrt_lasso, sqrt_lasso_path
 from gpusocp.models.lasso import alpha_max, designs
 from gpusocp.models.lasso.model import LassoModel
 from tests.checks import data_file, host, norm
-from tests.model_checks import EARLY_EXITS, assert_lasso_optimal, assert_objective, layouts, regression
+from tests.models.checks import EARLY_EXITS, assert_lasso_optimal, assert_objective, layouts, regression
 
 
 @pytest.fixture(params=[False, True], ids=["lasso", "sqrt"])

@@ -15,7 +15,7 @@ from gpusocp.linsys import Meter
 from gpusocp.models.ball.model import BallModel
 from gpusocp.sources import arrays
 from gpusocp.sources.cluster import DaskSource
-from tests.model_checks import assert_encloses, assert_lasso_optimal, assert_smallest, regression
+from tests.models.checks import assert_encloses, assert_lasso_optimal, assert_smallest, regression
 
 
 def balls(m, d):

@@ -9,7 +9,7 @@ import nbformat
 import pytest
 from nbclient import NotebookClient
 
-ROOT = Path(__file__).resolve().parents[1]
+ROOT = Path(__file__).resolve().parents[2]
 NAMES = ["first_solve", "enclosing_ball", "sqrt_lasso", "trust_region"]
 MAX_STORED_BYTES = 250_000
 

@@ -3,12 +3,15 @@
 import ast
 import subprocess
 import sys
+from graphlib import CycleError, TopologicalSorter
 from importlib.util import resolve_name
 from pathlib import Path
 
 import pytest
 
-PACKAGE = Path(__file__).resolve().parents[1] / "gpusocp"
+from gpusocp.backends import BACKEND_NAMES
+
+PACKAGE = Path(__file__).resolve().parents[2] / "gpusocp"
 # A part may import itself and the parts on earlier lines.
 LAYERS = [
     {"extras"},
@@ -58,6 +61,30 @@ def test_imports_point_one_way():
     paths = [path.relative_to(PACKAGE) for path in PACKAGE.rglob("*.py")]
     assert {Path(path.parts[0]).stem for path in paths} <= set(LEVEL), "give each new part a place in LAYERS"
     assert [fault for path in paths for fault in faults(path, (PACKAGE / path).read_text("utf-8"))] == []
+
+
+def circle(sources):
+    """Return modules that import each other in a circle, or None. `sources` maps paths within the package to text."""
+    names = {".".join(("gpusocp", *path.with_suffix("").parts)).removesuffix(".__init__"): path for path in sources}
+    graph = {}
+    for name, path in names.items():
+        imported = imported_modules(sources[path], ".".join(("gpusocp", *path.parent.parts)))
+        graph[name] = {module if module in names else module.rpartition(".")[0] for module in imported} - {name}
+    try:
+        TopologicalSorter(graph).prepare()
+    except CycleError as error:
+        return error.args[1]
+    return None
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    assert circle({path.relative_to(PACKAGE): path.read_text("utf-8") for path in PACKAGE.rglob("*.py")}) is None
+    assert circle({Path("io/a.py"): "from .b import f", Path("io/b.py"): "def f():\n    from . import a"})
+
+
+def test_the_back_ends_have_the_same_file_names():
+    names = {name: {path.name for path in (PACKAGE / "backends" / name).glob("*.py")} for name in BACKEND_NAMES}
+    assert names["numpy"] <= names["numba"] & names["cupy"]
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,7 @@ import pytest
 from gpusocp.backends.scan import Scanner
 from gpusocp.models.ranking import shortlist
 from tests.checks import host
-from tests.model_checks import layouts
+from tests.models.checks import layouts
 
 rng = np.random.default_rng(0)
 

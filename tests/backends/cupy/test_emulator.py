@@ -122,7 +122,7 @@ from tests.gpu.standin import installed
 """
     environment = {**os.environ, "LD_PRELOAD": " ".join(libraries), "ASAN_OPTIONS": "detect_leaks=0"}
     command = [sys.executable, "-c", preamble + code]
-    return subprocess.run(command, env=environment, cwd=Path(__file__).parents[2], capture_output=True, text=True)
+    return subprocess.run(command, env=environment, cwd=Path(__file__).parents[3], capture_output=True, text=True)
 
 
 def test_kernels_are_clean_under_address_sanitizer():

@@ -26,7 +26,7 @@ CONES = Cones(zero=2, free=1, nonneg=3, soc=[1, 3, 5], rsoc=[2, 4])
 
 def test_quick_run_solves_its_cases_and_writes_the_page(tmp_path):
     command = [sys.executable, "-m", "benchmarks", "--quick", "--results", tmp_path]
-    done = subprocess.run(command, cwd=Path(__file__).parents[1], capture_output=True, text=True)
+    done = subprocess.run(command, cwd=Path(__file__).parents[2], capture_output=True, text=True)
     assert done.returncode == 0, done.stdout + done.stderr
     page = (tmp_path / "quick" / "benchmarks.md").read_text("utf-8")
     for name, family in FAMILIES.items():

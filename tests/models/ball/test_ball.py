@@ -10,7 +10,7 @@ from gpusocp import enclosing_ball
 from gpusocp.models.ball.model import BallModel
 from gpusocp.models.generators import paper_balls
 from tests.checks import host, norm
-from tests.model_checks import EARLY_EXITS, assert_encloses, assert_smallest, layouts
+from tests.models.checks import EARLY_EXITS, assert_encloses, assert_smallest, layouts
 
 
 def gaussian(m, d, seed=0):

@@ -11,7 +11,7 @@ import pytest
 
 import gpusocp
 
-ROOT = Path(__file__).resolve().parents[1]
+ROOT = Path(__file__).resolve().parents[2]
 INFO = f"gpusocp-{gpusocp.__version__}.dist-info"
 
 

@@ -19,7 +19,7 @@ from gpusocp.cli import commands, doctor, main
 from gpusocp.cli.exit_codes import ExitCode
 from tests.checks import data_file
 
-ROOT = Path(__file__).resolve().parents[1]
+ROOT = Path(__file__).resolve().parents[2]
 # max 3a + 4b with ‖(a, b)‖ ≤ t and t = 1
 DISC = (
     "VER\n3\nOBJSENSE\nMAX\nVAR\n3 1\nQ 3\nCON\n1 1\nL= 1\nOBJACOORD\n2\n1 3\n2 4\nACOORD\n1\n0 0 1\nBCOORD\n1\n0 -1\n"
