@@ -75,3 +75,13 @@ def as_bounds(value: Any, cones: Cones) -> np.ndarray:
 def report_objective_as(problem: _Form, sign: float, offset: float) -> None:
     """Make results give sign·(minimised value) + offset, for a file that maximises or has a constant term."""
     problem._sign, problem._offset = sign, offset
+
+
+def reported_objective(problem: _Form, minimised: float) -> float:
+    """Return the objective as the caller states it."""
+    return problem._sign * minimised + problem._offset
+
+
+def came_from_device(problem: _Form) -> bool:
+    """Whether any of the caller's data was on a GPU, where results then go too."""
+    return problem._on_device

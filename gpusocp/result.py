@@ -78,20 +78,12 @@ class Summary:
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Result(Summary):
-    """A solution, a certificate of infeasibility, or the best point found.
+class Report(Summary):
+    """The work that a solve took and how it ended, which every result has.
 
-    For a `Problem`, Px + q + A'y = 0 and Ax + s = b. For a `StandardProblem`, Hx + c − A'y = s. A certificate is in `y`
-    (primal infeasible) or `x` (dual infeasible).
+    A result lists this base before the one that holds its answer, so that the answer's fields come first.
     """
 
-    status: Status
-    x: Array
-    s: Array
-    y: Array
-    objective: float
-    residuals: Residuals
-    iterations: int
     newton_steps: int
     krylov_steps: int
     seconds: float
@@ -99,12 +91,37 @@ class Result(Summary):
     history: tuple[Iteration, ...]
     message: str
 
+    def _closing_rows(self, work: str) -> dict[str, str]:
+        return {
+            "work": f"{work}, {self.newton_steps} Newton steps, {self.krylov_steps} Krylov steps",
+            "time": f"{self.seconds:.3g} s on {self.backend}",
+            "message": self.message,
+        }
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class _Answer:
+    status: Status
+    x: Array
+    s: Array
+    y: Array
+    objective: float
+    residuals: Residuals
+    iterations: int
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Result(Report, _Answer):
+    """A solution, a certificate of infeasibility, or the best point found.
+
+    For a `Problem`, Px + q + A'y = 0 and Ax + s = b. For a `StandardProblem`, Hx + c − A'y = s. A certificate is in `y`
+    (primal infeasible) or `x` (dual infeasible).
+    """
+
     def _summary(self) -> dict[str, str]:
         return {
             "status": str(self.status),
             "objective": f"{self.objective:.10g}",
             "residuals": ", ".join(f"{name} {value:.1e}" for name, value in self.residuals._asdict().items()),
-            "work": f"{self.iterations} iterations, {self.newton_steps} Newton steps, {self.krylov_steps} Krylov steps",
-            "time": f"{self.seconds:.3g} s on {self.backend}",
-            "message": self.message,
+            **self._closing_rows(f"{self.iterations} iterations"),
         }

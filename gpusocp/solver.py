@@ -3,32 +3,21 @@
 from __future__ import annotations
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from .algorithm.driver import run
 from .algorithm.log import Log
-from .algorithm.monitor import Monitor
 from .algorithm.saddle import Point
-from .algorithm.termination import Verdict
+from .attempts import CERTIFIED, Attempt, Attempts
 from .backends import explain_device_memory, place, select_backend
 from .linsys import Meter
-from .presolve import Pipeline, Statement, check_convex
-from .problem import Problem, StandardProblem, as_bounds
-from .result import MESSAGES, Result, Status
+from .presolve import Statement, check_convex
+from .problem import Problem, StandardProblem, as_bounds, came_from_device, reported_objective
+from .result import Result, Status
 from .settings import Settings, make_settings
 from .validation import as_vector, is_operator
-
-_CERTIFIED = (Status.primal_infeasible, Status.dual_infeasible)
-_LIMITS = (Status.iteration_limit, Status.time_limit, Status.interrupted)
-
-
-class _Attempt(NamedTuple):
-    status: Status
-    best: Verdict
-    ray: Point | None
 
 
 def _entries(matrix: Any) -> int:
@@ -62,9 +51,8 @@ class Solver:
     def _select_backend(self, settings: Settings) -> None:
         problem = self._problem
         entries = _entries(problem.A) + _entries(self._quadratic)
-        self._backend, self._note = select_backend(settings.backend, entries, problem._on_device)
-        self._statement = Statement(problem, self._backend)
-        self._pipeline: Pipeline | None = None
+        self._backend, self._note = select_backend(settings.backend, entries, came_from_device(problem))
+        self._attempts = Attempts(Statement(problem, self._backend), self._meter)
 
     def update(self, q: Any = None, b: Any = None, *, c: Any = None) -> None:
         """Replace the linear cost (`q`, or `c` as a `StandardProblem` calls it), the right-hand side, or both."""
@@ -88,14 +76,10 @@ class Solver:
         self._last = None
         log = _StatedLog(self._settings, self._meter, self._problem)
         log.say(f"gpusocp: {self._problem!r} on {self._backend.name}")
-        attempt = self._solve_with_far_bounds(start, log)
-        if attempt.status in (Status.dual_infeasible, Status.numerical_error):
-            attempt = self._diagnose(attempt, log)
+        attempt = self._attempts.solve(self._q, self._b, start, self._settings, log)
         if attempt.status == Status.optimal:
             self._last = Point(*(part.copy() for part in attempt.best.point))
-        result = self._result(attempt, log)
-        log.say(f"{result.status}: {result.message}")
-        return result
+        return self._result(attempt, log)
 
     def _apply(self, settings: Settings) -> None:
         old = self._settings
@@ -103,11 +87,11 @@ class Solver:
             self._select_backend(settings)
             self._last = self._last and Point(*map(self._backend.asarray, self._last))
         if (settings.method, settings.linear_solver) != (old.method, old.linear_solver):
-            self._pipeline = None
+            self._attempts.forget_set_up()
         self._settings = settings
 
     def _read_start(self, given: Any) -> Point | None:
-        if getattr(given, "status", None) in _CERTIFIED:
+        if getattr(given, "status", None) in CERTIFIED:
             return None  # a ray says nothing of where a solution lies
         if hasattr(given, "x") and hasattr(given, "y"):
             x, y, s = given.x, given.y, getattr(given, "s", None)
@@ -127,56 +111,8 @@ class Solver:
             s = backend.asarray(np.where(np.isinf(s), 0.0, s))
         return Point(x, y, s)
 
-    def _attempt(self, q: np.ndarray, b: np.ndarray, is_open: np.ndarray, start: Point | None, log: Log) -> _Attempt:
-        # Held locally until it is known to be sound, so that an exception leaves no half-updated state.
-        pipeline, self._pipeline = self._pipeline, None
-        if pipeline is None or not pipeline.adopt(q, b, is_open):
-            pipeline = Pipeline(self._statement, q, b, is_open, self._settings, self._meter)
-        judge = self._statement.judge(q, b, is_open)
-        monitor = Monitor(pipeline.problem, judge, self._settings, self._meter, log, pipeline.lift)
-        stated = judge.problem.origin() if start is None else judge.admissible(start)
-        lowered = None if start is None else pipeline.lower(stated)
-        status = run(pipeline.problem, pipeline.linear, monitor, self._settings.method, stated, lowered)
-        self._pipeline = pipeline
-        assert monitor.best is not None
-        return _Attempt(status, monitor.best, monitor.ray)
-
-    def _solve_with_far_bounds(self, start: Point | None, log: Log) -> _Attempt:
-        """Solve without the bounds that are far beyond all other data, and bring them back only if they matter."""
-        q, b, statement = self._q, self._b, self._statement
-        is_open, relaxed = statement.open_rows(b, relax=False), statement.open_rows(b, relax=True)
-        attempt = self._attempt(q, b, relaxed, start, log)
-        far = np.flatnonzero(relaxed & ~is_open)
-        if not len(far) or attempt.status == Status.primal_infeasible:
-            return attempt
-        x, y, s = attempt.best.point
-        s = self._backend.to_host(s).copy()
-        s[far] = np.maximum(b[far] - self._backend.to_host(statement.saddle.A.times(x))[far], 0.0)
-        verdict = statement.judge(q, b, is_open)(Point(x, y, self._backend.asarray(s)), self._settings.tol)
-        if attempt.status in _LIMITS or (attempt.status == Status.optimal and verdict.optimal):
-            return _Attempt(attempt.status, verdict, None)
-        return self._attempt(q, b, is_open, None, log)
-
-    def _diagnose(self, failed: _Attempt, log: Log) -> _Attempt:
-        """Test each side alone for feasibility, which is easier than both together.
-
-        The primal goes first: a ray of descent means unbounded only if some point is feasible.
-        """
-        without_q, without_b = (0.0 * self._q, self._b), (self._q, np.where(np.isinf(self._b), self._b, 0.0))
-        vectors = (without_b, without_q) if self._is_standard else (without_q, without_b)
-        for verdict, (q, b) in zip(_CERTIFIED, vectors, strict=True):
-            if verdict == failed.status:
-                break
-            log.say(f"No solution was found; testing whether the problem is {verdict}.")
-            attempt = self._attempt(q, b, self._statement.open_rows(b, relax=True), None, log)
-            if attempt.status == verdict:
-                return failed._replace(status=verdict, ray=attempt.ray)
-            if attempt.status in _LIMITS:
-                break
-        return failed
-
-    def _result(self, attempt: _Attempt, log: Log) -> Result:
-        problem, status, meter = self._problem, attempt.status, self._meter
+    def _result(self, attempt: Attempt, log: Log) -> Result:
+        problem, status = self._problem, attempt.status
         if attempt.ray is None:
             (x, y, s), objective = attempt.best.point, attempt.best.objective
             if np.isinf(self._b).any():
@@ -187,18 +123,13 @@ class Solver:
         x, y = (y, x) if self._is_standard else (x, y)
         return Result(
             status,
-            x=place(x, problem._on_device),
-            s=place(s, problem._on_device),
-            y=place(y, problem._on_device),
-            objective=problem._sign * objective + problem._offset,
+            x=place(x, came_from_device(problem)),
+            s=place(s, came_from_device(problem)),
+            y=place(y, came_from_device(problem)),
+            objective=reported_objective(problem, objective),
             residuals=attempt.best.residuals,
             iterations=len(log.history),
-            newton_steps=meter.newton_steps,
-            krylov_steps=meter.krylov_steps,
-            seconds=meter.seconds,
-            backend=self._backend.name,
-            history=tuple(log.history),
-            message=f"{MESSAGES[status]} {self._note}".strip(),
+            **log.report(status, self._backend.name, self._note),
         )
 
 
@@ -210,7 +141,7 @@ class _StatedLog(Log):
         self._problem = problem
 
     def record(self, phase: str, objective: float, *rest: Any) -> bool:
-        return super().record(phase, self._problem._sign * objective + self._problem._offset, *rest)
+        return super().record(phase, reported_objective(self._problem, objective), *rest)
 
 
 def solve(problem: Problem | StandardProblem, warm_start: Any = None, **settings: Any) -> Result:

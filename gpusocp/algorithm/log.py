@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 from ..linsys import Meter
-from ..result import Iteration, Residuals
+from ..result import MESSAGES, Iteration, Residuals, Status
 from ..settings import Settings
 
 _HEADER = "iter  phase           objective   primal     dual    compl      gap    sigma  newton  krylov  seconds"
@@ -37,3 +39,16 @@ class Log:
             work = "{:8d}{:8d}{:9.2f}".format(*counts)
             self.say(f"{entry.iteration:4d}  {phase:<8}{objective:17.9e}{figures}{work}")
         return self._settings.callback is not None and bool(self._settings.callback(entry))
+
+    def report(self, status: Status, backend: str, note: str = "", reason: str = "") -> dict[str, Any]:
+        """End the log, and return the fields of a `Report`. A `reason` replaces the usual message of the status."""
+        message, meter = f"{reason or MESSAGES[status]} {note}".strip(), self._meter
+        self.say(f"{status}: {message}")
+        return {
+            "newton_steps": meter.newton_steps,
+            "krylov_steps": meter.krylov_steps,
+            "seconds": meter.seconds,
+            "backend": backend,
+            "history": tuple(self.history),
+            "message": message,
+        }

@@ -21,6 +21,7 @@ LAYERS = [
     {"linsys", "sources"},
     {"algorithm"},
     {"presolve"},
+    {"attempts"},
     {"solver"},
     {"io", "models"},
     {"__init__"},

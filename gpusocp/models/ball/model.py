@@ -202,5 +202,5 @@ def enclosing_ball(centers: Any, radii: Any = None, warm_start: Any = None, **se
         status = Status.inaccurate
         note = f"The gap is the rounding of the centre to float64; subtract the data's offset to close it. {note}"
     centre, support, weights = (place(array, source.device_input) for array in (centre, support, weights))
-    common = common_fields(status, model.bounds, source.scans, meter, log, backend, note)
+    common = common_fields(status, model.bounds, source.scans, log, backend, note)
     return BallResult(center=centre, radius=radius, support=support, weights=weights, **common)

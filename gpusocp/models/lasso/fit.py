@@ -91,9 +91,7 @@ class _Regression:
             intercept=float(design.target_mean - design.means @ coefficients),
             objective=model.bounds.upper,
             alpha=alpha,
-            **common_fields(
-                status, model.bounds, design.scans - self._earlier_scans, meter, log, design.backend, self._note
-            ),
+            **common_fields(status, model.bounds, design.scans - self._earlier_scans, log, design.backend, self._note),
         )
         self._earlier_scans = design.scans
         self._time_left -= meter.seconds

@@ -20,7 +20,7 @@ from ...backends.blas_threads import blas_threads
 from ...linsys import Meter, OutOfTime
 from ...linsys.lanczos import EXHAUSTED, Subspace
 from ...operators import CallerOperator, DenseOperator, ImplicitOperator, Operator, SparseOperator, as_operator
-from ...result import MESSAGES, Residuals, Status
+from ...result import Residuals, Status
 from ...settings import Settings, make_settings
 from ...validation import as_symmetric, as_vector, is_operator
 from .curvature import Eigenpair, is_definite, lowest_eigenpair
@@ -213,8 +213,6 @@ def trust_region(H: Any, g: Any, radius: float = 1.0, **settings: Any) -> TrustR
         answer = search.so_far()
         status = Status.time_limit if isinstance(stop, OutOfTime) else Status.interrupted
         status = stop.args[0] if isinstance(stop, _Stopped) else status
-    message = f"{MESSAGES[status]} {note}".strip()
-    search.log.say(f"{status}: {message}")
     return TrustRegionResult(
         status,
         place(answer.x, device_input),
@@ -223,10 +221,5 @@ def trust_region(H: Any, g: Any, radius: float = 1.0, **settings: Any) -> TrustR
         hard_case=search.lowest < 0 and answer.multiplier + search.lowest <= options.tol * answer.multiplier,
         residuals=answer.residuals,
         products=search.H.products,
-        newton_steps=meter.newton_steps,
-        krylov_steps=meter.krylov_steps,
-        seconds=meter.seconds,
-        backend=backend.name,
-        history=tuple(search.log.history),
-        message=message,
+        **search.log.report(status, backend.name, note),
     )
