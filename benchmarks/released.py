@@ -1,0 +1,31 @@
+"""The last release, as a peer that runs in the same process as the current code."""
+
+from __future__ import annotations
+
+import importlib.util
+import subprocess
+import sys
+import tarfile
+from functools import cache
+from io import BytesIO
+from pathlib import Path
+from typing import Any
+
+COMMIT = "e9c4f6e"
+RELEASED = f"gpusocp {COMMIT}"  # its name in the records
+_ROOT = Path(__file__).resolve().parents[1]
+
+
+@cache
+def released_package() -> Any:
+    """Return that commit's `gpusocp` under another name. It needs a clone with its history."""
+    folder = _ROOT / "benchmarks" / "results" / COMMIT
+    if not folder.exists():
+        archive = subprocess.run(["git", "archive", COMMIT, "gpusocp"], cwd=_ROOT, capture_output=True, check=True)
+        with tarfile.open(fileobj=BytesIO(archive.stdout)) as files:
+            files.extractall(folder, filter="data")
+    spec = importlib.util.spec_from_file_location("gpusocp_released", folder / "gpusocp" / "__init__.py")
+    assert spec is not None and spec.loader is not None
+    package = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(package)
+    return package
