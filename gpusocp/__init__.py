@@ -1,5 +1,6 @@
 """Large second-order cone programs, linear or quadratic, on GPUs and CPUs."""
 
+from .backends import BackendUnavailable
 from .cones import Cones
 from .io import read
 from .models.ball import BallResult, enclosing_ball
@@ -12,6 +13,7 @@ from .solver import Solver, solve
 
 __version__ = "0.1.0"
 __all__ = [
+    "BackendUnavailable",
     "BallResult",
     "Cones",
     "LassoPath",

@@ -15,6 +15,8 @@ from .backends import on_device, place, to_host
 SYMMETRY_ROUNDINGS = 1e3
 # A square of this side stays in cache while it is read by columns.
 TILE = 128
+# An error names at most this many columns, so that it still fits on a screen.
+NAMED_COLUMNS = 50
 
 
 def is_operator(value: Any) -> bool:
@@ -22,7 +24,23 @@ def is_operator(value: Any) -> bool:
     return hasattr(value, "matvec") and hasattr(value, "shape")
 
 
+def check_frame_columns(frame: Any, name: str) -> None:
+    """Raise a `TypeError` that names the columns of a pandas data frame which do not hold real numbers."""
+    others = [f"{label!r} ({dtype})" for label, dtype in frame.dtypes.items() if dtype.kind not in "biuf"]
+    if others:
+        more = f" and {len(others) - NAMED_COLUMNS} more" if len(others) > NAMED_COLUMNS else ""
+        raise TypeError(
+            f"{name} must hold real numbers, but these columns do not: {', '.join(others[:NAMED_COLUMNS])}{more}; "
+            f"encode them, or leave them out with {name}.select_dtypes(['number', 'bool'])"
+        )
+
+
 def _host_data(value: Any, name: str) -> Any:
+    if hasattr(value, "iloc") and value.ndim == 2:
+        check_frame_columns(value, name)
+        # Columns of different types would otherwise become an array of objects.
+        if len(set(value.dtypes)) > 1 or not all(isinstance(dtype, np.dtype) for dtype in value.dtypes):
+            value = value.to_numpy(np.float64, na_value=np.nan)
     if np.ma.is_masked(value):
         raise ValueError(f"{name} has masked entries; fill or remove them")
     try:

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..backends import Backend, on_device, place, select_backend, to_host
-from ..validation import is_operator
+from ..validation import check_frame_columns, is_operator
 from .arrays import ArraySource
 from .tiles import Source
 
@@ -51,8 +51,7 @@ def _sliceable(value: Any, name: str) -> Any:
         if math.isnan(sum(value.shape)):
             raise ValueError(f"{name} has chunks of unknown size; call compute_chunk_sizes() on it first")
     elif hasattr(value, "iloc") and value.ndim == 2:
-        for dtype in value.dtypes:
-            check_real(dtype, name)
+        check_frame_columns(value, name)
         return value
     elif on_device(value):
         value = place(value, device=True)
