@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..algorithm.saddle import HostSaddle, Point
+from ..backends import Array
 from ..linsys import Meter, make_solver
 from ..operators import Operator
 from ..settings import Settings
@@ -83,6 +84,12 @@ class Pipeline:
         q, b = map(self.problem.backend.asarray, self._scaling.vectors(q, b))
         self.problem = replace(self.problem, q=q, b=b)
         return True
+
+    def lower_vectors(self, q: np.ndarray, b: np.ndarray) -> tuple[Array, Array]:
+        """Return any q and b, whatever their size, in the terms of `problem`. From now on `lift` is for them."""
+        for stage in (*self._stages, self._scaling):
+            q, b = stage.vectors(q, b)
+        return self.problem.backend.asarray(q), self.problem.backend.asarray(b)
 
     def lift(self, point: Point, ray: bool = False) -> Point:
         for stage in (self._scaling, *reversed(self._stages)):
