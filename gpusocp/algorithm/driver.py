@@ -104,15 +104,17 @@ def solve_saddle(
     start: Point | None = None,
     sigma: float = COLD_PENALTY,
     tighten: Tighten | None = None,
+    linear: NewtonSolver | None = None,
 ) -> Outcome:
     """Solve a problem that a model has already scaled, to `tol`. Steps and time are counted on `meter`.
 
     The caller's `max_iter`, log and callback are for the model's own iterations, so they do not apply here.
+    `linear` is the model's own solver for the Newton systems, if it has one.
     """
     settings = replace(settings, tol=tol, max_iter=Settings.max_iter, verbose=False, callback=None)
     monitor = Monitor(problem, Judge(problem), settings, meter, Log(settings, meter), tighten=tighten)
     monitor.sigma = sigma
-    linear = make_solver(problem.matrices, meter, settings.linear_solver)
+    linear = linear or make_solver(problem.matrices, meter, settings.linear_solver)
     status = run(problem, linear, monitor, settings.method, start or problem.origin(), start, sigma)
     assert monitor.best is not None
     return Outcome(status, monitor.best.point, monitor.sigma)

@@ -6,7 +6,7 @@ import math
 from typing import NamedTuple, Protocol
 
 from ..backends.blas_threads import blas_threads
-from ..linsys import Meter, OutOfTime
+from ..linsys import Meter, NewtonSolver, OutOfTime
 from ..result import Residuals, Status
 from ..settings import Settings
 from .driver import LEAST_TOLERANCE, solve_saddle
@@ -48,15 +48,25 @@ class Bounds(NamedTuple):
         return Residuals(0.0, 0.0, self.gap, self.gap)
 
 
-class Restricted(Protocol):
+class Restricted:
     """The problem on the working set, scaled for the core. It keeps the best answer that it has been offered."""
 
     saddle: Saddle
     start: Point
-    sigma: float
+    sigma: float  # the first penalty, and after a solve the last
+    first_tolerance, tightening = FIRST_TOLERANCE, TIGHTENING
+
+    def needs_core(self, accuracy: float) -> bool:
+        """Whether the gap is still above `accuracy`. The three fields above are read only if it is."""
+        return True
+
+    def newton_solver(self, meter: Meter, choice: str) -> NewtonSolver | None:
+        """Return a solver that knows the problem's structure, or None for the general ones."""
+        return None
 
     def offer(self, point: Point) -> float:
         """Make an answer from a point of the core, and return the least relative gap so far on the working set."""
+        raise NotImplementedError
 
 
 class Model(Protocol):
@@ -101,21 +111,23 @@ class ScanWatch:
             self.restart()
 
 
-def _solve_restricted(
-    problem: Restricted, tolerance: float, accuracy: float, settings: Settings, meter: Meter
-) -> tuple[Status, float]:
-    """Tighten the core's tolerance until the working set's gap is below `accuracy`. Return the status and σ."""
+def _solve_restricted(problem: Restricted, gap: float, accuracy: float, settings: Settings, meter: Meter) -> Status:
+    """Tighten the core's tolerance until the working set's gap is below `accuracy`. The whole problem's is `gap`."""
+    if not problem.needs_core(accuracy):
+        return Status.optimal
 
     def tighten(point: Point, reached: float) -> float | None:
         is_done = problem.offer(point) <= accuracy or reached <= LEAST_TOLERANCE
-        return None if is_done else max(TIGHTENING * reached, LEAST_TOLERANCE)
+        return None if is_done else max(problem.tightening * reached, LEAST_TOLERANCE)
 
-    status, point, sigma = solve_saddle(
-        problem.saddle, settings, tolerance, meter, problem.start, problem.sigma, tighten
+    tolerance = max(accuracy, min(problem.first_tolerance, problem.tightening * gap))
+    linear = problem.newton_solver(meter, settings.linear_solver)
+    status, point, problem.sigma = solve_saddle(
+        problem.saddle, settings, tolerance, meter, problem.start, problem.sigma, tighten, linear
     )
     if status != Status.optimal:
         problem.offer(point)
-    return status, sigma
+    return status
 
 
 def _rounds(model: Model, settings: Settings, meter: Meter, log: Log, watch: ScanWatch) -> Status:
@@ -130,13 +142,13 @@ def _rounds(model: Model, settings: Settings, meter: Meter, log: Log, watch: Sca
         accuracy = FINAL_ACCURACY * settings.tol
         if joined and not model.expensive:
             accuracy = max(accuracy, ROUND_ACCURACY * gap * gap)
-        tolerance = max(accuracy, min(FIRST_TOLERANCE, TIGHTENING * gap))
-        status, sigma = _solve_restricted(model.restrict(), tolerance, accuracy, settings, meter)
+        problem = model.restrict()
+        status = _solve_restricted(problem, gap, accuracy, settings, meter)
         if status in _STOPS and model.expensive:
             return status
         watch.restart()
         model.scan()
-        if log.record("scan", model.bounds.upper, model.bounds.residuals, sigma):
+        if log.record("scan", model.bounds.upper, model.bounds.residuals, problem.sigma):
             return Status.interrupted
         if status in _STOPS:
             return status

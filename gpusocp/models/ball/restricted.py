@@ -7,6 +7,7 @@ import math
 import numpy as np
 
 from ...algorithm.saddle import Point, Saddle
+from ...algorithm.working_set import Restricted
 from ...backends import Backend
 from ...operators import StackedIdentity
 from ..span import Span
@@ -32,7 +33,7 @@ def radius_bound(centres: np.ndarray, radii: np.ndarray, weights: np.ndarray) ->
     return float(mean_radius + math.sqrt(max(spread, 0.0)))
 
 
-class RestrictedBall:
+class RestrictedBall(Restricted):
     """`centres` must lie around the origin. The best answer so far is in `centre`, `upper`, `weights` and `lower`."""
 
     def __init__(

@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ...algorithm.saddle import Point, Saddle
-from ...algorithm.working_set import Bounds
+from ...algorithm.working_set import Bounds, Restricted
 from ...backends import Backend
 from ...operators import SparseOperator, as_operator
 from ..span import Span
@@ -53,7 +53,7 @@ class Frame(NamedTuple):
     needs_centring: bool = False
 
 
-class RestrictedLasso:
+class RestrictedLasso(Restricted):
     """The best answer so far is in `coefficients`, with its `residual_squared`, and in `dual`."""
 
     def __init__(
