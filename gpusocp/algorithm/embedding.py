@@ -11,11 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..backends import Array, ConeKernels, Spectral
+from ..backends import Array, InteriorKernels
+from ..backends.protocol import Terms
 from ..cones.jacobian import times
 from ..linsys import NewtonSolver
 from ..linsys.augmented import AugmentedSystem, Solution
-from .nesterov_todd import NesterovTodd
 from .regularisation import EXACT, USELESS, Regularisation
 from .saddle import Saddle
 
@@ -32,85 +32,83 @@ class Iterate(NamedTuple):
 
 
 class Direction(NamedTuple):
-    change: Iterate
+    change: Iterate  # its s is to be ignored on the free entries
     scaled_s: Array  # W⁻¹ds
     scaled_y: Array  # W·dy
     reach: float  # the step to the boundary
 
 
 class Linearisation:
-    """`cones` are those of the problem without its free entries, on which s is 0 and there is no barrier."""
+    """On the free entries of the cones, s is 0 and there is no barrier."""
 
     _system: AugmentedSystem
     error: float  # the worst of the linear solves, relative to the residuals
 
     def __init__(
-        self, problem: Saddle, cones: ConeKernels, linear: NewtonSolver, weights: Regularisation, at: Iterate
+        self, problem: Saddle, kernels: InteriorKernels, linear: NewtonSolver, weights: Regularisation, at: Iterate
     ) -> None:
-        self._problem, self._cones, self._at = problem, cones, at
-        self._free = free = problem.cones.free
-        x, y, s, tau, kappa = at
-        self._rx, self._cost, xPx = problem.A.transposed_times(y) + tau * problem.q, problem.q, 0.0
-        if problem.P is not None:
+        self._problem, self._kernels, self._at = problem, kernels, at
+        backend, cones, (x, y, s, tau, kappa) = problem.backend, problem.cones, at
+        rx = [(1.0, problem.A.transposed_times(y)), (tau, problem.q)]
+        ry = [(1.0, problem.A.times(x)), (1.0, s), (-tau, problem.b)]
+        if problem.P is None:
+            Px = x[:0]
+            (self._rx, self._ry), self._cost = backend.combine(rx, ry), problem.q
+        else:
             Px = problem.P.times(x)
-            self._rx += Px
-            self._cost, (xPx,) = problem.q + (2 / tau) * Px, problem.backend.dots((x, Px))
-        self._ry = problem.A.times(x) + s - tau * problem.b
-        squared = (self._rx, self._ry, x, y)
-        qx, by, sy, *squares = problem.backend.dots((problem.q, x), (problem.b, y), (s, y), *((v, v) for v in squared))
+            self._rx, self._ry, self._cost = backend.combine([*rx, (1.0, Px)], ry, [(1.0, problem.q), (2 / tau, Px)])
+        couplings = (problem.q, x), (problem.b, y), (s, y), (x[: len(Px)], Px)
+        qx, by, sy, xPx, *squares = backend.dots(*couplings, *((v, v) for v in (self._rx, self._ry, x, y)))
         self._r_tau = kappa + qx + by + xPx / tau
         self.rx_norm, self.ry_norm, x_norm, y_norm = map(math.sqrt, squares)
         self._residual_size = self.rx_norm + self.ry_norm + ROUNDING * (x_norm + y_norm)
-        self.mu = (sy + tau * kappa) / (cones.blocks + 1)
-        self.scaling = NesterovTodd(cones, s[free:], y[free:])
+        self.mu = (sy + tau * kappa) / (cones.blocks - cones.free + 1)
+        self.scaling = kernels.nesterov_todd(s, y)
         self._prepare(linear, weights)
 
-    def _padded(self, v: Array) -> Array:
-        xp = self._problem.backend.xp
-        return xp.concatenate((xp.zeros(self._free), v)) if self._free else v
-
-    def _solve(self, rx: Array, ry: Array) -> Solution:
-        solution = self._system.solve(rx, ry, EXACT * self._residual_size)
+    def _solve(self, rx: Terms, ry: Terms) -> Solution:
+        top, bottom = self._problem.backend.combine(rx, ry)
+        solution = self._system.solve(top, bottom, EXACT * self._residual_size)
         self.error = max(self.error, solution.error / self._residual_size)
         return solution
 
     def _prepare(self, linear: NewtonSolver, weights: Regularisation) -> None:
         """Factor, and find how x, y and s respond to a relative change of τ."""
         problem, (x, y, s, tau, kappa) = self._problem, self._at
-        W = Spectral(*map(self._padded, self.scaling.W))
         while True:
             self.error, rho, delta = 0.0, weights.rho, weights.delta
             try:
-                self._system = AugmentedSystem(linear, W, rho, delta)
+                self._system = AugmentedSystem(linear, self.scaling.W, rho, delta)
             except np.linalg.LinAlgError:
                 if weights.strengthen():
                     continue
                 raise
             # The response is (x, y) plus this, whose right-hand side, unlike (−q, b), shrinks with the residuals.
-            rest = self._solve(-self._rx - rho * x, 2 * s - self._ry + delta * y)
+            rest = self._solve([(-1.0, self._rx), (-rho, x)], [(2.0, s), (-1.0, self._ry), (delta, y)])
             if self.error < USELESS or not weights.strengthen():
                 break
-        self._response = x1, y1, _ = rest.dx + x, rest.dy + y, rest.image + self._ry - s
-        Wy1 = times(self._cones, self.scaling.W, y1[self._free :])
+        self._response = x1, y1, _ = problem.backend.combine(
+            [(1.0, rest.dx), (1.0, x)], [(1.0, rest.dy), (1.0, y)], [(1.0, rest.image), (1.0, self._ry), (-1.0, s)]
+        )
+        Wy1 = times(problem.cones, self.scaling.W, y1)
         curved = (x[:0], x[:0]) if problem.P is None else (rest.dx, problem.P.times(rest.dx))
         terms = problem.backend.dots(curved, (Wy1, Wy1), (x1, x1), (y1, y1))
         # Written as a sum of squares, so that rounding cannot change its sign.
         self._pivot = kappa + (terms[0] + terms[1] + rho * terms[2] + delta * terms[3]) / tau
 
-    def direction(self, share: float, target: Array, tau_target: float) -> Direction:
-        """Remove `share` of the residuals, with W⁻¹ds + W·dy = `target` and κ·dτ + τ·dκ = `tau_target`."""
-        problem, cones, scaling, free = self._problem, self._cones, self.scaling, self._free
-        tau, kappa, (x1, y1, image1) = self._at.tau, self._at.kappa, self._response
-        ry = -share * self._ry
-        dx, dy, image, _ = self._solve(-share * self._rx, ry - self._padded(times(cones, scaling.W, target)))
-        slope = sum(problem.backend.dots((self._cost, dx), (problem.b, dy)))
+    def direction(self, share: float, correction: Array | None, tau_target: float) -> Direction:
+        """Remove `share` of the residuals, with ds + W²·dy = `correction` − s and κ·dτ + τ·dκ = `tau_target`."""
+        problem, backend, (_, _, s, tau, kappa) = self._problem, self._problem.backend, self._at
+        x1, y1, image1 = self._response
+        ry = [(-share, self._ry), (1.0, s), *([] if correction is None else [(-1.0, correction)])]
+        dx, dy, image, _ = self._solve([(-share, self._rx)], ry)
+        slope = sum(backend.dots((self._cost, dx), (problem.b, dy)))
         growth = (share * self._r_tau + tau_target / tau + slope) / self._pivot
-        dx, dy = dx + growth * x1, dy + growth * y1
+        dx, dy = backend.combine([(1.0, dx), (growth, x1)], [(1.0, dy), (growth, y1)])
         # Taken from the constraints, not from complementarity, where W² would magnify the rounding in dy.
-        ds = ry - image - growth * image1 + self._system.delta * dy
-        ds[:free] = 0.0
+        (ds,) = backend.combine([(-share, self._ry), (-1.0, image), (-growth, image1), (self._system.delta, dy)])
         d_kappa = tau_target / tau - kappa * growth
-        scaled_s, scaled_y = times(cones, scaling.inverse, ds[free:]), times(cones, scaling.W, dy[free:])
-        steepest = max(scaling.steepest_exit(scaled_s, scaled_y), -growth, -d_kappa / kappa)
+        scaled_s, scaled_y, exits = self._kernels.scale(self.scaling, ds, dy)
+        steepest = max(float(exits.max()) if len(exits) else 0.0, -growth, -d_kappa / kappa)
         reach = 1.0 / steepest if steepest > 0 else math.inf
         return Direction(Iterate(dx, dy, ds, tau * growth, d_kappa), scaled_s, scaled_y, reach)

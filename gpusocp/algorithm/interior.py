@@ -6,12 +6,10 @@ import math
 
 import numpy as np
 
-from ..backends import Array, ConeKernels
-from ..cones.jacobian import map_eigenvalues, times
+from ..backends import Backend, InteriorKernels
 from ..linsys import NewtonSolver
 from .embedding import Direction, Iterate, Linearisation
 from .monitor import Monitor
-from .nesterov_todd import arrow
 from .regularisation import Regularisation
 from .saddle import Point, Saddle
 
@@ -30,62 +28,61 @@ ROUNDED_MU = 1e-32
 SUSPECT_RATIO = 1e-3
 
 
-def _direction(system: Linearisation, cones: ConeKernels, identity: Array, at: Iterate) -> Direction:
-    xp, scaling = cones.backend.xp, system.scaling
-    affine = system.direction(1.0, -scaling.point, -at.tau * at.kappa)
+def _direction(backend: Backend, kernels: InteriorKernels, system: Linearisation, at: Iterate) -> Direction:
+    scaling = system.scaling
+    affine = system.direction(1.0, None, -at.tau * at.kappa)
     centring = (1.0 - min(affine.reach, 1.0)) ** 3
     goal = centring * system.mu
-    second_order = times(cones, arrow(cones, affine.scaled_s), affine.scaled_y)
-    target = times(cones, scaling.quotient, goal * identity - second_order) - scaling.point
+    correction = kernels.centre(scaling, affine.scaled_s, affine.scaled_y, goal)
     tau_target = goal - at.tau * at.kappa - affine.change.tau * affine.change.kappa
-    best = system.direction(1.0 - centring, target, tau_target)
-
-    def towards_goal(products: Array) -> Array:
-        return xp.maximum(xp.clip(products, goal / CENTRED, goal * CENTRED) - products, -goal * CENTRED)
-
+    best = system.direction(1.0 - centring, correction, tau_target)
     for _ in range(MAX_CORRECTORS):
         if best.reach > SHORT_STEP:
             break
         step = min(1.0, best.reach + AMBITION)
-        products = times(
-            cones, arrow(cones, scaling.point + step * best.scaled_s), scaling.point + step * best.scaled_y
-        )
-        push = times(cones, map_eigenvalues(arrow(cones, products), towards_goal), identity)
-        target = target + times(cones, scaling.quotient, push)
+        s, y = backend.combine(*([(1.0, scaling.point), (step, d)] for d in (best.scaled_s, best.scaled_y)))
+        correction += kernels.centre(scaling, s, y, goal, CENTRED)
         tau_product = (at.tau + step * best.change.tau) * (at.kappa + step * best.change.kappa)
         tau_target += max(min(max(tau_product, goal / CENTRED), goal * CENTRED) - tau_product, -goal * CENTRED)
-        corrected = system.direction(1.0 - centring, target, tau_target)
+        corrected = system.direction(1.0 - centring, correction, tau_target)
         if not corrected.reach > best.reach:
             break
         best = corrected
     return best
 
 
+def _advance(problem: Saddle, at: Iterate, step: float, change: Iterate) -> Iterate:
+    x, y, s = problem.backend.combine(*([(1.0, at[part]), (step, change[part])] for part in range(3)))
+    if problem.cones.free:
+        s[: problem.cones.free] = 0.0
+    return Iterate(x, y, s, at.tau + step * change.tau, at.kappa + step * change.kappa)
+
+
 def interior_phase(problem: Saddle, linear: NewtonSolver, monitor: Monitor) -> None:
     """Iterate until the monitor raises `Finished`, or return once progress stops."""
-    backend, free = problem.backend, problem.cones.free
-    cones = backend.cones(0, problem.cones.nonneg, problem.cones.sizes) if free else problem.cones
-    identity = backend.xp.zeros(cones.size)
-    identity[cones.heads] = 1.0
+    backend, cones = problem.backend, problem.cones
+    kernels = backend.interior(cones)
     # The centre of the cones, at the norm 1 to which b and q are scaled.
-    mu = 1.0 / max(cones.blocks, 1)
-    centre = backend.xp.concatenate((backend.xp.zeros(free), math.sqrt(mu) * identity))
+    mu = 1.0 / max(cones.blocks - cones.free, 1)
+    centre = backend.xp.zeros(cones.size)
+    centre[cones.heads[cones.free :]] = math.sqrt(mu)
     at = Iterate(problem.origin().x, centre, centre, 1.0, mu)
     weights = Regularisation()
     idle, least_error, least_mu = 0, math.inf, math.inf
     while idle < PATIENCE:
         try:
-            system = Linearisation(problem, cones, linear, weights, at)
-            direction = _direction(system, cones, identity, at)
+            system = Linearisation(problem, kernels, linear, weights, at)
+            direction = _direction(backend, kernels, system, at)
         except (np.linalg.LinAlgError, ArithmeticError):
             return
-        step, change = min(1.0, STEP_SHARE * direction.reach), direction.change
-        at = Iterate(*(value + step * delta for value, delta in zip(at, change, strict=True)))
+        change = direction.change
+        at = _advance(problem, at, min(1.0, STEP_SHARE * direction.reach), change)
         dx_norm, dy_norm = map(math.sqrt, backend.dots((change.x, change.x), (change.y, change.y)))
         if not (math.isfinite(dx_norm + dy_norm) and at.tau > 0 and system.mu > 0):
             return
         weights.adapt(system.rx_norm / (dx_norm or 1.0), system.ry_norm / (dy_norm or 1.0), system.error)
-        error = monitor.observe(Point(at.x / at.tau, at.y / at.tau, at.s / at.tau), "interior", 1.0 / system.mu).error
+        point = Point(*backend.combine(*([(1.0 / at.tau, part)] for part in at[:3])))
+        error = monitor.observe(point, "interior", 1.0 / system.mu).error
         if at.kappa > SUSPECT_RATIO * at.tau:
             monitor.test_rays(at.x, at.y)
         is_working = error > LARGE_ERROR and ROUNDED_MU < system.mu < 0.9 * least_mu

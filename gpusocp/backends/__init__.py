@@ -1,7 +1,18 @@
 """Back ends: the only code that imports Numba or CuPy."""
 
 from .placement import explain_device_memory, on_device, place, to_host
-from .protocol import Array, Backend, ConeKernels, KrylovKernels, MatrixKernels, Product, Solve, Spectral
+from .protocol import (
+    Array,
+    Backend,
+    ConeKernels,
+    InteriorKernels,
+    KrylovKernels,
+    MatrixKernels,
+    Product,
+    Scaling,
+    Solve,
+    Spectral,
+)
 from .selection import BACKEND_NAMES, BackendUnavailable, get_backend, select_backend
 
 __all__ = [
@@ -10,9 +21,11 @@ __all__ = [
     "Backend",
     "BackendUnavailable",
     "ConeKernels",
+    "InteriorKernels",
     "KrylovKernels",
     "MatrixKernels",
     "Product",
+    "Scaling",
     "Solve",
     "Spectral",
     "explain_device_memory",

@@ -5,7 +5,7 @@ Vectors are contiguous float64 arrays of the back end. An `out` argument never o
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple, Protocol
 
@@ -14,6 +14,7 @@ import numpy as np
 Array = Any  # a NumPy or CuPy array
 Product = Callable[[Array, Array], None]  # product(x, out) overwrites out, and allocates nothing on a device
 Solve = Callable[[Array], Array]
+Terms = Sequence[tuple[Any, Array]]  # of a weighted sum: one to four pairs of a weight and a vector
 
 
 class Spectral(NamedTuple):
@@ -81,20 +82,7 @@ class ConeKernels:
 
     def apply_rows(self, matrix: Spectral, rows: Array) -> Array:
         """Return matrix·rows for a dense C-ordered matrix."""
-        linear = self.linear
-        out = matrix.bulk[self.owner][:, None] * rows
-        if linear == self.size:
-            return out
-        fields = (matrix.bulk, matrix.upper, matrix.lower, matrix.inverse_norm)
-        bulk, upper, lower, inverse_norm = (field[linear:, None] for field in fields)
-        heads = self.heads[linear:]
-        head, along = rows[heads], self.tail_rows(matrix.axis, rows) * inverse_norm
-        first, second = 0.5 * upper * (head + along), 0.5 * lower * (head - along)
-        correction = ((first - second - bulk * along) * inverse_norm)[self.owner[linear:] - linear]
-        correction *= matrix.axis[linear:, None]
-        out[linear:] += correction
-        out[heads] = first + second
-        return out
+        raise NotImplementedError
 
     def eigenvectors(self, matrix: Spectral) -> tuple[Array, Array]:
         """Return (1, ω) and (1, −ω) for every cone, each as one vector over all entries."""
@@ -110,6 +98,32 @@ class ConeKernels:
         A cone enters only through its two heads and three tail products, so a trial need not read the tails again.
         """
         raise NotImplementedError
+
+
+class Scaling(NamedTuple):
+    """The Nesterov-Todd scaling of s and y inside the cones: the W with Wy = W⁻¹s = λ. Both are 0 on free entries."""
+
+    W: Spectral
+    point: Array  # λ
+    point_norms: Array  # of each block's tail
+
+
+class InteriorKernels(Protocol):
+    """The Jordan algebra of an interior step. Free entries have no barrier, so every result is 0 on them."""
+
+    def nesterov_todd(self, s: Array, y: Array) -> Scaling: ...
+
+    def scale(self, scaling: Scaling, ds: Array, dy: Array) -> tuple[Array, Array, Array]:
+        """Return W⁻¹ds, W·dy, and each block's 1/α for the longest step α from λ along either that stays in its cone.
+
+        That is at most 0 where no step leaves the cone.
+        """
+
+    def centre(self, scaling: Scaling, u: Array, v: Array, goal: Array | float, spread: float = 1.0) -> Array:
+        """Return Wz, where λ∘z is the change that moves each eigenvalue of u∘v to within a factor `spread` of `goal`.
+
+        `goal` is one number, or one for each block. With a `spread` above 1, none is lowered by more than spread·goal.
+        """
 
 
 class MatrixKernels(Protocol):
@@ -132,6 +146,15 @@ def unfused_normal_product(matrix: MatrixKernels, cones: ConeKernels, jacobian: 
         matrix.rmatvec(weighted, out)
 
     return product
+
+
+def unfused_sum(terms: Terms) -> Array:
+    """Return Σ weight·vector by array code."""
+    (weight, vector), *others = terms
+    total = weight * vector
+    for weight, vector in others:
+        total += vector if type(weight) is float and weight == 1.0 else weight * vector
+    return total
 
 
 class KrylovKernels(Protocol):
@@ -176,6 +199,8 @@ class Backend(Protocol):
 
     def cones(self, free: int, nonneg: int, sizes: np.ndarray) -> ConeKernels: ...
 
+    def interior(self, cones: ConeKernels) -> InteriorKernels: ...
+
     def matrix(self, matrix: Any) -> MatrixKernels:
         """Wrap a dense float64 matrix (host or device, C or Fortran order) or a canonical SciPy CSR or CSC array."""
 
@@ -190,6 +215,12 @@ class Backend(Protocol):
 
     def add(self, scale: float, x: Array, out: Array) -> None:
         """Add scale·x to `out`."""
+
+    def combine(self, *sums: Terms) -> list[Array]:
+        """Return each Σ weight·vector as a new vector, up to three in one launch.
+
+        A weight is a number. It may also be an array with a value per entry, and then nothing is fused.
+        """
 
     def dots(self, *pairs: tuple[Array, Array]) -> list[float]:
         """Return the inner product of each pair, with one synchronisation for all."""

@@ -82,6 +82,27 @@ class _Case:
         cones, w = self._point()
         return [cones.tail_dots(w, self._random(cones.size)), cones.tail_rows(w, self._random(cones.size, 35))]
 
+    def apply_rows(self) -> list[Array]:
+        cones, _, jacobian = self._projected()
+        return [cones.apply_rows(jacobian, self._random(cones.size, 3))]
+
+    def interior(self) -> list[Array]:
+        cones, asarray = self._backend.cones(_FREE, _NONNEG, _SIZES), self._backend.asarray
+        inside = self._rng.uniform(0.1, 1.0, (2, cones.size))
+        inside[:, cones.starts[:-1]] += np.sqrt(_SIZES)
+        kernels = self._backend.interior(cones)
+        scaling = kernels.nesterov_todd(asarray(inside[0]), asarray(inside[1]))
+        u, v, exits = kernels.scale(scaling, self._random(cones.size), self._random(cones.size))
+        goals = asarray(self._rng.uniform(0.1, 1.0, cones.blocks))
+        return [
+            scaling.point,
+            u,
+            v,
+            exits,
+            kernels.centre(scaling, u, v, 0.5),
+            kernels.centre(scaling, u, v, goals, 3.0),
+        ]
+
     def ray(self) -> list[Array]:
         cones, w = self._point()
         trial = cones.ray(w, self._random(cones.size))
@@ -119,7 +140,8 @@ class _Case:
     def vectors(self) -> list[Array]:
         u, v = self._random(_UNKNOWNS), self._random(_UNKNOWNS)
         self._backend.add(0.5, u, v)
-        return [v, np.array(self._backend.dots((u, v), (v, v)))]
+        sums = self._backend.combine([(2.0, u), (-1.0, v), (0.5, u), (3.0, v)], [(1.5, u[:7])], [(1.0, v), (2.0, u)])
+        return [v, *sums, np.array(self._backend.dots((u, v), (v, v)))]
 
     def _iterate(self, *steps: str) -> list[Array]:
         krylov = self._backend.krylov(_UNKNOWNS)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 from ..backends import Array, Spectral
@@ -29,45 +30,60 @@ class AugmentedSystem:
     def __init__(self, linear: NewtonSolver, W: Spectral, rho: float, delta: float) -> None:
         self._matrices, self._backend = linear.matrices, linear.backend
         self.rho, self.delta = rho, delta
-        self._metric = map_eigenvalues(W, lambda value: value * value + delta)
+        self._W = W
+        eigenvalues = self._backend.xp.concatenate(W[:3]).reshape(3, -1)
+        bulk, upper, lower = 1.0 / (eigenvalues * eigenvalues + delta)
         linear.meter.newton_steps += 1
-        self._factored = linear.factor_augmented(map_eigenvalues(self._metric, self._backend.xp.reciprocal), rho)
+        self._factored = linear.factor_augmented(Spectral(bulk, upper, lower, W.axis, W.inverse_norm), rho)
 
-    def _residual(self, rx: Array, ry: Array, dx: Array, dy: Array, image: Array) -> Array:
+    @cached_property
+    def _metric(self) -> Spectral:
+        return map_eigenvalues(self._W, lambda value: value * value + self.delta)
+
+    def _residual(self, rhs: Sequence[Array] | None, dx: Array, dy: Array, image: Array) -> list[Array]:
         """An error on a cone's rows goes into the slack, where it does little harm, so only equalities are included."""
         A, P, free = self._matrices.A, self._matrices.P, self._matrices.cones.free
-        ex = rx - A.transposed_times(dy) - self.rho * dx
-        if P is not None:
-            ex -= P.times(dx)
-        return self._backend.xp.concatenate((ex, ry[:free] - image[:free] + self.delta * dy[:free])) if free else ex
+        ex = [(1.0, rhs[0])] if rhs else []
+        ex += [(-1.0, A.transposed_times(dy)), (-self.rho, dx), *([] if P is None else [(-1.0, P.times(dx))])]
+        if not free:
+            return self._backend.combine(ex)
+        ey = [(1.0, rhs[1][:free])] if rhs else []
+        return self._backend.combine(ex, [*ey, (-1.0, image[:free]), (self.delta, dy[:free])])
+
+    def _dot(self, u: Sequence[Array], v: Sequence[Array]) -> float:
+        return sum(self._backend.dots(*zip(u, v, strict=True)))
+
+    def _plus(self, u: Sequence[Array], weight: float, v: Sequence[Array]) -> list[Array]:
+        return self._backend.combine(*([(1.0, first), (weight, second)] for first, second in zip(u, v, strict=True)))
 
     def solve(self, rx: Array, ry: Array, tolerance: float) -> Solution:
         """Refine by conjugate residuals, which can mend a factor that is far off in a few directions."""
-        backend, solution = self._backend, self._factored(rx, ry)
-        residual = self._residual(rx, ry, *solution)
-        error = math.sqrt(backend.dots((residual, residual))[0])
-        earlier: list[tuple[Sequence[Array], Array, float]] = []
+        solution: Sequence[Array] = self._factored(rx, ry)
+        residual = self._residual((rx, ry), *solution)
+        error = math.sqrt(self._dot(residual, residual))
+        earlier: list[tuple[Sequence[Array], Sequence[Array], float]] = []
         while tolerance < error < math.inf and len(earlier) < MAX_REFINEMENTS:
-            ey = ry - solution[2] + times(self._matrices.cones, self._metric, solution[1])
-            correction: Sequence[Array] = self._factored(residual[: len(rx)], ey)
-            effect = self._residual(0.0 * rx, 0.0 * ry, *correction)
+            weighted = times(self._matrices.cones, self._metric, solution[1])
+            (ey,) = self._backend.combine([(1.0, ry), (-1.0, solution[2]), (1.0, weighted)])
+            correction: Sequence[Array] = self._factored(residual[0], ey)
+            effect = self._residual(None, *correction)
             for old_correction, old_effect, old_square in earlier:
-                weight = -backend.dots((effect, old_effect))[0] / old_square
-                correction, effect = _plus(correction, weight, old_correction), effect + weight * old_effect
-            square, overlap = backend.dots((effect, effect), (effect, residual))
+                weight = -self._dot(effect, old_effect) / old_square
+                correction, effect = (
+                    self._plus(correction, weight, old_correction),
+                    self._plus(effect, weight, old_effect),
+                )
+            square, overlap = self._dot(effect, effect), self._dot(effect, residual)
             if not 0 < square < math.inf:
                 break
             earlier.append((correction, effect, square))
-            trial = _plus(solution, -overlap / square, correction)
-            residual = self._residual(rx, ry, *trial)
-            previous, trial_error = error, math.sqrt(backend.dots((residual, residual))[0])
+            trial = self._plus(solution, -overlap / square, correction)
+            residual = self._residual((rx, ry), *trial)
+            previous, trial_error = error, math.sqrt(self._dot(residual, residual))
             if not trial_error < previous:
                 break
             solution, error = trial, trial_error
             if error > LEAST_GAIN * previous and len(earlier) > 1:
                 break
-        return Solution(*solution, error if math.isfinite(error) else math.inf)
-
-
-def _plus(u: Sequence[Array], weight: float, v: Sequence[Array]) -> tuple[Array, Array, Array]:
-    return u[0] + weight * v[0], u[1] + weight * v[1], u[2] + weight * v[2]
+        dx, dy, image = solution
+        return Solution(dx, dy, image, error if math.isfinite(error) else math.inf)

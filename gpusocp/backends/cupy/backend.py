@@ -11,14 +11,28 @@ import scipy.sparse as sp
 
 from ..mapped_diagonal import MappedDiagonal
 from ..placement import on_device, to_device, to_host
-from ..protocol import Array, ConeKernels, KrylovKernels, MatrixKernels, Product, Solve, Spectral
+from ..protocol import (
+    Array,
+    ConeKernels,
+    InteriorKernels,
+    KrylovKernels,
+    MatrixKernels,
+    Product,
+    Solve,
+    Spectral,
+    Terms,
+    unfused_sum,
+)
 from .cones import CupyCones
+from .interior import CupyInterior
 from .krylov import CupyKrylov
 from .launcher import Launcher, ceil_div, grid_for
 from .matrices import DenseMatrix, SparseMatrix, gram_product
 
-_PAIRS_PER_LAUNCH = 4  # of vector_dots
-_NO_PAIR = (0, None, None)
+_PAIRS_PER_LAUNCH = 8  # of vector_dots
+_SUMS_PER_LAUNCH, _TERMS = 3, 4  # of vector_combine
+_NO_PAIR, _NO_TERM = (0, None, None), (0.0, None)
+_NO_SUM = (0, None, *_NO_TERM * _TERMS)
 
 
 class CupyBackend:
@@ -65,6 +79,10 @@ class CupyBackend:
     def cones(self, free: int, nonneg: int, sizes: np.ndarray) -> ConeKernels:
         return CupyCones(self, self.launcher, free, nonneg, sizes)
 
+    def interior(self, cones: ConeKernels) -> InteriorKernels:
+        assert isinstance(cones, CupyCones)
+        return CupyInterior(cones)
+
     def matrix(self, matrix: Any) -> MatrixKernels:
         if sp.issparse(matrix):
             return SparseMatrix(self.launcher, matrix)
@@ -92,14 +110,29 @@ class CupyBackend:
     def add(self, scale: float, x: Array, out: Array) -> None:
         self.launcher.launch("vector_add", grid_for(x.size), x.size, float(scale), x, out)
 
+    def combine(self, *sums: Terms) -> list[Array]:
+        if any(getattr(weight, "ndim", 0) for terms in sums for weight, _ in terms):
+            return [unfused_sum(terms) for terms in sums]
+        results = [self.xp.empty(terms[0][1].size) for terms in sums]
+        for first in range(0, len(sums), _SUMS_PER_LAUNCH):
+            batch, arguments = results[first : first + _SUMS_PER_LAUNCH], []
+            for out, terms in zip(batch, sums[first:], strict=False):
+                given = (value for weight, vector in terms for value in (float(weight), vector))
+                arguments += [out.size, out, *given, *_NO_TERM * (_TERMS - len(terms))]
+            grid = grid_for(max(out.size for out in batch))
+            self.launcher.launch("vector_combine", grid, *arguments, *_NO_SUM * (_SUMS_PER_LAUNCH - len(batch)))
+        return results
+
     def dots(self, *pairs: tuple[Array, Array]) -> list[float]:
         launcher = self.launcher
         results = launcher.scratch("dots", ceil_div(len(pairs), _PAIRS_PER_LAUNCH) * _PAIRS_PER_LAUNCH)
         for first in range(0, len(pairs), _PAIRS_PER_LAUNCH):
             batch = [(u.size, u, v) for u, v in pairs[first : first + _PAIRS_PER_LAUNCH]]
-            grid = grid_for(max(size for size, _, _ in batch))
+            longest = max(size for size, _, _ in batch)
             arguments = [value for pair in batch + [_NO_PAIR] * (_PAIRS_PER_LAUNCH - len(batch)) for value in pair]
-            launcher.launch("vector_dots", grid, *arguments, results[first:], *launcher.reduction())
+            launcher.launch(
+                "vector_dots", grid_for(longest), longest, *arguments, results[first:], *launcher.reduction()
+            )
         return results[: len(pairs)].get().tolist()
 
     def krylov(self, size: int) -> KrylovKernels:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -28,6 +29,10 @@ class CupyCones(ConeKernels):
     def _reduction(self, sums: int = 1) -> tuple[Array, Array]:
         return self._launcher.reduction(sums * self._tiles.pieces, self._tiles.pieces)
 
+    def launch(self, name: str, *arguments: Any) -> None:
+        """Launch a kernel whose blocks take the tiles of the cones and then the linear entries."""
+        self._launcher.launch(name, self._grid, *self._layout, *arguments)
+
     def _sum_long_tails(self, u: Array, v: Array, skip_unless: Array = None) -> None:
         if self._tiles.pieces:
             arguments = (*self._tiles.arguments, self.linear, u, v, skip_unless, self._long_totals, *self._reduction())
@@ -37,16 +42,16 @@ class CupyCones(ConeKernels):
         self._sum_long_tails(w, w)
         bulk, upper, lower, _, inverse_norm = jacobian or (None,) * len(Spectral._fields)
         arguments = (self.free, w, out, self._long_totals, float(scale), bulk, upper, lower, inverse_norm)
-        self._launcher.launch("cone_project", self._grid, *self._layout, *arguments)
+        self.launch("cone_project", *arguments)
 
     def apply(self, matrix: Spectral, v: Array, out: Array, skip_zeros: bool = False) -> None:
         """With `skip_zeros`, a block whose `bulk` is 0 counts as 0."""
         self._sum_long_tails(matrix.axis, v, matrix.bulk if skip_zeros else None)
-        self._launcher.launch("cone_apply", self._grid, *self._layout, *matrix, v, out, self._long_totals, skip_zeros)
+        self.launch("cone_apply", *matrix, v, out, self._long_totals, skip_zeros)
 
     def tail_dots(self, u: Array, v: Array) -> Array:
         dots = self.backend.xp.empty(self.blocks)
-        self._launcher.launch("cone_tail_dots", self._grid, *self._layout, u, v, dots, *self._reduction())
+        self.launch("cone_tail_dots", u, v, dots, *self._reduction())
         return dots
 
     def tail_rows(self, weights: Array, rows: Array) -> Array:
@@ -58,6 +63,12 @@ class CupyCones(ConeKernels):
         arguments = (*tiles.arguments, weights, rows, columns, lanes, sums, *reduction)
         self._launcher.launch("cone_tail_rows", tiles.count * groups, *arguments)
         return sums
+
+    def apply_rows(self, matrix: Spectral, rows: Array) -> Array:
+        out, sums = self.backend.xp.empty(rows.shape), self.tail_rows(matrix.axis, rows)
+        arguments = (self.owner, self._tiles.arguments[1], self.linear, *matrix, rows, *rows.shape, sums, out)
+        self._launcher.launch("cone_apply_rows", grid_for(rows.size), *arguments)
+        return out
 
     @cached_property
     def _ray_buffers(self) -> tuple[Array, Array]:

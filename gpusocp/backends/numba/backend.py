@@ -10,12 +10,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..numpy.backend import NumpyBackend
-from ..protocol import Array, ConeKernels, KrylovKernels, MatrixKernels, Product, Spectral
+from ..protocol import Array, ConeKernels, InteriorKernels, KrylovKernels, MatrixKernels, Product, Spectral, Terms
 from .cones import NumbaCones
+from .interior import NumbaInterior
 from .krylov import NumbaKrylov
 from .matrices import NumbaSparse
 from .threads import even_ranges, run_ranges
-from .vectors import add_range
+from .vectors import add_range, weighted_sum
 
 
 class NumbaBackend(NumpyBackend):
@@ -23,6 +24,10 @@ class NumbaBackend(NumpyBackend):
 
     def cones(self, free: int, nonneg: int, sizes: np.ndarray) -> ConeKernels:
         return NumbaCones(self, free, nonneg, sizes)
+
+    def interior(self, cones: ConeKernels) -> InteriorKernels:
+        assert isinstance(cones, NumbaCones)
+        return NumbaInterior(cones)
 
     def matrix(self, matrix: Any) -> MatrixKernels:
         return NumbaSparse(matrix) if sp.issparse(matrix) else super().matrix(matrix)
@@ -37,6 +42,9 @@ class NumbaBackend(NumpyBackend):
 
     def add(self, scale: float, x: Array, out: Array) -> None:
         run_ranges(add_range, even_ranges(len(out)), float(scale), x, out)
+
+    def combine(self, *sums: Terms) -> list[Array]:
+        return [weighted_sum(terms) for terms in sums]
 
     def krylov(self, size: int) -> KrylovKernels:
         return NumbaKrylov(size)

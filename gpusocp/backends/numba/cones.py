@@ -211,6 +211,11 @@ class NumbaCones(NumpyCones):
         if (parts := part_count(self.size)) > 1:
             self._share_out(parts)
 
+    @property
+    def whole_ranges(self) -> list[Range]:
+        """Ranges of blocks that include the long cones, for kernels that cannot share one among threads."""
+        return self._ranges + [(block, block + 1) for block, _, _ in self._long]
+
     def _share_out(self, parts: int) -> None:
         shares = np.arange(parts + 1) * self.size // parts
         cuts = set((np.minimum(shares, self.linear) + np.searchsorted(self.starts, shares)).tolist())

@@ -7,10 +7,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..protocol import Array
-from .threads import inline_kernel, summing_kernel
+from ..protocol import Array, Terms, unfused_sum
+from .threads import even_ranges, inline_kernel, kernel, run_ranges, summing_kernel
 
 index = np.uint64
+# Shorter vectors stay in the first-level cache, where NumPy's extra passes cost no more than calling a kernel.
+MIN_FUSED_ENTRIES = 1000
 
 
 @summing_kernel
@@ -37,3 +39,20 @@ def combine_range(first: int, last: int, a: float, x: Array, b: float, y: Array,
 def add_range(first: int, last: int, scale: float, x: Array, out: Array) -> None:
     for i in range(index(first), index(last)):
         out[i] += scale * x[i]
+
+
+@kernel
+def _sum_of_four(
+    first: int, last: int, a: float, u: Array, b: float, v: Array, c: float, w: Array, d: float, z: Array, out: Array
+) -> None:
+    for i in range(index(first), index(last)):
+        out[i] = a * u[i] + b * v[i] + c * w[i] + d * z[i]
+
+
+def weighted_sum(terms: Terms) -> Array:
+    first = terms[0][1]
+    if len(first) < MIN_FUSED_ENTRIES or len(terms) == 1 or not all(isinstance(term[0], float) for term in terms):
+        return unfused_sum(terms)
+    out, padded = np.empty(len(first)), (*terms, (0.0, first), (0.0, first))
+    run_ranges(_sum_of_four, even_ranges(len(out)), *padded[0], *padded[1], *padded[2], *padded[3], out)
+    return out

@@ -16,14 +16,18 @@ from ..placement import to_host
 from ..protocol import (
     Array,
     ConeKernels,
+    InteriorKernels,
     KrylovKernels,
     MatrixKernels,
     Product,
     Solve,
     Spectral,
+    Terms,
     unfused_normal_product,
+    unfused_sum,
 )
 from .cones import NumpyCones
+from .interior import NumpyInterior
 from .krylov import NumpyKrylov
 from .matrices import NumpyMatrix
 
@@ -45,6 +49,9 @@ class NumpyBackend:
 
     def cones(self, free: int, nonneg: int, sizes: np.ndarray) -> ConeKernels:
         return NumpyCones(self, free, nonneg, sizes)
+
+    def interior(self, cones: ConeKernels) -> InteriorKernels:
+        return NumpyInterior(cones)
 
     def matrix(self, matrix: Any) -> MatrixKernels:
         return NumpyMatrix(matrix if sp.issparse(matrix) else to_host(matrix))
@@ -70,6 +77,9 @@ class NumpyBackend:
 
     def add(self, scale: float, x: Array, out: Array) -> None:
         out += scale * x
+
+    def combine(self, *sums: Terms) -> list[Array]:
+        return [unfused_sum(terms) for terms in sums]
 
     def dots(self, *pairs: tuple[Array, Array]) -> list[float]:
         return [float(u.dot(v)) for u, v in pairs]

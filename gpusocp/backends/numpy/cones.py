@@ -98,6 +98,22 @@ class NumpyCones(ConeKernels):
         selector.data[selector.indptr[:-1]] = 0.0
         return selector @ rows
 
+    def apply_rows(self, matrix: Spectral, rows: Array) -> Array:
+        linear = self.linear
+        out = matrix.bulk[self.owner][:, None] * rows
+        if linear == self.size:
+            return out
+        fields = (matrix.bulk, matrix.upper, matrix.lower, matrix.inverse_norm)
+        bulk, upper, lower, inverse_norm = (field[linear:, None] for field in fields)
+        heads = self.heads[linear:]
+        head, along = rows[heads], self.tail_rows(matrix.axis, rows) * inverse_norm
+        first, second = 0.5 * upper * (head + along), 0.5 * lower * (head - along)
+        correction = ((first - second - bulk * along) * inverse_norm)[self.owner[linear:] - linear]
+        correction *= matrix.axis[linear:, None]
+        out[linear:] += correction
+        out[heads] = first + second
+        return out
+
     def ray(self, w: Array, d: Array) -> Callable[[float], float]:
         free, linear = self.free, self.linear
         free_curvature = d[:free] @ d[:free]

@@ -97,7 +97,7 @@ def test_a_low_rank_product_takes_two_launches_and_reuses_its_memory(gpu, standi
 def test_dots_wait_once(gpu, standin):
     x = gpu.xp.ones(3000)
     with standin.counting() as counts:
-        assert gpu.dots(*[(x, x)] * 7) == [3000.0] * 7
+        assert gpu.dots(*[(x, x)] * 13) == [3000.0] * 13
     assert (counts.launches, counts.synchronisations) == (2, 1)
 
 

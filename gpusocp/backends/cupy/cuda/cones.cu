@@ -2,13 +2,8 @@
 //
 // The first `tile_count` blocks take tiles of second-order cones, and the rest take TILE linear entries each.
 #include "projection.cuh"
+#include "spectral.cuh"
 #include "tiles.cuh"
-
-template <class Body>
-DEVICE void for_each_linear(Index tile_count, Index linear, Body body) {
-    const Index begin = (blockIdx.x - tile_count) * TILE;
-    for_each_slot(linear - begin < TILE ? linear - begin : TILE, [&](int i) { body(begin + i); });
-}
 
 DEVICE bool long_tail_dot(double& dot, const Tile& tile, const Index* starts, const double* u, const double* v,
                           double* partials, unsigned* tickets) {
@@ -79,11 +74,6 @@ KERNEL cone_project(const Index* tiles, const Index* starts, Index tile_count, I
     for_each_slot(tile.size(), [&](int i) { out[tile.begin + i] = staged[i]; });
 }
 
-// On one cone, a spectral matrix times v has this head, and the tail on_v*v + on_axis*axis.
-struct Image {
-    double head, on_v, on_axis;
-};
-
 // With `skip_zeros`, a block whose bulk is 0 counts as 0, and a tile of such blocks is not read.
 KERNEL cone_apply(const Index* tiles, const Index* starts, Index tile_count, Index linear, const double* bulk,
                   const double* upper, const double* lower, const double* __restrict__ axis,
@@ -103,10 +93,8 @@ KERNEL cone_apply(const Index* tiles, const Index* starts, Index tile_count, Ind
             return;
         }
     }
-    const auto image_of = [&](Index block, double head, double dot) -> Image {
-        const double along = dot * inverse_norm[block];
-        const double first = 0.5 * upper[block] * (head + along), second = 0.5 * lower[block] * (head - along);
-        return {first + second, bulk[block], (first - second - bulk[block] * along) * inverse_norm[block]};
+    const auto image_of = [&](Index block, double head, double dot) {
+        return spectral_image(bulk[block], upper[block], lower[block], inverse_norm[block], head, dot);
     };
     if (tile.pieces) {
         const Index head = starts[tile.first];
@@ -187,5 +175,23 @@ KERNEL cone_tail_rows(const Index* tiles, const Index* starts, const double* __r
     } else if (column < columns) {
         for (Index cone = tile.first + level; cone < tile.first + tile.count; cone += depth)
             out[cone * columns + column] = sum_rows(starts[cone] + 1, starts[cone + 1], 1);
+    }
+}
+
+// Writes matrix*rows, given the sums of `cone_tail_rows` with the axis as weights.
+KERNEL cone_apply_rows(const Index* owner, const Index* starts, Index linear, const double* bulk, const double* upper,
+                       const double* lower, const double* axis, const double* inverse_norm,
+                       const double* __restrict__ rows, Index count, Index columns, const double* __restrict__ sums,
+                       double* __restrict__ out) {
+    FOR_EACH_ENTRY(at, count * columns) {
+        const Index row = at / columns, column = at - row * columns, block = owner[row];
+        if (row < linear) {
+            out[at] = bulk[block] * rows[at];
+            continue;
+        }
+        const Index head = starts[block - linear];
+        const Image image = spectral_image(bulk[block], upper[block], lower[block], inverse_norm[block],
+                                           rows[head * columns + column], sums[(block - linear) * columns + column]);
+        out[at] = row == head ? image.head : image.on_v * rows[at] + image.on_axis * axis[row];
     }
 }

@@ -4,7 +4,7 @@
 // the tile to shared memory with coalesced loads, and there a thread, a quarter warp or a warp takes each segment.
 #include "common.cuh"
 
-// One row of the table that cupy_tiles.py builds.
+// One row of the table that tiles.py builds.
 struct Tile {
     Index begin, end;           // entries
     Index first, count;         // segments
@@ -27,6 +27,13 @@ DEVICE void for_each_slot(int size, Body body) {
         const int i = k * BLOCK + threadIdx.x;
         if (i < size) body(i);
     }
+}
+
+// In a launch over cones, the blocks after the tiles take TILE linear entries each.
+template <class Body>
+DEVICE void for_each_linear(Index tile_count, Index linear, Body body) {
+    const Index begin = (blockIdx.x - tile_count) * TILE;
+    for_each_slot(linear - begin < TILE ? linear - begin : TILE, [&](int i) { body(begin + i); });
 }
 
 // A tile in shared memory. A gap after each row of banks keeps threads with equal segments off the same bank.

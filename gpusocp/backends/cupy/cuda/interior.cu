@@ -1,0 +1,142 @@
+// The Jordan algebra of an interior step. A team finishes one cone in a few passes, of which only the first leaves
+// the cache. Each thread reads back only entries that it wrote itself, so the passes need no barrier.
+#include "spectral.cuh"
+#include "tiles.cuh"
+
+struct WholeBlock {
+    static constexpr int width = BLOCK;
+
+    DEVICE int lane() const { return threadIdx.x; }
+
+    DEVICE double sum(double value) const {
+        double values[1] = {value};
+        block_sum(values);
+        return values[0];
+    }
+};
+
+#define FOR_TAIL(i) for (Index i = head + 1 + team.lane(); i < end; i += team.width)
+
+// Calls on_linear(entry), and on_cone(team, block, head, end). One block takes the whole of a long cone, since each
+// pass needs the sums of the last, and the factorisation of the same step costs far more.
+template <class Linear, class Cone>
+DEVICE void for_each_block(const Index* tiles, const Index* starts, Index tile_count, Index linear, Linear on_linear,
+                           Cone on_cone) {
+    if (blockIdx.x >= tile_count) return for_each_linear(tile_count, linear, on_linear);
+    const Tile tile = load_tile(tiles, blockIdx.x);
+    if (!tile.pieces)
+        for_each_segment(tile, starts, [&](auto team, Index cone, int begin, int end) {
+            on_cone(team, linear + cone, tile.begin + begin, tile.begin + end);
+        });
+    else if (blockIdx.x == tile.first_piece)
+        on_cone(WholeBlock(), linear + tile.first, tile.begin, starts[tile.first + 1]);
+}
+
+DEVICE double reciprocal(double norm) { return norm > 0.0 ? 1.0 / norm : 0.0; }
+
+// Unlike fmax, this keeps a NaN.
+DEVICE double larger(double a, double b) { return a > b || a != a ? a : b; }
+
+LARGE_KERNEL interior_scaling(const Index* tiles, const Index* starts, Index tile_count, Index linear,
+                              Index free_entries, double* bulk, double* upper, double* lower, double* axis,
+                              double* inverse_norm, double* point, double* point_norms, const double* __restrict__ s,
+                              const double* __restrict__ y) {
+    const auto on_linear = [&](Index i) {
+        const double scale = i < free_entries ? 0.0 : sqrt(s[i] / y[i]);
+        bulk[i] = upper[i] = lower[i] = scale;
+        axis[i] = inverse_norm[i] = point_norms[i] = 0.0;
+        point[i] = scale * y[i];
+    };
+    for_each_block(tiles, starts, tile_count, linear, on_linear, [&](auto team, Index block, Index head, Index end) {
+        double ss = 0.0, yy = 0.0, sy = 0.0, aa = 0.0, ay = 0.0, pp = 0.0;
+        FOR_TAIL(i) ss += s[i] * s[i], yy += y[i] * y[i], sy += s[i] * y[i];
+        const double s_norm = sqrt(team.sum(ss)), y_norm = sqrt(team.sum(yy));
+        const double s_size = sqrt((s[head] + s_norm) * (s[head] - s_norm)), s_scale = 1.0 / s_size;
+        const double y_scale = 1.0 / sqrt((y[head] + y_norm) * (y[head] - y_norm));
+        const double cosine = (s[head] * y[head] + team.sum(sy)) * s_scale * y_scale;
+        FOR_TAIL(i) {
+            const double entry = axis[i] = y[i] * y_scale - s[i] * s_scale;
+            aa += entry * entry, ay += entry * y[i];
+        }
+        const double norm = sqrt(team.sum(aa)), lean = norm / sqrt(2.0 + 2.0 * cosine);
+        const double stretch = lean + sqrt(1.0 + lean * lean), scale = sqrt(s_size * y_scale);
+        const double high = scale / stretch, low = scale * stretch, inverse = reciprocal(norm);
+        const Image image = spectral_image(scale, high, low, inverse, y[head], team.sum(ay));
+        FOR_TAIL(i) {
+            const double entry = point[i] = image.on_v * y[i] + image.on_axis * axis[i];
+            pp += entry * entry;
+        }
+        pp = team.sum(pp);
+        if (team.lane() == 0) {
+            bulk[block] = scale, upper[block] = high, lower[block] = low, inverse_norm[block] = inverse;
+            axis[head] = 0.0, point[head] = image.head, point_norms[block] = sqrt(pp);
+        }
+    });
+}
+
+// Writes u = ds/W and v = W*dy, and for each block how steeply the point leaves its cone along either.
+LARGE_KERNEL interior_scale(const Index* tiles, const Index* starts, Index tile_count, Index linear, Index free_entries,
+                            const double* bulk, const double* upper, const double* lower, const double* axis,
+                            const double* inverse_norm, const double* point, const double* point_norms,
+                            const double* ds, const double* dy, double* u, double* v, double* exits) {
+    const auto on_linear = [&](Index i) {
+        const bool is_free = i < free_entries;
+        const double u_entry = u[i] = is_free ? 0.0 : ds[i] / bulk[i], v_entry = v[i] = dy[i] * bulk[i];
+        exits[i] = is_free ? 0.0 : larger(-u_entry, -v_entry) / point[i];
+    };
+    for_each_block(tiles, starts, tile_count, linear, on_linear, [&](auto team, Index block, Index head, Index end) {
+        // The automorphism of the cone that takes the point to the identity.
+        const double norm = point_norms[block], high = 1.0 / (point[head] + norm), low = 1.0 / (point[head] - norm);
+        const auto scale = [&](const double* d, double* out, double middle, double top, double bottom) {
+            double on_axis = 0.0, on_point = 0.0, squares = 0.0;
+            FOR_TAIL(i) on_axis += d[i] * axis[i];
+            const Image scaled = spectral_image(middle, top, bottom, inverse_norm[block], d[head], team.sum(on_axis));
+            FOR_TAIL(i) on_point += (out[i] = scaled.on_v * d[i] + scaled.on_axis * axis[i]) * point[i];
+            if (team.lane() == 0) out[head] = scaled.head;
+            on_point = team.sum(on_point);
+            const Image unit = spectral_image(sqrt(high * low), high, low, reciprocal(norm), scaled.head, on_point);
+            FOR_TAIL(i) {
+                const double entry = unit.on_v * out[i] + unit.on_axis * point[i];
+                squares += entry * entry;
+            }
+            return sqrt(team.sum(squares)) - unit.head;
+        };
+        const double along_s = scale(ds, u, 1.0 / bulk[block], 1.0 / upper[block], 1.0 / lower[block]);
+        const double along_y = scale(dy, v, bulk[block], upper[block], lower[block]);
+        if (team.lane() == 0) exits[block] = larger(along_s, along_y);
+    });
+}
+
+// `goals` has a value for each block, or is null and `goal` holds for all.
+LARGE_KERNEL interior_centre(const Index* tiles, const Index* starts, Index tile_count, Index linear,
+                             Index free_entries, const double* bulk, const double* upper, const double* lower,
+                             const double* axis, const double* inverse_norm, const double* point,
+                             const double* point_norms, const double* u, const double* v, double goal,
+                             const double* goals, double spread, double* out) {
+    const auto move = [&](Index block, double product) {
+        const double own = goals ? goals[block] : goal, most = own * spread;
+        const double change = fmin(fmax(product, own / spread), most) - product;
+        return spread > 1.0 && change < -most ? -most : change;
+    };
+    const auto on_linear = [&](Index i) {
+        out[i] = i < free_entries ? 0.0 : bulk[i] * move(i, u[i] * v[i]) / point[i];
+    };
+    for_each_block(tiles, starts, tile_count, linear, on_linear, [&](auto team, Index block, Index head, Index end) {
+        const double u_head = u[head], v_head = v[head];
+        double uv = 0.0, squares = 0.0, on_point = 0.0, on_axis = 0.0;
+        FOR_TAIL(i) {
+            const double entry = out[i] = u_head * v[i] + v_head * u[i];
+            uv += u[i] * v[i], squares += entry * entry, on_point += entry * point[i];
+        }
+        const double product = u_head * v_head + team.sum(uv), norm = sqrt(team.sum(squares));
+        const double high = move(block, product + norm), low = move(block, product - norm);
+        const double factor = 0.5 * (high - low) * reciprocal(norm), middle = point[head], radius = point_norms[block];
+        const Image quotient = spectral_image(1.0 / middle, 1.0 / (middle + radius), 1.0 / (middle - radius),
+                                              reciprocal(radius), 0.5 * (high + low), factor * team.sum(on_point));
+        FOR_TAIL(i) on_axis += (out[i] = quotient.on_v * factor * out[i] + quotient.on_axis * point[i]) * axis[i];
+        const Image image = spectral_image(bulk[block], upper[block], lower[block], inverse_norm[block], quotient.head,
+                                           team.sum(on_axis));
+        FOR_TAIL(i) out[i] = image.on_v * out[i] + image.on_axis * axis[i];
+        if (team.lane() == 0) out[head] = image.head;
+    });
+}

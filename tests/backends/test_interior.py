@@ -1,0 +1,92 @@
+"""The interior phase's cone kernels against the Jordan algebra written out with dense matrices."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.linalg import block_diag
+
+from gpusocp.backends import get_backend, to_host
+
+FREE, NONNEG, SIZES = 2, 3, [1, 2, 3, 40, 150, 1100]
+BLOCKS = np.split(np.arange(FREE, FREE + NONNEG + sum(SIZES)), np.cumsum([1] * NONNEG + SIZES)[:-1])
+SIZE = BLOCKS[-1][-1] + 1
+
+
+def arrow(v):
+    matrix = v[0] * np.eye(len(v))
+    matrix[0], matrix[:, 0] = v, v
+    return matrix
+
+
+def eigenvalues(v):
+    return v[0] + np.array([1.0, -1.0]) * np.linalg.norm(v[1:])
+
+
+class Step:
+    def __init__(self, name, margin):
+        self.backend = backend = get_backend(name)
+        self.cones = backend.cones(FREE, NONNEG, np.array(SIZES))
+        self.kernels = backend.interior(self.cones)
+        self.s, self.y, self.u, self.v = np.random.default_rng(0).standard_normal((4, SIZE))
+        self.s[:FREE] = 0.0
+        for block in BLOCKS:
+            for vector in (self.s, self.y):
+                vector[block[0]] = np.linalg.norm(vector[block[1:]]) + margin
+        self.scaling = self.kernels.nesterov_todd(*self.placed(self.s, self.y))
+        self.point = to_host(self.scaling.point)
+
+    def placed(self, *vectors):
+        return [self.backend.asarray(vector) for vector in vectors]
+
+    def W(self, vector):
+        out = self.backend.xp.empty(SIZE)
+        self.cones.apply(self.scaling.W, *self.placed(vector), out)
+        return to_host(out)
+
+
+@pytest.mark.parametrize("margin", [1.0, 1e-6])
+def test_the_scaling_takes_y_to_lambda_and_lambda_to_s(backend, margin):
+    step = Step(backend, margin)
+    assert_allclose(step.W(step.y), step.point, atol=1e-9)
+    assert_allclose(step.W(step.point), step.s, atol=1e-13 / margin)
+    assert not step.point[:FREE].any()
+
+
+def test_the_longest_step_ends_on_the_boundary(backend):
+    step = Step(backend, 0.1)
+    u, v, exits = map(to_host, step.kernels.scale(step.scaling, *step.placed(step.u, step.v)))
+    assert_allclose(step.W(u)[FREE:], step.u[FREE:], atol=1e-11)
+    assert_allclose(v, step.W(step.v), atol=1e-11)
+    assert not exits[:FREE].any() and (exits > 0).sum() > len(SIZES) / 2
+    for block, steepness in zip(BLOCKS, exits[FREE:], strict=True):
+        length = 1 / steepness if steepness > 0 else 1e6
+        least = min(eigenvalues((step.point + length * d)[block])[1] for d in (u, v))
+        assert abs(least) < 1e-10 if steepness > 0 else least > 0
+
+
+@pytest.mark.parametrize("spread, per_block", [(1.0, False), (3.0, False), (3.0, True)])
+def test_centring_moves_each_product_towards_its_goal(backend, spread, per_block):
+    step = Step(backend, 0.5)
+    goals = np.linspace(0.2, 2.0, step.cones.blocks) if per_block else np.full(step.cones.blocks, 0.7)
+    pushes = []
+    for block, goal in zip(BLOCKS, goals[FREE:], strict=True):
+        product = arrow(step.u[block]) @ step.v[block]
+        moves = np.clip(eigenvalues(product), goal / spread, goal * spread) - eigenvalues(product)
+        upper, lower = moves if spread == 1 else np.maximum(moves, -goal * spread)
+        pushes += [(upper + lower) / 2, *((upper - lower) / 2 * product[1:] / np.linalg.norm(product[1:]))]
+    quotient = np.linalg.solve(block_diag(*(arrow(step.point[block]) for block in BLOCKS)), pushes)
+    goal = step.backend.asarray(goals) if per_block else 0.7
+    got = step.kernels.centre(step.scaling, *step.placed(step.u, step.v), goal, spread)
+    assert_allclose(to_host(got), step.W(np.append(np.zeros(FREE), quotient)), atol=1e-9)
+
+
+@pytest.mark.parametrize("size", [0, 5, 3000])
+def test_weighted_sums(backend, size):
+    kernels, host = get_backend(backend), np.random.default_rng(0).standard_normal((4, size))
+    weights, vectors = [1.0, -2.0, 0.5, 3.0], [kernels.asarray(row) for row in host]
+    sums = kernels.combine(*(list(zip(weights[:count], vectors, strict=False)) for count in range(1, 5)))
+    for count, total in enumerate(sums, 1):
+        assert total is not vectors[0]
+        assert_allclose(to_host(total), weights[:count] @ host[:count], atol=1e-14)
+    (total,) = kernels.combine([(vectors[0], vectors[1]), (2.0, vectors[2])])
+    assert_allclose(to_host(total), host[0] * host[1] + 2 * host[2], atol=1e-14)
