@@ -2,6 +2,7 @@
 
 from .backends import BackendUnavailable
 from .cones import Cones
+from .derivative import Gradients, gradients
 from .io import read
 from .models.ball import BallResult, enclosing_ball
 from .models.lasso import LassoPath, LassoResult, lasso, lasso_path, sqrt_lasso, sqrt_lasso_path
@@ -16,6 +17,7 @@ __all__ = [
     "BackendUnavailable",
     "BallResult",
     "Cones",
+    "Gradients",
     "LassoPath",
     "LassoResult",
     "Problem",
@@ -26,6 +28,7 @@ __all__ = [
     "Status",
     "TrustRegionResult",
     "enclosing_ball",
+    "gradients",
     "lasso",
     "lasso_path",
     "read",

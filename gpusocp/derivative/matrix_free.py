@@ -1,0 +1,101 @@
+"""Solving the linearised conditions by MINRES. CG on the Newton matrix would need a loop of solves, each as long."""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..algorithm.saddle import HostSaddle, Point
+from ..backends import Array
+from ..cones.jacobian import block_norms, times
+from ..linsys import Meter
+from ..linsys.minres import minres
+from ..operators import SparseOperator
+from ..operators.implicit import random_signs
+from .system import Answer, Linearised
+
+# MINRES would end after one step for each unknown, but for rounding.
+STEPS_PER_UNKNOWN, MAX_STEPS = 20, 20_000
+# The weight of the constraints beside P in the scale of a variable. It only has to give one to those without curvature.
+CONSTRAINT_WEIGHT = 0.03
+
+
+def _equilibration(system: Linearised) -> Array:
+    """Return a scale for each unknown, from the diagonals of the Newton matrix and of its Schur complement."""
+    backend, xp, problem, bulk = system.backend, system.backend.xp, system.problem, system.jacobian.bulk
+    cones = problem.cones
+    top = CONSTRAINT_WEIGHT * xp.maximum(problem.A.normal(cones, system.jacobian)[1], 0.0)
+    if problem.P is not None:
+        top += problem.P.diagonal()
+    top = 1.0 / xp.sqrt(xp.where(top > 0, top, 1.0))
+    images = [times(cones, system.root, problem.A.times(top * signs)) for signs in random_signs(backend, len(top))]
+    sizes = backend.asarray(np.concatenate((np.ones(cones.linear), cones.sizes)))
+    bottom = sum(block_norms(cones, image) ** 2 for image in images) / (len(images) * sizes)
+    bottom = (bottom + 1.0 - bulk)[cones.owner]
+    if problem.H is not None:
+        bottom += bulk[cones.owner] * problem.H.diagonal()
+    return xp.concatenate((top, 1.0 / xp.sqrt(xp.where(bottom > 0, bottom, 1.0))))
+
+
+def _iterate(system: Linearised, meter: Meter, rhs: Array, tolerance: float) -> Answer:
+    scale, steps = _equilibration(system), min(MAX_STEPS, STEPS_PER_UNKNOWN * len(rhs))
+
+    def product(v: Array) -> Array:
+        image = system.product(scale * v)
+        image *= scale
+        return image
+
+    unknown, is_exact = minres(system.backend, product, scale * rhs, tolerance, steps, meter)
+    return Answer(scale * unknown, is_exact and minres(system.backend, product, *system.probe(), steps, meter)[1])
+
+
+def _lone_entries(matrix: sp.csr_array, may_lead: np.ndarray, may_follow: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Return rows that have one entry, no two in the same column, with their columns and values."""
+    rows = np.flatnonzero(may_lead & (np.diff(matrix.indptr) == 1))
+    rows = rows[may_follow[matrix.indices[matrix.indptr[rows]]]]
+    columns, first = np.unique(matrix.indices[matrix.indptr[rows]], return_index=True)
+    return rows[first], columns, matrix.data[matrix.indptr[rows[first]]]
+
+
+class _Core:
+    """What is left of a sparse system without its inactive cones, and without the pairs that need no iteration.
+
+    An equation with one unknown gives that unknown at once, and the equation of that unknown gives its partner at the
+    end. So go a variable at its bound, with the bound, and a slack variable without curvature, with its constraint.
+    """
+
+    def __init__(self, system: Linearised, A: sp.csr_array, P: sp.csr_array | None) -> None:
+        backend, cones, order = system.backend, system.problem.cones, system.columns
+        is_active = backend.to_host(system.jacobian.bulk) > 0
+        keep = np.concatenate((np.ones(order, bool), is_active[backend.to_host(cones.owner)]))
+        rows = order + np.flatnonzero(keep[order:])
+        active, is_linear = A[rows - order], rows < order + cones.linear
+        bounds, fixed, bound_entries = _lone_entries(active, is_linear, keep[:order])
+        keep[rows[bounds]] = keep[fixed] = False
+        is_flat = keep[:order] if P is None else keep[:order] & (np.diff(P.indptr) == 0)
+        slacks, spent, slack_entries = _lone_entries(active.T.tocsr(), is_flat, is_linear & keep[rows])
+        keep[slacks] = keep[rows[spent]] = False
+        pairs = (rows[bounds], slacks), (fixed, rows[spent]), (bound_entries, slack_entries)
+        self.last, self.first, self.pivots = (backend.asarray(np.concatenate(pair)) for pair in pairs)
+        self.kept = backend.asarray(np.flatnonzero(keep))
+
+        columns, rows = np.flatnonzero(keep[:order]), np.flatnonzero(keep[order:])
+        free, linear = (int(np.searchsorted(rows, end)) for end in (cones.free, cones.linear))
+        layout = free, linear - free, cones.sizes[is_active[cones.linear :]]
+        P = None if P is None else P[columns][:, columns]
+        problem = HostSaddle(np.zeros(len(columns)), A[rows][:, columns], np.zeros(len(rows)), *layout, P).on(backend)
+        (x, y, s), columns, rows = system.point, backend.asarray(columns), backend.asarray(rows)
+        self.system = Linearised(problem, Point(x[columns], y[rows], s[rows]))
+
+
+def solve_matrix_free(system: Linearised, meter: Meter, rhs: Array, tolerance: float) -> Answer:
+    """Solve by products alone. Where there is no solution, return a least-squares one."""
+    A, P, H = system.problem.A, system.problem.P, system.problem.H
+    if not isinstance(A, SparseOperator) or not (P is None or isinstance(P, SparseOperator)) or H is not None:
+        return _iterate(system, meter, rhs, tolerance)
+    core = _Core(system, A.host.tocsr(), None if P is None else P.host.tocsr())
+    unknown = system.backend.xp.zeros(len(rhs))
+    unknown[core.first] = rhs[core.last] / core.pivots
+    unknown[core.kept], is_regular = _iterate(core.system, meter, (rhs - system.product(unknown))[core.kept], tolerance)
+    unknown[core.last] = (rhs - system.product(unknown))[core.first] / core.pivots
+    return Answer(unknown, is_regular)

@@ -1,0 +1,188 @@
+"""`gradients`: from a linear function of the solution back to the data."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..algorithm.saddle import Point
+from ..backends import Array, explain_device_memory, place, select_backend, to_host
+from ..backends.blas_threads import blas_threads
+from ..linsys import Meter, OutOfTime
+from ..operators.sparse import entry_rows
+from ..presolve import Pipeline, Statement
+from ..problem import Problem, StandardProblem, came_from_device
+from ..result import Result, Status, Summary
+from ..settings import Settings, make_settings
+from ..validation import as_vector, is_operator
+from .factored import solve_factored
+from .matrix_free import solve_matrix_free
+from .system import Linearised
+
+_SETTINGS = ("tol", "backend", "linear_solver", "time_limit")
+# Residuals that are recomputed this much larger than the result states, and above rounding, are of another problem.
+MISMATCH, ROUNDING = 100.0, 1e-9
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Gradients(Summary):
+    """The gradient of dx'x + dy'y in each part of a problem's data.
+
+    Attributes:
+        q, b: vectors. For a `StandardProblem`, `q` is also called `c`.
+        A, P: dense for a dense matrix, a CSR array on the stored entries of a sparse one, and None for an operator or
+            a missing P. `P` is symmetric. For a `StandardProblem` it is also called `H`.
+        differentiable: False if the solution has no derivative here. The values are then least-squares ones.
+        message: the same in words, with the reason.
+        krylov_steps: the matrix-free steps taken, each one product with A and one with A'.
+        seconds: the time taken.
+    """
+
+    q: Array
+    A: Any
+    b: Array
+    P: Any
+    differentiable: bool
+    message: str
+    krylov_steps: int
+    seconds: float
+
+    @property
+    def c(self) -> Array:
+        """`q`, as a `StandardProblem` calls it."""
+        return self.q
+
+    @property
+    def H(self) -> Any:
+        """`P`, as a `StandardProblem` calls it."""
+        return self.P
+
+    def _summary(self) -> dict[str, str]:
+        return {
+            "differentiable": str(self.differentiable),
+            "time": f"{self.seconds:.3g} s, {self.krylov_steps} Krylov steps",
+            "message": self.message,
+        }
+
+
+def explain(kinks: int, is_regular: bool) -> str:
+    """Return the message for a solution with this many cones at a kink."""
+    reasons = [f"{kinks} of its constraints are on the verge of being active"] if kinks else []
+    if not is_regular:
+        reasons.append("x or y is not unique, or too ill-conditioned to tell")
+    if not reasons:
+        return "The solution is differentiable."
+    return f"The solution is not differentiable, so these are least-squares values: {', and '.join(reasons)}."
+
+
+def _outer_sum(like: Any, first: tuple[Array, Array], second: tuple[Array, Array], device: bool) -> Any:
+    """Return the sum of two outer products, on the stored entries of a matrix."""
+    if like is None or is_operator(like):
+        return None
+    if not sp.issparse(like):
+        left, right = (place(np.column_stack(pair), device) for pair in zip(first, second, strict=True))
+        return left @ right.T
+    rows, columns = entry_rows(like), like.indices
+    values = first[0][rows] * first[1][columns] + second[0][rows] * second[1][columns]
+    return sp.csr_array((values, columns.copy(), like.indptr.copy()), shape=like.shape)
+
+
+def _read_settings(given: dict[str, Any], result: Result) -> Settings:
+    """Where the solve needed a factorisation, so will this."""
+    settings = make_settings(given)
+    if unused := [name for name in given if name not in _SETTINGS]:
+        raise TypeError(f"gradients has no use for {unused[0]!r}; its settings are {', '.join(_SETTINGS)}")
+    if settings.linear_solver == "auto" and any(entry.phase == "interior" for entry in result.history):
+        return replace(settings, linear_solver="direct")
+    return settings
+
+
+class _Sensitivity:
+    """How a solution responds to q and b, in the terms of the saddle problem."""
+
+    def __init__(self, statement: Statement, point: Point, error: float, settings: Settings, meter: Meter) -> None:
+        self._settings, self._meter, self._error = settings, meter, error
+        backend, q, b = statement.backend, statement.stated.q, statement.stated.b
+        is_open = statement.open_rows(b, relax=False)
+        stated = Point(*map(backend.asarray, point))
+        found = max(statement.judge(q, b, is_open)(stated, settings.tol).residuals)
+        if not found <= max(MISMATCH * error, ROUNDING):
+            raise ValueError(f"result is not a solution of this problem: its residuals there reach {found:.1e}")
+        # Far bounds would spoil the scaling, as in the solve, but those that hold the solution back must stay.
+        is_open |= statement.open_rows(b, relax=True) & (point.s > 0.5 * b)
+        self._pipeline = Pipeline(statement, q, b, is_open, settings, meter)
+        self._system = Linearised(self._pipeline.problem, self._pipeline.lower(stated))
+
+    def respond(self, dq: np.ndarray, db: np.ndarray) -> tuple[Point, int, bool]:
+        """Return the change of the solution, the number of cones at a kink, and whether the system is regular."""
+        pipeline, system, tol = self._pipeline, self._system, self._settings.tol
+        # The stages are linear, and this keeps the squares of a tiny or huge change in range.
+        size = max(abs(dq).max(initial=0.0), abs(db).max(initial=0.0)) or 1.0
+        dq, db = pipeline.lower_vectors(dq / size, db / size)
+        rhs = system.right_hand_side(dq, db)
+        with np.errstate(all="ignore"), blas_threads(pipeline.problem.matrices.blas_flops):
+            if pipeline.linear.is_direct:
+                unknown, is_regular = solve_factored(system, pipeline.linear, rhs, tol)
+            else:
+                unknown, is_regular = solve_matrix_free(system, self._meter, rhs, tol)
+        change = Point(*(size * to_host(part) for part in pipeline.lift(system.change(unknown, db))))
+        return change, int(system.kinks(self._error)), bool(is_regular)
+
+
+@explain_device_memory()
+def gradients(
+    problem: Problem | StandardProblem, result: Result, dx: Any, dy: Any = None, **settings: Any
+) -> Gradients:
+    """Return the gradient of dx'x + dy'y in the problem's data, where x and y are its solution.
+
+    With dx and dy the gradients of a loss in x and y, that is the gradient of the loss. It costs one linear solve.
+
+    Args:
+        problem: a `Problem` or a `StandardProblem`.
+        result: its solution, with the status `optimal`.
+        dx, dy: vectors of the sizes of `result.x` and `result.y`. None stands for zeros.
+        **settings: `tol` (for the linear solve), `backend`, `linear_solver` and `time_limit`, as for `solve`.
+
+    Returns:
+        A `Gradients`. Where the solution has no derivative, its values are least-squares ones and it says so.
+
+    Raises:
+        ValueError: if the result is not optimal or not of this problem, or dx or dy has the wrong size or a NaN.
+        TimeoutError: if a matrix-free solve passes `time_limit`.
+    """
+    if not isinstance(problem, Problem | StandardProblem):
+        raise TypeError(f"problem must be a Problem or a StandardProblem, not a {type(problem).__name__}")
+    if not isinstance(result, Result):
+        raise TypeError(f"result must be the Result of one solve, not a {type(result).__name__}")
+    if result.status != Status.optimal:
+        raise ValueError(f"only a solution has gradients, but the result's status is {result.status}")
+    chosen, (rows, columns), device = _read_settings(settings, result), problem.A.shape, came_from_device(problem)
+    meter, is_standard = Meter(chosen.time_limit), isinstance(problem, StandardProblem)
+    x, y = as_vector(result.x, "result.x", columns), as_vector(result.y, "result.y", rows)
+    s = as_vector(result.s, "result.s", problem.cones.size, allow_infinite=True)
+    s[np.isinf(s)] = 0.0
+    dx = np.zeros(columns) if dx is None else as_vector(dx, "dx", columns)
+    dy = np.zeros(rows) if dy is None else as_vector(dy, "dy", rows)
+    backend, _ = select_backend(chosen.backend, 0, device or result.backend == "cupy")
+    point = Point(y, x, s) if is_standard else Point(x, y, s)
+    sensitivity = _Sensitivity(Statement(problem, backend), point, max(result.residuals), chosen, meter)
+    try:
+        (u, v, _), kinks, is_regular = sensitivity.respond(*((-dy, dx) if is_standard else (-dx, dy)))
+    except OutOfTime:
+        raise TimeoutError(f"the gradients took longer than time_limit={chosen.time_limit}") from None
+    # A standard form is the saddle problem with x and y exchanged, −b for q, and c for b.
+    of_q, of_b = (v, u) if is_standard else (-u, v)
+    quadratic = problem.H if isinstance(problem, StandardProblem) else problem.P
+    return Gradients(
+        q=place(of_q, device),
+        A=_outer_sum(problem.A, (-y if is_standard else y, of_q), (-of_b, x), device),
+        b=place(of_b, device),
+        P=_outer_sum(quadratic, (0.5 * x, of_q), (of_q, 0.5 * x), device),
+        differentiable=is_regular and not kinks,
+        message=explain(kinks, is_regular),
+        krylov_steps=meter.krylov_steps,
+        seconds=meter.seconds,
+    )

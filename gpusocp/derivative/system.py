@@ -1,0 +1,88 @@
+"""The optimality conditions, linearised at a solution. Vectors may have a last axis of problems.
+
+With V the Jacobian of the projection at y − s, a change (dq, db) of the data moves the solution by
+
+    P·dx + A'dy = −dq   and   (I − V)·dy = V(A·dx − H·dy − db).
+
+With R = V^½ and dy = R·t this is a symmetric system in (dx, t), whose entries stay bounded. Being symmetric, it is its
+own adjoint: one solve gives the gradient of any linear function of x and y.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..algorithm.saddle import Point, Saddle
+from ..backends import Array, Spectral
+from ..backends.numbers import Numbers, as_factor
+from ..cones.jacobian import map_eigenvalues, times
+from ..linsys.lanczos import random_vector
+
+# Of y and s, one should vanish along each eigenvector and the other not. Within this factor of the one that should
+# vanish, or of the solution's error, the other cannot be told from 0.
+KINK_MARGIN = 100.0
+LEAST_ERROR = 1e-13
+# A random vector has less than this share of its typical entry along a given null direction once in 100 times.
+PROBE_SHARE = 0.0125
+
+
+class Answer(NamedTuple):
+    unknown: Array
+    is_regular: Numbers  # whether the system has one solution for every right-hand side
+
+
+class Linearised:
+    """The system at `point`, a solution of `problem`, which is scaled. Its unknown is dx followed by t."""
+
+    def __init__(self, problem: Saddle, point: Point) -> None:
+        self.problem, self.backend, self.point = problem, problem.backend, point
+        xp, cones, w = self.backend.xp, problem.cones, point.y - point.s
+        bulk, upper, lower, inverse_norm = xp.zeros((4, cones.blocks, *w.shape[1:]))
+        self.jacobian = Spectral(bulk, upper, lower, w, inverse_norm)
+        cones.project(w, xp.empty_like(w), self.jacobian)
+        self.root = map_eigenvalues(self.jacobian, xp.sqrt)
+        self._slack = map_eigenvalues(self.jacobian, lambda value: 1.0 - value)
+        self.columns = len(point.x)
+
+    def right_hand_side(self, dq: Array, db: Array) -> Array:
+        return self.backend.xp.concatenate((-dq, times(self.problem.cones, self.root, db)))
+
+    def image(self, dx: Array, dy: Array) -> Array:
+        image, H = self.problem.A.times(dx), self.problem.H
+        return image if H is None else image - H.times(dy)
+
+    def product(self, unknown: Array) -> Array:
+        problem, cones, dx, t = self.problem, self.problem.cones, unknown[: self.columns], unknown[self.columns :]
+        dy = times(cones, self.root, t)
+        top, bottom = problem.A.transposed_times(dy), times(cones, self.root, self.image(dx, dy))
+        if problem.P is not None:
+            top += problem.P.times(dx)
+        bottom -= times(cones, self._slack, t)
+        return self.backend.xp.concatenate((top, bottom))
+
+    def change(self, unknown: Array, db: Array) -> Point:
+        """Return the change of x, y and s that a solution of the system stands for."""
+        dx, dy = unknown[: self.columns], times(self.problem.cones, self.root, unknown[self.columns :])
+        return Point(dx, dy, db - self.image(dx, dy))
+
+    def kinks(self, error: Numbers) -> np.ndarray:
+        """Count the cones that are about to become active or inactive, as far as a solution with this error shows."""
+        xp, cones, (_, y, s) = self.backend.xp, self.problem.cones, self.point
+        # b and q have norm 1, so this is the error of a typical entry.
+        floor = as_factor(self.backend, np.maximum(error, LEAST_ERROR) / math.sqrt(max(cones.size, 1)))
+        y_along, s_along = (cones.tail_dots(v, self.jacobian.axis) * self.jacobian.inverse_norm for v in (y, s))
+        is_kink: Array = False
+        for sign in (1.0, -1.0):
+            y_value, s_value = y[cones.heads] + sign * y_along, s[cones.heads] + sign * s_along
+            vanishing = xp.maximum(xp.minimum(y_value, s_value), floor)
+            is_kink = (xp.maximum(y_value, s_value) < KINK_MARGIN * vanishing) | is_kink
+        return self.backend.to_host(is_kink[cones.free :].sum(axis=0))
+
+    def probe(self) -> tuple[Array, float]:
+        """Return a random right-hand side, and a relative residual that only a regular system can reach on it."""
+        size, batch = self.columns + self.problem.cones.size, self.point.x.shape[1:]
+        probe = random_vector(self.backend, size).reshape(size, *[1] * len(batch))
+        return probe + self.backend.xp.zeros((size, *batch)), PROBE_SHARE / math.sqrt(max(size, 1))
