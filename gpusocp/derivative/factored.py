@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
 
 from ..backends import Array
@@ -15,6 +13,8 @@ from .system import Answer, Linearised
 # The factored matrix has entries up to 1/WEIGHT and eigenvalues down to WEIGHT, which leaves it four good digits.
 WEIGHT = 1e-6
 RETRY_FACTOR, LARGEST_WEIGHT = 10.0, 1e-2
+# A factorisation without pivots may lose more than that, and is then polished to this share of the right-hand side.
+FORCING = 1e-6
 # A refinement mends one eigenvalue that is below the weight, or gains four digits on all the others.
 MAX_REFINEMENTS = 25
 # A direction that the system shrinks by this factor counts as null: no solution is accurate enough to say otherwise.
@@ -39,7 +39,8 @@ class Regularised:
         A, cones, H, columns = system.problem.A, system.problem.cones, system.problem.H, system.columns
         pull = times(cones, system.root, times(cones, self._inverse, rhs[columns:]))
         top = rhs[:columns] + A.transposed_times(pull)
-        solution = self._linear.solve(top if H is None else xp.concatenate((top, -pull)), math.inf)
+        tolerance = FORCING * np.sqrt(system.backend.dots((rhs, rhs))[0])
+        solution = self._linear.solve(top if H is None else xp.concatenate((top, -pull)), tolerance)
         image = times(cones, system.root, system.image(solution[:columns], solution[columns:]))
         return xp.concatenate((solution[:columns], times(cones, self._inverse, image - rhs[columns:])))
 
@@ -47,7 +48,8 @@ class Regularised:
 def _refine(system: Linearised, inverse: Regularised, rhs: Array, tolerance: float) -> Answer:
     """Remove the effect of the regularisation, by conjugate residuals."""
     backend = system.backend
-    unknown, residual, earlier = 0.0 * rhs, rhs, []
+    unknown, residual = 0.0 * rhs, rhs
+    earlier: list[tuple[Array, Array]] = []
     (left,) = backend.dots((rhs, rhs))
     goal = tolerance**2 * left
     is_open = np.greater(left, goal)

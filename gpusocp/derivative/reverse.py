@@ -19,10 +19,11 @@ from ..result import Result, Status, Summary
 from ..settings import Settings, make_settings
 from ..validation import as_vector, is_operator
 from .factored import solve_factored
-from .matrix_free import solve_matrix_free
+from .matrix_free import MAX_STEPS, solve_matrix_free
 from .system import Linearised
 
 _SETTINGS = ("tol", "backend", "linear_solver", "time_limit")
+_ADVICE = " The matrix-free solve did not converge, so they may be far off; try linear_solver='direct'."
 # Residuals that are recomputed this much larger than the result states, and above rounding, are of another problem.
 MISMATCH, ROUNDING = 100.0, 1e-9
 
@@ -182,7 +183,7 @@ def gradients(
         b=place(of_b, device),
         P=_outer_sum(quadratic, (0.5 * x, of_q), (of_q, 0.5 * x), device),
         differentiable=is_regular and not kinks,
-        message=explain(kinks, is_regular),
+        message=explain(kinks, is_regular) + (_ADVICE if not is_regular and meter.krylov_steps >= MAX_STEPS else ""),
         krylov_steps=meter.krylov_steps,
         seconds=meter.seconds,
     )
