@@ -6,10 +6,13 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
-from gpusocp.backends import get_backend
+from gpusocp.backends import get_backend, selection
 from tests.gpu.emulator import compiler_found
 from tests.gpu.requirements import require
 from tests.gpu.standin import installed
+
+# So that no test depends on whether Numba's cache is filled. Those of the first call run in processes of their own.
+selection.PATIENT_SECONDS = -1.0
 
 
 def _cpu_backend(name):

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from typing import Any
 
+from ..backends.calls import current_call
+from ..backends.compilation import verbose_logs
 from ..linsys import Meter
 from ..result import MESSAGES, Iteration, Residuals, Status
 from ..settings import Settings
@@ -15,6 +17,8 @@ class Log:
     def __init__(self, settings: Settings, meter: Meter) -> None:
         self._settings, self._meter = settings, meter
         self.history: list[Iteration] = []
+        if settings.verbose:
+            verbose_logs.add(self)
 
     def say(self, text: str) -> None:
         if self._settings.verbose:
@@ -42,7 +46,9 @@ class Log:
 
     def report(self, status: Status, backend: str, note: str = "", reason: str = "") -> dict[str, Any]:
         """End the log, and return the fields of a `Report`. A `reason` replaces the usual message of the status."""
-        message, meter = f"{reason or MESSAGES[status]} {note}".strip(), self._meter
+        notes = (text for text in current_call().notes if text not in note)
+        message, meter = " ".join(filter(None, (reason or MESSAGES[status], note.strip(), *notes))), self._meter
+        verbose_logs.discard(self)
         self.say(f"{status}: {message}")
         return {
             "newton_steps": meter.newton_steps,

@@ -1,6 +1,7 @@
 """Back ends: the only code that imports Numba or CuPy."""
 
-from .placement import explain_device_memory, on_device, place, to_host
+from .calls import explain_device_memory
+from .placement import on_device, place, to_host
 from .protocol import (
     Array,
     Backend,
@@ -13,7 +14,7 @@ from .protocol import (
     Solve,
     Spectral,
 )
-from .selection import BACKEND_NAMES, BackendUnavailable, get_backend, select_backend
+from .selection import BACKEND_NAMES, BackendUnavailable, backend_for, get_backend, scan_backend, select_backend
 
 __all__ = [
     "BACKEND_NAMES",
@@ -28,10 +29,12 @@ __all__ = [
     "Scaling",
     "Solve",
     "Spectral",
+    "backend_for",
     "explain_device_memory",
     "get_backend",
     "on_device",
     "place",
+    "scan_backend",
     "select_backend",
     "to_host",
 ]

@@ -2,16 +2,11 @@
 
 from __future__ import annotations
 
-import re
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 
 _DLPACK_DEVICE_TYPES = (2, 13)  # kDLCUDA and kDLCUDAManaged
-# How the runtime, the driver, cuBLAS and cuSOLVER say so. Only CuPy's own pool raises a MemoryError.
-_OUT_OF_MEMORY = re.compile("cudaErrorMemoryAllocation|CUDA_ERROR_OUT_OF_MEMORY|_STATUS_ALLOC_FAILED")
 
 
 def _is_cupyx(value: Any) -> bool:
@@ -71,20 +66,3 @@ def to_host(value: Any) -> Any:
 def place(array: Any, device: bool) -> Any:
     """Return a result on the side where the caller's input lived."""
     return to_device(array) if device else to_host(array)
-
-
-def is_out_of_device_memory(error: Exception) -> bool:
-    from_cupy = type(error).__module__.startswith(("cupy.", "cupy_backends."))
-    return from_cupy and (isinstance(error, MemoryError) or bool(_OUT_OF_MEMORY.search(str(error))))
-
-
-@contextmanager
-def explain_device_memory() -> Iterator[None]:
-    """Reword CuPy's out-of-memory error, which does not say whose memory ran out or what to do. Also a decorator."""
-    try:
-        yield
-    except (MemoryError, RuntimeError) as error:
-        if not is_out_of_device_memory(error):
-            raise
-        remedy = "free device memory, or pass linear_solver='cg' to store less, or a CPU back end"
-        raise MemoryError(f"the GPU is out of memory ({error}); {remedy}") from error

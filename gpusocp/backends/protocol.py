@@ -11,6 +11,8 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from .rates import Rates
+
 Array = Any  # a NumPy or CuPy array
 Product = Callable[[Array, Array], None]  # product(x, out) overwrites out, and allocates nothing on a device
 Solve = Callable[[Array], Array]
@@ -187,7 +189,11 @@ class Backend(Protocol):
     name: str
     xp: Any
     on_device: bool
+    is_automatic: bool  # chosen by `auto`, so that other phases of the call may run elsewhere
     poll_interval: int  # Krylov steps between two polls
+
+    @property
+    def rates(self) -> Rates: ...
 
     def free_bytes(self) -> float:
         """Return what can still be allocated on the device, or inf if there is no device."""

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Protocol
 from .numpy.scan import NumpyScan
 from .placement import on_device
 from .protocol import Array
-from .selection import BackendUnavailable, get_backend
+from .selection import BackendUnavailable, get_backend, scan_backend
 
 
 class ScanKernels(Protocol):
@@ -35,16 +35,18 @@ class Scanner(NamedTuple):
     backend: str
     threaded: bool = True
 
-    def host(self) -> Any:
-        if self.backend != "numpy":
-            try:
-                get_backend("numba")
-            except BackendUnavailable:
-                return NumpyScan()
-            from .numba.scan import NumbaScan
+    def host(self, entries: int = 0) -> Any:
+        """Return the kernels for tiles on the host, which hold this many entries in all."""
+        name = scan_backend("auto", entries, device_input=False)[0].name if self.backend == "cupy" else self.backend
+        if name == "numpy":
+            return NumpyScan()
+        try:
+            get_backend("numba")
+        except BackendUnavailable:  # a cluster's worker may lack what the caller has
+            return NumpyScan()
+        from .numba.scan import NumbaScan
 
-            return NumbaScan(self.threaded)
-        return NumpyScan()
+        return NumbaScan(self.threaded)
 
     def device(self) -> Any:
         from .cupy.scan import CupyScan
@@ -53,4 +55,4 @@ class Scanner(NamedTuple):
         return CupyScan(gpu.launcher)
 
     def __call__(self, tile: Array) -> ScanKernels:
-        return self.device() if on_device(tile) else self.host()
+        return self.device() if on_device(tile) else self.host(tile.size)

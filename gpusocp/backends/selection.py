@@ -2,17 +2,24 @@
 
 from __future__ import annotations
 
+from copy import copy
 from importlib.metadata import version
 from importlib.util import find_spec
 from typing import NamedTuple
 
+from .calls import FULL_DEVICE_NOTE, add_note, current_call, is_out_of_device_memory, run_uncompiled, uncompiled_seconds
+from .compilation import compiling, numba_cache_is_filled
 from .numpy.backend import NumpyBackend
-from .placement import is_out_of_device_memory
 from .protocol import Backend
+from .rates import A100, CORE, DEVICE_START_SECONDS, HOST, PRODUCT_PAIRS, Work
 
 BACKEND_NAMES = ("numpy", "numba", "cupy")
-# A launch costs about as much as a CPU core spends on this many entries. An estimate: it has not been timed on a GPU.
-MIN_GPU_ENTRIES = 200_000
+# While Numba's cache is empty, work of up to this many seconds runs on NumPy, which takes about twice as long...
+SMALL_SECONDS = 0.5
+# ...until the process has spent this long there. By then compiling is likely to pay, and it is done once for all runs.
+PATIENT_SECONDS = 3.0
+# A model passes over its data about this often.
+SCANS = 10
 _REMEDIES = {
     "numba": "install the 'cpu' extra of gpusocp",
     "cupy": "it needs an NVIDIA driver and the 'cuda12' or 'cuda13' extra of gpusocp; run `gpusocp doctor`",
@@ -31,6 +38,8 @@ class BackendReport(NamedTuple):
 
 
 _probed: dict[str, Backend | str] = {}
+_automatic: dict[str, Backend] = {}
+_has_compiled = False
 
 
 def _construct(name: str) -> Backend:
@@ -49,7 +58,8 @@ def _load(name: str) -> Backend | str:
     """Return the back end, or the reason it cannot run. A broken install can fail with any exception."""
     if name not in _probed:
         try:
-            _probed[name] = _construct(name)
+            with compiling:
+                _probed[name] = _construct(name)
         except Exception as error:
             reason = f"{type(error).__name__}: {error}"
             if isinstance(error, MemoryError) or is_out_of_device_memory(error):
@@ -61,6 +71,7 @@ def _load(name: str) -> Backend | str:
 def forget_backends() -> None:
     """Probe each back end afresh when it is next asked for."""
     _probed.clear()
+    _automatic.clear()
 
 
 def describe_backends() -> list[BackendReport]:
@@ -83,18 +94,82 @@ def get_backend(name: str) -> Backend:
     return backend
 
 
-def select_backend(name: str, entries: int, device_input: bool = False) -> tuple[Backend, str]:
-    """Return the back end for a problem with this many data entries, and a note if `auto` passed over a broken GPU."""
+def _as_automatic(backend: Backend) -> Backend:
+    if backend.name not in _automatic:
+        _automatic[backend.name] = copy(backend)
+        _automatic[backend.name].is_automatic = True
+    return _automatic[backend.name]
+
+
+def _is_compiled() -> bool:
+    global _has_compiled
+    _has_compiled = _has_compiled or uncompiled_seconds() > PATIENT_SECONDS or numba_cache_is_filled()
+    return _has_compiled
+
+
+def host_backend(work: Work) -> Backend:
+    """Return the CPU back end that `auto` takes for this work."""
+    if work.seconds(CORE) <= SMALL_SECONDS and not _is_compiled():
+        run_uncompiled()
+        return _as_automatic(get_backend("numpy"))
+    compiled = _load("numba")
+    return _as_automatic(get_backend("numpy") if isinstance(compiled, str) else compiled)
+
+
+def _load_device() -> tuple[Backend | None, str]:
+    gpu = _load("cupy")
+    if isinstance(gpu, str):
+        return None, f"Ran on the CPU because CuPy cannot run ({gpu})."
+    return _as_automatic(gpu), ""
+
+
+def _cheapest(work: Work) -> tuple[Backend, str]:
+    """Place work whose data is on the host. CuPy is imported only if the best GPU would win."""
+    to_beat, call, note = work.seconds(HOST) - DEVICE_START_SECONDS, current_call(), ""
+    if call.device_is_full:
+        note = FULL_DEVICE_NOTE
+    elif work.seconds(A100) < to_beat and _cupy_installed():
+        gpu, note = _load_device()
+        if gpu is not None and work.seconds(gpu.rates) < to_beat:
+            call.can_leave_device = True
+            return gpu, note
+    return host_backend(work), note
+
+
+def select_backend(
+    name: str, entries: float, device_input: bool = False, flops: float = 0.0, pairs: float = PRODUCT_PAIRS
+) -> tuple[Backend, str]:
+    """Return the back end for a whole solve, and a note if `auto` passed over a GPU that is broken or full.
+
+    Data on a GPU stays there. `Work` explains `entries`, `flops` and `pairs`.
+    """
     if name != "auto":
         return get_backend(name), ""
-    note = ""
-    if device_input or (entries >= MIN_GPU_ENTRIES and _cupy_installed()):
-        gpu = _load("cupy")
-        if not isinstance(gpu, str):
-            return gpu, note
-        note = f"Ran on the CPU because CuPy cannot run ({gpu})."
-    cpu = _load("numba")
-    return (get_backend("numpy") if isinstance(cpu, str) else cpu), note
+    work = Work(entries, flops, pairs)
+    if not device_input:
+        return _cheapest(work)
+    gpu, note = _load_device()
+    return gpu or host_backend(work), note
+
+
+def scan_backend(name: str, entries: float, device_input: bool) -> tuple[Backend, str]:
+    """As `select_backend`, for data that is only scanned. `auto` scans it where it lies: the link is slower."""
+    if name == "auto" and not device_input:
+        return host_backend(Work(entries, pairs=SCANS / 2)), ""
+    return select_backend(name, entries, device_input, pairs=SCANS / 2)
+
+
+def backend_for(backend: Backend, entries: float, flops: float = 0.0, pairs: float = PRODUCT_PAIRS) -> Backend:
+    """Return where a model that scans on `backend` should solve a restricted or projected problem, held on the host.
+
+    That is `backend` itself if the caller named it. `Work` explains the other arguments.
+    """
+    if not backend.is_automatic:
+        return backend
+    cheapest, note = _cheapest(Work(entries, flops, pairs))
+    if note:
+        add_note(note)
+    return cheapest
 
 
 def _cupy_installed() -> bool:

@@ -8,6 +8,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from ..backends import Array, ConeKernels, Spectral
+from ..backends.calls import current_call
+from ..backends.compilation import compiling
 from ..operators import DenseOperator, Operator, SparseOperator
 
 AugmentedSolve = Callable[[Array, Array], tuple[Array, Array, Array]]  # (rx, ry) ↦ (dx, dy, A·dx)
@@ -25,7 +27,8 @@ class Meter:
 
     def restart(self, time_limit: float | None, spent: float = 0.0) -> None:
         self._start = time.perf_counter() - spent
-        self._limit = math.inf if time_limit is None else time_limit
+        self._limit = math.inf if time_limit is None else time_limit - current_call().lost_seconds
+        self._compiled = compiling.seconds
         self.newton_steps = 0
         self.krylov_steps = 0
 
@@ -33,8 +36,13 @@ class Meter:
     def seconds(self) -> float:
         return time.perf_counter() - self._start
 
+    @property
+    def seconds_left(self) -> float:
+        """Compiling is done once for all later runs, so it does not count against the limit."""
+        return self._limit - self.seconds + (compiling.seconds - self._compiled)
+
     def check_time(self) -> None:
-        if self.seconds > self._limit:
+        if self.seconds_left < 0:
             raise OutOfTime
 
 

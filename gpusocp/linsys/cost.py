@@ -1,14 +1,16 @@
-"""A rough cost model, in seconds on one CPU core. Only ratios matter, and no clock is read, so choices repeat."""
+"""Costs on one CPU core, where sparse factorisations run, and memory. `backend.rates` has the costs of other work."""
 
 from __future__ import annotations
 
 import os
 from typing import NamedTuple
 
-BLAS_FLOP = 7e-11  # in a dense or supernodal factorisation
+from ..backends.rates import CORE
+
+BLAS_FLOP, ENTRY = CORE.flop, CORE.entry
 SCALAR_FLOP = 7e-10  # in a column-by-column sparse factorisation
-ENTRY = 1.5e-9  # to stream one matrix or vector entry through a product
-CALL = 5e-5  # the interpreter's share of one Krylov step
+KRYLOV_LAUNCHES = 5  # in one step
+CALL = KRYLOV_LAUNCHES * CORE.launch  # the interpreter's share of that
 # A factorisation may take this share of the machine's memory: the caller's data and our copies need the rest.
 MEMORY_SHARE = 0.4
 _ASSUMED_MEMORY = 8 << 30  # where the system does not say

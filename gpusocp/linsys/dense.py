@@ -7,7 +7,6 @@ import math
 from ..backends import Array, Backend, Solve, Spectral
 from ..cones.jacobian import times
 from ..operators import LowRank
-from . import cost
 from .base import AugmentedSolve
 from .direct import DirectSolver
 
@@ -33,7 +32,8 @@ class DenseSolver(DirectSolver):
         side = rank if self._woodbury_applies(rank) else order
         if not self._fits_on_backend(3 * rank * order + 3 * side**2):
             return math.inf
-        return cost.BLAS_FLOP * (rank * order * side + side**3 / 3) + cost.ENTRY * ROW_PASSES * rank * order
+        rates = self.backend.rates
+        return rates.seconds(ROW_PASSES * rank * order, rank * order * side + side**3 / 3) + rates.pivot * side
 
     def _terms(self, jacobian: Spectral, epsilon: float) -> LowRank:
         """Return the Newton matrix, less a P that is not diagonal."""
@@ -106,7 +106,8 @@ class DenseLuSolver(DirectSolver):
         order = sum(self.matrices.A.shape)
         if not self._fits_on_backend(4 * order**2):
             return math.inf
-        return cost.BLAS_FLOP * 2 * order**3 / 3 + cost.ENTRY * ROW_PASSES * order**2
+        rates = self.backend.rates
+        return rates.seconds(ROW_PASSES * order**2, 2 * order**3 / 3) + rates.pivot * order
 
     def _factor(self, jacobian: Spectral, epsilon: float) -> Solve:
         xp, A, P, H = self.backend.xp, self.matrices.A, self.matrices.P, self.matrices.H

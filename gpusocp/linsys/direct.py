@@ -27,7 +27,7 @@ class DirectSolver(NewtonSolver):
 
     @property
     def is_tiny(self) -> bool:
-        return self.step_seconds() < cost.CALL
+        return self.step_seconds() < cost.KRYLOV_LAUNCHES * self.backend.rates.launch
 
     @cached_property
     def _device_bytes(self) -> float:
@@ -35,7 +35,7 @@ class DirectSolver(NewtonSolver):
         return self.backend.free_bytes()
 
     def _fits_on_backend(self, doubles: float) -> bool:
-        return cost.fits_in_memory(doubles) and 8 * doubles <= self._device_bytes
+        return 8 * doubles <= self._device_bytes if self.backend.on_device else cost.fits_in_memory(doubles)
 
     def step_seconds(self) -> float:
         """Estimate the cost of one factorisation with its solves, before allocating; inf if it won't fit."""

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..backends import Array, Backend, on_device, place
+from ..backends import Array, Backend, on_device, place, scan_backend
 from ..backends.scan import Scanner
 from .tiles import Source, Strip
 
@@ -19,12 +19,22 @@ COPY_ENTRIES = 1 << 20
 MIN_ROWS, MIN_ROWS_BY_COLUMNS = 512, 8192
 # The data may take this share of the device's free memory. The working set needs the rest.
 DEVICE_SHARE = 0.6
+# Each strip of data on a device costs several waits, so its tiles are as large as this: 2 ms of reading on an A100...
+DEVICE_ENTRIES = 1 << 28
+# ...if there is room for this many temporaries of their size.
+DEVICE_TEMPORARIES = 8
 
 
 def _is_mapped(array: Any) -> bool:
     while isinstance(array, np.ndarray):
         array = array.base
     return isinstance(array, mmap.mmap)
+
+
+def _device_tile_entries(backend: Backend) -> int:
+    """A power of two, so that small changes in the free memory do not change the rounding."""
+    room = max(int(backend.free_bytes()) // (8 * DEVICE_TEMPORARIES), 1)
+    return min(1 << room.bit_length() - 1, DEVICE_ENTRIES)
 
 
 def _cuts(size: int, step: int) -> list[slice]:
@@ -44,7 +54,9 @@ class ArraySource(Source):
         self._to_host = self.device_input and not backend.on_device
         entries = VIEW_ENTRIES if self._is_read_in_place() else COPY_ENTRIES
         if backend.on_device and not self.device_input:
-            entries = self._plan_transfers(entries, int(DEVICE_SHARE * backend.free_bytes()))
+            entries = self._plan_transfers(entries, backend)
+        if backend.on_device and (self.device_input or (self._keeps_tiles and not self.expensive and self._is_array)):
+            entries = max_rows = _device_tile_entries(backend)
         height, width = self._tile_shape(entries, max_rows)
         self.strips = [Strip(*item) for item in enumerate(_cuts(self.shape[0], height))]
         self.bands = _cuts(self.shape[1], width)
@@ -54,14 +66,15 @@ class ArraySource(Source):
         is_plain = self._is_array and matrix.dtype in (np.float64, np.float32) and matrix.itemsize in matrix.strides
         return is_plain and min(matrix.strides) >= 0 and not self._to_host
 
-    def _plan_transfers(self, entries: int, room: int) -> int:
+    def _plan_transfers(self, entries: int, backend: Backend) -> int:
         """Keep host data on the device if it fits, else stream it or scan it here. Return the entries of a tile."""
-        device = self.scanner.device()
+        room, size = int(DEVICE_SHARE * backend.free_bytes()), self.shape[0] * self.shape[1]
         entry_bytes = 4 if getattr(self._matrix, "dtype", None) == np.float32 else 8
-        self._keeps_tiles = entry_bytes * self.shape[0] * self.shape[1] <= room
-        if not self._keeps_tiles and self.scanner.host().bytes_per_second >= device.stream_bytes_per_second:
+        self._keeps_tiles = entry_bytes * size <= room
+        if not self._keeps_tiles and self.scanner.host(size).bytes_per_second * backend.rates.byte >= 1:
+            self.scanner = Scanner(scan_backend("auto", size, device_input=False)[0].name)
             return entries
-        self._upload = device.uploader()
+        self._upload = self.scanner.device().upload
         # While streaming there is a tile, the one before it, and a tile's worth of temporaries.
         return entries if self._keeps_tiles else max(min(entries, room // (3 * 8)), 1)
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from ..backends import Backend, on_device, place, select_backend, to_host
+from ..backends import Backend, on_device, place, scan_backend, to_host
 from ..validation import check_frame_columns, is_operator
 from .arrays import ArraySource
 from .tiles import Source
@@ -84,7 +84,7 @@ def open_source(names: tuple[str, str], matrix: Any, vector: Any, backend_name: 
     if vector is not None:
         vector = _as_column(vector, names[1], matrix.shape[0])
     device_input = on_device(matrix._meta if is_dask(matrix) else matrix)
-    backend, note = select_backend(backend_name, math.prod(matrix.shape), device_input)
+    backend, note = scan_backend(backend_name, math.prod(matrix.shape), device_input)
     if is_dask(matrix):
         from .cluster import DaskSource
 

@@ -9,8 +9,9 @@ import pytest
 
 from gpusocp import enclosing_ball, lasso, sqrt_lasso
 from gpusocp.algorithm import working_set
-from gpusocp.backends.cupy import scan as cupy_scan
-from gpusocp.backends.numpy.scan import NumpyScan
+from gpusocp.backends.cupy import transfers
+from gpusocp.backends.cupy.backend import CupyBackend
+from gpusocp.backends.rates import A100
 from gpusocp.linsys import Meter
 from gpusocp.models.ball.model import BallModel
 from gpusocp.sources import arrays
@@ -39,6 +40,7 @@ def assert_solves_all(X, y, stored_X, stored_y, **settings):
 def small_tiles(monkeypatch):
     for name, value in {
         "VIEW_ENTRIES": 20000,
+        "DEVICE_ENTRIES": 20000,
         "COPY_ENTRIES": 20000,
         "MIN_ROWS": 16,
         "MIN_ROWS_BY_COLUMNS": 32,
@@ -63,8 +65,8 @@ def test_host_data_that_fits_is_sent_to_the_device_once(standin):
 @pytest.mark.parametrize("order", "CF")
 @pytest.mark.parametrize("streams", [True, False], ids=["slow host", "fast host"])
 def test_data_larger_than_the_device_is_scanned_where_that_is_faster(standin, monkeypatch, streams, order):
-    monkeypatch.setattr(cupy_scan, "STAGING_ENTRIES", 4000)
-    monkeypatch.setattr(cupy_scan.CupyScan, "stream_bytes_per_second", 1e12 if streams else NumpyScan.bytes_per_second)
+    monkeypatch.setattr(transfers, "STAGING_ENTRIES", 4000)
+    monkeypatch.setattr(CupyBackend, "rates", A100._replace(byte=1e-12 if streams else 1e-9))
     X, y = regression(40000, 5, used=2)
     X = np.asarray(X, order=order)
     standin.memory_limit = X.nbytes // 2

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -23,11 +24,13 @@ from ..protocol import (
     Terms,
     unfused_sum,
 )
+from ..rates import A100, GRAPHICS_CARD, Rates
 from .cones import CupyCones
 from .interior import CupyInterior
 from .krylov import CupyKrylov
 from .launcher import Launcher, ceil_div, grid_for
 from .matrices import DenseMatrix, SparseMatrix, gram_product
+from .transfers import as_device
 
 _PAIRS_PER_LAUNCH = 8  # of vector_dots
 _SUMS_PER_LAUNCH, _TERMS = 3, 4  # of vector_combine
@@ -38,6 +41,7 @@ _NO_SUM = (0, None, *_NO_TERM * _TERMS)
 class CupyBackend:
     name = "cupy"
     on_device = True
+    is_automatic = False
     # A poll drains the queue, and a step after the end costs only its product, so several spare steps are cheaper.
     poll_interval = 10
 
@@ -56,6 +60,11 @@ class CupyBackend:
         if not np.isclose(squares, 8.0):
             raise RuntimeError(f"a trial computation on the GPU gave {squares} instead of 8")
 
+    @cached_property
+    def rates(self) -> Rates:
+        """Only the data-centre cards, of compute capability 8.0, 9.0 and 10.0, have fast float64."""
+        return A100 if self.xp.cuda.Device().compute_capability in ("80", "90", "100") else GRAPHICS_CARD
+
     def describe(self) -> str:
         runtime = self.xp.cuda.runtime
         device, cuda = runtime.getDeviceProperties(runtime.getDevice()), runtime.runtimeGetVersion()
@@ -71,7 +80,7 @@ class CupyBackend:
         return min(free, pool.get_limit() - pool.used_bytes()) if pool.get_limit() else free
 
     def asarray(self, array: Array) -> Array:
-        return self.xp.asarray(to_device(array) if on_device(array) else to_host(array), order="C")
+        return as_device(self.xp, array)
 
     def to_host(self, array: Array) -> np.ndarray:
         return to_host(array)
@@ -86,7 +95,9 @@ class CupyBackend:
     def matrix(self, matrix: Any) -> MatrixKernels:
         if sp.issparse(matrix):
             return SparseMatrix(self.launcher, matrix)
-        return DenseMatrix(self.launcher, to_device(matrix))
+        if on_device(matrix):
+            return DenseMatrix(self.launcher, to_device(matrix))
+        return DenseMatrix(self.launcher, self.asarray(matrix.T).T if matrix.flags.fnc else self.asarray(matrix))
 
     def normal_product(self, matrix: Any, cones: ConeKernels, jacobian: Spectral) -> Product:
         assert isinstance(cones, CupyCones)

@@ -15,6 +15,7 @@ from typing import Any
 
 import numpy as np
 
+from ..compilation import compiling
 from ..protocol import Array
 
 SOURCE_FOLDER = Path(__file__).parent / "cuda"
@@ -96,11 +97,13 @@ class Launcher:
         first, cupy = arguments[0], self.cupy
         if isinstance(first, cupy.ndarray) and first.data.device_id != cupy.cuda.runtime.getDevice():
             raise ValueError(f"a Solver made on GPU {first.data.device_id} cannot run on another; make a new one")
-        kernel = self._kernels.get(name)
-        if kernel is None:
-            # A RawKernel loads its code once for each device, and kernels of one file share the compilation.
-            kernel = self._kernels[name] = cupy.RawKernel(self._program_of[name], name)
-        kernel((blocks,), (BLOCK,), arguments)
+        if kernel := self._kernels.get(name):
+            kernel((blocks,), (BLOCK,), arguments)
+            return
+        # A RawKernel loads its code once for each device, and kernels of one file share the compilation.
+        kernel = self._kernels[name] = cupy.RawKernel(self._program_of[name], name)
+        with compiling:
+            kernel((blocks,), (BLOCK,), arguments)
 
     def scratch(self, purpose: str, size: int, dtype: type = np.float64) -> Array:
         """Return at least `size` numbers, zero at first, that no other thread, device or stream is using.

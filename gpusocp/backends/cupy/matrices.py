@@ -13,6 +13,7 @@ import numpy as np
 from ..protocol import Array, Product
 from .launcher import BLOCK, FULL_GRID, HELD_COLUMNS, TILE, Launcher, ceil_div, lanes_for
 from .tiles import Tiles
+from .transfers import as_device
 
 # Column indices are 32-bit, which saves a quarter of a sparse product's traffic. Offsets of entries are 64-bit.
 MAX_SPARSE_DIMENSION = 2**31
@@ -68,8 +69,8 @@ class _Csr:
     def __init__(self, launcher: Launcher, matrix: Any) -> None:
         self._launcher = launcher
         self._tiles = Tiles(launcher, matrix.indptr)
-        self._columns = launcher.cupy.asarray(matrix.indices.astype(np.int32, copy=False), order="C")
-        self._values = launcher.cupy.asarray(matrix.data.astype(np.float64, copy=False), order="C")
+        self._columns = as_device(launcher.cupy, matrix.indices, np.int32)
+        self._values = as_device(launcher.cupy, matrix.data, np.float64)
         launcher.reduction(self._tiles.pieces, self._tiles.pieces)  # so that no product allocates
 
     def multiply(self, x: Array, out: Array, wanted: RowFilter = _ALL_ROWS, skip_zeros: bool = False) -> None:

@@ -1,4 +1,4 @@
-"""The scan kernels on a GPU, and sending host data to them through pinned buffers."""
+"""The scan kernels on a GPU."""
 
 from __future__ import annotations
 
@@ -7,13 +7,10 @@ from typing import Any
 import numpy as np
 
 from ..lines import as_lines
-from ..placement import on_device, to_device, to_host
 from ..protocol import Array
 from .launcher import BLOCK, FULL_GRID, TILE, Launcher, ceil_div, lanes_for
 from .matrices import ROWS_PER_THREAD
-
-# Entries of one pinned buffer: enough to hide the cost of starting a transfer, and few beside a tile.
-STAGING_ENTRIES = 1 << 18
+from .transfers import as_device, upload
 
 
 def _pieces(groups: int, entries_each: int, least: int = TILE) -> int:
@@ -22,15 +19,12 @@ def _pieces(groups: int, entries_each: int, least: int = TILE) -> int:
 
 
 class CupyScan:
-    # The slower of one core's copy into a pinned buffer and a PCIe link. An estimate: it has not been timed on a GPU.
-    stream_bytes_per_second = 8e9
-
     def __init__(self, launcher: Launcher) -> None:
         self._launcher = launcher
         self.xp: Any = launcher.cupy
 
     def asarray(self, array: Array) -> Array:
-        return self.xp.asarray(to_device(array) if on_device(array) else to_host(array), dtype=np.float64, order="C")
+        return as_device(self.xp, array, np.float64)
 
     def squared_distances(self, tile: Array, point: Array) -> Array:
         return self._sums(tile, point, distance=True)
@@ -60,37 +54,8 @@ class CupyScan:
             launcher.launch("scan_short_lines", blocks, *data, count, *terms, lanes)
         return out
 
-    def uploader(self) -> Uploader:
-        return Uploader(self.xp)
-
-
-class Uploader:
-    """Copies tiles to the device in pieces. While one pinned buffer crosses the link, the host fills the other."""
-
-    def __init__(self, cupy: Any) -> None:
-        self._cupy = cupy
-        self._buffers: list[np.ndarray] = []
-
-    def __call__(self, tile: np.ndarray) -> Array:
-        import cupyx
-
+    def upload(self, tile: np.ndarray) -> Array:
+        """Return a copy of a host tile in the same order, in float32 if it is and otherwise in float64."""
         by_rows = abs(tile.strides[1]) <= abs(tile.strides[0])
-        lines = tile if by_rows else tile.T
-        dtype = np.float32 if tile.dtype == np.float32 else np.float64
-        step = min(max(STAGING_ENTRIES // lines.shape[1], 1), len(lines))
-        if not self._buffers or self._buffers[0].size < step * lines.shape[1] or self._buffers[0].dtype != dtype:
-            self._buffers = [cupyx.empty_pinned(step * lines.shape[1], dtype) for _ in range(2)]
-        stream, copy = self._cupy.cuda.get_current_stream(), self._cupy.empty(lines.shape, dtype)
-        sent: list[Any] = []
-        try:
-            for number, first in enumerate(range(0, len(lines), step)):
-                piece = lines[first : first + step]
-                if number >= 2:
-                    sent[number - 2].synchronize()
-                staged = self._buffers[number % 2][: piece.size].reshape(piece.shape)
-                staged[...] = piece
-                copy[first : first + step].set(staged, stream=stream)
-                sent.append(stream.record())
-        finally:
-            stream.synchronize()  # the buffers may be refilled or freed next
+        copy = upload(self.xp, tile if by_rows else tile.T, np.float32 if tile.dtype == np.float32 else np.float64)
         return copy if by_rows else copy.T

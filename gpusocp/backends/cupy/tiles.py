@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from .launcher import QUARTER_WARP_ENTRIES, THREAD_ENTRIES, TILE, WARP, Launcher
+from .transfers import upload
 
 
 def _pieces(starts: np.ndarray, segments: np.ndarray) -> np.ndarray:
@@ -41,4 +42,4 @@ class Tiles:
         table, self.pieces = plan_tiles(starts)
         self.count = len(table)
         # The first two arguments of every tiled kernel.
-        self.arguments = tuple(launcher.cupy.asarray(array, dtype=np.int64, order="C") for array in (table, starts))
+        self.arguments = tuple(upload(launcher.cupy, array, np.int64) for array in (table, starts))

@@ -17,6 +17,9 @@ from typing import Any
 
 import numba
 import numpy as np
+from numba.core import event
+
+from ..compilation import announce, compiling
 
 Range = tuple[int, int]
 
@@ -24,6 +27,25 @@ Range = tuple[int, int]
 MIN_ENTRIES_PER_THREAD = 100_000
 # The kernels are bound by memory, whose channels this many cores saturate.
 MAX_THREADS = 16
+
+
+class _CompileWatch(event.Listener):
+    """Numba reports each function that it compiles, but none that it loads from its cache."""
+
+    def _is_ours(self, report: Any) -> bool:
+        return str(getattr(report.data["dispatcher"], "__module__", "")).startswith("gpusocp.")
+
+    def on_start(self, report: Any) -> None:
+        if self._is_ours(report):
+            announce()
+            compiling.__enter__()
+
+    def on_end(self, report: Any) -> None:
+        if self._is_ours(report):
+            compiling.__exit__()
+
+
+event.register("numba:compile", _CompileWatch())  # type: ignore[no-untyped-call]
 
 
 def _compiler(**options: Any) -> Callable[[Callable[..., Any]], Any]:

@@ -26,6 +26,7 @@ from ..protocol import (
     unfused_normal_product,
     unfused_sum,
 )
+from ..rates import CORE
 from .cones import NumpyCones
 from .interior import NumpyInterior
 from .krylov import NumpyKrylov
@@ -36,7 +37,9 @@ class NumpyBackend:
     name = "numpy"
     xp: Any = np
     on_device = False
+    is_automatic = False
     poll_interval = 1
+    rates = CORE
 
     def free_bytes(self) -> float:
         return math.inf

@@ -13,8 +13,8 @@ from numpy.testing import assert_allclose
 import gpusocp
 from gpusocp import Cones, Problem, Solver, solve
 from gpusocp.backends import BackendUnavailable, get_backend, selection
+from gpusocp.backends.calls import explain_device_memory
 from gpusocp.backends.cupy.launcher import programs
-from gpusocp.backends.placement import explain_device_memory
 from tests.checks import assert_optimal
 from tests.gpu.requirements import require
 
@@ -28,7 +28,7 @@ def discs(copies=1, index=np.int32):
 @pytest.fixture(params=["cupy", "allocation", "compilation", "cupyx.lapack", "cupyx.scipy.linalg", "wrong answer"])
 def symptom(request, standin, monkeypatch):
     """Break the GPU in one way, and return words that the explanation must contain."""
-    monkeypatch.setattr(selection, "MIN_GPU_ENTRIES", 0)
+    monkeypatch.setattr(selection, "DEVICE_START_SECONDS", -1.0)
     if request.param == "allocation":
         standin.memory_limit = 0
         return "OutOfMemoryError"
@@ -56,8 +56,8 @@ def test_asking_for_a_broken_gpu_raises_with_the_remedy(symptom):
 
 
 def test_auto_takes_a_working_gpu_only_for_large_problems(standin):
-    assert selection.select_backend("auto", selection.MIN_GPU_ENTRIES)[0].name == "cupy"
-    assert selection.select_backend("auto", selection.MIN_GPU_ENTRIES - 1)[0].name != "cupy"
+    assert selection.select_backend("auto", 10**7)[0].name == "cupy"
+    assert selection.select_backend("auto", 10**6)[0].name != "cupy"
     assert "emulated GPU (sm_80" in selection.describe_backends()[-1].description
 
 
@@ -107,13 +107,18 @@ def test_every_model_explains_a_full_device(standin, model):
         getattr(gpusocp, model)(*arguments)
 
 
+@explain_device_memory()
+def fail_with(error):
+    raise error
+
+
 def test_only_device_memory_errors_are_reworded(standin):
     xp = get_backend("cupy").xp
     standin.memory_limit = 0
-    with pytest.raises(MemoryError, match=r"the GPU is out of memory .*800 bytes"), explain_device_memory():
-        xp.zeros(100)
-    with pytest.raises(MemoryError, match=r"^host$"), explain_device_memory():
-        raise MemoryError("host")
+    with pytest.raises(MemoryError, match=r"the GPU is out of memory .*800 bytes"):
+        explain_device_memory()(xp.zeros)(100)
+    with pytest.raises(MemoryError, match=r"^host$"):
+        fail_with(MemoryError("host"))
 
 
 def test_cuda_s_own_memory_error_is_reworded_and_not_remembered(monkeypatch):
@@ -121,10 +126,10 @@ def test_cuda_s_own_memory_error_is_reworded_and_not_remembered(monkeypatch):
     from cupy.cuda.runtime import CUDARuntimeError
 
     full, no_driver = CUDARuntimeError(2), CUDARuntimeError(35)
-    with pytest.raises(MemoryError, match="the GPU is out of memory"), explain_device_memory():
-        raise full
-    with pytest.raises(CUDARuntimeError), explain_device_memory():
-        raise no_driver
+    with pytest.raises(MemoryError, match="the GPU is out of memory"):
+        fail_with(full)
+    with pytest.raises(CUDARuntimeError):
+        fail_with(no_driver)
     monkeypatch.setattr(selection, "_probed", {})
     monkeypatch.setattr(selection, "_construct", Mock(side_effect=[full, no_driver]))
     for reason in ("MemoryAllocation", "InsufficientDriver", "InsufficientDriver"):

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from gpusocp import Solver, enclosing_ball
 from gpusocp.backends import place, to_host
-from gpusocp.backends.cupy import scan as cupy_scan
+from gpusocp.backends.cupy import transfers
 from tests.problems import disc
 
 POINTS = np.random.default_rng(0).standard_normal((30, 4))
@@ -53,10 +53,8 @@ def test_a_solver_refuses_to_run_on_another_gpu(cupy):
 
 
 def test_a_pinned_buffer_is_refilled_only_once_it_has_been_sent(cupy, monkeypatch):
-    monkeypatch.setattr(cupy_scan, "STAGING_ENTRIES", 20)
-    upload = cupy_scan.Uploader(cupy)
-    for tile in (POINTS, -POINTS):
-        assert_array_equal(upload(tile).get(), tile)
+    monkeypatch.setattr(transfers, "STAGING_ENTRIES", 20)
+    assert_array_equal(transfers.upload(cupy, POINTS).get(), POINTS)
     monkeypatch.setattr(cupy.cuda.Event, "synchronize", lambda self: None)
     with pytest.raises(RuntimeError, match="changed while it was being sent"):
-        upload(POINTS)
+        transfers.upload(cupy, POINTS)

@@ -1,0 +1,55 @@
+"""What work costs on a CPU and on a GPU, in seconds. No clock is read, so choices repeat.
+
+The figures for a GPU are from data sheets and from CuPy's own overhead on the host. None has been timed on one.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+
+class Rates(NamedTuple):
+    entry: float  # to stream one matrix or vector entry through a product
+    flop: float  # in a dense or supernodal factorisation
+    launch: float  # the interpreter's and the driver's share of one kernel
+    wait: float = 0.0  # for a result to reach the host, during which the device is idle
+    byte: float = 0.0  # over the link between host and device
+    pivot: float = 0.0  # in a factorisation, whose columns follow each other however few operations they hold
+
+    def seconds(self, entries: float = 0, flops: float = 0, launches: float = 0, waits: float = 0) -> float:
+        return self.entry * entries + self.flop * flops + self.launch * launches + self.wait * waits
+
+
+CORE = Rates(entry=1.5e-9, flop=7e-11, launch=1e-5)
+# What a GPU must beat: eight cores, of which four saturate the memory.
+HOST = CORE._replace(entry=CORE.entry / 4, flop=CORE.flop / 8)
+# 1.3 TB/s for a value and its index, 10 TFLOP/s in float64, and 12 GB/s from pinned memory.
+A100 = Rates(entry=12 / 1.3e12, flop=1e-13, launch=1.5e-5, wait=2e-5, byte=1 / 12e9, pivot=2e-6)
+# Cards made for graphics or inference have half that bandwidth, and a twentieth of the float64 rate.
+GRAPHICS_CARD = A100._replace(entry=2 * A100.entry, flop=20 * A100.flop)
+# To import CuPy and start CUDA and its libraries. It is charged even to a process that has paid it already, so that a
+# problem runs in the same place whatever ran before, and a GPU is used only where it clearly wins.
+DEVICE_START_SECONDS = 1.0
+
+# A typical factored solve takes this many steps, and a matrix-free one this many pairs of products.
+FACTORED_STEPS, PRODUCT_PAIRS = 25, 1000
+# What one of each asks for, beside its factorisation.
+STEP_PASSES, STEP_LAUNCHES, STEP_WAITS = 20, 80, 15
+PAIR_LAUNCHES, PAIR_WAITS = 7, 0.5
+
+
+class Work(NamedTuple):
+    """A whole solve, as far as it can be told before it starts."""
+
+    entries: float  # of its matrices
+    flops: float = 0.0  # to form and factor one Newton matrix, or 0 if none is factored
+    pairs: float = PRODUCT_PAIRS  # of products, if none is factored
+
+    def seconds(self, rates: Rates) -> float:
+        """Return the time from data on the host to the answer."""
+        upload = 8 * self.entries * rates.byte
+        if not self.flops:
+            return upload + self.pairs * rates.seconds(2 * self.entries, 0, PAIR_LAUNCHES, PAIR_WAITS)
+        return upload + FACTORED_STEPS * rates.seconds(
+            STEP_PASSES * self.entries, self.flops, STEP_LAUNCHES, STEP_WAITS
+        )
