@@ -46,6 +46,13 @@ def add_note(text: str) -> None:
         current_call().notes.append(text)
 
 
+def take_lost_seconds() -> float:
+    """Return the time that the call in progress lost on a full GPU, the first time that a clock asks."""
+    call = current_call()
+    lost, call.lost_seconds = call.lost_seconds, 0.0
+    return lost
+
+
 def run_uncompiled() -> None:
     """Count the call in progress towards `uncompiled_seconds`."""
     global _uncompiled_seconds

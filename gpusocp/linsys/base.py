@@ -8,7 +8,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from ..backends import Array, ConeKernels, Spectral
-from ..backends.calls import current_call
+from ..backends.calls import take_lost_seconds
 from ..backends.compilation import compiling
 from ..operators import DenseOperator, Operator, SparseOperator
 
@@ -27,7 +27,7 @@ class Meter:
 
     def restart(self, time_limit: float | None, spent: float = 0.0) -> None:
         self._start = time.perf_counter() - spent
-        self._limit = math.inf if time_limit is None else time_limit - current_call().lost_seconds
+        self._limit = math.inf if time_limit is None else time_limit - take_lost_seconds()
         self._compiled = compiling.seconds
         self.newton_steps = 0
         self.krylov_steps = 0

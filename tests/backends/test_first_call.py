@@ -57,10 +57,9 @@ from gpusocp.algorithm.log import Log
 from gpusocp.linsys import Meter
 meter = Meter(time_limit=100.0)
 log = Log(gpusocp.Settings(verbose=True), meter)
-{COMPILE}
-assert 100.0 - meter.seconds_left < 0.5 * meter.seconds
-"""
-    assert run(code, NUMBA_CACHE_DIR=tmp_path) == compilation.NOTICE + "\n"
+{COMPILE}"""
+    is_excused = "assert 100.0 - meter.seconds_left < 0.5 * meter.seconds"
+    assert run(code + is_excused, NUMBA_CACHE_DIR=tmp_path) == compilation.NOTICE + "\n"
     next_run = "assert selection.select_backend('auto', 10)[0].name == 'numba'"
     assert run(code + next_run, NUMBA_CACHE_DIR=tmp_path) == ""
 
