@@ -7,16 +7,18 @@ from typing import NamedTuple
 import numpy as np
 
 from .algorithm.driver import run
+from .algorithm.explanation import explain
 from .algorithm.log import Log
 from .algorithm.monitor import Monitor
 from .algorithm.saddle import Point
-from .algorithm.termination import Verdict
+from .algorithm.termination import Judge, Verdict
 from .linsys import Meter
 from .presolve import Pipeline, Statement
-from .result import Status
+from .result import AT_ROUNDING, MESSAGES, Status
 from .settings import Settings
 
 CERTIFIED = (Status.primal_infeasible, Status.dual_infeasible)
+_STALLS = (Status.inaccurate, Status.numerical_error)
 _LIMITS = (Status.iteration_limit, Status.time_limit, Status.interrupted)
 
 
@@ -24,6 +26,15 @@ class Attempt(NamedTuple):
     status: Status
     best: Verdict
     ray: Point | None
+    judge: Judge
+
+    def reason(self, tol: float) -> str:
+        """Return the message for a solve that stopped making progress, or else nothing."""
+        if self.status not in _STALLS:
+            return ""
+        return (
+            f"{AT_ROUNDING if self.best.at_rounding else MESSAGES[self.status]} {explain(self.judge, self.best, tol)}"
+        )
 
 
 class Attempts:
@@ -48,14 +59,16 @@ class Attempts:
         pipeline, self._pipeline = self._pipeline, None
         if pipeline is None or not pipeline.adopt(q, b, is_open):
             pipeline = Pipeline(self._statement, q, b, is_open, self._settings, self._meter)
-        judge = self._statement.judge(q, b, is_open)
+        judge = self._statement.judge(q, b, is_open, pipeline.units)
         monitor = Monitor(pipeline.problem, judge, self._settings, self._meter, self._log, pipeline.lift)
         stated = judge.problem.origin() if start is None else judge.admissible(start)
         lowered = None if start is None else pipeline.lower(stated)
         status = run(pipeline.problem, pipeline.linear, monitor, self._settings.method, stated, lowered)
         self._pipeline = pipeline
         assert monitor.best is not None
-        return Attempt(status, monitor.best, monitor.ray)
+        if status == Status.numerical_error and monitor.best.at_rounding:
+            status = Status.inaccurate
+        return Attempt(status, monitor.best, monitor.ray, judge)
 
     def _solve_with_far_bounds(self, start: Point | None) -> Attempt:
         """Solve without the bounds that are far beyond all other data, and bring them back only if they matter."""
@@ -68,9 +81,10 @@ class Attempts:
         x, y, s = attempt.best.point
         s = statement.backend.to_host(s).copy()
         s[far] = np.maximum(b[far] - statement.backend.to_host(statement.saddle.A.times(x))[far], 0.0)
-        verdict = statement.judge(q, b, is_open)(Point(x, y, statement.backend.asarray(s)), self._settings.tol)
+        judge = statement.judge(q, b, is_open, attempt.judge.units)
+        verdict = judge(Point(x, y, statement.backend.asarray(s)), self._settings.tol)
         if attempt.status in _LIMITS or (attempt.status == Status.optimal and verdict.optimal):
-            return Attempt(attempt.status, verdict, None)
+            return Attempt(attempt.status, verdict, None, judge)
         return self._attempt(q, b, is_open, None)
 
     def _diagnose(self, failed: Attempt) -> Attempt:

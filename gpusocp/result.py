@@ -25,7 +25,7 @@ class Status(StrEnum):
 
 MESSAGES = {
     Status.optimal: "Solved to the tolerance.",
-    Status.inaccurate: "Progress stopped near a solution but above tol. See the residuals; a larger tol may be met.",
+    Status.inaccurate: "Progress stopped near a solution; a larger tol may be met.",
     Status.primal_infeasible: "No point satisfies the constraints; y is a certificate.",
     Status.dual_infeasible: "The objective is unbounded, or the dual infeasible; x is a certificate.",
     Status.iteration_limit: "Reached max_iter. This is the best point found; pass it as warm_start to go on.",
@@ -33,6 +33,7 @@ MESSAGES = {
     Status.interrupted: "Interrupted. This is the best point found; pass it as warm_start to go on.",
     Status.numerical_error: "Progress stopped far from a solution. The problem may be ill-posed or badly scaled.",
 }
+AT_ROUNDING = "The objective is accurate, but float64 is the limit: rounding alone keeps a residual above tol."
 
 
 class Residuals(NamedTuple):

@@ -129,7 +129,7 @@ class Solver:
             objective=reported_objective(problem, objective),
             residuals=attempt.best.residuals,
             iterations=len(log.history),
-            **log.report(status, self._backend.name, self._note),
+            **log.report(status, self._backend.name, self._note, attempt.reason(self._settings.tol)),
         )
 
 

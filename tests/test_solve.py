@@ -101,7 +101,7 @@ def test_standard_form_in_disguise_is_solved_on_its_smaller_side(backend, method
     result = solver.solve()
     assert_optimal(problem, result)
     assert result.objective == pytest.approx(value, rel=1e-6)
-    assert solver._pipeline.problem.A.shape[1] <= 10
+    assert solver._attempts._pipeline.problem.A.shape[1] <= 10
     solver.update(q=standard.c * 1.01, b=problem.b * 0.99)
     assert solver.solve().objective == pytest.approx(value * 1.01 * 0.99, rel=1e-6)
 

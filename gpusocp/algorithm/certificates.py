@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from functools import cached_property
+from typing import NamedTuple
 
 from ..backends import Array
 from ..operators import Operator
@@ -19,6 +20,35 @@ LOOSE_TOLERANCE = 1e-6
 ROUNDING = 1e-14
 # Progress below this share of the terms that were summed to give it may be rounding, as on a set with no interior.
 LEAST_PROGRESS = 1e-11
+
+
+class RaySums(NamedTuple):
+    """Measurements of a ray r, as floats or with one value for each problem of a batch.
+
+    For a ray y the cost is b, the error A'y and the quadratic H. For a ray x they are q, the part of Ax that leaves the
+    cone, and P.
+    """
+
+    progress: Array  # −cost'r
+    terms: Array  # |cost|'|r|
+    ray: Array  # this and the next two are norms
+    cost: Array
+    error: Array
+    A: Array  # the typical norm of A
+    image: Array = 0.0  # ‖quadratic·r‖
+    curvature: Array = 0.0  # r'·quadratic·r
+    quadratic: Array = 0.0  # its typical norm
+
+
+def is_ray(sums: RaySums, tolerance: float = TOLERANCE) -> Array:
+    """Whether the measurements show that any solution would be 1/tolerance times larger than the data suggests."""
+    error, allowed = sums.error * sums.cost, sums.progress * sums.A
+    is_exact = sums.error <= ROUNDING * sums.A * sums.ray
+    holds = (error <= tolerance * allowed) | (is_exact & (error <= LOOSE_TOLERANCE * allowed))
+    # Along a true ray the curvature is of second order in the ray's error, so only rounding is left.
+    is_flat = sums.curvature <= ROUNDING * sums.quadratic * sums.ray * sums.ray
+    is_flat &= sums.image * sums.cost <= tolerance * sums.progress * sums.quadratic
+    return (sums.progress > LEAST_PROGRESS * sums.terms) & holds & is_flat
 
 
 def _typical_norm(operator: Operator) -> float:
@@ -51,20 +81,18 @@ class RayTest:
         return self._is_ray(x, problem.q, excess, problem.P)
 
     def _is_ray(self, ray: Array, cost: Array, error: Array, quadratic: Operator | None) -> bool:
-        backend = self._problem.backend
+        backend, xp = self._problem.backend, self._problem.backend.xp
         slope, *squares = backend.dots((cost, ray), (error, error), (cost, cost), (ray, ray))
-        error_norm, cost_norm, ray_norm = map(math.sqrt, squares)
         if not slope < 0:
             return False
-        tolerance = LOOSE_TOLERANCE if error_norm <= ROUNDING * self._A_norm * ray_norm else self._tolerance
-        if not error_norm * cost_norm <= tolerance * -slope * self._A_norm:
+        error_norm, cost_norm, ray_norm = map(math.sqrt, squares)
+        sums = RaySums(-slope, 0.0, ray_norm, cost_norm, error_norm, self._A_norm)
+        # The other measurements can only count against a ray, so most candidates do not need them.
+        if not is_ray(sums, self._tolerance):
             return False
-        if not -slope > LEAST_PROGRESS * backend.dots((backend.xp.abs(cost), backend.xp.abs(ray)))[0]:
-            return False
-        if quadratic is None:
-            return True
-        image, size = quadratic.times(ray), _typical_norm(quadratic)
-        squared, curvature = backend.dots((image, image), (image, ray))
-        # Along a true ray the curvature is of second order in the ray's error, so only rounding is left.
-        is_flat = curvature <= ROUNDING * size * ray_norm**2
-        return is_flat and math.sqrt(squared) * cost_norm <= self._tolerance * -slope * size
+        sums = sums._replace(terms=backend.dots((xp.abs(cost), xp.abs(ray)))[0])
+        if quadratic is not None:
+            image = quadratic.times(ray)
+            squared, curvature = backend.dots((image, image), (image, ray))
+            sums = sums._replace(image=math.sqrt(squared), curvature=curvature, quadratic=_typical_norm(quadratic))
+        return bool(is_ray(sums, self._tolerance))

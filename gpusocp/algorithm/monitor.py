@@ -19,6 +19,8 @@ from .termination import Judge, Verdict
 POLISH_PATIENCE = 3
 # A starting point that is optimal may miss the stricter error by this factor: it may be an answer that gave up on it.
 START_SLACK = 100.0
+# An iteration that leaves more than this share of the least error so far has stalled.
+STALL_SHARE = 0.9
 
 Tighten = Callable[[Point, float], float | None]
 
@@ -54,6 +56,7 @@ class Monitor:
         self._rays = RayTest(problem)
         self.last_success = meter.newton_steps  # the step count when a tolerance was last met
         self._idle = 0
+        self._stalled = False
 
     def _keep(self, verdict: Verdict, iterate: Point | None) -> None:
         if self.best is None or verdict.rank() < self.best.rank():
@@ -77,7 +80,8 @@ class Monitor:
 
     def observe(self, point: Point, phase: str, sigma: float) -> Verdict:
         """Count an iteration, and raise `Finished` if it is the last."""
-        verdict = self._judge(self._lift(point), self.tol)
+        verdict = self._judge(self._lift(point), self.tol, self._stalled)
+        self._stalled = self.best is not None and verdict.overall_error > STALL_SHARE * self.best.overall_error
         if self.best is not None and self.best.optimal:
             self._idle = 0 if verdict.optimal and verdict.error < 0.5 * self.best.error else self._idle + 1
         self._keep(verdict, point)

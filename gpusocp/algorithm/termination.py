@@ -1,20 +1,18 @@
-"""The paper's four residuals, and the rules by which a point counts as optimal."""
+"""Measuring a point for the stopping rule."""
 
 from __future__ import annotations
 
 import math
+from functools import cached_property
 from typing import NamedTuple
 
 from ..backends import Array
 from ..cones.jacobian import block_norms
-from ..operators.implicit import random_signs
+from ..operators.terms import term_sizes
 from ..result import Residuals
+from . import rule
 from .saddle import Point, Saddle
 
-# A cone's own data sets its unit, but not below this: smaller entries of b are more often rounding than meaning.
-SMALLEST_CONE_UNIT = 1e-4
-# A row cannot be evaluated, let alone satisfied, much more closely than this share of the size of its terms.
-ROW_ROUNDING = 1e-14
 # Balanced complementarity may be this much looser than the paper's, so it binds only where that is badly diluted.
 ALIGNMENT_WEIGHT = 0.1
 
@@ -24,33 +22,54 @@ class Verdict(NamedTuple):
     objective: float
     residuals: Residuals
     optimal: bool
-    # The largest residual in units of the data's own size. It is never below the paper's, whose "1 +" lets any point
-    # pass when the data is tiny.
-    error: float
+    error: float  # the distance from all that the solver aims at, which is reached below `tol`
+    overall_error: float  # the same without the single constraints, which are not measured at every point
+    at_rounding: bool = False  # only rounding keeps the point from being optimal
 
-    def rank(self) -> tuple[bool, float]:
+    def rank(self) -> tuple[bool, bool, float]:
         """Smaller is better."""
-        return not self.optimal, self.error if self.optimal else max(self.residuals)
+        return not self.optimal, not self.at_rounding, self.error if self.optimal else self.overall_error
+
+
+class Units(NamedTuple):
+    """What counts as 1 in the equilibrated problem: in each row of A, in each column, and in the objective."""
+
+    rows: Array
+    columns: Array
+    objective: float
+
+
+class Measurement(NamedTuple):
+    point: Point
+    stationarity: Array
+    feasibility: Array
+    sums: rule.Sums
+
+
+class Terms(NamedTuple):
+    """The size of the terms that are summed in each row, in each column, and in the objective."""
+
+    rows: Array
+    columns: Array
+    objective: float
 
 
 class Judge:
     """Measures points against a problem as it was stated.
 
     With `transposed`, the caller's variable is y and the caller's constraints are A'y = −q, as in a `StandardProblem`.
-    `open_rows` constrain nothing: their multipliers are 0 and their slacks take whatever value fits.
+    `open_rows` constrain nothing: their multipliers are 0 and their slacks take whatever value fits. Without `units`
+    only the four residuals are tested, which suits a model that scales its problem and proves its answer itself.
     """
 
-    def __init__(self, problem: Saddle, transposed: bool = False, open_rows: Array | None = None) -> None:
-        self.problem = problem
-        self.transposed = transposed
-        self.open_rows = open_rows
-        backend = problem.backend
-        self._q_norm, self._b_norm = map(math.sqrt, backend.dots((problem.q, problem.q), (problem.b, problem.b)))
+    def __init__(
+        self, problem: Saddle, transposed: bool = False, open_rows: Array | None = None, units: Units | None = None
+    ) -> None:
+        self.problem, self.transposed, self.open_rows, self.units = problem, transposed, open_rows, units
+        q, b = problem.q, problem.b
+        self._q_norm, self._b_norm = map(math.sqrt, problem.backend.dots((q, q), (b, b)))
+        # The paper's "1 +" would show no progress on tiny data, so the distance uses these in its place.
         self._q_unit, self._b_unit = (min(1.0, norm or 1.0) for norm in (self._q_norm, self._b_norm))
-        self._sizes = backend.xp.abs(problem.q) if transposed else block_norms(problem.cones, problem.b)
-        unit = self._q_unit if transposed else self._b_unit
-        own_units = backend.xp.clip(self._sizes, SMALLEST_CONE_UNIT * unit, unit)
-        self._units = backend.xp.where(self._sizes > 0, own_units, unit)
 
     def admissible(self, start: Point) -> Point:
         """Return a caller's starting point moved into the cones. A missing slack is taken from the constraints."""
@@ -64,9 +83,48 @@ class Judge:
                 s += problem.H.times(y)
         return Point(x, y, s + problem.project(-s))
 
-    def __call__(self, point: Point, tol: float) -> Verdict:
+    def __call__(self, point: Point, tol: float, stalled: bool = False) -> Verdict:
+        """Judge a point. If progress has `stalled`, also find out whether rounding is the cause."""
+        measured = self.measure(point)
+        point, sums = measured.point, measured.sums
+        objective = 0.5 * sums.yHy + sums.by if self.transposed else 0.5 * sums.xPx + sums.qx
+        if not math.isfinite(sum(sums)):
+            return Verdict(point, objective, Residuals(*[math.inf] * 4), False, math.inf, math.inf)
+        primal, dual, *others = sums.residuals()
+        residuals = Residuals(dual, primal, *others) if self.transposed else Residuals(primal, dual, *others)
+        worst = max(residuals)
+        error = max(
+            worst,
+            sums.feasibility / (self._b_unit + sums.b + sums.Hy),
+            sums.stationarity / (self._q_unit + sums.q + sums.Px),
+            self._misalignment(point, sums.y) if worst < tol else 0.0,
+        )
+        if self.units is None:
+            error = max(error, float(sums.doubt()) / (self._q_unit * self._b_unit + sums.objective_size))
+            return Verdict(point, objective, residuals, worst < tol and error < math.sqrt(tol), error, error)
+
+        value, at_rounding = self.test_objective(sums, tol), False
+        constraint, distance = self._worst_constraint(measured, tol) if worst < tol else (0.0, 0.0)
+        # The terms cost several products, and can only help a point, so they are measured only where they may.
+        if (worst < tol and max(value.distance, distance) >= tol) or (stalled and value.distance < math.sqrt(tol)):
+            terms = self.terms(point)
+            value = self.test_objective(sums, tol, terms)
+            constraint, distance = self._worst_constraint(measured, tol, terms)
+            if worst >= tol:
+                at_rounding = rule.is_optimal(max(self.beyond_rounding(measured, terms)), value, constraint, tol)
+        optimal = bool(rule.is_optimal(worst, value, constraint, tol))
+        error = max(error, float(value.distance))
+        return Verdict(point, objective, residuals, optimal, max(error, distance), error, bool(at_rounding))
+
+    def measure(self, point: Point) -> Measurement:
         problem, (x, y, s) = self.problem, point
         q, b = problem.q, problem.b
+        if self.units is not None and problem.P is None and problem.H is None:
+            # Without a cost y = 0 is exact, and so is x = 0 without a right-hand side. Iterates only tend to them.
+            if not self._q_norm:
+                y = problem.origin().y
+            if not self._b_norm:
+                x, _, s = problem.origin()
         stationarity, feasibility = problem.A.transposed_times(y) + q, problem.A.times(x) - b
         Px, Hy = x[:0], y[:0]
         if problem.P is not None:
@@ -85,64 +143,69 @@ class Judge:
         vectors = (stationarity, feasibility, mismatch, Px, Hy, y, s)
         couplings = ((q, x), (b, y), (x[: len(Px)], Px), (y[: len(Hy)], Hy), (x, stationarity), (y, feasibility))
         products = problem.backend.dots(*((v, v) for v in vectors), *couplings)
-        stationary, feasible, mismatched, Px_norm, Hy_norm, y_norm, s_norm = map(math.sqrt, products[: len(vectors)])
-        qx, by, xPx, yHy, x_drift, y_drift = products[len(vectors) :]
+        figures = (*map(math.sqrt, products[: len(vectors)]), self._q_norm, self._b_norm, *products[len(vectors) :])
+        return Measurement(Point(x, y, s), stationarity, feasibility, rule.Sums(*figures))
 
-        upper, lower = qx + 0.5 * (xPx + yHy), -by - 0.5 * (xPx + yHy)
-        q_size, b_size, objective_size = self._q_norm + Px_norm, self._b_norm + Hy_norm, abs(upper) + abs(lower)
-        sides = feasible / (1 + b_size), stationary / (1 + q_size)
-        primal, dual = sides[::-1] if self.transposed else sides
-        residuals = Residuals(
-            primal, dual, mismatched / (1 + y_norm + s_norm), abs(upper - lower) / (1 + objective_size)
+    def terms(self, point: Point) -> Terms:
+        problem, (x, y, s), xp = self.problem, point, self.problem.backend.xp
+        rows = xp.abs(problem.b) + xp.abs(s) + term_sizes(problem.A, x)
+        columns = xp.abs(problem.q) + term_sizes(problem.A, y, transposed=True)
+        if problem.P is not None:
+            columns += term_sizes(problem.P, x)
+        if problem.H is not None:
+            rows += term_sizes(problem.H, y)
+        squares = problem.backend.dots(*((v, v) for v in (rows * y, columns * x)))
+        return Terms(rows, columns, math.sqrt(sum(squares)))
+
+    def test_objective(self, sums: rule.Sums, tol: float, terms: Terms | None = None) -> rule.ObjectiveTest:
+        assert self.units is not None
+        is_square = not (sums.b if self.transposed else sums.q)
+        return rule.judge_objective(sums, tol, self.units.objective, terms.objective if terms else 0.0, is_square)
+
+    @cached_property
+    def _constants(self) -> tuple[Array, Array]:
+        return block_norms(self.problem.cones, self.problem.b), self.problem.backend.xp.abs(self.problem.q)
+
+    def constraint_errors(self, measured: Measurement, tol: float, terms: Terms | None = None) -> tuple[Array, ...]:
+        """Return the errors and distances of the caller's constraints, and the errors of the multipliers."""
+        assert self.units is not None
+        cones, xp, (b, q) = self.problem.cones, self.problem.backend.xp, self._constants
+        rows, columns = block_norms(cones, measured.feasibility), xp.abs(measured.stationarity)
+        row_terms, column_terms = (block_norms(cones, terms.rows), terms.columns) if terms else (0.0, 0.0)
+        if self.transposed:
+            return (
+                *rule.constraint_errors(columns, q, 0.0, self.units.columns, column_terms, xp),
+                rule.multiplier_errors(rows, b, self.units.rows, tol, row_terms, xp),
+            )
+        return (
+            *rule.constraint_errors(rows, b, block_norms(cones, measured.point.s), self.units.rows, row_terms, xp),
+            rule.multiplier_errors(columns, q, self.units.columns, tol, column_terms, xp),
         )
-        objective = 0.5 * yHy + by if self.transposed else 0.5 * xPx + qx
-        if not math.isfinite(sum(products)):
-            return Verdict(point, objective, Residuals(*[math.inf] * 4), False, math.inf)
 
-        # The drifts are what the residuals can move the objective by. They can cancel in the gap, so they count apart.
-        objective_error = max(abs(upper - lower), abs(x_drift), abs(y_drift))
-        error = max(
-            residuals.complementarity,
-            feasible / (self._b_unit + b_size),
-            stationary / (self._q_unit + q_size),
-            objective_error / (self._q_unit * self._b_unit + objective_size),
+    def _worst_constraint(self, measured: Measurement, tol: float, terms: Terms | None = None) -> tuple[float, float]:
+        error, distance, multipliers = (
+            float(values.max()) if len(values) else 0.0 for values in self.constraint_errors(measured, tol, terms)
         )
-        optimal = max(residuals) < tol
-        if optimal:
-            worst_cone, in_own_units = self._violations(stationarity if self.transposed else feasibility, x, y, s, tol)
-            error = max(error, in_own_units, self._misalignment(y, s, y_norm))
-            optimal = worst_cone < tol and error < math.sqrt(tol)
-        return Verdict(Point(x, y, s), objective, residuals, optimal, error)
+        return max(error, multipliers), max(distance, multipliers)
 
-    def _misalignment(self, y: Array, s: Array, y_norm: float) -> float:
+    def beyond_rounding(self, measured: Measurement, terms: Terms) -> tuple[float, float, float, float]:
+        """Return what `Sums.residuals` would be without the part that rounding can explain."""
+        backend, xp, sums = self.problem.backend, self.problem.backend.xp, measured.sums
+        pairs = (measured.feasibility, terms.rows), (measured.stationarity, terms.columns)
+        excesses = [xp.maximum(xp.abs(residual) - rule.ROUNDING * sizes, 0.0) for residual, sizes in pairs]
+        rows, columns = map(math.sqrt, backend.dots(*((v, v) for v in excesses)))
+        *first, gap = sums._replace(feasibility=rows, stationarity=columns).residuals()
+        return first[0], first[1], first[2], gap - rule.ROUNDING * terms.objective / (1 + sums.objective_size)
+
+    def _misalignment(self, point: Point, y_norm: float) -> float:
         """Return complementarity on the second-order cones with y and s brought to one size.
 
-        An angle between them moves x in proportion but the gap only by its square, so it must not hide behind a larger
-        y or behind slack elsewhere.
+        An angle between them moves x in proportion but the objective only by its square. It is no test of optimality,
+        but the solver goes on while it can reduce it.
         """
-        linear, backend = self.problem.cones.linear, self.problem.backend
+        linear, backend, (_, y, s) = self.problem.cones.linear, self.problem.backend, point
         if linear == len(y):
             return 0.0
         y_size, s_size = self._q_unit + y_norm, self._b_unit + math.sqrt(backend.dots((s[linear:], s[linear:]))[0])
         mismatch = (y - self.problem.project(y - (y_size / s_size) * s))[linear:]
         return ALIGNMENT_WEIGHT * math.sqrt(backend.dots((mismatch, mismatch))[0]) / y_size
-
-    def _violations(self, residual: Array, x: Array, y: Array, s: Array, tol: float) -> tuple[float, float]:
-        """Return the worst residual of any one of the caller's constraints, relative to 1 and to its own unit."""
-        problem, xp = self.problem, self.problem.backend.xp
-        if not len(residual):
-            return 0.0, 0.0
-
-        def per_constraint(v: Array) -> Array:
-            return xp.abs(v) if self.transposed else block_norms(problem.cones, v)
-
-        violations, sizes = (
-            per_constraint(residual),
-            self._sizes if self.transposed else self._sizes + per_constraint(s),
-        )
-        if float((violations / (self._units + sizes)).max()) >= tol:
-            # Random signs stop a row's terms from cancelling, so the product shows how large they are.
-            product, v = (problem.A.transposed_times, y) if self.transposed else (problem.A.times, x)
-            terms = sum(per_constraint(product(signs * v)) for signs in random_signs(problem.backend, len(v), 2))
-            violations = violations - ROW_ROUNDING * terms
-        return float((violations / (1.0 + sizes)).max()), float((violations / (self._units + sizes)).max())

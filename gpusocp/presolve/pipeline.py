@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..algorithm.saddle import HostSaddle, Point
+from ..algorithm.termination import Units
 from ..backends import Array
 from ..linsys import Meter, make_solver
 from ..operators import Operator
@@ -72,6 +73,14 @@ class Pipeline:
         self._scaling = Scaling(data, backend)
         self.problem = self._scaling.data.on(backend)
         self.linear = make_solver(self.problem.matrices, meter, settings.linear_solver)
+        self.units = self._stated_units(statement)
+
+    def _stated_units(self, statement: Statement) -> Units:
+        """A constraint's unit times its multiplier's unit is that of the objective."""
+        xp, objective, (x, y, s) = statement.backend.xp, self._scaling.objective_unit, self._scaling.units
+        x, y, _ = self.lift(Point(xp.ones(len(x)), xp.ones(len(y)), xp.ones(len(s))), ray=True)
+        y = xp.abs(y[statement.saddle.cones.heads])
+        return Units(objective / xp.where(y > 0, y, objective), objective / xp.abs(x), objective)
 
     def adopt(self, q: np.ndarray, b: np.ndarray, is_open: np.ndarray) -> bool:
         """Take new vectors. If this returns False they need a new pipeline, and this one must not be used again."""

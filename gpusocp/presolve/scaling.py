@@ -113,7 +113,8 @@ class Scaling:
         self._beta, self._gamma = beta, gamma = beta or 1.0, gamma or 1.0
         q, b = self.vectors(data.q, data.b)
         self.data = replace(data, q=q, A=_scaled(rows, data.A, columns), b=b, P=P, H=H)
-        self._units = Point(*map(backend.asarray, (beta * columns, gamma * rows, beta / rows)))
+        self.units = Point(*map(backend.asarray, (beta * columns, gamma * rows, beta / rows)))
+        self.objective_unit = beta * gamma
 
     def vectors(self, q: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return self._columns * q / self._gamma, self._rows * b / self._beta
@@ -124,11 +125,11 @@ class Scaling:
         return all(old / MAX_DRIFT <= new <= old * MAX_DRIFT for old, new in zip(self._norms, norms, strict=True))
 
     def lift(self, point: Point, ray: bool) -> Point:
-        units = self._units
+        units = self.units
         return Point(point.x * units.x, point.y * units.y, point.s * units.s)
 
     def lower(self, point: Point) -> Point:
-        units = self._units
+        units = self.units
         return Point(point.x / units.x, point.y / units.y, point.s / units.s)
 
 

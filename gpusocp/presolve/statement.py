@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..algorithm.saddle import HostSaddle, Saddle
-from ..algorithm.termination import Judge
+from ..algorithm.termination import Judge, Units
 from ..backends import Array, Backend
 from ..cones.rotation import Rotation
 from ..operators import CallerOperator, Operator
@@ -77,12 +77,12 @@ class Statement:
         gaps = np.flatnonzero(levels[1:] > FAR_BOUND_GAP * levels[:-1])
         return is_open | (is_bound & (reach > levels[gaps[0]])) if len(gaps) else is_open
 
-    def judge(self, q: np.ndarray, b: np.ndarray, is_open: np.ndarray) -> Judge:
+    def judge(self, q: np.ndarray, b: np.ndarray, is_open: np.ndarray, units: Units | None) -> Judge:
         """Return the judge of the problem without the marked bounds."""
         backend = self.backend
         b = np.where(is_open & ~self._always_open, 0.0, b)
         rows = backend.asarray(np.flatnonzero(is_open)) if is_open.any() else None
-        return Judge(replace(self.saddle, q=backend.asarray(q), b=backend.asarray(b)), self.transposed, rows)
+        return Judge(replace(self.saddle, q=backend.asarray(q), b=backend.asarray(b)), self.transposed, rows, units)
 
     def reduction(self, q: np.ndarray, b: np.ndarray, is_open: np.ndarray) -> Reduction:
         return Reduction(replace(self.stated, q=q, b=b), self.backend, self._rotation, is_open)

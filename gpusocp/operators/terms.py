@@ -1,0 +1,19 @@
+"""How large the terms of a product are, before they cancel."""
+
+from __future__ import annotations
+
+from ..backends import Array
+from .base import Operator
+from .implicit import random_signs
+
+PROBES = 3
+
+
+def term_sizes(operator: Operator, v: Array, transposed: bool = False) -> Array:
+    """Estimate, for each entry of operator·v, the norm of the terms that are summed in it. It needs only products."""
+    backend, xp = operator.backend, operator.backend.xp
+    product = operator.transposed_times if transposed else operator.times
+    # Random signs alone would cancel two equal terms half of the time, so the weights differ in size too.
+    sizes = 0.5 + xp.remainder(xp.arange(len(v)) * 0.618033988749895, 1.0)
+    squares = sum(product(signs * sizes * v) ** 2 for signs in random_signs(backend, len(v), PROBES))
+    return xp.sqrt(squares / PROBES)
