@@ -1,12 +1,17 @@
-"""The interior phase: Mehrotra's predictor and corrector, with Gondzio's centring, on the same Newton systems."""
+"""The interior phase: Mehrotra's predictor and corrector, with Gondzio's centring, on the same Newton systems.
+
+A `Path` serves a batch too: each vector then has a column for each problem, and each number is an array.
+"""
 
 from __future__ import annotations
 
 import math
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from ..backends import Backend, InteriorKernels
+from ..backends.numbers import Numbers, as_factor, choose, choose_parts, for_any, larger, nonzero_or, root, smaller
 from ..linsys import NewtonSolver
 from .embedding import Direction, Iterate, Linearisation
 from .monitor import Monitor
@@ -28,63 +33,99 @@ ROUNDED_MU = 1e-32
 SUSPECT_RATIO = 1e-3
 
 
+def _either(backend: Backend, condition: Numbers, first: Direction, second: Direction) -> Direction:
+    vectors = ((*d.change[:3], d.scaled_s, d.scaled_y) for d in (first, second))
+    x, y, s, scaled_s, scaled_y = choose_parts(backend, condition, *vectors)
+    tau, kappa = (choose(condition, first.change[part], second.change[part]) for part in (3, 4))
+    return Direction(Iterate(x, y, s, tau, kappa), scaled_s, scaled_y, choose(condition, first.reach, second.reach))
+
+
 def _direction(backend: Backend, kernels: InteriorKernels, system: Linearisation, at: Iterate) -> Direction:
     scaling = system.scaling
     affine = system.direction(1.0, None, -at.tau * at.kappa)
-    centring = (1.0 - min(affine.reach, 1.0)) ** 3
+    centring = (1.0 - smaller(affine.reach, 1.0)) ** 3
     goal = centring * system.mu
-    correction = kernels.centre(scaling, affine.scaled_s, affine.scaled_y, goal)
+    cone_goal = as_factor(backend, goal)
+    correction = kernels.centre(scaling, affine.scaled_s, affine.scaled_y, cone_goal)
     tau_target = goal - at.tau * at.kappa - affine.change.tau * affine.change.kappa
     best = system.direction(1.0 - centring, correction, tau_target)
+    is_short = best.reach <= SHORT_STEP
     for _ in range(MAX_CORRECTORS):
-        if best.reach > SHORT_STEP:
+        if not for_any(is_short):
             break
-        step = min(1.0, best.reach + AMBITION)
+        step = smaller(1.0, best.reach + AMBITION)
         s, y = backend.combine(*([(1.0, scaling.point), (step, d)] for d in (best.scaled_s, best.scaled_y)))
-        correction += kernels.centre(scaling, s, y, goal, CENTRED)
-        tau_product = (at.tau + step * best.change.tau) * (at.kappa + step * best.change.kappa)
-        tau_target += max(min(max(tau_product, goal / CENTRED), goal * CENTRED) - tau_product, -goal * CENTRED)
+        correction += kernels.centre(scaling, s, y, cone_goal, CENTRED)
+        product = (at.tau + step * best.change.tau) * (at.kappa + step * best.change.kappa)
+        tau_target += larger(smaller(larger(product, goal / CENTRED), goal * CENTRED) - product, -goal * CENTRED)
         corrected = system.direction(1.0 - centring, correction, tau_target)
-        if not corrected.reach > best.reach:
-            break
-        best = corrected
+        is_better = is_short & (corrected.reach > best.reach)
+        best = _either(backend, is_better, corrected, best)
+        is_short = is_better & (best.reach <= SHORT_STEP)
     return best
 
 
-def _advance(problem: Saddle, at: Iterate, step: float, change: Iterate) -> Iterate:
-    x, y, s = problem.backend.combine(*([(1.0, at[part]), (step, change[part])] for part in range(3)))
-    if problem.cones.free:
-        s[: problem.cones.free] = 0.0
-    return Iterate(x, y, s, at.tau + step * change.tau, at.kappa + step * change.kappa)
+def centre(problem: Saddle) -> Iterate:
+    """Return the centre of the cones, at the norm 1 to which b and q are scaled."""
+    xp, cones = problem.backend.xp, problem.cones
+    mu = 1.0 / max(cones.blocks - cones.free, 1)
+    middle = xp.zeros(problem.b.shape)
+    middle[cones.heads[cones.free :]] = math.sqrt(mu)
+    return Iterate(xp.zeros(problem.q.shape), middle, middle, 1.0, mu)
+
+
+@dataclass
+class Path:
+    """All that the interior phase carries from one step to the next."""
+
+    at: Iterate
+    weights: Regularisation = field(default_factory=Regularisation)
+    mu: Numbers = math.inf  # before the last step
+    idle: Numbers = 0
+    least_error: Numbers = math.inf
+    least_mu: Numbers = math.inf
+
+    def step(self, problem: Saddle, kernels: InteriorKernels, linear: NewtonSolver) -> Numbers:
+        """Take one step, and return whether it was sound. A single problem may raise instead, if it was not."""
+        backend, at = problem.backend, self.at
+        system = Linearisation(problem, kernels, linear, self.weights, at)
+        change, _, _, reach = _direction(backend, kernels, system, at)
+        step = smaller(1.0, STEP_SHARE * reach)
+        x, y, s = backend.combine(*([(1.0, at[part]), (step, change[part])] for part in range(3)))
+        if problem.cones.free:
+            s[: problem.cones.free] = 0.0
+        self.at, self.mu = Iterate(x, y, s, at.tau + step * change.tau, at.kappa + step * change.kappa), system.mu
+        dx_norm, dy_norm = (nonzero_or(root(v), 1.0) for v in backend.dots((change.x, change.x), (change.y, change.y)))
+        self.weights.adapt(system.rx_norm / dx_norm, system.ry_norm / dy_norm, system.error)
+        return (dx_norm + dy_norm < math.inf) & (self.at.tau > 0) & (self.mu > 0)
+
+    def point(self, backend: Backend) -> Point:
+        return Point(*backend.combine(*([(1.0 / self.at.tau, part)] for part in self.at[:3])))
+
+    @property
+    def may_be_ray(self) -> Numbers:
+        return self.at.kappa > SUSPECT_RATIO * self.at.tau
+
+    def progresses(self, error: Numbers) -> Numbers:
+        """Take the judged error of the last step, and return whether another is worth taking."""
+        is_working = (error > LARGE_ERROR) & (self.mu > ROUNDED_MU) & (self.mu < 0.9 * self.least_mu)
+        self.idle = choose((error < 0.9 * self.least_error) | is_working, 0, self.idle + 1)
+        self.least_error = smaller(self.least_error, error)
+        self.least_mu = choose(self.idle == 0, smaller(self.least_mu, self.mu), self.least_mu)
+        return self.idle < PATIENCE
 
 
 def interior_phase(problem: Saddle, linear: NewtonSolver, monitor: Monitor) -> None:
     """Iterate until the monitor raises `Finished`, or return once progress stops."""
-    backend, cones = problem.backend, problem.cones
-    kernels = backend.interior(cones)
-    # The centre of the cones, at the norm 1 to which b and q are scaled.
-    mu = 1.0 / max(cones.blocks - cones.free, 1)
-    centre = backend.xp.zeros(cones.size)
-    centre[cones.heads[cones.free :]] = math.sqrt(mu)
-    at = Iterate(problem.origin().x, centre, centre, 1.0, mu)
-    weights = Regularisation()
-    idle, least_error, least_mu = 0, math.inf, math.inf
-    while idle < PATIENCE:
+    path, kernels = Path(centre(problem)), problem.backend.interior(problem.cones)
+    while True:
         try:
-            system = Linearisation(problem, kernels, linear, weights, at)
-            direction = _direction(backend, kernels, system, at)
+            if not path.step(problem, kernels, linear):
+                return
         except (np.linalg.LinAlgError, ArithmeticError):
             return
-        change = direction.change
-        at = _advance(problem, at, min(1.0, STEP_SHARE * direction.reach), change)
-        dx_norm, dy_norm = map(math.sqrt, backend.dots((change.x, change.x), (change.y, change.y)))
-        if not (math.isfinite(dx_norm + dy_norm) and at.tau > 0 and system.mu > 0):
+        error = monitor.observe(path.point(problem.backend), "interior", 1.0 / path.mu).error
+        if path.may_be_ray:
+            monitor.test_rays(path.at.x, path.at.y)
+        if not path.progresses(error):
             return
-        weights.adapt(system.rx_norm / (dx_norm or 1.0), system.ry_norm / (dy_norm or 1.0), system.error)
-        point = Point(*backend.combine(*([(1.0 / at.tau, part)] for part in at[:3])))
-        error = monitor.observe(point, "interior", 1.0 / system.mu).error
-        if at.kappa > SUSPECT_RATIO * at.tau:
-            monitor.test_rays(at.x, at.y)
-        is_working = error > LARGE_ERROR and ROUNDED_MU < system.mu < 0.9 * least_mu
-        idle = 0 if error < 0.9 * least_error or is_working else idle + 1
-        least_error, least_mu = min(least_error, error), min(least_mu, system.mu) if idle == 0 else least_mu

@@ -6,7 +6,9 @@ be without slowing its residual, and their product, which governs the rounding, 
 
 from __future__ import annotations
 
-import math
+from dataclasses import dataclass
+
+from ..backends.numbers import Numbers, choose, for_any, larger, root, smaller
 
 # The square root of the machine precision: the usual static choice for a quasi-definite matrix with entries near 1.
 LARGEST = 1e-8
@@ -22,30 +24,30 @@ RETRY_FACTOR = 10.0
 LARGEST_PRODUCT = 1e-13
 
 
+@dataclass
 class Regularisation:
-    def __init__(self) -> None:
-        self.rho = self.delta = LARGEST
-        self._least_product = 0.0
+    rho: Numbers = LARGEST
+    delta: Numbers = LARGEST
+    least_product: Numbers = 0.0
 
-    def strengthen(self) -> bool:
-        """Raise both weights after a failed solve, and return whether there was room to."""
-        if self.rho * self.delta >= LARGEST_PRODUCT:
-            return False
-        self.rho *= RETRY_FACTOR
-        self.delta *= RETRY_FACTOR
-        self._least_product = self.rho * self.delta
-        return True
+    def strengthen(self, has_failed: Numbers) -> bool:
+        """Raise both weights where a solve has failed, and return whether there was room to."""
+        rises = has_failed & (self.rho * self.delta < LARGEST_PRODUCT)
+        factor = choose(rises, RETRY_FACTOR, 1.0)
+        self.rho, self.delta = factor * self.rho, factor * self.delta
+        self.least_product = choose(rises, self.rho * self.delta, self.least_product)
+        return for_any(rises)
 
-    def adapt(self, rho_ratio: float, delta_ratio: float, error: float) -> None:
+    def adapt(self, rho_ratio: Numbers, delta_ratio: Numbers, error: Numbers) -> None:
         """Take ‖residual‖/‖step‖ on each side, and the relative error of the last solves."""
-        if error < EXACT:
-            self._least_product /= RETRY_FACTOR**2
-        else:
-            margin = RETRY_FACTOR**2 if error > USELESS else 1.0
-            self._least_product = min(max(self._least_product, margin * self.rho * self.delta), LARGEST_PRODUCT)
-        rho, delta = (
-            max(min(HARMLESS_SHARE * ratio, RISE * weight, LARGEST), weight / FALL, SMALLEST)
-            for weight, ratio in ((self.rho, rho_ratio), (self.delta, delta_ratio))
-        )
-        lift = max(1.0, math.sqrt(self._least_product / (rho * delta)))
+        failing = choose(error > USELESS, RETRY_FACTOR**2, 1.0) * self.rho * self.delta
+        raised = smaller(larger(self.least_product, failing), LARGEST_PRODUCT)
+        self.least_product = choose(error < EXACT, self.least_product / RETRY_FACTOR**2, raised)
+        rho, delta = _next_weight(self.rho, rho_ratio), _next_weight(self.delta, delta_ratio)
+        lift = larger(1.0, root(self.least_product / (rho * delta)))
         self.rho, self.delta = lift * rho, lift * delta
+
+
+def _next_weight(weight: Numbers, ratio: Numbers) -> Numbers:
+    harmless = smaller(smaller(HARMLESS_SHARE * ratio, RISE * weight), LARGEST)
+    return larger(harmless, larger(weight / FALL, SMALLEST))

@@ -41,13 +41,13 @@ class Saddle:
 
     def project(self, w: Array) -> Array:
         """Return the nearest point of the cone that holds y."""
-        out = self.backend.xp.empty(len(w))
+        out = self.backend.xp.empty(w.shape)
         self.cones.project(w, out)
         return out
 
     def origin(self) -> Point:
         xp = self.backend.xp
-        return Point(xp.zeros(len(self.q)), xp.zeros(len(self.b)), xp.zeros(len(self.b)))
+        return Point(xp.zeros(self.q.shape), xp.zeros(self.b.shape), xp.zeros(self.b.shape))
 
 
 @dataclass(frozen=True)

@@ -20,7 +20,7 @@ def map_eigenvalues(matrix: Spectral, function: Callable[[Array], Array]) -> Spe
 
 
 def times(cones: ConeKernels, matrix: Spectral, v: Array) -> Array:
-    out = cones.backend.xp.empty(cones.size)
+    out = cones.backend.xp.empty(v.shape)
     cones.apply(matrix, v, out)
     return out
 

@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 from ..backends import Array, Spectral
+from ..backends.numbers import Numbers, as_factor, choose, choose_parts, for_any, root
 from ..cones.jacobian import map_eigenvalues, times
 from .base import NewtonSolver
 
@@ -21,24 +22,24 @@ class Solution(NamedTuple):
     dx: Array
     dy: Array
     image: Array  # A·dx
-    error: float
+    error: Numbers
 
 
 class AugmentedSystem:
     """(P + ρI)·dx + A'dy = rx and A·dx − (W² + δI)·dy = ry, which is the Newton system with V = (W² + δI)⁻¹."""
 
-    def __init__(self, linear: NewtonSolver, W: Spectral, rho: float, delta: float) -> None:
+    def __init__(self, linear: NewtonSolver, W: Spectral, rho: Numbers, delta: Numbers) -> None:
         self._matrices, self._backend = linear.matrices, linear.backend
         self.rho, self.delta = rho, delta
-        self._W = W
-        eigenvalues = self._backend.xp.concatenate(W[:3]).reshape(3, -1)
-        bulk, upper, lower = 1.0 / (eigenvalues * eigenvalues + delta)
+        self._W, self._shift = W, as_factor(self._backend, delta)
+        eigenvalues = self._backend.xp.concatenate(W[:3]).reshape(3, *W.bulk.shape)
+        bulk, upper, lower = 1.0 / (eigenvalues * eigenvalues + self._shift)
         linear.meter.newton_steps += 1
         self._factored = linear.factor_augmented(Spectral(bulk, upper, lower, W.axis, W.inverse_norm), rho)
 
     @cached_property
     def _metric(self) -> Spectral:
-        return map_eigenvalues(self._W, lambda value: value * value + self.delta)
+        return map_eigenvalues(self._W, lambda value: value * value + self._shift)
 
     def _residual(self, rhs: Sequence[Array] | None, dx: Array, dy: Array, image: Array) -> list[Array]:
         """An error on a cone's rows goes into the slack, where it does little harm, so only equalities are included."""
@@ -50,19 +51,20 @@ class AugmentedSystem:
         ey = [(1.0, rhs[1][:free])] if rhs else []
         return self._backend.combine(ex, [*ey, (-1.0, image[:free]), (self.delta, dy[:free])])
 
-    def _dot(self, u: Sequence[Array], v: Sequence[Array]) -> float:
+    def _dot(self, u: Sequence[Array], v: Sequence[Array]) -> Numbers:
         return sum(self._backend.dots(*zip(u, v, strict=True)))
 
-    def _plus(self, u: Sequence[Array], weight: float, v: Sequence[Array]) -> list[Array]:
+    def _plus(self, u: Sequence[Array], weight: Numbers, v: Sequence[Array]) -> list[Array]:
         return self._backend.combine(*([(1.0, first), (weight, second)] for first, second in zip(u, v, strict=True)))
 
-    def solve(self, rx: Array, ry: Array, tolerance: float) -> Solution:
+    def solve(self, rx: Array, ry: Array, tolerance: Numbers) -> Solution:
         """Refine by conjugate residuals, which can mend a factor that is far off in a few directions."""
         solution: Sequence[Array] = self._factored(rx, ry)
         residual = self._residual((rx, ry), *solution)
-        error = math.sqrt(self._dot(residual, residual))
-        earlier: list[tuple[Sequence[Array], Sequence[Array], float]] = []
-        while tolerance < error < math.inf and len(earlier) < MAX_REFINEMENTS:
+        error = root(self._dot(residual, residual))
+        is_open = (tolerance < error) & (error < math.inf)
+        earlier: list[tuple[Sequence[Array], Sequence[Array], Numbers]] = []
+        while for_any(is_open) and len(earlier) < MAX_REFINEMENTS:
             weighted = times(self._matrices.cones, self._metric, solution[1])
             (ey,) = self._backend.combine([(1.0, ry), (-1.0, solution[2]), (1.0, weighted)])
             correction: Sequence[Array] = self._factored(residual[0], ey)
@@ -74,16 +76,15 @@ class AugmentedSystem:
                     self._plus(effect, weight, old_effect),
                 )
             square, overlap = self._dot(effect, effect), self._dot(effect, residual)
-            if not 0 < square < math.inf:
+            is_open &= (square > 0) & (square < math.inf)
+            if not for_any(is_open):
                 break
             earlier.append((correction, effect, square))
             trial = self._plus(solution, -overlap / square, correction)
             residual = self._residual((rx, ry), *trial)
-            previous, trial_error = error, math.sqrt(self._dot(residual, residual))
-            if not trial_error < previous:
-                break
-            solution, error = trial, trial_error
-            if error > LEAST_GAIN * previous and len(earlier) > 1:
-                break
+            previous, trial_error = error, root(self._dot(residual, residual))
+            is_open &= trial_error < previous
+            solution, error = choose_parts(self._backend, is_open, trial, solution), choose(is_open, trial_error, error)
+            is_open &= (tolerance < error) & ((error <= LEAST_GAIN * previous) | (len(earlier) == 1))
         dx, dy, image = solution
-        return Solution(dx, dy, image, error if math.isfinite(error) else math.inf)
+        return Solution(dx, dy, image, choose(error < math.inf, error, math.inf))
