@@ -42,6 +42,7 @@ class Attempts:
 
     def __init__(self, statement: Statement, meter: Meter) -> None:
         self._statement, self._meter = statement, meter
+        statement.count_products_on(meter.tally)
         self._pipeline: Pipeline | None = None
 
     def forget_set_up(self) -> None:

@@ -116,8 +116,11 @@ class Result(Report, _Answer):
     """A solution, a certificate of infeasibility, or the best point found.
 
     For a `Problem`, Px + q + A'y = 0 and Ax + s = b. For a `StandardProblem`, Hx + c − A'y = s. A certificate is in `y`
-    (primal infeasible) or `x` (dual infeasible).
+    (primal infeasible) or `x` (dual infeasible). `products` counts the pairs of products with A and A', in all phases,
+    with set-up and checks.
     """
+
+    products: int = 0
 
     def _summary(self) -> dict[str, str]:
         return {

@@ -129,6 +129,7 @@ class Solver:
             objective=reported_objective(problem, objective),
             residuals=attempt.best.residuals,
             iterations=len(log.history),
+            products=self._meter.products,
             **log.report(status, self._backend.name, self._note, attempt.reason(self._settings.tol)),
         )
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from ..backends import Array, ConeKernels, Spectral
 from ..backends.calls import take_lost_seconds
 from ..backends.compilation import compiling
-from ..operators import DenseOperator, Operator, SparseOperator
+from ..operators import DenseOperator, Operator, SparseOperator, Tally
 
 AugmentedSolve = Callable[[Array, Array], tuple[Array, Array, Array]]  # (rx, ry) ↦ (dx, dy, A·dx)
 
@@ -23,6 +23,7 @@ class Meter:
     """The clock and the step counts of one solve, shared by all its phases."""
 
     def __init__(self, time_limit: float | None = None) -> None:
+        self.tally = Tally()  # for every form of A
         self.restart(time_limit)
 
     def restart(self, time_limit: float | None, spent: float = 0.0) -> None:
@@ -31,6 +32,12 @@ class Meter:
         self._compiled = compiling.seconds
         self.newton_steps = 0
         self.krylov_steps = 0
+        self.tally.products = 0
+
+    @property
+    def products(self) -> int:
+        """Pairs of products with A and A'."""
+        return (self.tally.products + 1) // 2
 
     @property
     def seconds(self) -> float:
@@ -90,6 +97,10 @@ class NewtonSolver:
     def is_tiny(self) -> bool:
         """Whether a factorisation costs less than the interpreter spends around it."""
         return False
+
+    def rescaled(self, matrices: Matrices) -> NewtonSolver:
+        """Return the same kind of solver for matrices that have other values in the same places."""
+        raise NotImplementedError
 
     def prepare(self, jacobian: Spectral, epsilon: float) -> None:
         """Take the next system. Raises `LinAlgError` if rounding defeats a factorisation at this ε."""

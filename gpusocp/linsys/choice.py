@@ -82,6 +82,9 @@ class AdaptiveSolver(NewtonSolver):
     def is_tiny(self) -> bool:
         return self.is_direct and self._direct.is_tiny
 
+    def rescaled(self, matrices: Matrices) -> NewtonSolver:
+        return AdaptiveSolver(_direct_solver(matrices, self.meter))
+
     def _krylov_step_seconds(self, active_share: float) -> float:
         A, P, H = self.matrices.A, self.matrices.P, self.matrices.H
         entries = active_share * 2 * (A.entries + A.shape[0]) + VECTOR_PASSES * A.shape[1]

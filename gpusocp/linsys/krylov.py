@@ -17,6 +17,7 @@ class KrylovSolver(NewtonSolver):
 
     def __init__(self, matrices: Matrices, meter: Meter, method: str = "cg") -> None:
         super().__init__(matrices, meter)
+        self._method = method
         rows, columns = matrices.A.shape
         size = columns if matrices.H is None else columns + rows
         self._work = work = self.backend.krylov(size)
@@ -32,6 +33,9 @@ class KrylovSolver(NewtonSolver):
     @property
     def is_direct(self) -> bool:
         return False
+
+    def rescaled(self, matrices: Matrices) -> NewtonSolver:
+        return KrylovSolver(matrices, self.meter, self._method)
 
     def prepare(self, jacobian: Spectral, epsilon: float) -> None:
         xp, A, P, H = self.backend.xp, self.matrices.A, self.matrices.P, self.matrices.H

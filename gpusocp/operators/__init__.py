@@ -7,7 +7,7 @@ from typing import Any
 import scipy.sparse as sp
 
 from ..backends import Backend
-from .base import LowRank, Normal, Operator
+from .base import LowRank, Normal, Operator, Tally
 from .dense import DenseOperator
 from .implicit import CallerOperator, ImplicitOperator, MappedOperator, ScaledOperator
 from .sparse import SparseOperator
@@ -24,6 +24,7 @@ __all__ = [
     "ScaledOperator",
     "SparseOperator",
     "StackedIdentity",
+    "Tally",
     "as_operator",
 ]
 

@@ -22,8 +22,14 @@ class Normal(NamedTuple):
     shift: Array | float = 0.0
 
 
+class Tally:
+    """Counts products. One with a matrix and one with its transpose count as two."""
+
+    products = 0
+
+
 class Operator:
-    """A linear map on the vectors of one back end."""
+    """A linear map on the vectors of one back end. One that does the work itself counts it on `tally`."""
 
     # Whether the entries are at hand. If not, `dense` costs a product per column.
     explicit = True
@@ -32,6 +38,17 @@ class Operator:
         self.backend = backend
         self.shape = shape
         self.entries = entries  # numbers read by one product
+        self.tally = Tally()
+
+    def _counted(self, normal_product: Product) -> Product:
+        """Return a fused product with A'VA that counts as its two products."""
+        tally = self.tally
+
+        def product(x: Array, out: Array) -> None:
+            tally.products += 2
+            normal_product(x, out)
+
+        return product
 
     def matvec(self, x: Array, out: Array) -> None:
         raise NotImplementedError

@@ -43,9 +43,11 @@ class DenseOperator(Operator):
         self._kernels = backend.matrix(self._matrix)
 
     def matvec(self, x: Array, out: Array) -> None:
+        self.tally.products += 1
         self._kernels.matvec(x, out)
 
     def rmatvec(self, y: Array, out: Array) -> None:
+        self.tally.products += 1
         self._kernels.rmatvec(y, out)
 
     @cached_property
@@ -59,7 +61,8 @@ class DenseOperator(Operator):
         return self.backend.xp.diag(self._matrix).copy()
 
     def normal(self, cones: ConeKernels, jacobian: Spectral) -> tuple[Normal, Array]:
-        return low_rank_normal(self.backend, self.low_rank(cones, jacobian))
+        normal, diagonal = low_rank_normal(self.backend, self.low_rank(cones, jacobian))
+        return normal._replace(product=self._counted(normal.product)), diagonal
 
     def low_rank(self, cones: ConeKernels, jacobian: Spectral) -> LowRank:
         return square_root_rows(cones, jacobian, self.dense())

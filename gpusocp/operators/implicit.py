@@ -89,6 +89,7 @@ class CallerOperator(ImplicitOperator):
     def image(self, vector: Array, transposed: bool = False) -> Array:
         """Return a product. The caller's function may overwrite or keep `vector`, and may reuse its result."""
         method = self._methods[transposed]
+        self.tally.products += 1
         try:
             image = getattr(self._operator, method, _missing)(place(vector, on_device(self._operator)))
         except NotImplementedError:

@@ -29,9 +29,11 @@ class SparseOperator(Operator):
         self._normal_diagonals: dict[ConeKernels, Callable[[Spectral], Array]] = {}
 
     def matvec(self, x: Array, out: Array) -> None:
+        self.tally.products += 1
         self._kernels.matvec(x, out)
 
     def rmatvec(self, y: Array, out: Array) -> None:
+        self.tally.products += 1
         self._kernels.rmatvec(y, out)
 
     @cached_property
@@ -56,7 +58,7 @@ class SparseOperator(Operator):
         if cones not in self._normal_diagonals:
             self._normal_diagonals = {cones: self.backend.normal_diagonal(self.host, cones)}
         product = self.backend.normal_product(self._kernels, cones, jacobian)
-        return Normal(product), self._normal_diagonals[cones](jacobian)
+        return Normal(self._counted(product)), self._normal_diagonals[cones](jacobian)
 
     def low_rank(self, cones: ConeKernels, jacobian: Spectral) -> LowRank:
         return square_root_rows(cones, jacobian, self.dense())

@@ -10,8 +10,8 @@ import scipy.sparse as sp
 
 from ..algorithm.saddle import HostSaddle, Point
 from ..algorithm.termination import Units
-from ..backends import Array
-from ..linsys import Meter, make_solver
+from ..backends import Array, Backend
+from ..linsys import Matrices, Meter, make_solver
 from ..operators import Operator
 from ..settings import Settings
 from .scaling import Scaling
@@ -71,9 +71,16 @@ class Pipeline:
             self._stages.append(side)
             data = _with_best_storage(side.data)
         self._scaling = Scaling(data, backend)
-        self.problem = self._scaling.data.on(backend)
-        self.linear = make_solver(self.problem.matrices, meter, settings.linear_solver)
+        linear = make_solver(self._place(backend, meter), meter, settings.linear_solver)
+        if not linear.is_direct and self._scaling.normalise_rows(data, backend):
+            linear = linear.rescaled(self._place(backend, meter))
+        self.linear = linear
         self.units = self._stated_units(statement)
+
+    def _place(self, backend: Backend, meter: Meter) -> Matrices:
+        self.problem = self._scaling.data.on(backend)
+        self.problem.A.tally = meter.tally
+        return self.problem.matrices
 
     def _stated_units(self, statement: Statement) -> Units:
         """A constraint's unit times its multiplier's unit is that of the objective."""

@@ -62,10 +62,16 @@ def _probe(operator: Operator, product: Any, weights: np.ndarray) -> np.ndarray:
     return backend.to_host(backend.xp.sqrt(sum(product(probe) ** 2 for probe in probes) / len(probes)))
 
 
+def _largest_in_cone(data: HostSaddle, sizes: np.ndarray) -> np.ndarray:
+    """Overwrite the size of each row of a cone with the largest of them."""
+    linear, starts = data.free + data.nonneg, np.cumsum(data.sizes) - data.sizes
+    if len(starts):
+        sizes[linear:] = np.repeat(np.maximum.reduceat(sizes[linear:], starts), data.sizes)
+    return sizes
+
+
 def _equilibrate(data: HostSaddle) -> tuple[np.ndarray, np.ndarray]:
     rows, columns = np.ones(len(data.b)), np.ones(len(data.q))
-    linear = data.free + data.nonneg
-    starts = np.cumsum(data.sizes) - data.sizes
     of_A = _Magnitudes(data.A)
     of_P, of_H = (None if matrix is None else _Magnitudes(matrix) for matrix in (data.P, data.H))
     implicit = any(isinstance(matrix, Operator) for matrix in (data.A, data.P, data.H))
@@ -75,9 +81,7 @@ def _equilibrate(data: HostSaddle) -> tuple[np.ndarray, np.ndarray]:
             column_sizes = np.maximum(column_sizes, _relative(of_P(columns, columns)[0]))
         if of_H is not None:
             row_sizes = np.maximum(row_sizes, _relative(of_H(rows, rows)[0]))
-        if len(starts):
-            row_sizes[linear:] = np.repeat(np.maximum.reduceat(row_sizes[linear:], starts), data.sizes)
-        sizes = np.concatenate((row_sizes, column_sizes))
+        sizes = np.concatenate((_largest_in_cone(data, row_sizes), column_sizes))
         sizes[sizes == 0] = 1.0
         if sizes.max(initial=1.0) < BALANCED and sizes.min(initial=1.0) > 1 / BALANCED:
             break
@@ -101,7 +105,23 @@ class Scaling:
     """x = β·E·x̂, y = γ·D·ŷ and s = β·D⁻¹·ŝ."""
 
     def __init__(self, data: HostSaddle, backend: Backend) -> None:
-        self._rows, self._columns = rows, columns = _equilibrate(data)
+        self._apply(data, *_equilibrate(data), backend)
+
+    def normalise_rows(self, data: HostSaddle, backend: Backend) -> bool:
+        """Give each cone's longest row the length 1, and return whether that changed anything.
+
+        A row is penalised by the square of its length, so a long one, such as a budget, would set the pace of a
+        matrix-free solve. An operator is scaled by lengths already.
+        """
+        A = self.data.A
+        if isinstance(A, Operator) or data.H is not None:
+            return False
+        lengths = _largest_in_cone(data, np.sqrt((A * A) @ np.ones(A.shape[1])))
+        self._apply(data, self._rows / np.where(lengths > 0, lengths, 1.0), self._columns, backend)
+        return True
+
+    def _apply(self, data: HostSaddle, rows: np.ndarray, columns: np.ndarray, backend: Backend) -> None:
+        self._rows, self._columns = rows, columns
         self._norms = beta, gamma = _norm(rows * data.b), _norm(columns * data.q)
         P = H = None
         if data.P is not None:

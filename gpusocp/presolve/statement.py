@@ -12,7 +12,7 @@ from ..algorithm.saddle import HostSaddle, Saddle
 from ..algorithm.termination import Judge, Units
 from ..backends import Array, Backend
 from ..cones.rotation import Rotation
-from ..operators import CallerOperator, Operator
+from ..operators import CallerOperator, Operator, Tally
 from ..problem import Problem, StandardProblem
 from ..validation import is_operator
 from .reduction import Reduction
@@ -59,6 +59,9 @@ class Statement:
         self._rotation = Rotation(cones, backend)
         self.saddle = _RotatedSaddle(**vars(self.stated.on(backend)), rotation=self._rotation)
         self._row_sizes: np.ndarray | None = None
+
+    def count_products_on(self, tally: Tally) -> None:
+        self.saddle.A.tally = tally
 
     def open_rows(self, b: np.ndarray, relax: bool) -> np.ndarray:
         """Mark the rows that constrain nothing and, with `relax`, the bounds that are far beyond all other data."""
