@@ -1,4 +1,4 @@
-"""The exact diagonal of A'VA for a sparse A, on any back end, through sparse maps that are built once."""
+"""The exact diagonal of A'VA for a sparse A, in array code, through sparse maps that are built once."""
 
 from __future__ import annotations
 

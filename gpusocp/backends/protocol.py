@@ -16,6 +16,7 @@ from .rates import Rates
 Array = Any  # a NumPy or CuPy array
 Product = Callable[[Array, Array], None]  # product(x, out) overwrites out, and allocates nothing on a device
 Solve = Callable[[Array], Array]
+Formula = Callable[..., Sequence[Any]]
 Terms = Sequence[tuple[Any, Array]]  # of a weighted sum: one to four pairs of a weight and a vector
 
 
@@ -214,7 +215,7 @@ class Backend(Protocol):
         """Return x ↦ A'VAx for A from `matrix`, skipping the blocks whose `bulk` is 0."""
 
     def normal_diagonal(self, matrix: Any, cones: ConeKernels) -> Callable[[Spectral], Array]:
-        """Return V ↦ the diagonal of A'VA, for a canonical SciPy CSR or CSC array."""
+        """Return V ↦ the diagonal of A'VA, for a canonical SciPy CSR or CSC array or, on a device, its `matrix`."""
 
     def low_rank_product(self, rows: Array, weights: Array) -> Product:
         """Return x ↦ rows'·diag(weights)·rows·x for a C-ordered matrix, which may have no rows."""
@@ -226,6 +227,15 @@ class Backend(Protocol):
         """Return each Σ weight·vector as a new vector, up to three in one launch.
 
         A weight is a number. It may also be an array with a value per entry, and then nothing is fused.
+        """
+
+    def evaluate(self, formula: Formula, *arguments: Any) -> Sequence[Any]:
+        """Return formula(operations, *arguments), which on a GPU is one launch, and one wait if it has totals.
+
+        The formula is a function defined once, not a closure. It takes vectors, numbers, booleans and None, may branch
+        only on the last two, and works entry by entry with arithmetic, comparisons, `argument[indices]` and the
+        methods of `NumpyOperations`. It returns a tuple of new float64 vectors and of totals by `dot` or `largest`,
+        which come back as floats. It cannot compute with a total, but its results may differ in length.
         """
 
     def dots(self, *pairs: tuple[Array, Array]) -> list[float]:

@@ -32,6 +32,12 @@ class KernelCheck(NamedTuple):
         return self.error <= TOLERANCE
 
 
+def _sample_formula(ops: Any, u: Array, table: Array, places: Array, share: float) -> tuple:
+    """More totals than one pass reduces."""
+    vector = ops.where(u > 0, ops.sqrt(ops.abs(u)), ops.minimum(share * table[places], 1.0)) - ops.maximum(u, -share)
+    return vector, ops.largest(vector), ops.largest(-table), *(ops.dot(u, vector + shift) for shift in range(8))
+
+
 class _Case:
     """Each public method runs some kernels and returns their results. Equal calls draw equal data on all back ends."""
 
@@ -119,6 +125,15 @@ class _Case:
         cones, _, jacobian = self._projected()
         matrix = self._backend.matrix(self._sparse(cones.size, 12))
         return [self._image(self._backend.normal_product(matrix, cones, jacobian), 12, 12)]
+
+    def normal_diagonal(self) -> list[Array]:
+        cones, _, jacobian = self._projected()
+        return [self._backend.normal_diagonal(self._sparse(cones.size, 12), cones)(jacobian)]
+
+    def formulas(self) -> list[Array]:
+        places = self._backend.asarray(self._rng.integers(0, 7, _UNKNOWNS))
+        vector, *totals = self._backend.evaluate(_sample_formula, self._random(_UNKNOWNS), self._random(7), places, 0.5)
+        return [vector, np.array(totals)]
 
     def low_rank_product(self) -> list[Array]:
         return [

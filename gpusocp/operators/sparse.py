@@ -56,7 +56,8 @@ class SparseOperator(Operator):
 
     def normal(self, cones: ConeKernels, jacobian: Spectral) -> tuple[Normal, Array]:
         if cones not in self._normal_diagonals:
-            self._normal_diagonals = {cones: self.backend.normal_diagonal(self.host, cones)}
+            matrix = self._kernels if self.backend.on_device else self.host
+            self._normal_diagonals = {cones: self.backend.normal_diagonal(matrix, cones)}
         product = self.backend.normal_product(self._kernels, cones, jacobian)
         return Normal(self._counted(product)), self._normal_diagonals[cones](jacobian)
 

@@ -3,18 +3,18 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable
-from functools import cached_property
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from ..mapped_diagonal import MappedDiagonal
 from ..placement import on_device, to_device, to_host
 from ..protocol import (
     Array,
     ConeKernels,
+    Formula,
     InteriorKernels,
     KrylovKernels,
     MatrixKernels,
@@ -26,6 +26,7 @@ from ..protocol import (
 )
 from ..rates import A100, GRAPHICS_CARD, Rates
 from .cones import CupyCones
+from .formulas import evaluate
 from .interior import CupyInterior
 from .krylov import CupyKrylov
 from .launcher import Launcher, ceil_div, grid_for
@@ -113,7 +114,9 @@ class CupyBackend:
         return product
 
     def normal_diagonal(self, matrix: Any, cones: ConeKernels) -> Callable[[Spectral], Array]:
-        return MappedDiagonal(matrix, cones)
+        stored = matrix if isinstance(matrix, SparseMatrix) else SparseMatrix(self.launcher, matrix)
+        assert isinstance(cones, CupyCones)
+        return partial(stored.normal_diagonal, cones)
 
     def low_rank_product(self, rows: Array, weights: Array) -> Product:
         return gram_product(self.launcher, rows, weights)
@@ -133,6 +136,9 @@ class CupyBackend:
             grid = grid_for(max(out.size for out in batch))
             self.launcher.launch("vector_combine", grid, *arguments, *_NO_SUM * (_SUMS_PER_LAUNCH - len(batch)))
         return results
+
+    def evaluate(self, formula: Formula, *arguments: Any) -> Sequence[Any]:
+        return evaluate(self.launcher, formula, arguments)
 
     def dots(self, *pairs: tuple[Array, Array]) -> list[float]:
         launcher = self.launcher

@@ -21,6 +21,7 @@ class CupyCones(ConeKernels):
         super().__init__(backend, int(free), int(nonneg), sizes)
         self._launcher = launcher
         self._tiles = Tiles(launcher, self.starts)
+        self.device_starts = self._tiles.arguments[1]
         self._grid = self._tiles.count + ceil_div(self.linear, TILE)
         self._layout = (*self._tiles.arguments, self._tiles.count, self.linear)
         self._long_totals = launcher.cupy.empty(self._tiles.pieces)
@@ -66,7 +67,7 @@ class CupyCones(ConeKernels):
 
     def apply_rows(self, matrix: Spectral, rows: Array) -> Array:
         out, sums = self.backend.xp.empty(rows.shape), self.tail_rows(matrix.axis, rows)
-        arguments = (self.owner, self._tiles.arguments[1], self.linear, *matrix, rows, *rows.shape, sums, out)
+        arguments = (self.owner, self.device_starts, self.linear, *matrix, rows, *rows.shape, sums, out)
         self._launcher.launch("cone_apply_rows", grid_for(rows.size), *arguments)
         return out
 

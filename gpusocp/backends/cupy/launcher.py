@@ -29,6 +29,7 @@ THREAD_ENTRIES = 16
 QUARTER_WARP_ENTRIES = THREAD_ENTRIES * WARP // 4
 HELD_COLUMNS = 8  # entries of a dense row that one thread keeps in registers, with as many of the result
 KRYLOV_SCALARS = 16
+SUMS_PER_PASS = BLOCK // WARP  # a block reduces this many values at once, one in each warp
 _SHARED_CONSTANTS = {
     "WARP": WARP,
     "BLOCK": BLOCK,
@@ -37,6 +38,7 @@ _SHARED_CONSTANTS = {
     "QUARTER_WARP_ENTRIES": QUARTER_WARP_ENTRIES,
     "HELD_COLUMNS": HELD_COLUMNS,
     "KRYLOV_SCALARS": KRYLOV_SCALARS,
+    "SUMS_PER_PASS": SUMS_PER_PASS,
 }
 
 
@@ -89,7 +91,8 @@ class Launcher:
         self._kernels: dict[str, Any] = {}
         self._thread = threading.local()
 
-    def launch(self, name: str, blocks: int, *arguments: Any) -> None:
+    def launch(self, name: str, blocks: int, *arguments: Any, program: str | None = None) -> None:
+        """`program` is the source of a kernel that is in no file."""
         if not blocks:
             return  # CuPy would run one block
         # CuPy does not check, and a foreign pointer would end all GPU work in this process. What a kernel keeps from
@@ -97,11 +100,11 @@ class Launcher:
         first, cupy = arguments[0], self.cupy
         if isinstance(first, cupy.ndarray) and first.data.device_id != cupy.cuda.runtime.getDevice():
             raise ValueError(f"a Solver made on GPU {first.data.device_id} cannot run on another; make a new one")
-        if kernel := self._kernels.get(name):
+        if kernel := self._kernels.get(program or name):
             kernel((blocks,), (BLOCK,), arguments)
             return
         # A RawKernel loads its code once for each device, and kernels of one file share the compilation.
-        kernel = self._kernels[name] = cupy.RawKernel(self._program_of[name], name)
+        kernel = self._kernels[program or name] = cupy.RawKernel(program or self._program_of[name], name)
         with compiling:
             kernel((blocks,), (BLOCK,), arguments)
 
@@ -124,5 +127,5 @@ class Launcher:
 
         There is always enough for any `grid_sum` on `FULL_GRID` blocks.
         """
-        partials, tickets = max(partials, FULL_GRID * BLOCK // WARP), max(tickets, FULL_GRID)
+        partials, tickets = max(partials, FULL_GRID * SUMS_PER_PASS), max(tickets, FULL_GRID)
         return self.scratch("partials", partials), self.scratch("tickets", tickets, np.uint32)

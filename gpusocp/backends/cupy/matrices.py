@@ -10,7 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from ..protocol import Array, Product
+from ..protocol import Array, Product, Spectral
+from .cones import CupyCones
 from .launcher import BLOCK, FULL_GRID, HELD_COLUMNS, TILE, Launcher, ceil_div, lanes_for
 from .tiles import Tiles
 from .transfers import as_device
@@ -19,6 +20,7 @@ from .transfers import as_device
 MAX_SPARSE_DIMENSION = 2**31
 # A thread sums this many rows or more for each partial sum it writes, which keeps those a small part of the traffic.
 ROWS_PER_THREAD = 16
+_EDGE_NUMBERS = 6  # that normal_diagonal leaves for each piece of a long column
 _ALL_ROWS = (None, None)
 
 RowFilter = tuple[Array, Array]  # the bulk of each block and the block of each row: rows with bulk 0 give 0
@@ -78,6 +80,13 @@ class _Csr:
         reduction = self._launcher.reduction(tiles.pieces, tiles.pieces)
         arguments = (*tiles.arguments, self._columns, self._values, x, out, *wanted, skip_zeros, *reduction)
         self._launcher.launch("csr_product", tiles.count, *arguments)
+
+    def weighted_squares(self, cones: CupyCones, jacobian: Spectral, out: Array) -> None:
+        """Write a'Va for each row a."""
+        launcher, tiles = self._launcher, self._tiles
+        room = launcher.scratch("edges", _EDGE_NUMBERS * tiles.pieces), *launcher.reduction(tiles.pieces, tiles.pieces)
+        arguments = (self._columns, self._values, cones.owner, cones.device_starts, cones.linear, *jacobian, out)
+        launcher.launch("normal_diagonal", tiles.count, *tiles.arguments, *arguments, *room)
 
 
 class CupyMatrix:
@@ -145,6 +154,11 @@ class SparseMatrix(CupyMatrix):
 
     def rmatvec(self, y: Array, out: Array, skip_zeros: bool = False) -> None:
         self._transpose().multiply(y, out, skip_zeros=skip_zeros)
+
+    def normal_diagonal(self, cones: CupyCones, jacobian: Spectral) -> Array:
+        out = self._launcher.cupy.empty(self.shape[1])
+        self._transpose().weighted_squares(cones, jacobian, out)
+        return out
 
 
 def gram_product(launcher: Launcher, rows: Array, weights: Array) -> Product:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,10 +12,12 @@ from scipy.linalg import blas, lapack
 
 from ..blas_threads import blas_is_threaded
 from ..mapped_diagonal import MappedDiagonal
+from ..operations import NumpyOperations
 from ..placement import to_host
 from ..protocol import (
     Array,
     ConeKernels,
+    Formula,
     InteriorKernels,
     KrylovKernels,
     MatrixKernels,
@@ -83,6 +85,9 @@ class NumpyBackend:
 
     def combine(self, *sums: Terms) -> list[Array]:
         return [unfused_sum(terms) for terms in sums]
+
+    def evaluate(self, formula: Formula, *arguments: Any) -> Sequence[Any]:
+        return formula(NumpyOperations, *arguments)
 
     def dots(self, *pairs: tuple[Array, Array]) -> list[float]:
         return [float(u.dot(v)) for u, v in pairs]

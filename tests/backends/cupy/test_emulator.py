@@ -132,7 +132,8 @@ with installed("sanitized") as device:
     print(*device.counts.kernels)
 """)
     assert done.returncode == 0, done.stderr
-    assert set(done.stdout.split()) == {name for program in programs().values() for name in kernel_names(program)}
+    launched = {name for name in done.stdout.split() if not name.startswith("formula_")}
+    assert launched == {name for program in programs().values() for name in kernel_names(program)}
 
 
 def test_an_index_out_of_range_is_caught():

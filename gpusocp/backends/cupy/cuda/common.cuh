@@ -11,8 +11,12 @@ typedef long long Index;
 constexpr unsigned ALL_LANES = 0xffffffffu;
 constexpr int WARPS = BLOCK / WARP;
 
-// Unlike fmax, this keeps a NaN.
+// Unlike fmax, these keep a NaN.
 DEVICE double positive_part(double value) { return value < 0.0 ? 0.0 : value; }
+DEVICE double larger(double a, double b) { return a > b || a != a ? a : b; }
+
+// Joins two parts of value k of a reduction: a sum, or where bit k of `maxima` is set, a maximum that is at least 0.
+DEVICE double join(unsigned maxima, int k, double a, double b) { return maxima >> k & 1 ? larger(a, b) : a + b; }
 
 // Sums over each aligned group of `lanes` lanes, a power of two. Every lane of `mask` must call.
 DEVICE double lane_sum(double value, int lanes, unsigned mask = ALL_LANES) {
@@ -22,7 +26,7 @@ DEVICE double lane_sum(double value, int lanes, unsigned mask = ALL_LANES) {
 
 // Gives every thread the block's sum of each value. Each warp takes one value, so more values cost no more shuffles.
 template <int N>
-DEVICE void block_sum(double (&values)[N]) {
+DEVICE void block_sum(double (&values)[N], unsigned maxima = 0) {
     static_assert(N <= WARPS, "one warp sums each value");
     __shared__ double terms[N][BLOCK], totals[N];
     const int warp = threadIdx.x / WARP, lane = threadIdx.x % WARP;
@@ -30,8 +34,9 @@ DEVICE void block_sum(double (&values)[N]) {
     __syncthreads();
     if (warp < N) {
         double total = 0.0;
-        for (int i = lane; i < BLOCK; i += WARP) total += terms[warp][i];
-        total = lane_sum(total, WARP);
+        for (int i = lane; i < BLOCK; i += WARP) total = join(maxima, warp, total, terms[warp][i]);
+        for (int distance = WARP / 2; distance; distance /= 2)
+            total = join(maxima, warp, total, __shfl_xor_sync(ALL_LANES, total, distance));
         if (lane == 0) totals[warp] = total;
     }
     __syncthreads();
@@ -51,17 +56,19 @@ DEVICE bool last_to_arrive(unsigned* ticket, Index pieces) {
 // Sums each value over `pieces` blocks, and returns true in the one thread that holds the totals. Whichever block comes
 // last adds the N*pieces partial sums in a fixed order, so the result is repeatable and needs no second launch.
 template <int N>
-DEVICE bool grid_sum(double (&values)[N], Index piece, Index pieces, volatile double* partials, unsigned* ticket) {
-    block_sum(values);
+DEVICE bool grid_sum(double (&values)[N], Index piece, Index pieces, volatile double* partials, unsigned* ticket,
+                     unsigned maxima = 0) {
+    block_sum(values, maxima);
     if (pieces > 1) {
         if (threadIdx.x == 0)
             for (int k = 0; k < N; ++k) partials[k * pieces + piece] = values[k];
         if (!last_to_arrive(ticket, pieces)) return false;
         for (int k = 0; k < N; ++k) {
             values[k] = 0.0;
-            for (Index i = threadIdx.x; i < pieces; i += BLOCK) values[k] += partials[k * pieces + i];
+            for (Index i = threadIdx.x; i < pieces; i += BLOCK)
+                values[k] = join(maxima, k, values[k], partials[k * pieces + i]);
         }
-        block_sum(values);
+        block_sum(values, maxima);
     }
     return threadIdx.x == 0;
 }

@@ -34,9 +34,6 @@ DEVICE void for_each_block(const Index* tiles, const Index* starts, Index tile_c
 
 DEVICE double reciprocal(double norm) { return norm > 0.0 ? 1.0 / norm : 0.0; }
 
-// Unlike fmax, this keeps a NaN.
-DEVICE double larger(double a, double b) { return a > b || a != a ? a : b; }
-
 LARGE_KERNEL interior_scaling(const Index* tiles, const Index* starts, Index tile_count, Index linear,
                               Index free_entries, double* bulk, double* upper, double* lower, double* axis,
                               double* inverse_norm, double* point, double* point_norms, const double* __restrict__ s,

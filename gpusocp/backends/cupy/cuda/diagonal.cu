@@ -1,0 +1,86 @@
+// The diagonal of A'VA, from A stored by columns.
+//
+// Every entry a adds bulk*a*a. The adjacent entries of a column that lie in one second-order cone form a group, which
+// adds a term for each of the cone's two eigenvectors.
+#include "tiles.cuh"
+
+// A group's entry in the head's row, and its inner product with the cone's axis. A `block` of -1 marks no group.
+struct Group {
+    double block, head, along;
+};
+constexpr int GROUP_NUMBERS = sizeof(Group) / sizeof(double);
+
+// A group may run through several pieces of a long column, so each piece leaves its first and last in `edges`, which
+// has room for two groups a piece. The block that ends last joins them.
+LARGE_KERNEL normal_diagonal(const Index* tiles, const Index* starts, const int* __restrict__ rows,
+                             const double* __restrict__ values, const Index* __restrict__ owner,
+                             const Index* cone_starts, Index linear, const double* bulk, const double* upper,
+                             const double* lower, const double* axis, const double* inverse_norm, double* out,
+                             double* edges, double* partials, unsigned* tickets) {
+    __shared__ Staged squares, alongs;
+    __shared__ int blocks[TILE];
+    const Tile tile = load_tile(tiles, blockIdx.x);
+    const auto is_head = [&](int i) { return rows[tile.begin + i] == cone_starts[blocks[i] - linear]; };
+    for_each_slot(tile.size(), [&](int i) {
+        const Index row = rows[tile.begin + i], block = owner[row];
+        const double value = values[tile.begin + i];
+        blocks[i] = block;
+        squares[i] = bulk[block] * value * value;
+        alongs[i] = block < linear || is_head(i) ? 0.0 : value * axis[row];
+    });
+    __syncthreads();
+    const auto opens_group = [&](int i, int begin) {
+        return blocks[i] >= linear && (i == begin || blocks[i - 1] != blocks[i]);
+    };
+    // Leaves i at the end of the group.
+    const auto gather = [&](int& i, int end) {
+        const int block = blocks[i];
+        Group group = {(double)block, is_head(i) ? values[tile.begin + i] : 0.0, 0.0};
+        for (; i < end && blocks[i] == block; ++i) group.along += alongs[i];
+        return group;
+    };
+    const auto term = [&](const Group& group) {
+        const Index block = group.block;
+        if (block < 0) return 0.0;
+        const double along = group.along * inverse_norm[block], sum = group.head + along, gap = group.head - along;
+        return 0.5 * ((upper[block] - bulk[block]) * sum * sum + (lower[block] - bulk[block]) * gap * gap);
+    };
+    if (!tile.pieces) {
+        for_each_segment(tile, starts, [&](auto team, Index column, int begin, int end) {
+            const double total = team.sum(begin, end, [&](int i) {
+                const double square = squares[i];
+                return opens_group(i, begin) ? square + term(gather(i, end)) : square;
+            });
+            if (team.lane() == 0) out[column] = total;
+        });
+        return;
+    }
+    volatile double* const kept = edges;
+    const auto keep = [&](int side, const Group& group) {
+        const Index at = (2 * (Index)blockIdx.x + side) * GROUP_NUMBERS;
+        kept[at] = group.block, kept[at + 1] = group.head, kept[at + 2] = group.along;
+    };
+    if (threadIdx.x < 2) keep(threadIdx.x, {-1.0, 0.0, 0.0});
+    __syncthreads();
+    double sums[1] = {};
+    for_each_slot(tile.size(), [&](int i) {
+        sums[0] += squares[i];
+        if (!opens_group(i, 0)) return;
+        int after = i;
+        const Group group = gather(after, tile.size());
+        if (i == 0 || after == tile.size()) keep(i > 0, group);
+        else sums[0] += term(group);
+    });
+    if (!piece_sum(sums, tile, partials, tickets)) return;
+    Group open = {-1.0, 0.0, 0.0};
+    for (Index k = 2 * tile.first_piece; k < 2 * (tile.first_piece + tile.pieces); ++k) {
+        const Group next = {kept[k * GROUP_NUMBERS], kept[k * GROUP_NUMBERS + 1], kept[k * GROUP_NUMBERS + 2]};
+        if (next.block == open.block) {
+            open.head += next.head, open.along += next.along;
+        } else if (next.block >= 0.0) {
+            sums[0] += term(open);
+            open = next;
+        }
+    }
+    out[tile.first] = sums[0] + term(open);
+}
