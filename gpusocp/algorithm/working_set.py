@@ -60,6 +60,10 @@ class Restricted:
         """Whether the gap is still above `accuracy`. The three fields above are read only if it is."""
         return True
 
+    def is_sharp(self, reached: float) -> bool:
+        """Whether an answer with a small enough gap may stand, the core having met the tolerance `reached`."""
+        return True
+
     def newton_solver(self, meter: Meter, choice: str) -> NewtonSolver | None:
         """Return a solver that knows the problem's structure, or None for the general ones."""
         return None
@@ -117,7 +121,7 @@ def _solve_restricted(problem: Restricted, gap: float, accuracy: float, settings
         return Status.optimal
 
     def tighten(point: Point, reached: float) -> float | None:
-        is_done = problem.offer(point) <= accuracy or reached <= LEAST_TOLERANCE
+        is_done = (problem.offer(point) <= accuracy and problem.is_sharp(reached)) or reached <= LEAST_TOLERANCE
         return None if is_done else max(problem.tightening * reached, LEAST_TOLERANCE)
 
     tolerance = max(accuracy, min(problem.first_tolerance, problem.tightening * gap))

@@ -34,8 +34,10 @@ class ModelResult(Report, _Answer):
         }
 
 
-def common_fields(status: Status, bounds: Bounds, scans: int, log: Log, backend: Backend, note: str) -> dict[str, Any]:
-    """Return the fields of a `ModelResult`, and end the log."""
+def common_fields(
+    status: Status, bounds: Bounds, scans: int, log: Log, backend: Backend, note: str, reason: str = ""
+) -> dict[str, Any]:
+    """Return the fields of a `ModelResult`, and end the log. A `reason` replaces the status's usual message."""
     return {
         "status": status,
         "lower_bound": min(bounds),
@@ -43,5 +45,5 @@ def common_fields(status: Status, bounds: Bounds, scans: int, log: Log, backend:
         "residuals": bounds.residuals,
         "iterations": len(log.history),
         "scans": scans,
-        **log.report(status, backend.name, note),
+        **log.report(status, backend.name, note, reason),
     }

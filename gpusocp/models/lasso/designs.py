@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from ...algorithm.subproblem import UNIT_ROUNDOFF
 from ...backends import Backend, get_backend, on_device, select_backend, to_host
 from ...backends.blas_threads import blas_threads
-from ...operators import CallerOperator
+from ...operators import CallerOperator, Operator, ScaledOperator
 from ...sources.arrays import DEVICE_SHARE
 from ...sources.tiles import check_magnitude, not_finite, too_large
 from ...validation import as_vector
@@ -19,6 +20,8 @@ from ...validation import as_vector
 VECTOR_PASSES = 4
 # An operator's columns are computed and kept while they have no more entries than this.
 OPERATOR_ENTRIES = 1 << 24
+# A product of n terms is right to within this many roundings, and √n more, of the product of its two norms.
+PRODUCT_ROUNDINGS = 8
 
 
 class Measures(NamedTuple):
@@ -31,9 +34,10 @@ class Measures(NamedTuple):
 
 
 class Design:
-    """With an intercept, X and y stand for their centred forms everywhere, though X is never changed or copied.
+    """X and y stand everywhere for their centred and weighted forms, though X is never changed or copied.
 
-    All arguments and results are on the host.
+    With an intercept the weighted means are taken off, and then each row is multiplied by its entry of `scales`, which
+    is √sample_weight. All arguments and results are on the host.
     """
 
     expensive = False
@@ -43,6 +47,28 @@ class Design:
         self.means = np.zeros(shape[1])
         self.target_mean = 0.0
         self.scans = 0
+        self.scales: np.ndarray | None = None
+        self.total_weight = float(shape[0])
+
+    def weigh(self, scales: np.ndarray | None) -> None:
+        """Set the factor on each row, before the first scan."""
+        if scales is not None:
+            self.scales, self.total_weight = scales, float(scales @ scales)
+
+    def centre(self) -> np.ndarray | None:
+        """Return the intercept's column at norm 1, to which centred vectors are orthogonal."""
+        return self._scaled(np.ones(self.shape[0])) / math.sqrt(self.total_weight) if self.centred else None
+
+    def _scaled(self, vector: np.ndarray) -> np.ndarray:
+        return vector if self.scales is None else vector * self.scales
+
+    def uncentred(self, features: np.ndarray, norms: np.ndarray) -> np.ndarray:
+        """Return the norms that these columns have with their means, which is what rounding goes by."""
+        return np.hypot(norms, math.sqrt(self.total_weight) * self.means[features]) if self.centred else norms
+
+    def rounding(self, features: np.ndarray, norms: np.ndarray) -> np.ndarray:
+        """Return the error in these columns' products with a vector of norm 1."""
+        return (PRODUCT_ROUNDINGS + math.sqrt(self.shape[0])) * UNIT_ROUNDOFF * self.uncentred(features, norms)
 
     def first_scan(self) -> Measures:
         """Check the data, find the means, and measure w = 0 with u = y."""
@@ -67,7 +93,7 @@ class Design:
         """Whether this many columns can be held. If not, the working set becomes the whole `transposed` operator."""
         return True
 
-    def transposed(self) -> CallerOperator:
+    def transposed(self) -> Operator:
         raise NotImplementedError
 
     def gram(self, features: np.ndarray, known: int, coefficients: np.ndarray) -> np.ndarray:
@@ -89,9 +115,6 @@ class _WholeDesign(Design):
         super().__init__(X.shape, backend, centred, on_device(X))
         self._target = as_vector(y, "y", X.shape[0])
         check_magnitude("y", float(np.abs(self._target).max()))
-        if centred:
-            self.target_mean = float(self._target.mean() if np.ptp(self._target) else self._target[0])
-            self._target -= self.target_mean
 
     def _products(self, vector: np.ndarray) -> np.ndarray:
         raise NotImplementedError
@@ -101,9 +124,12 @@ class _WholeDesign(Design):
 
     def first_scan(self) -> Measures:
         with np.errstate(all="ignore"):
-            squared = float(self._target @ self._target)
             if self.centred:
-                self.means = self._products(np.ones(self.shape[0])) / self.shape[0]
+                shares = self._scaled(np.ones(self.shape[0])) ** 2 / self.total_weight
+                self.target_mean = float(shares @ self._target if np.ptp(self._target) else self._target[0])
+                self.means = self._products(shares)
+            self._target = self._scaled(self._target - self.target_mean)
+            squared = float(self._target @ self._target)
             correlations = self.correlate(self._target)
         if not np.isfinite(correlations).all():
             raise self._bad_entry()
@@ -114,6 +140,7 @@ class _WholeDesign(Design):
 
     def correlate(self, dual: np.ndarray) -> np.ndarray:
         self.scans += 1
+        dual = self._scaled(dual)
         products = self._products(dual)
         return products - dual.sum() * self.means if self.centred else products
 
@@ -161,7 +188,10 @@ class SparseDesign(_WholeDesign):
 
     def columns(self, features: np.ndarray) -> Any:
         if not np.array_equal(features, self._gathered[0]):
-            self._gathered = features, self._matrix[:, features].T.tocsr()
+            rows = self._matrix[:, features].T.tocsr()
+            if self.scales is not None:
+                rows.data *= self.scales[rows.indices]
+            self._gathered = features, rows
         return self._gathered[1]
 
     def prefers_span(self, count: int) -> bool:
@@ -169,13 +199,14 @@ class SparseDesign(_WholeDesign):
 
     def _combine(self, features: np.ndarray, weights: np.ndarray) -> np.ndarray:
         used = np.flatnonzero(weights)
-        return weights @ self.columns(features) - weights[used] @ self.means[features[used]]
+        mean = weights[used] @ self.means[features[used]]
+        return weights @ self.columns(features) - (mean if self.scales is None else mean * self.scales)
 
     def gram(self, features: np.ndarray, known: int, coefficients: np.ndarray) -> np.ndarray:
         rows, means = self.columns(features), self.means[features]
         residual = self._target - self._combine(features, coefficients)
-        products = (rows[known:] @ rows.T).toarray() - self.shape[0] * np.outer(means[known:], means)
-        last = np.append(rows @ residual - residual.sum() * means, residual @ residual)
+        products = (rows[known:] @ rows.T).toarray() - self.total_weight * np.outer(means[known:], means)
+        last = np.append(rows @ residual - self._scaled(residual).sum() * means, residual @ residual)
         return np.block([[products, last[known:-1, None]], [last]])
 
     def measure(self, features: np.ndarray, coefficients: np.ndarray, start: np.ndarray, mix: np.ndarray) -> Measures:
@@ -203,12 +234,15 @@ class OperatorDesign(_WholeDesign):
         rows, unit = np.empty((len(features), self.shape[0])), np.zeros(self.shape[1])
         for row, feature in zip(rows, features, strict=True):
             unit[feature] = 1.0
-            row[:] = self._apply(unit) - self.means[feature]
+            row[:] = self._scaled(self._apply(unit) - self.means[feature])
             unit[feature] = 0.0
         return rows
 
     def can_gather(self, count: int) -> bool:
         return count * self.shape[0] <= OPERATOR_ENTRIES
 
-    def transposed(self) -> CallerOperator:
-        return CallerOperator(self.backend, self._operator, "X", transposed=True)
+    def transposed(self) -> Operator:
+        backend, operator = self.backend, CallerOperator(self.backend, self._operator, "X", transposed=True)
+        if self.scales is None:
+            return operator
+        return ScaledOperator(backend.xp.ones(self.shape[1]), operator, backend.asarray(self.scales))

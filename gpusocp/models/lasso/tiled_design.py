@@ -24,11 +24,18 @@ def _add_each(left: tuple, right: tuple) -> tuple:
     return tuple(map(operator.add, left, right))
 
 
-def _target_sums(scanner: Scanner, y: Array, first: int) -> tuple[float, float, float]:
+def _scaled(scanner: Scanner, array: Array, scales: np.ndarray | None) -> Array:
+    """Return a vector or matrix with each row multiplied by its scale."""
+    if scales is None:
+        return array
+    return array * scanner(array).asarray(scales if array.ndim == 1 else scales[:, None])
+
+
+def _target_sums(scanner: Scanner, y: Array, first: int, weights: np.ndarray | None) -> tuple[float, float, float]:
     kernels = scanner(y)
     y = kernels.asarray(y)
     check_vector(kernels.xp, y, "y", first)
-    return float(y.sum()), float(y.min()), float(y.max())
+    return float(_scaled(scanner, y, weights).sum()), float(y.min()), float(y.max())
 
 
 def _merge_target_sums(left: tuple, right: tuple) -> tuple[float, float, float]:
@@ -92,17 +99,25 @@ def _gram(scanner: Scanner, columns: Array, y: Array, new: np.ndarray, coefficie
 
 
 def _dual_and_sums(
-    scanner: Scanner, columns: Array, y: Array, coefficients: np.ndarray, start: np.ndarray, mix: np.ndarray
+    scanner: Scanner,
+    columns: Array,
+    y: Array,
+    scales: np.ndarray | None,
+    coefficients: np.ndarray,
+    start: np.ndarray,
+    mix: np.ndarray,
 ) -> tuple:
+    """Return u, scaled for its product with the stored X, and its sums."""
     kernels = scanner(columns)
     y = kernels.asarray(y)
     residual = y - columns @ kernels.asarray(coefficients)
     dual = float(mix[-1]) * _residual(kernels, columns, y, start) + columns @ kernels.asarray(mix[:-1])
-    return dual, to_host(kernels.xp.stack((residual @ residual, dual @ dual, y @ dual, dual.sum())))
+    scaled = _scaled(scanner, dual, scales)
+    return scaled, to_host(kernels.xp.stack((residual @ residual, dual @ dual, y @ dual, scaled.sum())))
 
 
-def _sum_and_square(vector: Array) -> np.ndarray:
-    return np.array([float(vector.sum()), float(vector @ vector)])
+def _sum_and_square(summed: Array, squared: Array) -> np.ndarray:
+    return np.array([float(summed.sum()), float(squared @ squared)])
 
 
 class TiledDesign(Design):
@@ -115,8 +130,18 @@ class TiledDesign(Design):
         self.scans = self.source.scans = self.scans + 1
         return totals
 
+    def _scales_of(self, strip: Strip, power: int = 1) -> np.ndarray | None:
+        return None if self.scales is None else self.scales[strip.rows] ** power
+
+    def _weighted(self, strip: Strip, rows: Handle) -> Handle:
+        source = self.source
+        return rows if self.scales is None else source.call(_scaled, source.scanner, rows, self._scales_of(strip))
+
     def _target_of(self, strip: Strip) -> Handle:
-        return self.source.call(_centred_target, self.source.scanner, self.source.vector(strip), self.target_mean)
+        source = self.source
+        return self._weighted(
+            strip, source.call(_centred_target, source.scanner, source.vector(strip), self.target_mean)
+        )
 
     def _products_of(self, strip: Strip, vector: Handle) -> Handle:
         source = self.source
@@ -136,29 +161,33 @@ class TiledDesign(Design):
             )
             for band, places in source.bands_holding(features)
         )
-        return source.call(_side_by_side, source.scanner, source.fold(operator.add, parts))
+        return self._weighted(strip, source.call(_side_by_side, source.scanner, source.fold(operator.add, parts)))
 
     def first_scan(self) -> Measures:
-        source, scanner, samples = self.source, self.source.scanner, self.shape[0]
+        source, scanner = self.source, self.source.scanner
         total, least, most = source.sweep(
-            lambda strip: source.call(_target_sums, scanner, source.vector(strip), strip.rows.start), _merge_target_sums
+            lambda strip: source.call(
+                _target_sums, scanner, source.vector(strip), strip.rows.start, self._scales_of(strip, 2)
+            ),
+            _merge_target_sums,
         )
         check_magnitude("y", max(-least, most))
         if self.centred:
-            self.target_mean = least if least == most else total / samples
+            self.target_mean = least if least == most else total / self.total_weight
 
         def task(strip: Strip) -> Handle:
             y, products, sums = self._target_of(strip), [], []
+            scaled = self._weighted(strip, y)
             for band in range(len(source.bands)):
                 tile = source.tile(strip, band)
-                products.append(source.call(_products, scanner, tile, y, source.corner(strip, band)))
+                products.append(source.call(_products, scanner, tile, scaled, source.corner(strip, band)))
                 if self.centred:
-                    sums.append(source.call(_products, scanner, tile, None))
+                    sums.append(source.call(_products, scanner, tile, self._scales_of(strip, 2)))
             joined = (source.fold(operator.add, parts) if parts else 0.0 for parts in (products, sums))
-            return source.call(_packed, *joined, source.call(_sum_and_square, y))
+            return source.call(_packed, *joined, source.call(_sum_and_square, scaled, y))
 
         products, sums, (total, squared) = self._scan(task)
-        self.means += sums / samples
+        self.means += sums / self.total_weight
         return Measures(products - total * self.means, squared, squared, squared)
 
     def target(self) -> np.ndarray:
@@ -172,6 +201,7 @@ class TiledDesign(Design):
         return np.ascontiguousarray(np.concatenate(parts).T)
 
     def correlate(self, dual: np.ndarray) -> np.ndarray:
+        dual = self._scaled(dual)
         (products,) = self._scan(lambda strip: self.source.call(_packed, self._products_of(strip, dual[strip.rows])))
         return products - dual.sum() * self.means if self.centred else products
 
@@ -201,7 +231,7 @@ class TiledDesign(Design):
 
         def task(strip: Strip) -> Handle:
             columns, y = self._columns_of(strip, features[used]), self._target_of(strip)
-            pair = source.call(_dual_and_sums, source.scanner, columns, y, *weights)
+            pair = source.call(_dual_and_sums, source.scanner, columns, y, self._scales_of(strip), *weights)
             dual, sums = (source.call(operator.itemgetter(part), pair) for part in range(2))
             return source.call(_packed, self._products_of(strip, dual), sums)
 

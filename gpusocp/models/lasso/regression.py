@@ -1,0 +1,110 @@
+"""One X and y, solved for one α after another."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ...algorithm.log import Log
+from ...algorithm.working_set import ScanWatch, solve_by_working_set
+from ...backends import on_device, place, scan_backend, select_backend
+from ...linsys import Meter
+from ...result import Status
+from ...settings import Settings, make_settings
+from ...sources.opening import check_matrix_shape, check_real, is_sparse, open_source
+from ...validation import as_vector, is_operator
+from ..bounded import common_fields
+from .designs import Design, OperatorDesign, SparseDesign
+from .model import LassoModel
+from .objective import Objective
+from .options import Options, checked_flag
+from .result import LassoResult
+from .tiled_design import TiledDesign
+
+# A scan may gather the working set's columns for a whole strip, so strips are kept short.
+STRIP_ROWS = 1 << 13
+# No score of data whose squares are finite reaches this α, so only unpenalised features are used.
+ENDLESS_ALPHA = 1e290
+# α_max has about the root of the error in the gap, so the unpenalised features are fitted this closely for it.
+ALPHA_MAX_TOLERANCE = 1e-12
+
+
+def _open_design(X: Any, y: Any, fit_intercept: bool, backend_name: str, watch: ScanWatch) -> tuple[Design, str]:
+    if y is None:
+        raise TypeError("y must be a vector, not None")
+    if not (is_sparse(X) or is_operator(X)):
+        source, backend, note = open_source(("X", "y"), X, y, backend_name, STRIP_ROWS)
+        source.watch = watch
+        return TiledDesign(source, backend, fit_intercept), note
+    check_matrix_shape(X.shape, "X")
+    check_real(np.dtype(getattr(X, "dtype", None)), "X")
+    if is_sparse(X):
+        backend, note = scan_backend(backend_name, X.nnz, on_device(X))
+        return SparseDesign(X, y, backend, fit_intercept), note
+    backend, note = select_backend(backend_name, sum(X.shape), on_device(X))
+    return OperatorDesign(X, y, backend, fit_intercept), note
+
+
+class Regression:
+    """The time limit and an interruption apply to all the `solves` together."""
+
+    def __init__(
+        self, X: Any, y: Any, options: Options, warm_start: Any, settings: dict[str, Any], solves: int = 1
+    ) -> None:
+        self._settings = make_settings(settings)
+        self._meter = Meter(self._settings.time_limit)
+        self._watch = ScanWatch(self._meter, Log(self._settings, self._meter))
+        fit_intercept = checked_flag(options.fit_intercept, "fit_intercept")
+        design, self._note = _open_design(X, y, fit_intercept, self._settings.backend, self._watch)
+        design.weigh(options.row_scales(design.shape[0]))
+        objective = Objective(1.0, bool(options.square_root), options.penalty(design.shape[1]))
+        if warm_start is not None:
+            given = warm_start.coef if isinstance(warm_start, LassoResult) else warm_start
+            warm_start = as_vector(given, "warm_start", design.shape[1])
+        self.design, self._warm_start = design, warm_start
+        self._model = LassoModel(design, objective, self._meter, self._settings.tol, solves)
+        self._earlier_scans, self._interrupted = 0, False
+
+    def _run(self, alpha: float, settings: Settings, log: Log) -> Status:
+        self._model.objective = self._model.objective._replace(alpha=alpha)
+        status = solve_by_working_set(self._model, settings, self._meter, log, self._watch)
+        self._interrupted |= status == Status.interrupted
+        return status
+
+    def alpha_max(self) -> float:
+        """Return the least α at which all penalised coefficients are 0. It must be asked for before any solve."""
+        penalty = self._model.objective.penalty
+        if 0 < len(penalty.unpenalised) < len(penalty.weights):
+            settings = replace(self._settings, tol=ALPHA_MAX_TOLERANCE, max_iter=2, verbose=False, callback=None)
+            if self._run(ENDLESS_ALPHA, settings, Log(settings, self._meter)) == Status.interrupted:
+                raise KeyboardInterrupt
+        return self._model.largest_score
+
+    def solve(self, alpha: float) -> LassoResult:
+        model, design, meter = self._model, self.design, self._meter
+        settings = replace(self._settings, max_iter=0) if self._interrupted else self._settings
+        log, reason = Log(settings, meter), ""
+        kind, (samples, features) = "square-root Lasso" if model.objective.square_root else "Lasso", design.shape
+        log.say(
+            f"gpusocp: {kind} of {samples} samples and {features} features, alpha {alpha:g}, on {design.backend.name}"
+        )
+        if self._warm_start is not None:
+            model.warm_start, self._warm_start = self._warm_start, None
+        status = self._run(alpha, settings, log)
+        if self._interrupted and status != Status.optimal:
+            status = Status.interrupted
+        if status in (Status.inaccurate, Status.numerical_error) and (reason := model.rounding_limit()):
+            status = Status.inaccurate
+        coefficients, scans = model.best.coefficients, design.scans - self._earlier_scans
+        result = LassoResult(
+            coef=place(coefficients.copy(), design.device_input),
+            intercept=float(design.target_mean - design.means @ coefficients),
+            objective=model.bounds.upper,
+            alpha=alpha,
+            **common_fields(status, model.bounds, scans, log, design.backend, self._note, reason),
+        )
+        self._earlier_scans = design.scans
+        meter.restart(meter.seconds_left)
+        return result
