@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-import math
 from functools import cached_property
 from typing import NamedTuple
 
 from ..backends import Array
+from ..backends.numbers import Numbers, for_any, plain, root
 from ..operators import Operator
 from ..operators.implicit import random_signs
 from .saddle import Saddle
@@ -51,12 +51,12 @@ def is_ray(sums: RaySums, tolerance: float = TOLERANCE) -> Array:
     return (sums.progress > LEAST_PROGRESS * sums.terms) & holds & is_flat
 
 
-def _typical_norm(operator: Operator) -> float:
+def _typical_norm(operator: Operator) -> Numbers:
     """Estimate the root mean square of the lengths along the longer side, which is at most the operator's norm."""
     if not min(operator.shape):
         return 0.0
     image = operator.times(random_signs(operator.backend, operator.shape[1], 1)[0] * 1.0)
-    return math.sqrt(operator.backend.dots((image, image))[0] / max(operator.shape))
+    return root(operator.backend.dots((image, image))[0] / max(operator.shape))
 
 
 class RayTest:
@@ -64,15 +64,15 @@ class RayTest:
         self._problem, self._open_rows, self._tolerance = problem, open_rows, tolerance
 
     @cached_property
-    def _A_norm(self) -> float:
+    def _A_norm(self) -> Numbers:
         return _typical_norm(self._problem.A)
 
-    def blocks_x(self, y: Array) -> bool:
+    def blocks_x(self, y: Array) -> Numbers:
         """Whether y, which must be in the cone, has b'y < 0, A'y = 0 and Hy = 0, so that no x is feasible."""
         problem = self._problem
         return self._is_ray(y, problem.b, problem.A.transposed_times(y), problem.H)
 
-    def blocks_y(self, x: Array) -> bool:
+    def blocks_y(self, x: Array) -> Numbers:
         """Whether q'x < 0, Px = 0 and −Ax is in the dual cone, so that no y is feasible."""
         problem = self._problem
         excess = problem.project(problem.A.times(x))
@@ -80,19 +80,19 @@ class RayTest:
             excess[self._open_rows] = 0.0
         return self._is_ray(x, problem.q, excess, problem.P)
 
-    def _is_ray(self, ray: Array, cost: Array, error: Array, quadratic: Operator | None) -> bool:
+    def _is_ray(self, ray: Array, cost: Array, error: Array, quadratic: Operator | None) -> Numbers:
         backend, xp = self._problem.backend, self._problem.backend.xp
         slope, *squares = backend.dots((cost, ray), (error, error), (cost, cost), (ray, ray))
-        if not slope < 0:
+        if not for_any(slope < 0):
             return False
-        error_norm, cost_norm, ray_norm = map(math.sqrt, squares)
+        error_norm, cost_norm, ray_norm = map(root, squares)
         sums = RaySums(-slope, 0.0, ray_norm, cost_norm, error_norm, self._A_norm)
         # The other measurements can only count against a ray, so most candidates do not need them.
-        if not is_ray(sums, self._tolerance):
+        if not for_any(is_ray(sums, self._tolerance)):
             return False
         sums = sums._replace(terms=backend.dots((xp.abs(cost), xp.abs(ray)))[0])
         if quadratic is not None:
             image = quadratic.times(ray)
             squared, curvature = backend.dots((image, image), (image, ray))
-            sums = sums._replace(image=math.sqrt(squared), curvature=curvature, quadratic=_typical_norm(quadratic))
-        return bool(is_ray(sums, self._tolerance))
+            sums = sums._replace(image=root(squared), curvature=curvature, quadratic=_typical_norm(quadratic))
+        return plain(is_ray(sums, self._tolerance))

@@ -111,6 +111,6 @@ class Linearisation:
         (ds,) = backend.combine([(-share, self._ry), (-1.0, image), (-growth, image1), (self._system.delta, dy)])
         d_kappa = tau_target / tau - kappa * growth
         scaled_s, scaled_y, exits = self._kernels.scale(self.scaling, ds, dy)
-        steepest = larger(larger(largest_entry(backend, exits), -growth), -d_kappa / kappa)
+        steepest = larger(largest_entry(backend, exits), -growth, -d_kappa / kappa)
         reach = 1.0 / choose(steepest > 0, steepest, 1.0 / FAR)
         return Direction(Iterate(dx, dy, ds, tau * growth, d_kappa), scaled_s, scaled_y, reach)

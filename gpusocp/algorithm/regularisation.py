@@ -50,4 +50,4 @@ class Regularisation:
 
 def _next_weight(weight: Numbers, ratio: Numbers) -> Numbers:
     harmless = smaller(smaller(HARMLESS_SHARE * ratio, RISE * weight), LARGEST)
-    return larger(harmless, larger(weight / FALL, SMALLEST))
+    return larger(harmless, weight / FALL, SMALLEST)

@@ -7,6 +7,20 @@ from functools import cached_property
 from typing import NamedTuple
 
 from ..backends import Array
+from ..backends.numbers import (
+    Numbers,
+    as_factor,
+    choose,
+    choose_parts,
+    for_any,
+    larger,
+    largest_entry,
+    negation,
+    nonzero_or,
+    plain,
+    root,
+    smaller,
+)
 from ..cones.jacobian import block_norms
 from ..operators.terms import term_sizes
 from ..result import Residuals
@@ -19,16 +33,16 @@ ALIGNMENT_WEIGHT = 0.1
 
 class Verdict(NamedTuple):
     point: Point
-    objective: float
+    objective: Numbers
     residuals: Residuals
-    optimal: bool
-    error: float  # the distance from all that the solver aims at, which is reached below `tol`
-    overall_error: float  # the same without the single constraints, which are not measured at every point
+    optimal: Numbers
+    error: Numbers  # the distance from all that the solver aims at, which is reached below `tol`
+    overall_error: Numbers  # the same without the single constraints, which are not measured at every point
     at_rounding: bool = False  # only rounding keeps the point from being optimal
 
-    def rank(self) -> tuple[bool, bool, float]:
+    def rank(self) -> tuple[Numbers, Numbers, Numbers]:
         """Smaller is better."""
-        return not self.optimal, not self.at_rounding, self.error if self.optimal else self.overall_error
+        return negation(self.optimal), not self.at_rounding, choose(self.optimal, self.error, self.overall_error)
 
 
 class Units(NamedTuple):
@@ -36,7 +50,7 @@ class Units(NamedTuple):
 
     rows: Array
     columns: Array
-    objective: float
+    objective: Numbers
 
 
 class Measurement(NamedTuple):
@@ -51,7 +65,7 @@ class Terms(NamedTuple):
 
     rows: Array
     columns: Array
-    objective: float
+    objective: Numbers
 
 
 class Judge:
@@ -60,6 +74,7 @@ class Judge:
     With `transposed`, the caller's variable is y and the caller's constraints are A'y = −q, as in a `StandardProblem`.
     `open_rows` constrain nothing: their multipliers are 0 and their slacks take whatever value fits. Without `units`
     only the four residuals are tested, which suits a model that scales its problem and proves its answer itself.
+    With them, and unless `stalled`, the problem may be a batch, whose vectors have a column for each problem.
     """
 
     def __init__(
@@ -67,9 +82,9 @@ class Judge:
     ) -> None:
         self.problem, self.transposed, self.open_rows, self.units = problem, transposed, open_rows, units
         q, b = problem.q, problem.b
-        self._q_norm, self._b_norm = map(math.sqrt, problem.backend.dots((q, q), (b, b)))
+        self._q_norm, self._b_norm = map(root, problem.backend.dots((q, q), (b, b)))
         # The paper's "1 +" would show no progress on tiny data, so the distance uses these in its place.
-        self._q_unit, self._b_unit = (min(1.0, norm or 1.0) for norm in (self._q_norm, self._b_norm))
+        self._q_unit, self._b_unit = (smaller(1.0, nonzero_or(norm, 1.0)) for norm in (self._q_norm, self._b_norm))
 
     def admissible(self, start: Point) -> Point:
         """Return a caller's starting point moved into the cones. A missing slack is taken from the constraints."""
@@ -88,43 +103,46 @@ class Judge:
         measured = self.measure(point)
         point, sums = measured.point, measured.sums
         objective = 0.5 * sums.yHy + sums.by if self.transposed else 0.5 * sums.xPx + sums.qx
-        if not math.isfinite(sum(sums)):
-            return Verdict(point, objective, Residuals(*[math.inf] * 4), False, math.inf, math.inf)
         primal, dual, *others = sums.residuals()
-        residuals = Residuals(dual, primal, *others) if self.transposed else Residuals(primal, dual, *others)
-        worst = max(residuals)
-        error = max(
+        ordered, is_finite = (dual, primal) if self.transposed else (primal, dual), abs(sum(sums)) < math.inf
+        residuals = Residuals(*(choose(is_finite, value, math.inf) for value in (*ordered, *others)))
+        if not for_any(is_finite):
+            return Verdict(point, objective, residuals, is_finite, residuals.gap, residuals.gap)
+        worst = larger(*residuals)
+        is_close = worst < tol
+        error = larger(
             worst,
             sums.feasibility / (self._b_unit + sums.b + sums.Hy),
             sums.stationarity / (self._q_unit + sums.q + sums.Px),
-            self._misalignment(point, sums.y) if worst < tol else 0.0,
+            choose(is_close, self._misalignment(point, sums.y), 0.0) if for_any(is_close) else 0.0,
         )
         if self.units is None:
             error = max(error, float(sums.doubt()) / (self._q_unit * self._b_unit + sums.objective_size))
-            return Verdict(point, objective, residuals, worst < tol and error < math.sqrt(tol), error, error)
+            return Verdict(point, objective, residuals, is_close and error < math.sqrt(tol), error, error)
 
         value, at_rounding = self.test_objective(sums, tol), False
-        constraint, distance = self._worst_constraint(measured, tol) if worst < tol else (0.0, 0.0)
+        constraint, distance = self._worst_constraint(measured, tol) if for_any(is_close) else (0.0, 0.0)
         # The terms cost several products, and can only help a point, so they are measured only where they may.
-        if (worst < tol and max(value.distance, distance) >= tol) or (stalled and value.distance < math.sqrt(tol)):
+        is_near = stalled and value.distance < math.sqrt(tol)
+        if for_any((is_close & (larger(value.distance, distance) >= tol)) | is_near):
             terms = self.terms(point)
             value = self.test_objective(sums, tol, terms)
             constraint, distance = self._worst_constraint(measured, tol, terms)
-            if worst >= tol:
+            if stalled and not is_close:
                 at_rounding = rule.is_optimal(max(self.beyond_rounding(measured, terms)), value, constraint, tol)
-        optimal = bool(rule.is_optimal(worst, value, constraint, tol))
-        error = max(error, float(value.distance))
-        return Verdict(point, objective, residuals, optimal, max(error, distance), error, bool(at_rounding))
+        optimal, error = rule.is_optimal(worst, value, constraint, tol), larger(error, value.distance)
+        distance = choose(is_close | is_near, larger(error, distance), error)
+        return Verdict(point, objective, residuals, *map(plain, (optimal, distance, error, at_rounding)))
 
     def measure(self, point: Point) -> Measurement:
         problem, (x, y, s) = self.problem, point
         q, b = problem.q, problem.b
-        if self.units is not None and problem.P is None and problem.H is None:
+        no_q, no_b = self._q_norm == 0, self._b_norm == 0
+        if self.units is not None and problem.P is None and problem.H is None and for_any(no_q | no_b):
             # Without a cost y = 0 is exact, and so is x = 0 without a right-hand side. Iterates only tend to them.
-            if not self._q_norm:
-                y = problem.origin().y
-            if not self._b_norm:
-                x, _, s = problem.origin()
+            origin = problem.origin()
+            (y,) = choose_parts(problem.backend, no_q, [origin.y], [y])
+            x, s = choose_parts(problem.backend, no_b, [origin.x, origin.s], [x, s])
         stationarity, feasibility = problem.A.transposed_times(y) + q, problem.A.times(x) - b
         Px, Hy = x[:0], y[:0]
         if problem.P is not None:
@@ -143,7 +161,7 @@ class Judge:
         vectors = (stationarity, feasibility, mismatch, Px, Hy, y, s)
         couplings = ((q, x), (b, y), (x[: len(Px)], Px), (y[: len(Hy)], Hy), (x, stationarity), (y, feasibility))
         products = problem.backend.dots(*((v, v) for v in vectors), *couplings)
-        figures = (*map(math.sqrt, products[: len(vectors)]), self._q_norm, self._b_norm, *products[len(vectors) :])
+        figures = (*map(root, products[: len(vectors)]), self._q_norm, self._b_norm, *products[len(vectors) :])
         return Measurement(Point(x, y, s), stationarity, feasibility, rule.Sums(*figures))
 
     def terms(self, point: Point) -> Terms:
@@ -155,11 +173,11 @@ class Judge:
         if problem.H is not None:
             rows += term_sizes(problem.H, y)
         squares = problem.backend.dots(*((v, v) for v in (rows * y, columns * x)))
-        return Terms(rows, columns, math.sqrt(sum(squares)))
+        return Terms(rows, columns, root(sum(squares)))
 
     def test_objective(self, sums: rule.Sums, tol: float, terms: Terms | None = None) -> rule.ObjectiveTest:
         assert self.units is not None
-        is_square = not (sums.b if self.transposed else sums.q)
+        is_square = (sums.b if self.transposed else sums.q) == 0
         return rule.judge_objective(sums, tol, self.units.objective, terms.objective if terms else 0.0, is_square)
 
     @cached_property
@@ -182,22 +200,24 @@ class Judge:
             rule.multiplier_errors(columns, q, self.units.columns, tol, column_terms, xp),
         )
 
-    def _worst_constraint(self, measured: Measurement, tol: float, terms: Terms | None = None) -> tuple[float, float]:
+    def _worst_constraint(
+        self, measured: Measurement, tol: float, terms: Terms | None = None
+    ) -> tuple[Numbers, Numbers]:
         error, distance, multipliers = (
-            float(values.max()) if len(values) else 0.0 for values in self.constraint_errors(measured, tol, terms)
+            largest_entry(self.problem.backend, values) for values in self.constraint_errors(measured, tol, terms)
         )
-        return max(error, multipliers), max(distance, multipliers)
+        return larger(error, multipliers), larger(distance, multipliers)
 
     def beyond_rounding(self, measured: Measurement, terms: Terms) -> tuple[float, float, float, float]:
         """Return what `Sums.residuals` would be without the part that rounding can explain."""
         backend, xp, sums = self.problem.backend, self.problem.backend.xp, measured.sums
         pairs = (measured.feasibility, terms.rows), (measured.stationarity, terms.columns)
         excesses = [xp.maximum(xp.abs(residual) - rule.ROUNDING * sizes, 0.0) for residual, sizes in pairs]
-        rows, columns = map(math.sqrt, backend.dots(*((v, v) for v in excesses)))
+        rows, columns = map(root, backend.dots(*((v, v) for v in excesses)))
         *first, gap = sums._replace(feasibility=rows, stationarity=columns).residuals()
         return first[0], first[1], first[2], gap - rule.ROUNDING * terms.objective / (1 + sums.objective_size)
 
-    def _misalignment(self, point: Point, y_norm: float) -> float:
+    def _misalignment(self, point: Point, y_norm: Numbers) -> Numbers:
         """Return complementarity on the second-order cones with y and s brought to one size.
 
         An angle between them moves x in proportion but the objective only by its square. It is no test of optimality,
@@ -206,6 +226,6 @@ class Judge:
         linear, backend, (_, y, s) = self.problem.cones.linear, self.problem.backend, point
         if linear == len(y):
             return 0.0
-        y_size, s_size = self._q_unit + y_norm, self._b_unit + math.sqrt(backend.dots((s[linear:], s[linear:]))[0])
-        mismatch = (y - self.problem.project(y - (y_size / s_size) * s))[linear:]
-        return ALIGNMENT_WEIGHT * math.sqrt(backend.dots((mismatch, mismatch))[0]) / y_size
+        y_size, s_size = self._q_unit + y_norm, self._b_unit + root(backend.dots((s[linear:], s[linear:]))[0])
+        mismatch = (y - self.problem.project(y - as_factor(backend, y_size / s_size) * s))[linear:]
+        return ALIGNMENT_WEIGHT * root(backend.dots((mismatch, mismatch))[0]) / y_size

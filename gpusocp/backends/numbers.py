@@ -16,8 +16,10 @@ from .protocol import Array, Backend
 Numbers = Any  # a float or bool, or a NumPy array of them with one entry for each problem
 
 
-def larger(a: Numbers, b: Numbers) -> Numbers:
-    return np.maximum(a, b) if type(a) is np.ndarray or type(b) is np.ndarray else max(a, b)
+def larger(a: Numbers, *others: Numbers) -> Numbers:
+    for b in others:
+        a = np.maximum(a, b) if type(a) is np.ndarray or type(b) is np.ndarray else max(a, b)
+    return a
 
 
 def smaller(a: Numbers, b: Numbers) -> Numbers:
@@ -45,6 +47,11 @@ def negation(condition: Numbers) -> Numbers:
 
 def for_any(condition: Numbers) -> bool:
     return bool(condition.any() if type(condition) is np.ndarray else condition)
+
+
+def plain(numbers: Numbers) -> Numbers:
+    """Turn a NumPy scalar into Python's own."""
+    return numbers.item() if isinstance(numbers, np.generic) else numbers
 
 
 def as_factor(backend: Backend, numbers: Numbers) -> Array:

@@ -15,5 +15,6 @@ def term_sizes(operator: Operator, v: Array, transposed: bool = False) -> Array:
     product = operator.transposed_times if transposed else operator.times
     # Random signs alone would cancel two equal terms half of the time, so the weights differ in size too.
     sizes = 0.5 + xp.remainder(xp.arange(len(v)) * 0.618033988749895, 1.0)
-    squares = sum(product(signs * sizes * v) ** 2 for signs in random_signs(backend, len(v), PROBES))
+    weights = (random_signs(backend, len(v), PROBES) * sizes).reshape(PROBES, len(v), *[1] * (v.ndim - 1))
+    squares = sum(product(probe * v) ** 2 for probe in weights)
     return xp.sqrt(squares / PROBES)

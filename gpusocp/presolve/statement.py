@@ -22,7 +22,7 @@ FAR_BOUND_GAP = 1e4
 
 
 @dataclass(frozen=True)
-class _RotatedSaddle(Saddle):
+class RotatedSaddle(Saddle):
     rotation: Any = None
 
     def project(self, w: Array) -> Array:
@@ -34,6 +34,17 @@ def _row_sizes(A: Any) -> np.ndarray:
         return np.ones(A.shape[0])
     sizes = np.asarray(abs(A) @ np.ones(A.shape[1]))
     return np.where(sizes > 0, sizes, 1.0)
+
+
+def far_bounds(reach: np.ndarray, nonneg: slice) -> np.ndarray:
+    """Mark the bounds far beyond all other data. `reach` is b over each row's size, with a column for each problem."""
+    is_bound = np.zeros(reach.shape, bool)
+    is_bound[nonneg] = reach[nonneg] > 0
+    # Data below 1 counts as 1: a right-hand side of rounding errors must not make every bound look far.
+    needed = np.where(is_bound, 0.0, abs(reach)).max(axis=0, initial=1.0, keepdims=True)
+    levels = np.sort(np.concatenate((needed, np.maximum(reach[nonneg], needed))), axis=0)
+    is_gap = levels[1:] > FAR_BOUND_GAP * levels[:-1]
+    return is_bound & (reach > np.where(is_gap, levels[:-1], np.inf).min(axis=0, initial=np.inf))
 
 
 class Statement:
@@ -57,7 +68,7 @@ class Statement:
             self.stated = HostSaddle(problem.q, wrap(problem.A, "A"), problem.b, *layout, P=wrap(problem.P, "P"))
             self._always_open[cones.zero : cones.zero + cones.free] = True
         self._rotation = Rotation(cones, backend)
-        self.saddle = _RotatedSaddle(**vars(self.stated.on(backend)), rotation=self._rotation)
+        self.saddle = RotatedSaddle(**vars(self.stated.on(backend)), rotation=self._rotation)
         self._row_sizes: np.ndarray | None = None
 
     def count_products_on(self, tally: Tally) -> None:
@@ -71,14 +82,7 @@ class Statement:
             return is_open
         if self._row_sizes is None:
             self._row_sizes = _row_sizes(self.stated.A)
-        reach = np.where(is_open, 0.0, np.abs(b) / self._row_sizes)
-        is_bound = np.zeros(len(b), bool)
-        is_bound[nonneg] = b[nonneg] > 0
-        # Data below 1 counts as 1: a right-hand side of rounding errors must not make every bound look far.
-        needed = reach[~is_bound].max(initial=1.0)
-        levels = np.sort(np.append(reach[is_bound & (reach > needed)], needed))
-        gaps = np.flatnonzero(levels[1:] > FAR_BOUND_GAP * levels[:-1])
-        return is_open | (is_bound & (reach > levels[gaps[0]])) if len(gaps) else is_open
+        return is_open | far_bounds(np.where(is_open, 0.0, b / self._row_sizes), nonneg)
 
     def judge(self, q: np.ndarray, b: np.ndarray, is_open: np.ndarray, units: Units | None) -> Judge:
         """Return the judge of the problem without the marked bounds."""
