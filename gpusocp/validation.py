@@ -35,7 +35,7 @@ def check_frame_columns(frame: Any, name: str) -> None:
         )
 
 
-def _host_data(value: Any, name: str) -> Any:
+def host_data(value: Any, name: str) -> Any:
     if hasattr(value, "iloc") and value.ndim == 2:
         check_frame_columns(value, name)
         # Columns of different types would otherwise become an array of objects.
@@ -58,7 +58,7 @@ def _not_finite(name: str, value: float, position: object) -> ValueError:
 
 def as_vector(value: Any, name: str, size: int | None = None, allow_infinite: bool = False) -> np.ndarray:
     """Return a new one-dimensional array. A single row or column counts as a vector."""
-    data = _host_data(value, name)
+    data = host_data(value, name)
     if sum(length != 1 for length in data.shape) > 1:
         raise ValueError(f"{name} must be a vector, but has shape {data.shape}")
     vector = np.array(
@@ -82,7 +82,7 @@ def as_matrix(value: Any, name: str) -> Any:
         if not np.isfinite(to_host(value.matvec(probe))).all():
             raise ValueError(f"{name} must be finite, but its product with a vector of ones is not")
         return value
-    data = _host_data(value, name)
+    data = host_data(value, name)
     if data.ndim != 2:
         raise ValueError(f"{name} must be a matrix, but has shape {data.shape}")
     if not sp.issparse(data):
