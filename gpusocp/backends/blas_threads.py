@@ -18,7 +18,7 @@ from threadpoolctl import ThreadpoolController
 THREADED_FLOPS = 1e9
 
 _lock = threading.Lock()
-_requests: list[bool] = []  # one for each open context, of any thread: whether it wants threads
+_requests: list[tuple[int, bool]] = []  # one for each open context: its thread, and whether it wants BLAS threads
 _callers_counts: list[int] = []
 
 
@@ -27,30 +27,44 @@ def _libraries() -> list[Any]:
     return ThreadpoolController().select(user_api="blas").lib_controllers
 
 
-def _set_threads(threaded: bool) -> None:
+def _is_shared(library: Any) -> bool:
+    """Whether one count is sure to hold for the whole process. MKL and OpenMP can keep one for each thread."""
+    return library.internal_api == "openblas" and library.threading_layer != "openmp"
+
+
+def _set_threads() -> None:
+    """Give each library the count that the open contexts call for."""
+    is_solving = threading.get_ident() in (thread for thread, _ in _requests)
     for library, count in zip(_libraries(), _callers_counts, strict=True):
-        library.set_num_threads(count if threaded else 1)
+        is_held = (bool(_requests) if _is_shared(library) else is_solving) and not _wants_threads()
+        # From threadpoolctl 3.8 the public method lets only the first thread that calls it set OpenBLAS, for good. But
+        # the last solve to end, in whichever thread, must restore the count, and must not lock the caller out.
+        getattr(library, "_real_set_num_threads", library.set_num_threads)(1 if is_held else count)
+
+
+def _wants_threads() -> bool:
+    return any(threaded for _, threaded in _requests)
 
 
 def blas_is_threaded() -> bool:
     """Whether a context is open that has left BLAS more than one thread."""
     with _lock:
-        return any(_requests) and max(_callers_counts, default=1) > 1
+        return _wants_threads() and max(_callers_counts, default=1) > 1
 
 
 @contextmanager
 def blas_threads(flops: float) -> Iterator[None]:
     """Suit BLAS to calls of about this many operations. It keeps its threads while any open context needs them."""
-    threaded = flops >= THREADED_FLOPS
+    request = threading.get_ident(), flops >= THREADED_FLOPS
     with _lock:
         if not _requests:
             _callers_counts[:] = [library.num_threads for library in _libraries()]
-        _requests.append(threaded)
+        _requests.append(request)
     try:
         with _lock:
-            _set_threads(any(_requests))
+            _set_threads()
         yield
     finally:
         with _lock:
-            _requests.remove(threaded)
-            _set_threads(any(_requests) or not _requests)
+            _requests.remove(request)
+            _set_threads()
