@@ -5,7 +5,7 @@ from __future__ import annotations
 import sys
 import uuid
 from collections.abc import Callable, Iterable
-from contextlib import suppress
+from contextlib import AbstractContextManager, nullcontext, suppress
 from functools import partial, reduce
 from itertools import accumulate, pairwise
 from typing import Any
@@ -23,9 +23,14 @@ FAN_IN = 8
 POLL_SECONDS = 0.2
 
 
-def _quietly(function: Callable[..., Any], *arguments: Any) -> Any:
+def _task(names: tuple[str, str], function: Callable[..., Any], *arguments: Any) -> Any:
+    """Run one call on a worker. Whether a block is masked shows only here."""
+    for block in arguments:
+        if np.ma.isMaskedArray(block) and np.ma.is_masked(block):
+            name = names[block.ndim == 1]
+            raise ValueError(f"{name} has masked entries; fill them with dask.array.ma.filled, or remove them")
     with np.errstate(all="ignore"):
-        return function(*arguments)
+        return function(*(block.data if np.ma.isMaskedArray(block) else block for block in arguments))
 
 
 def _merged(merge: Callable[[Any, Any], Any], *parts: Any) -> Any:
@@ -42,11 +47,16 @@ def _filled(sizes: tuple[int, ...]) -> list[tuple[int, slice]]:
     return [(number, slice(start, stop)) for number, (start, stop) in enumerate(ranges) if start < stop]
 
 
-def _active_client() -> Any:
-    if "distributed" in sys.modules:
+def _active_client() -> AbstractContextManager[Any]:
+    """Return a context that gives the client, or None."""
+    if distributed := sys.modules.get("distributed"):
         with suppress(ValueError):
-            return sys.modules["distributed"].get_client()
-    return None
+            distributed.get_worker()
+            # Within a task, this frees the worker's thread, which the pass may be waiting for.
+            return distributed.worker_client()
+        with suppress(ValueError):
+            return nullcontext(distributed.get_client())
+    return nullcontext()
 
 
 class DaskSource(Source):
@@ -54,9 +64,9 @@ class DaskSource(Source):
 
     expensive = reads_whole_tiles = True
 
-    def __init__(self, name: str, matrix: Any, vector: Any, backend: Backend) -> None:
+    def __init__(self, names: tuple[str, str], matrix: Any, vector: Any, backend: Backend) -> None:
         # Dask already runs a task on each core.
-        super().__init__(name, matrix.shape, Scanner(backend.name, threaded=False))
+        super().__init__(names[0], matrix.shape, Scanner(backend.name, threaded=False))
         if not (isinstance(matrix._meta, np.ndarray) or on_device(matrix._meta)) or hasattr(matrix._meta, "nnz"):
             raise TypeError(f"{self.name} must have NumPy or CuPy blocks, not {type(matrix._meta).__name__}")
         self._spec = require("dask.task_spec", "dask")
@@ -69,7 +79,7 @@ class DaskSource(Source):
         elif vector is not None:
             # Sent once, not with every pass.
             self._vector = require("dask.array", "dask").from_array(vector, (matrix.chunks[0],), name=False).persist()
-        self._name = ""
+        self._names, self._name = names, ""
         self._tasks: dict[tuple[str, int], Any] = {}
 
     def tile(self, strip: Strip, band: int) -> Handle:
@@ -80,7 +90,7 @@ class DaskSource(Source):
 
     def call(self, function: Callable[..., Any], *arguments: Any) -> Handle:
         key = self._name, len(self._tasks)
-        self._tasks[key] = self._spec.Task(key, partial(_quietly, function), *arguments)
+        self._tasks[key] = self._spec.Task(key, partial(_task, self._names, function), *arguments)
         return self._spec.TaskRef(key)
 
     def fold(self, merge: Callable[[Any, Any], Any], parts: Iterable[Handle]) -> Handle:
@@ -98,16 +108,16 @@ class DaskSource(Source):
         arrays = [array for array in (self._matrix, self._vector) if array is not None]
         graph = require("dask.highlevelgraph", "dask").HighLevelGraph.from_collections(self._name, self._tasks, arrays)
         graph = graph.cull(set(keys))
-        client = _active_client()
-        if client is None:
-            self.watch(0.0)
-            return require("dask.base", "dask").get_scheduler(collections=arrays)(graph, keys[0])
-        futures = client.get(graph, keys, sync=False)
-        try:
-            return self._wait(futures[0], futures[1:])
-        finally:
-            for future in futures:
-                future.release()
+        with _active_client() as client:
+            if client is None:
+                self.watch(0.0)
+                return require("dask.base", "dask").get_scheduler(collections=arrays)(graph, keys[0])
+            futures = client.get(graph, keys, sync=False)
+            try:
+                return self._wait(futures[0], futures[1:])
+            finally:
+                for future in futures:
+                    future.release()
 
     def _wait(self, total: Any, marks: list[Any]) -> Any:
         wait = require("distributed", "dask").wait

@@ -21,7 +21,8 @@ class Opened(NamedTuple):
 
 
 def is_dask(value: Any) -> bool:
-    return hasattr(value, "__dask_graph__")
+    """Whether this is a lazy Dask collection. An xarray object has the method even when it is in memory."""
+    return hasattr(value, "__dask_graph__") and value.__dask_graph__() is not None
 
 
 def is_sparse(value: Any) -> bool:
@@ -41,6 +42,10 @@ def check_matrix_shape(shape: tuple[int, ...], name: str) -> None:
 
 def _sliceable(value: Any, name: str) -> Any:
     """Return something with a shape that can be read in slices, copying nothing but lists."""
+    if hasattr(value, "data_vars"):
+        raise TypeError(f"{name} must be one array, not an xarray Dataset; pick a variable, or call to_dataarray()")
+    if hasattr(value, "dims") and hasattr(value, "data"):
+        value = value.data  # the NumPy, CuPy or Dask array that xarray labels
     if np.ma.isMaskedArray(value) and np.ma.is_masked(value):
         raise ValueError(f"{name} has masked entries; fill or remove them")
     if is_sparse(value) or is_operator(value):
@@ -55,9 +60,7 @@ def _sliceable(value: Any, name: str) -> Any:
         return value
     elif on_device(value):
         value = place(value, device=True)
-    elif not (hasattr(value, "chunks") and isinstance(getattr(value, "dtype", None), np.dtype)) or hasattr(
-        value, "dims"
-    ):
+    elif not (hasattr(value, "chunks") and isinstance(getattr(value, "dtype", None), np.dtype)):
         try:
             value = np.asarray(to_host(value))
         except ValueError as error:
@@ -88,7 +91,7 @@ def open_source(names: tuple[str, str], matrix: Any, vector: Any, backend_name: 
     if is_dask(matrix):
         from .cluster import DaskSource
 
-        return Opened(DaskSource(names[0], matrix, vector, backend), backend, note)
+        return Opened(DaskSource(names, matrix, vector, backend), backend, note)
     if is_dask(vector):
-        vector = vector.compute()
+        vector = _sliceable(vector.compute(), names[1])
     return Opened(ArraySource(names[0], matrix, vector, backend, max_rows), backend, note)
