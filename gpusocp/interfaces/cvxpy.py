@@ -1,4 +1,4 @@
-"""gpusocp as a CVXPY solver: `prob.solve(solver=GPUSOCP())`."""
+"""gpusocp as a CVXPY solver: `prob.solve(solver=GPUSOCP())`, or `solver="GPUSOCP"` once this is imported."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from ..cones import Cones
 from ..extras import needs_extra
 from ..problem import Problem
-from ..result import Result, Status
+from ..result import Iteration, Result, Status
 from ..settings import make_settings
 from ..solver import Solver
 
@@ -15,6 +15,7 @@ with needs_extra("cvxpy"):
     import cvxpy.settings as keys
     from cvxpy.constraints import SOC
     from cvxpy.reductions.solution import Solution, failure_solution
+    from cvxpy.reductions.solvers import defines
     from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
     from cvxpy.reductions.solvers.utilities import extract_dual_value, get_dual_values
 
@@ -43,11 +44,24 @@ class _Previous(NamedTuple):
     result: Result
 
 
+class _Callback:
+    """Remembers whether the caller's callback stopped the solve, which tells that from Ctrl-C."""
+
+    def __init__(self, callback: Any) -> None:
+        self._callback, self.has_stopped = callback, False
+
+    def __call__(self, entry: Iteration) -> bool:
+        stop = bool(self._callback(entry))
+        self.has_stopped |= stop
+        return stop
+
+
 class GPUSOCP(ConicSolver):
     """A CVXPY solver for linear, quadratic and second-order cone programs.
 
     Settings may be given here or to `prob.solve`, which wins. `method` can only be given here, because CVXPY keeps that
-    keyword for itself. `prob.solver_stats.extra_stats` is the `Result`.
+    keyword for itself. `prob.solver_stats.extra_stats` is the `Result`. Ctrl-C raises `KeyboardInterrupt`, and
+    the next solve goes on from the best point found.
     """
 
     SUPPORTED_CONSTRAINTS: list[Any] = [*ConicSolver.SUPPORTED_CONSTRAINTS, SOC]  # noqa: RUF012
@@ -75,12 +89,19 @@ class GPUSOCP(ConicSolver):
     def cite(self, data: Any) -> str:
         return _CITATION
 
+    def apply(self, problem: Any) -> Any:
+        # CVXPY 1.7 and 1.8 file an instance under its name, where its settings would reach solver="GPUSOCP".
+        _register()
+        return super().apply(problem)
+
     def solve_via_data(
         self, data: Any, warm_start: bool, verbose: bool, solver_opts: Any, solver_cache: Any = None
     ) -> Result:
         options = {name: value for name, value in solver_opts.items() if name != "use_quad_obj"}
         # All the settings are passed each time, so that the options of one call do not outlive it.
-        settings = vars(make_settings({"verbose": verbose or self._settings.verbose} | options, self._settings))
+        chosen = make_settings({"verbose": verbose or self._settings.verbose} | options, self._settings)
+        callback = _Callback(chosen.callback)
+        settings = vars(chosen) | {"callback": chosen.callback and callback}
         dims = data[self.DIMS]
         cones = Cones(zero=dims.zero, nonneg=dims.nonneg, soc=dims.soc)
         problem = Problem(data[keys.C], data[keys.A], data[keys.B], cones, data.get(keys.P))
@@ -97,6 +118,8 @@ class GPUSOCP(ConicSolver):
         usable = previous and _STATUSES[previous.result.status] in keys.SOLUTION_PRESENT
         result = solver.solve(previous.result if previous and usable else None, **settings)
         cache[self.name()] = _Previous(problem, solver, result)
+        if result.status == Status.interrupted and not callback.has_stopped:
+            raise KeyboardInterrupt  # the solver caught it, and a loop of solves would otherwise carry on
         return result
 
     def invert(self, solution: Result, inverse_data: Any) -> Solution:
@@ -114,7 +137,9 @@ class GPUSOCP(ConicSolver):
         duals = get_dual_values(y[:equalities], extract_dual_value, inverse_data[self.EQ_CONSTR])
         duals |= get_dual_values(y[equalities:], extract_dual_value, inverse_data[self.NEQ_CONSTR])
         if status == keys.INFEASIBLE:
-            return failure_solution(status, statistics, duals)
+            failure = failure_solution(status, statistics)
+            failure.dual_vars = duals  # the certificate, which CVXPY hands on from version 1.9
+            return failure
         value = solution.objective + inverse_data[keys.OFFSET]
         return Solution(status, value, {inverse_data[self.VAR_ID]: x}, duals, statistics)
 
@@ -123,3 +148,16 @@ def _same_matrices(old: Problem, new: Problem) -> bool:
     if old.cones != new.cones or (old.P is None) != (new.P is None):
         return False
     return not (old.A != new.A).nnz and (old.P is None or not (old.P != new.P).nnz)
+
+
+def _register() -> None:
+    """Let CVXPY find the solver by name. It goes last in each list, so that no default changes."""
+    solver = GPUSOCP()
+    defines.SOLVER_MAP_CONIC[solver.name()] = solver
+    for title in ("CONIC_SOLVERS", "INSTALLED_SOLVERS", "INSTALLED_CONIC_SOLVERS"):
+        names = getattr(defines, title, [])
+        if solver.name() not in names:
+            names.append(solver.name())
+
+
+_register()

@@ -10,6 +10,7 @@ from benchmarks.cvxpy_models import MODELS
 from gpusocp import Result
 from gpusocp.interfaces.cvxpy import GPUSOCP
 
+HAS_CERTIFICATES = not cp.__version__.startswith(("1.7.", "1.8."))  # older versions drop the duals of a failure
 STANDARD_TESTS = {
     "StandardTestLPs": [f"lp_{number}" for number in range(7)],
     "StandardTestQPs": ["qp_0", "qp_parameter_update"],
@@ -22,7 +23,10 @@ STANDARD_TESTS = {
     ("group", "name"), [(group, name) for group, names in STANDARD_TESTS.items() for name in names]
 )
 def test_standard(group, name):
-    getattr(getattr(standard, group), f"test_{name}")(GPUSOCP())
+    test = getattr(getattr(standard, group, None), f"test_{name}", None)
+    if test is None and not HAS_CERTIFICATES:
+        pytest.skip("this CVXPY does not have the test yet")
+    test(GPUSOCP())
 
 
 @pytest.mark.parametrize("model", MODELS)
@@ -78,7 +82,7 @@ def test_infeasible_gives_a_certificate_and_unbounded_a_ray():
     x = cp.Variable()
     infeasible = cp.Problem(cp.Minimize(x), [x >= 2, x <= 1])
     assert infeasible.solve(solver=GPUSOCP()) == np.inf
-    lower, upper = (constraint.dual_value for constraint in infeasible.constraints)
+    lower, upper = (c.dual_value for c in infeasible.constraints) if HAS_CERTIFICATES else stats(infeasible).y
     assert lower > 0
     assert upper == pytest.approx(lower)
     unbounded = cp.Problem(cp.Maximize(x), [x >= 2])
@@ -105,6 +109,37 @@ def test_settings_of_a_new_instance_take_effect(capsys):
     problem.solve(solver=GPUSOCP(method="alm", verbose=True), warm_start=False)
     assert {entry.phase for entry in stats(problem).history} == {"alm"}
     assert "optimal" in capsys.readouterr().out
+
+
+def test_the_name_works_and_keeps_no_instance_s_settings(capsys):
+    assert "GPUSOCP" in cp.installed_solvers()
+    disc()[0].solve(solver=GPUSOCP(verbose=True))
+    capsys.readouterr()
+    problem, _ = disc()
+    assert problem.solve(solver="GPUSOCP", tol=1e-9) == pytest.approx(6)
+    assert (problem.solver_stats.solver_name, capsys.readouterr().out) == ("GPUSOCP", "")
+
+
+def test_the_default_solvers_do_not_change():
+    x = cp.Variable(2)
+    for objective, default in ((cp.sum(x), cp.CLARABEL), (cp.sum_squares(x), cp.OSQP), (cp.norm(x), cp.CLARABEL)):
+        problem = cp.Problem(cp.Minimize(objective), [x >= 1])
+        problem.solve()
+        assert problem.solver_stats.solver_name == default
+
+
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
+def test_ctrl_c_is_raised_but_a_callback_s_stop_is_a_status():
+    def press_ctrl_c(entry):
+        if entry.iteration == 2:
+            raise KeyboardInterrupt
+
+    problem, _ = disc()
+    with pytest.raises(KeyboardInterrupt):
+        problem.solve(solver=GPUSOCP(), callback=press_ctrl_c)
+    problem.solve(solver=GPUSOCP(), callback=lambda entry: True, warm_start=False)
+    assert problem.status == cp.USER_LIMIT
+    assert problem.solve(solver=GPUSOCP()) == pytest.approx(6)
 
 
 def test_unknown_options_and_cones_are_refused():
