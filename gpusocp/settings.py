@@ -17,6 +17,19 @@ _CHOICES = {
     "method": ("auto", "alm"),
     "linear_solver": ("auto", "direct", "cg", "qmr"),
 }
+# The share of letters that a misspelt name has in common with the one that was meant.
+NEAR_SPELLING = 0.7
+# What other solvers call our settings.
+_SYNONYMS = {
+    "tol": "eps epsilon accuracy precision tolerance atol rtol ftol gtol xtol abstol reltol feastol",
+    "backend": "device gpu use_gpu cuda use_cuda engine platform",
+    "method": "algorithm algo solver",
+    "linear_solver": "use_indirect indirect direct linsys kktsolver kkt_solver direct_solve_method",
+    "max_iter": "max_iters maxiter maxiters maxit max_it iters iterations n_iter max_epochs max_steps iteration_limit",
+    "time_limit": "timeout max_time maxtime timelimit time_limit_secs time_limit_sec max_seconds deadline",
+    "verbose": "verbosity disp display log quiet silent print_level show_progress output_flag",
+    "callback": "callbacks monitor hook",
+}
 
 
 def _is_number(value: Any, kind: type) -> bool:
@@ -68,11 +81,24 @@ class Settings:
             raise TypeError(f"callback must be callable, not {self.callback!r}")
 
 
+def _suggestion(name: str, known: list[str]) -> str:
+    """Point to the setting of the same meaning, or of nearly the same spelling. A wild guess would only mislead."""
+    meanings = {word: ours for ours in known for word in (ours, *_SYNONYMS.get(ours, "").split())}
+    spelling = name.lower()
+    # Tolerances come in families, such as eps_abs and tol_gap_rel.
+    family = [word for word in spelling.split("_") if meanings.get(word) == "tol"]
+    matches = family or difflib.get_close_matches(spelling, meanings, n=1, cutoff=NEAR_SPELLING)
+    if not matches:
+        return ""
+    ours = meanings[matches[0]]
+    choices = f", one of {', '.join(map(repr, _CHOICES[ours]))}" if ours in _CHOICES else ""
+    return f"; the nearest is {ours!r}{choices}"
+
+
 def make_settings(changes: dict[str, Any], base: Settings | None = None) -> Settings:
-    """Return `base`, or the defaults, with the caller's keywords applied."""
+    """Return `base`, or the defaults, with the caller's keywords applied. An unknown one raises `TypeError`."""
     known = [field.name for field in fields(Settings)]
     for name in changes:
         if name not in known:
-            nearest = difflib.get_close_matches(name, known, n=1, cutoff=0.0)[0]
-            raise TypeError(f"unknown setting {name!r}; the nearest is {nearest!r} (known: {', '.join(known)})")
+            raise TypeError(f"unknown setting {name!r}{_suggestion(name, known)} (known: {', '.join(known)})")
     return Settings(**changes) if base is None else replace(base, **changes)
