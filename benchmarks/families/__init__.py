@@ -2,7 +2,7 @@
 
 from types import ModuleType
 
-from . import balls, dimacs, kernels, large_data, lasso, modelling, public_sets, scaling, trust_region
+from . import balls, dimacs, kernels, large_data, lasso, modelling, public_sets, scaling, tables, trust_region
 
 FAMILIES: dict[str, ModuleType] = {
     "balls": balls,
@@ -12,6 +12,7 @@ FAMILIES: dict[str, ModuleType] = {
     "public-sets": public_sets,
     "cvxpy": modelling,
     "large-data": large_data,
+    "tables": tables,
     "scaling": scaling,
     "kernels": kernels,
 }

@@ -16,6 +16,7 @@ from .exit_codes import ExitCode
 # Small enough to let the main features in, large enough to keep the answer sparse.
 DEFAULT_ALPHA_RATIO = 0.1
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
+_PACKED = "; may be gzip, bz2 or xz, and - is standard input"
 _COLUMN = "a name, or a position from 1 (-1 is the last)"
 
 
@@ -59,7 +60,9 @@ def _add_common_options(parser: ArgumentParser, picture: str) -> None:
 
 
 def _add_table_options(parser: ArgumentParser, column: str, meaning: str) -> None:
-    parser.add_argument("file", metavar="FILE", help=".npy, CSV, TSV or LIBSVM text; text may be gzip")
+    parser.add_argument(
+        "file", metavar="FILE", help=f"CSV, TSV, LIBSVM, .npy, .npz, Zarr, Parquet, Feather or .xlsx{_PACKED}"
+    )
     group = parser.add_argument_group("table")
     source = group.add_mutually_exclusive_group().add_argument
     source(f"--{column}", dest="column", metavar="COLUMN", help=f"{meaning}: {_COLUMN}")
@@ -70,6 +73,10 @@ def _add_table_options(parser: ArgumentParser, column: str, meaning: str) -> Non
     add("--delimiter", type=_delimiter, metavar="CHAR", help="a character, 'tab' or 'space' (default: detected)")
     add("--decimal", choices=DECIMAL_MARKS, metavar="MARK", help="'.' or ',' (default: detected)")
     add("--encoding", metavar="NAME", help="the code page of a file that is not Unicode (default cp1252)")
+    add(
+        "--sheet", "--array", dest="part", metavar="NAME", help="the sheet of an .xlsx, or the array of an .npz or Zarr"
+    )
+    add("--libsvm", action="store_true", help="read LIBSVM even where index:value could be a time of day")
 
 
 def build_parser() -> ArgumentParser:
@@ -82,7 +89,7 @@ def build_parser() -> ArgumentParser:
         return commands.add_parser(name, help=summary, description=f"{summary[0].upper()}{summary[1:]}.")
 
     solve = command("solve", "solve the problem in a file")
-    solve.add_argument("file", metavar="FILE", help="CBF, or a MATLAB file in SeDuMi, QP or LP layout; may be gzip")
+    solve.add_argument("file", metavar="FILE", help="CBF, or a MATLAB file in SeDuMi, QP or LP layout" + _PACKED)
     _add_common_options(solve, "the residuals")
 
     ball = command("ball", "find the smallest ball around the points or balls in the rows of a table")

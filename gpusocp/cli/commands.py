@@ -10,13 +10,11 @@ from dataclasses import fields
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
 from ..backends import get_backend
 from ..io import load_warm_start, read
-from ..io.delimited import Dialect
+from ..io.columns import NATURAL_TARGET, Table
 from ..io.solutions import solution_record, to_json, write_record
-from ..io.tables import NATURAL_TARGET, Table, read_table
 from ..models.ball import enclosing_ball
 from ..models.generators import paper_balls
 from ..models.lasso import alpha_max, lasso, lasso_path, sqrt_lasso, sqrt_lasso_path
@@ -24,14 +22,13 @@ from ..result import Status
 from ..settings import Settings
 from ..solver import solve
 from .exit_codes import ExitCode
+from .inputs import check_inputs, dense, describe, read_data
 from .outputs import check_outputs, write_plot
 from .progress import Progress
 from .report import format_coefficients, format_rows, format_vector, printable
 
 # Enough points for the lines of a plotted path to look smooth.
 PATH_POINTS = 30
-# Centres are dense, so a short LIBSVM file with one large index could otherwise fill the memory.
-MAX_DENSIFIED_BYTES = 4 << 30
 
 
 class _Outcome(NamedTuple):
@@ -51,6 +48,7 @@ class _Job(NamedTuple):
 
 def run_solving_command(args: Namespace) -> ExitCode:
     command, kind = _COMMANDS[args.command]
+    check_inputs(args)
     check_outputs(args)
     if args.backend not in (None, "auto"):
         get_backend(args.backend)  # raises now rather than after a long read
@@ -78,6 +76,8 @@ def _deliver(outcome: _Outcome, args: Namespace) -> None:
         if args.output is not None:
             write_record(args.output, record)
     finally:
+        if args.json and "data" in outcome.rows:
+            _note(f"used {outcome.rows['data']}")
         summary = format_rows(outcome.rows | outcome.result._summary())
         print(to_json(record) if args.json else f"{summary}\n{outcome.footer}".rstrip())
 
@@ -92,38 +92,22 @@ def _solve(job: _Job) -> _Outcome:
 
 
 def _read_data(job: _Job, default_column: str | None) -> Table:
-    args = job.args
-    dialect = Dialect(args.delimiter, args.decimal, args.header, args.encoding)
-    column = default_column if args.column is None and args.column_file is None else args.column
-    table = read_table(args.file, column, args.ignore, dialect)
-    notes = [f"{args.file}: {note}" for note in table.notes]
-    if args.column_file is not None:
-        separate = read_table(args.column_file, dialect=dialect)
-        expected = (table.matrix.shape[0], 1)
-        if separate.matrix.shape != expected:
-            raise ValueError(f"{args.column_file} must have shape {expected}, but has shape {separate.matrix.shape}")
-        table = table._replace(column=_dense(separate.matrix)[:, 0])
-        notes += [f"{args.column_file}: {note}" for note in separate.notes]
+    table = read_data(job.args, default_column)
     job.progress.show("")
-    for note in notes:
-        print(f"note: {printable(note)}", file=sys.stderr)
+    for note in table.notes:
+        _note(note)
     job.progress.show("solving")
     return table
 
 
-def _dense(matrix: Any) -> np.ndarray:
-    if not sp.issparse(matrix):
-        return matrix
-    if matrix.dtype.itemsize * matrix.shape[0] * matrix.shape[1] > MAX_DENSIFIED_BYTES:
-        raise ValueError(
-            f"a dense table of shape {matrix.shape} would exceed {MAX_DENSIFIED_BYTES >> 30} GiB; use .npy"
-        )
-    return matrix.toarray()
+def _note(text: str) -> None:
+    print(f"note: {printable(text)}", file=sys.stderr)
 
 
 def _ball(job: _Job) -> _Outcome:
     table = _read_data(job, None)
-    return _enclose(job, _dense(table.matrix), table.column, table.names)
+    outcome = _enclose(job, dense(table.matrix), table.column, table.names)
+    return outcome._replace(rows=outcome.rows | {"data": describe(table, "radii")})
 
 
 def _demo(job: _Job) -> _Outcome:
@@ -162,7 +146,7 @@ def _lasso(job: _Job) -> _Outcome:
         return plots.plot_path(fit_path(X, y, alphas, **options | {"verbose": False}), names, ax)
 
     model = "square-root Lasso" if args.sqrt else "Lasso"
-    rows = {"problem": f"{model}, {X.shape[0]} samples, {X.shape[1]} features"}
+    rows = {"problem": f"{model}, {X.shape[0]} samples, {X.shape[1]} features", "data": describe(table, "target")}
     saved = {"square_root": args.sqrt} | ({"names": table.names} if table.names else {})
     intercept = result.intercept if args.intercept else None
     return _Outcome(result, rows, draw, saved, format_coefficients(result.coef, names, intercept))

@@ -13,13 +13,14 @@ from typing import Any
 from ..extras import require
 from ..io.atomic import atomic_write
 from ..io.solutions import SUFFIXES
+from .inputs import input_paths
 
 PLOT_SUFFIXES = (".png", ".svg", ".pdf")
 PLOT_DPI = 150
 
 
 def check_outputs(args: Namespace) -> None:
-    inputs = [path for name in ("file", "column_file") if (path := getattr(args, name, None))]
+    inputs = input_paths(args)
     if args.output is not None:
         _check_target("--output", args.output, SUFFIXES, inputs)
     if args.plot is not None:

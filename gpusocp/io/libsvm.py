@@ -15,11 +15,28 @@ from .source import check_dimension, quoted
 # A number, then index:value, which a date and a time are not. Early rows may have no features, so many are searched.
 _NUMBER = r"[-+]?[0-9]*+\.?[0-9]*+(?<=[0-9.])(?:[eE][-+]?[0-9]++)?"
 _ROW = re.compile(rf"^[^\S\n]*+{_NUMBER}[^\S\n]++(?:qid|[0-9]++):{_NUMBER}(?:\s|$)", re.MULTILINE)
+_CLOCK = re.compile(r"[0-9]{1,2}(?::[0-5][0-9]){1,2}")
 _SNIFFED_CHARACTERS = 1 << 16
 
 
 def is_libsvm(text: str) -> bool:
-    return _ROW.search(text, 0, _SNIFFED_CHARACTERS) is not None
+    """Whether the start of a text has rows of LIBSVM, and not merely numbers beside times such as 12:30."""
+    start = text if len(text) <= _SNIFFED_CHARACTERS else text[:_SNIFFED_CHARACTERS].rpartition(" ")[0]
+    if _ROW.search(text, 0, _SNIFFED_CHARACTERS) is None:
+        return False
+    rows = [[cell for cell in line.partition("#")[0].split() if ":" in cell] for line in start.split("\n")]
+    if not any(rows) or not all(_CLOCK.fullmatch(cell) for row in rows for cell in row):
+        return True
+    # Every cell could be a time, but the hours of a row do not always run 1, 2, and so on.
+    return all([cell.partition(":")[0] for cell in row[:2]] == ["1", "2"] for row in rows if row)
+
+
+def libsvm_notes(text: str) -> list[str]:
+    """Return what `parse_libsvm` decides without being told."""
+    notes = ["the query identifiers (qid) are not used"] if "qid:" in text else []
+    if " 0:" in text or "\t0:" in text:
+        notes.append("index 0 appears, so index 0 is column 1, index 1 is column 2, and so on")
+    return notes
 
 
 class _CountingLines(BytesIO):

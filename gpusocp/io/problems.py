@@ -10,9 +10,10 @@ from .source import FilePath, decode, naming, read_bytes
 
 
 def read(path: FilePath) -> Problem | StandardProblem:
-    """Read a problem in Conic Benchmark Format or from a MATLAB file, either of them plain or gzip.
+    """Read a problem in Conic Benchmark Format or from a MATLAB file, plain or packed with gzip, bz2 or xz.
 
-    The contents decide the format, not the name. A SeDuMi file gives a `StandardProblem`, any other a `Problem`.
+    The contents decide the format, not the name; the path "-" is standard input.
+    A SeDuMi file gives a `StandardProblem`, any other a `Problem`.
     Results give x in the file's order and the objective in the file's sense. A fault in the file raises `ValueError`.
     """
     with naming(path):

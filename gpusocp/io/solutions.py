@@ -4,12 +4,9 @@ from __future__ import annotations
 
 import json
 import math
-import zlib
 from io import BytesIO
 from pathlib import Path
-from tokenize import TokenError
 from typing import Any
-from zipfile import BadZipFile, ZipFile
 
 import numpy as np
 
@@ -17,7 +14,7 @@ from ..backends import to_host
 from ..result import Status
 from ..validation import as_vector
 from .atomic import atomic_write
-from .source import FilePath, decode, naming, quoted, read_bytes, too_inflated
+from .source import DAMAGED_ARCHIVE, FilePath, checked_zip, decode, naming, quoted, read_bytes
 
 FORMAT = "gpusocp-solution"
 VERSION = 1
@@ -29,7 +26,6 @@ _FIELDS = {
     "conic": (("objective", "iterations", "newton_steps", "krylov_steps"), ("y", "x", "s")),
 }
 _WARM_START = {"ball": ("center",), "lasso": ("coef",), "conic": ("x", "y")}
-_DAMAGED_ARCHIVE = (BadZipFile, EOFError, OSError, zlib.error, RuntimeError, MemoryError, SyntaxError, TokenError)
 
 
 def solution_record(result: Any) -> dict[str, Any]:
@@ -114,11 +110,9 @@ def _load_record(path: FilePath) -> dict[str, Any]:
 
 def _load_npz(content: bytes, limit: int) -> dict[str, Any]:
     try:
-        with ZipFile(BytesIO(content)) as archive:
-            if sum(member.file_size for member in archive.infolist()) > limit:
-                raise too_inflated(limit)
+        checked_zip(content, limit).close()
         with np.load(BytesIO(content), allow_pickle=False) as stored:
             arrays = {name: np.asarray(stored[name]) for name in stored}
-    except _DAMAGED_ARCHIVE as error:
+    except DAMAGED_ARCHIVE as error:
         raise ValueError(f"the NPZ file is truncated or corrupt ({error})") from None
     return {name: array.item() if array.ndim == 0 else array for name, array in arrays.items()}

@@ -3,15 +3,22 @@
 from __future__ import annotations
 
 import codecs
-import gzip
 import os
+import re
+import sys
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from importlib import import_module
 from io import BytesIO
+from itertools import chain
 from pathlib import Path
+from tokenize import TokenError
+from typing import BinaryIO
+from zipfile import BadZipFile, ZipFile
 
 FilePath = str | os.PathLike[str]
+STANDARD_INPUT = "-"
 
 # Real problems and tables shrink by a factor of 3 to 20; a stream of one repeated byte shrinks by 1000.
 MAX_EXPANSION = 100
@@ -20,7 +27,17 @@ ALWAYS_INFLATED_BYTES = 128 << 20
 MAX_INFLATED_BYTES = 4 << 30
 # A row or column that matters takes at least a byte of the file. Up to this many are accepted however short it is.
 ALWAYS_ALLOWED_DIMENSION = 1_000_000
-_CHUNK_BYTES = 1 << 20
+# Large enough to spread a parser's cost for each column, small enough to stay in cache.
+CHUNK_BYTES = 1 << 19
+# What `zipfile` and NumPy raise between them on a damaged archive.
+DAMAGED_ARCHIVE = (BadZipFile, EOFError, OSError, zlib.error, RuntimeError, MemoryError, SyntaxError, TokenError)
+
+# How each kind of stream starts, and the module that unpacks it.
+_COMPRESSIONS = {
+    "gzip": (rb"\x1f\x8b", "gzip"),
+    "bz2": (rb"BZh[1-9](1AY&SY|\x17rE8P)", "bz2"),
+    "xz": (rb"\xfd7zXZ\x00", "lzma"),
+}
 
 # UTF-32 comes first because its little-endian mark begins with that of UTF-16.
 _MARKS = (
@@ -36,7 +53,11 @@ def naming(path: FilePath) -> Iterator[None]:
     try:
         yield
     except (ValueError, TypeError) as error:
-        raise ValueError(f"{os.fspath(path)}: {error}") from None
+        raise ValueError(f"{shown_name(path)}: {error}") from None
+
+
+def shown_name(path: FilePath) -> str:
+    return "standard input" if path == STANDARD_INPUT else os.fspath(path)
 
 
 def inflation_limit(stored_bytes: int) -> int:
@@ -56,42 +77,123 @@ def check_dimension(size: int, what: str, content_bytes: int) -> None:
         raise ValueError(f"{what} claims a size of {size}; the limit for a file of this length is {limit}")
 
 
+def checked_zip(content: bytes, limit: int) -> ZipFile:
+    """Open a zip archive, unless its members claim to expand beyond the limit. None is read past its claim."""
+    archive = ZipFile(BytesIO(content))
+    if sum(member.file_size for member in archive.infolist()) > limit:
+        raise too_inflated(limit)
+    return archive
+
+
+class Content:
+    """The bytes of a file or a pipe, unpacked if they are gzip, bz2 or xz. They can be read once.
+
+    Attributes:
+        start: the first chunk, which shows the format.
+        path: where the same bytes can be opened again, or None for a pipe or a compressed file.
+    """
+
+    def __init__(self, stream: BinaryIO, path: Path | None) -> None:
+        self._stored_bytes = 0
+        self._chunks = self._stored_chunks(stream)
+        self.start, self.path = next(self._chunks, b""), path
+        for name, (magic, module) in _COMPRESSIONS.items():
+            if re.match(magic, self.start):
+                self._chunks = self._unpacked_chunks(self.read(), name, module)
+                self.start, self.path = next(self._chunks, b""), None
+                break
+
+    def __iter__(self) -> Iterator[bytes]:
+        return chain([self.start], self._chunks)
+
+    def read(self) -> bytes:
+        whole = BytesIO()
+        whole.writelines(self)
+        return whole.getvalue()
+
+    @property
+    def limit(self) -> int:
+        """The size that anything packed inside may reach. Of a pipe, only what has been read counts."""
+        return inflation_limit(self.path.stat().st_size if self.path else self._stored_bytes)
+
+    def _stored_chunks(self, stream: BinaryIO) -> Iterator[bytes]:
+        while chunk := stream.read(CHUNK_BYTES):
+            self._stored_bytes += len(chunk)
+            yield chunk
+
+    def _unpacked_chunks(self, stored: bytes, name: str, module: str) -> Iterator[bytes]:
+        library = import_module(module)  # Python can be built without bz2 and lzma
+        size, limit = 0, self.limit
+        try:
+            with library.open(BytesIO(stored)) as stream:
+                while chunk := stream.read(CHUNK_BYTES):
+                    if (size := size + len(chunk)) > limit:
+                        raise too_inflated(limit)
+                    yield chunk
+        except (EOFError, OSError, getattr(library, "LZMAError", zlib.error)) as error:
+            raise ValueError(f"the {name} stream is truncated or corrupt ({error})") from None
+
+
+@contextmanager
+def open_content(path: FilePath) -> Iterator[Content]:
+    """Open a file, or standard input if the path is the string "-"."""
+    if path == STANDARD_INPUT:
+        yield Content(sys.stdin.buffer, None)
+    else:
+        with open(path, "rb") as stream:
+            yield Content(stream, Path(path) if Path(path).is_file() else None)
+
+
 def read_bytes(path: FilePath) -> tuple[bytes, int]:
-    """Return the contents, unpacked if they are gzip, and the size that anything packed inside them may reach."""
-    stored = Path(path).read_bytes()
-    limit = inflation_limit(len(stored))
-    if not stored.startswith(b"\x1f\x8b"):
-        return stored, limit
-    content = BytesIO()
-    try:
-        with gzip.open(BytesIO(stored)) as stream:
-            while chunk := stream.read(_CHUNK_BYTES):
-                content.write(chunk)
-                if content.tell() > limit:
-                    raise too_inflated(limit)
-    except (EOFError, OSError, zlib.error) as error:
-        raise ValueError(f"the gzip stream is truncated or corrupt ({error})") from None
-    return content.getvalue(), limit
+    """Return the whole unpacked contents, and the size that anything packed inside them may reach."""
+    with open_content(path) as content:
+        return content.read(), content.limit
 
 
 def decode(content: bytes, encoding: str | None = None) -> str:
-    """Return the text, with "\\n" ending every line.
+    """Return the whole text, with "\\n" ending every line."""
+    return "".join(text_blocks([content], encoding))
 
-    Digits are the same in every legacy code page, so reading an unknown one as Windows-1252 can only misspell a name.
-    """
-    encoding = next((name for marks, name in _MARKS if content.startswith(marks)), encoding) or _bare_utf16(content)
+
+def text_blocks(chunks: Iterable[bytes], encoding: str | None = None) -> Iterator[str]:
+    """Yield the text in blocks of whole lines, each of which ends with "\\n", unless it is the file's last."""
+    unfinished: list[str] = []
+    for text in _decoded(iter(chunks), encoding):
+        if "\0" in text:
+            raise ValueError("the file holds binary data where text was expected")
+        # A carriage return at the very end may be the first half of a line ending.
+        end = text.rfind("\n") + 1 or text.rstrip("\r").rfind("\r") + 1
+        if end:
+            yield _with_plain_line_ends("".join([*unfinished, text[:end]]))
+            unfinished = []
+        unfinished.append(text[end:])
+    # Old DOS programs end a file with Ctrl-Z.
+    if last := "".join(unfinished).removesuffix("\x1a"):
+        yield _with_plain_line_ends(last)
+
+
+def _with_plain_line_ends(text: str) -> str:
+    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
+
+
+def _decoded(chunks: Iterator[bytes], encoding: str | None) -> Iterator[str]:
+    """Digits are the same in every legacy code page, so taking one for Windows-1252 can only misspell a name."""
+    start = next(chunks, b"")
+    encoding = next((name for marks, name in _MARKS if start.startswith(marks)), encoding) or _bare_utf16(start)
     try:
-        text = content.decode(encoding or "utf-8")
+        "".encode(encoding or "utf-8")  # unlike a look-up, this refuses codecs that are not for text
     except LookupError:
         raise ValueError(f"{encoding!r} is not a known text encoding") from None
-    except UnicodeDecodeError as error:
-        if encoding:
-            raise ValueError(f"byte {error.start} is not valid {encoding}") from None
-        text = content.decode("cp1252", errors="replace")
-    if "\0" in text:
-        raise ValueError("the file holds binary data where text was expected")
-    # Old DOS programs end a file with Ctrl-Z.
-    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n").removesuffix("\x1a")
+    decoder, position = codecs.getincrementaldecoder(encoding or "utf-8")(), 0
+    for chunk in chain([start], chunks, [b""]):
+        position += len(chunk)
+        try:
+            yield decoder.decode(chunk, final=not chunk)
+        except UnicodeDecodeError as error:
+            if encoding:
+                raise ValueError(f"byte {position - len(error.object) + error.start} is not valid {encoding}") from None
+            decoder = codecs.getincrementaldecoder("cp1252")("replace")
+            yield decoder.decode(error.object)
 
 
 def _bare_utf16(content: bytes) -> str | None:

@@ -111,6 +111,29 @@ def test_ball(answer, line, radius):
     assert_allclose(record["center"], [0, 0], atol=1e-3)
 
 
+def test_commands_say_which_rows_and_columns_they_used(run):
+    used = "3 rows; columns 3 to 4 of 4 ('x', 'y'); radii from column 2 ('r')"
+    assert used in run("ball balls.csv --radius r --ignore name").out
+    assert used in run("ball balls.csv --radius r --ignore name --json").err
+    assert "4 rows; columns 1 to 2 of 3 ('a', 'b'); target from column 3 ('y')" in run("lasso fit.csv").out
+
+
+def test_a_file_of_radii_may_have_labels(run):
+    Path("radii.txt").write_text("name,r\na,1\nb,1\nc,0\n")
+    out, err = run("ball points.csv --radius-file radii.txt --json")
+    assert json.loads(out)["radius"] == pytest.approx(2)
+    assert "radii.txt: column 1 ('name')" in err
+
+
+@pytest.mark.parametrize(
+    ("line", "field", "value"), [("ball points.csv", "radius", 1), ("solve disc.cbf", "objective", 5)]
+)
+def test_standard_input(answer, monkeypatch, line, field, value):
+    command, name = line.split()
+    monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(Path(name).read_bytes())))
+    assert answer(f"{command} -")[field] == pytest.approx(value)
+
+
 def test_demo_gives_the_published_radius(answer):
     assert answer("demo")["radius"] == pytest.approx(679.603172, abs=1e-5)
 
@@ -177,6 +200,7 @@ def test_plots(run, line, name, start):
         ("ball balls.csv", "line 2, column 1 ('name')"),
         ("ball points.csv --radius 1", "radii"),
         ("ball points.csv --radius-file fit.csv", "must have shape (3, 1)"),
+        ("ball - --radius-file -", "only one file"),
         ("lasso fit.csv --target z", "no column named 'z'"),
         ("lasso fit.csv --encoding klingon", "not a known text encoding"),
         ("lasso fit.csv --warm-start disc.cbf", "neither NPZ nor valid JSON"),

@@ -3,14 +3,16 @@
 import json
 import os
 import zipfile
+from pathlib import Path
 
 import numpy as np
 import pytest
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 
-from gpusocp import Cones, Problem, solve
+from gpusocp import Cones, Problem, enclosing_ball, lasso, solve
 from gpusocp.io import load_warm_start, save_solution, source
 from gpusocp.io.atomic import atomic_write
+from gpusocp.io.solutions import _load_record, solution_record
 
 HEAD = {"format": "gpusocp-solution", "version": 1, "kind": "ball", "status": "optimal"}
 # The unit disc, with one row that constrains nothing.
@@ -24,6 +26,27 @@ def test_round_trip_is_exact(tmp_path, name):
     x, y = load_warm_start(tmp_path / name)
     assert_array_equal(np.r_[x, y], np.r_[result.x, result.y])
     assert os.listdir(tmp_path) == [name]
+
+
+@pytest.mark.parametrize("suffix", ["json", "npz"])
+@pytest.mark.parametrize(
+    ("kind", "start", "solve_today"),
+    [
+        ("conic", [1, 0.6, 0.8], lambda: solve(PROBLEM)),
+        ("ball", [1, 2], lambda: enclosing_ball([[0, 2], [2, 2]])),
+        ("lasso", [2, 0], lambda: lasso(np.eye(2), [1, 2], 1.0)),
+    ],
+)
+def test_files_written_by_the_first_release_open(suffix, kind, start, solve_today):
+    """The command line of commit e9c4f6e wrote these files. Never write them again."""
+    path = Path(__file__).parent / "released" / f"{kind}.{suffix}"
+    loaded = load_warm_start(path, kind)
+    assert_allclose(loaded[0] if kind == "conic" else loaded, start, atol=1e-5)
+    stored = json.loads(path.with_suffix(".json").read_text())
+    if kind == "conic":
+        assert_array_equal(loaded[1], stored["y"])
+    assert set(_load_record(path)) == set(stored)
+    assert set(stored) - {"names", "square_root"} <= set(solution_record(solve_today()))
 
 
 def test_json_is_strict(tmp_path):

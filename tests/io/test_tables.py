@@ -1,14 +1,18 @@
 """Data tables as people save them."""
 
+import bz2
 import gzip
+import lzma
+import re
 import sys
 
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from gpusocp.io.delimited import Dialect
-from gpusocp.io.tables import NATURAL_TARGET, read_table
+from gpusocp.io.columns import NATURAL_TARGET
+from gpusocp.io.layout import Dialect
+from gpusocp.io.tables import read_table
 
 HEADER = "größe,width,price\n"
 BODY = "1.5,2,1234.5\n-0.25,4,17\n3.125,6000,0.5\n"
@@ -38,6 +42,10 @@ SPELLINGS = {
     "utf16-unmarked": CSV.encode("utf-16-be"),
     "code-page": CSV.encode("cp1252"),
     "gzip": gzip.compress(CSV.encode()),
+    "bz2": bz2.compress(CSV.encode()),
+    "xz": lzma.compress(CSV.encode()),
+    "old-mac": CSV.replace("\n", "\r"),
+    "no-last-line-end": CSV.rstrip(),
     "decimal-commas": EUROPEAN,
     "thousands-points": EUROPEAN.replace("1234", "1.234").replace("6000", "6.000"),
     "thousands-commas": CSV.replace("1234.5", '"1,234.5"').replace("6000", '"6,000"'),
@@ -85,7 +93,8 @@ def test_columns_by_name_or_position(table, column):
     ("content", "options", "message", "remedy", "expected"),
     [
         ("id,x\na,1\nb,2\n", {}, r"line 2, column 1 \('id'\): 'a' .* --ignore 1", {"ignore": ["id"]}, [[1], [2]]),
-        (",x\n0,1.5\n1,2\n", {}, "column 1 has no name", {"ignore": ["1"]}, [[1.5], [2]]),
+        ("1 12:30\n2 13:30\n", {}, "line 1, column 2: '12:30' .* --ignore 2", {"ignore": ["2"]}, [[1], [2]]),
+        ("1 9:05:10 7\n2 10:00:00 8\n", {}, "column 2: '9:05:10'", {"ignore": ["2"]}, [[1, 7], [2, 8]]),
         ("0,1\n1.5,2\n", {}, "--header or --no-header", {"header": True}, [[1.5, 2]]),
         ("0,1\n1.5,2\n", {}, "--header or --no-header", {"header": False}, [[0, 1], [1.5, 2]]),
         ("x,2020\n1,2\n", {}, "line 1, column 1: 'x' .* --header", {"header": True}, [[1, 2]]),
@@ -135,6 +144,90 @@ def test_an_ambiguity_is_refused_and_its_remedy_works(table, content, options, m
 def test_a_fault_names_its_place(table, content, column, message):
     with pytest.raises(ValueError, match=f"data.npy: .*{message}"):
         table(content, column)
+
+
+POINTS = [[1, 2], [3, 4], [5, 9]]
+ROWS = "A,1,2\nB,3,4\nC,5,9\n"
+NUMBERED = "7,1,2\n8,3,4\n9,5,9\n"
+BARE = "1,2\n3,4\n5,9\n"
+
+
+@pytest.mark.parametrize(
+    ("content", "ignore", "expected", "note"),
+    [
+        ("country,2019,2020\n" + ROWS, ["1"], POINTS, "line 1 is taken for the header"),
+        ("country,2020,1990\n" + ROWS, ["1"], POINTS, "line 1 is taken for the header"),
+        ("sample,400,410.5\n" + ROWS, ["Sample"], POINTS, "line 1 is taken for the header"),
+        ("id,10,20\n" + NUMBERED, ["1"], POINTS, "line 1 is taken for the header"),
+        ("2019,2020\n" + BARE, [], POINTS, "line 1 is taken for the header"),
+        ("a,b,2020\n" + NUMBERED, [], [[7, 1, 2], [8, 3, 4], [9, 5, 9]], "line 1 is taken for the header"),
+        ("sample,10,20\n" + ROWS, ["1"], [[10, 20], *POINTS], "line 1 is taken for data; pass --header"),
+        ("A,1901,1976\nB,1879,1955\n", ["1"], [[1901, 1976], [1879, 1955]], "line 1 is taken for data"),
+        (",0,1\n" + NUMBERED, [], POINTS, "column 1 is taken for a row index"),
+        (",0,1\n" + NUMBERED, ["1"], [[1], [3], [5]], "'1' is taken for the name of column 3"),
+        ('"","x","y"\n' + ROWS, [], POINTS, "column 1 is taken for a row index"),
+        ("Unnamed: 0.1,Unnamed: 0,x\n" + NUMBERED, [], [[2], [4], [9]], "column 2 .* is taken for a row index"),
+        ('"x" "y"\n"1" 1 2\n"5" 3 4\n"6" 5 9\n', [], POINTS, "column 1 is taken for a row index"),
+        ('"x"\n"1" 7\n"2" 8\n', [], [[7], [8]], "column 1 is taken for a row index"),
+        ("x\ty\n" + ROWS.replace(",", "\t"), [], POINTS, "column 1 is taken for a row index"),
+        ("id,x,y\n" + NUMBERED, [], [[7, 1, 2], [8, 3, 4], [9, 5, 9]], "counts the rows, .* --ignore 1"),
+        ("n,x,y\n" + ROWS.replace("B", "# 3 well"), ["n"], POINTS, "line 3 starts with #, .* is kept"),
+        ("x,y\n1,2\n# 7,7\n3,4\n5,9\n", [], POINTS, "line 3 is taken for a comment"),
+        ("# 7,7\n" + BARE, [], POINTS, "line 1 is taken for a comment"),
+        ("# of wells,x,y\n" + NUMBERED, ["# of wells"], POINTS, "line 1 starts with #, and is taken for the header"),
+        ("#\tx\ty\n" + NUMBERED.replace(",", "\t"), ["#"], POINTS, "line 1 starts with #, and is taken for the h"),
+        ("# a\n" * 8 + BARE, [], POINTS, "each of 3 more lines is taken for a comment"),
+        ("n,x,y\n" + ROWS + "Total,9,15\n", ["n"], POINTS, "line 5 is the total of the rows above, and is left out"),
+        ("n,x,y\n" + ROWS + "合計,9,15\n", ["n"], [*POINTS, [9, 15]], "line 5 equals the sum"),
+        ("n,x,y\n" + ROWS + "Mean,3,5\n", ["n"], [*POINTS, [3, 5]], "line 5 is labelled like a total"),
+        ("n,x,y\n" + ROWS.replace("B", "Subtotal A"), ["n"], POINTS, "line 3 is labelled like a total"),
+        ("x,y\n1,2\n,\n3,4\n5,9\n", [], POINTS, "line 3 is empty"),
+        ("x\n1\n\n3\n\n", [], [[1], [3]], "line 3 is empty"),
+        ('n,x,y\n"A\n# b",1,2\nB,3,4\nC,5,9\n', ["n"], POINTS, "line 2 has a quoted cell that runs on"),
+        ("x,y\n5,True\n6,FALSE\n", [], [[5, 1], [6, 0]], "true and false are read as 1 and 0 in column 2"),
+        ("x;y\n1,5;2\n", [], [[1.5, 2]], "the decimal mark is a comma"),
+    ],
+)
+def test_nothing_is_dropped_added_or_reinterpreted_without_a_note(table, content, ignore, expected, note):
+    found = table(content, ignore=ignore)
+    assert_array_equal(found.matrix, expected)
+    assert re.search(note, "\n".join(found.notes))
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("n,x,y\nOslo,NA,NA\n" + ROWS, r"line 2, column 2 \('x'\): 'NA'"),
+        ("n,x,y\nOslo,#DIV/0!,n.a.\n" + ROWS, "line 2, column 2 .*'#DIV/0!'"),
+        ("n,x,y\nOslo,,\n" + ROWS, "line 2, column 2 .* is empty"),
+        ("Oslo,NA,NA\n" + ROWS, "line 1, column 2: 'NA'"),
+        ("n,x,y\n" + ROWS.replace("4", "TRUE"), "line 3, column 3 .*'TRUE'"),
+        ("n,x,y\n" + ROWS.replace("B", '"B'), "line 3: .*quotation mark left open"),
+    ],
+)
+def test_an_ignored_label_hides_no_fault(table, content, message):
+    with pytest.raises(ValueError, match=message):
+        table(content, ignore=["1"])
+
+
+@pytest.mark.parametrize("header", ["name,x,city,y,day", "3,x,1,y,5", ""])
+def test_one_error_lists_all_text_columns_and_its_advice_works(table, header):
+    content = f"{header}\nA,1,Oslo,2,2024-01-02\nB,3,Lyon,4,2024-01-03\n"
+    with pytest.raises(ValueError, match=r"text in columns 1\b.*, 3\b.* and 5") as caught:
+        table(content, header=bool(header))
+    ignore = re.findall(r"--ignore ([-0-9]+)", str(caught.value))
+    assert_array_equal(table(content, ignore=ignore, header=bool(header)).matrix, POINTS[:2])
+
+
+def test_ignoring_is_not_advised_for_a_chosen_column(table):
+    with pytest.raises(ValueError, match="text in column 1") as caught:
+        table("n,x,y\n" + ROWS, "n")
+    assert "--ignore" not in str(caught.value)
+
+
+def test_libsvm_that_looks_like_times(table):
+    assert table("1 1:10 2:25\n2 1:30 2:45\n").matrix.shape == (2, 2)
+    assert table("1 12:30\n2 13:30\n", libsvm=True).matrix.shape == (2, 13)
 
 
 def test_a_time_stamp_is_not_taken_for_libsvm(table):

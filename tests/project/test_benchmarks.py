@@ -39,6 +39,8 @@ def test_quick_run_solves_its_cases_and_writes_the_page(tmp_path):
         for record in ours:
             if name == "kernels":
                 assert min(*record["projection"], *record["V·v"]) > 0
+            elif name == "tables":
+                assert record["residual"] == 0, record
             elif record["problem"].startswith("infeasible/"):
                 assert record["certificate"], record
             else:

@@ -1,0 +1,70 @@
+"""The tables that `ball` and `lasso` read."""
+
+from __future__ import annotations
+
+from argparse import Namespace
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..io.columns import ONLY_NUMBERS, Table
+from ..io.layout import Dialect
+from ..io.source import STANDARD_INPUT, shown_name
+from ..io.tables import read_table
+
+# Centres are dense, so a short LIBSVM file with one large index could otherwise fill the memory.
+MAX_DENSIFIED_BYTES = 4 << 30
+
+
+def input_paths(args: Namespace) -> list[str]:
+    """Return the files of data that a command reads."""
+    return [path for name, path in vars(args).items() if name.endswith("file") and path]
+
+
+def check_inputs(args: Namespace) -> None:
+    if [*input_paths(args), args.warm_start].count(STANDARD_INPUT) > 1:
+        raise ValueError("only one file can be read from standard input")
+
+
+def _dialect(args: Namespace) -> Dialect:
+    return Dialect(args.delimiter, args.decimal, args.header, args.encoding, args.part, args.libsvm)
+
+
+def read_data(args: Namespace, default_column: str | None) -> Table:
+    """Return the table, with the columns that come from files of their own. Each note names its file."""
+    column = default_column if args.column is None and args.column_file is None else args.column
+    table = read_table(args.file, column, args.ignore, _dialect(args), getattr(args, "weights", None))
+    table.notes[:] = [f"{shown_name(args.file)}: {note}" for note in table.notes]
+    for role in ("column", "weights"):
+        if (path := getattr(args, f"{role}_file", None)) is not None:
+            table = table.with_apart(
+                role, read_vector(args, path, table.matrix.shape[0], table.notes), shown_name(path)
+            )
+    return table
+
+
+def read_vector(args: Namespace, path: str, size: int, notes: list[str]) -> np.ndarray:
+    """Return the one column of numbers in a file, and add the reader's notes to `notes`."""
+    table = read_table(path, ignore=[ONLY_NUMBERS], dialect=replace(_dialect(args), part=None, libsvm=False))
+    if table.matrix.shape != (size, 1):
+        raise ValueError(f"{shown_name(path)} must have shape {(size, 1)}, but has shape {table.matrix.shape}")
+    notes += [f"{shown_name(path)}: {note}" for note in table.notes]
+    return np.asarray(dense(table.matrix))[:, 0]
+
+
+def describe(table: Table, column_meaning: str) -> str:
+    """Say how many rows and which columns are used."""
+    meanings = {"column": column_meaning, "weights": "weights"}
+    return "; ".join([table.used, *(f"{meanings[role]} from {origin}" for role, origin in table.origins.items())])
+
+
+def dense(matrix: Any) -> Any:
+    if not sp.issparse(matrix):
+        return matrix
+    if matrix.dtype.itemsize * matrix.shape[0] * matrix.shape[1] > MAX_DENSIFIED_BYTES:
+        raise ValueError(
+            f"a dense table of shape {matrix.shape} would exceed {MAX_DENSIFIED_BYTES >> 30} GiB; use .npy"
+        )
+    return matrix.toarray()

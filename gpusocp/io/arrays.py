@@ -1,0 +1,140 @@
+"""Tables that are stored as arrays: .npy, .npz and Zarr. Nothing is ever unpickled."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from io import BytesIO
+from pathlib import Path
+from tokenize import TokenError
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..extras import require
+from .columns import NATURAL_TARGET, Columns, Request, Table, listed
+from .source import Content, check_dimension, quoted
+
+_ZARR_METADATA = ("zarr.json", ".zarray", ".zgroup")
+
+
+def read_npy(content: Content, request: Request) -> Table:
+    """A plain file is memory-mapped. A pipe or a compressed file is read into memory."""
+    try:
+        with np.errstate(over="ignore"):
+            if content.path:
+                data = np.load(content.path, mmap_mode="r", allow_pickle=False)
+            else:
+                data = np.load(BytesIO(content.read()), allow_pickle=False)
+    except (ValueError, OverflowError, EOFError, SyntaxError, TokenError) as error:
+        raise ValueError(f"the .npy file is truncated, corrupt or holds Python objects ({error})") from None
+    return from_matrix(data, request)
+
+
+def read_npz(content: bytes, part: str | None, request: Request) -> Table:
+    """Read what NumPy's `savez` or SciPy's `save_npz` has written."""
+    with np.load(BytesIO(content), allow_pickle=False) as stored:
+        if not {"format", "shape", "data"} <= set(stored):
+            return _from_group({name: np.asarray(stored[name]) for name in stored}, part, request)
+        for size in stored["shape"].ravel().tolist():
+            check_dimension(size, "the sparse matrix", stored["data"].nbytes)
+    try:
+        matrix = sp.load_npz(BytesIO(content))
+    except (KeyError, NotImplementedError, AttributeError) as error:
+        raise ValueError(f"the sparse matrix is incomplete ({error})") from None
+    if hasattr(matrix, "check_format"):
+        matrix.check_format()  # SciPy would follow a wrong index out of its arrays
+    return from_matrix(sp.csr_array(matrix), request)
+
+
+def read_zarr(folder: Path, part: str | None, request: Request) -> Table:
+    """Open an array or a group of them. The matrix stays on disk."""
+    if not any((folder / name).is_file() for name in _ZARR_METADATA):
+        raise ValueError("this is a directory, and not one that holds a Zarr array or group")
+    zarr = require("zarr", "zarr")
+    try:
+        node = zarr.open(folder, mode="r")
+        arrays = dict(node.arrays()) if isinstance(node, zarr.Group) else {"": node}
+    except (KeyError, AttributeError) as error:
+        raise ValueError(f"the Zarr metadata is incomplete ({error})") from None
+    for array in arrays.values():
+        if "pickle" in repr((array.filters, array.compressors, array.serializer)).lower():
+            raise ValueError("the Zarr array is stored with pickle, which could run any code, so it is not read")
+    return _from_group({name: _Chunked(array) for name, array in sorted(arrays.items())}, part, request)
+
+
+class _Chunked:
+    """Some columns of a Zarr array, read only when they are sliced. A damaged chunk raises `ValueError`."""
+
+    def __init__(self, array: Any, columns: list[int] | None = None) -> None:
+        self._array, self._columns = array, columns
+        self.dtype, self.ndim = array.dtype, array.ndim
+        self.shape = array.shape if columns is None else (array.shape[0], len(columns))
+        self.chunks = array.chunks
+
+    def keeping(self, columns: list[int]) -> _Chunked:
+        return self if len(columns) == self.shape[1] else _Chunked(self._array, columns)
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __getitem__(self, key: Any) -> np.ndarray:
+        if self._columns is not None:
+            rows, columns = key if isinstance(key, tuple) else (key, slice(None))
+            key = rows, np.asarray(self._columns)[columns]
+        try:
+            return self._array.oindex[key]
+        except Exception as error:  # each codec has errors of its own
+            raise ValueError(f"a chunk of the Zarr array cannot be read ({error})") from None
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+        return np.asarray(self[:], dtype)
+
+
+def _from_group(arrays: Mapping[str, Any], part: str | None, request: Request) -> Table:
+    """The matrix is the one that `part` names, or the only one. A vector beside it can be the column set apart."""
+    if not arrays:
+        raise ValueError("found no arrays")
+    matrices = [name for name, array in arrays.items() if array.ndim == 2 and array.shape[1] > 1] or list(arrays)
+    if part is None and len(matrices) == 1:
+        part = matrices[0]
+    if part is None or part not in arrays:
+        raise ValueError(f"choose the table with --array; the arrays are {listed([quoted(name) for name in arrays])}")
+    matrix = arrays[part]
+    shapes = (matrix.shape[:1], (*matrix.shape[:1], 1))
+    vectors = [name for name, array in arrays.items() if name != part and array.shape in shapes]
+    others = [name for name in vectors if name != request.weights]
+    is_natural = request.column == NATURAL_TARGET and others
+    if is_natural:
+        if len(others) > 1:
+            raise ValueError(f"choose the target with --target: {listed([quoted(name) for name in others])} would fit")
+        request = request._replace(column=others[0])
+    beside = {role: name for role, name in request.apart.items() if name in vectors}
+    within = {role: spec for role, spec in request.apart.items() if role not in beside}
+    table = from_matrix(matrix, Request(ignore=request.ignore, **within))
+    for role, name in beside.items():
+        values = np.asarray(from_matrix(arrays[name], Request()).matrix)[:, 0]
+        table = table.with_apart(role, values, f"the array {quoted(name)}")
+    if is_natural:
+        table.notes.append(f"the target is {table.origins['column']}")
+    if unused := [quoted(name) for name in arrays if name not in (part, *beside.values())]:
+        table.notes.append(f"the table is the array {quoted(part)}; not used: {listed(unused)}")
+    return table
+
+
+def from_matrix(data: Any, request: Request) -> Table:
+    """Apply a request to a dense, chunked or sparse matrix, or to a vector."""
+    if data.dtype.kind not in "biuf" or data.ndim not in (1, 2) or 0 in data.shape:
+        raise ValueError(f"expected a matrix of real numbers, but found {data.dtype} with shape {data.shape}")
+    if data.ndim == 1:
+        data = data[:].reshape(-1, 1)
+    columns = Columns(data.shape[1], None, request)
+    slices = {role: data[:, index : index + 1] for role, index in columns.apart.items()}
+    apart = {role: np.array(part.toarray() if sp.issparse(part) else part)[:, 0] for role, part in slices.items()}
+    kept = columns.kept
+    if isinstance(data, _Chunked):
+        data = data.keeping(kept)
+    elif len(kept) < data.shape[1]:
+        # Adjacent columns are a view, which leaves a memory map on disk.
+        data = data[:, kept[0] : kept[-1] + 1] if kept[-1] - kept[0] + 1 == len(kept) else data[:, kept]
+    return columns.table(data, apart)

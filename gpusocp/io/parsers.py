@@ -1,0 +1,115 @@
+"""The libraries that convert a block of clean rows: Arrow with the `tables` extra, and otherwise NumPy.
+
+Neither explains a fault. A block that they refuse is read again cell by cell, which does.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Sequence
+from contextlib import suppress
+from functools import cached_property
+from itertools import groupby
+from typing import Any
+
+import numpy as np
+
+from .layout import COMMENT
+from .numbers import TRUTH_VALUES
+from .source import CHUNK_BYTES
+
+# A shorter block is all of a small file, which NumPy has read before Arrow could be imported.
+MIN_ARROW_CHARACTERS = 1 << 18
+# One thread reads, decodes and collects the blocks, and cannot feed more than this many others.
+MAX_THREADS = 4
+# Arrow pays for each column of each block, and beyond this many NumPy is the faster.
+MAX_ARROW_COLUMNS = 1000
+
+Parsed = tuple[np.ndarray, int]  # the values, and the number of lines that they came from
+
+
+class BlockParser:
+    """Converts the `used` columns of rows that have `width` cells and then `margin` empty ones."""
+
+    def __init__(self, delimiter: str, width: int, margin: int, used: Sequence[int], truths: Collection[int]) -> None:
+        self._delimiter, self._width, self._margin = delimiter, width, delimiter * margin
+        self._used, self._truths = used, truths
+
+    def parse(self, text: str, mark: str | None) -> Parsed | None:
+        """Return the values, or None if anything in the block needs a closer look.
+
+        While the decimal mark is not known, only whole numbers pass.
+        """
+        if not text or text.isspace() or ("#" in text and COMMENT.search(text)):
+            return None
+        if mark != ".":
+            text = text.replace(".", "_")
+        if mark == "," and self._delimiter != ",":
+            text = text.replace(",", ".")
+        if self._margin:
+            text = text.replace(self._margin + "\n", "\n")
+        for parse in (self._with_arrow, self._with_numpy):
+            with suppress(ValueError):
+                if parsed := parse(text):
+                    values, lines = parsed
+                    # Fewer rows than lines are harmless if the lines were blank, and could not be missing values.
+                    is_whole = len(values) == lines or (self._width > 1 and '"' not in text)
+                    return parsed if is_whole and np.isfinite(values).all() else None
+        return None
+
+    @property
+    def threads(self) -> int:
+        """How many blocks are worth parsing at once. Only Arrow lets other threads run."""
+        return min(self._arrow.cpu_count(), MAX_THREADS) if self._arrow else 1
+
+    @cached_property
+    def _arrow(self) -> Any:
+        if self._width > MAX_ARROW_COLUMNS:
+            return None
+        try:
+            import pyarrow.csv
+        except ImportError:
+            return None
+        return pyarrow
+
+    @cached_property
+    def _arrow_options(self) -> tuple[Any, Any, Any]:
+        arrow, names = self._arrow, [str(index) for index in range(self._width)]
+        types = {names[index]: arrow.bool_() if index in self._truths else arrow.float64() for index in self._used}
+        return (
+            arrow.csv.ReadOptions(column_names=names, use_threads=False, block_size=4 * CHUNK_BYTES),
+            arrow.csv.ParseOptions(delimiter=self._delimiter, newlines_in_values=True),
+            arrow.csv.ConvertOptions(column_types=types, include_columns=list(types), null_values=[]),
+        )
+
+    def _with_arrow(self, text: str) -> Parsed | None:
+        if len(text) < MIN_ARROW_CHARACTERS or self._arrow is None:
+            return None
+        arrow, content = self._arrow, text.encode()
+        table = arrow.csv.read_csv(arrow.BufferReader(content), *self._arrow_options)
+        if self._truths:
+            table = table.cast(arrow.schema([(name, arrow.float64()) for name in table.column_names]))
+        values = table.combine_chunks().to_batches()[0].to_tensor().to_numpy()
+        return values, int(np.count_nonzero(np.frombuffer(content, np.uint8) == ord("\n")))
+
+    @cached_property
+    def _record(self) -> np.dtype:
+        """An ignored column is a field of no size. Unlike `usecols`, that makes NumPy check the length of each row."""
+        used = set(self._used)
+        runs = [(is_used, len(list(run))) for is_used, run in groupby(range(self._width), used.__contains__)]
+        fields: list[Any] = []
+        for is_used, length in runs:
+            fields += [("", np.float64, (length,))] if is_used else [("", "U0")] * length
+        return np.dtype(fields)
+
+    def _with_numpy(self, text: str) -> Parsed | None:
+        lines = text.split("\n")
+        records = np.loadtxt(
+            lines,
+            self._record,
+            delimiter=None if self._delimiter == " " else self._delimiter,
+            comments=None,
+            quotechar='"' if '"' in text else None,
+            converters={index: lambda cell: TRUTH_VALUES[cell.strip().lower()] for index in self._truths} or None,
+            ndmin=1,
+        )
+        return np.frombuffer(records).reshape(-1, len(self._used)), len(lines) - 1
