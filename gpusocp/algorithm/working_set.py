@@ -55,6 +55,7 @@ class Restricted:
     start: Point
     sigma: float  # the first penalty, and after a solve the last
     first_tolerance, tightening = FIRST_TOLERANCE, TIGHTENING
+    unit = 1.0  # the relative gap that an error of 1 in the core's problem stands for
 
     def needs_core(self, accuracy: float) -> bool:
         """Whether the gap is still above `accuracy`. The three fields above are read only if it is."""
@@ -124,7 +125,7 @@ def _solve_restricted(problem: Restricted, gap: float, accuracy: float, settings
         is_done = (problem.offer(point) <= accuracy and problem.is_sharp(reached)) or reached <= LEAST_TOLERANCE
         return None if is_done else max(problem.tightening * reached, LEAST_TOLERANCE)
 
-    tolerance = max(accuracy, min(problem.first_tolerance, problem.tightening * gap))
+    tolerance = max(accuracy / problem.unit, min(problem.first_tolerance, problem.tightening * gap / problem.unit))
     linear = problem.newton_solver(meter, settings.linear_solver)
     status, point, problem.sigma = solve_saddle(
         problem.saddle, settings, tolerance, meter, problem.start, problem.sigma, tighten, linear

@@ -1,6 +1,6 @@
 """The trust-region subproblem."""
 
+from .model import trust_region
 from .result import TrustRegionResult
-from .search import trust_region
 
 __all__ = ["TrustRegionResult", "trust_region"]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from itertools import islice
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +22,8 @@ CHECK_GROWTH = 1 / 32
 KEPT_ENTRIES = 1 << 24
 # Lanczos ends within one step per dimension in exact arithmetic; rounding delays that severalfold.
 STEPS_PER_DIMENSION = 20
+# Products cannot tell curvature below this share of ‖H‖ from rounding.
+ROUNDING = 1e-14
 
 
 class Eigenpair(NamedTuple):
@@ -29,8 +31,8 @@ class Eigenpair(NamedTuple):
     vector: Array
 
 
-def is_definite(H: Operator, shift: float, known: Subspace, meter: Meter) -> bool:
-    """Test whether H + shift·I is positive definite, given that it is so on a Krylov space.
+def is_definite(H: Operator, shift: float, known: Subspace, steps: Iterator[int], meter: Meter) -> bool:
+    """Test whether H + shift·I is positive definite beyond rounding, given that it is so on a Krylov space.
 
     What remains is the Schur complement of that space, from which the eigenvalues nearest −shift are gone. Its Lanczos
     polynomials pⱼ are orthonormal under the squared components of the start, so while their roots are positive, the
@@ -51,13 +53,14 @@ def is_definite(H: Operator, shift: float, known: Subspace, meter: Meter) -> boo
         image = known.outside(H.times(outside)) + shift * outside - (coupled * along) * known.remainder
         return image + largest * (v - outside)
 
-    largest = shift + float(np.abs(known.projection).max(initial=0.0))
-    polynomial, squares, pivot, coupling = 1.0, 1.0, 1.0, 0.0
+    largest = abs(shift) + float(np.abs(known.projection).max(initial=0.0))
+    polynomial, squares, pivot, coupling, size = 1.0, 1.0, 1.0, 0.0, 0.0
     lanczos = recurrence(backend, schur_product, known.outside(random_vector(backend, order)))
-    for _, diagonal, next_coupling in islice(lanczos, STEPS_PER_DIMENSION * order):
-        pivot, coupling = diagonal - coupling * coupling / pivot, next_coupling
+    for _, (_, diagonal, next_coupling) in zip(steps, lanczos, strict=False):
+        size = max(size, abs(diagonal) + next_coupling)
+        pivot, coupling = diagonal - ROUNDING * size - coupling * (coupling / pivot), next_coupling
         if not (pivot > 0 and coupling):
-            return pivot > 0 or pivot == coupling == 0
+            return pivot > 0
         polynomial *= pivot / coupling
         squares += polynomial * polynomial
         if squares * MISS_PROBABILITY**2 > order:
@@ -66,12 +69,14 @@ def is_definite(H: Operator, shift: float, known: Subspace, meter: Meter) -> boo
     return False
 
 
-def lowest_eigenpair(H: Operator, relative: float, floor: float, meter: Meter) -> tuple[Eigenpair, bool]:
-    """Run Lanczos until ‖Hv − θv‖ ≤ relative·|θ| + floor. Return the pair, and whether it got there."""
+def lowest_eigenpair(
+    H: Operator, relative: float, floor: float, steps: Iterator[int], meter: Meter
+) -> tuple[Eigenpair, float]:
+    """Run Lanczos until ‖Hv − θv‖ ≤ relative·|θ| + floor. Return the pair and its error, inf if the steps ran out."""
     backend, order = H.backend, H.shape[0]
     start, kept, diagonals, couplings = random_vector(backend, order), [], [], []
     due, size = 1, 0.0
-    for count, (vector, diagonal, coupling) in enumerate(recurrence(backend, H.times, start), 1):
+    for count, (vector, diagonal, coupling) in zip(steps, recurrence(backend, H.times, start), strict=False):
         check_finite(diagonal)
         diagonals.append(diagonal)
         couplings.append(coupling)
@@ -80,13 +85,15 @@ def lowest_eigenpair(H: Operator, relative: float, floor: float, meter: Meter) -
             kept.append(vector)
         if count >= due or not coupling:
             (value,), weights = eigh_tridiagonal(diagonals, couplings[:-1], select="i", select_range=(0, 0))
-            converged = coupling * abs(weights[-1, 0]) <= relative * abs(value) + floor + math.ulp(size)
-            if converged or count > STEPS_PER_DIMENSION * order:
+            residual = float(coupling * abs(weights[-1, 0]))
+            if residual <= relative * abs(value) + floor + math.ulp(size):
                 break
             due = count + 1 + int(CHECK_GROWTH * count)
             meter.check_time()
+    else:
+        return Eigenpair(float(value), start), math.inf
     vectors = kept if len(kept) == count else (step.vector for step in recurrence(backend, H.times, start))
     total = backend.xp.zeros(order)
     for weight, vector in zip(weights[:, 0].tolist(), vectors, strict=False):
         backend.add(weight, vector, total)
-    return Eigenpair(float(value), total / math.sqrt(backend.dots((total, total))[0])), converged
+    return Eigenpair(float(value), total / math.sqrt(backend.dots((total, total))[0])), residual + ROUNDING * size

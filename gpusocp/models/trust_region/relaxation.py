@@ -1,84 +1,61 @@
-"""The convex relaxation of a trust-region subproblem, which is tight (the paper's section 6.4)."""
+"""The convex relaxation of a trust-region subproblem, which is tight (the paper's section 6.4), for a diagonal H."""
 
 from __future__ import annotations
 
 import math
 
 import numpy as np
-import scipy.sparse as sp
 
 from ...algorithm.driver import LEAST_TOLERANCE, solve_saddle
 from ...algorithm.saddle import Saddle
-from ...backends import Array
+from ...backends import Backend, backend_for
 from ...linsys import Meter, OutOfTime
-from ...operators import DenseOperator, ImplicitOperator, Operator, SparseOperator
+from ...operators import DenseOperator
 from ...result import Status
 from ...settings import Settings
-from .curvature import Eigenpair
 
 # The relaxation is solved to this share of the tolerance, which leaves room for the move to the boundary.
 RELAXED_ACCURACY = 0.01
 
 
-class _Shifted(ImplicitOperator):
-    """scale·(H + shift·I)."""
-
-    def __init__(self, H: Operator, shift: float, scale: float) -> None:
-        super().__init__(H.backend, H.shape, H.entries)
-        self._H, self._shift, self._scale = H, shift, scale
-
-    def matvec(self, x: Array, out: Array) -> None:
-        self._H.matvec(x, out)
-        self.backend.add(self._shift, x, out)
-        out *= self._scale
-
-
-def _shifted(H: Operator, shift: float, scale: float) -> Operator:
-    if isinstance(H, SparseOperator):
-        return SparseOperator(H.backend, sp.csr_array(scale * (H.host + shift * sp.eye_array(H.shape[0]))))
-    if isinstance(H, DenseOperator):
-        return DenseOperator(H.backend, scale * (H.dense() + shift * H.backend.xp.eye(H.shape[0])))
-    return _Shifted(H, shift, scale)
-
-
-def _minus_tail(H: Operator) -> Operator:
-    """Return x ↦ (0, −x), stored as H is so that one kind of factorisation suits both."""
-    backend, order = H.backend, H.shape[0]
-    if isinstance(H, DenseOperator):
-        return DenseOperator(backend, -backend.xp.eye(order + 1)[:, 1:])
-    return SparseOperator(backend, -sp.eye_array(order + 1, order, k=-1, format="csr"))
-
-
-def _relaxed_minimiser(H: Operator, g: Array, radius: float, shift: float, settings: Settings, meter: Meter) -> Array:
-    """Minimise ½x'(H + shift·I)x + g'x with (1, x/radius) in a second-order cone, and the cost scaled to 1."""
-    backend, xp, order = H.backend, H.backend.xp, len(g)
-    size = math.sqrt(backend.dots((g, g))[0])
+def _relaxed_minimiser(
+    backend: Backend, values: np.ndarray, g: np.ndarray, settings: Settings, meter: Meter
+) -> np.ndarray:
+    """Minimise ½Σ valueᵢ·xᵢ² + g'x with (1, x) in a second-order cone, and the cost scaled to 1."""
+    order, size = len(g), float(np.linalg.norm(g))
     if not size:
-        return xp.zeros(order)
-    b, cones = xp.concatenate((xp.ones(1), xp.zeros(order))), backend.cones(0, 0, np.array([order + 1]))
-    problem = Saddle(g / size, _minus_tail(H), b, cones, P=_shifted(H, shift, radius / size))
-    tol = max(RELAXED_ACCURACY * settings.tol, LEAST_TOLERANCE)
-    outcome = solve_saddle(problem, settings, tol, meter)
+        return np.zeros(order)
+    backend = backend_for(backend, 2 * order**2, flops=order**3)
+    A, P = (DenseOperator(backend, matrix) for matrix in (-np.eye(order + 1, order, -1), np.diag(values / size)))
+    q, b = backend.asarray(g / size), backend.asarray(np.eye(1, order + 1)[0])
+    problem = Saddle(q, A, b, backend.cones(0, 0, np.array([order + 1])), P=P)
+    outcome = solve_saddle(problem, settings, max(RELAXED_ACCURACY * settings.tol, LEAST_TOLERANCE), meter)
     if outcome.status == Status.time_limit:
         raise OutOfTime
     if outcome.status == Status.interrupted:
         raise KeyboardInterrupt
-    return radius * outcome.point.x
+    return backend.to_host(outcome.point.x)
 
 
-def candidates(
-    H: Operator, g: Array, radius: float, lowest: Eigenpair, settings: Settings, meter: Meter
-) -> list[Array]:
-    """Return points of the ball of which one is the global minimiser, to be told apart by their residuals."""
-    backend = H.backend
-    x = _relaxed_minimiser(H, g, radius, max(0.0, -lowest.value), settings, meter)
-    square, along, slope = backend.dots((x, x), (x, lowest.vector), (g, lowest.vector))
-    points = [x * (radius / math.sqrt(square))] if square else []
-    if lowest.value < 0:
-        # In the hard case the relaxed objective is flat along the eigenvector, and the true one falls to the boundary.
-        rest = square - along * along
-        if rest <= radius * radius:
-            points.append(x + (math.copysign(math.sqrt(radius * radius - rest), -slope) - along) * lowest.vector)
-    elif square <= radius * radius:
+def minimiser(
+    backend: Backend, values: np.ndarray, g: np.ndarray, radius: float, settings: Settings, meter: Meter
+) -> np.ndarray:
+    """Return the global minimiser for H = diag(values), whose first entry is its least."""
+    if values[0] > 0 and np.linalg.norm(g / values) <= radius:
+        return -g / values  # the ball does not bind
+    least_multiplier = max(0.0, -values[0])
+    x = _relaxed_minimiser(backend, radius * (values + least_multiplier), g, settings, meter)
+    length, rest = float(np.linalg.norm(x)), float(x[1:] @ x[1:])
+    points = [x / length] if length else []
+    if values[0] < 0 and rest <= 1:
+        # In the hard case the relaxed objective is flat along the first axis, and the true one falls to the boundary.
+        points.append(np.append(math.copysign(math.sqrt(1 - rest), -g[0]), x[1:]))
+    elif length <= 1:
         points.append(x)
-    return points
+
+    def residual(point: np.ndarray) -> float:
+        gradient = radius * values * point + g
+        multiplier = max(radius * least_multiplier, 0.0 if point is x else -float(point @ gradient))
+        return float(np.linalg.norm(gradient + multiplier * point))
+
+    return radius * min(points, key=residual)

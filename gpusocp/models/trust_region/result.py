@@ -21,8 +21,9 @@ class _Answer:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class TrustRegionResult(Report, _Answer):
-    """A point of the ball, whatever the status. At the optimum (H + multiplier·I)x = −g, with that matrix semidefinite.
+    """A point of the ball that is not uphill, whatever the status.
 
+    At the optimum (H + multiplier·I)x = −g, with that matrix semidefinite.
     `hard_case` says that the matrix is singular as well, to the tolerance. `products` counts the products with H.
     """
 

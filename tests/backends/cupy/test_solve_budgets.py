@@ -23,8 +23,8 @@ BUDGETS = {
     ("ball, 1000 × 10", "cg"): PerStep(135, 14, 64, 17_500, 6_000),
     ("Lasso, 40 × 300", "auto"): PerStep(94, 14, 51, 21_500, 10_200),
     ("Lasso, 40 × 300", "cg"): PerStep(115, 11, 39, 18_300, 8_600),
-    ("trust region, order 200", "auto"): PerStep(185, 32, 124, 2_500, 2_100),
-    ("trust region, order 200", "cg"): PerStep(215, 20, 98, 1_450, 1_250),
+    ("trust region, order 200", "auto"): PerStep(50, 22, 36, 7_800, 6_600),
+    ("trust region, order 200", "cg"): PerStep(215, 20, 98, 2_200, 1_250),
     ("sparse, 260 × 90", "auto"): PerStep(380, 36, 355, 10_000, 13_000),
     ("sparse, 260 × 90", "cg"): PerStep(320, 10, 49, 1_800, 810),
 }

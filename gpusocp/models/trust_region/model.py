@@ -1,0 +1,133 @@
+"""The trust-region subproblem: minimise ½x'Hx + g'x subject to ‖x‖ ≤ radius, for any symmetric H."""
+
+from __future__ import annotations
+
+import math
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from ...backends import Backend, explain_device_memory, on_device, place, select_backend, to_host
+from ...linsys import Meter, OutOfTime
+from ...operators import CallerOperator, DenseOperator, Operator, as_operator
+from ...result import Status
+from ...settings import make_settings
+from ...sources.tiles import check_magnitude
+from ...validation import as_symmetric, as_vector, is_operator
+from .factoring import Factoring
+from .krylov import KrylovSearch
+from .multiplier import MultiplierSearch
+from .progress import Progress, Stopped
+from .result import TrustRegionResult
+from .shifted import OutOfSteps
+
+# A search costs about as much as this many pairs of products, which decides whether a GPU is worth starting.
+TYPICAL_PAIRS = 100
+
+
+def _operator(backend: Backend, H: Any, order: int) -> Operator:
+    if backend.on_device and on_device(H) and getattr(H, "shape", None) == (order, order) and not hasattr(H, "nnz"):
+        # A sound dense matrix stays on the device. Any other goes to the host, for the precise complaint.
+        matrix = None if is_operator(H) else backend.asarray(H)
+        if matrix is not None and matrix.dtype == np.float64 and bool((matrix - matrix.T == 0).all()):
+            return DenseOperator(backend, matrix)
+    checked = as_symmetric(H, "H", order)
+    return CallerOperator(backend, checked, "H") if is_operator(checked) else as_operator(backend, checked)
+
+
+def _as_radius(value: Any) -> float:
+    radius = to_host(value)[()] if getattr(value, "shape", None) == () else value
+    if not isinstance(radius, Real) or isinstance(radius, bool):
+        raise TypeError(f"radius must be a number, not {value!r}")
+    if not 0 < float(radius) < math.inf:
+        raise ValueError(f"radius must be positive and finite, not {value!r}")
+    return float(radius)
+
+
+def _search(progress: Progress) -> bool:
+    """Try products, and then solves. Return whether it was rounding that ended the search."""
+    factoring = Factoring(progress)
+    krylov = KrylovSearch(progress, factoring)
+    if progress.settings.method == "alm" or not factoring.is_trivial:
+        try:
+            krylov.run()
+        except (Stopped, OutOfTime, KeyboardInterrupt):
+            progress.offer(krylov.so_far()[0])
+            raise
+        if progress.is_solved:
+            progress.log.record("alm", progress.best.objective, progress.best.residuals, 0.0)
+            return False
+    guess = krylov.guess
+    del krylov  # its basis can be far larger than H
+    for system in factoring.systems():
+        try:
+            return MultiplierSearch(progress, system).run(guess)
+        except OutOfSteps:
+            guess = progress.best.multiplier
+    return False
+
+
+def _reason(progress: Progress, is_rounded: bool) -> str:
+    """Say which test a point fails, by how much, and what would help."""
+    best, tol = progress.best, progress.settings.tol
+    bound = f"is within {best.excess:.0e} of the minimum" if best.excess < 1 else "is not proved near the minimum"
+    figures = f"The dual residual is {best.residuals.dual:.1e} and the objective {bound}, against tol = {tol:g}."
+    if is_rounded:
+        return (
+            f"float64 is the limit: the terms of Hx are so much larger than their sum that rounding remains. {figures} "
+            "Rescale or centre the variables so that H is better conditioned, or use a smaller radius or a larger tol."
+        )
+    return f"Progress stopped. {figures} H is ill-conditioned: rescale the variables, or let it be factored."
+
+
+@explain_device_memory()
+def trust_region(H: Any, g: Any, radius: float = 1.0, **settings: Any) -> TrustRegionResult:
+    """Return the global minimiser of ½x'Hx + g'x over ‖x‖ ≤ radius.
+
+    Args:
+        H: a symmetric matrix, dense or sparse, or a `LinearOperator`. It may be indefinite.
+        g: a vector.
+        radius: a positive number, or an array of no dimensions that holds one.
+        **settings: see `Settings`. `tol` bounds the residuals, and the objective's error relative to the minimum.
+            With `linear_solver="cg"`, H is never factored.
+
+    Returns:
+        A point of the ball whose objective is not above 0, whatever the status, and its multiplier.
+
+    Raises:
+        ValueError: if H is not symmetric, the shapes differ, an entry is not finite or the radius is not positive.
+        TypeError: if an argument does not hold real numbers, or a setting is unknown.
+    """
+    options = make_settings(settings)
+    meter = Meter(options.time_limit)
+    radius, gradient, device_input = _as_radius(radius), as_vector(g, "g"), on_device(H) or on_device(g)
+    if not len(gradient):
+        raise ValueError("g must have at least one entry")
+    check_magnitude("g", float(np.abs(gradient).max()))
+    entries = len(gradient) if is_operator(H) else getattr(H, "nnz", len(gradient) ** 2)
+    backend, note = select_backend(options.backend, entries, device_input, pairs=TYPICAL_PAIRS)
+    progress = Progress(_operator(backend, H, len(gradient)), backend.asarray(gradient), radius, options, meter)
+    status, reason = Status.optimal, ""
+    try:
+        with np.errstate(all="ignore"):  # a point that overflows is measured as infinitely bad
+            is_rounded = _search(progress)
+        if not progress.is_solved:
+            status, reason = Status.inaccurate, _reason(progress, is_rounded)
+    except Stopped as stop:
+        status = stop.status
+    except OutOfTime:
+        status = Status.time_limit
+    except KeyboardInterrupt:
+        status = Status.interrupted
+    best = progress.best
+    return TrustRegionResult(
+        status,
+        place(best.x, device_input),
+        best.objective,
+        best.multiplier,
+        hard_case=progress.lowest < 0 and best.multiplier + progress.lowest <= options.tol * best.multiplier,
+        residuals=best.residuals,
+        products=progress.H.products,
+        **progress.log.report(status, backend.name, note, reason),
+    )
