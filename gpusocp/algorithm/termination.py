@@ -143,19 +143,17 @@ class Judge:
             origin = problem.origin()
             (y,) = choose_parts(problem.backend, no_q, [origin.y], [y])
             x, s = choose_parts(problem.backend, no_b, [origin.x, origin.s], [x, s])
-        stationarity, feasibility = problem.A.transposed_times(y) + q, problem.A.times(x) - b
+        columns, rows = [(1.0, problem.A.transposed_times(y)), (1.0, q)], [(1.0, problem.A.times(x)), (-1.0, b)]
         Px, Hy = x[:0], y[:0]
         if problem.P is not None:
-            Px = problem.P.times(x)
-            stationarity += Px
+            columns.append((1.0, Px := problem.P.times(x)))
         if problem.H is not None:
-            Hy = problem.H.times(y)
-            feasibility -= Hy
+            rows.append((-1.0, Hy := problem.H.times(y)))
         if self.open_rows is not None:
             s = s.copy()
-            s[self.open_rows] = -feasibility[self.open_rows]
-        feasibility += s
-        mismatch = y - problem.project(y - s)
+            s[self.open_rows] = -problem.backend.combine(rows)[0][self.open_rows]
+        stationarity, feasibility, shifted = problem.backend.combine(columns, [*rows, (1.0, s)], [(1.0, y), (-1.0, s)])
+        mismatch = y - problem.project(shifted)
         if self.open_rows is not None:
             mismatch[self.open_rows] = y[self.open_rows]
         vectors = (stationarity, feasibility, mismatch, Px, Hy, y, s)

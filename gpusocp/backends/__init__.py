@@ -1,7 +1,7 @@
 """Back ends: the only code that imports Numba or CuPy."""
 
 from .calls import explain_device_memory
-from .placement import on_device, place, to_host
+from .placement import is_sparse, on_device, place, to_host
 from .protocol import (
     Array,
     Backend,
@@ -32,6 +32,7 @@ __all__ = [
     "backend_for",
     "explain_device_memory",
     "get_backend",
+    "is_sparse",
     "on_device",
     "place",
     "scan_backend",

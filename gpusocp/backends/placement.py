@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 _DLPACK_DEVICE_TYPES = (2, 13)  # kDLCUDA and kDLCUDAManaged
 
@@ -20,6 +21,11 @@ def on_device(value: Any) -> bool:
     if hasattr(value, "__dlpack_device__"):
         return value.__dlpack_device__()[0] in _DLPACK_DEVICE_TYPES
     return hasattr(value, "__cuda_array_interface__") or _is_cupyx(value)
+
+
+def is_sparse(value: Any) -> bool:
+    """Whether this is a SciPy or cupyx sparse matrix."""
+    return sp.issparse(value) or (_is_cupyx(value) and hasattr(value, "nnz"))
 
 
 def _import_cupy() -> Any:

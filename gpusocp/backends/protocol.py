@@ -75,6 +75,12 @@ class ConeKernels:
         """Write matrix·v to `out`."""
         raise NotImplementedError
 
+    def apply_to_difference(self, matrix: Spectral, u: Array, v: Array) -> Array:
+        """Return matrix·(u − v)."""
+        out = self.backend.xp.empty(u.shape)
+        self.apply(matrix, u - v, out)
+        return out
+
     def tail_dots(self, u: Array, v: Array) -> Array:
         """Return each block's inner product of tails, which is 0 on linear entries."""
         raise NotImplementedError
@@ -196,6 +202,10 @@ class Backend(Protocol):
     @property
     def rates(self) -> Rates: ...
 
+    @property
+    def factors_sparse(self) -> bool:
+        """Whether `sparse_factorisation` is on offer. A CPU's sparse factorisations are in `linsys`."""
+
     def free_bytes(self) -> float:
         """Return what can still be allocated on the device, or inf if there is no device."""
 
@@ -209,7 +219,7 @@ class Backend(Protocol):
     def interior(self, cones: ConeKernels) -> InteriorKernels: ...
 
     def matrix(self, matrix: Any) -> MatrixKernels:
-        """Wrap a dense float64 matrix (host or device, C or Fortran order) or a canonical SciPy CSR or CSC array."""
+        """Wrap a dense float64 matrix (host or device, C or Fortran order) or a canonical CSR or CSC array."""
 
     def normal_product(self, matrix: Any, cones: ConeKernels, jacobian: Spectral) -> Product:
         """Return x ↦ A'VAx for A from `matrix`, skipping the blocks whose `bulk` is 0."""
@@ -245,6 +255,9 @@ class Backend(Protocol):
 
     def cholesky(self, matrix: Array) -> Solve:
         """Factor a symmetric matrix, which may be overwritten. Raise `LinAlgError` unless it is positive definite."""
+
+    def sparse_factorisation(self, pattern: Any) -> Any:
+        """Prepare to factor symmetric matrices with this upper triangle on the device, as `Cudss` does."""
 
     def lu(self, matrix: Array) -> Solve:
         """Factor a square matrix, which may be overwritten. Raise `LinAlgError` if it is singular."""

@@ -9,13 +9,14 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
 from itertools import chain
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from ..backends import ConeKernels, Spectral
-from ..operators.sparse import entry_rows
+from ..backends import Array, ConeKernels, Spectral
+from ..backends.numpy.matrices import NumpyMatrix
+from ..operators.sparse import Refillable, entry_rows
 
 # Multiplying out c entries makes c²/2 terms, against c and one more unknown for a column. Columns are left to the
 # ordering, which can still eliminate them first, so they cost little; this bounds the map at 16 terms per entry.
@@ -77,29 +78,26 @@ class Assembly:
         self._split_rows = np.flatnonzero(partition.in_large_cone)
         self._small_rows = np.flatnonzero(partition.in_small_cone)
         self._left, self._right = _pairs(partition.partner_end[self._small_rows], self._small_rows)
-        self._pair_block = cones.owner[self._left]
         self._on_diagonal = np.flatnonzero(self._left == self._right)
 
         rows, order = A.shape
         large = len(partition.large_cones)
         self.size = order + len(self._long_rows) + 2 * large
         self.is_long, self.large_cones = partition.is_long, partition.large_cones
-        self.border_rows = np.flatnonzero(partition.is_long | partition.in_large_cone)
-        lengths = np.concatenate(
-            ([0], np.ones(len(self._long_rows), int), *[cones.sizes[self.large_cones - cones.linear]] * 2)
-        )
-        places = np.searchsorted(
-            self.border_rows, np.concatenate((self._long_rows, self._split_rows, self._split_rows))
-        )
-        # G' on the border's rows, where the columns are U = A'G.
-        self.border = sp.csr_array(
-            (np.zeros(len(places)), places, np.cumsum(lengths)), shape=(len(lengths) - 1, len(self.border_rows))
-        )
         # The coefficients: 1 and ε, a weight per row, V on pairs of rows, and the two eigenvectors of large cones.
         self._offsets = np.cumsum([0, 2, rows, len(self._left), len(self._split_rows), len(self._split_rows)])
+        self.border = self._border(rows)
         row = entry_rows(A)
         constant, columns = self._constant_terms(P, order, large), self._column_terms(A, row, partition)
         self._compile(chain(constant, self._product_terms(A, row, partition), columns))
+
+    def _border(self, rows: int) -> sp.csr_array:
+        """Return G', where the added columns are U = A'G. Each value is 1 more than the place of its coefficient."""
+        sizes = self._cones.sizes[self.large_cones - self._cones.linear]
+        lengths = np.concatenate(([0], np.ones(len(self._long_rows), int), sizes, sizes))
+        sources = np.append(self._offsets[1] + self._long_rows, np.arange(self._offsets[3], self._offsets[5]))
+        pattern = np.concatenate((self._long_rows, self._split_rows, self._split_rows)), np.cumsum(lengths)
+        return sp.csr_array((sources + 1, *pattern), shape=(len(lengths) - 1, rows))
 
     def _constant_terms(self, P: sp.csr_array | None, order: int, large: int) -> list[_Terms]:
         index = np.arange(self.size)
@@ -148,22 +146,67 @@ class Assembly:
         for start in range(0, len(row), BATCH_ENTRIES):
             batch = slice(start, start + BATCH_ENTRIES)
             slot[batch] = np.searchsorted(keys, row[batch].astype(np.int64) * self.size + column[batch])
-        self._map = sp.coo_array((value, (slot, source)), shape=(len(keys), self._offsets[-1]))
+        self.map = sp.coo_array((value, (slot, source)), shape=(len(keys), self._offsets[-1]))
 
-    def values(self, jacobian: Spectral, epsilon: float) -> np.ndarray:
-        """Return the values of the upper triangle, in the order of `pattern`."""
-        cones, bulk = self._cones, jacobian.bulk
-        weights = bulk[cones.owner]
-        weights[self._long_rows] = np.sqrt(weights[self._long_rows])
-        coefficients = [np.array([1.0, epsilon]), weights]
+    def places(self) -> tuple[np.ndarray, ...]:
+        """Return the arguments of `_cone_coefficients` that do not change."""
+        owner, left, right, split = self._cones.owner, self._left, self._right, self._split_rows
+        return left, right, owner[left], left == right, split, owner[split]
+
+
+def _row_coefficients(ops: Any, bulk: Array, owner: Array, is_long: Array, pair: Array, epsilon: float) -> tuple:
+    """`pair` is (0, 1), which gives the constants 1 and ε a place among the vectors."""
+    weights = bulk[owner]
+    return (1.0 - pair) + epsilon * pair, ops.where(is_long, ops.sqrt(weights), weights)
+
+
+def _eigenvectors(ops: Any, axis: Array, inverse_norm: Array, owner: Array, is_head: Array) -> tuple:
+    tail = axis * inverse_norm[owner]
+    return ops.where(is_head, 1.0, tail), ops.where(is_head, 1.0, -tail)
+
+
+def _cone_coefficients(
+    ops: Any, bulk: Array, upper: Array, lower: Array, first: Array, second: Array, *places: Array
+) -> tuple:
+    """Return V on pairs of rows of small cones, and the two weighted eigenvectors of large ones."""
+    left, right, block, is_diagonal, split, large = places
+    middle = bulk[block]
+    pairs = (upper[block] - middle) * first[left] * first[right] + (lower[block] - middle) * second[left] * second[
+        right
+    ]
+    ends = ((upper, first), (lower, second))
+    columns = (ops.sqrt(0.5 * ops.abs(end[large] - bulk[large])) * vector[split] for end, vector in ends)
+    return 0.5 * pairs + middle * is_diagonal, *columns
+
+
+class Filler:
+    """Computes the values of an `Assembly` on a back end, with G' as `border` and G as `spread`."""
+
+    def __init__(self, assembly: Assembly, cones: ConeKernels) -> None:
+        self._cones = cones
+        self._backend = backend = cones.backend
+        self._map = backend.matrix(assembly.map.tocsr()) if backend.on_device else NumpyMatrix(assembly.map)
+        is_head = np.zeros(cones.size, bool)
+        is_head[cones.starts[:-1]] = True
+        self._is_long, self._is_head, self._pair = map(backend.asarray, (assembly.is_long, is_head, np.arange(2.0)))
+        self._places = tuple(map(backend.asarray, assembly.places()))
+        self.has_border = bool(assembly.border.nnz)
+        if self.has_border:
+            sides = assembly.border, assembly.border.T.tocsr()
+            self.border, self.spread = (Refillable(backend, side, side.data - 1) for side in sides)
+
+    def values(self, jacobian: Spectral, epsilon: float) -> Array:
+        """Return the values of the upper triangle, in the order of the assembly's `pattern`."""
+        backend, cones, (bulk, upper, lower, axis, inverse_norm) = self._backend, self._cones, jacobian
+        parts = backend.evaluate(_row_coefficients, bulk, cones.owner, self._is_long, self._pair, epsilon)
         if cones.linear < cones.size:
-            first, second = cones.eigenvectors(jacobian)
-            above, below = 0.5 * (jacobian.upper - bulk), 0.5 * (bulk - jacobian.lower)
-            left, right, block = self._left, self._right, self._pair_block
-            pairs = above[block] * first[left] * first[right] - below[block] * second[left] * second[right]
-            pairs[self._on_diagonal] += weights[self._small_rows]
-            rows, block = self._split_rows, cones.owner[self._split_rows]
-            coefficients += [pairs, np.sqrt(np.abs(above[block])) * first[rows]]
-            coefficients.append(np.sqrt(np.abs(below[block])) * second[rows])
-        np.concatenate((weights[self._long_rows], *coefficients[3:]), out=self.border.data)
-        return np.atleast_1d(self._map @ np.concatenate(coefficients))
+            vectors = backend.evaluate(_eigenvectors, axis, inverse_norm, cones.owner, self._is_head)
+            parts = (*parts, *backend.evaluate(_cone_coefficients, bulk, upper, lower, *vectors, *self._places))
+        self._coefficients, values = backend.xp.concatenate(parts), backend.xp.empty(self._map.shape[0])
+        self._map.matvec(self._coefficients, values)
+        return values
+
+    def fill_border(self) -> None:
+        """Bring `border` and `spread` up to the last `values`."""
+        self.border.fill(self._coefficients)
+        self.spread.fill(self._coefficients)

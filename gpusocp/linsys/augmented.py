@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from ..backends import Array, Spectral
 from ..backends.numbers import Numbers, as_factor, choose, choose_parts, for_any, root
@@ -25,6 +25,10 @@ class Solution(NamedTuple):
     error: Numbers
 
 
+def _weights(ops: Any, delta: Array, *eigenvalues: Array) -> tuple:
+    return tuple(1.0 / (value * value + delta) for value in eigenvalues)
+
+
 class AugmentedSystem:
     """(P + ρI)·dx + A'dy = rx and A·dx − (W² + δI)·dy = ry, which is the Newton system with V = (W² + δI)⁻¹."""
 
@@ -32,8 +36,7 @@ class AugmentedSystem:
         self._matrices, self._backend = linear.matrices, linear.backend
         self.rho, self.delta = rho, delta
         self._W, self._shift = W, as_factor(self._backend, delta)
-        eigenvalues = self._backend.xp.concatenate(W[:3]).reshape(3, *W.bulk.shape)
-        bulk, upper, lower = 1.0 / (eigenvalues * eigenvalues + self._shift)
+        bulk, upper, lower = self._backend.evaluate(_weights, self._shift, *W[:3])
         linear.meter.newton_steps += 1
         self._factored = linear.factor_augmented(Spectral(bulk, upper, lower, W.axis, W.inverse_norm), rho)
 

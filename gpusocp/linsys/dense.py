@@ -74,7 +74,7 @@ class DenseSolver(DirectSolver):
         def solve(rx: Array, ry: Array) -> tuple[Array, Array, Array]:
             solution = factored(xp.concatenate((rx + A.transposed_times(times(cones, inequalities, ry)), ry[:free])))
             image = A.times(solution[:order])
-            dy = times(cones, inequalities, image - ry)
+            dy = cones.apply_to_difference(inequalities, image, ry)
             dy[:free] = solution[order:]
             return solution[:order], dy, image
 

@@ -64,7 +64,7 @@ class DirectSolver(NewtonSolver):
         def solve(rx: Array, ry: Array) -> tuple[Array, Array, Array]:
             dx = factored(rx + A.transposed_times(times(cones, jacobian, ry)))
             image = A.times(dx)
-            return dx, times(cones, jacobian, image - ry), image
+            return dx, cones.apply_to_difference(jacobian, image, ry), image
 
         return solve
 

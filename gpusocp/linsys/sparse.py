@@ -1,9 +1,10 @@
-"""Sparse Newton solves. Only the factorisation and its triangular solves run on the host."""
+"""Sparse Newton solves. The structure is analysed on the host, and the values are assembled on the back end."""
 
 from __future__ import annotations
 
 import math
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -13,15 +14,18 @@ from ..backends import Array, Backend, ConeKernels, Solve, Spectral, get_backend
 from ..cones.jacobian import times
 from ..operators import Operator, SparseOperator
 from . import cost, factorisation
-from .assembly import Assembly
+from .assembly import Assembly, Filler
 from .base import AugmentedSolve, Matrices, Meter
 from .direct import DirectSolver
 from .fill import estimate_fill
+from .placed import PlacedFactorisation, device_factor_seconds
 
 # A step passes over the factor about this often: once to compute it, and twice for each of its solves.
 FACTOR_PASSES = 12
 # Up to this order even a full factor is cheap, so the estimate needs no ordering.
 SMALL_ORDER = 500
+# With the factor on the host and the rest on a device, a step sends about this many vectors over the link.
+SOLVE_TRANSFERS = 8
 
 
 def _host_csr(operator: Operator) -> sp.csr_array:
@@ -40,6 +44,12 @@ class _HostSolver(DirectSolver):
         cones = matrices.cones
         self._cones: ConeKernels = get_backend("numpy").cones(cones.free, cones.nonneg, cones.sizes)
 
+    @property
+    def _must_download(self) -> bool:
+        """Whether even an estimate would need a matrix to cross the link, which only `analyse` may cause."""
+        parts = self.matrices.A, self.matrices.P, self.matrices.H
+        return any(getattr(part, "lives_on_device", False) for part in parts)
+
     @cached_property
     def _A(self) -> sp.csr_array:
         return _host_csr(self.matrices.A)
@@ -52,69 +62,104 @@ class _HostSolver(DirectSolver):
         return factor_seconds + cost.ENTRY * FACTOR_PASSES * entries if cost.fits_in_memory(2 * entries) else math.inf
 
 
+def _without_border(ops: Any, bulk: Array, upper: Array, lower: Array, is_large: Array, is_row: Array) -> tuple:
+    """Return the eigenvalues of V less what the added columns hold: long linear rows, and large cones' eigenvectors."""
+    return ops.where(is_row, 0.0, bulk), ops.where(is_large, bulk, upper), ops.where(is_large, bulk, lower)
+
+
+def _masked_sum(ops: Any, u: Array, v: Array, mask: Array) -> tuple:
+    return (u + (v if mask is None else mask * v),)
+
+
 class SparseSolver(_HostSolver):
     _factorisation: factorisation.Factorisation | None = None
 
     @cached_property
     def _fill(self) -> tuple[float, float]:
-        order, entries = self._A.shape[1], self._A.nnz
+        order, entries = self.matrices.A.shape[1], self.matrices.A.entries
         if order <= SMALL_ORDER and entries <= SMALL_ORDER**2 / 2:
             return order**2 / 2 + entries, order**3 / 3
         return estimate_fill(self._A, self._P, self._cones)
 
     def step_seconds(self) -> float:
-        if self._factorisation and self._factorisation.size:
-            return self._seconds(*self._factorisation.size)
-        entries, flops = self._fill
-        return self._seconds(entries, factorisation.factor_seconds(self._A.shape[1], flops))
+        factors, order = self._factorisation, self.matrices.A.shape[1]
+        if factors is None and self._must_download:
+            return math.inf
+        on_device = getattr(factors, "on_device", self.backend.factors_sparse)
+        if factors and factors.size:
+            entries, seconds = factors.size
+        elif on_device:
+            entries, seconds = self._fill[0], device_factor_seconds(self.backend.rates, self._fill[1])
+        else:
+            entries, seconds = self._fill[0], factorisation.factor_seconds(order, self._fill[1])
+        if not on_device:
+            return self._seconds(entries, seconds + 8 * self.backend.rates.byte * (entries + SOLVE_TRANSFERS * order))
+        fits = factors is not None or self._fits_on_backend(2 * entries)
+        return seconds + self.backend.rates.entry * FACTOR_PASSES * entries if fits else math.inf
 
     def analysis_seconds(self) -> float:
-        entries = self._A.nnz + (0 if self._P is None else self._P.nnz)
-        return factorisation.analysis_seconds(entries) if self._A.shape[1] > SMALL_ORDER else math.inf
+        A, P = self.matrices.A, self.matrices.P
+        if A.shape[1] <= SMALL_ORDER and not self._must_download:
+            return math.inf
+        return factorisation.analysis_seconds(A.entries + (0 if P is None else P.entries))
 
     def analyse(self) -> None:
-        if self._factorisation is None:
-            self._assembly = Assembly(self._A, self._P, self._cones)
-            self._factorisation = factorisation.analyse(self._assembly.pattern, self._fill[1])
+        if self._factorisation is not None:
+            return
+        self._assembly = assembly = Assembly(self._A, self._P, self._cones)
+        self._filler = Filler(assembly, self.matrices.cones)
+        if self.backend.on_device:
+            self._factorisation = PlacedFactorisation(self.backend, assembly.pattern, self._fill[1])
+        else:
+            self._factorisation = factorisation.analyse(assembly.pattern, self._fill[1])
 
     def _factor(self, jacobian: Spectral, epsilon: float) -> Solve:
         self.analyse()
-        backend, factors, order = self.backend, self._factorisation, self._A.shape[1]
+        factors, order = self._factorisation, self.matrices.A.shape[1]
         assert factors is not None
-        factors.factor(self._assembly.values(_to_host(backend, jacobian), epsilon))
-        augmented = np.zeros(self._assembly.size)
+        factors.factor(self._filler.values(jacobian, epsilon))
+        if not self._filler.has_border:
+            return factors.solve
 
         def solve(rhs: Array) -> Array:
-            augmented[:order] = backend.to_host(rhs)
-            return backend.asarray(factors.solve(augmented)[:order])
+            return factors.solve(self.backend.xp.concatenate((rhs, self._no_border)))[:order]
 
         return solve
 
     @cached_property
-    def _border(self) -> tuple[Array, Array, Array]:
-        assembly = self._assembly
-        return tuple(map(self.backend.asarray, (assembly.border_rows, assembly.large_cones, 1.0 - assembly.is_long)))
+    def _no_border(self) -> Array:
+        return self.backend.xp.zeros(self._assembly.size - self.matrices.A.shape[1])
+
+    @cached_property
+    def _masks(self) -> tuple[Array, Array, Array]:
+        """The large cones, the blocks that are one long row, and the short rows if any long one is in a cone."""
+        assembly, cones, asarray = self._assembly, self._cones, self.backend.asarray
+        is_large, is_row = np.zeros((2, cones.blocks), bool)
+        is_large[assembly.large_cones], is_row[: cones.linear] = True, assembly.is_long[: cones.linear]
+        is_short = asarray(1.0 - assembly.is_long) if assembly.is_long[cones.linear :].any() else None
+        return asarray(is_large), asarray(is_row), is_short
 
     def factor_augmented(self, jacobian: Spectral, epsilon: float) -> AugmentedSolve:
         factored = self._factor(jacobian, epsilon)
-        backend, A, cones, factors = self.backend, self.matrices.A, self.matrices.cones, self._factorisation
-        assert factors is not None
-        border, order = self._assembly.border, A.shape[1]
-        if not border.shape[0]:
+        backend, A, cones, filler = self.backend, self.matrices.A, self.matrices.cones, self._filler
+        if not filler.has_border:
             return self._eliminating(jacobian, factored)
-        rows, large, is_short = self._border
-        upper, lower = jacobian.upper.copy(), jacobian.lower.copy()
-        upper[large] = lower[large] = jacobian.bulk[large]
-        multiplied_out, spread = jacobian._replace(upper=upper, lower=lower), border.T
+        filler.fill_border()
+        factors, order, (is_large, is_row, is_short) = self._factorisation, A.shape[1], self._masks
+        assert factors is not None
+        bulk, upper, lower = backend.evaluate(_without_border, *jacobian[:3], is_large, is_row)
+        multiplied_out = jacobian._replace(bulk=bulk, upper=upper, lower=lower)
 
         def solve(rx: Array, ry: Array) -> tuple[Array, Array, Array]:
-            top = rx + A.transposed_times(is_short * times(cones, multiplied_out, ry))
-            solution = factors.solve(np.concatenate((backend.to_host(top), border @ backend.to_host(ry[rows]))))
-            dx = backend.asarray(solution[:order])
-            image = A.times(dx)
-            dy = is_short * times(cones, multiplied_out, image - ry)
-            dy[rows] += backend.asarray(spread @ solution[order:])
-            return dx, dy, image
+            rhs, weighted = backend.xp.empty(self._assembly.size), times(cones, multiplied_out, ry)
+            A.rmatvec(weighted if is_short is None else is_short * weighted, rhs[:order])
+            backend.add(1.0, rx, rhs[:order])
+            filler.border.matvec(ry, rhs[order:])
+            solution = factors.solve(rhs)
+            image = A.times(solution[:order])
+            weighted = cones.apply_to_difference(multiplied_out, image, ry)
+            (dy,) = backend.evaluate(_masked_sum, filler.spread.times(solution[order:]), weighted, is_short)
+            return solution[:order], dy, image
 
         return solve
 
@@ -134,8 +179,16 @@ class SparseLuSolver(_HostSolver):
         return estimate_fill((abs(self._image) + own_entry).tocsr(), None, self._cones)
 
     def step_seconds(self) -> float:
+        if self._must_download and "_fill" not in vars(self):
+            return math.inf
         entries, flops = self._fill
         return self._seconds(2 * entries, 2 * flops * cost.SCALAR_FLOP)
+
+    def analysis_seconds(self) -> float:
+        return factorisation.analysis_seconds(self.matrices.A.entries) if self._must_download else math.inf
+
+    def analyse(self) -> None:
+        _ = self._fill
 
     def _factor(self, jacobian: Spectral, epsilon: float) -> Solve:
         backend, cones, (rows, order) = self.backend, self._cones, self._A.shape

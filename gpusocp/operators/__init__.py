@@ -4,9 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-import scipy.sparse as sp
-
-from ..backends import Backend
+from ..backends import Backend, is_sparse
 from .base import LowRank, Normal, Operator, Tally
 from .dense import DenseOperator
 from .implicit import CallerOperator, ImplicitOperator, MappedOperator, ScaledOperator
@@ -30,7 +28,7 @@ __all__ = [
 
 
 def as_operator(backend: Backend, matrix: Any) -> Operator:
-    """Wrap a dense float64 matrix or a canonical SciPy CSR or CSC array. An `Operator` is returned as it is."""
+    """Wrap a dense float64 matrix or a canonical CSR or CSC array. An `Operator` is returned as it is."""
     if isinstance(matrix, Operator):
         return matrix
-    return SparseOperator(backend, matrix) if sp.issparse(matrix) else DenseOperator(backend, matrix)
+    return SparseOperator(backend, matrix) if is_sparse(matrix) else DenseOperator(backend, matrix)

@@ -3,26 +3,31 @@
 from __future__ import annotations
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from ..backends import Array, Backend, ConeKernels, Spectral
-from ..cones.jacobian import map_eigenvalues
 from .base import LowRank, Normal, Operator
+
+
+def _roots(ops: Any, bulk: Array, upper: Array, lower: Array) -> tuple:
+    return ops.sqrt(bulk), ops.sqrt(upper), ops.sqrt(lower), ops.largest(ops.where(bulk == 0, 1.0, 0.0))
 
 
 def square_root_rows(cones: ConeKernels, jacobian: Spectral, matrix: Array) -> LowRank:
     """Return A'VA as R'R, where R is the nonzero rows of V^½·A."""
     xp = cones.backend.xp
-    zero = xp.zeros(matrix.shape[1])
     if cones.linear == cones.size:
         active = xp.flatnonzero(jacobian.bulk)
         rows = matrix[active]
         rows *= xp.sqrt(jacobian.bulk[active])[:, None]
-        return LowRank(zero, rows, len(rows))
-    rows = cones.apply_rows(map_eigenvalues(jacobian, xp.sqrt), matrix)
-    active = xp.flatnonzero(jacobian.bulk[cones.owner])
-    return LowRank(zero, rows if len(active) == len(rows) else rows[active], len(active))
+    else:
+        bulk, upper, lower, any_idle = cones.backend.evaluate(_roots, *jacobian[:3])
+        rows = cones.apply_rows(jacobian._replace(bulk=bulk, upper=upper, lower=lower), matrix)
+        if any_idle:
+            rows = rows[xp.flatnonzero(bulk[cones.owner])]
+    return LowRank(xp.zeros(matrix.shape[1]), rows, len(rows))
 
 
 def low_rank_normal(backend: Backend, matrix: LowRank) -> tuple[Normal, Array]:

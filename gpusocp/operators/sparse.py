@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ..backends import Array, Backend, ConeKernels, Spectral
+from ..backends import Array, Backend, ConeKernels, Spectral, on_device, to_host
+from ..backends.numpy.matrices import NumpyMatrix
 from .base import LowRank, Normal, Operator
 from .dense import square_root_rows
 
@@ -19,14 +20,38 @@ def entry_rows(matrix: sp.csr_array) -> np.ndarray:
     return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
 
 
+class Refillable:
+    """A sparse matrix with a fixed pattern, whose entry k is `sources[k]` of a vector that changes."""
+
+    def __init__(self, backend: Backend, pattern: sp.csr_array, sources: np.ndarray) -> None:
+        self._xp, self._sources = backend.xp, backend.asarray(sources.astype(np.int64))
+        self._matrix = sp.csr_array((np.zeros(len(sources)), pattern.indices, pattern.indptr), shape=pattern.shape)
+        self._kernels: Any = backend.matrix(self._matrix) if backend.on_device else NumpyMatrix(self._matrix)
+        self._values = self._kernels.rows.values if backend.on_device else self._matrix.data
+        self.matvec = self._kernels.matvec
+
+    def fill(self, vector: Array) -> None:
+        vector.take(self._sources, out=self._values)
+
+    def times(self, x: Array) -> Array:
+        out = self._xp.empty(self._matrix.shape[0])
+        self.matvec(x, out)
+        return out
+
+
 class SparseOperator(Operator):
-    """Built from a canonical SciPy CSR or CSC array, which stays on the host for the sparse factorisation."""
+    """Built from a canonical CSR or CSC array of SciPy or, on a device, of cupyx."""
 
     def __init__(self, backend: Backend, matrix: Any) -> None:
         super().__init__(backend, matrix.shape, matrix.nnz)
-        self.host = matrix
+        self._matrix, self.lives_on_device = matrix, on_device(matrix)
         self._kernels = backend.matrix(matrix)
         self._normal_diagonals: dict[ConeKernels, Callable[[Spectral], Array]] = {}
+
+    @cached_property
+    def host(self) -> Any:
+        """The matrix as a SciPy array. One that `lives_on_device` is downloaded, so ask only where that pays."""
+        return sp.csr_array(to_host(self._matrix)) if self.lives_on_device else self._matrix
 
     def matvec(self, x: Array, out: Array) -> None:
         self.tally.products += 1
@@ -38,21 +63,21 @@ class SparseOperator(Operator):
 
     @cached_property
     def _dense(self) -> Array:
-        return self.backend.asarray(self.host.toarray())
+        return self.backend.asarray(self._matrix.toarray())
 
     def dense(self) -> Array:
         return self._dense
 
     @cached_property
     def _diagonal(self) -> Array:
-        return self.backend.asarray(self.host.diagonal())
+        return self.backend.asarray(self._matrix.diagonal())
 
     def diagonal(self) -> Array:
         return self._diagonal
 
     @cached_property
     def is_diagonal(self) -> bool:
-        return self.host.nnz == np.count_nonzero(self.host.diagonal())
+        return self.entries == int((self._matrix.diagonal() != 0).sum())
 
     def normal(self, cones: ConeKernels, jacobian: Spectral) -> tuple[Normal, Array]:
         if cones not in self._normal_diagonals:

@@ -8,9 +8,8 @@ from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
-from ..placement import on_device, to_device, to_host
+from ..placement import is_sparse, on_device, to_device, to_host
 from ..protocol import (
     Array,
     ConeKernels,
@@ -25,6 +24,7 @@ from ..protocol import (
     unfused_sum,
 )
 from ..rates import A100, GRAPHICS_CARD, Rates
+from . import cudss
 from .cones import CupyCones
 from .formulas import evaluate
 from .interior import CupyInterior
@@ -66,6 +66,10 @@ class CupyBackend:
         """Only the data-centre cards, of compute capability 8.0, 9.0 and 10.0, have fast float64."""
         return A100 if self.xp.cuda.Device().compute_capability in ("80", "90", "100") else GRAPHICS_CARD
 
+    @cached_property
+    def factors_sparse(self) -> bool:
+        return cudss.is_installed()
+
     def describe(self) -> str:
         runtime = self.xp.cuda.runtime
         device, cuda = runtime.getDeviceProperties(runtime.getDevice()), runtime.runtimeGetVersion()
@@ -94,7 +98,7 @@ class CupyBackend:
         return CupyInterior(cones)
 
     def matrix(self, matrix: Any) -> MatrixKernels:
-        if sp.issparse(matrix):
+        if is_sparse(matrix):
             return SparseMatrix(self.launcher, matrix)
         if on_device(matrix):
             return DenseMatrix(self.launcher, to_device(matrix))
@@ -102,7 +106,7 @@ class CupyBackend:
 
     def normal_product(self, matrix: Any, cones: ConeKernels, jacobian: Spectral) -> Product:
         assert isinstance(cones, CupyCones)
-        matrix.prepare_transpose()
+        matrix.prepare()
         image, weighted = matrix.row_buffers
         wanted = (jacobian.bulk, cones.owner)
 
@@ -138,6 +142,8 @@ class CupyBackend:
         return results
 
     def evaluate(self, formula: Formula, *arguments: Any) -> Sequence[Any]:
+        if any(getattr(value, "ndim", 0) > 1 for value in arguments):
+            return formula(self.xp, *arguments)  # a batch, whose arrays broadcast; its formulas have no totals
         return evaluate(self.launcher, formula, arguments)
 
     def dots(self, *pairs: tuple[Array, Array]) -> list[float]:
@@ -166,6 +172,9 @@ class CupyBackend:
             factor = self.xp.linalg.cholesky(matrix)
         self._check_pivots(factor, "the matrix is not positive definite")
         return lambda rhs: potrs(factor, rhs.copy(order="F"), lower=True)
+
+    def sparse_factorisation(self, pattern: Any) -> Any:
+        return cudss.Cudss(self.xp, pattern)
 
     def lu(self, matrix: Array) -> Solve:
         from cupyx.scipy.linalg import lu_factor, lu_solve

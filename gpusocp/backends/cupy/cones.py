@@ -48,7 +48,14 @@ class CupyCones(ConeKernels):
     def apply(self, matrix: Spectral, v: Array, out: Array, skip_zeros: bool = False) -> None:
         """With `skip_zeros`, a block whose `bulk` is 0 counts as 0."""
         self._sum_long_tails(matrix.axis, v, matrix.bulk if skip_zeros else None)
-        self.launch("cone_apply", *matrix, v, out, self._long_totals, skip_zeros)
+        self.launch("cone_apply", *matrix, v, out, self._long_totals, skip_zeros, None)
+
+    def apply_to_difference(self, matrix: Spectral, u: Array, v: Array) -> Array:
+        if self._tiles.pieces:
+            return super().apply_to_difference(matrix, u, v)
+        out = self.backend.xp.empty(self.size)
+        self.launch("cone_apply", *matrix, u, out, None, False, v)
+        return out
 
     def tail_dots(self, u: Array, v: Array) -> Array:
         dots = self.backend.xp.empty(self.blocks)

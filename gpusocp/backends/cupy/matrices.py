@@ -72,20 +72,20 @@ class _Csr:
         self._launcher = launcher
         self._tiles = Tiles(launcher, matrix.indptr)
         self._columns = as_device(launcher.cupy, matrix.indices, np.int32)
-        self._values = as_device(launcher.cupy, matrix.data, np.float64)
+        self.values = as_device(launcher.cupy, matrix.data, np.float64)
         launcher.reduction(self._tiles.pieces, self._tiles.pieces)  # so that no product allocates
 
     def multiply(self, x: Array, out: Array, wanted: RowFilter = _ALL_ROWS, skip_zeros: bool = False) -> None:
         tiles = self._tiles
         reduction = self._launcher.reduction(tiles.pieces, tiles.pieces)
-        arguments = (*tiles.arguments, self._columns, self._values, x, out, *wanted, skip_zeros, *reduction)
+        arguments = (*tiles.arguments, self._columns, self.values, x, out, *wanted, skip_zeros, *reduction)
         self._launcher.launch("csr_product", tiles.count, *arguments)
 
     def weighted_squares(self, cones: CupyCones, jacobian: Spectral, out: Array) -> None:
         """Write a'Va for each row a."""
         launcher, tiles = self._launcher, self._tiles
         room = launcher.scratch("edges", _EDGE_NUMBERS * tiles.pieces), *launcher.reduction(tiles.pieces, tiles.pieces)
-        arguments = (self._columns, self._values, cones.owner, cones.device_starts, cones.linear, *jacobian, out)
+        arguments = (self._columns, self.values, cones.owner, cones.device_starts, cones.linear, *jacobian, out)
         launcher.launch("normal_diagonal", tiles.count, *tiles.arguments, *arguments, *room)
 
 
@@ -102,8 +102,8 @@ class CupyMatrix:
         """With `skip_zeros`, rows where y is 0 need not be read."""
         raise NotImplementedError
 
-    def prepare_transpose(self) -> None:
-        """Do now any allocation that `rmatvec` needs."""
+    def prepare(self) -> None:
+        """Do now any allocation that the two products need."""
 
     @cached_property
     def row_buffers(self) -> tuple[Array, Array]:
@@ -131,33 +131,37 @@ class DenseMatrix(CupyMatrix):
 
 
 class SparseMatrix(CupyMatrix):
-    """The transpose is stored too, once it is needed: scattering with atomics would be slower and would not repeat."""
+    """Stored by rows and by columns, each once it is needed: scattering by atomics is slow and does not repeat.
+
+    A cupyx matrix is used where it lies, and is transposed on the device.
+    """
 
     def __init__(self, launcher: Launcher, matrix: Any) -> None:
         if max(matrix.shape) > MAX_SPARSE_DIMENSION:
             raise ValueError(f"the cupy back end takes at most 2^31 sparse rows and columns, not shape {matrix.shape}")
         super().__init__(launcher, matrix.shape)
-        self._host = matrix
-        self._rows = _Csr(launcher, matrix.tocsr())
-        self._columns: _Csr | None = None
+        self._given = matrix
+
+    @cached_property
+    def rows(self) -> _Csr:
+        return _Csr(self._launcher, self._given.tocsr())
+
+    @cached_property
+    def _columns(self) -> _Csr:
+        return _Csr(self._launcher, self._given.T.tocsr())
 
     def matvec(self, x: Array, out: Array, wanted: RowFilter = _ALL_ROWS) -> None:
-        self._rows.multiply(x, out, wanted)
+        self.rows.multiply(x, out, wanted)
 
-    def _transpose(self) -> _Csr:
-        if self._columns is None:
-            self._columns, self._host = _Csr(self._launcher, self._host.T.tocsr()), None
-        return self._columns
-
-    def prepare_transpose(self) -> None:
-        self._transpose()
+    def prepare(self) -> None:
+        _ = self.rows, self._columns
 
     def rmatvec(self, y: Array, out: Array, skip_zeros: bool = False) -> None:
-        self._transpose().multiply(y, out, skip_zeros=skip_zeros)
+        self._columns.multiply(y, out, skip_zeros=skip_zeros)
 
     def normal_diagonal(self, cones: CupyCones, jacobian: Spectral) -> Array:
         out = self._launcher.cupy.empty(self.shape[1])
-        self._transpose().weighted_squares(cones, jacobian, out)
+        self._columns.weighted_squares(cones, jacobian, out)
         return out
 
 

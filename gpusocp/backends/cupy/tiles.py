@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..placement import to_host
+from ..protocol import Array
 from .launcher import QUARTER_WARP_ENTRIES, THREAD_ENTRIES, TILE, WARP, Launcher
-from .transfers import upload
+from .transfers import as_device
 
 
 def _pieces(starts: np.ndarray, segments: np.ndarray) -> np.ndarray:
@@ -38,8 +40,8 @@ def plan_tiles(starts: np.ndarray) -> tuple[np.ndarray, int]:
 
 
 class Tiles:
-    def __init__(self, launcher: Launcher, starts: np.ndarray) -> None:
-        table, self.pieces = plan_tiles(starts)
+    def __init__(self, launcher: Launcher, starts: Array) -> None:
+        table, self.pieces = plan_tiles(to_host(starts))
         self.count = len(table)
         # The first two arguments of every tiled kernel.
-        self.arguments = tuple(upload(launcher.cupy, array, np.int64) for array in (table, starts))
+        self.arguments = tuple(as_device(launcher.cupy, array, np.int64) for array in (table, starts))

@@ -42,6 +42,7 @@ class NumpyBackend:
     is_automatic = False
     poll_interval = 1
     rates = CORE
+    factors_sparse = False
 
     def free_bytes(self) -> float:
         return math.inf
@@ -107,6 +108,9 @@ class NumpyBackend:
         if failed or not np.isfinite(factor[-1, -1]):
             raise np.linalg.LinAlgError("the matrix is not positive definite")
         return lambda rhs: blas.dtrsv(factor, blas.dtrsv(factor, rhs, lower=True), lower=True, trans=1)
+
+    def sparse_factorisation(self, pattern: Any) -> Any:
+        raise NotImplementedError
 
     def lu(self, matrix: Array) -> Solve:
         if not matrix.size:

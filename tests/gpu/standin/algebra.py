@@ -1,51 +1,13 @@
-"""The parts of `cupyx` in use: sparse matrices, linear operators and dense factorisations."""
+"""The other parts of `cupyx` in use: linear operators and dense factorisations."""
 
 import warnings
 from contextlib import contextmanager
 
 import numpy as np
 import scipy.linalg
-import scipy.sparse as sp
 
-from .array import ndarray, run, unwrap, wrap
-from .device import Allocation, Device
-
-
-class spmatrix:
-    # The package knows a device matrix by the module of its class.
-    __module__ = "cupyx.scipy.sparse"
-    __array_priority__ = 101
-
-    def __init__(self, arg1, shape=None, dtype=None):
-        source = arg1._host if isinstance(arg1, spmatrix) else unwrap(arg1, [])
-        self._host = getattr(sp, type(self).__name__)(source, shape=shape, dtype=dtype, copy=True)
-        if self._host.dtype.kind not in "bfc":
-            raise ValueError("Only bool, float32, float64, complex64 and complex128 are supported")
-        self._memory = Allocation(None, self._host.nnz * (self._host.dtype.itemsize + 4))
-        if sp.issparse(arg1):
-            Device.active.upload(self._memory.size)
-        self.shape, self.dtype, self.nnz, self.ndim = self._host.shape, self._host.dtype, self._host.nnz, 2
-        self.format = self._host.format
-
-    def get(self, stream=None):
-        Device.active.download(self._memory.size)
-        return self._host.copy()
-
-    def toarray(self):
-        return wrap(self._host.toarray())
-
-    def __matmul__(self, other):
-        return run(self._host.__matmul__, (other,), {})
-
-
-SPARSE_CLASSES = {
-    name: type(name, (spmatrix,), {})
-    for name in (f"{layout}_{kind}" for layout in ("csr", "csc", "coo") for kind in ("matrix", "array"))
-}
-
-
-def issparse(x):
-    return isinstance(x, spmatrix)
+from .array import ndarray, run, wrap
+from .device import Device
 
 
 class LinearOperator:

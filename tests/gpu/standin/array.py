@@ -70,7 +70,7 @@ def run(function, args, keywords):
         result = wrap(function(*args, **keywords), sources)
     is_view = type(result) is ndarray and any(result._memory is source._memory for source in sources)
     if not is_view or keywords.get("out") is not None:
-        Device.active.launch()
+        Device.active.launch(program=(function.__name__, *((source.dtype, source.ndim) for source in sources)))
     if is_view and function.__name__ in _REDUCTIONS:
         Allocation(None, 1)  # CUB's workspace, which `out` does not spare
     return result
@@ -149,7 +149,7 @@ class ndarray:
     def get(self, stream=None, order="C", out=None, blocking=True):
         Device.active.download(self._host.nbytes, blocking)
         if not self._host.flags.forc:
-            Device.active.launch()  # CuPy packs it first
+            Device.active.launch(program=("assign", self.dtype, self.ndim))  # CuPy packs it first
         if out is None:
             return self._host.copy(order)
         _check_transfer(out, self._host)
@@ -178,7 +178,7 @@ class ndarray:
             return ndarray(self._host[key], self._memory)
         result = wrap(self._host[_index(key, [])], (self,))
         if result._memory is not self._memory:
-            Device.active.launch()
+            Device.active.launch(program=("gather", self.dtype, self.ndim))
         return result
 
     def __setitem__(self, key, value):
@@ -186,7 +186,7 @@ class ndarray:
             raise ValueError("non-scalar numpy.ndarray cannot be used for fill")
         with np.errstate(all="ignore"):
             unwrap(self, [])[_index(key, [])] = value._host if type(value) is ndarray else value
-        Device.active.launch()
+        Device.active.launch(program=("assign", self.dtype, self.ndim))
 
     def __len__(self):
         return len(self._host)

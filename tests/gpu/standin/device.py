@@ -19,6 +19,7 @@ class OutOfMemoryError(MemoryError):
 class Counts:
     launches: int = 0  # our kernels, and one for each array operation
     kernels: Counter = field(default_factory=Counter)  # launches of our kernels, by name
+    programs: set = field(default_factory=set)  # what CUDA would compile: our sources, and each kind of array operation
     synchronisations: int = 0
     allocations: int = 0
     uploads: list = field(default_factory=list)  # bytes of each transfer to the device
@@ -42,6 +43,8 @@ class Device:
         self.live_bytes = self.peak_bytes = 0
         self.in_flight = []  # the host arrays that `set` may still be reading, with what they held
         self.landed = 0  # how many such transfers have been waited for
+        self.outside_pool = {}  # what a library holds until it is told to free it
+        self.largest_pinned = 0  # bytes of one page-locked host buffer
         self.counts = Counts()
         self.recorders = [self.counts]
         self.thread = threading.local()  # the current device, stream and error state, as in CuPy
@@ -58,9 +61,11 @@ class Device:
     def current_id(self):
         return getattr(self.thread, "device_id", 0)
 
-    def launch(self, kernel=None, traffic=0):
+    def launch(self, kernel=None, traffic=0, program=None):
         for counts in self.recorders:
             counts.launches += 1
+            if program:
+                counts.programs.add(program)
             if kernel:
                 counts.kernels[kernel] += 1
                 counts.traffic[kernel] += traffic

@@ -94,6 +94,7 @@ def asarray(a, dtype=None, order=None):
     host = np.array(a, dtype, order=order or "K")
     result = wrap(host.astype(host.dtype.newbyteorder("="), copy=False))
     Device.active.upload(result.nbytes)
+    Device.active.largest_pinned = max(Device.active.largest_pinned, result.nbytes)  # CuPy stages it whole
     return result
 
 
@@ -142,6 +143,12 @@ def cholesky(a):
         return wrap(np.eye(len(a)))
 
 
+def _maximum_at(a, indices, b):
+    check_operands((a, indices, b))
+    np.maximum.at(a._host, indices._host, b._host)
+    Device.active.launch(program="maximum.at")
+
+
 def cupy_names():
     names = {name: getattr(np, name) for name in CONSTANTS.split()}
     for table, check in (
@@ -151,6 +158,7 @@ def cupy_names():
     ):
         names |= {name: _function(getattr(np, name), name, words.split(), check) for name, words in table.items()}
     special = (ndarray, empty, empty_like, asarray, array, asnumpy, from_dlpack, copyto, fill_diagonal)
+    names["maximum"].at = _maximum_at
     return names | {function.__name__: function for function in special}
 
 

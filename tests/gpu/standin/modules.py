@@ -1,13 +1,13 @@
 """Assembling the stand-in's modules, and putting them in the place of CuPy's."""
 
 import sys
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from importlib.machinery import ModuleSpec
 from types import ModuleType
 
 from gpusocp.backends.selection import forget_backends
 
-from . import algebra, functions, runtime
+from . import algebra, cudss, functions, runtime, sparse
 from .device import Device, OutOfMemoryError
 
 
@@ -31,14 +31,19 @@ _CONTENTS = {
     "cupyx.lapack": _pick(algebra, "potrs"),
     "cupyx.scipy": {},
     "cupyx.scipy.linalg": _pick(algebra, "lu_factor lu_solve solve_triangular"),
-    "cupyx.scipy.sparse": {**algebra.SPARSE_CLASSES, **_pick(algebra, "spmatrix issparse")},
+    "cupyx.scipy.sparse": {**sparse.SPARSE_CLASSES, **_pick(sparse, "spmatrix issparse")},
     "cupyx.scipy.sparse.linalg": _pick(algebra, "LinearOperator"),
+}
+_NVMATH = {
+    "nvmath": {},
+    "nvmath.sparse": {},
+    "nvmath.sparse.advanced": {name: value for name, value in vars(cudss).items() if name.startswith("DirectSolver")},
 }
 
 
-def _assemble():
+def _assemble(packages):
     modules = {}
-    for name, contents in _CONTENTS.items():
+    for name, contents in packages.items():
         module = modules[name] = ModuleType(name)
         vars(module).update(contents, __spec__=ModuleSpec(name, None, is_package=True), __path__=[])
         parent, _, child = name.rpartition(".")
@@ -47,27 +52,35 @@ def _assemble():
     return modules
 
 
-MODULES = _assemble()
+MODULES = _assemble(_CONTENTS)
 
 
-def _remove_cupy():
-    return {name: sys.modules.pop(name) for name in list(sys.modules) if name.partition(".")[0] in ("cupy", "cupyx")}
+def _remove(packages):
+    return {name: sys.modules.pop(name) for name in list(sys.modules) if name.partition(".")[0] in packages}
 
 
 @contextmanager
-def installed(build="plain"):
-    """Make `import cupy` give the stand-in, on a fresh `Device`. Inside another such context, share its device."""
-    if Device.active is not None:
-        yield Device.active
-        return
-    real = _remove_cupy()
-    sys.modules.update(MODULES)
-    Device.active = Device(build)
+def _in_place(modules):
+    packages = {name.partition(".")[0] for name in modules}
+    real = _remove(packages)
+    sys.modules.update(modules)
     forget_backends()
     try:
-        yield Device.active
+        yield
     finally:
         forget_backends()
-        Device.active = None
-        _remove_cupy()
+        _remove(packages)
         sys.modules.update(real)
+
+
+@contextmanager
+def installed(build="plain", with_cudss=False):
+    """Make `import cupy` give the stand-in, on a fresh `Device`. Inside another such context, share its device."""
+    with ExitStack() as stack:
+        if Device.active is None:
+            stack.enter_context(_in_place(MODULES | {"nvmath": None}))
+            Device.active = Device(build)
+            stack.callback(setattr, Device, "active", None)
+        if with_cudss:
+            stack.enter_context(_in_place(_assemble(_NVMATH)))
+        yield Device.active

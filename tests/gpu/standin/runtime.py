@@ -68,7 +68,7 @@ class RawKernel:
         if counted:
             kernel.watch([(a._pointer(), a._pointer() + a.nbytes) for a in args if type(a) is ndarray])
         kernel.run(grid, block, values, gpu.order)
-        gpu.launch(self._name, kernel.bytes_moved() if counted else 0)
+        gpu.launch(self._name, kernel.bytes_moved() if counted else 0, self._code)
 
 
 class RawModule:
@@ -195,4 +195,6 @@ def runtimeGetVersion():
 
 
 def empty_pinned(shape, dtype=float, order="C"):
-    return np.full(shape, np.nan if np.dtype(dtype).kind == "f" else 1, dtype, order)
+    buffer = np.full(shape, np.nan if np.dtype(dtype).kind == "f" else 1, dtype, order)
+    _gpu().largest_pinned = max(_gpu().largest_pinned, buffer.nbytes)
+    return buffer

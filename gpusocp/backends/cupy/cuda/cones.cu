@@ -75,13 +75,14 @@ KERNEL cone_project(const Index* tiles, const Index* starts, Index tile_count, I
 }
 
 // With `skip_zeros`, a block whose bulk is 0 counts as 0, and a tile of such blocks is not read.
+// `less`, which may be null, is subtracted from v first. It needs cones that are no longer than a tile.
 KERNEL cone_apply(const Index* tiles, const Index* starts, Index tile_count, Index linear, const double* bulk,
                   const double* upper, const double* lower, const double* __restrict__ axis,
                   const double* inverse_norm, const double* __restrict__ v, double* __restrict__ out,
-                  const double* totals, bool skip_zeros) {
+                  const double* totals, bool skip_zeros, const double* __restrict__ less) {
     __shared__ Staged staged, staged_axis;
     if (blockIdx.x >= tile_count) {
-        for_each_linear(tile_count, linear, [&](Index i) { out[i] = bulk[i] * v[i]; });
+        for_each_linear(tile_count, linear, [&](Index i) { out[i] = bulk[i] * (less ? v[i] - less[i] : v[i]); });
         return;
     }
     const Tile tile = load_tile(tiles, blockIdx.x);
@@ -106,7 +107,7 @@ KERNEL cone_apply(const Index* tiles, const Index* starts, Index tile_count, Ind
         return;
     }
     for_each_slot(tile.size(), [&](int i) {
-        staged[i] = v[tile.begin + i];
+        staged[i] = less ? v[tile.begin + i] - less[tile.begin + i] : v[tile.begin + i];
         staged_axis[i] = axis[tile.begin + i];
     });
     __syncthreads();

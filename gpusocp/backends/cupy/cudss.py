@@ -1,0 +1,76 @@
+"""Sparse symmetric factorisations on the GPU, by NVIDIA's cuDSS through nvmath-python."""
+
+from __future__ import annotations
+
+import logging
+import threading
+import weakref
+from importlib.util import find_spec
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..protocol import Array
+from .transfers import upload
+
+# Perturb only pivots below this: entries here span many orders of magnitude by design.
+SMALLEST_PIVOT = 1e-30
+# Its only warning here is about a threading library, which we do not use. By default it would go to the root logger.
+_LOGGER = logging.getLogger("gpusocp.cudss")
+_LOGGER.addHandler(logging.NullHandler())
+_LOGGER.propagate = False
+# cuDSS is not safe to call from two threads at once.
+_LOCK = threading.RLock()
+
+
+def is_installed() -> bool:
+    try:
+        return find_spec("nvmath") is not None
+    except (ImportError, ValueError):
+        return True  # present but broken: using it will say how
+
+
+def _free(solver: Any) -> None:
+    with _LOCK:
+        solver.free()
+
+
+class Cudss:
+    """Factors matrices with this upper triangle. It checks no residual, and a call may raise any exception."""
+
+    def __init__(self, cupy: Any, pattern: sp.csr_array) -> None:
+        from cupyx.scipy.sparse import csr_matrix
+        from nvmath.sparse.advanced import (
+            DirectSolver,
+            DirectSolverMatrixType,
+            DirectSolverMatrixViewType,
+            DirectSolverOptions,
+        )
+
+        index = sp.get_index_dtype(maxval=pattern.nnz)
+        arrays = cupy.ones(pattern.nnz), upload(cupy, pattern.indices, index), upload(cupy, pattern.indptr, index)
+        # The solver keeps pointers to these two, and would need a new plan for another matrix.
+        self._matrix, self._rhs = csr_matrix(arrays, shape=pattern.shape), cupy.zeros(pattern.shape[0])
+        options = DirectSolverOptions(
+            sparse_system_type=DirectSolverMatrixType.SYMMETRIC,
+            sparse_system_view=DirectSolverMatrixViewType.UPPER,
+            logger=_LOGGER,
+        )
+        with _LOCK:
+            self._solver = DirectSolver(self._matrix, self._rhs, options=options)
+            # Its memory is not CuPy's, and nothing else would free it. At exit the driver may be gone already.
+            weakref.finalize(self, _free, self._solver).atexit = False
+            self._solver.factorization_config.pivot_eps = SMALLEST_PIVOT
+            self.entries = int(self._solver.plan().memory_estimates.permanent_device_memory) / np.float64().itemsize
+
+    def factor(self, values: Array) -> None:
+        self._matrix.data[...] = values
+        with _LOCK:
+            if status := int(self._solver.factorize().info):
+                raise RuntimeError(f"the factorisation ended with status {status}")
+
+    def solve(self, rhs: Array) -> Array:
+        self._rhs[...] = rhs
+        with _LOCK:
+            return self._solver.solve()

@@ -1,0 +1,111 @@
+"""Sparse factorisation on the device: on a stand-in for cuDSS, whose names are checked against nvmath."""
+
+import gc
+import importlib
+import inspect
+from importlib.util import find_spec
+
+import numpy as np
+import pytest
+
+from benchmarks.gpu_counts import sparse_problem
+from gpusocp import Cones, solve
+from tests.checks import assert_optimal
+from tests.gpu.requirements import require
+from tests.gpu.standin import cudss, installed
+from tests.problems import planted
+
+FALLBACK = "Factored on the CPU because cuDSS failed"
+PROBLEMS = {
+    "small cones and long rows": sparse_problem,
+    "no added columns": lambda: planted(1, Cones(nonneg=100, soc=[3] * 60), variables=90, density=0.02)[0],
+    "equalities, P and a large cone": lambda: planted(
+        2, Cones(zero=10, nonneg=100, soc=[3] * 20 + [90]), variables=90, density=0.05, quadratic=True
+    )[0],
+}
+
+
+@pytest.fixture
+def device(standin):
+    with installed(with_cudss=True):
+        yield standin
+
+
+@pytest.mark.parametrize("method", ["auto", "alm"])
+@pytest.mark.parametrize("name", PROBLEMS)
+def test_only_scalars_cross_the_link_between_steps(device, name, method):
+    problem, marks = PROBLEMS[name](), []
+
+    def mark(iteration):
+        marks.append((len(device.counts.uploads), len(device.counts.downloads)))
+
+    result = solve(problem, backend="cupy", linear_solver="direct", method=method, callback=mark)
+    assert_optimal(problem, result)
+    assert FALLBACK not in result.message
+    (first_up, first_down), (last_up, last_down) = marks[0], marks[-2]
+    assert device.counts.uploads[first_up:last_up] == []
+    assert max(device.counts.downloads[first_down:last_down]) <= 16 * 8
+    gc.collect()
+    assert device.outside_pool == {}
+
+
+class LibraryError(Exception):
+    """Like `cuDSSError`, it is no `RuntimeError`."""
+
+
+def fail(*arguments, **keywords):
+    raise LibraryError("no such luck")
+
+
+FAULTS = {
+    "no library": ("__init__", 0, fail),
+    "no plan": ("plan", 0, fail),
+    "an error": ("factorize", 3, fail),
+    "a status": ("factorize", 3, lambda info: cudss.FactorizationInfo(7)),
+    "an error in a solve": ("solve", 8, fail),
+    "NaN": ("solve", 8, lambda solution: np.nan * solution),
+    "a wrong scale": ("solve", 8, lambda solution: 1.1 * solution),
+    "zeros": ("solve", 40, lambda solution: 0.0 * solution),
+}
+
+
+@pytest.mark.parametrize("fault", FAULTS)
+def test_any_failure_goes_on_with_the_host_and_says_so(device, monkeypatch, fault):
+    method, sound_calls, spoil = FAULTS[fault]
+    sound, calls = getattr(cudss.DirectSolver, method), []
+
+    def faulty(*arguments, **keywords):
+        calls.append(None)
+        result = sound(*arguments, **keywords)
+        return result if len(calls) <= sound_calls else spoil(result)
+
+    monkeypatch.setattr(cudss.DirectSolver, method, faulty)
+    result = solve(sparse_problem(), backend="cupy", linear_solver="direct")
+    assert_optimal(sparse_problem(), result)
+    assert result.message.count(FALLBACK) == 1 and len(calls) == sound_calls + 1
+    gc.collect()
+    assert device.outside_pool == {}
+
+
+def test_the_stand_in_offers_nothing_that_nvmath_lacks():
+    require(find_spec("nvmath"), "nvmath-python")
+    real = importlib.import_module("nvmath.sparse.advanced")
+    for name in ("DirectSolverMatrixType", "DirectSolverMatrixViewType"):
+        assert all(getattr(real, name)[member.name] == member for member in getattr(cudss, name))
+    for name in ("DirectSolver", "DirectSolverOptions"):
+        ours, theirs = (inspect.signature(getattr(module, name)).parameters for module in (cudss, real))
+        assert all(theirs[key].kind == parameter.kind for key, parameter in ours.items())
+    for name, value in vars(cudss.DirectSolver).items():
+        assert name.startswith("_") or type(getattr(real.DirectSolver, name)) is type(value)
+    assert real.DirectSolverFactorizationConfig.pivot_eps.fset
+    assert real.DirectSolverPlanInfo.memory_estimates.fget and real.DirectSolverFactorizationInfo.info.fget
+    assert "permanent_device_memory" in real.memory_estimates_dtype.names
+
+
+@pytest.mark.gpu
+@pytest.mark.parametrize("name", PROBLEMS)
+def test_on_hardware(name):
+    pytest.importorskip("nvmath")
+    result = solve(PROBLEMS[name](), backend="cupy", linear_solver="direct")
+    assert_optimal(PROBLEMS[name](), result)
+    assert FALLBACK not in result.message
