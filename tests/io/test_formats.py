@@ -157,7 +157,7 @@ def test_nothing_is_unpickled(path, tmp_path):
         read_table(path)
     folder = tmp_path / "zarr"
     zarr.create_array(folder, shape=(2, 2), dtype=float, zarr_format=2, compressors=numcodecs.Pickle())
-    with pytest.raises(ValueError, match="stored with pickle"):
+    with pytest.raises(ValueError, match=r"stored with pickle|'pickle'"):  # newer Zarr refuses first
         read_table(folder)
 
 
