@@ -6,26 +6,18 @@ import math
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
 from .algorithm.log import Log
 from .algorithm.saddle import Point
 from .attempts import CERTIFIED, Attempt, Attempts
-from .backends import explain_device_memory, place, select_backend
+from .backends import explain_device_memory, place
 from .linsys import Meter
 from .presolve import Statement, check_convex
+from .presolve.placement import Placement
 from .problem import Problem, StandardProblem, as_bounds, came_from_device, reported_objective
 from .result import Result, Status
 from .settings import Settings, make_settings
-from .validation import as_vector, is_operator
-
-
-def _entries(matrix: Any) -> int:
-    if matrix is None:
-        return 0
-    if is_operator(matrix):
-        return sum(matrix.shape)
-    return matrix.nnz if sp.issparse(matrix) else matrix.size
+from .validation import as_vector
 
 
 class Solver:
@@ -45,14 +37,24 @@ class Solver:
             self._q, self._b, self._quadratic = problem.q, problem.b, problem.P
         check_convex(self._quadratic, "H" if self._is_standard else "P")
         self._last: Point | None = None
-        self._select_backend(self._settings)
+        self._backend: Any = None
+        self._plan(self._settings)
+        self._place(self._settings)
         self._setup_seconds = self._meter.seconds
 
-    def _select_backend(self, settings: Settings) -> None:
-        problem = self._problem
-        entries = _entries(problem.A) + _entries(self._quadratic)
-        self._backend, self._note = select_backend(settings.backend, entries, came_from_device(problem))
-        self._attempts = Attempts(Statement(problem, self._backend), self._meter)
+    def _plan(self, settings: Settings) -> None:
+        problem, self._note = self._problem, ""
+        linear_solver = settings.linear_solver if settings.backend == "auto" else None
+        self._placement = Placement(problem.A, self._quadratic, problem.cones, self._is_standard, linear_solver)
+
+    def _place(self, settings: Settings) -> None:
+        """Asked before each solve, since the GPU may have filled up or compiling may have come to pay."""
+        if self._note:
+            return  # the GPU has failed this solver once
+        backend, self._note = self._placement.choose(settings.backend)
+        if self._backend is None or backend.name != self._backend.name:
+            self._attempts = Attempts(Statement(self._problem, backend), self._meter)
+            self._backend, self._last = backend, self._last and Point(*map(backend.asarray, self._last))
 
     def update(self, q: Any = None, b: Any = None, *, c: Any = None) -> None:
         """Replace the linear cost (`q`, or `c` as a `StandardProblem` calls it), the right-hand side, or both."""
@@ -83,9 +85,9 @@ class Solver:
 
     def _apply(self, settings: Settings) -> None:
         old = self._settings
-        if settings.backend != old.backend:
-            self._select_backend(settings)
-            self._last = self._last and Point(*map(self._backend.asarray, self._last))
+        if (settings.backend, settings.linear_solver) != (old.backend, old.linear_solver):
+            self._plan(settings)
+        self._place(settings)
         if (settings.method, settings.linear_solver) != (old.method, old.linear_solver):
             self._attempts.forget_set_up()
         self._settings = settings

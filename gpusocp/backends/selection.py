@@ -123,12 +123,17 @@ def _load_device() -> tuple[Backend | None, str]:
     return _as_automatic(gpu), ""
 
 
+def device_may_win(work: Work) -> bool:
+    """Whether CuPy is installed and the best GPU would beat the CPU. It imports nothing."""
+    return work.seconds(A100) < work.seconds(HOST) - DEVICE_START_SECONDS and _cupy_installed()
+
+
 def _cheapest(work: Work) -> tuple[Backend, str]:
-    """Place work whose data is on the host. CuPy is imported only if the best GPU would win."""
+    """Place work whose data is on the host."""
     to_beat, call, note = work.seconds(HOST) - DEVICE_START_SECONDS, current_call(), ""
     if call.device_is_full:
         note = FULL_DEVICE_NOTE
-    elif work.seconds(A100) < to_beat and _cupy_installed():
+    elif device_may_win(work):
         gpu, note = _load_device()
         if gpu is not None and work.seconds(gpu.rates) < to_beat:
             call.can_leave_device = True

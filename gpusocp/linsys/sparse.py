@@ -81,6 +81,10 @@ class SparseSolver(_HostSolver):
             return order**2 / 2 + entries, order**3 / 3
         return estimate_fill(self._A, self._P, self._cones)
 
+    @property
+    def estimated_flops(self) -> float:
+        return self._fill[1]
+
     def step_seconds(self) -> float:
         factors, order = self._factorisation, self.matrices.A.shape[1]
         if factors is None and self._must_download:
@@ -109,9 +113,9 @@ class SparseSolver(_HostSolver):
         self._assembly = assembly = Assembly(self._A, self._P, self._cones)
         self._filler = Filler(assembly, self.matrices.cones)
         if self.backend.on_device:
-            self._factorisation = PlacedFactorisation(self.backend, assembly.pattern, self._fill[1])
+            self._factorisation = PlacedFactorisation(self.backend, assembly.pattern, self.estimated_flops)
         else:
-            self._factorisation = factorisation.analyse(assembly.pattern, self._fill[1])
+            self._factorisation = factorisation.analyse(assembly.pattern, self.estimated_flops)
 
     def _factor(self, jacobian: Spectral, epsilon: float) -> Solve:
         self.analyse()
