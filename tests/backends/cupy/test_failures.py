@@ -42,7 +42,7 @@ def symptom(request, standin, monkeypatch):
 
 
 def test_auto_leaves_a_broken_gpu_and_says_why(symptom):
-    result = solve(discs())
+    result = solve(discs(), linear_solver="cg")
     assert_optimal(discs(), result)
     assert result.backend != "cupy" and symptom in result.message
 
