@@ -1,5 +1,6 @@
-"""`SqrtLasso` among scikit-learn's own tools."""
+"""The regressors, among scikit-learn's own tools and against the classes that they replace."""
 
+import inspect
 import tracemalloc
 
 import cvxpy as cp
@@ -8,14 +9,15 @@ import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.stats import norm
+from sklearn import linear_model
 from sklearn.datasets import load_diabetes
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.model_selection import GridSearchCV
+from sklearn.model_selection import GridSearchCV, GroupKFold
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
 
-from gpusocp.interfaces.sklearn import SqrtLasso
+from gpusocp.interfaces.sklearn import ElasticNet, GroupLasso, Lasso, LassoCV, SqrtLasso
 
 
 def regression(noise=0.5):
@@ -25,8 +27,9 @@ def regression(noise=0.5):
 
 
 @pytest.mark.filterwarnings("error::sklearn.exceptions.ConvergenceWarning")
-def test_check_estimator():
-    outcomes = check_estimator(SqrtLasso(), on_fail=None, on_skip=None)
+@pytest.mark.parametrize("model", [SqrtLasso(), Lasso(), ElasticNet(), GroupLasso(), LassoCV(alphas=4, cv=3)], ids=repr)
+def test_check_estimator(model):
+    outcomes = check_estimator(model, on_fail=None, on_skip=None)
     assert [(row["check_name"], row["exception"]) for row in outcomes if row["status"] == "failed"] == []
     assert sum(row["status"] == "passed" for row in outcomes) > 40
 
@@ -88,3 +91,102 @@ def test_a_limit_warns_and_a_bad_alpha_raises():
         SqrtLasso(time_limit=1e-9).fit(*regression())
     with pytest.raises(ValueError, match="'pivotal', not 'auto'"):
         SqrtLasso("auto").fit(*regression())
+
+
+WEIGHTS = np.random.default_rng(1).integers(0, 4, 120).astype(float)
+EXACT = {"tol": 1e-13, "max_iter": 100_000}
+
+
+def test_repeated_sparse_entries_count_as_their_sum():
+    X, y = regression()
+    whole = sp.csr_array(X)
+    halves = sp.csr_array((np.repeat(whole.data / 2, 2), np.repeat(whole.indices, 2), 2 * whole.indptr), X.shape)
+    model, expected = SqrtLasso().fit(halves, y), SqrtLasso().fit(X, y)
+    assert model.alpha_ == pytest.approx(expected.alpha_)
+    assert_allclose(model.coef_, expected.coef_, atol=1e-6)
+    assert halves.nnz == 2 * whole.nnz
+
+
+@pytest.mark.parametrize("container", [np.asarray, sp.csc_array])
+def test_a_weight_in_the_square_root_lasso_repeats_a_row(container):
+    X, y = regression()
+    rows = np.repeat(np.arange(120), WEIGHTS.astype(int))
+    model, expected = SqrtLasso().fit(container(X), y, WEIGHTS), SqrtLasso().fit(X[rows], y[rows])
+    assert model.alpha_ == pytest.approx(expected.alpha_)
+    assert_allclose(model.predict(X), expected.predict(X), atol=1e-5)
+
+
+@pytest.mark.parametrize("ours", [Lasso, ElasticNet, LassoCV])
+def test_scikit_learn_s_parameters_are_all_accepted(ours):
+    assert set(getattr(linear_model, ours.__name__)().get_params()) <= set(ours().get_params())
+
+
+@pytest.mark.filterwarnings("ignore:.*(alpha=0|l1_ratio|no regularization|no L1|did not converge|without L1)")
+@pytest.mark.parametrize("container", [np.asarray, sp.csr_array])
+@pytest.mark.parametrize("weights", [None, 1e3 * WEIGHTS], ids=["plain", "weighted"])
+@pytest.mark.parametrize(
+    ("ours", "parameters"),
+    [
+        (Lasso, {"alpha": 0.05}),
+        (Lasso, {"alpha": 0.05, "positive": True, "fit_intercept": False}),
+        (Lasso, {"alpha": 0}),
+        (ElasticNet, {"alpha": 0.1, "l1_ratio": 0.3}),
+        (ElasticNet, {"alpha": 0.1, "l1_ratio": 0, "positive": True}),
+    ],
+)
+def test_coefficients_agree_with_scikit_learn(ours, parameters, weights, container):
+    X, y = regression()
+    X = X[:, :30]
+    model = ours(**parameters).fit(container(X), y, weights)
+    expected = getattr(linear_model, ours.__name__)(**parameters, tol=1e-13, max_iter=5000).fit(X, y, weights)
+    assert_allclose([*model.coef_, model.intercept_], [*expected.coef_, expected.intercept_], atol=1e-5)
+    assert 0 <= model.dual_gap_ < 1e-6
+
+
+@pytest.mark.parametrize("targets", [1, 2])
+def test_several_targets_have_scikit_learn_s_shapes(targets):
+    X, y = regression()
+    Y = np.c_[y, X[:, 5]][:, :targets]
+    model, expected = Lasso(0.2).fit(X, Y), linear_model.Lasso(0.2, **EXACT).fit(X, Y)
+    for name in ("coef_", "intercept_", "dual_gap_", "n_iter_", "sparse_coef_"):
+        assert np.shape(getattr(model, name)) == np.shape(getattr(expected, name)), name
+    assert_allclose(model.predict(X), expected.predict(X), atol=1e-5, strict=True)
+
+
+@pytest.mark.parametrize(("container", "weights"), [(np.asarray, None), (sp.csc_array, WEIGHTS)])
+def test_cross_validation_agrees_with_scikit_learn(container, weights):
+    X, y = regression(2.0)
+    X, folds = X[:, :30], list(GroupKFold(3).split(X, y, np.arange(120) % 7))
+    model = LassoCV(n_alphas=12, cv=GroupKFold(3), n_jobs=2).fit(container(X), y, weights, groups=np.arange(120) % 7)
+    count = "n_alphas" if linear_model.LassoCV().alphas is None else "alphas"
+    expected = linear_model.LassoCV(**{count: 12}, cv=folds, **EXACT).fit(X, y, sample_weight=weights)
+    for name in ("alphas_", "alpha_", "mse_path_", "coef_", "intercept_"):
+        assert_allclose(getattr(model, name), getattr(expected, name), rtol=1e-5, atol=1e-6, err_msg=name)
+    assert LassoCV(alphas=[0, 100], cv=2).fit(X, y).alpha_ == 0
+
+
+@pytest.mark.parametrize("groups", [5, [10, 15, 5], [list(range(start, 30, 3)) for start in range(3)]])
+def test_the_group_lasso_agrees_with_celer(groups):
+    celer = pytest.importorskip("celer")
+    assert list(inspect.signature(GroupLasso).parameters)[:11] == list(inspect.signature(celer.GroupLasso).parameters)
+    X, y = regression()
+    X, weights = X[:, :30], np.linspace(0.5, 2, 6 if groups == 5 else 3)
+    model = GroupLasso(groups, 0.3, weights=weights).fit(X, y)
+    expected = celer.GroupLasso(groups, 0.3, weights=weights, tol=1e-13).fit(X, y)
+    assert_allclose([*model.coef_, model.intercept_], [*expected.coef_, expected.intercept_], atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("model", "weights", "message"),
+    [
+        (Lasso(-1), None, "alpha must be"),
+        (ElasticNet(l1_ratio=2), None, "l1_ratio must be"),
+        (Lasso(), -WEIGHTS, "must not be negative"),
+        (GroupLasso(7), None, "divide the 200 features"),
+        (LassoCV(alphas=[]), None, "at least one value"),
+        (LassoCV(alphas=0), None, "number of alphas"),
+    ],
+)
+def test_bad_parameters_are_named(model, weights, message):
+    with pytest.raises(ValueError, match=message):
+        model.fit(*regression(), weights)

@@ -1,0 +1,124 @@
+"""The Lasso with its α chosen by cross-validation."""
+
+from __future__ import annotations
+
+from numbers import Integral
+from typing import Any, Self
+
+import numpy as np
+
+from ...extras import needs_extra
+from ...models.lasso import alpha_max, lasso_path
+from ...settings import Settings
+from ...validation import as_vector
+from .base import check_range, report
+from .lasso import MeanSquares, total_weight
+
+with needs_extra("sklearn"):
+    from sklearn.model_selection import check_cv
+    from sklearn.utils.parallel import Parallel, delayed
+
+
+class LassoCV(MeanSquares):
+    """Fit a `Lasso` at the α with the least mean squared error over the folds, as scikit-learn's `LassoCV` does.
+
+    Args:
+        alphas: the values to try, or how many to space evenly in their logarithm, down from the least that gives w = 0.
+        n_alphas: the older name for that number. It counts unless `alphas` holds values.
+        eps: the smallest of those values as a share of the largest.
+        cv: the number of folds, by default 5; or a splitter; or pairs of training and test rows.
+        n_jobs: how many folds to solve at once, in threads.
+        time_limit: in seconds, for each fold's path and for the last fit.
+
+    The other parameters are those of `Lasso`.
+
+    Attributes:
+        alpha_: the α that was chosen.
+        alphas_: those that were tried, from the largest down.
+        mse_path_: the test error, with a row for each α and a column for each fold.
+        coef_, intercept_, dual_gap_, n_iter_: those of the last fit, on all the data.
+    """
+
+    def __init__(
+        self,
+        *,
+        eps: float = 1e-3,
+        n_alphas: int | None = None,
+        alphas: Any = 100,
+        fit_intercept: bool = True,
+        precompute: Any = "auto",
+        max_iter: int = 1000,
+        tol: float = Settings.tol,
+        copy_X: bool = True,
+        cv: Any = None,
+        verbose: bool = False,
+        n_jobs: int | None = None,
+        positive: bool = False,
+        random_state: Any = None,
+        selection: str = "cyclic",
+        time_limit: float | None = None,
+        backend: str = "auto",
+    ) -> None:
+        self.eps = eps
+        self.n_alphas = n_alphas
+        self.alphas = alphas
+        self.fit_intercept = fit_intercept
+        self.precompute = precompute
+        self.max_iter = max_iter
+        self.tol = tol
+        self.copy_X = copy_X
+        self.cv = cv
+        self.verbose = verbose
+        self.n_jobs = n_jobs
+        self.positive = positive
+        self.random_state = random_state
+        self.selection = selection
+        self.time_limit = time_limit
+        self.backend = backend
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, *, groups: Any = None) -> Self:  # type: ignore[override]
+        """Choose α, fit the model on all the data, and return it.
+
+        The arguments and errors are those of `Lasso.fit`, with one target. The weights also weigh the test errors.
+        `groups` has a label for each sample, for a splitter such as `GroupKFold`.
+        """
+        X, y, weights = self._checked_data(X, y, sample_weight)
+        folds = list(check_cv(self.cv).split(X, y, groups))
+        alphas = self._grid(X, y, weights)
+        jobs = (delayed(self._test_errors)(X, y, weights, alphas, *fold) for fold in folds)
+        errors = np.column_stack(Parallel(n_jobs=self.n_jobs, prefer="threads")(jobs))
+        best = float(alphas[errors.mean(axis=1).argmin()])
+        result = self._solve(X, y, weights, None, best, positive=self.positive)
+        report([result])
+        self.alpha_, self.alphas_, self.mse_path_ = best, alphas, np.squeeze(errors)
+        self._keep([result], y, weights)
+        return self
+
+    def _grid(self, X: Any, y: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
+        if self.alphas is not None and not isinstance(self.alphas, Integral):
+            alphas = np.sort(as_vector(self.alphas, "alphas"))[::-1]
+            if not len(alphas) or alphas[-1] < 0:
+                raise ValueError("alphas must hold at least one value, and none that is negative")
+            return alphas
+        count: Any = next(number for number in (self.n_alphas, self.alphas, 100) if number is not None)
+        check_range("eps", self.eps, 1.0)
+        if not isinstance(count, Integral) or int(count) < 1 or self.eps == 0:
+            raise ValueError(f"the number of alphas and eps must be positive, not {count!r} and {self.eps!r}")
+        largest = alpha_max(X, y, sample_weight=weights, positive=self.positive, **self._settings())
+        # Where no feature correlates with y, w = 0 for every α.
+        return np.geomspace(1.0, self.eps, int(count)) * (largest / total_weight(weights, len(y)) or 1.0)
+
+    def _test_errors(
+        self, X: Any, y: np.ndarray, weights: np.ndarray | None, alphas: np.ndarray, train: Any, test: Any
+    ) -> np.ndarray:
+        """Return the mean squared error on the test rows, for each α fitted on the training rows."""
+        train_weights, test_weights = (None, None) if weights is None else (weights[train], weights[test])
+        train_X, train_y = X[train], y[train]
+        scaled = total_weight(train_weights, len(train_y)) * alphas[alphas > 0]
+        options: dict[str, Any] = {"sample_weight": train_weights, "positive": self.positive} | self._settings()
+        results = list(lasso_path(train_X, train_y, scaled, **options)) if len(scaled) else []
+        for _ in alphas[alphas == 0]:
+            results.append(self._solve(train_X, train_y, train_weights, None, 0.0, positive=self.positive))
+        report(results)
+        predictions = X[test] @ np.column_stack([fit.coef for fit in results]) + [fit.intercept for fit in results]
+        return np.average((predictions - y[test][:, None]) ** 2, axis=0, weights=test_weights)
