@@ -33,7 +33,12 @@ def _number(kind: type, what: str, accept: Callable[[Any], bool]) -> Callable[[s
 
 
 _positive = _number(float, "a positive number", lambda value: 0 < value < math.inf)
+_not_negative = _number(float, "a number that is not negative", lambda value: 0 <= value < math.inf)
 _count = _number(int, "a positive whole number", lambda value: value > 0)
+
+
+def _sizes(text: str) -> list[int]:
+    return [_count(size) for size in text.split(",")]
 
 
 def _delimiter(text: str) -> str:
@@ -79,6 +84,35 @@ def _add_table_options(parser: ArgumentParser, column: str, meaning: str) -> Non
     add("--libsvm", action="store_true", help="read LIBSVM even where index:value could be a time of day")
 
 
+def _add_lasso_options(parser: ArgumentParser) -> None:
+    model = parser.add_argument_group("model")
+    add = model.add_argument
+    add("--sqrt", action="store_true", help="minimise |Xw-y| + alpha |w|_1, not |Xw-y|^2/2 + alpha |w|_1")
+    add("--intercept", action="store_true", help="fit an unpenalised intercept")
+    add("--positive", action="store_true", help="allow no negative coefficient")
+    add("--ridge", type=_not_negative, default=0.0, help="add ridge |w|^2/2, which makes an elastic net")
+
+    add = model.add_mutually_exclusive_group().add_argument
+    add("--alpha", type=_positive, help="the weight of the penalty")
+    ratio_help = "alpha as a share of the smallest that gives w = 0 (default %(default)s)"
+    add("--alpha-ratio", type=_positive, default=DEFAULT_ALPHA_RATIO, metavar="RATIO", help=ratio_help)
+
+    add = model.add_mutually_exclusive_group().add_argument
+    add("--sample-weight", dest="weights", metavar="COLUMN", help="a weight for each row's squared residual")
+    add("--sample-weight-file", dest="weights_file", metavar="FILE", help="a separate file of one column instead")
+
+    add = model.add_mutually_exclusive_group().add_argument
+    add(
+        "--groups", type=_sizes, metavar="SIZES", help="penalise adjacent features together: one size, or such as 3,2,5"
+    )
+    add("--groups-file", metavar="FILE", help="one column, with the number of each feature's group")
+
+    add = model.add_argument
+    free_help = "leave a feature, or its group, unpenalised; may be repeated"
+    add("--unpenalised", "--unpenalized", action="append", default=[], metavar="COLUMN", help=free_help)
+    add("--penalty-weights-file", metavar="FILE", help="one column, with a factor on alpha for each feature or group")
+
+
 def build_parser() -> ArgumentParser:
     codes = ", ".join(f"{code.value} {code.name}" for code in ExitCode)
     parser = ArgumentParser(prog="gpusocp", description="Solve second-order cone programs.", epilog=f"Exits: {codes}.")
@@ -98,15 +132,7 @@ def build_parser() -> ArgumentParser:
 
     lasso = command("lasso", "fit a Lasso or a square-root Lasso to a table")
     _add_table_options(lasso, "target", "the target, by default the last column or the LIBSVM label")
-    model = lasso.add_argument_group("model")
-    model.add_argument(
-        "--sqrt", action="store_true", help="minimise |Xw-y| + alpha |w|_1, not |Xw-y|^2/2 + alpha |w|_1"
-    )
-    model.add_argument("--intercept", action="store_true", help="fit an unpenalised intercept")
-    penalty = model.add_mutually_exclusive_group().add_argument
-    penalty("--alpha", type=_positive, help="the weight of the penalty")
-    ratio_help = "alpha as a share of the smallest that gives w = 0 (default %(default)s)"
-    penalty("--alpha-ratio", type=_positive, default=DEFAULT_ALPHA_RATIO, metavar="RATIO", help=ratio_help)
+    _add_lasso_options(lasso)
     _add_common_options(lasso, "the path of the coefficients down to alpha")
 
     demo = command("demo", "solve a generated enclosing-ball problem")

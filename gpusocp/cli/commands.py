@@ -13,7 +13,7 @@ import numpy as np
 
 from ..backends import get_backend
 from ..io import load_warm_start, read
-from ..io.columns import NATURAL_TARGET, Table
+from ..io.columns import NATURAL_TARGET
 from ..io.solutions import solution_record, to_json, write_record
 from ..models.ball import enclosing_ball
 from ..models.generators import paper_balls
@@ -22,7 +22,7 @@ from ..result import Status
 from ..settings import Settings
 from ..solver import solve
 from .exit_codes import ExitCode
-from .inputs import check_inputs, dense, describe, read_data
+from .inputs import check_inputs, dense, describe, read_data, read_penalty
 from .outputs import check_outputs, write_plot
 from .progress import Progress
 from .report import format_coefficients, format_rows, format_vector, printable
@@ -91,13 +91,11 @@ def _solve(job: _Job) -> _Outcome:
     return _Outcome(result, rows, lambda plots, ax: plots.plot_history(result, ax), {}, footer)
 
 
-def _read_data(job: _Job, default_column: str | None) -> Table:
-    table = read_data(job.args, default_column)
+def _start_solving(job: _Job, notes: list[str]) -> None:
     job.progress.show("")
-    for note in table.notes:
+    for note in notes:
         _note(note)
     job.progress.show("solving")
-    return table
 
 
 def _note(text: str) -> None:
@@ -105,7 +103,8 @@ def _note(text: str) -> None:
 
 
 def _ball(job: _Job) -> _Outcome:
-    table = _read_data(job, None)
+    table = read_data(job.args, None)
+    _start_solving(job, table.notes)
     outcome = _enclose(job, dense(table.matrix), table.column, table.names)
     return outcome._replace(rows=outcome.rows | {"data": describe(table, "radii")})
 
@@ -128,10 +127,13 @@ def _enclose(job: _Job, centers: np.ndarray, radii: np.ndarray | None, names: li
 
 
 def _lasso(job: _Job) -> _Outcome:
-    args, table = job.args, _read_data(job, NATURAL_TARGET)
+    args, table = job.args, read_data(job.args, NATURAL_TARGET)
     X, y = table.matrix, table.column
     fit, fit_path = (sqrt_lasso, sqrt_lasso_path) if args.sqrt else (lasso, lasso_path)
-    options = job.settings | {"fit_intercept": args.intercept}
+    options = job.settings | read_penalty(args, table, table.notes)
+    options |= {"fit_intercept": args.intercept, "sample_weight": table.weights}
+    options |= {"positive": args.positive, "ridge": args.ridge}
+    _start_solving(job, table.notes)
 
     def largest_alpha() -> float:
         # It is zero where no feature correlates with the target; then w = 0 for every α.

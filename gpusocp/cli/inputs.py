@@ -54,6 +54,29 @@ def read_vector(args: Namespace, path: str, size: int, notes: list[str]) -> np.n
     return np.asarray(dense(table.matrix))[:, 0]
 
 
+def read_penalty(args: Namespace, table: Table, notes: list[str]) -> dict[str, Any]:
+    """Return the Lasso's `groups` and `penalty_weights`, where the options set them."""
+    features = table.matrix.shape[1]
+    labels = np.arange(features)
+    if args.groups_file is not None:
+        labels = np.unique(read_vector(args, args.groups_file, features, notes), return_inverse=True)[1]
+    elif args.groups is not None:
+        sizes = args.groups * (features // args.groups[0]) if len(args.groups) == 1 else args.groups
+        if sum(sizes) != features:
+            raise ValueError(
+                f"--groups must be a size that divides the {features} features, or sizes that add up to it"
+            )
+        labels = np.repeat(np.arange(len(sizes)), sizes)
+    penalty = {} if args.groups is None and args.groups_file is None else {"groups": labels}
+    if args.penalty_weights_file is None and not args.unpenalised:
+        return penalty
+    weights = np.ones(labels.max() + 1)
+    if args.penalty_weights_file is not None:
+        weights[:] = read_vector(args, args.penalty_weights_file, len(weights), notes)
+    weights[labels[[table.find(spec) for spec in args.unpenalised]]] = 0.0
+    return penalty | {"penalty_weights": weights}
+
+
 def describe(table: Table, column_meaning: str) -> str:
     """Say how many rows and which columns are used."""
     meanings = {"column": column_meaning, "weights": "weights"}

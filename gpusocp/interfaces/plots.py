@@ -43,7 +43,12 @@ def _label(text: Any, name: object) -> None:
 
 
 def plot_history(result: Any, ax: Any = None) -> Any:
-    """Draw the residuals at each iteration of any result that has a `history`."""
+    """Draw the residuals at each iteration of any result that has a `history`, and return the axes.
+
+    Args:
+        result: from `solve` or a model.
+        ax: the Matplotlib axes to draw on, by default those of a new figure.
+    """
     ax, history = _axes(ax), result.history
     steps = np.arange(1, len(history) + 1)
     residuals = np.array([entry.residuals for entry in history], dtype=float).reshape(-1, len(Residuals._fields))
@@ -70,7 +75,17 @@ def plot_history(result: Any, ax: Any = None) -> Any:
 
 
 def plot_ball(result: Any, centers: Any, radii: Any = None, names: Sequence[str] | None = None, ax: Any = None) -> Any:
-    """Draw a two-dimensional enclosing ball, the balls or points inside it, and those that touch it."""
+    """Draw a two-dimensional enclosing ball, the balls or points inside it, and those that touch it. Return the axes.
+
+    Args:
+        result: from `enclosing_ball`.
+        centers, radii: what it was given. Of many balls, a sample is drawn.
+        names: the labels of the two axes.
+        ax: the Matplotlib axes to draw on, by default those of a new figure.
+
+    Raises:
+        ValueError: if the ball is not in two dimensions.
+    """
     centers, center, support = to_host(centers), to_host(result.center), to_host(result.support)
     if centers.ndim != 2 or centers.shape[1] != 2 or len(center) != 2:
         raise ValueError(f"only a ball in two dimensions can be drawn, but centers has shape {centers.shape}")
@@ -101,7 +116,16 @@ def plot_ball(result: Any, centers: Any, radii: Any = None, names: Sequence[str]
 
 
 def plot_path(path: Any, names: Sequence[str] | None = None, ax: Any = None) -> Any:
-    """Draw the coefficients along a Lasso path, naming the largest. Without `names`, features count from 0."""
+    """Draw the coefficients along a Lasso path, naming the largest, and return the axes.
+
+    Args:
+        path: from `lasso_path` or `sqrt_lasso_path`.
+        names: one for each feature. Without them, features count from 0.
+        ax: the Matplotlib axes to draw on, by default those of a new figure.
+
+    Raises:
+        ValueError: if `names` has the wrong length.
+    """
     alphas, coefs = to_host(path.alphas), to_host(path.coefs)
     if names is not None and len(names) != coefs.shape[1]:
         raise ValueError(f"names must have {coefs.shape[1]} entries, but has {len(names)}")

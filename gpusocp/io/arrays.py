@@ -111,7 +111,7 @@ def _from_group(arrays: Mapping[str, Any], part: str | None, request: Request) -
         request = request._replace(column=others[0])
     beside = {role: name for role, name in request.apart.items() if name in vectors}
     within = {role: spec for role, spec in request.apart.items() if role not in beside}
-    table = from_matrix(matrix, Request(ignore=request.ignore, **within))
+    table = from_matrix(matrix, Request(within.get("column"), request.ignore, within.get("weights")))
     for role, name in beside.items():
         values = np.asarray(from_matrix(arrays[name], Request()).matrix)[:, 0]
         table = table.with_apart(role, values, f"the array {quoted(name)}")

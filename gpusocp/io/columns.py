@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import groupby
 from typing import Any, NamedTuple
 
@@ -31,8 +31,9 @@ class Table(NamedTuple):
         names: the names of the matrix's columns, or None.
         notes: what the reader decided on the way.
         used: says how many rows and which of the file's columns the matrix holds.
-        weights: a second column set apart, or None.
         origins: says where `column` and `weights` came from, under those keys.
+        find: returns the place in the matrix of a column given as in `Request`.
+        weights: a second column set apart, or None.
     """
 
     matrix: Any
@@ -41,6 +42,7 @@ class Table(NamedTuple):
     notes: list[str]
     used: str
     origins: dict[str, str]
+    find: Callable[[str], int]
     weights: np.ndarray | None = None
 
     def with_apart(self, role: str, values: np.ndarray, origin: str) -> Table:
@@ -127,6 +129,12 @@ class Columns:
             self.notes.append(f"{spec!r} is taken for the name of column {index + 1}, not for a position")
         return index
 
+    def _place(self, spec: str) -> int:
+        index = find_column(spec, self.width, self.names)
+        if index not in self.kept:
+            raise ValueError(f"column {self.label(index)} is not among the features")
+        return self.kept.index(index)
+
     def label(self, index: int) -> str:
         return f"{index + 1} ({quoted(self.names[index])})" if self.names and self.names[index] else str(index + 1)
 
@@ -160,7 +168,8 @@ class Columns:
         if names:
             used += f" ({', '.join(map(quoted, names[:SHOWN_NAMES]))}{', ...' * (len(names) > SHOWN_NAMES)})"
         origins = {role: f"column {self.label(index)}" for role, index in self.apart.items()}
-        return Table(matrix, apart.get("column"), names, [*self.notes, *notes], used, origins, apart.get("weights"))
+        notes = [*self.notes, *notes]
+        return Table(matrix, apart.get("column"), names, notes, used, origins, self._place, apart.get("weights"))
 
 
 class Rows:

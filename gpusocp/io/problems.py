@@ -10,11 +10,17 @@ from .source import FilePath, decode, naming, read_bytes
 
 
 def read(path: FilePath) -> Problem | StandardProblem:
-    """Read a problem in Conic Benchmark Format or from a MATLAB file, plain or packed with gzip, bz2 or xz.
+    """Read a problem in Conic Benchmark Format or from a MATLAB file. The contents decide which, not the name.
 
-    The contents decide the format, not the name; the path "-" is standard input.
-    A SeDuMi file gives a `StandardProblem`, any other a `Problem`.
-    Results give x in the file's order and the objective in the file's sense. A fault in the file raises `ValueError`.
+    Args:
+        path: a file, plain or packed with gzip, bz2 or xz; or "-" for standard input.
+
+    Returns:
+        A `StandardProblem` for a SeDuMi file, and a `Problem` for any other. Results give x in the file's order and
+        the objective in the file's sense.
+
+    Raises:
+        ValueError: for a fault in the file, with its line or field.
     """
     with naming(path):
         content, limit = read_bytes(path)

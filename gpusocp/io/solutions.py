@@ -70,14 +70,18 @@ def write_record(path: FilePath, record: dict[str, Any]) -> None:
 
 
 def save_solution(path: FilePath, result: Any) -> None:
-    """Write the result of `solve`, `enclosing_ball` or a Lasso to a .json or .npz file, atomically."""
+    """Write the result of `solve`, `enclosing_ball` or a Lasso to a .json or .npz file, atomically.
+
+    The suffix of `path` chooses the format. Another suffix raises `ValueError`, and another result `TypeError`.
+    """
     write_record(path, solution_record(result))
 
 
 def load_warm_start(path: FilePath, kind: str | None = None) -> Any:
     """Return the `warm_start` held in a saved solution: (x, y), a centre or coefficients.
 
-    `kind` is "conic", "ball" or "lasso" to refuse a solution of any other.
+    `kind` is "conic", "ball" or "lasso" to refuse a solution of any other. That, a damaged file and a certificate of
+    infeasibility raise `ValueError`.
     """
     with naming(path):
         record = _load_record(path)

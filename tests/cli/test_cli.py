@@ -33,6 +33,9 @@ FILES = {
     "radii.txt": "1\n1\n0\n",
     # The features are orthogonal, centred and of norm 2, and y = 5 + 3a + b/2.
     "fit.csv": "a,b,y\n1,1,8.5\n1,-1,7.5\n-1,1,2.5\n-1,-1,1.5\n",
+    "factors.txt": "2\n0.25\n",
+    "twos.txt": "2\n2\n2\n2\n",
+    "ones.txt": "1\n1\n",
     "problem.json": DISC,
 }
 
@@ -144,12 +147,28 @@ def test_demo_gives_the_published_radius(answer):
         ("--alpha 4", [2, 0], 0),
         ("--alpha-ratio 0.5 --intercept --target y", [1.5, 0], 5),
         ("--alpha 1.6 --sqrt --intercept", [3 - 2 / 3, 0], 5),
+        ("--alpha 4 --ridge 4", [1, 0], 0),
+        ("--alpha 4 --unpenalised b", [2, 0.5], 0),
+        ("--alpha-ratio 0.5 --unpenalised 1", [3, 0.25], 0),
+        ("--alpha 4 --penalty-weights-file factors.txt", [1, 0.25], 0),
+        ("--alpha 4 --sample-weight-file twos.txt", [2.5, 0], 0),
+        ("--alpha-ratio 0.5 --groups 2", [1.5, 0.25], 0),
+        ("--alpha-ratio 0.5 --groups 1,1", [1.5, 0], 0),
+        ("--alpha-ratio 0.5 --groups-file ones.txt", [1.5, 0.25], 0),
+        ("--alpha 4 --groups 2 --unpenalised a", [3, 0.5], 0),
     ],
 )
 def test_lasso(answer, options, coef, intercept):
     record = answer(f"lasso fit.csv {options}")
     assert_allclose([*record["coef"], record["intercept"]], [*coef, intercept], atol=1e-4)
     assert record["names"] == ["a", "b"]
+
+
+def test_lasso_with_a_column_of_weights_and_positive_coefficients(run):
+    Path("fit.csv").write_text("a,b,y,n\n1,-1,8.5,2\n1,1,7.5,2\n-1,-1,2.5,2\n-1,1,1.5,2\n9,9,9,0\n")
+    out, err = run("lasso fit.csv --alpha 2 --sample-weight n --positive --json")
+    assert_allclose(json.loads(out)["coef"], [2.75, 0], atol=1e-6)
+    assert "weights from column 4 ('n'); target from column 3 ('y')" in err
 
 
 def test_lasso_says_which_target_it_took_and_escapes_names(run):
@@ -201,6 +220,8 @@ def test_plots(run, line, name, start):
         ("ball points.csv --radius 1", "radii"),
         ("ball points.csv --radius-file fit.csv", "must have shape (3, 1)"),
         ("ball - --radius-file -", "only one file"),
+        ("lasso fit.csv --groups 3", "divides the 2 features"),
+        ("lasso fit.csv --unpenalised y", "column 3 ('y') is not among the features"),
         ("lasso fit.csv --target z", "no column named 'z'"),
         ("lasso fit.csv --encoding klingon", "not a known text encoding"),
         ("lasso fit.csv --warm-start disc.cbf", "neither NPZ nor valid JSON"),
