@@ -39,6 +39,14 @@ def backend(request):
     return _cpu_backend(request.param)
 
 
+@pytest.fixture(params=["stand-in", pytest.param("hardware", marks=pytest.mark.gpu)])
+def cupy(request):
+    """The module: the stand-in's, and under `-m gpu` the real one."""
+    if request.param == "stand-in":
+        request.getfixturevalue("standin")
+    return get_backend("cupy").xp
+
+
 @pytest.fixture(params=["numpy", "numba"])
 def cpu_backend(request):
     """The name of a CPU back end, for problems too large to emulate."""

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Protocol
 from .numpy.scan import NumpyScan
 from .placement import on_device
 from .protocol import Array
-from .selection import BackendUnavailable, get_backend, scan_backend
+from .selection import BackendUnavailable, get_backend, scan_backend, scanning_device
 
 
 class ScanKernels(Protocol):
@@ -51,7 +51,7 @@ class Scanner(NamedTuple):
     def device(self) -> Any:
         from .cupy.scan import CupyScan
 
-        gpu: Any = get_backend("cupy")
+        gpu: Any = scanning_device()
         return CupyScan(gpu.launcher)
 
     def __call__(self, tile: Array) -> ScanKernels:

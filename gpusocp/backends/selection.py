@@ -5,7 +5,7 @@ from __future__ import annotations
 from copy import copy
 from importlib.metadata import version
 from importlib.util import find_spec
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from .calls import FULL_DEVICE_NOTE, add_note, current_call, is_out_of_device_memory, run_uncompiled, uncompiled_seconds
 from .compilation import compiling, numba_cache_is_filled
@@ -20,6 +20,8 @@ SMALL_SECONDS = 0.5
 PATIENT_SECONDS = 3.0
 # A model passes over its data about this often.
 SCANS = 10
+# The CuPy back end before cuBLAS and cuSOLVER have been loaded and tried, which is all that a scan needs.
+_GPU_KERNELS = "cupy kernels"
 _REMEDIES = {
     "numba": "install the 'cpu' extra of gpusocp",
     "cupy": "it needs an NVIDIA driver and the 'cuda12' or 'cuda13' extra of gpusocp; run `gpusocp doctor`",
@@ -43,10 +45,15 @@ _has_compiled = False
 
 
 def _construct(name: str) -> Backend:
-    if name == "cupy":
+    if name == _GPU_KERNELS:
         from .cupy.backend import CupyBackend
 
         return CupyBackend()
+    if name == "cupy":
+        gpu: Any = _probed.get(_GPU_KERNELS)
+        gpu = _probed[_GPU_KERNELS] = _construct(_GPU_KERNELS) if gpu is None or isinstance(gpu, str) else gpu
+        gpu.try_libraries()
+        return gpu
     if name == "numba":
         from .numba.backend import NumbaBackend
 
@@ -116,8 +123,8 @@ def host_backend(work: Work) -> Backend:
     return _as_automatic(get_backend("numpy") if isinstance(compiled, str) else compiled)
 
 
-def _load_device() -> tuple[Backend | None, str]:
-    gpu = _load("cupy")
+def _load_device(name: str = "cupy") -> tuple[Backend | None, str]:
+    gpu = _load(name)
     if isinstance(gpu, str):
         return None, f"Ran on the CPU because CuPy cannot run ({gpu})."
     return _as_automatic(gpu), ""
@@ -159,9 +166,16 @@ def select_backend(
 
 def scan_backend(name: str, entries: float, device_input: bool) -> tuple[Backend, str]:
     """As `select_backend`, for data that is only scanned. `auto` scans it where it lies: the link is slower."""
-    if name == "auto" and not device_input:
-        return host_backend(Work(entries, pairs=SCANS / 2)), ""
-    return select_backend(name, entries, device_input, pairs=SCANS / 2)
+    if name != "auto":
+        return get_backend(name), ""
+    gpu, note = _load_device(_GPU_KERNELS) if device_input else (None, "")
+    return gpu or host_backend(Work(entries, pairs=SCANS / 2)), note
+
+
+def scanning_device() -> Backend:
+    """Return the CuPy back end for a tile that lies on a GPU."""
+    gpu = _load(_GPU_KERNELS)
+    return get_backend("cupy") if isinstance(gpu, str) else gpu
 
 
 def backend_for(backend: Backend, entries: float, flops: float = 0.0, pairs: float = PRODUCT_PAIRS) -> Backend:

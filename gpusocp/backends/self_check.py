@@ -41,18 +41,22 @@ def _sample_formula(ops: Any, u: Array, table: Array, places: Array, share: floa
 class _Case:
     """Each public method runs some kernels and returns their results. Equal calls draw equal data on all back ends."""
 
-    def __init__(self, backend: Backend) -> None:
+    def __init__(self, backend: Backend, scale: int) -> None:
         self._backend, self._empty = backend, backend.xp.empty
-        self._rng = np.random.default_rng(0)
+        self._rng, self._scale = np.random.default_rng(0), scale
+        self._sizes, self._unknowns = np.tile(_SIZES, scale), _UNKNOWNS * max(4 * scale - 3, 1)
 
     def _random(self, *shape: int) -> Array:
         return self._backend.asarray(self._rng.standard_normal(shape))
 
+    def _tall(self, rows: int, *columns: int) -> Array:
+        return self._random(self._scale * rows, *columns)
+
     def _point(self) -> tuple[ConeKernels, Array]:
         """Return cones, and a point with some of them inside, some in the polar cone and some in neither."""
-        cones = self._backend.cones(_FREE, _NONNEG, _SIZES)
+        cones = self._backend.cones(_FREE, _NONNEG, self._sizes)
         w = self._rng.standard_normal(cones.size)
-        w[cones.starts[:-1]] = np.resize([0.5, 2.0, -0.5, 0.2, -2.0], len(_SIZES)) * np.sqrt(_SIZES)
+        w[cones.starts[:-1]] = np.resize([0.5, 2.0, -0.5, 0.2, -2.0], len(self._sizes)) * np.sqrt(self._sizes)
         return cones, self._backend.asarray(w)
 
     def _projected(self) -> tuple[ConeKernels, Array, Spectral]:
@@ -86,16 +90,19 @@ class _Case:
 
     def tail_sums(self) -> list[Array]:
         cones, w = self._point()
-        return [cones.tail_dots(w, self._random(cones.size)), cones.tail_rows(w, self._random(cones.size, 35))]
+        return [
+            cones.tail_dots(w, self._random(cones.size)),
+            cones.tail_rows(w, self._random(cones.size, 35 if self._scale == 1 else 2)),
+        ]
 
     def apply_rows(self) -> list[Array]:
         cones, _, jacobian = self._projected()
         return [cones.apply_rows(jacobian, self._random(cones.size, 3))]
 
     def interior(self) -> list[Array]:
-        cones, asarray = self._backend.cones(_FREE, _NONNEG, _SIZES), self._backend.asarray
+        cones, asarray = self._backend.cones(_FREE, _NONNEG, self._sizes), self._backend.asarray
         inside = self._rng.uniform(0.1, 1.0, (2, cones.size))
-        inside[:, cones.starts[:-1]] += np.sqrt(_SIZES)
+        inside[:, cones.starts[:-1]] += np.sqrt(self._sizes)
         kernels = self._backend.interior(cones)
         scaling = kernels.nesterov_todd(asarray(inside[0]), asarray(inside[1]))
         u, v, exits = kernels.scale(scaling, self._random(cones.size), self._random(cones.size))
@@ -115,11 +122,11 @@ class _Case:
         return [np.array([trial(t) for t in (0.1, 1.0, 4.0)])]
 
     def dense_products(self) -> list[Array]:
-        matrices = (self._random(3000, 7), self._random(5, 3000), self._random(70, 90).T)
+        matrices = (self._tall(3000, 7), self._tall(5, 3000), self._tall(70, 90).T)
         return [image for matrix in matrices for image in self._both_products(matrix)]
 
     def sparse_products(self) -> list[Array]:
-        return self._both_products(self._sparse(2500, 12))
+        return self._both_products(self._sparse(2500 * self._scale, 12))
 
     def normal_product(self) -> list[Array]:
         cones, _, jacobian = self._projected()
@@ -131,20 +138,22 @@ class _Case:
         return [self._backend.normal_diagonal(self._sparse(cones.size, 12), cones)(jacobian)]
 
     def formulas(self) -> list[Array]:
-        places = self._backend.asarray(self._rng.integers(0, 7, _UNKNOWNS))
-        vector, *totals = self._backend.evaluate(_sample_formula, self._random(_UNKNOWNS), self._random(7), places, 0.5)
+        places = self._backend.asarray(self._rng.integers(0, 7, self._unknowns))
+        vector, *totals = self._backend.evaluate(
+            _sample_formula, self._random(self._unknowns), self._random(7), places, 0.5
+        )
         return [vector, np.array(totals)]
 
     def low_rank_product(self) -> list[Array]:
         return [
-            self._image(self._backend.low_rank_product(self._random(rows, size), self._random(rows)), size, size)
+            self._image(self._backend.low_rank_product(self._tall(rows, size), self._tall(rows)), size, size)
             for rows, size in ((600, 20), (150, 300), (4, 2500))
         ]
 
     def scans(self) -> list[Array]:
         """Short lines, long ones, columns, a window on a wider matrix, and single precision."""
         single = self._backend.asarray(self._rng.standard_normal((50, 40)).astype(np.float32))
-        tiles = (self._random(1100, 5), self._random(2, 2500), self._random(30, 70).T, self._random(40, 50)[:, 3:40])
+        tiles = (self._tall(1100, 5), self._tall(3, 2500), self._tall(80, 70).T, self._random(40, 50)[:, 3:40])
         results = []
         for tile in (*tiles, single):
             kernels, (rows, columns) = Scanner(self._backend.name)(tile), tile.shape
@@ -153,15 +162,17 @@ class _Case:
         return results
 
     def vectors(self) -> list[Array]:
-        u, v = self._random(_UNKNOWNS), self._random(_UNKNOWNS)
+        u, v = self._random(self._unknowns), self._random(self._unknowns)
         self._backend.add(0.5, u, v)
         sums = self._backend.combine([(2.0, u), (-1.0, v), (0.5, u), (3.0, v)], [(1.5, u[:7])], [(1.0, v), (2.0, u)])
         return [v, *sums, np.array(self._backend.dots((u, v), (v, v)))]
 
     def _iterate(self, *steps: str) -> list[Array]:
-        krylov = self._backend.krylov(_UNKNOWNS)
-        diagonal, shift, inverse = (self._backend.asarray(self._rng.uniform(0.1, 2.0, _UNKNOWNS)) for _ in range(3))
-        krylov.start(self._random(_UNKNOWNS), shift, inverse, 0.0)
+        krylov = self._backend.krylov(self._unknowns)
+        diagonal, shift, inverse = (
+            self._backend.asarray(self._rng.uniform(0.1, 2.0, self._unknowns)) for _ in range(3)
+        )
+        krylov.start(self._random(self._unknowns), shift, inverse, 0.0)
         for step in steps * _KRYLOV_STEPS:
             krylov.image[...] = diagonal * krylov.direction
             getattr(krylov, step)()
@@ -184,14 +195,14 @@ class _Case:
         return [self._backend.lu(self._random(50, 50) + 20.0 * self._backend.xp.eye(50))(self._random(50))]
 
 
-def check_kernels(backend: Backend) -> list[KernelCheck]:
-    """Return a row for each group of kernels. An exception from a kernel is left to the caller."""
+def check_kernels(backend: Backend, scale: int = 1, only: list[str] | None = None, runs: int = 2) -> list[KernelCheck]:
+    """Return a row for each group of kernels, on data `scale` times as large. An exception is left to the caller."""
     checks = []
-    for name in (name for name in vars(_Case) if not name.startswith("_")):
-        expected = getattr(_Case(NumpyBackend()), name)()
-        for _ in range(2):
+    for name in only or (name for name in vars(_Case) if not name.startswith("_")):
+        expected = getattr(_Case(NumpyBackend(), scale), name)()
+        for _ in range(runs):
             start = time.perf_counter()
-            results = [backend.to_host(result) for result in getattr(_Case(backend), name)()]
+            results = [backend.to_host(result) for result in getattr(_Case(backend, scale), name)()]
             seconds = time.perf_counter() - start
         errors = [np.abs(got - want).max() / np.abs(want).max() for got, want in zip(results, expected, strict=True)]
         checks.append(KernelCheck(name, float(np.max(errors)), seconds))

@@ -16,6 +16,7 @@ import scipy.sparse as sp
 
 from .. import Cones, Problem, Status, __version__, solve
 from ..backends import get_backend
+from ..backends.repeat_check import check_repeats
 from ..backends.selection import describe_backends
 from ..backends.self_check import check_kernels
 from ..io.solutions import to_json
@@ -23,8 +24,9 @@ from ..models.ball import enclosing_ball
 from ..models.lasso import sqrt_lasso
 from .exit_codes import ExitCode
 from .report import format_rows
+from .timings import PROBLEMS, time_beside_cpu
 
-PACKAGES = ("numpy", "scipy", "qdldl", "py-mkl-pardiso", "cvxpy", "scikit-learn", "matplotlib", "dask")
+PACKAGES = ("numpy", "scipy", "qdldl", "py-mkl-pardiso", "nvmath-python", "cvxpy", "scikit-learn", "matplotlib", "dask")
 # Two solves to 1e-8 may differ by a small multiple of that.
 SOLVE_AGREEMENT = 1e-6
 
@@ -79,9 +81,36 @@ def _check_solve(name: str, backend: str) -> list[Check]:
     return [Check(name, bool(status == Status.optimal and error <= SOLVE_AGREEMENT), error, seconds, str(status))]
 
 
+def _check_repeats(backend: str) -> list[Check]:
+    rows = check_repeats(get_backend(backend))
+    return [Check(f"repeat {row.name}", row.passed, row.error, row.seconds) for row in rows]
+
+
+def _check_timing(name: str) -> list[Check]:
+    size, seconds, cpu_seconds, cpu, status, error = time_beside_cpu(name)
+    remark = f"{size}; {1e3 * cpu_seconds:.1f} ms on {cpu}"
+    return [Check(f"time {name}", status == Status.optimal and error <= SOLVE_AGREEMENT, error, seconds, remark)]
+
+
+def _check_sparse_factorisation(backend: str) -> list[Check]:
+    """Large and sparse enough not to be stored densely. A failure of cuDSS shows only in the message."""
+    size = 200
+    A = sp.diags_array([1.0, -2.0, 1.0], offsets=[-1, 0, 1], shape=(size, size))
+    problem = Problem(-(A @ np.ones(size)), A, np.ones(size), Cones(nonneg=size))
+    result = solve(problem, backend=backend, linear_solver="direct")
+    error, complaint = abs(result.objective / -size - 1), "".join(result.message.partition("Factored on the CPU")[1:])
+    passed = result.status == Status.optimal and error <= SOLVE_AGREEMENT and not complaint
+    return [Check("solve, cuDSS", passed, error, result.seconds, complaint or str(result.status))]
+
+
 def _run_checks(backend: str) -> Iterator[Check]:
     groups = {"kernels": partial(_check_kernels, backend)} if backend != "numpy" else {}
     groups |= {name: partial(_check_solve, name, backend) for name in _SOLVES}
+    if get_backend(backend).factors_sparse:
+        groups["solve, cuDSS"] = partial(_check_sparse_factorisation, backend)
+    if get_backend(backend).on_device:
+        groups["repeats"] = partial(_check_repeats, backend)
+        groups |= {f"time {name}": partial(_check_timing, name) for name in PROBLEMS}
     for name, group in groups.items():
         try:
             yield from group()

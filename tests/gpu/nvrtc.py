@@ -24,6 +24,13 @@ def architectures():
         return ()
 
 
+def to_ptx(source):
+    from cupy.cuda.compiler import _NVRTCProgram
+
+    ptx, _ = _NVRTCProgram(source, "kernels.cu", method="ptx").compile((*CUPY_OPTIONS, "-arch=compute_75"))
+    return ptx.decode()
+
+
 def compile_program(source, architecture):
     """Return the resources of each kernel, by name, and the compiler's warnings."""
     from cupy.cuda.compiler import _NVRTCProgram  # the public routes all ask the driver for a device

@@ -11,6 +11,7 @@ from gpusocp import enclosing_ball, lasso, sqrt_lasso
 from gpusocp.algorithm import working_set
 from gpusocp.backends.cupy import transfers
 from gpusocp.backends.cupy.backend import CupyBackend
+from gpusocp.backends.cupy.scan import CupyScan
 from gpusocp.backends.rates import A100
 from gpusocp.linsys import Meter
 from gpusocp.models.ball.model import BallModel
@@ -83,9 +84,14 @@ def test_a_sparse_matrix_larger_than_the_device(standin):
     assert_lasso_optimal(lasso(X, y, 0.5 * abs(X.T @ y).max(), backend="cupy"), X, y, False)
 
 
-def test_device_data_in_many_tiles(standin, small_tiles):
-    import cupy
+@pytest.mark.parametrize("order", "CF")
+def test_host_data_sent_through_pinned_buffers(cupy, monkeypatch, order):
+    monkeypatch.setattr(transfers, "STAGING_ENTRIES", 1000)
+    X, y = regression(3000, 5, used=2)
+    assert_solves_all(X, y, np.asarray(X, order=order), y, backend="cupy")
 
+
+def test_device_data_in_many_tiles(cupy, small_tiles):
     X, y = regression(12000, 25)
     results = assert_solves_all(X, y, cupy.asarray(X, order="F"), cupy.asarray(y))
     assert isinstance(results[1].coef, cupy.ndarray)
@@ -155,17 +161,18 @@ def test_dask_without_a_client(da):
         enclosing_ball(unknown)
 
 
-def test_dask_blocks_on_a_device(da, standin):
-    import cupy
+def test_dask_blocks_on_a_device(da, cupy, monkeypatch):
     import dask
 
     X, y = regression(300, 4, used=2)
     blocks = {("blocks", i, 0): cupy.asarray(X[150 * i : 150 * (i + 1)]) for i in range(2)}
     stored = da.Array(blocks, "blocks", ((150, 150), (4,)), meta=cupy.zeros((0, 0)))
-    with dask.config.set(scheduler="synchronous"), standin.counting() as counts:
+    scanned, scan = [], CupyScan.squared_distances
+    monkeypatch.setattr(CupyScan, "squared_distances", lambda *arguments: scanned.append(None) or scan(*arguments))
+    with dask.config.set(scheduler="synchronous"):
         ball, plain, _ = assert_solves_all(X, y, stored, y)
     assert isinstance(ball.center, cupy.ndarray) and isinstance(plain.coef, cupy.ndarray)
-    assert scan_launches(counts) >= 2 * (ball.scans + 1)
+    assert len(scanned) == 2 * ball.scans
 
 
 @pytest.fixture(scope="module")

@@ -51,13 +51,17 @@ class CupyBackend:
 
         self.xp: Any = cupy
         self.launcher = Launcher(cupy)
-        self._run_trial()
+        sides = self.asarray(np.array([2.0, 2.0]))
+        self._check_trial(sides, sides)
 
-    def _run_trial(self) -> None:
-        """Use the compiler, cuBLAS and cuSOLVER, so that a broken install fails here and not in a solve."""
+    def try_libraries(self) -> None:
+        """Use cuBLAS and cuSOLVER, so that a broken install fails here and not in a solve."""
         factor = self.asarray(np.array([[2.0, 0.0], [1.0, 1.0]]))
         rhs = self.asarray(np.array([4.0, 0.0]))
-        (squares,) = self.dots((self.cholesky(factor @ factor.T)(rhs), self.lu(factor @ factor.T)(rhs)))
+        self._check_trial(self.cholesky(factor @ factor.T)(rhs), self.lu(factor @ factor.T)(rhs))
+
+    def _check_trial(self, u: Array, v: Array) -> None:
+        (squares,) = self.dots((u, v))
         if not np.isclose(squares, 8.0):
             raise RuntimeError(f"a trial computation on the GPU gave {squares} instead of 8")
 

@@ -1,0 +1,107 @@
+"""Faults that an emulator with one block at a time and small arrays would miss. Each is planted too, to see it."""
+
+import re
+from functools import cache
+
+import pytest
+
+from gpusocp.backends import get_backend
+from gpusocp.backends.cupy.formulas import translate
+from gpusocp.backends.cupy.launcher import kernel_names, programs
+from gpusocp.backends.repeat_check import check_repeats
+from gpusocp.backends.self_check import _sample_formula, check_kernels
+from tests.gpu.emulator import compiler_found, load_kernel
+from tests.gpu.nvrtc import architectures, compile_program, to_ptx
+from tests.gpu.ordering import ordering_faults
+from tests.gpu.requirements import require
+
+FORMULA = translate(_sample_formula, ("double", "double", "Index", "number")).source
+SOURCES = {**programs(), "a formula": FORMULA}
+
+
+@cache
+def ticketed(file):
+    """The kernels with a pointer to unsigned numbers, which only tickets are."""
+    kernels = (load_kernel(SOURCES[file], name, "plain") for name in kernel_names(SOURCES[file]))
+    return {kernel.name for kernel in kernels if ("*", "uint32") in kernel.parameters}
+
+
+def faults(file, source):
+    require(architectures() and compiler_found(), "NVRTC or a C++ compiler")
+    return list(ordering_faults(source, to_ptx(source), ticketed(file)))
+
+
+@pytest.mark.parametrize("file", SOURCES)
+def test_memory_is_ordered_between_blocks_and_lanes(file):
+    assert faults(file, SOURCES[file]) == []
+
+
+def test_a_formula_compiles_without_spills():
+    require(architectures(), "NVRTC")
+    resources, warnings = compile_program(FORMULA, architectures()[0])
+    assert warnings == [] and [used.local_bytes for used in resources.values()] == [0]
+
+
+@pytest.mark.parametrize(
+    "file, sound, planted, complaint",
+    [
+        ("vectors.cu", "__threadfence();\n    __syncthreads();", "__syncthreads();", "without a fence"),
+        ("vectors.cu", "__threadfence();\n    return", "return", "without a fence"),
+        ("vectors.cu", "Index pieces, volatile double*", "Index pieces, double*", "may cache"),
+        (
+            "vectors.cu",
+            "atomicInc(ticket, last) == last",
+            "!(*ticket = *ticket == last ? 0 : *ticket + 1)",
+            "no atomic",
+        ),
+        ("cones.cu", "__syncwarp(mask);", "", "without a warp barrier"),
+    ],
+)
+def test_a_fault_of_ordering_is_caught(file, sound, planted, complaint):
+    assert sound in SOURCES[file]
+    assert any(complaint in fault for fault in faults(file, SOURCES[file].replace(sound, planted)))
+
+
+def narrowed(source):
+    """Halve the width of 32-bit variables and casts, so that an offset held in one overflows at a size we can run."""
+    source = re.sub(r"\bint\b(?! ?\*| [A-Z]+\b)", "short", source)
+    return re.sub(r"\bunsigned\b(?! ?\*| (?:mask|maxima|ALL_LANES)\b)", "unsigned short", source)
+
+
+def failures_with_narrow_integers(monkeypatch, sources, only=None):
+    for file, source in sources.items():
+        monkeypatch.setitem(programs(), file, narrowed(source))
+    return [check.name for check in check_kernels(get_backend("cupy"), scale=14, only=only, runs=1) if not check.passed]
+
+
+def test_no_offset_is_held_in_32_bits(standin, monkeypatch):
+    assert failures_with_narrow_integers(monkeypatch, dict(programs())) == []
+
+
+@pytest.mark.parametrize("cast", ["(int)", "(unsigned)"])
+def test_an_offset_cut_to_32_bits_is_caught(standin, monkeypatch, cast):
+    """Kept within the array, so that the test fails by a wrong result and not by a crash."""
+    sound = "values[tile.begin + slot]"
+    assert sound in SOURCES["sparse.cu"]
+    planted = SOURCES["sparse.cu"].replace(sound, f"values[llabs({cast}(tile.begin + slot))]")
+    assert failures_with_narrow_integers(monkeypatch, {"sparse.cu": planted}, ["sparse_products"]) == [
+        "sparse_products"
+    ]
+
+
+def test_a_stale_partial_sum_shows_in_the_repeats(standin, monkeypatch):
+    assert all(check.passed for check in check_repeats(get_backend("cupy"), blocks=3))
+    gpu, launches = get_backend("cupy"), []
+    sound = gpu.dots
+
+    def stale_once(*pairs):
+        launches.append(sound(*pairs))
+        return [launches[-1][0] * (1 + 3e-16)] if len(launches) == 3 else launches[-1]
+
+    monkeypatch.setattr(gpu, "dots", stale_once)
+    assert [check.name for check in check_repeats(gpu, blocks=3) if not check.passed] == ["inner products"]
+
+
+@pytest.mark.gpu
+def test_reductions_repeat_on_hardware():
+    assert [check for check in check_repeats(get_backend("cupy")) if not check.passed] == []
