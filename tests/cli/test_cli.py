@@ -298,6 +298,7 @@ def test_doctor_checks_kernels_and_solves(answer, backend):
     passed = {check["name"] for check in reports[backend]["checks"] if check["passed"]}
     assert {"solve, cg", "enclosing_ball", "sqrt_lasso"} <= passed
     assert ("kernel project" in passed) == (backend != "numpy")
+    assert ({"repeat long cone", "time ball", "time Lasso", "time matrix-free"} <= passed) == (backend == "cupy")
 
 
 def test_doctor_says_why_a_back_end_cannot_run(run, monkeypatch):
@@ -308,6 +309,8 @@ def test_doctor_says_why_a_back_end_cannot_run(run, monkeypatch):
 def test_doctor_reports_a_wrong_kernel_and_a_crash(run, monkeypatch, standin):
     monkeypatch.setattr(doctor, "check_kernels", lambda backend: [KernelCheck("project", 0.5, 0.0)])
     monkeypatch.setattr(doctor, "_SOLVES", {"crash": lambda backend: 1 / 0})
+    monkeypatch.setattr(doctor, "check_repeats", lambda backend: [])
+    monkeypatch.setattr(doctor, "PROBLEMS", {})
     out = run("doctor --backend cupy", 10).out
     assert out.count("FAILED") == 2
     assert "ZeroDivisionError" in out
