@@ -6,21 +6,52 @@ import os
 import subprocess
 import sys
 import tempfile
-import time
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+import gpusocp
 from gpusocp.backends import Spectral, get_backend
 
 from ..harness import median_seconds
 from ..records import OURS, Case, Records, Target, at_most, figure, table
+from ..released import RELEASED, released_package
 
 TITLE = "Kernels and compilation"
 ENTRIES = 10_000_000
 LAYOUTS = {"cones of size 3": (3,), "cones of size 100": (100,), "mixed sizes": (3, 4, 5, 10, 30, 100), "one cone": ()}
 OPERATIONS = ("projection", "V·v")
-_FIRST_SOLVE = "import gpusocp, numpy; gpusocp.enclosing_ball(numpy.random.default_rng(0).random((1000, 10)))"
+FIRST_CALL_SECONDS = 0.5
+_IMPORTS = "import time, numpy as np, gpusocp\n"
+_DISC = """
+problem = gpusocp.Problem(q=[-3, -4], A=[[0, 0], [-1, 0], [0, -1]], b=[1, 0, 0], cones=gpusocp.Cones(soc=[3]))
+"""
+_CVXPY_MODEL = """
+rng, x = np.random.default_rng(0), cp.Variable(50)
+fit = cp.norm(rng.standard_normal((80, 50)) @ x - rng.standard_normal(80))
+problem = cp.Problem(cp.Minimize(fit + cp.norm(x, 1)), [cp.sum(x) == 1, x >= -1])
+problem.solve(solver=GPUSOCP())
+assert problem.status == "optimal"
+"""
+# What each new process imports, and what is then timed.
+FIRST_CALLS = {
+    "the README's first solve": ("", _DISC + "assert gpusocp.solve(problem).status == 'optimal'"),
+    "a CVXPY model of 50 variables": ("import cvxpy as cp\nfrom gpusocp.interfaces.cvxpy import GPUSOCP", _CVXPY_MODEL),
+}
+# A program that goes on solving small problems. It prints the median time of its last solves.
+_MANY_SOLVES = """
+rng, cones = np.random.default_rng(0), gpusocp.Cones(soc=[4] * 20)
+A, b, times = rng.standard_normal((80, 30)), np.tile([1.0, 0.0, 0.0, 0.0], 20), []
+deadline = time.monotonic() + 60
+while len(times) < 200 and time.monotonic() < deadline:
+    problem = gpusocp.Problem(-A[::4].sum(axis=0) - 0.5 * rng.random(20) @ A[1::4], A, b, cones)
+    start = time.perf_counter()
+    result = gpusocp.solve(problem)
+    assert result.status == "optimal"
+    times += [time.perf_counter() - start] * (result.backend == "numba")
+print(np.median(times))
+"""
 
 
 def time_kernels(choices: tuple[int, ...], entries: int) -> dict[str, Any]:
@@ -43,22 +74,44 @@ def time_kernels(choices: tuple[int, ...], entries: int) -> dict[str, Any]:
     }
 
 
-def time_start_up() -> dict[str, Any]:
-    fields: dict[str, Any] = {"status": "done"}
+def _in_new_process(code: str, cache: str, released: bool = False) -> float:
+    """Return the number that the code prints."""
+    folder = Path((released_package() if released else gpusocp).__file__).parents[1]
+    environment = os.environ | {"NUMBA_CACHE_DIR": cache}
+    command = [sys.executable, "-c", _IMPORTS + code]
+    return float(subprocess.run(command, cwd=folder, env=environment, check=True, stdout=subprocess.PIPE).stdout)
+
+
+def _timed(imports: str, code: str) -> str:
+    return f"{imports}\nstart = time.perf_counter()\n{code}\nprint(time.perf_counter() - start)"
+
+
+def time_first_call(name: str) -> dict[str, Any]:
     with tempfile.TemporaryDirectory() as cache:
-        for key in ("cold", "cached"):
-            start = time.perf_counter()
-            subprocess.run(
-                [sys.executable, "-c", _FIRST_SOLVE], env=os.environ | {"NUMBA_CACHE_DIR": cache}, check=True
-            )
-            fields[key] = time.perf_counter() - start
-    return fields
+        return {"status": "done", "seconds": _in_new_process(_timed(*FIRST_CALLS[name]), cache)}
+
+
+def time_compiling() -> dict[str, Any]:
+    code = _timed("", _DISC + "gpusocp.solve(problem, backend='numba')")
+    with tempfile.TemporaryDirectory() as cache:
+        return {"status": "done", "cold": _in_new_process(code, cache), "cached": _in_new_process(code, cache)}
+
+
+def time_many_solves(released: bool) -> dict[str, Any]:
+    with tempfile.TemporaryDirectory() as cache:
+        return {"status": "done", "seconds": _in_new_process(_MANY_SOLVES, cache, released)}
 
 
 def cases(quick: bool) -> list[Case]:
     entries = 3000 if quick else ENTRIES
     timed = [Case(name, OURS, time_kernels, (choices, entries)) for name, choices in LAYOUTS.items()]
-    return timed if quick else [*timed, Case("start-up", OURS, time_start_up)]
+    timed += [Case(name, OURS, time_first_call, (name,)) for name in list(FIRST_CALLS)[: 1 if quick else None]]
+    many = [Case("many solves", solver, time_many_solves, (solver == RELEASED,)) for solver in (OURS, RELEASED)]
+    return timed if quick else [*timed, Case("compiling", OURS, time_compiling), *many]
+
+
+def _many_solves(records: Records) -> tuple[float, float]:
+    return records.find("many solves")["seconds"], records.find("many solves", RELEASED)["seconds"]
 
 
 def _timings(records: Records) -> list[tuple[str, str, float, float]]:
@@ -70,20 +123,32 @@ def _timings(records: Records) -> list[tuple[str, str, float, float]]:
 
 
 def targets(records: Records) -> list[Target]:
+    ours, released = _many_solves(records)
     return [
-        at_most(f"Numba {operation}, {layout}, time against a copy", kernel / copy, 2, "×")
-        for operation, layout, kernel, copy in _timings(records)
+        *(
+            at_most(f"Numba {operation}, {layout}, time against a copy", kernel / copy, 2, "×")
+            for operation, layout, kernel, copy in _timings(records)
+        ),
+        *(
+            at_most(f"First call with an empty cache: {name}", records.find(name)["seconds"], FIRST_CALL_SECONDS, " s")
+            for name in FIRST_CALLS
+        ),
+        at_most(f"Later small solves, time against {RELEASED}", ours / released, 1, "×"),
     ]
 
 
 def section(records: Records) -> str:
-    start_up = records.find("start-up")
+    compiling, (ours, released) = records.find("compiling"), _many_solves(records)
     rows = ([operation, layout, 1000 * kernel, 1000 * copy] for operation, layout, kernel, copy in _timings(records))
     return (
         f"Each layout has {ENTRIES:.0e} entries; the mixed sizes are drawn evenly from {LAYOUTS['mixed sizes']}. The "
         "projection also writes the Jacobian. `np.copyto` reads and writes as many bytes in all as the kernel must.\n\n"
         + table(["kernel", "layout", "ms", "`np.copyto`, ms"], rows)
-        + f"\n\nA new process that imports gpusocp and solves a small ball takes {figure(start_up['cold'], ' s')} with "
-        f"an empty Numba cache and {figure(start_up['cached'], ' s')} from then on (one run each). Other kinds of "
-        "problem compile their own kernels on first use."
+        + "\n\nA first call is timed once, after its imports, in a new process whose Numba cache is empty: "
+        + ", and ".join(f"{name} takes {figure(records.find(name)['seconds'], ' s')}" for name in FIRST_CALLS)
+        + f'. With `backend="numba"` the former compiles for {figure(compiling["cold"], " s")}, and in later '
+        f"processes takes {figure(compiling['cached'], ' s')}. Other kinds of problem compile their own kernels on "
+        "first use. A process that goes on solving problems of 30 variables and 20 cones moves to Numba by itself; "
+        f"the median of its next 200 solves is {figure(1000 * ours, ' ms')}, against "
+        f"{figure(1000 * released, ' ms')} for {RELEASED}."
     )
