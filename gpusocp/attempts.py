@@ -1,7 +1,8 @@
-"""The runs of the algorithm that one solve may need: without far bounds, with them, and on each side alone."""
+"""The runs of the algorithm that one solve may need: rescaled, with the far bounds back, and on each side alone."""
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -10,16 +11,24 @@ from .algorithm.driver import run
 from .algorithm.explanation import explain
 from .algorithm.log import Log
 from .algorithm.monitor import Monitor
+from .algorithm.rule import NEGLIGIBLE, SLACK
 from .algorithm.saddle import Point
 from .algorithm.termination import Judge, Verdict
 from .linsys import Meter
-from .presolve import Pipeline, Statement
-from .result import AT_ROUNDING, MESSAGES, Status
+from .presolve import Pipeline, Review, Statement
+from .result import AT_ROUNDING, DOUBTFUL_RAY, MESSAGES, Status
 from .settings import Settings
 
 CERTIFIED = (Status.primal_infeasible, Status.dual_infeasible)
 _STALLS = (Status.inaccurate, Status.numerical_error)
 _LIMITS = (Status.iteration_limit, Status.time_limit, Status.interrupted)
+
+# Each rescaling can gain several digits on a lopsided cone, so this many cover the range that float64 can state.
+MAX_RESCALINGS = 5
+# Where there is no solution each run finds a larger scale than the last, so none starts once they took this many steps.
+RESCALING_NEWTON_STEPS = 400
+# An objective is clearly not 0 where its doubt is below this share of it.
+CLEAR_SHARE = 0.1
 
 
 class Attempt(NamedTuple):
@@ -27,14 +36,41 @@ class Attempt(NamedTuple):
     best: Verdict
     ray: Point | None
     judge: Judge
+    doubted_ray: bool = False  # a ray was found, but did not hold up under rescaling
 
     def reason(self, tol: float) -> str:
         """Return the message for a solve that stopped making progress, or else nothing."""
         if self.status not in _STALLS:
             return ""
-        return (
-            f"{AT_ROUNDING if self.best.at_rounding else MESSAGES[self.status]} {explain(self.judge, self.best, tol)}"
-        )
+        opening = AT_ROUNDING if self.best.at_rounding else MESSAGES[self.status]
+        doubt = f" {DOUBTFUL_RAY}" if self.doubted_ray and self.status == Status.numerical_error else ""
+        return f"{opening} {explain(self.judge, self.best, tol)}{doubt}"
+
+    @property
+    def is_solved(self) -> bool:
+        """Whether the point is optimal, or as near to that as float64 allows."""
+        return self.ray is None and (self.best.optimal or self.best.at_rounding)
+
+    def is_faint(self, tol: float) -> bool:
+        """Whether the objective passed only as rounding, though it seems not to be 0. Rescaling may sharpen it."""
+        assert self.judge.units is not None
+        unit = self.judge.units.objective
+        if not self.best.optimal or abs(self.best.objective) > math.sqrt(tol) * unit:
+            return False
+        sums = self.judge.measure(self.best.point).sums
+        doubt, size = sums.doubt(), sums.objective_size
+        return bool(doubt > SLACK * tol * size and (doubt < CLEAR_SHARE * size or size > NEGLIGIBLE * unit))
+
+    def without_ray(self) -> Attempt:
+        return self if self.ray is None else self._replace(status=Status.numerical_error, ray=None, doubted_ray=True)
+
+    def followed_by(self, later: Attempt) -> Attempt:
+        """Return the outcome of this and a later run on the same problem, with the better of their points."""
+        if self.best.optimal:
+            return later if later.best.optimal or later.status == Status.interrupted else self
+        if later.best.rank() <= self.best.rank():
+            return later._replace(doubted_ray=self.doubted_ray)
+        return self if later.status in _STALLS else self._replace(status=later.status, ray=later.ray)
 
 
 class Attempts:
@@ -55,21 +91,63 @@ class Attempts:
             attempt = self._diagnose(attempt)
         return attempt
 
-    def _attempt(self, q: np.ndarray, b: np.ndarray, is_open: np.ndarray, start: Point | None) -> Attempt:
-        # Held locally until it is known to be sound, so that an exception leaves no half-updated state.
-        pipeline, self._pipeline = self._pipeline, None
-        if pipeline is None or not pipeline.adopt(q, b, is_open):
-            pipeline = Pipeline(self._statement, q, b, is_open, self._settings, self._meter)
-        judge = self._statement.judge(q, b, is_open, pipeline.units)
-        monitor = Monitor(pipeline.problem, judge, self._settings, self._meter, self._log, pipeline.lift)
+    def _run(self, pipeline: Pipeline, judge: Judge, start: Point | None, may_rebalance: bool) -> tuple[Attempt, Point]:
+        """Run the algorithm once. Also return the point or ray that says most about the scale of the answer."""
+        review = Review(pipeline, judge, self._settings.tol, may_rebalance)
+        monitor = Monitor(pipeline.problem, judge, self._settings, self._meter, self._log, pipeline.lift, review=review)
         stated = judge.problem.origin() if start is None else judge.admissible(start)
         lowered = None if start is None else pipeline.lower(stated)
         status = run(pipeline.problem, pipeline.linear, monitor, self._settings.method, stated, lowered)
-        self._pipeline = pipeline
         assert monitor.best is not None
         if status == Status.numerical_error and monitor.best.at_rounding:
             status = Status.inaccurate
-        return Attempt(status, monitor.best, monitor.ray, judge)
+        return Attempt(
+            status, monitor.best, monitor.ray, judge
+        ), monitor.ray or review.lopsided_point or monitor.best.point
+
+    def _attempt(
+        self, q: np.ndarray, b: np.ndarray, is_open: np.ndarray, start: Point | None, for_ray: bool = False
+    ) -> Attempt:
+        """Run, and after a failure rescale by what it showed and run again. A ray must survive its own rescaling.
+
+        With `for_ray` only a certificate is of interest, so a run that finds none is not repeated.
+        """
+        statement, settings = self._statement, self._settings
+        # Held locally until it is known to be sound, so that an exception leaves no half-updated state.
+        pipeline, self._pipeline = self._pipeline, None
+        if pipeline is None or not pipeline.adopt(q, b, is_open):
+            pipeline = Pipeline(statement, q, b, is_open, settings, self._meter)
+        attempt, guide = self._run(pipeline, statement.judge(q, b, is_open, pipeline.units), start, not for_ray)
+        last_step = self._meter.newton_steps + RESCALING_NEWTON_STEPS
+        for left in reversed(range(MAX_RESCALINGS + 1)):
+            if attempt.status in _LIMITS or (attempt.is_solved and not attempt.is_faint(settings.tol)):
+                break
+            if (for_ray and attempt.ray is None) or self._violates_far_bounds(guide, b, is_open):
+                break
+            balance = statement.balance(guide)
+            if not pipeline.would_change(balance):
+                break
+            rescaled = Pipeline(statement, q, b, is_open, settings, self._meter, balance)
+            if attempt.ray is not None and rescaled.confirms(attempt.ray):
+                break
+            attempt = attempt.without_ray()
+            if not left or self._meter.newton_steps > last_step:
+                break
+            self._log.say("Rescaling the problem by what that run found, and starting again.")
+            pipeline = rescaled
+            later, guide = self._run(
+                pipeline, statement.judge(q, b, is_open, pipeline.units), None, left > 1 and not for_ray
+            )
+            attempt = attempt.followed_by(later)
+        # A balance taken from a failure would mislead the next solve.
+        self._pipeline = pipeline if attempt.is_solved or pipeline.balance is None else None
+        return attempt
+
+    def _violates_far_bounds(self, point: Point, b: np.ndarray, is_open: np.ndarray) -> bool:
+        """Whether bounds that were left out have to come back, which ends all interest in the run without them."""
+        statement = self._statement
+        far = is_open & ~statement.open_rows(b, relax=False)
+        return bool(far.any() and (statement.backend.to_host(statement.saddle.A.times(point.x))[far] > b[far]).any())
 
     def _solve_with_far_bounds(self, start: Point | None) -> Attempt:
         """Solve without the bounds that are far beyond all other data, and bring them back only if they matter."""
@@ -99,7 +177,7 @@ class Attempts:
             if verdict == failed.status:
                 break
             self._log.say(f"No solution was found; testing whether the problem is {verdict}.")
-            attempt = self._attempt(q, b, self._statement.open_rows(b, relax=True), None)
+            attempt = self._attempt(q, b, self._statement.open_rows(b, relax=True), None, for_ray=True)
             if attempt.status == verdict:
                 return failed._replace(status=verdict, ray=attempt.ray)
             if attempt.status in _LIMITS:

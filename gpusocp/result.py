@@ -34,6 +34,10 @@ MESSAGES = {
     Status.numerical_error: "Progress stopped far from a solution. The problem may be ill-posed or badly scaled.",
 }
 AT_ROUNDING = "The objective is accurate, but float64 is the limit: rounding alone keeps a residual above tol."
+DOUBTFUL_RAY = (
+    "A sign of infeasibility or unboundedness did not hold up under rescaling, so it is not known whether there is no "
+    "solution or a very large one."
+)
 
 
 class Residuals(NamedTuple):

@@ -11,8 +11,14 @@ import scipy.sparse as sp
 
 from .backends import on_device, place, to_host
 
-# Matrices such as B'B, built in floating point, are symmetric only to rounding in the precision they were built in.
-SYMMETRY_ROUNDINGS = 1e3
+# A product such as FKF' is symmetric only to rounding, and it may have been built in float32 whatever its type is now.
+# This share of the largest entry is about a thousand such roundings. Only the symmetric part enters a quadratic form.
+ASYMMETRY = 1.2e-4
+# A triangle alone would have its entries halved, so they must be this small beside their diagonal entries, or this
+# small beside the largest entry, to count as rounding.
+TRIANGLE_BESIDE_DIAGONAL, TRIANGLE_BESIDE_LARGEST = 1e-6, 2e-13
+# An operator cannot be made symmetric, so it is held to its own precision: this many roundings.
+OPERATOR_ROUNDINGS = 1e3
 # A square of this side stays in cache while it is read by columns.
 TILE = 128
 # An error names at most this many columns, so that it still fits on a screen.
@@ -122,19 +128,32 @@ def as_symmetric(value: Any, name: str, size: int) -> Any:
         raise ValueError(f"{name} must have shape {(size, size)}, but has shape {tuple(matrix.shape)}")
     if size == 0:
         return matrix
-    single = getattr(value, "dtype", None) == np.float32
-    tolerance = SYMMETRY_ROUNDINGS * float(np.finfo(np.float32 if single else np.float64).eps)
     if is_operator(matrix):
-        _probe_symmetry(matrix, name, tolerance)
+        precision = np.float32 if getattr(value, "dtype", None) == np.float32 else np.float64
+        _probe_symmetry(matrix, name, OPERATOR_ROUNDINGS * float(np.finfo(precision).eps))
         return matrix
     if not sp.issparse(matrix) and _equals_transpose(matrix):
         return matrix
     asymmetry = abs(matrix - matrix.T).max()
-    if asymmetry > tolerance * abs(matrix).max():
-        if not sp.tril(matrix, -1).count_nonzero() or not sp.triu(matrix, 1).count_nonzero():
-            raise ValueError(f"{name} holds only one triangle; pass the full symmetric matrix")
+    if not asymmetry:
+        return matrix
+    if _is_triangle(matrix):
+        raise ValueError(f"{name} holds only one triangle; pass the full symmetric matrix")
+    if asymmetry > ASYMMETRY * abs(matrix).max():
         raise ValueError(f"{name} must be symmetric, but differs from its transpose by {asymmetry:.3g}")
-    return as_matrix(0.5 * (matrix + matrix.T), name) if asymmetry else matrix
+    return as_matrix(0.5 * (matrix + matrix.T), name)
+
+
+def _is_triangle(matrix: Any) -> bool:
+    """Whether one triangle is empty, while the other holds more than rounding."""
+    if not sp.issparse(matrix) and np.tril(matrix, -1).any() and np.triu(matrix, 1).any():
+        return False
+    lower, upper = sp.tril(matrix, -1, format="coo"), sp.triu(matrix, 1, format="coo")
+    if lower.nnz and upper.nnz:
+        return False
+    entries, roots = lower if lower.nnz else upper, np.sqrt(np.abs(matrix.diagonal()))
+    rounding = TRIANGLE_BESIDE_DIAGONAL * roots[entries.row] * roots[entries.col]
+    return bool((np.abs(entries.data) > rounding + TRIANGLE_BESIDE_LARGEST * abs(matrix).max()).any())
 
 
 def _equals_transpose(matrix: np.ndarray) -> bool:

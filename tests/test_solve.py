@@ -204,7 +204,7 @@ def test_all_exports_exist():
     ],
 )
 def test_after_a_failed_solve_each_side_is_tested_alone(monkeypatch, problem, status):
-    failures, phases = [None], driver._phases
+    failures, phases = [None, None], driver._phases  # the first run, and the rescaled one
     monkeypatch.setattr(driver, "_phases", lambda *arguments: failures.pop() if failures else phases(*arguments))
     result = solve(problem)
     assert result.status == status

@@ -19,8 +19,6 @@ from .termination import Judge, Verdict
 POLISH_PATIENCE = 3
 # A starting point that is optimal may miss the stricter error by this factor: it may be an answer that gave up on it.
 START_SLACK = 100.0
-# An iteration that leaves more than this share of the least error so far has stalled.
-STALL_SHARE = 0.9
 
 Tighten = Callable[[Point, float], float | None]
 
@@ -34,6 +32,7 @@ class Monitor:
     """`lift` maps a point, or with `ray=True` a direction, from the iterated problem to the judge's.
 
     `tighten` is shown each answer with the tolerance that it meets, and may return a smaller one to go on to.
+    `review` is shown each iterate with its verdict, and may amend that or raise `Finished`.
     """
 
     def __init__(
@@ -45,10 +44,11 @@ class Monitor:
         log: Log,
         lift: Callable[..., Point] = lambda point, ray=False: point,
         tighten: Tighten | None = None,
+        review: Callable[[Point, Verdict], Verdict] = lambda iterate, verdict: verdict,
     ) -> None:
         self._problem, self._judge, self._lift, self._tighten = problem, judge, lift, tighten
         self._settings, self.meter, self._log = settings, meter, log
-        self.tol = settings.tol
+        self._review, self.tol = review, settings.tol
         self.best: Verdict | None = None
         self.best_iterate: Point | None = None  # the same point, before it was lifted
         self.sigma = 1.0  # the last penalty of the augmented Lagrangian
@@ -56,7 +56,6 @@ class Monitor:
         self._rays = RayTest(problem)
         self.last_success = meter.newton_steps  # the step count when a tolerance was last met
         self._idle = 0
-        self._stalled = False
 
     def _keep(self, verdict: Verdict, iterate: Point | None) -> None:
         if self.best is None or verdict.rank() < self.best.rank():
@@ -80,8 +79,7 @@ class Monitor:
 
     def observe(self, point: Point, phase: str, sigma: float) -> Verdict:
         """Count an iteration, and raise `Finished` if it is the last."""
-        verdict = self._judge(self._lift(point), self.tol, self._stalled)
-        self._stalled = self.best is not None and verdict.overall_error > STALL_SHARE * self.best.overall_error
+        verdict = self._review(point, self._judge(self._lift(point), self.tol))
         if self.best is not None and self.best.optimal:
             self._idle = 0 if verdict.optimal and verdict.error < 0.5 * self.best.error else self._idle + 1
         self._keep(verdict, point)

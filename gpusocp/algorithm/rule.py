@@ -22,9 +22,10 @@ ROUNDING = 1e-14
 OBJECTIVE_ROUNDING = 2e-15
 # A value below this share of its unit cannot be told from 0, so it has no size of its own.
 NEGLIGIBLE = 1e-13
-# An objective that looks like 0 is pursued to this share of its unit, in case it is only small. A pure quadratic is
-# pursued further: it is the square of what is rounded.
-ZERO_AIM, SQUARED_ZERO_AIM = 1e-15, 1e-22
+# A pure quadratic is the square of what is rounded, so it can be told from 0 this much further down.
+SQUARE_SHARE = 1e-8
+# An objective that looks like 0 is pursued to this share of what is negligible, in case it is only small.
+ZERO_AIM = 0.01
 # Keeps 0/0 at 0.
 _TINY = 1e-300
 
@@ -91,12 +92,11 @@ def judge_objective(
         is_square: whether the objective has no linear part.
         xp: the array namespace.
     """
-    size, unit = sums.objective_size, unit + terms
+    size, zero = sums.objective_size, NEGLIGIBLE * (terms + unit * SQUARE_SHARE**is_square)
     doubt = xp.maximum(sums.doubt(xp) - OBJECTIVE_ROUNDING * terms, 0.0)
-    passed = (doubt <= SLACK * tol * size) | (doubt + size <= NEGLIGIBLE * unit)
-    zero = (is_square * SQUARED_ZERO_AIM + (1 - is_square) * ZERO_AIM) * unit
-    # This is `tol` where the doubt is tol·size or `zero`. The root lets it fall while the objective falls towards 0.
-    return ObjectiveTest(passed, doubt / (size + doubt**0.5 * zero**0.5 / tol + _TINY))
+    passed = (doubt <= SLACK * tol * size) | (doubt + size <= zero)
+    # This is `tol` at a doubt of tol·size or ZERO_AIM·zero. The root lets it fall as the objective falls towards 0.
+    return ObjectiveTest(passed, doubt / (size + doubt**0.5 * (ZERO_AIM * zero) ** 0.5 / tol + _TINY))
 
 
 def constraint_errors(

@@ -74,7 +74,7 @@ class Judge:
     With `transposed`, the caller's variable is y and the caller's constraints are A'y = −q, as in a `StandardProblem`.
     `open_rows` constrain nothing: their multipliers are 0 and their slacks take whatever value fits. Without `units`
     only the four residuals are tested, which suits a model that scales its problem and proves its answer itself.
-    With them, and unless `stalled`, the problem may be a batch, whose vectors have a column for each problem.
+    With them the problem may be a batch, whose vectors have a column for each problem.
     """
 
     def __init__(
@@ -98,8 +98,7 @@ class Judge:
                 s += problem.H.times(y)
         return Point(x, y, s + problem.project(-s))
 
-    def __call__(self, point: Point, tol: float, stalled: bool = False) -> Verdict:
-        """Judge a point. If progress has `stalled`, also find out whether rounding is the cause."""
+    def __call__(self, point: Point, tol: float) -> Verdict:
         measured = self.measure(point)
         point, sums = measured.point, measured.sums
         objective = 0.5 * sums.yHy + sums.by if self.transposed else 0.5 * sums.xPx + sums.qx
@@ -120,19 +119,16 @@ class Judge:
             error = max(error, float(sums.doubt()) / (self._q_unit * self._b_unit + sums.objective_size))
             return Verdict(point, objective, residuals, is_close and error < math.sqrt(tol), error, error)
 
-        value, at_rounding = self.test_objective(sums, tol), False
+        value = self.test_objective(sums, tol)
         constraint, distance = self._worst_constraint(measured, tol) if for_any(is_close) else (0.0, 0.0)
         # The terms cost several products, and can only help a point, so they are measured only where they may.
-        is_near = stalled and value.distance < math.sqrt(tol)
-        if for_any((is_close & (larger(value.distance, distance) >= tol)) | is_near):
+        if for_any(is_close & (larger(value.distance, distance) >= tol)):
             terms = self.terms(point)
             value = self.test_objective(sums, tol, terms)
             constraint, distance = self._worst_constraint(measured, tol, terms)
-            if stalled and not is_close:
-                at_rounding = rule.is_optimal(max(self.beyond_rounding(measured, terms)), value, constraint, tol)
         optimal, error = rule.is_optimal(worst, value, constraint, tol), larger(error, value.distance)
-        distance = choose(is_close | is_near, larger(error, distance), error)
-        return Verdict(point, objective, residuals, *map(plain, (optimal, distance, error, at_rounding)))
+        distance = choose(is_close, larger(error, distance), error)
+        return Verdict(point, objective, residuals, *map(plain, (optimal, distance, error)))
 
     def measure(self, point: Point) -> Measurement:
         problem, (x, y, s) = self.problem, point
@@ -205,15 +201,6 @@ class Judge:
             largest_entry(self.problem.backend, values) for values in self.constraint_errors(measured, tol, terms)
         )
         return larger(error, multipliers), larger(distance, multipliers)
-
-    def beyond_rounding(self, measured: Measurement, terms: Terms) -> tuple[float, float, float, float]:
-        """Return what `Sums.residuals` would be without the part that rounding can explain."""
-        backend, xp, sums = self.problem.backend, self.problem.backend.xp, measured.sums
-        pairs = (measured.feasibility, terms.rows), (measured.stationarity, terms.columns)
-        excesses = [xp.maximum(xp.abs(residual) - rule.ROUNDING * sizes, 0.0) for residual, sizes in pairs]
-        rows, columns = map(root, backend.dots(*((v, v) for v in excesses)))
-        *first, gap = sums._replace(feasibility=rows, stationarity=columns).residuals()
-        return first[0], first[1], first[2], gap - rule.ROUNDING * terms.objective / (1 + sums.objective_size)
 
     def _misalignment(self, point: Point, y_norm: Numbers) -> Numbers:
         """Return complementarity on the second-order cones with y and s brought to one size.

@@ -2,6 +2,7 @@
 
 from .convexity import check_convex
 from .pipeline import Pipeline
+from .review import Review
 from .statement import Statement
 
-__all__ = ["Pipeline", "Statement", "check_convex"]
+__all__ = ["Pipeline", "Review", "Statement", "check_convex"]

@@ -17,18 +17,31 @@ from ..validation import is_operator
 
 # Data printed to six digits, as public collections are, can have eigenvalues this far below 0 relative to its norm.
 ROUNDING = 1e-5
+# A variable with small entries can hide real negative curvature behind a large norm, as in diag(1e8, −1). So there an
+# eigenvalue counts as rounding only up to this size, or up to this share of the norm, which float64 sums can leave.
+LARGEST_ROUNDING, ARITHMETIC_ROUNDING = 1e-2, 1e-12
 # Up to this order a sparse matrix is tested exactly, by a dense Cholesky factorisation.
 MAX_DENSE_ORDER = 1000
 # k Lanczos steps resolve the end of a spectrum to about 1/k² of its width.
 LANCZOS_STEPS = 100
 
 
-def _lanczos_is_convex(operator: Operator) -> bool:
-    """Ritz values lie inside the spectrum, so a negative one is proof."""
+def _spectrum_ends(operator: Operator) -> tuple[float, float]:
+    """Estimate the lowest eigenvalue and the norm. Ritz values lie inside the spectrum, so a negative one is proof."""
     steps = recurrence(operator.backend, operator.times, random_vector(operator.backend, operator.shape[0]))
     diagonal, couplings = np.array([step[1:] for step in islice(steps, min(LANCZOS_STEPS, 2 * operator.shape[0]))]).T
     values = eigvalsh_tridiagonal(diagonal, couplings[:-1])
-    return bool(values[0] >= -ROUNDING * abs(values).max())
+    return float(values[0]), float(abs(values).max())
+
+
+def _lanczos_is_convex(operator: Operator) -> bool:
+    lowest, norm = _spectrum_ends(operator)
+    return lowest >= -ROUNDING * norm
+
+
+def _has_cholesky(dense: np.ndarray, shift: float) -> bool:
+    dense[np.diag_indices_from(dense)] += shift
+    return lapack.dpotrf(dense, overwrite_a=True)[1] == 0
 
 
 def _matrix_is_convex(matrix: Any) -> bool:
@@ -36,18 +49,37 @@ def _matrix_is_convex(matrix: Any) -> bool:
     row_sums = np.asarray(abs(matrix) @ np.ones(len(diagonal)))
     if (2 * diagonal >= row_sums).all():
         return True
-    # With a unit diagonal, a small variable's negative curvature cannot hide behind a large one's.
+    backend, is_large = get_backend("numpy"), sp.issparse(matrix) and len(diagonal) > MAX_DENSE_ORDER
+    if not is_large and sp.issparse(matrix):
+        matrix = matrix.toarray()
+    # First with a unit diagonal, which does not depend on the units of the variables.
     scale = 1.0 / np.sqrt(np.maximum(diagonal, ROUNDING**2 * row_sums.max()))
-    if sp.issparse(matrix) and len(diagonal) > MAX_DENSE_ORDER:
+    if is_large:
         scaled = sp.csr_array(sp.diags_array(scale) @ matrix @ sp.diags_array(scale))
-        minors_pass = scaled.diagonal().min() >= -ROUNDING and abs(scaled).max() <= 1 + ROUNDING
-        return minors_pass and _lanczos_is_convex(as_operator(get_backend("numpy"), scaled))
-    scaled = (matrix.toarray() if sp.issparse(matrix) else matrix) * scale * scale[:, None]
-    scaled[np.diag_indices_from(scaled)] += ROUNDING * min(float(np.linalg.norm(scaled)), math.sqrt(len(scaled)))
-    return lapack.dpotrf(scaled, overwrite_a=True)[1] == 0
+        if _least_minor(scaled) >= -ROUNDING and _lanczos_is_convex(as_operator(backend, scaled)):
+            return True
+    else:
+        scaled = matrix * scale * scale[:, None]
+        if _has_cholesky(scaled, ROUNDING * min(float(np.linalg.norm(scaled)), math.sqrt(len(scaled)))):
+            return True
+    # That magnifies the rounding in a variable with next to no curvature, so the matrix as it stands has a say too.
+    lowest, norm = _spectrum_ends(as_operator(backend, matrix))
+    allowed = min(ROUNDING * norm, max(LARGEST_ROUNDING, ARITHMETIC_ROUNDING * norm))
+    if is_large:
+        return min(lowest, _least_minor(matrix)) >= -allowed
+    return _has_cholesky(np.array(matrix), allowed)
+
+
+def _least_minor(matrix: sp.csr_array) -> float:
+    """Return the lowest eigenvalue of any principal submatrix of order 1 or 2, which Lanczos steps might miss."""
+    diagonal, upper = matrix.diagonal(), sp.triu(matrix, 1, format="coo")
+    first, second = diagonal[upper.row], diagonal[upper.col]
+    pairs = 0.5 * (first + second) - np.hypot(0.5 * (first - second), upper.data)
+    return float(pairs.min(initial=diagonal.min()))
 
 
 def check_convex(matrix: Any, name: str) -> None:
+    """Raise `ValueError` if the matrix or operator has negative curvature beyond what rounding explains."""
     if matrix is None or not matrix.shape[0]:
         return
     if is_operator(matrix):

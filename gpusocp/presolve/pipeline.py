@@ -8,15 +8,18 @@ from typing import Any, Protocol
 import numpy as np
 import scipy.sparse as sp
 
+from ..algorithm.certificates import LOOSE_TOLERANCE, RayTest
 from ..algorithm.saddle import HostSaddle, Point
 from ..algorithm.termination import Units
-from ..backends import Array, Backend
+from ..backends import Array
 from ..linsys import Matrices, Meter, make_solver
 from ..operators import Operator
 from ..settings import Settings
+from .lopsided import Balance, Rebalancing
 from .scaling import Scaling
 from .sides import QuadraticExchange, Substitution
 from .statement import Statement
+from .whitening import Whitening
 
 # Dense storage pays once this share of the entries is nonzero, since BLAS is several times faster per entry. A dense
 # block beside identities stays below it, and is better left to the sparse solver. It also pays...
@@ -55,38 +58,60 @@ def _with_best_storage(data: HostSaddle) -> HostSaddle:
 
 
 class Pipeline:
-    """Holds all that can be reused while only q and b change."""
+    """Holds all that can be reused while only q and b change.
+
+    A `balance` comes from a run that failed. It evens out the lopsided cones, and brings the more thorough scaling.
+    """
 
     def __init__(
-        self, statement: Statement, q: np.ndarray, b: np.ndarray, is_open: np.ndarray, settings: Settings, meter: Meter
+        self,
+        statement: Statement,
+        q: np.ndarray,
+        b: np.ndarray,
+        is_open: np.ndarray,
+        settings: Settings,
+        meter: Meter,
+        balance: Balance | None = None,
     ) -> None:
-        backend = statement.backend
-        self._is_open = is_open
-        self._stages: list[Stage] = [statement.reduction(q, b, is_open)]
-        data = _with_best_storage(self._stages[0].data)
+        backend, data = statement.backend, replace(statement.stated, q=q, b=b)
+        self._statement, self._is_open, self.balance = statement, is_open, balance
+        self._stages: list[Stage] = []
+        self.is_rebalanced = balance is not None and len(balance.heads) > 0
+        if balance is not None and self.is_rebalanced:
+            data = self._add(Rebalancing(data, backend, balance))
+        first = len(self._stages)
+        data = _with_best_storage(self._add(statement.reduction(data, is_open)))
         side: Stage | None = Substitution.find(data, backend)
         if settings.method == "auto" and settings.linear_solver in ("auto", "direct"):
             side = side or QuadraticExchange.find(data, backend)
         if side is not None:
-            self._stages.append(side)
-            data = _with_best_storage(side.data)
-        self._scaling = Scaling(data, backend)
-        linear = make_solver(self._place(backend, meter), meter, settings.linear_solver)
-        if not linear.is_direct and self._scaling.normalise_rows(data, backend):
-            linear = linear.rescaled(self._place(backend, meter))
+            data = _with_best_storage(self._add(side))
+        scaling = Scaling(data, backend, geometric=balance is not None)
+        self.units = self._stated_units([*self._stages[first:], scaling], scaling)
+        if whitening := Whitening.find(data, scaling, backend):
+            data = self._add(whitening)
+            scaling = Scaling(data, backend, geometric=balance is not None)
+        self._add(scaling)
+        linear = make_solver(self._place(scaling.data, meter), meter, settings.linear_solver)
+        if not linear.is_direct and scaling.normalise_rows(data, backend):
+            linear = linear.rescaled(self._place(scaling.data, meter))
         self.linear = linear
-        self.units = self._stated_units(statement)
 
-    def _place(self, backend: Backend, meter: Meter) -> Matrices:
-        self.problem = self._scaling.data.on(backend)
+    def _add(self, stage: Stage) -> HostSaddle:
+        self._stages.append(stage)
+        return stage.data
+
+    def _place(self, data: HostSaddle, meter: Meter) -> Matrices:
+        self.problem = data.on(self._statement.backend)
         self.problem.A.tally = meter.tally
         return self.problem.matrices
 
-    def _stated_units(self, statement: Statement) -> Units:
+    def _stated_units(self, stages: list[Stage], scaling: Scaling) -> Units:
         """A constraint's unit times its multiplier's unit is that of the objective."""
-        xp, objective, (x, y, s) = statement.backend.xp, self._scaling.objective_unit, self._scaling.units
-        x, y, _ = self.lift(Point(xp.ones(len(x)), xp.ones(len(y)), xp.ones(len(s))), ray=True)
-        y = xp.abs(y[statement.saddle.cones.heads])
+        xp, objective = self._statement.backend.xp, scaling.objective_unit
+        rows = xp.ones(len(scaling.data.b))
+        x, y, _ = _lift(stages, Point(xp.ones(len(scaling.data.q)), rows, rows), ray=True)
+        y = xp.abs(y[self._statement.saddle.cones.heads])
         return Units(objective / xp.where(y > 0, y, objective), objective / xp.abs(x), objective)
 
     def adopt(self, q: np.ndarray, b: np.ndarray, is_open: np.ndarray) -> bool:
@@ -94,25 +119,43 @@ class Pipeline:
         if not np.array_equal(is_open, self._is_open):
             return False
         for stage in self._stages:
+            if isinstance(stage, Scaling) and not stage.suits(q, b):
+                return False
             q, b = stage.vectors(q, b)
-        if not self._scaling.suits(q, b):
-            return False
-        q, b = map(self.problem.backend.asarray, self._scaling.vectors(q, b))
-        self.problem = replace(self.problem, q=q, b=b)
+        self.problem = replace(self.problem, q=self.problem.backend.asarray(q), b=self.problem.backend.asarray(b))
         return True
 
     def lower_vectors(self, q: np.ndarray, b: np.ndarray) -> tuple[Array, Array]:
         """Return any q and b, whatever their size, in the terms of `problem`. From now on `lift` is for them."""
-        for stage in (*self._stages, self._scaling):
+        for stage in self._stages:
             q, b = stage.vectors(q, b)
         return self.problem.backend.asarray(q), self.problem.backend.asarray(b)
 
     def lift(self, point: Point, ray: bool = False) -> Point:
-        for stage in (self._scaling, *reversed(self._stages)):
-            point = stage.lift(point, ray)
-        return point
+        return _lift(self._stages, point, ray)
 
     def lower(self, point: Point) -> Point:
-        for stage in (*self._stages, self._scaling):
+        for stage in self._stages:
             point = stage.lower(point)
         return point
+
+    def is_lopsided_at(self, point: Point, factor: float) -> bool:
+        """Whether a point of the stated problem calls for a balance that is this factor away from the present one."""
+        return self._statement.balance(point).differs_from(self.balance, factor)
+
+    def would_change(self, balance: Balance) -> bool:
+        """Whether a pipeline with this balance would be another than this one."""
+        gains_scaling = self.balance is None and self.problem.matrices.explicit
+        return gains_scaling or balance.differs_from(self.balance)
+
+    def confirms(self, ray: Point) -> bool:
+        """Whether a ray of the stated problem is one of this problem too."""
+        x, y, _ = self.lower(ray)
+        test = RayTest(self.problem, tolerance=LOOSE_TOLERANCE)
+        return bool(test.blocks_x(self.problem.project(y)) or test.blocks_y(x))
+
+
+def _lift(stages: list[Stage], point: Point, ray: bool) -> Point:
+    for stage in reversed(stages):
+        point = stage.lift(point, ray)
+    return point

@@ -13,6 +13,18 @@ from ..cones.rotation import Rotation
 from ..operators import MappedOperator, Operator, SparseOperator
 
 
+def map_rows(backend: Backend, row_map: sp.csr_array, matrix: Any, both_sides: bool = False) -> Any:
+    """Return row_map·matrix, or row_map·matrix·row_map'."""
+    if isinstance(matrix, Operator):
+        operator = SparseOperator(backend, row_map)
+        return MappedOperator(operator, matrix, operator if both_sides else None)
+    mapped = row_map @ matrix @ row_map.T if both_sides else row_map @ matrix
+    if sp.issparse(mapped):
+        mapped = sp.csr_array(mapped)
+        mapped.sum_duplicates()
+    return mapped
+
+
 class Reduction:
     def __init__(self, data: HostSaddle, backend: Backend, rotation: Rotation, is_open: np.ndarray) -> None:
         self._backend, self._rotation, self._is_open = backend, rotation, is_open
@@ -27,21 +39,17 @@ class Reduction:
         )
         free = int((~is_open[: data.free]).sum())
         nonneg = int((~is_open[data.free : data.free + data.nonneg]).sum())
-        H = None if data.H is None else self._map_rows(data.H, both_sides=True)
+        H = None if data.H is None else map_rows(backend, self._map, data.H, both_sides=True)
         self.data = HostSaddle(
-            data.q, self._map_rows(data.A), self.vectors(data.q, data.b)[1], free, nonneg, data.sizes, data.P, H
+            data.q,
+            map_rows(backend, self._map, data.A),
+            self.vectors(data.q, data.b)[1],
+            free,
+            nonneg,
+            data.sizes,
+            data.P,
+            H,
         )
-
-    def _map_rows(self, matrix: Any, both_sides: bool = False) -> Any:
-        assert self._map is not None
-        if isinstance(matrix, Operator):
-            row_map = SparseOperator(self._backend, self._map)
-            return MappedOperator(row_map, matrix, row_map if both_sides else None)
-        mapped = self._map @ matrix @ self._map.T if both_sides else self._map @ matrix
-        if sp.issparse(mapped):
-            mapped = sp.csr_array(mapped)
-            mapped.sum_duplicates()
-        return mapped
 
     def vectors(self, q: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return q, b if self._map is None else self._map @ np.where(self._is_open, 0.0, b)

@@ -13,6 +13,7 @@ from ..backends import Backend
 from ..operators import Operator, ScaledOperator
 from ..operators.implicit import random_signs
 from ..operators.sparse import entry_rows
+from .geometric import geometric_factors
 
 RUIZ_PASSES = 10
 # Passes stop once every row and column is within this factor of 1: further ones would not change the conditioning.
@@ -70,11 +71,13 @@ def _largest_in_cone(data: HostSaddle, sizes: np.ndarray) -> np.ndarray:
     return sizes
 
 
-def _equilibrate(data: HostSaddle) -> tuple[np.ndarray, np.ndarray]:
+def _equilibrate(data: HostSaddle, geometric: bool) -> tuple[np.ndarray, np.ndarray]:
+    implicit = any(isinstance(matrix, Operator) for matrix in (data.A, data.P, data.H))
     rows, columns = np.ones(len(data.b)), np.ones(len(data.q))
+    if geometric and not implicit:
+        rows, columns = geometric_factors(data)
     of_A = _Magnitudes(data.A)
     of_P, of_H = (None if matrix is None else _Magnitudes(matrix) for matrix in (data.P, data.H))
-    implicit = any(isinstance(matrix, Operator) for matrix in (data.A, data.P, data.H))
     for _ in range(OPERATOR_PASSES if implicit else RUIZ_PASSES):
         row_sizes, column_sizes = of_A(rows, columns)
         if of_P is not None:
@@ -104,8 +107,8 @@ def _norm(v: np.ndarray) -> float:
 class Scaling:
     """x = β·E·x̂, y = γ·D·ŷ and s = β·D⁻¹·ŝ."""
 
-    def __init__(self, data: HostSaddle, backend: Backend) -> None:
-        self._apply(data, *_equilibrate(data), backend)
+    def __init__(self, data: HostSaddle, backend: Backend, geometric: bool = False) -> None:
+        self._apply(data, *_equilibrate(data, geometric), backend)
 
     def normalise_rows(self, data: HostSaddle, backend: Backend) -> bool:
         """Give each cone's longest row the length 1, and return whether that changed anything.
@@ -117,11 +120,11 @@ class Scaling:
         if isinstance(A, Operator) or data.H is not None:
             return False
         lengths = _largest_in_cone(data, np.sqrt((A * A) @ np.ones(A.shape[1])))
-        self._apply(data, self._rows / np.where(lengths > 0, lengths, 1.0), self._columns, backend)
+        self._apply(data, self._rows / np.where(lengths > 0, lengths, 1.0), self.columns, backend)
         return True
 
     def _apply(self, data: HostSaddle, rows: np.ndarray, columns: np.ndarray, backend: Backend) -> None:
-        self._rows, self._columns = rows, columns
+        self._rows, self.columns = rows, columns
         self._norms = beta, gamma = _norm(rows * data.b), _norm(columns * data.q)
         P = H = None
         if data.P is not None:
@@ -133,23 +136,23 @@ class Scaling:
         self._beta, self._gamma = beta, gamma = beta or 1.0, gamma or 1.0
         q, b = self.vectors(data.q, data.b)
         self.data = replace(data, q=q, A=_scaled(rows, data.A, columns), b=b, P=P, H=H)
-        self.units = Point(*map(backend.asarray, (beta * columns, gamma * rows, beta / rows)))
+        self._units = Point(*map(backend.asarray, (beta * columns, gamma * rows, beta / rows)))
         self.objective_unit = beta * gamma
 
     def vectors(self, q: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return self._columns * q / self._gamma, self._rows * b / self._beta
+        return self.columns * q / self._gamma, self._rows * b / self._beta
 
     def suits(self, q: np.ndarray, b: np.ndarray) -> bool:
         """Whether new vectors are close enough in size to those for which the scaling was made."""
-        norms = _norm(self._rows * b), _norm(self._columns * q)
+        norms = _norm(self._rows * b), _norm(self.columns * q)
         return all(old / MAX_DRIFT <= new <= old * MAX_DRIFT for old, new in zip(self._norms, norms, strict=True))
 
     def lift(self, point: Point, ray: bool) -> Point:
-        units = self.units
+        units = self._units
         return Point(point.x * units.x, point.y * units.y, point.s * units.s)
 
     def lower(self, point: Point) -> Point:
-        units = self.units
+        units = self._units
         return Point(point.x / units.x, point.y / units.y, point.s / units.s)
 
 

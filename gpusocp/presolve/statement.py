@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ..algorithm.saddle import HostSaddle, Saddle
+from ..algorithm.saddle import HostSaddle, Point, Saddle
 from ..algorithm.termination import Judge, Units
 from ..backends import Array, Backend
 from ..cones.rotation import Rotation
 from ..operators import CallerOperator, Operator, Tally
 from ..problem import Problem, StandardProblem
 from ..validation import is_operator
+from .lopsided import Balance, find_balance
 from .reduction import Reduction
 
 # A bound this many times beyond all smaller data would cost as many digits in scaling, and is hardly ever reached.
@@ -67,7 +68,7 @@ class Statement:
         else:
             self.stated = HostSaddle(problem.q, wrap(problem.A, "A"), problem.b, *layout, P=wrap(problem.P, "P"))
             self._always_open[cones.zero : cones.zero + cones.free] = True
-        self._rotation = Rotation(cones, backend)
+        self._rotation, self._rotated = Rotation(cones, backend), len(cones.rsoc)
         self.saddle = RotatedSaddle(**vars(self.stated.on(backend)), rotation=self._rotation)
         self._row_sizes: np.ndarray | None = None
 
@@ -84,12 +85,16 @@ class Statement:
             self._row_sizes = _row_sizes(self.stated.A)
         return is_open | far_bounds(np.where(is_open, 0.0, b / self._row_sizes), nonneg)
 
-    def judge(self, q: np.ndarray, b: np.ndarray, is_open: np.ndarray, units: Units | None) -> Judge:
+    def judge(self, q: np.ndarray, b: np.ndarray, is_open: np.ndarray, units: Units | None = None) -> Judge:
         """Return the judge of the problem without the marked bounds."""
         backend = self.backend
         b = np.where(is_open & ~self._always_open, 0.0, b)
         rows = backend.asarray(np.flatnonzero(is_open)) if is_open.any() else None
         return Judge(replace(self.saddle, q=backend.asarray(q), b=backend.asarray(b)), self.transposed, rows, units)
 
-    def reduction(self, q: np.ndarray, b: np.ndarray, is_open: np.ndarray) -> Reduction:
-        return Reduction(replace(self.stated, q=q, b=b), self.backend, self._rotation, is_open)
+    def reduction(self, data: HostSaddle, is_open: np.ndarray) -> Reduction:
+        return Reduction(data, self.backend, self._rotation, is_open)
+
+    def balance(self, point: Point) -> Balance:
+        """Return the factors that would even out the cones that are lopsided at this point or ray."""
+        return find_balance(self.stated, self._rotated, self.backend.to_host(point.y), self.backend.to_host(point.s))

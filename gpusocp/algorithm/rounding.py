@@ -1,0 +1,55 @@
+"""Residuals that are only rounding: recognising them, and removing what can be removed.
+
+The paper's residuals are relative to ‖b‖ and ‖q‖. Where the terms of a row are 1e8 times larger than those, the nearest
+float64 numbers to the exact solution may not pass.
+"""
+
+from __future__ import annotations
+
+import math
+
+from ..backends import Array
+from .rule import ROUNDING
+from .saddle import Point, Saddle
+from .termination import Judge
+
+# The correction to y is rounded to a few units in the last place, so a rough least-squares solution is enough.
+REFINEMENT_STEPS = 8
+
+
+def is_only_rounding(judge: Judge, point: Point, tol: float) -> bool:
+    """Whether the four residuals would pass without the part that the rounding of their terms explains."""
+    problem, units = judge.problem, judge.units
+    assert units is not None
+    xp, measured, terms = problem.backend.xp, judge.measure(point), judge.terms(point)
+    rows = xp.abs(measured.feasibility) - ROUNDING * (terms.rows + units.rows[problem.cones.owner])
+    columns = xp.abs(measured.stationarity) - ROUNDING * (terms.columns + units.columns)
+    rows, columns = xp.maximum(rows, 0.0), xp.maximum(columns, 0.0)
+    feasibility, stationarity = map(math.sqrt, problem.backend.dots((rows, rows), (columns, columns)))
+    *others, gap = measured.sums._replace(feasibility=feasibility, stationarity=stationarity).residuals()
+    return max(others) < tol and (gap < tol or measured.sums.gap < ROUNDING * (terms.objective + units.objective))
+
+
+def _relative_correction(problem: Saddle, y: Array, residual: Array) -> Array:
+    """Return z such that A'(y·z) is near `residual`, by conjugate gradients on the normal equations."""
+    A, dots = problem.A, problem.backend.dots
+    z, direction, previous = 0.0 * y, 0.0 * y, 1.0
+    for _ in range(REFINEMENT_STEPS):
+        gradient = y * A.times(residual)
+        (square,) = dots((gradient, gradient))
+        direction = gradient + (square / previous) * direction
+        image = A.transposed_times(y * direction)
+        (curvature,) = dots((image, image))
+        if not (square and 0 < curvature < math.inf):
+            break
+        z, residual, previous = z + (square / curvature) * direction, residual - (square / curvature) * image, square
+    return z
+
+
+def refined(judge: Judge, point: Point) -> Point:
+    """Return the point with the last digits of y and s chosen to suit the equations as they were stated."""
+    xp, measured = judge.problem.backend.xp, judge.measure(point)
+    x, y, s = measured.point
+    change = xp.clip(_relative_correction(judge.problem, y, measured.stationarity), -ROUNDING, ROUNDING)
+    is_last_digits = xp.abs(measured.feasibility) <= ROUNDING * xp.abs(s)
+    return Point(x, y - change * y, s - xp.where(is_last_digits, measured.feasibility, 0.0))

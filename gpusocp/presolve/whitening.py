@@ -1,0 +1,96 @@
+"""Changing variables so that nearly dependent columns of A become orthogonal.
+
+A fit to Unix times, or to powers of the year, has columns that agree in their leading digits. No scaling helps, and the
+Newton matrix squares their condition number, so the directions that tell them apart would be lost.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.linalg import lapack, qr, solve_triangular
+
+from ..algorithm.saddle import HostSaddle, Point
+from ..backends import Array, Backend
+from ..operators import Operator
+from .scaling import Scaling
+
+# Only columns that fill this share of the rows, and have this many entries, are mixed: that adds few nonzeros.
+FULL_SHARE, LEAST_ENTRIES = 0.05, 3
+# The search is skipped beyond this many such columns, or this many operations.
+MAX_COLUMNS, MAX_FLOPS = 100, 5e8
+# A column is nearly dependent if its distance from the span of the others is between these shares of its length. Above
+# them the Newton matrix copes, and below them the distance is only rounding.
+NEARLY_DEPENDENT, DEPENDENT = 1e-4, 1e-14
+
+
+def _dense(matrix: Any) -> np.ndarray:
+    return matrix.toarray() if sp.issparse(matrix) else matrix
+
+
+class Whitening:
+    """x = T·z, where T is the identity except on a few columns."""
+
+    @classmethod
+    def find(cls, data: HostSaddle, scaling: Scaling, backend: Backend) -> Whitening | None:
+        """Search the equilibrated data, since one large row would make all columns look alike.
+
+        The change itself is made to `data`, whose last digits scaling has not yet rounded.
+        """
+        A, P = scaling.data.A, scaling.data.P
+        if isinstance(A, Operator) or isinstance(P, Operator):
+            return None
+        counts = np.bincount(A.indices, minlength=A.shape[1]) if sp.issparse(A) else np.count_nonzero(A, axis=0)
+        columns = np.flatnonzero(counts >= max(FULL_SHARE * A.shape[0], LEAST_ENTRIES))
+        if not 1 < len(columns) <= MAX_COLUMNS or A.shape[0] * len(columns) ** 2 > MAX_FLOPS:
+            return None
+        block = _dense(A[:, columns])
+        if P is not None:  # curvature tells columns apart too
+            block = np.vstack([block, np.diag(np.sqrt(np.abs(P.diagonal()[columns])))])
+        gram = block.T @ block
+        lengths = np.sqrt(gram.diagonal())
+        if lapack.dpstrf(gram / lengths / lengths[:, None], tol=NEARLY_DEPENDENT**2)[2] == len(columns):
+            return None
+        R, order = qr(block / lengths, mode="r", pivoting=True)
+        distances = np.abs(R.diagonal())
+        rank = int((distances > DEPENDENT).sum())
+        if distances[rank - 1] > NEARLY_DEPENDENT:
+            return None
+        order = order[:rank]
+        return cls(data, backend, columns[order], R[:rank, :rank] * (lengths / scaling.columns[columns])[order])
+
+    def __init__(self, data: HostSaddle, backend: Backend, columns: np.ndarray, R: np.ndarray) -> None:
+        size, T = len(data.q), solve_triangular(R, np.eye(len(R)))
+        self._columns, self._T = columns, T
+        self._on_backend = tuple(map(backend.asarray, (columns, T, R)))
+        others, place = np.ones(size), sp.eye_array(size, format="csr")[columns]
+        others[columns] = 0.0
+        # Nearly all digits cancel in this product, so it is formed in extended precision where there is one.
+        mixed = (_dense(data.A[:, columns]).astype(np.longdouble) @ T).astype(np.float64)
+        A = data.A @ sp.diags_array(others) + sp.csr_array(mixed) @ place
+        P = data.P
+        if P is not None:
+            change = sp.diags_array(others) + place.T @ sp.csr_array(T) @ place
+            P = change.T @ P @ change
+            P = 0.5 * (P + P.T)
+        A, P = (matrix.tocsr().sorted_indices() if sp.issparse(matrix) else matrix for matrix in (A, P))
+        self.data = replace(data, q=self.vectors(data.q, data.b)[0], A=A, P=P)
+
+    def vectors(self, q: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        q = q.copy()
+        q[self._columns] = q[self._columns].astype(np.longdouble) @ self._T
+        return q, b
+
+    def _mapped(self, matrix: Array, point: Point) -> Point:
+        x, columns = point.x.copy(), self._on_backend[0]
+        x[columns] = matrix @ x[columns]
+        return point._replace(x=x)
+
+    def lift(self, point: Point, ray: bool) -> Point:
+        return self._mapped(self._on_backend[1], point)
+
+    def lower(self, point: Point) -> Point:
+        return self._mapped(self._on_backend[2], point)
