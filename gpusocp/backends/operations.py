@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
+from .placement import to_host
 from .protocol import Array
 
 
@@ -11,8 +14,9 @@ class NumpyOperations:
     abs, sqrt, maximum, minimum, where = np.abs, np.sqrt, np.maximum, np.minimum, staticmethod(np.where)
 
     @staticmethod
-    def dot(u: Array, v: Array) -> float:
-        return float(u.dot(v))
+    def dot(u: Array, v: Array) -> Any:
+        """Return a float, or for the columns of a batch a host array."""
+        return float(u.dot(v)) if u.ndim == 1 else to_host((u * v).sum(axis=0))
 
     @staticmethod
     def largest(v: Array) -> float:

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+from functools import cached_property
+from typing import Any
 
 from ..backends import Array, Backend, Solve, Spectral
 from ..cones.jacobian import times
@@ -20,6 +22,10 @@ ROW_PASSES = 6
 def add_to_diagonal(matrix: Array, values: Array | float) -> None:
     diagonal = matrix.reshape(-1)[:: len(matrix) + 1]
     diagonal += values
+
+
+def _split_weights(ops: Any, bulk: Array, is_free: Array, free_bulk: Array) -> tuple:
+    return ops.where(is_free, 0.0, bulk), -1.0 / free_bulk
 
 
 class DenseSolver(DirectSolver):
@@ -57,17 +63,25 @@ class DenseSolver(DirectSolver):
             return _woodbury(self.backend, terms)
         return self.backend.cholesky(self._assemble(terms))
 
+    @cached_property
+    def _equalities(self) -> tuple[Array, slice]:
+        """Their blocks, and their places on the diagonal of the flattened matrix."""
+        cones, order = self.matrices.cones, self.matrices.A.shape[1]
+        step = order + cones.free + 1
+        return self.backend.xp.arange(cones.blocks) < cones.free, slice(order * step, None, step)
+
     def factor_augmented(self, jacobian: Spectral, epsilon: float) -> AugmentedSolve:
         """Keep the equalities as rows of their own: multiplied out, their huge weights would swamp all else."""
         xp, A, cones = self.backend.xp, self.matrices.A, self.matrices.cones
         free, order = cones.free, A.shape[1]
         if not free or self._woodbury_applies(A.rank_bound(cones)):
             return super().factor_augmented(jacobian, epsilon)
-        inequalities = jacobian._replace(bulk=xp.concatenate((xp.zeros(free), jacobian.bulk[free:])))
-        matrix = xp.zeros((order + free, order + free))
+        is_free, on_diagonal = self._equalities
+        bulk, corner = self.backend.evaluate(_split_weights, jacobian.bulk, is_free, jacobian.bulk[:free])
+        inequalities, matrix = jacobian._replace(bulk=bulk), xp.zeros((order + free, order + free))
         matrix[order:, :order] = A.dense()[:free]
         matrix[:order, order:] = A.dense()[:free].T
-        add_to_diagonal(matrix, xp.concatenate((xp.zeros(order), -1.0 / jacobian.bulk[:free])))
+        matrix.reshape(-1)[on_diagonal] = corner
         matrix[:order, :order] = self._assemble(self._terms(inequalities, epsilon))
         factored = self.backend.lu(matrix)
 

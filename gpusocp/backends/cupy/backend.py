@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from ..operations import NumpyOperations
 from ..placement import is_sparse, on_device, to_device, to_host
 from ..protocol import (
     Array,
@@ -147,7 +148,7 @@ class CupyBackend:
 
     def evaluate(self, formula: Formula, *arguments: Any) -> Sequence[Any]:
         if any(getattr(value, "ndim", 0) > 1 for value in arguments):
-            return formula(self.xp, *arguments)  # a batch, whose arrays broadcast; its formulas have no totals
+            return formula(NumpyOperations, *arguments)  # a batch, whose arrays broadcast; NumPy hands the work to CuPy
         return evaluate(self.launcher, formula, arguments)
 
     def dots(self, *pairs: tuple[Array, Array]) -> list[float]:

@@ -15,7 +15,12 @@ import numpy as np
 from ..protocol import Formula
 from .launcher import FULL_GRID, SUMS_PER_PASS, Launcher, ceil_div, expand, grid_for
 
-_POINTEES = {np.dtype(np.float64): "double", np.dtype(np.int64): "Index", np.dtype(bool): "bool"}
+_POINTEES = {
+    np.dtype(np.float64): "double",
+    np.dtype(np.int64): "Index",
+    np.dtype(np.int32): "int",
+    np.dtype(bool): "bool",
+}
 
 
 class Symbol:
