@@ -1,6 +1,7 @@
 """Large second-order cone programs, linear or quadratic, on GPUs and CPUs."""
 
 from .backends import BackendUnavailable
+from .batch import BatchResult, solve_batch
 from .cones import Cones
 from .derivative import Gradients, gradients
 from .io import read
@@ -16,6 +17,7 @@ __version__ = "0.1.0"
 __all__ = [
     "BackendUnavailable",
     "BallResult",
+    "BatchResult",
     "Cones",
     "Gradients",
     "LassoPath",
@@ -33,6 +35,7 @@ __all__ = [
     "lasso_path",
     "read",
     "solve",
+    "solve_batch",
     "sqrt_lasso",
     "sqrt_lasso_path",
     "trust_region",

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 import scipy.sparse as sp
 
+from ..algorithm.linearised import Answer, Linearised
 from ..algorithm.saddle import HostSaddle, Point
 from ..backends import Array
 from ..cones.jacobian import block_norms, times
@@ -12,7 +13,6 @@ from ..linsys import Meter
 from ..linsys.minres import minres
 from ..operators import SparseOperator
 from ..operators.implicit import random_signs
-from .system import Answer, Linearised
 
 # MINRES would end after one step for each unknown, but for rounding.
 STEPS_PER_UNKNOWN, MAX_STEPS = 20, 20_000

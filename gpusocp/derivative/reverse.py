@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from ..algorithm.linearised import Linearised
 from ..algorithm.saddle import Point
 from ..backends import Array, explain_device_memory, place, select_backend, to_host
 from ..backends.blas_threads import blas_threads
@@ -20,9 +21,8 @@ from ..settings import Settings, make_settings
 from ..validation import as_vector, is_operator
 from .factored import solve_factored
 from .matrix_free import MAX_STEPS, solve_matrix_free
-from .system import Linearised
 
-_SETTINGS = ("tol", "backend", "linear_solver", "time_limit")
+SETTINGS = ("tol", "backend", "linear_solver", "time_limit")
 _ADVICE = " The matrix-free solve did not converge, so they may be far off; try linear_solver='direct'."
 # Residuals that are recomputed this much larger than the result states, and above rounding, are of another problem.
 MISMATCH, ROUNDING = 100.0, 1e-9
@@ -94,8 +94,8 @@ def _outer_sum(like: Any, first: tuple[Array, Array], second: tuple[Array, Array
 def _read_settings(given: dict[str, Any], result: Result) -> Settings:
     """Where the solve needed a factorisation, so will this."""
     settings = make_settings(given)
-    if unused := [name for name in given if name not in _SETTINGS]:
-        raise TypeError(f"gradients has no use for {unused[0]!r}; its settings are {', '.join(_SETTINGS)}")
+    if unused := [name for name in given if name not in SETTINGS]:
+        raise TypeError(f"gradients has no use for {unused[0]!r}; its settings are {', '.join(SETTINGS)}")
     if settings.linear_solver == "auto" and any(entry.phase == "interior" for entry in result.history):
         return replace(settings, linear_solver="direct")
     return settings
@@ -109,7 +109,7 @@ class _Sensitivity:
         backend, q, b = statement.backend, statement.stated.q, statement.stated.b
         is_open = statement.open_rows(b, relax=False)
         stated = Point(*map(backend.asarray, point))
-        found = max(statement.judge(q, b, is_open)(stated, settings.tol).residuals)
+        found = max(statement.judge(q, b, is_open, None)(stated, settings.tol).residuals)
         if not found <= max(MISMATCH * error, ROUNDING):
             raise ValueError(f"result is not a solution of this problem: its residuals there reach {found:.1e}")
         # Far bounds would spoil the scaling, as in the solve, but those that hold the solution back must stay.

@@ -15,11 +15,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..algorithm.saddle import Point, Saddle
 from ..backends import Array, Spectral
 from ..backends.numbers import Numbers, as_factor
 from ..cones.jacobian import map_eigenvalues, times
+from ..linsys import NewtonSolver
 from ..linsys.lanczos import random_vector
+from .saddle import Point, Saddle
 
 # Of y and s, one should vanish along each eigenvector and the other not. Within this factor of the one that should
 # vanish, or of the solution's error, the other cannot be told from 0.
@@ -27,6 +28,10 @@ KINK_MARGIN = 100.0
 LEAST_ERROR = 1e-13
 # A random vector has less than this share of its typical entry along a given null direction once in 100 times.
 PROBE_SHARE = 0.0125
+# The factored matrix has entries up to 1/WEIGHT and eigenvalues down to WEIGHT, which leaves it four good digits.
+WEIGHT = 1e-6
+# A factorisation without pivots may lose more than that, and is then polished to this share of the right-hand side.
+FORCING = 1e-6
 
 
 class Answer(NamedTuple):
@@ -86,3 +91,39 @@ class Linearised:
         size, batch = self.columns + self.problem.cones.size, self.point.x.shape[1:]
         probe = random_vector(self.backend, size).reshape(size, *[1] * len(batch))
         return probe + self.backend.xp.zeros((size, *batch)), PROBE_SHARE / math.sqrt(max(size, 1))
+
+
+class Regularised:
+    """The inverse of the system with `weight` added to its first diagonal block, and weight·V taken from its second.
+
+    Eliminating t leaves a Newton system, with V·(I − V + weight·V)⁻¹ for its V.
+    """
+
+    def __init__(self, system: Linearised, linear: NewtonSolver, weight: float = WEIGHT) -> None:
+        self._system, self._linear = system, linear
+        self._inverse = map_eigenvalues(system.jacobian, lambda value: 1.0 / (1.0 - value + weight * value))
+        linear.prepare(map_eigenvalues(system.jacobian, lambda value: value / (1.0 - value + weight * value)), weight)
+
+    def __call__(self, rhs: Array) -> Array:
+        system, xp = self._system, self._system.backend.xp
+        A, cones, H, columns = system.problem.A, system.problem.cones, system.problem.H, system.columns
+        pull = times(cones, system.root, times(cones, self._inverse, rhs[columns:]))
+        top = rhs[:columns] + A.transposed_times(pull)
+        tolerance = FORCING * np.sqrt(system.backend.dots((rhs, rhs))[0])
+        solution = self._linear.solve(top if H is None else xp.concatenate((top, -pull)), tolerance)
+        image = times(cones, system.root, system.image(solution[:columns], solution[columns:]))
+        return xp.concatenate((solution[:columns], times(cones, self._inverse, image - rhs[columns:])))
+
+
+def newton_step(problem: Saddle, linear: NewtonSolver, point: Point) -> Point:
+    """Take one semismooth Newton step on the optimality conditions. Near a regular solution it squares the error."""
+    x, w = point.x, point.y - point.s
+    y = problem.project(w)
+    stationarity, shortfall = problem.A.transposed_times(y) + problem.q, problem.b - problem.A.times(x) - (y - w)
+    if problem.P is not None:
+        stationarity += problem.P.times(x)
+    system = Linearised(problem, point)
+    dx, dy, ds = system.change(Regularised(system, linear)(system.right_hand_side(stationarity, shortfall)), shortfall)
+    w += dy - ds
+    y = problem.project(w)
+    return Point(x + dx, y, y - w)

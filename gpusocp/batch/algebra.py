@@ -1,0 +1,78 @@
+"""A stack of dense matrices as one operator, and the Newton systems of such a stack."""
+
+from __future__ import annotations
+
+from copy import copy
+from typing import Any
+
+from ..algorithm.saddle import Saddle
+from ..backends import Array, Spectral
+from ..backends.numbers import Numbers
+from ..cones.jacobian import times
+from ..linsys import Meter, NewtonSolver
+from ..linsys.base import AugmentedSolve
+from ..operators import Operator
+
+
+class Stack(Operator):
+    """One matrix for each of `count` problems, along the last axis, or one for all. Each multiplies a lone vector."""
+
+    def __init__(self, kernels: Any, matrices: Array, count: int) -> None:
+        super().__init__(kernels, matrices.shape[:2], matrices.size)
+        self.matrices, self._kernels, self._count = matrices, kernels, count
+        self._pattern = matrices.any(axis=2)
+
+    def _product(self, v: Array, transposed: bool) -> Array:
+        self.tally.products += 1
+        if v.ndim == 1:
+            v = v[:, None] + self.backend.xp.zeros(self._count)
+        return self._kernels.product(self.matrices, self._pattern, v, transposed)
+
+    def times(self, x: Array) -> Array:
+        return self._product(x, False)
+
+    def transposed_times(self, y: Array) -> Array:
+        return self._product(y, True)
+
+    def select(self, kept: Array) -> Stack:
+        chosen = copy(self)
+        chosen._count = len(kept)
+        if self.matrices.shape[2] > 1:
+            chosen.matrices = self.matrices.take(kept, axis=2)
+        return chosen
+
+
+class StackSolver(NewtonSolver):
+    """Factors every problem's system, with the equalities as rows of their own."""
+
+    def __init__(self, problem: Saddle, meter: Meter) -> None:
+        super().__init__(problem.matrices, meter)
+        self._problem: Any = problem
+
+    @property
+    def is_direct(self) -> bool:
+        return True
+
+    def prepare(self, jacobian: Spectral, epsilon: Numbers) -> None:
+        problem = self._problem
+        P = problem.P and problem.P.matrices
+        self._factored = problem.backend.factor(problem.A.matrices, P, problem.cones, jacobian, epsilon)
+
+    def solve(self, rhs: Array, tolerance: Numbers) -> Array:
+        xp, free = self.backend.xp, self.matrices.cones.free
+        return self._factored(xp.concatenate((rhs, xp.zeros((free, rhs.shape[1])))))[: len(rhs)]
+
+    def factor_augmented(self, jacobian: Spectral, epsilon: Numbers) -> AugmentedSolve:
+        self.prepare(jacobian, epsilon)
+        xp, A, cones, factored = self.backend.xp, self.matrices.A, self.matrices.cones, self._factored
+
+        def solve(rx: Array, ry: Array) -> tuple[Array, Array, Array]:
+            pull = times(cones, jacobian, ry)
+            pull[: cones.free] = 0.0
+            solution = factored(xp.concatenate((rx + A.transposed_times(pull), ry[: cones.free])))
+            image = A.times(solution[: len(rx)])
+            dy = times(cones, jacobian, image - ry)
+            dy[: cones.free] = solution[len(rx) :]
+            return solution[: len(rx)], dy, image
+
+        return solve

@@ -1,0 +1,143 @@
+"""The problems that are stepped together: as they were stated, and scaled for iteration."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..algorithm.saddle import Point, Saddle
+from ..algorithm.termination import Judge, Units
+from ..backends import Array, select_backend
+from ..backends.batch import for_batches
+from ..cones.rotation import Rotation
+from ..presolve.statement import RotatedSaddle, far_bounds
+from ..settings import Settings
+from .algebra import Stack
+from .data import BatchData
+from .scaling import equilibrate, scaled, sizes_of_solution
+
+# Above this many operations to factor, a problem's own arithmetic outweighs the interpreter, which is all that a batch
+# saves, and `solve` can use its sparsity.
+MAX_FLOPS = 2e7
+# An interior step holds about this many vectors, and three copies of each matrix.
+VECTORS, MATRIX_COPIES = 60, 3
+# A chunk is as wide as fits in these bytes: on a CPU the last level of cache, and on a GPU enough to keep it busy.
+HOST_BYTES, DEVICE_BYTES = 2**25, 2**30
+# A step has a fixed cost in the interpreter, which fewer problems than this would not repay.
+LEAST_WIDTH = 2
+
+
+class Plan(NamedTuple):
+    """Where a batch runs, and how many of its problems at once: 0 if they are left to `solve`."""
+
+    kernels: Any
+    width: int
+    note: str
+
+
+def plan(data: BatchData, settings: Settings) -> Plan:
+    (rows, columns), cones = data.shape, data.cones
+    order, curved = columns + cones.zero, len(cones.soc) + len(cones.rsoc)
+    flops = rows * columns * (columns + curved) + order**3
+    backend, note = select_backend(settings.backend, data.count * rows * columns, data.on_device, data.count * flops)
+    is_factored = settings.method == "auto" and settings.linear_solver in ("auto", "direct") and data.is_explicit
+    if not (is_factored and data.count >= LEAST_WIDTH and min(data.shape) and flops <= MAX_FLOPS):
+        return Plan(backend, 0, note)
+    doubles = VECTORS * (rows + columns) + MATRIX_COPIES * (rows * columns + order**2) + rows * curved
+    room = min(DEVICE_BYTES, 0.5 * backend.free_bytes()) if backend.on_device else HOST_BYTES
+    return Plan(for_batches(backend), max(LEAST_WIDTH, int(room / (8 * doubles))), note)
+
+
+def select(value: Any, kept: np.ndarray, device_kept: Array) -> Any:
+    """Keep some problems in every vector, number and stack, within tuples and data classes too."""
+    if isinstance(value, Stack):
+        return value.select(device_kept)
+    if isinstance(value, np.ndarray):
+        return value.take(kept, axis=-1)
+    if isinstance(value, type(device_kept)):
+        return value.take(device_kept, axis=-1)
+    if isinstance(value, tuple):
+        return type(value)(*(select(part, kept, device_kept) for part in value))
+    if hasattr(value, "__dataclass_fields__"):
+        names = value.__dataclass_fields__
+        return replace(value, **{name: select(getattr(value, name), kept, device_kept) for name in names})
+    return value
+
+
+@dataclass(frozen=True)
+class Chunk:
+    """Every vector has a column for each problem.
+
+    A row that constrains nothing, or only far beyond all other data, is open. It stays in place, since it may be needed
+    in another problem, but is iterated on as 0 ≤ 1.
+    """
+
+    indices: np.ndarray  # of the problems in the batch
+    stated: RotatedSaddle  # with 0 for each open bound
+    problem: Saddle
+    scales: Point  # what a scaled point is multiplied by, which is 0 on open rows
+    units: Units
+    is_open: np.ndarray
+    open_bounds: np.ndarray  # what was taken out of b
+
+    @cached_property
+    def judge(self) -> Judge:
+        open_rows = tuple(map(self.problem.backend.asarray, np.nonzero(self.is_open))) if self.is_open.any() else None
+        return Judge(self.stated, False, open_rows, self.units)
+
+    def lift(self, point: Point) -> Point:
+        x, y, s = (part * scale for part, scale in zip(point, self.scales, strict=True))
+        return Point(x, self.stated.rotation(y), self.stated.rotation(s))
+
+    def lower(self, point: Point) -> Point:
+        xp, parts = self.problem.backend.xp, (point.x, self.stated.rotation(point.y), self.stated.rotation(point.s))
+        x, y, s = (v / xp.where(scale > 0, scale, math.inf) for v, scale in zip(parts, self.scales, strict=True))
+        return Point(x, y, xp.where(self.scales.s > 0, s, self.problem.b))
+
+
+def _open_rows(data: BatchData, A: np.ndarray, b: np.ndarray, may_relax: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Mark the open rows, and the bounds among them."""
+    cones, is_unbounded = data.cones, np.isinf(b)
+    free = slice(cones.zero, cones.zero + cones.free)
+    nonneg = slice(free.stop, free.stop + cones.nonneg)
+    is_open = is_unbounded.copy()
+    is_open[free] = True
+    if (b[nonneg] > 0).any():
+        sizes = abs(A).sum(axis=1)
+        is_open |= may_relax & far_bounds(np.where(is_open, 0.0, b / np.where(sizes > 0, sizes, 1.0)), nonneg)
+    is_bound = is_open.copy()
+    is_bound[free] = False
+    return is_open, is_bound
+
+
+def load(data: BatchData, indices: np.ndarray, kernels: Any, cost: float = 1.0, slacks: Any = None) -> Chunk:
+    """Put these problems on the back end, with q times `cost`. Given `slacks`, far bounds that are reached stay."""
+    xp, count, layout = kernels.xp, len(indices), data.cones
+    cones = kernels.cones(layout.zero, layout.free + layout.nonneg, np.concatenate((layout.soc, layout.rsoc)))
+    host_A, host_b, rotation = data.A.stack(indices), data.b.columns(indices), Rotation(layout, kernels)
+    is_open, is_bound = _open_rows(data, host_A, host_b, True if slacks is None else slacks > 0.5 * host_b)
+    q, A, b = map(kernels.asarray, (cost * data.q.columns(indices), host_A, np.where(is_bound, 0.0, host_b)))
+    P = None if data.P is None else kernels.asarray(data.P.stack(indices))
+    P = None if P is None else 0.5 * (P + P.transpose(1, 0, 2).copy())
+    stated = RotatedSaddle(q, Stack(kernels, A, count), b, cones, _stack(kernels, P, count), rotation=rotation)
+
+    is_kept = kernels.asarray(~is_open[:, :1] if (is_open == is_open[:, :1]).all() else ~is_open)
+    A = rotation(A) * is_kept[:, None] if is_open.any() else rotation(A)
+    rows, columns = equilibrate(cones, A, P)
+    q, b = columns * q, rows * is_kept * rotation(b)
+    beta, gamma = sizes_of_solution(xp, q, b, P, columns)
+    b = b / beta + kernels.asarray(is_open) / math.sqrt(cones.size)
+    P = None if P is None else scaled(beta / gamma * columns, P, columns)
+    problem = Saddle(q / gamma, Stack(kernels, scaled(rows, A, columns), count), b, cones, _stack(kernels, P, count))
+    problem.A.tally = stated.A.tally
+    scales = Point(beta * columns, gamma * rows * is_kept, beta / rows * is_kept)
+    units = Units((beta / rows)[cones.heads], gamma / columns, kernels.to_host(beta * gamma))
+    return Chunk(indices, stated, problem, scales, units, is_open, np.where(is_bound, host_b, 0.0))
+
+
+def _stack(kernels: Any, matrices: Array | None, count: int) -> Stack | None:
+    return None if matrices is None else Stack(kernels, matrices, count)

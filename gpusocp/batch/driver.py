@@ -1,0 +1,148 @@
+"""`solve_batch`: the chunks, then the problems that they leave to `solve`."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+
+from ..algorithm.log import Log
+from ..algorithm.saddle import Point
+from ..backends import explain_device_memory
+from ..backends.blas_threads import blas_threads
+from ..cones import Cones
+from ..linsys import Meter
+from ..result import Status
+from ..settings import Settings, make_settings
+from ..solver import solve
+from ..validation import as_vector
+from .chunk import load, plan
+from .data import BatchData, Part, runs
+from .result import BatchResult, Ledger
+from .stepping import Stepper
+
+_STOPS = (Status.time_limit, Status.interrupted)
+
+
+class _Starts:
+    """A warm start for each problem. One that ended with a ray says nothing of where a solution lies."""
+
+    def __init__(self, given: Any, data: BatchData) -> None:
+        if hasattr(given, "x") and hasattr(given, "y"):
+            vectors = {name: getattr(given, name) for name in "xys" if getattr(given, name, None) is not None}
+        elif isinstance(given, tuple) and len(given) == 2:
+            vectors = dict(zip("xy", given, strict=True))
+        else:
+            raise TypeError(f"warm_start must be earlier results or a pair (x, y), not a {type(given).__name__}")
+        self._parts = {name: self._read(name, value, data) for name, value in vectors.items()}
+        status = np.broadcast_to(np.array(getattr(given, "status", None), object), data.count)
+        self.is_usable = (status != Status.primal_infeasible) & (status != Status.dual_infeasible)
+
+    @staticmethod
+    def _read(name: str, value: Any, data: BatchData) -> Part:
+        part = Part(f"warm_start.{name}", value, 1)
+        if not part.is_shared and len(part.values) != data.count:
+            raise ValueError(f"{part.name} has {len(part.values)} problems, but the batch has {data.count}")
+        part.check(lambda v: as_vector(v, part.name, data.shape[name == "x"], allow_infinite=name == "s"))
+        return part
+
+    def of_problem(self, index: int) -> Any:
+        vectors = {name: part[index] for name, part in self._parts.items()}
+        return SimpleNamespace(**vectors) if self.is_usable[index] else None
+
+    def of_chunk(self, indices: np.ndarray, kernels: Any) -> Point:
+        columns = (part.columns(indices) for part in self._parts.values())
+        x, y, *s = (kernels.asarray(np.where(self.is_usable[indices] & np.isfinite(v), v, 0.0)) for v in columns)
+        return Point(x, y, s[0] if s else None)
+
+
+class _Run:
+    def __init__(self, data: BatchData, starts: _Starts | None, settings: Settings, meter: Meter) -> None:
+        self._data, self._starts, self._settings, self._meter = data, starts, settings, meter
+        self._ledger, self._log, self._plan = Ledger(data.count, data.shape), Log(settings, meter), plan(data, settings)
+
+    def solve(self) -> BatchResult:
+        data, ledger, (kernels, width, note) = self._data, self._ledger, self._plan
+        self._log.say(f"gpusocp: {data.count} problems, {data.shape[1]} variables, {data.cones} on {kernels.name}")
+        try:
+            # Overflow in a diverging problem is found by the judge, and is not the caller's to be warned about.
+            with np.errstate(all="ignore"), blas_threads(0.0):
+                stop = (self._step_together() or self._confirm_unbounded()) if width else None
+            stop = stop or self._solve_the_rest()
+        except KeyboardInterrupt:
+            stop = Status.interrupted
+        ledger.mark(ledger.unsettled(), stop)
+        return ledger.result(self._meter.seconds, kernels.name, note, data.on_device)
+
+    def _stepper(self, ledger: Ledger) -> Stepper:
+        return Stepper(self._plan.kernels, ledger, self._settings, self._meter, self._log)
+
+    def _step_together(self) -> Status | None:
+        data, ledger, (kernels, width, _) = self._data, self._ledger, self._plan
+        for indices in runs(np.arange(data.count), width):
+            start = self._starts.of_chunk(indices, kernels) if self._starts else None
+            if stop := self._stepper(ledger).run(load(data, indices, kernels), start):
+                return stop
+        return None
+
+    def _confirm_unbounded(self) -> Status | None:
+        """A ray of descent means unbounded only if some point is feasible, so solve those problems without a cost."""
+        data, ledger, (kernels, width, _) = self._data, self._ledger, self._plan
+        for indices in runs(np.flatnonzero(ledger.status == Status.dual_infeasible), width):
+            chunk, trial = load(data, indices, kernels, cost=0.0), Ledger(len(indices), data.shape)
+            chunk = replace(chunk, indices=np.arange(len(indices)))
+            stop = self._stepper(trial).run(chunk, None)
+            is_infeasible = trial.status == Status.primal_infeasible
+            ray = Point(*(part[is_infeasible].T for part in (trial.x, trial.y, trial.s)))
+            ledger.enter_ray(indices[is_infeasible], Status.primal_infeasible, ray)
+            ledger.mark(indices[trial.unsettled()], Status.dual_infeasible if stop else None)
+            if stop:
+                return stop
+        return None
+
+    def _solve_the_rest(self) -> Status | None:
+        for index in self._ledger.unsettled().tolist():
+            left = self._meter.seconds_left
+            if left <= 0:
+                return Status.time_limit
+            settings = vars(self._settings) | {"time_limit": self._settings.time_limit and left}
+            result = solve(self._data.problem(index), self._starts and self._starts.of_problem(index), **settings)
+            self._ledger.enter_single(index, result)
+            if result.status in _STOPS:
+                return result.status
+        return None
+
+
+@explain_device_memory()
+def solve_checked(data: BatchData, warm_start: Any = None, **settings: Any) -> BatchResult:
+    """`solve_batch`, for a caller that keeps the checked data."""
+    chosen, meter = make_settings(settings), Meter()
+    meter.restart(chosen.time_limit, data.seconds)
+    return _Run(data, None if warm_start is None else _Starts(warm_start, data), chosen, meter).solve()
+
+
+def solve_batch(
+    q: Any, A: Any, b: Any, cones: Cones, P: Any = None, warm_start: Any = None, **settings: Any
+) -> BatchResult:
+    """Minimise ½x'Px + q'x subject to Ax + s = b with s in `cones`, for many problems of one shape.
+
+    Small problems are stepped together, and judged as `solve` judges them. Large ones, and any that get stuck, go to
+    `solve` one by one.
+
+    Args:
+        q, A, b, P: as for a `Problem`. Each is shared by all problems, or has a leading axis with an entry for each,
+            or is a list of them. A list may hold sparse matrices.
+        cones: the `Cones` of every problem.
+        warm_start: the results of an earlier batch, one `Result` for all, or a pair (x, y).
+        **settings: see `Settings`. `max_iter` is for each problem, and `time_limit` for the whole batch.
+
+    Returns:
+        A `BatchResult`, in which each problem has its own status.
+
+    Raises:
+        ValueError: if shapes do not fit, data is not finite, or a P is not symmetric and convex. The message names
+            the problem's index.
+    """
+    return solve_checked(BatchData(q, A, b, cones, P), warm_start, **settings)

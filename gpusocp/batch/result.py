@@ -1,0 +1,143 @@
+"""What `solve_batch` returns, and the ledger in which it is gathered."""
+
+from __future__ import annotations
+
+import operator
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..algorithm.saddle import Point
+from ..backends import Array, place, to_host
+from ..result import MESSAGES, Iteration, Residuals, Result, Status, Summary
+
+
+class Step(NamedTuple):
+    """One step of the problems that were still running. Its figures have a column for each."""
+
+    indices: np.ndarray  # ascending
+    phase: str
+    figures: np.ndarray  # the objective, the four residuals and σ
+    seconds: float
+
+
+class Ledger:
+    """The answers so far, on the host, with a row for each problem. A status is None until it is settled."""
+
+    def __init__(self, count: int, shape: tuple[int, int]) -> None:
+        self.status = np.full(count, None, object)
+        self.x, self.y, self.s = (np.zeros((count, size)) for size in (shape[1], shape[0], shape[0]))
+        self.objective, self.residuals = np.zeros(count), np.full((count, len(Residuals._fields)), np.inf)
+        self.iterations, self.products = np.zeros((2, count), np.int64)
+        self._steps = np.full(count, None, object)  # for each problem, the list of its chunk's steps
+        self.singles: dict[int, Result] = {}  # of the problems that went to `solve`, without their vectors
+
+    def mark(self, indices: np.ndarray, status: Status | None) -> None:
+        self.status[indices] = np.array([status], object)  # given as a string, NumPy would store a plain one
+
+    def unsettled(self) -> np.ndarray:
+        return np.flatnonzero([status is None for status in self.status])
+
+    def enter_point(self, indices: np.ndarray, point: Point) -> None:
+        """Take vectors with a column for each of these problems."""
+        self.x[indices], self.y[indices], self.s[indices] = (part.T for part in point)
+
+    def enter_ray(self, indices: np.ndarray, status: Status, ray: Point) -> None:
+        self.enter_point(indices, ray)
+        self.objective[indices] = np.inf if status == Status.primal_infeasible else -np.inf
+        self.mark(indices, status)
+
+    def open_history(self, indices: np.ndarray) -> list[Step]:
+        """Return the list to which the steps of these problems are to be added."""
+        holder = np.empty(1, object)
+        holder[0] = []
+        self._steps[indices] = holder
+        return holder[0]
+
+    def enter_single(self, index: int, result: Result) -> None:
+        self.x[index], self.y[index], self.s[index] = map(to_host, (result.x, result.y, result.s))
+        self.status[index], self.objective[index] = result.status, result.objective
+        self.residuals[index], self.iterations[index] = result.residuals, result.iterations
+        self.singles[index] = replace(result, x=None, y=None, s=None)
+
+    def history(self, index: int) -> tuple[Iteration, ...]:
+        entries: list[Iteration] = []
+        for indices, phase, figures, seconds in self._steps[index] or ():
+            count, column = len(entries) + 1, np.searchsorted(indices, index)
+            if column < len(indices) and indices[column] == index:
+                objective, *residuals, sigma = figures[:, column].tolist()
+                entries.append(Iteration(count, phase, objective, Residuals(*residuals), sigma, count, 0, seconds))
+        return tuple(entries)
+
+    def result(self, seconds: float, backend: str, note: str, device: bool) -> BatchResult:
+        x, s, y, objective = (place(part, device) for part in (self.x, self.s, self.y, self.objective))
+        residuals = Residuals(*self.residuals.T)
+        return BatchResult(self.status, x, s, y, objective, residuals, self.iterations, seconds, backend, note, self)
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class BatchResult(Summary):
+    """The answers to a batch, with the problems along the first axis. `results[i]` is the `Result` of problem i.
+
+    Attributes:
+        status: a NumPy array of `Status`, so `results.status == "optimal"` marks the problems that were solved.
+        x, s, y, objective: as in a `Result`, for each problem.
+        residuals: `primal`, `dual`, `complementarity` and `gap`, each a NumPy array.
+        iterations: the number for each problem.
+        seconds, backend: the time for the whole batch, and where it ran.
+    """
+
+    status: np.ndarray
+    x: Array
+    s: Array
+    y: Array
+    objective: Array
+    residuals: Residuals
+    iterations: np.ndarray
+    seconds: float
+    backend: str
+    _note: str
+    _ledger: Ledger
+
+    def __len__(self) -> int:
+        return len(self.status)
+
+    def __iter__(self) -> Iterator[Result]:
+        return (self[index] for index in range(len(self)))
+
+    def __getitem__(self, index: int) -> Result:
+        """Return one problem's `Result`. If it was stepped with others, its `seconds` is its share of the batch's."""
+        if not -len(self) <= operator.index(index) < len(self):
+            raise IndexError(f"there is no problem {index} in a batch of {len(self)}")
+        index, ledger = index % len(self), self._ledger
+        x, s, y = self.x[index], self.s[index], self.y[index]
+        if index in ledger.singles:
+            return replace(ledger.singles[index], x=x, s=s, y=y)
+        status, iterations = self.status[index], int(self.iterations[index])
+        return Result(
+            status,
+            x=x,
+            s=s,
+            y=y,
+            objective=float(ledger.objective[index]),
+            residuals=Residuals(*ledger.residuals[index].tolist()),
+            iterations=iterations,
+            products=int(ledger.products[index]),
+            newton_steps=iterations,
+            krylov_steps=0,
+            seconds=self.seconds / len(self),
+            backend=self.backend,
+            history=ledger.history(index),
+            message=f"{MESSAGES[status]} {self._note}".strip(),
+        )
+
+    def _summary(self) -> dict[str, str]:
+        rows = {
+            "problems": f"{len(self)}, of which {len(self._ledger.singles)} were solved one by one",
+            "status": ", ".join(f"{count} {status}" for status, count in Counter(self.status).most_common()),
+            "time": f"{self.seconds:.3g} s on {self.backend}",
+        }
+        return rows | {"message": self._note} if self._note else rows

@@ -1,0 +1,213 @@
+"""Stepping a chunk with the interior phase, and letting each problem go as soon as it is settled or stuck."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..algorithm.certificates import LOOSE_TOLERANCE, RayTest
+from ..algorithm.embedding import Iterate
+from ..algorithm.interior import Path, centre
+from ..algorithm.linearised import WEIGHT, newton_step
+from ..algorithm.log import Log
+from ..algorithm.monitor import POLISH_PATIENCE, START_SLACK
+from ..algorithm.saddle import Point
+from ..algorithm.termination import Verdict
+from ..backends.numbers import Numbers, choose_parts, for_any, larger, negation
+from ..linsys import Meter
+from ..result import Residuals, Status
+from ..settings import Settings
+from .algebra import StackSolver
+from .chunk import Chunk, select
+from .result import Ledger, Step
+
+# Few problems need half as many steps. One that needs more is better off in `solve`, which has other means.
+MAX_STEPS = 60
+# A Newton step squares the error, so it is tried once the gap and the equations are within this factor of `tol`.
+NEWTON_REACH = 30.0
+# From the solution of a nearby problem, this many Newton steps find the active cones and converge, or it is too far.
+WARM_NEWTON_STEPS = 5
+# A warm start is moved towards the centre by its scaled residual, since a point on the boundary allows no step. Below
+# this share the first steps would be lost to rounding.
+LEAST_CENTRING = 1e-8
+
+Rays = tuple[Status, np.ndarray, Point]  # a verdict, the problems that have earned it, and the rays of all
+
+
+def _better(kernels: Any, new: Verdict, old: Verdict) -> Verdict:
+    (new_rank, _, new_error), (old_rank, _, old_error) = new.rank(), old.rank()
+    wins = (new_rank < old_rank) | ((new_rank == old_rank) & (new_error < old_error))
+    residuals = Residuals(*np.where(wins, new.residuals, old.residuals))
+    objective, optimal, error, overall = (np.where(wins, new[field], old[field]) for field in (1, 3, 4, 5))
+    point = Point(*choose_parts(kernels, wins, new.point, old.point))
+    return Verdict(point, objective, residuals, optimal, error, overall)
+
+
+def _warm_iterate(chunk: Chunk, start: Point) -> Iterate:
+    """Mix the start with the centre, as Skajaa, Andersen and Ye (2013) do, but in proportion to its residual."""
+    problem, kernels, (x, y, s) = chunk.problem, chunk.problem.backend, chunk.lower(start)
+    cold = centre(problem)
+    stationarity, feasibility = problem.A.transposed_times(y) + problem.q, problem.A.times(x) + s - problem.b
+    if problem.P is not None:
+        stationarity += problem.P.times(x)
+    *squares, gap = kernels.dots((stationarity, stationarity), (feasibility, feasibility), (s, y))
+    residual = np.sqrt(sum(squares)) + abs(gap)
+    share = np.where(residual < 1.0, np.maximum(residual, LEAST_CENTRING), 1.0)
+    mixed = kernels.combine(*([(1.0 - share, old), (share, new)] for old, new in zip((x, y, s), cold, strict=False)))
+    x, y, s = choose_parts(kernels, share < 1.0, mixed, cold[:3])
+    return Iterate(x, y, s, cold.tau, share * cold.kappa)
+
+
+@dataclass
+class _Running:
+    """All that is known of the problems that are still stepped."""
+
+    chunk: Chunk
+    path: Path
+    best: Verdict
+    idle: np.ndarray  # steps since an optimal point last halved its error
+
+
+class Stepper:
+    """Enters each problem of a chunk in the ledger. One that `solve` should take over gets no status."""
+
+    def __init__(self, kernels: Any, ledger: Ledger, settings: Settings, meter: Meter, log: Log) -> None:
+        self._kernels, self._ledger, self._settings, self._meter, self._log = kernels, ledger, settings, meter, log
+
+    def run(self, chunk: Chunk, start: Point | None) -> Status | None:
+        """Return `time_limit` or `interrupted` if the whole batch should stop."""
+        self._steps = self._ledger.open_history(chunk.indices)
+        self._stop: Status | None = None
+        self._now = self._begin(chunk, start)
+        del chunk  # so that its memory goes as its problems do
+        try:
+            self._release(self._now.best.optimal & (self._now.best.error < START_SLACK * self._settings.tol))
+            if start is not None and len(self._now.idle):
+                everyone = np.ones(len(self._now.idle), bool)
+                point = self._now.chunk.lower(self._now.best.point)
+                self._release(~everyone, self._finish(everyone, point, WARM_NEWTON_STEPS))
+            for _ in range(MAX_STEPS):
+                if self._meter.seconds_left < 0:
+                    self._stop = Status.time_limit
+                if self._stop or not len(self._now.idle):
+                    break
+                self._step()
+        except KeyboardInterrupt:
+            self._stop = Status.interrupted
+        self._release(np.ones(len(self._now.idle), bool))
+        return self._stop
+
+    def _begin(self, chunk: Chunk, start: Point | None) -> _Running:
+        start = start and chunk.judge.admissible(start)
+        verdict = chunk.judge(start or chunk.stated.origin(), self._settings.tol)
+        at = _warm_iterate(chunk, start) if start else centre(chunk.problem)
+        return _Running(chunk, Path(at), verdict, np.zeros(len(chunk.indices), int))
+
+    def _step(self) -> None:
+        now, kernels, tol = self._now, self._kernels, self._settings.tol
+        chunk, path, problem = now.chunk, now.path, now.chunk.problem
+        is_sound = path.step(problem, kernels.interior(problem.cones), StackSolver(problem, Meter()))
+        point = path.point(kernels)
+        verdict = self._observe(chunk, point, "interior", 1.0 / path.mu)
+        verdict = verdict._replace(optimal=verdict.optimal & is_sound)
+        is_halved = verdict.optimal & (verdict.error < 0.5 * now.best.error)
+        now.idle = np.where(now.best.optimal & ~is_halved, now.idle + 1, 0)
+        now.best = _better(kernels, verdict, now.best)
+        is_over = (verdict.optimal & (verdict.error < tol)) | (now.idle >= POLISH_PATIENCE) | ~is_sound
+        primal, dual, _, gap = verdict.residuals
+        is_solved = self._finish(~is_over & (larger(primal, dual, gap) < NEWTON_REACH * tol), point, 1)
+        rays = self._rays(~is_over & ~is_solved & path.may_be_ray)
+        self._release(is_over | ~path.progresses(verdict.error), is_solved, rays)
+
+    def _finish(self, marks: np.ndarray, point: Point, steps: int) -> np.ndarray:
+        """Try Newton steps from `point` on the marked problems, and mark those that this solves.
+
+        The interior phase closes the angle between y and s only as the root of the gap, so it would take several steps
+        more, and the last of them at the edge of rounding.
+        """
+        chunk, places, is_solved = self._now.chunk, np.arange(len(marks)), np.zeros(len(marks), bool)
+        for _ in range(steps):
+            marks = marks & (self._ledger.iterations[chunk.indices] < self._settings.max_iter)
+            if self._stop or not marks.any():
+                break
+            chunk, point, places = (self._select(value, marks) for value in (chunk, point, places))
+            point = newton_step(chunk.problem, StackSolver(chunk.problem, Meter()), point)
+            verdict = self._observe(chunk, point, "alm", np.full(len(places), 1.0 / WEIGHT))
+            is_solved[places] = succeeds = verdict.optimal & (verdict.error < self._settings.tol)
+            if succeeds.any():
+                self._enter(chunk, verdict, succeeds)
+            marks = ~succeeds
+        return is_solved
+
+    def _observe(self, chunk: Chunk, point: Point, phase: str, sigma: np.ndarray) -> Verdict:
+        """Judge and count an iteration. The log and the callback get the mean objective and the worst residuals."""
+        verdict = chunk.judge(chunk.lift(point), self._settings.tol)
+        figures = np.array([verdict.objective, *verdict.residuals, sigma])
+        self._steps.append(Step(chunk.indices, phase, figures, self._meter.seconds))
+        self._ledger.iterations[chunk.indices] += 1
+        self._meter.newton_steps += 1
+        worst = Residuals(*figures[1:-1].max(axis=1).tolist())
+        if self._log.record(phase, float(figures[0].mean()), worst, float(sigma.min())):
+            self._stop = Status.interrupted
+        return verdict
+
+    def _rays(self, may_be_ray: np.ndarray) -> list[Rays]:
+        """Return, for each kind of certificate, the problems that have one, and the rays of all."""
+        if not may_be_ray.any():
+            return []
+        chunk, (x, y, *_), found = self._now.chunk, self._now.path.at, []
+        problem, stated, origin = chunk.problem, chunk.stated, chunk.problem.origin()
+        scaled_test, stated_test = RayTest(problem), RayTest(stated, chunk.judge.open_rows, LOOSE_TOLERANCE)
+        if for_any(has_ray := may_be_ray & scaled_test.blocks_x(y)):
+            ray = chunk.lift(origin._replace(y=y))
+            has_ray &= stated_test.blocks_x(ray.y)
+            found.append((Status.primal_infeasible, has_ray, self._normalised(ray, stated.b, ray.y)))
+            may_be_ray = may_be_ray & ~has_ray
+        if for_any(has_ray := may_be_ray & scaled_test.blocks_y(x)):
+            image = problem.A.times(x)
+            ray = chunk.lift(Point(x, origin.y, problem.project(image) - image))
+            has_ray &= stated_test.blocks_y(ray.x)
+            found.append((Status.dual_infeasible, has_ray, self._normalised(ray, stated.q, ray.x)))
+        return found
+
+    def _normalised(self, ray: Point, cost: Any, direction: Any) -> Point:
+        (slope,) = self._kernels.dots((cost, direction))
+        return Point(*self._kernels.combine(*([(-1.0 / slope, part)] for part in ray)))
+
+    def _select(self, value: Any, marks: np.ndarray) -> Any:
+        if marks.all():
+            return value
+        kept = np.flatnonzero(marks)
+        return select(value, kept, self._kernels.asarray(kept))
+
+    def _enter(self, chunk: Chunk, verdict: Verdict, marks: np.ndarray) -> None:
+        """Enter the marked problems with these points."""
+        ledger, indices, verdict = self._ledger, chunk.indices[marks], self._select(verdict, marks)
+        x, y, s = map(self._kernels.to_host, verdict.point)
+        # The judge gave each open bound the slack that it would have at b = 0.
+        bounds = chunk.open_bounds[:, marks]
+        s = s + bounds
+        ledger.enter_point(indices, Point(x, y, s))
+        ledger.objective[indices], ledger.residuals[indices] = verdict.objective, np.array(verdict.residuals).T
+        ledger.products[indices] = (chunk.problem.A.tally.products + 1) // 2
+        ledger.mark(indices[ledger.iterations[indices] >= self._settings.max_iter], Status.iteration_limit)
+        ledger.mark(indices[verdict.optimal], Status.optimal)
+        ledger.mark(indices[((bounds > 0) & (s < 0)).any(axis=0)], None)
+
+    def _release(self, is_over: np.ndarray, is_entered: Numbers = False, rays: Sequence[Rays] = ()) -> None:
+        """Go on without the problems that are over, entered already, out of iterations, or have a ray."""
+        ledger, chunk = self._ledger, self._now.chunk
+        leaves = is_over | is_entered | (ledger.iterations[chunk.indices] >= self._settings.max_iter)
+        for _, has_ray, _ in rays:
+            leaves |= has_ray
+        if (marks := leaves & negation(is_entered)).any():
+            self._enter(chunk, self._now.best, marks)
+        for status, has_ray, ray in rays:
+            if status == Status.dual_infeasible:  # a far bound may yet stop the descent
+                has_ray = has_ray & ~((chunk.open_bounds > 0) & np.isfinite(chunk.open_bounds)).any(axis=0)
+            ray = Point(*map(self._kernels.to_host, self._select(ray, has_ray)))
+            ledger.enter_ray(chunk.indices[has_ray], status, ray)
+        self._now = self._select(self._now, ~leaves)

@@ -1,0 +1,268 @@
+"""`solve_batch`: each answer is checked from first principles, and against `solve`."""
+
+import tracemalloc
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from scipy.sparse.linalg import aslinearoperator
+
+from gpusocp import Cones, Problem, Status, gradients, solve, solve_batch
+from gpusocp.batch import chunk, stepping
+from gpusocp.batch.data import BatchData
+from gpusocp.derivative.batched import batch_gradients
+from tests.checks import assert_certificate, assert_optimal
+from tests.problems import DISC_A, MIXED, planted
+
+DISC = {"A": DISC_A, "b": [1, 0, 0], "cones": Cones(soc=[3])}
+SMALL = Cones(zero=1, free=1, nonneg=3, soc=[3], rsoc=[3])
+
+
+def stacked(problems):
+    def stack(name):
+        return np.array([v.toarray() if sp.issparse(v) else v for v in (getattr(p, name) for p in problems)])
+
+    return stack("q"), stack("A"), stack("b"), problems[0].cones, None if problems[0].P is None else stack("P")
+
+
+def solvable(count, cones=MIXED, variables=10, quadratic=False):
+    return [planted(seed, cones, variables, quadratic, density=0.8)[0] for seed in range(count)]
+
+
+def mixed(count, quadratic, cones=MIXED, variables=10):
+    """In turn solvable, infeasible, unbounded, both, badly scaled, with infinite bounds and with far ones."""
+    problems, bound = [], cones.zero + cones.free
+    widths = [1] * (bound + cones.nonneg) + [*cones.soc, *cones.rsoc]
+    for index, problem in enumerate(solvable(count, cones, variables, quadratic)):
+        q, A, b = problem.q.copy(), problem.A.toarray(), problem.b.copy()
+        P, kind, rng = (
+            problem.P.toarray() + np.eye(variables) if quadratic else None,
+            index % 7,
+            np.random.default_rng(index),
+        )
+        if kind in (1, 3):
+            A[bound + 1], b[bound + 1] = -A[bound], -b[bound] - 1
+        if kind in (2, 3):
+            A[:, 0], q[0], A[bound + 2, 0] = 0.0, -1.0, -1.0
+            b -= problem.A[:, [0]].toarray()[:, 0] * (kind == 2) * solve(problem).x[0]
+            if quadratic:
+                P[0] = P[:, 0] = 0.0
+        if kind == 4:
+            rows, columns = (
+                np.repeat(10 ** rng.uniform(-3, 3, len(widths)), widths),
+                10 ** rng.uniform(-3, 3, variables),
+            )
+            cost = 10 ** rng.uniform(-6, 6)
+            q, A, b = cost * columns * q, rows[:, None] * A * columns, rows * b
+            P = cost * columns[:, None] * P * columns if quadratic else None
+        if kind >= 5:
+            b[bound + index % 3] = np.inf if kind == 5 else 1e20
+        problems.append(Problem(q, A, b, cones, P))
+    return problems
+
+
+def assert_agrees(problems, results):
+    for problem, result in zip(problems, results, strict=True):
+        alone = solve(problem, backend="numpy")
+        assert result.status == alone.status
+        assert result.objective == pytest.approx(alone.objective, rel=1e-6)
+        (assert_optimal if result.status == "optimal" else assert_certificate)(problem, result)
+
+
+def one_by_one(results):
+    return len(results._ledger.singles)
+
+
+@pytest.mark.parametrize("quadratic", [False, True])
+def test_a_mixed_batch_agrees_with_solve(cpu_backend, quadratic):
+    problems = mixed(21, quadratic)
+    results = solve_batch(*stacked(problems), backend=cpu_backend)
+    assert set(results.status) == {"optimal", "primal_infeasible", "dual_infeasible"}
+    assert one_by_one(results) <= 1
+    assert_agrees(problems, results)
+
+
+def test_results_are_where_the_data_was(backend, to_backend):
+    problems = mixed(7, True, SMALL, 4)
+    q, A, b, cones, P = stacked(problems)
+    results = solve_batch(*map(to_backend, (q, A, b)), cones, to_backend(P), backend=backend)
+    assert {type(part) for part in (results.x, results.y, results.s, results.objective)} == {type(to_backend(q))}
+    assert (results.backend, one_by_one(results)) == (backend, 0)
+    assert_agrees(problems, results)
+
+
+@pytest.mark.parametrize("batched", ["q", "A", "b", "P", "qb", "AP"])
+def test_any_part_may_be_shared(cpu_backend, batched):
+    problem, rng = solvable(1, quadratic=True)[0], np.random.default_rng(0)
+    shared = {"q": problem.q, "A": problem.A, "b": problem.b, "P": problem.P + sp.eye_array(10)}
+    own = [{name: rng.uniform(1, 2) * shared[name] for name in batched} for _ in range(4)]
+    data = shared | {name: [values[name] for values in own] for name in batched}
+    results = solve_batch(**data, cones=MIXED, backend=cpu_backend)
+    assert one_by_one(results) == 0
+    assert_agrees([Problem(**shared | values, cones=MIXED) for values in own], results)
+
+
+def test_the_result_and_its_items():
+    q = np.array([[-3, -4], [0, 2], [1, 0]], np.float32)
+    results = solve_batch(q, **DISC)
+    assert results.x == pytest.approx(-q / np.linalg.norm(q, axis=1, keepdims=True), abs=1e-7)
+    assert results.objective == pytest.approx([-5, -2, -1])
+    assert (results.status == "optimal").all()
+    assert results.status[0] is Status.optimal
+    assert len(results) == len(list(results)) == 3
+    assert np.array_equal(results[-1].y, results.y[2])
+    assert len(results[1].history) == results[1].iterations > 0
+    assert results[1].residuals == results[1].history[-1].residuals
+    assert "3 optimal" in repr(results)
+    assert gradients(Problem(q[0], **DISC), results[0], [1, 0]).q == pytest.approx([-0.128, 0.096])
+    with pytest.raises(IndexError, match="no problem 3"):
+        results[3]
+
+
+@pytest.mark.parametrize(("q", "count"), [(np.zeros((0, 2)), 0), ([-3, -4], 1), ([[-3, -4]], 1)])
+def test_batches_of_none_and_one(q, count):
+    assert solve_batch(q, **DISC).x == pytest.approx(np.tile([0.6, 0.8], (count, 1)))
+
+
+@pytest.mark.parametrize("cones", [Cones(), Cones(zero=2), Cones(free=2), Cones(nonneg=2), Cones(soc=[1, 1])])
+def test_cones_of_one_kind(cpu_backend, cones):
+    problems = [Problem(q, np.eye(cones.size, 3), np.ones(cones.size), cones, np.eye(3)) for q in -2 * np.eye(3)]
+    assert_agrees(problems, solve_batch(*stacked(problems), backend=cpu_backend))
+
+
+def test_a_far_bound_that_matters_is_kept():
+    q, b = [[-1, 1], [1, 1], [-1, 1]], [[1e7, 1, 1], [1e7, 1, 1], [np.inf, 1, 1]]
+    for P, reached in ((None, -np.inf), (np.diag([1e-8, 0]), -5e7 - 1)):
+        results = solve_batch(q, [[1, 0], [0, -1], [-1, 0]], b, Cones(nonneg=3), P)
+        assert results.x[:2, 0] == pytest.approx([1e7, -1])
+        assert results.objective[2] == pytest.approx(reached)
+
+
+def test_what_cannot_be_stepped_together_goes_to_solve(monkeypatch):
+    problems = solvable(3)
+    q, A, b, cones, _ = stacked(problems)
+    runs = [solve_batch(q, A, b, cones, method="alm"), solve_batch(q, list(map(aslinearoperator, A)), b, cones)]
+    for module, name in ((stepping, "MAX_STEPS"), (chunk, "MAX_FLOPS")):
+        monkeypatch.setattr(module, name, 2)
+        runs.append(solve_batch(q, A, b, cones))
+    for results in runs:
+        assert one_by_one(results) == 3
+        assert_agrees(problems, results)
+
+
+@pytest.mark.filterwarnings("ignore:overflow")
+def test_a_hard_problem_does_not_change_the_others():
+    q, A, b, cones, _ = stacked(solvable(6))
+    calm = solve_batch(q, A, b, cones)
+    A[2] *= 1e200
+    q[4] *= 1e300
+    results, others = solve_batch(q, A, b, cones), [0, 1, 3, 5]
+    assert results.x[others] == pytest.approx(calm.x[others], abs=1e-8)
+    assert np.array_equal(results.iterations[others], calm.iterations[others])
+    assert [results.status[i] for i in (2, 4)] == [solve(Problem(q[i], A[i], b[i], cones)).status for i in (2, 4)]
+
+
+def test_memory_does_not_grow_with_the_batch(monkeypatch):
+    monkeypatch.setattr(chunk, "HOST_BYTES", 2**20)
+    problem, peaks = planted(0, Cones(soc=[41]), 40)[0], []
+    for count in (2, 8, 40):
+        A = np.tile(problem.A.toarray(), (count, 1, 1))
+        tracemalloc.start()
+        results = solve_batch(problem.q, A, problem.b, problem.cones, backend="numpy")
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    assert peaks[2] < 2 * peaks[1]
+    assert_optimal(problem, results[39])
+
+
+def test_warm_starts(cpu_backend):
+    problems = mixed(7, True)
+    q, *rest = stacked(problems)
+    cold = solve_batch(q, *rest, backend=cpu_backend)
+    is_solved = cold.status == "optimal"
+    again = solve_batch(q, *rest, warm_start=cold, backend=cpu_backend)
+    assert not again.iterations[is_solved].any()
+    assert np.array_equal(again.status, cold.status)
+    q = q * np.linspace(1, 1.01, 10)
+    moved = [Problem(cost, p.A, p.b, p.cones, p.P) for cost, p in zip(q, problems, strict=True)]
+    for start in (cold, (cold.x, cold.y)):
+        warm = solve_batch(q, *rest, warm_start=start, backend=cpu_backend)
+        assert warm.iterations[is_solved].sum() < 0.6 * cold.iterations[is_solved].sum()
+        assert_agrees(moved, warm)
+    assert_agrees(moved, solve_batch(q, *rest, warm_start=(1e9 * cold.x[0], -cold.y[0]), backend=cpu_backend))
+
+
+def test_limits(capsys):
+    data = stacked(solvable(3))
+    limited = solve_batch(*data, max_iter=2, verbose=True)
+    assert (list(limited.status), list(limited.iterations)) == (["iteration_limit"] * 3, [2] * 3)
+    assert capsys.readouterr().out.count("interior") == 2
+    assert set(solve_batch(*data, max_iter=0).status) == {"iteration_limit"}
+    assert set(solve_batch(*data, warm_start=limited).status) == {"optimal"}
+
+    def press_control_c(_):
+        raise KeyboardInterrupt
+
+    for method in ("auto", "alm"):
+        assert set(solve_batch(*data, method=method, time_limit=1e-9).status) == {"time_limit"}
+        for callback in (lambda entry: entry.iteration == 2, press_control_c):
+            assert set(solve_batch(*data, method=method, callback=callback).status) == {"interrupted"}
+
+
+def spoiled(array, place, value):
+    array = array.copy()
+    array[place] = value
+    return array
+
+
+@pytest.mark.parametrize(
+    ("name", "spoil", "message"),
+    [
+        ("q", lambda q: spoiled(q, (3, 1), np.nan), "problem 3: q must be finite, but has NaN at position 1"),
+        ("A", lambda A: spoiled(A, (4, 0, 2), np.inf), r"problem 4: A must be finite.*\(0, 2\)"),
+        ("b", lambda b: spoiled(b, (2, 0), np.inf), "problem 2: b has inf at position 0"),
+        ("P", lambda P: spoiled(P, (1, 0, 1), 9.0), "problem 1: P must be symmetric"),
+        ("P", lambda P: spoiled(P, 3, -np.eye(10)), "problem 3: the problem is not convex"),
+        ("P", lambda P: spoiled(P, (2, 3, 3), np.nan), "problem 2: P must be finite"),
+        ("q", lambda q: [q[0, 1:], *q[1:]], "problem 0: q must have 10 entries"),
+        ("A", lambda A: [*A[:4], A[4, 1:]], "problem 4: A must have shape"),
+        ("A", lambda A: A[:, :, 1:], "problem 0: A must have shape"),
+        ("b", lambda b: b[:4], "b has 4.*problem 4 is incomplete"),
+        ("b", lambda b: b[None], "b must be a vector, or one for each problem"),
+        ("q", lambda q: spoiled(q[0], 0, np.nan), "^q must be finite"),
+        ("warm_start", lambda _: (np.zeros((4, 10)), np.zeros(MIXED.size)), "warm_start.x has 4 problems"),
+    ],
+)
+def test_faulty_data_is_named(name, spoil, message):
+    data = dict(zip(("q", "A", "b", "cones", "P"), stacked(solvable(5, quadratic=True)), strict=True))
+    with pytest.raises(ValueError, match=message):
+        solve_batch(**data | {name: spoil(data.get(name))})
+
+
+def test_the_data_is_not_changed():
+    q, A, b, cones, P = stacked(mixed(7, True))
+    for array in (q, A, b, P):
+        array.flags.writeable = False
+    assert solve_batch(q, A, b, cones, P).status[0] == "optimal"
+
+
+def test_launches_do_not_grow_with_the_batch(standin):
+    q, A, b, cones, _ = stacked(solvable(2, SMALL, 4))
+    counts = []
+    for copies in (2, 2, 20):
+        with standin.counting() as counted:
+            results = solve_batch(*(np.repeat(part, copies, axis=0) for part in (q, A, b)), cones, backend="cupy")
+        counts.append(counted.launches)
+        assert set(results.status) == {"optimal"}
+    assert counts[2] == counts[1] > 0
+
+
+def test_gradients_of_a_batch_are_those_of_its_problems(backend):
+    problems = [problem for index, problem in enumerate(mixed(7, True, SMALL, 9)) if index not in (1, 2, 3)]
+    data, dx = stacked(problems), np.random.default_rng(0).standard_normal((4, 9))
+    results = solve_batch(*data)
+    found = batch_gradients(BatchData(*data), results, dx, backend=backend)
+    assert not found.doubts
+    for index, problem in enumerate(problems):
+        alone = gradients(problem, results[index], dx[index])
+        assert np.r_[found.q[index], found.b[index]] == pytest.approx(np.r_[alone.q, alone.b], rel=1e-5, abs=1e-9)

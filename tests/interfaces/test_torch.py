@@ -1,0 +1,105 @@
+"""The PyTorch layer. `make test` does not install PyTorch, so `.ci/run` runs these in a step of its own."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+
+from gpusocp import Cones
+from tests.problems import DISC_A, planted
+
+torch = pytest.importorskip("torch", reason="needs the 'torch' extra")
+from gpusocp.interfaces.torch import NotDifferentiableWarning, solve  # noqa: E402
+
+pytestmark = [
+    pytest.mark.filterwarnings("error::gpusocp.interfaces.torch.NotDifferentiableWarning"),
+    pytest.mark.filterwarnings("ignore:Sparse"),
+]
+CONES = Cones(zero=1, free=1, nonneg=1, soc=[3], rsoc=[3])
+DISC = DISC_A, [1, 0, 0], Cones(soc=[3])
+
+
+def data(batched=""):
+    """q, A, b and P, each a leaf, with a batch of two for those named."""
+    problem, _ = planted(0, CONES, 6, quadratic=True, density=0.8)
+    arrays = problem.q, problem.A.toarray(), problem.b, problem.P.toarray() + np.eye(6)
+    arrays = (np.stack([v, 1.1 * v]) if name in batched else v for name, v in zip("qAbP", arrays, strict=True))
+    return [torch.tensor(array, requires_grad=True) for array in arrays]
+
+
+def layer(q, A, b, P, **settings):
+    return solve(q, A, b, CONES, P, **settings)
+
+
+@pytest.mark.parametrize("batched", ["", "qAbP", "q", "A"])
+def test_gradcheck(batched):
+    assert layer(*data(batched)).shape == ((2, 6) if batched else (6,))
+    assert torch.autograd.gradcheck(layer, data(batched), fast_mode=batched != "")
+
+
+def test_gradcheck_matrix_free():
+    assert torch.autograd.gradcheck(lambda *v: layer(*v, linear_solver="cg", tol=1e-11), data("q"), fast_mode=True)
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32, torch.bfloat16])
+@pytest.mark.parametrize("shape", [(2,), (1, 2), (3, 2)])
+def test_the_disc_in_the_type_of_the_input(dtype, shape):
+    q = torch.tensor([-3, -4], dtype=dtype).expand(shape).clone().requires_grad_()
+    x = solve(q, *DISC)
+    x[..., 0].sum().backward()
+    assert (x.dtype, x.shape, x.device, q.grad.dtype) == (dtype, shape, q.device, dtype)
+    torch.testing.assert_close(q.grad, torch.tensor([-0.128, 0.096], dtype=dtype).expand(shape))
+
+
+@pytest.mark.parametrize(
+    ("batched", "layout"), [("q", torch.sparse_coo), ("", torch.sparse_csr), ("AP", torch.sparse_coo)]
+)
+def test_sparse_tensors_get_gradients_on_their_entries(batched, layout):
+    q, A, b, P = data(batched)
+    sparse_A, sparse_P = (matrix.detach().to_sparse(layout=layout).requires_grad_() for matrix in (A, P))
+    for x in (layer(q, A, b, P), layer(q, sparse_A, b, sparse_P)):
+        x.square().sum().backward()
+    for sparse, dense in ((sparse_A, A), (sparse_P, P)):
+        assert sparse.grad.layout == layout
+        torch.testing.assert_close(sparse.grad.to_dense(), dense.grad * (dense != 0))
+
+
+def test_constants_and_infinite_bounds():
+    b = torch.tensor([[np.inf, 1, 0, 0], [0.5, 1, 0, 0]], requires_grad=True)
+    x = solve([-3, -4], sp.csr_array(np.vstack([[1, 0], DISC_A])), b, Cones(nonneg=1, soc=[3]))
+    x[:, 0].sum().backward()
+    torch.testing.assert_close(b.grad, torch.tensor([[0, 0.6, -1, 0], [1, 0, 0, 0]], dtype=b.dtype))
+
+
+def test_a_problem_that_is_not_solved_raises():
+    with pytest.raises(ValueError, match="problem 1 was not solved: its status is primal_infeasible"):
+        solve(torch.ones(2), DISC_A, torch.tensor([[1.0, 0, 0], [-1, 0, 0]]), DISC[2])
+
+
+def test_a_kink_warns():
+    q = torch.tensor([[-1.0, 1.0], [-1.0, 0.0]], requires_grad=True)
+    x = solve(q, -np.eye(2), np.zeros(2), Cones(nonneg=2), np.eye(2))
+    with pytest.warns(NotDifferentiableWarning, match="In 1 of 2 problems, the first being 1"):
+        x.sum().backward()
+    torch.testing.assert_close(q.grad[0], torch.tensor([-1.0, 0.0]))
+
+
+def test_a_gradient_that_is_not_finite_stays_in_its_problem():
+    q = torch.tensor([[-3.0, -4.0]] * 3, requires_grad=True)
+    solve(q, *DISC).backward(torch.tensor([[1, 0], [np.inf, 0], [0, 0]]))
+    torch.testing.assert_close(q.grad, torch.tensor([[-0.128, 0.096], [np.nan] * 2, [0, 0]]), equal_nan=True)
+
+
+def test_changes_in_place():
+    q = torch.tensor([-3.0, -4.0], dtype=torch.float64, requires_grad=True)
+    solve(q, *DISC).mul_(2)[0].backward()
+    assert q.grad.numpy() == pytest.approx([-0.256, 0.192])
+    cost = 1.0 * q
+    x = solve(cost, *DISC)
+    cost += 1
+    with pytest.raises(RuntimeError, match="modified by an inplace operation"):
+        x.sum().backward()
+
+
+def test_a_list_of_tensors_would_lose_its_gradients():
+    with pytest.raises(TypeError, match=r"torch\.stack"):
+        solve([torch.ones(2, requires_grad=True)] * 2, *DISC)
