@@ -28,13 +28,15 @@ def read_excel(content: bytes, limit: int, dialect: Dialect, request: Request) -
             if title not in sheets:
                 raise ValueError(f"there is no sheet {quoted(title)}: the sheets are {quoted(', '.join(sheets), 200)}")
             blocks = _as_text(sheets[title], dialect.decimal or ".", limit)
-            table = read_delimited(blocks, replace(dialect, delimiter="\t"), request)
+            others = [quoted(other) for other in sheets if other != title and dialect.part is None]
+            choice = f"the table is the sheet {quoted(title)}; --sheet can name {listed(others)}" if others else ""
+            try:
+                table = read_delimited(blocks, replace(dialect, delimiter="\t"), request)
+            except ValueError as error:
+                raise ValueError(f"{error} ({choice})" if choice else error) from None
     except (LookupError, AttributeError) as error:
         raise ValueError(f"the workbook is incomplete or corrupt ({error})") from None
-    if dialect.part is None and len(sheets) > 1:
-        others = listed([quoted(other) for other in sheets if other != title])
-        table.notes.append(f"the table is the sheet {quoted(title)}; --sheet chooses among the others: {others}")
-    return table
+    return table._replace(notes=[*table.notes, choice]) if choice else table
 
 
 def _as_text(sheet: Any, mark: str, limit: int) -> Iterator[str]:

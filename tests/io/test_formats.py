@@ -93,6 +93,8 @@ def test_sheets_titles_and_formulas(path):
     assert "'Other'" in found.notes[-1]
     with pytest.raises(ValueError, match=r"line 3, column 2 .* is empty"):  # nothing has computed the formula
         read_table(path, dialect=Dialect(part="Other"))
+    with pytest.raises(ValueError, match=r"no column named 'z'.*--sheet can name 'Other'"):
+        read_table(path, "z")
     with pytest.raises(ValueError, match="the sheets are 'Sheet, Other'"):
         read_table(path, dialect=Dialect(part="Third"))
 
