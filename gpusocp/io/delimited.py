@@ -268,14 +268,21 @@ class _Reader:
 
     def _bad_cell(self, row: Row, index: int, later: Iterator[Row]) -> ValueError:
         layout, columns, mark = self._layout, self._columns, self._mark or "."
-        cell, position = self._cells(row)[index], self._position(row, index)
+        own, position = self._cells(row), self._position(row, index)
+        cell = own[index]
         if fitting_marks(cell) and mark not in fitting_marks(cell):
             return ValueError(f"{position}: {quoted(cell)} does not use the table's decimal mark, {mark!r}")
         fault = f"{position}: {quoted(cell)} is not a finite number" if cell else f"{position} is empty"
-        searched = [row, *islice(later, SEARCHED_CELLS // layout.width)]
+        searched = islice(later, SEARCHED_CELLS // layout.width)
         rows = [other.cells[layout.left :] for other in searched if not other.is_comment]
-        texts = [at for at in columns.used if any(at < len(cells) and is_text(cells[at]) for cells in rows)]
-        if index in texts and (len(texts) > 1 or not any(map(is_number, layout.cells(index)))):
+        # Text in this row alone, such as a repeated header, is the row's fault and not its columns'.
+        texts = [
+            at
+            for at in columns.used
+            if any(at < len(cells) and is_text(cells[at]) for cells in rows)
+            or (is_text(own[at]) and not any(map(is_number, layout.cells(at))))
+        ]
+        if index in texts:
             advice = columns.text_fault(texts)
         else:
             advice = "fill it in or remove the row" if is_missing(cell) else "correct it or remove the row"
@@ -286,6 +293,6 @@ class _Reader:
         if layout.names is None and row.line == layout.first_line and len(layout.data) > 1:
             if is_number(next(iter(layout.data[1].cells[layout.left + index :]), "")):
                 advice += ", or pass --header if this line holds the names"
-            elif layout.delimiter == " " and ":" in cell:
+            elif layout.delimiter in " \t" and ":" in cell and index > 0:
                 advice += ", or pass --libsvm if this is index:value and not a time"
         return ValueError(f"{fault}; {advice}")

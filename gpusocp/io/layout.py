@@ -97,6 +97,11 @@ class Layout:
         self.notes: list[str] = []
         sample, comments = self._sample(self.delimiter)
         header, self.data = _split_header(sample, dialect.header)
+        if header and dialect.header is None and _are_years(self.data[0].cells, self.data[1:]):
+            if len(header.cells) < len(self.data[0].cells):
+                header = None  # it was a title of several cells
+            else:
+                self.notes.append(f"line {self.data[0].line} looks like a header of years, but is taken for data")
         if header is None and dialect.header is None:
             header = self._unusual_header(sample, comments, request)
             self.data = [row for row in self.data if header is None or row.line > header.line]
@@ -111,8 +116,11 @@ class Layout:
         self.titles = [row.line for row in sample if row.line < top]
         self.comments = [row.line for row in comments if row.line < top]
         self.left = min(leading_blanks(row.cells) for row in ([header, *self.data] if header else self.data))
-        self.width = (len(header.cells) if header else median_high(len(row.cells) for row in self.data)) - self.left
-        self.names = header.cells[self.left :] if header else None
+        right = median_high(len(row.cells) for row in self.data)
+        if header:
+            right = max(len(header.cells), min(header.fields, right))  # the last names may be empty
+        self.width = right - self.left
+        self.names = (header.cells + [""] * right)[self.left : right] if header else None
         if self.left:
             self.notes.append(f"positions do not count the {self.left} empty column{'s' * (self.left > 1)} at the left")
 
@@ -236,7 +244,10 @@ def _split_header(rows: list[Row], has_header: bool | None) -> tuple[Row | None,
         """A label beside missing values, such as "Oslo,NA,NA", is a row of data."""
         row = rows[index]
         is_short = row.fields < rows[complete].fields and all(map(is_text, row.cells[:SAMPLE_CELLS]))
-        return not numbers[index] and (is_short or _words_above_numbers(row.cells, rows[complete]) > 0)
+        words = _words_above_numbers(row.cells, rows[complete])
+        # Below a header, a label beside one word repeated, such as "Oslo,tbd,tbd", is data too.
+        is_filler = 1 < words < len(row.cells) and row.cells[0] != "" and len(set(row.cells[-words:])) == 1
+        return not numbers[index] and (is_short or words > 0) and not (is_filler and index > candidates[0])
 
     candidates = [index for index in range(complete + 1) if not is_title(rows[index])]
     header = next((index for index in reversed(candidates) if is_names(index)), None)
@@ -261,7 +272,8 @@ def _names_the_columns(cells: list[str], below: list[Row], request: Request) -> 
             return True
     is_mostly_words = 2 * _words_above_numbers(cells, below[0]) > sum(map(is_number, below[0].cells[:SAMPLE_CELLS]))
     # pandas leaves the name of its index empty, and numbers the columns that have none.
-    is_numbered = not cells[0] and bool(below[0].cells[0]) and _counts_from_zero(cells[1:])
+    index_cells = _column(below, 0)
+    is_numbered = not cells[0] and all(index_cells) and (_counts_from_zero(cells[1:]) or all(map(is_text, index_cells)))
     return is_mostly_words or is_numbered or _are_years(cells, below)
 
 
@@ -270,13 +282,16 @@ def _are_years(cells: list[str], below: list[Row]) -> bool:
         return len(cell) == 4 and cell.isdecimal() and int(cell) in YEARS
 
     places = [index for index, cell in enumerate(cells[:SAMPLE_CELLS]) if is_number(cell)]
-    if len(places) < 2 or not all(is_year(cells[index]) for index in places):
+    if not below or not places or not all(is_year(cells[index]) for index in places):
+        return False
+    if len(places) == 1 and not (is_text(cells[0]) and all(map(is_text, _column(below, 0)))):
         return False
     steps = [int(cells[after]) - int(cells[before]) for before, after in pairwise(places)]
     others = [cell for index in places for cell in _column(below, index)]
     # With no label beside them, only the usual steps tell years from coordinates.
     is_regular = len(places) < len(cells[:SAMPLE_CELLS]) or {abs(step) for step in steps} in ({1}, {5}, {10})
-    return is_regular and (min(steps) > 0 or max(steps) < 0) and 2 * sum(map(is_year, others)) < len(others)
+    is_in_order = all(step > 0 for step in steps) or all(step < 0 for step in steps)
+    return is_regular and is_in_order and 2 * sum(map(is_year, others)) < len(others)
 
 
 def _counts_from_zero(cells: list[str]) -> bool:

@@ -15,7 +15,7 @@ from gpusocp.models.lasso import lasso_path
 DISC = Problem([-3, -4], [[0, 0], [-1, 0], [0, -1]], [1, 0, 0], Cones(soc=[3]))
 # Matplotlib would fail on the first as a formula, and leave the second out of a legend.
 AWKWARD_NAMES = [r"$\nosuch{$", "_hidden"]
-pytestmark = pytest.mark.filterwarnings("error", "ignore:.* deprecated - use ")  # old Matplotlib on new pyparsing
+pytestmark = pytest.mark.filterwarnings("error", "ignore:'.* deprecated.* use '")  # old Matplotlib on new pyparsing
 
 
 @pytest.fixture

@@ -157,6 +157,10 @@ BARE = "1,2\n3,4\n5,9\n"
     [
         ("country,2019,2020\n" + ROWS, ["1"], POINTS, "line 1 is taken for the header"),
         ("country,2020,1990\n" + ROWS, ["1"], POINTS, "line 1 is taken for the header"),
+        ("GDP,in dollars,\ncountry,2019,2020\n" + ROWS, ["1"], POINTS, "line 1 is taken for a title"),
+        ("a,b,c\nn,2019,2020\n" + ROWS, ["1"], [[2019, 2020], *POINTS], "line 2 looks like a header of years"),
+        ("country,2019\nA,1\nB,3\n", ["1"], [[1], [3]], "line 1 is taken for the header"),
+        (",400,410\n" + ROWS, [], POINTS, "line 1 is taken for the header"),
         ("sample,400,410.5\n" + ROWS, ["Sample"], POINTS, "line 1 is taken for the header"),
         ("id,10,20\n" + NUMBERED, ["1"], POINTS, "line 1 is taken for the header"),
         ("2019,2020\n" + BARE, [], POINTS, "line 1 is taken for the header"),
@@ -199,6 +203,9 @@ def test_nothing_is_dropped_added_or_reinterpreted_without_a_note(table, content
     [
         ("n,x,y\nOslo,NA,NA\n" + ROWS, r"line 2, column 2 \('x'\): 'NA'"),
         ("n,x,y\nOslo,#DIV/0!,n.a.\n" + ROWS, "line 2, column 2 .*'#DIV/0!'"),
+        ("n,x,y\nOslo,tbd,tbd\n" + ROWS, "line 2, column 2 .*'tbd'"),
+        ("n,x,y\n" + ROWS + "n,x,y\n" + ROWS, "line 5, column 2 .*remove the row"),
+        ("n,x,y,\nA,1,2,b\n", "line 2, column 4: 'b' .* --ignore 4"),
         ("n,x,y\nOslo,,\n" + ROWS, "line 2, column 2 .* is empty"),
         ("Oslo,NA,NA\n" + ROWS, "line 1, column 2: 'NA'"),
         ("n,x,y\n" + ROWS.replace("4", "TRUE"), "line 3, column 3 .*'TRUE'"),
