@@ -46,6 +46,8 @@ def _phases(
 
     if start is not None and sigma is None:
         sigma = starting_penalty(problem, start)
+        if sigma and not linear.is_direct:
+            sigma = COLD_PENALTY  # raising it takes a few cheap iterations, while one too large makes all dear
     is_warm = start is not None and sigma is not None
     # On a tiny problem the interpreter is the cost, and a Newton step needs a third of an interior step's calls.
     is_promising = is_warm or linear.is_tiny

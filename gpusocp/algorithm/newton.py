@@ -8,17 +8,12 @@ import numpy as np
 
 from ..backends import Array
 from ..linsys import NewtonSolver
+from .pace import pace_of
 from .subproblem import UNIT_ROUNDOFF, Subproblem
 
 MAX_STEPS = 40
-# The subproblem is solved once its gradient is this share of what the outer iteration still has to remove.
-INNER_SHARE = 0.1
 # The paper's ε = τ₁·min(τ₂, ‖∇ψ‖), which makes a singular system definite without slowing the final convergence.
 DAMPING, DAMPING_CAP = 1e-3, 0.1
-# A Krylov solve reduces the residual by min(FORCING, ‖∇ψ‖^FORCING_POWER): cheap while far away, superlinear near by.
-FORCING, FORCING_POWER = 0.1, 0.25
-# More accuracy costs a factored system almost nothing.
-DIRECT_FORCING = 1e-3
 # A failed factorisation is retried with this much more damping.
 RETRY_FACTOR, MAX_RETRIES = 100.0, 8
 # Within this factor of its own rounding, the gradient no longer responds to a step.
@@ -33,9 +28,9 @@ class Effort(NamedTuple):
 def _newton_direction(subproblem: Subproblem, linear: NewtonSolver, target: float) -> Array:
     norm = subproblem.gradient_norm
     epsilon = subproblem.rho + DAMPING * min(DAMPING_CAP, norm)
-    forcing = max(min(FORCING, norm**FORCING_POWER), 0.5 * target / norm)
-    if linear.is_direct:
-        forcing = min(forcing, DIRECT_FORCING)
+    forcing = pace_of(linear).forcing
+    if not linear.is_direct:
+        forcing = max(forcing, 0.5 * target / norm)  # no further than the subproblem needs
     for _ in range(MAX_RETRIES):
         try:
             linear.prepare(subproblem.jacobian, epsilon)
@@ -50,7 +45,7 @@ def minimise(subproblem: Subproblem, linear: NewtonSolver, ceiling: float, floor
     """Take Newton steps until the gradient is small beside the outer residual and `ceiling`, or is below `floor`."""
     was_direct, noise = linear.is_direct, NOISE_MARGIN * subproblem.noise()
     for steps in range(MAX_STEPS):
-        target = max(INNER_SHARE * min(subproblem.outer_residual, ceiling), floor)
+        target = max(pace_of(linear).inner_share * min(subproblem.outer_residual, ceiling), floor)
         if not subproblem.gradient_norm > target:
             return Effort(steps, True)
         if linear.is_direct != was_direct:

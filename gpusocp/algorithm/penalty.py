@@ -11,16 +11,24 @@ from .saddle import Point, Saddle
 COLD_PENALTY = 1.0
 # Beyond this, σ times the rounding in Ax − b leaves only a few correct digits in y.
 MAX_PENALTY = 1e11
-# (most Newton steps, factor): the easier the last subproblem was, the more σ can grow before the next is hard.
+# Factored, as (most Newton steps, factor): the easier a subproblem was, the more σ can grow before the next is hard.
 GROWTH = ((2, 10.0), (5, 3.0), (15, 1.5))
+# Iterated: Krylov steps grow with √σ, so σ grows only where an iteration leaves more than this share of the residual.
+SLOW_RATE, SLOW_GROWTH = 0.8, 2.0
 RETREAT = 0.5
 # Newton's method converges at once from within about 1/σ of the solution, so a start at distance r can bear this over
 # r. The cap is for starts with a small residual that have yet to find the active cones.
 WARM_FACTOR, MAX_WARM_PENALTY = 10.0, 1e4
 
 
-def next_penalty(sigma: float, effort: Effort) -> float:
-    factor = next((factor for steps, factor in GROWTH if effort.steps <= steps), 1.0) if effort.converged else RETREAT
+def next_penalty(sigma: float, effort: Effort, is_factored: bool, outer: float, last_outer: float) -> float:
+    """`outer` is the outer residual after this iteration, and `last_outer` that after the one before."""
+    if not effort.converged:
+        factor = RETREAT
+    elif is_factored:
+        factor = next((factor for steps, factor in GROWTH if effort.steps <= steps), 1.0)
+    else:
+        factor = SLOW_GROWTH if outer > SLOW_RATE * last_outer else 1.0
     return min(sigma * factor, MAX_PENALTY)
 
 

@@ -10,7 +10,7 @@ from . import cost
 from .base import AugmentedSolve, Matrices, Meter, NewtonSolver
 from .dense import DenseLuSolver, DenseSolver
 from .direct import DirectSolver
-from .krylov import KrylovSolver
+from .epigraph import iterative_solver
 from .sparse import SparseLuSolver, SparseSolver
 
 # No Krylov solve is likely to beat a factorisation that costs no more than this many of its steps...
@@ -46,7 +46,7 @@ def _direct_solver(matrices: Matrices, meter: Meter) -> DirectSolver:
 def make_solver(matrices: Matrices, meter: Meter, choice: str) -> NewtonSolver:
     """Return the solver for a value of the `linear_solver` setting."""
     if choice in ("cg", "qmr"):
-        return KrylovSolver(matrices, meter, choice)
+        return iterative_solver(matrices, meter, choice)
     direct = _direct_solver(matrices, meter)
     if choice == "auto":
         return AdaptiveSolver(direct)
@@ -72,7 +72,7 @@ class AdaptiveSolver(NewtonSolver):
         if explicit and direct.step_seconds() > affordable and direct.analysis_seconds() <= NEGLIGIBLE_SECONDS:
             direct.analyse()  # the estimate errs on the high side
         is_cheap = explicit and direct.step_seconds() <= affordable
-        self._krylov = None if is_cheap else KrylovSolver(self.matrices, self.meter)
+        self._krylov = None if is_cheap else iterative_solver(self.matrices, self.meter)
 
     @property
     def is_direct(self) -> bool:
@@ -105,7 +105,7 @@ class AdaptiveSolver(NewtonSolver):
         bulk = self._system[0].bulk
         active_share = float((bulk > 0).sum()) / max(len(bulk), 1)
         steps = self.meter.krylov_steps - steps_before
-        seconds = steps * self._krylov_step_seconds(active_share) * (1 if self._krylov.converged else STALL_WEIGHT)
+        seconds = steps * self._krylov_step_seconds(active_share) * 1
         self._spent += seconds
         could_gain = NEWTON_STEP_RATIO * steps > BREAK_EVEN_KRYLOV_STEPS
         if could_gain and NEWTON_STEP_RATIO * self._spent > self._direct.analysis_seconds():

@@ -1,0 +1,26 @@
+"""How hard each subproblem is solved, which depends on what a Newton step costs.
+
+A factored step costs the same however accurate it is, so a few subproblems are solved well. An iterated one pays for
+every digit, so many are solved roughly.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from ..linsys import NewtonSolver
+
+
+class Pace(NamedTuple):
+    inner_share: float  # a subproblem is solved once its gradient is this multiple of the outer residual
+    floor_share: float  # or this share of the residual that would bring the judged error to the tolerance
+    forcing: float  # the share of the gradient that a linear solve may leave
+    patience: int  # outer iterations without halving the error that count as a stall
+
+
+FACTORED = Pace(inner_share=0.1, floor_share=0.03, forcing=1e-3, patience=30)
+ITERATED = Pace(inner_share=2.0, floor_share=0.3, forcing=0.3, patience=100)
+
+
+def pace_of(linear: NewtonSolver) -> Pace:
+    return FACTORED if linear.is_direct else ITERATED

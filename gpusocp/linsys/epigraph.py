@@ -1,0 +1,151 @@
+"""Eliminating epigraph and slack variables from a Newton system that is to be iterated.
+
+A model bounds a norm, a hinge or an absolute value by a new variable t, and minimises that. The penalty ties t to the
+term so stiffly that a diagonal preconditioner sees only the tie, and CG needs about √σ steps to move both together. But
+t touches one term only, so it can be eliminated exactly, and what remains is again A'VA with other numbers in V.
+
+Each such term is a pair of constraints on t and one linear form z: two rows, as in |z| ≤ t; one row, as in a hinge or a
+residual; or the two eigenvectors of a cone whose head is t. Bounds on t alone may come with it.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..backends import Array, ConeKernels, Spectral
+from ..cones.jacobian import times
+from ..operators import SparseOperator
+from ..operators.sparse import entry_rows
+from .base import Matrices, Meter, NewtonSolver
+from .krylov import KrylovSolver
+
+# A variable has at most two rows in its term, and two bounds.
+MAX_ENTRIES = 4
+# Rows that are multiples of each other to this accuracy count as such. The direction is then no worse than CG's.
+PARALLEL = 1e-10
+# Elimination adds a pair of products to each Newton step. Below this share of the variables it saves no more.
+LEAST_SHARE = 0.05
+
+
+class Terms(NamedTuple):
+    """For each eliminated variable t: its two constraints are z + a₁t and κz + a₂t. Those of cones come last."""
+
+    variables: np.ndarray
+    first: np.ndarray  # the block of the first constraint
+    second: np.ndarray  # that of the second. For a single row it is the first again, with κ = a₂ = 0
+    a1: np.ndarray
+    a2: np.ndarray
+    kappa: np.ndarray
+    rows: int  # how many of the terms are rows and not cones
+
+
+def find_terms(A: sp.csr_array, P: sp.csr_array | None, cones: ConeKernels) -> Terms:
+    """Return variables that can be eliminated, no two of which share a row."""
+    counts = np.bincount(A.indices, minlength=A.shape[1])
+    is_candidate = counts <= MAX_ENTRIES
+    if P is not None:
+        is_candidate &= np.diff(P.indptr) == (P.diagonal() != 0)
+    variables, lengths = np.flatnonzero(is_candidate), np.diff(A.indptr)
+    columns = sp.csr_array(A[:, variables].T)
+    owner, row = entry_rows(columns), columns.indices
+    in_term = (row >= cones.linear) | (lengths[row] > 1)
+    owner, row, value = owner[in_term], row[in_term], columns.data[in_term]
+    sizes = np.bincount(owner, minlength=len(variables))
+    is_short = (sizes == 1) | (sizes == 2)
+    last = np.cumsum(sizes)[is_short] - 1
+    first, variables, is_pair = last - sizes[is_short] + 1, variables[is_short], sizes[is_short] == 2
+    row1, row2, a1, a2 = row[first], row[last], value[first], is_pair * value[last]
+
+    # Two rows are multiples of each other if they are so on two random vectors.
+    probes = np.random.default_rng(0).standard_normal((A.shape[1], 2))
+    images = A @ probes
+    z1, z2 = (images[rows] - a[:, None] * probes[variables] for rows, a in ((row1, a1), (row2, a2)))
+    z2 *= is_pair[:, None]
+    kappa = (z1 * z2).sum(axis=1) / np.maximum((z1 * z1).sum(axis=1), np.finfo(float).tiny)
+    is_parallel = np.abs(z2 - kappa[:, None] * z1).sum(axis=1) <= PARALLEL * np.abs(z2).sum(axis=1)
+    by_rows = np.flatnonzero((row2 < cones.linear) & is_parallel)
+    # Of the variables that share a row, that with the fewest entries is the likeliest to be the auxiliary one.
+    rank, best = counts[variables[by_rows]] * len(variables) + by_rows, np.full(cones.linear, np.iinfo(np.int64).max)
+    for rows in (row1, row2):
+        np.minimum.at(best, rows[by_rows], rank)
+    by_rows = by_rows[(best[row1[by_rows]] == rank) & (best[row2[by_rows]] == rank)]
+
+    cone = np.searchsorted(cones.starts, row1)
+    by_cones = np.flatnonzero(~is_pair & (cones.starts[cone] == row1) & (lengths[row1] == 1))
+    block, along = cones.linear + cone[by_cones], a1[by_cones]
+    parts = (
+        (variables[by_rows], row1[by_rows], row2[by_rows], a1[by_rows], a2[by_rows], kappa[by_rows]),
+        (variables[by_cones], block, block, along, along, -np.ones(len(block))),
+    )
+    chosen, first, second, a1, a2, kappa = map(np.concatenate, zip(*parts, strict=True))
+    return Terms(chosen, first, second, a1, a2, kappa, len(by_rows))
+
+
+class EpigraphSolver(NewtonSolver):
+    """Iterates on the Schur complement of the eliminated variables."""
+
+    def __init__(self, matrices: Matrices, meter: Meter, method: str, terms: Terms) -> None:
+        super().__init__(matrices, meter)
+        backend, cones, (A, P) = self.backend, matrices.cones, _host_matrices(matrices)
+        self._method, self._terms = method, Terms(*map(backend.asarray, terms[:-1]), terms.rows)  # type: ignore[call-arg]
+        is_kept = np.ones(A.shape[1], bool)
+        is_kept[terms.variables] = False
+        kept, eliminated = np.flatnonzero(is_kept), sp.csr_array(A[:, terms.variables].T)
+        self._kept, self._columns = backend.asarray(kept), SparseOperator(backend, eliminated)
+        bounds = eliminated[:, : cones.linear].multiply(np.diff(A.indptr)[: cones.linear] == 1)
+        self._bounds = SparseOperator(backend, sp.csr_array(bounds.power(2)))
+        self._curvatures = backend.asarray(np.zeros(len(terms.a1)) if P is None else P.diagonal()[terms.variables])
+        self._A = SparseOperator(backend, A[:, kept].sorted_indices())
+        self._A.tally = matrices.A.tally
+        rest = None if P is None else SparseOperator(backend, P[kept][:, kept].sorted_indices())
+        self._krylov = KrylovSolver(Matrices(self._A, cones, rest), meter, method)
+
+    @property
+    def is_direct(self) -> bool:
+        return False
+
+    def rescaled(self, matrices: Matrices) -> NewtonSolver:
+        return iterative_solver(matrices, self.meter, self._method)
+
+    def prepare(self, jacobian: Spectral, epsilon: float) -> None:
+        xp, (_, first, second, a1, a2, kappa, rows) = self.backend.xp, self._terms
+        bulk, upper, lower = (field.copy() for field in jacobian[:3])
+        v1 = xp.concatenate((bulk[first[:rows]], 0.5 * upper[first[rows:]]))
+        v2 = xp.concatenate((bulk[second[:rows]], 0.5 * lower[first[rows:]]))
+        own = self._bounds.times(bulk[: self.matrices.cones.linear]) + self._curvatures + epsilon
+        self._jacobian, self._pivots = jacobian, v1 * a1 * a1 + v2 * a2 * a2 + own
+        # The stiffness that z is left with, written without a difference, in which the penalty would cancel.
+        left = (v1 * v2 * (kappa * a1 - a2) ** 2 + (v1 + v2 * kappa * kappa) * own) / self._pivots
+        bulk[second[:rows]] = 0.0
+        bulk[first[:rows]] = left[:rows]
+        upper[first[rows:]] = lower[first[rows:]] = left[rows:]
+        self._krylov.prepare(jacobian._replace(bulk=bulk, upper=upper, lower=lower), epsilon)
+
+    def solve(self, rhs: Array, tolerance: float) -> Array:
+        cones, variables, solution = self.matrices.cones, self._terms.variables, self.backend.xp.empty(len(rhs))
+        alone = rhs[variables] / self._pivots
+        pull = self._A.transposed_times(times(cones, self._jacobian, self._columns.transposed_times(alone)))
+        solution[self._kept] = kept = self._krylov.solve(rhs[self._kept] - pull, tolerance)
+        solution[variables] = (
+            alone - self._columns.times(times(cones, self._jacobian, self._A.times(kept))) / self._pivots
+        )
+        return solution
+
+
+def _host_matrices(matrices: Matrices) -> tuple[sp.csr_array, sp.csr_array | None]:
+    A, P = matrices.A, matrices.P
+    assert isinstance(A, SparseOperator) and (P is None or isinstance(P, SparseOperator))
+    return A.host.tocsr(), None if P is None else P.host.tocsr()
+
+
+def iterative_solver(matrices: Matrices, meter: Meter, method: str = "cg") -> NewtonSolver:
+    """Return a matrix-free solver, which eliminates what it can where the entries are at hand."""
+    A, P, H = matrices.A, matrices.P, matrices.H
+    if isinstance(A, SparseOperator) and (P is None or isinstance(P, SparseOperator)) and H is None:
+        terms = find_terms(*_host_matrices(matrices), matrices.cones)
+        if LEAST_SHARE * A.shape[1] < len(terms.variables) < A.shape[1]:
+            return EpigraphSolver(matrices, meter, method, terms)
+    return KrylovSolver(matrices, meter, method)
