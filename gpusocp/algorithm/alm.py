@@ -12,6 +12,7 @@ from .monitor import Monitor
 from .newton import minimise
 from .pace import pace_of
 from .penalty import next_penalty
+from .ray_search import RaySearch
 from .saddle import Point, Saddle
 from .subproblem import UNIT_ROUNDOFF, Subproblem
 
@@ -69,8 +70,9 @@ def augmented_lagrangian(
     """Iterate until the monitor raises `Finished`. Return on a stall, or once `give_way` says so."""
     x, y, z = start.x, start.y, None if problem.H is None else start.y
     progress, anderson, last_outer = _Progress(monitor, linear), Anderson(problem.backend), math.inf
+    rays = RaySearch(problem, linear, monitor)
     for k in itertools.count(1):
-        subproblem = Subproblem(problem, x, z, y, sigma)
+        subproblem = Subproblem(problem, x, z, y, sigma, pace_of(linear).proximal / sigma)
         floor = max(pace_of(linear).floor_share * progress.enough, UNIT_ROUNDOFF)
         effort = minimise(subproblem, linear, k**SUMMABLE_POWER, floor)
         outer, monitor.sigma = subproblem.outer_residual, sigma
@@ -79,8 +81,7 @@ def augmented_lagrangian(
             if not math.isfinite(error):
                 return
             if not progress.gains(residual, error):
-                # Where there is no solution the error stays put, and the steps tend to a certificate.
-                monitor.test_rays(subproblem.x - x, problem.project(subproblem.y - y))
+                rays.follow(subproblem, subproblem.x - x, subproblem.y - y)  # without a solution the error stays put
         if progress.has_stalled() or give_way():
             return
         iterate = [subproblem.x, subproblem.y] + ([] if z is None else [subproblem.z])

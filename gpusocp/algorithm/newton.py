@@ -25,37 +25,40 @@ class Effort(NamedTuple):
     converged: bool
 
 
-def _newton_direction(subproblem: Subproblem, linear: NewtonSolver, target: float) -> Array:
-    norm = subproblem.gradient_norm
-    epsilon = subproblem.rho + DAMPING * min(DAMPING_CAP, norm)
-    forcing = pace_of(linear).forcing
-    if not linear.is_direct:
-        forcing = max(forcing, 0.5 * target / norm)  # no further than the subproblem needs
+def _newton_direction(subproblem: Subproblem, linear: NewtonSolver, epsilon: float, forcing: float) -> Array:
+    linear.meter.check_time()
+    linear.meter.newton_steps += 1
     for _ in range(MAX_RETRIES):
         try:
             linear.prepare(subproblem.jacobian, epsilon)
         except np.linalg.LinAlgError:
             epsilon = RETRY_FACTOR * max(epsilon, UNIT_ROUNDOFF * subproblem.sigma)
         else:
-            return linear.solve(-subproblem.residual, forcing * min(norm, subproblem.residual_norm))
+            return linear.solve(-subproblem.residual, forcing * min(subproblem.gradient_norm, subproblem.residual_norm))
     return -subproblem.residual
+
+
+def newton_step(subproblem: Subproblem, linear: NewtonSolver, epsilon: float, forcing: float) -> bool:
+    """Move along the Newton direction, or failing that the gradient. Return whether either descends."""
+    direction = _newton_direction(subproblem, linear, epsilon, forcing)
+    return subproblem.descend(direction) or subproblem.descend(-subproblem.residual)
 
 
 def minimise(subproblem: Subproblem, linear: NewtonSolver, ceiling: float, floor: float) -> Effort:
     """Take Newton steps until the gradient is small beside the outer residual and `ceiling`, or is below `floor`."""
-    was_direct, noise = linear.is_direct, NOISE_MARGIN * subproblem.noise()
+    pace, noise = pace_of(linear), NOISE_MARGIN * subproblem.noise()
     for steps in range(MAX_STEPS):
-        target = max(pace_of(linear).inner_share * min(subproblem.outer_residual, ceiling), floor)
-        if not subproblem.gradient_norm > target:
+        norm, target = subproblem.gradient_norm, max(pace.inner_share * min(subproblem.outer_residual, ceiling), floor)
+        if not norm > target:
             return Effort(steps, True)
-        if linear.is_direct != was_direct:
+        if pace_of(linear) is not pace:
             return Effort(steps, False)  # lets the driver reconsider the method
-        linear.meter.check_time()
-        direction = _newton_direction(subproblem, linear, target)
-        linear.meter.newton_steps += 1
-        if subproblem.gradient_norm < noise:
-            subproblem.settle(direction)
+        epsilon = subproblem.rho + DAMPING * min(DAMPING_CAP, norm)
+        # Krylov steps go no further than the subproblem needs.
+        forcing = pace.forcing if linear.is_direct else max(pace.forcing, 0.5 * target / norm)
+        if norm < noise:
+            subproblem.settle(_newton_direction(subproblem, linear, epsilon, forcing))
             return Effort(steps + 1, True)
-        if not (subproblem.descend(direction) or subproblem.descend(-subproblem.residual)):
+        if not newton_step(subproblem, linear, epsilon, forcing):
             return Effort(steps + 1, False)
     return Effort(MAX_STEPS, False)

@@ -15,11 +15,12 @@ class Pace(NamedTuple):
     inner_share: float  # a subproblem is solved once its gradient is this multiple of the outer residual
     floor_share: float  # or this share of the residual that would bring the judged error to the tolerance
     forcing: float  # the share of the gradient that a linear solve may leave
+    proximal: float  # ρ times σ. It gives each subproblem one minimiser
     patience: int  # outer iterations without halving the error that count as a stall
 
 
-FACTORED = Pace(inner_share=0.1, floor_share=0.03, forcing=1e-3, patience=30)
-ITERATED = Pace(inner_share=2.0, floor_share=0.3, forcing=0.3, patience=100)
+FACTORED = Pace(inner_share=0.1, floor_share=0.03, forcing=1e-3, proximal=1e-4, patience=30)
+ITERATED = Pace(inner_share=2.0, floor_share=0.3, forcing=0.3, proximal=1e-4, patience=100)
 
 
 def pace_of(linear: NewtonSolver) -> Pace:

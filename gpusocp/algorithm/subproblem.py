@@ -10,8 +10,6 @@ from .line_search import step_length
 from .saddle import Point, Saddle
 
 UNIT_ROUNDOFF = 2.0**-53
-# ρ = PROXIMAL/σ gives every subproblem one minimiser, and is too weak to slow the outer iteration.
-PROXIMAL = 1e-4
 
 
 class Subproblem:
@@ -20,9 +18,9 @@ class Subproblem:
     w is moved along with x rather than recomputed: σ times the rounding in Ax − b would swamp the gradient.
     """
 
-    def __init__(self, problem: Saddle, x: Array, z: Array | None, y: Array, sigma: float) -> None:
+    def __init__(self, problem: Saddle, x: Array, z: Array | None, y: Array, sigma: float, rho: float) -> None:
         xp = problem.backend.xp
-        self.problem, self.sigma, self.rho = problem, sigma, PROXIMAL / sigma
+        self.problem, self.sigma, self.rho = problem, sigma, rho
         self._centre, self._multiplier = x, y
         self.x, self.z = x.copy(), None if z is None else z.copy()
         self.w = problem.A.times(x)

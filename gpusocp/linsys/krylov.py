@@ -7,9 +7,10 @@ from ..operators import Operator
 from .base import Matrices, Meter, NewtonSolver
 
 # In exact arithmetic CG ends after as many steps as there are unknowns; rounding delays that severalfold.
-STEPS_PER_UNKNOWN = 5
-# A truncated solve is still a descent direction, and beyond this a fresh Jacobian is worth more than further steps.
-MAX_STEPS = 1000
+STEPS_PER_UNKNOWN = 20
+# A truncated solve is still a descent direction, and an early system is often singular. So a solve may take only this
+# many steps and this share of all before it. The limit grows with the work, since an ill-conditioned system needs it.
+LEAST_STEPS, STEP_SHARE = 50, 0.25
 
 
 class KrylovSolver(NewtonSolver):
@@ -21,7 +22,7 @@ class KrylovSolver(NewtonSolver):
         rows, columns = matrices.A.shape
         size = columns if matrices.H is None else columns + rows
         self._work = work = self.backend.krylov(size)
-        self.step_limit = min(MAX_STEPS, STEPS_PER_UNKNOWN * size + 10)
+        self.step_limit = STEPS_PER_UNKNOWN * size + 10
         self.converged = True
         if matrices.H is not None:
             self._stages = [work.bicgstab_first_half, work.bicgstab_second_half]
@@ -92,7 +93,7 @@ class KrylovSolver(NewtonSolver):
         work, interval = self._work, self.backend.poll_interval
         work.start(rhs, self._shift, self._inverse_diagonal, tolerance)
         steps_before = self.meter.krylov_steps
-        for _ in range(0, self.step_limit, interval):
+        for _ in range(0, min(self.step_limit, LEAST_STEPS + int(STEP_SHARE * steps_before)), interval):
             for _ in range(interval):
                 for stage in self._stages:
                     self._product(work.direction, work.image)
