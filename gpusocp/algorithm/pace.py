@@ -20,7 +20,7 @@ class Pace(NamedTuple):
 
 
 FACTORED = Pace(inner_share=0.1, floor_share=0.03, forcing=1e-3, proximal=1e-4, patience=30)
-ITERATED = Pace(inner_share=2.0, floor_share=0.3, forcing=0.3, proximal=1e-4, patience=100)
+ITERATED = Pace(inner_share=3.0, floor_share=0.3, forcing=0.15, proximal=0.03, patience=100)
 
 
 def pace_of(linear: NewtonSolver) -> Pace:
