@@ -8,9 +8,9 @@ from .base import Matrices, Meter, NewtonSolver
 
 # In exact arithmetic CG ends after as many steps as there are unknowns; rounding delays that severalfold.
 STEPS_PER_UNKNOWN = 20
-# A truncated solve is still a descent direction, and an early system is often singular. So a solve may take only this
-# many steps and this share of all before it. The limit grows with the work, since an ill-conditioned system needs it.
-LEAST_STEPS, STEP_SHARE = 50, 0.25
+# A truncated solve is still a descent direction, and beyond this many steps a fresh Jacobian is usually worth more. But
+# an ill-conditioned system never ends if it is restarted, so a solve may also take this share of all steps before it.
+USUAL_STEPS, STEP_SHARE = 1000, 0.25
 
 
 class KrylovSolver(NewtonSolver):
@@ -93,7 +93,7 @@ class KrylovSolver(NewtonSolver):
         work, interval = self._work, self.backend.poll_interval
         work.start(rhs, self._shift, self._inverse_diagonal, tolerance)
         steps_before = self.meter.krylov_steps
-        for _ in range(0, min(self.step_limit, LEAST_STEPS + int(STEP_SHARE * steps_before)), interval):
+        for _ in range(0, min(self.step_limit, max(USUAL_STEPS, int(STEP_SHARE * steps_before))), interval):
             for _ in range(interval):
                 for stage in self._stages:
                     self._product(work.direction, work.image)
