@@ -14,7 +14,7 @@ from .algorithm.monitor import Monitor
 from .algorithm.rule import NEGLIGIBLE, SLACK
 from .algorithm.saddle import Point
 from .algorithm.termination import Judge, Verdict
-from .linsys import Meter
+from .linsys import Meter, OutOfTime
 from .presolve import Pipeline, Review, Statement
 from .result import AT_ROUNDING, DOUBTFUL_RAY, MESSAGES, Status
 from .settings import Settings
@@ -116,7 +116,12 @@ class Attempts:
         # Held locally until it is known to be sound, so that an exception leaves no half-updated state.
         pipeline, self._pipeline = self._pipeline, None
         if pipeline is None or not pipeline.adopt(q, b, is_open):
-            pipeline = Pipeline(statement, q, b, is_open, settings, self._meter)
+            try:
+                pipeline = Pipeline(statement, q, b, is_open, settings, self._meter)
+            except OutOfTime:
+                judge = statement.judge(q, b, is_open)
+                point = judge.problem.origin() if start is None else judge.admissible(start)
+                return Attempt(Status.time_limit, judge(point, settings.tol), None, judge)
         attempt, guide = self._run(pipeline, statement.judge(q, b, is_open, pipeline.units), start, not for_ray)
         last_step = self._meter.newton_steps + RESCALING_NEWTON_STEPS
         for left in reversed(range(MAX_RESCALINGS + 1)):
@@ -127,7 +132,10 @@ class Attempts:
             balance = statement.balance(guide)
             if not pipeline.would_change(balance):
                 break
-            rescaled = Pipeline(statement, q, b, is_open, settings, self._meter, balance)
+            try:
+                rescaled = Pipeline(statement, q, b, is_open, settings, self._meter, balance)
+            except OutOfTime:
+                return attempt if attempt.best.optimal else attempt._replace(status=Status.time_limit, ray=None)
             if attempt.ray is not None and rescaled.confirms(attempt.ray):
                 break
             attempt = attempt.without_ray()

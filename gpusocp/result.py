@@ -119,9 +119,16 @@ class _Answer:
 class Result(Report, _Answer):
     """A solution, a certificate of infeasibility, or the best point found.
 
-    For a `Problem`, Px + q + A'y = 0 and Ax + s = b. For a `StandardProblem`, Hx + c − A'y = s. A certificate is in `y`
-    (primal infeasible) or `x` (dual infeasible). `products` counts the pairs of products with A and A', in all phases,
-    with set-up and checks.
+    Attributes:
+        status: how the solve ended. `message` says it in words, and after a failure names the test that failed.
+        x, s, y: for a `Problem`, Px + q + A'y = 0 and Ax + s = b. For a `StandardProblem`, Hx + c − A'y = s. A
+            certificate is in `y` (primal infeasible) or `x` (dual infeasible).
+        objective: its value at x; +inf if the problem is infeasible and −inf if it is unbounded.
+        residuals: the four relative residuals.
+        iterations, newton_steps, krylov_steps: counts over all phases.
+        products: the pairs of products with A and A', in all phases, with set-up and checks.
+        seconds, backend: the time taken, and the back end that ran.
+        history: an `Iteration` for each iteration.
     """
 
     products: int = 0

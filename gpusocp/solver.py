@@ -10,7 +10,7 @@ import numpy as np
 from .algorithm.log import Log
 from .algorithm.saddle import Point
 from .attempts import CERTIFIED, Attempt, Attempts
-from .backends import explain_device_memory, place
+from .backends import explain_device_memory, place, to_host
 from .linsys import Meter
 from .presolve import Statement, check_convex
 from .presolve.placement import Placement
@@ -19,9 +19,24 @@ from .result import Result, Status
 from .settings import Settings, make_settings
 from .validation import as_vector
 
+_PORTABLE = ("_problem", "_settings", "_is_standard", "_q", "_b", "_quadratic", "_last_outcome")
+
 
 class Solver:
-    """Solves one problem as its vectors change, keeping its set-up and starting from its last answer."""
+    """Solves one problem as its vectors change, keeping its set-up and starting from its last answer.
+
+    It can be pickled and copied. The copy keeps the vectors, the settings and the last answer, and builds its scaling
+    and its factors again when it next solves. One `Solver` must not be used by two threads at once.
+
+    Args:
+        problem: a `Problem` or a `StandardProblem`, which is never changed.
+        **settings: see `Settings`.
+
+    Raises:
+        TypeError: for another kind of problem, or an unknown setting.
+        ValueError: for a bad value of a setting, or a quadratic term that is not convex.
+        BackendUnavailable: if a back end that was named cannot run.
+    """
 
     @explain_device_memory()
     def __init__(self, problem: Problem | StandardProblem, **settings: Any) -> None:
@@ -30,6 +45,7 @@ class Solver:
         self._problem = problem
         self._settings = make_settings(settings)
         self._meter = Meter()
+        self._last_outcome = "not solved yet"
         self._is_standard = isinstance(problem, StandardProblem)
         if isinstance(problem, StandardProblem):
             self._q, self._b, self._quadratic = -problem.b, problem.c, problem.H
@@ -41,6 +57,22 @@ class Solver:
         self._plan(self._settings)
         self._place(self._settings)
         self._setup_seconds = self._meter.seconds
+
+    def __repr__(self) -> str:
+        changed = [
+            f"{name}={value!r}" for name, value in vars(self._settings).items() if value != getattr(Settings, name)
+        ]
+        return f"<Solver({', '.join([repr(self._problem), *changed])}): {self._last_outcome}>"
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave out all that belongs to this process or its device."""
+        state = {name: getattr(self, name) for name in _PORTABLE}
+        return state | {"_last": self._last and Point(*map(to_host, self._last))}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._meter, self._setup_seconds, self._backend = Meter(), 0.0, None
+        self._plan(self._settings)
 
     def _plan(self, settings: Settings) -> None:
         problem, self._note = self._problem, ""
@@ -57,7 +89,12 @@ class Solver:
             self._backend, self._last = backend, self._last and Point(*map(backend.asarray, self._last))
 
     def update(self, q: Any = None, b: Any = None, *, c: Any = None) -> None:
-        """Replace the linear cost (`q`, or `c` as a `StandardProblem` calls it), the right-hand side, or both."""
+        """Replace the linear cost (`q`, or `c` as a `StandardProblem` calls it), the right-hand side, or both.
+
+        Raises:
+            TypeError: if both `q` and `c` are given, or a vector does not hold real numbers.
+            ValueError: for a wrong length, a NaN or a misplaced infinity. Nothing is changed then.
+        """
         if q is not None and c is not None:
             raise TypeError("q and c both name the linear cost; give one")
         rows, columns = self._problem.A.shape
@@ -67,10 +104,23 @@ class Solver:
         else:
             new_q, new_b = cost, None if b is None else as_bounds(b, self._problem.cones)
         self._q, self._b = self._q if new_q is None else new_q, self._b if new_b is None else new_b
+        self._last_outcome = "updated, and not solved since"
 
     @explain_device_memory()
     def solve(self, warm_start: Any = None, **settings: Any) -> Result:
-        """Solve from `warm_start`, or else from the last optimal answer. Settings given here stay for later solves."""
+        """Solve the problem with its present vectors.
+
+        Args:
+            warm_start: an earlier `Result` or a pair (x, y). By default the last answer, if that was optimal.
+            **settings: see `Settings`. They stay for later solves.
+
+        Returns:
+            A `Result`. A problem that cannot be solved raises nothing: read its `status` and `message`.
+
+        Raises:
+            TypeError: for an unknown setting, or another kind of `warm_start`.
+            ValueError: for a bad value of a setting, or a `warm_start` of the wrong size.
+        """
         self._apply(make_settings(settings, self._settings))
         self._meter.restart(self._settings.time_limit, self._setup_seconds)
         self._setup_seconds = 0.0
@@ -81,7 +131,9 @@ class Solver:
         attempt = self._attempts.solve(self._q, self._b, start, self._settings, log)
         if attempt.status == Status.optimal:
             self._last = Point(*(part.copy() for part in attempt.best.point))
-        return self._result(attempt, log)
+        result = self._result(attempt, log)
+        self._last_outcome = f"{result.status} on {result.backend}, objective {result.objective:.10g}"
+        return result
 
     def _apply(self, settings: Settings) -> None:
         old = self._settings
@@ -148,5 +200,19 @@ class _StatedLog(Log):
 
 
 def solve(problem: Problem | StandardProblem, warm_start: Any = None, **settings: Any) -> Result:
-    """Solve a cone program. `warm_start` is an earlier `Result` or a pair (x, y); see `Settings` for the rest."""
+    """Solve a cone program.
+
+    Args:
+        problem: a `Problem` or a `StandardProblem`.
+        warm_start: an earlier `Result`, or a pair (x, y), to start from.
+        **settings: see `Settings`.
+
+    Returns:
+        A `Result`. A problem that cannot be solved raises nothing: read its `status` and `message`.
+
+    Raises:
+        TypeError: for another kind of problem or `warm_start`, or an unknown setting.
+        ValueError: for a bad value of a setting, a `warm_start` of the wrong size, or a problem that is not convex.
+        BackendUnavailable: if a back end that was named cannot run.
+    """
     return Solver(problem, **settings).solve(warm_start)

@@ -27,7 +27,9 @@ def is_only_rounding(judge: Judge, point: Point, tol: float) -> bool:
     rows, columns = xp.maximum(rows, 0.0), xp.maximum(columns, 0.0)
     feasibility, stationarity = map(math.sqrt, problem.backend.dots((rows, rows), (columns, columns)))
     *others, gap = measured.sums._replace(feasibility=feasibility, stationarity=stationarity).residuals()
-    return max(others) < tol and (gap < tol or measured.sums.gap < ROUNDING * (terms.objective + units.objective))
+    return max(others) < max(tol, ROUNDING) and (
+        gap < tol or measured.sums.gap < ROUNDING * (terms.objective + units.objective)
+    )
 
 
 def _relative_correction(problem: Saddle, y: Array, residual: Array) -> Array:

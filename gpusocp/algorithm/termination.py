@@ -148,7 +148,8 @@ class Judge:
         if self.open_rows is not None:
             s = s.copy()
             s[self.open_rows] = -problem.backend.combine(rows)[0][self.open_rows]
-        stationarity, feasibility, shifted = problem.backend.combine(columns, [*rows, (1.0, s)], [(1.0, y), (-1.0, s)])
+        # Ax and s go first: where both dwarf b, adding b to one of them would lose it and hide a residual.
+        stationarity, feasibility, shifted = problem.backend.combine(columns, [(1.0, s), *rows], [(1.0, y), (-1.0, s)])
         mismatch = y - problem.project(shifted)
         if self.open_rows is not None:
             mismatch[self.open_rows] = y[self.open_rows]

@@ -104,7 +104,9 @@ class GPUSOCP(ConicSolver):
         settings = vars(chosen) | {"callback": chosen.callback and callback}
         dims = data[self.DIMS]
         cones = Cones(zero=dims.zero, nonneg=dims.nonneg, soc=dims.soc)
-        problem = Problem(data[keys.C], data[keys.A], data[keys.B], cones, data.get(keys.P))
+        # CVXPY has its own idea of what is symmetric enough, and x'Px depends only on the symmetric part.
+        P = None if data.get(keys.P) is None else 0.5 * (data[keys.P] + data[keys.P].T)
+        problem = Problem(data[keys.C], data[keys.A], data[keys.B], cones, P)
 
         cache = {} if solver_cache is None else solver_cache
         previous: _Previous | None = cache.pop(self.name(), None)

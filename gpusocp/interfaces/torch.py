@@ -67,7 +67,9 @@ def _outer_sum(like: torch.Tensor, *pairs: tuple[np.ndarray, np.ndarray]) -> tor
         values = sum(left[problems[0], rows] * right[problems[0], columns] for left, right in pairs)
     else:
         values = sum(u[rows] * v[columns] for left, right in pairs for u, v in zip(left, right, strict=True))
-    total = torch.sparse_coo_tensor(places, torch.as_tensor(values), like.shape, dtype=like.dtype, check_invariants=False).coalesce()
+    total = torch.sparse_coo_tensor(
+        places, torch.as_tensor(values), like.shape, dtype=like.dtype, check_invariants=False
+    ).coalesce()
     return (total if like.is_sparse else total.to_sparse(layout=like.layout)).to(like.device)
 
 

@@ -7,34 +7,43 @@ import math
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
-from scipy.sparse.linalg import spilu
 
+from . import minimum_degree
+from .base import OutOfTime
 from .fill import DENSE_DEGREE
 
 # Each stage of the count eliminates this share of the remaining nodes. Smaller stages give a closer bound.
 STAGE_SHARE = 0.3
+# The ordering has been seen to take half of this for each entry of the factor.
+ORDERING_SECONDS = 2e-7
+# It takes about this long to start a process, so a shorter ordering gains nothing from one.
+PROCESS_SECONDS = 0.3
 
 
-def _minimum_degree_order(graph: sp.csr_array) -> np.ndarray:
-    """SciPy offers this ordering only with a factorisation, so it is given an incomplete one that drops everything."""
+def _elimination_order(graph: sp.csr_array, estimated_flops: float, seconds_left: float) -> np.ndarray:
     degrees = np.diff(graph.indptr)
     is_sparse = degrees <= DENSE_DEGREE * math.sqrt(len(degrees))
     nodes = np.flatnonzero(is_sparse)
     if len(nodes):
-        matrix = sp.csc_matrix(graph[nodes][:, nodes] + len(degrees) * sp.eye_array(len(nodes)), dtype=np.float64)
-        factor = spilu(matrix, 1.0, 1.0, permc_spec="MMD_AT_PLUS_A", relax=1, options={"SymmetricMode": True})
-        nodes = nodes[np.argsort(factor.perm_c)]
+        graph, most_entries = graph[nodes][:, nodes], math.sqrt(len(degrees) * estimated_flops)
+        is_safe = ORDERING_SECONDS * most_entries < max(seconds_left, PROCESS_SECONDS)
+        order = minimum_degree.order(graph) if is_safe else minimum_degree.order_within(graph, seconds_left)
+        if order is None:
+            raise OutOfTime
+        nodes = nodes[order]
     return np.concatenate((nodes, np.flatnonzero(~is_sparse)))
 
 
-def count_fill(pattern: sp.csr_array) -> tuple[float, float]:
+def count_fill(
+    pattern: sp.csr_array, estimated_flops: float = 0.0, seconds_left: float = math.inf
+) -> tuple[float, float]:
     """Return bounds on the entries of the factor of this upper triangle, and on the operations to compute it.
 
     A node's column reaches only the later nodes in its connected piece of the eliminated graph, and that piece's
-    neighbours.
+    neighbours. Raises `OutOfTime` if the ordering does not end within `seconds_left`.
     """
     graph = (pattern + pattern.T).tocsr()
-    order = _minimum_degree_order(graph)
+    order = _elimination_order(graph, estimated_flops, seconds_left)
     graph = graph[order][:, order]
     entries, flops, start = 0.0, 0.0, 0
     while start < len(order):

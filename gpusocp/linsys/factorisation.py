@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from functools import cache
 from typing import Any, Protocol
 
@@ -36,16 +37,33 @@ class Qdldl:
         self._matrix = sp.csr_matrix((positions, pattern.indices, pattern.indptr), shape=pattern.shape).tocsc()
         self._order = self._matrix.data.astype(np.int64)
         self._solver: Any = None
+        self._last_inverse = math.nan  # of the last pivot
 
     def factor(self, values: np.ndarray) -> None:
         self._matrix.data = values[self._order]
         try:
             if self._solver is None:
                 self._solver = qdldl.Solver(self._matrix, upper=True)
+                self._last = self._solver.factors()[2][-1:]
             else:
                 self._solver.update(self._matrix, upper=True)
         except (RuntimeError, ValueError) as error:
             raise np.linalg.LinAlgError(str(error)) from None
+        self._check_pivots()
+
+    def _check_pivots(self) -> None:
+        """At a zero pivot `update` stops without a word, and leaves the rest of the old factor in place.
+
+        Reading the pivots costs half a factorisation, so it is done only if the last one has not changed.
+        """
+        unit = np.zeros(self._matrix.shape[0])
+        unit[self._last] = 1.0
+        previous, self._last_inverse = self._last_inverse, float(self._solver.solve(unit)[self._last].sum())
+        if not math.isfinite(self._last_inverse) or (
+            self._last_inverse == previous and not self._solver.factors()[1].all()
+        ):
+            self._solver = None
+            raise np.linalg.LinAlgError("the matrix has a zero pivot")
 
     def solve(self, rhs: np.ndarray) -> np.ndarray:
         return self._solver.solve(rhs)
@@ -110,7 +128,7 @@ def analysis_seconds(entries: int) -> float:
     return cost.ENTRY * entries * (COUNTING_PRODUCTS if _pardiso_class() is None else ANALYSIS_PRODUCTS)
 
 
-def analyse(pattern: sp.csr_array, estimated_flops: float) -> Factorisation:
+def analyse(pattern: sp.csr_array, estimated_flops: float, seconds_left: float = math.inf) -> Factorisation:
     """Prepare to factor quasi-definite matrices with this upper triangle, whose diagonal must be stored."""
     order = pattern.shape[0]
     if arrow := Arrow.find(pattern, Qdldl):
@@ -118,7 +136,7 @@ def analyse(pattern: sp.csr_array, estimated_flops: float) -> Factorisation:
     if not _is_supernodal(order, estimated_flops):
         if cost.SCALAR_FLOP * estimated_flops < analysis_seconds(pattern.nnz):
             return Qdldl(pattern)
-        entries, flops = count_fill(pattern)
+        entries, flops = count_fill(pattern, estimated_flops, seconds_left)
         return Qdldl(pattern, cost.Factor(entries, factor_seconds(order, min(flops, estimated_flops))))
     supernodal = Pardiso(pattern)
     return supernodal if _is_supernodal(order, supernodal.flops) else Qdldl(pattern, supernodal.size)

@@ -12,6 +12,7 @@ from ..backends.calls import add_note
 from ..backends.rates import Rates
 from ..operators.sparse import Refillable
 from . import cost, factorisation
+from .base import Meter
 
 # A solve is unsound if its residual exceeds this share of the right-hand side, which refinement could not mend...
 USELESS_RESIDUAL = 1e-3
@@ -60,8 +61,8 @@ class _Checked:
 class PlacedFactorisation:
     """A `Factorisation` whose arguments and results are on the device."""
 
-    def __init__(self, backend: Backend, pattern: sp.csr_array, estimated_flops: float) -> None:
-        self._backend, self._pattern, self._flops = backend, pattern, estimated_flops
+    def __init__(self, backend: Backend, pattern: sp.csr_array, estimated_flops: float, meter: Meter) -> None:
+        self._backend, self._pattern, self._flops, self._meter = backend, pattern, estimated_flops, meter
         self._device: _Checked | None = None
         self._values: Array = None
         if not backend.factors_sparse:
@@ -84,8 +85,10 @@ class PlacedFactorisation:
     def _move_to_host(self, error: Exception | None = None) -> None:
         if error is not None:
             add_note(f"Factored on the CPU because cuDSS failed ({type(error).__name__}: {error}).")
+        # In the middle of a solve there is no way back, so only the first analysis may run out of time.
+        seconds_left = self._meter.seconds_left if self._values is None else np.inf
         self._device = None
-        self._host = factorisation.analyse(self._pattern, self._flops)
+        self._host = factorisation.analyse(self._pattern, self._flops, seconds_left)
         self.size = self._host.size
         if self._values is not None:
             self._host.factor(self._backend.to_host(self._values))

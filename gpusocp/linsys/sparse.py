@@ -113,9 +113,9 @@ class SparseSolver(_HostSolver):
         self._assembly = assembly = Assembly(self._A, self._P, self._cones)
         self._filler = Filler(assembly, self.matrices.cones)
         if self.backend.on_device:
-            self._factorisation = PlacedFactorisation(self.backend, assembly.pattern, self.estimated_flops)
+            self._factorisation = PlacedFactorisation(self.backend, assembly.pattern, self.estimated_flops, self.meter)
         else:
-            self._factorisation = factorisation.analyse(assembly.pattern, self.estimated_flops)
+            self._factorisation = factorisation.analyse(assembly.pattern, self.estimated_flops, self.meter.seconds_left)
 
     def _factor(self, jacobian: Spectral, epsilon: float) -> Solve:
         self.analyse()

@@ -22,7 +22,7 @@ from .reduction import map_rows
 # Factors below this are not worth applying, and two balances that differ by less count as the same.
 LEAST_FACTOR = 10.0
 # A half that tends to exactly 0 would ask for any factor.
-LARGEST_FACTOR = 1e15
+LARGEST_FACTOR = 1e50
 
 
 class Balance(NamedTuple):
