@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +9,6 @@ import numpy as np
 from ...algorithm.log import Log
 from ...algorithm.working_set import Bounds, ScanWatch, solve_by_working_set
 from ...backends import Backend, explain_device_memory, place, to_host
-from ...backends.blas_threads import blas_threads
 from ...linsys import Meter
 from ...result import Status
 from ...settings import make_settings
@@ -19,10 +17,11 @@ from ...sources.tiles import SMALLEST_NORM, Source
 from ...validation import as_vector
 from ..bounded import common_fields
 from ..ranking import TIE, worth_holding
-from ..span import Span, extend_gram, first_copies, probes
+from .members import Members
 from .restricted import RestrictedBall, radius_bound
 from .result import BallResult
 from .scans import fetch_balls, rough_centre, scan_farthest
+from .sphere import fitted_centre
 
 # A Newton step on fewer entries than this costs little more than the interpreter's share of it.
 CHEAP_ENTRIES = 20_000
@@ -36,16 +35,10 @@ LARGE_BATCH, LARGE_ENTRIES = 2000, 1 << 21
 STRIP_ROWS = 1 << 17
 # The span of the working set replaces the whole space once that is this many times larger.
 SPAN_RATIO = 1.5
-
-
-class _Members(NamedTuple):
-    """The working set. `offsets` are centres less a fixed origin among them, so that they are of the ball's size."""
-
-    indices: np.ndarray
-    radii: np.ndarray
-    offsets: np.ndarray
-    prints: np.ndarray
-    weights: np.ndarray
+# Members whose reaches differ by less than this share of the gap may be a sign that the data lies near a sphere.
+THIN_SHARE = 0.1
+# A scan from that sphere's centre offers this many balls for each dimension, which hold nearly all of the support.
+SPHERE_BATCH = 8
 
 
 class _Answer(NamedTuple):
@@ -61,11 +54,8 @@ class BallModel:
         self._source, self._backend, self._warm_start = source, backend, warm_start
         self.expensive = source.expensive
         self._dimension = dimension = source.shape[1]
-        self._probes = probes(dimension + 1)
-        none = np.empty(0)
-        self._members = _Members(np.empty(0, np.int64), none, np.empty((0, dimension)), np.empty((0, 2)), none)
-        self._gram = np.empty((0, 0))  # of the first members' offsets
-        self._origin: np.ndarray | None = None
+        self._members, self._kernels = Members(*source.shape), source.scanner.host()
+        self._may_fit = True
         self._growth = 1.0
         entries = LARGE_ENTRIES if self.expensive else min(source.shape[0] * dimension // SOLVE_PASSES, LARGE_ENTRIES)
         cheap = min(CHEAP_ENTRIES // dimension, 2 * MIN_BATCH)
@@ -74,11 +64,6 @@ class BallModel:
     @property
     def bounds(self) -> Bounds:
         return Bounds(self.best.radius, self.best.lower)
-
-    def _batch(self) -> int:
-        """How many balls the next scan should offer."""
-        wanted = max(self._least_batch, BATCH_PER_SUPPORT * np.count_nonzero(self._members.weights))
-        return min(self._source.shape[0], int(self._growth * wanted))
 
     def begin(self) -> None:
         start = self._warm_start
@@ -103,10 +88,10 @@ class BallModel:
         """Start from an earlier certificate. It is valid for any data, so this data need not be the same."""
         exists = support < self._source.shape[0]
         if exists.any():
-            self._add(support[exists], fetch_balls(self._source, support[exists]), weights[exists])
             members = self._members
+            members.add(support[exists], fetch_balls(self._source, support[exists]), weights[exists])
             members.weights[:] /= members.weights.sum()
-            self._keep_weights(members.weights, radius_bound(members.offsets, members.radii, members.weights))
+            self._keep_weights(members.weights, self._bound(members.weights))
 
     def _keep_weights(self, weights: np.ndarray, lower: float) -> None:
         if lower >= self.best.lower:
@@ -115,33 +100,29 @@ class BallModel:
             support = self._members.indices[used]
             self.best = self.best._replace(support=support, weights=1.0 * weights[used], lower=float(lower))
 
-    def _scan_from(self, centre: np.ndarray, floor: float) -> None:
-        self._centre, self._floor = centre, floor
-        self._found = scan_farthest(self._source, centre, self._batch(), floor)
+    def _bound(self, weights: np.ndarray) -> float:
+        return radius_bound(self._kernels, self._members.offsets, self._members.radii, weights)
 
-    def _add(self, indices: np.ndarray, balls: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """Add the balls that are not copies of others, and return their positions. `balls` is overwritten."""
-        if self._origin is None:
-            self._origin = balls[0, 1:] + (balls[:, 1:] - balls[0, 1:]).mean(axis=0)
-        balls[:, 1:] -= self._origin
-        prints, known = balls @ self._probes, len(self._members.indices)
-        fresh = first_copies(np.concatenate((self._members.prints, prints))) - known
-        fresh = fresh[fresh >= 0]
-        if len(fresh) < len(balls):
-            balls = balls[fresh]
-        added = indices[fresh], balls[:, 0], balls[:, 1:], prints[fresh], weights[fresh]
-        self._members = _Members(*map(np.concatenate, zip(self._members, added, strict=True)))
-        return fresh
+    def _reaches(self, centre: np.ndarray) -> np.ndarray:
+        members = self._members
+        return np.sqrt(self._kernels.squared_distances(members.offsets, centre - members.origin)) + members.radii
+
+    def _scan_from(self, centre: np.ndarray, floor: float, least: int = 0) -> None:
+        """Find the next batch. It holds at least `least` balls, whether or not they are violators."""
+        support = min(np.count_nonzero(self._members.weights), self._dimension + 1)
+        self._centre, self._floor, self._least = centre, floor, max(self._least_batch, least)
+        count = int(self._growth * max(self._least, BATCH_PER_SUPPORT * support))
+        self._found = scan_farthest(self._source, centre, min(self._source.shape[0], count), floor)
 
     def _add_found(self) -> int:
         indices, reaches, balls = self._found
-        is_wanted = worth_holding(reaches, self._floor, int(self._growth * self._least_batch))
+        is_wanted = worth_holding(reaches, self._floor, int(self._growth * self._least))
         new = np.flatnonzero(is_wanted & ~np.isin(indices, self._members.indices))
         if not len(new):
             return 0
         new = new[np.argsort(indices[new])]
-        balls = fetch_balls(self._source, indices[new]) if balls is None else balls[new]
-        fresh = self._add(indices[new], balls, np.zeros(len(new)))
+        groups = fetch_balls(self._source, indices[new]) if balls is None else [balls[new]]
+        fresh = self._members.add(indices[new], groups, np.zeros(len(new)))
         return int((reaches[new[fresh]] > self._floor).sum())
 
     def renew(self, growth: float) -> int:
@@ -150,31 +131,35 @@ class BallModel:
         return joined or self._add_found()
 
     def restrict(self) -> RestrictedBall:
-        _, radii, offsets, _, weights = self._members
-        centres, centre = offsets, self._centre - self._origin
-        self._span = None
-        if self._dimension > SPAN_RATIO * len(radii) and offsets.any():
-            old, new = offsets[: len(self._gram)], offsets[len(self._gram) :]
-            with blas_threads(2 * len(new) * offsets.size):
-                self._gram = extend_gram(self._gram, np.hstack((new @ old.T, new @ new.T)))
-            self._span = Span(self._gram)
-            centres, centre = self._span.coordinates(), self._span.locate(offsets @ centre)
-        self._restricted = RestrictedBall(self._backend, centres, radii, centre, weights)
+        members = self._members
+        centres, centre = members.offsets, self._centre - members.origin
+        self._span = members.span() if self._dimension > SPAN_RATIO * len(members) and centres.any() else None
+        if self._span is not None:
+            centres, centre = self._span.coordinates(), self._span.locate(centres @ centre)
+        self._restricted = RestrictedBall(self._backend, self._kernels, centres, members.radii, centre, members.weights)
         return self._restricted
 
+    def _sphere_centre(self, centre: np.ndarray, reaches: np.ndarray) -> np.ndarray | None:
+        """Once in a solve, if more members than fix a sphere lie close to one, see whether the data does."""
+        radius, gap = float(reaches.max()), self.bounds.gap
+        is_thin = len(reaches) > self._dimension + 1 and radius - np.median(reaches) < THIN_SHARE * gap * radius
+        if not (self._may_fit and is_thin):
+            return None
+        self._may_fit = False
+        return fitted_centre(self._source, centre, radius)
+
     def scan(self) -> None:
-        answer = self._restricted
-        _, radii, offsets, _, _ = self._members = self._members._replace(weights=answer.weights)
-        offset = answer.centre if self._span is None else self._span.combination(answer.centre) @ offsets
-        centre = self._origin + offset
-        kernels = self._source.scanner.host()
+        answer, members = self._restricted, self._members
+        members.weights = answer.weights
+        offset = answer.centre if self._span is None else self._span.combination(answer.centre) @ members.offsets
+        centre = members.origin + offset
         # The span's rounding must not reach the bound, so it is computed again from the centres themselves.
-        variance = answer.weights @ kernels.squared_distances(offsets, answer.weights @ offsets)
-        mean = answer.weights @ radii
-        self._keep_weights(answer.weights, mean + math.sqrt(max(variance - answer.weights @ (radii - mean) ** 2, 0.0)))
-        reaches = np.sqrt(kernels.squared_distances(offsets, centre - self._origin)) + radii
+        self._keep_weights(answer.weights, self._bound(answer.weights))
+        reaches, least = self._reaches(centre), 0
+        if (fitted := self._sphere_centre(centre, reaches)) is not None:
+            centre, reaches, least = fitted, self._reaches(fitted), SPHERE_BATCH * self._dimension
         # A ball violates only if it is worse than every member, so copies of members never do.
-        self._scan_from(centre, floor=float(reaches.max()) * (1 + TIE))
+        self._scan_from(centre, float(reaches.max()) * (1 + TIE), least)
         if self._found.reaches.max() < self.best.radius:
             self.best = self.best._replace(centre=centre, radius=float(self._found.reaches.max()))
 
@@ -188,6 +173,13 @@ def enclosing_ball(centers: Any, radii: Any = None, warm_start: Any = None, **se
         radii: one for each ball, not negative.
         warm_start: an earlier result, or a guess at the centre.
         **settings: see `Settings`. `tol` bounds (radius − lower_bound)/radius, and `max_iter` the rounds.
+
+    Returns:
+        A ball that holds every input, whatever the status, with a proven lower bound on the least radius.
+
+    Raises:
+        ValueError: if shapes differ, an entry is not finite, a radius is negative, or squares over- or underflow.
+        TypeError: if the data is sparse or does not hold real numbers, or a setting is unknown.
     """
     options = make_settings(settings)
     meter = Meter(options.time_limit)
@@ -197,10 +189,10 @@ def enclosing_ball(centers: Any, radii: Any = None, warm_start: Any = None, **se
     source.watch = watch = ScanWatch(meter, log)
     model = BallModel(source, backend, warm_start)
     status = solve_by_working_set(model, options, meter, log, watch)
-    centre, radius, support, weights, lower = model.best
+    (centre, radius, support, weights, lower), reason = model.best, ""
     if status in (Status.inaccurate, Status.numerical_error) and radius - lower < np.linalg.norm(np.spacing(centre)):
         status = Status.inaccurate
-        note = f"The gap is the rounding of the centre to float64; subtract the data's offset to close it. {note}"
+        reason = "float64 is the limit: the gap is the rounding of the centre. Subtract the data's offset to close it."
     centre, support, weights = (place(array, source.device_input) for array in (centre, support, weights))
-    common = common_fields(status, model.bounds, source.scans, log, backend, note)
+    common = common_fields(status, model.bounds, source.scans, log, backend, note, reason)
     return BallResult(center=centre, radius=radius, support=support, weights=weights, **common)

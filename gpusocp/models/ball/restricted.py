@@ -1,4 +1,4 @@
-"""The smallest ball around a working set: minimise R subject to (R − rᵢ, z − cᵢ) in a second-order cone."""
+"""The smallest ball around a working set: the core finds the balls that touch it, and linear algebra the rest."""
 
 from __future__ import annotations
 
@@ -6,110 +6,127 @@ import math
 
 import numpy as np
 
-from ...algorithm.saddle import Point, Saddle
+from ...algorithm.saddle import Point
 from ...algorithm.working_set import Restricted
 from ...backends import Backend
-from ...operators import StackedIdentity
+from ...backends.scan import ScanKernels
+from ...linsys import Meter, NewtonSolver
+from ...linsys.dense import DenseSolver
+from ..ranking import TIE
 from ..span import Span
+from .forms import ConeForm, PlaneForm
 
 # Each pass of the exact finish squares the error in the radius, which starts near the core's tolerance.
 FINISHING_PASSES = 3
-# Multipliers sum to 1 while slacks near the boundary are much smaller, so the penalty starts above 1.
-START_PENALTY = 10.0
 
 
-def distances(centres: np.ndarray, point: np.ndarray) -> np.ndarray:
-    differences = centres - point
-    return np.sqrt(np.einsum("ij,ij->i", differences, differences))
-
-
-def radius_bound(centres: np.ndarray, radii: np.ndarray, weights: np.ndarray) -> float:
+def radius_bound(kernels: ScanKernels, centres: np.ndarray, radii: np.ndarray, weights: np.ndarray) -> float:
     """Return a lower bound on the radius from any weights that are not negative and sum to 1.
 
     Averaging (R − rᵢ)² ≥ ‖z − cᵢ‖² gives (R − mean r)² + variance r ≥ variance c, whatever z is.
     """
     mean_radius = weights @ radii
-    spread = weights @ (distances(centres, weights @ centres) ** 2 - (radii - mean_radius) ** 2)
+    spread = weights @ (kernels.squared_distances(centres, weights @ centres) - (radii - mean_radius) ** 2)
     return float(mean_radius + math.sqrt(max(spread, 0.0)))
 
 
 class RestrictedBall(Restricted):
-    """`centres` must lie around the origin. The best answer so far is in `centre`, `upper`, `weights` and `lower`."""
+    """`centres` must lie around the origin. The best answer so far is in `centre`, `upper`, `weights` and `lower`.
+
+    The `centre` and `weights` given are those of the last round.
+    """
+
+    sigma = 0.0  # unless the core runs
 
     def __init__(
-        self, backend: Backend, centres: np.ndarray, radii: np.ndarray, centre: np.ndarray, weights: np.ndarray
+        self,
+        backend: Backend,
+        kernels: ScanKernels,
+        centres: np.ndarray,
+        radii: np.ndarray,
+        centre: np.ndarray,
+        weights: np.ndarray,
     ) -> None:
-        self._centres, self._radii = centres, radii
-        count, width = centres.shape[0], centres.shape[1] + 1
-        # A constant added to all radii moves nothing, so only the centres set the scale.
-        self._base, self._unit = radii.max(), float(distances(centres, 0.0 * centre).max()) or 1.0
-        b = np.column_stack((radii - self._base, centres)) / -self._unit
-        q = np.zeros(width)
-        q[0] = 1.0
-        A, cones = StackedIdentity(backend, count, width), backend.cones(0, 0, np.full(count, width))
-        self.saddle = Saddle(backend.asarray(q), A, backend.asarray(b.reshape(-1)), cones)
-        self.sigma = START_PENALTY
-
+        self._backend, self._kernels, self._centres, self._radii = backend, kernels, centres, radii
+        self._last = centre, weights
         # The largest ball alone is the answer when it holds the others.
         self.centre, self.upper = centre, math.inf
-        self.weights, self.lower = 1.0 * (np.arange(count) == radii.argmax()), float(self._base)
+        self.weights, self.lower = 1.0 * (np.arange(len(radii)) == radii.argmax()), float(radii.max())
         self._try_centre(centres[radii.argmax()])
-        self._try_centre(centre)
-        self.start = Point(*map(backend.asarray, self._point(centre, weights, b)))
+        self._try_centre(centres.mean(axis=0))
+        self._try_weights(weights)
+        reaches = self._try_centre(centre)
+        if weights.any():
+            self._finish((weights > 0) | (reaches > weights @ reaches))
 
-    def _point(self, centre: np.ndarray, weights: np.ndarray, b: np.ndarray) -> Point:
-        offsets = self._centres - centre
-        lengths = distances(self._centres, centre)
-        reaches = lengths + self._radii
-        y = np.column_stack((lengths, offsets)) * (weights / (weights @ lengths or 1.0))[:, None]
-        radius = weights @ reaches if weights.any() else reaches.max()
-        x = np.append(radius - self._base, centre) / self._unit
-        s = b + x
-        s[:, 0] = np.maximum(s[:, 0], lengths / self._unit)
-        return Point(x, y.reshape(-1), s.reshape(-1))
-
-    def _try_centre(self, centre: np.ndarray) -> np.ndarray:
-        lengths = distances(self._centres, centre)
-        upper = float((lengths + self._radii).max())
-        if upper < self.upper:
-            self.centre, self.upper = centre, upper
-        return lengths
-
-    def _try_weights(self, support: np.ndarray, weights: np.ndarray) -> None:
-        weights = np.maximum(weights, 0.0)
-        weights /= weights.sum()
-        lower = radius_bound(self._centres[support], self._radii[support], weights)
-        if lower > self.lower:
-            self.weights, self.lower = np.zeros(len(self._radii)), lower
-            self.weights[support] = weights
-
-    def offer(self, point: Point) -> float:
-        backend = self.saddle.backend
-        x, heads = backend.to_host(point.x), backend.to_host(point.y[:: len(point.x)].copy())
-        with np.errstate(all="ignore"):
-            lengths = self._try_centre(self._unit * x[1:])
-            slacks = x[0] - (lengths + self._radii - self._base) / self._unit
-            # An interior point has no exact zeros, but on each cone either the multiplier or the slack is small.
-            support = np.flatnonzero(heads > np.maximum(slacks, 0.0))
-            if len(support):
-                self._try_weights(support, heads[support] / lengths[support])
-                self._finish(support)
+    @property
+    def _gap(self) -> float:
         return (self.upper - self.lower) / self.upper if self.upper else 0.0
 
-    def _finish(self, support: np.ndarray) -> None:
-        """Try the ball that touches all of `support` and is centred in their affine hull.
+    def needs_core(self, accuracy: float) -> bool:
+        if self._gap <= accuracy:
+            return False
+        centre, weights = self._last
+        self._form = form = (
+            ConeForm(self._backend, self._centres, self._radii, centre, weights)
+            if np.ptp(self._radii)
+            else PlaneForm(self._backend, self._centres, self.centre, self.weights, self._gap, accuracy)
+        )
+        self.saddle, self.start, self.sigma, self.unit = form.saddle, form.start, form.sigma, form.unit
+        return True
 
-        With z = Σμᵢcᵢ, the equations ‖z − cᵢ‖² = (R − rᵢ)² differ from each other by terms linear in μ.
+    def newton_solver(self, meter: Meter, choice: str) -> NewtonSolver | None:
+        """A cold start is meant for the interior phase, which needs a factor."""
+        solver = DenseSolver(self.saddle.matrices, meter)
+        return solver if self.start is None and choice == "auto" and solver.step_seconds() < math.inf else None
+
+    def _try_centre(self, centre: np.ndarray) -> np.ndarray:
+        """Return how far each ball reaches from it."""
+        reaches = np.sqrt(self._kernels.squared_distances(self._centres, centre)) + self._radii
+        if reaches.max() < self.upper:
+            self.centre, self.upper = centre, float(reaches.max())
+        return reaches
+
+    def _try_weights(self, weights: np.ndarray) -> None:
+        weights = np.maximum(weights, 0.0)
+        if weights.any():
+            weights /= weights.sum()
+            lower = radius_bound(self._kernels, self._centres, self._radii, weights)
+            if lower > self.lower:
+                self.weights, self.lower = weights, lower
+
+    def offer(self, point: Point) -> float:
+        with np.errstate(all="ignore"):
+            centre, weights = self._form.read(point)
+            self._try_centre(centre)
+            self._try_weights(weights)
+        self._finish(weights > 0)
+        return self._gap
+
+    @np.errstate(all="ignore")
+    def _finish(self, is_touching: np.ndarray) -> None:
+        """Try the ball that touches these, and correct the guess for as long as that needs ever fewer changes."""
+        last_changes = math.inf
+        while 1 < is_touching.sum() <= self._centres.shape[1] + 1:
+            weights = np.zeros(len(is_touching))
+            weights[is_touching] = self._touching_weights(self._centres[is_touching], self._radii[is_touching])
+            reaches = self._try_centre(weights @ self._centres)
+            self._try_weights(weights)
+            is_wrong = np.where(is_touching, weights < 0, reaches > reaches[is_touching].max() * (1 + TIE))
+            if not 0 < is_wrong.sum() < last_changes:
+                return
+            is_touching, last_changes = is_touching ^ is_wrong, is_wrong.sum()
+
+    def _touching_weights(self, centres: np.ndarray, radii: np.ndarray) -> np.ndarray:
+        """Return the μ for which the ball at z = Σμᵢcᵢ touches all these.
+
+        The equations ‖z − cᵢ‖² = (R − rᵢ)² differ from each other by terms linear in μ.
         """
-        centres, radii = self._centres[support], self._radii[support]
-        if not 1 < len(support) <= centres.shape[1] + 1:
-            return
         edges = centres[1:] - centres[0]
         gram = edges @ edges.T
         span, radius = Span(gram), self.lower
         for _ in range(FINISHING_PASSES if np.ptp(radii) else 1):
             shares = span.solve(0.5 * (gram.diagonal() + (radii[1:] - radii[0]) * (2 * radius - radii[1:] - radii[0])))
             weights = np.append(1.0 - shares.sum(), shares)
-            radius = radius_bound(centres, radii, weights)
-        self._try_centre(centres[0] + shares @ edges)
-        self._try_weights(support, weights)
+            radius = radius_bound(self._kernels, centres, radii, weights)
+        return weights

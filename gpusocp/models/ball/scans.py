@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import operator
+from collections.abc import Iterator
 from functools import partial
 from typing import NamedTuple
 
@@ -15,6 +16,8 @@ from ..ranking import highest, shortlist
 
 # The mean of this many rows is a good first centre: its error is small beside the spread of the distances.
 SAMPLE_ROWS = 512
+# Rows in memory are fetched this many entries at a time, so that their copies stay in cache and reuse the same pages.
+GROUP_ENTRIES = 1 << 17
 
 
 class Farthest(NamedTuple):
@@ -91,9 +94,15 @@ def scan_farthest(source: Source, centre: np.ndarray, count: int, floor: float) 
     return farthest
 
 
-def fetch_balls(source: Source, indices: np.ndarray) -> np.ndarray:
-    """Return a row (radius, centre) for each of these sorted indices, of which there must be some."""
+def fetch_balls(source: Source, indices: np.ndarray, least_group: int = 1) -> Iterator[np.ndarray]:
+    """Yield a row (radius, centre) for each of these sorted indices, in groups that are the caller's to overwrite."""
+    # A group costs a wait on a device or a cluster, and with several bands it would load each tile anew.
+    is_local = len(source.bands) == 1 and not (source.reads_whole_tiles or source.scanner.backend == "cupy")
+    size = max(GROUP_ENTRIES // source.shape[1], least_group) if is_local else len(indices)
+    return (_fetch_group(source, indices[first : first + size]) for first in range(0, len(indices), size))
 
+
+def _fetch_group(source: Source, indices: np.ndarray) -> np.ndarray:
     def within(strip: Strip) -> np.ndarray:
         return indices[slice(*np.searchsorted(indices, (strip.rows.start, strip.rows.stop)))]
 

@@ -7,9 +7,11 @@ import numpy as np
 import pytest
 
 from gpusocp import enclosing_ball
+from gpusocp.backends import get_backend
 from gpusocp.models.ball.model import BallModel
 from gpusocp.models.generators import paper_balls
 from tests.checks import host, norm
+from tests.models.ball.planted import planted
 from tests.models.checks import EARLY_EXITS, assert_encloses, assert_smallest, layouts
 
 
@@ -108,6 +110,59 @@ def test_points_near_a_sphere(cpu_backend, shape, depth):
     centers = gaussian(*shape)
     centers *= (1 - depth * np.random.default_rng(1).random((len(centers), 1))) / norm(centers, axis=1, keepdims=True)
     assert_smallest(enclosing_ball(centers, backend=cpu_backend), centers)
+
+
+def unit_vectors(count, dimension, dtype):
+    points = gaussian(count, dimension).astype(np.float32)
+    return (points / norm(points, axis=1, keepdims=True)).astype(dtype)
+
+
+@pytest.mark.parametrize("dtype", [np.float16, np.float32])
+@pytest.mark.parametrize("dimension", [2, 3, 16, 60])
+@pytest.mark.parametrize("offset", [0, 5])
+def test_rounded_points_of_a_sphere_take_few_scans_and_steps(cpu_backend, dtype, dimension, offset):
+    centers = unit_vectors(20_000, dimension, dtype) + dtype(offset)
+    result = enclosing_ball(centers, backend=cpu_backend)
+    assert_smallest(result, centers)
+    assert result.scans <= 7 and result.newton_steps <= 150
+
+
+def test_a_sphere_in_a_subspace_a_cap_and_balls_that_touch_a_sphere(backend):
+    points, radii = unit_vectors(600, 4, np.float32), np.random.default_rng(1).uniform(0, 0.5, 600)
+    rotation = np.linalg.qr(gaussian(7, 7))[0][:4]
+    for centers, sizes in ((points @ rotation, None), (abs(points), None), (points * (1 - radii[:, None]), radii)):
+        assert_smallest(enclosing_ball(centers, sizes, backend=backend), centers, sizes)
+
+
+def test_wide_data_needs_the_core_only_once(cpu_backend):
+    centers = gaussian(1000, 6000)
+    result = enclosing_ball(centers, backend=cpu_backend)
+    assert_smallest(result, centers)
+    assert result.scans <= 4 and result.newton_steps == result.history[0].newton_steps
+
+
+def test_planted_radii_in_awkward_units(cpu_backend):
+    for seed in range(120):
+        centers, radii, radius = planted(seed)
+        result = enclosing_ball(centers, radii, backend=cpu_backend)
+        assert_smallest(result, centers, radii)
+        assert result.radius == pytest.approx(radius, rel=2e-8), seed
+
+
+def test_on_a_device_only_the_scans_run_there(standin):
+    import cupy
+
+    counted = []
+    for count in (12_800, 128_000):
+        centers = gaussian(count, 100)
+        given = cupy.asarray(centers)
+        get_backend("cupy")  # its trial computation runs once in a process
+        with standin.counting() as counts:
+            result = enclosing_ball(given)
+        assert_smallest(result, centers)
+        counted.append(counts)
+    assert max(counts.launches for counts in counted) <= 100
+    assert max(counts.synchronisations for counts in counted) <= 30
 
 
 def test_every_layout_gives_the_same_ball(backend):

@@ -1,0 +1,54 @@
+"""Data that lies near one sphere, as normalised embeddings do.
+
+A centre that is slightly off then decides which points are farthest, so a scan from it offers the wrong ones, all on
+one side. From the centre of the sphere, a single scan offers nearly all the right ones.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ...backends.blas_threads import blas_threads
+from ...sources.tiles import Source
+from ..span import Span
+from .scans import fetch_balls
+
+# With this many balls for each unknown, the fit's error moves a distance by a quarter of the scatter about the sphere.
+SAMPLE_PER_UNKNOWN = 16
+# With fewer than this many, the fit is no better than the working set's own centre.
+LEAST_PER_UNKNOWN = 3
+# The fitted centre is worth a scan if it leaves at most this share of the variance of the distances.
+VARIANCE_SHARE = 0.7
+# Data whose mean is more standard deviations than this from the centre covers one side, and its ball lies elsewhere.
+MAX_DEVIATIONS = 1.2
+
+
+def fitted_centre(source: Source, centre: np.ndarray, radius: float) -> np.ndarray | None:
+    """Return the point near `centre` from which a sample's reaches differ least, or None if that gains little.
+
+    With u = c − centre, a ball touches the sphere where ‖u − δ‖² = (R − r)². Less a term that all balls share, that is
+    linear in δ and R, so this is least squares.
+    """
+    total, unknowns = source.shape[0], len(centre) + 2
+    count = min(SAMPLE_PER_UNKNOWN * unknowns, total)
+    if count < LEAST_PER_UNKNOWN * unknowns:
+        return None
+    sample = np.sort(np.random.default_rng(0).choice(total, count, replace=False))
+    gram, moments, square = np.zeros((unknowns, unknowns)), np.zeros(unknowns), 0.0
+    for balls in fetch_balls(source, sample, least_group=unknowns):
+        balls[:, 1:] -= centre
+        balls /= radius
+        excesses = 0.5 * (np.einsum("ij,ij->i", balls[:, 1:], balls[:, 1:]) - (1.0 - balls[:, 0]) ** 2)
+        rows = np.column_stack((np.ones(len(balls)), balls))
+        with blas_threads(rows.size * unknowns):
+            gram += rows.T @ rows
+        moments += excesses @ rows
+        square += excesses @ excesses
+    span = Span(gram)
+    solution = span.solve(moments)
+    before, after = square - moments[0] ** 2 / count, square - moments @ solution
+    # A fit flatters its own sample, and its error adds to the variance of the other balls.
+    is_better = after * (count / (count - unknowns)) ** 2 < VARIANCE_SHARE * before
+    place = span.locate(np.append(gram[0, :2] / count, solution[2:]))
+    is_surrounded = count * (place @ place) - 1.0 < MAX_DEVIATIONS**2
+    return centre + radius * solution[2:] if is_better and is_surrounded else None
