@@ -2,12 +2,13 @@
 
 from types import ModuleType
 
-from . import balls, dimacs, kernels, large_data, lasso, modelling, public_sets, scaling, tables, trust_region
+from . import balls, batches, dimacs, kernels, large_data, lasso, modelling, public_sets, scaling, tables, trust_region
 
 FAMILIES: dict[str, ModuleType] = {
     "balls": balls,
     "lasso": lasso,
     "trust-region": trust_region,
+    "batches": batches,
     "dimacs": dimacs,
     "public-sets": public_sets,
     "cvxpy": modelling,

@@ -10,10 +10,12 @@ import numpy as np
 
 from ..algorithm.log import Log
 from ..algorithm.saddle import Point
-from ..backends import explain_device_memory
+from ..attempts import CERTIFIED
+from ..backends import explain_device_memory, get_backend
 from ..backends.blas_threads import blas_threads
 from ..cones import Cones
 from ..linsys import Meter
+from ..presolve import Pipeline, Statement
 from ..result import Status
 from ..settings import Settings, make_settings
 from ..solver import solve
@@ -83,9 +85,22 @@ class _Run:
         data, ledger, (kernels, width, _) = self._data, self._ledger, self._plan
         for indices in runs(np.arange(data.count), width):
             start = self._starts.of_chunk(indices, kernels) if self._starts else None
-            if stop := self._stepper(ledger).run(load(data, indices, kernels), start):
+            stop = self._stepper(ledger).run(load(data, indices, kernels), start)
+            self._confirm_rays(indices)
+            if stop:
                 return stop
         return None
+
+    def _confirm_rays(self, indices: np.ndarray) -> None:
+        """As in `solve`, a ray must survive the rescaling that it suggests. One that does not is left to `solve`."""
+        ledger, backend = self._ledger, get_backend("numpy")
+        for index in [index for index in indices.tolist() if ledger.status[index] in CERTIFIED]:
+            statement, status = Statement(self._data.problem(index), backend), ledger.status[index]
+            q, b, ray = statement.stated.q, statement.stated.b, Point(ledger.x[index], ledger.y[index], ledger.s[index])
+            ledger.status[index] = None  # in case of Ctrl-C
+            is_open = statement.open_rows(b, relax=True)
+            if Pipeline(statement, q, b, is_open, self._settings, Meter(), statement.balance(ray)).confirms(ray):
+                ledger.status[index] = status
 
     def _confirm_unbounded(self) -> Status | None:
         """A ray of descent means unbounded only if some point is feasible, so solve those problems without a cost."""
@@ -97,6 +112,7 @@ class _Run:
             is_infeasible = trial.status == Status.primal_infeasible
             ray = Point(*(part[is_infeasible].T for part in (trial.x, trial.y, trial.s)))
             ledger.enter_ray(indices[is_infeasible], Status.primal_infeasible, ray)
+            self._confirm_rays(indices[is_infeasible])
             ledger.mark(indices[trial.unsettled()], Status.dual_infeasible if stop else None)
             if stop:
                 return stop

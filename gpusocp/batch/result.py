@@ -105,6 +105,11 @@ class BatchResult(Summary):
     def __len__(self) -> int:
         return len(self.status)
 
+    @property
+    def solved_alone(self) -> np.ndarray:
+        """The indices of the problems that went to `solve`."""
+        return np.array(sorted(self._ledger.singles), np.int64)
+
     def __iter__(self) -> Iterator[Result]:
         return (self[index] for index in range(len(self)))
 

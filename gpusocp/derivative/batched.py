@@ -34,16 +34,16 @@ def batch_gradients(data: BatchData, results: BatchResult, dx: np.ndarray, **set
     settings = {name: value for name, value in settings.items() if name in SETTINGS}
     chosen, found = make_settings(settings), BatchGradients(np.zeros(dx.shape), np.zeros(results.y.shape), {})
     kernels, width, _ = plan(data, chosen)
-    if not width:
-        for index, result in enumerate(results):
-            single = gradients(data.problem(index), result, dx[index], **settings)
-            found.q[index], found.b[index] = to_host(single.q), to_host(single.b)
-            if not single.differentiable:
-                found.doubts[index] = single.message
-        return found
-    errors, sizes = np.max(results.residuals, axis=0), abs(dx).max(axis=1, keepdims=True)
+    # What needed the thorough scaling of `solve` needs that of `gradients` too.
+    alone = results.solved_alone if width else np.arange(data.count)
+    for index in alone.tolist():
+        single = gradients(data.problem(index), results[index], dx[index], **settings)
+        found.q[index], found.b[index] = to_host(single.q), to_host(single.b)
+        if not single.differentiable:
+            found.doubts[index] = single.message
+    errors, sizes = np.max(results.residuals, axis=0), abs(dx).max(axis=1, keepdims=True, initial=0.0)
     with np.errstate(all="ignore"), blas_threads(0.0):
-        for indices in runs(np.arange(data.count), width):
+        for indices in runs(np.setdiff1d(np.arange(data.count), alone), width):
             x, y, s = (part[indices].T for part in (results.x, results.y, results.s))
             chunk = load(data, indices, kernels, slacks=s)
             point = Point(*map(kernels.asarray, (x, y, s)))

@@ -114,7 +114,8 @@ class _Sensitivity:
             raise ValueError(f"result is not a solution of this problem: its residuals there reach {found:.1e}")
         # Far bounds would spoil the scaling, as in the solve, but those that hold the solution back must stay.
         is_open |= statement.open_rows(b, relax=True) & (point.s > 0.5 * b)
-        self._pipeline = Pipeline(statement, q, b, is_open, settings, meter)
+        balance = statement.balance(stated)
+        self._pipeline = Pipeline(statement, q, b, is_open, settings, meter, balance if len(balance.heads) else None)
         self._system = Linearised(self._pipeline.problem, self._pipeline.lower(stated))
 
     def respond(self, dq: np.ndarray, db: np.ndarray) -> tuple[Point, int, bool]:

@@ -70,7 +70,7 @@ def assert_agrees(problems, results):
 
 
 def one_by_one(results):
-    return len(results._ledger.singles)
+    return len(results.solved_alone)
 
 
 @pytest.mark.parametrize("quadratic", [False, True])
@@ -128,6 +128,22 @@ def test_batches_of_none_and_one(q, count):
 def test_cones_of_one_kind(cpu_backend, cones):
     problems = [Problem(q, np.eye(cones.size, 3), np.ones(cones.size), cones, np.eye(3)) for q in -2 * np.eye(3)]
     assert_agrees(problems, solve_batch(*stacked(problems), backend=cpu_backend))
+
+
+def sixth_power(least):
+    """Minimise t with x⁶ ≤ t and x ≥ least, by cones in which u·v ≥ w² is written with u + v and u − v."""
+    x, square, cube, t, one = np.eye(5)
+    rows = [x - least * one]
+    for u, v, w in ((square, one, x), (cube, x, square), (t, one, cube)):
+        rows += [u + v, u - v, 2 * w]
+    return Problem(t[:4], -np.array(rows)[:, :4], np.array(rows)[:, 4], Cones(nonneg=1, soc=[3, 3, 3]))
+
+
+def test_a_false_ray_is_no_verdict():
+    least = np.array([1.0, 2.0, 50.0, 300.0])
+    results = solve_batch(*stacked([sixth_power(value) for value in least]))
+    assert list(results.status) == [solve(sixth_power(value)).status for value in least]
+    assert results.objective == pytest.approx(least**6, rel=1e-6)
 
 
 def test_a_far_bound_that_matters_is_kept():

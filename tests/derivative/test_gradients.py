@@ -186,6 +186,15 @@ def test_units_change_nothing(cost, size, linear_solver):
     assert grads.b * size * rows == pytest.approx(expected.b, abs=1e-5)
 
 
+@pytest.mark.parametrize("least", [2.0, 1e4])
+def test_a_lopsided_cone(least):
+    """Minimise t with x² ≤ t, written as ‖(t − 1, 2x)‖ ≤ t + 1, and x ≥ least."""
+    problem = Problem([0, 1], [[-1, 0], [0, -1], [0, -1], [-2, 0]], [-least, 1, -1, 0], Cones(nonneg=1, soc=[3]))
+    grads = gradients(problem, solve(problem), [0, 1])
+    assert grads.differentiable
+    assert grads.b[0] == pytest.approx(-2 * least, rel=1e-5)
+
+
 def test_ill_conditioned_equations_are_still_regular():
     rng = np.random.default_rng(0)
     left, right = (np.linalg.qr(rng.standard_normal((rows, 6)))[0] for rows in (6, 12))

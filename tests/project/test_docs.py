@@ -1,19 +1,22 @@
 """The documentation's code runs, and its links lead somewhere.
 
 A page's Python blocks run in order, as one script, in an empty folder. A block that follows the line
-`<!-- needs-gpu -->` is only compiled.
+`<!-- needs-gpu -->` is only compiled, and so is one that follows `<!-- needs-torch -->` if PyTorch is missing.
 """
 
 import re
 import subprocess
 import sys
+from importlib.util import find_spec
 from pathlib import Path
 
 import pytest
 
 ROOT = Path(__file__).resolve().parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-BLOCK = re.compile(r"(?P<gpu><!-- needs-gpu -->\s*)?^```python\n(?P<code>.*?)^```", re.DOTALL | re.MULTILINE)
+BLOCK = re.compile(
+    r"(?:<!-- needs-(?P<needs>gpu|torch) -->\s*)?^```python\n(?P<code>.*?)^```", re.DOTALL | re.MULTILINE
+)
 LINK = re.compile(r"\]\((?!\w+:)([^)#\s]+)[^)\s]*\)")
 
 
@@ -23,7 +26,7 @@ def as_script(text):
     for block in BLOCK.finditer(text):
         padding = "\n" * text.count("\n", 0, block.start("code"))
         compile(padding + block["code"], "page", "exec")
-        if not block["gpu"]:
+        if not block["needs"] or (block["needs"] == "torch" and find_spec("torch")):
             script += padding[script.count("\n") :] + block["code"]
     return script
 

@@ -10,7 +10,7 @@ import pytest
 from nbclient import NotebookClient
 
 ROOT = Path(__file__).resolve().parents[2]
-NAMES = ["first_solve", "enclosing_ball", "sqrt_lasso", "trust_region"]
+NAMES = ["first_solve", "enclosing_ball", "sqrt_lasso", "trust_region", "learning_returns"]
 MAX_STORED_BYTES = 250_000
 
 
@@ -24,6 +24,8 @@ def pictures(notebook):
 
 @pytest.mark.parametrize("name", NAMES)
 def test_runs_and_draws_what_is_stored(name, tmp_path, monkeypatch):
+    if name == "learning_returns":
+        pytest.importorskip("torch", reason="needs the 'torch' extra")
     monkeypatch.setenv("GPUSOCP_NOTEBOOK_SIZE", "small")
     monkeypatch.setenv("PYTHONPATH", str(ROOT), prepend=os.pathsep)
     monkeypatch.delenv("MPLBACKEND", raising=False)

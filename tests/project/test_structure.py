@@ -31,7 +31,7 @@ LAYERS = [
     {"__main__"},
 ]
 LEVEL = {part: level for level, parts in enumerate(LAYERS) for part in parts}
-OPTIONAL = "numba cupy cupyx pymklpardiso cvxpy sklearn matplotlib dask distributed zarr pandas".split()  # noqa: SIM905
+OPTIONAL = "numba cupy cupyx pymklpardiso cvxpy sklearn matplotlib dask distributed zarr pandas torch".split()  # noqa: SIM905
 
 
 def imported_modules(source, package):
