@@ -2,35 +2,67 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
-from .backends import on_device
+from .backends import is_sparse, on_device, to_host
+from .backends.cupy import resident
 from .cones import Cones
-from .validation import as_matrix, as_symmetric, as_vector, is_operator
+from .validation import TRIANGLE_BESIDE_LARGEST, as_matrix, as_symmetric, as_vector, is_operator
 
 
 class _Form:
-    """Data checked and held on the host. The reported objective is `_sign`·value + `_offset`, as a file may ask."""
+    """Checked data. The reported objective is `_sign`·value + `_offset`, as a file may ask.
+
+    Its attributes are on the host. But a matrix from a GPU stays there, until its attribute is read.
+    """
 
     _sign = 1.0
     _offset = 0.0
+    _resident: dict[str, Any] = {}  # noqa: RUF012  (replaced, never changed)
 
     def __init__(self, A: Any, cones: Cones, cone_axis: int, *others: Any) -> None:
         if not isinstance(cones, Cones):
             raise TypeError(f"cones must be a gpusocp.Cones, not a {type(cones).__name__}")
         self.cones = cones
-        self.A = as_matrix(A, "A")
+        shape = self._hold("A", A).shape
         if is_operator(A) and not hasattr(A, "rmatvec"):
             raise TypeError("A is an operator without rmatvec; the solver needs products with its transpose")
-        if cones.size != self.A.shape[cone_axis]:
+        if cones.size != shape[cone_axis]:
             side = ("rows", "columns")[cone_axis]
-            raise ValueError(f"cones have {cones.size} entries, but A has {self.A.shape[cone_axis]} {side}")
+            raise ValueError(f"cones have {cones.size} entries, but A has {shape[cone_axis]} {side}")
         self._on_device = any(on_device(value) for value in (A, *others))
 
+    def _hold(self, name: str, value: Any, order: int | None = None) -> Any:
+        """Check and keep a matrix, which must be symmetric if it has an `order`. The host names any fault."""
+        matrix = resident.checked(value) if on_device(value) and not is_operator(value) else None
+        if matrix is not None and order is not None:
+            matrix = resident.symmetric(matrix, TRIANGLE_BESIDE_LARGEST) if matrix.shape == (order, order) else None
+        if matrix is not None:
+            self._resident = self._resident | {name: matrix}
+            return matrix
+        if value is not None or order is None:
+            matrix = as_matrix(value, name) if order is None else as_symmetric(value, name, order)
+        setattr(self, name, matrix)
+        return matrix
+
+    def _downloaded(self, name: str) -> Any:
+        matrix = to_host(self._resident[name])
+        if is_sparse(matrix):
+            matrix = sp.csr_array(matrix)
+            matrix.eliminate_zeros()
+        return matrix
+
+    @cached_property
+    def A(self) -> Any:
+        return self._downloaded("A")
+
     def __repr__(self) -> str:
-        return f"{type(self).__name__}({self.A.shape[1]} variables, {self.A.shape[0]} rows, {self.cones})"
+        rows, columns = held_matrix(self, "A").shape
+        return f"{type(self).__name__}({columns} variables, {rows} rows, {self.cones})"
 
 
 class Problem(_Form):
@@ -42,9 +74,13 @@ class Problem(_Form):
 
     def __init__(self, q: Any, A: Any, b: Any, cones: Cones, P: Any = None) -> None:
         super().__init__(A, cones, 0, q, b, P)
-        self.q = as_vector(q, "q", self.A.shape[1])
+        self.q = as_vector(q, "q", held_matrix(self, "A").shape[1])
         self.b = as_bounds(b, cones)
-        self.P = None if P is None else as_symmetric(P, "P", len(self.q))
+        self._hold("P", P, len(self.q))
+
+    @cached_property
+    def P(self) -> Any:
+        return self._downloaded("P")
 
 
 class StandardProblem(_Form):
@@ -55,9 +91,19 @@ class StandardProblem(_Form):
 
     def __init__(self, c: Any, A: Any, b: Any, cones: Cones, H: Any = None) -> None:
         super().__init__(A, cones, 1, c, b, H)
-        self.c = as_vector(c, "c", self.A.shape[1])
-        self.b = as_vector(b, "b", self.A.shape[0])
-        self.H = None if H is None else as_symmetric(H, "H", len(self.c))
+        rows, columns = held_matrix(self, "A").shape
+        self.c = as_vector(c, "c", columns)
+        self.b = as_vector(b, "b", rows)
+        self._hold("H", H, columns)
+
+    @cached_property
+    def H(self) -> Any:
+        return self._downloaded("H")
+
+
+def held_matrix(problem: _Form, name: str) -> Any:
+    """Return A, P or H where it lies."""
+    return problem._resident[name] if name in problem._resident else getattr(problem, name)
 
 
 def as_bounds(value: Any, cones: Cones) -> np.ndarray:

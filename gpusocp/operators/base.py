@@ -33,6 +33,8 @@ class Operator:
 
     # Whether the entries are at hand. If not, `dense` costs a product per column.
     explicit = True
+    # Whether the entries were given on a GPU, so that the host has no copy of them.
+    lives_on_device = False
 
     def __init__(self, backend: Backend, shape: tuple[int, int], entries: int) -> None:
         self.backend = backend

@@ -5,9 +5,7 @@ from __future__ import annotations
 from functools import cached_property
 from typing import Any
 
-import numpy as np
-
-from ..backends import Array, Backend, ConeKernels, Spectral
+from ..backends import Array, Backend, ConeKernels, Spectral, on_device
 from .base import LowRank, Normal, Operator
 
 
@@ -43,8 +41,9 @@ def low_rank_normal(backend: Backend, matrix: LowRank) -> tuple[Normal, Array]:
 class DenseOperator(Operator):
     def __init__(self, backend: Backend, matrix: Array) -> None:
         super().__init__(backend, matrix.shape, matrix.size)
-        # A host matrix in either order is used where it lies.
-        self._matrix = matrix if isinstance(matrix, np.ndarray) and not backend.on_device else backend.asarray(matrix)
+        # A matrix in either order is used where it lies.
+        self.lives_on_device = on_device(matrix)
+        self._matrix = matrix if self.lives_on_device == backend.on_device else backend.asarray(matrix)
         self._kernels = backend.matrix(self._matrix)
 
     def matvec(self, x: Array, out: Array) -> None:

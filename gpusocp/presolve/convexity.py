@@ -10,10 +10,12 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import eigvalsh_tridiagonal, lapack
 
-from ..backends import get_backend
+from ..backends import get_backend, is_sparse, on_device
+from ..backends.cupy import resident
+from ..linsys.dense import add_to_diagonal
 from ..linsys.lanczos import random_vector, recurrence
 from ..operators import CallerOperator, Operator, as_operator
-from ..validation import is_operator
+from ..validation import as_matrix, is_operator
 
 # Data printed to six digits, as public collections are, can have eigenvalues this far below 0 relative to its norm.
 ROUNDING = 1e-5
@@ -78,12 +80,36 @@ def _least_minor(matrix: sp.csr_array) -> float:
     return float(pairs.min(initial=diagonal.min()))
 
 
+def _passes_on_device(matrix: Any) -> bool:
+    """The first tests of `_matrix_is_convex`, which nearly every convex matrix passes, on the GPU where it lies."""
+    backend = get_backend("cupy")
+    xp, matrix = backend.xp, resident.on_current_gpu(matrix)
+    diagonal, row_sums = matrix.diagonal(), resident.row_sums(matrix)
+    if bool((2 * diagonal >= row_sums).all()):
+        return True
+    if bool(((diagonal <= 0) & (row_sums > 0)).any()):
+        return False
+    scale = 1.0 / xp.sqrt(xp.where(diagonal > 0, diagonal, 1.0))
+    scaled = resident.scaled(scale, matrix, scale)
+    if is_sparse(scaled) and len(scale) > MAX_DENSE_ORDER:
+        return float(xp.abs(scaled.data).max()) <= 1 + ROUNDING and _lanczos_is_convex(as_operator(backend, scaled))
+    dense = scaled.toarray() if is_sparse(scaled) else scaled
+    add_to_diagonal(dense, ROUNDING * math.sqrt(int(xp.count_nonzero(diagonal))))
+    try:
+        backend.cholesky(dense)
+    except np.linalg.LinAlgError:
+        return False
+    return True
+
+
 def check_convex(matrix: Any, name: str) -> None:
     """Raise `ValueError` if the matrix or operator has negative curvature beyond what rounding explains."""
     if matrix is None or not matrix.shape[0]:
         return
     if is_operator(matrix):
         is_convex = _lanczos_is_convex(CallerOperator(get_backend("numpy"), matrix, name))
+    elif on_device(matrix):
+        is_convex = _passes_on_device(matrix) or _matrix_is_convex(as_matrix(matrix, name))
     else:
         is_convex = _matrix_is_convex(matrix)
     if not is_convex:

@@ -11,7 +11,8 @@ import scipy.sparse as sp
 from ..algorithm.certificates import LOOSE_TOLERANCE, RayTest
 from ..algorithm.saddle import HostSaddle, Point
 from ..algorithm.termination import Units
-from ..backends import Array
+from ..backends import Array, is_sparse, on_device
+from ..backends.cupy import resident
 from ..linsys import Matrices, Meter, make_solver
 from ..operators import Operator
 from ..settings import Settings
@@ -43,10 +44,11 @@ class Stage(Protocol):
 def _best_storage(matrix: Any, is_small: bool) -> Any:
     if matrix is None or isinstance(matrix, Operator):
         return matrix
-    is_sparse = sp.issparse(matrix)
-    if is_small or (matrix.nnz if is_sparse else np.count_nonzero(matrix)) >= DENSE_SHARE * np.prod(matrix.shape):
-        return matrix.toarray() if is_sparse else matrix
-    return matrix if is_sparse else sp.csr_array(matrix)
+    if is_sparse(matrix):
+        return matrix.toarray() if is_small or matrix.nnz >= DENSE_SHARE * np.prod(matrix.shape) else matrix
+    if is_small or int(np.count_nonzero(matrix)) >= DENSE_SHARE * matrix.size:
+        return matrix
+    return resident.as_sparse(matrix) if on_device(matrix) else sp.csr_array(matrix)
 
 
 def _with_best_storage(data: HostSaddle) -> HostSaddle:
@@ -73,7 +75,10 @@ class Pipeline:
         meter: Meter,
         balance: Balance | None = None,
     ) -> None:
-        backend, data = statement.backend, replace(statement.stated, q=q, b=b)
+        backend, data = (
+            statement.backend,
+            replace(statement.stated if balance is None else statement.downloaded, q=q, b=b),
+        )
         self._statement, self._is_open, self.balance = statement, is_open, balance
         self._stages: list[Stage] = []
         self.is_rebalanced = balance is not None and len(balance.heads) > 0

@@ -8,7 +8,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..algorithm.saddle import HostSaddle, Point
-from ..backends import Backend
+from ..backends import Backend, on_device
+from ..backends.cupy import resident
 from ..cones.rotation import Rotation
 from ..operators import MappedOperator, Operator, SparseOperator
 
@@ -18,6 +19,9 @@ def map_rows(backend: Backend, row_map: sp.csr_array, matrix: Any, both_sides: b
     if isinstance(matrix, Operator):
         operator = SparseOperator(backend, row_map)
         return MappedOperator(operator, matrix, operator if both_sides else None)
+    if on_device(matrix):
+        once = resident.mapped(row_map, matrix)
+        return resident.mapped(row_map, once.T) if both_sides else once
     mapped = row_map @ matrix @ row_map.T if both_sides else row_map @ matrix
     if sp.issparse(mapped):
         mapped = sp.csr_array(mapped)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -9,7 +10,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..algorithm.saddle import HostSaddle, Point
-from ..backends import Backend
+from ..backends import Array, Backend, on_device, place, to_host
+from ..backends.cupy import resident
 from ..operators import Operator, ScaledOperator
 from ..operators.implicit import random_signs
 from ..operators.sparse import entry_rows
@@ -24,7 +26,10 @@ OPERATOR_PASSES = 3
 MAX_DRIFT = 10.0
 
 
-def _scaled(left: np.ndarray, matrix: Any, right: np.ndarray) -> Any:
+def _scaled(left: np.ndarray, matrix: Any, right: np.ndarray, spare: Any = None) -> Any:
+    """`spare` is an earlier result that is no longer needed. On a GPU a dense one is overwritten."""
+    if on_device(matrix):
+        return resident.scaled(place(left, True), matrix, place(right, True), spare)
     if isinstance(matrix, Operator):
         return ScaledOperator(matrix.backend.asarray(left), matrix, matrix.backend.asarray(right))
     if sp.issparse(matrix):
@@ -39,12 +44,19 @@ class _Magnitudes:
     """The size of each row and column of diag(left)·matrix·diag(right): its largest entry, or an operator's norm."""
 
     def __init__(self, matrix: Any) -> None:
-        self._matrix = matrix if isinstance(matrix, Operator) else abs(matrix)
+        self._matrix = matrix if isinstance(matrix, Operator) or on_device(matrix) else abs(matrix)
         if sp.issparse(matrix):
             self._rows = entry_rows(matrix)
 
-    def __call__(self, left: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def __call__(self, left: Array, right: Array) -> list[Array]:
+        """The results lie where the arguments do."""
+        sizes = self._measure(*(place(v, on_device(self._matrix)) for v in (left, right)))
+        return [place(v, on_device(left)) for v in sizes]
+
+    def _measure(self, left: Array, right: Array) -> tuple[Array, Array]:
         matrix = self._matrix
+        if on_device(matrix):
+            return resident.largest_entries(left, matrix, right)
         if isinstance(matrix, Operator):
             return left * _probe(matrix, matrix.times, right), right * _probe(matrix, matrix.transposed_times, left)
         if not sp.issparse(matrix):
@@ -63,17 +75,31 @@ def _probe(operator: Operator, product: Any, weights: np.ndarray) -> np.ndarray:
     return backend.to_host(backend.xp.sqrt(sum(product(probe) ** 2 for probe in probes) / len(probes)))
 
 
-def _largest_in_cone(data: HostSaddle, sizes: np.ndarray) -> np.ndarray:
-    """Overwrite the size of each row of a cone with the largest of them."""
+def _cone_maxima(data: HostSaddle, backend: Backend) -> Callable[[Array], Array]:
+    """Return what gives each row of a cone the largest of their sizes, which lie with A. It may overwrite them."""
     linear, starts = data.free + data.nonneg, np.cumsum(data.sizes) - data.sizes
-    if len(starts):
-        sizes[linear:] = np.repeat(np.maximum.reduceat(sizes[linear:], starts), data.sizes)
-    return sizes
+
+    def on_host(sizes: np.ndarray) -> np.ndarray:
+        if len(starts):
+            sizes[linear:] = np.repeat(np.maximum.reduceat(sizes[linear:], starts), data.sizes)
+        return sizes
+
+    if not (on_device(data.A) and len(starts)):
+        return on_host
+    owner = backend.cones(data.free, data.nonneg, data.sizes).owner
+
+    def on_gpu(sizes: Array) -> Array:
+        largest = backend.xp.zeros(linear + len(starts))
+        backend.xp.maximum.at(largest, owner, sizes)
+        return largest[owner]
+
+    return on_gpu
 
 
-def _equilibrate(data: HostSaddle, geometric: bool) -> tuple[np.ndarray, np.ndarray]:
+def _equilibrate(data: HostSaddle, backend: Backend, geometric: bool) -> tuple[np.ndarray, np.ndarray]:
     implicit = any(isinstance(matrix, Operator) for matrix in (data.A, data.P, data.H))
-    rows, columns = np.ones(len(data.b)), np.ones(len(data.q))
+    xp, largest_in_cone = backend.xp if on_device(data.A) else np, _cone_maxima(data, backend)
+    rows, columns = xp.ones(len(data.b)), xp.ones(len(data.q))
     if geometric and not implicit:
         rows, columns = geometric_factors(data)
     of_A = _Magnitudes(data.A)
@@ -81,22 +107,22 @@ def _equilibrate(data: HostSaddle, geometric: bool) -> tuple[np.ndarray, np.ndar
     for _ in range(OPERATOR_PASSES if implicit else RUIZ_PASSES):
         row_sizes, column_sizes = of_A(rows, columns)
         if of_P is not None:
-            column_sizes = np.maximum(column_sizes, _relative(of_P(columns, columns)[0]))
+            column_sizes = xp.maximum(column_sizes, _relative(of_P(columns, columns)[0]))
         if of_H is not None:
-            row_sizes = np.maximum(row_sizes, _relative(of_H(rows, rows)[0]))
-        sizes = np.concatenate((_largest_in_cone(data, row_sizes), column_sizes))
-        sizes[sizes == 0] = 1.0
-        if sizes.max(initial=1.0) < BALANCED and sizes.min(initial=1.0) > 1 / BALANCED:
+            row_sizes = xp.maximum(row_sizes, _relative(of_H(rows, rows)[0]))
+        sizes = xp.concatenate((largest_in_cone(row_sizes), column_sizes))
+        sizes += sizes == 0
+        if not len(sizes) or (sizes.max() < BALANCED and sizes.min() > 1 / BALANCED):
             break
-        sizes = np.sqrt(sizes)
+        sizes = xp.sqrt(sizes)
         rows /= sizes[: len(rows)]
         columns /= sizes[len(rows) :]
-    return rows, columns
+    return to_host(rows), to_host(columns)
 
 
-def _relative(sizes: np.ndarray) -> np.ndarray:
+def _relative(sizes: Array) -> Array:
     """The units of the objective are arbitrary, so only the spread of a quadratic's rows counts."""
-    return sizes / (sizes.max(initial=0.0) or 1.0)
+    return sizes / (float(sizes.max()) or 1.0) if len(sizes) else sizes
 
 
 def _norm(v: np.ndarray) -> float:
@@ -104,11 +130,16 @@ def _norm(v: np.ndarray) -> float:
     return largest * float(np.linalg.norm(v / largest)) if largest else 0.0
 
 
+def _products(ops: Any, x: Array, y: Array, s: Array, x_units: Array, y_units: Array, s_units: Array) -> tuple:
+    return x * x_units, y * y_units, s * s_units
+
+
 class Scaling:
     """x = β·E·x̂, y = γ·D·ŷ and s = β·D⁻¹·ŝ."""
 
     def __init__(self, data: HostSaddle, backend: Backend, geometric: bool = False) -> None:
-        self._apply(data, *_equilibrate(data, geometric), backend)
+        self._backend = backend
+        self._apply(data, *_equilibrate(data, backend, geometric), backend)
 
     def normalise_rows(self, data: HostSaddle, backend: Backend) -> bool:
         """Give each cone's longest row the length 1, and return whether that changed anything.
@@ -119,11 +150,14 @@ class Scaling:
         A = self.data.A
         if isinstance(A, Operator) or data.H is not None:
             return False
-        lengths = _largest_in_cone(data, np.sqrt((A * A) @ np.ones(A.shape[1])))
-        self._apply(data, self._rows / np.where(lengths > 0, lengths, 1.0), self.columns, backend)
+        squares = resident.row_sums(A, squares=True) if on_device(A) else (A * A) @ np.ones(A.shape[1])
+        lengths = np.sqrt(to_host(_cone_maxima(data, backend)(squares)))
+        self._apply(data, self._rows / np.where(lengths > 0, lengths, 1.0), self.columns, backend, A)
         return True
 
-    def _apply(self, data: HostSaddle, rows: np.ndarray, columns: np.ndarray, backend: Backend) -> None:
+    def _apply(
+        self, data: HostSaddle, rows: np.ndarray, columns: np.ndarray, backend: Backend, spare: Any = None
+    ) -> None:
         self._rows, self.columns = rows, columns
         self._norms = beta, gamma = _norm(rows * data.b), _norm(columns * data.q)
         P = H = None
@@ -135,7 +169,7 @@ class Scaling:
             H = _scaled(gamma / beta * rows, data.H, rows)
         self._beta, self._gamma = beta, gamma = beta or 1.0, gamma or 1.0
         q, b = self.vectors(data.q, data.b)
-        self.data = replace(data, q=q, A=_scaled(rows, data.A, columns), b=b, P=P, H=H)
+        self.data = replace(data, q=q, A=_scaled(rows, data.A, columns, spare), b=b, P=P, H=H)
         self._units = Point(*map(backend.asarray, (beta * columns, gamma * rows, beta / rows)))
         self.objective_unit = beta * gamma
 
@@ -148,8 +182,7 @@ class Scaling:
         return all(old / MAX_DRIFT <= new <= old * MAX_DRIFT for old, new in zip(self._norms, norms, strict=True))
 
     def lift(self, point: Point, ray: bool) -> Point:
-        units = self._units
-        return Point(point.x * units.x, point.y * units.y, point.s * units.s)
+        return Point(*self._backend.evaluate(_products, *point, *self._units))
 
     def lower(self, point: Point) -> Point:
         units = self._units

@@ -6,7 +6,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..algorithm.saddle import HostSaddle, Point
-from ..backends import Backend
+from ..backends import Backend, on_device
+from ..backends.cupy import resident
 from ..operators import Operator
 
 # The other side is taken only if it has clearly fewer unknowns.
@@ -87,7 +88,10 @@ class QuadraticExchange:
         self._xp, self._free = backend.xp, data.free
         size, self._equations = data.A.shape
         membership = -sp.eye_array(size - data.free, size, k=data.free, format="csr")
-        A = sp.vstack([sp.csr_array(data.A.T), membership], format="csr")
+        if on_device(data.A):
+            A = resident.stacked(data.A.T, membership)
+        else:
+            A = sp.vstack([sp.csr_array(data.A.T), membership], format="csr")
         q, b = self.vectors(data.q, data.b)
         self.data = HostSaddle(q, A, b, self._equations, data.nonneg, data.sizes, P=data.H)
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,10 +11,11 @@ import scipy.sparse as sp
 
 from ..algorithm.saddle import HostSaddle, Point, Saddle
 from ..algorithm.termination import Judge, Units
-from ..backends import Array, Backend
+from ..backends import Array, Backend, on_device, to_host
+from ..backends.cupy import resident
 from ..cones.rotation import Rotation
 from ..operators import CallerOperator, Operator, Tally
-from ..problem import Problem, StandardProblem
+from ..problem import Problem, StandardProblem, held_matrix
 from ..validation import is_operator
 from .lopsided import Balance, find_balance
 from .reduction import Reduction
@@ -33,7 +35,7 @@ class RotatedSaddle(Saddle):
 def _row_sizes(A: Any) -> np.ndarray:
     if isinstance(A, Operator):
         return np.ones(A.shape[0])
-    sizes = np.asarray(abs(A) @ np.ones(A.shape[1]))
+    sizes = to_host(resident.row_sums(A)) if on_device(A) else np.asarray(abs(A) @ np.ones(A.shape[1]))
     return np.where(sizes > 0, sizes, 1.0)
 
 
@@ -53,24 +55,36 @@ class Statement:
         self.backend, cones = backend, problem.cones
         self.transposed = isinstance(problem, StandardProblem)
 
-        def wrap(matrix: Any, name: str, transposed: bool = False) -> Any:
+        self._problem, self._always_open = problem, np.zeros(cones.size, bool)
+        self._always_open[slice(cones.zero) if self.transposed else slice(cones.zero, cones.zero + cones.free)] = True
+        self.stated = self._read(on_host=not backend.on_device)
+        self._rotation, self._rotated = Rotation(cones, backend), len(cones.rsoc)
+        self.saddle = RotatedSaddle(**vars(self.stated.on(backend)), rotation=self._rotation)
+        self._row_sizes: np.ndarray | None = None
+
+    def _read(self, on_host: bool) -> HostSaddle:
+        problem, cones = self._problem, self._problem.cones
+
+        def wrap(name: str, transposed: bool = False) -> Any:
+            matrix = getattr(problem, name) if on_host else held_matrix(problem, name)
             if is_operator(matrix):
-                return CallerOperator(backend, matrix, name, transposed)
+                return CallerOperator(self.backend, matrix, name, transposed)
+            if on_device(matrix):
+                matrix = resident.on_current_gpu(matrix)
             if not transposed:
                 return matrix
             return matrix.T.tocsr() if sp.issparse(matrix) else matrix.T
 
         layout = cones.zero + cones.free, cones.nonneg, np.concatenate((cones.soc, cones.rsoc))
-        self._always_open = np.zeros(cones.size, bool)
         if isinstance(problem, StandardProblem):
-            self.stated = HostSaddle(-problem.b, wrap(problem.A, "A", True), problem.c, *layout, H=wrap(problem.H, "H"))
-            self._always_open[: cones.zero] = True
-        else:
-            self.stated = HostSaddle(problem.q, wrap(problem.A, "A"), problem.b, *layout, P=wrap(problem.P, "P"))
-            self._always_open[cones.zero : cones.zero + cones.free] = True
-        self._rotation, self._rotated = Rotation(cones, backend), len(cones.rsoc)
-        self.saddle = RotatedSaddle(**vars(self.stated.on(backend)), rotation=self._rotation)
-        self._row_sizes: np.ndarray | None = None
+            return HostSaddle(-problem.b, wrap("A", True), problem.c, *layout, H=wrap("H"))
+        return HostSaddle(problem.q, wrap("A"), problem.b, *layout, P=wrap("P"))
+
+    @cached_property
+    def downloaded(self) -> HostSaddle:
+        """`stated` with its matrices on the host, for the remedies that only a failed run needs."""
+        is_resident = any(map(on_device, (self.stated.A, self.stated.P, self.stated.H)))
+        return self._read(on_host=True) if is_resident else self.stated
 
     def count_products_on(self, tally: Tally) -> None:
         self.saddle.A.tally = tally
@@ -97,4 +111,5 @@ class Statement:
 
     def balance(self, point: Point) -> Balance:
         """Return the factors that would even out the cones that are lopsided at this point or ray."""
-        return find_balance(self.stated, self._rotated, self.backend.to_host(point.y), self.backend.to_host(point.s))
+        data = replace(self.stated, A=self.saddle.A) if on_device(self.stated.A) else self.stated
+        return find_balance(data, self._rotated, self.backend.to_host(point.y), self.backend.to_host(point.s))

@@ -14,7 +14,7 @@ import scipy.sparse as sp
 from scipy.linalg import lapack, qr, solve_triangular
 
 from ..algorithm.saddle import HostSaddle, Point
-from ..backends import Array, Backend
+from ..backends import Array, Backend, on_device
 from ..operators import Operator
 from .scaling import Scaling
 
@@ -41,7 +41,7 @@ class Whitening:
         The change itself is made to `data`, whose last digits scaling has not yet rounded.
         """
         A, P = scaling.data.A, scaling.data.P
-        if isinstance(A, Operator) or isinstance(P, Operator):
+        if any(isinstance(matrix, Operator) or on_device(matrix) for matrix in (A, P)):
             return None
         counts = np.bincount(A.indices, minlength=A.shape[1]) if sp.issparse(A) else np.count_nonzero(A, axis=0)
         columns = np.flatnonzero(counts >= max(FULL_SHARE * A.shape[0], LEAST_ENTRIES))

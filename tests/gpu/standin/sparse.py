@@ -106,6 +106,9 @@ class spmatrix:
             host.sum_duplicates()
             self._store(host)
 
+    def astype(self, t):
+        return self._computed(self._host.astype(t))
+
     def tocsr(self, copy=False):
         return self if self.format == "csr" and not copy else self._computed(self._host.tocsr())
 
