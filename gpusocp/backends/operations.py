@@ -19,6 +19,10 @@ class NumpyOperations:
         return float(u.dot(v)) if u.ndim == 1 else to_host((u * v).sum(axis=0))
 
     @staticmethod
+    def count(mask: Array) -> float:
+        return float(np.count_nonzero(mask))
+
+    @staticmethod
     def largest(v: Array) -> float:
         """Return the largest entry, or 0 if that is larger. NaN propagates."""
-        return float(v.max(initial=0.0))
+        return float(np.maximum.reduce(v, initial=0.0))

@@ -159,10 +159,13 @@ def unfused_normal_product(matrix: MatrixKernels, cones: ConeKernels, jacobian: 
 
 def unfused_sum(terms: Terms) -> Array:
     """Return Σ weight·vector by array code."""
-    (weight, vector), *others = terms
-    total = weight * vector
-    for weight, vector in others:
-        total += vector if type(weight) is float and weight == 1.0 else weight * vector
+    weight, first = terms[0]
+    total = first if len(terms) > 1 and type(weight) is float and weight == 1.0 else weight * first
+    for weight, vector in terms[1:]:
+        if type(weight) is float and weight == -1.0:
+            total = total - vector
+        else:
+            total = total + (vector if type(weight) is float and weight == 1.0 else weight * vector)
     return total
 
 
@@ -244,8 +247,8 @@ class Backend(Protocol):
 
         The formula is a function defined once, not a closure. It takes vectors, numbers, booleans and None, may branch
         only on the last two, and works entry by entry with arithmetic, comparisons, `argument[indices]` and the
-        methods of `NumpyOperations`. It returns a tuple of new float64 vectors and of totals by `dot` or `largest`,
-        which come back as floats. It cannot compute with a total, but its results may differ in length.
+        methods of `NumpyOperations`. It returns a tuple of new float64 vectors and of totals by `dot`, `count` or
+        `largest`, which come back as floats. It cannot compute with a total, but its results may differ in length.
         """
 
     def dots(self, *pairs: tuple[Array, Array]) -> list[float]:

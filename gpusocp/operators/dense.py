@@ -10,7 +10,7 @@ from .base import LowRank, Normal, Operator
 
 
 def _roots(ops: Any, bulk: Array, upper: Array, lower: Array) -> tuple:
-    return ops.sqrt(bulk), ops.sqrt(upper), ops.sqrt(lower), ops.largest(ops.where(bulk == 0, 1.0, 0.0))
+    return ops.sqrt(bulk), ops.sqrt(upper), ops.sqrt(lower), ops.count(bulk != 0)
 
 
 def square_root_rows(cones: ConeKernels, jacobian: Spectral, matrix: Array) -> LowRank:
@@ -21,10 +21,10 @@ def square_root_rows(cones: ConeKernels, jacobian: Spectral, matrix: Array) -> L
         rows = matrix[active]
         rows *= xp.sqrt(jacobian.bulk[active])[:, None]
     else:
-        bulk, upper, lower, any_idle = cones.backend.evaluate(_roots, *jacobian[:3])
+        bulk, upper, lower, active_blocks = cones.backend.evaluate(_roots, *jacobian[:3])
         rows = cones.apply_rows(jacobian._replace(bulk=bulk, upper=upper, lower=lower), matrix)
-        if any_idle:
-            rows = rows[xp.flatnonzero(bulk[cones.owner])]
+        if active_blocks < len(bulk):
+            rows = rows[xp.nonzero(bulk[cones.owner])]
     return LowRank(xp.zeros(matrix.shape[1]), rows, len(rows))
 
 

@@ -10,7 +10,7 @@ from gpusocp.backends import get_backend, to_host
 def mixed(ops, long, short, owner, mask, weight, absent, flag):
     chosen = ops.where(mask & (long < 1) | (long >= 2), 2 - long / weight, -short[owner] * np.float64(3.0))
     assert absent is None
-    return chosen, 1 / short if flag else short + 1, ops.dot(chosen, long), ops.largest(short), ops.dot(short, short)
+    return chosen, 1 / short if flag else short + 1, ops.dot(chosen, long), ops.largest(short), ops.count(short > 0)
 
 
 @pytest.mark.parametrize("size", [0, 5, 3000])
@@ -21,7 +21,7 @@ def test_results_of_several_lengths(backend, size, flag):
     owner, mask = rng.integers(0, max(len(short), 1), size), rng.random(size) < 0.5
     results = kernels.evaluate(mixed, *map(kernels.asarray, (long, short, owner, mask)), 4, None, flag)
     chosen = np.where(mask & (long < 1) | (long >= 2), 2 - long / 4, -3 * short[owner])
-    expected = chosen, 1 / short if flag else short + 1, chosen @ long, short.max(initial=0), short @ short
+    expected = chosen, 1 / short if flag else short + 1, chosen @ long, short.max(initial=0), (short > 0).sum()
     for got, wanted in zip(results, expected, strict=True):
         assert_allclose(to_host(got), wanted, rtol=1e-12)
     assert all(type(total) is float for total in results[2:])

@@ -79,6 +79,10 @@ class _Operations:
         return Total(u * v, False)
 
     @staticmethod
+    def count(mask: Symbol) -> Total:
+        return Total(mask, False)
+
+    @staticmethod
     def largest(v: Symbol) -> Total:
         return Total(v, True)
 

@@ -10,13 +10,23 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..numpy.backend import NumpyBackend
-from ..protocol import Array, ConeKernels, InteriorKernels, KrylovKernels, MatrixKernels, Product, Spectral, Terms
+from ..protocol import (
+    Array,
+    ConeKernels,
+    InteriorKernels,
+    KrylovKernels,
+    MatrixKernels,
+    Product,
+    Spectral,
+    Terms,
+    unfused_sum,
+)
 from .cones import NumbaCones
 from .interior import NumbaInterior
 from .krylov import NumbaKrylov
 from .matrices import NumbaSparse
 from .threads import even_ranges, run_ranges
-from .vectors import add_range, weighted_sum
+from .vectors import MIN_FUSED_ENTRIES, add_range, weighted_sum
 
 
 class NumbaBackend(NumpyBackend):
@@ -41,10 +51,13 @@ class NumbaBackend(NumpyBackend):
         return partial(NumbaSparse(matrix.tocsr()).normal_diagonal, cones)
 
     def add(self, scale: float, x: Array, out: Array) -> None:
-        run_ranges(add_range, even_ranges(len(out)), float(scale), x, out)
+        if len(out) < MIN_FUSED_ENTRIES:
+            add_range(0, len(out), float(scale), x, out)
+        else:
+            run_ranges(add_range, even_ranges(len(out)), float(scale), x, out)
 
     def combine(self, *sums: Terms) -> list[Array]:
-        return [weighted_sum(terms) for terms in sums]
+        return [unfused_sum(terms) if len(terms[0][1]) < MIN_FUSED_ENTRIES else weighted_sum(terms) for terms in sums]
 
     def krylov(self, size: int) -> KrylovKernels:
         return NumbaKrylov(size)

@@ -51,7 +51,7 @@ def _sum_of_four(
 
 def weighted_sum(terms: Terms) -> Array:
     first = terms[0][1]
-    if len(first) < MIN_FUSED_ENTRIES or len(terms) == 1 or not all(isinstance(term[0], float) for term in terms):
+    if len(terms) == 1 or not all(isinstance(term[0], float) for term in terms):
         return unfused_sum(terms)
     out, padded = np.empty(len(first)), (*terms, (0.0, first), (0.0, first))
     run_ranges(_sum_of_four, even_ranges(len(out)), *padded[0], *padded[1], *padded[2], *padded[3], out)

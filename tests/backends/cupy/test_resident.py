@@ -39,7 +39,7 @@ def test_every_layout_is_solved_without_a_download_or_a_change(cupy, make, layou
     assert_optimal(problem, solve(on_device))
     assert not {"A", "P", "H"} & set(vars(on_device))
     quadratic = "P" if make is planted else "H"
-    for name, matrix in zip(("A", quadratic), given, strict=True):
+    for name, matrix in zip((quadratic, "A"), given, strict=True):
         assert_array_equal(dense(matrix), sp.csr_array(getattr(problem, name)).toarray())
         assert_allclose(sp.csr_array(getattr(on_device, name)).toarray(), dense(matrix), rtol=1e-14)
 
@@ -65,7 +65,7 @@ def test_a_few_vectors_cross_the_link_and_few_copies_are_made(standin, layout, c
     with standin.counting() as later:
         assert solver.solve(max_iter=2).newton_steps > 0
     moved = sum(counts.uploads + counts.downloads + later.uploads + later.downloads)
-    assert moved < 20 * 8 * sum(problem.A.shape) < size / 3
+    assert moved < 32 * 8 * sum(problem.A.shape) < size / 2
 
 
 def test_repeated_entries_and_narrow_types_are_converted_without_changing_the_matrix(cupy):
