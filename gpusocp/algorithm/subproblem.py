@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 from ..backends import Array
 from ..cones.jacobian import empty_jacobian, times
@@ -10,6 +11,27 @@ from .line_search import step_length
 from .saddle import Point, Saddle
 
 UNIT_ROUNDOFF = 2.0**-53
+
+
+def _shifted(ops: Any, Ax: Array, b: Array, Hz: Array, y: Array, sigma: float, q: Array, Px: Array, x: Array) -> tuple:
+    """Return w, the smooth part of the gradient, and a copy of x."""
+    gap = Ax - b if Hz is None else Ax - b - Hz
+    return sigma * gap + y, 1.0 * q if Px is None else q + Px, 1.0 * x
+
+
+def _gradient(ops: Any, pull: Array, smooth: Array, y: Array, multiplier: Array, x: Array, centre: Array) -> tuple:
+    gradient, change, moved = pull + smooth, y - multiplier, x - centre
+    return gradient, ops.dot(gradient, gradient), ops.dot(change, change), ops.dot(moved, moved)
+
+
+def _curvature(ops: Any, rho: float, dx: Array, P_dx: Array, gradient: Array, direction: Array) -> tuple:
+    curved = rho * dx if P_dx is None else rho * dx + P_dx
+    return curved, ops.dot(gradient, direction), ops.dot(dx, curved)
+
+
+def _active_heads(ops: Any, w: Array, heads: Array, bulk: Array) -> tuple:
+    active = w[heads] * (bulk > 0)
+    return (ops.dot(active, active),)
 
 
 class Subproblem:
@@ -22,16 +44,11 @@ class Subproblem:
         xp = problem.backend.xp
         self.problem, self.sigma, self.rho = problem, sigma, rho
         self._centre, self._multiplier = x, y
-        self.x, self.z = x.copy(), None if z is None else z.copy()
-        self.w = problem.A.times(x)
-        self.w -= problem.b
-        if problem.H is not None:
-            self.w -= problem.H.times(z)
-        self.w *= sigma
-        self.w += y
-        self._smooth_gradient = problem.q.copy() if problem.P is None else problem.q + problem.P.times(x)
-        self.y, self._row_work = xp.empty(len(y)), xp.empty(len(y))
-        self._stationarity, self._column_work = xp.empty(len(x)), xp.empty(len(x))
+        self.z = None if z is None else z.copy()
+        Hz, Px = None if problem.H is None else problem.H.times(z), None if problem.P is None else problem.P.times(x)
+        arguments = problem.A.times(x), problem.b, Hz, y, sigma, problem.q, Px, x
+        self.w, self._smooth_gradient, self.x = problem.backend.evaluate(_shifted, *arguments)
+        self.y, self._row_work, self._column_work = xp.empty(len(y)), xp.empty(len(y)), xp.empty(len(x))
         self.jacobian = empty_jacobian(problem.cones, self.w)
         self._project()
 
@@ -41,33 +58,32 @@ class Subproblem:
 
     def _measure(self) -> None:
         problem, backend, xp = self.problem, self.problem.backend, self.problem.backend.xp
-        problem.A.rmatvec(self.y, self._stationarity)
-        self._stationarity += self._smooth_gradient
-        # The Newton right-hand side has z − y where the gradient has H(z − y), so H is never inverted.
-        self.gradient = self.residual = self._stationarity
+        problem.A.rmatvec(self.y, self._column_work)
+        arguments = self._column_work, self._smooth_gradient, self.y, self._multiplier, self.x, self._centre
+        stationarity, squared, change, moved = backend.evaluate(_gradient, *arguments)
+        self.gradient = self.residual = stationarity
+        self.gradient_norm = self.residual_norm = math.sqrt(squared)
         if problem.H is not None:
+            # The Newton right-hand side has z − y where the gradient has H(z − y), so H is never inverted.
             lag = self.z - self.y
-            self.residual = xp.concatenate((self._stationarity, lag))
-            self.gradient = xp.concatenate((self._stationarity, problem.H.times(lag)))
-        change = xp.subtract(self.y, self._multiplier, out=self._row_work)
-        moved = xp.subtract(self.x, self._centre, out=self._column_work)
-        squares = backend.dots(*((v, v) for v in (self.gradient, self.residual, change, moved)))
-        self.gradient_norm, self.residual_norm, change_norm, moved_norm = map(math.sqrt, squares)
+            lags = problem.H.times(lag), lag
+            self.gradient, self.residual = (xp.concatenate((stationarity, v)) for v in lags)
+            squares = backend.dots(*((v, v) for v in lags))
+            self.gradient_norm, self.residual_norm = (math.sqrt(squared + square) for square in squares)
         # How far the outer iteration is from its fixed point.
-        self.outer_residual = change_norm / self.sigma + self.rho * moved_norm
+        self.outer_residual = math.sqrt(change) / self.sigma + self.rho * math.sqrt(moved)
 
-    def _images(self, direction: Array) -> tuple[Array, Array, Array]:
-        """Return dw/σ, and the change in the smooth part of the gradient with respect to x and to z."""
-        problem, dx, dz = self.problem, direction[: len(self.x)], direction[len(self.x) :]
-        dw, curved = self._row_work, problem.backend.xp.multiply(dx, self.rho, out=self._column_work)
+    def _images(self, direction: Array) -> tuple[Array, Array, float, float]:
+        """Return dw/σ, the change in the smooth part of the gradient, ψ's slope, and its curvature without the cones."""
+        problem, dw, dx, dz = self.problem, self._row_work, direction[: len(self.x)], direction[len(self.x) :]
         problem.A.matvec(dx, dw)
-        if problem.P is not None:
-            curved += problem.P.times(dx)
-        if problem.H is None:
-            return dw, curved, dz
-        H_dz = problem.H.times(dz)
-        dw -= H_dz
-        return dw, curved, H_dz
+        P_dx = None if problem.P is None else problem.P.times(dx)
+        curved, slope, curvature = problem.backend.evaluate(_curvature, self.rho, dx, P_dx, self.gradient, direction)
+        if problem.H is not None:
+            H_dz = problem.H.times(dz)
+            dw -= H_dz
+            curvature += problem.backend.dots((dz, H_dz))[0]
+        return dw, curved, slope, curvature
 
     def _move(self, step: float, direction: Array, dw: Array, curved: Array) -> None:
         add = self.problem.backend.add
@@ -79,12 +95,10 @@ class Subproblem:
 
     def descend(self, direction: Array) -> bool:
         """Move to near the minimum along `direction`, and return whether it descends at all."""
-        size, (dw, curved, H_dz) = len(self.x), self._images(direction)
-        pairs = (self.gradient, direction), (direction[:size], curved), (direction[size:], H_dz)
-        slope, *curvatures = self.problem.backend.dots(*pairs)
+        dw, curved, slope, curvature = self._images(direction)
         if not slope < 0:
             return False
-        cone_slope, curvature = self.problem.cones.ray(self.w, dw), sum(curvatures)
+        cone_slope = self.problem.cones.ray(self.w, dw)
         step = step_length(lambda t: slope + t * curvature + cone_slope(t * self.sigma), slope)
         self._move(step, direction, dw, curved)
         self._project()
@@ -92,13 +106,12 @@ class Subproblem:
 
     def noise(self) -> float:
         """Estimate the rounding in the gradient. On a cone's boundary y is a small difference of large entries of w."""
-        cones = self.problem.cones
-        squares = self.w[cones.heads] ** 2
-        return UNIT_ROUNDOFF * math.sqrt(2 * float((squares * (self.jacobian.bulk > 0)).sum()))
+        (squared,) = self.problem.backend.evaluate(_active_heads, self.w, self.problem.cones.heads, self.jacobian.bulk)
+        return UNIT_ROUNDOFF * math.sqrt(2 * squared)
 
     def settle(self, direction: Array) -> None:
         """Take a last step, too small for w to register, by moving y along the linearised projection instead."""
-        dw, curved, _ = self._images(direction)
+        dw, curved, _, _ = self._images(direction)
         moved = self.problem.project(self.y + times(self.problem.cones, self.jacobian, dw))
         self._move(1.0, direction, dw, curved)
         self.y = moved

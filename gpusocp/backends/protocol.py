@@ -200,7 +200,7 @@ class Backend(Protocol):
     xp: Any
     on_device: bool
     is_automatic: bool  # chosen by `auto`, so that other phases of the call may run elsewhere
-    poll_interval: int  # Krylov steps between two polls
+    poll_interval: int  # the most Krylov steps between two polls
 
     @property
     def rates(self) -> Rates: ...

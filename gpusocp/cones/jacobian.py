@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import Any
 
 from ..backends import Array, ConeKernels, Spectral
 
@@ -25,6 +26,10 @@ def times(cones: ConeKernels, matrix: Spectral, v: Array) -> Array:
     return out
 
 
+def _norms(ops: Any, v: Array, heads: Array, tails: Array) -> tuple:
+    head = v[heads]
+    return (ops.sqrt(head * head + tails),)
+
+
 def block_norms(cones: ConeKernels, v: Array) -> Array:
-    head = v[cones.heads]
-    return cones.backend.xp.sqrt(head * head + cones.tail_dots(v, v))
+    return cones.backend.evaluate(_norms, v, cones.heads, cones.tail_dots(v, v))[0]

@@ -10,7 +10,7 @@ residual; or the two eigenvectors of a cone whose head is t. Bounds on t alone m
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -84,15 +84,58 @@ def find_terms(A: sp.csr_array, P: sp.csr_array | None, cones: ConeKernels) -> T
     return Terms(chosen, first, second, a1, a2, kappa, len(by_rows))
 
 
+def _eliminate(ops: Any, bulk: Array, upper: Array, lower: Array, bounded: Array, *others: Array) -> tuple:
+    """Return each eliminated variable's pivot, and the stiffness that z is left with."""
+    curvatures, epsilon, first, second, a1, a2, kappa, is_row = others
+    v1, v2 = ops.where(is_row, bulk[first], 0.5 * upper[first]), ops.where(is_row, bulk[second], 0.5 * lower[first])
+    own, gap = bounded + curvatures + epsilon, kappa * a1 - a2
+    pivots = v1 * a1 * a1 + v2 * a2 * a2 + own
+    # Written without a difference, in which the penalty would cancel.
+    return pivots, (v1 * v2 * (gap * gap) + (v1 + v2 * kappa * kappa) * own) / pivots
+
+
+def _replace_terms(ops: Any, bulk: Array, upper: Array, lower: Array, left: Array, *roles: Array) -> tuple:
+    term, is_first_row, is_second_row, is_cone = roles
+    new = left[term]
+    rows = ops.where(is_first_row, new, ops.where(is_second_row, 0.0, bulk))
+    return rows, ops.where(is_cone, new, upper), ops.where(is_cone, new, lower)
+
+
+def _quotient(ops: Any, v: Array, places: Array, divisors: Array) -> tuple:
+    return (v[places] / divisors,)
+
+
+def _difference(ops: Any, v: Array, places: Array, other: Array) -> tuple:
+    return (v[places] - other,)
+
+
+def _join(
+    ops: Any, kept: Array, alone: Array, push: Array, pivots: Array, is_kept: Array, place: Array, term: Array
+) -> tuple:
+    return (ops.where(is_kept, kept[place], alone[term] - push[term] / pivots[term]),)
+
+
+def _roles(terms: Terms, blocks: int) -> list[np.ndarray]:
+    """Return each block's term, and whether it is that term's first row, its second row or its cone."""
+    term, masks, rows = np.zeros(blocks, np.int64), np.zeros((3, blocks), bool), terms.rows
+    term[terms.first] = np.arange(len(terms.first))
+    for mask, chosen in zip(masks, (terms.first[:rows], terms.second[:rows], terms.first[rows:]), strict=True):
+        mask[chosen] = True
+    return [term, *masks]
+
+
 class EpigraphSolver(NewtonSolver):
     """Iterates on the Schur complement of the eliminated variables."""
 
     def __init__(self, matrices: Matrices, meter: Meter, method: str, terms: Terms) -> None:
         super().__init__(matrices, meter)
         backend, cones, (A, P) = self.backend, matrices.cones, _host_matrices(matrices)
-        self._method, self._terms = method, Terms(*map(backend.asarray, terms[:-1]), terms.rows)  # type: ignore[call-arg]
-        is_kept = np.ones(A.shape[1], bool)
-        is_kept[terms.variables] = False
+        self._method, self._variables = method, backend.asarray(terms.variables)
+        self._terms = [backend.asarray(v) for v in (*terms[1:-1], np.arange(len(terms.first)) < terms.rows)]
+        self._roles = [backend.asarray(v) for v in _roles(terms, cones.blocks)]
+        is_kept, term = np.ones(A.shape[1], bool), np.zeros(A.shape[1], np.int64)
+        is_kept[terms.variables], term[terms.variables] = False, np.arange(len(terms.variables))
+        self._sources = [backend.asarray(v) for v in (is_kept, np.maximum(np.cumsum(is_kept) - 1, 0), term)]
         kept, eliminated = np.flatnonzero(is_kept), sp.csr_array(A[:, terms.variables].T)
         self._kept, self._columns = backend.asarray(kept), SparseOperator(backend, eliminated)
         bounds = eliminated[:, : cones.linear].multiply(np.diff(A.indptr)[: cones.linear] == 1)
@@ -111,28 +154,19 @@ class EpigraphSolver(NewtonSolver):
         return iterative_solver(matrices, self.meter, self._method)
 
     def prepare(self, jacobian: Spectral, epsilon: float) -> None:
-        xp, (_, first, second, a1, a2, kappa, rows) = self.backend.xp, self._terms
-        bulk, upper, lower = (field.copy() for field in jacobian[:3])
-        v1 = xp.concatenate((bulk[first[:rows]], 0.5 * upper[first[rows:]]))
-        v2 = xp.concatenate((bulk[second[:rows]], 0.5 * lower[first[rows:]]))
-        own = self._bounds.times(bulk[: self.matrices.cones.linear]) + self._curvatures + epsilon
-        self._jacobian, self._pivots = jacobian, v1 * a1 * a1 + v2 * a2 * a2 + own
-        # The stiffness that z is left with, written without a difference, in which the penalty would cancel.
-        left = (v1 * v2 * (kappa * a1 - a2) ** 2 + (v1 + v2 * kappa * kappa) * own) / self._pivots
-        bulk[second[:rows]] = 0.0
-        bulk[first[:rows]] = left[:rows]
-        upper[first[rows:]] = lower[first[rows:]] = left[rows:]
+        evaluate, bounded = self.backend.evaluate, self._bounds.times(jacobian.bulk[: self.matrices.cones.linear])
+        self._jacobian = jacobian
+        self._pivots, left = evaluate(_eliminate, *jacobian[:3], bounded, self._curvatures, epsilon, *self._terms)
+        bulk, upper, lower = evaluate(_replace_terms, *jacobian[:3], left, *self._roles)
         self._krylov.prepare(jacobian._replace(bulk=bulk, upper=upper, lower=lower), epsilon)
 
     def solve(self, rhs: Array, tolerance: float) -> Array:
-        cones, variables, solution = self.matrices.cones, self._terms.variables, self.backend.xp.empty(len(rhs))
-        alone = rhs[variables] / self._pivots
+        cones, evaluate = self.matrices.cones, self.backend.evaluate
+        (alone,) = evaluate(_quotient, rhs, self._variables, self._pivots)
         pull = self._A.transposed_times(times(cones, self._jacobian, self._columns.transposed_times(alone)))
-        solution[self._kept] = kept = self._krylov.solve(rhs[self._kept] - pull, tolerance)
-        solution[variables] = (
-            alone - self._columns.times(times(cones, self._jacobian, self._A.times(kept))) / self._pivots
-        )
-        return solution
+        kept = self._krylov.solve(evaluate(_difference, rhs, self._kept, pull)[0], tolerance)
+        push = self._columns.times(times(cones, self._jacobian, self._A.times(kept)))
+        return evaluate(_join, kept, alone, push, self._pivots, *self._sources)[0]
 
 
 def _host_matrices(matrices: Matrices) -> tuple[sp.csr_array, sp.csr_array | None]:
@@ -144,7 +178,8 @@ def _host_matrices(matrices: Matrices) -> tuple[sp.csr_array, sp.csr_array | Non
 def iterative_solver(matrices: Matrices, meter: Meter, method: str = "cg") -> NewtonSolver:
     """Return a matrix-free solver, which eliminates what it can where the entries are at hand."""
     A, P, H = matrices.A, matrices.P, matrices.H
-    if isinstance(A, SparseOperator) and (P is None or isinstance(P, SparseOperator)) and H is None:
+    # For matrices that only a GPU holds, the download and the search would cost more than the products they save.
+    if H is None and all(isinstance(part, SparseOperator) and not part.lives_on_device for part in (A, P or A)):
         terms = find_terms(*_host_matrices(matrices), matrices.cones)
         if LEAST_SHARE * A.shape[1] < len(terms.variables) < A.shape[1]:
             return EpigraphSolver(matrices, meter, method, terms)

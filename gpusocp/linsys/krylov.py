@@ -2,15 +2,29 @@
 
 from __future__ import annotations
 
+import math
+from functools import cached_property
+from typing import Any
+
 from ..backends import Array, Product, Spectral
 from ..operators import Operator
 from .base import Matrices, Meter, NewtonSolver
+from .cost import KRYLOV_LAUNCHES
 
 # In exact arithmetic CG ends after as many steps as there are unknowns; rounding delays that severalfold.
 STEPS_PER_UNKNOWN = 20
 # A truncated solve is still a descent direction, and beyond this many steps a fresh Jacobian is usually worth more. But
 # an ill-conditioned system never ends if it is restarted, so a solve may also take this share of all steps before it.
 USUAL_STEPS, STEP_SHARE = 1000, 0.25
+# Few solves end before this many steps.
+FIRST_STEPS = 4
+
+
+def _diagonals(ops: Any, diagonal: Array, epsilon: float, shift: Array, curvatures: Array, is_diagonal: bool) -> tuple:
+    """Return the diagonal part of the operator, which the Krylov kernels add, and the preconditioner."""
+    # Cancellation can leave a tiny diagonal entry below 0.
+    inverse = 1.0 / (ops.maximum(diagonal, 0.0) + epsilon + curvatures)
+    return epsilon + shift + (curvatures if is_diagonal else 0.0 * curvatures), inverse
 
 
 class KrylovSolver(NewtonSolver):
@@ -42,27 +56,35 @@ class KrylovSolver(NewtonSolver):
         xp, A, P, H = self.backend.xp, self.matrices.A, self.matrices.P, self.matrices.H
         cones = self.matrices.cones
         normal, diagonal = A.normal(cones, jacobian)
-        # Cancellation can leave a tiny diagonal entry below 0.
-        diagonal = xp.maximum(diagonal, 0.0) + epsilon
-        self._shift = xp.full(A.shape[1], epsilon)
-        if H is None:
-            self._product = normal.product
-            self._shift += normal.shift
-        else:
-            self._product = self._coupled_product(jacobian, H)
-        if P is not None:
-            diagonal += P.diagonal()
-            if P.is_diagonal:
-                self._shift += P.diagonal()
-            else:
-                self._product = self._with_curvature(self._product, P)
+        self._product = normal.product if H is None else self._coupled_product(jacobian, H)
+        is_diagonal = P is None or bool(P.is_diagonal)
+        if P is not None and not is_diagonal:
+            self._product = self._with_curvature(self._product, P)
+        arguments = diagonal, epsilon, normal.shift if H is None else 0.0, self._curvatures, is_diagonal
+        self._shift, self._inverse_diagonal = self.backend.evaluate(_diagonals, *arguments)
         if H is not None:
-            self._shift = xp.concatenate((self._shift, xp.ones(A.shape[0])))
             # One number for the whole block: unequal ones would break its symmetry in the H inner product, and with
             # it the real spectrum that BiCGSTAB needs.
             largest = (jacobian.bulk[cones.owner] * H.diagonal()).max() if A.shape[0] else 0.0
-            diagonal = xp.concatenate((diagonal, xp.ones(A.shape[0]) + largest))
-        self._inverse_diagonal = 1.0 / diagonal
+            ones = xp.ones(A.shape[0])
+            self._shift = xp.concatenate((self._shift, ones))
+            self._inverse_diagonal = xp.concatenate((self._inverse_diagonal, ones / (1.0 + largest)))
+
+    @cached_property
+    def _curvatures(self) -> Array:
+        P = self.matrices.P
+        return self.backend.xp.zeros(self.matrices.A.shape[1]) if P is None else P.diagonal()
+
+    @cached_property
+    def _poll_share(self) -> float:
+        """The cost of a poll, after which the device waits for the next launch, relative to that of a step."""
+        rates, A = self.backend.rates, self.matrices.A
+        return (rates.wait + rates.launch) / rates.seconds(2 * A.entries, launches=KRYLOV_LAUNCHES)
+
+    def _steps_to_poll(self, done: int) -> int:
+        """Polling every k steps costs done/k polls and wastes k/2 steps after the end. This k makes that least."""
+        most = self.backend.poll_interval
+        return 1 if most == 1 else min(math.ceil(math.sqrt(2 * (done + FIRST_STEPS) * self._poll_share)), most)
 
     def _with_curvature(self, product: Product, P: Operator) -> Product:
         curved = self._curved
@@ -90,11 +112,12 @@ class KrylovSolver(NewtonSolver):
         return product
 
     def solve(self, rhs: Array, tolerance: float) -> Array:
-        work, interval = self._work, self.backend.poll_interval
+        work = self._work
         work.start(rhs, self._shift, self._inverse_diagonal, tolerance)
-        steps_before = self.meter.krylov_steps
-        for _ in range(0, min(self.step_limit, max(USUAL_STEPS, int(STEP_SHARE * steps_before))), interval):
-            for _ in range(interval):
+        steps_before, launched = self.meter.krylov_steps, 0
+        while launched < min(self.step_limit, max(USUAL_STEPS, STEP_SHARE * steps_before)):
+            for _ in range(self._steps_to_poll(launched)):
+                launched += 1
                 for stage in self._stages:
                     self._product(work.direction, work.image)
                     stage()
