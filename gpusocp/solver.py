@@ -14,7 +14,7 @@ from .backends import explain_device_memory, place, to_host
 from .linsys import Meter
 from .presolve import Statement, check_convex
 from .presolve.placement import Placement
-from .problem import Problem, StandardProblem, as_bounds, came_from_device, reported_objective
+from .problem import Problem, StandardProblem, as_bounds, came_from_device, held_matrix, reported_objective
 from .result import Result, Status
 from .settings import Settings, make_settings
 from .validation import as_vector
@@ -48,9 +48,9 @@ class Solver:
         self._last_outcome = "not solved yet"
         self._is_standard = isinstance(problem, StandardProblem)
         if isinstance(problem, StandardProblem):
-            self._q, self._b, self._quadratic = -problem.b, problem.c, problem.H
+            self._q, self._b, self._quadratic = -problem.b, problem.c, held_matrix(problem, "H")
         else:
-            self._q, self._b, self._quadratic = problem.q, problem.b, problem.P
+            self._q, self._b, self._quadratic = problem.q, problem.b, held_matrix(problem, "P")
         check_convex(self._quadratic, "H" if self._is_standard else "P")
         self._last: Point | None = None
         self._backend: Any = None
@@ -77,7 +77,9 @@ class Solver:
     def _plan(self, settings: Settings) -> None:
         problem, self._note = self._problem, ""
         linear_solver = settings.linear_solver if settings.backend == "auto" else None
-        self._placement = Placement(problem.A, self._quadratic, problem.cones, self._is_standard, linear_solver)
+        self._placement = Placement(
+            held_matrix(problem, "A"), self._quadratic, problem.cones, self._is_standard, linear_solver
+        )
 
     def _place(self, settings: Settings) -> None:
         """Asked before each solve, since the GPU may have filled up or compiling may have come to pay."""
@@ -97,7 +99,7 @@ class Solver:
         """
         if q is not None and c is not None:
             raise TypeError("q and c both name the linear cost; give one")
-        rows, columns = self._problem.A.shape
+        rows, columns = held_matrix(self._problem, "A").shape
         cost = None if q is None and c is None else as_vector(q if c is None else c, "q" if c is None else "c", columns)
         if self._is_standard:
             new_q, new_b = None if b is None else -as_vector(b, "b", rows), cost
@@ -153,7 +155,7 @@ class Solver:
             (x, y), s = given, None
         else:
             raise TypeError(f"warm_start must be a Result or a pair (x, y), not a {type(given).__name__}")
-        (rows, columns), backend = self._problem.A.shape, self._backend
+        (rows, columns), backend = held_matrix(self._problem, "A").shape, self._backend
         x, y = (
             backend.asarray(as_vector(x, "warm_start.x", columns)),
             backend.asarray(as_vector(y, "warm_start.y", rows)),

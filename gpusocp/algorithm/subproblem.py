@@ -74,7 +74,7 @@ class Subproblem:
         self.outer_residual = math.sqrt(change) / self.sigma + self.rho * math.sqrt(moved)
 
     def _images(self, direction: Array) -> tuple[Array, Array, float, float]:
-        """Return dw/σ, the change in the smooth part of the gradient, ψ's slope, and its curvature without the cones."""
+        """Return dw/σ, the change in the smooth part of the gradient, ψ's slope, and its smooth curvature."""
         problem, dw, dx, dz = self.problem, self._row_work, direction[: len(self.x)], direction[len(self.x) :]
         problem.A.matvec(dx, dw)
         P_dx = None if problem.P is None else problem.P.times(dx)
