@@ -97,8 +97,7 @@ class _Reader:
         self._columns = columns = Columns(layout.width, layout.names, request, labels)
         self._ignored = sorted(set(range(layout.width)) - set(columns.used))
         self._truths = layout.truth_columns().intersection(columns.used)
-        margin = max(layout.data[0].fields - layout.width, 0)
-        self._parser = BlockParser(layout.delimiter, layout.width, margin, columns.used, self._truths)
+        self._parser = BlockParser(layout.delimiter, layout.width, layout.margin, columns.used, self._truths)
         self._rows = Rows(columns)
         self._line = layout.first_line  # of the next piece
         self._doubt = ""  # names the first cell whose value depends on a decimal mark not yet known

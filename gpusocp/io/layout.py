@@ -81,7 +81,7 @@ class Layout:
     """The layout of a table that starts with these lines.
 
     Attributes:
-        left: the number of empty columns before the table.
+        left, margin: the numbers of empty columns before and after the table.
         width: the number of columns, without empty ones at either side.
         names: the header's cells, or None.
         first_line: the first line below the title and the header.
@@ -121,8 +121,11 @@ class Layout:
             right = max(len(header.cells), min(header.fields, right))  # the last names may be empty
         self.width = right - self.left
         self.names = (header.cells + [""] * right)[self.left : right] if header else None
-        if self.left:
-            self.notes.append(f"positions do not count the {self.left} empty column{'s' * (self.left > 1)} at the left")
+        self.margin = max(self.data[0].fields - right, 0)
+        for count, side in ((self.left, "left"), (self.margin, "right")):
+            if count:
+                empty = "an empty column" if count == 1 else f"{count} empty columns"
+                self.notes.append(f"the table is read, and positions are counted, without {empty} at the {side}")
 
     def cells(self, column: int) -> list[str]:
         """Return the first cells of a column that are not missing."""

@@ -8,6 +8,7 @@ from __future__ import annotations
 from collections.abc import Collection, Sequence
 from contextlib import suppress
 from functools import cached_property
+from io import BytesIO
 from itertools import groupby
 from typing import Any
 
@@ -47,13 +48,17 @@ class BlockParser:
             text = text.replace(",", ".")
         if self._margin:
             text = text.replace(self._margin + "\n", "\n")
+        content, has_quotes = text.encode(), '"' in text
         for parse in (self._with_arrow, self._with_numpy):
             with suppress(ValueError):
-                if parsed := parse(text):
-                    values, lines = parsed
-                    # Fewer rows than lines are harmless if the lines were blank, and could not be missing values.
-                    is_whole = len(values) == lines or (self._width > 1 and '"' not in text)
-                    return parsed if is_whole and np.isfinite(values).all() else None
+                if (values := parse(content)) is None:
+                    continue
+                # Arrow takes no blank line, so only a quoted cell can give it fewer rows than lines.
+                is_counted = parse == self._with_arrow and not has_quotes
+                lines = len(values) if is_counted else np.count_nonzero(np.frombuffer(content, np.uint8) == ord("\n"))
+                # Blank lines are harmless, unless they could be missing values.
+                is_whole = len(values) == lines or (self._width > 1 and not has_quotes)
+                return (values, int(lines)) if is_whole and np.isfinite(values).all() else None
         return None
 
     @property
@@ -77,19 +82,18 @@ class BlockParser:
         types = {names[index]: arrow.bool_() if index in self._truths else arrow.float64() for index in self._used}
         return (
             arrow.csv.ReadOptions(column_names=names, use_threads=False, block_size=4 * CHUNK_BYTES),
-            arrow.csv.ParseOptions(delimiter=self._delimiter, newlines_in_values=True),
+            arrow.csv.ParseOptions(delimiter=self._delimiter, newlines_in_values=True, ignore_empty_lines=False),
             arrow.csv.ConvertOptions(column_types=types, include_columns=list(types), null_values=[]),
         )
 
-    def _with_arrow(self, text: str) -> Parsed | None:
-        if len(text) < MIN_ARROW_CHARACTERS or self._arrow is None:
+    def _with_arrow(self, content: bytes) -> np.ndarray | None:
+        if len(content) < MIN_ARROW_CHARACTERS or self._arrow is None:
             return None
-        arrow, content = self._arrow, text.encode()
+        arrow = self._arrow
         table = arrow.csv.read_csv(arrow.BufferReader(content), *self._arrow_options)
         if self._truths:
             table = table.cast(arrow.schema([(name, arrow.float64()) for name in table.column_names]))
-        values = table.combine_chunks().to_batches()[0].to_tensor().to_numpy()
-        return values, int(np.count_nonzero(np.frombuffer(content, np.uint8) == ord("\n")))
+        return table.combine_chunks().to_batches()[0].to_tensor().to_numpy()
 
     @cached_property
     def _record(self) -> np.dtype:
@@ -101,15 +105,15 @@ class BlockParser:
             fields += [("", np.float64, (length,))] if is_used else [("", "U0")] * length
         return np.dtype(fields)
 
-    def _with_numpy(self, text: str) -> Parsed | None:
-        lines = text.split("\n")
+    def _with_numpy(self, content: bytes) -> np.ndarray:
         records = np.loadtxt(
-            lines,
+            BytesIO(content),
             self._record,
             delimiter=None if self._delimiter == " " else self._delimiter,
             comments=None,
-            quotechar='"' if '"' in text else None,
+            quotechar='"' if b'"' in content else None,
             converters={index: lambda cell: TRUTH_VALUES[cell.strip().lower()] for index in self._truths} or None,
             ndmin=1,
+            encoding="utf-8",
         )
-        return np.frombuffer(records).reshape(-1, len(self._used)), len(lines) - 1
+        return np.frombuffer(records).reshape(-1, len(self._used))

@@ -28,7 +28,7 @@ MAX_INFLATED_BYTES = 4 << 30
 # A row or column that matters takes at least a byte of the file. Up to this many are accepted however short it is.
 ALWAYS_ALLOWED_DIMENSION = 1_000_000
 # Large enough to spread a parser's cost for each column, small enough to stay in cache.
-CHUNK_BYTES = 1 << 19
+CHUNK_BYTES = 1 << 20
 # What `zipfile` and NumPy raise between them on a damaged archive.
 DAMAGED_ARCHIVE = (BadZipFile, EOFError, OSError, zlib.error, RuntimeError, MemoryError, SyntaxError, TokenError)
 

@@ -189,6 +189,7 @@ BARE = "1,2\n3,4\n5,9\n"
         ("x\n1\n\n3\n\n", [], [[1], [3]], "line 3 is empty"),
         ('n,x,y\n"A\n# b",1,2\nB,3,4\nC,5,9\n', ["n"], POINTS, "line 2 has a quoted cell that runs on"),
         ("x,y\n5,True\n6,FALSE\n", [], [[5, 1], [6, 0]], "true and false are read as 1 and 0 in column 2"),
+        (BARE.replace("\n", ",\n"), [], POINTS, "without an empty column at the right"),
         ("x;y\n1,5;2\n", [], [[1.5, 2]], "the decimal mark is a comma"),
     ],
 )
