@@ -48,7 +48,10 @@ def minimise(subproblem: Subproblem, linear: NewtonSolver, ceiling: float, floor
     """Take Newton steps until the gradient is small beside the outer residual and `ceiling`, or is below `floor`."""
     pace, noise = pace_of(linear), NOISE_MARGIN * subproblem.noise()
     for steps in range(MAX_STEPS):
-        norm, target = subproblem.gradient_norm, max(pace.inner_share * min(subproblem.outer_residual, ceiling), floor)
+        norm, target = (
+            subproblem.gradient_norm,
+            pace.target(subproblem.outer_residual, subproblem.sigma, ceiling, floor),
+        )
         if not norm > target:
             return Effort(steps, True)
         if pace_of(linear) is not pace:

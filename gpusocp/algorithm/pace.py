@@ -1,11 +1,12 @@
 """How hard each subproblem is solved, which depends on what a Newton step costs.
 
 A factored step costs the same however accurate it is, so a few subproblems are solved well. An iterated one pays for
-every digit, so many are solved roughly.
+every digit, so many are solved roughly. Its figures are fitted to the products on a range of models.
 """
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 from ..linsys import NewtonSolver
@@ -13,14 +14,24 @@ from ..linsys import NewtonSolver
 
 class Pace(NamedTuple):
     inner_share: float  # a subproblem is solved once its gradient is this multiple of the outer residual
-    floor_share: float  # or this share of the residual that would bring the judged error to the tolerance
+    loose_penalty: float  # above which that multiple grows with √σ
+    floor_share: float  # no gradient need be below this share of the residual that would pass the judge
     forcing: float  # the share of the gradient that a linear solve may leave
     proximal: float  # ρ times σ. It gives each subproblem one minimiser
     patience: int  # outer iterations without halving the error that count as a stall
 
+    def target(self, outer: float, sigma: float, ceiling: float, floor: float) -> float:
+        """Return the gradient at which a subproblem is solved, given its outer residual.
 
-FACTORED = Pace(inner_share=0.1, floor_share=0.03, forcing=1e-3, proximal=1e-4, patience=30)
-ITERATED = Pace(inner_share=3.0, floor_share=0.3, forcing=0.15, proximal=0.03, patience=100)
+        The gradient has to be small beside the step of y, which grows with σ. Only at the end, when the outer residual
+        is near the floor, does it have to pass the judge itself.
+        """
+        looseness = math.sqrt(max(sigma / self.loose_penalty, 1.0)) if self.floor_share * outer > floor else 1.0
+        return max(self.inner_share * looseness * min(outer, ceiling), floor)
+
+
+FACTORED = Pace(inner_share=0.1, loose_penalty=math.inf, floor_share=0.03, forcing=1e-3, proximal=1e-4, patience=30)
+ITERATED = Pace(inner_share=3.0, loose_penalty=10.0, floor_share=0.3, forcing=0.15, proximal=0.03, patience=100)
 
 
 def pace_of(linear: NewtonSolver) -> Pace:
