@@ -5,6 +5,7 @@ Neither explains a fault. A block that they refuse is read again cell by cell, w
 
 from __future__ import annotations
 
+import re
 from collections.abc import Collection, Sequence
 from contextlib import suppress
 from functools import cached_property
@@ -25,6 +26,9 @@ MAX_THREADS = 4
 # Arrow pays for each column of each block, and beyond this many NumPy is the faster.
 MAX_ARROW_COLUMNS = 1000
 
+# Labels such as #17 are common, and this rules out a comment far faster than a search from each line's start.
+_LONE_HASH = re.compile(r"#\s")
+
 Parsed = tuple[np.ndarray, int]  # the values, and the number of lines that they came from
 
 
@@ -40,7 +44,7 @@ class BlockParser:
 
         While the decimal mark is not known, only whole numbers pass.
         """
-        if not text or text.isspace() or ("#" in text and COMMENT.search(text)):
+        if not text or text.isspace() or ("#" in text and _LONE_HASH.search(text) and COMMENT.search(text)):
             return None
         if mark != ".":
             text = text.replace(".", "_")
