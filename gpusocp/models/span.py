@@ -2,13 +2,21 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import lapack, qr
 
 # A pivot below this share of the largest is the rounding in the Gram matrix, not a direction.
 RANK_CUTOFF = 1e-14
+# The same for the vectors' own rounding, as a share of their length rather than of its square.
+EXACT_CUTOFF = 1e-14
 # Rows whose fingerprints agree to this share of their typical size are copies.
 COPY_TOLERANCE = 1e-13
+# A sparse product pays for a pair of entries what a dense one pays for this many, or for filling in this many entries.
+DENSE_PAIRS, DENSE_ENTRIES = 100, 4
+# Sparse rows are made dense only up to this many entries.
+MOST_DENSE_ENTRIES = 1 << 23
 
 
 class Span:
@@ -18,6 +26,11 @@ class Span:
         factor, pivots, self.rank, _ = lapack.dpstrf(gram, tol=RANK_CUTOFF * gram.diagonal().max(), lower=True)
         self._order, self._factor = pivots - 1, factor
         self._triangle = np.asfortranarray(factor[: self.rank, : self.rank])
+
+    @property
+    def least_pivot(self) -> float:
+        """The least distance of a basis vector from the span of those before it."""
+        return float(np.abs(self._triangle.diagonal()).min(initial=np.inf))
 
     def coordinates(self) -> np.ndarray:
         """Return a row for each of the vectors."""
@@ -43,9 +56,31 @@ class Span:
         return self.combination(self.locate(rhs))
 
 
+class ExactSpan(Span):
+    """The same from the vectors themselves, as rows, by pivoted QR. It resolves twice the digits, at more cost."""
+
+    def __init__(self, rows: np.ndarray) -> None:
+        upper, self._order = qr(rows.T, mode="r", pivoting=True, check_finite=False)
+        pivots = np.abs(upper.diagonal())
+        self.rank, self._factor = int(np.count_nonzero(pivots > EXACT_CUTOFF * pivots[0])), upper.T
+        self._triangle = np.asfortranarray(self._factor[: self.rank, : self.rank])
+
+
 def extend_gram(gram: np.ndarray, products: np.ndarray) -> np.ndarray:
     """Return the Gram matrix with new vectors appended, given their products with the old ones and themselves."""
     return np.block([[gram, products[:, : len(gram)].T], [products]])
+
+
+def sparse_products(left: Any, right: Any) -> np.ndarray:
+    """Return the inner products of the rows of two CSR arrays. Rows that overlap much are multiplied as dense ones."""
+    (height, length), width = left.shape, right.shape[0]
+    entries = (height + width * (right is not left)) * length
+    if entries <= MOST_DENSE_ENTRIES:
+        pairs = np.bincount(left.indices, minlength=length) @ np.bincount(right.indices, minlength=length)
+        if pairs > height * width * length / DENSE_PAIRS + entries / DENSE_ENTRIES:
+            dense = left.toarray()
+            return dense @ (dense if right is left else right.toarray()).T
+    return (left @ right.T).toarray() if height > width else np.ascontiguousarray((right @ left.T).toarray().T)
 
 
 def probes(length: int) -> np.ndarray:

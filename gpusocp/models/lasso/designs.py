@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,9 +16,12 @@ from ...operators import CallerOperator, Operator, ScaledOperator
 from ...sources.arrays import DEVICE_SHARE
 from ...sources.tiles import check_magnitude, not_finite, too_large
 from ...validation import as_vector
+from ..span import sparse_products
 
 # A sparse solve passes over each vector of samples about this often for each pass over the columns.
 VECTOR_PASSES = 4
+# Sparse columns are cheap to hold while they have this share of all the entries, or this many.
+CHEAP_SHARE, CHEAP_ENTRIES = 0.05, 50_000
 # An operator's columns are computed and kept while they have no more entries than this.
 OPERATOR_ENTRIES = 1 << 24
 # A product of n terms is right to within this many roundings, and √n more, of the product of its two norms.
@@ -88,6 +92,10 @@ class Design:
     def prefers_span(self, count: int) -> bool:
         """Whether this many features are better handled through their Gram matrix than through their columns."""
         return False
+
+    def cheap_count(self, features: np.ndarray) -> int:
+        """Return how many of these features, from the first on, cost little to hold beside a scan."""
+        return len(features)
 
     def can_gather(self, count: int) -> bool:
         """Whether this many columns can be held. If not, the working set becomes the whole `transposed` operator."""
@@ -197,6 +205,15 @@ class SparseDesign(_WholeDesign):
     def prefers_span(self, count: int) -> bool:
         return count**2 < count * self._matrix.nnz / self.shape[1] + VECTOR_PASSES * self.shape[0]
 
+    @cached_property
+    def _lengths(self) -> np.ndarray:
+        matrix = self._matrix
+        return np.diff(matrix.indptr) if matrix.format == "csc" else np.bincount(matrix.indices, None, self.shape[1])
+
+    def cheap_count(self, features: np.ndarray) -> int:
+        most = max(CHEAP_SHARE * self._matrix.nnz, CHEAP_ENTRIES)
+        return int(np.searchsorted(np.cumsum(self._lengths[features]), most))
+
     def _combine(self, features: np.ndarray, weights: np.ndarray) -> np.ndarray:
         used = np.flatnonzero(weights)
         mean = weights[used] @ self.means[features[used]]
@@ -205,7 +222,9 @@ class SparseDesign(_WholeDesign):
     def gram(self, features: np.ndarray, known: int, coefficients: np.ndarray) -> np.ndarray:
         rows, means = self.columns(features), self.means[features]
         residual = self._target - self._combine(features, coefficients)
-        products = (rows[known:] @ rows.T).toarray() - self.total_weight * np.outer(means[known:], means)
+        products = sparse_products(rows[known:] if known else rows, rows) - self.total_weight * np.outer(
+            means[known:], means
+        )
         last = np.append(rows @ residual - self._scaled(residual).sum() * means, residual @ residual)
         return np.block([[products, last[known:-1, None]], [last]])
 

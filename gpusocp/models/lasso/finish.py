@@ -16,9 +16,11 @@ from .frame import Frame, Solve
 from .objective import Objective
 
 # The most solves, and the most of them that may fail to lessen the number of features to add or drop.
-MAX_STEPS, IDLE_STEPS = 12, 2
+MAX_STEPS, IDLE_STEPS = 15, 2
 # The support is corrected only while the changes are at most this share of the samples that it leaves unused.
 CHANGE_SHARE = 0.5
+# More features than samples need a pivoted factorisation, which is worth trying only up to this many.
+DEPENDENT_COUNT = 500
 # A residual below this share of y is rounding, and says nothing of u.
 EXACT_FIT = 1e-13
 
@@ -30,6 +32,7 @@ class Answers(Protocol):
     frame: Frame
     meter: Meter
     accuracy: float
+    is_rough: bool  # whether more rounds are expected
 
     @property
     def gap(self) -> float: ...
@@ -75,10 +78,11 @@ def finish(
     idle, fewest = 0, math.inf
     for step in range(MAX_STEPS):
         count = np.count_nonzero(is_member)
-        if not 0 < count <= 2 * rank:
+        if not 0 < count <= max(rank, min(2 * rank, DEPENDENT_COUNT)):
             return
         answers.meter.newton_steps += step > 0
         solve = frame.solver(is_member, penalty.ridge, np.abs(coefficients) * frame.norms, frame.support_factor)
+        is_factored = frame.is_worth_factoring(count)
         if square_root:
             change, dual = _root_step(frame, solve, residual, slopes, limits * signs)
         else:
@@ -99,21 +103,23 @@ def finish(
         leaving = has_sign & (coefficients * signs < 0)
         joining = ~is_member & (penalty.pressures(dual_slopes) > limits + np.linalg.norm(dual) * frame.rounding)
         changes = np.count_nonzero(leaving | joining)
-        if not (penalty.positive and leaving.any()):
-            answers.try_coefficients(coefficients, residual)
-        idle, fewest = idle + (changes >= fewest), min(fewest, changes)
+        if leaving.any():
+            residual = residual + frame.fitted(coefficients * leaving)
+            coefficients = np.where(leaving, 0.0, coefficients)
+        answers.try_coefficients(coefficients, residual)
+        idle, fewest = idle + (changes >= fewest and (changes or is_factored)), min(fewest, changes)
         is_last = idle > IDLE_STEPS or (changes > max(CHANGE_SHARE * (rank - count), 1) and rank < frame.count)
-        if not changes or is_last:
+        if not changes or answers.is_rough:
             answers.try_dual(dual, dual_slopes)
+        if not changes and is_factored:
             # A small residual has lost digits to cancellation, so u is also moved onto the bounds directly.
             for point in (dual, guess):
                 if answers.gap > answers.accuracy and point is not None:
                     point = onto_bounds(point)
                     answers.try_dual(point, frame.slopes(point))
-        if is_last or (not changes and answers.gap <= answers.accuracy):
+        if is_last or (answers.gap <= answers.accuracy and (answers.is_rough or not changes)):
             return
         signs = np.where(joining, np.sign(dual_slopes), signs * ~leaving)
         is_member = (is_member | joining) & ~leaving
         if leaving.any():
-            residual = residual + frame.fitted(coefficients * leaving)
-            coefficients, slopes = np.where(leaving, 0.0, coefficients), frame.slopes(residual)
+            slopes = frame.slopes(residual)

@@ -13,7 +13,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 from ...backends import Backend
 from ...backends.blas_threads import blas_threads
 from ...operators import Operator, as_operator
-from ..span import Span
+from ..span import ExactSpan, Span, sparse_products
 from .factor import GramFactor
 
 Solve = Callable[[np.ndarray], np.ndarray]
@@ -24,8 +24,12 @@ GRAM_FEATURES_PER_SAMPLE = 4
 FACTOR_FLOPS_PER_ENTRY, FACTORED_COUNT = 500, 400
 # A pivot below this share of its column's norm leaves too few digits for a factorisation without pivoting.
 LEAST_PIVOT = 1e-5
+# Such features are factored by QR, up to this many operations and entries.
+EXACT_FLOPS, EXACT_ENTRIES = 2e9, 1 << 25
 # An iterative solve gains this factor, in at most this many steps. Each use corrects what the last one left.
-CG_REDUCTION, CG_STEPS = 1e-4, 100
+CG_REDUCTION, CG_STEPS = 1e-2, 100
+# From this length on, the Gram matrix is gathered faster a row at a time.
+LONG_ROW = 200
 # Gathering the rows in use beats a product with all rows while they are fewer than this share.
 GATHERED_SHARE = 0.2
 
@@ -89,7 +93,7 @@ class Frame:
         if not self.is_sparse:
             with blas_threads(left.size * len(right)):
                 return left @ right.T
-        products = np.ascontiguousarray((right @ left.T).toarray().T)
+        products = sparse_products(left, right)
         if self.centre is not None:
             products -= np.outer(left @ self.centre, right @ self.centre)
         return products
@@ -115,7 +119,12 @@ class Frame:
             self.gram[known:count, :known] = self._products(new, self.rows[:known])
             self.gram[:known, known:count] = self.gram[known:count, :known].T
             self.known = count
-        return self.gram.take(left, axis=0).take(right, axis=1)
+        if len(right) < LONG_ROW:
+            return self.gram[left[:, None], right]
+        products = np.empty((len(left), len(right)))
+        for feature, row in zip(left.tolist(), products, strict=True):
+            self.gram[feature].take(right, out=row, mode="clip")
+        return products
 
     def solver(self, is_member: np.ndarray, ridge: float, firmness: np.ndarray, factor: GramFactor) -> Solve:
         """Return a solver for the members' X'X + ridge·I, which may be singular. Its vectors are over all features."""
@@ -131,9 +140,7 @@ class Frame:
                     return factor.solve
             except np.linalg.LinAlgError:
                 pass
-            solve_scaled = Span(
-                (self.block(members, members) + ridge * np.eye(len(units))) / np.outer(units, units)
-            ).solve
+            solve_scaled = self._span(members, units, ridge).solve
 
         def solve(rhs: np.ndarray) -> np.ndarray:
             solution = np.zeros(self.count)
@@ -141,6 +148,15 @@ class Frame:
             return solution
 
         return solve
+
+    def _span(self, members: np.ndarray, units: np.ndarray, ridge: float) -> Span:
+        """Return the span of members that are dependent, or nearly so."""
+        if len(members) ** 2 * self.samples > EXACT_FLOPS or len(members) * self.samples > EXACT_ENTRIES:
+            return Span((self.block(members, members) + ridge * np.eye(len(units))) / np.outer(units, units))
+        rows = self.rows[members].toarray() if self.is_sparse else self.rows[members]
+        if self.centre is not None:
+            rows -= np.outer(rows @ self.centre, self.centre)
+        return ExactSpan((np.hstack((rows, ridge**0.5 * np.eye(len(rows)))) if ridge else rows) / units[:, None])
 
     def _iterative_solver(self, members: np.ndarray, units: np.ndarray, ridge: float) -> Solve:
         part, places = self, members

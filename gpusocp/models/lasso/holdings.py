@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from ...operators.implicit import random_signs
 from ..span import RANK_CUTOFF, Span, extend_gram, first_copies, probes
 from .designs import Design, Measures
-from .frame import Frame
+from .frame import LEAST_PIVOT, Frame
 from .penalty import Penalty
 from .restricted import RestrictedLasso
 
@@ -138,6 +138,7 @@ class Gram:
         rows, norms = np.column_stack((coordinates, np.zeros(len(coordinates)))), norms[distinct]
         self.frame = Frame(rows, norms, design.rounding(self.features, norms), target)
         self.frame.gram, self.frame.known = self._gram, len(rows)
+        self.is_well_conditioned = self._span.rank == np.count_nonzero(norms) and self._span.least_pivot > LEAST_PIVOT
         self.dual = None  # the basis has changed
         self.is_whole = len(features) == design.shape[1]
         if self.is_whole:

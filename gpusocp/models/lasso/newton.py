@@ -17,6 +17,8 @@ from .program import DualProgram
 
 # With more active features than this for each sample, the matrix itself is the cheaper one to factor.
 FEATURES_PER_SAMPLE = 1.8
+# The square root changes d at every step. While it stays within this ratio the old d serves, and the factor with it.
+STALE_RATIO = 2.0
 # Up to this ratio of W to d, the identity loses too few digits for a solve to need checking.
 STABLE_RATIO = 1e6
 
@@ -27,6 +29,7 @@ class GramSolver(DenseSolver):
     def __init__(self, program: DualProgram, meter: Meter) -> None:
         super().__init__(program.saddle.matrices, meter)
         self._program, self._gram_factor, self._is_interior = program, GramFactor(), False
+        self._diagonal, self._is_augmented = np.inf, False
         self._most_active = FEATURES_PER_SAMPLE * program.A.shape[1]
 
     def step_seconds(self) -> float:
@@ -40,11 +43,12 @@ class GramSolver(DenseSolver):
 
     def factor_augmented(self, jacobian: Spectral, epsilon: float) -> AugmentedSolve:
         """The interior phase's weights span too many orders for the identity, unless it saves a great deal."""
+        self._is_augmented = True
         self._is_interior = not self._woodbury_applies(self._program.frame.count)
         try:
             return super().factor_augmented(jacobian, epsilon)
         finally:
-            self._is_interior = False
+            self._is_interior = self._is_augmented = False
 
     def _factor(self, jacobian: Spectral, epsilon: float) -> Solve:
         weights = self._program.A.weights(self.matrices.cones, jacobian)[0]
@@ -52,14 +56,20 @@ class GramSolver(DenseSolver):
             return self._through_gram(jacobian, weights, epsilon)
         return super()._factor(jacobian, epsilon)
 
-    def _through_gram(self, jacobian: Spectral, weights: np.ndarray, epsilon: float) -> Solve:
-        program, frame, samples = self._program, self._program.frame, self._program.frame.samples
-        # The plain Lasso's matrix is definite without ε, and a diagonal that stays put lets the factor be updated.
-        along = 0.0
-        diagonal = on_ridge = max(program.curvature, epsilon)
+    def _sample_terms(self, jacobian: Spectral, epsilon: float) -> tuple[float, float, np.ndarray]:
+        """Return d, c and ω, such that the loss puts d·I + c·ωω' into the matrix."""
+        program = self._program
         if program.objective.square_root:
             bulk, along, (axis,) = program.A.ball_terms(jacobian)
-            diagonal = bulk + epsilon
+            if not 1 / STALE_RATIO < (bulk + epsilon) / self._diagonal < STALE_RATIO or self._is_augmented:
+                self._diagonal = bulk + epsilon
+            return self._diagonal, along, axis
+        # The plain Lasso's matrix is definite without ε, and a diagonal that stays put lets the factor be updated.
+        return max(program.curvature, epsilon), 0.0, np.zeros(program.frame.samples)
+
+    def _through_gram(self, jacobian: Spectral, weights: np.ndarray, epsilon: float) -> Solve:
+        program, frame, samples = self._program, self._program.frame, self._program.frame.samples
+        on_ridge, (diagonal, along, axis) = max(program.curvature, epsilon), self._sample_terms(jacobian, epsilon)
         is_active, ridge = weights > 0, program.ridge_entries * program.units
         shifts = diagonal * (1.0 / np.where(is_active, weights, 1.0) + ridge**2 / on_ridge)
         factor, block = self._gram_factor, frame.block
@@ -89,15 +99,13 @@ class GramSolver(DenseSolver):
     def _with_groups(self, jacobian: Spectral, diagonal: float) -> Block:
         """Return the Gram matrix's blocks with the rest of d·W⁻¹. On a group, W leaves its bulk along one axis."""
         program = self._program
-        features, cones = program.tail_features, program.linear + program.cone_of_tail
-        bulk, on_axis = jacobian.bulk[cones], 0.5 * (jacobian.upper[cones] + jacobian.lower[cones])
-        axes, changes, labels = np.zeros((3, program.frame.count))
-        axes[features] = jacobian.axis[program.tail_rows] * jacobian.inverse_norm[cones] * program.units[features]
-        changes[features], labels[features] = diagonal * (1.0 / on_axis - 1.0 / bulk), cones
+        features, (axis, bulk, on_axis) = program.tail_features, program.group_terms(jacobian)
+        axes, changes = np.zeros((2, program.frame.count))
+        axes[features], changes[features] = axis * program.units[features], diagonal * (1.0 / on_axis - 1.0 / bulk)
 
         def block(left: np.ndarray, right: np.ndarray) -> np.ndarray:
             products = program.frame.block(left, right)
-            rows, columns = np.nonzero(labels[left, None] == labels[right])
+            rows, columns = np.nonzero(program.groups[left, None] == program.groups[right])
             products[rows, columns] += (changes * axes)[left[rows]] * axes[right[columns]]
             return products
 

@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ...algorithm.saddle import Point, Saddle
-from ...backends import Backend
+from ...backends import Backend, Spectral
 from ...operators import SparseOperator
 from .frame import Frame
 from .objective import Fit, Objective
@@ -57,9 +57,10 @@ class DualProgram:
     def _lay_out(self, limits: np.ndarray) -> tuple[tuple[int, int, np.ndarray], np.ndarray]:
         """Give each feature its rows. Return the cones and b."""
         penalty, count = self.objective.penalty, self.frame.count
-        groups = penalty.spread(np.arange(len(limits)))
+        self.groups = groups = penalty.spread(np.arange(len(limits)))
         is_penalised = penalty.weights[groups] > 0
         in_cone = is_penalised & (np.bincount(groups)[groups] > 1)
+        self.is_alone = ~in_cone
         is_free = ~is_penalised & (not penalty.positive)
         free, upper, coned = (np.flatnonzero(mask) for mask in (is_free, ~is_free & ~in_cone, in_cone))
         lower, coned = upper[: 0 if penalty.positive else count], coned[np.argsort(groups[coned], kind="stable")]
@@ -129,6 +130,12 @@ class DualProgram:
             is_active[self.tail_rows] &= is_active[self._signed : self.linear] & (y[self.tail_rows] > 0)
         scaled = np.bincount(self._features, self._signs * np.where(is_active, y, 0.0)[self._rows], self.frame.count)
         return scaled * (self._y_unit / self.units), self._u_unit * x[: self.frame.samples]
+
+    def group_terms(self, jacobian: Spectral) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For each of `tail_features`, return its entry of the group's axis, and V across and along that axis."""
+        cones = self.linear + self.cone_of_tail
+        on_axis = 0.5 * (jacobian.upper[cones] + jacobian.lower[cones])
+        return jacobian.axis[self.tail_rows] * jacobian.inverse_norm[cones], jacobian.bulk[cones], on_axis
 
     def firmness(self, multipliers: np.ndarray) -> np.ndarray:
         """Return how far each feature is from becoming inactive, given the multipliers before their projection."""

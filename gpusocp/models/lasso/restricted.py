@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,12 +15,15 @@ from ...linsys.choice import AdaptiveSolver
 from .factor import GramFactor
 from .finish import can_finish, finish
 from .frame import Frame
+from .group_newton import GroupSolver
 from .newton import GramSolver
 from .objective import Objective
 from .program import DualProgram
 
 # With u and the multipliers both of size 1, larger first penalties cost more Newton steps than they save.
 START_PENALTY = 1.0
+# The last round's penalty is carried over, up to this over the gap: Newton's method needs to start within about 1/σ.
+PENALTY_PER_GAP = 0.5
 # The objective is flat at its minimum. Of two answers that it cannot tell apart, the later is the more accurate.
 ROUNDING = 1e-14
 # Where there is no exact finish, the core's residuals must come within this factor of the tolerance.
@@ -30,24 +34,25 @@ PROJECTIONS = 5
 SETTLED_SHARE = 0.03
 
 
+class Start(NamedTuple):
+    """Where the last round ended."""
+
+    coefficients: np.ndarray
+    dual: np.ndarray | None
+    sigma: float
+
+
 class RestrictedLasso(Restricted):
     """The best answer so far is in `fit` and `dual`. `objective` is on the frame's features."""
 
+    # The gap is looked at after nearly every outer iteration: early rounds need little, and the finish may end any.
     first_tolerance, tightening = 1e-2, 0.2
 
     def __init__(
-        self,
-        backend: Backend,
-        meter: Meter,
-        objective: Objective,
-        frame: Frame,
-        coefficients: np.ndarray,
-        dual: np.ndarray | None,
-        sigma: float,
-        tol: float,
+        self, backend: Backend, meter: Meter, objective: Objective, frame: Frame, start: Start, tol: float
     ) -> None:
         self._backend, self.meter, self.objective, self.frame = backend, meter, objective, frame
-        self._start, self.sigma = (coefficients, dual), max(START_PENALTY, min(sigma * 0.1, 100))
+        self._start, self.sigma = start, start.sigma
         self._upper, self._lower, self.accuracy = math.inf, -math.inf, 0.0
         self._projection, self._tol = GramFactor(), tol
         self.try_coefficients(np.zeros(frame.count), frame.target)
@@ -99,9 +104,9 @@ class RestrictedLasso(Restricted):
 
     def try_start(self, accuracy: float) -> None:
         """An earlier answer, or the last of a path, often has nearly the right support already."""
-        self.accuracy = accuracy
+        self.accuracy, self.is_rough = accuracy, accuracy > self._tol
         with np.errstate(all="ignore"):
-            self._try_pair(*self._start, is_settled=True)
+            self._try_pair(self._start.coefficients, self._start.dual, is_settled=True)
 
     def needs_core(self, accuracy: float) -> bool:
         self.try_start(accuracy)
@@ -113,9 +118,11 @@ class RestrictedLasso(Restricted):
         with np.errstate(all="ignore"):
             self._program = DualProgram(self._backend, self.objective, self.frame, self.fit, self.dual)
             self.saddle = self._program.saddle
-            dual = self.dual
+            # The last dual point is nearer the new one than its feasible multiple is, and keeps the support active.
+            dual = self.dual if self._start.dual is None else self._start.dual
+            self.sigma = max(START_PENALTY, min(self.sigma, PENALTY_PER_GAP / self.gap))
             self.start = self._program.point(self.fit.coefficients, self._residual, dual)
-        self._support = self.fit.coefficients != 0
+        self._support, self._steps_before = self.fit.coefficients != 0, self.meter.newton_steps
         return True
 
     def is_sharp(self, reached: float) -> bool:
@@ -125,16 +132,20 @@ class RestrictedLasso(Restricted):
     def newton_solver(self, meter: Meter, choice: str) -> NewtonSolver | None:
         if self._backend.on_device or not self.frame.is_explicit or len(self._program.floors):
             return None
-        solver = GramSolver(self._program, meter)
-        if choice == "direct" and math.isfinite(solver.step_seconds()):
-            return solver
-        return AdaptiveSolver(solver) if choice == "auto" else None
+        is_plain_dense = not (self.frame.is_sparse or self.objective.penalty.ridge)
+        has_groups = choice == "auto" and is_plain_dense and len(self._program.tail_rows)
+        solver = (GroupSolver if has_groups else GramSolver)(self._program, meter)
+        if choice not in ("auto", "direct") or math.isinf(solver.step_seconds()):
+            return None
+        # Sparse features are cheap to multiply by, and a ridge keeps the systems well conditioned, so CG may win there.
+        return solver if choice == "direct" or is_plain_dense else AdaptiveSolver(solver)
 
     def offer(self, point: Point) -> float:
         with np.errstate(all="ignore"):
             coefficients, dual = self._program.answer(point)
             earlier, self._support = self._support, coefficients != 0
             is_settled = np.count_nonzero(earlier != self._support) <= SETTLED_SHARE * np.count_nonzero(coefficients)
+            is_settled &= self.meter.newton_steps > self._steps_before
             self._try_pair(coefficients, dual, is_settled)
             if not is_settled and self.gap < self._tol:
                 self._try_pair(coefficients, dual, True)
