@@ -15,7 +15,8 @@ from gpusocp.models.generators import paper_balls
 from ..conic import time_solver
 from ..harness import measure, median_seconds
 from ..peers import PEERS
-from ..records import OURS, Case, Records, Target, at_least, at_most, detail_table, solved_target
+from ..records import OURS, Case, Records, Target, at_least, at_most, detail_table, largest, solved_target
+from ..released import RELEASED, released_package
 from ..residuals import ball_residual
 
 TITLE = "Enclosing balls"
@@ -24,28 +25,41 @@ PAPER_TABLE = (
     *((8000 * 2**doublings, 100) for doublings in range(7)),
     *((3000, 1000 * 2**doublings) for doublings in range(5)),
 )
-_OTHERS = (("Gaussian", 512000, 100), ("Gaussian", 3000, 16000), ("Gaussian", 5120000, 100), ("sphere", 100000, 100))
+_OTHERS = (
+    *(("Gaussian", *shape) for shape in ((512000, 100), (3000, 16000), (5120000, 100))),
+    ("sphere", 100000, 100),
+    ("unit float32", 200000, 384),
+    ("unit float16", 100000, 128),
+    ("cap float32", 100000, 128),
+)
+_EASY = (("paper", 1000, 400), ("paper", 8000, 100), ("Gaussian", 512000, 100))
 _COMPARED = ("paper", 1000, 400)
 AS_PROBLEM = "gpusocp, sparse Problem"
 PEER_LIMIT = 20.0  # only the fastest peer enters a target
 SPHERE_THICKNESS = 1e-3
+CAP_OFFSET = 0.5  # the mean of each coordinate before normalising
 
 
 def generate(kind: str, count: int, dimension: int) -> tuple[np.ndarray, np.ndarray | None]:
     if kind == "paper":
         return paper_balls(count, dimension)
     rng = np.random.default_rng(0)
+    if "float" in kind:
+        points = rng.standard_normal((count, dimension), np.float32) + np.float32(CAP_OFFSET * kind.startswith("cap"))
+        points /= np.linalg.norm(points, axis=1, keepdims=True)
+        return points.astype(kind.split()[1], copy=False).astype(np.float32, copy=False), None
     points = rng.standard_normal((count, dimension))
     if kind == "sphere":
         points *= (rng.uniform(1 - SPHERE_THICKNESS, 1, count) / np.linalg.norm(points, axis=1))[:, None]
     return points, None
 
 
-def solve_ball(kind: str, count: int, dimension: int) -> dict[str, Any]:
+def solve_ball(kind: str, count: int, dimension: int, solver: str = OURS) -> dict[str, Any]:
+    enclosing_ball = (gpusocp if solver == OURS else released_package()).enclosing_ball
     centers, radii = generate(kind, count, dimension)
-    gpusocp.enclosing_ball(*generate(kind, 1000, 10))  # loads the compiled kernels
-    ball, fields = measure(lambda: gpusocp.enclosing_ball(centers, radii), min_runs=1 if kind == "sphere" else 3)
-    vector = np.ones(dimension)
+    enclosing_ball(*generate(kind, 1000, 10))  # loads the compiled kernels
+    ball, fields = measure(lambda: enclosing_ball(centers, radii), min_runs=1 if kind == "sphere" else 3)
+    vector = np.ones(dimension, centers.dtype)
     return fields | {
         "status": str(ball.status),
         "passes": fields["seconds"] / median_seconds(lambda: centers @ vector),
@@ -76,7 +90,8 @@ def cases(quick: bool) -> list[Case]:
         Case(_name(*compared), label, solve_as_problem, (*compared[1:], solver, PEER_LIMIT), PEER_LIMIT)
         for label, solver in {AS_PROBLEM: OURS, **{peer: peer for peer in peers}}.items()
     ]
-    return general + [Case(_name(*shape), OURS, solve_ball, shape, limit=120.0) for shape in shapes]
+    released = [] if quick else [Case(_name(*shape), RELEASED, solve_ball, (*shape, RELEASED)) for shape in _EASY]
+    return general + [Case(_name(*shape), OURS, solve_ball, shape, limit=120.0) for shape in shapes] + released
 
 
 def targets(records: Records) -> list[Target]:
@@ -85,15 +100,19 @@ def targets(records: Records) -> list[Target]:
     fastest = math.nan if any(map(math.isnan, peer_times)) else min(peer_times)
     speed_up = "speed-up on the fastest of ECOS, SCS and Clarabel"
     large, huge = records.find("Gaussian 512000 × 100"), records.find("Gaussian 5120000 × 100")
+    unit, easy = records.find("unit float32 200000 × 384"), [_name(*shape) for shape in _EASY]
+    slowdowns = [records.find(name).if_solved() / records.find(name, RELEASED)["seconds"] for name in easy]
     plain = records.find(compared, AS_PROBLEM)
     return [
         at_least(f"Ball 1000 × 400 as a sparse `Problem`, {speed_up}", fastest / plain.if_solved(), 10, "×"),
         at_least(f"Ball 1000 × 400, {speed_up}", fastest / records.find(compared).if_solved(), 100, "×"),
         *(
-            at_most(f"Ball, {kind} {shape}", records.find(f"{kind} {shape}").if_solved("passes"), bound, " passes")
-            for shape, bound in (("512000 × 100", 20), ("3000 × 16000", 100))
+            at_most(f"Ball, {kind} {shape}", records.find(f"{kind} {shape}").if_solved("passes"), 20, " passes")
+            for shape in ("512000 × 100", "3000 × 16000")
             for kind in ("paper", "Gaussian")
         ),
+        at_most("Ball of 200000 × 384 float32 unit vectors", unit.if_solved("passes"), 150, " passes"),
+        at_most(f"Easy balls, worst time against {RELEASED}, allowing for noise", largest(slowdowns), 1.1, "×"),
         at_most("Ball 5120000 × 100, time against 512000 × 100", huge.if_solved() / large.if_solved(), 12, "×"),
         at_most("Ball 5120000 × 100, memory above the input", 100 * huge["memory"] / huge["input"], 25, "% of it"),
         solved_target("Ball of 100000 points near a sphere", records.find("sphere 100000 × 100")),
@@ -106,9 +125,11 @@ def section(records: Records) -> str:
         [
             'Sizes are balls × dimensions. "paper" is the generator of Liang, Sun and Toh, which repeats after 4096 '
             f'balls; "Gaussian" points do not repeat; "sphere" points lie within {SPHERE_THICKNESS} of the unit '
-            "sphere. The residual is the relative gap between the radius and a bound recomputed from the support.",
-            detail_table(records.of(OURS), "radius", "passes", "scans"),
+            'sphere; "unit" vectors are normalised and then rounded to that precision, and those of a "cap" cover one '
+            "side of it. A pass is the time of a product of the data with a vector of its own type. The residual is "
+            "the relative gap between the radius and a bound recomputed from the support.",
+            detail_table(records.of(OURS) + records.of(RELEASED), "radius", "passes", "scans"),
             "The first of them as a general sparse problem:",
-            detail_table(record for record in records if record["solver"] != OURS),
+            detail_table(record for record in records if record["solver"] not in (OURS, RELEASED)),
         ]
     )

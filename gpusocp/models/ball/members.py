@@ -7,7 +7,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from ...backends.blas_threads import blas_threads
-from ..span import Span, extend_gram, first_copies, probes
+from ..span import extend_gram, first_copies, probes
 
 # Room for this many times the members is reserved at once. It costs nothing until it is written, while a copy does.
 ROOM = 8
@@ -58,8 +58,9 @@ class Members:
         self.indices, self.weights = np.append(self.indices, indices[fresh]), np.append(self.weights, weights[fresh])
         return fresh
 
-    def span(self) -> Span:
+    def gram(self) -> np.ndarray:
+        """Return the Gram matrix of the offsets. Only the new rows are computed."""
         old, new = self.offsets[: len(self._gram)], self.offsets[len(self._gram) :]
         with blas_threads(2 * len(new) * self.offsets.size):
             self._gram = extend_gram(self._gram, np.hstack((new @ old.T, new @ new.T)))
-        return Span(self._gram)
+        return self._gram

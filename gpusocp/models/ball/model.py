@@ -17,6 +17,7 @@ from ...sources.tiles import SMALLEST_NORM, Source
 from ...validation import as_vector
 from ..bounded import common_fields
 from ..ranking import TIE, worth_holding
+from ..span import Span
 from .members import Members
 from .restricted import RestrictedBall, radius_bound
 from .result import BallResult
@@ -25,8 +26,10 @@ from .sphere import fitted_centre
 
 # A Newton step on fewer entries than this costs little more than the interpreter's share of it.
 CHEAP_ENTRIES = 20_000
-# A scan offers at least this many balls, and this many for each ball of the support.
-MIN_BATCH, BATCH_PER_SUPPORT = 100, 1.0
+# A scan offers at least this many balls, and one for each ball of the support.
+MIN_BATCH = 100
+# If this share of the members touch, in many more dimensions, the support is far larger: a scan offers this many each.
+CROWDED_SHARE, CROWDED_BATCH = 0.95, 3
 # A larger batch saves scans. A solve makes about this many passes over its batch, and may cost as much as a scan...
 SOLVE_PASSES = 1000
 # ...up to this many balls and entries, which is also what is taken wherever scans are expensive.
@@ -55,6 +58,7 @@ class BallModel:
         self.expensive = source.expensive
         self._dimension = dimension = source.shape[1]
         self._members, self._kernels = Members(*source.shape), source.scanner.host()
+        self._span: Span | None = None
         self._may_fit = True
         self._growth = 1.0
         entries = LARGE_ENTRIES if self.expensive else min(source.shape[0] * dimension // SOLVE_PASSES, LARGE_ENTRIES)
@@ -109,9 +113,10 @@ class BallModel:
 
     def _scan_from(self, centre: np.ndarray, floor: float, least: int = 0) -> None:
         """Find the next batch. It holds at least `least` balls, whether or not they are violators."""
-        support = min(np.count_nonzero(self._members.weights), self._dimension + 1)
+        support = int(np.count_nonzero(self._members.weights))
+        is_crowded = support > CROWDED_SHARE * len(self._members) and self._span is not None
         self._centre, self._floor, self._least = centre, floor, max(self._least_batch, least)
-        count = int(self._growth * max(self._least, BATCH_PER_SUPPORT * support))
+        count = int(self._growth * max(self._least, support * (CROWDED_BATCH if is_crowded else 1)))
         self._found = scan_farthest(self._source, centre, min(self._source.shape[0], count), floor)
 
     def _add_found(self) -> int:
@@ -133,10 +138,16 @@ class BallModel:
     def restrict(self) -> RestrictedBall:
         members = self._members
         centres, centre = members.offsets, self._centre - members.origin
-        self._span = members.span() if self._dimension > SPAN_RATIO * len(members) and centres.any() else None
-        if self._span is not None:
-            centres, centre = self._span.coordinates(), self._span.locate(centres @ centre)
-        self._restricted = RestrictedBall(self._backend, self._kernels, centres, members.radii, centre, members.weights)
+        self._span = gram = None
+        if self._dimension > SPAN_RATIO * len(members) and centres.any():
+            self._span = Span(gram := members.gram())
+            centres = self._span.coordinates()
+            # After a round the centre is the weighted mean, which saves a pass over the members.
+            is_mean = np.count_nonzero(members.weights) > 1
+            centre = members.weights @ centres if is_mean else self._span.locate(members.offsets @ centre)
+        self._restricted = RestrictedBall(
+            self._backend, self._kernels, centres, members.radii, centre, members.weights, gram
+        )
         return self._restricted
 
     def _sphere_centre(self, centre: np.ndarray, reaches: np.ndarray) -> np.ndarray | None:

@@ -33,7 +33,7 @@ def radius_bound(kernels: ScanKernels, centres: np.ndarray, radii: np.ndarray, w
 class RestrictedBall(Restricted):
     """`centres` must lie around the origin. The best answer so far is in `centre`, `upper`, `weights` and `lower`.
 
-    The `centre` and `weights` given are those of the last round.
+    The `centre` and `weights` given are those of the last round, and `gram` that of the centres, if it is known.
     """
 
     sigma = 0.0  # unless the core runs
@@ -46,9 +46,10 @@ class RestrictedBall(Restricted):
         radii: np.ndarray,
         centre: np.ndarray,
         weights: np.ndarray,
+        gram: np.ndarray | None,
     ) -> None:
         self._backend, self._kernels, self._centres, self._radii = backend, kernels, centres, radii
-        self._last = centre, weights
+        self._last, self._gram = (centre, weights), gram
         # The largest ball alone is the answer when it holds the others.
         self.centre, self.upper = centre, math.inf
         self.weights, self.lower = 1.0 * (np.arange(len(radii)) == radii.argmax()), float(radii.max())
@@ -108,8 +109,7 @@ class RestrictedBall(Restricted):
         """Try the ball that touches these, and correct the guess for as long as that needs ever fewer changes."""
         last_changes = math.inf
         while 1 < is_touching.sum() <= self._centres.shape[1] + 1:
-            weights = np.zeros(len(is_touching))
-            weights[is_touching] = self._touching_weights(self._centres[is_touching], self._radii[is_touching])
+            weights = self._touching_weights(np.flatnonzero(is_touching))
             reaches = self._try_centre(weights @ self._centres)
             self._try_weights(weights)
             is_wrong = np.where(is_touching, weights < 0, reaches > reaches[is_touching].max() * (1 + TIE))
@@ -117,16 +117,23 @@ class RestrictedBall(Restricted):
                 return
             is_touching, last_changes = is_touching ^ is_wrong, is_wrong.sum()
 
-    def _touching_weights(self, centres: np.ndarray, radii: np.ndarray) -> np.ndarray:
-        """Return the μ for which the ball at z = Σμᵢcᵢ touches all these.
+    def _edge_gram(self, support: np.ndarray) -> np.ndarray:
+        """Return the Gram matrix of the edges from the first of these centres to the others."""
+        if self._gram is None:
+            edges = self._centres[support[1:]] - self._centres[support[0]]
+            return edges @ edges.T
+        gram = self._gram[support[1:]] - self._gram[support[0]]
+        return gram.take(support[1:], axis=1) - gram[:, support[:1]]
+
+    def _touching_weights(self, support: np.ndarray) -> np.ndarray:
+        """Return the μ for which the ball at z = Σμᵢcᵢ touches all of `support`.
 
         The equations ‖z − cᵢ‖² = (R − rᵢ)² differ from each other by terms linear in μ.
         """
-        edges = centres[1:] - centres[0]
-        gram = edges @ edges.T
-        span, radius = Span(gram), self.lower
-        for _ in range(FINISHING_PASSES if np.ptp(radii) else 1):
-            shares = span.solve(0.5 * (gram.diagonal() + (radii[1:] - radii[0]) * (2 * radius - radii[1:] - radii[0])))
-            weights = np.append(1.0 - shares.sum(), shares)
-            radius = radius_bound(self._kernels, centres, radii, weights)
+        gram, first, others = self._edge_gram(support), self._radii[support[0]], self._radii[support[1:]]
+        span, radius, weights = Span(gram), self.lower, np.zeros(len(self._radii))
+        for _ in range(FINISHING_PASSES if (others != first).any() else 1):
+            shares = span.solve(0.5 * (gram.diagonal() + (others - first) * (2 * radius - others - first)))
+            weights[support] = np.append(1.0 - shares.sum(), shares)
+            radius = radius_bound(self._kernels, self._centres, self._radii, weights)
         return weights

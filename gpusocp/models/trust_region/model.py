@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import math
+from contextlib import AbstractContextManager, nullcontext
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
 from ...backends import Backend, explain_device_memory, on_device, place, select_backend, to_host
+from ...backends.blas_threads import THREADED_FLOPS, blas_threads
 from ...linsys import Meter, OutOfTime
 from ...operators import CallerOperator, DenseOperator, Operator, as_operator
 from ...result import Status
@@ -20,7 +22,7 @@ from .krylov import KrylovSearch
 from .multiplier import MultiplierSearch
 from .progress import Progress, Stopped
 from .result import TrustRegionResult
-from .shifted import OutOfSteps
+from .shifted import DenseShifted, OutOfSteps
 
 # A search costs about as much as this many pairs of products, which decides whether a GPU is worth starting.
 TYPICAL_PAIRS = 100
@@ -45,6 +47,11 @@ def _as_radius(value: Any) -> float:
     return float(radius)
 
 
+def _threads(H: Operator) -> AbstractContextManager[None]:
+    """Threads left spinning by the products with a small matrix would halve the speed of its factorisation."""
+    return blas_threads(0) if H.explicit and H.shape[0] ** 3 / 3 < THREADED_FLOPS else nullcontext()
+
+
 def _search(progress: Progress) -> bool:
     """Try products, and then solves. Return whether it was rounding that ended the search."""
     factoring = Factoring(progress)
@@ -62,7 +69,8 @@ def _search(progress: Progress) -> bool:
     del krylov  # its basis can be far larger than H
     for system in factoring.systems():
         try:
-            return MultiplierSearch(progress, system).run(guess)
+            with blas_threads(len(progress.g) ** 3 / 3 if isinstance(system, DenseShifted) else math.inf):
+                return MultiplierSearch(progress, system).run(guess)
         except OutOfSteps:
             guess = progress.best.multiplier
     return False
@@ -110,7 +118,8 @@ def trust_region(H: Any, g: Any, radius: float = 1.0, **settings: Any) -> TrustR
     progress = Progress(_operator(backend, H, len(gradient)), backend.asarray(gradient), radius, options, meter)
     status, reason = Status.optimal, ""
     try:
-        with np.errstate(all="ignore"):  # a point that overflows is measured as infinitely bad
+        # A point that overflows is measured as infinitely bad.
+        with np.errstate(all="ignore"), _threads(progress.H.inner):
             is_rounded = _search(progress)
         if not progress.is_solved:
             status, reason = Status.inaccurate, _reason(progress, is_rounded)
