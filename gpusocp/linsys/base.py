@@ -87,6 +87,7 @@ class NewtonSolver:
         self.matrices = matrices
         self.meter = meter
         self.backend = matrices.A.backend
+        self.work_left = 0.0  # the outer iteration's forecast, as a multiple of the work so far
 
     @property
     def is_direct(self) -> bool:
@@ -97,10 +98,6 @@ class NewtonSolver:
     def is_tiny(self) -> bool:
         """Whether a factorisation costs less than the interpreter spends around it."""
         return False
-
-    def rescaled(self, matrices: Matrices) -> NewtonSolver:
-        """Return the same kind of solver for matrices that have other values in the same places."""
-        raise NotImplementedError
 
     def prepare(self, jacobian: Spectral, epsilon: float) -> None:
         """Take the next system. Raises `LinAlgError` if rounding defeats a factorisation at this ε."""

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import math
+from functools import cached_property
 
 from ..backends import Array, Spectral
+from ..backends.rates import FACTORED_STEPS
 from ..operators import SparseOperator
 from . import cost
 from .base import AugmentedSolve, Matrices, Meter, NewtonSolver
@@ -17,12 +19,12 @@ from .sparse import SparseLuSolver, SparseSolver
 BREAK_EVEN_KRYLOV_STEPS = 50
 # ...and below this many seconds a step, little could be saved by trying.
 NEGLIGIBLE_SECONDS = 0.04
-# About this many factorisations solve a whole problem, so Krylov work beyond their cost is a loss.
-FACTORISATIONS_PER_SOLVE = 20
-# The augmented Lagrangian takes about this many Newton steps for each of the interior phase, which needs a factor.
-NEWTON_STEP_RATIO = 3
-# Solves that end unconverged may never finish the problem, so their cost is counted this many times over.
-STALL_WEIGHT = 10
+# A forecast from the rate so far is low, since convergence slows, so it is multiplied by this.
+PESSIMISM = 1.5
+# An ordering tells what factoring costs. It is computed only if iterating on would cost this many times as much.
+ANALYSIS_RETURN = 6
+# Downloading a sparse matrix to factor it cannot pay where a dense step on the device takes less than this.
+QUICK_DENSE_SECONDS = 5e-3
 # A Krylov step passes over the vectors about this many times.
 VECTOR_PASSES = 6
 
@@ -36,6 +38,8 @@ def _direct_solver(matrices: Matrices, meter: Meter) -> DirectSolver:
         return min(solvers, key=lambda solver: solver.step_seconds())
     dense = DenseSolver(matrices, meter)
     if not isinstance(A, SparseOperator) or not (P is None or P.explicit):
+        return dense
+    if A.lives_on_device and dense.step_seconds() <= QUICK_DENSE_SECONDS:
         return dense
     sparse = SparseSolver(matrices, meter)
     if P is None or isinstance(P, SparseOperator):
@@ -58,58 +62,64 @@ def make_solver(matrices: Matrices, meter: Meter, choice: str) -> NewtonSolver:
 
 
 class AdaptiveSolver(NewtonSolver):
-    """Factors where that is cheap. Otherwise it iterates until it has spent what factoring would have cost.
+    """Factors where that is cheap. Otherwise it iterates until factoring looks cheaper than going on.
 
-    That bounds the waste by a small multiple of the better choice, without knowing the conditioning in advance.
+    It also changes over once it has spent what factoring would cost, which bounds the loss from a wrong forecast.
     """
 
     def __init__(self, direct: DirectSolver) -> None:
         super().__init__(direct.matrices, direct.meter)
-        self._direct = direct
-        self._spent = 0.0
-        affordable = max(NEGLIGIBLE_SECONDS, BREAK_EVEN_KRYLOV_STEPS * self._krylov_step_seconds(0.0))
+        self._direct, self._steps = direct, 0
+        affordable = max(NEGLIGIBLE_SECONDS, BREAK_EVEN_KRYLOV_STEPS * self._krylov_step_seconds(active_share=0.0))
         explicit = self.matrices.explicit
         if explicit and direct.step_seconds() > affordable and direct.analysis_seconds() <= NEGLIGIBLE_SECONDS:
             direct.analyse()  # the estimate errs on the high side
-        is_cheap = explicit and direct.step_seconds() <= affordable
-        self._krylov = None if is_cheap else iterative_solver(self.matrices, self.meter)
+        self._step_seconds = direct.step_seconds()
+        self._factors = explicit and self._step_seconds <= affordable
 
     @property
     def is_direct(self) -> bool:
-        return self._krylov is None
+        return self._factors
 
     @property
     def is_tiny(self) -> bool:
-        return self.is_direct and self._direct.is_tiny
+        return self._factors and self._direct.is_tiny
 
-    def rescaled(self, matrices: Matrices) -> NewtonSolver:
-        return AdaptiveSolver(_direct_solver(matrices, self.meter))
+    def rescale(self, matrices: Matrices) -> None:
+        """Take matrices that have other values in the same places, before the first system."""
+        self.matrices, self._direct = matrices, _direct_solver(matrices, self.meter)
 
-    def _krylov_step_seconds(self, active_share: float) -> float:
+    @cached_property
+    def _krylov(self) -> NewtonSolver:
+        return iterative_solver(self.matrices, self.meter)
+
+    def _krylov_step_seconds(self, active_share: float = 1.0) -> float:
         A, P, H = self.matrices.A, self.matrices.P, self.matrices.H
         entries = active_share * 2 * (A.entries + A.shape[0]) + VECTOR_PASSES * A.shape[1]
-        return cost.CALL + cost.ENTRY * (entries + sum(part.entries for part in (P, H) if part is not None))
+        entries += sum(part.entries for part in (P, H) if part is not None)
+        return self.backend.rates.seconds(entries, launches=cost.KRYLOV_LAUNCHES)
 
     def prepare(self, jacobian: Spectral, epsilon: float) -> None:
-        self._system = jacobian, epsilon
-        (self._krylov or self._direct).prepare(jacobian, epsilon)
+        (self._direct if self._factors else self._krylov).prepare(jacobian, epsilon)
 
     def factor_augmented(self, jacobian: Spectral, epsilon: float) -> AugmentedSolve:
         return self._direct.factor_augmented(jacobian, epsilon)
 
     def solve(self, rhs: Array, tolerance: float) -> Array:
-        if self._krylov is None:
+        if self._factors:
             return self._direct.solve(rhs, tolerance)
-        steps_before = self.meter.krylov_steps
+        before = self.meter.krylov_steps
         solution = self._krylov.solve(rhs, tolerance)
-        bulk = self._system[0].bulk
-        active_share = float((bulk > 0).sum()) / max(len(bulk), 1)
-        steps = self.meter.krylov_steps - steps_before
-        seconds = steps * self._krylov_step_seconds(active_share) * 1
-        self._spent += seconds
-        could_gain = NEWTON_STEP_RATIO * steps > BREAK_EVEN_KRYLOV_STEPS
-        if could_gain and NEWTON_STEP_RATIO * self._spent > self._direct.analysis_seconds():
-            self._direct.analyse()
-        if max(NEWTON_STEP_RATIO * seconds, self._spent / FACTORISATIONS_PER_SOLVE) > self._direct.step_seconds():
-            self._krylov = None
+        self._reconsider(self.meter.krylov_steps - before)
         return solution
+
+    def _reconsider(self, steps: int) -> None:
+        self._steps = self._steps + steps if self.meter.krylov_steps > steps else steps  # each solve counts anew
+        seconds, spent = (count * self._krylov_step_seconds() for count in (steps, self._steps))
+        left, analysis = max(PESSIMISM * self.work_left, 1.0) * spent, self._direct.analysis_seconds()
+        if spent > analysis / 2 and max(left, FACTORED_STEPS * seconds / 2) > ANALYSIS_RETURN * analysis:
+            self._direct.analyse()
+            self._step_seconds = self._direct.step_seconds()
+        if max(seconds, left / FACTORED_STEPS) > self._step_seconds:
+            self._factors = True
+            del self._krylov

@@ -130,7 +130,7 @@ class EpigraphSolver(NewtonSolver):
     def __init__(self, matrices: Matrices, meter: Meter, method: str, terms: Terms) -> None:
         super().__init__(matrices, meter)
         backend, cones, (A, P) = self.backend, matrices.cones, _host_matrices(matrices)
-        self._method, self._variables = method, backend.asarray(terms.variables)
+        self._variables = backend.asarray(terms.variables)
         self._terms = [backend.asarray(v) for v in (*terms[1:-1], np.arange(len(terms.first)) < terms.rows)]
         self._roles = [backend.asarray(v) for v in _roles(terms, cones.blocks)]
         is_kept, term = np.ones(A.shape[1], bool), np.zeros(A.shape[1], np.int64)
@@ -149,9 +149,6 @@ class EpigraphSolver(NewtonSolver):
     @property
     def is_direct(self) -> bool:
         return False
-
-    def rescaled(self, matrices: Matrices) -> NewtonSolver:
-        return iterative_solver(matrices, self.meter, self._method)
 
     def prepare(self, jacobian: Spectral, epsilon: float) -> None:
         evaluate, bounded = self.backend.evaluate, self._bounds.times(jacobian.bulk[: self.matrices.cones.linear])

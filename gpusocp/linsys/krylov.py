@@ -32,12 +32,10 @@ class KrylovSolver(NewtonSolver):
 
     def __init__(self, matrices: Matrices, meter: Meter, method: str = "cg") -> None:
         super().__init__(matrices, meter)
-        self._method = method
         rows, columns = matrices.A.shape
         size = columns if matrices.H is None else columns + rows
         self._work = work = self.backend.krylov(size)
         self.step_limit = STEPS_PER_UNKNOWN * size + 10
-        self.converged = True
         if matrices.H is not None:
             self._stages = [work.bicgstab_first_half, work.bicgstab_second_half]
             self._rows = self.backend.xp.empty((2, rows))
@@ -48,9 +46,6 @@ class KrylovSolver(NewtonSolver):
     @property
     def is_direct(self) -> bool:
         return False
-
-    def rescaled(self, matrices: Matrices) -> NewtonSolver:
-        return KrylovSolver(matrices, self.meter, self._method)
 
     def prepare(self, jacobian: Spectral, epsilon: float) -> None:
         xp, A, P, H = self.backend.xp, self.matrices.A, self.matrices.P, self.matrices.H
@@ -121,9 +116,8 @@ class KrylovSolver(NewtonSolver):
                 for stage in self._stages:
                     self._product(work.direction, work.image)
                     stage()
-            ended, steps, norm = work.poll()
+            ended, steps, _ = work.poll()
             self.meter.krylov_steps = steps_before + steps
-            self.converged = norm <= tolerance
             if ended:
                 break
             self.meter.check_time()

@@ -13,7 +13,7 @@ from ..algorithm.saddle import HostSaddle, Point
 from ..algorithm.termination import Units
 from ..backends import Array, is_sparse, on_device
 from ..backends.cupy import resident
-from ..linsys import Matrices, Meter, make_solver
+from ..linsys import AdaptiveSolver, Matrices, Meter, make_solver
 from ..operators import Operator
 from ..settings import Settings
 from .lopsided import Balance, Rebalancing
@@ -97,9 +97,11 @@ class Pipeline:
             data = self._add(whitening)
             scaling = Scaling(data, backend, geometric=balance is not None)
         self._add(scaling)
+        if settings.linear_solver in ("cg", "qmr"):
+            scaling.normalise_rows(data, backend)
         linear = make_solver(self._place(scaling.data, meter), meter, settings.linear_solver)
-        if not linear.is_direct and scaling.normalise_rows(data, backend):
-            linear = linear.rescaled(self._place(scaling.data, meter))
+        if isinstance(linear, AdaptiveSolver) and not linear.is_direct and scaling.normalise_rows(data, backend):
+            linear.rescale(self._place(scaling.data, meter))
         self.linear = linear
 
     def _add(self, stage: Stage) -> HostSaddle:
