@@ -23,11 +23,13 @@ from .scaling import equilibrate, scaled, sizes_of_solution
 # Above this many operations to factor, a problem's own arithmetic outweighs the interpreter, which is all that a batch
 # saves, and `solve` can use its sparsity.
 MAX_FLOPS = 2e7
+# The vectors of a step cost as much as this many of those operations for each row.
+ROW_FLOPS = 1e4
 # An interior step holds about this many vectors, and three copies of each matrix.
 VECTORS, MATRIX_COPIES = 60, 3
 # A chunk is as wide as fits in these bytes: on a CPU the last level of cache, and on a GPU enough to keep it busy.
 HOST_BYTES, DEVICE_BYTES = 2**25, 2**30
-# A step has a fixed cost in the interpreter, which fewer problems than this would not repay.
+# A lone problem has nothing to share the cost of a step with.
 LEAST_WIDTH = 2
 
 
@@ -45,7 +47,7 @@ def plan(data: BatchData, settings: Settings) -> Plan:
     flops = rows * columns * (columns + curved) + order**3
     backend, note = select_backend(settings.backend, data.count * rows * columns, data.on_device, data.count * flops)
     is_factored = settings.method == "auto" and settings.linear_solver in ("auto", "direct") and data.is_explicit
-    if not (is_factored and data.count >= LEAST_WIDTH and min(data.shape) and flops <= MAX_FLOPS):
+    if not (is_factored and data.count >= LEAST_WIDTH and min(data.shape) and flops + ROW_FLOPS * rows <= MAX_FLOPS):
         return Plan(backend, 0, note)
     doubles = VECTORS * (rows + columns) + MATRIX_COPIES * (rows * columns + order**2) + rows * curved
     room = min(DEVICE_BYTES, 0.5 * backend.free_bytes()) if backend.on_device else HOST_BYTES

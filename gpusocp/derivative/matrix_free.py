@@ -7,17 +7,19 @@ import scipy.sparse as sp
 
 from ..algorithm.linearised import Answer, Linearised
 from ..algorithm.saddle import HostSaddle, Point
-from ..backends import Array
+from ..backends import Array, Backend
 from ..cones.jacobian import block_norms, times
 from ..linsys import Meter
 from ..linsys.minres import minres
-from ..operators import SparseOperator
+from ..operators import Operator, SparseOperator
 from ..operators.implicit import random_signs
 
 # MINRES would end after one step for each unknown, but for rounding.
 STEPS_PER_UNKNOWN, MAX_STEPS = 20, 20_000
 # The weight of the constraints beside P in the scale of a variable. It only has to give one to those without curvature.
 CONSTRAINT_WEIGHT = 0.03
+# A variable is eliminated if its curvature is this share of its column's square. A flatter one would swamp the others.
+LEAST_CURVATURE = 1e-3
 
 
 def _equilibration(system: Linearised) -> Array:
@@ -57,11 +59,34 @@ def _lone_entries(matrix: sp.csr_array, may_lead: np.ndarray, may_follow: np.nda
     return rows[first], columns, matrix.data[matrix.indptr[rows[first]]]
 
 
+class _Gram(Operator):
+    """B·B', for a sparse B."""
+
+    def __init__(self, backend: Backend, B: sp.csr_array) -> None:
+        super().__init__(backend, (B.shape[0], B.shape[0]), 2 * B.nnz)
+        self._B, self._diagonal = SparseOperator(backend, B), backend.asarray((B * B) @ np.ones(B.shape[1]))
+
+    def matvec(self, x: Array, out: Array) -> None:
+        self._B.matvec(self._B.transposed_times(x), out)
+
+    def diagonal(self) -> Array:
+        return self._diagonal
+
+
+def _separate_curvatures(A: sp.csr_array, P: sp.csr_array | None) -> np.ndarray:
+    """Return P's diagonal where it is alone in its row and large enough to divide by, and 0 elsewhere."""
+    if P is None:
+        return np.zeros(A.shape[1])
+    diagonal, squares = P.diagonal(), np.bincount(A.indices, A.data**2, A.shape[1])
+    return np.where((np.diff(P.indptr) == 1) & (diagonal > LEAST_CURVATURE * squares), diagonal, 0.0)
+
+
 class _Core:
     """What is left of a sparse system without its inactive cones, and without the pairs that need no iteration.
 
     An equation with one unknown gives that unknown at once, and the equation of that unknown gives its partner at the
     end. So go a variable at its bound, with the bound, and a slack variable without curvature, with its constraint.
+    A variable with a curvature of its own goes too, into an H. That halves the steps, at the same cost for each.
     """
 
     def __init__(self, system: Linearised, A: sp.csr_array, P: sp.csr_array | None) -> None:
@@ -77,13 +102,20 @@ class _Core:
         keep[slacks] = keep[rows[spent]] = False
         pairs = (rows[bounds], slacks), (fixed, rows[spent]), (bound_entries, slack_entries)
         self.last, self.first, self.pivots = (backend.asarray(np.concatenate(pair)) for pair in pairs)
-        self.kept = backend.asarray(np.flatnonzero(keep))
+        curvatures = keep[:order] * _separate_curvatures(active, P)
+        curved = np.flatnonzero(curvatures)
+        keep[curved] = False
+        self.curved, self.curvatures, self.kept = map(
+            backend.asarray, (curved, curvatures[curved], np.flatnonzero(keep))
+        )
 
         columns, rows = np.flatnonzero(keep[:order]), np.flatnonzero(keep[order:])
         free, linear = (int(np.searchsorted(rows, end)) for end in (cones.free, cones.linear))
         layout = free, linear - free, cones.sizes[is_active[cones.linear :]]
         P = None if P is None else P[columns][:, columns]
-        problem = HostSaddle(np.zeros(len(columns)), A[rows][:, columns], np.zeros(len(rows)), *layout, P).on(backend)
+        A = A[rows]
+        H = _Gram(backend, sp.csr_array(A[:, curved] / np.sqrt(curvatures[curved]))) if len(curved) else None
+        problem = HostSaddle(np.zeros(len(columns)), A[:, columns], np.zeros(len(rows)), *layout, P, H).on(backend)
         (x, y, s), columns, rows = system.point, backend.asarray(columns), backend.asarray(rows)
         self.system = Linearised(problem, Point(x[columns], y[rows], s[rows]))
 
@@ -95,7 +127,13 @@ def solve_matrix_free(system: Linearised, meter: Meter, rhs: Array, tolerance: f
         return _iterate(system, meter, rhs, tolerance)
     core = _Core(system, A.host.tocsr(), None if P is None else P.host.tocsr())
     unknown = system.backend.xp.zeros(len(rhs))
+
+    def residual(places: Array) -> Array:
+        return (rhs - system.product(unknown))[places]
+
     unknown[core.first] = rhs[core.last] / core.pivots
-    unknown[core.kept], is_regular = _iterate(core.system, meter, (rhs - system.product(unknown))[core.kept], tolerance)
-    unknown[core.last] = (rhs - system.product(unknown))[core.first] / core.pivots
+    unknown[core.curved] = residual(core.curved) / core.curvatures
+    unknown[core.kept], is_regular = _iterate(core.system, meter, residual(core.kept), tolerance)
+    unknown[core.curved] += residual(core.curved) / core.curvatures
+    unknown[core.last] = residual(core.first) / core.pivots
     return Answer(unknown, is_regular)

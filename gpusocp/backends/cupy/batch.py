@@ -1,12 +1,33 @@
-"""The kernels for a batch on the GPU: array code, and cuda/batch.cu for the matrices."""
+"""The kernels for a batch on the GPU: cuda/batch.cu, with array code and cuBLAS to form the Newton matrices."""
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
-from ..numpy.batch import NumpyBatch
-from ..protocol import Array, Backend, Solve
+from ..numpy.batch import BatchCones, NumpyBatch
+from ..protocol import Array, Backend, Solve, Spectral, Terms
 from .launcher import BLOCK, Launcher, ceil_div
+
+_TERMS = 4  # of batch_sum
+
+
+class CupyBatchCones(BatchCones):
+    def __init__(self, backend: Any, launcher: Launcher, free: int, nonneg: int, sizes: np.ndarray) -> None:
+        super().__init__(backend, int(free), int(nonneg), sizes)
+        self._launcher, self._bounds = launcher, backend.asarray(np.concatenate((np.arange(self.linear), self.starts)))
+
+    def _launch(self, name: str, count: int, *arguments: Any) -> None:
+        self._launcher.launch(name, ceil_div(self.blocks * count, BLOCK), self._bounds, self.blocks, count, *arguments)
+
+    def tail_dots(self, u: Array, v: Array) -> Array:
+        dots = self.backend.xp.empty((self.blocks, u.shape[1]))
+        self._launch("batch_tail_dots", u.shape[1], u, v, dots)
+        return dots
+
+    def apply(self, matrix: Spectral, v: Array, out: Array) -> None:
+        self._launch("batch_apply", v.shape[1], self.linear, *matrix, v, out)
 
 
 class CupyBatch(NumpyBatch):
@@ -14,8 +35,26 @@ class CupyBatch(NumpyBatch):
         super().__init__(backend)
         self._launcher = launcher
 
+    def cones(self, free: int, nonneg: int, sizes: np.ndarray) -> BatchCones:
+        return CupyBatchCones(self, self._launcher, free, nonneg, sizes)
+
+    def combine(self, *sums: Terms) -> list[Array]:
+        """The weights of all the sums go to the device together."""
+        weights = np.zeros((len(sums), _TERMS, sums[0][0][1].shape[1]))
+        for table, terms in zip(weights, sums, strict=True):
+            for row, (weight, _) in zip(table, terms, strict=False):
+                row[:] = weight
+        totals = [self.xp.empty(terms[0][1].shape) for terms in sums]
+        for table, terms, out in zip(self.asarray(weights), sums, totals, strict=True):
+            vectors = [vector for _, vector in terms] + [None] * (_TERMS - len(terms))
+            self._launcher.launch("batch_sum", ceil_div(out.size, BLOCK), table, *out.shape, *vectors, out)
+        return totals
+
     def dots(self, *pairs: tuple[Array, Array]) -> list[np.ndarray]:
-        return list(self.xp.stack([(u * v).sum(axis=0) for u, v in pairs]).get())
+        totals = self.xp.empty((len(pairs), pairs[0][0].shape[1]))
+        for (u, v), out in zip(pairs, totals, strict=True):
+            self._launcher.launch("batch_dots", ceil_div(out.size, BLOCK), out, *u.shape, u, v)
+        return list(totals.get())
 
     def product(self, stack: Array, pattern: Array, v: Array, transposed: bool) -> Array:
         rows, columns, own = stack.shape

@@ -13,6 +13,9 @@ from .cones import spectral_factors
 from .threads import even_ranges, inline_kernel, kernel, run_ranges
 from .vectors import add_range, dot_range, index, scale_range
 
+# A chunk lies in cache, so a product streams it this much faster than those for which the threads were tuned.
+CACHED_SPEED = 4
+
 
 @inline_kernel
 def _add_products(first: int, last: int, u: Array, v: Array, out: Array) -> None:
@@ -215,7 +218,7 @@ class NumbaBatch(NumpyBatch):
         if stack.shape[2] == 1:
             return super().product(stack, pattern, v, transposed)
         out = np.zeros((stack.shape[1 if transposed else 0], v.shape[1]))
-        run_ranges(_product, even_ranges(v.shape[1], stack.size), stack, pattern, v, transposed, out)
+        run_ranges(_product, even_ranges(v.shape[1], stack.size // CACHED_SPEED), stack, pattern, v, transposed, out)
         return out
 
     def factor(self, A: Array, P: Array | None, cones: BatchCones, jacobian: Spectral, shift: Any) -> Solve:

@@ -1,7 +1,52 @@
-// Many small dense matrices: their products, and their LU factors.
+// Many small problems at once. They lie along the last axis, so neighbouring threads read neighbouring entries.
 #include "common.cuh"
 
-// The problems lie along the last axis of every array, so neighbouring threads read neighbouring entries.
+DEVICE double dot_rows(Index first, Index last, Index count, Index problem, const double* u, const double* v) {
+    double total = 0.0;
+    for (Index i = first * count + problem; i < last * count; i += count) total += u[i] * v[i];
+    return total;
+}
+
+KERNEL batch_dots(double* out, Index rows, Index count, const double* u, const double* v) {
+    FOR_EACH_ENTRY(problem, count) out[problem] = dot_rows(0, rows, count, problem, u, v);
+}
+
+// `weights` has a row for each vector. An absent vector is null.
+KERNEL batch_sum(const double* weights, Index rows, Index count, const double* first, const double* second,
+                 const double* third, const double* fourth, double* out) {
+    FOR_EACH_ENTRY(i, rows * count) {
+        const double* weight = weights + i % count;
+        double total = weight[0] * first[i];
+        if (second) total += weight[count] * second[i];
+        if (third) total += weight[2 * count] * third[i];
+        if (fourth) total += weight[3 * count] * fourth[i];
+        out[i] = total;
+    }
+}
+
+// In these two a thread takes one block of one problem. The block's rows are from bounds[block] to bounds[block + 1].
+KERNEL batch_tail_dots(const Index* bounds, Index blocks, Index count, const double* u, const double* v, double* out) {
+    FOR_EACH_ENTRY(k, blocks * count)
+        out[k] = dot_rows(bounds[k / count] + 1, bounds[k / count + 1], count, k % count, u, v);
+}
+
+KERNEL batch_apply(const Index* bounds, Index blocks, Index count, Index linear, const double* bulk, const double* upper,
+                   const double* lower, const double* axis, const double* inverse_norm, const double* v, double* out) {
+    FOR_EACH_ENTRY(k, blocks * count) {
+        const Index block = k / count, problem = k % count, head = bounds[block] * count + problem;
+        if (block < linear) {
+            out[k] = bulk[k] * v[k];
+            continue;
+        }
+        const double along = dot_rows(bounds[block] + 1, bounds[block + 1], count, problem, axis, v) * inverse_norm[k];
+        const double first = 0.5 * upper[k] * (v[head] + along), second = 0.5 * lower[k] * (v[head] - along);
+        const double on_axis = (first - second - bulk[k] * along) * inverse_norm[k];
+        out[head] = first + second;
+        for (Index i = head + count; i < bounds[block + 1] * count; i += count)
+            out[i] = bulk[k] * v[i] + on_axis * axis[i];
+    }
+}
+
 KERNEL batch_product(const double* stack, Index rows, Index columns, Index count, const bool* pattern, const double* v,
                      bool transposed, double* out) {
     FOR_EACH_ENTRY(place, (transposed ? columns : rows) * count) {
