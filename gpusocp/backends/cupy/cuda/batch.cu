@@ -89,7 +89,7 @@ KERNEL batch_lu(double* matrices, Index size, Index* pivots) {
 }
 
 // Overwrites `vectors`, which has a column for each problem.
-KERNEL batch_lu_solve(const double* factors, Index size, const Index* pivots, double* vectors) {
+LARGE_KERNEL batch_lu_solve(const double* factors, Index size, const Index* pivots, double* vectors) {
     const double* matrix = factors + blockIdx.x * size * size;
     double* x = vectors + blockIdx.x;
     const Index stride = gridDim.x;

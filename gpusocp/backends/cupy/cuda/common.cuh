@@ -9,7 +9,7 @@ typedef long long Index;
     for (Index i = (Index)blockIdx.x * BLOCK + threadIdx.x; i < (size); i += (Index)gridDim.x * BLOCK)
 
 constexpr unsigned ALL_LANES = 0xffffffffu;
-constexpr int WARPS = BLOCK / WARP;
+[[maybe_unused]] constexpr int WARPS = BLOCK / WARP;
 
 // Unlike fmax, these keep a NaN.
 DEVICE double positive_part(double value) { return value < 0.0 ? 0.0 : value; }
