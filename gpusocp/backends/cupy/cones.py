@@ -30,6 +30,15 @@ class CupyCones(ConeKernels):
     def _reduction(self, sums: int = 1) -> tuple[Array, Array]:
         return self._launcher.reduction(sums * self._tiles.pieces, self._tiles.pieces)
 
+    @cached_property
+    def heads(self) -> Array:
+        return self.backend.xp.concatenate((self.backend.xp.arange(self.linear), self.device_starts[:-1]))
+
+    @cached_property
+    def owner(self) -> Array:
+        xp = self.backend.xp
+        return xp.searchsorted(self.heads[1:], xp.arange(self.size), side="right")
+
     def launch(self, name: str, *arguments: Any) -> None:
         """Launch a kernel whose blocks take the tiles of the cones and then the linear entries."""
         self._launcher.launch(name, self._grid, *self._layout, *arguments)

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import gpusocp
 from gpusocp import Cones, Problem, StandardProblem, solve
 from gpusocp.backends import to_host
+from gpusocp.backends.cupy.tiles import plan_tiles
 from tests.checks import assert_optimal
 from tests.problems import planted, planted_standard, restated
 
@@ -120,3 +121,11 @@ def test_a_cpu_back_end_downloads_the_matrix(cupy):
 def test_a_pickled_problem_still_opens():
     problem = planted(0, CONES, quadratic=True)[0]
     assert_optimal(problem, solve(pickle.loads(pickle.dumps(problem))))
+
+
+@pytest.mark.parametrize("sizes", [[3], [0, 1, 17, 129, 513, 1024], [0, 2, 40, 300, 1025, 5000]])
+def test_tiles_are_planned_alike_on_both_sides(cupy, sizes):
+    starts = np.append(0, np.cumsum(np.random.default_rng(0).choice(sizes, 2000)))
+    (table, pieces), (expected, expected_pieces) = plan_tiles(cupy.asarray(starts), cupy), plan_tiles(starts)
+    assert_array_equal(table.get(), expected)
+    assert pieces == expected_pieces

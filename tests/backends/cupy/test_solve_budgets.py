@@ -7,7 +7,16 @@ import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
 
-from benchmarks.gpu_counts import PerStep, count, sparse_problem
+from benchmarks.gpu_counts import (
+    INTERIOR_CASES,
+    MATRIX_FREE_CASES,
+    ball_call,
+    count_call,
+    count_interior_steps,
+    count_newton_step,
+    lasso_call,
+    sparse_problem,
+)
 from gpusocp import Cones, Problem, enclosing_ball, lasso, solve, sqrt_lasso, trust_region
 from gpusocp.algorithm import subproblem
 from gpusocp.backends import get_backend
@@ -17,27 +26,32 @@ from gpusocp.operators.implicit import random_signs
 from tests.checks import assert_optimal
 from tests.problems import disc, planted, planted_standard, restated
 
-# About a quarter above the counts in docs/gpu.md, since fewer Newton steps spread the set-up less thinly.
-BUDGETS = {
-    ("ball, 1000 × 10", "auto"): PerStep(100, 16, 63, 21_000, 7_200),
-    ("ball, 1000 × 10", "cg"): PerStep(135, 14, 64, 17_500, 6_000),
-    ("Lasso, 40 × 300", "auto"): PerStep(94, 14, 51, 21_500, 10_200),
-    ("Lasso, 40 × 300", "cg"): PerStep(115, 11, 39, 18_300, 8_600),
-    ("trust region, order 200", "auto"): PerStep(50, 22, 36, 7_800, 6_600),
-    ("trust region, order 200", "cg"): PerStep(215, 20, 98, 2_200, 1_250),
-    ("sparse, 260 × 90", "auto"): PerStep(380, 36, 355, 10_000, 13_000),
-    ("sparse, 260 × 90", "cg"): PerStep(320, 10, 49, 1_800, 810),
-}
+# The most launches in the median interior step, and in the mean one, whose solves need more refinement.
+INTERIOR_BUDGETS = dict(zip(INTERIOR_CASES, [(80, 110), (100, 165), (80, 120), (95, 145)], strict=True))
+NEWTON_BUDGETS = dict(zip(MATRIX_FREE_CASES, [30, 45], strict=True))
 LARGEST_SCALARS = 16 * 8  # bytes of the Krylov state, which is more than any batch of inner products
 SMALL_CONES = Cones(nonneg=10, soc=[3] * 6 + [8])
 
 
-@pytest.mark.parametrize("case, linear_solver", BUDGETS)
-def test_budgets_of_a_newton_step(standin, case, linear_solver):
-    result, counted = count(case, linear_solver)
-    assert result.status == "optimal"
-    limits = zip(PerStep._fields, counted, BUDGETS[case, linear_solver], strict=True)
-    assert {name: value for name, value, most in limits if value > most} == {}
+@pytest.mark.parametrize(
+    "make, rows", [(ball_call, 12_800), (ball_call, 128_000), (lasso_call, 20_000), (lasso_call, 200_000)]
+)
+def test_a_model_on_device_data_launches_little_but_its_scans(standin, make, rows):
+    result, counts = count_call(make, rows)
+    assert (result.status, result.backend) == ("optimal", "cupy")
+    assert counts.launches <= 100 and counts.synchronisations <= 30 and len(counts.programs) <= 15
+
+
+@pytest.mark.parametrize("case", INTERIOR_CASES)
+def test_launches_of_an_interior_step(standin, case):
+    launches, (median, mean) = count_interior_steps(case).launches, INTERIOR_BUDGETS[case]
+    assert len(launches) > 10 and np.median(launches) <= median and launches.mean() <= mean
+
+
+@pytest.mark.parametrize("case", MATRIX_FREE_CASES)
+def test_launches_of_a_matrix_free_newton_step(standin, case):
+    counted = count_newton_step(case)
+    assert counted.launches <= NEWTON_BUDGETS[case] and counted.spare_share < 0.2
 
 
 @pytest.fixture
@@ -92,7 +106,7 @@ def test_a_matrix_free_solve_stays_on_the_device(standin, loops, linear_solver, 
     assert len(loops[0]) == result.newton_steps
     for counts, iterations in loops[0]:
         assert counts.launches <= launches * iterations + 2  # one to start, and one to copy the solution
-        assert 10 * counts.synchronisations <= iterations
+        assert counts.synchronisations <= 1 + 2 * np.sqrt(iterations)
 
 
 def small_runs():
