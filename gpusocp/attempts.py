@@ -14,6 +14,7 @@ from .algorithm.monitor import Monitor
 from .algorithm.rule import NEGLIGIBLE, SLACK
 from .algorithm.saddle import Point
 from .algorithm.termination import Judge, Verdict
+from .backends.numbers import Numbers, for_any
 from .linsys import Meter, OutOfTime
 from .presolve import Pipeline, Review, Statement
 from .result import AT_ROUNDING, DOUBTFUL_RAY, MESSAGES, Status
@@ -29,6 +30,18 @@ MAX_RESCALINGS = 5
 RESCALING_NEWTON_STEPS = 400
 # An objective is clearly not 0 where its doubt is below this share of it.
 CLEAR_SHARE = 0.1
+
+
+def is_faint(judge: Judge, verdict: Verdict, tol: float) -> Numbers:
+    """Whether the objective passed only as rounding, though it seems not to be 0. Rescaling may sharpen it."""
+    assert judge.units is not None
+    unit = judge.units.objective
+    is_small = verdict.optimal & (abs(verdict.objective) <= math.sqrt(tol) * unit)
+    if not for_any(is_small):
+        return is_small
+    sums = judge.measure(verdict.point).sums
+    doubt, size = sums.doubt(), sums.objective_size
+    return is_small & (doubt > SLACK * tol * size) & ((doubt < CLEAR_SHARE * size) | (size > NEGLIGIBLE * unit))
 
 
 class Attempt(NamedTuple):
@@ -50,16 +63,6 @@ class Attempt(NamedTuple):
     def is_solved(self) -> bool:
         """Whether the point is optimal, or as near to that as float64 allows."""
         return self.ray is None and (self.best.optimal or self.best.at_rounding)
-
-    def is_faint(self, tol: float) -> bool:
-        """Whether the objective passed only as rounding, though it seems not to be 0. Rescaling may sharpen it."""
-        assert self.judge.units is not None
-        unit = self.judge.units.objective
-        if not self.best.optimal or abs(self.best.objective) > math.sqrt(tol) * unit:
-            return False
-        sums = self.judge.measure(self.best.point).sums
-        doubt, size = sums.doubt(), sums.objective_size
-        return bool(doubt > SLACK * tol * size and (doubt < CLEAR_SHARE * size or size > NEGLIGIBLE * unit))
 
     def without_ray(self) -> Attempt:
         return self if self.ray is None else self._replace(status=Status.numerical_error, ray=None, doubted_ray=True)
@@ -125,7 +128,9 @@ class Attempts:
         attempt, guide = self._run(pipeline, statement.judge(q, b, is_open, pipeline.units), start, not for_ray)
         last_step = self._meter.newton_steps + RESCALING_NEWTON_STEPS
         for left in reversed(range(MAX_RESCALINGS + 1)):
-            if attempt.status in _LIMITS or (attempt.is_solved and not attempt.is_faint(settings.tol)):
+            if attempt.status in _LIMITS or (
+                attempt.is_solved and not is_faint(attempt.judge, attempt.best, settings.tol)
+            ):
                 break
             if (for_ray and attempt.ray is None) or self._violates_far_bounds(guide, b, is_open):
                 break

@@ -94,10 +94,11 @@ class _Run:
     def _confirm_rays(self, indices: np.ndarray) -> None:
         """As in `solve`, a ray must survive the rescaling that it suggests. One that does not is left to `solve`."""
         ledger, backend = self._ledger, get_backend("numpy")
-        for index in [index for index in indices.tolist() if ledger.status[index] in CERTIFIED]:
-            statement, status = Statement(self._data.problem(index), backend), ledger.status[index]
-            q, b, ray = statement.stated.q, statement.stated.b, Point(ledger.x[index], ledger.y[index], ledger.s[index])
-            ledger.status[index] = None  # in case of Ctrl-C
+        claims = {index: ledger.status[index] for index in indices.tolist() if ledger.status[index] in CERTIFIED}
+        ledger.status[list(claims)] = None  # all at once, in case of Ctrl-C
+        for index, status in claims.items():
+            statement, ray = Statement(self._data.problem(index), backend), ledger.point(index)
+            q, b = statement.stated.q, statement.stated.b
             is_open = statement.open_rows(b, relax=True)
             if Pipeline(statement, q, b, is_open, self._settings, Meter(), statement.balance(ray)).confirms(ray):
                 ledger.status[index] = status
@@ -110,8 +111,7 @@ class _Run:
             chunk = replace(chunk, indices=np.arange(len(indices)))
             stop = self._stepper(trial).run(chunk, None)
             is_infeasible = trial.status == Status.primal_infeasible
-            ray = Point(*(part[is_infeasible].T for part in (trial.x, trial.y, trial.s)))
-            ledger.enter_ray(indices[is_infeasible], Status.primal_infeasible, ray)
+            ledger.enter_ray(indices[is_infeasible], Status.primal_infeasible, trial.point(is_infeasible))
             self._confirm_rays(indices[is_infeasible])
             ledger.mark(indices[trial.unsettled()], Status.dual_infeasible if stop else None)
             if stop:

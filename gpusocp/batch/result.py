@@ -38,8 +38,14 @@ class Ledger:
     def mark(self, indices: np.ndarray, status: Status | None) -> None:
         self.status[indices] = np.array([status], object)  # given as a string, NumPy would store a plain one
 
+    def is_settled(self, indices: np.ndarray | slice) -> np.ndarray:
+        return self.status[indices].astype(bool)
+
     def unsettled(self) -> np.ndarray:
-        return np.flatnonzero([status is None for status in self.status])
+        return np.flatnonzero(~self.is_settled(slice(None)))
+
+    def point(self, chosen: int | np.ndarray) -> Point:
+        return Point(self.x[chosen].T, self.y[chosen].T, self.s[chosen].T)
 
     def enter_point(self, indices: np.ndarray, point: Point) -> None:
         """Take vectors with a column for each of these problems."""
@@ -87,6 +93,7 @@ class BatchResult(Summary):
         x, s, y, objective: as in a `Result`, for each problem.
         residuals: `primal`, `dual`, `complementarity` and `gap`, each a NumPy array.
         iterations: the number for each problem.
+        solved_alone: the indices of the problems that went to `solve`.
         seconds, backend: the time for the whole batch, and where it ran.
     """
 

@@ -14,10 +14,9 @@ from ..algorithm.interior import Path, centre
 from ..algorithm.linearised import WEIGHT, newton_step
 from ..algorithm.log import Log
 from ..algorithm.monitor import POLISH_PATIENCE, START_SLACK
-from ..algorithm.rule import NEGLIGIBLE, SLACK
 from ..algorithm.saddle import Point
 from ..algorithm.termination import Verdict
-from ..attempts import CLEAR_SHARE
+from ..attempts import is_faint
 from ..backends.numbers import Numbers, choose_parts, for_any, larger, negation
 from ..linsys import Meter
 from ..result import Residuals, Status
@@ -43,20 +42,10 @@ def _better(kernels: Any, new: Verdict, old: Verdict) -> Verdict:
     (new_rank, _, new_error), (old_rank, _, old_error) = new.rank(), old.rank()
     wins = (new_rank < old_rank) | ((new_rank == old_rank) & (new_error < old_error))
     residuals = Residuals(*np.where(wins, new.residuals, old.residuals))
-    objective, optimal, error, overall = (np.where(wins, new[field], old[field]) for field in (1, 3, 4, 5))
+    names = ("objective", "optimal", "error", "overall_error")
+    objective, optimal, error, overall = (np.where(wins, getattr(new, name), getattr(old, name)) for name in names)
     point = Point(*choose_parts(kernels, wins, new.point, old.point))
     return Verdict(point, objective, residuals, optimal, error, overall)
-
-
-def _is_faint(chunk: Chunk, verdict: Verdict, marks: np.ndarray, tol: float) -> np.ndarray:
-    """Mark the objectives that passed only as rounding, which `solve` may sharpen by rescaling."""
-    unit = chunk.units.objective
-    is_small = marks & verdict.optimal & (abs(verdict.objective) <= np.sqrt(tol) * unit)
-    if not is_small.any():
-        return is_small
-    sums = chunk.judge.measure(verdict.point).sums
-    doubt, size = sums.doubt(), sums.objective_size
-    return is_small & (doubt > SLACK * tol * size) & ((doubt < CLEAR_SHARE * size) | (size > NEGLIGIBLE * unit))
 
 
 def _warm_iterate(chunk: Chunk, start: Point) -> Iterate:
@@ -110,7 +99,7 @@ class Stepper:
                 self._step()
         except KeyboardInterrupt:
             self._stop = Status.interrupted
-        self._release(np.ones(len(self._now.idle), bool))
+        self._release(np.ones(len(self._now.idle), bool), self._ledger.is_settled(self._now.chunk.indices))
         return self._stop
 
     def _begin(self, chunk: Chunk, start: Point | None) -> _Running:
@@ -198,7 +187,7 @@ class Stepper:
 
     def _enter(self, chunk: Chunk, verdict: Verdict, marks: np.ndarray) -> None:
         """Enter the marked problems with these points. One that breaks a far bound, or is faint, is left to `solve`."""
-        is_faint = _is_faint(chunk, verdict, marks, self._settings.tol)
+        is_doubtful = is_faint(chunk.judge, verdict, self._settings.tol)[marks]
         ledger, indices, verdict = self._ledger, chunk.indices[marks], self._select(verdict, marks)
         x, y, s = map(self._kernels.to_host, verdict.point)
         # The judge gave each open bound the slack that it would have at b = 0.
@@ -207,9 +196,10 @@ class Stepper:
         ledger.enter_point(indices, Point(x, y, s))
         ledger.objective[indices], ledger.residuals[indices] = verdict.objective, np.array(verdict.residuals).T
         ledger.products[indices] = (chunk.problem.A.tally.products + 1) // 2
-        ledger.mark(indices[ledger.iterations[indices] >= self._settings.max_iter], Status.iteration_limit)
-        ledger.mark(indices[verdict.optimal], Status.optimal)
-        ledger.mark(indices[is_faint[marks] | ((bounds > 0) & (s < 0)).any(axis=0)], None)
+        is_doubtful |= ((bounds > 0) & (s < 0)).any(axis=0)
+        is_spent = ledger.iterations[indices] >= self._settings.max_iter
+        ledger.mark(indices[~is_doubtful & is_spent], Status.iteration_limit)
+        ledger.mark(indices[~is_doubtful & verdict.optimal], Status.optimal)
 
     def _release(self, is_over: np.ndarray, is_entered: Numbers = False, rays: Sequence[Rays] = ()) -> None:
         """Go on without the problems that are over, entered already, out of iterations, or have a ray."""

@@ -225,6 +225,21 @@ def test_limits(capsys):
             assert set(solve_batch(*data, method=method, callback=callback).status) == {"interrupted"}
 
 
+@pytest.mark.parametrize("moment", range(1, 9))
+def test_an_interruption_leaves_no_false_status(moment):
+    problems, calls = [Problem(q, **DISC) for q in ([-3, -4], [1, 1e-3], [-3, -4.2])], iter(range(1, 100))
+    start = solve(problems[0], tol=1e-4)
+
+    def press_control_c(_):
+        if next(calls) == moment:
+            raise KeyboardInterrupt
+
+    results = solve_batch(*stacked(problems), warm_start=start, callback=press_control_c)
+    for problem, result in zip(problems, results, strict=True):
+        if result.status != "interrupted":
+            assert_optimal(problem, result)
+
+
 def spoiled(array, place, value):
     array = array.copy()
     array[place] = value
