@@ -87,6 +87,14 @@ def solve_portfolios(count: int, assets: int, solver: str) -> dict[str, Any]:
     return fields | {"status": ", ".join(sorted(statuses)), "residual": float(residuals.max()), "to 1e-8": solved}
 
 
+def solve_tenfold(count: int, assets: int) -> dict[str, Any]:
+    """Also time the same problems in ten batches. Both runs then last as long, so a machine's drift hits both alike."""
+    fields, (*data, cones) = solve_portfolios(count, assets, OURS), portfolios(count, assets)
+    tenths = list(zip(*(np.split(part, 10) for part in data), strict=True))
+    _, apart = measure(lambda: [gpusocp.solve_batch(q, A, b, cones) for q, A, b in tenths])
+    return fields | {"a tenth, s": apart["seconds"] / 10}
+
+
 def time_gradient(source: str, size: float, linear_solver: str) -> dict[str, Any]:
     is_generated = source in large_problems.KINDS
     problem = large_problems.make(source, size) if is_generated else gpusocp.read(data_folder() / source)
@@ -108,12 +116,12 @@ def _name(count: int, assets: int) -> str:
 
 def cases(quick: bool) -> list[Case]:
     if quick:
-        batch = Case(_name(20, 5), OURS, solve_portfolios, (20, 5, OURS))
+        batch = Case(_name(20, 5), OURS, solve_tenfold, (20, 5))
         return [batch, Case(SVM, OURS, time_gradient, ("svm", 0.01, "cg"))]
     runs = [(COUNT, assets, solver) for assets in ASSETS for solver in SOLVERS]
-    runs += [(10 * COUNT, assets, OURS) for assets in ASSETS]
     return [
         *(Case(_name(*run[:2]), run[2], solve_portfolios, run) for run in runs),
+        *(Case(_name(10 * COUNT, assets), OURS, solve_tenfold, (10 * COUNT, assets)) for assets in ASSETS),
         Case(NQL60, OURS, time_gradient, ("dimacs/nql60.mat.gz", 1.0, "auto"), needs="dimacs/nql60.mat.gz"),
         Case(SVM, OURS, time_gradient, ("svm", 1.0, "cg")),
     ]
@@ -123,10 +131,11 @@ def targets(records: Records) -> list[Target]:
     found = []
     for assets in ASSETS:
         name = _name(COUNT, assets)
-        ours, larger = records.find(name).if_solved(), records.find(_name(10 * COUNT, assets)).if_solved()
-        ratio = ours / records.find(name, CLARABEL)["seconds"]
+        tenfold = records.find(_name(10 * COUNT, assets))
+        ratio = records.find(name).if_solved() / records.find(name, CLARABEL)["seconds"]
+        growth = tenfold.if_solved() / tenfold["a tenth, s"]
         found.append(at_most(f"{name}, all to 1e-8, time against a loop over Clarabel", ratio, 1, "×"))
-        found.append(at_most(f"{_name(10 * COUNT, assets)}, time against {COUNT}", larger / ours, 11, "×"))
+        found.append(at_most(f"{_name(10 * COUNT, assets)}, time against {COUNT}", growth, 11, "×"))
     for name in (NQL60, SVM):
         record = records.find(name)
         found.append(at_most(f"The {name}, time against its solve", record.if_solved() / record["solve, s"], 0.5, "×"))
@@ -138,8 +147,9 @@ def section(records: Records) -> str:
     return (
         "Each portfolio maximises its own return, long only, within a bound on its own dense risk factor. The residual "
         'is the worst of the batch, and "to 1e-8" counts the problems below that. Times include set-up and our checks '
-        "on the data, but not converting it for a peer.\n\n"
-        + detail_table((record for record in records if record not in gradients), "to 1e-8")
+        "on the data, but not converting it for a peer. "
+        '"A tenth" is the mean time of the same problems in ten batches.\n\n'
+        + detail_table((record for record in records if record not in gradients), "to 1e-8", "a tenth, s")
         + "\n\nThe seconds below are those of `gradients` for a random dx, set-up included, and the residual is that "
         "of the solve.\n\n" + detail_table(gradients, "solve, s", "krylov_steps", "differentiable")
     )
