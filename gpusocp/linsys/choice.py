@@ -115,11 +115,13 @@ class AdaptiveSolver(NewtonSolver):
 
     def _reconsider(self, steps: int) -> None:
         self._steps = self._steps + steps if self.meter.krylov_steps > steps else steps  # each solve counts anew
-        seconds, spent = (count * self._krylov_step_seconds() for count in (steps, self._steps))
+        last, spent = (count * self._krylov_step_seconds() for count in (steps, self._steps))
         left, analysis = max(PESSIMISM * self.work_left, 1.0) * spent, self._direct.analysis_seconds()
-        if spent > analysis / 2 and max(left, FACTORED_STEPS * seconds / 2) > ANALYSIS_RETURN * analysis:
+        if not 0 < self.work_left < 1:
+            left = max(left, FACTORED_STEPS * last)  # unless the end is near, as many steps like this one are to come
+        if spent > analysis / 2 and left > ANALYSIS_RETURN * analysis:
             self._direct.analyse()
             self._step_seconds = self._direct.step_seconds()
-        if max(seconds, left / FACTORED_STEPS) > self._step_seconds:
+        if left > FACTORED_STEPS * self._step_seconds:
             self._factors = True
             del self._krylov
