@@ -97,7 +97,16 @@ class Attempts:
     def _run(self, pipeline: Pipeline, judge: Judge, start: Point | None, may_rebalance: bool) -> tuple[Attempt, Point]:
         """Run the algorithm once. Also return the point or ray that says most about the scale of the answer."""
         review = Review(pipeline, judge, self._settings.tol, may_rebalance)
-        monitor = Monitor(pipeline.problem, judge, self._settings, self._meter, self._log, pipeline.lift, review=review)
+        monitor = Monitor(
+            pipeline.problem,
+            judge,
+            self._settings,
+            self._meter,
+            self._log,
+            pipeline.lift,
+            review=review,
+            exchanged=pipeline.is_exchanged,
+        )
         stated = judge.problem.origin() if start is None else judge.admissible(start)
         lowered = None if start is None else pipeline.lower(stated)
         status = run(pipeline.problem, pipeline.linear, monitor, self._settings.method, stated, lowered)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 import math
 from collections.abc import Callable
 
@@ -15,10 +14,7 @@ from .penalty import next_penalty
 from .progress import Progress
 from .ray_search import RaySearch
 from .saddle import Point, Saddle
-from .subproblem import UNIT_ROUNDOFF, Subproblem
-
-# The inner tolerances must have a finite sum for the method to converge, so the k-th is at most k to this power.
-SUMMABLE_POWER = -1.5
+from .subproblem import Subproblem
 
 
 def augmented_lagrangian(
@@ -26,19 +22,18 @@ def augmented_lagrangian(
 ) -> None:
     """Iterate until the monitor raises `Finished`. Return on a stall, or once `give_way` says so."""
     x, y, z = start.x, start.y, None if problem.H is None else start.y
-    progress, anderson, last_outer = Progress(linear, monitor.tol), Anderson(problem.backend), math.inf
+    progress, anderson, last_outer = Progress(linear, monitor), Anderson(problem.backend), math.inf
     rays = RaySearch(problem, linear, monitor)
-    for k in itertools.count(1):
+    while True:
         subproblem = Subproblem(problem, x, z, y, sigma, pace_of(linear).proximal / sigma)
-        floor = max(pace_of(linear).floor_share * progress.enough, UNIT_ROUNDOFF)
-        effort = minimise(subproblem, linear, k**SUMMABLE_POWER, floor)
+        effort = minimise(subproblem, linear, progress.target)
         outer, monitor.sigma = subproblem.outer_residual, sigma
-        progress.add(residual := subproblem.gradient_norm + outer)
-        if progress.is_due(residual):
-            error = monitor.observe(subproblem.point(), "alm", sigma).error
-            if not math.isfinite(error):
+        progress.add(outer)
+        if progress.is_due(subproblem):
+            verdict = monitor.observe(subproblem.point(), "alm", sigma)
+            if not math.isfinite(verdict.error):
                 return
-            if not progress.gains(residual, error, monitor.tol):
+            if not progress.gains(subproblem, verdict):
                 rays.follow(subproblem, subproblem.x - x, subproblem.y - y)  # without a solution the error stays put
         if progress.has_stalled() or give_way():
             return

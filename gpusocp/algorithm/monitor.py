@@ -32,7 +32,8 @@ class Monitor:
     """`lift` maps a point, or with `ray=True` a direction, from the iterated problem to the judge's.
 
     `tighten` is shown each answer with the tolerance that it meets, and may return a smaller one to go on to.
-    `review` is shown each iterate with its verdict, and may amend that or raise `Finished`.
+    `review` is shown each iterate with its verdict, and may amend that or raise `Finished`. With `exchanged`, the
+    iterated problem's rows are the judge's columns.
     """
 
     def __init__(
@@ -45,6 +46,7 @@ class Monitor:
         lift: Callable[..., Point] = lambda point, ray=False: point,
         tighten: Tighten | None = None,
         review: Callable[[Point, Verdict], Verdict] = lambda iterate, verdict: verdict,
+        exchanged: bool = False,
     ) -> None:
         self._problem, self._judge, self._lift, self._tighten = problem, judge, lift, tighten
         self._settings, self.meter, self._log = settings, meter, log
@@ -56,6 +58,7 @@ class Monitor:
         self._rays = RayTest(problem)
         self.last_success = meter.newton_steps  # the step count when a tolerance was last met
         self._idle = 0
+        self._rows_are_dual = exchanged != judge.transposed
 
     def _keep(self, verdict: Verdict, iterate: Point | None) -> None:
         if self.best is None or verdict.rank() < self.best.rank():
@@ -92,6 +95,11 @@ class Monitor:
             raise Finished(Status.interrupted)
         self._check_limits()
         return verdict
+
+    def sides(self, verdict: Verdict) -> tuple[float, float]:
+        """Return the residuals that belong to the rows and to the columns of the iterated problem."""
+        primal, dual = verdict.residuals[:2]
+        return (dual, primal) if self._rows_are_dual else (primal, dual)
 
     def _check_limits(self) -> None:
         if len(self._log.history) >= self._settings.max_iter:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -44,14 +45,11 @@ def newton_step(subproblem: Subproblem, linear: NewtonSolver, epsilon: float, fo
     return subproblem.descend(direction) or subproblem.descend(-subproblem.residual)
 
 
-def minimise(subproblem: Subproblem, linear: NewtonSolver, ceiling: float, floor: float) -> Effort:
-    """Take Newton steps until the gradient is small beside the outer residual and `ceiling`, or is below `floor`."""
+def minimise(subproblem: Subproblem, linear: NewtonSolver, target_of: Callable[[Subproblem], float]) -> Effort:
+    """Take Newton steps until the gradient is below its target, which follows the outer residual."""
     pace, noise = pace_of(linear), NOISE_MARGIN * subproblem.noise()
     for steps in range(MAX_STEPS):
-        norm, target = (
-            subproblem.gradient_norm,
-            pace.target(subproblem.outer_residual, subproblem.sigma, ceiling, floor),
-        )
+        norm, target = subproblem.gradient_norm, target_of(subproblem)
         if not norm > target:
             return Effort(steps, True)
         if pace_of(linear) is not pace:

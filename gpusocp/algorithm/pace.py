@@ -20,15 +20,6 @@ class Pace(NamedTuple):
     proximal: float  # ρ times σ. It gives each subproblem one minimiser
     patience: int  # outer iterations without halving the error that count as a stall
 
-    def target(self, outer: float, sigma: float, ceiling: float, floor: float) -> float:
-        """Return the gradient at which a subproblem is solved, given its outer residual.
-
-        The gradient has to be small beside the step of y, which grows with σ. Only at the end, when the outer residual
-        is near the floor, does it have to pass the judge itself.
-        """
-        looseness = math.sqrt(max(sigma / self.loose_penalty, 1.0)) if self.floor_share * outer > floor else 1.0
-        return max(self.inner_share * looseness * min(outer, ceiling), floor)
-
 
 FACTORED = Pace(inner_share=0.1, loose_penalty=math.inf, floor_share=0.03, forcing=1e-3, proximal=1e-4, patience=30)
 ITERATED = Pace(inner_share=3.0, loose_penalty=10.0, floor_share=0.3, forcing=0.15, proximal=0.03, patience=100)

@@ -89,6 +89,7 @@ class Pipeline:
         side: Stage | None = Substitution.find(data, backend)
         if settings.method == "auto" and settings.linear_solver in ("auto", "direct"):
             side = side or QuadraticExchange.find(data, backend)
+        self.is_exchanged = side is not None
         if side is not None:
             data = _with_best_storage(self._add(side))
         scaling = Scaling(data, backend, geometric=balance is not None)

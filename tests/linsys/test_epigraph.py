@@ -1,0 +1,53 @@
+"""Eliminating epigraph variables, against the Newton matrix formed in full."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+
+from gpusocp.backends import get_backend
+from gpusocp.cones.jacobian import empty_jacobian
+from gpusocp.linsys import Matrices, Meter
+from gpusocp.linsys.epigraph import EpigraphSolver, find_terms, iterative_solver
+from gpusocp.operators import as_operator
+from tests.checks import host
+
+DATA = 6  # the first variables, which every row holds
+
+
+def model(rng):
+    """Return A and P, with one variable of each kind that can be eliminated (6 to 10) and of each that cannot."""
+    A, P = np.zeros((21, 16)), np.zeros((16, 16))
+    A[:, :DATA] = rng.standard_normal((21, DATA))
+    A[0, 6], P[6, 6] = -1.0, 2.0  # a residual
+    A[2, :DATA], A[1:3, 7] = 0.0, (-1.0, -0.5)  # a hinge
+    A[4], A[3:5, 8] = -3 * A[3], (-1.0, -2.0)  # an absolute value
+    A[5, [9, 11]] = 1.0, -1.0  # two slacks in a row, of which one goes
+    A[6:8, 12] = -1.0  # the larger of two unrelated forms
+    A[8, 13], P[13, 13], P[0, 0], P[0, 13], P[13, 0] = 1.0, 1.0, 1.0, 0.5, 0.5  # tied to another by P
+    A[9, :DATA], A[10, :DATA], A[9:11, 10] = 0.0, 0.0, (1.0, -2.0)  # a norm, with a bound
+    A[14, 14] = -1.0  # in a head that holds more
+    A[19, 15] = 1.0  # in a tail
+    return sp.csr_array(A), sp.csr_array(P)
+
+
+def test_the_variables_that_go():
+    A, P = model(np.random.default_rng(0))
+    assert sorted(find_terms(A, P, get_backend("numpy").cones(1, 9, [4, 4, 3])).variables) == [6, 7, 8, 9, 10]
+
+
+@pytest.mark.parametrize("sigma", [1.0, 1e5])
+@pytest.mark.parametrize("seed", range(6))
+def test_the_solution_is_that_of_the_whole_system(backend, seed, sigma):
+    rng, side, reference = np.random.default_rng(seed), get_backend(backend), get_backend("numpy")
+    (A, P), w, rhs = model(rng), rng.standard_normal(21), rng.standard_normal(16)
+    systems = []
+    for where in (reference, side):
+        cones = where.cones(1, 9, np.array([4, 4, 3]))
+        jacobian = empty_jacobian(cones, where.asarray(w))
+        cones.project(jacobian.axis, where.xp.empty(21), jacobian, sigma)
+        systems.append((cones, jacobian))
+    matrix = P + 0.01 * np.eye(16) + A.T @ systems[0][0].apply_rows(systems[0][1], A.toarray())
+    solver = iterative_solver(Matrices(as_operator(side, A), cones, as_operator(side, P)), Meter())
+    assert isinstance(solver, EpigraphSolver)
+    solver.prepare(jacobian, 0.01)
+    assert np.linalg.norm(matrix @ host(solver.solve(side.asarray(rhs), 1e-7)) - rhs) < 1e-6
