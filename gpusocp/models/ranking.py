@@ -10,8 +10,9 @@ from ..backends import Array, to_host
 
 # Copies of one row get scores this close, even where a kernel sums them in different orders.
 TIE = 1e-14
-# A sample of one score in this many gives a cut-off. It is prime, so that periodic data does not defeat it.
-SAMPLE_STRIDE = 31
+# A sample of one score in so many gives a cut-off. The strides are prime, so that periodic data does not defeat them.
+# One near the root of the length keeps both the sample and the scores above the cut-off few.
+SAMPLE_STRIDES = 31, 127, 509
 
 
 def _opens_group(descending: np.ndarray) -> np.ndarray:
@@ -43,11 +44,12 @@ def worth_holding(scores: np.ndarray, floor: float, least: int) -> np.ndarray:
 def shortlist(xp: Any, scores: Array, count: int, floor: float) -> tuple[np.ndarray, np.ndarray]:
     """Return `highest` and its scores, on the host, without sorting or moving most of a long vector."""
     cutoff = 0.0
-    if len(scores) > SAMPLE_STRIDE * count:
-        sample = np.sort(to_host(scores[::SAMPLE_STRIDE]))[::-1]
+    stride = max(s for s in SAMPLE_STRIDES if s == SAMPLE_STRIDES[0] or 4 * s * max(s, count) < len(scores))
+    if len(scores) > stride * count:
+        sample = np.sort(to_host(scores[::stride]))[::-1]
         distinct = sample[_opens_group(sample)]
         # About three times as many scores as are wanted lie above this one, unless they repeat.
-        cutoff = float(distinct[min(3 * count // SAMPLE_STRIDE + 3, len(distinct) - 1)])
+        cutoff = float(distinct[min(3 * count // stride + 3, len(distinct) - 1)])
     for least in (cutoff, float(distinct[min(count, len(distinct) - 1)]) if cutoff else 0.0):
         positions = xp.flatnonzero(scores >= least)
         values = to_host(scores[positions])

@@ -199,12 +199,12 @@ class Columns:
 
     def __init__(self, matrix: Any) -> None:
         self.stored = matrix.T.tocsr().T
-        self.lengths = np.diff(to_host(self.stored.indptr)).astype(np.int64)
-        self._starts = np.cumsum(self.lengths) - self.lengths
+        self._lengths = np.diff(to_host(self.stored.indptr)).astype(np.int64)
+        self._starts = np.cumsum(self._lengths) - self._lengths
 
     def as_rows(self, columns: np.ndarray) -> sp.csr_array:
         """Return these columns as the rows of a matrix on the host."""
-        xp, stored, indptr = _xp(), self.stored, np.append(0, np.cumsum(self.lengths[columns]))
+        xp, stored, indptr = _xp(), self.stored, np.append(0, np.cumsum(self._lengths[columns]))
         places = xp.arange(int(indptr[-1]))
         places += xp.asarray(self._starts[columns] - indptr[:-1])[
             xp.searchsorted(xp.asarray(indptr[1:]), places, side="right")

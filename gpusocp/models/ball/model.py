@@ -9,6 +9,7 @@ import numpy as np
 from ...algorithm.log import Log
 from ...algorithm.working_set import Bounds, ScanWatch, solve_by_working_set
 from ...backends import Backend, explain_device_memory, place, to_host
+from ...backends.rates import CORE
 from ...linsys import Meter
 from ...result import Status
 from ...settings import make_settings
@@ -61,7 +62,8 @@ class BallModel:
         self._span: Span | None = None
         self._may_fit = True
         self._growth = 1.0
-        entries = LARGE_ENTRIES if self.expensive else min(source.shape[0] * dimension // SOLVE_PASSES, LARGE_ENTRIES)
+        scan_entries = source.shape[0] * dimension * backend.rates.entry / CORE.entry  # a GPU's scans count for less
+        entries = LARGE_ENTRIES if self.expensive else min(round(scan_entries) // SOLVE_PASSES, LARGE_ENTRIES)
         cheap = min(CHEAP_ENTRIES // dimension, 2 * MIN_BATCH)
         self._least_batch = max(MIN_BATCH, cheap, min(entries // dimension, LARGE_BATCH))
 

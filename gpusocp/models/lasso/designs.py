@@ -10,8 +10,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from ...algorithm.subproblem import UNIT_ROUNDOFF
-from ...backends import Backend, get_backend, on_device, select_backend, to_host
+from ...backends import Backend, get_backend, on_device, scan_backend, to_host
 from ...backends.blas_threads import blas_threads
+from ...backends.cupy import resident
 from ...operators import CallerOperator, Operator, ScaledOperator
 from ...sources.arrays import DEVICE_SHARE
 from ...sources.tiles import check_magnitude, not_finite, too_large
@@ -173,11 +174,16 @@ def _compressed(X: Any) -> Any:
 class SparseDesign(_WholeDesign):
     def __init__(self, X: Any, y: Any, backend: Backend, centred: bool) -> None:
         super().__init__(X, y, backend, centred)
-        self._matrix = _compressed(X)
-        # On a device the matrix is held with its transpose. One that is too large for that is scanned where it lies.
-        size = 2 * (self._matrix.data.nbytes + self._matrix.indices.nbytes)
-        stays = size > DEVICE_SHARE * backend.free_bytes()
-        self._scanning = select_backend("auto", entries=0)[0] if stays else backend
+        # A sound matrix on a device stays there. Any other goes to the host, for the precise complaint.
+        held = resident.checked(X) if backend.on_device and on_device(X) else None
+        self._on_device = None if held is None else resident.Columns(held)
+        self._matrix = _compressed(X) if self._on_device is None else self._on_device.stored
+        # A host matrix that is too large for the device is scanned where it lies.
+        stays = (
+            held is None
+            and self._matrix.data.nbytes + self._matrix.indices.nbytes > DEVICE_SHARE * backend.free_bytes()
+        )
+        self._scanning = scan_backend("auto", self._matrix.nnz, device_input=False)[0] if stays else backend
         self._kernels = self._scanning.matrix(self._matrix)
         self._gathered: tuple[np.ndarray, Any] = np.empty(0), None
 
@@ -187,7 +193,7 @@ class SparseDesign(_WholeDesign):
         return to_host(out)
 
     def _bad_entry(self) -> ValueError:
-        matrix = self._matrix
+        matrix = _compressed(self._matrix)
         entry = int(np.isfinite(matrix.data).argmin())
         if np.isfinite(matrix.data[entry]):
             return too_large("X")
@@ -196,7 +202,7 @@ class SparseDesign(_WholeDesign):
 
     def columns(self, features: np.ndarray) -> Any:
         if not np.array_equal(features, self._gathered[0]):
-            rows = self._matrix[:, features].T.tocsr()
+            rows = self._on_device.as_rows(features) if self._on_device else self._matrix[:, features].T.tocsr()
             if self.scales is not None:
                 rows.data *= self.scales[rows.indices]
             self._gathered = features, rows
@@ -208,7 +214,11 @@ class SparseDesign(_WholeDesign):
     @cached_property
     def _lengths(self) -> np.ndarray:
         matrix = self._matrix
-        return np.diff(matrix.indptr) if matrix.format == "csc" else np.bincount(matrix.indices, None, self.shape[1])
+        return (
+            np.diff(to_host(matrix.indptr))
+            if matrix.format == "csc"
+            else np.bincount(matrix.indices, None, self.shape[1])
+        )
 
     def cheap_count(self, features: np.ndarray) -> int:
         most = max(CHEAP_SHARE * self._matrix.nnz, CHEAP_ENTRIES)

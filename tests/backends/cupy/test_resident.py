@@ -129,3 +129,17 @@ def test_tiles_are_planned_alike_on_both_sides(cupy, sizes):
     (table, pieces), (expected, expected_pieces) = plan_tiles(cupy.asarray(starts), cupy), plan_tiles(starts)
     assert_array_equal(table.get(), expected)
     assert pieces == expected_pieces
+
+
+@pytest.mark.parametrize("layout", ["csr", "csc", "coo"])
+def test_a_sparse_lasso_downloads_only_its_working_set(standin, layout):
+    rng = np.random.default_rng(0)
+    X = sp.random_array((400, 8000), density=0.1, rng=rng, data_sampler=rng.standard_normal, format="csc")
+    y = X[:, :3] @ np.ones(3)
+    given, alpha = sent(X, layout), 0.5 * np.abs(X.T @ y).max()
+    size = standin.live_bytes
+    with standin.counting() as counts:
+        result = gpusocp.lasso(given, y, alpha, fit_intercept=True)
+    assert (result.status, result.backend) == ("optimal", "cupy")
+    assert_allclose(result.coef.get(), gpusocp.lasso(X, y, alpha, fit_intercept=True).coef, atol=1e-7)
+    assert sum(counts.uploads + counts.downloads) < size / 5

@@ -1,0 +1,119 @@
+"""Estimated times on an A100 for data that is on the device, as Markdown. Nothing here runs on a GPU.
+
+A small call of the same shape is counted on the stand-in, and priced by `gpusocp.backends.rates.A100`. The host's own
+work is timed here, under a profiler, as the time outside the stand-in.
+"""
+
+from __future__ import annotations
+
+import cProfile
+import pstats
+from collections.abc import Callable
+from typing import Any, NamedTuple
+from unittest.mock import patch
+
+import numpy as np
+import scipy.sparse as sp
+
+from benchmarks.gpu_counts import ball_call, lasso_call
+from benchmarks.gpu_kernels import table
+from gpusocp import Cones, Problem, solve
+from gpusocp.backends.rates import A100
+from gpusocp.sources import arrays
+from tests.gpu.standin import installed
+
+BYTES_PER_SECOND = 12 / A100.entry
+DATA_BYTES, NONZEROS, ROW_ENTRIES = 40e9, 1e8, 10
+# Beside its matrix, a pair of products and its Krylov step pass over a vector of the rows about this often...
+ROW_PASSES = 10
+# ...and checking, scaling and transposing a sparse matrix cost about as much as this many pairs.
+SET_UP_PAIRS = 50
+HARD_PAIRS = 5000
+
+
+class Cost(NamedTuple):
+    result: Any
+    launches: int
+    waits: int
+    link_bytes: int
+    own_seconds: float  # of the host's work in the solver's own code
+
+    @property
+    def host_seconds(self) -> float:
+        return A100.seconds(launches=self.launches, waits=self.waits) + A100.byte * self.link_bytes + self.own_seconds
+
+
+def measure(make: Callable[[Any], Callable[[], Any]]) -> Cost:
+    with installed() as device:
+        import cupy
+
+        call, profile = make(cupy), cProfile.Profile()
+        call()  # to compile
+        with device.counting() as counts:
+            result = profile.runcall(call)
+    stats: Any = pstats.Stats(profile)
+    emulated = sum(
+        seconds
+        for (file, _, _), (*_, callers) in stats.stats.items()
+        for (caller, _, _), (*_, seconds) in callers.items()
+        if "standin" in file and "gpusocp" in caller.split("/")[-4:-1] and "standin" not in caller
+    )
+    moved = sum(counts.uploads + counts.downloads)
+    return Cost(result, counts.launches, counts.synchronisations, moved, stats.total_tt - emulated)
+
+
+def scanned(make: Callable[..., Callable[[], Any]], rows: int, columns: int) -> Cost:
+    """Cut small data into as many strips as the large would have."""
+    strips = int(np.ceil(DATA_BYTES / 8 / arrays.DEVICE_ENTRIES))
+    with patch.object(arrays, "DEVICE_ENTRIES", -(-rows // strips) * columns):
+        return measure(lambda cupy: make(cupy, rows, columns))
+
+
+def matrix_free(cones: int, **settings: Any) -> Cost:
+    """A quadratic cost over cones of size 3, with a third as many variables as rows."""
+
+    def make(cupy: Any) -> Callable[[], Any]:
+        from cupyx.scipy.sparse import csr_matrix
+
+        rng, entries = np.random.default_rng(0), 3 * cones * ROW_ENTRIES
+        pattern = rng.integers(cones, size=entries), np.arange(0, entries + 1, ROW_ENTRIES)
+        A = sp.csr_array((rng.standard_normal(entries), *pattern), shape=(3 * cones, cones))
+        A.sum_duplicates()
+        q, b = cupy.asarray(rng.standard_normal(cones)), cupy.asarray(np.tile([1.0, 0.0, 0.0], cones))
+        data = q, csr_matrix(A), b, Cones(soc=np.full(cones, 3)), csr_matrix(sp.eye_array(cones, format="csr"))
+        return lambda: solve(Problem(*data), linear_solver="cg", **settings)
+
+    return measure(make)
+
+
+def estimates() -> list[tuple[str, str, float, float]]:
+    """Return each call with its work, and the seconds of the device and of the host."""
+    scan, ball, fit = DATA_BYTES / BYTES_PER_SECOND, scanned(ball_call, 128_000, 100), scanned(lasso_call, 200_000, 50)
+    # The scan for the Gram matrix reads the data twice, and takes 2·50 operations for each entry.
+    gram = scan + A100.flop * 2 * 50 * DATA_BYTES / 8
+    rows = [
+        ("ball, 5e7 × 100", f"{ball.result.scans} scans", ball.result.scans * scan, ball.host_seconds),
+        ("Lasso, 1e8 × 50", f"{fit.result.scans} scans", fit.result.scans * scan + gram, fit.host_seconds),
+    ]
+    cones, small = 70_000, matrix_free(300)
+    set_up = matrix_free(cones, max_iter=0).host_seconds * NONZEROS / (3 * cones * ROW_ENTRIES)
+    pair = A100.entry * 2 * NONZEROS + 8 * ROW_PASSES * NONZEROS / ROW_ENTRIES / BYTES_PER_SECOND
+    for pairs in (small.result.products, HARD_PAIRS):
+        host = set_up + small.host_seconds * pairs / small.result.products
+        rows.append(
+            ("matrix-free, 1e8 nonzeros in 1e7 rows", f"{pairs} pairs of products", (pairs + SET_UP_PAIRS) * pair, host)
+        )
+    return rows
+
+
+if __name__ == "__main__":
+    lines = [
+        [
+            call,
+            work,
+            *(float(f"{seconds:.2g}") for seconds in (device, host, device + host)),
+            f"{host / (device + host):.0%}",
+        ]
+        for call, work, device, host in estimates()
+    ]
+    print(table(["call", "work", "device, s", "host, s", "in all, s", "host's share"], lines))
