@@ -1,13 +1,13 @@
 """Estimated times on an A100 for data that is on the device, as Markdown. Nothing here runs on a GPU.
 
 A small call of the same shape is counted on the stand-in, and priced by `gpusocp.backends.rates.A100`. The host's own
-work is timed here, under a profiler, as the time outside the stand-in.
+work is timed here, as the CPU time outside launches and the stand-in.
 """
 
 from __future__ import annotations
 
-import cProfile
-import pstats
+import signal
+import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
 from unittest.mock import patch
@@ -23,12 +23,13 @@ from gpusocp.sources import arrays
 from tests.gpu.standin import installed
 
 BYTES_PER_SECOND = 12 / A100.entry
-DATA_BYTES, NONZEROS, ROW_ENTRIES = 40e9, 1e8, 10
+DEVICE_BYTES, DATA_BYTES, NONZEROS, ROW_ENTRIES = 80e9, 40e9, 1e8, 10
 # Beside its matrix, a pair of products and its Krylov step pass over a vector of the rows about this often...
 ROW_PASSES = 10
 # ...and checking, scaling and transposing a sparse matrix cost about as much as this many pairs.
 SET_UP_PAIRS = 50
 HARD_PAIRS = 5000
+SAMPLE_SECONDS = 2e-4
 
 
 class Cost(NamedTuple):
@@ -43,28 +44,47 @@ class Cost(NamedTuple):
         return A100.seconds(launches=self.launches, waits=self.waits) + A100.byte * self.link_bytes + self.own_seconds
 
 
+def _is_priced(frame: Any) -> bool:
+    """Whether this is inside a launch or the stand-in, which the counts pay for."""
+    while frame is not None and not frame.f_code.co_filename.endswith("launcher.py"):
+        if "standin" in frame.f_code.co_filename:
+            return True
+        frame = frame.f_back
+    return frame is not None
+
+
+def _own_seconds(call: Callable[[], Any]) -> tuple[Any, float]:
+    """Sample the stack, since a profiler would slow the interpreter severalfold."""
+    own, last = 0.0, time.process_time()
+
+    def sample(number: int, frame: Any) -> None:
+        nonlocal own, last
+        own += 0.0 if _is_priced(frame) else time.process_time() - last
+        last = time.process_time()
+        signal.setitimer(signal.ITIMER_REAL, SAMPLE_SECONDS)
+
+    signal.signal(signal.SIGALRM, sample)
+    signal.setitimer(signal.ITIMER_REAL, SAMPLE_SECONDS)
+    try:
+        return call(), own
+    finally:
+        signal.signal(signal.SIGALRM, signal.SIG_IGN)
+
+
 def measure(make: Callable[[Any], Callable[[], Any]]) -> Cost:
     with installed() as device:
         import cupy
 
-        call, profile = make(cupy), cProfile.Profile()
+        call = make(cupy)
         call()  # to compile
         with device.counting() as counts:
-            result = profile.runcall(call)
-    stats: Any = pstats.Stats(profile)
-    emulated = sum(
-        seconds
-        for (file, _, _), (*_, callers) in stats.stats.items()
-        for (caller, _, _), (*_, seconds) in callers.items()
-        if "standin" in file and "gpusocp" in caller.split("/")[-4:-1] and "standin" not in caller
-    )
-    moved = sum(counts.uploads + counts.downloads)
-    return Cost(result, counts.launches, counts.synchronisations, moved, stats.total_tt - emulated)
+            result, own = _own_seconds(call)
+    return Cost(result, counts.launches, counts.synchronisations, sum(counts.uploads + counts.downloads), own)
 
 
 def scanned(make: Callable[..., Callable[[], Any]], rows: int, columns: int) -> Cost:
     """Cut small data into as many strips as the large would have."""
-    strips = int(np.ceil(DATA_BYTES / 8 / arrays.DEVICE_ENTRIES))
+    strips = int(np.ceil(DATA_BYTES / 8 / arrays.device_tile_entries(DEVICE_BYTES - DATA_BYTES)))
     with patch.object(arrays, "DEVICE_ENTRIES", -(-rows // strips) * columns):
         return measure(lambda cupy: make(cupy, rows, columns))
 
@@ -96,10 +116,11 @@ def estimates() -> list[tuple[str, str, float, float]]:
         ("Lasso, 1e8 × 50", f"{fit.result.scans} scans", fit.result.scans * scan + gram, fit.host_seconds),
     ]
     cones, small = 70_000, matrix_free(300)
-    set_up = matrix_free(cones, max_iter=0).host_seconds * NONZEROS / (3 * cones * ROW_ENTRIES)
+    fixed, larger = (matrix_free(size, max_iter=0).host_seconds for size in (300, cones))
+    set_up = fixed + (larger - fixed) * NONZEROS / (3 * cones * ROW_ENTRIES)
     pair = A100.entry * 2 * NONZEROS + 8 * ROW_PASSES * NONZEROS / ROW_ENTRIES / BYTES_PER_SECOND
     for pairs in (small.result.products, HARD_PAIRS):
-        host = set_up + small.host_seconds * pairs / small.result.products
+        host = set_up + (small.host_seconds - fixed) * pairs / small.result.products
         rows.append(
             ("matrix-free, 1e8 nonzeros in 1e7 rows", f"{pairs} pairs of products", (pairs + SET_UP_PAIRS) * pair, host)
         )

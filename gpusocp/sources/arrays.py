@@ -19,8 +19,8 @@ COPY_ENTRIES = 1 << 20
 MIN_ROWS, MIN_ROWS_BY_COLUMNS = 512, 8192
 # The data may take this share of the device's free memory. The working set needs the rest.
 DEVICE_SHARE = 0.6
-# Each strip of data on a device costs several waits, so its tiles are as large as this: 2 ms of reading on an A100...
-DEVICE_ENTRIES = 1 << 28
+# Each strip of data on a device costs several waits, so its tiles are as large as this: 7 ms of reading on an A100...
+DEVICE_ENTRIES = 1 << 30
 # ...if there is room for this many temporaries of their size.
 DEVICE_TEMPORARIES = 8
 
@@ -31,9 +31,9 @@ def _is_mapped(array: Any) -> bool:
     return isinstance(array, mmap.mmap)
 
 
-def _device_tile_entries(backend: Backend) -> int:
+def device_tile_entries(free_bytes: float) -> int:
     """A power of two, so that small changes in the free memory do not change the rounding."""
-    room = max(int(backend.free_bytes()) // (8 * DEVICE_TEMPORARIES), 1)
+    room = max(int(free_bytes) // (8 * DEVICE_TEMPORARIES), 1)
     return min(1 << room.bit_length() - 1, DEVICE_ENTRIES)
 
 
@@ -56,7 +56,7 @@ class ArraySource(Source):
         if backend.on_device and not self.device_input:
             entries = self._plan_transfers(entries, backend)
         if backend.on_device and (self.device_input or (self._keeps_tiles and not self.expensive and self._is_array)):
-            entries = max_rows = _device_tile_entries(backend)
+            entries = max_rows = device_tile_entries(backend.free_bytes())
         height, width = self._tile_shape(entries, max_rows)
         self.strips = [Strip(*item) for item in enumerate(_cuts(self.shape[0], height))]
         self.bands = _cuts(self.shape[1], width)
