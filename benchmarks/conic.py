@@ -49,7 +49,12 @@ def time_solver(problem: Problem | StandardProblem, solver: str, limit: float) -
         gpusocp.solve(small_cones(100)[0], **_SETTINGS[solver])  # loads the compiled kernels
         answer, fields = measure(lambda: gpusocp.solve(problem, time_limit=limit, **_SETTINGS[solver]))
         fields |= {"newton_steps": answer.newton_steps, "krylov_steps": answer.krylov_steps}
-    fields["status"] = str(answer.status)
+    return fields | judged(problem, answer)
+
+
+def judged(problem: Problem | StandardProblem, answer: Any) -> dict[str, Any]:
+    """Return any solver's status, with its residual or whether its certificate is valid."""
+    fields = {"status": str(answer.status)}
     if "infeasible" in fields["status"].lower():
         return fields | {"certificate": proves_infeasibility(problem, answer.y)}
     return fields | {"residual": conic_residual(problem, answer.x, answer.s, answer.y)}

@@ -60,12 +60,12 @@ class PeerForm:
         return Answer(status, x, np.concatenate((np.zeros(self.zero), s)), np.concatenate((y[: self.zero], z)))
 
 
-def _clarabel(form: PeerForm, limit: float) -> Callable[[], Answer]:
+def _clarabel(form: PeerForm, limit: float, tol: float = TOLERANCE) -> Callable[[], Answer]:
     import clarabel
 
     settings = clarabel.DefaultSettings()
     settings.verbose, settings.time_limit = False, limit
-    settings.tol_feas = settings.tol_gap_abs = settings.tol_gap_rel = TOLERANCE
+    settings.tol_feas = settings.tol_gap_abs = settings.tol_gap_rel = tol
     cones = [clarabel.ZeroConeT(form.zero), clarabel.NonnegativeConeT(form.nonneg)]
     cones += map(clarabel.SecondOrderConeT, form.soc)
     P = sp.triu(form.P, format="csc")
@@ -92,14 +92,14 @@ def _ecos(form: PeerForm, limit: float) -> Callable[[], Answer]:
     return run
 
 
-def _scs(form: PeerForm, limit: float) -> Callable[[], Answer]:
+def _scs(form: PeerForm, limit: float, tol: float = TOLERANCE, **options: Any) -> Callable[[], Answer]:
     import scs
 
     data = {"P": sp.triu(form.P, format="csc"), "A": form.A, "b": form.b, "c": form.q}
     cones = {"z": form.zero, "l": form.nonneg, "q": form.soc}
 
     def run() -> Answer:
-        solution = scs.solve(data, cones, verbose=False, eps_abs=TOLERANCE, eps_rel=TOLERANCE, time_limit_secs=limit)
+        solution = scs.solve(data, cones, verbose=False, eps_abs=tol, eps_rel=tol, time_limit_secs=limit, **options)
         return Answer(solution["info"]["status"], solution["x"], solution["s"], solution["y"])
 
     return run

@@ -87,14 +87,14 @@ def largest(values: Iterable[float]) -> float:
     return math.nan if not values or any(map(math.isnan, values)) else max(values)
 
 
-def outcome(record: Record) -> str:
+def outcome(record: Record, tolerance: float = TOLERANCE) -> str:
     """A table cell: the seconds, then the recomputed residual, in bold if that misses the tolerance."""
     if record["status"] == KILLED:
         return f"> {figure(record['seconds'])}"
     if "residual" not in record:
         return "–" if record["status"] == NOT_RUN else record["status"]
     residual = f"{record['residual']:.0e}"
-    return f"{figure(record['seconds'])} ({residual if record.solved() else f'**{residual}**'})"
+    return f"{figure(record['seconds'])} ({residual if record.solved(tolerance) else f'**{residual}**'})"
 
 
 def table(header: Iterable[str], rows: Iterable[Iterable[Any]]) -> str:

@@ -31,7 +31,7 @@ def test_products_are_those_that_an_operator_sees(cpu_backend, linear_solver):
     [("sqrt_lasso", 400), ("group_lasso", 550), ("svm", 800), ("portfolio", 500), ("clustering", 2000)],
 )
 def test_products_stay_few(cpu_backend, kind, most):
-    problem = make(kind, 0.03)
+    problem = make(kind, 0.05)
     result = solve(problem, backend=cpu_backend, linear_solver="cg")
     assert_optimal(problem, result)
     assert result.krylov_steps < result.products < most
