@@ -52,7 +52,7 @@ class Restricted:
     """The problem on the working set, scaled for the core. It keeps the best answer that it has been offered."""
 
     saddle: Saddle
-    start: Point
+    start: Point | None  # None starts cold
     sigma: float  # the first penalty, and after a solve the last
     first_tolerance, tightening = FIRST_TOLERANCE, TIGHTENING
     unit = 1.0  # the relative gap that an error of 1 in the core's problem stands for

@@ -159,7 +159,7 @@ class BallModel:
         if not (self._may_fit and is_thin):
             return None
         self._may_fit = False
-        return fitted_centre(self._source, centre, radius)
+        return fitted_centre(self._source, centre, radius, gap)
 
     def scan(self) -> None:
         answer, members = self._restricted, self._members

@@ -17,33 +17,38 @@ from .scans import fetch_balls
 SAMPLE_PER_UNKNOWN = 16
 # With fewer than this many, the fit is no better than the working set's own centre.
 LEAST_PER_UNKNOWN = 3
+# Balls deeper than this many gaps are not on the sphere, as zero rows among embeddings are not, and are left out.
+MAX_DEPTH = 10.0
 # The fitted centre is worth a scan if it leaves at most this share of the variance of the distances.
 VARIANCE_SHARE = 0.7
 # Data whose mean is more standard deviations than this from the centre covers one side, and its ball lies elsewhere.
 MAX_DEVIATIONS = 1.2
 
 
-def fitted_centre(source: Source, centre: np.ndarray, radius: float) -> np.ndarray | None:
+def fitted_centre(source: Source, centre: np.ndarray, radius: float, gap: float) -> np.ndarray | None:
     """Return the point near `centre` from which a sample's reaches differ least, or None if that gains little.
 
     With u = c − centre, a ball touches the sphere where ‖u − δ‖² = (R − r)². Less a term that all balls share, that is
     linear in δ and R, so this is least squares.
     """
     total, unknowns = source.shape[0], len(centre) + 2
-    count = min(SAMPLE_PER_UNKNOWN * unknowns, total)
-    if count < LEAST_PER_UNKNOWN * unknowns:
+    if total < LEAST_PER_UNKNOWN * unknowns:
         return None
-    sample = np.sort(np.random.default_rng(0).choice(total, count, replace=False))
+    sample = np.sort(np.random.default_rng(0).choice(total, min(SAMPLE_PER_UNKNOWN * unknowns, total), replace=False))
     gram, moments, square = np.zeros((unknowns, unknowns)), np.zeros(unknowns), 0.0
     for balls in fetch_balls(source, sample, least_group=unknowns):
         balls[:, 1:] -= centre
         balls /= radius
         excesses = 0.5 * (np.einsum("ij,ij->i", balls[:, 1:], balls[:, 1:]) - (1.0 - balls[:, 0]) ** 2)
-        rows = np.column_stack((np.ones(len(balls)), balls))
+        is_near = excesses > -MAX_DEPTH * gap
+        rows, excesses = np.column_stack((np.ones(len(balls)), balls))[is_near], excesses[is_near]
         with blas_threads(rows.size * unknowns):
             gram += rows.T @ rows
         moments += excesses @ rows
         square += excesses @ excesses
+    count = gram[0, 0]
+    if count < LEAST_PER_UNKNOWN * unknowns:
+        return None
     span = Span(gram)
     solution = span.solve(moments)
     before, after = square - moments[0] ** 2 / count, square - moments @ solution

@@ -13,6 +13,7 @@ from ...backends import Array
 from ...linsys import Meter
 from ...linsys.lanczos import Subspace, check_finite, random_vector, recurrence
 from ...operators import Operator
+from ...sources.tiles import SMALLEST_NORM
 
 # The chance that a random start is so nearly orthogonal to an eigenvector below the level that the test misses it.
 MISS_PROBABILITY = 1e-4
@@ -60,7 +61,7 @@ def is_definite(H: Operator, shift: float, known: Subspace, steps: Iterator[int]
         size = max(size, abs(diagonal) + next_coupling)
         pivot, coupling = diagonal - ROUNDING * size - coupling * (coupling / pivot), next_coupling
         if not (pivot > 0 and coupling):
-            return pivot > 0
+            return pivot > 0 and size > SMALLEST_NORM
         polynomial *= pivot / coupling
         squares += polynomial * polynomial
         if squares * MISS_PROBABILITY**2 > order:
@@ -96,4 +97,5 @@ def lowest_eigenpair(
     total = backend.xp.zeros(order)
     for weight, vector in zip(weights[:, 0].tolist(), vectors, strict=False):
         backend.add(weight, vector, total)
-    return Eigenpair(float(value), total / math.sqrt(backend.dots((total, total))[0])), residual + ROUNDING * size
+    error = math.inf if 0 < size < SMALLEST_NORM else residual + ROUNDING * size  # squares that underflow end Lanczos
+    return Eigenpair(float(value), total / math.sqrt(backend.dots((total, total))[0])), error

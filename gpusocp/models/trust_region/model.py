@@ -15,7 +15,7 @@ from ...linsys import Meter, OutOfTime
 from ...operators import CallerOperator, DenseOperator, Operator, as_operator
 from ...result import Status
 from ...settings import make_settings
-from ...sources.tiles import check_magnitude
+from ...sources.tiles import SMALLEST_NORM, check_magnitude
 from ...validation import as_symmetric, as_vector, is_operator
 from .factoring import Factoring
 from .krylov import KrylovSearch
@@ -44,6 +44,8 @@ def _as_radius(value: Any) -> float:
         raise TypeError(f"radius must be a number, not {value!r}")
     if not 0 < float(radius) < math.inf:
         raise ValueError(f"radius must be positive and finite, not {value!r}")
+    if float(radius) < SMALLEST_NORM:
+        raise ValueError("radius is so small that its square underflows; rescale the variables")
     return float(radius)
 
 
@@ -104,7 +106,8 @@ def trust_region(H: Any, g: Any, radius: float = 1.0, **settings: Any) -> TrustR
         A point of the ball whose objective is not above 0, whatever the status, and its multiplier.
 
     Raises:
-        ValueError: if H is not symmetric, the shapes differ, an entry is not finite or the radius is not positive.
+        ValueError: if H is not symmetric, the shapes differ, an entry is not finite, the radius is not positive, or
+            the square of g or of the radius underflows.
         TypeError: if an argument does not hold real numbers, or a setting is unknown.
     """
     options = make_settings(settings)

@@ -141,17 +141,17 @@ class MultiplierSearch:
             if answer.multiplier or progress.norm(x) > radius:
                 x = self._on_boundary(x)
 
-    def _least_curvature(self, solve: Solve) -> tuple[float, float]:
+    def _least_curvature(self, solve: Solve, shift: float) -> tuple[float, float]:
         """Improve the vector of least curvature. Return a bound above that curvature, and an estimate below it."""
-        space = Subspace(_Inverse(self._progress.H, solve))
+        space = Subspace(_Inverse(self._progress.H, lambda v: solve(shift * v)))  # which has no units to overflow
         for _ in range(INVERSE_STEPS):
             space.append(space.remainder if space.size else self._softest)
             values, vectors = np.linalg.eigh(space.projection)
-            above, below = 1.0 / values[-1], 1.0 / (values[-1] + space.remainder_norm * abs(vectors[-1, -1]))
+            above, below = shift / values[-1], shift / (values[-1] + space.remainder_norm * abs(vectors[-1, -1]))
             if above - below <= self._margin:
                 break
         # The last solve removes what orthogonalising left in the stiff directions.
-        self._softest = above * solve(space.combine(vectors[:, -1].copy()))
+        self._softest = solve(space.combine(above * vectors[:, -1]))
         return float(above), float(below)
 
     def _along_softest(self, x: Array) -> Array:
@@ -186,7 +186,7 @@ class MultiplierSearch:
             self._last_miss = miss
             self._refine(self._on_boundary(x), shift, solve)
             return max(newton, self._middle()) if miss > CRAWL * last_miss else newton
-        above, below = self._least_curvature(solve)
+        above, below = self._least_curvature(solve, shift)
         progress.lowest = min(progress.lowest, above - shift)
         self._high = shift
         self._refine(self._along_softest(x), shift, solve)

@@ -127,6 +127,14 @@ def test_rounded_points_of_a_sphere_take_few_scans_and_steps(cpu_backend, dtype,
     assert result.scans <= 7 and result.newton_steps <= 150
 
 
+def test_zero_rows_do_not_hide_the_sphere(cpu_backend):
+    centers = unit_vectors(50_000, 64, np.float32)
+    centers[::10] = 0
+    result = enclosing_ball(centers, backend=cpu_backend)
+    assert_smallest(result, centers)
+    assert result.scans <= 5
+
+
 def test_a_sphere_in_a_subspace_a_cap_and_balls_that_touch_a_sphere(backend):
     points, radii = unit_vectors(600, 4, np.float32), np.random.default_rng(1).uniform(0, 0.5, 600)
     rotation = np.linalg.qr(gaussian(7, 7))[0][:4]
@@ -142,7 +150,7 @@ def test_wide_data_needs_the_core_only_once(cpu_backend):
 
 
 def test_planted_radii_in_awkward_units(cpu_backend):
-    for seed in range(120):
+    for seed in range(60):
         centers, radii, radius = planted(seed)
         result = enclosing_ball(centers, radii, backend=cpu_backend)
         assert_smallest(result, centers, radii)

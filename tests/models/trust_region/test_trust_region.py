@@ -177,6 +177,7 @@ def test_the_radius_may_be_an_array_of_no_dimensions(backend, to_backend):
 @pytest.mark.parametrize("convert", FORMS)
 @pytest.mark.parametrize(("scale", "radius"), [(1e-100, 1e3), (1e100, 1e3), (1, 1e300)])
 def test_extreme_units(convert, scale, radius):
+    assert trust_region(convert(np.diag([-1e-200, 1e-200])), [0, 0]).objective / 1e-200 == pytest.approx(-0.5)
     H, g = with_spectrum(scale * np.array([1.0, 2.0, 4.0]), scale * np.ones(3), 0)
     result = trust_region(convert(H), g, radius)
     assert (result.status, result.objective / scale) == ("optimal", pytest.approx(-0.875, rel=1e-8))
@@ -198,6 +199,7 @@ def test_limits_return_a_point_of_the_ball(method):
     [
         ((np.eye(2), [1, 1], 0), "radius"),
         ((np.eye(2), [1e-200, 0]), "underflow"),
+        ((np.eye(2), [1, 1], 1e-200), "underflow"),
         ((np.eye(3), [1, 1]), "H must have shape"),
         ((np.tri(2), [1, 1]), "triangle"),
         ((np.eye(2), [1, np.nan]), "g must be finite"),
