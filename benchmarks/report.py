@@ -17,7 +17,9 @@ from .performance_profile import draw_profile
 from .records import CRASHED, NO_DATA, OURS, Record, Records, Target, table
 from .residuals import CERTIFICATE_TOLERANCE
 
-_PACKAGES = "gpusocp numpy scipy numba py-mkl-pardiso qdldl cvxpy dask clarabel ecos scs qoco moreau skglm"
+_PACKAGES = (
+    "gpusocp numpy scipy numba py-mkl-pardiso qdldl cvxpy dask clarabel ecos scs qoco moreau skglm celer scikit-learn"
+)
 _PROFILE = "performance_profile.png"
 _METHOD = f"""\
 `make bench` runs everything and rewrites this page. `make bench ARGS="balls lasso"` reruns some families, and
@@ -46,7 +48,7 @@ The public problems are not in this repository. `GPUSOCP_DATA` names the folder 
 | `cblib/` | CBLIB, Zuse Institute Berlin and DTU, as kept in github.com/oxfordcontrol/ClarabelBenchmarks |
 | `maros/` | Maros and Mészáros, from the same repository |
 | `infeasible/` | Netlib's infeasible LPs, J. Chinneck, from the same repository |
-| `regression/` | UCI and StatLib data: housing and bodyfat as scaled for LIBSVM (Chang and Lin); mpg rescaled |
+| `regression/` | UCI and StatLib data: housing and bodyfat as scaled for LIBSVM (Chang and Lin); the rest rescaled |
 
 "The paper" is Liang, Sun and Toh, *An Inexact Augmented Lagrangian Method for Second-order Cone Programming with
 Applications*.

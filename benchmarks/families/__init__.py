@@ -2,11 +2,25 @@
 
 from types import ModuleType
 
-from . import balls, batches, dimacs, kernels, large_data, lasso, modelling, public_sets, scaling, tables, trust_region
+from . import (
+    balls,
+    batches,
+    dimacs,
+    kernels,
+    large_data,
+    lasso,
+    lasso_speed,
+    modelling,
+    public_sets,
+    scaling,
+    tables,
+    trust_region,
+)
 
 FAMILIES: dict[str, ModuleType] = {
     "balls": balls,
     "lasso": lasso,
+    "lasso-speed": lasso_speed,
     "trust-region": trust_region,
     "batches": batches,
     "dimacs": dimacs,

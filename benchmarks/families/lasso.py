@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from itertools import combinations_with_replacement
 from statistics import NormalDist
 from typing import Any
 
@@ -20,36 +19,29 @@ from ..records import (
     Records,
     Target,
     at_least,
-    data_folder,
     detail_table,
     outcome,
     solved_target,
 )
 from ..residuals import lasso_quality
+from .lasso_designs import monomials
 
 TITLE = "Lasso and square-root Lasso"
-DEGREE = 7
-# The paper's factor λc on the pivotal penalty.
-PENALTY_FACTORS = {"housing": 0.433, "mpg": 0.253, "bodyfat": 0.067}
-BODYFAT_OPTIMUM = 0.4549743228
+# The degree of the monomials, the paper's factor λc on the pivotal penalty, and the known optimum.
+REGRESSIONS = {
+    "housing": (7, 0.433, 206.9889876),
+    "mpg": (7, 0.253, 104.6835989),
+    "bodyfat": (7, 0.067, 0.4549743228),
+    "pyrim": (5, 0.619, 3.238353708),
+    "abalone": (7, 0.020, 141.6724983),
+    "space_ga": (9, 0.058, 8.167886474),
+}
+# skglm compiles for many seconds in every process, so it runs only where a target or the README needs it.
+WITH_PEER = ("housing", "mpg", "bodyfat")
 SPARSE_SHAPE = (20_000, 1_000_000)
 ENTRIES_PER_COLUMN = 20
 WARM_UP_COLUMNS = 50
 _SPARSE_NAMES = {True: "sparse, square-root", False: "sparse, plain"}
-
-
-def monomials(name: str, degree: int) -> tuple[np.ndarray, np.ndarray, float]:
-    """All monomials of a data set's features up to `degree`, as contiguous columns, with its target and penalty."""
-    from sklearn.datasets import load_svmlight_file
-
-    features, y = load_svmlight_file(str(data_folder() / "regression" / f"{name}_scale"))
-    features = features.toarray().T
-    columns: dict[tuple[int, ...], np.ndarray] = {(): np.ones(len(y))}
-    for order in range(1, degree + 1):
-        for factors in combinations_with_replacement(range(len(features)), order):
-            columns[factors] = columns[factors[:-1]] * features[factors[-1]]
-    alpha = 1.1 * NormalDist().inv_cdf(1 - 1 / (40 * len(columns))) * PENALTY_FACTORS[name]
-    return np.array(list(columns.values())).T, y, alpha
 
 
 def alpha_max(X: Any, y: np.ndarray, square_root: bool) -> float:
@@ -105,7 +97,9 @@ def _time_fit(X: Any, y: np.ndarray, alpha: float, square_root: bool, solver: st
 
 
 def solve_regression(name: str, degree: int, solver: str) -> dict[str, Any]:
-    return _time_fit(*monomials(name, degree), True, solver)
+    X, y = monomials(name, degree)
+    alpha = 1.1 * NormalDist().inv_cdf(1 - 1 / (40 * X.shape[1])) * REGRESSIONS[name][1]
+    return _time_fit(X, y, alpha, True, solver)
 
 
 def solve_sparse(shape: tuple[int, int], square_root: bool, solver: str) -> dict[str, Any]:
@@ -114,12 +108,12 @@ def solve_sparse(shape: tuple[int, int], square_root: bool, solver: str) -> dict
 
 
 def cases(quick: bool) -> list[Case]:
-    solvers = (OURS,) if quick else (OURS, "skglm")  # skglm compiles for many seconds in every process
-    degree, shape = (2, (200, 2000)) if quick else (DEGREE, SPARSE_SHAPE)
+    solvers = (OURS,) if quick else (OURS, "skglm")
+    shape = (200, 2000) if quick else SPARSE_SHAPE
     return [
-        Case(name, solver, solve_regression, (name, degree, solver), needs=f"regression/{name}_scale")
-        for name in PENALTY_FACTORS
-        for solver in solvers
+        Case(name, solver, solve_regression, (name, 2 if quick else degree, solver), needs=f"regression/{name}_scale")
+        for name, (degree, _, _) in REGRESSIONS.items()
+        for solver in (solvers if name in WITH_PEER else (OURS,))
     ] + [
         Case(name, solver, solve_sparse, (shape, square_root, solver))
         for square_root, name in _SPARSE_NAMES.items()
@@ -131,17 +125,16 @@ def targets(records: Records) -> list[Target]:
     def speed_up(name: str) -> float:
         return records.find(name, "skglm")["seconds"] / records.find(name).if_solved()
 
-    bodyfat = records.find("bodyfat")
-    agrees = abs(bodyfat["objective"] - BODYFAT_OPTIMUM) < TOLERANCE * (1 + 2 * BODYFAT_OPTIMUM)
+    def value_target(name: str) -> Target:
+        record, optimum = records.find(name), REGRESSIONS[name][2]
+        measured = f"{record['objective']:.10g}, gap {record['residual']:.0e}"
+        agrees = abs(record["objective"] - optimum) < TOLERANCE * optimum
+        return Target(f"Square-root Lasso, {name}", f"{optimum}, gap below 1e-8", measured, agrees and record.solved())
+
     return [
         at_least("Square-root Lasso, housing, speed-up on skglm", speed_up("housing"), 2, "×"),
         at_least("Square-root Lasso, mpg, speed-up on skglm", speed_up("mpg"), 1, "×"),
-        Target(
-            "Square-root Lasso, bodyfat",
-            f"{BODYFAT_OPTIMUM}, gap below 1e-8",
-            f"{bodyfat['objective']:.10f}, gap {bodyfat['residual']:.0e}",
-            agrees and bodyfat.solved(),
-        ),
+        *map(value_target, REGRESSIONS),
         *(
             solved_target(f"Lasso, {name}", records.find(name), f"; skglm {outcome(records.find(name, 'skglm'))}")
             for name in _SPARSE_NAMES.values()
@@ -151,8 +144,9 @@ def targets(records: Records) -> list[Target]:
 
 def section(records: Records) -> str:
     return (
-        f"The named sets are square-root Lassos on all monomials up to degree {DEGREE}: housing is 506 × 77520, mpg "
-        f"392 × 3432 and bodyfat 252 × 116280. The sparse matrix is {SPARSE_SHAPE[0]} × {SPARSE_SHAPE[1]} with "
+        "The named sets are square-root Lassos on all monomials up to degree 7, or 5 for pyrim and 9 for space_ga: "
+        "housing is 506 × 77520, mpg 392 × 3432, bodyfat 252 × 116280, pyrim 74 × 201376, abalone 4177 × 6435 and "
+        f"space_ga 3107 × 5005. The sparse matrix is {SPARSE_SHAPE[0]} × {SPARSE_SHAPE[1]} with "
         f"{ENTRIES_PER_COLUMN} entries per column, at α = α_max/10. The residual is the relative duality gap at a dual "
         'point made from the coefficients alone; "own gap" is the one that gpusocp proves with its own dual point.\n\n'
         + detail_table(records, "value", "nonzeros", "scans", "own gap")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
@@ -13,7 +14,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 from ...backends import Backend
 from ...backends.blas_threads import blas_threads
 from ...operators import Operator, as_operator
-from ..span import ExactSpan, Span, sparse_products
+from ..span import EXACT_CUTOFF, ExactSpan, Span, sparse_products
 from .factor import GramFactor
 
 Solve = Callable[[np.ndarray], np.ndarray]
@@ -26,6 +27,8 @@ FACTOR_FLOPS_PER_ENTRY, FACTORED_COUNT = 500, 400
 LEAST_PIVOT = 1e-5
 # Such features are factored by QR, up to this many operations and entries.
 EXACT_FLOPS, EXACT_ENTRIES = 2e9, 1 << 25
+# This share of each column's norm, as a ridge, keeps dependent columns just within what QR resolves.
+DAMPING = 2 * EXACT_CUTOFF
 # An iterative solve gains this factor, in at most this many steps. Each use corrects what the last one left.
 CG_REDUCTION, CG_STEPS = 1e-2, 100
 # From this length on, the Gram matrix is gathered faster a row at a time.
@@ -128,20 +131,42 @@ class Frame:
 
     def solver(self, is_member: np.ndarray, ridge: float, firmness: np.ndarray, factor: GramFactor) -> Solve:
         """Return a solver for the members' X'X + ridge·I, which may be singular. Its vectors are over all features."""
+        members, units = self._scaled(is_member, ridge)
+        if not self.is_worth_factoring(len(members)):
+            return self._unscaled(self._iterative_solver(members, units, ridge), members, units)
+        with suppress(np.linalg.LinAlgError):
+            factor.update(self.block, is_member, np.full(self.count, ridge), firmness)
+            if (factor.pivots > LEAST_PIVOT * self.norms[factor.order]).all():
+                return factor.solve
+        if self._allows_qr(len(members)):
+            return self._unscaled(self._exact_span(members, units, ridge**0.5).solve, members, units)
+        gram = self.block(members, members) + ridge * np.eye(len(units))
+        return self._unscaled(Span(gram / np.outer(units, units)).solve, members, units)
+
+    def damped_solver(self, is_member: np.ndarray, ridge: float) -> Solve:
+        """As `solver`, by QR. Where the equations have no solution, the answer goes far along a null direction."""
+        members, units = self._scaled(is_member, ridge)
+        if not len(members):
+            return np.zeros_like
+        return self._unscaled(self._exact_span(members, units, ridge**0.5 + DAMPING * units).solve, members, units)
+
+    def are_nearly_dependent(self, is_member: np.ndarray) -> bool:
+        """Whether the members' Gram matrix has lost most of its digits. Too many to tell cheaply count as not."""
+        members, units = self._scaled(is_member, 0.0)
+        if not (self.is_explicit and self._allows_qr(len(members))):
+            return False
+        return self._exact_span(members, units, 0.0).least_pivot < LEAST_PIVOT
+
+    def _allows_qr(self, count: int) -> bool:
+        return count**2 * self.samples <= EXACT_FLOPS and count * self.samples <= EXACT_ENTRIES
+
+    def _scaled(self, is_member: np.ndarray, ridge: float) -> tuple[np.ndarray, np.ndarray]:
+        """Return the members, and the units in which their system has a diagonal of 1."""
         members = np.flatnonzero(is_member)
         units = np.sqrt(self.norms[members] ** 2 + ridge)
-        units[units == 0] = 1.0
-        if not self.is_worth_factoring(len(members)):
-            solve_scaled = self._iterative_solver(members, units, ridge)
-        else:
-            try:
-                factor.update(self.block, is_member, np.full(self.count, ridge), firmness)
-                if (factor.pivots > LEAST_PIVOT * self.norms[factor.order]).all():
-                    return factor.solve
-            except np.linalg.LinAlgError:
-                pass
-            solve_scaled = self._span(members, units, ridge).solve
+        return members, np.where(units > 0, units, 1.0)
 
+    def _unscaled(self, solve_scaled: Solve, members: np.ndarray, units: np.ndarray) -> Solve:
         def solve(rhs: np.ndarray) -> np.ndarray:
             solution = np.zeros(self.count)
             solution[members] = solve_scaled(rhs[members] / units) / units
@@ -149,14 +174,11 @@ class Frame:
 
         return solve
 
-    def _span(self, members: np.ndarray, units: np.ndarray, ridge: float) -> Span:
-        """Return the span of members that are dependent, or nearly so."""
-        if len(members) ** 2 * self.samples > EXACT_FLOPS or len(members) * self.samples > EXACT_ENTRIES:
-            return Span((self.block(members, members) + ridge * np.eye(len(units))) / np.outer(units, units))
+    def _exact_span(self, members: np.ndarray, units: np.ndarray, damping: float | np.ndarray) -> Span:
         rows = self.rows[members].toarray() if self.is_sparse else self.rows[members]
         if self.centre is not None:
             rows -= np.outer(rows @ self.centre, self.centre)
-        return ExactSpan((np.hstack((rows, ridge**0.5 * np.eye(len(rows)))) if ridge else rows) / units[:, None])
+        return ExactSpan((np.hstack((rows, damping * np.eye(len(rows)))) if np.any(damping) else rows) / units[:, None])
 
     def _iterative_solver(self, members: np.ndarray, units: np.ndarray, ridge: float) -> Solve:
         part, places = self, members

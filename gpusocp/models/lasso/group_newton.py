@@ -17,8 +17,8 @@ from ...linsys import Meter
 from .newton import GramSolver
 from .program import DualProgram
 
-# Up to this many active features, factoring them all is as quick.
-FACTORED_FEATURES = 600
+# Up to this many active features, or operations to form the matrix, factoring it is as quick.
+FACTORED_FEATURES, FACTORED_FLOPS = 600, 2e8
 # A solve gains this factor. If that takes more than this many steps, the rest of the systems are factored.
 REDUCTION, MOST_STEPS = 0.05, 40
 
@@ -50,7 +50,8 @@ class GroupSolver(GramSolver):
         program, frame = self._program, self._program.frame
         weights = program.A.weights(self.matrices.cones, jacobian)[0]
         active = np.flatnonzero(weights * ~program.is_alone)
-        if self._is_interior or not self._iterates or len(active) <= FACTORED_FEATURES:
+        is_small = len(active) <= FACTORED_FEATURES or len(active) * frame.samples**2 <= FACTORED_FLOPS
+        if self._is_interior or is_small or not self._iterates:
             return super()._factor(jacobian, epsilon)
         if not np.array_equal(active, self._active):
             # Single precision halves the cost of a product, and a Newton direction needs only two digits.

@@ -55,6 +55,7 @@ class LassoModel:
     def begin(self) -> None:
         objective = self.objective
         self._set.begin(objective.alpha)
+        self._fell_short = False
         self._duals.sort(key=lambda dual: objective.bound(dual)[0])
         self.bounds = Bounds(objective.value(self.best), objective.bound(self._duals[-1])[0])
         start, penalty = self.warm_start, objective.penalty
@@ -71,7 +72,7 @@ class LassoModel:
 
     def restrict(self) -> RestrictedLasso:
         held, objective = self._set.held, self.objective._replace(alpha=self._set.alpha, penalty=self._set.penalty)
-        start = Start(self._last.coefficients[held.features], held.dual, self._sigma)
+        start = Start(self._last.coefficients[held.features], held.dual, self._sigma, self._fell_short)
         self._restricted = RestrictedLasso(self.design.backend, self._meter, objective, held.frame, start, self._tol)
         return self._restricted
 
@@ -85,7 +86,7 @@ class LassoModel:
         if not (answer.fit.size or answer.fit.ridge_term) and math.sqrt(residual_squared) <= self._noise():
             residual_squared = 0.0  # unpenalised features fit y exactly, and no relative gap could show it
         fit = answer.fit._replace(coefficients=coefficients, residual_squared=float(residual_squared))
-        self._sigma = answer.sigma
+        self._sigma, self._fell_short = answer.sigma, answer.gap > answer.accuracy
         self._keep(fit, self.objective.dual(slopes, squared, alignment - cost))
 
     def rounding_limit(self) -> str:
@@ -93,18 +94,19 @@ class LassoModel:
         fit = self._last
         if not self._terms.any():
             return ""
+        held = self._set.held
+        feature = held.features[self._terms.argmax()]
         # An error in the residual, or its like in X'u, moves the objective and its bound by this much.
         error = self._noise() * (1.0 if self.objective.square_root else math.sqrt(fit.residual_squared) + self._noise())
-        if ROUNDING_MARGIN * error < self.bounds.upper - self.bounds.lower:
+        if ROUNDING_MARGIN * error >= self.bounds.upper - self.bounds.lower:
+            cause = f"the fit is a small difference of large terms, the largest that of feature {feature}"
+        elif held.frame.are_nearly_dependent(self._terms > 0):
+            cause = "the features in use are nearly dependent"
+        else:
             return ""
-        feature, ratio = (
-            self._set.held.features[self._terms.argmax()],
-            self._terms.max() / (math.sqrt(fit.residual_squared) or 1.0),
-        )
         return (
-            f"float64 is the limit: rounding keeps the proven gap at {self.bounds.gap:.1e}. The term of feature "
-            f"{feature} is {ratio:.0e} times the residual. Centre and rescale y and the columns of X, or raise "
-            "alpha or tol."
+            f"float64 is the limit: {cause}, so the proven gap stays at {self.bounds.gap:.1e}. Centre and rescale y "
+            "and the columns of X (for powers, the variable before it is raised), or raise alpha or tol."
         )
 
     def _noise(self) -> float:

@@ -97,7 +97,13 @@ class DualConstraints(Operator):
     @cached_property
     def _inner_matrix(self) -> Array:
         """The rows above the ball's."""
-        backend, wiring = self.backend, self._host_wiring[: self._inner_rows]
+        return self._dense_rows(self._host_wiring[: self._inner_rows])
+
+    def dense(self) -> Array:
+        return self._dense_rows(self._host_wiring) if self._ball else self._inner_matrix
+
+    def _dense_rows(self, wiring: Any) -> Array:
+        backend = self.backend
         matrix, entries = backend.asarray(wiring[:, self._count :].toarray()), wiring[:, : self._count].tocoo()
         rows, features, values = map(backend.asarray, (entries.row, entries.col, entries.data))
         matrix[rows, : self._samples] = self._centred_rows(self._features.dense()[features]) * values[:, None]

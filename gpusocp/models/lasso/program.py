@@ -21,6 +21,8 @@ from .operator import DualConstraints
 
 # At a tiny α the best dual point so far can be nearly 0. The unit of u is at least this share of the residual's.
 LEAST_DUAL_SHARE = 1e-3
+# Limits this close to 0 leave no room between them, so the core does better with an equation.
+NEGLIGIBLE_LIMIT = 1e-13
 
 
 class DualProgram:
@@ -58,7 +60,7 @@ class DualProgram:
         """Give each feature its rows. Return the cones and b."""
         penalty, count = self.objective.penalty, self.frame.count
         self.groups = groups = penalty.spread(np.arange(len(limits)))
-        is_penalised = penalty.weights[groups] > 0
+        is_penalised = limits[groups] > NEGLIGIBLE_LIMIT
         in_cone = is_penalised & (np.bincount(groups)[groups] > 1)
         self.is_alone = ~in_cone
         is_free = ~is_penalised & (not penalty.positive)

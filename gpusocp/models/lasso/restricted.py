@@ -13,7 +13,7 @@ from ...backends import Backend, backend_for
 from ...linsys import Meter, NewtonSolver
 from ...linsys.choice import AdaptiveSolver
 from .factor import GramFactor
-from .finish import can_finish, finish
+from .finish import can_finish, finish, finish_with_care
 from .frame import Frame
 from .group_newton import GroupSolver
 from .newton import GramSolver
@@ -33,6 +33,9 @@ PROJECTIONS = 5
 # The finish is tried once no more than this share of the support has changed since the core's last answer.
 SETTLED_SHARE = 0.03
 
+# Up to this support it costs far less than the scan that it may save, so it is always tried, and taken to its end.
+SMALL_SUPPORT = 100
+
 
 class Start(NamedTuple):
     """Where the last round ended."""
@@ -40,6 +43,7 @@ class Start(NamedTuple):
     coefficients: np.ndarray
     dual: np.ndarray | None
     sigma: float
+    fell_short: bool  # whether the core failed to reach that round's accuracy
 
 
 class RestrictedLasso(Restricted):
@@ -95,6 +99,7 @@ class RestrictedLasso(Restricted):
         self.try_coefficients(coefficients, residual)
         slopes = frame.slopes(residual)
         if is_settled and coefficients.any() and can_finish(self.objective, frame):
+            self.is_rough = self.accuracy > self._tol and np.count_nonzero(coefficients) > SMALL_SUPPORT
             finish(self, coefficients, residual, slopes, dual)
         if self.gap > self.accuracy:
             unit = float(np.linalg.norm(residual)) or 1.0 if self.objective.square_root else 1.0
@@ -104,9 +109,11 @@ class RestrictedLasso(Restricted):
 
     def try_start(self, accuracy: float) -> None:
         """An earlier answer, or the last of a path, often has nearly the right support already."""
-        self.accuracy, self.is_rough = accuracy, accuracy > self._tol
+        self.accuracy = accuracy
         with np.errstate(all="ignore"):
             self._try_pair(self._start.coefficients, self._start.dual, is_settled=True)
+            if self._start.fell_short and self.gap > accuracy and can_finish(self.objective, self.frame):
+                finish_with_care(self, self.fit.coefficients, self._start.dual)
 
     def needs_core(self, accuracy: float) -> bool:
         self.try_start(accuracy)
@@ -145,6 +152,7 @@ class RestrictedLasso(Restricted):
             coefficients, dual = self._program.answer(point)
             earlier, self._support = self._support, coefficients != 0
             is_settled = np.count_nonzero(earlier != self._support) <= SETTLED_SHARE * np.count_nonzero(coefficients)
+            is_settled |= np.count_nonzero(coefficients) <= SMALL_SUPPORT
             is_settled &= self.meter.newton_steps > self._steps_before
             self._try_pair(coefficients, dual, is_settled)
             if not is_settled and self.gap < self._tol:

@@ -14,15 +14,12 @@ from gpusocp.models.lasso import alpha_max, designs
 from gpusocp.models.lasso.model import LassoModel
 from tests.checks import data_file, host, norm
 from tests.models.checks import EARLY_EXITS, assert_lasso_optimal, assert_objective, layouts, regression
+from tests.models.lasso.checks import fit
 
 
 @pytest.fixture(params=[False, True], ids=["lasso", "sqrt"])
 def root(request):
     return request.param
-
-
-def fit(X, y, alpha, root, **keywords):
-    return (sqrt_lasso if root else lasso)(X, y, alpha, **keywords)
 
 
 def largest_alpha(X, y, root, intercept=False):

@@ -1,0 +1,191 @@
+"""The Lassos away from the easy cases: many nonzeros, paths, groups and a huge sparse design."""
+
+from __future__ import annotations
+
+import math
+import statistics
+from collections.abc import Callable
+from functools import partial
+from importlib import import_module
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+import gpusocp
+
+from ..harness import measure
+from ..records import KILLED, OURS, Case, Records, Target, at_least, at_most, detail_table
+from ..released import RELEASED, released_package
+from .lasso_designs import correlated, monomials, uniform_sparse, word_counts
+from .lasso_gaps import relative_gap
+
+TITLE = "Lasso with many nonzeros"
+CELER, SKGLM, SKLEARN = PEERS = "celer", "skglm", "scikit-learn"
+DEFAULT = ", default tolerance"
+# A peer's time counts where its recomputed gap is below this.
+PEER_GAP = 1e-7
+PATH_RANGE = 100
+WARM_UP_SIDE = 200
+
+
+class Task(NamedTuple):
+    data: Callable[[], tuple[Any, np.ndarray]]
+    divisor: float  # of α_max, for the last α
+    peers: tuple[str, ...]
+    limit: float  # seconds for a peer, which keeps the family short
+    count: int = 1  # values of α
+    group_size: int = 1
+    square_root: bool = False
+    needs: str = ""
+
+
+_DENSE, _WORDS = partial(correlated, 1000, 20_000, 0.6), partial(word_counts, 20_000, 50_000, 75)
+SINGLE = {
+    "dense, α_max/10": Task(_DENSE, 10, PEERS, 3),
+    "dense, α_max/100": Task(_DENSE, 100, PEERS, 5),
+    "dense, α_max/1000": Task(_DENSE, 1000, PEERS, 8),
+    "correlated, α_max/100": Task(partial(correlated, 1000, 10_000, 0.99), 100, PEERS, 4),
+    **{f"sparse, α_max/{divisor}": Task(_WORDS, divisor, PEERS, 4) for divisor in (10, 100, 1000)},
+}
+PATHS = {
+    "dense path": Task(_DENSE, PATH_RANGE, (CELER,), 15, 100),
+    "sparse path": Task(_WORDS, PATH_RANGE, (CELER,), 5, 100),
+}
+TALL_PATHS = {
+    f"path, {rows} × {columns}": Task(partial(correlated, rows, columns, 0.6), PATH_RANGE, (SKLEARN,), 5, 100)
+    for rows, columns in ((20_000, 500), (200_000, 50))
+}
+SINCE_RELEASE = {
+    "housing, α_max/10000": Task(
+        partial(monomials, "housing", 7), 1e4, (RELEASED,), 15, needs="regression/housing_scale"
+    ),
+    "triazines, α_max/10000": Task(
+        partial(monomials, "triazines", 4), 1e4, (RELEASED,), 25, needs="regression/triazines_scale"
+    ),
+    "square-root path": Task(partial(correlated, 2000, 5000, 0.6), PATH_RANGE, (RELEASED,), 50, 30, square_root=True),
+}
+HUGE, GROUPS = "huge sparse, α_max/10", "groups of 10, α_max/20"
+TASKS = {
+    **SINGLE,
+    **PATHS,
+    **TALL_PATHS,
+    **SINCE_RELEASE,
+    HUGE: Task(partial(uniform_sparse, 150_000, 2_500_000, 15), 10, (CELER,), 45),
+    GROUPS: Task(_DENSE, 20, (CELER, SKGLM), 8, group_size=10),
+}
+QUICK_TASKS = {
+    "dense path": Task(partial(correlated, 40, 200, 0.6), 10, (CELER,), 60, 3),
+    HUGE: Task(partial(uniform_sparse, 100, 1000, 5), 10, (SKLEARN,), 60),
+    GROUPS: Task(partial(correlated, 40, 200, 0.6), 20, (), 60, group_size=10),
+}
+
+
+def _ours(package: Any, task: Task, X: Any, y: np.ndarray, alphas: np.ndarray) -> tuple[np.ndarray, dict[str, Any]]:
+    options = {"groups": task.group_size} if task.group_size > 1 else {}
+    if task.count == 1:
+        results = [package.lasso(X, y, alphas[0], **options)]
+        coefs = results[0].coef[None]
+    else:
+        results = (package.sqrt_lasso_path if task.square_root else package.lasso_path)(X, y, alphas)
+        coefs = results.coefs
+    counts = {key: sum(getattr(result, key) for result in results) for key in ("scans", "newton_steps")}
+    return coefs, counts | {"status": ", ".join(sorted({str(result.status) for result in results}))}
+
+
+def _peer(solver: str, task: Task, X: Any, y: np.ndarray, alphas: np.ndarray) -> tuple[np.ndarray, dict[str, Any]]:
+    """All three divide the loss by the number of rows. Their tolerances are set to aim at a relative gap of 1e-7."""
+    name, scaled, grouping = solver.removesuffix(DEFAULT), alphas / len(y), (task.group_size,) * (task.group_size > 1)
+    # skglm bounds the error in the slopes. The others bound the gap over ‖y‖², which exceeds the objective.
+    tol = PEER_GAP * (scaled[-1] if name == SKGLM else min(1.0, 2 / task.divisor))
+    settings = {} if solver.endswith(DEFAULT) else {"tol": tol, "max_iter": 100_000 if name == SKLEARN else 1000}
+    library = import_module("sklearn.linear_model" if name == SKLEARN else name)
+    if task.count > 1:
+        path = partial(library.celer_path, pb="lasso") if name == CELER else library.lasso_path
+        return path(X, y, alphas=scaled, **settings)[1].T, {"status": "done"}
+    model = (library.GroupLasso if grouping else library.Lasso)(
+        *grouping, alpha=scaled[0], fit_intercept=False, **settings
+    )
+    return model.fit(X, y).coef_[None], {"status": "done"}
+
+
+def _alphas(task: Task, X: Any, y: np.ndarray) -> np.ndarray:
+    largest = np.linalg.norm((X.T @ y).reshape(-1, task.group_size), axis=1).max()
+    largest /= np.linalg.norm(y) if task.square_root else 1.0
+    return largest / np.geomspace(task.divisor, 1.0, task.count)[::-1]
+
+
+def _time(task: Task, solver: str, X: Any, y: np.ndarray) -> dict[str, Any]:
+    alphas, is_ours = _alphas(task, X, y), solver in (OURS, RELEASED)
+    fit = partial(_ours, gpusocp if solver == OURS else released_package()) if is_ours else partial(_peer, solver)
+    corner = X[:, :WARM_UP_SIDE][: None if sp.issparse(X) else WARM_UP_SIDE]
+    corner, gentle = (
+        corner if sp.issparse(X) else np.asfortranarray(corner),
+        task._replace(divisor=3, count=min(task.count, 2)),
+    )
+    fit(gentle, corner, y[: corner.shape[0]], _alphas(gentle, corner, y[: corner.shape[0]]))  # compiles
+    (coefs, remarks), fields = measure(lambda: fit(task, X, y, alphas))
+    checked = sorted({len(alphas) // 3, 2 * len(alphas) // 3, len(alphas) - 1})
+    values, gaps = zip(
+        *(relative_gap(X, y, alphas[k], coefs[k], task.square_root, task.group_size) for k in checked), strict=True
+    )
+    size = sum(part.nbytes for part in (X.data, X.indices, X.indptr)) if sp.issparse(X) else X.nbytes
+    quality = {"residual": max(gaps), "value": f"{values[-1]:.10g}", "nonzeros": int(np.count_nonzero(coefs[-1]))}
+    return fields | remarks | quality | {"input": size / 1e6}
+
+
+def solve(task: Task, solver: str) -> dict[str, Any]:
+    return _time(task, solver, *task.data())
+
+
+def cases(quick: bool) -> list[Case]:
+    found = []
+    for name, task in (QUICK_TASKS if quick else TASKS).items():
+        defaults = [peer + DEFAULT for peer in task.peers if peer != RELEASED and not quick]
+        found.append(Case(name, OURS, solve, (task, OURS), needs=task.needs))
+        found += [Case(name, peer, solve, (task, peer), task.limit, task.needs) for peer in (*task.peers, *defaults)]
+    return found
+
+
+def _speed_up(records: Records, name: str) -> float:
+    """Against the fastest peer that reached the gap or ran out of time; if there is none, against the slowest."""
+    runs = [records.find(name, peer + suffix) for peer in TASKS[name].peers for suffix in ("", DEFAULT)]
+    counted = [run["seconds"] for run in runs if run.solved(PEER_GAP) or run["status"] == KILLED]
+    short = [run["seconds"] for run in runs if "residual" in run]
+    return min(counted, default=max(short, default=math.nan)) / records.find(name).if_solved()
+
+
+def targets(records: Records) -> list[Target]:
+    singles, huge = [_speed_up(records, name) for name in SINGLE], records.find(HUGE)
+    mean = math.nan if any(map(math.isnan, singles)) else statistics.geometric_mean(singles)
+
+    def speed_ups(names: Any, peer: str, goal: float) -> list[Target]:
+        return [at_least(f"Lasso, {name}, speed-up on {peer}", _speed_up(records, name), goal, "×") for name in names]
+
+    return [
+        *speed_ups(SINGLE, "the best peer", 1),
+        at_least("Lasso, geometric mean of those speed-ups", mean, 2, "×"),
+        *speed_ups([*PATHS, HUGE], CELER, 2),
+        at_most(f"Lasso, {HUGE}, extra memory over the input's size", huge["memory"] / huge["input"], 1, "×"),
+        *(
+            at_most(f"Lasso, {name}, time over {SKLEARN}'s", 1 / _speed_up(records, name), 1.5, "×")
+            for name in TALL_PATHS
+        ),
+        *speed_ups(SINCE_RELEASE, RELEASED, 3),
+        *speed_ups([GROUPS], "celer and skglm", 1),
+    ]
+
+
+def section(records: Records) -> str:
+    return (
+        "Dense designs are Gaussian, each column correlated by 0.6 with the one before: 1000 × 20000 unless named, and "
+        '2000 × 5000 for the square-root path, which ends in an exact fit. "correlated" is 1000 × 10000 with 0.99. '
+        '"sparse" is 20000 × 50000 with 75 uniform entries a row, in column j with a chance that falls as 1/(j + 10). '
+        'Those have 100 true coefficients. "huge sparse" is 150000 × 2500000 with density 1e-4, and half its true '
+        "coefficients are not 0. The noise is 0.3 of the signal. housing has the monomials to degree 7, and triazines "
+        f"up to 4. Paths go down to α_max/{PATH_RANGE}, in 100 values or for the square root 30.\n\n"
+        "The residual is the duality gap over the objective, from the coefficients alone; for a path, the worst at a "
+        f"third, two thirds and the end. A peer's time counts where that is below {PEER_GAP:.0e}, or as a lower bound "
+        "where it was killed at its limit. If no peer's counts, the speed-up is on the slowest, which is a lower bound "
+        "too.\n\n" + detail_table(records, "value", "nonzeros", "scans", "newton_steps")
+    )

@@ -1,0 +1,63 @@
+"""What is kept between steps, rounds and values of α must give the answers that fresh work would."""
+
+import numpy as np
+import pytest
+
+from gpusocp import lasso, lasso_path, sqrt_lasso_path
+from gpusocp.models.lasso import alpha_max, group_newton
+from gpusocp.models.lasso.factor import GramFactor
+from tests.models.checks import assert_lasso_optimal, regression
+from tests.models.lasso.checks import assert_solves, fit
+
+
+def test_an_updated_factor_solves_the_new_system_from_few_products():
+    rng = np.random.default_rng(0)
+    rows, rhs, shifts = rng.standard_normal((400, 500)), rng.standard_normal(400), np.full(400, 0.5)
+    gram, factor, asked = rows @ rows.T, GramFactor(), []
+
+    def block(left, right):
+        asked.append(len(left) * len(right))
+        return gram[np.ix_(left, right)]
+
+    is_member = np.arange(400) < 300
+    for flipped in ([], [290, 350, 351], [299], [390], [280, 290, 350]):
+        is_member[flipped] ^= True
+        factor.update(block, is_member, shifts, -np.arange(400.0))
+        expected = np.linalg.solve((gram + np.diag(shifts))[is_member][:, is_member], rhs[is_member])
+        np.testing.assert_allclose(factor.solve(rhs)[is_member], expected, atol=1e-12)
+    assert sum(asked[1:]) < 0.1 * asked[0]
+
+
+@pytest.mark.parametrize("root", [False, True], ids=["lasso", "sqrt"])
+def test_a_tall_path_reads_the_data_twice(root):
+    X, y = regression(5000, 100, used=30)
+    X[:, 7] = -X[:, 3]
+    path = (sqrt_lasso_path if root else lasso_path)(X, y + np.roll(y, 1), fit_intercept=True, backend="numpy")
+    assert sum(result.scans for result in path) == 2
+    for result in path:
+        assert_lasso_optimal(result, X, y + np.roll(y, 1), root, intercept=True)
+
+
+def test_a_tiny_alpha_on_wide_data_takes_few_scans():
+    X, y = regression(150, 3000, used=30)
+    result = lasso(X, y, 1e-4 * alpha_max(X, y), backend="numpy")
+    assert_lasso_optimal(result, X, y, False)
+    assert result.scans <= 14
+
+
+def test_a_sparse_support_too_large_to_factor():
+    X, y = regression(1500, 4000, used=900, density=0.005)
+    result = lasso(X, y, 0.03 * alpha_max(X, y, fit_intercept=True), fit_intercept=True, backend="numpy")
+    assert_lasso_optimal(result, X, y, False, intercept=True)
+    assert np.count_nonzero(result.coef) > 700
+
+
+@pytest.mark.parametrize(("root", "share"), [(False, 0.1), (True, 0.8)], ids=["lasso", "sqrt"])
+def test_large_groups_are_solved_by_their_stiff_directions(root, share, monkeypatch):
+    monkeypatch.setattr(group_newton, "FACTORED_FLOPS", 0)
+    monkeypatch.setattr(group_newton, "FACTORED_FEATURES", 100)
+    X, y = regression(200, 3000, used=300)
+    options = {"groups": np.arange(3000) // 15, "penalty_weights": 1.0 * (np.arange(200) > 0)}
+    result = fit(X, y, share * alpha_max(X, y, root, **options), root, backend="numpy", **options)
+    assert_solves(result, X, y, root, **options)
+    assert np.count_nonzero(result.coef) > 200 and 0 < result.krylov_steps < 10 * result.newton_steps
