@@ -41,6 +41,8 @@ STRIP_ROWS = 1 << 17
 SPAN_RATIO = 1.5
 # Members whose reaches differ by less than this share of the gap may be a sign that the data lies near a sphere.
 THIN_SHARE = 0.1
+# A fit that fails is tried again at this share of the gap, where the balls inside the sphere are easier to tell.
+REFIT_SHARE = 0.1
 # A scan from that sphere's centre offers this many balls for each dimension, which hold nearly all of the support.
 SPHERE_BATCH = 8
 
@@ -60,7 +62,7 @@ class BallModel:
         self._dimension = dimension = source.shape[1]
         self._members, self._kernels = Members(*source.shape), source.scanner.host()
         self._span: Span | None = None
-        self._may_fit = True
+        self._fit_below = 1.0  # the gap at which a sphere may be fitted
         self._growth = 1.0
         scan_entries = source.shape[0] * dimension * backend.rates.entry / CORE.entry  # a GPU's scans count for less
         entries = LARGE_ENTRIES if self.expensive else min(round(scan_entries) // SOLVE_PASSES, LARGE_ENTRIES)
@@ -153,13 +155,14 @@ class BallModel:
         return self._restricted
 
     def _sphere_centre(self, centre: np.ndarray, reaches: np.ndarray) -> np.ndarray | None:
-        """Once in a solve, if more members than fix a sphere lie close to one, see whether the data does."""
+        """If more members than fix a sphere lie close to one, see whether the data does."""
         radius, gap = float(reaches.max()), self.bounds.gap
         is_thin = len(reaches) > self._dimension + 1 and radius - np.median(reaches) < THIN_SHARE * gap * radius
-        if not (self._may_fit and is_thin):
+        if not (is_thin and gap < self._fit_below):
             return None
-        self._may_fit = False
-        return fitted_centre(self._source, centre, radius, gap)
+        fitted = fitted_centre(self._source, centre, radius, gap)
+        self._fit_below = REFIT_SHARE * gap if fitted is None else 0.0
+        return fitted
 
     def scan(self) -> None:
         answer, members = self._restricted, self._members
