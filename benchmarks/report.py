@@ -115,6 +115,8 @@ def write_page(results: Path, docs: Path) -> Path:
         sections += [f"## {family.TITLE}", family.section(records)]
         if name in ("dimacs", "public-sets"):
             on_files += records
+        if name == "matrix-free":
+            on_files += [record for record in records if "/" in record["problem"]]
         if name == "dimacs":
             draw_profile(records, docs / _PROFILE)
             sections.append(f"![Share of the DIMACS problems solved within a factor of the fastest time]({_PROFILE})")
