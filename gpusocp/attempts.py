@@ -17,6 +17,7 @@ from .algorithm.termination import Judge, Verdict
 from .backends.numbers import Numbers, for_any
 from .linsys import Meter, OutOfTime
 from .presolve import Pipeline, Review, Statement
+from .presolve.review import HOPELESS_FACTOR
 from .result import AT_ROUNDING, DOUBTFUL_RAY, MESSAGES, Status
 from .settings import Settings
 
@@ -111,11 +112,14 @@ class Attempts:
         lowered = None if start is None else pipeline.lower(stated)
         status = run(pipeline.problem, pipeline.linear, monitor, self._settings.method, stated, lowered)
         assert monitor.best is not None
-        if status == Status.numerical_error and monitor.best.at_rounding:
+        best = monitor.best
+        if status == Status.numerical_error and best.at_rounding:
             status = Status.inaccurate
-        return Attempt(
-            status, monitor.best, monitor.ray, judge
-        ), monitor.ray or review.lopsided_point or monitor.best.point
+        # The rounding in a lopsided cone comes from how it is written, so it is no excuse for a doubtful objective.
+        is_doubtful = status == Status.optimal and not pipeline.is_rebalanced and is_faint(judge, best, monitor.tol)
+        if is_doubtful and pipeline.is_lopsided_at(best.point, HOPELESS_FACTOR):
+            status, best = Status.inaccurate, best._replace(optimal=False)
+        return Attempt(status, best, monitor.ray, judge), monitor.ray or review.lopsided_point or best.point
 
     def _attempt(
         self, q: np.ndarray, b: np.ndarray, is_open: np.ndarray, start: Point | None, for_ray: bool = False
@@ -124,46 +128,53 @@ class Attempts:
 
         With `for_ray` only a certificate is of interest, so a run that finds none is not repeated.
         """
-        statement, settings = self._statement, self._settings
+        statement, settings, meter = self._statement, self._settings, self._meter
         # Held locally until it is known to be sound, so that an exception leaves no half-updated state.
         pipeline, self._pipeline = self._pipeline, None
         if pipeline is None or not pipeline.adopt(q, b, is_open):
             try:
-                pipeline = Pipeline(statement, q, b, is_open, settings, self._meter)
+                pipeline = Pipeline(statement, q, b, is_open, settings, meter)
             except OutOfTime:
                 judge = statement.judge(q, b, is_open)
                 point = judge.problem.origin() if start is None else judge.admissible(start)
                 return Attempt(Status.time_limit, judge(point, settings.tol), None, judge)
         attempt, guide = self._run(pipeline, statement.judge(q, b, is_open, pipeline.units), start, not for_ray)
-        last_step = self._meter.newton_steps + RESCALING_NEWTON_STEPS
+        last_step = meter.newton_steps + RESCALING_NEWTON_STEPS
         for left in reversed(range(MAX_RESCALINGS + 1)):
-            if attempt.status in _LIMITS or (
-                attempt.is_solved and not is_faint(attempt.judge, attempt.best, settings.tol)
-            ):
-                break
-            if (for_ray and attempt.ray is None) or self._violates_far_bounds(guide, b, is_open):
+            is_wanted = attempt.ray is not None if for_ray else self._may_improve(attempt, pipeline)
+            if not is_wanted or self._violates_far_bounds(guide, b, is_open):
                 break
             balance = statement.balance(guide)
             if not pipeline.would_change(balance):
                 break
+            near = guide if attempt.status == Status.inaccurate and not len(balance.heads) else None
             try:
-                rescaled = Pipeline(statement, q, b, is_open, settings, self._meter, balance)
+                rescaled = Pipeline(statement, q, b, is_open, settings, meter, balance, near)
             except OutOfTime:
                 return attempt if attempt.best.optimal else attempt._replace(status=Status.time_limit, ray=None)
             if attempt.ray is not None and rescaled.confirms(attempt.ray):
                 break
             attempt = attempt.without_ray()
-            if not left or self._meter.newton_steps > last_step:
+            if not left or meter.newton_steps > last_step:
                 break
             self._log.say("Rescaling the problem by what that run found, and starting again.")
-            pipeline = rescaled
-            later, guide = self._run(
-                pipeline, statement.judge(q, b, is_open, pipeline.units), None, left > 1 and not for_ray
-            )
+            pipeline, judge = rescaled, statement.judge(q, b, is_open, rescaled.units)
+            later, guide = self._run(pipeline, judge, None, left > 1 and not for_ray)
             attempt = attempt.followed_by(later)
         # A balance taken from a failure would mislead the next solve.
         self._pipeline = pipeline if attempt.is_solved or pipeline.balance is None else None
         return attempt
+
+    def _may_improve(self, attempt: Attempt, pipeline: Pipeline) -> bool:
+        """Whether rescaling could mend a failure, or sharpen an objective that passed only as rounding."""
+        if not attempt.is_solved or attempt.status in _LIMITS:
+            return attempt.status not in _LIMITS
+        best = attempt.best
+        if is_faint(attempt.judge, best, self._settings.tol):
+            return True
+        # The constant in x² ≤ t·1 makes any tiny t look like 0, so that is worth one second look.
+        is_zero = best.optimal and 0 < abs(best.objective) < NEGLIGIBLE * pipeline.units.objective
+        return is_zero and pipeline.balance is None and pipeline.is_lopsided_at(best.point, HOPELESS_FACTOR)
 
     def _violates_far_bounds(self, point: Point, b: np.ndarray, is_open: np.ndarray) -> bool:
         """Whether bounds that were left out have to come back, which ends all interest in the run without them."""
@@ -186,6 +197,8 @@ class Attempts:
         verdict = judge(Point(x, y, statement.backend.asarray(s)), self._settings.tol)
         if attempt.status in _LIMITS or (attempt.status == Status.optimal and verdict.optimal):
             return Attempt(attempt.status, verdict, None, judge)
+        if attempt.best.at_rounding and not self._violates_far_bounds(verdict.point, b, relaxed):
+            return attempt._replace(best=attempt.best._replace(point=verdict.point))
         return self._attempt(q, b, is_open, None)
 
     def _diagnose(self, failed: Attempt) -> Attempt:

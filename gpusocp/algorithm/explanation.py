@@ -13,6 +13,7 @@ from .termination import Judge, Verdict
 _ADVICE = {
     "rows": "Rescale or centre the variables in it, so that its terms are not far larger than its constant term.",
     "columns": "Rescale or centre that variable and the constraints that hold it, so that its terms are nearer 1.",
+    "sums": "Rescale or centre the variables and the objective, so that the terms are nearer 1.",
 }
 
 
@@ -43,10 +44,8 @@ def explain(judge: Judge, verdict: Verdict, tol: float) -> str:
     if figure >= tol:
         text = f"The {name} residual is {figure:.1e}, above tol = {tol:g}"
         if name not in ("primal", "dual"):
-            advice = (
-                f" Its terms reach {terms.objective:.0e}: rescale or centre the variables so that they are smaller."
-            )
-            return f"{text}.{advice if verdict.at_rounding else ''}"
+            text += f", and the terms of the objective reach {terms.objective:.0e}."
+            return f"{text} {_ADVICE['sums']}" if verdict.at_rounding else text
         on_rows = (name == "primal") != judge.transposed
         side, residual, sizes = (
             ("rows", measured.feasibility, terms.rows) if on_rows else ("columns", measured.stationarity, terms.columns)
@@ -54,11 +53,14 @@ def explain(judge: Judge, verdict: Verdict, tol: float) -> str:
         index, _ = _largest(judge, residual)
         text += f", and is largest at {_name(judge, side, index)}, whose terms reach {float(sizes[index]):.0e}."
         return f"{text} {_ADVICE['rows' if name == 'primal' else 'columns']}" if verdict.at_rounding else text
+    if verdict.at_rounding:
+        return f"The residuals pass or fail with the order in which their terms are added. {_ADVICE['sums']}"
     limit = rule.SLACK * tol
-    if not judge.test_objective(measured.sums, tol, terms).passed:
-        doubt, size = measured.sums.doubt(), 0.5 * measured.sums.objective_size
+    own, multipliers = (_largest(judge, errors) for errors in judge.constraint_errors(measured, tol, terms))
+    if max(own[1], multipliers[1]) < limit:
+        sums = judge.without_cancellation(measured)
+        doubt, size = sums.doubt(), 0.5 * sums.objective_size
         return f"The objective may be off by {doubt:.1e}, which is too much beside its size of {size:.1e}."
-    own, _, multipliers = (_largest(judge, errors) for errors in judge.constraint_errors(measured, tol, terms))
     if own[1] >= multipliers[1]:
         where = _name(judge, "columns", own[0]) if judge.transposed else _block_name(judge, own[0])
         return f"The constraint test fails at {where}, which is off by {own[1]:.1e} of its size, above {limit:g}."

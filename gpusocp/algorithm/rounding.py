@@ -9,12 +9,17 @@ from __future__ import annotations
 import math
 
 from ..backends import Array
+from ..operators.implicit import random_signs
 from .rule import ROUNDING
 from .saddle import Point, Saddle
 from .termination import Judge
 
+# The rounding in a sum grows with the root of its length, which begins to matter at this many terms.
+SHORT_SUM = 16
 # The correction to y is rounded to a few units in the last place, so a rough least-squares solution is enough.
 REFINEMENT_STEPS = 8
+# A residual that passes only by the luck of rounding is unlikely to have the same luck in this many other orders.
+OTHER_ORDERS = 3
 
 
 def is_only_rounding(judge: Judge, point: Point, tol: float) -> bool:
@@ -22,14 +27,35 @@ def is_only_rounding(judge: Judge, point: Point, tol: float) -> bool:
     problem, units = judge.problem, judge.units
     assert units is not None
     xp, measured, terms = problem.backend.xp, judge.measure(point), judge.terms(point)
-    rows = xp.abs(measured.feasibility) - ROUNDING * (terms.rows + units.rows[problem.cones.owner])
-    columns = xp.abs(measured.stationarity) - ROUNDING * (terms.columns + units.columns)
+    row_share, column_share = (ROUNDING * max(1.0, math.sqrt(len(v) / SHORT_SUM)) for v in point[:2])
+    rows = xp.abs(measured.feasibility) - row_share * (terms.rows + units.rows[problem.cones.owner])
+    columns = xp.abs(measured.stationarity) - column_share * (terms.columns + units.columns)
     rows, columns = xp.maximum(rows, 0.0), xp.maximum(columns, 0.0)
     feasibility, stationarity = map(math.sqrt, problem.backend.dots((rows, rows), (columns, columns)))
     *others, gap = measured.sums._replace(feasibility=feasibility, stationarity=stationarity).residuals()
     return max(others) < max(tol, ROUNDING) and (
         gap < tol or measured.sums.gap < ROUNDING * (terms.objective + units.objective)
     )
+
+
+def passes_in_other_orders(judge: Judge, point: Point, tol: float) -> bool:
+    """Whether the residuals still pass when their terms are added in other orders, as a caller's own check would."""
+    problem, (x, y, s), sums = judge.problem, point, judge.measure(point).sums
+    backend, A = problem.backend, problem.A
+    for x_signs, y_signs in zip(*(random_signs(backend, len(v), OTHER_ORDERS) for v in (x, y)), strict=True):
+        some_x, some_y = x * (x_signs > 0), y * (y_signs > 0)
+        rows = A.times(some_x) + A.times(x - some_x) + s - problem.b
+        columns = A.transposed_times(some_y) + A.transposed_times(y - some_y) + problem.q
+        if problem.P is not None:
+            columns += problem.P.times(x)
+        if problem.H is not None:
+            rows -= problem.H.times(y)
+        if judge.open_rows is not None:
+            rows[judge.open_rows] = 0.0
+        feasibility, stationarity = map(math.sqrt, backend.dots((rows, rows), (columns, columns)))
+        if max(sums._replace(feasibility=feasibility, stationarity=stationarity).residuals()) >= tol:
+            return False
+    return True
 
 
 def _relative_correction(problem: Saddle, y: Array, residual: Array) -> Array:

@@ -101,19 +101,18 @@ def judge_objective(
 
 def constraint_errors(
     violation: Array, constant: Array, slack: Array, unit: Array, terms: Array = 0.0, xp: Any = np
-) -> tuple[Array, Array]:
-    """Return each constraint's violation relative to its own size, and its distance from what the solver aims at.
+) -> Array:
+    """Return each constraint's violation relative to its own size. It passes below SLACK·tol.
 
     Each argument has a magnitude for each constraint: a cone counts as one, with the norm of its rows. The size is that
     of the constant term and the slack. Without a constant term, as in x ≥ 0, everything in a constraint may tend to 0,
     so it takes the size of its `terms` and of its `unit`, which is what counts as 1 for it in the equilibrated problem.
-    One huge entry of b makes all the units large, so the aim takes none above 1. With `terms` at 0 both results can
-    only be larger.
+    One huge entry of b makes all the units large, so none counts for more than 1. With `terms` at 0 the errors can only
+    be larger.
     """
-    has_constant, modest_unit = constant > NEGLIGIBLE * unit, xp.minimum(unit, 1.0)
-    excess = xp.maximum(violation - ROUNDING * terms - NEGLIGIBLE * modest_unit, 0.0)
-    error, distance = (excess / (slack + xp.where(has_constant, constant, u + terms)) for u in (unit, modest_unit))
-    return error, distance
+    has_constant, unit = constant > NEGLIGIBLE * unit, xp.minimum(unit, 1.0)
+    size = slack + xp.where(has_constant, constant, unit + terms)
+    return xp.maximum(violation - ROUNDING * terms - NEGLIGIBLE * unit, 0.0) / size
 
 
 def multiplier_errors(

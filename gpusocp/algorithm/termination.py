@@ -119,15 +119,20 @@ class Judge:
             error = max(error, float(sums.doubt()) / (self._q_unit * self._b_unit + sums.objective_size))
             return Verdict(point, objective, residuals, is_close and error < math.sqrt(tol), error, error)
 
-        value = self.test_objective(sums, tol)
-        constraint, distance = self._worst_constraint(measured, tol) if for_any(is_close) else (0.0, 0.0)
-        # The terms cost several products, and can only help a point, so they are measured only where they may.
-        if for_any(is_close & (larger(value.distance, distance) >= tol)):
-            terms = self.terms(point)
-            value = self.test_objective(sums, tol, terms)
-            constraint, distance = self._worst_constraint(measured, tol, terms)
-        optimal, error = rule.is_optimal(worst, value, constraint, tol), larger(error, value.distance)
-        distance = choose(is_close, larger(error, distance), error)
+        value, constraint = self.test_objective(sums, tol), 0.0
+        error = larger(error, choose(is_close, 0.0, value.distance))
+        if for_any(is_close):
+            sums = self.without_cancellation(measured)
+            value, constraint = self.test_objective(sums, tol), self._worst_constraint(measured, tol)
+            # The terms cost several products, and can only help a point, so they are measured only where they may.
+            if for_any(is_close & (larger(value.distance, constraint) >= tol)):
+                terms = self.terms(point)
+                value, constraint = self.test_objective(sums, tol, terms), self._worst_constraint(measured, tol, terms)
+        optimal, error = (
+            rule.is_optimal(worst, value, constraint, tol),
+            larger(error, choose(is_close, value.distance, 0.0)),
+        )
+        distance = larger(error, choose(is_close, constraint, 0.0))
         return Verdict(point, objective, residuals, *map(plain, (optimal, distance, error)))
 
     def measure(self, point: Point) -> Measurement:
@@ -159,6 +164,17 @@ class Judge:
         figures = (*map(root, products[: len(vectors)]), self._q_norm, self._b_norm, *products[len(vectors) :])
         return Measurement(Point(x, y, s), stationarity, feasibility, rule.Sums(*figures))
 
+    def without_cancellation(self, measured: Measurement) -> rule.Sums:
+        """Return the sums with each drift raised to the norm of its parts, one for each constraint or variable.
+
+        Where constraints leave no interior, their multipliers grow in ways that cancel, and so would hide the drift.
+        """
+        (x, y, _), sums, cones = measured.point, measured.sums, self.problem.cones
+        rows = (y * measured.feasibility)[cones.heads] + cones.tail_dots(y, measured.feasibility)
+        columns = x * measured.stationarity
+        x_drift, y_drift = map(root, self.problem.backend.dots((columns, columns), (rows, rows)))
+        return sums._replace(x_drift=larger(abs(sums.x_drift), x_drift), y_drift=larger(abs(sums.y_drift), y_drift))
+
     def terms(self, point: Point) -> Terms:
         problem, (x, y, s), xp = self.problem, point, self.problem.backend.xp
         rows = xp.abs(problem.b) + xp.abs(s) + term_sizes(problem.A, x)
@@ -179,29 +195,25 @@ class Judge:
     def _constants(self) -> tuple[Array, Array]:
         return block_norms(self.problem.cones, self.problem.b), self.problem.backend.xp.abs(self.problem.q)
 
-    def constraint_errors(self, measured: Measurement, tol: float, terms: Terms | None = None) -> tuple[Array, ...]:
-        """Return the errors and distances of the caller's constraints, and the errors of the multipliers."""
+    def constraint_errors(self, measured: Measurement, tol: float, terms: Terms | None = None) -> tuple[Array, Array]:
+        """Return the errors of the caller's constraints, and those of the multipliers' equations."""
         assert self.units is not None
         cones, xp, (b, q) = self.problem.cones, self.problem.backend.xp, self._constants
         rows, columns = block_norms(cones, measured.feasibility), xp.abs(measured.stationarity)
         row_terms, column_terms = (block_norms(cones, terms.rows), terms.columns) if terms else (0.0, 0.0)
         if self.transposed:
             return (
-                *rule.constraint_errors(columns, q, 0.0, self.units.columns, column_terms, xp),
+                rule.constraint_errors(columns, q, 0.0, self.units.columns, column_terms, xp),
                 rule.multiplier_errors(rows, b, self.units.rows, tol, row_terms, xp),
             )
         return (
-            *rule.constraint_errors(rows, b, block_norms(cones, measured.point.s), self.units.rows, row_terms, xp),
+            rule.constraint_errors(rows, b, block_norms(cones, measured.point.s), self.units.rows, row_terms, xp),
             rule.multiplier_errors(columns, q, self.units.columns, tol, column_terms, xp),
         )
 
-    def _worst_constraint(
-        self, measured: Measurement, tol: float, terms: Terms | None = None
-    ) -> tuple[Numbers, Numbers]:
-        error, distance, multipliers = (
-            largest_entry(self.problem.backend, values) for values in self.constraint_errors(measured, tol, terms)
-        )
-        return larger(error, multipliers), larger(distance, multipliers)
+    def _worst_constraint(self, measured: Measurement, tol: float, terms: Terms | None = None) -> Numbers:
+        errors = self.constraint_errors(measured, tol, terms)
+        return larger(*(largest_entry(self.problem.backend, values) for values in errors))
 
     def _misalignment(self, point: Point, y_norm: Numbers) -> Numbers:
         """Return complementarity on the second-order cones with y and s brought to one size.

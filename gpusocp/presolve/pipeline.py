@@ -63,6 +63,7 @@ class Pipeline:
     """Holds all that can be reused while only q and b change.
 
     A `balance` comes from a run that failed. It evens out the lopsided cones, and brings the more thorough scaling.
+    If that run came `near` the solution, its point sets the sizes of x and y.
     """
 
     def __init__(
@@ -74,11 +75,10 @@ class Pipeline:
         settings: Settings,
         meter: Meter,
         balance: Balance | None = None,
+        near: Point | None = None,
     ) -> None:
-        backend, data = (
-            statement.backend,
-            replace(statement.stated if balance is None else statement.downloaded, q=q, b=b),
-        )
+        backend, thorough = statement.backend, balance is not None
+        data = replace(statement.downloaded if thorough else statement.stated, q=q, b=b)
         self._statement, self._is_open, self.balance = statement, is_open, balance
         self._stages: list[Stage] = []
         self.is_rebalanced = balance is not None and len(balance.heads) > 0
@@ -92,11 +92,13 @@ class Pipeline:
         self.is_exchanged = side is not None
         if side is not None:
             data = _with_best_storage(self._add(side))
-        scaling = Scaling(data, backend, geometric=balance is not None)
+        scaling = Scaling(data, backend, geometric=thorough)
         self.units = self._stated_units([*self._stages[first:], scaling], scaling)
-        if whitening := Whitening.find(data, scaling, backend):
+        if whitening := Whitening.find(data, scaling, backend, thorough):
             data = self._add(whitening)
-            scaling = Scaling(data, backend, geometric=balance is not None)
+            scaling = Scaling(data, backend, geometric=True)
+        if near is not None:
+            scaling.fit_to(data, self.lower(near))
         self._add(scaling)
         if settings.linear_solver in ("cg", "qmr"):
             scaling.normalise_rows(data, backend)

@@ -5,7 +5,8 @@ from __future__ import annotations
 from functools import cached_property
 
 from ..algorithm.monitor import Finished
-from ..algorithm.rounding import is_only_rounding, refined
+from ..algorithm.rounding import is_only_rounding, passes_in_other_orders, refined
+from ..algorithm.rule import judge_objective
 from ..algorithm.saddle import Point
 from ..algorithm.termination import Judge, Units, Verdict
 from ..result import Status
@@ -22,6 +23,8 @@ HOPELESS_FACTOR = 1e3
 ROUNDING_PATIENCE = 5
 # Even a well-scaled problem cannot be relied on to go below this.
 LEAST_TOLERANCE = 1e-13
+# Larger terms in the scaled objective show a poor scaling or a diverging iterate, and earn no more allowance.
+MODEST_TERMS = 100.0
 
 
 class Review:
@@ -43,33 +46,39 @@ class Review:
         return Judge(problem, problem.H is not None, units=Units(ones(problem.cones.blocks), ones(len(problem.q)), 1.0))
 
     def _inner(self, iterate: Point) -> Verdict:
-        """Judge with no allowance for rounding in the objective, which a diverging iterate would be granted too."""
+        """Judge in the scaled terms, where the data has size 1."""
         judge, tol = self._inner_judge, max(self._tol, LEAST_TOLERANCE)
         verdict = judge(iterate, tol)
-        is_accurate = verdict.optimal and judge.test_objective(judge.measure(iterate).sums, tol).passed
+        is_accurate = verdict.optimal and judge_objective(judge.measure(iterate).sums, tol, 1.0, MODEST_TERMS).passed
         return verdict._replace(optimal=bool(is_accurate))
 
     def __call__(self, iterate: Point, verdict: Verdict) -> Verdict:
         self._stalls = self._stalls + 1 if verdict.overall_error > STALL_SHARE * self._least_error else 0
         self._least_error = min(self._least_error, verdict.overall_error)
-        if verdict.optimal:
-            if self._pipeline.is_rebalanced:
-                return verdict._replace(error=max(verdict.error, self._inner(iterate).overall_error))
+        if verdict.optimal and not (self._pipeline.is_rebalanced or self._rounded):
             return verdict
-        if not self._stalls:
+        if verdict.optimal and passes_in_other_orders(self._judge, verdict.point, self._tol):
+            inner = self._inner(iterate)
+            return verdict._replace(optimal=inner.optimal, error=max(verdict.error, inner.error))
+        if not (self._stalls or verdict.optimal):
             return verdict
         if self._rounded == ROUNDING_PATIENCE:
             raise Finished(Status.inaccurate)
-        inner = self._inner(iterate) if max(verdict.residuals) >= self._tol else verdict
-        is_rounded = inner.optimal and is_only_rounding(self._judge, verdict.point, self._tol)
+        may_be_rounding = verdict.optimal or max(verdict.residuals) >= self._tol
+        return self._after_stall(iterate, verdict._replace(optimal=False), may_be_rounding)
+
+    def _after_stall(self, iterate: Point, verdict: Verdict, may_be_rounding: bool) -> Verdict:
+        judge, tol, inner = self._judge, self._tol, self._inner(iterate)
+        is_rounded = inner.optimal and may_be_rounding and is_only_rounding(judge, verdict.point, tol)
         # Lopsided cones magnify rounding, so they are evened out before it is taken for the limit.
-        is_due = not self._rounded and (is_rounded or self._stalls % STALL_PATIENCE == 0)
-        factor = LEAST_FACTOR if is_rounded else HOPELESS_FACTOR
-        if self._may_rebalance and is_due and self._pipeline.is_lopsided_at(verdict.point, factor):
+        is_due = self._may_rebalance and not self._rounded and (is_rounded or self._stalls % STALL_PATIENCE == 0)
+        if is_due and self._pipeline.is_lopsided_at(verdict.point, LEAST_FACTOR if is_rounded else HOPELESS_FACTOR):
             self.lopsided_point = verdict.point
             raise Finished(Status.inaccurate)
         if not is_rounded:
             return verdict
         self._rounded += 1
-        better = self._judge(refined(self._judge, verdict.point), self._tol)
-        return better if better.optimal else verdict._replace(at_rounding=True, overall_error=inner.error)
+        better = judge(refined(judge, verdict.point), tol)
+        if better.optimal and passes_in_other_orders(judge, better.point, tol):
+            return better
+        return verdict._replace(at_rounding=True, overall_error=inner.error)

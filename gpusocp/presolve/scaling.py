@@ -155,19 +155,29 @@ class Scaling:
         self._apply(data, self._rows / np.where(lengths > 0, lengths, 1.0), self.columns, backend, A)
         return True
 
+    def fit_to(self, data: HostSaddle, point: Point) -> None:
+        """Give the norm 1 to the x and y of a point of `data` that is near the solution, rather than to b and q."""
+        x, y = to_host(point.x) / self.columns, to_host(point.y) / self._rows
+        self._apply(data, self._rows, self.columns, self._backend, sizes=(_norm(x), _norm(y)))
+
     def _apply(
-        self, data: HostSaddle, rows: np.ndarray, columns: np.ndarray, backend: Backend, spare: Any = None
+        self,
+        data: HostSaddle,
+        rows: np.ndarray,
+        columns: np.ndarray,
+        backend: Backend,
+        spare: Any = None,
+        sizes: tuple[float, float] = (0.0, 0.0),
     ) -> None:
         self._rows, self.columns = rows, columns
         self._norms = beta, gamma = _norm(rows * data.b), _norm(columns * data.q)
-        P = H = None
         if data.P is not None:
             beta, gamma = _balance(beta, gamma, _Magnitudes(data.P)(columns, columns)[0])
-            P = _scaled(beta / gamma * columns, data.P, columns)
         if data.H is not None:
             gamma, beta = _balance(gamma, beta, _Magnitudes(data.H)(rows, rows)[0])
-            H = _scaled(gamma / beta * rows, data.H, rows)
-        self._beta, self._gamma = beta, gamma = beta or 1.0, gamma or 1.0
+        self._beta, self._gamma = beta, gamma = sizes[0] or beta or 1.0, sizes[1] or gamma or 1.0
+        P = None if data.P is None else _scaled(beta / gamma * columns, data.P, columns)
+        H = None if data.H is None else _scaled(gamma / beta * rows, data.H, rows)
         q, b = self.vectors(data.q, data.b)
         self.data = replace(data, q=q, A=_scaled(rows, data.A, columns, spare), b=b, P=P, H=H)
         self._units = Point(*map(backend.asarray, (beta * columns, gamma * rows, beta / rows)))

@@ -20,11 +20,15 @@ from .scaling import Scaling
 
 # Only columns that fill this share of the rows, and have this many entries, are mixed: that adds few nonzeros.
 FULL_SHARE, LEAST_ENTRIES = 0.05, 3
-# The search is skipped beyond this many such columns, or this many operations.
+# The search is skipped beyond this many such columns, or this many operations...
 MAX_COLUMNS, MAX_FLOPS = 100, 5e8
+# ...except after a failure, when it may take a few seconds.
+THOROUGH_FLOPS = 1e10
 # A column is nearly dependent if its distance from the span of the others is between these shares of its length. Above
 # them the Newton matrix copes, and below them the distance is only rounding.
 NEARLY_DEPENDENT, DEPENDENT = 1e-4, 1e-14
+# Once there is such a column, all that are nearer than this to the others are changed with it.
+WELL_APART = 0.1
 
 
 def _dense(matrix: Any) -> np.ndarray:
@@ -35,7 +39,7 @@ class Whitening:
     """x = T·z, where T is the identity except on a few columns."""
 
     @classmethod
-    def find(cls, data: HostSaddle, scaling: Scaling, backend: Backend) -> Whitening | None:
+    def find(cls, data: HostSaddle, scaling: Scaling, backend: Backend, thorough: bool) -> Whitening | None:
         """Search the equilibrated data, since one large row would make all columns look alike.
 
         The change itself is made to `data`, whose last digits scaling has not yet rounded.
@@ -45,7 +49,8 @@ class Whitening:
             return None
         counts = np.bincount(A.indices, minlength=A.shape[1]) if sp.issparse(A) else np.count_nonzero(A, axis=0)
         columns = np.flatnonzero(counts >= max(FULL_SHARE * A.shape[0], LEAST_ENTRIES))
-        if not 1 < len(columns) <= MAX_COLUMNS or A.shape[0] * len(columns) ** 2 > MAX_FLOPS:
+        most_columns, most_flops = (A.shape[0], THOROUGH_FLOPS) if thorough else (MAX_COLUMNS, MAX_FLOPS)
+        if not 1 < len(columns) <= most_columns or A.shape[0] * len(columns) ** 2 > most_flops:
             return None
         block = _dense(A[:, columns])
         if P is not None:  # curvature tells columns apart too
@@ -59,21 +64,26 @@ class Whitening:
         rank = int((distances > DEPENDENT).sum())
         if distances[rank - 1] > NEARLY_DEPENDENT:
             return None
-        order = order[:rank]
-        return cls(data, backend, columns[order], R[:rank, :rank] * (lengths / scaling.columns[columns])[order])
+        # The columns that stand well apart come first, and stay as they are.
+        order, R, apart = order[:rank], R[:rank, :rank], int((distances > WELL_APART).sum())
+        R[:apart, apart:], R[:apart, :apart] = solve_triangular(R[:apart, :apart], R[:apart, apart:]), np.eye(apart)
+        lengths = (lengths / scaling.columns[columns])[order]
+        return cls(data, backend, columns[order], R * lengths / lengths[:, None], apart)
 
-    def __init__(self, data: HostSaddle, backend: Backend, columns: np.ndarray, R: np.ndarray) -> None:
+    def __init__(self, data: HostSaddle, backend: Backend, columns: np.ndarray, R: np.ndarray, apart: int) -> None:
+        """On `columns` T is the inverse of the triangular R, whose first `apart` columns are those of the identity."""
         size, T = len(data.q), solve_triangular(R, np.eye(len(R)))
         self._columns, self._T = columns, T
         self._on_backend = tuple(map(backend.asarray, (columns, T, R)))
         others, place = np.ones(size), sp.eye_array(size, format="csr")[columns]
-        others[columns] = 0.0
+        others[columns[apart:]] = 0.0
+        T, changed = T[:, apart:], place[apart:]
         # Nearly all digits cancel in this product, so it is formed in extended precision where there is one.
         mixed = (_dense(data.A[:, columns]).astype(np.longdouble) @ T).astype(np.float64)
-        A = data.A @ sp.diags_array(others) + sp.csr_array(mixed) @ place
+        A = data.A @ sp.diags_array(others) + sp.csr_array(mixed) @ changed
         P = data.P
         if P is not None:
-            change = sp.diags_array(others) + place.T @ sp.csr_array(T) @ place
+            change = sp.diags_array(others) + place.T @ sp.csr_array(T) @ changed
             P = change.T @ P @ change
             P = 0.5 * (P + P.T)
         A, P = (matrix.tocsr().sorted_indices() if sp.issparse(matrix) else matrix for matrix in (A, P))
