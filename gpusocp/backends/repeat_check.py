@@ -46,7 +46,8 @@ def check_repeats(backend: Backend, blocks: int = FULL_GRID) -> list[KernelCheck
     placed, references = [backend.asarray(v) for v in data], _reductions(NumpyBackend(), blocks * TILE)
     checks = []
     for name, reduce in _reductions(backend, blocks * TILE).items():
-        start, rounds = time.perf_counter(), []
+        start = time.perf_counter()
+        rounds: list[np.ndarray] = []
         while len(rounds) < MIN_ROUNDS or (len(rounds) < MAX_ROUNDS and time.perf_counter() - start < SECONDS):
             rounds.append(np.array([reduce(v) for v in placed]))
         seconds, expected = time.perf_counter() - start, np.array([references[name](v) for v in data])

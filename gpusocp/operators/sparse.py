@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import scipy.sparse as sp
@@ -26,9 +26,9 @@ class Refillable:
     def __init__(self, backend: Backend, pattern: sp.csr_array, sources: np.ndarray) -> None:
         self._xp, self._sources = backend.xp, backend.asarray(sources.astype(np.int64))
         self._matrix = sp.csr_array((np.zeros(len(sources)), pattern.indices, pattern.indptr), shape=pattern.shape)
-        self._kernels: Any = backend.matrix(self._matrix) if backend.on_device else NumpyMatrix(self._matrix)
-        self._values = self._kernels.rows.values if backend.on_device else self._matrix.data
-        self.matvec = self._kernels.matvec
+        kernels: Any = backend.matrix(self._matrix) if backend.on_device else NumpyMatrix(self._matrix)
+        self.matvec = kernels.matvec
+        self._values = cast(Any, kernels).rows.values if backend.on_device else self._matrix.data
 
     def fill(self, vector: Array) -> None:
         vector.take(self._sources, out=self._values)

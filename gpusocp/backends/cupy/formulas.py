@@ -112,7 +112,8 @@ def translate(formula: Formula, kinds: tuple[Any, ...]) -> Program:
             parameters.append(f"Index size{k}, const {kind}* __restrict__ a{k}")
         else:
             symbols.append(kind)
-    results, lines, maxima = formula(_Operations, *symbols), [], []
+    results, lines = formula(_Operations, *symbols), []
+    maxima: list[bool] = []
     for k, result in enumerate(results):
         if isinstance(result, Total):
             total = "sums[{}][{}]".format(*divmod(len(maxima), SUMS_PER_PASS))
@@ -147,7 +148,7 @@ def evaluate(launcher: Launcher, formula: Formula, arguments: tuple[Any, ...]) -
     vectors = [launcher.cupy.empty(arguments[length].size) for length in program.lengths if length is not None]
     count = len(program.lengths) - len(vectors)
     room = ceil_div(count, SUMS_PER_PASS) * SUMS_PER_PASS
-    totals = (launcher.scratch("dots", room), *launcher.reduction(room * FULL_GRID)) if count else ()
+    totals: tuple[Any, ...] = (launcher.scratch("dots", room), *launcher.reduction(room * FULL_GRID)) if count else ()
     launcher.launch(program.name, grid_for(longest), longest, *values, *vectors, *totals, program=program.source)
     numbers, remaining = iter(totals[0][:count].get().tolist() if count else ()), iter(vectors)
     return [next(numbers if length is None else remaining) for length in program.lengths]

@@ -5,6 +5,8 @@ from functools import cache
 
 import pytest
 
+from benchmarks.gpu_counts import hinge_problem, sparse_problem
+from gpusocp import solve
 from gpusocp.backends import get_backend
 from gpusocp.backends.cupy.formulas import translate
 from gpusocp.backends.cupy.launcher import kernel_names, programs
@@ -14,6 +16,7 @@ from tests.gpu.emulator import compiler_found, load_kernel
 from tests.gpu.nvrtc import architectures, compile_program, to_ptx
 from tests.gpu.ordering import ordering_faults
 from tests.gpu.requirements import require
+from tests.gpu.standin import installed
 
 FORMULA = translate(_sample_formula, ("double", "double", "Index", "number")).source
 SOURCES = {**programs(), "a formula": FORMULA}
@@ -36,10 +39,16 @@ def test_memory_is_ordered_between_blocks_and_lanes(file):
     assert faults(file, SOURCES[file]) == []
 
 
-def test_a_formula_compiles_without_spills():
+def test_the_formulas_of_whole_solves_compile_without_spills(standin):
     require(architectures(), "NVRTC")
-    resources, warnings = compile_program(FORMULA, architectures()[0])
-    assert warnings == [] and [used.local_bytes for used in resources.values()] == [0]
+    with installed(with_cudss=True):
+        for make, linear_solver in ((sparse_problem, "direct"), (hinge_problem, "cg")):
+            solve(make(), backend="cupy", linear_solver=linear_solver, max_iter=2)
+    written = {source for source in standin.counts.programs if isinstance(source, str)} - set(programs().values())
+    assert len(written) > 15
+    for source in (FORMULA, *written):
+        resources, warnings = compile_program(source, architectures()[0])
+        assert warnings == [] and [used.local_bytes for used in resources.values()] == [0]
 
 
 @pytest.mark.parametrize(
