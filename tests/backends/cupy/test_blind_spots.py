@@ -39,12 +39,12 @@ def test_memory_is_ordered_between_blocks_and_lanes(file):
     assert faults(file, SOURCES[file]) == []
 
 
-def test_the_formulas_of_whole_solves_compile_without_spills(standin):
-    require(architectures(), "NVRTC")
-    with installed(with_cudss=True):
+def test_the_formulas_of_whole_solves_compile_without_spills():
+    require(architectures() and compiler_found(), "NVRTC or a C++ compiler")
+    with installed(with_cudss=True) as device:
         for make, linear_solver in ((sparse_problem, "direct"), (hinge_problem, "cg")):
             solve(make(), backend="cupy", linear_solver=linear_solver, max_iter=2)
-    written = {source for source in standin.counts.programs if isinstance(source, str)} - set(programs().values())
+    written = {source for source in device.counts.programs if isinstance(source, str)} - set(programs().values())
     assert len(written) > 15
     for source in (FORMULA, *written):
         resources, warnings = compile_program(source, architectures()[0])
