@@ -17,7 +17,8 @@ import scipy.sparse as sp
 
 from ..backends import Array, ConeKernels, Spectral
 from ..cones.jacobian import times
-from ..operators import SparseOperator
+from ..operators import Operator, SparseOperator
+from ..operators.columns import column_subset, columns_as_rows, line_lengths
 from ..operators.sparse import entry_rows
 from .base import Matrices, Meter, NewtonSolver
 from .krylov import KrylovSolver
@@ -40,16 +41,20 @@ class Terms(NamedTuple):
     a2: np.ndarray
     kappa: np.ndarray
     rows: int  # how many of the terms are rows and not cones
+    columns: sp.csr_array  # each variable's column of A, as a row
+    bounds: sp.csr_array  # its entries in the linear rows that hold nothing else
 
 
-def find_terms(A: sp.csr_array, P: sp.csr_array | None, cones: ConeKernels) -> Terms:
-    """Return variables that can be eliminated, no two of which share a row."""
-    counts = np.bincount(A.indices, minlength=A.shape[1])
+def find_terms(A: SparseOperator, P: sp.csr_array | None, cones: ConeKernels) -> Terms | None:
+    """Return variables that can be eliminated, no two of which share a row, or None if too few can."""
+    lengths, counts = line_lengths(A)
     is_candidate = counts <= MAX_ENTRIES
     if P is not None:
         is_candidate &= np.diff(P.indptr) == (P.diagonal() != 0)
-    variables, lengths = np.flatnonzero(is_candidate), np.diff(A.indptr)
-    columns = sp.csr_array(A[:, variables].T)
+    variables = candidates = np.flatnonzero(is_candidate)
+    if len(candidates) <= LEAST_SHARE * A.shape[1]:
+        return None
+    columns = columns_as_rows(A, candidates)
     owner, row = entry_rows(columns), columns.indices
     in_term = (row >= cones.linear) | (lengths[row] > 1)
     owner, row, value = owner[in_term], row[in_term], columns.data[in_term]
@@ -60,8 +65,8 @@ def find_terms(A: sp.csr_array, P: sp.csr_array | None, cones: ConeKernels) -> T
     row1, row2, a1, a2 = row[first], row[last], value[first], is_pair * value[last]
 
     # Two rows are multiples of each other if they are so on two random vectors.
-    probes = np.random.default_rng(0).standard_normal((A.shape[1], 2))
-    images = A @ probes
+    probes, backend = np.random.default_rng(0).standard_normal((A.shape[1], 2)), A.backend
+    images = np.column_stack([backend.to_host(A.times(backend.asarray(probe))) for probe in probes.T])
     z1, z2 = (images[rows] - a[:, None] * probes[variables] for rows, a in ((row1, a1), (row2, a2)))
     z2 *= is_pair[:, None]
     kappa = (z1 * z2).sum(axis=1) / np.maximum((z1 * z1).sum(axis=1), np.finfo(float).tiny)
@@ -81,7 +86,11 @@ def find_terms(A: sp.csr_array, P: sp.csr_array | None, cones: ConeKernels) -> T
         (variables[by_cones], block, block, along, along, -np.ones(len(block))),
     )
     chosen, first, second, a1, a2, kappa = map(np.concatenate, zip(*parts, strict=True))
-    return Terms(chosen, first, second, a1, a2, kappa, len(by_rows))
+    if not LEAST_SHARE * A.shape[1] < len(chosen) < A.shape[1]:
+        return None
+    columns = columns[np.searchsorted(candidates, chosen)]
+    bounds = sp.csr_array(columns[:, : cones.linear].multiply(lengths[: cones.linear] == 1))
+    return Terms(chosen, first, second, a1, a2, kappa, len(by_rows), columns, bounds)
 
 
 def _eliminate(ops: Any, bulk: Array, upper: Array, lower: Array, bounded: Array, *others: Array) -> tuple:
@@ -129,20 +138,18 @@ class EpigraphSolver(NewtonSolver):
 
     def __init__(self, matrices: Matrices, meter: Meter, method: str, terms: Terms) -> None:
         super().__init__(matrices, meter)
-        backend, cones, (A, P) = self.backend, matrices.cones, _host_matrices(matrices)
+        backend, cones, A, P = self.backend, matrices.cones, matrices.A, _on_host(matrices.P)
+        assert isinstance(A, SparseOperator)
         self._variables = backend.asarray(terms.variables)
-        self._terms = [backend.asarray(v) for v in (*terms[1:-1], np.arange(len(terms.first)) < terms.rows)]
+        self._terms = [backend.asarray(v) for v in (*terms[1:6], np.arange(len(terms.first)) < terms.rows)]
         self._roles = [backend.asarray(v) for v in _roles(terms, cones.blocks)]
         is_kept, term = np.ones(A.shape[1], bool), np.zeros(A.shape[1], np.int64)
         is_kept[terms.variables], term[terms.variables] = False, np.arange(len(terms.variables))
         self._sources = [backend.asarray(v) for v in (is_kept, np.maximum(np.cumsum(is_kept) - 1, 0), term)]
-        kept, eliminated = np.flatnonzero(is_kept), sp.csr_array(A[:, terms.variables].T)
-        self._kept, self._columns = backend.asarray(kept), SparseOperator(backend, eliminated)
-        bounds = eliminated[:, : cones.linear].multiply(np.diff(A.indptr)[: cones.linear] == 1)
-        self._bounds = SparseOperator(backend, sp.csr_array(bounds.power(2)))
+        kept = np.flatnonzero(is_kept)
+        self._kept, self._A = backend.asarray(kept), column_subset(A, kept)
+        self._columns, self._bounds = (SparseOperator(backend, part) for part in (terms.columns, terms.bounds.power(2)))
         self._curvatures = backend.asarray(np.zeros(len(terms.a1)) if P is None else P.diagonal()[terms.variables])
-        self._A = SparseOperator(backend, A[:, kept].sorted_indices())
-        self._A.tally = matrices.A.tally
         rest = None if P is None else SparseOperator(backend, P[kept][:, kept].sorted_indices())
         self._krylov = KrylovSolver(Matrices(self._A, cones, rest), meter, method)
 
@@ -166,18 +173,15 @@ class EpigraphSolver(NewtonSolver):
         return evaluate(_join, kept, alone, push, self._pivots, *self._sources)[0]
 
 
-def _host_matrices(matrices: Matrices) -> tuple[sp.csr_array, sp.csr_array | None]:
-    A, P = matrices.A, matrices.P
-    assert isinstance(A, SparseOperator) and (P is None or isinstance(P, SparseOperator))
-    return A.host.tocsr(), None if P is None else P.host.tocsr()
+def _on_host(P: Operator | None) -> sp.csr_array | None:
+    return P.host.tocsr() if isinstance(P, SparseOperator) else None
 
 
 def iterative_solver(matrices: Matrices, meter: Meter, method: str = "cg") -> NewtonSolver:
     """Return a matrix-free solver, which eliminates what it can where the entries are at hand."""
-    A, P, H = matrices.A, matrices.P, matrices.H
-    # For matrices that only a GPU holds, the download and the search would cost more than the products they save.
-    if H is None and all(isinstance(part, SparseOperator) and not part.lives_on_device for part in (A, P or A)):
-        terms = find_terms(*_host_matrices(matrices), matrices.cones)
-        if LEAST_SHARE * A.shape[1] < len(terms.variables) < A.shape[1]:
-            return EpigraphSolver(matrices, meter, method, terms)
-    return KrylovSolver(matrices, meter, method)
+    A, P, terms = matrices.A, matrices.P, None
+    # Of a P that lives on a GPU, only a diagonal is small enough to download.
+    is_at_hand = P is None or (isinstance(P, SparseOperator) and (not P.lives_on_device or P.is_diagonal))
+    if isinstance(A, SparseOperator) and is_at_hand and matrices.H is None:
+        terms = find_terms(A, _on_host(P), matrices.cones)
+    return KrylovSolver(matrices, meter, method) if terms is None else EpigraphSolver(matrices, meter, method, terms)

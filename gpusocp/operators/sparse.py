@@ -44,14 +44,14 @@ class SparseOperator(Operator):
 
     def __init__(self, backend: Backend, matrix: Any) -> None:
         super().__init__(backend, matrix.shape, matrix.nnz)
-        self._matrix, self.lives_on_device = matrix, on_device(matrix)
+        self.stored, self.lives_on_device = matrix, on_device(matrix)
         self._kernels = backend.matrix(matrix)
         self._normal_diagonals: dict[ConeKernels, Callable[[Spectral], Array]] = {}
 
     @cached_property
     def host(self) -> Any:
         """The matrix as a SciPy array. One that `lives_on_device` is downloaded, so ask only where that pays."""
-        return sp.csr_array(to_host(self._matrix)) if self.lives_on_device else self._matrix
+        return sp.csr_array(to_host(self.stored)) if self.lives_on_device else self.stored
 
     def matvec(self, x: Array, out: Array) -> None:
         self.tally.products += 1
@@ -63,21 +63,21 @@ class SparseOperator(Operator):
 
     @cached_property
     def _dense(self) -> Array:
-        return self.backend.asarray(self._matrix.toarray())
+        return self.backend.asarray(self.stored.toarray())
 
     def dense(self) -> Array:
         return self._dense
 
     @cached_property
     def _diagonal(self) -> Array:
-        return self.backend.asarray(self._matrix.diagonal())
+        return self.backend.asarray(self.stored.diagonal())
 
     def diagonal(self) -> Array:
         return self._diagonal
 
     @cached_property
     def is_diagonal(self) -> bool:
-        return self.entries == int((self._matrix.diagonal() != 0).sum())
+        return self.entries == int((self.stored.diagonal() != 0).sum())
 
     def normal(self, cones: ConeKernels, jacobian: Spectral) -> tuple[Normal, Array]:
         if cones not in self._normal_diagonals:

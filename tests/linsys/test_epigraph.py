@@ -4,12 +4,14 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
+from benchmarks.large_problems import make
+from gpusocp import Problem, solve
 from gpusocp.backends import get_backend
 from gpusocp.cones.jacobian import empty_jacobian
 from gpusocp.linsys import Matrices, Meter
 from gpusocp.linsys.epigraph import EpigraphSolver, find_terms, iterative_solver
 from gpusocp.operators import as_operator
-from tests.checks import host
+from tests.checks import assert_optimal, host
 
 DATA = 6  # the first variables, which every row holds
 
@@ -32,7 +34,19 @@ def model(rng):
 
 def test_the_variables_that_go():
     A, P = model(np.random.default_rng(0))
-    assert sorted(find_terms(A, P, get_backend("numpy").cones(1, 9, [4, 4, 3])).variables) == [6, 7, 8, 9, 10]
+    side = get_backend("numpy")
+    assert sorted(find_terms(as_operator(side, A), P, side.cones(1, 9, [4, 4, 3])).variables) == [6, 7, 8, 9, 10]
+
+
+@pytest.mark.parametrize("layout", ["csr", "csc"])
+def test_a_matrix_on_the_device_needs_no_more_steps_than_one_on_the_host(standin, layout):
+    from cupyx.scipy import sparse
+
+    problem, settings = make("group_lasso", 0.01), {"backend": "cupy", "linear_solver": "cg", "tol": 1e-4}
+    A, P = getattr(sparse, f"{layout}_matrix")(problem.A.asformat(layout)), sparse.csr_matrix(problem.P)
+    result = solve(Problem(problem.q, A, problem.b, problem.cones, P), **settings)
+    assert_optimal(problem, result, 1e-4)
+    assert result.krylov_steps <= 1.2 * solve(problem, **settings | {"backend": "numpy"}).krylov_steps
 
 
 @pytest.mark.parametrize("sigma", [1.0, 1e5])
