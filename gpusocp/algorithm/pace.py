@@ -19,10 +19,30 @@ class Pace(NamedTuple):
     forcing: float  # the share of the gradient that a linear solve may leave
     proximal: float  # ρ times σ. It gives each subproblem one minimiser
     patience: int  # outer iterations without halving the error that count as a stall
+    rough_ray: float  # a step is sharpened into a ray once its defect is below this share of its progress
+    ray_steps: int  # the Newton and Krylov steps that this may always take
 
 
-FACTORED = Pace(inner_share=0.1, loose_penalty=math.inf, floor_share=0.03, forcing=1e-3, proximal=1e-4, patience=30)
-ITERATED = Pace(inner_share=3.0, loose_penalty=10.0, floor_share=0.3, forcing=0.15, proximal=0.03, patience=100)
+FACTORED = Pace(
+    inner_share=0.1,
+    loose_penalty=math.inf,
+    floor_share=0.03,
+    forcing=1e-3,
+    proximal=1e-4,
+    patience=30,
+    rough_ray=0.01,
+    ray_steps=20,
+)
+ITERATED = Pace(
+    inner_share=3.0,
+    loose_penalty=10.0,
+    floor_share=0.3,
+    forcing=0.15,
+    proximal=0.03,
+    patience=100,
+    rough_ray=1.0,
+    ray_steps=1000,
+)
 
 
 def pace_of(linear: NewtonSolver) -> Pace:

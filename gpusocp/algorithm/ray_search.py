@@ -8,7 +8,7 @@ subproblem without the costs.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Iterator
 from dataclasses import replace
 
 from ..backends import Array
@@ -16,19 +16,17 @@ from ..linsys import NewtonSolver
 from .certificates import LOOSE_TOLERANCE
 from .monitor import Monitor
 from .newton import newton_step
+from .pace import pace_of
 from .saddle import Saddle
 from .subproblem import Subproblem
 
-# A step is worth sharpening once its defect is below this share of its progress.
-ROUGH = 1.0
 # A ray that loses all but this share of its progress on the way was none.
 COLLAPSE = 1e-2
-# The first search may take this many products, and each later one as many as the whole solve before it.
-LEAST_BUDGET = 1000
 # Beside this penalty the quadratic costs are lost in rounding.
 HUGE_PENALTY = 1e16
 # ε is this multiple of the gradient over the size of x, which keeps the steps short while the defect is large.
 DAMPING = 0.01
+# The defect has to fall by many orders, so its linear systems are solved further than a subproblem's.
 FORCING = 0.03
 
 
@@ -37,46 +35,53 @@ class RaySearch:
 
     def __init__(self, problem: Saddle, linear: NewtonSolver, monitor: Monitor) -> None:
         self._problem, self._linear, self._monitor, self._meter = problem, linear, monitor, linear.meter
-        self._first = self._rests_until = self._meter.products
+        self._first = self._rests_until = self._steps
+
+    @property
+    def _steps(self) -> int:
+        return self._meter.newton_steps + self._meter.krylov_steps
 
     def follow(self, last: Subproblem, dx: Array, dy: Array) -> None:
         """Raise `Finished` if the step of the `last` subproblem is a certificate, or leads to one."""
-        problem, origin = self._problem, self._problem.origin()
-        dy = problem.project(dy)
-        defects = [problem.project(problem.A.times(dx)), problem.A.transposed_times(dy)]
+        problem, rough, dy = self._problem, pace_of(self._linear).rough_ray, self._problem.project(dy)
+        defects = problem.project(problem.A.times(dx)), problem.A.transposed_times(dy)
         x_slope, y_slope, *squares = problem.backend.dots((problem.q, dx), (problem.b, dy), *((v, v) for v in defects))
-        is_x, is_y = (
-            math.sqrt(square) < ROUGH * -slope for square, slope in zip(squares, (x_slope, y_slope), strict=True)
-        )
+        is_x, is_y = math.sqrt(squares[0]) < rough * -x_slope, math.sqrt(squares[1]) < rough * -y_slope
         if not (is_x or is_y):
             return
         self._monitor.test_rays(dx, dy)
-        if self._meter.products < self._rests_until:
+        if self._steps < self._rests_until:
             return
-        began, z = self._meter.products, None if problem.H is None else origin.y
+        began, origin = self._steps, problem.origin()
+        z = None if problem.H is None else origin.y
         if is_y:
-            # The y of the point that is least infeasible has A'y = 0.
+            # The y of the point that is least infeasible has A'y = 0, and b'y = −‖y‖²/σ.
             search = Subproblem(replace(problem, q=origin.x), last.x, z, origin.y, HUGE_PENALTY, 0.0)
-            self._sharpen(
-                search, lambda: (problem.b, search.y, search.gradient_norm), -y_slope * HUGE_PENALTY / last.sigma
-            )
+            for _ in self._newton_steps(search):
+                progress = search.sigma * search.outer_residual**2
+                if not self._lives(search, search.gradient_norm, progress, -y_slope * search.sigma / last.sigma):
+                    break
         if is_x:
             # The nearest x with Px = 0 whose image lies in the cone.
             search = Subproblem(replace(problem, q=origin.x, b=origin.y), dx, z, origin.y, 1.0, 0.0)
-            self._sharpen(search, lambda: (problem.q, search.x, search.gradient_norm + search.outer_residual), -x_slope)
-        self._rests_until = 2 * self._meter.products - began
+            for _ in self._newton_steps(search):
+                progress = -problem.backend.dots((problem.q, search.x))[0]
+                if not self._lives(search, search.gradient_norm + search.outer_residual, progress, -x_slope):
+                    break
+        self._rests_until = 2 * self._steps - began
 
-    def _sharpen(self, search: Subproblem, state: Callable[[], tuple[Array, Array, float]], expected: float) -> None:
-        """`state` gives the cost, the ray and its defect. `expected` is the progress of the rough ray."""
-        limit = self._meter.products + max(self._meter.products - self._first, LEAST_BUDGET)
-        while self._meter.products < limit:
-            cost, ray, defect = state()
-            slope, square = self._problem.backend.dots((cost, ray), (search.x, search.x))
-            if defect <= LOOSE_TOLERANCE * -slope:
-                self._monitor.test_rays(search.x, search.y)
-            size = -slope if ray is search.x else search.outer_residual**2 * search.sigma
-            if not (size > COLLAPSE * expected and search.gradient_norm):
+    def _newton_steps(self, search: Subproblem) -> Iterator[None]:
+        """Pause before each step. A search may take as many steps as the whole solve before it."""
+        limit = self._steps + max(self._steps - self._first, pace_of(self._linear).ray_steps)
+        while True:
+            yield
+            size = 1.0 + math.sqrt(self._problem.backend.dots((search.x, search.x))[0])
+            epsilon = DAMPING * search.gradient_norm / size
+            if self._steps >= limit or not (epsilon > 0 and newton_step(search, self._linear, epsilon, FORCING)):
                 return
-            epsilon = DAMPING * search.gradient_norm / (1.0 + math.sqrt(square))
-            if not newton_step(search, self._linear, epsilon, FORCING):
-                return
+
+    def _lives(self, search: Subproblem, defect: float, progress: float, first_progress: float) -> bool:
+        """Raise `Finished` if the search has found a certificate, and otherwise return whether it still may."""
+        if defect <= LOOSE_TOLERANCE * progress:
+            self._monitor.test_rays(search.x, search.y)
+        return progress > COLLAPSE * first_progress
