@@ -143,7 +143,7 @@ class BallModel:
         members = self._members
         centres, centre = members.offsets, self._centre - members.origin
         self._span = gram = None
-        if self._dimension > SPAN_RATIO * len(members) and centres.any():
+        if self._dimension > SPAN_RATIO * len(members) and any(row.any() for row in centres):
             self._span = Span(gram := members.gram())
             centres = self._span.coordinates()
             # After a round the centre is the weighted mean, which saves a pass over the members.
