@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from .batch import for_batches
 from .numpy.backend import NumpyBackend
 from .protocol import Array, Backend, ConeKernels, Spectral
 from .scan import Scanner
@@ -186,6 +187,20 @@ class _Case:
 
     def bicgstab(self) -> list[Array]:
         return self._iterate("bicgstab_first_half", "bicgstab_second_half")
+
+    def batches(self) -> list[Array]:
+        """More problems than one block has threads."""
+        batch, count, order = for_batches(self._backend), 300, 3
+        cones = batch.cones(1, 2, np.array([3, 4]))
+        A, u, v = self._random(cones.size, order, count), *(self._random(cones.size, count) for _ in range(2))
+        lower = self._backend.asarray(self._rng.uniform(0.5, 1.0, (cones.blocks, count)))
+        tails = cones.tail_dots(u, u)
+        jacobian, image = Spectral(2 * lower, 3 * lower, lower, u, 1 / (tails + (tails == 0)) ** 0.5), 0 * v
+        cones.apply(jacobian, v, image)
+        pattern, weights = self._backend.asarray(np.ones(A.shape[:2], bool)), self._rng.standard_normal(count)
+        solution = batch.factor(A, None, cones, jacobian, 1.0)(self._random(order + cones.free, count))
+        sums, dots = batch.combine([(weights, u), (2.0, v)]), np.array(batch.dots((u, v)))
+        return [tails, image, solution, batch.product(A, pattern, v, True), *sums, dots]
 
     def cholesky(self) -> list[Array]:
         root = self._random(50, 100)
