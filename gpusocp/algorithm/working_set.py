@@ -88,7 +88,7 @@ class Model(Protocol):
     def renew(self, growth: float) -> int:
         """Add the last scan's worst violators, in a batch `growth` times the usual, and return how many joined.
 
-        Nothing leaves the set during a solve: that could cycle, and on degenerate problems it doubles the rounds.
+        Members may leave only after progress: otherwise that could cycle, and on degenerate problems it adds rounds.
         """
 
     def restrict(self) -> Restricted: ...

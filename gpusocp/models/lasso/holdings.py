@@ -57,7 +57,9 @@ class Columns:
         if sp.issparse(added):
             squares = (added * added).sum(axis=1)
             squares = np.maximum(squares - design.total_weight * design.means[new[fresh]] ** 2, RANK_CUTOFF * squares)
-            rows = added if earlier is None else sp.vstack([earlier.rows[kept], added], format="csr")
+            rows = added
+            if earlier is not None:
+                rows = sp.vstack([earlier.rows[kept] if len(kept) < earlier.count else earlier.rows, added], "csr")
         else:
             squares, rows = np.einsum("ij,ij->i", added, added), self._stacked(kept, added)
         norms = np.append([] if earlier is None else earlier.norms[kept], np.sqrt(squares))

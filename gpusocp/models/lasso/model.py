@@ -23,6 +23,8 @@ ROUNDING_MARGIN = 1e3
 class LassoModel:
     """Set `objective` before each of the `solves`. All that was learnt stays valid for another α."""
 
+    bounds: Bounds
+
     def __init__(self, design: Design, objective: Objective, meter: Meter, tol: float, solves: int) -> None:
         self.design, self.objective, self.expensive = design, objective, design.expensive
         self._meter, self._tol = meter, tol
@@ -32,7 +34,7 @@ class LassoModel:
         unit = math.sqrt(squared) or 1.0 if objective.square_root else 1.0
         self._last = objective.fit(np.zeros(design.shape[1]), squared)
         self._dual = objective.dual(slopes / unit, squared / unit**2, squared / unit)
-        self._fits, self._duals = [self._last], [self._dual]
+        self._fits, self._duals = [self._last], [objective.for_keeping(self._dual)]
         self._sigma, self._terms = 0.0, np.empty(0)
 
     @property
@@ -49,7 +51,7 @@ class LassoModel:
         objective, self._last, self._dual = self.objective, fit, dual
         self._fits = [self._fits[0], self.best, fit]
         lower = objective.bound(dual)[0]
-        self._duals = [self._duals[0], dual if lower > self.bounds.lower else self._duals[-1]]
+        self._duals = [self._duals[0], objective.for_keeping(dual) if lower > self.bounds.lower else self._duals[-1]]
         self.bounds = Bounds(min(self.bounds.upper, objective.value(fit)), max(self.bounds.lower, lower))
 
     def begin(self) -> None:
@@ -78,14 +80,18 @@ class LassoModel:
 
     def scan(self) -> None:
         held, answer = self._set.held, self._restricted
+        del self._restricted  # it holds the set's rows, which the next round replaces
         slopes, residual_squared, squared, alignment = held.measure(answer, self._tol)
         slopes[held.features], cost = answer.forgive(slopes[held.features], squared)
         coefficients = np.zeros(self.design.shape[1])
         coefficients[held.features] = answer.fit.coefficients
         self._terms = np.abs(answer.fit.coefficients) * self.design.uncentred(held.features, held.frame.norms)
-        if not (answer.fit.size or answer.fit.ridge_term) and math.sqrt(residual_squared) <= self._noise():
-            residual_squared = 0.0  # unpenalised features fit y exactly, and no relative gap could show it
         fit = answer.fit._replace(coefficients=coefficients, residual_squared=float(residual_squared))
+        is_penalised = answer.objective.penalty.spread(answer.objective.penalty.weights > 0)
+        if not fit.ridge_term and math.sqrt(residual_squared) + self._terms[is_penalised].sum() <= self._noise():
+            # Unpenalised features fit y exactly. No relative gap could show that, and all else is rounding.
+            coefficients[held.features[is_penalised]] = 0.0
+            fit = Fit(coefficients, 0.0, 0.0, 0.0)
         self._sigma, self._fell_short = answer.sigma, answer.gap > answer.accuracy
         self._keep(fit, self.objective.dual(slopes, squared, alignment - cost))
 

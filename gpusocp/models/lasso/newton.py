@@ -72,9 +72,9 @@ class GramSolver(DenseSolver):
         on_ridge, (diagonal, along, axis) = max(program.curvature, epsilon), self._sample_terms(jacobian, epsilon)
         is_active, ridge = weights > 0, program.ridge_entries * program.units
         shifts = diagonal * (1.0 / np.where(is_active, weights, 1.0) + ridge**2 / on_ridge)
-        factor, block = self._gram_factor, frame.block
-        if len(program.tail_rows):
-            factor, block = GramFactor(), self._with_groups(jacobian, diagonal)
+        has_groups = len(program.tail_rows) > 0  # their axes turn at every step, so no factor can be kept
+        factor = GramFactor() if has_groups else self._gram_factor
+        block = self._with_groups(jacobian, diagonal) if has_groups else frame.block
         factor.update(block, is_active, shifts, program.firmness(jacobian.axis))
         self._is_stable = (weights * program.units**2).max() < STABLE_RATIO * diagonal
 

@@ -57,6 +57,10 @@ class Objective(NamedTuple):
         scores *= self.penalty.inverse_weights
         return Dual(scores, float(scores.max()), float(unpenalised @ unpenalised), float(squared), float(alignment))
 
+    def for_keeping(self, dual: Dual) -> Dual:
+        """Return only what `bound` reads, since the scores are as many as the features."""
+        return dual if self.penalty.ridge else dual._replace(scores=np.empty(0))
+
     def forgive(self, slopes: np.ndarray, rounding: np.ndarray, coefficients: np.ndarray) -> tuple[np.ndarray, float]:
         """Remove any excess pressure that is within the slopes' rounding. Return them, and what that takes from y'u.
 

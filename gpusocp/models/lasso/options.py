@@ -112,7 +112,7 @@ class Options(NamedTuple):
     def penalty(self, features: int) -> Penalty:
         labels = None if self.groups is None else _labels(self.groups, features)
         count, each = (features, "feature") if labels is None else (int(labels.max()) + 1, "group")
-        weights = np.ones(count)
+        weights = np.broadcast_to(1.0, count)
         if self.penalty_weights is not None:
             weights = _checked_weights(self.penalty_weights, "penalty_weights", count, each)
         if labels is not None and count == features:

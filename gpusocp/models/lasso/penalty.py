@@ -25,6 +25,8 @@ class Penalty:
     @cached_property
     def inverse_weights(self) -> np.ndarray:
         """1/v, and 0 for the unpenalised groups."""
+        if (self.weights == 1).all():
+            return self.weights
         return np.divide(1.0, self.weights, out=np.zeros(len(self.weights)), where=self.weights > 0)
 
     @property

@@ -99,7 +99,7 @@ class RestrictedLasso(Restricted):
         self.try_coefficients(coefficients, residual)
         slopes = frame.slopes(residual)
         if is_settled and coefficients.any() and can_finish(self.objective, frame):
-            self.is_rough = self.accuracy > self._tol and np.count_nonzero(coefficients) > SMALL_SUPPORT
+            self.is_rough = self.accuracy > self._tol and int(np.count_nonzero(coefficients)) > SMALL_SUPPORT
             finish(self, coefficients, residual, slopes, dual)
         if self.gap > self.accuracy:
             unit = float(np.linalg.norm(residual)) or 1.0 if self.objective.square_root else 1.0
@@ -151,9 +151,9 @@ class RestrictedLasso(Restricted):
         with np.errstate(all="ignore"):
             coefficients, dual = self._program.answer(point)
             earlier, self._support = self._support, coefficients != 0
-            is_settled = np.count_nonzero(earlier != self._support) <= SETTLED_SHARE * np.count_nonzero(coefficients)
-            is_settled |= np.count_nonzero(coefficients) <= SMALL_SUPPORT
-            is_settled &= self.meter.newton_steps > self._steps_before
+            used, changes = int(np.count_nonzero(coefficients)), int(np.count_nonzero(earlier != self._support))
+            has_moved = self.meter.newton_steps > self._steps_before  # or else the finish has seen this point
+            is_settled = has_moved and (used <= SMALL_SUPPORT or changes <= SETTLED_SHARE * used)
             self._try_pair(coefficients, dual, is_settled)
             if not is_settled and self.gap < self._tol:
                 self._try_pair(coefficients, dual, True)

@@ -55,9 +55,9 @@ def test_a_sparse_support_too_large_to_factor():
 @pytest.mark.parametrize(("root", "share"), [(False, 0.1), (True, 0.8)], ids=["lasso", "sqrt"])
 def test_large_groups_are_solved_by_their_stiff_directions(root, share, monkeypatch):
     monkeypatch.setattr(group_newton, "FACTORED_FLOPS", 0)
-    monkeypatch.setattr(group_newton, "FACTORED_FEATURES", 100)
-    X, y = regression(200, 3000, used=300)
-    options = {"groups": np.arange(3000) // 15, "penalty_weights": 1.0 * (np.arange(200) > 0)}
+    monkeypatch.setattr(group_newton, "FACTORED_FEATURES", 50)
+    X, y = regression(100, 900, used=100)
+    options = {"groups": np.arange(900) // 15, "penalty_weights": 1.0 * (np.arange(60) > 0)}
     result = fit(X, y, share * alpha_max(X, y, root, **options), root, backend="numpy", **options)
     assert_solves(result, X, y, root, **options)
-    assert np.count_nonzero(result.coef) > 200 and 0 < result.krylov_steps < 10 * result.newton_steps
+    assert np.count_nonzero(result.coef) > 100 and 0 < result.krylov_steps < 10 * result.newton_steps
