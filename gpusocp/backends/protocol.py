@@ -35,6 +35,10 @@ class Spectral(NamedTuple):
     inverse_norm: Array
 
 
+def _roots(ops: Any, bulk: Array, upper: Array, lower: Array) -> tuple:
+    return ops.sqrt(bulk), ops.sqrt(upper), ops.sqrt(lower), ops.count(bulk != 0)
+
+
 class ConeKernels:
     """Batched operations on `free` unconstrained entries, `nonneg` nonnegative ones, then second-order cones.
 
@@ -92,6 +96,18 @@ class ConeKernels:
     def apply_rows(self, matrix: Spectral, rows: Array) -> Array:
         """Return matrix·rows for a dense C-ordered matrix."""
         raise NotImplementedError
+
+    def root_rows(self, jacobian: Spectral, rows: Array) -> Array:
+        """Return V^½·rows for a dense C-ordered matrix, without the rows of the blocks where V is 0."""
+        xp = self.backend.xp
+        if self.linear == self.size:
+            active = xp.flatnonzero(jacobian.bulk)
+            rows = rows[active]
+            rows *= xp.sqrt(jacobian.bulk[active])[:, None]
+            return rows
+        bulk, upper, lower, active_blocks = self.backend.evaluate(_roots, *jacobian[:3])
+        rows = self.apply_rows(jacobian._replace(bulk=bulk, upper=upper, lower=lower), rows)
+        return rows if active_blocks == len(bulk) else rows[xp.nonzero(bulk[self.owner])]
 
     def eigenvectors(self, matrix: Spectral) -> tuple[Array, Array]:
         """Return (1, ω) and (1, −ω) for every cone, each as one vector over all entries."""

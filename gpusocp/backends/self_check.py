@@ -98,7 +98,7 @@ class _Case:
 
     def apply_rows(self) -> list[Array]:
         cones, _, jacobian = self._projected()
-        return [cones.apply_rows(jacobian, self._random(cones.size, 3))]
+        return [apply(jacobian, self._random(cones.size, 3)) for apply in (cones.apply_rows, cones.root_rows)]
 
     def interior(self) -> list[Array]:
         cones, asarray = self._backend.cones(_FREE, _NONNEG, self._sizes), self._backend.asarray

@@ -3,29 +3,15 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import Any
 
 from ..backends import Array, Backend, ConeKernels, Spectral, on_device
 from .base import LowRank, Normal, Operator
 
 
-def _roots(ops: Any, bulk: Array, upper: Array, lower: Array) -> tuple:
-    return ops.sqrt(bulk), ops.sqrt(upper), ops.sqrt(lower), ops.count(bulk != 0)
-
-
 def square_root_rows(cones: ConeKernels, jacobian: Spectral, matrix: Array) -> LowRank:
-    """Return A'VA as R'R, where R is the nonzero rows of V^½·A."""
-    xp = cones.backend.xp
-    if cones.linear == cones.size:
-        active = xp.flatnonzero(jacobian.bulk)
-        rows = matrix[active]
-        rows *= xp.sqrt(jacobian.bulk[active])[:, None]
-    else:
-        bulk, upper, lower, active_blocks = cones.backend.evaluate(_roots, *jacobian[:3])
-        rows = cones.apply_rows(jacobian._replace(bulk=bulk, upper=upper, lower=lower), matrix)
-        if active_blocks < len(bulk):
-            rows = rows[xp.nonzero(bulk[cones.owner])]
-    return LowRank(xp.zeros(matrix.shape[1]), rows, len(rows))
+    """Return A'VA as R'R."""
+    rows = cones.root_rows(jacobian, matrix)
+    return LowRank(cones.backend.xp.zeros(matrix.shape[1]), rows, len(rows))
 
 
 def low_rank_normal(backend: Backend, matrix: LowRank) -> tuple[Normal, Array]:

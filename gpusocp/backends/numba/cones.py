@@ -182,23 +182,41 @@ def _ray_slope(first: int, last: int, t: float, free: int, linear: int, w: Array
 
 @kernel
 def _apply_rows(
-    starts: Array, bulk: Array, upper: Array, lower: Array, axis: Array, inverse_norm: Array, rows: Array, out: Array
-) -> None:
-    linear, width = starts[0], rows.shape[1]
+    starts: Array,
+    bulk: Array,
+    upper: Array,
+    lower: Array,
+    axis: Array,
+    inverse_norm: Array,
+    rows: Array,
+    root: bool,
+    out: Array,
+) -> int:
+    """Return the rows written. With `root` the matrix's square root is applied, and blocks of bulk 0 are left out."""
+    linear, width, written = starts[0], rows.shape[1], 0
     for row in range(linear):
-        scale_range(0, width, bulk[row], rows[row], out[row])
+        if not root or bulk[row] != 0.0:
+            scale_range(0, width, math.sqrt(bulk[row]) if root else bulk[row], rows[row], out[written])
+            written += 1
     on_axis = np.empty(width)
     for block in range(linear, len(bulk)):
+        middle, high, low = bulk[block], upper[block], lower[block]
+        if root:
+            if middle == 0.0:
+                continue
+            middle, high, low = math.sqrt(middle), math.sqrt(high), math.sqrt(low)
         start, end = starts[block - linear], starts[block - linear + 1]
         on_axis[:] = 0.0
         for row in range(start + 1, end):
             add_range(0, width, axis[row], rows[row], on_axis)
         for j in range(width):
-            out[start, j], on_axis[j] = spectral_factors(
-                rows[start, j], on_axis[j], bulk[block], upper[block], lower[block], inverse_norm[block]
+            out[written, j], on_axis[j] = spectral_factors(
+                rows[start, j], on_axis[j], middle, high, low, inverse_norm[block]
             )
         for row in range(start + 1, end):
-            combine_range(0, width, axis[row], on_axis, bulk[block], rows[row], out[row])
+            combine_range(0, width, axis[row], on_axis, middle, rows[row], out[written + row - start])
+        written += end - start
+    return written
 
 
 class NumbaCones(NumpyCones):
@@ -252,8 +270,12 @@ class NumbaCones(NumpyCones):
 
     def apply_rows(self, matrix: Spectral, rows: Array) -> Array:
         out = np.empty(rows.shape)
-        _apply_rows(self.starts, *matrix, rows, out)
+        _apply_rows(self.starts, *matrix, rows, False, out)
         return out
+
+    def root_rows(self, jacobian: Spectral, rows: Array) -> Array:
+        out = np.empty(rows.shape)  # the pages that stay unwritten cost nothing
+        return out[: _apply_rows(self.starts, *jacobian, rows, True, out)]
 
     def tail_dots(self, u: Array, v: Array) -> Array:
         dots = np.zeros(self.blocks)
