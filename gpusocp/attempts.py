@@ -29,6 +29,8 @@ _LIMITS = (Status.iteration_limit, Status.time_limit, Status.interrupted)
 MAX_RESCALINGS = 5
 # Where there is no solution each run finds a larger scale than the last, so none starts once they took this many steps.
 RESCALING_NEWTON_STEPS = 400
+# A matrix-free run takes about this many rough Newton steps for each factored one.
+ITERATED_STEPS = 5
 # An objective is clearly not 0 where its doubt is below this share of it.
 CLEAR_SHARE = 0.1
 
@@ -139,7 +141,7 @@ class Attempts:
                 point = judge.problem.origin() if start is None else judge.admissible(start)
                 return Attempt(Status.time_limit, judge(point, settings.tol), None, judge)
         attempt, guide = self._run(pipeline, statement.judge(q, b, is_open, pipeline.units), start, not for_ray)
-        last_step = meter.newton_steps + RESCALING_NEWTON_STEPS
+        last_step = meter.newton_steps + RESCALING_NEWTON_STEPS * (1 if pipeline.linear.is_direct else ITERATED_STEPS)
         for left in reversed(range(MAX_RESCALINGS + 1)):
             is_wanted = attempt.ray is not None if for_ray else self._may_improve(attempt, pipeline)
             if not is_wanted or self._violates_far_bounds(guide, b, is_open):
