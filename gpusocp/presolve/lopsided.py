@@ -56,7 +56,7 @@ def find_balance(data: HostSaddle, rotated: int, y: np.ndarray, s: np.ndarray) -
     if not count:
         return Balance(starts, starts, np.zeros(0), is_plain)
     with np.errstate(all="ignore"):
-        shares = sum(np.nan_to_num(np.abs(v / v[starts][owner]), posinf=0.0) for v in (s, y))
+        shares = np.add(*(np.nan_to_num(np.abs(v / v[starts][owner]), posinf=0.0) for v in (s, y)))
         shares[starts] = -1.0
         largest = np.flatnonzero(shares == np.maximum.reduceat(shares, starts)[owner])
         partners = np.where(is_plain, largest[np.searchsorted(largest, starts)], starts + 1)
