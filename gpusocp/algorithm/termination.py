@@ -61,11 +61,12 @@ class Measurement(NamedTuple):
 
 
 class Terms(NamedTuple):
-    """The size of the terms that are summed in each row, in each column, and in the objective."""
+    """The size of the terms that are summed in each row, each column, the objective and its quadratic part."""
 
     rows: Array
     columns: Array
     objective: Numbers
+    quadratic: Numbers
 
 
 class Judge:
@@ -179,17 +180,21 @@ class Judge:
         problem, (x, y, s), xp = self.problem, point, self.problem.backend.xp
         rows = xp.abs(problem.b) + xp.abs(s) + term_sizes(problem.A, x)
         columns = xp.abs(problem.q) + term_sizes(problem.A, y, transposed=True)
+        in_P, in_H = x[:0], y[:0]
         if problem.P is not None:
-            columns += term_sizes(problem.P, x)
+            columns += (in_P := term_sizes(problem.P, x))
         if problem.H is not None:
-            rows += term_sizes(problem.H, y)
-        squares = problem.backend.dots(*((v, v) for v in (rows * y, columns * x)))
-        return Terms(rows, columns, root(sum(squares)))
+            rows += (in_H := term_sizes(problem.H, y))
+        parts = rows * y, columns * x, in_P * x[: len(in_P)], in_H * y[: len(in_H)]
+        squares = problem.backend.dots(*((v, v) for v in parts))
+        return Terms(rows, columns, root(sum(squares[:2])), root(sum(squares[2:])))
 
     def test_objective(self, sums: rule.Sums, tol: float, terms: Terms | None = None) -> rule.ObjectiveTest:
         assert self.units is not None
         is_square = (sums.b if self.transposed else sums.q) == 0
-        return rule.judge_objective(sums, tol, self.units.objective, terms.objective if terms else 0.0, is_square)
+        # A pure quadratic can always be brought to its own rounding, however large the multipliers have grown.
+        granted = choose(is_square, terms.quadratic, terms.objective) if terms else 0.0
+        return rule.judge_objective(sums, tol, self.units.objective, granted, is_square)
 
     @cached_property
     def _constants(self) -> tuple[Array, Array]:
