@@ -6,7 +6,7 @@ import numpy as np
 
 from ..algorithm.linearised import WEIGHT, Answer, Linearised, Regularised
 from ..backends import Array
-from ..backends.numbers import as_factor
+from ..backends.numbers import as_factor, choose_parts
 from ..linsys import NewtonSolver
 
 # A factorisation that fails is tried again with more weight.
@@ -63,7 +63,7 @@ def solve_factored(system: Linearised, linear: NewtonSolver, rhs: Array, toleran
         in_range = inverse(system.product(rhs))
         for _ in range(FILTER_PASSES - 1):
             in_range = system.product(inverse(in_range))
-        unknown = backend.xp.where(as_factor(backend, is_solved), unknown, inverse(in_range))
+        (unknown,) = choose_parts(backend, is_solved, [unknown], [inverse(in_range)])
     if is_solved.any():
         is_solved &= _refine(system, inverse, *system.probe()).is_regular
     return Answer(unknown, is_solved)

@@ -13,9 +13,9 @@ from .sparse import SparseOperator
 
 def line_lengths(A: SparseOperator) -> tuple[np.ndarray, np.ndarray]:
     """Return the number of entries in each row, and in each column."""
-    matrix = A.stored
-    by_rows, xp = matrix.format == "csr", A.backend.xp if A.lives_on_device else np
-    along, across = np.diff(to_host(matrix.indptr)), to_host(xp.bincount(matrix.indices, minlength=A.shape[by_rows]))
+    matrix, by_rows = A.stored, A.stored.format == "csr"
+    count = resident.bincount if A.lives_on_device else np.bincount
+    along, across = np.diff(to_host(matrix.indptr)), count(matrix.indices, minlength=A.shape[by_rows])
     return (along, across) if by_rows else (across, along)
 
 

@@ -208,10 +208,10 @@ def test_ill_conditioned_equations_are_still_regular():
 
 @pytest.mark.parametrize("linear_solver", SOLVERS)
 @pytest.mark.parametrize("dy", [[0, 0], [1, 0]])
-def test_a_repeated_constraint_gives_the_pseudo_inverse(dy, linear_solver):
+def test_a_repeated_constraint_gives_the_pseudo_inverse(backend, dy, linear_solver):
     A = np.ones((2, 2))
     problem = Problem([-3, -1], A, [1, 1], Cones(zero=2), np.eye(2))
-    grads = gradients(problem, solve(problem), [1, 0], dy, linear_solver=linear_solver)
+    grads = gradients(problem, solve(problem), [1, 0], dy, backend=backend, linear_solver=linear_solver)
     expected = np.linalg.pinv(np.block([[np.eye(2), A.T], [A, np.zeros((2, 2))]])) @ [1, 0, *dy]
     assert np.r_[-grads.q, grads.b] == pytest.approx(expected, abs=1e-4)
     assert not grads.differentiable

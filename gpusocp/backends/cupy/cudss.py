@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import sys
 import threading
 import weakref
 from importlib.util import find_spec
@@ -31,6 +32,13 @@ def is_installed() -> bool:
         return True  # present but broken: using it will say how
 
 
+def _allow_queries() -> None:
+    """nvmath 1.0 makes the buffer for its queries only in the thread that imports it, so they raise in any other."""
+    state = getattr(sys.modules.get("nvmath.sparse._internal.cudss_data_ifc"), "_tls", None)
+    if state is not None and not hasattr(state, "size_written"):
+        state.size_written = np.zeros(1, np.uint64)
+
+
 def _free(solver: Any) -> None:
     with _LOCK:
         solver.free()
@@ -57,6 +65,7 @@ class Cudss:
             sparse_system_view=DirectSolverMatrixViewType.UPPER,
             logger=_LOGGER,
         )
+        _allow_queries()
         with _LOCK:
             self._solver = DirectSolver(self._matrix, self._rhs, options=options)
             # Its memory is not CuPy's, and nothing else would free it. At exit the driver may be gone already.
@@ -66,6 +75,7 @@ class Cudss:
 
     def factor(self, values: Array) -> None:
         self._matrix.data[...] = values
+        _allow_queries()
         with _LOCK:
             if status := int(self._solver.factorize().info):
                 raise RuntimeError(f"the factorisation ended with status {status}")

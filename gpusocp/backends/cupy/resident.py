@@ -15,6 +15,7 @@ import scipy.sparse as sp
 from ..placement import is_sparse, to_device, to_host
 from ..protocol import Array
 from ..selection import get_backend
+from .transfers import as_device
 
 # A dense matrix is worked on in strips of this many entries, which bounds the temporaries.
 STRIP_ENTRIES = 1 << 25
@@ -58,7 +59,8 @@ def _canonical(value: Any) -> Any:
         value = value.astype(np.float64).tocsr()
     if value.format not in ("csr", "csc"):
         return None
-    data, indices, indptr = map(to_device, (value.data, value.indices, value.indptr))
+    # cupyx keeps strided arrays as they are given, but its products and our kernels ignore strides.
+    data, indices, indptr = (as_device(_xp(), part) for part in (value.data, value.indices, value.indptr))
     by_rows = value.format == "csr"
     if not _is_within(indices, value.shape[by_rows]) or bool((indptr[1:] < indptr[:-1]).any()):
         return None
@@ -176,6 +178,17 @@ def row_sums(matrix: Any, squares: bool = False) -> Array:
     )
     get_backend("cupy").matrix(sizes).matvec(xp.ones(matrix.shape[1]), sums)
     return sums
+
+
+def bincount(indices: Array, minlength: int) -> np.ndarray:
+    """Return how often each index occurs, on the host.
+
+    Without weights CuPy calls CUB's histogram, which keeps a copy of the bins for each block of threads. With millions
+    of bins that takes gigabytes, and has written out of bounds (NVIDIA/cccl issue 9559).
+    """
+    xp = _xp()
+    ones = xp.broadcast_to(xp.ones(1), indices.shape)
+    return to_host(xp.bincount(indices, weights=ones, minlength=minlength)).astype(np.int64)
 
 
 def mapped(row_map: sp.csr_array, matrix: Any) -> Any:

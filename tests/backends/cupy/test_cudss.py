@@ -3,6 +3,7 @@
 import gc
 import importlib
 import inspect
+from concurrent.futures import ThreadPoolExecutor
 from importlib.util import find_spec
 
 import numpy as np
@@ -10,6 +11,7 @@ import pytest
 
 from benchmarks.gpu_counts import sparse_problem
 from gpusocp import Cones, solve
+from gpusocp.backends.cupy.cudss import _allow_queries
 from tests.checks import assert_optimal
 from tests.gpu.requirements import require
 from tests.gpu.standin import cudss, installed
@@ -109,3 +111,17 @@ def test_on_hardware(name):
     result = solve(PROBLEMS[name](), backend="cupy", linear_solver="direct")
     assert_optimal(PROBLEMS[name](), result)
     assert FALLBACK not in result.message
+
+
+def test_the_real_nvmath_answers_queries_in_a_thread_that_did_not_import_it(monkeypatch):
+    require(find_spec("nvmath"), "nvmath")
+    queries, asked = importlib.import_module("nvmath.sparse._internal.cudss_data_ifc"), []
+    monkeypatch.setattr(queries.cudss, "data_get", lambda *arguments: asked.append(arguments[2]))
+
+    def query():
+        _allow_queries()
+        queries._get_attribute(0, 0, queries.DataParamEnum.INFO, np.zeros(1, np.int32))
+
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(query).result()
+    assert asked == [queries.DataParamEnum.INFO]

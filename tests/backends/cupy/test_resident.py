@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import gpusocp
 from gpusocp import Cones, Problem, StandardProblem, solve
 from gpusocp.backends import to_host
+from gpusocp.backends.cupy import resident
 from gpusocp.backends.cupy.tiles import plan_tiles
 from tests.checks import assert_optimal
 from tests.problems import planted, planted_standard, restated
@@ -78,6 +79,15 @@ def test_repeated_entries_and_narrow_types_are_converted_without_changing_the_ma
     assert_allclose(to_host(solve(problem).x), [0.25, 0.125], atol=1e-7)
     assert_array_equal(to_host(A.indices), parts[1])
     assert_array_equal(problem.A.toarray(), [[2.0, 4.0], [4.0, 0.0]])
+
+
+def test_a_sparse_matrix_on_strided_arrays_is_packed(cupy):
+    from cupyx.scipy.sparse import csr_matrix
+
+    parts = np.array([2.0, 4.0, 4.0]), np.int32([0, 1, 0]), np.int32([0, 2, 3])
+    A = csr_matrix(tuple(cupy.asarray(np.repeat(part, 2))[::2] for part in parts), shape=(2, 2))
+    assert resident.row_sums(resident.checked(A)).tolist() == [6.0, 4.0]
+    assert dense(resident.scaled(cupy.ones(2), resident.checked(A), cupy.ones(2))).tolist() == [[2.0, 4.0], [4.0, 0.0]]
 
 
 @pytest.mark.parametrize("layout", ["C", "csr", "coo"])

@@ -120,6 +120,8 @@ def test_the_comparison_notices_what_cupy_lacks(real_cupy):
         ("cupy.repeat(x, np.arange(3))", TypeError),
         ("cupy.divide(x, x, where=x > 0)", TypeError),
         ("x.max(initial=0)", TypeError),
+        ("cupy.where(1.0, x, x)", TypeError),
+        ("cupy.bincount(cupy.arange(3))", NotImplementedError),
         ("cupy.errstate", AttributeError),
         ("cupy.asarray(['a'])", ValueError),
         ("cupy.from_dlpack(np.ones(3))", BufferError),

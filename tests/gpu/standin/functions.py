@@ -51,6 +51,8 @@ def _function(function, name, offered, check):
     def call(*args, **keywords):
         check_keywords(name, keywords, offered)
         check(args)
+        if name == "bincount" and len(args) < 2 and keywords.get("weights") is None:
+            raise NotImplementedError("without weights CuPy uses CUB's histogram, which is unsafe with many bins")
         if name in SYNCHRONISING:
             Device.active.synchronise()
         return run(function, args, keywords)
