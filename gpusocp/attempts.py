@@ -15,6 +15,7 @@ from .algorithm.rule import NEGLIGIBLE, SLACK
 from .algorithm.saddle import Point
 from .algorithm.termination import Judge, Verdict
 from .backends.numbers import Numbers, for_any
+from .backends.placement import check_same_gpu
 from .linsys import Meter, OutOfTime
 from .presolve import Pipeline, Review, Statement
 from .presolve.review import HOPELESS_FACTOR
@@ -91,6 +92,7 @@ class Attempts:
         self._pipeline = None
 
     def solve(self, q: np.ndarray, b: np.ndarray, start: Point | None, settings: Settings, log: Log) -> Attempt:
+        check_same_gpu(self._statement.saddle.q)
         self._q, self._b, self._settings, self._log = q, b, settings, log
         attempt = self._solve_with_far_bounds(start)
         if attempt.status in (Status.dual_infeasible, Status.numerical_error):

@@ -53,7 +53,7 @@ class Iteration(NamedTuple):
     """One outer iteration. Step counts and seconds are totals since the solve began."""
 
     iteration: int
-    phase: str  # "interior", "alm", or "scan" for a working-set round
+    phase: str  # "interior" or "alm"; "scan" for a working-set round; "lanczos" or "shift" in a trust region
     objective: float
     residuals: Residuals
     sigma: float  # the penalty; 1/μ in the interior phase

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -10,8 +11,14 @@ import scipy.sparse as sp
 _DLPACK_DEVICE_TYPES = (2, 13)  # kDLCUDA and kDLCUDAManaged
 
 
+@lru_cache
+def _is_cupyx_type(kind: Any) -> bool:
+    return any(base.__module__.startswith("cupyx.") for base in kind.__mro__)
+
+
 def _is_cupyx(value: Any) -> bool:
-    return any(base.__module__.startswith("cupyx.") for base in type(value).__mro__)
+    kind: Any = type(value)
+    return _is_cupyx_type(kind)
 
 
 def on_device(value: Any) -> bool:
@@ -42,6 +49,12 @@ def _as_cupy(value: Any) -> Any:
     if isinstance(value, cupy.ndarray):
         return value
     return cupy.from_dlpack(value) if on_device(value) and hasattr(value, "__dlpack__") else cupy.asarray(value)
+
+
+def check_same_gpu(array: Any) -> None:
+    """Refuse an array that a solve has kept, if it is on another GPU than the current one."""
+    if not isinstance(array, np.ndarray) and array.data.device_id != _import_cupy().cuda.runtime.getDevice():
+        raise ValueError(f"a Solver made on GPU {array.data.device_id} cannot run on another; make a new one")
 
 
 def to_device(value: Any) -> Any:

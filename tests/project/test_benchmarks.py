@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 from benchmarks import residuals
-from benchmarks.families import FAMILIES
+from benchmarks.families import FAMILIES, kernels
 from benchmarks.harness import measure, run_case
 from benchmarks.peers import PEERS, PeerForm
 from benchmarks.records import Case, Record, Records
@@ -37,7 +37,9 @@ def test_quick_run_solves_its_cases_and_writes_the_page(tmp_path):
         ]
         assert (f"## {family.TITLE}" in page) == bool(ours)
         for record in ours:
-            if name == "kernels":
+            if record["problem"] in kernels.FIRST_CALLS:
+                assert record["seconds"] > 0
+            elif name == "kernels":
                 assert min(*record["projection"], *record["V·v"]) > 0
             elif name == "tables":
                 assert record["residual"] == 0, record

@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 
 from ..compilation import compiling
+from ..placement import check_same_gpu
 from ..protocol import Array
 
 SOURCE_FOLDER = Path(__file__).parent / "cuda"
@@ -98,8 +99,8 @@ class Launcher:
         # CuPy does not check, and a foreign pointer would end all GPU work in this process. What a kernel keeps from
         # one solve to the next, a table of tiles or a matrix, is its first argument.
         first, cupy = arguments[0], self.cupy
-        if isinstance(first, cupy.ndarray) and first.data.device_id != cupy.cuda.runtime.getDevice():
-            raise ValueError(f"a Solver made on GPU {first.data.device_id} cannot run on another; make a new one")
+        if isinstance(first, cupy.ndarray):
+            check_same_gpu(first)
         if kernel := self._kernels.get(program or name):
             kernel((blocks,), (BLOCK,), arguments)
             return

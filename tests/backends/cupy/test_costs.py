@@ -38,6 +38,7 @@ class Newton:
         self.jacobian = Spectral(bulk, upper, lower, self.w, inverse_norm)
         cones.project(self.w, xp.empty(cones.size), self.jacobian)
         self.product = gpu.normal_product(self.A, cones, self.jacobian)
+        self.P.prepare()  # a matrix is uploaded when it is first used, which in a solve is before any Krylov step
         self.ones, self.spare = xp.ones(columns), xp.empty(columns)
 
 
