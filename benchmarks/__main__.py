@@ -7,7 +7,10 @@ import sys
 import time
 from pathlib import Path
 
+import gpusocp
+
 from . import report
+from .conic import small_cones
 from .families import FAMILIES
 from .harness import run_case
 from .records import CRASHED, Records, outcome
@@ -44,6 +47,7 @@ def main() -> int:
     if sys.platform != "linux":
         parser.error("the benchmarks read memory use from /proc, so they need Linux")
     folder = (options.results or _HERE / "results") / ("quick" if options.quick else "")
+    gpusocp.solve(small_cones(100)[0], backend="numba")  # while Numba's cache is empty, `auto` takes NumPy
     crashed = False
     for name in options.families or FAMILIES:
         if name != "report":

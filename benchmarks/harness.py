@@ -17,11 +17,14 @@ from multiprocessing.connection import Connection
 from pathlib import Path
 from typing import Any
 
+from gpusocp.backends.compilation import compiling
+
 from .records import CRASHED, KILLED, NO_DATA, Case, Record, data_folder
 
 MAX_RUNS = 5
-REPEAT_SECONDS = 3.0  # runs are repeated while they fit in this, which keeps the whole suite to about half an hour
+REPEAT_SECONDS = 3.0  # runs are repeated while they fit in this, which keeps the whole suite to about an hour
 WARM_UP_SECONDS = 0.5  # a first run shorter than this is discarded: loading code would be a visible part of it
+COMPILING_SHARE = 0.2  # a first run that spent more of its time on compiling is made again
 PREPARATION_LIMIT = 600.0  # for generating data, compiling and checking
 GRACE = 1.1  # lets a solver that watches the clock itself return its best point before it is killed
 
@@ -54,7 +57,10 @@ def measure(run: Callable[[], Any], min_runs: int = 1) -> tuple[Any, dict[str, A
     gc.collect()
     Path("/proc/self/clear_refs").write_text("5")  # resets the peak
     before = megabytes("VmRSS")
+    compiled = compiling.seconds
     answer, first = _timed(run)
+    if compiling.seconds - compiled > COMPILING_SHARE * max(first, WARM_UP_SECONDS) and not _single_run:
+        return measure(run, min_runs)
     memory = max(0.0, megabytes("VmHWM") - before)
     if _single_run:
         return answer, {"seconds": first, "runs": 1, "memory": memory}

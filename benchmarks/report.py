@@ -23,7 +23,7 @@ _PACKAGES = (
 _PROFILE = "performance_profile.png"
 _METHOD = f"""\
 `make bench` runs everything and rewrites this page. `make bench ARGS="balls lasso"` reruns some families, and
-`ARGS=--quick` checks the harness at tiny sizes. All figures are for the CPU: nothing has been timed on a GPU.
+`ARGS=--quick` checks the harness at tiny sizes. All figures are for the CPU ([why](gpu.md)).
 
 - Each solver runs on each problem in a process of its own, under a time limit. Every solver is asked for 1e-8 and
   otherwise keeps its defaults, threads included. Times cover set-up and solving, but not reading or converting data,
