@@ -17,6 +17,8 @@ from .termination import Judge, Verdict
 
 # Once a point is optimal, this many iterations may fail to halve the stricter error before that is given up.
 POLISH_PATIENCE = 3
+# It is given up at once where an iteration takes this many Krylov steps: it could cost as much as the whole solve.
+DEAR_KRYLOV_STEPS = 500
 # A starting point that is optimal may miss the stricter error by this factor: it may be an answer that gave up on it.
 START_SLACK = 100.0
 
@@ -58,6 +60,7 @@ class Monitor:
         self._rays = RayTest(problem)
         self.last_success = meter.newton_steps  # the step count when a tolerance was last met
         self._idle = 0
+        self._krylov_steps = meter.krylov_steps  # at the last iteration
         self._rows_are_dual = exchanged != judge.transposed
 
     def _keep(self, verdict: Verdict, iterate: Point | None) -> None:
@@ -89,7 +92,10 @@ class Monitor:
         interrupted = math.isfinite(verdict.error) and self._log.record(
             phase, verdict.objective, verdict.residuals, sigma
         )
-        if (verdict.optimal and verdict.error < self.tol) or self._idle >= POLISH_PATIENCE:
+        steps, self._krylov_steps = self.meter.krylov_steps - self._krylov_steps, self.meter.krylov_steps
+        if (
+            verdict.optimal and (verdict.error < self.tol or steps > DEAR_KRYLOV_STEPS)
+        ) or self._idle >= POLISH_PATIENCE:
             self._succeed()
         if interrupted:
             raise Finished(Status.interrupted)
