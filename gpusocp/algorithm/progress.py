@@ -22,7 +22,7 @@ JUDGED_FALL, NEAR, JUDGED_PRODUCTS = 30.0, 2.0, 100
 # Progress has stalled if the error has not halved in this many times the products that it took to get there...
 PRODUCT_PATIENCE = 5
 # ...but in no fewer than these: finding the active cones can take many while the error stands still.
-LEAST_PATIENCE = 20_000
+LEAST_PATIENCE = 100_000
 # A forecast lies within this factor of the work so far: a residual can stand still for a while and then fall.
 FORECAST_RANGE = 20.0
 
