@@ -22,7 +22,8 @@ _PACKAGES = (
 )
 _PROFILE = "performance_profile.png"
 _METHOD = f"""\
-`make bench` runs everything and rewrites this page. `make bench ARGS="balls lasso"` reruns some families, and
+`make bench` runs everything, in over an hour, and rewrites this page. `make bench ARGS="balls lasso"` reruns some
+families, `ARGS=--resume` goes on after an interruption, and
 `ARGS=--quick` checks the harness at tiny sizes. All figures are for the CPU ([why](gpu.md)).
 
 - Each solver runs on each problem in a process of its own, under a time limit. Every solver is asked for 1e-8 and

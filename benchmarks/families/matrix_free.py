@@ -98,9 +98,9 @@ def _file_case(name: str, limit: float) -> Case:
     return Case(name.partition(".")[0], CG, solve_file, (name, limit), limit, needs=name)
 
 
-def _rival_limit(kind: str, size: float) -> float:
+def _rival_limit(kind: str, size: float, tol: float) -> float:
     """Short, since the target only asks who is first."""
-    return {1: 5.0, 10: 60.0 if kind == "clustering" else 12.0}[size]
+    return {1: 5.0, 10: {ROUGH: 25.0, TOLERANCE: 85.0}[tol] if kind == "clustering" else 12.0}[size]
 
 
 def cases(quick: bool) -> list[Case]:
@@ -114,7 +114,7 @@ def cases(quick: bool) -> list[Case]:
         *(_case(kind, OURS) for kind in MOST_PRODUCTS),
         *(_case(kind, DIRECT, limit=SHORT_LIMIT * (2 if kind == "volume_denoising" else 1)) for kind in MOST_PRODUCTS),
         *(_case(kind, CG, size, tol=tol) for kind, size, tol in compared if (size, tol) != (1, TOLERANCE)),
-        *(_case(k, rival, size, 0, tol, _rival_limit(k, size)) for k, size, tol in compared for rival in RIVALS),
+        *(_case(k, rival, size, 0, tol, _rival_limit(k, size, tol)) for k, size, tol in compared for rival in RIVALS),
         *(_file_case(f"dimacs/{name}.mat.gz", LIMIT) for name in RELEASED_PRODUCTS),
         *(_file_case(f"infeasible/{name}", SHORT_LIMIT) for name in infeasible),
     ]
@@ -194,7 +194,7 @@ def section(records: Records) -> str:
         "The problems are in `benchmarks/large_problems.py`; at size 1 each has about 3e5 nonzeros. Products are "
         '`result.products` with `linear_solver="cg"`, until `optimal` at 1e-8, or at 1e-5 for `volume_denoising`. '
         f"Times are for seed 0. {COMMIT} is the last release; its products were counted once, not in this run.\n\n"
-        f"{by_kind}\n\nBeside the peers, which get 5 s at size 1 and 12 s at size 10 (60 s on `clustering`):"
+        f"{by_kind}\n\nBeside the peers, which get 5 s at size 1 and 12 s at size 10 (on `clustering`, 25 and 85 s):"
         f"\n\n{by_size}\n\n{public}\n\n"
         f"The infeasible LPs with no certificate from `cg` within {SHORT_LIMIT:.0f} s: {', '.join(unproved) or 'none'}."
     )
