@@ -73,7 +73,7 @@ def run(
     status = Status.inaccurate
     try:
         # Overflow in a diverging iterate is found by the judge, and is not the caller's to be warned about.
-        with np.errstate(all="ignore"), blas_threads(problem.matrices.blas_flops):
+        with np.errstate(all="ignore"), blas_threads(linear.blas_flops):
             monitor.begin(stated_start, start)
             _phases(problem, linear, monitor, method, start, sigma)
     except Finished as finished:

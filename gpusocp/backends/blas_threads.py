@@ -16,6 +16,8 @@ from threadpoolctl import ThreadpoolController
 
 # Threads pay for a call that takes one core tens of milliseconds, which is about as long as an idle pool spins.
 THREADED_FLOPS = 1e9
+# Where calls to the two libraries alternate with small ones, both pools spin meanwhile, so a call must be this large.
+ALTERNATING_FLOPS = 1e10
 
 _lock = threading.Lock()
 _requests: list[tuple[int, bool]] = []  # one for each open context: its thread, and whether it wants BLAS threads
@@ -53,9 +55,9 @@ def blas_is_threaded() -> bool:
 
 
 @contextmanager
-def blas_threads(flops: float) -> Iterator[None]:
+def blas_threads(flops: float, alternating: bool = False) -> Iterator[None]:
     """Suit BLAS to calls of about this many operations. It keeps its threads while any open context needs them."""
-    request = threading.get_ident(), flops >= THREADED_FLOPS
+    request = threading.get_ident(), flops >= (ALTERNATING_FLOPS if alternating else THREADED_FLOPS)
     with _lock:
         if not _requests:
             _callers_counts[:] = [library.num_threads for library in _libraries()]

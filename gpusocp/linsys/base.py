@@ -99,6 +99,11 @@ class NewtonSolver:
         """Whether a factorisation costs less than the interpreter spends around it."""
         return False
 
+    @property
+    def blas_flops(self) -> float:
+        """The size of the BLAS calls that a whole run should set its threads for."""
+        return self.matrices.blas_flops
+
     def prepare(self, jacobian: Spectral, epsilon: float) -> None:
         """Take the next system. Raises `LinAlgError` if rounding defeats a factorisation at this ε."""
         raise NotImplementedError

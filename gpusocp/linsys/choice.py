@@ -23,6 +23,9 @@ NEGLIGIBLE_SECONDS = 0.04
 PESSIMISM = 1.5
 # An ordering tells what factoring costs. It is computed only if iterating on would cost this many times as much.
 ANALYSIS_RETURN = 6
+# Before the ordering, a factor's cost is seldom overestimated by more than this. Where even that would not make it pay,
+# the ordering is slow too, and waits until this many times its usual cost has been spent.
+OVERESTIMATE = 100
 # Downloading a sparse matrix to factor it cannot pay where a dense step on the device takes less than this.
 QUICK_DENSE_SECONDS = 5e-3
 # A Krylov step passes over the vectors about this many times.
@@ -85,6 +88,10 @@ class AdaptiveSolver(NewtonSolver):
     def is_tiny(self) -> bool:
         return self._factors and self._direct.is_tiny
 
+    @property
+    def blas_flops(self) -> float:
+        return self._direct.blas_flops
+
     def rescale(self, matrices: Matrices) -> None:
         """Take matrices that have other values in the same places, before the first system."""
         self.matrices, self._direct = matrices, _direct_solver(matrices, self.meter)
@@ -119,7 +126,8 @@ class AdaptiveSolver(NewtonSolver):
         left, analysis = max(PESSIMISM * self.work_left, 1.0) * spent, self._direct.analysis_seconds()
         if not 0 < self.work_left < 1:
             left = max(left, FACTORED_STEPS * last)  # unless the end is near, as many steps like this one are to come
-        if spent > analysis / 2 and left > ANALYSIS_RETURN * analysis:
+        is_hopeless = FACTORED_STEPS * self._step_seconds > OVERESTIMATE * left
+        if spent > analysis * (OVERESTIMATE if is_hopeless else 0.5) and left > ANALYSIS_RETURN * analysis:
             self._direct.analyse()
             self._step_seconds = self._direct.step_seconds()
         if left > FACTORED_STEPS * self._step_seconds:

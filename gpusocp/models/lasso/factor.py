@@ -36,7 +36,7 @@ class GramFactor:
         tail = tail[np.argsort(-firmness[tail])]
         corner = block(tail, tail)
         corner.reshape(-1)[:: len(tail) + 1] += shifts[tail]
-        with blas_threads(len(tail) * count**2 / 3) if count >= UPDATED_ORDER else nullcontext():
+        with blas_threads(len(tail) * count**2 / 3, alternating=True) if count >= UPDATED_ORDER else nullcontext():
             self._triangle = self._extended(block, head, tail, corner) if head else _cholesky(corner)
         self.order = np.append(self.order[:head], tail)
         self._shifts = shifts[self.order]

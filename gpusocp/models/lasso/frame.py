@@ -94,7 +94,7 @@ class Frame:
 
     def _products(self, left: Any, right: Any) -> np.ndarray:
         if not self.is_sparse:
-            with blas_threads(left.size * len(right)):
+            with blas_threads(left.size * len(right), alternating=True):
                 return left @ right.T
         products = sparse_products(left, right)
         if self.centre is not None:

@@ -32,6 +32,11 @@ class GramSolver(DenseSolver):
         self._diagonal, self._is_augmented = np.inf, False
         self._most_active = FEATURES_PER_SAMPLE * program.A.shape[1]
 
+    @property
+    def blas_flops(self) -> float:
+        """Most calls are small updates. The few large ones ask for threads themselves."""
+        return 0.0
+
     def step_seconds(self) -> float:
         frame = self._program.frame
         if frame.count > self._most_active and not frame.is_worth_factoring(frame.samples):
