@@ -6,13 +6,19 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
-from gpusocp.backends import get_backend, selection
+from gpusocp.backends import compilation, get_backend, selection
 from tests.gpu.emulator import compiler_found
 from tests.gpu.requirements import require
 from tests.gpu.standin import installed
 
 # So that no test depends on whether Numba's cache is filled. Those of the first call run in processes of their own.
 selection.PATIENT_SECONDS = -1.0
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _no_compile_notice():
+    """The notice comes once in a process, so it would land in the output of whichever test happens to compile first."""
+    compilation._announced.set()
 
 
 def _cpu_backend(name):

@@ -73,4 +73,4 @@ def announce() -> None:
     if verbose_logs:
         print(NOTICE, flush=True)
     elif sys.stderr is not None and sys.stderr.isatty():
-        print(NOTICE, file=sys.stderr, flush=True)
+        print(f"\r{NOTICE}", file=sys.stderr, flush=True)  # over any progress display, which is shorter
