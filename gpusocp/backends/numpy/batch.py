@@ -14,6 +14,7 @@ from scipy.linalg import lapack
 
 from ..numbers import as_factor
 from ..protocol import Array, Backend, ConeKernels, InteriorKernels, Solve, Spectral, Terms, unfused_sum
+from .cones import per_block, spectral_factors
 from .interior import NumpyInterior
 
 
@@ -40,7 +41,7 @@ class BatchCones(ConeKernels):
         self.backend.xp.multiply(matrix.bulk[self.owner], v, out=out)
         if len(self.sizes):
             along = self._tails @ (matrix.axis[linear:] * v[linear:])
-            head, on_axis = _spectral_factors([field[linear:] for field in _per_block(matrix)], v[heads], along)
+            head, on_axis = spectral_factors([field[linear:] for field in per_block(matrix)], v[heads], along)
             out[linear:] += on_axis[self._cone_of_entry] * matrix.axis[linear:]
             out[heads] = head
 
@@ -55,7 +56,7 @@ class BatchCones(ConeKernels):
         out[self.heads] = xp.where(is_inside, head, half_sum)
         if jacobian is not None:
             values = scale * factor, scale * (factor > 0), scale * is_inside, inverse_norm
-            for field, value in zip(_per_block(jacobian), values, strict=True):
+            for field, value in zip(per_block(jacobian), values, strict=True):
                 field[...] = value
 
     def largest_in_blocks(self, sizes: Array) -> Array:
@@ -72,22 +73,10 @@ class BatchCones(ConeKernels):
         out = matrix.bulk[self.owner].T[:, :, None] * stack
         if len(self.sizes):
             axes = self._tails * matrix.axis[linear:].T[:, None]
-            fields = [field[linear:].T[:, :, None] for field in _per_block(matrix)]
-            out[:, heads], on_axis = _spectral_factors(fields, stack[:, heads], axes @ stack[:, linear:])
+            fields = [field[linear:].T[:, :, None] for field in per_block(matrix)]
+            out[:, heads], on_axis = spectral_factors(fields, stack[:, heads], axes @ stack[:, linear:])
             out[:, linear:] += axes.transpose(0, 2, 1) @ on_axis
         return out
-
-
-def _per_block(matrix: Spectral) -> tuple[Array, Array, Array, Array]:
-    return matrix.bulk, matrix.upper, matrix.lower, matrix.inverse_norm
-
-
-def _spectral_factors(fields: list[Array], head: Array, tail_dot: Array) -> tuple[Array, Array]:
-    """Return the head of a product, and how much of the axis its tail has beside `bulk` times the old tail."""
-    bulk, upper, lower, inverse_norm = fields
-    along = tail_dot * inverse_norm
-    first, second = 0.5 * upper * (head + along), 0.5 * lower * (head - along)
-    return first + second, (first - second - bulk * along) * inverse_norm
 
 
 class NumpyBatch:

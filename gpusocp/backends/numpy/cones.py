@@ -22,6 +22,18 @@ def _projection_factors(head: Array, norm: Array) -> tuple[Array, Array]:
     return np.where(inside, head, half_sum), np.where(inside, 1.0, half_sum * _reciprocal(norm))
 
 
+def per_block(matrix: Spectral) -> tuple[Array, Array, Array, Array]:
+    return matrix.bulk, matrix.upper, matrix.lower, matrix.inverse_norm
+
+
+def spectral_factors(fields: list[Array], head: Array, tail_dot: Array) -> tuple[Array, Array]:
+    """Return the head of a product, and how much of the axis its tail has beside `bulk` times the old tail."""
+    bulk, upper, lower, inverse_norm = fields
+    along = tail_dot * inverse_norm
+    first, second = 0.5 * upper * (head + along), 0.5 * lower * (head - along)
+    return first + second, (first - second - bulk * along) * inverse_norm
+
+
 class NumpyCones(ConeKernels):
     @cached_property
     def _width(self) -> int:
@@ -72,13 +84,11 @@ class NumpyCones(ConeKernels):
         np.multiply(matrix.bulk[:linear], v[:linear], out=out[:linear])
         if linear == self.size:
             return
-        bulk, inverse_norm = matrix.bulk[linear:], matrix.inverse_norm[linear:]
-        head, along = v[self._cone_heads], self._cone_tail_dots(matrix.axis, v) * inverse_norm
-        first = 0.5 * matrix.upper[linear:] * (head + along)
-        second = 0.5 * matrix.lower[linear:] * (head - along)
-        cones = self._scale_cones((first - second - bulk * along) * inverse_norm, matrix.axis, out[linear:])
-        cones += self._scale_cones(bulk, v, np.empty_like(cones))
-        out[self._cone_heads] = first + second
+        fields = [field[linear:] for field in per_block(matrix)]
+        head, on_axis = spectral_factors(fields, v[self._cone_heads], self._cone_tail_dots(matrix.axis, v))
+        cones = self._scale_cones(on_axis, matrix.axis, out[linear:])
+        cones += self._scale_cones(matrix.bulk[linear:], v, np.empty_like(cones))
+        out[self._cone_heads] = head
 
     def tail_dots(self, u: Array, v: Array) -> Array:
         dots = np.zeros(self.blocks)
@@ -103,15 +113,12 @@ class NumpyCones(ConeKernels):
         out = matrix.bulk[self.owner][:, None] * rows
         if linear == self.size:
             return out
-        fields = (matrix.bulk, matrix.upper, matrix.lower, matrix.inverse_norm)
-        bulk, upper, lower, inverse_norm = (field[linear:, None] for field in fields)
-        heads = self.heads[linear:]
-        head, along = rows[heads], self.tail_rows(matrix.axis, rows) * inverse_norm
-        first, second = 0.5 * upper * (head + along), 0.5 * lower * (head - along)
-        correction = ((first - second - bulk * along) * inverse_norm)[self.owner[linear:] - linear]
+        heads, fields = self.heads[linear:], [field[linear:, None] for field in per_block(matrix)]
+        head, on_axis = spectral_factors(fields, rows[heads], self.tail_rows(matrix.axis, rows))
+        correction = on_axis[self.owner[linear:] - linear]
         correction *= matrix.axis[linear:, None]
         out[linear:] += correction
-        out[heads] = first + second
+        out[heads] = head
         return out
 
     def ray(self, w: Array, d: Array) -> Callable[[float], float]:
