@@ -101,9 +101,9 @@ class Pipeline:
             scaling.fit_to(data, self.lower(near))
         self._add(scaling)
         if settings.linear_solver in ("cg", "qmr"):
-            scaling.normalise_rows(data, backend)
+            scaling.normalise_rows(data)
         linear = make_solver(self._place(scaling.data, meter), meter, settings.linear_solver)
-        if isinstance(linear, AdaptiveSolver) and not linear.is_direct and scaling.normalise_rows(data, backend):
+        if isinstance(linear, AdaptiveSolver) and not linear.is_direct and scaling.normalise_rows(data):
             linear.rescale(self._place(scaling.data, meter))
         self.linear = linear
 

@@ -139,9 +139,9 @@ class Scaling:
 
     def __init__(self, data: HostSaddle, backend: Backend, geometric: bool = False) -> None:
         self._backend = backend
-        self._apply(data, *_equilibrate(data, backend, geometric), backend)
+        self._apply(data, *_equilibrate(data, backend, geometric))
 
-    def normalise_rows(self, data: HostSaddle, backend: Backend) -> bool:
+    def normalise_rows(self, data: HostSaddle) -> bool:
         """Give each cone's longest row the length 1, and return whether that changed anything.
 
         A row is penalised by the square of its length, so a long one, such as a budget, would set the pace of a
@@ -151,21 +151,20 @@ class Scaling:
         if isinstance(A, Operator) or data.H is not None:
             return False
         squares = resident.row_sums(A, squares=True) if on_device(A) else (A * A) @ np.ones(A.shape[1])
-        lengths = np.sqrt(to_host(_cone_maxima(data, backend)(squares)))
-        self._apply(data, self._rows / np.where(lengths > 0, lengths, 1.0), self.columns, backend, A)
+        lengths = np.sqrt(to_host(_cone_maxima(data, self._backend)(squares)))
+        self._apply(data, self._rows / np.where(lengths > 0, lengths, 1.0), self.columns, A)
         return True
 
     def fit_to(self, data: HostSaddle, point: Point) -> None:
         """Give the norm 1 to the x and y of a point of `data` that is near the solution, rather than to b and q."""
         x, y = to_host(point.x) / self.columns, to_host(point.y) / self._rows
-        self._apply(data, self._rows, self.columns, self._backend, sizes=(_norm(x), _norm(y)))
+        self._apply(data, self._rows, self.columns, sizes=(_norm(x), _norm(y)))
 
     def _apply(
         self,
         data: HostSaddle,
         rows: np.ndarray,
         columns: np.ndarray,
-        backend: Backend,
         spare: Any = None,
         sizes: tuple[float, float] = (0.0, 0.0),
     ) -> None:
@@ -180,7 +179,7 @@ class Scaling:
         H = None if data.H is None else _scaled(gamma / beta * rows, data.H, rows)
         q, b = self.vectors(data.q, data.b)
         self.data = replace(data, q=q, A=_scaled(rows, data.A, columns, spare), b=b, P=P, H=H)
-        self._units = Point(*map(backend.asarray, (beta * columns, gamma * rows, beta / rows)))
+        self._units = Point(*map(self._backend.asarray, (beta * columns, gamma * rows, beta / rows)))
         self.objective_unit = beta * gamma
 
     def vectors(self, q: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
