@@ -142,8 +142,6 @@ class Lasso(ElasticNet):
     The parameters and attributes are those of `ElasticNet`, with `l1_ratio` fixed at 1.
     """
 
-    l1_ratio = 1.0
-
     def __init__(
         self,
         alpha: float = 1.0,
@@ -161,19 +159,22 @@ class Lasso(ElasticNet):
         backend: str = "auto",
         verbose: bool = False,
     ) -> None:
-        self.alpha = alpha
-        self.fit_intercept = fit_intercept
-        self.precompute = precompute
-        self.copy_X = copy_X
-        self.max_iter = max_iter
-        self.tol = tol
-        self.warm_start = warm_start
-        self.positive = positive
-        self.random_state = random_state
-        self.selection = selection
-        self.time_limit = time_limit
-        self.backend = backend
-        self.verbose = verbose
+        super().__init__(
+            alpha,
+            l1_ratio=1.0,
+            fit_intercept=fit_intercept,
+            precompute=precompute,
+            copy_X=copy_X,
+            max_iter=max_iter,
+            tol=tol,
+            warm_start=warm_start,
+            positive=positive,
+            random_state=random_state,
+            selection=selection,
+            time_limit=time_limit,
+            backend=backend,
+            verbose=verbose,
+        )
 
 
 class GroupLasso(_SeveralTargets):
