@@ -184,7 +184,7 @@ def bincount(indices: Array, minlength: int) -> np.ndarray:
     """Return how often each index occurs, on the host.
 
     Without weights CuPy calls CUB's histogram, which keeps a copy of the bins for each block of threads. With millions
-    of bins that takes gigabytes, and has written out of bounds (NVIDIA/cccl issue 9559).
+    of bins that takes gigabytes, and some versions of CUB then write out of bounds.
     """
     xp = _xp()
     ones = xp.broadcast_to(xp.ones(1), indices.shape)
