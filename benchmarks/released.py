@@ -11,7 +11,7 @@ from io import BytesIO
 from pathlib import Path
 from typing import Any
 
-COMMIT = "e9c4f6e"
+COMMIT = "827f277"
 RELEASED = f"gpusocp {COMMIT}"  # its name in the records
 _ROOT = Path(__file__).resolve().parents[1]
 
