@@ -27,8 +27,9 @@ _SYNONYMS = {
     "linear_solver": "use_indirect indirect direct linsys kktsolver kkt_solver direct_solve_method",
     "max_iter": "max_iters maxiter maxiters maxit max_it iters iterations n_iter max_epochs max_steps iteration_limit",
     "time_limit": "timeout max_time maxtime timelimit time_limit_secs time_limit_sec max_seconds deadline",
-    "verbose": "verbosity disp display log quiet silent print_level show_progress output_flag",
+    "verbose": "verbosity disp display log quiet silent print_level output_flag",
     "callback": "callbacks monitor hook",
+    "progress": "show_progress progress_bar progressbar pbar tqdm",
 }
 
 
@@ -49,6 +50,7 @@ class Settings:
         time_limit: limit in seconds, or None.
         verbose: print a line per iteration.
         callback: called with each `Iteration`; a true return value stops the solve as `interrupted`.
+        progress: whether to show a bar. None shows one after 3 s, on a terminal or in a notebook, unless `verbose`.
     """
 
     tol: float = 1e-8
@@ -59,6 +61,7 @@ class Settings:
     time_limit: float | None = None
     verbose: bool = False
     callback: Callable[[Iteration], object] | None = None
+    progress: bool | None = None
 
     def __post_init__(self) -> None:
         for name, choices in _CHOICES.items():
@@ -79,6 +82,8 @@ class Settings:
                 raise ValueError(f"time_limit must be positive, not {self.time_limit!r}")
         if self.callback is not None and not callable(self.callback):
             raise TypeError(f"callback must be callable, not {self.callback!r}")
+        if self.progress is not None and not isinstance(self.progress, bool):
+            raise TypeError(f"progress must be True, False or None, not {self.progress!r}")
 
 
 def _suggestion(name: str, known: list[str]) -> str:

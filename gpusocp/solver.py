@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from os import PathLike
 from typing import Any
 
 import numpy as np
@@ -15,11 +16,20 @@ from .linsys import Meter
 from .presolve import Statement, check_convex
 from .presolve.placement import Placement
 from .problem import Problem, StandardProblem, as_bounds, came_from_device, held_matrix, reported_objective
+from .progress import bar, with_bar
 from .result import Result, Status
 from .settings import Settings, make_settings
 from .validation import as_vector
 
 _PORTABLE = ("_problem", "_settings", "_is_standard", "_q", "_b", "_quadratic", "_last_outcome")
+
+
+def _not_a_problem(given: Any) -> str:
+    kind = type(given)
+    if any(base.__module__.startswith("cvxpy.") for base in kind.__mro__):
+        return 'to solve a CVXPY problem, import gpusocp.interfaces.cvxpy and call problem.solve(solver="GPUSOCP")'
+    advice = "; gpusocp.read(path) reads one from a file" if isinstance(given, str | PathLike) else ""
+    return f"problem must be a Problem or a StandardProblem, not a {kind.__name__}{advice}"
 
 
 class Solver:
@@ -41,7 +51,7 @@ class Solver:
     @explain_device_memory()
     def __init__(self, problem: Problem | StandardProblem, **settings: Any) -> None:
         if not isinstance(problem, Problem | StandardProblem):
-            raise TypeError(f"problem must be a Problem or a StandardProblem, not a {type(problem).__name__}")
+            raise TypeError(_not_a_problem(problem))
         self._problem = problem
         self._settings = make_settings(settings)
         self._meter = Meter()
@@ -130,10 +140,11 @@ class Solver:
         self._last = None
         log = _StatedLog(self._settings, self._meter, self._problem)
         log.say(f"gpusocp: {self._problem!r} on {self._backend.name}")
-        attempt = self._attempts.solve(self._q, self._b, start, self._settings, log)
+        with bar(self._settings.progress, self._settings.verbose):
+            attempt = self._attempts.solve(self._q, self._b, start, self._settings, log)
+            result = self._result(attempt, log)
         if attempt.status == Status.optimal:
             self._last = Point(*(part.copy() for part in attempt.best.point))
-        result = self._result(attempt, log)
         self._last_outcome = f"{result.status} on {result.backend}, objective {result.objective:.10g}"
         return result
 
@@ -201,6 +212,7 @@ class _StatedLog(Log):
         return super().record(phase, reported_objective(self._problem, objective), *rest)
 
 
+@with_bar
 def solve(problem: Problem | StandardProblem, warm_start: Any = None, **settings: Any) -> Result:
     """Solve a cone program.
 

@@ -1,7 +1,8 @@
-"""What a wrong keyword is told."""
+"""What a wrong keyword or argument is told."""
 
 import pytest
 
+import gpusocp
 from gpusocp.settings import make_settings
 
 MEANT = {
@@ -23,3 +24,11 @@ def test_another_solver_s_keyword_points_to_ours(ours, theirs):
 def test_a_keyword_with_no_counterpart_gets_no_guess():
     with pytest.raises(TypeError, match=r"unknown setting 'rho' \(known: tol, "):
         make_settings({"rho": 1})
+
+
+def test_a_problem_of_another_kind_is_told_what_to_write():
+    cvxpy = pytest.importorskip("cvxpy")
+    with pytest.raises(TypeError, match=r'problem\.solve\(solver="GPUSOCP"\)'):
+        gpusocp.solve(cvxpy.Problem(cvxpy.Minimize(0)))
+    with pytest.raises(TypeError, match=r"gpusocp\.read"):
+        gpusocp.solve("model.cbf")

@@ -1,9 +1,12 @@
-"""Recording iterations: the history, the live table and the caller's callback."""
+"""Recording iterations: the history, the live table, the bar and the caller's callback."""
 
 from __future__ import annotations
 
+import math
+import sys
 from typing import Any
 
+from .. import progress
 from ..backends.calls import current_call
 from ..backends.compilation import verbose_logs
 from ..linsys import Meter
@@ -11,6 +14,14 @@ from ..result import MESSAGES, Iteration, Residuals, Status
 from ..settings import Settings
 
 _HEADER = "iter  phase           objective   primal     dual    compl      gap    sigma  newton  krylov  seconds"
+_ANSWERS = (Status.optimal, Status.primal_infeasible, Status.dual_infeasible)
+
+
+def _share_of_digits(residual: float, tol: float) -> float:
+    """Return how many of the digits that `tol` asks for are won, from 0 to 1."""
+    if residual <= tol:
+        return 1.0
+    return math.log(residual) / math.log(tol) if residual < 1 else 0.0
 
 
 class Log:
@@ -22,13 +33,16 @@ class Log:
 
     def say(self, text: str) -> None:
         if self._settings.verbose:
-            print(text, flush=True)
+            progress.write(text, sys.stdout)
+
+    def _show(self, text: str, share: float = 0.0) -> None:
+        if self._settings.progress is not False:  # as it is for a model's inner solves
+            progress.report(text, share)
 
     def scanning(self, share: float) -> None:
-        """Report a long scan. The command line's callback has a method for this too."""
+        """Report a long scan."""
         self.say(f"      scanning, {share:.0%} done")
-        if show := getattr(self._settings.callback, "_show_scan", None):
-            show(share)
+        self._show(f"scanning, {share:.0%} done")
 
     def record(self, phase: str, objective: float, residuals: Residuals, sigma: float) -> bool:
         """Add an iteration, and return whether the callback asks to stop."""
@@ -36,6 +50,8 @@ class Log:
         counts = meter.newton_steps, meter.krylov_steps, meter.seconds
         entry = Iteration(len(self.history) + 1, phase, objective, residuals, sigma, *counts)
         self.history.append(entry)
+        worst = max(residuals)
+        self._show(f"{phase} {entry.iteration}, residual {worst:.0e}", _share_of_digits(worst, self._settings.tol))
         if self._settings.verbose:
             if entry.iteration == 1:
                 self.say(_HEADER)
@@ -49,6 +65,7 @@ class Log:
         notes = (text for text in current_call().notes if text not in note)
         message, meter = " ".join(filter(None, (reason or MESSAGES[status], note.strip(), *notes))), self._meter
         verbose_logs.discard(self)
+        self._show(status, float(status in _ANSWERS))
         self.say(f"{status}: {message}")
         return {
             "newton_steps": meter.newton_steps,

@@ -10,6 +10,8 @@ import time
 from pathlib import Path
 from weakref import WeakSet
 
+from .. import progress
+
 NOTICE = "gpusocp: compiling kernels, which takes some seconds. They are kept for later runs."
 _KERNELS = Path(os.path.abspath(__file__)).parent / "numba"
 
@@ -71,6 +73,6 @@ def announce() -> None:
         return
     _announced.set()
     if verbose_logs:
-        print(NOTICE, flush=True)
+        progress.write(NOTICE, sys.stdout)
     elif sys.stderr is not None and sys.stderr.isatty():
-        print(f"\r{NOTICE}", file=sys.stderr, flush=True)  # over any progress display, which is shorter
+        progress.write(NOTICE, sys.stderr)

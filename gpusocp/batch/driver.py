@@ -16,6 +16,7 @@ from ..backends.blas_threads import blas_threads
 from ..cones import Cones
 from ..linsys import Meter
 from ..presolve import Pipeline, Statement
+from ..progress import each, with_bar
 from ..result import Status
 from ..settings import Settings, make_settings
 from ..solver import solve
@@ -83,7 +84,7 @@ class _Run:
 
     def _step_together(self) -> Status | None:
         data, ledger, (kernels, width, _) = self._data, self._ledger, self._plan
-        for indices in runs(np.arange(data.count), width):
+        for indices in each(list(runs(np.arange(data.count), width)), "chunk"):
             start = self._starts.of_chunk(indices, kernels) if self._starts else None
             stop = self._stepper(ledger).run(load(data, indices, kernels), start)
             self._confirm_rays(indices)
@@ -119,7 +120,7 @@ class _Run:
         return None
 
     def _solve_the_rest(self) -> Status | None:
-        for index in self._ledger.unsettled().tolist():
+        for index in each(self._ledger.unsettled().tolist(), "problem"):
             left = self._meter.seconds_left
             if left <= 0:
                 return Status.time_limit
@@ -131,6 +132,7 @@ class _Run:
         return None
 
 
+@with_bar
 @explain_device_memory()
 def solve_checked(data: BatchData, warm_start: Any = None, **settings: Any) -> BatchResult:
     """`solve_batch`, for a caller that keeps the checked data."""

@@ -62,6 +62,7 @@ def _add_common_options(parser: ArgumentParser, picture: str) -> None:
     add("-o", "--output", metavar="FILE", help="save the solution as .json or .npz")
     add("--plot", metavar="FILE", help=f"draw {picture} as .png, .svg or .pdf")
     add("-v", "--verbose", action="store_true", help="log each iteration on standard error")
+    add("--progress", action=BooleanOptionalAction, help="show a bar (default: after 3 s, on a terminal)")
 
 
 def _add_table_options(parser: ArgumentParser, column: str, meaning: str) -> None:

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .. import progress
 from ..backends import get_backend
 from ..io import load_warm_start, read
 from ..io.columns import NATURAL_TARGET
@@ -24,7 +25,6 @@ from ..solver import solve
 from .exit_codes import ExitCode
 from .inputs import check_inputs, dense, describe, read_data, read_penalty
 from .outputs import check_outputs, write_plot
-from .progress import Progress
 from .report import format_coefficients, format_rows, format_vector, printable
 
 # Enough points for the lines of a plotted path to look smooth.
@@ -43,7 +43,6 @@ class _Job(NamedTuple):
     args: Namespace
     settings: dict[str, Any]
     warm_start: Any
-    progress: Progress
 
 
 def run_solving_command(args: Namespace) -> ExitCode:
@@ -54,18 +53,13 @@ def run_solving_command(args: Namespace) -> ExitCode:
         get_backend(args.backend)  # raises now rather than after a long read
     warm_start = None if args.warm_start is None else load_warm_start(args.warm_start, kind)
     settings = {field.name: value for field in fields(Settings) if (value := getattr(args, field.name, None))}
-    progress = Progress(sys.stderr, args.tol or Settings.tol, wanted=not args.verbose)
-    try:
-        progress.show("reading")
-        with redirect_stdout(sys.stderr):
-            outcome = command(_Job(args, settings | {"callback": progress}, warm_start, progress))
-        progress.show("")
-        _deliver(outcome, args)
-        if args.plot is not None and outcome.result.status != Status.interrupted:
-            progress.show("drawing")
+    with progress.bar(args.progress, args.verbose), redirect_stdout(sys.stderr):
+        progress.report("reading")
+        outcome = command(_Job(args, settings, warm_start))
+    _deliver(outcome, args)
+    if args.plot is not None and outcome.result.status != Status.interrupted:
+        with progress.bar(args.progress):
             write_plot(args.plot, outcome.draw)
-    finally:
-        progress.show("")
     return ExitCode[outcome.result.status]
 
 
@@ -84,27 +78,26 @@ def _deliver(outcome: _Outcome, args: Namespace) -> None:
 
 def _solve(job: _Job) -> _Outcome:
     problem = read(job.args.file)
-    job.progress.show("solving")
+    _start_solving([])
     result = solve(problem, job.warm_start, **job.settings)
     rows = {"problem": f"{problem.A.shape[1]} variables, {problem.A.shape[0]} rows"}
     footer = f"x: {format_vector(result.x)}" if np.isfinite(result.objective) else ""
     return _Outcome(result, rows, lambda plots, ax: plots.plot_history(result, ax), {}, footer)
 
 
-def _start_solving(job: _Job, notes: list[str]) -> None:
-    job.progress.show("")
+def _start_solving(notes: list[str]) -> None:
     for note in notes:
         _note(note)
-    job.progress.show("solving")
+    progress.report("solving")
 
 
 def _note(text: str) -> None:
-    print(f"note: {printable(text)}", file=sys.stderr)
+    progress.write(f"note: {printable(text)}", sys.stderr)
 
 
 def _ball(job: _Job) -> _Outcome:
     table = read_data(job.args, None)
-    _start_solving(job, table.notes)
+    _start_solving(table.notes)
     outcome = _enclose(job, dense(table.matrix), table.column, table.names)
     return outcome._replace(rows=outcome.rows | {"data": describe(table, "radii")})
 
@@ -133,7 +126,7 @@ def _lasso(job: _Job) -> _Outcome:
     options = job.settings | read_penalty(args, table, table.notes)
     options |= {"fit_intercept": args.intercept, "sample_weight": table.weights}
     options |= {"positive": args.positive, "ridge": args.ridge}
-    _start_solving(job, table.notes)
+    _start_solving(table.notes)
 
     def largest_alpha() -> float:
         # It is zero where no feature correlates with the target; then w = 0 for every α.

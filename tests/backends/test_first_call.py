@@ -71,7 +71,7 @@ def test_a_quiet_solve_announces_it_only_on_a_terminal(monkeypatch, capsys, is_t
     monkeypatch.setattr(sys.stderr, "isatty", lambda: is_terminal)
     for _ in range(2):
         compilation.announce()
-    assert capsys.readouterr() == ("", is_terminal * f"\r{compilation.NOTICE}\n")
+    assert capsys.readouterr() == ("", is_terminal * f"{compilation.NOTICE}\n")
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the user's cache is moved by a variable of Linux")

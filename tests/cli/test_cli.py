@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from gpusocp import Status
+from gpusocp import Status, progress
 from gpusocp.algorithm import working_set
 from gpusocp.backends import BackendUnavailable, selection
 from gpusocp.backends.self_check import KernelCheck
@@ -269,20 +269,13 @@ def test_failures_outside_the_solver_have_codes(run, monkeypatch, error, code):
     assert run("solve disc.cbf", code).err.startswith("gpusocp: ")
 
 
-def test_progress_on_a_terminal_is_one_line_that_is_cleared(run, monkeypatch):
-    class Terminal(io.StringIO):
-        def isatty(self):
-            return True
-
-    monkeypatch.setattr(sys, "stderr", Terminal())
-    run("solve disc.cbf")
-    shown = sys.stderr.getvalue()
-    assert "[############]" in shown
-    assert "\n" not in shown
-    assert shown.split("\r")[-2].isspace()
+def test_progress_is_the_bar_of_the_package(run, monkeypatch):
+    monkeypatch.setattr(progress, "REDRAW_SECONDS", 0.0)
+    monkeypatch.setattr(progress._ticker, "wake", lambda: None)
     monkeypatch.setattr(working_set, "PROGRESS_SECONDS", 0.0)
-    run("lasso fit.csv")
-    assert "] scanning, 0% done" in sys.stderr.getvalue()
+    assert run("solve disc.cbf").err == ""
+    shown = run("lasso fit.csv --progress").err
+    assert all(text in shown for text in ("reading", "scanning, 0% done", "100%"))
 
 
 def test_the_module_runs_on_a_console_that_is_not_unicode():

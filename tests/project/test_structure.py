@@ -14,7 +14,7 @@ from gpusocp.backends import BACKEND_NAMES
 PACKAGE = Path(__file__).resolve().parents[2] / "gpusocp"
 # A part may import itself and the parts on earlier lines.
 LAYERS = [
-    {"extras"},
+    {"extras", "progress"},
     {"backends"},
     {"cones", "result", "validation"},
     {"operators", "problem", "settings"},
@@ -31,7 +31,7 @@ LAYERS = [
     {"__main__"},
 ]
 LEVEL = {part: level for level, parts in enumerate(LAYERS) for part in parts}
-OPTIONAL = "numba cupy cupyx pymklpardiso cvxpy sklearn matplotlib dask distributed zarr pandas torch".split()  # noqa: SIM905
+OPTIONAL = "tqdm numba cupy cupyx pymklpardiso cvxpy sklearn matplotlib dask distributed zarr pandas torch".split()  # noqa: SIM905
 
 
 def imported_modules(source, package):

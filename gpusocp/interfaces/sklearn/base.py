@@ -56,6 +56,7 @@ class LinearRegressor(RegressorMixin, BaseEstimator):
 
     coef_: np.ndarray
     intercept_: Any
+    progress: bool | None = None  # for an estimator that was pickled without it
 
     def predict(self, X: Any) -> np.ndarray:
         """Return Xw + b, for dense or sparse rows with the features that `fit` saw."""
@@ -87,7 +88,7 @@ class LinearRegressor(RegressorMixin, BaseEstimator):
         return X, y, checked_weights(sample_weight, X.shape[0])
 
     def _settings(self) -> dict[str, Any]:
-        chosen = {name: getattr(self, name) for name in ("tol", "max_iter", "time_limit", "backend")}
+        chosen = {name: getattr(self, name) for name in ("tol", "max_iter", "time_limit", "backend", "progress")}
         return chosen | {"verbose": bool(self.verbose)}
 
     def _starts(self, targets: int, features: int) -> list[Any]:

@@ -9,6 +9,7 @@ import numpy as np
 
 from ...extras import needs_extra
 from ...models.lasso import alpha_max, lasso_path
+from ...progress import apart, bar
 from ...settings import Settings
 from ...validation import as_vector
 from .base import check_range, report
@@ -58,6 +59,7 @@ class LassoCV(MeanSquares):
         selection: str = "cyclic",
         time_limit: float | None = None,
         backend: str = "auto",
+        progress: bool | None = None,
     ) -> None:
         self.eps = eps
         self.n_alphas = n_alphas
@@ -75,6 +77,7 @@ class LassoCV(MeanSquares):
         self.selection = selection
         self.time_limit = time_limit
         self.backend = backend
+        self.progress = progress
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, *, groups: Any = None) -> Self:  # type: ignore[override]
         """Choose α, fit the model on all the data, and return it.
@@ -84,11 +87,14 @@ class LassoCV(MeanSquares):
         """
         X, y, weights = self._checked_data(X, y, sample_weight)
         folds = list(check_cv(self.cv).split(X, y, groups))
-        alphas = self._grid(X, y, weights)
-        jobs = (delayed(self._test_errors)(X, y, weights, alphas, *fold) for fold in folds)
-        errors = np.column_stack(Parallel(n_jobs=self.n_jobs, prefer="threads")(jobs))
-        best = float(alphas[errors.mean(axis=1).argmin()])
-        result = self._solve(X, y, weights, None, best, positive=self.positive)
+        with bar(self.progress, self.verbose):
+            alphas = self._grid(X, y, weights)
+            share = len(alphas) / (len(folds) * len(alphas) + 1)  # of all the solves, with the last fit
+            tests = [apart(self._test_errors, share, f"fold {k + 1}/{len(folds)}") for k in range(len(folds))]
+            jobs = (delayed(test)(X, y, weights, alphas, *fold) for test, fold in zip(tests, folds, strict=True))
+            errors = np.column_stack(Parallel(n_jobs=self.n_jobs, prefer="threads")(jobs))
+            best = float(alphas[errors.mean(axis=1).argmin()])
+            result = self._solve(X, y, weights, None, best, positive=self.positive)
         report([result])
         self.alpha_, self.alphas_, self.mse_path_ = best, alphas, np.squeeze(errors)
         self._keep([result], y, weights)

@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from ...models.lasso import LassoResult, lasso
+from ...progress import bar, each
 from ...settings import Settings
 from .base import LinearRegressor, check_range, report
 
@@ -63,9 +64,10 @@ class MeanSquares(LinearRegressor):
         penalty = self._penalty()
         X, y, weights = self._checked_data(X, y, sample_weight)
         targets, results = y.reshape(len(y), -1).T, []
-        for target, start in zip(targets, self._starts(len(targets), X.shape[1]), strict=True):
-            results.append(self._solve(X, target, weights, start, **penalty))
-            report(results[-1:])
+        with bar(self.progress, self.verbose):
+            for target, start in zip(each(targets, "target"), self._starts(len(targets), X.shape[1]), strict=True):
+                results.append(self._solve(X, target, weights, start, **penalty))
+                report(results[-1:])
         self._keep(results, y, weights)
         return self
 
@@ -88,7 +90,7 @@ class ElasticNet(_SeveralTargets):
         positive: require w ≥ 0.
         tol: the bound on the duality gap, relative to the objective. A value below 1e-12 counts as that.
         max_iter: the limit on the rounds of the working set.
-        time_limit, backend, verbose: as in `gpusocp.Settings`.
+        time_limit, backend, verbose, progress: as in `gpusocp.Settings`.
         precompute, copy_X, random_state, selection: accepted and unused, since they steer coordinate descent.
 
     Attributes:
@@ -114,6 +116,7 @@ class ElasticNet(_SeveralTargets):
         time_limit: float | None = None,
         backend: str = "auto",
         verbose: bool = False,
+        progress: bool | None = None,
     ) -> None:
         self.alpha = alpha
         self.l1_ratio = l1_ratio
@@ -128,6 +131,7 @@ class ElasticNet(_SeveralTargets):
         self.selection = selection
         self.time_limit = time_limit
         self.backend = backend
+        self.progress = progress
         self.verbose = verbose
 
     def _penalty(self) -> dict[str, Any]:
@@ -158,6 +162,7 @@ class Lasso(ElasticNet):
         time_limit: float | None = None,
         backend: str = "auto",
         verbose: bool = False,
+        progress: bool | None = None,
     ) -> None:
         super().__init__(
             alpha,
@@ -174,6 +179,7 @@ class Lasso(ElasticNet):
             time_limit=time_limit,
             backend=backend,
             verbose=verbose,
+            progress=progress,
         )
 
 
@@ -205,6 +211,7 @@ class GroupLasso(_SeveralTargets):
         *,
         time_limit: float | None = None,
         backend: str = "auto",
+        progress: bool | None = None,
     ) -> None:
         self.groups = groups
         self.alpha = alpha
@@ -219,6 +226,7 @@ class GroupLasso(_SeveralTargets):
         self.warm_start = warm_start
         self.time_limit = time_limit
         self.backend = backend
+        self.progress = progress
 
     def _penalty(self) -> dict[str, Any]:
         return {"alpha": self.alpha, "groups": self.groups, "penalty_weights": self.weights}

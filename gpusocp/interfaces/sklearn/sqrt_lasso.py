@@ -32,7 +32,7 @@ class SqrtLasso(LinearRegressor):
             are p features, and s is the largest root mean square of a column, centred if there is an intercept.
         fit_intercept: whether to fit b. A sparse X stays sparse.
         warm_start: start from the coefficients of the last fit.
-        tol, max_iter, time_limit, backend, verbose: as in `gpusocp.Settings`.
+        tol, max_iter, time_limit, backend, verbose, progress: as in `gpusocp.Settings`.
 
     Attributes:
         coef_, intercept_: w and b.
@@ -52,6 +52,7 @@ class SqrtLasso(LinearRegressor):
         time_limit: float | None = None,
         backend: str = "auto",
         verbose: bool = False,
+        progress: bool | None = None,
     ) -> None:
         self.alpha = alpha
         self.fit_intercept = fit_intercept
@@ -61,6 +62,7 @@ class SqrtLasso(LinearRegressor):
         self.time_limit = time_limit
         self.backend = backend
         self.verbose = verbose
+        self.progress = progress
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> SqrtLasso:
         """Fit the model, and return it.

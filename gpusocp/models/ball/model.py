@@ -11,6 +11,7 @@ from ...algorithm.working_set import Bounds, ScanWatch, solve_by_working_set
 from ...backends import Backend, explain_device_memory, place, to_host
 from ...backends.rates import CORE
 from ...linsys import Meter
+from ...progress import with_bar
 from ...result import Status
 from ...settings import make_settings
 from ...sources.opening import open_source
@@ -180,6 +181,7 @@ class BallModel:
             self.best = self.best._replace(centre=centre, radius=float(self._found.reaches.max()))
 
 
+@with_bar
 @explain_device_memory()
 def enclosing_ball(centers: Any, radii: Any = None, warm_start: Any = None, **settings: Any) -> BallResult:
     """Return the smallest ball that holds the given balls, or the given points if `radii` is None.

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ...backends import explain_device_memory, place
+from ...progress import each, with_bar
 from ...validation import as_vector
 from .options import Options, checked_number
 from .regression import Regression
@@ -33,7 +34,7 @@ def _checked_alphas(alphas: Any, n_alphas: Any) -> np.ndarray | None:
         message = (
             f"alphas={alphas} is the one value α = {alphas}. For a path of {alphas} values, pass n_alphas={alphas}"
         )
-        warnings.warn(f"{message}; to keep the one value, pass alphas=[{alphas}].", UserWarning, stacklevel=3)
+        warnings.warn(f"{message}; to keep the one value, pass alphas=[{alphas}].", UserWarning, stacklevel=4)
     return values
 
 
@@ -46,13 +47,14 @@ def _path(
         alphas = (regression.alpha_max() or 1.0) * np.geomspace(1.0, PATH_RANGE, n_alphas)
     coefs = place(np.zeros((len(alphas), regression.design.shape[1])), regression.design.device_input)
     results = {}
-    for position in np.argsort(-alphas).tolist():
+    for position in each(np.argsort(-alphas).tolist(), "alpha"):
         result = regression.solve(float(alphas[position]))
         coefs[position] = result.coef
         results[position] = replace(result, coef=coefs[position])
     return LassoPath(alphas, coefs, tuple(result for _, result in sorted(results.items())))
 
 
+@with_bar
 @explain_device_memory()
 def lasso(
     X: Any,
@@ -99,6 +101,7 @@ def lasso(
     return Regression(X, y, options, warm_start, settings).solve(alpha)
 
 
+@with_bar
 @explain_device_memory()
 def sqrt_lasso(
     X: Any,
@@ -123,6 +126,7 @@ def sqrt_lasso(
     return Regression(X, y, options, warm_start, settings).solve(alpha)
 
 
+@with_bar
 def lasso_path(
     X: Any,
     y: Any,
@@ -152,6 +156,7 @@ def lasso_path(
     return _path(X, y, _checked_alphas(alphas, n_alphas), n_alphas, options, warm_start, settings)
 
 
+@with_bar
 def sqrt_lasso_path(
     X: Any,
     y: Any,
@@ -172,6 +177,7 @@ def sqrt_lasso_path(
     return _path(X, y, _checked_alphas(alphas, n_alphas), n_alphas, options, warm_start, settings)
 
 
+@with_bar
 @explain_device_memory()
 def alpha_max(
     X: Any,

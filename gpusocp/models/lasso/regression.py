@@ -77,7 +77,9 @@ class Regression:
         """Return the least α at which all penalised coefficients are 0. It must be asked for before any solve."""
         penalty = self._model.objective.penalty
         if 0 < len(penalty.unpenalised) < len(penalty.weights):
-            settings = replace(self._settings, tol=ALPHA_MAX_TOLERANCE, max_iter=2, verbose=False, callback=None)
+            settings = replace(
+                self._settings, tol=ALPHA_MAX_TOLERANCE, max_iter=2, verbose=False, callback=None, progress=False
+            )
             if self._run(ENDLESS_ALPHA, settings, Log(settings, self._meter)) == Status.interrupted:
                 raise KeyboardInterrupt
         return self._model.largest_score

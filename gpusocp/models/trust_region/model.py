@@ -13,6 +13,7 @@ from ...backends import Backend, explain_device_memory, on_device, place, select
 from ...backends.blas_threads import THREADED_FLOPS, blas_threads
 from ...linsys import Meter, OutOfTime
 from ...operators import CallerOperator, DenseOperator, Operator, as_operator
+from ...progress import with_bar
 from ...result import Status
 from ...settings import make_settings
 from ...sources.tiles import SMALLEST_NORM, check_magnitude
@@ -91,6 +92,7 @@ def _reason(progress: Progress, is_rounded: bool) -> str:
     return f"Progress stopped. {figures} H is ill-conditioned: rescale the variables, or let it be factored."
 
 
+@with_bar
 @explain_device_memory()
 def trust_region(H: Any, g: Any, radius: float = 1.0, **settings: Any) -> TrustRegionResult:
     """Return the global minimiser of ½x'Hx + g'x over ‖x‖ ≤ radius.
