@@ -15,9 +15,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..backends import Array, Spectral
+from ..backends import Array
 from ..backends.numbers import Numbers, as_factor
-from ..cones.jacobian import map_eigenvalues, times
+from ..cones.jacobian import times
 from ..linsys import NewtonSolver
 from ..linsys.lanczos import random_vector
 from .saddle import Point, Saddle
@@ -45,11 +45,10 @@ class Linearised:
     def __init__(self, problem: Saddle, point: Point) -> None:
         self.problem, self.backend, self.point = problem, problem.backend, point
         xp, cones, w = self.backend.xp, problem.cones, point.y - point.s
-        bulk, upper, lower, inverse_norm = xp.zeros((4, cones.blocks, *w.shape[1:]))
-        self.jacobian = Spectral(bulk, upper, lower, w, inverse_norm)
+        self.jacobian = cones.empty_jacobian(w)
         cones.project(w, xp.empty_like(w), self.jacobian)
-        self.root = map_eigenvalues(self.jacobian, xp.sqrt)
-        self._slack = map_eigenvalues(self.jacobian, lambda value: 1.0 - value)
+        self.root = self.jacobian.map(xp.sqrt)
+        self._slack = self.jacobian.map(lambda value: 1.0 - value)
         self.columns = len(point.x)
 
     def right_hand_side(self, dq: Array, db: Array) -> Array:
@@ -101,8 +100,8 @@ class Regularised:
 
     def __init__(self, system: Linearised, linear: NewtonSolver, weight: float = WEIGHT) -> None:
         self._system, self._linear = system, linear
-        self._inverse = map_eigenvalues(system.jacobian, lambda value: 1.0 / (1.0 - value + weight * value))
-        linear.prepare(map_eigenvalues(system.jacobian, lambda value: value / (1.0 - value + weight * value)), weight)
+        self._inverse = system.jacobian.map(lambda value: 1.0 / (1.0 - value + weight * value))
+        linear.prepare(system.jacobian.map(lambda value: value / (1.0 - value + weight * value)), weight)
 
     def __call__(self, rhs: Array) -> Array:
         system, xp = self._system, self._system.backend.xp

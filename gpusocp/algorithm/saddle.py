@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..backends import Array, Backend, ConeKernels
+from ..backends import Array, Backend, Blocks, ConeKernels
 from ..linsys import Matrices
 from ..operators import Operator, as_operator
 
@@ -57,13 +57,11 @@ class HostSaddle:
     q: np.ndarray
     A: Any
     b: np.ndarray
-    free: int
-    nonneg: int
-    sizes: np.ndarray
+    blocks: Blocks
     P: Any = None
     H: Any = None
 
     def on(self, backend: Backend) -> Saddle:
         P, H = (None if matrix is None else as_operator(backend, matrix) for matrix in (self.P, self.H))
-        cones = backend.cones(self.free, self.nonneg, self.sizes)
+        cones = self.blocks.on(backend)
         return Saddle(backend.asarray(self.q), as_operator(backend, self.A), backend.asarray(self.b), cones, P, H)

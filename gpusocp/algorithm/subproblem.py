@@ -6,7 +6,7 @@ import math
 from typing import Any
 
 from ..backends import Array
-from ..cones.jacobian import empty_jacobian, times
+from ..cones.jacobian import times
 from .line_search import step_length
 from .saddle import Point, Saddle
 
@@ -49,7 +49,7 @@ class Subproblem:
         arguments = problem.A.times(x), problem.b, Hz, y, sigma, problem.q, Px, x
         self.w, self._smooth_gradient, self.x = problem.backend.evaluate(_shifted, *arguments)
         self.y, self._row_work, self._column_work = xp.empty(len(y)), xp.empty(len(y)), xp.empty(len(x))
-        self.jacobian = empty_jacobian(problem.cones, self.w)
+        self.jacobian = problem.cones.empty_jacobian(self.w)
         self._project()
 
     def _project(self) -> None:

@@ -1,5 +1,6 @@
 """Back ends: the only code that imports Numba or CuPy."""
 
+from .blocks import Blocks
 from .calls import explain_device_memory
 from .placement import is_sparse, on_device, place, to_host
 from .protocol import (
@@ -21,6 +22,7 @@ __all__ = [
     "Array",
     "Backend",
     "BackendUnavailable",
+    "Blocks",
     "ConeKernels",
     "InteriorKernels",
     "KrylovKernels",

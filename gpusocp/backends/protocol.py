@@ -5,12 +5,13 @@ Vectors are contiguous float64 arrays of the back end. An `out` argument never o
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from .blocks import Blocks
 from .rates import Rates
 
 Array = Any  # a NumPy or CuPy array
@@ -34,6 +35,23 @@ class Spectral(NamedTuple):
     axis: Array
     inverse_norm: Array
 
+    @property
+    def eigenvalues(self) -> tuple[Array, Array, Array]:
+        return self.bulk, self.upper, self.lower
+
+    @property
+    def arrays(self) -> tuple[Array, Array, Array, Array, Array]:
+        """The fields in the order that the kernels of linear entries and second-order cones take them."""
+        return self.bulk, self.upper, self.lower, self.axis, self.inverse_norm
+
+    def with_eigenvalues(self, eigenvalues: Iterable[Array]) -> Spectral:
+        bulk, upper, lower = eigenvalues
+        return self._replace(bulk=bulk, upper=upper, lower=lower)
+
+    def map(self, function: Callable[[Array], Array]) -> Spectral:
+        """Return function(matrix), which has the same eigenvectors."""
+        return self.with_eigenvalues(function(values) for values in self.eigenvalues)
+
 
 def _roots(ops: Any, bulk: Array, upper: Array, lower: Array) -> tuple:
     return ops.sqrt(bulk), ops.sqrt(upper), ops.sqrt(lower), ops.count(bulk != 0)
@@ -48,24 +66,24 @@ class ConeKernels:
 
     def __init__(self, backend: Backend, free: int, nonneg: int, sizes: np.ndarray) -> None:
         self.backend = backend
-        self.free = free
-        self.nonneg = nonneg
-        self.linear = free + nonneg
-        self.sizes = np.asarray(sizes, dtype=np.int64)  # on the host
-        self.starts = np.concatenate(([0], np.cumsum(self.sizes))) + self.linear  # on the host, with the end appended
-        self.size = int(self.starts[-1])
-        self.blocks = self.linear + len(self.sizes)
+        self.layout = layout = Blocks(free, nonneg, np.asarray(sizes, dtype=np.int64))
+        self.free, self.nonneg, self.linear = layout.free, layout.nonneg, layout.linear
+        self.sizes, self.starts, self.size, self.blocks = layout.sizes, layout.starts, layout.size, layout.count
 
     @cached_property
     def heads(self) -> Array:
         """The first entry of each block."""
-        return self.backend.asarray(np.concatenate((np.arange(self.linear), self.starts[:-1])))
+        return self.backend.asarray(self.layout.heads())
 
     @cached_property
     def owner(self) -> Array:
         """The block of each entry."""
-        cone_of_entry = np.repeat(np.arange(self.linear, self.blocks), self.sizes)
-        return self.backend.asarray(np.concatenate((np.arange(self.linear), cone_of_entry)))
+        return self.backend.asarray(self.layout.owner())
+
+    def empty_jacobian(self, w: Array) -> Spectral:
+        """Return storage for the Jacobian of the projection at `w`."""
+        bulk, upper, lower, inverse_norm = self.backend.xp.zeros((4, self.blocks, *w.shape[1:]))
+        return Spectral(bulk, upper, lower, w, inverse_norm)
 
     def project(self, w: Array, out: Array, jacobian: Spectral | None = None, scale: float = 1.0) -> None:
         """Write Π(w) to `out`, and `scale` times a generalised Jacobian to `jacobian`, whose `axis` must be `w`.
@@ -105,9 +123,9 @@ class ConeKernels:
             rows = rows[active]
             rows *= xp.sqrt(jacobian.bulk[active])[:, None]
             return rows
-        bulk, upper, lower, active_blocks = self.backend.evaluate(_roots, *jacobian[:3])
-        rows = self.apply_rows(jacobian._replace(bulk=bulk, upper=upper, lower=lower), rows)
-        return rows if active_blocks == len(bulk) else rows[xp.nonzero(bulk[self.owner])]
+        *roots, active_blocks = self.backend.evaluate(_roots, *jacobian.eigenvalues)
+        rows = self.apply_rows(jacobian.with_eigenvalues(roots), rows)
+        return rows if active_blocks == self.blocks else rows[xp.nonzero(jacobian.bulk[self.owner])]
 
     def eigenvectors(self, matrix: Spectral) -> tuple[Array, Array]:
         """Return (1, ω) and (1, −ω) for every cone, each as one vector over all entries."""
@@ -131,6 +149,10 @@ class Scaling(NamedTuple):
     W: Spectral
     point: Array  # λ
     point_norms: Array  # of each block's tail
+
+    @property
+    def arrays(self) -> tuple[Array, ...]:
+        return *self.W.arrays, self.point, self.point_norms
 
 
 class InteriorKernels(Protocol):

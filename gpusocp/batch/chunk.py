@@ -13,6 +13,7 @@ from ..algorithm.saddle import Point, Saddle
 from ..algorithm.termination import Judge, Units
 from ..backends import Array, select_backend
 from ..backends.batch import for_batches
+from ..cones import blocks_of
 from ..cones.rotation import Rotation
 from ..presolve.statement import RotatedSaddle, far_bounds
 from ..settings import Settings
@@ -43,7 +44,7 @@ class Plan(NamedTuple):
 
 def plan(data: BatchData, settings: Settings) -> Plan:
     (rows, columns), cones = data.shape, data.cones
-    order, curved = columns + cones.zero, len(cones.soc) + len(cones.rsoc)
+    order, curved = columns + cones.zero, len(blocks_of(cones).sizes)
     flops = rows * columns * (columns + curved) + order**3
     backend, note = select_backend(settings.backend, data.count * rows * columns, data.on_device, data.count * flops)
     is_factored = settings.method == "auto" and settings.linear_solver in ("auto", "direct") and data.is_explicit
@@ -119,7 +120,7 @@ def _open_rows(data: BatchData, A: np.ndarray, b: np.ndarray, may_relax: Any) ->
 def load(data: BatchData, indices: np.ndarray, kernels: Any, cost: float = 1.0, slacks: Any = None) -> Chunk:
     """Put these problems on the back end, with q times `cost`. Given `slacks`, far bounds that are reached stay."""
     xp, count, layout = kernels.xp, len(indices), data.cones
-    cones = kernels.cones(layout.zero, layout.free + layout.nonneg, np.concatenate((layout.soc, layout.rsoc)))
+    cones = replace(blocks_of(layout), free=layout.zero, nonneg=layout.free + layout.nonneg).on(kernels)
     host_A, host_b, rotation = data.A.stack(indices), data.b.columns(indices), Rotation(layout, kernels)
     is_open, is_bound = _open_rows(data, host_A, host_b, True if slacks is None else slacks > 0.5 * host_b)
     q, A, b = map(kernels.asarray, (cost * data.q.columns(indices), host_A, np.where(is_bound, 0.0, host_b)))

@@ -2,22 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Any
 
 from ..backends import Array, ConeKernels, Spectral
-
-
-def empty_jacobian(cones: ConeKernels, w: Array) -> Spectral:
-    """Return storage for the Jacobian of the projection at `w`."""
-    bulk, upper, lower, inverse_norm = cones.backend.xp.zeros((4, cones.blocks))
-    return Spectral(bulk, upper, lower, w, inverse_norm)
-
-
-def map_eigenvalues(matrix: Spectral, function: Callable[[Array], Array]) -> Spectral:
-    """Return function(matrix), which has the same eigenvectors."""
-    bulk, upper, lower, axis, inverse_norm = matrix
-    return Spectral(function(bulk), function(upper), function(lower), axis, inverse_norm)
 
 
 def times(cones: ConeKernels, matrix: Spectral, v: Array) -> Array:

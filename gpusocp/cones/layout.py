@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..backends import to_host
+from ..backends import Blocks, to_host
 
 _SIZES_SHOWN = 8
 
@@ -82,3 +82,12 @@ class Cones:
 
     def __hash__(self) -> int:
         return hash(self._key())
+
+
+def blocks_of(cones: Cones, transposed: bool = False) -> Blocks:
+    """Return the cone of the algorithm's y, with rotated cones as the last of the second-order ones.
+
+    That y is the multiplier of a `Problem`, and the variable of a `StandardProblem`, which is `transposed`.
+    """
+    blocks = Blocks(cones.zero + cones.free, cones.nonneg, np.concatenate((cones.soc, cones.rsoc)))
+    return blocks.other_side(blocks.free) if transposed else blocks

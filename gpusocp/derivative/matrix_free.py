@@ -110,12 +110,11 @@ class _Core:
         )
 
         columns, rows = np.flatnonzero(keep[:order]), np.flatnonzero(keep[order:])
-        free, linear = (int(np.searchsorted(rows, end)) for end in (cones.free, cones.linear))
-        layout = free, linear - free, cones.sizes[is_active[cones.linear :]]
+        blocks = cones.layout.select(keep[order:][cones.layout.heads()])
         P = None if P is None else P[columns][:, columns]
         A = A[rows]
         H = _Gram(backend, sp.csr_array(A[:, curved] / np.sqrt(curvatures[curved]))) if len(curved) else None
-        problem = HostSaddle(np.zeros(len(columns)), A[:, columns], np.zeros(len(rows)), *layout, P, H).on(backend)
+        problem = HostSaddle(np.zeros(len(columns)), A[:, columns], np.zeros(len(rows)), blocks, P, H).on(backend)
         (x, y, s), columns, rows = system.point, backend.asarray(columns), backend.asarray(rows)
         self.system = Linearised(problem, Point(x[columns], y[rows], s[rows]))
 

@@ -197,7 +197,7 @@ class Filler:
 
     def values(self, jacobian: Spectral, epsilon: float) -> Array:
         """Return the values of the upper triangle, in the order of the assembly's `pattern`."""
-        backend, cones, (bulk, upper, lower, axis, inverse_norm) = self._backend, self._cones, jacobian
+        backend, cones, (bulk, upper, lower, axis, inverse_norm) = self._backend, self._cones, jacobian.arrays
         parts = backend.evaluate(_row_coefficients, bulk, cones.owner, self._is_long, self._pair, epsilon)
         if cones.linear < cones.size:
             vectors = backend.evaluate(_eigenvectors, axis, inverse_norm, cones.owner, self._is_head)

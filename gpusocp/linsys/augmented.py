@@ -50,14 +50,13 @@ class AugmentedSystem:
         self._matrices, self._backend = linear.matrices, linear.backend
         self.rho, self.delta = rho, delta
         self._W, self._damping, self._shift = W, as_factor(self._backend, rho), as_factor(self._backend, delta)
-        bulk, upper, lower = self._backend.evaluate(_weights, self._shift, *W[:3])
+        V = W.with_eigenvalues(self._backend.evaluate(_weights, self._shift, *W.eigenvalues))
         linear.meter.newton_steps += 1
-        self._factored = linear.factor_augmented(Spectral(bulk, upper, lower, W.axis, W.inverse_norm), rho)
+        self._factored = linear.factor_augmented(V, rho)
 
     @cached_property
     def _metric(self) -> Spectral:
-        bulk, upper, lower = self._backend.evaluate(_squares, self._shift, *self._W[:3])
-        return self._W._replace(bulk=bulk, upper=upper, lower=lower)
+        return self._W.with_eigenvalues(self._backend.evaluate(_squares, self._shift, *self._W.eigenvalues))
 
     def _residual(self, rhs: Sequence[Array] | None, dx: Array, dy: Array, image: Array) -> tuple[list[Array], Numbers]:
         """Return the residual and its squared norm.

@@ -159,10 +159,9 @@ class EpigraphSolver(NewtonSolver):
 
     def prepare(self, jacobian: Spectral, epsilon: float) -> None:
         evaluate, bounded = self.backend.evaluate, self._bounds.times(jacobian.bulk[: self.matrices.cones.linear])
-        self._jacobian = jacobian
-        self._pivots, left = evaluate(_eliminate, *jacobian[:3], bounded, self._curvatures, epsilon, *self._terms)
-        bulk, upper, lower = evaluate(_replace_terms, *jacobian[:3], left, *self._roles)
-        self._krylov.prepare(jacobian._replace(bulk=bulk, upper=upper, lower=lower), epsilon)
+        self._jacobian, values = jacobian, jacobian.eigenvalues
+        self._pivots, left = evaluate(_eliminate, *values, bounded, self._curvatures, epsilon, *self._terms)
+        self._krylov.prepare(jacobian.with_eigenvalues(evaluate(_replace_terms, *values, left, *self._roles)), epsilon)
 
     def solve(self, rhs: Array, tolerance: float) -> Array:
         cones, evaluate = self.matrices.cones, self.backend.evaluate

@@ -35,14 +35,13 @@ def _host_csr(operator: Operator) -> sp.csr_array:
 
 
 def _to_host(backend: Backend, jacobian: Spectral) -> Spectral:
-    return Spectral(*(backend.to_host(field) for field in jacobian))
+    return Spectral._make(None if field is None else backend.to_host(field) for field in jacobian)
 
 
 class _HostSolver(DirectSolver):
     def __init__(self, matrices: Matrices, meter: Meter) -> None:
         super().__init__(matrices, meter)
-        cones = matrices.cones
-        self._cones: ConeKernels = get_backend("numpy").cones(cones.free, cones.nonneg, cones.sizes)
+        self._cones: ConeKernels = matrices.cones.layout.on(get_backend("numpy"))
 
     @property
     def _must_download(self) -> bool:
@@ -151,8 +150,8 @@ class SparseSolver(_HostSolver):
         filler.fill_border()
         factors, order, (is_large, is_row, is_short) = self._factorisation, A.shape[1], self._masks
         assert factors is not None
-        bulk, upper, lower = backend.evaluate(_without_border, *jacobian[:3], is_large, is_row)
-        multiplied_out = jacobian._replace(bulk=bulk, upper=upper, lower=lower)
+        eigenvalues = backend.evaluate(_without_border, *jacobian.eigenvalues, is_large, is_row)
+        multiplied_out = jacobian.with_eigenvalues(eigenvalues)
 
         def solve(rx: Array, ry: Array) -> tuple[Array, Array, Array]:
             rhs, weighted = backend.xp.empty(self._assembly.size), times(cones, multiplied_out, ry)
@@ -202,7 +201,8 @@ class SparseLuSolver(_HostSolver):
             sp.csr_array((vector[cones.linear :], *pattern), shape=(len(cones.sizes), rows))
             for vector in cones.eigenvectors(jacobian)
         ]
-        weights = np.concatenate([0.5 * (end - jacobian.bulk)[cones.linear :] for end in jacobian[1:3]])
+        ends = jacobian.upper, jacobian.lower
+        weights = np.concatenate([0.5 * (end - jacobian.bulk)[cones.linear :] for end in ends])
         used = np.flatnonzero(weights)
         border = sp.vstack(vectors, format="csr")[used]
         top_left = epsilon * sp.eye_array(order) if self._P is None else self._P + epsilon * sp.eye_array(order)

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..backends import Array, Backend, ConeKernels, Spectral, on_device, place
 from ..backends.protocol import unfused_normal_product
-from ..cones.jacobian import map_eigenvalues, times
+from ..cones.jacobian import times
 from .base import LowRank, Normal, Operator
 from .dense import square_root_rows
 
@@ -65,7 +65,7 @@ class ImplicitOperator(Operator):
         return self._row_norms
 
     def normal(self, cones: ConeKernels, jacobian: Spectral) -> tuple[Normal, Array]:
-        root = map_eigenvalues(jacobian, self.backend.xp.sqrt)
+        root = jacobian.map(self.backend.xp.sqrt)
         squares = sum(self.transposed_times(times(cones, root, probe)) ** 2 for probe in self._probes())
         return Normal(unfused_normal_product(self, cones, jacobian)), squares / PROBES
 

@@ -27,7 +27,7 @@ class StackedIdentity(Operator):
     def low_rank(self, cones: ConeKernels, jacobian: Spectral) -> LowRank:
         """Return ΣVᵢ with one row per active cone, and two more for all the coupling of heads to tails."""
         xp = self.backend.xp
-        bulk, upper, lower, axis, inverse_norm = jacobian
+        bulk, upper, lower, axis, inverse_norm = jacobian.arrays
         mean = 0.5 * (upper + lower)
         along = mean - bulk
         is_active = bulk > 0

@@ -20,9 +20,7 @@ DAMPING = 1e-6
 
 def geometric_factors(data: HostSaddle) -> tuple[np.ndarray, np.ndarray]:
     """Return the factors of the rows, equal within each cone, and of the columns. The matrices must be explicit."""
-    linear, columns = data.free + data.nonneg, len(data.q)
-    blocks = linear + len(data.sizes)
-    owner = np.concatenate((np.arange(linear), np.repeat(np.arange(linear, blocks), data.sizes)))
+    blocks, owner, columns = data.blocks.count, data.blocks.owner(), len(data.q)
     # The unknowns are the logarithms of the factors of the blocks, of the columns, and last of the objective.
     order, A = blocks + columns + 1, sp.coo_array(data.A)
     variables, objective = blocks + np.arange(columns), order - 1

@@ -49,10 +49,10 @@ def _share_a_variable(A: Any, heads: np.ndarray, partners: np.ndarray) -> np.nda
 
 def find_balance(data: HostSaddle, rotated: int, y: np.ndarray, s: np.ndarray) -> Balance:
     """Measure the cones, of which the last `rotated` are rotated ones, at a point or a ray."""
-    linear, count = data.free + data.nonneg, len(data.sizes)
-    starts, owner = np.cumsum(data.sizes) - data.sizes, np.repeat(np.arange(count), data.sizes)
+    linear, sizes, count = data.blocks.linear, data.blocks.soc, len(data.blocks.soc)
+    starts, owner = np.cumsum(sizes) - sizes, np.repeat(np.arange(count), sizes)
     is_plain = np.arange(count) < count - rotated
-    y, s = y[linear:], s[linear:]
+    y, s = y[linear : linear + len(owner)], s[linear : linear + len(owner)]
     if not count:
         return Balance(starts, starts, np.zeros(0), is_plain)
     with np.errstate(all="ignore"):
@@ -74,7 +74,7 @@ def find_balance(data: HostSaddle, rotated: int, y: np.ndarray, s: np.ndarray) -
         estimates = np.array([log_ratios(s), -log_ratios(y)])
         is_known = np.isfinite(estimates)
         logs = np.where(is_known, estimates, 0.0).sum(axis=0) / np.maximum(is_known.sum(axis=0), 1)
-    chosen = np.flatnonzero((np.abs(logs) > np.log(LEAST_FACTOR)) & (data.sizes > 2))
+    chosen = np.flatnonzero((np.abs(logs) > np.log(LEAST_FACTOR)) & (sizes > 2))
     if len(chosen):
         chosen = chosen[
             ~is_plain[chosen] | _share_a_variable(data.A, linear + starts[chosen], linear + partners[chosen])

@@ -4,14 +4,13 @@ from __future__ import annotations
 
 from typing import Any
 
-import numpy as np
 import scipy.sparse as sp
 
 from ..backends import Backend, get_backend, is_sparse, on_device, select_backend
 from ..backends.cupy import cudss
 from ..backends.rates import CORE, FACTORED_STEPS, Work
 from ..backends.selection import device_may_win, host_backend
-from ..cones import Cones
+from ..cones import Cones, blocks_of
 from ..linsys import Matrices, Meter
 from ..linsys.sparse import SparseSolver
 from ..operators import SparseOperator
@@ -30,7 +29,7 @@ def _entries(matrix: Any) -> int:
 def _sparse_factor(A: Any, P: Any, cones: Cones) -> SparseSolver:
     """Return a solver that is only asked for its estimates."""
     host = get_backend("numpy")
-    layout = host.cones(cones.zero + cones.free, cones.nonneg, np.concatenate((cones.soc, cones.rsoc)))
+    layout = blocks_of(cones).on(host)
     return SparseSolver(
         Matrices(SparseOperator(host, A), layout, None if P is None else SparseOperator(host, P)), Meter()
     )

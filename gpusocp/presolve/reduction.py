@@ -41,19 +41,9 @@ class Reduction:
         self._map = (
             rotation.matrix()[kept] if not rotation.is_identity else sp.eye_array(len(is_open), format="csr")[kept]
         )
-        free = int((~is_open[: data.free]).sum())
-        nonneg = int((~is_open[data.free : data.free + data.nonneg]).sum())
         H = None if data.H is None else map_rows(backend, self._map, data.H, both_sides=True)
-        self.data = HostSaddle(
-            data.q,
-            map_rows(backend, self._map, data.A),
-            self.vectors(data.q, data.b)[1],
-            free,
-            nonneg,
-            data.sizes,
-            data.P,
-            H,
-        )
+        A, blocks = map_rows(backend, self._map, data.A), data.blocks.select(~is_open[data.blocks.heads()])
+        self.data = HostSaddle(data.q, A, self.vectors(data.q, data.b)[1], blocks, data.P, H)
 
     def vectors(self, q: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return q, b if self._map is None else self._map @ np.where(self._is_open, 0.0, b)

@@ -77,19 +77,20 @@ def _probe(operator: Operator, product: Any, weights: np.ndarray) -> np.ndarray:
 
 def _cone_maxima(data: HostSaddle, backend: Backend) -> Callable[[Array], Array]:
     """Return what gives each row of a cone the largest of their sizes, which lie with A. It may overwrite them."""
-    linear, starts = data.free + data.nonneg, np.cumsum(data.sizes) - data.sizes
+    blocks = data.blocks
+    linear, starts = blocks.linear, blocks.starts[:-1]
 
     def on_host(sizes: np.ndarray) -> np.ndarray:
         if len(starts):
-            sizes[linear:] = np.repeat(np.maximum.reduceat(sizes[linear:], starts), data.sizes)
+            sizes[linear:] = np.repeat(np.maximum.reduceat(sizes, starts), blocks.sizes)
         return sizes
 
     if not (on_device(data.A) and len(starts)):
         return on_host
-    owner = backend.cones(data.free, data.nonneg, data.sizes).owner
+    owner = blocks.on(backend).owner
 
     def on_gpu(sizes: Array) -> Array:
-        largest = backend.xp.zeros(linear + len(starts))
+        largest = backend.xp.zeros(blocks.count)
         backend.xp.maximum.at(largest, owner, sizes)
         return largest[owner]
 

@@ -25,8 +25,8 @@ class Substitution:
     def find(cls, data: HostSaddle, backend: Backend) -> Substitution | None:
         if data.P is not None or data.H is not None or not sp.issparse(data.A):
             return None
-        A = data.A
-        candidates = data.free + np.flatnonzero(np.diff(A.indptr)[data.free :] == 1)
+        A, free = data.A, data.blocks.free
+        candidates = free + np.flatnonzero(np.diff(A.indptr)[free:] == 1)
         # Rows of second-order cones come last and get first choice, since a cone left half replaced gains nothing.
         variables, chosen = np.unique(A.indices[A.indptr[candidates[::-1]]], return_index=True)
         if not 0 < A.shape[0] - len(variables) < SMALLER_SIDE_SHARE * A.shape[1]:
@@ -37,15 +37,15 @@ class Substitution:
         (m, n), self._xp = data.A.shape, backend.xp
         others = np.setdiff1d(np.arange(n), variables, assume_unique=True)
         self._equations = np.setdiff1d(np.arange(m), rows, assume_unique=True)
-        self._kept, self._free = len(others), data.free
-        shift, size = len(others) - data.free, len(others) + m - data.free
+        self._kept, self._free = len(others), data.blocks.free
+        shift, size = len(others) - self._free, len(others) + m - self._free
         # Each variable is offset + factor·v[source], where v is the other variables followed by the cones' slacks.
         self._source, self._factor = np.empty(n, np.int64), np.ones(n)
         self._source[others], self._source[variables] = np.arange(len(others)), rows + shift
         self._factor[variables] = -1.0 / data.A.data[data.A.indptr[rows]]
         self._rows, self._variables, self._size, self._backend = rows, variables, size, backend
         self._A = data.A[self._equations]
-        with_slack = np.flatnonzero(self._equations >= data.free)
+        with_slack = np.flatnonzero(self._equations >= self._free)
         entries = self._A.tocoo()
         values = np.concatenate((entries.data * self._factor[entries.col], np.ones(len(with_slack))))
         sources = np.concatenate((self._source[entries.col], self._equations[with_slack] + shift))
@@ -53,7 +53,7 @@ class Substitution:
             (values, (sources, np.concatenate((entries.row, with_slack)))), shape=(size, len(self._equations))
         )
         q, b = self.vectors(data.q, data.b)
-        self.data = HostSaddle(q, transposed, b, len(others), data.nonneg, data.sizes)
+        self.data = HostSaddle(q, transposed, b, data.blocks.other_side(len(others)))
         self._maps = tuple(map(backend.asarray, (self._source, self._factor, others, self._equations)))
 
     def vectors(self, q: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -85,15 +85,15 @@ class QuadraticExchange:
         return cls(data, backend)
 
     def __init__(self, data: HostSaddle, backend: Backend) -> None:
-        self._xp, self._free = backend.xp, data.free
+        self._xp, self._free = backend.xp, data.blocks.free
         size, self._equations = data.A.shape
-        membership = -sp.eye_array(size - data.free, size, k=data.free, format="csr")
+        membership = -sp.eye_array(size - self._free, size, k=self._free, format="csr")
         if on_device(data.A):
             A = resident.stacked(data.A.T, membership)
         else:
             A = sp.vstack([sp.csr_array(data.A.T), membership], format="csr")
         q, b = self.vectors(data.q, data.b)
-        self.data = HostSaddle(q, A, b, self._equations, data.nonneg, data.sizes, P=data.H)
+        self.data = HostSaddle(q, A, b, data.blocks.other_side(self._equations), P=data.H)
 
     def vectors(self, q: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return b, np.concatenate((-q, np.zeros(len(b) - self._free)))

@@ -13,6 +13,7 @@ from ..algorithm.saddle import HostSaddle, Point, Saddle
 from ..algorithm.termination import Judge, Units
 from ..backends import Array, Backend, on_device, to_host
 from ..backends.cupy import resident
+from ..cones import blocks_of
 from ..cones.rotation import Rotation
 from ..operators import CallerOperator, Operator, Tally
 from ..problem import Problem, StandardProblem, held_matrix
@@ -63,7 +64,7 @@ class Statement:
         self._row_sizes: np.ndarray | None = None
 
     def _read(self, on_host: bool) -> HostSaddle:
-        problem, cones = self._problem, self._problem.cones
+        problem = self._problem
 
         def wrap(name: str, transposed: bool = False) -> Any:
             matrix = getattr(problem, name) if on_host else held_matrix(problem, name)
@@ -75,10 +76,10 @@ class Statement:
                 return matrix
             return matrix.T.tocsr() if sp.issparse(matrix) else matrix.T
 
-        layout = cones.zero + cones.free, cones.nonneg, np.concatenate((cones.soc, cones.rsoc))
+        blocks = blocks_of(problem.cones, self.transposed)
         if isinstance(problem, StandardProblem):
-            return HostSaddle(-problem.b, wrap("A", True), problem.c, *layout, H=wrap("H"))
-        return HostSaddle(problem.q, wrap("A"), problem.b, *layout, P=wrap("P"))
+            return HostSaddle(-problem.b, wrap("A", True), problem.c, blocks, H=wrap("H"))
+        return HostSaddle(problem.q, wrap("A"), problem.b, blocks, P=wrap("P"))
 
     @cached_property
     def downloaded(self) -> HostSaddle:
@@ -92,7 +93,7 @@ class Statement:
     def open_rows(self, b: np.ndarray, relax: bool) -> np.ndarray:
         """Mark the rows that constrain nothing and, with `relax`, the bounds that are far beyond all other data."""
         is_open = self._always_open | np.isinf(b)
-        nonneg = slice(self.stated.free, self.stated.free + self.stated.nonneg)
+        nonneg = slice(self.stated.blocks.free, self.stated.blocks.linear)
         if not relax or self.transposed or not (b[nonneg] > 0).any():
             return is_open
         if self._row_sizes is None:

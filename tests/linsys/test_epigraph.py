@@ -7,7 +7,6 @@ import scipy.sparse as sp
 from benchmarks.large_problems import make
 from gpusocp import Problem, solve
 from gpusocp.backends import get_backend
-from gpusocp.cones.jacobian import empty_jacobian
 from gpusocp.linsys import Matrices, Meter
 from gpusocp.linsys.epigraph import EpigraphSolver, find_terms, iterative_solver
 from gpusocp.operators import as_operator
@@ -57,7 +56,7 @@ def test_the_solution_is_that_of_the_whole_system(backend, seed, sigma):
     systems = []
     for where in (reference, side):
         cones = where.cones(1, 9, np.array([4, 4, 3]))
-        jacobian = empty_jacobian(cones, where.asarray(w))
+        jacobian = cones.empty_jacobian(where.asarray(w))
         cones.project(jacobian.axis, where.xp.empty(21), jacobian, sigma)
         systems.append((cones, jacobian))
     matrix = P + 0.01 * np.eye(16) + A.T @ systems[0][0].apply_rows(systems[0][1], A.toarray())

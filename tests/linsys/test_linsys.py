@@ -8,7 +8,6 @@ from scipy.linalg import block_diag
 from scipy.sparse.linalg import aslinearoperator
 
 from gpusocp.backends import get_backend
-from gpusocp.cones.jacobian import empty_jacobian
 from gpusocp.linsys import Matrices, Meter, cost, factorisation, make_solver
 from gpusocp.linsys.arrow import Arrow
 from gpusocp.linsys.counting import count_fill
@@ -39,7 +38,7 @@ def linearised(backend, rng, free, nonneg, sizes):
     cones = backend.cones(free, nonneg, np.array(sizes))
     w = rng.standard_normal(cones.size)
     w[cones.starts[:-1]] *= np.sqrt(sizes)
-    jacobian = empty_jacobian(cones, backend.asarray(w))
+    jacobian = cones.empty_jacobian(backend.asarray(w))
     cones.project(jacobian.axis, backend.xp.empty(cones.size), jacobian, 3.0)
     return cones, jacobian, 3.0 * full_jacobian(w, free, nonneg, sizes)
 

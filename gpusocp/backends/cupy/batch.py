@@ -27,7 +27,7 @@ class CupyBatchCones(BatchCones):
         return dots
 
     def apply(self, matrix: Spectral, v: Array, out: Array) -> None:
-        self._launch("batch_apply", v.shape[1], self.linear, *matrix, v, out)
+        self._launch("batch_apply", v.shape[1], self.linear, *matrix.arrays, v, out)
 
 
 class CupyBatch(NumpyBatch):

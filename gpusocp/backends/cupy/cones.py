@@ -50,20 +50,20 @@ class CupyCones(ConeKernels):
 
     def project(self, w: Array, out: Array, jacobian: Spectral | None = None, scale: float = 1.0) -> None:
         self._sum_long_tails(w, w)
-        bulk, upper, lower, _, inverse_norm = jacobian or (None,) * len(Spectral._fields)
+        bulk, upper, lower, _, inverse_norm = jacobian.arrays if jacobian else (None,) * 5
         arguments = (self.free, w, out, self._long_totals, float(scale), bulk, upper, lower, inverse_norm)
         self.launch("cone_project", *arguments)
 
     def apply(self, matrix: Spectral, v: Array, out: Array, skip_zeros: bool = False) -> None:
         """With `skip_zeros`, a block whose `bulk` is 0 counts as 0."""
         self._sum_long_tails(matrix.axis, v, matrix.bulk if skip_zeros else None)
-        self.launch("cone_apply", *matrix, v, out, self._long_totals, skip_zeros, None)
+        self.launch("cone_apply", *matrix.arrays, v, out, self._long_totals, skip_zeros, None)
 
     def apply_to_difference(self, matrix: Spectral, u: Array, v: Array) -> Array:
         if self._tiles.pieces:
             return super().apply_to_difference(matrix, u, v)
         out = self.backend.xp.empty(self.size)
-        self.launch("cone_apply", *matrix, u, out, None, False, v)
+        self.launch("cone_apply", *matrix.arrays, u, out, None, False, v)
         return out
 
     def tail_dots(self, u: Array, v: Array) -> Array:
@@ -83,7 +83,7 @@ class CupyCones(ConeKernels):
 
     def apply_rows(self, matrix: Spectral, rows: Array) -> Array:
         out, sums = self.backend.xp.empty(rows.shape), self.tail_rows(matrix.axis, rows)
-        arguments = (self.owner, self.device_starts, self.linear, *matrix, rows, *rows.shape, sums, out)
+        arguments = (self.owner, self.device_starts, self.linear, *matrix.arrays, rows, *rows.shape, sums, out)
         self._launcher.launch("cone_apply_rows", grid_for(rows.size), *arguments)
         return out
 

@@ -85,7 +85,7 @@ class _Csr:
         """Write a'Va for each row a."""
         launcher, tiles = self._launcher, self._tiles
         room = launcher.scratch("edges", _EDGE_NUMBERS * tiles.pieces), *launcher.reduction(tiles.pieces, tiles.pieces)
-        arguments = (self._columns, self.values, cones.owner, cones.device_starts, cones.linear, *jacobian, out)
+        arguments = (self._columns, self.values, cones.owner, cones.device_starts, cones.linear, *jacobian.arrays, out)
         launcher.launch("normal_diagonal", tiles.count, *tiles.arguments, *arguments, *room)
 
 

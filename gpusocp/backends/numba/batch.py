@@ -190,7 +190,7 @@ class NumbaBatchCones(BatchCones):
         return dots
 
     def apply(self, matrix: Spectral, v: Array, out: Array) -> None:
-        _apply(self.starts, *matrix, v, out)
+        _apply(self.starts, *matrix.arrays, v, out)
 
 
 class NumbaBatch(NumpyBatch):

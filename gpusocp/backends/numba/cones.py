@@ -248,7 +248,7 @@ class NumbaCones(NumpyCones):
         self._ranges = [(first, last) for first, last in pairwise(sorted(cuts)) if first not in long_blocks]
 
     def project(self, w: Array, out: Array, jacobian: Spectral | None = None, scale: float = 1.0) -> None:
-        bulk, upper, lower, _, inverse_norm = jacobian or _NO_JACOBIAN
+        bulk, upper, lower, _, inverse_norm = (jacobian or _NO_JACOBIAN).arrays
         run_ranges(
             _project, self._ranges, self.free, self.starts, w, out, float(scale), bulk, upper, lower, inverse_norm
         )
@@ -260,7 +260,7 @@ class NumbaCones(NumpyCones):
                 inverse_norm[block] = reciprocal
 
     def apply(self, matrix: Spectral, v: Array, out: Array) -> None:
-        bulk, upper, lower, axis, inverse_norm = matrix
+        bulk, upper, lower, axis, inverse_norm = matrix.arrays
         run_ranges(_apply, self._ranges, self.starts, bulk, upper, lower, axis, inverse_norm, v, out)
         for block, start, tail in self._long:
             out[start], on_axis = spectral_factors(
@@ -270,12 +270,12 @@ class NumbaCones(NumpyCones):
 
     def apply_rows(self, matrix: Spectral, rows: Array) -> Array:
         out = np.empty(rows.shape)
-        _apply_rows(self.starts, *matrix, rows, False, out)
+        _apply_rows(self.starts, *matrix.arrays, rows, False, out)
         return out
 
     def root_rows(self, jacobian: Spectral, rows: Array) -> Array:
         out = np.empty(rows.shape)  # the pages that stay unwritten cost nothing
-        return out[: _apply_rows(self.starts, *jacobian, rows, True, out)]
+        return out[: _apply_rows(self.starts, *jacobian.arrays, rows, True, out)]
 
     def tail_dots(self, u: Array, v: Array) -> Array:
         dots = np.zeros(self.blocks)

@@ -180,10 +180,10 @@ class NumbaInterior:
 
     def scale(self, scaling: Scaling, ds: Array, dy: Array) -> tuple[Array, Array, Array]:
         results = np.empty(self._size), np.empty(self._size), np.empty(self._blocks)
-        run_ranges(_scale, *self._layout, *scaling.W, *scaling[1:], ds, dy, *results)
+        run_ranges(_scale, *self._layout, *scaling.arrays, ds, dy, *results)
         return results
 
     def centre(self, scaling: Scaling, u: Array, v: Array, goal: Array | float, spread: float = 1.0) -> Array:
         out, goals = np.empty(self._size), np.array(goal, np.float64, copy=None, ndmin=1)
-        run_ranges(_centre, *self._layout, *scaling.W, *scaling[1:], u, v, goals, float(spread), out)
+        run_ranges(_centre, *self._layout, *scaling.arrays, u, v, goals, float(spread), out)
         return out

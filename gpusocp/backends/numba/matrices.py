@@ -183,11 +183,11 @@ class NumbaSparse:
                 return unfused_normal_product(self, cones, jacobian)
             offsets = np.concatenate(([0], np.cumsum(entries)))
             ranges = balanced_ranges(offsets, _scattering_parts(int(offsets[-1]), self.shape[1]))
-        arguments = (*self._arrays, active, cones.starts, *jacobian, np.empty(cones.size))
+        arguments = (*self._arrays, active, cones.starts, *jacobian.arrays, np.empty(cones.size))
         return lambda x, out: _sum_over_ranges(_normal, ranges, (*arguments, x), out)
 
     def normal_diagonal(self, cones: ConeKernels, jacobian: Spectral) -> Array:
         out, offsets = np.empty(self.shape[1]), np.append(self.data.indptr[cones.heads], self.data.nnz)
         ranges = balanced_ranges(offsets, len(self._scatter_ranges))
-        _sum_over_ranges(_normal_diagonal, ranges, (*self._arrays, cones.starts, *jacobian), out)
+        _sum_over_ranges(_normal_diagonal, ranges, (*self._arrays, cones.starts, *jacobian.arrays), out)
         return out

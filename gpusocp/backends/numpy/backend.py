@@ -66,7 +66,7 @@ class NumpyBackend:
         active = jacobian.bulk > 0
         if not active.all():
             rows = np.flatnonzero(active[cones.owner])
-            bulk, upper, lower, axis, inverse_norm = jacobian
+            bulk, upper, lower, axis, inverse_norm = jacobian.arrays
             jacobian = Spectral(bulk[active], upper[active], lower[active], axis[rows], inverse_norm[active])
             matrix = self.matrix(matrix.data[rows])
             cones = self.cones(0, int(active[: cones.linear].sum()), cones.sizes[active[cones.linear :]])

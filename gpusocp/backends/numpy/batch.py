@@ -113,7 +113,7 @@ class NumpyBatch:
         """
         xp, free, order, count = self.xp, cones.free, A.shape[1], jacobian.bulk.shape[1]
         A = xp.ascontiguousarray(A.transpose(2, 0, 1))
-        roots = Spectral._make((*map(xp.sqrt, jacobian[:3]), *jacobian[3:]))
+        roots = jacobian.map(xp.sqrt)
         rows = cones.apply_stacked(roots, A)[:, free:]
         matrices = xp.zeros((count, order + free, order + free))
         gram = rows.transpose(0, 2, 1) @ rows

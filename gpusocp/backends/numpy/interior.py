@@ -53,7 +53,7 @@ class NumpyInterior:
 
     def scale(self, scaling: Scaling, ds: Array, dy: Array) -> tuple[Array, Array, Array]:
         W, quotient = scaling.W, self._quotient(scaling)
-        inverse = Spectral(self._inverse(W.bulk), self._inverse(W.upper), self._inverse(W.lower), *W[3:])
+        inverse = W.map(self._inverse)
         scaled_s, scaled_y = self._times(inverse, ds), self._times(W, dy)
         # The automorphism of the cones that takes λ to the identity.
         normaliser = quotient._replace(bulk=self._xp.sqrt(quotient.upper * quotient.lower))

@@ -51,7 +51,16 @@ def run_kernels(name, layout, sparse_format="csr", writeable=True, nan_at=None):
     matrix.matvec(x, image)
     matrix.rmatvec(d, transposed)
     backend.add(0.5, d, total)
-    outputs = [projected, *jacobian, applied, cones.tail_dots(w, d), [cones.ray(w, d)(0.7)], image, transposed, total]
+    outputs = [
+        projected,
+        *jacobian.arrays,
+        applied,
+        cones.tail_dots(w, d),
+        [cones.ray(w, d)(0.7)],
+        image,
+        transposed,
+        total,
+    ]
     if nan_at is None:
         backend.normal_product(matrix, cones, jacobian)(x, normal)
     return np.concatenate([*outputs, normal])

@@ -1,0 +1,69 @@
+"""The structure of a product of cones, which the reformulations and the kernels share."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+
+@dataclass(frozen=True, eq=False)
+class Blocks:
+    """The cone that holds y: `free` unconstrained entries, `nonneg` nonnegative ones, then second-order cones.
+
+    A block is one linear entry or one cone, and its first entry is its head. All arrays are on the host.
+    """
+
+    free: int
+    nonneg: int
+    soc: np.ndarray  # the sizes of the second-order cones, which are the first of the cones
+
+    @property
+    def linear(self) -> int:
+        return self.free + self.nonneg
+
+    @cached_property
+    def sizes(self) -> np.ndarray:
+        """The size of each cone, of whatever kind."""
+        return np.asarray(self.soc, dtype=np.int64)
+
+    @cached_property
+    def starts(self) -> np.ndarray:
+        """The head of each cone, with the end appended."""
+        return np.concatenate(([0], np.cumsum(self.sizes))) + self.linear
+
+    @property
+    def size(self) -> int:
+        return int(self.starts[-1])
+
+    @property
+    def count(self) -> int:
+        return self.linear + len(self.sizes)
+
+    @property
+    def degree(self) -> int:
+        """The parameter of the barrier: s'y is this times μ on the central path."""
+        return self.count - self.free
+
+    def heads(self) -> np.ndarray:
+        """Return the first entry of each block."""
+        return np.concatenate((np.arange(self.linear), self.starts[:-1]))
+
+    def owner(self) -> np.ndarray:
+        """Return the block of each entry."""
+        return np.concatenate((np.arange(self.linear), np.repeat(np.arange(self.linear, self.count), self.sizes)))
+
+    def select(self, is_kept: np.ndarray) -> Blocks:
+        """Return the marked blocks alone."""
+        free, nonneg, soc = np.split(is_kept, [self.free, self.linear])
+        return Blocks(int(free.sum()), int(nonneg.sum()), self.sizes[soc])
+
+    def other_side(self, free: int) -> Blocks:
+        """Return the cone that holds s, with `free` unconstrained entries in place of its zeros."""
+        return replace(self, free=free)
+
+    def on(self, backend: Any) -> Any:
+        """Return the kernels of a back end, or of its stand-in for batches."""
+        return backend.cones(self.free, self.nonneg, self.sizes)
