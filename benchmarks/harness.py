@@ -21,12 +21,14 @@ from gpusocp.backends.compilation import compiling
 
 from .records import CRASHED, KILLED, NO_DATA, Case, Record, data_folder
 
-MAX_RUNS = 5
-REPEAT_SECONDS = 3.0  # runs are repeated while they fit in this, which keeps the whole suite to about an hour
+MAX_RUNS = 3
+REPEAT_SECONDS = 1.0  # runs are repeated while they fit in this, since there are several hundred cases
 WARM_UP_SECONDS = 0.5  # a first run shorter than this is discarded: loading code would be a visible part of it
 COMPILING_SHARE = 0.2  # a first run that spent more of its time on compiling is made again
 PREPARATION_LIMIT = 600.0  # for generating data, compiling and checking
 GRACE = 1.1  # lets a solver that watches the clock itself return its best point before it is killed
+
+PRELOADED = ["benchmarks.preload"]  # modules for the process from which all cases are forked
 
 _SOLVING, _PREPARING = "solving", "preparing"
 _parent: Connection | None = None
@@ -114,7 +116,7 @@ def run_case(case: Case, single_run: bool = False) -> Record:
         return Record(record, status=NO_DATA, message=f"{case.needs} is not in {data_folder()}; set GPUSOCP_DATA")
     # Forking from a server that has done the imports saves seconds on each of several hundred cases.
     context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["benchmarks.preload"])
+    context.set_forkserver_preload(PRELOADED)
     receiver, sender = context.Pipe(duplex=False)
     process = context.Process(target=_work, args=(case, sender, single_run))
     process.start()

@@ -12,6 +12,11 @@ OURS = "gpusocp"
 TOLERANCE = 1e-8
 TIME_LIMIT = 60.0
 KILLED, CRASHED, NO_DATA, NOT_RUN = "killed", "error", "no data", "not run"
+# A peer that is faster beats us only if its residual is below this. Its own rule may stop it well short of ours.
+USABLE_RESIDUAL = 1e-4
+# More losses than this are counted, not named.
+NAMED_LOSSES = 8
+_UNSOLVED = (KILLED, CRASHED, "inaccurate", "iteration_limit", "time_limit", "numerical_error")
 
 
 def data_folder() -> Path:
@@ -27,6 +32,8 @@ class Case(NamedTuple):
     arguments: tuple = ()
     limit: float = TIME_LIMIT  # seconds for one solve
     needs: str = ""  # a file in the data folder
+    patience: float = math.inf  # the limit is cut to this many times our own time, where it only matters who is first
+    is_long: bool = False  # left to `--full`
 
 
 class Record(dict[str, Any]):
@@ -49,6 +56,15 @@ class Records(list[Record]):
 
     def of(self, solver: str = OURS, prefix: str | tuple[str, ...] = "") -> Records:
         return Records(record for record in self if record["solver"] == solver and record["problem"].startswith(prefix))
+
+    def ours(self, problem: str) -> Record:
+        """Return our first record of a problem, with whatever settings."""
+        found = (record for record in self if record["problem"] == problem and record["solver"].startswith(OURS))
+        return next(found, self.find(problem))
+
+    def named(self, key: str) -> list[str]:
+        """Return the problems or the solvers, in order."""
+        return list(dict.fromkeys(record[key] for record in self))
 
     def count_solved(self, tolerance: float = TOLERANCE) -> int:
         return sum(record.solved(tolerance) for record in self)
@@ -91,6 +107,8 @@ def outcome(record: Record, tolerance: float = TOLERANCE) -> str:
     """A table cell: the seconds, then the recomputed residual, in bold if that misses the tolerance."""
     if record["status"] == KILLED:
         return f"> {figure(record['seconds'])}"
+    if record["certificate"] is True:
+        return f"{figure(record['seconds'])} (infeasible)"
     if "residual" not in record:
         return "–" if record["status"] == NOT_RUN else record["status"]
     residual = f"{record['residual']:.0e}"
@@ -104,11 +122,41 @@ def table(header: Iterable[str], rows: Iterable[Iterable[Any]]) -> str:
     return "\n".join(f"| {' | '.join(line)} |" for line in cells)
 
 
-_HEADINGS = {"runs": "runs", "memory": "peak MB", "newton_steps": "Newton steps", "krylov_steps": "Krylov steps"}
+_HEADINGS = {"memory": "peak MB", "newton_steps": "Newton steps", "krylov_steps": "Krylov steps"}
 
 
-def detail_table(records: Iterable[Record], *keys: str) -> str:
-    """A row for each record, with these fields between its outcome and its memory."""
-    keys = (*keys, "memory", "runs")
-    header = ["problem", "solver", "s (residual)", *(_HEADINGS.get(key, key) for key in keys)]
-    return table(header, ([r["problem"], r["solver"], outcome(r), *(r[key] for key in keys)] for r in records))
+def peer_table(records: Iterable[Record], *keys: str, tolerance: float = TOLERANCE) -> str:
+    """A row for each problem: each solver's outcome, then these fields of our own record."""
+    records = Records(records)
+    solvers = sorted(records.named("solver"), key=lambda solver: not solver.startswith(OURS))
+    rows = (
+        [problem, *(outcome(records.find(problem, solver), tolerance) for solver in solvers)]
+        + [records.ours(problem)[key] for key in keys]
+        for problem in records.named("problem")
+    )
+    return table(["problem", *solvers, *(_HEADINGS.get(key, key) for key in keys)], rows)
+
+
+def losses(records: Records) -> str:
+    """Say what we did not solve, and where a peer was faster, the dearest first."""
+    unsolved, slower = [], []
+    for ours in map(records.ours, records.named("problem")):
+        name = ours["problem"]
+        peers = [
+            record
+            for record in records
+            if record["problem"] == name and not record["solver"].startswith(OURS)
+            if record.solved(USABLE_RESIDUAL) or record["certificate"] is True
+        ]
+        best = min(peers, key=lambda record: record["seconds"], default=ours)
+        if ours["status"] in _UNSOLVED:
+            unsolved.append(f"{name} (`{ours['status']}`)")
+        elif best["seconds"] < ours["seconds"]:
+            lead = f"{name} ({best['solver']}: {outcome(best)} against {figure(ours['seconds'], ' s')})"
+            slower.append((ours["seconds"] - best["seconds"], lead))
+    named = [lead for _, lead in sorted(slower, reverse=True)[:NAMED_LOSSES]]
+    if rest := len(slower) - len(named):
+        named.append(f"and {rest} more, by fewer seconds")
+    found = {"Not solved": unsolved, "A peer is faster on": named}
+    text = " ".join(f"{what}: {'; '.join(items)}." for what, items in found.items() if items)
+    return f"**Where we lose.** {text}" if text else ""

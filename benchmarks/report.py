@@ -7,37 +7,45 @@ import os
 import platform
 import re
 from datetime import UTC, datetime
+from functools import cache
 from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
-from typing import Any
 
-from .families import FAMILIES
+from .families import FAMILIES, dimacs
 from .harness import MAX_RUNS, REPEAT_SECONDS, WARM_UP_SECONDS
 from .performance_profile import draw_profile
-from .records import CRASHED, NO_DATA, OURS, Record, Records, Target, table
+from .records import CRASHED, NO_DATA, NOT_RUN, OURS, USABLE_RESIDUAL, Record, Records, Target, losses, table
+from .released import RELEASED
 from .residuals import CERTIFICATE_TOLERANCE
 
 _PACKAGES = (
-    "gpusocp numpy scipy numba py-mkl-pardiso qdldl cvxpy dask clarabel ecos scs qoco moreau skglm celer scikit-learn"
+    "gpusocp numpy scipy numba py-mkl-pardiso qdldl cvxpy dask clarabel ecos scs qoco moreau skglm celer scikit-learn "
+    "pandas cvxpylayers diffcp"
 )
 _PROFILE = "performance_profile.png"
-_METHOD = f"""\
-`make bench` runs everything, in over an hour, and rewrites this page. `make bench ARGS="balls lasso"` reruns some
-families, `ARGS=--resume` goes on after an interruption, and
-`ARGS=--quick` checks the harness at tiny sizes. All figures are for the CPU ([why](gpu.md)).
+_OPENING = f"""\
+How gpusocp compares with what you would use instead. All figures are for the CPU ([why](gpu.md)).
 
-- Each solver runs on each problem in a process of its own, under a time limit. Every solver is asked for 1e-8 and
-  otherwise keeps its defaults, threads included. Times cover set-up and solving, but not reading or converting data,
-  nor compilation, whose cost is [given below](#kernels-and-compilation).
-- A time is the median of up to {MAX_RUNS} runs, as many as fit in {REPEAT_SECONDS:.0f} s, so a slow solve may be
-  timed only once. A first run under {WARM_UP_SECONDS} s is discarded.
-- A cell reads "seconds (residual)". The residual is recomputed from the returned point by `benchmarks/residuals.py`,
-  for every solver, and is in bold where it is not below 1e-8. For a conic problem it is the largest of the relative
-  primal, dual, complementarity and gap residuals. That is the measure by which gpusocp stops; the peers stop by their
-  own, so a bold figure need not mean that a peer failed on its own terms. "> 10" is a run killed at that limit.
-- A speed-up counts only if gpusocp reached the tolerance. The peer's time counts whatever its residual.
+A cell reads "seconds (residual)". The residual is recomputed from the returned point, for every solver, and is in bold
+where it misses the tolerance. "> 10" is a run stopped at that limit. A peer counts as faster only with a residual below
+{USABLE_RESIDUAL:.0e}. The [method](#method) and the [hardware](#hardware-and-versions) are at the end.
+"""
+_METHOD = f"""\
+`make bench` rewrites this page, and prints the project's own targets and its comparisons with the last release.
+`ARGS="balls lasso"` reruns some families, `ARGS=--resume` goes on after an interruption, `ARGS=--full` adds the slowest
+cases, and `ARGS=--quick` checks the harness at tiny sizes.
+
+- Each solver runs on each problem in a process of its own. It is asked for 1e-8 and otherwise keeps its defaults,
+  threads included. Times cover set-up and solving, but not reading or converting data, nor
+  [compiling](#kernels-and-compilation).
+- Where it only matters who is first, a peer's limit is a small multiple of our own time.
+- A time is the median of up to {MAX_RUNS} runs, as many as fit in {REPEAT_SECONDS:.0f} s, so a slow solve is timed
+  once. A first run under {WARM_UP_SECONDS} s is discarded. Differences of a tenth are within the noise.
+- `benchmarks/residuals.py` computes the residuals. For a conic problem that is the largest of the relative primal,
+  dual, complementarity and gap residuals, by which gpusocp stops. The peers stop by their own rules, so a bold figure
+  need not mean that a peer failed on its own terms.
 - A certificate y is valid if ‖A'y‖·max|b| ≤ {CERTIFICATE_TOLERANCE:.0e}·(−b'y)·max|A| with y projected onto its cone.
-- A pass is one `data @ vector` in NumPy on the same array. Peak MB is resident memory above the level before the solve.
+- Peak MB is gpusocp's resident memory above the level before the solve.
 """
 _DATA = """\
 The public problems are not in this repository. `GPUSOCP_DATA` names the folder that holds them (by default
@@ -63,7 +71,8 @@ def _version(package: str) -> str:
         return f"no {package}"
 
 
-def _machine() -> str:
+@cache
+def machine() -> str:
     processor = re.findall(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text()) or [platform.machine()]
     memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / 2**30
     return (
@@ -74,14 +83,24 @@ def _machine() -> str:
 
 def save(folder: Path, family: str, records: Records) -> None:
     folder.mkdir(parents=True, exist_ok=True)
-    (folder / f"{family}.json").write_text(json.dumps({"machine": _machine(), "records": records}, indent=1))
+    (folder / f"{family}.json").write_text(json.dumps({"records": records}, indent=1))
 
 
-def load(folder: Path, family: str) -> tuple[str, Records]:
-    """Return the machine on which a family ran and its records, which are none if it has not run."""
+def load(folder: Path, family: str) -> Records:
+    """Return a family's saved records, which are none if it has not run."""
     path = folder / f"{family}.json"
-    saved: dict[str, Any] = json.loads(path.read_text()) if path.exists() else {"machine": "", "records": []}
-    return saved["machine"], Records(map(Record, saved["records"]))
+    return Records(map(Record, json.loads(path.read_text())["records"] if path.exists() else ()))
+
+
+def _finished(results: Path, quick: bool = False) -> dict[str, Records]:
+    """Return the families that ran to their end. Means and counts over a part of one would mislead."""
+    found = {}
+    for name, family in FAMILIES.items():
+        records = load(results, name)
+        statuses = {records.find(*case[:2])["status"] for case in family.cases(quick) if not case.is_long}
+        if NOT_RUN not in statuses and statuses - {NO_DATA}:
+            found[name] = records
+    return found
 
 
 def _wrong_verdict(record: Record) -> bool:
@@ -97,39 +116,39 @@ def verdict_target(records: list[Record]) -> Target:
     return Target("Public files: false verdicts and exceptions", "none", measured, bool(ours) and not wrong)
 
 
-def target_table(targets: list[Target]) -> str:
-    rows = ([subject, goal, measured, "met" if met else "**missed**"] for subject, goal, measured, met in targets)
-    return table(["what", "target", "measured", "result"], rows)
-
-
-def write_page(results: Path, docs: Path) -> Path:
-    docs.mkdir(parents=True, exist_ok=True)
-    machines: dict[str, list[str]] = {}
-    targets, sections, on_files, absent = [], [], Records(), []
-    for name, family in FAMILIES.items():
-        machine, records = load(results, name)
-        if all(record["status"] == NO_DATA for record in records):
-            absent.append(name)
-            continue
-        machines.setdefault(machine, []).append(name)
-        targets += family.targets(records)
-        sections += [f"## {family.TITLE}", family.section(records)]
-        if name in ("dimacs", "public-sets"):
-            on_files += records
-        if name == "matrix-free":
-            on_files += [record for record in records if "/" in record["problem"]]
-        if name == "dimacs":
-            draw_profile(records, docs / _PROFILE)
-            sections.append(f"![Share of the DIMACS problems solved within a factor of the fastest time]({_PROFILE})")
-    if on_files:
+def target_table(results: Path) -> str:
+    finished = _finished(results)
+    targets = [target for name, records in finished.items() for target in FAMILIES[name].targets(records)]
+    conic = (record for name in ("dimacs", "public-sets", "matrix-free") for record in finished.get(name, ()))
+    if on_files := [record for record in conic if "/" in record["problem"]]:
         targets.append(verdict_target(on_files))
-    summary = f"{sum(target.met for target in targets)} of {len(targets)} targets are met."
-    hardware = [text if len(machines) == 1 else f"{', '.join(names)}: {text}" for text, names in machines.items()]
+    rows = (
+        [subject, goal, measured, "met" if met else "no figure" if measured in ("–", NOT_RUN) else "**missed**"]
+        for subject, goal, measured, met in targets
+    )
+    return (
+        f"{table(['what', 'target', 'measured', 'result'], rows)}\n{sum(t.met for t in targets)} of {len(targets)} met."
+    )
+
+
+def write_page(results: Path, docs: Path, quick: bool = False) -> Path:
+    docs.mkdir(parents=True, exist_ok=True)
+    finished, sections = _finished(results, quick), []
+    machines: dict[str, list[str]] = {}
+    for name, saved in finished.items():
+        family, records = FAMILIES[name], Records(record for record in saved if record["solver"] != RELEASED)
+        for text in records.named("machine"):
+            machines.setdefault(text, []).append(family.TITLE)
+        sections += [f"## {family.TITLE}", f"*{family.QUESTION}*", family.section(records), losses(records)]
+        if name == "dimacs":
+            draw_profile(Records(record for record in records if record["solver"] in dimacs.UNCUT), docs / _PROFILE)
+            sections.append(f"![Share of the DIMACS problems solved within a factor of the fastest time]({_PROFILE})")
+    absent = "; ".join(family.TITLE for name, family in FAMILIES.items() if name not in finished)
+    hardware = [f"{'All' if len(machines) == 1 else '; '.join(titles)}: {text}" for text, titles in machines.items()]
     parts = [
-        *("# Benchmarks", _METHOD, "## Hardware and versions", *hardware),
-        *("## Targets", summary + (f" Not run: {', '.join(absent)}." if absent else ""), target_table(targets)),
-        *(*sections, "## Data", _DATA),
+        *("# Benchmarks", _OPENING, absent and f"Not measured: {absent}.", *sections),
+        *("## Method", _METHOD, "## Hardware and versions", *hardware, "## Data", _DATA),
     ]
     page = docs / "benchmarks.md"
-    page.write_text("\n\n".join(part.strip() for part in parts) + "\n", "utf-8")
+    page.write_text("\n\n".join(part.strip() for part in parts if part) + "\n", "utf-8")
     return page

@@ -1,4 +1,8 @@
-"""One module per family. Each has `TITLE`, `cases(quick)`, `targets(records)` and `section(records)`."""
+"""One module per family. Each has `TITLE`, `QUESTION`, `cases(quick)`, `targets(records)` and `section(records)`.
+
+A section answers the question with a table against peers. The page adds our losses, and keeps the release's records
+from it. Families and cases on real data come first, and our own case of a problem comes before the peers'.
+"""
 
 from types import ModuleType
 
@@ -19,15 +23,15 @@ from . import (
 )
 
 FAMILIES: dict[str, ModuleType] = {
-    "balls": balls,
     "lasso": lasso,
-    "lasso-speed": lasso_speed,
-    "trust-region": trust_region,
-    "batches": batches,
-    "matrix-free": matrix_free,
     "dimacs": dimacs,
     "public-sets": public_sets,
+    "balls": balls,
+    "lasso-speed": lasso_speed,
+    "trust-region": trust_region,
+    "matrix-free": matrix_free,
     "cvxpy": modelling,
+    "batches": batches,
     "large-data": large_data,
     "tables": tables,
     "scaling": scaling,

@@ -14,12 +14,12 @@ from gpusocp.models.generators import paper_balls
 
 from ..conic import time_solver
 from ..harness import measure, median_seconds
-from ..peers import PEERS
-from ..records import OURS, Case, Records, Target, at_least, at_most, detail_table, largest, solved_target
+from ..records import OURS, Case, Records, Target, at_least, at_most, largest, peer_table, solved_target
 from ..released import RELEASED, released_package
 from ..residuals import ball_residual
 
 TITLE = "Enclosing balls"
+QUESTION = "How long does a ball of many points take, beside reading them, and beside a general conic solver?"
 PAPER_TABLE = (
     *((1000, dimension) for dimension in (400, 800, 1200, 1600, 2000)),
     *((8000 * 2**doublings, 100) for doublings in range(7)),
@@ -33,9 +33,11 @@ _OTHERS = (
     ("cap float32", 100000, 128),
 )
 _EASY = (("paper", 1000, 400), ("paper", 8000, 100), ("Gaussian", 512000, 100))
+_SHOWN_OF_PAPER = ((1000, 400), (512000, 100), (3000, 16000))
 _COMPARED = ("paper", 1000, 400)
 AS_PROBLEM = "gpusocp, sparse Problem"
-PEER_LIMIT = 20.0  # only the fastest peer enters a target
+PEERS = ("ECOS", "SCS", "Clarabel")
+PEER_LIMIT = 15.0
 SPHERE_THICKNESS = 1e-3
 CAP_OFFSET = 0.5  # the mean of each coordinate before normalising
 
@@ -58,7 +60,7 @@ def solve_ball(kind: str, count: int, dimension: int, solver: str = OURS) -> dic
     enclosing_ball = (gpusocp if solver == OURS else released_package()).enclosing_ball
     centers, radii = generate(kind, count, dimension)
     enclosing_ball(*generate(kind, 1000, 10))  # loads the compiled kernels
-    ball, fields = measure(lambda: enclosing_ball(centers, radii), min_runs=1 if kind == "sphere" else 3)
+    ball, fields = measure(lambda: enclosing_ball(centers, radii))
     vector = np.ones(dimension, centers.dtype)
     return fields | {
         "status": str(ball.status),
@@ -91,12 +93,12 @@ def cases(quick: bool) -> list[Case]:
         for label, solver in {AS_PROBLEM: OURS, **{peer: peer for peer in peers}}.items()
     ]
     released = [] if quick else [Case(_name(*shape), RELEASED, solve_ball, (*shape, RELEASED)) for shape in _EASY]
-    return general + [Case(_name(*shape), OURS, solve_ball, shape, limit=120.0) for shape in shapes] + released
+    return [Case(_name(*shape), OURS, solve_ball, shape, limit=120.0) for shape in shapes] + general + released
 
 
 def targets(records: Records) -> list[Target]:
     compared = _name(*_COMPARED)
-    peer_times = [records.find(compared, peer)["seconds"] for peer in ("ECOS", "SCS", "Clarabel")]
+    peer_times = [records.find(compared, peer)["seconds"] for peer in PEERS]
     fastest = math.nan if any(map(math.isnan, peer_times)) else min(peer_times)
     speed_up = "speed-up on the fastest of ECOS, SCS and Clarabel"
     large, huge = records.find("Gaussian 512000 × 100"), records.find("Gaussian 5120000 × 100")
@@ -121,15 +123,13 @@ def targets(records: Records) -> list[Target]:
 
 
 def section(records: Records) -> str:
-    return "\n\n".join(
-        [
-            'Sizes are balls × dimensions. "paper" is the generator of Liang, Sun and Toh, which repeats after 4096 '
-            f'balls; "Gaussian" points do not repeat; "sphere" points lie within {SPHERE_THICKNESS} of the unit '
-            'sphere; "unit" vectors are normalised and then rounded to that precision, and those of a "cap" cover one '
-            "side of it. A pass is the time of a product of the data with a vector of its own type. The residual is "
-            "the relative gap between the radius and a bound recomputed from the support.",
-            detail_table(records.of(OURS) + records.of(RELEASED), "radius", "passes", "scans"),
-            "The first of them as a general sparse problem:",
-            detail_table(record for record in records if record["solver"] not in (OURS, RELEASED)),
-        ]
+    hidden = {_name("paper", *shape) for shape in PAPER_TABLE if shape not in _SHOWN_OF_PAPER}
+    return (
+        'Sizes are balls × dimensions. "paper" is the generator of Liang, Sun and Toh, which repeats after 4096 '
+        f'balls; "Gaussian" points do not repeat; "sphere" points lie within {SPHERE_THICKNESS} of the unit '
+        'sphere; "unit" vectors are normalised and then rounded to that precision, and those of a "cap" cover one '
+        "side of it. A pass is the time of a product of the data with a vector of its own type. The residual is "
+        "the relative gap between the radius and a bound recomputed from the support. Only the smallest is also "
+        "stated as a general sparse problem, which is what the peers need.\n\n"
+        + peer_table((record for record in records if record["problem"] not in hidden), "passes", "memory")
     )

@@ -14,10 +14,11 @@ from gpusocp import Cones, Problem
 from .. import large_problems
 from ..harness import measure
 from ..peers import PEERS, PeerForm
-from ..records import OURS, TIME_LIMIT, TOLERANCE, Case, Records, Target, at_most, data_folder, detail_table
+from ..records import OURS, TIME_LIMIT, TOLERANCE, Case, Records, Target, at_most, data_folder, figure, peer_table
 from ..residuals import conic_residual
 
 TITLE = "Batches and gradients"
+QUESTION = "Are many small problems faster together than in a loop, and what does a gradient add to a solve?"
 COUNT, ASSETS = 1000, (10, 50)
 CLARABEL, MOREAU = "Clarabel, in a loop", "Moreau, batched"
 NQL60, SVM = "gradient of nql60", "gradient of svm, cg"
@@ -121,7 +122,10 @@ def cases(quick: bool) -> list[Case]:
     runs = [(COUNT, assets, solver) for assets in ASSETS for solver in SOLVERS]
     return [
         *(Case(_name(*run[:2]), run[2], solve_portfolios, run) for run in runs),
-        *(Case(_name(10 * COUNT, assets), OURS, solve_tenfold, (10 * COUNT, assets)) for assets in ASSETS),
+        *(
+            Case(_name(10 * COUNT, assets), OURS, solve_tenfold, (10 * COUNT, assets), is_long=assets > 10)
+            for assets in ASSETS
+        ),
         Case(NQL60, OURS, time_gradient, ("dimacs/nql60.mat.gz", 1.0, "auto"), needs="dimacs/nql60.mat.gz"),
         Case(SVM, OURS, time_gradient, ("svm", 1.0, "cg")),
     ]
@@ -144,12 +148,14 @@ def targets(records: Records) -> list[Target]:
 
 def section(records: Records) -> str:
     gradients = records.of(OURS, "gradient")
+    costs = [
+        f"the {record['problem']} takes {figure(record['seconds'], ' s')} "
+        f"after a solve of {figure(record['solve, s'], ' s')}"
+        for record in gradients
+    ]
     return (
         "Each portfolio maximises its own return, long only, within a bound on its own dense risk factor. The residual "
-        'is the worst of the batch, and "to 1e-8" counts the problems below that. Times include set-up and our checks '
-        "on the data, but not converting it for a peer. "
-        '"A tenth" is the mean time of the same problems in ten batches.\n\n'
-        + detail_table((record for record in records if record not in gradients), "to 1e-8", "a tenth, s")
-        + "\n\nThe seconds below are those of `gradients` for a random dx, set-up included, and the residual is that "
-        "of the solve.\n\n" + detail_table(gradients, "solve, s", "krylov_steps", "differentiable")
+        "is the worst of the batch. Times include set-up and our checks on the data, but not converting it for a peer."
+        f"\n\n{peer_table((record for record in records if record not in gradients), 'memory')}\n\n"
+        f"For a random dx, and with its set-up, {', and '.join(costs)}."
     )

@@ -19,6 +19,7 @@ from ..records import OURS, Case, Records, Target, at_most, figure, table
 from ..released import RELEASED, released_package
 
 TITLE = "Kernels and compilation"
+QUESTION = "What does a first call cost, and do the kernels run at the speed of memory?"
 ENTRIES = 10_000_000
 LAYOUTS = {"cones of size 3": (3,), "cones of size 100": (100,), "mixed sizes": (3, 4, 5, 10, 30, 100), "one cone": ()}
 OPERATIONS = ("projection", "V·v")
@@ -106,12 +107,11 @@ def cases(quick: bool) -> list[Case]:
     entries = 3000 if quick else ENTRIES
     timed = [Case(name, OURS, time_kernels, (choices, entries)) for name, choices in LAYOUTS.items()]
     timed += [Case(name, OURS, time_first_call, (name,)) for name in list(FIRST_CALLS)[: 1 if quick else None]]
-    many = [Case("many solves", solver, time_many_solves, (solver == RELEASED,)) for solver in (OURS, RELEASED)]
+    many = [
+        Case("many solves", solver, time_many_solves, (solver == RELEASED,), is_long=solver == RELEASED)
+        for solver in (OURS, RELEASED)
+    ]
     return timed if quick else [*timed, Case("compiling", OURS, time_compiling), *many]
-
-
-def _many_solves(records: Records) -> tuple[float, float]:
-    return records.find("many solves")["seconds"], records.find("many solves", RELEASED)["seconds"]
 
 
 def _timings(records: Records) -> list[tuple[str, str, float, float]]:
@@ -123,7 +123,7 @@ def _timings(records: Records) -> list[tuple[str, str, float, float]]:
 
 
 def targets(records: Records) -> list[Target]:
-    ours, released = _many_solves(records)
+    ours, released = (records.find("many solves", solver)["seconds"] for solver in (OURS, RELEASED))
     return [
         *(
             at_most(f"Numba {operation}, {layout}, time against a copy", kernel / copy, 2, "×")
@@ -138,7 +138,7 @@ def targets(records: Records) -> list[Target]:
 
 
 def section(records: Records) -> str:
-    compiling, (ours, released) = records.find("compiling"), _many_solves(records)
+    compiling, ours = records.find("compiling"), records.find("many solves")["seconds"]
     rows = ([operation, layout, 1000 * kernel, 1000 * copy] for operation, layout, kernel, copy in _timings(records))
     return (
         f"Each layout has {ENTRIES:.0e} entries; the mixed sizes are drawn evenly from {LAYOUTS['mixed sizes']}. The "
@@ -149,6 +149,5 @@ def section(records: Records) -> str:
         + f'. With `backend="numba"` the former compiles for {figure(compiling["cold"], " s")}, and in later '
         f"processes takes {figure(compiling['cached'], ' s')}. Other kinds of problem compile their own kernels on "
         "first use. A process that goes on solving problems of 30 variables and 20 cones moves to Numba by itself; "
-        f"the median of its next 200 solves is {figure(1000 * ours, ' ms')}, against "
-        f"{figure(1000 * released, ' ms')} for {RELEASED}."
+        f"the median of its next 200 solves is {figure(1000 * ours, ' ms')}."
     )

@@ -14,12 +14,13 @@ import numpy as np
 import gpusocp
 
 from ..harness import measure, megabytes
-from ..records import OURS, Case, Records, Target, at_most, detail_table, figure
+from ..records import OURS, Case, Records, Target, at_most, figure, peer_table
 from ..residuals import ball_residual, lasso_quality
 from .lasso import planted_target
 
 TITLE = "Memory maps and Dask"
-MAPPED_SHAPES = {"ball": (5_000_000, 100), "Lasso": (2000, 250_000)}  # 4 GB each
+QUESTION = "What do time and memory come to when the data stays on disk or on a cluster?"
+MAPPED_SHAPES = {"ball": (2_500_000, 100), "Lasso": (1000, 250_000)}  # 2 GB each
 BLOCKS, BLOCK_ROWS, DIMENSION = 8, 250_000, 100
 _ONE, _TWO, _SHORT = "Dask ball, 1 worker", "Dask ball, 2 workers", "Dask ball, 2 workers, a tenth of the rows"
 SAMPLING_SECONDS = 0.005
@@ -107,7 +108,7 @@ def cases(quick: bool) -> list[Case]:
 def targets(records: Records) -> list[Target]:
     found = []
     for model in MAPPED_SHAPES:
-        record, subject = records.find(f"mapped {model}"), f"4 GB memory-mapped {model}"
+        record, subject = records.find(f"mapped {model}"), f"2 GB memory-mapped {model}"
         found.append(at_most(f"{subject}, memory that is not file cache", record.if_solved("memory"), 600, " MB"))
         found.append(at_most(f"{subject}, scans", record.if_solved("scans"), 12, ""))
     one, two, short = map(records.find, (_ONE, _TWO, _SHORT))
@@ -126,5 +127,5 @@ def section(records: Records) -> str:
         "fits in the file cache the times do not include a disk. Their memory is that of the whole process, less file "
         f"cache, sampled every {1000 * SAMPLING_SECONDS:.0f} ms. The Dask array has {BLOCKS} blocks of {BLOCK_ROWS} × "
         f"{DIMENSION}, held by single-threaded worker processes on the same machine as the client and the scheduler; "
-        "its memory is the client's.\n\n" + detail_table(records, "scans", "kB per scan")
+        "its memory is the client's.\n\n" + peer_table(records, "scans", "kB per scan", "memory")
     )

@@ -19,14 +19,15 @@ from ..records import (
     Records,
     Target,
     at_least,
-    detail_table,
     outcome,
+    peer_table,
     solved_target,
 )
 from ..residuals import lasso_quality
 from .lasso_designs import monomials
 
 TITLE = "Lasso and square-root Lasso"
+QUESTION = "On real regressions with very many features, how does the square-root Lasso compare with skglm's?"
 # The degree of the monomials, the paper's factor λc on the pivotal penalty, and the known optimum.
 REGRESSIONS = {
     "housing": (7, 0.433, 206.9889876),
@@ -36,7 +37,7 @@ REGRESSIONS = {
     "abalone": (7, 0.020, 141.6724983),
     "space_ga": (9, 0.058, 8.167886474),
 }
-# skglm compiles for many seconds in every process, so it runs only where a target or the README needs it.
+# skglm runs where a target or the README needs it.
 WITH_PEER = ("housing", "mpg", "bodyfat")
 SPARSE_SHAPE = (20_000, 1_000_000)
 ENTRIES_PER_COLUMN = 20
@@ -70,7 +71,7 @@ def _fitter(solver: str, square_root: bool) -> Callable[[Any, np.ndarray, float]
 
         def fit(X: Any, y: np.ndarray, alpha: float) -> tuple[np.ndarray, dict[str, Any]]:
             result = (gpusocp.sqrt_lasso if square_root else gpusocp.lasso)(X, y, alpha)
-            return result.coef, {"status": str(result.status), "scans": result.scans, "own gap": result.gap}
+            return result.coef, {"status": str(result.status), "scans": result.scans}
 
         return fit
     from skglm import Lasso
@@ -148,6 +149,5 @@ def section(records: Records) -> str:
         "housing is 506 × 77520, mpg 392 × 3432, bodyfat 252 × 116280, pyrim 74 × 201376, abalone 4177 × 6435 and "
         f"space_ga 3107 × 5005. The sparse matrix is {SPARSE_SHAPE[0]} × {SPARSE_SHAPE[1]} with "
         f"{ENTRIES_PER_COLUMN} entries per column, at α = α_max/10. The residual is the relative duality gap at a dual "
-        'point made from the coefficients alone; "own gap" is the one that gpusocp proves with its own dual point.\n\n'
-        + detail_table(records, "value", "nonzeros", "scans", "own gap")
+        "point made from the coefficients alone.\n\n" + peer_table(records, "value", "nonzeros", "memory")
     )

@@ -10,11 +10,12 @@ import gpusocp
 
 from ..conic import time_solver
 from ..harness import median_seconds
-from ..records import OURS, TIME_LIMIT, Case, Records, Target, at_most, data_folder, detail_table, table
+from ..records import OURS, TIME_LIMIT, Case, Records, Target, at_most, data_folder, figure, peer_table
 from ..residuals import conic_residual, project
 
 TITLE = "CVXPY models and warm starts"
-SIZES = {"portfolio": 10_000, "robust_least_squares": 800, "total_variation": 256, "control": 10_000}
+QUESTION = "For a model written in CVXPY, is it worth leaving Clarabel, the default?"
+SIZES = {"portfolio": 10_000, "robust_least_squares": 800, "total_variation": 160, "control": 5000}
 TINY_MODELS, TINY_SIZE = ("portfolio", "robust_least_squares"), 20
 WARM_ASSETS = 2000
 CHANGE = 0.01
@@ -126,16 +127,15 @@ def targets(records: Records) -> list[Target]:
 
 
 def section(records: Records) -> str:
-    tiny = ([r["problem"], 1000 * r["seconds"], 1000 * r["compilation"]] for r in records.of(OURS, "tiny"))
-    warm = ([r["problem"], r["cold"], r["warm"]] for r in records.of(OURS, "re-solve"))
-    return "\n\n".join(
-        [
-            "The models are in `benchmarks/cvxpy_models.py`. Both solvers are timed on the data that CVXPY compiles.",
-            detail_table((record for record in records if record["problem"] in SIZES), "rows", "columns"),
-            f"The same models in {TINY_SIZE} variables:",
-            table(["problem", "gpusocp, ms", "CVXPY's compilation, ms"], tiny),
-            f'With `method="alm"`, after a random {CHANGE:.0%} change in the linear cost (for nb_L2 within the dual '
-            "cone, so that it stays bounded):",
-            table(["problem", "Newton steps, cold", "warm"], warm),
-        ]
+    tiny = [
+        f"the {r['problem']} takes {figure(1000 * r['seconds'])} ms to solve and {figure(1000 * r['compilation'])} ms "
+        "for CVXPY to compile"
+        for r in records.of(OURS, "tiny")
+    ]
+    warm = [f"{figure(r['warm'])} against {figure(r['cold'])} ({r['problem']})" for r in records.of(OURS, "re-solve")]
+    return (
+        "The models are in `benchmarks/cvxpy_models.py`. Both solvers are timed on the data that CVXPY compiles.\n\n"
+        + peer_table((record for record in records if record["problem"] in SIZES), "rows", "columns", "memory")
+        + f'\n\nIn {TINY_SIZE} variables, {", and ".join(tiny)}. With `method="alm"`, after a random {CHANGE:.0%} '
+        f"change in the linear cost, a warm start's Newton steps against a cold one's are {' and '.join(warm)}."
     )

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from ..conic import file_case
-from ..records import OURS, Case, Records, Target, at_least, data_folder, outcome, table
-from .dimacs import mean_seconds
+from ..records import OURS, Case, Records, Target, at_least, data_folder, table
+from .dimacs import SHIFT, mean_seconds
 
 TITLE = "Other public collections"
+QUESTION = "How many badly scaled, degenerate or infeasible public problems get a right answer?"
 SOLVERS = (OURS, "Clarabel")
 _PATTERNS = ("dimacs/*_orig.mat.gz", "cblib/*.cbf*", "maros/*.mat", "infeasible/*.mat")
 _QUICK = ("cblib/sambal.cbf.gz", "maros/HS118.mat", "infeasible/lpi_galenet.mat")
@@ -42,20 +43,8 @@ def section(records: Records) -> str:
             runs = records.of(solver, prefix)
             counts = len(runs), runs.count_solved(1e-6), runs.count_solved(), _certified(runs)
             totals.append([title, solver, *counts, mean_seconds(runs)])
-    listed = [
-        record
-        for record in records.of(OURS)
-        if record["problem"].startswith(_HARD) or not (record["status"] == "optimal" or record["certificate"] is True)
-    ]
-    rows = (
-        [ours["problem"], ours["status"], outcome(ours), outcome(records.find(ours["problem"], "Clarabel"))]
-        for ours in listed
-    )
-    return "\n\n".join(
-        [
-            table(["set", "solver", "files", "to 1e-6", "to 1e-8", "valid certificates", "mean s"], totals),
-            "The counts go by the four residuals alone; `optimal` [asks for more](interface.md#what-optimal-means). "
-            "Here is the first set in full, then every other file with neither that status nor a certificate:",
-            table(["problem", "status", *SOLVERS], rows),
-        ]
+    return (
+        "The counts go by the four residuals alone; `optimal` [asks for more](interface.md#what-optimal-means). "
+        f"The mean is geometric, shifted by {SHIFT} s.\n\n"
+        + table(["set", "solver", "files", "to 1e-6", "to 1e-8", "valid certificates", "mean s"], totals)
     )

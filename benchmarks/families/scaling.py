@@ -10,9 +10,10 @@ from gpusocp.backends import Spectral, get_backend
 
 from ..conic import BANDWIDTH, CONES_PER_VARIABLE, ENTRIES_PER_ROW, OURS_MATRIX_FREE, small_cones, time_solver
 from ..harness import median_seconds
-from ..records import Case, Records, Target, at_most, detail_table
+from ..records import Case, Records, Target, at_most, peer_table
 
 TITLE = "Many small cones"
+QUESTION = "Do time and memory grow in proportion to the number of cones?"
 COUNTS = (100_000, 1_000_000)
 LIMIT = 240.0
 
@@ -31,7 +32,10 @@ def solve_many_cones(count: int) -> dict[str, Any]:
 
 def cases(quick: bool) -> list[Case]:
     counts = (300,) if quick else COUNTS
-    return [Case(f"{count} cones", OURS_MATRIX_FREE, solve_many_cones, (count,), LIMIT) for count in counts]
+    return [
+        Case(f"{count} cones", OURS_MATRIX_FREE, solve_many_cones, (count,), LIMIT, is_long=count == COUNTS[-1])
+        for count in counts
+    ]
 
 
 def targets(records: Records) -> list[Target]:
@@ -50,5 +54,5 @@ def section(records: Records) -> str:
         f"{ENTRIES_PER_ROW} random entries within {BANDWIDTH} columns of the diagonal. The Newton systems are well "
         "conditioned: with one cone per variable they are not, and CG takes many times more steps. These runs use "
         "`linear_solver=\"cg\"` and `tol=1e-6`. The product is A'VAx with the solution's V.\n\n"
-        + detail_table(records, "newton_steps", "krylov_steps", "ms per product")
+        + peer_table(records, "newton_steps", "krylov_steps", "ms per product", "memory", tolerance=1e-6)
     )

@@ -12,10 +12,11 @@ import numpy as np
 from gpusocp.io.tables import read_table
 
 from ..harness import measure
-from ..records import OURS, Case, Records, Target, at_most, detail_table
+from ..records import OURS, Case, Records, Target, at_most, peer_table
 
 TITLE = "Reading tables"
-FILE_BYTES, QUICK_BYTES, COLUMNS = 200_000_000, 200_000, 20
+QUESTION = "How fast is a large CSV file read?"
+FILE_BYTES, QUICK_BYTES, COLUMNS = 50_000_000, 200_000, 20
 # Full precision is the slowest to convert, and short numbers make the most cells.
 FORMATS = {"17 digits": "%.17g", "6 decimals": "%.6f"}
 PLAIN, PANDAS, LOADTXT = f"{OURS} without the extra", "pandas", "np.loadtxt"
@@ -70,7 +71,7 @@ def targets(records: Records) -> list[Target]:
     found = []
     for name in FORMATS:
         ours, pandas, plain, loadtxt = (records.find(name, reader) for reader in (OURS, PANDAS, PLAIN, LOADTXT))
-        subject, memory = f"200 MB CSV, {name}", plain.if_solved("memory") / plain["array MB"]
+        subject, memory = f"{FILE_BYTES // 10**6} MB CSV, {name}", plain.if_solved("memory") / plain["array MB"]
         found += [
             at_most(f"{subject}, time with the extra over pandas'", ours.if_solved() / pandas.if_solved(), 1.5, "×"),
             at_most(f"{subject}, time without it over `np.loadtxt`'s", plain.if_solved() / loadtxt.if_solved(), 1, "×"),
@@ -81,9 +82,10 @@ def targets(records: Records) -> list[Target]:
 
 def section(records: Records) -> str:
     return (
-        f"Each file has a header, a column of identifiers, which is left out, and {COLUMNS} columns of Gaussian "
+        f"Each file has {FILE_BYTES // 10**6} MB: a header, a column of identifiers, which is left out, "
+        f"and {COLUMNS} columns of Gaussian "
         "numbers. It has just been written, so the times do not include a disk. Each reader returns a NumPy array, "
         "and the residual is its largest difference from Python's `float`. The extra is `tables`. `np.loadtxt` is "
         "given the dialect and the columns, and does not check the length of a row.\n\n"
-        + detail_table(records, "array MB")
+        + peer_table(records, "array MB", "memory")
     )

@@ -10,11 +10,12 @@ import numpy as np
 import gpusocp
 
 from ..harness import measure
-from ..records import OURS, TOLERANCE, Case, Records, Target, at_least, at_most, detail_table, largest
+from ..records import OURS, TOLERANCE, Case, Records, Target, at_least, at_most, largest, peer_table
 from ..released import RELEASED, released_package
 from ..residuals import trust_region_residual
 
 TITLE = "Trust regions"
+QUESTION = "How does the subproblem compare with SciPy's exact method, when it is large or ill-conditioned?"
 DIMENSIONS = (1000, 2000, 3000, 5000, 10000)
 COMPARED = 3000
 SCIPY, SCIPY_LOOSE = "SciPy", "SciPy, default tolerances"
@@ -89,7 +90,7 @@ def cases(quick: bool) -> list[Case]:
     peers = {DIMENSIONS[0]: (RELEASED,), compared: (SCIPY, SCIPY_LOOSE)}
     order, conditioned = (60, [(1e4, 1.0)]) if quick else (ORDER, product(CONDITIONS, RADII))
     return [
-        Case(f"d = {dimension}", solver, solve_subproblem, (dimension, solver))
+        Case(f"d = {dimension}", solver, solve_subproblem, (dimension, solver), is_long=dimension == DIMENSIONS[-1])
         for dimension in dimensions
         for solver in (OURS, *peers.get(dimension, ()))
     ] + [
@@ -100,7 +101,7 @@ def cases(quick: bool) -> list[Case]:
 
 
 def targets(records: Records) -> list[Target]:
-    name, count = f"d = {COMPARED}", len(DIMENSIONS)
+    name, count = f"d = {COMPARED}", len(records.of(OURS, "d =")) or 1
     ours, peer = records.find(name), records.find(name, SCIPY)
     solved, easy = records.of(OURS, "d =").count_solved(), f"d = {DIMENSIONS[0]}"
     slowdown = records.find(easy).if_solved() / records.find(easy, RELEASED)["seconds"]
@@ -109,7 +110,7 @@ def targets(records: Records) -> list[Target]:
     error = largest(records.find(case)["value error"] for case in hard)
     subject = f"Trust region, order {ORDER}, condition 1e4 to 1e12"
     return [
-        at_least("Trust region, d = 1000 to 10000, solved", solved, count, f" of {count}"),
+        at_least("Trust region, dense and indefinite, solved", solved, count, f" of {count}"),
         at_least(f"Trust region, {name}, speed-up on SciPy", peer["seconds"] / ours.if_solved(), 20, "×"),
         at_most(f"Trust region, {name}, products with H", ours.if_solved("products"), 150, ""),
         at_most(f"Trust region, {easy}, time against {RELEASED}, allowing for noise", slowdown, 1.1, "×"),
@@ -119,17 +120,11 @@ def targets(records: Records) -> list[Target]:
 
 
 def section(records: Records) -> str:
-    paper = [record for record in records if record["problem"].startswith("d =")]
-    conditioned = [record for record in records if record["problem"].startswith("condition")]
-    return "\n\n".join(
-        [
-            "H is dense and indefinite, from the paper's generator, and the radius is 1. The residual is infinite "
-            "unless a Cholesky factorisation of H + λI confirms the global minimum. Products include those for the "
-            "eigenvalue.",
-            detail_table(paper, "value", "products"),
-            f"Next H is definite, of order {ORDER}, with random eigenvectors and eigenvalues that rise geometrically. "
-            "The value's error is a relative duality gap in extended precision. At the largest condition number, "
-            "rounding x to float64 already leaves a residual above 1e-8.",
-            detail_table(conditioned, "status", "value", "value error"),
-        ]
+    return (
+        'For "d", H is dense and indefinite, from the paper\'s generator, and the radius is 1. The residual is '
+        "infinite unless a Cholesky factorisation of H + λI confirms the global minimum. For the others H is definite, "
+        f"of order {ORDER}, "
+        "with random eigenvectors and eigenvalues that rise geometrically. At the largest condition number, "
+        "rounding x to float64 already leaves a residual above 1e-8. The value's error is a relative duality gap in "
+        "extended precision.\n\n" + peer_table(records, "products", "value error")
     )

@@ -15,8 +15,9 @@ from benchmarks import residuals
 from benchmarks.families import FAMILIES, kernels
 from benchmarks.harness import measure, run_case
 from benchmarks.peers import PEERS, PeerForm
-from benchmarks.records import Case, Record, Records
-from benchmarks.report import verdict_target
+from benchmarks.records import Case, Record, Records, losses
+from benchmarks.released import RELEASED
+from benchmarks.report import load, save, verdict_target, write_page
 from gpusocp import Cones, Problem, StandardProblem
 from tests import checks
 
@@ -29,6 +30,7 @@ def test_quick_run_solves_its_cases_and_writes_the_page(tmp_path):
     done = subprocess.run(command, cwd=Path(__file__).parents[2], capture_output=True, text=True)
     assert done.returncode == 0, done.stdout + done.stderr
     page = (tmp_path / "quick" / "benchmarks.md").read_text("utf-8")
+    assert RELEASED not in page
     for name, family in FAMILIES.items():
         records = json.loads((tmp_path / "quick" / f"{name}.json").read_text())["records"]
         assert [(record["problem"], record["solver"]) for record in records] == [c[:2] for c in family.cases(True)]
@@ -48,6 +50,22 @@ def test_quick_run_solves_its_cases_and_writes_the_page(tmp_path):
             else:
                 assert record["status"] == "optimal", record
                 assert record["residual"] < (1e-6 if name == "scaling" else 1e-8), record
+    save(tmp_path / "quick", "balls", load(tmp_path / "quick", "balls")[:-1])  # as if it had been interrupted
+    page = write_page(tmp_path / "quick", tmp_path, quick=True).read_text("utf-8")
+    assert "## Enclosing balls" not in page
+    assert "Enclosing balls" in page.partition("Not measured: ")[2].splitlines()[0]
+
+
+def test_losses_name_what_is_unsolved_and_only_peers_with_a_usable_answer():
+    def record(problem, solver, seconds, residual=0.0, status="optimal"):
+        return Record(problem=problem, solver=solver, seconds=seconds, residual=residual, status=status)
+
+    won = [record("won", "gpusocp", 2), record("won", "junk", 1, residual=0.1), record("won", "slow", 3)]
+    lost = [record("lost", "gpusocp", 2), record("lost", "quick", 1), record("stuck", "gpusocp", 1, 1, "inaccurate")]
+    assert losses(Records(won)) == ""
+    assert losses(Records(won + lost)) == (
+        "**Where we lose.** Not solved: stuck (`inaccurate`). A peer is faster on: lost (quick: 1 (0e+00) against 2 s)."
+    )
 
 
 def sleep_in_a_solve():
