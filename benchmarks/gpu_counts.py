@@ -23,6 +23,11 @@ from tests.gpu.standin import Counts, installed
 from tests.problems import planted
 
 
+def sparse_factors() -> Any:
+    """Return a context in which a small sparse problem is factored as a large one would be, and not densely."""
+    return patch("gpusocp.linsys.choice.QUICK_DENSE_SECONDS", 0.0)
+
+
 def sparse_problem() -> Problem:
     """Too large and too sparse for the solver to store densely."""
     return planted(0, Cones(nonneg=60, soc=[3] * 60 + [20]), variables=90, density=0.06)[0]
@@ -82,7 +87,7 @@ MATRIX_FREE_CASES = {"sparse, 260 × 90": sparse_problem, "sparse with slacks to
 def count_interior_steps(case: str) -> Steps:
     """Each count includes the factorisation, the refinement of the solves and the test for optimality."""
     (make, with_cudss), marks = INTERIOR_CASES[case], []
-    with installed(with_cudss=with_cudss) as device:
+    with installed(with_cudss=with_cudss) as device, sparse_factors():
 
         def mark(iteration: Any) -> None:
             if iteration.phase == "interior":

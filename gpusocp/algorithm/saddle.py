@@ -3,13 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import numpy as np
-
-from ..backends import Array, Backend, Blocks, ConeKernels
+from ..backends import Array, Backend, ConeKernels
 from ..linsys import Matrices
-from ..operators import Operator, as_operator
+from ..operators import Operator
 
 
 class Point(NamedTuple):
@@ -48,20 +46,3 @@ class Saddle:
     def origin(self) -> Point:
         xp = self.backend.xp
         return Point(xp.zeros(self.q.shape), xp.zeros(self.b.shape), xp.zeros(self.b.shape))
-
-
-@dataclass(frozen=True)
-class HostSaddle:
-    """A `Saddle` while it is being reformulated. A matrix is a dense array, a SciPy array or an implicit `Operator`."""
-
-    q: np.ndarray
-    A: Any
-    b: np.ndarray
-    blocks: Blocks
-    P: Any = None
-    H: Any = None
-
-    def on(self, backend: Backend) -> Saddle:
-        P, H = (None if matrix is None else as_operator(backend, matrix) for matrix in (self.P, self.H))
-        cones = self.blocks.on(backend)
-        return Saddle(backend.asarray(self.q), as_operator(backend, self.A), backend.asarray(self.b), cones, P, H)

@@ -80,6 +80,16 @@ class ConeKernels:
         """The block of each entry."""
         return self.backend.asarray(self.layout.owner())
 
+    @cached_property
+    def _cone_maxima(self) -> Callable[[Array], Array]:
+        return self.backend.segment_maxima(self.starts)
+
+    def spread_largest(self, sizes: Array) -> Array:
+        """Give every entry the largest size in its block. No size is negative."""
+        if self.linear == self.size:
+            return sizes
+        return self.backend.xp.concatenate((sizes[: self.linear], self._cone_maxima(sizes)))[self.owner]
+
     def empty_jacobian(self, w: Array) -> Spectral:
         """Return storage for the Jacobian of the projection at `w`."""
         bulk, upper, lower, inverse_norm = self.backend.xp.zeros((4, self.blocks, *w.shape[1:]))
@@ -267,6 +277,9 @@ class Backend(Protocol):
 
     def normal_diagonal(self, matrix: Any, cones: ConeKernels) -> Callable[[Spectral], Array]:
         """Return V ↦ the diagonal of A'VA, for a canonical SciPy CSR or CSC array or, on a device, its `matrix`."""
+
+    def segment_maxima(self, starts: np.ndarray) -> Callable[[Array], Array]:
+        """Return what gives the largest size in each segment of a vector. `starts` rise, and end with its length."""
 
     def low_rank_product(self, rows: Array, weights: Array) -> Product:
         """Return x ↦ rows'·diag(weights)·rows·x for a C-ordered matrix, which may have no rows."""

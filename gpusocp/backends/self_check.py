@@ -129,6 +129,13 @@ class _Case:
     def sparse_products(self) -> list[Array]:
         return self._both_products(self._sparse(2500 * self._scale, 12))
 
+    def sparse_scaling(self) -> list[Array]:
+        matrix: Any = self._backend.matrix(self._sparse(2500 * self._scale, 12))
+        left, right = (abs(self._random(size)) for size in matrix.shape)
+        sizes = [*matrix.maxima(left, right), matrix.row_sums(squares=True), matrix.transposed().row_sums(False)]
+        chosen = matrix.scaled(left, right).take_columns(self._backend.asarray(np.array([0, 2, 3, 7])))
+        return [*sizes, chosen.toarray()]
+
     def normal_product(self) -> list[Array]:
         cones, _, jacobian = self._projected()
         matrix = self._backend.matrix(self._sparse(cones.size, 12))

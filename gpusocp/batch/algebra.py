@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from copy import copy
+from functools import cached_property
 from typing import Any
 
 from ..algorithm.saddle import Saddle
@@ -20,7 +21,14 @@ class Stack(Operator):
     def __init__(self, kernels: Any, matrices: Array, count: int) -> None:
         super().__init__(kernels, matrices.shape[:2], matrices.size)
         self.matrices, self._kernels, self._count = matrices, kernels, count
-        self._pattern = matrices.any(axis=2)
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:  # type: ignore[override]
+        return self.matrices.shape[2:]
+
+    @cached_property
+    def _pattern(self) -> Array:
+        return self.matrices.any(axis=2)
 
     def _product(self, v: Array, transposed: bool) -> Array:
         self.tally.products += 1
@@ -33,6 +41,15 @@ class Stack(Operator):
 
     def transposed_times(self, y: Array) -> Array:
         return self._product(y, True)
+
+    def magnitudes(self, left: Array, right: Array) -> tuple[Array, Array]:
+        return self.row_magnitudes(left, right), right * abs(self.matrices * left[:, None]).max(axis=0)
+
+    def row_magnitudes(self, left: Array, right: Array) -> Array:
+        return left * abs(self.matrices * right).max(axis=1)
+
+    def scaled(self, left: Array, right: Array, spare: Any = None) -> Stack:
+        return Stack(self._kernels, left[:, None] * self.matrices * right, self._count)
 
     def select(self, kept: Array) -> Stack:
         chosen = copy(self)

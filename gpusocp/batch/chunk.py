@@ -15,11 +15,11 @@ from ..backends import Array, select_backend
 from ..backends.batch import for_batches
 from ..cones import blocks_of
 from ..cones.rotation import Rotation
+from ..presolve.scaling import Scaling
 from ..presolve.statement import RotatedSaddle, far_bounds
 from ..settings import Settings
 from .algebra import Stack
 from .data import BatchData
-from .scaling import equilibrate, scaled, sizes_of_solution
 
 # Above this many operations to factor, a problem's own arithmetic outweighs the interpreter, which is all that a batch
 # saves, and `solve` can use its sparsity.
@@ -110,8 +110,7 @@ def _open_rows(data: BatchData, A: np.ndarray, b: np.ndarray, may_relax: Any) ->
     is_open = is_unbounded.copy()
     is_open[free] = True
     if (b[nonneg] > 0).any():
-        sizes = abs(A).sum(axis=1)
-        is_open |= may_relax & far_bounds(np.where(is_open, 0.0, b / np.where(sizes > 0, sizes, 1.0)), nonneg)
+        is_open |= may_relax & far_bounds(np, np.where(is_open, 0.0, b), abs(A).sum(axis=1), nonneg)
     is_bound = is_open.copy()
     is_bound[free] = False
     return is_open, is_bound
@@ -119,7 +118,7 @@ def _open_rows(data: BatchData, A: np.ndarray, b: np.ndarray, may_relax: Any) ->
 
 def load(data: BatchData, indices: np.ndarray, kernels: Any, cost: float = 1.0, slacks: Any = None) -> Chunk:
     """Put these problems on the back end, with q times `cost`. Given `slacks`, far bounds that are reached stay."""
-    xp, count, layout = kernels.xp, len(indices), data.cones
+    count, layout = len(indices), data.cones
     cones = replace(blocks_of(layout), free=layout.zero, nonneg=layout.free + layout.nonneg).on(kernels)
     host_A, host_b, rotation = data.A.stack(indices), data.b.columns(indices), Rotation(layout, kernels)
     is_open, is_bound = _open_rows(data, host_A, host_b, True if slacks is None else slacks > 0.5 * host_b)
@@ -130,15 +129,11 @@ def load(data: BatchData, indices: np.ndarray, kernels: Any, cost: float = 1.0, 
 
     is_kept = kernels.asarray(~is_open[:, :1] if (is_open == is_open[:, :1]).all() else ~is_open)
     A = rotation(A) * is_kept[:, None] if is_open.any() else rotation(A)
-    rows, columns = equilibrate(cones, A, P)
-    q, b = columns * q, rows * is_kept * rotation(b)
-    beta, gamma = sizes_of_solution(xp, q, b, P, columns)
-    b = b / beta + kernels.asarray(is_open) / math.sqrt(cones.size)
-    P = None if P is None else scaled(beta / gamma * columns, P, columns)
-    problem = Saddle(q / gamma, Stack(kernels, scaled(rows, A, columns), count), b, cones, _stack(kernels, P, count))
+    scaling = Scaling(Saddle(q, Stack(kernels, A, count), is_kept * rotation(b), cones, stated.P))
+    problem = replace(scaling.data, b=scaling.data.b + kernels.asarray(is_open) / math.sqrt(cones.size))
     problem.A.tally = stated.A.tally
-    scales = Point(beta * columns, gamma * rows * is_kept, beta / rows * is_kept)
-    units = Units((beta / rows)[cones.heads], gamma / columns, kernels.to_host(beta * gamma))
+    (x, y, s), objective = scaling.units, scaling.objective_unit
+    scales, units = Point(x, y * is_kept, s * is_kept), Units(s[cones.heads], kernels.asarray(objective) / x, objective)
     return Chunk(indices, stated, problem, scales, units, is_open, np.where(is_bound, host_b, 0.0))
 
 

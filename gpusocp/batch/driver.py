@@ -99,7 +99,7 @@ class _Run:
         ledger.status[list(claims)] = None  # all at once, in case of Ctrl-C
         for index, status in claims.items():
             statement, ray = Statement(self._data.problem(index), backend), ledger.point(index)
-            q, b = statement.stated.q, statement.stated.b
+            q, b = statement.q, statement.b
             is_open = statement.open_rows(b, relax=True)
             if Pipeline(statement, q, b, is_open, self._settings, Meter(), statement.balance(ray)).confirms(ray):
                 ledger.status[index] = status

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..algorithm.linearised import Answer, Linearised
-from ..algorithm.saddle import HostSaddle, Point
+from ..algorithm.saddle import Point, Saddle
 from ..backends import Array, Backend
 from ..cones.jacobian import block_norms, times
 from ..linsys import Meter
@@ -111,10 +111,11 @@ class _Core:
 
         columns, rows = np.flatnonzero(keep[:order]), np.flatnonzero(keep[order:])
         blocks = cones.layout.select(keep[order:][cones.layout.heads()])
-        P = None if P is None else P[columns][:, columns]
+        curvature = None if P is None else SparseOperator(backend, P[columns][:, columns])
         A = A[rows]
         H = _Gram(backend, sp.csr_array(A[:, curved] / np.sqrt(curvatures[curved]))) if len(curved) else None
-        problem = HostSaddle(np.zeros(len(columns)), A[:, columns], np.zeros(len(rows)), blocks, P, H).on(backend)
+        q, b = backend.xp.zeros(len(columns)), backend.xp.zeros(len(rows))
+        problem = Saddle(q, SparseOperator(backend, A[:, columns]), b, blocks.on(backend), curvature, H)
         (x, y, s), columns, rows = system.point, backend.asarray(columns), backend.asarray(rows)
         self.system = Linearised(problem, Point(x[columns], y[rows], s[rows]))
 

@@ -106,7 +106,7 @@ class _Sensitivity:
 
     def __init__(self, statement: Statement, point: Point, error: float, settings: Settings, meter: Meter) -> None:
         self._settings, self._meter, self._error = settings, meter, error
-        backend, q, b = statement.backend, statement.stated.q, statement.stated.b
+        backend, q, b = statement.backend, statement.q, statement.b
         is_open = statement.open_rows(b, relax=False)
         stated = Point(*map(backend.asarray, point))
         found = max(statement.judge(q, b, is_open, None)(stated, settings.tol).residuals)

@@ -18,7 +18,7 @@ import scipy.sparse as sp
 from ..backends import Array, ConeKernels, Spectral
 from ..cones.jacobian import times
 from ..operators import Operator, SparseOperator
-from ..operators.columns import column_subset, columns_as_rows, line_lengths
+from ..operators.columns import column_subset
 from ..operators.sparse import entry_rows
 from .base import Matrices, Meter, NewtonSolver
 from .krylov import KrylovSolver
@@ -47,14 +47,15 @@ class Terms(NamedTuple):
 
 def find_terms(A: SparseOperator, P: sp.csr_array | None, cones: ConeKernels) -> Terms | None:
     """Return variables that can be eliminated, no two of which share a row, or None if too few can."""
-    lengths, counts = line_lengths(A)
+    backend = A.backend
+    lengths, counts = backend.to_host(A.row_lengths()), backend.to_host(A.column_lengths())
     is_candidate = counts <= MAX_ENTRIES
     if P is not None:
         is_candidate &= np.diff(P.indptr) == (P.diagonal() != 0)
     variables = candidates = np.flatnonzero(is_candidate)
     if len(candidates) <= LEAST_SHARE * A.shape[1]:
         return None
-    columns = columns_as_rows(A, candidates)
+    columns = sp.csr_array(A.take_columns(backend.asarray(candidates)).host.T)
     owner, row = entry_rows(columns), columns.indices
     in_term = (row >= cones.linear) | (lengths[row] > 1)
     owner, row, value = owner[in_term], row[in_term], columns.data[in_term]
@@ -65,7 +66,7 @@ def find_terms(A: SparseOperator, P: sp.csr_array | None, cones: ConeKernels) ->
     row1, row2, a1, a2 = row[first], row[last], value[first], is_pair * value[last]
 
     # Two rows are multiples of each other if they are so on two random vectors.
-    probes, backend = np.random.default_rng(0).standard_normal((A.shape[1], 2)), A.backend
+    probes = np.random.default_rng(0).standard_normal((A.shape[1], 2))
     images = np.column_stack([backend.to_host(A.times(backend.asarray(probe))) for probe in probes.T])
     z1, z2 = (images[rows] - a[:, None] * probes[variables] for rows, a in ((row1, a1), (row2, a2)))
     z2 *= is_pair[:, None]
@@ -147,7 +148,8 @@ class EpigraphSolver(NewtonSolver):
         is_kept[terms.variables], term[terms.variables] = False, np.arange(len(terms.variables))
         self._sources = [backend.asarray(v) for v in (is_kept, np.maximum(np.cumsum(is_kept) - 1, 0), term)]
         kept = np.flatnonzero(is_kept)
-        self._kept, self._A = backend.asarray(kept), column_subset(A, kept)
+        self._kept = backend.asarray(kept)
+        self._A = column_subset(A, self._kept)
         self._columns, self._bounds = (SparseOperator(backend, part) for part in (terms.columns, terms.bounds.power(2)))
         self._curvatures = backend.asarray(np.zeros(len(terms.a1)) if P is None else P.diagonal()[terms.variables])
         rest = None if P is None else SparseOperator(backend, P[kept][:, kept].sorted_indices())

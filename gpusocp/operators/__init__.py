@@ -4,12 +4,16 @@ from __future__ import annotations
 
 from typing import Any
 
+import scipy.sparse as sp
+
 from ..backends import Backend, is_sparse
+from ..backends.cupy import resident
 from .base import LowRank, Normal, Operator, Tally
 from .dense import DenseOperator
 from .implicit import CallerOperator, ImplicitOperator, MappedOperator, ScaledOperator
 from .sparse import SparseOperator
 from .stacked import StackedIdentity
+from .stored import Stored
 
 __all__ = [
     "CallerOperator",
@@ -22,13 +26,24 @@ __all__ = [
     "ScaledOperator",
     "SparseOperator",
     "StackedIdentity",
+    "Stored",
     "Tally",
     "as_operator",
+    "as_sparse",
+    "as_stored",
 ]
 
 
 def as_operator(backend: Backend, matrix: Any) -> Operator:
     """Wrap a dense float64 matrix or a canonical CSR or CSC array. An `Operator` is returned as it is."""
-    if isinstance(matrix, Operator):
-        return matrix
+    return matrix if isinstance(matrix, Operator) else as_stored(backend, matrix)
+
+
+def as_stored(backend: Backend, matrix: Any) -> Stored:
     return SparseOperator(backend, matrix) if is_sparse(matrix) else DenseOperator(backend, matrix)
+
+
+def as_sparse(A: Stored) -> SparseOperator:
+    if isinstance(A, SparseOperator):
+        return A
+    return SparseOperator(A.backend, (resident.as_sparse if A.backend.on_device else sp.csr_array)(A.dense()))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from ..backends import Array, Backend, ConeKernels, Product, Spectral
 
@@ -33,8 +33,10 @@ class Operator:
 
     # Whether the entries are at hand. If not, `dense` costs a product per column.
     explicit = True
-    # Whether the entries were given on a GPU, so that the host has no copy of them.
+    # Whether the entries were given or computed on a GPU, so that the host has no copy of them.
     lives_on_device = False
+    # A stack of matrices has one more axis, along which its problems lie.
+    batch_shape: tuple[int, ...] = ()
 
     def __init__(self, backend: Backend, shape: tuple[int, int], entries: int) -> None:
         self.backend = backend
@@ -86,6 +88,21 @@ class Operator:
 
     def low_rank(self, cones: ConeKernels, jacobian: Spectral) -> LowRank:
         """Return A'VA with a dense row for each direction in which V is not 0."""
+        raise NotImplementedError
+
+    def magnitudes(self, left: Array, right: Array) -> tuple[Array, Array]:
+        """Return the size of each row and column of diag(left)·self·diag(right): its largest entry, or its norm."""
+        raise NotImplementedError
+
+    def row_magnitudes(self, left: Array, right: Array) -> Array:
+        return self.magnitudes(left, right)[0]
+
+    def scaled(self, left: Array, right: Array, spare: Any = None) -> Operator:
+        """Return diag(left)·self·diag(right). `spare` is an earlier result, whose memory may be overwritten."""
+        raise NotImplementedError
+
+    def mapped(self, row_map: Any, both_sides: bool = False) -> Operator:
+        """Return row_map·self for a SciPy CSR array, or of a symmetric operator row_map·self·row_map'."""
         raise NotImplementedError
 
     def rank_bound(self, cones: ConeKernels) -> int:

@@ -1,34 +1,17 @@
-"""Looking at and leaving out columns of a sparse matrix, without downloading one that lives on a GPU."""
+"""Leaving out columns of a sparse matrix."""
 
 from __future__ import annotations
 
-import numpy as np
-import scipy.sparse as sp
-
-from ..backends import Array, ConeKernels, Product, Spectral, to_host
-from ..backends.cupy import resident
+from ..backends import Array, ConeKernels, Product, Spectral
 from .base import Normal, Operator
 from .sparse import SparseOperator
 
 
-def line_lengths(A: SparseOperator) -> tuple[np.ndarray, np.ndarray]:
-    """Return the number of entries in each row, and in each column."""
-    matrix, by_rows = A.stored, A.stored.format == "csr"
-    count = resident.bincount if A.lives_on_device else np.bincount
-    along, across = np.diff(to_host(matrix.indptr)), count(matrix.indices, minlength=A.shape[by_rows])
-    return (along, across) if by_rows else (across, along)
-
-
-def columns_as_rows(A: SparseOperator, columns: np.ndarray) -> sp.csr_array:
-    """Return these columns as the rows of a matrix on the host."""
-    return resident.Columns(A.stored).as_rows(columns) if A.lives_on_device else sp.csr_array(A.stored[:, columns].T)
-
-
-def column_subset(A: SparseOperator, columns: np.ndarray) -> Operator:
+def column_subset(A: SparseOperator, columns: Array) -> Operator:
     """Return the operator of these columns, in increasing order. Its products count as those of A."""
-    if A.lives_on_device:
-        return _Padded(A, A.backend.asarray(columns))
-    subset = SparseOperator(A.backend, A.stored[:, columns].sorted_indices())
+    if A.backend.on_device:
+        return _Padded(A, columns)
+    subset = A.take_columns(columns)
     subset.tally = A.tally
     return subset
 

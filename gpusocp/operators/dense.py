@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 from functools import cached_property
+from typing import Any
 
-from ..backends import Array, Backend, ConeKernels, Spectral, on_device
-from .base import LowRank, Normal, Operator
+from ..backends import Array, Backend, ConeKernels, Spectral
+from ..backends.strips import strips
+from .base import LowRank, Normal
+from .stored import Stored
 
 
 def square_root_rows(cones: ConeKernels, jacobian: Spectral, matrix: Array) -> LowRank:
@@ -24,21 +27,21 @@ def low_rank_normal(backend: Backend, matrix: LowRank) -> tuple[Normal, Array]:
     return Normal(backend.low_rank_product(matrix.rows, signs), matrix.diagonal), diagonal
 
 
-class DenseOperator(Operator):
+def _maxima(xp: Any, left: Array, matrix: Array, right: Array) -> tuple[Array, Array]:
+    rows, columns = xp.zeros(len(left)), xp.zeros(len(right))
+    for strip in strips(matrix):
+        sizes = xp.abs(matrix[strip])
+        sizes *= right
+        sizes *= left[strip, None]
+        rows[strip] = sizes.max(axis=1)
+        xp.maximum(columns, sizes.max(axis=0), out=columns)
+    return rows, columns
+
+
+class DenseOperator(Stored):
     def __init__(self, backend: Backend, matrix: Array) -> None:
-        super().__init__(backend, matrix.shape, matrix.size)
-        # A matrix in either order is used where it lies.
-        self.lives_on_device = on_device(matrix)
-        self._matrix = matrix if self.lives_on_device == backend.on_device else backend.asarray(matrix)
-        self._kernels = backend.matrix(self._matrix)
-
-    def matvec(self, x: Array, out: Array) -> None:
-        self.tally.products += 1
-        self._kernels.matvec(x, out)
-
-    def rmatvec(self, y: Array, out: Array) -> None:
-        self.tally.products += 1
-        self._kernels.rmatvec(y, out)
+        super().__init__(backend, matrix)
+        self._matrix = self._kernels.data  # in either order, as it was given
 
     @cached_property
     def _c_ordered(self) -> Array:
@@ -56,3 +59,37 @@ class DenseOperator(Operator):
 
     def low_rank(self, cones: ConeKernels, jacobian: Spectral) -> LowRank:
         return square_root_rows(cones, jacobian, self.dense())
+
+    def magnitudes(self, left: Array, right: Array) -> tuple[Array, Array]:
+        if self._matrix.flags.c_contiguous:
+            return _maxima(self.backend.xp, left, self._matrix, right)
+        return _maxima(self.backend.xp, right, self._matrix.T, left)[::-1]
+
+    def scaled(self, left: Array, right: Array, spare: Any = None) -> DenseOperator:
+        xp = self.backend.xp
+        result = xp.multiply(self._matrix, right, out=spare.stored if spare else xp.empty(self.shape))
+        result *= left[:, None]
+        return DenseOperator(self.backend, result)
+
+    def nonzeros(self) -> tuple[Array, Array, Array]:
+        rows, columns = self.backend.xp.nonzero(self._matrix)
+        return self.backend.asarray(rows), self.backend.asarray(columns), self._matrix[rows, columns]
+
+    def row_sums(self, squares: bool = False) -> Array:
+        xp = self.backend.xp
+        sums = xp.zeros(self.shape[0])
+        for strip in strips(self._matrix):
+            sums[strip] = (xp.square if squares else xp.abs)(self._matrix[strip]).sum(axis=1)
+        return sums
+
+    def column_lengths(self) -> Array:
+        return self.backend.xp.count_nonzero(self._matrix, axis=0)
+
+    def take_rows(self, rows: Array) -> DenseOperator:
+        return DenseOperator(self.backend, self._matrix[rows])
+
+    def dense_columns(self, columns: Array) -> Array:
+        return self._matrix[:, columns]
+
+    def transposed(self) -> DenseOperator:
+        return DenseOperator(self.backend, self._matrix.T)

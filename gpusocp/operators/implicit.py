@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -12,6 +13,7 @@ from ..backends.protocol import unfused_normal_product
 from ..cones.jacobian import times
 from .base import LowRank, Normal, Operator
 from .dense import square_root_rows
+from .sparse import SparseOperator
 
 # With this many random signs a squared norm is right to within a factor of two or so, which is all that scaling and
 # preconditioning need.
@@ -59,7 +61,7 @@ class ImplicitOperator(Operator):
 
     @cached_property
     def _row_norms(self) -> Array:
-        return self.backend.xp.sqrt(sum(self.times(probe) ** 2 for probe in self._probes()) / PROBES)
+        return self._norms(self.times, self.backend.xp.ones(self.shape[1]))
 
     def diagonal(self) -> Array:
         return self._row_norms
@@ -71,6 +73,23 @@ class ImplicitOperator(Operator):
 
     def low_rank(self, cones: ConeKernels, jacobian: Spectral) -> LowRank:
         return square_root_rows(cones, jacobian, self.dense())
+
+    def _norms(self, product: Callable[[Array], Array], weights: Array) -> Array:
+        probes = random_signs(self.backend, len(weights))
+        return self.backend.xp.sqrt(sum(product(probe * weights) ** 2 for probe in probes) / PROBES)
+
+    def magnitudes(self, left: Array, right: Array) -> tuple[Array, Array]:
+        return self.row_magnitudes(left, right), right * self._norms(self.transposed_times, left)
+
+    def row_magnitudes(self, left: Array, right: Array) -> Array:
+        return left * self._norms(self.times, right)
+
+    def scaled(self, left: Array, right: Array, spare: Any = None) -> Operator:
+        return ScaledOperator(left, self, right)
+
+    def mapped(self, row_map: Any, both_sides: bool = False) -> Operator:
+        operator = SparseOperator(self.backend, row_map)
+        return MappedOperator(operator, self, operator if both_sides else None)
 
 
 def _missing(vector: Array) -> Array:

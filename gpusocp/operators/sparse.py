@@ -9,15 +9,13 @@ from typing import Any, cast
 import numpy as np
 import scipy.sparse as sp
 
-from ..backends import Array, Backend, ConeKernels, Spectral, on_device, to_host
+from ..backends import Array, Backend, ConeKernels, Spectral
 from ..backends.numpy.matrices import NumpyMatrix
-from .base import LowRank, Normal, Operator
+from ..backends.numpy.matrices import entry_rows as entry_rows
+from ..backends.sparse import SparseKernels
+from .base import LowRank, Normal
 from .dense import square_root_rows
-
-
-def entry_rows(matrix: sp.csr_array) -> np.ndarray:
-    """Return the row of each stored entry."""
-    return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+from .stored import Stored
 
 
 class Refillable:
@@ -39,31 +37,18 @@ class Refillable:
         return out
 
 
-class SparseOperator(Operator):
+class SparseOperator(Stored):
     """Built from a canonical CSR or CSC array of SciPy or, on a device, of cupyx."""
 
-    def __init__(self, backend: Backend, matrix: Any) -> None:
-        super().__init__(backend, matrix.shape, matrix.nnz)
-        self.stored, self.lives_on_device = matrix, on_device(matrix)
-        self._kernels = backend.matrix(matrix)
+    _kernels: SparseKernels
+
+    def __init__(self, backend: Backend, matrix: Any, kernels: SparseKernels | None = None) -> None:
+        super().__init__(backend, matrix, kernels)
         self._normal_diagonals: dict[ConeKernels, Callable[[Spectral], Array]] = {}
 
     @cached_property
-    def host(self) -> Any:
-        """The matrix as a SciPy array. One that `lives_on_device` is downloaded, so ask only where that pays."""
-        return sp.csr_array(to_host(self.stored)) if self.lives_on_device else self.stored
-
-    def matvec(self, x: Array, out: Array) -> None:
-        self.tally.products += 1
-        self._kernels.matvec(x, out)
-
-    def rmatvec(self, y: Array, out: Array) -> None:
-        self.tally.products += 1
-        self._kernels.rmatvec(y, out)
-
-    @cached_property
     def _dense(self) -> Array:
-        return self.backend.asarray(self.stored.toarray())
+        return self.backend.asarray(self._kernels.data.toarray())
 
     def dense(self) -> Array:
         return self._dense
@@ -88,3 +73,49 @@ class SparseOperator(Operator):
 
     def low_rank(self, cones: ConeKernels, jacobian: Spectral) -> LowRank:
         return square_root_rows(cones, jacobian, self.dense())
+
+    def _of(self, kernels: SparseKernels) -> SparseOperator:
+        return SparseOperator(self.backend, kernels.data, kernels)
+
+    def magnitudes(self, left: Array, right: Array) -> tuple[Array, Array]:
+        return self._kernels.maxima(left, right)
+
+    def row_magnitudes(self, left: Array, right: Array) -> Array:
+        return self._kernels.row_maxima(left, right)
+
+    def scaled(self, left: Array, right: Array, spare: Any = None) -> SparseOperator:
+        return self._of(self._kernels.scaled(left, right, spare and spare._kernels))
+
+    def nonzeros(self) -> tuple[Array, Array, Array]:
+        csr = self._kernels.csr
+        parts = self._kernels.entry_rows(), csr.indices, csr.data
+        if bool(csr.data.all()):
+            return parts
+        kept = self.backend.xp.flatnonzero(csr.data)
+        return parts[0][kept], parts[1][kept], parts[2][kept]
+
+    def row_sums(self, squares: bool = False) -> Array:
+        return self._kernels.row_sums(squares)
+
+    def row_lengths(self) -> Array:
+        return self.backend.xp.diff(self._kernels.csr.indptr)
+
+    def column_lengths(self) -> Array:
+        return self._kernels.column_lengths()
+
+    def take_rows(self, rows: Array) -> SparseOperator:
+        return SparseOperator(self.backend, self._kernels.take_rows(rows))
+
+    def take_columns(self, columns: Array) -> SparseOperator:
+        """The columns must be in increasing order."""
+        return SparseOperator(self.backend, self._kernels.take_columns(columns))
+
+    def dense_columns(self, columns: Array) -> Array:
+        return self._kernels.take_columns(columns).toarray()
+
+    def transposed(self) -> SparseOperator:
+        return self._of(self._kernels.transposed())
+
+    def above(self, bottom: sp.csr_array) -> SparseOperator:
+        """Return the matrix with the rows of both."""
+        return SparseOperator(self.backend, self._kernels.above(bottom))

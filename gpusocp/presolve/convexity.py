@@ -14,7 +14,7 @@ from ..backends import get_backend, is_sparse, on_device
 from ..backends.cupy import resident
 from ..linsys.dense import add_to_diagonal
 from ..linsys.lanczos import random_vector, recurrence
-from ..operators import CallerOperator, Operator, as_operator
+from ..operators import CallerOperator, Operator, as_operator, as_stored
 from ..validation import as_matrix, is_operator
 
 # Data printed to six digits, as public collections are, can have eigenvalues this far below 0 relative to its norm.
@@ -83,17 +83,17 @@ def _least_minor(matrix: sp.csr_array) -> float:
 def _passes_on_device(matrix: Any) -> bool:
     """The first tests of `_matrix_is_convex`, which nearly every convex matrix passes, on the GPU where it lies."""
     backend = get_backend("cupy")
-    xp, matrix = backend.xp, resident.on_current_gpu(matrix)
-    diagonal, row_sums = matrix.diagonal(), resident.row_sums(matrix)
+    xp, stored = backend.xp, as_stored(backend, resident.on_current_gpu(matrix))
+    diagonal, row_sums = stored.diagonal(), stored.row_sums()
     if bool((2 * diagonal >= row_sums).all()):
         return True
     if bool(((diagonal <= 0) & (row_sums > 0)).any()):
         return False
     scale = 1.0 / xp.sqrt(xp.where(diagonal > 0, diagonal, 1.0))
-    scaled = resident.scaled(scale, matrix, scale)
-    if is_sparse(scaled) and len(scale) > MAX_DENSE_ORDER:
-        return float(xp.abs(scaled.data).max()) <= 1 + ROUNDING and _lanczos_is_convex(as_operator(backend, scaled))
-    dense = scaled.toarray() if is_sparse(scaled) else scaled
+    scaled = stored.scaled(scale, scale)
+    if is_sparse(matrix) and len(scale) > MAX_DENSE_ORDER:
+        return float(stored.row_magnitudes(scale, scale).max()) <= 1 + ROUNDING and _lanczos_is_convex(scaled)
+    dense = scaled.dense()
     add_to_diagonal(dense, ROUNDING * math.sqrt(int(xp.count_nonzero(diagonal))))
     try:
         backend.cholesky(dense)

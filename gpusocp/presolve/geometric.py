@@ -10,7 +10,8 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import cg
 
-from ..algorithm.saddle import HostSaddle
+from ..algorithm.saddle import Saddle
+from ..operators import Stored
 
 # The factors need only be right to within a small multiple, and each step costs one pass over the pattern.
 TOLERANCE, MAX_STEPS = 1e-5, 200
@@ -18,19 +19,20 @@ TOLERANCE, MAX_STEPS = 1e-5, 200
 DAMPING = 1e-6
 
 
-def geometric_factors(data: HostSaddle) -> tuple[np.ndarray, np.ndarray]:
+def geometric_factors(data: Saddle) -> tuple[np.ndarray, np.ndarray]:
     """Return the factors of the rows, equal within each cone, and of the columns. The matrices must be explicit."""
-    blocks, owner, columns = data.blocks.count, data.blocks.owner(), len(data.q)
+    assert isinstance(data.A, Stored)
+    blocks, owner, columns, to_host = data.cones.blocks, data.cones.layout.owner(), len(data.q), data.backend.to_host
     # The unknowns are the logarithms of the factors of the blocks, of the columns, and last of the objective.
-    order, A = blocks + columns + 1, sp.coo_array(data.A)
+    order, A = blocks + columns + 1, sp.coo_array(data.A.host)
     variables, objective = blocks + np.arange(columns), order - 1
     # Each datum is scaled by two factors, to these powers.
-    groups = [(A.data, owner[A.row], 1, blocks + A.col, 1), (data.b, owner, 1, objective, 0)]
-    groups.append((data.q, variables, 1, objective, 1))
+    groups = [(A.data, owner[A.row], 1, blocks + A.col, 1), (to_host(data.b), owner, 1, objective, 0)]
+    groups.append((to_host(data.q), variables, 1, objective, 1))
     if data.P is not None:
-        groups.append((data.P.diagonal(), variables, 2, objective, 1))
+        groups.append((to_host(data.P.diagonal()), variables, 2, objective, 1))
     if data.H is not None:
-        groups.append((data.H.diagonal(), owner, 2, objective, -1))
+        groups.append((to_host(data.H.diagonal()), owner, 2, objective, -1))
     normal, rhs = DAMPING * sp.eye_array(order, format="csr"), np.zeros(order)
     for values, first, first_power, second, second_power in groups:
         kept = np.flatnonzero(values)

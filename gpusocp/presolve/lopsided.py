@@ -8,16 +8,15 @@ as in x² ≤ t·1 at a large x, those two entries are nearly equal, and the New
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from ..algorithm.saddle import HostSaddle, Point
-from ..backends import Array, Backend
-from ..operators import Operator
+from ..algorithm.saddle import Point, Saddle
+from ..backends import Array
+from ..operators import Operator, Stored
 from ..operators.terms import term_sizes
-from .reduction import map_rows
 
 # Factors below this are not worth applying, and two balances that differ by less count as the same.
 LEAST_FACTOR = 10.0
@@ -40,16 +39,17 @@ class Balance(NamedTuple):
         return bool((np.abs(np.bincount(rows, logs)) > np.log(factor)).any())
 
 
-def _share_a_variable(A: Any, heads: np.ndarray, partners: np.ndarray) -> np.ndarray:
+def _share_a_variable(A: Operator, heads: np.ndarray, partners: np.ndarray) -> np.ndarray:
     """Tell u + v and u − v from a norm whose vector happens to lie along an axis."""
-    if isinstance(A, Operator):
+    if not isinstance(A, Stored):
         return A.backend.to_host(term_sizes(A, A.backend.xp.ones(A.shape[1])))[heads] > 0
-    return np.asarray((abs(A[heads]) * abs(A[partners])).sum(axis=1)) > 0
+    first, second = (abs(A.take_rows(A.backend.asarray(rows)).host) for rows in (heads, partners))
+    return np.asarray((first * second).sum(axis=1)) > 0
 
 
-def find_balance(data: HostSaddle, rotated: int, y: np.ndarray, s: np.ndarray) -> Balance:
+def find_balance(data: Saddle, rotated: int, y: np.ndarray, s: np.ndarray) -> Balance:
     """Measure the cones, of which the last `rotated` are rotated ones, at a point or a ray."""
-    linear, sizes, count = data.blocks.linear, data.blocks.soc, len(data.blocks.soc)
+    linear, sizes, count = data.cones.linear, data.cones.layout.soc, len(data.cones.layout.soc)
     starts, owner = np.cumsum(sizes) - sizes, np.repeat(np.arange(count), sizes)
     is_plain = np.arange(count) < count - rotated
     y, s = y[linear : linear + len(owner)], s[linear : linear + len(owner)]
@@ -86,7 +86,8 @@ def find_balance(data: HostSaddle, rotated: int, y: np.ndarray, s: np.ndarray) -
 class Rebalancing:
     """The stage that applies a `Balance`. The halves are separated before they are scaled, so none is lost."""
 
-    def __init__(self, data: HostSaddle, backend: Backend, balance: Balance) -> None:
+    def __init__(self, data: Saddle, balance: Balance) -> None:
+        backend = data.backend
         heads, partners, size = balance.heads[balance.is_plain], balance.partners[balance.is_plain], len(data.b)
         diagonal, weights, factors = np.ones((3, size))
         diagonal[partners], weights[heads], weights[partners] = -1.0, 0.5, 0.5
@@ -100,14 +101,14 @@ class Rebalancing:
         self._forward, self._backward = backend.asarray(weights * factors), backend.asarray(weights / factors)
         self._xp = backend.xp
 
-        def mapped(matrix: Any, both_sides: bool) -> Any:
-            return map_rows(backend, self._scale, map_rows(backend, self._mix, matrix, both_sides), both_sides)
+        def mapped(matrix: Operator, both_sides: bool) -> Operator:
+            return matrix.mapped(self._mix, both_sides).mapped(self._scale, both_sides)
 
         H = None if data.H is None else mapped(data.H, True)
         self.data = replace(data, A=mapped(data.A, False), b=self.vectors(data.q, data.b)[1], H=H)
 
-    def vectors(self, q: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return q, self._scale @ (self._mix @ b)
+    def vectors(self, q: Array, b: Array) -> tuple[Array, Array]:
+        return q, self._apply(self._forward, b)
 
     def _apply(self, factors: Array, v: Array) -> Array:
         halves, out = self._xp.empty(len(v)), self._xp.empty(len(v))

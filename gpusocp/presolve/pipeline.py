@@ -2,19 +2,18 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 from typing import Any, Protocol
 
 import numpy as np
-import scipy.sparse as sp
 
 from ..algorithm.certificates import LOOSE_TOLERANCE, RayTest
-from ..algorithm.saddle import HostSaddle, Point
+from ..algorithm.saddle import Point, Saddle
 from ..algorithm.termination import Units
-from ..backends import Array, is_sparse, on_device
-from ..backends.cupy import resident
+from ..backends import Array
 from ..linsys import AdaptiveSolver, Matrices, Meter, make_solver
-from ..operators import Operator
+from ..operators import DenseOperator, SparseOperator, as_sparse
 from ..settings import Settings
 from .lopsided import Balance, Rebalancing
 from .scaling import Scaling
@@ -30,9 +29,11 @@ SMALL_DENSE_FLOPS = 2e6
 
 
 class Stage(Protocol):
-    data: HostSaddle
+    """All of its vectors and matrices are on the back end."""
 
-    def vectors(self, q: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    data: Saddle
+
+    def vectors(self, q: Array, b: Array) -> tuple[Array, Array]:
         """Take new vectors, and return those of `data`."""
 
     def lift(self, point: Point, ray: bool) -> Point:
@@ -42,16 +43,15 @@ class Stage(Protocol):
 
 
 def _best_storage(matrix: Any, is_small: bool) -> Any:
-    if matrix is None or isinstance(matrix, Operator):
+    if isinstance(matrix, SparseOperator):
+        is_dense = is_small or matrix.entries >= DENSE_SHARE * math.prod(matrix.shape)
+        return DenseOperator(matrix.backend, matrix.dense()) if is_dense else matrix
+    if not isinstance(matrix, DenseOperator) or is_small:
         return matrix
-    if is_sparse(matrix):
-        return matrix.toarray() if is_small or matrix.nnz >= DENSE_SHARE * np.prod(matrix.shape) else matrix
-    if is_small or int(np.count_nonzero(matrix)) >= DENSE_SHARE * matrix.size:
-        return matrix
-    return resident.as_sparse(matrix) if on_device(matrix) else sp.csr_array(matrix)
+    return matrix if int(matrix.column_lengths().sum()) >= DENSE_SHARE * matrix.entries else as_sparse(matrix)
 
 
-def _with_best_storage(data: HostSaddle) -> HostSaddle:
+def _with_best_storage(data: Saddle) -> Saddle:
     rows, columns = data.A.shape
     order = columns if data.H is None else rows + columns
     is_small = (rows + columns) * order**2 <= SMALL_DENSE_FLOPS
@@ -78,43 +78,42 @@ class Pipeline:
         near: Point | None = None,
     ) -> None:
         backend, thorough = statement.backend, balance is not None
-        data = replace(statement.downloaded if thorough else statement.stated, q=q, b=b)
+        data = replace(statement.stated, q=backend.asarray(q), b=backend.asarray(b))
         self._statement, self._is_open, self.balance = statement, is_open, balance
         self._stages: list[Stage] = []
         self.is_rebalanced = balance is not None and len(balance.heads) > 0
         if balance is not None and self.is_rebalanced:
-            data = self._add(Rebalancing(data, backend, balance))
+            data = self._add(Rebalancing(data, balance))
         first = len(self._stages)
         data = _with_best_storage(self._add(statement.reduction(data, is_open)))
-        side: Stage | None = Substitution.find(data, backend)
+        side: Stage | None = Substitution.find(data)
         if settings.method == "auto" and settings.linear_solver in ("auto", "direct"):
-            side = side or QuadraticExchange.find(data, backend)
+            side = side or QuadraticExchange.find(data)
         self.is_exchanged = side is not None
         if side is not None:
             data = _with_best_storage(self._add(side))
-        scaling = Scaling(data, backend, geometric=thorough)
+        scaling = Scaling(data, geometric=thorough)
         self.units = self._stated_units([*self._stages[first:], scaling], scaling)
-        if whitening := Whitening.find(data, scaling, backend, thorough):
+        if whitening := Whitening.find(data, scaling, thorough):
             data = self._add(whitening)
-            scaling = Scaling(data, backend, geometric=True)
+            scaling = Scaling(data, geometric=True)
         if near is not None:
             scaling.fit_to(data, self.lower(near))
         self._add(scaling)
         if settings.linear_solver in ("cg", "qmr"):
             scaling.normalise_rows(data)
-        linear = make_solver(self._place(scaling.data, meter), meter, settings.linear_solver)
+        linear = make_solver(self._take(scaling.data, meter), meter, settings.linear_solver)
         if isinstance(linear, AdaptiveSolver) and not linear.is_direct and scaling.normalise_rows(data):
-            linear.rescale(self._place(scaling.data, meter))
+            linear.rescale(self._take(scaling.data, meter))
         self.linear = linear
 
-    def _add(self, stage: Stage) -> HostSaddle:
+    def _add(self, stage: Stage) -> Saddle:
         self._stages.append(stage)
         return stage.data
 
-    def _place(self, data: HostSaddle, meter: Meter) -> Matrices:
-        self.problem = data.on(self._statement.backend)
-        self.problem.A.tally = meter.tally
-        return self.problem.matrices
+    def _take(self, problem: Saddle, meter: Meter) -> Matrices:
+        self.problem, problem.A.tally = problem, meter.tally
+        return problem.matrices
 
     def _stated_units(self, stages: list[Stage], scaling: Scaling) -> Units:
         """A constraint's unit times its multiplier's unit is that of the objective."""
@@ -128,18 +127,20 @@ class Pipeline:
         """Take new vectors. If this returns False they need a new pipeline, and this one must not be used again."""
         if not np.array_equal(is_open, self._is_open):
             return False
+        q, b = map(self.problem.backend.asarray, (q, b))
         for stage in self._stages:
             if isinstance(stage, Scaling) and not stage.suits(q, b):
                 return False
             q, b = stage.vectors(q, b)
-        self.problem = replace(self.problem, q=self.problem.backend.asarray(q), b=self.problem.backend.asarray(b))
+        self.problem = replace(self.problem, q=q, b=b)
         return True
 
-    def lower_vectors(self, q: np.ndarray, b: np.ndarray) -> tuple[Array, Array]:
+    def lower_vectors(self, q: Array, b: Array) -> tuple[Array, Array]:
         """Return any q and b, whatever their size, in the terms of `problem`. From now on `lift` is for them."""
+        q, b = map(self.problem.backend.asarray, (q, b))
         for stage in self._stages:
             q, b = stage.vectors(q, b)
-        return self.problem.backend.asarray(q), self.problem.backend.asarray(b)
+        return q, b
 
     def lift(self, point: Point, ray: bool = False) -> Point:
         return _lift(self._stages, point, ray)

@@ -1,20 +1,17 @@
-"""Ruiz equilibration with one factor per cone, then b and q scaled to norm 1."""
+"""Ruiz equilibration with one factor per cone, then b and q scaled to norm 1.
+
+A batch is scaled by the same code. Its vectors have a column for each problem, and its numbers an entry for each.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-import scipy.sparse as sp
-
-from ..algorithm.saddle import HostSaddle, Point
-from ..backends import Array, Backend, on_device, place, to_host
-from ..backends.cupy import resident
-from ..operators import Operator, ScaledOperator
-from ..operators.implicit import random_signs
-from ..operators.sparse import entry_rows
+from ..algorithm.saddle import Point, Saddle
+from ..backends import Array, Backend
+from ..backends.numbers import Numbers, as_factor, choose, larger, largest_entry, nonzero_or, root
+from ..operators import Stored
 from .geometric import geometric_factors
 
 RUIZ_PASSES = 10
@@ -26,109 +23,40 @@ OPERATOR_PASSES = 3
 MAX_DRIFT = 10.0
 
 
-def _scaled(left: np.ndarray, matrix: Any, right: np.ndarray, spare: Any = None) -> Any:
-    """`spare` is an earlier result that is no longer needed. On a GPU a dense one is overwritten."""
-    if on_device(matrix):
-        return resident.scaled(place(left, True), matrix, place(right, True), spare)
-    if isinstance(matrix, Operator):
-        return ScaledOperator(matrix.backend.asarray(left), matrix, matrix.backend.asarray(right))
-    if sp.issparse(matrix):
-        values = matrix.data * np.repeat(left, np.diff(matrix.indptr)) * right[matrix.indices]
-        return sp.csr_array((values, matrix.indices, matrix.indptr), shape=matrix.shape)
-    scaled = np.multiply(matrix, right, order="C")
-    scaled *= left[:, None]
-    return scaled
-
-
-class _Magnitudes:
-    """The size of each row and column of diag(left)·matrix·diag(right): its largest entry, or an operator's norm."""
-
-    def __init__(self, matrix: Any) -> None:
-        self._matrix = matrix if isinstance(matrix, Operator) or on_device(matrix) else abs(matrix)
-        if sp.issparse(matrix):
-            self._rows = entry_rows(matrix)
-
-    def __call__(self, left: Array, right: Array) -> list[Array]:
-        """The results lie where the arguments do."""
-        sizes = self._measure(*(place(v, on_device(self._matrix)) for v in (left, right)))
-        return [place(v, on_device(left)) for v in sizes]
-
-    def _measure(self, left: Array, right: Array) -> tuple[Array, Array]:
-        matrix = self._matrix
-        if on_device(matrix):
-            return resident.largest_entries(left, matrix, right)
-        if isinstance(matrix, Operator):
-            return left * _probe(matrix, matrix.times, right), right * _probe(matrix, matrix.transposed_times, left)
-        if not sp.issparse(matrix):
-            scaled = _scaled(left, matrix, right)
-            return scaled.max(axis=1, initial=0.0), scaled.max(axis=0, initial=0.0)
-        values = matrix.data * left[self._rows] * right[matrix.indices]
-        rows, columns = np.zeros(len(left)), np.zeros(len(right))
-        np.maximum.at(rows, self._rows, values)
-        np.maximum.at(columns, matrix.indices, values)
-        return rows, columns
-
-
-def _probe(operator: Operator, product: Any, weights: np.ndarray) -> np.ndarray:
-    backend = operator.backend
-    probes = random_signs(backend, len(weights)) * backend.asarray(weights)
-    return backend.to_host(backend.xp.sqrt(sum(product(probe) ** 2 for probe in probes) / len(probes)))
-
-
-def _cone_maxima(data: HostSaddle, backend: Backend) -> Callable[[Array], Array]:
-    """Return what gives each row of a cone the largest of their sizes, which lie with A. It may overwrite them."""
-    blocks = data.blocks
-    linear, starts = blocks.linear, blocks.starts[:-1]
-
-    def on_host(sizes: np.ndarray) -> np.ndarray:
-        if len(starts):
-            sizes[linear:] = np.repeat(np.maximum.reduceat(sizes, starts), blocks.sizes)
-        return sizes
-
-    if not (on_device(data.A) and len(starts)):
-        return on_host
-    owner = blocks.on(backend).owner
-
-    def on_gpu(sizes: Array) -> Array:
-        largest = backend.xp.zeros(blocks.count)
-        backend.xp.maximum.at(largest, owner, sizes)
-        return largest[owner]
-
-    return on_gpu
-
-
-def _equilibrate(data: HostSaddle, backend: Backend, geometric: bool) -> tuple[np.ndarray, np.ndarray]:
-    implicit = any(isinstance(matrix, Operator) for matrix in (data.A, data.P, data.H))
-    xp, largest_in_cone = backend.xp if on_device(data.A) else np, _cone_maxima(data, backend)
-    rows, columns = xp.ones(len(data.b)), xp.ones(len(data.q))
-    if geometric and not implicit:
-        rows, columns = geometric_factors(data)
-    of_A = _Magnitudes(data.A)
-    of_P, of_H = (None if matrix is None else _Magnitudes(matrix) for matrix in (data.P, data.H))
-    for _ in range(OPERATOR_PASSES if implicit else RUIZ_PASSES):
-        row_sizes, column_sizes = of_A(rows, columns)
-        if of_P is not None:
-            column_sizes = xp.maximum(column_sizes, _relative(of_P(columns, columns)[0]))
-        if of_H is not None:
-            row_sizes = xp.maximum(row_sizes, _relative(of_H(rows, rows)[0]))
-        sizes = xp.concatenate((largest_in_cone(row_sizes), column_sizes))
+def _equilibrate(data: Saddle, geometric: bool) -> tuple[Array, Array]:
+    xp, explicit = data.backend.xp, data.matrices.explicit
+    # A batch whose problems share their matrices has one column of factors for all.
+    width = max(part.batch_shape for part in (data.A, data.P, data.H) if part is not None)
+    rows, columns = xp.ones((len(data.b), *width)), xp.ones((len(data.q), *width))
+    if geometric and explicit:
+        rows, columns = map(data.backend.asarray, geometric_factors(data))
+    for _ in range(RUIZ_PASSES if explicit else OPERATOR_PASSES):
+        row_sizes, column_sizes = data.A.magnitudes(rows, columns)
+        if data.P is not None:
+            column_sizes = xp.maximum(column_sizes, _relative(data.P.row_magnitudes(columns, columns)))
+        if data.H is not None:
+            row_sizes = xp.maximum(row_sizes, _relative(data.H.row_magnitudes(rows, rows)))
+        sizes = xp.concatenate((data.cones.spread_largest(row_sizes), column_sizes))
         sizes += sizes == 0
-        if not len(sizes) or (sizes.max() < BALANCED and sizes.min() > 1 / BALANCED):
+        if not len(sizes) or (is_balanced := (sizes.max(axis=0) < BALANCED) & (sizes.min(axis=0) > 1 / BALANCED)).all():
             break
-        sizes = xp.sqrt(sizes)
+        sizes = xp.where(is_balanced, 1.0, xp.sqrt(sizes)) if width else xp.sqrt(sizes)
         rows /= sizes[: len(rows)]
         columns /= sizes[len(rows) :]
-    return to_host(rows), to_host(columns)
+    return rows, columns
 
 
 def _relative(sizes: Array) -> Array:
     """The units of the objective are arbitrary, so only the spread of a quadratic's rows counts."""
-    return sizes / (float(sizes.max()) or 1.0) if len(sizes) else sizes
+    largest = sizes.max(axis=0) if len(sizes) else 0.0
+    return sizes / (largest + (largest == 0))
 
 
-def _norm(v: np.ndarray) -> float:
-    largest = float(np.abs(v).max(initial=0.0))
-    return largest * float(np.linalg.norm(v / largest)) if largest else 0.0
+def _norm(backend: Backend, v: Array) -> Numbers:
+    """The squares are taken beside the largest entry, so that none overflows."""
+    largest = largest_entry(backend, abs(v))
+    v = v / as_factor(backend, nonzero_or(largest, 1.0))
+    return largest * root(backend.dots((v, v))[0])
 
 
 def _products(ops: Any, x: Array, y: Array, s: Array, x_units: Array, y_units: Array, s_units: Array) -> tuple:
@@ -136,71 +64,77 @@ def _products(ops: Any, x: Array, y: Array, s: Array, x_units: Array, y_units: A
 
 
 class Scaling:
-    """x = β·E·x̂, y = γ·D·ŷ and s = β·D⁻¹·ŝ."""
+    """x = β·E·x̂, y = γ·D·ŷ and s = β·D⁻¹·ŝ, where D is `rows` and E is `columns`."""
 
-    def __init__(self, data: HostSaddle, backend: Backend, geometric: bool = False) -> None:
-        self._backend = backend
-        self._apply(data, *_equilibrate(data, backend, geometric))
+    def __init__(self, data: Saddle, geometric: bool = False) -> None:
+        self._backend = data.backend
+        self._apply(data, *_equilibrate(data, geometric))
 
-    def normalise_rows(self, data: HostSaddle) -> bool:
+    def normalise_rows(self, data: Saddle) -> bool:
         """Give each cone's longest row the length 1, and return whether that changed anything.
 
         A row is penalised by the square of its length, so a long one, such as a budget, would set the pace of a
-        matrix-free solve. An operator is scaled by lengths already.
+        matrix-free solve. An operator is scaled by lengths already. The old `self.data` is overwritten.
         """
         A = self.data.A
-        if isinstance(A, Operator) or data.H is not None:
+        if not isinstance(A, Stored) or data.H is not None:
             return False
-        squares = resident.row_sums(A, squares=True) if on_device(A) else (A * A) @ np.ones(A.shape[1])
-        lengths = np.sqrt(to_host(_cone_maxima(data, self._backend)(squares)))
-        self._apply(data, self._rows / np.where(lengths > 0, lengths, 1.0), self.columns, A)
+        lengths = self._backend.xp.sqrt(data.cones.spread_largest(A.row_sums(squares=True)))
+        self._apply(data, self.rows / (lengths + (lengths == 0)), self.columns, self.data)
         return True
 
-    def fit_to(self, data: HostSaddle, point: Point) -> None:
+    def fit_to(self, data: Saddle, point: Point) -> None:
         """Give the norm 1 to the x and y of a point of `data` that is near the solution, rather than to b and q."""
-        x, y = to_host(point.x) / self.columns, to_host(point.y) / self._rows
-        self._apply(data, self._rows, self.columns, sizes=(_norm(x), _norm(y)))
+        sizes = _norm(self._backend, point.x / self.columns), _norm(self._backend, point.y / self.rows)
+        self._apply(data, self.rows, self.columns, self.data, sizes)
 
     def _apply(
         self,
-        data: HostSaddle,
-        rows: np.ndarray,
-        columns: np.ndarray,
-        spare: Any = None,
-        sizes: tuple[float, float] = (0.0, 0.0),
+        data: Saddle,
+        rows: Array,
+        columns: Array,
+        spare: Saddle | None = None,
+        sizes: tuple[float, float] = (0, 0),
     ) -> None:
-        self._rows, self.columns = rows, columns
-        self._norms = beta, gamma = _norm(rows * data.b), _norm(columns * data.q)
+        backend, self.rows, self.columns = self._backend, rows, columns
+        self._norms = beta, gamma = self._norms_of(data.q, data.b)
         if data.P is not None:
-            beta, gamma = _balance(beta, gamma, _Magnitudes(data.P)(columns, columns)[0])
+            beta, gamma = _balance(beta, gamma, _mean(backend, data.P.row_magnitudes(columns, columns)))
         if data.H is not None:
-            gamma, beta = _balance(gamma, beta, _Magnitudes(data.H)(rows, rows)[0])
-        self._beta, self._gamma = beta, gamma = sizes[0] or beta or 1.0, sizes[1] or gamma or 1.0
-        P = None if data.P is None else _scaled(beta / gamma * columns, data.P, columns)
-        H = None if data.H is None else _scaled(gamma / beta * rows, data.H, rows)
-        q, b = self.vectors(data.q, data.b)
-        self.data = replace(data, q=q, A=_scaled(rows, data.A, columns, spare), b=b, P=P, H=H)
-        self._units = Point(*map(self._backend.asarray, (beta * columns, gamma * rows, beta / rows)))
+            gamma, beta = _balance(gamma, beta, _mean(backend, data.H.row_magnitudes(rows, rows)))
+        beta, gamma = sizes[0] or nonzero_or(beta, 1.0), sizes[1] or nonzero_or(gamma, 1.0)
         self.objective_unit = beta * gamma
+        self._beta, self._gamma = beta, gamma = as_factor(backend, beta), as_factor(backend, gamma)
+        P = data.P and data.P.scaled(beta / gamma * columns, columns, spare and spare.P)
+        H = data.H and data.H.scaled(gamma / beta * rows, rows, spare and spare.H)
+        q, b = self.vectors(data.q, data.b)
+        self.data = replace(data, q=q, A=data.A.scaled(rows, columns, spare and spare.A), b=b, P=P, H=H)
+        self.units = Point(beta * columns, gamma * rows, beta / rows)
 
-    def vectors(self, q: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return self.columns * q / self._gamma, self._rows * b / self._beta
+    def _norms_of(self, q: Array, b: Array) -> tuple[Numbers, Numbers]:
+        return _norm(self._backend, self.rows * b), _norm(self._backend, self.columns * q)
 
-    def suits(self, q: np.ndarray, b: np.ndarray) -> bool:
+    def vectors(self, q: Array, b: Array) -> tuple[Array, Array]:
+        return self.columns * q / self._gamma, self.rows * b / self._beta
+
+    def suits(self, q: Array, b: Array) -> bool:
         """Whether new vectors are close enough in size to those for which the scaling was made."""
-        norms = _norm(self._rows * b), _norm(self.columns * q)
-        return all(old / MAX_DRIFT <= new <= old * MAX_DRIFT for old, new in zip(self._norms, norms, strict=True))
+        norms = zip(self._norms, self._norms_of(q, b), strict=True)
+        return all(old / MAX_DRIFT <= new <= old * MAX_DRIFT for old, new in norms)
 
     def lift(self, point: Point, ray: bool) -> Point:
-        return Point(*self._backend.evaluate(_products, *point, *self._units))
+        return Point(*self._backend.evaluate(_products, *point, *self.units))
 
     def lower(self, point: Point) -> Point:
-        units = self._units
+        units = self.units
         return Point(point.x / units.x, point.y / units.y, point.s / units.s)
 
 
-def _balance(variable: float, gradient: float, curvatures: np.ndarray) -> tuple[float, float]:
+def _mean(backend: Backend, v: Array) -> Numbers:
+    return backend.to_host(v.sum(axis=0))[()] / max(len(v), 1)
+
+
+def _balance(variable: Numbers, gradient: Numbers, curvature: Numbers) -> tuple[Numbers, Numbers]:
     """Return the sizes of a variable and of its gradient, given those of the linear data and the quadratic's rows."""
-    curvature = float(curvatures.mean()) if len(curvatures) else 0.0
-    variable = variable or (gradient / curvature if curvature else 0.0) or 1.0
-    return variable, max(gradient, variable * curvature) or 1.0
+    variable = nonzero_or(nonzero_or(variable, choose(curvature > 0, gradient, 0.0) / nonzero_or(curvature, 1.0)), 1.0)
+    return variable, larger(gradient, variable * curvature)

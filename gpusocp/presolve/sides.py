@@ -5,10 +5,9 @@ from __future__ import annotations
 import numpy as np
 import scipy.sparse as sp
 
-from ..algorithm.saddle import HostSaddle, Point
-from ..backends import Backend, on_device
-from ..backends.cupy import resident
-from ..operators import Operator
+from ..algorithm.saddle import Point, Saddle
+from ..backends import Array
+from ..operators import SparseOperator, Stored, as_sparse
 
 # The other side is taken only if it has clearly fewer unknowns.
 SMALLER_SIDE_SHARE = 0.9
@@ -22,46 +21,48 @@ class Substitution:
     """
 
     @classmethod
-    def find(cls, data: HostSaddle, backend: Backend) -> Substitution | None:
-        if data.P is not None or data.H is not None or not sp.issparse(data.A):
+    def find(cls, data: Saddle) -> Substitution | None:
+        A, backend, free = data.A, data.backend, data.cones.free
+        if data.P is not None or data.H is not None or not isinstance(A, SparseOperator):
             return None
-        A, free = data.A, data.blocks.free
-        candidates = free + np.flatnonzero(np.diff(A.indptr)[free:] == 1)
+        candidates = free + backend.xp.flatnonzero(A.row_lengths()[free:] == 1)
+        most_equations = SMALLER_SIDE_SHARE * A.shape[1]
+        if A.shape[0] - min(len(candidates), A.shape[1]) >= most_equations:
+            return None
         # Rows of second-order cones come last and get first choice, since a cone left half replaced gains nothing.
-        variables, chosen = np.unique(A.indices[A.indptr[candidates[::-1]]], return_index=True)
-        if not 0 < A.shape[0] - len(variables) < SMALLER_SIDE_SHARE * A.shape[1]:
+        places, columns, values = (backend.to_host(part)[::-1] for part in A.take_rows(candidates).nonzeros())
+        variables, chosen = np.unique(columns, return_index=True)
+        if not 0 < A.shape[0] - len(variables) < most_equations:
             return None
-        return cls(data, backend, candidates[::-1][chosen], variables)
+        return cls(data, A, backend.to_host(candidates)[places[chosen]], variables, values[chosen])
 
-    def __init__(self, data: HostSaddle, backend: Backend, rows: np.ndarray, variables: np.ndarray) -> None:
-        (m, n), self._xp = data.A.shape, backend.xp
-        others = np.setdiff1d(np.arange(n), variables, assume_unique=True)
-        self._equations = np.setdiff1d(np.arange(m), rows, assume_unique=True)
-        self._kept, self._free = len(others), data.blocks.free
-        shift, size = len(others) - self._free, len(others) + m - self._free
+    def __init__(
+        self, data: Saddle, A: SparseOperator, rows: np.ndarray, variables: np.ndarray, entries: np.ndarray
+    ) -> None:
+        (m, n), backend, free = A.shape, data.backend, data.cones.free
+        others, equations = np.delete(np.arange(n), variables), np.delete(np.arange(m), rows)
+        self._A, self._xp, self._kept, self._free = A, backend.xp, len(others), free
+        shift, self._size = len(others) - free, len(others) + m - free
         # Each variable is offset + factor·v[source], where v is the other variables followed by the cones' slacks.
-        self._source, self._factor = np.empty(n, np.int64), np.ones(n)
-        self._source[others], self._source[variables] = np.arange(len(others)), rows + shift
-        self._factor[variables] = -1.0 / data.A.data[data.A.indptr[rows]]
-        self._rows, self._variables, self._size, self._backend = rows, variables, size, backend
-        self._A = data.A[self._equations]
-        with_slack = np.flatnonzero(self._equations >= self._free)
-        entries = self._A.tocoo()
-        values = np.concatenate((entries.data * self._factor[entries.col], np.ones(len(with_slack))))
-        sources = np.concatenate((self._source[entries.col], self._equations[with_slack] + shift))
-        transposed = sp.csr_array(
-            (values, (sources, np.concatenate((entries.row, with_slack)))), shape=(size, len(self._equations))
-        )
+        source, factor = np.empty(n, np.int64), np.ones(n)
+        source[others], source[variables], factor[variables] = np.arange(len(others)), rows + shift, -1.0 / entries
+        self._maps = tuple(map(backend.asarray, (source, factor, others, equations)))
+        self._rows, self._variables = backend.asarray(rows), backend.asarray(variables)
+        # The new rows are the old columns, and a 1 for the slack of each equation that has one, in the order of v.
+        first_slack = int(np.searchsorted(equations, free))
+        slacks = sp.eye_array(len(equations) - first_slack, len(equations), k=first_slack, format="csr")
+        places = np.append(source, equations[first_slack:] + shift), np.arange(self._size)
+        order = sp.csr_array((np.append(factor, np.ones(slacks.shape[0])), places), shape=(self._size, self._size))
+        transposed = A.take_rows(self._maps[-1]).transposed().above(slacks).mapped(order)
         q, b = self.vectors(data.q, data.b)
-        self.data = HostSaddle(q, transposed, b, data.blocks.other_side(len(others)))
-        self._maps = tuple(map(backend.asarray, (self._source, self._factor, others, self._equations)))
+        self.data = Saddle(q, transposed, b, data.cones.layout.other_side(len(others)).on(backend))
 
-    def vectors(self, q: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        offset, cost = np.zeros(len(q)), np.zeros(self._size)
-        offset[self._variables] = -self._factor[self._variables] * b[self._rows]
-        cost[self._source] = self._factor * q
-        self._offset = self._backend.asarray(offset)
-        return self._A @ offset - b[self._equations], cost
+    def vectors(self, q: Array, b: Array) -> tuple[Array, Array]:
+        source, factor, _, equations = self._maps
+        self._offset, cost = self._xp.zeros(len(q)), self._xp.zeros(self._size)
+        self._offset[self._variables] = -factor[self._variables] * b[self._rows]
+        cost[source] = factor * q
+        return (self._A.times(self._offset) - b)[equations], cost
 
     def lift(self, point: Point, ray: bool) -> Point:
         xp, (source, factor, _, _) = self._xp, self._maps
@@ -79,24 +80,19 @@ class QuadraticExchange:
     """A `StandardProblem` with H, restated with H as P. That side is symmetric, and has an interior phase."""
 
     @classmethod
-    def find(cls, data: HostSaddle, backend: Backend) -> QuadraticExchange | None:
-        if data.H is None or isinstance(data.A, Operator) or isinstance(data.H, Operator):
-            return None
-        return cls(data, backend)
+    def find(cls, data: Saddle) -> QuadraticExchange | None:
+        return cls(data, data.A) if isinstance(data.A, Stored) and isinstance(data.H, Stored) else None
 
-    def __init__(self, data: HostSaddle, backend: Backend) -> None:
-        self._xp, self._free = backend.xp, data.blocks.free
-        size, self._equations = data.A.shape
+    def __init__(self, data: Saddle, A: Stored) -> None:
+        self._xp, self._free = data.backend.xp, data.cones.free
+        size, self._equations = A.shape
         membership = -sp.eye_array(size - self._free, size, k=self._free, format="csr")
-        if on_device(data.A):
-            A = resident.stacked(data.A.T, membership)
-        else:
-            A = sp.vstack([sp.csr_array(data.A.T), membership], format="csr")
+        cones = data.cones.layout.other_side(self._equations).on(data.backend)
         q, b = self.vectors(data.q, data.b)
-        self.data = HostSaddle(q, A, b, data.blocks.other_side(self._equations), P=data.H)
+        self.data = Saddle(q, as_sparse(A.transposed()).above(membership), b, cones, P=data.H)
 
-    def vectors(self, q: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return b, np.concatenate((-q, np.zeros(len(b) - self._free)))
+    def vectors(self, q: Array, b: Array) -> tuple[Array, Array]:
+        return b, self._xp.concatenate((-q, self._xp.zeros(len(b) - self._free)))
 
     def lift(self, point: Point, ray: bool) -> Point:
         xp, free, equations = self._xp, self._free, self._equations

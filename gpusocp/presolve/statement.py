@@ -7,15 +7,14 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
-from ..algorithm.saddle import HostSaddle, Point, Saddle
+from ..algorithm.saddle import Point, Saddle
 from ..algorithm.termination import Judge, Units
-from ..backends import Array, Backend, on_device, to_host
+from ..backends import Array, Backend, on_device
 from ..backends.cupy import resident
 from ..cones import blocks_of
 from ..cones.rotation import Rotation
-from ..operators import CallerOperator, Operator, Tally
+from ..operators import CallerOperator, Stored, Tally, as_stored
 from ..problem import Problem, StandardProblem, held_matrix
 from ..validation import is_operator
 from .lopsided import Balance, find_balance
@@ -33,22 +32,29 @@ class RotatedSaddle(Saddle):
         return self.rotation(super().project(self.rotation(w)))
 
 
-def _row_sizes(A: Any) -> np.ndarray:
-    if isinstance(A, Operator):
-        return np.ones(A.shape[0])
-    sizes = to_host(resident.row_sums(A)) if on_device(A) else np.asarray(abs(A) @ np.ones(A.shape[1]))
-    return np.where(sizes > 0, sizes, 1.0)
-
-
-def far_bounds(reach: np.ndarray, nonneg: slice) -> np.ndarray:
-    """Mark the bounds far beyond all other data. `reach` is b over each row's size, with a column for each problem."""
-    is_bound = np.zeros(reach.shape, bool)
+def far_bounds(xp: Any, b: Array, row_sizes: Array, nonneg: slice) -> Array:
+    """Mark the bounds far beyond all other data. b is 0 on open rows, and in a batch has a column for each problem."""
+    reach = b / (row_sizes + (row_sizes == 0))
+    is_bound = xp.zeros(reach.shape, bool)
     is_bound[nonneg] = reach[nonneg] > 0
     # Data below 1 counts as 1: a right-hand side of rounding errors must not make every bound look far.
-    needed = np.where(is_bound, 0.0, abs(reach)).max(axis=0, initial=1.0, keepdims=True)
-    levels = np.sort(np.concatenate((needed, np.maximum(reach[nonneg], needed))), axis=0)
+    needed = xp.maximum(xp.where(is_bound, 0.0, abs(reach)).max(axis=0, keepdims=True), 1.0)
+    if not (reach > FAR_BOUND_GAP * needed).any():
+        return is_bound & False
+    levels = xp.sort(xp.concatenate((needed, xp.maximum(reach[nonneg], needed))), axis=0)
     is_gap = levels[1:] > FAR_BOUND_GAP * levels[:-1]
-    return is_bound & (reach > np.where(is_gap, levels[:-1], np.inf).min(axis=0, initial=np.inf))
+    return is_bound & (reach > xp.where(is_gap, levels[:-1], np.inf).min(axis=0))
+
+
+def _read(problem: Problem | StandardProblem, name: str, backend: Backend, transposed: bool = False) -> Any:
+    """Return one of the problem's matrices as an operator of the back end, or None."""
+    matrix = held_matrix(problem, name) if backend.on_device else getattr(problem, name)
+    if matrix is None:
+        return None
+    if is_operator(matrix):
+        return CallerOperator(backend, matrix, name, transposed)
+    stored = as_stored(backend, resident.on_current_gpu(matrix) if on_device(matrix) else matrix)
+    return stored.transposed() if transposed else stored
 
 
 class Statement:
@@ -56,36 +62,22 @@ class Statement:
         self.backend, cones = backend, problem.cones
         self.transposed = isinstance(problem, StandardProblem)
 
-        self._problem, self._always_open = problem, np.zeros(cones.size, bool)
+        self._always_open = np.zeros(cones.size, bool)
         self._always_open[slice(cones.zero) if self.transposed else slice(cones.zero, cones.zero + cones.free)] = True
-        self.stated = self._read(on_host=not backend.on_device)
-        self._rotation, self._rotated = Rotation(cones, backend), len(cones.rsoc)
-        self.saddle = RotatedSaddle(**vars(self.stated.on(backend)), rotation=self._rotation)
-        self._row_sizes: np.ndarray | None = None
-
-    def _read(self, on_host: bool) -> HostSaddle:
-        problem = self._problem
-
-        def wrap(name: str, transposed: bool = False) -> Any:
-            matrix = getattr(problem, name) if on_host else held_matrix(problem, name)
-            if is_operator(matrix):
-                return CallerOperator(self.backend, matrix, name, transposed)
-            if on_device(matrix):
-                matrix = resident.on_current_gpu(matrix)
-            if not transposed:
-                return matrix
-            return matrix.T.tocsr() if sp.issparse(matrix) else matrix.T
-
-        blocks = blocks_of(problem.cones, self.transposed)
+        A, kernels = _read(problem, "A", backend, self.transposed), blocks_of(cones, self.transposed).on(backend)
+        # q and b are on the host, and all of `stated` is on the back end.
         if isinstance(problem, StandardProblem):
-            return HostSaddle(-problem.b, wrap("A", True), problem.c, blocks, H=wrap("H"))
-        return HostSaddle(problem.q, wrap("A"), problem.b, blocks, P=wrap("P"))
+            self.q, self.b, quadratic = -problem.b, problem.c, {"H": _read(problem, "H", backend)}
+        else:
+            self.q, self.b, quadratic = problem.q, problem.b, {"P": _read(problem, "P", backend)}
+        self.stated = Saddle(backend.asarray(self.q), A, backend.asarray(self.b), kernels, **quadratic)
+        self._rotation, self._rotated = Rotation(cones, backend), len(cones.rsoc)
+        self.saddle = RotatedSaddle(**vars(self.stated), rotation=self._rotation)
 
     @cached_property
-    def downloaded(self) -> HostSaddle:
-        """`stated` with its matrices on the host, for the remedies that only a failed run needs."""
-        is_resident = any(map(on_device, (self.stated.A, self.stated.P, self.stated.H)))
-        return self._read(on_host=True) if is_resident else self.stated
+    def _row_sizes(self) -> Array:
+        A = self.stated.A
+        return A.row_sums() if isinstance(A, Stored) else self.backend.xp.ones(A.shape[0])
 
     def count_products_on(self, tally: Tally) -> None:
         self.saddle.A.tally = tally
@@ -93,12 +85,11 @@ class Statement:
     def open_rows(self, b: np.ndarray, relax: bool) -> np.ndarray:
         """Mark the rows that constrain nothing and, with `relax`, the bounds that are far beyond all other data."""
         is_open = self._always_open | np.isinf(b)
-        nonneg = slice(self.stated.blocks.free, self.stated.blocks.linear)
+        nonneg = slice(self.stated.cones.free, self.stated.cones.linear)
         if not relax or self.transposed or not (b[nonneg] > 0).any():
             return is_open
-        if self._row_sizes is None:
-            self._row_sizes = _row_sizes(self.stated.A)
-        return is_open | far_bounds(np.where(is_open, 0.0, b / self._row_sizes), nonneg)
+        backend, bounds = self.backend, np.where(is_open, 0.0, b) if is_open.any() else b
+        return is_open | backend.to_host(far_bounds(backend.xp, backend.asarray(bounds), self._row_sizes, nonneg))
 
     def judge(self, q: np.ndarray, b: np.ndarray, is_open: np.ndarray, units: Units | None = None) -> Judge:
         """Return the judge of the problem without the marked bounds."""
@@ -107,10 +98,9 @@ class Statement:
         rows = backend.asarray(np.flatnonzero(is_open)) if is_open.any() else None
         return Judge(replace(self.saddle, q=backend.asarray(q), b=backend.asarray(b)), self.transposed, rows, units)
 
-    def reduction(self, data: HostSaddle, is_open: np.ndarray) -> Reduction:
-        return Reduction(data, self.backend, self._rotation, is_open)
+    def reduction(self, data: Saddle, is_open: np.ndarray) -> Reduction:
+        return Reduction(data, self._rotation, is_open)
 
     def balance(self, point: Point) -> Balance:
         """Return the factors that would even out the cones that are lopsided at this point or ray."""
-        data = replace(self.stated, A=self.saddle.A) if on_device(self.stated.A) else self.stated
-        return find_balance(data, self._rotated, self.backend.to_host(point.y), self.backend.to_host(point.s))
+        return find_balance(self.stated, self._rotated, self.backend.to_host(point.y), self.backend.to_host(point.s))

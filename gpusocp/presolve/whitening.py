@@ -13,9 +13,9 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import lapack, qr, solve_triangular
 
-from ..algorithm.saddle import HostSaddle, Point
-from ..backends import Array, Backend, on_device
-from ..operators import Operator
+from ..algorithm.saddle import Point, Saddle
+from ..backends import Array
+from ..operators import Stored, as_operator
 from .scaling import Scaling
 
 # Only columns that fill this share of the rows, and have this many entries, are mixed: that adds few nonzeros.
@@ -35,31 +35,35 @@ def _dense(matrix: Any) -> np.ndarray:
     return matrix.toarray() if sp.issparse(matrix) else matrix
 
 
+def _on_host(matrix: Any) -> Any:
+    return None if matrix is None else matrix.host
+
+
 class Whitening:
     """x = T·z, where T is the identity except on a few columns."""
 
     @classmethod
-    def find(cls, data: HostSaddle, scaling: Scaling, backend: Backend, thorough: bool) -> Whitening | None:
+    def find(cls, data: Saddle, scaling: Scaling, thorough: bool) -> Whitening | None:
         """Search the equilibrated data, since one large row would make all columns look alike.
 
-        The change itself is made to `data`, whose last digits scaling has not yet rounded.
+        The change itself is made to `data`, whose last digits scaling has not yet rounded. It is made on the host,
+        but a GPU sends only the inner products of the columns unless there is a change to make.
         """
-        A, P = scaling.data.A, scaling.data.P
-        if any(isinstance(matrix, Operator) or on_device(matrix) for matrix in (A, P)):
+        A, P, backend, xp = scaling.data.A, scaling.data.P, data.backend, data.backend.xp
+        if not (isinstance(A, Stored) and (P is None or isinstance(P, Stored))):
             return None
-        counts = np.bincount(A.indices, minlength=A.shape[1]) if sp.issparse(A) else np.count_nonzero(A, axis=0)
-        columns = np.flatnonzero(counts >= max(FULL_SHARE * A.shape[0], LEAST_ENTRIES))
+        columns = xp.flatnonzero(A.column_lengths() >= max(FULL_SHARE * A.shape[0], LEAST_ENTRIES))
         most_columns, most_flops = (A.shape[0], THOROUGH_FLOPS) if thorough else (MAX_COLUMNS, MAX_FLOPS)
         if not 1 < len(columns) <= most_columns or A.shape[0] * len(columns) ** 2 > most_flops:
             return None
-        block = _dense(A[:, columns])
+        block = A.dense_columns(columns)
         if P is not None:  # curvature tells columns apart too
-            block = np.vstack([block, np.diag(np.sqrt(np.abs(P.diagonal()[columns])))])
-        gram = block.T @ block
+            block = xp.vstack([block, xp.diag(xp.sqrt(xp.abs(P.diagonal()[columns])))])
+        gram = backend.to_host(block.T @ block)
         lengths = np.sqrt(gram.diagonal())
         if lapack.dpstrf(gram / lengths / lengths[:, None], tol=NEARLY_DEPENDENT**2)[2] == len(columns):
             return None
-        R, order = qr(block / lengths, mode="r", pivoting=True)
+        R, order = qr(backend.to_host(block) / lengths, mode="r", pivoting=True)
         distances = np.abs(R.diagonal())
         rank = int((distances > DEPENDENT).sum())
         if distances[rank - 1] > NEARLY_DEPENDENT:
@@ -67,31 +71,33 @@ class Whitening:
         # The columns that stand well apart come first, and stay as they are.
         order, R, apart = order[:rank], R[:rank, :rank], int((distances > WELL_APART).sum())
         R[:apart, apart:], R[:apart, :apart] = solve_triangular(R[:apart, :apart], R[:apart, apart:]), np.eye(apart)
-        lengths = (lengths / scaling.columns[columns])[order]
-        return cls(data, backend, columns[order], R * lengths / lengths[:, None], apart)
+        lengths = (lengths / backend.to_host(scaling.columns[columns]))[order]
+        return cls(data, backend.to_host(columns)[order], R * lengths / lengths[:, None], apart)
 
-    def __init__(self, data: HostSaddle, backend: Backend, columns: np.ndarray, R: np.ndarray, apart: int) -> None:
+    def __init__(self, data: Saddle, columns: np.ndarray, R: np.ndarray, apart: int) -> None:
         """On `columns` T is the inverse of the triangular R, whose first `apart` columns are those of the identity."""
         size, T = len(data.q), solve_triangular(R, np.eye(len(R)))
-        self._columns, self._T = columns, T
-        self._on_backend = tuple(map(backend.asarray, (columns, T, R)))
+        self._backend, self._T = data.backend, T
+        A, P = _on_host(data.A), _on_host(data.P)
+        self._on_backend = tuple(map(data.backend.asarray, (columns, T, R)))
         others, place = np.ones(size), sp.eye_array(size, format="csr")[columns]
         others[columns[apart:]] = 0.0
         T, changed = T[:, apart:], place[apart:]
         # Nearly all digits cancel in this product, so it is formed in extended precision where there is one.
-        mixed = (_dense(data.A[:, columns]).astype(np.longdouble) @ T).astype(np.float64)
-        A = data.A @ sp.diags_array(others) + sp.csr_array(mixed) @ changed
-        P = data.P
+        mixed = (_dense(A[:, columns]).astype(np.longdouble) @ T).astype(np.float64)
+        A = A @ sp.diags_array(others) + sp.csr_array(mixed) @ changed
         if P is not None:
             change = sp.diags_array(others) + place.T @ sp.csr_array(T) @ changed
             P = change.T @ P @ change
             P = 0.5 * (P + P.T)
         A, P = (matrix.tocsr().sorted_indices() if sp.issparse(matrix) else matrix for matrix in (A, P))
+        A, P = as_operator(data.backend, A), data.P and as_operator(data.backend, P)
         self.data = replace(data, q=self.vectors(data.q, data.b)[0], A=A, P=P)
 
-    def vectors(self, q: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        q = q.copy()
-        q[self._columns] = q[self._columns].astype(np.longdouble) @ self._T
+    def vectors(self, q: Array, b: Array) -> tuple[Array, Array]:
+        q, columns = q.copy(), self._on_backend[0]
+        mixed = self._backend.to_host(q[columns]).astype(np.longdouble) @ self._T
+        q[columns] = self._backend.asarray(mixed.astype(np.float64))
         return q, b
 
     def _mapped(self, matrix: Array, point: Point) -> Point:

@@ -31,13 +31,19 @@ from .formulas import evaluate
 from .interior import CupyInterior
 from .krylov import CupyKrylov
 from .launcher import Launcher, ceil_div, grid_for
-from .matrices import DenseMatrix, SparseMatrix, gram_product
+from .matrices import DenseMatrix, gram_product
+from .sparse import SparseMatrix, segment_sizes
+from .tiles import Tiles
 from .transfers import as_device
 
 _PAIRS_PER_LAUNCH = 8  # of vector_dots
 _SUMS_PER_LAUNCH, _TERMS = 3, 4  # of vector_combine
 _NO_PAIR, _NO_TERM = (0, None, None), (0.0, None)
 _NO_SUM = (0, None, *_NO_TERM * _TERMS)
+
+
+def _sound_pivots(ops: Any, pivots: Array) -> tuple:
+    return (ops.count((ops.abs(pivots) > 0) & (ops.abs(pivots) < np.inf)),)
 
 
 class CupyBackend:
@@ -127,6 +133,9 @@ class CupyBackend:
         assert isinstance(cones, CupyCones)
         return partial(stored.normal_diagonal, cones)
 
+    def segment_maxima(self, starts: np.ndarray) -> Callable[[Array], Array]:
+        return partial(segment_sizes, self.launcher, Tiles(self.launcher, starts), largest=True)
+
     def low_rank_product(self, rows: Array, weights: Array) -> Product:
         return gram_product(self.launcher, rows, weights)
 
@@ -194,6 +203,5 @@ class CupyBackend:
         return lambda rhs: lu_solve(factors, rhs, trans=1, check_finite=False)
 
     def _check_pivots(self, factor: Array, complaint: str) -> None:
-        pivots = factor.diagonal().get()
-        if not (np.isfinite(pivots).all() and pivots.all()):
+        if self.evaluate(_sound_pivots, factor.diagonal().copy())[0] < len(factor):
             raise np.linalg.LinAlgError(complaint)

@@ -1,4 +1,4 @@
-"""Matrix products on the GPU: cuda/dense.cu and cuda/sparse.cu.
+"""Matrix products on the GPU, and those of cuda/dense.cu.
 
 Unlike CuPy's own, they allocate nothing, repeat to the bit, and can leave out the rows that a Newton step does not use.
 """
@@ -6,22 +6,13 @@ Unlike CuPy's own, they allocate nothing, repeat to the bit, and can leave out t
 from __future__ import annotations
 
 from functools import cached_property
-from typing import Any
 
-import numpy as np
-
-from ..protocol import Array, Product, Spectral
-from .cones import CupyCones
+from ..protocol import Array, Product
 from .launcher import BLOCK, FULL_GRID, HELD_COLUMNS, TILE, Launcher, ceil_div, lanes_for
-from .tiles import Tiles
-from .transfers import as_device
 
-# Column indices are 32-bit, which saves a quarter of a sparse product's traffic. Offsets of entries are 64-bit.
-MAX_SPARSE_DIMENSION = 2**31
 # A thread sums this many rows or more for each partial sum it writes, which keeps those a small part of the traffic.
 ROWS_PER_THREAD = 16
-_EDGE_NUMBERS = 6  # that normal_diagonal leaves for each piece of a long column
-_ALL_ROWS = (None, None)
+ALL_ROWS = (None, None)
 
 RowFilter = tuple[Array, Array]  # the bulk of each block and the block of each row: rows with bulk 0 give 0
 
@@ -49,7 +40,7 @@ class _RowMajor:
     def _reduction(self) -> tuple[Array, Array]:
         return self._launcher.reduction(self._partials)
 
-    def row_dots(self, x: Array, out: Array, wanted: RowFilter = _ALL_ROWS, weights: Array = None) -> None:
+    def row_dots(self, x: Array, out: Array, wanted: RowFilter = ALL_ROWS, weights: Array = None) -> None:
         rows, columns = self._matrix.shape
         if columns > TILE:
             arguments = (self._matrix, columns, x, out, weights, *wanted, self._row_pieces, *self._reduction())
@@ -67,34 +58,12 @@ class _RowMajor:
         self._launcher.launch("dense_column_sums", self._groups * pieces, *arguments)
 
 
-class _Csr:
-    def __init__(self, launcher: Launcher, matrix: Any) -> None:
-        self._launcher = launcher
-        self._tiles = Tiles(launcher, matrix.indptr)
-        self._columns = as_device(launcher.cupy, matrix.indices, np.int32)
-        self.values = as_device(launcher.cupy, matrix.data, np.float64)
-        launcher.reduction(self._tiles.pieces, self._tiles.pieces)  # so that no product allocates
-
-    def multiply(self, x: Array, out: Array, wanted: RowFilter = _ALL_ROWS, skip_zeros: bool = False) -> None:
-        tiles = self._tiles
-        reduction = self._launcher.reduction(tiles.pieces, tiles.pieces)
-        arguments = (*tiles.arguments, self._columns, self.values, x, out, *wanted, skip_zeros, *reduction)
-        self._launcher.launch("csr_product", tiles.count, *arguments)
-
-    def weighted_squares(self, cones: CupyCones, jacobian: Spectral, out: Array) -> None:
-        """Write a'Va for each row a."""
-        launcher, tiles = self._launcher, self._tiles
-        room = launcher.scratch("edges", _EDGE_NUMBERS * tiles.pieces), *launcher.reduction(tiles.pieces, tiles.pieces)
-        arguments = (self._columns, self.values, cones.owner, cones.device_starts, cones.linear, *jacobian.arrays, out)
-        launcher.launch("normal_diagonal", tiles.count, *tiles.arguments, *arguments, *room)
-
-
 class CupyMatrix:
     def __init__(self, launcher: Launcher, shape: tuple[int, int]) -> None:
         self._launcher = launcher
         self.shape = shape
 
-    def matvec(self, x: Array, out: Array, wanted: RowFilter = _ALL_ROWS) -> None:
+    def matvec(self, x: Array, out: Array, wanted: RowFilter = ALL_ROWS) -> None:
         """Rows that are not wanted may be left as 0."""
         raise NotImplementedError
 
@@ -114,10 +83,10 @@ class CupyMatrix:
 class DenseMatrix(CupyMatrix):
     def __init__(self, launcher: Launcher, matrix: Array) -> None:
         super().__init__(launcher, matrix.shape)
-        self._by_column = matrix.flags.f_contiguous and not matrix.flags.c_contiguous
+        self.data, self._by_column = matrix, matrix.flags.f_contiguous and not matrix.flags.c_contiguous
         self._stored = _RowMajor(launcher, matrix.T if self._by_column else launcher.cupy.asarray(matrix, order="C"))
 
-    def matvec(self, x: Array, out: Array, wanted: RowFilter = _ALL_ROWS) -> None:
+    def matvec(self, x: Array, out: Array, wanted: RowFilter = ALL_ROWS) -> None:
         if self._by_column:
             self._stored.column_sums(x, out)
         else:
@@ -128,41 +97,6 @@ class DenseMatrix(CupyMatrix):
             self._stored.row_dots(y, out)
         else:
             self._stored.column_sums(y, out, skip_zeros)
-
-
-class SparseMatrix(CupyMatrix):
-    """Stored by rows and by columns, each once it is needed: scattering by atomics is slow and does not repeat.
-
-    A cupyx matrix is used where it lies, and is transposed on the device.
-    """
-
-    def __init__(self, launcher: Launcher, matrix: Any) -> None:
-        if max(matrix.shape) > MAX_SPARSE_DIMENSION:
-            raise ValueError(f"the cupy back end takes at most 2^31 sparse rows and columns, not shape {matrix.shape}")
-        super().__init__(launcher, matrix.shape)
-        self._given = matrix
-
-    @cached_property
-    def rows(self) -> _Csr:
-        return _Csr(self._launcher, self._given.tocsr())
-
-    @cached_property
-    def _columns(self) -> _Csr:
-        return _Csr(self._launcher, self._given.T.tocsr())
-
-    def matvec(self, x: Array, out: Array, wanted: RowFilter = _ALL_ROWS) -> None:
-        self.rows.multiply(x, out, wanted)
-
-    def prepare(self) -> None:
-        _ = self.rows, self._columns
-
-    def rmatvec(self, y: Array, out: Array, skip_zeros: bool = False) -> None:
-        self._columns.multiply(y, out, skip_zeros=skip_zeros)
-
-    def normal_diagonal(self, cones: CupyCones, jacobian: Spectral) -> Array:
-        out = self._launcher.cupy.empty(self.shape[1])
-        self._columns.weighted_squares(cones, jacobian, out)
-        return out
 
 
 def gram_product(launcher: Launcher, rows: Array, weights: Array) -> Product:

@@ -54,5 +54,6 @@ class Tiles:
         is_large = len(starts) > MAX_HOST_SEGMENTS
         table, self.pieces = plan_tiles(placed, cupy) if is_large else plan_tiles(to_host(starts))
         self.count = len(table)
+        self.starts = placed
         # The first two arguments of every tiled kernel.
         self.arguments = as_device(cupy, table, np.int64), placed

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ..numpy.matrices import NumpySparse
 from ..protocol import Array, ConeKernels, Product, Spectral, unfused_normal_product
 from .cones import spectral_factors
 from .threads import Range, balanced_ranges, inline_kernel, kernel, part_count, run_each, run_ranges
@@ -126,6 +127,23 @@ def _normal_diagonal(
             head[column] = along[column] = 0.0
 
 
+@kernel
+def _maxima(indptr: Array, indices: Array, values: Array, left: Array, right: Array, rows: Array, out: Array) -> None:
+    for row in range(len(left)):
+        factor, largest = left[row], 0.0
+        for k in range(index(indptr[row]), index(indptr[row + 1])):
+            size = abs(values[k]) * factor * right[indices[k]]
+            largest, out[indices[k]] = max(largest, size), max(out[indices[k]], size)
+        rows[row] = largest
+
+
+@kernel
+def _scale(indptr: Array, indices: Array, values: Array, left: Array, right: Array, out: Array) -> None:
+    for row in range(len(left)):
+        for k in range(index(indptr[row]), index(indptr[row + 1])):
+            out[k] = values[k] * left[row] * right[indices[k]]
+
+
 def _scattering_parts(entries: int, outputs: int) -> int:
     return min(part_count(entries), entries // (MIN_ENTRIES_PER_OUTPUT * outputs + 1))
 
@@ -141,12 +159,11 @@ def _sum_over_ranges(function: Callable[..., None], ranges: list[Range], argumen
         out += partial_sum
 
 
-class NumbaSparse:
+class NumbaSparse(NumpySparse):
     """A line is a row of a CSR matrix or a column of a CSC one. One product gathers along lines, the other scatters."""
 
     def __init__(self, matrix: Any) -> None:
-        self.data = matrix
-        self.shape = matrix.shape
+        super().__init__(matrix)
         self._by_rows = matrix.format == "csr"
         self._arrays = matrix.indptr, matrix.indices.view(f"u{matrix.indices.itemsize}"), matrix.data
         entries, line_length = int(matrix.indptr[-1]), matrix.shape[1 if self._by_rows else 0]
@@ -168,7 +185,21 @@ class NumbaSparse:
     @cached_property
     def _row_form(self) -> NumbaSparse:
         """Skipping a cone needs its rows, so a CSC matrix is converted, once for all Newton steps."""
-        return NumbaSparse(self.data.tocsr())
+        return NumbaSparse(self.csr)
+
+    @property
+    def _row_arrays(self) -> tuple[Array, Array, Array]:
+        return (self if self._by_rows else self._row_form)._arrays
+
+    def maxima(self, left: Array, right: Array) -> tuple[Array, Array]:
+        rows, columns = np.empty(len(left)), np.zeros(len(right))
+        _maxima(*self._row_arrays, left, right, rows, columns)
+        return rows, columns
+
+    def _scaled_values(self, left: Array, right: Array, out: Array = None) -> Array:
+        out = np.empty(self.data.nnz) if out is None else out
+        _scale(*self._row_arrays, left, right, out)
+        return out
 
     def normal_product(self, cones: ConeKernels, jacobian: Spectral) -> Product:
         if not self._by_rows:

@@ -32,7 +32,7 @@ from ..rates import CORE
 from .cones import NumpyCones
 from .interior import NumpyInterior
 from .krylov import NumpyKrylov
-from .matrices import NumpyMatrix
+from .matrices import NumpyMatrix, NumpySparse
 
 
 class NumpyBackend:
@@ -60,7 +60,7 @@ class NumpyBackend:
         return NumpyInterior(cones)
 
     def matrix(self, matrix: Any) -> MatrixKernels:
-        return NumpyMatrix(matrix if sp.issparse(matrix) else to_host(matrix))
+        return NumpySparse(matrix) if sp.issparse(matrix) else NumpyMatrix(to_host(matrix))
 
     def normal_product(self, matrix: Any, cones: ConeKernels, jacobian: Spectral) -> Product:
         active = jacobian.bulk > 0
@@ -74,6 +74,9 @@ class NumpyBackend:
 
     def normal_diagonal(self, matrix: Any, cones: ConeKernels) -> Callable[[Spectral], Array]:
         return MappedDiagonal(matrix, cones)
+
+    def segment_maxima(self, starts: np.ndarray) -> Callable[[Array], Array]:
+        return lambda sizes: np.maximum.reduceat(sizes, starts[:-1])
 
     def low_rank_product(self, rows: Array, weights: Array) -> Product:
         def product(x: Array, out: Array) -> None:

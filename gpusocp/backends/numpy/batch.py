@@ -59,13 +59,12 @@ class BatchCones(ConeKernels):
             for field, value in zip(per_block(jacobian), values, strict=True):
                 field[...] = value
 
-    def largest_in_blocks(self, sizes: Array) -> Array:
-        """Return each block's largest entry of a vector that is not negative."""
+    def spread_largest(self, sizes: Array) -> Array:
         largest = sizes[self.heads]
         if len(self.sizes):
             tails = (self._tails[:, :, None] * sizes[self.linear :]).max(axis=1)
             largest[self.linear :] = self.backend.xp.maximum(largest[self.linear :], tails)
-        return largest
+        return largest[self.owner]
 
     def apply_stacked(self, matrix: Spectral, stack: Array) -> Array:
         """Return each problem's matrix times its matrix of the stack, which has the problems along its first axis."""

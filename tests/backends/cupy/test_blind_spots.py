@@ -5,7 +5,7 @@ from functools import cache
 
 import pytest
 
-from benchmarks.gpu_counts import hinge_problem, sparse_problem
+from benchmarks.gpu_counts import hinge_problem, sparse_factors, sparse_problem
 from gpusocp import solve
 from gpusocp.backends import get_backend
 from gpusocp.backends.cupy.formulas import translate
@@ -41,7 +41,7 @@ def test_memory_is_ordered_between_blocks_and_lanes(file):
 
 def test_the_formulas_of_whole_solves_compile_without_spills():
     require(architectures() and compiler_found(), "NVRTC or a C++ compiler")
-    with installed(with_cudss=True) as device:
+    with installed(with_cudss=True) as device, sparse_factors():
         for make, linear_solver in ((sparse_problem, "direct"), (hinge_problem, "cg")):
             solve(make(), backend="cupy", linear_solver=linear_solver, max_iter=2)
     written = {source for source in device.counts.programs if isinstance(source, str)} - set(programs().values())

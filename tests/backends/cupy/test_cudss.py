@@ -9,7 +9,7 @@ from importlib.util import find_spec
 import numpy as np
 import pytest
 
-from benchmarks.gpu_counts import sparse_problem
+from benchmarks.gpu_counts import sparse_factors, sparse_problem
 from gpusocp import Cones, solve
 from gpusocp.backends.cupy.cudss import _allow_queries
 from tests.checks import assert_optimal
@@ -25,6 +25,12 @@ PROBLEMS = {
         2, Cones(zero=10, nonneg=100, soc=[3] * 20 + [90]), variables=90, density=0.05, quadratic=True
     )[0],
 }
+
+
+@pytest.fixture(autouse=True)
+def _sparse_factors():
+    with sparse_factors():
+        yield
 
 
 @pytest.fixture

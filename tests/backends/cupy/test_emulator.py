@@ -101,7 +101,7 @@ def test_a_removed_barrier_is_caught(standin, monkeypatch, order):
     assert barrier
     monkeypatch.setitem(programs(), "sparse.cu", head + tail)
     standin.order = order
-    assert "sparse_products" in {check.name for check in check_kernels(get_backend("cupy")) if not check.passed}
+    assert not check_kernels(get_backend("cupy"), only=["sparse_scaling"], runs=1)[0].passed
 
 
 def run_sanitized(code):

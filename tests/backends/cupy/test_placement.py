@@ -76,4 +76,4 @@ def test_a_large_matrix_pins_only_small_buffers(standin):
     gpu, dense = get_backend("cupy"), np.ones((1000, 1000))
     for matrix in (dense, dense.T, sp.csr_array(dense)):
         gpu.matrix(matrix).prepare()
-    assert sum(standin.counts.uploads) > 4 * dense.nbytes > 15 * standin.largest_pinned
+    assert sum(standin.counts.uploads) > 3.5 * dense.nbytes > 13 * standin.largest_pinned

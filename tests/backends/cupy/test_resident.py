@@ -9,9 +9,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import gpusocp
 from gpusocp import Cones, Problem, StandardProblem, solve
-from gpusocp.backends import to_host
+from gpusocp.backends import get_backend, to_host
 from gpusocp.backends.cupy import resident
 from gpusocp.backends.cupy.tiles import plan_tiles
+from gpusocp.operators import as_stored
 from tests.checks import assert_optimal
 from tests.problems import planted, planted_standard, restated
 
@@ -86,8 +87,9 @@ def test_a_sparse_matrix_on_strided_arrays_is_packed(cupy):
 
     parts = np.array([2.0, 4.0, 4.0]), np.int32([0, 1, 0]), np.int32([0, 2, 3])
     A = csr_matrix(tuple(cupy.asarray(np.repeat(part, 2))[::2] for part in parts), shape=(2, 2))
-    assert resident.row_sums(resident.checked(A)).tolist() == [6.0, 4.0]
-    assert dense(resident.scaled(cupy.ones(2), resident.checked(A), cupy.ones(2))).tolist() == [[2.0, 4.0], [4.0, 0.0]]
+    stored = as_stored(get_backend("cupy"), resident.checked(A))
+    assert stored.row_sums().tolist() == [6.0, 4.0]
+    assert stored.scaled(cupy.ones(2), cupy.ones(2)).dense().tolist() == [[2.0, 4.0], [4.0, 0.0]]
 
 
 @pytest.mark.parametrize("layout", ["C", "csr", "coo"])

@@ -146,9 +146,7 @@ def cholesky(a):
 
 
 def _maximum_at(a, indices, b):
-    check_operands((a, indices, b))
-    np.maximum.at(a._host, indices._host, b._host)
-    Device.active.launch(program="maximum.at")
+    raise NotImplementedError("CuPy computes this in float32, and by a loop in which equal indices take turns")
 
 
 def cupy_names():

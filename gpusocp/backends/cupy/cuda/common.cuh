@@ -19,8 +19,9 @@ DEVICE double larger(double a, double b) { return a > b || a != a ? a : b; }
 DEVICE double join(unsigned maxima, int k, double a, double b) { return maxima >> k & 1 ? larger(a, b) : a + b; }
 
 // Sums over each aligned group of `lanes` lanes, a power of two. Every lane of `mask` must call.
-DEVICE double lane_sum(double value, int lanes, unsigned mask = ALL_LANES) {
-    for (int distance = lanes / 2; distance; distance /= 2) value += __shfl_xor_sync(mask, value, distance);
+DEVICE double lane_sum(double value, int lanes, unsigned mask = ALL_LANES, unsigned maxima = 0) {
+    for (int distance = lanes / 2; distance; distance /= 2)
+        value = join(maxima, 0, value, __shfl_xor_sync(mask, value, distance));
     return value;
 }
 

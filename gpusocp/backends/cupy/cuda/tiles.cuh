@@ -51,18 +51,18 @@ struct Team {
     DEVICE int lane() const { return threadIdx.x % WIDTH; }
 
     // Also orders shared memory: what any member read before may be overwritten after.
-    DEVICE double sum(double value) const {
+    DEVICE double sum(double value, unsigned maxima = 0) const {
         if (WIDTH == 1) return value;
         const unsigned mask = ALL_LANES >> (WARP - WIDTH) << (threadIdx.x % WARP - lane());
         __syncwarp(mask);
-        return lane_sum(value, WIDTH, mask);
+        return lane_sum(value, WIDTH, mask, maxima);
     }
 
     template <class Term>
-    DEVICE double sum(int begin, int end, Term term) const {
+    DEVICE double sum(int begin, int end, Term term, unsigned maxima = 0) const {
         double total = 0.0;
-        for (int i = begin + lane(); i < end; i += WIDTH) total += term(i);
-        return sum(total);
+        for (int i = begin + lane(); i < end; i += WIDTH) total = join(maxima, 0, total, term(i));
+        return sum(total, maxima);
     }
 };
 
@@ -86,7 +86,7 @@ DEVICE void for_each_segment(const Tile& tile, const Index* starts, Body body) {
 
 // Sums over the pieces of a long segment, for a launch in which block i takes tile i.
 template <int N>
-DEVICE bool piece_sum(double (&values)[N], const Tile& tile, double* partials, unsigned* tickets) {
+DEVICE bool piece_sum(double (&values)[N], const Tile& tile, double* partials, unsigned* tickets, unsigned maxima = 0) {
     const Index first = tile.first_piece;
-    return grid_sum(values, blockIdx.x - first, tile.pieces, partials + N * first, tickets + first);
+    return grid_sum(values, blockIdx.x - first, tile.pieces, partials + N * first, tickets + first, maxima);
 }
