@@ -20,6 +20,7 @@ class _Form:
     Its attributes are on the host. But a matrix from a GPU stays there, until its attribute is read.
     """
 
+    names: list[str] | None = None  # of the variables, where a file gives them
     _sign = 1.0
     _offset = 0.0
     _resident: dict[str, Any] = {}  # noqa: RUF012  (replaced, never changed)

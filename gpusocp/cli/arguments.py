@@ -16,7 +16,7 @@ from .exit_codes import ExitCode
 # Small enough to let the main features in, large enough to keep the answer sparse.
 DEFAULT_ALPHA_RATIO = 0.1
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
-_PACKED = "; may be gzip, bz2 or xz, and - is standard input"
+_PACKED = "; may be compressed or alone in an archive, and - is standard input"
 _COLUMN = "a name, or a position from 1 (-1 is the last)"
 
 
@@ -59,7 +59,7 @@ def _add_common_options(parser: ArgumentParser, picture: str) -> None:
     add("--warm-start", metavar="FILE", help="start from a solution saved by --output")
     add = parser.add_argument_group("output").add_argument
     add("--json", action="store_true", help="print the whole solution as JSON instead of a summary")
-    add("-o", "--output", metavar="FILE", help="save the solution as .json or .npz")
+    add("-o", "--output", metavar="FILE", help="save the solution as .json or .npz, or its vector as .csv")
     add("--plot", metavar="FILE", help=f"draw {picture} as .png, .svg or .pdf")
     add("-v", "--verbose", action="store_true", help="log each iteration on standard error")
     add("--progress", action=BooleanOptionalAction, help="show a bar (default: after 3 s, on a terminal)")
@@ -67,21 +67,23 @@ def _add_common_options(parser: ArgumentParser, picture: str) -> None:
 
 def _add_table_options(parser: ArgumentParser, column: str, meaning: str) -> None:
     parser.add_argument(
-        "file", metavar="FILE", help=f"CSV, TSV, LIBSVM, .npy, .npz, Zarr, Parquet, Feather or .xlsx{_PACKED}"
+        "file",
+        metavar="FILE",
+        help=f"CSV, TSV, LIBSVM, .npy, .npz, .mat, .mtx, Zarr, Parquet, Feather or .xlsx{_PACKED}",
     )
     group = parser.add_argument_group("table")
     source = group.add_mutually_exclusive_group().add_argument
     source(f"--{column}", dest="column", metavar="COLUMN", help=f"{meaning}: {_COLUMN}")
     source(f"--{column}-file", dest="column_file", metavar="FILE", help="a separate file of one column instead")
     add = group.add_argument
+    add("--columns", action="append", default=[], metavar="NAMES", help="use only these, such as age,size or 2,3")
+    add("--drop-missing", action="store_true", help="leave out the rows that lack a value, and count them")
     add("--ignore", action="append", default=[], metavar="COLUMN", help="leave a column out; may be repeated")
     add("--header", action=BooleanOptionalAction, help="whether a line of names comes first (default: detected)")
     add("--delimiter", type=_delimiter, metavar="CHAR", help="a character, 'tab' or 'space' (default: detected)")
     add("--decimal", choices=DECIMAL_MARKS, metavar="MARK", help="'.' or ',' (default: detected)")
     add("--encoding", metavar="NAME", help="the code page of a file that is not Unicode (default cp1252)")
-    add(
-        "--sheet", "--array", dest="part", metavar="NAME", help="the sheet of an .xlsx, or the array of an .npz or Zarr"
-    )
+    add("--sheet", "--array", dest="part", metavar="NAME", help="the sheet of an .xlsx, or the array of an archive")
     add("--libsvm", action="store_true", help="read LIBSVM even where index:value could be a time of day")
 
 
@@ -124,7 +126,9 @@ def build_parser() -> ArgumentParser:
         return commands.add_parser(name, help=summary, description=f"{summary[0].upper()}{summary[1:]}.")
 
     solve = command("solve", "solve the problem in a file")
-    solve.add_argument("file", metavar="FILE", help="CBF, or a MATLAB file in SeDuMi, QP or LP layout" + _PACKED)
+    solve.add_argument(
+        "file", metavar="FILE", help="CBF, MPS, QPS, LP, or a MATLAB file in SeDuMi, QP or LP layout" + _PACKED
+    )
     _add_common_options(solve, "the residuals")
 
     ball = command("ball", "find the smallest ball around the points or balls in the rows of a table")
@@ -132,7 +136,7 @@ def build_parser() -> ArgumentParser:
     _add_common_options(ball, "the ball in two dimensions, or else the residuals,")
 
     lasso = command("lasso", "fit a Lasso or a square-root Lasso to a table")
-    _add_table_options(lasso, "target", "the target, by default the last column or the LIBSVM label")
+    _add_table_options(lasso, "target", "the target, by default the last column of numbers or the LIBSVM label")
     _add_lasso_options(lasso)
     _add_common_options(lasso, "the path of the coefficients down to alpha")
 

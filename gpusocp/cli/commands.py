@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import sys
+import warnings
 from argparse import Namespace
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import redirect_stdout
 from dataclasses import fields
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +17,7 @@ from .. import progress
 from ..backends import get_backend
 from ..io import load_warm_start, read
 from ..io.columns import NATURAL_TARGET
-from ..io.solutions import solution_record, to_json, write_record
+from ..io.solutions import solution_record, to_json, write_csv, write_record
 from ..models.ball import enclosing_ball
 from ..models.generators import paper_balls
 from ..models.lasso import alpha_max, lasso, lasso_path, sqrt_lasso, sqrt_lasso_path
@@ -24,7 +26,7 @@ from ..settings import Settings
 from ..solver import solve
 from .exit_codes import ExitCode
 from .inputs import check_inputs, dense, describe, read_data, read_penalty
-from .outputs import check_outputs, write_plot
+from .outputs import CSV_SUFFIX, check_outputs, write_plot
 from .report import format_coefficients, format_rows, format_vector, printable
 
 # Enough points for the lines of a plotted path to look smooth.
@@ -36,7 +38,8 @@ class _Outcome(NamedTuple):
     rows: dict[str, str]  # shown above the result's own summary
     draw: Callable[[Any, Any], object]
     saved: dict[str, Any]  # saved beside the result
-    footer: str = ""
+    footer: str
+    vector: tuple[str, Iterable[str], Iterable[float]]  # a heading, the names and the values, for a CSV file
 
 
 class _Job(NamedTuple):
@@ -67,7 +70,9 @@ def _deliver(outcome: _Outcome, args: Namespace) -> None:
     """Save and print, so that a failure of either does not lose the answer to the other."""
     record = solution_record(outcome.result) | outcome.saved
     try:
-        if args.output is not None:
+        if args.output is not None and Path(args.output).suffix.lower() == CSV_SUFFIX:
+            write_csv(args.output, *outcome.vector)
+        elif args.output is not None:
             write_record(args.output, record)
     finally:
         if args.json and "data" in outcome.rows:
@@ -76,13 +81,21 @@ def _deliver(outcome: _Outcome, args: Namespace) -> None:
         print(to_json(record) if args.json else f"{summary}\n{outcome.footer}".rstrip())
 
 
+def _numbered(prefix: str, count: int) -> Iterable[str]:
+    return (f"{prefix}{number}" for number in range(1, count + 1))
+
+
 def _solve(job: _Job) -> _Outcome:
-    problem = read(job.args.file)
-    _start_solving([])
+    with warnings.catch_warnings(record=True, action="default", category=UserWarning) as caught:
+        problem = read(job.args.file)
+    _start_solving([str(warning.message) for warning in caught])
     result = solve(problem, job.warm_start, **job.settings)
     rows = {"problem": f"{problem.A.shape[1]} variables, {problem.A.shape[0]} rows"}
-    footer = f"x: {format_vector(result.x)}" if np.isfinite(result.objective) else ""
-    return _Outcome(result, rows, lambda plots, ax: plots.plot_history(result, ax), {}, footer)
+    has_x, names = np.isfinite(result.objective), problem.names  # a certificate is no answer to show
+    footer = f"x: {format_vector(result.x, names)}" if has_x else ""
+    vector = "x", names or _numbered("x", len(result.x)), result.x if has_x else ()
+    saved = {"names": names} if names else {}
+    return _Outcome(result, rows, lambda plots, ax: plots.plot_history(result, ax), saved, footer, vector)
 
 
 def _start_solving(notes: list[str]) -> None:
@@ -116,7 +129,14 @@ def _enclose(job: _Job, centers: np.ndarray, radii: np.ndarray | None, names: li
 
     members = "points" if radii is None else "balls"
     rows = {"problem": f"the smallest ball around {count} {members} in {dimension} dimensions"}
-    return _Outcome(result, rows, draw, {"names": names} if names else {}, f"center: {format_vector(result.center)}")
+    return _Outcome(
+        result,
+        rows,
+        draw,
+        {"names": names} if names else {},
+        f"center: {format_vector(result.center)}",
+        ("center", names or _numbered("x", dimension), result.center),
+    )
 
 
 def _lasso(job: _Job) -> _Outcome:
@@ -134,7 +154,7 @@ def _lasso(job: _Job) -> _Outcome:
 
     alpha = args.alpha or args.alpha_ratio * largest_alpha()
     result = fit(X, y, alpha, warm_start=job.warm_start, **options)
-    names = table.names or [f"feature {number}" for number in range(1, X.shape[1] + 1)]
+    names = table.names or list(_numbered("feature ", X.shape[1]))
 
     def draw(plots: Any, ax: Any) -> object:
         alphas = np.unique(np.geomspace(alpha, max(alpha, largest_alpha()), PATH_POINTS))[::-1]
@@ -144,7 +164,8 @@ def _lasso(job: _Job) -> _Outcome:
     rows = {"problem": f"{model}, {X.shape[0]} samples, {X.shape[1]} features", "data": describe(table, "target")}
     saved = {"square_root": args.sqrt} | ({"names": table.names} if table.names else {})
     intercept = result.intercept if args.intercept else None
-    return _Outcome(result, rows, draw, saved, format_coefficients(result.coef, names, intercept))
+    vector = "coefficient", [*names, "(intercept)"], np.append(result.coef, [result.intercept] * args.intercept)
+    return _Outcome(result, rows, draw, saved, format_coefficients(result.coef, names, intercept), vector)
 
 
 # Each command, with the kind of saved solution that can start it.

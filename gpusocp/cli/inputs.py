@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ..io.columns import ONLY_NUMBERS, Table
+from ..io.columns import Table
 from ..io.layout import Dialect
 from ..io.source import STANDARD_INPUT, shown_name
 from ..io.tables import read_table
@@ -35,19 +35,21 @@ def _dialect(args: Namespace) -> Dialect:
 def read_data(args: Namespace, default_column: str | None) -> Table:
     """Return the table, with the columns that come from files of their own. Each note names its file."""
     column = default_column if args.column is None and args.column_file is None else args.column
-    table = read_table(args.file, column, args.ignore, _dialect(args), getattr(args, "weights", None))
+    table = read_table(
+        args.file, column, args.ignore, _dialect(args), getattr(args, "weights", None), args.columns, args.drop_missing
+    )
     table.notes[:] = [f"{shown_name(args.file)}: {note}" for note in table.notes]
     for role in ("column", "weights"):
         if (path := getattr(args, f"{role}_file", None)) is not None:
             table = table.with_apart(
-                role, read_vector(args, path, table.matrix.shape[0], table.notes), shown_name(path)
+                role, read_vector(args, path, table.matrix.shape[0], table.notes, args.drop_missing), shown_name(path)
             )
-    return table
+    return table.without_missing() if args.drop_missing else table
 
 
-def read_vector(args: Namespace, path: str, size: int, notes: list[str]) -> np.ndarray:
+def read_vector(args: Namespace, path: str, size: int, notes: list[str], keep_missing: bool = False) -> np.ndarray:
     """Return the one column of numbers in a file, and add the reader's notes to `notes`."""
-    table = read_table(path, ignore=[ONLY_NUMBERS], dialect=replace(_dialect(args), part=None, libsvm=False))
+    table = read_table(path, dialect=replace(_dialect(args), part=None, libsvm=False), keep_missing=keep_missing)
     if table.matrix.shape != (size, 1):
         raise ValueError(f"{shown_name(path)} must have shape {(size, 1)}, but has shape {table.matrix.shape}")
     notes += [f"{shown_name(path)}: {note}" for note in table.notes]

@@ -15,6 +15,7 @@ from ..io.atomic import atomic_write
 from ..io.solutions import SUFFIXES
 from .inputs import input_paths
 
+CSV_SUFFIX = ".csv"
 PLOT_SUFFIXES = (".png", ".svg", ".pdf")
 PLOT_DPI = 150
 
@@ -22,7 +23,7 @@ PLOT_DPI = 150
 def check_outputs(args: Namespace) -> None:
     inputs = input_paths(args)
     if args.output is not None:
-        _check_target("--output", args.output, SUFFIXES, inputs)
+        _check_target("--output", args.output, (*SUFFIXES, CSV_SUFFIX), inputs)
     if args.plot is not None:
         others = [path for path in (args.warm_start, args.output) if path]
         _check_target("--plot", args.plot, PLOT_SUFFIXES, inputs + others)

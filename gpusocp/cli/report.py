@@ -21,8 +21,9 @@ def format_rows(rows: dict[str, str]) -> str:
     return "\n".join(f"{name:<{width}}  {printable(value)}" for name, value in rows.items())
 
 
-def format_vector(vector: np.ndarray) -> str:
-    shown = " ".join(f"{value:.7g}" for value in vector[:SHOWN_ENTRIES])
+def format_vector(vector: np.ndarray, names: Sequence[str] | None = None) -> str:
+    labels = [f"{printable(name)}=" for name in names[:SHOWN_ENTRIES]] if names else [""] * SHOWN_ENTRIES
+    shown = " ".join(f"{label}{value:.7g}" for label, value in zip(labels, vector, strict=False))
     return shown if len(vector) <= SHOWN_ENTRIES else f"{shown} ... ({len(vector)} entries)"
 
 

@@ -1,7 +1,8 @@
-"""Tables that are stored as arrays: .npy, .npz and Zarr. Nothing is ever unpickled."""
+"""Tables that are stored as arrays: .npy, .npz, Zarr, MATLAB and Matrix Market. Nothing is ever unpickled."""
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping
 from io import BytesIO
 from pathlib import Path
@@ -12,10 +13,19 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..extras import require
-from .columns import NATURAL_TARGET, Columns, Request, Table, listed
-from .source import Content, check_dimension, quoted
+from .columns import NATURAL_TARGET, Columns, Request, Table, entry_names, listed
+from .content import Content
+from .mat_container import load_variables
+from .source import check_dimension, quoted
 
 _ZARR_METADATA = ("zarr.json", ".zarray", ".zgroup")
+# The parts of a line of a Matrix Market file.
+_POSITION = r"[0-9]++[ \t]++[0-9]++[ \t]*+"
+_ENTRY = {
+    "real": r"[-+]?(?:[0-9]++\.?[0-9]*+|\.[0-9]++)(?:[eE][-+]?[0-9]++)?",
+    "integer": r"[-+]?[0-9]++",
+    "pattern": "",
+}
 
 
 def read_npy(content: Content, request: Request) -> Table:
@@ -47,10 +57,45 @@ def read_npz(content: bytes, part: str | None, request: Request) -> Table:
     return from_matrix(sp.csr_array(matrix), request)
 
 
+def read_mat(content: bytes, limit: int, part: str | None, request: Request) -> Table:
+    """MATLAB has no vectors, so a matrix of one row counts as one. Text, structs and single numbers are passed over."""
+    arrays = {}
+    for name, value in load_variables(content, limit).items():
+        if hasattr(value, "dtype") and value.dtype.kind in "biufc" and max(value.shape, default=0) > 1:
+            value = sp.csr_array(value) if sp.issparse(value) else value
+            arrays[name] = value.T if value.shape[0] == 1 else value
+    return _from_group(arrays, part, request)
+
+
+def read_matrix_market(text: str, request: Request) -> Table:
+    """SciPy allocates what the header claims, and reads "2,5" as 2, so both are checked first."""
+    from scipy.io import mminfo, mmread  # deferred: it adds to the import time of the package
+
+    content = text.strip().encode() + b"\n"
+    try:
+        rows, columns, entries, storage, field, _ = mminfo(BytesIO(content))
+        for size in (rows, columns, entries):
+            check_dimension(size, "the Matrix Market header", len(content))
+        cells = _ENTRY.get(field, _ENTRY["real"])
+        line = rf"[ \t]*+(?:{_POSITION * (storage == 'coordinate')}{cells}[ \t]*+)?\n"
+        good = re.match(rf"(?:\s*+%.*+\n)++\s*+.*+\n(?:{line})*+".encode(), content)
+        if good and good.end() < len(content) and field != "complex":
+            number = content.count(b"\n", 0, good.end()) + 1
+            raise ValueError(f"line {number} is not an entry of a {field} matrix")
+        if field == "complex" or not rows * columns:
+            raise ValueError(f"expected a matrix of real numbers, but found a {field} one of shape {(rows, columns)}")
+        matrix = mmread(BytesIO(content), spmatrix=False)
+    except (OverflowError, RuntimeError) as error:
+        raise ValueError(f"the Matrix Market file is corrupt ({error})") from None
+    return from_matrix(sp.csr_array(matrix) if sp.issparse(matrix) else matrix, request)
+
+
+def is_zarr(folder: Path) -> bool:
+    return any((folder / name).is_file() for name in _ZARR_METADATA)
+
+
 def read_zarr(folder: Path, part: str | None, request: Request) -> Table:
     """Open an array or a group of them. The matrix stays on disk."""
-    if not any((folder / name).is_file() for name in _ZARR_METADATA):
-        raise ValueError("this is a directory, and not one that holds a Zarr array or group")
     zarr = require("zarr", "zarr")
     try:
         node = zarr.open(folder, mode="r")
@@ -73,7 +118,7 @@ class _Chunked:
         self.chunks = array.chunks
 
     def keeping(self, columns: list[int]) -> _Chunked:
-        return self if len(columns) == self.shape[1] else _Chunked(self._array, columns)
+        return self if columns == list(range(self.shape[1])) else _Chunked(self._array, columns)
 
     def __len__(self) -> int:
         return self.shape[0]
@@ -111,9 +156,9 @@ def _from_group(arrays: Mapping[str, Any], part: str | None, request: Request) -
         request = request._replace(column=others[0])
     beside = {role: name for role, name in request.apart.items() if name in vectors}
     within = {role: spec for role, spec in request.apart.items() if role not in beside}
-    table = from_matrix(matrix, Request(within.get("column"), request.ignore, within.get("weights")))
+    table = from_matrix(matrix, request._replace(column=within.get("column"), weights=within.get("weights")))
     for role, name in beside.items():
-        values = np.asarray(from_matrix(arrays[name], Request()).matrix)[:, 0]
+        values = _first_column(from_matrix(arrays[name], Request()).matrix)
         table = table.with_apart(role, values, f"the array {quoted(name)}")
     if is_natural:
         table.notes.append(f"the target is {table.origins['column']}")
@@ -122,19 +167,38 @@ def _from_group(arrays: Mapping[str, Any], part: str | None, request: Request) -
     return table
 
 
+def _first_column(matrix: Any) -> np.ndarray:
+    return np.array(matrix.toarray() if sp.issparse(matrix) else matrix)[:, 0]
+
+
+def _from_records(records: np.ndarray, request: Request) -> Table:
+    names: list[str] = []
+    fields: list[np.ndarray] = []
+    for name in records.dtype.names or ():
+        fields += list(entries := records[name].reshape(len(records), -1).T)
+        names += entry_names(name, len(entries) if records[name].ndim > 1 else None)
+    text = [index for index, field in enumerate(fields) if field.dtype.kind not in "biuf"]
+    columns = Columns(len(names), names, request, text=text)
+    if chosen := sorted(set(text).intersection(columns.used)):
+        raise ValueError(columns.text_fault(chosen, "something other than numbers"))
+    apart = {role: np.array(fields[index], float) for role, index in columns.apart.items()}
+    return columns.table(np.column_stack([fields[index] for index in columns.kept]), apart)
+
+
 def from_matrix(data: Any, request: Request) -> Table:
-    """Apply a request to a dense, chunked or sparse matrix, or to a vector."""
+    """Apply a request to a dense, chunked or sparse matrix, to a vector, or to a vector of records."""
+    if data.dtype.names and data.ndim == 1 and len(data):
+        return _from_records(data[:], request)
     if data.dtype.kind not in "biuf" or data.ndim not in (1, 2) or 0 in data.shape:
         raise ValueError(f"expected a matrix of real numbers, but found {data.dtype} with shape {data.shape}")
     if data.ndim == 1:
         data = data[:].reshape(-1, 1)
     columns = Columns(data.shape[1], None, request)
-    slices = {role: data[:, index : index + 1] for role, index in columns.apart.items()}
-    apart = {role: np.array(part.toarray() if sp.issparse(part) else part)[:, 0] for role, part in slices.items()}
+    apart = {role: _first_column(data[:, index : index + 1]) for role, index in columns.apart.items()}
     kept = columns.kept
     if isinstance(data, _Chunked):
         data = data.keeping(kept)
-    elif len(kept) < data.shape[1]:
+    elif kept != list(range(data.shape[1])):
         # Adjacent columns are a view, which leaves a memory map on disk.
-        data = data[:, kept[0] : kept[-1] + 1] if kept[-1] - kept[0] + 1 == len(kept) else data[:, kept]
+        data = data[:, kept[0] : kept[-1] + 1] if kept == list(range(kept[0], kept[-1] + 1)) else data[:, kept]
     return columns.table(data, apart)

@@ -4,22 +4,23 @@ from __future__ import annotations
 
 import re
 import unicodedata
-from collections.abc import Callable, Sequence
-from itertools import groupby
+from collections.abc import Callable, Collection, Sequence
+from itertools import groupby, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
 from .source import quoted
 
 # Names the label of a LIBSVM file, the vector in an archive, and the last column of any other table.
 NATURAL_TARGET = "<natural target>"
-# In `ignore`, names every column of text. It serves files beside the table, to which --ignore does not apply.
-ONLY_NUMBERS = "<text columns>"
 # What pandas calls a row index that it has read back from its own CSV.
 PANDAS_INDEX = re.compile(r"Unnamed: [0-9]+(\.[0-9]+)*")
 # A summary names this many columns, and gives the rest by position alone.
 SHOWN_NAMES = 8
+# Data that is worked through in parts is taken this many cells at a time.
+BLOCK_CELLS = 1 << 22
 
 
 class Table(NamedTuple):
@@ -50,6 +51,24 @@ class Table(NamedTuple):
         field: dict[str, Any] = {role: values}
         return self._replace(origins=self.origins | {role: origin}, **field)
 
+    def without_missing(self) -> Table:
+        """Return the table without the rows that hold a value which is not finite, and with a note that counts them."""
+        matrix, apart = self.matrix, {role: getattr(self, role) for role in self.origins}
+        if sp.issparse(matrix):
+            is_whole = np.isfinite(matrix @ np.zeros(matrix.shape[1]))  # 0 times NaN or infinity is NaN
+        else:
+            starts = range(0, len(matrix), step := max(BLOCK_CELLS // matrix.shape[1], 1))
+            is_whole = np.concatenate([np.isfinite(matrix[start : start + step]).all(axis=1) for start in starts])
+        for values in apart.values():
+            is_whole &= np.isfinite(values)
+        rows, count = np.flatnonzero(is_whole), len(is_whole)
+        if not len(rows):
+            raise ValueError(f"each of the {count} rows has a missing value; leave columns out with --ignore")
+        note = f"dropped {_counted(count - len(rows), 'row')} of {count} for missing values"
+        changes: dict[str, Any] = {role: values[rows] for role, values in apart.items()}
+        changes["used"] = f"{_counted(len(rows), 'row')};{self.used.partition(';')[2]}"
+        return self._replace(matrix=matrix[rows] if len(rows) < count else matrix, notes=[*self.notes, note], **changes)
+
 
 class Request(NamedTuple):
     """The columns that the caller asks for: names, or positions from 1 at the left or from -1 at the right."""
@@ -57,6 +76,8 @@ class Request(NamedTuple):
     column: str | None = None
     ignore: Sequence[str] = ()
     weights: str | None = None
+    only: Sequence[str] = ()  # the columns of the matrix, in order; each entry may be a list with commas
+    keep_missing: bool = False  # read a missing cell as NaN
 
     @property
     def apart(self) -> dict[str, str]:
@@ -72,6 +93,23 @@ def folded(name: str) -> str:
 
 def listed(items: Sequence[str]) -> str:
     return items[0] if len(items) == 1 else f"{', '.join(items[:-1])} and {items[-1]}"
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count} {noun}{'s' * (count != 1)}"
+
+
+def looks_like_index(cells: Sequence[str]) -> bool:
+    """Whether these are whole numbers that differ, as in a sample of rows, or mostly count up, as in joined tables."""
+    if not all(cell.isdecimal() and len(cell) < 20 for cell in cells):
+        return False
+    steps = [int(after) - int(before) for before, after in pairwise(cells)]
+    return len(set(cells)) == len(cells) or 2 * steps.count(1) > len(steps)
+
+
+def entry_names(name: str, length: int | None) -> list[str]:
+    """Return the names of the columns that a field becomes: one for each entry if it holds vectors of this length."""
+    return [name] if length is None else [f"{name}[{entry}]" for entry in range(length)]
 
 
 def find_column(spec: str, width: int, names: list[str] | None) -> int:
@@ -93,7 +131,7 @@ def find_column(spec: str, width: int, names: list[str] | None) -> int:
 
 
 class Columns:
-    """A request applied to a table. `row_labels` are columns that only label the rows, and are left out unasked.
+    """A request applied to a table. The columns of a row `index`, and those of `text`, are left out unless asked for.
 
     Attributes:
         kept: the columns of the matrix, from 0.
@@ -101,27 +139,55 @@ class Columns:
         used: both, in the file's order.
     """
 
-    def __init__(self, width: int, names: list[str] | None, request: Request, row_labels: Sequence[int] = ()) -> None:
+    def __init__(
+        self,
+        width: int,
+        names: list[str] | None,
+        request: Request,
+        index: Collection[int] = (),
+        text: Collection[int] = (),
+    ) -> None:
         self.width, self.names = width, names
         self.notes: list[str] = []
-        ignored = {self._find(spec) for spec in request.ignore if spec != ONLY_NUMBERS}
+        ignored = {column for spec in request.ignore for column in self._find_all(spec)}
         self.apart = {role: self._find(spec) for role, spec in request.apart.items() if spec != NATURAL_TARGET}
-        self._chosen = set(self.apart.values())
-        for role, index in self.apart.items():
-            if index in ignored:
-                raise ValueError(f"column {request.apart[role]!r} is both chosen and ignored")
-        if len(self._chosen) < len(self.apart):
+        only = list(dict.fromkeys(column for spec in request.only for column in self._find_all(spec)))
+        if both := sorted(ignored.intersection([*self.apart.values(), *only])):
+            raise ValueError(f"column {self.label(both[0])} is both chosen and ignored")
+        if len(set(self.apart.values())) < len(self.apart):
             raise ValueError(f"column {request.weights!r} cannot be both the target and the weights")
-        for index in sorted(set(row_labels) - ignored - self._chosen):
-            self.notes.append(f"column {self.label(index)} is taken for a row index or a label, and is left out")
-            ignored.add(index)
-        self.used = [index for index in range(width) if index not in ignored]
-        self.kept = [index for index in self.used if index not in self._chosen]
+        ignored.update(self.apart.values())
+        unasked = {*index, *text}.difference(ignored, only)
+        self.kept = [column for column in range(width) if column not in ignored and column not in unasked]
+        if not only:
+            self._note_left_out(sorted(unasked.intersection(index)), sorted(unasked.difference(index)))
         if request.column == NATURAL_TARGET and self.kept:
-            self.apart["column"] = self.kept.pop()
-            self.notes.append(f"the target is column {self.label(self.apart['column'])}")
+            target = self.apart["column"] = self.kept.pop()
+            why = ", the last column of numbers" if max(unasked, default=0) > target else ""
+            self.notes.append(f"the target is column {self.label(target)}{why}")
+        if only:
+            self.kept = [column for column in only if column not in self.apart.values()]
+        self.used = sorted([*self.kept, *self.apart.values()])
         if not self.kept:
-            raise ValueError(f"no column is left for the data, out of {width}")
+            raise ValueError("; ".join([f"no column is left for the data, out of {width}", *self.notes]))
+
+    def _note_left_out(self, index: list[int], text: list[int]) -> None:
+        for column in index:
+            self.notes.append(
+                f"column {self.label(column)} is taken for a row index, and is left out; --columns keeps it"
+            )
+        if text:
+            self.notes.append(f"found no number in {self.labels(text)}, which {'are' if text[1:] else 'is'} left out")
+
+    def _find_all(self, spec: str) -> list[int]:
+        """A column of vectors stands for all its entries, and commas separate columns unless they are in a name."""
+        names = self.names or []
+        if folded(spec) not in map(folded, names):
+            if entries := [column for column, name in enumerate(names) if name.startswith(f"{spec}[")]:
+                return entries
+            if "," in spec:
+                return [column for part in spec.split(",") for column in self._find_all(part.strip())]
+        return [self._find(spec)]
 
     def _find(self, spec: str) -> int:
         index = find_column(spec, self.width, self.names)
@@ -139,7 +205,9 @@ class Columns:
         return f"{index + 1} ({quoted(self.names[index])})" if self.names and self.names[index] else str(index + 1)
 
     def labels(self, indices: Sequence[int]) -> str:
-        return f"column{'s' * (len(indices) > 1)} {listed([self.label(index) for index in indices])}"
+        shown = [self.label(index) for index in indices[:SHOWN_NAMES]]
+        rest = [f"{len(indices) - len(shown)} more"] if len(indices) > len(shown) else []
+        return f"column{'s' * (len(indices) > 1)} {listed(shown + rest)}"
 
     def _spec(self, index: int) -> str:
         """Return what to type for a column. A position will not do if it is also the name of another."""
@@ -148,23 +216,27 @@ class Columns:
         return next((spec for spec in specs if spec not in others), specs[0])
 
     def remedy(self, faulty: Sequence[int]) -> str:
-        """Return how to do without these columns, or nothing if that would not work."""
-        if not self._chosen.isdisjoint(faulty) or len(faulty) >= len(self.kept):
+        """Return how to do without these columns, or nothing if that would not work or would change the target."""
+        if not set(self.apart.values()).isdisjoint(faulty) or len(faulty) >= len(self.kept):
             return ""
         options = " ".join(f"--ignore {self._spec(index)}" for index in faulty)
         return f"leave {'them' if len(faulty) > 1 else 'the column'} out with {options}"
 
     def text_fault(self, faulty: Sequence[int], what: str = "text") -> str:
         """Return a clause that lists these columns of text, with the remedy."""
-        remedy = self.remedy(faulty) or "choose columns of numbers, and leave the others out"
+        remedy = self.remedy(faulty) or "make them numbers, or choose other columns"
         return f"there is {what} in {self.labels(faulty)}: {remedy}"
+
+    def missing_advice(self, index: int) -> str:
+        return ", or ".join(
+            filter(None, ("fill it in, or pass --drop-missing to drop such rows", self.remedy([index])))
+        )
 
     def table(self, matrix: Any, apart: dict[str, np.ndarray], notes: Sequence[str] = ()) -> Table:
         names = [self.names[index] for index in self.kept] if self.names else None
         runs = [[index for _, index in run] for _, run in groupby(enumerate(self.kept), lambda at: at[1] - at[0])]
         spans = [f"{run[0] + 1} to {run[-1] + 1}" if len(run) > 1 else str(run[0] + 1) for run in runs]
-        rows = matrix.shape[0]
-        used = f"{rows} row{'s' * (rows > 1)}; column{'s' * (len(self.kept) > 1)} {listed(spans)} of {self.width}"
+        used = f"{_counted(matrix.shape[0], 'row')}; column{'s' * (len(self.kept) > 1)} {listed(spans)} of {self.width}"
         if names:
             used += f" ({', '.join(map(quoted, names[:SHOWN_NAMES]))}{', ...' * (len(names) > SHOWN_NAMES)})"
         origins = {role: f"column {self.label(index)}" for role, index in self.apart.items()}
@@ -176,16 +248,15 @@ class Rows:
     """Collects blocks of the used columns. A `bytearray` grows in place, so the table is never held twice."""
 
     def __init__(self, columns: Columns) -> None:
-        self._width = len(columns.kept)
+        self._width, self._kept = len(columns.kept), np.searchsorted(columns.used, columns.kept)
+        self._is_all = columns.kept == columns.used
         self._places = {role: columns.used.index(index) for role, index in columns.apart.items()}
         self._matrix, self._apart = bytearray(), {role: bytearray() for role in columns.apart}
 
     def add(self, values: np.ndarray) -> None:
         for role, place in self._places.items():
             self._apart[role].extend(values[:, place].tobytes())
-        if self._places:
-            values = np.delete(values, list(self._places.values()), axis=1)
-        self._matrix.extend(values.ravel().data)
+        self._matrix.extend((values if self._is_all else values.take(self._kept, axis=1)).ravel().data)
 
     def arrays(self) -> tuple[np.ndarray, dict[str, np.ndarray]]:
         """Return the matrix and the columns set apart."""

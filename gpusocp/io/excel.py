@@ -3,17 +3,24 @@
 from __future__ import annotations
 
 import csv
+import re
 import warnings
 from collections.abc import Iterator
 from dataclasses import replace
 from io import BytesIO, StringIO
 from typing import Any
+from zipfile import ZipFile
 
 from ..extras import require
 from .columns import Request, Table, listed
 from .delimited import read_delimited
 from .layout import Dialect
+from .numbers import UNCOMPUTED
 from .source import CHUNK_BYTES, quoted, too_inflated
+
+# The table is over once it has this many more empty rows than filled ones. A stray cell may lie a million rows down.
+MAX_EMPTY_ROWS = 10_000
+_FORMULA_WITHOUT_VALUE = re.compile(rb"(?:</f>|<f\b[^<>]*/>)\s*(?:<v\s*/>|<v></v>)?\s*</c>")
 
 
 def read_excel(content: bytes, limit: int, dialect: Dialect, request: Request) -> Table:
@@ -27,7 +34,11 @@ def read_excel(content: bytes, limit: int, dialect: Dialect, request: Request) -
             title = next(iter(sheets), "") if dialect.part is None else dialect.part
             if title not in sheets:
                 raise ValueError(f"there is no sheet {quoted(title)}: the sheets are {quoted(', '.join(sheets), 200)}")
-            blocks = _as_text(sheets[title], dialect.decimal or ".", limit)
+            formulas = load(BytesIO(content), read_only=True, keep_links=False) if _may_lack_values(content) else None
+            notes: list[str] = []
+            blocks = _as_text(
+                _values(sheets[title], formulas and formulas[title]), dialect.decimal or ".", limit, notes
+            )
             others = [quoted(other) for other in sheets if other != title and dialect.part is None]
             choice = f"the table is the sheet {quoted(title)}; --sheet can name {listed(others)}" if others else ""
             try:
@@ -36,15 +47,40 @@ def read_excel(content: bytes, limit: int, dialect: Dialect, request: Request) -
                 raise ValueError(f"{error} ({choice})" if choice else error) from None
     except (LookupError, AttributeError) as error:
         raise ValueError(f"the workbook is incomplete or corrupt ({error})") from None
-    return table._replace(notes=[*table.notes, choice]) if choice else table
+    return table._replace(notes=[*table.notes, *notes, *filter(None, [choice])])
 
 
-def _as_text(sheet: Any, mark: str, limit: int) -> Iterator[str]:
-    """Yield blocks with one line for each of the sheet's rows, so that a line's number is the row's."""
+def _may_lack_values(content: bytes) -> bool:
+    """A program that writes formulas seldom computes them. Finding which they are takes a second pass."""
+    with ZipFile(BytesIO(content)) as archive:
+        sheets = (name for name in archive.namelist() if name.startswith("xl/worksheets/"))
+        return any(_FORMULA_WITHOUT_VALUE.search(archive.read(name)) for name in sheets)
+
+
+def _values(sheet: Any, formulas: Any) -> Iterator[Any]:
+    """Yield the rows. `formulas` is None, or the same sheet with its formulas in place of their values."""
     sheet.reset_dimensions()  # some programs store a wrong size, which would cut the table short
-    block, size = StringIO(), 0
+    if formulas is None:
+        yield from sheet.iter_rows(values_only=True)
+        return
+    formulas.reset_dimensions()
+    for row, written in zip(sheet.iter_rows(), formulas.iter_rows(), strict=True):
+        # A formula whose value is the empty text has the type "str".
+        yield [
+            UNCOMPUTED if cell.value is None and cell.data_type != "str" and source.data_type == "f" else cell.value
+            for cell, source in zip(row, written, strict=True)
+        ]
+
+
+def _as_text(rows: Iterator[Any], mark: str, limit: int, notes: list[str]) -> Iterator[str]:
+    """Yield blocks with one line for each of the sheet's rows, so that a line's number is the row's."""
+    block, size, surplus, last = StringIO(), 0, 0, 0
     writer = csv.writer(block, delimiter="\t", lineterminator="\n")
-    for row in sheet.iter_rows(values_only=True):
+    for number, row in enumerate(rows, 1):
+        surplus, last = (surplus - 1, number) if any(value is not None for value in row) else (surplus + 1, last)
+        if last and surplus > MAX_EMPTY_ROWS:
+            notes.append(f"rows {last + 1} to {number} are empty, so any cells below them are left out")
+            break
         if (size := size + writer.writerow([_cell(value, mark) for value in row])) > limit:
             raise too_inflated(limit)
         if block.tell() >= CHUNK_BYTES:

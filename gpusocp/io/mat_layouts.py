@@ -100,7 +100,7 @@ def _ranged_qp(variables: Variables) -> Problem:
     """Minimise ½x'Px + q'x + r subject to l ≤ Ax ≤ u."""
     A = sp.csr_array(as_matrix(_get(variables, "A"), "A"))
     lower, upper = _bounds(variables, "l", "u", A.shape[0])
-    problem = _ranged_problem(_vector(variables, "q", A.shape[1]), A, lower, upper, _get(variables, "P"))
+    problem = ranged_problem(_vector(variables, "q", A.shape[1]), A, lower, upper, _get(variables, "P"))
     report_objective_as(problem, 1.0, _constant(variables, "r"))
     return problem
 
@@ -114,7 +114,7 @@ def _bounded_lp(variables: Variables) -> Problem:
     prefix = "Problem.aux." if "Problem.aux.c" in variables else "Problem."
     lower, upper = _bounds(variables, prefix + "lo", prefix + "hi", columns)
     stacked = sp.vstack([A, sp.eye_array(columns)], format="csr")
-    problem = _ranged_problem(_vector(variables, prefix + "c", columns), stacked, np.r_[b, lower], np.r_[b, upper])
+    problem = ranged_problem(_vector(variables, prefix + "c", columns), stacked, np.r_[b, lower], np.r_[b, upper])
     report_objective_as(problem, 1.0, _constant(variables, prefix + "z0"))
     return problem
 
@@ -130,7 +130,7 @@ def _bounds(variables: Variables, lower_name: str, upper_name: str, size: int) -
     return bounds[0], bounds[1]
 
 
-def _ranged_problem(q: np.ndarray, A: sp.csr_array, lower: np.ndarray, upper: np.ndarray, P: Any = None) -> Problem:
+def ranged_problem(q: np.ndarray, A: sp.csr_array, lower: np.ndarray, upper: np.ndarray, P: Any = None) -> Problem:
     """Rows are the equalities, then the finite upper bounds, then the finite lower bounds."""
     equal = lower == upper
     above, below = np.isfinite(upper) & ~equal, np.isfinite(lower) & ~equal

@@ -15,8 +15,8 @@ from typing import Any
 
 import numpy as np
 
-from .layout import COMMENT
 from .numbers import TRUTH_VALUES
+from .rows import COMMENT
 from .source import CHUNK_BYTES
 
 # A shorter block is all of a small file, which NumPy has read before Arrow could be imported.
@@ -35,9 +35,11 @@ Parsed = tuple[np.ndarray, int]  # the values, and the number of lines that they
 class BlockParser:
     """Converts the `used` columns of rows that have `width` cells and then `margin` empty ones."""
 
-    def __init__(self, delimiter: str, width: int, margin: int, used: Sequence[int], truths: Collection[int]) -> None:
+    def __init__(
+        self, delimiter: str, width: int, margin: int, used: Sequence[int], truths: Collection[int], keep_missing: bool
+    ) -> None:
         self._delimiter, self._width, self._margin = delimiter, width, delimiter * margin
-        self._used, self._truths = used, truths
+        self._used, self._truths, self._keep_missing = used, truths, keep_missing
 
     def parse(self, text: str, mark: str | None) -> Parsed | None:
         """Return the values, or None if anything in the block needs a closer look.
@@ -62,7 +64,7 @@ class BlockParser:
                 lines = len(values) if is_counted else np.count_nonzero(np.frombuffer(content, np.uint8) == ord("\n"))
                 # Blank lines are harmless, unless they could be missing values.
                 is_whole = len(values) == lines or (self._width > 1 and not has_quotes)
-                return (values, int(lines)) if is_whole and np.isfinite(values).all() else None
+                return (values, int(lines)) if is_whole and (self._keep_missing or np.isfinite(values).all()) else None
         return None
 
     @property
@@ -84,10 +86,11 @@ class BlockParser:
     def _arrow_options(self) -> tuple[Any, Any, Any]:
         arrow, names = self._arrow, [str(index) for index in range(self._width)]
         types = {names[index]: arrow.bool_() if index in self._truths else arrow.float64() for index in self._used}
+        nulls = ["", "NA", "N/A", "NULL", "null"] if self._keep_missing and self._width > 1 else []
         return (
             arrow.csv.ReadOptions(column_names=names, use_threads=False, block_size=4 * CHUNK_BYTES),
             arrow.csv.ParseOptions(delimiter=self._delimiter, newlines_in_values=True, ignore_empty_lines=False),
-            arrow.csv.ConvertOptions(column_types=types, include_columns=list(types), null_values=[]),
+            arrow.csv.ConvertOptions(column_types=types, include_columns=list(types), null_values=nulls),
         )
 
     def _with_arrow(self, content: bytes) -> np.ndarray | None:
@@ -97,7 +100,7 @@ class BlockParser:
         table = arrow.csv.read_csv(arrow.BufferReader(content), *self._arrow_options)
         if self._truths:
             table = table.cast(arrow.schema([(name, arrow.float64()) for name in table.column_names]))
-        return table.combine_chunks().to_batches()[0].to_tensor().to_numpy()
+        return table.combine_chunks().to_batches()[0].to_tensor(null_to_nan=True).to_numpy()
 
     @cached_property
     def _record(self) -> np.dtype:

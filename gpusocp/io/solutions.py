@@ -1,10 +1,13 @@
-"""Saving a result as versioned JSON or NPZ, and loading it again as a warm start."""
+"""Saving a result as versioned JSON or NPZ, and loading it again as a warm start; and its vector as CSV."""
 
 from __future__ import annotations
 
+import csv
 import json
 import math
-from io import BytesIO
+import re
+from collections.abc import Iterable
+from io import BytesIO, StringIO
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +17,8 @@ from ..backends import to_host
 from ..result import Status
 from ..validation import as_vector
 from .atomic import atomic_write
-from .source import DAMAGED_ARCHIVE, FilePath, checked_zip, decode, naming, quoted, read_bytes
+from .content import DAMAGED_ARCHIVE, checked_zip, read_bytes
+from .source import FilePath, decode, naming, quoted
 
 FORMAT = "gpusocp-solution"
 VERSION = 1
@@ -26,6 +30,7 @@ _FIELDS = {
     "conic": (("objective", "iterations", "newton_steps", "krylov_steps"), ("y", "x", "s")),
 }
 _WARM_START = {"ball": ("center",), "lasso": ("coef",), "conic": ("x", "y")}
+_FORMULA = re.compile(r"[\t\r\n]|\s*[-+=@＋－＝＠]")
 
 
 def solution_record(result: Any) -> dict[str, Any]:
@@ -120,3 +125,15 @@ def _load_npz(content: bytes, limit: int) -> dict[str, Any]:
     except DAMAGED_ARCHIVE as error:
         raise ValueError(f"the NPZ file is truncated or corrupt ({error})") from None
     return {name: array.item() if array.ndim == 0 else array for name, array in arrays.items()}
+
+
+def write_csv(path: FilePath, heading: str, names: Iterable[str], values: Iterable[float]) -> None:
+    """Write a row for each value. A name that a spreadsheet would take for a formula gets an apostrophe in front."""
+    text = StringIO()
+    writer = csv.writer(text, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
+    text.write(f"name,{heading}\n")
+    for name, value in zip(names, values, strict=False):
+        writer.writerow(["'" + name if _FORMULA.match(name) else name, float(value)])
+    with atomic_write(path) as file:
+        # Without a byte-order mark, Excel reads UTF-8 as a legacy code page.
+        file.write(text.getvalue().encode("utf-8" if text.getvalue().isascii() else "utf-8-sig"))

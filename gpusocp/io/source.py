@@ -1,21 +1,12 @@
-"""A file's bytes and text, with limits on what a small file may make us allocate."""
+"""A file's text, and the limits on what a small file may make us allocate."""
 
 from __future__ import annotations
 
 import codecs
 import os
-import re
-import sys
-import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from importlib import import_module
-from io import BytesIO
 from itertools import chain
-from pathlib import Path
-from tokenize import TokenError
-from typing import BinaryIO
-from zipfile import BadZipFile, ZipFile
 
 FilePath = str | os.PathLike[str]
 STANDARD_INPUT = "-"
@@ -29,15 +20,6 @@ MAX_INFLATED_BYTES = 4 << 30
 ALWAYS_ALLOWED_DIMENSION = 1_000_000
 # Large enough to spread a parser's cost for each column, small enough to stay in cache.
 CHUNK_BYTES = 1 << 20
-# What `zipfile` and NumPy raise between them on a damaged archive.
-DAMAGED_ARCHIVE = (BadZipFile, EOFError, OSError, zlib.error, RuntimeError, MemoryError, SyntaxError, TokenError)
-
-# How each kind of stream starts, and the module that unpacks it.
-_COMPRESSIONS = {
-    "gzip": (rb"\x1f\x8b", "gzip"),
-    "bz2": (rb"BZh[1-9](1AY&SY|\x17rE8P)", "bz2"),
-    "xz": (rb"\xfd7zXZ\x00", "lzma"),
-}
 
 # UTF-32 comes first because its little-endian mark begins with that of UTF-16.
 _MARKS = (
@@ -75,79 +57,6 @@ def check_dimension(size: int, what: str, content_bytes: int) -> None:
     limit = max(ALWAYS_ALLOWED_DIMENSION, content_bytes)
     if size > limit:
         raise ValueError(f"{what} claims a size of {size}; the limit for a file of this length is {limit}")
-
-
-def checked_zip(content: bytes, limit: int) -> ZipFile:
-    """Open a zip archive, unless its members claim to expand beyond the limit. None is read past its claim."""
-    archive = ZipFile(BytesIO(content))
-    if sum(member.file_size for member in archive.infolist()) > limit:
-        raise too_inflated(limit)
-    return archive
-
-
-class Content:
-    """The bytes of a file or a pipe, unpacked if they are gzip, bz2 or xz. They can be read once.
-
-    Attributes:
-        start: the first chunk, which shows the format.
-        path: where the same bytes can be opened again, or None for a pipe or a compressed file.
-    """
-
-    def __init__(self, stream: BinaryIO, path: Path | None) -> None:
-        self._stored_bytes = 0
-        self._chunks = self._stored_chunks(stream)
-        self.start, self.path = next(self._chunks, b""), path
-        for name, (magic, module) in _COMPRESSIONS.items():
-            if re.match(magic, self.start):
-                self._chunks = self._unpacked_chunks(self.read(), name, module)
-                self.start, self.path = next(self._chunks, b""), None
-                break
-
-    def __iter__(self) -> Iterator[bytes]:
-        return chain([self.start], self._chunks)
-
-    def read(self) -> bytes:
-        whole = BytesIO()
-        whole.writelines(self)
-        return whole.getvalue()
-
-    @property
-    def limit(self) -> int:
-        """The size that anything packed inside may reach. Of a pipe, only what has been read counts."""
-        return inflation_limit(self.path.stat().st_size if self.path else self._stored_bytes)
-
-    def _stored_chunks(self, stream: BinaryIO) -> Iterator[bytes]:
-        while chunk := stream.read(CHUNK_BYTES):
-            self._stored_bytes += len(chunk)
-            yield chunk
-
-    def _unpacked_chunks(self, stored: bytes, name: str, module: str) -> Iterator[bytes]:
-        library = import_module(module)  # Python can be built without bz2 and lzma
-        size, limit = 0, self.limit
-        try:
-            with library.open(BytesIO(stored)) as stream:
-                while chunk := stream.read(CHUNK_BYTES):
-                    if (size := size + len(chunk)) > limit:
-                        raise too_inflated(limit)
-                    yield chunk
-        except (EOFError, OSError, getattr(library, "LZMAError", zlib.error)) as error:
-            raise ValueError(f"the {name} stream is truncated or corrupt ({error})") from None
-
-
-@contextmanager
-def open_content(path: FilePath) -> Iterator[Content]:
-    """Open a file, or standard input if the path is the string "-"."""
-    if path == STANDARD_INPUT:
-        yield Content(sys.stdin.buffer, None)
-    else:
-        with open(path, "rb") as stream:
-            yield Content(stream, Path(path) if Path(path).is_file() else None)
-
-
-def read_bytes(path: FilePath) -> tuple[bytes, int]:
-    """Return the whole unpacked contents, and the size that anything packed inside them may reach."""
-    with open_content(path) as content:
-        return content.read(), content.limit
 
 
 def decode(content: bytes, encoding: str | None = None) -> str:

@@ -6,27 +6,20 @@ from collections.abc import Sequence
 from itertools import chain
 from pathlib import Path
 
-from .arrays import from_matrix, read_npy, read_npz, read_zarr
-from .columnar import FEATHER_MAGIC, PARQUET_MAGIC, read_columnar
+from .arrays import from_matrix, is_zarr, read_mat, read_matrix_market, read_npy, read_npz, read_zarr
+from .columnar import FEATHER_MAGIC, PARQUET_MAGIC, parquet_files, read_columnar, read_parquet_folder
 from .columns import NATURAL_TARGET, Request, Table
+from .content import DAMAGED_ARCHIVE, ZIP_MAGIC, Content, checked_zip, is_workbook, open_content
 from .delimited import read_delimited
 from .excel import read_excel
 from .layout import Dialect
 from .libsvm import is_libsvm, libsvm_notes, parse_libsvm
-from .source import (
-    DAMAGED_ARCHIVE,
-    STANDARD_INPUT,
-    Content,
-    FilePath,
-    checked_zip,
-    naming,
-    open_content,
-    text_blocks,
-)
+from .mat_container import is_mat
+from .source import STANDARD_INPUT, FilePath, naming, text_blocks
 
 LIBSVM_LABEL = "label"
-_NPY_MAGIC, _ZIP_MAGIC, _OLD_EXCEL_MAGIC = b"\x93NUMPY", b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
-_OTHER_FORMAT = "save the table as CSV, .xlsx or .npy"
+_NPY_MAGIC, _MATRIX_MARKET = b"\x93NUMPY", "%%matrixmarket"
+_SINGLE_TABLE = "--sheet and --array choose within .xlsx, .npz, .mat or Zarr, but this is a single table"
 
 
 def read_table(
@@ -35,31 +28,35 @@ def read_table(
     ignore: Sequence[str] = (),
     dialect: Dialect | None = None,
     weights: str | None = None,
+    only: Sequence[str] = (),
+    keep_missing: bool = False,
 ) -> Table:
-    """Read text, LIBSVM, .npy, .npz, Zarr, Parquet, Feather or .xlsx; the contents decide which.
+    """Read a table in any of the formats of docs/files.md; the contents decide which.
 
     Args:
-        path: a file, a Zarr folder, or "-" for standard input.
+        path: a file, a Zarr or Parquet folder, or "-" for standard input.
         column: the column to set apart, as a name, or a position from 1 at the left or from -1 at the right.
         ignore: the columns to leave out, given in the same way.
         dialect: whatever is known about the file and should not be detected.
         weights: a second column to set apart.
+        only: the columns of the matrix, in order. By default it has all the others that hold numbers.
+        keep_missing: read a missing cell as NaN, for `Table.without_missing`.
 
     Raises:
         ValueError: for a fault in the file, with its place and the remedy.
         ImportError: if the format needs an extra that is not installed.
     """
-    dialect, request = dialect or Dialect(), Request(column, ignore, weights)
+    dialect, request = dialect or Dialect(), Request(column, ignore, weights, only, keep_missing)
     with naming(path):
         if path != STANDARD_INPUT and Path(path).is_dir():
-            return read_zarr(Path(path), dialect.part, request)
+            return _from_folder(Path(path), dialect.part, request)
         with open_content(path) as content:
-            if content.start.startswith(_ZIP_MAGIC):
+            if content.start.startswith(ZIP_MAGIC):
                 return _from_zip(content, dialect, request)
-            if content.start.startswith(_OLD_EXCEL_MAGIC):
-                raise ValueError(f"this is an old .xls workbook, or one with a password; {_OTHER_FORMAT}")
+            if is_mat(content.start) and b"\0" in content.start:
+                return read_mat(content.read(), content.limit, dialect.part, request)
             if dialect.part is not None:
-                raise ValueError("--sheet and --array choose within .xlsx, .npz or Zarr, but this is a single table")
+                raise ValueError(_SINGLE_TABLE)
             if content.start.startswith(_NPY_MAGIC):
                 return read_npy(content, request)
             # A text table may also start with the letters PAR1.
@@ -68,23 +65,32 @@ def read_table(
             return _from_text(content, dialect, request)
 
 
+def _from_folder(folder: Path, part: str | None, request: Request) -> Table:
+    if is_zarr(folder):
+        return read_zarr(folder, part, request)
+    if not (files := parquet_files(folder)):
+        raise ValueError("this is a directory, and holds neither Zarr arrays nor Parquet files")
+    if part is not None:
+        raise ValueError(_SINGLE_TABLE)
+    return read_parquet_folder(folder, files, request)
+
+
 def _from_zip(content: Content, dialect: Dialect, request: Request) -> Table:
     stored = content.read()
     try:
-        members = checked_zip(stored, content.limit).namelist()
-        if any(name.startswith("xl/") and name.endswith(".xml") for name in members):
+        if is_workbook(checked_zip(stored, content.limit).namelist()):
             return read_excel(stored, content.limit, dialect, request)
-        if all(name.endswith(".npy") for name in members):
-            return read_npz(stored, dialect.part, request)
+        return read_npz(stored, dialect.part, request)
     except DAMAGED_ARCHIVE as error:
-        raise ValueError(f"the zip archive is truncated or corrupt ({error}); {_OTHER_FORMAT} again") from None
-    raise ValueError(f"this zip archive is neither .xlsx nor .npz; unpack it, or {_OTHER_FORMAT}")
+        raise ValueError(f"the zip archive is truncated or corrupt ({error})") from None
 
 
 def _from_text(content: Content, dialect: Dialect, request: Request) -> Table:
     blocks = text_blocks(content, dialect.encoding)
     first = next(blocks, "")
     blocks = chain([first], blocks)
+    if first.lstrip()[: len(_MATRIX_MARKET)].lower() == _MATRIX_MARKET:
+        return read_matrix_market("".join(blocks), request)
     if dialect.libsvm or (dialect.delimiter is None and is_libsvm(first)):
         return _from_libsvm("".join(blocks), request)
     return read_delimited(blocks, dialect, request)

@@ -1,5 +1,6 @@
 """The command line, as a user meets it."""
 
+import csv
 import io
 import json
 import os
@@ -125,7 +126,7 @@ def test_a_file_of_radii_may_have_labels(run):
     Path("radii.txt").write_text("name,r\na,1\nb,1\nc,0\n")
     out, err = run("ball points.csv --radius-file radii.txt --json")
     assert json.loads(out)["radius"] == pytest.approx(2)
-    assert "radii.txt: column 1 ('name')" in err
+    assert "radii.txt: found no number in column 1 ('name')" in err
 
 
 @pytest.mark.parametrize(
@@ -178,6 +179,31 @@ def test_lasso_says_which_target_it_took_and_escapes_names(run):
     assert "\\x1b[2Ja" in out
 
 
+def test_missing_rows_are_dropped_from_the_table_and_from_the_files_beside_it(run):
+    Path("points.csv").write_text("x,y,z\n-1,0,\nNA,9,1\n1,0,1\n9,9,1\n")
+    Path("radii.txt").write_text("1\n7\n1\nNA\n")
+    out, err = run("ball points.csv --columns x,y --radius-file radii.txt --drop-missing --json")
+    assert json.loads(out)["radius"] == pytest.approx(2)
+    assert "dropped 2 rows of 4" in err
+
+
+@pytest.mark.parametrize(
+    ("line", "code", "expected"),
+    [
+        ("lasso fit.csv --alpha 4 --intercept", 0, {"'=größe": 2, "b;@c": 0, "(intercept)": 5}),
+        ("ball points.csv", 0, {"x1": 0, "x2": 0}),
+        ("solve small.lp", 0, {"tables": 3, "chairs": 1}),
+        ("solve infeasible.cbf", 4, {}),
+    ],
+)
+def test_a_vector_as_csv_keeps_names_as_text(run, line, code, expected):
+    Path("fit.csv").write_text(FILES["fit.csv"].replace("a,b", "=größe,b;@c"), "utf-8")
+    Path("small.lp").write_text("max\n 2 tables + chairs\nst\n tables + chairs <= 4\nbounds\n tables <= 3\nend")
+    run(f"{line} -o out.csv", code)
+    _, *rows = csv.reader(Path("out.csv").read_text("utf-8-sig").splitlines())
+    assert {name: float(value) for name, value in rows} == pytest.approx(expected, abs=1e-3)
+
+
 def test_lasso_on_a_public_libsvm_file(capsys):
     assert main(["lasso", str(data_file("regression/mpg_scale")), "--sqrt"]) == 0
     assert "392 samples, 7 features" in capsys.readouterr().out
@@ -216,7 +242,7 @@ def test_plots(run, line, name, start):
         ("solve absent.cbf", "absent.cbf: No such file"),
         ("solve .", "directory"),
         ("solve fit.csv", "fit.csv: line 1"),
-        ("ball balls.csv", "line 2, column 1 ('name')"),
+        ("ball balls.csv --columns name,x", "line 2, column 1 ('name')"),
         ("ball points.csv --radius 1", "radii"),
         ("ball points.csv --radius-file fit.csv", "must have shape (3, 1)"),
         ("ball - --radius-file -", "only one file"),

@@ -5,13 +5,16 @@ import gzip
 import io
 import lzma
 import sys
+import tarfile
 import zipfile
 
 import numcodecs
 import numpy as np
 import openpyxl
 import pandas as pd
+import pyarrow as pa
 import pytest
+import scipy.io
 import scipy.sparse as sp
 import zarr
 from numpy.testing import assert_allclose, assert_array_equal
@@ -29,7 +32,12 @@ WRITERS = {
     "feather": pd.DataFrame.to_feather,
     "xlsx": lambda frame, path: frame.to_excel(path, index=False, engine="openpyxl"),
 }
-PACKERS = {"gzip": gzip.compress, "bz2": bz2.compress, "xz": lzma.compress}
+PACKERS = {
+    "gzip": gzip.compress,
+    "bz2": bz2.compress,
+    "xz": lzma.compress,
+    "zstd": lambda data: pa.compress(data, "zstd", asbytes=True),
+}
 
 
 @pytest.fixture
@@ -51,10 +59,14 @@ def test_data_frames(path, monkeypatch, kind, piped):
 @pytest.mark.parametrize("kind", WRITERS)
 def test_text_dates_and_missing_cells_are_named(path, kind):
     WRITERS[kind](FRAME.assign(day=pd.Timestamp(2024, 1, 2), x=[1, None, 3]), path)
-    with pytest.raises(ValueError, match=r"columns 1 \('name'\) and 5 \('day'\): .* --ignore 1 --ignore 5"):
-        read_table(path)
     with pytest.raises(ValueError, match=r"(row 2|line 3), column 2 \('x'\) is (missing|empty)"):
-        read_table(path, ignore=["1", "5"])
+        read_table(path)
+    found = read_table(path, NATURAL_TARGET, keep_missing=True).without_missing()
+    assert_array_equal(np.c_[found.matrix, found.column], [[1, 1, 7], [3, 1, 12]])
+    assert "no number in columns 1 ('name') and 5 ('day')" in found.notes[0]
+    WRITERS[kind](FRAME.assign(y=["7 kg", "8 kg", "9 kg"]), path)
+    with pytest.raises(ValueError, match=r"in column 4 \('y'\)"):
+        read_table(path, NATURAL_TARGET)
 
 
 @pytest.mark.parametrize("write", [pd.DataFrame.to_parquet, pd.DataFrame.to_excel])
@@ -91,12 +103,113 @@ def test_sheets_titles_and_formulas(path):
     assert_array_equal(found.matrix, [[1, 2.125], [3, 4]])
     assert "line 1 is taken for a title" in found.notes
     assert "'Other'" in found.notes[-1]
-    with pytest.raises(ValueError, match=r"line 3, column 2 .* is empty"):  # nothing has computed the formula
+    with pytest.raises(ValueError, match=r"line 3, column 2 .* is a formula with no stored value"):
         read_table(path, dialect=Dialect(part="Other"))
     with pytest.raises(ValueError, match=r"no column named 'z'.*--sheet can name 'Other'"):
         read_table(path, "z")
     with pytest.raises(ValueError, match="the sheets are 'Sheet, Other'"):
         read_table(path, dialect=Dialect(part="Third"))
+
+
+def test_merged_cells_a_footer_and_a_stray_cell_in_a_sheet(path):
+    book = openpyxl.Workbook()
+    for row in (["age", "Size"], [None, "w", "h"], [31, 2.5, 3], [47, 5.5, 7], [], ["Source: survey"]):
+        book.active.append(row)
+    book.active.merge_cells("A1:A2")
+    book.active["XFD1048576"] = 1
+    book.save(path)
+    found = read_table(path)
+    assert found.names == ["age", "w", "h"]
+    assert_array_equal(found.matrix, [[31, 2.5, 3], [47, 5.5, 7]])
+    assert "any cells below them are left out" in found.notes[-1]
+
+
+def test_a_column_of_formulas_with_no_values_is_not_taken_for_empty(path):
+    FRAME.assign(y="=B2*2").to_excel(path, index=False)
+    with pytest.raises(ValueError, match=r"column 4 .* is a formula with no stored value"):
+        read_table(path, NATURAL_TARGET)
+
+
+@pytest.mark.parametrize("kind", ["parquet", "feather"])
+def test_a_column_of_vectors(path, kind):
+    WRITERS[kind](pd.DataFrame({"id": list("abc"), "v": list(VALUES), "y": [1, 2, 3]}), path)
+    assert_array_equal(read_table(path, only=["v"]).matrix, VALUES)
+    found = read_table(path, NATURAL_TARGET, ["v[1]"])
+    assert_array_equal(np.c_[found.matrix, found.column], np.c_[VALUES[:, ::2], [1, 2, 3]])
+    WRITERS[kind](pd.DataFrame({"v": [[1, 2], None, [3, 4]]}), path)
+    assert_array_equal(read_table(path, keep_missing=True).without_missing().matrix, [[1, 2], [3, 4]])
+    WRITERS[kind](pd.DataFrame({"v": [[1, 2], [3], [4, 5, 6]]}), path)
+    with pytest.raises(ValueError, match="row 2 has a vector of 1 entries"):
+        read_table(path)
+
+
+def test_a_folder_of_parquet_files(path, tmp_path):
+    path.mkdir()
+    (path / "_SUCCESS").touch()
+    for row, part in enumerate((1, 2, 10)):
+        FRAME[row : row + 1].to_parquet(path / f"part.{part}.parquet")
+    assert_array_equal(read_table(path).matrix, VALUES)
+    FRAME.assign(z=1).to_parquet(path / "part.11.parquet")
+    with pytest.raises(ValueError, match="has other columns"):
+        read_table(path)
+    FRAME.assign(year=[2022, 2023, 2024]).to_parquet(tmp_path / "years", partition_cols=["year"])
+    found = read_table(tmp_path / "years", NATURAL_TARGET)
+    assert_array_equal(np.c_[found.matrix, found.column], np.c_[[2022, 2023, 2024], VALUES])
+
+
+@pytest.mark.parametrize("container", [np.asarray, sp.csc_array])
+def test_matrix_market_and_matlab(path, container):
+    with open(path, "wb") as file:
+        scipy.io.mmwrite(file, container(VALUES), precision=17)
+    assert_array_equal(sp.csr_array(read_table(path).matrix).toarray(), VALUES)
+    scipy.io.savemat(path, {"X": container(VALUES), "y": [1, 2, 3], "n": 3, "about": "text"})
+    found = read_table(path, NATURAL_TARGET)
+    assert sp.issparse(found.matrix) == (container is sp.csc_array)
+    assert_array_equal(np.c_[sp.csr_array(found.matrix).toarray(), found.column], np.c_[VALUES, [1, 2, 3]])
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("array real general\n2 1\n1\n2,5", "line 4 is not an entry"),
+        ("array real general\n3 1\n1\n2", "[Tt]runcated"),
+        ("array real general\n900000 900000\n1", "claims a size"),
+        ("coordinate real general\n2 2 9000000000\n1 1 1", "claims a size"),
+        ("coordinate real general\n2 2 1\n3 1 1", "out of bounds"),
+        ("coordinate complex general\n2 2 1\n1 1 1 1", "complex"),
+    ],
+)
+def test_a_faulty_matrix_market_file(path, text, message):
+    path.write_text(f"%%MatrixMarket matrix {text}")
+    with pytest.raises(ValueError, match=message):
+        read_table(path)
+
+
+def test_records(path):
+    with open(path, "wb") as file:
+        np.save(file, FRAME.to_records(index=False, column_dtypes={"name": "U1"}))
+    found = read_table(path, "y")
+    assert_array_equal(np.c_[found.matrix, found.column], VALUES)
+    assert found.names == ["x", "flag"]
+
+
+@pytest.mark.parametrize("suffix", ["zip", "tar.gz"])
+def test_a_table_alone_in_an_archive(tmp_path, monkeypatch, suffix):
+    path = tmp_path / f"t.csv.{suffix}"
+    FRAME.to_csv(path)
+    assert_array_equal(read_table(path).matrix, VALUES)
+    monkeypatch.setattr(source, "ALWAYS_INFLATED_BYTES", 1 << 16)
+    pd.DataFrame({"x": np.zeros(1 << 16)}).to_csv(path, index=False)
+    with pytest.raises(ValueError, match="expands beyond"):
+        read_table(path)
+
+
+def test_an_archive_of_several_files_lists_them(path):
+    with tarfile.open(path, "w") as archive:
+        for name in ("a.csv", "._a.csv", "b.csv"):
+            archive.addfile(tarfile.TarInfo(name))
+    with pytest.raises(ValueError, match=r"holds 2 files, 'a\.csv, b\.csv'"):
+        read_table(path)
 
 
 def save_npz(path, **arrays):

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from gpusocp.io import delimited, parsers, source
+from gpusocp.io import delimited, parsers, rows, source
 from gpusocp.io.tables import read_table
 
 COUNT = 400
@@ -24,8 +24,9 @@ def read(request, tmp_path, monkeypatch):
     monkeypatch.setattr(parsers.BlockParser, "threads", 2 if "threads" in request.param else 1)
     monkeypatch.setattr(source, "CHUNK_BYTES", 1001)
     monkeypatch.setattr(parsers, "MIN_ARROW_CHARACTERS", 0)
-    for name, value in {"MIN_ARROW_CHARACTERS": 0, "HEAD_CHARACTERS": 300, "TAIL_CHARACTERS": 100}.items():
-        monkeypatch.setattr(delimited, name, value)
+    monkeypatch.setattr(delimited, "MIN_ARROW_CHARACTERS", 0)
+    for name, value in {"HEAD_CHARACTERS": 300, "TAIL_CHARACTERS": 100}.items():
+        monkeypatch.setattr(rows, name, value)
     by_cells = delimited._Reader._values
 
     def counted(*arguments):

@@ -24,13 +24,13 @@ LIBSVM = "# comment\n7 1:1.5 3:2\n\n-1\n0.5 2:-4\n"
 
 @pytest.fixture
 def table(tmp_path):
-    def write_and_read(content, column=None, ignore=(), **dialect):
+    def write_and_read(content, column=None, ignore=(), only=(), keep_missing=False, **dialect):
         path = tmp_path / "data.npy"
         if isinstance(content, np.ndarray):
             np.save(path, content)
         else:
             path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return read_table(path, column, ignore, Dialect(**dialect))
+        return read_table(path, column, ignore, Dialect(**dialect), None, only, keep_missing)
 
     return write_and_read
 
@@ -92,7 +92,13 @@ def test_columns_by_name_or_position(table, column):
 @pytest.mark.parametrize(
     ("content", "options", "message", "remedy", "expected"),
     [
-        ("id,x\na,1\nb,2\n", {}, r"line 2, column 1 \('id'\): 'a' .* --ignore 1", {"ignore": ["id"]}, [[1], [2]]),
+        (
+            "id,x\n7,1\nb,2\nc,3\n",
+            {},
+            r"line 3, column 1 \('id'\): 'b' .* --ignore 1",
+            {"ignore": ["id"]},
+            [[1], [2], [3]],
+        ),
         ("1 12:30\n2 13:30\n", {}, "line 1, column 2: '12:30' .* --ignore 2", {"ignore": ["2"]}, [[1], [2]]),
         ("1 9:05:10 7\n2 10:00:00 8\n", {}, "column 2: '9:05:10'", {"ignore": ["2"]}, [[1, 7], [2, 8]]),
         ("0,1\n1.5,2\n", {}, "--header or --no-header", {"header": True}, [[1.5, 2]]),
@@ -122,10 +128,17 @@ def test_an_ambiguity_is_refused_and_its_remedy_works(table, content, options, m
         (CSV.replace("17", '"1\n7"'), None, "line 3, column 3"),
         (CSV.replace("17", "17,9"), None, "line 3 has 4 columns, but the table has 3"),
         (EUROPEAN.replace("0,5", "0.5"), None, "line 4, column 3 .*decimal mark"),
+        (CSV + "Source: survey\n" + BODY, None, "line 5, column 1"),
+        (CSV + "NA,NA,NA\n", None, "line 5, column 1 .*--drop-missing"),
+        ("x\n1\n2\n3x\n", None, "line 4, column 1"),
+        ("x,p\n1,$5\n2,5 €\n", None, "line 3, column 2 .*mixed with amounts in \\$"),
+        ("x,p\n1,5%\n2,5\n", None, "line 3, column 2 .*mixed with amounts in %"),
+        ("x,late\n" + "1,\n" * 3000 + "1,2\n", None, "line 2, column 2 .*is empty"),
+        (b"\x80\x04.", None, "a pickle"),
         (CSV + "Total,1,2\n", None, "line 5, column 1"),
         (HEADER, None, "no rows of numbers"),
         ("", None, "no rows of numbers"),
-        (b"PK\x03\x04", None, "save the table as CSV"),
+        (b"PK\x03\x04", None, "zip archive is truncated"),
         (bytes(range(256)), None, "binary data"),
         (CSV, "cost", "no column named 'cost': the names are 'größe, width, price'"),
         (CSV, "0", "positions run from 1 to 3"),
@@ -191,6 +204,20 @@ BARE = "1,2\n3,4\n5,9\n"
         ("x,y\n5,True\n6,FALSE\n", [], [[5, 1], [6, 0]], "true and false are read as 1 and 0 in column 2"),
         (BARE.replace("\n", ",\n"), [], POINTS, "without an empty column at the right"),
         ("x;y\n1,5;2\n", [], [[1.5, 2]], "the decimal mark is a comma"),
+        (",y\n1.5,2\n3,4\n", [], [[1.5, 2], [3, 4]], "no name for column 1, but no row index"),
+        (",y\n31,2\n47,4\n31,9\n", [], [[31, 2], [47, 4], [31, 9]], "no name for column 1"),
+        (",y\n0,1\n1,2\n2,3\n0,4\n1,5\n", [], [[1], [2], [3], [4], [5]], "column 1 is taken for a row index"),
+        ("n,x,y\n" + ROWS, [], POINTS, r"no number in column 1 \('n'\)"),
+        ("x,y,day,note\n" + BARE.replace("\n", ",02.01.2024,\n"), [], POINTS, "no number in columns 3 .* and 4"),
+        ("x,y\n" + BARE + "(3 rows affected)\n", [], POINTS, "line 5 is taken for a footer"),
+        ("x y\n" + BARE.replace(",", " ") + "\n3 rows selected.\n", [], POINTS, "line 6 is taken for a footer"),
+        ("x;y\n" + BARE.replace(",", ";") + "a, b, 1\n" + "c d\n" * 5, [], POINTS, "line 5 is taken for a footer"),
+        ("n,x,y\n" + ROWS + "\nSource: survey, 2024, a, b\n* more\n", [], POINTS, "line 7 is taken for a footer"),
+        ("x,n,y\n1,a,2\n3,b,4\n5,c,9\n\nSource: survey, 2024\n", [], POINTS, "line 6 is taken for a footer"),
+        ("10%,90%\n" + BARE, [], POINTS, "line 1 is taken for the header"),
+        ("r,p\n6.4%,$950\n0,12\n", [], [[0.064, 950], [0, 12]], "'6.4%' is read as 0.064"),
+        ('p\n"$267,742.57"\n"($8,400.00)"\n-$1\n', [], [[267742.57], [-8400], [-1]], "read as -8400"),
+        ("p;q\n267.742,57 €;8,4-\n1 €;CHF 1'200\n", [], [[267742.57, -8.4], [1, 1200]], "'8,4-' is read as -8.4"),
     ],
 )
 def test_nothing_is_dropped_added_or_reinterpreted_without_a_note(table, content, ignore, expected, note):
@@ -206,7 +233,7 @@ def test_nothing_is_dropped_added_or_reinterpreted_without_a_note(table, content
         ("n,x,y\nOslo,#DIV/0!,n.a.\n" + ROWS, "line 2, column 2 .*'#DIV/0!'"),
         ("n,x,y\nOslo,tbd,tbd\n" + ROWS, "line 2, column 2 .*'tbd'"),
         ("n,x,y\n" + ROWS + "n,x,y\n" + ROWS, "line 5, column 2 .*remove the row"),
-        ("n,x,y,\nA,1,2,b\n", "line 2, column 4: 'b' .* --ignore 4"),
+        ("n,x,y,\nA,1,2,7 kg\n", "line 2, column 4: '7 kg' .* --ignore 4"),
         ("n,x,y\nOslo,,\n" + ROWS, "line 2, column 2 .* is empty"),
         ("Oslo,NA,NA\n" + ROWS, "line 1, column 2: 'NA'"),
         ("n,x,y\n" + ROWS.replace("4", "TRUE"), "line 3, column 3 .*'TRUE'"),
@@ -220,7 +247,7 @@ def test_an_ignored_label_hides_no_fault(table, content, message):
 
 @pytest.mark.parametrize("header", ["name,x,city,y,day", "3,x,1,y,5", ""])
 def test_one_error_lists_all_text_columns_and_its_advice_works(table, header):
-    content = f"{header}\nA,1,Oslo,2,2024-01-02\nB,3,Lyon,4,2024-01-03\n"
+    content = f"{header}\n1st,1,3 km,2,<5\n2nd,3,4 km,4,<6\n"
     with pytest.raises(ValueError, match=r"text in columns 1\b.*, 3\b.* and 5") as caught:
         table(content, header=bool(header))
     ignore = re.findall(r"--ignore ([-0-9]+)", str(caught.value))
@@ -231,6 +258,54 @@ def test_ignoring_is_not_advised_for_a_chosen_column(table):
     with pytest.raises(ValueError, match="text in column 1") as caught:
         table("n,x,y\n" + ROWS, "n")
     assert "--ignore" not in str(caught.value)
+
+
+def test_no_advice_or_rule_changes_the_target_unseen(table):
+    with pytest.raises(ValueError, match="text in column 3") as caught:
+        table("x,y,mass\n1,2,3 kg\n4,5,6 kg\n", NATURAL_TARGET)
+    assert "--ignore" not in str(caught.value)
+    found = table("x,y,remark\n1,2,fine\n4,5,\n", NATURAL_TARGET)
+    assert_array_equal(found.column, [2, 5])
+    assert "the target is column 2 ('y'), the last column of numbers" in found.notes
+
+
+@pytest.mark.parametrize(
+    ("lines", "names", "note"),
+    [
+        ("age,w,h\nyears,m,m", "age w h", "line 2 is taken for units"),
+        ("age,w,h\n,m,%", "age w h", "line 2 is taken for units"),
+        ("age,Size,\n,w,h", "age w h", "where it has none, those above it"),
+        ("Person,Size,Size\nage,w,h", "age w h", "line 1 is taken for a title"),
+        ("Survey\nage,Size,\n,w,h\ny,m,m", "age w h", "line 4 is taken for units"),
+    ],
+)
+def test_a_header_of_several_lines(table, lines, names, note):
+    found = table(f"{lines}\n{NUMBERED}")
+    assert found.names == names.split()
+    assert_array_equal(found.matrix, np.c_[[7, 8, 9], POINTS])
+    assert note in "\n".join(found.notes)
+
+
+def test_a_name_in_an_option_picks_the_line_of_names(table):
+    assert table("Made by,Ann\nx,y\n" + BARE, "y").names == ["x"]
+
+
+@pytest.mark.parametrize("content", [CSV, VALUES], ids=["text", "npy"])
+@pytest.mark.parametrize(("only", "column", "kept"), [(["3,1"], "2", [2, 0]), (["2", "1"], NATURAL_TARGET, [1, 0])])
+def test_chosen_columns_come_in_the_order_given(table, content, only, column, kept):
+    found = table(content, column, only=only)
+    assert_array_equal(found.matrix, VALUES[:, kept])
+    assert_array_equal(found.column, VALUES[:, 3 - sum(kept)])
+
+
+@pytest.mark.parametrize(
+    "content", ["x,y,n\n1,2,\n,7,a\n3,4,b\n8,N/A,\n", np.array([[1, 2], [np.nan, 7], [3, 4], [8, np.inf]])]
+)
+def test_rows_with_missing_values_are_dropped_and_counted(table, content):
+    found = table(content, "2", keep_missing=True).without_missing()
+    assert_array_equal(np.c_[found.matrix, found.column], POINTS[:2])
+    assert found.notes[-1] == "dropped 2 rows of 4 for missing values"
+    assert found.used.startswith("2 rows;")
 
 
 def test_libsvm_that_looks_like_times(table):
