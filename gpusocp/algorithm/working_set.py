@@ -3,7 +3,10 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple, Protocol
+
+import numpy as np
 
 from ..backends.blas_threads import blas_threads
 from ..linsys import Meter, NewtonSolver, OutOfTime
@@ -48,30 +51,17 @@ class Bounds(NamedTuple):
         return Residuals(0.0, 0.0, self.gap, self.gap)
 
 
-class Restricted:
-    """The problem on the working set, scaled for the core. It keeps the best answer that it has been offered."""
+class CoreTask(NamedTuple):
+    """The problem on the working set, scaled for the core."""
 
     saddle: Saddle
     start: Point | None  # None starts cold
-    sigma: float  # the first penalty, and after a solve the last
-    first_tolerance, tightening = FIRST_TOLERANCE, TIGHTENING
-    unit = 1.0  # the relative gap that an error of 1 in the core's problem stands for
-
-    def needs_core(self, accuracy: float) -> bool:
-        """Whether the gap is still above `accuracy`. The three fields above are read only if it is."""
-        return True
-
-    def is_sharp(self, reached: float) -> bool:
-        """Whether an answer with a small enough gap may stand, the core having met the tolerance `reached`."""
-        return True
-
-    def newton_solver(self, meter: Meter, choice: str) -> NewtonSolver | None:
-        """Return a solver that knows the problem's structure, or None for the general ones."""
-        return None
-
-    def offer(self, point: Point) -> float:
-        """Make an answer from a point of the core, and return the least relative gap so far on the working set."""
-        raise NotImplementedError
+    sigma: float  # the first penalty
+    offer: Callable[[Point, float], bool]  # takes a point and the tolerance that it met, and says whether that will do
+    linear: NewtonSolver | None = None  # a solver that knows the problem's structure, in place of the general ones
+    first_tolerance: float = FIRST_TOLERANCE
+    tightening: float = TIGHTENING
+    unit: float = 1.0  # the relative gap that an error of 1 in this problem stands for
 
 
 class Model(Protocol):
@@ -85,16 +75,17 @@ class Model(Protocol):
     def begin(self) -> None:
         """Check the data, and find bounds and violators at the starting point."""
 
-    def renew(self, growth: float) -> int:
-        """Add the last scan's worst violators, in a batch `growth` times the usual, and return how many joined.
+    def renew(self, growth: float) -> bool:
+        """Add the worst violators, in a batch `growth` times the usual. Return whether there is anything new to solve.
 
         Members may leave only after progress: otherwise that could cycle, and on degenerate problems it adds rounds.
         """
 
-    def restrict(self) -> Restricted: ...
+    def prepare(self, accuracy: float) -> CoreTask | None:
+        """Start on the working set. Return what the core must do to bring the set's gap to `accuracy`, if anything."""
 
-    def scan(self) -> None:
-        """Measure the last restricted problem's answer against all the data, for bounds and violators."""
+    def scan(self, sigma: float) -> None:
+        """Measure the set's answer against all the data. `sigma` is the core's last penalty, or 0 if it did not run."""
 
 
 class ScanWatch:
@@ -116,23 +107,20 @@ class ScanWatch:
             self.restart()
 
 
-def _solve_restricted(problem: Restricted, gap: float, accuracy: float, settings: Settings, meter: Meter) -> Status:
-    """Tighten the core's tolerance until the working set's gap is below `accuracy`. The whole problem's is `gap`."""
-    if not problem.needs_core(accuracy):
-        return Status.optimal
+def _run_core(task: CoreTask, gap: float, accuracy: float, settings: Settings, meter: Meter) -> tuple[Status, float]:
+    """Tighten the core's tolerance until the model is content. Return how it ended, and its last penalty."""
 
     def tighten(point: Point, reached: float) -> float | None:
-        is_done = (problem.offer(point) <= accuracy and problem.is_sharp(reached)) or reached <= LEAST_TOLERANCE
-        return None if is_done else max(problem.tightening * reached, LEAST_TOLERANCE)
+        is_done = task.offer(point, reached) or reached <= LEAST_TOLERANCE
+        return None if is_done else max(task.tightening * reached, LEAST_TOLERANCE)
 
-    tolerance = max(accuracy / problem.unit, min(problem.first_tolerance, problem.tightening * gap / problem.unit))
-    linear = problem.newton_solver(meter, settings.linear_solver)
-    status, point, problem.sigma = solve_saddle(
-        problem.saddle, settings, tolerance, meter, problem.start, problem.sigma, tighten, linear
+    tolerance = max(accuracy / task.unit, min(task.first_tolerance, task.tightening * gap / task.unit))
+    status, point, sigma = solve_saddle(
+        task.saddle, settings, tolerance, meter, task.start, task.sigma, tighten, task.linear
     )
     if status != Status.optimal:
-        problem.offer(point)
-    return status
+        task.offer(point, math.inf)
+    return status, sigma
 
 
 def _rounds(model: Model, settings: Settings, meter: Meter, log: Log, watch: ScanWatch) -> Status:
@@ -147,13 +135,14 @@ def _rounds(model: Model, settings: Settings, meter: Meter, log: Log, watch: Sca
         accuracy = FINAL_ACCURACY * settings.tol
         if joined and not model.expensive:
             accuracy = max(accuracy, ROUND_ACCURACY * gap * gap)
-        problem = model.restrict()
-        status = _solve_restricted(problem, gap, accuracy, settings, meter)
+        task = model.prepare(accuracy)
+        status, sigma = (Status.optimal, 0.0) if task is None else _run_core(task, gap, accuracy, settings, meter)
+        del task  # it holds the set's rows, which the next round replaces
         if status in _STOPS and model.expensive:
             return status
         watch.restart()
-        model.scan()
-        if log.record("scan", model.bounds.upper, model.bounds.residuals, problem.sigma):
+        model.scan(sigma)
+        if log.record("scan", model.bounds.upper, model.bounds.residuals, sigma):
             return Status.interrupted
         if status in _STOPS:
             return status
@@ -165,7 +154,7 @@ def _rounds(model: Model, settings: Settings, meter: Meter, log: Log, watch: Sca
 
 def solve_by_working_set(model: Model, settings: Settings, meter: Meter, log: Log, watch: ScanWatch) -> Status:
     """Alternate restricted solves and scans. Without the first scan there is no answer, so no limit can stop it."""
-    with blas_threads(0):
+    with blas_threads(0), np.errstate(all="ignore"):
         model.begin()
         watch.armed = model.expensive
         try:

@@ -27,8 +27,7 @@ HOST = CORE._replace(entry=CORE.entry / 4, flop=CORE.flop / 8)
 A100 = Rates(entry=12 / 1.3e12, flop=1e-13, launch=1.5e-5, wait=2e-5, byte=1 / 12e9, pivot=2e-6)
 # Cards made for graphics or inference have half that bandwidth, and a twentieth of the float64 rate.
 GRAPHICS_CARD = A100._replace(entry=2 * A100.entry, flop=20 * A100.flop)
-# To import CuPy and start CUDA and its libraries. It is charged even to a process that has paid it already, so that a
-# problem runs in the same place whatever ran before, and a GPU is used only where it clearly wins.
+# To import CuPy and start CUDA and its libraries, once in a process.
 DEVICE_START_SECONDS = 1.0
 
 # A typical factored solve takes this many steps, and a matrix-free one this many pairs of products.
@@ -36,6 +35,8 @@ FACTORED_STEPS, PRODUCT_PAIRS = 25, 1000
 # What one of each asks for, beside its factorisation.
 STEP_PASSES, STEP_LAUNCHES, STEP_WAITS = 20, 80, 15
 PAIR_LAUNCHES, PAIR_WAITS = 7, 0.5
+# The same for a model's pass over its data, with the ranking of what it finds.
+SCAN_LAUNCHES, SCAN_WAITS = 100, 20
 
 
 class Work(NamedTuple):
@@ -44,12 +45,15 @@ class Work(NamedTuple):
     entries: float  # of its matrices
     flops: float = 0.0  # to form and factor one Newton matrix, or 0 if none is factored
     pairs: float = PRODUCT_PAIRS  # of products, if none is factored
+    scans: float = 0.0  # if the data is only scanned
+    repeats: float = 1.0  # how many times all that is done on the data, which is uploaded once
 
     def seconds(self, rates: Rates) -> float:
         """Return the time from data on the host to the answer."""
-        upload = 8 * self.entries * rates.byte
-        if not self.flops:
-            return upload + self.pairs * rates.seconds(2 * self.entries, 0, PAIR_LAUNCHES, PAIR_WAITS)
-        return upload + FACTORED_STEPS * rates.seconds(
-            STEP_PASSES * self.entries, self.flops, STEP_LAUNCHES, STEP_WAITS
-        )
+        if self.scans:
+            each = self.scans * rates.seconds(self.entries, 0, SCAN_LAUNCHES, SCAN_WAITS)
+        elif self.flops:
+            each = FACTORED_STEPS * rates.seconds(STEP_PASSES * self.entries, self.flops, STEP_LAUNCHES, STEP_WAITS)
+        else:
+            each = self.pairs * rates.seconds(2 * self.entries, 0, PAIR_LAUNCHES, PAIR_WAITS)
+        return 8 * self.entries * rates.byte + self.repeats * each

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any, NamedTuple, Protocol
 
 from .numpy.scan import NumpyScan
-from .placement import on_device
+from .placement import on_device, to_host
 from .protocol import Array
 from .selection import BackendUnavailable, get_backend, scan_backend, scanning_device
 
@@ -33,7 +33,15 @@ class Scanner(NamedTuple):
     """Picks the kernels for a tile by where it lives. It is sent to cluster workers, so it holds only names."""
 
     backend: str
-    threaded: bool = True
+    is_remote: bool = False  # on a cluster, which has a task for each core and sends results through the host
+
+    @property
+    def leaves_results_on_device(self) -> bool:
+        return self.backend == "cupy" and not self.is_remote
+
+    def result(self, array: Array) -> Array:
+        """Return an array as a task should hand it back."""
+        return to_host(array) if self.is_remote else array
 
     def host(self, entries: int = 0) -> Any:
         """Return the kernels for tiles on the host, which hold this many entries in all."""
@@ -46,7 +54,7 @@ class Scanner(NamedTuple):
             return NumpyScan()
         from .numba.scan import NumbaScan
 
-        return NumbaScan(self.threaded)
+        return NumbaScan(threaded=not self.is_remote)
 
     def device(self) -> Any:
         from .cupy.scan import CupyScan

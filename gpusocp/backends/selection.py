@@ -20,6 +20,8 @@ SMALL_SECONDS = 0.5
 PATIENT_SECONDS = 3.0
 # A model passes over its data about this often.
 SCANS = 10
+# A model's data, or its working set, goes to a device only if that has room for this many copies.
+COPIES = 2
 # The CuPy back end before cuBLAS and cuSOLVER have been loaded and tried, which is all that a scan needs.
 _GPU_KERNELS = "cupy kernels"
 _REMEDIES = {
@@ -130,19 +132,29 @@ def _load_device(name: str = "cupy") -> tuple[Backend | None, str]:
     return _as_automatic(gpu), ""
 
 
+def _seconds_to_beat(work: Work) -> float:
+    """Return the time on the CPU, less that of starting CUDA unless it runs already, as it does for data on a GPU."""
+    has_started = not isinstance(_probed.get(_GPU_KERNELS, ""), str)
+    return work.seconds(HOST) - (0.0 if has_started else DEVICE_START_SECONDS)
+
+
 def device_may_win(work: Work) -> bool:
     """Whether CuPy is installed and the best GPU would beat the CPU. It imports nothing."""
-    return work.seconds(A100) < work.seconds(HOST) - DEVICE_START_SECONDS and _cupy_installed()
+    return work.seconds(A100) < _seconds_to_beat(work) and _cupy_installed()
 
 
-def _cheapest(work: Work) -> tuple[Backend, str]:
+def _has_room(backend: Backend, needed_bytes: float) -> bool:
+    return not needed_bytes or needed_bytes <= backend.free_bytes()
+
+
+def _cheapest(work: Work, needed_bytes: float = 0.0) -> tuple[Backend, str]:
     """Place work whose data is on the host."""
-    to_beat, call, note = work.seconds(HOST) - DEVICE_START_SECONDS, current_call(), ""
+    to_beat, call, note = _seconds_to_beat(work), current_call(), ""
     if call.device_is_full:
         note = FULL_DEVICE_NOTE
     elif device_may_win(work):
         gpu, note = _load_device()
-        if gpu is not None and work.seconds(gpu.rates) < to_beat:
+        if gpu is not None and work.seconds(gpu.rates) < to_beat and _has_room(gpu, needed_bytes):
             call.can_leave_device = True
             return gpu, note
     return host_backend(work), note
@@ -164,11 +176,15 @@ def select_backend(
     return gpu or host_backend(work), note
 
 
-def scan_backend(name: str, entries: float, device_input: bool) -> tuple[Backend, str]:
-    """As `select_backend`, for data that is only scanned. `auto` scans it where it lies: the link is slower."""
+def scan_backend(name: str, entries: float, device_input: bool, scans: float = 0.0) -> tuple[Backend, str]:
+    """As `select_backend`, for data that is only scanned. Host data moves only if the `scans` to come pay for that."""
     if name != "auto":
         return get_backend(name), ""
-    gpu, note = _load_device(_GPU_KERNELS) if device_input else (None, "")
+    gpu, note = None, ""
+    if device_input:
+        gpu, note = _load_device(_GPU_KERNELS)
+    elif scans and device_may_win(work := Work(entries, scans=scans)):
+        gpu, note = _cheapest(work, 8 * COPIES * entries)
     return gpu or host_backend(Work(entries, pairs=SCANS / 2)), note
 
 
@@ -178,14 +194,17 @@ def scanning_device() -> Backend:
     return get_backend("cupy") if isinstance(gpu, str) else gpu
 
 
-def backend_for(backend: Backend, entries: float, flops: float = 0.0, pairs: float = PRODUCT_PAIRS) -> Backend:
-    """Return where a model that scans on `backend` should solve a restricted or projected problem, held on the host.
+def backend_for(
+    backend: Backend, entries: float, flops: float = 0.0, pairs: float = PRODUCT_PAIRS, solves: int = 1
+) -> Backend:
+    """Return where a model that scans on `backend` should hold a smaller problem, and solve it `solves` times.
 
-    That is `backend` itself if the caller named it. `Work` explains the other arguments.
+    That is `backend` itself if the caller named it and it has room. `Work` explains the other arguments.
     """
+    work, needed_bytes = Work(entries, flops, pairs, repeats=solves), 8 * COPIES * entries
     if not backend.is_automatic:
-        return backend
-    cheapest, note = _cheapest(Work(entries, flops, pairs))
+        return backend if _has_room(backend, needed_bytes) else host_backend(work)
+    cheapest, note = _cheapest(work, needed_bytes)
     if note:
         add_note(note)
     return cheapest

@@ -6,54 +6,83 @@ from typing import Any
 
 import numpy as np
 
-from ..backends import Array, to_host
+from ..backends import Array, on_device, place
+from ..backends.dense import namespace
 
 # Copies of one row get scores this close, even where a kernel sums them in different orders.
 TIE = 1e-14
+# Rows whose fingerprints agree to this share of their size are copies.
+COPY_TOLERANCE = 1e-13
 # A sample of one score in so many gives a cut-off. The strides are prime, so that periodic data does not defeat them.
 # One near the root of the length keeps both the sample and the scores above the cut-off few.
 SAMPLE_STRIDES = 31, 127, 509
+_ODD_MULTIPLIER, _HALF_WORD = np.uint64(0x9E3779B97F4A7C15), np.uint64(32)
 
 
-def _opens_group(descending: np.ndarray) -> np.ndarray:
-    opens = np.ones(len(descending), bool)
-    opens[1:] = descending[1:] < descending[:-1] * (1 - TIE)
-    return opens
+def _after_true(mask: Array) -> Array:
+    return np.concatenate((namespace(mask).ones(1, bool), mask))
 
 
-def highest(scores: np.ndarray, count: int, floor: float) -> np.ndarray:
-    """Return the positions of the `count` highest distinct scores, highest first, and then of some that tie with them.
+def _opens_tie(descending: Array) -> Array:
+    return _after_true(descending[1:] < descending[:-1] * (1 - TIE))[: len(descending)]
+
+
+def highest(scores: Array, count: int, floor: float) -> tuple[Array, int]:
+    """Return the positions of up to `count` highest distinct scores, highest first, then of some ties; and that count.
 
     A tie is often a copy, but in symmetric data it is not. So up to `count` ties above `floor` are returned too, for
     the caller to compare.
     """
     order = np.argsort(-scores)
     descending = scores[order]
-    opens = _opens_group(descending)
+    opens = _opens_tie(descending)
     leaders = np.flatnonzero(opens)
-    end = leaders[count] if len(leaders) > count else len(order)
+    end = int(leaders[count]) if len(leaders) > count else len(order)
     ties = np.flatnonzero(~opens[:end] & (descending[:end] > floor))
-    return order[np.concatenate((leaders[:count], ties[:: len(ties) // count + 1]))]
+    return order[np.concatenate((leaders[:count], ties[:: len(ties) // count + 1]))], min(len(leaders), count)
 
 
-def worth_holding(scores: np.ndarray, floor: float, least: int) -> np.ndarray:
+def shortlist(scores: Array, count: int, floor: float, device: bool | None = None) -> tuple[Array, Array]:
+    """Return `highest` and its scores without sorting most of a long vector: beside it, or where `device` says."""
+    device, cutoffs = on_device(scores) if device is None else device, [0.0]
+    stride = max(s for s in SAMPLE_STRIDES if s == SAMPLE_STRIDES[0] or 4 * s * max(s, count) < len(scores))
+    if len(scores) > stride * count:
+        sample = np.sort(place(scores[::stride], device))[::-1]
+        distinct = sample[_opens_tie(sample)]
+        # About three times as many scores as are wanted lie above the first of these, unless they repeat.
+        cutoffs = [float(distinct[min(rank, len(distinct) - 1)]) for rank in (3 * count // stride + 3, count)]
+    for cutoff in cutoffs:
+        positions = np.flatnonzero(scores >= cutoff)
+        values = place(scores[positions], device)
+        chosen, found = highest(values, count, floor)
+        if found == count:
+            break
+    return place(positions, device)[chosen], values[chosen]
+
+
+def worth_holding(scores: Array, floor: float, least: int) -> Array:
     """Mark the violators, which are above `floor`, and the highest of the others, up to `least` in all."""
     return (scores > floor) | (scores >= np.sort(scores)[-min(least, len(scores))])
 
 
-def shortlist(xp: Any, scores: Array, count: int, floor: float) -> tuple[np.ndarray, np.ndarray]:
-    """Return `highest` and its scores, on the host, without sorting or moving most of a long vector."""
-    cutoff = 0.0
-    stride = max(s for s in SAMPLE_STRIDES if s == SAMPLE_STRIDES[0] or 4 * s * max(s, count) < len(scores))
-    if len(scores) > stride * count:
-        sample = np.sort(to_host(scores[::stride]))[::-1]
-        distinct = sample[_opens_group(sample)]
-        # About three times as many scores as are wanted lie above this one, unless they repeat.
-        cutoff = float(distinct[min(3 * count // stride + 3, len(distinct) - 1)])
-    for least in (cutoff, float(distinct[min(count, len(distinct) - 1)]) if cutoff else 0.0):
-        positions = xp.flatnonzero(scores >= least)
-        values = to_host(scores[positions])
-        chosen = highest(values, count, floor)
-        if not least or _opens_group(np.sort(values[chosen])[::-1]).sum() >= count:
-            break
-    return to_host(positions)[chosen], values[chosen]
+def median(values: Array) -> float:
+    return float(np.sort(values)[len(values) // 2])
+
+
+def probes(xp: Any, length: int) -> Array:
+    """Return two fixed columns of hashed numbers. Rows that have the same products with both are the same row."""
+    words = xp.arange(1, 2 * length + 1, dtype=np.uint64) * _ODD_MULTIPLIER
+    for _ in range(2):
+        words = (words ^ (words >> _HALF_WORD)) * _ODD_MULTIPLIER
+    return (words.view(np.int64) * 2.0**-63).reshape(length, 2)
+
+
+def first_copies(prints: Array) -> Array:
+    """Mark the first row of each set that has the same fingerprints."""
+    order, count = np.argsort(prints[:, 0]), len(prints)
+    ordered = prints[order]
+    sizes = np.abs(ordered[1:]).sum(axis=1)
+    opens = _after_true(np.abs(ordered[1:] - ordered[:-1]).sum(axis=1) > COPY_TOLERANCE * sizes)
+    is_first = np.zeros_like(opens)
+    is_first[np.sort(np.cumsum(opens) * count + order)[opens] % count] = True
+    return is_first

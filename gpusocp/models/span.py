@@ -1,97 +1,86 @@
-"""Small dense algebra on the vectors of a working set."""
+"""The vectors of a working set: a basis of their span, and room for more of them."""
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
-from scipy.linalg import lapack, qr
 
-# A pivot below this share of the largest is the rounding in the Gram matrix, not a direction.
+from ..backends import Array
+from ..backends.blas_threads import blas_threads
+from ..backends.dense import Pivoted, namespace, pivoted_cholesky, pivoted_qr, substitute
+
+# A squared pivot below this share of the largest is the rounding in the Gram matrix, not a direction. The same holds
+# for the pivots themselves where the vectors are at hand.
 RANK_CUTOFF = 1e-14
-# The same for the vectors' own rounding, as a share of their length rather than of its square.
-EXACT_CUTOFF = 1e-14
-# Rows whose fingerprints agree to this share of their typical size are copies.
-COPY_TOLERANCE = 1e-13
-# A sparse product pays for a pair of entries what a dense one pays for this many, or for filling in this many entries.
-DENSE_PAIRS, DENSE_ENTRIES = 100, 4
-# Sparse rows are made dense only up to this many entries.
-MOST_DENSE_ENTRIES = 1 << 23
+# A buffer grows to this multiple of what it must hold, so that most rounds move nothing.
+HEADROOM = 1.5
 
 
 class Span:
-    """An orthonormal basis for some vectors, known only through their Gram matrix, by pivoted Cholesky."""
+    """An orthonormal basis for some vectors."""
 
-    def __init__(self, gram: np.ndarray) -> None:
-        factor, pivots, self.rank, _ = lapack.dpstrf(gram, tol=RANK_CUTOFF * gram.diagonal().max(), lower=True)
-        self._order, self._factor = pivots - 1, factor
-        self._triangle = np.asfortranarray(factor[: self.rank, : self.rank])
+    def __init__(self, pivoted: Pivoted) -> None:
+        (self._factor, self._order), self.rank = pivoted, pivoted.factor.shape[1]
+        self._xp = namespace(self._order)
+
+    @classmethod
+    def of_gram(cls, gram: Array) -> Span:
+        return cls(pivoted_cholesky(gram, RANK_CUTOFF))
+
+    @classmethod
+    def of_rows(cls, rows: Array) -> Span:
+        """This resolves twice the digits, at more cost."""
+        return cls(pivoted_qr(rows, RANK_CUTOFF))
 
     @property
     def least_pivot(self) -> float:
         """The least distance of a basis vector from the span of those before it."""
-        return float(np.abs(self._triangle.diagonal()).min(initial=np.inf))
+        return float(np.abs(self._factor.diagonal()).min()) if self.rank else np.inf
 
-    def coordinates(self) -> np.ndarray:
+    def coordinates(self) -> Array:
         """Return a row for each of the vectors."""
-        rows = np.empty((len(self._order), self.rank))
-        rows[self._order] = np.tril(self._factor[:, : self.rank])
+        rows = self._xp.empty(self._factor.shape)
+        rows[self._order] = np.tril(self._factor)
         return rows
 
-    def _substitute(self, rhs: np.ndarray, transposed: bool) -> np.ndarray:
-        return lapack.dtrtrs(self._triangle, rhs, lower=True, trans=transposed)[0] if self.rank else rhs
-
-    def locate(self, products: np.ndarray) -> np.ndarray:
+    def locate(self, products: Array) -> Array:
         """Return the coordinates of the point in the span that has these inner products with the vectors."""
-        return self._substitute(products[self._order[: self.rank]], transposed=False)
+        return substitute(self._factor, products[self._order[: self.rank]])
 
-    def combination(self, coordinates: np.ndarray) -> np.ndarray:
+    def combination(self, coordinates: Array) -> Array:
         """Return the weights on the vectors that give this point."""
-        weights = np.zeros(len(self._order))
-        weights[self._order[: self.rank]] = self._substitute(coordinates, transposed=True)
+        weights = self._xp.zeros(len(self._order))
+        weights[self._order[: self.rank]] = substitute(self._factor, coordinates, transposed=True)
         return weights
 
-    def solve(self, rhs: np.ndarray) -> np.ndarray:
+    def solve(self, rhs: Array) -> Array:
         """Return a solution of gram·x = rhs, which is 0 on the dependent vectors."""
         return self.combination(self.locate(rhs))
 
 
-class ExactSpan(Span):
-    """The same from the vectors themselves, as rows, by pivoted QR. It resolves twice the digits, at more cost."""
-
-    def __init__(self, rows: np.ndarray) -> None:
-        upper, self._order = qr(rows.T, mode="r", pivoting=True, check_finite=False)
-        pivots = np.abs(upper.diagonal())
-        self.rank, self._factor = int(np.count_nonzero(pivots > EXACT_CUTOFF * pivots[0])), upper.T
-        self._triangle = np.asfortranarray(self._factor[: self.rank, : self.rank])
-
-
-def extend_gram(gram: np.ndarray, products: np.ndarray) -> np.ndarray:
-    """Return the Gram matrix with new vectors appended, given their products with the old ones and themselves."""
-    return np.block([[gram, products[:, : len(gram)].T], [products]])
+def with_room(buffer: Array, used: int, wanted: int, is_square: bool = False) -> Array:
+    """Return a buffer of at least `wanted` rows, and columns too if it is square, that starts with the `used` ones."""
+    if wanted <= len(buffer):
+        return buffer
+    rows, columns = int(HEADROOM * wanted), used if is_square else buffer.shape[1]
+    larger = namespace(buffer).empty((rows, rows if is_square else columns))
+    larger[:used, :columns] = buffer[:used, :columns]
+    return larger
 
 
-def sparse_products(left: Any, right: Any) -> np.ndarray:
-    """Return the inner products of the rows of two CSR arrays. Rows that overlap much are multiplied as dense ones."""
-    (height, length), width = left.shape, right.shape[0]
-    entries = (height + width * (right is not left)) * length
-    if entries <= MOST_DENSE_ENTRIES:
-        pairs = np.bincount(left.indices, minlength=length) @ np.bincount(right.indices, minlength=length)
-        if pairs > height * width * length / DENSE_PAIRS + entries / DENSE_ENTRIES:
-            dense = left.toarray()
-            return dense @ (dense if right is left else right.toarray()).T
-    return (left @ right.T).toarray() if height > width else np.ascontiguousarray((right @ left.T).toarray().T)
+def extended_gram(buffer: Array, known: int, new: Array) -> Array:
+    """Extend the Gram matrix in a buffer's corner, given new vectors' products with the known ones and themselves."""
+    count = known + len(new)
+    buffer = with_room(buffer, known, count, is_square=True)
+    buffer[known:count, :count] = new
+    buffer[:known, known:count] = new[:, :known].T
+    return buffer
 
 
-def probes(length: int) -> np.ndarray:
-    """Return two fixed random columns. Rows that have the same products with both are the same row."""
-    return np.random.default_rng(length).uniform(-1.0, 1.0, (length, 2))
+def row_products(left: Array, right: Array) -> Array:
+    """Return the inner products of the rows of two dense matrices."""
+    with blas_threads(left.size * len(right), alternating=True):
+        return left @ right.T
 
 
-def first_copies(prints: np.ndarray) -> np.ndarray:
-    """Return the position of the first row of each group that has the same fingerprints, in increasing order."""
-    order = np.argsort(prints[:, 0])
-    ordered = prints[order]
-    sizes = np.abs(ordered).sum(axis=1)
-    differs = np.abs(np.diff(ordered, axis=0)).sum(axis=1) > COPY_TOLERANCE * sizes[1:]
-    return np.sort(np.minimum.reduceat(order, np.flatnonzero(np.append(True, differs))))
+def row_squares(rows: Array) -> Array:
+    return np.einsum("ij,ij->i", rows, rows)

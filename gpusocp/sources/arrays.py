@@ -25,7 +25,7 @@ DEVICE_ENTRIES = 1 << 30
 DEVICE_TEMPORARIES = 8
 
 
-def _is_mapped(array: Any) -> bool:
+def is_mapped(array: Any) -> bool:
     while isinstance(array, np.ndarray):
         array = array.base
     return isinstance(array, mmap.mmap)
@@ -48,7 +48,7 @@ class ArraySource(Source):
         self.device_input = on_device(matrix)
         self._is_array = self.device_input or isinstance(matrix, np.ndarray)
         self.reads_whole_tiles = not self._is_array and not hasattr(matrix, "iloc")
-        self.expensive = self.reads_whole_tiles or _is_mapped(matrix)
+        self.expensive = self.reads_whole_tiles or is_mapped(matrix)
         self._held: dict[tuple[int, int], Array] = {}
         self._keeps_tiles, self._upload = False, None
         self._to_host = self.device_input and not backend.on_device

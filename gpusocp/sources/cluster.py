@@ -65,8 +65,7 @@ class DaskSource(Source):
     expensive = reads_whole_tiles = True
 
     def __init__(self, names: tuple[str, str], matrix: Any, vector: Any, backend: Backend) -> None:
-        # Dask already runs a task on each core.
-        super().__init__(names[0], matrix.shape, Scanner(backend.name, threaded=False))
+        super().__init__(names[0], matrix.shape, Scanner(backend.name, is_remote=True))
         if not (isinstance(matrix._meta, np.ndarray) or on_device(matrix._meta)) or hasattr(matrix._meta, "nnz"):
             raise TypeError(f"{self.name} must have NumPy or CuPy blocks, not {type(matrix._meta).__name__}")
         self._spec = require("dask.task_spec", "dask")

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import math
+import os
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
-from ..backends import Backend, on_device, place, scan_backend, to_host
-from ..validation import check_frame_columns, is_operator
-from .arrays import ArraySource
+from ..backends import Array, Backend, is_sparse, on_device, place, scan_backend, to_host
+from ..validation import as_vector, check_frame_columns, is_operator
+from .arrays import ArraySource, is_mapped
 from .tiles import Source
 
 
@@ -25,11 +25,6 @@ def is_dask(value: Any) -> bool:
     return hasattr(value, "__dask_graph__") and value.__dask_graph__() is not None
 
 
-def is_sparse(value: Any) -> bool:
-    """Whether this is a SciPy or cupyx sparse matrix."""
-    return sp.issparse(value) or (on_device(value) and hasattr(value, "nnz"))
-
-
 def check_real(dtype: Any, name: str) -> None:
     if getattr(dtype, "kind", "O") not in "biuf":
         raise TypeError(f"{name} must hold real numbers, not {dtype}")
@@ -42,6 +37,11 @@ def check_matrix_shape(shape: tuple[int, ...], name: str) -> None:
 
 def _sliceable(value: Any, name: str) -> Any:
     """Return something with a shape that can be read in slices, copying nothing but lists."""
+    if isinstance(value, str | bytes | os.PathLike):
+        raise TypeError(
+            f"{name} must be an array, not the file name {os.fspath(value)!r}; open the file first, for instance with "
+            "numpy.load(path, mmap_mode='r'), or run the gpusocp command on it"
+        )
     if hasattr(value, "data_vars"):
         raise TypeError(f"{name} must be one array, not an xarray Dataset; pick a variable, or call to_dataarray()")
     if hasattr(value, "dims") and hasattr(value, "data"):
@@ -80,14 +80,34 @@ def _as_column(value: Any, name: str, size: int) -> Any:
     return vector if vector.shape == (size,) else vector[...].reshape(-1)
 
 
-def open_source(names: tuple[str, str], matrix: Any, vector: Any, backend_name: str, max_rows: int) -> Opened:
-    """Return the source of a dense matrix and of a vector, or None, with an entry per row; and the back end to use."""
+def vector_on(backend: Backend, value: Any, name: str, size: int | None = None) -> Array:
+    """Return `as_vector` on a back end. A sound vector on its device does not pass through the host."""
+    if backend.on_device and on_device(value) and not is_sparse(value):
+        vector = place(value, device=True)
+        if (
+            vector.ndim == 1
+            and size in (None, len(vector))
+            and vector.dtype.kind in "biuf"
+            and np.isfinite(vector).all()
+        ):
+            return vector.astype(np.float64)
+    return backend.asarray(as_vector(value, name, size))
+
+
+def open_source(
+    names: tuple[str, str], matrix: Any, vector: Any, backend_name: str, max_rows: int, scans: float
+) -> Opened:
+    """Return the source of a dense matrix and of a vector, or None, with an entry per row; and the back end to use.
+
+    `scans` is how many passes to expect.
+    """
     matrix = _sliceable(matrix, names[0])
     check_matrix_shape(matrix.shape, names[0])
     if vector is not None:
         vector = _as_column(vector, names[1], matrix.shape[0])
     device_input = on_device(matrix._meta if is_dask(matrix) else matrix)
-    backend, note = scan_backend(backend_name, math.prod(matrix.shape), device_input)
+    can_move = isinstance(matrix, np.ndarray) and not is_mapped(matrix)
+    backend, note = scan_backend(backend_name, math.prod(matrix.shape), device_input, scans * can_move)
     if is_dask(matrix):
         from .cluster import DaskSource
 

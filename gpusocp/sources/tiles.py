@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
 from functools import reduce
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..backends import Array, to_host
+from ..backends import Array, on_device, place
 from ..backends.scan import Scanner
 
 Handle = Any  # a value, or on a cluster the promise of one
@@ -58,16 +59,18 @@ class Source:
         with np.errstate(all="ignore"):
             return self.fold(merge, map(task, strips or self.strips))
 
-    def bands_holding(self, columns: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
-        """Yield each band that holds some of these sorted columns, with their places in it."""
-        for number, band in enumerate(self.bands):
-            first, last = np.searchsorted(columns, (band.start, band.stop))
-            if first < last:
-                yield number, columns[first:last] - band.start
-
     def corner(self, strip: Strip, band: int) -> Corner | None:
         """Return where a tile lies if this is the first scan, which checks the data, and otherwise None."""
         return None if self.scans else Corner(self.name, strip.rows.start, self.bands[band].start)
+
+
+def cut(indices: Array, ranges: list[slice]) -> Iterator[tuple[int, Array]]:
+    """Yield the number of each of these consecutive ranges that holds some sorted indices, and their places in it."""
+    starts = place(np.array([part.start for part in ranges[1:]], np.int64), on_device(indices))
+    ends = [0, *(np.searchsorted(indices, starts).tolist() if len(starts) else ()), len(indices)]
+    for number, (first, last) in enumerate(pairwise(ends)):
+        if first < last:
+            yield number, indices[first:last] - ranges[number].start
 
 
 class Corner(NamedTuple):
@@ -108,7 +111,3 @@ def check_vector(xp: Any, vector: Array, name: str, first: int) -> None:
     if not finite.all():
         position = int(finite.argmin())
         raise not_finite(name, float(vector[position]), first + position)
-
-
-def host_floats(array: Array) -> np.ndarray:
-    return to_host(array).astype(np.float64, copy=False)

@@ -49,23 +49,34 @@ def small_tiles(monkeypatch):
         monkeypatch.setattr(arrays, name, value)
 
 
-def scan_launches(counts):
-    return sum(count for name, count in counts.kernels.items() if name.startswith("scan_"))
+@pytest.fixture
+def device_scans(monkeypatch):
+    """The heights of the tiles that the GPU scans. The working set's own are far lower."""
+    heights, sums = [], CupyScan._sums
+
+    def counted(scan, tile, *arguments, **keywords):
+        heights.extend([len(tile)] * (len(tile) > 1000))
+        return sums(scan, tile, *arguments, **keywords)
+
+    monkeypatch.setattr(CupyScan, "_sums", counted)
+    return heights
 
 
-def test_host_data_that_fits_is_sent_to_the_device_once(standin):
+def test_host_data_that_fits_is_sent_to_the_device_once(standin, device_scans):
     centers, _ = balls(20000, 6)
     with standin.counting() as counts:
         result = enclosing_ball(centers, backend="cupy")
     assert_smallest(result, centers)
-    assert scan_launches(counts) == result.scans > 1
+    assert len(device_scans) == result.scans > 1
     assert centers.nbytes <= sum(counts.uploads) < 1.5 * centers.nbytes
     assert sum(counts.downloads) < 0.1 * centers.nbytes
 
 
 @pytest.mark.parametrize("order", "CF")
 @pytest.mark.parametrize("streams", [True, False], ids=["slow host", "fast host"])
-def test_data_larger_than_the_device_is_scanned_where_that_is_faster(standin, monkeypatch, streams, order):
+def test_data_larger_than_the_device_is_scanned_where_that_is_faster(
+    standin, monkeypatch, device_scans, streams, order
+):
     monkeypatch.setattr(transfers, "STAGING_ENTRIES", 4000)
     monkeypatch.setattr(CupyBackend, "rates", A100._replace(byte=1e-12 if streams else 1e-9))
     X, y = regression(40000, 5, used=2)
@@ -74,7 +85,7 @@ def test_data_larger_than_the_device_is_scanned_where_that_is_faster(standin, mo
     with standin.counting() as counts:
         results = assert_solves_all(X, y, X, y, backend="cupy")
     assert {result.backend for result in results} == {"cupy"}
-    assert (scan_launches(counts) > 0) == streams
+    assert bool(device_scans) == streams
     assert (sum(counts.uploads) > sum(result.scans for result in results) * X.nbytes) == streams
 
 
@@ -138,9 +149,9 @@ def test_the_time_limit_stops_a_scan_of_a_file_but_not_the_first(tmp_path, small
     stored, scan = np.load(tmp_path / "centers.npy", mmap_mode="r"), BallModel.scan
     assert enclosing_ball(stored, radii, time_limit=1e-9).scans == 1
 
-    def scan_too_late(model):
+    def scan_too_late(model, sigma):
         monkeypatch.setattr(Meter, "seconds", 1e9)
-        scan(model)
+        scan(model, sigma)
 
     monkeypatch.setattr(BallModel, "scan", scan_too_late)
     result = enclosing_ball(stored, radii, time_limit=1e6)

@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...algorithm.log import Log
-from ...algorithm.working_set import Bounds, ScanWatch, solve_by_working_set
-from ...backends import Backend, explain_device_memory, place, to_host
+from ...algorithm.working_set import Bounds, CoreTask, ScanWatch, solve_by_working_set
+from ...backends import Array, Backend, backend_for, explain_device_memory, get_backend, place, to_host
 from ...backends.rates import CORE
+from ...backends.scan import Scanner
 from ...linsys import Meter
 from ...progress import with_bar
 from ...result import Status
@@ -18,10 +19,10 @@ from ...sources.opening import open_source
 from ...sources.tiles import SMALLEST_NORM, Source
 from ...validation import as_vector
 from ..bounded import common_fields
-from ..ranking import TIE, worth_holding
+from ..ranking import TIE, median, worth_holding
 from ..span import Span
 from .members import Members
-from .restricted import RestrictedBall, radius_bound
+from .restricted import Balls, RestrictedBall
 from .result import BallResult
 from .scans import fetch_balls, rough_centre, scan_farthest
 from .sphere import fitted_centre
@@ -36,6 +37,8 @@ CROWDED_SHARE, CROWDED_BATCH = 0.95, 3
 SOLVE_PASSES = 1000
 # ...up to this many balls and entries, which is also what is taken wherever scans are expensive.
 LARGE_BATCH, LARGE_ENTRIES = 2000, 1 << 21
+# Most balls take no more scans than this.
+USUAL_SCANS = 3
 # A scan holds a few numbers for each row of a strip, which should stay in cache.
 STRIP_ROWS = 1 << 17
 # The span of the working set replaces the whole space once that is this many times larger.
@@ -49,22 +52,22 @@ SPHERE_BATCH = 8
 
 
 class _Answer(NamedTuple):
-    centre: np.ndarray
+    centre: Array
     radius: float
-    support: np.ndarray
-    weights: np.ndarray
+    support: Array
+    weights: Array
     lower: float
 
 
 class BallModel:
-    def __init__(self, source: Source, backend: Backend, warm_start: Any) -> None:
+    def __init__(self, source: Source, backend: Backend, warm_start: Any, meter: Meter, linear_solver: str) -> None:
         self._source, self._backend, self._warm_start = source, backend, warm_start
-        self.expensive = source.expensive
+        self._meter, self._linear_solver, self.expensive = meter, linear_solver, source.expensive
         self._dimension = dimension = source.shape[1]
-        self._members, self._kernels = Members(*source.shape), source.scanner.host()
+        self._members = Members(get_backend("numpy"), dimension)
         self._span: Span | None = None
         self._fit_below = 1.0  # the gap at which a sphere may be fitted
-        self._growth = 1.0
+        self._growth, self._joined_early = 1.0, False
         scan_entries = source.shape[0] * dimension * backend.rates.entry / CORE.entry  # a GPU's scans count for less
         entries = LARGE_ENTRIES if self.expensive else min(round(scan_entries) // SOLVE_PASSES, LARGE_ENTRIES)
         cheap = min(CHEAP_ENTRIES // dimension, 2 * MIN_BATCH)
@@ -81,104 +84,105 @@ class BallModel:
         else:
             centre = as_vector(start.center if isinstance(start, BallResult) else start, "warm_start", self._dimension)
         self._scan_from(centre, floor=-1.0)
-        self.best = _Answer(centre, float(self._found.reaches.max()), self._found.indices[:1], np.ones(1), 0.0)
+        found, members = self._found, self._members
+        self.best = _Answer(centre, float(found.reaches.max()), found.indices[:1], np.ones(1), 0.0)
         if isinstance(start, BallResult):
-            self._adopt(to_host(start.support), to_host(start.weights))
+            self._adopt(*map(members.backend.asarray, (start.support, start.weights)))
         self._joined_early = self._add_found()  # now, because a lower bound needs at least one ball
-        self._check_scale()
-        largest = self._members.radii.argmax()
-        self._keep_weights(np.arange(len(self._members.radii)) == largest, float(self._members.radii[largest]))
-
-    def _check_scale(self) -> None:
-        if self.best.radius < SMALLEST_NORM and self._members.offsets.any():
+        if self.best.radius < SMALLEST_NORM and members.offsets.any():
             raise ValueError("centers lie so close together that their squared distances underflow; rescale the data")
+        self._keep_weights(*self._balls(members.offsets).largest_alone())
 
-    def _adopt(self, support: np.ndarray, weights: np.ndarray) -> None:
+    def _adopt(self, support: Array, weights: Array) -> None:
         """Start from an earlier certificate. It is valid for any data, so this data need not be the same."""
-        exists = support < self._source.shape[0]
+        exists, members = support < self._source.shape[0], self._members
         if exists.any():
-            members = self._members
             members.add(support[exists], fetch_balls(self._source, support[exists]), weights[exists])
-            members.weights[:] /= members.weights.sum()
-            self._keep_weights(members.weights, self._bound(members.weights))
+            members.weights /= members.weights.sum()
+            self._keep_weights(members.weights, self._balls(members.offsets).bound(members.weights))
 
-    def _keep_weights(self, weights: np.ndarray, lower: float) -> None:
+    def _keep_weights(self, weights: Array, lower: float) -> None:
         if lower >= self.best.lower:
             used = np.flatnonzero(weights)
             used = used[np.argsort(self._members.indices[used])]
-            support = self._members.indices[used]
-            self.best = self.best._replace(support=support, weights=1.0 * weights[used], lower=float(lower))
+            self.best = self.best._replace(support=self._members.indices[used], weights=weights[used], lower=lower)
 
-    def _bound(self, weights: np.ndarray) -> float:
-        return radius_bound(self._kernels, self._members.offsets, self._members.radii, weights)
+    def _balls(self, centres: Array) -> Balls:
+        """Return the members, with their centres in some basis."""
+        return Balls(Scanner(self._members.backend.name)(centres), centres, self._members.radii)
 
-    def _reaches(self, centre: np.ndarray) -> np.ndarray:
-        members = self._members
-        return np.sqrt(self._kernels.squared_distances(members.offsets, centre - members.origin)) + members.radii
-
-    def _scan_from(self, centre: np.ndarray, floor: float, least: int = 0) -> None:
+    def _scan_from(self, centre: Array, floor: float, least: int = 0) -> None:
         """Find the next batch. It holds at least `least` balls, whether or not they are violators."""
-        support = int(np.count_nonzero(self._members.weights))
-        is_crowded = support > CROWDED_SHARE * len(self._members) and self._span is not None
-        self._centre, self._floor, self._least = centre, floor, max(self._least_batch, least)
+        members, dimension = self._members, self._dimension
+        support = int(np.count_nonzero(members.weights))
+        is_crowded = support > CROWDED_SHARE * len(members) and self._span is not None
+        self._floor, self._least = floor, max(self._least_batch, least)
         count = int(self._growth * max(self._least, support * (CROWDED_BATCH if is_crowded else 1)))
-        self._found = scan_farthest(self._source, centre, min(self._source.shape[0], count), floor)
+        count = min(count, self._source.shape[0])
+        if not members.backend.on_device:
+            held = min(len(members) + count, self._source.shape[0])
+            side = min(held, dimension)
+            members.move(backend_for(self._backend, held * side + held * dimension / SOLVE_PASSES, held * side**2))
+        self._centre = members.backend.asarray(centre)
+        self._found = scan_farthest(self._source, self._centre, count, floor)
 
-    def _add_found(self) -> int:
+    def _add_found(self) -> bool:
+        """Return whether any violator joined."""
         indices, reaches, balls = self._found
         is_wanted = worth_holding(reaches, self._floor, int(self._growth * self._least))
-        new = np.flatnonzero(is_wanted & ~np.isin(indices, self._members.indices))
+        new = np.flatnonzero(is_wanted & self._members.lacks(indices))
         if not len(new):
-            return 0
+            return False
         new = new[np.argsort(indices[new])]
         groups = fetch_balls(self._source, indices[new]) if balls is None else [balls[new]]
-        fresh = self._members.add(indices[new], groups, np.zeros(len(new)))
-        return int((reaches[new[fresh]] > self._floor).sum())
+        fresh = self._members.add(indices[new], groups, np.zeros_like(reaches[new]))
+        return bool((reaches[new[fresh]] > self._floor).any())
 
-    def renew(self, growth: float) -> int:
+    def renew(self, growth: float) -> bool:
         self._growth = growth
-        joined, self._joined_early = self._joined_early, 0
+        joined, self._joined_early = self._joined_early, False
         return joined or self._add_found()
 
-    def restrict(self) -> RestrictedBall:
+    def prepare(self, accuracy: float) -> CoreTask | None:
         members = self._members
         centres, centre = members.offsets, self._centre - members.origin
         self._span = gram = None
-        if self._dimension > SPAN_RATIO * len(members) and any(row.any() for row in centres):
-            self._span = Span(gram := members.gram())
+        if self._dimension > SPAN_RATIO * len(members) and centres[-1].any():
+            # The origin is a mean of members. One more coordinate, the same for all, makes them independent.
+            gram = members.gram()
+            lift = float(gram.diagonal().mean()) / len(gram)
+            self._span = Span.of_gram(gram + lift)
             centres = self._span.coordinates()
             # After a round the centre is the weighted mean, which saves a pass over the members.
             is_mean = np.count_nonzero(members.weights) > 1
-            centre = members.weights @ centres if is_mean else self._span.locate(members.offsets @ centre)
-        self._restricted = RestrictedBall(
-            self._backend, self._kernels, centres, members.radii, centre, members.weights, gram
-        )
-        return self._restricted
+            centre = members.weights @ centres if is_mean else self._span.locate(members.offsets @ centre + lift)
+        self._restricted = RestrictedBall(self._balls(centres), centre, members.weights, gram)
+        return self._restricted.prepare(members.backend, accuracy, self._meter, self._linear_solver)
 
-    def _sphere_centre(self, centre: np.ndarray, reaches: np.ndarray) -> np.ndarray | None:
-        """If more members than fix a sphere lie close to one, see whether the data does."""
+    def _sphere_centre(self, centre: Array, reaches: Array) -> Array:
+        """If more members than fix a sphere lie close to one, see whether the data does. Return its centre or None."""
         radius, gap = float(reaches.max()), self.bounds.gap
-        is_thin = len(reaches) > self._dimension + 1 and radius - np.median(reaches) < THIN_SHARE * gap * radius
+        is_thin = len(reaches) > self._dimension + 1 and radius - median(reaches) < THIN_SHARE * gap * radius
         if not (is_thin and gap < self._fit_below):
             return None
         fitted = fitted_centre(self._source, centre, radius, gap)
         self._fit_below = REFIT_SHARE * gap if fitted is None else 0.0
         return fitted
 
-    def scan(self) -> None:
+    def scan(self, sigma: float) -> None:
         answer, members = self._restricted, self._members
-        members.weights = answer.weights
+        members.weights, balls = answer.weights, self._balls(members.offsets)
         offset = answer.centre if self._span is None else self._span.combination(answer.centre) @ members.offsets
         centre = members.origin + offset
         # The span's rounding must not reach the bound, so it is computed again from the centres themselves.
-        self._keep_weights(answer.weights, self._bound(answer.weights))
-        reaches, least = self._reaches(centre), 0
+        self._keep_weights(answer.weights, balls.bound(answer.weights))
+        reaches, least = balls.reaches(centre - members.origin), 0
         if (fitted := self._sphere_centre(centre, reaches)) is not None:
-            centre, reaches, least = fitted, self._reaches(fitted), SPHERE_BATCH * self._dimension
+            centre, reaches, least = fitted, balls.reaches(fitted - members.origin), SPHERE_BATCH * self._dimension
         # A ball violates only if it is worse than every member, so copies of members never do.
         self._scan_from(centre, float(reaches.max()) * (1 + TIE), least)
-        if self._found.reaches.max() < self.best.radius:
-            self.best = self.best._replace(centre=centre, radius=float(self._found.reaches.max()))
+        if (radius := float(self._found.reaches.max())) < self.best.radius:
+            self.best = self.best._replace(centre=centre, radius=radius)
 
 
 @with_bar
@@ -202,13 +206,14 @@ def enclosing_ball(centers: Any, radii: Any = None, warm_start: Any = None, **se
     options = make_settings(settings)
     meter = Meter(options.time_limit)
     log = Log(options, meter)
-    source, backend, note = open_source(("centers", "radii"), centers, radii, options.backend, STRIP_ROWS)
+    source, backend, note = open_source(("centers", "radii"), centers, radii, options.backend, STRIP_ROWS, USUAL_SCANS)
     log.say(f"gpusocp: enclosing ball of {source.shape[0]} balls in {source.shape[1]} dimensions on {backend.name}")
     source.watch = watch = ScanWatch(meter, log)
-    model = BallModel(source, backend, warm_start)
+    model = BallModel(source, backend, warm_start, meter, options.linear_solver)
     status = solve_by_working_set(model, options, meter, log, watch)
     (centre, radius, support, weights, lower), reason = model.best, ""
-    if status in (Status.inaccurate, Status.numerical_error) and radius - lower < np.linalg.norm(np.spacing(centre)):
+    has_stalled = status in (Status.inaccurate, Status.numerical_error)
+    if has_stalled and radius - lower < np.linalg.norm(np.spacing(to_host(centre))):
         status = Status.inaccurate
         reason = "float64 is the limit: the gap is the rounding of the centre. Subtract the data's offset to close it."
     centre, support, weights = (place(array, source.device_input) for array in (centre, support, weights))

@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from ...algorithm.saddle import Point
-from ...algorithm.working_set import Restricted
-from ...backends import Backend
+from ...algorithm.working_set import Bounds, CoreTask
+from ...backends import Array, Backend
+from ...backends.dense import submatrix
 from ...backends.scan import ScanKernels
-from ...linsys import Meter, NewtonSolver
+from ...linsys import Meter
 from ...linsys.dense import DenseSolver
 from ..ranking import TIE
 from ..span import Span
@@ -20,41 +22,46 @@ from .forms import ConeForm, PlaneForm
 FINISHING_PASSES = 3
 
 
-def radius_bound(kernels: ScanKernels, centres: np.ndarray, radii: np.ndarray, weights: np.ndarray) -> float:
-    """Return a lower bound on the radius from any weights that are not negative and sum to 1.
+class Balls(NamedTuple):
+    """`centres` must lie around the origin."""
 
-    Averaging (R − rᵢ)² ≥ ‖z − cᵢ‖² gives (R − mean r)² + variance r ≥ variance c, whatever z is.
+    kernels: ScanKernels
+    centres: Array
+    radii: Array
+
+    def reaches(self, centre: Array) -> Array:
+        """Return how far each ball reaches from a point."""
+        return np.sqrt(self.kernels.squared_distances(self.centres, centre)) + self.radii
+
+    def bound(self, weights: Array) -> float:
+        """Return a lower bound on the radius from any weights that are not negative and sum to 1.
+
+        Averaging (R − rᵢ)² ≥ ‖z − cᵢ‖² gives (R − mean r)² + variance r ≥ variance c, whatever z is.
+        """
+        mean_radius, squares = (
+            weights @ self.radii,
+            self.kernels.squared_distances(self.centres, weights @ self.centres),
+        )
+        return float(mean_radius + np.sqrt(np.maximum(weights @ (squares - (self.radii - mean_radius) ** 2), 0.0)))
+
+    def largest_alone(self) -> tuple[Array, float]:
+        """Return the weights of the largest ball alone, and its radius."""
+        return 1.0 * (self.kernels.xp.arange(len(self.radii)) == self.radii.argmax()), float(self.radii.max())
+
+
+class RestrictedBall:
+    """The best answer so far is in `centre`, `upper`, `weights` and `lower`.
+
+    The `centre` and `weights` given are those of the last round, and `gram` that of the centres, or None.
     """
-    mean_radius = weights @ radii
-    spread = weights @ (kernels.squared_distances(centres, weights @ centres) - (radii - mean_radius) ** 2)
-    return float(mean_radius + math.sqrt(max(spread, 0.0)))
 
-
-class RestrictedBall(Restricted):
-    """`centres` must lie around the origin. The best answer so far is in `centre`, `upper`, `weights` and `lower`.
-
-    The `centre` and `weights` given are those of the last round, and `gram` that of the centres, if it is known.
-    """
-
-    sigma = 0.0  # unless the core runs
-
-    def __init__(
-        self,
-        backend: Backend,
-        kernels: ScanKernels,
-        centres: np.ndarray,
-        radii: np.ndarray,
-        centre: np.ndarray,
-        weights: np.ndarray,
-        gram: np.ndarray | None,
-    ) -> None:
-        self._backend, self._kernels, self._centres, self._radii = backend, kernels, centres, radii
-        self._last, self._gram = (centre, weights), gram
+    def __init__(self, balls: Balls, centre: Array, weights: Array, gram: Array) -> None:
+        self._balls, self._last, self._gram = balls, (centre, weights), gram
+        self._are_equal = bool(balls.radii.min() == balls.radii.max())
         # The largest ball alone is the answer when it holds the others.
-        self.centre, self.upper = centre, math.inf
-        self.weights, self.lower = 1.0 * (np.arange(len(radii)) == radii.argmax()), float(radii.max())
-        self._try_centre(centres[radii.argmax()])
-        self._try_centre(centres.mean(axis=0))
+        self.centre, self.upper, (self.weights, self.lower) = centre, math.inf, balls.largest_alone()
+        self._try_centre(balls.centres[int(balls.radii.argmax())])
+        self._try_centre(balls.centres.mean(axis=0))
         self._try_weights(weights)
         reaches = self._try_centre(centre)
         if weights.any():
@@ -62,78 +69,73 @@ class RestrictedBall(Restricted):
 
     @property
     def _gap(self) -> float:
-        return (self.upper - self.lower) / self.upper if self.upper else 0.0
+        return Bounds(self.upper, self.lower).gap
 
-    def needs_core(self, accuracy: float) -> bool:
+    def prepare(self, backend: Backend, accuracy: float, meter: Meter, linear_solver: str) -> CoreTask | None:
+        """Return what the core must do to bring the gap to `accuracy`, if anything."""
         if self._gap <= accuracy:
-            return False
-        centre, weights = self._last
-        self._form = form = (
-            ConeForm(self._backend, self._centres, self._radii, centre, weights)
-            if np.ptp(self._radii)
-            else PlaneForm(self._backend, self._centres, self.centre, self.weights, self._gap, accuracy)
+            return None
+        _, centres, radii = self._balls
+        form = (
+            PlaneForm(backend, centres, self.centre, self.weights, self._gap, accuracy)
+            if self._are_equal
+            else ConeForm(backend, centres, radii, *self._last)
         )
-        self.saddle, self.start, self.sigma, self.unit = form.saddle, form.start, form.sigma, form.unit
-        return True
 
-    def newton_solver(self, meter: Meter, choice: str) -> NewtonSolver | None:
-        """A cold start is meant for the interior phase, which needs a factor."""
-        solver = DenseSolver(self.saddle.matrices, meter)
-        return solver if self.start is None and choice == "auto" and solver.step_seconds() < math.inf else None
-
-    def _try_centre(self, centre: np.ndarray) -> np.ndarray:
-        """Return how far each ball reaches from it."""
-        reaches = np.sqrt(self._kernels.squared_distances(self._centres, centre)) + self._radii
-        if reaches.max() < self.upper:
-            self.centre, self.upper = centre, float(reaches.max())
-        return reaches
-
-    def _try_weights(self, weights: np.ndarray) -> None:
-        weights = np.maximum(weights, 0.0)
-        if weights.any():
-            weights /= weights.sum()
-            lower = radius_bound(self._kernels, self._centres, self._radii, weights)
-            if lower > self.lower:
-                self.weights, self.lower = weights, lower
-
-    def offer(self, point: Point) -> float:
-        with np.errstate(all="ignore"):
-            centre, weights = self._form.read(point)
+        def offer(point: Point, reached: float) -> bool:
+            centre, weights = form.read(point)
             self._try_centre(centre)
             self._try_weights(weights)
-        self._finish(weights > 0)
-        return self._gap
+            self._finish(weights > 0)
+            return self._gap <= accuracy
 
-    @np.errstate(all="ignore")
-    def _finish(self, is_touching: np.ndarray) -> None:
+        # A cold start is meant for the interior phase, which needs a factor.
+        direct = DenseSolver(form.saddle.matrices, meter)
+        is_factored = form.start is None and linear_solver == "auto" and direct.step_seconds() < math.inf
+        return CoreTask(form.saddle, form.start, form.sigma, offer, direct if is_factored else None, unit=form.unit)
+
+    def _try_centre(self, centre: Array) -> Array:
+        """Return how far each ball reaches from it."""
+        reaches = self._balls.reaches(centre)
+        if (upper := float(reaches.max())) < self.upper:
+            self.centre, self.upper = centre, upper
+        return reaches
+
+    def _try_weights(self, weights: Array) -> None:
+        weights = np.maximum(weights, 0.0)
+        if (total := float(weights.sum())) > 0 and (lower := self._balls.bound(weights / total)) > self.lower:
+            self.weights, self.lower = weights / total, lower
+
+    def _finish(self, is_touching: Array) -> None:
         """Try the ball that touches these, and correct the guess for as long as that needs ever fewer changes."""
-        last_changes = math.inf
-        while 1 < is_touching.sum() <= self._centres.shape[1] + 1:
-            weights = self._touching_weights(np.flatnonzero(is_touching))
-            reaches = self._try_centre(weights @ self._centres)
+        last_changes, centres = math.inf, self._balls.centres
+        while 1 < len(support := np.flatnonzero(is_touching)) <= centres.shape[1] + 1:
+            weights = self._touching_weights(support)
+            reaches = self._try_centre(weights @ centres)
             self._try_weights(weights)
-            is_wrong = np.where(is_touching, weights < 0, reaches > reaches[is_touching].max() * (1 + TIE))
-            if not 0 < is_wrong.sum() < last_changes:
+            is_wrong = np.where(is_touching, weights < 0, reaches > reaches[support].max() * (1 + TIE))
+            if not 0 < (changes := int(np.count_nonzero(is_wrong))) < last_changes:
                 return
-            is_touching, last_changes = is_touching ^ is_wrong, is_wrong.sum()
+            is_touching, last_changes = is_touching ^ is_wrong, changes
 
-    def _edge_gram(self, support: np.ndarray) -> np.ndarray:
+    def _edge_gram(self, support: Array) -> Array:
         """Return the Gram matrix of the edges from the first of these centres to the others."""
         if self._gram is None:
-            edges = self._centres[support[1:]] - self._centres[support[0]]
+            edges = self._balls.centres[support[1:]] - self._balls.centres[support[:1]]
             return edges @ edges.T
-        gram = self._gram[support[1:]] - self._gram[support[0]]
-        return gram.take(support[1:], axis=1) - gram[:, support[:1]]
+        gram = submatrix(self._gram, support, support)
+        gram = gram[1:] - gram[0]
+        return gram[:, 1:] - gram[:, :1]
 
-    def _touching_weights(self, support: np.ndarray) -> np.ndarray:
+    def _touching_weights(self, support: Array) -> Array:
         """Return the μ for which the ball at z = Σμᵢcᵢ touches all of `support`.
 
         The equations ‖z − cᵢ‖² = (R − rᵢ)² differ from each other by terms linear in μ.
         """
-        gram, first, others = self._edge_gram(support), self._radii[support[0]], self._radii[support[1:]]
-        span, radius, weights = Span(gram), self.lower, np.zeros(len(self._radii))
-        for _ in range(FINISHING_PASSES if (others != first).any() else 1):
+        gram, first, others = self._edge_gram(support), self._balls.radii[support[:1]], self._balls.radii[support[1:]]
+        span, weights = Span.of_gram(gram), np.zeros_like(self._balls.radii)
+        for step in range(1 if self._are_equal else FINISHING_PASSES):
+            radius = self._balls.bound(weights) if step else self.lower
             shares = span.solve(0.5 * (gram.diagonal() + (others - first) * (2 * radius - others - first)))
-            weights[support] = np.append(1.0 - shares.sum(), shares)
-            radius = radius_bound(self._kernels, self._centres, self._radii, weights)
+            weights[support[1:]], weights[support[:1]] = shares, 1.0 - shares.sum()
         return weights

@@ -9,9 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...backends import Array, to_host
+from ...backends import Array, on_device, place
+from ...backends.dense import namespace
 from ...backends.scan import Scanner
-from ...sources.tiles import Corner, Handle, Source, Strip, check_sums, check_vector, host_floats
+from ...sources.tiles import Corner, Handle, Source, Strip, check_sums, check_vector, cut
 from ..ranking import highest, shortlist
 
 # The mean of this many rows is a good first centre: its error is small beside the spread of the distances.
@@ -21,12 +22,12 @@ GROUP_ENTRIES = 1 << 17
 
 
 class Farthest(NamedTuple):
-    indices: np.ndarray
-    reaches: np.ndarray  # distance from the centre plus radius
-    balls: np.ndarray | None  # a row (radius, centre) for each, where fetching them later would cost another pass
+    indices: Array
+    reaches: Array  # distance from the centre plus radius
+    balls: Array  # a row (radius, centre) for each, where fetching them later would cost another pass, or None
 
 
-def _squares(scanner: Scanner, tile: Array, point: np.ndarray, corner: Corner | None) -> Array:
+def _squares(scanner: Scanner, tile: Array, point: Array, corner: Corner | None) -> Array:
     kernels = scanner(tile)
     squares = kernels.squared_distances(tile, kernels.asarray(point))
     check_sums(kernels.xp, squares, tile, corner)
@@ -34,7 +35,7 @@ def _squares(scanner: Scanner, tile: Array, point: np.ndarray, corner: Corner | 
 
 
 def _rank(
-    scanner: Scanner, squares: Array, radii: Array, first: int, check: bool, count: int, floor: float
+    scanner: Scanner, squares: Array, radii: Array, first: int, check: bool, count: int, floor: float, device: bool
 ) -> Farthest:
     kernels = scanner(squares)
     reaches = kernels.xp.sqrt(squares)
@@ -46,37 +47,44 @@ def _rank(
                 at = int(radii.argmin())
                 raise ValueError(f"radii must not be negative, but has {float(radii[at])} at position {first + at}")
         reaches += radii
-    positions, highest_reaches = shortlist(kernels.xp, reaches, count, floor)
+    positions, highest_reaches = shortlist(reaches, count, floor, device)
     return Farthest(positions + first, highest_reaches, None)
 
 
-def _take(tile: Array, indices: np.ndarray, first: int) -> np.ndarray:
-    return np.zeros(len(indices)) if tile is None else to_host(tile[indices - first])
+def _take(tile: Array, places: Array) -> Array:
+    if tile is None:
+        return namespace(places).zeros((len(places), 1))
+    return place(tile[place(places, on_device(tile))], on_device(places)).reshape(len(places), -1)
 
 
-def _join(*parts: np.ndarray) -> np.ndarray:
-    return np.concatenate([part.reshape(len(part), -1) for part in parts], axis=1, dtype=np.float64)
+def _join(*parts: Array) -> list[Array]:
+    return [np.concatenate(parts, axis=1).astype(np.float64, copy=False)]
 
 
-def _fetch(source: Source, strip: Strip, indices: Handle) -> Handle:
-    first = strip.rows.start
-    centres = (source.call(_take, source.tile(strip, band), indices, first) for band in range(len(source.bands)))
-    return source.call(_join, source.call(_take, source.vector(strip), indices, first), *centres)
+def _fetch(source: Source, strip: Strip, places: Handle) -> Handle:
+    """Return, in a list, the balls at these places in a strip, on the side where `places` is."""
+    centres = (source.call(_take, source.tile(strip, band), places) for band in range(len(source.bands)))
+    return source.call(_join, source.call(_take, source.vector(strip), places), *centres)
 
 
-def _with_balls(found: Farthest, balls: np.ndarray) -> Farthest:
-    return found._replace(balls=balls)
+def _places(found: Farthest, first: int) -> Array:
+    return found.indices - first
+
+
+def _with_balls(found: Farthest, balls: list[Array]) -> Farthest:
+    return found._replace(balls=balls[0])
 
 
 def _merge(count: int, floor: float, left: Farthest, right: Farthest) -> Farthest:
     reaches = np.concatenate((left.reaches, right.reaches))
-    kept = highest(reaches, count, floor)
+    kept, _ = highest(reaches, count, floor)
     balls = None if left.balls is None or right.balls is None else np.concatenate((left.balls, right.balls))[kept]
     return Farthest(np.concatenate((left.indices, right.indices))[kept], reaches[kept], balls)
 
 
-def scan_farthest(source: Source, centre: np.ndarray, count: int, floor: float) -> Farthest:
-    """Find the balls that reach farthest from `centre`; `ranking.highest` explains `count` and `floor`."""
+def scan_farthest(source: Source, centre: Array, count: int, floor: float) -> Farthest:
+    """Find the balls that reach farthest from `centre`, on its side; `ranking.highest` explains `count` and `floor`."""
+    device, centre = on_device(centre), source.scanner.result(centre)
 
     def task(strip: Strip) -> Handle:
         parts = (
@@ -84,17 +92,18 @@ def scan_farthest(source: Source, centre: np.ndarray, count: int, floor: float) 
             for band, columns in enumerate(source.bands)
         )
         squares, radii = source.fold(operator.add, parts), source.vector(strip)
-        found = source.call(_rank, source.scanner, squares, radii, strip.rows.start, not source.scans, count, floor)
+        how = strip.rows.start, not source.scans, count, floor, on_device(centre)
+        found = source.call(_rank, source.scanner, squares, radii, *how)
         if not source.reads_whole_tiles:
             return found
-        return source.call(_with_balls, found, _fetch(source, strip, source.call(operator.itemgetter(0), found)))
+        return source.call(_with_balls, found, _fetch(source, strip, source.call(_places, found, strip.rows.start)))
 
     farthest = source.sweep(task, partial(_merge, count, floor))
     source.scans += 1
-    return farthest
+    return Farthest(*(part if part is None else place(part, device) for part in farthest))
 
 
-def fetch_balls(source: Source, indices: np.ndarray, least_group: int = 1) -> Iterator[np.ndarray]:
+def fetch_balls(source: Source, indices: Array, least_group: int = 1) -> Iterator[Array]:
     """Yield a row (radius, centre) for each of these sorted indices, in groups that are the caller's to overwrite."""
     # A group costs a wait on a device or a cluster, and with several bands it would load each tile anew.
     is_local = len(source.bands) == 1 and not (source.reads_whole_tiles or source.scanner.backend == "cupy")
@@ -102,26 +111,19 @@ def fetch_balls(source: Source, indices: np.ndarray, least_group: int = 1) -> It
     return (_fetch_group(source, indices[first : first + size]) for first in range(0, len(indices), size))
 
 
-def _fetch_group(source: Source, indices: np.ndarray) -> np.ndarray:
-    def within(strip: Strip) -> np.ndarray:
-        return indices[slice(*np.searchsorted(indices, (strip.rows.start, strip.rows.stop)))]
-
-    def task(strip: Strip) -> Handle:
-        return source.call(_listed, _fetch(source, strip, within(strip)))
-
-    parts = source.sweep(task, operator.add, [strip for strip in source.strips if len(within(strip))])
-    return parts[0] if len(parts) == 1 else np.concatenate(parts)
-
-
-def _listed(part: np.ndarray) -> list[np.ndarray]:
-    return [part]
+def _fetch_group(source: Source, indices: Array) -> Array:
+    places = dict(cut(source.scanner.result(indices), [strip.rows for strip in source.strips]))
+    tasks = {source.strips[number].number: part for number, part in places.items()}
+    strips = [source.strips[number] for number in places]
+    parts = source.sweep(lambda strip: _fetch(source, strip, tasks[strip.number]), operator.add, strips)
+    return place(parts[0] if len(parts) == 1 else np.concatenate(parts), on_device(indices))
 
 
 def _sample_mean(tile: Array) -> np.ndarray:
     # An odd step is less likely to fall in with a period of the data.
     sample = tile[:: len(tile) // SAMPLE_ROWS | 1]
     with np.errstate(all="ignore"):
-        mean = host_floats(sample.mean(axis=0, dtype=np.float64))
+        mean = place(sample.mean(axis=0, dtype=np.float64), device=False)
     return np.nan_to_num(mean, nan=0.0, posinf=0.0, neginf=0.0)  # the first scan reports bad entries
 
 

@@ -10,14 +10,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from ...algorithm.subproblem import UNIT_ROUNDOFF
-from ...backends import Backend, get_backend, on_device, scan_backend, to_host
+from ...backends import Array, Backend, compressed, on_device, place, scan_backend, to_host
 from ...backends.blas_threads import blas_threads
 from ...backends.cupy import resident
 from ...operators import CallerOperator, Operator, ScaledOperator
 from ...sources.arrays import DEVICE_SHARE
+from ...sources.opening import vector_on
 from ...sources.tiles import check_magnitude, not_finite, too_large
-from ...validation import as_vector
-from ..span import sparse_products
 
 # A sparse solve passes over each vector of samples about this often for each pass over the columns.
 VECTOR_PASSES = 4
@@ -32,7 +31,7 @@ PRODUCT_ROUNDINGS = 8
 class Measures(NamedTuple):
     """What a scan learns about coefficients w and a dual point u."""
 
-    correlations: np.ndarray  # X'u
+    correlations: Array  # X'u
     residual_squared: float  # ‖y − Xw‖²
     dual_squared: float  # ‖u‖²
     alignment: float  # y'u
@@ -42,36 +41,47 @@ class Design:
     """X and y stand everywhere for their centred and weighted forms, though X is never changed or copied.
 
     With an intercept the weighted means are taken off, and then each row is multiplied by its entry of `scales`, which
-    is √sample_weight. All arguments and results are on the host.
+    is √sample_weight. `backend` is the call's. Lists of features and vectors over all of them are on `side`, while
+    columns and their products come back wherever the data gave them.
     """
 
-    expensive = False
+    expensive = is_sparse = False
 
-    def __init__(self, shape: tuple[int, int], backend: Backend, centred: bool, device_input: bool) -> None:
-        self.shape, self.backend, self.centred, self.device_input = shape, backend, centred, device_input
-        self.means = np.zeros(shape[1])
-        self.target_mean = 0.0
-        self.scans = 0
-        self.scales: np.ndarray | None = None
-        self.total_weight = float(shape[0])
+    def __init__(
+        self, shape: tuple[int, int], backend: Backend, side: Backend, centred: bool, device_input: bool
+    ) -> None:
+        self.shape, self.backend, self.side, self.centred, self.device_input = (
+            shape,
+            backend,
+            side,
+            centred,
+            device_input,
+        )
+        self.means = side.xp.zeros(shape[1])
+        self.target_mean, self.total_weight, self.scans = 0.0, float(shape[0]), 0
+        self.scales: Array = None
 
-    def weigh(self, scales: np.ndarray | None) -> None:
+    def weigh(self, scales: Array) -> None:
         """Set the factor on each row, before the first scan."""
         if scales is not None:
             self.scales, self.total_weight = scales, float(scales @ scales)
 
-    def centre(self) -> np.ndarray | None:
+    def centre(self) -> Array:
         """Return the intercept's column at norm 1, to which centred vectors are orthogonal."""
-        return self._scaled(np.ones(self.shape[0])) / math.sqrt(self.total_weight) if self.centred else None
+        return self._scaled(self.side.xp.full(self.shape[0], self.total_weight**-0.5))
 
-    def _scaled(self, vector: np.ndarray) -> np.ndarray:
+    def _scaled(self, vector: Array) -> Array:
         return vector if self.scales is None else vector * self.scales
 
-    def uncentred(self, features: np.ndarray, norms: np.ndarray) -> np.ndarray:
-        """Return the norms that these columns have with their means, which is what rounding goes by."""
-        return np.hypot(norms, math.sqrt(self.total_weight) * self.means[features]) if self.centred else norms
+    def mean_parts(self, features: Array) -> Array:
+        """Return what centring takes from these columns, as a multiple of `centre`."""
+        return math.sqrt(self.total_weight) * self.means[features]
 
-    def rounding(self, features: np.ndarray, norms: np.ndarray) -> np.ndarray:
+    def uncentred(self, features: Array, norms: Array) -> Array:
+        """Return the norms that these columns have with their means, which is what rounding goes by."""
+        return np.hypot(norms, place(self.mean_parts(features), on_device(norms))) if self.centred else norms
+
+    def rounding(self, features: Array, norms: Array) -> Array:
         """Return the error in these columns' products with a vector of norm 1."""
         return (PRODUCT_ROUNDINGS + math.sqrt(self.shape[0])) * UNIT_ROUNDOFF * self.uncentred(features, norms)
 
@@ -79,22 +89,32 @@ class Design:
         """Check the data, find the means, and measure w = 0 with u = y."""
         raise NotImplementedError
 
-    def target(self) -> np.ndarray:
+    def target(self) -> Array:
         raise NotImplementedError
 
-    def columns(self, features: np.ndarray) -> Any:
-        """Return a row for each of these increasing features: dense and centred, or a CSR array and not centred."""
+    def columns(self, features: Array) -> Any:
+        """Return a row for each feature: CSR and not centred, or dense and centred. Dense ones must be in order."""
         raise NotImplementedError
 
-    def correlate(self, dual: np.ndarray) -> np.ndarray:
+    def correlate(self, dual: Array) -> Array:
         """Scan for X'u."""
+        dual = self._scaled(self.side.asarray(dual))
+        products = self._products(dual)
+        return products - dual.sum() * self.means if self.centred else products
+
+    def _products(self, vector: Array) -> Array:
+        """Return vector'·X, for X as it is stored."""
         raise NotImplementedError
+
+    def entries(self, count: int) -> float:
+        """Return how many numbers a product with this many columns reads."""
+        return count * self.shape[0]
 
     def prefers_span(self, count: int) -> bool:
         """Whether this many features are better handled through their Gram matrix than through their columns."""
         return False
 
-    def cheap_count(self, features: np.ndarray) -> int:
+    def cheap_count(self, features: Array) -> int:
         """Return how many of these features, from the first on, cost little to hold beside a scan."""
         return len(features)
 
@@ -105,14 +125,14 @@ class Design:
     def transposed(self) -> Operator:
         raise NotImplementedError
 
-    def gram(self, features: np.ndarray, known: int, coefficients: np.ndarray) -> np.ndarray:
-        """Return M[:, known:]'M, where M is the columns of `features` and then the residual of `coefficients`."""
+    def gram(self, features: Array, known: int, coefficients: Array) -> tuple[Array, Array, float]:
+        """Return M[:, known:]'M, M'r and r'r, for the columns M of `features` and the residual r of `coefficients`."""
         raise NotImplementedError
 
-    def measure(self, features: np.ndarray, coefficients: np.ndarray, start: np.ndarray, mix: np.ndarray) -> Measures:
-        """Scan with u = M·mix, for the M of `gram` at the coefficients `start`.
+    def measure(self, features: Array, coefficients: Array, start: Array, mix: Array) -> Measures:
+        """Scan with u = [M, r]·mix, for the M and r of the last `gram`, whose coefficients were `start`.
 
-        That residual must be computed exactly as it was there: near an exact fit its rounding is not small beside it.
+        That residual must be exactly as it was there: near an exact fit its rounding is not small beside it.
         """
         raise NotImplementedError
 
@@ -120,13 +140,10 @@ class Design:
 class _WholeDesign(Design):
     """A design whose products are taken in one piece, with y in memory."""
 
-    def __init__(self, X: Any, y: Any, backend: Backend, centred: bool) -> None:
-        super().__init__(X.shape, backend, centred, on_device(X))
-        self._target = as_vector(y, "y", X.shape[0])
+    def __init__(self, X: Any, y: Any, backend: Backend, side: Backend, centred: bool) -> None:
+        super().__init__(X.shape, backend, side, centred, on_device(X))
+        self._target = vector_on(side, y, "y", X.shape[0])
         check_magnitude("y", float(np.abs(self._target).max()))
-
-    def _products(self, vector: np.ndarray) -> np.ndarray:
-        raise NotImplementedError
 
     def _bad_entry(self) -> ValueError:
         raise NotImplementedError
@@ -134,8 +151,8 @@ class _WholeDesign(Design):
     def first_scan(self) -> Measures:
         with np.errstate(all="ignore"):
             if self.centred:
-                shares = self._scaled(np.ones(self.shape[0])) ** 2 / self.total_weight
-                self.target_mean = float(shares @ self._target if np.ptp(self._target) else self._target[0])
+                shares, y = self.centre() ** 2, self._target
+                self.target_mean = float(shares @ y if y.min() < y.max() else y[0])
                 self.means = self._products(shares)
             self._target = self._scaled(self._target - self.target_mean)
             squared = float(self._target @ self._target)
@@ -144,14 +161,12 @@ class _WholeDesign(Design):
             raise self._bad_entry()
         return Measures(correlations, squared, squared, squared)
 
-    def target(self) -> np.ndarray:
-        return self._target
-
-    def correlate(self, dual: np.ndarray) -> np.ndarray:
+    def correlate(self, dual: Array) -> Array:
         self.scans += 1
-        dual = self._scaled(dual)
-        products = self._products(dual)
-        return products - dual.sum() * self.means if self.centred else products
+        return super().correlate(dual)
+
+    def target(self) -> Array:
+        return self._target
 
 
 def _compressed(X: Any) -> Any:
@@ -172,98 +187,106 @@ def _compressed(X: Any) -> Any:
 
 
 class SparseDesign(_WholeDesign):
-    def __init__(self, X: Any, y: Any, backend: Backend, centred: bool) -> None:
-        super().__init__(X, y, backend, centred)
-        # A sound matrix on a device stays there. Any other goes to the host, for the precise complaint.
-        held = resident.checked(X) if backend.on_device and on_device(X) else None
-        self._on_device = None if held is None else resident.Columns(held)
-        self._matrix = _compressed(X) if self._on_device is None else self._on_device.stored
-        # A host matrix that is too large for the device is scanned where it lies.
-        stays = (
-            held is None
-            and self._matrix.data.nbytes + self._matrix.indices.nbytes > DEVICE_SHARE * backend.free_bytes()
-        )
-        self._scanning = scan_backend("auto", self._matrix.nnz, device_input=False)[0] if stays else backend
-        self._kernels = self._scanning.matrix(self._matrix)
-        self._gathered: tuple[np.ndarray, Any] = np.empty(0), None
+    is_sparse = True
 
-    def _products(self, vector: np.ndarray) -> np.ndarray:
-        out = self._scanning.xp.empty(self.shape[1])
-        self._kernels.rmatvec(self._scanning.asarray(vector), out)
-        return to_host(out)
+    def __init__(self, X: Any, y: Any, backend: Backend, centred: bool) -> None:
+        # A sound matrix on a device stays there. Any other goes to the host, for the precise complaint.
+        matrix, side = resident.checked(X) if backend.on_device and on_device(X) else None, backend
+        if matrix is None:
+            matrix = _compressed(X)
+            if not matrix.nnz or matrix.data.nbytes + matrix.indices.nbytes > DEVICE_SHARE * backend.free_bytes():
+                side = scan_backend("auto", matrix.nnz, device_input=False)[0] if backend.on_device else backend
+        super().__init__(X, y, backend, side, centred)
+        self._given, self._by_feature = X, matrix.T
+        if side.on_device:
+            is_by_rows = matrix.format == "csr"
+            self._by_feature = (
+                compressed.moved(matrix, side).T.tocsr() if is_by_rows else compressed.moved(matrix.T, side)
+            )
+        self._kernels = side.matrix(self._by_feature)
+        self._gathered: tuple[Array, Any] = None, None
+        self._start_residual: Array = None
+
+    def _products(self, vector: Array) -> Array:
+        out = self.side.xp.empty(self.shape[1])
+        self._kernels.matvec(vector, out)
+        return out
 
     def _bad_entry(self) -> ValueError:
-        matrix = _compressed(self._matrix)
+        matrix = _compressed(self._given)
         entry = int(np.isfinite(matrix.data).argmin())
         if np.isfinite(matrix.data[entry]):
             return too_large("X")
         position = int(np.searchsorted(matrix.indptr, entry, side="right")) - 1, int(matrix.indices[entry])
         return not_finite("X", matrix.data[entry], position if matrix.format == "csr" else position[::-1])
 
-    def columns(self, features: np.ndarray) -> Any:
-        if not np.array_equal(features, self._gathered[0]):
-            rows = self._on_device.as_rows(features) if self._on_device else self._matrix[:, features].T.tocsr()
-            if self.scales is not None:
-                rows.data *= self.scales[rows.indices]
-            self._gathered = features, rows
-        return self._gathered[1]
+    def columns(self, features: Array) -> Any:
+        rows = compressed.take_rows(self._by_feature, features)
+        if self.scales is not None:
+            rows.data *= self.scales[rows.indices]
+        return rows
+
+    def entries(self, count: int) -> float:
+        return count * self._by_feature.nnz / self.shape[1] + self.shape[0]
 
     def prefers_span(self, count: int) -> bool:
-        return count**2 < count * self._matrix.nnz / self.shape[1] + VECTOR_PASSES * self.shape[0]
+        return count**2 < count * self._by_feature.nnz / self.shape[1] + VECTOR_PASSES * self.shape[0]
 
     @cached_property
-    def _lengths(self) -> np.ndarray:
-        matrix = self._matrix
-        return (
-            np.diff(to_host(matrix.indptr))
-            if matrix.format == "csc"
-            else np.bincount(matrix.indices, None, self.shape[1])
-        )
+    def _lengths(self) -> Array:
+        matrix = self._by_feature
+        return np.diff(matrix.indptr) if matrix.format == "csr" else np.bincount(matrix.indices, None, self.shape[1])
 
-    def cheap_count(self, features: np.ndarray) -> int:
-        most = max(CHEAP_SHARE * self._matrix.nnz, CHEAP_ENTRIES)
-        return int(np.searchsorted(np.cumsum(self._lengths[features]), most))
+    def cheap_count(self, features: Array) -> int:
+        most = max(CHEAP_SHARE * self._by_feature.nnz, CHEAP_ENTRIES)
+        return int(np.count_nonzero(np.cumsum(self._lengths[features]) < most))
 
-    def _combine(self, features: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        used = np.flatnonzero(weights)
-        mean = weights[used] @ self.means[features[used]]
-        return weights @ self.columns(features) - (mean if self.scales is None else mean * self.scales)
+    def _rows(self, features: Array) -> Any:
+        """A path measures many answers on the same features."""
+        known = self._gathered[0]
+        if known is None or len(known) != len(features) or (known != features).any():
+            self._gathered = features, self.columns(features)
+        return self._gathered[1]
 
-    def gram(self, features: np.ndarray, known: int, coefficients: np.ndarray) -> np.ndarray:
-        rows, means = self.columns(features), self.means[features]
+    def _combine(self, features: Array, weights: Array) -> Array:
+        fitted = self._rows(features).T @ weights
+        return fitted - self._scaled(weights @ self.means[features]) if self.centred else fitted
+
+    def gram(self, features: Array, known: int, coefficients: Array) -> tuple[Array, Array, float]:
+        rows, parts = self._rows(features), self.mean_parts(features)
+        residual = self._start_residual = self._target - self._combine(features, coefficients)
+        new = compressed.take_rows(rows, self.side.xp.arange(known, len(features))) if known else rows
+        products = compressed.row_products(new, rows) - np.outer(parts[known:], parts)
+        of_residual = rows @ residual - self._scaled(residual).sum() * self.means[features]
+        return products, of_residual, float(residual @ residual)
+
+    def measure(self, features: Array, coefficients: Array, start: Array, mix: Array) -> Measures:
         residual = self._target - self._combine(features, coefficients)
-        products = sparse_products(rows[known:] if known else rows, rows) - self.total_weight * np.outer(
-            means[known:], means
-        )
-        last = np.append(rows @ residual - self._scaled(residual).sum() * means, residual @ residual)
-        return np.block([[products, last[known:-1, None]], [last]])
-
-    def measure(self, features: np.ndarray, coefficients: np.ndarray, start: np.ndarray, mix: np.ndarray) -> Measures:
-        residual = self._target - self._combine(features, coefficients)
-        dual = mix[-1] * (self._target - self._combine(features, start)) + self._combine(features, mix[:-1])
-        return Measures(self.correlate(dual), residual @ residual, dual @ dual, self._target @ dual)
+        dual = mix[-1] * self._start_residual + self._combine(features, mix[:-1])
+        return Measures(self.correlate(dual), *self.side.dots((residual, residual), (dual, dual), (self._target, dual)))
 
 
 class OperatorDesign(_WholeDesign):
     def __init__(self, X: Any, y: Any, backend: Backend, centred: bool) -> None:
-        super().__init__(X, y, backend, centred)
-        self._operator, self._on_host = X, CallerOperator(get_backend("numpy"), X, "X")
+        super().__init__(X, y, backend, backend, centred)
+        self._operator = CallerOperator(backend, X, "X", transposed=True)
 
-    def _apply(self, vector: np.ndarray, transposed: bool = False) -> np.ndarray:
+    def _apply(self, vector: Array, transposed: bool) -> Array:
         with blas_threads(math.inf):  # the caller's code runs as the caller set it up
-            return self._on_host.image(vector.copy(), transposed).astype(np.float64)
+            return self._operator.image(vector.copy(), not transposed).astype(np.float64)
 
-    def _products(self, vector: np.ndarray) -> np.ndarray:
+    def _products(self, vector: Array) -> Array:
         return self._apply(vector, transposed=True)
 
     def _bad_entry(self) -> ValueError:
         return ValueError("X must be finite, but its product with y is not")
 
-    def columns(self, features: np.ndarray) -> Any:
-        rows, unit = np.empty((len(features), self.shape[0])), np.zeros(self.shape[1])
-        for row, feature in zip(rows, features, strict=True):
+    def columns(self, features: Array) -> Any:
+        xp = self.side.xp
+        rows, unit = xp.empty((len(features), self.shape[0])), xp.zeros(self.shape[1])
+        for row, feature in zip(rows, features.tolist(), strict=True):
             unit[feature] = 1.0
-            row[:] = self._scaled(self._apply(unit) - self.means[feature])
+            row[:] = self._scaled(self._apply(unit, transposed=False) - self.means[feature])
             unit[feature] = 0.0
         return rows
 
@@ -271,7 +294,6 @@ class OperatorDesign(_WholeDesign):
         return count * self.shape[0] <= OPERATOR_ENTRIES
 
     def transposed(self) -> Operator:
-        backend, operator = self.backend, CallerOperator(self.backend, self._operator, "X", transposed=True)
         if self.scales is None:
-            return operator
-        return ScaledOperator(backend.xp.ones(self.shape[1]), operator, backend.asarray(self.scales))
+            return self._operator
+        return ScaledOperator(self.side.xp.ones(self.shape[1]), self._operator, self.scales)

@@ -6,74 +6,66 @@ from collections.abc import Callable
 from contextlib import nullcontext
 
 import numpy as np
-from scipy.linalg import blas, lapack
 
-from ...backends.blas_threads import blas_threads
+from ...backends import Array, Backend
+from ...backends.blas_threads import ALTERNATING_FLOPS, blas_threads
+from ...backends.dense import cholesky, substitute
 
-Block = Callable[[np.ndarray, np.ndarray], np.ndarray]  # the inner products of two lists of features, as a new matrix
+Block = Callable[[Array, Array], Array]  # the inner products of two lists of features, as a new matrix
 
-# Below this order, or with less than this share of the factor still valid, starting afresh is as quick.
-UPDATED_ORDER, UPDATED_SHARE = 200, 0.5
+# Starting afresh is as quick where it costs fewer launches than this, or less than this share of the factor is valid.
+UPDATE_LAUNCHES, UPDATED_SHARE = 20, 0.5
 
 
 class GramFactor:
     """The factor is valid up to the first feature that leaves. So those most likely to stay are put first."""
 
-    def __init__(self) -> None:
-        self.order, self._shifts, self._triangle = np.empty(0, np.int64), np.empty(0), np.empty((0, 0))
+    def __init__(self, backend: Backend) -> None:
+        self._xp, self._rates = backend.xp, backend.rates
+        self.order, self._shifts, self._triangle = (
+            self._xp.empty(0, np.int64),
+            self._xp.empty(0),
+            self._xp.empty((0, 0)),
+        )
 
-    def update(self, block: Block, is_member: np.ndarray, shifts: np.ndarray, firmness: np.ndarray) -> None:
+    def update(self, block: Block, is_member: Array, shifts: Array, firmness: Array) -> None:
         """Factor the members' Gram matrix plus diag(shifts), or raise `LinAlgError`. Vectors are over all features."""
-        stays = is_member[self.order] & (shifts[self.order] == self._shifts)
-        head, count = len(stays) if stays.all() else int(stays.argmin()), np.count_nonzero(is_member)
-        if head == count == len(stays):
+        changed = np.flatnonzero(~is_member[self.order] | (shifts[self.order] != self._shifts))
+        head, count = int(changed[0]) if len(changed) else len(self.order), int(np.count_nonzero(is_member))
+        if head == count == len(self.order):
             return
-        if count < UPDATED_ORDER or head < UPDATED_SHARE * count:
+        if head < UPDATED_SHARE * count or self._rates.flop * count**3 / 3 < UPDATE_LAUNCHES * self._rates.launch:
             head = 0
         is_late = is_member.copy()
         is_late[self.order[:head]] = False
         tail = np.flatnonzero(is_late)
         tail = tail[np.argsort(-firmness[tail])]
-        corner = block(tail, tail)
+        corner, flops = block(tail, tail), len(tail) * count**2 / 3
         corner.reshape(-1)[:: len(tail) + 1] += shifts[tail]
-        with blas_threads(len(tail) * count**2 / 3, alternating=True) if count >= UPDATED_ORDER else nullcontext():
-            self._triangle = self._extended(block, head, tail, corner) if head else _cholesky(corner)
-        self.order = np.append(self.order[:head], tail)
+        with blas_threads(flops) if flops >= ALTERNATING_FLOPS else nullcontext():
+            self._triangle = self._extended(block, head, tail, corner, len(shifts)) if head else cholesky(corner)
+        self.order = np.concatenate((self.order[:head], tail))
         self._shifts = shifts[self.order]
 
-    def _extended(self, block: Block, head: int, tail: np.ndarray, corner: np.ndarray) -> np.ndarray:
-        places = {feature: place for place, feature in enumerate(self.order[head:].tolist(), head)}
-        old_rows = np.array([places.get(feature, -1) for feature in tail.tolist()], np.int64)
-        is_new, triangle = old_rows < 0, np.empty((head + len(tail),) * 2, order="F")
-        triangle[:head, :head] = self._triangle[:head, :head]
-        border = self._triangle[old_rows, :head]
-        if is_new.any():
-            # LAPACK reads only the leading square of these columns, so they need no copy.
-            products = block(tail[is_new], self.order[:head]).T
-            border[is_new] = lapack.dtrtrs(self._triangle[:, :head], products, lower=True)[0].T
-        triangle[head:, :head] = border
-        triangle[head:, head:] = _cholesky(corner - border @ border.T)
+    def _extended(self, block: Block, head: int, tail: Array, corner: Array, features: int) -> Array:
+        xp, old = self._xp, self._triangle
+        old_rows = xp.zeros(features, np.int64)
+        old_rows[self.order] = xp.arange(len(self.order))
+        border, new = old[:, :head][old_rows[tail]], np.flatnonzero(old_rows[tail] < head)
+        if len(new):
+            border[new] = substitute(old, block(tail[new], self.order[:head]).T).T
+        triangle = xp.empty((head + len(tail),) * 2, order="F")
+        triangle[:head, :head], triangle[head:, :head] = old[:head, :head], border
+        triangle[head:, head:] = cholesky(corner - border @ border.T)
         return triangle
 
     @property
-    def pivots(self) -> np.ndarray:
+    def pivots(self) -> Array:
         """For each feature in `order`, its distance from the span of those before it."""
         return self._triangle.diagonal()
 
-    def solve(self, rhs: np.ndarray) -> np.ndarray:
+    def solve(self, rhs: Array) -> Array:
         """Return the solution on the members, with 0 for the other features."""
-        solution, triangle = np.zeros(len(rhs)), self._triangle
-        if len(triangle):
-            solution[self.order] = blas.dtrsv(
-                triangle, blas.dtrsv(triangle, rhs[self.order], lower=1), lower=1, trans=1
-            )
+        solution, triangle = self._xp.zeros(len(rhs)), self._triangle
+        solution[self.order] = substitute(triangle, substitute(triangle, rhs[self.order]), transposed=True)
         return solution
-
-
-def _cholesky(matrix: np.ndarray) -> np.ndarray:
-    if not matrix.size:
-        return matrix
-    triangle, failed = lapack.dpotrf(matrix.T, lower=True, overwrite_a=True, clean=False)
-    if failed or not np.isfinite(triangle[-1, -1]):
-        raise np.linalg.LinAlgError("the matrix is not positive definite")
-    return triangle

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ...backends import explain_device_memory, place
+from ...backends.dense import namespace
 from ...progress import each, with_bar
 from ...validation import as_vector
 from .options import Options, checked_number
@@ -45,7 +46,8 @@ def _path(
     regression = Regression(X, y, options, warm_start, settings, n_alphas if alphas is None else len(alphas))
     if alphas is None:
         alphas = (regression.alpha_max() or 1.0) * np.geomspace(1.0, PATH_RANGE, n_alphas)
-    coefs = place(np.zeros((len(alphas), regression.design.shape[1])), regression.design.device_input)
+    xp = namespace(place(np.zeros(0), regression.design.device_input))
+    coefs = xp.empty((len(alphas), regression.design.shape[1]))
     results = {}
     for position in each(np.argsort(-alphas).tolist(), "alpha"):
         result = regression.solve(float(alphas[position]))
@@ -81,8 +83,8 @@ def lasso(
         alpha: the weight of the penalty, which must be positive.
         fit_intercept: whether to fit an unpenalised intercept, of either sign. Otherwise it is 0.
         warm_start: an earlier result, or a guess at the coefficients.
-        sample_weight: s, one for each sample, by default 1. None is negative, and a weight of 2 is a repeated row.
-        penalty_weights: v, one for each group, by default 1. None is negative, and 0 leaves a group to the ridge alone.
+        sample_weight: s, one for each sample, by default 1. Each is 0 or more, and 2 counts a row twice.
+        penalty_weights: v, one for each group, by default 1. Each is 0 or more, and 0 drops the group's α term.
         groups: by default each feature is a group of its own. Otherwise one of: the size of all groups, which are then
             consecutive; the sizes of consecutive groups, which add up to the number of features; lists of feature
             numbers that name each feature once; a label for each feature, with `penalty_weights` in sorted order.

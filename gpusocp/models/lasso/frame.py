@@ -2,22 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
-from scipy.sparse.linalg import LinearOperator, cg
 
-from ...backends import Backend
-from ...backends.blas_threads import blas_threads
+from ...backends import Array, Backend, ConeKernels, Solve, compressed, is_sparse
+from ...backends.dense import submatrix
 from ...operators import Operator, as_operator
-from ..span import EXACT_CUTOFF, ExactSpan, Span, sparse_products
+from ..span import RANK_CUTOFF, Span, extended_gram, row_products
 from .factor import GramFactor
-
-Solve = Callable[[np.ndarray], np.ndarray]
 
 # The Gram matrix is kept for up to this many features per sample. Beyond that, most of it would never be read.
 GRAM_FEATURES_PER_SAMPLE = 4
@@ -28,11 +23,9 @@ LEAST_PIVOT = 1e-5
 # Such features are factored by QR, up to this many operations and entries.
 EXACT_FLOPS, EXACT_ENTRIES = 2e9, 1 << 25
 # This share of each column's norm, as a ridge, keeps dependent columns just within what QR resolves.
-DAMPING = 2 * EXACT_CUTOFF
+DAMPING = 2 * RANK_CUTOFF
 # An iterative solve gains this factor, in at most this many steps. Each use corrects what the last one left.
 CG_REDUCTION, CG_STEPS = 1e-2, 100
-# From this length on, the Gram matrix is gathered faster a row at a time.
-LONG_ROW = 200
 # Gathering the rows in use beats a product with all rows while they are fewer than this share.
 GATHERED_SHARE = 0.2
 
@@ -42,61 +35,77 @@ class Frame:
 
     `rows` has a row for each feature, and is dense, sparse or an `Operator`. Where rows cannot be stored centred,
     `centre` is the unit vector that they must be made orthogonal to. `rounding` is the error in each Xⱼ'u for ‖u‖ = 1.
+    All are on `backend`.
     """
 
     def __init__(
-        self, rows: Any, norms: np.ndarray, rounding: np.ndarray, target: np.ndarray, centre: np.ndarray | None = None
+        self, backend: Backend, rows: Any, norms: Array, rounding: Array, target: Array, centre: Array = None
     ) -> None:
-        self.rows, self.norms, self.rounding, self.target, self.centre = rows, norms, rounding, target, centre
+        self.backend, self.xp, self.rows = backend, backend.xp, rows
+        self.norms, self.rounding, self.target, self.centre = norms, rounding, target, centre
         self.count, self.samples = rows.shape
-        self.is_explicit, self.is_sparse = not isinstance(rows, Operator), sp.issparse(rows)
+        self.is_explicit, self.is_sparse = not isinstance(rows, Operator), is_sparse(rows)
+        self.is_dense = self.is_explicit and not self.is_sparse
         # The Gram matrix of the first `known` features is in the corner of `gram`, which has room to grow.
-        self.gram, self.known = np.empty((0, 0)), 0
-        self.support_factor = GramFactor()
-        self._operators: dict[str, Operator] = {}
+        self.gram, self.known = self.xp.empty((0, 0)), 0
+        self.support_factor = GramFactor(backend)
 
-    def inherit(self, earlier: Frame, kept: np.ndarray) -> None:
+    def inherit(self, earlier: Frame, kept: Array) -> None:
         """Take over what an earlier frame knew. Its features at the increasing positions `kept` come first here."""
-        known = kept[kept < earlier.known]
-        self.known = len(known)
-        self.gram = earlier.gram if self.known == earlier.known else earlier.gram[np.ix_(known, known)]
+        self.gram, self.known = earlier.gram, earlier.known
         if len(kept) == earlier.count:
             self.support_factor = earlier.support_factor
-
-    def operator(self, backend: Backend) -> Operator:
-        if backend.name not in self._operators:
-            self._operators[backend.name] = as_operator(backend, self.rows)
-        return self._operators[backend.name]
-
-    def _centred(self, vector: np.ndarray) -> np.ndarray:
-        return vector if self.centre is None else vector - (self.centre @ vector) * self.centre
+        else:
+            known = kept[kept < earlier.known]
+            self.gram, self.known = submatrix(earlier.gram, known, known), len(known)
 
     @cached_property
-    def _columns(self) -> Any:
-        return self.rows.T
+    def operator(self) -> Operator:
+        """The rows as they are stored, which may not be centred."""
+        return as_operator(self.backend, self.rows)
 
-    def slopes(self, dual: np.ndarray) -> np.ndarray:
+    @cached_property
+    def cones(self) -> ConeKernels:
+        """A linear entry for each feature."""
+        return self.backend.cones(0, self.count, np.empty(0))
+
+    @cached_property
+    def target_squared(self) -> float:
+        return float(self.target @ self.target)
+
+    def _centred(self, vectors: Array) -> Array:
+        return vectors if self.centre is None else vectors - (vectors @ self.centre)[..., None] * self.centre
+
+    def slopes(self, dual: Array) -> Array:
         """Return X'u."""
-        if self.is_explicit:
-            return self.rows @ self._centred(dual)
-        backend = self.rows.backend
-        return backend.to_host(self.rows.times(backend.asarray(self._centred(dual))))
+        return self.rows @ dual if self.is_dense else self.operator.times(self._centred(dual))
 
-    def fitted(self, coefficients: np.ndarray) -> np.ndarray:
+    def fitted(self, coefficients: Array) -> Array:
         """Return Xw."""
-        if not self.is_explicit:
-            backend = self.rows.backend
-            return self._centred(backend.to_host(self.rows.transposed_times(backend.asarray(coefficients))))
-        if not self.is_sparse and np.count_nonzero(coefficients) < GATHERED_SHARE * self.count:
+        if not self.is_dense:
+            return self._centred(self.operator.transposed_times(coefficients))
+        if not self.backend.on_device and np.count_nonzero(coefficients) < GATHERED_SHARE * self.count:
             used = np.flatnonzero(coefficients)
             return coefficients[used] @ self.rows[used]
-        return self._centred(self._columns @ coefficients)
+        return coefficients @ self.rows
 
-    def _products(self, left: Any, right: Any) -> np.ndarray:
-        if not self.is_sparse:
-            with blas_threads(left.size * len(right), alternating=True):
-                return left @ right.T
-        products = sparse_products(left, right)
+    def _take(self, features: Array) -> Any:
+        if self.is_sparse:
+            return compressed.take_rows(self.rows, features)
+        return (self.rows if self.is_dense else self.rows.dense())[features]
+
+    def dense_rows(self, features: Array) -> Array:
+        """Return a new matrix of these features, centred."""
+        rows = self._take(features)
+        return self._centred(rows.toarray() if self.is_sparse else rows)
+
+    def combined(self, mixes: Any) -> Array:
+        """Return the product of a CSR matrix and the centred rows, as a dense matrix."""
+        rows = mixes @ (self.rows if self.is_explicit else self.rows.dense())
+        return self._centred(rows.toarray() if self.is_sparse else rows)
+
+    def _products(self, left: Any, right: Any) -> Array:
+        products = (compressed.row_products if self.is_sparse else row_products)(left, right)
         if self.centre is not None:
             products -= np.outer(left @ self.centre, right @ self.centre)
         return products
@@ -107,89 +116,88 @@ class Frame:
             return self.is_explicit
         return count <= FACTORED_COUNT or count**3 / 3 <= FACTOR_FLOPS_PER_ENTRY * self.rows.nnz
 
-    def block(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    def block(self, left: Array, right: Array) -> Array:
         """Return the inner products of two lists of features."""
         count, known = self.count, self.known
         if known < count:
             if count > GRAM_FEATURES_PER_SAMPLE * self.samples or not self.is_worth_factoring(count // 3):
-                rows = self.rows[left]
-                return self._products(rows, rows if right is left else self.rows[right])
-            if len(self.gram) < count:
-                old, self.gram = self.gram, np.empty((count + count // 4,) * 2)
-                self.gram[:known, :known] = old[:known, :known]
-            new = self.rows[known:]
-            self.gram[known:count, known:count] = self._products(new, new)
-            self.gram[known:count, :known] = self._products(new, self.rows[:known])
-            self.gram[:known, known:count] = self.gram[known:count, :known].T
-            self.known = count
-        if len(right) < LONG_ROW:
-            return self.gram[left[:, None], right]
-        products = np.empty((len(left), len(right)))
-        for feature, row in zip(left.tolist(), products, strict=True):
-            self.gram[feature].take(right, out=row, mode="clip")
-        return products
+                rows = self._take(left)
+                return self._products(rows, rows if right is left else self._take(right))
+            parts = slice(known), slice(known, count)
+            old, new = (self.rows[part] if self.is_dense else self._take(self.xp.arange(count)[part]) for part in parts)
+            products = np.concatenate((self._products(new, old), self._products(new, new)), axis=1)
+            self.gram, self.known = extended_gram(self.gram, known, products), count
+        return submatrix(self.gram, left, right)
 
-    def solver(self, is_member: np.ndarray, ridge: float, firmness: np.ndarray, factor: GramFactor) -> Solve:
-        """Return a solver for the members' X'X + ridge·I, which may be singular. Its vectors are over all features."""
+    def solver(self, is_member: Array, count: int, ridge: float, firmness: Array, factor: GramFactor) -> Solve:
+        """Return a solver for the `count` members' X'X + ridge·I, which may be singular. It works over all features."""
+        if self.is_worth_factoring(count):
+            with suppress(np.linalg.LinAlgError):
+                factor.update(self.block, is_member, self.xp.full(self.count, ridge), firmness)
+                if (factor.pivots > LEAST_PIVOT * self.norms[factor.order]).all():
+                    return factor.solve
         members, units = self._scaled(is_member, ridge)
-        if not self.is_worth_factoring(len(members)):
-            return self._unscaled(self._iterative_solver(members, units, ridge), members, units)
-        with suppress(np.linalg.LinAlgError):
-            factor.update(self.block, is_member, np.full(self.count, ridge), firmness)
-            if (factor.pivots > LEAST_PIVOT * self.norms[factor.order]).all():
-                return factor.solve
-        if self._allows_qr(len(members)):
-            return self._unscaled(self._exact_span(members, units, ridge**0.5).solve, members, units)
-        gram = self.block(members, members) + ridge * np.eye(len(units))
-        return self._unscaled(Span(gram / np.outer(units, units)).solve, members, units)
+        if not self.is_worth_factoring(count):
+            solve = self._iterative_solver(members, units, ridge)
+        elif self._allows_qr(count):
+            solve = self._exact_span(members, units, ridge, 0.0).solve
+        else:
+            solve = Span.of_gram(
+                (self.block(members, members) + ridge * self.xp.eye(count)) / np.outer(units, units)
+            ).solve
+        return self._unscaled(solve, members, units)
 
-    def damped_solver(self, is_member: np.ndarray, ridge: float) -> Solve:
+    def damped_solver(self, is_member: Array, ridge: float) -> Solve:
         """As `solver`, by QR. Where the equations have no solution, the answer goes far along a null direction."""
         members, units = self._scaled(is_member, ridge)
         if not len(members):
             return np.zeros_like
-        return self._unscaled(self._exact_span(members, units, ridge**0.5 + DAMPING * units).solve, members, units)
+        return self._unscaled(self._exact_span(members, units, ridge, DAMPING).solve, members, units)
 
-    def are_nearly_dependent(self, is_member: np.ndarray) -> bool:
+    def are_nearly_dependent(self, is_member: Array) -> bool:
         """Whether the members' Gram matrix has lost most of its digits. Too many to tell cheaply count as not."""
         members, units = self._scaled(is_member, 0.0)
         if not (self.is_explicit and self._allows_qr(len(members))):
             return False
-        return self._exact_span(members, units, 0.0).least_pivot < LEAST_PIVOT
+        return self._exact_span(members, units, 0.0, 0.0).least_pivot < LEAST_PIVOT
 
     def _allows_qr(self, count: int) -> bool:
         return count**2 * self.samples <= EXACT_FLOPS and count * self.samples <= EXACT_ENTRIES
 
-    def _scaled(self, is_member: np.ndarray, ridge: float) -> tuple[np.ndarray, np.ndarray]:
+    def _scaled(self, is_member: Array, ridge: float) -> tuple[Array, Array]:
         """Return the members, and the units in which their system has a diagonal of 1."""
         members = np.flatnonzero(is_member)
         units = np.sqrt(self.norms[members] ** 2 + ridge)
         return members, np.where(units > 0, units, 1.0)
 
-    def _unscaled(self, solve_scaled: Solve, members: np.ndarray, units: np.ndarray) -> Solve:
-        def solve(rhs: np.ndarray) -> np.ndarray:
-            solution = np.zeros(self.count)
+    def _unscaled(self, solve_scaled: Solve, members: Array, units: Array) -> Solve:
+        def solve(rhs: Array) -> Array:
+            solution = self.xp.zeros(self.count)
             solution[members] = solve_scaled(rhs[members] / units) / units
             return solution
 
         return solve
 
-    def _exact_span(self, members: np.ndarray, units: np.ndarray, damping: float | np.ndarray) -> Span:
-        rows = self.rows[members].toarray() if self.is_sparse else self.rows[members]
-        if self.centre is not None:
-            rows -= np.outer(rows @ self.centre, self.centre)
-        return ExactSpan((np.hstack((rows, damping * np.eye(len(rows)))) if np.any(damping) else rows) / units[:, None])
+    def _exact_span(self, members: Array, units: Array, ridge: float, damping: float) -> Span:
+        rows = self.dense_rows(members) / units[:, None]
+        if ridge or damping:
+            rows = np.concatenate((rows, np.diag(ridge**0.5 / units + damping)), axis=1)
+        return Span.of_rows(rows)
 
-    def _iterative_solver(self, members: np.ndarray, units: np.ndarray, ridge: float) -> Solve:
-        part, places = self, members
+    def _iterative_solver(self, members: Array, units: Array, ridge: float) -> Solve:
+        backend, part, places = self.backend, self, members
         if self.is_explicit:
-            part = Frame(self.rows[members], units, units, self.target, self.centre)
-            places = np.arange(len(members))
-        padded = np.zeros(part.count)
+            part, places = Frame(backend, self._take(members), units, units, self.target, self.centre), slice(None)
+        padded, work = self.xp.zeros(part.count), backend.krylov(len(members))
 
-        def product(x: np.ndarray) -> np.ndarray:
-            padded[places] = x = x / units
-            return (part.slopes(part.fitted(padded))[places] + ridge * x) / units
+        def solve(rhs: Array) -> Array:
+            work.start(rhs, ridge / units**2, np.ones_like(units), CG_REDUCTION * float(np.linalg.norm(rhs)))
+            for step in range(1, CG_STEPS + 1):
+                padded[places] = work.direction / units
+                np.divide(part.slopes(part.fitted(padded))[places], units, out=work.image)
+                work.cg_step()
+                if step % backend.poll_interval == 0 and work.poll()[0]:
+                    break
+            return work.solution
 
-        matrix = LinearOperator((len(members),) * 2, product, dtype=np.float64)
-        return lambda rhs: cg(matrix, rhs, rtol=CG_REDUCTION, maxiter=CG_STEPS)[0]
+        return solve

@@ -7,12 +7,18 @@ import math
 import numpy as np
 
 from ...algorithm.subproblem import UNIT_ROUNDOFF
-from ...algorithm.working_set import FINAL_ACCURACY, Bounds
+from ...algorithm.working_set import FINAL_ACCURACY, Bounds, CoreTask
+from ...backends import Array
 from ...linsys import Meter
+from ...settings import Settings
+from ..ranking import TIE
+from . import selection
+from .answer import SAME_VALUE, Answer
 from .designs import Design
+from .members import Members
 from .objective import Dual, Fit, Objective
-from .restricted import ROUNDING, RestrictedLasso, Start
-from .selection import Selection
+from .restricted import Round, Start
+from .selection import Schedule, Standing
 
 # A residual within this many roundings of the terms that make it up is 0.
 ZERO_ROUNDINGS = 10
@@ -23,19 +29,22 @@ ROUNDING_MARGIN = 1e3
 class LassoModel:
     """Set `objective` before each of the `solves`. All that was learnt stays valid for another α."""
 
-    bounds: Bounds
-
-    def __init__(self, design: Design, objective: Objective, meter: Meter, tol: float, solves: int) -> None:
+    def __init__(self, design: Design, objective: Objective, meter: Meter, settings: Settings, solves: int) -> None:
         self.design, self.objective, self.expensive = design, objective, design.expensive
-        self._meter, self._tol = meter, tol
-        self.warm_start: np.ndarray | None = None
-        self._set = Selection(design, objective.penalty, solves)
+        self._meter, self._settings, features = meter, settings, design.shape[1]
+        self.warm_start: Array = None
+        self._members, self._schedule = Members(design, objective.penalty, solves), Schedule(objective.alpha)
+        # The Gram matrix of all features replaces the scans of all the solves.
+        self._holds_all = features <= selection.SPAN_BATCH * (solves + 1) and design.prefers_span(features)
         slopes, squared, _, _ = design.first_scan()
         unit = math.sqrt(squared) or 1.0 if objective.square_root else 1.0
-        self._last = objective.fit(np.zeros(design.shape[1]), squared)
+        self._last = Fit(design.side.xp.zeros(features), squared, 0.0, 0.0)
         self._dual = objective.dual(slopes / unit, squared / unit**2, squared / unit)
         self._fits, self._duals = [self._last], [objective.for_keeping(self._dual)]
-        self._sigma, self._terms = 0.0, np.empty(0)
+        self.bounds = Bounds(math.inf, 0.0)
+        self._answer: Answer | None = None
+        self._sigma, self._fell_short, self._pruned_gap = 0.0, False, math.inf
+        self._terms: Array = None  # the norm of each member's part of the last fit
 
     @property
     def largest_score(self) -> float:
@@ -55,53 +64,104 @@ class LassoModel:
         self.bounds = Bounds(min(self.bounds.upper, objective.value(fit)), max(self.bounds.lower, lower))
 
     def begin(self) -> None:
-        objective = self.objective
-        self._set.begin(objective.alpha)
-        self._fell_short = False
+        objective, penalty, start = self.objective, self.objective.penalty, self.warm_start
+        self._schedule, self._fell_short, self._pruned_gap = Schedule(objective.alpha), False, math.inf
         self._duals.sort(key=lambda dual: objective.bound(dual)[0])
         self.bounds = Bounds(objective.value(self.best), objective.bound(self._duals[-1])[0])
-        start, penalty = self.warm_start, objective.penalty
-        if start is not None and self.bounds.gap > ROUNDING:
+        if start is not None and self.bounds.gap > SAME_VALUE:
             start, self.warm_start = np.maximum(start, 0.0) if penalty.positive else start, None
             if start.any():
                 self._last = self._last._replace(coefficients=start)
-                self._set.hold(np.union1d(np.flatnonzero(penalty.norms(start)), penalty.unpenalised), start)
-                self.restrict().try_start(FINAL_ACCURACY * self._tol)
-                self.scan()
+                self._members.hold(np.flatnonzero((penalty.norms(start) > 0) | (penalty.weights == 0)), start)
+                self._round(FINAL_ACCURACY * self._settings.tol).try_start()
+                self.scan(0.0)
 
-    def renew(self, growth: float) -> int:
-        return self._set.renew(self.objective.alpha, self._dual, self._last.coefficients, self.bounds.gap, growth)
+    def renew(self, growth: float) -> bool:
+        members, penalty, coefficients = self._members, self.objective.penalty, self._last.coefficients
+        if self._holds_all:
+            is_again = members.has_all and self._schedule.alpha < math.inf
+            if is_again or not members.has_all:
+                groups = self.design.side.xp.arange(len(penalty.weights))
+                (members.refine if is_again else members.hold)(groups, coefficients)
+            self._schedule.descend(0.0, is_cold=False)
+            return False
+        if not len(members) and len(penalty.unpenalised):
+            members.hold(penalty.unpenalised, coefficients)  # the others' scores mean little until these are fitted
+            return False
+        return self._exchange(max(growth / 2.0**self._schedule.descents, 1.0))  # a descent is no sign of trouble
 
-    def restrict(self) -> RestrictedLasso:
-        held, objective = self._set.held, self.objective._replace(alpha=self._set.alpha, penalty=self._set.penalty)
-        start = Start(self._last.coefficients[held.features], held.dual, self._sigma, self._fell_short)
-        self._restricted = RestrictedLasso(self.design.backend, self._meter, objective, held.frame, start, self._tol)
-        return self._restricted
+    def _exchange(self, growth: float) -> bool:
+        """Choose the next round's α and members. Return whether that gives the round something new to solve."""
+        members, schedule, penalty = self._members, self._schedule, self.objective.penalty
+        scores, coefficients, goal = self._dual.scores, self._last.coefficients, self._schedule.goal
+        # A violator must be worse than every member, so that copies of members never are, unless copies matter.
+        top = float(scores[members.groups].max()) * (1 + TIE) if len(members) else 0.0
+        floor = top if penalty.ignores_copies else min(top, self._alpha)
+        used = int(np.count_nonzero(coefficients[members.held.features]))
+        near = selection.NEAR_SHARE * min(goal, self._dual.largest)
+        standing = Standing(scores, members.is_member, len(members), used, floor, near)
+        new, cutoff = selection.candidates(standing, self.design, growth, replaces=penalty.ignores_copies)
+        best, is_new_goal = float(scores[new[0]]) if len(new) else 0.0, schedule.alpha == math.inf
+        has_fallen = schedule.descend(cutoff if best > floor else min(cutoff, floor), is_cold=not len(members))
+        is_kept = None
+        if not self.expensive:
+            # Scores seldom move faster than α does, so along a path the set may do as it is.
+            is_enough = is_new_goal and len(members) and best <= min(2 * goal - top, goal)
+            new = selection.joining(standing, new[: 0 if is_enough else None], schedule.alpha, len(coefficients))
+        # Members leave only as α falls or the gap halves, so they cannot come and go for ever.
+        may_leave = has_fallen or (not self.expensive and self.bounds.gap < 0.5 * self._pruned_gap)
+        if may_leave and 0 < len(members) < len(scores) - len(new):
+            is_used = penalty.marks(penalty.groups_of(np.flatnonzero(coefficients))) | (penalty.weights == 0)
+            groups = members.held.features if penalty.labels is None else penalty.labels[members.held.features]
+            is_kept = selection.staying(scores[groups], is_used[groups], floor, max(cutoff, near))
+            self._pruned_gap = self._pruned_gap if is_kept is None else self.bounds.gap
+        violators = new[scores[new] > floor]
+        if len(members) and not (len(violators) or has_fallen):
+            members.refine(new, coefficients)
+        elif len(new) or is_kept is not None:
+            members.hold(new, coefficients, is_kept)
+        return schedule.alpha > goal or bool(members.is_member[violators].any())
 
-    def scan(self) -> None:
-        held, answer = self._set.held, self._restricted
-        del self._restricted  # it holds the set's rows, which the next round replaces
-        slopes, residual_squared, squared, alignment = held.measure(answer, self._tol)
-        slopes[held.features], cost = answer.forgive(slopes[held.features], squared)
-        coefficients = np.zeros(self.design.shape[1])
-        coefficients[held.features] = answer.fit.coefficients
-        self._terms = np.abs(answer.fit.coefficients) * self.design.uncentred(held.features, held.frame.norms)
-        fit = answer.fit._replace(coefficients=coefficients, residual_squared=float(residual_squared))
-        is_penalised = answer.objective.penalty.spread(answer.objective.penalty.weights > 0)
-        if not fit.ridge_term and math.sqrt(residual_squared) + self._terms[is_penalised].sum() <= self._noise():
-            # Unpenalised features fit y exactly. No relative gap could show that, and all else is rounding.
-            coefficients[held.features[is_penalised]] = 0.0
-            fit = Fit(coefficients, 0.0, 0.0, 0.0)
-        self._sigma, self._fell_short = answer.sigma, answer.gap > answer.accuracy
-        self._keep(fit, self.objective.dual(slopes, squared, alignment - cost))
+    @property
+    def _alpha(self) -> float:
+        """The α of the last round, or before any the goal."""
+        return self._schedule.goal if self._schedule.alpha == math.inf else self._schedule.alpha
+
+    def _round(self, accuracy: float) -> Round:
+        held, objective = self._members.held, self.objective._replace(alpha=self._alpha, penalty=self._members.penalty)
+        coefficients = held.backend.asarray(self._last.coefficients[held.features])
+        self._answer = Answer(objective, held.frame, accuracy)
+        start = Start(coefficients, held.dual, self._sigma, self._fell_short)
+        return Round(self._answer, start, self._meter, self._settings)
+
+    def prepare(self, accuracy: float) -> CoreTask | None:
+        return self._round(accuracy).prepare()
+
+    def scan(self, sigma: float) -> None:
+        design, held, answer = self.design, self._members.held, self._answer
+        assert answer is not None
+        self._answer = None  # it holds the set's rows, which the next round replaces
+        slopes, residual_squared, squared, alignment = held.measure(answer, self._settings.tol)
+        forgiven, cost = answer.forgive(held.backend.asarray(slopes[held.features]), squared)
+        slopes[held.features] = design.side.asarray(forgiven)
+        fit, penalty = answer.fit._replace(residual_squared=residual_squared), answer.objective.penalty
+        self._terms = np.abs(fit.coefficients) * design.uncentred(held.features, held.frame.norms)
+        if len(penalty.unpenalised) and not fit.ridge_term:
+            is_penalised = penalty.spread(penalty.weights > 0)
+            if math.sqrt(residual_squared) + float(self._terms[is_penalised].sum()) <= self._noise():
+                # Unpenalised features fit y exactly. No relative gap could show that, and all else is rounding.
+                fit = Fit(np.where(is_penalised, 0.0, fit.coefficients), 0.0, 0.0, 0.0)
+        coefficients = design.side.xp.zeros(design.shape[1])
+        coefficients[held.features] = design.side.asarray(fit.coefficients)
+        self._sigma, self._fell_short = sigma or self._sigma, not answer.is_accurate
+        self._keep(fit._replace(coefficients=coefficients), self.objective.dual(slopes, squared, alignment - cost))
 
     def rounding_limit(self) -> str:
         """Return what to tell the caller if float64 explains the gap that is left, and otherwise nothing."""
-        fit = self._last
-        if not self._terms.any():
+        fit, held = self._last, self._members.held
+        if self._terms is None or not self._terms.any():
             return ""
-        held = self._set.held
-        feature = held.features[self._terms.argmax()]
+        feature = int(held.features[int(self._terms.argmax())])
         # An error in the residual, or its like in X'u, moves the objective and its bound by this much.
         error = self._noise() * (1.0 if self.objective.square_root else math.sqrt(fit.residual_squared) + self._noise())
         if ROUNDING_MARGIN * error >= self.bounds.upper - self.bounds.lower:

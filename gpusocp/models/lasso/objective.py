@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...backends import Array
 from .penalty import Penalty
 
 # With a ridge, Newton's method finds the best multiple of u. It is exact once it has the right groups in excess.
@@ -20,7 +21,7 @@ MULTIPLE_STEPS = 30
 class Fit(NamedTuple):
     """Coefficients, with all that is needed to value them at any α."""
 
-    coefficients: np.ndarray
+    coefficients: Array
     residual_squared: float
     size: float  # what α multiplies
     ridge_term: float
@@ -29,7 +30,7 @@ class Fit(NamedTuple):
 class Dual(NamedTuple):
     """All that is needed to bound the objective at any α by a multiple of u."""
 
-    scores: np.ndarray  # each group's pressure over its weight, and 0 if it has no weight
+    scores: Array  # each group's pressure over its weight, and 0 if it has no weight
     largest: float  # of the scores
     unpenalised_squared: float  # the squared pressure on the groups without a weight
     squared: float  # ‖u‖²
@@ -41,7 +42,7 @@ class Objective(NamedTuple):
     square_root: bool
     penalty: Penalty
 
-    def fit(self, coefficients: np.ndarray, residual_squared: float) -> Fit:
+    def fit(self, coefficients: Array, residual_squared: float) -> Fit:
         penalty = self.penalty
         ridge_term = penalty.ridge and 0.5 * penalty.ridge * float(coefficients @ coefficients)
         return Fit(coefficients, residual_squared, float(penalty.weights @ penalty.norms(coefficients)), ridge_term)
@@ -50,18 +51,19 @@ class Objective(NamedTuple):
         loss = math.sqrt(fit.residual_squared) if self.square_root else 0.5 * fit.residual_squared
         return float(loss + self.alpha * fit.size + fit.ridge_term)
 
-    def dual(self, slopes: np.ndarray, squared: float, alignment: float) -> Dual:
+    def dual(self, slopes: Array, squared: float, alignment: float) -> Dual:
         """Summarise a dual point, given X'u, ‖u‖² and y'u."""
         scores = self.penalty.pressures(slopes)
-        unpenalised = scores[self.penalty.unpenalised]
-        scores *= self.penalty.inverse_weights
-        return Dual(scores, float(scores.max()), float(unpenalised @ unpenalised), float(squared), float(alignment))
+        free = self.penalty.unpenalised
+        unpenalised_squared = float((scores[free] ** 2).sum()) if len(free) else 0.0
+        scores = self.penalty.per_weight(scores)
+        return Dual(scores, float(scores.max()), unpenalised_squared, float(squared), float(alignment))
 
     def for_keeping(self, dual: Dual) -> Dual:
         """Return only what `bound` reads, since the scores are as many as the features."""
-        return dual if self.penalty.ridge else dual._replace(scores=np.empty(0))
+        return dual if self.penalty.ridge else dual._replace(scores=None)
 
-    def forgive(self, slopes: np.ndarray, rounding: np.ndarray, coefficients: np.ndarray) -> tuple[np.ndarray, float]:
+    def forgive(self, slopes: Array, rounding: Array, coefficients: Array) -> tuple[Array, float]:
         """Remove any excess pressure that is within the slopes' rounding. Return them, and what that takes from y'u.
 
         No computed slope is exactly 0, or exactly α where that is tiny beside its column. Raising a group's limit by e
@@ -70,7 +72,7 @@ class Objective(NamedTuple):
         penalty = self.penalty
         pressures, limits = penalty.pressures(slopes), self.alpha * penalty.weights
         left = np.maximum(pressures - penalty.norms(rounding), np.minimum(pressures, limits))
-        shares = np.divide(left, pressures, out=np.ones(len(left)), where=pressures > 0)
+        shares = np.where(left < pressures, left / pressures, 1.0)
         return slopes * penalty.spread(shares), float((pressures - left) @ penalty.norms(coefficients))
 
     def bound(self, dual: Dual) -> tuple[float, float]:
@@ -93,10 +95,10 @@ class Objective(NamedTuple):
         pressures, limits = (self.penalty.weights[over] * part for part in (dual.scores[over], self.alpha))
         for _ in range(MULTIPLE_STEPS):
             pushing = pressures * (multiple * pressures > limits)
-            stiffness = ridge * curvature + dual.unpenalised_squared + pushing @ pushing
-            pull = ridge * dual.alignment + pushing @ limits
+            stiffness = ridge * curvature + dual.unpenalised_squared + float(pushing @ pushing)
+            pull = ridge * dual.alignment + float(pushing @ limits)
             if not pull < multiple * stiffness or multiple == pull / stiffness:
                 break
-            multiple = float(pull / stiffness)
+            multiple = pull / stiffness
         excess = np.maximum(multiple * pressures - limits, 0.0)
-        return multiple, float(excess @ excess + multiple**2 * dual.unpenalised_squared) / (2 * ridge)
+        return multiple, (float(excess @ excess) + multiple**2 * dual.unpenalised_squared) / (2 * ridge)

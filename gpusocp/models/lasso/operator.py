@@ -2,131 +2,140 @@
 
 from __future__ import annotations
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from ...backends import Array, ConeKernels, Spectral
+from ...backends import Array, ConeKernels, Spectral, to_host
 from ...backends.protocol import unfused_normal_product
-from ...operators import LowRank, Normal, Operator
-from ...operators.dense import square_root_rows
+from ...operators import Normal, Operator
+from .frame import Frame
+from .penalty import Penalty
 
 # While this few features per sample are active, A'VA is a multiple of I plus a matrix of low rank. CG is quick on that,
 # and scaling by the diagonal would spoil it.
 LOW_RANK_SHARE = 0.5
 
 
-class DualConstraints(Operator):
-    """Ax = wiring·(X'u, x), where u is the first part of x, made orthogonal to `centre` if there is one.
+class Rows:
+    """Where the constraints lie: equations, upper limits, lower limits, floors m ≥ 0, the groups' cones, and the ball.
 
-    `wiring` is a CSR array. With `ball`, its last rows are (0, u).
+    Feature j has the row `first[j]`, in the block `blocks[j]`. The features `limited` have theirs in `upper`, and a
+    second one in `lower` unless they are positive. The features `coned` are in the order of their cones.
     """
 
-    def __init__(self, features: Operator, wiring: Any, centre: np.ndarray | None, ball: bool) -> None:
-        backend, (self._count, self._samples) = features.backend, features.shape
-        super().__init__(backend, (wiring.shape[0], wiring.shape[1] - self._count), features.entries + wiring.nnz)
-        self.explicit = features.explicit
-        self._features, self._host_wiring, self._ball = features, wiring, ball
-        self._wiring, self._squared_wiring = backend.matrix(wiring), backend.matrix(wiring.power(2).T.tocsr())
-        self._inner_rows = self.shape[0] - ball * (self._samples + 1)
-        self._merged_cones = backend.cones(0, self._count, np.empty(0))
-        self._joined, self._column = backend.xp.empty(wiring.shape[1]), backend.xp.empty(self._samples)
-        self._centre = None if centre is None else backend.asarray(centre[None, :])
-        if centre is not None:
-            self._along_centre = backend.low_rank_product(self._centre, backend.xp.ones(1))
-            self._mean = backend.xp.empty(self._samples)
+    def __init__(self, frame: Frame, penalty: Penalty, is_penalised: Array, has_ball: bool) -> None:
+        xp, count, labels = frame.xp, frame.count, penalty.labels
+        is_free = ~is_penalised & (labels is not None or not penalty.positive)
+        self.free, others = np.flatnonzero(is_free), np.flatnonzero(~is_free)
+        self.limited: Array = others if labels is None else others[:0]
+        self.coned: Array = others[len(self.limited) :]
+        self.has_floors = penalty.positive and labels is not None
+        ends = np.cumsum([len(self.free), len(self.limited), len(self.limited) * (not penalty.positive)]).tolist()
+        self.upper, self.lower, self.is_two_sided = slice(*ends[:2]), slice(*ends[1:]), ends[2] > ends[1]
+        linear = ends[2] + count * self.has_floors
+        self.floors, self.first = slice(ends[2], linear), xp.empty(count, np.int64)
+        self.first[np.concatenate((self.free, others))] = xp.arange(count)
+        self.blocks, sizes = self.first, np.empty(0, np.int64)
+        if len(self.coned):
+            self.coned = self.coned[np.argsort(labels[self.coned])]
+            cones, self.blocks = np.searchsorted(np.unique(labels[self.coned]), labels[self.coned]), self.first.copy()
+            self.blocks[self.coned] = linear + cones
+            self.first[self.coned] = linear + xp.arange(len(cones)) + cones + 1
+            sizes = np.diff(to_host(np.searchsorted(cones, xp.arange(int(cones[-1]) + 2)))) + 1
+        sizes = np.append(sizes, np.full(int(has_ball), frame.samples + 1))
+        self.cones = frame.backend.cones(ends[0], linear - ends[0], sizes)
+        self.ball = slice(self.cones.size - frame.samples * has_ball, self.cones.size)  # its tail
+        self.heads = self.cones.heads[self.blocks[self.coned]] if len(self.coned) else self.coned  # of each of `coned`
 
-    def _centred(self, vector: Array, out: Array) -> Array:
-        if self._centre is None:
-            return vector
-        self._along_centre(vector, self._mean)
-        return self.backend.xp.subtract(vector, self._mean, out=out)
+    def per_feature(self, values: Array, sign: float, places: Array = None) -> Array:
+        """Return each feature's value at its first row, or at `places`, plus `sign` times that at its second row."""
+        totals = values[self.first if places is None else places]
+        if self.is_two_sided:
+            totals[self.limited if len(self.free) else slice(None)] += sign * values[self.lower]
+        return totals
+
+
+class DualConstraints(Operator):
+    """x is u and then a vector e for each of `extras`. Feature j's rows are ±(Xⱼ'u/units[j] + Σ extra[j]·e[j]).
+
+    With floors the last e is m, whose rows are −m. The ball's rows are (0, u).
+    """
+
+    def __init__(self, frame: Frame, rows: Rows, units: Array, extras: list[Array]) -> None:
+        shape = rows.cones.size, frame.samples + len(extras) * frame.count
+        entries = frame.rows.size if frame.is_dense else frame.operator.entries
+        super().__init__(frame.backend, shape, entries + shape[0])
+        self.frame, self.rows, self.units, self.extras, self.explicit = frame, rows, units, extras, frame.is_explicit
+        self.has_ball = rows.ball.start < rows.ball.stop
+
+    def parts(self, x: Array) -> tuple[Array, Array]:
+        """Return views of u, and of a matrix with a row for each e."""
+        return x[: self.frame.samples], x[self.frame.samples :].reshape(len(self.extras), self.frame.count)
 
     def matvec(self, x: Array, out: Array) -> None:
-        self._features.matvec(self._centred(x[: self._samples], self._column), self._joined[: self._count])
-        self._joined[self._count :] = x
-        self._wiring.matvec(self._joined, out)
+        rows, (u, others) = self.rows, self.parts(x)
+        slopes = self.frame.slopes(u) / self.units
+        for extra, e in zip(self.extras, others, strict=True):
+            slopes += extra * e
+        out.fill(0.0)
+        out[rows.first] = slopes
+        if rows.is_two_sided:
+            np.negative(out[rows.upper], out=out[rows.lower])
+        if rows.has_floors:
+            out[rows.floors] = -others[-1]
+        if self.has_ball:
+            out[rows.ball] = u
 
     def rmatvec(self, y: Array, out: Array) -> None:
-        self._wiring.rmatvec(y, self._joined)
-        self._features.rmatvec(self._joined[: self._count], self._column)
-        out[...] = self._joined[self._count :]
-        self.backend.add(1.0, self._centred(self._column, self._column), out[: self._samples])
+        rows, (u, others), pull = self.rows, self.parts(out), self.rows.per_feature(y, -1.0)
+        u[...] = self.frame.fitted(pull / self.units)
+        for extra, e in zip(self.extras, others, strict=True):
+            np.multiply(extra, pull, out=e)
+        if rows.has_floors:
+            others[-1] -= y[rows.floors]
+        if self.has_ball:
+            u += y[rows.ball]
 
-    def weights(self, cones: ConeKernels, jacobian: Spectral) -> tuple[Array, Array]:
-        """Return the bulk of V as weights on the features and on the entries of x. A feature's rows add up."""
-        weights = self.backend.xp.empty(len(self._joined))
-        self._squared_wiring.matvec(jacobian.bulk[cones.owner], weights)
-        return weights[: self._count], weights[self._count :]
+    def bulks(self, jacobian: Spectral) -> Array:
+        """Return the bulk of V as a weight on each feature. Its two rows add up."""
+        return self.rows.per_feature(jacobian.bulk, 1.0, self.rows.blocks)
 
     def ball_terms(self, jacobian: Spectral) -> tuple[float, float, Array]:
-        """Return a, c and a row ω, such that V is a·I + c·ω'ω on the tail of the ball's cone."""
-        ends = self.backend.xp.concatenate([field[-1:] for field in (*jacobian[:3], jacobian.inverse_norm)])
-        bulk, upper, lower, inverse_norm = self.backend.to_host(ends).tolist()
-        return bulk, 0.5 * (upper + lower) - bulk, inverse_norm * jacobian.axis[None, self._inner_rows + 1 :]
-
-    def _is_separable(self, cones: ConeKernels) -> bool:
-        """Whether A'VA is X·diag(weights)·X' and the ball's part: there is no group and x is u alone."""
-        return cones.linear == self._inner_rows and self.shape[1] == self._samples
+        """Return a, c and ω, such that V is a·I + c·ωω' on the tail of the ball's cone."""
+        if not self.has_ball:
+            return 0.0, 0.0, None
+        ends = np.concatenate([field[-1:] for field in (*jacobian.eigenvalues, jacobian.inverse_norm)])
+        bulk, upper, lower, inverse_norm = ends.tolist()
+        return bulk, 0.5 * (upper + lower) - bulk, inverse_norm * jacobian.axis[self.rows.ball]
 
     def normal(self, cones: ConeKernels, jacobian: Spectral) -> tuple[Normal, Array]:
-        backend, (weights, diagonal) = self.backend, self.weights(cones, jacobian)
-        (of_features, _), on_samples = self._features.normal(self._merged_cones, Spectral(*[weights] * 5))
-        is_low_rank = (weights > 0).sum() < LOW_RANK_SHARE * self._samples
-        diagonal[: self._samples] += backend.xp.where(is_low_rank, on_samples.mean(), on_samples)
-        if not self._is_separable(cones):
-            return Normal(unfused_normal_product(self, cones, jacobian)), diagonal
-        shift, of_ball = 0.0, None
-        if self._ball:
-            shift, along, axis = self.ball_terms(jacobian)
-            of_ball = backend.low_rank_product(axis, backend.xp.full(1, along))
+        frame, backend, xp, bulks = self.frame, self.backend, self.backend.xp, self.bulks(jacobian)
+        weights, (shift, along, axis) = bulks / self.units**2, self.ball_terms(jacobian)
+        (of_features, _), on_samples = frame.operator.normal(frame.cones, Spectral(*[weights] * 5))
+        is_low_rank = np.count_nonzero(weights) < LOW_RANK_SHARE * frame.samples
+        diagonals = [np.where(is_low_rank, on_samples.mean(), on_samples) + shift]
+        diagonals += [extra**2 * bulks for extra in self.extras]
+        if self.rows.has_floors:
+            diagonals[-1] += jacobian.bulk[self.rows.floors]
+        if self.extras or len(self.rows.coned):
+            return Normal(unfused_normal_product(self, cones, jacobian)), np.concatenate(diagonals)
+        # The product reads only the active features, and allocates nothing.
+        work, centre = xp.empty((2, frame.samples)), frame.centre
+        of_centre: Any = centre is not None and backend.low_rank_product(centre[None], xp.ones(1))
+        of_ball: Any = self.has_ball and backend.low_rank_product(axis[None], xp.full(1, along))
+
+        def centred(vector: Array, out: Array) -> Array:
+            if centre is None:
+                return vector
+            of_centre(vector, work[1])
+            return np.subtract(vector, work[1], out=out)
 
         def product(x: Array, out: Array) -> None:
-            of_features(self._centred(x, self._column), out)
-            self._centred(out, out)
-            if of_ball is not None:
-                of_ball(x, self._column)
-                backend.add(1.0, self._column, out)
+            of_features(centred(x, work[0]), out)
+            centred(out, out)
+            if of_ball:
+                of_ball(x, work[0])
+                backend.add(1.0, work[0], out)
 
-        return Normal(product, shift), diagonal
-
-    def _centred_rows(self, rows: Array) -> Array:
-        return rows if self._centre is None else rows - (rows @ self._centre.T) * self._centre
-
-    @cached_property
-    def _inner_matrix(self) -> Array:
-        """The rows above the ball's."""
-        return self._dense_rows(self._host_wiring[: self._inner_rows])
-
-    def dense(self) -> Array:
-        return self._dense_rows(self._host_wiring) if self._ball else self._inner_matrix
-
-    def _dense_rows(self, wiring: Any) -> Array:
-        backend = self.backend
-        matrix, entries = backend.asarray(wiring[:, self._count :].toarray()), wiring[:, : self._count].tocoo()
-        rows, features, values = map(backend.asarray, (entries.row, entries.col, entries.data))
-        matrix[rows, : self._samples] = self._centred_rows(self._features.dense()[features]) * values[:, None]
-        return matrix
-
-    def low_rank(self, cones: ConeKernels, jacobian: Spectral) -> LowRank:
-        xp = self.backend.xp
-        if self._is_separable(cones):
-            weights = self.weights(cones, jacobian)[0]
-            diagonal, rows, added = self._features.low_rank(self._merged_cones, Spectral(*[weights] * 5))
-            rows = self._centred_rows(rows)
-        else:
-            inner = self.backend.cones(cones.free, cones.nonneg, cones.sizes[: len(cones.sizes) - self._ball])
-            bulk, upper, lower, inverse_norm = (part[: inner.blocks] for part in (*jacobian[:3], jacobian.inverse_norm))
-            part = Spectral(bulk, upper, lower, jacobian.axis[: inner.size], inverse_norm)
-            diagonal, rows, added = square_root_rows(inner, part, self._inner_matrix)
-        if not self._ball:
-            return LowRank(diagonal, rows, added)
-        bulk, along, axis = self.ball_terms(jacobian)
-        last = xp.zeros((1, self.shape[1]))
-        last[:, : self._samples] = abs(along) ** 0.5 * axis
-        diagonal[: self._samples] += bulk
-        return LowRank(diagonal, xp.concatenate((rows, last)), added + (along >= 0))
-
-    def rank_bound(self, cones: ConeKernels) -> int:
-        return (self._count if self._is_separable(cones) else self._inner_rows) + self._ball
+        return Normal(product, shift), diagonals[0]

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...backends import to_host
+from ...backends import Array, Backend, to_host
+from ...sources.opening import vector_on
 from ...sources.tiles import check_magnitude
-from ...validation import as_vector
 from .penalty import Penalty
 
 _GROUP_FORMS = "groups must be a group size, a list of sizes, a label for each feature, or lists of feature numbers"
@@ -32,12 +32,13 @@ def checked_number(value: Any, name: str, may_be_zero: bool = False) -> float:
     return float(value)
 
 
-def _checked_weights(value: Any, name: str, size: int, each: str) -> np.ndarray:
-    weights = as_vector(value, name)
+def _checked_weights(side: Backend, value: Any, name: str, size: int, each: str) -> Array:
+    weights = vector_on(side, value, name)
     if len(weights) != size:
         raise ValueError(f"{name} must have {size} entries, one for each {each}, but has {len(weights)}")
     if weights.min() < 0:
-        raise ValueError(f"{name} must not be negative, but has {weights.min():g} at position {weights.argmin()}")
+        least, position = float(weights.min()), int(weights.argmin())
+        raise ValueError(f"{name} must not be negative, but has {least:g} at position {position}")
     check_magnitude(name, float(weights.max()))
     return weights
 
@@ -100,23 +101,22 @@ class Options(NamedTuple):
     positive: Any
     ridge: Any
 
-    def row_scales(self, samples: int) -> np.ndarray | None:
-        """Return √sample_weight."""
+    def row_scales(self, side: Backend, samples: int) -> Array:
+        """Return √sample_weight, or None."""
         if self.sample_weight is None:
             return None
-        weights = _checked_weights(self.sample_weight, "sample_weight", samples, "sample")
+        weights = _checked_weights(side, self.sample_weight, "sample_weight", samples, "sample")
         if not weights.any():
             raise ValueError("sample_weight must not be all zero")
         return np.sqrt(weights)
 
-    def penalty(self, features: int) -> Penalty:
-        labels = None if self.groups is None else _labels(self.groups, features)
+    def penalty(self, side: Backend, features: int) -> Penalty:
+        labels = None if self.groups is None else side.asarray(_labels(self.groups, features))
         count, each = (features, "feature") if labels is None else (int(labels.max()) + 1, "group")
-        weights = np.broadcast_to(1.0, count)
-        if self.penalty_weights is not None:
-            weights = _checked_weights(self.penalty_weights, "penalty_weights", count, each)
+        weights = np.broadcast_to(side.xp.ones(1), (count,))
+        if is_weighted := self.penalty_weights is not None:
+            weights = _checked_weights(side, self.penalty_weights, "penalty_weights", count, each)
         if labels is not None and count == features:
             weights, labels = weights[labels], None
-        return Penalty(
-            weights, labels, checked_flag(self.positive, "positive"), checked_number(self.ridge, "ridge", True)
-        )
+        positive, ridge = checked_flag(self.positive, "positive"), checked_number(self.ridge, "ridge", True)
+        return Penalty(weights, labels, positive, ridge, is_weighted)

@@ -7,59 +7,69 @@ from functools import cached_property
 
 import numpy as np
 
+from ...backends import Array, Backend
+from ...backends.dense import namespace
+
 
 @dataclass(frozen=True)
 class Penalty:
     """Without `labels` each feature is a group of its own, which makes the sum a weighted ℓ₁ norm."""
 
-    weights: np.ndarray  # v, one for each group
-    labels: np.ndarray | None = None  # the group of each feature
+    weights: Array  # v, one for each group
+    labels: Array = None  # the group of each feature
     positive: bool = False
     ridge: float = 0.0
+    is_weighted: bool = True  # False promises that every v is 1
 
     @cached_property
-    def unpenalised(self) -> np.ndarray:
+    def unpenalised(self) -> Array:
         """The groups whose weight is 0."""
-        return np.flatnonzero(self.weights == 0)
+        return np.flatnonzero(self.weights == 0) if self.is_weighted else namespace(self.weights).empty(0, np.int64)
 
     @cached_property
-    def inverse_weights(self) -> np.ndarray:
-        """1/v, and 0 for the unpenalised groups."""
-        if (self.weights == 1).all():
-            return self.weights
-        return np.divide(1.0, self.weights, out=np.zeros(len(self.weights)), where=self.weights > 0)
+    def _inverse_weights(self) -> Array:
+        return 1.0 / np.where(self.weights > 0, self.weights, np.inf)
+
+    def per_weight(self, values: Array) -> Array:
+        """Return each group's value over v, and 0 for the unpenalised groups."""
+        return values * self._inverse_weights if self.is_weighted else values
 
     @property
     def ignores_copies(self) -> bool:
         """Whether one of two equal features can do the work of both. A ridge or a group prefers to share it."""
         return self.labels is None and not self.ridge
 
-    def norms(self, vector: np.ndarray) -> np.ndarray:
-        """Return the norm of each group's part of a vector over the features."""
-        return np.abs(vector) if self.labels is None else np.sqrt(np.bincount(self.labels, vector * vector))
+    def sums(self, vector: Array) -> Array:
+        """Return the sum of each group's part of a vector over the features."""
+        return vector if self.labels is None else np.bincount(self.labels, weights=vector)
 
-    def pressures(self, slopes: np.ndarray) -> np.ndarray:
+    def norms(self, vector: Array) -> Array:
+        return np.abs(vector) if self.labels is None else np.sqrt(self.sums(vector * vector))
+
+    def pressures(self, slopes: Array) -> Array:
         """Return how hard the slopes X'u push on each group. It stays at 0 while that is below α·v."""
         return self.norms(np.maximum(slopes, 0.0) if self.positive else slopes)
 
-    def spread(self, values: np.ndarray) -> np.ndarray:
+    def spread(self, values: Array) -> Array:
         """Return, for each feature, its group's value."""
         return values if self.labels is None else values[self.labels]
 
-    def groups_of(self, features: np.ndarray) -> np.ndarray:
+    def groups_of(self, features: Array) -> Array:
+        """Return the groups of these features, in the order that `on` gives them."""
         return features if self.labels is None else np.unique(self.labels[features])
 
-    def features_of(self, groups: np.ndarray) -> np.ndarray:
-        """Return the features of these groups, in increasing order."""
-        if self.labels is None:
-            return np.sort(groups)
-        is_chosen = np.zeros(len(self.weights), bool)
+    def marks(self, groups: Array) -> Array:
+        """Return a mask of these groups."""
+        is_chosen = namespace(groups).zeros(len(self.weights), bool)
         is_chosen[groups] = True
-        return np.flatnonzero(is_chosen[self.labels])
+        return is_chosen
 
-    def on(self, features: np.ndarray) -> Penalty:
-        """Return the penalty on these features alone, which must make up whole groups."""
-        if self.labels is None:
-            return replace(self, weights=self.weights[features])
-        groups, labels = np.unique(self.labels[features], return_inverse=True)
-        return replace(self, weights=self.weights[groups], labels=labels)
+    def features_of(self, groups: Array) -> Array:
+        """Return the features of these groups, in increasing order."""
+        return np.sort(groups) if self.labels is None else np.flatnonzero(self.marks(groups)[self.labels])
+
+    def on(self, features: Array, backend: Backend) -> Penalty:
+        """Return, on a back end, the penalty of these features alone, which must make up whole groups."""
+        groups = self.groups_of(features)
+        labels = None if self.labels is None else backend.asarray(np.searchsorted(groups, self.labels[features]))
+        return replace(self, weights=backend.asarray(self.weights[groups]), labels=labels)

@@ -9,12 +9,12 @@ import numpy as np
 
 from ...algorithm.log import Log
 from ...algorithm.working_set import ScanWatch, solve_by_working_set
-from ...backends import on_device, place, scan_backend, select_backend
+from ...backends import is_sparse, on_device, place, scan_backend, select_backend
 from ...linsys import Meter
 from ...result import Status
 from ...settings import Settings, make_settings
-from ...sources.opening import check_matrix_shape, check_real, is_sparse, open_source
-from ...validation import as_vector, is_operator
+from ...sources.opening import check_matrix_shape, check_real, open_source, vector_on
+from ...validation import is_operator
 from ..bounded import common_fields
 from .designs import Design, OperatorDesign, SparseDesign
 from .model import LassoModel
@@ -25,23 +25,28 @@ from .tiled_design import TiledDesign
 
 # A scan may gather the working set's columns for a whole strip, so strips are kept short.
 STRIP_ROWS = 1 << 13
+# One α takes about this many scans more than each further one of a path, which takes one.
+FIRST_SCANS = 4
 # No score of data whose squares are finite reaches this α, so only unpenalised features are used.
 ENDLESS_ALPHA = 1e290
 # α_max has about the root of the error in the gap, so the unpenalised features are fitted this closely for it.
 ALPHA_MAX_TOLERANCE = 1e-12
 
 
-def _open_design(X: Any, y: Any, fit_intercept: bool, backend_name: str, watch: ScanWatch) -> tuple[Design, str]:
+def _open_design(
+    X: Any, y: Any, options: Options, backend_name: str, scans: int, watch: ScanWatch
+) -> tuple[Design, str]:
+    fit_intercept = checked_flag(options.fit_intercept, "fit_intercept")
     if y is None:
         raise TypeError("y must be a vector, not None")
     if not (is_sparse(X) or is_operator(X)):
-        source, backend, note = open_source(("X", "y"), X, y, backend_name, STRIP_ROWS)
+        source, backend, note = open_source(("X", "y"), X, y, backend_name, STRIP_ROWS, scans)
         source.watch = watch
-        return TiledDesign(source, backend, fit_intercept), note
+        return TiledDesign(source, backend, fit_intercept, options.sample_weight is not None), note
     check_matrix_shape(X.shape, "X")
     check_real(np.dtype(getattr(X, "dtype", None)), "X")
     if is_sparse(X):
-        backend, note = scan_backend(backend_name, X.nnz, on_device(X))
+        backend, note = scan_backend(backend_name, X.nnz, on_device(X), scans)
         return SparseDesign(X, y, backend, fit_intercept), note
     backend, note = select_backend(backend_name, sum(X.shape), on_device(X))
     return OperatorDesign(X, y, backend, fit_intercept), note
@@ -53,18 +58,19 @@ class Regression:
     def __init__(
         self, X: Any, y: Any, options: Options, warm_start: Any, settings: dict[str, Any], solves: int = 1
     ) -> None:
+        if "intercept" in settings:
+            raise TypeError("there is no keyword 'intercept'; write fit_intercept=True or fit_intercept=False")
         self._settings = make_settings(settings)
         self._meter = Meter(self._settings.time_limit)
         self._watch = ScanWatch(self._meter, Log(self._settings, self._meter))
-        fit_intercept = checked_flag(options.fit_intercept, "fit_intercept")
-        design, self._note = _open_design(X, y, fit_intercept, self._settings.backend, self._watch)
-        design.weigh(options.row_scales(design.shape[0]))
-        objective = Objective(1.0, bool(options.square_root), options.penalty(design.shape[1]))
+        design, self._note = _open_design(X, y, options, self._settings.backend, FIRST_SCANS + solves, self._watch)
+        design.weigh(options.row_scales(design.side, design.shape[0]))
+        objective = Objective(1.0, bool(options.square_root), options.penalty(design.side, design.shape[1]))
         if warm_start is not None:
             given = warm_start.coef if isinstance(warm_start, LassoResult) else warm_start
-            warm_start = as_vector(given, "warm_start", design.shape[1])
+            warm_start = vector_on(design.side, given, "warm_start", design.shape[1])
         self.design, self._warm_start = design, warm_start
-        self._model = LassoModel(design, objective, self._meter, self._settings.tol, solves)
+        self._model = LassoModel(design, objective, self._meter, self._settings, solves)
         self._earlier_scans, self._interrupted = 0, False
 
     def _run(self, alpha: float, settings: Settings, log: Log) -> Status:
@@ -102,7 +108,7 @@ class Regression:
         coefficients, scans = model.best.coefficients, design.scans - self._earlier_scans
         result = LassoResult(
             coef=place(coefficients.copy(), design.device_input),
-            intercept=float(design.target_mean - design.means @ coefficients),
+            intercept=design.target_mean - float(design.means @ coefficients) if design.centred else 0.0,
             objective=model.bounds.upper,
             alpha=alpha,
             **common_fields(status, model.bounds, scans, log, design.backend, self._note, reason),

@@ -8,30 +8,32 @@ from typing import Any
 
 import numpy as np
 
-from ...backends import Array, Backend, to_host
+from ...backends import Array, Backend, get_backend, on_device, place, to_host
 from ...backends.blas_threads import blas_threads
 from ...backends.scan import ScanKernels, Scanner
-from ...sources.tiles import Corner, Handle, Source, Strip, check_magnitude, check_sums, check_vector, host_floats
+from ...sources.tiles import Corner, Handle, Source, Strip, check_magnitude, check_sums, check_vector, cut
 from .designs import Design, Measures
 
 # The Gram matrix squares the condition number, so it is used only where the samples far outnumber the features...
 SAMPLES_PER_FEATURE = 3
 # ...and, in memory, only where the columns are too long to be cheap in themselves.
 CHEAP_SAMPLES = 2000
+# The host passes over a shorter vector in the time of one launch, so under `auto` only longer ones stay on a device.
+LONG_VECTOR = 40_000
 
 
 def _add_each(left: tuple, right: tuple) -> tuple:
     return tuple(map(operator.add, left, right))
 
 
-def _scaled(scanner: Scanner, array: Array, scales: np.ndarray | None) -> Array:
+def _scaled(scanner: Scanner, array: Array, scales: Array) -> Array:
     """Return a vector or matrix with each row multiplied by its scale."""
     if scales is None:
         return array
     return array * scanner(array).asarray(scales if array.ndim == 1 else scales[:, None])
 
 
-def _target_sums(scanner: Scanner, y: Array, first: int, weights: np.ndarray | None) -> tuple[float, float, float]:
+def _target_sums(scanner: Scanner, y: Array, first: int, weights: Array) -> tuple[float, float, float]:
     kernels = scanner(y)
     y = kernels.asarray(y)
     check_vector(kernels.xp, y, "y", first)
@@ -46,28 +48,29 @@ def _centred_target(scanner: Scanner, y: Array, mean: float) -> Array:
     return scanner(y).asarray(y) - mean
 
 
-def _products(scanner: Scanner, tile: Array, vector: Array, corner: Corner | None = None) -> list[np.ndarray]:
+def _products(scanner: Scanner, tile: Array, vector: Array, corner: Corner | None = None) -> list[Array]:
     """Return, in a list, vector'·tile, or the column sums if there is no vector."""
     kernels = scanner(tile)
     products = kernels.column_products(tile, kernels.xp.ones(len(tile)) if vector is None else kernels.asarray(vector))
     check_sums(kernels.xp, products, tile, corner)
-    return [to_host(products)]
+    return [scanner.result(products)]
 
 
 def _packed(*parts: Any) -> tuple:
-    return tuple(np.concatenate(part) if isinstance(part, list) else part for part in parts)
+    return tuple(_stacked(part) if isinstance(part, list) else part for part in parts)
 
 
-def _take_columns(tile: Array, places: np.ndarray) -> Array:
+def _take_columns(tile: Array, places: Array) -> Array:
     by_rows = isinstance(tile, np.ndarray) and tile.flags.c_contiguous  # `take` is faster, but copies other layouts
+    places = place(places, on_device(tile))
     return tile.take(places, axis=1) if by_rows else tile[:, places]
 
 
-def _centred_columns(scanner: Scanner, tile: Array, places: np.ndarray, means: np.ndarray) -> list[Array]:
-    if len(places) == tile.shape[1] and tile.dtype == np.float64 and not means.any():
+def _centred_columns(scanner: Scanner, tile: Array, places: Array, means: Array) -> list[Array]:
+    if len(places) == tile.shape[1] and tile.dtype == np.float64 and means is None:
         return [tile]
     columns = _take_columns(tile, places).astype(np.float64, copy=False)
-    if means.any():
+    if means is not None:
         columns -= scanner(tile).asarray(means)
     return [columns]
 
@@ -76,11 +79,15 @@ def _side_by_side(scanner: Scanner, parts: list[Array]) -> Array:
     return parts[0] if len(parts) == 1 else scanner(parts[0]).xp.concatenate(parts, axis=1)
 
 
-def _on_host(array: Array) -> list[np.ndarray]:
-    return [host_floats(array)]
+def _listed(scanner: Scanner, array: Array) -> list[Array]:
+    return [scanner.result(array)]
 
 
-def _residual(kernels: ScanKernels, columns: Array, y: Array, coefficients: np.ndarray) -> Array:
+def _stacked(parts: list[Array]) -> Array:
+    return parts[0] if len(parts) == 1 else np.concatenate(parts)
+
+
+def _residual(kernels: ScanKernels, columns: Array, y: Array, coefficients: Array) -> Array:
     """Only the columns in use take part, so the rounding is the same whichever others are present."""
     used = np.flatnonzero(coefficients)
     if not len(used):
@@ -90,22 +97,24 @@ def _residual(kernels: ScanKernels, columns: Array, y: Array, coefficients: np.n
     return y - columns @ kernels.asarray(coefficients[used])
 
 
-def _gram(scanner: Scanner, columns: Array, y: Array, new: np.ndarray, coefficients: np.ndarray) -> tuple:
+def _gram(scanner: Scanner, columns: Array, y: Array, new: Array, coefficients: Array) -> tuple:
     kernels = scanner(columns)
     residual = _residual(kernels, columns, kernels.asarray(y), coefficients)
     # A matrix times its own transpose takes half the work, which pays unless most products are known.
-    products = (columns.T @ columns)[new] if 2 * len(new) > columns.shape[1] else columns[:, new].T @ columns
-    return to_host(products), to_host(residual @ columns), float(residual @ residual)
+    products = (
+        (columns.T @ columns)[new] if 2 * len(new) > columns.shape[1] else _take_columns(columns, new).T @ columns
+    )
+    return scanner.result(products), scanner.result(residual @ columns), float(residual @ residual)
 
 
 def _dual_and_sums(
     scanner: Scanner,
     columns: Array,
     y: Array,
-    scales: np.ndarray | None,
-    coefficients: np.ndarray,
-    start: np.ndarray,
-    mix: np.ndarray,
+    scales: Array,
+    coefficients: Array,
+    start: Array,
+    mix: Array,
 ) -> tuple:
     """Return u, scaled for its product with the stored X, and its sums."""
     kernels = scanner(columns)
@@ -121,8 +130,10 @@ def _sum_and_square(summed: Array, squared: Array) -> np.ndarray:
 
 
 class TiledDesign(Design):
-    def __init__(self, source: Source, backend: Backend, centred: bool) -> None:
-        super().__init__(source.shape, backend, centred, source.device_input)
+    def __init__(self, source: Source, backend: Backend, centred: bool, is_weighted: bool) -> None:
+        is_long = not backend.is_automatic or max(source.shape[0] * is_weighted, source.shape[1]) >= LONG_VECTOR
+        side = backend if source.scanner.leaves_results_on_device and is_long else get_backend("numpy")
+        super().__init__(source.shape, backend, side, centred, source.device_input)
         self.source, self.expensive = source, source.expensive
 
     def _scan(self, task: Callable[[Strip], Handle]) -> Any:
@@ -130,7 +141,7 @@ class TiledDesign(Design):
         self.scans = self.source.scans = self.scans + 1
         return totals
 
-    def _scales_of(self, strip: Strip, power: int = 1) -> np.ndarray | None:
+    def _scales_of(self, strip: Strip, power: int = 1) -> Array:
         return None if self.scales is None else self.scales[strip.rows] ** power
 
     def _weighted(self, strip: Strip, rows: Handle) -> Handle:
@@ -149,7 +160,7 @@ class TiledDesign(Design):
         parts = (source.call(_products, source.scanner, source.tile(strip, band), vector) for band in bands)
         return source.fold(operator.add, parts)
 
-    def _columns_of(self, strip: Strip, features: np.ndarray) -> Handle:
+    def _columns_of(self, strip: Strip, features: Array) -> Handle:
         source = self.source
         parts = (
             source.call(
@@ -157,9 +168,9 @@ class TiledDesign(Design):
                 source.scanner,
                 source.tile(strip, band),
                 places,
-                self.means[source.bands[band]][places],
+                self.means[source.bands[band]][places] if self.centred else None,
             )
-            for band, places in source.bands_holding(features)
+            for band, places in cut(features, source.bands)
         )
         return self._weighted(strip, source.call(_side_by_side, source.scanner, source.fold(operator.add, parts)))
 
@@ -187,47 +198,48 @@ class TiledDesign(Design):
             return source.call(_packed, *joined, source.call(_sum_and_square, scaled, y))
 
         products, sums, (total, squared) = self._scan(task)
-        self.means += sums / self.total_weight
-        return Measures(products - total * self.means, squared, squared, squared)
+        if self.centred:
+            self.means = self.side.asarray(sums) / self.total_weight
+        return Measures(self.side.asarray(products) - float(total) * self.means, *[float(squared)] * 3)
 
-    def target(self) -> np.ndarray:
+    def _gathered(self, part: Callable[[Strip], Handle]) -> Array:
         source = self.source
-        return np.concatenate(source.sweep(lambda strip: source.call(_on_host, self._target_of(strip)), operator.add))
+        return _stacked(source.sweep(lambda strip: source.call(_listed, source.scanner, part(strip)), operator.add))
 
-    def columns(self, features: np.ndarray) -> Any:
-        source = self.source
-        parts = source.sweep(lambda strip: source.call(_on_host, self._columns_of(strip, features)), operator.add)
-        self.scans += source.reads_whole_tiles
-        return np.ascontiguousarray(np.concatenate(parts).T)
+    def target(self) -> Array:
+        return self._gathered(self._target_of)
 
-    def correlate(self, dual: np.ndarray) -> np.ndarray:
-        dual = self._scaled(dual)
-        (products,) = self._scan(lambda strip: self.source.call(_packed, self._products_of(strip, dual[strip.rows])))
-        return products - dual.sum() * self.means if self.centred else products
+    def columns(self, features: Array) -> Any:
+        self.scans += self.source.reads_whole_tiles
+        rows = self._gathered(lambda strip: self._columns_of(strip, features)).T
+        return rows.copy() if len(features) == self.shape[1] else rows  # never the caller's own array
+
+    def _products(self, vector: Array) -> Array:
+        (products,) = self._scan(lambda strip: self.source.call(_packed, self._products_of(strip, vector[strip.rows])))
+        return self.side.asarray(products)
 
     def prefers_span(self, count: int) -> bool:
         samples = self.shape[0]
         return samples > SAMPLES_PER_FEATURE * count and (self.expensive or samples > CHEAP_SAMPLES)
 
-    def gram(self, features: np.ndarray, known: int, coefficients: np.ndarray) -> np.ndarray:
+    def gram(self, features: Array, known: int, coefficients: Array) -> tuple[Array, Array, float]:
         source, order = self.source, np.argsort(features)
-        place = np.argsort(order)
+        places = np.argsort(order)
 
         def task(strip: Strip) -> Handle:
             columns, y = self._columns_of(strip, features[order]), self._target_of(strip)
-            return source.call(_gram, source.scanner, columns, y, place[known:], coefficients[order])
+            return source.call(_gram, source.scanner, columns, y, places[known:], coefficients[order])
 
         with blas_threads(source.strips[0].rows.stop * len(features) * (len(features) - known)):
-            products, with_residual, squared = self._scan(task)
-        last = np.append(with_residual[place], squared)
-        return np.block([[products[:, place], last[known:-1, None]], [last]])
+            products, of_residual, squared = self._scan(task)
+        return products[:, places], of_residual[places], squared
 
-    def measure(self, features: np.ndarray, coefficients: np.ndarray, start: np.ndarray, mix: np.ndarray) -> Measures:
+    def measure(self, features: Array, coefficients: Array, start: Array, mix: Array) -> Measures:
         source, order = self.source, np.argsort(features)
         is_used = (coefficients[order] != 0) | (start[order] != 0) | (mix[order] != 0)
         is_used[0] = True
         used = order[is_used]
-        weights = coefficients[used], start[used], np.append(mix[used], mix[-1])
+        weights = coefficients[used], start[used], np.concatenate((mix[used], mix[-1:]))
 
         def task(strip: Strip) -> Handle:
             columns, y = self._columns_of(strip, features[used]), self._target_of(strip)
@@ -236,4 +248,4 @@ class TiledDesign(Design):
             return source.call(_packed, self._products_of(strip, dual), sums)
 
         products, (*sums, total) = self._scan(task)
-        return Measures(products - total * self.means, *sums)
+        return Measures(self.side.asarray(products) - float(total) * self.means, *map(float, sums))

@@ -28,7 +28,7 @@ def discs(copies=1, index=np.int32):
 @pytest.fixture(params=["cupy", "allocation", "compilation", "cupyx.lapack", "cupyx.scipy.linalg", "wrong answer"])
 def symptom(request, standin, monkeypatch):
     """Break the GPU in one way, and return words that the explanation must contain."""
-    monkeypatch.setattr(selection, "DEVICE_START_SECONDS", -1.0)
+    monkeypatch.setattr(selection, "_seconds_to_beat", lambda work: 1e3)
     if request.param == "allocation":
         standin.memory_limit = 0
         return "OutOfMemoryError"
@@ -56,8 +56,9 @@ def test_asking_for_a_broken_gpu_raises_with_the_remedy(symptom):
 
 
 def test_auto_takes_a_working_gpu_only_for_large_problems(standin):
-    assert selection.select_backend("auto", 10**7)[0].name == "cupy"
-    assert selection.select_backend("auto", 10**6)[0].name != "cupy"
+    """CUDA's start is charged until a call has paid it."""
+    sizes = 10**6, 10**7, 10**6, 10**4
+    assert [selection.select_backend("auto", size)[0].on_device for size in sizes] == [False, True, True, False]
     assert "emulated GPU (sm_80" in selection.describe_backends()[-1].description
 
 

@@ -228,7 +228,7 @@ def test_every_exit_gives_a_valid_ball(cpu_backend, settings, status):
     assert_smallest(enclosing_ball(centers, warm_start=result, backend=cpu_backend), centers)
 
 
-@pytest.mark.parametrize("where", ["restrict", "scan"])
+@pytest.mark.parametrize("where", ["prepare", "scan"])
 def test_ctrl_c_gives_a_valid_ball(backend, monkeypatch, where):
     def interrupt(*_):
         raise KeyboardInterrupt

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 from gpusocp import lasso, lasso_path, sqrt_lasso_path
-from gpusocp.models.lasso import alpha_max, group_newton
+from gpusocp.backends import get_backend
+from gpusocp.models.lasso import alpha_max, newton
 from gpusocp.models.lasso.factor import GramFactor
 from tests.models.checks import assert_lasso_optimal, regression
 from tests.models.lasso.checks import assert_solves, fit
@@ -13,7 +14,7 @@ from tests.models.lasso.checks import assert_solves, fit
 def test_an_updated_factor_solves_the_new_system_from_few_products():
     rng = np.random.default_rng(0)
     rows, rhs, shifts = rng.standard_normal((400, 500)), rng.standard_normal(400), np.full(400, 0.5)
-    gram, factor, asked = rows @ rows.T, GramFactor(), []
+    gram, factor, asked = rows @ rows.T, GramFactor(get_backend("numpy")), []
 
     def block(left, right):
         asked.append(len(left) * len(right))
@@ -54,8 +55,8 @@ def test_a_sparse_support_too_large_to_factor():
 
 @pytest.mark.parametrize(("root", "share"), [(False, 0.1), (True, 0.8)], ids=["lasso", "sqrt"])
 def test_large_groups_are_solved_by_their_stiff_directions(root, share, monkeypatch):
-    monkeypatch.setattr(group_newton, "FACTORED_FLOPS", 0)
-    monkeypatch.setattr(group_newton, "FACTORED_FEATURES", 50)
+    monkeypatch.setattr(newton, "ITERATED_FLOPS", 0)
+    monkeypatch.setattr(newton, "ITERATED_FEATURES", 50)
     X, y = regression(100, 900, used=100)
     options = {"groups": np.arange(900) // 15, "penalty_weights": 1.0 * (np.arange(60) > 0)}
     result = fit(X, y, share * alpha_max(X, y, root, **options), root, backend="numpy", **options)

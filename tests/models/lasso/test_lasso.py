@@ -256,10 +256,10 @@ def test_ctrl_c_ends_a_whole_path(monkeypatch):
     X, y = regression(30, 20)
     scan, calls = LassoModel.scan, itertools.count()
 
-    def interrupt_the_third(model):
+    def interrupt_the_third(model, sigma):
         if next(calls) == 2:
             raise KeyboardInterrupt
-        scan(model)
+        scan(model, sigma)
 
     monkeypatch.setattr(LassoModel, "scan", interrupt_the_third)
     path = lasso_path(X, y)

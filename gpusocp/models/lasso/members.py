@@ -1,0 +1,55 @@
+"""The groups of a Lasso's working set, and in which form and on which back end they are held."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ...backends import Array, backend_for
+from .designs import Design
+from .frame import EXACT_ENTRIES, FACTOR_FLOPS_PER_ENTRY
+from .holdings import Columns, Everything, Gram, Holding
+from .penalty import Penalty
+
+
+class Members:
+    """`held` has their features, and `penalty` is on those alone. `groups` and `is_member` are beside the design's."""
+
+    def __init__(self, design: Design, penalty: Penalty, solves: int) -> None:
+        self._design, self._whole_penalty, self._solves = design, penalty, solves
+        self.held, self.penalty, self._needs_columns = Holding(design, penalty, design.side), penalty, False
+        self.groups = self.held.features
+        self.is_member = penalty.marks(self.groups)
+
+    def __len__(self) -> int:
+        return len(self.groups)
+
+    @property
+    def has_all(self) -> bool:
+        """Whether a set that was given all the groups still has them, but for copies."""
+        return self.held.is_whole if isinstance(self.held, Gram) else len(self) > 0
+
+    def hold(self, groups: Array, coefficients: Array, is_kept: Array = None) -> None:
+        """Add these groups to the members that are kept. The set changes form or place if its size calls for that."""
+        design, penalty, held = self._design, self._whole_penalty, self.held
+        kept = design.side.xp.arange(len(held.features)) if is_kept is None else np.flatnonzero(is_kept)
+        new = penalty.features_of(groups[~self.is_member[groups]])
+        count, backend = len(kept) + len(new), held.backend
+        is_spanned = design.prefers_span(count) and not self._needs_columns
+        form = Gram if is_spanned else Columns if design.can_gather(count) else Everything
+        if not (len(self) and backend.on_device):
+            entries, side = count**2 if is_spanned else design.entries(count), min(count, design.shape[0])
+            flops = min(side**3 / 3, FACTOR_FLOPS_PER_ENTRY * entries)
+            backend = backend_for(design.backend, entries, flops, solves=self._solves)
+        if not isinstance(held, Everything) and (type(held) is not form or backend.on_device != held.backend.on_device):
+            kept, new = kept[:0], np.sort(np.concatenate((held.features[kept], new)))
+            held = form(design, penalty, backend)
+        held.renew(kept, new, coefficients)
+        self.held, self.penalty = held, penalty.on(held.features, held.backend)
+        self.groups = penalty.groups_of(held.features)
+        self.is_member = penalty.marks(self.groups)
+
+    def refine(self, groups: Array, coefficients: Array) -> None:
+        """As `hold`, for a set on which a solve has fallen short. Its Gram matrix may have lost too many digits."""
+        if isinstance(self.held, Gram) and not self.held.is_well_conditioned:
+            self._needs_columns = len(self.held.features) * self._design.shape[0] <= EXACT_ENTRIES
+        self.hold(groups, coefficients)

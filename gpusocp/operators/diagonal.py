@@ -1,0 +1,30 @@
+"""A diagonal matrix."""
+
+from __future__ import annotations
+
+from ..backends import Array, Backend
+from .base import Operator
+
+
+class DiagonalOperator(Operator):
+    """Its entries are a vector of the back end, so nothing is built on the host."""
+
+    def __init__(self, backend: Backend, entries: Array) -> None:
+        super().__init__(backend, (len(entries), len(entries)), len(entries))
+        self._diagonal = entries
+
+    def matvec(self, x: Array, out: Array) -> None:
+        self.backend.xp.multiply(self._diagonal, x, out=out)
+
+    def rmatvec(self, y: Array, out: Array) -> None:
+        self.matvec(y, out)
+
+    def dense(self) -> Array:
+        return self.backend.xp.diag(self._diagonal)
+
+    def diagonal(self) -> Array:
+        return self._diagonal
+
+    @property
+    def is_diagonal(self) -> bool:
+        return True
