@@ -23,8 +23,8 @@ from .termination import Judge
 
 # A cold interior solve takes about this many steps, so a promising start that needs more is abandoned for one.
 TRIAL_NEWTON_STEPS = 25
-# The most Newton steps that the augmented Lagrangian gets to finish what the interior phase could not.
-FINISHING_NEWTON_STEPS = 200
+# Finishing what the interior phase could not, the augmented Lagrangian gets this many Newton steps to halve the error.
+FINISHING_PATIENCE = 50
 # A stall with residuals below this, or below √tol, still leaves a usable point.
 NEARLY_SOLVED = 1e-3
 # Below this tolerance rounding takes over, even on a problem that is well scaled.
@@ -56,8 +56,9 @@ def _phases(
         continue_from(start, sigma, lambda: has_interior() and meter.newton_steps >= monitor.last_success + trial)
     if has_interior():
         interior_phase(problem, linear, monitor)
-        limit, best = meter.newton_steps + FINISHING_NEWTON_STEPS, monitor.best_iterate
-        continue_from(best, best and starting_penalty(problem, best), lambda: meter.newton_steps >= limit)
+        best, monitor.last_gain = monitor.best_iterate, meter.newton_steps
+        sigma = best and starting_penalty(problem, best)
+        continue_from(best, sigma, lambda: meter.newton_steps >= monitor.last_gain + FINISHING_PATIENCE)
 
 
 def run(
@@ -113,7 +114,7 @@ def solve_saddle(
     The caller's `max_iter`, log and callback are for the model's own iterations, so they do not apply here.
     `linear` is the model's own solver for the Newton systems, if it has one.
     """
-    settings = replace(settings, tol=tol, max_iter=Settings.max_iter, verbose=False, callback=None)
+    settings = replace(settings, tol=tol, max_iter=Settings.max_iter, verbose=False, callback=None, progress=False)
     monitor = Monitor(problem, Judge(problem), settings, meter, Log(settings, meter), tighten=tighten)
     monitor.sigma = sigma
     linear = linear or make_solver(problem.matrices, meter, settings.linear_solver)

@@ -2,6 +2,9 @@
 
 Its equations are Px + A'y + qτ = 0, Ax + s − bτ = 0 and κ + q'x + b'y + x'Px/τ = 0. Where τ > 0, (x, y, s)/τ solves the
 problem; where κ > 0 instead, x or y is a certificate.
+
+The proximal terms hold back the change in (x, y)/τ. Growing with τ changes no answer, and resisting that would leave a
+floor in the residuals. Only where τ may be tending to 0 do they hold back x and y themselves.
 """
 
 from __future__ import annotations
@@ -23,6 +26,8 @@ from .saddle import Saddle
 ROUNDING = 1e-13
 # No step is longer than 1, so a boundary beyond this might as well not exist.
 FAR = 1e300
+# The iterate may be a ray once κ/τ is above this. It tends to 0 where there is a solution, and grows elsewhere.
+SUSPECT_RATIO = 1e-3
 
 
 class Iterate(NamedTuple):
@@ -31,6 +36,10 @@ class Iterate(NamedTuple):
     s: Array
     tau: Numbers
     kappa: Numbers
+
+    @property
+    def may_be_ray(self) -> Numbers:
+        return self.kappa > SUSPECT_RATIO * self.tau
 
 
 class Direction(NamedTuple):
@@ -50,6 +59,7 @@ class Linearisation:
         self, problem: Saddle, kernels: InteriorKernels, linear: NewtonSolver, weights: Regularisation, at: Iterate
     ) -> None:
         self._problem, self._kernels, self._at = problem, kernels, at
+        self._held = choose(at.may_be_ray, 1.0, 0.0)  # the share of the growth with τ that the proximal terms resist
         backend, cones, (x, y, s, tau, kappa) = problem.backend, problem.cones, at
         rx = [(1.0, problem.A.transposed_times(y)), (tau, problem.q)]
         ry = [(1.0, problem.A.times(x)), (1.0, s), (-tau, problem.b)]
@@ -76,7 +86,8 @@ class Linearisation:
 
     def _prepare(self, linear: NewtonSolver, weights: Regularisation) -> None:
         """Factor, and find how x, y and s respond to a relative change of τ."""
-        problem, (x, y, s, tau, kappa) = self._problem, self._at
+        problem, combine, held = self._problem, self._problem.backend.combine, self._held
+        x, y, s, tau, kappa = self._at
         while True:
             self.error, rho, delta = 0.0, weights.rho, weights.delta
             try:
@@ -86,31 +97,39 @@ class Linearisation:
                     continue
                 raise
             # The response is (x, y) plus this, whose right-hand side, unlike (−q, b), shrinks with the residuals.
-            rest = self._solve([(-1.0, self._rx), (-rho, x)], [(2.0, s), (-1.0, self._ry), (delta, y)])
+            rest = self._solve([(-1.0, self._rx), (-held * rho, x)], [(2.0, s), (-1.0, self._ry), (held * delta, y)])
             if not weights.strengthen(self.error >= USELESS):
                 break
-        self._response = x1, y1, _ = problem.backend.combine(
-            [(1.0, rest.dx), (1.0, x)], [(1.0, rest.dy), (1.0, y)], [(1.0, rest.image), (1.0, self._ry), (-1.0, s)]
-        )
+        held_x, held_y = combine([(1.0, rest.dx), (held, x)], [(1.0, rest.dy), (held, y)])
+        slack = [(-1.0, rest.image), (-1.0, self._ry), (1.0, s), (delta, held_y)]
+        self.response = _, y1, _ = combine([(1.0, rest.dx), (1.0, x)], [(1.0, rest.dy), (1.0, y)], slack)
         Wy1 = times(problem.cones, self.scaling.W, y1)
         curved = (x[:0], x[:0]) if problem.P is None else (rest.dx, problem.P.times(rest.dx))
-        terms = problem.backend.dots(curved, (Wy1, Wy1), (x1, x1), (y1, y1))
+        terms = problem.backend.dots(curved, (Wy1, Wy1), (held_x, held_x), (held_y, held_y))
         # Written as a sum of squares, so that rounding cannot change its sign.
         self._pivot = kappa + (terms[0] + terms[1] + rho * terms[2] + delta * terms[3]) / tau
 
     def direction(self, share: Numbers, correction: Array | None, tau_target: Numbers) -> Direction:
         """Remove `share` of the residuals, with ds + W²·dy = `correction` − s and κ·dτ + τ·dκ = `tau_target`."""
-        problem, backend, (_, _, s, tau, kappa) = self._problem, self._problem.backend, self._at
-        x1, y1, image1 = self._response
+        problem, backend, (x, y, s, tau, kappa) = self._problem, self._problem.backend, self._at
+        (x1, y1, s1), rho, delta = self.response, self._system.rho, self._system.delta
         ry = [(-share, self._ry), (1.0, s), *([] if correction is None else [(-1.0, correction)])]
         dx, dy, image, _ = self._solve([(-share, self._rx)], ry)
-        slope = sum(backend.dots((self._cost, dx), (problem.b, dy)))
+        of_cost, of_b, of_x, of_y = backend.dots((self._cost, dx), (problem.b, dy), (x, dx), (y, dy))
+        slope = of_cost + of_b + (1.0 - self._held) * (rho * of_x + delta * of_y) / tau
         growth = (share * self._r_tau + tau_target / tau + slope) / self._pivot
-        dx, dy = backend.combine([(1.0, dx), (growth, x1)], [(1.0, dy), (growth, y1)])
         # Taken from the constraints, not from complementarity, where W² would magnify the rounding in dy.
-        (ds,) = backend.combine([(-share, self._ry), (-1.0, image), (-growth, image1), (self._system.delta, dy)])
+        slack = [(-share, self._ry), (-1.0, image), (delta, dy), (growth, s1)]
+        dx, dy, ds = backend.combine([(1.0, dx), (growth, x1)], [(1.0, dy), (growth, y1)], slack)
         d_kappa = tau_target / tau - kappa * growth
         scaled_s, scaled_y, exits = self._kernels.scale(self.scaling, ds, dy)
         steepest = larger(largest_entry(backend, exits), -growth, -d_kappa / kappa)
         reach = 1.0 / choose(steepest > 0, steepest, 1.0 / FAR)
         return Direction(Iterate(dx, dy, ds, tau * growth, d_kappa), scaled_s, scaled_y, reach)
+
+    def resisted_norms(self, change: Iterate) -> list[Numbers]:
+        """Return the lengths of the parts of dx and dy on which the proximal terms act."""
+        backend, at = self._problem.backend, self._at
+        growth = (1.0 - self._held) * change.tau / at.tau
+        parts = backend.combine([(1.0, change.x), (-growth, at.x)], [(1.0, change.y), (-growth, at.y)])
+        return [root(square) for square in backend.dots(*((v, v) for v in parts))]

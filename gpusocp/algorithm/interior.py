@@ -25,12 +25,13 @@ SHORT_STEP, MAX_CORRECTORS = 0.6, 2
 # ...which aim at a step this much longer, by moving complementarity products to within this factor of their target.
 AMBITION, CENTRED = 0.3, 10.0
 # Progress has stopped after this many iterations that do not cut the error, or μ while the error is large, by a tenth.
-PATIENCE = 5
+PATIENCE = 8
 LARGE_ERROR = 1e-4
 # Below the square of the machine precision, a smaller μ no longer means progress.
 ROUNDED_MU = 1e-32
-# Rays are tested once κ/τ is above this. It tends to 0 where there is a solution, and grows where there is none.
-SUSPECT_RATIO = 1e-3
+# Multipliers that start too small grow only by short steps, while too large ones cost little. So where their
+# least-squares estimate exceeds the start by this factor, they start this factor above the estimate.
+HEADROOM = 5.0
 
 
 def _either(backend: Backend, condition: Numbers, first: Direction, second: Direction) -> Direction:
@@ -87,24 +88,34 @@ class Path:
 
     def step(self, problem: Saddle, kernels: InteriorKernels, linear: NewtonSolver) -> Numbers:
         """Take one step, and return whether it was sound. A single problem may raise instead, if it was not."""
-        backend, at = problem.backend, self.at
-        system = Linearisation(problem, kernels, linear, self.weights, at)
+        backend, system = problem.backend, Linearisation(problem, kernels, linear, self.weights, self.at)
+        if for_any(self.mu == math.inf) and self._raise_start(backend, system):
+            system = Linearisation(problem, kernels, linear, self.weights, self.at)
+        at = self.at
         change, _, _, reach = _direction(backend, kernels, system, at)
         step = smaller(1.0, STEP_SHARE * reach)
         x, y, s = backend.combine(*([(1.0, at[part]), (step, change[part])] for part in range(3)))
         if problem.cones.free:
             s[: problem.cones.free] = 0.0
         self.at, self.mu = Iterate(x, y, s, at.tau + step * change.tau, at.kappa + step * change.kappa), system.mu
-        dx_norm, dy_norm = (nonzero_or(root(v), 1.0) for v in backend.dots((change.x, change.x), (change.y, change.y)))
-        self.weights.adapt(system.rx_norm / dx_norm, system.ry_norm / dy_norm, system.error)
+        dx_norm, dy_norm = (nonzero_or(norm, 1.0) for norm in system.resisted_norms(change))
+        self.weights.adapt((system.rx_norm, system.ry_norm), (dx_norm, dy_norm), system.error)
         return (dx_norm + dy_norm < math.inf) & (self.at.tau > 0) & (self.mu > 0)
+
+    def _raise_start(self, backend: Backend, first: Linearisation) -> bool:
+        """At the centre, the response to τ is a least-squares solution. Return whether it called for a larger y."""
+        x_norm, y_norm = map(root, backend.dots(*((v, v) for v in first.response[:2])))
+        excess = y_norm / larger(x_norm, 1.0)
+        factor = choose((self.mu == math.inf) & (excess > HEADROOM), HEADROOM * excess, 1.0)
+        self.at = self.at._replace(y=as_factor(backend, factor) * self.at.y, kappa=factor * self.at.kappa)
+        return for_any(factor > 1.0)
 
     def point(self, backend: Backend) -> Point:
         return Point(*backend.combine(*([(1.0 / self.at.tau, part)] for part in self.at[:3])))
 
     @property
     def may_be_ray(self) -> Numbers:
-        return self.at.kappa > SUSPECT_RATIO * self.at.tau
+        return self.at.may_be_ray
 
     def progresses(self, error: Numbers) -> Numbers:
         """Take the judged error of the last step, and return whether another is worth taking."""

@@ -59,6 +59,7 @@ class Monitor:
         self.ray: Point | None = None
         self._rays = RayTest(problem)
         self.last_success = meter.newton_steps  # the step count when a tolerance was last met
+        self.last_gain, self._gained_error = meter.newton_steps, math.inf  # and when the error was last halved
         self._idle = 0
         self._krylov_steps = meter.krylov_steps  # at the last iteration
         self._rows_are_dual = exchanged != judge.transposed
@@ -66,6 +67,8 @@ class Monitor:
     def _keep(self, verdict: Verdict, iterate: Point | None) -> None:
         if self.best is None or verdict.rank() < self.best.rank():
             self.best, self.best_iterate = verdict, iterate
+        if verdict.error < 0.5 * self._gained_error:
+            self.last_gain, self._gained_error = self.meter.newton_steps, verdict.error
 
     def begin(self, point: Point, iterate: Point | None) -> None:
         """Judge the starting point, given in the judge's terms and as an iterate."""

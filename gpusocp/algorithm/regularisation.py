@@ -2,6 +2,7 @@
 
 Large weights keep the factorisation accurate, but leave ρ·dx and δ·dy in the residuals. So each is as large as it can
 be without slowing its residual, and their product, which governs the rounding, stays above what has been seen to fail.
+Where both cannot be had, the product goes to the side that has come to rest, so that the other can still travel.
 """
 
 from __future__ import annotations
@@ -22,6 +23,10 @@ EXACT, USELESS = 1e-3, 0.3
 # After a useless solve both weights rise by this factor, until their product reaches the limit.
 RETRY_FACTOR = 10.0
 LARGEST_PRODUCT = 1e-13
+# After exact solves the least product falls by this. A larger fall only returns to the product that failed.
+RELAXATION = 3.0
+# The most that √(ρ/δ) changes in one iteration at the least product, since one step says little of the next.
+MOST_TILTING = 10.0
 
 
 @dataclass
@@ -38,14 +43,17 @@ class Regularisation:
         self.least_product = choose(rises, self.rho * self.delta, self.least_product)
         return for_any(rises)
 
-    def adapt(self, rho_ratio: Numbers, delta_ratio: Numbers, error: Numbers) -> None:
-        """Take ‖residual‖/‖step‖ on each side, and the relative error of the last solves."""
+    def adapt(self, residuals: tuple[Numbers, Numbers], moves: tuple[Numbers, Numbers], error: Numbers) -> None:
+        """Take the norms of the residuals and of the step, for x and for y, and the relative error of the solves."""
         failing = choose(error > USELESS, RETRY_FACTOR**2, 1.0) * self.rho * self.delta
         raised = smaller(larger(self.least_product, failing), LARGEST_PRODUCT)
-        self.least_product = choose(error < EXACT, self.least_product / RETRY_FACTOR**2, raised)
-        rho, delta = _next_weight(self.rho, rho_ratio), _next_weight(self.delta, delta_ratio)
-        lift = larger(1.0, root(self.least_product / (rho * delta)))
-        self.rho, self.delta = lift * rho, lift * delta
+        self.least_product = choose(error < EXACT, self.least_product / RELAXATION, raised)
+        rho, delta = _next_weight(self.rho, residuals[0] / moves[0]), _next_weight(self.delta, residuals[1] / moves[1])
+        # This tilt makes ρ‖dx‖² and δ‖dy‖² equal.
+        tilt, mean = root(self.rho / self.delta), root(self.least_product)
+        tilt = larger(smaller(moves[1] / moves[0], MOST_TILTING * tilt), tilt / MOST_TILTING)
+        is_safe = rho * delta >= self.least_product
+        self.rho, self.delta = choose(is_safe, rho, mean * tilt), choose(is_safe, delta, mean / tilt)
 
 
 def _next_weight(weight: Numbers, ratio: Numbers) -> Numbers:
