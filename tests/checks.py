@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from benchmarks.triples import project_triples
 from gpusocp import Problem
 
 norm = np.linalg.norm
@@ -49,6 +50,8 @@ def project(v, cones, dual=False):
     for size in cones.rsoc:
         out[start : start + size] = rotate(project_soc(rotate(out[start : start + size])))
         start += size
+    if start < len(out):
+        out[start:] = project_triples(out[start:], cones, dual)
     return out
 
 

@@ -15,15 +15,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..backends import Array
+from ..backends import Array, Spectral
 from ..backends.numbers import Numbers, as_factor
-from ..cones.jacobian import times
+from ..cones.jacobian import block_norms, times
 from ..linsys import NewtonSolver
 from ..linsys.lanczos import random_vector
 from .saddle import Point, Saddle
 
-# Of y and s, one should vanish along each eigenvector and the other not. Within this factor of the one that should
-# vanish, or of the solution's error, the other cannot be told from 0.
+# A cone is at a kink if an eigenvalue of V jumps when y − s moves by this many times its error: the solution's, or the
+# part of y that is not complementary to s.
 KINK_MARGIN = 100.0
 LEAST_ERROR = 1e-13
 # A random vector has less than this share of its typical entry along a given null direction once in 100 times.
@@ -44,12 +44,15 @@ class Linearised:
 
     def __init__(self, problem: Saddle, point: Point) -> None:
         self.problem, self.backend, self.point = problem, problem.backend, point
-        xp, cones, w = self.backend.xp, problem.cones, point.y - point.s
-        self.jacobian = cones.empty_jacobian(w)
-        cones.project(w, xp.empty_like(w), self.jacobian)
-        self.root = self.jacobian.map(xp.sqrt)
+        self.jacobian = self._jacobian_at(point.y - point.s)
+        self.root = self.jacobian.map(self.backend.xp.sqrt)
         self._slack = self.jacobian.map(lambda value: 1.0 - value)
         self.columns = len(point.x)
+
+    def _jacobian_at(self, w: Array) -> Spectral:
+        jacobian = self.problem.cones.empty_jacobian(w)
+        self.problem.cones.project(w, self.backend.xp.empty_like(w), jacobian)
+        return jacobian
 
     def right_hand_side(self, dq: Array, db: Array) -> Array:
         return self.backend.xp.concatenate((-dq, times(self.problem.cones, self.root, db)))
@@ -77,12 +80,12 @@ class Linearised:
         xp, cones, (_, y, s) = self.backend.xp, self.problem.cones, self.point
         # b and q have norm 1, so this is the error of a typical entry.
         floor = as_factor(self.backend, np.maximum(error, LEAST_ERROR) / math.sqrt(max(cones.size, 1)))
-        y_along, s_along = (cones.tail_dots(v, self.jacobian.axis) * self.jacobian.inverse_norm for v in (y, s))
+        w, inward = y - s, cones.centre().reshape(-1, *[1] * (y.ndim - 1))
+        doubt = KINK_MARGIN * xp.maximum(block_norms(cones, y - self.problem.project(w)), floor)
+        deeper, shallower = (self._jacobian_at(w + sign * doubt[cones.owner] * inward) for sign in (1.0, -1.0))
         is_kink: Array = False
-        for sign in (1.0, -1.0):
-            y_value, s_value = y[cones.heads] + sign * y_along, s[cones.heads] + sign * s_along
-            vanishing = xp.maximum(xp.minimum(y_value, s_value), floor)
-            is_kink = (xp.maximum(y_value, s_value) < KINK_MARGIN * vanishing) | is_kink
+        for first, second in zip(deeper.eigenvalues, shallower.eigenvalues, strict=True):
+            is_kink = (abs(first - second) > 0.5) | is_kink
         return self.backend.to_host(is_kink[cones.free :].sum(axis=0))
 
     def probe(self) -> tuple[Array, float]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -11,7 +11,7 @@ import numpy as np
 
 @dataclass(frozen=True, eq=False)
 class Blocks:
-    """The cone that holds y: `free` unconstrained entries, `nonneg` nonnegative ones, then second-order cones.
+    """The cone that holds y: `free` unconstrained entries, `nonneg` nonnegative ones, then cones of each kind.
 
     A block is one linear entry or one cone, and its first entry is its head. All arrays are on the host.
     """
@@ -19,6 +19,14 @@ class Blocks:
     free: int
     nonneg: int
     soc: np.ndarray  # the sizes of the second-order cones, which are the first of the cones
+    exp: int = 0
+    power: np.ndarray = field(default_factory=lambda: np.zeros(0))  # the exponents
+    is_dual: bool = False  # whether y is in the duals of the exponential and power cones, and s in those themselves
+
+    @property
+    def triples(self) -> int:
+        """The number of exponential and power cones, which have three entries each and come last."""
+        return self.exp + len(self.power)
 
     @property
     def linear(self) -> int:
@@ -27,7 +35,7 @@ class Blocks:
     @cached_property
     def sizes(self) -> np.ndarray:
         """The size of each cone, of whatever kind."""
-        return np.asarray(self.soc, dtype=np.int64)
+        return np.concatenate((self.soc, np.full(self.triples, 3))) if self.triples else np.asarray(self.soc, np.int64)
 
     @cached_property
     def starts(self) -> np.ndarray:
@@ -45,7 +53,7 @@ class Blocks:
     @property
     def degree(self) -> int:
         """The parameter of the barrier: s'y is this times μ on the central path."""
-        return self.count - self.free
+        return self.count - self.free + 2 * self.triples
 
     def heads(self) -> np.ndarray:
         """Return the first entry of each block."""
@@ -57,13 +65,17 @@ class Blocks:
 
     def select(self, is_kept: np.ndarray) -> Blocks:
         """Return the marked blocks alone."""
-        free, nonneg, soc = np.split(is_kept, [self.free, self.linear])
-        return Blocks(int(free.sum()), int(nonneg.sum()), self.sizes[soc])
+        free, nonneg, soc, exp, power = np.split(is_kept, np.cumsum([self.free, self.nonneg, len(self.soc), self.exp]))
+        return Blocks(
+            int(free.sum()), int(nonneg.sum()), self.soc[soc], int(exp.sum()), self.power[power], self.is_dual
+        )
 
     def other_side(self, free: int) -> Blocks:
         """Return the cone that holds s, with `free` unconstrained entries in place of its zeros."""
-        return replace(self, free=free)
+        return replace(self, free=free, is_dual=not self.is_dual)
 
     def on(self, backend: Any) -> Any:
         """Return the kernels of a back end, or of its stand-in for batches."""
+        if self.triples:
+            return backend.mixed_cones(self)
         return backend.cones(self.free, self.nonneg, self.sizes)

@@ -27,6 +27,7 @@ class Spectral(NamedTuple):
     On a second-order cone it is bulk·I + (upper − bulk)u₁u₁' + (lower − bulk)u₂u₂' with u = (1, ±ω)/√2, where ω is the
     cone's tail of `axis` times `inverse_norm`. On a linear entry it is `bulk`, and the other fields are not read.
     `axis` has one value per entry, and the others one per block. A zero tail has `inverse_norm` 0.
+    On the exponential and power cones u₁ and u₂ are stored, as the two rows of `frames`.
     """
 
     bulk: Array
@@ -34,6 +35,7 @@ class Spectral(NamedTuple):
     lower: Array
     axis: Array
     inverse_norm: Array
+    frames: Array = None
 
     @property
     def eigenvalues(self) -> tuple[Array, Array, Array]:
@@ -55,6 +57,11 @@ class Spectral(NamedTuple):
 
 def _roots(ops: Any, bulk: Array, upper: Array, lower: Array) -> tuple:
     return ops.sqrt(bulk), ops.sqrt(upper), ops.sqrt(lower), ops.count(bulk != 0)
+
+
+def _eigenvectors(ops: Any, axis: Array, inverse_norm: Array, owner: Array, is_head: Array) -> tuple:
+    tail = axis * inverse_norm[owner]
+    return ops.where(is_head, 1.0, tail), ops.where(is_head, 1.0, -tail)
 
 
 class ConeKernels:
@@ -138,12 +145,32 @@ class ConeKernels:
         return rows if active_blocks == self.blocks else rows[xp.nonzero(jacobian.bulk[self.owner])]
 
     def eigenvectors(self, matrix: Spectral) -> tuple[Array, Array]:
-        """Return (1, ω) and (1, −ω) for every cone, each as one vector over all entries."""
-        first = matrix.axis * matrix.inverse_norm[self.owner]
-        second = -first
-        first[self.heads] = 1.0
-        second[self.heads] = 1.0
+        """Return √2·u₁ and √2·u₂ for every cone, each as one vector over all entries."""
+        first, second = self.backend.evaluate(
+            _eigenvectors, matrix.axis, matrix.inverse_norm, self.owner, self._is_head
+        )
         return first, second
+
+    @cached_property
+    def _is_head(self) -> Array:
+        marks = self.backend.xp.zeros(self.size, dtype=bool)
+        marks[self.heads] = True
+        return marks
+
+    def normal_product(self, matrix: Any, jacobian: Spectral) -> Product:
+        return self.backend.normal_product(matrix, self, jacobian)
+
+    def normal_diagonal(self, matrix: Any) -> Callable[[Spectral], Array]:
+        return self.backend.normal_diagonal(matrix, self)
+
+    def centre(self) -> Array:
+        """Return the point at which s = y on the central path, for μ = 1."""
+        middle = self.backend.xp.zeros(self.size)
+        middle[self.heads[self.free :]] = 1.0
+        return middle
+
+    def interior(self) -> InteriorKernels:
+        return self.backend.interior(self)
 
     def ray(self, w: Array, d: Array) -> Callable[[float], float]:
         """Return the line-search trial t ↦ ⟨Π(w + t·d) − Π(w), d⟩, valid until the next call or a change of w or d.
@@ -267,6 +294,9 @@ class Backend(Protocol):
 
     def cones(self, free: int, nonneg: int, sizes: np.ndarray) -> ConeKernels: ...
 
+    def mixed_cones(self, layout: Blocks) -> ConeKernels:
+        """Return the kernels of a product that has exponential or power cones."""
+
     def interior(self, cones: ConeKernels) -> InteriorKernels: ...
 
     def matrix(self, matrix: Any) -> MatrixKernels:
@@ -300,6 +330,13 @@ class Backend(Protocol):
         only on the last two, and works entry by entry with arithmetic, comparisons, `argument[indices]` and the
         methods of `NumpyOperations`. It returns a tuple of new float64 vectors and of totals by `dot`, `count` or
         `largest`, which come back as floats. It cannot compute with a total, but its results may differ in length.
+        """
+
+    def each_triple(self, formula: Formula, arguments: Sequence[Any], outputs: Sequence[Array]) -> None:
+        """Write formula(operations, *arguments) to `outputs`, for each exponential or power cone. See `triples`.
+
+        An array has the axes (cone, 3, column) if it holds triples, and else (cone, column). An argument may also have
+        one column for all, or be a float or a kind of cone.
         """
 
     def dots(self, *pairs: tuple[Array, Array]) -> list[float]:

@@ -11,6 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .batch import for_batches
+from .blocks import Blocks
 from .numpy.backend import NumpyBackend
 from .protocol import Array, Backend, ConeKernels, Spectral
 from .scan import Scanner
@@ -116,6 +117,28 @@ class _Case:
             kernels.centre(scaling, u, v, 0.5),
             kernels.centre(scaling, u, v, goals, 3.0),
         ]
+
+    def _triples(self) -> tuple[ConeKernels, Array]:
+        exponents = self._rng.uniform(0.05, 0.95, 300 * self._scale)
+        cones = Blocks(1, 2, np.array([4]), len(exponents), exponents, is_dual=True).on(self._backend)
+        return cones, self._random(cones.size)
+
+    def triples(self) -> list[Array]:
+        """The exponential and power cones."""
+        cones, w = self._triples()
+        out, jacobian = self._empty(cones.size), cones.empty_jacobian(w)
+        cones.project(w, out, jacobian, 2.0)
+        image, slope = self._image(partial(cones.apply, jacobian), cones.size, cones.size), cones.ray(w, out)(0.5)
+        return [out, image, np.array([slope]), cones.normal_diagonal(self._sparse(cones.size, 12))(jacobian)]
+
+    def triples_interior(self) -> list[Array]:
+        cones, w = self._triples()
+        kernels, y = cones.interior(), self._empty(cones.size)
+        cones.project(w, y)
+        s, y = cones.centre() + (y - w), cones.centre() + y
+        scaling = kernels.nesterov_todd(s, y)
+        u, v, exits = kernels.scale(scaling, self._random(cones.size), self._random(cones.size))
+        return [exits, kernels.centre(scaling, u, v, 0.5), *scaling.W.eigenvalues]
 
     def ray(self) -> list[Array]:
         cones, w = self._point()

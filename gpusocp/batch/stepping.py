@@ -111,7 +111,7 @@ class Stepper:
     def _step(self) -> None:
         now, kernels, tol = self._now, self._kernels, self._settings.tol
         chunk, path, problem = now.chunk, now.path, now.chunk.problem
-        is_sound = path.step(problem, kernels.interior(problem.cones), StackSolver(problem, Meter()))
+        is_sound = path.step(problem, problem.cones.interior(), StackSolver(problem, Meter()))
         point = path.point(kernels)
         verdict = self._observe(chunk, point, "interior", 1.0 / path.mu)
         verdict = verdict._replace(optimal=verdict.optimal & is_sound)

@@ -36,6 +36,17 @@ def _sizes(value: Any, name: str, smallest: int) -> np.ndarray:
     return sizes
 
 
+def _exponents(value: Any) -> np.ndarray:
+    given = to_host(value)
+    if given.ndim != 1 or given.dtype.kind not in "iuf":
+        raise TypeError(f"power must be a list with an exponent for each cone, such as power=[0.3, 0.5], not {value!r}")
+    exponents = given.astype(np.float64)
+    if len(wrong := exponents[~((exponents > 0) & (exponents < 1))]):
+        raise ValueError(f"each exponent in power must be above 0 and below 1, but one is {wrong[0]}")
+    exponents.flags.writeable = False
+    return exponents
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Cones:
     """A product of cones, with the blocks in the order of the arguments.
@@ -46,6 +57,8 @@ class Cones:
         nonneg: nonnegative entries.
         soc: sizes of second-order cones, v₀ ≥ ‖v₁:‖.
         rsoc: sizes of rotated cones, 2v₀v₁ ≥ ‖v₂:‖² with v₀, v₁ ≥ 0.
+        exp: the number of exponential cones, v₁·exp(v₀/v₁) ≤ v₂ with v₁ ≥ 0. Each has three entries.
+        power: exponents α of power cones, v₀^α·v₁^(1−α) ≥ |v₂| with v₀, v₁ ≥ 0. Each has three entries.
     """
 
     zero: int = 0
@@ -53,29 +66,41 @@ class Cones:
     nonneg: int = 0
     soc: Any = ()
     rsoc: Any = ()
+    exp: int = 0
+    power: Any = ()
 
     def __post_init__(self) -> None:
-        for name in ("zero", "free", "nonneg"):
+        for name in ("zero", "free", "nonneg", "exp"):
             object.__setattr__(self, name, _count(getattr(self, name), name))
         object.__setattr__(self, "soc", _sizes(self.soc, "soc", 1))
         object.__setattr__(self, "rsoc", _sizes(self.rsoc, "rsoc", 2))
+        object.__setattr__(self, "power", _exponents(self.power))
 
     @property
     def size(self) -> int:
         """The number of entries in all the cones."""
-        return self.zero + self.free + self.nonneg + int(self.soc.sum()) + int(self.rsoc.sum())
+        curved = int(self.soc.sum()) + int(self.rsoc.sum()) + 3 * (self.exp + len(self.power))
+        return self.zero + self.free + self.nonneg + curved
 
     def __repr__(self) -> str:
-        parts = [f"{name}={getattr(self, name)}" for name in ("zero", "free", "nonneg") if getattr(self, name)]
-        for name, sizes in (("soc", self.soc), ("rsoc", self.rsoc)):
-            if len(sizes) > _SIZES_SHOWN:
-                parts.append(f"{name}=[{', '.join(map(str, sizes[:3]))}, ... {len(sizes)} in all]")
-            elif len(sizes):
-                parts.append(f"{name}={sizes.tolist()}")
+        parts = []
+        for name, value in vars(self).items():
+            if np.size(value) > _SIZES_SHOWN:
+                parts.append(f"{name}=[{', '.join(map(str, value[:3]))}, ... {len(value)} in all]")
+            elif np.any(value):
+                parts.append(f"{name}={np.asarray(value).tolist()}")
         return f"Cones({', '.join(parts)})"
 
     def _key(self) -> tuple[object, ...]:
-        return self.zero, self.free, self.nonneg, self.soc.tobytes(), self.rsoc.tobytes()
+        return (
+            self.zero,
+            self.free,
+            self.nonneg,
+            self.soc.tobytes(),
+            self.rsoc.tobytes(),
+            self.exp,
+            self.power.tobytes(),
+        )
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Cones) and self._key() == other._key()
@@ -89,5 +114,5 @@ def blocks_of(cones: Cones, transposed: bool = False) -> Blocks:
 
     That y is the multiplier of a `Problem`, and the variable of a `StandardProblem`, which is `transposed`.
     """
-    blocks = Blocks(cones.zero + cones.free, cones.nonneg, np.concatenate((cones.soc, cones.rsoc)))
-    return blocks.other_side(blocks.free) if transposed else blocks
+    soc = np.concatenate((cones.soc, cones.rsoc))
+    return Blocks(cones.zero + cones.free, cones.nonneg, soc, cones.exp, cones.power, is_dual=not transposed)

@@ -18,7 +18,7 @@ class Rotation:
 
     def __init__(self, cones: Cones, backend: Backend) -> None:
         self._size = cones.size
-        self._host_heads = self._size - np.cumsum(cones.rsoc[::-1])
+        self._host_heads = self._size - 3 * (cones.exp + len(cones.power)) - np.cumsum(cones.rsoc[::-1])
         self.is_identity = not len(cones.rsoc)
         if not self.is_identity:
             self._heads = backend.asarray(self._host_heads)

@@ -15,15 +15,15 @@ from ..problem import Problem, report_objective_as
 from .source import check_dimension, quoted
 
 NEWEST_VERSION = 4
-_FREE, _ZERO, _NONNEG, _SOC, _RSOC = range(5)
-_KINDS = {"F": _FREE, "L=": _ZERO, "L+": _NONNEG, "L-": _NONNEG, "Q": _SOC, "QR": _RSOC}
-_UNSUPPORTED_CONES = {"EXP": "exponential", "POW": "power", "SVECPSD": "semidefinite", "GMEAN": "geometric mean"}
+_FREE, _ZERO, _NONNEG, _SOC, _RSOC, _EXP, _POWER = range(7)
+_KINDS = {"F": _FREE, "L=": _ZERO, "L+": _NONNEG, "L-": _NONNEG, "Q": _SOC, "QR": _RSOC, "EXP": _EXP, "EXP*": _EXP}
+_POWER_CONE = re.compile(r"@([0-9]{1,18}):(POW\*?)")
+_UNSUPPORTED_CONES = {"SVECPSD": "semidefinite", "GMEAN": "geometric mean"}
 _UNSUPPORTED_SECTIONS = {
     "INT": "integer variables",
     "CHANGE": "sequences of problems",
     **dict.fromkeys(("PSDVAR", "OBJFCOORD", "FCOORD"), "semidefinite variables"),
     **dict.fromkeys(("PSDCON", "HCOORD", "DCOORD"), "semidefinite constraints"),
-    **dict.fromkeys(("POWCONES", "POW*CONES"), "power cones"),
 }
 # The sections whose sizes bound each index of an entry.
 _TABLE_AXES = {"OBJACOORD": ("VAR",), "BCOORD": ("CON",), "ACOORD": ("CON", "VAR")}
@@ -76,7 +76,8 @@ class _Blocks(NamedTuple):
 
     kinds: np.ndarray
     sizes: np.ndarray
-    signs: np.ndarray
+    signs: np.ndarray  # −1 for L-, and for the dual of an exponential or power cone
+    exponents: np.ndarray
 
 
 class _Table(NamedTuple):
@@ -90,6 +91,7 @@ def parse_cbf(text: str) -> Problem:
     _read_version(lines)
     blocks: dict[str, _Blocks] = {}
     tables: dict[str, _Table] = {}
+    weights: dict[str, list[list[float]]] = {}
     sign, constant, seen = 1.0, 0.0, {"VER"}
     while keyword := lines.next():
         if keyword in seen:
@@ -100,7 +102,9 @@ def parse_cbf(text: str) -> Problem:
         elif keyword == "OBJBCOORD":
             constant = lines.number(lines.fields(1, "the objective's constant")[0], "the objective's constant")
         elif keyword in ("VAR", "CON"):
-            blocks[keyword] = _read_blocks(lines, keyword)
+            blocks[keyword] = _read_blocks(lines, keyword, weights)
+        elif keyword in ("POWCONES", "POW*CONES"):
+            weights[keyword] = _read_weights(lines, keyword)
         elif keyword in _TABLE_AXES:
             tables[keyword] = _read_table(lines, keyword, blocks)
         elif keyword in _UNSUPPORTED_SECTIONS:
@@ -133,7 +137,26 @@ def _read_sense(lines: _Lines) -> float:
     return 1.0 if sense == "MIN" else -1.0
 
 
-def _read_blocks(lines: _Lines, keyword: str) -> _Blocks:
+def _read_weights(lines: _Lines, keyword: str) -> list[list[float]]:
+    """Return each vector of weights that a power cone may refer to."""
+    header = lines.fields(2, f"the number of vectors of {keyword} and their total length")
+    count, total = (lines.count(field, f"each size of {keyword}") for field in header)
+    at_header = _Lines(lines.text, lines.end)
+
+    def weight() -> float:
+        value = lines.number(lines.fields(1, f"a weight of {keyword}")[0], f"a weight of {keyword}")
+        if value <= 0:
+            raise lines.error(f"a weight of {keyword} must be positive, not {value:g}")
+        return value
+
+    lengths = (lines.count(lines.fields(1, f"a length of {keyword}")[0], "a length") for _ in range(count))
+    vectors = [[weight() for _ in range(length)] for length in lengths]
+    if (listed := sum(map(len, vectors))) != total:
+        raise at_header.error(f"{keyword} declares {total} weights, but its vectors have {listed}")
+    return vectors
+
+
+def _read_blocks(lines: _Lines, keyword: str, weights: dict[str, list[list[float]]]) -> _Blocks:
     header = lines.fields(2, f"the size and the number of cones of {keyword}")
     total, count = (lines.count(field, f"each size of {keyword}") for field in header)
     at_header = _Lines(lines.text, lines.end)
@@ -141,25 +164,44 @@ def _read_blocks(lines: _Lines, keyword: str) -> _Blocks:
         check_dimension(max(total, count), keyword, len(lines.text))
     except ValueError as error:
         raise lines.error(str(error)) from None
-    cones = [_read_cone(lines, keyword) for _ in range(count)]
-    listed = sum(size for _, size, _ in cones)
+    cones = [_read_cone(lines, keyword, weights) for _ in range(count)]
+    listed = sum(cone[1] for cone in cones)
     if listed != total:
         raise at_header.error(f"{keyword} declares {total} entries, but its cones have {listed}")
-    return _Blocks(*np.array(cones, dtype=np.int64).reshape(-1, 3).T)
+    kinds, sizes, signs = np.array([cone[:3] for cone in cones], dtype=np.int64).reshape(-1, 3).T
+    return _Blocks(kinds, sizes, signs, np.array([cone[3] for cone in cones]))
 
 
-def _read_cone(lines: _Lines, keyword: str) -> tuple[int, int, int]:
+def _exponent(lines: _Lines, name: re.Match[str], size: int, weights: dict[str, list[list[float]]]) -> float:
+    section, index = f"{name[2]}CONES", int(name[1])
+    if index >= len(weights.get(section, ())):
+        raise lines.error(f"{name[0]} needs a {section} section before it with more than {index} vectors")
+    vector = weights[section][index]
+    if (len(vector), size) != (2, 3):
+        raise lines.error(f"power cones with {len(vector)} weights and size {size} are not supported, only 2 and 3")
+    exponent = 1.0 / (1.0 + vector[1] / vector[0])
+    if not 0 < exponent < 1:
+        raise lines.error(f"the weights of {name[0]} are too far apart: its exponent rounds to {exponent:g}")
+    return exponent
+
+
+def _read_cone(lines: _Lines, keyword: str, weights: dict[str, list[list[float]]]) -> tuple[int, int, int, float]:
     name, field = lines.fields(2, f"a cone of {keyword} and its size")
+    sign = -1 if name[-1] in "-*" else 1
+    if power := _POWER_CONE.fullmatch(name):
+        return _POWER, 3, sign, _exponent(lines, power, lines.count(field, "a cone's size"), weights)
     if name not in _KINDS:
         for mark, family in _UNSUPPORTED_CONES.items():
             if mark in name:
                 raise lines.error(f"{family} cones ({quoted(name)}) are not supported")
-        raise lines.error(f"the cone {quoted(name)} is not supported, only {', '.join(_KINDS)}")
+        raise lines.error(f"the cone {quoted(name)} is not supported, only {', '.join(_KINDS)}, @k:POW, @k:POW*")
     size = lines.count(field, "a cone's size")
     smallest = {"Q": 1, "QR": 2}.get(name, 0)
     if size < smallest:
         raise lines.error(f"a {name} cone needs a size of at least {smallest}, not {size}")
-    return _KINDS[name], size, -1 if name == "L-" else 1
+    if _KINDS[name] == _EXP and size != 3:
+        raise lines.error(f"an {name} cone has size 3, not {size}")
+    return _KINDS[name], size, sign, 0.0
 
 
 def _read_table(lines: _Lines, keyword: str, blocks: dict[str, _Blocks]) -> _Table:
@@ -215,9 +257,24 @@ def _find_fault(lines: _Lines, keyword: str, count: int, shape: tuple[int, ...])
     return lines.error(f"{keyword} declares {count} entries, but they are followed by {quoted(lines.next())}")
 
 
+def _to_own_cones(blocks: _Blocks) -> sp.csr_array:
+    """Return the linear map that takes each of the file's cones to one of `Cones`, in the same rows."""
+    kinds, sizes, signs, exponents = blocks
+    heads, size = np.cumsum(sizes) - sizes, int(sizes.sum())
+    factors, sources = np.repeat(np.where(kinds == _NONNEG, signs, 1.0), sizes), np.arange(size)
+    is_dual = (kinds == _POWER) & (signs < 0)
+    factors[heads[is_dual]], factors[heads[is_dual] + 1] = 1 / exponents[is_dual], 1 / (1 - exponents[is_dual])
+    # CBF lists an exponential triple backwards, and (u, v, w) is in the dual cone if (u − v, −u, w) is in the cone.
+    exp, dual = heads[kinds == _EXP], heads[(kinds == _EXP) & (signs < 0)]
+    sources[exp], sources[exp + 2] = exp + 2, exp
+    sources[dual + 1], factors[dual + 1] = dual + 2, -1.0
+    minus_v = sp.csr_array((-np.ones(len(dual)), (dual, dual + 1)), shape=(size, size))
+    return sp.csr_array((factors, sources, np.arange(size + 1)), shape=(size, size)) + minus_v
+
+
 def _assemble(blocks: dict[str, _Blocks], tables: dict[str, _Table], sense: float, constant: float) -> Problem:
     sections = [blocks[keyword] for keyword in ("CON", "VAR") if keyword in blocks]
-    kinds, sizes, signs = (np.concatenate(parts) for parts in zip(*sections, strict=True))
+    kinds, sizes, signs, exponents = (np.concatenate(parts) for parts in zip(*sections, strict=True))
     variables = int(blocks["VAR"].sizes.sum())
     constraints = int(sizes.sum()) - variables
     cost, offsets, entries = (tables.get(keyword) or _no_entries(keyword) for keyword in _TABLE_AXES)
@@ -230,13 +287,15 @@ def _assemble(blocks: dict[str, _Blocks], tables: dict[str, _Table], sense: floa
 
     row_kinds = np.repeat(kinds, sizes)
     rows = np.argsort(row_kinds, kind="stable")[np.count_nonzero(row_kinds == _FREE) :]
-    row_signs = np.repeat(signs, sizes)[rows].astype(np.float64)
+    row_map = _to_own_cones(_Blocks(kinds, sizes, signs, exponents))[rows]
     cones = Cones(
         zero=int(sizes[kinds == _ZERO].sum()),
         nonneg=int(sizes[kinds == _NONNEG].sum()),
         soc=sizes[kinds == _SOC],
         rsoc=sizes[kinds == _RSOC],
+        exp=int((kinds == _EXP).sum()),
+        power=exponents[kinds == _POWER],
     )
-    problem = Problem(q, sp.diags_array(-row_signs) @ matrix[rows], row_signs * b[rows], cones)
+    problem = Problem(q, -(row_map @ matrix), row_map @ b, cones)
     report_objective_as(problem, sense, constant)
     return problem

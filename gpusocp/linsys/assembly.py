@@ -160,11 +160,6 @@ def _row_coefficients(ops: Any, bulk: Array, owner: Array, is_long: Array, pair:
     return (1.0 - pair) + epsilon * pair, ops.where(is_long, ops.sqrt(weights), weights)
 
 
-def _eigenvectors(ops: Any, axis: Array, inverse_norm: Array, owner: Array, is_head: Array) -> tuple:
-    tail = axis * inverse_norm[owner]
-    return ops.where(is_head, 1.0, tail), ops.where(is_head, 1.0, -tail)
-
-
 def _cone_coefficients(
     ops: Any, bulk: Array, upper: Array, lower: Array, first: Array, second: Array, *places: Array
 ) -> tuple:
@@ -186,9 +181,7 @@ class Filler:
         self._cones = cones
         self._backend = backend = cones.backend
         self._map = backend.matrix(assembly.map.tocsr()) if backend.on_device else NumpyMatrix(assembly.map)
-        is_head = np.zeros(cones.size, bool)
-        is_head[cones.starts[:-1]] = True
-        self._is_long, self._is_head, self._pair = map(backend.asarray, (assembly.is_long, is_head, np.arange(2.0)))
+        self._is_long, self._pair = map(backend.asarray, (assembly.is_long, np.arange(2.0)))
         self._places = tuple(map(backend.asarray, assembly.places()))
         self.has_border = bool(assembly.border.nnz)
         if self.has_border:
@@ -197,10 +190,10 @@ class Filler:
 
     def values(self, jacobian: Spectral, epsilon: float) -> Array:
         """Return the values of the upper triangle, in the order of the assembly's `pattern`."""
-        backend, cones, (bulk, upper, lower, axis, inverse_norm) = self._backend, self._cones, jacobian.arrays
+        backend, cones, (bulk, upper, lower) = self._backend, self._cones, jacobian.eigenvalues
         parts = backend.evaluate(_row_coefficients, bulk, cones.owner, self._is_long, self._pair, epsilon)
         if cones.linear < cones.size:
-            vectors = backend.evaluate(_eigenvectors, axis, inverse_norm, cones.owner, self._is_head)
+            vectors = cones.eigenvectors(jacobian)
             parts = (*parts, *backend.evaluate(_cone_coefficients, bulk, upper, lower, *vectors, *self._places))
         self._coefficients, values = backend.xp.concatenate(parts), backend.xp.empty(self._map.shape[0])
         self._map.matvec(self._coefficients, values)

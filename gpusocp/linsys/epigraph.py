@@ -80,7 +80,9 @@ def find_terms(A: SparseOperator, P: sp.csr_array | None, cones: ConeKernels) ->
     by_rows = by_rows[(best[row1[by_rows]] == rank) & (best[row2[by_rows]] == rank)]
 
     cone = np.searchsorted(cones.starts, row1)
-    by_cones = np.flatnonzero(~is_pair & (cones.starts[cone] == row1) & (lengths[row1] == 1))
+    by_cones = np.flatnonzero(
+        ~is_pair & (cone < len(cones.layout.soc)) & (cones.starts[cone] == row1) & (lengths[row1] == 1)
+    )
     block, along = cones.linear + cone[by_cones], a1[by_cones]
     parts = (
         (variables[by_rows], row1[by_rows], row2[by_rows], a1[by_rows], a2[by_rows], kappa[by_rows]),

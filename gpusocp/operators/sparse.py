@@ -67,8 +67,8 @@ class SparseOperator(Stored):
     def normal(self, cones: ConeKernels, jacobian: Spectral) -> tuple[Normal, Array]:
         if cones not in self._normal_diagonals:
             matrix = self._kernels if self.backend.on_device else self.host
-            self._normal_diagonals = {cones: self.backend.normal_diagonal(matrix, cones)}
-        product = self.backend.normal_product(self._kernels, cones, jacobian)
+            self._normal_diagonals = {cones: cones.normal_diagonal(matrix)}
+        product = cones.normal_product(self._kernels, jacobian)
         return Normal(self._counted(product)), self._normal_diagonals[cones](jacobian)
 
     def low_rank(self, cones: ConeKernels, jacobian: Spectral) -> LowRank:

@@ -116,8 +116,8 @@ def test_constraints_may_be_absent():
         ("8 4", "-8 4", "line 9: .*whole number"),
         ("8 4", "999999999999 4", "line 9: .*limit .* is 1000000"),
         ("QR 3", "QR 1", "line 10: .*at least 2"),
-        ("QR 3", "EXP* 3", "line 10: exponential cones"),
-        ("QR 3", "@0:POW 3", "line 10: power cones"),
+        ("QR 3", "EXP* 4", "line 10: an EXP. cone has size 3"),
+        ("QR 3", "@0:POW 3", "line 10: @0:POW needs a POWCONES section"),
         ("QR 3", "ONENORM 3", "line 10: the cone 'ONENORM'"),
         ("CON\n", "INT\n1\n0\nCON\n", "line 15: integer variables"),
         ("CON\n", "PSDVAR\n1\n3\nCON\n", "line 15: semidefinite variables"),
@@ -178,3 +178,41 @@ def test_a_cblib_file():
     problem = read(data_file("cblib/sambal.cbf.gz"))
     assert problem.A.shape == (63, 31)
     assert solve(problem).objective == pytest.approx(3.9682236, rel=1e-6)
+
+
+# Two entries of a cone are 2 and 3, and the other is as large as it can be.
+TRIPLE = """VER\n3\nPOWCONES\n1 2\n2\n1\n3\nPOW*CONES\n2 3\n1\n5\n2\n3\n1\nOBJSENSE\nMAX\nVAR\n1 1\nF 1\nCON\n3 1\n{} 3
+OBJACOORD\n1\n0 1\nACOORD\n1\n2 0 1\nBCOORD\n2\n0 2\n1 3\n"""
+
+
+@pytest.mark.parametrize(
+    ("cone", "holds_with_equality"),
+    [
+        ("EXP", lambda t: 3 * np.exp(t / 3) - 2),
+        ("@0:POW", lambda t: 2**0.25 * 3**0.75 - t),
+        ("@1:POW*", lambda t: (2 / 0.75) ** 0.75 * (3 / 0.25) ** 0.25 - t),
+    ],
+)
+def test_exponential_and_power_cones(cone, holds_with_equality):
+    assert holds_with_equality(solve(parse_cbf(TRIPLE.format(cone))).x[0]) == pytest.approx(0, abs=1e-6)
+
+
+def test_the_dual_exponential_cone():
+    least = solve(parse_cbf(TRIPLE.format("EXP*").replace("MAX", "MIN"))).x[0]
+    assert -least * np.exp(3 / least - 1) == pytest.approx(2)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("@0:POW", "@1:POW", "line 22: @1:POW needs a POWCONES section"),
+        ("@0:POW", "@0:POW*", "line 22: power cones with 1 weights and size 3"),
+        ("1 2\n2\n1\n", "1 2\n2\n-1\n", "line 6: .*must be positive"),
+        ("1 2\n2\n1\n", "1 2\n2\n1e30\n", "line 22: .*too far apart"),
+        ("1 2\n2\n", "1 3\n2\n", "line 4: POWCONES declares 3 weights"),
+        ("1 2\n2\n", "1 2\n999999999999\n", "line 8: a weight of POWCONES must be a finite number"),
+    ],
+)
+def test_a_fault_in_a_power_cone(old, new, message):
+    with pytest.raises(ValueError, match=message):
+        parse_cbf(TRIPLE.format("@0:POW").replace(old, new, 1))

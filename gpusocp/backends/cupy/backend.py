@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from ..blocks import Blocks
 from ..operations import NumpyOperations
 from ..placement import is_sparse, on_device, to_device, to_host
 from ..protocol import (
@@ -25,6 +26,7 @@ from ..protocol import (
     unfused_sum,
 )
 from ..rates import A100, GRAPHICS_CARD, Rates
+from ..triples.cones import MixedCones
 from . import cudss
 from .cones import CupyCones
 from .formulas import evaluate
@@ -35,6 +37,7 @@ from .matrices import DenseMatrix, gram_product
 from .sparse import SparseMatrix, segment_sizes
 from .tiles import Tiles
 from .transfers import as_device
+from .triples import each_triple
 
 _PAIRS_PER_LAUNCH = 8  # of vector_dots
 _SUMS_PER_LAUNCH, _TERMS = 3, 4  # of vector_combine
@@ -103,6 +106,12 @@ class CupyBackend:
 
     def cones(self, free: int, nonneg: int, sizes: np.ndarray) -> ConeKernels:
         return CupyCones(self, self.launcher, free, nonneg, sizes)
+
+    def mixed_cones(self, layout: Blocks) -> ConeKernels:
+        return MixedCones(self, layout)
+
+    def each_triple(self, formula: Formula, arguments: Sequence[Any], outputs: Sequence[Array]) -> None:
+        each_triple(self.launcher, formula, arguments, outputs)
 
     def interior(self, cones: ConeKernels) -> InteriorKernels:
         assert isinstance(cones, CupyCones)

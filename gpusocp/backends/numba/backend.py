@@ -26,11 +26,13 @@ from .interior import NumbaInterior
 from .krylov import NumbaKrylov
 from .matrices import NumbaSparse
 from .threads import even_ranges, run_ranges
+from .triples import each_triple
 from .vectors import MIN_FUSED_ENTRIES, add_range, weighted_sum
 
 
 class NumbaBackend(NumpyBackend):
     name = "numba"
+    each_triple = staticmethod(each_triple)
 
     def cones(self, free: int, nonneg: int, sizes: np.ndarray) -> ConeKernels:
         return NumbaCones(self, free, nonneg, sizes)

@@ -11,6 +11,7 @@ import scipy.sparse as sp
 from scipy.linalg import blas, lapack
 
 from ..blas_threads import blas_is_threaded
+from ..blocks import Blocks
 from ..mapped_diagonal import MappedDiagonal
 from ..operations import NumpyOperations
 from ..placement import to_host
@@ -29,10 +30,12 @@ from ..protocol import (
     unfused_sum,
 )
 from ..rates import CORE
+from ..triples.cones import MixedCones
 from .cones import NumpyCones
 from .interior import NumpyInterior
 from .krylov import NumpyKrylov
 from .matrices import NumpyMatrix, NumpySparse
+from .triples import each_triple
 
 
 class NumpyBackend:
@@ -43,6 +46,7 @@ class NumpyBackend:
     poll_interval = 1
     rates = CORE
     factors_sparse = False
+    each_triple = staticmethod(each_triple)
 
     def free_bytes(self) -> float:
         return math.inf
@@ -55,6 +59,9 @@ class NumpyBackend:
 
     def cones(self, free: int, nonneg: int, sizes: np.ndarray) -> ConeKernels:
         return NumpyCones(self, free, nonneg, sizes)
+
+    def mixed_cones(self, layout: Blocks) -> ConeKernels:
+        return MixedCones(self, layout)
 
     def interior(self, cones: ConeKernels) -> InteriorKernels:
         return NumpyInterior(cones)

@@ -12,8 +12,10 @@ from typing import Any
 import numpy as np
 from scipy.linalg import lapack
 
+from ..blocks import Blocks
 from ..numbers import as_factor
 from ..protocol import Array, Backend, ConeKernels, InteriorKernels, Solve, Spectral, Terms, unfused_sum
+from ..triples.cones import MixedCones
 from .cones import per_block, spectral_factors
 from .interior import NumpyInterior
 
@@ -84,10 +86,14 @@ class NumpyBatch:
     def __init__(self, backend: Backend) -> None:
         self.name, self.xp, self.on_device = backend.name, backend.xp, backend.on_device
         self.asarray, self.to_host, self.evaluate = backend.asarray, backend.to_host, backend.evaluate
+        self.each_triple = backend.each_triple
         self._backend: Any = self
 
     def cones(self, free: int, nonneg: int, sizes: np.ndarray) -> BatchCones:
         return BatchCones(self._backend, free, nonneg, sizes)
+
+    def mixed_cones(self, layout: Blocks) -> ConeKernels:
+        return MixedCones(self, layout)
 
     def interior(self, cones: ConeKernels) -> InteriorKernels:
         return NumpyInterior(cones)
