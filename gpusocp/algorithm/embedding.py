@@ -74,7 +74,7 @@ class Linearisation:
         self._r_tau = kappa + qx + by + xPx / tau
         self.rx_norm, self.ry_norm, x_norm, y_norm = map(root, squares)
         self._residual_size = self.rx_norm + self.ry_norm + ROUNDING * (x_norm + y_norm)
-        self.mu = (sy + tau * kappa) / (cones.blocks - cones.free + 1)
+        self.mu = (sy + tau * kappa) / (cones.layout.degree + 1)
         self.scaling = kernels.nesterov_todd(s, y)
         self._prepare(linear, weights)
 

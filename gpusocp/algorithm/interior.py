@@ -69,9 +69,9 @@ def _direction(backend: Backend, kernels: InteriorKernels, system: Linearisation
 def centre(problem: Saddle) -> Iterate:
     """Return the centre of the cones, at the norm 1 to which b and q are scaled."""
     xp, cones = problem.backend.xp, problem.cones
-    mu = 1.0 / max(cones.blocks - cones.free, 1)
+    mu = 1.0 / max(cones.layout.degree, 1)
     middle = xp.zeros(problem.b.shape)
-    middle[cones.heads[cones.free :]] = math.sqrt(mu)
+    middle.T[...] = math.sqrt(mu) * cones.centre()
     return Iterate(xp.zeros(problem.q.shape), middle, middle, 1.0, mu)
 
 
@@ -128,7 +128,7 @@ class Path:
 
 def interior_phase(problem: Saddle, linear: NewtonSolver, monitor: Monitor) -> None:
     """Iterate until the monitor raises `Finished`, or return once progress stops."""
-    path, kernels = Path(centre(problem)), problem.backend.interior(problem.cones)
+    path, kernels = Path(centre(problem)), problem.cones.interior()
     while True:
         try:
             if not path.step(problem, kernels, linear):

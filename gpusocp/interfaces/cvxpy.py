@@ -13,7 +13,8 @@ from ..solver import Solver
 
 with needs_extra("cvxpy"):
     import cvxpy.settings as keys
-    from cvxpy.constraints import SOC
+    from cvxpy.constraints import SOC, ExpCone, PowCone3D
+    from cvxpy.error import SolverError
     from cvxpy.reductions.solution import Solution, failure_solution
     from cvxpy.reductions.solvers import defines
     from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
@@ -38,6 +39,10 @@ _CITATION = """@article{liang2021inexact,
 }"""
 
 
+class _Refusal(SolverError, ValueError):
+    """Data that we cannot take. CVXPY goes on to the next of a `solver_path` only after a `SolverError`."""
+
+
 class _Previous(NamedTuple):
     problem: Problem
     solver: Solver
@@ -57,14 +62,15 @@ class _Callback:
 
 
 class GPUSOCP(ConicSolver):
-    """A CVXPY solver for linear, quadratic and second-order cone programs.
+    """A CVXPY solver for quadratic programs over linear, second-order, exponential and power cones.
 
     Settings may be given here or to `prob.solve`, which wins. `method` can only be given here, because CVXPY keeps that
     keyword for itself. `prob.solver_stats.extra_stats` is the `Result`. Ctrl-C raises `KeyboardInterrupt`, and
     the next solve goes on from the best point found.
     """
 
-    SUPPORTED_CONSTRAINTS: list[Any] = [*ConicSolver.SUPPORTED_CONSTRAINTS, SOC]  # noqa: RUF012
+    SUPPORTED_CONSTRAINTS: list[Any] = [*ConicSolver.SUPPORTED_CONSTRAINTS, SOC, ExpCone, PowCone3D]  # noqa: RUF012
+    EXP_CONE_ORDER: Any = [0, 1, 2]  # noqa: RUF012
 
     def __init__(self, **settings: Any) -> None:
         super().__init__()
@@ -86,6 +92,20 @@ class GPUSOCP(ConicSolver):
     def supports_quad_obj(self) -> bool:
         return True
 
+    def can_solve(self, problem_form: Any) -> bool:
+        """CVXPY asks this from version 1.9, and would report a no without its reason."""
+        if super().can_solve(problem_form):
+            return True
+        if defines.INSTALLED_SOLVERS[-1] != self.name():
+            return False  # CVXPY may be searching that list, and must get to the end
+        if problem_form.is_mixed_integer():
+            raise SolverError(
+                "GPUSOCP has no integer variables. You need a mixed-integer solver, such as SCIP or HiGHS."
+            )
+        names = sorted(cone.__name__ for cone in problem_form.cones() - set(self.SUPPORTED_CONSTRAINTS))
+        lacking = "semidefinite cones (PSD)" if "PSD" in names else " or ".join(names)
+        raise SolverError(f"GPUSOCP has no {lacking}. Choose a solver that has them, such as CLARABEL or SCS.")
+
     def cite(self, data: Any) -> str:
         return _CITATION
 
@@ -103,7 +123,7 @@ class GPUSOCP(ConicSolver):
         callback = _Callback(chosen.callback)
         settings = vars(chosen) | {"callback": chosen.callback and callback}
         dims = data[self.DIMS]
-        cones = Cones(zero=dims.zero, nonneg=dims.nonneg, soc=dims.soc)
+        cones = Cones(zero=dims.zero, nonneg=dims.nonneg, soc=dims.soc, exp=dims.exp, power=dims.p3d)
         # CVXPY has its own idea of what is symmetric enough, and x'Px depends only on the symmetric part.
         P = None if data.get(keys.P) is None else 0.5 * (data[keys.P] + data[keys.P].T)
         problem = Problem(data[keys.C], data[keys.A], data[keys.B], cones, P)
@@ -116,7 +136,10 @@ class GPUSOCP(ConicSolver):
             solver = previous.solver
             solver.update(q=problem.q, b=problem.b)
         else:
-            solver = Solver(problem, **settings)
+            try:
+                solver = Solver(problem, **settings)
+            except ValueError as error:
+                raise _Refusal(str(error)) from None
         usable = previous and _STATUSES[previous.result.status] in keys.SOLUTION_PRESENT
         result = solver.solve(previous.result if previous and usable else None, **settings)
         cache[self.name()] = _Previous(problem, solver, result)

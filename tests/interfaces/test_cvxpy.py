@@ -15,7 +15,10 @@ STANDARD_TESTS = {
     "StandardTestLPs": [f"lp_{number}" for number in range(7)],
     "StandardTestQPs": ["qp_0", "qp_parameter_update"],
     "StandardTestSOCPs": [f"socp_{name}" for name in ("0", "1", "2", "3ax0", "3ax1", "4", "bounds_attr")],
-    "StandardTestInfeasibleProblems": ["lp_ineq_constraints", "lp_eq_constraints", "soc"],
+    "StandardTestInfeasibleProblems": ["lp_ineq_constraints", "lp_eq_constraints", "soc", "exp_cone", "soc_exp_mixed"],
+    "StandardTestECPs": ["expcone_1"],
+    "StandardTestMixedCPs": ["exp_soc_1"],
+    "StandardTestPCPs": ["pcp_1", "pcp_2", "pcp_3"],
 }
 
 
@@ -145,8 +148,30 @@ def test_ctrl_c_is_raised_but_a_callback_s_stop_is_a_status():
 def test_unknown_options_and_cones_are_refused():
     with pytest.raises(TypeError, match="'max_iter'"):
         disc()[0].solve(solver=GPUSOCP(), max_iters=5)
-    with pytest.raises(cp.SolverError):
-        cp.Problem(cp.Minimize(cp.exp(cp.Variable()))).solve(solver=GPUSOCP())
+    semidefinite = cp.Problem(cp.Minimize(cp.lambda_max(cp.Variable((2, 2), symmetric=True) + np.eye(2))))
+    for solver in (GPUSOCP(), "GPUSOCP"):
+        with pytest.raises(cp.SolverError, match="semidefinite" if HAS_CERTIFICATES else None):
+            semidefinite.solve(solver=solver)
+        with pytest.raises(cp.SolverError, match="integer" if HAS_CERTIFICATES else None):
+            cp.Problem(cp.Minimize(cp.abs(cp.Variable(integer=True)))).solve(solver=solver)
+
+
+def test_a_refusal_leaves_the_next_solver_its_turn():
+    x, matrix = cp.Variable(2), cp.Variable((2, 2), PSD=True)
+    indefinite = cp.Problem(cp.Minimize(cp.quad_form(x, cp.psd_wrap(np.diag([1.0, -1e-3])))), [x == 1])
+    with pytest.raises(ValueError, match="P"):
+        indefinite.solve(solver=GPUSOCP())
+    for problem in (indefinite, cp.Problem(cp.Minimize(cp.trace(matrix)), [matrix[0, 1] == 1])):
+        problem.solve(solver_path=["GPUSOCP", "CLARABEL"])
+        assert (problem.status, problem.solver_stats.solver_name) == (cp.OPTIMAL, "CLARABEL")
+
+
+def test_a_geometric_program():
+    sides = cp.Variable(3, pos=True)
+    area = 2 * (sides[0] * sides[1] + sides[1] * sides[2] + sides[0] * sides[2])
+    box = cp.Problem(cp.Maximize(cp.prod(sides)), [area <= 24])
+    assert box.solve(solver=GPUSOCP(), gp=True) == pytest.approx(8)
+    assert_allclose(sides.value, 2, rtol=1e-6)
 
 
 def test_warm_start_survives_a_new_instance_and_edited_values():
