@@ -29,27 +29,34 @@ class BatchGradients(NamedTuple):
 
 
 @explain_device_memory()
-def batch_gradients(data: BatchData, results: BatchResult, dx: np.ndarray, **settings: Any) -> BatchGradients:
-    """Return the gradient of each dx'x. All is on the host, and every result is optimal. Takes the solve's settings."""
+def batch_gradients(
+    data: BatchData, results: BatchResult, dx: np.ndarray, dy: np.ndarray | None = None, **settings: Any
+) -> BatchGradients:
+    """Return the gradient of each dx'x + dy'y, given the solve's settings. All is on the host, and is optimal."""
     settings = {name: value for name, value in settings.items() if name in SETTINGS}
     chosen, found = make_settings(settings), BatchGradients(np.zeros(dx.shape), np.zeros(results.y.shape), {})
+    dy = np.zeros(results.y.shape) if dy is None else dy
     kernels, width, _ = plan(data, chosen)
     # What needed the thorough scaling of `solve` needs that of `gradients` too.
     alone = results.solved_alone if width else np.arange(data.count)
     for index in alone.tolist():
-        single = gradients(data.problem(index), results[index], dx[index], **settings)
+        single = gradients(data.problem(index), results[index], dx[index], dy[index], **settings)
         found.q[index], found.b[index] = to_host(single.q), to_host(single.b)
         if not single.differentiable:
             found.doubts[index] = single.message
-    errors, sizes = np.max(results.residuals, axis=0), abs(dx).max(axis=1, keepdims=True, initial=0.0)
+    errors, sizes = np.max(results.residuals, axis=0), abs(np.c_[dx, dy]).max(axis=1, keepdims=True, initial=0.0)
     with np.errstate(all="ignore"), blas_threads(0.0):
         for indices in runs(np.setdiff1d(np.arange(data.count), alone), width):
             x, y, s = (part[indices].T for part in (results.x, results.y, results.s))
             chunk = load(data, indices, kernels, slacks=s)
             point = Point(*map(kernels.asarray, (x, y, s)))
-            system, db = Linearised(chunk.problem, chunk.lower(point)), kernels.xp.zeros(y.shape)
+            system = Linearised(chunk.problem, chunk.lower(point))
             # Sizes are taken out, to keep the squares of a tiny or huge gradient in range.
-            dq = kernels.asarray(np.nan_to_num(-dx[indices] / sizes[indices]).T) / chunk.units.columns
+            dq, db = (kernels.asarray(np.nan_to_num(part[indices] / sizes[indices]).T) for part in (-dx, dy))
+            dq, db = (
+                dq / chunk.units.columns,
+                chunk.stated.rotation(db) * chunk.scales.y / kernels.asarray(chunk.units.objective),
+            )
             linear = StackSolver(chunk.problem, Meter())
             unknown, is_regular = solve_factored(system, linear, system.right_hand_side(dq, db), chosen.tol)
             u, v, _ = map(kernels.to_host, chunk.lift(system.change(unknown, db)))

@@ -71,7 +71,7 @@ def read_matrix_market(text: str, request: Request) -> Table:
     """SciPy allocates what the header claims, and reads "2,5" as 2, so both are checked first."""
     from scipy.io import mminfo, mmread  # deferred: it adds to the import time of the package
 
-    content = text.strip().encode() + b"\n"
+    content = text.strip().replace("\u00a0", " ").encode() + b"\n"
     try:
         rows, columns, entries, storage, field, _ = mminfo(BytesIO(content))
         for size in (rows, columns, entries):

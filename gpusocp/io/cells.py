@@ -8,7 +8,17 @@ from itertools import islice
 
 from .columns import Columns
 from .layout import Layout
-from .numbers import TRUTH_VALUES, UNCOMPUTED, as_amount, fitting_marks, is_missing, is_number, is_text, parse_number
+from .numbers import (
+    TRUTH_VALUES,
+    UNCOMPUTED,
+    as_amount,
+    fitting_marks,
+    is_meant_as_number,
+    is_missing,
+    is_number,
+    is_text,
+    parse_number,
+)
 from .rows import Row, leading_blanks
 from .source import quoted
 
@@ -126,6 +136,7 @@ class CellReader:
         fault = f"{position}: {quoted(cell)} is not a finite number" if cell else f"{position} is empty"
         searched = islice(later, SEARCHED_CELLS // layout.width)
         rows = [other.cells[layout.left :] for other in searched if not other.is_comment]
+        rows = [cells for cells in rows if any(map(is_meant_as_number, cells))]  # not a footer
         # Text in this row alone, such as a repeated header, is the row's fault and not its columns'.
         texts = [
             at

@@ -19,6 +19,10 @@ NATURAL_TARGET = "<natural target>"
 PANDAS_INDEX = re.compile(r"Unnamed: [0-9]+(\.[0-9]+)*")
 # A summary names this many columns, and gives the rest by position alone.
 SHOWN_NAMES = 8
+# Fewer whole numbers than this, such as ages, often all differ by chance...
+TELLING_ROWS = 20
+# ...so they pass for a shuffled index only if they stay below this many times their count.
+INDEX_SPREAD = 4
 # Data that is worked through in parts is taken this many cells at a time.
 BLOCK_CELLS = 1 << 22
 
@@ -100,11 +104,15 @@ def _counted(count: int, noun: str) -> str:
 
 
 def looks_like_index(cells: Sequence[str]) -> bool:
-    """Whether these are whole numbers that differ, as in a sample of rows, or mostly count up, as in joined tables."""
+    """Whether these could number the rows of a table that was filtered, joined to others, shuffled or sampled."""
     if not all(cell.isdecimal() and len(cell) < 20 for cell in cells):
         return False
-    steps = [int(after) - int(before) for before, after in pairwise(cells)]
-    return len(set(cells)) == len(cells) or 2 * steps.count(1) > len(steps)
+    numbers = [int(cell) for cell in cells]
+    steps = [after - before for before, after in pairwise(numbers)]
+    if all(step > 0 for step in steps) or 2 * steps.count(1) > len(steps):
+        return True
+    is_telling = len(numbers) >= TELLING_ROWS or max(numbers) < INDEX_SPREAD * len(numbers)
+    return is_telling and len(set(numbers)) == len(numbers)
 
 
 def entry_names(name: str, length: int | None) -> list[str]:

@@ -47,6 +47,12 @@ def split_header(rows: list[Row], has_header: bool | None) -> tuple[Row | None, 
         header = candidates[0]
     if header is None or has_header is False:
         return None, rows[candidates[0] :]
+    if (
+        header + 1 < complete
+        and not numbers[header + 1]
+        and words_above_numbers(rows[header + 1].cells, rows[complete])
+    ):
+        header += is_title(rows[header + 1])  # a line of units with a single one
     if header + 1 == len(rows):
         raise ValueError(f"found no rows of numbers below the header on line {rows[header].line}")
     return rows[header], rows[header + 1 :]

@@ -89,7 +89,7 @@ def _from_text(content: Content, dialect: Dialect, request: Request) -> Table:
     blocks = text_blocks(content, dialect.encoding)
     first = next(blocks, "")
     blocks = chain([first], blocks)
-    if first.lstrip()[: len(_MATRIX_MARKET)].lower() == _MATRIX_MARKET:
+    if _MATRIX_MARKET in first.lstrip().partition("\n")[0].lower():
         return read_matrix_market("".join(blocks), request)
     if dialect.libsvm or (dialect.delimiter is None and is_libsvm(first)):
         return _from_libsvm("".join(blocks), request)

@@ -205,7 +205,7 @@ BARE = "1,2\n3,4\n5,9\n"
         (BARE.replace("\n", ",\n"), [], POINTS, "without an empty column at the right"),
         ("x;y\n1,5;2\n", [], [[1.5, 2]], "the decimal mark is a comma"),
         (",y\n1.5,2\n3,4\n", [], [[1.5, 2], [3, 4]], "no name for column 1, but no row index"),
-        (",y\n31,2\n47,4\n31,9\n", [], [[31, 2], [47, 4], [31, 9]], "no name for column 1"),
+        (",y\n31,2\n47,4\n25,9\n", [], [[31, 2], [47, 4], [25, 9]], "no name for column 1"),
         (",y\n0,1\n1,2\n2,3\n0,4\n1,5\n", [], [[1], [2], [3], [4], [5]], "column 1 is taken for a row index"),
         ("n,x,y\n" + ROWS, [], POINTS, r"no number in column 1 \('n'\)"),
         ("x,y,day,note\n" + BARE.replace("\n", ",02.01.2024,\n"), [], POINTS, "no number in columns 3 .* and 4"),
@@ -260,6 +260,12 @@ def test_ignoring_is_not_advised_for_a_chosen_column(table):
     assert "--ignore" not in str(caught.value)
 
 
+def test_a_footer_does_not_make_its_column_faulty(table):
+    with pytest.raises(ValueError, match="line 2, column 2") as caught:
+        table("x,y\n1,\n3,4\n5,9\nSource: survey\n")
+    assert "--ignore 1" not in str(caught.value)
+
+
 def test_no_advice_or_rule_changes_the_target_unseen(table):
     with pytest.raises(ValueError, match="text in column 3") as caught:
         table("x,y,mass\n1,2,3 kg\n4,5,6 kg\n", NATURAL_TARGET)
@@ -274,6 +280,7 @@ def test_no_advice_or_rule_changes_the_target_unseen(table):
     [
         ("age,w,h\nyears,m,m", "age w h", "line 2 is taken for units"),
         ("age,w,h\n,m,%", "age w h", "line 2 is taken for units"),
+        ("age,w,h\n,m,", "age w h", "line 2 is taken for units"),
         ("age,Size,\n,w,h", "age w h", "where it has none, those above it"),
         ("Person,Size,Size\nage,w,h", "age w h", "line 1 is taken for a title"),
         ("Survey\nage,Size,\n,w,h\ny,m,m", "age w h", "line 4 is taken for units"),

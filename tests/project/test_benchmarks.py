@@ -1,6 +1,5 @@
 """The benchmark harness at tiny sizes, and the checks by which it judges every solver."""
 
-import json
 import math
 import subprocess
 import sys
@@ -32,7 +31,7 @@ def test_quick_run_solves_its_cases_and_writes_the_page(tmp_path):
     page = (tmp_path / "quick" / "benchmarks.md").read_text("utf-8")
     assert RELEASED not in page
     for name, family in FAMILIES.items():
-        records = json.loads((tmp_path / "quick" / f"{name}.json").read_text())["records"]
+        records = load(tmp_path / "quick", name)
         assert [(record["problem"], record["solver"]) for record in records] == [c[:2] for c in family.cases(True)]
         ours = [
             record for record in records if record["solver"].startswith("gpusocp") and record["status"] != "no data"

@@ -1,7 +1,7 @@
 """The documentation's code runs, and its links lead somewhere.
 
 A page's Python blocks run in order, as one script, in an empty folder. A block that follows the line
-`<!-- needs-gpu -->` is only compiled, and so is one that follows `<!-- needs-torch -->` if PyTorch is missing.
+`<!-- needs-gpu -->` is only compiled. So is one after `<!-- needs-torch -->`, or the like, without that package.
 """
 
 import re
@@ -14,9 +14,7 @@ import pytest
 
 ROOT = Path(__file__).resolve().parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-BLOCK = re.compile(
-    r"(?:<!-- needs-(?P<needs>gpu|torch) -->\s*)?^```python\n(?P<code>.*?)^```", re.DOTALL | re.MULTILINE
-)
+BLOCK = re.compile(r"(?:<!-- needs-(?P<needs>\w+) -->\s*)?^```python\n(?P<code>.*?)^```", re.DOTALL | re.MULTILINE)
 LINK = re.compile(r"\]\((?!\w+:)([^)#\s]+)[^)\s]*\)")
 
 
@@ -26,7 +24,7 @@ def as_script(text):
     for block in BLOCK.finditer(text):
         padding = "\n" * text.count("\n", 0, block.start("code"))
         compile(padding + block["code"], "page", "exec")
-        if not block["needs"] or (block["needs"] == "torch" and find_spec("torch")):
+        if not block["needs"] or (block["needs"] != "gpu" and find_spec(block["needs"])):
             script += padding[script.count("\n") :] + block["code"]
     return script
 
