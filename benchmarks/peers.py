@@ -25,9 +25,10 @@ class Answer(NamedTuple):
 
 
 class PeerForm:
-    """A problem as min ½x'Px + q'x with Ax + s = b over zero, nonnegative and plain second-order cones only.
+    """A problem as min ½x'Px + q'x with Ax + s = b without free entries or rotated cones.
 
-    A linear `StandardProblem` is given as its dual, which has this form with no added rows.
+    A linear `StandardProblem` is given as its dual, which has this form with no added rows. Only a `Problem`
+    may have exponential and power cones, and only Clarabel and SCS are given those.
     """
 
     def __init__(self, problem: Problem | StandardProblem) -> None:
@@ -44,7 +45,8 @@ class PeerForm:
         self.A, self.b = sp.csc_matrix(self._rows @ self._A), self._rows @ np.where(self._kept, self._b, 0.0)
         self.P = sp.csc_matrix((len(self.q),) * 2 if P is None else P)
         self.soc = [*cones.soc.tolist(), *cones.rsoc.tolist()]
-        self.nonneg = len(self.b) - self.zero - sum(self.soc)
+        self.exp, self.power = cones.exp, cones.power.tolist()
+        self.nonneg = len(self.b) - self.zero - sum(self.soc) - 3 * (self.exp + len(self.power))
 
     def restore(self, answer: Answer) -> Answer:
         x, s, y = (np.asarray(vector, dtype=float) for vector in answer[1:])
@@ -68,6 +70,7 @@ def _clarabel(form: PeerForm, limit: float, tol: float = TOLERANCE) -> Callable[
     settings.tol_feas = settings.tol_gap_abs = settings.tol_gap_rel = tol
     cones = [clarabel.ZeroConeT(form.zero), clarabel.NonnegativeConeT(form.nonneg)]
     cones += map(clarabel.SecondOrderConeT, form.soc)
+    cones += [clarabel.ExponentialConeT()] * form.exp + [*map(clarabel.PowerConeT, form.power)]
     P = sp.triu(form.P, format="csc")
 
     def run() -> Answer:
@@ -96,7 +99,7 @@ def _scs(form: PeerForm, limit: float, tol: float = TOLERANCE, **options: Any) -
     import scs
 
     data = {"P": sp.triu(form.P, format="csc"), "A": form.A, "b": form.b, "c": form.q}
-    cones = {"z": form.zero, "l": form.nonneg, "q": form.soc}
+    cones = {"z": form.zero, "l": form.nonneg, "q": form.soc, "ep": form.exp, "p": form.power}
 
     def run() -> Answer:
         solution = scs.solve(data, cones, verbose=False, eps_abs=tol, eps_rel=tol, time_limit_secs=limit, **options)

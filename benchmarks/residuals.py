@@ -13,13 +13,19 @@ from scipy.sparse.linalg import lsqr
 
 from gpusocp import Cones, Problem, StandardProblem
 
+from .triples import project_triples
+
 CERTIFICATE_TOLERANCE = 1e-6
 _CHUNK_ENTRIES = 2**20
 
 
+def _triples_start(cones: Cones) -> int:
+    return cones.size - 3 * (cones.exp + len(cones.power))
+
+
 def rotation(cones: Cones) -> sp.csr_array:
     """The symmetric orthogonal matrix that turns the rotated cones into plain ones."""
-    heads = cones.size - np.cumsum(cones.rsoc[::-1])
+    heads = _triples_start(cones) - np.cumsum(cones.rsoc[::-1])
     diagonal, beside = np.ones(cones.size), np.zeros(cones.size - 1)
     diagonal[heads], diagonal[heads + 1], beside[heads] = math.sqrt(0.5), -math.sqrt(0.5), math.sqrt(0.5)
     return sp.diags_array([beside, diagonal, beside], offsets=[-1, 0, 1], format="csr")
@@ -28,10 +34,12 @@ def rotation(cones: Cones) -> sp.csr_array:
 def project(v: np.ndarray, cones: Cones, dual: bool = False) -> np.ndarray:
     """Project onto the cones, or onto their dual."""
     rotate = rotation(cones).dot if len(cones.rsoc) else np.array
-    out = rotate(v)
+    out, end = rotate(v), _triples_start(cones)
+    if end < len(v):
+        out[end:] = project_triples(out[end:], cones, dual)
     start = cones.zero + cones.free
     out[slice(cones.zero, start) if dual else slice(0, cones.zero)] = 0.0
-    nonneg, conic = out[start : start + cones.nonneg], out[start + cones.nonneg :]
+    nonneg, conic = out[start : start + cones.nonneg], out[start + cones.nonneg : end]
     np.maximum(nonneg, 0.0, out=nonneg)
     if len(conic):
         sizes = np.concatenate((cones.soc, cones.rsoc))
