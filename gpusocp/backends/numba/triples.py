@@ -16,6 +16,7 @@ from numba.extending import intrinsic
 from ..protocol import Array, Formula
 from ..triples.tracing import Language, form_of, is_passed, trace
 from .threads import even_ranges, kernel, run_ranges
+from .vectors import index as index
 
 # A cone's formula costs as much as streaming about this many entries.
 ENTRIES_PER_CONE = 30

@@ -36,6 +36,8 @@ SWEEPS = 4
 HORIZON = 1.02
 # The boundary is sought up to this share of the way to where an entry vanishes, since the slope there is infinite.
 DOMAIN_SHARE = 0.9999
+# A step that one of these cones cuts short ends this share earlier: from nearer to the boundary the next would be tiny.
+CLEARANCE = 0.1
 
 
 def centre(ops: Any, kind: Any, alpha: Number) -> tuple:
@@ -115,6 +117,7 @@ def _reach(ops: Any, kind: Any, alpha: Number, x: Triple, d: Triple) -> Number:
 
 
 def exits(ops: Any, kind: Any, alpha: Number, x: Triple, z: Triple, dx: Triple, dz: Triple) -> tuple:
-    """Return 1 over the longest step that keeps x and z in their cones."""
+    """Return 1 over the longest step that keeps x and z in their cones, with some clearance."""
     of_z = _reach(ops, kind, alpha, kind.from_dual(alpha, z), kind.from_dual(alpha, dz))
-    return (1.0 / ops.minimum(_reach(ops, kind, alpha, x, dx), of_z),)
+    reach = ops.minimum(_reach(ops, kind, alpha, x, dx), of_z)
+    return (1.0 / (reach - ops.minimum(CLEARANCE * reach, 0.5 * ops.maximum(1.0 - reach, 0.0))),)

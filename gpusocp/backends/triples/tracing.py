@@ -1,6 +1,7 @@
 """Writing a formula out as the body of a kernel, by calling it once with symbols.
 
-Each operation becomes a line with a name of its own. The lines suit both Python and C, given the functions of `ops`.
+Each operation becomes a line with a name of its own. The lines suit both Python and C, given `index` and,
+for each function of `ops`, one whose name ends in `_of`.
 """
 
 from __future__ import annotations
@@ -105,7 +106,7 @@ def is_passed(form: Any) -> bool:
 
 def _entries(name: str, axes: int, has_columns: bool = True) -> list[str]:
     rows = [f"3 * cone + {k}" for k in range(3)] if axes == 3 else ["cone"]
-    return [f"{name}[({row}) * columns + column]" if has_columns else f"{name}[{row}]" for row in rows]
+    return [f"{name}[index(({row}) * columns + column)]" if has_columns else f"{name}[index({row})]" for row in rows]
 
 
 def _argument(writer: _Writer, name: str, form: Any) -> Any:

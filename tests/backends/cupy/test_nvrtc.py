@@ -3,6 +3,8 @@
 import pytest
 
 from gpusocp.backends.cupy.launcher import expand, kernel_names, programs
+from gpusocp.backends.cupy.triples import translate
+from gpusocp.backends.triples import barrier, exponential, power, projection
 from tests.gpu.nvrtc import architectures, compile_program
 from tests.gpu.requirements import require
 
@@ -21,6 +23,18 @@ def test_compiles_without_spills(targets, file, target):
     assert warnings == []
     assert resources and set(resources) == set(kernel_names(programs()[file]))
     assert {name for name, used in resources.items() if used.local_bytes} == set()
+
+
+@pytest.mark.parametrize("kind", [exponential, power])
+def test_the_longest_formulas_for_triples_compile_without_spills(targets, kind):
+    number, triple = (2, False), (3, False)
+    for formula, forms, outputs in (
+        (projection.linearise, (triple, float, float), (3, 2, 2, 2, 3, 3)),
+        (barrier.scaling, (triple, triple), (2, 2, 2, 3, 3)),
+    ):
+        name, program = translate(formula, (kind, number, *forms), outputs)
+        resources, warnings = compile_program(program, targets[0])
+        assert (warnings, resources[name].local_bytes) == ([], 0)
 
 
 def test_local_memory_is_noticed(targets):

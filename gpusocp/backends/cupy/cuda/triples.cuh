@@ -1,6 +1,7 @@
 // The functions of a formula for one exponential or power cone. triples.py writes the kernels that call them.
 #include "common.cuh"
 
+#define index(place) (place)
 #define abs_of fabs
 #define sqrt_of sqrt
 #define exp_of exp
