@@ -1,4 +1,19 @@
-"""Large second-order cone programs, linear or quadratic, on GPUs and CPUs."""
+"""Large second-order cone programs, linear or quadratic, on GPUs and CPUs.
+
+>>> import gpusocp
+>>> ball = gpusocp.enclosing_ball([[0, 0], [6, 8], [3, 3]])
+>>> print(ball.status, round(ball.radius, 6))
+optimal 5.0
+
+Entry points, which take the keywords of `Settings`:
+
+- `enclosing_ball`, `lasso`, `sqrt_lasso`, `lasso_path`, `sqrt_lasso_path` and `trust_region` take your data as it is.
+- `solve` takes a `Problem` over `Cones`, which `read` can load from a file. A `Solver` solves it again as it changes.
+- `solve_batch` solves many small problems at once, and `gradients` differentiates a solution.
+
+A solve that fails raises nothing, so read its `status` and `message`. `gpusocp.interfaces` has the modules `cvxpy`,
+`cvxpylayers`, `sklearn`, `torch` and `plots`. In the shell, try `gpusocp --help`.
+"""
 
 from .backends import BackendUnavailable
 from .batch import BatchResult, solve_batch

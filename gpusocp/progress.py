@@ -85,6 +85,7 @@ class _Display:
             if self._line is not None:
                 self._draw(min(self.share, 1.0))
                 self._line.close()
+                self._stream.flush()
             self._due = float("inf")
 
 

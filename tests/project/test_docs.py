@@ -4,6 +4,7 @@ A page's Python blocks run in order, as one script, in an empty folder. A block 
 `<!-- needs-gpu -->` is only compiled. So is one after `<!-- needs-torch -->`, or the like, without that package.
 """
 
+import doctest
 import re
 import subprocess
 import sys
@@ -11,6 +12,8 @@ from importlib.util import find_spec
 from pathlib import Path
 
 import pytest
+
+import gpusocp
 
 ROOT = Path(__file__).resolve().parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -41,6 +44,19 @@ def test_code_runs(page, tmp_path, monkeypatch):
     monkeypatch.setenv("MPLBACKEND", "Agg")
     done = run_page(page.read_text("utf-8"), tmp_path)
     assert done.returncode == 0, done.stderr
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs a POSIX shell")
+def test_the_shell_commands_of_the_readme_run_in_an_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.setenv("PYTHONPATH", str(ROOT), prepend=":")
+    (script,) = re.findall(r"^```sh\n(printf.*?)^```", PAGES[0].read_text("utf-8"), re.DOTALL | re.MULTILINE)
+    command = f'gpusocp() {{ "{sys.executable}" -m gpusocp "$@"; }}\n{script}'
+    subprocess.run(["sh", "-ec", command], cwd=tmp_path, check=True)
+    assert "size" in (tmp_path / "coefficients.csv").read_text()
+
+
+def test_the_example_in_the_docstring_of_the_package():
+    assert doctest.testmod(gpusocp) == (0, 3)
 
 
 def test_blocks_share_names_and_a_failure_is_reported_at_its_line(tmp_path):
