@@ -127,11 +127,13 @@ class Result(Report, _Answer):
         residuals: the four relative residuals.
         iterations, newton_steps, krylov_steps: counts over all phases.
         products: the pairs of products with A and A', in all phases, with set-up and checks.
+        diagonals: how often a sparse A was read for the preconditioner, each time at about the cost of one such pair.
         seconds, backend: the time taken, and the back end that ran.
         history: an `Iteration` for each iteration.
     """
 
     products: int = 0
+    diagonals: int = 0
 
     def _summary(self) -> dict[str, str]:
         return {

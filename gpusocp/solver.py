@@ -14,7 +14,7 @@ from .attempts import CERTIFIED, Attempt, Attempts
 from .backends import explain_device_memory, place, to_host
 from .linsys import Meter
 from .presolve import Statement, check_convex
-from .presolve.placement import Placement
+from .presolve.backend_choice import BackendChoice
 from .problem import Problem, StandardProblem, as_bounds, came_from_device, held_matrix, reported_objective
 from .progress import bar, with_bar
 from .result import Result, Status
@@ -87,15 +87,15 @@ class Solver:
     def _plan(self, settings: Settings) -> None:
         problem, self._note = self._problem, ""
         linear_solver = settings.linear_solver if settings.backend == "auto" else None
-        self._placement = Placement(
-            held_matrix(problem, "A"), self._quadratic, problem.cones, self._is_standard, linear_solver
+        self._choice = BackendChoice(
+            held_matrix(problem, "A"), self._quadratic, problem.cones, self._is_standard, linear_solver, self._meter
         )
 
     def _place(self, settings: Settings) -> None:
         """Asked before each solve, since the GPU may have filled up or compiling may have come to pay."""
         if self._note:
             return  # the GPU has failed this solver once
-        backend, self._note = self._placement.choose(settings.backend)
+        backend, self._note = self._choice.choose(settings.backend)
         if self._backend is None or backend.name != self._backend.name:
             self._attempts = Attempts(Statement(self._problem, backend), self._meter)
             self._backend, self._last = backend, self._last and Point(*map(backend.asarray, self._last))
@@ -197,6 +197,7 @@ class Solver:
             residuals=attempt.best.residuals,
             iterations=len(log.history),
             products=self._meter.products,
+            diagonals=self._meter.tally.diagonals,
             **log.report(status, self._backend.name, self._note, attempt.reason(self._settings.tol)),
         )
 

@@ -114,6 +114,8 @@ def _as_csr(data: Any, name: str) -> sp.csr_array:
     matrix = sp.csr_array(data, dtype=np.float64)
     matrix.sum_duplicates()
     matrix.eliminate_zeros()
+    if max(matrix.nnz, *matrix.shape) < 2**31:  # a product then reads a quarter less
+        matrix.indices, matrix.indptr = (part.astype(np.int32, copy=False) for part in (matrix.indices, matrix.indptr))
     if not np.isfinite(matrix.data).all():
         entry = int(np.isfinite(matrix.data).argmin())
         row = int(np.searchsorted(matrix.indptr, entry, side="right")) - 1

@@ -306,7 +306,7 @@ class Backend(Protocol):
         """Return x ↦ A'VAx for A from `matrix`, skipping the blocks whose `bulk` is 0."""
 
     def normal_diagonal(self, matrix: Any, cones: ConeKernels) -> Callable[[Spectral], Array]:
-        """Return V ↦ the diagonal of A'VA, for a canonical SciPy CSR or CSC array or, on a device, its `matrix`."""
+        """Return V ↦ the diagonal of A'VA, for a sparse A from `matrix`."""
 
     def segment_maxima(self, starts: np.ndarray) -> Callable[[Array], Array]:
         """Return what gives the largest size in each segment of a vector. `starts` rise, and end with its length."""

@@ -129,7 +129,8 @@ class _Case:
         out, jacobian = self._empty(cones.size), cones.empty_jacobian(w)
         cones.project(w, out, jacobian, 2.0)
         image, slope = self._image(partial(cones.apply, jacobian), cones.size, cones.size), cones.ray(w, out)(0.5)
-        return [out, image, np.array([slope]), cones.normal_diagonal(self._sparse(cones.size, 12))(jacobian)]
+        diagonal = cones.normal_diagonal(self._backend.matrix(self._sparse(cones.size, 12)))
+        return [out, image, np.array([slope]), diagonal(jacobian)]
 
     def triples_interior(self) -> list[Array]:
         cones, w = self._triples()
@@ -166,7 +167,7 @@ class _Case:
 
     def normal_diagonal(self) -> list[Array]:
         cones, _, jacobian = self._projected()
-        return [self._backend.normal_diagonal(self._sparse(cones.size, 12), cones)(jacobian)]
+        return [self._backend.normal_diagonal(self._backend.matrix(self._sparse(cones.size, 12)), cones)(jacobian)]
 
     def formulas(self) -> list[Array]:
         places = self._backend.asarray(self._rng.integers(0, 7, self._unknowns))

@@ -24,6 +24,8 @@ class Meter:
 
     def __init__(self, time_limit: float | None = None) -> None:
         self.tally = Tally()  # for every form of A
+        # Estimates of sparse factors, by the shape of A. They are slow to make, and no scaling changes them.
+        self.fills: dict[tuple[int, int], tuple[float, float]] = {}
         self.restart(time_limit)
 
     def restart(self, time_limit: float | None, spent: float = 0.0) -> None:
@@ -32,7 +34,7 @@ class Meter:
         self._compiled = compiling.seconds
         self.newton_steps = 0
         self.krylov_steps = 0
-        self.tally.products = 0
+        self.tally.products = self.tally.diagonals = 0
 
     @property
     def products(self) -> int:

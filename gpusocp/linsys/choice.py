@@ -6,7 +6,7 @@ import math
 from functools import cached_property
 
 from ..backends import Array, Spectral
-from ..backends.rates import FACTORED_STEPS
+from ..backends.rates import FACTORED_STEPS, PRODUCT_PAIRS
 from ..operators import SparseOperator
 from . import cost
 from .base import AugmentedSolve, Matrices, Meter, NewtonSolver
@@ -15,10 +15,8 @@ from .direct import DirectSolver
 from .epigraph import iterative_solver
 from .sparse import SparseLuSolver, SparseSolver
 
-# No Krylov solve is likely to beat a factorisation that costs no more than this many of its steps...
+# No Krylov solve is likely to beat a factorisation that costs no more than this many of its steps.
 BREAK_EVEN_KRYLOV_STEPS = 50
-# ...and below this many seconds a step, little could be saved by trying.
-NEGLIGIBLE_SECONDS = 0.04
 # A forecast from the rate so far is low, since convergence slows, so it is multiplied by this.
 PESSIMISM = 1.5
 # An ordering tells what factoring costs. It is computed only if iterating on would cost this many times as much.
@@ -34,20 +32,15 @@ VECTOR_PASSES = 6
 
 def _direct_solver(matrices: Matrices, meter: Meter) -> DirectSolver:
     A, P, H = matrices.A, matrices.P, matrices.H
-    if H is not None:
-        solvers: list[DirectSolver] = [DenseLuSolver(matrices, meter)]
-        if isinstance(H, SparseOperator) and A.explicit:
-            solvers.append(SparseLuSolver(matrices, meter))
-        return min(solvers, key=lambda solver: solver.step_seconds())
-    dense = DenseSolver(matrices, meter)
-    if not isinstance(A, SparseOperator) or not (P is None or P.explicit):
+    dense = DenseSolver(matrices, meter) if H is None else DenseLuSolver(matrices, meter)
+    if not (matrices.explicit and isinstance(H or A, SparseOperator)):
         return dense
-    if A.lives_on_device and dense.step_seconds() <= QUICK_DENSE_SECONDS:
+    has_dense_P = not (P is None or isinstance(P, SparseOperator))
+    if A.lives_on_device and (has_dense_P or dense.step_seconds() <= QUICK_DENSE_SECONDS):
         return dense
-    sparse = SparseSolver(matrices, meter)
-    if P is None or isinstance(P, SparseOperator):
-        return sparse
-    return dense if dense.step_seconds() < sparse.step_seconds() else sparse
+    sparse = SparseSolver(matrices, meter) if H is None else SparseLuSolver(matrices, meter)
+    may_be_slower = (has_dense_P or H is not None) and not A.lives_on_device
+    return dense if may_be_slower and dense.step_seconds() <= sparse.step_seconds() else sparse
 
 
 def make_solver(matrices: Matrices, meter: Meter, choice: str) -> NewtonSolver:
@@ -73,12 +66,20 @@ class AdaptiveSolver(NewtonSolver):
     def __init__(self, direct: DirectSolver) -> None:
         super().__init__(direct.matrices, direct.meter)
         self._direct, self._steps = direct, 0
-        affordable = max(NEGLIGIBLE_SECONDS, BREAK_EVEN_KRYLOV_STEPS * self._krylov_step_seconds(active_share=0.0))
-        explicit = self.matrices.explicit
-        if explicit and direct.step_seconds() > affordable and direct.analysis_seconds() <= NEGLIGIBLE_SECONDS:
+        self._factors = self.matrices.explicit and self._is_cheap_to_factor()
+
+    def _is_cheap_to_factor(self) -> bool:
+        direct, krylov_step = self._direct, self._krylov_step_seconds
+        affordable = max(cost.NEGLIGIBLE_SECONDS, BREAK_EVEN_KRYLOV_STEPS * krylov_step(active_share=0.0))
+        if direct.analysis_seconds() <= cost.NEGLIGIBLE_SECONDS and direct.step_seconds() > affordable:
             direct.analyse()  # the estimate errs on the high side
-        self._step_seconds = direct.step_seconds()
-        self._factors = explicit and self._step_seconds <= affordable
+        # A GPU may be done with a whole matrix-free solve before the host has made its estimate.
+        is_worth_asking = direct.estimate_seconds() <= max(cost.NEGLIGIBLE_SECONDS, PRODUCT_PAIRS * krylov_step())
+        return is_worth_asking and self._least_step_seconds <= affordable and direct.step_seconds() <= affordable
+
+    @cached_property
+    def _least_step_seconds(self) -> float:
+        return self._direct.least_step_seconds()
 
     @property
     def is_direct(self) -> bool:
@@ -123,13 +124,24 @@ class AdaptiveSolver(NewtonSolver):
     def _reconsider(self, steps: int) -> None:
         self._steps = self._steps + steps if self.meter.krylov_steps > steps else steps  # each solve counts anew
         last, spent = (count * self._krylov_step_seconds() for count in (steps, self._steps))
-        left, analysis = max(PESSIMISM * self.work_left, 1.0) * spent, self._direct.analysis_seconds()
+        direct, left = self._direct, max(PESSIMISM * self.work_left, 1.0) * spent
+        analysis = direct.analysis_seconds()
         if not 0 < self.work_left < 1:
             left = max(left, FACTORED_STEPS * last)  # unless the end is near, as many steps like this one are to come
-        is_hopeless = FACTORED_STEPS * self._step_seconds > OVERESTIMATE * left
-        if spent > analysis * (OVERESTIMATE if is_hopeless else 0.5) and left > ANALYSIS_RETURN * analysis:
-            self._direct.analyse()
-            self._step_seconds = self._direct.step_seconds()
-        if left > FACTORED_STEPS * self._step_seconds:
+
+        def wins(step_seconds: float) -> bool:
+            return left > FACTORED_STEPS * step_seconds
+
+        def is_worth_ordering(step_seconds: float) -> bool:
+            patience = 0.5 if wins(step_seconds / OVERESTIMATE) else OVERESTIMATE
+            return spent > patience * analysis and left > ANALYSIS_RETURN * analysis
+
+        if estimate := direct.estimate_seconds():
+            is_due = spent > 0.5 * estimate
+            if not (is_due and (wins(self._least_step_seconds) or is_worth_ordering(self._least_step_seconds))):
+                return
+        if is_worth_ordering(direct.step_seconds()):
+            direct.analyse()
+        if wins(direct.step_seconds()):
             self._factors = True
             del self._krylov

@@ -11,6 +11,8 @@ BLAS_FLOP, ENTRY = CORE.flop, CORE.entry
 SCALAR_FLOP = 7e-10  # in a column-by-column sparse factorisation
 KRYLOV_LAUNCHES = 5  # in one step
 CALL = KRYLOV_LAUNCHES * CORE.launch  # the interpreter's share of that
+# Below this many seconds, little could be saved by trying another way.
+NEGLIGIBLE_SECONDS = 0.04
 # A factorisation may take this share of the machine's memory: the caller's data and our copies need the rest.
 MEMORY_SHARE = 0.4
 _ASSUMED_MEMORY = 8 << 30  # where the system does not say

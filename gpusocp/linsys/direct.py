@@ -41,6 +41,14 @@ class DirectSolver(NewtonSolver):
         """Estimate the cost of one factorisation with its solves, before allocating; inf if it won't fit."""
         raise NotImplementedError
 
+    def estimate_seconds(self) -> float:
+        """Return what the next call of `step_seconds` will cost."""
+        return 0.0
+
+    def least_step_seconds(self) -> float:
+        """Return a figure that `step_seconds` is unlikely to fall below, for the price of a few products."""
+        return self.step_seconds()
+
     def analysis_seconds(self) -> float:
         """Estimate what it costs to sharpen `step_seconds` by `analyse`; inf if that would tell nothing new."""
         return math.inf

@@ -3,18 +3,40 @@
 from __future__ import annotations
 
 import math
+from itertools import cycle, pairwise
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
 
 from ..backends import ConeKernels
+from ..operators import SparseOperator
 from .assembly import Partition
 
 # The rule of minimum-degree codes: a node with more than 10·√n neighbours is dense, and is eliminated last.
 DENSE_DEGREE = 10.0
 # Nested dissection of a grid of side w takes about 10·w³ operations and leaves about 30·w² entries.
 DISSECTION_FLOPS, DISSECTION_ENTRIES = 10.0, 30.0
+# A search through a graph with small separators, such as a grid, soon gains less than this factor in a round.
+EXPANSION = 2.0
+
+
+def separator_width(A: SparseOperator) -> int:
+    """Return roughly the order of a dense block that a factor must hold, by a search that takes only a few products.
+
+    It goes breadth first from variables to rows and back, while its front still expands. Either kind of front
+    separates the graph, so of two in a row only the smaller counts.
+    """
+    xp, lengths = A.backend.xp, (A.row_lengths(), A.column_lengths())
+    unseen = [(length > 1) & (length <= DENSE_DEGREE * math.sqrt(A.shape[1])) for length in lengths]
+    front, widths = xp.arange(A.shape[1]) == xp.argmax(lengths[1] * unseen[1]), [0, 1]
+    for product, is_unseen in cycle(zip((A.times, A.transposed_times), unseen, strict=True)):
+        front = (product(1.0 * front) != 0) & is_unseen
+        is_unseen ^= front
+        widths.append(int(xp.count_nonzero(front)))
+        if widths[-1] <= EXPANSION * widths[-3]:
+            break
+    return max(map(min, pairwise(widths)))
 
 
 def _cliques(A: sp.csr_array, cones: ConeKernels, partition: Partition) -> tuple[sp.csr_array, np.ndarray]:

@@ -7,7 +7,7 @@ from functools import cached_property
 from typing import Any
 
 from ..backends import Array, Product, Spectral
-from ..operators import Operator
+from ..operators import Normal, Operator
 from .base import Matrices, Meter, NewtonSolver
 from .cost import KRYLOV_LAUNCHES
 
@@ -18,6 +18,14 @@ STEPS_PER_UNKNOWN = 20
 USUAL_STEPS, STEP_SHARE = 1000, 0.25
 # Few solves end before this many steps.
 FIRST_STEPS = 4
+# A diagonal is kept while every block's weight stays within this factor. One that is far off would add a step of CG...
+STALE_WEIGHT = 2.0
+# ...and the axes of the cones turn unseen, so it is renewed anyway once the steps have cost this many times as much.
+RENEWAL_RETURN = 5
+
+
+def _stale_weights(ops: Any, new: Array, old: Array, epsilon: float) -> tuple:
+    return (ops.count((new > STALE_WEIGHT * old + epsilon) | (old > STALE_WEIGHT * new + epsilon)),)
 
 
 def _diagonals(ops: Any, diagonal: Array, epsilon: float, shift: Array, curvatures: Array, is_diagonal: bool) -> tuple:
@@ -29,6 +37,9 @@ def _diagonals(ops: Any, diagonal: Array, epsilon: float, shift: Array, curvatur
 
 class KrylovSolver(NewtonSolver):
     """The Newton operator εI + P + A'VA is applied, never formed. The preconditioner is its diagonal."""
+
+    _renewed_at = math.inf  # the count of Krylov steps when the diagonal was computed...
+    _weights: Array = None  # ...and the Jacobian's `bulk` then
 
     def __init__(self, matrices: Matrices, meter: Meter, method: str = "cg") -> None:
         super().__init__(matrices, meter)
@@ -50,12 +61,12 @@ class KrylovSolver(NewtonSolver):
     def prepare(self, jacobian: Spectral, epsilon: float) -> None:
         xp, A, P, H = self.backend.xp, self.matrices.A, self.matrices.P, self.matrices.H
         cones = self.matrices.cones
-        normal, diagonal = A.normal(cones, jacobian)
+        normal = self._normal(jacobian, epsilon)
         self._product = normal.product if H is None else self._coupled_product(jacobian, H)
         is_diagonal = P is None or bool(P.is_diagonal)
         if P is not None and not is_diagonal:
             self._product = self._with_curvature(self._product, P)
-        arguments = diagonal, epsilon, normal.shift if H is None else 0.0, self._curvatures, is_diagonal
+        arguments = self._diagonal, epsilon, normal.shift if H is None else 0.0, self._curvatures, is_diagonal
         self._shift, self._inverse_diagonal = self.backend.evaluate(_diagonals, *arguments)
         if H is not None:
             # One number for the whole block: unequal ones would break its symmetry in the H inner product, and with
@@ -64,6 +75,17 @@ class KrylovSolver(NewtonSolver):
             ones = xp.ones(A.shape[0])
             self._shift = xp.concatenate((self._shift, ones))
             self._inverse_diagonal = xp.concatenate((self._inverse_diagonal, ones / (1.0 + largest)))
+
+    def _normal(self, jacobian: Spectral, epsilon: float) -> Normal:
+        """Return A'VA, and renew its diagonal unless the old one will do."""
+        A, cones, steps = self.matrices.A, self.matrices.cones, self.meter.krylov_steps
+        is_recent = 0 <= steps - self._renewed_at < RENEWAL_RETURN * A.diagonal_cost
+        if is_recent and not self.backend.evaluate(_stale_weights, jacobian.bulk, self._weights, epsilon)[0]:
+            return A.normal_product(cones, jacobian)
+        normal, self._diagonal = A.normal(cones, jacobian)
+        if A.diagonal_cost:
+            self._weights, self._renewed_at = jacobian.bulk.copy(), steps
+        return normal
 
     @cached_property
     def _curvatures(self) -> Array:

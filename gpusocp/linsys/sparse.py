@@ -16,14 +16,16 @@ from ..operators import Operator, SparseOperator
 from . import cost, factorisation
 from .assembly import Assembly, Filler
 from .base import AugmentedSolve, Matrices, Meter
+from .device_factor import DeviceFactorisation, device_factor_seconds
 from .direct import DirectSolver
-from .fill import estimate_fill
-from .placed import PlacedFactorisation, device_factor_seconds
+from .fill import estimate_fill, separator_width
 
 # A step passes over the factor about this often: once to compute it, and twice for each of its solves.
 FACTOR_PASSES = 12
 # Up to this order even a full factor is cheap, so the estimate needs no ordering.
 SMALL_ORDER = 500
+# Estimating the fill costs about as much as this many products on one core, wherever the matrix lies.
+ESTIMATE_PRODUCTS = 300
 # With the factor on the host and the rest on a device, a step sends about this many vectors over the link.
 SOLVE_TRANSFERS = 8
 
@@ -43,11 +45,32 @@ class _HostSolver(DirectSolver):
         super().__init__(matrices, meter)
         self._cones: ConeKernels = matrices.cones.layout.on(get_backend("numpy"))
 
+    def _estimate(self) -> tuple[float, float]:
+        """Return the entries of the factor and the operations to compute it."""
+        raise NotImplementedError
+
     @property
-    def _must_download(self) -> bool:
-        """Whether even an estimate would need a matrix to cross the link, which only `analyse` may cause."""
-        parts = self.matrices.A, self.matrices.P, self.matrices.H
-        return any(getattr(part, "lives_on_device", False) for part in parts)
+    def _fill(self) -> tuple[float, float]:
+        fills, shape = self.meter.fills, self.matrices.A.shape
+        if shape not in fills:
+            fills[shape] = self._estimate()
+        return fills[shape]
+
+    @property
+    def _entries(self) -> int:
+        return sum(part.entries for part in (self.matrices.A, self.matrices.P, self.matrices.H) if part is not None)
+
+    def estimate_seconds(self) -> float:
+        return 0.0 if self.matrices.A.shape in self.meter.fills else ESTIMATE_PRODUCTS * cost.ENTRY * self._entries
+
+    def least_step_seconds(self) -> float:
+        A = self.matrices.A
+        if self.estimate_seconds() <= cost.NEGLIGIBLE_SECONDS:
+            return self.step_seconds()
+        flops = separator_width(A) ** 3 / 3 if isinstance(A, SparseOperator) else 0.0
+        return (
+            device_factor_seconds(self.backend.rates, flops) if self.backend.factors_sparse else cost.BLAS_FLOP * flops
+        )
 
     @cached_property
     def _A(self) -> sp.csr_array:
@@ -73,8 +96,7 @@ def _masked_sum(ops: Any, u: Array, v: Array, mask: Array) -> tuple:
 class SparseSolver(_HostSolver):
     _factorisation: factorisation.Factorisation | None = None
 
-    @cached_property
-    def _fill(self) -> tuple[float, float]:
+    def _estimate(self) -> tuple[float, float]:
         order, entries = self.matrices.A.shape[1], self.matrices.A.entries
         if order <= SMALL_ORDER and entries <= SMALL_ORDER**2 / 2:
             return order**2 / 2 + entries, order**3 / 3
@@ -86,8 +108,6 @@ class SparseSolver(_HostSolver):
 
     def step_seconds(self) -> float:
         factors, order = self._factorisation, self.matrices.A.shape[1]
-        if factors is None and self._must_download:
-            return math.inf
         on_device = getattr(factors, "on_device", self.backend.factors_sparse)
         if factors and factors.size:
             entries, seconds = factors.size
@@ -101,10 +121,7 @@ class SparseSolver(_HostSolver):
         return seconds + self.backend.rates.entry * FACTOR_PASSES * entries if fits else math.inf
 
     def analysis_seconds(self) -> float:
-        A, P = self.matrices.A, self.matrices.P
-        if A.shape[1] <= SMALL_ORDER and not self._must_download:
-            return math.inf
-        return factorisation.analysis_seconds(A.entries + (0 if P is None else P.entries))
+        return math.inf if self.matrices.A.shape[1] <= SMALL_ORDER else factorisation.analysis_seconds(self._entries)
 
     def analyse(self) -> None:
         if self._factorisation is not None:
@@ -112,7 +129,7 @@ class SparseSolver(_HostSolver):
         self._assembly = assembly = Assembly(self._A, self._P, self._cones)
         self._filler = Filler(assembly, self.matrices.cones)
         if self.backend.on_device:
-            self._factorisation = PlacedFactorisation(self.backend, assembly.pattern, self.estimated_flops, self.meter)
+            self._factorisation = DeviceFactorisation(self.backend, assembly.pattern, self.estimated_flops, self.meter)
         else:
             self._factorisation = factorisation.analyse(assembly.pattern, self.estimated_flops, self.meter.seconds_left)
 
@@ -175,23 +192,14 @@ class SparseLuSolver(_HostSolver):
         assert self.matrices.H is not None
         return sp.hstack([self._A, -_host_csr(self.matrices.H)], format="csr")
 
-    @cached_property
-    def _fill(self) -> tuple[float, float]:
+    def _estimate(self) -> tuple[float, float]:
         order = self._A.shape[1]
         own_entry = sp.eye_array(*self._image.shape, k=order)
         return estimate_fill((abs(self._image) + own_entry).tocsr(), None, self._cones)
 
     def step_seconds(self) -> float:
-        if self._must_download and "_fill" not in vars(self):
-            return math.inf
         entries, flops = self._fill
         return self._seconds(2 * entries, 2 * flops * cost.SCALAR_FLOP)
-
-    def analysis_seconds(self) -> float:
-        return factorisation.analysis_seconds(self.matrices.A.entries) if self._must_download else math.inf
-
-    def analyse(self) -> None:
-        _ = self._fill
 
     def _factor(self, jacobian: Spectral, epsilon: float) -> Solve:
         backend, cones, (rows, order) = self.backend, self._cones, self._A.shape

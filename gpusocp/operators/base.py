@@ -26,6 +26,7 @@ class Tally:
     """Counts products. One with a matrix and one with its transpose count as two."""
 
     products = 0
+    diagonals = 0  # of A'VA, from a sparse matrix's entries
 
 
 class Operator:
@@ -35,6 +36,8 @@ class Operator:
     explicit = True
     # Whether the entries were given or computed on a GPU, so that the host has no copy of them.
     lives_on_device = False
+    # What the diagonal of A'VA adds to the cost of `normal`, in pairs of products.
+    diagonal_cost = 0.0
     # A stack of matrices has one more axis, along which its problems lie.
     batch_shape: tuple[int, ...] = ()
 
@@ -85,6 +88,10 @@ class Operator:
     def normal(self, cones: ConeKernels, jacobian: Spectral) -> tuple[Normal, Array]:
         """Return A'VA and its diagonal, or a positive estimate of that."""
         raise NotImplementedError
+
+    def normal_product(self, cones: ConeKernels, jacobian: Spectral) -> Normal:
+        """Return A'VA alone, which saves `diagonal_cost`."""
+        return self.normal(cones, jacobian)[0]
 
     def low_rank(self, cones: ConeKernels, jacobian: Spectral) -> LowRank:
         """Return A'VA with a dense row for each direction in which V is not 0."""

@@ -21,7 +21,7 @@ class _Padded(Operator):
 
     def __init__(self, whole: Operator, columns: Array) -> None:
         super().__init__(whole.backend, (whole.shape[0], len(columns)), whole.entries)
-        self._whole, self._columns = whole, columns
+        self._whole, self._columns, self.diagonal_cost = whole, columns, whole.diagonal_cost
         self._wide, self._image = (whole.backend.xp.zeros(whole.shape[1]) for _ in range(2))
 
     def matvec(self, x: Array, out: Array) -> None:
@@ -35,6 +35,9 @@ class _Padded(Operator):
     def normal(self, cones: ConeKernels, jacobian: Spectral) -> tuple[Normal, Array]:
         whole, diagonal = self._whole.normal(cones, jacobian)
         return Normal(self._padded(whole.product)), diagonal[self._columns]
+
+    def normal_product(self, cones: ConeKernels, jacobian: Spectral) -> Normal:
+        return Normal(self._padded(self._whole.normal_product(cones, jacobian).product))
 
     def _padded(self, whole: Product) -> Product:
         def product(x: Array, out: Array) -> None:

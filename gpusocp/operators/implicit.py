@@ -38,6 +38,7 @@ class ImplicitOperator(Operator):
     """Supplies, from `matvec` and `rmatvec` alone, all else that the linear solvers ask for."""
 
     explicit = False
+    diagonal_cost = PROBES / 2
 
     @cached_property
     def _signs(self) -> Array:
@@ -69,7 +70,10 @@ class ImplicitOperator(Operator):
     def normal(self, cones: ConeKernels, jacobian: Spectral) -> tuple[Normal, Array]:
         root = jacobian.map(self.backend.xp.sqrt)
         squares = sum(self.transposed_times(times(cones, root, probe)) ** 2 for probe in self._probes())
-        return Normal(unfused_normal_product(self, cones, jacobian)), squares / PROBES
+        return self.normal_product(cones, jacobian), squares / PROBES
+
+    def normal_product(self, cones: ConeKernels, jacobian: Spectral) -> Normal:
+        return Normal(unfused_normal_product(self, cones, jacobian))
 
     def low_rank(self, cones: ConeKernels, jacobian: Spectral) -> LowRank:
         return square_root_rows(cones, jacobian, self.dense())

@@ -41,6 +41,7 @@ class SparseOperator(Stored):
     """Built from a canonical CSR or CSC array of SciPy or, on a device, of cupyx."""
 
     _kernels: SparseKernels
+    diagonal_cost = 1.0
 
     def __init__(self, backend: Backend, matrix: Any, kernels: SparseKernels | None = None) -> None:
         super().__init__(backend, matrix, kernels)
@@ -66,10 +67,12 @@ class SparseOperator(Stored):
 
     def normal(self, cones: ConeKernels, jacobian: Spectral) -> tuple[Normal, Array]:
         if cones not in self._normal_diagonals:
-            matrix = self._kernels if self.backend.on_device else self.host
-            self._normal_diagonals = {cones: cones.normal_diagonal(matrix)}
-        product = cones.normal_product(self._kernels, jacobian)
-        return Normal(self._counted(product)), self._normal_diagonals[cones](jacobian)
+            self._normal_diagonals = {cones: cones.normal_diagonal(self._kernels)}
+        self.tally.diagonals += 1
+        return self.normal_product(cones, jacobian), self._normal_diagonals[cones](jacobian)
+
+    def normal_product(self, cones: ConeKernels, jacobian: Spectral) -> Normal:
+        return Normal(self._counted(cones.normal_product(self._kernels, jacobian)))
 
     def low_rank(self, cones: ConeKernels, jacobian: Spectral) -> LowRank:
         return square_root_rows(cones, jacobian, self.dense())

@@ -1,5 +1,7 @@
 """Operators and Newton solvers against matrices formed in full."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 import qdldl
@@ -8,11 +10,12 @@ from scipy.linalg import block_diag
 from scipy.sparse.linalg import aslinearoperator
 
 from gpusocp.backends import get_backend
-from gpusocp.linsys import Matrices, Meter, cost, factorisation, make_solver
+from gpusocp.linsys import Matrices, Meter, cost, factorisation, make_solver, sparse
 from gpusocp.linsys.arrow import Arrow
 from gpusocp.linsys.counting import count_fill
 from gpusocp.linsys.dense import DenseLuSolver, DenseSolver
 from gpusocp.linsys.krylov import KrylovSolver
+from gpusocp.linsys.minres import minres
 from gpusocp.linsys.sparse import SparseLuSolver, SparseSolver
 from gpusocp.operators import CallerOperator, ScaledOperator, StackedIdentity, as_operator
 from tests.checks import host, norm
@@ -116,22 +119,73 @@ def test_what_does_not_fit_is_not_factored(monkeypatch):
         make_solver(Matrices(A, cones), Meter(), "direct")
 
 
-def test_a_band_is_factored_and_an_expander_is_not():
-    backend, order = get_backend("numpy"), 20_000
+@pytest.fixture
+def estimates(monkeypatch):
+    """A list with an entry for each estimate of a factor's fill."""
+    calls, estimate = [], sparse.estimate_fill
+    monkeypatch.setattr(sparse, "estimate_fill", lambda *given: calls.append(None) or estimate(*given))
+    return calls
+
+
+def test_a_band_is_estimated_once_and_factored_and_an_expander_is_neither(estimates):
+    backend, order, meter = get_backend("numpy"), 40_000, Meter()
     cones = backend.cones(0, order, np.array([], int))
-    band = sp.diags_array([1.0, 2.0, 1.0], offsets=[-1, 0, 1], shape=(order, order), format="csr")
     expander = sp.random_array((order, order), density=5 / order, rng=0, format="csr")
-    chosen = [make_solver(Matrices(as_operator(backend, A), cones), Meter(), "auto") for A in (band, expander)]
-    assert [linear.is_direct for linear in chosen] == [True, False]
+    assert not make_solver(Matrices(as_operator(backend, expander), cones), meter, "auto").is_direct
+    assert not estimates
+    band = sp.diags_array([1.0, 2.0, 1.0], offsets=[-1, 0, 1], shape=(order, order), format="csr")
+    for scale in (1.0, 2.0):
+        assert make_solver(Matrices(as_operator(backend, scale * band), cones), meter, "auto").is_direct
+    assert len(estimates) == 1
+
+
+def test_a_tree_that_looks_like_an_expander_is_factored_once_iterating_costs_more(estimates, monkeypatch):
+    backend, order = get_backend("numpy"), 60_000
+    ends = np.column_stack((np.arange(1, order) // 8, np.arange(1, order))).ravel()
+    tree = sp.csr_array((np.ones(len(ends)), ends, np.arange(0, len(ends) + 1, 2)))
+    cones, meter = backend.cones(0, order - 1, np.array([], int)), Meter()
+    linear = make_solver(Matrices(as_operator(backend, tree), cones), meter, "auto")
+
+    def slow_solve(*_):
+        meter.krylov_steps += 1000
+
+    monkeypatch.setattr(linear, "_krylov", SimpleNamespace(solve=slow_solve))
+    assert not estimates
+    while not linear.is_direct and meter.krylov_steps < 100_000:
+        linear.solve(None, 0.0)
+    assert linear.is_direct and len(estimates) == 1
+
+
+@pytest.mark.parametrize("kind", ["sparse", "operator"])
+def test_the_diagonal_is_renewed_only_when_a_weight_moves_or_steps_have_paid_for_it(backend, kind, monkeypatch):
+    A, cones, jacobian, *_ = case(backend, kind, 0)
+    renewals, normal, linear = [], A.normal, KrylovSolver(Matrices(A, cones), Meter())
+    monkeypatch.setattr(A, "normal", lambda *given: renewals.append(None) or normal(*given))
+    for factor, steps, expected in ((1.0, 0, 1), (1.5, 1, 1), (10.0, 0, 2), (10.0, 100, 3)):
+        linear.meter.krylov_steps += steps
+        linear.prepare(jacobian.map(lambda values, factor=factor: factor * values), EPSILON)
+        assert len(renewals) == expected
+    assert A.tally.diagonals == (3 if kind == "sparse" else 0)
+
+
+@pytest.mark.parametrize("null", [0, 3])
+def test_minres_gives_the_shortest_least_squares_solution_of_an_indefinite_system(backend, null):
+    kernels, rng, meter = get_backend(backend), np.random.default_rng(0), Meter()
+    basis, values = np.linalg.qr(rng.standard_normal((20, 20)))[0], np.resize([1.0, -2.0, 3.0, -0.5, 7.0], 20)
+    values[:null] = 0.0
+    matrix, rhs = basis * values @ basis.T, rng.standard_normal(20)
+    solution, is_exact = minres(kernels, as_operator(kernels, matrix).times, kernels.asarray(rhs), 1e-10, 50, meter)
+    assert is_exact == (not null) and meter.krylov_steps < 10  # one for each distinct eigenvalue
+    assert norm(host(solution) - np.linalg.pinv(matrix, 1e-10) @ rhs) < 1e-7
 
 
 @pytest.mark.parametrize("piece", [1, 3])
 def test_a_dense_block_is_factored_by_dense_algebra(piece):
     rng, pieces, core = np.random.default_rng(piece), 200, 60
-    sparse = sp.block_diag([np.eye(piece + 1) + 0.1] * pieces).toarray()
-    block = rng.standard_normal((len(sparse), core))
+    small = sp.block_diag([np.eye(piece + 1) + 0.1] * pieces).toarray()
+    block = rng.standard_normal((len(small), core))
     block[:: piece + 1] = 0.0  # one node of each piece is not linked to the core
-    full = np.block([[sparse, block], [block.T, -np.eye(core) - 0.01]])
+    full = np.block([[small, block], [block.T, -np.eye(core) - 0.01]])
     shuffle = rng.permutation(len(full))
     full = full[np.ix_(shuffle, shuffle)]
     upper, rhs = sp.csr_array(np.triu(full)), rng.standard_normal(len(full))

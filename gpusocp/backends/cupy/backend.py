@@ -138,9 +138,8 @@ class CupyBackend:
         return product
 
     def normal_diagonal(self, matrix: Any, cones: ConeKernels) -> Callable[[Spectral], Array]:
-        stored = matrix if isinstance(matrix, SparseMatrix) else SparseMatrix(self.launcher, matrix)
         assert isinstance(cones, CupyCones)
-        return partial(stored.normal_diagonal, cones)
+        return partial(matrix.normal_diagonal, cones)
 
     def segment_maxima(self, starts: np.ndarray) -> Callable[[Array], Array]:
         return partial(segment_sizes, self.launcher, Tiles(self.launcher, starts), largest=True)

@@ -50,7 +50,7 @@ class NumbaBackend(NumpyBackend):
         return super().normal_product(matrix, cones, jacobian)
 
     def normal_diagonal(self, matrix: Any, cones: ConeKernels) -> Callable[[Spectral], Array]:
-        return partial(NumbaSparse(matrix.tocsr()).normal_diagonal, cones)
+        return partial(matrix.normal_diagonal, cones)
 
     def add(self, scale: float, x: Array, out: Array) -> None:
         if len(out) < MIN_FUSED_ENTRIES:

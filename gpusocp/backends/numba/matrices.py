@@ -16,6 +16,13 @@ from .vectors import index
 
 # Each thread that scatters clears and adds up an output of its own, which pays only with this many entries per output.
 MIN_ENTRIES_PER_OUTPUT = 2
+# A product by rows jumps about in a vector with an entry per column, and one by columns in one with an entry per row.
+# Beyond this many entries that vector leaves the cache, and the product takes up to three times as long.
+CACHED_ENTRIES = 1 << 15
+# Even so, going by rows pays where it can skip all but this share of the entries.
+FEW_ACTIVE = 0.4
+# A matrix is copied by columns once it has been used for this many products, which is about what the copy costs.
+PRODUCTS_PER_COPY = 10
 
 
 @inline_kernel
@@ -128,6 +135,47 @@ def _normal_diagonal(
 
 
 @kernel
+def _column_diagonal(
+    first: int,
+    last: int,
+    indptr: Array,
+    indices: Array,
+    values: Array,
+    owner: Array,
+    starts: Array,
+    bulk: Array,
+    upper: Array,
+    lower: Array,
+    axis: Array,
+    inverse_norm: Array,
+    out: Array,
+) -> None:
+    """Write the same diagonal for a range of columns, in each of which a cone's entries are adjacent."""
+    linear = starts[0]
+    for column in range(first, last):
+        total, k, end = 0.0, indptr[column], indptr[column + 1]
+        while k < end:
+            row = indices[index(k)]
+            if row < linear:
+                total += bulk[row] * values[index(k)] ** 2
+                k += 1
+                continue
+            block = owner[row]
+            head, along, squares, after = 0.0, 0.0, 0.0, starts[block - linear + 1]
+            if row == starts[block - linear]:
+                head = values[index(k)]
+                k += 1
+            while k < end and indices[index(k)] < after:
+                along += values[index(k)] * axis[indices[index(k)]]
+                squares += values[index(k)] ** 2
+                k += 1
+            along, weight = along * inverse_norm[block], bulk[block]
+            above, below = 0.5 * (upper[block] - weight), 0.5 * (lower[block] - weight)
+            total += weight * (head**2 + squares) + above * (head + along) ** 2 + below * (head - along) ** 2
+        out[column] = total
+
+
+@kernel
 def _maxima(indptr: Array, indices: Array, values: Array, left: Array, right: Array, rows: Array, out: Array) -> None:
     for row in range(len(left)):
         factor, largest = left[row], 0.0
@@ -142,6 +190,12 @@ def _scale(indptr: Array, indices: Array, values: Array, left: Array, right: Arr
     for row in range(len(left)):
         for k in range(index(indptr[row]), index(indptr[row + 1])):
             out[k] = values[k] * left[row] * right[indices[k]]
+
+
+def _busy_lines(lengths: Array) -> int:
+    """Return how many of the longest lines hold half of the entries."""
+    totals = np.cumsum(np.sort(lengths)[::-1])
+    return int(np.searchsorted(totals, totals[-1] / 2))
 
 
 def _scattering_parts(entries: int, outputs: int) -> int:
@@ -164,7 +218,7 @@ class NumbaSparse(NumpySparse):
 
     def __init__(self, matrix: Any) -> None:
         super().__init__(matrix)
-        self._by_rows = matrix.format == "csr"
+        self._by_rows, self._products = matrix.format == "csr", 0
         self._arrays = matrix.indptr, matrix.indices.view(f"u{matrix.indices.itemsize}"), matrix.data
         entries, line_length = int(matrix.indptr[-1]), matrix.shape[1 if self._by_rows else 0]
         self._gather_ranges = balanced_ranges(matrix.indptr, part_count(entries))
@@ -176,11 +230,28 @@ class NumbaSparse(NumpySparse):
         else:
             _sum_over_ranges(_scatter, self._scatter_ranges, (*self._arrays, vector), out)
 
+    @cached_property
+    def _column_form(self) -> NumbaSparse | None:
+        """The matrix by columns, if most of its entries lie in too many columns for the cache and in far fewer rows."""
+        if not (self._by_rows and min(self.shape[1], self.data.nnz) > CACHED_ENTRIES):
+            return None
+        rows, columns = _busy_lines(self._row_lengths), _busy_lines(self.column_lengths())
+        return NumbaSparse(self.data.tocsc()) if 2 * columns > max(CACHED_ENTRIES, 4 * rows) else None
+
+    def _form(self) -> NumbaSparse:
+        self._products += 1
+        return (self._products > PRODUCTS_PER_COPY and self._column_form) or self
+
     def matvec(self, x: Array, out: Array) -> None:
-        self._product(self._by_rows, x, out)
+        form = self._form()
+        form._product(form._by_rows, x, out)
 
     def rmatvec(self, y: Array, out: Array) -> None:
-        self._product(not self._by_rows, y, out)
+        form = self._form()
+        form._product(not form._by_rows, y, out)
+
+    def take_columns(self, columns: Array) -> Any:
+        return (self._column_form or self).data[:, columns]
 
     @cached_property
     def _row_form(self) -> NumbaSparse:
@@ -201,10 +272,18 @@ class NumbaSparse(NumpySparse):
         _scale(*self._row_arrays, left, right, out)
         return out
 
+    @cached_property
+    def _row_lengths(self) -> Array:
+        return np.diff(self.data.indptr) if self._by_rows else np.bincount(self.data.indices, minlength=self.shape[0])
+
     def normal_product(self, cones: ConeKernels, jacobian: Spectral) -> Product:
+        active = np.flatnonzero(jacobian.bulk)
+        if not self._by_rows or self._column_form:
+            is_active = (jacobian.bulk != 0)[cones.owner]
+            if self._row_lengths[is_active].sum() > FEW_ACTIVE * self.data.nnz:
+                return unfused_normal_product(self, cones, jacobian)
         if not self._by_rows:
             return self._row_form.normal_product(cones, jacobian)
-        active = np.flatnonzero(jacobian.bulk)
         ranges = [(0, len(active))]
         if len(self._gather_ranges) > 1 and len(active):
             indptr = self.data.indptr
@@ -218,7 +297,12 @@ class NumbaSparse(NumpySparse):
         return lambda x, out: _sum_over_ranges(_normal, ranges, (*arguments, x), out)
 
     def normal_diagonal(self, cones: ConeKernels, jacobian: Spectral) -> Array:
-        out, offsets = np.empty(self.shape[1]), np.append(self.data.indptr[cones.heads], self.data.nnz)
+        out, form = np.empty(self.shape[1]), self._column_form or self
+        if not form._by_rows:
+            arguments = (*form._arrays, cones.owner, cones.starts, *jacobian.arrays, out)
+            run_ranges(_column_diagonal, form._gather_ranges, *arguments)
+            return out
+        offsets = np.append(self.data.indptr[cones.heads], self.data.nnz)
         ranges = balanced_ranges(offsets, len(self._scatter_ranges))
         _sum_over_ranges(_normal_diagonal, ranges, (*self._arrays, cones.starts, *jacobian.arrays), out)
         return out

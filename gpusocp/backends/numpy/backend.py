@@ -80,7 +80,7 @@ class NumpyBackend:
         return unfused_normal_product(matrix, cones, jacobian)
 
     def normal_diagonal(self, matrix: Any, cones: ConeKernels) -> Callable[[Spectral], Array]:
-        return MappedDiagonal(matrix, cones)
+        return MappedDiagonal(matrix.data, cones)
 
     def segment_maxima(self, starts: np.ndarray) -> Callable[[Array], Array]:
         return lambda sizes: np.maximum.reduceat(sizes, starts[:-1])

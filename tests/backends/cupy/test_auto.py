@@ -10,7 +10,8 @@ from benchmarks.gpu_counts import sparse_problem
 from gpusocp import Cones, Solver, solve
 from gpusocp.backends import backend_for, get_backend, scan_backend, selection
 from gpusocp.backends.calls import FULL_DEVICE_NOTE
-from gpusocp.presolve.placement import Placement
+from gpusocp.linsys import Meter
+from gpusocp.presolve.backend_choice import BackendChoice
 from tests.checks import assert_optimal
 from tests.gpu.standin import installed
 from tests.problems import planted
@@ -54,7 +55,7 @@ def test_restricted_problems_go_where_they_are_cheapest(standin):
 
 
 def placed(A, linear_solver="auto"):
-    return Placement(A, None, Cones(nonneg=A.shape[0]), False, linear_solver).choose("auto")[0].name
+    return BackendChoice(A, None, Cones(nonneg=A.shape[0]), False, linear_solver, Meter()).choose("auto")[0].name
 
 
 def test_large_dense_and_matrix_free_solves_go_to_the_gpu(standin):

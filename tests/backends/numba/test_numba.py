@@ -14,6 +14,7 @@ import scipy.sparse as sp
 
 import gpusocp
 from gpusocp.backends import Spectral, get_backend
+from gpusocp.backends.numba import matrices
 from gpusocp.backends.numba import threads as numba_threads
 
 LAYOUTS = {
@@ -63,6 +64,7 @@ def run_kernels(name, layout, sparse_format="csr", writeable=True, nan_at=None):
     ]
     if nan_at is None:
         backend.normal_product(matrix, cones, jacobian)(x, normal)
+        outputs.append(backend.normal_diagonal(matrix, cones)(jacobian))
     return np.concatenate([*outputs, normal])
 
 
@@ -71,6 +73,21 @@ def run_kernels(name, layout, sparse_format="csr", writeable=True, nan_at=None):
 def test_threaded_kernels_match_numpy(threaded, layout, sparse_format):
     expected = run_kernels("numpy", layout, sparse_format)
     np.testing.assert_allclose(run_kernels("numba", layout, sparse_format), expected, rtol=1e-12, atol=1e-12)
+
+
+@pytest.mark.parametrize("active", [0.1, 1.0])
+def test_a_wide_matrix_in_heavy_use_is_multiplied_by_columns(threaded, monkeypatch, active):
+    monkeypatch.setattr(matrices, "CACHED_ENTRIES", 50)
+    backend, rng = get_backend("numba"), np.random.default_rng(0)
+    A, x, out = sp.random_array((20, 400), density=0.3, format="csr", rng=rng), rng.standard_normal(400), np.empty(400)
+    matrix, cones = backend.matrix(A), backend.cones(0, 20, np.array([], int))
+    weights = 1.0 * (np.arange(20) < 20 * active)
+    jacobian = Spectral(*[weights] * 5)
+    for _ in range(matrices.PRODUCTS_PER_COPY):
+        backend.normal_product(matrix, cones, jacobian)(x, out)
+        np.testing.assert_allclose(out, A.T @ (weights * (A @ x)), atol=1e-12)
+    np.testing.assert_allclose(backend.normal_diagonal(matrix, cones)(jacobian), weights @ (A * A), atol=1e-12)
+    assert matrix._column_form.data.format == "csc" and backend.matrix(A.T.tocsr())._column_form is None
 
 
 @pytest.mark.parametrize("layout", LAYOUTS.values(), ids=LAYOUTS)

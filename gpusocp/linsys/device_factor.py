@@ -58,7 +58,7 @@ class _Checked:
         return solution
 
 
-class PlacedFactorisation:
+class DeviceFactorisation:
     """A `Factorisation` whose arguments and results are on the device."""
 
     def __init__(self, backend: Backend, pattern: sp.csr_array, estimated_flops: float, meter: Meter) -> None:

@@ -26,22 +26,25 @@ def _entries(matrix: Any) -> int:
     return matrix.nnz if is_sparse(matrix) else matrix.size
 
 
-def _sparse_factor(A: Any, P: Any, cones: Cones) -> SparseSolver:
+def _sparse_factor(A: Any, P: Any, cones: Cones, meter: Meter) -> SparseSolver:
     """Return a solver that is only asked for its estimates."""
     host = get_backend("numpy")
     layout = blocks_of(cones).on(host)
     return SparseSolver(
-        Matrices(SparseOperator(host, A), layout, None if P is None else SparseOperator(host, P)), Meter()
+        Matrices(SparseOperator(host, A), layout, None if P is None else SparseOperator(host, P)), meter
     )
 
 
-class Placement:
+class BackendChoice:
     """`A` has a row for each entry of the cones, unless it is `transposed`. `quadratic` is P, H or None.
 
-    `linear_solver` is None where the caller has named a back end, so that nothing need be estimated.
+    `linear_solver` is None where the caller has named a back end, so that nothing need be estimated. An estimate of
+    the fill stays on `meter`, for the solve.
     """
 
-    def __init__(self, A: Any, quadratic: Any, cones: Cones, transposed: bool, linear_solver: str | None) -> None:
+    def __init__(
+        self, A: Any, quadratic: Any, cones: Cones, transposed: bool, linear_solver: str | None, meter: Meter
+    ) -> None:
         matrices = [A] if quadratic is None else [A, quadratic]
         self._on_device = any(map(on_device, matrices))
         self._work = work = Work(sum(map(_entries, matrices)))
@@ -58,8 +61,9 @@ class Placement:
         if not (device_may_win(work) or (has_cudss and device_may_win(work._replace(flops=min(A.shape) ** 3 / 3)))):
             return
         P = quadratic if sp.issparse(quadratic) and not transposed else None
-        factor = _sparse_factor(A.T if transposed else A, P, cones)
-        if linear_solver == "direct" or FACTORED_STEPS * factor.step_seconds() < work.seconds(CORE):
+        factor = _sparse_factor(A.T if transposed else A, P, cones, meter)
+        to_beat = work.seconds(CORE) / FACTORED_STEPS
+        if linear_solver == "direct" or (factor.least_step_seconds() < to_beat and factor.step_seconds() < to_beat):
             self._stays = not has_cudss
             self._work = work._replace(flops=factor.estimated_flops)
 
