@@ -122,11 +122,9 @@ class GPUSOCP(ConicSolver):
         chosen = make_settings({"verbose": verbose or self._settings.verbose} | options, self._settings)
         callback = _Callback(chosen.callback)
         settings = vars(chosen) | {"callback": chosen.callback and callback}
-        dims = data[self.DIMS]
-        cones = Cones(zero=dims.zero, nonneg=dims.nonneg, soc=dims.soc, exp=dims.exp, power=dims.p3d)
         # CVXPY has its own idea of what is symmetric enough, and x'Px depends only on the symmetric part.
         P = None if data.get(keys.P) is None else 0.5 * (data[keys.P] + data[keys.P].T)
-        problem = Problem(data[keys.C], data[keys.A], data[keys.B], cones, P)
+        problem = Problem(data[keys.C], data[keys.A], data[keys.B], cones_of(data[self.DIMS]), P)
 
         cache = {} if solver_cache is None else solver_cache
         previous: _Previous | None = cache.pop(self.name(), None)
@@ -167,6 +165,10 @@ class GPUSOCP(ConicSolver):
             return failure
         value = solution.objective + inverse_data[keys.OFFSET]
         return Solution(status, value, {inverse_data[self.VAR_ID]: x}, duals, statistics)
+
+
+def cones_of(dims: Any) -> Cones:
+    return Cones(zero=dims.zero, nonneg=dims.nonneg, soc=dims.soc, exp=dims.exp, power=dims.p3d)
 
 
 def _same_matrices(old: Problem, new: Problem) -> bool:

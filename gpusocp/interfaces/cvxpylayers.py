@@ -10,7 +10,6 @@ import scipy.sparse as sp
 from ..batch import BatchResult
 from ..batch.data import BatchData
 from ..batch.driver import solve_checked
-from ..cones import Cones
 from ..derivative.batched import batch_gradients
 from ..extras import needs_extra
 from ..result import Status
@@ -20,7 +19,7 @@ with needs_extra("cvxpylayers"):
     from cvxpy.error import SolverError
     from cvxpylayers.interfaces.base import SolverInterface
 
-    from . import cvxpy  # noqa: F401  (which registers the solver that `canon_solver` names)
+    from .cvxpy import cones_of  # (its module registers the solver that `canon_solver` names)
 
 __all__ = ["GPUSOCP"]
 
@@ -65,7 +64,7 @@ def _on_host(tensor: Any) -> np.ndarray:
 def _batch(P: Any, q: np.ndarray, A: np.ndarray, dims: Any) -> BatchData:
     """cvxpylayers gives the entries of [−A, b] column by column, and q with the objective's constant at its end."""
     (constraints, quadratic), order = dims.gpusocp_patterns, q.shape[1] - 1
-    cones = Cones(zero=dims.zero, nonneg=dims.nonneg, soc=dims.soc)
+    cones = cones_of(dims)
     split = np.searchsorted(constraints.columns, order)
     b = np.zeros((len(A), cones.size))
     b[:, constraints.rows[split:]] = A[:, split:]

@@ -49,6 +49,15 @@ def test_duals_and_a_quadratic_form_against_differences(shape):
     assert torch.autograd.gradcheck(lambda F, c: layer(F @ F.mT, c), inputs, eps=1e-4, atol=1e-4, fast_mode=True)
 
 
+def test_a_layer_of_entropy_is_the_softmax():
+    p, scores = cp.Variable(4), cp.Parameter(4)
+    problem = cp.Problem(cp.Maximize(scores @ p + cp.sum(cp.entr(p))), [cp.sum(p) == 1])
+    layer = CvxpyLayer(problem, [scores], [p], solver=solver())
+    given = torch.tensor(np.random.default_rng(0).standard_normal((3, 4)), requires_grad=True)
+    found, expected = (torch.autograd.grad(v[:, 0].sum(), given)[0] for v in (layer(given)[0], given.softmax(1)))
+    assert_allclose(found, expected, atol=1e-6)
+
+
 def test_one_solver_serves_several_layers():
     x, c, shared = cp.Variable(2), cp.Parameter(2), solver()
     free, boxed = (

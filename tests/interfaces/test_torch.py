@@ -36,6 +36,14 @@ def test_gradcheck(batched):
     assert torch.autograd.gradcheck(layer, data(batched), fast_mode=batched != "")
 
 
+def test_gradcheck_with_exponential_and_power_cones():
+    cones, rng = Cones(nonneg=1, exp=2, power=[0.3, 0.8]), np.random.default_rng(0)
+    b = np.r_[1.0, -1, 1, 1, -1, 1, 1, 1, 1, 0, 1, 1, 0]  # so that x = 0 is feasible
+    arrays = 5 * rng.standard_normal((2, 5)), rng.standard_normal((13, 5)), b, np.eye(5)
+    tensors = [torch.tensor(array, requires_grad=True) for array in arrays]
+    assert torch.autograd.gradcheck(lambda q, A, b, P: solve(q, A, b, cones, P, tol=1e-11), tensors, fast_mode=True)
+
+
 def test_gradcheck_matrix_free():
     assert torch.autograd.gradcheck(lambda *v: layer(*v, linear_solver="cg", tol=1e-11), data("q"), fast_mode=True)
 
