@@ -7,18 +7,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .algorithm.driver import run
+from .algorithm.driver import NEARLY_SOLVED, run
 from .algorithm.explanation import explain
 from .algorithm.log import Log
-from .algorithm.monitor import Monitor
+from .algorithm.monitor import Monitor, View
+from .algorithm.rounding import handed_back
 from .algorithm.rule import NEGLIGIBLE, SLACK
-from .algorithm.saddle import Point
+from .algorithm.saddle import Point, Saddle
 from .algorithm.termination import Judge, Verdict
-from .backends.numbers import Numbers, for_any
+from .backends import Array
+from .backends.numbers import Numbers, for_any, largest_entry
 from .backends.placement import check_same_gpu
 from .linsys import Meter, OutOfTime
-from .presolve import Pipeline, Review, Statement
-from .presolve.review import HOPELESS_FACTOR
+from .presolve import Pipeline, Recipe, Review, Statement, balance_at
 from .result import AT_ROUNDING, DOUBTFUL_RAY, MESSAGES, Status
 from .settings import Settings
 
@@ -48,12 +49,27 @@ def is_faint(judge: Judge, verdict: Verdict, tol: float) -> Numbers:
     return is_small & (doubt > SLACK * tol * size) & ((doubt < CLEAR_SHARE * size) | (size > NEGLIGIBLE * unit))
 
 
+class _Task(NamedTuple):
+    """A problem for one or more runs."""
+
+    problem: Saddle
+    is_open: np.ndarray  # the rows that are left out
+    far: Array  # the finite bounds among them, on the back end
+    bounds: Array  # their values
+
+    def is_beyond_bounds(self, point: Point) -> bool:
+        """The judge gives a bound that is left out the slack that it would have at b = 0."""
+        return len(self.far) > 0 and bool((point.s[self.far] < -self.bounds).any())
+
+
 class Attempt(NamedTuple):
     status: Status
     best: Verdict
     ray: Point | None
     judge: Judge
-    doubted_ray: bool = False  # a ray was found, but did not hold up under rescaling
+    guide: Point  # the point or ray that says most about the scale of the answer
+    doubted_ray: bool = False  # a ray was found, but did not hold up
+    needs_far_bounds: bool = False
 
     def reason(self, tol: float) -> str:
         """Return the message for a solve that stopped making progress, or else nothing."""
@@ -73,11 +89,35 @@ class Attempt(NamedTuple):
 
     def followed_by(self, later: Attempt) -> Attempt:
         """Return the outcome of this and a later run on the same problem, with the better of their points."""
-        if self.best.optimal:
-            return later if later.best.optimal or later.status == Status.interrupted else self
-        if later.best.rank() <= self.best.rank():
+        if self.best.optimal and not (later.best.optimal or later.status == Status.interrupted):
+            return self._replace(guide=later.guide)
+        if self.best.optimal or later.best.rank() <= self.best.rank():
             return later._replace(doubted_ray=self.doubted_ray)
-        return self if later.status in _STALLS else self._replace(status=later.status, ray=later.ray)
+        status = self.status if later.status in _STALLS else later.status
+        return later._replace(status=status, best=self.best, judge=self.judge, doubted_ray=self.doubted_ray)
+
+
+class Answer(NamedTuple):
+    """The outcome of all the runs, in the caller's terms."""
+
+    status: Status
+    best: Verdict
+    ray: Point | None
+    reason: str  # why progress stopped, if it did
+
+
+def next_recipe(attempt: Attempt, pipeline: Pipeline, tol: float) -> Recipe | None:
+    """Return another scaling that could mend a failure, test a ray, or sharpen a faint objective, if there is one."""
+    if attempt.status in _LIMITS or attempt.needs_far_bounds:
+        return None
+    if attempt.is_solved and not is_faint(attempt.judge, attempt.best, tol):
+        return None
+    problem, guide = attempt.judge.problem, attempt.guide
+    is_lopsided = pipeline.is_lopsided_at(guide)
+    if not is_lopsided and (pipeline.recipe.is_thorough or not problem.matrices.explicit):
+        return None
+    near = guide if attempt.status == Status.inaccurate and not is_lopsided else None
+    return Recipe(balance_at(problem, guide), True, near)
 
 
 class Attempts:
@@ -91,134 +131,137 @@ class Attempts:
     def forget_set_up(self) -> None:
         self._pipeline = None
 
-    def solve(self, q: np.ndarray, b: np.ndarray, start: Point | None, settings: Settings, log: Log) -> Attempt:
-        check_same_gpu(self._statement.saddle.q)
-        self._q, self._b, self._settings, self._log = q, b, settings, log
-        attempt = self._solve_with_far_bounds(start)
+    def solve(self, q: np.ndarray, b: np.ndarray, start: Point | None, settings: Settings, log: Log) -> Answer:
+        """The vectors, the start and the outcome are in the caller's terms."""
+        check_same_gpu(self._statement.stated.q)
+        self._settings, self._log = settings, log
+        attempt = self._solve_with_far_bounds(q, b, start and start.rotated(self._statement.disguise), False)
+        if attempt.status == Status.inaccurate and not self._is_nearly_feasible(attempt):
+            attempt = attempt._replace(status=Status.numerical_error, best=attempt.best._replace(at_rounding=False))
         if attempt.status in (Status.dual_infeasible, Status.numerical_error):
-            attempt = self._diagnose(attempt)
-        return attempt
+            attempt = self._diagnose(q, b, attempt)
+        return self._as_stated(q, b, attempt)
 
-    def _run(self, pipeline: Pipeline, judge: Judge, start: Point | None, may_rebalance: bool) -> tuple[Attempt, Point]:
-        """Run the algorithm once. Also return the point or ray that says most about the scale of the answer."""
-        review = Review(pipeline, judge, self._settings.tol, may_rebalance)
-        monitor = Monitor(
-            pipeline.problem,
-            judge,
-            self._settings,
-            self._meter,
-            self._log,
-            pipeline.lift,
-            review=review,
-            exchanged=pipeline.is_exchanged,
-        )
+    def _is_nearly_feasible(self, attempt: Attempt) -> bool:
+        judge, point = attempt.judge, attempt.best.point
+        errors, _ = judge.constraint_errors(judge.measure(point), self._settings.tol, judge.terms(point))
+        return largest_entry(self._statement.backend, errors) < NEARLY_SOLVED
+
+    def _as_stated(self, q: np.ndarray, b: np.ndarray, attempt: Attempt) -> Answer:
+        """Disguise the cones again, and let a solution stand only if its residuals pass on the caller's own data."""
+        statement, tol, best, judge = self._statement, self._settings.tol, attempt.best, attempt.judge
+        if statement.disguise.count:
+            is_open, point = statement.open_rows(b, relax=False), best.point.rotated(statement.disguise)
+            judge = statement.judge(statement.with_vectors(q, b, is_open, as_stated=True), is_open)
+            best = best._replace(point=point, residuals=judge(point, tol).residuals)
+        if attempt.status == Status.optimal and not (best := handed_back(best, judge, tol)).optimal:
+            attempt = attempt._replace(status=Status.inaccurate)
+        explained = attempt._replace(best=best, judge=judge) if best.at_rounding else attempt
+        ray = attempt.ray and attempt.ray.rotated(statement.disguise)
+        return Answer(attempt.status, best, ray, explained.reason(tol))
+
+    def _run(self, task: _Task, pipeline: Pipeline, start: Point | None, may_rebalance: bool) -> Attempt:
+        """Run the algorithm once."""
+        settings, judge = self._settings, self._statement.judge(task.problem, task.is_open, pipeline.units)
+        review = Review(pipeline, judge, settings.tol, may_rebalance, task.is_beyond_bounds)
+        view = View(judge, pipeline.lift, review, pipeline.is_exchanged)
+        monitor = Monitor(pipeline.problem, view, settings, self._meter, self._log)
         stated = judge.problem.origin() if start is None else judge.admissible(start)
         lowered = None if start is None else pipeline.lower(stated)
-        status = run(pipeline.problem, pipeline.linear, monitor, self._settings.method, stated, lowered)
+        status = run(pipeline.problem, pipeline.linear, monitor, settings.method, stated, lowered)
         assert monitor.best is not None
-        best = monitor.best
+        best, ray = monitor.best, monitor.ray
         if status == Status.numerical_error and best.at_rounding:
             status = Status.inaccurate
-        # The rounding in a lopsided cone comes from how it is written, so it is no excuse for a doubtful objective.
-        is_doubtful = status == Status.optimal and not pipeline.is_rebalanced and is_faint(judge, best, monitor.tol)
-        if is_doubtful and pipeline.is_lopsided_at(best.point, HOPELESS_FACTOR):
-            status, best = Status.inaccurate, best._replace(optimal=False)
-        return Attempt(status, best, monitor.ray, judge), monitor.ray or review.lopsided_point or best.point
+        guide = ray or review.last_point or best.point
+        needs_bounds = status == Status.dual_infeasible and len(task.far) > 0 if ray else task.is_beyond_bounds(guide)
+        return Attempt(status, best, ray, judge, guide, needs_far_bounds=needs_bounds)
 
-    def _attempt(
-        self, q: np.ndarray, b: np.ndarray, is_open: np.ndarray, start: Point | None, for_ray: bool = False
-    ) -> Attempt:
+    def _first_pipeline(self, task: _Task) -> Pipeline:
+        # The kept one is given up first, so that an exception leaves no half-updated state.
+        kept, self._pipeline = self._pipeline, None
+        if kept is not None and kept.adopt(task.problem, task.is_open):
+            return kept
+        return Pipeline(task.problem, task.is_open, self._settings, self._meter, Recipe())
+
+    def _attempt(self, task: _Task, start: Point | None = None, for_ray: bool = False) -> Attempt:
         """Run, and after a failure rescale by what it showed and run again. A ray must survive its own rescaling.
 
         With `for_ray` only a certificate is of interest, so a run that finds none is not repeated.
         """
-        statement, settings, meter = self._statement, self._settings, self._meter
-        # Held locally until it is known to be sound, so that an exception leaves no half-updated state.
-        pipeline, self._pipeline = self._pipeline, None
-        if pipeline is None or not pipeline.adopt(q, b, is_open):
-            try:
-                pipeline = Pipeline(statement, q, b, is_open, settings, meter)
-            except OutOfTime:
-                judge = statement.judge(q, b, is_open)
-                point = judge.problem.origin() if start is None else judge.admissible(start)
-                return Attempt(Status.time_limit, judge(point, settings.tol), None, judge)
-        attempt, guide = self._run(pipeline, statement.judge(q, b, is_open, pipeline.units), start, not for_ray)
+        settings, meter = self._settings, self._meter
+        try:
+            pipeline = self._first_pipeline(task)
+        except OutOfTime:
+            judge = self._statement.judge(task.problem, task.is_open)
+            point = judge.problem.origin() if start is None else judge.admissible(start)
+            return Attempt(Status.time_limit, judge(point, settings.tol), None, judge, point)
+        attempt, left = self._run(task, pipeline, start, not for_ray), MAX_RESCALINGS
         last_step = meter.newton_steps + RESCALING_NEWTON_STEPS * (1 if pipeline.linear.is_direct else ITERATED_STEPS)
-        for left in reversed(range(MAX_RESCALINGS + 1)):
-            is_wanted = attempt.ray is not None if for_ray else self._may_improve(attempt, pipeline)
-            if not is_wanted or self._violates_far_bounds(guide, b, is_open):
-                break
-            balance = statement.balance(guide)
-            if not pipeline.would_change(balance):
-                break
-            near = guide if attempt.status == Status.inaccurate and not len(balance.heads) else None
+        while (attempt.ray or not for_ray) and (recipe := next_recipe(attempt, pipeline, settings.tol)):
             try:
-                rescaled = Pipeline(statement, q, b, is_open, settings, meter, balance, near)
+                rescaled = Pipeline(task.problem, task.is_open, settings, meter, recipe)
             except OutOfTime:
                 return attempt if attempt.best.optimal else attempt._replace(status=Status.time_limit, ray=None)
             if attempt.ray is not None and rescaled.confirms(attempt.ray):
-                break
-            attempt = attempt.without_ray()
+                return attempt
             if not left or meter.newton_steps > last_step:
-                break
+                return attempt.without_ray()
             self._log.say("Rescaling the problem by what that run found, and starting again.")
-            pipeline, judge = rescaled, statement.judge(q, b, is_open, rescaled.units)
-            later, guide = self._run(pipeline, judge, None, left > 1 and not for_ray)
-            attempt = attempt.followed_by(later)
-        # A balance taken from a failure would mislead the next solve.
-        self._pipeline = pipeline if attempt.is_solved or pipeline.balance is None else None
+            pipeline, left = rescaled, left - 1
+            attempt = attempt.without_ray().followed_by(self._run(task, pipeline, None, left > 0 and not for_ray))
+        # A scaling taken from a failure would mislead the next solve.
+        self._pipeline = pipeline if attempt.is_solved or not pipeline.recipe.is_thorough else None
         return attempt
 
-    def _may_improve(self, attempt: Attempt, pipeline: Pipeline) -> bool:
-        """Whether rescaling could mend a failure, or sharpen an objective that passed only as rounding."""
-        if not attempt.is_solved or attempt.status in _LIMITS:
-            return attempt.status not in _LIMITS
-        best = attempt.best
-        if is_faint(attempt.judge, best, self._settings.tol):
-            return True
-        # The constant in x² ≤ t·1 makes any tiny t look like 0, so that is worth one second look.
-        is_zero = best.optimal and 0 < abs(best.objective) < NEGLIGIBLE * pipeline.units.objective
-        return is_zero and pipeline.balance is None and pipeline.is_lopsided_at(best.point, HOPELESS_FACTOR)
-
-    def _violates_far_bounds(self, point: Point, b: np.ndarray, is_open: np.ndarray) -> bool:
-        """Whether bounds that were left out have to come back, which ends all interest in the run without them."""
+    def _task(self, q: np.ndarray, b: np.ndarray, relax: bool, least: float = 1.0) -> _Task:
         statement = self._statement
-        far = is_open & ~statement.open_rows(b, relax=False)
-        return bool(far.any() and (statement.backend.to_host(statement.saddle.A.times(point.x))[far] > b[far]).any())
+        is_open = statement.open_rows(b, relax, least)
+        far = np.flatnonzero(is_open & ~statement.open_rows(b, relax=False))
+        return _Task(statement.with_vectors(q, b, is_open), is_open, *map(statement.backend.asarray, (far, b[far])))
 
-    def _solve_with_far_bounds(self, start: Point | None) -> Attempt:
-        """Solve without the bounds that are far beyond all other data, and bring them back only if they matter."""
-        q, b, statement = self._q, self._b, self._statement
-        is_open, relaxed = statement.open_rows(b, relax=False), statement.open_rows(b, relax=True)
-        attempt = self._attempt(q, b, relaxed, start)
-        far = np.flatnonzero(relaxed & ~is_open)
-        if not len(far) or attempt.status == Status.primal_infeasible:
-            return attempt
+    def _solve_with_far_bounds(self, q: np.ndarray, b: np.ndarray, start: Point | None, for_ray: bool) -> Attempt:
+        """Solve without the bounds that are far beyond all other data. While they matter, bring the nearest back."""
+        task = self._task(q, b, relax=True)
+        while True:
+            attempt = self._attempt(task, start, for_ray)
+            if not len(task.far) or attempt.status == Status.primal_infeasible:
+                return attempt
+            if outcome := self._with_far_bounds(attempt, task, self._task(q, b, relax=False)):
+                return outcome
+            task, start = self._task(q, b, True, self._statement.nearest(task.far, task.bounds)), None
+
+    def _with_far_bounds(self, attempt: Attempt, relaxed: _Task, whole: _Task) -> Attempt | None:
+        """Return an attempt at the relaxed problem as one at the whole, if it stands there."""
         x, y, s = attempt.best.point
-        s = statement.backend.to_host(s).copy()
-        s[far] = np.maximum(b[far] - statement.backend.to_host(statement.saddle.A.times(x))[far], 0.0)
-        judge = statement.judge(q, b, is_open, attempt.judge.units)
-        verdict = judge(Point(x, y, statement.backend.asarray(s)), self._settings.tol)
+        s = s.copy()
+        s[relaxed.far] = self._statement.backend.xp.maximum(s[relaxed.far] + relaxed.bounds, 0.0)
+        judge = self._statement.judge(whole.problem, whole.is_open, attempt.judge.units)
+        verdict = judge(Point(x, y, s), self._settings.tol)
         if attempt.status in _LIMITS or (attempt.status == Status.optimal and verdict.optimal):
-            return Attempt(attempt.status, verdict, None, judge)
-        if attempt.best.at_rounding and not self._violates_far_bounds(verdict.point, b, relaxed):
+            return attempt._replace(best=verdict, judge=judge)
+        if attempt.best.at_rounding and not attempt.needs_far_bounds:
             return attempt._replace(best=attempt.best._replace(point=verdict.point))
-        return self._attempt(q, b, is_open, None)
+        return None
 
-    def _diagnose(self, failed: Attempt) -> Attempt:
+    def _diagnose(self, q: np.ndarray, b: np.ndarray, failed: Attempt) -> Attempt:
         """Test each side alone for feasibility, which is easier than both together.
 
         The primal goes first: a ray of descent means unbounded only if some point is feasible.
         """
-        without_q, without_b = (0.0 * self._q, self._b), (self._q, np.where(np.isinf(self._b), self._b, 0.0))
-        vectors = (without_b, without_q) if self._statement.transposed else (without_q, without_b)
-        for verdict, (q, b) in zip(CERTIFIED, vectors, strict=True):
-            if verdict == failed.status:
-                break
-            self._log.say(f"No solution was found; testing whether the problem is {verdict}.")
-            attempt = self._attempt(q, b, self._statement.open_rows(b, relax=True), None, for_ray=True)
-            if attempt.status == verdict:
-                return failed._replace(status=verdict, ray=attempt.ray)
-            if attempt.status in _LIMITS:
-                break
+        without_q, without_b = (0.0 * q, b), (q, np.where(np.isinf(b), b, 0.0))
+        primal, dual = (without_b, without_q) if self._statement.transposed else (without_q, without_b)
+        self._log.say("No solution was found; testing whether any point is feasible.")
+        points = self._solve_with_far_bounds(*primal, None, for_ray=failed.ray is None)
+        if points.status == Status.primal_infeasible:
+            return failed._replace(status=points.status, ray=points.ray)
+        if points.status in _LIMITS:
+            return failed if failed.ray is None else failed._replace(status=points.status, ray=None)
+        if not points.is_solved:
+            return failed.without_ray()
+        if failed.ray is None:
+            self._log.say("Some point is feasible; testing whether the objective is unbounded.")
+            rays = self._attempt(self._task(*dual, relax=False), for_ray=True)
+            if rays.status == Status.dual_infeasible:
+                return failed._replace(status=rays.status, ray=rays.ray)
         return failed

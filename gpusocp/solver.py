@@ -10,7 +10,7 @@ import numpy as np
 
 from .algorithm.log import Log
 from .algorithm.saddle import Point
-from .attempts import CERTIFIED, Attempt, Attempts
+from .attempts import CERTIFIED, Answer, Attempts
 from .backends import explain_device_memory, place, to_host
 from .linsys import Meter
 from .presolve import Statement, check_convex
@@ -178,7 +178,7 @@ class Solver:
             s = backend.asarray(np.where(np.isinf(s), 0.0, s))
         return Point(x, y, s)
 
-    def _result(self, attempt: Attempt, log: Log) -> Result:
+    def _result(self, attempt: Answer, log: Log) -> Result:
         problem, status = self._problem, attempt.status
         if attempt.ray is None:
             (x, y, s), objective = attempt.best.point, attempt.best.objective
@@ -198,7 +198,7 @@ class Solver:
             iterations=len(log.history),
             products=self._meter.products,
             diagonals=self._meter.tally.diagonals,
-            **log.report(status, self._backend.name, self._note, attempt.reason(self._settings.tol)),
+            **log.report(status, self._backend.name, self._note, attempt.reason),
         )
 
 

@@ -9,6 +9,7 @@ from ..backends import Array
 from ..backends.numbers import Numbers, for_any, plain, root
 from ..operators import Operator
 from ..operators.implicit import random_signs
+from ..operators.terms import term_sizes
 from .saddle import Saddle
 
 # An accepted ray proves that any solution would be 1/TOLERANCE times larger than the data can account for. It does not
@@ -62,6 +63,8 @@ def _typical_norm(operator: Operator) -> Numbers:
 class RayTest:
     def __init__(self, problem: Saddle, open_rows: Array | None = None, tolerance: float = TOLERANCE) -> None:
         self._problem, self._open_rows, self._tolerance = problem, open_rows, tolerance
+        # A square puts the units of two variables so far apart that the rounding of one would decide.
+        self._forgives_rounding = problem.rotation.count > 0
 
     @cached_property
     def _A_norm(self) -> Numbers:
@@ -69,8 +72,11 @@ class RayTest:
 
     def blocks_x(self, y: Array) -> Numbers:
         """Whether y, which must be in the cone, has b'y < 0, A'y = 0 and Hy = 0, so that no x is feasible."""
-        problem = self._problem
-        return self._is_ray(y, problem.b, problem.A.transposed_times(y), problem.H)
+        problem, xp = self._problem, self._problem.backend.xp
+        error = problem.A.transposed_times(y)
+        if self._forgives_rounding:
+            error = xp.maximum(abs(error) - ROUNDING * term_sizes(problem.A, y, transposed=True), 0.0)
+        return self._is_ray(y, problem.b, error, problem.H)
 
     def blocks_y(self, x: Array) -> Numbers:
         """Whether q'x < 0, Px = 0 and −Ax is in the dual cone, so that no y is feasible."""

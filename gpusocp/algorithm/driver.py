@@ -16,7 +16,7 @@ from ..settings import Settings
 from .alm import augmented_lagrangian
 from .interior import interior_phase
 from .log import Log
-from .monitor import Finished, Monitor, Tighten
+from .monitor import Finished, Monitor, Tighten, View
 from .penalty import COLD_PENALTY, starting_penalty
 from .saddle import Point, Saddle
 from .termination import Judge
@@ -115,7 +115,7 @@ def solve_saddle(
     `linear` is the model's own solver for the Newton systems, if it has one.
     """
     settings = replace(settings, tol=tol, max_iter=Settings.max_iter, verbose=False, callback=None, progress=False)
-    monitor = Monitor(problem, Judge(problem), settings, meter, Log(settings, meter), tighten=tighten)
+    monitor = Monitor(problem, View(Judge(problem)), settings, meter, Log(settings, meter), tighten=tighten)
     monitor.sigma = sigma
     linear = linear or make_solver(problem.matrices, meter, settings.linear_solver)
     status = run(problem, linear, monitor, settings.method, start or problem.origin(), start, sigma)

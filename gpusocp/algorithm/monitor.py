@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from functools import cached_property
+from typing import NamedTuple
 
 from ..backends import Array
 from ..linsys import Meter
@@ -30,29 +31,24 @@ class Finished(Exception):
         self.status = status
 
 
-class Monitor:
-    """`lift` maps a point, or with `ray=True` a direction, from the iterated problem to the judge's.
+class View(NamedTuple):
+    """How the iterates are judged, where the judge's problem may be another than the one that is iterated on."""
 
-    `tighten` is shown each answer with the tolerance that it meets, and may return a smaller one to go on to.
-    `review` is shown each iterate with its verdict, and may amend that or raise `Finished`. With `exchanged`, the
-    iterated problem's rows are the judge's columns.
-    """
+    judge: Judge
+    lift: Callable[..., Point] = lambda point, ray=False: point  # to the judge's terms; with `ray=True` a direction
+    review: Callable[[Point, Verdict], Verdict] = lambda iterate, verdict: verdict  # may amend it, or raise `Finished`
+    is_exchanged: bool = False  # whether the iterated problem's rows are the judge's columns
+
+
+class Monitor:
+    """`tighten` is shown each answer with the tolerance that it meets, and may return a smaller one to go on to."""
 
     def __init__(
-        self,
-        problem: Saddle,
-        judge: Judge,
-        settings: Settings,
-        meter: Meter,
-        log: Log,
-        lift: Callable[..., Point] = lambda point, ray=False: point,
-        tighten: Tighten | None = None,
-        review: Callable[[Point, Verdict], Verdict] = lambda iterate, verdict: verdict,
-        exchanged: bool = False,
+        self, problem: Saddle, view: View, settings: Settings, meter: Meter, log: Log, tighten: Tighten | None = None
     ) -> None:
-        self._problem, self._judge, self._lift, self._tighten = problem, judge, lift, tighten
-        self._settings, self.meter, self._log = settings, meter, log
-        self._review, self.tol = review, settings.tol
+        self._judge, self._lift, self._review, exchanged = view
+        self._problem, self._settings, self.meter, self._log = problem, settings, meter, log
+        self._tighten, self.tol = tighten, settings.tol
         self.best: Verdict | None = None
         self.best_iterate: Point | None = None  # the same point, before it was lifted
         self.sigma = 1.0  # the last penalty of the augmented Lagrangian
@@ -62,7 +58,7 @@ class Monitor:
         self.last_gain, self._gained_error = meter.newton_steps, math.inf  # and when the error was last halved
         self._idle = 0
         self._krylov_steps = meter.krylov_steps  # at the last iteration
-        self._rows_are_dual = exchanged != judge.transposed
+        self._rows_are_dual = exchanged != self._judge.transposed
 
     def _keep(self, verdict: Verdict, iterate: Point | None) -> None:
         if self.best is None or verdict.rank() < self.best.rank():

@@ -115,6 +115,21 @@ def constraint_errors(
     return xp.maximum(violation - ROUNDING * terms - NEGLIGIBLE * unit, 0.0) / size
 
 
+def rotated_errors(
+    halves: Array, constants: Array, units: Array, norm: Array, terms: tuple[Array, Array], cap: float, xp: Any = np
+) -> Array:
+    """Return the same for rotated cones: the share of its own size by which each half must grow for 2uv ≥ ‖w‖².
+
+    The first three arguments have u's figure and v's along their first axis, `norm` is ‖w‖, and `terms` are those of
+    the halves and of w. Multiplying u and dividing v by one factor changes nothing. No unit counts for more than `cap`.
+    """
+    has_constant, units = constants > NEGLIGIBLE * units, xp.minimum(units, cap)
+    sizes = abs(halves) + xp.where(has_constant, constants, units + terms[0])
+    u, v = (halves + ROUNDING * terms[0] + NEGLIGIBLE * units) / sizes
+    w = xp.maximum(norm - ROUNDING * terms[1], 0.0) / xp.sqrt(2.0 * sizes[0] * sizes[1])
+    return xp.maximum(xp.hypot(0.5 * (u - v), w) - 0.5 * (u + v), 0.0)
+
+
 def multiplier_errors(
     violation: Array, cost: Array, unit: Array, tol: float, terms: Array = 0.0, xp: Any = np
 ) -> Array:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from ..backends import Array, Backend, ConeKernels
+from ..cones.rotation import NO_ROTATION, Rotation
 from ..linsys import Matrices
 from ..operators import Operator
 
@@ -16,6 +17,9 @@ class Point(NamedTuple):
     x: Array
     y: Array
     s: Array
+
+    def rotated(self, rotation: Rotation) -> Point:
+        return Point(self.x, rotation(self.y), None if self.s is None else rotation(self.s))
 
 
 @dataclass(frozen=True)
@@ -28,6 +32,7 @@ class Saddle:
     cones: ConeKernels
     P: Operator | None = None
     H: Operator | None = None
+    rotation: Rotation = NO_ROTATION  # the cones that are rotated ones. The algorithm itself needs plain ones
 
     @property
     def backend(self) -> Backend:
@@ -40,8 +45,8 @@ class Saddle:
     def project(self, w: Array) -> Array:
         """Return the nearest point of the cone that holds y."""
         out = self.backend.xp.empty(w.shape)
-        self.cones.project(w, out)
-        return out
+        self.cones.project(self.rotation(w), out)
+        return self.rotation(out)
 
     def origin(self) -> Point:
         xp = self.backend.xp

@@ -51,6 +51,7 @@ class Units(NamedTuple):
     rows: Array
     columns: Array
     objective: Numbers
+    balance: Array = None  # the logarithm of the factor by which a rotated cone's u lies above its unit, and v below
 
 
 class Measurement(NamedTuple):
@@ -207,14 +208,30 @@ class Judge:
         rows, columns = block_norms(cones, measured.feasibility), xp.abs(measured.stationarity)
         row_terms, column_terms = (block_norms(cones, terms.rows), terms.columns) if terms else (0.0, 0.0)
         if self.transposed:
-            return (
-                rule.constraint_errors(columns, q, 0.0, self.units.columns, column_terms, xp),
-                rule.multiplier_errors(rows, b, self.units.rows, tol, row_terms, xp),
-            )
-        return (
-            rule.constraint_errors(rows, b, block_norms(cones, measured.point.s), self.units.rows, row_terms, xp),
-            rule.multiplier_errors(columns, q, self.units.columns, tol, column_terms, xp),
+            columns = rule.constraint_errors(columns, q, 0.0, self.units.columns, column_terms, xp)
+            rows = rule.multiplier_errors(rows, b, self.units.rows, tol, row_terms, xp)
+        else:
+            rows = rule.constraint_errors(rows, b, block_norms(cones, measured.point.s), self.units.rows, row_terms, xp)
+            columns = rule.multiplier_errors(columns, q, self.units.columns, tol, column_terms, xp)
+        if self.problem.rotation.count:
+            rows[self.problem.rotation.blocks] = self._rotated_errors(measured, terms)
+        return (columns, rows) if self.transposed else (rows, columns)
+
+    def _rotated_errors(self, measured: Measurement, terms: Terms | None) -> Array:
+        """These cones are judged at the slack that x really leaves, since s may have lost its smaller half."""
+        assert self.units is not None
+        problem, rotation, xp = self.problem, self.problem.rotation, self.problem.backend.xp
+        slack = problem.b - problem.A.times(measured.point.x)
+        if problem.H is not None:
+            slack += problem.H.times(measured.point.y)
+        units = self.units.rows[rotation.blocks] * xp.exp(xp.stack((self.units.balance, -self.units.balance)))
+        sizes = (rotation.halves(terms.rows), rotation.other_norms(terms.rows)) if terms else (0.0, 0.0)
+        halves, constants, cap = (
+            rotation.halves(slack),
+            abs(rotation.halves(problem.b)),
+            math.inf if self.transposed else 1.0,
         )
+        return rule.rotated_errors(halves, constants, units, rotation.other_norms(slack), sizes, cap, xp)
 
     def _worst_constraint(self, measured: Measurement, tol: float, terms: Terms | None = None) -> Numbers:
         errors = self.constraint_errors(measured, tol, terms)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from copy import copy
 from functools import cached_property
 from typing import Any
@@ -50,6 +51,13 @@ class Stack(Operator):
 
     def scaled(self, left: Array, right: Array, spare: Any = None) -> Stack:
         return Stack(self._kernels, left[:, None] * self.matrices * right, self._count)
+
+    def entrywise(self, function: Callable[[Array], Array]) -> Stack:
+        return Stack(self._kernels, function(self.matrices), self._count)
+
+    def diagonal(self) -> Array:
+        places = self.backend.xp.arange(self.shape[0])
+        return self.matrices[places, places]
 
     def select(self, kept: Array) -> Stack:
         chosen = copy(self)

@@ -13,10 +13,13 @@ from ..algorithm.saddle import Point, Saddle
 from ..algorithm.termination import Judge, Units
 from ..backends import Array, select_backend
 from ..backends.batch import for_batches
+from ..backends.numbers import for_any
 from ..cones import blocks_of
 from ..cones.rotation import Rotation
+from ..presolve.disguise import find_disguised
+from ..presolve.lopsided import balance_of_data, is_lopsided
 from ..presolve.scaling import Scaling
-from ..presolve.statement import RotatedSaddle, far_bounds
+from ..presolve.statement import far_bounds
 from ..settings import Settings
 from .algebra import Stack
 from .data import BatchData
@@ -80,7 +83,8 @@ class Chunk:
     """
 
     indices: np.ndarray  # of the problems in the batch
-    stated: RotatedSaddle  # with 0 for each open bound
+    disguise: Rotation  # takes the caller's y and s to those of `restored`, and back
+    restored: Saddle  # unscaled, with its rotated cones as such and with 0 for each open bound
     problem: Saddle
     scales: Point  # what a scaled point is multiplied by, which is 0 on open rows
     units: Units
@@ -90,15 +94,17 @@ class Chunk:
     @cached_property
     def judge(self) -> Judge:
         open_rows = tuple(map(self.problem.backend.asarray, np.nonzero(self.is_open))) if self.is_open.any() else None
-        return Judge(self.stated, False, open_rows, self.units)
+        return Judge(self.restored, False, open_rows, self.units)
 
     def lift(self, point: Point) -> Point:
-        x, y, s = (part * scale for part, scale in zip(point, self.scales, strict=True))
-        return Point(x, self.stated.rotation(y), self.stated.rotation(s))
+        """Return a point of `problem` as one of `restored`."""
+        x, y, s = point.rotated(self.restored.rotation)
+        return Point(x * self.scales.x, y * self.scales.y, s * self.scales.s)
 
     def lower(self, point: Point) -> Point:
-        xp, parts = self.problem.backend.xp, (point.x, self.stated.rotation(point.y), self.stated.rotation(point.s))
-        x, y, s = (v / xp.where(scale > 0, scale, math.inf) for v, scale in zip(parts, self.scales, strict=True))
+        xp = self.problem.backend.xp
+        scaled = Point(*(v / xp.where(scale > 0, scale, math.inf) for v, scale in zip(point, self.scales, strict=True)))
+        x, y, s = scaled.rotated(self.restored.rotation)
         return Point(x, y, xp.where(self.scales.s > 0, s, self.problem.b))
 
 
@@ -120,21 +126,28 @@ def load(data: BatchData, indices: np.ndarray, kernels: Any, cost: float = 1.0, 
     """Put these problems on the back end, with q times `cost`. Given `slacks`, far bounds that are reached stay."""
     count, layout = len(indices), data.cones
     cones = replace(blocks_of(layout), free=layout.zero, nonneg=layout.free + layout.nonneg).on(kernels)
-    host_A, host_b, rotation = data.A.stack(indices), data.b.columns(indices), Rotation(layout, kernels)
+    host_A, host_b = data.A.stack(indices), data.b.columns(indices)
     is_open, is_bound = _open_rows(data, host_A, host_b, True if slacks is None else slacks > 0.5 * host_b)
     q, A, b = map(kernels.asarray, (cost * data.q.columns(indices), host_A, np.where(is_bound, 0.0, host_b)))
     P = None if data.P is None else kernels.asarray(data.P.stack(indices))
     P = None if P is None else 0.5 * (P + P.transpose(1, 0, 2).copy())
-    stated = RotatedSaddle(q, Stack(kernels, A, count), b, cones, _stack(kernels, P, count), rotation=rotation)
+    disguise = find_disguised(Stack(kernels, A, count), cones, len(layout.soc))
+    A, b, rotation = disguise(A), disguise(b), Rotation.of(layout, cones) + disguise
+    restored = Saddle(q, Stack(kernels, A, count), b, cones, _stack(kernels, P, count), rotation=rotation)
 
     is_kept = kernels.asarray(~is_open[:, :1] if (is_open == is_open[:, :1]).all() else ~is_open)
-    A = rotation(A) * is_kept[:, None] if is_open.any() else rotation(A)
-    scaling = Scaling(Saddle(q, Stack(kernels, A, count), is_kept * rotation(b), cones, stated.P))
+    balance, factors = balance_of_data(restored), 1.0
+    if is_balanced := for_any(is_lopsided(restored, balance)):
+        factors = kernels.xp.exp(rotation.tilt(balance))
+    weights = factors * is_kept
+    A = rotation(A * weights[:, None] if is_balanced or is_open.any() else A)
+    scaling = Scaling(Saddle(q, Stack(kernels, A, count), rotation(weights * b), cones, restored.P), is_balanced)
     problem = replace(scaling.data, b=scaling.data.b + kernels.asarray(is_open) / math.sqrt(cones.size))
-    problem.A.tally = stated.A.tally
+    problem.A.tally = restored.A.tally
     (x, y, s), objective = scaling.units, scaling.objective_unit
-    scales, units = Point(x, y * is_kept, s * is_kept), Units(s[cones.heads], kernels.asarray(objective) / x, objective)
-    return Chunk(indices, stated, problem, scales, units, is_open, np.where(is_bound, host_b, 0.0))
+    scales = Point(x, y * weights, s * is_kept / factors)
+    units = Units(s[cones.heads], kernels.asarray(objective) / x, objective, balance)
+    return Chunk(indices, disguise, restored, problem, scales, units, is_open, np.where(is_bound, host_b, 0.0))
 
 
 def _stack(kernels: Any, matrices: Array | None, count: int) -> Stack | None:

@@ -15,7 +15,7 @@ from ..backends import explain_device_memory, get_backend
 from ..backends.blas_threads import blas_threads
 from ..cones import Cones
 from ..linsys import Meter
-from ..presolve import Pipeline, Statement
+from ..presolve import Pipeline, Recipe, Statement, balance_at
 from ..progress import each, with_bar
 from ..result import Status
 from ..settings import Settings, make_settings
@@ -98,10 +98,10 @@ class _Run:
         claims = {index: ledger.status[index] for index in indices.tolist() if ledger.status[index] in CERTIFIED}
         ledger.status[list(claims)] = None  # all at once, in case of Ctrl-C
         for index, status in claims.items():
-            statement, ray = Statement(self._data.problem(index), backend), ledger.point(index)
-            q, b = statement.q, statement.b
-            is_open = statement.open_rows(b, relax=True)
-            if Pipeline(statement, q, b, is_open, self._settings, Meter(), statement.balance(ray)).confirms(ray):
+            statement = Statement(self._data.problem(index), backend)
+            ray, is_open = ledger.point(index).rotated(statement.disguise), statement.open_rows(statement.b, relax=True)
+            source = statement.with_vectors(statement.q, statement.b, is_open)
+            if Pipeline(source, is_open, self._settings, Meter(), Recipe(balance_at(source, ray), True)).confirms(ray):
                 ledger.status[index] = status
 
     def _confirm_unbounded(self) -> Status | None:

@@ -14,6 +14,7 @@ from ..algorithm.interior import Path, centre
 from ..algorithm.linearised import WEIGHT, newton_step
 from ..algorithm.log import Log
 from ..algorithm.monitor import POLISH_PATIENCE, START_SLACK
+from ..algorithm.rounding import rests_on_rounding
 from ..algorithm.saddle import Point
 from ..algorithm.termination import Verdict
 from ..attempts import is_faint
@@ -103,8 +104,8 @@ class Stepper:
         return self._stop
 
     def _begin(self, chunk: Chunk, start: Point | None) -> _Running:
-        start = start and chunk.judge.admissible(start)
-        verdict = chunk.judge(start or chunk.stated.origin(), self._settings.tol)
+        start = start and chunk.judge.admissible(start.rotated(chunk.disguise))
+        verdict = chunk.judge(start or chunk.restored.origin(), self._settings.tol)
         at = _warm_iterate(chunk, start) if start else centre(chunk.problem)
         return _Running(chunk, Path(at), verdict, np.zeros(len(chunk.indices), int))
 
@@ -161,7 +162,7 @@ class Stepper:
         if not may_be_ray.any():
             return []
         chunk, (x, y, *_), found = self._now.chunk, self._now.path.at, []
-        problem, stated, origin = chunk.problem, chunk.stated, chunk.problem.origin()
+        problem, stated, origin = chunk.problem, chunk.restored, chunk.problem.origin()
         scaled_test, stated_test = RayTest(problem), RayTest(stated, chunk.judge.open_rows, LOOSE_TOLERANCE)
         if for_any(has_ray := may_be_ray & scaled_test.blocks_x(y)):
             ray = chunk.lift(origin._replace(y=y))
@@ -186,12 +187,18 @@ class Stepper:
         return select(value, kept, self._kernels.asarray(kept))
 
     def _enter(self, chunk: Chunk, verdict: Verdict, marks: np.ndarray) -> None:
-        """Enter the marked problems with these points. One that breaks a far bound, or is faint, is left to `solve`."""
-        is_doubtful = is_faint(chunk.judge, verdict, self._settings.tol)[marks]
-        ledger, indices, verdict = self._ledger, chunk.indices[marks], self._select(verdict, marks)
-        x, y, s = map(self._kernels.to_host, verdict.point)
+        """Enter the marked problems with these points.
+
+        One that breaks a far bound, is faint, or may pass only by the luck of rounding is left to `solve`.
+        """
+        chunk, verdict = self._select(chunk, marks), self._select(verdict, marks)
+        ledger, indices, judge, tol = self._ledger, chunk.indices, chunk.judge, self._settings.tol
+        point = verdict.point.rotated(chunk.disguise)
+        is_lucky = verdict.optimal & rests_on_rounding(verdict, judge, judge.terms(point), tol)
+        is_doubtful = is_faint(judge, verdict, tol) | is_lucky
+        x, y, s = map(self._kernels.to_host, point)
         # The judge gave each open bound the slack that it would have at b = 0.
-        bounds = chunk.open_bounds[:, marks]
+        bounds = chunk.open_bounds
         s = s + bounds
         ledger.enter_point(indices, Point(x, y, s))
         ledger.objective[indices], ledger.residuals[indices] = verdict.objective, np.array(verdict.residuals).T
@@ -212,6 +219,6 @@ class Stepper:
         for status, has_ray, ray in rays:
             if status == Status.dual_infeasible:  # a far bound may yet stop the descent
                 has_ray = has_ray & ~((chunk.open_bounds > 0) & np.isfinite(chunk.open_bounds)).any(axis=0)
-            ray = Point(*map(self._kernels.to_host, self._select(ray, has_ray)))
+            ray = Point(*map(self._kernels.to_host, self._select(ray, has_ray).rotated(chunk.disguise)))
             ledger.enter_ray(chunk.indices[has_ray], status, ray)
         self._now = self._select(self._now, ~leaves)

@@ -49,17 +49,15 @@ def batch_gradients(
         for indices in runs(np.setdiff1d(np.arange(data.count), alone), width):
             x, y, s = (part[indices].T for part in (results.x, results.y, results.s))
             chunk = load(data, indices, kernels, slacks=s)
-            point = Point(*map(kernels.asarray, (x, y, s)))
+            point = Point(*map(kernels.asarray, (x, y, s))).rotated(chunk.disguise)
             system = Linearised(chunk.problem, chunk.lower(point))
             # Sizes are taken out, to keep the squares of a tiny or huge gradient in range.
             dq, db = (kernels.asarray(np.nan_to_num(part[indices] / sizes[indices]).T) for part in (-dx, dy))
-            dq, db = (
-                dq / chunk.units.columns,
-                chunk.stated.rotation(db) * chunk.scales.y / kernels.asarray(chunk.units.objective),
-            )
+            db = chunk.restored.rotation(chunk.disguise(db) * chunk.scales.y) / kernels.asarray(chunk.units.objective)
+            dq = dq / chunk.units.columns
             linear = StackSolver(chunk.problem, Meter())
             unknown, is_regular = solve_factored(system, linear, system.right_hand_side(dq, db), chosen.tol)
-            u, v, _ = map(kernels.to_host, chunk.lift(system.change(unknown, db)))
+            u, v, _ = map(kernels.to_host, chunk.lift(system.change(unknown, db)).rotated(chunk.disguise))
             found.q[indices], found.b[indices] = -sizes[indices] * u.T, sizes[indices] * v.T
             kinks = system.kinks(errors[indices])
             for place in np.flatnonzero((kinks > 0) | ~is_regular):

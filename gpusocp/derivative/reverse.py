@@ -14,7 +14,8 @@ from ..backends import Array, explain_device_memory, place, select_backend, to_h
 from ..backends.blas_threads import blas_threads
 from ..linsys import Meter, OutOfTime
 from ..operators.sparse import entry_rows
-from ..presolve import Pipeline, Statement
+from ..presolve import Pipeline, Recipe, Statement, balance_at
+from ..presolve.lopsided import is_lopsided
 from ..problem import Problem, StandardProblem, came_from_device
 from ..result import Result, Status, Summary
 from ..settings import Settings, make_settings
@@ -108,29 +109,31 @@ class _Sensitivity:
         self._settings, self._meter, self._error = settings, meter, error
         backend, q, b = statement.backend, statement.q, statement.b
         is_open = statement.open_rows(b, relax=False)
-        stated = Point(*map(backend.asarray, point))
-        found = max(statement.judge(q, b, is_open, None)(stated, settings.tol).residuals)
+        self._disguise, restored = statement.disguise, Point(*map(backend.asarray, point)).rotated(statement.disguise)
+        found = max(statement.judge(statement.with_vectors(q, b, is_open), is_open)(restored, settings.tol).residuals)
         if not found <= max(MISMATCH * error, ROUNDING):
             raise ValueError(f"result is not a solution of this problem: its residuals there reach {found:.1e}")
         # Far bounds would spoil the scaling, as in the solve, but those that hold the solution back must stay.
         is_open |= statement.open_rows(b, relax=True) & (point.s > 0.5 * b)
-        balance = statement.balance(stated)
-        self._pipeline = Pipeline(statement, q, b, is_open, settings, meter, balance if len(balance.heads) else None)
-        self._system = Linearised(self._pipeline.problem, self._pipeline.lower(stated))
+        source = statement.with_vectors(q, b, is_open)
+        balance = balance_at(source, restored)
+        self._pipeline = Pipeline(source, is_open, settings, meter, Recipe(balance, is_lopsided(source, balance)))
+        self._system = Linearised(self._pipeline.problem, self._pipeline.lower(restored))
 
     def respond(self, dq: np.ndarray, db: np.ndarray) -> tuple[Point, int, bool]:
         """Return the change of the solution, the number of cones at a kink, and whether the system is regular."""
         pipeline, system, tol = self._pipeline, self._system, self._settings.tol
         # The stages are linear, and this keeps the squares of a tiny or huge change in range.
         size = max(abs(dq).max(initial=0.0), abs(db).max(initial=0.0)) or 1.0
-        dq, db = pipeline.lower_vectors(dq / size, db / size)
+        dq, db = pipeline.lower_vectors(dq / size, self._disguise(pipeline.problem.backend.asarray(db / size)))
         rhs = system.right_hand_side(dq, db)
         with np.errstate(all="ignore"), blas_threads(pipeline.problem.matrices.blas_flops):
             if pipeline.linear.is_direct:
                 unknown, is_regular = solve_factored(system, pipeline.linear, rhs, tol)
             else:
                 unknown, is_regular = solve_matrix_free(system, self._meter, rhs, tol)
-        change = Point(*(size * to_host(part) for part in pipeline.lift(system.change(unknown, db))))
+        lifted = pipeline.lift(system.change(unknown, db)).rotated(self._disguise)
+        change = Point(*(size * to_host(part) for part in lifted))
         return change, int(system.kinks(self._error)), bool(is_regular)
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -42,6 +43,14 @@ class Stored(Operator):
     def nonzeros(self) -> tuple[Array, Array, Array]:
         """Return the row, the column and the value of each entry that is not 0, row by row. Do not change them."""
         raise NotImplementedError
+
+    def entrywise(self, function: Callable[[Array], Array]) -> Stored:
+        """Return the matrix with a function, which must keep 0, applied to each entry."""
+        matrix = self._kernels.data if is_sparse(self.stored) else self.dense()
+        if not is_sparse(matrix):
+            return type(self)(self.backend, function(matrix))
+        parts = function(matrix.data), matrix.indices, matrix.indptr
+        return type(self)(self.backend, type(matrix)(parts, shape=matrix.shape))
 
     def row_sums(self, squares: bool = False) -> Array:
         """Return the sum of the magnitudes in each row, or of their squares."""

@@ -1,45 +1,93 @@
 """Scaling that brings all the data as near to 1 as it can, in the sense of least squares on the logarithms.
 
-This is the method of Curtis and Reid (1972), with the vectors and the quadratic's diagonal included. Unlike Ruiz's, its
-result does not depend on the units in which the problem was written.
+This is the method of Curtis and Reid (1972), with the vectors and the quadratic's diagonal included, and with a second
+scale for each rotated cone. Unlike Ruiz's, its result does not depend on the units in which the problem was written.
 """
 
 from __future__ import annotations
 
-import numpy as np
-import scipy.sparse as sp
-from scipy.sparse.linalg import cg
+from typing import Any, NamedTuple
 
 from ..algorithm.saddle import Saddle
-from ..operators import Stored
+from ..backends import Array
+from ..backends.numbers import as_factor, choose, for_any, nonzero_or
 
-# The factors need only be right to within a small multiple, and each step costs one pass over the pattern.
-TOLERANCE, MAX_STEPS = 1e-5, 200
-# A weak pull towards no scaling, which settles the factors that the data leaves open.
-DAMPING = 1e-6
+# The factors need only be right to within a small multiple, so the gradient may keep this norm. Each step costs a pair
+# of products.
+TOLERANCE, MAX_STEPS = 0.01, 200
 
 
-def geometric_factors(data: Saddle) -> tuple[np.ndarray, np.ndarray]:
-    """Return the factors of the rows, equal within each cone, and of the columns. The matrices must be explicit."""
-    assert isinstance(data.A, Stored)
-    blocks, owner, columns, to_host = data.cones.blocks, data.cones.layout.owner(), len(data.q), data.backend.to_host
-    # The unknowns are the logarithms of the factors of the blocks, of the columns, and last of the objective.
-    order, A = blocks + columns + 1, sp.coo_array(data.A.host)
-    variables, objective = blocks + np.arange(columns), order - 1
-    # Each datum is scaled by two factors, to these powers.
-    groups = [(A.data, owner[A.row], 1, blocks + A.col, 1), (to_host(data.b), owner, 1, objective, 0)]
-    groups.append((to_host(data.q), variables, 1, objective, 1))
-    if data.P is not None:
-        groups.append((to_host(data.P.diagonal()), variables, 2, objective, 1))
-    if data.H is not None:
-        groups.append((to_host(data.H.diagonal()), owner, 2, objective, -1))
-    normal, rhs = DAMPING * sp.eye_array(order, format="csr"), np.zeros(order)
-    for values, first, first_power, second, second_power in groups:
-        kept = np.flatnonzero(values)
-        indices = np.column_stack((first[kept], np.broadcast_to(second, values.shape)[kept])).reshape(-1)
-        powers = np.tile([float(first_power), float(second_power)], len(kept))
-        equations = sp.csr_array((powers, indices, np.arange(0, len(indices) + 1, 2)), shape=(len(kept), order))
-        normal = normal + equations.T @ equations
-        rhs -= equations.T @ np.log(np.abs(values[kept]))
-    logs, _ = cg(normal, rhs, rtol=TOLERANCE, maxiter=MAX_STEPS, M=sp.diags_array(1.0 / normal.diagonal()))
-    return np.exp(logs[owner]), np.exp(logs[variables])
+class Logarithms(NamedTuple):
+    """The unknowns. A row's factor is that of its block, tilted by the balance if it is a half of a rotated cone."""
+
+    blocks: Array
+    balance: Array
+    columns: Array
+    objective: Array
+
+
+class _Fit:
+    """Half the sum of the squared logarithms of the scaled data."""
+
+    def __init__(self, data: Saddle) -> None:
+        self._data, self._xp = data, data.backend.xp
+        A: Any = data.A
+        self._pattern, self._ones = A.entrywise(lambda v: 1.0 * (v != 0)), data.origin().y + 1.0
+        P, H = (0.0 * v if M is None else M.diagonal() + 0.0 * v for M, v in ((data.P, data.q), (data.H, data.b)))
+        self._vectors = data.b, H, data.q, P
+        self._weights = [1.0 * (v != 0) for v in self._vectors]
+        self._lengths = self._sums(self._pattern)
+
+    def _sums(self, matrix: Any) -> tuple[Array, Array]:
+        return matrix.times(self._data.origin().x + 1.0), matrix.transposed_times(self._ones)
+
+    def _log(self, v: Array) -> Array:
+        return self._xp.log(abs(v) + (v == 0))
+
+    def _gathered(self, *terms: Array, sign: float = -1) -> Array:
+        """Sum the terms of A's rows and columns, and of the vectors, for each unknown. `sign` 1 squares the powers."""
+        cones, rotation, twice = self._data.cones, self._data.rotation, 3.0 + sign
+        rows, columns, b, H, q, P = terms
+        rows = rows + b + twice * H
+        balance = rows[rotation.partners] + sign * rows[rotation.heads] if rotation.count else rows[:0]
+        objective = (q + P).sum(axis=0, keepdims=True) + sign * H.sum(axis=0, keepdims=True)
+        blocks = rows[cones.heads] + cones.tail_dots(rows, self._ones)
+        return self._xp.concatenate((blocks, balance, columns + q + twice * P, objective))
+
+    def split(self, unknowns: Array) -> Logarithms:
+        blocks, columns = self._data.cones.blocks, self._data.cones.blocks + self._data.rotation.count
+        return Logarithms(unknowns[:blocks], unknowns[blocks:columns], unknowns[columns:-1], unknowns[-1:])
+
+    def gradient_at_zero(self) -> Array:
+        A: Any = self._data.A
+        return self._gathered(*self._sums(A.entrywise(self._log)), *map(self._log, self._vectors))
+
+    def hessian_diagonal(self) -> Array:
+        return self._gathered(*self._lengths, *self._weights, sign=1)
+
+    def hessian_times(self, unknowns: Array) -> Array:
+        (blocks, balance, columns, objective), data = self.split(unknowns), self._data
+        rows = blocks[data.cones.owner] + (data.rotation.tilt(balance) if data.rotation.count else 0.0)
+        scaled = rows, 2 * rows - objective, columns + objective, 2 * columns + objective
+        return self._gathered(
+            self._lengths[0] * rows + self._pattern.times(columns),
+            self._lengths[1] * columns + self._pattern.transposed_times(rows),
+            *(weights * logs for weights, logs in zip(self._weights, scaled, strict=True)),
+        )
+
+
+def geometric_scaling(data: Saddle) -> Logarithms:
+    """Minimise by conjugate gradients, for one problem or each of a batch. The matrices must be explicit."""
+    backend, fit = data.backend, _Fit(data)
+    residual, diagonal = -fit.gradient_at_zero(), backend.xp.maximum(fit.hessian_diagonal(), 1.0)
+    unknowns, direction, previous = 0.0 * residual, 0.0 * residual, 1.0
+    for _ in range(MAX_STEPS):
+        preconditioned = residual / diagonal
+        square, product = backend.dots((residual, residual), (residual, preconditioned))
+        if not for_any(is_open := square > TOLERANCE**2):
+            break
+        direction = preconditioned + as_factor(backend, product / nonzero_or(previous, 1.0)) * direction
+        image, previous = fit.hessian_times(direction), product
+        step = choose(is_open, product, 0.0) / nonzero_or(backend.dots((direction, image))[0], 1.0)
+        unknowns, residual = backend.combine([(1.0, unknowns), (step, direction)], [(1.0, residual), (-step, image)])
+    return fit.split(unknowns)

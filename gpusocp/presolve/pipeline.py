@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -15,10 +15,10 @@ from ..backends import Array
 from ..linsys import AdaptiveSolver, Matrices, Meter, make_solver
 from ..operators import DenseOperator, SparseOperator, as_sparse
 from ..settings import Settings
-from .lopsided import Balance, Rebalancing
+from .lopsided import LEAST_FACTOR, balance_at, balance_of_data, is_lopsided
+from .reduction import Reduction
 from .scaling import Scaling
 from .sides import QuadraticExchange, Substitution
-from .statement import Statement
 from .whitening import Whitening
 
 # Dense storage pays once this share of the entries is nonzero, since BLAS is several times faster per entry. A dense
@@ -59,46 +59,37 @@ def _with_best_storage(data: Saddle) -> Saddle:
     return replace(data, A=A, P=P, H=H)
 
 
+class Recipe(NamedTuple):
+    """How to scale a problem. The first run of a solve has the defaults, and a later one what a failed run showed."""
+
+    balance: Array | None = None  # of the rotated cones. By default the data's
+    is_thorough: bool = False  # whether to take the scaling that depends on no units, and to search all columns
+    near: Point | None = None  # a point near the solution, which sets the sizes of x and y
+
+
 class Pipeline:
-    """Holds all that can be reused while only q and b change.
+    """Holds all that can be reused while only q and b change. `source` is a problem from `Statement.with_vectors`."""
 
-    A `balance` comes from a run that failed. It evens out the lopsided cones, and brings the more thorough scaling.
-    If that run came `near` the solution, its point sets the sizes of x and y.
-    """
-
-    def __init__(
-        self,
-        statement: Statement,
-        q: np.ndarray,
-        b: np.ndarray,
-        is_open: np.ndarray,
-        settings: Settings,
-        meter: Meter,
-        balance: Balance | None = None,
-        near: Point | None = None,
-    ) -> None:
-        backend, thorough = statement.backend, balance is not None
-        data = replace(statement.stated, q=backend.asarray(q), b=backend.asarray(b))
-        self._statement, self._is_open, self.balance = statement, is_open, balance
+    def __init__(self, source: Saddle, is_open: np.ndarray, settings: Settings, meter: Meter, recipe: Recipe) -> None:
+        self._source, self._is_open, self.recipe = source, is_open, recipe
+        self._data_balance = balance_of_data(source)
+        self._balance = self._data_balance if recipe.balance is None else recipe.balance
         self._stages: list[Stage] = []
-        self.is_rebalanced = balance is not None and len(balance.heads) > 0
-        if balance is not None and self.is_rebalanced:
-            data = self._add(Rebalancing(data, balance))
-        first = len(self._stages)
-        data = _with_best_storage(self._add(statement.reduction(data, is_open)))
+        data = _with_best_storage(self._add(Reduction(source, is_open, self._balance)))
         side: Stage | None = Substitution.find(data)
         if settings.method == "auto" and settings.linear_solver in ("auto", "direct"):
             side = side or QuadraticExchange.find(data)
         self.is_exchanged = side is not None
         if side is not None:
             data = _with_best_storage(self._add(side))
-        scaling = Scaling(data, geometric=thorough)
-        self.units = self._stated_units([*self._stages[first:], scaling], scaling)
-        if whitening := Whitening.find(data, scaling, thorough):
+        # A balance moves one half of a cone far from the rest of its variable's column, where Ruiz would leave it.
+        scaling = Scaling(data, geometric=recipe.is_thorough or is_lopsided(source, self._balance))
+        self.units = self._source_units(scaling)
+        if whitening := Whitening.find(data, scaling, recipe.is_thorough):
             data = self._add(whitening)
             scaling = Scaling(data, geometric=True)
-        if near is not None:
-            scaling.fit_to(data, self.lower(near))
+        if recipe.near is not None:
+            scaling.fit_to(data, self.lower(recipe.near))
         self._add(scaling)
         if settings.linear_solver in ("cg", "qmr"):
             scaling.normalise_rows(data)
@@ -115,24 +106,28 @@ class Pipeline:
         self.problem, problem.A.tally = problem, meter.tally
         return problem.matrices
 
-    def _stated_units(self, stages: list[Stage], scaling: Scaling) -> Units:
+    def _source_units(self, scaling: Scaling) -> Units:
         """A constraint's unit times its multiplier's unit is that of the objective."""
-        xp, objective = self._statement.backend.xp, scaling.objective_unit
+        source, objective, xp = self._source, scaling.objective_unit, self._source.backend.xp
         rows = xp.ones(len(scaling.data.b))
-        x, y, _ = _lift(stages, Point(xp.ones(len(scaling.data.q)), rows, rows), ray=True)
-        y = xp.abs(y[self._statement.saddle.cones.heads])
-        return Units(objective / xp.where(y > 0, y, objective), objective / xp.abs(x), objective)
+        x, y, _ = _lift([*self._stages, scaling], Point(xp.ones(len(scaling.data.q)), rows, rows), ray=True)
+        y = xp.abs(y[source.cones.heads])
+        if source.rotation.count:
+            y[source.rotation.blocks] *= xp.exp(self._balance)
+        return Units(objective / xp.where(y > 0, y, objective), objective / xp.abs(x), objective, self._balance)
 
-    def adopt(self, q: np.ndarray, b: np.ndarray, is_open: np.ndarray) -> bool:
+    def adopt(self, source: Saddle, is_open: np.ndarray) -> bool:
         """Take new vectors. If this returns False they need a new pipeline, and this one must not be used again."""
         if not np.array_equal(is_open, self._is_open):
             return False
-        q, b = map(self.problem.backend.asarray, (q, b))
+        if source.rotation.count and is_lopsided(source, balance_of_data(source) - self._data_balance):
+            return False
+        q, b = source.q, source.b
         for stage in self._stages:
             if isinstance(stage, Scaling) and not stage.suits(q, b):
                 return False
             q, b = stage.vectors(q, b)
-        self.problem = replace(self.problem, q=q, b=b)
+        self._source, self.problem = source, replace(self.problem, q=q, b=b)
         return True
 
     def lower_vectors(self, q: Array, b: Array) -> tuple[Array, Array]:
@@ -150,17 +145,12 @@ class Pipeline:
             point = stage.lower(point)
         return point
 
-    def is_lopsided_at(self, point: Point, factor: float) -> bool:
-        """Whether a point of the stated problem calls for a balance that is this factor away from the present one."""
-        return self._statement.balance(point).differs_from(self.balance, factor)
-
-    def would_change(self, balance: Balance) -> bool:
-        """Whether a pipeline with this balance would be another than this one."""
-        gains_scaling = self.balance is None and self.problem.matrices.explicit
-        return gains_scaling or balance.differs_from(self.balance)
+    def is_lopsided_at(self, point: Point, factor: float = LEAST_FACTOR) -> bool:
+        """Whether a point of the source calls for a balance that is this factor away from the present one."""
+        return is_lopsided(self._source, balance_at(self._source, point) - self._balance, factor)
 
     def confirms(self, ray: Point) -> bool:
-        """Whether a ray of the stated problem is one of this problem too."""
+        """Whether a ray of the source is one of this problem too."""
         x, y, _ = self.lower(ray)
         test = RayTest(self.problem, tolerance=LOOSE_TOLERANCE)
         return bool(test.blocks_x(self.problem.project(y)) or test.blocks_y(x))

@@ -1,11 +1,12 @@
-"""A second look at the iterates, in the terms of the reformulated problem, for what the judge cannot see."""
+"""A second look at the iterates of a run, to end one that cannot succeed."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cached_property
 
 from ..algorithm.monitor import Finished
-from ..algorithm.rounding import is_only_rounding, passes_in_other_orders, refined
+from ..algorithm.rounding import is_only_rounding, refined
 from ..algorithm.rule import judge_objective
 from ..algorithm.saddle import Point
 from ..algorithm.termination import Judge, Units, Verdict
@@ -28,16 +29,16 @@ MODEST_TERMS = 100.0
 
 
 class Review:
-    """Amends each verdict of one run, and ends a run that cannot succeed.
-
-    An iterate may solve the reformulated problem and yet fail the judge, because mapping it back rounds it. Or the
-    judge may have to allow so much for rounding that it would pass an iterate that can still improve.
+    """Ends a run whose cones need another balance, or which only rounding keeps from passing: an iterate may solve the
+    reformulated problem and yet fail the judge once it is mapped back. It also ends one at a point that `is_too_far`.
     """
 
-    def __init__(self, pipeline: Pipeline, judge: Judge, tol: float, may_rebalance: bool) -> None:
+    def __init__(
+        self, pipeline: Pipeline, judge: Judge, tol: float, may_rebalance: bool, is_too_far: Callable[[Point], bool]
+    ) -> None:
         self._pipeline, self._judge, self._tol, self._may_rebalance = pipeline, judge, tol, may_rebalance
-        self._least_error, self._stalls, self._rounded = float("inf"), 0, 0
-        self.lopsided_point: Point | None = None  # where the run was ended for the sake of a new balance
+        self._is_too_far, self._least_error, self._stalls, self._rounded = is_too_far, float("inf"), 0, 0
+        self.last_point: Point | None = None  # where the run was ended, unless for rounding
 
     @cached_property
     def _inner_judge(self) -> Judge:
@@ -53,32 +54,25 @@ class Review:
         return verdict._replace(optimal=bool(is_accurate))
 
     def __call__(self, iterate: Point, verdict: Verdict) -> Verdict:
+        # The constant half of a rotated cone makes any large bound look far, and without it there may be no solution.
+        if self._judge.problem.rotation.count and self._is_too_far(verdict.point):
+            self.last_point = verdict.point
+            raise Finished(Status.inaccurate)
         self._stalls = self._stalls + 1 if verdict.overall_error > STALL_SHARE * self._least_error else 0
         self._least_error = min(self._least_error, verdict.overall_error)
-        if verdict.optimal and not (self._pipeline.is_rebalanced or self._rounded):
-            return verdict
-        if verdict.optimal and passes_in_other_orders(self._judge, verdict.point, self._tol):
-            inner = self._inner(iterate)
-            return verdict._replace(optimal=inner.optimal, error=max(verdict.error, inner.error))
-        if not (self._stalls or verdict.optimal):
+        if verdict.optimal or not self._stalls:
             return verdict
         if self._rounded == ROUNDING_PATIENCE:
             raise Finished(Status.inaccurate)
-        may_be_rounding = verdict.optimal or max(verdict.residuals) >= self._tol
-        return self._after_stall(iterate, verdict._replace(optimal=False), may_be_rounding)
-
-    def _after_stall(self, iterate: Point, verdict: Verdict, may_be_rounding: bool) -> Verdict:
         judge, tol, inner = self._judge, self._tol, self._inner(iterate)
-        is_rounded = inner.optimal and may_be_rounding and is_only_rounding(judge, verdict.point, tol)
+        is_rounded = inner.optimal and max(verdict.residuals) >= tol and is_only_rounding(judge, verdict.point, tol)
         # Lopsided cones magnify rounding, so they are evened out before it is taken for the limit.
         is_due = self._may_rebalance and not self._rounded and (is_rounded or self._stalls % STALL_PATIENCE == 0)
         if is_due and self._pipeline.is_lopsided_at(verdict.point, LEAST_FACTOR if is_rounded else HOPELESS_FACTOR):
-            self.lopsided_point = verdict.point
+            self.last_point = verdict.point
             raise Finished(Status.inaccurate)
         if not is_rounded:
             return verdict
         self._rounded += 1
         better = judge(refined(judge, verdict.point), tol)
-        if better.optimal and passes_in_other_orders(judge, better.point, tol):
-            return better
-        return verdict._replace(at_rounding=True, overall_error=inner.error)
+        return better if better.optimal else verdict._replace(at_rounding=True, overall_error=inner.error)

@@ -12,7 +12,7 @@ from ..algorithm.saddle import Point, Saddle
 from ..backends import Array, Backend
 from ..backends.numbers import Numbers, as_factor, choose, larger, largest_entry, nonzero_or, root
 from ..operators import Stored
-from .geometric import geometric_factors
+from .geometric import geometric_scaling
 
 RUIZ_PASSES = 10
 # Passes stop once every row and column is within this factor of 1: further ones would not change the conditioning.
@@ -29,7 +29,8 @@ def _equilibrate(data: Saddle, geometric: bool) -> tuple[Array, Array]:
     width = max(part.batch_shape for part in (data.A, data.P, data.H) if part is not None)
     rows, columns = xp.ones((len(data.b), *width)), xp.ones((len(data.q), *width))
     if geometric and explicit:
-        rows, columns = map(data.backend.asarray, geometric_factors(data))
+        logs, width = geometric_scaling(data), data.q.shape[1:]
+        rows, columns = xp.exp(logs.blocks)[data.cones.owner], xp.exp(logs.columns)
     for _ in range(RUIZ_PASSES if explicit else OPERATOR_PASSES):
         row_sizes, column_sizes = data.A.magnitudes(rows, columns)
         if data.P is not None:

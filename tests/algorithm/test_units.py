@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
-from gpusocp import Cones, Problem, Solver, StandardProblem, read, solve
+from gpusocp import Cones, Problem, Solver, StandardProblem, attempts, read, solve
 from gpusocp.algorithm import driver
+from gpusocp.presolve import Pipeline
 from tests.algorithm.scaled_problems import scaled_problem
 from tests.checks import assert_certificate, assert_optimal, data_file, norm
 from tests.problems import disc, planted
@@ -148,13 +149,14 @@ def test_true_rays_through_lopsided_cones_are_kept():
         assert_certificate(problem, result)
 
 
-def test_a_solver_keeps_a_balance_only_while_it_suits():
-    solver = Solver(cheap_square(1e-7), backend="numpy")
-    first = solver.solve()
-    solver.update(q=[-1.01, 1e-7])
-    assert solver.solve().newton_steps < 0.6 * first.newton_steps
-    solver.update(q=[-1, 1])
-    assert_right(cheap_square(1), solver.solve(), -0.25)
+def test_a_solver_keeps_a_balance_only_while_it_suits(monkeypatch):
+    built = []
+    monkeypatch.setattr(attempts, "Pipeline", lambda *arguments: built.append(1) or Pipeline(*arguments))
+    solver = Solver(cheap_square(1e-5), backend="numpy")
+    for gain, price, pipelines in ((1, 1e-5, 1), (1.01, 1e-5, 1), (1, 1, 2), (1, 1e5, 3)):
+        solver.update(q=[-gain, price])
+        assert_right(products([-gain, price], [], [(1, None, 0)]), solver.solve(), -(gain**2) / (4 * price))
+        assert len(built) == pipelines
 
 
 def least_squares(X, y):
