@@ -34,12 +34,20 @@ class _Fit:
         A: Any = data.A
         self._pattern, self._ones = A.entrywise(lambda v: 1.0 * (v != 0)), data.origin().y + 1.0
         P, H = (0.0 * v if M is None else M.diagonal() + 0.0 * v for M, v in ((data.P, data.q), (data.H, data.b)))
-        self._vectors = data.b, H, data.q, P
+        self._lengths = in_rows, in_columns = self._sums(self._pattern)
+        # A constant that stands alone has nothing to be compared with, and if it has the wrong sign by mere rounding,
+        # scaling it up would make the problem infeasible. That holds for a linear row and a negative half.
+        may_clash = self._tilt(self._ones[: data.rotation.count]) * (data.b < 0) != 0
+        may_clash[: data.cones.linear] = True
+        is_alone = may_clash & (in_rows + abs(H) == 0)
+        self._vectors = data.b * ~is_alone, H, data.q * (in_columns + abs(P) > 0), P
         self._weights = [1.0 * (v != 0) for v in self._vectors]
-        self._lengths = self._sums(self._pattern)
 
     def _sums(self, matrix: Any) -> tuple[Array, Array]:
         return matrix.times(self._data.origin().x + 1.0), matrix.transposed_times(self._ones)
+
+    def _tilt(self, balance: Array) -> Array:
+        return self._data.rotation.tilt(balance) if len(balance) else 0.0
 
     def _log(self, v: Array) -> Array:
         return self._xp.log(abs(v) + (v == 0))
@@ -67,7 +75,7 @@ class _Fit:
 
     def hessian_times(self, unknowns: Array) -> Array:
         (blocks, balance, columns, objective), data = self.split(unknowns), self._data
-        rows = blocks[data.cones.owner] + (data.rotation.tilt(balance) if data.rotation.count else 0.0)
+        rows = blocks[data.cones.owner] + self._tilt(balance)
         scaled = rows, 2 * rows - objective, columns + objective, 2 * columns + objective
         return self._gathered(
             self._lengths[0] * rows + self._pattern.times(columns),
