@@ -9,10 +9,10 @@ import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.stats import norm
-from sklearn import linear_model
+from sklearn import config_context, linear_model
 from sklearn.datasets import load_diabetes
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.model_selection import GridSearchCV, GroupKFold
+from sklearn.model_selection import GridSearchCV, GroupKFold, cross_validate
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
@@ -190,3 +190,29 @@ def test_the_group_lasso_agrees_with_celer(groups):
 def test_bad_parameters_are_named(model, weights, message):
     with pytest.raises(ValueError, match=message):
         model.fit(*regression(), weights)
+
+
+@pytest.mark.parametrize("name", ["groups", "patients"])
+def test_metadata_is_routed_to_the_splitter(name):
+    X, y = load_diabetes(return_X_y=True)
+    with config_context(enable_metadata_routing=True):
+        splitter, params = GroupKFold(2).set_split_request(groups=name), {name: np.arange(len(y)) % 5}
+        ours, theirs = (
+            cross_validate(kind(alphas=[1.0, 0.1], cv=splitter, tol=1e-10, max_iter=10**5), X, y, cv=2, params=params)
+            for kind in (LassoCV, linear_model.LassoCV)
+        )
+    assert_allclose(ours["test_score"], theirs["test_score"], atol=1e-6)
+
+
+def test_an_exact_fit_without_a_penalty():
+    model = Lasso(alpha=0).fit([[1.0], [2.0], [3.0]], [3.0, 5.0, 7.0])
+    assert_allclose([*model.coef_, model.intercept_], [2, 1])
+
+
+def test_an_elastic_net_on_one_hot_rows_with_absent_levels():
+    rng = np.random.default_rng(0)
+    levels = rng.integers(0, 30, 500)
+    X, y = np.eye(100)[levels], 2e5 + 3e4 * rng.standard_normal(30)[levels] + 1e4 * rng.standard_normal(500)
+    model = ElasticNet().fit(X, y)
+    assert_allclose(model.coef_, linear_model.ElasticNet(tol=1e-14).fit(X, y).coef_, rtol=1e-7)
+    assert model.n_iter_ <= 4

@@ -3,21 +3,29 @@
 from __future__ import annotations
 
 from numbers import Integral
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
+from ...backends import Array, is_sparse, on_device, place, to_host
+from ...backends.compressed import take_rows
 from ...extras import needs_extra
 from ...models.lasso import alpha_max, lasso_path
 from ...progress import apart, bar
 from ...settings import Settings
 from ...validation import as_vector
-from .base import check_range, report
+from .base import check_range, on_host, predictions, report
 from .lasso import MeanSquares, total_weight
 
 with needs_extra("sklearn"):
+    from sklearn import get_config
     from sklearn.model_selection import check_cv
+    from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
     from sklearn.utils.parallel import Parallel, delayed
+
+
+def _rows(X: Any, rows: Array) -> Any:
+    return take_rows(X.tocsr(), rows) if is_sparse(X) and on_device(X) else X[rows]
 
 
 class LassoCV(MeanSquares):
@@ -39,6 +47,9 @@ class LassoCV(MeanSquares):
         mse_path_: the test error, with a row for each α and a column for each fold.
         coef_, intercept_, dual_gap_, n_iter_: those of the last fit, on all the data.
     """
+
+    # Under metadata routing it is the splitter that asks for the groups.
+    __metadata_request__fit: ClassVar[dict[str, bool]] = {"groups": False}
 
     def __init__(
         self,
@@ -79,14 +90,15 @@ class LassoCV(MeanSquares):
         self.backend = backend
         self.progress = progress
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None, *, groups: Any = None) -> Self:  # type: ignore[override]
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, *, groups: Any = None, **params: Any) -> Self:  # type: ignore[override]
         """Choose α, fit the model on all the data, and return it.
 
         The arguments and errors are those of `Lasso.fit`, with one target. The weights also weigh the test errors.
-        `groups` has a label for each sample, for a splitter such as `GroupKFold`.
+        `groups` has a label for each sample, for a splitter such as `GroupKFold`. With scikit-learn's metadata
+        routing on, it and `params` go to the splitter if that asks for them.
         """
         X, y, weights = self._checked_data(X, y, sample_weight)
-        folds = list(check_cv(self.cv).split(X, y, groups))
+        folds = self._folds(X, y, params | ({} if groups is None else {"groups": groups}))
         with bar(self.progress, self.verbose):
             alphas = self._grid(X, y, weights)
             share = len(alphas) / (len(folds) * len(alphas) + 1)  # of all the solves, with the last fit
@@ -100,7 +112,24 @@ class LassoCV(MeanSquares):
         self._keep([result], y, weights)
         return self
 
-    def _grid(self, X: Any, y: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
+    def get_metadata_routing(self) -> Any:
+        """Return how `fit` passes metadata on to its splitter."""
+        to_splitter = MethodMapping().add(caller="fit", callee="split")
+        router = MetadataRouter(owner=type(self).__name__).add_self_request(self)
+        return router.add(splitter=check_cv(self.cv), method_mapping=to_splitter)
+
+    def _folds(self, X: Any, y: Array, params: dict[str, Any]) -> list[list[Array]]:
+        """Return the numbers of the training rows and of the test rows of each fold, on the side of X."""
+        params = {name: on_host(value) for name, value in params.items()}
+        if get_config()["enable_metadata_routing"]:
+            params = process_routing(self, "fit", **params)["splitter"]["split"]
+        elif others := sorted(set(params) - {"groups"}):
+            raise TypeError(f"fit takes {others[0]!r} only with sklearn.set_config(enable_metadata_routing=True)")
+        shown, rows = np.broadcast_to(0.0, X.shape) if on_device(X) else X, np.arange(len(y))
+        folds = check_cv(self.cv).split(shown, to_host(y), params.pop("groups", None), **params)
+        return [[place(rows[on_host(part)], on_device(X)) for part in fold] for fold in folds]
+
+    def _grid(self, X: Any, y: Array, weights: Array) -> np.ndarray:
         if self.alphas is not None and not isinstance(self.alphas, Integral):
             alphas = np.sort(as_vector(self.alphas, "alphas"))[::-1]
             if not len(alphas) or alphas[-1] < 0:
@@ -114,17 +143,16 @@ class LassoCV(MeanSquares):
         # Where no feature correlates with y, w = 0 for every α.
         return np.geomspace(1.0, self.eps, int(count)) * (largest / total_weight(weights, len(y)) or 1.0)
 
-    def _test_errors(
-        self, X: Any, y: np.ndarray, weights: np.ndarray | None, alphas: np.ndarray, train: Any, test: Any
-    ) -> np.ndarray:
+    def _test_errors(self, X: Any, y: Array, weights: Array, alphas: np.ndarray, train: Any, test: Any) -> np.ndarray:
         """Return the mean squared error on the test rows, for each α fitted on the training rows."""
         train_weights, test_weights = (None, None) if weights is None else (weights[train], weights[test])
-        train_X, train_y = X[train], y[train]
+        train_X, train_y = _rows(X, train), y[train]
         scaled = total_weight(train_weights, len(train_y)) * alphas[alphas > 0]
         options: dict[str, Any] = {"sample_weight": train_weights, "positive": self.positive} | self._settings()
         results = list(lasso_path(train_X, train_y, scaled, **options)) if len(scaled) else []
         for _ in alphas[alphas == 0]:
             results.append(self._solve(train_X, train_y, train_weights, None, 0.0, positive=self.positive))
         report(results)
-        predictions = X[test] @ np.column_stack([fit.coef for fit in results]) + [fit.intercept for fit in results]
-        return np.average((predictions - y[test][:, None]) ** 2, axis=0, weights=test_weights)
+        coefs, intercepts = np.stack([fit.coef for fit in results]), np.array([fit.intercept for fit in results])
+        squares = (predictions(_rows(X, test), coefs, intercepts) - y[test][:, None]) ** 2
+        return to_host(squares.mean(axis=0) if test_weights is None else test_weights @ squares / test_weights.sum())

@@ -6,6 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from ...backends import Array, on_device, place
 from ...models.lasso import LassoResult, lasso
 from ...progress import bar, each
 from ...settings import Settings
@@ -15,7 +16,7 @@ from .base import LinearRegressor, check_range, report
 TIGHTEST_TOL = 1e-12
 
 
-def total_weight(weights: np.ndarray | None, samples: int) -> float:
+def total_weight(weights: Array, samples: int) -> float:
     """Return what the loss is divided by here, and therefore what α is multiplied by for `gpusocp.lasso`."""
     return float(samples if weights is None else weights.sum())
 
@@ -30,30 +31,29 @@ class MeanSquares(LinearRegressor):
         check_range("tol", self.tol)
         return super()._settings() | {"tol": max(self.tol, TIGHTEST_TOL), "fit_intercept": self.fit_intercept}
 
-    def _solve(
-        self, X: Any, y: np.ndarray, weights: np.ndarray | None, start: Any, alpha: float, **penalty: Any
-    ) -> LassoResult:
+    def _solve(self, X: Any, y: Array, weights: Array, start: Any, alpha: float, **penalty: Any) -> LassoResult:
         total = total_weight(weights, len(y))
         penalty["ridge"] = total * penalty.get("ridge", 0.0)
         if alpha == 0:  # which `lasso` refuses, since it is usually a mistake
             alpha, penalty = 1.0, penalty | {"groups": None, "penalty_weights": np.zeros(X.shape[1])}
         return lasso(X, y, total * alpha, warm_start=start, sample_weight=weights, **penalty, **self._settings())
 
-    def _keep(self, results: list[LassoResult], y: np.ndarray, weights: np.ndarray | None) -> None:
+    def _keep(self, results: list[LassoResult], y: Array, weights: Array) -> None:
         """Set the attributes, in scikit-learn's shapes."""
         pick = 0 if len(results) == 1 else slice(None)
         gaps = np.array([max(result.objective - result.lower_bound, 0.0) for result in results])
-        self.coef_ = np.array([result.coef for result in results])[pick]
+        self.coef_ = np.stack([result.coef for result in results])[pick]
         self.dual_gap_ = (gaps / total_weight(weights, len(y)))[pick]
         self.n_iter_ = [result.scans for result in results][pick]
         has_one = y.ndim == 1 or not self.fit_intercept
-        self.intercept_ = results[0].intercept if has_one else np.array([result.intercept for result in results])
+        intercepts = np.array([result.intercept for result in results])
+        self.intercept_ = results[0].intercept if has_one else place(intercepts, on_device(y))
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, check_input: bool = True) -> Self:
         """Fit the model, and return it.
 
         Args:
-            X: samples by features, dense or sparse. It is never changed, and a sparse one stays sparse.
+            X: samples by features, dense or sparse, on the host or a GPU. It is never changed or made dense.
             y: a value for each sample, or a column of them for each target. Targets are fitted one by one.
             sample_weight: a weight for each sample. The loss is their weighted mean, so only their ratios matter.
             check_input: accepted as in scikit-learn. The input is checked in any case.

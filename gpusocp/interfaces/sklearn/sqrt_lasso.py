@@ -2,24 +2,24 @@
 
 from __future__ import annotations
 
+import math
 from numbers import Real
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 from scipy.special import ndtri
 
-from ...extras import needs_extra
+from ...backends import Array, is_sparse
+from ...backends.compressed import csr
 from ...models.lasso import sqrt_lasso
 from ...settings import Settings
 from .base import LinearRegressor, report
 
-with needs_extra("sklearn"):
-    from sklearn.utils.sparsefuncs import mean_variance_axis
-
 # The pivotal α exceeds, by this margin, what Gaussian noise alone reaches with this probability.
 PIVOTAL_MARGIN = 1.1
 PIVOTAL_RISK = 0.05
+# A dense X is centred this many entries at a time, so that it is not copied whole.
+STRIP_ENTRIES = 1 << 24
 
 
 class SqrtLasso(LinearRegressor):
@@ -68,7 +68,7 @@ class SqrtLasso(LinearRegressor):
         """Fit the model, and return it.
 
         Args:
-            X: samples by features, dense or sparse.
+            X: samples by features, dense or sparse, on the host or a GPU.
             y: a value for each sample.
             sample_weight: a weight for each squared residual. A weight of 2 is a repeated row, for the pivotal α too.
 
@@ -77,7 +77,11 @@ class SqrtLasso(LinearRegressor):
         if self.alpha != "pivotal" and not (isinstance(self.alpha, Real) and 0 < self.alpha < np.inf):
             raise ValueError(f"alpha must be a positive number or 'pivotal', not {self.alpha!r}")
         X, y, weights = self._checked_data(X, y, sample_weight)
-        alpha = _pivotal_alpha(X, weights, self.fit_intercept) if self.alpha == "pivotal" else float(self.alpha)
+        alpha = (
+            _pivotal_alpha(X, np.ones_like(y, dtype=np.float64) if weights is None else weights, self.fit_intercept)
+            if self.alpha == "pivotal"
+            else float(self.alpha)
+        )
         (start,) = self._starts(1, X.shape[1])
         result = sqrt_lasso(X, y, alpha, self.fit_intercept, start, sample_weight=weights, **self._settings())
         report([result])
@@ -86,18 +90,29 @@ class SqrtLasso(LinearRegressor):
         return self
 
 
-def _pivotal_alpha(X: Any, weights: np.ndarray | None, centred: bool) -> float:
+def _moments(X: Any, shares: Array) -> tuple[Array, Array]:
+    """Return the mean and the variance of each column."""
+    if not is_sparse(X):
+        height = max(STRIP_ENTRIES // X.shape[1], 1)
+        strips = [slice(first, first + height) for first in range(0, len(X), height)]
+        first = X[0].astype(np.float64)
+        mean = first + sum(shares[rows] @ (X[rows] - first) for rows in strips)  # exact for a constant column
+        return mean, sum(shares[rows] @ (X[rows] - mean) ** 2 for rows in strips)
+    X = X.astype(np.float64).tocsr()
+    X.sum_duplicates()  # otherwise each part of an entry would be squared by itself
+
+    def average(values: Array) -> Array:
+        return csr(values, X.indices, X.indptr, X.shape[1]).T @ shares
+
+    mean = average(X.data)
+    share_of_zeros = np.maximum(1.0 - average(np.ones_like(X.data)), 0.0)
+    return mean, average((X.data - mean[X.indices]) ** 2) + share_of_zeros * mean**2
+
+
+def _pivotal_alpha(X: Any, weights: Array, centred: bool) -> float:
     """For noise e, each x'e/‖e‖ is close to normal, with the column's root mean square as its deviation."""
-    if sp.issparse(X):
-        if X.dtype != np.float64 or not X.has_canonical_format:
-            X = X.astype(np.float64)
-            X.sum_duplicates()  # otherwise each part of an entry would be squared by itself
-        mean, variance = mean_variance_axis(X, axis=0, weights=weights)
-    else:
-        shares = np.full(len(X), 1 / len(X)) if weights is None else weights / weights.sum()
-        mean = X[0] + shares @ (X - X[0])  # exact for a constant column
-        deviations = X - mean
-        variance = shares @ np.square(deviations, out=deviations)
-    scale = np.sqrt(np.max(variance if centred else variance + mean**2))
+    mean, variance = _moments(X, weights / weights.sum())
+    scale = float(np.max(variance if centred else variance + mean**2)) ** 0.5
+    scale = scale if math.isfinite(scale) else 1.0  # the solver names the entry that is to blame
     # Constant columns all get zero coefficients, whatever α is.
     return float(-PIVOTAL_MARGIN * ndtri(PIVOTAL_RISK / (2 * X.shape[1])) * (scale or 1.0))
