@@ -5,7 +5,7 @@ ARGS ?=
 # The newest major version of CUDA that the driver can run, which nvidia-smi shows: 12 or 13.
 CUDA ?= $(shell nvidia-smi 2>/dev/null | sed -n 's/.*CUDA Version: *\([0-9]*\).*/\1/p')
 
-.PHONY: demo test test-gpu lint bench clean
+.PHONY: demo test test-gpu lint bench bench-gpu clean
 
 demo: .venv-demo/installed
 	.venv-demo/bin/gpusocp demo $(ARGS)
@@ -15,14 +15,17 @@ test: .venv-test/installed
 	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1 \
 		.venv-test/bin/python -m pytest -n $(WORKERS) --dist worksteal $(ARGS)
 
-# The tests that need a GPU, in an environment of their own: CuPy's packages for CUDA 12 and 13 cannot share one.
+# The tests and timings that need a GPU, in an environment of their own: CuPy's packages for CUDA 12 and 13 cannot share one.
 ifneq ($(filter 12 13,$(CUDA)),)
 test-gpu: .venv-gpu$(CUDA)/installed
 	.venv-gpu$(CUDA)/bin/gpusocp doctor --backend cupy
 	.venv-gpu$(CUDA)/bin/python -m pytest -m gpu $(ARGS)
+
+bench-gpu: .venv-gpu$(CUDA)/installed
+	.venv-gpu$(CUDA)/bin/python -m benchmarks.gpu_timings $(ARGS)
 else
-test-gpu:
-	@echo "make test-gpu needs an NVIDIA driver for CUDA 12 or 13; if nvidia-smi cannot tell, add CUDA=12 or CUDA=13" >&2
+test-gpu bench-gpu:
+	@echo "make $@ needs an NVIDIA driver for CUDA 12 or 13; if nvidia-smi cannot tell, add CUDA=12 or CUDA=13" >&2
 	@exit 1
 endif
 

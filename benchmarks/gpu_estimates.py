@@ -6,8 +6,10 @@ work is timed here, as the CPU time outside launches and the stand-in.
 
 from __future__ import annotations
 
+import math
 import signal
 import time
+from collections import Counter
 from collections.abc import Callable
 from typing import Any, NamedTuple
 from unittest.mock import patch
@@ -17,7 +19,7 @@ import scipy.sparse as sp
 
 from benchmarks.gpu_counts import ball_call, lasso_call
 from benchmarks.gpu_kernels import table
-from gpusocp import Cones, Problem, solve
+from gpusocp import Cones, Problem, enclosing_ball, lasso, lasso_path, solve
 from gpusocp.backends.rates import A100
 from gpusocp.sources import arrays
 from tests.gpu.standin import installed
@@ -29,6 +31,8 @@ ROW_PASSES = 10
 # ...and checking, scaling and transposing a sparse matrix cost about as much as this many pairs.
 SET_UP_PAIRS = 50
 HARD_PAIRS = 5000
+# The hard calls that are counted: a Lasso at α_max over this divisor, and a ball of unit vectors.
+HARD_LASSO, HARD_DIVISOR, HARD_BALL = (400, 4000), 8.5, (10_000, 48)
 SAMPLE_SECONDS = 2e-4
 
 
@@ -38,6 +42,7 @@ class Cost(NamedTuple):
     waits: int
     link_bytes: int
     own_seconds: float  # of the host's work in the solver's own code
+    matrix_work: Counter  # bytes, flops and pivots
 
     @property
     def host_seconds(self) -> float:
@@ -71,15 +76,16 @@ def _own_seconds(call: Callable[[], Any]) -> tuple[Any, float]:
         signal.signal(signal.SIGALRM, signal.SIG_IGN)
 
 
-def measure(make: Callable[[Any], Callable[[], Any]]) -> Cost:
-    with installed() as device:
+def measure(make: Callable[[Any], Callable[[], Any]], build: str = "plain") -> Cost:
+    with installed(build) as device:
         import cupy
 
         call = make(cupy)
         call()  # to compile
         with device.counting() as counts:
             result, own = _own_seconds(call)
-    return Cost(result, counts.launches, counts.synchronisations, sum(counts.uploads + counts.downloads), own)
+    work = counts.matrix_work + Counter(bytes=counts.traffic.total())
+    return Cost(result, counts.launches, counts.synchronisations, sum(counts.uploads + counts.downloads), own, work)
 
 
 def scanned(make: Callable[..., Callable[[], Any]], rows: int, columns: int) -> Cost:
@@ -87,6 +93,45 @@ def scanned(make: Callable[..., Callable[[], Any]], rows: int, columns: int) -> 
     strips = int(np.ceil(DATA_BYTES / 8 / arrays.device_tile_entries(DEVICE_BYTES - DATA_BYTES)))
     with patch.object(arrays, "DEVICE_ENTRIES", -(-rows // strips) * columns):
         return measure(lambda cupy: make(cupy, rows, columns))
+
+
+def _hard_lasso(cupy: Any, count: int) -> Callable[[], Any]:
+    """The support is half of the samples."""
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal(HARD_LASSO)
+    y = X[:, :100] @ rng.standard_normal(100) + 3 * rng.standard_normal(len(X))
+    data, alphas = (cupy.asarray(X), cupy.asarray(y)), abs(X.T @ y).max() / np.geomspace(1, HARD_DIVISOR, max(count, 2))
+    if count > 1:
+        return lambda: lasso_path(*data, alphas, backend="cupy")
+    return lambda: [lasso(*data, alphas[-1], backend="cupy")]
+
+
+def _hard_ball(cupy: Any) -> Callable[[], Any]:
+    points = np.random.default_rng(0).standard_normal(HARD_BALL, np.float32)
+    given = cupy.asarray(points / np.linalg.norm(points, axis=1, keepdims=True))
+    return lambda: [enclosing_ball(given, backend="cupy")]
+
+
+def enlarged(
+    call: str, cost: Cost, scale: float, small_bytes: float, data_bytes: float
+) -> tuple[str, str, float, float]:
+    """Price the same steps on a working set with `scale` times the rows and columns, and scans of `data_bytes`."""
+    scans, steps = (sum(getattr(result, key) for result in cost.result) for key in ("scans", "newton_steps"))
+    work = cost.matrix_work
+    moved = (work["bytes"] - scans * small_bytes) * scale**2 + scans * data_bytes
+    device = moved / BYTES_PER_SECOND + A100.flop * work["flops"] * scale**3 + A100.pivot * work["pivots"] * scale
+    return call, f"{scans} scans, {steps} Newton steps", device, cost.host_seconds
+
+
+def hard_models() -> list[tuple[str, str, float, float]]:
+    single, path = (measure(lambda cupy, count=count: _hard_lasso(cupy, count), "counted") for count in (1, 30))
+    share, lasso_bytes = int((single.result[0].coef != 0).sum()) / HARD_LASSO[0], 8 * math.prod(HARD_LASSO)
+    rows = []
+    for name, cost, samples in (("Lasso", single, 2000), ("Lasso", single, 20000), ("path of 30", path, 20000)):
+        scale, call = samples / HARD_LASSO[0], f"{name}, {samples} × {10 * samples}, {share * samples:.0f} nonzeros"
+        rows.append(enlarged(call, cost, scale, lasso_bytes, lasso_bytes * scale**2))
+    ball, ball_bytes = measure(_hard_ball, "counted"), 4 * math.prod(HARD_BALL)
+    return [*rows, enlarged("ball, 1e7 × 768 float32 unit vectors", ball, 768 / HARD_BALL[1], ball_bytes, 4 * 768e7)]
 
 
 def matrix_free(cones: int, **settings: Any) -> Cost:
@@ -114,6 +159,7 @@ def estimates() -> list[tuple[str, str, float, float]]:
     rows = [
         ("ball, 5e7 × 100", f"{ball.result.scans} scans", ball.result.scans * scan, ball.host_seconds),
         ("Lasso, 1e8 × 50", f"{fit.result.scans} scans", fit.result.scans * scan + gram, fit.host_seconds),
+        *hard_models(),
     ]
     cones, small = 70_000, matrix_free(300)
     fixed, larger = (matrix_free(size, max_iter=0).host_seconds for size in (300, cones))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from importlib.util import find_spec
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,7 @@ PAPER_TABLE = (
     *((8000 * 2**doublings, 100) for doublings in range(7)),
     *((3000, 1000 * 2**doublings) for doublings in range(5)),
 )
+_EMBEDDINGS = tuple((f"wordllama{form}", 32000, 256) for form in ("", " unit float32", " unit float16"))
 _OTHERS = (
     *(("Gaussian", *shape) for shape in ((512000, 100), (3000, 16000), (5120000, 100))),
     ("sphere", 100000, 100),
@@ -42,9 +44,21 @@ SPHERE_THICKNESS = 1e-3
 CAP_OFFSET = 0.5  # the mean of each coordinate before normalising
 
 
+def _word_embeddings(unit_type: str | None) -> np.ndarray:
+    """The float16 table that comes with the package wordllama. A safetensors file has a header's length, then that."""
+    (folder,) = find_spec("wordllama").submodule_search_locations
+    stored = (Path(folder) / "weights" / "l2_supercat_256.safetensors").read_bytes()
+    points = np.frombuffer(stored, "<f2", offset=8 + int.from_bytes(stored[:8], "little")).reshape(-1, 256)
+    if unit_type is None:
+        return points.copy()
+    return (points / np.linalg.norm(points.astype(np.float32), axis=1, keepdims=True)).astype(unit_type)
+
+
 def generate(kind: str, count: int, dimension: int) -> tuple[np.ndarray, np.ndarray | None]:
     if kind == "paper":
         return paper_balls(count, dimension)
+    if kind.startswith("wordllama"):
+        return _word_embeddings(kind.split()[-1] if "unit" in kind else None)[:count, :dimension], None
     rng = np.random.default_rng(0)
     if "float" in kind:
         points = rng.standard_normal((count, dimension), np.float32) + np.float32(CAP_OFFSET * kind.startswith("cap"))
@@ -61,10 +75,11 @@ def solve_ball(kind: str, count: int, dimension: int, solver: str = OURS) -> dic
     centers, radii = generate(kind, count, dimension)
     enclosing_ball(*generate(kind, 1000, 10))  # loads the compiled kernels
     ball, fields = measure(lambda: enclosing_ball(centers, radii))
-    vector = np.ones(dimension, centers.dtype)
+    read = centers.astype(np.float32) if centers.dtype == np.float16 else centers  # BLAS has no float16
+    vector = np.ones(dimension, read.dtype)
     return fields | {
         "status": str(ball.status),
-        "passes": fields["seconds"] / median_seconds(lambda: centers @ vector),
+        "passes": fields["seconds"] / median_seconds(lambda: read @ vector),
         "residual": ball_residual(centers, radii, ball),
         "radius": f"{ball.radius:.6f}",
         "scans": ball.scans,
@@ -87,6 +102,7 @@ def _name(kind: str, count: int, dimension: int) -> str:
 def cases(quick: bool) -> list[Case]:
     compared = ("paper", 200, 10) if quick else _COMPARED
     shapes = [compared, ("sphere", 500, 5)] if quick else [*(("paper", *shape) for shape in PAPER_TABLE), *_OTHERS]
+    shapes = [*_EMBEDDINGS * (not quick and find_spec("wordllama") is not None), *shapes]
     peers = [peer for peer in PEERS if not quick or find_spec(peer.lower())]  # the tests' environment lacks some
     general = [
         Case(_name(*compared), label, solve_as_problem, (*compared[1:], solver, PEER_LIMIT), PEER_LIMIT)
@@ -104,6 +120,7 @@ def targets(records: Records) -> list[Target]:
     large, huge = records.find("Gaussian 512000 × 100"), records.find("Gaussian 5120000 × 100")
     unit, easy = records.find("unit float32 200000 × 384"), [_name(*shape) for shape in _EASY]
     slowdowns = [records.find(name).if_solved() / records.find(name, RELEASED)["seconds"] for name in easy]
+    single, half = (records.find(_name(*shape)).if_solved() for shape in _EMBEDDINGS[1:])
     plain = records.find(compared, AS_PROBLEM)
     return [
         at_least(f"Ball 1000 × 400 as a sparse `Problem`, {speed_up}", fastest / plain.if_solved(), 10, "×"),
@@ -114,6 +131,7 @@ def targets(records: Records) -> list[Target]:
             for kind in ("paper", "Gaussian")
         ),
         at_most("Ball of 200000 × 384 float32 unit vectors", unit.if_solved("passes"), 150, " passes"),
+        at_most("Ball of normalised word embeddings, time in float16 over float32", half / single, 2, "×"),
         at_most(f"Easy balls, worst time against {RELEASED}, allowing for noise", largest(slowdowns), 1.1, "×"),
         at_most("Ball 5120000 × 100, time against 512000 × 100", huge.if_solved() / large.if_solved(), 12, "×"),
         at_most("Ball 5120000 × 100, memory above the input", 100 * huge["memory"] / huge["input"], 25, "% of it"),
@@ -125,10 +143,12 @@ def targets(records: Records) -> list[Target]:
 def section(records: Records) -> str:
     hidden = {_name("paper", *shape) for shape in PAPER_TABLE if shape not in _SHOWN_OF_PAPER}
     return (
-        'Sizes are balls × dimensions. "paper" is the generator of Liang, Sun and Toh, which repeats after 4096 '
+        'Sizes are balls × dimensions. "wordllama" is the float16 table of word embeddings in that package. '
+        '"paper" is the generator of Liang, Sun and Toh, which repeats after 4096 '
         f'balls; "Gaussian" points do not repeat; "sphere" points lie within {SPHERE_THICKNESS} of the unit '
         'sphere; "unit" vectors are normalised and then rounded to that precision, and those of a "cap" cover one '
-        "side of it. A pass is the time of a product of the data with a vector of its own type. The residual is "
+        "side of it. A pass is the time of a product of the data with a vector of its own type, or float32. "
+        "The residual is "
         "the relative gap between the radius and a bound recomputed from the support. Only the smallest is also "
         "stated as a general sparse problem, which is what the peers need.\n\n"
         + peer_table((record for record in records if record["problem"] not in hidden), "passes", "memory")

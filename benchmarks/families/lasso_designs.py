@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.io import loadmat
 
 from ..records import data_folder
 
@@ -53,6 +54,14 @@ def uniform_sparse(rows: int, columns: int, per_column: float) -> tuple[sp.csc_m
     X = sp.csc_matrix(entries, shape=(rows, columns))
     X.sum_duplicates()
     return _with_target(X, np.arange(0, columns, 2), rng)
+
+
+def labelled(name: str, is_sparse: bool) -> tuple[Any, np.ndarray]:
+    """A classification set, with y = ±1 for the two halves of its classes. Both are centred, but not a sparse X."""
+    stored = loadmat(data_folder() / "features" / f"{name}.mat")
+    X, labels = stored["X"].astype(np.float64), stored["Y"].ravel()
+    y = np.where(labels <= np.median(np.unique(labels)), 1.0, -1.0)
+    return sp.csc_matrix(X) if is_sparse else np.asfortranarray(X - X.mean(axis=0)), y - y.mean()
 
 
 def monomials(name: str, degree: int) -> tuple[np.ndarray, np.ndarray]:

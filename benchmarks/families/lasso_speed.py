@@ -17,7 +17,7 @@ import gpusocp
 from ..harness import measure
 from ..records import KILLED, OURS, Case, Record, Records, Target, at_least, at_most, peer_table
 from ..released import RELEASED, released_package
-from .lasso_designs import correlated, monomials, uniform_sparse, word_counts
+from .lasso_designs import correlated, labelled, monomials, uniform_sparse, word_counts
 from .lasso_gaps import relative_gap
 
 TITLE = "Lasso with many nonzeros"
@@ -42,6 +42,13 @@ class Task(NamedTuple):
     needs: str = ""
 
 
+def _real(name: str, divisor: float, peers: tuple[str, ...], count: int = 1) -> Task:
+    return Task(partial(labelled, name, name == "BASEHOCK"), divisor, peers, 5, count, needs=f"features/{name}.mat")
+
+
+_SETS = "ALLAML", "BASEHOCK", "COIL20"
+REAL = {f"{name}, α_max/{divisor}": _real(name, divisor, (CELER, SKGLM)) for name in _SETS for divisor in (20, 100)}
+REAL_PATHS = {f"{name} path": _real(name, PATH_RANGE, (CELER, SKGLM), 100) for name in _SETS}
 _DENSE, _WORDS = partial(correlated, 1000, 20_000, 0.6), partial(word_counts, 20_000, 50_000, 75)
 SINGLE = {
     "dense, α_max/10": Task(_DENSE, 10, PEERS, 3),
@@ -69,6 +76,8 @@ SINCE_RELEASE = {
 }
 HUGE, GROUPS = "huge sparse, α_max/10", "groups of 10, α_max/20"
 TASKS = {
+    **REAL,
+    **REAL_PATHS,
     **SINCE_RELEASE,
     **SINGLE,
     **PATHS,
@@ -102,6 +111,8 @@ def _peer(solver: str, task: Task, X: Any, y: np.ndarray, alphas: np.ndarray) ->
     tol = PEER_GAP * (scaled[-1] if name == SKGLM else min(1.0, 2 / task.divisor))
     settings = {} if solver.endswith(DEFAULT) else {"tol": tol, "max_iter": 100_000 if name == SKLEARN else 1000}
     library = import_module("sklearn.linear_model" if name == SKLEARN else name)
+    if task.count > 1 and name == SKGLM:
+        return library.Lasso(fit_intercept=False, **settings).path(X, y, scaled)[1].T, {"status": "done"}
     if task.count > 1:
         path = partial(library.celer_path, pb="lasso") if name == CELER else library.lasso_path
         return path(X, y, alphas=scaled, **settings)[1].T, {"status": "done"}
@@ -146,14 +157,14 @@ def cases(quick: bool) -> list[Case]:
         defaults = [peer + DEFAULT for peer in task.peers if peer != RELEASED and not quick]
         found.append(Case(name, OURS, solve, (task, OURS), needs=task.needs))
         for peer in (*task.peers, *defaults):
-            is_long = peer == RELEASED and task.count > 1
+            is_long = task.count > 1 and peer in (RELEASED, SKGLM + DEFAULT)
             found.append(Case(name, peer, solve, (task, peer), task.limit, task.needs, PATIENCE, is_long))
     return found
 
 
-def _speed_up(records: Records, name: str) -> float:
+def _speed_up(records: Records, name: str, peers: tuple[str, ...] = ()) -> float:
     """Against the fastest peer that reached the gap or ran out of time; if there is none, against the slowest."""
-    runs = [records.find(name, peer + suffix) for peer in TASKS[name].peers for suffix in ("", DEFAULT)]
+    runs = [records.find(name, peer + suffix) for peer in peers or TASKS[name].peers for suffix in ("", DEFAULT)]
     counted = [run["seconds"] for run in runs if run.solved(PEER_GAP) or run["status"] == KILLED]
     short = [run["seconds"] for run in runs if "residual" in run]
     return min(counted, default=max(short, default=math.nan)) / records.find(name).if_solved()
@@ -163,13 +174,14 @@ def targets(records: Records) -> list[Target]:
     singles, huge = [_speed_up(records, name) for name in SINGLE], records.find(HUGE)
     mean = math.nan if any(map(math.isnan, singles)) else statistics.geometric_mean(singles)
 
-    def speed_ups(names: Any, peer: str, goal: float) -> list[Target]:
-        return [at_least(f"Lasso, {name}, speed-up on {peer}", _speed_up(records, name), goal, "×") for name in names]
+    def speed_ups(names: Any, peer: str, goal: float, peers: tuple[str, ...] = ()) -> list[Target]:
+        ratios = {name: _speed_up(records, name, peers) for name in names}
+        return [at_least(f"Lasso, {name}, speed-up on {peer}", ratio, goal, "×") for name, ratio in ratios.items()]
 
     return [
         *speed_ups(SINGLE, "the best peer", 1),
         at_least("Lasso, geometric mean of those speed-ups", mean, 2, "×"),
-        *speed_ups([*PATHS, HUGE], CELER, 2),
+        *speed_ups([*REAL_PATHS, *PATHS, HUGE], CELER, 2, (CELER,)),
         at_most(f"Lasso, {HUGE}, extra memory over the input's size", huge["memory"] / huge["input"], 1, "×"),
         *(
             at_most(f"Lasso, {name}, time over {SKLEARN}'s", 1 / _speed_up(records, name), 1.5, "×")
@@ -191,6 +203,9 @@ def _better_runs(records: Records) -> list[Record]:
 
 def section(records: Records) -> str:
     return (
+        "ALLAML (72 × 7129 gene expressions, Golub et al.), BASEHOCK (1993 × 4862 word counts of two newsgroups, "
+        "sparse) and COIL20 (1440 × 1024 pixels, Columbia University) are as scikit-feature keeps them; y is ±1 for "
+        "the two halves of their classes, and it and the dense columns are centred. "
         "Dense designs are Gaussian, each column correlated by 0.6 with the one before: 1000 × 20000 unless named, and "
         '2000 × 5000 for the square-root path, which ends in an exact fit. "correlated" is 1000 × 10000 with 0.99. '
         '"sparse" is 20000 × 50000 with 75 uniform entries a row, in column j with a chance that falls as 1/(j + 10). '

@@ -71,6 +71,7 @@ def run(function, args, keywords):
     is_view = type(result) is ndarray and any(result._memory is source._memory for source in sources)
     if not is_view or keywords.get("out") is not None:
         Device.active.launch(program=(function.__name__, *((source.dtype, source.ndim) for source in sources)))
+        Device.active.work_on_matrices(function.__name__, *sources, result)
     if is_view and function.__name__ in _REDUCTIONS:
         Allocation(None, 1)  # CUB's workspace, which `out` does not spare
     return result
@@ -179,6 +180,7 @@ class ndarray:
         result = wrap(self._host[_index(key, [])], (self,))
         if result._memory is not self._memory:
             Device.active.launch(program=("gather", self.dtype, self.ndim))
+            Device.active.work_on_matrices("gather", result, result)
         return result
 
     def __setitem__(self, key, value):
@@ -187,6 +189,7 @@ class ndarray:
         with np.errstate(all="ignore"):
             unwrap(self, [])[_index(key, [])] = value._host if type(value) is ndarray else value
         Device.active.launch(program=("assign", self.dtype, self.ndim))
+        Device.active.work_on_matrices("assign", value, value)
 
     def __len__(self):
         return len(self._host)

@@ -25,6 +25,8 @@ class Counts:
     uploads: list = field(default_factory=list)  # bytes of each transfer to the device
     downloads: list = field(default_factory=list)
     traffic: Counter = field(default_factory=Counter)  # bytes moved by each kernel, in a counted build
+    # Of the array operations on matrices: bytes read and written, dense operations, and columns factored.
+    matrix_work: Counter = field(default_factory=Counter)
 
     @property
     def largest_transfer(self):
@@ -69,6 +71,17 @@ class Device:
             if kernel:
                 counts.kernels[kernel] += 1
                 counts.traffic[kernel] += traffic
+
+    def work_on_matrices(self, name, *arrays):
+        """Count an array operation by its operands and then its result."""
+        matrices = [array for array in arrays if getattr(array, "ndim", 0) == 2]
+        work = Counter(bytes=sum(matrix.nbytes for matrix in matrices))
+        if name == "cholesky":
+            work.update(flops=len(matrices[0]) ** 3 / 3, pivots=len(matrices[0]))
+        elif name in ("matmul", "solve_triangular") and len(matrices) == 3:
+            work.update(flops=(1 + (name == "matmul")) * matrices[0].size * matrices[1].shape[1])
+        for counts in self.recorders if matrices else ():
+            counts.matrix_work.update(work)
 
     def synchronise(self):
         for counts in self.recorders:
