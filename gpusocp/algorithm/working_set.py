@@ -84,8 +84,8 @@ class Model(Protocol):
     def prepare(self, accuracy: float) -> CoreTask | None:
         """Start on the working set. Return what the core must do to bring the set's gap to `accuracy`, if anything."""
 
-    def scan(self, sigma: float) -> None:
-        """Measure the set's answer against all the data. `sigma` is the core's last penalty, or 0 if it did not run."""
+    def scan(self) -> None:
+        """Measure the set's answer against all the data, for bounds and violators."""
 
 
 class ScanWatch:
@@ -141,7 +141,7 @@ def _rounds(model: Model, settings: Settings, meter: Meter, log: Log, watch: Sca
         if status in _STOPS and model.expensive:
             return status
         watch.restart()
-        model.scan(sigma)
+        model.scan()
         if log.record("scan", model.bounds.upper, model.bounds.residuals, sigma):
             return Status.interrupted
         if status in _STOPS:

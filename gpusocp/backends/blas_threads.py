@@ -58,6 +58,9 @@ def blas_is_threaded() -> bool:
 def blas_threads(flops: float, alternating: bool = False) -> Iterator[None]:
     """Suit BLAS to calls of about this many operations. It keeps its threads while any open context needs them."""
     request = threading.get_ident(), flops >= (ALTERNATING_FLOPS if alternating else THREADED_FLOPS)
+    if request in _requests:  # only this thread can remove that one, and it asks for the same
+        yield
+        return
     with _lock:
         if not _requests:
             _callers_counts[:] = [library.num_threads for library in _libraries()]

@@ -26,7 +26,7 @@ def as_lines(xp: Any, tile: Array) -> Lines:
     (count, length), (pitch, step), size = lines.shape, lines.strides, lines.itemsize
     is_float = lines.dtype in (np.float64, np.float32)
     if not (is_float and step == size and pitch >= 0 and pitch % size == 0):
-        lines = xp.ascontiguousarray(lines, dtype=lines.dtype if is_float else np.float64)
+        lines = xp.ascontiguousarray(lines, dtype=np.float32 if np.can_cast(lines.dtype, np.float32) else np.float64)
         size = lines.itemsize
         pitch = length * size
     flat = xp.lib.stride_tricks.as_strided(lines, shape=((count - 1) * (pitch // size) + length,), strides=(size,))

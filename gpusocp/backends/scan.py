@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import cache
 from typing import Any, NamedTuple, Protocol
 
 from .numpy.scan import NumpyScan
@@ -29,6 +30,13 @@ class ScanKernels(Protocol):
         """Return vector'·tile."""
 
 
+@cache
+def _numba_scan(threaded: bool) -> ScanKernels:
+    from .numba.scan import NumbaScan
+
+    return NumbaScan(threaded)
+
+
 class Scanner(NamedTuple):
     """Picks the kernels for a tile by where it lives. It is sent to cluster workers, so it holds only names."""
 
@@ -52,9 +60,7 @@ class Scanner(NamedTuple):
             get_backend("numba")
         except BackendUnavailable:  # a cluster's worker may lack what the caller has
             return NumpyScan()
-        from .numba.scan import NumbaScan
-
-        return NumbaScan(threaded=not self.is_remote)
+        return _numba_scan(threaded=not self.is_remote)
 
     def device(self) -> Any:
         from .cupy.scan import CupyScan

@@ -149,9 +149,9 @@ def test_the_time_limit_stops_a_scan_of_a_file_but_not_the_first(tmp_path, small
     stored, scan = np.load(tmp_path / "centers.npy", mmap_mode="r"), BallModel.scan
     assert enclosing_ball(stored, radii, time_limit=1e-9).scans == 1
 
-    def scan_too_late(model, sigma):
+    def scan_too_late(model):
         monkeypatch.setattr(Meter, "seconds", 1e9)
-        scan(model, sigma)
+        scan(model)
 
     monkeypatch.setattr(BallModel, "scan", scan_too_late)
     result = enclosing_ball(stored, radii, time_limit=1e6)

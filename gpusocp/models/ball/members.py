@@ -10,6 +10,8 @@ from ...backends import Array, Backend
 from ..ranking import first_copies, probes
 from ..span import extended_gram, row_products, with_room
 
+_PER_BALL = "indices", "radii", "weights", "_prints"
+
 
 class Members:
     """`offsets` are the centres less a fixed `origin` among them, so that they are of the ball's size."""
@@ -32,9 +34,15 @@ class Members:
         """Hold the balls on this back end from now on."""
         if backend.on_device != self.backend.on_device:
             self._rows, self._gram, self._known = self.offsets, self._gram[:0, :0], 0
-            for name in ("indices", "radii", "weights", "origin", "_probes", "_rows", "_prints", "_gram"):
+            for name in (*_PER_BALL, "origin", "_probes", "_rows", "_gram"):
                 setattr(self, name, backend.asarray(getattr(self, name)))
         self.backend = backend
+
+    def keep(self, positions: Array) -> None:
+        """Let all the others leave."""
+        self._rows, self._known = self._rows[positions], 0
+        for name in _PER_BALL:
+            setattr(self, name, getattr(self, name)[positions])
 
     def lacks(self, indices: Array) -> Array:
         """Mark the balls that are not members."""
@@ -62,11 +70,8 @@ class Members:
         fresh = np.flatnonzero(first_copies(all_prints)[known:])
         if len(fresh) < len(indices):
             self._rows[known : known + len(fresh)] = self._rows[known + fresh]
-        old = self.indices, self.radii, self.weights, self._prints
-        new = indices, np.concatenate(radii), weights, all_prints[known:]
-        self.indices, self.radii, self.weights, self._prints = (
-            np.concatenate((first, second[fresh])) for first, second in zip(old, new, strict=True)
-        )
+        for name, new in zip(_PER_BALL, (indices, np.concatenate(radii), weights, all_prints[known:]), strict=True):
+            setattr(self, name, np.concatenate((getattr(self, name), new[fresh])))
         return fresh
 
     def gram(self) -> Array:

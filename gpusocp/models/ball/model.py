@@ -49,6 +49,8 @@ THIN_SHARE = 0.1
 REFIT_SHARE = 0.1
 # A scan from that sphere's centre offers this many balls for each dimension, which hold nearly all of the support.
 SPHERE_BATCH = 8
+# A set is cut back to its farthest balls: this many for each dimension, or this many least batches if that is more.
+KEPT_BATCHES = 3
 
 
 class _Answer(NamedTuple):
@@ -67,6 +69,7 @@ class BallModel:
         self._members = Members(get_backend("numpy"), dimension)
         self._span: Span | None = None
         self._fit_below = 1.0  # the gap at which a sphere may be fitted
+        self._pruned_gap = 1.0
         self._growth, self._joined_early = 1.0, False
         scan_entries = source.shape[0] * dimension * backend.rates.entry / CORE.entry  # a GPU's scans count for less
         entries = LARGE_ENTRIES if self.expensive else min(round(scan_entries) // SOLVE_PASSES, LARGE_ENTRIES)
@@ -169,7 +172,7 @@ class BallModel:
         self._fit_below = REFIT_SHARE * gap if fitted is None else 0.0
         return fitted
 
-    def scan(self, sigma: float) -> None:
+    def scan(self) -> None:
         answer, members = self._restricted, self._members
         members.weights, balls = answer.weights, self._balls(members.offsets)
         offset = answer.centre if self._span is None else self._span.combination(answer.centre) @ members.offsets
@@ -179,10 +182,17 @@ class BallModel:
         reaches, least = balls.reaches(centre - members.origin), 0
         if (fitted := self._sphere_centre(centre, reaches)) is not None:
             centre, reaches, least = fitted, balls.reaches(fitted - members.origin), SPHERE_BATCH * self._dimension
+        elif len(members) > (kept := KEPT_BATCHES * max(self._dimension, self._least_batch)):
+            least = kept
         # A ball violates only if it is worse than every member, so copies of members never do.
         self._scan_from(centre, float(reaches.max()) * (1 + TIE), least)
         if (radius := float(self._found.reaches.max())) < self.best.radius:
             self.best = self.best._replace(centre=centre, radius=radius)
+        # Members leave only as the gap halves, so they cannot come and go for ever.
+        if least and self.bounds.gap < 0.5 * self._pruned_gap:
+            is_near = members.backend.asarray(reaches) >= self._found.reaches.min()
+            members.keep(np.flatnonzero(is_near | (members.weights > 0)))
+            self._pruned_gap = self.bounds.gap
 
 
 @with_bar

@@ -3,18 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from contextlib import nullcontext
 
 import numpy as np
 
 from ...backends import Array, Backend
-from ...backends.blas_threads import ALTERNATING_FLOPS, blas_threads
+from ...backends.blas_threads import blas_threads
 from ...backends.dense import cholesky, substitute
 
 Block = Callable[[Array, Array], Array]  # the inner products of two lists of features, as a new matrix
 
-# Starting afresh is as quick where it costs fewer launches than this, or less than this share of the factor is valid.
-UPDATE_LAUNCHES, UPDATED_SHARE = 20, 0.5
+# An update takes about this many more launches than a fresh factor, and saves the operations on the part that is kept.
+UPDATE_LAUNCHES = 10
 
 
 class GramFactor:
@@ -34,15 +33,15 @@ class GramFactor:
         head, count = int(changed[0]) if len(changed) else len(self.order), int(np.count_nonzero(is_member))
         if head == count == len(self.order):
             return
-        if head < UPDATED_SHARE * count or self._rates.flop * count**3 / 3 < UPDATE_LAUNCHES * self._rates.launch:
+        if self._rates.flop * head**3 / 3 < UPDATE_LAUNCHES * self._rates.launch:
             head = 0
         is_late = is_member.copy()
         is_late[self.order[:head]] = False
         tail = np.flatnonzero(is_late)
         tail = tail[np.argsort(-firmness[tail])]
-        corner, flops = block(tail, tail), len(tail) * count**2 / 3
+        corner = block(tail, tail)
         corner.reshape(-1)[:: len(tail) + 1] += shifts[tail]
-        with blas_threads(flops) if flops >= ALTERNATING_FLOPS else nullcontext():
+        with blas_threads(len(tail) * count**2 / 3, alternating=True):
             self._triangle = self._extended(block, head, tail, corner, len(shifts)) if head else cholesky(corner)
         self.order = np.concatenate((self.order[:head], tail))
         self._shifts = shifts[self.order]

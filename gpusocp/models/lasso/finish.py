@@ -17,10 +17,6 @@ from .frame import EXACT_ENTRIES, GRAM_FEATURES_PER_SAMPLE
 
 # The most solves, and the most of them that may fail to lessen the number of features to add or drop.
 MAX_STEPS, IDLE_STEPS = 15, 2
-# The support is corrected only while the changes are at most this share of the samples that it leaves unused.
-CHANGE_SHARE = 0.5
-# More features than samples need a pivoted factorisation, which is worth trying only up to this many.
-DEPENDENT_COUNT = 500
 # A residual below this share of y is rounding, and says nothing of u.
 EXACT_FIT = 1e-13
 # This multiple of a direction is sure to change a sign.
@@ -113,7 +109,7 @@ def finish(
     idle, fewest = 0, math.inf
     for step in range(MAX_STEPS):
         count = int(np.count_nonzero(support.is_member))
-        if not 0 < count <= max(rank, min(2 * rank, DEPENDENT_COUNT)):
+        if not 0 < count <= rank:
             return
         meter.newton_steps += step > 0
         firmness, is_factored = np.abs(support.coefficients) * frame.norms, frame.is_worth_factoring(count)
@@ -133,8 +129,7 @@ def finish(
             if point is not None and not answer.is_accurate:
                 answer.try_dual(*support.onto_bounds(solve, point))
         idle, fewest = idle + (changes >= fewest and (changes > 0 or is_factored)), min(fewest, changes)
-        is_far = rank < frame.count and changes > max(CHANGE_SHARE * (rank - count), 1)
-        if is_far or idle > IDLE_STEPS or (answer.is_accurate and (is_rough or not changes)):
+        if idle > IDLE_STEPS or (answer.is_accurate and (is_rough or not changes)):
             return
         support.exchange(leaving, joining, slopes)
 

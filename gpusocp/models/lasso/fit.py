@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ...backends import explain_device_memory, place
+from ...backends.blas_threads import blas_threads
 from ...backends.dense import namespace
 from ...progress import each, with_bar
 from ...validation import as_vector
@@ -49,10 +50,11 @@ def _path(
     xp = namespace(place(np.zeros(0), regression.design.device_input))
     coefs = xp.empty((len(alphas), regression.design.shape[1]))
     results = {}
-    for position in each(np.argsort(-alphas).tolist(), "alpha"):
-        result = regression.solve(float(alphas[position]))
-        coefs[position] = result.coef
-        results[position] = replace(result, coef=coefs[position])
+    with blas_threads(0):  # once, and not for each α
+        for position in each(np.argsort(-alphas).tolist(), "alpha"):
+            result = regression.solve(float(alphas[position]))
+            coefs[position] = result.coef
+            results[position] = replace(result, coef=coefs[position])
     return LassoPath(alphas, coefs, tuple(result for _, result in sorted(results.items())))
 
 

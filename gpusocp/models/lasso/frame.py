@@ -26,8 +26,6 @@ EXACT_FLOPS, EXACT_ENTRIES = 2e9, 1 << 25
 DAMPING = 2 * RANK_CUTOFF
 # An iterative solve gains this factor, in at most this many steps. Each use corrects what the last one left.
 CG_REDUCTION, CG_STEPS = 1e-2, 100
-# Gathering the rows in use beats a product with all rows while they are fewer than this share.
-GATHERED_SHARE = 0.2
 
 
 class Frame:
@@ -82,12 +80,9 @@ class Frame:
 
     def fitted(self, coefficients: Array) -> Array:
         """Return Xw."""
-        if not self.is_dense:
-            return self._centred(self.operator.transposed_times(coefficients))
-        if not self.backend.on_device and np.count_nonzero(coefficients) < GATHERED_SHARE * self.count:
-            used = np.flatnonzero(coefficients)
-            return coefficients[used] @ self.rows[used]
-        return coefficients @ self.rows
+        return (
+            coefficients @ self.rows if self.is_dense else self._centred(self.operator.transposed_times(coefficients))
+        )
 
     def _take(self, features: Array) -> Any:
         if self.is_sparse:

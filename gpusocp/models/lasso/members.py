@@ -28,10 +28,16 @@ class Members:
         """Whether a set that was given all the groups still has them, but for copies."""
         return self.held.is_whole if isinstance(self.held, Gram) else len(self) > 0
 
-    def hold(self, groups: Array, coefficients: Array, is_kept: Array = None) -> None:
-        """Add these groups to the members that are kept. The set changes form or place if its size calls for that."""
+    def hold(self, groups: Array, coefficients: Array, is_kept: Array = None, has_stalled: bool = False) -> None:
+        """Add these groups to those that are kept. The set changes form or place if its size calls for that.
+
+        If a solve on it `has_stalled`, its Gram matrix may have lost too many digits.
+        """
         design, penalty, held = self._design, self._whole_penalty, self.held
-        kept = design.side.xp.arange(len(held.features)) if is_kept is None else np.flatnonzero(is_kept)
+        if has_stalled and isinstance(held, Gram) and not held.is_well_conditioned:
+            self._needs_columns = len(held.features) * design.shape[0] <= EXACT_ENTRIES
+        kept = design.side.xp.arange(len(held.features))
+        kept = kept if is_kept is None else kept[penalty.spread(is_kept)[held.features]]
         new = penalty.features_of(groups[~self.is_member[groups]])
         count, backend = len(kept) + len(new), held.backend
         is_spanned = design.prefers_span(count) and not self._needs_columns
@@ -47,9 +53,3 @@ class Members:
         self.held, self.penalty = held, penalty.on(held.features, held.backend)
         self.groups = penalty.groups_of(held.features)
         self.is_member = penalty.marks(self.groups)
-
-    def refine(self, groups: Array, coefficients: Array) -> None:
-        """As `hold`, for a set on which a solve has fallen short. Its Gram matrix may have lost too many digits."""
-        if isinstance(self.held, Gram) and not self.held.is_well_conditioned:
-            self._needs_columns = len(self.held.features) * self._design.shape[0] <= EXACT_ENTRIES
-        self.hold(groups, coefficients)

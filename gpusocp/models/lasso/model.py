@@ -12,13 +12,12 @@ from ...backends import Array
 from ...linsys import Meter
 from ...settings import Settings
 from ..ranking import TIE
-from . import selection
 from .answer import SAME_VALUE, Answer
 from .designs import Design
 from .members import Members
 from .objective import Dual, Fit, Objective
 from .restricted import Round, Start
-from .selection import Schedule, Standing
+from .selection import NEAR_SHARE, SPAN_BATCH, Schedule, Standing, exchange
 
 # A residual within this many roundings of the terms that make it up is 0.
 ZERO_ROUNDINGS = 10
@@ -35,7 +34,7 @@ class LassoModel:
         self.warm_start: Array = None
         self._members, self._schedule = Members(design, objective.penalty, solves), Schedule(objective.alpha)
         # The Gram matrix of all features replaces the scans of all the solves.
-        self._holds_all = features <= selection.SPAN_BATCH * (solves + 1) and design.prefers_span(features)
+        self._holds_all = features <= SPAN_BATCH * (solves + 1) and design.prefers_span(features)
         slopes, squared, _, _ = design.first_scan()
         unit = math.sqrt(squared) or 1.0 if objective.square_root else 1.0
         self._last = Fit(design.side.xp.zeros(features), squared, 0.0, 0.0)
@@ -43,7 +42,7 @@ class LassoModel:
         self._fits, self._duals = [self._last], [objective.for_keeping(self._dual)]
         self.bounds = Bounds(math.inf, 0.0)
         self._answer: Answer | None = None
-        self._sigma, self._fell_short, self._pruned_gap = 0.0, False, math.inf
+        self._fell_short, self._pruned_gap = False, math.inf
         self._terms: Array = None  # the norm of each member's part of the last fit
 
     @property
@@ -74,70 +73,65 @@ class LassoModel:
                 self._last = self._last._replace(coefficients=start)
                 self._members.hold(np.flatnonzero((penalty.norms(start) > 0) | (penalty.weights == 0)), start)
                 self._round(FINAL_ACCURACY * self._settings.tol).try_start()
-                self.scan(0.0)
+                self.scan()
 
     def renew(self, growth: float) -> bool:
-        members, penalty, coefficients = self._members, self.objective.penalty, self._last.coefficients
+        members, schedule, penalty = self._members, self._schedule, self.objective.penalty
         if self._holds_all:
-            is_again = members.has_all and self._schedule.alpha < math.inf
-            if is_again or not members.has_all:
+            if schedule.has_begun or not members.has_all:
                 groups = self.design.side.xp.arange(len(penalty.weights))
-                (members.refine if is_again else members.hold)(groups, coefficients)
-            self._schedule.descend(0.0, is_cold=False)
+                members.hold(groups, self._last.coefficients, has_stalled=schedule.has_begun)
+            schedule.descend()
             return False
         if not len(members) and len(penalty.unpenalised):
-            members.hold(penalty.unpenalised, coefficients)  # the others' scores mean little until these are fitted
+            members.hold(penalty.unpenalised, self._last.coefficients)  # until these are fitted, scores mean little
             return False
-        return self._exchange(max(growth / 2.0**self._schedule.descents, 1.0))  # a descent is no sign of trouble
-
-    def _exchange(self, growth: float) -> bool:
-        """Choose the next round's α and members. Return whether that gives the round something new to solve."""
-        members, schedule, penalty = self._members, self._schedule, self.objective.penalty
-        scores, coefficients, goal = self._dual.scores, self._last.coefficients, self._schedule.goal
-        # A violator must be worse than every member, so that copies of members never are, unless copies matter.
+        scores = self._dual.scores
         top = float(scores[members.groups].max()) * (1 + TIE) if len(members) else 0.0
-        floor = top if penalty.ignores_copies else min(top, self._alpha)
-        used = int(np.count_nonzero(coefficients[members.held.features]))
-        near = selection.NEAR_SHARE * min(goal, self._dual.largest)
-        standing = Standing(scores, members.is_member, len(members), used, floor, near)
-        new, cutoff = selection.candidates(standing, self.design, growth, replaces=penalty.ignores_copies)
-        best, is_new_goal = float(scores[new[0]]) if len(new) else 0.0, schedule.alpha == math.inf
-        has_fallen = schedule.descend(cutoff if best > floor else min(cutoff, floor), is_cold=not len(members))
-        is_kept = None
-        if not self.expensive:
-            # Scores seldom move faster than α does, so along a path the set may do as it is.
-            is_enough = is_new_goal and len(members) and best <= min(2 * goal - top, goal)
-            new = selection.joining(standing, new[: 0 if is_enough else None], schedule.alpha, len(coefficients))
-        # Members leave only as α falls or the gap halves, so they cannot come and go for ever.
-        may_leave = has_fallen or (not self.expensive and self.bounds.gap < 0.5 * self._pruned_gap)
-        if may_leave and 0 < len(members) < len(scores) - len(new):
-            is_used = penalty.marks(penalty.groups_of(np.flatnonzero(coefficients))) | (penalty.weights == 0)
-            groups = members.held.features if penalty.labels is None else penalty.labels[members.held.features]
-            is_kept = selection.staying(scores[groups], is_used[groups], floor, max(cutoff, near))
-            self._pruned_gap = self._pruned_gap if is_kept is None else self.bounds.gap
-        violators = new[scores[new] > floor]
-        if len(members) and not (len(violators) or has_fallen):
-            members.refine(new, coefficients)
-        elif len(new) or is_kept is not None:
-            members.hold(new, coefficients, is_kept)
-        return schedule.alpha > goal or bool(members.is_member[violators].any())
+        # Scores seldom move faster than α does, so along a path the set may do as it is.
+        is_on_path = len(members) and not (schedule.has_begun or self.expensive)
+        if is_on_path and not (~members.is_member & (scores > min(2 * schedule.goal - top, schedule.goal))).any():
+            schedule.descend()
+            return False
+        # A violator must be worse than every member, so that copies of members never are, unless copies matter.
+        standing = self._standing(top if penalty.ignores_copies else min(top, schedule.alpha))
+        return self._exchange(standing, max(growth / 2.0**schedule.descents, 1.0))  # a descent is no sign of trouble
 
-    @property
-    def _alpha(self) -> float:
-        """The α of the last round, or before any the goal."""
-        return self._schedule.goal if self._schedule.alpha == math.inf else self._schedule.alpha
+    def _standing(self, floor: float) -> Standing:
+        penalty, used = self.objective.penalty, np.flatnonzero(self._last.coefficients)
+        is_used = penalty.marks(np.concatenate((penalty.groups_of(used), penalty.unpenalised)))
+        near = NEAR_SHARE * min(self._schedule.goal, self._dual.largest)
+        return Standing(self._dual.scores, self._members.is_member, is_used, len(used), floor, near)
+
+    def _exchange(self, standing: Standing, growth: float) -> bool:
+        members, schedule, gap = self._members, self._schedule, self.bounds.gap
+        joining, is_kept, cutoff = exchange(standing, self.design, growth)
+        is_new_alpha = schedule.descend(0.0 if self.expensive else cutoff)
+        # Members leave only as α falls or the gap halves, so they cannot come and go for ever.
+        if is_kept is not None and (is_new_alpha or (not self.expensive and gap < 0.5 * self._pruned_gap)):
+            self._pruned_gap = gap
+        else:
+            is_kept = None
+        violators = joining[standing.scores[joining] > standing.floor]
+        has_stalled = not (len(violators) or is_new_alpha)
+        if len(joining) or is_kept is not None or has_stalled:
+            members.hold(joining, self._last.coefficients, None if has_stalled else is_kept, has_stalled)
+        return schedule.alpha > schedule.goal or bool(members.is_member[violators].any())
 
     def _round(self, accuracy: float) -> Round:
-        held, objective = self._members.held, self.objective._replace(alpha=self._alpha, penalty=self._members.penalty)
+        held, objective = (
+            self._members.held,
+            self.objective._replace(alpha=self._schedule.alpha, penalty=self._members.penalty),
+        )
         coefficients = held.backend.asarray(self._last.coefficients[held.features])
         self._answer = Answer(objective, held.frame, accuracy)
-        start = Start(coefficients, held.dual, self._sigma, self._fell_short)
+        start = Start(coefficients, held.dual, self._fell_short)
         return Round(self._answer, start, self._meter, self._settings)
 
     def prepare(self, accuracy: float) -> CoreTask | None:
         return self._round(accuracy).prepare()
 
-    def scan(self, sigma: float) -> None:
+    def scan(self) -> None:
         design, held, answer = self.design, self._members.held, self._answer
         assert answer is not None
         self._answer = None  # it holds the set's rows, which the next round replaces
@@ -153,7 +147,7 @@ class LassoModel:
                 fit = Fit(np.where(is_penalised, 0.0, fit.coefficients), 0.0, 0.0, 0.0)
         coefficients = design.side.xp.zeros(design.shape[1])
         coefficients[held.features] = design.side.asarray(fit.coefficients)
-        self._sigma, self._fell_short = sigma or self._sigma, not answer.is_accurate
+        self._fell_short = not answer.is_accurate
         self._keep(fit._replace(coefficients=coefficients), self.objective.dual(slopes, squared, alignment - cost))
 
     def rounding_limit(self) -> str:

@@ -22,6 +22,7 @@ import numpy as np
 from ...backends import Array, Solve, Spectral
 from ...backends.blas_threads import blas_threads
 from ...backends.compressed import csr
+from ...backends.scan import Scanner
 from ...linsys import Meter
 from ...linsys.base import AugmentedSolve
 from ...linsys.dense import LOW_RANK_SHARE, add_to_diagonal
@@ -224,10 +225,11 @@ class LassoSolver(DirectSolver):
         stiff *= np.sqrt(np.maximum(stiffness, 0.0))[:, None]
         capacitance = stiff @ stiff.T
         add_to_diagonal(capacitance, loss.diagonal + softness.sum() / frame.samples)
-        inner, soft, softness = self.backend.cholesky(capacitance), self._single_rows, softness.astype(np.float32)
+        inner, soft = self.backend.cholesky(capacitance), self._single_rows
+        times = Scanner(self.backend.name)(soft).column_products
 
         def product(x: Array) -> Array:
-            image = loss.diagonal * x + (stiff @ x) @ stiff + (softness * (soft @ x.astype(np.float32))) @ soft
+            image = loss.diagonal * x + (stiff @ x) @ stiff + times(soft, softness * times(soft.T, x))
             return image + loss.along * (loss.axis @ x) * loss.axis if loss.along else image
 
         def inverse(rhs: Array) -> Array:

@@ -20,15 +20,12 @@ from .program import DualProgram
 
 # With u and the multipliers both of size 1, larger first penalties cost more Newton steps than they save.
 START_PENALTY = 1.0
-# The last round's penalty is carried over, up to this over the gap: Newton's method needs to start within about 1/σ.
-PENALTY_PER_GAP = 0.5
 # The gap is looked at after nearly every outer iteration: early rounds need little, and the finish may end any.
 FIRST_TOLERANCE, TIGHTENING = 1e-2, 0.2
 # Where there is no exact finish, the core's residuals must come within this factor of the tolerance.
 SHARPNESS = 10.0
-# The finish is tried once no more than this share of the support has changed since the core's last answer.
-SETTLED_SHARE = 0.03
-# Up to this support it costs far less than the scan that it may save, so it is always tried, and taken to its end.
+# The finish is tried once the core leaves the support as it was. Up to this support it costs far less than the scan
+# that it may save, so it is always tried, and taken to its end.
 SMALL_SUPPORT = 100
 
 
@@ -37,7 +34,6 @@ class Start(NamedTuple):
 
     coefficients: Array
     dual: Array  # or None
-    sigma: float
     fell_short: bool  # whether the core failed to reach that round's accuracy
 
 
@@ -46,7 +42,7 @@ class Round:
 
     def __init__(self, answer: Answer, start: Start, meter: Meter, settings: Settings) -> None:
         self._answer, self._start, self._meter, self._settings = answer, start, meter, settings
-        self._is_used, self._steps = start.coefficients != 0, 0  # at the last point that the finish has seen
+        self._is_used, self._steps = start.coefficients != 0, meter.newton_steps  # at the last point
 
     def _try_pair(self, coefficients: Array, dual: Array, is_settled: bool) -> None:
         answer, frame = self._answer, self._answer.frame
@@ -79,13 +75,14 @@ class Round:
         point = program.point(
             answer.fit.coefficients, answer.residual, answer.dual if start.dual is None else start.dual
         )
-        sigma = max(START_PENALTY, min(start.sigma, PENALTY_PER_GAP / answer.gap))
         self._is_used, self._steps = answer.fit.coefficients != 0, self._meter.newton_steps
 
         def offer(point: Point, reached: float) -> bool:
             return self._offer(*program.read(point), reached)
 
-        return CoreTask(program.saddle, point, sigma, offer, self._newton_solver(program), FIRST_TOLERANCE, TIGHTENING)
+        return CoreTask(
+            program.saddle, point, START_PENALTY, offer, self._newton_solver(program), FIRST_TOLERANCE, TIGHTENING
+        )
 
     def _newton_solver(self, program: DualProgram) -> NewtonSolver | None:
         choice = self._settings.linear_solver
@@ -102,9 +99,9 @@ class Round:
 
     def _offer(self, coefficients: Array, dual: Array, reached: float) -> bool:
         answer, tol, earlier, self._is_used = self._answer, self._settings.tol, self._is_used, coefficients != 0
-        used, changes = int(np.count_nonzero(coefficients)), int(np.count_nonzero(earlier != self._is_used))
-        is_settled = self._meter.newton_steps > self._steps and (
-            used <= SMALL_SUPPORT or changes <= SETTLED_SHARE * used
+        has_moved = self._meter.newton_steps > self._steps  # or else the finish has seen this point
+        is_settled = has_moved and bool(
+            np.count_nonzero(coefficients) <= SMALL_SUPPORT or (earlier == self._is_used).all()
         )
         self._try_pair(coefficients, dual, is_settled)
         if not is_settled and answer.gap < tol and can_finish(answer):

@@ -274,6 +274,7 @@ def test_a_bad_entry_is_reported_with_its_position(backend, to_backend, order, v
         ((np.empty((0, 3)),), ValueError, "at least one row"),
         (([[1.0, 2.0], [3.0]],), ValueError, "centers is not a rectangular"),
         (([[1j]],), TypeError, "centers must hold real"),
+        (("points.npy",), TypeError, r"not the file name .points.npy.; .* numpy.load"),
         ((np.ma.masked_equal(np.eye(2), 0),), ValueError, "centers has masked"),
         ((np.eye(2), [1.0]), ValueError, "radii must have 2 entries"),
         ((np.eye(2), [1.0, -2.0]), ValueError, "radii must not be negative, but has -2.0 at position 1"),

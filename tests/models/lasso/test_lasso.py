@@ -256,10 +256,10 @@ def test_ctrl_c_ends_a_whole_path(monkeypatch):
     X, y = regression(30, 20)
     scan, calls = LassoModel.scan, itertools.count()
 
-    def interrupt_the_third(model, sigma):
+    def interrupt_the_third(model):
         if next(calls) == 2:
             raise KeyboardInterrupt
-        scan(model, sigma)
+        scan(model)
 
     monkeypatch.setattr(LassoModel, "scan", interrupt_the_third)
     path = lasso_path(X, y)
@@ -292,6 +292,7 @@ def test_a_bad_entry_is_reported_with_its_position(backend, kind):
         (lambda X, y: sqrt_lasso(X, 1e-200 * y, 0.1), ValueError, "y has entries so small"),
         (lambda X, y: lasso(X, y, 1.0, warm_start=[1.0]), ValueError, "warm_start must have 3"),
         (lambda X, y: lasso(X, y, 1.0, tolerance=1.0), TypeError, "unknown setting"),
+        (lambda X, y: lasso(X, y, 1.0, intercept=True), TypeError, "write fit_intercept=True"),
         (lambda X, y: lasso_path(X, y, []), ValueError, "alphas must not be empty"),
         (lambda X, y: lasso_path(X, y, [1.0, -1.0]), ValueError, "alphas must be positive"),
     ],

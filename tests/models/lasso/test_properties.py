@@ -1,0 +1,99 @@
+"""Random mixes of all the options on awkward data, judged by a duality gap that is recomputed here."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from scipy.optimize import nnls
+
+from gpusocp import lasso, lasso_path, sqrt_lasso_path
+from gpusocp.models.lasso import alpha_max
+from tests.checks import host, norm
+from tests.models.lasso.checks import fit
+
+
+def drawn(seed):
+    """Return X, y, α as a share of α_max, whether it is the square root, the options, and whether X is sparse."""
+    rng = np.random.default_rng(seed)
+    samples, features = [(1, 2), (3, 1), (6, 15), (25, 10), (30, 260), (2100, 12)][rng.integers(6)]
+    X = rng.standard_normal((samples, features)) * (rng.random((samples, features)) < rng.choice([0.3, 1.0]))
+    X[:, rng.random(features) < rng.choice([0.0, 0.6])] = 0.0
+    is_copy = rng.random(features) < rng.choice([0.0, 0.3])
+    X[:, is_copy] = X[:, rng.integers(features, size=is_copy.sum())] * rng.choice([-1.0, 1.0], is_copy.sum())
+    y = X[:, :3] @ rng.uniform(0.5, 2, min(features, 3)) + rng.choice([0.0, 0.5]) * rng.standard_normal(samples)
+    has = dict(zip(["root", "sparse", "groups", "ridge", "s", "v"], rng.random(6) < 0.35, strict=True))
+    options = {"fit_intercept": bool(rng.integers(2)), "positive": bool(rng.random() < 0.25)}
+    labels = np.unique(rng.integers(0, features // 3 + 1, features), return_inverse=True)[1]
+    labels = labels if has["groups"] else np.arange(features)
+    options["groups"] = [np.flatnonzero(labels == label) for label in range(labels.max() + 1)]
+    options["ridge"] = has["ridge"] * 10 ** rng.uniform(-2, 2)
+    options["sample_weight"] = np.append(1.0, rng.integers(0, 3, samples - 1)) if has["s"] else np.ones(samples)
+    weights = rng.uniform(0.5, 2, labels.max() + 1) * (np.arange(labels.max() + 1) >= rng.integers(3))
+    options["penalty_weights"] = weights if has["v"] else np.ones(len(weights))
+    return X, y + 3.0 * options["fit_intercept"], 10 ** rng.uniform(-3, 0.1), bool(has["root"]), options, has["sparse"]
+
+
+def value_and_bound(result, X, y, root, fit_intercept, positive, groups, ridge, sample_weight, penalty_weights):
+    """Return the objective, and the dual's at the best multiple of the residual, or None if that is no guide."""
+    w, scales, limits = host(result.coef), np.sqrt(sample_weight), result.alpha * penalty_weights
+    assert not positive or (w >= 0).all()
+    u = scales * (y - X @ w - result.intercept)
+    value = (norm(u) if root else u @ u / 2) + limits @ [norm(w[group]) for group in groups] + ridge / 2 * w @ w
+    X, y = scales[:, None] * X, scales * y
+    if norm(u) <= 1e-6 * norm(y) and (root or value < 1e-12 * y @ y):
+        return value, None
+    # Move u to the nearest point that the intercept and the unpenalised features allow.
+    free = [j for group, limit in zip(groups, limits, strict=True) if not (limit or ridge) for j in group]
+    blocking = np.column_stack([0 * y, X[:, free], *[-X[:, free]] * (not positive), *[scales, -scales] * fit_intercept])
+    if fit_intercept:
+        u = u - scales * (scales @ u) / (scales @ scales)
+    u = u - blocking @ nnls(blocking, u)[0]
+    slopes = np.maximum(X.T @ u, 0.0) if positive else X.T @ u
+    pressures = np.array([norm(slopes[group]) for group in groups])
+    multiple = 1 / norm(u) if root else 1.0
+    if ridge:
+        price = norm(np.maximum(multiple * pressures - limits, 0.0)) ** 2 / (2 * ridge)
+    else:
+        price, multiple = 0.0, multiple / max(1.0, *(multiple * pressures[limits > 0] / limits[limits > 0]), 1.0)
+    return value, multiple * y @ u - (not root) * multiple**2 * u @ u / 2 - price
+
+
+def check(seed, move=lambda array: array, **settings):
+    """Return whether the gap could be recomputed. An exact fit's is checked against a nearby answer instead."""
+    X, y, share, root, options, is_sparse = drawn(seed)
+    given = move(sp.csc_array(X) if is_sparse else X)
+    alpha = share * max(alpha_max(given, y, root, **options, **settings), 1e-3)
+    result = fit(given, y, alpha, root, **options, **settings)
+    assert result.status == "optimal", seed
+    value, bound = value_and_bound(result, X, y, root, **options)
+    noise = 1e-13 * (norm(y) if root else y @ y)
+    assert abs(result.objective - value) <= 1e-9 * value + noise, seed
+    if bound is None:
+        other = value_and_bound(fit(X, y, 1.001 * alpha, root, **options), X, y, root, **options)[0]
+        assert value / 1.001 - noise <= other * (1 + 1e-8) and value <= other * (1 + 1e-8) + noise, seed
+    else:
+        # The residual's bound is of first order in the error of the coefficients, and the objective of second.
+        assert -noise - 1e-10 * value <= value - bound <= 1e-4 * value + noise, seed
+    return bound is not None
+
+
+@pytest.mark.parametrize("first", range(0, 150, 50))
+def test_mixed_options_on_awkward_data(first):
+    assert sum(check(seed, backend="numpy") for seed in range(first, first + 50)) > 30
+
+
+def test_mixed_options_on_every_back_end(backend, to_backend):
+    for seed in range(200, 206):
+        check(seed, to_backend, backend=backend)
+
+
+@pytest.mark.parametrize("root", [False, True], ids=["lasso", "sqrt"])
+def test_unpenalised_features_fit_exactly(root):
+    X, y, options = [[1.0, -1.0]], [4.0], {"penalty_weights": [0, 1]}
+    results = [fit(X, y, 1.0, root, **options), *(sqrt_lasso_path if root else lasso_path)(X, y, n_alphas=3, **options)]
+    assert [(result.status, result.coef.tolist()) for result in results] == [("optimal", pytest.approx([4, 0]))] * 4
+    assert alpha_max(X, y, root, **options) == 0
+
+
+def test_a_ridge_with_idle_columns_reaches_its_alpha():
+    result = lasso([[1.0, 0.0]], [1.0], 0.01, ridge=1.0)
+    assert result.status == "optimal" and result.coef.tolist() == pytest.approx([0.495, 0])
