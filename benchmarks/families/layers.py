@@ -13,7 +13,7 @@ from ..records import OURS, Case, Records, Target, at_most, peer_table
 TITLE = "cvxpylayers"
 QUESTION = "Does a layer written in CVXPY train faster on gpusocp than on its default solver?"
 COUNT, SIZE = 256, 20
-MODELS = ("portfolio", "Lasso")
+MODELS = ("portfolio", "Lasso", "softmax")
 DEFAULT, TIGHT = "diffcp, default tolerance", "diffcp at 1e-8"
 _SOLVER_ARGS: dict[str, dict[str, Any]] = {OURS: {}, DEFAULT: {}, TIGHT: {"eps": 1e-8}}
 # For the reference values, which come from diffcp's other solver.
@@ -77,7 +77,7 @@ def targets(records: Records) -> list[Target]:
 def section(records: Records) -> str:
     return (
         f"One forward and one backward pass in float64, for a batch of {COUNT} problems in {SIZE} variables. Each has "
-        f"its own data, matrix included; the Lasso has {2 * SIZE} rows. diffcp, the default, runs SCS. The residual is "
-        f"the largest error of a variable in the first {CHECKED} problems, against Clarabel at 1e-13, and is in bold "
-        "from 1e-5.\n\n" + peer_table(records, tolerance=1e-5)
+        f"its own data, any matrix included; the Lasso has {2 * SIZE} rows. diffcp, the default, runs SCS. The "
+        f"residual is the largest error of a variable in the first {CHECKED} problems, against Clarabel at 1e-13, and "
+        "is in bold from 1e-5.\n\n" + peer_table(records, tolerance=1e-5)
     )

@@ -24,7 +24,7 @@ KEPT_ENTRIES = 1 << 24
 # Lanczos ends within one step per dimension in exact arithmetic; rounding delays that severalfold.
 STEPS_PER_DIMENSION = 20
 # Products cannot tell curvature below this share of ‖H‖ from rounding.
-ROUNDING = 1e-14
+CURVATURE_NOISE = 1e-14
 
 
 class Eigenpair(NamedTuple):
@@ -59,7 +59,7 @@ def is_definite(H: Operator, shift: float, known: Subspace, steps: Iterator[int]
     lanczos = recurrence(backend, schur_product, known.outside(random_vector(backend, order)))
     for _, (_, diagonal, next_coupling) in zip(steps, lanczos, strict=False):
         size = max(size, abs(diagonal) + next_coupling)
-        pivot, coupling = diagonal - ROUNDING * size - coupling * (coupling / pivot), next_coupling
+        pivot, coupling = diagonal - CURVATURE_NOISE * size - coupling * (coupling / pivot), next_coupling
         if not (pivot > 0 and coupling):
             return pivot > 0 and size > SMALLEST_NORM
         polynomial *= pivot / coupling
@@ -97,5 +97,7 @@ def lowest_eigenpair(
     total = backend.xp.zeros(order)
     for weight, vector in zip(weights[:, 0].tolist(), vectors, strict=False):
         backend.add(weight, vector, total)
-    error = math.inf if 0 < size < SMALLEST_NORM else residual + ROUNDING * size  # squares that underflow end Lanczos
+    error = (
+        math.inf if 0 < size < SMALLEST_NORM else residual + CURVATURE_NOISE * size
+    )  # squares that underflow end Lanczos
     return Eigenpair(float(value), total / math.sqrt(backend.dots((total, total))[0])), error

@@ -15,8 +15,8 @@ from ...linsys.fill import estimate_fill
 from ...linsys.sparse import FACTOR_PASSES
 from ...operators import DenseOperator, SparseOperator
 from .curvature import STEPS_PER_DIMENSION
-from .progress import Progress
 from .shifted import DenseShifted, IterativeShifted, Shifted, SparseShifted
+from .state import SearchState
 
 # A search takes about this many factorisations.
 FACTORISATIONS = 4
@@ -28,8 +28,6 @@ DENSE_SPEED = 4
 STEP_LAUNCHES, STEP_WAITS, BASIS_PASSES = 15, 3, 2
 # The smallest Krylov search, with the core's solve, makes about this many launches.
 LEAST_LAUNCHES = 500
-# A Krylov space is not given up before it has cost this share of a factored search.
-DUE_SHARE = 0.04
 # Estimating a sparse factor costs about this many Lanczos steps.
 ESTIMATE_STEPS = 100
 # A search by conjugate gradients takes at least about this many steps where a Krylov space has failed.
@@ -39,10 +37,10 @@ LEAST_ITERATIVE_STEPS = 5000
 class Factoring:
     """An operator can be factored too, after a product for each column, if `linear_solver` allows any factoring."""
 
-    def __init__(self, progress: Progress) -> None:
-        self._progress, self._H, self._order = progress, progress.H.inner, len(progress.g)
-        self._rates = progress.backend.rates
-        self._is_allowed = progress.settings.linear_solver not in ("cg", "qmr")
+    def __init__(self, state: SearchState) -> None:
+        self._state, self._H, self._order = state, state.H.inner, len(state.g)
+        self._rates = state.backend.rates
+        self._is_allowed = state.settings.linear_solver not in ("cg", "qmr")
 
     @cached_property
     def _dense_seconds(self) -> float:
@@ -77,10 +75,8 @@ class Factoring:
         return search / step + (0 if H.explicit else order)
 
     def is_due(self, taken: int) -> bool:
-        """Whether enough steps have been taken to think of factoring: a forecast is only worth what it has cost."""
-        if isinstance(self._H, SparseOperator) and taken < ESTIMATE_STEPS:
-            return False
-        return taken >= DUE_SHARE * self.steps(taken)
+        """Whether enough steps have been taken to think of factoring, which for a sparse H needs an estimate."""
+        return taken >= ESTIMATE_STEPS or not isinstance(self._H, SparseOperator)
 
     def patience(self) -> Iterator[int]:
         """Count the steps of a Lanczos run without a basis, until it has cost as much as factoring would."""
@@ -89,9 +85,9 @@ class Factoring:
 
     def systems(self) -> Iterator[Shifted]:
         """Yield the ways to solve, the next for when the last has cost as much as it."""
-        H, counted, steps = self._H, self._progress.H, self.steps(0)
+        H, counted, steps = self._H, self._state.H, self.steps(0)
         if steps > LEAST_ITERATIVE_STEPS:
-            yield IterativeShifted(counted, H.diagonal() if H.explicit else None, self._progress.meter, steps)
+            yield IterativeShifted(counted, H.diagonal() if H.explicit else None, self._state.meter, steps)
         if math.isinf(steps):
             return
         if isinstance(H, SparseOperator) and self._sparse_seconds < self._dense_seconds:

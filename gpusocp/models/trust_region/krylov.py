@@ -16,10 +16,10 @@ from ...backends.blas_threads import blas_threads
 from ...linsys.lanczos import EXHAUSTED, Subspace
 from ...operators import SparseOperator
 from ...result import Residuals
-from .curvature import ROUNDING, is_definite, lowest_eigenpair
+from .curvature import CURVATURE_NOISE, is_definite, lowest_eigenpair
 from .factoring import Factoring
-from .progress import Answer, Progress, measure
 from .relaxation import minimiser
+from .state import Answer, SearchState, measure
 
 # Beyond this many vectors, or this many numbers, a basis costs more than it saves.
 MAX_BASIS, MAX_BASIS_ENTRIES = 500, 2**27
@@ -49,38 +49,38 @@ def _needed_curvature(residual: float, excess: float, reach: float) -> float:
 class KrylovSearch:
     """`guess` is its latest estimate of the multiplier, for the search that follows if this one gives up."""
 
-    def __init__(self, progress: Progress, factoring: Factoring) -> None:
-        self._progress, self._factoring = progress, factoring
-        self._space = Subspace(progress.H)
+    def __init__(self, state: SearchState, factoring: Factoring) -> None:
+        self._state, self._factoring = state, factoring
+        self._space = Subspace(state.H)
         self._estimate = np.zeros(0)  # the best coordinates so far
         self._errors: list[float] = []  # after each vector, relative to what is needed
         self._H_norm = self.guess = 0.0
 
     def _spectrum(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the Ritz values and vectors, and g in their terms. The first vector of the basis is along g."""
-        progress = self._progress
+        state = self._state
         with blas_threads(self._space.size**3):
             values, vectors = eigh(self._space.projection)
-        progress.lowest = min(progress.lowest, float(values[0]))
+        state.lowest = min(state.lowest, float(values[0]))
         self._H_norm = float(np.abs(values).max())
-        return values, vectors, progress.g_norm * vectors[0]
+        return values, vectors, state.g_norm * vectors[0]
 
     def _space_error(self) -> float:
         """The residual in a Krylov space falls as the multiplier grows, so a lower bound on that is enough."""
-        progress, radius = self._progress, self._progress.radius
+        state, radius = self._state, self._state.radius
         values, vectors, slopes = self._spectrum()
-        self.guess = max(0.0, -progress.lowest, float((np.sqrt(np.cumsum(slopes**2)) / radius - values).max()))
+        self.guess = max(0.0, -state.lowest, float((np.sqrt(np.cumsum(slopes**2)) / radius - values).max()))
         # The same bound on each coordinate keeps cancellation in the sum from dividing by 0.
         shifted = np.maximum(values + self.guess, np.abs(slopes) / radius)
         y = np.divide(-slopes, shifted, out=np.zeros_like(slopes), where=shifted > 0)
         missed = self._space.remainder_norm * float(abs(vectors[-1] @ y))
         y *= radius / max(float(np.linalg.norm(y)), radius)
         self._estimate = vectors @ y
-        residual = missed / (progress.g_norm + float(np.linalg.norm(values * y)))
+        residual = missed / (state.g_norm + float(np.linalg.norm(values * y)))
         objective = float(y @ (0.5 * values * y + slopes))
-        progress.record("lanczos", objective, Residuals(0.0, residual, 0.0, 0.0))
+        state.record("lanczos", objective, Residuals(0.0, residual, 0.0, 0.0))
         decrease = max(-objective, 0.5 * self.guess * radius * radius) or 1.0
-        return max(residual, _excess(missed, self.guess + progress.lowest, 2 * radius) / decrease)
+        return max(residual, _excess(missed, self.guess + state.lowest, 2 * radius) / decrease)
 
     def _factoring_is_cheaper(self) -> bool:
         """Compare it with the steps that remain if the error goes on falling as it did in the later half of them."""
@@ -92,79 +92,79 @@ class KrylovSearch:
 
     def _grow(self) -> bool:
         """Build the Krylov space of g, and return whether it holds a stationary point."""
-        progress, space, order = self._progress, self._space, len(self._progress.g)
+        state, space, order = self._state, self._space, len(self._state.g)
         limit = min(MAX_BASIS, MAX_BASIS_ENTRIES // order)
-        if isinstance(progress.H.inner, SparseOperator):
-            limit = min(limit, BASIS_PER_ROW_ENTRY * (1 + progress.H.entries // order))
-        while progress.g_norm:
-            progress.check_limits()
+        if isinstance(state.H.inner, SparseOperator):
+            limit = min(limit, BASIS_PER_ROW_ENTRY * (1 + state.H.entries // order))
+        while state.g_norm:
+            state.check_limits()
             if space.size:
-                error = self._space_error() / (ERROR_SHARE * progress.settings.tol)
+                error = self._space_error() / (ERROR_SHARE * state.settings.tol)
                 if error <= 1 or not space.remainder_norm:
                     break
                 self._errors += [min([error, *self._errors[-1:]])] * (space.size - len(self._errors))
                 if space.size >= limit or self._factoring_is_cheaper():
                     return False
             for _ in range(1 + int(GROWTH * space.size)):
-                space.append(space.remainder if space.size else progress.g)
+                space.append(space.remainder if space.size else state.g)
                 if not space.remainder_norm:
                     break
         return True
 
     def so_far(self) -> tuple[Answer, float]:
         """Return the best point of the space, with no bound on its excess, and the norm of its residual."""
-        progress, space, estimate = self._progress, self._space, self._estimate
+        state, space, estimate = self._state, self._space, self._estimate
         if not len(estimate):
-            return progress.best, progress.g_norm
+            return state.best, state.g_norm
         x = space.combine(np.pad(estimate, (0, space.size - len(estimate))))
-        image = progress.H.times(x)
-        answer = measure(progress.H, progress.g, progress.radius, x, image, max(0.0, -progress.lowest))
+        image = state.H.times(x)
+        answer = measure(state.H, state.g, state.radius, x, image, max(0.0, -state.lowest))
         rounding = UNIT_ROUNDOFF * self._H_norm * float(estimate @ estimate)
-        return answer._replace(rounding=rounding), answer.residuals.dual * (progress.g_norm + progress.norm(image))
+        return answer._replace(rounding=rounding), answer.residuals.dual * (state.g_norm + state.norm(image))
 
     def _solve_in_space(self) -> tuple[Answer, float]:
-        progress = self._progress
+        state = self._state
         values, vectors, slopes = self._spectrum()
-        values[np.abs(values) < ROUNDING * self._H_norm] = 0.0
-        progress.lowest = float(values[0])
-        settings, meter = progress.settings, progress.meter
-        self._estimate = vectors @ minimiser(progress.backend, values, slopes, progress.radius, settings, meter)
+        values[np.abs(values) < CURVATURE_NOISE * self._H_norm] = 0.0
+        state.lowest = float(values[0])
+        settings, meter = state.settings, state.meter
+        self._estimate = vectors @ minimiser(state.backend, values, slopes, state.radius, settings, meter)
         answer, residual = self.so_far()
         self.guess = answer.multiplier
         return answer, residual
 
     def _offer(self, answer: Answer, residual: float, lowest: float) -> None:
         """Offer a point with the bound that holds if H has no eigenvalue below `lowest`."""
-        excess = _excess(residual, answer.multiplier + lowest, 2 * self._progress.radius) + answer.rounding
+        excess = _excess(residual, answer.multiplier + lowest, 2 * self._state.radius) + answer.rounding
         if answer.objective < 0:
-            self._progress.offer(answer._replace(excess=excess / -answer.objective + answer.residuals.gap))
+            self._state.offer(answer._replace(excess=excess / -answer.objective + answer.residuals.gap))
         elif not excess:
-            self._progress.offer(answer._replace(excess=0.0))
+            self._state.offer(answer._replace(excess=0.0))
 
     def run(self) -> None:
         """Offer what is found. It is optimal unless the space grew too dear or rounding spoilt it."""
-        progress, space, radius = self._progress, self._space, self._progress.radius
-        tol, order, decrease = progress.settings.tol, len(progress.g), 0.0
+        state, space, radius = self._state, self._space, self._state.radius
+        tol, order, decrease = state.settings.tol, len(state.g), 0.0
         if not self._grow():
-            return progress.offer(self.so_far()[0])
+            return state.offer(self.so_far()[0])
         steps = self._factoring.patience
         if space.size:
             answer, residual = self._solve_in_space()
-            progress.offer(answer)
+            state.offer(answer)
             decrease = -answer.objective
             if not (decrease > 0 and answer.rounding < ERROR_SHARE * tol * decrease):
                 return None
             needed = _needed_curvature(residual, ERROR_SHARE * tol * decrease, 2 * radius)
-            shift = answer.multiplier - needed - ROUNDING * self._H_norm
-            if shift + progress.lowest > 0 and is_definite(progress.H, shift, space, steps(), progress.meter):
+            shift = answer.multiplier - needed - CURVATURE_NOISE * self._H_norm
+            if shift + state.lowest > 0 and is_definite(state.H, shift, space, steps(), state.meter):
                 return self._offer(answer, residual, needed - answer.multiplier)
-        progress.check_limits()
+        state.check_limits()
         share = EIGENVECTOR_SHARE * tol
-        lowest, error = lowest_eigenpair(progress.H, share, share * decrease / radius / radius, steps(), progress.meter)
-        progress.lowest, self.guess = min(progress.lowest, lowest.value), max(self.guess, -lowest.value)
+        lowest, error = lowest_eigenpair(state.H, share, share * decrease / radius / radius, steps(), state.meter)
+        state.lowest, self.guess = min(state.lowest, lowest.value), max(self.guess, -lowest.value)
         if math.isinf(error) or not self._grow():
             return None
         new = space.outside(lowest.vector)
-        if space.size < order and progress.norm(new) > EXHAUSTED:
+        if space.size < order and state.norm(new) > EXHAUSTED:
             space.append(new)
         return self._offer(*self._solve_in_space(), lowest.value - error)

@@ -21,9 +21,9 @@ from ...validation import as_symmetric, as_vector, is_operator
 from .factoring import Factoring
 from .krylov import KrylovSearch
 from .multiplier import MultiplierSearch
-from .progress import Progress, Stopped
 from .result import TrustRegionResult
 from .shifted import DenseShifted, OutOfSteps
+from .state import SearchState, Stopped
 
 # A search costs about as much as this many pairs of products, which decides whether a GPU is worth starting.
 TYPICAL_PAIRS = 100
@@ -55,33 +55,33 @@ def _threads(H: Operator) -> AbstractContextManager[None]:
     return blas_threads(0) if H.explicit and H.shape[0] ** 3 / 3 < THREADED_FLOPS else nullcontext()
 
 
-def _search(progress: Progress) -> bool:
+def _search(state: SearchState) -> bool:
     """Try products, and then solves. Return whether it was rounding that ended the search."""
-    factoring = Factoring(progress)
-    krylov = KrylovSearch(progress, factoring)
-    if progress.settings.method == "alm" or not factoring.is_trivial:
+    factoring = Factoring(state)
+    krylov = KrylovSearch(state, factoring)
+    if state.settings.method == "alm" or not factoring.is_trivial:
         try:
             krylov.run()
         except (Stopped, OutOfTime, KeyboardInterrupt):
-            progress.offer(krylov.so_far()[0])
+            state.offer(krylov.so_far()[0])
             raise
-        if progress.is_solved:
-            progress.log.record("alm", progress.best.objective, progress.best.residuals, 0.0)
+        if state.is_solved:
+            state.log.record("alm", state.best.objective, state.best.residuals, 0.0)
             return False
     guess = krylov.guess
     del krylov  # its basis can be far larger than H
     for system in factoring.systems():
         try:
-            with blas_threads(len(progress.g) ** 3 / 3 if isinstance(system, DenseShifted) else math.inf):
-                return MultiplierSearch(progress, system).run(guess)
+            with blas_threads(len(state.g) ** 3 / 3 if isinstance(system, DenseShifted) else math.inf):
+                return MultiplierSearch(state, system).run(guess)
         except OutOfSteps:
-            guess = progress.best.multiplier
+            guess = state.best.multiplier
     return False
 
 
-def _reason(progress: Progress, is_rounded: bool) -> str:
+def _reason(state: SearchState, is_rounded: bool) -> str:
     """Say which test a point fails, by how much, and what would help."""
-    best, tol = progress.best, progress.settings.tol
+    best, tol = state.best, state.settings.tol
     bound = f"is within {best.excess:.0e} of the minimum" if best.excess < 1 else "is not proved near the minimum"
     figures = f"The dual residual is {best.residuals.dual:.1e} and the objective {bound}, against tol = {tol:g}."
     if is_rounded:
@@ -120,28 +120,28 @@ def trust_region(H: Any, g: Any, radius: float = 1.0, **settings: Any) -> TrustR
     check_magnitude("g", float(np.abs(gradient).max()))
     entries = len(gradient) if is_operator(H) else getattr(H, "nnz", len(gradient) ** 2)
     backend, note = select_backend(options.backend, entries, device_input, pairs=TYPICAL_PAIRS)
-    progress = Progress(_operator(backend, H, len(gradient)), backend.asarray(gradient), radius, options, meter)
+    state = SearchState(_operator(backend, H, len(gradient)), backend.asarray(gradient), radius, options, meter)
     status, reason = Status.optimal, ""
     try:
         # A point that overflows is measured as infinitely bad.
-        with np.errstate(all="ignore"), _threads(progress.H.inner):
-            is_rounded = _search(progress)
-        if not progress.is_solved:
-            status, reason = Status.inaccurate, _reason(progress, is_rounded)
+        with np.errstate(all="ignore"), _threads(state.H.inner):
+            is_rounded = _search(state)
+        if not state.is_solved:
+            status, reason = Status.inaccurate, _reason(state, is_rounded)
     except Stopped as stop:
         status = stop.status
     except OutOfTime:
         status = Status.time_limit
     except KeyboardInterrupt:
         status = Status.interrupted
-    best = progress.best
+    best = state.best
     return TrustRegionResult(
         status,
         place(best.x, device_input),
         best.objective,
         best.multiplier,
-        hard_case=progress.lowest < 0 and best.multiplier + progress.lowest <= options.tol * best.multiplier,
+        hard_case=state.lowest < 0 and best.multiplier + state.lowest <= options.tol * best.multiplier,
         residuals=best.residuals,
-        products=progress.H.products,
-        **progress.log.report(status, backend.name, note, reason),
+        products=state.H.products,
+        **state.log.report(status, backend.name, note, reason),
     )

@@ -14,9 +14,9 @@ from ...algorithm.subproblem import UNIT_ROUNDOFF
 from ...backends import Array, Solve
 from ...linsys.lanczos import Subspace, random_vector
 from ...operators import ImplicitOperator, Operator
-from .curvature import ROUNDING
-from .progress import Answer, Progress, measure
+from .curvature import CURVATURE_NOISE
 from .shifted import Shifted
+from .state import Answer, SearchState, measure
 
 # A shift may lie so far above the multiplier that this costs the objective's bound this share of the tolerance.
 MARGIN_SHARE = 0.1
@@ -24,8 +24,6 @@ MARGIN_SHARE = 0.1
 REFINED_SHARE, REFINEMENT_GAIN = 1e-2, 0.3
 # Lanczos steps on the inverse at each shift. They go on from the last shift's vector, and speed up near the eigenvalue.
 INVERSE_STEPS = 5
-# Newton's method is crawling if a step leaves this share of the logarithm of ‖x‖/radius. The bracket is then halved.
-CRAWL = 0.5
 # A shift that is too small grows by this factor, which is squared at each further failure, up to the second.
 FIRST_GROWTH, MAX_GROWTH = 1.2, 1e8
 # A step down stops short by this share of its length, since the solves behind it are not exact.
@@ -48,32 +46,32 @@ class _Inverse(ImplicitOperator):
 
 
 class MultiplierSearch:
-    def __init__(self, progress: Progress, system: Shifted) -> None:
-        self._progress, self._system, self._dots = progress, system, progress.backend.dots
-        self._low, self._high, self._last_miss = 0.0, math.inf, math.inf
-        self._softest = random_vector(progress.backend, len(progress.g))
+    def __init__(self, state: SearchState, system: Shifted) -> None:
+        self._state, self._system, self._dots = state, system, state.backend.dots
+        self._low, self._high = 0.0, math.inf
+        self._softest = random_vector(state.backend, len(state.g))
         self._decrease = self._first_decrease()  # the minimum is at least this far below 0
         self._anchor: tuple[Array, Array] | None = None  # a point and its precise image
         self._is_rounded = False  # whether the search ended because only rounding is left
-        progress.lowest = math.inf  # that of a Krylov space can be all rounding
+        state.lowest = math.inf  # that of a Krylov space can be all rounding
 
     def _first_decrease(self) -> float:
         """Return that of the best point so far or the best along −g. For g = 0, return one too small to matter."""
-        progress, radius = self._progress, self._progress.radius
-        if not progress.g_norm:
-            rows = np.abs(progress.backend.to_host(progress.H.times(self._softest)))
+        state, radius = self._state, self._state.radius
+        if not state.g_norm:
+            rows = np.abs(state.backend.to_host(state.H.times(self._softest)))
             return (UNIT_ROUNDOFF * radius) ** 2 * (float(rows[rows > 0].min()) if rows.any() else 1.0)
-        unit = progress.g / progress.g_norm
-        curvature = self._dots((unit, progress.H.times(unit)))[0] + self._system.rounding * self._terms(unit)
-        length = progress.g_norm / curvature if curvature * radius > progress.g_norm else radius
-        return max(0.5 * progress.g_norm * length, -progress.best.objective - progress.best.rounding)
+        unit = state.g / state.g_norm
+        curvature = self._dots((unit, state.H.times(unit)))[0] + self._system.rounding * self._terms(unit)
+        length = state.g_norm / curvature if curvature * radius > state.g_norm else radius
+        return max(0.5 * state.g_norm * length, -state.best.objective - state.best.rounding)
 
     @property
     def _margin(self) -> float:
         """A change of shift that is too small to matter."""
-        progress = self._progress
-        allowed = MARGIN_SHARE * progress.settings.tol * self._decrease
-        return max(0.5 * allowed / progress.radius / progress.radius, LEAST_SHIFT)
+        state = self._state
+        allowed = MARGIN_SHARE * state.settings.tol * self._decrease
+        return max(0.5 * allowed / state.radius / state.radius, LEAST_SHIFT)
 
     def _terms(self, x: Array) -> float:
         """The size of the terms of x'Hx, which can be far above their sum."""
@@ -84,33 +82,33 @@ class MultiplierSearch:
         if self._anchor is not None:
             point, image = self._anchor
             if self._terms(x - point) < SMALL_STEP**2 * self._terms(x):
-                return image + self._progress.H.times(x - point)
+                return image + self._state.H.times(x - point)
         image = self._system.precise_image(x, shift)
         self._anchor = None if image is None else (x, image)
         return image
 
     def _measure(self, x: Array, shift: float) -> tuple[Answer, Array, float]:
         """Return the answer, (H + multiplier·I)x + g, and how much of the dual residual may be rounding."""
-        progress, system = self._progress, self._system
-        image, terms = progress.H.times(x), self._terms(x)
-        plain = measure(progress.H, progress.g, progress.radius, x, image)
-        size = progress.g_norm + progress.norm(image) or 1.0
+        state, system = self._state, self._system
+        image, terms = state.H.times(x), self._terms(x)
+        plain = measure(state.H, state.g, state.radius, x, image)
+        size = state.g_norm + state.norm(image) or 1.0
         noise = UNIT_ROUNDOFF * math.sqrt(terms) * math.sqrt(float(system.sizes.sum())) / size
         answer = plain._replace(rounding=UNIT_ROUNDOFF * terms)
-        tol = REFINED_SHARE * progress.settings.tol
+        tol = REFINED_SHARE * state.settings.tol
         matters = noise > tol or answer.rounding > tol * abs(answer.objective)
-        is_near = plain.residuals.dual < progress.settings.tol + noise * system.rounding / UNIT_ROUNDOFF
+        is_near = plain.residuals.dual < state.settings.tol + noise * system.rounding / UNIT_ROUNDOFF
         if matters and is_near and (precise := self._precise_image(x, shift)) is not None:
-            image, answer = precise, measure(progress.H, progress.g, progress.radius, x, precise)
+            image, answer = precise, measure(state.H, state.g, state.radius, x, precise)
             # The caller will check with a plain product, so the residual must pass both ways.
             dual = max(answer.residuals.dual, plain.residuals.dual)
             residuals = answer.residuals._replace(dual=dual)
             answer = answer._replace(residuals=residuals, rounding=SMALL_STEP * UNIT_ROUNDOFF * terms)
         self._decrease = max(self._decrease, -answer.objective - UNIT_ROUNDOFF * terms)
-        return answer, image + answer.multiplier * x + progress.g, noise
+        return answer, image + answer.multiplier * x + state.g, noise
 
     def _on_boundary(self, x: Array) -> Array:
-        return x * (self._progress.radius / self._progress.norm(x))
+        return x * (self._state.radius / self._state.norm(x))
 
     def _refine(self, x: Array, shift: float, solve: Solve) -> None:
         """Take Newton steps on x, along the boundary if it binds, with this shift's matrix. Offer each point.
@@ -118,7 +116,7 @@ class MultiplierSearch:
         With M that matrix and r the residual, no point of the ball is lower than x by more than ½r'M⁻¹r, plus
         2·radius² for each unit by which the shift exceeds the multiplier, plus the multiplier's gap.
         """
-        progress, tol, radius = self._progress, self._progress.settings.tol, self._progress.radius
+        state, tol, radius = self._state, self._state.settings.tol, self._state.radius
         last, normal = math.inf, None
         while True:
             answer, residual, noise = self._measure(x, shift)
@@ -126,7 +124,7 @@ class MultiplierSearch:
             energy = 0.5 * abs(self._dots((residual, step))[0]) / self._decrease
             overshoot = MARGIN_SHARE * tol * max(0.0, shift - answer.multiplier) / self._margin
             excess = energy + overshoot + answer.residuals.gap
-            progress.offer(answer._replace(excess=excess + answer.rounding / self._decrease))
+            state.offer(answer._replace(excess=excess + answer.rounding / self._decrease))
             error = max(answer.residuals.dual, energy)
             if not REFINED_SHARE * tol < error < REFINEMENT_GAIN * last:
                 self._is_rounded = excess < tol + answer.rounding / self._decrease and (
@@ -138,12 +136,12 @@ class MultiplierSearch:
                 along, weight = self._dots((x, step), (x, normal))
                 step = step - (along / weight) * normal
             x, last = x - step, error
-            if answer.multiplier or progress.norm(x) > radius:
+            if answer.multiplier or state.norm(x) > radius:
                 x = self._on_boundary(x)
 
     def _least_curvature(self, solve: Solve, shift: float) -> tuple[float, float]:
         """Improve the vector of least curvature. Return a bound above that curvature, and an estimate below it."""
-        space = Subspace(_Inverse(self._progress.H, lambda v: solve(shift * v)))  # which has no units to overflow
+        space = Subspace(_Inverse(self._state.H, lambda v: solve(shift * v)))  # which has no units to overflow
         for _ in range(INVERSE_STEPS):
             space.append(space.remainder if space.size else self._softest)
             values, vectors = np.linalg.eigh(space.projection)
@@ -156,7 +154,7 @@ class MultiplierSearch:
 
     def _along_softest(self, x: Array) -> Array:
         """Move from inside the ball to its boundary, the shorter way along the vector of least curvature."""
-        radius, unit = self._progress.radius, self._softest / self._progress.norm(self._softest)
+        radius, unit = self._state.radius, self._softest / self._state.norm(self._softest)
         along, square = self._dots((x, unit), (x, x))
         room = max(radius * radius - square, 0.0)
         length = room / (along + math.copysign(math.sqrt(along * along + room), along)) if room else 0.0
@@ -168,26 +166,24 @@ class MultiplierSearch:
 
     def _try(self, shift: float) -> float:
         """Narrow the bracket from this shift, and return the next. Raise `LinAlgError` if it is too small."""
-        progress, radius = self._progress, self._progress.radius
+        state, radius = self._state, self._state.radius
         solve = self._system.solver(shift)
-        x = solve(-progress.g)
-        length, newton = progress.norm(x), 0.0
+        x = solve(-state.g)
+        length, newton = state.norm(x), 0.0
         if length <= radius and shift <= 2 * self._margin:
             self._high = shift
             self._refine(x, shift, solve)
             return shift
         if length:
             curvature = 1.0 / self._dots((x / length, solve(x / length)))[0]
-            progress.lowest = min(progress.lowest, curvature - shift)
+            state.lowest = min(state.lowest, curvature - shift)
             newton = shift + (length / radius - 1.0) * curvature  # never above the multiplier
         if length > radius:
-            miss, last_miss = math.log(length / radius), self._last_miss
-            self._low, self._high = shift, min(self._high, shift + progress.g_norm / radius)
-            self._last_miss = miss
+            self._low, self._high = shift, min(self._high, shift + state.g_norm / radius)
             self._refine(self._on_boundary(x), shift, solve)
-            return max(newton, self._middle()) if miss > CRAWL * last_miss else newton
+            return newton
         above, below = self._least_curvature(solve, shift)
-        progress.lowest = min(progress.lowest, above - shift)
+        state.lowest = min(state.lowest, above - shift)
         self._high = shift
         self._refine(self._along_softest(x), shift, solve)
         estimate = max(newton, shift - below)
@@ -197,20 +193,20 @@ class MultiplierSearch:
 
     def run(self, guess: float) -> bool:
         """Search from a guess at the multiplier, and return whether nothing but rounding is left."""
-        progress, growth, shift = self._progress, FIRST_GROWTH, guess + self._margin
+        state, growth, shift = self._state, FIRST_GROWTH, guess + self._margin
         for _ in range(MAX_SHIFTS):
-            progress.check_limits()
-            progress.meter.newton_steps += 1
+            state.check_limits()
+            state.meter.newton_steps += 1
             try:
                 following, growth = self._try(shift) + self._margin, FIRST_GROWTH
             except np.linalg.LinAlgError:
                 self._low = shift
                 following = min(growth * self._low, self._middle())
                 growth = min(growth * growth, MAX_GROWTH)
-            progress.record("shift", progress.best.objective, progress.best.residuals)
-            if progress.is_solved or self._is_rounded:
+            state.record("shift", state.best.objective, state.best.residuals)
+            if state.is_solved or self._is_rounded:
                 return True
-            if self._high - self._low > 3 * self._margin + ROUNDING * self._low:
+            if self._high - self._low > 3 * self._margin + CURVATURE_NOISE * self._low:
                 shift = following if following < self._high - self._margin else self._middle()
             elif shift < self._high:
                 shift = self._high

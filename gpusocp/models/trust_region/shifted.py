@@ -27,8 +27,6 @@ from .curvature import MISS_PROBABILITY, STEPS_PER_DIMENSION
 ROUNDINGS = 2.0
 # The random products in each round of estimating an operator's scales. A round halves the logarithm of their error.
 PROBE_ROUNDS = (4, 4, 4, 4, 4, 4, 8, 16)
-# Estimates within this factor of their median differ by chance, which would only spoil the preconditioner.
-CHANCE = 3.0
 # Conjugate gradients reduce the scaled residual by this much, which leaves little energy in it at any conditioning.
 REDUCTION = 1e-8
 # With few unknowns and a wide spectrum, rounding delays conjugate gradients far more than usual.
@@ -199,6 +197,4 @@ def _estimate_sizes(H: Operator) -> Array:
         scale = sizes**-0.5
         norms = xp.sqrt(sum((scale * H.times(scale * next(probes))) ** 2 for _ in range(count)) / count)
         sizes *= xp.where(norms > 0, norms, 1.0)
-    sizes *= norms > 0
-    median = float(np.median(H.backend.to_host(sizes)))
-    return xp.where((sizes < CHANCE * median) & (CHANCE * sizes > median), median, sizes)
+    return sizes * (norms > 0)

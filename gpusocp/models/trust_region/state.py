@@ -60,7 +60,7 @@ def measure(H: Operator, g: Array, radius: float, x: Array, image: Array, least_
     return Answer(x, objective, multiplier, Residuals(max(0.0, share - 1.0), dual, slack, gap))
 
 
-class Progress:
+class SearchState:
     """The origin is the first best point, so no answer is ever uphill."""
 
     def __init__(self, H: Operator, g: Array, radius: float, settings: Settings, meter: Meter) -> None:
