@@ -16,13 +16,13 @@ from gpusocp.cones import blocks_of
 from ..conic import OURS_MATRIX_FREE, judged, time_solver
 from ..exponential_problems import MODELS
 from ..harness import measure
-from ..peers import PEERS, PeerForm
+from ..peers import PeerForm
 from ..records import OURS, Case, Records, Target, at_least, at_most, data_folder, figure, largest, peer_table
 from ..triples import project_triples
+from .matrix_free import RIVALS
 
 TITLE = "Exponential and power cones"
 QUESTION = "Do we finish where Clarabel or SCS stalls, and how soon?"
-RIVALS = ("Clarabel", "SCS")
 FOLDER, FILE_LIMIT, SCS_PATIENCE = "exp_pow/", 20.0, 3.0
 # Quicker runs of Clarabel's measure little but our interpreter.
 TIMED_SECONDS = 0.1
@@ -47,7 +47,7 @@ def solve_model(model: str, size: float, solver: str, limit: float) -> dict[str,
     problem = MODELS[model](size)
     if solver in RIVALS:
         form = PeerForm(problem)
-        answer, fields = measure(PEERS[solver](form, limit, ROUGH))
+        answer, fields = measure(RIVALS[solver](form, limit, ROUGH))
         return fields | judged(problem, form.restore(answer))
     settings = {"backend": "numba", "linear_solver": "cg", "tol": ROUGH}
     gpusocp.solve(MODELS[model](0.02), **settings)  # loads the compiled kernels
@@ -91,7 +91,7 @@ def cases(quick: bool) -> list[Case]:
     if quick or not names:
         return [_file_case(f"{FOLDER}rijc782.cbf.gz", solver) for solver in (OURS, "Clarabel")]
     return [
-        *(_file_case(name, solver) for name in names for solver in (OURS, *RIVALS)),
+        *(_file_case(name, solver) for name in names for solver in (OURS, "Clarabel", "SCS")),
         *(_model_case(model, 1, OURS_MATRIX_FREE) for model in MODELS),
         *(_model_case(model, SIZE, solver) for model in MODELS for solver in (OURS_MATRIX_FREE, *RIVALS)),
         *(
@@ -119,7 +119,7 @@ def targets(records: Records) -> list[Target]:
         seconds = large["seconds"] if large.solved(ROUGH) else math.nan
         share = largest(seconds / records.find(_model(model), rival)["seconds"] for rival in RIVALS)
         found += [
-            at_most(f"Matrix-free `{model}`, time against the faster of SCS and Clarabel", share, 1, "×"),
+            at_most(f"Matrix-free `{model}`, time against the fastest of SCS and Clarabel", share, 1, "×"),
             at_most(
                 f"Matrix-free `{model}`, memory at size 10 against size 1", large["memory"] / small["memory"], 12, "×"
             ),
