@@ -19,7 +19,7 @@ from .backends import Array
 from .backends.numbers import Numbers, for_any, largest_entry
 from .backends.placement import check_same_gpu
 from .linsys import Meter, OutOfTime
-from .presolve import Pipeline, Recipe, Review, Statement, balance_at
+from .presolve import Pipeline, Recipe, Review, Statement
 from .result import AT_ROUNDING, DOUBTFUL_RAY, MESSAGES, Status
 from .settings import Settings
 
@@ -117,7 +117,7 @@ def next_recipe(attempt: Attempt, pipeline: Pipeline, tol: float) -> Recipe | No
     if not is_lopsided and (pipeline.recipe.is_thorough or not problem.matrices.explicit):
         return None
     near = guide if attempt.status == Status.inaccurate and not is_lopsided else None
-    return Recipe(balance_at(problem, guide), True, near)
+    return Recipe(pipeline.balance_at(guide), True, near)
 
 
 class Attempts:

@@ -115,18 +115,19 @@ def constraint_errors(
     return xp.maximum(violation - ROUNDING * terms - NEGLIGIBLE * unit, 0.0) / size
 
 
-def rotated_errors(
-    halves: Array, constants: Array, units: Array, norm: Array, terms: tuple[Array, Array], cap: float, xp: Any = np
-) -> Array:
+def rotated_errors(slack: Array, constants: Array, units: Array, terms: Array, cap: Array, xp: Any = np) -> Array:
     """Return the same for rotated cones: the share of its own size by which each half must grow for 2uv ≥ ‖w‖².
 
-    The first three arguments have u's figure and v's along their first axis, `norm` is ‖w‖, and `terms` are those of
-    the halves and of w. Multiplying u and dividing v by one factor changes nothing. No unit counts for more than `cap`.
+    Each array has the figures of u, v and w along its first axis. Multiplying u and dividing v by one factor changes
+    nothing. A half without a constant term may tend to 0, but its unit is no more than a typical w would ask of it
+    beside the other half. No unit counts for more than `cap`.
     """
-    has_constant, units = constants > NEGLIGIBLE * units, xp.minimum(units, cap)
-    sizes = abs(halves) + xp.where(has_constant, constants, units + terms[0])
-    u, v = (halves + ROUNDING * terms[0] + NEGLIGIBLE * units) / sizes
-    w = xp.maximum(norm - ROUNDING * terms[1], 0.0) / xp.sqrt(2.0 * sizes[0] * sizes[1])
+    has_constant, units, sizes = constants > NEGLIGIBLE * units, xp.minimum(units, cap), abs(slack)
+    typical = sizes[2] + xp.where(has_constant[2], constants[2], units[2])
+    units = xp.minimum(units[:2], 0.5 * typical**2 / xp.maximum(xp.stack((sizes[1], sizes[0])), NEGLIGIBLE * typical))
+    sizes = sizes[:2] + xp.where(has_constant[:2], constants[:2], units + terms[:2])
+    u, v = (slack[:2] + ROUNDING * terms[:2] + NEGLIGIBLE * units) / sizes
+    w = xp.maximum(slack[2] - ROUNDING * terms[2], 0.0) / xp.sqrt(2.0 * sizes[0] * sizes[1])
     return xp.maximum(xp.hypot(0.5 * (u - v), w) - 0.5 * (u + v), 0.0)
 
 

@@ -29,6 +29,9 @@ from .saddle import Point, Saddle
 
 # Balanced complementarity may be this much looser than the paper's, so it binds only where that is badly diluted.
 ALIGNMENT_WEIGHT = 0.1
+# A square may well have a unit of 1e18, and no single entry of b inflates the units of a balanced problem. So this
+# share of them counts there, even above 1.
+BALANCED_SHARE = 0.01
 
 
 class Verdict(NamedTuple):
@@ -224,14 +227,11 @@ class Judge:
         slack = problem.b - problem.A.times(measured.point.x)
         if problem.H is not None:
             slack += problem.H.times(measured.point.y)
-        units = self.units.rows[rotation.blocks] * xp.exp(xp.stack((self.units.balance, -self.units.balance)))
-        sizes = (rotation.halves(terms.rows), rotation.other_norms(terms.rows)) if terms else (0.0, 0.0)
-        halves, constants, cap = (
-            rotation.halves(slack),
-            abs(rotation.halves(problem.b)),
-            math.inf if self.transposed else 1.0,
-        )
-        return rule.rotated_errors(halves, constants, units, rotation.other_norms(slack), sizes, cap, xp)
+        balance = self.units.balance
+        units = self.units.rows[rotation.blocks] * xp.exp(xp.stack((balance, -balance, 0.0 * balance)))
+        cap = math.inf if self.transposed else xp.maximum(BALANCED_SHARE * units * (balance != 0), 1.0)
+        sizes = rotation.parts(terms.rows) if terms else 0.0 * units
+        return rule.rotated_errors(rotation.parts(slack), abs(rotation.parts(problem.b)), units, sizes, cap, xp)
 
     def _worst_constraint(self, measured: Measurement, tol: float, terms: Terms | None = None) -> Numbers:
         errors = self.constraint_errors(measured, tol, terms)

@@ -51,15 +51,11 @@ class Rotation:
         out[self.partners] = _HALF_ROOT * (first - second)
         return out
 
-    def halves(self, v: Array) -> Array:
-        """Return u and v of each cone, along a new first axis."""
-        return self._cones.backend.xp.stack((v[self.heads], v[self.partners]))
-
-    def other_norms(self, v: Array) -> Array:
-        """Return ‖w‖ of each cone."""
-        rest = v.copy()
-        rest[self.partners] = 0.0
-        return self._cones.backend.xp.sqrt(self._cones.tail_dots(rest, rest)[self.blocks])
+    def parts(self, vector: Array) -> Array:
+        """Return u, v and ‖w‖ of each cone, along a new first axis."""
+        xp, w = self._cones.backend.xp, vector.copy()
+        w[self.partners] = 0.0
+        return xp.stack((vector[self.heads], vector[self.partners], xp.sqrt(self._cones.tail_dots(w, w)[self.blocks])))
 
     def tilt(self, balance: Array) -> Array:
         """Return the logarithms of the row factors that divide each u, and multiply each v, by exp(`balance`)."""

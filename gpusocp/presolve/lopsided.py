@@ -19,6 +19,8 @@ from .geometric import geometric_scaling
 LEAST_FACTOR = 10.0
 # A half that tends to exactly 0 would ask for any factor.
 LARGEST_FACTOR = 1e50
+# A cone is idle if its w is worth less than this share of another's in the objective. Its halves then show only noise.
+IDLE_SHARE = 1e-3
 
 
 def is_lopsided(problem: Saddle, balance: Array, factor: float = LEAST_FACTOR) -> Numbers:
@@ -37,17 +39,17 @@ def balance_of_data(problem: Saddle) -> Array:
     return _if_worthwhile(problem, geometric_scaling(problem).balance)
 
 
-def balance_at(problem: Saddle, point: Point) -> Array:
-    """Return the balance that would even out the cones at a point or a ray."""
+def balance_at(problem: Saddle, point: Point, present: Array = 0.0) -> Array:
+    """Return the balance that would even out the cones at a point or a ray. Idle ones keep the `present` balance."""
     xp, rotation = problem.backend.xp, problem.rotation
     if rotation.is_identity:
         return xp.zeros(0)
 
     def log_ratios(vector: Array) -> Array:
-        u, v = rotation.halves(vector)
+        u, v, w = rotation.parts(vector)
         # The smaller half may be lost to rounding, but the cone gives a bound on it, which is tight where it binds.
         larger = xp.maximum(u, v)
-        smaller = xp.maximum(xp.minimum(u, v), 0.5 * rotation.other_norms(vector) ** 2 / larger)
+        smaller = xp.maximum(xp.minimum(u, v), 0.5 * w * w / larger)
         return 0.5 * xp.sign(u - v) * xp.log(larger / smaller)
 
     # At a solution the halves of y are in the inverse ratio to those of s, so either tells, unless it is 0.
@@ -55,4 +57,6 @@ def balance_at(problem: Saddle, point: Point) -> Array:
         estimates = xp.stack((log_ratios(point.s), -log_ratios(point.y)))
     is_known = xp.isfinite(estimates)
     mean = xp.where(is_known, estimates, 0.0).sum(axis=0) / xp.maximum(is_known.sum(axis=0), 1)
-    return _if_worthwhile(problem, xp.clip(mean, -math.log(LARGEST_FACTOR), math.log(LARGEST_FACTOR)))
+    balance = xp.clip(mean, -math.log(LARGEST_FACTOR), math.log(LARGEST_FACTOR))
+    worth = abs(rotation.parts(point.s)[2] * rotation.parts(point.y)[2])
+    return _if_worthwhile(problem, xp.where(worth < IDLE_SHARE * worth.max(), present, balance))

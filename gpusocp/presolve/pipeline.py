@@ -145,9 +145,12 @@ class Pipeline:
             point = stage.lower(point)
         return point
 
+    def balance_at(self, point: Point) -> Array:
+        return balance_at(self._source, point, self._balance)
+
     def is_lopsided_at(self, point: Point, factor: float = LEAST_FACTOR) -> bool:
         """Whether a point of the source calls for a balance that is this factor away from the present one."""
-        return is_lopsided(self._source, balance_at(self._source, point) - self._balance, factor)
+        return is_lopsided(self._source, self.balance_at(point) - self._balance, factor)
 
     def confirms(self, ray: Point) -> bool:
         """Whether a ray of the source is one of this problem too."""

@@ -182,6 +182,18 @@ def test_least_squares_in_raw_units(backend, t, degree):
     assert norm(np.vander(t, degree + 1) @ result.x[: degree + 1] - y) ** 2 == pytest.approx(value, rel=1e-5)
 
 
+def test_a_verdict_does_not_rest_on_the_order_of_a_sum():
+    """A'y has terms of 1e9 here, so it is off by about 1e-7, except in an order where it happens to cancel."""
+    t = np.arange(1990.0, 2021.0)
+    for seed in range(12):
+        rng = np.random.default_rng(seed)
+        order, y = rng.permutation(len(t)), np.sin(np.linspace(0, 6, len(t))) + 0.1 * rng.standard_normal(len(t))
+        problem, value = least_squares(np.vander(t, 4)[order], y[order])
+        result = solve(problem, backend="numpy")
+        assert result.status == "inaccurate"
+        assert_right(problem, result, value, may_round=True)
+
+
 def test_raw_units_among_many_columns_and_far_bounds():
     rng, t = np.random.default_rng(0), np.linspace(0, 1, 150)
     y, others = np.sin(6 * t), rng.standard_normal((150, 110))

@@ -1,0 +1,121 @@
+"""Squares, roots, powers and reciprocals hold as the user wrote them, at any size and however they are solved."""
+
+from collections import Counter
+
+import cvxpy as cp
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from scipy.sparse.linalg import aslinearoperator
+
+import gpusocp.interfaces.cvxpy  # noqa: F401
+from gpusocp import Cones, Problem, Solver, StandardProblem, solve, solve_batch
+from gpusocp.algorithm import driver
+from tests.algorithm.atom_models import ATOMS, atom_model
+from tests.algorithm.powered_descent import powered_descent
+from tests.algorithm.test_units import as_standard, assert_right, products
+
+
+def test_atoms_of_any_size():
+    models = [atom_model(seed) for seed in range(5 * len(ATOMS))]
+    outcomes = {f"{seed}: {model.name}": model.outcome(backend="numpy") for seed, model in enumerate(models)}
+    counts, wrong = Counter(outcomes.values()), {name: how for name, how in outcomes.items() if how != "right"}
+    assert counts["false"] == 0 and counts["missed"] <= 1, wrong
+
+
+x, z, weights = cp.Variable(), cp.Variable(), cp.Variable(2, nonneg=True)
+RISK = cp.quad_form(weights, np.diag([0.2**2, 0.01**2]))
+SPREAD = cp.pnorm(cp.hstack([x - 1000, x - 1001, z - 1000]), 4)
+MODELS = {
+    "a root": (cp.Minimize(x), [x >= 8e7, cp.sqrt(x) >= 1e4], 1e8),
+    "a root beside its bound": (cp.Minimize(x), [x >= 999000, cp.sqrt(x) >= 1000], 1e6),
+    "a square": (cp.Maximize(x), [x <= 4444444, x**2 <= 1.6e13], 4e6),
+    "money": (cp.Maximize([0.08, 0.02] @ weights), [cp.sum(weights) == 1e8, RISK <= 1.8e7**2], 7399917),
+    "a reciprocal out of reach": (cp.Maximize(x), [x <= 3.6e6, 1e4 * cp.inv_pos(x) <= 0.0025], -np.inf),
+    "under a norm": (cp.Minimize(cp.abs(x - 5e4)), [x >= 0, x <= 1e5, cp.inv_pos(x) <= 8e-6], np.inf),
+    "two out of reach": (cp.Minimize(x + z), [x <= 1e5, z <= 1e5, cp.inv_pos(x) + cp.inv_pos(z) <= 2e-5 / 1.1], np.inf),
+    "a ray but no point": (cp.Minimize(x + z), [x <= 1e5, z <= 1e5, cp.inv_pos(x) <= 5e-6], np.inf),
+    "a cone at its apex": (cp.Minimize(SPREAD), [x >= 0, z >= 0, x <= 1e5, z <= 1e5], 2**-0.75),
+    "bounds at two distances": (cp.Maximize(x), [x <= 2e8, x >= -1e40, x**2 <= 1e16], 1e8),
+}
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_a_linear_bound_does_not_hide_a_curved_one(name):
+    objective, constraints, value = MODELS[name]
+    problem = cp.Problem(objective, constraints)
+    assert problem.solve(solver="GPUSOCP", backend="numpy") == pytest.approx(value, rel=1e-6)
+    assert problem.status == (cp.OPTIMAL if np.isfinite(value) else cp.INFEASIBLE)
+
+
+def root_above(bound, root, rotated=False):
+    """Minimise x with x ≥ bound and √x ≥ root, over (x, t)."""
+    return products([1, 0], [([-1, 0], -bound), ([0, -1], -root)], [(0, None, 1)], rotated)
+
+
+def reciprocal_below(bound, reciprocal, rotated=False):
+    """Minimise x with x ≥ bound and 1/x ≤ reciprocal, over (x, t)."""
+    return products([1, 0], [([-1, 0], -bound), ([0, 1], reciprocal)], [(0, 1, None)], rotated)
+
+
+HIDDEN = pytest.mark.parametrize(("build", "level"), [(root_above, 1e4), (reciprocal_below, 1e-8)])
+
+
+@HIDDEN
+@pytest.mark.parametrize("rotated", [False, True])
+def test_both_forms(build, level, rotated):
+    problem = build(8e7, level, rotated)
+    assert_right(problem, solve(problem, backend="numpy"), 1e8, may_round=True)
+    assert_right(as_standard(problem), solve(as_standard(problem), backend="numpy"), -1e8, may_round=True)
+
+
+@HIDDEN
+@pytest.mark.parametrize("store", [sp.csr_array, sp.csr_array.toarray])
+def test_matrices_wherever_they_lie(backend, to_backend, build, level, store):
+    problem = build(8e7, level)
+    moved = Problem(problem.q, to_backend(store(sp.csr_array(problem.A))), problem.b, problem.cones)
+    assert_right(problem, solve(moved, backend=backend), 1e8, may_round=True)
+
+
+@HIDDEN
+def test_an_operator_is_never_fooled(build, level):
+    problem = build(8e7, level)
+    result = solve(Problem(problem.q, aslinearoperator(problem.A), problem.b, problem.cones), backend="numpy")
+    assert result.status in ("inaccurate", "numerical_error") or result.objective == pytest.approx(1e8, rel=1e-6)
+
+
+def test_an_update_and_a_batch(cpu_backend):
+    sizes = np.array([1.0, 1e8, 1e-8, 30.0])
+    problems = [root_above(0.9 * size, size**0.5) for size in sizes]
+    solver, (q, A, cones) = Solver(problems[0], backend=cpu_backend), (problems[0].q, problems[0].A, problems[0].cones)
+    batch = solve_batch(q, A, [problem.b for problem in problems], cones, backend=cpu_backend)
+    for problem, size, in_batch in zip(problems, sizes, batch, strict=True):
+        solver.update(b=problem.b)
+        assert_right(problem, solver.solve(), size)
+        assert_right(problem, in_batch, size)
+
+
+def test_a_point_that_breaks_a_constraint_is_not_near_a_solution(monkeypatch):
+    monkeypatch.setattr(driver, "_phases", lambda *arguments: None)
+    result = solve(root_above(8e7, 1e4), ([8e7, 1e4], [1, 0, 0, 0, 0]), backend="numpy")
+    assert result.status == "numerical_error"
+    assert "The constraint test fails at the cone in rows 2 to 4" in result.message
+
+
+def test_unbounded_needs_a_feasible_point():
+    """x·t ≥ 1 with t ≤ 0 has no point, though it comes ever nearer to one, and the last variable falls for ever."""
+    result = solve(products([0, 0, 1], [([0, 1, 0], 0.0)], [(0, 1, None)]), backend="numpy")
+    assert result.status in ("primal_infeasible", "numerical_error")
+
+
+def test_a_constant_that_is_rounding_sets_no_scale():
+    problem = StandardProblem([1.0, -2e-16, 1.0], [[1.0, 0.0, 1.0]], [1.0], Cones(nonneg=1, rsoc=[2]))
+    assert_right(problem, solve(problem, backend="numpy"), 1.0)
+
+
+@pytest.mark.parametrize(("steps", "start"), [(50, (4, -4, 245)), (100, (9, 1, 205)), (350, (-7, 5, 380))])
+def test_a_nearly_flat_optimum_is_reached(steps, start):
+    problem = powered_descent(steps, start)
+    problem.solve(solver="GPUSOCP")
+    assert problem.status == cp.OPTIMAL
+    assert problem.solver_stats.extra_stats.newton_steps <= 50
