@@ -11,6 +11,7 @@ from . import (
     batches,
     dimacs,
     exponential,
+    grids,
     kernels,
     large_data,
     lasso,
@@ -27,6 +28,7 @@ from . import (
 FAMILIES: dict[str, ModuleType] = {
     "lasso": lasso,
     "dimacs": dimacs,
+    "grids": grids,
     "public-sets": public_sets,
     "exponential": exponential,
     "balls": balls,
