@@ -180,7 +180,7 @@ class ConeKernels:
         raise NotImplementedError
 
 
-class Scaling(NamedTuple):
+class NesterovTodd(NamedTuple):
     """The Nesterov-Todd scaling of s and y inside the cones: the W with Wy = W⁻¹s = λ. Both are 0 on free entries."""
 
     W: Spectral
@@ -195,15 +195,15 @@ class Scaling(NamedTuple):
 class InteriorKernels(Protocol):
     """The Jordan algebra of an interior step. Free entries have no barrier, so every result is 0 on them."""
 
-    def nesterov_todd(self, s: Array, y: Array) -> Scaling: ...
+    def nesterov_todd(self, s: Array, y: Array) -> NesterovTodd: ...
 
-    def scale(self, scaling: Scaling, ds: Array, dy: Array) -> tuple[Array, Array, Array]:
+    def scale(self, scaling: NesterovTodd, ds: Array, dy: Array) -> tuple[Array, Array, Array]:
         """Return W⁻¹ds, W·dy, and each block's 1/α for the longest step α from λ along either that stays in its cone.
 
         That is at most 0 where no step leaves the cone.
         """
 
-    def centre(self, scaling: Scaling, u: Array, v: Array, goal: Array | float, spread: float = 1.0) -> Array:
+    def centre(self, scaling: NesterovTodd, u: Array, v: Array, goal: Array | float, spread: float = 1.0) -> Array:
         """Return Wz, where λ∘z is the change that moves each eigenvalue of u∘v to within a factor `spread` of `goal`.
 
         `goal` is one number, or one for each block. With a `spread` above 1, none is lowered by more than spread·goal.

@@ -8,18 +8,30 @@ import numpy as np
 
 from ..numpy.batch import BatchCones, NumpyBatch
 from ..protocol import Array, Backend, Solve, Spectral, Terms
-from .launcher import BLOCK, Launcher, ceil_div
+from .launcher import BLOCK, FULL_GRID, WARP, Launcher, ceil_div, lanes_for
 
 _TERMS = 4  # of batch_sum
+# The sums of this many neighbouring problems stay in neighbouring threads, which then read a whole sector of memory.
+LEAST_LANES = 4
+# In a factorisation a thread has about this many entries of the matrix.
+ENTRIES_PER_THREAD = 8
+
+
+def share_sums(sums: int, terms: int) -> tuple[int, int]:
+    """Return the blocks, and the sums in each. A sum gets the threads that fill the GPU, but at most one per term."""
+    threads = lanes_for(min(ceil_div(FULL_GRID * BLOCK, max(sums, 1)), terms), BLOCK // LEAST_LANES)
+    return ceil_div(sums * threads, BLOCK), BLOCK // threads
 
 
 class CupyBatchCones(BatchCones):
     def __init__(self, backend: Any, launcher: Launcher, free: int, nonneg: int, sizes: np.ndarray) -> None:
         super().__init__(backend, int(free), int(nonneg), sizes)
-        self._launcher, self._bounds = launcher, backend.asarray(np.concatenate((np.arange(self.linear), self.starts)))
+        self._launcher, self._starts = launcher, backend.asarray(self.starts)
 
     def _launch(self, name: str, count: int, *arguments: Any) -> None:
-        self._launcher.launch(name, ceil_div(self.blocks * count, BLOCK), self._bounds, self.blocks, count, *arguments)
+        blocks, lanes = share_sums(len(self.sizes) * count, int(self.sizes.max(initial=1)) - 1)
+        blocks = max(blocks, ceil_div(self.linear * count, BLOCK))
+        self._launcher.launch(name, blocks, self._starts, len(self.sizes), self.linear, count, lanes, *arguments)
 
     def tail_dots(self, u: Array, v: Array) -> Array:
         dots = self.backend.xp.empty((self.blocks, u.shape[1]))
@@ -27,7 +39,7 @@ class CupyBatchCones(BatchCones):
         return dots
 
     def apply(self, matrix: Spectral, v: Array, out: Array) -> None:
-        self._launch("batch_apply", v.shape[1], self.linear, *matrix.arrays, v, out)
+        self._launch("batch_apply", v.shape[1], *matrix.arrays, v, out)
 
 
 class CupyBatch(NumpyBatch):
@@ -53,7 +65,8 @@ class CupyBatch(NumpyBatch):
     def dots(self, *pairs: tuple[Array, Array]) -> list[np.ndarray]:
         totals = self.xp.empty((len(pairs), pairs[0][0].shape[1]))
         for (u, v), out in zip(pairs, totals, strict=True):
-            self._launcher.launch("batch_dots", ceil_div(out.size, BLOCK), out, *u.shape, u, v)
+            blocks, lanes = share_sums(out.size, len(u))
+            self._launcher.launch("batch_dots", blocks, out, *u.shape, lanes, u, v)
         return list(totals.get())
 
     def product(self, stack: Array, pattern: Array, v: Array, transposed: bool) -> Array:
@@ -61,18 +74,20 @@ class CupyBatch(NumpyBatch):
         if own == 1:
             return super().product(stack, pattern, v, transposed)
         out = self.xp.empty((columns if transposed else rows, own))
-        blocks = ceil_div(out.size, BLOCK)
-        self._launcher.launch("batch_product", blocks, stack, rows, columns, own, pattern, v, transposed, out)
+        blocks, lanes = share_sums(out.size, len(v))
+        self._launcher.launch("batch_product", blocks, stack, rows, columns, own, lanes, pattern, v, transposed, out)
         return out
 
     def _lu(self, matrices: Array) -> Solve:
         count, size = matrices.shape[:2]
         pivots = self.xp.empty((count, size), np.int64)
-        self._launcher.launch("batch_lu", count, matrices, size, pivots)
+        width = max(lanes_for(size * size // ENTRIES_PER_THREAD, BLOCK), WARP)
+        arguments = ceil_div(count * width, BLOCK), matrices, count, size, width, pivots
+        self._launcher.launch("batch_lu", *arguments)
 
         def solve(rhs: Array) -> Array:
             x = rhs.copy()
-            self._launcher.launch("batch_lu_solve", count, matrices, size, pivots, x)
+            self._launcher.launch("batch_lu_solve", *arguments, x)
             return x
 
         return solve

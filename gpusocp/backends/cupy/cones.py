@@ -19,16 +19,16 @@ _TAIL_PRODUCTS = 3
 class CupyCones(ConeKernels):
     def __init__(self, backend: Backend, launcher: Launcher, free: int, nonneg: int, sizes: np.ndarray) -> None:
         super().__init__(backend, int(free), int(nonneg), sizes)
-        self._launcher = launcher
+        self.launcher = launcher
         self._tiles = Tiles(launcher, self.starts)
-        self.device_starts = self._tiles.arguments[1]
+        self.device_starts, self.pieces = self._tiles.starts, self._tiles.pieces
         self._grid = self._tiles.count + ceil_div(self.linear, TILE)
         self._layout = (*self._tiles.arguments, self._tiles.count, self.linear)
-        self._long_totals = launcher.cupy.empty(self._tiles.pieces)
+        self._long_totals = launcher.cupy.empty(self.pieces)
         self._reduction(_TAIL_PRODUCTS)  # so that no later call allocates
 
     def _reduction(self, sums: int = 1) -> tuple[Array, Array]:
-        return self._launcher.reduction(sums * self._tiles.pieces, self._tiles.pieces)
+        return self.launcher.reduction(sums * self.pieces, self.pieces)
 
     @cached_property
     def heads(self) -> Array:
@@ -39,14 +39,14 @@ class CupyCones(ConeKernels):
         xp = self.backend.xp
         return xp.searchsorted(self.heads[1:], xp.arange(self.size), side="right")
 
-    def launch(self, name: str, *arguments: Any) -> None:
+    def launch(self, name: str, *arguments: Any, only_pieces: bool = False) -> None:
         """Launch a kernel whose blocks take the tiles of the cones and then the linear entries."""
-        self._launcher.launch(name, self._grid, *self._layout, *arguments)
+        self.launcher.launch(name, self.pieces if only_pieces else self._grid, *self._layout, *arguments)
 
     def _sum_long_tails(self, u: Array, v: Array, skip_unless: Array = None) -> None:
-        if self._tiles.pieces:
+        if self.pieces:
             arguments = (*self._tiles.arguments, self.linear, u, v, skip_unless, self._long_totals, *self._reduction())
-            self._launcher.launch("long_cone_dots", self._tiles.pieces, *arguments)
+            self.launcher.launch("long_cone_dots", self.pieces, *arguments)
 
     def project(self, w: Array, out: Array, jacobian: Spectral | None = None, scale: float = 1.0) -> None:
         self._sum_long_tails(w, w)
@@ -60,7 +60,7 @@ class CupyCones(ConeKernels):
         self.launch("cone_apply", *matrix.arrays, v, out, self._long_totals, skip_zeros, None)
 
     def apply_to_difference(self, matrix: Spectral, u: Array, v: Array) -> Array:
-        if self._tiles.pieces:
+        if self.pieces:
             return super().apply_to_difference(matrix, u, v)
         out = self.backend.xp.empty(self.size)
         self.launch("cone_apply", *matrix.arrays, u, out, None, False, v)
@@ -76,15 +76,15 @@ class CupyCones(ConeKernels):
         sums = self.backend.xp.empty((len(self.sizes), columns))
         lanes = lanes_for(columns)
         groups = ceil_div(columns, lanes)
-        reduction = self._launcher.reduction(tiles.pieces * groups * lanes, tiles.pieces * groups)
+        reduction = self.launcher.reduction(tiles.pieces * groups * lanes, tiles.pieces * groups)
         arguments = (*tiles.arguments, weights, rows, columns, lanes, sums, *reduction)
-        self._launcher.launch("cone_tail_rows", tiles.count * groups, *arguments)
+        self.launcher.launch("cone_tail_rows", tiles.count * groups, *arguments)
         return sums
 
     def apply_rows(self, matrix: Spectral, rows: Array) -> Array:
         out, sums = self.backend.xp.empty(rows.shape), self.tail_rows(matrix.axis, rows)
         arguments = (self.owner, self.device_starts, self.linear, *matrix.arrays, rows, *rows.shape, sums, out)
-        self._launcher.launch("cone_apply_rows", grid_for(rows.size), *arguments)
+        self.launcher.launch("cone_apply_rows", grid_for(rows.size), *arguments)
         return out
 
     @cached_property
@@ -92,7 +92,7 @@ class CupyCones(ConeKernels):
         return self.backend.xp.empty((_SUMMARY_ROWS, len(self.sizes))), self.backend.xp.empty(1)
 
     def ray(self, w: Array, d: Array) -> Callable[[float], float]:
-        launcher, cones, grid = self._launcher, len(self.sizes), grid_for(self.blocks)
+        launcher, cones, grid = self.launcher, len(self.sizes), grid_for(self.blocks)
         summary, slope = self._ray_buffers
         arguments = (*self._tiles.arguments, cones, w, d, summary, *self._reduction(_TAIL_PRODUCTS))
         launcher.launch("ray_summarise", self._tiles.count, *arguments)

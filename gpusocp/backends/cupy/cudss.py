@@ -2,22 +2,30 @@
 
 from __future__ import annotations
 
+import ctypes
 import logging
+import os
+import platform
 import sys
 import threading
 import weakref
+from contextlib import suppress
 from importlib.util import find_spec
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
+from ..calls import add_note
 from ..protocol import Array
 from .transfers import upload
 
 # Perturb only pivots below this: entries here span many orders of magnitude by design.
 SMALLEST_PIVOT = 1e-30
-# Its only warning here is about a threading library, which we do not use. By default it would go to the root logger.
+_LIBRARY, _THREADING_LAYER = "cudss64_*.dll" if os.name == "nt" else "libcudss.so*", "*cudss_mtlayer*"
+ONE_THREAD_NOTE = "cuDSS planned on one thread, which is slow; set CUDSS_THREADING_LIB to its threading library."
+# nvmath's only warning here says the same, and would go to the root logger for every matrix.
 _LOGGER = logging.getLogger("gpusocp.cudss")
 _LOGGER.addHandler(logging.NullHandler())
 _LOGGER.propagate = False
@@ -25,11 +33,35 @@ _LOGGER.propagate = False
 _LOCK = threading.RLock()
 
 
+def _find(name: str) -> Path | None:
+    """Look for a file of cuDSS where pip, conda and the system put it. Loading it would take a second."""
+    wheels = getattr(find_spec("nvidia"), "submodule_search_locations", None) or ()
+    folders = [Path(root, cuda, kind) for root in wheels for cuda in ("cu13", "cu12") for kind in ("lib", "bin")]
+    folders += [Path(sys.prefix, "lib"), Path(sys.prefix, "Library", "bin")]
+    folders += map(
+        Path, filter(None, os.getenv("PATH" if os.name == "nt" else "LD_LIBRARY_PATH", "").split(os.pathsep))
+    )
+    folders += map(Path, ("/usr/local/cuda/lib64", "/usr/lib64", f"/usr/lib/{platform.machine()}-linux-gnu"))
+    return next((path for folder in folders for path in sorted(folder.glob(name))), None)
+
+
 def is_installed() -> bool:
+    """Whether both nvmath-python and the library are there. nvmath can be installed without it."""
     try:
-        return find_spec("nvmath") is not None
+        return find_spec("nvmath") is not None and _find(_LIBRARY) is not None
     except (ImportError, ValueError):
         return True  # present but broken: using it will say how
+
+
+def _threading_library() -> str | None:
+    """Return the layer through which cuDSS orders a matrix on all the host's cores, if it can be loaded."""
+    layer = os.getenv("CUDSS_THREADING_LIB") or _find(_THREADING_LAYER)
+    if layer:
+        with suppress(OSError):
+            ctypes.CDLL(str(layer))  # it needs an OpenMP library, which may be missing
+            return str(layer)
+    add_note(ONE_THREAD_NOTE)
+    return None
 
 
 def _allow_queries() -> None:
@@ -63,6 +95,7 @@ class Cudss:
         options = DirectSolverOptions(
             sparse_system_type=DirectSolverMatrixType.SYMMETRIC,
             sparse_system_view=DirectSolverMatrixViewType.UPPER,
+            multithreading_lib=_threading_library(),
             logger=_LOGGER,
         )
         _allow_queries()

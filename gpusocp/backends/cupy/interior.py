@@ -2,30 +2,43 @@
 
 from __future__ import annotations
 
-from ..protocol import Array, Scaling, Spectral
+from typing import Any
+
+from ..protocol import Array, NesterovTodd, Spectral
 from .cones import CupyCones
+
+# A kernel takes at most this many sums over a cone, in chains of at most this many that each need the one before.
+SUMS, LONGEST_CHAIN = 6, 3
 
 
 class CupyInterior:
     def __init__(self, cones: CupyCones) -> None:
         self._cones, self._empty = cones, cones.backend.xp.empty
 
-    def nesterov_todd(self, s: Array, y: Array) -> Scaling:
+    def _launch(self, name: str, *arguments: Any) -> None:
+        """The pieces of long cones go first, once for each link of a chain of sums."""
+        cones, pieces = self._cones, self._cones.pieces
+        meeting = cones.launcher.scratch("interior", SUMS * pieces), *cones.launcher.reduction(*[SUMS * pieces] * 2)
+        for _ in range(LONGEST_CHAIN):
+            cones.launch(name, cones.free, *arguments, pieces, False, *meeting, only_pieces=True)
+        cones.launch(name, cones.free, *arguments, pieces, True, *meeting)
+
+    def nesterov_todd(self, s: Array, y: Array) -> NesterovTodd:
         cones = self._cones
         bulk, upper, lower, inverse_norm, point_norms = self._empty((5, cones.blocks))
         W = Spectral(bulk, upper, lower, self._empty(cones.size), inverse_norm)
-        scaling = Scaling(W, self._empty(cones.size), point_norms)
-        cones.launch("interior_scaling", cones.free, *scaling.arrays, s, y)
+        scaling = NesterovTodd(W, self._empty(cones.size), point_norms)
+        self._launch("interior_scaling", *scaling.arrays, s, y)
         return scaling
 
-    def scale(self, scaling: Scaling, ds: Array, dy: Array) -> tuple[Array, Array, Array]:
+    def scale(self, scaling: NesterovTodd, ds: Array, dy: Array) -> tuple[Array, Array, Array]:
         cones = self._cones
         results = self._empty(cones.size), self._empty(cones.size), self._empty(cones.blocks)
-        cones.launch("interior_scale", cones.free, *scaling.arrays, ds, dy, *results)
+        self._launch("interior_scale", *scaling.arrays, ds, dy, *results)
         return results
 
-    def centre(self, scaling: Scaling, u: Array, v: Array, goal: Array | float, spread: float = 1.0) -> Array:
+    def centre(self, scaling: NesterovTodd, u: Array, v: Array, goal: Array | float, spread: float = 1.0) -> Array:
         cones = self._cones
         out, goals = self._empty(cones.size), (0.0, goal) if getattr(goal, "ndim", 0) else (float(goal), None)
-        cones.launch("interior_centre", cones.free, *scaling.arrays, u, v, *goals, float(spread), out)
+        self._launch("interior_centre", *scaling.arrays, u, v, *goals, float(spread), out)
         return out

@@ -11,8 +11,8 @@ from ..protocol import Array
 from .launcher import QUARTER_WARP_ENTRIES, THREAD_ENTRIES, TILE, WARP, Launcher
 from .transfers import as_device
 
-# More segments than this are planned on the device, where the passes over them cost nothing.
-MAX_HOST_SEGMENTS = 1 << 16
+# More segments than this are planned on the device, where the passes over them cost nothing but their launches.
+MAX_HOST_SEGMENTS = 1 << 12
 _TEAM_WIDTHS = 1, WARP // 4, WARP
 
 

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from ..protocol import Array, Scaling, Spectral
+from ..protocol import Array, NesterovTodd, Spectral
 from .cones import NumbaCones, spectral_factors
 from .threads import inline_kernel, kernel, run_ranges
 from .vectors import index
@@ -173,17 +173,17 @@ class NumbaInterior:
         self._size, self._blocks = cones.size, cones.blocks
         self._layout = cones.whole_ranges, cones.free, cones.starts
 
-    def nesterov_todd(self, s: Array, y: Array) -> Scaling:
+    def nesterov_todd(self, s: Array, y: Array) -> NesterovTodd:
         table, axis, point = np.empty((5, self._blocks)), np.empty(self._size), np.empty(self._size)
         run_ranges(_nesterov_todd, *self._layout, s, y, table, axis, point)
-        return Scaling(Spectral(table[0], table[1], table[2], axis, table[3]), point, table[4])
+        return NesterovTodd(Spectral(table[0], table[1], table[2], axis, table[3]), point, table[4])
 
-    def scale(self, scaling: Scaling, ds: Array, dy: Array) -> tuple[Array, Array, Array]:
+    def scale(self, scaling: NesterovTodd, ds: Array, dy: Array) -> tuple[Array, Array, Array]:
         results = np.empty(self._size), np.empty(self._size), np.empty(self._blocks)
         run_ranges(_scale, *self._layout, *scaling.arrays, ds, dy, *results)
         return results
 
-    def centre(self, scaling: Scaling, u: Array, v: Array, goal: Array | float, spread: float = 1.0) -> Array:
+    def centre(self, scaling: NesterovTodd, u: Array, v: Array, goal: Array | float, spread: float = 1.0) -> Array:
         out, goals = np.empty(self._size), np.array(goal, np.float64, copy=None, ndmin=1)
         run_ranges(_centre, *self._layout, *scaling.arrays, u, v, goals, float(spread), out)
         return out

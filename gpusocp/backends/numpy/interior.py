@@ -6,7 +6,7 @@ the arrays being vectors, so cones whose kernels take a column for each of sever
 
 from __future__ import annotations
 
-from ..protocol import Array, ConeKernels, Scaling, Spectral
+from ..protocol import Array, ConeKernels, NesterovTodd, Spectral
 
 
 class NumpyInterior:
@@ -30,13 +30,13 @@ class NumpyInterior:
         self._xp.reciprocal(values[free:], out=inverse[free:])
         return inverse
 
-    def _quotient(self, scaling: Scaling) -> Spectral:
+    def _quotient(self, scaling: NesterovTodd) -> Spectral:
         """Return the inverse of the Jordan product with λ."""
         head, norms = scaling.point[self._cones.heads], scaling.point_norms
         bulk, upper, lower = map(self._inverse, (head, head + norms, head - norms))
         return Spectral(bulk, upper, lower, scaling.point, self._reciprocal(norms))
 
-    def nesterov_todd(self, s: Array, y: Array) -> Scaling:
+    def nesterov_todd(self, s: Array, y: Array) -> NesterovTodd:
         cones = self._cones
         s_head, y_head, s_norms, y_norms = s[cones.heads], y[cones.heads], self._norms(s), self._norms(y)
         s_squares, y_squares = (s_head + s_norms) * (s_head - s_norms), (y_head + y_norms) * (y_head - y_norms)
@@ -49,9 +49,9 @@ class NumpyInterior:
         stretch, bulk = tail + self._xp.sqrt(1.0 + tail * tail), self._xp.sqrt(s_size * y_scale)
         W = Spectral(bulk, bulk / stretch, bulk * stretch, axis, self._reciprocal(norms))
         point = self._times(W, y)
-        return Scaling(W, point, self._norms(point))
+        return NesterovTodd(W, point, self._norms(point))
 
-    def scale(self, scaling: Scaling, ds: Array, dy: Array) -> tuple[Array, Array, Array]:
+    def scale(self, scaling: NesterovTodd, ds: Array, dy: Array) -> tuple[Array, Array, Array]:
         W, quotient = scaling.W, self._quotient(scaling)
         inverse = W.map(self._inverse)
         scaled_s, scaled_y = self._times(inverse, ds), self._times(W, dy)
@@ -65,7 +65,7 @@ class NumpyInterior:
             self._xp.maximum(self._norms(first) - first[heads], self._norms(second) - second[heads]),
         )
 
-    def centre(self, scaling: Scaling, u: Array, v: Array, goal: Array | float, spread: float = 1.0) -> Array:
+    def centre(self, scaling: NesterovTodd, u: Array, v: Array, goal: Array | float, spread: float = 1.0) -> Array:
         cones = self._cones
         u_head, v_head = u[cones.heads], v[cones.heads]
         push = u_head[cones.owner] * v + v_head[cones.owner] * u

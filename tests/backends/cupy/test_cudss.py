@@ -5,12 +5,15 @@ import importlib
 import inspect
 from concurrent.futures import ThreadPoolExecutor
 from importlib.util import find_spec
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 from benchmarks.gpu_counts import sparse_factors, sparse_problem
 from gpusocp import Cones, solve
+from gpusocp.backends import get_backend
+from gpusocp.backends.cupy import cudss as binding
 from gpusocp.backends.cupy.cudss import _allow_queries
 from tests.checks import assert_optimal
 from tests.gpu.requirements import require
@@ -95,6 +98,27 @@ def test_any_failure_goes_on_with_the_host_and_says_so(device, monkeypatch, faul
     assert device.outside_pool == {}
 
 
+def test_nvmath_without_the_library_does_not_count_as_installed(monkeypatch, tmp_path):
+    monkeypatch.setattr(binding, "find_spec", lambda name: SimpleNamespace(submodule_search_locations=[tmp_path]))
+    monkeypatch.setattr(binding, "_LIBRARY", "libonly_here.so*")
+    assert not binding.is_installed()
+    (tmp_path / "cu13" / "lib").mkdir(parents=True)
+    (tmp_path / "cu13" / "lib" / "libonly_here.so.0").touch()
+    assert binding.is_installed()
+
+
+@pytest.mark.parametrize("can_load", [True, False])
+def test_cudss_gets_its_threading_layer_or_the_result_says_so(device, monkeypatch, can_load):
+    layer, given, make = np._core._multiarray_umath.__file__ if can_load else __file__, [], cudss.DirectSolver.__init__
+    monkeypatch.setenv("CUDSS_THREADING_LIB", layer)
+    monkeypatch.setattr(
+        cudss.DirectSolver, "__init__", lambda *a, options: given.append(options) or make(*a, options=options)
+    )
+    result = solve(sparse_problem(), backend="cupy", linear_solver="direct", max_iter=1)
+    assert [options.multithreading_lib for options in given] == [layer if can_load else None]
+    assert (binding.ONE_THREAD_NOTE in result.message) != can_load
+
+
 def test_the_stand_in_offers_nothing_that_nvmath_lacks():
     require(find_spec("nvmath"), "nvmath-python")
     real = importlib.import_module("nvmath.sparse.advanced")
@@ -112,8 +136,9 @@ def test_the_stand_in_offers_nothing_that_nvmath_lacks():
 
 @pytest.mark.gpu
 @pytest.mark.parametrize("name", PROBLEMS)
-def test_on_hardware(name):
+def test_on_hardware(name, monkeypatch):
     pytest.importorskip("nvmath")
+    monkeypatch.setattr(get_backend("cupy"), "factors_sparse", True)  # so that a library that is not found fails
     result = solve(PROBLEMS[name](), backend="cupy", linear_solver="direct")
     assert_optimal(PROBLEMS[name](), result)
     assert FALLBACK not in result.message

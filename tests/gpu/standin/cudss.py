@@ -19,6 +19,7 @@ DirectSolverMatrixViewType = enum.IntEnum("DirectSolverMatrixViewType", "FULL LO
 class DirectSolverOptions:
     sparse_system_type: int = DirectSolverMatrixType.GENERAL
     sparse_system_view: int = DirectSolverMatrixViewType.FULL
+    multithreading_lib: str | None = None
     logger: object = None
 
 

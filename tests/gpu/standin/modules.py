@@ -4,6 +4,7 @@ import sys
 from contextlib import ExitStack, contextmanager
 from importlib.machinery import ModuleSpec
 from types import ModuleType
+from unittest.mock import patch
 
 from gpusocp.backends.selection import forget_backends
 
@@ -83,4 +84,5 @@ def installed(build="plain", with_cudss=False):
             stack.callback(setattr, Device, "active", None)
         if with_cudss:
             stack.enter_context(_in_place(_assemble(_NVMATH)))
+            stack.enter_context(patch("gpusocp.backends.cupy.cudss.is_installed", lambda: True))
         yield Device.active

@@ -10,8 +10,27 @@ struct Group {
 };
 constexpr int GROUP_NUMBERS = sizeof(Group) / sizeof(double);
 
+// Joins adjacent parts of groups. The first and the last group may go on elsewhere, so only the others are summed.
+struct Run {
+    Group first = {-1.0, 0.0, 0.0}, last = {-1.0, 0.0, 0.0};
+    double sum = 0.0;
+
+    template <class Term>
+    DEVICE void add(const Group& next, Term term) {
+        if (next.block == last.block) {
+            last.head += next.head, last.along += next.along;
+        } else if (next.block >= 0.0) {
+            if (first.block < 0.0) first = last;
+            else sum += term(last);
+            last = next;
+        }
+    }
+};
+// A thread joins at least this many parts, so that a column of few pieces leaves little for the last thread.
+constexpr int SHORTEST_RUN = 16;
+
 // A group may run through several pieces of a long column, so each piece leaves its first and last in `edges`, which
-// has room for two groups a piece. The block that ends last joins them.
+// has room for two groups a piece. The block that ends last joins them: each thread a run, and one thread the runs.
 LARGE_KERNEL normal_diagonal(const Index* tiles, const Index* starts, const int* __restrict__ rows,
                              const double* __restrict__ values, const Index* __restrict__ owner,
                              const Index* cone_starts, Index linear, const double* bulk, const double* upper,
@@ -71,16 +90,21 @@ LARGE_KERNEL normal_diagonal(const Index* tiles, const Index* starts, const int*
         if (i == 0 || after == tile.size()) keep(i > 0, group);
         else sums[0] += term(group);
     });
-    if (!piece_sum(sums, tile, partials, tickets)) return;
-    Group open = {-1.0, 0.0, 0.0};
-    for (Index k = 2 * tile.first_piece; k < 2 * (tile.first_piece + tile.pieces); ++k) {
-        const Group next = {kept[k * GROUP_NUMBERS], kept[k * GROUP_NUMBERS + 1], kept[k * GROUP_NUMBERS + 2]};
-        if (next.block == open.block) {
-            open.head += next.head, open.along += next.along;
-        } else if (next.block >= 0.0) {
-            sums[0] += term(open);
-            open = next;
-        }
+    if (!__syncthreads_or(piece_sum(sums, tile, partials, tickets))) return;
+    const Index parts = 2 * tile.pieces, length = (parts + BLOCK - 1) / BLOCK + SHORTEST_RUN;
+    Run run;
+    for (Index k = threadIdx.x * length; k < parts && k < (threadIdx.x + 1) * length; ++k) {
+        const Index at = (2 * tile.first_piece + k) * GROUP_NUMBERS;
+        run.add({kept[at], kept[at + 1], kept[at + 2]}, term);
     }
-    out[tile.first] = sums[0] + term(open);
+    const auto share = [&](int i, const Group& group) {
+        blocks[i] = group.block, squares[i] = group.head, alongs[i] = group.along;
+    };
+    share(2 * threadIdx.x, run.first), share(2 * threadIdx.x + 1, run.last);
+    double inner[1] = {run.sum};
+    block_sum(inner);
+    if (threadIdx.x) return;
+    Run all;
+    for (int i = 0; i / 2 * length < parts; ++i) all.add({(double)blocks[i], squares[i], alongs[i]}, term);
+    out[tile.first] = sums[0] + inner[0] + all.sum + term(all.first) + term(all.last);
 }

@@ -3,33 +3,59 @@
 #include "spectral.cuh"
 #include "tiles.cuh"
 
-struct WholeBlock {
+// Where the pieces of long cones meet. `totals` has a row for each sum that a cone takes, and a column for each piece.
+struct Meeting {
+    Index pieces;
+    bool is_last;
+    double *totals, *partials;
+    unsigned* tickets;
+};
+#define MEETING_PARAMETERS Index pieces, bool is_last, double *totals, double *partials, unsigned *tickets
+#define MEETING Meeting{pieces, is_last, totals, partials, tickets}
+
+// The team of one piece of a long cone. Blocks cannot wait for each other, so a sum returns what the last launch found,
+// and is taken anew for the next. Each launch thus puts right the sums that rest only on right ones.
+struct Piece {
     static constexpr int width = BLOCK;
+    const Tile& tile;
+    const Meeting& meeting;
+    Index row;
 
     DEVICE int lane() const { return threadIdx.x; }
 
-    DEVICE double sum(double value) const {
-        double values[1] = {value};
-        block_sum(values);
-        return values[0];
+    DEVICE double sum(double value) {
+        double values[1] = {value}, *total = meeting.totals + row + tile.first_piece;
+        const double known = *total;
+        if (!meeting.is_last && piece_sum(values, tile, meeting.partials + row, meeting.tickets + row))
+            *total = values[0];
+        row += meeting.pieces;
+        return known;
     }
 };
 
-#define FOR_TAIL(i) for (Index i = head + 1 + team.lane(); i < end; i += team.width)
+// A team's part of a cone: its tail from `first` to `end`.
+struct Part {
+    Index block, head, first, end;
 
-// Calls on_linear(entry), and on_cone(team, block, head, end). One block takes the whole of a long cone, since each
-// pass needs the sums of the last, and the factorisation of the same step costs far more.
+    DEVICE bool writes_head(int lane) const { return lane == 0 && first == head + 1; }
+};
+
+#define FOR_TAIL(i) for (Index i = part.first + team.lane(); i < part.end; i += team.width)
+
+// Calls on_linear(entry), and on_cone(team, part).
 template <class Linear, class Cone>
-DEVICE void for_each_block(const Index* tiles, const Index* starts, Index tile_count, Index linear, Linear on_linear,
-                           Cone on_cone) {
+DEVICE void for_each_block(const Index* tiles, const Index* starts, Index tile_count, Index linear,
+                           const Meeting& meeting, Linear on_linear, Cone on_cone) {
     if (blockIdx.x >= tile_count) return for_each_linear(tile_count, linear, on_linear);
     const Tile tile = load_tile(tiles, blockIdx.x);
-    if (!tile.pieces)
-        for_each_segment(tile, starts, [&](auto team, Index cone, int begin, int end) {
-            on_cone(team, linear + cone, tile.begin + begin, tile.begin + end);
-        });
-    else if (blockIdx.x == tile.first_piece)
-        on_cone(WholeBlock(), linear + tile.first, tile.begin, starts[tile.first + 1]);
+    if (tile.pieces) {
+        const Index head = starts[tile.first];
+        on_cone(Piece{tile, meeting, 0}, Part{linear + tile.first, head, tile.begin + (tile.begin == head), tile.end});
+        return;
+    }
+    for_each_segment(tile, starts, [&](auto team, Index cone, int begin, int end) {
+        on_cone(team, Part{linear + cone, tile.begin + begin, tile.begin + begin + 1, tile.begin + end});
+    });
 }
 
 DEVICE double reciprocal(double norm) { return norm > 0.0 ? 1.0 / norm : 0.0; }
@@ -37,14 +63,15 @@ DEVICE double reciprocal(double norm) { return norm > 0.0 ? 1.0 / norm : 0.0; }
 LARGE_KERNEL interior_scaling(const Index* tiles, const Index* starts, Index tile_count, Index linear,
                               Index free_entries, double* bulk, double* upper, double* lower, double* axis,
                               double* inverse_norm, double* point, double* point_norms, const double* __restrict__ s,
-                              const double* __restrict__ y) {
+                              const double* __restrict__ y, MEETING_PARAMETERS) {
     const auto on_linear = [&](Index i) {
         const double scale = i < free_entries ? 0.0 : sqrt(s[i] / y[i]);
         bulk[i] = upper[i] = lower[i] = scale;
         axis[i] = inverse_norm[i] = point_norms[i] = 0.0;
         point[i] = scale * y[i];
     };
-    for_each_block(tiles, starts, tile_count, linear, on_linear, [&](auto team, Index block, Index head, Index end) {
+    for_each_block(tiles, starts, tile_count, linear, MEETING, on_linear, [&](auto team, const Part& part) {
+        const Index block = part.block, head = part.head;
         double ss = 0.0, yy = 0.0, sy = 0.0, aa = 0.0, ay = 0.0, pp = 0.0;
         FOR_TAIL(i) ss += s[i] * s[i], yy += y[i] * y[i], sy += s[i] * y[i];
         const double s_norm = sqrt(team.sum(ss)), y_norm = sqrt(team.sum(yy));
@@ -64,7 +91,7 @@ LARGE_KERNEL interior_scaling(const Index* tiles, const Index* starts, Index til
             pp += entry * entry;
         }
         pp = team.sum(pp);
-        if (team.lane() == 0) {
+        if (part.writes_head(team.lane())) {
             bulk[block] = scale, upper[block] = high, lower[block] = low, inverse_norm[block] = inverse;
             axis[head] = 0.0, point[head] = image.head, point_norms[block] = sqrt(pp);
         }
@@ -75,13 +102,15 @@ LARGE_KERNEL interior_scaling(const Index* tiles, const Index* starts, Index til
 LARGE_KERNEL interior_scale(const Index* tiles, const Index* starts, Index tile_count, Index linear, Index free_entries,
                             const double* bulk, const double* upper, const double* lower, const double* axis,
                             const double* inverse_norm, const double* point, const double* point_norms,
-                            const double* ds, const double* dy, double* u, double* v, double* exits) {
+                            const double* ds, const double* dy, double* u, double* v, double* exits,
+                            MEETING_PARAMETERS) {
     const auto on_linear = [&](Index i) {
         const bool is_free = i < free_entries;
         const double u_entry = u[i] = is_free ? 0.0 : ds[i] / bulk[i], v_entry = v[i] = dy[i] * bulk[i];
         exits[i] = is_free ? 0.0 : larger(-u_entry, -v_entry) / point[i];
     };
-    for_each_block(tiles, starts, tile_count, linear, on_linear, [&](auto team, Index block, Index head, Index end) {
+    for_each_block(tiles, starts, tile_count, linear, MEETING, on_linear, [&](auto team, const Part& part) {
+        const Index block = part.block, head = part.head;
         // The automorphism of the cone that takes the point to the identity.
         const double norm = point_norms[block], high = 1.0 / (point[head] + norm), low = 1.0 / (point[head] - norm);
         const auto scale = [&](const double* d, double* out, double middle, double top, double bottom) {
@@ -89,7 +118,7 @@ LARGE_KERNEL interior_scale(const Index* tiles, const Index* starts, Index tile_
             FOR_TAIL(i) on_axis += d[i] * axis[i];
             const Image scaled = spectral_image(middle, top, bottom, inverse_norm[block], d[head], team.sum(on_axis));
             FOR_TAIL(i) on_point += (out[i] = scaled.on_v * d[i] + scaled.on_axis * axis[i]) * point[i];
-            if (team.lane() == 0) out[head] = scaled.head;
+            if (part.writes_head(team.lane())) out[head] = scaled.head;
             on_point = team.sum(on_point);
             const Image unit = spectral_image(sqrt(high * low), high, low, reciprocal(norm), scaled.head, on_point);
             FOR_TAIL(i) {
@@ -100,7 +129,7 @@ LARGE_KERNEL interior_scale(const Index* tiles, const Index* starts, Index tile_
         };
         const double along_s = scale(ds, u, 1.0 / bulk[block], 1.0 / upper[block], 1.0 / lower[block]);
         const double along_y = scale(dy, v, bulk[block], upper[block], lower[block]);
-        if (team.lane() == 0) exits[block] = larger(along_s, along_y);
+        if (part.writes_head(team.lane())) exits[block] = larger(along_s, along_y);
     });
 }
 
@@ -109,7 +138,7 @@ LARGE_KERNEL interior_centre(const Index* tiles, const Index* starts, Index tile
                              Index free_entries, const double* bulk, const double* upper, const double* lower,
                              const double* axis, const double* inverse_norm, const double* point,
                              const double* point_norms, const double* u, const double* v, double goal,
-                             const double* goals, double spread, double* out) {
+                             const double* goals, double spread, double* out, MEETING_PARAMETERS) {
     const auto move = [&](Index block, double product) {
         const double own = goals ? goals[block] : goal, most = own * spread;
         const double change = fmin(fmax(product, own / spread), most) - product;
@@ -118,7 +147,8 @@ LARGE_KERNEL interior_centre(const Index* tiles, const Index* starts, Index tile
     const auto on_linear = [&](Index i) {
         out[i] = i < free_entries ? 0.0 : bulk[i] * move(i, u[i] * v[i]) / point[i];
     };
-    for_each_block(tiles, starts, tile_count, linear, on_linear, [&](auto team, Index block, Index head, Index end) {
+    for_each_block(tiles, starts, tile_count, linear, MEETING, on_linear, [&](auto team, const Part& part) {
+        const Index block = part.block, head = part.head;
         const double u_head = u[head], v_head = v[head];
         double uv = 0.0, squares = 0.0, on_point = 0.0, on_axis = 0.0;
         FOR_TAIL(i) {
@@ -134,6 +164,6 @@ LARGE_KERNEL interior_centre(const Index* tiles, const Index* starts, Index tile
         const Image image = spectral_image(bulk[block], upper[block], lower[block], inverse_norm[block], quotient.head,
                                            team.sum(on_axis));
         FOR_TAIL(i) out[i] = image.on_v * out[i] + image.on_axis * axis[i];
-        if (team.lane() == 0) out[head] = image.head;
+        if (part.writes_head(team.lane())) out[head] = image.head;
     });
 }
