@@ -14,6 +14,16 @@ from .cones import Cones
 from .validation import TRIANGLE_BESIDE_LARGEST, as_matrix, as_symmetric, as_vector, is_operator
 
 
+def checked_matrix(value: Any, name: str, order: int | None = None) -> Any:
+    """Check a matrix where it lies. It must be symmetric if it has an `order`. The host names any fault."""
+    matrix = resident.checked(value) if on_device(value) and not is_operator(value) else None
+    if matrix is not None and order is not None:
+        matrix = resident.symmetric(matrix, TRIANGLE_BESIDE_LARGEST) if matrix.shape == (order, order) else None
+    if matrix is not None:
+        return matrix
+    return as_matrix(value, name) if order is None else as_symmetric(value, name, order)
+
+
 class _Form:
     """Checked data. The reported objective is `_sign`·value + `_offset`, as a file may ask.
 
@@ -38,16 +48,11 @@ class _Form:
         self._on_device = any(on_device(value) for value in (A, *others))
 
     def _hold(self, name: str, value: Any, order: int | None = None) -> Any:
-        """Check and keep a matrix, which must be symmetric if it has an `order`. The host names any fault."""
-        matrix = resident.checked(value) if on_device(value) and not is_operator(value) else None
-        if matrix is not None and order is not None:
-            matrix = resident.symmetric(matrix, TRIANGLE_BESIDE_LARGEST) if matrix.shape == (order, order) else None
-        if matrix is not None:
+        matrix = None if value is None and order is not None else checked_matrix(value, name, order)
+        if on_device(matrix) and not is_operator(matrix):
             self._resident = self._resident | {name: matrix}
-            return matrix
-        if value is not None or order is None:
-            matrix = as_matrix(value, name) if order is None else as_symmetric(value, name, order)
-        setattr(self, name, matrix)
+        else:
+            setattr(self, name, matrix)
         return matrix
 
     def _downloaded(self, name: str) -> Any:

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import lru_cache
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -69,6 +72,15 @@ def to_device(value: Any) -> Any:
     copy = cupy.asarray(packed)
     cupy.cuda.get_current_stream().synchronize()
     return copy
+
+
+@contextmanager
+def on_stream(gpu: int, handle: int) -> Iterator[None]:
+    """Queue all work on a stream of another library. Its memory pool and CuPy's are then both safe to reuse a block."""
+    cuda = _import_cupy().cuda
+    foreign = SimpleNamespace(__cuda_stream__=lambda: (0, handle))
+    with cuda.Device(gpu), cuda.Stream.from_external(foreign) if handle else cuda.Stream.null:
+        yield
 
 
 def to_host(value: Any) -> Any:

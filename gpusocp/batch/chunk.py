@@ -14,7 +14,7 @@ from ..algorithm.termination import Judge, Units
 from ..backends import Array, select_backend
 from ..backends.batch import for_batches
 from ..backends.numbers import for_any
-from ..cones import blocks_of
+from ..cones import Cones, blocks_of
 from ..cones.rotation import Rotation
 from ..presolve.disguise import find_disguised
 from ..presolve.lopsided import balance_of_data, is_lopsided
@@ -88,12 +88,12 @@ class Chunk:
     problem: Saddle
     scales: Point  # what a scaled point is multiplied by, which is 0 on open rows
     units: Units
-    is_open: np.ndarray
-    open_bounds: np.ndarray  # what was taken out of b
+    is_open: Array
+    open_bounds: Array  # what was taken out of b
 
     @cached_property
     def judge(self) -> Judge:
-        open_rows = tuple(map(self.problem.backend.asarray, np.nonzero(self.is_open))) if self.is_open.any() else None
+        open_rows = self.problem.backend.xp.nonzero(self.is_open) if self.is_open.any() else None
         return Judge(self.restored, False, open_rows, self.units)
 
     def lift(self, point: Point) -> Point:
@@ -108,15 +108,14 @@ class Chunk:
         return Point(x, y, xp.where(self.scales.s > 0, s, self.problem.b))
 
 
-def _open_rows(data: BatchData, A: np.ndarray, b: np.ndarray, may_relax: Any) -> tuple[np.ndarray, np.ndarray]:
+def _open_rows(xp: Any, cones: Cones, A: Array, b: Array, may_relax: Any) -> tuple[Array, Array]:
     """Mark the open rows, and the bounds among them."""
-    cones, is_unbounded = data.cones, np.isinf(b)
     free = slice(cones.zero, cones.zero + cones.free)
     nonneg = slice(free.stop, free.stop + cones.nonneg)
-    is_open = is_unbounded.copy()
+    is_open = xp.isinf(b)
     is_open[free] = True
     if (b[nonneg] > 0).any():
-        is_open |= may_relax & far_bounds(np, np.where(is_open, 0.0, b), abs(A).sum(axis=1), nonneg)
+        is_open |= may_relax & far_bounds(xp, xp.where(is_open, 0.0, b), abs(A).sum(axis=1), nonneg)
     is_bound = is_open.copy()
     is_bound[free] = False
     return is_open, is_bound
@@ -124,30 +123,30 @@ def _open_rows(data: BatchData, A: np.ndarray, b: np.ndarray, may_relax: Any) ->
 
 def load(data: BatchData, indices: np.ndarray, kernels: Any, cost: float = 1.0, slacks: Any = None) -> Chunk:
     """Put these problems on the back end, with q times `cost`. Given `slacks`, far bounds that are reached stay."""
-    count, layout = len(indices), data.cones
+    xp, count, layout = kernels.xp, len(indices), data.cones
     cones = replace(blocks_of(layout), free=layout.zero, nonneg=layout.free + layout.nonneg).on(kernels)
-    host_A, host_b = data.A.stack(indices), data.b.columns(indices)
-    is_open, is_bound = _open_rows(data, host_A, host_b, True if slacks is None else slacks > 0.5 * host_b)
-    q, A, b = map(kernels.asarray, (cost * data.q.columns(indices), host_A, np.where(is_bound, 0.0, host_b)))
-    P = None if data.P is None else kernels.asarray(data.P.stack(indices))
+    q, A, b = cost * data.q.columns(indices, kernels), data.A.stack(indices, kernels), data.b.columns(indices, kernels)
+    is_open, is_bound = _open_rows(xp, layout, A, b, True if slacks is None else slacks > 0.5 * b)
+    b, open_bounds = xp.where(is_bound, 0.0, b), xp.where(is_bound, b, 0.0)
+    P = None if data.P is None else data.P.stack(indices, kernels)
     P = None if P is None else 0.5 * (P + P.transpose(1, 0, 2).copy())
     disguise = find_disguised(Stack(kernels, A, count), cones, len(layout.soc))
     A, b, rotation = disguise(A), disguise(b), Rotation.of(layout, cones) + disguise
     restored = Saddle(q, Stack(kernels, A, count), b, cones, _stack(kernels, P, count), rotation=rotation)
 
-    is_kept = kernels.asarray(~is_open[:, :1] if (is_open == is_open[:, :1]).all() else ~is_open)
+    is_kept = ~is_open[:, :1] if (is_open == is_open[:, :1]).all() else ~is_open
     balance, factors = balance_of_data(restored), 1.0
     if is_balanced := for_any(is_lopsided(restored, balance)):
-        factors = kernels.xp.exp(rotation.tilt(balance))
+        factors = xp.exp(rotation.tilt(balance))
     weights = factors * is_kept
     A = rotation(A * weights[:, None] if is_balanced or is_open.any() else A)
     scaling = Scaling(Saddle(q, Stack(kernels, A, count), rotation(weights * b), cones, restored.P), is_balanced)
-    problem = replace(scaling.data, b=scaling.data.b + kernels.asarray(is_open) / math.sqrt(cones.size))
+    problem = replace(scaling.data, b=scaling.data.b + is_open / math.sqrt(cones.size))
     problem.A.tally = restored.A.tally
     (x, y, s), objective = scaling.units, scaling.objective_unit
     scales = Point(x, y * weights, s * is_kept / factors)
     units = Units(s[cones.heads], kernels.asarray(objective) / x, objective, balance)
-    return Chunk(indices, disguise, restored, problem, scales, units, is_open, np.where(is_bound, host_b, 0.0))
+    return Chunk(indices, disguise, restored, problem, scales, units, is_open, open_bounds)
 
 
 def _stack(kernels: Any, matrices: Array | None, count: int) -> Stack | None:

@@ -10,15 +10,18 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ..backends import on_device, to_host
+from ..backends import Array, Backend, is_sparse, on_device, place
+from ..backends.dense import namespace
 from ..cones import Cones
 from ..presolve import check_convex
 from ..presolve.convexity import ROUNDING
-from ..problem import Problem, as_bounds
-from ..validation import as_matrix, as_symmetric, as_vector, host_data, is_operator
+from ..problem import Problem, as_bounds, checked_matrix
+from ..validation import as_vector, host_data, is_operator
 
-# An array is screened in runs of about this many entries, which bounds the memory of the tests.
-SCREENED_ENTRIES = 2**18
+# An array is screened in runs of about this many entries, on the host and on a GPU, which bounds the memory.
+HOST_ENTRIES, DEVICE_ENTRIES = 2**18, 2**24
+# Above this order a library factors each P faster than array code does all together.
+LARGEST_SCREENED = 200
 # A P that is this close to its transpose passes the screen. Any other gets the full test.
 SYMMETRIC = 1e-14
 
@@ -31,24 +34,37 @@ def _rank(value: Any) -> int:
     return len(getattr(value, "shape", ()))
 
 
-def _dense(value: Any) -> np.ndarray:
-    return value.toarray() if sp.issparse(value) else to_host(value)
+def _dense(value: Any) -> Array:
+    return value.toarray() if is_sparse(value) else value
 
 
-def _not_finite(run: np.ndarray) -> np.ndarray:
+def _not_finite(run: Array) -> Array:
     return ~np.isfinite(run).reshape(len(run), -1).all(axis=1)
 
 
-def _doubtful_quadratics(run: np.ndarray) -> np.ndarray:
+def _are_definite(run: Array) -> Array:
+    """Mark the matrices that have a Cholesky factor, overwriting them. A library only says whether all have one."""
+    for j in range(run.shape[1]):
+        column = run[:, j:, j] - (run[:, j:, :j] @ run[:, j, :j, None])[:, :, 0] if j else run[:, :, 0]
+        run[:, j:, j] = column / np.sqrt(column[:, :1])
+    return np.isfinite(run[:, -1, -1])
+
+
+def _doubtful_quadratics(run: Array) -> Array:
     """Mark the matrices that are not plainly symmetric and convex."""
-    asymmetry, sizes = (abs(part).max(axis=(1, 2), initial=0.0) for part in (run - run.transpose(0, 2, 1), run))
-    shifted, entries = run.astype(np.float64), np.arange(run.shape[1])
-    shifted[:, entries, entries] = (1 + 0.1 * ROUNDING) * shifted[:, entries, entries] + np.finfo(float).tiny
-    try:
-        np.linalg.cholesky(shifted)
-    except np.linalg.LinAlgError:
-        return np.ones(len(run), bool)
-    return _not_finite(run) | (asymmetry > SYMMETRIC * sizes)
+    xp, order = namespace(run), run.shape[1]
+    if not 0 < order <= LARGEST_SCREENED:
+        return xp.ones(len(run), bool)
+    asymmetry, sizes = (abs(part).max(axis=(1, 2)) for part in (run - run.transpose(0, 2, 1), run))
+    shifted = run + xp.eye(order) * (0.1 * ROUNDING * run + np.finfo(float).tiny)
+    return _not_finite(run) | (asymmetry > SYMMETRIC * sizes) | ~_are_definite(shifted)
+
+
+def _as_array(value: Any, name: str) -> Array:
+    """Return real numbers where they lie."""
+    if on_device(value) and (array := place(value, device=True)).dtype.kind in "biuf":
+        return array
+    return host_data(value, name)
 
 
 class Part:
@@ -63,20 +79,21 @@ class Part:
         if not rank <= _rank(value) <= rank + 1:
             kind = "vector" if rank == 1 else "matrix"
             raise ValueError(f"{name} must be a {kind}, or one for each problem, but has {_rank(value)} axes")
-        self.values = [value] if self.is_shared else list(value) if is_list else host_data(value, name)
+        self.values = [value] if self.is_shared else list(value) if is_list else _as_array(value, name)
 
     def check(self, check: Check, screen: Check = _not_finite) -> None:
         """Apply a single problem's `check`. In an array, that is needed only for the problems which `screen` marks."""
         if isinstance(self.values, list):
             self.values = [self._checked(check, index) for index in range(len(self.values))]
             return
-        length = max(1, SCREENED_ENTRIES // max(1, int(np.prod(self.values.shape[1:]))))
+        xp, entries = namespace(self.values), DEVICE_ENTRIES if self.on_device else HOST_ENTRIES
+        length = max(1, entries // max(1, int(np.prod(self.values.shape[1:]))))
         for first in range(0, len(self.values), length):
             if not first:
                 self._checked(check, 0)  # for the shape, which all share
             with np.errstate(all="ignore"):
-                marks = screen(np.asarray(self.values[first : first + length], dtype=np.float64))
-            for index in (first + np.flatnonzero(marks)).tolist():
+                marks = screen(xp.asarray(self.values[first : first + length], dtype=np.float64))
+            for index in (first + xp.flatnonzero(marks)).tolist():
                 self._checked(check, index)
 
     def _checked(self, check: Check, index: int) -> Any:
@@ -88,23 +105,26 @@ class Part:
     def __getitem__(self, index: int) -> Any:
         return self.values[0 if self.is_shared else index]
 
-    def stack(self, indices: np.ndarray) -> np.ndarray:
-        """Return these problems' values along a new last axis, which has length 1 if they share one."""
-        if isinstance(self.values, list):
-            values = np.array([_dense(self[index]) for index in indices[: 1 if self.is_shared else None]])
-        else:
+    def stack(self, indices: np.ndarray, backend: Backend) -> Array:
+        """Return these problems' values on a back end, along a new last axis. It has length 1 if they share one."""
+        if not isinstance(self.values, list):
             values = self.values[indices]
-        return np.array(np.moveaxis(values, 0, -1), np.float64, order="C")
+        else:
+            chosen = [_dense(self[index]) for index in indices[: 1 if self.is_shared else None]]
+            is_resident = self.on_device and any(map(on_device, chosen))
+            values = np.stack([place(value, is_resident) for value in chosen])
+        values = backend.asarray(values)
+        return backend.xp.ascontiguousarray(values.transpose(*range(1, values.ndim), 0), dtype=np.float64)
 
-    def columns(self, indices: np.ndarray) -> np.ndarray:
+    def columns(self, indices: np.ndarray, backend: Backend) -> Array:
         """Return these problems' vectors, one in each column."""
-        return self.stack(indices) + np.zeros(len(indices))
+        return self.stack(indices, backend) + backend.xp.zeros(len(indices))
 
 
 def _without_infinite_bounds(cones: Cones) -> Check:
     nonneg = slice(cones.zero + cones.free, cones.zero + cones.free + cones.nonneg)
 
-    def screen(run: np.ndarray) -> np.ndarray:
+    def screen(run: Array) -> Array:
         is_fine = np.isfinite(run)
         is_fine[:, nonneg] |= run[:, nonneg] == np.inf
         return ~is_fine.all(axis=1)
@@ -113,7 +133,7 @@ def _without_infinite_bounds(cones: Cones) -> Check:
 
 
 class BatchData:
-    """Problems in the form of `Problem`, with the same cones and shapes. The caller's arrays are not copied whole."""
+    """Problems in the form of `Problem`, with the same cones and shapes. Arrays are checked and left where they lie."""
 
     def __init__(self, q: Any, A: Any, b: Any, cones: Cones, P: Any = None) -> None:
         start = time.perf_counter()
@@ -145,13 +165,13 @@ class BatchData:
         return Counter(len(value) if _rank(value) == 1 else 0 for value in self.q.values).most_common(1)[0][0]
 
     def _as_constraints(self, value: Any) -> Any:
-        matrix = as_matrix(value, "A")
+        matrix = checked_matrix(value, "A")
         if tuple(matrix.shape) != self.shape:
             raise ValueError(f"A must have shape {self.shape}, to fit the cones and q, but has {tuple(matrix.shape)}")
         return matrix
 
     def _as_quadratic(self, value: Any) -> Any:
-        matrix = as_symmetric(value, "P", self.shape[1])
+        matrix = checked_matrix(value, "P", self.shape[1])
         check_convex(matrix, "P")
         return matrix
 

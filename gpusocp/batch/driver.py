@@ -56,15 +56,18 @@ class _Starts:
         return SimpleNamespace(**vectors) if self.is_usable[index] else None
 
     def of_chunk(self, indices: np.ndarray, kernels: Any) -> Point:
-        columns = (part.columns(indices) for part in self._parts.values())
-        x, y, *s = (kernels.asarray(np.where(self.is_usable[indices] & np.isfinite(v), v, 0.0)) for v in columns)
+        columns = (part.columns(indices, kernels) for part in self._parts.values())
+        x, y, *s = (
+            kernels.xp.where(kernels.asarray(self.is_usable[indices]) & np.isfinite(v), v, 0.0) for v in columns
+        )
         return Point(x, y, s[0] if s else None)
 
 
 class _Run:
     def __init__(self, data: BatchData, starts: _Starts | None, settings: Settings, meter: Meter) -> None:
         self._data, self._starts, self._settings, self._meter = data, starts, settings, meter
-        self._ledger, self._log, self._plan = Ledger(data.count, data.shape), Log(settings, meter), plan(data, settings)
+        self._log, self._plan = Log(settings, meter), plan(data, settings)
+        self._ledger = Ledger(data.count, data.shape, self._plan.kernels.xp if data.on_device else np)
 
     def solve(self) -> BatchResult:
         data, ledger, (kernels, width, note) = self._data, self._ledger, self._plan
@@ -108,7 +111,7 @@ class _Run:
         """A ray of descent means unbounded only if some point is feasible, so solve those problems without a cost."""
         data, ledger, (kernels, width, _) = self._data, self._ledger, self._plan
         for indices in runs(np.flatnonzero(ledger.status == Status.dual_infeasible), width):
-            chunk, trial = load(data, indices, kernels, cost=0.0), Ledger(len(indices), data.shape)
+            chunk, trial = load(data, indices, kernels, cost=0.0), Ledger(len(indices), data.shape, np)
             chunk = replace(chunk, indices=np.arange(len(indices)))
             stop = self._stepper(trial).run(chunk, None)
             is_infeasible = trial.status == Status.primal_infeasible

@@ -6,12 +6,12 @@ import operator
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple, overload
 
 import numpy as np
 
 from ..algorithm.saddle import Point
-from ..backends import Array, place, to_host
+from ..backends import Array, on_device, place
 from ..result import MESSAGES, Iteration, Residuals, Result, Status, Summary
 
 
@@ -25,11 +25,11 @@ class Step(NamedTuple):
 
 
 class Ledger:
-    """The answers so far, on the host, with a row for each problem. A status is None until it is settled."""
+    """The answers so far, with a row for each problem. x, y and s are arrays of `xp`. An unsettled status is None."""
 
-    def __init__(self, count: int, shape: tuple[int, int]) -> None:
+    def __init__(self, count: int, shape: tuple[int, int], xp: Any) -> None:
         self.status = np.full(count, None, object)
-        self.x, self.y, self.s = (np.zeros((count, size)) for size in (shape[1], shape[0], shape[0]))
+        self.x, self.y, self.s = (xp.zeros((count, size)) for size in (shape[1], shape[0], shape[0]))
         self.objective, self.residuals = np.zeros(count), np.full((count, len(Residuals._fields)), np.inf)
         self.iterations, self.products = np.zeros((2, count), np.int64)
         self._steps = np.full(count, None, object)  # for each problem, the list of its chunk's steps
@@ -45,11 +45,12 @@ class Ledger:
         return np.flatnonzero(~self.is_settled(slice(None)))
 
     def point(self, chosen: int | np.ndarray) -> Point:
-        return Point(self.x[chosen].T, self.y[chosen].T, self.s[chosen].T)
+        """Return vectors on the host, with a column for each of these problems."""
+        return Point(*(place(part[chosen].T, False) for part in (self.x, self.y, self.s)))
 
-    def enter_point(self, indices: np.ndarray, point: Point) -> None:
+    def enter_point(self, indices: np.ndarray | int, point: Point) -> None:
         """Take vectors with a column for each of these problems."""
-        self.x[indices], self.y[indices], self.s[indices] = (part.T for part in point)
+        self.x[indices], self.y[indices], self.s[indices] = (place(part, on_device(self.x)).T for part in point)
 
     def enter_ray(self, indices: np.ndarray, status: Status, ray: Point) -> None:
         self.enter_point(indices, ray)
@@ -64,7 +65,7 @@ class Ledger:
         return holder[0]
 
     def enter_single(self, index: int, result: Result) -> None:
-        self.x[index], self.y[index], self.s[index] = map(to_host, (result.x, result.y, result.s))
+        self.enter_point(index, Point(result.x, result.y, result.s))
         self.status[index], self.objective[index] = result.status, result.objective
         self.residuals[index], self.iterations[index] = result.residuals, result.iterations
         self.singles[index] = replace(result, x=None, y=None, s=None)
@@ -88,6 +89,8 @@ class Ledger:
 class BatchResult(Summary):
     """The answers to a batch, with the problems along the first axis. `results[i]` is the `Result` of problem i.
 
+    A slice is a `BatchResult` of its problems, with their share of the time.
+
     Attributes:
         status: a NumPy array of `Status`, so `results.status == "optimal"` marks the problems that were solved.
         x, s, y, objective: as in a `Result`, for each problem.
@@ -108,6 +111,11 @@ class BatchResult(Summary):
     backend: str
     _note: str
     _ledger: Ledger
+    _part: range | None = None  # where the problems of a slice stand in the ledger
+
+    @property
+    def _entries(self) -> range:
+        return range(len(self)) if self._part is None else self._part
 
     def __len__(self) -> int:
         return len(self.status)
@@ -115,40 +123,54 @@ class BatchResult(Summary):
     @property
     def solved_alone(self) -> np.ndarray:
         """The indices of the problems that went to `solve`."""
-        return np.array(sorted(self._ledger.singles), np.int64)
+        return np.flatnonzero(np.isin(self._entries, list(self._ledger.singles)))
 
     def __iter__(self) -> Iterator[Result]:
         return (self[index] for index in range(len(self)))
 
-    def __getitem__(self, index: int) -> Result:
+    def _slice(self, part: slice) -> BatchResult:
+        arrays = {name: getattr(self, name)[part] for name in ("status", "x", "s", "y", "objective", "iterations")}
+        residuals, entries = Residuals(*np.array(self.residuals)[:, part]), self._entries[part]
+        seconds = self.seconds * len(entries) / max(len(self), 1)
+        return replace(self, **arrays, residuals=residuals, seconds=seconds, _part=entries)
+
+    @overload
+    def __getitem__(self, index: int) -> Result: ...
+
+    @overload
+    def __getitem__(self, index: slice) -> BatchResult: ...
+
+    def __getitem__(self, index: int | slice) -> Result | BatchResult:
         """Return one problem's `Result`. If it was stepped with others, its `seconds` is its share of the batch's."""
+        if isinstance(index, slice):
+            return self._slice(index)
         if not -len(self) <= operator.index(index) < len(self):
             raise IndexError(f"there is no problem {index} in a batch of {len(self)}")
-        index, ledger = index % len(self), self._ledger
+        entry, ledger = self._entries[index], self._ledger
         x, s, y = self.x[index], self.s[index], self.y[index]
-        if index in ledger.singles:
-            return replace(ledger.singles[index], x=x, s=s, y=y)
+        if entry in ledger.singles:
+            return replace(ledger.singles[entry], x=x, s=s, y=y)
         status, iterations = self.status[index], int(self.iterations[index])
         return Result(
             status,
             x=x,
             s=s,
             y=y,
-            objective=float(ledger.objective[index]),
-            residuals=Residuals(*ledger.residuals[index].tolist()),
+            objective=float(ledger.objective[entry]),
+            residuals=Residuals(*ledger.residuals[entry].tolist()),
             iterations=iterations,
-            products=int(ledger.products[index]),
+            products=int(ledger.products[entry]),
             newton_steps=iterations,
             krylov_steps=0,
             seconds=self.seconds / len(self),
             backend=self.backend,
-            history=ledger.history(index),
+            history=ledger.history(entry),
             message=f"{MESSAGES[status]} {self._note}".strip(),
         )
 
     def _summary(self) -> dict[str, str]:
         rows = {
-            "problems": f"{len(self)}, of which {len(self._ledger.singles)} were solved one by one",
+            "problems": f"{len(self)}, of which {len(self.solved_alone)} were solved one by one",
             "status": ", ".join(f"{count} {status}" for status, count in Counter(self.status).most_common()),
             "time": f"{self.seconds:.3g} s on {self.backend}",
         }

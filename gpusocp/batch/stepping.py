@@ -196,14 +196,13 @@ class Stepper:
         point = verdict.point.rotated(chunk.disguise)
         is_lucky = verdict.optimal & rests_on_rounding(verdict, judge, judge.terms(point), tol)
         is_doubtful = is_faint(judge, verdict, tol) | is_lucky
-        x, y, s = map(self._kernels.to_host, point)
         # The judge gave each open bound the slack that it would have at b = 0.
         bounds = chunk.open_bounds
-        s = s + bounds
-        ledger.enter_point(indices, Point(x, y, s))
+        s = point.s + bounds
+        ledger.enter_point(indices, point._replace(s=s))
         ledger.objective[indices], ledger.residuals[indices] = verdict.objective, np.array(verdict.residuals).T
         ledger.products[indices] = (chunk.problem.A.tally.products + 1) // 2
-        is_doubtful |= ((bounds > 0) & (s < 0)).any(axis=0)
+        is_doubtful |= self._kernels.to_host(((bounds > 0) & (s < 0)).any(axis=0))
         is_spent = ledger.iterations[indices] >= self._settings.max_iter
         ledger.mark(indices[~is_doubtful & is_spent], Status.iteration_limit)
         ledger.mark(indices[~is_doubtful & verdict.optimal], Status.optimal)
@@ -218,7 +217,7 @@ class Stepper:
             self._enter(chunk, self._now.best, marks)
         for status, has_ray, ray in rays:
             if status == Status.dual_infeasible:  # a far bound may yet stop the descent
-                has_ray = has_ray & ~((chunk.open_bounds > 0) & np.isfinite(chunk.open_bounds)).any(axis=0)
-            ray = Point(*map(self._kernels.to_host, self._select(ray, has_ray).rotated(chunk.disguise)))
-            ledger.enter_ray(chunk.indices[has_ray], status, ray)
+                is_far = (chunk.open_bounds > 0) & np.isfinite(chunk.open_bounds)
+                has_ray = has_ray & ~self._kernels.to_host(is_far.any(axis=0))
+            ledger.enter_ray(chunk.indices[has_ray], status, self._select(ray, has_ray).rotated(chunk.disguise))
         self._now = self._select(self._now, ~leaves)

@@ -8,11 +8,13 @@ import numpy as np
 
 from ..algorithm.linearised import Linearised
 from ..algorithm.saddle import Point
-from ..backends import explain_device_memory, to_host
+from ..backends import Array, explain_device_memory, on_device, place
 from ..backends.blas_threads import blas_threads
+from ..backends.dense import namespace
+from ..backends.numbers import Numbers
 from ..batch import BatchResult
 from ..batch.algebra import StackSolver
-from ..batch.chunk import load, plan
+from ..batch.chunk import Chunk, load, plan
 from ..batch.data import BatchData, runs
 from ..linsys import Meter
 from ..settings import make_settings
@@ -23,43 +25,49 @@ from .reverse import SETTINGS, explain, gradients
 class BatchGradients(NamedTuple):
     """A row for each problem."""
 
-    q: np.ndarray
-    b: np.ndarray
+    q: Array
+    b: Array
     doubts: dict[int, str]  # the message of each problem whose solution is not differentiable
+
+
+def _of_chunk(chunk: Chunk, point: Point, dx: Array, dy: Array, tol: float) -> tuple[Array, Array, Linearised, Numbers]:
+    """Return the gradients in q and b with a column for each problem, their system, and where that is regular."""
+    kernels = chunk.problem.backend
+    system = Linearised(chunk.problem, chunk.lower(point.rotated(chunk.disguise)))
+    # Sizes are taken out, to keep the squares of a tiny or huge gradient in range.
+    sizes = abs(kernels.xp.concatenate((dx, dy))).max(axis=0)
+    sizes += sizes == 0
+    db = chunk.restored.rotation(chunk.disguise(dy / sizes) * chunk.scales.y) / kernels.asarray(chunk.units.objective)
+    rhs = system.right_hand_side(-dx / sizes / chunk.units.columns, db)
+    unknown, is_regular = solve_factored(system, StackSolver(chunk.problem, Meter()), rhs, tol)
+    u, v, _ = chunk.lift(system.change(unknown, db)).rotated(chunk.disguise)
+    return -sizes * u, sizes * v, system, is_regular
 
 
 @explain_device_memory()
 def batch_gradients(
-    data: BatchData, results: BatchResult, dx: np.ndarray, dy: np.ndarray | None = None, **settings: Any
+    data: BatchData, results: BatchResult, dx: Array, dy: Array = None, **settings: Any
 ) -> BatchGradients:
-    """Return the gradient of each dx'x + dy'y, given the solve's settings. All is on the host, and is optimal."""
-    settings = {name: value for name, value in settings.items() if name in SETTINGS}
-    chosen, found = make_settings(settings), BatchGradients(np.zeros(dx.shape), np.zeros(results.y.shape), {})
-    dy = np.zeros(results.y.shape) if dy is None else dy
+    """Return the gradient of each dx'x + dy'y where dx lies, given the settings and the optimal results of a solve."""
+    settings, xp = {name: value for name, value in settings.items() if name in SETTINGS}, namespace(dx)
+    chosen, found = make_settings(settings), BatchGradients(xp.zeros(dx.shape), xp.zeros(results.y.shape), {})
+    dy, device = xp.zeros(results.y.shape) if dy is None else dy, on_device(dx)
     kernels, width, _ = plan(data, chosen)
     # What needed the thorough scaling of `solve` needs that of `gradients` too.
     alone = results.solved_alone if width else np.arange(data.count)
     for index in alone.tolist():
         single = gradients(data.problem(index), results[index], dx[index], dy[index], **settings)
-        found.q[index], found.b[index] = to_host(single.q), to_host(single.b)
+        found.q[index], found.b[index] = place(single.q, device), place(single.b, device)
         if not single.differentiable:
             found.doubts[index] = single.message
-    errors, sizes = np.max(results.residuals, axis=0), abs(np.c_[dx, dy]).max(axis=1, keepdims=True, initial=0.0)
+    errors = np.max(results.residuals, axis=0)
     with np.errstate(all="ignore"), blas_threads(0.0):
         for indices in runs(np.setdiff1d(np.arange(data.count), alone), width):
-            x, y, s = (part[indices].T for part in (results.x, results.y, results.s))
+            x, y, s, *changes = (kernels.asarray(part[indices].T) for part in (results.x, results.y, results.s, dx, dy))
             chunk = load(data, indices, kernels, slacks=s)
-            point = Point(*map(kernels.asarray, (x, y, s))).rotated(chunk.disguise)
-            system = Linearised(chunk.problem, chunk.lower(point))
-            # Sizes are taken out, to keep the squares of a tiny or huge gradient in range.
-            dq, db = (kernels.asarray(np.nan_to_num(part[indices] / sizes[indices]).T) for part in (-dx, dy))
-            db = chunk.restored.rotation(chunk.disguise(db) * chunk.scales.y) / kernels.asarray(chunk.units.objective)
-            dq = dq / chunk.units.columns
-            linear = StackSolver(chunk.problem, Meter())
-            unknown, is_regular = solve_factored(system, linear, system.right_hand_side(dq, db), chosen.tol)
-            u, v, _ = map(kernels.to_host, chunk.lift(system.change(unknown, db)).rotated(chunk.disguise))
-            found.q[indices], found.b[indices] = -sizes[indices] * u.T, sizes[indices] * v.T
+            of_q, of_b, system, is_regular = _of_chunk(chunk, Point(x, y, s), changes[0], changes[1], chosen.tol)
+            found.q[indices], found.b[indices] = place(of_q.T, device), place(of_b.T, device)
             kinks = system.kinks(errors[indices])
-            for place in np.flatnonzero((kinks > 0) | ~is_regular):
-                found.doubts[int(indices[place])] = explain(kinks[place], is_regular[place])
+            for column in np.flatnonzero((kinks > 0) | ~is_regular):
+                found.doubts[int(indices[column])] = explain(kinks[column], is_regular[column])
     return found

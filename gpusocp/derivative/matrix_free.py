@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 import numpy as np
-import scipy.sparse as sp
 
 from ..algorithm.linearised import Answer, Linearised
 from ..algorithm.saddle import Point, Saddle
-from ..backends import Array, Backend
+from ..backends import Array
 from ..cones.jacobian import block_norms, times
 from ..linsys import Meter
 from ..linsys.minres import minres
@@ -51,20 +50,20 @@ def _iterate(system: Linearised, meter: Meter, rhs: Array, tolerance: float) -> 
     return Answer(scale * unknown, is_exact and minres(system.backend, product, *system.probe(), steps, meter)[1])
 
 
-def _lone_entries(matrix: sp.csr_array, may_lead: np.ndarray, may_follow: np.ndarray) -> tuple[np.ndarray, ...]:
+def _pivots(matrix: SparseOperator, may_lead: np.ndarray, may_follow: np.ndarray) -> tuple[np.ndarray, ...]:
     """Return rows that have one entry, no two in the same column, with their columns and values."""
-    rows = np.flatnonzero(may_lead & (np.diff(matrix.indptr) == 1))
-    rows = rows[may_follow[matrix.indices[matrix.indptr[rows]]]]
-    columns, first = np.unique(matrix.indices[matrix.indptr[rows]], return_index=True)
-    return rows[first], columns, matrix.data[matrix.indptr[rows[first]]]
+    rows, columns, values = matrix.lone_entries(matrix.backend.asarray(np.flatnonzero(may_lead)))
+    allowed = np.flatnonzero(may_follow[columns])
+    chosen = allowed[np.unique(columns[allowed], return_index=True)[1]]
+    return rows[chosen], columns[chosen], values[chosen]
 
 
 class _Gram(Operator):
     """B·B', for a sparse B."""
 
-    def __init__(self, backend: Backend, B: sp.csr_array) -> None:
-        super().__init__(backend, (B.shape[0], B.shape[0]), 2 * B.nnz)
-        self._B, self._diagonal = SparseOperator(backend, B), backend.asarray((B * B) @ np.ones(B.shape[1]))
+    def __init__(self, B: SparseOperator) -> None:
+        super().__init__(B.backend, (B.shape[0], B.shape[0]), 2 * B.entries)
+        self._B, self._diagonal = B, B.row_sums(squares=True)
 
     def matvec(self, x: Array, out: Array) -> None:
         self._B.matvec(self._B.transposed_times(x), out)
@@ -73,12 +72,13 @@ class _Gram(Operator):
         return self._diagonal
 
 
-def _separate_curvatures(A: sp.csr_array, P: sp.csr_array | None) -> np.ndarray:
+def _separate_curvatures(by_columns: SparseOperator, P: SparseOperator | None) -> Array:
     """Return P's diagonal where it is alone in its row and large enough to divide by, and 0 elsewhere."""
     if P is None:
-        return np.zeros(A.shape[1])
-    diagonal, squares = P.diagonal(), np.bincount(A.indices, A.data**2, A.shape[1])
-    return np.where((np.diff(P.indptr) == 1) & (diagonal > LEAST_CURVATURE * squares), diagonal, 0.0)
+        return by_columns.backend.xp.zeros(by_columns.shape[0])
+    return P.diagonal() * (
+        (P.row_lengths() == 1) & (P.diagonal() > LEAST_CURVATURE * by_columns.row_sums(squares=True))
+    )
 
 
 class _Core:
@@ -89,34 +89,34 @@ class _Core:
     A variable with a curvature of its own goes too, into an H. That halves the steps, at the same cost for each.
     """
 
-    def __init__(self, system: Linearised, A: sp.csr_array, P: sp.csr_array | None) -> None:
-        backend, cones, order = system.backend, system.problem.cones, system.columns
-        is_active = backend.to_host(system.jacobian.bulk) > 0
-        keep = np.concatenate((np.ones(order, bool), is_active[backend.to_host(cones.owner)]))
+    def __init__(self, system: Linearised, A: SparseOperator, P: SparseOperator | None) -> None:
+        """The matrices stay on the back end, and the host chooses their rows and columns."""
+        backend, xp, cones, order = system.backend, system.backend.xp, system.problem.cones, system.columns
+        keep = np.concatenate((np.ones(order, bool), backend.to_host((system.jacobian.bulk > 0)[cones.owner])))
         rows = order + np.flatnonzero(keep[order:])
-        active, is_linear = A[rows - order], rows < order + cones.linear
-        bounds, fixed, bound_entries = _lone_entries(active, is_linear, keep[:order])
+        active, is_linear = A.take_rows(backend.asarray(rows - order)), rows < order + cones.linear
+        bounds, fixed, bound_entries = _pivots(active, is_linear, keep[:order])
         keep[rows[bounds]] = keep[fixed] = False
-        is_flat = keep[:order] if P is None else keep[:order] & (np.diff(P.indptr) == 0)
-        slacks, spent, slack_entries = _lone_entries(active.T.tocsr(), is_flat, is_linear & keep[rows])
+        is_flat, by_columns = keep[:order] & (P is None or backend.to_host(P.row_lengths() == 0)), active.transposed()
+        slacks, spent, slack_entries = _pivots(by_columns, is_flat, is_linear & keep[rows])
         keep[slacks] = keep[rows[spent]] = False
         pairs = (rows[bounds], slacks), (fixed, rows[spent]), (bound_entries, slack_entries)
         self.last, self.first, self.pivots = (backend.asarray(np.concatenate(pair)) for pair in pairs)
-        curvatures = keep[:order] * _separate_curvatures(active, P)
-        curved = np.flatnonzero(curvatures)
-        keep[curved] = False
-        self.curved, self.curvatures, self.kept = map(
-            backend.asarray, (curved, curvatures[curved], np.flatnonzero(keep))
+        curvatures = backend.asarray(keep[:order]) * _separate_curvatures(by_columns, P)
+        self.curved = xp.flatnonzero(curvatures)
+        keep[backend.to_host(self.curved)] = False
+        self.curvatures = curvatures[self.curved]
+        self.kept, columns, rows = (
+            backend.asarray(np.flatnonzero(part)) for part in (keep, keep[:order], keep[order:])
         )
 
-        columns, rows = np.flatnonzero(keep[:order]), np.flatnonzero(keep[order:])
-        blocks = cones.layout.select(keep[order:][cones.layout.heads()])
-        curvature = None if P is None else SparseOperator(backend, P[columns][:, columns])
-        A = A[rows]
-        H = _Gram(backend, sp.csr_array(A[:, curved] / np.sqrt(curvatures[curved]))) if len(curved) else None
-        q, b = backend.xp.zeros(len(columns)), backend.xp.zeros(len(rows))
-        problem = Saddle(q, SparseOperator(backend, A[:, columns]), b, blocks.on(backend), curvature, H)
-        (x, y, s), columns, rows = system.point, backend.asarray(columns), backend.asarray(rows)
+        A, H = A.take_rows(rows), None
+        P = None if P is None else P.take_rows(columns).take_columns(columns)
+        if len(self.curved):
+            H = _Gram(A.take_columns(self.curved).scaled(xp.ones(len(rows)), 1.0 / xp.sqrt(self.curvatures)))
+        kernels = cones.layout.select(keep[order:][cones.layout.heads()]).on(backend)
+        problem = Saddle(xp.zeros(len(columns)), A.take_columns(columns), xp.zeros(len(rows)), kernels, P, H)
+        x, y, s = system.point
         self.system = Linearised(problem, Point(x[columns], y[rows], s[rows]))
 
 
@@ -125,7 +125,7 @@ def solve_matrix_free(system: Linearised, meter: Meter, rhs: Array, tolerance: f
     A, P, H = system.problem.A, system.problem.P, system.problem.H
     if not isinstance(A, SparseOperator) or not (P is None or isinstance(P, SparseOperator)) or H is not None:
         return _iterate(system, meter, rhs, tolerance)
-    core = _Core(system, A.host.tocsr(), None if P is None else P.host.tocsr())
+    core = _Core(system, A, P)
     unknown = system.backend.xp.zeros(len(rhs))
 
     def residual(places: Array) -> Array:

@@ -10,16 +10,28 @@ import scipy.sparse as sp
 
 from ..algorithm.linearised import Linearised
 from ..algorithm.saddle import Point
-from ..backends import Array, explain_device_memory, place, select_backend, to_host
+from ..backends import (
+    Array,
+    explain_device_memory,
+    get_backend,
+    is_sparse,
+    on_device,
+    place,
+    select_backend,
+    to_host,
+)
 from ..backends.blas_threads import blas_threads
+from ..backends.cupy import resident
+from ..backends.numbers import largest_entry
 from ..linsys import Meter, OutOfTime
-from ..operators.sparse import entry_rows
+from ..operators import as_stored
 from ..presolve import Pipeline, Recipe, Statement, balance_at
 from ..presolve.lopsided import is_lopsided
-from ..problem import Problem, StandardProblem, came_from_device
+from ..problem import Problem, StandardProblem, came_from_device, held_matrix
 from ..result import Result, Status, Summary
 from ..settings import Settings, make_settings
-from ..validation import as_vector, is_operator
+from ..sources.opening import vector_on
+from ..validation import is_operator
 from .factored import solve_factored
 from .matrix_free import MAX_STEPS, solve_matrix_free
 
@@ -84,12 +96,16 @@ def _outer_sum(like: Any, first: tuple[Array, Array], second: tuple[Array, Array
     """Return the sum of two outer products, on the stored entries of a matrix."""
     if like is None or is_operator(like):
         return None
-    if not sp.issparse(like):
-        left, right = (place(np.column_stack(pair), device) for pair in zip(first, second, strict=True))
-        return left @ right.T
-    rows, columns = entry_rows(like), like.indices
-    values = first[0][rows] * first[1][columns] + second[0][rows] * second[1][columns]
-    return sp.csr_array((values, columns.copy(), like.indptr.copy()), shape=like.shape)
+    is_resident = on_device(like) if is_sparse(like) else device
+    lefts, rights = ([place(vector, is_resident) for vector in pair] for pair in zip(first, second, strict=True))
+    if not is_sparse(like):
+        return np.column_stack(lefts) @ np.column_stack(rights).T
+    backend = get_backend("cupy" if is_resident else "numpy")
+    stored = as_stored(backend, resident.on_current_gpu(like) if is_resident else like)
+    rows, columns, _ = stored.nonzeros()
+    values = lefts[0][rows] * rights[0][columns] + lefts[1][rows] * rights[1][columns]
+    starts = np.searchsorted(rows, backend.xp.arange(like.shape[0] + 1))
+    return sp.csr_array(tuple(map(to_host, (values, columns.copy(), starts))), shape=like.shape)
 
 
 def _read_settings(given: dict[str, Any], result: Result) -> Settings:
@@ -109,23 +125,23 @@ class _Sensitivity:
         self._settings, self._meter, self._error = settings, meter, error
         backend, q, b = statement.backend, statement.q, statement.b
         is_open = statement.open_rows(b, relax=False)
-        self._disguise, restored = statement.disguise, Point(*map(backend.asarray, point)).rotated(statement.disguise)
+        self._disguise, restored = statement.disguise, point.rotated(statement.disguise)
         found = max(statement.judge(statement.with_vectors(q, b, is_open), is_open)(restored, settings.tol).residuals)
         if not found <= max(MISMATCH * error, ROUNDING):
             raise ValueError(f"result is not a solution of this problem: its residuals there reach {found:.1e}")
         # Far bounds would spoil the scaling, as in the solve, but those that hold the solution back must stay.
-        is_open |= statement.open_rows(b, relax=True) & (point.s > 0.5 * b)
+        is_open |= statement.open_rows(b, relax=True) & backend.to_host(point.s > 0.5 * statement.stated.b)
         source = statement.with_vectors(q, b, is_open)
         balance = balance_at(source, restored)
         self._pipeline = Pipeline(source, is_open, settings, meter, Recipe(balance, is_lopsided(source, balance)))
         self._system = Linearised(self._pipeline.problem, self._pipeline.lower(restored))
 
-    def respond(self, dq: np.ndarray, db: np.ndarray) -> tuple[Point, int, bool]:
+    def respond(self, dq: Array, db: Array) -> tuple[Point, int, bool]:
         """Return the change of the solution, the number of cones at a kink, and whether the system is regular."""
         pipeline, system, tol = self._pipeline, self._system, self._settings.tol
         # The stages are linear, and this keeps the squares of a tiny or huge change in range.
-        size = max(abs(dq).max(initial=0.0), abs(db).max(initial=0.0)) or 1.0
-        dq, db = pipeline.lower_vectors(dq / size, self._disguise(pipeline.problem.backend.asarray(db / size)))
+        size = max(largest_entry(system.backend, abs(change)) for change in (dq, db)) or 1.0
+        dq, db = pipeline.lower_vectors(dq / size, self._disguise(db / size))
         rhs = system.right_hand_side(dq, db)
         with np.errstate(all="ignore"), blas_threads(pipeline.problem.matrices.blas_flops):
             if pipeline.linear.is_direct:
@@ -133,7 +149,7 @@ class _Sensitivity:
             else:
                 unknown, is_regular = solve_matrix_free(system, self._meter, rhs, tol)
         lifted = pipeline.lift(system.change(unknown, db)).rotated(self._disguise)
-        change = Point(*(size * to_host(part) for part in lifted))
+        change = Point(*(size * part for part in lifted))
         return change, int(system.kinks(self._error)), bool(is_regular)
 
 
@@ -164,14 +180,15 @@ def gradients(
         raise TypeError(f"result must be the Result of one solve, not a {type(result).__name__}")
     if result.status != Status.optimal:
         raise ValueError(f"only a solution has gradients, but the result's status is {result.status}")
-    chosen, (rows, columns), device = _read_settings(settings, result), problem.A.shape, came_from_device(problem)
+    A, quadratic = (held_matrix(problem, name) for name in ("A", "P" if isinstance(problem, Problem) else "H"))
+    chosen, (rows, columns), device = _read_settings(settings, result), A.shape, came_from_device(problem)
     meter, is_standard = Meter(chosen.time_limit), isinstance(problem, StandardProblem)
-    x, y = as_vector(result.x, "result.x", columns), as_vector(result.y, "result.y", rows)
-    s = as_vector(result.s, "result.s", problem.cones.size, allow_infinite=True)
-    s[np.isinf(s)] = 0.0
-    dx = np.zeros(columns) if dx is None else as_vector(dx, "dx", columns)
-    dy = np.zeros(rows) if dy is None else as_vector(dy, "dy", rows)
     backend, _ = select_backend(chosen.backend, 0, device or result.backend == "cupy")
+    x, y = vector_on(backend, result.x, "result.x", columns), vector_on(backend, result.y, "result.y", rows)
+    s = vector_on(backend, result.s, "result.s", problem.cones.size, allow_infinite=True)
+    s = backend.xp.where(backend.xp.isinf(s), 0.0, s)
+    dx = backend.xp.zeros(columns) if dx is None else vector_on(backend, dx, "dx", columns)
+    dy = backend.xp.zeros(rows) if dy is None else vector_on(backend, dy, "dy", rows)
     point = Point(y, x, s) if is_standard else Point(x, y, s)
     sensitivity = _Sensitivity(Statement(problem, backend), point, max(result.residuals), chosen, meter)
     try:
@@ -180,10 +197,9 @@ def gradients(
         raise TimeoutError(f"the gradients took longer than time_limit={chosen.time_limit}") from None
     # A standard form is the saddle problem with x and y exchanged, −b for q, and c for b.
     of_q, of_b = (v, u) if is_standard else (-u, v)
-    quadratic = problem.H if isinstance(problem, StandardProblem) else problem.P
     return Gradients(
         q=place(of_q, device),
-        A=_outer_sum(problem.A, (-y if is_standard else y, of_q), (-of_b, x), device),
+        A=_outer_sum(A, (-y if is_standard else y, of_q), (-of_b, x), device),
         b=place(of_b, device),
         P=_outer_sum(quadratic, (0.5 * x, of_q), (of_q, 0.5 * x), device),
         differentiable=is_regular and not kinks,

@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 from ..cones import Cones
 from ..extras import needs_extra
 from ..problem import Problem
-from ..result import Iteration, Result, Status
+from ..result import Result, Status
 from ..settings import make_settings
 from ..solver import Solver
+from .callback import Watched
 
 with needs_extra("cvxpy"):
     import cvxpy.settings as keys
@@ -47,18 +48,6 @@ class _Previous(NamedTuple):
     problem: Problem
     solver: Solver
     result: Result
-
-
-class _Callback:
-    """Remembers whether the caller's callback stopped the solve, which tells that from Ctrl-C."""
-
-    def __init__(self, callback: Any) -> None:
-        self._callback, self.has_stopped = callback, False
-
-    def __call__(self, entry: Iteration) -> bool:
-        stop = bool(self._callback(entry))
-        self.has_stopped |= stop
-        return stop
 
 
 class GPUSOCP(ConicSolver):
@@ -120,8 +109,8 @@ class GPUSOCP(ConicSolver):
         options = {name: value for name, value in solver_opts.items() if name != "use_quad_obj"}
         # All the settings are passed each time, so that the options of one call do not outlive it.
         chosen = make_settings({"verbose": verbose or self._settings.verbose} | options, self._settings)
-        callback = _Callback(chosen.callback)
-        settings = vars(chosen) | {"callback": chosen.callback and callback}
+        callback = Watched(chosen.callback)
+        settings = vars(chosen) | {"callback": callback}
         # CVXPY has its own idea of what is symmetric enough, and x'Px depends only on the symmetric part.
         P = None if data.get(keys.P) is None else 0.5 * (data[keys.P] + data[keys.P].T)
         problem = Problem(data[keys.C], data[keys.A], data[keys.B], cones_of(data[self.DIMS]), P)

@@ -3,18 +3,25 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import reduce
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
+from ..backends import Array, on_device, place, select_backend
+from ..backends.compressed import csr
+from ..backends.dense import namespace
+from ..backends.placement import on_stream
 from ..batch.data import BatchData
 from ..batch.driver import solve_checked
 from ..cones import Cones
 from ..derivative.batched import batch_gradients
 from ..extras import needs_extra
 from ..result import Status
+from ..settings import make_settings
+from .callback import Watched
 
 with needs_extra("torch"):
     import torch
@@ -26,43 +33,66 @@ class NotDifferentiableWarning(RuntimeWarning):
     """A backward pass met a solution that has no derivative, and used least-squares values."""
 
 
+def _is_cuda(device: torch.device) -> bool:
+    return device.type == "cuda" and not torch.version.hip
+
+
+class _Side:
+    """Where a call's arrays lie: on the GPU of its tensors if the solve can run there, and otherwise on the host."""
+
+    def __init__(self, device: torch.device, backend: str) -> None:
+        self.device = device
+        self.is_gpu = _is_cuda(device) and select_backend(backend, 0, device_input=True)[0].on_device
+
+    @contextmanager
+    def entered(self) -> Iterator[None]:
+        """PyTorch exports only from its current GPU. With one stream for both libraries, neither has to wait."""
+        if not self.is_gpu:
+            yield
+            return
+        with torch.cuda.device(self.device), on_stream(self.device.index, torch.cuda.current_stream().cuda_stream):
+            yield
+
+    def array(self, tensor: torch.Tensor) -> Array:
+        return place(tensor.detach(), device=True) if self.is_gpu else tensor.detach().cpu().numpy()
+
+    def tensor(self, array: Array) -> torch.Tensor:
+        """Return a tensor that may share the array's memory."""
+        return torch.from_dlpack(array) if on_device(array) else torch.from_numpy(array).to(self.device)
+
+
 def _entries(tensor: torch.Tensor) -> torch.Tensor:
-    return tensor.detach().to_sparse_coo().coalesce().cpu()
+    return tensor.detach().to_sparse_coo().coalesce()
 
 
-def _as_data(value: Any, name: str) -> Any:
-    """Return a tensor as float64 data on the host, and anything else as it is."""
-    if not isinstance(value, torch.Tensor):
-        if isinstance(value, list | tuple) and any(getattr(part, "requires_grad", False) for part in value):
-            raise TypeError(f"{name} is a list of tensors that need gradients; join them with torch.stack")
-        return value
-    if value.is_complex():
-        raise TypeError(f"{name} must hold real numbers, not {value.dtype}")
-    if value.layout == torch.strided:
-        return value.detach().cpu().double().numpy()
-    if name in "qb" or value.ndim not in (2, 3):
-        raise TypeError(f"{name} is a sparse tensor of shape {tuple(value.shape)}; only matrices may be sparse")
-    entries = _entries(value).double()
-    matrices = [matrix.coalesce() for matrix in entries] if value.ndim == 3 else [entries]
-    arrays = [sp.csr_array((m.values().numpy(), tuple(m.indices().numpy())), shape=m.shape) for m in matrices]
-    return arrays if value.ndim == 3 else arrays[0]
+def _as_csr(matrix: torch.Tensor, side: _Side) -> Any:
+    entries = matrix.coalesce()
+    (rows, columns), values = side.array(entries.indices()), side.array(entries.values())
+    return csr(values, columns, np.searchsorted(rows, namespace(rows).arange(len(matrix) + 1)), matrix.shape[1])
 
 
-def _symmetric_part(P: Any) -> Any:
-    if isinstance(P, list):
-        return [_symmetric_part(matrix) for matrix in P]
-    if P.ndim < 2 or P.shape[-1] != P.shape[-2]:
-        return P  # for the usual message
-    return 0.5 * (P + (P.T if P.ndim == 2 else np.swapaxes(P, -1, -2)))
+def _as_data(tensor: torch.Tensor, name: str, side: _Side) -> Any:
+    """Return float64 data, and of a square P its symmetric part."""
+    if tensor.is_complex():
+        raise TypeError(f"{name} must hold real numbers, not {tensor.dtype}")
+    is_dense = tensor.layout == torch.strided
+    if not is_dense and (name in "qb" or tensor.ndim not in (2, 3)):
+        raise TypeError(f"{name} is a sparse tensor of shape {tuple(tensor.shape)}; only matrices may be sparse")
+    data = (tensor.detach() if is_dense else _entries(tensor)).double()
+    if name == "P" and data.ndim >= 2 and data.shape[-1] == data.shape[-2]:
+        data = 0.5 * (data + data.transpose(-1, -2))
+    if is_dense:
+        return side.array(data)
+    return [_as_csr(matrix, side) for matrix in data] if data.ndim == 3 else _as_csr(data, side)
 
 
-def _outer_sum(like: torch.Tensor, *pairs: tuple[np.ndarray, np.ndarray]) -> torch.Tensor:
+def _outer_sum(like: torch.Tensor, *pairs: tuple[torch.Tensor, torch.Tensor]) -> torch.Tensor:
     """Return each problem's sum of outer products in the form of a matrix, summed over the batch if that is shared."""
     if like.layout == torch.strided:
-        left, right = (torch.from_numpy(np.stack(side, axis=1)) for side in zip(*pairs, strict=True))
+        left, right = (torch.stack(side, dim=1) for side in zip(*pairs, strict=True))
         return torch.einsum("bki,bkj->bij" if like.ndim == 3 else "bki,bkj->ij", left, right).to(like)
     places = _entries(like).indices()
-    *problems, rows, columns = places.numpy()
+    *problems, rows, columns = places
     if problems:
         values = sum(left[problems[0], rows] * right[problems[0], columns] for left, right in pairs)
     else:
@@ -70,47 +100,90 @@ def _outer_sum(like: torch.Tensor, *pairs: tuple[np.ndarray, np.ndarray]) -> tor
     total = torch.sparse_coo_tensor(
         places, torch.as_tensor(values), like.shape, dtype=like.dtype, check_invariants=False
     ).coalesce()
-    return (total if like.is_sparse else total.to_sparse(layout=like.layout)).to(like.device)
+    return total if like.is_sparse else total.to_sparse(layout=like.layout)
 
 
-def _for_vector(like: torch.Tensor, rows: np.ndarray) -> torch.Tensor:
-    return torch.from_numpy(rows if like.ndim == 2 else rows.sum(axis=0)).to(like)
+def _for_vector(like: torch.Tensor, rows: torch.Tensor) -> torch.Tensor:
+    return (rows if like.ndim == 2 else rows.sum(dim=0)).to(like)
+
+
+class _Call:
+    """One call of the layer: the constants among q, A, b and P, and what the backward pass needs of the solve."""
+
+    def __init__(self, constants: list[Any], cones: Cones, settings: dict[str, Any], device: torch.device) -> None:
+        self._constants, self._cones, self._settings = constants, cones, settings
+        chosen = make_settings(settings)
+        self._side, self._callback = _Side(device, chosen.backend), Watched(chosen.callback)
+
+    def solve(self, tensors: tuple[torch.Tensor | None, ...], dtype: torch.dtype) -> torch.Tensor:
+        side = self._side
+        with side.entered():
+            given = zip(tensors, self._constants, "qAbP", strict=True)
+            q, A, b, P = (value if tensor is None else _as_data(tensor, name, side) for tensor, value, name in given)
+            self._data = data = BatchData(q, A, b, self._cones, P)
+            data.on_device = side.is_gpu  # a constant does not decide where the results go
+            self._results = results = solve_checked(data, **self._settings | {"callback": self._callback})
+            if (results.status == Status.interrupted).any() and not self._callback.has_stopped:
+                raise KeyboardInterrupt
+            for index in np.flatnonzero(results.status != Status.optimal)[:1].tolist():
+                subject, result = f"problem {index}" if data.is_batched else "the problem", results[index]
+                raise ValueError(f"{subject} was not solved: its status is {result.status}. {result.message}")
+            return side.tensor(results.x if data.is_batched else results.x[0]).to(dtype, copy=True)
+
+    def pull(self, dx: torch.Tensor) -> tuple[torch.Tensor, ...]:
+        """Return the gradients in q and b, and x and y, each with a row for each problem."""
+        side, results = self._side, self._results
+        rows = dx.double().reshape(results.x.shape)
+        # As elsewhere in PyTorch, a gradient that is not finite is passed on, for a loss scaler to notice.
+        is_finite = rows.isfinite().all(dim=1, keepdim=True)
+        with side.entered():
+            *found, doubts = batch_gradients(
+                self._data, results, side.array(rows.where(is_finite, 0.0)), **self._settings
+            )
+            of_q, of_b = (side.tensor(part).where(is_finite, np.nan) for part in found)
+            x, y = (side.tensor(part).clone() for part in (results.x, results.y))
+        if doubts:
+            first = min(doubts)
+            where = f"In {len(doubts)} of {len(x)} problems, the first being {first}: " if self._data.is_batched else ""
+            warnings.warn(where + doubts[first], NotDifferentiableWarning, stacklevel=1)
+        return of_q, of_b, x, y
+
+
+class _Pull(torch.autograd.Function):
+    """The backward pass's linear solve. As a function of its own it can be mapped over the rows of a Jacobian."""
+
+    @staticmethod
+    def forward(call: _Call, dx: torch.Tensor, *tensors: Any) -> tuple[torch.Tensor, ...]:
+        return call.pull(dx)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
+        pass
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Any) -> None:
+        raise RuntimeError("the solution of a cone program cannot be differentiated twice")
+
+    @staticmethod
+    def vmap(info: Any, in_dims: Any, call: _Call, dx: torch.Tensor, *tensors: Any) -> Any:
+        of_q, of_b, x, y = zip(*(_Pull.apply(call, row, *tensors) for row in dx.unbind(in_dims[1])), strict=True)
+        return (torch.stack(of_q), torch.stack(of_b), x[0], y[0]), (0, 0, None, None)
 
 
 class _Solve(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, cones: Cones, settings: dict[str, Any], *given: Any) -> torch.Tensor:
-        tensors = [value for value in given if isinstance(value, torch.Tensor)]
-        if len(devices := {tensor.device for tensor in tensors}) > 1:
-            raise ValueError(f"q, A, b and P must be on one device, but are on {sorted(map(str, devices))}")
-        q, A, b, P = map(_as_data, given, "qAbP")
-        P = _symmetric_part(P) if isinstance(given[-1], torch.Tensor) else P
-        ctx.data, ctx.settings = BatchData(q, A, b, cones, P), settings
-        ctx.data.on_device = False  # the gradients are formed on the host
-        ctx.results = results = solve_checked(ctx.data, **settings)
-        ctx.save_for_backward(*(value if isinstance(value, torch.Tensor) else None for value in given))
-        for index in np.flatnonzero(results.status != Status.optimal)[:1]:
-            subject = f"problem {index}" if ctx.data.is_batched else "the problem"
-            raise ValueError(
-                f"{subject} was not solved: its status is {results.status[index]}. {results[index].message}"
-            )
-        types = [tensor.dtype for tensor in tensors if tensor.is_floating_point()] or [torch.float64]
-        x = results.x if ctx.data.is_batched else results.x[0]
-        return torch.tensor(x, dtype=reduce(torch.promote_types, types), device=next(iter(devices), None))
+    def forward(call: _Call, dtype: torch.dtype, *tensors: Any) -> torch.Tensor:
+        return call.solve(tensors, dtype)
 
     @staticmethod
-    @torch.autograd.function.once_differentiable
+    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
+        ctx.call, _, *tensors = inputs
+        ctx.save_for_backward(*tensors)
+
+    @staticmethod
     def backward(ctx: Any, dx: torch.Tensor) -> tuple[torch.Tensor | None, ...]:
-        (q, A, b, P), x, y = ctx.saved_tensors, ctx.results.x, ctx.results.y
-        rows = dx.cpu().double().numpy().reshape(x.shape)
-        # As elsewhere in PyTorch, a gradient that is not finite is passed on, for a loss scaler to notice.
-        is_finite = np.isfinite(rows).all(axis=1, keepdims=True)
-        of_q, of_b, doubts = batch_gradients(ctx.data, ctx.results, np.where(is_finite, rows, 0.0), **ctx.settings)
-        of_q, of_b = np.where(is_finite, of_q, np.nan), np.where(is_finite, of_b, np.nan)
-        if doubts:
-            first = min(doubts)
-            where = f"In {len(doubts)} of {len(x)} problems, the first being {first}: " if ctx.data.is_batched else ""
-            warnings.warn(where + doubts[first], NotDifferentiableWarning, stacklevel=1)
+        q, A, b, P = ctx.saved_tensors
+        of_q, of_b, x, y = _Pull.apply(ctx.call, dx, q, A, b, P)
         needs_q, needs_A, needs_b, needs_P = ctx.needs_input_grad[2:]
         return (
             None,
@@ -138,5 +211,15 @@ def solve(q: Any, A: Any, b: Any, cones: Cones, P: Any = None, **settings: Any) 
 
     Raises:
         ValueError: if the data is faulty, or a problem's status is not `optimal`. The message names its index.
+        KeyboardInterrupt: after Ctrl-C, so that a training loop does not take it for a problem without a solution.
     """
-    return _Solve.apply(cones, settings, q, A, b, P)
+    given = dict(zip("qAbP", (q, A, b, P), strict=True))
+    for name, value in given.items():
+        if isinstance(value, list | tuple) and any(getattr(part, "requires_grad", False) for part in value):
+            raise TypeError(f"{name} is a list of tensors that need gradients; join them with torch.stack")
+    tensors = {name: value for name, value in given.items() if isinstance(value, torch.Tensor)}
+    if len(devices := {tensor.device for tensor in tensors.values()} or {torch.get_default_device()}) > 1:
+        raise ValueError(f"q, A, b and P must be on one device, but are on {sorted(map(str, devices))}")
+    types = [tensor.dtype for tensor in tensors.values() if tensor.is_floating_point()] or [torch.float64]
+    call = _Call([None if name in tensors else value for name, value in given.items()], cones, settings, devices.pop())
+    return _Solve.apply(call, reduce(torch.promote_types, types), *map(tensors.get, given))

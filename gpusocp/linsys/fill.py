@@ -25,7 +25,8 @@ def separator_width(A: SparseOperator) -> int:
     """Return roughly the order of a dense block that a factor must hold, by a search that takes only a few products.
 
     It goes breadth first from variables to rows and back, while its front still expands. Either kind of front
-    separates the graph, so of two in a row only the smaller counts.
+    separates the graph, so of two in a row only the smaller counts. From the middle of a graph a front goes two ways,
+    so half of that is returned.
     """
     xp, lengths = A.backend.xp, (A.row_lengths(), A.column_lengths())
     unseen = [(length > 1) & (length <= DENSE_DEGREE * math.sqrt(A.shape[1])) for length in lengths]
@@ -36,7 +37,7 @@ def separator_width(A: SparseOperator) -> int:
         widths.append(int(xp.count_nonzero(front)))
         if widths[-1] <= EXPANSION * widths[-3]:
             break
-    return max(map(min, pairwise(widths)))
+    return max(map(min, pairwise(widths))) // 2
 
 
 def _cliques(A: sp.csr_array, cones: ConeKernels, partition: Partition) -> tuple[sp.csr_array, np.ndarray]:

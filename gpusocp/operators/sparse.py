@@ -9,7 +9,7 @@ from typing import Any, cast
 import numpy as np
 import scipy.sparse as sp
 
-from ..backends import Array, Backend, ConeKernels, Spectral
+from ..backends import Array, Backend, ConeKernels, Spectral, to_host
 from ..backends.numpy.matrices import NumpyMatrix
 from ..backends.numpy.matrices import entry_rows as entry_rows
 from ..backends.sparse import SparseKernels
@@ -105,6 +105,12 @@ class SparseOperator(Stored):
 
     def column_lengths(self) -> Array:
         return self._kernels.column_lengths()
+
+    def lone_entries(self, rows: Array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return, on the host, those of these rows that have one entry, with its column and its value."""
+        rows = rows[self.row_lengths()[rows] == 1]
+        places, columns, values = self.take_rows(rows).nonzeros()
+        return to_host(rows[places]), to_host(columns), to_host(values)
 
     def take_rows(self, rows: Array) -> SparseOperator:
         return SparseOperator(self.backend, self._kernels.take_rows(rows))

@@ -30,11 +30,11 @@ class Substitution:
         if A.shape[0] - min(len(candidates), A.shape[1]) >= most_equations:
             return None
         # Rows of second-order cones come last and get first choice, since a cone left half replaced gains nothing.
-        places, columns, values = (backend.to_host(part)[::-1] for part in A.take_rows(candidates).nonzeros())
+        rows, columns, values = (part[::-1] for part in A.lone_entries(candidates))
         variables, chosen = np.unique(columns, return_index=True)
         if not 0 < A.shape[0] - len(variables) < most_equations:
             return None
-        return cls(data, A, backend.to_host(candidates)[places[chosen]], variables, values[chosen])
+        return cls(data, A, rows[chosen], variables, values[chosen])
 
     def __init__(
         self, data: Saddle, A: SparseOperator, rows: np.ndarray, variables: np.ndarray, entries: np.ndarray

@@ -80,18 +80,14 @@ def _as_column(value: Any, name: str, size: int) -> Any:
     return vector if vector.shape == (size,) else vector[...].reshape(-1)
 
 
-def vector_on(backend: Backend, value: Any, name: str, size: int | None = None) -> Array:
+def vector_on(backend: Backend, value: Any, name: str, size: int | None = None, allow_infinite: bool = False) -> Array:
     """Return `as_vector` on a back end. A sound vector on its device does not pass through the host."""
     if backend.on_device and on_device(value) and not is_sparse(value):
         vector = place(value, device=True)
-        if (
-            vector.ndim == 1
-            and size in (None, len(vector))
-            and vector.dtype.kind in "biuf"
-            and np.isfinite(vector).all()
-        ):
+        is_shaped = vector.ndim == 1 and size in (None, len(vector)) and vector.dtype.kind in "biuf"
+        if is_shaped and (vector == vector if allow_infinite else np.isfinite(vector)).all():
             return vector.astype(np.float64)
-    return backend.asarray(as_vector(value, name, size))
+    return backend.asarray(as_vector(value, name, size, allow_infinite))
 
 
 def open_source(

@@ -297,3 +297,15 @@ def test_gradients_of_a_batch_are_those_of_its_problems(backend):
     for index, problem in enumerate(problems):
         alone = gradients(problem, results[index], dx[index])
         assert np.r_[found.q[index], found.b[index]] == pytest.approx(np.r_[alone.q, alone.b], rel=1e-5, abs=1e-9)
+
+
+def test_a_slice_is_a_batch_of_its_own():
+    b = np.array([[1.0], [2.0], [1e9], [3.0]])
+    results = solve_batch([-1.0], [[1.0]], b, Cones(nonneg=1))
+    part = results[::-1][:3]
+    assert (len(part), list(results.solved_alone), list(part.solved_alone)) == (3, [2], [1])
+    assert part.x[:, 0] == pytest.approx([3, 1e9, 2]) and list(part.residuals.gap) == list(results.residuals.gap[:0:-1])
+    for item, index in zip(part, (3, 2, 1), strict=True):
+        assert (item.objective, item.history) == (results[index].objective, results[index].history)
+    assert not solve_batch([-1.0], [[1.0]], b[:2], Cones(nonneg=1), warm_start=results[:2]).iterations.any()
+    assert "0, of which 0" in repr(results[4:])

@@ -136,6 +136,18 @@ def hinge_fit(samples=150, features=60):
     return Problem(is_slack, A, b, Cones(nonneg=2 * samples), sp.diags_array(1 - is_slack))
 
 
+def test_a_sparse_matrix_on_the_device_is_not_downloaded(cupy):
+    from cupyx.scipy.sparse import csc_matrix
+
+    problem = hinge_fit()
+    result, dx = solve(problem), np.ones(len(problem.q))
+    expected = gradients(problem, result, dx, linear_solver="cg")
+    moved = restated(problem, lambda matrix: csc_matrix(sp.csc_matrix(matrix)))
+    grads = gradients(moved, result, cupy.asarray(dx), linear_solver="cg")
+    assert not {"A", "P"} & set(vars(moved))
+    assert np.r_[grads.A.data, grads.P.data] == pytest.approx(np.r_[expected.A.data, expected.P.data], abs=1e-5)
+
+
 def test_bounds_and_slack_variables_need_no_iteration(backend):
     problem = hinge_fit()
     result, dx, dy = solved(problem)

@@ -1,5 +1,8 @@
 """The PyTorch layer. `make test` does not install PyTorch, so `.ci/run` runs these in a step of its own."""
 
+from contextlib import nullcontext
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -111,3 +114,70 @@ def test_changes_in_place():
 def test_a_list_of_tensors_would_lose_its_gradients():
     with pytest.raises(TypeError, match=r"torch\.stack"):
         solve([torch.ones(2, requires_grad=True)] * 2, *DISC)
+
+
+@pytest.mark.parametrize("batched", ["", "q"])
+def test_jacrev_gives_the_jacobian_of_autograd(batched):
+    tensors = data(batched)
+    found = torch.func.jacrev(layer, argnums=(0, 1, 2, 3))(*tensors)
+    torch.testing.assert_close(found, torch.autograd.functional.jacobian(layer, tuple(tensors)))
+
+
+def test_a_second_derivative_raises():
+    q = torch.tensor([-3.0, -4.0], requires_grad=True)
+    (gradient,) = torch.autograd.grad(solve(q, *DISC)[0] + q @ q, q, create_graph=True)
+    with pytest.raises(RuntimeError, match="twice"):
+        gradient.sum().backward()
+
+
+@pytest.mark.parametrize("batched", ["", "q"])
+def test_ctrl_c_is_not_taken_for_a_problem_without_a_solution(batched):
+    def interrupt(iteration):
+        raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        layer(*data(batched), callback=interrupt)
+    with pytest.raises(ValueError, match="its status is interrupted"):
+        layer(*data(batched), callback=lambda iteration: True)
+
+
+def loss_gradients(tensors, **settings):
+    layer(*tensors, **settings).square().sum().backward()
+    return [tensor.grad.to_dense().cpu() for tensor in tensors]
+
+
+def leaves(batched, sparse, device="cpu"):
+    tensors = (tensor.detach().to(device) for tensor in data(batched))
+    return [(v.to_sparse() if name in sparse else v).requires_grad_() for name, v in zip("qAbP", tensors, strict=True)]
+
+
+CASES = [("qAbP", ""), ("q", "AP"), ("", "A")]
+
+
+@pytest.mark.parametrize("batched, sparse", CASES)
+def test_a_gpu_call_keeps_to_the_stream_of_pytorch(standin, monkeypatch, batched, sparse):
+    """PyTorch has no GPU here, so the exchange of arrays is by copies."""
+    import cupy
+
+    expected, streams = loss_gradients(leaves(batched, sparse)), set()
+    monkeypatch.setattr("gpusocp.interfaces.torch._is_cuda", lambda device: True)
+    monkeypatch.setattr("gpusocp.interfaces.torch.place", lambda tensor, device: cupy.asarray(tensor.numpy()))
+    monkeypatch.setattr(torch.cuda, "device", nullcontext)
+    monkeypatch.setattr(torch.cuda, "current_stream", lambda: SimpleNamespace(cuda_stream=77))
+
+    def from_dlpack(array):
+        streams.add(cupy.cuda.get_current_stream().ptr)
+        return torch.from_numpy(array.get())
+
+    monkeypatch.setattr(torch, "from_dlpack", from_dlpack)
+    torch.testing.assert_close(loss_gradients(leaves(batched, sparse)), expected, rtol=1e-5, atol=1e-6)
+    assert streams == {77} and cupy.cuda.get_current_stream().ptr == 0
+
+
+@pytest.mark.gpu
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs PyTorch with CUDA")
+@pytest.mark.parametrize("batched, sparse", CASES)
+def test_cuda_tensors_on_a_stream_of_their_own(batched, sparse):
+    with torch.cuda.stream(torch.cuda.Stream()):
+        found = loss_gradients(leaves(batched, sparse, "cuda"))
+    torch.testing.assert_close(found, loss_gradients(leaves(batched, sparse)), rtol=1e-5, atol=1e-6)

@@ -130,6 +130,13 @@ class Stream(_Current):
         self.ptr = 0 if null else next(self._handles)
         self._value = self
 
+    @classmethod
+    def from_external(cls, obj):
+        stream = cls()
+        version, stream.ptr = obj.__cuda_stream__()
+        assert version == 0
+        return stream
+
     def record(self, event=None):
         event = event or Event()
         event.record(self)
