@@ -221,7 +221,13 @@ class NumbaBatch(NumpyBatch):
         run_ranges(_product, even_ranges(v.shape[1], stack.size // CACHED_SPEED), stack, pattern, v, transposed, out)
         return out
 
-    def factor(self, A: Array, P: Array | None, cones: BatchCones, jacobian: Spectral, shift: Any) -> Solve:
+    def factor(self, A: Array, P: Array | None, cones: Any, jacobian: Spectral, shift: Any) -> Solve:
+        if jacobian.frames is not None:
+            # The kernel knows only symmetric cones, so the rows of the exponential and power cones join P.
+            end = cones.symmetric.size
+            rows = cones.apply_stacked(jacobian.map(np.sqrt), A.transpose(2, 0, 1))[:, end:]
+            P = np.ascontiguousarray((rows.transpose(0, 2, 1) @ rows).T) + (0.0 if P is None else P)
+            A, cones, jacobian = A[:end], cones.symmetric, cones.leading(jacobian)
         count, size = jacobian.bulk.shape[1], A.shape[1] + cones.free
         factors, pivots = np.empty((count, size, size)), np.empty((count, size), np.uint64)
         data = jacobian, A, A[:0] if P is None else P, shift + np.zeros(count)
