@@ -35,6 +35,8 @@ RESCALING_NEWTON_STEPS = 400
 ITERATED_STEPS = 5
 # An objective is clearly not 0 where its doubt is below this share of it.
 CLEAR_SHARE = 0.1
+# A bound of this size usually stands for none.
+NO_BOUND = 1e15
 
 
 def is_faint(judge: Judge, verdict: Verdict, tol: float) -> Numbers:
@@ -60,6 +62,14 @@ class _Task(NamedTuple):
     def is_beyond_bounds(self, point: Point) -> bool:
         """The judge gives a bound that is left out the slack that it would have at b = 0."""
         return len(self.far) > 0 and bool((point.s[self.far] < -self.bounds).any())
+
+    def misses_its_bounds(self, attempt: Attempt) -> bool:
+        """Whether a run may have gone wrong for want of the far bounds."""
+        if attempt.ray is not None:
+            return attempt.status == Status.dual_infeasible
+        # The 1 in x² ≤ t·1 makes an ordinary bound on t look far, and without it a run only creeps towards it.
+        is_suspect = self.problem.rotation.count > 0 and not attempt.is_solved and float(self.bounds.min()) < NO_BOUND
+        return is_suspect or self.is_beyond_bounds(attempt.guide)
 
 
 class Attempt(NamedTuple):
@@ -174,8 +184,8 @@ class Attempts:
         if status == Status.numerical_error and best.at_rounding:
             status = Status.inaccurate
         guide = ray or review.last_point or best.point
-        needs_bounds = status == Status.dual_infeasible and len(task.far) > 0 if ray else task.is_beyond_bounds(guide)
-        return Attempt(status, best, ray, judge, guide, needs_far_bounds=needs_bounds)
+        attempt = Attempt(status, best, ray, judge, guide)
+        return attempt._replace(needs_far_bounds=len(task.far) > 0 and task.misses_its_bounds(attempt))
 
     def _first_pipeline(self, task: _Task) -> Pipeline:
         # The kept one is given up first, so that an exception leaves no half-updated state.
