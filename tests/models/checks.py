@@ -83,6 +83,7 @@ def layouts(matrix):
         "strided": wide[::2, ::2],
         "padded rows": np.hstack((matrix, matrix))[:, : matrix.shape[1]],
         "reversed": matrix[::-1, ::-1].copy()[::-1, ::-1],
+        "float16": matrix.astype(np.float16),
         "int8": matrix.astype(np.int8),
         "big-endian": matrix.astype(">f8"),
         "list": matrix.tolist(),

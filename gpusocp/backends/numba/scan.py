@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from functools import cache
+
 import numpy as np
 
 from ..lines import as_lines
 from ..numpy.scan import NumpyScan
 from ..protocol import Array
-from .threads import even_ranges, run_ranges, summing_kernel, thread_count
+from .threads import even_ranges, kernel, run_ranges, summing_kernel, thread_count
 
 # Sums across lines are made for this many outputs at a time, which then stay in the first-level cache.
 PANEL = 2048
@@ -60,6 +62,19 @@ def _across_some(first: int, last: int, flat: Array, pitch: int, vector: Array, 
     return out
 
 
+@kernel
+def _look_up(first: int, last: int, table: Array, codes: Array, out: Array) -> None:
+    for line in range(first, last):
+        for entry in range(codes.shape[1]):
+            out[line, entry] = table[codes[line, entry]]
+
+
+@cache
+def _halves() -> np.ndarray:
+    """Every float16 by its bits. NumPy's own conversion takes longer than the rest of a scan."""
+    return np.arange(1 << 16, dtype=np.uint16).view(np.float16).astype(np.float32)
+
+
 def _read_only(array: np.ndarray) -> np.ndarray:
     """Numba would compile a kernel twice, for arrays that can and cannot be written."""
     view = array.view()
@@ -79,9 +94,12 @@ class NumbaScan(NumpyScan):
         return self._sums(tile, vector, distance=False)
 
     def _sums(self, tile: Array, vector: Array, distance: bool) -> Array:
-        flat, count, length, pitch, are_rows = as_lines(np, tile if tile.flags.aligned else tile.copy())
+        tile, entries = tile if tile.flags.aligned else tile.copy(), tile.size if self._threaded else 0
+        if tile.dtype == np.float16 and tile.flags.c_contiguous:
+            codes, tile = _read_only(tile.view(np.uint16)), np.empty(tile.shape, np.float32)
+            run_ranges(_look_up, even_ranges(len(tile), entries), _halves(), codes, tile)
+        flat, count, length, pitch, are_rows = as_lines(np, tile)
         arguments = _read_only(flat), pitch, _read_only(vector), distance
-        entries = tile.size if self._threaded else 0
         if are_rows == distance:
             out = np.empty(count)
             run_ranges(_along, even_ranges(count, entries), *arguments, out)

@@ -106,7 +106,7 @@ class LassoModel:
     def _exchange(self, standing: Standing, growth: float) -> bool:
         members, schedule, gap = self._members, self._schedule, self.bounds.gap
         joining, is_kept, cutoff = exchange(standing, self.design, growth)
-        is_new_alpha = schedule.descend(0.0 if self.expensive else cutoff)
+        is_new_alpha = schedule.descend(0.0 if self.expensive else cutoff, is_empty=not len(members))
         # Members leave only as α falls or the gap halves, so they cannot come and go for ever.
         if is_kept is not None and (is_new_alpha or (not self.expensive and gap < 0.5 * self._pruned_gap)):
             self._pruned_gap = gap

@@ -21,8 +21,9 @@ SPAN_BATCH = 32
 NEAR_SHARE = 0.5
 # However long sparse columns are, this many may join.
 LEAST_BATCH = 10
-# A round's α is this share of the least score on offer, unless that is within this factor of the goal.
-DESCENT, LAST_DESCENT = 0.5, 1.3
+# A round's α is this share of the least score on offer, unless that is within the second factor of the goal. An
+# empty set is cheap to fill, so there a stage must be the third factor away to be worth its scan.
+DESCENT, LAST_DESCENT, FIRST_DESCENT = 0.5, 1.3, 3.0
 # An unused member is idle below this share of α. The idle ones leave once they are the second share of the set, since
 # its Gram matrix must then be moved.
 IDLE_SHARE, LEAVING_SHARE = 0.9, 0.3
@@ -34,10 +35,10 @@ class Schedule:
     def __init__(self, goal: float) -> None:
         self.goal, self.alpha, self.has_begun, self.descents = goal, goal, False, 0
 
-    def descend(self, cutoff: float = 0.0) -> bool:
+    def descend(self, cutoff: float = 0.0, is_empty: bool = False) -> bool:
         """Choose this round's α, given the score down to which the set is complete. Return whether that α is new."""
         earlier, wanted = self.alpha if self.has_begun else math.inf, DESCENT * cutoff
-        self.alpha = self.goal if wanted < LAST_DESCENT * self.goal else min(earlier, wanted)
+        self.alpha = self.goal if wanted < (FIRST_DESCENT if is_empty else LAST_DESCENT) * self.goal else min(earlier, wanted)
         self.descents, self.has_begun = self.descents + (self.alpha < earlier < math.inf), True
         return self.alpha < earlier
 
