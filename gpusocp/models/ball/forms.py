@@ -9,10 +9,10 @@ import numpy as np
 
 from ...algorithm.saddle import Point, Saddle
 from ...backends import Array, Backend
+from ...linsys.span import row_squares
 from ...operators import DenseOperator, StackedIdentity
 from ...operators.diagonal import DiagonalOperator
 from ..ranking import median
-from ..span import row_squares
 
 # Multipliers sum to 1 while slacks near the boundary are much smaller, so the penalty starts above 1.
 START_PENALTY = 10.0

@@ -7,8 +7,8 @@ from collections.abc import Iterable
 import numpy as np
 
 from ...backends import Array, Backend
+from ...linsys.span import extended_gram, row_products, with_room
 from ..ranking import first_copies, probes
-from ..span import extended_gram, row_products, with_room
 
 _PER_BALL = "indices", "radii", "weights", "_prints"
 

@@ -12,6 +12,7 @@ from ...backends import Array, Backend, backend_for, explain_device_memory, get_
 from ...backends.rates import CORE
 from ...backends.scan import Scanner
 from ...linsys import Meter
+from ...linsys.span import Span
 from ...progress import with_bar
 from ...result import Status
 from ...settings import make_settings
@@ -20,7 +21,6 @@ from ...sources.tiles import SMALLEST_NORM, Source
 from ...validation import as_vector
 from ..bounded import common_fields
 from ..ranking import TIE, median, worth_holding
-from ..span import Span
 from .members import Members
 from .restricted import Balls, RestrictedBall
 from .result import BallResult

@@ -14,8 +14,8 @@ from ...backends.dense import submatrix
 from ...backends.scan import ScanKernels
 from ...linsys import Meter
 from ...linsys.dense import DenseSolver
+from ...linsys.span import Span
 from ..ranking import TIE
-from ..span import Span
 from .forms import ConeForm, PlaneForm
 
 # Each pass of the exact finish squares the error in the radius, which starts near the core's tolerance.

@@ -112,10 +112,9 @@ def fetch_balls(source: Source, indices: Array, least_group: int = 1) -> Iterato
 
 
 def _fetch_group(source: Source, indices: Array) -> Array:
-    places = dict(cut(source.scanner.result(indices), [strip.rows for strip in source.strips]))
-    tasks = {source.strips[number].number: part for number, part in places.items()}
-    strips = [source.strips[number] for number in places]
-    parts = source.sweep(lambda strip: _fetch(source, strip, tasks[strip.number]), operator.add, strips)
+    found = list(cut(source.scanner.result(indices), [strip.rows for strip in source.strips]))
+    strips, places = [source.strips[at] for at, _ in found], iter([part for _, part in found])
+    parts = source.sweep(lambda strip: _fetch(source, strip, next(places)), operator.add, strips)
     return place(parts[0] if len(parts) == 1 else np.concatenate(parts), on_device(indices))
 
 

@@ -11,8 +11,8 @@ import numpy as np
 from ...backends import Array
 from ...backends.blas_threads import blas_threads
 from ...backends.dense import namespace
+from ...linsys.span import Span, row_squares
 from ...sources.tiles import Source
-from ..span import Span, row_squares
 from .scans import fetch_balls
 
 # With this many balls for each unknown, the fit's error moves a distance by a quarter of the scatter about the sphere.

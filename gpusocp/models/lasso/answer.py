@@ -8,7 +8,7 @@ import numpy as np
 
 from ...algorithm.working_set import Bounds
 from ...backends import Array
-from .factor import GramFactor
+from ...linsys.gram_factor import GramFactor
 from .frame import Frame
 from .objective import Fit, Objective
 

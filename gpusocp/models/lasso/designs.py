@@ -7,16 +7,14 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
 from ...algorithm.subproblem import UNIT_ROUNDOFF
-from ...backends import Array, Backend, compressed, on_device, place, scan_backend, to_host
+from ...backends import Array, Backend, compressed, on_device, place
 from ...backends.blas_threads import blas_threads
-from ...backends.cupy import resident
 from ...operators import CallerOperator, Operator, ScaledOperator
-from ...sources.arrays import DEVICE_SHARE
 from ...sources.opening import vector_on
-from ...sources.tiles import check_magnitude, not_finite, too_large
+from ...sources.sparse import bad_entry, open_columns
+from ...sources.tiles import check_magnitude
 
 # A sparse solve passes over each vector of samples about this often for each pass over the columns.
 VECTOR_PASSES = 4
@@ -169,40 +167,12 @@ class _WholeDesign(Design):
         return self._target
 
 
-def _compressed(X: Any) -> Any:
-    """Return X as a float64 CSR or CSC array, on the caller's own index and value arrays where they will do."""
-    X = to_host(X) if on_device(X) else X
-    if X.format not in ("csr", "csc"):
-        return sp.csc_array(X.astype(np.float64))
-    kind = sp.csr_array if X.format == "csr" else sp.csc_array
-    try:
-        matrix = kind((X.data.astype(np.float64, copy=False), X.indices, X.indptr), shape=X.shape)
-        matrix.check_format()
-    except ValueError as error:
-        raise ValueError(f"X is not a valid sparse matrix: {error}") from None
-    if not matrix.has_canonical_format:
-        matrix = matrix.copy()
-        matrix.sum_duplicates()
-    return matrix
-
-
 class SparseDesign(_WholeDesign):
     is_sparse = True
 
     def __init__(self, X: Any, y: Any, backend: Backend, centred: bool) -> None:
-        # A sound matrix on a device stays there. Any other goes to the host, for the precise complaint.
-        matrix, side = resident.checked(X) if backend.on_device and on_device(X) else None, backend
-        if matrix is None:
-            matrix = _compressed(X)
-            if not matrix.nnz or matrix.data.nbytes + matrix.indices.nbytes > DEVICE_SHARE * backend.free_bytes():
-                side = scan_backend("auto", matrix.nnz, device_input=False)[0] if backend.on_device else backend
+        self._given, (self._by_feature, side) = X, open_columns(X, backend)
         super().__init__(X, y, backend, side, centred)
-        self._given, self._by_feature = X, matrix.T
-        if side.on_device:
-            is_by_rows = matrix.format == "csr"
-            self._by_feature = (
-                compressed.moved(matrix, side).T.tocsr() if is_by_rows else compressed.moved(matrix.T, side)
-            )
         self._kernels = side.matrix(self._by_feature)
         self._gathered: tuple[Array, Any] = None, None
         self._start_residual: Array = None
@@ -213,12 +183,7 @@ class SparseDesign(_WholeDesign):
         return out
 
     def _bad_entry(self) -> ValueError:
-        matrix = _compressed(self._given)
-        entry = int(np.isfinite(matrix.data).argmin())
-        if np.isfinite(matrix.data[entry]):
-            return too_large("X")
-        position = int(np.searchsorted(matrix.indptr, entry, side="right")) - 1, int(matrix.indices[entry])
-        return not_finite("X", matrix.data[entry], position if matrix.format == "csr" else position[::-1])
+        return bad_entry(self._given)
 
     def columns(self, features: Array) -> Any:
         rows = compressed.take_rows(self._by_feature, features)

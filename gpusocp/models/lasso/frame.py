@@ -10,9 +10,9 @@ import numpy as np
 
 from ...backends import Array, Backend, ConeKernels, Solve, compressed, is_sparse
 from ...backends.dense import submatrix
+from ...linsys.gram_factor import GramFactor
+from ...linsys.span import RANK_CUTOFF, Span, extended_gram, row_products
 from ...operators import Operator, as_operator
-from ..span import RANK_CUTOFF, Span, extended_gram, row_products
-from .factor import GramFactor
 
 # The Gram matrix is kept for up to this many features per sample. Beyond that, most of it would never be read.
 GRAM_FEATURES_PER_SAMPLE = 4

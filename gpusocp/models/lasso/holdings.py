@@ -12,9 +12,9 @@ import numpy as np
 
 from ...backends import Array, Backend, compressed
 from ...backends.dense import submatrix
+from ...linsys.span import RANK_CUTOFF, Span, extended_gram, row_squares, with_room
 from ...operators.implicit import random_signs
 from ..ranking import first_copies, probes
-from ..span import RANK_CUTOFF, Span, extended_gram, row_squares, with_room
 from .answer import Answer
 from .designs import Design, Measures
 from .frame import LEAST_PIVOT, Frame

@@ -170,5 +170,6 @@ class LassoModel:
         )
 
     def _noise(self) -> float:
-        """Return a bound on the rounding in the last residual."""
-        return ZERO_ROUNDINGS * UNIT_ROUNDOFF * float(self._terms.sum())
+        """Return a bound on the rounding in the last residual, of which y's mean is a term too."""
+        mean_part = abs(self.design.target_mean) * math.sqrt(self.design.total_weight)
+        return ZERO_ROUNDINGS * UNIT_ROUNDOFF * (float(self._terms.sum()) + mean_part)

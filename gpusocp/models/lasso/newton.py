@@ -27,7 +27,7 @@ from ...linsys import Meter
 from ...linsys.base import AugmentedSolve
 from ...linsys.dense import LOW_RANK_SHARE, add_to_diagonal
 from ...linsys.direct import MAX_POLISH_STEPS, DirectSolver, psqmr
-from .factor import GramFactor
+from ...linsys.gram_factor import GramFactor
 from .program import DualProgram
 
 # With more active features than this for each sample, the samples' matrix is the cheaper one to factor.

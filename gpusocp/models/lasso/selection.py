@@ -38,7 +38,8 @@ class Schedule:
     def descend(self, cutoff: float = 0.0, is_empty: bool = False) -> bool:
         """Choose this round's α, given the score down to which the set is complete. Return whether that α is new."""
         earlier, wanted = self.alpha if self.has_begun else math.inf, DESCENT * cutoff
-        self.alpha = self.goal if wanted < (FIRST_DESCENT if is_empty else LAST_DESCENT) * self.goal else min(earlier, wanted)
+        least = (FIRST_DESCENT if is_empty else LAST_DESCENT) * self.goal
+        self.alpha = self.goal if wanted < least else min(earlier, wanted)
         self.descents, self.has_begun = self.descents + (self.alpha < earlier < math.inf), True
         return self.alpha < earlier
 

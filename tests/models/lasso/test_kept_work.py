@@ -5,8 +5,8 @@ import pytest
 
 from gpusocp import lasso, lasso_path, sqrt_lasso_path
 from gpusocp.backends import get_backend
+from gpusocp.linsys.gram_factor import GramFactor
 from gpusocp.models.lasso import alpha_max, newton
-from gpusocp.models.lasso.factor import GramFactor
 from tests.models.checks import assert_lasso_optimal, regression
 from tests.models.lasso.checks import assert_solves, fit
 

@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 
 from gpusocp import lasso
+from gpusocp.models.lasso import restricted
+from tests.checks import host
 from tests.models.lasso.checks import fit
 from tests.models.lasso.planted import outcome
 
@@ -54,6 +56,20 @@ def test_polynomials_reach_the_exact_optimum(data, alpha):
     value = exact_optimum(X, y, alpha, np.sign(result.coef))
     assert result.status == "optimal"
     assert result.objective == pytest.approx(value, rel=1e-8) and result.lower_bound <= value * (1 + 1e-9)
+
+
+@pytest.mark.parametrize("root", [False, True], ids=["lasso", "sqrt"])
+def test_the_careful_finish_solves_nearly_dependent_features_alone(backend, root, monkeypatch):
+    def prepare(self):
+        restricted.finish_with_care(self._answer, self._meter, None)
+
+    X, y = powers(0, 100, 20, 9, 20)
+    expected = fit(X, y, 1e-2, root, fit_intercept=True, backend="numpy")
+    monkeypatch.setattr(restricted.Round, "prepare", prepare)
+    result = fit(X, y, 1e-2, root, fit_intercept=True, backend=backend)
+    assert result.status == "optimal"
+    value = expected.objective if root else exact_optimum(X, y, 1e-2, np.sign(host(result.coef)))
+    assert result.objective == pytest.approx(value, rel=1e-8)
 
 
 def test_where_float64_is_the_limit_the_value_is_right_and_the_message_says_so():

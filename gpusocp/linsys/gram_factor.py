@@ -1,4 +1,4 @@
-"""A Cholesky factor of part of a Gram matrix, kept up to date while a few features come and go."""
+"""A Cholesky factor of part of a Gram matrix, kept up to date while a few vectors come and go."""
 
 from __future__ import annotations
 
@@ -6,18 +6,18 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ...backends import Array, Backend
-from ...backends.blas_threads import blas_threads
-from ...backends.dense import cholesky, substitute
+from ..backends import Array, Backend
+from ..backends.blas_threads import blas_threads
+from ..backends.dense import cholesky, substitute
 
-Block = Callable[[Array, Array], Array]  # the inner products of two lists of features, as a new matrix
+Block = Callable[[Array, Array], Array]  # the inner products of two lists of vectors, as a new matrix
 
 # An update takes about this many more launches than a fresh factor, and saves the operations on the part that is kept.
 UPDATE_LAUNCHES = 10
 
 
 class GramFactor:
-    """The factor is valid up to the first feature that leaves. So those most likely to stay are put first."""
+    """The factor is valid up to the first vector that leaves. So those most likely to stay are put first."""
 
     def __init__(self, backend: Backend) -> None:
         self._xp, self._rates = backend.xp, backend.rates
@@ -28,7 +28,7 @@ class GramFactor:
         )
 
     def update(self, block: Block, is_member: Array, shifts: Array, firmness: Array) -> None:
-        """Factor the members' Gram matrix plus diag(shifts), or raise `LinAlgError`. Vectors are over all features."""
+        """Factor the members' Gram matrix plus diag(shifts), or raise `LinAlgError`. Vectors are over all vectors."""
         changed = np.flatnonzero(~is_member[self.order] | (shifts[self.order] != self._shifts))
         head, count = int(changed[0]) if len(changed) else len(self.order), int(np.count_nonzero(is_member))
         if head == count == len(self.order):
@@ -46,9 +46,9 @@ class GramFactor:
         self.order = np.concatenate((self.order[:head], tail))
         self._shifts = shifts[self.order]
 
-    def _extended(self, block: Block, head: int, tail: Array, corner: Array, features: int) -> Array:
+    def _extended(self, block: Block, head: int, tail: Array, corner: Array, vectors: int) -> Array:
         xp, old = self._xp, self._triangle
-        old_rows = xp.zeros(features, np.int64)
+        old_rows = xp.zeros(vectors, np.int64)
         old_rows[self.order] = xp.arange(len(self.order))
         border, new = old[:, :head][old_rows[tail]], np.flatnonzero(old_rows[tail] < head)
         if len(new):
@@ -60,11 +60,11 @@ class GramFactor:
 
     @property
     def pivots(self) -> Array:
-        """For each feature in `order`, its distance from the span of those before it."""
+        """For each vector in `order`, its distance from the span of those before it."""
         return self._triangle.diagonal()
 
     def solve(self, rhs: Array) -> Array:
-        """Return the solution on the members, with 0 for the other features."""
+        """Return the solution on the members, with 0 for the other vectors."""
         solution, triangle = self._xp.zeros(len(rhs)), self._triangle
         solution[self.order] = substitute(triangle, substitute(triangle, rhs[self.order]), transposed=True)
         return solution
