@@ -11,10 +11,10 @@ from .monitor import Monitor
 from .newton import minimise
 from .pace import pace_of
 from .penalty import next_penalty
-from .progress import Progress
 from .ray_search import RaySearch
 from .saddle import Point, Saddle
 from .subproblem import Subproblem
+from .tracking import Tracker
 
 
 def augmented_lagrangian(
@@ -22,20 +22,20 @@ def augmented_lagrangian(
 ) -> None:
     """Iterate until the monitor raises `Finished`. Return on a stall, or once `give_way` says so."""
     x, y, z = start.x, start.y, None if problem.H is None else start.y
-    progress, anderson, last_outer = Progress(linear, monitor), Anderson(problem.backend), math.inf
+    tracker, anderson, last_outer = Tracker(linear, monitor), Anderson(problem.backend), math.inf
     rays = RaySearch(problem, linear, monitor)
     while True:
         subproblem = Subproblem(problem, x, z, y, sigma, pace_of(linear).proximal / sigma)
-        effort = minimise(subproblem, linear, progress.target)
+        effort = minimise(subproblem, linear, tracker.target)
         outer, monitor.sigma = subproblem.outer_residual, sigma
-        progress.add(outer)
-        if progress.is_due(subproblem):
+        tracker.add(outer)
+        if tracker.is_due(subproblem):
             verdict = monitor.observe(subproblem.point(), "alm", sigma)
             if not math.isfinite(verdict.error):
                 return
-            if not progress.gains(subproblem, verdict):
+            if not tracker.gains(subproblem, verdict):
                 rays.follow(subproblem, subproblem.x - x, subproblem.y - y)  # without a solution the error stays put
-        if progress.has_stalled() or give_way():
+        if tracker.has_stalled() or give_way():
             return
         iterate = [subproblem.x, subproblem.y] + ([] if z is None else [subproblem.z])
         next_sigma = next_penalty(sigma, effort, linear.is_direct, outer, last_outer)

@@ -10,6 +10,7 @@ from ..backends.numbers import Numbers, for_any, plain, root
 from ..operators import Operator
 from ..operators.implicit import random_signs
 from ..operators.terms import term_sizes
+from .rule import ROUNDING
 from .saddle import Saddle
 
 # An accepted ray proves that any solution would be 1/TOLERANCE times larger than the data can account for. It does not
@@ -18,7 +19,6 @@ TOLERANCE = 1e-8
 # A ray that is exact to rounding cannot be improved, so it need only meet this. So must any ray in the caller's own
 # units, where one row may dwarf the rest: the equilibrated problem decides, and those only confirm.
 LOOSE_TOLERANCE = 1e-6
-ROUNDING = 1e-14
 # Progress below this share of the terms that were summed to give it may be rounding, as on a set with no interior.
 LEAST_PROGRESS = 1e-11
 

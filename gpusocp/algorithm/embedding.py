@@ -23,7 +23,7 @@ from .regularisation import EXACT, USELESS, Regularisation
 from .saddle import Saddle
 
 # Residuals below this share of the iterate are rounding, and no linear solve needs to resolve them.
-ROUNDING = 1e-13
+RESOLVED_SHARE = 1e-13
 # No step is longer than 1, so a boundary beyond this might as well not exist.
 FAR = 1e300
 # The iterate may be a ray once κ/τ is above this. It tends to 0 where there is a solution, and grows elsewhere.
@@ -49,7 +49,7 @@ class Direction(NamedTuple):
     reach: Numbers  # the step to the boundary
 
 
-class Linearisation:
+class EmbeddedSystem:
     """On the free entries of the cones, s is 0 and there is no barrier."""
 
     _system: AugmentedSystem
@@ -73,7 +73,7 @@ class Linearisation:
         qx, by, sy, xPx, *squares = backend.dots(*couplings, *((v, v) for v in (self._rx, self._ry, x, y)))
         self._r_tau = kappa + qx + by + xPx / tau
         self.rx_norm, self.ry_norm, x_norm, y_norm = map(root, squares)
-        self._residual_size = self.rx_norm + self.ry_norm + ROUNDING * (x_norm + y_norm)
+        self._residual_size = self.rx_norm + self.ry_norm + RESOLVED_SHARE * (x_norm + y_norm)
         self.mu = (sy + tau * kappa) / (cones.layout.degree + 1)
         self.scaling = kernels.nesterov_todd(s, y)
         self._prepare(linear, weights)

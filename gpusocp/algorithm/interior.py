@@ -13,7 +13,7 @@ import numpy as np
 from ..backends import Backend, InteriorKernels
 from ..backends.numbers import Numbers, as_factor, choose, choose_parts, for_any, larger, nonzero_or, root, smaller
 from ..linsys import NewtonSolver
-from .embedding import Direction, Iterate, Linearisation
+from .embedding import Direction, EmbeddedSystem, Iterate
 from .monitor import Monitor
 from .regularisation import Regularisation
 from .saddle import Point, Saddle
@@ -41,7 +41,7 @@ def _either(backend: Backend, condition: Numbers, first: Direction, second: Dire
     return Direction(Iterate(x, y, s, tau, kappa), scaled_s, scaled_y, choose(condition, first.reach, second.reach))
 
 
-def _direction(backend: Backend, kernels: InteriorKernels, system: Linearisation, at: Iterate) -> Direction:
+def _direction(backend: Backend, kernels: InteriorKernels, system: EmbeddedSystem, at: Iterate) -> Direction:
     scaling = system.scaling
     affine = system.direction(1.0, None, -at.tau * at.kappa)
     centring = (1.0 - smaller(affine.reach, 1.0)) ** 3
@@ -88,9 +88,9 @@ class Path:
 
     def step(self, problem: Saddle, kernels: InteriorKernels, linear: NewtonSolver) -> Numbers:
         """Take one step, and return whether it was sound. A single problem may raise instead, if it was not."""
-        backend, system = problem.backend, Linearisation(problem, kernels, linear, self.weights, self.at)
+        backend, system = problem.backend, EmbeddedSystem(problem, kernels, linear, self.weights, self.at)
         if for_any(self.mu == math.inf) and self._raise_start(backend, system):
-            system = Linearisation(problem, kernels, linear, self.weights, self.at)
+            system = EmbeddedSystem(problem, kernels, linear, self.weights, self.at)
         at = self.at
         change, _, _, reach = _direction(backend, kernels, system, at)
         step = smaller(1.0, STEP_SHARE * reach)
@@ -102,7 +102,7 @@ class Path:
         self.weights.adapt((system.rx_norm, system.ry_norm), (dx_norm, dy_norm), system.error)
         return (dx_norm + dy_norm < math.inf) & (self.at.tau > 0) & (self.mu > 0)
 
-    def _raise_start(self, backend: Backend, first: Linearisation) -> bool:
+    def _raise_start(self, backend: Backend, first: EmbeddedSystem) -> bool:
         """At the centre, the response to τ is a least-squares solution. Return whether it called for a larger y."""
         x_norm, y_norm = map(root, backend.dots(*((v, v) for v in first.response[:2])))
         excess = y_norm / larger(x_norm, 1.0)

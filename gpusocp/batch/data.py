@@ -14,7 +14,7 @@ from ..backends import Array, Backend, is_sparse, on_device, place
 from ..backends.dense import namespace
 from ..cones import Cones
 from ..presolve import check_convex
-from ..presolve.convexity import ROUNDING
+from ..presolve.convexity import PRINTING_ERROR
 from ..problem import Problem, as_bounds, checked_matrix
 from ..validation import as_vector, host_data, is_operator
 
@@ -56,7 +56,7 @@ def _doubtful_quadratics(run: Array) -> Array:
     if not 0 < order <= LARGEST_SCREENED:
         return xp.ones(len(run), bool)
     asymmetry, sizes = (abs(part).max(axis=(1, 2)) for part in (run - run.transpose(0, 2, 1), run))
-    shifted = run + xp.eye(order) * (0.1 * ROUNDING * run + np.finfo(float).tiny)
+    shifted = run + xp.eye(order) * (0.1 * PRINTING_ERROR * run + np.finfo(float).tiny)
     return _not_finite(run) | (asymmetry > SYMMETRIC * sizes) | ~_are_definite(shifted)
 
 

@@ -38,7 +38,7 @@ from .matrix_free import MAX_STEPS, solve_matrix_free
 SETTINGS = ("tol", "backend", "linear_solver", "time_limit")
 _ADVICE = " The matrix-free solve did not converge, so they may be far off; try linear_solver='direct'."
 # Residuals that are recomputed this much larger than the result states, and above rounding, are of another problem.
-MISMATCH, ROUNDING = 100.0, 1e-9
+MISMATCH, LEAST_MISMATCH = 100.0, 1e-9
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -127,7 +127,7 @@ class _Sensitivity:
         is_open = statement.open_rows(b, relax=False)
         self._disguise, restored = statement.disguise, point.rotated(statement.disguise)
         found = max(statement.judge(statement.with_vectors(q, b, is_open), is_open)(restored, settings.tol).residuals)
-        if not found <= max(MISMATCH * error, ROUNDING):
+        if not found <= max(MISMATCH * error, LEAST_MISMATCH):
             raise ValueError(f"result is not a solution of this problem: its residuals there reach {found:.1e}")
         # Far bounds would spoil the scaling, as in the solve, but those that hold the solution back must stay.
         is_open |= statement.open_rows(b, relax=True) & backend.to_host(point.s > 0.5 * statement.stated.b)

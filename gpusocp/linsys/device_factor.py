@@ -17,7 +17,7 @@ from .base import Meter
 # A solve is unsound if its residual exceeds this share of the right-hand side, which refinement could not mend...
 USELESS_RESIDUAL = 1e-3
 # ...plus this share of the largest terms, which is thousands of times their rounding.
-ROUNDING = 1e-12
+TERMS_SHARE = 1e-12
 # A sparse factorisation reaches about this share of a GPU's dense rate. An estimate.
 DEVICE_EFFICIENCY = 0.1
 # Its levels follow one another, each a launch or two, in the factorisation and in each solve.
@@ -53,7 +53,7 @@ class _Checked:
         )
         if not np.isfinite(given + entry):
             return solution  # the iterate has overflowed, which is for the caller to find
-        if not (np.isfinite(size) and error <= USELESS_RESIDUAL * given + ROUNDING * entry * size):
+        if not (np.isfinite(size) and error <= USELESS_RESIDUAL * given + TERMS_SHARE * entry * size):
             raise RuntimeError(f"a solve left a residual of {error:.1e} from {given:.1e}")
         return solution
 

@@ -18,7 +18,7 @@ from ..operators import CallerOperator, Operator, as_operator, as_stored
 from ..validation import as_matrix, is_operator
 
 # Data printed to six digits, as public collections are, can have eigenvalues this far below 0 relative to its norm.
-ROUNDING = 1e-5
+PRINTING_ERROR = 1e-5
 # A variable with small entries can hide real negative curvature behind a large norm, as in diag(1e8, −1). So there an
 # eigenvalue counts as rounding only up to this size, or up to this share of the norm, which float64 sums can leave.
 LARGEST_ROUNDING, ARITHMETIC_ROUNDING = 1e-2, 1e-12
@@ -38,7 +38,7 @@ def _spectrum_ends(operator: Operator) -> tuple[float, float]:
 
 def _lanczos_is_convex(operator: Operator) -> bool:
     lowest, norm = _spectrum_ends(operator)
-    return lowest >= -ROUNDING * norm
+    return lowest >= -PRINTING_ERROR * norm
 
 
 def _has_cholesky(dense: np.ndarray, shift: float) -> bool:
@@ -55,18 +55,18 @@ def _matrix_is_convex(matrix: Any) -> bool:
     if not is_large and sp.issparse(matrix):
         matrix = matrix.toarray()
     # First with a unit diagonal, which does not depend on the units of the variables.
-    scale = 1.0 / np.sqrt(np.maximum(diagonal, ROUNDING**2 * row_sums.max()))
+    scale = 1.0 / np.sqrt(np.maximum(diagonal, PRINTING_ERROR**2 * row_sums.max()))
     if is_large:
         scaled = sp.csr_array(sp.diags_array(scale) @ matrix @ sp.diags_array(scale))
-        if _least_minor(scaled) >= -ROUNDING and _lanczos_is_convex(as_operator(backend, scaled)):
+        if _least_minor(scaled) >= -PRINTING_ERROR and _lanczos_is_convex(as_operator(backend, scaled)):
             return True
     else:
         scaled = matrix * scale * scale[:, None]
-        if _has_cholesky(scaled, ROUNDING * min(float(np.linalg.norm(scaled)), math.sqrt(len(scaled)))):
+        if _has_cholesky(scaled, PRINTING_ERROR * min(float(np.linalg.norm(scaled)), math.sqrt(len(scaled)))):
             return True
     # That magnifies the rounding in a variable with next to no curvature, so the matrix as it stands has a say too.
     lowest, norm = _spectrum_ends(as_operator(backend, matrix))
-    allowed = min(ROUNDING * norm, max(LARGEST_ROUNDING, ARITHMETIC_ROUNDING * norm))
+    allowed = min(PRINTING_ERROR * norm, max(LARGEST_ROUNDING, ARITHMETIC_ROUNDING * norm))
     if is_large:
         return min(lowest, _least_minor(matrix)) >= -allowed
     return _has_cholesky(np.array(matrix), allowed)
@@ -92,9 +92,9 @@ def _passes_on_device(matrix: Any) -> bool:
     scale = 1.0 / xp.sqrt(xp.where(diagonal > 0, diagonal, 1.0))
     scaled = stored.scaled(scale, scale)
     if is_sparse(matrix) and len(scale) > MAX_DENSE_ORDER:
-        return float(stored.row_magnitudes(scale, scale).max()) <= 1 + ROUNDING and _lanczos_is_convex(scaled)
+        return float(stored.row_magnitudes(scale, scale).max()) <= 1 + PRINTING_ERROR and _lanczos_is_convex(scaled)
     dense = scaled.dense()
-    add_to_diagonal(dense, ROUNDING * math.sqrt(int(xp.count_nonzero(diagonal))))
+    add_to_diagonal(dense, PRINTING_ERROR * math.sqrt(int(xp.count_nonzero(diagonal))))
     try:
         backend.cholesky(dense)
     except np.linalg.LinAlgError:

@@ -27,7 +27,7 @@ LEAST_PATIENCE = 100_000
 FORECAST_RANGE = 20.0
 
 
-class Progress:
+class Tracker:
     def __init__(self, linear: NewtonSolver, monitor: Monitor) -> None:
         self._linear, self._monitor, self._meter = linear, monitor, linear.meter
         self._first = self._judged_at = self._gained_at = self._meter.products
