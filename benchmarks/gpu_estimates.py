@@ -1,4 +1,4 @@
-"""Estimated times on an A100 for data that is on the device, as Markdown. Nothing here runs on a GPU.
+"""Estimated times on an A100, as Markdown. Nothing here runs on a GPU.
 
 A small call of the same shape is counted on the stand-in, and priced by `gpusocp.backends.rates.A100`. The host's own
 work is timed here, as the CPU time outside launches and the stand-in.
@@ -30,7 +30,7 @@ DEVICE_BYTES, DATA_BYTES, NONZEROS, ROW_ENTRIES = 80e9, 40e9, 1e8, 10
 ROW_PASSES = 10
 # ...and checking, scaling and transposing a sparse matrix cost about as much as this many pairs.
 SET_UP_PAIRS = 50
-HARD_PAIRS = 5000
+USUAL_PAIRS, HARD_PAIRS = 300, 5000
 # The hard calls that are counted: a Lasso at α_max over this divisor, and a ball of unit vectors.
 HARD_LASSO, HARD_DIVISOR, HARD_BALL = (400, 4000), 8.5, (10_000, 48)
 SAMPLE_SECONDS = 2e-4
@@ -134,7 +134,7 @@ def hard_models() -> list[tuple[str, str, float, float]]:
     return [*rows, enlarged("ball, 1e7 × 768 float32 unit vectors", ball, 768 / HARD_BALL[1], ball_bytes, 4 * 768e7)]
 
 
-def matrix_free(cones: int, **settings: Any) -> Cost:
+def matrix_free(cones: int, on_host: bool = False, **settings: Any) -> Cost:
     """A quadratic cost over cones of size 3, with a third as many variables as rows."""
 
     def make(cupy: Any) -> Callable[[], Any]:
@@ -144,11 +144,27 @@ def matrix_free(cones: int, **settings: Any) -> Cost:
         pattern = rng.integers(cones, size=entries), np.arange(0, entries + 1, ROW_ENTRIES)
         A = sp.csr_array((rng.standard_normal(entries), *pattern), shape=(3 * cones, cones))
         A.sum_duplicates()
-        q, b = cupy.asarray(rng.standard_normal(cones)), cupy.asarray(np.tile([1.0, 0.0, 0.0], cones))
-        data = q, csr_matrix(A), b, Cones(soc=np.full(cones, 3)), csr_matrix(sp.eye_array(cones, format="csr"))
-        return lambda: solve(Problem(*data), linear_solver="cg", **settings)
+        q, b, P = rng.standard_normal(cones), np.tile([1.0, 0.0, 0.0], cones), sp.eye_array(cones, format="csr")
+        if not on_host:
+            q, A, b, P = cupy.asarray(q), csr_matrix(A), cupy.asarray(b), csr_matrix(P)
+        data = q, A, b, Cones(soc=np.full(cones, 3)), P
+        return lambda: solve(Problem(*data), backend="cupy", linear_solver="cg", **settings)
 
     return measure(make)
+
+
+def general_solves() -> list[tuple[str, str, float, float]]:
+    """The host's share is a set-up, which grows with the matrix, and the launches and waits of each pair."""
+    cones, small, rows = 30_000, matrix_free(300), []
+    pair = A100.entry * 2 * NONZEROS + 8 * ROW_PASSES * NONZEROS / ROW_ENTRIES / BYTES_PER_SECOND
+    for on_host, counts in ((False, (USUAL_PAIRS, HARD_PAIRS)), (True, (USUAL_PAIRS,))):
+        fixed, larger = (matrix_free(size, on_host, max_iter=0).host_seconds for size in (300, cones))
+        set_up = fixed + (larger - fixed) * NONZEROS / (3 * cones * ROW_ENTRIES)
+        call = "matrix-free, 1e8 nonzeros in 1e7 rows" + (", from the host" if on_host else "")
+        for pairs in counts:
+            host = set_up + (small.host_seconds - fixed) * pairs / small.result.products
+            rows.append((call, f"{pairs} pairs of products", (pairs + SET_UP_PAIRS) * pair, host))
+    return rows
 
 
 def estimates() -> list[tuple[str, str, float, float]]:
@@ -156,21 +172,12 @@ def estimates() -> list[tuple[str, str, float, float]]:
     scan, ball, fit = DATA_BYTES / BYTES_PER_SECOND, scanned(ball_call, 128_000, 100), scanned(lasso_call, 200_000, 50)
     # The scan for the Gram matrix reads the data twice, and takes 2·50 operations for each entry.
     gram = scan + A100.flop * 2 * 50 * DATA_BYTES / 8
-    rows = [
+    return [
         ("ball, 5e7 × 100", f"{ball.result.scans} scans", ball.result.scans * scan, ball.host_seconds),
         ("Lasso, 1e8 × 50", f"{fit.result.scans} scans", fit.result.scans * scan + gram, fit.host_seconds),
         *hard_models(),
+        *general_solves(),
     ]
-    cones, small = 70_000, matrix_free(300)
-    fixed, larger = (matrix_free(size, max_iter=0).host_seconds for size in (300, cones))
-    set_up = fixed + (larger - fixed) * NONZEROS / (3 * cones * ROW_ENTRIES)
-    pair = A100.entry * 2 * NONZEROS + 8 * ROW_PASSES * NONZEROS / ROW_ENTRIES / BYTES_PER_SECOND
-    for pairs in (small.result.products, HARD_PAIRS):
-        host = set_up + (small.host_seconds - fixed) * pairs / small.result.products
-        rows.append(
-            ("matrix-free, 1e8 nonzeros in 1e7 rows", f"{pairs} pairs of products", (pairs + SET_UP_PAIRS) * pair, host)
-        )
-    return rows
 
 
 if __name__ == "__main__":

@@ -136,7 +136,7 @@ def write_page(results: Path, docs: Path, quick: bool = False) -> Path:
     finished, sections = _finished(results, quick), []
     machines: dict[str, list[str]] = {}
     for name, saved in finished.items():
-        family, records = FAMILIES[name], Records(record for record in saved if record["solver"] != RELEASED)
+        family, records = FAMILIES[name], Records(record for record in saved if RELEASED not in record["solver"])
         for text in records.named("machine"):
             machines.setdefault(text, []).append(family.TITLE)
         sections += [f"## {family.TITLE}", f"*{family.QUESTION}*", family.section(records), losses(records)]

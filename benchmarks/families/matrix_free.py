@@ -45,9 +45,12 @@ PUBLIC = ("nb", "nb_L1", "qssp30", "sched_50_50_scaled")
 GROWN = list(MOST_PRODUCTS)[:4]
 # The sizes at which the rivals run. Ten times `clustering` takes over a minute for each solver.
 COMPARED = dict.fromkeys(GROWN, 10) | {"clustering": 1}
+# These take so few products that all else shows in their time.
+SHORT_SOLVES = ("sqrt_lasso", "group_lasso", "portfolio")
 SEEDS, ROUGH = range(3), 1e-4
 DIRECT = "gpusocp direct"
-LINEAR_SOLVERS = {CG: "cg", DIRECT: "direct", OURS: "auto", RELEASED: "cg"}
+RELEASED_DEFAULT = f"{RELEASED}, default settings"
+LINEAR_SOLVERS = {CG: "cg", DIRECT: "direct", OURS: "auto", RELEASED: "cg", RELEASED_DEFAULT: "auto"}
 RIVALS = {
     "SCS direct": PEERS["SCS"],
     "SCS indirect": partial(PEERS["SCS"], linear_solver="cpu_indirect"),
@@ -66,7 +69,7 @@ def label(kind: str, size: float = 1, seed: int = 0, tol: float | None = None) -
 
 
 def _solve_ours(problem: Any, solver: str, tol: float, limit: float) -> dict[str, Any]:
-    package = released_package() if solver == RELEASED else gpusocp
+    package = released_package() if solver.startswith(RELEASED) else gpusocp
 
     def restated(given: Any) -> Any:
         if package is gpusocp:
@@ -77,8 +80,9 @@ def _solve_ours(problem: Any, solver: str, tol: float, limit: float) -> dict[str
         return package.Problem(given.q, given.A, given.b, cones, given.P)
 
     settings = {"backend": "numba", "linear_solver": LINEAR_SOLVERS[solver]}
-    for kind in ("sqrt_lasso", "clustering"):
-        package.solve(restated(make(kind, 0.02)), tol=ROUGH, **settings)  # loads the compiled kernels
+    for kind in ("sqrt_lasso", "clustering"):  # to load the compiled kernels
+        for linear_solver in {"cg", LINEAR_SOLVERS[solver]}:
+            package.solve(restated(make(kind, 0.02)), tol=ROUGH, backend="numba", linear_solver=linear_solver)
     stated = restated(problem)
     answer, fields = measure(lambda: package.solve(stated, tol=tol, time_limit=limit, **settings))
     return fields | judged(problem, answer) | {"products": getattr(answer, "products", math.nan)}
@@ -117,9 +121,10 @@ def cases(quick: bool) -> list[Case]:
     infeasible = sorted(path.name for path in (data_folder() / "infeasible").glob("*.mat"))
     return [
         *(_case(kind, CG, seed=seed) for kind in KINDS for seed in (SEEDS if kind in MOST_PRODUCTS else [0])),
-        *(_case(kind, RELEASED) for kind in GROWN),
+        *(_case(kind, RELEASED) for kind in KINDS),
         *(_case(kind, solver) for kind in MOST_PRODUCTS for solver in (OURS, DIRECT)),
         *(_case(kind, CG, 10) for kind in GROWN),
+        *(_case(kind, solver, 10) for kind in SHORT_SOLVES for solver in (OURS, RELEASED_DEFAULT)),
         *(_case(kind, solver, size, tol=ROUGH) for kind, size in COMPARED.items() for solver in (CG, *RIVALS)),
         *(_case(kind, rival, size) for kind, size in COMPARED.items() for rival in RIVALS),
         *(_file_case(f"dimacs/{name}.mat.gz", LIMIT, solver) for name in PUBLIC for solver in (CG, RELEASED)),
@@ -145,14 +150,18 @@ def targets(records: Records) -> list[Target]:
         for kind, most in MOST_PRODUCTS.items()
     ]
     shares = [ours(f"dimacs/{name}") / ours(f"dimacs/{name}", solver=RELEASED) for name in PUBLIC]
-    slowdowns = [ours(label(kind), "seconds") / records.find(label(kind), RELEASED)["seconds"] for kind in GROWN]
+    for key in ("products", "seconds"):
+        worst = largest(ours(label(kind), key) / records.find(label(kind), RELEASED)[key] for kind in KINDS)
+        found.append(at_most(f"Matrix-free, {key} against {RELEASED}, worst of {len(KINDS)}", worst, 1.1, "×"))
+    for name in (label(kind, 10) for kind in SHORT_SOLVES):
+        share = ours(name, "seconds", OURS) / records.find(name, RELEASED_DEFAULT)["seconds"]
+        found.append(at_most(f"Default settings, {name}, time against {RELEASED}", share, 0.65, "×"))
     growth = {
         key: largest(ours(label(kind, 10), key) / ours(label(kind), key) for kind in GROWN)
         for key in ("products", "memory")
     }
     found += [
         at_most(f"Matrix-free DIMACS, products against {RELEASED}, geometric mean", _geometric_mean(shares), 1.1, "×"),
-        at_most(f"Matrix-free, time against {RELEASED}, geometric mean of 4", _geometric_mean(slowdowns), 1.1, "×"),
         at_most("Matrix-free, size 10 against size 1, products, worst of 4", growth["products"], 2, "×"),
         at_most("Matrix-free, size 10 against size 1, memory, worst of 4", growth["memory"], 12, "×"),
     ]

@@ -13,13 +13,12 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
 from ..backends import Array, ConeKernels, Spectral
 from ..cones.jacobian import times
-from ..operators import Operator, SparseOperator
+from ..operators import SparseOperator
 from ..operators.columns import column_subset
-from ..operators.sparse import entry_rows
+from ..operators.implicit import random_numbers
 from .base import Matrices, Meter, NewtonSolver
 from .krylov import KrylovSolver
 
@@ -34,66 +33,81 @@ LEAST_SHARE = 0.05
 class Terms(NamedTuple):
     """For each eliminated variable t: its two constraints are z + a₁t and κz + a₂t. Those of cones come last."""
 
-    variables: np.ndarray
-    first: np.ndarray  # the block of the first constraint
-    second: np.ndarray  # that of the second. For a single row it is the first again, with κ = a₂ = 0
-    a1: np.ndarray
-    a2: np.ndarray
-    kappa: np.ndarray
+    variables: Array
+    first: Array  # the block of the first constraint
+    second: Array  # that of the second. For a single row it is the first again, with κ = a₂ = 0
+    a1: Array
+    a2: Array
+    kappa: Array
     rows: int  # how many of the terms are rows and not cones
-    columns: sp.csr_array  # each variable's column of A, as a row
-    bounds: sp.csr_array  # its entries in the linear rows that hold nothing else
 
 
-def find_terms(A: SparseOperator, P: sp.csr_array | None, cones: ConeKernels) -> Terms | None:
+def _short_columns(A: SparseOperator, candidates: Array, is_bound: Array) -> tuple[Array, ...]:
+    """Return the variables with one or two entries beside their bounds, the rows of those, and their values."""
+    xp = A.backend.xp
+    owner, row, value = A.take_columns(candidates).transposed().nonzeros()
+    in_term = xp.flatnonzero(~is_bound[row])
+    ends = xp.searchsorted(owner[in_term], xp.arange(len(candidates) + 1))
+    sizes = xp.diff(ends)
+    short = xp.flatnonzero((sizes == 1) | (sizes == 2))
+    first, last = in_term[ends[short]], in_term[ends[short + 1] - 1]
+    row1, row2 = row[first].astype(np.int64), row[last].astype(np.int64)
+    return candidates[short], row1, row2, value[first], (first != last) * value[last]
+
+
+def _multiples(
+    A: SparseOperator, variables: Array, row1: Array, row2: Array, a1: Array, a2: Array
+) -> tuple[Array, Array]:
+    """Return κ, and whether the rest of the second row is κ times that of the first, as two random vectors show."""
+    xp, probes = A.backend.xp, random_numbers(A.backend, A.shape[1], 2)
+    images = xp.stack([A.times(probe) for probe in probes])
+    z1, z2 = (images[:, rows] - a * probes[:, variables] for rows, a in ((row1, a1), (row2, a2)))
+    z2 *= row1 != row2
+    kappa = (z1 * z2).sum(axis=0) / xp.maximum((z1 * z1).sum(axis=0), np.finfo(float).tiny)
+    return kappa, abs(z2 - kappa * z1).sum(axis=0) <= PARALLEL * abs(z2).sum(axis=0)
+
+
+def _comes_first(xp: Any, ranks: Array, row1: Array, row2: Array) -> Array:
+    """Mark the terms that have the least rank in both of their rows. Ranks are distinct."""
+    span = int(ranks.max()) + 1 if len(ranks) else 1
+    keys = xp.sort(xp.concatenate((row1 * span + ranks, row2 * span + ranks)))
+    first, second = (keys[xp.searchsorted(keys, rows * span)] % span for rows in (row1, row2))
+    return (first == ranks) & (second == ranks)
+
+
+def _is_bound(A: SparseOperator, cones: ConeKernels) -> Array:
+    """Mark the linear rows that hold one variable alone."""
+    return (A.row_lengths() == 1) & (A.backend.xp.arange(A.shape[0]) < cones.linear)
+
+
+def find_terms(A: SparseOperator, P: SparseOperator | None, cones: ConeKernels) -> Terms | None:
     """Return variables that can be eliminated, no two of which share a row, or None if too few can."""
-    backend = A.backend
-    lengths, counts = backend.to_host(A.row_lengths()), backend.to_host(A.column_lengths())
+    xp, counts = A.backend.xp, A.column_lengths()
     is_candidate = counts <= MAX_ENTRIES
     if P is not None:
-        is_candidate &= np.diff(P.indptr) == (P.diagonal() != 0)
-    variables = candidates = np.flatnonzero(is_candidate)
+        is_candidate &= P.row_lengths() == (P.diagonal() != 0)
+    candidates = xp.flatnonzero(is_candidate)
     if len(candidates) <= LEAST_SHARE * A.shape[1]:
         return None
-    columns = sp.csr_array(A.take_columns(backend.asarray(candidates)).host.T)
-    owner, row = entry_rows(columns), columns.indices
-    in_term = (row >= cones.linear) | (lengths[row] > 1)
-    owner, row, value = owner[in_term], row[in_term], columns.data[in_term]
-    sizes = np.bincount(owner, minlength=len(variables))
-    is_short = (sizes == 1) | (sizes == 2)
-    last = np.cumsum(sizes)[is_short] - 1
-    first, variables, is_pair = last - sizes[is_short] + 1, variables[is_short], sizes[is_short] == 2
-    row1, row2, a1, a2 = row[first], row[last], value[first], is_pair * value[last]
-
-    # Two rows are multiples of each other if they are so on two random vectors.
-    probes = np.random.default_rng(0).standard_normal((A.shape[1], 2))
-    images = np.column_stack([backend.to_host(A.times(backend.asarray(probe))) for probe in probes.T])
-    z1, z2 = (images[rows] - a[:, None] * probes[variables] for rows, a in ((row1, a1), (row2, a2)))
-    z2 *= is_pair[:, None]
-    kappa = (z1 * z2).sum(axis=1) / np.maximum((z1 * z1).sum(axis=1), np.finfo(float).tiny)
-    is_parallel = np.abs(z2 - kappa[:, None] * z1).sum(axis=1) <= PARALLEL * np.abs(z2).sum(axis=1)
-    by_rows = np.flatnonzero((row2 < cones.linear) & is_parallel)
+    variables, row1, row2, a1, a2 = _short_columns(A, candidates, _is_bound(A, cones))
+    kappa, is_parallel = _multiples(A, variables, row1, row2, a1, a2)
+    by_rows = xp.flatnonzero((row2 < cones.linear) & is_parallel)
     # Of the variables that share a row, that with the fewest entries is the likeliest to be the auxiliary one.
-    rank, best = counts[variables[by_rows]] * len(variables) + by_rows, np.full(cones.linear, np.iinfo(np.int64).max)
-    for rows in (row1, row2):
-        np.minimum.at(best, rows[by_rows], rank)
-    by_rows = by_rows[(best[row1[by_rows]] == rank) & (best[row2[by_rows]] == rank)]
+    ranks = counts[variables[by_rows]].astype(np.int64) * len(variables) + by_rows
+    by_rows = by_rows[_comes_first(xp, ranks, row1[by_rows], row2[by_rows])]
 
-    cone = np.searchsorted(cones.starts, row1)
-    by_cones = np.flatnonzero(
-        ~is_pair & (cone < len(cones.layout.soc)) & (cones.starts[cone] == row1) & (lengths[row1] == 1)
-    )
-    block, along = cones.linear + cone[by_cones], a1[by_cones]
+    block = cones.owner[row1]
+    is_head = (cones.heads[block] == row1) & (block >= cones.linear) & (block < cones.linear + len(cones.layout.soc))
+    by_cones = xp.flatnonzero(is_head & (row1 == row2) & (A.row_lengths()[row1] == 1))
+    if not LEAST_SHARE * A.shape[1] < len(by_rows) + len(by_cones) < A.shape[1]:
+        return None
+    block, along = block[by_cones], a1[by_cones]
     parts = (
         (variables[by_rows], row1[by_rows], row2[by_rows], a1[by_rows], a2[by_rows], kappa[by_rows]),
-        (variables[by_cones], block, block, along, along, -np.ones(len(block))),
+        (variables[by_cones], block, block, along, along, -xp.ones(len(block))),
     )
-    chosen, first, second, a1, a2, kappa = map(np.concatenate, zip(*parts, strict=True))
-    if not LEAST_SHARE * A.shape[1] < len(chosen) < A.shape[1]:
-        return None
-    columns = columns[np.searchsorted(candidates, chosen)]
-    bounds = sp.csr_array(columns[:, : cones.linear].multiply(lengths[: cones.linear] == 1))
-    return Terms(chosen, first, second, a1, a2, kappa, len(by_rows), columns, bounds)
+    chosen, first, second, a1, a2, kappa = map(xp.concatenate, zip(*parts, strict=True))
+    return Terms(chosen, first, second, a1, a2, kappa, len(by_rows))
 
 
 def _eliminate(ops: Any, bulk: Array, upper: Array, lower: Array, bounded: Array, *others: Array) -> tuple:
@@ -127,10 +141,10 @@ def _join(
     return (ops.where(is_kept, kept[place], alone[term] - push[term] / pivots[term]),)
 
 
-def _roles(terms: Terms, blocks: int) -> list[np.ndarray]:
+def _roles(xp: Any, terms: Terms, blocks: int) -> list[Array]:
     """Return each block's term, and whether it is that term's first row, its second row or its cone."""
-    term, masks, rows = np.zeros(blocks, np.int64), np.zeros((3, blocks), bool), terms.rows
-    term[terms.first] = np.arange(len(terms.first))
+    term, masks, rows = xp.zeros(blocks, np.int64), xp.zeros((3, blocks), bool), terms.rows
+    term[terms.first] = xp.arange(len(terms.first))
     for mask, chosen in zip(masks, (terms.first[:rows], terms.second[:rows], terms.first[rows:]), strict=True):
         mask[chosen] = True
     return [term, *masks]
@@ -141,20 +155,20 @@ class EpigraphSolver(NewtonSolver):
 
     def __init__(self, matrices: Matrices, meter: Meter, method: str, terms: Terms) -> None:
         super().__init__(matrices, meter)
-        backend, cones, A, P = self.backend, matrices.cones, matrices.A, _on_host(matrices.P)
-        assert isinstance(A, SparseOperator)
-        self._variables = backend.asarray(terms.variables)
-        self._terms = [backend.asarray(v) for v in (*terms[1:6], np.arange(len(terms.first)) < terms.rows)]
-        self._roles = [backend.asarray(v) for v in _roles(terms, cones.blocks)]
-        is_kept, term = np.ones(A.shape[1], bool), np.zeros(A.shape[1], np.int64)
-        is_kept[terms.variables], term[terms.variables] = False, np.arange(len(terms.variables))
-        self._sources = [backend.asarray(v) for v in (is_kept, np.maximum(np.cumsum(is_kept) - 1, 0), term)]
-        kept = np.flatnonzero(is_kept)
-        self._kept = backend.asarray(kept)
-        self._A = column_subset(A, self._kept)
-        self._columns, self._bounds = (SparseOperator(backend, part) for part in (terms.columns, terms.bounds.power(2)))
-        self._curvatures = backend.asarray(np.zeros(len(terms.a1)) if P is None else P.diagonal()[terms.variables])
-        rest = None if P is None else SparseOperator(backend, P[kept][:, kept].sorted_indices())
+        xp, cones, A, P, count = self.backend.xp, matrices.cones, matrices.A, matrices.P, len(terms.variables)
+        assert isinstance(A, SparseOperator) and (P is None or isinstance(P, SparseOperator))
+        self._variables, self._terms = terms.variables, [*terms[1:6], xp.arange(count) < terms.rows]
+        self._roles = _roles(xp, terms, cones.blocks)
+        is_kept, term = xp.ones(A.shape[1], bool), xp.zeros(A.shape[1], np.int64)
+        is_kept[terms.variables], term[terms.variables] = False, xp.arange(count)
+        self._sources = [is_kept, xp.maximum(xp.cumsum(is_kept) - 1, 0), term]
+        self._kept = kept = xp.flatnonzero(is_kept)
+        # Each eliminated variable's column as a row, and the squares of its entries in bounds.
+        self._A, self._columns = column_subset(A, kept), A.take_columns(terms.variables).transposed()
+        in_bounds = self._columns.scaled(xp.ones(count), 1.0 * _is_bound(A, cones))
+        self._bounds = in_bounds.take_columns(xp.arange(cones.linear)).entrywise(xp.square)
+        self._curvatures = xp.zeros(count) if P is None else P.diagonal()[terms.variables]
+        rest = None if P is None else P.take_rows(kept).take_columns(kept)
         self._krylov = KrylovSolver(Matrices(self._A, cones, rest), meter, method)
 
     @property
@@ -176,15 +190,9 @@ class EpigraphSolver(NewtonSolver):
         return evaluate(_join, kept, alone, push, self._pivots, *self._sources)[0]
 
 
-def _on_host(P: Operator | None) -> sp.csr_array | None:
-    return P.host.tocsr() if isinstance(P, SparseOperator) else None
-
-
 def iterative_solver(matrices: Matrices, meter: Meter, method: str = "cg") -> NewtonSolver:
     """Return a matrix-free solver, which eliminates what it can where the entries are at hand."""
     A, P, terms = matrices.A, matrices.P, None
-    # Of a P that lives on a GPU, only a diagonal is small enough to download.
-    is_at_hand = P is None or (isinstance(P, SparseOperator) and (not P.lives_on_device or P.is_diagonal))
-    if isinstance(A, SparseOperator) and is_at_hand and matrices.H is None:
-        terms = find_terms(A, _on_host(P), matrices.cones)
+    if isinstance(A, SparseOperator) and (P is None or isinstance(P, SparseOperator)) and matrices.H is None:
+        terms = find_terms(A, P, matrices.cones)
     return KrylovSolver(matrices, meter, method) if terms is None else EpigraphSolver(matrices, meter, method, terms)

@@ -24,14 +24,23 @@ _MIXERS = np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB)
 _SHIFTS = np.uint64(30), np.uint64(27), np.uint64(31)
 
 
-def random_signs(backend: Backend, size: int, count: int = PROBES) -> Array:
-    """Return the same `count` rows of ±1 on every call and back end. They are made where they are used."""
-    xp = backend.xp
-    words = xp.arange(size + 1, size + 2 + count * size // 64, dtype=np.uint64) * _INCREMENT
+def _random_words(xp: Any, seed: int, count: int) -> Array:
+    """They are the same on every call and back end, and are made where they are used."""
+    words = xp.arange(seed + 1, seed + 1 + count, dtype=np.uint64) * _INCREMENT
     for shift, mixer in zip(_SHIFTS, _MIXERS, strict=False):
         words = (words ^ (words >> shift)) * mixer
-    bits = xp.unpackbits((words ^ (words >> _SHIFTS[-1])).view(np.uint8))
+    return words ^ (words >> _SHIFTS[-1])
+
+
+def random_signs(backend: Backend, size: int, count: int = PROBES) -> Array:
+    """Return `count` rows of ±1."""
+    bits = backend.xp.unpackbits(_random_words(backend.xp, size, 1 + count * size // 64).view(np.uint8))
     return bits[: count * size].view(np.int8).reshape(count, size) * 2 - 1
+
+
+def random_numbers(backend: Backend, size: int, count: int) -> Array:
+    """Return `count` rows of numbers between −1 and 1."""
+    return _random_words(backend.xp, size, count * size).view(np.int64).reshape(count, size) * 2.0**-63
 
 
 class ImplicitOperator(Operator):

@@ -116,7 +116,7 @@ class SparseOperator(Stored):
         return SparseOperator(self.backend, self._kernels.take_rows(rows))
 
     def take_columns(self, columns: Array) -> SparseOperator:
-        """The columns must be in increasing order."""
+        """Unless the columns are in increasing order, only the `transposed` result is canonical."""
         return SparseOperator(self.backend, self._kernels.take_columns(columns))
 
     def dense_columns(self, columns: Array) -> Array:

@@ -97,6 +97,8 @@ class Pipeline:
         if isinstance(linear, AdaptiveSolver) and not linear.is_direct and scaling.normalise_rows(data):
             linear.rescale(self._take(scaling.data, meter))
         self.linear = linear
+        for stage in self._stages[:-1]:
+            del stage.data  # each may hold a copy of the matrix
 
     def _add(self, stage: Stage) -> Saddle:
         self._stages.append(stage)

@@ -6,6 +6,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import aslinearoperator
 
 from gpusocp import Cones, Problem, StandardProblem, gradients, solve
+from gpusocp.operators import Stored
 from tests.checks import host
 from tests.problems import MIXED, disc, planted, planted_standard, restated, two_discs
 
@@ -136,12 +137,13 @@ def hinge_fit(samples=150, features=60):
     return Problem(is_slack, A, b, Cones(nonneg=2 * samples), sp.diags_array(1 - is_slack))
 
 
-def test_a_sparse_matrix_on_the_device_is_not_downloaded(cupy):
+def test_a_sparse_matrix_on_the_device_is_not_downloaded(cupy, monkeypatch):
     from cupyx.scipy.sparse import csc_matrix
 
     problem = hinge_fit()
     result, dx = solve(problem), np.ones(len(problem.q))
     expected = gradients(problem, result, dx, linear_solver="cg")
+    monkeypatch.setattr(Stored, "host", None)
     moved = restated(problem, lambda matrix: csc_matrix(sp.csc_matrix(matrix)))
     grads = gradients(moved, result, cupy.asarray(dx), linear_solver="cg")
     assert not {"A", "P"} & set(vars(moved))

@@ -34,7 +34,8 @@ def model(rng):
 def test_the_variables_that_go():
     A, P = model(np.random.default_rng(0))
     side = get_backend("numpy")
-    assert sorted(find_terms(as_operator(side, A), P, side.cones(1, 9, [4, 4, 3])).variables) == [6, 7, 8, 9, 10]
+    terms = find_terms(as_operator(side, A), as_operator(side, P), side.cones(1, 9, [4, 4, 3]))
+    assert sorted(terms.variables) == [6, 7, 8, 9, 10]
 
 
 @pytest.mark.parametrize("layout", ["csr", "csc"])

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ..placement import is_sparse, to_device, to_host
+from ..placement import is_sparse, to_device
 from ..protocol import Array
 from ..strips import strips
 from .transfers import as_device
@@ -107,22 +107,3 @@ def symmetric(matrix: Any, tolerance: float) -> Any:
         values = xp.ascontiguousarray(values + mirrored)
         values *= 0.5
     return compressed("csr", (values, rows.indices, rows.indptr), rows.shape) if is_sparse(matrix) else values
-
-
-class Columns:
-    """A sparse matrix by columns, of which only those that are asked for cross the link."""
-
-    def __init__(self, matrix: Any) -> None:
-        self.stored = matrix.T.tocsr().T
-        self._lengths = np.diff(to_host(self.stored.indptr)).astype(np.int64)
-        self._starts = np.cumsum(self._lengths) - self._lengths
-
-    def as_rows(self, columns: np.ndarray) -> sp.csr_array:
-        """Return these columns as the rows of a matrix on the host."""
-        xp, stored, indptr = _xp(), self.stored, np.append(0, np.cumsum(self._lengths[columns]))
-        places = xp.arange(int(indptr[-1]))
-        places += xp.asarray(self._starts[columns] - indptr[:-1])[
-            xp.searchsorted(xp.asarray(indptr[1:]), places, side="right")
-        ]
-        parts = to_host(stored.data[places]), to_host(stored.indices[places]), indptr
-        return sp.csr_array(parts, shape=(len(columns), stored.shape[0]))

@@ -28,7 +28,7 @@ from tests.problems import disc, planted, planted_standard, restated
 
 # The most launches in the median interior step, and in the mean one, whose solves need more refinement.
 INTERIOR_BUDGETS = dict(zip(INTERIOR_CASES, [(80, 110), (100, 165), (80, 120), (95, 145)], strict=True))
-NEWTON_BUDGETS = dict(zip(MATRIX_FREE_CASES, [30, 52], strict=True))
+NEWTON_BUDGETS = dict(zip(MATRIX_FREE_CASES, [34, 62], strict=True))  # with the set-up, on the device
 LARGEST_SCALARS = 16 * 8  # bytes of the Krylov state, which is more than any batch of inner products
 SMALL_CONES = Cones(nonneg=10, soc=[3] * 6 + [8])
 
