@@ -18,10 +18,8 @@ STEPS_PER_UNKNOWN = 20
 USUAL_STEPS, STEP_SHARE = 1000, 0.25
 # Few solves end before this many steps.
 FIRST_STEPS = 4
-# A diagonal is kept while every block's weight stays within this factor. One that is far off would add a step of CG...
+# A diagonal is kept while every row's weight stays within this factor. Each that is far off would add a step of CG.
 STALE_WEIGHT = 2.0
-# ...and the axes of the cones turn unseen, so it is renewed anyway once the steps have cost this many times as much.
-RENEWAL_RETURN = 5
 
 
 def _stale_weights(ops: Any, new: Array, old: Array, epsilon: float) -> tuple:
@@ -38,8 +36,7 @@ def _diagonals(ops: Any, diagonal: Array, epsilon: float, shift: Array, curvatur
 class KrylovSolver(NewtonSolver):
     """The Newton operator εI + P + A'VA is applied, never formed. The preconditioner is its diagonal."""
 
-    _renewed_at = math.inf  # the count of Krylov steps when the diagonal was computed...
-    _weights: Array = None  # ...and the Jacobian's `bulk` then
+    _weights: Array = None  # of the rows when the diagonal was computed, if it may be kept
 
     def __init__(self, matrices: Matrices, meter: Meter, method: str = "cg") -> None:
         super().__init__(matrices, meter)
@@ -78,13 +75,13 @@ class KrylovSolver(NewtonSolver):
 
     def _normal(self, jacobian: Spectral, epsilon: float) -> Normal:
         """Return A'VA, and renew its diagonal unless the old one will do."""
-        A, cones, steps = self.matrices.A, self.matrices.cones, self.meter.krylov_steps
-        is_recent = 0 <= steps - self._renewed_at < RENEWAL_RETURN * A.diagonal_cost
-        if is_recent and not self.backend.evaluate(_stale_weights, jacobian.bulk, self._weights, epsilon)[0]:
+        A, cones, old = self.matrices.A, self.matrices.cones, self._weights
+        if old is not None and not self.backend.evaluate(_stale_weights, jacobian.bulk, old, epsilon)[0]:
             return A.normal_product(cones, jacobian)
         normal, self._diagonal = A.normal(cones, jacobian)
-        if A.diagonal_cost:
-            self._weights, self._renewed_at = jacobian.bulk.copy(), steps
+        # A cone's axis turns in every step, and a diagonal that lags behind it costs more products than it saves.
+        if A.has_dear_diagonal and cones.linear == cones.size:
+            self._weights = jacobian.bulk.copy()
         return normal
 
     @cached_property

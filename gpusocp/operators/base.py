@@ -36,8 +36,8 @@ class Operator:
     explicit = True
     # Whether the entries were given or computed on a GPU, so that the host has no copy of them.
     lives_on_device = False
-    # What the diagonal of A'VA adds to the cost of `normal`, in pairs of products.
-    diagonal_cost = 0.0
+    # Whether the diagonal of A'VA takes a pass over the entries, or products, of its own.
+    has_dear_diagonal = False
     # A stack of matrices has one more axis, along which its problems lie.
     batch_shape: tuple[int, ...] = ()
 
@@ -90,7 +90,7 @@ class Operator:
         raise NotImplementedError
 
     def normal_product(self, cones: ConeKernels, jacobian: Spectral) -> Normal:
-        """Return A'VA alone, which saves `diagonal_cost`."""
+        """Return A'VA without its diagonal."""
         return self.normal(cones, jacobian)[0]
 
     def low_rank(self, cones: ConeKernels, jacobian: Spectral) -> LowRank:

@@ -19,9 +19,11 @@ def column_subset(A: SparseOperator, columns: Array) -> Operator:
 class _Padded(Operator):
     """Gives the other columns a 0, where a copy of the matrix would take the device's memory."""
 
+    has_dear_diagonal = True
+
     def __init__(self, whole: Operator, columns: Array) -> None:
         super().__init__(whole.backend, (whole.shape[0], len(columns)), whole.entries)
-        self._whole, self._columns, self.diagonal_cost = whole, columns, whole.diagonal_cost
+        self._whole, self._columns = whole, columns
         self._wide, self._image = (whole.backend.xp.zeros(whole.shape[1]) for _ in range(2))
 
     def matvec(self, x: Array, out: Array) -> None:

@@ -47,7 +47,7 @@ class ImplicitOperator(Operator):
     """Supplies, from `matvec` and `rmatvec` alone, all else that the linear solvers ask for."""
 
     explicit = False
-    diagonal_cost = PROBES / 2
+    has_dear_diagonal = True
 
     @cached_property
     def _signs(self) -> Array:

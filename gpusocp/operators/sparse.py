@@ -41,7 +41,7 @@ class SparseOperator(Stored):
     """Built from a canonical CSR or CSC array of SciPy or, on a device, of cupyx."""
 
     _kernels: SparseKernels
-    diagonal_cost = 1.0
+    has_dear_diagonal = True
 
     def __init__(self, backend: Backend, matrix: Any, kernels: SparseKernels | None = None) -> None:
         super().__init__(backend, matrix, kernels)

@@ -156,16 +156,17 @@ def test_a_tree_that_looks_like_an_expander_is_factored_once_iterating_costs_mor
     assert linear.is_direct and len(estimates) == 1
 
 
-@pytest.mark.parametrize("kind", ["sparse", "operator"])
-def test_the_diagonal_is_renewed_only_when_a_weight_moves_or_steps_have_paid_for_it(backend, kind, monkeypatch):
-    A, cones, jacobian, *_ = case(backend, kind, 0)
-    renewals, normal, linear = [], A.normal, KrylovSolver(Matrices(A, cones), Meter())
-    monkeypatch.setattr(A, "normal", lambda *given: renewals.append(None) or normal(*given))
-    for factor, steps, expected in ((1.0, 0, 1), (1.5, 1, 1), (10.0, 0, 2), (10.0, 100, 3)):
-        linear.meter.krylov_steps += steps
+@pytest.mark.parametrize("sizes, renewals", [([], [1, 1, 2, 2]), ([3], [1, 2, 3, 4])])
+def test_the_diagonal_is_kept_while_no_weight_moves_and_no_cone_can_turn(backend, sizes, renewals):
+    kernels, rng = get_backend(backend), np.random.default_rng(0)
+    cones, jacobian, V = linearised(kernels, rng, 2, 9, np.array(sizes, int))
+    full, rhs = rng.standard_normal((cones.size, 4)), np.ones(4)
+    linear = KrylovSolver(Matrices(as_operator(kernels, sp.csr_array(full)), cones), Meter())
+    for factor, expected in zip((1.0, 1.5, 10.0, 10.0), renewals, strict=True):
         linear.prepare(jacobian.map(lambda values, factor=factor: factor * values), EPSILON)
-        assert len(renewals) == expected
-    assert A.tally.diagonals == (3 if kind == "sparse" else 0)
+        solution = host(linear.solve(kernels.asarray(rhs), 1e-10))
+        assert norm(factor * full.T @ V @ full @ solution + EPSILON * solution - rhs) < 1e-9
+        assert linear.matrices.A.tally.diagonals == expected
 
 
 @pytest.mark.parametrize("null", [0, 3])

@@ -58,8 +58,12 @@ class NumpySparse(NumpyMatrix):
     def row_sums(self, squares: bool) -> Array:
         return self._with_values((np.square if squares else np.abs)(self.csr.data)) @ np.ones(self.shape[1])
 
-    def column_lengths(self) -> Array:
+    @cached_property
+    def _column_lengths(self) -> Array:
         return np.bincount(self.csr.indices, minlength=self.shape[1])
+
+    def column_lengths(self) -> Array:
+        return self._column_lengths
 
     def entry_rows(self) -> Array:
         return entry_rows(self.csr)
