@@ -124,7 +124,7 @@ def _read_version(lines: _Lines) -> None:
     first = lines.next()
     if first != "VER":
         found = quoted(first) if first else "nothing"
-        raise lines.error(f"found {found} where CBF has VER, and this is not a MATLAB file either")
+        raise lines.error(f"found {found} where CBF has VER, and this is not an MPS, LP or MATLAB file either")
     version = lines.count(lines.fields(1, "the version")[0], "the version")
     if not 1 <= version <= NEWEST_VERSION:
         raise lines.error(f"CBF version {version} is not supported, only 1 to {NEWEST_VERSION}")

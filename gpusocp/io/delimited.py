@@ -18,7 +18,7 @@ from .parsers import MAX_THREADS, MIN_ARROW_CHARACTERS, BlockParser, Parsed
 from .rows import SAMPLE_ROWS, Row, in_pieces, split_rows, whole_rows
 
 # A column of text is searched for a number in this many rows before it is left out.
-SEARCHED_ROWS = 2000
+SEARCHED_ROWS = 500
 # Of each kind of note, this many name their line, and the rest are counted.
 NOTED_LINES = 5
 # A row that equals the sum of fewer rows than this may do so by chance.
