@@ -111,7 +111,7 @@ def targets(records: Records) -> list[Target]:
     mean = math.exp(statistics.fmean(map(math.log, ratios))) if ratios else math.nan
     found = [
         at_least("Exponential and power files, optimal or certified", right, 26, f" of {len(ours)}"),
-        at_most("Exponential and power files, false verdicts", claimed - right, 0, ""),
+        at_most("Exponential and power files, false verdicts", claimed - right if ours else math.nan, 0, ""),
         at_most(f"Exponential and power files, time against Clarabel's, geometric mean of {len(timed)}", mean, 1, "×"),
     ]
     for model in MODELS:
