@@ -131,6 +131,18 @@ def rotated_errors(slack: Array, constants: Array, units: Array, terms: Array, c
     return xp.maximum(xp.hypot(0.5 * (u - v), w) - 0.5 * (u + v), 0.0)
 
 
+def own_sizes(
+    slack: Array, constants: Array, units: Array, terms: Array, tol: float, cap: float, xp: Any = np
+) -> tuple[Array, Array]:
+    """Return the size of each row of an exponential or power cone on its own, and the violation that is only rounding.
+
+    A logarithm can ask for a half far below any datum, so one without a constant term gets only √tol of its unit.
+    """
+    has_constant, units = constants > NEGLIGIBLE * units, xp.minimum(units, cap)
+    sizes = abs(slack) + xp.where(has_constant, constants, tol**0.5 * units + terms)
+    return sizes, ROUNDING * terms + NEGLIGIBLE * units
+
+
 def multiplier_errors(
     violation: Array, cost: Array, unit: Array, tol: float, terms: Array = 0.0, xp: Any = np
 ) -> Array:

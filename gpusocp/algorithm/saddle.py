@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 from ..backends import Array, Backend, ConeKernels
+from ..cones.halves import Halves
 from ..cones.rotation import NO_ROTATION, Rotation
 from ..linsys import Matrices
 from ..operators import Operator
@@ -41,6 +43,10 @@ class Saddle:
     @property
     def matrices(self) -> Matrices:
         return Matrices(self.A, self.cones, self.P, self.H)
+
+    @cached_property
+    def halves(self) -> Halves:
+        return Halves(self.cones, self.rotation)
 
     def project(self, w: Array) -> Array:
         """Return the nearest point of the cone that holds y."""

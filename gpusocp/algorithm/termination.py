@@ -32,6 +32,7 @@ ALIGNMENT_WEIGHT = 0.1
 # A square may well have a unit of 1e18, and no single entry of b inflates the units of a balanced problem. So this
 # share of them counts there, even above 1.
 BALANCED_SHARE = 0.01
+EPSILON = 2.0**-52
 
 
 class Verdict(NamedTuple):
@@ -54,7 +55,7 @@ class Units(NamedTuple):
     rows: Array
     columns: Array
     objective: Numbers
-    balance: Array = None  # the logarithm of the factor by which a rotated cone's u lies above its unit, and v below
+    balance: Array = None  # the logarithm of the factor by which a cone's first half lies above its unit
 
 
 class Measurement(NamedTuple):
@@ -216,22 +217,50 @@ class Judge:
         else:
             rows = rule.constraint_errors(rows, b, block_norms(cones, measured.point.s), self.units.rows, row_terms, xp)
             columns = rule.multiplier_errors(columns, q, self.units.columns, tol, column_terms, xp)
-        if self.problem.rotation.count:
-            rows[self.problem.rotation.blocks] = self._rotated_errors(measured, terms)
+        if self.problem.halves.count:
+            slack = self._slack_left_by(measured.point)
+            if self.problem.rotation.count:
+                rows[self.problem.rotation.blocks] = self._rotated_errors(slack, terms)
+            if triples := cones.layout.triples:
+                rows[-triples:] = self._triple_errors(slack, tol, terms)
         return (columns, rows) if self.transposed else (rows, columns)
 
-    def _rotated_errors(self, measured: Measurement, terms: Terms | None) -> Array:
-        """These cones are judged at the slack that x really leaves, since s may have lost its smaller half."""
+    def _slack_left_by(self, point: Point) -> Array:
+        """A cone with halves is judged at the slack that x really leaves, since s may have lost the smaller half."""
+        problem, rotation = self.problem, self.problem.rotation
+        image = problem.A.times(point.x)
+        slack = problem.b - image
+        if rotation.count and not problem.A.explicit:
+            # An operator may have returned u + v and u − v, and then each half carries the rounding of the larger.
+            sizes = abs(rotation.parts(image)[:2])
+            doubts = EPSILON * sizes.max(axis=0) * (sizes > 0)
+            slack[rotation.heads] -= doubts[0]
+            slack[rotation.partners] -= doubts[1]
+        return slack if problem.H is None else slack + problem.H.times(point.y)
+
+    def _rotated_errors(self, slack: Array, terms: Terms | None) -> Array:
         assert self.units is not None
         problem, rotation, xp = self.problem, self.problem.rotation, self.problem.backend.xp
-        slack = problem.b - problem.A.times(measured.point.x)
-        if problem.H is not None:
-            slack += problem.H.times(measured.point.y)
-        balance = self.units.balance
+        balance = self.units.balance[: rotation.count]
         units = self.units.rows[rotation.blocks] * xp.exp(xp.stack((balance, -balance, 0.0 * balance)))
         cap = math.inf if self.transposed else xp.maximum(BALANCED_SHARE * units * (balance != 0), 1.0)
         sizes = rotation.parts(terms.rows) if terms else 0.0 * units
         return rule.rotated_errors(rotation.parts(slack), abs(rotation.parts(problem.b)), units, sizes, cap, xp)
+
+    def _triple_errors(self, slack: Array, tol: float, terms: Terms | None) -> Array:
+        """Return the distance to each cone, after the map that keeps it as it is and gives both halves the size 1."""
+        problem, halves, cones, xp = self.problem, self.problem.halves, self.problem.cones, self.problem.backend.xp
+        assert self.units is not None
+        units, cap = self.units.rows[cones.owner], math.inf if self.transposed else 1.0
+        if self.units.balance is not None:
+            units = units * xp.exp(-halves.tilt(self.units.balance))
+        sizes, rounding = rule.own_sizes(slack, abs(problem.b), units, terms.rows if terms else 0.0, tol, cap, xp)
+        (first, second), blocks = xp.log(halves.of(sizes)), slice(cones.blocks - cones.layout.triples, None)
+        common, balance = (xp.zeros((count, *slack.shape[1:])) for count in (cones.blocks, halves.count))
+        common[blocks], balance[halves.rotated :] = 0.5 * (first + second), 0.5 * (first - second)
+        factors = xp.exp(halves.tilt(balance) - common[cones.owner])
+        excess = problem.project(-factors * halves.sheared(slack, balance))
+        return xp.maximum(block_norms(cones, excess) - block_norms(cones, factors * rounding), 0.0)[blocks]
 
     def _worst_constraint(self, measured: Measurement, tol: float, terms: Terms | None = None) -> Numbers:
         errors = self.constraint_errors(measured, tol, terms)

@@ -99,10 +99,14 @@ class Chunk:
     def lift(self, point: Point) -> Point:
         """Return a point of `problem` as one of `restored`."""
         x, y, s = point.rotated(self.restored.rotation)
-        return Point(x * self.scales.x, y * self.scales.y, s * self.scales.s)
+        return self._sheared(Point(x * self.scales.x, y * self.scales.y, s * self.scales.s), self.units.balance)
+
+    def _sheared(self, point: Point, balance: Array) -> Point:
+        sheared = self.restored.halves.sheared
+        return Point(point.x, sheared(point.y, balance, transposed=True), sheared(point.s, -balance))
 
     def lower(self, point: Point) -> Point:
-        xp = self.problem.backend.xp
+        xp, point = self.problem.backend.xp, self._sheared(point, -self.units.balance)
         scaled = Point(*(v / xp.where(scale > 0, scale, math.inf) for v, scale in zip(point, self.scales, strict=True)))
         x, y, s = scaled.rotated(self.restored.rotation)
         return Point(x, y, xp.where(self.scales.s > 0, s, self.problem.b))
@@ -137,9 +141,12 @@ def load(data: BatchData, indices: np.ndarray, kernels: Any, cost: float = 1.0, 
     is_kept = ~is_open[:, :1] if (is_open == is_open[:, :1]).all() else ~is_open
     balance, factors = balance_of_data(restored), 1.0
     if is_balanced := for_any(is_lopsided(restored, balance)):
-        factors = xp.exp(rotation.tilt(balance))
+        factors = xp.exp(restored.halves.tilt(balance))
     weights = factors * is_kept
-    A = rotation(A * weights[:, None] if is_balanced or is_open.any() else A)
+    A = A * weights[:, None] if is_balanced or is_open.any() else A
+    if is_balanced:
+        A, b = restored.halves.sheared(A, balance[:, None]), restored.halves.sheared(b, balance)
+    A = rotation(A)
     scaling = Scaling(Saddle(q, Stack(kernels, A, count), rotation(weights * b), cones, restored.P), is_balanced)
     problem = replace(scaling.data, b=scaling.data.b + is_open / math.sqrt(cones.size))
     problem.A.tally = restored.A.tally

@@ -57,12 +57,6 @@ class Rotation:
         w[self.partners] = 0.0
         return xp.stack((vector[self.heads], vector[self.partners], xp.sqrt(self._cones.tail_dots(w, w)[self.blocks])))
 
-    def tilt(self, balance: Array) -> Array:
-        """Return the logarithms of the row factors that divide each u, and multiply each v, by exp(`balance`)."""
-        logs = self._cones.backend.xp.zeros((self._cones.size, *balance.shape[1:]))
-        logs[self.heads], logs[self.partners] = -balance, balance
-        return logs
-
     @cached_property
     def steps(self) -> tuple[sp.csr_array, sp.csr_array]:
         """The map as sums and differences, then factors. Applied in turn they let equal entries cancel exactly."""

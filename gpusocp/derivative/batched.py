@@ -37,7 +37,8 @@ def _of_chunk(chunk: Chunk, point: Point, dx: Array, dy: Array, tol: float) -> t
     # Sizes are taken out, to keep the squares of a tiny or huge gradient in range.
     sizes = abs(kernels.xp.concatenate((dx, dy))).max(axis=0)
     sizes += sizes == 0
-    db = chunk.restored.rotation(chunk.disguise(dy / sizes) * chunk.scales.y) / kernels.asarray(chunk.units.objective)
+    db = chunk.restored.halves.sheared(chunk.disguise(dy / sizes), chunk.units.balance)
+    db = chunk.restored.rotation(db * chunk.scales.y) / kernels.asarray(chunk.units.objective)
     rhs = system.right_hand_side(-dx / sizes / chunk.units.columns, db)
     unknown, is_regular = solve_factored(system, StackSolver(chunk.problem, Meter()), rhs, tol)
     u, v, _ = chunk.lift(system.change(unknown, db)).rotated(chunk.disguise)

@@ -1,7 +1,7 @@
 """Scaling that brings all the data as near to 1 as it can, in the sense of least squares on the logarithms.
 
 This is the method of Curtis and Reid (1972), with the vectors and the quadratic's diagonal included, and with a second
-scale for each rotated cone. Unlike Ruiz's, its result does not depend on the units in which the problem was written.
+scale for each cone that has halves. Unlike Ruiz's, its result does not depend on the units of the problem.
 """
 
 from __future__ import annotations
@@ -18,7 +18,7 @@ TOLERANCE, MAX_STEPS = 0.01, 200
 
 
 class Logarithms(NamedTuple):
-    """The unknowns. A row's factor is that of its block, tilted by the balance if it is a half of a rotated cone."""
+    """The unknowns. A row's factor is that of its block, tilted by the balance if its cone has halves."""
 
     blocks: Array
     balance: Array
@@ -29,15 +29,18 @@ class Logarithms(NamedTuple):
 class _Fit:
     """Half the sum of the squared logarithms of the scaled data."""
 
-    def __init__(self, data: Saddle) -> None:
-        self._data, self._xp = data, data.backend.xp
+    def __init__(self, data: Saddle, is_free: Array) -> None:
+        self._data, self._xp, self._tilted = data, data.backend.xp, 0 if is_free is None else len(is_free)
+        self._is_free = is_free
         A: Any = data.A
         self._pattern, self._ones = A.entrywise(lambda v: 1.0 * (v != 0)), data.origin().y + 1.0
         P, H = (0.0 * v if M is None else M.diagonal() + 0.0 * v for M, v in ((data.P, data.q), (data.H, data.b)))
         self._lengths = in_rows, in_columns = self._sums(self._pattern)
         # A constant that stands alone has nothing to be compared with, and if it has the wrong sign by mere rounding,
         # scaling it up would make the problem infeasible. That holds for a linear row and a negative half.
-        may_clash = self._tilt(self._ones[: data.rotation.count]) * (data.b < 0) != 0
+        may_clash = self._xp.zeros(data.b.shape, bool)
+        for rows in (data.halves.first, data.halves.second) if self._tilted else ():
+            may_clash[rows] = data.b[rows] < 0
         may_clash[: data.cones.linear] = True
         is_alone = may_clash & (in_rows + abs(H) == 0)
         self._vectors = data.b * ~is_alone, H, data.q * (in_columns + abs(P) > 0), P
@@ -47,23 +50,23 @@ class _Fit:
         return matrix.times(self._data.origin().x + 1.0), matrix.transposed_times(self._ones)
 
     def _tilt(self, balance: Array) -> Array:
-        return self._data.rotation.tilt(balance) if len(balance) else 0.0
+        return self._data.halves.tilt(balance) if len(balance) else 0.0
 
     def _log(self, v: Array) -> Array:
         return self._xp.log(abs(v) + (v == 0))
 
     def _gathered(self, *terms: Array, sign: float = -1) -> Array:
         """Sum the terms of A's rows and columns, and of the vectors, for each unknown. `sign` 1 squares the powers."""
-        cones, rotation, twice = self._data.cones, self._data.rotation, 3.0 + sign
+        cones, twice = self._data.cones, 3.0 + sign
         rows, columns, b, H, q, P = terms
         rows = rows + b + twice * H
-        balance = rows[rotation.partners] + sign * rows[rotation.heads] if rotation.count else rows[:0]
+        balance = self._is_free * self._data.halves.gathered(rows, squared=sign > 0) if self._tilted else rows[:0]
         objective = (q + P).sum(axis=0, keepdims=True) + sign * H.sum(axis=0, keepdims=True)
         blocks = rows[cones.heads] + cones.tail_dots(rows, self._ones)
         return self._xp.concatenate((blocks, balance, columns + q + twice * P, objective))
 
     def split(self, unknowns: Array) -> Logarithms:
-        blocks, columns = self._data.cones.blocks, self._data.cones.blocks + self._data.rotation.count
+        blocks, columns = self._data.cones.blocks, self._data.cones.blocks + self._tilted
         return Logarithms(unknowns[:blocks], unknowns[blocks:columns], unknowns[columns:-1], unknowns[-1:])
 
     def gradient_at_zero(self) -> Array:
@@ -84,9 +87,12 @@ class _Fit:
         )
 
 
-def geometric_scaling(data: Saddle) -> Logarithms:
-    """Minimise by conjugate gradients, for one problem or each of a batch. The matrices must be explicit."""
-    backend, fit = data.backend, _Fit(data)
+def geometric_scaling(data: Saddle, is_free: Array = None) -> Logarithms:
+    """Minimise by conjugate gradients, for one problem or each of a batch. The matrices must be explicit.
+
+    `is_free` is 1 for each cone with halves whose balance is to be found too, and 0 for the others.
+    """
+    backend, fit = data.backend, _Fit(data, is_free)
     residual, diagonal = -fit.gradient_at_zero(), backend.xp.maximum(fit.hessian_diagonal(), 1.0)
     unknowns, direction, previous = 0.0 * residual, 0.0 * residual, 1.0
     for _ in range(MAX_STEPS):

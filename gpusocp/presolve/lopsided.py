@@ -1,7 +1,6 @@
-"""The balance of rotated cones.
+"""The balance of rotated, exponential and power cones, which `Halves` describes.
 
-Dividing u and multiplying v by one factor leaves 2uv ≥ ‖w‖² unchanged. The algorithm works on u + v and u − v, so it
-needs the factor that makes the two alike at the solution. A balance holds its logarithm for each rotated cone.
+A cone is projected on as a whole, so the algorithm needs the balance that makes its halves alike at the solution.
 """
 
 from __future__ import annotations
@@ -19,8 +18,10 @@ from .geometric import geometric_scaling
 LEAST_FACTOR = 10.0
 # A half that tends to exactly 0 would ask for any factor.
 LARGEST_FACTOR = 1e50
-# A cone is idle if its w is worth less than this share of another's in the objective. Its halves then show only noise.
+# A cone is idle if it is worth less than this share of another in the objective. Its halves then show only noise.
 IDLE_SHARE = 1e-3
+# Below this share of the largest, a bound would be lost in the tolerance of the others.
+TINY_BOUND = 1e-8
 
 
 def is_lopsided(problem: Saddle, balance: Array, factor: float = LEAST_FACTOR) -> Numbers:
@@ -33,30 +34,43 @@ def _if_worthwhile(problem: Saddle, balance: Array) -> Array:
 
 
 def balance_of_data(problem: Saddle) -> Array:
-    """Return the balance that the sizes of the data suggest. An operator hides them."""
-    if problem.rotation.is_identity or not problem.matrices.explicit:
-        return problem.backend.xp.zeros((problem.rotation.count, *problem.q.shape[1:]))
-    return _if_worthwhile(problem, geometric_scaling(problem).balance)
+    """Return the balance that the sizes of the data suggest. An operator hides them.
+
+    Much of an exponential cone's data is logarithms already, whose sizes would mislead. So these cones wait for a
+    point, unless some bound is tiny, as in e^x ≤ 1e-14.
+    """
+    xp, halves, cones = problem.backend.xp, problem.halves, problem.cones
+    is_free = xp.ones((halves.count, *problem.q.shape[1:]))
+    if cones.layout.exp:
+        bounds = abs(problem.b[cones.free :])
+        is_tiny = (bounds > 0) & (bounds < TINY_BOUND * bounds.max(axis=0))
+        is_free[halves.rotated : halves.rotated + cones.layout.exp] = is_tiny.any(axis=0)
+    if not (halves.count and problem.matrices.explicit and is_free.any()):
+        return 0.0 * is_free
+    return _if_worthwhile(problem, geometric_scaling(problem, is_free).balance)
 
 
 def balance_at(problem: Saddle, point: Point, present: Array = 0.0) -> Array:
     """Return the balance that would even out the cones at a point or a ray. Idle ones keep the `present` balance."""
-    xp, rotation = problem.backend.xp, problem.rotation
-    if rotation.is_identity:
+    xp, halves = problem.backend.xp, problem.halves
+    if not halves.count:
         return xp.zeros(0)
 
-    def log_ratios(vector: Array) -> Array:
-        u, v, w = rotation.parts(vector)
-        # The smaller half may be lost to rounding, but the cone gives a bound on it, which is tight where it binds.
-        larger = xp.maximum(u, v)
-        smaller = xp.maximum(xp.minimum(u, v), 0.5 * w * w / larger)
+    def log_ratios(vector: Array, first: Array) -> Array:
+        u, v = abs(vector[first]), vector[halves.second]
+        larger, smaller = xp.maximum(u, v), xp.minimum(u, v)
+        if count := halves.rotated:
+            # The smaller half may be lost to rounding, but the cone gives a bound on it, which is tight where it binds.
+            smaller[:count] = xp.maximum(smaller[:count], 0.5 * problem.rotation.parts(vector)[2] ** 2 / larger[:count])
         return 0.5 * xp.sign(u - v) * xp.log(larger / smaller)
 
     # At a solution the halves of y are in the inverse ratio to those of s, so either tells, unless it is 0.
     with np.errstate(all="ignore"):
-        estimates = xp.stack((log_ratios(point.s), -log_ratios(point.y)))
+        estimates = xp.stack((log_ratios(point.s, halves.first), -log_ratios(point.y, halves.first_of_y)))
     is_known = xp.isfinite(estimates)
     mean = xp.where(is_known, estimates, 0.0).sum(axis=0) / xp.maximum(is_known.sum(axis=0), 1)
     balance = xp.clip(mean, -math.log(LARGEST_FACTOR), math.log(LARGEST_FACTOR))
-    worth = abs(rotation.parts(point.s)[2] * rotation.parts(point.y)[2])
+    worth = abs(point.s * point.y)[halves.second]
+    if halves.rotated:
+        worth[: halves.rotated] = problem.rotation.parts(point.s)[2] * problem.rotation.parts(point.y)[2]
     return _if_worthwhile(problem, xp.where(worth < IDLE_SHARE * worth.max(), present, balance))

@@ -62,7 +62,7 @@ def _with_best_storage(data: Saddle) -> Saddle:
 class Recipe(NamedTuple):
     """How to scale a problem. The first run of a solve has the defaults, and a later one what a failed run showed."""
 
-    balance: Array | None = None  # of the rotated cones. By default the data's
+    balance: Array | None = None  # of the cones that have halves. By default the data's
     is_thorough: bool = False  # whether to take the scaling that depends on no units, and to search all columns
     near: Point | None = None  # a point near the solution, which sets the sizes of x and y
 
@@ -113,16 +113,16 @@ class Pipeline:
         source, objective, xp = self._source, scaling.objective_unit, self._source.backend.xp
         rows = xp.ones(len(scaling.data.b))
         x, y, _ = _lift([*self._stages, scaling], Point(xp.ones(len(scaling.data.q)), rows, rows), ray=True)
-        y = xp.abs(y[source.cones.heads])
-        if source.rotation.count:
-            y[source.rotation.blocks] *= xp.exp(self._balance)
+        lifted, y = y, xp.abs(y[source.cones.heads])
+        if source.halves.count:
+            y[source.halves.blocks] = xp.abs(lifted[source.halves.first_of_y]) * xp.exp(self._balance)
         return Units(objective / xp.where(y > 0, y, objective), objective / xp.abs(x), objective, self._balance)
 
     def adopt(self, source: Saddle, is_open: np.ndarray) -> bool:
         """Take new vectors. If this returns False they need a new pipeline, and this one must not be used again."""
         if not np.array_equal(is_open, self._is_open):
             return False
-        if source.rotation.count and is_lopsided(source, balance_of_data(source) - self._data_balance):
+        if source.halves.count and is_lopsided(source, balance_of_data(source) - self._data_balance):
             return False
         q, b = source.q, source.b
         for stage in self._stages:

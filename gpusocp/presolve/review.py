@@ -55,7 +55,7 @@ class Review:
 
     def __call__(self, iterate: Point, verdict: Verdict) -> Verdict:
         # The constant half of a rotated cone makes any large bound look far, and without it there may be no solution.
-        if self._judge.problem.rotation.count and self._is_too_far(verdict.point):
+        if self._judge.problem.halves.count and self._is_too_far(verdict.point):
             self.last_point = verdict.point
             raise Finished(Status.inaccurate)
         self._stalls = self._stalls + 1 if verdict.overall_error > STALL_SHARE * self._least_error else 0

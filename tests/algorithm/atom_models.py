@@ -72,6 +72,57 @@ FALLING = {
 ATOMS = RISING | FALLING
 
 
+def _of_ratio(atom, low, high):
+    """The atom is given a unit for x, of any size, and binds where x is between these multiples of it."""
+
+    def make(rng, x):
+        unit, axis = 10 ** rng.uniform(-6, 8), np.eye(x.size)[0]
+        return atom(x[0], unit), axis, axis, unit * rng.uniform(low, high)
+
+    return make
+
+
+def _sum_of_logs(rng, x):
+    c = rng.uniform(0.5, 2, x.size)
+    return cp.sum(cp.log(x)), c, 1 / c
+
+
+def _log_sum_exp(rng, x):
+    unit, c = 10 ** rng.uniform(-6, 8), np.ones(x.size)
+    return cp.log_sum_exp(x / unit), c, c, unit * rng.uniform(1, 20)
+
+
+def _exact_pnorm(rng, x):
+    c, p = rng.uniform(0.5, 2, x.size), rng.uniform(1.3, 5)
+    return cp.pnorm(x, p, approx=False), c, c ** (1 / (p - 1))
+
+
+def _exact_geo_mean(rng, x):
+    c = rng.uniform(0.5, 2, x.size)
+    return cp.geo_mean(x, approx=False), c, 1 / c
+
+
+# These become exponential and power cones. Some choose the size of x themselves, as a fourth result.
+RISING_TRIPLES = {
+    "exp": _of_ratio(lambda x, unit: cp.exp(x / unit), 1, 21),
+    "logistic": _of_ratio(lambda x, unit: cp.logistic(x / unit), 1, 30),
+    "rel_entr": _of_ratio(cp.rel_entr, 2, 1000),
+    "kl_div": _of_ratio(cp.kl_div, 2, 1000),
+    "log_sum_exp": _log_sum_exp,
+    "exact power": _scalar(lambda rng, x: cp.power(x, rng.uniform(1.1, 4), approx=False)),
+    "exact pnorm": _exact_pnorm,
+}
+FALLING_TRIPLES = {
+    "log": _scalar(lambda rng, x: cp.log(x)),
+    "logs": _sum_of_logs,
+    "decay": _of_ratio(lambda x, unit: cp.exp(-x / unit), 1, 14),
+    "logistic tail": _of_ratio(lambda x, unit: cp.logistic(-x / unit), 1, 8),
+    "exact low power": _scalar(lambda rng, x: cp.power(x, rng.choice([-2, -0.37, 0.2, 0.71]), approx=False)),
+    "exact geo_mean": _exact_geo_mean,
+}
+TRIPLES = RISING_TRIPLES | FALLING_TRIPLES
+
+
 class Model(NamedTuple):
     name: str
     problem: cp.Problem
@@ -105,10 +156,11 @@ def atom_model(seed, atoms=ATOMS):
     """The atom binds at a size from 1e-6 to 1e9. It is a constraint, feasible or not, or the objective."""
     rng, name = np.random.default_rng(seed), list(atoms)[seed % len(atoms)]
     x = cp.Variable(rng.integers(2, 6))
-    atom, c, direction = atoms[name](rng, x)
+    atom, c, direction, *own_size = atoms[name](rng, x)
     size, margin = 10 ** rng.uniform(-6, 9), 10 ** rng.uniform(-3, np.log10(0.5))
+    size = own_size[0] if own_size else size
     x.value = size * direction / abs(direction).max()
-    level, reach, sign = float(atom.value), float(c @ x.value), -1 if name in FALLING else 1
+    level, reach, sign = float(atom.value), float(c @ x.value), -1 if name in FALLING | FALLING_TRIPLES else 1
     x.value, form = None, rng.choice(["constraint", "infeasible", "objective"], p=[0.55, 0.3, 0.15])
     curved = atom <= level if atom.is_convex() else atom >= level
 

@@ -11,14 +11,17 @@ from scipy.sparse.linalg import aslinearoperator
 import gpusocp.interfaces.cvxpy  # noqa: F401
 from gpusocp import Cones, Problem, Solver, StandardProblem, solve, solve_batch
 from gpusocp.algorithm import driver
-from tests.algorithm.atom_models import ATOMS, atom_model
+from tests.algorithm.atom_models import ATOMS, TRIPLES, atom_model
 from tests.algorithm.powered_descent import powered_descent
 from tests.algorithm.test_units import as_standard, assert_right, products
 
 
-def test_atoms_of_any_size():
-    models = [atom_model(seed) for seed in range(5 * len(ATOMS))]
-    outcomes = {f"{seed}: {model.name}": model.outcome(backend="numpy") for seed, model in enumerate(models)}
+@pytest.mark.parametrize(("atoms", "rounds", "where"), [(ATOMS, 5, "numpy"), (TRIPLES, 3, "auto")])
+def test_atoms_of_any_size(atoms, rounds, where):
+    if atoms is TRIPLES and cp.__version__.startswith(("1.7.", "1.8.")):
+        pytest.skip("this CVXPY approximates some powers by second-order cones")
+    models = [atom_model(seed, atoms) for seed in range(rounds * len(atoms))]
+    outcomes = {f"{seed}: {model.name}": model.outcome(backend=where) for seed, model in enumerate(models)}
     counts, wrong = Counter(outcomes.values()), {name: how for name, how in outcomes.items() if how != "right"}
     assert counts["false"] == 0 and counts["missed"] <= 1, wrong
 
@@ -36,6 +39,8 @@ MODELS = {
     "two out of reach": (cp.Minimize(x + z), [x <= 1e5, z <= 1e5, cp.inv_pos(x) + cp.inv_pos(z) <= 2e-5 / 1.1], np.inf),
     "a ray but no point": (cp.Minimize(x + z), [x <= 1e5, z <= 1e5, cp.inv_pos(x) <= 5e-6], np.inf),
     "a cone at its apex": (cp.Minimize(SPREAD), [x >= 0, z >= 0, x <= 1e5, z <= 1e5], 2**-0.75),
+    "a logarithm": (cp.Minimize(x), [x >= 9e8, cp.log(x) >= np.log(1e9)], 1e9),
+    "a tail": (cp.Minimize(x), [x >= 25, cp.exp(-x) <= np.exp(-30)], 30),
     "bounds at two distances": (cp.Maximize(x), [x <= 2e8, x >= -1e40, x**2 <= 1e16], 1e8),
 }
 
@@ -93,6 +98,30 @@ def test_an_update_and_a_batch(cpu_backend):
         solver.update(b=problem.b)
         assert_right(problem, solver.solve(), size)
         assert_right(problem, in_batch, size)
+
+
+@pytest.mark.parametrize(("cones", "level"), [({"exp": 1}, np.log), ({"power": [0.3]}, lambda size: size**0.3)])
+def test_logarithms_and_powers_in_every_form(cones, level):
+    """Minimise x with x ≥ 0.9·size, and t ≥ its level at that size, where t ≤ log x or t ≤ x^0.3."""
+    rows = [[0, -1], [0, 0], [-1, 0]] if "exp" in cones else [[-1, 0], [0, 0], [0, -1]]
+    q, A, cones, sizes = [1, 0], np.array([[-1, 0], [0, -1], *rows]), Cones(nonneg=2, **cones), [2.0, 1e9, 1e-6]
+    vectors = [[-0.9 * size, -level(size), 0, 1, 0] for size in sizes]
+    solver = Solver(Problem(q, A, vectors[0], cones))
+    for b, size, in_batch in zip(vectors, sizes, solve_batch(q, A, vectors, cones), strict=True):
+        solver.update(b=b)
+        # The same with x and t as the cone's own entries, and a slack for each bound.
+        equations = np.c_[-np.eye(3)[:, :2], np.r_[-np.transpose(rows), [[0, 1, 0]]]]
+        standard = StandardProblem([0, 0, *equations[0, 2:]], equations, [-b[0], -b[1], 1], cones)
+        for result in (solver.solve(), in_batch, solve(standard)):
+            assert (result.status, result.objective) == ("optimal", pytest.approx(size, rel=1e-6))
+
+
+def test_tails_in_a_batch():
+    """Minimise x with x ≥ k − 5 and e^−x ≤ u ≤ e^−k."""
+    A, tails = [[-1, 0], [0, 1], [1, 0], [0, 0], [0, -1]], np.array([8.0, 17.0, 30.0, 45.0])
+    results = solve_batch([1, 0], A, [[5 - k, np.exp(-k), 0, 1, 0] for k in tails], Cones(nonneg=2, exp=1))
+    assert results.objective == pytest.approx(tails, rel=1e-6)
+    assert not {0, 1} & set(results.solved_alone)
 
 
 def test_a_point_that_breaks_a_constraint_is_not_near_a_solution(monkeypatch):
