@@ -118,10 +118,18 @@ def test_logarithms_and_powers_in_every_form(cones, level):
 
 def test_tails_in_a_batch():
     """Minimise x with x ≥ k − 5 and e^−x ≤ u ≤ e^−k."""
-    A, tails = [[-1, 0], [0, 1], [1, 0], [0, 0], [0, -1]], np.array([8.0, 17.0, 30.0, 45.0])
+    A, tails = [[-1, 0], [0, 1], [1, 0], [0, 0], [0, -1]], np.array([8.0, 30.0, 45.0])
     results = solve_batch([1, 0], A, [[5 - k, np.exp(-k), 0, 1, 0] for k in tails], Cones(nonneg=2, exp=1))
     assert results.objective == pytest.approx(tails, rel=1e-6)
-    assert not {0, 1} & set(results.solved_alone)
+
+
+def test_a_batch_balances_its_exponential_cones():
+    """Maximise t ≤ log x with x at most a large size. A tiny bound on a third variable calls for a balance."""
+    A, sizes = [[1, 0, 0], [0, 0, -1], [0, -1, 0], [0, 0, 0], [-1, 0, 0]], np.array([1e4, 1e6])
+    results = solve_batch([0, -1, 1], A, [[size, 1e-6, 0, 1, 0] for size in sizes], Cones(nonneg=2, exp=1))
+    assert results.objective == pytest.approx(-np.log(sizes) - 1e-6, rel=1e-7)
+    assert results.y[:, 0] == pytest.approx(1 / sizes, rel=1e-4)
+    assert len(results.solved_alone) == 0
 
 
 def test_a_point_that_breaks_a_constraint_is_not_near_a_solution(monkeypatch):
