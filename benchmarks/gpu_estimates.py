@@ -11,6 +11,7 @@ import signal
 import time
 from collections import Counter
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 from unittest.mock import patch
 
@@ -19,7 +20,7 @@ import scipy.sparse as sp
 
 from benchmarks.gpu_counts import ball_call, lasso_call
 from benchmarks.gpu_kernels import table
-from gpusocp import Cones, Problem, enclosing_ball, lasso, lasso_path, solve
+from gpusocp import Cones, Problem, enclosing_ball, lasso_path, solve
 from gpusocp.backends.rates import A100
 from gpusocp.sources import arrays
 from tests.gpu.standin import installed
@@ -31,8 +32,9 @@ ROW_PASSES = 10
 # ...and checking, scaling and transposing a sparse matrix cost about as much as this many pairs.
 SET_UP_PAIRS = 50
 USUAL_PAIRS, HARD_PAIRS = 300, 5000
-# The hard calls that are counted: a Lasso at α_max over this divisor, and a ball of unit vectors.
-HARD_LASSO, HARD_DIVISOR, HARD_BALL = (400, 4000), 8.5, (10_000, 48)
+# The hard calls that are counted: a Lasso at the α_max over this where half as many features as samples are in use,
+# and a ball of unit vectors.
+HARD_LASSO, HARD_DIVISOR, HARD_BALL = (200, 2000), 7.4, (3000, 32)
 SAMPLE_SECONDS = 2e-4
 
 
@@ -95,15 +97,12 @@ def scanned(make: Callable[..., Callable[[], Any]], rows: int, columns: int) -> 
         return measure(lambda cupy: make(cupy, rows, columns))
 
 
-def _hard_lasso(cupy: Any, count: int) -> Callable[[], Any]:
-    """The support is half of the samples."""
+def _hard_lasso(xp: Any, count: int = 1) -> Callable[[], Any]:
     rng = np.random.default_rng(0)
     X = rng.standard_normal(HARD_LASSO)
-    y = X[:, :100] @ rng.standard_normal(100) + 3 * rng.standard_normal(len(X))
-    data, alphas = (cupy.asarray(X), cupy.asarray(y)), abs(X.T @ y).max() / np.geomspace(1, HARD_DIVISOR, max(count, 2))
-    if count > 1:
-        return lambda: lasso_path(*data, alphas, backend="cupy")
-    return lambda: [lasso(*data, alphas[-1], backend="cupy")]
+    y = X[:, :50] @ rng.standard_normal(50) + 2 * rng.standard_normal(len(X))
+    alphas = abs(X.T @ y).max() / np.geomspace(HARD_DIVISOR, 1, count)
+    return partial(lasso_path, xp.asarray(X), xp.asarray(y), alphas, backend="numpy" if xp is np else "cupy")
 
 
 def _hard_ball(cupy: Any) -> Callable[[], Any]:
@@ -115,7 +114,10 @@ def _hard_ball(cupy: Any) -> Callable[[], Any]:
 def enlarged(
     call: str, cost: Cost, scale: float, small_bytes: float, data_bytes: float
 ) -> tuple[str, str, float, float]:
-    """Price the same steps on a working set with `scale` times the rows and columns, and scans of `data_bytes`."""
+    """Price the same steps on a working set with `scale` times the rows and columns, and scans of `data_bytes`.
+
+    `small_bytes` is what the count holds for each scan of the small data.
+    """
     scans, steps = (sum(getattr(result, key) for result in cost.result) for key in ("scans", "newton_steps"))
     work = cost.matrix_work
     moved = (work["bytes"] - scans * small_bytes) * scale**2 + scans * data_bytes
@@ -124,12 +126,12 @@ def enlarged(
 
 
 def hard_models() -> list[tuple[str, str, float, float]]:
-    single, path = (measure(lambda cupy, count=count: _hard_lasso(cupy, count), "counted") for count in (1, 30))
-    share, lasso_bytes = int((single.result[0].coef != 0).sum()) / HARD_LASSO[0], 8 * math.prod(HARD_LASSO)
+    single, path = (measure(partial(_hard_lasso, count=count)) for count in (1, 30))
+    share, lasso_bytes = np.count_nonzero(_hard_lasso(np)().coefs) / HARD_LASSO[0], 8 * math.prod(HARD_LASSO)
     rows = []
     for name, cost, samples in (("Lasso", single, 2000), ("Lasso", single, 20000), ("path of 30", path, 20000)):
         scale, call = samples / HARD_LASSO[0], f"{name}, {samples} × {10 * samples}, {share * samples:.0f} nonzeros"
-        rows.append(enlarged(call, cost, scale, lasso_bytes, lasso_bytes * scale**2))
+        rows.append(enlarged(call, cost, scale, 0, lasso_bytes * scale**2))
     ball, ball_bytes = measure(_hard_ball, "counted"), 4 * math.prod(HARD_BALL)
     return [*rows, enlarged("ball, 1e7 × 768 float32 unit vectors", ball, 768 / HARD_BALL[1], ball_bytes, 4 * 768e7)]
 
