@@ -11,7 +11,7 @@ import numpy as np
 from .algorithm.log import Log
 from .algorithm.saddle import Point
 from .attempts import CERTIFIED, Answer, Attempts
-from .backends import explain_device_memory, place, to_host
+from .backends import place, recover_from_full_device, to_host
 from .linsys import Meter
 from .presolve import Statement, check_convex
 from .presolve.backend_choice import BackendChoice
@@ -48,7 +48,7 @@ class Solver:
         BackendUnavailable: if a back end that was named cannot run.
     """
 
-    @explain_device_memory()
+    @recover_from_full_device()
     def __init__(self, problem: Problem | StandardProblem, **settings: Any) -> None:
         if not isinstance(problem, Problem | StandardProblem):
             raise TypeError(_not_a_problem(problem))
@@ -118,7 +118,7 @@ class Solver:
         self._q, self._b = self._q if new_q is None else new_q, self._b if new_b is None else new_b
         self._last_outcome = "updated, and not solved since"
 
-    @explain_device_memory()
+    @recover_from_full_device()
     def solve(self, warm_start: Any = None, **settings: Any) -> Result:
         """Solve the problem with its present vectors.
 

@@ -1,7 +1,7 @@
 """Back ends: the only code that imports Numba or CuPy."""
 
 from .blocks import Blocks
-from .calls import explain_device_memory
+from .calls import recover_from_full_device
 from .placement import is_sparse, on_device, place, to_host
 from .protocol import (
     Array,
@@ -32,11 +32,11 @@ __all__ = [
     "Solve",
     "Spectral",
     "backend_for",
-    "explain_device_memory",
     "get_backend",
     "is_sparse",
     "on_device",
     "place",
+    "recover_from_full_device",
     "scan_backend",
     "select_backend",
     "to_host",

@@ -17,7 +17,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 FULL_DEVICE_NOTE = "Ran on the CPU because the GPU is out of memory."
 # How the runtime, the driver, cuBLAS and cuSOLVER say so. Only CuPy's own pool raises a MemoryError.
 _OUT_OF_MEMORY = re.compile("cudaErrorMemoryAllocation|CUDA_ERROR_OUT_OF_MEMORY|_STATUS_ALLOC_FAILED")
-# Added to a call that runs uncompiled outside `explain_device_memory`, where no clock sees it: a small solve's time.
+# Added to a call that runs uncompiled outside `recover_from_full_device`, where no clock sees it: a small solve's time.
 UNTIMED_CALL_SECONDS = 0.01
 
 
@@ -87,7 +87,7 @@ def _run(call: Call, function: Callable[[], Any]) -> Any:
     return _run(call, function)
 
 
-def explain_device_memory() -> Callable[[Function], Function]:
+def recover_from_full_device() -> Callable[[Function], Function]:
     """Decorate a public function. If the GPU fills up, it runs again on the CPU where `auto` chose the GPU for host
     data, and otherwise raises a `MemoryError` that says whose memory ran out and what to do.
     """

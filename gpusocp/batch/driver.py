@@ -11,7 +11,7 @@ import numpy as np
 from ..algorithm.log import Log
 from ..algorithm.saddle import Point
 from ..attempts import CERTIFIED
-from ..backends import explain_device_memory, get_backend
+from ..backends import get_backend, recover_from_full_device
 from ..backends.blas_threads import blas_threads
 from ..cones import Cones
 from ..linsys import Meter
@@ -136,7 +136,7 @@ class _Run:
 
 
 @with_bar
-@explain_device_memory()
+@recover_from_full_device()
 def solve_checked(data: BatchData, warm_start: Any = None, **settings: Any) -> BatchResult:
     """`solve_batch`, for a caller that keeps the checked data."""
     chosen, meter = make_settings(settings), Meter()

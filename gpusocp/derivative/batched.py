@@ -8,7 +8,7 @@ import numpy as np
 
 from ..algorithm.linearised import Linearised
 from ..algorithm.saddle import Point
-from ..backends import Array, explain_device_memory, on_device, place
+from ..backends import Array, on_device, place, recover_from_full_device
 from ..backends.blas_threads import blas_threads
 from ..backends.dense import namespace
 from ..backends.numbers import Numbers
@@ -45,7 +45,7 @@ def _of_chunk(chunk: Chunk, point: Point, dx: Array, dy: Array, tol: float) -> t
     return -sizes * u, sizes * v, system, is_regular
 
 
-@explain_device_memory()
+@recover_from_full_device()
 def batch_gradients(
     data: BatchData, results: BatchResult, dx: Array, dy: Array = None, **settings: Any
 ) -> BatchGradients:

@@ -12,11 +12,11 @@ from ..algorithm.linearised import Linearised
 from ..algorithm.saddle import Point
 from ..backends import (
     Array,
-    explain_device_memory,
     get_backend,
     is_sparse,
     on_device,
     place,
+    recover_from_full_device,
     select_backend,
     to_host,
 )
@@ -153,7 +153,7 @@ class _Sensitivity:
         return change, int(system.kinks(self._error)), bool(is_regular)
 
 
-@explain_device_memory()
+@recover_from_full_device()
 def gradients(
     problem: Problem | StandardProblem, result: Result, dx: Any, dy: Any = None, **settings: Any
 ) -> Gradients:

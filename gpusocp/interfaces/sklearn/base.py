@@ -132,7 +132,7 @@ class LinearRegressor(RegressorMixin, BaseEstimator):
 
     def _starts(self, targets: int, features: int) -> list[Any]:
         """Return, for each target, the last fit's coefficients if they are wanted and still fit."""
-        previous = getattr(self, "coef_", ())
+        previous: Array = getattr(self, "coef_", ())
         previous = previous if on_device(previous) else np.asarray(previous)
         previous = previous[None] if previous.ndim == 1 else previous
         return list(previous) if self.warm_start and previous.shape == (targets, features) else [None] * targets

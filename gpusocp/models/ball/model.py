@@ -8,7 +8,7 @@ import numpy as np
 
 from ...algorithm.log import Log
 from ...algorithm.working_set import Bounds, CoreTask, ScanWatch, solve_by_working_set
-from ...backends import Array, Backend, backend_for, explain_device_memory, get_backend, place, to_host
+from ...backends import Array, Backend, backend_for, get_backend, place, recover_from_full_device, to_host
 from ...backends.rates import CORE
 from ...backends.scan import Scanner
 from ...linsys import Meter
@@ -196,7 +196,7 @@ class BallModel:
 
 
 @with_bar
-@explain_device_memory()
+@recover_from_full_device()
 def enclosing_ball(centers: Any, radii: Any = None, warm_start: Any = None, **settings: Any) -> BallResult:
     """Return the smallest ball that holds the given balls, or the given points if `radii` is None.
 

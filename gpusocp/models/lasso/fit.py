@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ...backends import explain_device_memory, place
+from ...backends import place, recover_from_full_device
 from ...backends.blas_threads import blas_threads
 from ...backends.dense import namespace
 from ...progress import each, with_bar
@@ -40,7 +40,7 @@ def _checked_alphas(alphas: Any, n_alphas: Any) -> np.ndarray | None:
     return values
 
 
-@explain_device_memory()
+@recover_from_full_device()
 def _path(
     X: Any, y: Any, alphas: Any, n_alphas: int, options: Options, warm_start: Any, settings: dict[str, Any]
 ) -> LassoPath:
@@ -59,7 +59,7 @@ def _path(
 
 
 @with_bar
-@explain_device_memory()
+@recover_from_full_device()
 def lasso(
     X: Any,
     y: Any,
@@ -106,7 +106,7 @@ def lasso(
 
 
 @with_bar
-@explain_device_memory()
+@recover_from_full_device()
 def sqrt_lasso(
     X: Any,
     y: Any,
@@ -182,7 +182,7 @@ def sqrt_lasso_path(
 
 
 @with_bar
-@explain_device_memory()
+@recover_from_full_device()
 def alpha_max(
     X: Any,
     y: Any,

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ...backends import Backend, explain_device_memory, on_device, place, select_backend, to_host
+from ...backends import Backend, on_device, place, recover_from_full_device, select_backend, to_host
 from ...backends.blas_threads import THREADED_FLOPS, blas_threads
 from ...linsys import Meter, OutOfTime
 from ...operators import CallerOperator, DenseOperator, Operator, as_operator
@@ -93,7 +93,7 @@ def _reason(state: SearchState, is_rounded: bool) -> str:
 
 
 @with_bar
-@explain_device_memory()
+@recover_from_full_device()
 def trust_region(H: Any, g: Any, radius: float = 1.0, **settings: Any) -> TrustRegionResult:
     """Return the global minimiser of ½x'Hx + g'x over ‖x‖ ≤ radius.
 

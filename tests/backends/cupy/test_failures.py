@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 import gpusocp
 from gpusocp import Cones, Problem, Solver, solve
 from gpusocp.backends import BackendUnavailable, get_backend, selection
-from gpusocp.backends.calls import explain_device_memory
+from gpusocp.backends.calls import recover_from_full_device
 from gpusocp.backends.cupy.launcher import programs
 from tests.checks import assert_optimal
 from tests.gpu.requirements import require
@@ -108,7 +108,7 @@ def test_every_model_explains_a_full_device(standin, model):
         getattr(gpusocp, model)(*arguments)
 
 
-@explain_device_memory()
+@recover_from_full_device()
 def fail_with(error):
     raise error
 
@@ -117,7 +117,7 @@ def test_only_device_memory_errors_are_reworded(standin):
     xp = get_backend("cupy").xp
     standin.memory_limit = 0
     with pytest.raises(MemoryError, match=r"the GPU is out of memory .*800 bytes"):
-        explain_device_memory()(xp.zeros)(100)
+        recover_from_full_device()(xp.zeros)(100)
     with pytest.raises(MemoryError, match=r"^host$"):
         fail_with(MemoryError("host"))
 
