@@ -34,7 +34,8 @@ class _Operations(NumpyOperations):
                 places, table = places[is_open], table[:, is_open]
             if not len(places):
                 break
-            table[:5] = advance(_Operations, *function(_Operations, table[0], tuple(table[5:])), table[:5].copy())
+            value, slope = function(_Operations, table[0], tuple(table[5:]))
+            table[:5] = advance(_Operations, value, slope, tuple(table[:5].copy()))
             roots.reshape(-1)[places] = table[0]
         return roots
 
