@@ -20,6 +20,7 @@ from .backends.numbers import Numbers, for_any, largest_entry
 from .backends.placement import check_same_gpu
 from .linsys import Meter, OutOfTime
 from .presolve import Pipeline, Recipe, Review, Statement
+from .presolve.lopsided import is_lopsided
 from .result import AT_ROUNDING, DOUBTFUL_RAY, MESSAGES, Status
 from .settings import Settings
 
@@ -37,6 +38,8 @@ ITERATED_STEPS = 5
 CLEAR_SHARE = 0.1
 # A bound of this size usually stands for none.
 NO_BOUND = 1e15
+# An operator is given u + v and u − v. Beyond this balance it rounds the smaller half away, and false rays look exact.
+BLIND_FACTOR = 1e6
 
 
 def is_faint(judge: Judge, verdict: Verdict, tol: float) -> Numbers:
@@ -123,10 +126,10 @@ def next_recipe(attempt: Attempt, pipeline: Pipeline, tol: float) -> Recipe | No
     if attempt.is_solved and not is_faint(attempt.judge, attempt.best, tol):
         return None
     problem, guide = attempt.judge.problem, attempt.guide
-    is_lopsided = pipeline.is_lopsided_at(guide)
-    if not is_lopsided and (pipeline.recipe.is_thorough or not problem.matrices.explicit):
+    needs_balance = pipeline.is_lopsided_at(guide)
+    if not needs_balance and (pipeline.recipe.is_thorough or not problem.matrices.explicit):
         return None
-    near = guide if attempt.status == Status.inaccurate and not is_lopsided else None
+    near = guide if attempt.status == Status.inaccurate and not needs_balance else None
     return Recipe(pipeline.balance_at(guide), True, near)
 
 
@@ -185,6 +188,9 @@ class Attempts:
             status = Status.inaccurate
         guide = ray or review.last_point or best.point
         attempt = Attempt(status, best, ray, judge, guide)
+        is_blind = self._statement.disguise.count and not task.problem.matrices.explicit
+        if is_blind and is_lopsided(task.problem, pipeline.units.balance, BLIND_FACTOR):
+            attempt = attempt.without_ray()
         return attempt._replace(needs_far_bounds=len(task.far) > 0 and task.misses_its_bounds(attempt))
 
     def _first_pipeline(self, task: _Task) -> Pipeline:
@@ -262,7 +268,7 @@ class Attempts:
         without_q, without_b = (0.0 * q, b), (q, np.where(np.isinf(b), b, 0.0))
         primal, dual = (without_b, without_q) if self._statement.transposed else (without_q, without_b)
         self._log.say("No solution was found; testing whether any point is feasible.")
-        points = self._solve_with_far_bounds(*primal, None, for_ray=failed.ray is None)
+        points = self._solve_with_far_bounds(primal[0], primal[1], None, for_ray=failed.ray is None)
         if points.status == Status.primal_infeasible:
             return failed._replace(status=points.status, ray=points.ray)
         if points.status in _LIMITS:
@@ -271,7 +277,7 @@ class Attempts:
             return failed.without_ray()
         if failed.ray is None:
             self._log.say("Some point is feasible; testing whether the objective is unbounded.")
-            rays = self._attempt(self._task(*dual, relax=False), for_ray=True)
+            rays = self._attempt(self._task(dual[0], dual[1], relax=False), for_ray=True)
             if rays.status == Status.dual_infeasible:
                 return failed._replace(status=rays.status, ray=rays.ray)
         return failed
