@@ -28,6 +28,8 @@ FOLDER, FILE_LIMIT, SCS_PATIENCE = "exp_pow/", 20.0, 3.0
 TIMED_SECONDS = 0.1
 SIZE, ROUGH, MODEL_LIMIT, PATIENCE = 10, 1e-6, 120.0, 1.1
 TRIPLES, SCS_STEPS = 10**6, 4
+# SCS's set-up is slow, so it gets this share of the triples, and its time is scaled up.
+SCS_SHARE = 0.1
 KINDS = ("exponential", "power")
 
 
@@ -57,6 +59,7 @@ def solve_model(model: str, size: float, solver: str, limit: float) -> dict[str,
 
 def project(kind: str, count: int, solver: str, limit: float) -> dict[str, Any]:
     """SCS has no call for a projection alone, but it times its cones, here as it finds the nearest point to w."""
+    count = int(SCS_SHARE * count) if solver == "SCS" else count
     cones, w = _cones(kind, count), np.random.default_rng(1).standard_normal(3 * count)
     if solver == "SCS":
         import scs
@@ -65,7 +68,7 @@ def project(kind: str, count: int, solver: str, limit: float) -> dict[str, Any]:
         data = {"P": identity, "A": -identity, "b": 0.0 * w, "c": -w}
         listed = {"ep": cones.exp, "p": cones.power.tolist()}
         info = scs.solve(data, listed, verbose=False, max_iters=SCS_STEPS, acceleration_lookback=0)["info"]
-        return {"status": "done", "seconds": 1e-3 * info["cone_time"] / info["iter"]}
+        return {"status": "done", "seconds": 1e-3 * info["cone_time"] / info["iter"] / SCS_SHARE}
     kernels, out = blocks_of(cones).on(get_backend("numba")), np.empty(len(w))
     kernels.project(w, out)
     _, fields = measure(lambda: kernels.project(w, out))
