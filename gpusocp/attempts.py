@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -52,6 +53,14 @@ def is_faint(judge: Judge, verdict: Verdict, tol: float) -> Numbers:
     sums = judge.measure(verdict.point).sums
     doubt, size = sums.doubt(), sums.objective_size
     return is_small & (doubt > SLACK * tol * size) & ((doubt < CLEAR_SHARE * size) | (size > NEGLIGIBLE * unit))
+
+
+class _Goal(NamedTuple):
+    """The caller's problem, or one side of it."""
+
+    q: np.ndarray
+    b: np.ndarray
+    has_quadratic: bool = True
 
 
 class _Task(NamedTuple):
@@ -148,7 +157,7 @@ class Attempts:
         """The vectors, the start and the outcome are in the caller's terms."""
         check_same_gpu(self._statement.stated.q)
         self._settings, self._log = settings, log
-        attempt = self._solve_with_far_bounds(q, b, start and start.rotated(self._statement.disguise), False)
+        attempt = self._solve_with_far_bounds(_Goal(q, b), start and start.rotated(self._statement.disguise))
         if attempt.status == Status.inaccurate and not self._is_nearly_feasible(attempt):
             attempt = attempt._replace(status=Status.numerical_error, best=attempt.best._replace(at_rounding=False))
         if attempt.status in (Status.dual_infeasible, Status.numerical_error):
@@ -230,22 +239,25 @@ class Attempts:
         self._pipeline = pipeline if attempt.is_solved or not pipeline.recipe.is_thorough else None
         return attempt
 
-    def _task(self, q: np.ndarray, b: np.ndarray, relax: bool, least: float = 1.0) -> _Task:
-        statement = self._statement
+    def _task(self, goal: _Goal, relax: bool, least: float = 1.0) -> _Task:
+        statement, b = self._statement, goal.b
         is_open = statement.open_rows(b, relax, least)
         far = np.flatnonzero(is_open & ~statement.open_rows(b, relax=False))
-        return _Task(statement.with_vectors(q, b, is_open), is_open, *map(statement.backend.asarray, (far, b[far])))
+        problem = statement.with_vectors(goal.q, b, is_open)
+        if not goal.has_quadratic:
+            problem = replace(problem, P=None, H=None)
+        return _Task(problem, is_open, *map(statement.backend.asarray, (far, b[far])))
 
-    def _solve_with_far_bounds(self, q: np.ndarray, b: np.ndarray, start: Point | None, for_ray: bool) -> Attempt:
+    def _solve_with_far_bounds(self, goal: _Goal, start: Point | None = None, for_ray: bool = False) -> Attempt:
         """Solve without the bounds that are far beyond all other data. While they matter, bring the nearest back."""
-        task = self._task(q, b, relax=True)
+        task = self._task(goal, relax=True)
         while True:
             attempt = self._attempt(task, start, for_ray)
             if not len(task.far) or attempt.status == Status.primal_infeasible:
                 return attempt
-            if outcome := self._with_far_bounds(attempt, task, self._task(q, b, relax=False)):
+            if outcome := self._with_far_bounds(attempt, task, self._task(goal, relax=False)):
                 return outcome
-            task, start = self._task(q, b, True, self._statement.nearest(task.far, task.bounds)), None
+            task, start = self._task(goal, True, self._statement.nearest(task.far, task.bounds)), None
 
     def _with_far_bounds(self, attempt: Attempt, relaxed: _Task, whole: _Task) -> Attempt | None:
         """Return an attempt at the relaxed problem as one at the whole, if it stands there."""
@@ -265,10 +277,10 @@ class Attempts:
 
         The primal goes first: a ray of descent means unbounded only if some point is feasible.
         """
-        without_q, without_b = (0.0 * q, b), (q, np.where(np.isinf(b), b, 0.0))
+        without_q, without_b = _Goal(0.0 * q, b), _Goal(q, np.where(np.isinf(b), b, 0.0))
         primal, dual = (without_b, without_q) if self._statement.transposed else (without_q, without_b)
         self._log.say("No solution was found; testing whether any point is feasible.")
-        points = self._solve_with_far_bounds(primal[0], primal[1], None, for_ray=failed.ray is None)
+        points = self._solve_with_far_bounds(primal._replace(has_quadratic=False), for_ray=failed.ray is None)
         if points.status == Status.primal_infeasible:
             return failed._replace(status=points.status, ray=points.ray)
         if points.status in _LIMITS:
@@ -277,7 +289,7 @@ class Attempts:
             return failed.without_ray()
         if failed.ray is None:
             self._log.say("Some point is feasible; testing whether the objective is unbounded.")
-            rays = self._attempt(self._task(dual[0], dual[1], relax=False), for_ray=True)
+            rays = self._attempt(self._task(dual, relax=False), for_ray=True)
             if rays.status == Status.dual_infeasible:
                 return failed._replace(status=rays.status, ray=rays.ray)
         return failed

@@ -120,7 +120,7 @@ class Pipeline:
 
     def adopt(self, source: Saddle, is_open: np.ndarray) -> bool:
         """Take new vectors. If this returns False they need a new pipeline, and this one must not be used again."""
-        if not np.array_equal(is_open, self._is_open):
+        if not (np.array_equal(is_open, self._is_open) and source.P is self._source.P and source.H is self._source.H):
             return False
         if source.halves.count and is_lopsided(source, balance_of_data(source) - self._data_balance):
             return False

@@ -61,11 +61,11 @@ def test_a_bad_entry_reaches_the_sums_even_times_zero(backend, to_backend, value
 def test_the_shortlist_holds_the_highest_distinct_scores(copies):
     distinct = rng.random(5000)
     scores = np.tile(distinct, copies)
-    positions, values = shortlist(np, scores, 50, floor=2.0)
+    positions, values = shortlist(scores, 50, floor=2.0)
     np.testing.assert_array_equal(values, np.sort(distinct)[::-1][:50])
     np.testing.assert_array_equal(scores[positions], values)
 
 
 def test_the_shortlist_adds_a_bounded_number_of_violating_ties():
-    positions, _ = shortlist(np, np.ones(10000), 50, floor=0.5)
+    positions, _ = shortlist(np.ones(10000), 50, floor=0.5)
     assert 40 < len(set(positions.tolist())) <= 51

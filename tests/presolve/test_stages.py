@@ -13,7 +13,7 @@ from gpusocp.algorithm.saddle import Point
 from gpusocp.algorithm.termination import Judge
 from gpusocp.backends import get_backend
 from gpusocp.presolve import Statement
-from gpusocp.presolve.geometric import geometric_scaling
+from gpusocp.presolve.lopsided import balance_of_data
 from gpusocp.presolve.reduction import Reduction
 from gpusocp.presolve.scaling import Scaling
 from gpusocp.presolve.sides import QuadraticExchange, Substitution
@@ -87,6 +87,6 @@ def test_only_cones_in_disguise_are_restored(store):
 
 def test_the_balance_follows_the_units():
     def balance(root):
-        return geometric_scaling(stated(products([1, 0], [([0, -1], -root)], [(0, None, 1)])).restored).balance[0]
+        return balance_of_data(stated(products([1, 0], [([0, -1], -root)], [(0, None, 1)])).restored)[0]
 
-    assert np.exp(balance(1e6) - balance(1.0)) == pytest.approx(1e6, rel=0.1)
+    assert np.exp(balance(1e8) - balance(1e2)) == pytest.approx(1e6, rel=0.1)
