@@ -25,7 +25,8 @@ SHORT_STEP, MAX_CORRECTORS = 0.6, 2
 # ...which aim at a step this much longer, by moving complementarity products to within this factor of their target.
 AMBITION, CENTRED = 0.3, 10.0
 # Progress has stopped after this many iterations that do not cut the error, or μ while the error is large, by a tenth.
-PATIENCE = 8
+# The error can rise for several steps while x crosses a nearly flat region.
+PATIENCE = 12
 LARGE_ERROR = 1e-4
 # Below the square of the machine precision, a smaller μ no longer means progress.
 ROUNDED_MU = 1e-32
