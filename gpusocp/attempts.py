@@ -186,7 +186,7 @@ class Attempts:
         """Run the algorithm once."""
         settings, judge = self._settings, self._statement.judge(task.problem, task.is_open, pipeline.units)
         review = Review(pipeline, judge, settings.tol, may_rebalance, task.is_beyond_bounds)
-        view = View(judge, pipeline.lift, review, pipeline.is_exchanged)
+        view = View(judge, pipeline.lift, review, pipeline.is_exchanged, pipeline.recipe.is_thorough)
         monitor = Monitor(pipeline.problem, view, settings, self._meter, self._log)
         stated = judge.problem.origin() if start is None else judge.admissible(start)
         lowered = None if start is None else pipeline.lower(stated)

@@ -38,6 +38,7 @@ class View(NamedTuple):
     lift: Callable[..., Point] = lambda point, ray=False: point  # to the judge's terms; with `ray=True` a direction
     review: Callable[[Point, Verdict], Verdict] = lambda iterate, verdict: verdict  # may amend it, or raise `Finished`
     is_exchanged: bool = False  # whether the iterated problem's rows are the judge's columns
+    is_retry: bool = False  # whether an earlier run has failed
 
 
 class Monitor:
@@ -46,7 +47,7 @@ class Monitor:
     def __init__(
         self, problem: Saddle, view: View, settings: Settings, meter: Meter, log: Log, tighten: Tighten | None = None
     ) -> None:
-        self._judge, self._lift, self._review, exchanged = view
+        self._judge, self._lift, self._review, exchanged, self.is_retry = view
         self._problem, self._settings, self.meter, self._log = problem, settings, meter, log
         self._tighten, self.tol = tighten, settings.tol
         self.best: Verdict | None = None

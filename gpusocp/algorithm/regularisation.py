@@ -34,6 +34,7 @@ class Regularisation:
     rho: Numbers = LARGEST
     delta: Numbers = LARGEST
     least_product: Numbers = 0.0
+    tilting: float = MOST_TILTING  # 1 leaves ρ/δ as it is at the least product
 
     def strengthen(self, has_failed: Numbers) -> bool:
         """Raise both weights where a solve has failed, and return whether there was room to."""
@@ -51,7 +52,7 @@ class Regularisation:
         rho, delta = _next_weight(self.rho, residuals[0] / moves[0]), _next_weight(self.delta, residuals[1] / moves[1])
         # This tilt makes ρ‖dx‖² and δ‖dy‖² equal.
         tilt, mean = root(self.rho / self.delta), root(self.least_product)
-        tilt = larger(smaller(moves[1] / moves[0], MOST_TILTING * tilt), tilt / MOST_TILTING)
+        tilt = larger(smaller(moves[1] / moves[0], self.tilting * tilt), tilt / self.tilting)
         is_safe = rho * delta >= self.least_product
         self.rho, self.delta = choose(is_safe, rho, mean * tilt), choose(is_safe, delta, mean / tilt)
 
