@@ -27,7 +27,8 @@ def as_script(text):
     for block in BLOCK.finditer(text):
         padding = "\n" * text.count("\n", 0, block.start("code"))
         compile(padding + block["code"], "page", "exec")
-        if not block["needs"] or (block["needs"] != "gpu" and find_spec(block["needs"])):
+        needs = (block["needs"] or "").split("_")  # packages, joined by underscores
+        if not block["needs"] or ("gpu" not in needs and all(map(find_spec, needs))):
             script += padding[script.count("\n") :] + block["code"]
     return script
 
