@@ -113,7 +113,7 @@ class Attempt(NamedTuple):
         """Return the outcome of this and a later run on the same problem, with the better of their points."""
         if self.best.optimal and not (later.best.optimal or later.status == Status.interrupted):
             return self._replace(guide=later.guide)
-        if self.best.optimal or later.best.rank() <= self.best.rank():
+        if self.best.optimal or not self.best.beats(later.best):
             return later._replace(doubted_ray=self.doubted_ray)
         status = self.status if later.status in _STALLS else later.status
         return later._replace(status=status, best=self.best, judge=self.judge, doubted_ray=self.doubted_ray)
@@ -187,11 +187,9 @@ class Attempts:
         settings, judge = self._settings, self._statement.judge(task.problem, task.is_open, pipeline.units)
         review = Review(pipeline, judge, settings.tol, may_rebalance, task.is_beyond_bounds)
         view = View(judge, pipeline.lift, review, pipeline.is_exchanged, pipeline.recipe.is_thorough)
-        monitor = Monitor(pipeline.problem, view, settings, self._meter, self._log)
         stated = judge.problem.origin() if start is None else judge.admissible(start)
-        lowered = None if start is None else pipeline.lower(stated)
-        status = run(pipeline.problem, pipeline.linear, monitor, settings.method, stated, lowered)
-        assert monitor.best is not None
+        monitor = Monitor(pipeline.problem, view, stated, settings, self._log)
+        status = run(pipeline.problem, pipeline.linear, monitor, settings.method, start and pipeline.lower(stated))
         best, ray = monitor.best, monitor.ray
         if status == Status.numerical_error and best.at_rounding:
             status = Status.inaccurate

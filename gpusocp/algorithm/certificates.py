@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import NamedTuple
 
 from ..backends import Array
-from ..backends.numbers import Numbers, for_any, plain, root
+from ..backends.numbers import Numbers, for_any, negation, plain, root
 from ..operators import Operator
 from ..operators.implicit import random_signs
 from ..operators.terms import term_sizes
+from ..result import Status
 from .rule import ROUNDING
-from .saddle import Saddle
+from .saddle import Point, Saddle
+from .termination import Judge
 
 # An accepted ray proves that any solution would be 1/TOLERANCE times larger than the data can account for. It does not
 # follow `tol`: asking for a rough optimum should not make a false verdict more likely.
@@ -102,3 +105,39 @@ class RayTest:
             squared, curvature = backend.dots((image, image), (image, ray))
             sums = sums._replace(image=root(squared), curvature=curvature, quadratic=_typical_norm(quadratic))
         return plain(is_ray(sums, self._tolerance))
+
+
+class Certificate(NamedTuple):
+    status: Status
+    holds: Numbers  # in a batch, for which problems
+    ray: Point  # in the judge's terms, with a slope of −1
+
+
+class CertificateSearch:
+    """A ray of the scaled `problem` counts if it is still one of the judge's, to which `lift` maps directions."""
+
+    def __init__(self, problem: Saddle, judge: Judge, lift: Callable[[Point], Point]) -> None:
+        self._problem, self._judge, self._lift = problem, judge, lift
+        self._scaled, self._stated = RayTest(problem), RayTest(judge.problem, judge.open_rows, LOOSE_TOLERANCE)
+
+    def _candidates(self, x: Array, y: Array) -> Iterator[tuple[Numbers, Point]]:
+        problem = self._problem
+        if for_any(is_ray := self._scaled.blocks_x(y)):
+            yield is_ray, problem.origin()._replace(y=y)
+        if for_any(is_ray := self._scaled.blocks_y(x)):
+            image = problem.A.times(x)
+            yield is_ray, Point(x, problem.origin().y, problem.project(image) - image)
+
+    def __call__(self, x: Array, y: Array, is_sought: Numbers = True) -> Iterator[Certificate]:
+        """Yield what y, which must be in the cone, or x proves, once for each problem."""
+        stated, backend = self._judge.problem, self._problem.backend
+        statuses = Status.primal_infeasible, Status.dual_infeasible
+        no_x, no_y = statuses[::-1] if self._judge.transposed else statuses
+        for is_ray, candidate in self._candidates(x, y):
+            ray = self._lift(candidate)  # where the sides were exchanged, this turns a y into an x
+            sides = (no_x, self._stated.blocks_x, stated.b, ray.y), (no_y, self._stated.blocks_y, stated.q, ray.x)
+            for status, blocks, cost, direction in sides:
+                if for_any(is_sought & is_ray) and for_any(holds := is_sought & is_ray & blocks(direction)):
+                    (slope,) = backend.dots((cost, direction))
+                    yield Certificate(status, holds, Point(*backend.combine(*([(-1.0 / slope, v)] for v in ray))))
+                    is_sought = is_sought & negation(holds)

@@ -66,26 +66,22 @@ def run(
     linear: NewtonSolver,
     monitor: Monitor,
     method: str,
-    stated_start: Point,
     start: Point | None = None,
     sigma: float | None = None,
 ) -> Status:
-    """Solve from `start`, which is `stated_start` in the judge's terms, or cold. The answer is left in the monitor."""
+    """Solve from `start`, or cold. The answer is left in the monitor."""
     status = Status.inaccurate
     try:
         # Overflow in a diverging iterate is found by the judge, and is not the caller's to be warned about.
         with np.errstate(all="ignore"), blas_threads(linear.blas_flops):
-            monitor.begin(stated_start, start)
+            monitor.begin(start)
             _phases(problem, linear, monitor, method, start, sigma)
     except Finished as finished:
         status = finished.status
     except OutOfTime:
         status = Status.time_limit
     except KeyboardInterrupt:
-        if monitor.best is None:
-            raise
         status = Status.interrupted
-    assert monitor.best is not None
     if monitor.ray is None and monitor.best.optimal and status != Status.interrupted:
         return Status.optimal
     if status == Status.inaccurate and not max(monitor.best.residuals) < max(math.sqrt(monitor.tol), NEARLY_SOLVED):
@@ -115,9 +111,8 @@ def solve_saddle(
     `linear` is the model's own solver for the Newton systems, if it has one.
     """
     settings = replace(settings, tol=tol, max_iter=Settings.max_iter, verbose=False, callback=None, progress=False)
-    monitor = Monitor(problem, View(Judge(problem)), settings, meter, Log(settings, meter), tighten=tighten)
+    monitor = Monitor(problem, View(Judge(problem)), start or problem.origin(), settings, Log(settings, meter), tighten)
     monitor.sigma = sigma
     linear = linear or make_solver(problem.matrices, meter, settings.linear_solver)
-    status = run(problem, linear, monitor, settings.method, start or problem.origin(), start, sigma)
-    assert monitor.best is not None
+    status = run(problem, linear, monitor, settings.method, start, sigma)
     return Outcome(status, monitor.best.point, monitor.sigma)

@@ -130,7 +130,7 @@ class Path:
 def interior_phase(problem: Saddle, linear: NewtonSolver, monitor: Monitor) -> None:
     """Iterate until the monitor raises `Finished`, or return once progress stops."""
     # Tilted weights can leave a floor on the side that seemed at rest, so a run after a failure goes without.
-    weights = Regularisation(tilting=1.0) if monitor.is_retry else Regularisation()
+    weights = Regularisation(tilting=1.0) if monitor.view.is_retry else Regularisation()
     path, kernels = Path(centre(problem), weights), problem.cones.interior()
     while True:
         try:

@@ -26,7 +26,7 @@ def _share_of_digits(residual: float, tol: float) -> float:
 
 class Log:
     def __init__(self, settings: Settings, meter: Meter) -> None:
-        self._settings, self._meter = settings, meter
+        self._settings, self.meter = settings, meter
         self.history: list[Iteration] = []
         if settings.verbose:
             verbose_logs.add(self)
@@ -46,7 +46,7 @@ class Log:
 
     def record(self, phase: str, objective: float, residuals: Residuals, sigma: float) -> bool:
         """Add an iteration, and return whether the callback asks to stop."""
-        meter = self._meter
+        meter = self.meter
         counts = meter.newton_steps, meter.krylov_steps, meter.seconds
         entry = Iteration(len(self.history) + 1, phase, objective, residuals, sigma, *counts)
         self.history.append(entry)
@@ -63,7 +63,7 @@ class Log:
     def report(self, status: Status, backend: str, note: str = "", reason: str = "") -> dict[str, Any]:
         """End the log, and return the fields of a `Report`. A `reason` replaces the usual message of the status."""
         notes = (text for text in current_call().notes if text not in note)
-        message, meter = " ".join(filter(None, (reason or MESSAGES[status], note.strip(), *notes))), self._meter
+        message, meter = " ".join(filter(None, (reason or MESSAGES[status], note.strip(), *notes))), self.meter
         verbose_logs.discard(self)
         self._show(status, float(status in _ANSWERS))
         self.say(f"{status}: {message}")

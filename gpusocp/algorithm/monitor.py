@@ -1,27 +1,25 @@
-"""Watching the iterates of every phase: keeping the best, and deciding when the solve is over."""
+"""Watching the iterates of every phase: deciding when a run is over."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from functools import cached_property
+from functools import partial
 from typing import NamedTuple
 
+import numpy as np
+
 from ..backends import Array
-from ..linsys import Meter
 from ..result import Status
 from ..settings import Settings
-from .certificates import LOOSE_TOLERANCE, RayTest
+from .best import Best
+from .certificates import CertificateSearch
 from .log import Log
 from .saddle import Point, Saddle
 from .termination import Judge, Verdict
 
-# Once a point is optimal, this many iterations may fail to halve the stricter error before that is given up.
-POLISH_PATIENCE = 3
-# It is given up at once where an iteration takes this many Krylov steps: it could cost as much as the whole solve.
+# Polishing an optimal point ends where an iteration takes this many Krylov steps: it could cost as much as the solve.
 DEAR_KRYLOV_STEPS = 500
-# A starting point that is optimal may miss the stricter error by this factor: it may be an answer that gave up on it.
-START_SLACK = 100.0
 
 Tighten = Callable[[Point, float], float | None]
 
@@ -42,62 +40,58 @@ class View(NamedTuple):
 
 
 class Monitor:
-    """`tighten` is shown each answer with the tolerance that it meets, and may return a smaller one to go on to."""
+    """`start` is the starting point, in the judge's terms.
+
+    `tighten` is shown each answer with the tolerance that it meets, and may return a smaller one to go on to.
+    """
 
     def __init__(
-        self, problem: Saddle, view: View, settings: Settings, meter: Meter, log: Log, tighten: Tighten | None = None
+        self, problem: Saddle, view: View, start: Point, settings: Settings, log: Log, tighten: Tighten | None = None
     ) -> None:
-        self._judge, self._lift, self._review, exchanged, self.is_retry = view
-        self._problem, self._settings, self.meter, self._log = problem, settings, meter, log
-        self._tighten, self.tol = tighten, settings.tol
-        self.best: Verdict | None = None
-        self.best_iterate: Point | None = None  # the same point, before it was lifted
-        self.sigma = 1.0  # the last penalty of the augmented Lagrangian
+        self._problem, self.view, self._settings, self._log, self._tighten = problem, view, settings, log, tighten
+        self.meter, self.tol = log.meter, settings.tol
+        with np.errstate(all="ignore"):
+            self._best = Best(view.judge(start, self.tol))
+        self._certificates = CertificateSearch(problem, view.judge, partial(view.lift, ray=True))
+        self.best_iterate: Point | None = None  # the best point, before it was lifted
         self.ray: Point | None = None
-        self._rays = RayTest(problem)
-        self.last_success = meter.newton_steps  # the step count when a tolerance was last met
-        self.last_gain, self._gained_error = meter.newton_steps, math.inf  # and when the error was last halved
-        self._idle = 0
-        self._krylov_steps = meter.krylov_steps  # at the last iteration
-        self._rows_are_dual = exchanged != self._judge.transposed
+        self.sigma = 1.0  # the last penalty of the augmented Lagrangian
+        self.last_success = self.meter.newton_steps  # the step count when a tolerance was last met
+        self.last_gain, self._gained_error = self.meter.newton_steps, self.best.error  # and the error last halved
+        self._krylov_steps = self.meter.krylov_steps  # at the last iteration
 
-    def _keep(self, verdict: Verdict, iterate: Point | None) -> None:
-        if self.best is None or verdict.rank() < self.best.rank():
-            self.best, self.best_iterate = verdict, iterate
-        if verdict.error < 0.5 * self._gained_error:
-            self.last_gain, self._gained_error = self.meter.newton_steps, verdict.error
+    @property
+    def best(self) -> Verdict:
+        return self._best.verdict
 
-    def begin(self, point: Point, iterate: Point | None) -> None:
-        """Judge the starting point, given in the judge's terms and as an iterate."""
-        verdict = self._judge(point, self.tol)
-        self._keep(verdict, iterate)
-        if verdict.optimal and verdict.error < START_SLACK * self.tol:
+    def begin(self, start: Point | None) -> None:
+        """Take the starting point as an iterate, and raise `Finished` if no step is needed or allowed."""
+        self.best_iterate = start
+        if self._best.needs_no_step(self.tol):
             self._succeed()
         self._check_limits()
 
     def _succeed(self) -> None:
-        assert self.best is not None
         tol = self._tighten and self._tighten(self.best.point, min(self.tol, self.best.error))
         if not tol:
             raise Finished(Status.optimal)
-        self.tol, self.best = tol, self.best._replace(optimal=False)
-        self._idle, self.last_success = 0, self.meter.newton_steps
+        self.tol, self._best = tol, Best(self.best._replace(optimal=False))
+        self.last_success = self.meter.newton_steps
 
     def observe(self, point: Point, phase: str, sigma: float) -> Verdict:
         """Count an iteration, and raise `Finished` if it is the last."""
-        verdict = self._review(point, self._judge(self._lift(point), self.tol))
-        if self.best is not None and self.best.optimal:
-            self._idle = 0 if verdict.optimal and verdict.error < 0.5 * self.best.error else self._idle + 1
-        self._keep(verdict, point)
-        interrupted = math.isfinite(verdict.error) and self._log.record(
-            phase, verdict.objective, verdict.residuals, sigma
-        )
-        steps, self._krylov_steps = self.meter.krylov_steps - self._krylov_steps, self.meter.krylov_steps
-        if (
-            verdict.optimal and (verdict.error < self.tol or steps > DEAR_KRYLOV_STEPS)
-        ) or self._idle >= POLISH_PATIENCE:
+        view, meter = self.view, self.meter
+        verdict = view.review(point, view.judge(view.lift(point), self.tol))
+        if self._best.offer(self._problem.backend, verdict):
+            self.best_iterate = point
+        if verdict.error < 0.5 * self._gained_error:
+            self.last_gain, self._gained_error = meter.newton_steps, verdict.error
+        is_finite = math.isfinite(verdict.error)
+        is_interrupted = is_finite and self._log.record(phase, verdict.objective, verdict.residuals, sigma)
+        steps, self._krylov_steps = meter.krylov_steps - self._krylov_steps, meter.krylov_steps
+        if self._best.is_final(self.tol) or (verdict.optimal and steps > DEAR_KRYLOV_STEPS):
             self._succeed()
-        if interrupted:
+        if is_interrupted:
             raise Finished(Status.interrupted)
         self._check_limits()
         return verdict
@@ -105,35 +99,15 @@ class Monitor:
     def sides(self, verdict: Verdict) -> tuple[float, float]:
         """Return the residuals that belong to the rows and to the columns of the iterated problem."""
         primal, dual = verdict.residuals[:2]
-        return (dual, primal) if self._rows_are_dual else (primal, dual)
+        return (dual, primal) if self.view.is_exchanged != self.view.judge.transposed else (primal, dual)
 
     def _check_limits(self) -> None:
         if len(self._log.history) >= self._settings.max_iter:
             raise Finished(Status.iteration_limit)
         self.meter.check_time()
 
-    @cached_property
-    def _stated_rays(self) -> RayTest:
-        return RayTest(self._judge.problem, self._judge.open_rows, LOOSE_TOLERANCE)
-
     def test_rays(self, x: Array, y: Array) -> None:
         """Raise `Finished` if y, which must be in the cone, or x is a certificate."""
-        problem, transposed = self._problem, self._judge.transposed
-        candidates = []
-        if self._rays.blocks_x(y):
-            origin = problem.origin()
-            candidates.append(Point(origin.x, y, origin.s))
-        if self._rays.blocks_y(x):
-            candidates.append(Point(x, problem.origin().y, problem.project(problem.A.times(x)) - problem.A.times(x)))
-        for candidate in candidates:
-            ray = self._lift(candidate, ray=True)
-            if self._stated_rays.blocks_x(ray.y):
-                self.ray = self._normalised(ray, self._judge.problem.b, ray.y)
-                raise Finished(Status.dual_infeasible if transposed else Status.primal_infeasible)
-            if self._stated_rays.blocks_y(ray.x):
-                self.ray = self._normalised(ray, self._judge.problem.q, ray.x)
-                raise Finished(Status.primal_infeasible if transposed else Status.dual_infeasible)
-
-    def _normalised(self, ray: Point, cost: Array, direction: Array) -> Point:
-        (slope,) = self._problem.backend.dots((cost, direction))
-        return Point(*(part / -slope for part in ray))
+        if found := next(self._certificates(x, y), None):
+            self.ray = found.ray
+            raise Finished(found.status)

@@ -15,7 +15,6 @@ from ..backends.numbers import (
     for_any,
     larger,
     largest_entry,
-    negation,
     nonzero_or,
     plain,
     root,
@@ -44,9 +43,11 @@ class Verdict(NamedTuple):
     overall_error: Numbers  # the same without the single constraints, which are not measured at every point
     at_rounding: bool = False  # only rounding keeps the point from being optimal
 
-    def rank(self) -> tuple[Numbers, Numbers, Numbers]:
-        """Smaller is better."""
-        return negation(self.optimal), not self.at_rounding, choose(self.optimal, self.error, self.overall_error)
+    def beats(self, other: Verdict) -> Numbers:
+        """An optimal point comes first, then one at rounding, and among equals the smaller error."""
+        grade, other_grade = (2 * v.optimal + v.at_rounding for v in (self, other))
+        error, other_error = (choose(v.optimal, v.error, v.overall_error) for v in (self, other))
+        return (grade > other_grade) | ((grade == other_grade) & (error < other_error))
 
 
 class Units(NamedTuple):

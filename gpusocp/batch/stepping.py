@@ -8,17 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from ..algorithm.certificates import LOOSE_TOLERANCE, RayTest
+from ..algorithm.best import Best
+from ..algorithm.certificates import Certificate, CertificateSearch
 from ..algorithm.embedding import Iterate
 from ..algorithm.interior import Path, centre
 from ..algorithm.linearised import WEIGHT, newton_step
 from ..algorithm.log import Log
-from ..algorithm.monitor import POLISH_PATIENCE, START_SLACK
 from ..algorithm.rounding import rests_on_rounding
 from ..algorithm.saddle import Point
 from ..algorithm.termination import Verdict
 from ..attempts import is_faint
-from ..backends.numbers import Numbers, choose_parts, for_any, larger, negation
+from ..backends.numbers import Numbers, choose_parts, larger, negation
 from ..linsys import Meter
 from ..result import Residuals, Status
 from ..settings import Settings
@@ -36,17 +36,6 @@ WARM_NEWTON_STEPS = 5
 # this share the first steps would be lost to rounding.
 LEAST_CENTRING = 1e-8
 
-Rays = tuple[Status, np.ndarray, Point]  # a verdict, the problems that have earned it, and the rays of all
-
-
-def _better(kernels: Any, new: Verdict, old: Verdict) -> Verdict:
-    (new_rank, _, new_error), (old_rank, _, old_error) = new.rank(), old.rank()
-    wins = (new_rank < old_rank) | ((new_rank == old_rank) & (new_error < old_error))
-    residuals = Residuals(*np.where(wins, new.residuals, old.residuals))
-    names = ("objective", "optimal", "error", "overall_error")
-    objective, optimal, error, overall = (np.where(wins, getattr(new, name), getattr(old, name)) for name in names)
-    point = Point(*choose_parts(kernels, wins, new.point, old.point))
-    return Verdict(point, objective, residuals, optimal, error, overall)
 
 
 def _warm_iterate(chunk: Chunk, start: Point) -> Iterate:
@@ -70,8 +59,10 @@ class _Running:
 
     chunk: Chunk
     path: Path
-    best: Verdict
-    idle: np.ndarray  # steps since an optimal point last halved its error
+    best: Best
+
+    def __len__(self) -> int:
+        return len(self.chunk.indices)
 
 
 class Stepper:
@@ -87,27 +78,27 @@ class Stepper:
         self._now = self._begin(chunk, start)
         del chunk  # so that its memory goes as its problems do
         try:
-            self._release(self._now.best.optimal & (self._now.best.error < START_SLACK * self._settings.tol))
-            if start is not None and len(self._now.idle):
-                everyone = np.ones(len(self._now.idle), bool)
-                point = self._now.chunk.lower(self._now.best.point)
+            self._release(self._now.best.needs_no_step(self._settings.tol))
+            if start is not None and len(self._now):
+                everyone = np.ones(len(self._now), bool)
+                point = self._now.chunk.lower(self._now.best.verdict.point)
                 self._release(~everyone, self._finish(everyone, point, WARM_NEWTON_STEPS))
             for _ in range(MAX_STEPS):
                 if self._meter.seconds_left < 0:
                     self._stop = Status.time_limit
-                if self._stop or not len(self._now.idle):
+                if self._stop or not len(self._now):
                     break
                 self._step()
         except KeyboardInterrupt:
             self._stop = Status.interrupted
-        self._release(np.ones(len(self._now.idle), bool), self._ledger.is_settled(self._now.chunk.indices))
+        self._release(np.ones(len(self._now), bool), self._ledger.is_settled(self._now.chunk.indices))
         return self._stop
 
     def _begin(self, chunk: Chunk, start: Point | None) -> _Running:
         start = start and chunk.judge.admissible(start.rotated(chunk.disguise))
         verdict = chunk.judge(start or chunk.restored.origin(), self._settings.tol)
         at = _warm_iterate(chunk, start) if start else centre(chunk.problem)
-        return _Running(chunk, Path(at), verdict, np.zeros(len(chunk.indices), int))
+        return _Running(chunk, Path(at), Best(verdict))
 
     def _step(self) -> None:
         now, kernels, tol = self._now, self._kernels, self._settings.tol
@@ -115,14 +106,12 @@ class Stepper:
         is_sound = path.step(problem, problem.cones.interior(), StackSolver(problem, Meter()))
         point = path.point(kernels)
         verdict = self._observe(chunk, point, "interior", 1.0 / path.mu)
-        verdict = verdict._replace(optimal=verdict.optimal & is_sound)
-        is_halved = verdict.optimal & (verdict.error < 0.5 * now.best.error)
-        now.idle = np.where(now.best.optimal & ~is_halved, now.idle + 1, 0)
-        now.best = _better(kernels, verdict, now.best)
-        is_over = (verdict.optimal & (verdict.error < tol)) | (now.idle >= POLISH_PATIENCE) | ~is_sound
+        now.best.offer(kernels, verdict._replace(optimal=verdict.optimal & is_sound))
+        is_over = now.best.is_final(tol) | ~is_sound
         primal, dual, _, gap = verdict.residuals
         is_solved = self._finish(~is_over & (larger(primal, dual, gap) < NEWTON_REACH * tol), point, 1)
-        rays = self._rays(~is_over & ~is_solved & path.may_be_ray)
+        may_be_ray, search = ~is_over & ~is_solved & path.may_be_ray, CertificateSearch(problem, chunk.judge, chunk.lift)
+        rays = list(search(path.at.x, path.at.y, may_be_ray)) if may_be_ray.any() else []
         self._release(is_over | ~path.progresses(verdict.error), is_solved, rays)
 
     def _finish(self, marks: np.ndarray, point: Point, steps: int) -> np.ndarray:
@@ -157,29 +146,6 @@ class Stepper:
             self._stop = Status.interrupted
         return verdict
 
-    def _rays(self, may_be_ray: np.ndarray) -> list[Rays]:
-        """Return, for each kind of certificate, the problems that have one, and the rays of all."""
-        if not may_be_ray.any():
-            return []
-        chunk, (x, y, *_), found = self._now.chunk, self._now.path.at, []
-        problem, stated, origin = chunk.problem, chunk.restored, chunk.problem.origin()
-        scaled_test, stated_test = RayTest(problem), RayTest(stated, chunk.judge.open_rows, LOOSE_TOLERANCE)
-        if for_any(has_ray := may_be_ray & scaled_test.blocks_x(y)):
-            ray = chunk.lift(origin._replace(y=y))
-            has_ray &= stated_test.blocks_x(ray.y)
-            found.append((Status.primal_infeasible, has_ray, self._normalised(ray, stated.b, ray.y)))
-            may_be_ray = may_be_ray & ~has_ray
-        if for_any(has_ray := may_be_ray & scaled_test.blocks_y(x)):
-            image = problem.A.times(x)
-            ray = chunk.lift(Point(x, origin.y, problem.project(image) - image))
-            has_ray &= stated_test.blocks_y(ray.x)
-            found.append((Status.dual_infeasible, has_ray, self._normalised(ray, stated.q, ray.x)))
-        return found
-
-    def _normalised(self, ray: Point, cost: Any, direction: Any) -> Point:
-        (slope,) = self._kernels.dots((cost, direction))
-        return Point(*self._kernels.combine(*([(-1.0 / slope, part)] for part in ray)))
-
     def _select(self, value: Any, marks: np.ndarray) -> Any:
         if marks.all():
             return value
@@ -207,14 +173,14 @@ class Stepper:
         ledger.mark(indices[~is_doubtful & is_spent], Status.iteration_limit)
         ledger.mark(indices[~is_doubtful & verdict.optimal], Status.optimal)
 
-    def _release(self, is_over: np.ndarray, is_entered: Numbers = False, rays: Sequence[Rays] = ()) -> None:
+    def _release(self, is_over: np.ndarray, is_entered: Numbers = False, rays: Sequence[Certificate] = ()) -> None:
         """Go on without the problems that are over, entered already, out of iterations, or have a ray."""
         ledger, chunk = self._ledger, self._now.chunk
         leaves = is_over | is_entered | (ledger.iterations[chunk.indices] >= self._settings.max_iter)
         for _, has_ray, _ in rays:
             leaves |= has_ray
         if (marks := leaves & negation(is_entered)).any():
-            self._enter(chunk, self._now.best, marks)
+            self._enter(chunk, self._now.best.verdict, marks)
         for status, has_ray, ray in rays:
             if status == Status.dual_infeasible:  # a far bound may yet stop the descent
                 is_far = (chunk.open_bounds > 0) & np.isfinite(chunk.open_bounds)

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 from ..algorithm.saddle import Saddle
 from ..backends import Array
-from ..backends.numbers import as_factor, choose, for_any, nonzero_or
+from ..linsys.conjugate import conjugate_gradients
 
 # The factors need only be right to within a small multiple, so the gradient may keep this norm. Each step costs a pair
 # of products.
@@ -93,15 +93,5 @@ def geometric_scaling(data: Saddle, is_free: Array = None) -> Logarithms:
     `is_free` is 1 for each cone with halves whose balance is to be found too, and 0 for the others.
     """
     backend, fit = data.backend, _Fit(data, is_free)
-    residual, diagonal = -fit.gradient_at_zero(), backend.xp.maximum(fit.hessian_diagonal(), 1.0)
-    unknowns, direction, previous = 0.0 * residual, 0.0 * residual, 1.0
-    for _ in range(MAX_STEPS):
-        preconditioned = residual / diagonal
-        square, product = backend.dots((residual, residual), (residual, preconditioned))
-        if not for_any(is_open := square > TOLERANCE**2):
-            break
-        direction = preconditioned + as_factor(backend, product / nonzero_or(previous, 1.0)) * direction
-        image, previous = fit.hessian_times(direction), product
-        step = choose(is_open, product, 0.0) / nonzero_or(backend.dots((direction, image))[0], 1.0)
-        unknowns, residual = backend.combine([(1.0, unknowns), (step, direction)], [(1.0, residual), (-step, image)])
-    return fit.split(unknowns)
+    rhs, diagonal = -fit.gradient_at_zero(), backend.xp.maximum(fit.hessian_diagonal(), 1.0)
+    return fit.split(conjugate_gradients(backend, fit.hessian_times, rhs, TOLERANCE, MAX_STEPS, diagonal).solution)

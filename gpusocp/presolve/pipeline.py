@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -72,7 +73,6 @@ class Pipeline:
 
     def __init__(self, source: Saddle, is_open: np.ndarray, settings: Settings, meter: Meter, recipe: Recipe) -> None:
         self._source, self._is_open, self.recipe = source, is_open, recipe
-        self._data_balance = balance_of_data(source)
         self._balance = self._data_balance if recipe.balance is None else recipe.balance
         self._stages: list[Stage] = []
         data = _with_best_storage(self._add(Reduction(source, is_open, self._balance)))
@@ -99,6 +99,11 @@ class Pipeline:
         self.linear = linear
         for stage in self._stages[:-1]:
             del stage.data  # each may hold a copy of the matrix
+
+    @cached_property
+    def _data_balance(self) -> Array:
+        """That of the first source, since `adopt` asks for it before it takes another."""
+        return balance_of_data(self._source)
 
     def _add(self, stage: Stage) -> Saddle:
         self._stages.append(stage)

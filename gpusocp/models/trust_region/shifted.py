@@ -16,6 +16,7 @@ import scipy.sparse as sp
 from ...algorithm.subproblem import UNIT_ROUNDOFF
 from ...backends import Array, Backend, Solve, get_backend
 from ...linsys import Meter
+from ...linsys.conjugate import conjugate_gradients
 from ...linsys.dense import add_to_diagonal
 from ...linsys.lanczos import random_vector
 from ...operators import DenseOperator, Operator, SparseOperator
@@ -162,31 +163,27 @@ class IterativeShifted(Shifted):
             self._definite_from = shift
         return lambda rhs: scale * self._iterate(scale, added, scale * rhs, REDUCTION)
 
-    def _iterate(self, scale: Array, added: Array, residual: Array, reduction: float) -> Array:
+    def _iterate(self, scale: Array, added: Array, rhs: Array, reduction: float) -> Array:
         backend, meter = self._backend, self._meter
-        solution, direction = 0.0 * residual, residual.copy()
-        (square,) = backend.dots((residual, residual))
-        target = reduction**2 * square
-        for _ in range(CG_STEPS + STEPS_PER_DIMENSION * len(scale)):
-            if square <= target:
-                return solution
+
+        def product(direction: Array) -> Array:
             if self._steps <= 0:
-                break
+                raise OutOfSteps
             meter.check_time()
             meter.krylov_steps, self._steps = meter.krylov_steps + 1, self._steps - 1
             unscaled = scale * direction
             image = self._H.times(unscaled)
             image += added * unscaled
             image *= scale
-            (curvature,) = backend.dots((direction, image))
-            if not curvature > 0:
-                raise np.linalg.LinAlgError("the matrix is not positive definite")
-            backend.add(square / curvature, direction, solution)
-            backend.add(-square / curvature, image, residual)
-            previous, (square,) = square, backend.dots((residual, residual))
-            direction *= square / previous
-            direction += residual
-        raise OutOfSteps
+            return image
+
+        tolerance, steps = reduction * math.sqrt(backend.dots((rhs, rhs))[0]), STEPS_PER_DIMENSION * len(scale)
+        solution, is_solved, is_definite = conjugate_gradients(backend, product, rhs, tolerance, CG_STEPS + steps)
+        if not is_definite:
+            raise np.linalg.LinAlgError("the matrix is not positive definite")
+        if not is_solved:
+            raise OutOfSteps
+        return solution
 
 
 def _estimate_sizes(H: Operator) -> Array:
