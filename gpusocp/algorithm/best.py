@@ -44,6 +44,8 @@ def _either(backend: Backend, condition: Numbers, first: Verdict, second: Verdic
     figures = ("objective", "optimal", "error", "overall_error")
     return first._replace(
         point=Point(*choose_parts(backend, condition, first.point, second.point)),
-        residuals=Residuals(*(choose(condition, *pair) for pair in zip(first.residuals, second.residuals, strict=True))),
+        residuals=Residuals(
+            *(choose(condition, *pair) for pair in zip(first.residuals, second.residuals, strict=True))
+        ),
         **{name: choose(condition, getattr(first, name), getattr(second, name)) for name in figures},
     )

@@ -14,8 +14,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..backends import Array, InteriorKernels
+from ..backends.aliases import WeightedSum
 from ..backends.numbers import Numbers, choose, larger, largest_entry, root
-from ..backends.protocol import Terms
 from ..cones.jacobian import times
 from ..linsys import NewtonSolver
 from ..linsys.augmented import AugmentedSystem, Solution
@@ -78,7 +78,7 @@ class EmbeddedSystem:
         self.scaling = kernels.nesterov_todd(s, y)
         self._prepare(linear, weights)
 
-    def _solve(self, rx: Terms, ry: Terms) -> Solution:
+    def _solve(self, rx: WeightedSum, ry: WeightedSum) -> Solution:
         top, bottom = self._problem.backend.combine(rx, ry)
         solution = self._system.solve(top, bottom, EXACT * self._residual_size)
         self.error = larger(self.error, solution.error / self._residual_size)

@@ -34,7 +34,7 @@ WEIGHT = 1e-6
 FORCING = 1e-6
 
 
-class Answer(NamedTuple):
+class Sensitivity(NamedTuple):
     unknown: Array
     is_regular: Numbers  # whether the system has one solution for every right-hand side
 

@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from .aliases import Array
 from .dense import namespace
 from .placement import on_device
-from .protocol import Array, Backend
+from .protocol import Backend
 
 # A sparse product pays for a pair of entries what a dense one pays for this many, or for filling in this many entries.
 DENSE_PAIRS, DENSE_ENTRIES = 100, 4

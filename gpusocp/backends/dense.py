@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.linalg import blas, lapack, qr
 
+from .aliases import Array
 from .placement import on_device, place, to_host
-from .protocol import Array
 
 # A Cholesky factor whose squared pivots all reach this share of the largest diagonal entry has no need of pivoting.
 SOUND_PIVOT = 1e-10

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .protocol import Array
+from .aliases import Array
 
 
 class Lines(NamedTuple):

@@ -8,7 +8,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .protocol import Array, Backend, ConeKernels, Spectral
+from .aliases import Array
+from .protocol import Backend, ConeKernels
+from .spectral import Spectral
 
 
 def _product(backend: Backend, matrix: sp.csr_array) -> Callable[[Array], Array]:

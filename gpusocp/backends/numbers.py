@@ -11,7 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from .protocol import Array, Backend
+from .aliases import Array
+from .protocol import Backend
 
 Numbers = Any  # a float or bool, or a NumPy array of them with one entry for each problem
 

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from .aliases import Array
 from .placement import to_host
-from .protocol import Array
 
 
 class NumpyOperations:

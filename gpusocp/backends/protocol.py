@@ -5,54 +5,16 @@ Vectors are contiguous float64 arrays of the back end. An `out` argument never o
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
+from .aliases import Array, Formula, Product, Solve, WeightedSum
 from .blocks import Blocks
 from .rates import Rates
-
-Array = Any  # a NumPy or CuPy array
-Product = Callable[[Array, Array], None]  # product(x, out) overwrites out, and allocates nothing on a device
-Solve = Callable[[Array], Array]
-Formula = Callable[..., Sequence[Any]]
-Terms = Sequence[tuple[Any, Array]]  # of a weighted sum: one to four pairs of a weight and a vector
-
-
-class Spectral(NamedTuple):
-    """A block-diagonal symmetric matrix, such as the Jacobian V, stored by its eigenvalues.
-
-    On a second-order cone it is bulk·I + (upper − bulk)u₁u₁' + (lower − bulk)u₂u₂' with u = (1, ±ω)/√2, where ω is the
-    cone's tail of `axis` times `inverse_norm`. On a linear entry it is `bulk`, and the other fields are not read.
-    `axis` has one value per entry, and the others one per block. A zero tail has `inverse_norm` 0.
-    On the exponential and power cones u₁ and u₂ are stored, as the two rows of `frames`.
-    """
-
-    bulk: Array
-    upper: Array
-    lower: Array
-    axis: Array
-    inverse_norm: Array
-    frames: Array = None
-
-    @property
-    def eigenvalues(self) -> tuple[Array, Array, Array]:
-        return self.bulk, self.upper, self.lower
-
-    @property
-    def arrays(self) -> tuple[Array, Array, Array, Array, Array]:
-        """The fields in the order that the kernels of linear entries and second-order cones take them."""
-        return self.bulk, self.upper, self.lower, self.axis, self.inverse_norm
-
-    def with_eigenvalues(self, eigenvalues: Iterable[Array]) -> Spectral:
-        bulk, upper, lower = eigenvalues
-        return self._replace(bulk=bulk, upper=upper, lower=lower)
-
-    def map(self, function: Callable[[Array], Array]) -> Spectral:
-        """Return function(matrix), which has the same eigenvectors."""
-        return self.with_eigenvalues(function(values) for values in self.eigenvalues)
+from .spectral import InteriorKernels, Spectral
 
 
 def _roots(ops: Any, bulk: Array, upper: Array, lower: Array) -> tuple:
@@ -180,36 +142,6 @@ class ConeKernels:
         raise NotImplementedError
 
 
-class NesterovTodd(NamedTuple):
-    """The Nesterov-Todd scaling of s and y inside the cones: the W with Wy = W⁻¹s = λ. Both are 0 on free entries."""
-
-    W: Spectral
-    point: Array  # λ
-    point_norms: Array  # of each block's tail
-
-    @property
-    def arrays(self) -> tuple[Array, ...]:
-        return *self.W.arrays, self.point, self.point_norms
-
-
-class InteriorKernels(Protocol):
-    """The Jordan algebra of an interior step. Free entries have no barrier, so every result is 0 on them."""
-
-    def nesterov_todd(self, s: Array, y: Array) -> NesterovTodd: ...
-
-    def scale(self, scaling: NesterovTodd, ds: Array, dy: Array) -> tuple[Array, Array, Array]:
-        """Return W⁻¹ds, W·dy, and each block's 1/α for the longest step α from λ along either that stays in its cone.
-
-        That is at most 0 where no step leaves the cone.
-        """
-
-    def centre(self, scaling: NesterovTodd, u: Array, v: Array, goal: Array | float, spread: float = 1.0) -> Array:
-        """Return Wz, where λ∘z is the change that moves each eigenvalue of u∘v to within a factor `spread` of `goal`.
-
-        `goal` is one number, or one for each block. With a `spread` above 1, none is lowered by more than spread·goal.
-        """
-
-
 class MatrixKernels(Protocol):
     """Products with a dense or sparse matrix held by the back end."""
 
@@ -218,30 +150,6 @@ class MatrixKernels(Protocol):
     def matvec(self, x: Array, out: Array) -> None: ...
 
     def rmatvec(self, y: Array, out: Array) -> None: ...
-
-
-def unfused_normal_product(matrix: MatrixKernels, cones: ConeKernels, jacobian: Spectral) -> Product:
-    """Return x ↦ A'VAx as three products, which skip nothing."""
-    image, weighted = cones.backend.xp.empty((2, cones.size))
-
-    def product(x: Array, out: Array) -> None:
-        matrix.matvec(x, image)
-        cones.apply(jacobian, image, weighted)
-        matrix.rmatvec(weighted, out)
-
-    return product
-
-
-def unfused_sum(terms: Terms) -> Array:
-    """Return Σ weight·vector by array code."""
-    weight, first = terms[0]
-    total = first if len(terms) > 1 and type(weight) is float and weight == 1.0 else weight * first
-    for weight, vector in terms[1:]:
-        if type(weight) is float and weight == -1.0:
-            total = total - vector
-        else:
-            total = total + (vector if type(weight) is float and weight == 1.0 else weight * vector)
-    return total
 
 
 class KrylovKernels(Protocol):
@@ -317,7 +225,7 @@ class Backend(Protocol):
     def add(self, scale: float, x: Array, out: Array) -> None:
         """Add scale·x to `out`."""
 
-    def combine(self, *sums: Terms) -> list[Array]:
+    def combine(self, *sums: WeightedSum) -> list[Array]:
         """Return each Σ weight·vector as a new vector, up to three in one launch.
 
         A weight is a number. It may also be an array with a value per entry, and then nothing is fused.

@@ -11,9 +11,10 @@ from typing import Any
 
 import numpy as np
 
+from .aliases import Array
 from .cupy.launcher import FULL_GRID, TILE
 from .numpy.backend import NumpyBackend
-from .protocol import Array, Backend
+from .protocol import Backend
 from .self_check import KernelCheck
 
 # Each reduction is repeated for this long, but within these limits. A race may show once in many launches.

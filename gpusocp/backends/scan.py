@@ -5,9 +5,9 @@ from __future__ import annotations
 from functools import cache
 from typing import Any, NamedTuple, Protocol
 
+from .aliases import Array
 from .numpy.scan import NumpyScan
 from .placement import on_device, to_host
-from .protocol import Array
 from .selection import BackendUnavailable, get_backend, scan_backend, scanning_device
 
 

@@ -10,11 +10,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from .aliases import Array
 from .batch import for_batches
 from .blocks import Blocks
 from .numpy.backend import NumpyBackend
-from .protocol import Array, Backend, ConeKernels, Spectral
+from .protocol import Backend, ConeKernels
 from .scan import Scanner
+from .spectral import Spectral
 
 # Sums of a few thousand terms in another order differ by about 1e-14, and a wrong kernel by far more than this.
 TOLERANCE = 1e-10

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from typing import Any, Protocol
 
-from .protocol import Array, MatrixKernels
+from .aliases import Array
+from .protocol import MatrixKernels
 
 
 class SparseKernels(MatrixKernels, Protocol):

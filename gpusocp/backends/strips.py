@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from .protocol import Array
+from .aliases import Array
 
 # The entries of a strip: on the host what stays in cache, and on a GPU enough to hide the launches...
 HOST_ENTRIES, DEVICE_ENTRIES = 1 << 16, 1 << 25

@@ -37,7 +37,6 @@ WARM_NEWTON_STEPS = 5
 LEAST_CENTRING = 1e-8
 
 
-
 def _warm_iterate(chunk: Chunk, start: Point) -> Iterate:
     """Mix the start with the centre, as Skajaa, Andersen and Ye (2013) do, but in proportion to its residual."""
     problem, kernels, (x, y, s) = chunk.problem, chunk.problem.backend, chunk.lower(start)
@@ -110,7 +109,10 @@ class Stepper:
         is_over = now.best.is_final(tol) | ~is_sound
         primal, dual, _, gap = verdict.residuals
         is_solved = self._finish(~is_over & (larger(primal, dual, gap) < NEWTON_REACH * tol), point, 1)
-        may_be_ray, search = ~is_over & ~is_solved & path.may_be_ray, CertificateSearch(problem, chunk.judge, chunk.lift)
+        may_be_ray, search = (
+            ~is_over & ~is_solved & path.may_be_ray,
+            CertificateSearch(problem, chunk.judge, chunk.lift),
+        )
         rays = list(search(path.at.x, path.at.y, may_be_ray)) if may_be_ray.any() else []
         self._release(is_over | ~path.progresses(verdict.error), is_solved, rays)
 

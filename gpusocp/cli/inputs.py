@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..io.columns import Table
-from ..io.layout import Dialect
+from ..io.outline import Dialect
 from ..io.source import STANDARD_INPUT, shown_name
 from ..io.tables import read_table
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..algorithm.linearised import WEIGHT, Answer, Linearised, Regularised
+from ..algorithm.linearised import WEIGHT, Linearised, Regularised, Sensitivity
 from ..backends import Array
 from ..backends.numbers import as_factor, choose_parts
 from ..linsys import NewtonSolver
@@ -19,7 +19,7 @@ FLAT = 1e-11
 FILTER_PASSES = 3
 
 
-def _refine(system: Linearised, inverse: Regularised, rhs: Array, tolerance: float) -> Answer:
+def _refine(system: Linearised, inverse: Regularised, rhs: Array, tolerance: float) -> Sensitivity:
     """Remove the effect of the regularisation, by conjugate residuals."""
     backend = system.backend
     unknown, residual = 0.0 * rhs, rhs
@@ -42,7 +42,7 @@ def _refine(system: Linearised, inverse: Regularised, rhs: Array, tolerance: flo
         unknown, residual = unknown + step * direction, residual - step * image
         (left,) = backend.dots((residual, residual))
         is_open &= left > goal
-    return Answer(unknown, np.less_equal(left, goal))
+    return Sensitivity(unknown, np.less_equal(left, goal))
 
 
 def _factor(system: Linearised, linear: NewtonSolver, weight: float = WEIGHT) -> Regularised:
@@ -54,7 +54,7 @@ def _factor(system: Linearised, linear: NewtonSolver, weight: float = WEIGHT) ->
         return _factor(system, linear, RETRY_FACTOR * weight)
 
 
-def solve_factored(system: Linearised, linear: NewtonSolver, rhs: Array, tolerance: float) -> Answer:
+def solve_factored(system: Linearised, linear: NewtonSolver, rhs: Array, tolerance: float) -> Sensitivity:
     """Solve with one factorisation. Where there is no solution, return a damped least-squares one."""
     backend, inverse = system.backend, _factor(system, linear)
     unknown, is_solved = _refine(system, inverse, rhs, tolerance)
@@ -66,4 +66,4 @@ def solve_factored(system: Linearised, linear: NewtonSolver, rhs: Array, toleran
         (unknown,) = choose_parts(backend, is_solved, [unknown], [inverse(in_range)])
     if is_solved.any():
         is_solved &= _refine(system, inverse, *system.probe()).is_regular
-    return Answer(unknown, is_solved)
+    return Sensitivity(unknown, is_solved)

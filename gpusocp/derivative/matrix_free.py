@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..algorithm.linearised import Answer, Linearised
+from ..algorithm.linearised import Linearised, Sensitivity
 from ..algorithm.saddle import Point, Saddle
 from ..backends import Array
 from ..cones.jacobian import block_norms, times
@@ -38,7 +38,7 @@ def _equilibration(system: Linearised) -> Array:
     return xp.concatenate((top, 1.0 / xp.sqrt(xp.where(bottom > 0, bottom, 1.0))))
 
 
-def _iterate(system: Linearised, meter: Meter, rhs: Array, tolerance: float) -> Answer:
+def _iterate(system: Linearised, meter: Meter, rhs: Array, tolerance: float) -> Sensitivity:
     scale, steps = _equilibration(system), min(MAX_STEPS, STEPS_PER_UNKNOWN * len(rhs))
 
     def product(v: Array) -> Array:
@@ -47,7 +47,7 @@ def _iterate(system: Linearised, meter: Meter, rhs: Array, tolerance: float) -> 
         return image
 
     unknown, is_exact = minres(system.backend, product, scale * rhs, tolerance, steps, meter)
-    return Answer(scale * unknown, is_exact and minres(system.backend, product, *system.probe(), steps, meter)[1])
+    return Sensitivity(scale * unknown, is_exact and minres(system.backend, product, *system.probe(), steps, meter)[1])
 
 
 def _pivots(matrix: SparseOperator, may_lead: np.ndarray, may_follow: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -120,7 +120,7 @@ class _Core:
         self.system = Linearised(problem, Point(x[columns], y[rows], s[rows]))
 
 
-def solve_matrix_free(system: Linearised, meter: Meter, rhs: Array, tolerance: float) -> Answer:
+def solve_matrix_free(system: Linearised, meter: Meter, rhs: Array, tolerance: float) -> Sensitivity:
     """Solve by products alone. Where there is no solution, return a least-squares one."""
     A, P, H = system.problem.A, system.problem.P, system.problem.H
     if not isinstance(A, SparseOperator) or not (P is None or isinstance(P, SparseOperator)) or H is not None:
@@ -136,4 +136,4 @@ def solve_matrix_free(system: Linearised, meter: Meter, rhs: Array, tolerance: f
     unknown[core.kept], is_regular = _iterate(core.system, meter, residual(core.kept), tolerance)
     unknown[core.curved] += residual(core.curved) / core.curvatures
     unknown[core.last] = residual(core.first) / core.pivots
-    return Answer(unknown, is_regular)
+    return Sensitivity(unknown, is_regular)

@@ -7,7 +7,6 @@ from collections.abc import Iterator
 from itertools import islice
 
 from .columns import Columns
-from .layout import Layout
 from .numbers import (
     TRUTH_VALUES,
     UNCOMPUTED,
@@ -19,6 +18,7 @@ from .numbers import (
     is_text,
     parse_number,
 )
+from .outline import Outline
 from .rows import Row, leading_blanks
 from .source import quoted
 
@@ -40,10 +40,10 @@ class CellReader:
         notes: how cells were read, where that was not plain.
     """
 
-    def __init__(self, layout: Layout, columns: Columns, mark: str | None, keep_missing: bool) -> None:
-        self._layout, self._columns, self._keep_missing = layout, columns, keep_missing
+    def __init__(self, outline: Outline, columns: Columns, mark: str | None, keep_missing: bool) -> None:
+        self._outline, self._columns, self._keep_missing = outline, columns, keep_missing
         self.mark, self.doubt = mark, ""
-        self.truths = layout.truth_columns().intersection(columns.used)
+        self.truths = outline.truth_columns().intersection(columns.used)
         self.notes = (
             [f"true and false are read as 1 and 0 in {columns.labels(sorted(self.truths))}"] if self.truths else []
         )
@@ -56,7 +56,7 @@ class CellReader:
 
     def cells(self, row: Row) -> list[str]:
         """Return a cell for each of the table's columns."""
-        left, width = self._layout.left, self._layout.width
+        left, width = self._outline.left, self._outline.width
         if len(row.cells) > left + width or any(row.cells[:left]):
             found = len(row.cells) - leading_blanks(row.cells[:left])
             raise ValueError(f"line {row.line} has {found} columns, but the table has {width}")
@@ -100,10 +100,10 @@ class CellReader:
 
     def look_for_mark(self, rows: Iterator[Row]) -> None:
         """The first cell that reads only one way decides. Cells such as 1,234 read both ways."""
-        doubtful_marks = ",." if self._layout.delimiter == ";" else ","
+        doubtful_marks = ",." if self._outline.delimiter == ";" else ","
         has_point = False
         for row in rows:
-            cells = row.cells[self._layout.left :]
+            cells = row.cells[self._outline.left :]
             for index in self._columns.used:
                 cell = cells[index] if index < len(cells) else ""
                 marks = fitting_marks(cell)
@@ -126,7 +126,7 @@ class CellReader:
         if not isinstance(error, _NotANumber):
             return error
         (index,) = error.args
-        layout, columns, mark = self._layout, self._columns, self.mark or "."
+        outline, columns, mark = self._outline, self._columns, self.mark or "."
         own, position = self.cells(row), self._position(row, index)
         cell = own[index]
         if cell == UNCOMPUTED:
@@ -134,15 +134,15 @@ class CellReader:
         if fitting_marks(cell) and mark not in fitting_marks(cell):
             return ValueError(f"{position}: {quoted(cell)} does not use the table's decimal mark, {mark!r}")
         fault = f"{position}: {quoted(cell)} is not a finite number" if cell else f"{position} is empty"
-        searched = islice(later, SEARCHED_CELLS // layout.width)
-        rows = [other.cells[layout.left :] for other in searched if not other.is_comment]
+        searched = islice(later, SEARCHED_CELLS // outline.width)
+        rows = [other.cells[outline.left :] for other in searched if not other.is_comment]
         rows = [cells for cells in rows if any(map(is_meant_as_number, cells))]  # not a footer
         # Text in this row alone, such as a repeated header, is the row's fault and not its columns'.
         texts = [
             at
             for at in columns.used
             if any(at < len(cells) and is_text(cells[at]) for cells in rows)
-            or (is_text(own[at]) and not any(map(is_number, layout.cells(at))))
+            or (is_text(own[at]) and not any(map(is_number, outline.cells(at))))
         ]
         if index in texts:
             advice = columns.text_fault(texts)
@@ -151,9 +151,9 @@ class CellReader:
             advice = columns.missing_advice(index) if is_missing(cell) else advice
             if others := [at for at in texts if at != index]:
                 advice += f"; also, {columns.text_fault(others)}"
-        if layout.names is None and row.line == layout.first_line and len(layout.data) > 1:
-            if is_number(next(iter(layout.data[1].cells[layout.left + index :]), "")):
+        if outline.names is None and row.line == outline.first_line and len(outline.data) > 1:
+            if is_number(next(iter(outline.data[1].cells[outline.left + index :]), "")):
                 advice += ", or pass --header if this line holds the names"
-            elif layout.delimiter in " \t" and ":" in cell and index > 0:
+            elif outline.delimiter in " \t" and ":" in cell and index > 0:
                 advice += ", or pass --libsvm if this is index:value and not a time"
         return ValueError(f"{fault}; {advice}")

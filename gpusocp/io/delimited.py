@@ -12,8 +12,8 @@ import numpy as np
 
 from .cells import CellReader
 from .columns import Columns, Request, Rows, Table, folded
-from .layout import Dialect, Layout
 from .numbers import is_meant_as_number, is_missing, is_number, is_text
+from .outline import Dialect, Outline
 from .parsers import MAX_THREADS, MIN_ARROW_CHARACTERS, BlockParser, Parsed
 from .rows import SAMPLE_ROWS, Row, in_pieces, split_rows, whole_rows
 
@@ -42,24 +42,24 @@ def read_delimited(blocks: Iterator[str], dialect: Dialect, request: Request) ->
         rows += len(list(islice((line for line in new if line.strip()[:1] not in "#"), SAMPLE_ROWS)))
         if rows >= SAMPLE_ROWS:
             break
-    layout = Layout(lines or [""], dialect, request)
-    read = deque(["\n".join([*lines[layout.first_line - 1 :], ""])])
-    index = [column for column in layout.unnamed() if layout.is_index(column)]
-    columns = Columns(layout.width, layout.names, request, index, _text_columns(layout, read, blocks))
-    if unnamed := sorted(set(layout.unnamed()).intersection(columns.kept).difference(index)):
+    outline = Outline(lines or [""], dialect, request)
+    read = deque(["\n".join([*lines[outline.first_line - 1 :], ""])])
+    index = [column for column in outline.unnamed() if outline.is_index(column)]
+    columns = Columns(outline.width, outline.names, request, index, _text_columns(outline, read, blocks))
+    if unnamed := sorted(set(outline.unnamed()).intersection(columns.kept).difference(index)):
         columns.notes.append(f"found no name for {columns.labels(unnamed)}, but no row index either, so it is kept")
-    cells = CellReader(layout, columns, dialect.decimal, request.keep_missing)
+    cells = CellReader(outline, columns, dialect.decimal, request.keep_missing)
     first = read.popleft()
     rest = chain((read.popleft() for _ in range(len(read))), blocks)
-    return _Reader(layout, columns, cells, request.keep_missing).read(in_pieces(first, rest))
+    return _Reader(outline, columns, cells, request.keep_missing).read(in_pieces(first, rest))
 
 
-def _text_columns(layout: Layout, read: deque[str], blocks: Iterator[str]) -> set[int]:
+def _text_columns(outline: Outline, read: deque[str], blocks: Iterator[str]) -> set[int]:
     """Return the columns with no number. While one is empty, more `blocks` are searched, and join those `read`."""
-    columns = {column for column in range(layout.width) if not any(map(is_meant_as_number, layout.cells(column)))}
-    if layout.names is None and layout.delimiter in " \t":  # 12:30 may be an entry of a LIBSVM file
-        columns = {column for column in columns if not column or ":" not in "".join(layout.cells(column))}
-    empty = {column for column in columns if not layout.cells(column)}
+    columns = {column for column in range(outline.width) if not any(map(is_meant_as_number, outline.cells(column)))}
+    if outline.names is None and outline.delimiter in " \t":  # 12:30 may be an entry of a LIBSVM file
+        columns = {column for column in columns if not column or ":" not in "".join(outline.cells(column))}
+    empty = {column for column in columns if not outline.cells(column)}
 
     def lines() -> Iterator[str]:
         yield from read[0].split("\n")[:-1]
@@ -67,10 +67,10 @@ def _text_columns(layout: Layout, read: deque[str], blocks: Iterator[str]) -> se
             read.append(block)
             yield from block.split("\n")[:-1]
 
-    for count, row in enumerate(split_rows(lines(), layout.delimiter, layout.first_line)):
+    for count, row in enumerate(split_rows(lines(), outline.delimiter, outline.first_line)):
         if not (searched := columns if count < SEARCHED_ROWS else empty):
             break
-        cells = [] if row.is_comment else row.cells[layout.left :]
+        cells = [] if row.is_comment else row.cells[outline.left :]
         for column in [column for column in searched if column < len(cells) and not is_missing(cells[column])]:
             empty.discard(column)
             if is_number(cells[column]) and sum(map(is_number, cells)) > 1:  # a lone number may be a footer's
@@ -79,21 +79,21 @@ def _text_columns(layout: Layout, read: deque[str], blocks: Iterator[str]) -> se
 
 
 class _Reader:
-    def __init__(self, layout: Layout, columns: Columns, cells: CellReader, keep_missing: bool) -> None:
-        self._layout, self._columns, self._cells = layout, columns, cells
-        self._ignored = sorted(set(range(layout.width)) - set(columns.used))
+    def __init__(self, outline: Outline, columns: Columns, cells: CellReader, keep_missing: bool) -> None:
+        self._outline, self._columns, self._cells = outline, columns, cells
+        self._ignored = sorted(set(range(outline.width)) - set(columns.used))
         self._parser = BlockParser(
-            layout.delimiter, layout.width, layout.margin, columns.used, cells.truths, keep_missing
+            outline.delimiter, outline.width, outline.margin, columns.used, cells.truths, keep_missing
         )
         self._rows = Rows(columns)
-        self._line = layout.first_line  # of the next piece
+        self._line = outline.first_line  # of the next piece
         self._footer: list[int] = []  # lines of text since the last row
         self._fault: ValueError | None = None  # that of the first of them, should another row follow
         self._last: Row | None = None
         self._empty: list[int] = []  # lines of empty cells since the last row
-        self._notes = list(layout.notes)
+        self._notes = list(outline.notes)
         self._noted: Counter[str] = Counter()
-        for lines, remark in ((layout.titles, _TITLE), (layout.comments, _COMMENT)):
+        for lines, remark in ((outline.titles, _TITLE), (outline.comments, _COMMENT)):
             for line in lines:
                 self._note(line, remark)
 
@@ -137,7 +137,7 @@ class _Reader:
         ahead: deque[tuple[str, Future[Parsed | None]]] = deque()
         with ThreadPoolExecutor(MAX_THREADS) as pool:
             for text, by_cells in pieces:
-                by_cells = by_cells or self._layout.left > 0
+                by_cells = by_cells or self._outline.left > 0
                 threads = 1 if by_cells or len(text) < MIN_ARROW_CHARACTERS else self._parser.threads
                 while len(ahead) >= (2 * threads if threads > 1 else 1):
                     earlier, future = ahead.popleft()
@@ -151,7 +151,7 @@ class _Reader:
                     yield text, None if by_cells else self._parser.parse(text, self._cells.mark)
 
     def _split(self, text: str, line: int) -> Iterator[Row]:
-        return split_rows(text.split("\n")[:-1], self._layout.delimiter, line)
+        return split_rows(text.split("\n")[:-1], self._outline.delimiter, line)
 
     def _add_by_cells(self, text: str) -> None:
         values = []
@@ -159,7 +159,7 @@ class _Reader:
         for row in rows:
             if not row.cells:
                 # In a table of one column, a blank line is an empty cell.
-                self._empty += [row.line] if row.fields > 1 or self._layout.width == 1 else []
+                self._empty += [row.line] if row.fields > 1 or self._outline.width == 1 else []
             elif self._is_comment(row):
                 self._note(row.line, _COMMENT)
             elif (found := self._values(row, rows)) is not None:
@@ -184,10 +184,10 @@ class _Reader:
 
     def _is_labelled_row(self, row: Row) -> bool:
         """Whether a line that starts with # is a whole row whose label does, such as "# 3 well,1,2"."""
-        layout, used = self._layout, self._columns.used
-        if layout.delimiter == " " or layout.left or not used[-1] < len(row.cells) <= layout.width:
+        outline, used = self._outline, self._columns.used
+        if outline.delimiter == " " or outline.left or not used[-1] < len(row.cells) <= outline.width:
             return False
-        return all(is_number(row.cells[index]) for index in used) and layout.holds_text(0)
+        return all(is_number(row.cells[index]) for index in used) and outline.holds_text(0)
 
     def _is_footer(self, row: Row) -> bool:
         """Whether a row that cannot be read is text below the table, provided that no row of numbers follows.
@@ -196,12 +196,12 @@ class _Reader:
         """
         if self._last is None:
             return False
-        cells = row.cells[self._layout.left :]
+        cells = row.cells[self._outline.left :]
         used = [cells[index] for index in self._columns.used if index < len(cells) and cells[index]]
         numbers = sum(map(is_number, used))
         if self._footer or row.line > self._last.last_line + 1:
             return not numbers or (2 * numbers <= len(self._columns.used) and any(map(is_text, used)))
-        return all(map(is_text, used)) and (self._layout.width > 1 or " " in row.cells[0])
+        return all(map(is_text, used)) and (self._outline.width > 1 or " " in row.cells[0])
 
     def _follow_with(self, row: Row | None) -> None:
         """Record the latest row, or None for those of a library. Empty lines matter only once a row follows them."""
@@ -243,7 +243,7 @@ class _Reader:
         return False
 
     def _note_counter(self, matrix: np.ndarray) -> None:
-        first, names = self._columns.kept[0], self._layout.names
+        first, names = self._columns.kept[0], self._outline.names
         if names and folded(names[first]) in _COUNTERS and len(matrix) > 1 and (np.diff(matrix[:, 0]) == 1).all():
             remedy = self._columns.remedy([first]) or "is that meant?"
             self._notes.append(f"column {self._columns.label(first)} counts the rows, but is used as data; {remedy}")

@@ -14,8 +14,8 @@ from zipfile import ZipFile
 from ..extras import require
 from .columns import Request, Table, listed
 from .delimited import read_delimited
-from .layout import Dialect
 from .numbers import UNCOMPUTED
+from .outline import Dialect
 from .source import CHUNK_BYTES, quoted, too_inflated
 
 # The table is over once it has this many more empty rows than filled ones. A stray cell may lie a million rows down.

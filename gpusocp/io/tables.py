@@ -12,9 +12,9 @@ from .columns import NATURAL_TARGET, Request, Table
 from .content import DAMAGED_ARCHIVE, ZIP_MAGIC, Content, checked_zip, is_workbook, open_content
 from .delimited import read_delimited
 from .excel import read_excel
-from .layout import Dialect
 from .libsvm import is_libsvm, libsvm_notes, parse_libsvm
 from .mat_container import is_mat
+from .outline import Dialect
 from .source import STANDARD_INPUT, FilePath, naming, text_blocks
 
 LIBSVM_LABEL = "label"

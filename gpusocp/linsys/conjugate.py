@@ -16,7 +16,12 @@ class Iterated(NamedTuple):
 
 
 def conjugate_gradients(
-    backend: Backend, product: Callable[[Array], Array], rhs: Array, tolerance: float, steps: int, diagonal: Array = None
+    backend: Backend,
+    product: Callable[[Array], Array],
+    rhs: Array,
+    tolerance: float,
+    steps: int,
+    diagonal: Array = None,
 ) -> Iterated:
     """Iterate until the residual's norm is within `tolerance`, or a curvature is not positive."""
     solution, direction, residual = 0.0 * rhs, 0.0 * rhs, rhs

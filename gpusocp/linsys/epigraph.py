@@ -30,7 +30,7 @@ PARALLEL = 1e-10
 LEAST_SHARE = 0.05
 
 
-class Terms(NamedTuple):
+class Epigraphs(NamedTuple):
     """For each eliminated variable t: its two constraints are z + a₁t and κz + a₂t. Those of cones come last."""
 
     variables: Array
@@ -80,7 +80,7 @@ def _is_bound(A: SparseOperator, cones: ConeKernels) -> Array:
     return (A.row_lengths() == 1) & (A.backend.xp.arange(A.shape[0]) < cones.linear)
 
 
-def find_terms(A: SparseOperator, P: SparseOperator | None, cones: ConeKernels) -> Terms | None:
+def find_epigraphs(A: SparseOperator, P: SparseOperator | None, cones: ConeKernels) -> Epigraphs | None:
     """Return variables that can be eliminated, no two of which share a row, or None if too few can."""
     xp, counts = A.backend.xp, A.column_lengths()
     is_candidate = counts <= MAX_ENTRIES
@@ -107,7 +107,7 @@ def find_terms(A: SparseOperator, P: SparseOperator | None, cones: ConeKernels) 
         (variables[by_cones], block, block, along, along, -xp.ones(len(block))),
     )
     chosen, first, second, a1, a2, kappa = map(xp.concatenate, zip(*parts, strict=True))
-    return Terms(chosen, first, second, a1, a2, kappa, len(by_rows))
+    return Epigraphs(chosen, first, second, a1, a2, kappa, len(by_rows))
 
 
 def _eliminate(ops: Any, bulk: Array, upper: Array, lower: Array, bounded: Array, *others: Array) -> tuple:
@@ -141,7 +141,7 @@ def _join(
     return (ops.where(is_kept, kept[place], alone[term] - push[term] / pivots[term]),)
 
 
-def _roles(xp: Any, terms: Terms, blocks: int) -> list[Array]:
+def _roles(xp: Any, terms: Epigraphs, blocks: int) -> list[Array]:
     """Return each block's term, and whether it is that term's first row, its second row or its cone."""
     term, masks, rows = xp.zeros(blocks, np.int64), xp.zeros((3, blocks), bool), terms.rows
     term[terms.first] = xp.arange(len(terms.first))
@@ -153,7 +153,7 @@ def _roles(xp: Any, terms: Terms, blocks: int) -> list[Array]:
 class EpigraphSolver(NewtonSolver):
     """Iterates on the Schur complement of the eliminated variables."""
 
-    def __init__(self, matrices: Matrices, meter: Meter, method: str, terms: Terms) -> None:
+    def __init__(self, matrices: Matrices, meter: Meter, method: str, terms: Epigraphs) -> None:
         super().__init__(matrices, meter)
         xp, cones, A, P, count = self.backend.xp, matrices.cones, matrices.A, matrices.P, len(terms.variables)
         assert isinstance(A, SparseOperator) and (P is None or isinstance(P, SparseOperator))
@@ -194,5 +194,5 @@ def iterative_solver(matrices: Matrices, meter: Meter, method: str = "cg") -> Ne
     """Return a matrix-free solver, which eliminates what it can where the entries are at hand."""
     A, P, terms = matrices.A, matrices.P, None
     if isinstance(A, SparseOperator) and (P is None or isinstance(P, SparseOperator)) and matrices.H is None:
-        terms = find_terms(A, P, matrices.cones)
+        terms = find_epigraphs(A, P, matrices.cones)
     return KrylovSolver(matrices, meter, method) if terms is None else EpigraphSolver(matrices, meter, method, terms)

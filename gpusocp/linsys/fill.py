@@ -18,7 +18,7 @@ DENSE_DEGREE = 10.0
 # Nested dissection of a grid of side w takes about 10·w³ operations and leaves about 30·w² entries.
 DISSECTION_FLOPS, DISSECTION_ENTRIES = 10.0, 30.0
 # A search through a graph with small separators, such as a grid, soon gains less than this factor in a round.
-EXPANSION = 2.0
+FRONT_GROWTH = 2.0
 
 
 def separator_width(A: SparseOperator) -> int:
@@ -35,7 +35,7 @@ def separator_width(A: SparseOperator) -> int:
         front = (product(1.0 * front) != 0) & is_unseen
         is_unseen ^= front
         widths.append(int(xp.count_nonzero(front)))
-        if widths[-1] <= EXPANSION * widths[-3]:
+        if widths[-1] <= FRONT_GROWTH * widths[-3]:
             break
     return max(map(min, pairwise(widths))) // 2
 

@@ -15,7 +15,7 @@ from .cost import KRYLOV_LAUNCHES
 STEPS_PER_UNKNOWN = 20
 # A truncated solve is still a descent direction, and beyond this many steps a fresh Jacobian is usually worth more. But
 # an ill-conditioned system never ends if it is restarted, so a solve may also take this share of all steps before it.
-USUAL_STEPS, STEP_SHARE = 1000, 0.25
+USUAL_STEPS, EARLIER_SHARE = 1000, 0.25
 # Few solves end before this many steps.
 FIRST_STEPS = 4
 # A diagonal is kept while every row's weight stays within this factor. Each that is far off would add a step of CG.
@@ -129,7 +129,7 @@ class KrylovSolver(NewtonSolver):
         work = self._work
         work.start(rhs, self._shift, self._inverse_diagonal, tolerance)
         steps_before, launched = self.meter.krylov_steps, 0
-        while launched < min(self.step_limit, max(USUAL_STEPS, STEP_SHARE * steps_before)):
+        while launched < min(self.step_limit, max(USUAL_STEPS, EARLIER_SHARE * steps_before)):
             for _ in range(self._steps_to_poll(launched)):
                 launched += 1
                 for stage in self._stages:

@@ -23,7 +23,7 @@ def random_vector(backend: Backend, size: int) -> Array:
     return backend.asarray(np.random.default_rng([size, 0x1A2C205]).standard_normal(size))
 
 
-class Step(NamedTuple):
+class LanczosStep(NamedTuple):
     """A Lanczos vector, with its diagonal and its next off-diagonal entry in the Lanczos matrix."""
 
     vector: Array
@@ -31,7 +31,7 @@ class Step(NamedTuple):
     coupling: float
 
 
-def recurrence(backend: Backend, product: Callable[[Array], Array], start: Array) -> Iterator[Step]:
+def recurrence(backend: Backend, product: Callable[[Array], Array], start: Array) -> Iterator[LanczosStep]:
     """Run the three-term recurrence, keeping only two vectors.
 
     Lost orthogonality makes Ritz values repeat, but they stay inside the spectrum.
@@ -43,9 +43,9 @@ def recurrence(backend: Backend, product: Callable[[Array], Array], start: Array
         remainder = image - diagonal * vector - coupling * previous
         coupling = math.sqrt(backend.dots((remainder, remainder))[0])
         if not coupling > EXHAUSTED * math.sqrt(square):
-            yield Step(vector, diagonal, 0.0)
+            yield LanczosStep(vector, diagonal, 0.0)
             return
-        yield Step(vector, diagonal, coupling)
+        yield LanczosStep(vector, diagonal, coupling)
         vector, previous = remainder / coupling, vector
 
 

@@ -12,7 +12,7 @@ from ..backends.dense import Pivoted, namespace, pivoted_cholesky, pivoted_qr, s
 # for the pivots themselves where the vectors are at hand.
 RANK_CUTOFF = 1e-14
 # A buffer grows to this multiple of what it must hold, so that most rounds move nothing.
-HEADROOM = 1.5
+SPARE_ROOM = 1.5
 
 
 class Span:
@@ -61,7 +61,7 @@ def with_room(buffer: Array, used: int, wanted: int, is_square: bool = False) ->
     """Return a buffer of at least `wanted` rows, and columns too if it is square, that starts with the `used` ones."""
     if wanted <= len(buffer):
         return buffer
-    rows, columns = int(HEADROOM * wanted), used if is_square else buffer.shape[1]
+    rows, columns = int(SPARE_ROOM * wanted), used if is_square else buffer.shape[1]
     larger = namespace(buffer).empty((rows, rows if is_square else columns))
     larger[:used, :columns] = buffer[:used, :columns]
     return larger

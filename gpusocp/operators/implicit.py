@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..backends import Array, Backend, ConeKernels, Spectral, on_device, place
-from ..backends.protocol import unfused_normal_product
+from ..backends.unfused import unfused_normal_product
 from ..cones.jacobian import times
 from .base import LowRank, Normal, Operator
 from .dense import square_root_rows

@@ -23,7 +23,7 @@ HOPELESS_FACTOR = 1e3
 # Each iterate rounds differently, so this many get the chance to pass before rounding is taken to be the limit.
 ROUNDING_PATIENCE = 5
 # Even a well-scaled problem cannot be relied on to go below this.
-LEAST_TOLERANCE = 1e-13
+RELIABLE_TOLERANCE = 1e-13
 # Larger terms in the scaled objective show a poor scaling or a diverging iterate, and earn no more allowance.
 MODEST_TERMS = 100.0
 
@@ -48,7 +48,7 @@ class Review:
 
     def _inner(self, iterate: Point) -> Verdict:
         """Judge in the scaled terms, where the data has size 1."""
-        judge, tol = self._inner_judge, max(self._tol, LEAST_TOLERANCE)
+        judge, tol = self._inner_judge, max(self._tol, RELIABLE_TOLERANCE)
         verdict = judge(iterate, tol)
         is_accurate = verdict.optimal and judge_objective(judge.measure(iterate).sums, tol, 1.0, MODEST_TERMS).passed
         return verdict._replace(optimal=bool(is_accurate))

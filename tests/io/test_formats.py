@@ -22,7 +22,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from gpusocp import enclosing_ball, lasso
 from gpusocp.io import source
 from gpusocp.io.columns import NATURAL_TARGET
-from gpusocp.io.layout import Dialect
+from gpusocp.io.outline import Dialect
 from gpusocp.io.tables import read_table
 
 VALUES = np.array([[1.234, 1, 7], [-0.25, 0, 8], [1e-20, 1, 12]])

@@ -11,7 +11,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from gpusocp.io.columns import NATURAL_TARGET
-from gpusocp.io.layout import Dialect
+from gpusocp.io.outline import Dialect
 from gpusocp.io.tables import read_table
 
 HEADER = "größe,width,price\n"

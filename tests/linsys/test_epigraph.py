@@ -8,7 +8,7 @@ from benchmarks.large_problems import make
 from gpusocp import Problem, solve
 from gpusocp.backends import get_backend
 from gpusocp.linsys import Matrices, Meter
-from gpusocp.linsys.epigraph import EpigraphSolver, find_terms, iterative_solver
+from gpusocp.linsys.epigraph import EpigraphSolver, find_epigraphs, iterative_solver
 from gpusocp.operators import as_operator
 from tests.checks import assert_optimal, host
 
@@ -34,7 +34,7 @@ def model(rng):
 def test_the_variables_that_go():
     A, P = model(np.random.default_rng(0))
     side = get_backend("numpy")
-    terms = find_terms(as_operator(side, A), as_operator(side, P), side.cones(1, 9, [4, 4, 3]))
+    terms = find_epigraphs(as_operator(side, A), as_operator(side, P), side.cones(1, 9, [4, 4, 3]))
     assert sorted(terms.variables) == [6, 7, 8, 9, 10]
 
 

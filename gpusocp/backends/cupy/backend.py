@@ -9,24 +9,15 @@ from typing import Any
 
 import numpy as np
 
+from ..aliases import Array, Formula, Product, Solve, WeightedSum
 from ..blocks import Blocks
 from ..operations import NumpyOperations
 from ..placement import is_sparse, on_device, to_device, to_host
-from ..protocol import (
-    Array,
-    ConeKernels,
-    Formula,
-    InteriorKernels,
-    KrylovKernels,
-    MatrixKernels,
-    Product,
-    Solve,
-    Spectral,
-    Terms,
-    unfused_sum,
-)
+from ..protocol import ConeKernels, KrylovKernels, MatrixKernels
 from ..rates import A100, GRAPHICS_CARD, Rates
+from ..spectral import InteriorKernels, Spectral
 from ..triples.cones import MixedCones
+from ..unfused import unfused_sum
 from . import cudss
 from .cones import CupyCones
 from .formulas import evaluate
@@ -150,7 +141,7 @@ class CupyBackend:
     def add(self, scale: float, x: Array, out: Array) -> None:
         self.launcher.launch("vector_add", grid_for(x.size), x.size, float(scale), x, out)
 
-    def combine(self, *sums: Terms) -> list[Array]:
+    def combine(self, *sums: WeightedSum) -> list[Array]:
         if any(getattr(weight, "ndim", 0) for terms in sums for weight, _ in terms):
             return [unfused_sum(terms) for terms in sums]
         results = [self.xp.empty(terms[0][1].size) for terms in sums]

@@ -6,8 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from ..aliases import Array, Solve, WeightedSum
 from ..numpy.batch import BatchCones, NumpyBatch
-from ..protocol import Array, Backend, Solve, Spectral, Terms
+from ..protocol import Backend
+from ..spectral import Spectral
 from .launcher import BLOCK, FULL_GRID, WARP, Launcher, ceil_div, lanes_for
 
 _TERMS = 4  # of batch_sum
@@ -50,7 +52,7 @@ class CupyBatch(NumpyBatch):
     def cones(self, free: int, nonneg: int, sizes: np.ndarray) -> BatchCones:
         return CupyBatchCones(self, self._launcher, free, nonneg, sizes)
 
-    def combine(self, *sums: Terms) -> list[Array]:
+    def combine(self, *sums: WeightedSum) -> list[Array]:
         """The weights of all the sums go to the device together."""
         weights = np.zeros((len(sums), _TERMS, sums[0][0][1].shape[1]))
         for table, terms in zip(weights, sums, strict=True):

@@ -8,7 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from ..protocol import Array, Backend, ConeKernels, Spectral
+from ..aliases import Array
+from ..protocol import Backend, ConeKernels
+from ..spectral import Spectral
 from .launcher import TILE, Launcher, ceil_div, grid_for, lanes_for
 from .tiles import Tiles
 

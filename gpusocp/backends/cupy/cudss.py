@@ -17,8 +17,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from ..aliases import Array
 from ..calls import add_note
-from ..protocol import Array
 from .transfers import upload
 
 # Perturb only pivots below this: entries here span many orders of magnitude by design.

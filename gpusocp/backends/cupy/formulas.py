@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..protocol import Formula
+from ..aliases import Formula
 from .launcher import FULL_GRID, SUMS_PER_PASS, Launcher, ceil_div, expand, grid_for
 
 _POINTEES = {

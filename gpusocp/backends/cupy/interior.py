@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from typing import Any
 
-from ..protocol import Array, NesterovTodd, Spectral
+from ..aliases import Array
+from ..spectral import NesterovTodd, Spectral
 from .cones import CupyCones
 
 # A kernel takes at most this many sums over a cone, in chains of at most this many that each need the one before.

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from ..protocol import Array
+from ..aliases import Array
 from .launcher import KRYLOV_SCALARS, Launcher, grid_for
 
 

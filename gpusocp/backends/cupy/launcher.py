@@ -15,9 +15,9 @@ from typing import Any
 
 import numpy as np
 
+from ..aliases import Array
 from ..compilation import compiling
 from ..placement import check_same_gpu
-from ..protocol import Array
 
 SOURCE_FOLDER = Path(__file__).parent / "cuda"
 WARP = 32

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from functools import cached_property
 
-from ..protocol import Array, Product
+from ..aliases import Array, Product
 from .launcher import BLOCK, FULL_GRID, HELD_COLUMNS, TILE, Launcher, ceil_div, lanes_for
 
 # A thread sums this many rows or more for each partial sum it writes, which keeps those a small part of the traffic.

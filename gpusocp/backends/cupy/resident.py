@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from ..aliases import Array
 from ..placement import is_sparse, to_device
-from ..protocol import Array
 from ..strips import strips
 from .transfers import as_device
 

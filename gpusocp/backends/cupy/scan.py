@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from ..aliases import Array
 from ..lines import as_lines
-from ..protocol import Array
 from .launcher import BLOCK, FULL_GRID, TILE, Launcher, ceil_div, lanes_for
 from .matrices import ROWS_PER_THREAD
 from .transfers import as_device, upload

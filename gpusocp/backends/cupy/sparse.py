@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from ..aliases import Array
 from ..placement import is_sparse
-from ..protocol import Array, Spectral
+from ..spectral import Spectral
 from . import resident
 from .cones import CupyCones
 from .launcher import Launcher

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from ..aliases import Array
 from ..placement import to_host
-from ..protocol import Array
 from .launcher import QUARTER_WARP_ENTRIES, THREAD_ENTRIES, TILE, WARP, Launcher
 from .transfers import as_device
 

@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
+from ..aliases import Array
 from ..placement import on_device, to_device, to_host
-from ..protocol import Array
 
 # Entries of one pinned buffer: enough to hide the cost of starting a transfer, and few beside a tile.
 STAGING_ENTRIES = 1 << 18

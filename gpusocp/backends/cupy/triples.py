@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from functools import cache
 from typing import Any
 
-from ..protocol import Array, Formula
+from ..aliases import Array, Formula
 from ..triples.tracing import Language, form_of, is_passed, trace
 from .launcher import BLOCK, Launcher, ceil_div, expand
 

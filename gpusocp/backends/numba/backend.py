@@ -9,18 +9,11 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from ..aliases import Array, Product, WeightedSum
 from ..numpy.backend import NumpyBackend
-from ..protocol import (
-    Array,
-    ConeKernels,
-    InteriorKernels,
-    KrylovKernels,
-    MatrixKernels,
-    Product,
-    Spectral,
-    Terms,
-    unfused_sum,
-)
+from ..protocol import ConeKernels, KrylovKernels, MatrixKernels
+from ..spectral import InteriorKernels, Spectral
+from ..unfused import unfused_sum
 from .cones import NumbaCones
 from .interior import NumbaInterior
 from .krylov import NumbaKrylov
@@ -58,7 +51,7 @@ class NumbaBackend(NumpyBackend):
         else:
             run_ranges(add_range, even_ranges(len(out)), float(scale), x, out)
 
-    def combine(self, *sums: Terms) -> list[Array]:
+    def combine(self, *sums: WeightedSum) -> list[Array]:
         return [unfused_sum(terms) if len(terms[0][1]) < MIN_FUSED_ENTRIES else weighted_sum(terms) for terms in sums]
 
     def krylov(self, size: int) -> KrylovKernels:

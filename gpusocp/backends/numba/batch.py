@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from ..aliases import Array, Solve, WeightedSum
 from ..numpy.batch import BatchCones, NumpyBatch
-from ..protocol import Array, Solve, Spectral, Terms
+from ..spectral import Spectral
 from .cones import spectral_factors
 from .threads import even_ranges, inline_kernel, kernel, run_ranges
 from .vectors import add_range, dot_range, index, scale_range
@@ -197,10 +198,10 @@ class NumbaBatch(NumpyBatch):
     def cones(self, free: int, nonneg: int, sizes: np.ndarray) -> BatchCones:
         return NumbaBatchCones(self._backend, free, nonneg, sizes)
 
-    def combine(self, *sums: Terms) -> list[Array]:
+    def combine(self, *sums: WeightedSum) -> list[Array]:
         return [self._sum(terms) for terms in sums]
 
-    def _sum(self, terms: Terms) -> Array:
+    def _sum(self, terms: WeightedSum) -> Array:
         """Terms are added two at a time, with a weight of 0 to make up the last pair."""
         out = np.empty(terms[0][1].shape)
         weights = np.zeros((len(terms) + 1, out.shape[1]))

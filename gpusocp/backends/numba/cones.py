@@ -8,8 +8,10 @@ from itertools import pairwise
 
 import numpy as np
 
+from ..aliases import Array
 from ..numpy.cones import NumpyCones
-from ..protocol import Array, Backend, Spectral
+from ..protocol import Backend
+from ..spectral import Spectral
 from .threads import Range, even_ranges, inline_kernel, kernel, part_count, run_ranges
 from .vectors import add_range, combine_range, dot_range, index, scale_range
 

@@ -6,7 +6,8 @@ import math
 
 import numpy as np
 
-from ..protocol import Array, NesterovTodd, Spectral
+from ..aliases import Array
+from ..spectral import NesterovTodd, Spectral
 from .cones import NumbaCones, spectral_factors
 from .threads import inline_kernel, kernel, run_ranges
 from .vectors import index

@@ -6,8 +6,8 @@ import math
 
 import numpy as np
 
+from ..aliases import Array
 from ..numpy.krylov import NumpyKrylov
-from ..protocol import Array
 from .threads import even_ranges, kernel, run_ranges, summing_kernel
 from .vectors import index
 

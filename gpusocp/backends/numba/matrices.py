@@ -8,8 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from ..aliases import Array, Product
 from ..numpy.matrices import NumpySparse
-from ..protocol import Array, ConeKernels, Product, Spectral, unfused_normal_product
+from ..protocol import ConeKernels
+from ..spectral import Spectral
+from ..unfused import unfused_normal_product
 from .cones import spectral_factors
 from .threads import Range, balanced_ranges, inline_kernel, kernel, part_count, run_each, run_ranges
 from .vectors import index

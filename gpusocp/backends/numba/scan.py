@@ -6,9 +6,9 @@ from functools import cache
 
 import numpy as np
 
+from ..aliases import Array
 from ..lines import as_lines
 from ..numpy.scan import NumpyScan
-from ..protocol import Array
 from .threads import even_ranges, kernel, run_ranges, summing_kernel, thread_count
 
 # Sums across lines are made for this many outputs at a time, which then stay in the first-level cache.

@@ -13,7 +13,7 @@ from typing import Any
 
 from numba.extending import intrinsic
 
-from ..protocol import Array, Formula
+from ..aliases import Array, Formula
 from ..triples.tracing import Language, form_of, is_passed, trace
 from .threads import even_ranges, kernel, run_ranges
 from .vectors import index as index

@@ -7,7 +7,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..protocol import Array, Terms, unfused_sum
+from ..aliases import Array, WeightedSum
+from ..unfused import unfused_sum
 from .threads import even_ranges, inline_kernel, kernel, run_ranges, summing_kernel
 
 index = np.uint64
@@ -49,7 +50,7 @@ def _sum_of_four(
         out[i] = a * u[i] + b * v[i] + c * w[i] + d * z[i]
 
 
-def weighted_sum(terms: Terms) -> Array:
+def weighted_sum(terms: WeightedSum) -> Array:
     first = terms[0][1]
     if len(terms) == 1 or not all(isinstance(term[0], float) for term in terms):
         return unfused_sum(terms)

@@ -10,27 +10,17 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import blas, lapack
 
+from ..aliases import Array, Formula, Product, Solve, WeightedSum
 from ..blas_threads import blas_is_threaded
 from ..blocks import Blocks
 from ..mapped_diagonal import MappedDiagonal
 from ..operations import NumpyOperations
 from ..placement import to_host
-from ..protocol import (
-    Array,
-    ConeKernels,
-    Formula,
-    InteriorKernels,
-    KrylovKernels,
-    MatrixKernels,
-    Product,
-    Solve,
-    Spectral,
-    Terms,
-    unfused_normal_product,
-    unfused_sum,
-)
+from ..protocol import ConeKernels, KrylovKernels, MatrixKernels
 from ..rates import CORE
+from ..spectral import InteriorKernels, Spectral
 from ..triples.cones import MixedCones
+from ..unfused import unfused_normal_product, unfused_sum
 from .cones import NumpyCones
 from .interior import NumpyInterior
 from .krylov import NumpyKrylov
@@ -94,7 +84,7 @@ class NumpyBackend:
     def add(self, scale: float, x: Array, out: Array) -> None:
         out += scale * x
 
-    def combine(self, *sums: Terms) -> list[Array]:
+    def combine(self, *sums: WeightedSum) -> list[Array]:
         return [unfused_sum(terms) for terms in sums]
 
     def evaluate(self, formula: Formula, *arguments: Any) -> Sequence[Any]:

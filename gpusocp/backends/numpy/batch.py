@@ -12,10 +12,13 @@ from typing import Any
 import numpy as np
 from scipy.linalg import lapack
 
+from ..aliases import Array, Solve, WeightedSum
 from ..blocks import Blocks
 from ..numbers import as_factor
-from ..protocol import Array, Backend, ConeKernels, InteriorKernels, Solve, Spectral, Terms, unfused_sum
+from ..protocol import Backend, ConeKernels
+from ..spectral import InteriorKernels, Spectral
 from ..triples.cones import MixedCones
+from ..unfused import unfused_sum
 from .cones import per_block, spectral_factors
 from .interior import NumpyInterior
 
@@ -98,7 +101,7 @@ class NumpyBatch:
     def interior(self, cones: ConeKernels) -> InteriorKernels:
         return NumpyInterior(cones)
 
-    def combine(self, *sums: Terms) -> list[Array]:
+    def combine(self, *sums: WeightedSum) -> list[Array]:
         return [unfused_sum([(as_factor(self._backend, weight), v) for weight, v in terms]) for terms in sums]
 
     def dots(self, *pairs: tuple[Array, Array]) -> list[np.ndarray]:

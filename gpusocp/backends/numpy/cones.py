@@ -8,7 +8,9 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from ..protocol import Array, ConeKernels, Spectral
+from ..aliases import Array
+from ..protocol import ConeKernels
+from ..spectral import Spectral
 
 
 def _reciprocal(values: Array) -> Array:

@@ -6,7 +6,9 @@ the arrays being vectors, so cones whose kernels take a column for each of sever
 
 from __future__ import annotations
 
-from ..protocol import Array, ConeKernels, NesterovTodd, Spectral
+from ..aliases import Array
+from ..protocol import ConeKernels
+from ..spectral import NesterovTodd, Spectral
 
 
 class NumpyInterior:

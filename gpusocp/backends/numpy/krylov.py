@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from ..protocol import Array
+from ..aliases import Array
 
 
 class NumpyKrylov:

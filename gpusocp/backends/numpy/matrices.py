@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ..protocol import Array
+from ..aliases import Array
 
 
 def entry_rows(matrix: sp.csr_array) -> np.ndarray:

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from ..aliases import Array
 from ..placement import to_host
-from ..protocol import Array
 
 # Temporaries of this many entries stay in a core's own cache.
 PIECE_ENTRIES = 1 << 15

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from ..aliases import Array, Formula
 from ..operations import NumpyOperations
-from ..protocol import Array, Formula
 from ..triples.roots import MAX_STEPS, NO_STEP, advance
 
 # A formula has dozens of temporaries, which stay in cache if each has this many entries.

@@ -14,8 +14,8 @@ from __future__ import annotations
 from typing import Any
 
 from .vectors import (
+    Matrix,
     Number,
-    Rows,
     Triple,
     cross,
     dot,
@@ -50,7 +50,7 @@ def _weighted_sum(weights: Triple, form: Triple, on_p: Number, on_others: Triple
     return plus((on_p, on_q + on_r, -on_r), weights[2] * on_others[2], form)
 
 
-def _hessian(weights: Triple, form: Triple, bend: Number) -> Rows:
+def _hessian(weights: Triple, form: Triple, bend: Number) -> Matrix:
     first = _weighted_sum(weights, form, 1.0, (0.0, 0.0, form[0]))
     second = _weighted_sum(weights, form, 0.0, (1.0, 1.0, form[1]))
     third = _weighted_sum(weights, form, 0.0, (0.0, -1.0, form[2]))
@@ -66,7 +66,7 @@ def _rotated(ops: Any, u: Triple, v: Triple) -> tuple:
     return plus(scaled(cosine, u), sine, v), plus(scaled(cosine, v), -sine, u)
 
 
-def _sweep(ops: Any, vectors: Rows) -> Rows:
+def _sweep(ops: Any, vectors: Matrix) -> Matrix:
     long, middle = _rotated(ops, vectors[0], vectors[1])
     long, short = _rotated(ops, long, vectors[2])
     middle, short = _rotated(ops, middle, short)

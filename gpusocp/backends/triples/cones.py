@@ -9,8 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from ..aliases import Array, Formula, Product
 from ..blocks import Blocks
-from ..protocol import Array, ConeKernels, Formula, InteriorKernels, Product, Spectral, unfused_normal_product
+from ..protocol import ConeKernels
+from ..spectral import InteriorKernels, Spectral
+from ..unfused import unfused_normal_product
 from . import barrier, exponential, power, projection
 from .interior import MixedInterior
 

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
-from ..protocol import Array, Spectral
+from ..aliases import Array
+from ..spectral import Spectral
 from . import barrier
 
 

@@ -11,7 +11,7 @@ from functools import partial
 from types import ModuleType
 from typing import Any, NamedTuple
 
-from ..protocol import Formula
+from ..aliases import Formula
 from .roots import MAX_STEPS, NO_STEP, advance
 
 _FUNCTIONS = "abs", "sqrt", "exp", "expm1", "log", "log1p", "maximum", "minimum", "where"

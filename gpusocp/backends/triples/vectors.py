@@ -6,7 +6,7 @@ from typing import Any
 
 Number = Any
 Triple = tuple[Any, Any, Any]
-Rows = tuple[Triple, Triple, Triple]
+Matrix = tuple[Triple, Triple, Triple]
 
 
 def dot(u: Triple, v: Triple) -> Number:
@@ -33,15 +33,15 @@ def unit(ops: Any, v: Triple) -> Triple:
     return scaled(1.0 / ops.sqrt(dot(v, v)), v)
 
 
-def times(rows: Rows, v: Triple) -> Triple:
+def times(rows: Matrix, v: Triple) -> Triple:
     return dot(rows[0], v), dot(rows[1], v), dot(rows[2], v)
 
 
-def transposed_times(rows: Rows, v: Triple) -> Triple:
+def transposed_times(rows: Matrix, v: Triple) -> Triple:
     return plus(plus(scaled(v[0], rows[0]), v[1], rows[1]), v[2], rows[2])
 
 
-def inverse_transpose(rows: Rows) -> Rows:
+def inverse_transpose(rows: Matrix) -> Matrix:
     first, second, third = cross(rows[1], rows[2]), cross(rows[2], rows[0]), cross(rows[0], rows[1])
     factor = 1.0 / dot(rows[0], first)
     return scaled(factor, first), scaled(factor, second), scaled(factor, third)

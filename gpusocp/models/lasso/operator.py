@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ...backends import Array, ConeKernels, Spectral, to_host
-from ...backends.protocol import unfused_normal_product
+from ...backends.unfused import unfused_normal_product
 from ...operators import Normal, Operator
 from .frame import Frame
 from .penalty import Penalty

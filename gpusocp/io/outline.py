@@ -50,8 +50,8 @@ def _without_footer(rows: list[Row]) -> list[Row]:
     return rows[: max(ends, default=0) + 1]
 
 
-class Layout:
-    """The layout of a table that starts with these lines.
+class Outline:
+    """The outline of a table that starts with these lines.
 
     Attributes:
         left, margin: the numbers of empty columns before and after the table.
