@@ -210,3 +210,28 @@ def test_after_a_failed_solve_each_side_is_tested_alone(monkeypatch, problem, st
     assert result.status == status
     if status != "numerical_error":
         assert_certificate(problem, result)
+
+
+@pytest.mark.parametrize("method", ["auto", "alm"])
+def test_a_pair_starts_a_standard_problem_with_h(method):
+    problem, _ = planted_standard(1, quadratic=True)
+    first = solve(problem, method=method, tol=1e-5)
+    again = solve(problem, warm_start=(first.x, first.y), method=method)
+    assert_optimal(problem, again)
+    assert again.newton_steps < solve(problem, method=method).newton_steps
+
+
+def test_a_certificate_is_no_warm_start():
+    ray, problem = solve(two_discs(3.0)), two_discs(1.0, q=(0, 1))
+    assert solve(problem, warm_start=ray).newton_steps == solve(problem).newton_steps
+
+
+def test_a_dense_p_beside_a_sparse_a(monkeypatch):
+    monkeypatch.setattr("gpusocp.linsys.dense.DenseSolver.step_seconds", lambda solver: np.inf)
+    problem, value = planted(0, Cones(nonneg=200, soc=[3] * 30), 90, quadratic=True, density=0.15)
+    assert_solves(problem, value, linear_solver="direct")
+
+
+def test_an_empty_p_and_equal_cones():
+    assert solve(Problem([], np.zeros((1, 0)), [1.0], Cones(nonneg=1), np.zeros((0, 0)))).status == "optimal"
+    assert len({Cones(soc=[3, 4]), Cones(soc=np.array([3, 4])), Cones(soc=[4, 3])}) == 2

@@ -180,3 +180,14 @@ def test_bad_cones_are_refused(arguments, error, message):
 def test_cones_know_their_size_and_compare_by_value():
     assert (ONLY_TRIPLES.size, repr(ONLY_TRIPLES)) == (18, "Cones(exp=4, power=[0.3, 0.6])")
     assert ONLY_TRIPLES == Cones(exp=4, power=np.array([0.3, 0.6])) != Cones(exp=4, power=[0.3, 0.7])
+
+
+def test_a_sparse_problem_matrix_free(cpu_backend):
+    size = 150
+    entries, scores = np.arange(size), np.random.default_rng(0).standard_normal(size)
+    A = np.zeros((1 + 3 * size, 2 * size))
+    A[0, size:], A[1 + 3 * entries, entries], A[2 + 3 * entries, size + entries] = 1.0, -1.0, -1.0
+    problem = Problem(-np.r_[np.ones(size), scores], A, np.r_[1.0, np.tile([0, 0, 1], size)], Cones(zero=1, exp=size))
+    result = solve(problem, backend=cpu_backend, linear_solver="cg")
+    assert_optimal(problem, result)
+    assert result.x[size:] == pytest.approx(np.exp(scores) / np.exp(scores).sum(), abs=1e-6)

@@ -74,10 +74,6 @@ class StackSolver(NewtonSolver):
         super().__init__(problem.matrices, meter)
         self._problem: Any = problem
 
-    @property
-    def is_direct(self) -> bool:
-        return True
-
     def prepare(self, jacobian: Spectral, epsilon: Numbers) -> None:
         problem = self._problem
         P = problem.P and problem.P.matrices

@@ -81,8 +81,8 @@ class Matrices:
 class NewtonSolver:
     """Solves (P + εI + A'VA)·dx = r.
 
-    With H the unknown is (dx, dz), and the system is the paper's simplified nonsymmetric one:
-    (P + εI)·dx + A'V(A·dx − H·dz) = r₁ and dz − V(A·dx − H·dz) = r₂. The penalty σ is part of V.
+    With H there is no P, the unknown is (dx, dz), and the system is the paper's simplified nonsymmetric one:
+    ε·dx + A'V(A·dx − H·dz) = r₁ and dz − V(A·dx − H·dz) = r₂. The penalty σ is part of V.
     """
 
     def __init__(self, matrices: Matrices, meter: Meter) -> None:

@@ -124,12 +124,10 @@ class DenseLuSolver(DirectSolver):
         return rates.seconds(ROW_PASSES * order**2, 2 * order**3 / 3) + rates.pivot * order
 
     def _factor(self, jacobian: Spectral, epsilon: float) -> Solve:
-        xp, A, P, H = self.backend.xp, self.matrices.A, self.matrices.P, self.matrices.H
-        assert H is not None
+        xp, A, H = self.backend.xp, self.matrices.A, self.matrices.H
+        assert H is not None and self.matrices.P is None
         rows, columns = A.shape
         matrix = xp.zeros((columns + rows, columns + rows))
-        if P is not None:
-            matrix[:columns, :columns] = P.dense()
         matrix[:columns, columns:] = A.dense().T
         matrix[columns:] = self.matrices.cones.apply_rows(jacobian, xp.concatenate((-A.dense(), H.dense()), axis=1))
         add_to_diagonal(matrix, xp.concatenate((xp.full(columns, epsilon), xp.ones(rows))))

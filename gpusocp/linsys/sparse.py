@@ -189,7 +189,7 @@ class SparseLuSolver(_HostSolver):
 
     @cached_property
     def _image(self) -> sp.csr_array:
-        assert self.matrices.H is not None
+        assert self.matrices.H is not None and self.matrices.P is None
         return sp.hstack([self._A, -_host_csr(self.matrices.H)], format="csr")
 
     def _estimate(self) -> tuple[float, float]:
@@ -213,10 +213,9 @@ class SparseLuSolver(_HostSolver):
         weights = np.concatenate([0.5 * (end - jacobian.bulk)[cones.linear :] for end in ends])
         used = np.flatnonzero(weights)
         border = sp.vstack(vectors, format="csr")[used]
-        top_left = epsilon * sp.eye_array(order) if self._P is None else self._P + epsilon * sp.eye_array(order)
         middle = sp.eye_array(rows, order + rows, k=order) - sp.diags_array(jacobian.bulk[cones.owner]) @ self._image
         blocks = [
-            [sp.hstack([top_left, self._A.T]), sp.csr_array((order, len(used)))],
+            [sp.hstack([epsilon * sp.eye_array(order), self._A.T]), sp.csr_array((order, len(used)))],
             [middle, -border.T @ sp.diags_array(weights[used])],
             [-border @ self._image, sp.eye_array(len(used))],
         ]

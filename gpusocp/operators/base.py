@@ -90,8 +90,8 @@ class Operator:
         raise NotImplementedError
 
     def normal_product(self, cones: ConeKernels, jacobian: Spectral) -> Normal:
-        """Return A'VA without its diagonal."""
-        return self.normal(cones, jacobian)[0]
+        """Return A'VA without its diagonal. Only an operator that `has_dear_diagonal` is asked."""
+        raise NotImplementedError
 
     def low_rank(self, cones: ConeKernels, jacobian: Spectral) -> LowRank:
         """Return A'VA with a dense row for each direction in which V is not 0."""

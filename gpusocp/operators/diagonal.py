@@ -16,12 +16,6 @@ class DiagonalOperator(Operator):
     def matvec(self, x: Array, out: Array) -> None:
         self.backend.xp.multiply(self._diagonal, x, out=out)
 
-    def rmatvec(self, y: Array, out: Array) -> None:
-        self.matvec(y, out)
-
-    def dense(self) -> Array:
-        return self.backend.xp.diag(self._diagonal)
-
     def diagonal(self) -> Array:
         return self._diagonal
 

@@ -1,6 +1,7 @@
 """`solve_batch`: each answer is checked from first principles, and against `solve`."""
 
 import tracemalloc
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -309,3 +310,26 @@ def test_a_slice_is_a_batch_of_its_own():
         assert (item.objective, item.history) == (results[index].objective, results[index].history)
     assert not solve_batch([-1.0], [[1.0]], b[:2], Cones(nonneg=1), warm_start=results[:2]).iterations.any()
     assert "0, of which 0" in repr(results[4:])
+
+
+def test_problems_that_are_solved_alone_take_their_own_warm_starts_and_gradients():
+    q = np.array([[-3.0, -4.0], [0.0, 0.0], [1.0, 0.0]])
+    first = solve_batch(q, **DISC, method="alm")
+    assert not solve_batch(q, **DISC, method="alm", warm_start=first).iterations.any()
+    for method, results in (("alm", first), ("auto", solve_batch(q, **DISC))):
+        found = batch_gradients(BatchData(q, **DISC, P=None), results, np.eye(2)[[0, 0, 0]], method=method)
+        assert found.q[0] == pytest.approx([-0.128, 0.096], abs=1e-6)
+        assert list(found.doubts) == [1]  # without a cost, every point of the disc is a solution
+
+
+def test_a_fault_in_a_later_run_of_large_quadratics_is_found(monkeypatch):
+    monkeypatch.setattr("gpusocp.batch.data.HOST_ENTRIES", 4)
+    monkeypatch.setattr("gpusocp.batch.data.LARGEST_SCREENED", 1)
+    with pytest.raises(ValueError, match="problem 2"):
+        solve_batch([0, 0], **DISC, P=np.array([np.eye(2), np.eye(2), -np.eye(2)]))
+
+
+def test_a_ray_that_does_not_survive_rescaling_is_left_to_solve(monkeypatch):
+    monkeypatch.setattr("gpusocp.batch.driver.Pipeline", lambda *_: SimpleNamespace(confirms=lambda ray: False))
+    results = solve_batch([1.0, 1.0], DISC_A, [[1, 0, 0], [-1, 0, 0]], Cones(soc=[3]))
+    assert list(results.status) == ["optimal", "primal_infeasible"] and list(results.solved_alone) == [1]

@@ -16,9 +16,10 @@ from gpusocp import Status, progress
 from gpusocp.algorithm import working_set
 from gpusocp.backends import BackendUnavailable, selection
 from gpusocp.backends.self_check import KernelCheck
-from gpusocp.cli import commands, doctor, main
+from gpusocp.cli import commands, doctor, inputs, main
 from gpusocp.cli.exit_codes import ExitCode
 from tests.checks import data_file
+from tests.gpu.standin import installed
 
 ROOT = Path(__file__).resolve().parents[2]
 # max 3a + 4b with ‖(a, b)‖ ≤ t and t = 1
@@ -333,3 +334,29 @@ def test_doctor_reports_a_wrong_kernel_and_a_crash(run, monkeypatch, standin):
     out = run("doctor --backend cupy", 10).out
     assert out.count("FAILED") == 2
     assert "ZeroDivisionError" in out
+
+
+def test_doctor_checks_cudss_and_names_a_missing_package():
+    with installed(with_cudss=True):
+        assert next(check for check in doctor._check_sparse_factorisation("cupy")).passed
+    assert doctor._installed_version("no-such-package") == "not installed"
+
+
+def test_a_delimiter_by_name(answer, capsys):
+    Path("tabs.txt").write_text("-1\t0\n1\t0\n")
+    assert answer("ball tabs.txt --delimiter tab")["radius"] == pytest.approx(1)
+    with pytest.raises(SystemExit):
+        main(["ball", "tabs.txt", "--delimiter", "tabs"])
+    assert "expected one character, 'tab' or 'space'" in capsys.readouterr().err
+
+
+def test_a_sparse_table_is_made_dense_for_a_ball_if_it_fits(answer, run, monkeypatch):
+    Path("sparse.txt").write_text("0 1:-2\n0 1:2 2:3\n")
+    assert answer("ball sparse.txt")["radius"] == pytest.approx(2.5)
+    monkeypatch.setattr(inputs, "MAX_DENSIFIED_BYTES", 8)
+    assert "would exceed" in run("ball sparse.txt", ExitCode.bad_input).err
+
+
+def test_only_the_largest_coefficients_are_shown(run):
+    np.savetxt("wide.csv", np.random.default_rng(0).standard_normal((60, 31)), delimiter=",")
+    assert "smaller; see --json or --output" in run("lasso wide.csv --target 1 --alpha 1e-3").out

@@ -6,6 +6,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import aslinearoperator
 
 from gpusocp import Cones, Problem, StandardProblem, gradients, solve
+from gpusocp.linsys.direct import DirectSolver
 from gpusocp.operators import Stored
 from tests.checks import host
 from tests.problems import MIXED, disc, planted, planted_standard, restated, two_discs
@@ -285,3 +286,29 @@ def test_the_standard_form_of_the_disc():
     problem = StandardProblem([0, -3, -4], [[1, 0, 0]], [1], Cones(soc=[3]))
     grads = gradients(problem, solve(problem), [0, 1, 0])
     assert np.r_[grads.c, grads.b] == pytest.approx([0, -0.128, 0.096, 0.6], abs=1e-7)
+
+
+def test_a_failed_factorisation_is_tried_again_with_more_weight(monkeypatch):
+    result, sound = solve(disc()), DirectSolver.prepare
+
+    def fail_below(least):
+        def prepare(self, jacobian, epsilon):
+            if epsilon < least:
+                raise np.linalg.LinAlgError
+            sound(self, jacobian, epsilon)
+
+        monkeypatch.setattr(DirectSolver, "prepare", prepare)
+
+    fail_below(1e-4)
+    grads = gradients(disc(), result, [1, 0])
+    assert grads.q == pytest.approx([-0.128, 0.096], abs=1e-6) and "differentiable" in repr(grads)
+    fail_below(1.0)
+    with pytest.raises(np.linalg.LinAlgError):
+        gradients(disc(), result, [1, 0])
+
+
+def test_a_sparse_linear_cost_matrix_free():
+    problem = planted(0, Cones(zero=20, nonneg=60, soc=[4] * 60), 90, density=0.05)[0]
+    result, dx = solve(problem), np.ones(90)
+    direct, iterated = (gradients(problem, result, dx, linear_solver=name) for name in SOLVERS)
+    assert direct.differentiable and iterated.q == pytest.approx(direct.q, abs=1e-5 * abs(direct.q).max())

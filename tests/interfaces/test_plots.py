@@ -68,3 +68,25 @@ def test_a_path_of_zeros(ax):
 def test_a_path_that_was_cut_short_says_so(ax):
     path = lasso_path(np.eye(2), [1, 2], [5.0, 0.5], max_iter=0)
     assert "1 of 2 solves are not optimal" in plot_path(path, ax=ax).get_title()
+
+
+def test_the_phases_of_a_history_are_marked(ax, monkeypatch):
+    monkeypatch.setattr("gpusocp.algorithm.driver.TRIAL_NEWTON_STEPS", 1)
+    assert [text.get_text() for text in plot_history(solve(DISC), ax).texts] == [" alm", " interior"]
+
+
+def test_points_without_radii_names_or_axes():
+    from matplotlib import pyplot
+
+    pyplot.switch_backend("Agg")
+    points = np.array([[0.0, 0.0], [2.0, 0.0], [1.0, 0.5]])
+    ax = plot_ball(enclosing_ball(points), points)
+    pyplot.close(ax.figure)
+    assert (ax.get_title(), ax.get_xlabel(), len(ax.collections)) == ("radius 1", "", 2)
+
+
+def test_features_without_names_count_from_zero(ax):
+    path = lasso_path(np.eye(2), [1.0, 2.0])
+    assert [text.get_text() for text in plot_path(path, ax=ax).get_legend().get_texts()] == ["1", "0"]
+    with pytest.raises(ValueError, match="names must have 2 entries, but has 1"):
+        plot_path(path, ["a"], ax)

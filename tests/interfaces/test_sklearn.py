@@ -18,6 +18,7 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
 
 from gpusocp.interfaces.sklearn import ElasticNet, GroupLasso, Lasso, LassoCV, SqrtLasso
+from tests.test_stopping_early import stop_at
 
 
 def regression(noise=0.5):
@@ -216,3 +217,16 @@ def test_an_elastic_net_on_one_hot_rows_with_absent_levels():
     model = ElasticNet().fit(X, y)
     assert_allclose(model.coef_, linear_model.ElasticNet(tol=1e-14).fit(X, y).coef_, rtol=1e-7)
     assert model.n_iter_ <= 4
+
+
+def test_one_weight_stands_for_all_and_an_unknown_parameter_is_named():
+    X, y = np.eye(4), np.arange(4.0)
+    assert Lasso(0.1).fit(X, y, sample_weight=3).coef_ == pytest.approx(Lasso(0.1).fit(X, y).coef_)
+    with pytest.raises(TypeError, match="fit takes 'other' only with"):
+        LassoCV(cv=2).fit(X, y, other=y)
+
+
+def test_ctrl_c_is_passed_on(monkeypatch):
+    stop_at(monkeypatch, 0, "interrupted")
+    with pytest.raises(KeyboardInterrupt):
+        Lasso(0.1).fit(np.eye(4), np.arange(4.0))

@@ -1,0 +1,40 @@
+"""The sentence on why a point is not optimal, for points that pass the four residuals."""
+
+import numpy as np
+import pytest
+
+from gpusocp import Cones, Problem, StandardProblem
+from gpusocp.algorithm.explanation import explain
+from gpusocp.algorithm.rounding import passes_in_other_orders
+from gpusocp.algorithm.saddle import Point
+from gpusocp.algorithm.termination import Units
+from gpusocp.backends import get_backend
+from gpusocp.presolve import Statement
+
+# Minimise x₀ + 1e-9·x₁ with x₀ ≥ 1 and x₁ ≥ 1e-9.
+PROBLEM = Problem([1.0, 1e-9], -np.eye(2), [-1.0, -1e-9], Cones(nonneg=2))
+
+
+def judge_of(problem):
+    statement = Statement(problem, get_backend("numpy"))
+    return statement.judge(statement.stated, np.zeros(2, bool), Units(np.ones(2), np.ones(2), 1.0))
+
+
+@pytest.mark.parametrize(
+    ("x", "y", "text"),
+    [
+        ([1, 0], [1, 1e-9], "The constraint test fails at row 1 of A, which is off by 1.0e+00 of its size"),
+        ([1, 1e-9], [1, 0], "The multipliers fail to balance the cost of x[1], by 5.0e-01 of its terms"),
+    ],
+)
+def test_a_small_constraint_or_cost_that_is_overlooked_is_named(x, y, text):
+    judge = judge_of(PROBLEM)
+    verdict = judge(Point(*np.array([x, y, [0, 0]], float)), 1e-8)
+    assert max(verdict.residuals) < 1e-8 and not verdict.optimal
+    assert explain(judge, verdict, 1e-8).startswith(text)
+
+
+@pytest.mark.parametrize(("multiplier", "passes"), [(1.0, True), (0.0, False)])
+def test_other_orders_of_summation_include_h(multiplier, passes):
+    judge = judge_of(StandardProblem([0.0, 0.0], np.eye(2), [1.0, 1.0], Cones(nonneg=2), np.eye(2)))
+    assert passes_in_other_orders(judge, Point(np.full(2, multiplier), np.ones(2), np.zeros(2)), 1e-8) == passes

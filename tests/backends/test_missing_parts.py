@@ -1,0 +1,41 @@
+"""Optional packages that are absent or broken."""
+
+import sys
+from types import ModuleType
+
+import pytest
+
+from gpusocp.backends import place, scan, selection
+from gpusocp.backends.calls import Call, add_note, current_call
+from gpusocp.backends.cupy import cudss
+from gpusocp.backends.numpy.scan import NumpyScan
+
+
+def test_a_device_array_needs_cupy(monkeypatch):
+    monkeypatch.setitem(sys.modules, "cupy", None)
+    with pytest.raises(ImportError, match="'cuda12' or 'cuda13' extra"):
+        place([1.0], device=True)
+
+
+@pytest.mark.parametrize(
+    ("name", "is_installed"), [("cupy", selection._cupy_installed), ("nvmath", cudss.is_installed)]
+)
+def test_a_broken_package_counts_as_installed_so_that_its_error_is_shown(monkeypatch, name, is_installed):
+    monkeypatch.setitem(sys.modules, name, ModuleType(name))
+    assert getattr(is_installed, "__wrapped__", is_installed)()
+
+
+def test_a_worker_without_numba_scans_with_numpy(monkeypatch):
+    def unavailable(name):
+        raise selection.BackendUnavailable(name)
+
+    monkeypatch.setattr(scan, "get_backend", unavailable)
+    assert type(scan.Scanner("numba", is_remote=True).host()) is NumpyScan
+
+
+def test_a_note_is_given_once(monkeypatch):
+    call = Call()
+    monkeypatch.setattr("gpusocp.backends.calls.current_call", lambda: call)
+    for _ in range(2):
+        add_note("The GPU was full.")
+    assert call.notes == ["The GPU was full."] and current_call().notes == []

@@ -1,0 +1,88 @@
+"""Linear solvers that fail, run out of steps, or find no room."""
+
+import os
+import sys
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+
+from gpusocp import Cones, lasso, solve, trust_region
+from gpusocp.backends import get_backend
+from gpusocp.linsys import Meter, cost, factorisation, krylov
+from gpusocp.linsys.arrow import Arrow
+from gpusocp.linsys.conjugate import conjugate_gradients
+from gpusocp.linsys.counting import count_fill
+from gpusocp.linsys.direct import DirectSolver
+from gpusocp.linsys.minres import minres
+from tests.checks import assert_optimal
+from tests.models.checks import regression
+from tests.problems import disc, planted, planted_standard
+
+NUMPY, SPECTRUM = get_backend("numpy"), np.geomspace(1, 100, 30)
+
+
+def test_conjugate_gradients_say_how_they_ended():
+    def ending(values, steps):
+        return conjugate_gradients(NUMPY, values.__mul__, np.ones(30), 1e-10, steps)
+
+    solution, *flags = ending(SPECTRUM, 200)
+    assert solution == pytest.approx(1 / SPECTRUM) and flags == [True, True]
+    assert ending(SPECTRUM, 3)[1:] == (False, True)
+    assert ending(SPECTRUM - 2, 200)[1:] == (False, False)
+    assert not minres(NUMPY, SPECTRUM.__mul__, np.ones(30), 1e-10, 3, Meter())[1]
+
+
+def test_truncated_krylov_solves_still_descend(monkeypatch):
+    monkeypatch.setattr(krylov, "STEPS_PER_UNKNOWN", 0)
+    problem = planted(0, Cones(nonneg=40, soc=[4] * 10), 30, quadratic=True)[0]
+    assert_optimal(problem, solve(problem, linear_solver="cg"))
+
+
+def test_without_any_factorisation_the_gradient_is_followed(monkeypatch):
+    def fail(*arguments):
+        raise np.linalg.LinAlgError
+
+    monkeypatch.setattr(DirectSolver, "prepare", fail)
+    assert_optimal(disc(), solve(disc(), method="alm", tol=1e-5), 1e-5)
+
+
+def test_where_no_factor_fits_direct_says_so_and_auto_iterates(monkeypatch):
+    monkeypatch.setattr(cost, "MEMORY_SHARE", 0.0)
+    problem, (X, y) = planted_standard(1, quadratic=True)[0], regression(30, 60)
+    for call in (
+        lambda name: solve(problem, method="alm", linear_solver=name),
+        lambda name: lasso(X, y, 1.0, groups=np.arange(60) // 3, linear_solver=name),
+    ):
+        with pytest.raises(MemoryError, match="use 'auto' or 'cg'"):
+            call("direct")
+        assert call("auto").status == "optimal"
+    assert trust_region(np.diag(SPECTRUM - 2), np.ones(30)).status == "optimal"
+
+
+def test_a_system_that_hides_its_memory_is_taken_to_have_some(monkeypatch):
+    monkeypatch.delattr(os, "sysconf")
+    assert cost.fits_in_memory(1e6) and not cost.fits_in_memory(1e10)
+
+
+def test_without_pardiso_there_is_qdldl(monkeypatch):
+    monkeypatch.setitem(sys.modules, "pymklpardiso._mkl_pardiso", None)
+    assert factorisation._pardiso_class.__wrapped__() is None
+
+
+def test_a_zero_pivot_is_found_in_a_first_factorisation():
+    with pytest.raises(np.linalg.LinAlgError):
+        factorisation.Qdldl(sp.csr_array(np.triu(np.ones((2, 2))))).factor(np.ones(3))
+
+
+def test_a_full_matrix_needs_no_ordering():
+    entries, _ = count_fill(sp.csr_array(np.triu(np.ones((200, 200)))))
+    assert 200 * 199 / 2 <= entries <= 200**2
+
+
+@pytest.mark.parametrize("is_chain", [False, True])
+def test_a_dense_block_is_set_apart_only_beside_small_pieces(is_chain):
+    sparse = sp.eye_array(2000) + is_chain * sp.eye_array(2000, k=1)
+    pattern = sp.block_array([[sparse, np.ones((2000, 60))], [None, sp.eye_array(60)]], format="csr")
+    pattern.eliminate_zeros()
+    assert (Arrow.find(pattern, factorisation.Qdldl) is None) == is_chain

@@ -1,0 +1,98 @@
+"""The time limit and Ctrl-C, at every point where a call looks at its clock."""
+
+import itertools
+
+import numpy as np
+import pytest
+
+from gpusocp import Cones, Problem, attempts, enclosing_ball, lasso, lasso_path, solve, solve_batch, trust_region
+from gpusocp.linsys import Meter, OutOfTime
+from gpusocp.linsys.direct import DirectSolver
+from tests.models.checks import regression
+from tests.problems import DISC_A, disc
+
+X, Y = regression(40, 120, used=30)
+UNBOUNDED = Problem([-1.0, 0.0], -np.eye(2), [0.0, 0.0], Cones(nonneg=2))
+H = np.diag(np.linspace(-1, 1, 12))
+
+
+def as_dask(matrix):
+    import dask.array
+
+    return dask.array.from_array(matrix)
+
+
+CALLS = {
+    "solve": lambda: solve(disc()),
+    "unbounded": lambda: solve(UNBOUNDED),
+    "ball": lambda: enclosing_ball(X.T, linear_solver="cg", tol=1e-4),
+    "groups": lambda: lasso(X, Y, 10.0, groups=np.arange(120) // 4, tol=1e-4),
+    "groups, with dear scans": lambda: lasso(as_dask(X), Y, 10.0, groups=np.arange(120) // 4, tol=1e-2),
+    "trust region": lambda: trust_region(H, np.ones(12), method="alm"),
+    "batch": lambda: solve_batch([[-1.0, 0.0], [-2.0, 1.0]], UNBOUNDED.A, UNBOUNDED.b, UNBOUNDED.cones),
+    "batch, one by one": lambda: solve_batch([[-3, -4], [1, 1]], DISC_A, [1, 0, 0], Cones(soc=[3]), method="alm"),
+}
+
+
+def stop_at(monkeypatch, look, status):
+    """Return a list that has an entry once the clock has been read `look` times."""
+    looks, stopped = itertools.count(), []
+
+    def seconds_left(meter):
+        if next(looks) < look:
+            return np.inf
+        stopped.append(None)
+        if status == "interrupted" and len(stopped) == 1:
+            raise KeyboardInterrupt
+        return -1.0
+
+    monkeypatch.setattr(Meter, "seconds_left", property(seconds_left))
+    return stopped
+
+
+@pytest.mark.parametrize("status", ["time_limit", "interrupted"])
+@pytest.mark.parametrize("name", CALLS)
+def test_a_call_says_why_it_stopped_or_has_the_right_answer(monkeypatch, name, status):
+    monkeypatch.setattr(DirectSolver, "is_tiny", False)
+    whole, seen, look = CALLS[name](), set(), 0
+    value = "radius" if name == "ball" else "objective"
+    while True:
+        stopped, result = stop_at(monkeypatch, look, status), CALLS[name]()
+        if not stopped:
+            break
+        statuses, look = np.array(result.status, object, ndmin=1), look + 1 + look // 4
+        is_done = statuses == whole.status
+        assert set(statuses[~is_done]) <= {status}
+        values, expected = (np.atleast_1d(getattr(answer, value))[is_done] for answer in (result, whole))
+        assert values == pytest.approx(expected, rel=1e-2)
+        seen.update(statuses)
+    assert status in seen
+
+
+def test_ctrl_c_while_a_path_seeks_its_first_alpha_is_passed_on(monkeypatch):
+    stop_at(monkeypatch, 0, "interrupted")
+    with pytest.raises(KeyboardInterrupt):
+        lasso_path(X, Y, penalty_weights=1.0 * (np.arange(120) > 2))
+
+
+@pytest.mark.parametrize("sound_set_ups", [0, 1])
+def test_time_may_run_out_during_a_set_up(monkeypatch, sound_set_ups):
+    """A ray needs a second set-up, to confirm it."""
+    set_ups, sound = itertools.count(), attempts.Pipeline
+
+    def pipeline(*arguments):
+        if next(set_ups) >= sound_set_ups:
+            raise OutOfTime
+        return sound(*arguments)
+
+    monkeypatch.setattr(attempts, "Pipeline", pipeline)
+    result = solve(UNBOUNDED)
+    assert result.status == "time_limit" and np.isfinite(result.x).all()
+
+
+def test_a_second_run_that_fails_does_not_lose_an_optimal_point(monkeypatch):
+    recipes, first = iter([attempts.Recipe(is_thorough=True)]), solve(disc())
+    monkeypatch.setattr(attempts, "next_recipe", lambda *arguments: next(recipes, None))
+    result = solve(disc(), max_iter=first.iterations + 1)
+    assert (result.status, result.iterations) == ("optimal", first.iterations + 1)
+    assert result.x == pytest.approx([0.6, 0.8])
