@@ -10,8 +10,9 @@ CUDA ?= $(shell nvidia-smi 2>/dev/null | sed -n 's/.*CUDA Version: *\([0-9]*\).*
 demo: .venv-demo/installed
 	.venv-demo/bin/gpusocp demo $(ARGS)
 
-# The workers already fill the cores, so each gets one BLAS thread.
+# Many tests start a process, which should find bytecode. The workers fill the cores, so each gets one BLAS thread.
 test: .venv-test/installed
+	@.venv-test/bin/python -m compileall -q gpusocp benchmarks
 	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1 \
 		.venv-test/bin/python -m pytest -n $(WORKERS) --dist worksteal $(ARGS)
 

@@ -1,6 +1,7 @@
 """Fixtures that run one test on every back end."""
 
 from importlib.util import find_spec
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -13,6 +14,20 @@ from tests.gpu.standin import installed
 
 # So that no test depends on whether Numba's cache is filled. Those of the first call run in processes of their own.
 selection.PATIENT_SECONDS = -1.0
+KERNEL_TESTS = Path(__file__).parent / "backends"
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Above the kernels all back ends run the same code, so a test's further cases on Numba or the stand-in repeat."""
+    seen = set()
+    for item in items:
+        given = getattr(getattr(item, "callspec", None), "params", {})
+        name = given.get("backend") or given.get("cpu_backend")
+        if name in ("numba", "cupy") and not item.path.is_relative_to(KERNEL_TESTS):
+            if (item.function, name) in seen:
+                item.add_marker(pytest.mark.repeat)
+            seen.add((item.function, name))
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -113,7 +113,7 @@ def cases(quick: bool) -> list[Case]:
     shape = (200, 2000) if quick else SPARSE_SHAPE
     return [
         Case(name, solver, solve_regression, (name, 2 if quick else degree, solver), needs=f"regression/{name}_scale")
-        for name, (degree, _, _) in REGRESSIONS.items()
+        for name, (degree, _, _) in list(REGRESSIONS.items())[: 1 if quick else None]
         for solver in (solvers if name in WITH_PEER else (OURS,))
     ] + [
         Case(name, solver, solve_sparse, (shape, square_root, solver))

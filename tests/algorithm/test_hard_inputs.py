@@ -16,9 +16,9 @@ from tests.problems import DISC_A, disc, planted, restated, two_discs
 approx = functools.partial(pytest.approx, rel=1e-6, abs=1e-7)
 
 
-@pytest.fixture(params=["auto", "alm", "interior"])
+@pytest.fixture(params=["interior", "auto", "alm"])
 def settings(request, backend, monkeypatch):
-    """Tiny problems seldom reach the interior phase under `auto`, so the third case treats them as large ones."""
+    """Tiny problems seldom reach the interior phase under `auto`, so the first case treats them as large ones."""
     if request.param == "interior":
         monkeypatch.setattr(DirectSolver, "is_tiny", False)
     return {"backend": backend, "method": "alm" if request.param == "alm" else "auto"}

@@ -19,8 +19,9 @@ CACHE = HERE / "__pycache__" / "kernels"
 COMPILER = os.environ.get("CXX", "g++")
 ORDERS = ("forward", "backward", "shuffled")
 _FLAGS = ("-std=c++17", "-shared", "-fPIC", "-fno-strict-aliasing", "-fcf-protection=none", "-Wno-psabi")
+_INCLUDE = '#include "emulator.h"\n'
 BUILDS = {
-    "plain": ("-O2",),
+    "plain": ("-O1",),
     "portable": ("-O1", "-DPORTABLE_FIBRES"),
     # The sanitizer does not know of the fibres' stacks, so it guards only global and shared memory.
     "sanitized": ("-O1", "-g1", "-fsanitize=address", "--param=asan-stack=0"),
@@ -43,23 +44,30 @@ def compiler_found():
     return shutil.which(COMPILER) is not None
 
 
+def _built(text, language, flags, name):
+    """Return the file that compiling `text` gives, from the cache if it is there."""
+    headers = [path.read_text() for path in sorted(HERE.glob("*.h"))]
+    target = CACHE / hashlib.sha256(repr((text, COMPILER, flags, headers)).encode()).hexdigest()[:24] / name
+    if not target.exists():
+        target.parent.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(dir=CACHE) as folder:
+            draft = Path(folder) / name
+            command = [COMPILER, *flags, f"-I{HERE}", "-x", language, "-", "-o", str(draft)]
+            done = subprocess.run(command, input=text, text=True, capture_output=True)
+            if done.returncode:
+                raise RuntimeError(f"the kernels do not compile for the emulator:\n{done.stderr}")
+            draft.replace(target)  # atomic, so that parallel test processes never load half a file
+    return target
+
+
 def _compile(source, build):
     exports = "".join(f"EXPORT_KERNEL({name})\n" for name in kernel_names(source))
     # Internal linkage keeps the shared memory of inline functions in the section that is poisoned.
-    program = f'#include "emulator.h"\nnamespace {{\n#line 1 "kernels.cu"\n{source}\n}}\n{exports}'
+    program = f'{_INCLUDE}namespace {{\n#line 1 "kernels.cu"\n{source}\n}}\n{exports}'
     flags = (*_FLAGS, *BUILDS[build])
-    headers = [path.read_text() for path in sorted(HERE.glob("*.h"))]
-    library = CACHE / f"{hashlib.sha256(repr((program, COMPILER, flags, headers)).encode()).hexdigest()[:24]}.so"
-    if not library.exists():
-        CACHE.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(dir=CACHE) as folder:
-            draft = Path(folder) / library.name
-            command = [COMPILER, *flags, f"-I{HERE}", "-x", "c++", "-", "-o", str(draft)]
-            done = subprocess.run(command, input=program, text=True, capture_output=True)
-            if done.returncode:
-                raise RuntimeError(f"the kernels do not compile for the emulator:\n{done.stderr}")
-            draft.replace(library)  # atomic, so that parallel test processes never load half a file
-    return library
+    # Parsing the header is half the work for most programs. A compiler that cannot use this reads the header itself.
+    parsed = _built(_INCLUDE, "c++-header", (*flags, "-c"), "emulator.h.gch")
+    return _built(program, "c++", (*flags, f"-I{parsed.parent}"), "kernels.so")
 
 
 @cache

@@ -16,7 +16,11 @@ def targets():
     return found
 
 
-@pytest.mark.parametrize("target", range(4), ids=["sm_75", "sm_80", "sm_90", "newest"])
+@pytest.mark.parametrize(
+    "target",
+    [0, *(pytest.param(later, marks=pytest.mark.repeat) for later in (1, 2, 3))],
+    ids=["sm_75", "sm_80", "sm_90", "newest"],
+)
 @pytest.mark.parametrize("file", programs())
 def test_compiles_without_spills(targets, file, target):
     resources, warnings = compile_program(programs()[file], targets[target])

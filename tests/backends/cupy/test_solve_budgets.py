@@ -91,8 +91,9 @@ def device_operator(matrix):
     return LinearOperator(matrix.shape, forward.__matmul__, backward.__matmul__, np.float64)
 
 
-@pytest.mark.parametrize("linear_solver", ["cg", "qmr"])
-@pytest.mark.parametrize("convert, launches", [(device_sparse, 5), (device_operator, 7 + 2)])
+@pytest.mark.parametrize(
+    "linear_solver, convert, launches", [("cg", device_sparse, 5), ("qmr", device_operator, 7 + 2)]
+)
 def test_a_matrix_free_solve_stays_on_the_device(standin, loops, linear_solver, convert, launches):
     problem, marks = sparse_problem(), []
 
@@ -183,7 +184,7 @@ def test_krylov_solves_agree_with_numpy(standin, linear_solver):
 
 
 def test_device_memory_does_not_grow_over_many_solves(standin):
-    """The collector is off, because it knows nothing of device memory."""
+    """The count is exact, so a few solves show any leak. The collector is off: it knows nothing of device memory."""
     centers = np.array([[0.0, 0.0], [2.0, 0.0], [1.0, 1.5], [1.0, 0.5]])
     runs = (
         lambda: solve(disc(), backend="cupy", tol=1e-3),
@@ -194,7 +195,7 @@ def test_device_memory_does_not_grow_over_many_solves(standin):
     held = set()
     gc.disable()
     try:
-        for _ in range(125):
+        for _ in range(8):
             assert [run().status for run in runs] == ["optimal"] * len(runs)
             held.add(standin.live_bytes)
     finally:

@@ -33,6 +33,12 @@ class Counts:
         return max(self.uploads + self.downloads, default=0)
 
 
+class _Thread(threading.local):
+    """The current device, stream and error state, as in CuPy."""
+
+    device_id = 0
+
+
 class Device:
     """What a test may read and set. `counts` covers the whole test, and `counting()` a part of it."""
 
@@ -49,7 +55,7 @@ class Device:
         self.largest_pinned = 0  # bytes of one page-locked host buffer
         self.counts = Counts()
         self.recorders = [self.counts]
-        self.thread = threading.local()  # the current device, stream and error state, as in CuPy
+        self.thread = _Thread()
 
     @contextmanager
     def counting(self):
@@ -61,7 +67,7 @@ class Device:
 
     @property
     def current_id(self):
-        return getattr(self.thread, "device_id", 0)
+        return self.thread.device_id
 
     def launch(self, kernel=None, traffic=0, program=None):
         for counts in self.recorders:
@@ -75,12 +81,14 @@ class Device:
     def work_on_matrices(self, name, *arrays):
         """Count an array operation by its operands and then its result."""
         matrices = [array for array in arrays if getattr(array, "ndim", 0) == 2]
+        if not matrices:
+            return
         work = Counter(bytes=sum(matrix.nbytes for matrix in matrices))
         if name == "cholesky":
             work.update(flops=len(matrices[0]) ** 3 / 3, pivots=len(matrices[0]))
         elif name in ("matmul", "solve_triangular") and len(matrices) == 3:
             work.update(flops=(1 + (name == "matmul")) * matrices[0].size * matrices[1].shape[1])
-        for counts in self.recorders if matrices else ():
+        for counts in self.recorders:
             counts.matrix_work.update(work)
 
     def synchronise(self):

@@ -153,7 +153,7 @@ def test_curvature_within_rounding_of_zero_counts_as_zero(convert):
     assert (result.status, result.objective) == ("optimal", pytest.approx(-2.5e-12, rel=1e-8))
 
 
-@pytest.mark.parametrize(("linear_solver", "count"), [("auto", 270), ("cg", 54)])
+@pytest.mark.parametrize(("linear_solver", "count"), [("cg", 54), ("auto", 270)])
 def test_planted_minima_in_awkward_units(cpu_backend, linear_solver, count):
     optimal = 0
     for seed in range(count):
