@@ -33,8 +33,6 @@ _LIMITS = (Status.iteration_limit, Status.time_limit, Status.interrupted)
 MAX_RESCALINGS = 5
 # Where there is no solution each run finds a larger scale than the last, so none starts once they took this many steps.
 RESCALING_NEWTON_STEPS = 400
-# A matrix-free run takes about this many rough Newton steps for each factored one.
-ITERATED_STEPS = 5
 # An objective is clearly not 0 where its doubt is below this share of it.
 CLEAR_SHARE = 0.1
 # A bound of this size usually stands for none.
@@ -138,8 +136,7 @@ def next_recipe(attempt: Attempt, pipeline: Pipeline, tol: float) -> Recipe | No
     needs_balance = pipeline.is_lopsided_at(guide)
     if not needs_balance and (pipeline.recipe.is_thorough or not problem.matrices.explicit):
         return None
-    near = guide if attempt.status == Status.inaccurate and not needs_balance else None
-    return Recipe(pipeline.balance_at(guide), True, near)
+    return Recipe(pipeline.balance_at(guide), True)
 
 
 class Attempts:
@@ -220,7 +217,7 @@ class Attempts:
             point = judge.problem.origin() if start is None else judge.admissible(start)
             return Attempt(Status.time_limit, judge(point, settings.tol), None, judge, point)
         attempt, left = self._run(task, pipeline, start, not for_ray), MAX_RESCALINGS
-        last_step = meter.newton_steps + RESCALING_NEWTON_STEPS * (1 if pipeline.linear.is_direct else ITERATED_STEPS)
+        last_step = meter.newton_steps + RESCALING_NEWTON_STEPS
         while (attempt.ray or not for_ray) and (recipe := next_recipe(attempt, pipeline, settings.tol)):
             try:
                 rescaled = Pipeline(task.problem, task.is_open, settings, meter, recipe)

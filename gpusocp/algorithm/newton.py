@@ -10,13 +10,11 @@ import numpy as np
 from ..backends import Array
 from ..linsys import NewtonSolver
 from .pace import pace_of
-from .subproblem import UNIT_ROUNDOFF, Subproblem
+from .subproblem import Subproblem
 
 MAX_STEPS = 40
 # The paper's ε = τ₁·min(τ₂, ‖∇ψ‖), which makes a singular system definite without slowing the final convergence.
 DAMPING, DAMPING_CAP = 1e-3, 0.1
-# A failed factorisation is retried with this much more damping.
-RETRY_FACTOR, MAX_RETRIES = 100.0, 8
 # Within this factor of its own rounding, the gradient no longer responds to a step.
 NOISE_MARGIN = 10.0
 
@@ -26,23 +24,15 @@ class Effort(NamedTuple):
     converged: bool
 
 
-def _newton_direction(subproblem: Subproblem, linear: NewtonSolver, epsilon: float, forcing: float) -> Array:
+def newton_direction(subproblem: Subproblem, linear: NewtonSolver, epsilon: float, forcing: float) -> Array:
+    """Where rounding defeats the factorisation, the gradient has to do."""
     linear.meter.check_time()
     linear.meter.newton_steps += 1
-    for _ in range(MAX_RETRIES):
-        try:
-            linear.prepare(subproblem.jacobian, epsilon)
-        except np.linalg.LinAlgError:
-            epsilon = RETRY_FACTOR * max(epsilon, UNIT_ROUNDOFF * subproblem.sigma)
-        else:
-            return linear.solve(-subproblem.residual, forcing * min(subproblem.gradient_norm, subproblem.residual_norm))
-    return -subproblem.residual
-
-
-def newton_step(subproblem: Subproblem, linear: NewtonSolver, epsilon: float, forcing: float) -> bool:
-    """Move along the Newton direction, or failing that the gradient. Return whether either descends."""
-    direction = _newton_direction(subproblem, linear, epsilon, forcing)
-    return subproblem.descend(direction) or subproblem.descend(-subproblem.residual)
+    try:
+        linear.prepare(subproblem.jacobian, epsilon)
+    except np.linalg.LinAlgError:
+        return -subproblem.residual
+    return linear.solve(-subproblem.residual, forcing * min(subproblem.gradient_norm, subproblem.residual_norm))
 
 
 def minimise(subproblem: Subproblem, linear: NewtonSolver, target_of: Callable[[Subproblem], float]) -> Effort:
@@ -57,9 +47,10 @@ def minimise(subproblem: Subproblem, linear: NewtonSolver, target_of: Callable[[
         epsilon = subproblem.rho + DAMPING * min(DAMPING_CAP, norm)
         # Krylov steps go no further than the subproblem needs.
         forcing = pace.forcing if linear.is_direct else max(pace.forcing, 0.5 * target / norm)
+        direction = newton_direction(subproblem, linear, epsilon, forcing)
         if norm < noise:
-            subproblem.settle(_newton_direction(subproblem, linear, epsilon, forcing))
+            subproblem.settle(direction)
             return Effort(steps + 1, True)
-        if not newton_step(subproblem, linear, epsilon, forcing):
+        if not subproblem.descend(direction):
             return Effort(steps + 1, False)
     return Effort(MAX_STEPS, False)

@@ -15,13 +15,11 @@ from ..backends import Array
 from ..linsys import NewtonSolver
 from .certificates import LOOSE_TOLERANCE
 from .monitor import Monitor
-from .newton import newton_step
+from .newton import newton_direction
 from .pace import pace_of
 from .saddle import Saddle
 from .subproblem import Subproblem
 
-# A ray that loses all but this share of its progress on the way was none.
-COLLAPSE = 1e-2
 # Beside this penalty the quadratic costs are lost in rounding.
 HUGE_PENALTY = 1e16
 # ε is this multiple of the gradient over the size of x, which keeps the steps short while the defect is large.
@@ -58,16 +56,13 @@ class RaySearch:
             # The y of the point that is least infeasible has A'y = 0, and b'y = −‖y‖²/σ.
             search = Subproblem(replace(problem, q=origin.x), last.x, z, origin.y, HUGE_PENALTY, 0.0)
             for _ in self._newton_steps(search):
-                progress = search.sigma * search.outer_residual**2
-                if not self._lives(search, search.gradient_norm, progress, -y_slope * search.sigma / last.sigma):
-                    break
+                self._test(search, search.gradient_norm, search.sigma * search.outer_residual**2)
         if is_x:
             # The nearest x with Px = 0 whose image lies in the cone.
             search = Subproblem(replace(problem, q=origin.x, b=origin.y), dx, z, origin.y, 1.0, 0.0)
             for _ in self._newton_steps(search):
                 progress = -problem.backend.dots((problem.q, search.x))[0]
-                if not self._lives(search, search.gradient_norm + search.outer_residual, progress, -x_slope):
-                    break
+                self._test(search, search.gradient_norm + search.outer_residual, progress)
         self._rests_until = 2 * self._steps - began
 
     def _newton_steps(self, search: Subproblem) -> Iterator[None]:
@@ -77,11 +72,11 @@ class RaySearch:
             yield
             size = 1.0 + math.sqrt(self._problem.backend.dots((search.x, search.x))[0])
             epsilon = DAMPING * search.gradient_norm / size
-            if self._steps >= limit or not (epsilon > 0 and newton_step(search, self._linear, epsilon, FORCING)):
+            if self._steps >= limit or not epsilon > 0:
+                return
+            if not search.descend(newton_direction(search, self._linear, epsilon, FORCING)):
                 return
 
-    def _lives(self, search: Subproblem, defect: float, progress: float, first_progress: float) -> bool:
-        """Raise `Finished` if the search has found a certificate, and otherwise return whether it still may."""
+    def _test(self, search: Subproblem, defect: float, progress: float) -> None:
         if defect <= LOOSE_TOLERANCE * progress:
             self._monitor.test_rays(search.x, search.y)
-        return progress > COLLAPSE * first_progress

@@ -16,8 +16,6 @@ LARGEST = 1e-8
 SMALLEST = 1e-15
 # The share of a residual that its proximal term may be.
 HARMLESS_SHARE = 1e-3
-# The most that a weight may fall and rise in one iteration, since the step that it is judged by changes too.
-FALL, RISE = 100.0, 3.0
 # Errors of a linear solve, relative to the residuals: below the first it is as good as exact, above the second useless.
 EXACT, USELESS = 1e-3, 0.3
 # After a useless solve both weights rise by this factor, until their product reaches the limit.
@@ -46,10 +44,9 @@ class Regularisation:
 
     def adapt(self, residuals: tuple[Numbers, Numbers], moves: tuple[Numbers, Numbers], error: Numbers) -> None:
         """Take the norms of the residuals and of the step, for x and for y, and the relative error of the solves."""
-        failing = choose(error > USELESS, RETRY_FACTOR**2, 1.0) * self.rho * self.delta
-        raised = smaller(larger(self.least_product, failing), LARGEST_PRODUCT)
+        raised = smaller(larger(self.least_product, self.rho * self.delta), LARGEST_PRODUCT)
         self.least_product = choose(error < EXACT, self.least_product / RELAXATION, raised)
-        rho, delta = _next_weight(self.rho, residuals[0] / moves[0]), _next_weight(self.delta, residuals[1] / moves[1])
+        rho, delta = _harmless(residuals[0] / moves[0]), _harmless(residuals[1] / moves[1])
         # This tilt makes ρ‖dx‖² and δ‖dy‖² equal.
         tilt, mean = root(self.rho / self.delta), root(self.least_product)
         tilt = larger(smaller(moves[1] / moves[0], self.tilting * tilt), tilt / self.tilting)
@@ -57,6 +54,5 @@ class Regularisation:
         self.rho, self.delta = choose(is_safe, rho, mean * tilt), choose(is_safe, delta, mean / tilt)
 
 
-def _next_weight(weight: Numbers, ratio: Numbers) -> Numbers:
-    harmless = smaller(smaller(HARMLESS_SHARE * ratio, RISE * weight), LARGEST)
-    return larger(harmless, weight / FALL, SMALLEST)
+def _harmless(ratio: Numbers) -> Numbers:
+    return larger(smaller(HARMLESS_SHARE * ratio, LARGEST), SMALLEST)

@@ -8,11 +8,11 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 from ..backends import Array, Spectral
-from ..backends.numbers import Numbers, as_factor, choose, choose_parts, for_any, root
+from ..backends.numbers import Numbers, as_factor, choose, choose_parts, for_any, nonzero_or, root
 from ..cones.jacobian import times
 from .base import NewtonSolver
 
-# Each step mends about one direction. More faults than this are better met by stronger regularisation.
+# A factor that needs more steps than this is better mended by stronger regularisation.
 MAX_REFINEMENTS = 6
 # Refinement that leaves more than this share of the error has reached the rounding.
 LEAST_GAIN = 0.8
@@ -69,38 +69,28 @@ class AugmentedSystem:
         results = self._backend.evaluate(_residuals, *top, *bottom)
         return list(results[::2]), sum(results[1::2])
 
-    def _dot(self, u: Sequence[Array], v: Sequence[Array]) -> Numbers:
-        return sum(self._backend.dots(*zip(u, v, strict=True)))
-
     def _plus(self, u: Sequence[Array], weight: Numbers, v: Sequence[Array]) -> list[Array]:
         return self._backend.combine(*([(1.0, first), (weight, second)] for first, second in zip(u, v, strict=True)))
 
     def solve(self, rx: Array, ry: Array, tolerance: Numbers) -> Solution:
-        """Refine by conjugate residuals, which can mend a factor that is far off in a few directions."""
+        """Refine, with each correction taken as far as makes the residual least."""
         solution: Sequence[Array] = self._factored(rx, ry)
         residual, squared = self._residual((rx, ry), *solution)
         error = root(squared)
         is_open = (tolerance < error) & (error < math.inf)
-        earlier: list[tuple[Sequence[Array], Sequence[Array], Numbers]] = []
-        while for_any(is_open) and len(earlier) < MAX_REFINEMENTS:
-            weighted = times(self._matrices.cones, self._metric, solution[1])
-            (ey,) = self._backend.combine([(1.0, ry), (-1.0, solution[2]), (1.0, weighted)])
-            correction: Sequence[Array] = self._factored(residual[0], ey)
-            effect, square = self._residual(None, *correction)
-            for old_correction, old_effect, old_square in earlier:
-                weight = -self._dot(effect, old_effect) / old_square
-                correction = self._plus(correction, weight, old_correction)
-                effect = self._plus(effect, weight, old_effect)
-            square, overlap = self._dot(effect, effect) if earlier else square, self._dot(effect, residual)
-            is_open &= (square > 0) & (square < math.inf)
+        for _ in range(MAX_REFINEMENTS):
             if not for_any(is_open):
                 break
-            earlier.append((correction, effect, square))
-            trial = self._plus(solution, -overlap / square, correction)
+            weighted = times(self._matrices.cones, self._metric, solution[1])
+            (ey,) = self._backend.combine([(1.0, ry), (-1.0, solution[2]), (1.0, weighted)])
+            correction = self._factored(residual[0], ey)
+            effect, square = self._residual(None, *correction)
+            overlap = sum(self._backend.dots(*zip(effect, residual, strict=True)))
+            trial = self._plus(solution, -overlap / nonzero_or(square, 1.0), correction)
             residual, squared = self._residual((rx, ry), *trial)
             previous, trial_error = error, root(squared)
             is_open &= trial_error < previous
             solution, error = choose_parts(self._backend, is_open, trial, solution), choose(is_open, trial_error, error)
-            is_open &= (tolerance < error) & ((error <= LEAST_GAIN * previous) | (len(earlier) == 1))
+            is_open &= (tolerance < error) & (error <= LEAST_GAIN * previous)
         dx, dy, image = solution
         return Solution(dx, dy, image, choose(error < math.inf, error, math.inf))

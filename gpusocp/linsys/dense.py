@@ -3,13 +3,9 @@
 from __future__ import annotations
 
 import math
-from functools import cached_property
-from typing import Any
 
 from ..backends import Array, Backend, Solve, Spectral
-from ..cones.jacobian import times
 from ..operators import LowRank
-from .base import AugmentedSolve
 from .direct import DirectSolver
 
 # Below this ratio of rank to order, the Woodbury identity takes fewer operations than Cholesky, with some margin for
@@ -22,10 +18,6 @@ ROW_PASSES = 6
 def add_to_diagonal(matrix: Array, values: Array | float) -> None:
     diagonal = matrix.reshape(-1)[:: len(matrix) + 1]
     diagonal += values
-
-
-def _split_weights(ops: Any, bulk: Array, is_free: Array, free_bulk: Array) -> tuple:
-    return ops.where(is_free, 0.0, bulk), -1.0 / free_bulk
 
 
 class DenseSolver(DirectSolver):
@@ -41,11 +33,6 @@ class DenseSolver(DirectSolver):
         rates = self.backend.rates
         return rates.seconds(ROW_PASSES * rank * order, rank * order * side + side**3 / 3) + rates.pivot * side
 
-    def _terms(self, jacobian: Spectral, epsilon: float) -> LowRank:
-        """Return the Newton matrix, less a P that is not diagonal."""
-        P, terms = self.matrices.P, self.matrices.A.low_rank(self.matrices.cones, jacobian)
-        return terms._replace(diagonal=terms.diagonal + (P.diagonal() + epsilon if P and P.is_diagonal else epsilon))
-
     def _assemble(self, terms: LowRank) -> Array:
         P, (diagonal, rows, added) = self.matrices.P, terms
         matrix = rows[:added].T @ rows[:added]
@@ -57,42 +44,12 @@ class DenseSolver(DirectSolver):
         return matrix
 
     def _factor(self, jacobian: Spectral, epsilon: float) -> Solve:
-        terms = self._terms(jacobian, epsilon)
+        P, terms = self.matrices.P, self.matrices.A.low_rank(self.matrices.cones, jacobian)
+        terms = terms._replace(diagonal=terms.diagonal + (P.diagonal() + epsilon if P and P.is_diagonal else epsilon))
         self._is_stable = not self._woodbury_applies(len(terms.rows))
         if not self._is_stable:
             return _woodbury(self.backend, terms)
         return self.backend.cholesky(self._assemble(terms))
-
-    @cached_property
-    def _equalities(self) -> tuple[Array, slice]:
-        """Their blocks, and their places on the diagonal of the flattened matrix."""
-        cones, order = self.matrices.cones, self.matrices.A.shape[1]
-        step = order + cones.free + 1
-        return self.backend.xp.arange(cones.blocks) < cones.free, slice(order * step, None, step)
-
-    def factor_augmented(self, jacobian: Spectral, epsilon: float) -> AugmentedSolve:
-        """Keep the equalities as rows of their own: multiplied out, their huge weights would swamp all else."""
-        xp, A, cones = self.backend.xp, self.matrices.A, self.matrices.cones
-        free, order = cones.free, A.shape[1]
-        if not free or self._woodbury_applies(A.rank_bound(cones)):
-            return super().factor_augmented(jacobian, epsilon)
-        is_free, on_diagonal = self._equalities
-        bulk, corner = self.backend.evaluate(_split_weights, jacobian.bulk, is_free, jacobian.bulk[:free])
-        inequalities, matrix = jacobian._replace(bulk=bulk), xp.zeros((order + free, order + free))
-        matrix[order:, :order] = A.dense()[:free]
-        matrix[:order, order:] = A.dense()[:free].T
-        matrix.reshape(-1)[on_diagonal] = corner
-        matrix[:order, :order] = self._assemble(self._terms(inequalities, epsilon))
-        factored = self.backend.lu(matrix)
-
-        def solve(rx: Array, ry: Array) -> tuple[Array, Array, Array]:
-            solution = factored(xp.concatenate((rx + A.transposed_times(times(cones, inequalities, ry)), ry[:free])))
-            image = A.times(solution[:order])
-            dy = cones.apply_to_difference(inequalities, image, ry)
-            dy[:free] = solution[order:]
-            return solution[:order], dy, image
-
-        return solve
 
 
 def _woodbury(backend: Backend, matrix: LowRank) -> Solve:

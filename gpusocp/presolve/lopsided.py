@@ -57,12 +57,7 @@ def balance_at(problem: Saddle, point: Point, present: Array = 0.0) -> Array:
         return xp.zeros(0)
 
     def log_ratios(vector: Array, first: Array) -> Array:
-        u, v = abs(vector[first]), vector[halves.second]
-        larger, smaller = xp.maximum(u, v), xp.minimum(u, v)
-        if count := halves.rotated:
-            # The smaller half may be lost to rounding, but the cone gives a bound on it, which is tight where it binds.
-            smaller[:count] = xp.maximum(smaller[:count], 0.5 * problem.rotation.parts(vector)[2] ** 2 / larger[:count])
-        return 0.5 * xp.sign(u - v) * xp.log(larger / smaller)
+        return 0.5 * (xp.log(abs(vector[first])) - xp.log(vector[halves.second]))
 
     # At a solution the halves of y are in the inverse ratio to those of s, so either tells, unless it is 0.
     with np.errstate(all="ignore"):

@@ -65,7 +65,6 @@ class Recipe(NamedTuple):
 
     balance: Array | None = None  # of the cones that have halves. By default the data's
     is_thorough: bool = False  # whether to take the scaling that depends on no units, and to search all columns
-    near: Point | None = None  # a point near the solution, which sets the sizes of x and y
 
 
 class Pipeline:
@@ -88,8 +87,6 @@ class Pipeline:
         if whitening := Whitening.find(data, scaling, recipe.is_thorough):
             data = self._add(whitening)
             scaling = Scaling(data, geometric=True)
-        if recipe.near is not None:
-            scaling.fit_to(data, self.lower(recipe.near))
         self._add(scaling)
         if settings.linear_solver in ("cg", "qmr"):
             scaling.normalise_rows(data)

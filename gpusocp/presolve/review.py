@@ -7,11 +7,9 @@ from functools import cached_property
 
 from ..algorithm.monitor import Finished
 from ..algorithm.rounding import is_only_rounding, refined
-from ..algorithm.rule import judge_objective
 from ..algorithm.saddle import Point
 from ..algorithm.termination import Judge, Units, Verdict
 from ..result import Status
-from .lopsided import LEAST_FACTOR
 from .pipeline import Pipeline
 
 # An iteration that leaves more than this share of the least error so far has stalled...
@@ -24,8 +22,6 @@ HOPELESS_FACTOR = 1e3
 ROUNDING_PATIENCE = 5
 # Even a well-scaled problem cannot be relied on to go below this.
 RELIABLE_TOLERANCE = 1e-13
-# Larger terms in the scaled objective show a poor scaling or a diverging iterate, and earn no more allowance.
-MODEST_TERMS = 100.0
 
 
 class Review:
@@ -42,36 +38,31 @@ class Review:
 
     @cached_property
     def _inner_judge(self) -> Judge:
+        """It judges in the scaled terms, where the data has size 1."""
         problem = self._pipeline.problem
         ones = problem.backend.xp.ones
         return Judge(problem, problem.H is not None, units=Units(ones(problem.cones.blocks), ones(len(problem.q)), 1.0))
 
-    def _inner(self, iterate: Point) -> Verdict:
-        """Judge in the scaled terms, where the data has size 1."""
-        judge, tol = self._inner_judge, max(self._tol, RELIABLE_TOLERANCE)
-        verdict = judge(iterate, tol)
-        is_accurate = verdict.optimal and judge_objective(judge.measure(iterate).sums, tol, 1.0, MODEST_TERMS).passed
-        return verdict._replace(optimal=bool(is_accurate))
+    def _give_up_at(self, point: Point) -> None:
+        self.last_point = point
+        raise Finished(Status.inaccurate)
 
     def __call__(self, iterate: Point, verdict: Verdict) -> Verdict:
         # The constant half of a rotated cone makes any large bound look far, and without it there may be no solution.
         if self._judge.problem.halves.count and self._is_too_far(verdict.point):
-            self.last_point = verdict.point
-            raise Finished(Status.inaccurate)
+            self._give_up_at(verdict.point)
         self._stalls = self._stalls + 1 if verdict.overall_error > STALL_SHARE * self._least_error else 0
         self._least_error = min(self._least_error, verdict.overall_error)
         if verdict.optimal or not self._stalls:
             return verdict
         if self._rounded == ROUNDING_PATIENCE:
             raise Finished(Status.inaccurate)
-        judge, tol, inner = self._judge, self._tol, self._inner(iterate)
-        is_rounded = inner.optimal and max(verdict.residuals) >= tol and is_only_rounding(judge, verdict.point, tol)
-        # Lopsided cones magnify rounding, so they are evened out before it is taken for the limit.
-        is_due = self._may_rebalance and not self._rounded and (is_rounded or self._stalls % STALL_PATIENCE == 0)
-        if is_due and self._pipeline.is_lopsided_at(verdict.point, LEAST_FACTOR if is_rounded else HOPELESS_FACTOR):
-            self.last_point = verdict.point
-            raise Finished(Status.inaccurate)
-        if not is_rounded:
+        judge, tol = self._judge, self._tol
+        inner = self._inner_judge(iterate, max(tol, RELIABLE_TOLERANCE))
+        if not (inner.optimal and max(verdict.residuals) >= tol and is_only_rounding(judge, verdict.point, tol)):
+            is_due = self._may_rebalance and not self._rounded and self._stalls % STALL_PATIENCE == 0
+            if is_due and self._pipeline.is_lopsided_at(verdict.point, HOPELESS_FACTOR):
+                self._give_up_at(verdict.point)
             return verdict
         self._rounded += 1
         better = judge(refined(judge, verdict.point), tol)

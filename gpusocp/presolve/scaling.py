@@ -84,26 +84,14 @@ class Scaling:
         self._apply(data, self.rows / (lengths + (lengths == 0)), self.columns, self.data)
         return True
 
-    def fit_to(self, data: Saddle, point: Point) -> None:
-        """Give the norm 1 to the x and y of a point of `data` that is near the solution, rather than to b and q."""
-        sizes = _norm(self._backend, point.x / self.columns), _norm(self._backend, point.y / self.rows)
-        self._apply(data, self.rows, self.columns, self.data, sizes)
-
-    def _apply(
-        self,
-        data: Saddle,
-        rows: Array,
-        columns: Array,
-        spare: Saddle | None = None,
-        sizes: tuple[float, float] = (0, 0),
-    ) -> None:
+    def _apply(self, data: Saddle, rows: Array, columns: Array, spare: Saddle | None = None) -> None:
         backend, self.rows, self.columns = self._backend, rows, columns
         self._norms = beta, gamma = self._norms_of(data.q, data.b)
         if data.P is not None:
             beta, gamma = _balance(beta, gamma, _mean(backend, data.P.row_magnitudes(columns, columns)))
         if data.H is not None:
             gamma, beta = _balance(gamma, beta, _mean(backend, data.H.row_magnitudes(rows, rows)))
-        beta, gamma = sizes[0] or nonzero_or(beta, 1.0), sizes[1] or nonzero_or(gamma, 1.0)
+        beta, gamma = nonzero_or(beta, 1.0), nonzero_or(gamma, 1.0)
         self.objective_unit = beta * gamma
         self._beta, self._gamma = beta, gamma = as_factor(backend, beta), as_factor(backend, gamma)
         P = data.P and data.P.scaled(beta / gamma * columns, columns, spare and spare.P)

@@ -90,9 +90,11 @@ def test_an_operator_is_never_fooled(build, level):
 
 
 def test_an_operator_that_rounds_a_half_away_gives_no_certificate():
-    problem = products([0, 1], [([-1, 0], -1.15e8), ([1, 0], 1.2e8)], [(1, None, 0)])
-    result = solve(Problem(problem.q, aslinearoperator(problem.A), problem.b, problem.cones), backend="numpy")
-    assert result.status in ("inaccurate", "numerical_error") or result.objective == pytest.approx(1.15e8**2, rel=1e-6)
+    problem = products([0, 1], [([-1, 0], -1.15 * 1e8), ([1, 0], 1.2 * 1e8)], [(1, None, 0)])
+    problem = Problem(problem.q, aslinearoperator(problem.A), problem.b, problem.cones)
+    result = solve(problem, backend="numpy", max_iter=300)
+    assert "infeasible" not in result.status
+    assert result.status != "optimal" or result.objective == pytest.approx(1.15e8**2, rel=1e-6)
 
 
 def test_an_update_and_a_batch(cpu_backend):

@@ -3,14 +3,17 @@
 import numpy as np
 import pytest
 
-from gpusocp import attempts, solve
+import gpusocp.interfaces.cvxpy  # noqa: F401
+from gpusocp import Cones, Problem, Solver, StandardProblem, attempts, solve
 from gpusocp.algorithm import driver
 from gpusocp.algorithm.anderson import Anderson
 from gpusocp.backends import get_backend
 from gpusocp.linsys.direct import DirectSolver
 from gpusocp.presolve import pipeline
+from tests.algorithm.atom_models import atom_model
 from tests.algorithm.test_units import assert_right, cheap_square, least_squares, roots
-from tests.problems import planted
+from tests.checks import assert_optimal
+from tests.problems import planted, planted_standard
 
 
 @pytest.fixture
@@ -69,3 +72,45 @@ def test_mixing_speeds_up_a_slow_linear_iteration():
     for _ in range(12):
         (mixed,) = anderson.mix((rates - 1) * mixed, [rates * mixed])
     assert np.linalg.norm(mixed) < 0.01 * np.linalg.norm(rates**12)
+
+
+def test_curvature_tells_nearly_dependent_columns_apart(one_run):
+    X, y = np.vander(np.linspace(2000, 2020, 100), 3), np.sin(np.linspace(0, 6, 100))
+    fit = least_squares(X, y)[0]
+    problem = Problem(fit.q, fit.A, fit.b, fit.cones, np.diag(1e8 * (fit.q == 0)))
+    assert_optimal(problem, solve(problem, backend="numpy"))
+
+
+def test_the_rounding_of_long_sums_is_recognised_at_once():
+    problem, value = least_squares(np.vander(1.7e9 + np.linspace(0, 1e4, 10_000), 2), np.sin(np.linspace(0, 6, 10_000)))
+    result = solve(problem, backend="numpy")
+    assert_right(problem, result, value, may_round=True)
+    assert result.newton_steps < 60
+
+
+@pytest.mark.parametrize("method", ["auto", "alm"])
+def test_vectors_of_another_size_get_their_own_scaling_and_a_cold_start(method):
+    problem, _ = planted(1, Cones(nonneg=60, soc=[4] * 10), 30)
+    solver, changed = (
+        Solver(problem, method=method),
+        Problem(1e8 * problem.q, problem.A, 1e-8 * problem.b, problem.cones),
+    )
+    solver.solve()
+    solver.update(q=changed.q, b=changed.b)
+    result = solver.solve()
+    assert_optimal(changed, result)
+    assert result.newton_steps <= 1.5 * solve(changed, method=method).newton_steps
+
+
+@pytest.mark.parametrize(("size", "linear_solver"), [(1.0, "auto"), (1.0, "cg"), (100.0, "cg")])
+def test_a_standard_problem_with_h_takes_little_work(monkeypatch, size, linear_solver):
+    monkeypatch.setattr(DirectSolver, "is_tiny", False)
+    problem, _ = planted_standard(1, Cones(nonneg=300, soc=[4] * 50), 150, True, 0.02)
+    problem = StandardProblem(problem.c, problem.A, problem.b, problem.cones, size * problem.H)
+    result = solve(problem, backend="numpy", linear_solver=linear_solver)
+    assert_optimal(problem, result)
+    assert result.products < 4000 and ("interior" in phases(result)) == (linear_solver == "auto")
+
+
+def test_infeasible_models_with_squares_get_their_certificates():
+    assert {atom_model(seed).outcome(backend="numpy") for seed in (402, 532, 550)} == {"right"}

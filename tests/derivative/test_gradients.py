@@ -308,7 +308,9 @@ def test_a_failed_factorisation_is_tried_again_with_more_weight(monkeypatch):
 
 
 def test_a_sparse_linear_cost_matrix_free():
-    problem = planted(0, Cones(zero=20, nonneg=60, soc=[4] * 60), 90, density=0.05)[0]
-    result, dx = solve(problem), np.ones(90)
-    direct, iterated = (gradients(problem, result, dx, linear_solver=name) for name in SOLVERS)
-    assert direct.differentiable and iterated.q == pytest.approx(direct.q, abs=1e-5 * abs(direct.q).max())
+    """Each of these discs has its own closed form."""
+    copies, one = 60, disc()
+    A = sp.kron(sp.eye_array(copies), one.A, format="csr")
+    problem = Problem(np.tile(one.q, copies), A, np.tile(one.b, copies), Cones(soc=[3] * copies))
+    grads = gradients(problem, solve(problem), np.tile([1.0, 0.0], copies), linear_solver="cg")
+    assert grads.q == pytest.approx(np.tile([-0.128, 0.096], copies), abs=1e-6)

@@ -51,9 +51,10 @@ def _built(text, language, flags, name):
     if not target.exists():
         target.parent.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(dir=CACHE) as folder:
-            draft = Path(folder) / name
-            command = [COMPILER, *flags, f"-I{HERE}", "-x", language, "-", "-o", str(draft)]
-            done = subprocess.run(command, input=text, text=True, capture_output=True)
+            source, draft = Path(folder) / "source", Path(folder) / name
+            source.write_text(text, "utf-8")
+            command = [COMPILER, *flags, f"-I{HERE}", "-x", language, source, "-o", draft]
+            done = subprocess.run(command, text=True, capture_output=True)
             if done.returncode:
                 raise RuntimeError(f"the kernels do not compile for the emulator:\n{done.stderr}")
             draft.replace(target)  # atomic, so that parallel test processes never load half a file
