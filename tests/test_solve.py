@@ -226,8 +226,7 @@ def test_a_certificate_is_no_warm_start():
     assert solve(problem, warm_start=ray).newton_steps == solve(problem).newton_steps
 
 
-def test_a_dense_p_beside_a_sparse_a(monkeypatch):
-    monkeypatch.setattr("gpusocp.linsys.dense.DenseSolver.step_seconds", lambda solver: np.inf)
+def test_a_dense_p_beside_a_sparse_a():
     problem, value = planted(0, Cones(nonneg=200, soc=[3] * 30), 90, quadratic=True, density=0.15)
     assert_solves(problem, value, linear_solver="direct")
 

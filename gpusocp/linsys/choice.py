@@ -38,9 +38,7 @@ def _direct_solver(matrices: Matrices, meter: Meter) -> DirectSolver:
     has_dense_P = not (P is None or isinstance(P, SparseOperator))
     if A.lives_on_device and (has_dense_P or dense.step_seconds() <= QUICK_DENSE_SECONDS):
         return dense
-    sparse = SparseSolver(matrices, meter) if H is None else SparseLuSolver(matrices, meter)
-    may_be_slower = (has_dense_P or H is not None) and not A.lives_on_device
-    return dense if may_be_slower and dense.step_seconds() <= sparse.step_seconds() else sparse
+    return SparseSolver(matrices, meter) if H is None else SparseLuSolver(matrices, meter)
 
 
 def make_solver(matrices: Matrices, meter: Meter, choice: str) -> NewtonSolver:
