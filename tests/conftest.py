@@ -14,18 +14,21 @@ from tests.gpu.standin import installed
 
 # So that no test depends on whether Numba's cache is filled. Those of the first call run in processes of their own.
 selection.PATIENT_SECONDS = -1.0
-KERNEL_TESTS = Path(__file__).parent / "backends"
+TESTS = Path(__file__).parent
 
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """Above the kernels all back ends run the same code, so a test's further cases on Numba or the stand-in repeat."""
+    """Above the kernels all back ends run the same code, so one case of a test shows that it runs on each.
+
+    The hard inputs of `algorithm/` try the mathematics, which NumPy shows alone.
+    """
     seen = set()
     for item in items:
         given = getattr(getattr(item, "callspec", None), "params", {})
         name = given.get("backend") or given.get("cpu_backend")
-        if name in ("numba", "cupy") and not item.path.is_relative_to(KERNEL_TESTS):
-            if (item.function, name) in seen:
+        if name in ("numba", "cupy") and item.path.relative_to(TESTS).parts[0] != "backends":
+            if (item.function, name) in seen or item.path.parent.name == "algorithm":
                 item.add_marker(pytest.mark.repeat)
             seen.add((item.function, name))
 

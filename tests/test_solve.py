@@ -9,7 +9,6 @@ import gpusocp
 from gpusocp import Cones, Problem, Solver, StandardProblem, solve
 from gpusocp.algorithm import driver
 from gpusocp.linsys import factorisation
-from gpusocp.linsys.dense import DenseLuSolver
 from gpusocp.linsys.direct import DirectSolver
 from tests.checks import assert_certificate, assert_optimal, host, residuals
 from tests.problems import disc, planted, planted_standard, restated, two_discs
@@ -65,7 +64,6 @@ def test_many_seeds(build, quadratic, method):
 def test_sparse_factorisations(cpu_backend, monkeypatch, build, quadratic, method, library):
     monkeypatch.setattr(factorisation, "MIN_SUPERNODAL_ORDER", 0 if library == "supernodal" else np.inf)
     monkeypatch.setattr(factorisation, "MIN_SUPERNODAL_FLOPS", 0)
-    monkeypatch.setattr(DenseLuSolver, "step_seconds", lambda _: np.inf)
     problem, value = build(2, WIDE, 100, quadratic, density=0.02)
     assert_solves(problem, value, backend=cpu_backend, method=method, linear_solver="direct")
 

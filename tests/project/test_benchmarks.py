@@ -24,6 +24,7 @@ pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="the benchmarks 
 CONES = Cones(zero=2, free=1, nonneg=3, soc=[1, 3, 5], rsoc=[2, 4])
 
 
+@pytest.mark.repeat
 def test_quick_run_solves_its_cases_and_writes_the_page(tmp_path):
     command = [sys.executable, "-m", "benchmarks", "--quick", "--results", tmp_path]
     done = subprocess.run(command, cwd=Path(__file__).parents[2], capture_output=True, text=True)

@@ -22,6 +22,7 @@ def pictures(notebook):
     return sum("image/png" in output.get("data", {}) for output in outputs(notebook))
 
 
+@pytest.mark.repeat
 @pytest.mark.parametrize("name", NAMES)
 def test_runs_and_draws_what_is_stored(name, tmp_path, monkeypatch):
     if name == "learning_returns":

@@ -83,10 +83,12 @@ def failures_with_narrow_integers(monkeypatch, sources, only=None):
     return [check.name for check in check_kernels(get_backend("cupy"), scale=14, only=only, runs=1) if not check.passed]
 
 
+@pytest.mark.repeat
 def test_no_offset_is_held_in_32_bits(standin, monkeypatch):
     assert failures_with_narrow_integers(monkeypatch, dict(programs())) == []
 
 
+@pytest.mark.repeat
 @pytest.mark.parametrize("cast", ["(int)", "(unsigned)"])
 def test_an_offset_cut_to_32_bits_is_caught(standin, monkeypatch, cast):
     """Kept within the array, so that the test fails by a wrong result and not by a crash."""

@@ -187,6 +187,7 @@ def test_a_sparse_dimension_beyond_32_bits_is_refused(gpu):
         gpu.matrix(sp.csr_array((1, FAR)))
 
 
+@pytest.mark.repeat
 def test_no_kernel_reads_its_data_twice_without_need():
     require(compiler_found(), "a C++ compiler")
     # Either a sum must end before a second pass can begin, or several blocks read the same part of x.

@@ -125,6 +125,7 @@ from tests.gpu.standin import installed
     return subprocess.run(command, env=environment, cwd=Path(__file__).parents[3], capture_output=True, text=True)
 
 
+@pytest.mark.repeat
 def test_kernels_are_clean_under_address_sanitizer():
     done = run_sanitized("""
 with installed("sanitized") as device:
@@ -137,6 +138,7 @@ with installed("sanitized") as device:
     assert launched == {name for program in programs().values() for name in kernel_names(program)}
 
 
+@pytest.mark.repeat
 def test_an_index_out_of_range_is_caught():
     done = run_sanitized("""
 programs()["vectors.cu"] = programs()["vectors.cu"].replace("scale * x[i]", "scale * x[i + 1]")

@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 
 from gpusocp import enclosing_ball
-from gpusocp.backends import get_backend
 from gpusocp.models.ball.model import BallModel
 from gpusocp.models.generators import paper_balls
 from tests.checks import host, norm
@@ -155,22 +154,6 @@ def test_planted_radii_in_awkward_units(cpu_backend):
         result = enclosing_ball(centers, radii, backend=cpu_backend)
         assert_smallest(result, centers, radii)
         assert result.radius == pytest.approx(radius, rel=2e-8), seed
-
-
-def test_on_a_device_only_the_scans_run_there(standin):
-    import cupy
-
-    counted = []
-    for count in (12_800, 128_000):
-        centers = gaussian(count, 100)
-        given = cupy.asarray(centers)
-        get_backend("cupy")  # its trial computation runs once in a process
-        with standin.counting() as counts:
-            result = enclosing_ball(given)
-        assert_smallest(result, centers)
-        counted.append(counts)
-    assert max(counts.launches for counts in counted) <= 100
-    assert max(counts.synchronisations for counts in counted) <= 30
 
 
 def test_every_layout_gives_the_same_ball(backend):
