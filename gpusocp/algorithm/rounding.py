@@ -10,10 +10,9 @@ import math
 
 from ..backends import Array
 from ..backends.numbers import Numbers, larger, root
-from ..linsys.conjugate import conjugate_gradients
 from ..operators.implicit import random_signs
 from .rule import ROUNDING
-from .saddle import Point
+from .saddle import Point, Saddle
 from .termination import Judge, Terms, Verdict
 
 # The rounding in a sum grows with the root of its length, which begins to matter at this many terms.
@@ -75,16 +74,27 @@ def passes_in_other_orders(judge: Judge, point: Point, tol: float) -> bool:
     return True
 
 
+def _relative_correction(problem: Saddle, y: Array, residual: Array) -> Array:
+    """Return z such that A'(y·z) is near `residual`, by CGLS. Plain CG on the normal equations loses these digits."""
+    A, dots = problem.A, problem.backend.dots
+    z, direction, previous = 0.0 * y, 0.0 * y, 1.0
+    for _ in range(REFINEMENT_STEPS):
+        gradient = y * A.times(residual)
+        (square,) = dots((gradient, gradient))
+        direction = gradient + (square / previous) * direction
+        image = A.transposed_times(y * direction)
+        (curvature,) = dots((image, image))
+        if not (square and 0 < curvature < math.inf):
+            break
+        z, residual, previous = z + (square / curvature) * direction, residual - (square / curvature) * image, square
+    return z
+
+
 def refined(judge: Judge, point: Point) -> Point:
     """Return the point with the last digits of y and s chosen to suit the equations as they were stated."""
-    A, xp, measured = judge.problem.A, judge.problem.backend.xp, judge.measure(point)
+    xp, measured = judge.problem.backend.xp, judge.measure(point)
     x, y, s = measured.point
-
-    def product(shares: Array) -> Array:  # of the normal equations of A'(y·shares) = stationarity
-        return y * A.times(A.transposed_times(y * shares))
-
-    shares = conjugate_gradients(A.backend, product, y * A.times(measured.stationarity), 0.0, REFINEMENT_STEPS).solution
-    change = xp.clip(shares, -ROUNDING, ROUNDING)
+    change = xp.clip(_relative_correction(judge.problem, y, measured.stationarity), -ROUNDING, ROUNDING)
     is_last_digits = xp.abs(measured.feasibility) <= ROUNDING * xp.abs(s)
     return Point(x, y - change * y, s - xp.where(is_last_digits, measured.feasibility, 0.0))
 

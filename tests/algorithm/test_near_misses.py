@@ -1,11 +1,11 @@
-"""The sentence on why a point is not optimal, for points that pass the four residuals."""
+"""Points at the edge of optimality: why one fails, and what rounding does to it."""
 
 import numpy as np
 import pytest
 
 from gpusocp import Cones, Problem, StandardProblem
 from gpusocp.algorithm.explanation import explain
-from gpusocp.algorithm.rounding import passes_in_other_orders
+from gpusocp.algorithm.rounding import passes_in_other_orders, refined
 from gpusocp.algorithm.saddle import Point
 from gpusocp.algorithm.termination import Units
 from gpusocp.backends import get_backend
@@ -38,3 +38,10 @@ def test_a_small_constraint_or_cost_that_is_overlooked_is_named(x, y, text):
 def test_other_orders_of_summation_include_h(multiplier, passes):
     judge = judge_of(StandardProblem([0.0, 0.0], np.eye(2), [1.0, 1.0], Cones(nonneg=2), np.eye(2)))
     assert passes_in_other_orders(judge, Point(np.full(2, multiplier), np.ones(2), np.zeros(2)), 1e-8) == passes
+
+
+def test_the_last_digits_of_large_multipliers_are_chosen_to_cancel():
+    judge = judge_of(Problem([0.0, 1.0], [[1.0, 0.0], [-1.0, 0.0]], [1.0, 0.0], Cones(nonneg=2)))
+    x, y, s = np.array([[0.0, 0.0], [2.0**40 + 2.0**-8, 2.0**40], [1.0, 0.0]])
+    better = refined(judge, Point(x, y, s)).y
+    assert abs(better[0] - better[1]) < 2.0**-10 and better == pytest.approx(y, rel=1e-14)
