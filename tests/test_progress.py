@@ -1,6 +1,7 @@
 """One bar for a whole call, only where somebody watches."""
 
 import io
+import pickle
 import re
 import sys
 import threading
@@ -112,3 +113,9 @@ def test_the_bar_appears_during_a_step_that_reports_nothing(monkeypatch):
 def test_the_setting_is_checked(shown):
     with pytest.raises(TypeError, match="progress must be True, False or None"):
         shown("solve", progress="yes")
+
+
+def test_a_closed_stream_is_no_terminal_and_a_task_is_silent_in_another_process():
+    (stream := io.StringIO()).close()
+    assert not progress._is_terminal(stream) and not progress._is_terminal(None)
+    assert pickle.loads(pickle.dumps(progress._Task(progress._Display(io.StringIO(), 1.0)))).display is None

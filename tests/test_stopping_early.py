@@ -96,3 +96,10 @@ def test_a_second_run_that_fails_does_not_lose_an_optimal_point(monkeypatch):
     result = solve(disc(), max_iter=first.iterations + 1)
     assert (result.status, result.iterations) == ("optimal", first.iterations + 1)
     assert result.x == pytest.approx([0.6, 0.8])
+
+
+def test_a_ray_of_descent_proves_nothing_if_the_search_for_a_feasible_point_is_cut_short():
+    problem = Problem([-1.0, 0.0], -np.eye(2), [-1.0, -2.0], Cones(nonneg=2))
+    whole = solve(problem)
+    assert whole.status == "dual_infeasible"
+    assert {solve(problem, max_iter=limit).status for limit in range(whole.iterations)} == {"iteration_limit"}

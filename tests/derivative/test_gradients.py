@@ -309,7 +309,7 @@ def test_a_failed_factorisation_is_tried_again_with_more_weight(monkeypatch):
 
 def test_a_sparse_linear_cost_matrix_free():
     """Each of these discs has its own closed form."""
-    copies, one = 60, disc()
+    copies, one = 200, disc()
     A = sp.kron(sp.eye_array(copies), one.A, format="csr")
     problem = Problem(np.tile(one.q, copies), A, np.tile(one.b, copies), Cones(soc=[3] * copies))
     grads = gradients(problem, solve(problem), np.tile([1.0, 0.0], copies), linear_solver="cg")

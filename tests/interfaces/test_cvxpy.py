@@ -3,9 +3,11 @@
 import cvxpy as cp
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from cvxpy.tests import solver_test_helpers as standard
 from numpy.testing import assert_allclose
 
+import gpusocp.interfaces.cvxpy
 from benchmarks.cvxpy_models import MODELS
 from gpusocp import Result
 from gpusocp.interfaces.cvxpy import GPUSOCP
@@ -201,3 +203,14 @@ def test_parameter_changes_match_fresh_solves():
         cost.value, row.value, bound.value, weight.value = values
         expected = cp.Problem(objective, problem.constraints).solve(solver=cp.CLARABEL)
         assert problem.solve(solver=GPUSOCP(), linear_solver=linear_solver) == pytest.approx(expected, rel=1e-6)
+
+
+def test_the_solver_object_can_be_a_key_and_has_a_citation():
+    assert len({GPUSOCP(), GPUSOCP(), GPUSOCP(tol=1e-4)}) == 2
+    assert "Liang" in GPUSOCP().cite(None)
+
+
+def test_a_warm_start_needs_the_same_cones():
+    ours, rows = gpusocp.interfaces.cvxpy, sp.eye_array(2)
+    first, second = (gpusocp.Problem([1, 1], rows, [1, 1], gpusocp.Cones(**{kind: 2})) for kind in ("zero", "nonneg"))
+    assert ours._same_matrices(first, first) and not ours._same_matrices(first, second)

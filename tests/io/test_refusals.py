@@ -1,5 +1,6 @@
 """Files that are empty, damaged or asked for the wrong thing, and forms that few files have."""
 
+import gzip
 import io
 import zipfile
 
@@ -64,6 +65,7 @@ TABLES = {
     "something other than numbers": (written(np.save, np.array([(1.0, "a")], "f8,U1")), {"only": ["f1"]}),
     "another method than deflate": (zipped({"X.npy": b""}, zipfile.ZIP_BZIP2), {}),
     "zip archive is truncated": (NPZ[:-30], {}),
+    r"zip archive is truncated or corrupt \(Bad CRC": (NPZ[:200] + b"?" + NPZ[201:], {}),
     "workbook is incomplete": (zipped({"xl/workbook.xml": b"", "[Content_Types].xml": WORKBOOK_TYPE}), {}),
     "found no rows of numbers$": (parquet(pa.table({"a": pa.array([], pa.float64())})), {}),
     "no rows of numbers below the header": (b"1,2\n", {"dialect": Dialect(header=True)}),
@@ -125,8 +127,8 @@ def test_a_solution_is_refused_with_the_cause(tmp_path):
         save_solution(tmp_path / "a.json", disc())
     with pytest.raises(ValueError, match=r"must end in \.json or \.npz"):
         save_solution(tmp_path / "a.txt", gpusocp.solve(disc()))
-    (tmp_path / "a.npz").write_bytes(NPZ[:-30])
-    with pytest.raises(ValueError, match="truncated or corrupt"):
+    (tmp_path / "a.npz").write_bytes(NPZ[:200] + b"?" + NPZ[201:])
+    with pytest.raises(ValueError, match="the NPZ file is truncated or corrupt"):
         load_warm_start(tmp_path / "a.npz")
 
 
@@ -148,6 +150,8 @@ RARE_FORMS = {
     "a first point that counts from 0": b"0,1\n2,5\n",
     "a comment among spaces": b"a b\n0 1\n# 3 4\n2 5\n",
     "a comment with an open quotation mark": b'a,b\n0,1\n# ,"' + b"x" * 200_000 + b"\n2,5\n",
+    "packed twice": gzip.compress(gzip.compress(b"a,b\n0,1\n2,5\n")),
+    "points with three decimals": b"a,b\n0,1.000\n2.000,5\n",
     "LIBSVM from index 0": b"1 0:0 1:1\n0 0:2 1:5\n",
 }
 
@@ -163,8 +167,33 @@ def test_the_first_version_of_feather(read):
     assert_array_equal(read(content).matrix, [[0, 1]])
 
 
-def test_a_long_sheet_and_a_wide_table_go_in_blocks(read, monkeypatch):
+def test_a_long_sheet_goes_in_blocks(read, monkeypatch):
     monkeypatch.setattr(excel, "CHUNK_BYTES", 100)
-    monkeypatch.setattr(parsers, "MAX_ARROW_COLUMNS", 2)
     values = np.random.default_rng(0).integers(-99, 99, (300, 3)) / 4
     assert_array_equal(read(workbook([list("abc"), *values.tolist()])).matrix, values)
+
+
+@pytest.mark.parametrize("width", [3, parsers.MAX_ARROW_COLUMNS + 1])
+def test_only_arrow_parses_in_threads_and_not_a_very_wide_table(width):
+    threads = parsers.BlockParser(",", width, 0, range(width), (), False).threads
+    assert threads == (min(pa.cpu_count(), parsers.MAX_THREADS) if width == 3 else 1)
+
+
+def test_a_sheet_may_not_inflate_beyond_the_limit():
+    with pytest.raises(ValueError, match="expands beyond"):
+        list(excel._as_text(iter([["x" * 100]]), ".", 50, []))
+
+
+def test_an_object_in_a_matlab_file_is_passed_over(tmp_path):
+    thing = scipy.io.matlab.MatlabObject(np.array([(1.0,)], [("field", object)]), "Thing")
+    scipy.io.savemat(tmp_path / "a.mat", QP | {"thing": thing})
+    assert gpusocp.read(tmp_path / "a.mat").q.shape == (2,)
+
+
+def test_a_lack_of_memory_is_not_blamed_on_the_file(read, monkeypatch):
+    def fail(*arguments):
+        raise pa.ArrowMemoryError
+
+    monkeypatch.setattr("gpusocp.io.columnar._collect", fail)
+    with pytest.raises(MemoryError):
+        read(parquet(pa.table({"a": [1.0]})))

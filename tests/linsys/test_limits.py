@@ -1,7 +1,9 @@
 """Linear solvers that fail, run out of steps, or find no room."""
 
+import itertools
 import os
 import sys
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -86,3 +88,30 @@ def test_a_dense_block_is_set_apart_only_beside_small_pieces(is_chain):
     pattern = sp.block_array([[sparse, np.ones((2000, 60))], [None, sp.eye_array(60)]], format="csr")
     pattern.eliminate_zeros()
     assert (Arrow.find(pattern, factorisation.Qdldl) is None) == is_chain
+
+
+def test_a_direction_that_does_not_descend_lowers_the_penalty(monkeypatch):
+    sound, calls = DirectSolver.solve, itertools.count()
+    monkeypatch.setattr(DirectSolver, "solve", lambda *arguments: sound(*arguments) * (1 if next(calls) else -1))
+    result = solve(disc(), method="alm")
+    assert_optimal(disc(), result)
+    assert result.history[1].sigma < result.history[0].sigma
+
+
+def test_a_library_s_failure_is_a_linalg_error(monkeypatch):
+    def fail(*arguments):
+        raise RuntimeError("singular")
+
+    monkeypatch.setattr("gpusocp.linsys.sparse.splu", fail)
+    problem = planted_standard(1, Cones(nonneg=200), 60, True, 0.02)[0]
+    assert solve(problem, method="alm", linear_solver="direct", max_iter=1).status == "iteration_limit"
+    if factorisation._pardiso_class():
+        factors = factorisation.Pardiso(sp.eye_array(3, format="csr"))
+        factors._solver = SimpleNamespace(refactor_values=fail)
+        with pytest.raises(np.linalg.LinAlgError, match="singular"):
+            factors.factor(np.ones(3))
+
+
+def test_a_threaded_blas_factors_alike(monkeypatch):
+    monkeypatch.setattr("gpusocp.backends.numpy.backend.blas_is_threaded", lambda: True)
+    assert NUMPY.cholesky(np.array([[2.0, 1.0], [1.0, 2.0]]))(np.array([4.0, 5.0])) == pytest.approx([1, 2])

@@ -5,7 +5,12 @@ import pandas as pd
 import pytest
 import scipy.sparse as sp
 
-from gpusocp import enclosing_ball, lasso, trust_region
+from gpusocp import Status, enclosing_ball, lasso, trust_region
+from gpusocp.algorithm.driver import Outcome
+from gpusocp.backends import get_backend
+from gpusocp.models.ball.sphere import fitted_centre
+from gpusocp.models.lasso import frame
+from gpusocp.sources.opening import open_source
 from tests.models.checks import assert_lasso_optimal, assert_smallest, regression
 
 
@@ -19,14 +24,32 @@ def test_radii_in_a_series():
     assert enclosing_ball([[0.0], [5.0]], radii).radius == pytest.approx(4)
 
 
-@pytest.mark.parametrize(
-    "name", ["frame.EXACT_FLOPS", "frame.CG_STEPS", "finish.MAX_STEPS", "objective.MULTIPLE_STEPS"]
-)
-def test_a_lasso_is_solved_however_little_a_step_may_do(monkeypatch, name):
-    monkeypatch.setattr(f"gpusocp.models.lasso.{name}", 1)
+def test_the_core_solves_a_lasso_without_the_finish(monkeypatch):
+    monkeypatch.setattr("gpusocp.models.lasso.finish.MAX_STEPS", 0)
     X, y = regression(20, 50, used=15)
-    X[:, 1] = X[:, 0] + X[:, 2]
-    assert_lasso_optimal(lasso(X, y, 1e-3), X, y, False)
+    assert_lasso_optimal(lasso(X, y, 1.0), X, y, False)
+
+
+def frame_of(rows):
+    norms = np.linalg.norm(rows, axis=1)
+    return frame.Frame(get_backend("numpy"), rows, norms, 0 * norms, np.ones(rows.shape[1]))
+
+
+@pytest.mark.parametrize("exact_flops", [0, 1e9])
+def test_dependent_features_are_solved_for_with_or_without_qr(monkeypatch, exact_flops):
+    monkeypatch.setattr(frame, "EXACT_FLOPS", exact_flops)
+    rows, everyone = np.array([[1.0, 2, 0, 1], [0, 1, 1, 3], [1, 3, 1, 4]]), np.ones(3, bool)
+    features, rhs = frame_of(rows), rows.sum(axis=1)
+    solve = features.solver(everyone, 3, 0.0, np.ones(3), features.support_factor)
+    assert rows @ rows.T @ solve(rhs) == pytest.approx(rhs)
+    assert not features.are_nearly_dependent(np.arange(3) < 2)
+    assert frame_of(rows + 1e-9 * np.eye(3, 4)).are_nearly_dependent(everyone) == bool(exact_flops)
+
+
+def test_an_iterative_solve_that_is_cut_short_still_descends(monkeypatch):
+    monkeypatch.setattr(frame, "CG_STEPS", 1)
+    features, rhs = frame_of(regression(8, 20)[0]), np.ones(8)
+    assert rhs @ features._iterative_solver(np.arange(8), features.norms, 0.0)(rhs) > 0
 
 
 def test_sparse_features_too_many_to_make_dense(monkeypatch):
@@ -35,12 +58,41 @@ def test_sparse_features_too_many_to_make_dense(monkeypatch):
     assert_lasso_optimal(lasso(X, y, 0.1), X, y, False)
 
 
-@pytest.mark.parametrize(("noise", "cause"), [(1e-9, "float64 is the limit"), (1.0, "")])
-def test_a_lasso_that_cannot_reach_tol_says_why(noise, cause):
+@pytest.mark.parametrize(("spread", "cause"), [(1e-7, "the features in use are nearly dependent"), (1.0, None)])
+def test_a_lasso_that_stalls_blames_float64_only_with_cause(monkeypatch, spread, cause):
+    monkeypatch.setattr("gpusocp.models.lasso.model.ROUNDING_MARGIN", -1.0)
+    monkeypatch.setattr("gpusocp.algorithm.working_set.Bounds.gap", 1e-6)
     rng = np.random.default_rng(0)
-    X = rng.standard_normal((400, 1)) + noise * rng.standard_normal((400, 6))
-    result = lasso(X, rng.standard_normal(400), 1e-3 * noise, tol=1e-15)
-    assert result.status == "optimal" or (result.status == "inaccurate" and cause in result.message)
+    X = rng.standard_normal((400, 1)) + spread * rng.standard_normal((400, 6))
+    result = lasso(X, rng.standard_normal(400), 1e-3 * spread)
+    assert result.status == "inaccurate"
+    assert cause in result.message if cause else "float64" not in result.message
+
+
+@pytest.mark.parametrize("limit", ["CAREFUL_FLOPS", "CAREFUL_STEPS_PER_FEATURE"])
+def test_without_the_careful_finish_nearly_dependent_features_get_no_false_verdict(monkeypatch, limit):
+    X, y = np.vander(np.linspace(2000, 2020, 60), 5), np.sin(np.linspace(0, 6, 60))
+    best = lasso(X, y, 1e-3).objective
+    monkeypatch.setattr(f"gpusocp.models.lasso.finish.{limit}", 0)
+    result = lasso(X, y, 1e-3)
+    assert result.objective >= best * (1 - 1e-6)
+    assert result.status == ("optimal" if result.residuals.gap < 1e-8 else "inaccurate")
+
+
+def test_a_sphere_is_not_fitted_to_too_few_points_near_it():
+    source = open_source(("centers", "radii"), np.r_[np.eye(3), np.zeros((60, 3))], None, "numpy", 100, 1).source
+    assert fitted_centre(source, np.zeros(3), 1.0, 1e-3) is None
+
+
+@pytest.mark.parametrize("status", [Status.time_limit, Status.interrupted])
+def test_a_trust_region_passes_on_a_stop_of_its_relaxation(monkeypatch, status):
+    monkeypatch.setattr("gpusocp.models.trust_region.relaxation.solve_saddle", lambda *_: Outcome(status, None, 1.0))
+    assert trust_region(np.diag(np.linspace(-1, 1, 12)), np.ones(12), linear_solver="cg").status == status
+
+
+def test_a_trust_region_that_runs_out_of_shifts_is_inaccurate(monkeypatch):
+    monkeypatch.setattr("gpusocp.models.trust_region.multiplier.MAX_SHIFTS", 0)
+    assert trust_region(np.diag([-1.0, 2.0]), np.ones(2)).status == "inaccurate"
 
 
 def test_a_trust_region_keeps_no_more_lanczos_vectors_than_it_may(monkeypatch):
