@@ -4,6 +4,7 @@ from types import SimpleNamespace
 
 import dask.array as da
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
@@ -76,3 +77,12 @@ def test_the_cause_is_named(message):
 def test_a_vector_on_a_device_is_checked_like_any_other(cupy):
     with pytest.raises(ValueError, match="y must be finite, but has NaN at position 2"):
         lasso(cupy.asarray(X), cupy.asarray(np.where(np.arange(6) == 2, np.nan, 1.0)), 1.0)
+
+
+def test_a_frame_of_one_type_is_a_matrix():
+    assert solve(Problem(Q, pd.DataFrame(DISC_A), B, CONES)).objective == pytest.approx(-5)
+
+
+def test_weights_on_a_device_are_checked_like_any_others(cupy):
+    with pytest.raises(ValueError, match="sample_weight must be finite"):
+        lasso(cupy.asarray(X), cupy.ones(6), 1.0, sample_weight=cupy.full(6, np.inf))

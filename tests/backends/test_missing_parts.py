@@ -1,7 +1,7 @@
 """Optional packages that are absent or broken."""
 
 import sys
-from types import ModuleType
+from types import ModuleType, SimpleNamespace
 
 import pytest
 
@@ -39,3 +39,12 @@ def test_a_note_is_given_once(monkeypatch):
     for _ in range(2):
         add_note("The GPU was full.")
     assert call.notes == ["The GPU was full."] and current_call().notes == []
+
+
+def test_a_model_that_passes_over_a_full_gpu_says_so(monkeypatch):
+    call = Call()
+    call.device_is_full = True
+    for module in ("calls", "selection"):
+        monkeypatch.setattr(f"gpusocp.backends.{module}.current_call", lambda: call)
+    assert not selection.backend_for(SimpleNamespace(is_automatic=True), 10).on_device
+    assert call.notes == [selection.FULL_DEVICE_NOTE]

@@ -337,9 +337,12 @@ def test_doctor_reports_a_wrong_kernel_and_a_crash(run, monkeypatch, standin):
     assert "ZeroDivisionError" in out
 
 
-def test_doctor_checks_cudss_and_names_a_missing_package():
+def test_doctor_checks_cudss_and_names_a_missing_package(monkeypatch):
+    monkeypatch.setattr(doctor, "_check_kernels", lambda backend: [])
+    monkeypatch.setattr(doctor, "_SOLVES", {})
     with installed(with_cudss=True):
-        assert next(check for check in doctor._check_sparse_factorisation("cupy")).passed
+        check = next(doctor._run_checks("cupy"))
+    assert (check.name, check.passed) == ("solve, cuDSS", True)
     assert doctor._installed_version("no-such-package") == "not installed"
 
 

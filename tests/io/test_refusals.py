@@ -150,7 +150,7 @@ RARE_FORMS = {
     "a first point that counts from 0": b"0,1\n2,5\n",
     "a comment among spaces": b"a b\n0 1\n# 3 4\n2 5\n",
     "a comment with an open quotation mark": b'a,b\n0,1\n# ,"' + b"x" * 200_000 + b"\n2,5\n",
-    "packed twice": gzip.compress(gzip.compress(b"a,b\n0,1\n2,5\n")),
+    "packed three times": gzip.compress(gzip.compress(gzip.compress(b"a,b\n0,1\n2,5\n"))),
     "points with three decimals": b"a,b\n0,1.000\n2.000,5\n",
     "LIBSVM from index 0": b"1 0:0 1:1\n0 0:2 1:5\n",
 }

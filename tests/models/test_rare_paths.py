@@ -8,8 +8,14 @@ import scipy.sparse as sp
 from gpusocp import Status, enclosing_ball, lasso, trust_region
 from gpusocp.algorithm.driver import Outcome
 from gpusocp.backends import get_backend
+from gpusocp.linsys import Meter
+from gpusocp.linsys.lanczos import Subspace
 from gpusocp.models.ball.sphere import fitted_centre
 from gpusocp.models.lasso import frame
+from gpusocp.models.trust_region.curvature import is_definite
+from gpusocp.models.trust_region.shifted import SparseShifted
+from gpusocp.models.trust_region.state import measure
+from gpusocp.operators import as_operator
 from gpusocp.sources.opening import open_source
 from tests.models.checks import assert_lasso_optimal, assert_smallest, regression
 
@@ -19,8 +25,8 @@ def test_a_warm_start_whose_support_lies_beyond_the_data():
     assert_smallest(enclosing_ball(points[:2], warm_start=enclosing_ball(points)), points[:2])
 
 
-def test_radii_in_a_series():
-    radii = pd.Series([1, 2], dtype="Int64")
+def test_radii_in_a_data_frame():
+    radii = pd.DataFrame({"r": [1, 2]}, dtype="Int64")
     assert enclosing_ball([[0.0], [5.0]], radii).radius == pytest.approx(4)
 
 
@@ -69,16 +75,6 @@ def test_a_lasso_that_stalls_blames_float64_only_with_cause(monkeypatch, spread,
     assert cause in result.message if cause else "float64" not in result.message
 
 
-@pytest.mark.parametrize("limit", ["CAREFUL_FLOPS", "CAREFUL_STEPS_PER_FEATURE"])
-def test_without_the_careful_finish_nearly_dependent_features_get_no_false_verdict(monkeypatch, limit):
-    X, y = np.vander(np.linspace(2000, 2020, 60), 5), np.sin(np.linspace(0, 6, 60))
-    best = lasso(X, y, 1e-3).objective
-    monkeypatch.setattr(f"gpusocp.models.lasso.finish.{limit}", 0)
-    result = lasso(X, y, 1e-3)
-    assert result.objective >= best * (1 - 1e-6)
-    assert result.status == ("optimal" if result.residuals.gap < 1e-8 else "inaccurate")
-
-
 def test_a_sphere_is_not_fitted_to_too_few_points_near_it():
     source = open_source(("centers", "radii"), np.r_[np.eye(3), np.zeros((60, 3))], None, "numpy", 100, 1).source
     assert fitted_centre(source, np.zeros(3), 1.0, 1e-3) is None
@@ -119,3 +115,13 @@ def test_a_symmetric_h_on_a_device_stays_there(standin):
     with standin.counting() as counts:
         result = trust_region(H, cupy.ones(60), 0.1, linear_solver="cg")
     assert result.status == "optimal" and max(counts.downloads) < H.nbytes
+
+
+def test_the_trust_region_s_parts_on_an_overflow_too_few_steps_and_a_zero_pivot():
+    backend = get_backend("numpy")
+    H, ones = as_operator(backend, sp.csr_array(np.ones((2, 2)) - np.eye(2))), np.ones(2)
+    with np.errstate(all="ignore"):
+        assert measure(H, ones, 1.0, ones, np.inf * ones, 0.0).objective == np.inf
+    assert not is_definite(H, 2.0, Subspace(H), iter(()), Meter())
+    with pytest.raises(np.linalg.LinAlgError):
+        SparseShifted(H).solver(0.0)

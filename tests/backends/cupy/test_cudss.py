@@ -9,12 +9,15 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+import scipy.sparse as sp
 
 from benchmarks.gpu_counts import sparse_factors, sparse_problem
 from gpusocp import Cones, solve
 from gpusocp.backends import get_backend
 from gpusocp.backends.cupy import cudss as binding
 from gpusocp.backends.cupy.cudss import _allow_queries
+from gpusocp.linsys import Meter
+from gpusocp.linsys.device_factor import DeviceFactorisation
 from tests.checks import assert_optimal
 from tests.gpu.requirements import require
 from tests.gpu.standin import cudss, installed
@@ -156,3 +159,11 @@ def test_the_real_nvmath_answers_queries_in_a_thread_that_did_not_import_it(monk
     with ThreadPoolExecutor(1) as pool:
         pool.submit(query).result()
     assert asked == [queries.DataParamEnum.INFO]
+
+
+def test_a_right_hand_side_that_has_overflowed_is_not_blamed_on_cudss(device):
+    gpu = get_backend("cupy")
+    factors = DeviceFactorisation(gpu, sp.eye_array(3, format="csr"), 1.0, Meter())
+    factors.factor(gpu.xp.ones(3))
+    factors.solve(gpu.xp.full(3, np.inf))
+    assert factors.on_device

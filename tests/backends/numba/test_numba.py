@@ -177,3 +177,14 @@ def test_kernels_run_where_no_cache_folder_can_be_made(tmp_path):
     code = "from gpusocp.backends.numba.vectors import add_range; print(add(), add_range.stats.cache_path)"
     folders = dict.fromkeys(("NUMBA_CACHE_DIR", "XDG_CACHE_HOME", "HOME"), str(blocked))
     assert run_python(code, cwd=tmp_path, **folders) == ["2.0", "None"]
+
+
+def test_a_long_cone_without_a_jacobian_and_columns_of_which_few_rows_are_active(threaded):
+    backend, rng = get_backend("numba"), np.random.default_rng(0)
+    w, out = np.r_[0.0, rng.standard_normal(99)], np.empty(100)
+    backend.cones(0, 0, np.array([100])).project(w, out)
+    np.testing.assert_allclose(out, 0.5 * np.r_[np.linalg.norm(w), w[1:]])
+    cones, A = backend.cones(0, 100, np.empty(0, int)), sp.random_array((100, 12), density=0.5, format="csc", rng=rng)
+    cones.project(w - 1, out, jacobian := cones.empty_jacobian(w))
+    backend.normal_product(backend.matrix(A), cones, jacobian)(np.ones(12), image := np.empty(12))
+    np.testing.assert_allclose(image, A.T @ ((w > 1) * (A @ np.ones(12))))

@@ -72,6 +72,15 @@ def test_the_careful_finish_solves_nearly_dependent_features_alone(backend, root
     assert result.objective == pytest.approx(value, rel=1e-8)
 
 
+@pytest.mark.parametrize("limit", ["CAREFUL_FLOPS", "CAREFUL_STEPS_PER_FEATURE"])
+def test_a_careful_finish_that_may_take_no_step_proves_nothing(limit, monkeypatch):
+    monkeypatch.setattr(f"gpusocp.models.lasso.finish.{limit}", -1)
+    monkeypatch.setattr(
+        restricted.Round, "prepare", lambda self: restricted.finish_with_care(self._answer, self._meter, None)
+    )
+    assert lasso(*powers(0, 100, 20, 9, 20), 1e-2, backend="numpy").status == "numerical_error"
+
+
 def test_where_float64_is_the_limit_the_value_is_right_and_the_message_says_so():
     X, y = powers(1990, 2020, 10, 4, 6)
     result = lasso(X, y, 1e-8, fit_intercept=True, backend="numpy")
