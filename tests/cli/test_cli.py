@@ -313,7 +313,11 @@ def test_the_module_runs_on_a_console_that_is_not_unicode():
     assert b"gr\\xf6\\xdfe" in done.stdout
 
 
-@pytest.mark.repeat
+@pytest.mark.parametrize(
+    "backend",
+    ["numpy", "numba", pytest.param("cupy", marks=pytest.mark.repeat), pytest.param("hardware", marks=pytest.mark.gpu)],
+    indirect=True,
+)
 def test_doctor_checks_kernels_and_solves(answer, backend):
     reports = {report["name"]: report for report in answer(f"doctor --backend {backend}")["backends"]}
     passed = {check["name"] for check in reports[backend]["checks"] if check["passed"]}
