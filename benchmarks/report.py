@@ -37,7 +37,7 @@ cases, and `ARGS=--quick` checks the harness at tiny sizes.
 
 - Each solver runs on each problem in a process of its own. It is asked for 1e-8 and otherwise keeps its defaults,
   threads included. Times cover set-up and solving, but not reading or converting data, nor
-  compiling.
+  [compiling](#kernels-and-compilation).
 - Where it only matters who is first, a peer's limit is a small multiple of our own time.
 - A time is the median of up to {MAX_RUNS} runs, as many as fit in {REPEAT_SECONDS:.0f} s, so a slow solve is timed
   once. A first run under {WARM_UP_SECONDS} s is discarded. Differences of a tenth are within the noise.
