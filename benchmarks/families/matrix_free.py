@@ -188,7 +188,7 @@ def section(records: Records) -> str:
         for kind in KINDS
         for size in (1, 10)
         for tol in (ROUGH, tolerance(kind))
-        if (name := label(kind, size, tol=tol)) in records.named("problem")
+        if (name := label(kind, size, tol=tol)) in records.of(CG).named("problem")
     )
     return (
         "The problems are in `benchmarks/large_problems.py`; at size 1 each has about 3e5 nonzeros. gpusocp runs with "
