@@ -109,11 +109,9 @@ class Stepper:
         is_over = now.best.is_final(tol) | ~is_sound
         primal, dual, _, gap = verdict.residuals
         is_solved = self._finish(~is_over & (larger(primal, dual, gap) < NEWTON_REACH * tol), point, 1)
-        may_be_ray, search = (
-            ~is_over & ~is_solved & path.may_be_ray,
-            CertificateSearch(problem, chunk.judge, chunk.lift),
-        )
-        rays = list(search(path.at.x, path.at.y, may_be_ray)) if may_be_ray.any() else []
+        rays: list[Certificate] = []
+        if (may_be_ray := ~is_over & ~is_solved & path.may_be_ray).any():
+            rays += CertificateSearch(problem, chunk.judge, chunk.lift)(path.at.x, path.at.y, may_be_ray)
         self._release(is_over | ~path.progresses(verdict.error), is_solved, rays)
 
     def _finish(self, marks: np.ndarray, point: Point, steps: int) -> np.ndarray:
