@@ -91,7 +91,10 @@ class Design:
         raise NotImplementedError
 
     def columns(self, features: Array) -> Any:
-        """Return a row for each feature: CSR and not centred, or dense and centred. Dense ones must be in order."""
+        """Return a row for each feature: CSR and not centred, or dense and centred. Dense ones must be in order.
+
+        The matrix shares no memory with X, because the working set overwrites its rows as features leave.
+        """
         raise NotImplementedError
 
     def correlate(self, dual: Array) -> Array:

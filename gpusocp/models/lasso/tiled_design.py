@@ -66,8 +66,9 @@ def _take_columns(tile: Array, places: Array) -> Array:
     return tile.take(places, axis=1) if by_rows else tile[:, places]
 
 
-def _centred_columns(scanner: Scanner, tile: Array, places: Array, means: Array) -> list[Array]:
-    if len(places) == tile.shape[1] and tile.dtype == np.float64 and means is None:
+def _centred_columns(scanner: Scanner, tile: Array, places: Array, means: Array, may_alias: bool) -> list[Array]:
+    """Return, in a list, tile[:, places] − means in float64. It is a new array unless `may_alias`."""
+    if may_alias and len(places) == tile.shape[1] and tile.dtype == np.float64 and means is None:
         return [tile]
     columns = _take_columns(tile, places).astype(np.float64, copy=False)
     if means is not None:
@@ -160,7 +161,11 @@ class TiledDesign(Design):
         parts = (source.call(_products, source.scanner, source.tile(strip, band), vector) for band in bands)
         return source.fold(operator.add, parts)
 
-    def _columns_of(self, strip: Strip, features: Array) -> Handle:
+    def _columns_of(self, strip: Strip, features: Array, may_alias: bool = False) -> Handle:
+        """Return a strip's part of these sorted columns, centred and weighted.
+
+        With `may_alias` it can be the caller's own memory, which saves a copy for code that only reads it.
+        """
         source = self.source
         parts = (
             source.call(
@@ -169,6 +174,7 @@ class TiledDesign(Design):
                 source.tile(strip, band),
                 places,
                 self.means[source.bands[band]][places] if self.centred else None,
+                may_alias,
             )
             for band, places in cut(features, source.bands)
         )
@@ -211,8 +217,7 @@ class TiledDesign(Design):
 
     def columns(self, features: Array) -> Any:
         self.scans += self.source.reads_whole_tiles
-        rows = self._gathered(lambda strip: self._columns_of(strip, features)).T
-        return rows.copy() if len(features) == self.shape[1] else rows  # never the caller's own array
+        return self._gathered(lambda strip: self._columns_of(strip, features)).T
 
     def _products(self, vector: Array) -> Array:
         (products,) = self._scan(lambda strip: self.source.call(_packed, self._products_of(strip, vector[strip.rows])))
@@ -227,7 +232,8 @@ class TiledDesign(Design):
         places = np.argsort(order)
 
         def task(strip: Strip) -> Handle:
-            columns, y = self._columns_of(strip, features[order]), self._target_of(strip)
+            columns = self._columns_of(strip, features[order], may_alias=True)
+            y = self._target_of(strip)
             return source.call(_gram, source.scanner, columns, y, places[known:], coefficients[order])
 
         with blas_threads(source.strips[0].rows.stop * len(features) * (len(features) - known)):
@@ -242,7 +248,8 @@ class TiledDesign(Design):
         weights = coefficients[used], start[used], np.concatenate((mix[used], mix[-1:]))
 
         def task(strip: Strip) -> Handle:
-            columns, y = self._columns_of(strip, features[used]), self._target_of(strip)
+            columns = self._columns_of(strip, features[used], may_alias=True)
+            y = self._target_of(strip)
             pair = source.call(_dual_and_sums, source.scanner, columns, y, self._scales_of(strip), *weights)
             dual, sums = (source.call(operator.itemgetter(part), pair) for part in range(2))
             return source.call(_packed, self._products_of(strip, dual), sums)
