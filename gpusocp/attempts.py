@@ -19,7 +19,7 @@ from .algorithm.termination import Judge, Verdict
 from .backends import Array
 from .backends.numbers import Numbers, for_any, largest_entry
 from .backends.placement import check_same_gpu
-from .linsys import Meter, OutOfTime
+from .linsys import Meter
 from .presolve import Pipeline, Recipe, Review, Statement
 from .presolve.lopsided import is_lopsided
 from .result import AT_ROUNDING, DOUBTFUL_RAY, MESSAGES, Status
@@ -27,7 +27,6 @@ from .settings import Settings
 
 CERTIFIED = (Status.primal_infeasible, Status.dual_infeasible)
 _STALLS = (Status.inaccurate, Status.numerical_error)
-_LIMITS = (Status.iteration_limit, Status.time_limit, Status.interrupted)
 
 # Each rescaling can gain several digits on a lopsided cone, so this many cover the range that float64 can state.
 MAX_RESCALINGS = 5
@@ -59,6 +58,7 @@ class _Goal(NamedTuple):
     q: np.ndarray
     b: np.ndarray
     has_quadratic: bool = True
+    is_original: bool = False  # whether it is the caller's problem, so that its points can be returned after a stop
 
 
 class _Task(NamedTuple):
@@ -68,6 +68,7 @@ class _Task(NamedTuple):
     is_open: np.ndarray  # the rows that are left out
     far: Array  # the finite bounds among them, on the back end
     bounds: Array  # their values
+    is_original: bool  # as for its `_Goal`
 
     def is_beyond_bounds(self, point: Point) -> bool:
         """The judge gives a bound that is left out the slack that it would have at b = 0."""
@@ -109,7 +110,7 @@ class Attempt(NamedTuple):
 
     def followed_by(self, later: Attempt) -> Attempt:
         """Return the outcome of this and a later run on the same problem, with the better of their points."""
-        if self.best.optimal and not (later.best.optimal or later.status == Status.interrupted):
+        if self.best.optimal and not later.best.optimal:
             return self._replace(guide=later.guide)
         if self.best.optimal or not self.best.beats(later.best):
             return later._replace(doubted_ray=self.doubted_ray)
@@ -128,7 +129,7 @@ class Answer(NamedTuple):
 
 def next_recipe(attempt: Attempt, pipeline: Pipeline, tol: float) -> Recipe | None:
     """Return another scaling that could mend a failure, test a ray, or sharpen a faint objective, if there is one."""
-    if attempt.status in _LIMITS or attempt.needs_far_bounds:
+    if attempt.needs_far_bounds:
         return None
     if attempt.is_solved and not is_faint(attempt.judge, attempt.best, tol):
         return None
@@ -140,12 +141,16 @@ def next_recipe(attempt: Attempt, pipeline: Pipeline, tol: float) -> Recipe | No
 
 
 class Attempts:
-    """Keeps the set-up of the last run, for the next one."""
+    """Keeps the set-up of the last run, for the next one.
+
+    A stop unwinds from wherever it lands to `solve`, so the other methods see only runs that ended by themselves.
+    """
 
     def __init__(self, statement: Statement, meter: Meter) -> None:
         self._statement, self._meter = statement, meter
         statement.count_products_on(meter.tally)
         self._pipeline: Pipeline | None = None
+        self._candidates: list[tuple[_Task, Attempt]] = []  # this solve's runs on the caller's problem
 
     def forget_set_up(self) -> None:
         self._pipeline = None
@@ -154,19 +159,54 @@ class Attempts:
         """The vectors, the start and the outcome are in the caller's terms."""
         check_same_gpu(self._statement.stated.q)
         self._settings, self._log = settings, log
-        attempt = self._solve_with_far_bounds(_Goal(q, b), start and start.rotated(self._statement.disguise))
+        goal = _Goal(q, b, is_original=True)
+        start = start and start.rotated(self._statement.disguise)
+        try:
+            with log.stop.catching():
+                return self._as_stated(q, b, self._solve_and_diagnose(goal, start))
+            return log.stop.complete(lambda: self._after_stop(goal, start))
+        except BaseException:
+            self.forget_set_up()  # a factorisation may be half updated
+            raise
+        finally:
+            self._candidates = []
+            if log.stop.by_ctrl_c:
+                self.forget_set_up()  # likewise, since Ctrl-C lands anywhere
+
+    def _solve_and_diagnose(self, goal: _Goal, start: Point | None) -> Attempt:
+        attempt = self._solve_with_far_bounds(goal, start)
         if attempt.status == Status.inaccurate and not self._is_nearly_feasible(attempt):
             attempt = attempt._replace(status=Status.numerical_error, best=attempt.best._replace(at_rounding=False))
         if attempt.status in (Status.dual_infeasible, Status.numerical_error):
-            attempt = self._diagnose(q, b, attempt)
-        return self._as_stated(q, b, attempt)
+            attempt = self._diagnose(goal.q, goal.b, attempt)
+        return attempt
+
+    def _after_stop(self, goal: _Goal, start: Point | None) -> Answer:
+        """Return the best point of all the runs on the caller's problem, or else the start. No ray is returned."""
+        whole = self._task(goal, relax=False)
+        judge = self._statement.judge(whole.problem, whole.is_open)
+        best = None
+        for task, attempt in self._candidates:
+            if len(task.far):
+                attempt = self._judged_with_far_bounds(attempt, task, whole)
+            # Of two optimal points the later is taken, since its run was started to sharpen the earlier.
+            if best is None or attempt.best.optimal or attempt.best.beats(best):
+                best = attempt.best
+                judge = attempt.judge
+        if best is None:
+            point = judge.problem.origin() if start is None else judge.admissible(start)
+            best = judge(point, self._settings.tol)
+        # Without a run there is no equilibration, and the test of optimality is incomplete.
+        status = Status.optimal if best.optimal and self._candidates else Status.numerical_error
+        answer = self._as_stated(goal.q, goal.b, Attempt(status, best, None, judge, best.point), with_reason=False)
+        return answer._replace(status=self._log.stop.outcome(answer.status, answer.status == Status.optimal))
 
     def _is_nearly_feasible(self, attempt: Attempt) -> bool:
         judge, point = attempt.judge, attempt.best.point
         errors, _ = judge.constraint_errors(judge.measure(point), self._settings.tol, judge.terms(point))
         return largest_entry(self._statement.backend, errors) < NEARLY_SOLVED
 
-    def _as_stated(self, q: np.ndarray, b: np.ndarray, attempt: Attempt) -> Answer:
+    def _as_stated(self, q: np.ndarray, b: np.ndarray, attempt: Attempt, with_reason: bool = True) -> Answer:
         """Disguise the cones again, and let a solution stand only if its residuals pass on the caller's own data."""
         statement, tol, best, judge = self._statement, self._settings.tol, attempt.best, attempt.judge
         if statement.disguise.count:
@@ -177,10 +217,10 @@ class Attempts:
             attempt = attempt._replace(status=Status.inaccurate)
         explained = attempt._replace(best=best, judge=judge) if best.at_rounding else attempt
         ray = attempt.ray and attempt.ray.rotated(statement.disguise)
-        return Answer(attempt.status, best, ray, explained.reason(tol))
+        return Answer(attempt.status, best, ray, explained.reason(tol) if with_reason else "")
 
     def _run(self, task: _Task, pipeline: Pipeline, start: Point | None, may_rebalance: bool) -> Attempt:
-        """Run the algorithm once."""
+        """Run the algorithm once. Raises `Stopped` after a stop, once the best point is kept."""
         settings, judge = self._settings, self._statement.judge(task.problem, task.is_open, pipeline.units)
         review = Review(pipeline, judge, settings.tol, may_rebalance, task.is_beyond_bounds)
         view = View(judge, pipeline.lift, review, pipeline.is_exchanged, pipeline.recipe.is_thorough)
@@ -192,13 +232,16 @@ class Attempts:
             status = Status.inaccurate
         guide = ray or review.last_point or best.point
         attempt = Attempt(status, best, ray, judge, guide)
+        if task.is_original:
+            self._candidates.append((task, attempt))
+        self._log.stop.raise_if_stopped()
         is_blind = self._statement.disguise.count and not task.problem.matrices.explicit
         if is_blind and is_lopsided(task.problem, pipeline.units.balance, BLIND_FACTOR):
             attempt = attempt.without_ray()
         return attempt._replace(needs_far_bounds=len(task.far) > 0 and task.misses_its_bounds(attempt))
 
     def _first_pipeline(self, task: _Task) -> Pipeline:
-        # The kept one is given up first, so that an exception leaves no half-updated state.
+        # The kept one is given up first, so that a stop during the set-up leaves no half-updated state.
         kept, self._pipeline = self._pipeline, None
         if kept is not None and kept.adopt(task.problem, task.is_open):
             return kept
@@ -210,19 +253,14 @@ class Attempts:
         With `for_ray` only a certificate is of interest, so a run that finds none is not repeated.
         """
         settings, meter = self._settings, self._meter
-        try:
-            pipeline = self._first_pipeline(task)
-        except OutOfTime:
-            judge = self._statement.judge(task.problem, task.is_open)
-            point = judge.problem.origin() if start is None else judge.admissible(start)
-            return Attempt(Status.time_limit, judge(point, settings.tol), None, judge, point)
+        pipeline = self._first_pipeline(task)
+        if not pipeline.recipe.is_thorough:
+            self._pipeline = pipeline  # so that a solve that is stopped can go on without another set-up
         attempt, left = self._run(task, pipeline, start, not for_ray), MAX_RESCALINGS
         last_step = meter.newton_steps + RESCALING_NEWTON_STEPS
         while (attempt.ray or not for_ray) and (recipe := next_recipe(attempt, pipeline, settings.tol)):
-            try:
-                rescaled = Pipeline(task.problem, task.is_open, settings, meter, recipe)
-            except OutOfTime:
-                return attempt if attempt.best.optimal else attempt._replace(status=Status.time_limit, ray=None)
+            self._pipeline = None
+            rescaled = Pipeline(task.problem, task.is_open, settings, meter, recipe)
             if attempt.ray is not None and rescaled.confirms(attempt.ray):
                 return attempt
             if not left or meter.newton_steps > last_step:
@@ -241,7 +279,9 @@ class Attempts:
         problem = statement.with_vectors(goal.q, b, is_open)
         if not goal.has_quadratic:
             problem = replace(problem, P=None, H=None)
-        return _Task(problem, is_open, *map(statement.backend.asarray, (far, b[far])))
+        return _Task(
+            problem, is_open, statement.backend.asarray(far), statement.backend.asarray(b[far]), goal.is_original
+        )
 
     def _solve_with_far_bounds(self, goal: _Goal, start: Point | None = None, for_ray: bool = False) -> Attempt:
         """Solve without the bounds that are far beyond all other data. While they matter, bring the nearest back."""
@@ -254,17 +294,21 @@ class Attempts:
                 return outcome
             task, start = self._task(goal, True, self._statement.nearest(task.far, task.bounds)), None
 
-    def _with_far_bounds(self, attempt: Attempt, relaxed: _Task, whole: _Task) -> Attempt | None:
-        """Return an attempt at the relaxed problem as one at the whole, if it stands there."""
+    def _judged_with_far_bounds(self, attempt: Attempt, relaxed: _Task, whole: _Task) -> Attempt:
+        """Return an attempt at the relaxed problem with the residuals that its point has in the whole."""
         x, y, s = attempt.best.point
         s = s.copy()
         s[relaxed.far] = self._statement.backend.xp.maximum(s[relaxed.far] + relaxed.bounds, 0.0)
         judge = self._statement.judge(whole.problem, whole.is_open, attempt.judge.units)
-        verdict = judge(Point(x, y, s), self._settings.tol)
-        if attempt.status in _LIMITS or (attempt.status == Status.optimal and verdict.optimal):
-            return attempt._replace(best=verdict, judge=judge)
+        return attempt._replace(best=judge(Point(x, y, s), self._settings.tol), judge=judge)
+
+    def _with_far_bounds(self, attempt: Attempt, relaxed: _Task, whole: _Task) -> Attempt | None:
+        """Return an attempt at the relaxed problem as one at the whole, if it stands there."""
+        judged = self._judged_with_far_bounds(attempt, relaxed, whole)
+        if attempt.status == Status.optimal and judged.best.optimal:
+            return judged
         if attempt.best.at_rounding and not attempt.needs_far_bounds:
-            return attempt._replace(best=attempt.best._replace(point=verdict.point))
+            return attempt._replace(best=attempt.best._replace(point=judged.best.point))
         return None
 
     def _diagnose(self, q: np.ndarray, b: np.ndarray, failed: Attempt) -> Attempt:
@@ -278,8 +322,6 @@ class Attempts:
         points = self._solve_with_far_bounds(primal._replace(has_quadratic=False), for_ray=failed.ray is None)
         if points.status == Status.primal_infeasible:
             return failed._replace(status=points.status, ray=points.ray)
-        if points.status in _LIMITS:
-            return failed if failed.ray is None else failed._replace(status=points.status, ray=None)
         if not points.is_solved:
             return failed.without_ray()
         if failed.ray is None:

@@ -27,7 +27,7 @@ def augmented_lagrangian(
     while True:
         subproblem = Subproblem(problem, x, z, y, sigma, pace_of(linear).proximal / sigma)
         effort = minimise(subproblem, linear, tracker.target)
-        outer, monitor.sigma = subproblem.outer_residual, sigma
+        outer = subproblem.outer_residual
         tracker.add(outer)
         if tracker.is_due(subproblem):
             verdict = monitor.observe(subproblem.point(), "alm", sigma)

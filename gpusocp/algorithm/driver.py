@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..backends.blas_threads import blas_threads
-from ..linsys import Meter, NewtonSolver, OutOfTime, make_solver
+from ..linsys import Meter, NewtonSolver, make_solver
 from ..result import Status
 from ..settings import Settings
 from .alm import augmented_lagrangian
@@ -56,9 +56,14 @@ def _phases(
         continue_from(start, sigma, lambda: has_interior() and meter.newton_steps >= monitor.last_success + trial)
     if has_interior():
         interior_phase(problem, linear, monitor)
-        best, monitor.last_gain = monitor.best_iterate, meter.newton_steps
+        best = monitor.best_iterate
+        handed_over = meter.newton_steps
         sigma = best and starting_penalty(problem, best)
-        continue_from(best, sigma, lambda: meter.newton_steps >= monitor.last_gain + FINISHING_PATIENCE)
+
+        def has_stalled() -> bool:
+            return meter.newton_steps >= max(monitor.last_gain, handed_over) + FINISHING_PATIENCE
+
+        continue_from(best, sigma, has_stalled)
 
 
 def run(
@@ -69,21 +74,16 @@ def run(
     start: Point | None = None,
     sigma: float | None = None,
 ) -> Status:
-    """Solve from `start`, or cold. The answer is left in the monitor."""
+    """Solve from `start`, or cold. The answer is left in the monitor, and the reason for any stop in its `stop`."""
     status = Status.inaccurate
-    try:
-        # Overflow in a diverging iterate is found by the judge, and is not the caller's to be warned about.
-        with np.errstate(all="ignore"), blas_threads(linear.blas_flops):
+    # Overflow in a diverging iterate is found by the judge, and is not the caller's to be warned about.
+    with monitor.stop.catching(), np.errstate(all="ignore"), blas_threads(linear.blas_flops):
+        try:
             monitor.begin(start)
             _phases(problem, linear, monitor, method, start, sigma)
-    except Finished as finished:
-        status = finished.status
-    except OutOfTime:
-        status = Status.time_limit
-    except KeyboardInterrupt:
-        status = Status.interrupted
-    if monitor.ray is None and monitor.best.optimal and status != Status.interrupted:
-        return Status.optimal
+        except Finished as finished:
+            status = finished.status
+    status = monitor.stop.outcome(status, is_optimal=monitor.ray is None and monitor.best.optimal)
     if status == Status.inaccurate and not max(monitor.best.residuals) < max(math.sqrt(monitor.tol), NEARLY_SOLVED):
         return Status.numerical_error
     return status
@@ -112,7 +112,6 @@ def solve_saddle(
     """
     settings = replace(settings, tol=tol, max_iter=Settings.max_iter, verbose=False, callback=None, progress=False)
     monitor = Monitor(problem, View(Judge(problem)), start or problem.origin(), settings, Log(settings, meter), tighten)
-    monitor.sigma = sigma
     linear = linear or make_solver(problem.matrices, meter, settings.linear_solver)
     status = run(problem, linear, monitor, settings.method, start, sigma)
-    return Outcome(status, monitor.best.point, monitor.sigma)
+    return Outcome(status, monitor.best.point, monitor.sigma or sigma)

@@ -12,6 +12,7 @@ from ..backends.compilation import verbose_logs
 from ..linsys import Meter
 from ..result import MESSAGES, Iteration, Residuals, Status
 from ..settings import Settings
+from .stopping import Stop
 
 _HEADER = "iter  phase           objective   primal     dual    compl      gap    sigma  newton  krylov  seconds"
 _ANSWERS = (Status.optimal, Status.primal_infeasible, Status.dual_infeasible)
@@ -25,8 +26,11 @@ def _share_of_digits(residual: float, tol: float) -> float:
 
 
 class Log:
+    """The record of one solve. `stop` says whether that solve may go on."""
+
     def __init__(self, settings: Settings, meter: Meter) -> None:
         self._settings, self.meter = settings, meter
+        self.stop = Stop(settings, meter)
         self.history: list[Iteration] = []
         if settings.verbose:
             verbose_logs.add(self)
@@ -45,7 +49,7 @@ class Log:
         self._show(f"scanning, {share:.0%} done")
 
     def record(self, phase: str, objective: float, residuals: Residuals, sigma: float) -> bool:
-        """Add an iteration, and return whether the callback asks to stop."""
+        """Add an iteration, show it to the callback, and return whether the solve is stopped."""
         meter = self.meter
         counts = meter.newton_steps, meter.krylov_steps, meter.seconds
         entry = Iteration(len(self.history) + 1, phase, objective, residuals, sigma, *counts)
@@ -58,7 +62,8 @@ class Log:
             figures = "".join(f"{value:9.1e}" for value in (*residuals, sigma))
             work = "{:8d}{:8d}{:9.2f}".format(*counts)
             self.say(f"{entry.iteration:4d}  {phase:<8}{objective:17.9e}{figures}{work}")
-        return self._settings.callback is not None and bool(self._settings.callback(entry))
+        self.stop.ask_callback(entry)
+        return self.stop.status is not None
 
     def report(self, status: Status, backend: str, note: str = "", reason: str = "") -> dict[str, Any]:
         """End the log, and return the fields of a `Report`. A `reason` replaces the usual message of the status."""

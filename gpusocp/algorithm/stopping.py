@@ -1,0 +1,100 @@
+"""What a callback, Ctrl-C, `max_iter` and `time_limit` mean, for every driver.
+
+1. A stop is final. No iteration starts after it, and the callback is not called again.
+2. An interruption or the time limit ends the whole call: all restarts, all values of α, all problems of a batch.
+   `max_iter` ends one solve with its restarts, so the next α or problem has its own allowance.
+3. An interruption, by the callback or by Ctrl-C, is always reported, since the caller may have a loop to end.
+   A limit is reported unless the best point has passed the test of optimality.
+
+A driver does its work inside `with stop.catching()` and keeps its best point outside that block. It holds a certificate
+back until every check of it has passed, so that a stop cannot leave one half checked.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import TypeVar
+
+from ..backends.numbers import Numbers
+from ..linsys import Meter, OutOfTime
+from ..result import Iteration, Status
+from ..settings import Settings
+
+Value = TypeVar("Value")
+
+
+class Stopped(Exception):
+    """Unwinds to the nearest `Stop.catching`. The `Stop` that raised it holds the reason."""
+
+
+class Stop:
+    """Whether one solve has been told to stop, and why."""
+
+    def __init__(self, settings: Settings, meter: Meter) -> None:
+        self._settings = settings
+        self._meter = meter
+        self.status: Status | None = None  # `iteration_limit`, `time_limit` or `interrupted`, once stopped
+        self.by_ctrl_c = False
+
+    def _request(self, status: Status) -> None:
+        """Keep the first reason, unless this one is an interruption."""
+        if self.status is None or status == Status.interrupted:
+            self.status = status
+
+    def inherit(self, status: Status | None) -> None:
+        """Take the status of another solve of the same call, and stop if it is one that ends the whole call."""
+        if status in (Status.time_limit, Status.interrupted):
+            self._request(status)
+
+    def ask_callback(self, entry: Iteration) -> None:
+        """Show an iteration to the callback. A stop is only noted, so that the driver can first keep the iterate."""
+        callback = self._settings.callback
+        if callback is None or self.status is not None:
+            return
+        with self.catching():
+            if callback(entry):
+                self._request(Status.interrupted)
+
+    def raise_if_stopped(self) -> None:
+        if self.status is not None:
+            raise Stopped
+
+    def check(self, iterations: int | None = None) -> None:
+        """Raise unless more work may start. `max_iter` applies if the number of `iterations` so far is given."""
+        if iterations is not None and self.is_spent(iterations):
+            self._request(Status.iteration_limit)
+        self.raise_if_stopped()
+        self._meter.check_time()
+
+    def is_spent(self, iterations: Numbers) -> Numbers:
+        """Return whether this count, or each count of a batch, has reached `max_iter`."""
+        return iterations >= self._settings.max_iter
+
+    @contextmanager
+    def catching(self) -> Iterator[None]:
+        """Leave the block at any kind of stop, and note the reason."""
+        try:
+            yield
+        except Stopped:
+            if self.status is None:
+                raise  # it belongs to an enclosing solve
+        except OutOfTime:
+            self._request(Status.time_limit)
+        except KeyboardInterrupt:
+            self.by_ctrl_c = True
+            self._request(Status.interrupted)
+
+    def complete(self, work: Callable[[], Value]) -> Value:
+        """Do repeatable work without which there is no answer. Ctrl-C is noted and restarts it, and a second raises."""
+        with self.catching():
+            return work()
+        return work()
+
+    def outcome(self, unstopped: Status, is_optimal: bool) -> Status:
+        """Return the status to report, given the driver's own and whether its best point is proved optimal."""
+        if self.status == Status.interrupted:
+            return Status.interrupted
+        if is_optimal:
+            return Status.optimal
+        return self.status or unstopped
