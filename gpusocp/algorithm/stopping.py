@@ -12,8 +12,10 @@ back until every check of it has passed, so that a stop cannot leave one half ch
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import TypeVar
 
 from ..backends.numbers import Numbers
@@ -22,6 +24,8 @@ from ..result import Iteration, Status
 from ..settings import Settings
 
 Value = TypeVar("Value")
+
+STOPS = (Status.iteration_limit, Status.time_limit, Status.interrupted)
 
 
 class Stopped(Exception):
@@ -67,9 +71,23 @@ class Stop:
         self.raise_if_stopped()
         self._meter.check_time()
 
+    def is_due(self) -> bool:
+        """Return whether `check` would raise, for a driver that has a point to keep before it unwinds."""
+        with self.catching():
+            self.check()
+        return self.status is not None
+
     def is_spent(self, iterations: Numbers) -> Numbers:
         """Return whether this count, or each count of a batch, has reached `max_iter`."""
         return iterations >= self._settings.max_iter
+
+    def remaining_settings(self, iterations: int) -> Settings:
+        """Return the settings for a solve that takes a problem over after this many iterations."""
+        settings = replace(self._settings, max_iter=self._settings.max_iter - iterations)
+        if settings.time_limit is None:
+            return settings
+        # A time limit must be positive, and the least one stops that solve at its first check.
+        return replace(settings, time_limit=max(self._meter.seconds_left, sys.float_info.min))
 
     @contextmanager
     def catching(self) -> Iterator[None]:

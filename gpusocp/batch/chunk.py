@@ -125,11 +125,11 @@ def _open_rows(xp: Any, cones: Cones, A: Array, b: Array, may_relax: Any) -> tup
     return is_open, is_bound
 
 
-def load(data: BatchData, indices: np.ndarray, kernels: Any, cost: float = 1.0, slacks: Any = None) -> Chunk:
-    """Put these problems on the back end, with q times `cost`. Given `slacks`, far bounds that are reached stay."""
+def load(data: BatchData, indices: np.ndarray, kernels: Any, slacks: Any = None) -> Chunk:
+    """Put these problems on the back end. Given `slacks`, far bounds that are reached stay."""
     xp, count, layout = kernels.xp, len(indices), data.cones
     cones = replace(blocks_of(layout), free=layout.zero, nonneg=layout.free + layout.nonneg).on(kernels)
-    q, A, b = cost * data.q.columns(indices, kernels), data.A.stack(indices, kernels), data.b.columns(indices, kernels)
+    q, A, b = data.q.columns(indices, kernels), data.A.stack(indices, kernels), data.b.columns(indices, kernels)
     is_open, is_bound = _open_rows(xp, layout, A, b, True if slacks is None else slacks > 0.5 * b)
     b, open_bounds = xp.where(is_bound, 0.0, b), xp.where(is_bound, b, 0.0)
     P = None if data.P is None else data.P.stack(indices, kernels)

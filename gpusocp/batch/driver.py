@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from functools import partial
 from types import SimpleNamespace
 from typing import Any
 
@@ -10,12 +10,10 @@ import numpy as np
 
 from ..algorithm.log import Log
 from ..algorithm.saddle import Point
-from ..attempts import CERTIFIED
-from ..backends import get_backend, recover_from_full_device
+from ..backends import recover_from_full_device
 from ..backends.blas_threads import blas_threads
 from ..cones import Cones
 from ..linsys import Meter
-from ..presolve import Pipeline, Recipe, Statement, balance_at
 from ..progress import each, with_bar
 from ..result import Status
 from ..settings import Settings, make_settings
@@ -25,8 +23,6 @@ from .chunk import load, plan
 from .data import BatchData, Part, runs
 from .result import BatchResult, Ledger
 from .stepping import Stepper
-
-_STOPS = (Status.time_limit, Status.interrupted)
 
 
 class _Starts:
@@ -64,75 +60,45 @@ class _Starts:
 
 
 class _Run:
+    """One call. Only `optimal` and the limits are settled in a chunk: every other verdict comes from `solve`."""
+
     def __init__(self, data: BatchData, starts: _Starts | None, settings: Settings, meter: Meter) -> None:
         self._data, self._starts, self._settings, self._meter = data, starts, settings, meter
         self._log, self._plan = Log(settings, meter), plan(data, settings)
+        self._stop = self._log.stop
         self._ledger = Ledger(data.count, data.shape, self._plan.kernels.xp if data.on_device else np)
 
     def solve(self) -> BatchResult:
         data, ledger, (kernels, width, note) = self._data, self._ledger, self._plan
         self._log.say(f"gpusocp: {data.count} problems, {data.shape[1]} variables, {data.cones} on {kernels.name}")
-        try:
-            # Overflow in a diverging problem is found by the judge, and is not the caller's to be warned about.
-            with np.errstate(all="ignore"), blas_threads(0.0):
-                stop = (self._step_together() or self._confirm_unbounded()) if width else None
-            stop = stop or self._solve_the_rest()
-        except KeyboardInterrupt:
-            stop = Status.interrupted
-        ledger.mark(ledger.unsettled(), stop)
+        with self._stop.catching():
+            if width:
+                self._step_together()
+            self._solve_the_rest()
+        ledger.mark(ledger.unsettled(), self._stop.status)
+        if self._stop.by_ctrl_c and not (ledger.status == Status.interrupted).any():
+            raise KeyboardInterrupt  # it came after the last problem was settled, so no status can report it
         return ledger.result(self._meter.seconds, kernels.name, note, data.on_device)
 
-    def _stepper(self, ledger: Ledger) -> Stepper:
-        return Stepper(self._plan.kernels, ledger, self._settings, self._meter, self._log)
+    def _step_together(self) -> None:
+        data, (kernels, width, _) = self._data, self._plan
+        # Overflow in a diverging problem is found by the judge, and is not the caller's to be warned about.
+        with np.errstate(all="ignore"), blas_threads(0.0):
+            for indices in each(list(runs(np.arange(data.count), width)), "chunk"):
+                start = self._starts.of_chunk(indices, kernels) if self._starts else None
+                Stepper(kernels, self._ledger, self._settings, self._log).run(load(data, indices, kernels), start)
+                self._stop.raise_if_stopped()
 
-    def _step_together(self) -> Status | None:
-        data, ledger, (kernels, width, _) = self._data, self._ledger, self._plan
-        for indices in each(list(runs(np.arange(data.count), width)), "chunk"):
-            start = self._starts.of_chunk(indices, kernels) if self._starts else None
-            stop = self._stepper(ledger).run(load(data, indices, kernels), start)
-            self._confirm_rays(indices)
-            if stop:
-                return stop
-        return None
-
-    def _confirm_rays(self, indices: np.ndarray) -> None:
-        """As in `solve`, a ray must survive the rescaling that it suggests. One that does not is left to `solve`."""
-        ledger, backend = self._ledger, get_backend("numpy")
-        claims = {index: ledger.status[index] for index in indices.tolist() if ledger.status[index] in CERTIFIED}
-        ledger.status[list(claims)] = None  # all at once, in case of Ctrl-C
-        for index, status in claims.items():
-            statement = Statement(self._data.problem(index), backend)
-            ray, is_open = ledger.point(index).rotated(statement.disguise), statement.open_rows(statement.b, relax=True)
-            source = statement.with_vectors(statement.q, statement.b, is_open)
-            if Pipeline(source, is_open, self._settings, Meter(), Recipe(balance_at(source, ray), True)).confirms(ray):
-                ledger.status[index] = status
-
-    def _confirm_unbounded(self) -> Status | None:
-        """A ray of descent means unbounded only if some point is feasible, so solve those problems without a cost."""
-        data, ledger, (kernels, width, _) = self._data, self._ledger, self._plan
-        for indices in runs(np.flatnonzero(ledger.status == Status.dual_infeasible), width):
-            chunk, trial = load(data, indices, kernels, cost=0.0), Ledger(len(indices), data.shape, np)
-            chunk = replace(chunk, indices=np.arange(len(indices)))
-            stop = self._stepper(trial).run(chunk, None)
-            is_infeasible = trial.status == Status.primal_infeasible
-            ledger.enter_ray(indices[is_infeasible], Status.primal_infeasible, trial.point(is_infeasible))
-            self._confirm_rays(indices[is_infeasible])
-            ledger.mark(indices[trial.unsettled()], Status.dual_infeasible if stop else None)
-            if stop:
-                return stop
-        return None
-
-    def _solve_the_rest(self) -> Status | None:
-        for index in each(self._ledger.unsettled().tolist(), "problem"):
-            left = self._meter.seconds_left
-            if left <= 0:
-                return Status.time_limit
-            settings = vars(self._settings) | {"time_limit": self._settings.time_limit and left}
-            result = solve(self._data.problem(index), self._starts and self._starts.of_problem(index), **settings)
-            self._ledger.enter_single(index, result)
-            if result.status in _STOPS:
-                return result.status
-        return None
+    def _solve_the_rest(self) -> None:
+        """Give each unsettled problem to `solve`, with what is left of its iterations and of the batch's time."""
+        ledger = self._ledger
+        for index in each(ledger.unsettled().tolist(), "problem"):
+            self._stop.check()
+            settings = self._stop.remaining_settings(int(ledger.iterations[index]))
+            start = self._starts and self._starts.of_problem(index)
+            result = ledger.continued_by(index, solve(self._data.problem(index), start, **vars(settings)))
+            self._stop.inherit(result.status)
+            self._stop.complete(partial(ledger.enter_single, index, result))
 
 
 @with_bar
@@ -149,8 +115,8 @@ def solve_batch(
 ) -> BatchResult:
     """Minimise ½x'Px + q'x subject to Ax + s = b with s in `cones`, for many problems of one shape.
 
-    Small problems are stepped together, and judged as `solve` judges them. Large ones, and any that get stuck, go to
-    `solve` one by one.
+    Small problems are stepped together, and judged as `solve` judges them. Large ones, and any that get stuck or
+    seem infeasible or unbounded, go to `solve` one by one.
 
     Args:
         q, A, b, P: as for a `Problem`. Each is shared by all problems, or has a leading axis with an entry for each,

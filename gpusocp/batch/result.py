@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, overload
 import numpy as np
 
 from ..algorithm.saddle import Point
+from ..algorithm.stopping import STOPS
 from ..backends import Array, on_device, place
 from ..result import MESSAGES, Iteration, Residuals, Result, Status, Summary
 
@@ -44,18 +45,9 @@ class Ledger:
     def unsettled(self) -> np.ndarray:
         return np.flatnonzero(~self.is_settled(slice(None)))
 
-    def point(self, chosen: int | np.ndarray) -> Point:
-        """Return vectors on the host, with a column for each of these problems."""
-        return Point(*(place(part[chosen].T, False) for part in (self.x, self.y, self.s)))
-
     def enter_point(self, indices: np.ndarray | int, point: Point) -> None:
         """Take vectors with a column for each of these problems."""
         self.x[indices], self.y[indices], self.s[indices] = (place(part, on_device(self.x)).T for part in point)
-
-    def enter_ray(self, indices: np.ndarray, status: Status, ray: Point) -> None:
-        self.enter_point(indices, ray)
-        self.objective[indices] = np.inf if status == Status.primal_infeasible else -np.inf
-        self.mark(indices, status)
 
     def open_history(self, indices: np.ndarray) -> list[Step]:
         """Return the list to which the steps of these problems are to be added."""
@@ -63,6 +55,31 @@ class Ledger:
         holder[0] = []
         self._steps[indices] = holder
         return holder[0]
+
+    def continued_by(self, index: int, alone: Result) -> Result:
+        """Return the result of `solve` for a problem, with the steps that it took in its chunk put first.
+
+        If `solve` was stopped before it got as far as the chunk had, the chunk's point is returned.
+        """
+        earlier = self.history(index)
+        steps = len(earlier)
+        later = tuple(
+            entry._replace(iteration=steps + entry.iteration, newton_steps=steps + entry.newton_steps)
+            for entry in alone.history
+        )
+        result = replace(
+            alone, history=earlier + later, iterations=steps + alone.iterations, newton_steps=steps + alone.newton_steps
+        )
+        if alone.status not in STOPS or not self.residuals[index].max() < max(alone.residuals):
+            return result
+        return replace(
+            result,
+            x=self.x[index],
+            y=self.y[index],
+            s=self.s[index],
+            objective=float(self.objective[index]),
+            residuals=Residuals(*self.residuals[index].tolist()),
+        )
 
     def enter_single(self, index: int, result: Result) -> None:
         self.enter_point(index, Point(result.x, result.y, result.s))

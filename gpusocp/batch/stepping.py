@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from ..algorithm.best import Best
-from ..algorithm.certificates import Certificate, CertificateSearch
+from ..algorithm.certificates import CertificateSearch
 from ..algorithm.embedding import Iterate
 from ..algorithm.interior import Path, centre
 from ..algorithm.linearised import WEIGHT, newton_step
@@ -67,31 +66,35 @@ class _Running:
 class Stepper:
     """Enters each problem of a chunk in the ledger. One that `solve` should take over gets no status."""
 
-    def __init__(self, kernels: Any, ledger: Ledger, settings: Settings, meter: Meter, log: Log) -> None:
-        self._kernels, self._ledger, self._settings, self._meter, self._log = kernels, ledger, settings, meter, log
+    def __init__(self, kernels: Any, ledger: Ledger, settings: Settings, log: Log) -> None:
+        self._kernels, self._ledger, self._settings, self._log = kernels, ledger, settings, log
+        self._meter = log.meter
+        self._stop = log.stop
 
-    def run(self, chunk: Chunk, start: Point | None) -> Status | None:
-        """Return `time_limit` or `interrupted` if the whole batch should stop."""
+    def run(self, chunk: Chunk, start: Point | None) -> None:
+        """Step until every problem has left. After a stop, those that remain are entered with their best points."""
         self._steps = self._ledger.open_history(chunk.indices)
-        self._stop: Status | None = None
         self._now = self._begin(chunk, start)
         del chunk  # so that its memory goes as its problems do
-        try:
+        with self._stop.catching():
             self._release(self._now.best.needs_no_step(self._settings.tol))
             if start is not None and len(self._now):
                 everyone = np.ones(len(self._now), bool)
                 point = self._now.chunk.lower(self._now.best.verdict.point)
                 self._release(~everyone, self._finish(everyone, point, WARM_NEWTON_STEPS))
             for _ in range(MAX_STEPS):
-                if self._meter.seconds_left < 0:
-                    self._stop = Status.time_limit
-                if self._stop or not len(self._now):
+                if not len(self._now):
                     break
+                self._stop.check()
                 self._step()
-        except KeyboardInterrupt:
-            self._stop = Status.interrupted
+        self._stop.complete(self._release_all)
+
+    def _release_all(self) -> None:
         self._release(np.ones(len(self._now), bool), self._ledger.is_settled(self._now.chunk.indices))
-        return self._stop
+
+    def _is_spent(self, chunk: Chunk) -> np.ndarray:
+        """Mark the problems that have reached `max_iter`."""
+        return np.asarray(self._stop.is_spent(self._ledger.iterations[chunk.indices]))
 
     def _begin(self, chunk: Chunk, start: Point | None) -> _Running:
         start = start and chunk.judge.admissible(start.rotated(chunk.disguise))
@@ -108,31 +111,39 @@ class Stepper:
         now.best.offer(kernels, verdict._replace(optimal=verdict.optimal & is_sound))
         is_over = now.best.is_final(tol) | ~is_sound
         primal, dual, _, gap = verdict.residuals
-        is_solved = self._finish(~is_over & (larger(primal, dual, gap) < NEWTON_REACH * tol), point, 1)
-        rays: list[Certificate] = []
-        if (may_be_ray := ~is_over & ~is_solved & path.may_be_ray).any():
-            rays += CertificateSearch(problem, chunk.judge, chunk.lift)(path.at.x, path.at.y, may_be_ray)
-        self._release(is_over | ~path.progresses(verdict.error), is_solved, rays)
+        is_entered = self._finish(~is_over & (larger(primal, dual, gap) < NEWTON_REACH * tol), point, 1)
+        has_ray = np.zeros(len(now), bool)
+        if (may_be_ray := ~is_over & ~is_entered & path.may_be_ray).any():
+            for _, marks, _ in CertificateSearch(problem, chunk.judge, chunk.lift)(path.at.x, path.at.y, may_be_ray):
+                has_ray |= marks
+        # A ray is no verdict until it has survived a rescaling and a test of feasibility, which `solve` makes.
+        self._release(is_over | has_ray | ~path.progresses(verdict.error), is_entered)
 
     def _finish(self, marks: np.ndarray, point: Point, steps: int) -> np.ndarray:
-        """Try Newton steps from `point` on the marked problems, and mark those that this solves.
+        """Try Newton steps from `point` on the marked problems, and mark those that this enters in the ledger.
 
         The interior phase closes the angle between y and s only as the root of the gap, so it would take several steps
         more, and the last of them at the edge of rounding.
         """
-        chunk, places, is_solved = self._now.chunk, np.arange(len(marks)), np.zeros(len(marks), bool)
+        chunk, places, is_entered = self._now.chunk, np.arange(len(marks)), np.zeros(len(marks), bool)
         for _ in range(steps):
-            marks = marks & (self._ledger.iterations[chunk.indices] < self._settings.max_iter)
-            if self._stop or not marks.any():
+            marks = marks & ~self._is_spent(chunk)
+            if not marks.any() or self._stop.is_due():
                 break
             chunk, point, places = (self._select(value, marks) for value in (chunk, point, places))
             point = newton_step(chunk.problem, StackSolver(chunk.problem, Meter()), point)
             verdict = self._observe(chunk, point, "alm", np.full(len(places), 1.0 / WEIGHT))
-            is_solved[places] = succeeds = verdict.optimal & (verdict.error < self._settings.tol)
-            if succeeds.any():
-                self._enter(chunk, verdict, succeeds)
-            marks = ~succeeds
-        return is_solved
+            leaves = verdict.optimal & (verdict.error < self._settings.tol)
+            is_last = self._is_spent(chunk) | self._stop.is_due()
+            if is_last.any():
+                # No step follows, so a point that falls short is still the answer if it is the best.
+                best = select(self._now.best.verdict, places, self._kernels.asarray(places))
+                leaves |= is_last & verdict.beats(best)
+            is_entered[places] = leaves
+            if leaves.any():
+                self._enter(chunk, verdict, leaves)
+            marks = ~leaves
+        return is_entered
 
     def _observe(self, chunk: Chunk, point: Point, phase: str, sigma: np.ndarray) -> Verdict:
         """Judge and count an iteration. The log and the callback get the mean objective and the worst residuals."""
@@ -142,8 +153,7 @@ class Stepper:
         self._ledger.iterations[chunk.indices] += 1
         self._meter.newton_steps += 1
         worst = Residuals(*figures[1:-1].max(axis=1).tolist())
-        if self._log.record(phase, float(figures[0].mean()), worst, float(sigma.min())):
-            self._stop = Status.interrupted
+        self._log.record(phase, float(figures[0].mean()), worst, float(sigma.min()))
         return verdict
 
     def _select(self, value: Any, marks: np.ndarray) -> Any:
@@ -168,22 +178,19 @@ class Stepper:
         ledger.enter_point(indices, point._replace(s=s))
         ledger.objective[indices], ledger.residuals[indices] = verdict.objective, np.array(verdict.residuals).T
         ledger.products[indices] = (chunk.problem.A.tally.products + 1) // 2
-        is_doubtful |= self._kernels.to_host(((bounds > 0) & (s < 0)).any(axis=0))
-        is_spent = ledger.iterations[indices] >= self._settings.max_iter
-        ledger.mark(indices[~is_doubtful & is_spent], Status.iteration_limit)
-        ledger.mark(indices[~is_doubtful & verdict.optimal], Status.optimal)
+        breaks_bound = self._kernels.to_host(((bounds > 0) & (s < 0)).any(axis=0))
+        ledger.residuals[indices[breaks_bound]] = np.inf  # they were measured without that bound
+        is_trusted = ~(is_doubtful | breaks_bound)
+        is_optimal = is_trusted & verdict.optimal
+        ledger.mark(indices[is_optimal], self._stop.outcome(Status.optimal, is_optimal=True))
+        ledger.mark(
+            indices[is_trusted & ~is_optimal & self._is_spent(chunk)], self._stop.status or Status.iteration_limit
+        )
 
-    def _release(self, is_over: np.ndarray, is_entered: Numbers = False, rays: Sequence[Certificate] = ()) -> None:
-        """Go on without the problems that are over, entered already, out of iterations, or have a ray."""
-        ledger, chunk = self._ledger, self._now.chunk
-        leaves = is_over | is_entered | (ledger.iterations[chunk.indices] >= self._settings.max_iter)
-        for _, has_ray, _ in rays:
-            leaves |= has_ray
+    def _release(self, is_over: np.ndarray, is_entered: Numbers = False) -> None:
+        """Go on without the problems that are over, entered already, or out of iterations."""
+        chunk = self._now.chunk
+        leaves = is_over | is_entered | self._is_spent(chunk)
         if (marks := leaves & negation(is_entered)).any():
             self._enter(chunk, self._now.best.verdict, marks)
-        for status, has_ray, ray in rays:
-            if status == Status.dual_infeasible:  # a far bound may yet stop the descent
-                is_far = (chunk.open_bounds > 0) & np.isfinite(chunk.open_bounds)
-                has_ray = has_ray & ~self._kernels.to_host(is_far.any(axis=0))
-            ledger.enter_ray(chunk.indices[has_ray], status, self._select(ray, has_ray).rotated(chunk.disguise))
         self._now = self._select(self._now, ~leaves)

@@ -1,7 +1,6 @@
 """`solve_batch`: each answer is checked from first principles, and against `solve`."""
 
 import tracemalloc
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -79,7 +78,7 @@ def test_a_mixed_batch_agrees_with_solve(cpu_backend, quadratic):
     problems = mixed(21, quadratic)
     results = solve_batch(*stacked(problems), backend=cpu_backend)
     assert set(results.status) == {"optimal", "primal_infeasible", "dual_infeasible"}
-    assert one_by_one(results) <= 1
+    assert (results.status[results.solved_alone] == "optimal").sum() <= 1
     assert_agrees(problems, results)
 
 
@@ -88,7 +87,7 @@ def test_results_are_where_the_data_was(backend, to_backend):
     q, A, b, cones, P = stacked(problems)
     results = solve_batch(*map(to_backend, (q, A, b)), cones, to_backend(P), backend=backend)
     assert {type(part) for part in (results.x, results.y, results.s, results.objective)} == {type(to_backend(q))}
-    assert (results.backend, one_by_one(results)) == (backend, 0)
+    assert (results.backend, list(results.solved_alone)) == (backend, [1, 2, 3])  # those without a solution
     assert_agrees(problems, results)
 
 
@@ -329,7 +328,15 @@ def test_a_fault_in_a_later_run_of_large_quadratics_is_found(monkeypatch):
         solve_batch([0, 0], **DISC, P=np.array([np.eye(2), np.eye(2), -np.eye(2)]))
 
 
-def test_a_ray_that_does_not_survive_rescaling_is_left_to_solve(monkeypatch):
-    monkeypatch.setattr("gpusocp.batch.driver.Pipeline", lambda *_: SimpleNamespace(confirms=lambda ray: False))
+def test_a_problem_with_a_ray_goes_to_solve_and_keeps_its_earlier_steps():
     results = solve_batch([1.0, 1.0], DISC_A, [[1, 0, 0], [-1, 0, 0]], Cones(soc=[3]))
     assert list(results.status) == ["optimal", "primal_infeasible"] and list(results.solved_alone) == [1]
+    assert results.iterations[1] > solve(Problem([1.0, 1.0], DISC_A, [-1, 0, 0], Cones(soc=[3]))).iterations
+    assert [entry.iteration for entry in results[1].history] == list(range(1, results.iterations[1] + 1))
+
+
+def test_newton_steps_from_a_warm_start_are_not_lost_to_a_limit():
+    start = solve_batch([[-3, -4], [1, 0]], **DISC)
+    moved = [[-3, -4.1], [1, 0.03]]
+    before, after = (solve_batch(moved, **DISC, warm_start=start, max_iter=limit) for limit in (0, 1))
+    assert (np.max(after.residuals, axis=0) < 0.1 * np.max(before.residuals, axis=0)).all()

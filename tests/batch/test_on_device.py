@@ -65,7 +65,7 @@ def test_rays_and_problems_that_go_to_solve(cupy):
     results = solve_batch(np.array([-1.0, 0.0]), cupy.asarray(A), cupy.asarray(b), Cones(nonneg=1, soc=[3]))
     assert list(results.status) == ["optimal", "primal_infeasible", "dual_infeasible", "optimal"]
     assert_allclose(results.objective.get(), [-1, np.inf, -np.inf, -1e9], rtol=1e-7)
-    assert list(results.solved_alone) == [3] and float(results.x[3, 0]) == pytest.approx(1e9)
+    assert list(results.solved_alone) == [1, 2, 3] and float(results.x[3, 0]) == pytest.approx(1e9)
 
 
 @pytest.mark.parametrize(
