@@ -133,11 +133,11 @@ def test_tails_in_a_batch():
 
 def test_a_batch_balances_its_exponential_cones():
     """Maximise t ≤ log x with x at most a large size. A tiny bound on a third variable calls for a balance."""
-    A, sizes = [[1, 0, 0], [0, 0, -1], [0, -1, 0], [0, 0, 0], [-1, 0, 0]], np.array([1e3, 1e4])
+    A, sizes = [[1, 0, 0], [0, 0, -1], [0, -1, 0], [0, 0, 0], [-1, 0, 0]], np.array([1e3, 1e4, 1e6])
     results = solve_batch([0, -1, 1], A, [[size, 1e-6, 0, 1, 0] for size in sizes], Cones(nonneg=2, exp=1))
     assert results.objective == pytest.approx(-np.log(sizes) - 1e-6, rel=1e-7)
     assert results.y[:, 0] == pytest.approx(1 / sizes, rel=1e-4)
-    assert len(results.solved_alone) == 0
+    assert set(results.solved_alone) <= {2}  # at 1e6 the residuals may rest on rounding, which `solve` must check
 
 
 def test_a_point_that_breaks_a_constraint_is_not_near_a_solution(monkeypatch):

@@ -314,3 +314,14 @@ def test_a_sparse_linear_cost_matrix_free():
     problem = Problem(np.tile(one.q, copies), A, np.tile(one.b, copies), Cones(soc=[3] * copies))
     grads = gradients(problem, solve(problem), np.tile([1.0, 0.0], copies), linear_solver="cg")
     assert grads.q == pytest.approx(np.tile([-0.128, 0.096], copies), abs=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_coupled_sparse_linear_cost_matrix_free(seed):
+    """The planted solution is unique: its active constraints, with the curvature of its cones, fix all variables."""
+    problem = planted(seed, Cones(zero=10, nonneg=30, soc=[4] * 30), 90, density=0.08)[0]
+    result, dx, dy = solved(problem)
+    direct, iterated = (gradients(problem, result, dx, dy, linear_solver=name) for name in SOLVERS)
+    assert direct.differentiable and iterated.differentiable
+    for found, expected in ((iterated.q, direct.q), (iterated.b, direct.b), (iterated.A.data, direct.A.data)):
+        assert found == pytest.approx(expected, abs=1e-5 * abs(expected).max())
