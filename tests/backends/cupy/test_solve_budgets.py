@@ -24,6 +24,7 @@ from gpusocp.linsys.krylov import KrylovSolver
 from gpusocp.operators import MappedOperator, ScaledOperator, StackedIdentity, as_operator
 from gpusocp.operators.implicit import random_signs
 from tests.checks import assert_optimal
+from tests.models.checks import assert_lasso_optimal, assert_smallest
 from tests.problems import disc, planted, planted_standard, restated
 
 # The most launches in the median interior step, and in the mean one, whose solves need more refinement.
@@ -33,13 +34,24 @@ LARGEST_SCALARS = 16 * 8  # bytes of the Krylov state, which is more than any ba
 SMALL_CONES = Cones(nonneg=10, soc=[3] * 6 + [8])
 
 
-@pytest.mark.parametrize(
-    "make, rows", [(ball_call, 12_800), (ball_call, 128_000), (lasso_call, 20_000), (lasso_call, 200_000)]
-)
-def test_a_model_on_device_data_launches_little_but_its_scans(standin, make, rows):
+def count_model(make, rows):
+    """Return the result of a call that stays within the budget of a model, and its data, made again on the host."""
     result, counts = count_call(make, rows)
     assert (result.status, result.backend) == ("optimal", "cupy")
     assert counts.launches <= 100 and counts.synchronisations <= 30 and len(counts.programs) <= 15
+    return result, make(np, rows).args
+
+
+@pytest.mark.parametrize("rows", [12_800, 128_000])
+def test_a_ball_on_device_data_launches_little_but_its_scans(standin, rows):
+    result, (centers,) = count_model(ball_call, rows)
+    assert_smallest(result, centers)
+
+
+@pytest.mark.parametrize("rows", [20_000, 200_000])
+def test_a_lasso_on_device_data_launches_little_but_its_scans(standin, rows):
+    result, (X, y, _) = count_model(lasso_call, rows)
+    assert_lasso_optimal(result, X, y, square_root=False)
 
 
 @pytest.mark.parametrize("case", INTERIOR_CASES)
