@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import copy
 from itertools import combinations_with_replacement as pairs
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from .backends import on_device, place, to_host
+from .backends import on_device, place, read_only, to_host
 
 # A product such as FKF' is symmetric only to rounding, and it may have been built in float32 whatever its type is now.
 # This share of the largest entry is about a thousand such roundings. Only the symmetric part enters a quadratic form.
@@ -80,7 +79,10 @@ def as_vector(value: Any, name: str, size: int | None = None, allow_infinite: bo
 
 
 def as_matrix(value: Any, name: str) -> Any:
-    """Return a dense array, a CSR array with sorted and distinct entries, or the operator that was given."""
+    """Return a dense array, a new CSR array with sorted and distinct entries, or the operator that was given.
+
+    A dense array is the caller's own if that is contiguous float64. Whatever solves with it takes a `read_only` view.
+    """
     if is_operator(value):
         if np.dtype(getattr(value, "dtype", None)).kind == "c":
             raise TypeError(f"{name} must be real, not {value.dtype}")
@@ -103,7 +105,7 @@ def as_matrix(value: Any, name: str) -> Any:
 def _as_csr(data: Any, name: str) -> sp.csr_array:
     # SciPy cannot copy or convert big-endian values itself, and would wrap repeated narrow integers when summing them.
     if data.format in ("csr", "csc", "coo", "bsr", "dia"):
-        data = copy.copy(data)
+        data = read_only(data)  # a new object, so the caller's matrix keeps its own `data`
         data.data = data.data.astype(np.float64, copy=False)
     data = data.copy()
     if data.format in ("csr", "csc"):

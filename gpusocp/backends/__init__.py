@@ -3,7 +3,7 @@
 from .aliases import Array, Product, Solve
 from .blocks import Blocks
 from .calls import recover_from_full_device
-from .placement import is_sparse, on_device, place, to_host
+from .placement import is_sparse, on_device, place, read_only, to_host
 from .protocol import Backend, ConeKernels, KrylovKernels, MatrixKernels
 from .selection import BACKEND_NAMES, BackendUnavailable, backend_for, get_backend, scan_backend, select_backend
 from .spectral import InteriorKernels, NesterovTodd, Spectral
@@ -27,6 +27,7 @@ __all__ = [
     "is_sparse",
     "on_device",
     "place",
+    "read_only",
     "recover_from_full_device",
     "scan_backend",
     "select_backend",

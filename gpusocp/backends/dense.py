@@ -39,6 +39,11 @@ def submatrix(matrix: Array, rows: Array, columns: Array) -> Array:
     return entries
 
 
+def may_overwrite(matrix: np.ndarray) -> bool:
+    """Return the `overwrite_a` to give SciPy's LAPACK routines, which would write even to a read-only array."""
+    return matrix.flags.writeable
+
+
 def cholesky(matrix: Array) -> Array:
     """Return the triangle of a symmetric matrix, which may be overwritten, or raise `LinAlgError`."""
     if not matrix.size:
@@ -49,7 +54,7 @@ def cholesky(matrix: Array) -> Array:
         with cupyx.errstate(linalg="raise"):
             triangle, failed = namespace(matrix).asfortranarray(np.linalg.cholesky(matrix)), False
     else:
-        triangle, failed = lapack.dpotrf(matrix.T, lower=True, overwrite_a=True, clean=False)
+        triangle, failed = lapack.dpotrf(matrix.T, lower=True, overwrite_a=may_overwrite(matrix), clean=False)
     if failed or not np.isfinite(triangle[-1, -1]):
         raise np.linalg.LinAlgError("the matrix is not positive definite")
     return triangle

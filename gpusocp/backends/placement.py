@@ -1,7 +1,11 @@
-"""Where a caller's array lives, and moving it. CuPy is imported only once a device array has been seen."""
+"""Where a caller's array lives, moving it, and protecting it from writes.
+
+CuPy is imported only once a device array has been seen.
+"""
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import lru_cache
@@ -12,6 +16,14 @@ import numpy as np
 import scipy.sparse as sp
 
 _DLPACK_DEVICE_TYPES = (2, 13)  # kDLCUDA and kDLCUDAManaged
+# The attributes in which each sparse format of SciPy keeps its arrays. LIL and DOK keep Python objects instead.
+_SPARSE_ARRAYS = {
+    "csr": ("data", "indices", "indptr"),
+    "csc": ("data", "indices", "indptr"),
+    "bsr": ("data", "indices", "indptr"),
+    "dia": ("data", "offsets"),
+    "coo": ("data",),  # and `coords`, which is a tuple of arrays
+}
 
 
 @lru_cache
@@ -36,6 +48,28 @@ def on_device(value: Any) -> bool:
 def is_sparse(value: Any) -> bool:
     """Whether this is a SciPy or cupyx sparse matrix."""
     return sp.issparse(value) or (_is_cupyx(value) and hasattr(value, "nnz"))
+
+
+def read_only(value: Any) -> Any:
+    """Return a view of a NumPy array or a SciPy sparse matrix that raises when it is written to.
+
+    No entries are copied, and `value` keeps its own flags. CuPy has no read-only arrays, so a dense one is returned as
+    it is, like any other object. A cupyx matrix becomes a new object on the same arrays, because even a product
+    replaces the arrays of a matrix whose entries are unsorted or repeated.
+    """
+    if isinstance(value, np.ndarray):
+        view = value.view()
+        view.setflags(write=False)
+        return view
+    if not is_sparse(value) or value.format not in _SPARSE_ARRAYS:
+        return value
+    matrix = copy.copy(value)
+    if sp.issparse(matrix):
+        for name in _SPARSE_ARRAYS[matrix.format]:
+            setattr(matrix, name, read_only(getattr(matrix, name)))
+        if matrix.format == "coo":
+            matrix.coords = tuple(map(read_only, matrix.coords))
+    return matrix
 
 
 def _import_cupy() -> Any:
@@ -69,9 +103,9 @@ def to_device(value: Any) -> Any:
     with array.device:
         packed = array if array.flags.forc else array.copy()
         cupy.cuda.get_current_stream().synchronize()
-    copy = cupy.asarray(packed)
+    moved = cupy.asarray(packed)
     cupy.cuda.get_current_stream().synchronize()
-    return copy
+    return moved
 
 
 @contextmanager

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ..backends import Array, Backend, is_sparse, on_device, place
+from ..backends import Array, Backend, is_sparse, on_device, place, read_only
 from ..backends.dense import namespace
 from ..cones import Cones
 from ..presolve import check_convex
@@ -61,10 +61,10 @@ def _doubtful_quadratics(run: Array) -> Array:
 
 
 def _as_array(value: Any, name: str) -> Array:
-    """Return real numbers where they lie."""
+    """Return real numbers where they lie, and on the host read-only."""
     if on_device(value) and (array := place(value, device=True)).dtype.kind in "biuf":
         return array
-    return host_data(value, name)
+    return read_only(host_data(value, name))
 
 
 class Part:
@@ -84,7 +84,7 @@ class Part:
     def check(self, check: Check, screen: Check = _not_finite) -> None:
         """Apply a single problem's `check`. In an array, that is needed only for the problems which `screen` marks."""
         if isinstance(self.values, list):
-            self.values = [self._checked(check, index) for index in range(len(self.values))]
+            self.values = [read_only(self._checked(check, index)) for index in range(len(self.values))]
             return
         xp, entries = namespace(self.values), DEVICE_ENTRIES if self.on_device else HOST_ENTRIES
         length = max(1, entries // max(1, int(np.prod(self.values.shape[1:]))))

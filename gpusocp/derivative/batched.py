@@ -8,7 +8,7 @@ import numpy as np
 
 from ..algorithm.linearised import Linearised
 from ..algorithm.saddle import Point
-from ..backends import Array, on_device, place, recover_from_full_device
+from ..backends import Array, on_device, place, read_only, recover_from_full_device
 from ..backends.blas_threads import blas_threads
 from ..backends.dense import namespace
 from ..backends.numbers import Numbers
@@ -52,7 +52,9 @@ def batch_gradients(
     """Return the gradient of each dx'x + dy'y where dx lies, given the settings and the optimal results of a solve."""
     settings, xp = {name: value for name, value in settings.items() if name in SETTINGS}, namespace(dx)
     chosen, found = make_settings(settings), BatchGradients(xp.zeros(dx.shape), xp.zeros(results.y.shape), {})
-    dy, device = xp.zeros(results.y.shape) if dy is None else dy, on_device(dx)
+    dx = read_only(dx)
+    dy = xp.zeros(results.y.shape) if dy is None else read_only(dy)
+    device = on_device(dx)
     kernels, width, _ = plan(data, chosen)
     # What needed the thorough scaling of `solve` needs that of `gradients` too.
     alone = results.solved_alone if width else np.arange(data.count)

@@ -6,7 +6,7 @@ from typing import Any
 
 import scipy.sparse as sp
 
-from ..backends import Backend, is_sparse
+from ..backends import Backend, is_sparse, read_only
 from ..backends.cupy import resident
 from .base import LowRank, Normal, Operator, Tally
 from .dense import DenseOperator
@@ -40,7 +40,8 @@ def as_operator(backend: Backend, matrix: Any) -> Operator:
 
 
 def as_stored(backend: Backend, matrix: Any) -> Stored:
-    return SparseOperator(backend, matrix) if is_sparse(matrix) else DenseOperator(backend, matrix)
+    """A dense matrix may be the caller's own, so it is held read-only. A sparse one was copied when it was checked."""
+    return SparseOperator(backend, matrix) if is_sparse(matrix) else DenseOperator(backend, read_only(matrix))
 
 
 def as_sparse(A: Stored) -> SparseOperator:

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import eigvalsh_tridiagonal, lapack
 
-from ..backends import get_backend, is_sparse, on_device
+from ..backends import get_backend, is_sparse, on_device, read_only
 from ..backends.cupy import resident
 from ..linsys.dense import add_to_diagonal
 from ..linsys.lanczos import random_vector, recurrence
@@ -111,7 +111,7 @@ def check_convex(matrix: Any, name: str) -> None:
     elif on_device(matrix):
         is_convex = _passes_on_device(matrix) or _matrix_is_convex(as_matrix(matrix, name))
     else:
-        is_convex = _matrix_is_convex(matrix)
+        is_convex = _matrix_is_convex(read_only(matrix))
     if not is_convex:
         raise ValueError(
             f"the problem is not convex: {name} is not positive semidefinite. "

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..backends import Array, Backend, on_device, place, scan_backend
+from ..backends import Array, Backend, on_device, place, read_only, scan_backend
 from ..backends.scan import Scanner
 from .tiles import Source, Strip
 
@@ -99,9 +99,9 @@ class ArraySource(Source):
             self.watch((strip.number * len(self.bands) + band) / (len(self.strips) * len(self.bands)))
             if not self._keeps_tiles:
                 self._held.clear()
-            tile = self._read(strip.rows, self.bands[band])
+            tile = read_only(self._read(strip.rows, self.bands[band]))
             self._held[key] = self._upload(tile) if self._upload else tile
         return self._held[key]
 
     def vector(self, strip: Strip) -> Array:
-        return None if self._vector is None else self._vector[strip.rows].reshape(-1)
+        return None if self._vector is None else read_only(self._vector[strip.rows].reshape(-1))

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from ..backends import Backend, on_device
+from ..backends import Backend, on_device, read_only
 from ..backends.scan import Scanner
 from ..extras import require
 from .tiles import Handle, Source, Strip
@@ -23,14 +23,19 @@ FAN_IN = 8
 POLL_SECONDS = 0.2
 
 
-def _task(names: tuple[str, str], function: Callable[..., Any], *arguments: Any) -> Any:
-    """Run one call on a worker. Whether a block is masked shows only here."""
-    for block in arguments:
-        if np.ma.isMaskedArray(block) and np.ma.is_masked(block):
-            name = names[block.ndim == 1]
-            raise ValueError(f"{name} has masked entries; fill them with dask.array.ma.filled, or remove them")
+def _task(names: tuple[str, str], function: Callable[..., Any], block_positions: list[int], *arguments: Any) -> Any:
+    """Run one call on a worker. The arguments at `block_positions` are blocks of the caller's arrays."""
+    values = list(arguments)
+    for position in block_positions:
+        block = values[position]
+        if np.ma.isMaskedArray(block):  # which shows only here, once the block is computed
+            if np.ma.is_masked(block):
+                name = names[block.ndim == 1]
+                raise ValueError(f"{name} has masked entries; fill them with dask.array.ma.filled, or remove them")
+            block = block.data
+        values[position] = read_only(block)
     with np.errstate(all="ignore"):
-        return function(*(block.data if np.ma.isMaskedArray(block) else block for block in arguments))
+        return function(*values)
 
 
 def _merged(merge: Callable[[Any, Any], Any], *parts: Any) -> Any:
@@ -89,8 +94,13 @@ class DaskSource(Source):
 
     def call(self, function: Callable[..., Any], *arguments: Any) -> Handle:
         key = self._name, len(self._tasks)
-        self._tasks[key] = self._spec.Task(key, partial(_task, self._names, function), *arguments)
+        block_positions = [position for position, argument in enumerate(arguments) if self._is_block(argument)]
+        self._tasks[key] = self._spec.Task(key, partial(_task, self._names, function, block_positions), *arguments)
         return self._spec.TaskRef(key)
+
+    def _is_block(self, argument: Any) -> bool:
+        """Whether this refers to the caller's data, and not to the result of an earlier call in this pass."""
+        return isinstance(argument, self._spec.TaskRef) and argument.key not in self._tasks
 
     def fold(self, merge: Callable[[Any, Any], Any], parts: Iterable[Handle]) -> Handle:
         level = list(parts)

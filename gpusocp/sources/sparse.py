@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ..backends import Backend, on_device, scan_backend, to_host
+from ..backends import Backend, on_device, read_only, scan_backend, to_host
 from ..backends.compressed import moved
 from ..backends.cupy import resident
 from .arrays import DEVICE_SHARE
@@ -15,8 +15,8 @@ from .tiles import not_finite, too_large
 
 
 def _compressed(X: Any) -> Any:
-    """Return X as a float64 CSR or CSC array, on the caller's own index and value arrays where they will do."""
-    X = to_host(X) if on_device(X) else X
+    """Return X as a float64 CSR or CSC array, on read-only views of the caller's arrays where they will do."""
+    X = to_host(X) if on_device(X) else read_only(X)
     if X.format not in ("csr", "csc"):
         return sp.csc_array(X.astype(np.float64))
     kind = sp.csr_array if X.format == "csr" else sp.csc_array

@@ -40,6 +40,7 @@ class Source:
         self.watch: Callable[[float], None] = lambda share: None  # told what share of a pass is done; it may raise
 
     def tile(self, strip: Strip, band: int) -> Handle:
+        """Return a block of the matrix. Like `vector`, it may be the caller's memory, and on the host is read-only."""
         raise NotImplementedError
 
     def vector(self, strip: Strip) -> Handle:

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..aliases import Array
 from ..numpy.cones import NumpyCones
+from ..placement import read_only
 from ..protocol import Backend
 from ..spectral import Spectral
 from .threads import Range, even_ranges, inline_kernel, kernel, part_count, run_ranges
@@ -272,12 +273,13 @@ class NumbaCones(NumpyCones):
 
     def apply_rows(self, matrix: Spectral, rows: Array) -> Array:
         out = np.empty(rows.shape)
-        _apply_rows(self.starts, *matrix.arrays, rows, False, out)
+        # The rows may be a caller's, which are read-only. Making all so spares Numba a second compilation.
+        _apply_rows(self.starts, *matrix.arrays, read_only(rows), False, out)
         return out
 
     def root_rows(self, jacobian: Spectral, rows: Array) -> Array:
         out = np.empty(rows.shape)  # the pages that stay unwritten cost nothing
-        return out[: _apply_rows(self.starts, *jacobian.arrays, rows, True, out)]
+        return out[: _apply_rows(self.starts, *jacobian.arrays, read_only(rows), True, out)]
 
     def tail_dots(self, u: Array, v: Array) -> Array:
         dots = np.zeros(self.blocks)

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..aliases import Array, Product
 from ..numpy.matrices import NumpySparse
+from ..placement import read_only
 from ..protocol import ConeKernels
 from ..spectral import Spectral
 from ..unfused import unfused_normal_product
@@ -222,7 +223,9 @@ class NumbaSparse(NumpySparse):
     def __init__(self, matrix: Any) -> None:
         super().__init__(matrix)
         self._by_rows, self._products = matrix.format == "csr", 0
-        self._arrays = matrix.indptr, matrix.indices.view(f"u{matrix.indices.itemsize}"), matrix.data
+        unsigned_indices = matrix.indices.view(f"u{matrix.indices.itemsize}")
+        # A caller's matrix is read-only. With ours the same, Numba compiles each kernel once and not twice.
+        self._arrays = read_only(matrix.indptr), read_only(unsigned_indices), read_only(matrix.data)
         entries, line_length = int(matrix.indptr[-1]), matrix.shape[1 if self._by_rows else 0]
         self._gather_ranges = balanced_ranges(matrix.indptr, part_count(entries))
         self._scatter_ranges = balanced_ranges(matrix.indptr, _scattering_parts(entries, line_length))

@@ -9,6 +9,7 @@ import numpy as np
 from ..aliases import Array
 from ..lines import as_lines
 from ..numpy.scan import NumpyScan
+from ..placement import read_only
 from .threads import even_ranges, kernel, run_ranges, summing_kernel, thread_count
 
 # Sums across lines are made for this many outputs at a time, which then stay in the first-level cache.
@@ -75,13 +76,6 @@ def _halves() -> np.ndarray:
     return np.arange(1 << 16, dtype=np.uint16).view(np.float16).astype(np.float32)
 
 
-def _read_only(array: np.ndarray) -> np.ndarray:
-    """Numba would compile a kernel twice, for arrays that can and cannot be written."""
-    view = array.view()
-    view.flags.writeable = False
-    return view
-
-
 class NumbaScan(NumpyScan):
     def __init__(self, threaded: bool) -> None:
         self._threaded = threaded
@@ -96,10 +90,11 @@ class NumbaScan(NumpyScan):
     def _sums(self, tile: Array, vector: Array, distance: bool) -> Array:
         tile, entries = tile if tile.flags.aligned else tile.copy(), tile.size if self._threaded else 0
         if tile.dtype == np.float16 and tile.flags.c_contiguous:
-            codes, tile = _read_only(tile.view(np.uint16)), np.empty(tile.shape, np.float32)
+            codes, tile = read_only(tile.view(np.uint16)), np.empty(tile.shape, np.float32)
             run_ranges(_look_up, even_ranges(len(tile), entries), _halves(), codes, tile)
         flat, count, length, pitch, are_rows = as_lines(np, tile)
-        arguments = _read_only(flat), pitch, _read_only(vector), distance
+        # Numba would compile each kernel twice if it saw both writable and read-only arrays.
+        arguments = read_only(flat), pitch, read_only(vector), distance
         if are_rows == distance:
             out = np.empty(count)
             run_ranges(_along, even_ranges(count, entries), *arguments, out)

@@ -13,6 +13,7 @@ from scipy.linalg import blas, lapack
 from ..aliases import Array, Formula, Product, Solve, WeightedSum
 from ..blas_threads import blas_is_threaded
 from ..blocks import Blocks
+from ..dense import may_overwrite
 from ..mapped_diagonal import MappedDiagonal
 from ..operations import NumpyOperations
 from ..placement import to_host
@@ -104,7 +105,7 @@ class NumpyBackend:
             factor, failed = np.linalg.cholesky(matrix, upper=True).T, False
         else:
             # The transpose of a symmetric C-ordered matrix is the same matrix in the order that LAPACK wants.
-            factor, failed = lapack.dpotrf(matrix.T, lower=True, overwrite_a=True, clean=False)
+            factor, failed = lapack.dpotrf(matrix.T, lower=True, overwrite_a=may_overwrite(matrix), clean=False)
         if failed or not np.isfinite(factor[-1, -1]):
             raise np.linalg.LinAlgError("the matrix is not positive definite")
         return lambda rhs: blas.dtrsv(factor, blas.dtrsv(factor, rhs, lower=True), lower=True, trans=1)
@@ -115,7 +116,7 @@ class NumpyBackend:
     def lu(self, matrix: Array) -> Solve:
         if not matrix.size:
             return np.copy
-        factor, pivots, info = lapack.dgetrf(matrix.T, overwrite_a=True)
+        factor, pivots, info = lapack.dgetrf(matrix.T, overwrite_a=may_overwrite(matrix))
         if info or not np.isfinite(factor[-1, -1]):
             raise np.linalg.LinAlgError("the matrix is singular")
         return lambda rhs: lapack.dgetrs(factor, pivots, rhs, trans=1)[0]

@@ -8,7 +8,7 @@ import numpy as np
 
 from ...algorithm.log import Log
 from ...algorithm.working_set import Bounds, CoreTask, ScanWatch, solve_by_working_set
-from ...backends import Array, Backend, backend_for, get_backend, place, recover_from_full_device, to_host
+from ...backends import Array, Backend, backend_for, get_backend, place, read_only, recover_from_full_device, to_host
 from ...backends.rates import CORE
 from ...backends.scan import Scanner
 from ...linsys import Meter
@@ -90,7 +90,7 @@ class BallModel:
         found, members = self._found, self._members
         self.best = _Answer(centre, float(found.reaches.max()), found.indices[:1], np.ones(1), 0.0)
         if isinstance(start, BallResult):
-            self._adopt(*map(members.backend.asarray, (start.support, start.weights)))
+            self._adopt(*(members.backend.asarray(read_only(part)) for part in (start.support, start.weights)))
         self._joined_early = self._add_found()  # now, because a lower bound needs at least one ball
         if self.best.radius < SMALLEST_NORM and members.offsets.any():
             raise ValueError("centers lie so close together that their squared distances underflow; rescale the data")

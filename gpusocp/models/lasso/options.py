@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...backends import Array, Backend, to_host
+from ...backends import Array, Backend, read_only, to_host
 from ...sources.opening import vector_on
 from ...sources.tiles import check_magnitude
 from .penalty import Penalty
@@ -71,7 +71,7 @@ def _labels(groups: Any, count: int) -> np.ndarray:
         return np.arange(count) // int(groups)
     if isinstance(groups, list | tuple) and any(hasattr(g, "__len__") and not isinstance(g, str) for g in groups):
         return _labels_of_lists(list(groups), count)
-    values = to_host(groups)
+    values = read_only(to_host(groups))
     if values.ndim == 2 and len(values):
         return _labels_of_lists(list(values), count)
     if values.ndim != 1:
