@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ...backends import Array, is_sparse, on_device, place, to_host
+from ...backends import Array, is_sparse, on_device, place, read_only, to_host
 from ...backends.scan import Scanner
 from ...extras import needs_extra
 from ...models.lasso import LassoResult
@@ -39,7 +39,7 @@ def on_host(value: Any) -> Any:
 
 def _device_matrix(X: Any) -> Any:
     """The solver finds NaN and infinities, in its first scan."""
-    X = X if is_sparse(X) else place(X, device=True)
+    X = read_only(X) if is_sparse(X) else place(X, device=True)
     check_matrix_shape(X.shape, "X")
     check_real(X.dtype, "X")
     return X
@@ -47,6 +47,7 @@ def _device_matrix(X: Any) -> Any:
 
 def predictions(X: Any, coefs: Array, intercepts: Any) -> Array:
     """Return Xw + b where X lies, with a column for each row of `coefs` if that is a matrix."""
+    X = read_only(X)
     coefs = place(coefs, on_device(X))
     if on_device(X) and not is_sparse(X) and coefs.ndim == 1:
         return Scanner("cupy")(X).column_products(X.T, coefs) + place(intercepts, True)  # float32 is not copied
@@ -64,7 +65,7 @@ def checked_weights(sample_weight: Any, samples: int) -> np.ndarray | None:
         raise ValueError(f"sample_weight must have shape {(samples,)}, but has shape {weights.shape}")
     if weights.min() < 0 or not weights.any():
         raise ValueError("sample_weight must not be negative, and must not be all zero")
-    return weights
+    return read_only(weights)
 
 
 def report(results: Iterable[LassoResult]) -> None:
@@ -117,7 +118,7 @@ class LinearRegressor(RegressorMixin, BaseEstimator):
         if not on_device(X):
             dtypes = [np.float64, np.float32]
             X, y = validate_data(self, X, on_host(y), accept_sparse=_SPARSE_FORMATS, dtype=dtypes, **checks)
-            return X, y, checked_weights(sample_weight, X.shape[0])
+            return read_only(X), read_only(y), checked_weights(sample_weight, X.shape[0])
         y, X = (
             validate_data(self, y=on_host(y), **checks),
             validate_data(self, _device_matrix(X), y, skip_check_array=True)[0],
