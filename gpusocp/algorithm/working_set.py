@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
@@ -9,7 +10,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from ..backends.blas_threads import blas_threads
-from ..linsys import Meter, NewtonSolver, OutOfTime
+from ..linsys import Meter, NewtonSolver
 from ..result import Residuals, Status
 from ..settings import Settings
 from .driver import LEAST_TOLERANCE, solve_saddle
@@ -30,8 +31,6 @@ PATIENT_ROUNDS = 6
 IDLE_ROUNDS = 2
 # A scan that has run this long reports its progress, and again at this interval.
 PROGRESS_SECONDS = 2.0
-
-_STOPS = (Status.time_limit, Status.interrupted)
 
 
 class Bounds(NamedTuple):
@@ -124,11 +123,12 @@ def _run_core(task: CoreTask, gap: float, accuracy: float, settings: Settings, m
 
 
 def _rounds(model: Model, settings: Settings, meter: Meter, log: Log, watch: ScanWatch) -> Status:
+    """Return the status of rounds that end by themselves. A stop raises instead."""
     idle = 0
-    for done in range(settings.max_iter):
+    for done in itertools.count():
         if model.bounds.gap < settings.tol:
-            return Status.optimal
-        meter.check_time()
+            break
+        log.stop.check(done)
         gap = model.bounds.gap
         watch.restart()
         joined = model.renew(2.0 ** min(max(done - PATIENT_ROUNDS, 0), 40))
@@ -138,29 +138,25 @@ def _rounds(model: Model, settings: Settings, meter: Meter, log: Log, watch: Sca
         task = model.prepare(accuracy)
         status, sigma = (Status.optimal, 0.0) if task is None else _run_core(task, gap, accuracy, settings, meter)
         del task  # it holds the set's rows, which the next round replaces
-        if status in _STOPS and model.expensive:
-            return status
+        log.stop.inherit(status)
+        if model.expensive:
+            log.stop.raise_if_stopped()  # a cheap scan is still made, so that the round's work is not lost
         watch.restart()
         model.scan()
-        if log.record("scan", model.bounds.upper, model.bounds.residuals, sigma):
-            return Status.interrupted
-        if status in _STOPS:
-            return status
+        log.record("scan", model.bounds.upper, model.bounds.residuals, sigma)
+        log.stop.raise_if_stopped()
         idle = 0 if joined or model.bounds.gap < 0.5 * gap else idle + 1
         if idle == IDLE_ROUNDS:
             return Status.inaccurate if gap < math.sqrt(settings.tol) else Status.numerical_error
-    return Status.iteration_limit
+    return Status.optimal
 
 
 def solve_by_working_set(model: Model, settings: Settings, meter: Meter, log: Log, watch: ScanWatch) -> Status:
     """Alternate restricted solves and scans. Without the first scan there is no answer, so no limit can stop it."""
+    status = Status.numerical_error
     with blas_threads(0), np.errstate(all="ignore"):
         model.begin()
         watch.armed = model.expensive
-        try:
+        with log.stop.catching():
             status = _rounds(model, settings, meter, log, watch)
-        except OutOfTime:
-            status = Status.time_limit
-        except KeyboardInterrupt:
-            status = Status.interrupted
-    return Status.optimal if model.bounds.gap < settings.tol else status
+    return log.stop.outcome(status, is_optimal=model.bounds.gap < settings.tol)

@@ -198,8 +198,12 @@ def alpha_max(
 ) -> float:
     """Return the least α at which all penalised coefficients are 0.
 
-    With the defaults that is max|X'y|, divided by ‖y‖ if `square_root`. Unpenalised features are fitted first. The
-    other arguments and the errors are those of `lasso`.
+    With the defaults that is max|X'y|, divided by ‖y‖ if `square_root`. Unpenalised features are fitted first, and
+    `TimeoutError` is raised if `time_limit` cuts that short. The other arguments and errors are those of `lasso`.
     """
     options = Options(square_root, fit_intercept, sample_weight, penalty_weights, groups, positive, ridge)
-    return Regression(X, y, options, None, settings).alpha_max()
+    regression = Regression(X, y, options, None, settings)
+    largest = regression.alpha_max()
+    if regression.is_out_of_time:
+        raise TimeoutError("time_limit passed before the unpenalised features were fitted, so alpha_max is not known")
+    return largest

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ...algorithm.log import Log
+from ...algorithm.stopping import Stop
 from ...algorithm.working_set import ScanWatch, solve_by_working_set
 from ...backends import is_sparse, on_device, place, scan_backend, select_backend
 from ...linsys import Meter
@@ -62,6 +63,7 @@ class Regression:
             raise TypeError("there is no keyword 'intercept'; write fit_intercept=True or fit_intercept=False")
         self._settings = make_settings(settings)
         self._meter = Meter(self._settings.time_limit)
+        self._stop = Stop(self._settings, self._meter)  # of the whole call, while each α has its own in its log
         self._watch = ScanWatch(self._meter, Log(self._settings, self._meter))
         design, self._note = _open_design(X, y, options, self._settings.backend, FIRST_SCANS + solves, self._watch)
         design.weigh(options.row_scales(design.side, design.shape[0]))
@@ -71,48 +73,63 @@ class Regression:
             warm_start = vector_on(design.side, given, "warm_start", design.shape[1])
         self.design, self._warm_start = design, warm_start
         self._model = LassoModel(design, objective, self._meter, self._settings, solves)
-        self._earlier_scans, self._interrupted = 0, False
+        self._earlier_scans = 0
 
     def _run(self, alpha: float, settings: Settings, log: Log) -> Status:
         self._model.objective = self._model.objective._replace(alpha=alpha)
-        status = solve_by_working_set(self._model, settings, self._meter, log, self._watch)
-        self._interrupted |= status == Status.interrupted
-        return status
+        if log.stop.status is not None:
+            self._model.warm_start = None  # trying it would take a scan
+        return solve_by_working_set(self._model, settings, self._meter, log, self._watch)
+
+    @property
+    def is_out_of_time(self) -> bool:
+        return self._stop.status == Status.time_limit
 
     def alpha_max(self) -> float:
-        """Return the least α at which all penalised coefficients are 0. It must be asked for before any solve."""
+        """Return the least α at which all penalised coefficients are 0. It must be asked for before any solve.
+
+        If `is_out_of_time` afterwards, it is only an estimate.
+        """
         penalty = self._model.objective.penalty
         if 0 < len(penalty.unpenalised) < len(penalty.weights):
             settings = replace(
                 self._settings, tol=ALPHA_MAX_TOLERANCE, max_iter=2, verbose=False, callback=None, progress=False
             )
-            if self._run(ENDLESS_ALPHA, settings, Log(settings, self._meter)) == Status.interrupted:
-                raise KeyboardInterrupt
+            self._stop.inherit(self._run(ENDLESS_ALPHA, settings, Log(settings, self._meter)))
+            if self._stop.status == Status.interrupted:
+                raise KeyboardInterrupt  # there is no result yet that could report it
         return self._model.largest_score
 
     def solve(self, alpha: float) -> LassoResult:
-        model, design, meter = self._model, self.design, self._meter
-        settings = replace(self._settings, max_iter=0) if self._interrupted else self._settings
-        log, reason = Log(settings, meter), ""
+        """After a stop of the whole call, this returns the best coefficients so far, with their gap at this α."""
+        log = Log(self._settings, self._meter)
+        log.stop.inherit(self._stop.status)
+        # Once stopped, `_solve` only reads off the bounds, so Ctrl-C anywhere in it still leaves a result.
+        result = log.stop.complete(lambda: self._solve(alpha, log))
+        self._stop.inherit(log.stop.status)
+        self._earlier_scans = self.design.scans
+        self._meter.restart(self._meter.seconds_left)
+        return result
+
+    def _solve(self, alpha: float, log: Log) -> LassoResult:
+        model, design = self._model, self.design
+        reason = ""
         kind, (samples, features) = "square-root Lasso" if model.objective.square_root else "Lasso", design.shape
         log.say(
             f"gpusocp: {kind} of {samples} samples and {features} features, alpha {alpha:g}, on {design.backend.name}"
         )
         if self._warm_start is not None:
             model.warm_start, self._warm_start = self._warm_start, None
-        status = self._run(alpha, settings, log)
-        if self._interrupted and status != Status.optimal:
-            status = Status.interrupted
+        status = self._run(alpha, self._settings, log)
+        if log.stop.by_ctrl_c:
+            self._run(alpha, self._settings, log)  # reads off the bounds, which may not have followed the last fit
         if status in (Status.inaccurate, Status.numerical_error) and (reason := model.rounding_limit()):
             status = Status.inaccurate
         coefficients, scans = model.best.coefficients, design.scans - self._earlier_scans
-        result = LassoResult(
+        return LassoResult(
             coef=place(coefficients.copy(), design.device_input),
             intercept=design.target_mean - float(design.means @ coefficients) if design.centred else 0.0,
             objective=model.bounds.upper,
             alpha=alpha,
             **common_fields(status, model.bounds, scans, log, design.backend, self._note, reason),
         )
-        self._earlier_scans = design.scans
-        meter.restart(meter.seconds_left)
-        return result

@@ -19,7 +19,7 @@ from ...result import Residuals
 from .curvature import CURVATURE_NOISE, is_definite, lowest_eigenpair
 from .factoring import Factoring
 from .relaxation import minimiser
-from .state import Answer, SearchState, measure
+from .state import Answer, SearchState, Unmeasured
 
 # Beyond this many vectors, or this many numbers, a basis costs more than it saves.
 MAX_BASIS, MAX_BASIS_ENTRIES = 500, 2**27
@@ -52,7 +52,10 @@ class KrylovSearch:
     def __init__(self, state: SearchState, factoring: Factoring) -> None:
         self._state, self._factoring = state, factoring
         self._space = Subspace(state.H)
-        self._estimate = np.zeros(0)  # the best coordinates so far
+        self._estimate = np.zeros(0)  # the latest coordinates
+        # An estimate rests on a bound for the multiplier, so an earlier one may have a lower objective.
+        self._lowest_estimate = self._estimate
+        self._lowest_objective = 0.0
         self._errors: list[float] = []  # after each vector, relative to what is needed
         self._H_norm = self.guess = 0.0
 
@@ -78,6 +81,9 @@ class KrylovSearch:
         self._estimate = vectors @ y
         residual = missed / (state.g_norm + float(np.linalg.norm(values * y)))
         objective = float(y @ (0.5 * values * y + slopes))
+        if objective < self._lowest_objective:
+            self._lowest_estimate = self._estimate
+            self._lowest_objective = objective
         state.record("lanczos", objective, Residuals(0.0, residual, 0.0, 0.0))
         decrease = max(-objective, 0.5 * self.guess * radius * radius) or 1.0
         return max(residual, _excess(missed, self.guess + state.lowest, 2 * radius) / decrease)
@@ -111,16 +117,19 @@ class KrylovSearch:
                     break
         return True
 
+    def _point_at(self, estimate: np.ndarray) -> Unmeasured:
+        x = self._space.combine(np.pad(estimate, (0, self._space.size - len(estimate))))
+        return Unmeasured(x, UNIT_ROUNDOFF * self._H_norm * float(estimate @ estimate))
+
+    def lowest_point(self) -> Unmeasured | None:
+        """Return the estimate that had the lowest objective, if any was below 0."""
+        return self._point_at(self._lowest_estimate) if len(self._lowest_estimate) else None
+
     def so_far(self) -> tuple[Answer, float]:
-        """Return the best point of the space, with no bound on its excess, and the norm of its residual."""
-        state, space, estimate = self._state, self._space, self._estimate
-        if not len(estimate):
-            return state.best, state.g_norm
-        x = space.combine(np.pad(estimate, (0, space.size - len(estimate))))
-        image = state.H.times(x)
-        answer = measure(state.H, state.g, state.radius, x, image, max(0.0, -state.lowest))
-        rounding = UNIT_ROUNDOFF * self._H_norm * float(estimate @ estimate)
-        return answer._replace(rounding=rounding), answer.residuals.dual * (state.g_norm + state.norm(image))
+        """Return the latest point of the space, with no bound on its excess, and the norm of its residual."""
+        if not len(self._estimate):
+            return self._state.best, self._state.g_norm
+        return self._state.measured(self._point_at(self._estimate))
 
     def _solve_in_space(self) -> tuple[Answer, float]:
         state = self._state

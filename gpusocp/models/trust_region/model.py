@@ -11,7 +11,7 @@ import numpy as np
 
 from ...backends import Backend, on_device, place, recover_from_full_device, select_backend, to_host
 from ...backends.blas_threads import THREADED_FLOPS, blas_threads
-from ...linsys import Meter, OutOfTime
+from ...linsys import Meter
 from ...operators import CallerOperator, DenseOperator, Operator, as_operator
 from ...progress import with_bar
 from ...result import Status
@@ -23,7 +23,7 @@ from .krylov import KrylovSearch
 from .multiplier import MultiplierSearch
 from .result import TrustRegionResult
 from .shifted import DenseShifted, OutOfSteps
-from .state import SearchState, Stopped
+from .state import SearchState
 
 # A search costs about as much as this many pairs of products, which decides whether a GPU is worth starting.
 TYPICAL_PAIRS = 100
@@ -57,14 +57,17 @@ def _threads(H: Operator) -> AbstractContextManager[None]:
 
 def _search(state: SearchState) -> bool:
     """Try products, and then solves. Return whether it was rounding that ended the search."""
+    stop = state.log.stop
     factoring = Factoring(state)
     krylov = KrylovSearch(state, factoring)
     if state.settings.method == "alm" or not factoring.is_trivial:
-        try:
+        with stop.catching():
             krylov.run()
-        except (Stopped, OutOfTime, KeyboardInterrupt):
-            state.offer(krylov.so_far()[0])
-            raise
+        if not state.is_solved:
+            state.fallback = krylov.lowest_point()
+        if stop.status is not None:
+            state.offer(krylov.so_far()[0])  # until now it existed only as coordinates in the Krylov space
+        stop.raise_if_stopped()
         if state.is_solved:
             state.log.record("alm", state.best.objective, state.best.residuals, 0.0)
             return False
@@ -121,19 +124,16 @@ def trust_region(H: Any, g: Any, radius: float = 1.0, **settings: Any) -> TrustR
     entries = len(gradient) if is_operator(H) else getattr(H, "nnz", len(gradient) ** 2)
     backend, note = select_backend(options.backend, entries, device_input, pairs=TYPICAL_PAIRS)
     state = SearchState(_operator(backend, H, len(gradient)), backend.asarray(gradient), radius, options, meter)
-    status, reason = Status.optimal, ""
-    try:
-        # A point that overflows is measured as infinitely bad.
-        with np.errstate(all="ignore"), _threads(state.H.inner):
+    stop = state.log.stop
+    is_rounded = False
+    # A point that overflows is measured as infinitely bad.
+    with np.errstate(all="ignore"), _threads(state.H.inner):
+        with stop.catching():
             is_rounded = _search(state)
-        if not state.is_solved:
-            status, reason = Status.inaccurate, _reason(state, is_rounded)
-    except Stopped as stop:
-        status = stop.status
-    except OutOfTime:
-        status = Status.time_limit
-    except KeyboardInterrupt:
-        status = Status.interrupted
+        if stop.status is not None and state.fallback is not None:
+            state.offer(state.measured(state.fallback)[0])
+    status = stop.outcome(Status.inaccurate, is_optimal=state.is_solved)
+    reason = _reason(state, is_rounded) if status == Status.inaccurate else ""
     best = state.best
     return TrustRegionResult(
         status,

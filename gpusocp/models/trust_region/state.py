@@ -9,7 +9,7 @@ from ...algorithm.log import Log
 from ...backends import Array
 from ...linsys import Meter
 from ...operators import ImplicitOperator, Operator
-from ...result import Residuals, Status
+from ...result import Residuals
 from ...settings import Settings
 
 # A point this close to the boundary, relative to the radius, is on it.
@@ -29,9 +29,11 @@ class Answer(NamedTuple):
         return max(self.excess, *self.residuals)
 
 
-class Stopped(Exception):
-    def __init__(self, status: Status) -> None:
-        self.status = status
+class Unmeasured(NamedTuple):
+    """A point of the ball whose product with H has not been taken."""
+
+    x: Array
+    rounding: float  # as for an `Answer`
 
 
 class Counted(ImplicitOperator):
@@ -69,6 +71,7 @@ class SearchState:
         self.g_norm = self.norm(g)
         self.best = Answer(0.0 * g, 0.0, 0.0, Residuals(0.0, 1.0 if self.g_norm else 0.0, 0.0, 0.0))
         self.lowest = math.inf  # the least curvature of H that has been seen
+        self.fallback: Unmeasured | None = None  # a point that is worth a product only if the search is stopped
 
     def norm(self, v: Array) -> float:
         return math.sqrt(self.backend.dots((v, v))[0])
@@ -76,6 +79,12 @@ class SearchState:
     @property
     def is_solved(self) -> bool:
         return self.best.error < self.settings.tol
+
+    def measured(self, point: Unmeasured) -> tuple[Answer, float]:
+        """Return the point as an answer with no bound on its excess, and the norm of its residual."""
+        image = self.H.times(point.x)
+        answer = measure(self.H, self.g, self.radius, point.x, image, max(0.0, -self.lowest))
+        return answer._replace(rounding=point.rounding), answer.residuals.dual * (self.g_norm + self.norm(image))
 
     def offer(self, answer: Answer) -> None:
         """Among points whose value is proved the most accurate wins, and among the others the surely lowest."""
@@ -88,10 +97,9 @@ class SearchState:
             self.best = answer
 
     def record(self, phase: str, objective: float, residuals: Residuals) -> None:
-        if self.log.record(phase, objective, residuals, 0.0):
-            raise Stopped(Status.interrupted)
+        """Count an iteration, and raise `Stopped` if the callback asks for that."""
+        self.log.record(phase, objective, residuals, 0.0)
+        self.log.stop.raise_if_stopped()
 
     def check_limits(self) -> None:
-        if len(self.log.history) >= self.settings.max_iter:
-            raise Stopped(Status.iteration_limit)
-        self.meter.check_time()
+        self.log.stop.check(len(self.log.history))
