@@ -31,6 +31,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         return ExitCode.closed_pipe
     except KeyboardInterrupt:
         return _fail("interrupted", ExitCode.interrupted)
+    except TimeoutError as error:
+        # A file system's timeout has an error number, and the solver's own has none.
+        return _fail(str(error), ExitCode.time_limit if error.errno is None else ExitCode.bad_input)
     except OSError as error:
         return _fail(f"{error.filename}: {error.strerror}" if error.filename else str(error), ExitCode.bad_input)
     except ValueError as error:

@@ -158,7 +158,13 @@ def _lasso(job: _Job) -> _Outcome:
 
     def draw(plots: Any, ax: Any) -> object:
         alphas = np.unique(np.geomspace(alpha, max(alpha, largest_alpha()), PATH_POINTS))[::-1]
-        return plots.plot_path(fit_path(X, y, alphas, **options | {"verbose": False}), names, ax)
+        path = fit_path(X, y, alphas, **options | {"verbose": False})
+        unproved = [point.status for point in path if point.status != Status.optimal]
+        if Status.interrupted in unproved:
+            raise KeyboardInterrupt  # the solver caught it, and the rest of the plot would be flat
+        if unproved:
+            _note(f"{len(unproved)} of the {len(path)} points of the plot are not proved optimal: {unproved[0]}")
+        return plots.plot_path(path, names, ax)
 
     model = "square-root Lasso" if args.sqrt else "Lasso"
     rows = {"problem": f"{model}, {X.shape[0]} samples, {X.shape[1]} features", "data": describe(table, "target")}

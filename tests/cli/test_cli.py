@@ -368,3 +368,15 @@ def test_a_sparse_table_is_made_dense_for_a_ball_if_it_fits(answer, run, monkeyp
 def test_only_the_largest_coefficients_are_shown(run):
     np.savetxt("wide.csv", np.random.default_rng(0).standard_normal((60, 31)), delimiter=",")
     assert "smaller; see --json or --output" in run("lasso wide.csv --target 1 --alpha 1e-3").out
+
+
+def test_no_alpha_is_guessed_after_the_time_limit(run):
+    output = run("lasso fit.csv --alpha-ratio 0.5 --unpenalised a --time-limit 1e-9", ExitCode.time_limit)
+    assert "alpha_max is not known" in output.err
+
+
+def test_an_interrupted_path_is_not_plotted(run, monkeypatch):
+    path = commands.lasso_path
+    monkeypatch.setattr(commands, "lasso_path", lambda *data, **options: path(*data, callback=bool, **options))
+    run("lasso fit.csv --alpha 1 --plot path.png", ExitCode.interrupted)
+    assert not Path("path.png").exists()

@@ -68,11 +68,16 @@ def checked_weights(sample_weight: Any, samples: int) -> np.ndarray | None:
     return read_only(weights)
 
 
+def pass_on_ctrl_c(results: Iterable[LassoResult]) -> None:
+    """Raise the `KeyboardInterrupt` that the solver caught, since a grid search would otherwise carry on."""
+    if any(result.status == Status.interrupted for result in results):
+        raise KeyboardInterrupt
+
+
 def report(results: Iterable[LassoResult]) -> None:
     """Pass on Ctrl-C, and warn once if any answer is not proved optimal."""
     unproved = [result for result in results if result.status != Status.optimal]
-    if any(result.status == Status.interrupted for result in unproved):
-        raise KeyboardInterrupt  # the solver caught it, and a grid search would otherwise carry on
+    pass_on_ctrl_c(unproved)
     if unproved:
         warnings.warn(f"{unproved[0].status}: {unproved[0].message}", ConvergenceWarning, stacklevel=3)
 

@@ -12,9 +12,10 @@ from ...backends.compressed import take_rows
 from ...extras import needs_extra
 from ...models.lasso import alpha_max, lasso_path
 from ...progress import apart, bar
+from ...result import Iteration
 from ...settings import Settings
 from ...validation import as_vector
-from .base import check_range, on_host, predictions, report
+from .base import check_range, on_host, pass_on_ctrl_c, predictions, report
 from .lasso import MeanSquares, total_weight
 
 with needs_extra("sklearn"):
@@ -26,6 +27,15 @@ with needs_extra("sklearn"):
 
 def _rows(X: Any, rows: Array) -> Any:
     return take_rows(X.tocsr(), rows) if is_sparse(X) and on_device(X) else X[rows]
+
+
+class _Cancellation:
+    """A callback that stops the folds in other threads, which Ctrl-C does not reach. Unlike an `Event` it pickles."""
+
+    is_requested = False
+
+    def __call__(self, entry: Iteration) -> bool:
+        return self.is_requested
 
 
 class LassoCV(MeanSquares):
@@ -103,8 +113,13 @@ class LassoCV(MeanSquares):
             alphas = self._grid(X, y, weights)
             share = len(alphas) / (len(folds) * len(alphas) + 1)  # of all the solves, with the last fit
             tests = [apart(self._test_errors, share, f"fold {k + 1}/{len(folds)}") for k in range(len(folds))]
-            jobs = (delayed(test)(X, y, weights, alphas, *fold) for test, fold in zip(tests, folds, strict=True))
-            errors = np.column_stack(Parallel(n_jobs=self.n_jobs, prefer="threads")(jobs))
+            cancellation = _Cancellation()
+            shared = X, y, weights, alphas, cancellation
+            jobs = (delayed(test)(*shared, *fold) for test, fold in zip(tests, folds, strict=True))
+            try:
+                errors = np.column_stack(Parallel(n_jobs=self.n_jobs, prefer="threads")(jobs))
+            finally:
+                cancellation.is_requested = True
             best = float(alphas[errors.mean(axis=1).argmin()])
             result = self._solve(X, y, weights, None, best, positive=self.positive)
         report([result])
@@ -143,14 +158,17 @@ class LassoCV(MeanSquares):
         # Where no feature correlates with y, w = 0 for every α.
         return np.geomspace(1.0, self.eps, int(count)) * (largest / total_weight(weights, len(y)) or 1.0)
 
-    def _test_errors(self, X: Any, y: Array, weights: Array, alphas: np.ndarray, train: Any, test: Any) -> np.ndarray:
+    def _test_errors(
+        self, X: Any, y: Array, weights: Array, alphas: np.ndarray, cancellation: _Cancellation, train: Any, test: Any
+    ) -> np.ndarray:
         """Return the mean squared error on the test rows, for each α fitted on the training rows."""
         train_weights, test_weights = (None, None) if weights is None else (weights[train], weights[test])
         train_X, train_y = _rows(X, train), y[train]
         scaled = total_weight(train_weights, len(train_y)) * alphas[alphas > 0]
         options: dict[str, Any] = {"sample_weight": train_weights, "positive": self.positive} | self._settings()
-        results = list(lasso_path(train_X, train_y, scaled, **options)) if len(scaled) else []
+        results = list(lasso_path(train_X, train_y, scaled, callback=cancellation, **options)) if len(scaled) else []
         for _ in alphas[alphas == 0]:
+            pass_on_ctrl_c(results)
             results.append(self._solve(train_X, train_y, train_weights, None, 0.0, positive=self.positive))
         report(results)
         coefs, intercepts = np.stack([fit.coef for fit in results]), np.array([fit.intercept for fit in results])
