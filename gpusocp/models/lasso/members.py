@@ -10,6 +10,9 @@ from .frame import EXACT_ENTRIES, FACTOR_FLOPS_PER_ENTRY
 from .holdings import Columns, Everything, Gram, Holding
 from .penalty import Penalty
 
+# A second round on a Gram matrix starts from a smaller residual, which mostly cures its rounding. A third would not.
+GRAM_STALLS = 2
+
 
 class Members:
     """`held` has their features, and `penalty` is on those alone. `groups` and `is_member` are beside the design's."""
@@ -28,14 +31,20 @@ class Members:
         """Whether a set that was given all the groups still has them, but for copies."""
         return self.held.is_whole if isinstance(self.held, Gram) else len(self) > 0
 
-    def hold(self, groups: Array, coefficients: Array, is_kept: Array = None, has_stalled: bool = False) -> None:
+    def has_remedy(self, stalls: int) -> bool:
+        """Whether, after this many stalled rounds, `hold` will give the set a form that may do better."""
+        return isinstance(self.held, Gram) and 0 < stalls <= GRAM_STALLS
+
+    def hold(self, groups: Array, coefficients: Array, is_kept: Array = None, stalls: int = 0) -> None:
         """Add these groups to those that are kept. The set changes form or place if its size calls for that.
 
-        If a solve on it `has_stalled`, its Gram matrix may have lost too many digits.
+        `stalls` counts the last rounds that ended with neither a proof nor a violator. A Gram matrix may be why: its
+        dual point is a combination of columns, and if these cancel, X'u misses its limits by more than the rounding
+        that the bound allows for. The columns themselves are then held, if there is room.
         """
         design, penalty, held = self._design, self._whole_penalty, self.held
-        if has_stalled and isinstance(held, Gram) and not held.is_well_conditioned:
-            self._needs_columns = len(held.features) * design.shape[0] <= EXACT_ENTRIES
+        if isinstance(held, Gram) and stalls >= (GRAM_STALLS if held.is_well_conditioned else 1):
+            self._needs_columns = design.entries(len(held.features)) <= EXACT_ENTRIES
         kept = design.side.xp.arange(len(held.features))
         kept = kept if is_kept is None else kept[penalty.spread(is_kept)[held.features]]
         new = penalty.features_of(groups[~self.is_member[groups]])

@@ -43,6 +43,8 @@ class LassoModel:
         self.bounds = Bounds(math.inf, 0.0)
         self._answer: Answer | None = None
         self._fell_short, self._pruned_gap = False, math.inf
+        self._has_solved = False  # whether this solve has had a round
+        self._stalls = 0  # the last rounds that ended with neither a proof nor a violator
         self._terms: Array = None  # the norm of each member's part of the last fit
 
     @property
@@ -65,6 +67,8 @@ class LassoModel:
     def begin(self) -> None:
         objective, penalty, start = self.objective, self.objective.penalty, self.warm_start
         self._schedule, self._fell_short, self._pruned_gap = Schedule(objective.alpha), False, math.inf
+        self._has_solved = False
+        self._stalls = 0
         self._duals.sort(key=lambda dual: objective.bound(dual)[0])
         self.bounds = Bounds(objective.value(self.best), objective.bound(self._duals[-1])[0])
         if start is not None and self.bounds.gap > SAME_VALUE:
@@ -78,18 +82,20 @@ class LassoModel:
     def renew(self, growth: float) -> bool:
         members, schedule, penalty = self._members, self._schedule, self.objective.penalty
         if self._holds_all:
+            self._stalls += schedule.has_begun
+            has_remedy = members.has_remedy(self._stalls)
             if schedule.has_begun or not members.has_all:
                 groups = self.design.side.xp.arange(len(penalty.weights))
-                members.hold(groups, self._last.coefficients, has_stalled=schedule.has_begun)
+                members.hold(groups, self._last.coefficients, stalls=self._stalls)
             schedule.descend()
-            return False
+            return has_remedy
         if not len(members) and len(penalty.unpenalised):
             members.hold(penalty.unpenalised, self._last.coefficients)  # until these are fitted, scores mean little
             return False
         scores = self._dual.scores
         top = float(scores[members.groups].max()) * (1 + TIE) if len(members) else 0.0
         # Scores seldom move faster than α does, so along a path the set may do as it is.
-        is_on_path = len(members) and not (schedule.has_begun or self.expensive)
+        is_on_path = len(members) and not (self._has_solved or self.expensive)
         if is_on_path and not (~members.is_member & (scores > min(2 * schedule.goal - top, schedule.goal))).any():
             schedule.descend()
             return False
@@ -106,6 +112,7 @@ class LassoModel:
     def _exchange(self, standing: Standing, growth: float) -> bool:
         members, schedule, gap = self._members, self._schedule, self.bounds.gap
         joining, is_kept, cutoff = exchange(standing, self.design, growth)
+        last_alpha = schedule.alpha
         is_new_alpha = schedule.descend(0.0 if self.expensive else cutoff, is_empty=not len(members))
         # Members leave only as α falls or the gap halves, so they cannot come and go for ever.
         if is_kept is not None and (is_new_alpha or (not self.expensive and gap < 0.5 * self._pruned_gap)):
@@ -113,10 +120,12 @@ class LassoModel:
         else:
             is_kept = None
         violators = joining[standing.scores[joining] > standing.floor]
-        has_stalled = not (len(violators) or is_new_alpha)
+        has_stalled = self._has_solved and schedule.alpha == last_alpha and not len(violators)
+        self._stalls = self._stalls + 1 if has_stalled else 0
+        has_remedy = members.has_remedy(self._stalls)
         if len(joining) or is_kept is not None or has_stalled:
-            members.hold(joining, self._last.coefficients, None if has_stalled else is_kept, has_stalled)
-        return schedule.alpha > schedule.goal or bool(members.is_member[violators].any())
+            members.hold(joining, self._last.coefficients, None if has_stalled else is_kept, self._stalls)
+        return has_remedy or schedule.alpha > schedule.goal or bool(members.is_member[violators].any())
 
     def _round(self, accuracy: float) -> Round:
         held, objective = (
@@ -129,6 +138,9 @@ class LassoModel:
         return Round(self._answer, start, self._meter, self._settings)
 
     def prepare(self, accuracy: float) -> CoreTask | None:
+        self._has_solved = True
+        if self._stalls:
+            accuracy = FINAL_ACCURACY * self._settings.tol  # no violator is left that could undo an accurate answer
         return self._round(accuracy).prepare()
 
     def scan(self) -> None:
@@ -171,5 +183,8 @@ class LassoModel:
 
     def _noise(self) -> float:
         """Return a bound on the rounding in the last residual, of which y's mean is a term too."""
-        mean_part = abs(self.design.target_mean) * math.sqrt(self.design.total_weight)
-        return ZERO_ROUNDINGS * UNIT_ROUNDOFF * (float(self._terms.sum()) + mean_part)
+        design = self.design
+        mean_part = abs(design.target_mean) * math.sqrt(design.total_weight)
+        # A mean is a sum over the samples, so it has √n roundings more than a term.
+        of_mean = (ZERO_ROUNDINGS + math.sqrt(design.shape[0])) * mean_part
+        return UNIT_ROUNDOFF * (ZERO_ROUNDINGS * float(self._terms.sum()) + of_mean)
