@@ -66,14 +66,20 @@ class Objective(NamedTuple):
     def forgive(self, slopes: Array, rounding: Array, coefficients: Array) -> tuple[Array, float]:
         """Remove any excess pressure that is within the slopes' rounding. Return them, and what that takes from y'u.
 
-        No computed slope is exactly 0, or exactly α where that is tiny beside its column. Raising a group's limit by e
-        raises the optimum by at most e·‖w‖, so the bound gives up that much.
+        No computed slope is exactly 0, or exactly α where that is tiny beside its column. Moving each slope Xⱼ'u by eⱼ
+        moves the optimum by at most Σ eⱼ·|wⱼ|, so the bound gives up that much. No slope is moved by more than its own
+        rounding, which a long column thus cannot lend to a short one of its group.
         """
         penalty = self.penalty
-        pressures, limits = penalty.pressures(slopes), self.alpha * penalty.weights
-        left = np.maximum(pressures - penalty.norms(rounding), np.minimum(pressures, limits))
-        shares = np.where(left < pressures, left / pressures, 1.0)
-        return slopes * penalty.spread(shares), float((pressures - left) @ penalty.norms(coefficients))
+        sizes = np.maximum(slopes, 0.0) if penalty.positive else np.abs(slopes)
+        allowed = np.minimum(sizes, rounding)
+        pressures = penalty.norms(sizes)
+        excess = np.maximum(pressures - self.alpha * penalty.weights, 0.0)
+        relief = pressures - penalty.norms(sizes - allowed)
+        # A norm is convex, so a share of the allowed move brings at least that share of the relief.
+        shares = np.where(excess < relief, excess / relief, excess > 0)
+        moves = allowed * penalty.spread(shares)
+        return slopes - np.sign(slopes) * moves, float(moves @ np.abs(coefficients))
 
     def bound(self, dual: Dual) -> tuple[float, float]:
         """Return the best lower bound from a multiple of u, and that multiple."""

@@ -44,6 +44,10 @@ class DualProgram:
             reach = 1.0 if root else math.sqrt(2 * answer.objective.value(answer.fit))
             limits = np.minimum(limits, 4.0 * reach * np.sqrt(sizes))
         self.units, limits = penalty.spread(units), penalty.spread(limits / self._u_unit)
+        if penalty.labels is not None and len(penalty.unpenalised):
+            # An unpenalised group has no cone, so each of its features can have a unit of its own.
+            own_units = np.sqrt(frame.norms**2 + penalty.ridge * loss_unit)
+            self.units = np.where(penalty.spread(penalty.weights == 0) & (own_units > 0), own_units, self.units)
 
         self.rows = rows = Rows(frame, penalty, limits > NEGLIGIBLE_LIMIT, root)
         extras = [math.sqrt(penalty.ridge * loss_unit) / self.units] if penalty.ridge else []

@@ -1,4 +1,7 @@
-"""One round on a Lasso's working set: the exact finish from the last answer, and where that is not enough the core."""
+"""One round on a Lasso's working set: the exact finish from the last answer, and where that is not enough the core.
+
+The barrier method goes before the core if a group's columns are in unequal units, or if the last round fell short.
+"""
 
 from __future__ import annotations
 
@@ -14,6 +17,7 @@ from ...linsys import Meter, NewtonSolver
 from ...linsys.choice import AdaptiveSolver
 from ...settings import Settings
 from .answer import Answer
+from .barrier import can_use_barrier, has_unequal_groups, solve_by_barrier
 from .finish import can_finish, finish, finish_with_care
 from .newton import LassoSolver
 from .program import DualProgram
@@ -68,6 +72,9 @@ class Round:
         """Return what is left for the core, if anything."""
         answer, start = self._answer, self._start
         self.try_start()
+        needs_barrier = start.fell_short or has_unequal_groups(answer)
+        if needs_barrier and not answer.is_accurate and can_use_barrier(answer):
+            solve_by_barrier(answer, self._meter)
         if answer.is_accurate:
             return None
         program = DualProgram(answer)

@@ -7,6 +7,7 @@ from scipy.optimize import nnls
 
 from gpusocp import lasso, lasso_path, sqrt_lasso_path
 from gpusocp.models.lasso import alpha_max
+from gpusocp.models.lasso.holdings import Gram, Holding
 from tests.checks import host, norm
 from tests.models.lasso.checks import fit
 
@@ -80,6 +81,108 @@ def check(seed, move=lambda array: array, **settings):
 @pytest.mark.parametrize("first", range(0, 100, 50))
 def test_mixed_options_on_awkward_data(first):
     assert sum(check(seed, backend="numpy") for seed in range(first, first + 50)) > 30
+
+
+def drawn_in_raw_units(seed):
+    """Return X, y, α, whether it is the square root, and the options. Columns have sizes from 1e-4 to 1e6."""
+    rng = np.random.default_rng(seed)
+    samples, features = [(8, 4), (25, 10), (50, 40), (12, 30), (2100, 12)][rng.integers(5)]
+    root = bool(rng.integers(2)) and samples > features  # an exact fit's objective could be lost in rounding
+    X = rng.standard_normal((samples, features)) * (rng.random((samples, features)) < rng.choice([0.6, 1.0]))
+    y = X[:, :4] @ rng.uniform(0.5, 2, 4) + 0.5 * rng.standard_normal(samples)
+    groups = np.array_split(rng.permutation(features), max(features // rng.choice([2, 5]), 1))
+    options = {
+        "fit_intercept": bool(rng.integers(2)),
+        "positive": bool(rng.random() < 0.3),
+        "groups": groups,
+        "ridge": rng.choice([0.0, 0.0, 10 ** rng.uniform(-3, 1)]),
+        "sample_weight": rng.integers(1, rng.choice([2, 4]), samples).astype(float),
+        "penalty_weights": rng.uniform(0.5, 2, len(groups)),
+    }
+    return X * 10 ** rng.uniform(-4, 6, features), y, 10 ** rng.uniform(-3, 3), root, options
+
+
+@pytest.fixture
+def dual_points(monkeypatch):
+    """The solver's dual points, each as a function of the centred and weighted X and y.
+
+    A long column magnifies the least error of the residual, so that is no use as a dual point here. Weak duality holds
+    for a point from any source, so these prove as much.
+    """
+    points = []
+    measure = Holding.measure
+    measure_by_gram = Gram._measure_without_scan
+
+    def record(self, answer, tol):
+        u = host(answer.dual)
+        points.append(lambda X, y: u)
+        return measure(self, answer, tol)
+
+    def record_by_gram(self, answer, mix, allowed):
+        features, start, weights = (host(part) for part in (self.features, self._start, mix))
+        points.append(lambda X, y: X[:, features] @ weights[:-1] + weights[-1] * (y - X[:, features] @ start))
+        return measure_by_gram(self, answer, mix, allowed)
+
+    monkeypatch.setattr(Holding, "measure", record)
+    monkeypatch.setattr(Gram, "_measure_without_scan", record_by_gram)
+    return points
+
+
+def bound_at(point, alpha, X, y, root, fit_intercept, positive, groups, ridge, sample_weight, penalty_weights):
+    """Return the dual objective at a feasible multiple of the point, with no allowance for rounding."""
+    scales = np.sqrt(sample_weight)
+    limits = alpha * penalty_weights
+    if fit_intercept:
+        X = X - np.average(X, axis=0, weights=sample_weight)
+        y = y - np.average(y, weights=sample_weight)
+    X = scales[:, None] * X
+    y = scales * y
+    u = point(X, y)
+    u = u / max(norm(u), 1.0) if root else u
+    slopes = np.maximum(u @ X, 0.0) if positive else u @ X
+    pressures = np.array([norm(slopes[group]) for group in groups])
+    price = 0.0
+    if ridge:
+        price = norm(np.maximum(pressures - limits, 0.0)) ** 2 / (2 * ridge)
+    else:
+        u = u / max((pressures / limits).max(), 1.0)
+    return y @ u - (not root) * (u @ u) / 2 - price
+
+
+def check_raw_units(seed, dual_points, move=lambda array: array, **settings):
+    X, y, alpha, root, options = drawn_in_raw_units(seed)
+    dual_points.clear()
+    result = fit(move(sp.csc_array(X) if seed % 3 == 0 else X), y, alpha, root, **options, **settings)
+    assert result.status == "optimal", seed
+    value = value_and_bound(result, X, y, root, **options)[0]
+    assert result.objective == pytest.approx(value, rel=1e-9), seed
+    bound = max(bound_at(point, alpha, X, y, root, **options) for point in [lambda X, y: y, *dual_points])
+    # The slope of the longest column is computed here to within about 1e-6 of the least α.
+    assert -1e-9 * value <= value - bound <= 1e-6 * value, seed
+
+
+def test_groups_in_raw_units(dual_points):
+    for seed in range(40):
+        check_raw_units(seed, dual_points, backend="numpy")
+
+
+def test_groups_in_raw_units_on_every_back_end(dual_points, backend, to_backend):
+    for seed in range(41, 43):
+        check_raw_units(seed, dual_points, to_backend, backend=backend)
+
+
+@pytest.mark.parametrize("root", [False, True], ids=["lasso", "sqrt"])
+def test_sparse_exact_fits_with_an_unpenalised_feature(root):
+    """With an intercept, n − 1 features fit n samples, and the dual point is a sum of columns that nearly cancel."""
+    for seed in range(15):
+        rng = np.random.default_rng(seed)
+        X = (3 + rng.standard_normal((6, 5))) * (rng.random((6, 5)) < 0.8)
+        y = rng.standard_normal(6)
+        options = {"fit_intercept": True, "penalty_weights": [0, 1, 1, 1, 1], "backend": "numpy"}
+        dense = fit(X, y, 1e-3, root, **options)
+        sparse = fit(sp.csr_array(X), y, 1e-3, root, **options)
+        assert dense.status == sparse.status == "optimal", seed
+        assert sparse.objective == pytest.approx(dense.objective, rel=2e-8), seed
 
 
 def test_mixed_options_on_every_back_end(backend, to_backend):

@@ -4,8 +4,9 @@ from fractions import Fraction
 
 import numpy as np
 import pytest
+import scipy.sparse as sp
 
-from gpusocp import lasso
+from gpusocp import lasso, sqrt_lasso
 from gpusocp.models.lasso import restricted
 from tests.checks import host
 from tests.models.lasso.checks import fit
@@ -102,3 +103,26 @@ def test_planted_optima_in_any_units(first):
     for seed in range(first, first + 20):
         result, error, error_of_bound = outcome(seed, backend="numpy")
         assert result.status == "optimal" and abs(error) < 1e-6 and error_of_bound < 1e-8, seed
+
+
+def test_a_group_of_a_long_and_a_short_column(backend):
+    result = lasso(np.array([[3e5, -1e-3], [-1e5, 0]]), [-4.0, -4], 1e-3, groups=2, backend=backend)
+    assert result.status == "optimal" and result.objective == pytest.approx(11, rel=1e-8)
+
+
+@pytest.mark.parametrize("root", [False, True], ids=["lasso", "sqrt"])
+def test_idle_groups_in_raw_units_are_exactly_zero(root):
+    """The other groups are orthogonal to y and to the first, which fits y exactly at a small enough α."""
+    basis = np.linalg.qr(np.random.default_rng(0).standard_normal((20, 9)))[0]
+    X = basis * np.tile([1e5, 1.0, 1e-3], 3)
+    result = fit(X, basis[:, :3].sum(axis=1), 1e-4, root, groups=3, backend="numpy")
+    assert result.status == "optimal"
+    assert np.flatnonzero(result.coef).tolist() == [0, 1, 2]
+    if root:
+        assert result.objective == pytest.approx(1e-4 * np.linalg.norm([1e-5, 1.0, 1e3]), rel=1e-8)
+
+
+def test_a_sparse_exact_fit_with_an_intercept_and_an_unpenalised_feature(backend):
+    X = sp.csr_array([[0.0, -3], [-3, 0], [-2, 0]])
+    result = sqrt_lasso(X, [-5.0, 0, 3], 1e-3, fit_intercept=True, penalty_weights=[0, 1], backend=backend)
+    assert result.status == "optimal" and result.objective == pytest.approx(14e-3 / 3, rel=1e-8)
