@@ -19,8 +19,8 @@ from benchmarks.gpu_kernels import table
 from gpusocp import Cones, Problem, enclosing_ball, lasso, solve
 from gpusocp.backends import get_backend
 from gpusocp.linsys.krylov import KrylovSolver
-from tests.gpu.standin import Counts, installed
-from tests.problems import planted
+from tests.support.gpu.standin import Counts, installed
+from tests.support.problems import planted
 
 
 def sparse_factors() -> Any:

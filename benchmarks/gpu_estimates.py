@@ -23,9 +23,9 @@ from benchmarks.gpu_kernels import table
 from gpusocp import Cones, Problem, enclosing_ball, lasso_path, solve
 from gpusocp.backends.rates import A100
 from gpusocp.sources import arrays
-from tests.gpu.standin import installed
+from tests.support.gpu.standin import installed
 
-BYTES_PER_SECOND = 12 / A100.entry
+BYTES_PER_SECOND = 12 / A100.entry_seconds
 DEVICE_BYTES, DATA_BYTES, NONZEROS, ROW_ENTRIES = 80e9, 40e9, 1e8, 10
 # Beside its matrix, a pair of products and its Krylov step pass over a vector of the rows about this often...
 ROW_PASSES = 10
@@ -48,7 +48,11 @@ class Cost(NamedTuple):
 
     @property
     def host_seconds(self) -> float:
-        return A100.seconds(launches=self.launches, waits=self.waits) + A100.byte * self.link_bytes + self.own_seconds
+        return (
+            A100.seconds(launches=self.launches, waits=self.waits)
+            + A100.byte_seconds * self.link_bytes
+            + self.own_seconds
+        )
 
 
 def _is_priced(frame: Any) -> bool:
@@ -121,7 +125,11 @@ def enlarged(
     scans, steps = (sum(getattr(result, key) for result in cost.result) for key in ("scans", "newton_steps"))
     work = cost.matrix_work
     moved = (work["bytes"] - scans * small_bytes) * scale**2 + scans * data_bytes
-    device = moved / BYTES_PER_SECOND + A100.flop * work["flops"] * scale**3 + A100.pivot * work["pivots"] * scale
+    device = (
+        moved / BYTES_PER_SECOND
+        + A100.flop_seconds * work["flops"] * scale**3
+        + A100.pivot_seconds * work["pivots"] * scale
+    )
     return call, f"{scans} scans, {steps} Newton steps", device, cost.host_seconds
 
 
@@ -158,7 +166,7 @@ def matrix_free(cones: int, on_host: bool = False, **settings: Any) -> Cost:
 def general_solves() -> list[tuple[str, str, float, float]]:
     """The host's share is a set-up, which grows with the matrix, and the launches and waits of each pair."""
     cones, small, rows = 30_000, matrix_free(300), []
-    pair = A100.entry * 2 * NONZEROS + 8 * ROW_PASSES * NONZEROS / ROW_ENTRIES / BYTES_PER_SECOND
+    pair = A100.entry_seconds * 2 * NONZEROS + 8 * ROW_PASSES * NONZEROS / ROW_ENTRIES / BYTES_PER_SECOND
     for on_host, counts in ((False, (USUAL_PAIRS, HARD_PAIRS)), (True, (USUAL_PAIRS,))):
         fixed, larger = (matrix_free(size, on_host, max_iter=0).host_seconds for size in (300, cones))
         set_up = fixed + (larger - fixed) * NONZEROS / (3 * cones * ROW_ENTRIES)
@@ -173,7 +181,7 @@ def estimates() -> list[tuple[str, str, float, float]]:
     """Return each call with its work, and the seconds of the device and of the host."""
     scan, ball, fit = DATA_BYTES / BYTES_PER_SECOND, scanned(ball_call, 128_000, 100), scanned(lasso_call, 200_000, 50)
     # The scan for the Gram matrix reads the data twice, and takes 2·50 operations for each entry.
-    gram = scan + A100.flop * 2 * 50 * DATA_BYTES / 8
+    gram = scan + A100.flop_seconds * 2 * 50 * DATA_BYTES / 8
     return [
         ("ball, 5e7 × 100", f"{ball.result.scans} scans", ball.result.scans * scan, ball.host_seconds),
         ("Lasso, 1e8 × 50", f"{fit.result.scans} scans", fit.result.scans * scan + gram, fit.host_seconds),

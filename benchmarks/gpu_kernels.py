@@ -14,11 +14,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from gpusocp.backends import Spectral, get_backend
+from gpusocp.backends import SpectralMatrix, get_backend
 from gpusocp.backends.cupy.launcher import programs
-from gpusocp.backends.scan import Scanner
-from tests.gpu.nvrtc import architectures, compile_program
-from tests.gpu.standin import installed
+from gpusocp.backends.scan import ScanDispatcher
+from tests.support.gpu.nvrtc import architectures, compile_program
+from tests.support.gpu.standin import installed
 
 ENTRIES = 300_000  # enough that the fixed costs of a block do not show
 DOUBLE = 8
@@ -39,17 +39,19 @@ def cone_cases(gpu: Any, entries: int) -> Iterator[Case]:
     for name, sizes in mixes.items():
         cones, count = gpu.cones(0, 0, np.array(sizes)), np.array(sizes).size
         w, v, out = *(gpu.asarray(rng.standard_normal(cones.size)) for _ in range(2)), xp.empty(cones.size)
-        jacobian = Spectral(xp.empty(count), xp.empty(count), xp.empty(count), w, xp.empty(count))
+        jacobian = SpectralMatrix(xp.empty(count), xp.empty(count), xp.empty(count), w, xp.empty(count))
         vector, per_cone, data = DOUBLE * cones.size, DOUBLE * count, f"cones: {name}"
         yield Case("project", data, partial(cones.project, w, out, jacobian), 2 * vector + 4 * per_cone)
         yield Case("apply", data, partial(cones.apply, jacobian, v, out), 3 * vector + 4 * per_cone)
         yield Case("tail_dots", data, partial(cones.tail_dots, w, v), 2 * vector + per_cone)
-        yield Case("ray", data, partial(cones.ray, w, v), 2 * vector + 5 * per_cone)
+        yield Case("ray", data, partial(cones.line_search_derivative, w, v), 2 * vector + 5 * per_cone)
         if name == "size 3":
-            yield Case("ray trial", data, partial(cones.ray(w, v), 1.0), 5 * per_cone)
+            yield Case("ray trial", data, partial(cones.line_search_derivative(w, v), 1.0), 5 * per_cone)
         if name == "mixed":
             rows = xp.ones((cones.size, 32))
-            yield Case("tail_rows", f"{data}, 32 columns", partial(cones.tail_rows, w, rows), 33 * vector)
+            yield Case(
+                "weighted_tail_sums", f"{data}, 32 columns", partial(cones.weighted_tail_sums, w, rows), 33 * vector
+            )
 
 
 def matrix_cases(gpu: Any, entries: int) -> Iterator[Case]:
@@ -74,7 +76,7 @@ def matrix_cases(gpu: Any, entries: int) -> Iterator[Case]:
 
 def vector_cases(gpu: Any, entries: int) -> Iterator[Case]:
     u, v = (gpu.asarray(vector) for vector in np.random.default_rng(0).uniform(1.0, 2.0, (2, entries)))
-    yield Case("add", "vectors", partial(gpu.add, 1.0, u, v), 3 * u.nbytes)
+    yield Case("add", "vectors", partial(gpu.axpy, 1.0, u, v), 3 * u.nbytes)
     yield Case("dots", "three pairs of two vectors", partial(gpu.dots, (u, u), (u, v), (v, v)), 2 * u.nbytes)
     # The vectors that a step reads, plus those it writes.
     steps = {"cg_step": 6 + 3, "qmr_step": 8 + 5, "bicgstab_first_half": 7 + 4, "bicgstab_second_half": 9 + 4}
@@ -89,7 +91,7 @@ def vector_cases(gpu: Any, entries: int) -> Iterator[Case]:
 
 
 def scan_cases(gpu: Any, entries: int) -> Iterator[Case]:
-    scan, xp = Scanner(gpu.name).device(), gpu.xp
+    scan, xp = ScanDispatcher(gpu.name).device(), gpu.xp
     for columns, dtype in ((10, "float64"), (100, "float32"), (entries // 30, "float64")):
         rows = entries // columns
         tile, point, vector = xp.ones((rows, columns), dtype), xp.ones(columns), xp.ones(rows)

@@ -16,7 +16,7 @@ import scipy.sparse as sp
 
 import gpusocp
 from gpusocp.backends import BackendUnavailable, get_backend
-from gpusocp.backends.compressed import moved
+from gpusocp.backends.compressed import csr_to_backend
 from gpusocp.backends.selection import describe_backends
 from gpusocp.models.lasso import alpha_max
 
@@ -94,7 +94,7 @@ CALLS: dict[str, tuple[Callable[[float], Call], float]] = {
 def _sent(value: Any) -> Any:
     gpu = get_backend("cupy")
     if sp.issparse(value):
-        return moved(value.T, gpu).T
+        return csr_to_backend(value.T, gpu).T
     return gpu.asarray(value.T).T if getattr(value, "ndim", 0) == 2 and value.flags.fnc else gpu.asarray(value)
 
 

@@ -6,4 +6,4 @@ from gpusocp.backends import get_backend
 
 from . import families  # noqa: F401
 
-get_backend("numba").add(1.0, np.ones(1), np.ones(1))  # the first kernel call sets up Numba's compiler
+get_backend("numba").axpy(1.0, np.ones(1), np.ones(1))  # the first kernel call sets up Numba's compiler

@@ -13,7 +13,7 @@ from scipy.sparse.linalg import lsqr
 
 from gpusocp import Cones, Problem, StandardProblem
 
-from .triples import project_triples
+from .nonsymmetric import project_nonsymmetric
 
 CERTIFICATE_TOLERANCE = 1e-6
 _CHUNK_ENTRIES = 2**20
@@ -36,7 +36,7 @@ def project(v: np.ndarray, cones: Cones, dual: bool = False) -> np.ndarray:
     rotate = rotation(cones).dot if len(cones.rsoc) else np.array
     out, end = rotate(v), _triples_start(cones)
     if end < len(v):
-        out[end:] = project_triples(out[end:], cones, dual)
+        out[end:] = project_nonsymmetric(out[end:], cones, dual)
     start = cones.zero + cones.free
     out[slice(cones.zero, start) if dual else slice(0, cones.zero)] = 0.0
     nonneg, conic = out[start : start + cones.nonneg], out[start + cones.nonneg : end]

@@ -11,14 +11,14 @@ import scipy.sparse as sp
 from .backends import is_sparse, on_device, to_host
 from .backends.cupy import resident
 from .cones import Cones
-from .validation import TRIANGLE_BESIDE_LARGEST, as_matrix, as_symmetric, as_vector, is_operator
+from .validation import TRIANGLE_TOL_OF_LARGEST, as_matrix, as_symmetric, as_vector, is_operator
 
 
 def checked_matrix(value: Any, name: str, order: int | None = None) -> Any:
     """Check a matrix where it lies. It must be symmetric if it has an `order`. The host names any fault."""
-    matrix = resident.checked(value) if on_device(value) and not is_operator(value) else None
+    matrix = resident.checked_device_matrix(value) if on_device(value) and not is_operator(value) else None
     if matrix is not None and order is not None:
-        matrix = resident.symmetric(matrix, TRIANGLE_BESIDE_LARGEST) if matrix.shape == (order, order) else None
+        matrix = resident.symmetric_part(matrix, TRIANGLE_TOL_OF_LARGEST) if matrix.shape == (order, order) else None
     if matrix is not None:
         return matrix
     return as_matrix(value, name) if order is None else as_symmetric(value, name, order)
@@ -67,7 +67,7 @@ class _Form:
         return self._downloaded("A")
 
     def __repr__(self) -> str:
-        rows, columns = held_matrix(self, "A").shape
+        rows, columns = stored_matrix(self, "A").shape
         return f"{type(self).__name__}({columns} variables, {rows} rows, {self.cones})"
 
 
@@ -80,8 +80,8 @@ class Problem(_Form):
 
     def __init__(self, q: Any, A: Any, b: Any, cones: Cones, P: Any = None) -> None:
         super().__init__(A, cones, 0, q, b, P)
-        self.q = as_vector(q, "q", held_matrix(self, "A").shape[1])
-        self.b = as_bounds(b, cones)
+        self.q = as_vector(q, "q", stored_matrix(self, "A").shape[1])
+        self.b = checked_rhs(b, cones)
         self._hold("P", P, len(self.q))
 
     @cached_property
@@ -97,7 +97,7 @@ class StandardProblem(_Form):
 
     def __init__(self, c: Any, A: Any, b: Any, cones: Cones, H: Any = None) -> None:
         super().__init__(A, cones, 1, c, b, H)
-        rows, columns = held_matrix(self, "A").shape
+        rows, columns = stored_matrix(self, "A").shape
         self.c = as_vector(c, "c", columns)
         self.b = as_vector(b, "b", rows)
         self._hold("H", H, columns)
@@ -107,12 +107,12 @@ class StandardProblem(_Form):
         return self._downloaded("H")
 
 
-def held_matrix(problem: _Form, name: str) -> Any:
+def stored_matrix(problem: _Form, name: str) -> Any:
     """Return A, P or H where it lies."""
     return problem._resident[name] if name in problem._resident else getattr(problem, name)
 
 
-def as_bounds(value: Any, cones: Cones) -> np.ndarray:
+def checked_rhs(value: Any, cones: Cones) -> np.ndarray:
     """Return the b of a `Problem`, which may be +inf on nonnegative rows only."""
     b = as_vector(value, "b", cones.size, allow_infinite=True)
     bad = np.isinf(b)

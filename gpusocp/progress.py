@@ -1,7 +1,9 @@
 """One progress bar for a whole call, however many solves it is made of.
 
-The outermost `bar` of a call owns the display, and those inside it do nothing. A solve says how near it is through
-`report`. A call of several solves gives each its stretch of the bar through `each`, or in threads through `apart`.
+The outermost `progress_bar` of a call owns the display, and those inside it do nothing. A solve says how near
+it is through
+`report`. A call of several solves gives each its stretch of the bar through `each_with_progress`, or in
+threads through `with_progress_fraction`.
 """
 
 from __future__ import annotations
@@ -111,7 +113,7 @@ class _Ticker:
 
 
 @dataclass
-class _Task:
+class _ProgressTask:
     """What one thread does of a call. It is worth `weight` of the bar, and the solve in hand has `span` of it."""
 
     display: _Display | None
@@ -121,15 +123,15 @@ class _Task:
     label: str = ""
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _Task, (None,)  # in another process it is silent
+        return _ProgressTask, (None,)  # in another process it is silent
 
 
 _ticker = _Ticker()
-_task: ContextVar[_Task | None] = ContextVar("gpusocp progress", default=None)
+_task: ContextVar[_ProgressTask | None] = ContextVar("gpusocp progress", default=None)
 
 
 @contextmanager
-def _working_on(task: _Task) -> Iterator[None]:
+def _working_on(task: _ProgressTask) -> Iterator[None]:
     token = _task.set(task)
     try:
         yield
@@ -138,14 +140,14 @@ def _working_on(task: _Task) -> Iterator[None]:
 
 
 @contextmanager
-def bar(progress: bool | None, verbose: bool = False) -> Iterator[None]:
+def progress_bar(progress: bool | None, verbose: bool = False) -> Iterator[None]:
     """Show a bar for the block, as these two settings ask, unless the block is part of a larger call."""
     stream = sys.stderr
     is_watched = progress is None and not verbose and (_is_terminal(stream) or _is_notebook(stream))
     if _task.get() is not None:
         yield
     elif stream is None or not (is_watched or progress is True):
-        with _working_on(_Task(None)):
+        with _working_on(_ProgressTask(None)):
             yield
     else:
         display = _Display(stream, 0.0 if progress else DELAY_SECONDS)
@@ -153,19 +155,19 @@ def bar(progress: bool | None, verbose: bool = False) -> Iterator[None]:
             _ticker.displays.add(display)
             _ticker.wake()
             display.draw()
-            with _working_on(_Task(display)):
+            with _working_on(_ProgressTask(display)):
                 yield
         finally:
             _ticker.displays.discard(display)
             display.close()
 
 
-def with_bar(function: Function) -> Function:
+def with_progress_bar(function: Function) -> Function:
     """Decorate a public function that takes the settings as keywords."""
 
     @wraps(function)
     def public(*arguments: Any, **keywords: Any) -> Any:
-        with bar(keywords.get("progress"), keywords.get("verbose", False)):
+        with progress_bar(keywords.get("progress"), keywords.get("verbose", False)):
             return function(*arguments, **keywords)
 
     return cast(Function, public)
@@ -181,9 +183,9 @@ def report(text: str, share: float = 0.0) -> None:
         task.display.advance(task.weight * gain, task.label + text)
 
 
-def each(items: Collection[Item], noun: str) -> Iterator[Item]:
+def each_with_progress(items: Collection[Item], noun: str) -> Iterator[Item]:
     """Yield the items, giving each an equal stretch of what is left of the solve in hand."""
-    task = _task.get() or _Task(None)
+    task = _task.get() or _ProgressTask(None)
     span, label = task.span, task.label
     start = max(span[0], task.done)
     width = (span[1] - start) / max(len(items), 1)
@@ -197,14 +199,14 @@ def each(items: Collection[Item], noun: str) -> Iterator[Item]:
         task.span, task.label = span, label
 
 
-def apart(function: Callable[..., Item], share: float, label: str) -> Callable[..., Item]:
+def with_progress_fraction(function: Callable[..., Item], share: float, label: str) -> Callable[..., Item]:
     """Return `function` with this share of the bar set aside for it, so that it can run in another thread."""
-    task = _task.get() or _Task(None)
+    task = _task.get() or _ProgressTask(None)
     task.weight -= share
-    return partial(_run_as, _Task(task.display, share, label=f"{label}  "), function)
+    return partial(_run_as, _ProgressTask(task.display, share, label=f"{label}  "), function)
 
 
-def _run_as(task: _Task, function: Callable[..., Item], *arguments: Any) -> Item:
+def _run_as(task: _ProgressTask, function: Callable[..., Item], *arguments: Any) -> Item:
     with _working_on(task):
         return function(*arguments)
 

@@ -23,7 +23,7 @@ class Status(StrEnum):
     numerical_error = "numerical_error"
 
 
-MESSAGES = {
+STATUS_MESSAGES = {
     Status.optimal: "Solved to the tolerance.",
     Status.inaccurate: "Progress stopped near a solution; a larger tol may be met.",
     Status.primal_infeasible: "No point satisfies the constraints; y is a certificate.",
@@ -33,8 +33,10 @@ MESSAGES = {
     Status.interrupted: "Interrupted. This is the best point found; pass it as warm_start to go on.",
     Status.numerical_error: "Progress stopped far from a solution. The problem may be ill-posed or badly scaled.",
 }
-AT_ROUNDING = "The objective is accurate, but float64 is the limit: rounding alone keeps a residual above tol."
-DOUBTFUL_RAY = (
+ROUNDING_LIMIT_MESSAGE = (
+    "The objective is accurate, but float64 is the limit: rounding alone keeps a residual above tol."
+)
+UNCONFIRMED_RAY_MESSAGE = (
     "A sign of infeasibility or unboundedness did not hold up under rescaling, so it is not known whether there is no "
     "solution or a very large one."
 )
@@ -105,7 +107,7 @@ class Report(Summary):
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class _Answer:
+class _ResultFields:
     status: Status
     x: Array
     s: Array
@@ -116,7 +118,7 @@ class _Answer:
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Result(Report, _Answer):
+class Result(Report, _ResultFields):
     """A solution, a certificate of infeasibility, or the best point found.
 
     Attributes:

@@ -8,15 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from .algorithm.log import Log
+from .algorithm.log import IterationLog
 from .algorithm.saddle import Point
-from .attempts import CERTIFIED, Answer, Attempts
-from .backends import place, recover_from_full_device, to_host
-from .linsys import Meter
-from .presolve import Statement, check_convex
+from .backends import recover_from_full_device, to_host, to_host_or_device
+from .linsys import SolveStats
+from .presolve import OriginalProblem, check_convex
 from .presolve.backend_choice import BackendChoice
-from .problem import Problem, StandardProblem, as_bounds, came_from_device, held_matrix, reported_objective
-from .progress import bar, with_bar
+from .problem import Problem, StandardProblem, came_from_device, checked_rhs, reported_objective, stored_matrix
+from .progress import progress_bar, with_progress_bar
+from .restarts.driver import INFEASIBLE_STATUSES, RestartDriver, SolveOutcome
 from .result import Result, Status
 from .settings import Settings, make_settings
 from .validation import as_vector
@@ -54,19 +54,19 @@ class Solver:
             raise TypeError(_not_a_problem(problem))
         self._problem = problem
         self._settings = make_settings(settings)
-        self._meter = Meter()
+        self._stats = SolveStats()
         self._last_outcome = "not solved yet"
         self._is_standard = isinstance(problem, StandardProblem)
         if isinstance(problem, StandardProblem):
-            self._q, self._b, self._quadratic = -problem.b, problem.c, held_matrix(problem, "H")
+            self._q, self._b, self._quadratic = -problem.b, problem.c, stored_matrix(problem, "H")
         else:
-            self._q, self._b, self._quadratic = problem.q, problem.b, held_matrix(problem, "P")
+            self._q, self._b, self._quadratic = problem.q, problem.b, stored_matrix(problem, "P")
         check_convex(self._quadratic, "H" if self._is_standard else "P")
         self._last: Point | None = None
         self._backend: Any = None
         self._plan(self._settings)
         self._place(self._settings)
-        self._setup_seconds = self._meter.seconds
+        self._setup_seconds = self._stats.seconds
 
     def __repr__(self) -> str:
         changed = [
@@ -81,14 +81,14 @@ class Solver:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
-        self._meter, self._setup_seconds, self._backend = Meter(), 0.0, None
+        self._stats, self._setup_seconds, self._backend = SolveStats(), 0.0, None
         self._plan(self._settings)
 
     def _plan(self, settings: Settings) -> None:
         problem, self._note = self._problem, ""
         linear_solver = settings.linear_solver if settings.backend == "auto" else None
         self._choice = BackendChoice(
-            held_matrix(problem, "A"), self._quadratic, problem.cones, self._is_standard, linear_solver, self._meter
+            stored_matrix(problem, "A"), self._quadratic, problem.cones, self._is_standard, linear_solver, self._stats
         )
 
     def _place(self, settings: Settings) -> None:
@@ -97,7 +97,7 @@ class Solver:
             return  # the GPU has failed this solver once
         backend, self._note = self._choice.choose(settings.backend)
         if self._backend is None or backend.name != self._backend.name:
-            self._attempts = Attempts(Statement(self._problem, backend), self._meter)
+            self._restarts = RestartDriver(OriginalProblem(self._problem, backend), self._stats)
             self._backend, self._last = backend, self._last and Point(*map(backend.asarray, self._last))
 
     def update(self, q: Any = None, b: Any = None, *, c: Any = None) -> None:
@@ -109,12 +109,12 @@ class Solver:
         """
         if q is not None and c is not None:
             raise TypeError("q and c both name the linear cost; give one")
-        rows, columns = held_matrix(self._problem, "A").shape
+        rows, columns = stored_matrix(self._problem, "A").shape
         cost = None if q is None and c is None else as_vector(q if c is None else c, "q" if c is None else "c", columns)
         if self._is_standard:
             new_q, new_b = None if b is None else -as_vector(b, "b", rows), cost
         else:
-            new_q, new_b = cost, None if b is None else as_bounds(b, self._problem.cones)
+            new_q, new_b = cost, None if b is None else checked_rhs(b, self._problem.cones)
         self._q, self._b = self._q if new_q is None else new_q, self._b if new_b is None else new_b
         self._last_outcome = "updated, and not solved since"
 
@@ -134,14 +134,14 @@ class Solver:
             ValueError: for a bad value of a setting, or a `warm_start` of the wrong size.
         """
         self._apply(make_settings(settings, self._settings))
-        self._meter.restart(self._settings.time_limit, self._setup_seconds)
+        self._stats.restart(self._settings.time_limit, self._setup_seconds)
         self._setup_seconds = 0.0
         start = self._last if warm_start is None else self._read_start(warm_start)
         self._last = None
-        log = _StatedLog(self._settings, self._meter, self._problem)
-        log.say(f"gpusocp: {self._problem!r} on {self._backend.name}")
-        with bar(self._settings.progress, self._settings.verbose):
-            attempt = self._attempts.solve(self._q, self._b, start, self._settings, log)
+        log = _StatedLog(self._settings, self._stats, self._problem)
+        log.write_line(f"gpusocp: {self._problem!r} on {self._backend.name}")
+        with progress_bar(self._settings.progress, self._settings.verbose):
+            attempt = self._restarts.solve(self._q, self._b, start, self._settings, log)
             result = self._result(attempt, log)
         if attempt.status == Status.optimal:
             self._last = Point(*(part.copy() for part in attempt.best.point))
@@ -154,11 +154,11 @@ class Solver:
             self._plan(settings)
         self._place(settings)
         if (settings.method, settings.linear_solver) != (old.method, old.linear_solver):
-            self._attempts.forget_set_up()
+            self._restarts.clear_setup()
         self._settings = settings
 
     def _read_start(self, given: Any) -> Point | None:
-        if getattr(given, "status", None) in CERTIFIED:
+        if getattr(given, "status", None) in INFEASIBLE_STATUSES:
             return None  # a ray says nothing of where a solution lies
         if hasattr(given, "x") and hasattr(given, "y"):
             x, y, s = given.x, given.y, getattr(given, "s", None)
@@ -166,7 +166,7 @@ class Solver:
             (x, y), s = given, None
         else:
             raise TypeError(f"warm_start must be a Result or a pair (x, y), not a {type(given).__name__}")
-        (rows, columns), backend = held_matrix(self._problem, "A").shape, self._backend
+        (rows, columns), backend = stored_matrix(self._problem, "A").shape, self._backend
         x, y = (
             backend.asarray(as_vector(x, "warm_start.x", columns)),
             backend.asarray(as_vector(y, "warm_start.y", rows)),
@@ -178,7 +178,7 @@ class Solver:
             s = backend.asarray(np.where(np.isinf(s), 0.0, s))
         return Point(x, y, s)
 
-    def _result(self, attempt: Answer, log: Log) -> Result:
+    def _result(self, attempt: SolveOutcome, log: IterationLog) -> Result:
         problem, status = self._problem, attempt.status
         if attempt.ray is None:
             (x, y, s), objective = attempt.best.point, attempt.best.objective
@@ -190,30 +190,30 @@ class Solver:
         x, y = (y, x) if self._is_standard else (x, y)
         return Result(
             status,
-            x=place(x, came_from_device(problem)),
-            s=place(s, came_from_device(problem)),
-            y=place(y, came_from_device(problem)),
+            x=to_host_or_device(x, came_from_device(problem)),
+            s=to_host_or_device(s, came_from_device(problem)),
+            y=to_host_or_device(y, came_from_device(problem)),
             objective=reported_objective(problem, objective),
             residuals=attempt.best.residuals,
             iterations=len(log.history),
-            products=self._meter.products,
-            diagonals=self._meter.tally.diagonals,
-            **log.report(status, self._backend.name, self._note, attempt.reason),
+            products=self._stats.products,
+            diagonals=self._stats.matvec_counter.diagonals,
+            **log.finish_report(status, self._backend.name, self._note, attempt.reason),
         )
 
 
-class _StatedLog(Log):
+class _StatedLog(IterationLog):
     """Shows objectives in the sense, and with the constant, of the file that the problem came from."""
 
-    def __init__(self, settings: Settings, meter: Meter, problem: Problem | StandardProblem) -> None:
-        super().__init__(settings, meter)
+    def __init__(self, settings: Settings, stats: SolveStats, problem: Problem | StandardProblem) -> None:
+        super().__init__(settings, stats)
         self._problem = problem
 
     def record(self, phase: str, objective: float, *rest: Any) -> bool:
         return super().record(phase, reported_objective(self._problem, objective), *rest)
 
 
-@with_bar
+@with_progress_bar
 def solve(problem: Problem | StandardProblem, warm_start: Any = None, **settings: Any) -> Result:
     """Solve a cone program.
 

@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .backends import on_device, place, read_only, to_host
+from .backends import on_device, read_only, to_host, to_host_or_device
 
 # A product such as FKF' is symmetric only to rounding, and it may have been built in float32 whatever its type is now.
 # This share of the largest entry is about a thousand such roundings. Only the symmetric part enters a quadratic form.
 ASYMMETRY = 1.2e-4
 # A triangle alone would have its entries halved, so they must be this small beside their diagonal entries, or this
 # small beside the largest entry, to count as rounding.
-TRIANGLE_BESIDE_DIAGONAL, TRIANGLE_BESIDE_LARGEST = 1e-6, 2e-13
+TRIANGLE_TOL_OF_DIAGONAL, TRIANGLE_TOL_OF_LARGEST = 1e-6, 2e-13
 # An operator cannot be made symmetric, so it is held to its own precision: this many roundings.
 OPERATOR_ROUNDINGS = 1e3
 # A square of this side stays in cache while it is read by columns.
@@ -40,7 +40,7 @@ def check_frame_columns(frame: Any, name: str) -> None:
         )
 
 
-def host_data(value: Any, name: str) -> Any:
+def checked_host_array(value: Any, name: str) -> Any:
     if hasattr(value, "iloc") and value.ndim == 2:
         check_frame_columns(value, name)
         # Columns of different types would otherwise become an array of objects.
@@ -63,7 +63,7 @@ def _not_finite(name: str, value: float, position: object) -> ValueError:
 
 def as_vector(value: Any, name: str, size: int | None = None, allow_infinite: bool = False) -> np.ndarray:
     """Return a new one-dimensional array. A single row or column counts as a vector."""
-    data = host_data(value, name)
+    data = checked_host_array(value, name)
     if sum(length != 1 for length in data.shape) > 1:
         raise ValueError(f"{name} must be a vector, but has shape {data.shape}")
     vector = np.array(
@@ -86,11 +86,11 @@ def as_matrix(value: Any, name: str) -> Any:
     if is_operator(value):
         if np.dtype(getattr(value, "dtype", None)).kind == "c":
             raise TypeError(f"{name} must be real, not {value.dtype}")
-        probe = place(np.ones(value.shape[1]), on_device(value))
+        probe = to_host_or_device(np.ones(value.shape[1]), on_device(value))
         if not np.isfinite(to_host(value.matvec(probe))).all():
             raise ValueError(f"{name} must be finite, but its product with a vector of ones is not")
         return value
-    data = host_data(value, name)
+    data = checked_host_array(value, name)
     if data.ndim != 2:
         raise ValueError(f"{name} must be a matrix, but has shape {data.shape}")
     if not sp.issparse(data):
@@ -156,8 +156,8 @@ def _is_triangle(matrix: Any) -> bool:
     if lower.nnz and upper.nnz:
         return False
     entries, roots = lower if lower.nnz else upper, np.sqrt(np.abs(matrix.diagonal()))
-    rounding = TRIANGLE_BESIDE_DIAGONAL * roots[entries.row] * roots[entries.col]
-    return bool((np.abs(entries.data) > rounding + TRIANGLE_BESIDE_LARGEST * abs(matrix).max()).any())
+    rounding = TRIANGLE_TOL_OF_DIAGONAL * roots[entries.row] * roots[entries.col]
+    return bool((np.abs(entries.data) > rounding + TRIANGLE_TOL_OF_LARGEST * abs(matrix).max()).any())
 
 
 def _equals_transpose(matrix: np.ndarray) -> bool:
@@ -167,6 +167,8 @@ def _equals_transpose(matrix: np.ndarray) -> bool:
 
 def _probe_symmetry(operator: Any, name: str, tolerance: float) -> None:
     u, v = np.random.default_rng(0).standard_normal((2, operator.shape[0]))
-    image_u, image_v = (as_vector(operator.matvec(place(w, on_device(operator))), f"{name} @ v") for w in (u, v))
+    image_u, image_v = (
+        as_vector(operator.matvec(to_host_or_device(w, on_device(operator))), f"{name} @ v") for w in (u, v)
+    )
     if abs(u @ image_v - v @ image_u) > np.sqrt(tolerance) * (np.linalg.norm(image_u) + np.linalg.norm(image_v)):
         raise ValueError(f"{name} must be symmetric, but u'{name}v differs from v'{name}u")

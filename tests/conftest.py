@@ -8,9 +8,9 @@ import pytest
 import scipy.sparse as sp
 
 from gpusocp.backends import compilation, get_backend, selection
-from tests.gpu.emulator import compiler_found
-from tests.gpu.requirements import require
-from tests.gpu.standin import installed
+from tests.support.gpu.emulator import compiler_found
+from tests.support.gpu.requirements import require
+from tests.support.gpu.standin import installed
 
 # So that no test depends on whether Numba's cache is filled. Those of the first call run in processes of their own.
 selection.PATIENT_SECONDS = -1.0

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from gpusocp.backends import is_sparse, on_device
-from tests.checks import host
+from tests.support.checks import host
 
 
 def arrays_of(value):

@@ -11,7 +11,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from gpusocp import Cones, Problem, Solver, enclosing_ball, gradients, lasso, solve, solve_batch, trust_region
 from gpusocp.models.generators import paper_balls
-from tests.problems import DISC_A, disc
+from tests.support.problems import DISC_A, disc
 
 Q, B, CONES = [-3.0, -4.0], [1.0, 0.0, 0.0], Cones(soc=[3])
 X = np.random.default_rng(0).standard_normal((6, 3))

@@ -9,10 +9,10 @@ from gpusocp.batch.data import BatchData
 from gpusocp.derivative.batched import batch_gradients
 from gpusocp.models.lasso import alpha_max
 from gpusocp.sources import arrays
-from tests.checks import assert_optimal, host, norm
 from tests.inputs import Inputs
-from tests.models.checks import assert_lasso_optimal, assert_smallest, regression
-from tests.problems import planted, planted_standard
+from tests.support.checks import assert_optimal, host, norm
+from tests.support.model_checks import assert_lasso_optimal, assert_smallest, regression
+from tests.support.problems import planted, planted_standard
 
 DENSE_LAYOUTS = ["C", "F", "read-only C", "read-only F", "mapped C", "mapped F"]
 SPARSE_LAYOUTS = ["csr", "read-only csc", "repeated csr", "read-only repeated csc", "repeated coo"]

@@ -106,7 +106,7 @@ def test_the_bar_appears_during_a_step_that_reports_nothing(monkeypatch):
 
     monkeypatch.setattr(sys, "stderr", Watched())
     monkeypatch.setattr(progress, "DELAY_SECONDS", 0.01)
-    with progress.bar(None):
+    with progress.progress_bar(None):
         assert is_drawn.wait(120)
 
 
@@ -118,4 +118,4 @@ def test_the_setting_is_checked(shown):
 def test_a_closed_stream_is_no_terminal_and_a_task_is_silent_in_another_process():
     (stream := io.StringIO()).close()
     assert not progress._is_terminal(stream) and not progress._is_terminal(None)
-    assert pickle.loads(pickle.dumps(progress._Task(progress._Display(io.StringIO(), 1.0)))).display is None
+    assert pickle.loads(pickle.dumps(progress._ProgressTask(progress._Display(io.StringIO(), 1.0)))).display is None

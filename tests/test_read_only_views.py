@@ -9,13 +9,13 @@ from numpy.testing import assert_allclose
 
 import gpusocp
 from gpusocp import Cones, Problem
-from gpusocp.backends import Spectral, dense, get_backend, is_sparse, read_only
+from gpusocp.backends import SpectralMatrix, dense, get_backend, is_sparse, read_only
 from gpusocp.batch.data import BatchData
-from gpusocp.models.lasso.designs import SparseDesign
-from gpusocp.operators import Stored
+from gpusocp.models.lasso.design.base import SparseDesign
+from gpusocp.operators import StoredOperator
 from gpusocp.sources.opening import open_source
 from tests.inputs import arrays_of
-from tests.models.checks import assert_lasso_optimal, regression
+from tests.support.model_checks import assert_lasso_optimal, regression
 
 
 def assert_protected(view, original):
@@ -53,7 +53,7 @@ def test_a_scan_cannot_write_to_its_tiles(kind):
             for name, part in (("X", X), ("y", y))
         ]
     source = open_source(("X", "y"), *given, "numpy", max_rows=4, scans=1).source
-    tile, vector = source.sweep(
+    tile, vector = source.map_reduce(
         lambda strip: source.call(lambda *parts: parts, source.tile(strip, 0), source.vector(strip)), None
     )
     assert_protected(tile, X)
@@ -75,13 +75,13 @@ def test_a_batch_cannot_write_to_its_data():
 
 
 def test_no_operator_can_write_to_a_dense_input(monkeypatch):
-    held, construct = [], Stored.__init__
+    held, construct = [], StoredOperator.__init__
 
     def recording(self, backend, matrix, kernels=None):
         held.append(matrix)
         construct(self, backend, matrix, kernels)
 
-    monkeypatch.setattr(Stored, "__init__", recording)
+    monkeypatch.setattr(StoredOperator, "__init__", recording)
     A, P, H = np.ones((2, 3)), np.eye(3), np.ones((3, 3))
     gpusocp.solve(Problem(np.ones(3), A, np.ones(2), Cones(nonneg=2), P), backend="numpy")
     gpusocp.trust_region(H, np.ones(3), backend="numpy")
@@ -130,13 +130,13 @@ def test_numba_compiles_no_kernel_again_for_read_only_data():
 
     backend = get_backend("numba")
     kernels = backend.cones(0, 1, np.array([2]))
-    jacobian = Spectral(*np.ones((3, 2)), np.ones(3), np.ones(2))
+    jacobian = SpectralMatrix(*np.ones((3, 2)), np.ones(3), np.ones(2))
 
     def count_signatures(wrap):
         matrix = backend.matrix(wrap(sp.csr_array(np.eye(3))))
         matrix.matvec(np.ones(3), np.empty(3))
         matrix.rmatvec(np.ones(3), np.empty(3))
-        kernels.root_rows(jacobian, wrap(np.eye(3)))
+        kernels.sqrt_jacobian_rows(jacobian, wrap(np.eye(3)))
         return [len(kernel.signatures) for kernel in (matrices._gather, matrices._scatter, cones._apply_rows)]
 
     assert count_signatures(lambda matrix: matrix) == count_signatures(read_only)

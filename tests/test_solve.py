@@ -10,8 +10,8 @@ from gpusocp import Cones, Problem, Solver, StandardProblem, solve
 from gpusocp.algorithm import driver
 from gpusocp.linsys import factorisation
 from gpusocp.linsys.direct import DirectSolver
-from tests.checks import assert_certificate, assert_optimal, host, residuals
-from tests.problems import disc, planted, planted_standard, restated, two_discs
+from tests.support.checks import assert_certificate, assert_optimal, host, residuals
+from tests.support.problems import disc, planted, planted_standard, restated, two_discs
 
 FORMS = pytest.mark.parametrize("build", [planted, planted_standard])
 QUADRATIC = pytest.mark.parametrize("quadratic", [False, True], ids=["linear", "quadratic"])
@@ -99,7 +99,7 @@ def test_standard_form_in_disguise_is_solved_on_its_smaller_side(backend, method
     result = solver.solve()
     assert_optimal(problem, result)
     assert result.objective == pytest.approx(value, rel=1e-6)
-    assert solver._attempts._pipeline.problem.A.shape[1] <= 10
+    assert solver._restarts._pipeline.problem.A.shape[1] <= 10
     solver.update(q=standard.c * 1.01, b=problem.b * 0.99)
     assert solver.solve().objective == pytest.approx(value * 1.01 * 0.99, rel=1e-6)
 

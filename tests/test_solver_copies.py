@@ -6,8 +6,8 @@ import pickle
 import pytest
 
 from gpusocp import Cones, Solver, solve
-from tests.checks import assert_optimal
-from tests.problems import disc, planted, planted_standard
+from tests.support.checks import assert_optimal
+from tests.support.problems import disc, planted, planted_standard
 
 
 @pytest.mark.parametrize("clone", [copy.copy, copy.deepcopy, lambda solver: pickle.loads(pickle.dumps(solver))])

@@ -6,13 +6,13 @@ import numpy as np
 import pytest
 
 from gpusocp import Cones, Problem, enclosing_ball, lasso, lasso_path, solve, solve_batch, trust_region
-from gpusocp.algorithm.log import Log
-from gpusocp.linsys import Meter
+from gpusocp.algorithm.log import IterationLog
+from gpusocp.linsys import SolveStats
 from gpusocp.models.lasso import alpha_max
-from gpusocp.models.lasso.model import LassoModel
-from tests.checks import assert_certificate, norm, residuals
-from tests.models.checks import assert_encloses, assert_objective, regression
-from tests.problems import disc, two_discs
+from gpusocp.models.lasso.working_set.solver import LassoModel
+from tests.support.checks import assert_certificate, norm, residuals
+from tests.support.model_checks import assert_encloses, assert_objective, regression
+from tests.support.problems import disc, two_discs
 
 STATUS_OF = {
     "callback": "interrupted",
@@ -29,7 +29,7 @@ def stops(monkeypatch):
     """Return a function that yields (step, result) for a call that is stopped at each of its iterations in turn."""
     seen, deadline = [], [np.inf]
     # The clock counts calls of the callback.
-    monkeypatch.setattr(Meter, "seconds_left", property(lambda meter: 1e9 if len(seen) < deadline[0] else -1.0))
+    monkeypatch.setattr(SolveStats, "seconds_left", property(lambda stats: 1e9 if len(seen) < deadline[0] else -1.0))
 
     def stopped(call, way, step):
         def callback(entry):
@@ -56,9 +56,9 @@ def stops(monkeypatch):
     return at_every_step
 
 
-def assert_status(status, way, verdict):
+def assert_status(status, way, info):
     """An interruption is always reported. A limit may come too late to prevent the verdict."""
-    assert status == STATUS_OF[way] or (status == verdict and STATUS_OF[way] != "interrupted")
+    assert status == STATUS_OF[way] or (status == info and STATUS_OF[way] != "interrupted")
 
 
 def assert_true_result(problem, result):
@@ -90,10 +90,10 @@ PROBLEMS = {
 @every_way
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_a_solve(stops, name, way):
-    problem, verdict = PROBLEMS[name]
-    assert solve(problem).status == verdict
+    problem, info = PROBLEMS[name]
+    assert solve(problem).status == info
     for step, result in stops(lambda **settings: solve(problem, **settings), way):
-        assert_status(result.status, way, verdict)
+        assert_status(result.status, way, info)
         assert_true_result(problem, result)
         assert result.iterations == step
         if name in ("solvable", "rescaled"):
@@ -122,11 +122,11 @@ def test_a_batch(stops, monkeypatch, way, width):
     assert list(call().status) == verdicts
     for step, results in stops(call, way, is_one_solve=False):
         assert STATUS_OF[way] != "interrupted" or "interrupted" in results.status
-        for q, b, verdict, result in zip(costs, bounds, verdicts, results, strict=True):
-            assert result.status in (STATUS_OF[way], verdict)
+        for q, b, info, result in zip(costs, bounds, verdicts, results, strict=True):
+            assert result.status in (STATUS_OF[way], info)
             assert len(result.history) == result.iterations <= step
             assert_true_result(Problem(q, RAY["A"], b, RAY["cones"]), result)
-            if verdict == "optimal" and result.history:
+            if info == "optimal" and result.history:
                 assert max(result.residuals) <= max(10 * min(max(e.residuals) for e in result.history), 1e-8)
 
 
@@ -213,7 +213,7 @@ def test_alpha_max_is_not_guessed_after_the_time_limit():
 
 def press_ctrl_c_at(monkeypatch, step):
     """Interrupt this iteration of the model, in an interface that has no callback. Return the list of iterations."""
-    seen, record = [], Log.record
+    seen, record = [], IterationLog.record
 
     def interrupted(log, phase, *figures):
         if phase == "scan":
@@ -222,7 +222,7 @@ def press_ctrl_c_at(monkeypatch, step):
                 raise KeyboardInterrupt
         return record(log, phase, *figures)
 
-    monkeypatch.setattr(Log, "record", interrupted)
+    monkeypatch.setattr(IterationLog, "record", interrupted)
     return seen
 
 

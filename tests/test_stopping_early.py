@@ -5,11 +5,12 @@ import itertools
 import numpy as np
 import pytest
 
-from gpusocp import Cones, Problem, attempts, enclosing_ball, lasso, lasso_path, solve, solve_batch, trust_region
-from gpusocp.linsys import Meter, OutOfTime
+from gpusocp import Cones, Problem, enclosing_ball, lasso, lasso_path, solve, solve_batch, trust_region
+from gpusocp.linsys import OutOfTime, SolveStats
 from gpusocp.linsys.direct import DirectSolver
-from tests.models.checks import regression
-from tests.problems import DISC_A, disc
+from gpusocp.restarts import driver as restart_driver
+from tests.support.model_checks import regression
+from tests.support.problems import DISC_A, disc
 
 X, Y = regression(40, 120, used=30)
 UNBOUNDED = Problem([-1.0, 0.0], -np.eye(2), [0.0, 0.0], Cones(nonneg=2))
@@ -38,7 +39,7 @@ def stop_at(monkeypatch, look, status):
     """Return a list that has an entry once the clock has been read `look` times."""
     looks, stopped = itertools.count(), []
 
-    def seconds_left(meter):
+    def seconds_left(stats):
         if next(looks) < look:
             return np.inf
         stopped.append(None)
@@ -46,7 +47,7 @@ def stop_at(monkeypatch, look, status):
             raise KeyboardInterrupt
         return -1.0
 
-    monkeypatch.setattr(Meter, "seconds_left", property(seconds_left))
+    monkeypatch.setattr(SolveStats, "seconds_left", property(seconds_left))
     return stopped
 
 
@@ -78,21 +79,21 @@ def test_ctrl_c_while_a_path_seeks_its_first_alpha_is_passed_on(monkeypatch):
 @pytest.mark.parametrize("sound_set_ups", [0, 1])
 def test_time_may_run_out_during_a_set_up(monkeypatch, sound_set_ups):
     """A ray needs a second set-up, to confirm it."""
-    set_ups, sound = itertools.count(), attempts.Pipeline
+    set_ups, sound = itertools.count(), restart_driver.PresolvePipeline
 
     def pipeline(*arguments):
         if next(set_ups) >= sound_set_ups:
             raise OutOfTime
         return sound(*arguments)
 
-    monkeypatch.setattr(attempts, "Pipeline", pipeline)
+    monkeypatch.setattr(restart_driver, "PresolvePipeline", pipeline)
     result = solve(UNBOUNDED)
     assert result.status == "time_limit" and np.isfinite(result.x).all()
 
 
 def test_a_second_run_that_fails_does_not_lose_an_optimal_point(monkeypatch):
-    recipes, first = iter([attempts.Recipe(is_thorough=True)]), solve(disc())
-    monkeypatch.setattr(attempts, "next_recipe", lambda *arguments: next(recipes, None))
+    recipes, first = iter([restart_driver.ScalingOptions(is_aggressive=True)]), solve(disc())
+    monkeypatch.setattr(restart_driver, "next_scaling_options", lambda *arguments: next(recipes, None))
     result = solve(disc(), max_iter=first.iterations + 1)
     assert (result.status, result.iterations) == ("optimal", first.iterations + 1)
     assert result.x == pytest.approx([0.6, 0.8])

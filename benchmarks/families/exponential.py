@@ -11,14 +11,14 @@ import scipy.sparse as sp
 
 import gpusocp
 from gpusocp.backends import get_backend
-from gpusocp.cones import blocks_of
+from gpusocp.cones import layout_of
 
 from ..conic import OURS_MATRIX_FREE, judged, time_solver
 from ..exponential_problems import MODELS
 from ..harness import measure
+from ..nonsymmetric import project_nonsymmetric
 from ..peers import PeerForm
 from ..records import OURS, Case, Records, Target, at_least, at_most, data_folder, figure, largest, peer_table
-from ..triples import project_triples
 from .matrix_free import RIVALS
 
 TITLE = "Exponential and power cones"
@@ -69,10 +69,10 @@ def project(kind: str, count: int, solver: str, limit: float) -> dict[str, Any]:
         listed = {"ep": cones.exp, "p": cones.power.tolist()}
         info = scs.solve(data, listed, verbose=False, max_iters=SCS_STEPS, acceleration_lookback=0)["info"]
         return {"status": "done", "seconds": 1e-3 * info["cone_time"] / info["iter"] / SCS_SHARE}
-    kernels, out = blocks_of(cones).on(get_backend("numba")), np.empty(len(w))
+    kernels, out = layout_of(cones).kernels_on(get_backend("numba")), np.empty(len(w))
     kernels.project(w, out)
     _, fields = measure(lambda: kernels.project(w, out))
-    return fields | {"status": "done", "residual": abs(out - project_triples(w, cones, dual=True)).max()}
+    return fields | {"status": "done", "residual": abs(out - project_nonsymmetric(w, cones, dual=True)).max()}
 
 
 def _model(model: str, size: float = SIZE) -> str:

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 import gpusocp
-from gpusocp.backends import Spectral, get_backend
+from gpusocp.backends import SpectralMatrix, get_backend
 
 from ..harness import median_seconds
 from ..records import OURS, Case, Records, Target, at_most, figure, table
@@ -61,11 +61,11 @@ def time_kernels(choices: tuple[int, ...], entries: int) -> dict[str, Any]:
     cones = get_backend("numba").cones(0, 0, sizes)
     w, v, out = rng.standard_normal((3, cones.size))
     w[cones.starts[:-1]] *= np.sqrt(sizes)  # cones fall inside, outside and between, in no predictable order
-    bulk, upper, lower, inverse_norm = np.ones((4, cones.blocks))
-    jacobian = Spectral(bulk, upper, lower, w, inverse_norm)
+    eig_mid, upper, lower, inverse_tail_norm = np.ones((4, cones.n_blocks))
+    jacobian = SpectralMatrix(eig_mid, upper, lower, w, inverse_tail_norm)
 
     def against_copy(kernel: Any, vectors: int) -> list[float]:
-        source, destination = np.ones((2, (vectors * cones.size + 4 * cones.blocks) // 2))
+        source, destination = np.ones((2, (vectors * cones.size + 4 * cones.n_blocks) // 2))
         return [median_seconds(kernel, runs=21), median_seconds(lambda: np.copyto(destination, source), runs=21)]
 
     return {

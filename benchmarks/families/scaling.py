@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gpusocp.backends import Spectral, get_backend
+from gpusocp.backends import SpectralMatrix, get_backend
 
 from ..conic import BANDWIDTH, CONES_PER_VARIABLE, ENTRIES_PER_ROW, OURS_MATRIX_FREE, small_cones, time_solver
 from ..harness import median_seconds
@@ -23,8 +23,8 @@ def solve_many_cones(count: int) -> dict[str, Any]:
     fields = time_solver(problem, OURS_MATRIX_FREE, LIMIT)
     backend = get_backend("numba")
     cones = backend.cones(0, 0, problem.cones.soc)
-    bulk, upper, lower, inverse_norm = np.empty((4, count))
-    jacobian = Spectral(bulk, upper, lower, w, inverse_norm)
+    eig_mid, upper, lower, inverse_tail_norm = np.empty((4, count))
+    jacobian = SpectralMatrix(eig_mid, upper, lower, w, inverse_tail_norm)
     cones.project(w, np.empty_like(w), jacobian)
     product, (x, out) = backend.normal_product(backend.matrix(problem.A), cones, jacobian), np.ones((2, len(problem.q)))
     return fields | {"ms per product": 1000 * median_seconds(lambda: product(x, out), runs=31)}

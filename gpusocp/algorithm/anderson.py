@@ -15,7 +15,7 @@ MEMORY = 4
 DAMPING = 1e-4
 
 
-class Anderson:
+class AndersonAcceleration:
     """Mixes the last iterates with the weights, of sum 1, that make the same mix of their steps shortest."""
 
     def __init__(self, backend: Backend) -> None:
@@ -26,7 +26,7 @@ class Anderson:
     def restart(self) -> None:
         self._past.clear()
 
-    def mix(self, step: Array, iterate: Sequence[Array]) -> Sequence[Array]:
+    def extrapolate(self, step: Array, iterate: Sequence[Array]) -> Sequence[Array]:
         """Take the vectors of an iterate and the step that led to it, and return the vectors to go on from."""
         self._past.appendleft((step, iterate))
         count, gram = len(self._past), self._gram
@@ -37,4 +37,4 @@ class Anderson:
         weights = np.linalg.lstsq(gram[:count, :count] / gram[0, 0] + DAMPING * np.eye(count), np.ones(count))[0]
         histories = zip(*(vectors for _, vectors in self._past), strict=True)
         shares = (weights / weights.sum()).tolist()
-        return self._backend.combine(*(list(zip(shares, history, strict=True)) for history in histories))
+        return self._backend.linear_combinations(*(list(zip(shares, history, strict=True)) for history in histories))

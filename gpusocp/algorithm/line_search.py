@@ -13,7 +13,7 @@ BRACKET_MARGIN = 0.1
 EXPANSION = 4.0
 
 
-def step_length(slope: Callable[[float], float], initial_slope: float) -> float:
+def find_step_length(slope: Callable[[float], float], initial_slope: float) -> float:
     """Return a step near the minimiser of a convex function, given its derivative, which is negative at 0."""
     low, low_slope, high, high_slope = 0.0, initial_slope, None, 0.0
     step = 1.0

@@ -9,8 +9,8 @@ from typing import Any
 from .. import progress
 from ..backends.calls import current_call
 from ..backends.compilation import verbose_logs
-from ..linsys import Meter
-from ..result import MESSAGES, Iteration, Residuals, Status
+from ..linsys import SolveStats
+from ..result import STATUS_MESSAGES, Iteration, Residuals, Status
 from ..settings import Settings
 from .stopping import Stop
 
@@ -25,17 +25,17 @@ def _share_of_digits(residual: float, tol: float) -> float:
     return math.log(residual) / math.log(tol) if residual < 1 else 0.0
 
 
-class Log:
+class IterationLog:
     """The record of one solve. `stop` says whether that solve may go on."""
 
-    def __init__(self, settings: Settings, meter: Meter) -> None:
-        self._settings, self.meter = settings, meter
-        self.stop = Stop(settings, meter)
+    def __init__(self, settings: Settings, stats: SolveStats) -> None:
+        self._settings, self.stats = settings, stats
+        self.stop = Stop(settings, stats)
         self.history: list[Iteration] = []
         if settings.verbose:
             verbose_logs.add(self)
 
-    def say(self, text: str) -> None:
+    def write_line(self, text: str) -> None:
         if self._settings.verbose:
             progress.write(text, sys.stdout)
 
@@ -43,39 +43,39 @@ class Log:
         if self._settings.progress is not False:  # as it is for a model's inner solves
             progress.report(text, share)
 
-    def scanning(self, share: float) -> None:
+    def report_scan_progress(self, share: float) -> None:
         """Report a long scan."""
-        self.say(f"      scanning, {share:.0%} done")
+        self.write_line(f"      scanning, {share:.0%} done")
         self._show(f"scanning, {share:.0%} done")
 
     def record(self, phase: str, objective: float, residuals: Residuals, sigma: float) -> bool:
         """Add an iteration, show it to the callback, and return whether the solve is stopped."""
-        meter = self.meter
-        counts = meter.newton_steps, meter.krylov_steps, meter.seconds
+        stats = self.stats
+        counts = stats.newton_steps, stats.krylov_steps, stats.seconds
         entry = Iteration(len(self.history) + 1, phase, objective, residuals, sigma, *counts)
         self.history.append(entry)
         worst = max(residuals)
         self._show(f"{phase} {entry.iteration}, residual {worst:.0e}", _share_of_digits(worst, self._settings.tol))
         if self._settings.verbose:
             if entry.iteration == 1:
-                self.say(_HEADER)
+                self.write_line(_HEADER)
             figures = "".join(f"{value:9.1e}" for value in (*residuals, sigma))
             work = "{:8d}{:8d}{:9.2f}".format(*counts)
-            self.say(f"{entry.iteration:4d}  {phase:<8}{objective:17.9e}{figures}{work}")
+            self.write_line(f"{entry.iteration:4d}  {phase:<8}{objective:17.9e}{figures}{work}")
         self.stop.ask_callback(entry)
         return self.stop.status is not None
 
-    def report(self, status: Status, backend: str, note: str = "", reason: str = "") -> dict[str, Any]:
+    def finish_report(self, status: Status, backend: str, note: str = "", reason: str = "") -> dict[str, Any]:
         """End the log, and return the fields of a `Report`. A `reason` replaces the usual message of the status."""
         notes = (text for text in current_call().notes if text not in note)
-        message, meter = " ".join(filter(None, (reason or MESSAGES[status], note.strip(), *notes))), self.meter
+        message, stats = " ".join(filter(None, (reason or STATUS_MESSAGES[status], note.strip(), *notes))), self.stats
         verbose_logs.discard(self)
         self._show(status, float(status in _ANSWERS))
-        self.say(f"{status}: {message}")
+        self.write_line(f"{status}: {message}")
         return {
-            "newton_steps": meter.newton_steps,
-            "krylov_steps": meter.krylov_steps,
-            "seconds": meter.seconds,
+            "newton_steps": stats.newton_steps,
+            "krylov_steps": stats.krylov_steps,
+            "seconds": stats.seconds,
             "backend": backend,
             "history": tuple(self.history),
             "message": message,

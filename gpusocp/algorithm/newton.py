@@ -9,8 +9,8 @@ import numpy as np
 
 from ..backends import Array
 from ..linsys import NewtonSolver
-from .pace import pace_of
-from .subproblem import Subproblem
+from .inexactness import inexactness_of
+from .subproblem import AlmSubproblem
 
 MAX_STEPS = 40
 # The paper's ε = τ₁·min(τ₂, ‖∇ψ‖), which makes a singular system definite without slowing the final convergence.
@@ -19,38 +19,40 @@ DAMPING, DAMPING_CAP = 1e-3, 0.1
 NOISE_MARGIN = 10.0
 
 
-class Effort(NamedTuple):
+class InnerSolveOutcome(NamedTuple):
     steps: int
     converged: bool
 
 
-def newton_direction(subproblem: Subproblem, linear: NewtonSolver, epsilon: float, forcing: float) -> Array:
+def newton_direction(subproblem: AlmSubproblem, newton_solver: NewtonSolver, epsilon: float, forcing: float) -> Array:
     """Where rounding defeats the factorisation, the gradient has to do."""
-    linear.meter.check_time()
-    linear.meter.newton_steps += 1
+    newton_solver.stats.check_time()
+    newton_solver.stats.newton_steps += 1
     try:
-        linear.prepare(subproblem.jacobian, epsilon)
+        newton_solver.prepare(subproblem.jacobian, epsilon)
     except np.linalg.LinAlgError:
         return -subproblem.residual
-    return linear.solve(-subproblem.residual, forcing * min(subproblem.gradient_norm, subproblem.residual_norm))
+    return newton_solver.solve(-subproblem.residual, forcing * min(subproblem.gradient_norm, subproblem.residual_norm))
 
 
-def minimise(subproblem: Subproblem, linear: NewtonSolver, target_of: Callable[[Subproblem], float]) -> Effort:
+def semismooth_newton(
+    subproblem: AlmSubproblem, newton_solver: NewtonSolver, target_of: Callable[[AlmSubproblem], float]
+) -> InnerSolveOutcome:
     """Take Newton steps until the gradient is below its target, which follows the outer residual."""
-    pace, noise = pace_of(linear), NOISE_MARGIN * subproblem.noise()
+    inexactness, noise = inexactness_of(newton_solver), NOISE_MARGIN * subproblem.gradient_rounding()
     for steps in range(MAX_STEPS):
         norm, target = subproblem.gradient_norm, target_of(subproblem)
         if not norm > target:
-            return Effort(steps, True)
-        if pace_of(linear) is not pace:
-            return Effort(steps, False)  # lets the driver reconsider the method
+            return InnerSolveOutcome(steps, True)
+        if inexactness_of(newton_solver) is not inexactness:
+            return InnerSolveOutcome(steps, False)  # lets the driver reconsider the method
         epsilon = subproblem.rho + DAMPING * min(DAMPING_CAP, norm)
         # Krylov steps go no further than the subproblem needs.
-        forcing = pace.forcing if linear.is_direct else max(pace.forcing, 0.5 * target / norm)
-        direction = newton_direction(subproblem, linear, epsilon, forcing)
+        forcing = inexactness.forcing if newton_solver.is_direct else max(inexactness.forcing, 0.5 * target / norm)
+        direction = newton_direction(subproblem, newton_solver, epsilon, forcing)
         if norm < noise:
-            subproblem.settle(direction)
-            return Effort(steps + 1, True)
-        if not subproblem.descend(direction):
-            return Effort(steps + 1, False)
-    return Effort(MAX_STEPS, False)
+            subproblem.take_linearised_step(direction)
+            return InnerSolveOutcome(steps + 1, True)
+        if not subproblem.line_search_step(direction):
+            return InnerSolveOutcome(steps + 1, False)
+    return InnerSolveOutcome(MAX_STEPS, False)

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import math
 
-from .newton import Effort
-from .saddle import Point, Saddle
+from .newton import InnerSolveOutcome
+from .saddle import Point, SaddleProblem
 
 # With A, b and q of size 1, this weighs feasibility and the objective alike.
-COLD_PENALTY = 1.0
+COLD_START_PENALTY = 1.0
 # Beyond this, σ times the rounding in Ax − b leaves only a few correct digits in y.
 MAX_PENALTY = 1e11
 # Factored, as (most Newton steps, factor): the easier a subproblem was, the more σ can grow before the next is hard.
@@ -21,7 +21,7 @@ RETREAT = 0.5
 WARM_FACTOR, MAX_WARM_PENALTY = 10.0, 1e4
 
 
-def next_penalty(sigma: float, effort: Effort, is_factored: bool, outer: float, last_outer: float) -> float:
+def next_penalty(sigma: float, effort: InnerSolveOutcome, is_factored: bool, outer: float, last_outer: float) -> float:
     """`outer` is the outer residual after this iteration, and `last_outer` that after the one before."""
     if not effort.converged:
         factor = RETREAT
@@ -32,7 +32,7 @@ def next_penalty(sigma: float, effort: Effort, is_factored: bool, outer: float, 
     return min(sigma * factor, MAX_PENALTY)
 
 
-def starting_penalty(problem: Saddle, start: Point) -> float | None:
+def warm_start_penalty(problem: SaddleProblem, start: Point) -> float | None:
     """Return the penalty for a warm start, or None if it is so far off that the origin is a better one."""
     x, y, _ = start
     stationarity, excess = problem.A.transposed_times(y) + problem.q, problem.A.times(x) - problem.b
@@ -40,8 +40,8 @@ def starting_penalty(problem: Saddle, start: Point) -> float | None:
         stationarity += problem.P.times(x)
     if problem.H is not None:
         excess -= problem.H.times(y)
-    mismatch = y - problem.project(y + excess)
-    residual = math.sqrt(sum(problem.backend.dots((stationarity, stationarity), (mismatch, mismatch))))
-    if not residual * COLD_PENALTY < WARM_FACTOR:
+    complementarity = y - problem.project(y + excess)
+    residual = math.sqrt(sum(problem.backend.dots((stationarity, stationarity), (complementarity, complementarity))))
+    if not residual * COLD_START_PENALTY < WARM_FACTOR:
         return None
     return WARM_FACTOR / max(residual, WARM_FACTOR / MAX_WARM_PENALTY)

@@ -7,9 +7,9 @@ from functools import cached_property
 from typing import NamedTuple
 
 from ..backends import Array, Backend, ConeKernels
-from ..cones.halves import Halves
+from ..cones.automorphism import ConeAutomorphism
 from ..cones.rotation import NO_ROTATION, Rotation
-from ..linsys import Matrices
+from ..linsys import ProblemMatrices
 from ..operators import Operator
 
 
@@ -20,12 +20,12 @@ class Point(NamedTuple):
     y: Array
     s: Array
 
-    def rotated(self, rotation: Rotation) -> Point:
+    def apply_rotation(self, rotation: Rotation) -> Point:
         return Point(self.x, rotation(self.y), None if self.s is None else rotation(self.s))
 
 
 @dataclass(frozen=True)
-class Saddle:
+class SaddleProblem:
     """Minimise over x and maximise over y in `cones`: ½x'Px + q'x + y'(Ax − b) − ½y'Hy."""
 
     q: Array
@@ -41,12 +41,12 @@ class Saddle:
         return self.A.backend
 
     @property
-    def matrices(self) -> Matrices:
-        return Matrices(self.A, self.cones, self.P, self.H)
+    def matrices(self) -> ProblemMatrices:
+        return ProblemMatrices(self.A, self.cones, self.P, self.H)
 
     @cached_property
-    def halves(self) -> Halves:
-        return Halves(self.cones, self.rotation)
+    def automorphism(self) -> ConeAutomorphism:
+        return ConeAutomorphism(self.cones, self.rotation)
 
     def project(self, w: Array) -> Array:
         """Return the nearest point of the cone that holds y."""
@@ -54,6 +54,6 @@ class Saddle:
         self.cones.project(self.rotation(w), out)
         return self.rotation(out)
 
-    def origin(self) -> Point:
+    def zero_point(self) -> Point:
         xp = self.backend.xp
         return Point(xp.zeros(self.q.shape), xp.zeros(self.b.shape), xp.zeros(self.b.shape))

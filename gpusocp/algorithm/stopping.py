@@ -18,8 +18,8 @@ from contextlib import contextmanager
 from dataclasses import replace
 from typing import TypeVar
 
-from ..backends.numbers import Numbers
-from ..linsys import Meter, OutOfTime
+from ..backends.batch_scalars import BatchScalar
+from ..linsys import OutOfTime, SolveStats
 from ..result import Iteration, Status
 from ..settings import Settings
 
@@ -35,9 +35,9 @@ class Stopped(Exception):
 class Stop:
     """Whether one solve has been told to stop, and why."""
 
-    def __init__(self, settings: Settings, meter: Meter) -> None:
+    def __init__(self, settings: Settings, stats: SolveStats) -> None:
         self._settings = settings
-        self._meter = meter
+        self._stats = stats
         self.status: Status | None = None  # `iteration_limit`, `time_limit` or `interrupted`, once stopped
         self.by_ctrl_c = False
 
@@ -66,10 +66,10 @@ class Stop:
 
     def check(self, iterations: int | None = None) -> None:
         """Raise unless more work may start. `max_iter` applies if the number of `iterations` so far is given."""
-        if iterations is not None and self.is_spent(iterations):
+        if iterations is not None and self.has_reached_max_iter(iterations):
             self._request(Status.iteration_limit)
         self.raise_if_stopped()
-        self._meter.check_time()
+        self._stats.check_time()
 
     def is_due(self) -> bool:
         """Return whether `check` would raise, for a driver that has a point to keep before it unwinds."""
@@ -77,7 +77,7 @@ class Stop:
             self.check()
         return self.status is not None
 
-    def is_spent(self, iterations: Numbers) -> Numbers:
+    def has_reached_max_iter(self, iterations: BatchScalar) -> BatchScalar:
         """Return whether this count, or each count of a batch, has reached `max_iter`."""
         return iterations >= self._settings.max_iter
 
@@ -87,7 +87,7 @@ class Stop:
         if settings.time_limit is None:
             return settings
         # A time limit must be positive, and the least one stops that solve at its first check.
-        return replace(settings, time_limit=max(self._meter.seconds_left, sys.float_info.min))
+        return replace(settings, time_limit=max(self._stats.seconds_left, sys.float_info.min))
 
     @contextmanager
     def catching(self) -> Iterator[None]:

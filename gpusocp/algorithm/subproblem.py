@@ -6,9 +6,9 @@ import math
 from typing import Any
 
 from ..backends import Array
-from ..cones.jacobian import times
-from .line_search import step_length
-from .saddle import Point, Saddle
+from ..cones.jacobian import spectral_times
+from .line_search import find_step_length
+from .saddle import Point, SaddleProblem
 
 UNIT_ROUNDOFF = 2.0**-53
 
@@ -29,18 +29,18 @@ def _curvature(ops: Any, rho: float, dx: Array, P_dx: Array, gradient: Array, di
     return curved, ops.dot(gradient, direction), ops.dot(dx, curved)
 
 
-def _active_heads(ops: Any, w: Array, heads: Array, bulk: Array) -> tuple:
-    active = w[heads] * (bulk > 0)
+def _active_heads(ops: Any, w: Array, heads: Array, eig_mid: Array) -> tuple:
+    active = w[heads] * (eig_mid > 0)
     return (ops.dot(active, active),)
 
 
-class Subproblem:
+class AlmSubproblem:
     """Minimise ψ(x, z) = ½x'Px + q'x + ½z'Hz + ‖Π(w)‖²/2σ + ½ρ‖x − x₀‖², where w = y + σ(Ax − Hz − b).
 
     w is moved along with x rather than recomputed: σ times the rounding in Ax − b would swamp the gradient.
     """
 
-    def __init__(self, problem: Saddle, x: Array, z: Array | None, y: Array, sigma: float, rho: float) -> None:
+    def __init__(self, problem: SaddleProblem, x: Array, z: Array | None, y: Array, sigma: float, rho: float) -> None:
         xp = problem.backend.xp
         self.problem, self.sigma, self.rho = problem, sigma, rho
         self._centre, self._multiplier = x, y
@@ -86,33 +86,35 @@ class Subproblem:
         return dw, curved, slope, curvature
 
     def _move(self, step: float, direction: Array, dw: Array, curved: Array) -> None:
-        add = self.problem.backend.add
+        add = self.problem.backend.axpy
         add(step, direction[: len(self.x)], self.x)
         add(step, curved, self._smooth_gradient)
         add(step * self.sigma, dw, self.w)
         if self.z is not None:
             add(step, direction[len(self.x) :], self.z)
 
-    def descend(self, direction: Array) -> bool:
+    def line_search_step(self, direction: Array) -> bool:
         """Move to near the minimum along `direction`, and return whether it descends at all."""
         dw, curved, slope, curvature = self._images(direction)
         if not slope < 0:
             return False
-        cone_slope = self.problem.cones.ray(self.w, dw)
-        step = step_length(lambda t: slope + t * curvature + cone_slope(t * self.sigma), slope)
+        cone_slope = self.problem.cones.line_search_derivative(self.w, dw)
+        step = find_step_length(lambda t: slope + t * curvature + cone_slope(t * self.sigma), slope)
         self._move(step, direction, dw, curved)
         self._project()
         return step > 0
 
-    def noise(self) -> float:
+    def gradient_rounding(self) -> float:
         """Estimate the rounding in the gradient. On a cone's boundary y is a small difference of large entries of w."""
-        (squared,) = self.problem.backend.evaluate(_active_heads, self.w, self.problem.cones.heads, self.jacobian.bulk)
+        (squared,) = self.problem.backend.evaluate(
+            _active_heads, self.w, self.problem.cones.heads, self.jacobian.eig_mid
+        )
         return UNIT_ROUNDOFF * math.sqrt(2 * squared)
 
-    def settle(self, direction: Array) -> None:
+    def take_linearised_step(self, direction: Array) -> None:
         """Take a last step, too small for w to register, by moving y along the linearised projection instead."""
         dw, curved, _, _ = self._images(direction)
-        moved = self.problem.project(self.y + times(self.problem.cones, self.jacobian, dw))
+        moved = self.problem.project(self.y + spectral_times(self.problem.cones, self.jacobian, dw))
         self._move(1.0, direction, dw, curved)
         self.y = moved
         self._measure()

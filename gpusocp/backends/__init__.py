@@ -1,35 +1,36 @@
 """Back ends: the only code that imports Numba or CuPy."""
 
-from .aliases import Array, Product, Solve
-from .blocks import Blocks
+from .aliases import Array, HostArray, Product, Solve
 from .calls import recover_from_full_device
-from .placement import is_sparse, on_device, place, read_only, to_host
+from .cone_layout import ConeLayout
+from .placement import is_sparse, on_device, read_only, to_host, to_host_or_device
 from .protocol import Backend, ConeKernels, KrylovKernels, MatrixKernels
-from .selection import BACKEND_NAMES, BackendUnavailable, backend_for, get_backend, scan_backend, select_backend
-from .spectral import InteriorKernels, NesterovTodd, Spectral
+from .selection import BACKEND_NAMES, BackendUnavailable, get_backend, scan_backend, select_backend, subproblem_backend
+from .spectral import InteriorKernels, NesterovToddScaling, SpectralMatrix
 
 __all__ = [
     "BACKEND_NAMES",
     "Array",
     "Backend",
     "BackendUnavailable",
-    "Blocks",
     "ConeKernels",
+    "ConeLayout",
+    "HostArray",
     "InteriorKernels",
     "KrylovKernels",
     "MatrixKernels",
-    "NesterovTodd",
+    "NesterovToddScaling",
     "Product",
     "Solve",
-    "Spectral",
-    "backend_for",
+    "SpectralMatrix",
     "get_backend",
     "is_sparse",
     "on_device",
-    "place",
     "read_only",
     "recover_from_full_device",
     "scan_backend",
     "select_backend",
+    "subproblem_backend",
     "to_host",
+    "to_host_or_device",
 ]

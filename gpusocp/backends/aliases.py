@@ -5,7 +5,10 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from typing import Any
 
-Array = Any  # a NumPy or CuPy array
+import numpy as np
+
+Array = Any  # an array of the back end: NumPy on a CPU, CuPy on a GPU
+HostArray = np.ndarray  # a NumPy array, whatever the back end
 Product = Callable[[Array, Array], None]  # product(x, out) overwrites out, and allocates nothing on a device
 Solve = Callable[[Array], Array]
 Formula = Callable[..., Sequence[Any]]

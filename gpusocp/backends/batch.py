@@ -7,7 +7,7 @@ from typing import Any
 from .numpy.batch import NumpyBatch
 
 
-def for_batches(backend: Any) -> Any:
+def batch_backend(backend: Any) -> Any:
     """Return what stands in for a back end when each vector has a column for each problem."""
     if backend.name == "cupy":
         from .cupy.batch import CupyBatch

@@ -22,7 +22,7 @@ UNTIMED_CALL_SECONDS = 0.01
 
 
 @dataclass
-class Call:
+class CallState:
     start: float = field(default_factory=time.perf_counter)
     notes: list[str] = field(default_factory=list)  # for the result's message
     can_leave_device: bool = False  # `auto` sent host data to the GPU, so the CPU could do the same work
@@ -31,13 +31,13 @@ class Call:
     lost_seconds: float = 0.0  # on a GPU that turned out to be full
 
 
-_current: ContextVar[Call | None] = ContextVar("gpusocp call", default=None)
+_current: ContextVar[CallState | None] = ContextVar("gpusocp call", default=None)
 _uncompiled_seconds = 0.0
 
 
-def current_call() -> Call:
+def current_call() -> CallState:
     """Return the state of the call in progress, or outside any a blank one."""
-    return _current.get() or Call()
+    return _current.get() or CallState()
 
 
 def add_note(text: str) -> None:
@@ -71,7 +71,7 @@ def is_out_of_device_memory(error: Exception) -> bool:
     return from_cupy and (isinstance(error, MemoryError) or bool(_OUT_OF_MEMORY.search(str(error))))
 
 
-def _run(call: Call, function: Callable[[], Any]) -> Any:
+def _run(call: CallState, function: Callable[[], Any]) -> Any:
     compiled = compiling.seconds
     try:
         return function()
@@ -98,7 +98,7 @@ def recover_from_full_device() -> Callable[[Function], Function]:
             global _uncompiled_seconds
             if _current.get() is not None:
                 return function(*arguments, **keywords)
-            call = Call()
+            call = CallState()
             token = _current.set(call)
             try:
                 return _run(call, lambda: function(*arguments, **keywords))

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .aliases import Array
-from .dense import namespace
+from .dense import array_namespace
 from .placement import on_device
 from .protocol import Backend
 
@@ -18,7 +18,7 @@ DENSE_PAIRS, DENSE_ENTRIES = 100, 4
 MOST_DENSE_ENTRIES = 1 << 23
 
 
-def csr(values: Array, columns: Array, starts: Array, width: int) -> Any:
+def make_csr(values: Array, columns: Array, starts: Array, width: int) -> Any:
     shape = len(starts) - 1, width
     if not on_device(values):
         return sp.csr_array((values, columns, starts), shape=shape)
@@ -27,34 +27,34 @@ def csr(values: Array, columns: Array, starts: Array, width: int) -> Any:
     return csr_matrix((values, columns, starts), shape=shape)
 
 
-def moved(matrix: Any, backend: Backend) -> Any:
+def csr_to_backend(matrix: Any, backend: Backend) -> Any:
     """Return a CSR matrix on this back end's side."""
     if on_device(matrix) == backend.on_device:
         return matrix
     values, columns, starts = map(backend.asarray, (matrix.data, matrix.indices, matrix.indptr))
-    return csr(values, columns, starts, matrix.shape[1])
+    return make_csr(values, columns, starts, matrix.shape[1])
 
 
 def take_rows(matrix: Any, rows: Array) -> Any:
     """Return a CSR matrix of these rows. One on a device must be CSR itself, and one on the host may be CSC."""
     if not on_device(matrix):
         return matrix[rows].tocsr()
-    xp, firsts = namespace(rows), matrix.indptr[rows]
+    xp, firsts = array_namespace(rows), matrix.indptr[rows]
     starts = xp.concatenate((xp.zeros(1, np.int64), xp.cumsum(matrix.indptr[rows + 1] - firsts, dtype=np.int64)))
     places = xp.arange(int(starts[-1]))
     places += (firsts - starts[:-1])[xp.searchsorted(starts[1:], places, side="right")]
-    return csr(matrix.data[places], matrix.indices[places], starts, matrix.shape[1])
+    return make_csr(matrix.data[places], matrix.indices[places], starts, matrix.shape[1])
 
 
-def row_squares(matrix: Any) -> Array:
+def squared_row_norms(matrix: Any) -> Array:
     """Return the squared norm of each row."""
     width = matrix.shape[1]
-    return csr(matrix.data**2, matrix.indices, matrix.indptr, width) @ namespace(matrix.data).ones(width)
+    return make_csr(matrix.data**2, matrix.indices, matrix.indptr, width) @ array_namespace(matrix.data).ones(width)
 
 
-def row_products(left: Any, right: Any) -> Array:
+def row_inner_products(left: Any, right: Any) -> Array:
     """Return the inner products of two matrices' rows, in C order. Rows that overlap much are made dense for it."""
-    (height, length), width, xp = left.shape, right.shape[0], namespace(left.data)
+    (height, length), width, xp = left.shape, right.shape[0], array_namespace(left.data)
     if not (left.nnz and right.nnz):
         return xp.zeros((height, width))
     entries = (height + width * (right is not left)) * length

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.linalg import blas, lapack, qr
 
 from .aliases import Array
-from .placement import on_device, place, to_host
+from .placement import on_device, to_host, to_host_or_device
 
 # A Cholesky factor whose squared pivots all reach this share of the largest diagonal entry has no need of pivoting.
 SOUND_PIVOT = 1e-10
@@ -20,7 +20,7 @@ SOUND_PIVOT = 1e-10
 LONG_ROW = 200
 
 
-def namespace(array: Array) -> Any:
+def array_namespace(array: Array) -> Any:
     """Return NumPy or CuPy, whichever holds this array."""
     if not on_device(array):
         return np
@@ -52,7 +52,7 @@ def cholesky(matrix: Array) -> Array:
         import cupyx
 
         with cupyx.errstate(linalg="raise"):
-            triangle, failed = namespace(matrix).asfortranarray(np.linalg.cholesky(matrix)), False
+            triangle, failed = array_namespace(matrix).asfortranarray(np.linalg.cholesky(matrix)), False
     else:
         triangle, failed = lapack.dpotrf(matrix.T, lower=True, overwrite_a=may_overwrite(matrix), clean=False)
     if failed or not np.isfinite(triangle[-1, -1]):
@@ -60,7 +60,7 @@ def cholesky(matrix: Array) -> Array:
     return triangle
 
 
-def substitute(triangle: Array, rhs: Array, transposed: bool = False) -> Array:
+def triangular_solve(triangle: Array, rhs: Array, transposed: bool = False) -> Array:
     """Solve with the leading square of a triangle that has as many rows as `rhs`, or with that square's transpose."""
     order = len(rhs)
     if not rhs.size:
@@ -74,30 +74,32 @@ def substitute(triangle: Array, rhs: Array, transposed: bool = False) -> Array:
     return lapack.dtrtrs(triangle[:, :order], rhs, lower=True, trans=transposed)[0]  # reads the square where it lies
 
 
-class Pivoted(NamedTuple):
+class PivotedFactor(NamedTuple):
     """Vectors in an orthonormal basis of their span: row i of the lower trapezium `factor` is vector `order[i]`."""
 
     factor: Array
     order: Array
 
 
-def _pivoted_like(original: Array, factor: np.ndarray, order: np.ndarray) -> Pivoted:
-    return Pivoted(*(place(part, on_device(original)) for part in (np.asfortranarray(factor), order.astype(np.int64))))
+def _pivoted_like(original: Array, factor: np.ndarray, order: np.ndarray) -> PivotedFactor:
+    return PivotedFactor(
+        *(to_host_or_device(part, on_device(original)) for part in (np.asfortranarray(factor), order.astype(np.int64)))
+    )
 
 
-def pivoted_cholesky(gram: Array, cutoff: float) -> Pivoted:
+def pivoted_cholesky(gram: Array, cutoff: float) -> PivotedFactor:
     """Stop at a squared pivot of `cutoff` times the largest. CUDA cannot pivot, so dependent vectors go to the host."""
     largest = float(gram.diagonal().max())
     if on_device(gram):
         with suppress(np.linalg.LinAlgError):
             triangle = cholesky(gram)
             if float(triangle.diagonal().min()) ** 2 > SOUND_PIVOT * largest:
-                return Pivoted(triangle, namespace(gram).arange(len(gram)))
+                return PivotedFactor(triangle, array_namespace(gram).arange(len(gram)))
     factor, pivots, rank, _ = lapack.dpstrf(to_host(gram), tol=cutoff * largest, lower=True)
     return _pivoted_like(gram, factor[:, :rank], pivots - 1)
 
 
-def pivoted_qr(rows: Array, cutoff: float) -> Pivoted:
+def pivoted_qr(rows: Array, cutoff: float) -> PivotedFactor:
     """The same from the vectors themselves, with `cutoff` on the pivots. This last resort always runs on the host."""
     upper, order = qr(to_host(rows).T, mode="r", pivoting=True, check_finite=False)
     pivots = np.abs(upper.diagonal())

@@ -9,7 +9,7 @@ import numpy as np
 from .aliases import Array
 
 
-class Lines(NamedTuple):
+class TileLines(NamedTuple):
     """A tile as contiguous `lines` of `length` entries, which start `pitch` apart in `flat`."""
 
     flat: Array
@@ -19,7 +19,7 @@ class Lines(NamedTuple):
     are_rows: bool
 
 
-def as_lines(xp: Any, tile: Array) -> Lines:
+def as_lines(xp: Any, tile: Array) -> TileLines:
     """Describe a tile for the compiled kernels, converting it only if they cannot read it as it lies."""
     are_rows = tile.shape[0] == 1 or (tile.shape[1] > 1 and abs(tile.strides[1]) <= abs(tile.strides[0]))
     lines = tile if are_rows else tile.T
@@ -30,4 +30,4 @@ def as_lines(xp: Any, tile: Array) -> Lines:
         size = lines.itemsize
         pitch = length * size
     flat = xp.lib.stride_tricks.as_strided(lines, shape=((count - 1) * (pitch // size) + length,), strides=(size,))
-    return Lines(flat, count, length, pitch // size, are_rows)
+    return TileLines(flat, count, length, pitch // size, are_rows)

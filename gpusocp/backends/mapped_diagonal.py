@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from .aliases import Array
 from .protocol import Backend, ConeKernels
-from .spectral import Spectral
+from .spectral import SpectralMatrix
 
 
 def _product(backend: Backend, matrix: sp.csr_array) -> Callable[[Array], Array]:
@@ -34,7 +34,7 @@ class MappedDiagonal:
         self._cones, backend = cones, cones.backend
         by_column = matrix.tocsc()
         row, column = by_column.indices, np.repeat(np.arange(matrix.shape[1]), np.diff(by_column.indptr))
-        block = np.repeat(np.arange(cones.blocks), np.concatenate((np.ones(cones.linear, int), cones.sizes)))[row]
+        block = np.repeat(np.arange(cones.n_blocks), np.concatenate((np.ones(cones.n_linear, int), cones.sizes)))[row]
         joins_previous = np.zeros(len(row) + 1, bool)
         joins_previous[1:-1] = (block[1:] == block[:-1]) & (column[1:] == column[:-1])
         squares = by_column.data**2
@@ -50,18 +50,18 @@ class MappedDiagonal:
             collect = (np.ones(len(opens)), (column[shared[opens]], np.arange(len(opens))))
             self._collect = _product(backend, sp.csr_array(collect, shape=(matrix.shape[1], len(opens))))
 
-    def __call__(self, jacobian: Spectral) -> Array:
-        cones, bulk = self._cones, jacobian.bulk
-        if cones.linear == cones.size:
-            return self._squares(bulk)
-        upper, lower = 0.5 * (jacobian.upper - bulk), 0.5 * (jacobian.lower - bulk)
-        upper[: cones.linear], lower[: cones.linear] = 0.0, 0.0
+    def __call__(self, jacobian: SpectralMatrix) -> Array:
+        cones, eig_mid = self._cones, jacobian.eig_mid
+        if cones.n_linear == cones.size:
+            return self._squares(eig_mid)
+        eig_plus, eig_minus = 0.5 * (jacobian.eig_plus - eig_mid), 0.5 * (jacobian.eig_minus - eig_mid)
+        eig_plus[: cones.n_linear], eig_minus[: cones.n_linear] = 0.0, 0.0
         first, second = cones.eigenvectors(jacobian)
         squared = first * first
-        diagonal = self._squares(bulk[cones.owner] + (upper + lower)[cones.owner] * squared)
+        diagonal = self._squares(eig_mid[cones.block_of_row] + (eig_plus + eig_minus)[cones.block_of_row] * squared)
         if self._has_shared:
             alone = self._square_sums(squared)
-            cross = upper[self._group_block] * (self._sums(first) ** 2 - alone)
-            cross += lower[self._group_block] * (self._sums(second) ** 2 - alone)
+            cross = eig_plus[self._group_block] * (self._sums(first) ** 2 - alone)
+            cross += eig_minus[self._group_block] * (self._sums(second) ** 2 - alone)
             diagonal += self._collect(cross)
         return diagonal

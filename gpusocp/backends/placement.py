@@ -128,6 +128,6 @@ def to_host(value: Any) -> Any:
     return np.asarray(value)
 
 
-def place(array: Any, device: bool) -> Any:
+def to_host_or_device(array: Any, device: bool) -> Any:
     """Return a result on the side where the caller's input lived."""
     return to_device(array) if device else to_host(array)

@@ -12,17 +12,17 @@ from typing import Any, Protocol
 import numpy as np
 
 from .aliases import Array, Formula, Product, Solve, WeightedSum
-from .blocks import Blocks
-from .rates import Rates
-from .spectral import InteriorKernels, Spectral
+from .cone_layout import ConeLayout
+from .rates import CostRates
+from .spectral import InteriorKernels, SpectralMatrix
 
 
-def _roots(ops: Any, bulk: Array, upper: Array, lower: Array) -> tuple:
-    return ops.sqrt(bulk), ops.sqrt(upper), ops.sqrt(lower), ops.count(bulk != 0)
+def _roots(ops: Any, eig_mid: Array, eig_plus: Array, eig_minus: Array) -> tuple:
+    return ops.sqrt(eig_mid), ops.sqrt(eig_plus), ops.sqrt(eig_minus), ops.count(eig_mid != 0)
 
 
-def _eigenvectors(ops: Any, axis: Array, inverse_norm: Array, owner: Array, is_head: Array) -> tuple:
-    tail = axis * inverse_norm[owner]
+def _eigenvectors(ops: Any, axis: Array, inverse_tail_norm: Array, block_of_row: Array, is_head: Array) -> tuple:
+    tail = axis * inverse_tail_norm[block_of_row]
     return ops.where(is_head, 1.0, tail), ops.where(is_head, 1.0, -tail)
 
 
@@ -35,9 +35,9 @@ class ConeKernels:
 
     def __init__(self, backend: Backend, free: int, nonneg: int, sizes: np.ndarray) -> None:
         self.backend = backend
-        self.layout = layout = Blocks(free, nonneg, np.asarray(sizes, dtype=np.int64))
-        self.free, self.nonneg, self.linear = layout.free, layout.nonneg, layout.linear
-        self.sizes, self.starts, self.size, self.blocks = layout.sizes, layout.starts, layout.size, layout.count
+        self.layout = layout = ConeLayout(free, nonneg, np.asarray(sizes, dtype=np.int64))
+        self.free, self.nonneg, self.n_linear = layout.free, layout.nonneg, layout.n_linear
+        self.sizes, self.starts, self.size, self.n_blocks = layout.sizes, layout.starts, layout.size, layout.n_blocks
 
     @cached_property
     def heads(self) -> Array:
@@ -45,38 +45,38 @@ class ConeKernels:
         return self.backend.asarray(self.layout.heads())
 
     @cached_property
-    def owner(self) -> Array:
+    def block_of_row(self) -> Array:
         """The block of each entry."""
-        return self.backend.asarray(self.layout.owner())
+        return self.backend.asarray(self.layout.block_of_row())
 
     @cached_property
     def _cone_maxima(self) -> Callable[[Array], Array]:
         return self.backend.segment_maxima(self.starts)
 
-    def spread_largest(self, sizes: Array) -> Array:
+    def broadcast_block_max(self, sizes: Array) -> Array:
         """Give every entry the largest size in its block. No size is negative."""
-        if self.linear == self.size:
+        if self.n_linear == self.size:
             return sizes
-        return self.backend.xp.concatenate((sizes[: self.linear], self._cone_maxima(sizes)))[self.owner]
+        return self.backend.xp.concatenate((sizes[: self.n_linear], self._cone_maxima(sizes)))[self.block_of_row]
 
-    def empty_jacobian(self, w: Array) -> Spectral:
+    def empty_jacobian(self, w: Array) -> SpectralMatrix:
         """Return storage for the Jacobian of the projection at `w`."""
-        bulk, upper, lower, inverse_norm = self.backend.xp.zeros((4, self.blocks, *w.shape[1:]))
-        return Spectral(bulk, upper, lower, w, inverse_norm)
+        eig_mid, eig_plus, eig_minus, inverse_tail_norm = self.backend.xp.zeros((4, self.n_blocks, *w.shape[1:]))
+        return SpectralMatrix(eig_mid, eig_plus, eig_minus, w, inverse_tail_norm)
 
-    def project(self, w: Array, out: Array, jacobian: Spectral | None = None, scale: float = 1.0) -> None:
+    def project(self, w: Array, out: Array, jacobian: SpectralMatrix | None = None, scale: float = 1.0) -> None:
         """Write Π(w) to `out`, and `scale` times a generalised Jacobian to `jacobian`, whose `axis` must be `w`.
 
         With r = ‖tail‖, V is I if head > r, 0 if head ≤ −r, and else has (bulk, upper, lower) = ((1 + head/r)/2, 1, 0).
-        On a nonnegative entry it is 1 where w > 0. So V = 0 on a block exactly where `bulk` is 0. NaN propagates.
+        On a nonnegative entry it is 1 where w > 0. So V = 0 on a block exactly where `eig_mid` is 0. NaN propagates.
         """
         raise NotImplementedError
 
-    def apply(self, matrix: Spectral, v: Array, out: Array) -> None:
+    def apply(self, matrix: SpectralMatrix, v: Array, out: Array) -> None:
         """Write matrix·v to `out`."""
         raise NotImplementedError
 
-    def apply_to_difference(self, matrix: Spectral, u: Array, v: Array) -> Array:
+    def apply_to_difference(self, matrix: SpectralMatrix, u: Array, v: Array) -> Array:
         """Return matrix·(u − v)."""
         out = self.backend.xp.empty(u.shape)
         self.apply(matrix, u - v, out)
@@ -86,30 +86,30 @@ class ConeKernels:
         """Return each block's inner product of tails, which is 0 on linear entries."""
         raise NotImplementedError
 
-    def tail_rows(self, weights: Array, rows: Array) -> Array:
+    def weighted_tail_sums(self, weights: Array, rows: Array) -> Array:
         """Return, for each second-order cone, Σ weights[i]·rows[i] over its tail. `rows` is a C-ordered matrix."""
         raise NotImplementedError
 
-    def apply_rows(self, matrix: Spectral, rows: Array) -> Array:
+    def apply_rows(self, matrix: SpectralMatrix, rows: Array) -> Array:
         """Return matrix·rows for a dense C-ordered matrix."""
         raise NotImplementedError
 
-    def root_rows(self, jacobian: Spectral, rows: Array) -> Array:
+    def sqrt_jacobian_rows(self, jacobian: SpectralMatrix, rows: Array) -> Array:
         """Return V^½·rows for a dense C-ordered matrix, without the rows of the blocks where V is 0."""
         xp = self.backend.xp
-        if self.linear == self.size:
-            active = xp.flatnonzero(jacobian.bulk)
+        if self.n_linear == self.size:
+            active = xp.flatnonzero(jacobian.eig_mid)
             rows = rows[active]
-            rows *= xp.sqrt(jacobian.bulk[active])[:, None]
+            rows *= xp.sqrt(jacobian.eig_mid[active])[:, None]
             return rows
         *roots, active_blocks = self.backend.evaluate(_roots, *jacobian.eigenvalues)
         rows = self.apply_rows(jacobian.with_eigenvalues(roots), rows)
-        return rows if active_blocks == self.blocks else rows[xp.nonzero(jacobian.bulk[self.owner])]
+        return rows if active_blocks == self.n_blocks else rows[xp.nonzero(jacobian.eig_mid[self.block_of_row])]
 
-    def eigenvectors(self, matrix: Spectral) -> tuple[Array, Array]:
+    def eigenvectors(self, matrix: SpectralMatrix) -> tuple[Array, Array]:
         """Return √2·u₁ and √2·u₂ for every cone, each as one vector over all entries."""
         first, second = self.backend.evaluate(
-            _eigenvectors, matrix.axis, matrix.inverse_norm, self.owner, self._is_head
+            _eigenvectors, matrix.tail_vector, matrix.inverse_tail_norm, self.block_of_row, self._is_head
         )
         return first, second
 
@@ -119,22 +119,22 @@ class ConeKernels:
         marks[self.heads] = True
         return marks
 
-    def normal_product(self, matrix: Any, jacobian: Spectral) -> Product:
+    def normal_product(self, matrix: Any, jacobian: SpectralMatrix) -> Product:
         return self.backend.normal_product(matrix, self, jacobian)
 
-    def normal_diagonal(self, matrix: Any) -> Callable[[Spectral], Array]:
+    def normal_diagonal(self, matrix: Any) -> Callable[[SpectralMatrix], Array]:
         return self.backend.normal_diagonal(matrix, self)
 
-    def centre(self) -> Array:
+    def central_point(self) -> Array:
         """Return the point at which s = y on the central path, for μ = 1."""
         middle = self.backend.xp.zeros(self.size)
         middle[self.heads[self.free :]] = 1.0
         return middle
 
-    def interior(self) -> InteriorKernels:
-        return self.backend.interior(self)
+    def interior_kernels(self) -> InteriorKernels:
+        return self.backend.interior_kernels(self)
 
-    def ray(self, w: Array, d: Array) -> Callable[[float], float]:
+    def line_search_derivative(self, w: Array, d: Array) -> Callable[[float], float]:
         """Return the line-search trial t ↦ ⟨Π(w + t·d) − Π(w), d⟩, valid until the next call or a change of w or d.
 
         A cone enters only through its two heads and three tail products, so a trial need not read the tails again.
@@ -155,13 +155,13 @@ class MatrixKernels(Protocol):
 class KrylovKernels(Protocol):
     """The vector updates of CG, PSQMR and BiCGSTAB for (M + diag(shift))·x = rhs, with their scalars kept in place.
 
-    The caller writes M·`direction` to `image` before each step, and the step adds the shift. Once the residual's norm
+    The caller writes M·`direction` to `Ap` before each step, and the step adds the shift. Once the residual's norm
     is at most the tolerance, or the recurrence breaks down, steps change nothing, so the caller need not poll each one.
     """
 
     solution: Array
     direction: Array
-    image: Array
+    Ap: Array
 
     def start(self, rhs: Array, shift: Array, inverse_diagonal: Array, tolerance: float) -> None:
         """Begin at x = 0, preconditioned by `inverse_diagonal`."""
@@ -186,10 +186,10 @@ class Backend(Protocol):
     poll_interval: int  # the most Krylov steps between two polls
 
     @property
-    def rates(self) -> Rates: ...
+    def rates(self) -> CostRates: ...
 
     @property
-    def factors_sparse(self) -> bool:
+    def has_sparse_factorisation(self) -> bool:
         """Whether `sparse_factorisation` is on offer. A CPU's sparse factorisations are in `linsys`."""
 
     def free_bytes(self) -> float:
@@ -202,18 +202,18 @@ class Backend(Protocol):
 
     def cones(self, free: int, nonneg: int, sizes: np.ndarray) -> ConeKernels: ...
 
-    def mixed_cones(self, layout: Blocks) -> ConeKernels:
+    def mixed_cones(self, layout: ConeLayout) -> ConeKernels:
         """Return the kernels of a product that has exponential or power cones."""
 
-    def interior(self, cones: ConeKernels) -> InteriorKernels: ...
+    def interior_kernels(self, cones: ConeKernels) -> InteriorKernels: ...
 
     def matrix(self, matrix: Any) -> MatrixKernels:
         """Wrap a dense float64 matrix (host or device, C or Fortran order) or a canonical CSR or CSC array."""
 
-    def normal_product(self, matrix: Any, cones: ConeKernels, jacobian: Spectral) -> Product:
-        """Return x ↦ A'VAx for A from `matrix`, skipping the blocks whose `bulk` is 0."""
+    def normal_product(self, matrix: Any, cones: ConeKernels, jacobian: SpectralMatrix) -> Product:
+        """Return x ↦ A'VAx for A from `matrix`, skipping the blocks whose `eig_mid` is 0."""
 
-    def normal_diagonal(self, matrix: Any, cones: ConeKernels) -> Callable[[Spectral], Array]:
+    def normal_diagonal(self, matrix: Any, cones: ConeKernels) -> Callable[[SpectralMatrix], Array]:
         """Return V ↦ the diagonal of A'VA, for a sparse A from `matrix`."""
 
     def segment_maxima(self, starts: np.ndarray) -> Callable[[Array], Array]:
@@ -222,10 +222,10 @@ class Backend(Protocol):
     def low_rank_product(self, rows: Array, weights: Array) -> Product:
         """Return x ↦ rows'·diag(weights)·rows·x for a C-ordered matrix, which may have no rows."""
 
-    def add(self, scale: float, x: Array, out: Array) -> None:
+    def axpy(self, scale: float, x: Array, out: Array) -> None:
         """Add scale·x to `out`."""
 
-    def combine(self, *sums: WeightedSum) -> list[Array]:
+    def linear_combinations(self, *sums: WeightedSum) -> list[Array]:
         """Return each Σ weight·vector as a new vector, up to three in one launch.
 
         A weight is a number. It may also be an array with a value per entry, and then nothing is fused.
@@ -240,7 +240,7 @@ class Backend(Protocol):
         `largest`, which come back as floats. It cannot compute with a total, but its results may differ in length.
         """
 
-    def each_triple(self, formula: Formula, arguments: Sequence[Any], outputs: Sequence[Array]) -> None:
+    def map_nonsymmetric(self, formula: Formula, arguments: Sequence[Any], outputs: Sequence[Array]) -> None:
         """Write formula(operations, *arguments) to `outputs`, for each exponential or power cone. See `triples`.
 
         An array has the axes (cone, 3, column) if it holds triples, and else (cone, column). An argument may also have

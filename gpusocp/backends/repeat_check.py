@@ -31,7 +31,7 @@ def _reductions(backend: Backend, size: int) -> dict[str, Callable[[Array], Any]
     cone, xp = backend.cones(0, 0, np.array([size])), backend.xp
 
     def by_columns(v: Array) -> Array:
-        return cone.tail_rows(v, xp.stack([v] * COLUMNS, axis=1))
+        return cone.weighted_tail_sums(v, xp.stack([v] * COLUMNS, axis=1))
 
     return {
         "inner products": lambda v: backend.dots((v, v)),

@@ -37,7 +37,7 @@ def _numba_scan(threaded: bool) -> ScanKernels:
     return NumbaScan(threaded)
 
 
-class Scanner(NamedTuple):
+class ScanDispatcher(NamedTuple):
     """Picks the kernels for a tile by where it lives. It is sent to cluster workers, so it holds only names."""
 
     backend: str

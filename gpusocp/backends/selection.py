@@ -11,7 +11,7 @@ from .calls import FULL_DEVICE_NOTE, add_note, current_call, is_out_of_device_me
 from .compilation import compiling, numba_cache_is_filled
 from .numpy.backend import NumpyBackend
 from .protocol import Backend
-from .rates import A100, CORE, DEVICE_START_SECONDS, HOST, PRODUCT_PAIRS, Work
+from .rates import A100, CPU_CORE, CPU_HOST, DEVICE_START_SECONDS, TYPICAL_PRODUCT_PAIRS, WorkEstimate
 
 BACKEND_NAMES = ("numpy", "numba", "cupy")
 # While Numba's cache is empty, work of up to this many seconds runs on NumPy, which takes about twice as long...
@@ -116,9 +116,9 @@ def _is_compiled() -> bool:
     return _has_compiled
 
 
-def host_backend(work: Work) -> Backend:
+def host_backend(work: WorkEstimate) -> Backend:
     """Return the CPU back end that `auto` takes for this work."""
-    if work.seconds(CORE) <= SMALL_SECONDS and not _is_compiled():
+    if work.seconds(CPU_CORE) <= SMALL_SECONDS and not _is_compiled():
         run_uncompiled()
         return _as_automatic(get_backend("numpy"))
     compiled = _load("numba")
@@ -132,13 +132,13 @@ def _load_device(name: str = "cupy") -> tuple[Backend | None, str]:
     return _as_automatic(gpu), ""
 
 
-def _seconds_to_beat(work: Work) -> float:
+def _seconds_to_beat(work: WorkEstimate) -> float:
     """Return the time on the CPU, less that of starting CUDA unless it runs already, as it does for data on a GPU."""
     has_started = not isinstance(_probed.get(_GPU_KERNELS, ""), str)
-    return work.seconds(HOST) - (0.0 if has_started else DEVICE_START_SECONDS)
+    return work.seconds(CPU_HOST) - (0.0 if has_started else DEVICE_START_SECONDS)
 
 
-def device_may_win(work: Work) -> bool:
+def device_may_win(work: WorkEstimate) -> bool:
     """Whether CuPy is installed and the best GPU would beat the CPU. It imports nothing."""
     return work.seconds(A100) < _seconds_to_beat(work) and _cupy_installed()
 
@@ -147,7 +147,7 @@ def _has_room(backend: Backend, needed_bytes: float) -> bool:
     return not needed_bytes or needed_bytes <= backend.free_bytes()
 
 
-def _cheapest(work: Work, needed_bytes: float = 0.0) -> tuple[Backend, str]:
+def _cheapest(work: WorkEstimate, needed_bytes: float = 0.0) -> tuple[Backend, str]:
     """Place work whose data is on the host."""
     to_beat, call, note = _seconds_to_beat(work), current_call(), ""
     if call.device_is_full:
@@ -161,15 +161,15 @@ def _cheapest(work: Work, needed_bytes: float = 0.0) -> tuple[Backend, str]:
 
 
 def select_backend(
-    name: str, entries: float, device_input: bool = False, flops: float = 0.0, pairs: float = PRODUCT_PAIRS
+    name: str, entries: float, device_input: bool = False, flops: float = 0.0, pairs: float = TYPICAL_PRODUCT_PAIRS
 ) -> tuple[Backend, str]:
     """Return the back end for a whole solve, and a note if `auto` passed over a GPU that is broken or full.
 
-    Data on a GPU stays there. `Work` explains `entries`, `flops` and `pairs`.
+    Data on a GPU stays there. `WorkEstimate` explains `entries`, `flops` and `pairs`.
     """
     if name != "auto":
         return get_backend(name), ""
-    work = Work(entries, flops, pairs)
+    work = WorkEstimate(entries, flops, pairs)
     if not device_input:
         return _cheapest(work)
     gpu, note = _load_device()
@@ -183,9 +183,9 @@ def scan_backend(name: str, entries: float, device_input: bool, scans: float = 0
     gpu, note = None, ""
     if device_input:
         gpu, note = _load_device(_GPU_KERNELS)
-    elif scans and device_may_win(work := Work(entries, scans=scans)):
+    elif scans and device_may_win(work := WorkEstimate(entries, scans=scans)):
         gpu, note = _cheapest(work, 8 * COPIES * entries)
-    return gpu or host_backend(Work(entries, pairs=SCANS / 2)), note
+    return gpu or host_backend(WorkEstimate(entries, pairs=SCANS / 2)), note
 
 
 def scanning_device() -> Backend:
@@ -194,14 +194,14 @@ def scanning_device() -> Backend:
     return get_backend("cupy") if isinstance(gpu, str) else gpu
 
 
-def backend_for(
-    backend: Backend, entries: float, flops: float = 0.0, pairs: float = PRODUCT_PAIRS, solves: int = 1
+def subproblem_backend(
+    backend: Backend, entries: float, flops: float = 0.0, pairs: float = TYPICAL_PRODUCT_PAIRS, solves: int = 1
 ) -> Backend:
     """Return where a model that scans on `backend` should hold a smaller problem, and solve it `solves` times.
 
-    That is `backend` itself if the caller named it and it has room. `Work` explains the other arguments.
+    That is `backend` itself if the caller named it and it has room. `WorkEstimate` explains the other arguments.
     """
-    work, needed_bytes = Work(entries, flops, pairs, repeats=solves), 8 * COPIES * entries
+    work, needed_bytes = WorkEstimate(entries, flops, pairs, repeats=solves), 8 * COPIES * entries
     if not backend.is_automatic:
         return backend if _has_room(backend, needed_bytes) else host_backend(work)
     cheapest, note = _cheapest(work, needed_bytes)

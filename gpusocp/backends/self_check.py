@@ -11,12 +11,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from .aliases import Array
-from .batch import for_batches
-from .blocks import Blocks
+from .batch import batch_backend
+from .cone_layout import ConeLayout
 from .numpy.backend import NumpyBackend
 from .protocol import Backend, ConeKernels
-from .scan import Scanner
-from .spectral import Spectral
+from .scan import ScanDispatcher
+from .spectral import SpectralMatrix
 
 # Sums of a few thousand terms in another order differ by about 1e-14, and a wrong kernel by far more than this.
 TOLERANCE = 1e-10
@@ -63,10 +63,10 @@ class _Case:
         w[cones.starts[:-1]] = np.resize([0.5, 2.0, -0.5, 0.2, -2.0], len(self._sizes)) * np.sqrt(self._sizes)
         return cones, self._backend.asarray(w)
 
-    def _projected(self) -> tuple[ConeKernels, Array, Spectral]:
+    def _projected(self) -> tuple[ConeKernels, Array, SpectralMatrix]:
         cones, w = self._point()
-        bulk, upper, lower, inverse_norm = (self._backend.xp.zeros(cones.blocks) for _ in range(4))
-        jacobian, out = Spectral(bulk, upper, lower, w, inverse_norm), self._empty(cones.size)
+        eig_mid, eig_plus, eig_minus, inverse_tail_norm = (self._backend.xp.zeros(cones.n_blocks) for _ in range(4))
+        jacobian, out = SpectralMatrix(eig_mid, eig_plus, eig_minus, w, inverse_tail_norm), self._empty(cones.size)
         cones.project(w, out, jacobian, 2.0)
         return cones, out, jacobian
 
@@ -86,7 +86,7 @@ class _Case:
 
     def project(self) -> list[Array]:
         cones, out, jacobian = self._projected()
-        return [out, jacobian.bulk, jacobian.upper[cones.linear :], jacobian.lower[cones.linear :]]
+        return [out, jacobian.eig_mid, jacobian.eig_plus[cones.n_linear :], jacobian.eig_minus[cones.n_linear :]]
 
     def apply(self) -> list[Array]:
         cones, _, jacobian = self._projected()
@@ -96,33 +96,33 @@ class _Case:
         cones, w = self._point()
         return [
             cones.tail_dots(w, self._random(cones.size)),
-            cones.tail_rows(w, self._random(cones.size, 35 if self._scale == 1 else 2)),
+            cones.weighted_tail_sums(w, self._random(cones.size, 35 if self._scale == 1 else 2)),
         ]
 
     def apply_rows(self) -> list[Array]:
         cones, _, jacobian = self._projected()
-        return [apply(jacobian, self._random(cones.size, 3)) for apply in (cones.apply_rows, cones.root_rows)]
+        return [apply(jacobian, self._random(cones.size, 3)) for apply in (cones.apply_rows, cones.sqrt_jacobian_rows)]
 
     def interior(self) -> list[Array]:
         cones, asarray = self._backend.cones(_FREE, _NONNEG, self._sizes), self._backend.asarray
         inside = self._rng.uniform(0.1, 1.0, (2, cones.size))
         inside[:, cones.starts[:-1]] += np.sqrt(self._sizes)
-        kernels = self._backend.interior(cones)
+        kernels = self._backend.interior_kernels(cones)
         scaling = kernels.nesterov_todd(asarray(inside[0]), asarray(inside[1]))
-        u, v, exits = kernels.scale(scaling, self._random(cones.size), self._random(cones.size))
-        goals = asarray(self._rng.uniform(0.1, 1.0, cones.blocks))
+        u, v, inverse_max_steps = kernels.scale_step(scaling, self._random(cones.size), self._random(cones.size))
+        goals = asarray(self._rng.uniform(0.1, 1.0, cones.n_blocks))
         return [
             scaling.point,
             u,
             v,
-            exits,
-            kernels.centre(scaling, u, v, 0.5),
-            kernels.centre(scaling, u, v, goals, 3.0),
+            inverse_max_steps,
+            kernels.centring_correction(scaling, u, v, 0.5),
+            kernels.centring_correction(scaling, u, v, goals, 3.0),
         ]
 
     def _triples(self) -> tuple[ConeKernels, Array]:
         exponents = self._rng.uniform(0.05, 0.95, 300 * self._scale)
-        cones = Blocks(1, 2, np.array([4]), len(exponents), exponents, is_dual=True).on(self._backend)
+        cones = ConeLayout(1, 2, np.array([4]), len(exponents), exponents, is_dual=True).kernels_on(self._backend)
         return cones, self._random(cones.size)
 
     def triples(self) -> list[Array]:
@@ -130,22 +130,25 @@ class _Case:
         cones, w = self._triples()
         out, jacobian = self._empty(cones.size), cones.empty_jacobian(w)
         cones.project(w, out, jacobian, 2.0)
-        image, slope = self._image(partial(cones.apply, jacobian), cones.size, cones.size), cones.ray(w, out)(0.5)
+        image, slope = (
+            self._image(partial(cones.apply, jacobian), cones.size, cones.size),
+            cones.line_search_derivative(w, out)(0.5),
+        )
         diagonal = cones.normal_diagonal(self._backend.matrix(self._sparse(cones.size, 12)))
         return [out, image, np.array([slope]), diagonal(jacobian)]
 
     def triples_interior(self) -> list[Array]:
         cones, w = self._triples()
-        kernels, y = cones.interior(), self._empty(cones.size)
+        kernels, y = cones.interior_kernels(), self._empty(cones.size)
         cones.project(w, y)
-        s, y = cones.centre() + (y - w), cones.centre() + y
+        s, y = cones.central_point() + (y - w), cones.central_point() + y
         scaling = kernels.nesterov_todd(s, y)
-        u, v, exits = kernels.scale(scaling, self._random(cones.size), self._random(cones.size))
-        return [exits, kernels.centre(scaling, u, v, 0.5), *scaling.W.eigenvalues]
+        u, v, inverse_max_steps = kernels.scale_step(scaling, self._random(cones.size), self._random(cones.size))
+        return [inverse_max_steps, kernels.centring_correction(scaling, u, v, 0.5), *scaling.W.eigenvalues]
 
     def ray(self) -> list[Array]:
         cones, w = self._point()
-        trial = cones.ray(w, self._random(cones.size))
+        trial = cones.line_search_derivative(w, self._random(cones.size))
         return [np.array([trial(t) for t in (0.1, 1.0, 4.0)])]
 
     def dense_products(self) -> list[Array]:
@@ -190,15 +193,17 @@ class _Case:
         tiles = (self._tall(1100, 5), self._tall(3, 2500), self._tall(80, 70).T, self._random(40, 50)[:, 3:40])
         results = []
         for tile in (*tiles, single):
-            kernels, (rows, columns) = Scanner(self._backend.name)(tile), tile.shape
+            kernels, (rows, columns) = ScanDispatcher(self._backend.name)(tile), tile.shape
             results.append(kernels.squared_distances(tile, self._random(columns)))
             results.append(kernels.column_products(tile, self._random(rows)))
         return results
 
     def vectors(self) -> list[Array]:
         u, v = self._random(self._unknowns), self._random(self._unknowns)
-        self._backend.add(0.5, u, v)
-        sums = self._backend.combine([(2.0, u), (-1.0, v), (0.5, u), (3.0, v)], [(1.5, u[:7])], [(1.0, v), (2.0, u)])
+        self._backend.axpy(0.5, u, v)
+        sums = self._backend.linear_combinations(
+            [(2.0, u), (-1.0, v), (0.5, u), (3.0, v)], [(1.5, u[:7])], [(1.0, v), (2.0, u)]
+        )
         return [v, *sums, np.array(self._backend.dots((u, v), (v, v)))]
 
     def _iterate(self, *steps: str) -> list[Array]:
@@ -208,7 +213,7 @@ class _Case:
         )
         krylov.start(self._random(self._unknowns), shift, inverse, 0.0)
         for step in steps * _KRYLOV_STEPS:
-            krylov.image[...] = diagonal * krylov.direction
+            krylov.Ap[...] = diagonal * krylov.direction
             getattr(krylov, step)()
         return [krylov.solution, np.array(krylov.poll(), dtype=np.float64)]
 
@@ -223,16 +228,16 @@ class _Case:
 
     def batches(self) -> list[Array]:
         """More problems than one block has threads."""
-        batch, count, order = for_batches(self._backend), 300, 3
+        batch, count, order = batch_backend(self._backend), 300, 3
         cones = batch.cones(1, 2, np.array([3, 4]))
         A, u, v = self._random(cones.size, order, count), *(self._random(cones.size, count) for _ in range(2))
-        lower = self._backend.asarray(self._rng.uniform(0.5, 1.0, (cones.blocks, count)))
+        lower = self._backend.asarray(self._rng.uniform(0.5, 1.0, (cones.n_blocks, count)))
         tails = cones.tail_dots(u, u)
-        jacobian, image = Spectral(2 * lower, 3 * lower, lower, u, 1 / (tails + (tails == 0)) ** 0.5), 0 * v
+        jacobian, image = SpectralMatrix(2 * lower, 3 * lower, lower, u, 1 / (tails + (tails == 0)) ** 0.5), 0 * v
         cones.apply(jacobian, v, image)
         pattern, weights = self._backend.asarray(np.ones(A.shape[:2], bool)), self._rng.standard_normal(count)
         solution = batch.factor(A, None, cones, jacobian, 1.0)(self._random(order + cones.free, count))
-        sums, dots = batch.combine([(weights, u), (2.0, v)]), np.array(batch.dots((u, v)))
+        sums, dots = batch.linear_combinations([(weights, u), (2.0, v)]), np.array(batch.dots((u, v)))
         return [tails, image, solution, batch.product(A, pattern, v, True), *sums, dots]
 
     def cholesky(self) -> list[Array]:

@@ -27,7 +27,7 @@ class SparseKernels(MatrixKernels, Protocol):
 
     def row_sums(self, squares: bool) -> Array: ...
 
-    def column_lengths(self) -> Array: ...
+    def column_nnz(self) -> Array: ...
 
     def entry_rows(self) -> Array:
         """Return the row of each entry of `csr`."""
@@ -42,5 +42,5 @@ class SparseKernels(MatrixKernels, Protocol):
     def matmat(self, other: Any) -> Any:
         """Return the product with a dense or sparse matrix."""
 
-    def above(self, bottom: Any) -> Any:
+    def stacked_above(self, bottom: Any) -> Any:
         """Return the matrix with the rows of a SciPy one below it."""

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from .aliases import Array, Product, WeightedSum
 from .protocol import ConeKernels, MatrixKernels
-from .spectral import Spectral
+from .spectral import SpectralMatrix
 
 
-def unfused_normal_product(matrix: MatrixKernels, cones: ConeKernels, jacobian: Spectral) -> Product:
+def unfused_normal_product(matrix: MatrixKernels, cones: ConeKernels, jacobian: SpectralMatrix) -> Product:
     """Return x ↦ A'VAx as three products, which skip nothing."""
     image, weighted = cones.backend.xp.empty((2, cones.size))
 

@@ -7,16 +7,16 @@ from copy import copy
 from functools import cached_property
 from typing import Any
 
-from ..algorithm.saddle import Saddle
-from ..backends import Array, Spectral
-from ..backends.numbers import Numbers
-from ..cones.jacobian import times
-from ..linsys import Meter, NewtonSolver
+from ..algorithm.saddle import SaddleProblem
+from ..backends import Array, SpectralMatrix
+from ..backends.batch_scalars import BatchScalar
+from ..cones.jacobian import spectral_times
+from ..linsys import NewtonSolver, SolveStats
 from ..linsys.base import AugmentedSolve
 from ..operators import Operator
 
 
-class Stack(Operator):
+class MatrixStack(Operator):
     """One matrix for each of `count` problems, along the last axis, or one for all. Each multiplies a lone vector."""
 
     def __init__(self, kernels: Any, matrices: Array, count: int) -> None:
@@ -32,7 +32,7 @@ class Stack(Operator):
         return self.matrices.any(axis=2)
 
     def _product(self, v: Array, transposed: bool) -> Array:
-        self.tally.products += 1
+        self.matvec_counter.products += 1
         if v.ndim == 1:
             v = v[:, None] + self.backend.xp.zeros(self._count)
         return self._kernels.product(self.matrices, self._pattern, v, transposed)
@@ -43,23 +43,23 @@ class Stack(Operator):
     def transposed_times(self, y: Array) -> Array:
         return self._product(y, True)
 
-    def magnitudes(self, left: Array, right: Array) -> tuple[Array, Array]:
-        return self.row_magnitudes(left, right), right * abs(self.matrices * left[:, None]).max(axis=0)
+    def row_and_column_norms(self, left: Array, right: Array) -> tuple[Array, Array]:
+        return self.row_norms(left, right), right * abs(self.matrices * left[:, None]).max(axis=0)
 
-    def row_magnitudes(self, left: Array, right: Array) -> Array:
+    def row_norms(self, left: Array, right: Array) -> Array:
         return left * abs(self.matrices * right).max(axis=1)
 
-    def scaled(self, left: Array, right: Array, spare: Any = None) -> Stack:
-        return Stack(self._kernels, left[:, None] * self.matrices * right, self._count)
+    def scaled(self, left: Array, right: Array, spare: Any = None) -> MatrixStack:
+        return MatrixStack(self._kernels, left[:, None] * self.matrices * right, self._count)
 
-    def entrywise(self, function: Callable[[Array], Array]) -> Stack:
-        return Stack(self._kernels, function(self.matrices), self._count)
+    def entrywise(self, function: Callable[[Array], Array]) -> MatrixStack:
+        return MatrixStack(self._kernels, function(self.matrices), self._count)
 
     def diagonal(self) -> Array:
         places = self.backend.xp.arange(self.shape[0])
         return self.matrices[places, places]
 
-    def select(self, kept: Array) -> Stack:
+    def select(self, kept: Array) -> MatrixStack:
         chosen = copy(self)
         chosen._count = len(kept)
         if self.matrices.shape[2] > 1:
@@ -67,32 +67,32 @@ class Stack(Operator):
         return chosen
 
 
-class StackSolver(NewtonSolver):
+class BatchNewtonSolver(NewtonSolver):
     """Factors every problem's system, with the equalities as rows of their own."""
 
-    def __init__(self, problem: Saddle, meter: Meter) -> None:
-        super().__init__(problem.matrices, meter)
+    def __init__(self, problem: SaddleProblem, stats: SolveStats) -> None:
+        super().__init__(problem.matrices, stats)
         self._problem: Any = problem
 
-    def prepare(self, jacobian: Spectral, epsilon: Numbers) -> None:
+    def prepare(self, jacobian: SpectralMatrix, epsilon: BatchScalar) -> None:
         problem = self._problem
         P = problem.P and problem.P.matrices
         self._factored = problem.backend.factor(problem.A.matrices, P, problem.cones, jacobian, epsilon)
 
-    def solve(self, rhs: Array, tolerance: Numbers) -> Array:
+    def solve(self, rhs: Array, tolerance: BatchScalar) -> Array:
         xp, free = self.backend.xp, self.matrices.cones.free
         return self._factored(xp.concatenate((rhs, xp.zeros((free, rhs.shape[1])))))[: len(rhs)]
 
-    def factor_augmented(self, jacobian: Spectral, epsilon: Numbers) -> AugmentedSolve:
+    def factor_augmented(self, jacobian: SpectralMatrix, epsilon: BatchScalar) -> AugmentedSolve:
         self.prepare(jacobian, epsilon)
         xp, A, cones, factored = self.backend.xp, self.matrices.A, self.matrices.cones, self._factored
 
         def solve(rx: Array, ry: Array) -> tuple[Array, Array, Array]:
-            pull = times(cones, jacobian, ry)
+            pull = spectral_times(cones, jacobian, ry)
             pull[: cones.free] = 0.0
             solution = factored(xp.concatenate((rx + A.transposed_times(pull), ry[: cones.free])))
             image = A.times(solution[: len(rx)])
-            dy = times(cones, jacobian, image - ry)
+            dy = spectral_times(cones, jacobian, image - ry)
             dy[: cones.free] = solution[len(rx) :]
             return solution[: len(rx)], dy, image
 

@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ..backends import Array, Backend, is_sparse, on_device, place, read_only
-from ..backends.dense import namespace
+from ..backends import Array, Backend, is_sparse, on_device, read_only, to_host_or_device
+from ..backends.dense import array_namespace
 from ..cones import Cones
 from ..presolve import check_convex
 from ..presolve.convexity import PRINTING_ERROR
-from ..problem import Problem, as_bounds, checked_matrix
-from ..validation import as_vector, host_data, is_operator
+from ..problem import Problem, checked_matrix, checked_rhs
+from ..validation import as_vector, checked_host_array, is_operator
 
 # An array is screened in runs of about this many entries, on the host and on a GPU, which bounds the memory.
 HOST_ENTRIES, DEVICE_ENTRIES = 2**18, 2**24
@@ -52,7 +52,7 @@ def _are_definite(run: Array) -> Array:
 
 def _doubtful_quadratics(run: Array) -> Array:
     """Mark the matrices that are not plainly symmetric and convex."""
-    xp, order = namespace(run), run.shape[1]
+    xp, order = array_namespace(run), run.shape[1]
     if not 0 < order <= LARGEST_SCREENED:
         return xp.ones(len(run), bool)
     asymmetry, sizes = (abs(part).max(axis=(1, 2)) for part in (run - run.transpose(0, 2, 1), run))
@@ -62,12 +62,12 @@ def _doubtful_quadratics(run: Array) -> Array:
 
 def _as_array(value: Any, name: str) -> Array:
     """Return real numbers where they lie, and on the host read-only."""
-    if on_device(value) and (array := place(value, device=True)).dtype.kind in "biuf":
+    if on_device(value) and (array := to_host_or_device(value, device=True)).dtype.kind in "biuf":
         return array
-    return read_only(host_data(value, name))
+    return read_only(checked_host_array(value, name))
 
 
-class Part:
+class BatchArgument:
     """One of q, A, b and P: a value that all problems share, an array with a leading axis, or a list of values."""
 
     def __init__(self, name: str, value: Any, rank: int) -> None:
@@ -86,7 +86,7 @@ class Part:
         if isinstance(self.values, list):
             self.values = [read_only(self._checked(check, index)) for index in range(len(self.values))]
             return
-        xp, entries = namespace(self.values), DEVICE_ENTRIES if self.on_device else HOST_ENTRIES
+        xp, entries = array_namespace(self.values), DEVICE_ENTRIES if self.on_device else HOST_ENTRIES
         length = max(1, entries // max(1, int(np.prod(self.values.shape[1:]))))
         for first in range(0, len(self.values), length):
             if not first:
@@ -112,7 +112,7 @@ class Part:
         else:
             chosen = [_dense(self[index]) for index in indices[: 1 if self.is_shared else None]]
             is_resident = self.on_device and any(map(on_device, chosen))
-            values = np.stack([place(value, is_resident) for value in chosen])
+            values = np.stack([to_host_or_device(value, is_resident) for value in chosen])
         values = backend.asarray(values)
         return backend.xp.ascontiguousarray(values.transpose(*range(1, values.ndim), 0), dtype=np.float64)
 
@@ -139,8 +139,13 @@ class BatchData:
         start = time.perf_counter()
         if not isinstance(cones, Cones):
             raise TypeError(f"cones must be a gpusocp.Cones, not a {type(cones).__name__}")
-        self.cones, self.q, self.A, self.b = cones, Part("q", q, 1), Part("A", A, 2), Part("b", b, 1)
-        self.P = None if P is None else Part("P", P, 2)
+        self.cones, self.q, self.A, self.b = (
+            cones,
+            BatchArgument("q", q, 1),
+            BatchArgument("A", A, 2),
+            BatchArgument("b", b, 1),
+        )
+        self.P = None if P is None else BatchArgument("P", P, 2)
         parts = [part for part in (self.q, self.A, self.b, self.P) if part is not None]
         counts = {part.name: len(part.values) for part in parts if not part.is_shared}
         self.count, self.is_batched = min(counts.values(), default=1), bool(counts)
@@ -150,7 +155,7 @@ class BatchData:
         self.shape = cones.size, self._variables()
         self.q.check(lambda value: as_vector(value, "q", self.shape[1]))
         self.A.check(self._as_constraints)
-        self.b.check(lambda value: as_bounds(value, cones), _without_infinite_bounds(cones))
+        self.b.check(lambda value: checked_rhs(value, cones), _without_infinite_bounds(cones))
         if self.P is not None:
             self.P.check(self._as_quadratic, _doubtful_quadratics)
         self.on_device = any(part.on_device for part in parts)
@@ -179,7 +184,7 @@ class BatchData:
         return Problem(self.q[index], self.A[index], self.b[index], self.cones, self.P and self.P[index])
 
 
-def runs(indices: np.ndarray, length: int) -> Iterator[np.ndarray]:
+def split_into_chunks(indices: np.ndarray, length: int) -> Iterator[np.ndarray]:
     """Split indices into runs of about equal size, none longer than `length`."""
     if len(indices):
         yield from np.array_split(indices, -(-len(indices) // length))

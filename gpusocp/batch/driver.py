@@ -8,21 +8,21 @@ from typing import Any
 
 import numpy as np
 
-from ..algorithm.log import Log
+from ..algorithm.log import IterationLog
 from ..algorithm.saddle import Point
 from ..backends import recover_from_full_device
 from ..backends.blas_threads import blas_threads
 from ..cones import Cones
-from ..linsys import Meter
-from ..progress import each, with_bar
+from ..linsys import SolveStats
+from ..progress import each_with_progress, with_progress_bar
 from ..result import Status
 from ..settings import Settings, make_settings
 from ..solver import solve
 from ..validation import as_vector
-from .chunk import load, plan
-from .data import BatchData, Part, runs
-from .result import BatchResult, Ledger
-from .stepping import Stepper
+from .chunk import load_chunk, plan_batch
+from .data import BatchArgument, BatchData, split_into_chunks
+from .result import BatchResult, ResultBuffer
+from .stepping import ChunkSolver
 
 
 class _Starts:
@@ -40,8 +40,8 @@ class _Starts:
         self.is_usable = (status != Status.primal_infeasible) & (status != Status.dual_infeasible)
 
     @staticmethod
-    def _read(name: str, value: Any, data: BatchData) -> Part:
-        part = Part(f"warm_start.{name}", value, 1)
+    def _read(name: str, value: Any, data: BatchData) -> BatchArgument:
+        part = BatchArgument(f"warm_start.{name}", value, 1)
         if not part.is_shared and len(part.values) != data.count:
             raise ValueError(f"{part.name} has {len(part.values)} problems, but the batch has {data.count}")
         part.check(lambda v: as_vector(v, part.name, data.shape[name == "x"], allow_infinite=name == "s"))
@@ -62,52 +62,56 @@ class _Starts:
 class _Run:
     """One call. Only `optimal` and the limits are settled in a chunk: every other verdict comes from `solve`."""
 
-    def __init__(self, data: BatchData, starts: _Starts | None, settings: Settings, meter: Meter) -> None:
-        self._data, self._starts, self._settings, self._meter = data, starts, settings, meter
-        self._log, self._plan = Log(settings, meter), plan(data, settings)
+    def __init__(self, data: BatchData, starts: _Starts | None, settings: Settings, stats: SolveStats) -> None:
+        self._data, self._starts, self._settings, self._stats = data, starts, settings, stats
+        self._log, self._plan = IterationLog(settings, stats), plan_batch(data, settings)
         self._stop = self._log.stop
-        self._ledger = Ledger(data.count, data.shape, self._plan.kernels.xp if data.on_device else np)
+        self._result_buffer = ResultBuffer(data.count, data.shape, self._plan.kernels.xp if data.on_device else np)
 
     def solve(self) -> BatchResult:
-        data, ledger, (kernels, width, note) = self._data, self._ledger, self._plan
-        self._log.say(f"gpusocp: {data.count} problems, {data.shape[1]} variables, {data.cones} on {kernels.name}")
+        data, result_buffer, (kernels, width, note) = self._data, self._result_buffer, self._plan
+        self._log.write_line(
+            f"gpusocp: {data.count} problems, {data.shape[1]} variables, {data.cones} on {kernels.name}"
+        )
         with self._stop.catching():
             if width:
                 self._step_together()
             self._solve_the_rest()
-        ledger.mark(ledger.unsettled(), self._stop.status)
-        if self._stop.by_ctrl_c and not (ledger.status == Status.interrupted).any():
+        result_buffer.set_status(result_buffer.pending_indices(), self._stop.status)
+        if self._stop.by_ctrl_c and not (result_buffer.status == Status.interrupted).any():
             raise KeyboardInterrupt  # it came after the last problem was settled, so no status can report it
-        return ledger.result(self._meter.seconds, kernels.name, note, data.on_device)
+        return result_buffer.result(self._stats.seconds, kernels.name, note, data.on_device)
 
     def _step_together(self) -> None:
         data, (kernels, width, _) = self._data, self._plan
         # Overflow in a diverging problem is found by the judge, and is not the caller's to be warned about.
         with np.errstate(all="ignore"), blas_threads(0.0):
-            for indices in each(list(runs(np.arange(data.count), width)), "chunk"):
+            for indices in each_with_progress(list(split_into_chunks(np.arange(data.count), width)), "chunk"):
                 start = self._starts.of_chunk(indices, kernels) if self._starts else None
-                Stepper(kernels, self._ledger, self._settings, self._log).run(load(data, indices, kernels), start)
+                ChunkSolver(kernels, self._result_buffer, self._settings, self._log).run(
+                    load_chunk(data, indices, kernels), start
+                )
                 self._stop.raise_if_stopped()
 
     def _solve_the_rest(self) -> None:
         """Give each unsettled problem to `solve`, with what is left of its iterations and of the batch's time."""
-        ledger = self._ledger
-        for index in each(ledger.unsettled().tolist(), "problem"):
+        result_buffer = self._result_buffer
+        for index in each_with_progress(result_buffer.pending_indices().tolist(), "problem"):
             self._stop.check()
-            settings = self._stop.remaining_settings(int(ledger.iterations[index]))
+            settings = self._stop.remaining_settings(int(result_buffer.iterations[index]))
             start = self._starts and self._starts.of_problem(index)
-            result = ledger.continued_by(index, solve(self._data.problem(index), start, **vars(settings)))
+            result = result_buffer.continued_by(index, solve(self._data.problem(index), start, **vars(settings)))
             self._stop.inherit(result.status)
-            self._stop.complete(partial(ledger.enter_single, index, result))
+            self._stop.complete(partial(result_buffer.store_single_result, index, result))
 
 
-@with_bar
+@with_progress_bar
 @recover_from_full_device()
 def solve_checked(data: BatchData, warm_start: Any = None, **settings: Any) -> BatchResult:
     """`solve_batch`, for a caller that keeps the checked data."""
-    chosen, meter = make_settings(settings), Meter()
-    meter.restart(chosen.time_limit, data.seconds)
-    return _Run(data, None if warm_start is None else _Starts(warm_start, data), chosen, meter).solve()
+    chosen, stats = make_settings(settings), SolveStats()
+    stats.restart(chosen.time_limit, data.seconds)
+    return _Run(data, None if warm_start is None else _Starts(warm_start, data), chosen, stats).solve()
 
 
 def solve_batch(

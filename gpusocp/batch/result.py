@@ -12,8 +12,8 @@ import numpy as np
 
 from ..algorithm.saddle import Point
 from ..algorithm.stopping import STOPS
-from ..backends import Array, on_device, place
-from ..result import MESSAGES, Iteration, Residuals, Result, Status, Summary
+from ..backends import Array, on_device, to_host_or_device
+from ..result import STATUS_MESSAGES, Iteration, Residuals, Result, Status, Summary
 
 
 class Step(NamedTuple):
@@ -25,7 +25,7 @@ class Step(NamedTuple):
     seconds: float
 
 
-class Ledger:
+class ResultBuffer:
     """The answers so far, with a row for each problem. x, y and s are arrays of `xp`. An unsettled status is None."""
 
     def __init__(self, count: int, shape: tuple[int, int], xp: Any) -> None:
@@ -36,18 +36,20 @@ class Ledger:
         self._steps = np.full(count, None, object)  # for each problem, the list of its chunk's steps
         self.singles: dict[int, Result] = {}  # of the problems that went to `solve`, without their vectors
 
-    def mark(self, indices: np.ndarray, status: Status | None) -> None:
+    def set_status(self, indices: np.ndarray, status: Status | None) -> None:
         self.status[indices] = np.array([status], object)  # given as a string, NumPy would store a plain one
 
-    def is_settled(self, indices: np.ndarray | slice) -> np.ndarray:
+    def has_status(self, indices: np.ndarray | slice) -> np.ndarray:
         return self.status[indices].astype(bool)
 
-    def unsettled(self) -> np.ndarray:
-        return np.flatnonzero(~self.is_settled(slice(None)))
+    def pending_indices(self) -> np.ndarray:
+        return np.flatnonzero(~self.has_status(slice(None)))
 
-    def enter_point(self, indices: np.ndarray | int, point: Point) -> None:
+    def store_point(self, indices: np.ndarray | int, point: Point) -> None:
         """Take vectors with a column for each of these problems."""
-        self.x[indices], self.y[indices], self.s[indices] = (place(part, on_device(self.x)).T for part in point)
+        self.x[indices], self.y[indices], self.s[indices] = (
+            to_host_or_device(part, on_device(self.x)).T for part in point
+        )
 
     def open_history(self, indices: np.ndarray) -> list[Step]:
         """Return the list to which the steps of these problems are to be added."""
@@ -81,8 +83,8 @@ class Ledger:
             residuals=Residuals(*self.residuals[index].tolist()),
         )
 
-    def enter_single(self, index: int, result: Result) -> None:
-        self.enter_point(index, Point(result.x, result.y, result.s))
+    def store_single_result(self, index: int, result: Result) -> None:
+        self.store_point(index, Point(result.x, result.y, result.s))
         self.status[index], self.objective[index] = result.status, result.objective
         self.residuals[index], self.iterations[index] = result.residuals, result.iterations
         self.singles[index] = replace(result, x=None, y=None, s=None)
@@ -97,9 +99,13 @@ class Ledger:
         return tuple(entries)
 
     def result(self, seconds: float, backend: str, note: str, device: bool) -> BatchResult:
-        x, s, y, objective = (place(part, device) for part in (self.x, self.s, self.y, self.objective))
+        x, s, y, objective = (to_host_or_device(part, device) for part in (self.x, self.s, self.y, self.objective))
         residuals = Residuals(*self.residuals.T)
         return BatchResult(self.status, x, s, y, objective, residuals, self.iterations, seconds, backend, note, self)
+
+
+# Older pickles of a `BatchResult` look the buffer's class up under this name.
+globals()["Ledger"] = ResultBuffer
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -127,8 +133,14 @@ class BatchResult(Summary):
     seconds: float
     backend: str
     _note: str
-    _ledger: Ledger
+    _result_buffer: ResultBuffer
     _part: range | None = None  # where the problems of a slice stand in the ledger
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Accept older pickles too, which hold the buffer under another name."""
+        vars(self).update(state)
+        if "_ledger" in state:
+            vars(self)["_result_buffer"] = vars(self).pop("_ledger")
 
     @property
     def _entries(self) -> range:
@@ -140,7 +152,7 @@ class BatchResult(Summary):
     @property
     def solved_alone(self) -> np.ndarray:
         """The indices of the problems that went to `solve`."""
-        return np.flatnonzero(np.isin(self._entries, list(self._ledger.singles)))
+        return np.flatnonzero(np.isin(self._entries, list(self._result_buffer.singles)))
 
     def __iter__(self) -> Iterator[Result]:
         return (self[index] for index in range(len(self)))
@@ -163,26 +175,26 @@ class BatchResult(Summary):
             return self._slice(index)
         if not -len(self) <= operator.index(index) < len(self):
             raise IndexError(f"there is no problem {index} in a batch of {len(self)}")
-        entry, ledger = self._entries[index], self._ledger
+        entry, result_buffer = self._entries[index], self._result_buffer
         x, s, y = self.x[index], self.s[index], self.y[index]
-        if entry in ledger.singles:
-            return replace(ledger.singles[entry], x=x, s=s, y=y)
+        if entry in result_buffer.singles:
+            return replace(result_buffer.singles[entry], x=x, s=s, y=y)
         status, iterations = self.status[index], int(self.iterations[index])
         return Result(
             status,
             x=x,
             s=s,
             y=y,
-            objective=float(ledger.objective[entry]),
-            residuals=Residuals(*ledger.residuals[entry].tolist()),
+            objective=float(result_buffer.objective[entry]),
+            residuals=Residuals(*result_buffer.residuals[entry].tolist()),
             iterations=iterations,
-            products=int(ledger.products[entry]),
+            products=int(result_buffer.products[entry]),
             newton_steps=iterations,
             krylov_steps=0,
             seconds=self.seconds / len(self),
             backend=self.backend,
-            history=ledger.history(entry),
-            message=f"{MESSAGES[status]} {self._note}".strip(),
+            history=result_buffer.history(entry),
+            message=f"{STATUS_MESSAGES[status]} {self._note}".strip(),
         )
 
     def _summary(self) -> dict[str, str]:

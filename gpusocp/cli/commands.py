@@ -25,7 +25,7 @@ from ..result import Status
 from ..settings import Settings
 from ..solver import solve
 from .exit_codes import ExitCode
-from .inputs import check_inputs, dense, describe, read_data, read_penalty
+from .inputs import check_inputs, densified, describe_table, read_data, read_penalty
 from .outputs import CSV_SUFFIX, check_outputs, write_plot
 from .report import format_coefficients, format_rows, format_vector, printable
 
@@ -33,7 +33,7 @@ from .report import format_coefficients, format_rows, format_vector, printable
 PATH_POINTS = 30
 
 
-class _Outcome(NamedTuple):
+class _CommandOutput(NamedTuple):
     result: Any
     rows: dict[str, str]  # shown above the result's own summary
     draw: Callable[[Any, Any], object]
@@ -56,17 +56,17 @@ def run_solving_command(args: Namespace) -> ExitCode:
         get_backend(args.backend)  # raises now rather than after a long read
     warm_start = None if args.warm_start is None else load_warm_start(args.warm_start, kind)
     settings = {field.name: value for field in fields(Settings) if (value := getattr(args, field.name, None))}
-    with progress.bar(args.progress, args.verbose), redirect_stdout(sys.stderr):
+    with progress.progress_bar(args.progress, args.verbose), redirect_stdout(sys.stderr):
         progress.report("reading")
         outcome = command(_Job(args, settings, warm_start))
     _deliver(outcome, args)
     if args.plot is not None and outcome.result.status != Status.interrupted:
-        with progress.bar(args.progress):
+        with progress.progress_bar(args.progress):
             write_plot(args.plot, outcome.draw)
     return ExitCode[outcome.result.status]
 
 
-def _deliver(outcome: _Outcome, args: Namespace) -> None:
+def _deliver(outcome: _CommandOutput, args: Namespace) -> None:
     """Save and print, so that a failure of either does not lose the answer to the other."""
     record = solution_record(outcome.result) | outcome.saved
     try:
@@ -85,7 +85,7 @@ def _numbered(prefix: str, count: int) -> Iterable[str]:
     return (f"{prefix}{number}" for number in range(1, count + 1))
 
 
-def _solve(job: _Job) -> _Outcome:
+def _solve(job: _Job) -> _CommandOutput:
     with warnings.catch_warnings(record=True, action="default", category=UserWarning) as caught:
         problem = read(job.args.file)
     _start_solving([str(warning.message) for warning in caught])
@@ -95,7 +95,7 @@ def _solve(job: _Job) -> _Outcome:
     footer = f"x: {format_vector(result.x, names)}" if has_x else ""
     vector = "x", names or _numbered("x", len(result.x)), result.x if has_x else ()
     saved = {"names": names} if names else {}
-    return _Outcome(result, rows, lambda plots, ax: plots.plot_history(result, ax), saved, footer, vector)
+    return _CommandOutput(result, rows, lambda plots, ax: plots.plot_history(result, ax), saved, footer, vector)
 
 
 def _start_solving(notes: list[str]) -> None:
@@ -108,19 +108,19 @@ def _note(text: str) -> None:
     progress.write(f"note: {printable(text)}", sys.stderr)
 
 
-def _ball(job: _Job) -> _Outcome:
+def _ball(job: _Job) -> _CommandOutput:
     table = read_data(job.args, None)
     _start_solving(table.notes)
-    outcome = _enclose(job, dense(table.matrix), table.column, table.names)
-    return outcome._replace(rows=outcome.rows | {"data": describe(table, "radii")})
+    outcome = _enclose(job, densified(table.matrix), table.column, table.names)
+    return outcome._replace(rows=outcome.rows | {"data": describe_table(table, "radii")})
 
 
-def _demo(job: _Job) -> _Outcome:
+def _demo(job: _Job) -> _CommandOutput:
     centers, radii = paper_balls(job.args.balls, job.args.dimension)
     return _enclose(job, centers, radii, None)
 
 
-def _enclose(job: _Job, centers: np.ndarray, radii: np.ndarray | None, names: list[str] | None) -> _Outcome:
+def _enclose(job: _Job, centers: np.ndarray, radii: np.ndarray | None, names: list[str] | None) -> _CommandOutput:
     result = enclosing_ball(centers, radii, warm_start=job.warm_start, **job.settings)
     count, dimension = centers.shape
 
@@ -129,7 +129,7 @@ def _enclose(job: _Job, centers: np.ndarray, radii: np.ndarray | None, names: li
 
     members = "points" if radii is None else "balls"
     rows = {"problem": f"the smallest ball around {count} {members} in {dimension} dimensions"}
-    return _Outcome(
+    return _CommandOutput(
         result,
         rows,
         draw,
@@ -139,7 +139,7 @@ def _enclose(job: _Job, centers: np.ndarray, radii: np.ndarray | None, names: li
     )
 
 
-def _lasso(job: _Job) -> _Outcome:
+def _lasso(job: _Job) -> _CommandOutput:
     args, table = job.args, read_data(job.args, NATURAL_TARGET)
     X, y = table.matrix, table.column
     fit, fit_path = (sqrt_lasso, sqrt_lasso_path) if args.sqrt else (lasso, lasso_path)
@@ -167,11 +167,11 @@ def _lasso(job: _Job) -> _Outcome:
         return plots.plot_path(path, names, ax)
 
     model = "square-root Lasso" if args.sqrt else "Lasso"
-    rows = {"problem": f"{model}, {X.shape[0]} samples, {X.shape[1]} features", "data": describe(table, "target")}
+    rows = {"problem": f"{model}, {X.shape[0]} samples, {X.shape[1]} features", "data": describe_table(table, "target")}
     saved = {"square_root": args.sqrt} | ({"names": table.names} if table.names else {})
     intercept = result.intercept if args.intercept else None
     vector = "coefficient", [*names, "(intercept)"], np.append(result.coef, [result.intercept] * args.intercept)
-    return _Outcome(result, rows, draw, saved, format_coefficients(result.coef, names, intercept), vector)
+    return _CommandOutput(result, rows, draw, saved, format_coefficients(result.coef, names, intercept), vector)
 
 
 # Each command, with the kind of saved solution that can start it.

@@ -106,7 +106,7 @@ def _check_sparse_factorisation(backend: str) -> list[Check]:
 def _run_checks(backend: str) -> Iterator[Check]:
     groups = {"kernels": partial(_check_kernels, backend)} if backend != "numpy" else {}
     groups |= {name: partial(_check_solve, name, backend) for name in _SOLVES}
-    if get_backend(backend).factors_sparse:
+    if get_backend(backend).has_sparse_factorisation:
         groups["solve, cuDSS"] = partial(_check_sparse_factorisation, backend)
     if get_backend(backend).on_device:
         groups["repeats"] = partial(_check_repeats, backend)
@@ -126,9 +126,9 @@ def _installed_version(package: str) -> str:
 
 
 def _format_check(check: Check) -> str:
-    verdict = "ok" if check.passed else "FAILED"
+    info = "ok" if check.passed else "FAILED"
     figures = f"error {check.error:7.1e}  {1e3 * check.seconds:8.1f} ms"
-    return f"  {check.name:<24} {verdict:<6} {figures}  {check.remark}".rstrip()
+    return f"  {check.name:<24} {info:<6} {figures}  {check.remark}".rstrip()
 
 
 def run_doctor(args: Namespace) -> ExitCode:

@@ -41,7 +41,7 @@ def read_data(args: Namespace, default_column: str | None) -> Table:
     table.notes[:] = [f"{shown_name(args.file)}: {note}" for note in table.notes]
     for role in ("column", "weights"):
         if (path := getattr(args, f"{role}_file", None)) is not None:
-            table = table.with_apart(
+            table = table.with_extracted(
                 role, read_vector(args, path, table.matrix.shape[0], table.notes, args.drop_missing), shown_name(path)
             )
     return table.without_missing() if args.drop_missing else table
@@ -53,7 +53,7 @@ def read_vector(args: Namespace, path: str, size: int, notes: list[str], keep_mi
     if table.matrix.shape != (size, 1):
         raise ValueError(f"{shown_name(path)} must have shape {(size, 1)}, but has shape {table.matrix.shape}")
     notes += [f"{shown_name(path)}: {note}" for note in table.notes]
-    return np.asarray(dense(table.matrix))[:, 0]
+    return np.asarray(densified(table.matrix))[:, 0]
 
 
 def read_penalty(args: Namespace, table: Table, notes: list[str]) -> dict[str, Any]:
@@ -79,13 +79,13 @@ def read_penalty(args: Namespace, table: Table, notes: list[str]) -> dict[str, A
     return penalty | {"penalty_weights": weights}
 
 
-def describe(table: Table, column_meaning: str) -> str:
+def describe_table(table: Table, column_meaning: str) -> str:
     """Say how many rows and which columns are used."""
     meanings = {"column": column_meaning, "weights": "weights"}
     return "; ".join([table.used, *(f"{meanings[role]} from {origin}" for role, origin in table.origins.items())])
 
 
-def dense(matrix: Any) -> Any:
+def densified(matrix: Any) -> Any:
     if not sp.issparse(matrix):
         return matrix
     if matrix.dtype.itemsize * matrix.shape[0] * matrix.shape[1] > MAX_DENSIFIED_BYTES:

@@ -10,8 +10,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from .. import Cones, Problem, Status, enclosing_ball, lasso, solve
-from ..backends import place
-from ..backends.rates import Work
+from ..backends import to_host_or_device
+from ..backends.rates import WorkEstimate
 from ..backends.selection import host_backend
 
 # A problem grows by this factor until a solve takes this long, or it has this many entries: 400 MB of float64.
@@ -33,7 +33,7 @@ class Timing(NamedTuple):
 def _dense(entries: int, model: Callable[..., tuple[Status, float]]) -> tuple[str, Run]:
     """The data lies on the side that is timed, and on the GPU `auto` places the rest as it would for a user."""
     X = np.random.default_rng(0).standard_normal((entries // WIDTH, WIDTH))
-    sent = place(X, device=True)
+    sent = to_host_or_device(X, device=True)
     return f"{len(X)} × {WIDTH}", lambda side: model(sent, "auto") if side == "gpu" else model(X, side)
 
 
@@ -80,7 +80,7 @@ def _second_run(run: Run, side: str) -> tuple[Status, float, float]:
 
 def time_beside_cpu(name: str) -> Timing:
     """Return the times of the largest size tried. They include the wait for the result."""
-    (make, most), entries, cpu = PROBLEMS[name], FIRST_ENTRIES, host_backend(Work(MAX_ENTRIES)).name
+    (make, most), entries, cpu = PROBLEMS[name], FIRST_ENTRIES, host_backend(WorkEstimate(MAX_ENTRIES)).name
     while True:
         size, run = make(entries)
         status, value, seconds = _second_run(run, "gpu")

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from typing import Any
 
-from ..backends import Array, ConeKernels, Spectral
+from ..backends import Array, ConeKernels, SpectralMatrix
 
 
-def times(cones: ConeKernels, matrix: Spectral, v: Array) -> Array:
+def spectral_times(cones: ConeKernels, matrix: SpectralMatrix, v: Array) -> Array:
     out = cones.backend.xp.empty(v.shape)
     cones.apply(matrix, v, out)
     return out

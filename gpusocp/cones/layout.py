@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..backends import Blocks, to_host
+from ..backends import ConeLayout, to_host
 
 _SIZES_SHOWN = 8
 
@@ -109,10 +109,10 @@ class Cones:
         return hash(self._key())
 
 
-def blocks_of(cones: Cones, transposed: bool = False) -> Blocks:
+def layout_of(cones: Cones, is_standard_form: bool = False) -> ConeLayout:
     """Return the cone of the algorithm's y, with rotated cones as the last of the second-order ones.
 
-    That y is the multiplier of a `Problem`, and the variable of a `StandardProblem`, which is `transposed`.
+    That y is the multiplier of a `Problem`, and the variable of a `StandardProblem`, which is `is_standard_form`.
     """
     soc = np.concatenate((cones.soc, cones.rsoc))
-    return Blocks(cones.zero + cones.free, cones.nonneg, soc, cones.exp, cones.power, is_dual=not transposed)
+    return ConeLayout(cones.zero + cones.free, cones.nonneg, soc, cones.exp, cones.power, is_dual=not is_standard_form)

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..algorithm.linearised import WEIGHT, Linearised, Regularised, Sensitivity
+from ..algorithm.linearised import KKT_REGULARISATION, KKTSolution, LinearisedKKT, RegularisedKKTSolver
 from ..backends import Array
-from ..backends.numbers import as_factor, choose_parts
+from ..backends.batch_scalars import to_backend_scalar, where_vectors
 from ..linsys import NewtonSolver
 
 # A factorisation that fails is tried again with more weight.
@@ -19,7 +19,7 @@ FLAT = 1e-11
 FILTER_PASSES = 3
 
 
-def _refine(system: Linearised, inverse: Regularised, rhs: Array, tolerance: float) -> Sensitivity:
+def _refine(system: LinearisedKKT, inverse: RegularisedKKTSolver, rhs: Array, tolerance: float) -> KKTSolution:
     """Remove the effect of the regularisation, by conjugate residuals."""
     backend = system.backend
     unknown, residual = 0.0 * rhs, rhs
@@ -31,39 +31,41 @@ def _refine(system: Linearised, inverse: Regularised, rhs: Array, tolerance: flo
         direction = inverse(residual)
         image = system.product(direction)
         for old_direction, old_image in earlier:
-            overlap = as_factor(backend, backend.dots((image, old_image))[0])
+            overlap = to_backend_scalar(backend, backend.dots((image, old_image))[0])
             direction -= overlap * old_direction
             image -= overlap * old_image
         square, length, overlap = backend.dots((image, image), (direction, direction), (image, residual))
         is_open &= square > FLAT**2 * length
         scale = np.where(is_open, 1.0 / np.sqrt(square), 0.0)
-        unit, step = as_factor(backend, scale), as_factor(backend, scale * scale * overlap)
+        unit, step = to_backend_scalar(backend, scale), to_backend_scalar(backend, scale * scale * overlap)
         earlier.append((unit * direction, unit * image))
         unknown, residual = unknown + step * direction, residual - step * image
         (left,) = backend.dots((residual, residual))
         is_open &= left > goal
-    return Sensitivity(unknown, np.less_equal(left, goal))
+    return KKTSolution(unknown, np.less_equal(left, goal))
 
 
-def _factor(system: Linearised, linear: NewtonSolver, weight: float = WEIGHT) -> Regularised:
+def _factor(
+    system: LinearisedKKT, newton_solver: NewtonSolver, weight: float = KKT_REGULARISATION
+) -> RegularisedKKTSolver:
     try:
-        return Regularised(system, linear, weight)
+        return RegularisedKKTSolver(system, newton_solver, weight)
     except np.linalg.LinAlgError:
         if weight >= LARGEST_WEIGHT:
             raise
-        return _factor(system, linear, RETRY_FACTOR * weight)
+        return _factor(system, newton_solver, RETRY_FACTOR * weight)
 
 
-def solve_factored(system: Linearised, linear: NewtonSolver, rhs: Array, tolerance: float) -> Sensitivity:
+def solve_factored(system: LinearisedKKT, newton_solver: NewtonSolver, rhs: Array, tolerance: float) -> KKTSolution:
     """Solve with one factorisation. Where there is no solution, return a damped least-squares one."""
-    backend, inverse = system.backend, _factor(system, linear)
+    backend, inverse = system.backend, _factor(system, newton_solver)
     unknown, is_solved = _refine(system, inverse, rhs, tolerance)
     if not is_solved.all():
         # The product goes first, since the inverse would magnify the part in the null space, and its rounding.
         in_range = inverse(system.product(rhs))
         for _ in range(FILTER_PASSES - 1):
             in_range = system.product(inverse(in_range))
-        (unknown,) = choose_parts(backend, is_solved, [unknown], [inverse(in_range)])
+        (unknown,) = where_vectors(backend, is_solved, [unknown], [inverse(in_range)])
     if is_solved.any():
-        is_solved &= _refine(system, inverse, *system.probe()).is_regular
-    return Sensitivity(unknown, is_solved)
+        is_solved &= _refine(system, inverse, *system.regularity_probe()).is_regular
+    return KKTSolution(unknown, is_solved)

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..algorithm.linearised import Linearised, Sensitivity
-from ..algorithm.saddle import Point, Saddle
+from ..algorithm.linearised import KKTSolution, LinearisedKKT
+from ..algorithm.saddle import Point, SaddleProblem
 from ..backends import Array
-from ..cones.jacobian import block_norms, times
-from ..linsys import Meter
+from ..cones.jacobian import block_norms, spectral_times
+from ..linsys import SolveStats
 from ..linsys.minres import minres
 from ..operators import Operator, SparseOperator
 from ..operators.implicit import random_signs
@@ -21,24 +21,27 @@ CONSTRAINT_WEIGHT = 0.03
 LEAST_CURVATURE = 1e-3
 
 
-def _equilibration(system: Linearised) -> Array:
+def _equilibration(system: LinearisedKKT) -> Array:
     """Return a scale for each unknown, from the diagonals of the Newton matrix and of its Schur complement."""
-    backend, xp, problem, bulk = system.backend, system.backend.xp, system.problem, system.jacobian.bulk
+    backend, xp, problem, eig_mid = system.backend, system.backend.xp, system.problem, system.jacobian.eig_mid
     cones = problem.cones
-    top = CONSTRAINT_WEIGHT * xp.maximum(problem.A.normal(cones, system.jacobian)[1], 0.0)
+    top = CONSTRAINT_WEIGHT * xp.maximum(problem.A.normal_and_diagonal(cones, system.jacobian)[1], 0.0)
     if problem.P is not None:
         top += problem.P.diagonal()
     top = 1.0 / xp.sqrt(xp.where(top > 0, top, 1.0))
-    images = [times(cones, system.root, problem.A.times(top * signs)) for signs in random_signs(backend, len(top))]
-    sizes = backend.asarray(np.concatenate((np.ones(cones.linear), cones.sizes)))
+    images = [
+        spectral_times(cones, system.sqrt_jacobian, problem.A.times(top * signs))
+        for signs in random_signs(backend, len(top))
+    ]
+    sizes = backend.asarray(np.concatenate((np.ones(cones.n_linear), cones.sizes)))
     bottom = sum(block_norms(cones, image) ** 2 for image in images) / (len(images) * sizes)
-    bottom = (bottom + 1.0 - bulk)[cones.owner]
+    bottom = (bottom + 1.0 - eig_mid)[cones.block_of_row]
     if problem.H is not None:
-        bottom += bulk[cones.owner] * problem.H.diagonal()
+        bottom += eig_mid[cones.block_of_row] * problem.H.diagonal()
     return xp.concatenate((top, 1.0 / xp.sqrt(xp.where(bottom > 0, bottom, 1.0))))
 
 
-def _iterate(system: Linearised, meter: Meter, rhs: Array, tolerance: float) -> Sensitivity:
+def _iterate(system: LinearisedKKT, stats: SolveStats, rhs: Array, tolerance: float) -> KKTSolution:
     scale, steps = _equilibration(system), min(MAX_STEPS, STEPS_PER_UNKNOWN * len(rhs))
 
     def product(v: Array) -> Array:
@@ -46,19 +49,21 @@ def _iterate(system: Linearised, meter: Meter, rhs: Array, tolerance: float) -> 
         image *= scale
         return image
 
-    unknown, is_exact = minres(system.backend, product, scale * rhs, tolerance, steps, meter)
-    return Sensitivity(scale * unknown, is_exact and minres(system.backend, product, *system.probe(), steps, meter)[1])
+    unknown, is_exact = minres(system.backend, product, scale * rhs, tolerance, steps, stats)
+    return KKTSolution(
+        scale * unknown, is_exact and minres(system.backend, product, *system.regularity_probe(), steps, stats)[1]
+    )
 
 
 def _pivots(matrix: SparseOperator, may_lead: np.ndarray, may_follow: np.ndarray) -> tuple[np.ndarray, ...]:
     """Return rows that have one entry, no two in the same column, with their columns and values."""
-    rows, columns, values = matrix.lone_entries(matrix.backend.asarray(np.flatnonzero(may_lead)))
+    rows, columns, values = matrix.singleton_rows(matrix.backend.asarray(np.flatnonzero(may_lead)))
     allowed = np.flatnonzero(may_follow[columns])
     chosen = allowed[np.unique(columns[allowed], return_index=True)[1]]
     return rows[chosen], columns[chosen], values[chosen]
 
 
-class _Gram(Operator):
+class _GramOperator(Operator):
     """B·B', for a sparse B."""
 
     def __init__(self, B: SparseOperator) -> None:
@@ -76,12 +81,10 @@ def _separate_curvatures(by_columns: SparseOperator, P: SparseOperator | None) -
     """Return P's diagonal where it is alone in its row and large enough to divide by, and 0 elsewhere."""
     if P is None:
         return by_columns.backend.xp.zeros(by_columns.shape[0])
-    return P.diagonal() * (
-        (P.row_lengths() == 1) & (P.diagonal() > LEAST_CURVATURE * by_columns.row_sums(squares=True))
-    )
+    return P.diagonal() * ((P.row_nnz() == 1) & (P.diagonal() > LEAST_CURVATURE * by_columns.row_sums(squares=True)))
 
 
-class _Core:
+class _ReducedSystem:
     """What is left of a sparse system without its inactive cones, and without the pairs that need no iteration.
 
     An equation with one unknown gives that unknown at once, and the equation of that unknown gives its partner at the
@@ -89,15 +92,17 @@ class _Core:
     A variable with a curvature of its own goes too, into an H. That halves the steps, at the same cost for each.
     """
 
-    def __init__(self, system: Linearised, A: SparseOperator, P: SparseOperator | None) -> None:
+    def __init__(self, system: LinearisedKKT, A: SparseOperator, P: SparseOperator | None) -> None:
         """The matrices stay on the back end, and the host chooses their rows and columns."""
-        backend, xp, cones, order = system.backend, system.backend.xp, system.problem.cones, system.columns
-        keep = np.concatenate((np.ones(order, bool), backend.to_host((system.jacobian.bulk > 0)[cones.owner])))
+        backend, xp, cones, order = system.backend, system.backend.xp, system.problem.cones, system.n_variables
+        keep = np.concatenate(
+            (np.ones(order, bool), backend.to_host((system.jacobian.eig_mid > 0)[cones.block_of_row]))
+        )
         rows = order + np.flatnonzero(keep[order:])
-        active, is_linear = A.take_rows(backend.asarray(rows - order)), rows < order + cones.linear
+        active, is_linear = A.take_rows(backend.asarray(rows - order)), rows < order + cones.n_linear
         bounds, fixed, bound_entries = _pivots(active, is_linear, keep[:order])
         keep[rows[bounds]] = keep[fixed] = False
-        is_flat, by_columns = keep[:order] & (P is None or backend.to_host(P.row_lengths() == 0)), active.transposed()
+        is_flat, by_columns = keep[:order] & (P is None or backend.to_host(P.row_nnz() == 0)), active.transposed()
         slacks, spent, slack_entries = _pivots(by_columns, is_flat, is_linear & keep[rows])
         keep[slacks] = keep[rows[spent]] = False
         pairs = (rows[bounds], slacks), (fixed, rows[spent]), (bound_entries, slack_entries)
@@ -113,19 +118,19 @@ class _Core:
         A, H = A.take_rows(rows), None
         P = None if P is None else P.take_rows(columns).take_columns(columns)
         if len(self.curved):
-            H = _Gram(A.take_columns(self.curved).scaled(xp.ones(len(rows)), 1.0 / xp.sqrt(self.curvatures)))
-        kernels = cones.layout.select(keep[order:][cones.layout.heads()]).on(backend)
-        problem = Saddle(xp.zeros(len(columns)), A.take_columns(columns), xp.zeros(len(rows)), kernels, P, H)
+            H = _GramOperator(A.take_columns(self.curved).scaled(xp.ones(len(rows)), 1.0 / xp.sqrt(self.curvatures)))
+        kernels = cones.layout.select(keep[order:][cones.layout.heads()]).kernels_on(backend)
+        problem = SaddleProblem(xp.zeros(len(columns)), A.take_columns(columns), xp.zeros(len(rows)), kernels, P, H)
         x, y, s = system.point
-        self.system = Linearised(problem, Point(x[columns], y[rows], s[rows]))
+        self.system = LinearisedKKT(problem, Point(x[columns], y[rows], s[rows]))
 
 
-def solve_matrix_free(system: Linearised, meter: Meter, rhs: Array, tolerance: float) -> Sensitivity:
+def solve_matrix_free(system: LinearisedKKT, stats: SolveStats, rhs: Array, tolerance: float) -> KKTSolution:
     """Solve by products alone. Where there is no solution, return a least-squares one."""
     A, P, H = system.problem.A, system.problem.P, system.problem.H
     if not isinstance(A, SparseOperator) or not (P is None or isinstance(P, SparseOperator)) or H is not None:
-        return _iterate(system, meter, rhs, tolerance)
-    core = _Core(system, A, P)
+        return _iterate(system, stats, rhs, tolerance)
+    core = _ReducedSystem(system, A, P)
     unknown = system.backend.xp.zeros(len(rhs))
 
     def residual(places: Array) -> Array:
@@ -133,7 +138,7 @@ def solve_matrix_free(system: Linearised, meter: Meter, rhs: Array, tolerance: f
 
     unknown[core.first] = rhs[core.last] / core.pivots
     unknown[core.curved] = residual(core.curved) / core.curvatures
-    unknown[core.kept], is_regular = _iterate(core.system, meter, residual(core.kept), tolerance)
+    unknown[core.kept], is_regular = _iterate(core.system, stats, residual(core.kept), tolerance)
     unknown[core.curved] += residual(core.curved) / core.curvatures
     unknown[core.last] = residual(core.first) / core.pivots
-    return Sensitivity(unknown, is_regular)
+    return KKTSolution(unknown, is_regular)

@@ -7,7 +7,7 @@ from typing import Any
 from ..result import Iteration
 
 
-class Watched:
+class RecordingCallback:
     """The caller's callback, or None, which remembers whether it stopped the solve."""
 
     def __init__(self, callback: Any) -> None:

@@ -10,7 +10,7 @@ from ..problem import Problem
 from ..result import Result, Status
 from ..settings import make_settings
 from ..solver import Solver
-from .callback import Watched
+from .callback import RecordingCallback
 
 with needs_extra("cvxpy"):
     import cvxpy.settings as keys
@@ -109,7 +109,7 @@ class GPUSOCP(ConicSolver):
         options = {name: value for name, value in solver_opts.items() if name != "use_quad_obj"}
         # All the settings are passed each time, so that the options of one call do not outlive it.
         chosen = make_settings({"verbose": verbose or self._settings.verbose} | options, self._settings)
-        callback = Watched(chosen.callback)
+        callback = RecordingCallback(chosen.callback)
         settings = vars(chosen) | {"callback": callback}
         # CVXPY has its own idea of what is symmetric enough, and x'Px depends only on the symmetric part.
         P = None if data.get(keys.P) is None else 0.5 * (data[keys.P] + data[keys.P].T)

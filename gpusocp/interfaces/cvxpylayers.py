@@ -14,7 +14,7 @@ from ..derivative.batched import batch_gradients
 from ..extras import needs_extra
 from ..result import Status
 from ..settings import make_settings
-from .callback import Watched
+from .callback import RecordingCallback
 
 with needs_extra("cvxpylayers"):
     from cvxpy.error import SolverError
@@ -98,7 +98,7 @@ class GPUSOCP(SolverInterface):
     ) -> tuple[Any, Any, _Solved | None]:
         settings = vars(make_settings(solver_args, self._settings))
         data = _batch(None if P is None else _on_host(P), _on_host(q), _on_host(A), dims)
-        callback = Watched(settings["callback"])
+        callback = RecordingCallback(settings["callback"])
         results = solve_checked(data, **settings | {"callback": callback})
         if (results.status == Status.interrupted).any() and not callback.has_stopped:
             raise KeyboardInterrupt

@@ -24,7 +24,7 @@ MAX_DRAWN_BALLS = 3000
 # The length of Matplotlib's colour cycle; further lines could not be told apart.
 MAX_NAMED_FEATURES = 10
 MAX_NAME_LENGTH = 24
-_FAINT = "0.7"
+_LIGHT_GREY = "0.7"
 
 
 def _axes(ax: Any) -> Any:
@@ -66,7 +66,7 @@ def plot_history(result: Any, ax: Any = None) -> Any:
     phases = [entry.phase for entry in history]
     for index, phase in enumerate(phases):
         if len(set(phases)) > 1 and (index == 0 or phase != phases[index - 1]):
-            ax.axvline(index + 0.5, color=_FAINT, linestyle=":")
+            ax.axvline(index + 0.5, color=_LIGHT_GREY, linestyle=":")
             ax.text(index + 0.5, 0.99, f" {phase}", va="top", color="0.4", transform=ax.get_xaxis_transform())
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     ax.set(xlabel="iteration", ylabel="relative residual", title=f"{result.status} in {result.seconds:.3g} s")
@@ -94,7 +94,7 @@ def plot_ball(result: Any, centers: Any, radii: Any = None, names: Sequence[str]
     drawn = np.random.default_rng(0).choice(count, min(count, MAX_DRAWN_BALLS), replace=False)
     data_label = "data" if len(drawn) == count else f"{len(drawn):,} of {count:,}"
     ax = _axes(ax)
-    for rows, colour, size, label in ((drawn, _FAINT, 6, data_label), (support, "C3", 30, "support")):
+    for rows, colour, size, label in ((drawn, _LIGHT_GREY, 6, data_label), (support, "C3", 30, "support")):
         points = centers[rows]
         ax.scatter(*points.T, s=size, color=colour, linewidths=0, label=label)
         if radii is not None:
@@ -135,7 +135,7 @@ def plot_path(path: Any, names: Sequence[str] | None = None, ax: Any = None) -> 
     named, others = active[:MAX_NAMED_FEATURES], active[MAX_NAMED_FEATURES:]
     ax = _axes(ax)
     ax.axhline(0, color="0.3", linewidth=0.6)
-    ax.plot(alphas[order], coefs[:, others][order], color=_FAINT, linewidth=0.7)
+    ax.plot(alphas[order], coefs[:, others][order], color=_LIGHT_GREY, linewidth=0.7)
     lines = ax.plot(alphas[order], coefs[:, named][order], marker="o" if len(alphas) == 1 else "")
     if len(named):
         legend = ax.legend(lines, list(map(str, named)), loc="upper left", bbox_to_anchor=(1.02, 1), frameon=False)

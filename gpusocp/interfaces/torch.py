@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from ..backends import Array, on_device, place, select_backend
-from ..backends.compressed import csr
-from ..backends.dense import namespace
+from ..backends import Array, on_device, select_backend, to_host_or_device
+from ..backends.compressed import make_csr
+from ..backends.dense import array_namespace
 from ..backends.placement import on_stream
 from ..batch.data import BatchData
 from ..batch.driver import solve_checked
@@ -21,7 +21,7 @@ from ..derivative.batched import batch_gradients
 from ..extras import needs_extra
 from ..result import Status
 from ..settings import make_settings
-from .callback import Watched
+from .callback import RecordingCallback
 
 with needs_extra("torch"):
     import torch
@@ -37,7 +37,7 @@ def _is_cuda(device: torch.device) -> bool:
     return device.type == "cuda" and not torch.version.hip
 
 
-class _Side:
+class _Placement:
     """Where a call's arrays lie: on the GPU of its tensors if the solve can run there, and otherwise on the host."""
 
     def __init__(self, device: torch.device, backend: str) -> None:
@@ -54,7 +54,7 @@ class _Side:
             yield
 
     def array(self, tensor: torch.Tensor) -> Array:
-        return place(tensor.detach(), device=True) if self.is_gpu else tensor.detach().cpu().numpy()
+        return to_host_or_device(tensor.detach(), device=True) if self.is_gpu else tensor.detach().cpu().numpy()
 
     def tensor(self, array: Array) -> torch.Tensor:
         """Return a tensor that may share the array's memory."""
@@ -65,13 +65,15 @@ def _entries(tensor: torch.Tensor) -> torch.Tensor:
     return tensor.detach().to_sparse_coo().coalesce()
 
 
-def _as_csr(matrix: torch.Tensor, side: _Side) -> Any:
+def _as_csr(matrix: torch.Tensor, side: _Placement) -> Any:
     entries = matrix.coalesce()
     (rows, columns), values = side.array(entries.indices()), side.array(entries.values())
-    return csr(values, columns, np.searchsorted(rows, namespace(rows).arange(len(matrix) + 1)), matrix.shape[1])
+    return make_csr(
+        values, columns, np.searchsorted(rows, array_namespace(rows).arange(len(matrix) + 1)), matrix.shape[1]
+    )
 
 
-def _as_data(tensor: torch.Tensor, name: str, side: _Side) -> Any:
+def _as_data(tensor: torch.Tensor, name: str, side: _Placement) -> Any:
     """Return float64 data, and of a square P its symmetric part."""
     if tensor.is_complex():
         raise TypeError(f"{name} must hold real numbers, not {tensor.dtype}")
@@ -107,13 +109,13 @@ def _for_vector(like: torch.Tensor, rows: torch.Tensor) -> torch.Tensor:
     return (rows if like.ndim == 2 else rows.sum(dim=0)).to(like)
 
 
-class _Call:
+class _LayerCall:
     """One call of the layer: the constants among q, A, b and P, and what the backward pass needs of the solve."""
 
     def __init__(self, constants: list[Any], cones: Cones, settings: dict[str, Any], device: torch.device) -> None:
         self._constants, self._cones, self._settings = constants, cones, settings
         chosen = make_settings(settings)
-        self._side, self._callback = _Side(device, chosen.backend), Watched(chosen.callback)
+        self._side, self._callback = _Placement(device, chosen.backend), RecordingCallback(chosen.callback)
 
     def solve(self, tensors: tuple[torch.Tensor | None, ...], dtype: torch.dtype) -> torch.Tensor:
         side = self._side
@@ -153,7 +155,7 @@ class _Pull(torch.autograd.Function):
     """The backward pass's linear solve. As a function of its own it can be mapped over the rows of a Jacobian."""
 
     @staticmethod
-    def forward(call: _Call, dx: torch.Tensor, *tensors: Any) -> tuple[torch.Tensor, ...]:
+    def forward(call: _LayerCall, dx: torch.Tensor, *tensors: Any) -> tuple[torch.Tensor, ...]:
         return call.pull(dx)
 
     @staticmethod
@@ -165,14 +167,14 @@ class _Pull(torch.autograd.Function):
         raise RuntimeError("the solution of a cone program cannot be differentiated twice")
 
     @staticmethod
-    def vmap(info: Any, in_dims: Any, call: _Call, dx: torch.Tensor, *tensors: Any) -> Any:
+    def vmap(info: Any, in_dims: Any, call: _LayerCall, dx: torch.Tensor, *tensors: Any) -> Any:
         of_q, of_b, x, y = zip(*(_Pull.apply(call, row, *tensors) for row in dx.unbind(in_dims[1])), strict=True)
         return (torch.stack(of_q), torch.stack(of_b), x[0], y[0]), (0, 0, None, None)
 
 
 class _Solve(torch.autograd.Function):
     @staticmethod
-    def forward(call: _Call, dtype: torch.dtype, *tensors: Any) -> torch.Tensor:
+    def forward(call: _LayerCall, dtype: torch.dtype, *tensors: Any) -> torch.Tensor:
         return call.solve(tensors, dtype)
 
     @staticmethod
@@ -221,5 +223,7 @@ def solve(q: Any, A: Any, b: Any, cones: Cones, P: Any = None, **settings: Any) 
     if len(devices := {tensor.device for tensor in tensors.values()} or {torch.get_default_device()}) > 1:
         raise ValueError(f"q, A, b and P must be on one device, but are on {sorted(map(str, devices))}")
     types = [tensor.dtype for tensor in tensors.values() if tensor.is_floating_point()] or [torch.float64]
-    call = _Call([None if name in tensors else value for name, value in given.items()], cones, settings, devices.pop())
+    call = _LayerCall(
+        [None if name in tensors else value for name, value in given.items()], cones, settings, devices.pop()
+    )
     return _Solve.apply(call, reduce(torch.promote_types, types), *map(tensors.get, given))

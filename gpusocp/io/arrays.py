@@ -13,8 +13,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..extras import require
-from .columns import NATURAL_TARGET, Columns, Request, Table, entry_names, listed
-from .content import Content
+from .columns import NATURAL_TARGET, ColumnRequest, ColumnSelection, Table, entry_names, format_list
+from .content import UnpackedFile
 from .mat_container import load_variables
 from .source import check_dimension, quoted
 
@@ -28,7 +28,7 @@ _ENTRY = {
 }
 
 
-def read_npy(content: Content, request: Request) -> Table:
+def read_npy(content: UnpackedFile, request: ColumnRequest) -> Table:
     """A plain file is memory-mapped. A pipe or a compressed file is read into memory."""
     try:
         with np.errstate(over="ignore"):
@@ -41,7 +41,7 @@ def read_npy(content: Content, request: Request) -> Table:
     return from_matrix(data, request)
 
 
-def read_npz(content: bytes, part: str | None, request: Request) -> Table:
+def read_npz(content: bytes, part: str | None, request: ColumnRequest) -> Table:
     """Read what NumPy's `savez` or SciPy's `save_npz` has written."""
     with np.load(BytesIO(content), allow_pickle=False) as stored:
         if not {"format", "shape", "data"} <= set(stored):
@@ -57,7 +57,7 @@ def read_npz(content: bytes, part: str | None, request: Request) -> Table:
     return from_matrix(sp.csr_array(matrix), request)
 
 
-def read_mat(content: bytes, limit: int, part: str | None, request: Request) -> Table:
+def read_mat(content: bytes, limit: int, part: str | None, request: ColumnRequest) -> Table:
     """MATLAB has no vectors, so a matrix of one row counts as one. Text, structs and single numbers are passed over."""
     arrays = {}
     for name, value in load_variables(content, limit).items():
@@ -67,7 +67,7 @@ def read_mat(content: bytes, limit: int, part: str | None, request: Request) -> 
     return _from_group(arrays, part, request)
 
 
-def read_matrix_market(text: str, request: Request) -> Table:
+def read_matrix_market(text: str, request: ColumnRequest) -> Table:
     """SciPy allocates what the header claims, and reads "2,5" as 2, so both are checked first."""
     from scipy.io import mminfo, mmread  # deferred: it adds to the import time of the package
 
@@ -94,7 +94,7 @@ def is_zarr(folder: Path) -> bool:
     return any((folder / name).is_file() for name in _ZARR_METADATA)
 
 
-def read_zarr(folder: Path, part: str | None, request: Request) -> Table:
+def read_zarr(folder: Path, part: str | None, request: ColumnRequest) -> Table:
     """Open an array or a group of them. The matrix stays on disk."""
     zarr = require("zarr", "zarr")
     try:
@@ -136,7 +136,7 @@ class _Chunked:
         return np.asarray(self[:], dtype)
 
 
-def _from_group(arrays: Mapping[str, Any], part: str | None, request: Request) -> Table:
+def _from_group(arrays: Mapping[str, Any], part: str | None, request: ColumnRequest) -> Table:
     """The matrix is the one that `part` names, or the only one. A vector beside it can be the column set apart."""
     if not arrays:
         raise ValueError("found no arrays")
@@ -144,7 +144,9 @@ def _from_group(arrays: Mapping[str, Any], part: str | None, request: Request) -
     if part is None and len(matrices) == 1:
         part = matrices[0]
     if part is None or part not in arrays:
-        raise ValueError(f"choose the table with --array; the arrays are {listed([quoted(name) for name in arrays])}")
+        raise ValueError(
+            f"choose the table with --array; the arrays are {format_list([quoted(name) for name in arrays])}"
+        )
     matrix = arrays[part]
     shapes = (matrix.shape[:1], (*matrix.shape[:1], 1))
     vectors = [name for name, array in arrays.items() if name != part and array.shape in shapes]
@@ -152,18 +154,20 @@ def _from_group(arrays: Mapping[str, Any], part: str | None, request: Request) -
     is_natural = request.column == NATURAL_TARGET and others
     if is_natural:
         if len(others) > 1:
-            raise ValueError(f"choose the target with --target: {listed([quoted(name) for name in others])} would fit")
+            raise ValueError(
+                f"choose the target with --target: {format_list([quoted(name) for name in others])} would fit"
+            )
         request = request._replace(column=others[0])
-    beside = {role: name for role, name in request.apart.items() if name in vectors}
-    within = {role: spec for role, spec in request.apart.items() if role not in beside}
+    beside = {role: name for role, name in request.extracted.items() if name in vectors}
+    within = {role: spec for role, spec in request.extracted.items() if role not in beside}
     table = from_matrix(matrix, request._replace(column=within.get("column"), weights=within.get("weights")))
     for role, name in beside.items():
-        values = _first_column(from_matrix(arrays[name], Request()).matrix)
-        table = table.with_apart(role, values, f"the array {quoted(name)}")
+        values = _first_column(from_matrix(arrays[name], ColumnRequest()).matrix)
+        table = table.with_extracted(role, values, f"the array {quoted(name)}")
     if is_natural:
         table.notes.append(f"the target is {table.origins['column']}")
     if unused := [quoted(name) for name in arrays if name not in (part, *beside.values())]:
-        table.notes.append(f"the table is the array {quoted(part)}; not used: {listed(unused)}")
+        table.notes.append(f"the table is the array {quoted(part)}; not used: {format_list(unused)}")
     return table
 
 
@@ -171,21 +175,21 @@ def _first_column(matrix: Any) -> np.ndarray:
     return np.array(matrix.toarray() if sp.issparse(matrix) else matrix)[:, 0]
 
 
-def _from_records(records: np.ndarray, request: Request) -> Table:
+def _from_records(records: np.ndarray, request: ColumnRequest) -> Table:
     names: list[str] = []
     fields: list[np.ndarray] = []
     for name in records.dtype.names or ():
         fields += list(entries := records[name].reshape(len(records), -1).T)
         names += entry_names(name, len(entries) if records[name].ndim > 1 else None)
     text = [index for index, field in enumerate(fields) if field.dtype.kind not in "biuf"]
-    columns = Columns(len(names), names, request, text=text)
+    columns = ColumnSelection(len(names), names, request, text=text)
     if chosen := sorted(set(text).intersection(columns.used)):
         raise ValueError(columns.text_fault(chosen, "something other than numbers"))
-    apart = {role: np.array(fields[index], float) for role, index in columns.apart.items()}
-    return columns.table(np.column_stack([fields[index] for index in columns.kept]), apart)
+    extracted = {role: np.array(fields[index], float) for role, index in columns.extracted.items()}
+    return columns.table(np.column_stack([fields[index] for index in columns.kept]), extracted)
 
 
-def from_matrix(data: Any, request: Request) -> Table:
+def from_matrix(data: Any, request: ColumnRequest) -> Table:
     """Apply a request to a dense, chunked or sparse matrix, to a vector, or to a vector of records."""
     if data.dtype.names and data.ndim == 1 and len(data):
         return _from_records(data[:], request)
@@ -193,12 +197,12 @@ def from_matrix(data: Any, request: Request) -> Table:
         raise ValueError(f"expected a matrix of real numbers, but found {data.dtype} with shape {data.shape}")
     if data.ndim == 1:
         data = data[:].reshape(-1, 1)
-    columns = Columns(data.shape[1], None, request)
-    apart = {role: _first_column(data[:, index : index + 1]) for role, index in columns.apart.items()}
+    columns = ColumnSelection(data.shape[1], None, request)
+    extracted = {role: _first_column(data[:, index : index + 1]) for role, index in columns.extracted.items()}
     kept = columns.kept
     if isinstance(data, _Chunked):
         data = data.keeping(kept)
     elif kept != list(range(data.shape[1])):
         # Adjacent columns are a view, which leaves a memory map on disk.
         data = data[:, kept[0] : kept[-1] + 1] if kept == list(range(kept[0], kept[-1] + 1)) else data[:, kept]
-    return columns.table(data, apart)
+    return columns.table(data, extracted)

@@ -35,7 +35,7 @@ _COUNT = re.compile(r"\+?[0-9]{1,18}")
 _NUMBER = re.compile(r"[+-]?(?:[0-9]++\.?[0-9]*+|\.[0-9]++)(?:[eE][+-]?[0-9]++)?")
 
 
-class _Lines:
+class _LineCursor:
     """A cursor over the lines that are neither blank nor comments."""
 
     def __init__(self, text: str, start: int = 0) -> None:
@@ -71,7 +71,7 @@ class _Lines:
         return float(field)
 
 
-class _Blocks(NamedTuple):
+class _ConeList(NamedTuple):
     """The cones of a VAR or CON section, in the file's order."""
 
     kinds: np.ndarray
@@ -80,17 +80,17 @@ class _Blocks(NamedTuple):
     exponents: np.ndarray
 
 
-class _Table(NamedTuple):
+class _Coordinates(NamedTuple):
     indices: tuple[np.ndarray, ...]
     values: np.ndarray
 
 
 def parse_cbf(text: str) -> Problem:
     """Return the problem, with the file's variables as x and its variable cones as further rows."""
-    lines = _Lines(text)
+    lines = _LineCursor(text)
     _read_version(lines)
-    blocks: dict[str, _Blocks] = {}
-    tables: dict[str, _Table] = {}
+    blocks: dict[str, _ConeList] = {}
+    tables: dict[str, _Coordinates] = {}
     weights: dict[str, list[list[float]]] = {}
     sign, constant, seen = 1.0, 0.0, {"VER"}
     while keyword := lines.next():
@@ -120,7 +120,7 @@ def parse_cbf(text: str) -> Problem:
     return _assemble(blocks, tables, sign, constant)
 
 
-def _read_version(lines: _Lines) -> None:
+def _read_version(lines: _LineCursor) -> None:
     first = lines.next()
     if first != "VER":
         found = quoted(first) if first else "nothing"
@@ -130,18 +130,18 @@ def _read_version(lines: _Lines) -> None:
         raise lines.error(f"CBF version {version} is not supported, only 1 to {NEWEST_VERSION}")
 
 
-def _read_sense(lines: _Lines) -> float:
+def _read_sense(lines: _LineCursor) -> float:
     (sense,) = lines.fields(1, "MIN or MAX")
     if sense not in ("MIN", "MAX"):
         raise lines.error(f"expected MIN or MAX, but found {quoted(sense)}")
     return 1.0 if sense == "MIN" else -1.0
 
 
-def _read_weights(lines: _Lines, keyword: str) -> list[list[float]]:
+def _read_weights(lines: _LineCursor, keyword: str) -> list[list[float]]:
     """Return each vector of weights that a power cone may refer to."""
     header = lines.fields(2, f"the number of vectors of {keyword} and their total length")
     count, total = (lines.count(field, f"each size of {keyword}") for field in header)
-    at_header = _Lines(lines.text, lines.end)
+    at_header = _LineCursor(lines.text, lines.end)
 
     def weight() -> float:
         value = lines.number(lines.fields(1, f"a weight of {keyword}")[0], f"a weight of {keyword}")
@@ -156,10 +156,10 @@ def _read_weights(lines: _Lines, keyword: str) -> list[list[float]]:
     return vectors
 
 
-def _read_blocks(lines: _Lines, keyword: str, weights: dict[str, list[list[float]]]) -> _Blocks:
+def _read_blocks(lines: _LineCursor, keyword: str, weights: dict[str, list[list[float]]]) -> _ConeList:
     header = lines.fields(2, f"the size and the number of cones of {keyword}")
     total, count = (lines.count(field, f"each size of {keyword}") for field in header)
-    at_header = _Lines(lines.text, lines.end)
+    at_header = _LineCursor(lines.text, lines.end)
     try:
         check_dimension(max(total, count), keyword, len(lines.text))
     except ValueError as error:
@@ -169,10 +169,10 @@ def _read_blocks(lines: _Lines, keyword: str, weights: dict[str, list[list[float
     if listed != total:
         raise at_header.error(f"{keyword} declares {total} entries, but its cones have {listed}")
     kinds, sizes, signs = np.array([cone[:3] for cone in cones], dtype=np.int64).reshape(-1, 3).T
-    return _Blocks(kinds, sizes, signs, np.array([cone[3] for cone in cones]))
+    return _ConeList(kinds, sizes, signs, np.array([cone[3] for cone in cones]))
 
 
-def _exponent(lines: _Lines, name: re.Match[str], size: int, weights: dict[str, list[list[float]]]) -> float:
+def _exponent(lines: _LineCursor, name: re.Match[str], size: int, weights: dict[str, list[list[float]]]) -> float:
     section, index = f"{name[2]}CONES", int(name[1])
     if index >= len(weights.get(section, ())):
         raise lines.error(f"{name[0]} needs a {section} section before it with more than {index} vectors")
@@ -185,7 +185,7 @@ def _exponent(lines: _Lines, name: re.Match[str], size: int, weights: dict[str, 
     return exponent
 
 
-def _read_cone(lines: _Lines, keyword: str, weights: dict[str, list[list[float]]]) -> tuple[int, int, int, float]:
+def _read_cone(lines: _LineCursor, keyword: str, weights: dict[str, list[list[float]]]) -> tuple[int, int, int, float]:
     name, field = lines.fields(2, f"a cone of {keyword} and its size")
     sign = -1 if name[-1] in "-*" else 1
     if power := _POWER_CONE.fullmatch(name):
@@ -204,7 +204,7 @@ def _read_cone(lines: _Lines, keyword: str, weights: dict[str, list[list[float]]
     return _KINDS[name], size, sign, 0.0
 
 
-def _read_table(lines: _Lines, keyword: str, blocks: dict[str, _Blocks]) -> _Table:
+def _read_table(lines: _LineCursor, keyword: str, blocks: dict[str, _ConeList]) -> _Coordinates:
     """Read all the entries at once; go through them line by line only to find a fault."""
     axes = _TABLE_AXES[keyword]
     count = lines.count(lines.fields(1, f"the number of entries of {keyword}")[0], f"the length of {keyword}")
@@ -228,12 +228,12 @@ def _read_table(lines: _Lines, keyword: str, blocks: dict[str, _Blocks]) -> _Tab
     return table
 
 
-def _no_entries(keyword: str) -> _Table:
-    return _Table((np.zeros(0, dtype=np.int64),) * len(_TABLE_AXES[keyword]), np.zeros(0))
+def _no_entries(keyword: str) -> _Coordinates:
+    return _Coordinates((np.zeros(0, dtype=np.int64),) * len(_TABLE_AXES[keyword]), np.zeros(0))
 
 
-def _parse_entries(text: str, shape: tuple[int, ...]) -> _Table | None:
-    if not _Lines(text).next():
+def _parse_entries(text: str, shape: tuple[int, ...]) -> _Coordinates | None:
+    if not _LineCursor(text).next():
         return None
     # Indices are read as floats, because older NumPy truncates "6.5" when asked for an integer.
     try:
@@ -244,10 +244,10 @@ def _parse_entries(text: str, shape: tuple[int, ...]) -> _Table | None:
     if indices.shape[1] != len(shape) or not np.isfinite(values).all():
         return None
     valid = (indices >= 0) & (indices < shape) & (indices == np.floor(indices))
-    return _Table(tuple(indices.T.astype(np.int64)), values) if valid.all() else None
+    return _Coordinates(tuple(indices.T.astype(np.int64)), values) if valid.all() else None
 
 
-def _find_fault(lines: _Lines, keyword: str, count: int, shape: tuple[int, ...]) -> ValueError:
+def _find_fault(lines: _LineCursor, keyword: str, count: int, shape: tuple[int, ...]) -> ValueError:
     for entry in range(1, count + 1):
         *indices, value = lines.fields(len(shape) + 1, f"entry {entry} of {count} of {keyword}")
         for field, axis, size in zip(indices, _TABLE_AXES[keyword], shape, strict=True):
@@ -257,7 +257,7 @@ def _find_fault(lines: _Lines, keyword: str, count: int, shape: tuple[int, ...])
     return lines.error(f"{keyword} declares {count} entries, but they are followed by {quoted(lines.next())}")
 
 
-def _to_own_cones(blocks: _Blocks) -> sp.csr_array:
+def _to_own_cones(blocks: _ConeList) -> sp.csr_array:
     """Return the linear map that takes each of the file's cones to one of `Cones`, in the same rows."""
     kinds, sizes, signs, exponents = blocks
     heads, size = np.cumsum(sizes) - sizes, int(sizes.sum())
@@ -272,7 +272,7 @@ def _to_own_cones(blocks: _Blocks) -> sp.csr_array:
     return sp.csr_array((factors, sources, np.arange(size + 1)), shape=(size, size)) + minus_v
 
 
-def _assemble(blocks: dict[str, _Blocks], tables: dict[str, _Table], sense: float, constant: float) -> Problem:
+def _assemble(blocks: dict[str, _ConeList], tables: dict[str, _Coordinates], sense: float, constant: float) -> Problem:
     sections = [blocks[keyword] for keyword in ("CON", "VAR") if keyword in blocks]
     kinds, sizes, signs, exponents = (np.concatenate(parts) for parts in zip(*sections, strict=True))
     variables = int(blocks["VAR"].sizes.sum())
@@ -287,7 +287,7 @@ def _assemble(blocks: dict[str, _Blocks], tables: dict[str, _Table], sense: floa
 
     row_kinds = np.repeat(kinds, sizes)
     rows = np.argsort(row_kinds, kind="stable")[np.count_nonzero(row_kinds == _FREE) :]
-    row_map = _to_own_cones(_Blocks(kinds, sizes, signs, exponents))[rows]
+    row_map = _to_own_cones(_ConeList(kinds, sizes, signs, exponents))[rows]
     cones = Cones(
         zero=int(sizes[kinds == _ZERO].sum()),
         nonneg=int(sizes[kinds == _NONNEG].sum()),

@@ -6,19 +6,19 @@ import math
 from collections.abc import Iterator
 from itertools import islice
 
-from .columns import Columns
+from .columns import ColumnSelection
 from .numbers import (
     TRUTH_VALUES,
     UNCOMPUTED,
     as_amount,
-    fitting_marks,
     is_meant_as_number,
     is_missing,
     is_number,
     is_text,
     parse_number,
+    possible_decimal_marks,
 )
-from .outline import Outline
+from .outline import TableLayout
 from .rows import Row, leading_blanks
 from .source import quoted
 
@@ -40,12 +40,16 @@ class CellReader:
         notes: how cells were read, where that was not plain.
     """
 
-    def __init__(self, outline: Outline, columns: Columns, mark: str | None, keep_missing: bool) -> None:
+    def __init__(
+        self, outline: TableLayout, columns: ColumnSelection, decimal_mark: str | None, keep_missing: bool
+    ) -> None:
         self._outline, self._columns, self._keep_missing = outline, columns, keep_missing
-        self.mark, self.doubt = mark, ""
-        self.truths = outline.truth_columns().intersection(columns.used)
+        self.decimal_mark, self.ambiguous_cell = decimal_mark, ""
+        self.boolean_columns = outline.find_boolean_columns().intersection(columns.used)
         self.notes = (
-            [f"true and false are read as 1 and 0 in {columns.labels(sorted(self.truths))}"] if self.truths else []
+            [f"true and false are read as 1 and 0 in {columns.labels(sorted(self.boolean_columns))}"]
+            if self.boolean_columns
+            else []
         )
         self._units: dict[int, str] = {}  # of each column that has shown a number: a currency, % or nothing
         self._noted: set[tuple[int, bool]] = set()
@@ -63,13 +67,17 @@ class CellReader:
         return row.cells[left:] + [""] * (left + width - len(row.cells))
 
     def values(self, row: Row) -> list[float]:
-        """A fault raises `ValueError`, which `advised` completes."""
-        cells, mark, values = self.cells(row), self.mark or ".", []
+        """A fault raises `ValueError`, which `with_advice` completes."""
+        cells, decimal_mark, values = self.cells(row), self.decimal_mark or ".", []
         for index in self._columns.used:
-            value, unit = parse_number(cells[index], mark), ""
-            if value is None and index in self.truths:
+            value, unit = parse_number(cells[index], decimal_mark), ""
+            if value is None and index in self.boolean_columns:
                 value = TRUTH_VALUES.get(cells[index].lower())
-            if value is None and (amount := as_amount(cells[index])) and (value := amount.value(mark)) is not None:
+            if (
+                value is None
+                and (amount := as_amount(cells[index]))
+                and (value := amount.value(decimal_mark)) is not None
+            ):
                 unit = amount.unit
                 self._note_amount(index, cells[index], value)
             if value is None or not math.isfinite(value):
@@ -98,7 +106,7 @@ class CellReader:
             )
         self._units[index] = known or unit
 
-    def look_for_mark(self, rows: Iterator[Row]) -> None:
+    def find_decimal_mark(self, rows: Iterator[Row]) -> None:
         """The first cell that reads only one way decides. Cells such as 1,234 read both ways."""
         doubtful_marks = ",." if self._outline.delimiter == ";" else ","
         has_point = False
@@ -106,33 +114,33 @@ class CellReader:
             cells = row.cells[self._outline.left :]
             for index in self._columns.used:
                 cell = cells[index] if index < len(cells) else ""
-                marks = fitting_marks(cell)
+                marks = possible_decimal_marks(cell)
                 if len(marks) == 1:
-                    self.mark = marks[0]
-                    if self.mark == ",":
+                    self.decimal_mark = marks[0]
+                    if self.decimal_mark == ",":
                         self.notes.append(f"the decimal mark is a comma, as in {quoted(cell)} on line {row.line}")
                     return
-                if marks and not self.doubt and any(mark in cell for mark in doubtful_marks):
-                    self.doubt = f"{self._position(row, index)}: {quoted(cell)}"
+                if marks and not self.ambiguous_cell and any(decimal_mark in cell for decimal_mark in doubtful_marks):
+                    self.ambiguous_cell = f"{self._position(row, index)}: {quoted(cell)}"
                 has_point |= bool(marks) and "." in cell
-        if has_point and not self.doubt:
-            self.mark = "."
+        if has_point and not self.ambiguous_cell:
+            self.decimal_mark = "."
 
     def _position(self, row: Row, index: int) -> str:
         return f"line {row.line}, column {self._columns.label(index)}"
 
-    def advised(self, error: ValueError, row: Row, later: Iterator[Row]) -> ValueError:
+    def with_advice(self, error: ValueError, row: Row, later: Iterator[Row]) -> ValueError:
         """Return the error to show for a fault in this row. The advice draws on the `later` rows, and uses them up."""
         if not isinstance(error, _NotANumber):
             return error
         (index,) = error.args
-        outline, columns, mark = self._outline, self._columns, self.mark or "."
+        outline, columns, decimal_mark = self._outline, self._columns, self.decimal_mark or "."
         own, position = self.cells(row), self._position(row, index)
         cell = own[index]
         if cell == UNCOMPUTED:
             return ValueError(f"{position} is a formula with no stored value; open the workbook and save it again")
-        if fitting_marks(cell) and mark not in fitting_marks(cell):
-            return ValueError(f"{position}: {quoted(cell)} does not use the table's decimal mark, {mark!r}")
+        if possible_decimal_marks(cell) and decimal_mark not in possible_decimal_marks(cell):
+            return ValueError(f"{position}: {quoted(cell)} does not use the table's decimal mark, {decimal_mark!r}")
         fault = f"{position}: {quoted(cell)} is not a finite number" if cell else f"{position} is empty"
         searched = islice(later, SEARCHED_CELLS // outline.width)
         rows = [other.cells[outline.left :] for other in searched if not other.is_comment]

@@ -11,8 +11,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..extras import require
-from .columns import BLOCK_CELLS, PANDAS_INDEX, Columns, Request, Rows, Table, entry_names, looks_like_index
-from .content import Content
+from .columns import (
+    BLOCK_CELLS,
+    PANDAS_INDEX,
+    ColumnRequest,
+    ColumnSelection,
+    RowBuffer,
+    Table,
+    entry_names,
+    looks_like_index,
+)
+from .content import UnpackedFile
 from .numbers import is_meant_as_number
 from .rows import SAMPLE_ROWS
 from .source import check_dimension, inflation_limit, quoted
@@ -21,7 +30,7 @@ PARQUET_MAGIC = b"PAR1"
 FEATHER_MAGIC = (b"ARROW1\0\0", b"FEA1\0\0\0\0")
 
 
-class _Source(NamedTuple):
+class _ArrowSource(NamedTuple):
     schema: Any
     batches: Callable[[list[int], int], Iterator[Any]]  # of these fields, and of at most this many rows
 
@@ -37,7 +46,7 @@ def _reading(kind: str) -> Iterator[Any]:
         raise ValueError(f"the {kind} cannot be read ({error})") from None
 
 
-def read_columnar(content: Content, request: Request) -> Table:
+def read_columnar(content: UnpackedFile, request: ColumnRequest) -> Table:
     """Read the columns of numbers, of truth values and of vectors of numbers."""
     is_parquet = content.start.startswith(PARQUET_MAGIC)
     with (
@@ -60,7 +69,7 @@ def parquet_files(folder: Path) -> list[Path]:
     )
 
 
-def read_parquet_folder(folder: Path, files: list[Path], request: Request) -> Table:
+def read_parquet_folder(folder: Path, files: list[Path], request: ColumnRequest) -> Table:
     """Columns held in the names of folders, as in year=2024, come first, so that none is the default target."""
     limit = inflation_limit(sum(path.stat().st_size for path in files))
     with _reading("folder of Parquet files") as arrow:
@@ -79,7 +88,7 @@ def read_parquet_folder(folder: Path, files: list[Path], request: Request) -> Ta
             for part in parts:
                 yield from part.to_batches(schema, names, batch_size=rows, batch_readahead=0, use_threads=False)
 
-        return _collect(arrow, _Source(schema, batches), request, limit)
+        return _collect(arrow, _ArrowSource(schema, batches), request, limit)
 
 
 def _stored_cells(metadata: Any) -> int:
@@ -87,7 +96,7 @@ def _stored_cells(metadata: Any) -> int:
     return sum(group.column(index).num_values for group in groups for index in range(group.num_columns))
 
 
-def _open_parquet(source: Any, limit: int) -> _Source:
+def _open_parquet(source: Any, limit: int) -> _ArrowSource:
     file = require("pyarrow.parquet", "tables").ParquetFile(source)
     _check_size(_stored_cells(file.metadata), limit)
     names = file.schema_arrow.names
@@ -98,15 +107,15 @@ def _open_parquet(source: Any, limit: int) -> _Source:
         wanted = [names[field] for field in fields]
         return (batch.select(wanted) for batch in file.iter_batches(rows, columns=wanted))
 
-    return _Source(file.schema_arrow, batches)
+    return _ArrowSource(file.schema_arrow, batches)
 
 
-def _open_feather(source: Any) -> _Source:
+def _open_feather(source: Any) -> _ArrowSource:
     if source.read_at(4, 0) == b"FEA1":  # the first version, which is never compressed
         table = require("pyarrow.feather", "tables").read_table(source)
-        return _Source(table.schema, lambda fields, rows: iter(table.select(fields).to_batches(rows)))
+        return _ArrowSource(table.schema, lambda fields, rows: iter(table.select(fields).to_batches(rows)))
     file = require("pyarrow.ipc", "tables").open_file(source)
-    return _Source(
+    return _ArrowSource(
         file.schema, lambda fields, _: (file.get_batch(at).select(fields) for at in range(file.num_record_batches))
     )
 
@@ -148,7 +157,7 @@ def _as_matrix(arrow: Any, column: Any, length: int | None, name: str, first_row
     return matrix.T
 
 
-def _choose(arrow: Any, schema: Any, sample: Any, lengths: list[int | None], request: Request) -> Columns:
+def _choose(arrow: Any, schema: Any, sample: Any, lengths: list[int | None], request: ColumnRequest) -> ColumnSelection:
     """A column of vectors counts as one column for each entry."""
     declared = (schema.pandas_metadata or {}).get("index_columns", [])
     names: list[str] = []
@@ -164,13 +173,13 @@ def _choose(arrow: Any, schema: Any, sample: Any, lengths: list[int | None], req
         if name in declared:
             index.append(len(names))
         names += entry_names(name, length)
-    columns = Columns(len(names), names, request, index, text)
+    columns = ColumnSelection(len(names), names, request, index, text)
     if faulty := sorted(set(others).intersection(columns.used)):
         raise ValueError(columns.text_fault(faulty, "something other than numbers"))
     return columns
 
 
-def _collect(arrow: Any, source: _Source, request: Request, limit: int) -> Table:
+def _collect(arrow: Any, source: _ArrowSource, request: ColumnRequest, limit: int) -> Table:
     schema = source.schema
     sample = next((batch for batch in source.batches(list(range(len(schema))), SAMPLE_ROWS) if batch.num_rows), None)
     if sample is None:
@@ -182,7 +191,7 @@ def _collect(arrow: Any, source: _Source, request: Request, limit: int) -> Table
     used = np.array(columns.used)
     owners = np.searchsorted(starts, used, "right") - 1
     fields, firsts, counts = (part.tolist() for part in np.unique(owners, return_index=True, return_counts=True))
-    rows, count = Rows(columns), 0
+    rows, count = RowBuffer(columns), 0
     for batch in source.batches(fields, max(BLOCK_CELLS // columns.width, 1)):
         _check_size((count + batch.num_rows) * columns.width, limit)
         values = np.empty((len(used), batch.num_rows))

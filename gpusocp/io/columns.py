@@ -37,7 +37,7 @@ class Table(NamedTuple):
         notes: what the reader decided on the way.
         used: says how many rows and which of the file's columns the matrix holds.
         origins: says where `column` and `weights` came from, under those keys.
-        find: returns the place in the matrix of a column given as in `Request`.
+        find: returns the place in the matrix of a column given as in `ColumnRequest`.
         weights: a second column set apart, or None.
     """
 
@@ -50,31 +50,31 @@ class Table(NamedTuple):
     find: Callable[[str], int]
     weights: np.ndarray | None = None
 
-    def with_apart(self, role: str, values: np.ndarray, origin: str) -> Table:
+    def with_extracted(self, role: str, values: np.ndarray, origin: str) -> Table:
         """Return the table with a `column` or `weights` that comes from elsewhere."""
         field: dict[str, Any] = {role: values}
         return self._replace(origins=self.origins | {role: origin}, **field)
 
     def without_missing(self) -> Table:
         """Return the table without the rows that hold a value which is not finite, and with a note that counts them."""
-        matrix, apart = self.matrix, {role: getattr(self, role) for role in self.origins}
+        matrix, extracted = self.matrix, {role: getattr(self, role) for role in self.origins}
         if sp.issparse(matrix):
             is_whole = np.isfinite(matrix @ np.zeros(matrix.shape[1]))  # 0 times NaN or infinity is NaN
         else:
             starts = range(0, len(matrix), step := max(BLOCK_CELLS // matrix.shape[1], 1))
             is_whole = np.concatenate([np.isfinite(matrix[start : start + step]).all(axis=1) for start in starts])
-        for values in apart.values():
+        for values in extracted.values():
             is_whole &= np.isfinite(values)
         rows, count = np.flatnonzero(is_whole), len(is_whole)
         if not len(rows):
             raise ValueError(f"each of the {count} rows has a missing value; leave columns out with --ignore")
         note = f"dropped {_counted(count - len(rows), 'row')} of {count} for missing values"
-        changes: dict[str, Any] = {role: values[rows] for role, values in apart.items()}
+        changes: dict[str, Any] = {role: values[rows] for role, values in extracted.items()}
         changes["used"] = f"{_counted(len(rows), 'row')};{self.used.partition(';')[2]}"
         return self._replace(matrix=matrix[rows] if len(rows) < count else matrix, notes=[*self.notes, note], **changes)
 
 
-class Request(NamedTuple):
+class ColumnRequest(NamedTuple):
     """The columns that the caller asks for: names, or positions from 1 at the left or from -1 at the right."""
 
     column: str | None = None
@@ -84,18 +84,18 @@ class Request(NamedTuple):
     keep_missing: bool = False  # read a missing cell as NaN
 
     @property
-    def apart(self) -> dict[str, str]:
+    def extracted(self) -> dict[str, str]:
         """The columns to set apart, under the names of the fields of `Table` that receive them."""
         specs = {"weights": self.weights, "column": self.column}
         return {role: spec for role, spec in specs.items() if spec is not None}
 
 
-def folded(name: str) -> str:
+def normalised_name(name: str) -> str:
     """Return a name without its case, its spacing or the # that made its line a comment."""
     return " ".join(unicodedata.normalize("NFKC", name).casefold().lstrip("#").split())
 
 
-def listed(items: Sequence[str]) -> str:
+def format_list(items: Sequence[str]) -> str:
     return items[0] if len(items) == 1 else f"{', '.join(items[:-1])} and {items[-1]}"
 
 
@@ -122,10 +122,10 @@ def entry_names(name: str, length: int | None) -> list[str]:
 
 def find_column(spec: str, width: int, names: list[str] | None) -> int:
     """An exact name comes first, then a name in another case or spacing, then a position."""
-    for spell in (str, folded):
+    for spell in (str, normalised_name):
         matches = [index for index, name in enumerate(names or ()) if spell(name) == spell(spec)]
         if len(matches) > 1:
-            positions = listed([str(index + 1) for index in matches])
+            positions = format_list([str(index + 1) for index in matches])
             raise ValueError(f"columns {positions} are all named {spec!r}; give a position")
         if matches:
             return matches[0]
@@ -138,12 +138,12 @@ def find_column(spec: str, width: int, names: list[str] | None) -> int:
     raise ValueError(f"there is no column named {spec!r}: {known}")
 
 
-class Columns:
+class ColumnSelection:
     """A request applied to a table. The columns of a row `index`, and those of `text`, are left out unless asked for.
 
     Attributes:
         kept: the columns of the matrix, from 0.
-        apart: the columns set apart, as in `Request.apart`.
+        apart: the columns set apart, as in `ColumnRequest.extracted`.
         used: both, in the file's order.
     """
 
@@ -151,31 +151,31 @@ class Columns:
         self,
         width: int,
         names: list[str] | None,
-        request: Request,
+        request: ColumnRequest,
         index: Collection[int] = (),
         text: Collection[int] = (),
     ) -> None:
         self.width, self.names = width, names
         self.notes: list[str] = []
         ignored = {column for spec in request.ignore for column in self._find_all(spec)}
-        self.apart = {role: self._find(spec) for role, spec in request.apart.items() if spec != NATURAL_TARGET}
+        self.extracted = {role: self._find(spec) for role, spec in request.extracted.items() if spec != NATURAL_TARGET}
         only = list(dict.fromkeys(column for spec in request.only for column in self._find_all(spec)))
-        if both := sorted(ignored.intersection([*self.apart.values(), *only])):
+        if both := sorted(ignored.intersection([*self.extracted.values(), *only])):
             raise ValueError(f"column {self.label(both[0])} is both chosen and ignored")
-        if len(set(self.apart.values())) < len(self.apart):
+        if len(set(self.extracted.values())) < len(self.extracted):
             raise ValueError(f"column {request.weights!r} cannot be both the target and the weights")
-        ignored.update(self.apart.values())
+        ignored.update(self.extracted.values())
         unasked = {*index, *text}.difference(ignored, only)
         self.kept = [column for column in range(width) if column not in ignored and column not in unasked]
         if not only:
             self._note_left_out(sorted(unasked.intersection(index)), sorted(unasked.difference(index)))
         if request.column == NATURAL_TARGET and self.kept:
-            target = self.apart["column"] = self.kept.pop()
+            target = self.extracted["column"] = self.kept.pop()
             why = ", the last column of numbers" if max(unasked, default=0) > target else ""
             self.notes.append(f"the target is column {self.label(target)}{why}")
         if only:
-            self.kept = [column for column in only if column not in self.apart.values()]
-        self.used = sorted([*self.kept, *self.apart.values()])
+            self.kept = [column for column in only if column not in self.extracted.values()]
+        self.used = sorted([*self.kept, *self.extracted.values()])
         if not self.kept:
             raise ValueError("; ".join([f"no column is left for the data, out of {width}", *self.notes]))
 
@@ -190,7 +190,7 @@ class Columns:
     def _find_all(self, spec: str) -> list[int]:
         """A column of vectors stands for all its entries, and commas separate columns unless they are in a name."""
         names = self.names or []
-        if folded(spec) not in map(folded, names):
+        if normalised_name(spec) not in map(normalised_name, names):
             if entries := [column for column, name in enumerate(names) if name.startswith(f"{spec}[")]:
                 return entries
             if "," in spec:
@@ -215,17 +215,17 @@ class Columns:
     def labels(self, indices: Sequence[int]) -> str:
         shown = [self.label(index) for index in indices[:SHOWN_NAMES]]
         rest = [f"{len(indices) - len(shown)} more"] if len(indices) > len(shown) else []
-        return f"column{'s' * (len(indices) > 1)} {listed(shown + rest)}"
+        return f"column{'s' * (len(indices) > 1)} {format_list(shown + rest)}"
 
     def _spec(self, index: int) -> str:
         """Return what to type for a column. A position will not do if it is also the name of another."""
-        others = {folded(name) for other, name in enumerate(self.names or ()) if other != index}
+        others = {normalised_name(name) for other, name in enumerate(self.names or ()) if other != index}
         specs = str(index + 1), str(index - self.width), f"0{index + 1}"
         return next((spec for spec in specs if spec not in others), specs[0])
 
     def remedy(self, faulty: Sequence[int]) -> str:
         """Return how to do without these columns, or nothing if that would not work or would change the target."""
-        if not set(self.apart.values()).isdisjoint(faulty) or len(faulty) >= len(self.kept):
+        if not set(self.extracted.values()).isdisjoint(faulty) or len(faulty) >= len(self.kept):
             return ""
         options = " ".join(f"--ignore {self._spec(index)}" for index in faulty)
         return f"leave {'them' if len(faulty) > 1 else 'the column'} out with {options}"
@@ -240,35 +240,38 @@ class Columns:
             filter(None, ("fill it in, or pass --drop-missing to drop such rows", self.remedy([index])))
         )
 
-    def table(self, matrix: Any, apart: dict[str, np.ndarray], notes: Sequence[str] = ()) -> Table:
+    def table(self, matrix: Any, extracted: dict[str, np.ndarray], notes: Sequence[str] = ()) -> Table:
         names = [self.names[index] for index in self.kept] if self.names else None
         runs = [[index for _, index in run] for _, run in groupby(enumerate(self.kept), lambda at: at[1] - at[0])]
         spans = [f"{run[0] + 1} to {run[-1] + 1}" if len(run) > 1 else str(run[0] + 1) for run in runs]
-        used = f"{_counted(matrix.shape[0], 'row')}; column{'s' * (len(self.kept) > 1)} {listed(spans)} of {self.width}"
+        columns = "columns" if len(self.kept) > 1 else "column"
+        used = f"{_counted(matrix.shape[0], 'row')}; {columns} {format_list(spans)} of {self.width}"
         if names:
             used += f" ({', '.join(map(quoted, names[:SHOWN_NAMES]))}{', ...' * (len(names) > SHOWN_NAMES)})"
-        origins = {role: f"column {self.label(index)}" for role, index in self.apart.items()}
+        origins = {role: f"column {self.label(index)}" for role, index in self.extracted.items()}
         notes = [*self.notes, *notes]
-        return Table(matrix, apart.get("column"), names, notes, used, origins, self._place, apart.get("weights"))
+        return Table(
+            matrix, extracted.get("column"), names, notes, used, origins, self._place, extracted.get("weights")
+        )
 
 
-class Rows:
+class RowBuffer:
     """Collects blocks of the used columns. A `bytearray` grows in place, so the table is never held twice."""
 
-    def __init__(self, columns: Columns) -> None:
+    def __init__(self, columns: ColumnSelection) -> None:
         self._width, self._kept = len(columns.kept), np.searchsorted(columns.used, columns.kept)
         self._is_all = columns.kept == columns.used
-        self._places = {role: columns.used.index(index) for role, index in columns.apart.items()}
-        self._matrix, self._apart = bytearray(), {role: bytearray() for role in columns.apart}
+        self._places = {role: columns.used.index(index) for role, index in columns.extracted.items()}
+        self._matrix, self._extracted = bytearray(), {role: bytearray() for role in columns.extracted}
 
     def add(self, values: np.ndarray) -> None:
         for role, place in self._places.items():
-            self._apart[role].extend(values[:, place].tobytes())
+            self._extracted[role].extend(values[:, place].tobytes())
         self._matrix.extend((values if self._is_all else values.take(self._kept, axis=1)).ravel().data)
 
     def arrays(self) -> tuple[np.ndarray, dict[str, np.ndarray]]:
         """Return the matrix and the columns set apart."""
         if not self._matrix:
             raise ValueError("found no rows of numbers")
-        apart = {role: np.frombuffer(store) for role, store in self._apart.items()}
-        return np.frombuffer(self._matrix).reshape(-1, self._width), apart
+        extracted = {role: np.frombuffer(store) for role, store in self._extracted.items()}
+        return np.frombuffer(self._matrix).reshape(-1, self._width), extracted

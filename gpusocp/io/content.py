@@ -18,7 +18,7 @@ from zipfile import ZIP_DEFLATED, ZIP_STORED, BadZipFile, ZipFile
 
 from ..extras import require
 from . import source
-from .source import STANDARD_INPUT, FilePath, inflation_limit, quoted, too_inflated
+from .source import STANDARD_INPUT, FilePath, inflation_error, inflation_limit, quoted
 
 ZIP_MAGIC = b"PK\x03\x04"
 # A table in a tar archive in a compressed stream is two deep.
@@ -49,7 +49,7 @@ def checked_zip(content: bytes, limit: int) -> ZipFile:
     """Open a zip archive, unless its members claim to expand beyond the limit. None is read past its claim."""
     archive = ZipFile(BytesIO(content))
     if sum(member.file_size for member in archive.infolist()) > limit:
-        raise too_inflated(limit)
+        raise inflation_error(limit)
     # `zipfile` unpacks the other methods with no bound on a step's size.
     if any(member.compress_type not in (ZIP_STORED, ZIP_DEFLATED) for member in archive.infolist()):
         raise ValueError("the zip archive is packed by another method than deflate; unpack it")
@@ -99,11 +99,11 @@ def _unpacked_chunks(packing: str, stream: Any, limit: int) -> Iterator[bytes]:
     with _unpacking(packing), stream:
         while chunk := stream.read(source.CHUNK_BYTES):
             if (size := size + len(chunk)) > limit:
-                raise too_inflated(limit)
+                raise inflation_error(limit)
             yield chunk
 
 
-class Content:
+class UnpackedFile:
     """The bytes of a file or a pipe, unpacked if they are compressed or alone in an archive. They can be read once.
 
     Attributes:
@@ -151,13 +151,13 @@ class Content:
 
 
 @contextmanager
-def open_content(path: FilePath) -> Iterator[Content]:
+def open_content(path: FilePath) -> Iterator[UnpackedFile]:
     """Open a file, or standard input if the path is the string "-"."""
     if path == STANDARD_INPUT:
-        yield Content(sys.stdin.buffer, None)
+        yield UnpackedFile(sys.stdin.buffer, None)
     else:
         with open(path, "rb") as stream:
-            yield Content(stream, Path(path) if Path(path).is_file() else None)
+            yield UnpackedFile(stream, Path(path) if Path(path).is_file() else None)
 
 
 def read_bytes(path: FilePath) -> tuple[bytes, int]:

@@ -11,9 +11,9 @@ from itertools import chain, islice
 import numpy as np
 
 from .cells import CellReader
-from .columns import Columns, Request, Rows, Table, folded
+from .columns import ColumnRequest, ColumnSelection, RowBuffer, Table, normalised_name
 from .numbers import is_meant_as_number, is_missing, is_number, is_text
-from .outline import Dialect, Outline
+from .outline import Dialect, TableLayout
 from .parsers import MAX_THREADS, MIN_ARROW_CHARACTERS, BlockParser, Parsed
 from .rows import SAMPLE_ROWS, Row, in_pieces, split_rows, whole_rows
 
@@ -32,7 +32,7 @@ _COUNTERS = {"id", "index", "idx", "row", "no", "no.", "nr", "level_0", ""}
 _TITLE, _COMMENT = "is taken for a title", "is taken for a comment, and is left out"
 
 
-def read_delimited(blocks: Iterator[str], dialect: Dialect, request: Request) -> Table:
+def read_delimited(blocks: Iterator[str], dialect: Dialect, request: ColumnRequest) -> Table:
     """Read a table from blocks of whole lines. A fault raises `ValueError`, naming its line and column."""
     blocks = whole_rows(blocks)
     lines: list[str] = []
@@ -42,10 +42,10 @@ def read_delimited(blocks: Iterator[str], dialect: Dialect, request: Request) ->
         rows += len(list(islice((line for line in new if line.strip()[:1] not in "#"), SAMPLE_ROWS)))
         if rows >= SAMPLE_ROWS:
             break
-    outline = Outline(lines or [""], dialect, request)
+    outline = TableLayout(lines or [""], dialect, request)
     read = deque(["\n".join([*lines[outline.first_line - 1 :], ""])])
     index = [column for column in outline.unnamed() if outline.is_index(column)]
-    columns = Columns(outline.width, outline.names, request, index, _text_columns(outline, read, blocks))
+    columns = ColumnSelection(outline.width, outline.names, request, index, _text_columns(outline, read, blocks))
     if unnamed := sorted(set(outline.unnamed()).intersection(columns.kept).difference(index)):
         columns.notes.append(f"found no name for {columns.labels(unnamed)}, but no row index either, so it is kept")
     cells = CellReader(outline, columns, dialect.decimal, request.keep_missing)
@@ -54,7 +54,7 @@ def read_delimited(blocks: Iterator[str], dialect: Dialect, request: Request) ->
     return _Reader(outline, columns, cells, request.keep_missing).read(in_pieces(first, rest))
 
 
-def _text_columns(outline: Outline, read: deque[str], blocks: Iterator[str]) -> set[int]:
+def _text_columns(outline: TableLayout, read: deque[str], blocks: Iterator[str]) -> set[int]:
     """Return the columns with no number. While one is empty, more `blocks` are searched, and join those `read`."""
     columns = {column for column in range(outline.width) if not any(map(is_meant_as_number, outline.cells(column)))}
     if outline.names is None and outline.delimiter in " \t":  # 12:30 may be an entry of a LIBSVM file
@@ -79,13 +79,13 @@ def _text_columns(outline: Outline, read: deque[str], blocks: Iterator[str]) -> 
 
 
 class _Reader:
-    def __init__(self, outline: Outline, columns: Columns, cells: CellReader, keep_missing: bool) -> None:
+    def __init__(self, outline: TableLayout, columns: ColumnSelection, cells: CellReader, keep_missing: bool) -> None:
         self._outline, self._columns, self._cells = outline, columns, cells
         self._ignored = sorted(set(range(outline.width)) - set(columns.used))
         self._parser = BlockParser(
-            outline.delimiter, outline.width, outline.margin, columns.used, cells.truths, keep_missing
+            outline.delimiter, outline.width, outline.margin, columns.used, cells.boolean_columns, keep_missing
         )
-        self._rows = Rows(columns)
+        self._rows = RowBuffer(columns)
         self._line = outline.first_line  # of the next piece
         self._footer: list[int] = []  # lines of text since the last row
         self._fault: ValueError | None = None  # that of the first of them, should another row follow
@@ -105,27 +105,29 @@ class _Reader:
                 self._line += parsed[1]
                 self._follow_with(None)
                 continue
-            if self._cells.mark is None:
+            if self._cells.decimal_mark is None:
                 rows = self._split(text, self._line + waiting.count("\n"))
-                self._cells.look_for_mark(row for row in rows if not self._is_comment(row))
+                self._cells.find_decimal_mark(row for row in rows if not self._is_comment(row))
                 text, waiting = (
-                    (waiting + text, "") if self._cells.mark or not self._cells.doubt else ("", waiting + text)
+                    (waiting + text, "")
+                    if self._cells.decimal_mark or not self._cells.ambiguous_cell
+                    else ("", waiting + text)
                 )
             self._add_by_cells(text)
         if waiting:
             raise ValueError(
-                f"{self._cells.doubt} may have a decimal mark or a thousands separator; pass --decimal . or ,"
+                f"{self._cells.ambiguous_cell} may have a decimal mark or a thousands separator; pass --decimal . or ,"
             )
-        matrix, apart = self._rows.arrays()
+        matrix, extracted = self._rows.arrays()
         if self._ends_in_total(matrix):
-            matrix, apart = matrix[:-1], {role: vector[:-1] for role, vector in apart.items()}
+            matrix, extracted = matrix[:-1], {role: vector[:-1] for role, vector in extracted.items()}
         self._note_counter(matrix)
         for line in self._footer:
             self._note(line, "is taken for a footer, and is left out")
         for remark, count in self._noted.items():
             if count > NOTED_LINES:
                 self._notes.append(f"each of {count - NOTED_LINES} more lines {remark}")
-        return self._columns.table(matrix, apart, self._notes + self._cells.notes)
+        return self._columns.table(matrix, extracted, self._notes + self._cells.notes)
 
     def _note(self, line: int, remark: str) -> None:
         self._noted[remark] += 1
@@ -143,12 +145,12 @@ class _Reader:
                     earlier, future = ahead.popleft()
                     yield (
                         earlier,
-                        future.result() or self._parser.parse(earlier, self._cells.mark),
+                        future.result() or self._parser.parse(earlier, self._cells.decimal_mark),
                     )  # the mark may be new
                 if threads > 1:
-                    ahead.append((text, pool.submit(self._parser.parse, text, self._cells.mark)))
+                    ahead.append((text, pool.submit(self._parser.parse, text, self._cells.decimal_mark)))
                 elif text:
-                    yield text, None if by_cells else self._parser.parse(text, self._cells.mark)
+                    yield text, None if by_cells else self._parser.parse(text, self._cells.decimal_mark)
 
     def _split(self, text: str, line: int) -> Iterator[Row]:
         return split_rows(text.split("\n")[:-1], self._outline.delimiter, line)
@@ -174,9 +176,9 @@ class _Reader:
             return self._cells.values(row)
         except ValueError as fault:
             if not self._is_footer(row):
-                raise self._fault or self._cells.advised(fault, row, later) from None
+                raise self._fault or self._cells.with_advice(fault, row, later) from None
             self._footer.append(row.line)
-            self._fault = self._fault or self._cells.advised(fault, row, iter(()))
+            self._fault = self._fault or self._cells.with_advice(fault, row, iter(()))
             return None
 
     def _is_comment(self, row: Row) -> bool:
@@ -244,6 +246,11 @@ class _Reader:
 
     def _note_counter(self, matrix: np.ndarray) -> None:
         first, names = self._columns.kept[0], self._outline.names
-        if names and folded(names[first]) in _COUNTERS and len(matrix) > 1 and (np.diff(matrix[:, 0]) == 1).all():
+        if (
+            names
+            and normalised_name(names[first]) in _COUNTERS
+            and len(matrix) > 1
+            and (np.diff(matrix[:, 0]) == 1).all()
+        ):
             remedy = self._columns.remedy([first]) or "is that meant?"
             self._notes.append(f"column {self._columns.label(first)} counts the rows, but is used as data; {remedy}")

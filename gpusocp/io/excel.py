@@ -12,18 +12,18 @@ from typing import Any
 from zipfile import ZipFile
 
 from ..extras import require
-from .columns import Request, Table, listed
+from .columns import ColumnRequest, Table, format_list
 from .delimited import read_delimited
 from .numbers import UNCOMPUTED
 from .outline import Dialect
-from .source import CHUNK_BYTES, quoted, too_inflated
+from .source import CHUNK_BYTES, inflation_error, quoted
 
 # The table is over once it has this many more empty rows than filled ones. A stray cell may lie a million rows down.
 MAX_EMPTY_ROWS = 10_000
 _FORMULA_WITHOUT_VALUE = re.compile(rb"(?:</f>|<f\b[^<>]*/>)\s*(?:<v\s*/>|<v></v>)?\s*</c>")
 
 
-def read_excel(content: bytes, limit: int, dialect: Dialect, request: Request) -> Table:
+def read_excel(content: bytes, limit: int, dialect: Dialect, request: ColumnRequest) -> Table:
     """Read the sheet that `dialect.part` names, or the first visible one. A formula counts as its stored value."""
     load = require("openpyxl", "tables").load_workbook
     try:
@@ -40,7 +40,7 @@ def read_excel(content: bytes, limit: int, dialect: Dialect, request: Request) -
                 _values(sheets[title], formulas and formulas[title]), dialect.decimal or ".", limit, notes
             )
             others = [quoted(other) for other in sheets if other != title and dialect.part is None]
-            choice = f"the table is the sheet {quoted(title)}; --sheet can name {listed(others)}" if others else ""
+            choice = f"the table is the sheet {quoted(title)}; --sheet can name {format_list(others)}" if others else ""
             try:
                 table = read_delimited(blocks, replace(dialect, delimiter="\t"), request)
             except ValueError as error:
@@ -82,7 +82,7 @@ def _as_text(rows: Iterator[Any], mark: str, limit: int, notes: list[str]) -> It
             notes.append(f"rows {last + 1} to {number} are empty, so any cells below them are left out")
             break
         if (size := size + writer.writerow([_cell(value, mark) for value in row])) > limit:
-            raise too_inflated(limit)
+            raise inflation_error(limit)
         if block.tell() >= CHUNK_BYTES:
             yield block.getvalue()
             block.seek(0)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from itertools import pairwise, zip_longest
 from statistics import median_high
 
-from .columns import Request, folded
+from .columns import ColumnRequest, normalised_name
 from .numbers import as_amount, is_number, is_text
 from .rows import SAMPLE_CELLS, Row, column_of
 from .source import quoted
@@ -58,7 +58,7 @@ def split_header(rows: list[Row], has_header: bool | None) -> tuple[Row | None, 
     return rows[header], rows[header + 1 :]
 
 
-def merged_header(last: Row, rows: list[Row], request: Request) -> tuple[Row, int]:
+def merged_header(last: Row, rows: list[Row], request: ColumnRequest) -> tuple[Row, int]:
     """Return the names from the lines of text that end with `last`, and the first line of those that give them.
 
     The first line that tells all the columns apart has the names, and those below it are units. A line that lacks a
@@ -86,13 +86,13 @@ def merged_header(last: Row, rows: list[Row], request: Request) -> tuple[Row, in
     return names._replace(cells=cells, fields=max(names.fields, len(cells)), last_line=last.last_line), top
 
 
-def _holds_a_requested_name(cells: list[str], request: Request) -> bool:
-    specs = (*request.ignore, *request.apart.values(), *(name for spec in request.only for name in spec.split(",")))
-    asked = set(map(folded, specs))
-    return bool(asked) and any(folded(cell) in asked and is_text(cell) for cell in cells)
+def _holds_a_requested_name(cells: list[str], request: ColumnRequest) -> bool:
+    specs = (*request.ignore, *request.extracted.values(), *(name for spec in request.only for name in spec.split(",")))
+    asked = set(map(normalised_name, specs))
+    return bool(asked) and any(normalised_name(cell) in asked and is_text(cell) for cell in cells)
 
 
-def names_the_columns(cells: list[str], below: list[Row], request: Request) -> bool:
+def names_the_columns(cells: list[str], below: list[Row], request: ColumnRequest) -> bool:
     """Whether a first row that holds numbers is a header all the same."""
     if _holds_a_requested_name(cells, request):
         return True

@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .source import check_dimension, quoted, too_inflated
+from .source import check_dimension, inflation_error, quoted
 
 _HEADER_BYTES = 128
 _BYTE_ORDERS = {b"IM": "<", b"MI": ">"}
@@ -103,7 +103,7 @@ def _unpacked_variables(data: memoryview, order: str, limit: int) -> Iterator[me
                 raise ValueError(f"variable {number} is corrupt ({error})") from None
             unpacked += len(inner)
             if unpacked > limit:
-                raise too_inflated(limit)
+                raise inflation_error(limit)
             kind, body = next(_elements(memoryview(inner), order, f"variable {number}"), (0, body))
         if kind != _MATRIX or not body:
             raise ValueError(f"variable {number} is corrupt: it is not an array")

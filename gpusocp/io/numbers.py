@@ -19,9 +19,11 @@ _GROUPING = " \u00a0\u202f\u2009'’"
 _SIGN = "[-+−]?"
 
 
-def _pattern(mark: str, other: str) -> re.Pattern[str]:
+def _pattern(decimal_mark: str, other: str) -> re.Pattern[str]:
     whole = rf"[1-9][0-9]{{0,2}}([{other}{_GROUPING}])[0-9]{{3}}(?:\1[0-9]{{3}})*+|[0-9]++"
-    return re.compile(rf"{_SIGN}(?:(?:{whole})(?:[{mark}][0-9]*+)?|[{mark}][0-9]++)(?:[eE]{_SIGN}[0-9]++)?")
+    return re.compile(
+        rf"{_SIGN}(?:(?:{whole})(?:[{decimal_mark}][0-9]*+)?|[{decimal_mark}][0-9]++)(?:[eE]{_SIGN}[0-9]++)?"
+    )
 
 
 _PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
@@ -42,8 +44,8 @@ class Amount(NamedTuple):
     unit: str
     is_negative: bool
 
-    def value(self, mark: str) -> float | None:
-        if (size := parse_number(self.digits, mark)) is None:
+    def value(self, decimal_mark: str) -> float | None:
+        if (size := parse_number(self.digits, decimal_mark)) is None:
             return None
         size = float(Decimal(repr(size)) / 100) if self.unit == "%" else size
         return -size if self.is_negative else size
@@ -59,25 +61,25 @@ def as_amount(cell: str) -> Amount | None:
     return Amount(match[2], "".join(units), _IS_NEGATIVE[signs])
 
 
-def parse_number(cell: str, mark: str) -> float | None:
+def parse_number(cell: str, decimal_mark: str) -> float | None:
     """Return the value of a cell under this decimal mark, or None if it is not a number. It may be infinite or NaN."""
-    if mark == "." and cell.isascii() and "_" not in cell:
+    if decimal_mark == "." and cell.isascii() and "_" not in cell:
         try:  # the usual case, which is several times faster without the pattern
             return float(cell)
         except ValueError:
             pass
-    return float(cell.translate(_TO_PYTHON[mark])) if _PATTERNS[mark].fullmatch(cell) else None
+    return float(cell.translate(_TO_PYTHON[decimal_mark])) if _PATTERNS[decimal_mark].fullmatch(cell) else None
 
 
-def fitting_marks(cell: str) -> list[str]:
+def possible_decimal_marks(cell: str) -> list[str]:
     """Return the decimal marks under which a cell is a number."""
-    marks = [mark for mark in DECIMAL_MARKS if _PATTERNS[mark].fullmatch(cell)]
-    return fitting_marks(amount.digits) if not marks and (amount := as_amount(cell)) else marks
+    marks = [decimal_mark for decimal_mark in DECIMAL_MARKS if _PATTERNS[decimal_mark].fullmatch(cell)]
+    return possible_decimal_marks(amount.digits) if not marks and (amount := as_amount(cell)) else marks
 
 
 def is_number(cell: str) -> bool:
     """Whether a cell is a number under either mark, or a truth value."""
-    return bool(fitting_marks(cell)) or cell.lower() in TRUTH_VALUES
+    return bool(possible_decimal_marks(cell)) or cell.lower() in TRUTH_VALUES
 
 
 def is_meant_as_number(cell: str) -> bool:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from itertools import pairwise
 from statistics import median_high
 
-from .columns import PANDAS_INDEX, Request, looks_like_index
+from .columns import PANDAS_INDEX, ColumnRequest, looks_like_index
 from .header import (
     are_years,
     merged_header,
@@ -50,7 +50,7 @@ def _without_footer(rows: list[Row]) -> list[Row]:
     return rows[: max(ends, default=0) + 1]
 
 
-class Outline:
+class TableLayout:
     """The outline of a table that starts with these lines.
 
     Attributes:
@@ -63,7 +63,7 @@ class Outline:
         notes: what was decided about the header, where that was not plain.
     """
 
-    def __init__(self, lines: list[str], dialect: Dialect, request: Request) -> None:
+    def __init__(self, lines: list[str], dialect: Dialect, request: ColumnRequest) -> None:
         hint = _EXCEL_HINT.fullmatch(lines[0])
         self._lines = ["", *lines[1:]] if hint else lines
         self.delimiter = dialect.delimiter or (hint[1] if hint else self._find_delimiter())
@@ -111,7 +111,7 @@ class Outline:
     def holds_text(self, column: int) -> bool:
         return any(map(is_text, self.cells(column)))
 
-    def truth_columns(self) -> set[int]:
+    def find_boolean_columns(self) -> set[int]:
         return {index for index, cell in enumerate(self.data[0].cells[self.left :]) if cell.lower() in TRUTH_VALUES}
 
     def unnamed(self) -> list[int]:
@@ -155,7 +155,7 @@ class Outline:
         shares = {delimiter: share_of_numbers(rows) for delimiter, rows in found.items()}
         return max(DELIMITERS, key=shares.__getitem__) if any(shares.values()) else ","
 
-    def _merged(self, last: Row, sample: list[Row], request: Request) -> tuple[Row, int]:
+    def _merged(self, last: Row, sample: list[Row], request: ColumnRequest) -> tuple[Row, int]:
         header, top = merged_header(last, [row for row in sample if row.line <= self.data[0].line], request)
         if top < header.line:
             self.notes.append(f"the names are those of line {header.line}, and where it has none, those above it")
@@ -164,7 +164,7 @@ class Outline:
             self.notes.append(f"the names are those of line {header.line}; {below} taken for units, and left out")
         return header, top
 
-    def _unusual_header(self, sample: list[Row], comments: list[Row], request: Request) -> Row | None:
+    def _unusual_header(self, sample: list[Row], comments: list[Row], request: ColumnRequest) -> Row | None:
         """Return a header that passed for a title, a comment or a row of data, and say so."""
         first, below = self.data[0], self.data[1:]
         above = [row for row in sample if row.line < first.line]

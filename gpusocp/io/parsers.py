@@ -36,21 +36,27 @@ class BlockParser:
     """Converts the `used` columns of rows that have `width` cells and then `margin` empty ones."""
 
     def __init__(
-        self, delimiter: str, width: int, margin: int, used: Sequence[int], truths: Collection[int], keep_missing: bool
+        self,
+        delimiter: str,
+        width: int,
+        margin: int,
+        used: Sequence[int],
+        boolean_columns: Collection[int],
+        keep_missing: bool,
     ) -> None:
         self._delimiter, self._width, self._margin = delimiter, width, delimiter * margin
-        self._used, self._truths, self._keep_missing = used, truths, keep_missing
+        self._used, self._boolean_columns, self._keep_missing = used, boolean_columns, keep_missing
 
-    def parse(self, text: str, mark: str | None) -> Parsed | None:
+    def parse(self, text: str, decimal_mark: str | None) -> Parsed | None:
         """Return the values, or None if anything in the block needs a closer look.
 
         While the decimal mark is not known, only whole numbers pass.
         """
         if not text or text.isspace() or ("#" in text and _LONE_HASH.search(text) and COMMENT.search(text)):
             return None
-        if mark != ".":
+        if decimal_mark != ".":
             text = text.replace(".", "_")
-        if mark == "," and self._delimiter != ",":
+        if decimal_mark == "," and self._delimiter != ",":
             text = text.replace(",", ".")
         if self._margin:
             text = text.replace(self._margin + "\n", "\n")
@@ -85,7 +91,9 @@ class BlockParser:
     @cached_property
     def _arrow_options(self) -> tuple[Any, Any, Any]:
         arrow, names = self._arrow, [str(index) for index in range(self._width)]
-        types = {names[index]: arrow.bool_() if index in self._truths else arrow.float64() for index in self._used}
+        types = {
+            names[index]: arrow.bool_() if index in self._boolean_columns else arrow.float64() for index in self._used
+        }
         nulls = ["", "NA", "N/A", "NULL", "null"] if self._keep_missing and self._width > 1 else []
         return (
             arrow.csv.ReadOptions(column_names=names, use_threads=False, block_size=4 * CHUNK_BYTES),
@@ -98,7 +106,7 @@ class BlockParser:
             return None
         arrow = self._arrow
         table = arrow.csv.read_csv(arrow.BufferReader(content), *self._arrow_options)
-        if self._truths:
+        if self._boolean_columns:
             table = table.cast(arrow.schema([(name, arrow.float64()) for name in table.column_names]))
         return table.combine_chunks().to_batches()[0].to_tensor(null_to_nan=True).to_numpy()
 
@@ -119,7 +127,8 @@ class BlockParser:
             delimiter=None if self._delimiter == " " else self._delimiter,
             comments=None,
             quotechar='"' if b'"' in content else None,
-            converters={index: lambda cell: TRUTH_VALUES[cell.strip().lower()] for index in self._truths} or None,
+            converters={index: lambda cell: TRUTH_VALUES[cell.strip().lower()] for index in self._boolean_columns}
+            or None,
             ndmin=1,
             encoding="utf-8",
         )

@@ -8,7 +8,7 @@ from .content import read_bytes
 from .mat_container import is_mat, load_variables
 from .mat_layouts import problem_from_variables
 from .mps import format_of, parse_mps
-from .source import FilePath, decode, naming
+from .source import FilePath, decode, errors_name_file
 
 
 def read(path: FilePath) -> Problem | StandardProblem:
@@ -25,7 +25,7 @@ def read(path: FilePath) -> Problem | StandardProblem:
         ValueError: for a fault in the file, with its line or field.
         ImportError: if the format needs an extra that is not installed.
     """
-    with naming(path):
+    with errors_name_file(path):
         content, limit = read_bytes(path)
         if is_mat(content):
             return problem_from_variables(load_variables(content, limit))

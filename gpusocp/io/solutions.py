@@ -18,7 +18,7 @@ from ..result import Status
 from ..validation import as_vector
 from .atomic import atomic_write
 from .content import DAMAGED_ARCHIVE, checked_zip, read_bytes
-from .source import FilePath, decode, naming, quoted
+from .source import FilePath, decode, errors_name_file, quoted
 
 FORMAT = "gpusocp-solution"
 VERSION = 1
@@ -88,7 +88,7 @@ def load_warm_start(path: FilePath, kind: str | None = None) -> Any:
     `kind` is "conic", "ball" or "lasso" to refuse a solution of any other. That, a damaged file and a certificate of
     infeasibility raise `ValueError`.
     """
-    with naming(path):
+    with errors_name_file(path):
         record = _load_record(path)
         if record.get("format") != FORMAT:
             raise ValueError("this is not a solution saved by gpusocp")

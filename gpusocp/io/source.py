@@ -30,7 +30,7 @@ _MARKS = (
 
 
 @contextmanager
-def naming(path: FilePath) -> Iterator[None]:
+def errors_name_file(path: FilePath) -> Iterator[None]:
     """Put the file's name in front of any complaint about its contents."""
     try:
         yield
@@ -46,7 +46,7 @@ def inflation_limit(stored_bytes: int) -> int:
     return min(max(ALWAYS_INFLATED_BYTES, MAX_EXPANSION * stored_bytes), MAX_INFLATED_BYTES)
 
 
-def too_inflated(limit: int) -> ValueError:
+def inflation_error(limit: int) -> ValueError:
     return ValueError(
         f"the compressed data expands beyond {limit >> 20} MiB, the limit for a file of this size; "
         "if the file is genuine, store it uncompressed"

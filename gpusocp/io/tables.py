@@ -8,14 +8,14 @@ from pathlib import Path
 
 from .arrays import from_matrix, is_zarr, read_mat, read_matrix_market, read_npy, read_npz, read_zarr
 from .columnar import FEATHER_MAGIC, PARQUET_MAGIC, parquet_files, read_columnar, read_parquet_folder
-from .columns import NATURAL_TARGET, Request, Table
-from .content import DAMAGED_ARCHIVE, ZIP_MAGIC, Content, checked_zip, is_workbook, open_content
+from .columns import NATURAL_TARGET, ColumnRequest, Table
+from .content import DAMAGED_ARCHIVE, ZIP_MAGIC, UnpackedFile, checked_zip, is_workbook, open_content
 from .delimited import read_delimited
 from .excel import read_excel
 from .libsvm import is_libsvm, libsvm_notes, parse_libsvm
 from .mat_container import is_mat
 from .outline import Dialect
-from .source import STANDARD_INPUT, FilePath, naming, text_blocks
+from .source import STANDARD_INPUT, FilePath, errors_name_file, text_blocks
 
 LIBSVM_LABEL = "label"
 _NPY_MAGIC, _MATRIX_MARKET = b"\x93NUMPY", "%%matrixmarket"
@@ -46,8 +46,8 @@ def read_table(
         ValueError: for a fault in the file, with its place and the remedy.
         ImportError: if the format needs an extra that is not installed.
     """
-    dialect, request = dialect or Dialect(), Request(column, ignore, weights, only, keep_missing)
-    with naming(path):
+    dialect, request = dialect or Dialect(), ColumnRequest(column, ignore, weights, only, keep_missing)
+    with errors_name_file(path):
         if path != STANDARD_INPUT and Path(path).is_dir():
             return _from_folder(Path(path), dialect.part, request)
         with open_content(path) as content:
@@ -65,7 +65,7 @@ def read_table(
             return _from_text(content, dialect, request)
 
 
-def _from_folder(folder: Path, part: str | None, request: Request) -> Table:
+def _from_folder(folder: Path, part: str | None, request: ColumnRequest) -> Table:
     if is_zarr(folder):
         return read_zarr(folder, part, request)
     if not (files := parquet_files(folder)):
@@ -75,7 +75,7 @@ def _from_folder(folder: Path, part: str | None, request: Request) -> Table:
     return read_parquet_folder(folder, files, request)
 
 
-def _from_zip(content: Content, dialect: Dialect, request: Request) -> Table:
+def _from_zip(content: UnpackedFile, dialect: Dialect, request: ColumnRequest) -> Table:
     stored = content.read()
     try:
         if is_workbook(checked_zip(stored, content.limit).namelist()):
@@ -85,7 +85,7 @@ def _from_zip(content: Content, dialect: Dialect, request: Request) -> Table:
         raise ValueError(f"the zip archive is truncated or corrupt ({error})") from None
 
 
-def _from_text(content: Content, dialect: Dialect, request: Request) -> Table:
+def _from_text(content: UnpackedFile, dialect: Dialect, request: ColumnRequest) -> Table:
     blocks = text_blocks(content, dialect.encoding)
     first = next(blocks, "")
     blocks = chain([first], blocks)
@@ -96,7 +96,7 @@ def _from_text(content: Content, dialect: Dialect, request: Request) -> Table:
     return read_delimited(blocks, dialect, request)
 
 
-def _from_libsvm(text: str, request: Request) -> Table:
+def _from_libsvm(text: str, request: ColumnRequest) -> Table:
     if request.column not in (None, NATURAL_TARGET, LIBSVM_LABEL):
         raise ValueError(f"only the column {LIBSVM_LABEL!r} of a LIBSVM file can be set apart, not {request.column!r}")
     features, labels = parse_libsvm(text)
@@ -105,4 +105,4 @@ def _from_libsvm(text: str, request: Request) -> Table:
     if request.column is None:
         table.notes.append("the labels are not used")
         return table
-    return table.with_apart("column", labels, "the labels")
+    return table.with_extracted("column", labels, "the labels")

@@ -34,11 +34,11 @@ def _in_core(pattern: sp.csr_array, rows: np.ndarray) -> np.ndarray:
     return np.bincount(np.where(degrees[rows] > degrees[columns], rows, columns), minlength=order) > CORE_NEIGHBOURS
 
 
-class Arrow:
+class ArrowheadFactorisation:
     """`inner` makes a factorisation for the pattern of S."""
 
     @classmethod
-    def find(cls, pattern: sp.csr_array, inner: Callable[[sp.csr_array], Any]) -> Arrow | None:
+    def find(cls, pattern: sp.csr_array, inner: Callable[[sp.csr_array], Any]) -> ArrowheadFactorisation | None:
         """Return this factorisation if the upper triangle `pattern` has the structure, and dense algebra pays."""
         rows, columns = entry_rows(pattern), pattern.indices
         in_core = _in_core(pattern, rows)
@@ -47,21 +47,21 @@ class Arrow:
         links = np.bincount(np.where(row_in_core, columns, rows)[crossing]).astype(np.float64)
         core, linked = int(in_core.sum()), int(np.count_nonzero(links))
         entries, flops = linked * core + core**2, 2 * linked * core**2 + 2 * core**3 / 3
-        seconds = cost.BLAS_FLOP * flops + cost.ENTRY * BLOCK_PASSES * entries
-        sparse_seconds = cost.SCALAR_FLOP * float(links @ links) + cost.BLAS_FLOP * core**3 / 3
-        if not (cost.CALL < seconds < sparse_seconds and cost.fits_in_memory(3 * entries)):
+        seconds = cost.BLAS_FLOP_SECONDS * flops + cost.ENTRY_SECONDS * BLOCK_PASSES * entries
+        sparse_seconds = cost.SCALAR_FLOP_SECONDS * float(links @ links) + cost.BLAS_FLOP_SECONDS * core**3 / 3
+        if not (cost.CALL_SECONDS < seconds < sparse_seconds and cost.fits_in_memory(3 * entries)):
             return None
         outer = np.flatnonzero(~in_core)
         sparse = pattern[outer][:, outer]
         pieces = connected_components(sparse, directed=False)[1]
         if np.bincount(pieces).max() > MAX_PIECE:
             return None
-        return cls(pattern, in_core, pieces, inner(sparse), cost.Factor(entries, seconds))
+        return cls(pattern, in_core, pieces, inner(sparse), cost.FactorCost(entries, seconds))
 
     def __init__(
-        self, pattern: sp.csr_array, in_core: np.ndarray, pieces: np.ndarray, inner: Any, size: cost.Factor
+        self, pattern: sp.csr_array, in_core: np.ndarray, pieces: np.ndarray, inner: Any, size: cost.FactorCost
     ) -> None:
-        self.size: cost.Factor | None = size
+        self.size: cost.FactorCost | None = size
         self._inner = inner
         self._core, self._outer = np.flatnonzero(in_core), np.flatnonzero(~in_core)
         place = np.where(in_core, np.cumsum(in_core), np.cumsum(~in_core)) - 1

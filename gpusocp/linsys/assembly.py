@@ -14,9 +14,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from ..backends import Array, ConeKernels, Spectral
+from ..backends import Array, ConeKernels, SpectralMatrix
 from ..backends.numpy.matrices import NumpyMatrix
-from ..operators.sparse import Refillable, entry_rows
+from ..operators.sparse import RefillableMatrix, entry_rows
 
 # Multiplying out c entries makes c²/2 terms, against c and one more unknown for a column. Columns are left to the
 # ordering, which can still eliminate them first, so they cost little; this bounds the map at 16 terms per entry.
@@ -28,7 +28,7 @@ HARMLESS_ENTRIES, FEW_ROWS_SHARE = 3, 0.5
 BATCH_ENTRIES = 1 << 14
 
 
-class _Terms(NamedTuple):
+class _Contributions(NamedTuple):
     """Each adds value·coefficients[source] at (row, column) of the upper triangle."""
 
     row: np.ndarray
@@ -51,15 +51,15 @@ def _holds_loose_unknown(A: sp.csr_array, P: sp.csr_array | None, equalities: in
     return np.diff(np.append(0, np.cumsum(is_loose[A.indices]))[A.indptr]) > 0
 
 
-class Partition:
+class RowPartition:
     """Which rows and cones are multiplied out, and which become columns."""
 
     def __init__(self, A: sp.csr_array, P: sp.csr_array | None, cones: ConeKernels) -> None:
         entries = np.diff(A.indptr[cones.starts])
         is_small = (entries <= MAX_PRODUCT_ENTRIES) & (cones.sizes <= MAX_PRODUCT_ENTRIES)
-        self.large_cones = cones.linear + np.flatnonzero(~is_small)
-        self.in_small_cone = np.concatenate((np.zeros(cones.linear, bool), np.repeat(is_small, cones.sizes)))
-        self.in_large_cone = np.concatenate((np.zeros(cones.linear, bool), np.repeat(~is_small, cones.sizes)))
+        self.large_cones = cones.n_linear + np.flatnonzero(~is_small)
+        self.in_small_cone = np.concatenate((np.zeros(cones.n_linear, bool), np.repeat(is_small, cones.sizes)))
+        self.in_large_cone = np.concatenate((np.zeros(cones.n_linear, bool), np.repeat(~is_small, cones.sizes)))
         lengths = np.where(self.in_small_cone, 0, np.diff(A.indptr))
         self.is_long = lengths > MAX_PRODUCT_ENTRIES
         if np.count_nonzero(lengths > HARMLESS_ENTRIES) < FEW_ROWS_SHARE * A.shape[1]:
@@ -69,11 +69,11 @@ class Partition:
         self.partner_end[self.in_small_cone] = np.repeat(cones.starts[1:][is_small], cones.sizes[is_small])
 
 
-class Assembly:
+class NewtonMatrixPattern:
     def __init__(self, A: sp.csr_array, P: sp.csr_array | None, cones: ConeKernels) -> None:
         """`cones` must be on the host."""
         self._cones = cones
-        partition = Partition(A, P, cones)
+        partition = RowPartition(A, P, cones)
         self._long_rows = np.flatnonzero(partition.is_long)
         self._split_rows = np.flatnonzero(partition.in_large_cone)
         self._small_rows = np.flatnonzero(partition.in_small_cone)
@@ -93,24 +93,24 @@ class Assembly:
 
     def _border(self, rows: int) -> sp.csr_array:
         """Return G', where the added columns are U = A'G. Each value is 1 more than the place of its coefficient."""
-        sizes = self._cones.sizes[self.large_cones - self._cones.linear]
+        sizes = self._cones.sizes[self.large_cones - self._cones.n_linear]
         lengths = np.concatenate(([0], np.ones(len(self._long_rows), int), sizes, sizes))
         sources = np.append(self._offsets[1] + self._long_rows, np.arange(self._offsets[3], self._offsets[5]))
         pattern = np.concatenate((self._long_rows, self._split_rows, self._split_rows)), np.cumsum(lengths)
         return sp.csr_array((sources + 1, *pattern), shape=(len(lengths) - 1, rows))
 
-    def _constant_terms(self, P: sp.csr_array | None, order: int, large: int) -> list[_Terms]:
+    def _constant_terms(self, P: sp.csr_array | None, order: int, large: int) -> list[_Contributions]:
         index = np.arange(self.size)
         # Only the term (lower − bulk)·u₂u₂' is subtracted from M; its columns come last.
         signs = np.where((index < order) | (index >= self.size - large), 1.0, -1.0)
-        terms = [_Terms(index, index, signs, (index < order).astype(np.int64))]
+        terms = [_Contributions(index, index, signs, (index < order).astype(np.int64))]
         if P is not None:
             row = entry_rows(P)
             upper = np.flatnonzero(P.indices >= row)
-            terms.append(_Terms(row[upper], P.indices[upper], P.data[upper], np.zeros(len(upper), np.int64)))
+            terms.append(_Contributions(row[upper], P.indices[upper], P.data[upper], np.zeros(len(upper), np.int64)))
         return terms
 
-    def _product_terms(self, A: sp.csr_array, row: np.ndarray, partition: Partition) -> Iterator[_Terms]:
+    def _product_terms(self, A: sp.csr_array, row: np.ndarray, partition: RowPartition) -> Iterator[_Contributions]:
         # The coefficient of rows (r, r') lies r' − r after that of (r, r).
         own = self._offsets[1] + np.arange(A.shape[0])
         own[self._small_rows] = self._offsets[2] + self._on_diagonal
@@ -120,21 +120,21 @@ class Assembly:
             i, j = A.indices[first], A.indices[second]
             value = A.data[first] * A.data[second]
             value[(i == j) & (first != second)] *= 2.0
-            yield _Terms(np.minimum(i, j), np.maximum(i, j), value, base[first] + row[second])
+            yield _Contributions(np.minimum(i, j), np.maximum(i, j), value, base[first] + row[second])
 
-    def _column_terms(self, A: sp.csr_array, row: np.ndarray, partition: Partition) -> list[_Terms]:
+    def _column_terms(self, A: sp.csr_array, row: np.ndarray, partition: RowPartition) -> list[_Contributions]:
         entries = np.flatnonzero(partition.is_long[row])
         column = A.shape[1] + (np.cumsum(partition.is_long) - 1)[row[entries]]
-        terms = [_Terms(A.indices[entries], column, A.data[entries], self._offsets[1] + row[entries])]
+        terms = [_Contributions(A.indices[entries], column, A.data[entries], self._offsets[1] + row[entries])]
         entries = np.flatnonzero(partition.in_large_cone[row])
-        cone = np.searchsorted(partition.large_cones, self._cones.owner[row[entries]])
+        cone = np.searchsorted(partition.large_cones, self._cones.block_of_row[row[entries]])
         place = (np.cumsum(partition.in_large_cone) - 1)[row[entries]]
         for vector in range(2):
             column = A.shape[1] + len(self._long_rows) + vector * len(partition.large_cones) + cone
-            terms.append(_Terms(A.indices[entries], column, A.data[entries], self._offsets[3 + vector] + place))
+            terms.append(_Contributions(A.indices[entries], column, A.data[entries], self._offsets[3 + vector] + place))
         return terms
 
-    def _compile(self, batches: Iterable[_Terms]) -> None:
+    def _compile(self, batches: Iterable[_Contributions]) -> None:
         index = sp.get_index_dtype(maxval=max(self.size, self._offsets[-1]))
         narrow = (
             (row.astype(index), column.astype(index), value, at.astype(index)) for row, column, value, at in batches
@@ -150,34 +150,37 @@ class Assembly:
 
     def places(self) -> tuple[np.ndarray, ...]:
         """Return the arguments of `_cone_coefficients` that do not change."""
-        owner, left, right, split = self._cones.owner, self._left, self._right, self._split_rows
-        return left, right, owner[left], left == right, split, owner[split]
+        block_of_row, left, right, split = self._cones.block_of_row, self._left, self._right, self._split_rows
+        return left, right, block_of_row[left], left == right, split, block_of_row[split]
 
 
-def _row_coefficients(ops: Any, bulk: Array, owner: Array, is_long: Array, pair: Array, epsilon: float) -> tuple:
+def _row_coefficients(
+    ops: Any, eig_mid: Array, block_of_row: Array, is_long: Array, pair: Array, epsilon: float
+) -> tuple:
     """`pair` is (0, 1), which gives the constants 1 and ε a place among the vectors."""
-    weights = bulk[owner]
+    weights = eig_mid[block_of_row]
     return (1.0 - pair) + epsilon * pair, ops.where(is_long, ops.sqrt(weights), weights)
 
 
 def _cone_coefficients(
-    ops: Any, bulk: Array, upper: Array, lower: Array, first: Array, second: Array, *places: Array
+    ops: Any, eig_mid: Array, eig_plus: Array, eig_minus: Array, first: Array, second: Array, *places: Array
 ) -> tuple:
     """Return V on pairs of rows of small cones, and the two weighted eigenvectors of large ones."""
     left, right, block, is_diagonal, split, large = places
-    middle = bulk[block]
-    pairs = (upper[block] - middle) * first[left] * first[right] + (lower[block] - middle) * second[left] * second[
-        right
-    ]
-    ends = ((upper, first), (lower, second))
-    columns = (ops.sqrt(0.5 * ops.abs(end[large] - bulk[large])) * vector[split] for end, vector in ends)
+    middle = eig_mid[block]
+    pairs = (eig_plus[block] - middle) * first[left] * first[right] + (eig_minus[block] - middle) * second[
+        left
+    ] * second[right]
+    ends = ((eig_plus, first), (eig_minus, second))
+    columns = (ops.sqrt(0.5 * ops.abs(end[large] - eig_mid[large])) * vector[split] for end, vector in ends)
     return 0.5 * pairs + middle * is_diagonal, *columns
 
 
-class Filler:
-    """Computes the values of an `Assembly` on a back end, with G' as `border` and G as `spread`."""
+class NewtonMatrixValues:
+    """Computes the values of an `NewtonMatrixPattern` on a back end, with G' as `border` and G as
+    `border_transposed`."""
 
-    def __init__(self, assembly: Assembly, cones: ConeKernels) -> None:
+    def __init__(self, assembly: NewtonMatrixPattern, cones: ConeKernels) -> None:
         self._cones = cones
         self._backend = backend = cones.backend
         self._map = backend.matrix(assembly.map.tocsr()) if backend.on_device else NumpyMatrix(assembly.map)
@@ -186,20 +189,23 @@ class Filler:
         self.has_border = bool(assembly.border.nnz)
         if self.has_border:
             sides = assembly.border, assembly.border.T.tocsr()
-            self.border, self.spread = (Refillable(backend, side, side.data - 1) for side in sides)
+            self.border, self.border_transposed = (RefillableMatrix(backend, side, side.data - 1) for side in sides)
 
-    def values(self, jacobian: Spectral, epsilon: float) -> Array:
+    def values(self, jacobian: SpectralMatrix, epsilon: float) -> Array:
         """Return the values of the upper triangle, in the order of the assembly's `pattern`."""
-        backend, cones, (bulk, upper, lower) = self._backend, self._cones, jacobian.eigenvalues
-        parts = backend.evaluate(_row_coefficients, bulk, cones.owner, self._is_long, self._pair, epsilon)
-        if cones.linear < cones.size:
+        backend, cones, (eig_mid, eig_plus, eig_minus) = self._backend, self._cones, jacobian.eigenvalues
+        parts = backend.evaluate(_row_coefficients, eig_mid, cones.block_of_row, self._is_long, self._pair, epsilon)
+        if cones.n_linear < cones.size:
             vectors = cones.eigenvectors(jacobian)
-            parts = (*parts, *backend.evaluate(_cone_coefficients, bulk, upper, lower, *vectors, *self._places))
+            parts = (
+                *parts,
+                *backend.evaluate(_cone_coefficients, eig_mid, eig_plus, eig_minus, *vectors, *self._places),
+            )
         self._coefficients, values = backend.xp.concatenate(parts), backend.xp.empty(self._map.shape[0])
         self._map.matvec(self._coefficients, values)
         return values
 
     def fill_border(self) -> None:
-        """Bring `border` and `spread` up to the last `values`."""
+        """Bring `border` and `border_transposed` up to the last `values`."""
         self.border.fill(self._coefficients)
-        self.spread.fill(self._coefficients)
+        self.border_transposed.fill(self._coefficients)

@@ -7,10 +7,10 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from ..backends import Array, ConeKernels, Spectral
+from ..backends import Array, ConeKernels, SpectralMatrix
 from ..backends.calls import take_lost_seconds
 from ..backends.compilation import compiling
-from ..operators import DenseOperator, Operator, SparseOperator, Tally
+from ..operators import DenseOperator, MatvecCounter, Operator, SparseOperator
 
 AugmentedSolve = Callable[[Array, Array], tuple[Array, Array, Array]]  # (rx, ry) ↦ (dx, dy, A·dx)
 
@@ -19,13 +19,13 @@ class OutOfTime(Exception):
     """The time limit has passed."""
 
 
-class Meter:
+class SolveStats:
     """The clock and the step counts of one solve, shared by all its phases."""
 
     def __init__(self, time_limit: float | None = None) -> None:
-        self.tally = Tally()  # for every form of A
+        self.matvec_counter = MatvecCounter()  # for every form of A
         # Estimates of sparse factors, by the shape of A. They are slow to make, and no scaling changes them.
-        self.fills: dict[tuple[int, int], tuple[float, float]] = {}
+        self.fill_estimates: dict[tuple[int, int], tuple[float, float]] = {}
         self.restart(time_limit)
 
     def restart(self, time_limit: float | None, spent: float = 0.0) -> None:
@@ -34,12 +34,12 @@ class Meter:
         self._compiled = compiling.seconds
         self.newton_steps = 0
         self.krylov_steps = 0
-        self.tally.products = self.tally.diagonals = 0
+        self.matvec_counter.products = self.matvec_counter.diagonals = 0
 
     @property
     def products(self) -> int:
         """Pairs of products with A and A'."""
-        return (self.tally.products + 1) // 2
+        return (self.matvec_counter.products + 1) // 2
 
     @property
     def seconds(self) -> float:
@@ -56,7 +56,7 @@ class Meter:
 
 
 @dataclass(frozen=True)
-class Matrices:
+class ProblemMatrices:
     """The parts of a problem that fix its Newton systems. `cones` holds the multiplier y, one entry per row of A."""
 
     A: Operator
@@ -65,16 +65,16 @@ class Matrices:
     H: Operator | None = None
 
     @property
-    def explicit(self) -> bool:
-        return all(part is None or part.explicit for part in (self.A, self.P, self.H))
+    def is_explicit(self) -> bool:
+        return all(part is None or part.is_explicit for part in (self.A, self.P, self.H))
 
     @property
     def blas_flops(self) -> float:
         """Roughly the largest BLAS call of a Newton step. That of a caller's operator is unknown."""
-        if not self.explicit:
+        if not self.is_explicit:
             return math.inf
         A, dense = self.A, [part for part in (self.P, self.H) if isinstance(part, DenseOperator)]
-        flops = 0 if isinstance(A, SparseOperator) else A.entries * min(A.rank_bound(self.cones), A.shape[1])
+        flops = 0 if isinstance(A, SparseOperator) else A.entries * min(A.max_normal_rank(self.cones), A.shape[1])
         return flops + sum(part.shape[0] ** 3 / 3 for part in dense)
 
 
@@ -85,11 +85,11 @@ class NewtonSolver:
     ε·dx + A'V(A·dx − H·dz) = r₁ and dz − V(A·dx − H·dz) = r₂. The penalty σ is part of V.
     """
 
-    def __init__(self, matrices: Matrices, meter: Meter) -> None:
+    def __init__(self, matrices: ProblemMatrices, stats: SolveStats) -> None:
         self.matrices = matrices
-        self.meter = meter
+        self.stats = stats
         self.backend = matrices.A.backend
-        self.work_left = 0.0  # the outer iteration's forecast, as a multiple of the work so far
+        self.remaining_work_ratio = 0.0  # the outer iteration's forecast, as a multiple of the work so far
 
     @property
     def is_direct(self) -> bool:
@@ -106,7 +106,7 @@ class NewtonSolver:
         """The size of the BLAS calls that a whole run should set its threads for."""
         return self.matrices.blas_flops
 
-    def prepare(self, jacobian: Spectral, epsilon: float) -> None:
+    def prepare(self, jacobian: SpectralMatrix, epsilon: float) -> None:
         """Take the next system. Raises `LinAlgError` if rounding defeats a factorisation at this ε."""
         raise NotImplementedError
 
@@ -114,6 +114,6 @@ class NewtonSolver:
         """Return a solution whose residual has a norm of at most `tolerance`, or the best within reach."""
         raise NotImplementedError
 
-    def factor_augmented(self, jacobian: Spectral, epsilon: float) -> AugmentedSolve:
+    def factor_augmented(self, jacobian: SpectralMatrix, epsilon: float) -> AugmentedSolve:
         """Factor the same system for use as (P + εI)·dx + A'dy = rx, A·dx − V⁻¹dy = ry. Needs `is_direct` and no H."""
         raise NotImplementedError

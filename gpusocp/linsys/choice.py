@@ -5,11 +5,11 @@ from __future__ import annotations
 import math
 from functools import cached_property
 
-from ..backends import Array, Spectral
-from ..backends.rates import FACTORED_STEPS, PRODUCT_PAIRS
+from ..backends import Array, SpectralMatrix
+from ..backends.rates import TYPICAL_FACTORED_STEPS, TYPICAL_PRODUCT_PAIRS
 from ..operators import SparseOperator
 from . import cost
-from .base import AugmentedSolve, Matrices, Meter, NewtonSolver
+from .base import AugmentedSolve, NewtonSolver, ProblemMatrices, SolveStats
 from .dense import DenseLuSolver, DenseSolver
 from .direct import DirectSolver
 from .epigraph import iterative_solver
@@ -30,22 +30,22 @@ QUICK_DENSE_SECONDS = 5e-3
 VECTOR_PASSES = 6
 
 
-def _direct_solver(matrices: Matrices, meter: Meter) -> DirectSolver:
+def _direct_solver(matrices: ProblemMatrices, stats: SolveStats) -> DirectSolver:
     A, P, H = matrices.A, matrices.P, matrices.H
-    dense = DenseSolver(matrices, meter) if H is None else DenseLuSolver(matrices, meter)
-    if not (matrices.explicit and isinstance(H or A, SparseOperator)):
+    dense = DenseSolver(matrices, stats) if H is None else DenseLuSolver(matrices, stats)
+    if not (matrices.is_explicit and isinstance(H or A, SparseOperator)):
         return dense
     has_dense_P = not (P is None or isinstance(P, SparseOperator))
     if A.lives_on_device and (has_dense_P or dense.step_seconds() <= QUICK_DENSE_SECONDS):
         return dense
-    return SparseSolver(matrices, meter) if H is None else SparseLuSolver(matrices, meter)
+    return SparseSolver(matrices, stats) if H is None else SparseLuSolver(matrices, stats)
 
 
-def make_solver(matrices: Matrices, meter: Meter, choice: str) -> NewtonSolver:
+def make_newton_solver(matrices: ProblemMatrices, stats: SolveStats, choice: str) -> NewtonSolver:
     """Return the solver for a value of the `linear_solver` setting."""
     if choice in ("cg", "qmr"):
-        return iterative_solver(matrices, meter, choice)
-    direct = _direct_solver(matrices, meter)
+        return iterative_solver(matrices, stats, choice)
+    direct = _direct_solver(matrices, stats)
     if choice == "auto":
         return AdaptiveSolver(direct)
     if math.isinf(direct.step_seconds()):
@@ -62,9 +62,9 @@ class AdaptiveSolver(NewtonSolver):
     """
 
     def __init__(self, direct: DirectSolver) -> None:
-        super().__init__(direct.matrices, direct.meter)
+        super().__init__(direct.matrices, direct.stats)
         self._direct, self._steps = direct, 0
-        self._factors = self.matrices.explicit and self._is_cheap_to_factor()
+        self._factors = self.matrices.is_explicit and self._is_cheap_to_factor()
 
     def _is_cheap_to_factor(self) -> bool:
         direct, krylov_step = self._direct, self._krylov_step_seconds
@@ -72,7 +72,9 @@ class AdaptiveSolver(NewtonSolver):
         if direct.analysis_seconds() <= cost.NEGLIGIBLE_SECONDS and direct.step_seconds() > affordable:
             direct.analyse()  # the estimate errs on the high side
         # A GPU may be done with a whole matrix-free solve before the host has made its estimate.
-        is_worth_asking = direct.estimate_seconds() <= max(cost.NEGLIGIBLE_SECONDS, PRODUCT_PAIRS * krylov_step())
+        is_worth_asking = direct.estimate_seconds() <= max(
+            cost.NEGLIGIBLE_SECONDS, TYPICAL_PRODUCT_PAIRS * krylov_step()
+        )
         return is_worth_asking and self._least_step_seconds <= affordable and direct.step_seconds() <= affordable
 
     @cached_property
@@ -91,13 +93,13 @@ class AdaptiveSolver(NewtonSolver):
     def blas_flops(self) -> float:
         return self._direct.blas_flops
 
-    def rescale(self, matrices: Matrices) -> None:
+    def rescale(self, matrices: ProblemMatrices) -> None:
         """Take matrices that have other values in the same places, before the first system."""
-        self.matrices, self._direct = matrices, _direct_solver(matrices, self.meter)
+        self.matrices, self._direct = matrices, _direct_solver(matrices, self.stats)
 
     @cached_property
     def _krylov(self) -> NewtonSolver:
-        return iterative_solver(self.matrices, self.meter)
+        return iterative_solver(self.matrices, self.stats)
 
     def _krylov_step_seconds(self, active_share: float = 1.0) -> float:
         A, P, H = self.matrices.A, self.matrices.P, self.matrices.H
@@ -105,30 +107,32 @@ class AdaptiveSolver(NewtonSolver):
         entries += sum(part.entries for part in (P, H) if part is not None)
         return self.backend.rates.seconds(entries, launches=cost.KRYLOV_LAUNCHES)
 
-    def prepare(self, jacobian: Spectral, epsilon: float) -> None:
+    def prepare(self, jacobian: SpectralMatrix, epsilon: float) -> None:
         (self._direct if self._factors else self._krylov).prepare(jacobian, epsilon)
 
-    def factor_augmented(self, jacobian: Spectral, epsilon: float) -> AugmentedSolve:
+    def factor_augmented(self, jacobian: SpectralMatrix, epsilon: float) -> AugmentedSolve:
         return self._direct.factor_augmented(jacobian, epsilon)
 
     def solve(self, rhs: Array, tolerance: float) -> Array:
         if self._factors:
             return self._direct.solve(rhs, tolerance)
-        before = self.meter.krylov_steps
+        before = self.stats.krylov_steps
         solution = self._krylov.solve(rhs, tolerance)
-        self._reconsider(self.meter.krylov_steps - before)
+        self._reconsider(self.stats.krylov_steps - before)
         return solution
 
     def _reconsider(self, steps: int) -> None:
-        self._steps = self._steps + steps if self.meter.krylov_steps > steps else steps  # each solve counts anew
+        self._steps = self._steps + steps if self.stats.krylov_steps > steps else steps  # each solve counts anew
         last, spent = (count * self._krylov_step_seconds() for count in (steps, self._steps))
-        direct, left = self._direct, max(PESSIMISM * self.work_left, 1.0) * spent
+        direct, left = self._direct, max(PESSIMISM * self.remaining_work_ratio, 1.0) * spent
         analysis = direct.analysis_seconds()
-        if not 0 < self.work_left < 1:
-            left = max(left, FACTORED_STEPS * last)  # unless the end is near, as many steps like this one are to come
+        if not 0 < self.remaining_work_ratio < 1:
+            left = max(
+                left, TYPICAL_FACTORED_STEPS * last
+            )  # unless the end is near, as many steps like this one are to come
 
         def wins(step_seconds: float) -> bool:
-            return left > FACTORED_STEPS * step_seconds
+            return left > TYPICAL_FACTORED_STEPS * step_seconds
 
         def is_worth_ordering(step_seconds: float) -> bool:
             patience = 0.5 if wins(step_seconds / OVERESTIMATE) else OVERESTIMATE

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import math
 
-from ..backends import Array, Backend, Solve, Spectral
-from ..operators import LowRank
+from ..backends import Array, Backend, Solve, SpectralMatrix
+from ..operators import DiagonalPlusLowRank
 from .direct import DirectSolver
 
 # Below this ratio of rank to order, the Woodbury identity takes fewer operations than Cholesky, with some margin for
 # its lesser stability.
-LOW_RANK_SHARE = 0.6
+WOODBURY_RANK_FRACTION = 0.6
 # Scaling and gathering the rows passes over them about this many times.
 ROW_PASSES = 6
 
@@ -23,17 +23,17 @@ def add_to_diagonal(matrix: Array, values: Array | float) -> None:
 class DenseSolver(DirectSolver):
     def _woodbury_applies(self, rank: int) -> bool:
         P = self.matrices.P
-        return rank < LOW_RANK_SHARE * self.matrices.A.shape[1] and (P is None or P.is_diagonal)
+        return rank < WOODBURY_RANK_FRACTION * self.matrices.A.shape[1] and (P is None or P.is_diagonal)
 
     def step_seconds(self) -> float:
-        order, rank = self.matrices.A.shape[1], self.matrices.A.rank_bound(self.matrices.cones)
+        order, rank = self.matrices.A.shape[1], self.matrices.A.max_normal_rank(self.matrices.cones)
         side = rank if self._woodbury_applies(rank) else order
         if not self._fits_on_backend(3 * rank * order + 3 * side**2):
             return math.inf
         rates = self.backend.rates
-        return rates.seconds(ROW_PASSES * rank * order, rank * order * side + side**3 / 3) + rates.pivot * side
+        return rates.seconds(ROW_PASSES * rank * order, rank * order * side + side**3 / 3) + rates.pivot_seconds * side
 
-    def _assemble(self, terms: LowRank) -> Array:
+    def _assemble(self, terms: DiagonalPlusLowRank) -> Array:
         P, (diagonal, rows, added) = self.matrices.P, terms
         matrix = rows[:added].T @ rows[:added]
         if added < len(rows):
@@ -43,8 +43,8 @@ class DenseSolver(DirectSolver):
         add_to_diagonal(matrix, diagonal)
         return matrix
 
-    def _factor(self, jacobian: Spectral, epsilon: float) -> Solve:
-        P, terms = self.matrices.P, self.matrices.A.low_rank(self.matrices.cones, jacobian)
+    def _factor(self, jacobian: SpectralMatrix, epsilon: float) -> Solve:
+        P, terms = self.matrices.P, self.matrices.A.normal_low_rank(self.matrices.cones, jacobian)
         terms = terms._replace(diagonal=terms.diagonal + (P.diagonal() + epsilon if P and P.is_diagonal else epsilon))
         self._is_stable = not self._woodbury_applies(len(terms.rows))
         if not self._is_stable:
@@ -52,16 +52,16 @@ class DenseSolver(DirectSolver):
         return self.backend.cholesky(self._assemble(terms))
 
 
-def _woodbury(backend: Backend, matrix: LowRank) -> Solve:
+def _woodbury(backend: Backend, matrix: DiagonalPlusLowRank) -> Solve:
     """Invert D + R'SR, with S = diag(±1), through the smaller S + R·D⁻¹·R'."""
     xp = backend.xp
     scale = 1.0 / xp.sqrt(matrix.diagonal)
     rows = matrix.rows * scale
     signs = xp.ones(len(rows))
-    signs[matrix.added :] = -1.0
+    signs[matrix.n_added :] = -1.0
     capacitance = rows @ rows.T
     add_to_diagonal(capacitance, signs)
-    inner = backend.cholesky(capacitance) if matrix.added == len(rows) else backend.lu(capacitance)
+    inner = backend.cholesky(capacitance) if matrix.n_added == len(rows) else backend.lu(capacitance)
 
     def solve(rhs: Array) -> Array:
         scaled = scale * rhs
@@ -78,9 +78,9 @@ class DenseLuSolver(DirectSolver):
         if not self._fits_on_backend(4 * order**2):
             return math.inf
         rates = self.backend.rates
-        return rates.seconds(ROW_PASSES * order**2, 2 * order**3 / 3) + rates.pivot * order
+        return rates.seconds(ROW_PASSES * order**2, 2 * order**3 / 3) + rates.pivot_seconds * order
 
-    def _factor(self, jacobian: Spectral, epsilon: float) -> Solve:
+    def _factor(self, jacobian: SpectralMatrix, epsilon: float) -> Solve:
         xp, A, H = self.backend.xp, self.matrices.A, self.matrices.H
         assert H is not None and self.matrices.P is None
         rows, columns = A.shape

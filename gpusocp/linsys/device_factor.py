@@ -9,10 +9,10 @@ import scipy.sparse as sp
 
 from ..backends import Array, Backend
 from ..backends.calls import add_note
-from ..backends.rates import Rates
-from ..operators.sparse import Refillable
+from ..backends.rates import CostRates
+from ..operators.sparse import RefillableMatrix
 from . import cost, factorisation
-from .base import Meter
+from .base import SolveStats
 
 # A solve is unsound if its residual exceeds this share of the right-hand side, which refinement could not mend...
 USELESS_RESIDUAL = 1e-3
@@ -24,7 +24,7 @@ DEVICE_EFFICIENCY = 0.1
 DEVICE_LAUNCHES = 200
 
 
-def device_factor_seconds(rates: Rates, flops: float) -> float:
+def device_factor_seconds(rates: CostRates, flops: float) -> float:
     return rates.seconds(flops=flops / DEVICE_EFFICIENCY, launches=DEVICE_LAUNCHES)
 
 
@@ -39,7 +39,7 @@ class _Checked:
         self._backend, self.inner = backend, backend.sparse_factorisation(pattern)
         places = sp.csr_array((np.arange(1, pattern.nnz + 1), pattern.indices, pattern.indptr), shape=pattern.shape)
         both = sp.csr_array(places + sp.triu(places, 1).T)
-        self._matrix = Refillable(backend, both, both.data - 1)
+        self._matrix = RefillableMatrix(backend, both, both.data - 1)
 
     def factor(self, values: Array) -> None:
         self._values = values
@@ -61,11 +61,11 @@ class _Checked:
 class DeviceFactorisation:
     """A `Factorisation` whose arguments and results are on the device."""
 
-    def __init__(self, backend: Backend, pattern: sp.csr_array, estimated_flops: float, meter: Meter) -> None:
-        self._backend, self._pattern, self._flops, self._meter = backend, pattern, estimated_flops, meter
+    def __init__(self, backend: Backend, pattern: sp.csr_array, estimated_flops: float, stats: SolveStats) -> None:
+        self._backend, self._pattern, self._flops, self._stats = backend, pattern, estimated_flops, stats
         self._device: _Checked | None = None
         self._values: Array = None
-        if not backend.factors_sparse:
+        if not backend.has_sparse_factorisation:
             self._move_to_host()
             return
         try:
@@ -76,7 +76,7 @@ class DeviceFactorisation:
         entries = self._device.inner.entries
         # No factor of this size takes more operations than a dense one.
         seconds = device_factor_seconds(backend.rates, min(estimated_flops, entries**1.5))
-        self.size: cost.Factor | None = cost.Factor(entries, seconds)
+        self.size: cost.FactorCost | None = cost.FactorCost(entries, seconds)
 
     @property
     def on_device(self) -> bool:
@@ -86,7 +86,7 @@ class DeviceFactorisation:
         if error is not None:
             add_note(f"Factored on the CPU because cuDSS failed ({type(error).__name__}: {error}).")
         # In the middle of a solve there is no way back, so only the first analysis may run out of time.
-        seconds_left = self._meter.seconds_left if self._values is None else np.inf
+        seconds_left = self._stats.seconds_left if self._values is None else np.inf
         self._device = None
         self._host = factorisation.analyse(self._pattern, self._flops, seconds_left)
         self.size = self._host.size

@@ -6,18 +6,18 @@ import math
 from collections.abc import Callable
 from functools import cached_property
 
-from ..backends import Array, Backend, Solve, Spectral
-from ..cones.jacobian import times
+from ..backends import Array, Backend, Solve, SpectralMatrix
+from ..cones.jacobian import spectral_times
 from . import cost
-from .base import AugmentedSolve, Matrices, Meter, NewtonSolver
+from .base import AugmentedSolve, NewtonSolver, ProblemMatrices, SolveStats
 
 # A sound factorisation needs one step. A perturbed one is wrong in a few directions, and each costs about one more.
-MAX_POLISH_STEPS = 10
+MAX_PSQMR_STEPS = 10
 
 
 class DirectSolver(NewtonSolver):
-    def __init__(self, matrices: Matrices, meter: Meter) -> None:
-        super().__init__(matrices, meter)
+    def __init__(self, matrices: ProblemMatrices, stats: SolveStats) -> None:
+        super().__init__(matrices, stats)
         self._factored: Solve
         self._is_stable = matrices.H is not None  # LU pivots; a factor that may be perturbed is checked
 
@@ -27,7 +27,7 @@ class DirectSolver(NewtonSolver):
 
     @property
     def is_tiny(self) -> bool:
-        return self.step_seconds() < cost.KRYLOV_LAUNCHES * self.backend.rates.launch
+        return self.step_seconds() < cost.KRYLOV_LAUNCHES * self.backend.rates.launch_seconds
 
     @cached_property
     def _device_bytes(self) -> float:
@@ -56,21 +56,21 @@ class DirectSolver(NewtonSolver):
     def analyse(self) -> None:
         """Do the work that does not depend on V. It may sharpen `step_seconds`."""
 
-    def _factor(self, jacobian: Spectral, epsilon: float) -> Solve:
+    def _factor(self, jacobian: SpectralMatrix, epsilon: float) -> Solve:
         raise NotImplementedError
 
-    def prepare(self, jacobian: Spectral, epsilon: float) -> None:
+    def prepare(self, jacobian: SpectralMatrix, epsilon: float) -> None:
         self._jacobian, self._epsilon = jacobian, epsilon
         self._factored = self._factor(jacobian, epsilon)
 
-    def factor_augmented(self, jacobian: Spectral, epsilon: float) -> AugmentedSolve:
+    def factor_augmented(self, jacobian: SpectralMatrix, epsilon: float) -> AugmentedSolve:
         return self._eliminating(jacobian, self._factor(jacobian, epsilon))
 
-    def _eliminating(self, jacobian: Spectral, factored: Solve) -> AugmentedSolve:
+    def _eliminating(self, jacobian: SpectralMatrix, factored: Solve) -> AugmentedSolve:
         A, cones = self.matrices.A, self.matrices.cones
 
         def solve(rx: Array, ry: Array) -> tuple[Array, Array, Array]:
-            dx = factored(rx + A.transposed_times(times(cones, jacobian, ry)))
+            dx = factored(rx + A.transposed_times(spectral_times(cones, jacobian, ry)))
             image = A.times(dx)
             return dx, cones.apply_to_difference(jacobian, image, ry), image
 
@@ -78,14 +78,14 @@ class DirectSolver(NewtonSolver):
 
     def _product(self, x: Array) -> Array:
         A, P = self.matrices.A, self.matrices.P
-        image = A.transposed_times(times(self.matrices.cones, self._jacobian, A.times(x))) + self._epsilon * x
+        image = A.transposed_times(spectral_times(self.matrices.cones, self._jacobian, A.times(x))) + self._epsilon * x
         return image if P is None else image + P.times(x)
 
     def solve(self, rhs: Array, tolerance: float) -> Array:
         if self._is_stable:
             return self._factored(rhs)
         solution, steps = psqmr(self.backend, self._product, self._factored, rhs, tolerance)
-        self.meter.krylov_steps += max(steps - 1, 0)
+        self.stats.krylov_steps += max(steps - 1, 0)
         return solution
 
 
@@ -116,7 +116,7 @@ def psqmr(
         norm = math.sqrt(backend.dots((smoothed, smoothed))[0])
         if norm < best_norm:
             best, best_norm = solution, norm
-        if best_norm <= tolerance or steps == MAX_POLISH_STEPS:
+        if best_norm <= tolerance or steps == MAX_PSQMR_STEPS:
             break
         preconditioned = precondition(residual)
         previous_rho, (rho,) = rho, backend.dots((residual, preconditioned))

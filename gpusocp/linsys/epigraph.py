@@ -14,12 +14,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..backends import Array, ConeKernels, Spectral
-from ..cones.jacobian import times
+from ..backends import Array, ConeKernels, SpectralMatrix
+from ..cones.jacobian import spectral_times
 from ..operators import SparseOperator
 from ..operators.columns import column_subset
 from ..operators.implicit import random_numbers
-from .base import Matrices, Meter, NewtonSolver
+from .base import NewtonSolver, ProblemMatrices, SolveStats
 from .krylov import KrylovSolver
 
 # A variable has at most two rows in its term, and two bounds.
@@ -77,28 +77,30 @@ def _comes_first(xp: Any, ranks: Array, row1: Array, row2: Array) -> Array:
 
 def _is_bound(A: SparseOperator, cones: ConeKernels) -> Array:
     """Mark the linear rows that hold one variable alone."""
-    return (A.row_lengths() == 1) & (A.backend.xp.arange(A.shape[0]) < cones.linear)
+    return (A.row_nnz() == 1) & (A.backend.xp.arange(A.shape[0]) < cones.n_linear)
 
 
 def find_epigraphs(A: SparseOperator, P: SparseOperator | None, cones: ConeKernels) -> Epigraphs | None:
     """Return variables that can be eliminated, no two of which share a row, or None if too few can."""
-    xp, counts = A.backend.xp, A.column_lengths()
+    xp, counts = A.backend.xp, A.column_nnz()
     is_candidate = counts <= MAX_ENTRIES
     if P is not None:
-        is_candidate &= P.row_lengths() == (P.diagonal() != 0)
+        is_candidate &= P.row_nnz() == (P.diagonal() != 0)
     candidates = xp.flatnonzero(is_candidate)
     if len(candidates) <= LEAST_SHARE * A.shape[1]:
         return None
     variables, row1, row2, a1, a2 = _short_columns(A, candidates, _is_bound(A, cones))
     kappa, is_parallel = _multiples(A, variables, row1, row2, a1, a2)
-    by_rows = xp.flatnonzero((row2 < cones.linear) & is_parallel)
+    by_rows = xp.flatnonzero((row2 < cones.n_linear) & is_parallel)
     # Of the variables that share a row, that with the fewest entries is the likeliest to be the auxiliary one.
     ranks = counts[variables[by_rows]].astype(np.int64) * len(variables) + by_rows
     by_rows = by_rows[_comes_first(xp, ranks, row1[by_rows], row2[by_rows])]
 
-    block = cones.owner[row1]
-    is_head = (cones.heads[block] == row1) & (block >= cones.linear) & (block < cones.linear + len(cones.layout.soc))
-    by_cones = xp.flatnonzero(is_head & (row1 == row2) & (A.row_lengths()[row1] == 1))
+    block = cones.block_of_row[row1]
+    is_head = (
+        (cones.heads[block] == row1) & (block >= cones.n_linear) & (block < cones.n_linear + len(cones.layout.soc))
+    )
+    by_cones = xp.flatnonzero(is_head & (row1 == row2) & (A.row_nnz()[row1] == 1))
     if not LEAST_SHARE * A.shape[1] < len(by_rows) + len(by_cones) < A.shape[1]:
         return None
     block, along = block[by_cones], a1[by_cones]
@@ -110,21 +112,24 @@ def find_epigraphs(A: SparseOperator, P: SparseOperator | None, cones: ConeKerne
     return Epigraphs(chosen, first, second, a1, a2, kappa, len(by_rows))
 
 
-def _eliminate(ops: Any, bulk: Array, upper: Array, lower: Array, bounded: Array, *others: Array) -> tuple:
+def _eliminate(ops: Any, eig_mid: Array, eig_plus: Array, eig_minus: Array, bounded: Array, *others: Array) -> tuple:
     """Return each eliminated variable's pivot, and the stiffness that z is left with."""
     curvatures, epsilon, first, second, a1, a2, kappa, is_row = others
-    v1, v2 = ops.where(is_row, bulk[first], 0.5 * upper[first]), ops.where(is_row, bulk[second], 0.5 * lower[first])
+    v1, v2 = (
+        ops.where(is_row, eig_mid[first], 0.5 * eig_plus[first]),
+        ops.where(is_row, eig_mid[second], 0.5 * eig_minus[first]),
+    )
     own, gap = bounded + curvatures + epsilon, kappa * a1 - a2
     pivots = v1 * a1 * a1 + v2 * a2 * a2 + own
     # Written without a difference, in which the penalty would cancel.
     return pivots, (v1 * v2 * (gap * gap) + (v1 + v2 * kappa * kappa) * own) / pivots
 
 
-def _replace_terms(ops: Any, bulk: Array, upper: Array, lower: Array, left: Array, *roles: Array) -> tuple:
+def _replace_terms(ops: Any, eig_mid: Array, eig_plus: Array, eig_minus: Array, left: Array, *roles: Array) -> tuple:
     term, is_first_row, is_second_row, is_cone = roles
     new = left[term]
-    rows = ops.where(is_first_row, new, ops.where(is_second_row, 0.0, bulk))
-    return rows, ops.where(is_cone, new, upper), ops.where(is_cone, new, lower)
+    rows = ops.where(is_first_row, new, ops.where(is_second_row, 0.0, eig_mid))
+    return rows, ops.where(is_cone, new, eig_plus), ops.where(is_cone, new, eig_minus)
 
 
 def _quotient(ops: Any, v: Array, places: Array, divisors: Array) -> tuple:
@@ -153,12 +158,12 @@ def _roles(xp: Any, terms: Epigraphs, blocks: int) -> list[Array]:
 class EpigraphSolver(NewtonSolver):
     """Iterates on the Schur complement of the eliminated variables."""
 
-    def __init__(self, matrices: Matrices, meter: Meter, method: str, terms: Epigraphs) -> None:
-        super().__init__(matrices, meter)
+    def __init__(self, matrices: ProblemMatrices, stats: SolveStats, method: str, terms: Epigraphs) -> None:
+        super().__init__(matrices, stats)
         xp, cones, A, P, count = self.backend.xp, matrices.cones, matrices.A, matrices.P, len(terms.variables)
         assert isinstance(A, SparseOperator) and (P is None or isinstance(P, SparseOperator))
         self._variables, self._terms = terms.variables, [*terms[1:6], xp.arange(count) < terms.rows]
-        self._roles = _roles(xp, terms, cones.blocks)
+        self._roles = _roles(xp, terms, cones.n_blocks)
         is_kept, term = xp.ones(A.shape[1], bool), xp.zeros(A.shape[1], np.int64)
         is_kept[terms.variables], term[terms.variables] = False, xp.arange(count)
         self._sources = [is_kept, xp.maximum(xp.cumsum(is_kept) - 1, 0), term]
@@ -166,17 +171,17 @@ class EpigraphSolver(NewtonSolver):
         # Each eliminated variable's column as a row, and the squares of its entries in bounds.
         self._A, self._columns = column_subset(A, kept), A.take_columns(terms.variables).transposed()
         in_bounds = self._columns.scaled(xp.ones(count), 1.0 * _is_bound(A, cones))
-        self._bounds = in_bounds.take_columns(xp.arange(cones.linear)).entrywise(xp.square)
+        self._bounds = in_bounds.take_columns(xp.arange(cones.n_linear)).entrywise(xp.square)
         self._curvatures = xp.zeros(count) if P is None else P.diagonal()[terms.variables]
         rest = None if P is None else P.take_rows(kept).take_columns(kept)
-        self._krylov = KrylovSolver(Matrices(self._A, cones, rest), meter, method)
+        self._krylov = KrylovSolver(ProblemMatrices(self._A, cones, rest), stats, method)
 
     @property
     def is_direct(self) -> bool:
         return False
 
-    def prepare(self, jacobian: Spectral, epsilon: float) -> None:
-        evaluate, bounded = self.backend.evaluate, self._bounds.times(jacobian.bulk[: self.matrices.cones.linear])
+    def prepare(self, jacobian: SpectralMatrix, epsilon: float) -> None:
+        evaluate, bounded = self.backend.evaluate, self._bounds.times(jacobian.eig_mid[: self.matrices.cones.n_linear])
         self._jacobian, values = jacobian, jacobian.eigenvalues
         self._pivots, left = evaluate(_eliminate, *values, bounded, self._curvatures, epsilon, *self._terms)
         self._krylov.prepare(jacobian.with_eigenvalues(evaluate(_replace_terms, *values, left, *self._roles)), epsilon)
@@ -184,15 +189,15 @@ class EpigraphSolver(NewtonSolver):
     def solve(self, rhs: Array, tolerance: float) -> Array:
         cones, evaluate = self.matrices.cones, self.backend.evaluate
         (alone,) = evaluate(_quotient, rhs, self._variables, self._pivots)
-        pull = self._A.transposed_times(times(cones, self._jacobian, self._columns.transposed_times(alone)))
+        pull = self._A.transposed_times(spectral_times(cones, self._jacobian, self._columns.transposed_times(alone)))
         kept = self._krylov.solve(evaluate(_difference, rhs, self._kept, pull)[0], tolerance)
-        push = self._columns.times(times(cones, self._jacobian, self._A.times(kept)))
+        push = self._columns.times(spectral_times(cones, self._jacobian, self._A.times(kept)))
         return evaluate(_join, kept, alone, push, self._pivots, *self._sources)[0]
 
 
-def iterative_solver(matrices: Matrices, meter: Meter, method: str = "cg") -> NewtonSolver:
+def iterative_solver(matrices: ProblemMatrices, stats: SolveStats, method: str = "cg") -> NewtonSolver:
     """Return a matrix-free solver, which eliminates what it can where the entries are at hand."""
     A, P, terms = matrices.A, matrices.P, None
     if isinstance(A, SparseOperator) and (P is None or isinstance(P, SparseOperator)) and matrices.H is None:
         terms = find_epigraphs(A, P, matrices.cones)
-    return KrylovSolver(matrices, meter, method) if terms is None else EpigraphSolver(matrices, meter, method, terms)
+    return KrylovSolver(matrices, stats, method) if terms is None else EpigraphSolver(matrices, stats, method, terms)

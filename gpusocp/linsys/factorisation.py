@@ -11,8 +11,8 @@ import qdldl
 import scipy.sparse as sp
 
 from . import cost
-from .arrow import Arrow
-from .counting import count_fill
+from .arrow import ArrowheadFactorisation
+from .symbolic_fill import count_fill
 
 # Below this order QDLDL, which has almost no fixed cost, is as fast whatever the fill.
 MIN_SUPERNODAL_ORDER = 500
@@ -23,7 +23,7 @@ ANALYSIS_PRODUCTS, COUNTING_PRODUCTS = 600, 3000
 
 
 class Factorisation(Protocol):
-    size: cost.Factor | None  # where the analysis reports it
+    size: cost.FactorCost | None  # where the analysis reports it
 
     def factor(self, values: np.ndarray) -> None: ...
 
@@ -31,7 +31,7 @@ class Factorisation(Protocol):
 
 
 class Qdldl:
-    def __init__(self, pattern: sp.csr_array, size: cost.Factor | None = None) -> None:
+    def __init__(self, pattern: sp.csr_array, size: cost.FactorCost | None = None) -> None:
         self.size = size
         positions = np.arange(pattern.nnz, dtype=np.float64)
         self._matrix = sp.csr_matrix((positions, pattern.indices, pattern.indptr), shape=pattern.shape).tocsc()
@@ -93,7 +93,7 @@ class Pardiso:
         self._solver.analyze()
         entries, megaflops = map(self._solver.get_iparm_value, (self._FACTOR_ENTRIES, self._FACTOR_MEGAFLOPS))
         self.flops = 1e6 * megaflops
-        self.size: cost.Factor | None = cost.Factor(entries, factor_seconds(pattern.shape[0], self.flops))
+        self.size: cost.FactorCost | None = cost.FactorCost(entries, factor_seconds(pattern.shape[0], self.flops))
 
     def factor(self, values: np.ndarray) -> None:
         try:
@@ -120,23 +120,23 @@ def _is_supernodal(order: int, flops: float) -> bool:
 
 def factor_seconds(order: int, flops: float) -> float:
     if _is_supernodal(order, flops):
-        return cost.BLAS_FLOP * flops + cost.SCALAR_FLOP * MIN_SUPERNODAL_FLOPS * order
-    return cost.SCALAR_FLOP * flops
+        return cost.BLAS_FLOP_SECONDS * flops + cost.SCALAR_FLOP_SECONDS * MIN_SUPERNODAL_FLOPS * order
+    return cost.SCALAR_FLOP_SECONDS * flops
 
 
 def analysis_seconds(entries: int) -> float:
-    return cost.ENTRY * entries * (COUNTING_PRODUCTS if _pardiso_class() is None else ANALYSIS_PRODUCTS)
+    return cost.ENTRY_SECONDS * entries * (COUNTING_PRODUCTS if _pardiso_class() is None else ANALYSIS_PRODUCTS)
 
 
 def analyse(pattern: sp.csr_array, estimated_flops: float, seconds_left: float = math.inf) -> Factorisation:
     """Prepare to factor quasi-definite matrices with this upper triangle, whose diagonal must be stored."""
     order = pattern.shape[0]
-    if arrow := Arrow.find(pattern, Qdldl):
+    if arrow := ArrowheadFactorisation.find(pattern, Qdldl):
         return arrow
     if not _is_supernodal(order, estimated_flops):
-        if cost.SCALAR_FLOP * estimated_flops < analysis_seconds(pattern.nnz):
+        if cost.SCALAR_FLOP_SECONDS * estimated_flops < analysis_seconds(pattern.nnz):
             return Qdldl(pattern)
         entries, flops = count_fill(pattern, estimated_flops, seconds_left)
-        return Qdldl(pattern, cost.Factor(entries, factor_seconds(order, min(flops, estimated_flops))))
+        return Qdldl(pattern, cost.FactorCost(entries, factor_seconds(order, min(flops, estimated_flops))))
     supernodal = Pardiso(pattern)
     return supernodal if _is_supernodal(order, supernodal.flops) else Qdldl(pattern, supernodal.size)

@@ -11,7 +11,7 @@ from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
 
 from ..backends import ConeKernels
 from ..operators import SparseOperator
-from .assembly import Partition
+from .assembly import RowPartition
 
 # The rule of minimum-degree codes: a node with more than 10·√n neighbours is dense, and is eliminated last.
 DENSE_DEGREE = 10.0
@@ -28,7 +28,7 @@ def separator_width(A: SparseOperator) -> int:
     separates the graph, so of two in a row only the smaller counts. From the middle of a graph a front goes two ways,
     so half of that is returned.
     """
-    xp, lengths = A.backend.xp, (A.row_lengths(), A.column_lengths())
+    xp, lengths = A.backend.xp, (A.row_nnz(), A.column_nnz())
     unseen = [(length > 1) & (length <= DENSE_DEGREE * math.sqrt(A.shape[1])) for length in lengths]
     front, widths = xp.arange(A.shape[1]) == xp.argmax(lengths[1] * unseen[1]), [0, 1]
     for product, is_unseen in cycle(zip((A.times, A.transposed_times), unseen, strict=True)):
@@ -40,12 +40,12 @@ def separator_width(A: SparseOperator) -> int:
     return max(map(min, pairwise(widths))) // 2
 
 
-def _cliques(A: sp.csr_array, cones: ConeKernels, partition: Partition) -> tuple[sp.csr_array, np.ndarray]:
+def _cliques(A: sp.csr_array, cones: ConeKernels, partition: RowPartition) -> tuple[sp.csr_array, np.ndarray]:
     """Return a pattern with a row for each set of variables that V couples, and the columns that each one adds."""
     pattern = sp.csr_array((np.ones(A.nnz, bool), A.indices, A.indptr), shape=A.shape)
-    if cones.linear == cones.size:
+    if cones.n_linear == cones.size:
         return pattern, 1 * partition.is_long
-    first, shape = A.indptr[cones.linear], (len(cones.sizes), A.shape[1])
+    first, shape = A.indptr[cones.n_linear], (len(cones.sizes), A.shape[1])
     merged = sp.csr_array((pattern.data[first:], A.indices[first:], A.indptr[cones.starts] - first), shape=shape)
     alone = np.flatnonzero(~partition.in_small_cone & (np.diff(A.indptr) > 1))
     cliques = sp.vstack([pattern[alone], merged], format="csr")
@@ -105,7 +105,7 @@ def _unknowns_first(cliques: sp.csr_array, columns: np.ndarray) -> tuple[float, 
 def estimate_fill(A: sp.csr_array, P: sp.csr_array | None, cones: ConeKernels) -> tuple[float, float]:
     """Return the entries of the factor and the operations to compute it. Both err on the high side."""
     order = A.shape[1]
-    cliques, columns = _cliques(A, cones, Partition(A, P, cones))
+    cliques, columns = _cliques(A, cones, RowPartition(A, P, cones))
     lengths = np.diff(cliques.indptr).astype(np.float64)
     bounds = [(order**2 / 2 + cliques.nnz, order**3 / 3 + float(lengths @ lengths))]
     if P is not None:

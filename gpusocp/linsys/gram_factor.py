@@ -8,7 +8,7 @@ import numpy as np
 
 from ..backends import Array, Backend
 from ..backends.blas_threads import blas_threads
-from ..backends.dense import cholesky, substitute
+from ..backends.dense import cholesky, triangular_solve
 
 Block = Callable[[Array, Array], Array]  # the inner products of two lists of vectors, as a new matrix
 
@@ -16,7 +16,7 @@ Block = Callable[[Array, Array], Array]  # the inner products of two lists of ve
 UPDATE_LAUNCHES = 10
 
 
-class GramFactor:
+class GramCholesky:
     """The factor is valid up to the first vector that leaves. So those most likely to stay are put first."""
 
     def __init__(self, backend: Backend) -> None:
@@ -27,18 +27,18 @@ class GramFactor:
             self._xp.empty((0, 0)),
         )
 
-    def update(self, block: Block, is_member: Array, shifts: Array, firmness: Array) -> None:
+    def update(self, block: Block, is_member: Array, shifts: Array, priority: Array) -> None:
         """Factor the members' Gram matrix plus diag(shifts), or raise `LinAlgError`. Vectors are over all vectors."""
         changed = np.flatnonzero(~is_member[self.order] | (shifts[self.order] != self._shifts))
         head, count = int(changed[0]) if len(changed) else len(self.order), int(np.count_nonzero(is_member))
         if head == count == len(self.order):
             return
-        if self._rates.flop * head**3 / 3 < UPDATE_LAUNCHES * self._rates.launch:
+        if self._rates.flop_seconds * head**3 / 3 < UPDATE_LAUNCHES * self._rates.launch_seconds:
             head = 0
         is_late = is_member.copy()
         is_late[self.order[:head]] = False
         tail = np.flatnonzero(is_late)
-        tail = tail[np.argsort(-firmness[tail])]
+        tail = tail[np.argsort(-priority[tail])]
         corner = block(tail, tail)
         corner.reshape(-1)[:: len(tail) + 1] += shifts[tail]
         with blas_threads(len(tail) * count**2 / 3, alternating=True):
@@ -52,7 +52,7 @@ class GramFactor:
         old_rows[self.order] = xp.arange(len(self.order))
         border, new = old[:, :head][old_rows[tail]], np.flatnonzero(old_rows[tail] < head)
         if len(new):
-            border[new] = substitute(old, block(tail[new], self.order[:head]).T).T
+            border[new] = triangular_solve(old, block(tail[new], self.order[:head]).T).T
         triangle = xp.empty((head + len(tail),) * 2, order="F")
         triangle[:head, :head], triangle[head:, :head] = old[:head, :head], border
         triangle[head:, head:] = cholesky(corner - border @ border.T)
@@ -66,5 +66,5 @@ class GramFactor:
     def solve(self, rhs: Array) -> Array:
         """Return the solution on the members, with 0 for the other vectors."""
         solution, triangle = self._xp.zeros(len(rhs)), self._triangle
-        solution[self.order] = substitute(triangle, substitute(triangle, rhs[self.order]), transposed=True)
+        solution[self.order] = triangular_solve(triangle, triangular_solve(triangle, rhs[self.order]), transposed=True)
         return solution

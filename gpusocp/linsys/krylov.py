@@ -6,9 +6,9 @@ import math
 from functools import cached_property
 from typing import Any
 
-from ..backends import Array, Product, Spectral
-from ..operators import Normal, Operator
-from .base import Matrices, Meter, NewtonSolver
+from ..backends import Array, Product, SpectralMatrix
+from ..operators import NormalProduct, Operator
+from .base import NewtonSolver, ProblemMatrices, SolveStats
 from .cost import KRYLOV_LAUNCHES
 
 # In exact arithmetic CG ends after as many steps as there are unknowns; rounding delays that severalfold.
@@ -38,8 +38,8 @@ class KrylovSolver(NewtonSolver):
 
     _weights: Array = None  # of the rows when the diagonal was computed, if it may be kept
 
-    def __init__(self, matrices: Matrices, meter: Meter, method: str = "cg") -> None:
-        super().__init__(matrices, meter)
+    def __init__(self, matrices: ProblemMatrices, stats: SolveStats, method: str = "cg") -> None:
+        super().__init__(matrices, stats)
         rows, columns = matrices.A.shape
         size = columns if matrices.H is None else columns + rows
         self._work = work = self.backend.krylov(size)
@@ -55,7 +55,7 @@ class KrylovSolver(NewtonSolver):
     def is_direct(self) -> bool:
         return False
 
-    def prepare(self, jacobian: Spectral, epsilon: float) -> None:
+    def prepare(self, jacobian: SpectralMatrix, epsilon: float) -> None:
         xp, A, P, H = self.backend.xp, self.matrices.A, self.matrices.P, self.matrices.H
         cones = self.matrices.cones
         normal = self._normal(jacobian, epsilon)
@@ -68,20 +68,20 @@ class KrylovSolver(NewtonSolver):
         if H is not None:
             # One number for the whole block: unequal ones would break its symmetry in the H inner product, and with
             # it the real spectrum that BiCGSTAB needs.
-            largest = (jacobian.bulk[cones.owner] * H.diagonal()).max() if A.shape[0] else 0.0
+            largest = (jacobian.eig_mid[cones.block_of_row] * H.diagonal()).max() if A.shape[0] else 0.0
             ones = xp.ones(A.shape[0])
             self._shift = xp.concatenate((self._shift, ones))
             self._inverse_diagonal = xp.concatenate((self._inverse_diagonal, ones / (1.0 + largest)))
 
-    def _normal(self, jacobian: Spectral, epsilon: float) -> Normal:
+    def _normal(self, jacobian: SpectralMatrix, epsilon: float) -> NormalProduct:
         """Return A'VA, and renew its diagonal unless the old one will do."""
         A, cones, old = self.matrices.A, self.matrices.cones, self._weights
-        if old is not None and not self.backend.evaluate(_stale_weights, jacobian.bulk, old, epsilon)[0]:
+        if old is not None and not self.backend.evaluate(_stale_weights, jacobian.eig_mid, old, epsilon)[0]:
             return A.normal_product(cones, jacobian)
-        normal, self._diagonal = A.normal(cones, jacobian)
+        normal, self._diagonal = A.normal_and_diagonal(cones, jacobian)
         # A cone's axis turns in every step, and a diagonal that lags behind it costs more products than it saves.
-        if A.has_dear_diagonal and cones.linear == cones.size:
-            self._weights = jacobian.bulk.copy()
+        if A.has_expensive_diagonal and cones.n_linear == cones.size:
+            self._weights = jacobian.eig_mid.copy()
         return normal
 
     @cached_property
@@ -93,7 +93,7 @@ class KrylovSolver(NewtonSolver):
     def _poll_share(self) -> float:
         """The cost of a poll, after which the device waits for the next launch, relative to that of a step."""
         rates, A = self.backend.rates, self.matrices.A
-        return (rates.wait + rates.launch) / rates.seconds(2 * A.entries, launches=KRYLOV_LAUNCHES)
+        return (rates.wait_seconds + rates.launch_seconds) / rates.seconds(2 * A.entries, launches=KRYLOV_LAUNCHES)
 
     def _steps_to_poll(self, done: int) -> int:
         """Polling every k steps costs done/k polls and wastes k/2 steps after the end. This k makes that least."""
@@ -106,18 +106,18 @@ class KrylovSolver(NewtonSolver):
         def total(x: Array, out: Array) -> None:
             product(x, out)
             P.matvec(x[: len(curved)], curved)
-            self.backend.add(1.0, curved, out[: len(curved)])
+            self.backend.axpy(1.0, curved, out[: len(curved)])
 
         return total
 
-    def _coupled_product(self, jacobian: Spectral, H: Operator) -> Product:
+    def _coupled_product(self, jacobian: SpectralMatrix, H: Operator) -> Product:
         A, cones, (image, curved) = self.matrices.A, self.matrices.cones, self._rows
         columns = A.shape[1]
 
         def product(v: Array, out: Array) -> None:
             A.matvec(v[:columns], image)
             H.matvec(v[columns:], curved)
-            self.backend.add(-1.0, curved, image)
+            self.backend.axpy(-1.0, curved, image)
             weighted = out[columns:]
             cones.apply(jacobian, image, weighted)
             A.rmatvec(weighted, out[:columns])
@@ -128,16 +128,16 @@ class KrylovSolver(NewtonSolver):
     def solve(self, rhs: Array, tolerance: float) -> Array:
         work = self._work
         work.start(rhs, self._shift, self._inverse_diagonal, tolerance)
-        steps_before, launched = self.meter.krylov_steps, 0
+        steps_before, launched = self.stats.krylov_steps, 0
         while launched < min(self.step_limit, max(USUAL_STEPS, EARLIER_SHARE * steps_before)):
             for _ in range(self._steps_to_poll(launched)):
                 launched += 1
                 for stage in self._stages:
-                    self._product(work.direction, work.image)
+                    self._product(work.direction, work.Ap)
                     stage()
             ended, steps, _ = work.poll()
-            self.meter.krylov_steps = steps_before + steps
+            self.stats.krylov_steps = steps_before + steps
             if ended:
                 break
-            self.meter.check_time()
+            self.stats.check_time()
         return work.solution.copy()

@@ -12,7 +12,7 @@ from ..backends import Array, Backend
 from ..operators import Operator
 
 # What is left of a vector after orthogonalisation is rounding, once it is below this share of the vector.
-EXHAUSTED = 1e-14
+BREAKDOWN_TOL = 1e-14
 # One pass of Gram-Schmidt is enough if it leaves this share of the vector (Daniel, Gragg, Kaufman and Stewart).
 CLEAN_SHARE = 0.7
 FIRST_CAPACITY = 64
@@ -31,7 +31,7 @@ class LanczosStep(NamedTuple):
     coupling: float
 
 
-def recurrence(backend: Backend, product: Callable[[Array], Array], start: Array) -> Iterator[LanczosStep]:
+def lanczos_recurrence(backend: Backend, product: Callable[[Array], Array], start: Array) -> Iterator[LanczosStep]:
     """Run the three-term recurrence, keeping only two vectors.
 
     Lost orthogonality makes Ritz values repeat, but they stay inside the spectrum.
@@ -42,14 +42,14 @@ def recurrence(backend: Backend, product: Callable[[Array], Array], start: Array
         diagonal, square = backend.dots((vector, image), (image, image))
         remainder = image - diagonal * vector - coupling * previous
         coupling = math.sqrt(backend.dots((remainder, remainder))[0])
-        if not coupling > EXHAUSTED * math.sqrt(square):
+        if not coupling > BREAKDOWN_TOL * math.sqrt(square):
             yield LanczosStep(vector, diagonal, 0.0)
             return
         yield LanczosStep(vector, diagonal, coupling)
         vector, previous = remainder / coupling, vector
 
 
-class Subspace:
+class LanczosBasis:
     """An orthonormal basis Q, in rows, with Q·H·Q' on the host and the part of the last product that Q misses."""
 
     def __init__(self, operator: Operator) -> None:
@@ -67,11 +67,11 @@ class Subspace:
     def projection(self) -> np.ndarray:
         return self._projection[: self.size, : self.size]
 
-    def outside(self, v: Array) -> Array:
+    def orthogonal_part(self, v: Array) -> Array:
         """Return the part of v that is orthogonal to the basis."""
         return v - (self.basis @ v) @ self.basis if self.size else v
 
-    def combine(self, coordinates: np.ndarray) -> Array:
+    def from_coordinates(self, coordinates: np.ndarray) -> Array:
         return self._backend.asarray(coordinates) @ self.basis
 
     def append(self, v: Array) -> None:
@@ -82,7 +82,7 @@ class Subspace:
             self._rows = backend.xp.concatenate((self._rows, backend.xp.empty((capacity - size, len(v)))))
             self._projection = np.pad(self._projection, (0, capacity - size))
         if not (v is self.remainder and self._is_clean):
-            v = self.outside(v)
+            v = self.orthogonal_part(v)
         self._rows[size] = v / math.sqrt(backend.dots((v, v))[0])
         self.size += 1
         image = self._operator.times(self._rows[size])
@@ -97,7 +97,7 @@ class Subspace:
         left, before, whole = map(math.sqrt, backend.dots(*((u, u) for u in (self.remainder, rest, image))))
         check_finite(whole)
         self._is_clean = left > CLEAN_SHARE * before
-        self.remainder_norm = left if left > EXHAUSTED * whole and self.size < len(v) else 0.0
+        self.remainder_norm = left if left > BREAKDOWN_TOL * whole and self.size < len(v) else 0.0
 
 
 def check_finite(size_of_product: float) -> None:

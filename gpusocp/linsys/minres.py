@@ -6,14 +6,14 @@ import math
 from collections.abc import Callable
 
 from ..backends import Array, Backend
-from .base import Meter
+from .base import SolveStats
 
 # A residual that the matrix shrinks by this factor lies in its null space. Rounding would soon blow up further steps.
 NULL = 1e-7
 
 
 def minres(
-    backend: Backend, product: Callable[[Array], Array], rhs: Array, tolerance: float, max_steps: int, meter: Meter
+    backend: Backend, product: Callable[[Array], Array], rhs: Array, tolerance: float, max_steps: int, stats: SolveStats
 ) -> tuple[Array, bool]:
     """Return the shortest least-squares solution, and whether its residual is within `tolerance` of `rhs`."""
     xp, (size,) = backend.xp, map(math.sqrt, backend.dots((rhs, rhs)))
@@ -24,12 +24,12 @@ def minres(
     # The Lanczos matrix is made triangular by reflections. The last leaves these two entries in the next column.
     cosine, sine, near, far = -1.0, 0.0, 0.0, 0.0
     for _ in range(max_steps):
-        meter.check_time()
-        meter.krylov_steps += 1
+        stats.check_time()
+        stats.krylov_steps += 1
         image = product(vector)
-        backend.add(-coupling, previous, image)
+        backend.axpy(-coupling, previous, image)
         (diagonal,) = backend.dots((vector, image))
-        backend.add(-diagonal, vector, image)
+        backend.axpy(-diagonal, vector, image)
         (coupling,) = map(math.sqrt, backend.dots((image, image)))
         above, pivot = cosine * near + sine * diagonal, sine * near - cosine * diagonal
         norm = max(norm, math.hypot(diagonal, coupling))
@@ -40,11 +40,11 @@ def minres(
             return solution - (overlap / square) * residual, False
         length = math.hypot(pivot, coupling)
         older *= -far / length
-        backend.add(-above / length, old, older)
-        backend.add(1.0 / length, vector, older)
+        backend.axpy(-above / length, old, older)
+        backend.axpy(1.0 / length, vector, older)
         older, old, near, far = old, older, -cosine * coupling, sine * coupling
         cosine, sine = pivot / length, coupling / length
-        backend.add(cosine * left, old, solution)
+        backend.axpy(cosine * left, old, solution)
         left *= sine
         if left <= tolerance * size:
             return solution, True

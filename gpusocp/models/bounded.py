@@ -5,14 +5,14 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
-from ..algorithm.log import Log
-from ..algorithm.working_set import Bounds
+from ..algorithm.log import IterationLog
+from ..algorithm.working_set import ObjectiveBounds
 from ..backends import Backend
 from ..result import Report, Residuals, Status
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class _Answer:
+class _ModelResultFields:
     status: Status
     lower_bound: float
     gap: float
@@ -22,7 +22,7 @@ class _Answer:
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class ModelResult(Report, _Answer):
+class ModelResult(Report, _ModelResultFields):
     """`lower_bound` is proved on all the data, and `gap` is the answer's distance from it, relative to the answer."""
 
     def _with_common_rows(self, rows: dict[str, str]) -> dict[str, str]:
@@ -34,8 +34,14 @@ class ModelResult(Report, _Answer):
         }
 
 
-def common_fields(
-    status: Status, bounds: Bounds, scans: int, log: Log, backend: Backend, note: str, reason: str = ""
+def model_result_fields(
+    status: Status,
+    bounds: ObjectiveBounds,
+    scans: int,
+    log: IterationLog,
+    backend: Backend,
+    note: str,
+    reason: str = "",
 ) -> dict[str, Any]:
     """Return the fields of a `ModelResult`, and end the log. A `reason` replaces the status's usual message."""
     return {
@@ -45,5 +51,5 @@ def common_fields(
         "residuals": bounds.residuals,
         "iterations": len(log.history),
         "scans": scans,
-        **log.report(status, backend.name, note, reason),
+        **log.finish_report(status, backend.name, note, reason),
     }

@@ -8,26 +8,26 @@ import scipy.sparse as sp
 
 from ..backends import Backend, is_sparse, read_only
 from ..backends.cupy import resident
-from .base import LowRank, Normal, Operator, Tally
+from .base import DiagonalPlusLowRank, MatvecCounter, NormalProduct, Operator
 from .dense import DenseOperator
 from .implicit import CallerOperator, ImplicitOperator, MappedOperator, ScaledOperator
 from .sparse import SparseOperator
 from .stacked import StackedIdentity
-from .stored import Stored
+from .stored import StoredOperator
 
 __all__ = [
     "CallerOperator",
     "DenseOperator",
+    "DiagonalPlusLowRank",
     "ImplicitOperator",
-    "LowRank",
     "MappedOperator",
-    "Normal",
+    "MatvecCounter",
+    "NormalProduct",
     "Operator",
     "ScaledOperator",
     "SparseOperator",
     "StackedIdentity",
-    "Stored",
-    "Tally",
+    "StoredOperator",
     "as_operator",
     "as_sparse",
     "as_stored",
@@ -39,12 +39,12 @@ def as_operator(backend: Backend, matrix: Any) -> Operator:
     return matrix if isinstance(matrix, Operator) else as_stored(backend, matrix)
 
 
-def as_stored(backend: Backend, matrix: Any) -> Stored:
+def as_stored(backend: Backend, matrix: Any) -> StoredOperator:
     """A dense matrix may be the caller's own, so it is held read-only. A sparse one was copied when it was checked."""
     return SparseOperator(backend, matrix) if is_sparse(matrix) else DenseOperator(backend, read_only(matrix))
 
 
-def as_sparse(A: Stored) -> SparseOperator:
+def as_sparse(A: StoredOperator) -> SparseOperator:
     if isinstance(A, SparseOperator):
         return A
     return SparseOperator(A.backend, (resident.as_sparse if A.backend.on_device else sp.csr_array)(A.dense()))

@@ -4,25 +4,25 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
-from ..backends import Array, Backend, ConeKernels, Product, Spectral
+from ..backends import Array, Backend, ConeKernels, Product, SpectralMatrix
 
 
-class LowRank(NamedTuple):
-    """diag(diagonal) + R'R − S'S, where R is the first `added` of `rows` and S the rest."""
+class DiagonalPlusLowRank(NamedTuple):
+    """diag(diagonal) + R'R − S'S, where R is the first `n_added` of `rows` and S the rest."""
 
     diagonal: Array
     rows: Array
-    added: int
+    n_added: int
 
 
-class Normal(NamedTuple):
+class NormalProduct(NamedTuple):
     """A'VA as product(x) + shift·x. The shift is apart so that the Krylov kernels can fuse it with εI."""
 
     product: Product
     shift: Array | float = 0.0
 
 
-class Tally:
+class MatvecCounter:
     """Counts products. One with a matrix and one with its transpose count as two."""
 
     products = 0
@@ -30,14 +30,14 @@ class Tally:
 
 
 class Operator:
-    """A linear map on the vectors of one back end. One that does the work itself counts it on `tally`."""
+    """A linear map on the vectors of one back end. One that does the work itself counts it on `matvec_counter`."""
 
     # Whether the entries are at hand. If not, `dense` costs a product per column.
-    explicit = True
+    is_explicit = True
     # Whether the entries were given or computed on a GPU, so that the host has no copy of them.
     lives_on_device = False
     # Whether the diagonal of A'VA takes a pass over the entries, or products, of its own.
-    has_dear_diagonal = False
+    has_expensive_diagonal = False
     # A stack of matrices has one more axis, along which its problems lie.
     batch_shape: tuple[int, ...] = ()
 
@@ -45,14 +45,14 @@ class Operator:
         self.backend = backend
         self.shape = shape
         self.entries = entries  # numbers read by one product
-        self.tally = Tally()
+        self.matvec_counter = MatvecCounter()
 
     def _counted(self, normal_product: Product) -> Product:
         """Return a fused product with A'VA that counts as its two products."""
-        tally = self.tally
+        matvec_counter = self.matvec_counter
 
         def product(x: Array, out: Array) -> None:
-            tally.products += 2
+            matvec_counter.products += 2
             normal_product(x, out)
 
         return product
@@ -85,33 +85,33 @@ class Operator:
     def is_diagonal(self) -> bool:
         return False
 
-    def normal(self, cones: ConeKernels, jacobian: Spectral) -> tuple[Normal, Array]:
+    def normal_and_diagonal(self, cones: ConeKernels, jacobian: SpectralMatrix) -> tuple[NormalProduct, Array]:
         """Return A'VA and its diagonal, or a positive estimate of that."""
         raise NotImplementedError
 
-    def normal_product(self, cones: ConeKernels, jacobian: Spectral) -> Normal:
-        """Return A'VA without its diagonal. Only an operator that `has_dear_diagonal` is asked."""
+    def normal_product(self, cones: ConeKernels, jacobian: SpectralMatrix) -> NormalProduct:
+        """Return A'VA without its diagonal. Only an operator that `has_expensive_diagonal` is asked."""
         raise NotImplementedError
 
-    def low_rank(self, cones: ConeKernels, jacobian: Spectral) -> LowRank:
+    def normal_low_rank(self, cones: ConeKernels, jacobian: SpectralMatrix) -> DiagonalPlusLowRank:
         """Return A'VA with a dense row for each direction in which V is not 0."""
         raise NotImplementedError
 
-    def magnitudes(self, left: Array, right: Array) -> tuple[Array, Array]:
+    def row_and_column_norms(self, left: Array, right: Array) -> tuple[Array, Array]:
         """Return the size of each row and column of diag(left)·self·diag(right): its largest entry, or its norm."""
         raise NotImplementedError
 
-    def row_magnitudes(self, left: Array, right: Array) -> Array:
-        return self.magnitudes(left, right)[0]
+    def row_norms(self, left: Array, right: Array) -> Array:
+        return self.row_and_column_norms(left, right)[0]
 
     def scaled(self, left: Array, right: Array, spare: Any = None) -> Operator:
         """Return diag(left)·self·diag(right). `spare` is an earlier result, whose memory may be overwritten."""
         raise NotImplementedError
 
-    def mapped(self, row_map: Any, both_sides: bool = False) -> Operator:
+    def left_multiplied(self, row_map: Any, both_sides: bool = False) -> Operator:
         """Return row_map·self for a SciPy CSR array, or of a symmetric operator row_map·self·row_map'."""
         raise NotImplementedError
 
-    def rank_bound(self, cones: ConeKernels) -> int:
-        """The most rows that `low_rank` can return."""
+    def max_normal_rank(self, cones: ConeKernels) -> int:
+        """The most rows that `normal_low_rank` can return."""
         return self.shape[0]

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from ..backends import Array, ConeKernels, Product, Spectral
-from .base import Normal, Operator
+from ..backends import Array, ConeKernels, Product, SpectralMatrix
+from .base import NormalProduct, Operator
 from .sparse import SparseOperator
 
 
@@ -12,14 +12,14 @@ def column_subset(A: SparseOperator, columns: Array) -> Operator:
     if A.backend.on_device:
         return _Padded(A, columns)
     subset = A.take_columns(columns)
-    subset.tally = A.tally
+    subset.matvec_counter = A.matvec_counter
     return subset
 
 
 class _Padded(Operator):
     """Gives the other columns a 0, where a copy of the matrix would take the device's memory."""
 
-    has_dear_diagonal = True
+    has_expensive_diagonal = True
 
     def __init__(self, whole: Operator, columns: Array) -> None:
         super().__init__(whole.backend, (whole.shape[0], len(columns)), whole.entries)
@@ -34,12 +34,12 @@ class _Padded(Operator):
         self._whole.rmatvec(y, self._image)
         self._image.take(self._columns, out=out)
 
-    def normal(self, cones: ConeKernels, jacobian: Spectral) -> tuple[Normal, Array]:
-        whole, diagonal = self._whole.normal(cones, jacobian)
-        return Normal(self._padded(whole.product)), diagonal[self._columns]
+    def normal_and_diagonal(self, cones: ConeKernels, jacobian: SpectralMatrix) -> tuple[NormalProduct, Array]:
+        whole, diagonal = self._whole.normal_and_diagonal(cones, jacobian)
+        return NormalProduct(self._padded(whole.product)), diagonal[self._columns]
 
-    def normal_product(self, cones: ConeKernels, jacobian: Spectral) -> Normal:
-        return Normal(self._padded(self._whole.normal_product(cones, jacobian).product))
+    def normal_product(self, cones: ConeKernels, jacobian: SpectralMatrix) -> NormalProduct:
+        return NormalProduct(self._padded(self._whole.normal_product(cones, jacobian).product))
 
     def _padded(self, whole: Product) -> Product:
         def product(x: Array, out: Array) -> None:

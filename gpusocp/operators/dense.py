@@ -5,40 +5,40 @@ from __future__ import annotations
 from functools import cached_property
 from typing import Any
 
-from ..backends import Array, Backend, ConeKernels, Spectral
-from ..backends.strips import strips
-from .base import LowRank, Normal
-from .stored import Stored
+from ..backends import Array, Backend, ConeKernels, SpectralMatrix
+from ..backends.row_blocks import row_blocks
+from .base import DiagonalPlusLowRank, NormalProduct
+from .stored import StoredOperator
 
 
-def square_root_rows(cones: ConeKernels, jacobian: Spectral, matrix: Array) -> LowRank:
+def square_root_rows(cones: ConeKernels, jacobian: SpectralMatrix, matrix: Array) -> DiagonalPlusLowRank:
     """Return A'VA as R'R."""
-    rows = cones.root_rows(jacobian, matrix)
-    return LowRank(cones.backend.xp.zeros(matrix.shape[1]), rows, len(rows))
+    rows = cones.sqrt_jacobian_rows(jacobian, matrix)
+    return DiagonalPlusLowRank(cones.backend.xp.zeros(matrix.shape[1]), rows, len(rows))
 
 
-def low_rank_normal(backend: Backend, matrix: LowRank) -> tuple[Normal, Array]:
+def low_rank_normal(backend: Backend, matrix: DiagonalPlusLowRank) -> tuple[NormalProduct, Array]:
     """Return the product with a low-rank matrix, and its diagonal."""
     xp = backend.xp
     signs = xp.ones(len(matrix.rows))
-    signs[matrix.added :] = -1.0
-    added, removed = matrix.rows[: matrix.added], matrix.rows[matrix.added :]
+    signs[matrix.n_added :] = -1.0
+    added, removed = matrix.rows[: matrix.n_added], matrix.rows[matrix.n_added :]
     diagonal = matrix.diagonal + xp.einsum("ij,ij->j", added, added) - xp.einsum("ij,ij->j", removed, removed)
-    return Normal(backend.low_rank_product(matrix.rows, signs), matrix.diagonal), diagonal
+    return NormalProduct(backend.low_rank_product(matrix.rows, signs), matrix.diagonal), diagonal
 
 
 def _maxima(xp: Any, left: Array, matrix: Array, right: Array) -> tuple[Array, Array]:
     rows, columns = xp.zeros(len(left)), xp.zeros(len(right))
-    for strip in strips(matrix):
-        sizes = xp.abs(matrix[strip])
+    for row_block in row_blocks(matrix):
+        sizes = xp.abs(matrix[row_block])
         sizes *= right
-        sizes *= left[strip, None]
-        rows[strip] = sizes.max(axis=1)
+        sizes *= left[row_block, None]
+        rows[row_block] = sizes.max(axis=1)
         xp.maximum(columns, sizes.max(axis=0), out=columns)
     return rows, columns
 
 
-class DenseOperator(Stored):
+class DenseOperator(StoredOperator):
     def __init__(self, backend: Backend, matrix: Array) -> None:
         super().__init__(backend, matrix)
         self._matrix = self._kernels.data  # in either order, as it was given
@@ -53,14 +53,14 @@ class DenseOperator(Stored):
     def diagonal(self) -> Array:
         return self.backend.xp.diag(self._matrix).copy()
 
-    def normal(self, cones: ConeKernels, jacobian: Spectral) -> tuple[Normal, Array]:
-        normal, diagonal = low_rank_normal(self.backend, self.low_rank(cones, jacobian))
+    def normal_and_diagonal(self, cones: ConeKernels, jacobian: SpectralMatrix) -> tuple[NormalProduct, Array]:
+        normal, diagonal = low_rank_normal(self.backend, self.normal_low_rank(cones, jacobian))
         return normal._replace(product=self._counted(normal.product)), diagonal
 
-    def low_rank(self, cones: ConeKernels, jacobian: Spectral) -> LowRank:
+    def normal_low_rank(self, cones: ConeKernels, jacobian: SpectralMatrix) -> DiagonalPlusLowRank:
         return square_root_rows(cones, jacobian, self.dense())
 
-    def magnitudes(self, left: Array, right: Array) -> tuple[Array, Array]:
+    def row_and_column_norms(self, left: Array, right: Array) -> tuple[Array, Array]:
         if self._matrix.flags.c_contiguous:
             return _maxima(self.backend.xp, left, self._matrix, right)
         return _maxima(self.backend.xp, right, self._matrix.T, left)[::-1]
@@ -78,11 +78,11 @@ class DenseOperator(Stored):
     def row_sums(self, squares: bool = False) -> Array:
         xp = self.backend.xp
         sums = xp.zeros(self.shape[0])
-        for strip in strips(self._matrix):
-            sums[strip] = (xp.square if squares else xp.abs)(self._matrix[strip]).sum(axis=1)
+        for row_block in row_blocks(self._matrix):
+            sums[row_block] = (xp.square if squares else xp.abs)(self._matrix[row_block]).sum(axis=1)
         return sums
 
-    def column_lengths(self) -> Array:
+    def column_nnz(self) -> Array:
         return self.backend.xp.count_nonzero(self._matrix, axis=0)
 
     def take_rows(self, rows: Array) -> DenseOperator:

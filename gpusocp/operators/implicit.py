@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from ..backends import Array, Backend, ConeKernels, Spectral, on_device, place
+from ..backends import Array, Backend, ConeKernels, SpectralMatrix, on_device, to_host_or_device
 from ..backends.unfused import unfused_normal_product
-from ..cones.jacobian import times
-from .base import LowRank, Normal, Operator
+from ..cones.jacobian import spectral_times
+from .base import DiagonalPlusLowRank, NormalProduct, Operator
 from .dense import square_root_rows
 from .sparse import SparseOperator
 
@@ -46,8 +46,8 @@ def random_numbers(backend: Backend, size: int, count: int) -> Array:
 class ImplicitOperator(Operator):
     """Supplies, from `matvec` and `rmatvec` alone, all else that the linear solvers ask for."""
 
-    explicit = False
-    has_dear_diagonal = True
+    is_explicit = False
+    has_expensive_diagonal = True
 
     @cached_property
     def _signs(self) -> Array:
@@ -70,37 +70,37 @@ class ImplicitOperator(Operator):
         return self._dense
 
     @cached_property
-    def _row_norms(self) -> Array:
+    def _estimated_row_norms(self) -> Array:
         return self._norms(self.times, self.backend.xp.ones(self.shape[1]))
 
     def diagonal(self) -> Array:
-        return self._row_norms
+        return self._estimated_row_norms
 
-    def normal(self, cones: ConeKernels, jacobian: Spectral) -> tuple[Normal, Array]:
+    def normal_and_diagonal(self, cones: ConeKernels, jacobian: SpectralMatrix) -> tuple[NormalProduct, Array]:
         root = jacobian.map(self.backend.xp.sqrt)
-        squares = sum(self.transposed_times(times(cones, root, probe)) ** 2 for probe in self._probes())
+        squares = sum(self.transposed_times(spectral_times(cones, root, probe)) ** 2 for probe in self._probes())
         return self.normal_product(cones, jacobian), squares / PROBES
 
-    def normal_product(self, cones: ConeKernels, jacobian: Spectral) -> Normal:
-        return Normal(unfused_normal_product(self, cones, jacobian))
+    def normal_product(self, cones: ConeKernels, jacobian: SpectralMatrix) -> NormalProduct:
+        return NormalProduct(unfused_normal_product(self, cones, jacobian))
 
-    def low_rank(self, cones: ConeKernels, jacobian: Spectral) -> LowRank:
+    def normal_low_rank(self, cones: ConeKernels, jacobian: SpectralMatrix) -> DiagonalPlusLowRank:
         return square_root_rows(cones, jacobian, self.dense())
 
     def _norms(self, product: Callable[[Array], Array], weights: Array) -> Array:
         probes = random_signs(self.backend, len(weights))
         return self.backend.xp.sqrt(sum(product(probe * weights) ** 2 for probe in probes) / PROBES)
 
-    def magnitudes(self, left: Array, right: Array) -> tuple[Array, Array]:
-        return self.row_magnitudes(left, right), right * self._norms(self.transposed_times, left)
+    def row_and_column_norms(self, left: Array, right: Array) -> tuple[Array, Array]:
+        return self.row_norms(left, right), right * self._norms(self.transposed_times, left)
 
-    def row_magnitudes(self, left: Array, right: Array) -> Array:
+    def row_norms(self, left: Array, right: Array) -> Array:
         return left * self._norms(self.times, right)
 
     def scaled(self, left: Array, right: Array, spare: Any = None) -> Operator:
         return ScaledOperator(left, self, right)
 
-    def mapped(self, row_map: Any, both_sides: bool = False) -> Operator:
+    def left_multiplied(self, row_map: Any, both_sides: bool = False) -> Operator:
         operator = SparseOperator(self.backend, row_map)
         return MappedOperator(operator, self, operator if both_sides else None)
 
@@ -118,21 +118,21 @@ class CallerOperator(ImplicitOperator):
         self._operator, self._name = operator, name
         self._methods = ("rmatvec", "matvec") if transposed else ("matvec", "rmatvec")
 
-    def image(self, vector: Array, transposed: bool = False) -> Array:
+    def product(self, vector: Array, transposed: bool = False) -> Array:
         """Return a product. The caller's function may overwrite or keep `vector`, and may reuse its result."""
         method = self._methods[transposed]
-        self.tally.products += 1
+        self.matvec_counter.products += 1
         try:
-            image = getattr(self._operator, method, _missing)(place(vector, on_device(self._operator)))
+            image = getattr(self._operator, method, _missing)(to_host_or_device(vector, on_device(self._operator)))
         except NotImplementedError:
             raise TypeError(f"{self._name} is an operator without {method}, which the solver needs") from None
         return self.backend.asarray(image).reshape(-1)
 
     def matvec(self, x: Array, out: Array) -> None:
-        out[...] = self.image(x.copy())
+        out[...] = self.product(x.copy())
 
     def rmatvec(self, y: Array, out: Array) -> None:
-        out[...] = self.image(y.copy(), transposed=True)
+        out[...] = self.product(y.copy(), transposed=True)
 
 
 class ScaledOperator(ImplicitOperator):
@@ -146,7 +146,7 @@ class ScaledOperator(ImplicitOperator):
     def matvec(self, x: Array, out: Array) -> None:
         xp, inner = self.backend.xp, self._inner
         if isinstance(inner, CallerOperator):  # the scaling does the work of its two copies
-            xp.multiply(self._left, inner.image(self._right * x), out=out)
+            xp.multiply(self._left, inner.product(self._right * x), out=out)
         else:
             inner.matvec(xp.multiply(self._right, x, out=self._column), out)
             out *= self._left
@@ -154,7 +154,7 @@ class ScaledOperator(ImplicitOperator):
     def rmatvec(self, y: Array, out: Array) -> None:
         xp, inner = self.backend.xp, self._inner
         if isinstance(inner, CallerOperator):
-            xp.multiply(self._right, inner.image(self._left * y, transposed=True), out=out)
+            xp.multiply(self._right, inner.product(self._left * y, transposed=True), out=out)
         else:
             inner.rmatvec(xp.multiply(self._left, y, out=self._row), out)
             out *= self._right

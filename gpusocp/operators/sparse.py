@@ -9,16 +9,16 @@ from typing import Any, cast
 import numpy as np
 import scipy.sparse as sp
 
-from ..backends import Array, Backend, ConeKernels, Spectral, to_host
+from ..backends import Array, Backend, ConeKernels, SpectralMatrix, to_host
 from ..backends.numpy.matrices import NumpyMatrix
 from ..backends.numpy.matrices import entry_rows as entry_rows
 from ..backends.sparse import SparseKernels
-from .base import LowRank, Normal
+from .base import DiagonalPlusLowRank, NormalProduct
 from .dense import square_root_rows
-from .stored import Stored
+from .stored import StoredOperator
 
 
-class Refillable:
+class RefillableMatrix:
     """A sparse matrix with a fixed pattern, whose entry k is `sources[k]` of a vector that changes."""
 
     def __init__(self, backend: Backend, pattern: sp.csr_array, sources: np.ndarray) -> None:
@@ -37,15 +37,15 @@ class Refillable:
         return out
 
 
-class SparseOperator(Stored):
+class SparseOperator(StoredOperator):
     """Built from a canonical CSR or CSC array of SciPy or, on a device, of cupyx."""
 
     _kernels: SparseKernels
-    has_dear_diagonal = True
+    has_expensive_diagonal = True
 
     def __init__(self, backend: Backend, matrix: Any, kernels: SparseKernels | None = None) -> None:
         super().__init__(backend, matrix, kernels)
-        self._normal_diagonals: dict[ConeKernels, Callable[[Spectral], Array]] = {}
+        self._normal_diagonals: dict[ConeKernels, Callable[[SpectralMatrix], Array]] = {}
 
     @cached_property
     def _dense(self) -> Array:
@@ -65,25 +65,25 @@ class SparseOperator(Stored):
     def is_diagonal(self) -> bool:
         return self.entries == int((self.stored.diagonal() != 0).sum())
 
-    def normal(self, cones: ConeKernels, jacobian: Spectral) -> tuple[Normal, Array]:
+    def normal_and_diagonal(self, cones: ConeKernels, jacobian: SpectralMatrix) -> tuple[NormalProduct, Array]:
         if cones not in self._normal_diagonals:
             self._normal_diagonals = {cones: cones.normal_diagonal(self._kernels)}
-        self.tally.diagonals += 1
+        self.matvec_counter.diagonals += 1
         return self.normal_product(cones, jacobian), self._normal_diagonals[cones](jacobian)
 
-    def normal_product(self, cones: ConeKernels, jacobian: Spectral) -> Normal:
-        return Normal(self._counted(cones.normal_product(self._kernels, jacobian)))
+    def normal_product(self, cones: ConeKernels, jacobian: SpectralMatrix) -> NormalProduct:
+        return NormalProduct(self._counted(cones.normal_product(self._kernels, jacobian)))
 
-    def low_rank(self, cones: ConeKernels, jacobian: Spectral) -> LowRank:
+    def normal_low_rank(self, cones: ConeKernels, jacobian: SpectralMatrix) -> DiagonalPlusLowRank:
         return square_root_rows(cones, jacobian, self.dense())
 
     def _of(self, kernels: SparseKernels) -> SparseOperator:
         return SparseOperator(self.backend, kernels.data, kernels)
 
-    def magnitudes(self, left: Array, right: Array) -> tuple[Array, Array]:
+    def row_and_column_norms(self, left: Array, right: Array) -> tuple[Array, Array]:
         return self._kernels.maxima(left, right)
 
-    def row_magnitudes(self, left: Array, right: Array) -> Array:
+    def row_norms(self, left: Array, right: Array) -> Array:
         return self._kernels.row_maxima(left, right)
 
     def scaled(self, left: Array, right: Array, spare: Any = None) -> SparseOperator:
@@ -100,15 +100,15 @@ class SparseOperator(Stored):
     def row_sums(self, squares: bool = False) -> Array:
         return self._kernels.row_sums(squares)
 
-    def row_lengths(self) -> Array:
+    def row_nnz(self) -> Array:
         return self.backend.xp.diff(self._kernels.csr.indptr)
 
-    def column_lengths(self) -> Array:
-        return self._kernels.column_lengths()
+    def column_nnz(self) -> Array:
+        return self._kernels.column_nnz()
 
-    def lone_entries(self, rows: Array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def singleton_rows(self, rows: Array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return, on the host, those of these rows that have one entry, with its column and its value."""
-        rows = rows[self.row_lengths()[rows] == 1]
+        rows = rows[self.row_nnz()[rows] == 1]
         places, columns, values = self.take_rows(rows).nonzeros()
         return to_host(rows[places]), to_host(columns), to_host(values)
 
@@ -125,6 +125,6 @@ class SparseOperator(Stored):
     def transposed(self) -> SparseOperator:
         return self._of(self._kernels.transposed())
 
-    def above(self, bottom: sp.csr_array) -> SparseOperator:
+    def stacked_above(self, bottom: sp.csr_array) -> SparseOperator:
         """Return the matrix with the rows of both."""
-        return SparseOperator(self.backend, self._kernels.above(bottom))
+        return SparseOperator(self.backend, self._kernels.stacked_above(bottom))

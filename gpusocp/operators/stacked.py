@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from ..backends import Array, Backend, ConeKernels, Spectral
-from .base import LowRank, Normal, Operator
+from ..backends import Array, Backend, ConeKernels, SpectralMatrix
+from .base import DiagonalPlusLowRank, NormalProduct, Operator
 from .dense import low_rank_normal
 
 
@@ -21,33 +21,33 @@ class StackedIdentity(Operator):
     def rmatvec(self, y: Array, out: Array) -> None:
         self.backend.matrix(y.reshape(self._copies, self._width)).rmatvec(self._minus_ones, out)
 
-    def normal(self, cones: ConeKernels, jacobian: Spectral) -> tuple[Normal, Array]:
-        return low_rank_normal(self.backend, self.low_rank(cones, jacobian))
+    def normal_and_diagonal(self, cones: ConeKernels, jacobian: SpectralMatrix) -> tuple[NormalProduct, Array]:
+        return low_rank_normal(self.backend, self.normal_low_rank(cones, jacobian))
 
-    def low_rank(self, cones: ConeKernels, jacobian: Spectral) -> LowRank:
+    def normal_low_rank(self, cones: ConeKernels, jacobian: SpectralMatrix) -> DiagonalPlusLowRank:
         """Return ΣVᵢ with one row per active cone, and two more for all the coupling of heads to tails."""
         xp = self.backend.xp
-        bulk, upper, lower, axis, inverse_norm = jacobian.arrays
-        mean = 0.5 * (upper + lower)
-        along = mean - bulk
-        is_active = bulk > 0
+        eig_mid, eig_plus, eig_minus, tail_vector, inverse_tail_norm = jacobian.arrays
+        mean = 0.5 * (eig_plus + eig_minus)
+        along = mean - eig_mid
+        is_active = eig_mid > 0
         added, removed = xp.flatnonzero(is_active & (along >= 0)), xp.flatnonzero(is_active & (along < 0))
         # The first and last rows start as copies of any cone, so that one gather allocates them all.
         spare = xp.zeros(1, dtype=added.dtype)
         order = xp.concatenate((spare, added, removed, spare))
-        rows = axis.reshape(self._copies, self._width)[order]
+        rows = tail_vector.reshape(self._copies, self._width)[order]
         rows[:, 0] = 0.0
         active = order[1:-1]
-        coupling = (0.5 * (upper - lower) * inverse_norm)[active] @ rows[1:-1]
-        rows *= (xp.sqrt(xp.abs(along)) * inverse_norm)[order][:, None]
+        coupling = (0.5 * (eig_plus - eig_minus) * inverse_tail_norm)[active] @ rows[1:-1]
+        rows *= (xp.sqrt(xp.abs(along)) * inverse_tail_norm)[order][:, None]
         diagonal = xp.empty(self._width)
-        diagonal[...] = bulk.sum()
+        diagonal[...] = eig_mid.sum()
         diagonal[0] = mean.sum()
         # e₀g' + ge₀' is a difference of two squares; this balance keeps each no larger than the head's diagonal.
         balance = xp.sqrt(xp.where(diagonal[0] > 0, 0.5 * diagonal[0], 1.0))
         xp.negative(xp.multiply(coupling, 0.5 / balance, out=rows[0]), out=rows[-1])
         rows[:: len(rows) - 1, 0] = balance
-        return LowRank(diagonal, rows, len(added) + 1)
+        return DiagonalPlusLowRank(diagonal, rows, len(added) + 1)
 
-    def rank_bound(self, cones: ConeKernels) -> int:
+    def max_normal_rank(self, cones: ConeKernels) -> int:
         return self._copies + 2

@@ -13,7 +13,7 @@ from ..backends import Array, Backend, is_sparse, on_device, to_host
 from .base import Operator
 
 
-class Stored(Operator):
+class StoredOperator(Operator):
     """Vectors, indices and new matrices lie on the back end, so a matrix from the host is uploaded once.
 
     A sparse matrix on a GPU may store zeros, which count in the lengths of its rows and columns.
@@ -33,18 +33,18 @@ class Stored(Operator):
         return getattr(sp, f"{matrix.format}_array")(matrix) if is_sparse(matrix) else matrix
 
     def matvec(self, x: Array, out: Array) -> None:
-        self.tally.products += 1
+        self.matvec_counter.products += 1
         self._kernels.matvec(x, out)
 
     def rmatvec(self, y: Array, out: Array) -> None:
-        self.tally.products += 1
+        self.matvec_counter.products += 1
         self._kernels.rmatvec(y, out)
 
     def nonzeros(self) -> tuple[Array, Array, Array]:
         """Return the row, the column and the value of each entry that is not 0, row by row. Do not change them."""
         raise NotImplementedError
 
-    def entrywise(self, function: Callable[[Array], Array]) -> Stored:
+    def entrywise(self, function: Callable[[Array], Array]) -> StoredOperator:
         """Return the matrix with a function, which must keep 0, applied to each entry."""
         matrix = self._kernels.data if is_sparse(self.stored) else self.dense()
         if not is_sparse(matrix):
@@ -56,23 +56,23 @@ class Stored(Operator):
         """Return the sum of the magnitudes in each row, or of their squares."""
         raise NotImplementedError
 
-    def column_lengths(self) -> Array:
+    def column_nnz(self) -> Array:
         """Return the number of entries in each column."""
         raise NotImplementedError
 
-    def take_rows(self, rows: Array) -> Stored:
+    def take_rows(self, rows: Array) -> StoredOperator:
         raise NotImplementedError
 
     def dense_columns(self, columns: Array) -> Array:
         raise NotImplementedError
 
-    def transposed(self) -> Stored:
+    def transposed(self) -> StoredOperator:
         raise NotImplementedError
 
-    def scaled(self, left: Array, right: Array, spare: Any = None) -> Stored:
+    def scaled(self, left: Array, right: Array, spare: Any = None) -> StoredOperator:
         raise NotImplementedError
 
-    def mapped(self, row_map: sp.csr_array, both_sides: bool = False) -> Stored:
+    def left_multiplied(self, row_map: sp.csr_array, both_sides: bool = False) -> StoredOperator:
         backend = self.backend
         if (np.diff(row_map.indptr) == 1).all():  # a gather needs none of a sparse product's time and workspace
             once = self.take_rows(backend.asarray(row_map.indices))
@@ -81,4 +81,4 @@ class Stored(Operator):
         else:
             left: Any = backend.matrix(row_map)
             once = type(self)(backend, left.matmat(self._kernels.data))
-        return once.transposed().mapped(row_map) if both_sides else once
+        return once.transposed().left_multiplied(row_map) if both_sides else once

@@ -1,9 +1,8 @@
 """From the caller's problem to a well-scaled one, and back."""
 
 from .convexity import check_convex
-from .lopsided import balance_at
-from .pipeline import Pipeline, Recipe
-from .review import Review
-from .statement import Statement
+from .original import OriginalProblem
+from .pipeline import PresolvePipeline, ScalingOptions
+from .scaling.cones import log_scale_at
 
-__all__ = ["Pipeline", "Recipe", "Review", "Statement", "balance_at", "check_convex"]
+__all__ = ["OriginalProblem", "PresolvePipeline", "ScalingOptions", "check_convex", "log_scale_at"]

@@ -13,7 +13,7 @@ from scipy.linalg import eigvalsh_tridiagonal, lapack
 from ..backends import get_backend, is_sparse, on_device, read_only
 from ..backends.cupy import resident
 from ..linsys.dense import add_to_diagonal
-from ..linsys.lanczos import random_vector, recurrence
+from ..linsys.lanczos import lanczos_recurrence, random_vector
 from ..operators import CallerOperator, Operator, as_operator, as_stored
 from ..validation import as_matrix, is_operator
 
@@ -30,7 +30,7 @@ LANCZOS_STEPS = 100
 
 def _spectrum_ends(operator: Operator) -> tuple[float, float]:
     """Estimate the lowest eigenvalue and the norm. Ritz values lie inside the spectrum, so a negative one is proof."""
-    steps = recurrence(operator.backend, operator.times, random_vector(operator.backend, operator.shape[0]))
+    steps = lanczos_recurrence(operator.backend, operator.times, random_vector(operator.backend, operator.shape[0]))
     diagonal, couplings = np.array([step[1:] for step in islice(steps, min(LANCZOS_STEPS, 2 * operator.shape[0]))]).T
     values = eigvalsh_tridiagonal(diagonal, couplings[:-1])
     return float(values[0]), float(abs(values).max())
@@ -92,7 +92,7 @@ def _passes_on_device(matrix: Any) -> bool:
     scale = 1.0 / xp.sqrt(xp.where(diagonal > 0, diagonal, 1.0))
     scaled = stored.scaled(scale, scale)
     if is_sparse(matrix) and len(scale) > MAX_DENSE_ORDER:
-        return float(stored.row_magnitudes(scale, scale).max()) <= 1 + PRINTING_ERROR and _lanczos_is_convex(scaled)
+        return float(stored.row_norms(scale, scale).max()) <= 1 + PRINTING_ERROR and _lanczos_is_convex(scaled)
     dense = scaled.dense()
     add_to_diagonal(dense, PRINTING_ERROR * math.sqrt(int(xp.count_nonzero(diagonal))))
     try:

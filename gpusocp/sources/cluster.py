@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 
 from ..backends import Backend, on_device, read_only
-from ..backends.scan import Scanner
+from ..backends.scan import ScanDispatcher
 from ..extras import require
-from .tiles import Handle, Source, Strip
+from .tiles import Handle, RowBlock, TiledSource
 
 # Results are merged on the workers, this many at a time.
 FAN_IN = 8
@@ -64,19 +64,19 @@ def _active_client() -> AbstractContextManager[Any]:
     return nullcontext()
 
 
-class DaskSource(Source):
+class DaskSource(TiledSource):
     """Dask retries the tasks of a lost worker, and a pass keeps nothing on the workers, so a loss costs only time."""
 
-    expensive = reads_whole_tiles = True
+    has_expensive_scans = reads_whole_tiles = True
 
     def __init__(self, names: tuple[str, str], matrix: Any, vector: Any, backend: Backend) -> None:
-        super().__init__(names[0], matrix.shape, Scanner(backend.name, is_remote=True))
+        super().__init__(names[0], matrix.shape, ScanDispatcher(backend.name, is_remote=True))
         if not (isinstance(matrix._meta, np.ndarray) or on_device(matrix._meta)) or hasattr(matrix._meta, "nnz"):
             raise TypeError(f"{self.name} must have NumPy or CuPy blocks, not {type(matrix._meta).__name__}")
         self._spec = require("dask.task_spec", "dask")
         self.device_input = on_device(matrix._meta)
-        self.strips = [Strip(*chunk) for chunk in _filled(matrix.chunks[0])]
-        self._band_numbers, self.bands = map(list, zip(*_filled(matrix.chunks[1]), strict=True))
+        self.row_blocks = [RowBlock(*chunk) for chunk in _filled(matrix.chunks[0])]
+        self._column_block_numbers, self.column_blocks = map(list, zip(*_filled(matrix.chunks[1]), strict=True))
         self._matrix, self._vector = matrix, vector
         if hasattr(vector, "__dask_graph__"):
             self._vector = vector.rechunk((matrix.chunks[0],))
@@ -86,11 +86,11 @@ class DaskSource(Source):
         self._names, self._name = names, ""
         self._tasks: dict[tuple[str, int], Any] = {}
 
-    def tile(self, strip: Strip, band: int) -> Handle:
-        return self._spec.TaskRef((self._matrix.name, strip.number, self._band_numbers[band]))
+    def tile(self, row_block: RowBlock, column_block: int) -> Handle:
+        return self._spec.TaskRef((self._matrix.name, row_block.number, self._column_block_numbers[column_block]))
 
-    def vector(self, strip: Strip) -> Handle:
-        return None if self._vector is None else self._spec.TaskRef((self._vector.name, strip.number))
+    def vector(self, row_block: RowBlock) -> Handle:
+        return None if self._vector is None else self._spec.TaskRef((self._vector.name, row_block.number))
 
     def call(self, function: Callable[..., Any], *arguments: Any) -> Handle:
         key = self._name, len(self._tasks)
@@ -102,24 +102,29 @@ class DaskSource(Source):
         """Whether this refers to the caller's data, and not to the result of an earlier call in this pass."""
         return isinstance(argument, self._spec.TaskRef) and argument.key not in self._tasks
 
-    def fold(self, merge: Callable[[Any, Any], Any], parts: Iterable[Handle]) -> Handle:
+    def reduce_parts(self, merge: Callable[[Any, Any], Any], parts: Iterable[Handle]) -> Handle:
         level = list(parts)
         while len(level) > 1:
             level = [self.call(_merged, merge, *level[at : at + FAN_IN]) for at in range(0, len(level), FAN_IN)]
         return level[0]
 
-    def sweep(
-        self, task: Callable[[Strip], Handle], merge: Callable[[Any, Any], Any], strips: list[Strip] | None = None
+    def map_reduce(
+        self,
+        task: Callable[[RowBlock], Handle],
+        merge: Callable[[Any, Any], Any],
+        row_blocks: list[RowBlock] | None = None,
     ) -> Any:
         self._name, self._tasks = f"gpusocp_scan-{uuid.uuid4().hex}", {}
-        parts = [task(strip) for strip in strips or self.strips]
-        keys = [handle.key for handle in (self.fold(merge, parts), *(self.call(_finished, part) for part in parts))]
+        parts = [task(row_block) for row_block in row_blocks or self.row_blocks]
+        keys = [
+            handle.key for handle in (self.reduce_parts(merge, parts), *(self.call(_finished, part) for part in parts))
+        ]
         arrays = [array for array in (self._matrix, self._vector) if array is not None]
         graph = require("dask.highlevelgraph", "dask").HighLevelGraph.from_collections(self._name, self._tasks, arrays)
         graph = graph.cull(set(keys))
         with _active_client() as client:
             if client is None:
-                self.watch(0.0)
+                self.scan_progress(0.0)
                 return require("dask.base", "dask").get_scheduler(collections=arrays)(graph, keys[0])
             futures = client.get(graph, keys, sync=False)
             try:
@@ -131,7 +136,7 @@ class DaskSource(Source):
     def _wait(self, total: Any, marks: list[Any]) -> Any:
         wait = require("distributed", "dask").wait
         while True:
-            self.watch(sum(mark.done() for mark in marks) / len(marks))
+            self.scan_progress(sum(mark.done() for mark in marks) / len(marks))
             with suppress(TimeoutError):
                 wait([total], timeout=POLL_SECONDS)
             if total.done():

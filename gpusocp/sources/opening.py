@@ -8,14 +8,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..backends import Array, Backend, is_sparse, on_device, place, scan_backend, to_host
+from ..backends import Array, Backend, is_sparse, on_device, scan_backend, to_host, to_host_or_device
 from ..validation import as_vector, check_frame_columns, is_operator
 from .arrays import ArraySource, is_mapped
-from .tiles import Source
+from .tiles import TiledSource
 
 
-class Opened(NamedTuple):
-    source: Source
+class OpenedSource(NamedTuple):
+    source: TiledSource
     backend: Backend
     note: str
 
@@ -59,7 +59,7 @@ def _sliceable(value: Any, name: str) -> Any:
         check_frame_columns(value, name)
         return value
     elif on_device(value):
-        value = place(value, device=True)
+        value = to_host_or_device(value, device=True)
     elif not (hasattr(value, "chunks") and isinstance(getattr(value, "dtype", None), np.dtype)):
         try:
             value = np.asarray(to_host(value))
@@ -80,10 +80,12 @@ def _as_column(value: Any, name: str, size: int) -> Any:
     return vector if vector.shape == (size,) else vector[...].reshape(-1)
 
 
-def vector_on(backend: Backend, value: Any, name: str, size: int | None = None, allow_infinite: bool = False) -> Array:
+def checked_vector_on(
+    backend: Backend, value: Any, name: str, size: int | None = None, allow_infinite: bool = False
+) -> Array:
     """Return `as_vector` on a back end. A sound vector on its device does not pass through the host."""
     if backend.on_device and on_device(value) and not is_sparse(value):
-        vector = place(value, device=True)
+        vector = to_host_or_device(value, device=True)
         is_shaped = vector.ndim == 1 and size in (None, len(vector)) and vector.dtype.kind in "biuf"
         if is_shaped and (vector == vector if allow_infinite else np.isfinite(vector)).all():
             return vector.astype(np.float64)
@@ -92,7 +94,7 @@ def vector_on(backend: Backend, value: Any, name: str, size: int | None = None, 
 
 def open_source(
     names: tuple[str, str], matrix: Any, vector: Any, backend_name: str, max_rows: int, scans: float
-) -> Opened:
+) -> OpenedSource:
     """Return the source of a dense matrix and of a vector, or None, with an entry per row; and the back end to use.
 
     `scans` is how many passes to expect.
@@ -107,7 +109,7 @@ def open_source(
     if is_dask(matrix):
         from .cluster import DaskSource
 
-        return Opened(DaskSource(names, matrix, vector, backend), backend, note)
+        return OpenedSource(DaskSource(names, matrix, vector, backend), backend, note)
     if is_dask(vector):
         vector = _sliceable(vector.compute(), names[1])
-    return Opened(ArraySource(names[0], matrix, vector, backend, max_rows), backend, note)
+    return OpenedSource(ArraySource(names[0], matrix, vector, backend, max_rows), backend, note)

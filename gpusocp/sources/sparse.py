@@ -8,10 +8,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..backends import Backend, on_device, read_only, scan_backend, to_host
-from ..backends.compressed import moved
+from ..backends.compressed import csr_to_backend
 from ..backends.cupy import resident
-from .arrays import DEVICE_SHARE
-from .tiles import not_finite, too_large
+from .arrays import DEVICE_MEMORY_FRACTION
+from .tiles import not_finite_error, overflow_error
 
 
 def _compressed(X: Any) -> Any:
@@ -31,24 +31,26 @@ def _compressed(X: Any) -> Any:
     return matrix
 
 
-def open_columns(X: Any, backend: Backend) -> tuple[Any, Backend]:
+def open_sparse_transpose(X: Any, backend: Backend) -> tuple[Any, Backend]:
     """Return the transpose of X, which on a device is CSR, and the back end that holds it."""
     # A sound matrix on a device stays there. Any other goes to the host, for the precise complaint.
-    matrix = resident.checked(X) if backend.on_device and on_device(X) else None
+    matrix = resident.checked_device_matrix(X) if backend.on_device and on_device(X) else None
     if matrix is None:
         matrix = _compressed(X)
         if not backend.on_device:
             return matrix.T, backend
-        if not matrix.nnz or matrix.data.nbytes + matrix.indices.nbytes > DEVICE_SHARE * backend.free_bytes():
+        if not matrix.nnz or matrix.data.nbytes + matrix.indices.nbytes > DEVICE_MEMORY_FRACTION * backend.free_bytes():
             return matrix.T, scan_backend("auto", matrix.nnz, device_input=False)[0]
-    return moved(matrix, backend).T.tocsr() if matrix.format == "csr" else moved(matrix.T, backend), backend
+    return csr_to_backend(matrix, backend).T.tocsr() if matrix.format == "csr" else csr_to_backend(
+        matrix.T, backend
+    ), backend
 
 
-def bad_entry(X: Any) -> ValueError:
+def bad_entry_error(X: Any) -> ValueError:
     """Return the error for a matrix whose products are not finite."""
     matrix = _compressed(X)
     entry = int(np.isfinite(matrix.data).argmin())
     if np.isfinite(matrix.data[entry]):
-        return too_large("X")
+        return overflow_error("X")
     position = int(np.searchsorted(matrix.indptr, entry, side="right")) - 1, int(matrix.indices[entry])
-    return not_finite("X", matrix.data[entry], position if matrix.format == "csr" else position[::-1])
+    return not_finite_error("X", matrix.data[entry], position if matrix.format == "csr" else position[::-1])

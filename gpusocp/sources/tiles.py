@@ -9,106 +9,115 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..backends import Array, on_device, place
-from ..backends.scan import Scanner
+from ..backends import Array, on_device, to_host_or_device
+from ..backends.scan import ScanDispatcher
 
 Handle = Any  # a value, or on a cluster the promise of one
 # The squares of smaller numbers lose digits to underflow.
 SMALLEST_NORM = 1e-145
 
 
-class Strip(NamedTuple):
+class RowBlock(NamedTuple):
     """One band of rows."""
 
     number: int
     rows: slice
 
 
-class Source:
+class TiledSource:
     """A pass is written once, as calls on handles. Here they run at once; a cluster's source makes a graph of them."""
 
-    expensive = False  # whether a pass reads a file or crosses a network, and so costs far more than a solve
+    has_expensive_scans = False  # whether a pass reads a file or crosses a network, and so costs far more than a solve
     reads_whole_tiles = False  # whether taking a few entries from each tile costs as much as a pass
     device_input = False
 
-    def __init__(self, name: str, shape: tuple[int, int], scanner: Scanner) -> None:
+    def __init__(self, name: str, shape: tuple[int, int], scanner: ScanDispatcher) -> None:
         self.name = name
         self.shape, self.scanner = shape, scanner
-        self.strips: list[Strip] = []
-        self.bands: list[slice] = []  # of columns
+        self.row_blocks: list[RowBlock] = []
+        self.column_blocks: list[slice] = []  # of columns
         self.scans = 0
-        self.watch: Callable[[float], None] = lambda share: None  # told what share of a pass is done; it may raise
+        self.scan_progress: Callable[[float], None] = lambda share: (
+            None
+        )  # told what share of a pass is done; it may raise
 
-    def tile(self, strip: Strip, band: int) -> Handle:
+    def tile(self, row_block: RowBlock, column_block: int) -> Handle:
         """Return a block of the matrix. Like `vector`, it may be the caller's memory, and on the host is read-only."""
         raise NotImplementedError
 
-    def vector(self, strip: Strip) -> Handle:
+    def vector(self, row_block: RowBlock) -> Handle:
         """Return the strip's part of the vector, or None if there is none."""
         raise NotImplementedError
 
     def call(self, function: Callable[..., Any], *arguments: Any) -> Handle:
         return function(*arguments)
 
-    def fold(self, merge: Callable[[Any, Any], Any], parts: Iterable[Handle]) -> Handle:
+    def reduce_parts(self, merge: Callable[[Any, Any], Any], parts: Iterable[Handle]) -> Handle:
         return reduce(merge, parts)
 
-    def sweep(
-        self, task: Callable[[Strip], Handle], merge: Callable[[Any, Any], Any], strips: list[Strip] | None = None
+    def map_reduce(
+        self,
+        task: Callable[[RowBlock], Handle],
+        merge: Callable[[Any, Any], Any],
+        row_blocks: list[RowBlock] | None = None,
     ) -> Any:
         """Return the merged results of `task` on each strip, in order."""
         with np.errstate(all="ignore"):
-            return self.fold(merge, map(task, strips or self.strips))
+            return self.reduce_parts(merge, map(task, row_blocks or self.row_blocks))
 
-    def corner(self, strip: Strip, band: int) -> Corner | None:
+    def tile_origin(self, row_block: RowBlock, column_block: int) -> TileOrigin | None:
         """Return where a tile lies if this is the first scan, which checks the data, and otherwise None."""
-        return None if self.scans else Corner(self.name, strip.rows.start, self.bands[band].start)
+        return (
+            None if self.scans else TileOrigin(self.name, row_block.rows.start, self.column_blocks[column_block].start)
+        )
 
 
-def cut(indices: Array, ranges: list[slice]) -> Iterator[tuple[int, Array]]:
+def split_by_range(indices: Array, ranges: list[slice]) -> Iterator[tuple[int, Array]]:
     """Yield the number of each of these consecutive ranges that holds some sorted indices, and their places in it."""
-    starts = place(np.array([part.start for part in ranges[1:]], np.int64), on_device(indices))
+    starts = to_host_or_device(np.array([part.start for part in ranges[1:]], np.int64), on_device(indices))
     ends = [0, *(np.searchsorted(indices, starts).tolist() if len(starts) else ()), len(indices)]
     for number, (first, last) in enumerate(pairwise(ends)):
         if first < last:
             yield number, indices[first:last] - ranges[number].start
 
 
-class Corner(NamedTuple):
+class TileOrigin(NamedTuple):
     name: str
     row: int
     column: int
 
 
-def not_finite(name: str, value: float, position: object) -> ValueError:
+def not_finite_error(name: str, value: float, position: object) -> ValueError:
     return ValueError(f"{name} must be finite, but has {'NaN' if np.isnan(value) else value} at position {position}")
 
 
-def too_large(name: str) -> ValueError:
+def overflow_error(name: str) -> ValueError:
     return ValueError(f"{name} has entries so large that their squares overflow; rescale the data")
 
 
 def check_magnitude(name: str, largest: float) -> None:
     """Raise if a vector with this largest entry has a squared norm that float64 cannot hold."""
     if largest > 1 / SMALLEST_NORM:
-        raise too_large(name)
+        raise overflow_error(name)
     if 0 < largest < SMALLEST_NORM:
         raise ValueError(f"{name} has entries so small that their squares underflow; rescale the data")
 
 
-def check_sums(xp: Any, sums: Array, tile: Array, corner: Corner | None) -> None:
+def check_sums(xp: Any, sums: Array, tile: Array, tile_origin: TileOrigin | None) -> None:
     """Raise if sums over a tile show a bad entry. Only then is the tile searched, so checking costs no pass."""
-    if corner is None or xp.isfinite(sums).all():
+    if tile_origin is None or xp.isfinite(sums).all():
         return
     bad = ~xp.isfinite(tile)
     if not bad.any():
-        raise too_large(corner.name)
+        raise overflow_error(tile_origin.name)
     row, column = divmod(int(bad.argmax()), tile.shape[1])
-    raise not_finite(corner.name, float(tile[row, column]), (corner.row + row, corner.column + column))
+    raise not_finite_error(
+        tile_origin.name, float(tile[row, column]), (tile_origin.row + row, tile_origin.column + column)
+    )
 
 
 def check_vector(xp: Any, vector: Array, name: str, first: int) -> None:
     finite = xp.isfinite(vector)
     if not finite.all():
         position = int(finite.argmin())
-        raise not_finite(name, float(vector[position]), first + position)
+        raise not_finite_error(name, float(vector[position]), first + position)

@@ -11,9 +11,9 @@ from scipy.sparse.linalg import aslinearoperator
 import gpusocp.interfaces.cvxpy  # noqa: F401
 from gpusocp import Cones, Problem, Solver, StandardProblem, solve, solve_batch
 from gpusocp.algorithm import driver
-from tests.algorithm.atom_models import ATOMS, TRIPLES, atom_model
-from tests.algorithm.powered_descent import powered_descent
 from tests.algorithm.test_units import as_standard, assert_right, products
+from tests.support.atom_models import ATOMS, TRIPLES, atom_model
+from tests.support.powered_descent import powered_descent
 
 
 @pytest.mark.parametrize(("atoms", "rounds", "where"), [(ATOMS, 5, "numpy"), (TRIPLES, 3, "auto")])

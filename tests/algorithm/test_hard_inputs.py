@@ -10,8 +10,8 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 import gpusocp
 from gpusocp import Cones, Problem, Solver, StandardProblem
 from gpusocp.linsys.direct import DirectSolver
-from tests.checks import assert_certificate, assert_optimal, norm
-from tests.problems import DISC_A, disc, planted, restated, two_discs
+from tests.support.checks import assert_certificate, assert_optimal, norm
+from tests.support.problems import DISC_A, disc, planted, restated, two_discs
 
 approx = functools.partial(pytest.approx, rel=1e-6, abs=1e-7)
 

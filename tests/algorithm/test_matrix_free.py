@@ -7,8 +7,8 @@ from scipy.sparse.linalg import LinearOperator
 
 from benchmarks.large_problems import make
 from gpusocp import Cones, Problem, Solver, solve
-from tests.checks import assert_certificate, assert_optimal, project
-from tests.problems import planted
+from tests.support.checks import assert_certificate, assert_optimal, project
+from tests.support.problems import planted
 
 
 @pytest.mark.parametrize("linear_solver", ["cg", "direct"])

@@ -3,7 +3,7 @@
 import pytest
 
 from gpusocp import read, solve
-from tests.checks import assert_certificate, assert_optimal, data_file
+from tests.support.checks import assert_certificate, assert_optimal, data_file
 
 # Values from interior-point solvers, to the digits on which they agree.
 VALUES = {

@@ -4,21 +4,22 @@ import numpy as np
 import pytest
 
 import gpusocp.interfaces.cvxpy  # noqa: F401
-from gpusocp import Cones, Problem, Solver, StandardProblem, attempts, solve
+from gpusocp import Cones, Problem, Solver, StandardProblem, solve
 from gpusocp.algorithm import driver
-from gpusocp.algorithm.anderson import Anderson
+from gpusocp.algorithm.anderson import AndersonAcceleration
 from gpusocp.backends import get_backend
 from gpusocp.linsys.direct import DirectSolver
 from gpusocp.presolve import pipeline
-from tests.algorithm.atom_models import atom_model
+from gpusocp.restarts import driver as restart_driver
 from tests.algorithm.test_units import assert_right, cheap_square, least_squares, roots
-from tests.checks import assert_optimal
-from tests.problems import planted, planted_standard
+from tests.support.atom_models import atom_model
+from tests.support.checks import assert_optimal
+from tests.support.problems import planted, planted_standard
 
 
 @pytest.fixture
 def one_run(monkeypatch):
-    monkeypatch.setattr(attempts, "MAX_RESCALINGS", 0)
+    monkeypatch.setattr(restart_driver, "MAX_RESCALINGS", 0)
 
 
 def phases(result):
@@ -43,7 +44,7 @@ def test_the_interior_phase_needs_no_finish(one_run, monkeypatch, quadratic):
 
 def test_a_stalled_interior_phase_is_finished(one_run, monkeypatch):
     monkeypatch.setattr(DirectSolver, "is_tiny", False)
-    monkeypatch.setattr("gpusocp.algorithm.interior.Path.progresses", lambda path, error: error > 1e-3)
+    monkeypatch.setattr("gpusocp.algorithm.interior.InteriorState.record_progress", lambda path, error: error > 1e-3)
     problem, value = planted(1)
     result = solve(problem, backend="numpy")
     assert_right(problem, result, value)
@@ -56,8 +57,8 @@ def test_either_balance_is_enough(request, monkeypatch, problem, value, source):
     if source == "data":
         request.getfixturevalue("one_run")
     else:
-        of_data = pipeline.balance_of_data
-        monkeypatch.setattr(pipeline, "balance_of_data", lambda problem: 0.0 * of_data(problem))
+        of_data = pipeline.log_scale_from_data
+        monkeypatch.setattr(pipeline, "log_scale_from_data", lambda problem: 0.0 * of_data(problem))
     assert_right(problem, solve(problem, backend="numpy"), value, may_round=True)
 
 
@@ -67,10 +68,10 @@ def test_nearly_dependent_columns_need_no_second_run(one_run):
 
 
 def test_mixing_speeds_up_a_slow_linear_iteration():
-    rates, anderson = np.array([0.9, 0.8]), Anderson(get_backend("numpy"))
+    rates, anderson = np.array([0.9, 0.8]), AndersonAcceleration(get_backend("numpy"))
     mixed = np.ones(2)
     for _ in range(12):
-        (mixed,) = anderson.mix((rates - 1) * mixed, [rates * mixed])
+        (mixed,) = anderson.extrapolate((rates - 1) * mixed, [rates * mixed])
     assert np.linalg.norm(mixed) < 0.01 * np.linalg.norm(rates**12)
 
 

@@ -6,12 +6,13 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
-from gpusocp import Cones, Problem, Solver, StandardProblem, attempts, read, solve
+from gpusocp import Cones, Problem, Solver, StandardProblem, read, solve
 from gpusocp.algorithm import driver
-from gpusocp.presolve import Pipeline
-from tests.algorithm.scaled_problems import scaled_problem
-from tests.checks import assert_certificate, assert_optimal, data_file, norm
-from tests.problems import disc, planted
+from gpusocp.presolve import PresolvePipeline
+from gpusocp.restarts import driver as restart_driver
+from tests.support.checks import assert_certificate, assert_optimal, data_file, norm
+from tests.support.problems import disc, planted
+from tests.support.scaled_problems import scaled_problem
 
 
 def assert_right(problem, result, value, may_round=False):
@@ -151,7 +152,9 @@ def test_true_rays_through_lopsided_cones_are_kept():
 
 def test_a_solver_keeps_a_balance_only_while_it_suits(monkeypatch):
     built = []
-    monkeypatch.setattr(attempts, "Pipeline", lambda *arguments: built.append(1) or Pipeline(*arguments))
+    monkeypatch.setattr(
+        restart_driver, "PresolvePipeline", lambda *arguments: built.append(1) or PresolvePipeline(*arguments)
+    )
     solver = Solver(cheap_square(1e-5), backend="numpy")
     for gain, price, pipelines in ((1, 1e-5, 1), (1.01, 1e-5, 1), (1, 1, 2), (1, 1e5, 3)):
         solver.update(q=[-gain, price])

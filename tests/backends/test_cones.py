@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from gpusocp.backends import Spectral, get_backend
+from gpusocp.backends import SpectralMatrix, get_backend
 from gpusocp.backends.self_check import check_kernels
-from tests.checks import host, project_soc
+from tests.support.checks import host, project_soc
 
 # Sizes on both sides of each point where a back end changes its method.
 EDGE_SIZES = [1, 2, 3, 16, 17, 31, 32, 33, 128, 129, 512, 513, 1024, 1025, 2048, 2049]
@@ -52,8 +52,8 @@ class Case:
 
     def project(self, w, scale=1.0):
         w, out = self.backend.asarray(w), self.unset(self.size)
-        bulk, upper, lower, inverse_norm = (self.unset(self.cones.blocks) for _ in range(4))
-        jacobian = Spectral(bulk, upper, lower, w, inverse_norm)
+        eig_mid, upper, lower, inverse_tail_norm = (self.unset(self.cones.n_blocks) for _ in range(4))
+        jacobian = SpectralMatrix(eig_mid, upper, lower, w, inverse_tail_norm)
         self.cones.project(w, out, jacobian, scale)
         return host(out), jacobian
 
@@ -97,20 +97,20 @@ def test_jacobian_matches_finite_differences(case):
 
 def test_apply_matches_the_eigenvectors_for_any_eigenvalues(case):
     axis, v = case.vector(), case.vector()
-    bulk, upper, lower = case.rng.standard_normal((3, case.cones.blocks))
-    bulk[::3] = 0.0  # which does not make a general block 0
-    inverse_norm, expected = np.zeros_like(bulk), np.zeros_like(v)
-    expected[: case.linear] = bulk[: case.linear] * v[: case.linear]
+    eig_mid, upper, lower = case.rng.standard_normal((3, case.cones.n_blocks))
+    eig_mid[::3] = 0.0  # which does not make a general block 0
+    inverse_tail_norm, expected = np.zeros_like(eig_mid), np.zeros_like(v)
+    expected[: case.linear] = eig_mid[: case.linear] * v[: case.linear]
     for k, (begin, end) in enumerate(case.bounds, case.linear):
         if end - begin == 1:
             expected[begin] = 0.5 * (upper[k] + lower[k]) * v[begin]
             continue
-        inverse_norm[k] = 1.0 / np.linalg.norm(axis[begin + 1 : end])
-        expected[begin:end] = bulk[k] * v[begin:end]
+        inverse_tail_norm[k] = 1.0 / np.linalg.norm(axis[begin + 1 : end])
+        expected[begin:end] = eig_mid[k] * v[begin:end]
         for sign, eigenvalue in ((1.0, upper[k]), (-1.0, lower[k])):
-            u = np.append(1.0, sign * inverse_norm[k] * axis[begin + 1 : end]) / np.sqrt(2)
-            expected[begin:end] += (eigenvalue - bulk[k]) * (u @ v[begin:end]) * u
-    matrix = Spectral(*map(case.backend.asarray, (bulk, upper, lower, axis, inverse_norm)))
+            u = np.append(1.0, sign * inverse_tail_norm[k] * axis[begin + 1 : end]) / np.sqrt(2)
+            expected[begin:end] += (eigenvalue - eig_mid[k]) * (u @ v[begin:end]) * u
+    matrix = SpectralMatrix(*map(case.backend.asarray, (eig_mid, upper, lower, axis, inverse_tail_norm)))
     assert_allclose(case.apply(matrix, v), expected, atol=1e-12)
 
 
@@ -124,12 +124,14 @@ def test_tail_dots(case):
 def test_tail_rows(case, columns):
     weights, rows = case.vector(), case.rng.standard_normal((case.size, columns))
     expected = np.reshape([weights[i + 1 : j] @ rows[i + 1 : j] for i, j in case.bounds], (-1, columns))
-    assert_allclose(host(case.cones.tail_rows(*map(case.backend.asarray, (weights, rows)))), expected, atol=1e-11)
+    assert_allclose(
+        host(case.cones.weighted_tail_sums(*map(case.backend.asarray, (weights, rows)))), expected, atol=1e-11
+    )
 
 
 def test_ray_is_the_change_in_slope(case):
     w, d = case.point(), case.vector()
-    trial = case.cones.ray(case.backend.asarray(w), case.backend.asarray(d))
+    trial = case.cones.line_search_derivative(case.backend.asarray(w), case.backend.asarray(d))
     for t in (0.0, 1e-3, 1, 30.0):
         expected = (case.expected_projection(w + t * d) - case.expected_projection(w)) @ d
         assert trial(t) == pytest.approx(expected, rel=1e-9, abs=1e-12)
@@ -142,7 +144,9 @@ def test_100000_cones(backend):
     projection, jacobian = case.project(w)
     assert_allclose(projection, np.tile([2.5, 1.5, 2.0], copies), rtol=1e-14)
     assert_allclose(case.apply(jacobian, w), projection, rtol=1e-14)  # Π is homogeneous
-    assert case.cones.ray(jacobian.axis, jacobian.axis)(2.0) == pytest.approx(25.0 * copies, rel=1e-12)
+    assert case.cones.line_search_derivative(jacobian.tail_vector, jacobian.tail_vector)(2.0) == pytest.approx(
+        25.0 * copies, rel=1e-12
+    )
 
 
 @pytest.mark.parametrize("size", [3, 40, 300, 3000])
@@ -151,10 +155,10 @@ def test_tip_axis_and_borders(backend, size):
     w[:, :2] = [[0.0, 0.0], [2.0, 0.0], [-2.0, 0.0], [2.0, 2.0], [-2.0, 2.0]]
     projection, jacobian = Case(backend, 0, 0, [size] * 5).project(w.ravel(), scale=3)
     assert_array_equal(projection.reshape(5, size), w * np.array([[0], [1], [0], [1], [0]]))
-    assert_array_equal(host(jacobian.bulk), [0, 3, 0, 3, 0])
-    assert_array_equal(host(jacobian.upper), [0, 3, 0, 3, 0])
-    assert_array_equal(host(jacobian.lower), [0, 3, 0, 0, 0])
-    assert_array_equal(host(jacobian.inverse_norm), [0, 0, 0, 0.5, 0.5])
+    assert_array_equal(host(jacobian.eig_mid), [0, 3, 0, 3, 0])
+    assert_array_equal(host(jacobian.eig_plus), [0, 3, 0, 3, 0])
+    assert_array_equal(host(jacobian.eig_minus), [0, 3, 0, 0, 0])
+    assert_array_equal(host(jacobian.inverse_tail_norm), [0, 0, 0, 0.5, 0.5])
 
 
 @pytest.mark.parametrize("entry", [0, -1], ids=["head", "tail"])
@@ -168,7 +172,7 @@ def test_nan_spreads_through_its_own_block_and_no_further(backend, block, entry)
     w = clean.copy()
     w[begin:end][entry] = np.nan
     assert_array_equal(np.isnan(case.project(w)[0]), inside)
-    assert np.isnan(case.cones.ray(case.backend.asarray(clean), case.backend.asarray(w))(1.0))
+    assert np.isnan(case.cones.line_search_derivative(case.backend.asarray(clean), case.backend.asarray(w))(1.0))
 
 
 def test_self_check_passes(backend):
@@ -180,7 +184,7 @@ def test_self_check_passes(backend):
 @pytest.mark.parametrize("fault", [1e-6, np.nan])
 def test_self_check_names_a_wrong_kernel(fault):
     class Faulty(type(get_backend("numpy"))):
-        def add(self, scale, x, out):
+        def axpy(self, scale, x, out):
             out += (scale + fault) * x
 
     assert [check.name for check in check_kernels(Faulty()) if not check.passed] == ["vectors"]

@@ -11,7 +11,7 @@ import pytest
 
 import gpusocp
 from gpusocp.backends import compilation
-from tests.gpu.requirements import require
+from tests.support.gpu.requirements import require
 
 PREAMBLE = """
 import sys
@@ -53,12 +53,12 @@ assert 0 < calls < 999
 
 def test_compiling_is_announced_and_is_not_counted_against_the_time_limit(tmp_path):
     code = f"""
-from gpusocp.algorithm.log import Log
-from gpusocp.linsys import Meter
-meter = Meter(time_limit=100.0)
-log = Log(gpusocp.Settings(verbose=True), meter)
+from gpusocp.algorithm.log import IterationLog
+from gpusocp.linsys import SolveStats
+stats = SolveStats(time_limit=100.0)
+log = IterationLog(gpusocp.Settings(verbose=True), stats)
 {COMPILE}"""
-    is_excused = "assert 100.0 - meter.seconds_left < 0.5 * meter.seconds"
+    is_excused = "assert 100.0 - stats.seconds_left < 0.5 * stats.seconds"
     assert run(code + is_excused, NUMBA_CACHE_DIR=tmp_path) == compilation.NOTICE + "\n"
     next_run = "assert selection.select_backend('auto', 10)[0].name == 'numba'"
     assert run(code + next_run, NUMBA_CACHE_DIR=tmp_path) == ""

@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from gpusocp.backends import get_backend, to_host
 
 
-def mixed(ops, long, short, owner, mask, weight, absent, flag):
-    chosen = ops.where(mask & (long < 1) | (long >= 2), 2 - long / weight, -short[owner] * np.float64(3.0))
+def mixed(ops, long, short, block_of_row, mask, weight, absent, flag):
+    chosen = ops.where(mask & (long < 1) | (long >= 2), 2 - long / weight, -short[block_of_row] * np.float64(3.0))
     assert absent is None
     return chosen, 1 / short if flag else short + 1, ops.dot(chosen, long), ops.largest(short), ops.count(short > 0)
 
@@ -18,9 +18,9 @@ def mixed(ops, long, short, owner, mask, weight, absent, flag):
 def test_results_of_several_lengths(backend, size, flag):
     kernels, rng = get_backend(backend), np.random.default_rng(0)
     long, short = rng.standard_normal(size), rng.standard_normal(min(size, 7))
-    owner, mask = rng.integers(0, max(len(short), 1), size), rng.random(size) < 0.5
-    results = kernels.evaluate(mixed, *map(kernels.asarray, (long, short, owner, mask)), 4, None, flag)
-    chosen = np.where(mask & (long < 1) | (long >= 2), 2 - long / 4, -3 * short[owner])
+    block_of_row, mask = rng.integers(0, max(len(short), 1), size), rng.random(size) < 0.5
+    results = kernels.evaluate(mixed, *map(kernels.asarray, (long, short, block_of_row, mask)), 4, None, flag)
+    chosen = np.where(mask & (long < 1) | (long >= 2), 2 - long / 4, -3 * short[block_of_row])
     expected = chosen, 1 / short if flag else short + 1, chosen @ long, short.max(initial=0), (short > 0).sum()
     for got, wanted in zip(results, expected, strict=True):
         assert_allclose(to_host(got), wanted, rtol=1e-12)

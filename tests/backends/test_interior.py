@@ -26,7 +26,7 @@ class Step:
     def __init__(self, name, margin):
         self.backend = backend = get_backend(name)
         self.cones = backend.cones(FREE, NONNEG, np.array(SIZES))
-        self.kernels = backend.interior(self.cones)
+        self.kernels = backend.interior_kernels(self.cones)
         self.s, self.y, self.u, self.v = np.random.default_rng(0).standard_normal((4, SIZE))
         self.s[:FREE] = 0.0
         for block in BLOCKS:
@@ -54,7 +54,7 @@ def test_the_scaling_takes_y_to_lambda_and_lambda_to_s(backend, margin):
 
 def test_the_longest_step_ends_on_the_boundary(backend):
     step = Step(backend, 0.1)
-    u, v, exits = map(to_host, step.kernels.scale(step.scaling, *step.placed(step.u, step.v)))
+    u, v, exits = map(to_host, step.kernels.scale_step(step.scaling, *step.placed(step.u, step.v)))
     assert_allclose(step.W(u)[FREE:], step.u[FREE:], atol=1e-11)
     assert_allclose(v, step.W(step.v), atol=1e-11)
     assert not exits[:FREE].any() and (exits > 0).sum() > len(SIZES) / 2
@@ -67,7 +67,7 @@ def test_the_longest_step_ends_on_the_boundary(backend):
 @pytest.mark.parametrize("spread, per_block", [(1.0, False), (3.0, False), (3.0, True)])
 def test_centring_moves_each_product_towards_its_goal(backend, spread, per_block):
     step = Step(backend, 0.5)
-    goals = np.linspace(0.2, 2.0, step.cones.blocks) if per_block else np.full(step.cones.blocks, 0.7)
+    goals = np.linspace(0.2, 2.0, step.cones.n_blocks) if per_block else np.full(step.cones.n_blocks, 0.7)
     pushes = []
     for block, goal in zip(BLOCKS, goals[FREE:], strict=True):
         product = arrow(step.u[block]) @ step.v[block]
@@ -76,7 +76,7 @@ def test_centring_moves_each_product_towards_its_goal(backend, spread, per_block
         pushes += [(upper + lower) / 2, *((upper - lower) / 2 * product[1:] / np.linalg.norm(product[1:]))]
     quotient = np.linalg.solve(block_diag(*(arrow(step.point[block]) for block in BLOCKS)), pushes)
     goal = step.backend.asarray(goals) if per_block else 0.7
-    got = step.kernels.centre(step.scaling, *step.placed(step.u, step.v), goal, spread)
+    got = step.kernels.centring_correction(step.scaling, *step.placed(step.u, step.v), goal, spread)
     assert_allclose(to_host(got), step.W(np.append(np.zeros(FREE), quotient)), atol=1e-9)
 
 
@@ -84,9 +84,9 @@ def test_centring_moves_each_product_towards_its_goal(backend, spread, per_block
 def test_weighted_sums(backend, size):
     kernels, host = get_backend(backend), np.random.default_rng(0).standard_normal((4, size))
     weights, vectors = [1.0, -2.0, 0.5, 3.0], [kernels.asarray(row) for row in host]
-    sums = kernels.combine(*(list(zip(weights[:count], vectors, strict=False)) for count in range(1, 5)))
+    sums = kernels.linear_combinations(*(list(zip(weights[:count], vectors, strict=False)) for count in range(1, 5)))
     for count, total in enumerate(sums, 1):
         assert total is not vectors[0]
         assert_allclose(to_host(total), weights[:count] @ host[:count], atol=1e-14)
-    (total,) = kernels.combine([(vectors[0], vectors[1]), (2.0, vectors[2])])
+    (total,) = kernels.linear_combinations([(vectors[0], vectors[1]), (2.0, vectors[2])])
     assert_allclose(to_host(total), host[0] * host[1] + 2 * host[2], atol=1e-14)

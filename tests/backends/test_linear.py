@@ -6,8 +6,8 @@ import scipy.sparse as sp
 import scipy.sparse.linalg
 from numpy.testing import assert_allclose, assert_array_equal
 
-from gpusocp.backends import Spectral, get_backend
-from tests.checks import host
+from gpusocp.backends import SpectralMatrix, get_backend
+from tests.support.checks import host
 
 DENSE_SHAPES = [(0, 3), (3, 0), (1, 1), (33, 31), (20_000, 3), (2, 20_000), (1100, 70), (40, 1024), (40, 1025)]
 ROW_LENGTHS = {
@@ -73,9 +73,9 @@ def test_normal_product(kernels, rng, layout, heads):
     w = -np.abs(rng.standard_normal(cones.size))
     w[:20] *= -np.resize(heads, 20)
     w[cones.starts[:-1]] = np.resize(heads, len(sizes)) * np.sqrt(sizes)
-    bulk, upper, lower, inverse_norm = (xp.zeros(cones.blocks) for _ in range(4))
-    jacobian = Spectral(bulk, upper, lower, kernels.asarray(w), inverse_norm)
-    cones.project(jacobian.axis, xp.empty(cones.size), jacobian, 2.0)
+    eig_mid, upper, lower, inverse_tail_norm = (xp.zeros(cones.n_blocks) for _ in range(4))
+    jacobian = SpectralMatrix(eig_mid, upper, lower, kernels.asarray(w), inverse_tail_norm)
+    cones.project(jacobian.tail_vector, xp.empty(cones.size), jacobian, 2.0)
     matrix = rng.standard_normal((cones.size, 9)) * (rng.random((cones.size, 9)) < np.linspace(0, 1, 9))
     product = kernels.normal_product(kernels.matrix(layout(matrix)), cones, jacobian)
     for x in rng.standard_normal((2, 9)):
@@ -93,7 +93,7 @@ def test_low_rank_product(kernels, rng, shape):
 @pytest.mark.parametrize("size", [0, 1, 1025, 1_100_000])
 def test_add(kernels, size):
     out = kernels.xp.ones(size)
-    kernels.add(-2, kernels.asarray(np.arange(size, dtype=float)), out)
+    kernels.axpy(-2, kernels.asarray(np.arange(size, dtype=float)), out)
     assert_array_equal(host(out), 1.0 - 2.0 * np.arange(size))
 
 
@@ -121,7 +121,7 @@ class System:
     def run(self, tolerance, steps):
         self.krylov.start(*map(self._kernels.asarray, (self.rhs, self.shift, self.inverse)), tolerance)
         for step in self._steps * steps:
-            self.matrix.matvec(self.krylov.direction, self.krylov.image)
+            self.matrix.matvec(self.krylov.direction, self.krylov.Ap)
             getattr(self.krylov, step)()
         return host(self.krylov.solution).copy(), self.krylov.poll()
 
@@ -192,7 +192,7 @@ def test_ill_conditioning_costs_no_more_steps_than_in_scipy(kernels, rng, method
     krylov = kernels.krylov(20)
     krylov.start(kernels.asarray(rhs), kernels.asarray(eigenvalues), kernels.xp.ones(20), 1e-8)
     for _ in range(round(1.2 * len(steps))):
-        krylov.image.fill(0.0)
+        krylov.Ap.fill(0.0)
         getattr(krylov, f"{method}_step")()
     assert krylov.poll()[0]
     assert np.linalg.norm(eigenvalues * host(krylov.solution) - rhs) <= 2e-8

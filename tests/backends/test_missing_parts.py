@@ -5,8 +5,8 @@ from types import ModuleType, SimpleNamespace
 
 import pytest
 
-from gpusocp.backends import place, scan, selection
-from gpusocp.backends.calls import Call, add_note, current_call
+from gpusocp.backends import scan, selection, to_host_or_device
+from gpusocp.backends.calls import CallState, add_note, current_call
 from gpusocp.backends.cupy import cudss
 from gpusocp.backends.numpy.scan import NumpyScan
 
@@ -14,7 +14,7 @@ from gpusocp.backends.numpy.scan import NumpyScan
 def test_a_device_array_needs_cupy(monkeypatch):
     monkeypatch.setitem(sys.modules, "cupy", None)
     with pytest.raises(ImportError, match="'cuda12' or 'cuda13' extra"):
-        place([1.0], device=True)
+        to_host_or_device([1.0], device=True)
 
 
 @pytest.mark.parametrize(
@@ -30,11 +30,11 @@ def test_a_worker_without_numba_scans_with_numpy(monkeypatch):
         raise selection.BackendUnavailable(name)
 
     monkeypatch.setattr(scan, "get_backend", unavailable)
-    assert type(scan.Scanner("numba", is_remote=True).host()) is NumpyScan
+    assert type(scan.ScanDispatcher("numba", is_remote=True).host()) is NumpyScan
 
 
 def test_a_note_is_given_once(monkeypatch):
-    call = Call()
+    call = CallState()
     monkeypatch.setattr("gpusocp.backends.calls.current_call", lambda: call)
     for _ in range(2):
         add_note("The GPU was full.")
@@ -42,9 +42,9 @@ def test_a_note_is_given_once(monkeypatch):
 
 
 def test_a_model_that_passes_over_a_full_gpu_says_so(monkeypatch):
-    call = Call()
+    call = CallState()
     call.device_is_full = True
     for module in ("calls", "selection"):
         monkeypatch.setattr(f"gpusocp.backends.{module}.current_call", lambda: call)
-    assert not selection.backend_for(SimpleNamespace(is_automatic=True), 10).on_device
+    assert not selection.subproblem_backend(SimpleNamespace(is_automatic=True), 10).on_device
     assert call.notes == [selection.FULL_DEVICE_NOTE]

@@ -3,16 +3,16 @@
 import numpy as np
 import pytest
 
-from gpusocp.backends.scan import Scanner
-from gpusocp.models.ranking import shortlist
-from tests.checks import host
-from tests.models.checks import layouts
+from gpusocp.backends.scan import ScanDispatcher
+from gpusocp.models.ranking import top_distinct_by_sampling
+from tests.support.checks import host
+from tests.support.model_checks import layouts
 
 rng = np.random.default_rng(0)
 
 
 def scan(backend, tile, point, vector):
-    kernels = Scanner(backend)(tile)
+    kernels = ScanDispatcher(backend)(tile)
     squares = kernels.squared_distances(tile, kernels.asarray(point))
     return host(squares), host(kernels.column_products(tile, kernels.asarray(vector)))
 
@@ -61,11 +61,11 @@ def test_a_bad_entry_reaches_the_sums_even_times_zero(backend, to_backend, value
 def test_the_shortlist_holds_the_highest_distinct_scores(copies):
     distinct = rng.random(5000)
     scores = np.tile(distinct, copies)
-    positions, values = shortlist(scores, 50, floor=2.0)
+    positions, values = top_distinct_by_sampling(scores, 50, violation_threshold=2.0)
     np.testing.assert_array_equal(values, np.sort(distinct)[::-1][:50])
     np.testing.assert_array_equal(scores[positions], values)
 
 
 def test_the_shortlist_adds_a_bounded_number_of_violating_ties():
-    positions, _ = shortlist(np.ones(10000), 50, floor=0.5)
+    positions, _ = top_distinct_by_sampling(np.ones(10000), 50, violation_threshold=0.5)
     assert 40 < len(set(positions.tolist())) <= 51

@@ -11,8 +11,8 @@ from gpusocp import Cones, Problem, Status, gradients, solve, solve_batch
 from gpusocp.batch import chunk, stepping
 from gpusocp.batch.data import BatchData
 from gpusocp.derivative.batched import batch_gradients
-from tests.checks import assert_certificate, assert_optimal
-from tests.problems import DISC_A, MIXED, planted
+from tests.support.checks import assert_certificate, assert_optimal
+from tests.support.problems import DISC_A, MIXED, planted
 
 DISC = {"A": DISC_A, "b": [1, 0, 0], "cones": Cones(soc=[3])}
 SMALL = Cones(zero=1, free=1, nonneg=3, soc=[3], rsoc=[3])
@@ -293,7 +293,7 @@ def test_gradients_of_a_batch_are_those_of_its_problems(backend):
     data, dx = stacked(problems), np.random.default_rng(0).standard_normal((4, 9))
     results = solve_batch(*data)
     found = batch_gradients(BatchData(*data), results, dx, backend=backend)
-    assert not found.doubts
+    assert not found.messages
     for index, problem in enumerate(problems):
         alone = gradients(problem, results[index], dx[index])
         assert np.r_[found.q[index], found.b[index]] == pytest.approx(np.r_[alone.q, alone.b], rel=1e-5, abs=1e-9)
@@ -318,7 +318,7 @@ def test_problems_that_are_solved_alone_take_their_own_warm_starts_and_gradients
     for method, results in (("alm", first), ("auto", solve_batch(q, **DISC))):
         found = batch_gradients(BatchData(q, **DISC, P=None), results, np.eye(2)[[0, 0, 0]], method=method)
         assert found.q[0] == pytest.approx([-0.128, 0.096], abs=1e-6)
-        assert list(found.doubts) == [1]  # without a cost, every point of the disc is a solution
+        assert list(found.messages) == [1]  # without a cost, every point of the disc is a solution
 
 
 def test_a_fault_in_a_later_run_of_large_quadratics_is_found(monkeypatch):

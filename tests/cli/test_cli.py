@@ -18,8 +18,8 @@ from gpusocp.backends import BackendUnavailable, selection
 from gpusocp.backends.self_check import KernelCheck
 from gpusocp.cli import commands, doctor, inputs, main
 from gpusocp.cli.exit_codes import ExitCode
-from tests.checks import data_file
-from tests.gpu.standin import installed
+from tests.support.checks import data_file
+from tests.support.gpu.standin import installed
 
 ROOT = Path(__file__).resolve().parents[2]
 # max 3a + 4b with ‖(a, b)‖ ≤ t and t = 1

@@ -7,9 +7,9 @@ from scipy.sparse.linalg import aslinearoperator
 
 from gpusocp import Cones, Problem, StandardProblem, gradients, solve
 from gpusocp.linsys.direct import DirectSolver
-from gpusocp.operators import Stored
-from tests.checks import host
-from tests.problems import MIXED, disc, planted, planted_standard, restated, two_discs
+from gpusocp.operators import StoredOperator
+from tests.support.checks import host
+from tests.support.problems import MIXED, disc, planted, planted_standard, restated, two_discs
 
 SOLVERS = ["direct", "cg"]
 KINDS = {
@@ -144,7 +144,7 @@ def test_a_sparse_matrix_on_the_device_is_not_downloaded(cupy, monkeypatch):
     problem = hinge_fit()
     result, dx = solve(problem), np.ones(len(problem.q))
     expected = gradients(problem, result, dx, linear_solver="cg")
-    monkeypatch.setattr(Stored, "host", None)
+    monkeypatch.setattr(StoredOperator, "host", None)
     moved = restated(problem, lambda matrix: csc_matrix(sp.csc_matrix(matrix)))
     grads = gradients(moved, result, cupy.asarray(dx), linear_solver="cg")
     assert not {"A", "P"} & set(vars(moved))

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from sklearn.base import clone
 
 from gpusocp.interfaces.sklearn import ElasticNet, GroupLasso, Lasso, LassoCV, SqrtLasso
-from tests.models.checks import regression
+from tests.support.model_checks import regression
 
 MODELS = [Lasso(0.05), ElasticNet(0.05), GroupLasso(2, 0.05), SqrtLasso(), LassoCV(alphas=[0.3, 0.01, 0.0], cv=2)]
 

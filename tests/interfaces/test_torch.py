@@ -8,7 +8,7 @@ import pytest
 import scipy.sparse as sp
 
 from gpusocp import Cones
-from tests.problems import DISC_A, planted
+from tests.support.problems import DISC_A, planted
 
 torch = pytest.importorskip("torch", reason="needs the 'torch' extra")
 from gpusocp.interfaces.torch import NotDifferentiableWarning, solve  # noqa: E402
@@ -161,7 +161,9 @@ def test_a_gpu_call_keeps_to_the_stream_of_pytorch(standin, monkeypatch, batched
 
     expected, streams = loss_gradients(leaves(batched, sparse)), set()
     monkeypatch.setattr("gpusocp.interfaces.torch._is_cuda", lambda device: True)
-    monkeypatch.setattr("gpusocp.interfaces.torch.place", lambda tensor, device: cupy.asarray(tensor.numpy()))
+    monkeypatch.setattr(
+        "gpusocp.interfaces.torch.to_host_or_device", lambda tensor, device: cupy.asarray(tensor.numpy())
+    )
     monkeypatch.setattr(torch.cuda, "device", nullcontext)
     monkeypatch.setattr(torch.cuda, "current_stream", lambda: SimpleNamespace(cuda_stream=77))
 

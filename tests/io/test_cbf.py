@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from gpusocp import Cones, read, solve
 from gpusocp.io import source
 from gpusocp.io.cbf import parse_cbf
-from tests.checks import assert_optimal, data_file
+from tests.support.checks import assert_optimal, data_file
 
 # max 3a + 4b + w + n + 10 with (t, a, b) in Q, t = 1; (u, v, w) in QR, u ≤ 2, v ≤ 4; n ≤ 0; f = a − 2; a free row.
 TEXT = """# every kind of cone

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.io import savemat
 
 from gpusocp import Cones, StandardProblem, read, solve
-from tests.checks import data_file
+from tests.support.checks import data_file
 
 A = np.arange(16.0).reshape(2, 8)
 SEDUMI = {"A": sp.csc_array(A), "b": [1.0, 2.0], "c": np.arange(8.0), "K": {"f": 1, "l": 1, "q": [3], "r": [3], "s": 0}}

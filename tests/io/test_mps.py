@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import gpusocp
-from tests.checks import data_file
+from tests.support.checks import data_file
 
 # min x + 3y − 7 with 1 ≤ 2x + 4y ≤ 5 and x ≤ 2
 MPS = """\

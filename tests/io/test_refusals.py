@@ -21,7 +21,7 @@ from gpusocp.io import excel, load_warm_start, parsers, save_solution
 from gpusocp.io.outline import Dialect
 from gpusocp.io.tables import read_table
 from tests.io.test_mat import QP, SEDUMI
-from tests.problems import disc
+from tests.support.problems import disc
 
 WORKBOOK_TYPE = (
     b'<Types xmlns="http://schemas.openxmlformats.org/package/2006/content-types"><Override PartName="/xl/other.xml" '

@@ -7,10 +7,10 @@ import scipy.sparse as sp
 from benchmarks.large_problems import make
 from gpusocp import Problem, solve
 from gpusocp.backends import get_backend
-from gpusocp.linsys import Matrices, Meter
+from gpusocp.linsys import ProblemMatrices, SolveStats
 from gpusocp.linsys.epigraph import EpigraphSolver, find_epigraphs, iterative_solver
 from gpusocp.operators import as_operator
-from tests.checks import assert_optimal, host
+from tests.support.checks import assert_optimal, host
 
 DATA = 6  # the first variables, which every row holds
 
@@ -58,10 +58,10 @@ def test_the_solution_is_that_of_the_whole_system(backend, seed, sigma):
     for where in (reference, side):
         cones = where.cones(1, 9, np.array([4, 4, 3]))
         jacobian = cones.empty_jacobian(where.asarray(w))
-        cones.project(jacobian.axis, where.xp.empty(21), jacobian, sigma)
+        cones.project(jacobian.tail_vector, where.xp.empty(21), jacobian, sigma)
         systems.append((cones, jacobian))
     matrix = P + 0.01 * np.eye(16) + A.T @ systems[0][0].apply_rows(systems[0][1], A.toarray())
-    solver = iterative_solver(Matrices(as_operator(side, A), cones, as_operator(side, P)), Meter())
+    solver = iterative_solver(ProblemMatrices(as_operator(side, A), cones, as_operator(side, P)), SolveStats())
     assert isinstance(solver, EpigraphSolver)
     solver.prepare(jacobian, 0.01)
     assert np.linalg.norm(matrix @ host(solver.solve(side.asarray(rhs), 1e-7)) - rhs) < 1e-6

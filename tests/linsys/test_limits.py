@@ -11,15 +11,15 @@ import scipy.sparse as sp
 
 from gpusocp import Cones, lasso, solve, trust_region
 from gpusocp.backends import get_backend
-from gpusocp.linsys import Meter, cost, factorisation, krylov
-from gpusocp.linsys.arrow import Arrow
-from gpusocp.linsys.conjugate import conjugate_gradients
-from gpusocp.linsys.counting import count_fill
+from gpusocp.linsys import SolveStats, cost, factorisation, krylov
+from gpusocp.linsys.arrow import ArrowheadFactorisation
+from gpusocp.linsys.cg import conjugate_gradients
 from gpusocp.linsys.direct import DirectSolver
 from gpusocp.linsys.minres import minres
-from tests.checks import assert_optimal
-from tests.models.checks import regression
-from tests.problems import disc, planted, planted_standard
+from gpusocp.linsys.symbolic_fill import count_fill
+from tests.support.checks import assert_optimal
+from tests.support.model_checks import regression
+from tests.support.problems import disc, planted, planted_standard
 
 NUMPY, SPECTRUM = get_backend("numpy"), np.geomspace(1, 100, 30)
 
@@ -32,7 +32,7 @@ def test_conjugate_gradients_say_how_they_ended():
     assert solution == pytest.approx(1 / SPECTRUM) and flags == [True, True]
     assert ending(SPECTRUM, 3)[1:] == (False, True)
     assert ending(SPECTRUM - 2, 200)[1:] == (False, False)
-    assert not minres(NUMPY, SPECTRUM.__mul__, np.ones(30), 1e-10, 3, Meter())[1]
+    assert not minres(NUMPY, SPECTRUM.__mul__, np.ones(30), 1e-10, 3, SolveStats())[1]
 
 
 def test_truncated_krylov_solves_still_descend(monkeypatch):
@@ -87,7 +87,7 @@ def test_a_dense_block_is_set_apart_only_beside_small_pieces(is_chain):
     sparse = sp.eye_array(2000) + is_chain * sp.eye_array(2000, k=1)
     pattern = sp.block_array([[sparse, np.ones((2000, 60))], [None, sp.eye_array(60)]], format="csr")
     pattern.eliminate_zeros()
-    assert (Arrow.find(pattern, factorisation.Qdldl) is None) == is_chain
+    assert (ArrowheadFactorisation.find(pattern, factorisation.Qdldl) is None) == is_chain
 
 
 def test_a_direction_that_does_not_descend_lowers_the_penalty(monkeypatch):

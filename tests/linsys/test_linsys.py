@@ -10,15 +10,15 @@ from scipy.linalg import block_diag
 from scipy.sparse.linalg import aslinearoperator
 
 from gpusocp.backends import get_backend
-from gpusocp.linsys import Matrices, Meter, cost, factorisation, make_solver, sparse
-from gpusocp.linsys.arrow import Arrow
-from gpusocp.linsys.counting import count_fill
+from gpusocp.linsys import ProblemMatrices, SolveStats, cost, factorisation, make_newton_solver, sparse
+from gpusocp.linsys.arrow import ArrowheadFactorisation
 from gpusocp.linsys.dense import DenseLuSolver, DenseSolver
 from gpusocp.linsys.krylov import KrylovSolver
 from gpusocp.linsys.minres import minres
 from gpusocp.linsys.sparse import SparseLuSolver, SparseSolver
+from gpusocp.linsys.symbolic_fill import count_fill
 from gpusocp.operators import CallerOperator, ScaledOperator, StackedIdentity, as_operator
-from tests.checks import host, norm
+from tests.support.checks import host, norm
 
 EPSILON = 1e-2
 
@@ -42,7 +42,7 @@ def linearised(backend, rng, free, nonneg, sizes):
     w = rng.standard_normal(cones.size)
     w[cones.starts[:-1]] *= np.sqrt(sizes)
     jacobian = cones.empty_jacobian(backend.asarray(w))
-    cones.project(jacobian.axis, backend.xp.empty(cones.size), jacobian, 3.0)
+    cones.project(jacobian.tail_vector, backend.xp.empty(cones.size), jacobian, 3.0)
     return cones, jacobian, 3.0 * full_jacobian(w, free, nonneg, sizes)
 
 
@@ -70,14 +70,14 @@ def test_adjoint_product_diagonal_and_low_rank_form(backend, kind, seed):
     x, y, expected = rng.standard_normal(A.shape[1]), rng.standard_normal(A.shape[0]), full.T @ V @ full
     assert host(A.times(move(x))) == pytest.approx(full @ x)
     assert host(A.times(move(x))) @ y == pytest.approx(x @ host(A.transposed_times(move(y))))
-    (product, shift), diagonal = A.normal(cones, jacobian)
+    (product, shift), diagonal = A.normal_and_diagonal(cones, jacobian)
     image = move(np.empty(len(x)))
     product(move(x), image)
     assert host(image + shift * move(x)) == pytest.approx(expected @ x)
     if kind != "operator":
         assert host(diagonal) == pytest.approx(np.diag(expected))
-    terms = A.low_rank(cones, jacobian)
-    added, removed = host(terms.rows)[: terms.added], host(terms.rows)[terms.added :]
+    terms = A.normal_low_rank(cones, jacobian)
+    added, removed = host(terms.rows)[: terms.n_added], host(terms.rows)[terms.n_added :]
     assert np.diag(host(terms.diagonal)) + added.T @ added - removed.T @ removed == pytest.approx(expected, abs=1e-10)
 
 
@@ -89,11 +89,13 @@ def test_adjoint_product_diagonal_and_low_rank_form(backend, kind, seed):
 def test_symmetric_systems(backend, solver, kind, columns):
     A, cones, jacobian, V, full = case(backend, kind, 3, columns)
     curvature, rhs = np.random.default_rng(0).random((2, columns))
-    linear = solver(Matrices(A, cones, as_operator(A.backend, sp.diags_array(curvature, format="csr"))), Meter())
+    linear = solver(
+        ProblemMatrices(A, cones, as_operator(A.backend, sp.diags_array(curvature, format="csr"))), SolveStats()
+    )
     linear.prepare(jacobian, EPSILON)
     solution = host(linear.solve(A.backend.asarray(rhs), 1e-9))
     assert norm((full.T @ V @ full + np.diag(curvature + EPSILON)) @ solution - rhs) < 2e-9
-    assert not linear.is_direct or linear.meter.krylov_steps == 0  # the factor is exact, so nothing is polished
+    assert not linear.is_direct or linear.stats.krylov_steps == 0  # the factor is exact, so nothing is polished
 
 
 @pytest.mark.parametrize("solver", [DenseLuSolver, SparseLuSolver, KrylovSolver])
@@ -102,7 +104,7 @@ def test_the_papers_nonsymmetric_system(backend, solver):
     factor = sp.random_array((10, cones.size), density=0.1, rng=0)
     H = (factor.T @ factor).tocsr()
     rhs = np.random.default_rng(1).standard_normal(sum(A.shape))
-    linear = solver(Matrices(A, cones, H=as_operator(A.backend, H)), Meter())
+    linear = solver(ProblemMatrices(A, cones, H=as_operator(A.backend, H)), SolveStats())
     linear.prepare(jacobian, EPSILON)
     matrix = np.block(
         [[EPSILON * np.eye(12) + full.T @ V @ full, -full.T @ V @ H], [-V @ full, np.eye(len(V)) + V @ H]]
@@ -112,11 +114,11 @@ def test_the_papers_nonsymmetric_system(backend, solver):
 
 def test_what_does_not_fit_is_not_factored(monkeypatch):
     A, cones, *_ = case("numpy", "dense", 0)
-    assert make_solver(Matrices(A, cones), Meter(), "auto").is_direct
+    assert make_newton_solver(ProblemMatrices(A, cones), SolveStats(), "auto").is_direct
     monkeypatch.setattr(cost, "MEMORY_SHARE", 0.0)
-    assert not make_solver(Matrices(A, cones), Meter(), "auto").is_direct
+    assert not make_newton_solver(ProblemMatrices(A, cones), SolveStats(), "auto").is_direct
     with pytest.raises(MemoryError, match="linear_solver"):
-        make_solver(Matrices(A, cones), Meter(), "direct")
+        make_newton_solver(ProblemMatrices(A, cones), SolveStats(), "direct")
 
 
 @pytest.fixture
@@ -128,14 +130,14 @@ def estimates(monkeypatch):
 
 
 def test_a_band_is_estimated_once_and_factored_and_an_expander_is_neither(estimates):
-    backend, order, meter = get_backend("numpy"), 40_000, Meter()
+    backend, order, stats = get_backend("numpy"), 40_000, SolveStats()
     cones = backend.cones(0, order, np.array([], int))
     expander = sp.random_array((order, order), density=5 / order, rng=0, format="csr")
-    assert not make_solver(Matrices(as_operator(backend, expander), cones), meter, "auto").is_direct
+    assert not make_newton_solver(ProblemMatrices(as_operator(backend, expander), cones), stats, "auto").is_direct
     assert not estimates
     band = sp.diags_array([1.0, 2.0, 1.0], offsets=[-1, 0, 1], shape=(order, order), format="csr")
     for scale in (1.0, 2.0):
-        assert make_solver(Matrices(as_operator(backend, scale * band), cones), meter, "auto").is_direct
+        assert make_newton_solver(ProblemMatrices(as_operator(backend, scale * band), cones), stats, "auto").is_direct
     assert len(estimates) == 1
 
 
@@ -143,15 +145,15 @@ def test_a_tree_that_looks_like_an_expander_is_factored_once_iterating_costs_mor
     backend, order = get_backend("numpy"), 60_000
     ends = np.column_stack((np.arange(1, order) // 8, np.arange(1, order))).ravel()
     tree = sp.csr_array((np.ones(len(ends)), ends, np.arange(0, len(ends) + 1, 2)))
-    cones, meter = backend.cones(0, order - 1, np.array([], int)), Meter()
-    linear = make_solver(Matrices(as_operator(backend, tree), cones), meter, "auto")
+    cones, stats = backend.cones(0, order - 1, np.array([], int)), SolveStats()
+    linear = make_newton_solver(ProblemMatrices(as_operator(backend, tree), cones), stats, "auto")
 
     def slow_solve(*_):
-        meter.krylov_steps += 1000
+        stats.krylov_steps += 1000
 
     monkeypatch.setattr(linear, "_krylov", SimpleNamespace(solve=slow_solve))
     assert not estimates
-    while not linear.is_direct and meter.krylov_steps < 100_000:
+    while not linear.is_direct and stats.krylov_steps < 100_000:
         linear.solve(None, 0.0)
     assert linear.is_direct and len(estimates) == 1
 
@@ -161,22 +163,22 @@ def test_the_diagonal_is_kept_while_no_weight_moves_and_no_cone_can_turn(backend
     kernels, rng = get_backend(backend), np.random.default_rng(0)
     cones, jacobian, V = linearised(kernels, rng, 2, 9, np.array(sizes, int))
     full, rhs = rng.standard_normal((cones.size, 4)), np.ones(4)
-    linear = KrylovSolver(Matrices(as_operator(kernels, sp.csr_array(full)), cones), Meter())
+    linear = KrylovSolver(ProblemMatrices(as_operator(kernels, sp.csr_array(full)), cones), SolveStats())
     for factor, expected in zip((1.0, 1.5, 10.0, 10.0), renewals, strict=True):
         linear.prepare(jacobian.map(lambda values, factor=factor: factor * values), EPSILON)
         solution = host(linear.solve(kernels.asarray(rhs), 1e-10))
         assert norm(factor * full.T @ V @ full @ solution + EPSILON * solution - rhs) < 1e-9
-        assert linear.matrices.A.tally.diagonals == expected
+        assert linear.matrices.A.matvec_counter.diagonals == expected
 
 
 @pytest.mark.parametrize("null", [0, 3])
 def test_minres_gives_the_shortest_least_squares_solution_of_an_indefinite_system(backend, null):
-    kernels, rng, meter = get_backend(backend), np.random.default_rng(0), Meter()
+    kernels, rng, stats = get_backend(backend), np.random.default_rng(0), SolveStats()
     basis, values = np.linalg.qr(rng.standard_normal((20, 20)))[0], np.resize([1.0, -2.0, 3.0, -0.5, 7.0], 20)
     values[:null] = 0.0
     matrix, rhs = basis * values @ basis.T, rng.standard_normal(20)
-    solution, is_exact = minres(kernels, as_operator(kernels, matrix).times, kernels.asarray(rhs), 1e-10, 50, meter)
-    assert is_exact == (not null) and meter.krylov_steps < 10  # one for each distinct eigenvalue
+    solution, is_exact = minres(kernels, as_operator(kernels, matrix).times, kernels.asarray(rhs), 1e-10, 50, stats)
+    assert is_exact == (not null) and stats.krylov_steps < 10  # one for each distinct eigenvalue
     assert norm(host(solution) - np.linalg.pinv(matrix, 1e-10) @ rhs) < 1e-7
 
 
@@ -191,7 +193,7 @@ def test_a_dense_block_is_factored_by_dense_algebra(piece):
     full = full[np.ix_(shuffle, shuffle)]
     upper, rhs = sp.csr_array(np.triu(full)), rng.standard_normal(len(full))
     factors = factorisation.analyse(upper.astype(bool), 0.0)
-    assert isinstance(factors, Arrow)
+    assert isinstance(factors, ArrowheadFactorisation)
     for scale in (1.0, 2.0):
         factors.factor(scale * upper.data)
         assert norm(scale * full @ factors.solve(rhs) - rhs) < 1e-10
@@ -212,7 +214,9 @@ def test_without_pardiso_a_thin_factor_is_found_behind_a_wide_estimate(monkeypat
     children = np.arange(1, order)
     ends = np.column_stack((children // 8, children)).ravel()
     tree = sp.csr_array((np.ones(len(ends)), ends, np.arange(0, len(ends) + 1, 2)))
-    linear = SparseSolver(Matrices(as_operator(backend, tree), backend.cones(0, order - 1, np.array([], int))), Meter())
+    linear = SparseSolver(
+        ProblemMatrices(as_operator(backend, tree), backend.cones(0, order - 1, np.array([], int))), SolveStats()
+    )
     estimate = linear.step_seconds()
     linear.analyse()
     assert linear.step_seconds() < estimate / 1000
@@ -220,6 +224,6 @@ def test_without_pardiso_a_thin_factor_is_found_behind_a_wide_estimate(monkeypat
 
 def test_what_would_fill_the_device_is_not_factored(standin):
     A, cones, *_ = case("cupy", "dense", 0, columns=150)
-    assert make_solver(Matrices(A, cones), Meter(), "auto").is_direct
+    assert make_newton_solver(ProblemMatrices(A, cones), SolveStats(), "auto").is_direct
     standin.memory_limit = standin.live_bytes + 2 * 8 * A.entries
-    assert not make_solver(Matrices(A, cones), Meter(), "auto").is_direct
+    assert not make_newton_solver(ProblemMatrices(A, cones), SolveStats(), "auto").is_direct

@@ -8,11 +8,12 @@ import pytest
 import scipy.sparse as sp
 
 from gpusocp import enclosing_ball, lasso, lasso_path, sqrt_lasso
-from gpusocp.backends import backend_for, get_backend, scan_backend, selection
-from gpusocp.models.lasso import alpha_max, tiled_design
-from tests.checks import norm
-from tests.models.checks import assert_lasso_optimal, assert_smallest, regression
-from tests.models.lasso.checks import assert_solves
+from gpusocp.backends import get_backend, scan_backend, selection, subproblem_backend
+from gpusocp.models.lasso import alpha_max
+from gpusocp.models.lasso.design import dense
+from tests.support.checks import norm
+from tests.support.lasso_checks import assert_solves
+from tests.support.model_checks import assert_lasso_optimal, assert_smallest, regression
 
 
 def host_shares(standin, monkeypatch, call, support_bytes):
@@ -79,9 +80,9 @@ def test_a_ball_of_unit_vectors_stays_on_the_device(standin, monkeypatch):
 
 def test_cuda_s_start_is_charged_once_and_a_path_counts_all_its_scans(standin):
     entries, cpu = 10**8, scan_backend("auto", 10**8, False, scans=5)[0]
-    assert not cpu.on_device and not backend_for(cpu, 10**6, 1e8).on_device and standin.counts.launches == 0
+    assert not cpu.on_device and not subproblem_backend(cpu, 10**6, 1e8).on_device and standin.counts.launches == 0
     assert scan_backend("auto", entries, False, scans=100)[0].on_device
-    assert scan_backend("auto", entries, False, scans=5)[0].on_device and backend_for(cpu, 10**6, 1e8).on_device
+    assert scan_backend("auto", entries, False, scans=5)[0].on_device and subproblem_backend(cpu, 10**6, 1e8).on_device
     assert not scan_backend("auto", 10**5, False, scans=100)[0].on_device
     standin.memory_limit = 8 * entries
     assert not scan_backend("auto", entries, False, scans=100)[0].on_device
@@ -94,7 +95,7 @@ def test_a_growing_working_set_moves_to_the_device(standin, monkeypatch, data):
     gpu = get_backend("cupy")
     # The GPU wins, but not on the first round's set, and not for scans.
     monkeypatch.setattr(selection, "_seconds_to_beat", lambda work: 1e3 * (not work.scans and work.entries > least))
-    monkeypatch.setattr(tiled_design, "LONG_VECTOR", 10 if "long" in data else 10**6)
+    monkeypatch.setattr(dense, "LONG_VECTOR", 10 if "long" in data else 10**6)
     X, y = regression(120, 700, used=100, density=0.5 if data == "sparse" else None)
     given, least = cupy.asarray(X) if "device" in data else X, 220 * 120 * (0.2 if data == "sparse" else 1)
     with standin.counting() as counts:

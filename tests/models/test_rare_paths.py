@@ -6,18 +6,18 @@ import pytest
 import scipy.sparse as sp
 
 from gpusocp import Status, enclosing_ball, lasso, trust_region
-from gpusocp.algorithm.driver import Outcome
+from gpusocp.algorithm.driver import SaddleOutcome
 from gpusocp.backends import get_backend
-from gpusocp.linsys import Meter
-from gpusocp.linsys.lanczos import Subspace
-from gpusocp.models.ball.sphere import fitted_centre
-from gpusocp.models.lasso import frame
+from gpusocp.linsys import SolveStats
+from gpusocp.linsys.lanczos import LanczosBasis
+from gpusocp.models.ball.sphere import fit_sphere_centre
+from gpusocp.models.lasso.working_set import restricted_design
 from gpusocp.models.trust_region.curvature import is_definite
-from gpusocp.models.trust_region.shifted import SparseShifted
-from gpusocp.models.trust_region.state import measure
+from gpusocp.models.trust_region.shifted import SparseShiftedSystem
+from gpusocp.models.trust_region.state import evaluate_candidate
 from gpusocp.operators import as_operator
 from gpusocp.sources.opening import open_source
-from tests.models.checks import assert_lasso_optimal, assert_smallest, regression
+from tests.support.model_checks import assert_lasso_optimal, assert_smallest, regression
 
 
 def test_a_warm_start_whose_support_lies_beyond_the_data():
@@ -31,29 +31,29 @@ def test_radii_in_a_data_frame():
 
 
 def test_the_core_solves_a_lasso_without_the_finish(monkeypatch):
-    monkeypatch.setattr("gpusocp.models.lasso.finish.MAX_STEPS", 0)
+    monkeypatch.setattr("gpusocp.models.lasso.subproblem.polish.MAX_STEPS", 0)
     X, y = regression(20, 50, used=15)
     assert_lasso_optimal(lasso(X, y, 1.0), X, y, False)
 
 
 def frame_of(rows):
     norms = np.linalg.norm(rows, axis=1)
-    return frame.Frame(get_backend("numpy"), rows, norms, 0 * norms, np.ones(rows.shape[1]))
+    return restricted_design.RestrictedDesign(get_backend("numpy"), rows, norms, 0 * norms, np.ones(rows.shape[1]))
 
 
 @pytest.mark.parametrize("exact_flops", [0, 1e9])
 def test_dependent_features_are_solved_for_with_or_without_qr(monkeypatch, exact_flops):
-    monkeypatch.setattr(frame, "EXACT_FLOPS", exact_flops)
+    monkeypatch.setattr(restricted_design, "MAX_QR_FLOPS", exact_flops)
     rows, everyone = np.array([[1.0, 2, 0, 1], [0, 1, 1, 3], [1, 3, 1, 4]]), np.ones(3, bool)
     features, rhs = frame_of(rows), rows.sum(axis=1)
-    solve = features.solver(everyone, 3, 0.0, np.ones(3), features.support_factor)
+    solve = features.gram_solver(everyone, 3, 0.0, np.ones(3), features.support_factor)
     assert rows @ rows.T @ solve(rhs) == pytest.approx(rhs)
     assert not features.are_nearly_dependent(np.arange(3) < 2)
     assert frame_of(rows + 1e-9 * np.eye(3, 4)).are_nearly_dependent(everyone) == bool(exact_flops)
 
 
 def test_an_iterative_solve_that_is_cut_short_still_descends(monkeypatch):
-    monkeypatch.setattr(frame, "CG_STEPS", 1)
+    monkeypatch.setattr(restricted_design, "CG_STEPS", 1)
     features, rhs = frame_of(regression(8, 20)[0]), np.ones(8)
     assert rhs @ features._iterative_solver(np.arange(8), features.norms, 0.0)(rhs) > 0
 
@@ -66,8 +66,8 @@ def test_sparse_features_too_many_to_make_dense(monkeypatch):
 
 @pytest.mark.parametrize(("spread", "cause"), [(1e-7, "the features in use are nearly dependent"), (1.0, None)])
 def test_a_lasso_that_stalls_blames_float64_only_with_cause(monkeypatch, spread, cause):
-    monkeypatch.setattr("gpusocp.models.lasso.model.ROUNDING_MARGIN", -1.0)
-    monkeypatch.setattr("gpusocp.algorithm.working_set.Bounds.gap", 1e-6)
+    monkeypatch.setattr("gpusocp.models.lasso.working_set.solver.ROUNDING_MARGIN", -1.0)
+    monkeypatch.setattr("gpusocp.algorithm.working_set.ObjectiveBounds.gap", 1e-6)
     rng = np.random.default_rng(0)
     X = rng.standard_normal((400, 1)) + spread * rng.standard_normal((400, 6))
     result = lasso(X, rng.standard_normal(400), 1e-3 * spread)
@@ -77,12 +77,14 @@ def test_a_lasso_that_stalls_blames_float64_only_with_cause(monkeypatch, spread,
 
 def test_a_sphere_is_not_fitted_to_too_few_points_near_it():
     source = open_source(("centers", "radii"), np.r_[np.eye(3), np.zeros((60, 3))], None, "numpy", 100, 1).source
-    assert fitted_centre(source, np.zeros(3), 1.0, 1e-3) is None
+    assert fit_sphere_centre(source, np.zeros(3), 1.0, 1e-3) is None
 
 
 @pytest.mark.parametrize("status", [Status.time_limit, Status.interrupted])
 def test_a_trust_region_passes_on_a_stop_of_its_relaxation(monkeypatch, status):
-    monkeypatch.setattr("gpusocp.models.trust_region.relaxation.solve_saddle", lambda *_: Outcome(status, None, 1.0))
+    monkeypatch.setattr(
+        "gpusocp.models.trust_region.relaxation.solve_saddle", lambda *_: SaddleOutcome(status, None, 1.0)
+    )
     assert trust_region(np.diag(np.linspace(-1, 1, 12)), np.ones(12), linear_solver="cg").status == status
 
 
@@ -121,7 +123,7 @@ def test_the_trust_region_s_parts_on_an_overflow_too_few_steps_and_a_zero_pivot(
     backend = get_backend("numpy")
     H, ones = as_operator(backend, sp.csr_array(np.ones((2, 2)) - np.eye(2))), np.ones(2)
     with np.errstate(all="ignore"):
-        assert measure(H, ones, 1.0, ones, np.inf * ones, 0.0).objective == np.inf
-    assert not is_definite(H, 2.0, Subspace(H), iter(()), Meter())
+        assert evaluate_candidate(H, ones, 1.0, ones, np.inf * ones, 0.0).objective == np.inf
+    assert not is_definite(H, 2.0, LanczosBasis(H), iter(()), SolveStats())
     with pytest.raises(np.linalg.LinAlgError):
-        SparseShifted(H).solver(0.0)
+        SparseShiftedSystem(H).solver(0.0)

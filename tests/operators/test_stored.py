@@ -5,7 +5,7 @@ import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
 
-from gpusocp.backends import get_backend, strips
+from gpusocp.backends import get_backend, row_blocks
 from gpusocp.operators import as_sparse, as_stored
 
 
@@ -29,12 +29,14 @@ def dense(stored):
 
 
 def test_sizes_and_scaling(store, monkeypatch):
-    monkeypatch.setattr(strips, "HOST_ENTRIES", 4000)
+    monkeypatch.setattr(row_blocks, "HOST_ENTRIES", 4000)
     A, rng = example(), np.random.default_rng(1)
     stored, left, right = store(A), *(np.exp(rng.standard_normal(size)) for size in A.shape)
     backend, expected = stored.backend, left[:, None] * A * right
     factors = backend.asarray(left), backend.asarray(right)
-    for sizes, axis in zip((*stored.magnitudes(*factors), stored.row_magnitudes(*factors)), (1, 0, 1), strict=True):
+    for sizes, axis in zip(
+        (*stored.row_and_column_norms(*factors), stored.row_norms(*factors)), (1, 0, 1), strict=True
+    ):
         assert_allclose(backend.to_host(sizes), abs(expected).max(axis=axis), rtol=1e-14)
     assert_allclose(backend.to_host(stored.row_sums()), abs(A).sum(axis=1), rtol=1e-13)
     assert_allclose(backend.to_host(stored.transposed().row_sums(squares=True)), (A * A).sum(axis=0), rtol=1e-13)
@@ -50,9 +52,11 @@ def test_entries_rows_and_columns(store):
     backend = stored.backend
     for found, expected in zip(stored.nonzeros(), (*A.nonzero(), A[A != 0]), strict=True):
         assert_array_equal(backend.to_host(found), expected)
-    assert_array_equal(backend.to_host(stored.column_lengths()), (A != 0).sum(axis=0))
+    assert_array_equal(backend.to_host(stored.column_nnz()), (A != 0).sum(axis=0))
     assert_array_equal(backend.to_host(stored.dense_columns(backend.asarray(chosen))), A[:, chosen])
-    assert_array_equal(dense(as_sparse(stored).above(sp.eye_array(2, 24, format="csr"))), np.vstack((A, np.eye(2, 24))))
+    assert_array_equal(
+        dense(as_sparse(stored).stacked_above(sp.eye_array(2, 24, format="csr"))), np.vstack((A, np.eye(2, 24)))
+    )
 
 
 @pytest.mark.parametrize(
@@ -60,7 +64,7 @@ def test_entries_rows_and_columns(store):
 )
 def test_rows_are_mapped(store, row_map):
     H, M = np.array([[2.0, 2.0, 0.0], [2.0, 3.0, 0.0], [0.0, 0.0, 0.0]]), sp.csr_array(row_map)
-    once = store(H).mapped(M)
+    once = store(H).left_multiplied(M)
     assert_array_equal(dense(once), M @ H)
     assert len(once.nonzeros()[2]) == np.count_nonzero(M @ H)
-    assert_array_equal(dense(store(H).mapped(M, both_sides=True)), M @ H @ M.T)
+    assert_array_equal(dense(store(H).left_multiplied(M, both_sides=True)), M @ H @ M.T)

@@ -6,7 +6,7 @@ import scipy.sparse as sp
 
 from gpusocp import Cones, Problem, solve
 from tests.algorithm.test_hard_inputs import OnlyDlpack
-from tests.checks import assert_optimal
+from tests.support.checks import assert_optimal
 
 
 def portfolio(P, size):

@@ -10,22 +10,22 @@ from scipy.sparse.linalg import aslinearoperator
 
 from gpusocp import Cones, Problem, solve
 from gpusocp.algorithm.saddle import Point
-from gpusocp.algorithm.termination import Judge
+from gpusocp.algorithm.termination.check import TerminationChecker
 from gpusocp.backends import get_backend
-from gpusocp.presolve import Statement
-from gpusocp.presolve.lopsided import balance_of_data
-from gpusocp.presolve.reduction import Reduction
-from gpusocp.presolve.scaling import Scaling
-from gpusocp.presolve.sides import QuadraticExchange, Substitution
-from gpusocp.presolve.whitening import Whitening
+from gpusocp.presolve import OriginalProblem
+from gpusocp.presolve.dualise import QuadraticDualisation, SlackDualisation
+from gpusocp.presolve.reduce_rows import RowReduction
+from gpusocp.presolve.scaling.cones import log_scale_from_data
+from gpusocp.presolve.scaling.ruiz import RuizScaling
+from gpusocp.presolve.scaling.whitening import Whitening
 from tests.algorithm.test_units import products
-from tests.problems import planted, planted_standard
+from tests.support.problems import planted, planted_standard
 
 PLAIN = Cones(zero=2, nonneg=4, soc=[3, 4])
 
 
 def stated(problem):
-    return Statement(problem, get_backend("numpy"))
+    return OriginalProblem(problem, get_backend("numpy"))
 
 
 def solution(problem):
@@ -36,41 +36,41 @@ def solution(problem):
 def reduction():
     problem, _ = planted(0, Cones(zero=1, free=2, nonneg=3, soc=[3], rsoc=[3, 4]), quadratic=True)
     statement, (x, y, s) = stated(problem), solution(problem)
-    is_open = statement.open_rows(problem.b, relax=False)
-    return Reduction(statement.stated, is_open, np.log([30.0, 0.1])), Point(x, y, s * ~is_open)
+    is_dropped = statement.dropped_row_mask(problem.b, drop_large_bounds=False)
+    return RowReduction(statement.given_form, is_dropped, np.log([30.0, 0.1])), Point(x, y, s * ~is_dropped)
 
 
 def substitution():
     standard, _ = planted_standard(0, replace(PLAIN, zero=0), equations=3)
     A, cones = sp.vstack([standard.A, -2 * sp.eye_array(11)], format="csr"), replace(PLAIN, zero=3)
     problem = Problem(standard.c, A, np.r_[standard.b, np.zeros(11)], cones)
-    return Substitution.find(stated(problem).stated), solution(problem)
+    return SlackDualisation.find(stated(problem).given_form), solution(problem)
 
 
 def exchange():
     problem, _ = planted_standard(0, replace(PLAIN, zero=0, free=2), equations=3, quadratic=True)
-    return QuadraticExchange.find(stated(problem).stated), solution(problem)
+    return QuadraticDualisation.find(stated(problem).given_form), solution(problem)
 
 
 def whitening():
     t = np.linspace(300, 301, 12)
     A, P = np.c_[np.vander(t, 3), -np.eye(12)], np.diag(np.repeat([0.0, 1.0], [3, 12]))
     problem = Problem(np.zeros(15), A, np.sin(t), Cones(zero=12), P)
-    data = stated(problem).stated
-    return Whitening.find(data, Scaling(data), False), solution(problem)
+    data = stated(problem).given_form
+    return Whitening.find(data, RuizScaling(data), False), solution(problem)
 
 
 def scaling():
     problem, _ = planted(0, PLAIN, quadratic=True)
-    return Scaling(stated(problem).stated, geometric=True), solution(problem)
+    return RuizScaling(stated(problem).given_form, geometric=True), solution(problem)
 
 
 @pytest.mark.parametrize("build", [reduction, substitution, exchange, whitening, scaling])
 def test_a_round_trip(build):
     stage, point = build()
-    lowered = stage.lower(point)
-    assert max(Judge(stage.data)(lowered, 1e-8).residuals) < 1e-6
-    for back, given in zip(stage.lift(lowered, False), point, strict=True):
+    lowered = stage.presolve_point(point)
+    assert max(TerminationChecker(stage.data)(lowered, 1e-8).residuals) < 1e-6
+    for back, given in zip(stage.postsolve_point(lowered, False), point, strict=True):
         assert_allclose(back, given, rtol=1e-8, atol=1e-8)
 
 
@@ -80,13 +80,13 @@ def test_only_cones_in_disguise_are_restored(store):
     product, shifted = [[3, 1e-9, 5], [-3, 1e-9, -5], [0, 0, 2]], [[1, 2, 0], [0.5, 0, 0], [0, 0, 1]]
     A = store(np.vstack([square, norm, product, shifted]))
     statement = stated(Problem(np.zeros(3), A, np.zeros(12), Cones(soc=[3] * 4)))
-    assert statement.disguise.partners.tolist() == [2, 7]
+    assert statement.detected_rsoc.v_rows.tolist() == [2, 7]
     if store is not aslinearoperator:
-        assert_allclose(statement.restored.A.dense()[6:8], 2**0.5 * np.array([[0, 1e-9, 0], [3, 0, 5]]), rtol=1e-15)
+        assert_allclose(statement.rsoc_form.A.dense()[6:8], 2**0.5 * np.array([[0, 1e-9, 0], [3, 0, 5]]), rtol=1e-15)
 
 
 def test_the_balance_follows_the_units():
-    def balance(root):
-        return balance_of_data(stated(products([1, 0], [([0, -1], -root)], [(0, None, 1)])).restored)[0]
+    def log_scale(root):
+        return log_scale_from_data(stated(products([1, 0], [([0, -1], -root)], [(0, None, 1)])).rsoc_form)[0]
 
-    assert np.exp(balance(1e8) - balance(1e2)) == pytest.approx(1e6, rel=0.1)
+    assert np.exp(log_scale(1e8) - log_scale(1e2)) == pytest.approx(1e6, rel=0.1)

@@ -18,7 +18,7 @@ from benchmarks.records import Case, Record, Records, losses
 from benchmarks.released import RELEASED
 from benchmarks.report import load, save, verdict_target, write_page
 from gpusocp import Cones, Problem, StandardProblem
-from tests import checks
+from tests.support import checks
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="the benchmarks need Linux")
 CONES = Cones(zero=2, free=1, nonneg=3, soc=[1, 3, 5], rsoc=[2, 4])

@@ -21,7 +21,7 @@ LAYERS = [
     {"linsys", "sources"},
     {"algorithm"},
     {"presolve"},
-    {"attempts"},
+    {"restarts"},
     {"solver"},
     {"batch"},
     {"io", "models", "derivative"},

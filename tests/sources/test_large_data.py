@@ -13,11 +13,11 @@ from gpusocp.backends.cupy import transfers
 from gpusocp.backends.cupy.backend import CupyBackend
 from gpusocp.backends.cupy.scan import CupyScan
 from gpusocp.backends.rates import A100
-from gpusocp.linsys import Meter
+from gpusocp.linsys import SolveStats
 from gpusocp.models.ball.model import BallModel
 from gpusocp.sources import arrays
 from gpusocp.sources.cluster import DaskSource
-from tests.models.checks import assert_encloses, assert_lasso_optimal, assert_smallest, regression
+from tests.support.model_checks import assert_encloses, assert_lasso_optimal, assert_smallest, regression
 
 
 def balls(m, d):
@@ -78,7 +78,7 @@ def test_data_larger_than_the_device_is_scanned_where_that_is_faster(
     standin, monkeypatch, device_scans, streams, order
 ):
     monkeypatch.setattr(transfers, "STAGING_ENTRIES", 4000)
-    monkeypatch.setattr(CupyBackend, "rates", A100._replace(byte=1e-12 if streams else 1e-9))
+    monkeypatch.setattr(CupyBackend, "rates", A100._replace(byte_seconds=1e-12 if streams else 1e-9))
     X, y = regression(40000, 5, used=2)
     X = np.asarray(X, order=order)
     standin.memory_limit = X.nbytes // 2
@@ -150,7 +150,7 @@ def test_the_time_limit_stops_a_scan_of_a_file_but_not_the_first(tmp_path, small
     assert enclosing_ball(stored, radii, time_limit=1e-9).scans == 1
 
     def scan_too_late(model):
-        monkeypatch.setattr(Meter, "seconds", 1e9)
+        monkeypatch.setattr(SolveStats, "seconds", 1e9)
         scan(model)
 
     monkeypatch.setattr(BallModel, "scan", scan_too_late)

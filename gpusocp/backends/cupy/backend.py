@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 
 from ..aliases import Array, Formula, Product, Solve, WeightedSum
-from ..blocks import Blocks
+from ..cone_layout import ConeLayout
+from ..nonsymmetric.cones import MixedCones
 from ..operations import NumpyOperations
 from ..placement import is_sparse, on_device, to_device, to_host
 from ..protocol import ConeKernels, KrylovKernels, MatrixKernels
-from ..rates import A100, GRAPHICS_CARD, Rates
-from ..spectral import InteriorKernels, Spectral
-from ..triples.cones import MixedCones
+from ..rates import A100, GRAPHICS_CARD, CostRates
+from ..spectral import InteriorKernels, SpectralMatrix
 from ..unfused import unfused_sum
 from . import cudss
 from .cones import CupyCones
@@ -25,10 +25,10 @@ from .interior import CupyInterior
 from .krylov import CupyKrylov
 from .launcher import Launcher, ceil_div, grid_for
 from .matrices import DenseMatrix, gram_product
+from .nonsymmetric import map_nonsymmetric
 from .sparse import SparseMatrix, segment_sizes
 from .tiles import Tiles
 from .transfers import as_device
-from .triples import each_triple
 
 _PAIRS_PER_LAUNCH = 8  # of vector_dots
 _SUMS_PER_LAUNCH, _TERMS = 3, 4  # of vector_combine
@@ -67,12 +67,12 @@ class CupyBackend:
             raise RuntimeError(f"a trial computation on the GPU gave {squares} instead of 8")
 
     @cached_property
-    def rates(self) -> Rates:
+    def rates(self) -> CostRates:
         """Only the data-centre cards, of compute capability 8.0, 9.0 and 10.0, have fast float64."""
         return A100 if self.xp.cuda.Device().compute_capability in ("80", "90", "100") else GRAPHICS_CARD
 
     @cached_property
-    def factors_sparse(self) -> bool:
+    def has_sparse_factorisation(self) -> bool:
         return cudss.is_installed()
 
     def describe(self) -> str:
@@ -98,13 +98,13 @@ class CupyBackend:
     def cones(self, free: int, nonneg: int, sizes: np.ndarray) -> ConeKernels:
         return CupyCones(self, self.launcher, free, nonneg, sizes)
 
-    def mixed_cones(self, layout: Blocks) -> ConeKernels:
+    def mixed_cones(self, layout: ConeLayout) -> ConeKernels:
         return MixedCones(self, layout)
 
-    def each_triple(self, formula: Formula, arguments: Sequence[Any], outputs: Sequence[Array]) -> None:
-        each_triple(self.launcher, formula, arguments, outputs)
+    def map_nonsymmetric(self, formula: Formula, arguments: Sequence[Any], outputs: Sequence[Array]) -> None:
+        map_nonsymmetric(self.launcher, formula, arguments, outputs)
 
-    def interior(self, cones: ConeKernels) -> InteriorKernels:
+    def interior_kernels(self, cones: ConeKernels) -> InteriorKernels:
         assert isinstance(cones, CupyCones)
         return CupyInterior(cones)
 
@@ -115,11 +115,11 @@ class CupyBackend:
             return DenseMatrix(self.launcher, to_device(matrix))
         return DenseMatrix(self.launcher, self.asarray(matrix.T).T if matrix.flags.fnc else self.asarray(matrix))
 
-    def normal_product(self, matrix: Any, cones: ConeKernels, jacobian: Spectral) -> Product:
+    def normal_product(self, matrix: Any, cones: ConeKernels, jacobian: SpectralMatrix) -> Product:
         assert isinstance(cones, CupyCones)
         matrix.prepare()
         image, weighted = matrix.row_buffers
-        wanted = (jacobian.bulk, cones.owner)
+        wanted = (jacobian.eig_mid, cones.block_of_row)
 
         def product(x: Array, out: Array) -> None:
             matrix.matvec(x, image, wanted)
@@ -128,7 +128,7 @@ class CupyBackend:
 
         return product
 
-    def normal_diagonal(self, matrix: Any, cones: ConeKernels) -> Callable[[Spectral], Array]:
+    def normal_diagonal(self, matrix: Any, cones: ConeKernels) -> Callable[[SpectralMatrix], Array]:
         assert isinstance(cones, CupyCones)
         return partial(matrix.normal_diagonal, cones)
 
@@ -138,10 +138,10 @@ class CupyBackend:
     def low_rank_product(self, rows: Array, weights: Array) -> Product:
         return gram_product(self.launcher, rows, weights)
 
-    def add(self, scale: float, x: Array, out: Array) -> None:
-        self.launcher.launch("vector_add", grid_for(x.size), x.size, float(scale), x, out)
+    def axpy(self, scale: float, x: Array, out: Array) -> None:
+        self.launcher.launch("vector_axpy", grid_for(x.size), x.size, float(scale), x, out)
 
-    def combine(self, *sums: WeightedSum) -> list[Array]:
+    def linear_combinations(self, *sums: WeightedSum) -> list[Array]:
         if any(getattr(weight, "ndim", 0) for terms in sums for weight, _ in terms):
             return [unfused_sum(terms) for terms in sums]
         results = [self.xp.empty(terms[0][1].size) for terms in sums]

@@ -9,7 +9,7 @@ import numpy as np
 from ..aliases import Array, Solve, WeightedSum
 from ..numpy.batch import BatchCones, NumpyBatch
 from ..protocol import Backend
-from ..spectral import Spectral
+from ..spectral import SpectralMatrix
 from .launcher import BLOCK, FULL_GRID, WARP, Launcher, ceil_div, lanes_for
 
 _TERMS = 4  # of batch_sum
@@ -32,15 +32,15 @@ class CupyBatchCones(BatchCones):
 
     def _launch(self, name: str, count: int, *arguments: Any) -> None:
         blocks, lanes = share_sums(len(self.sizes) * count, int(self.sizes.max(initial=1)) - 1)
-        blocks = max(blocks, ceil_div(self.linear * count, BLOCK))
-        self._launcher.launch(name, blocks, self._starts, len(self.sizes), self.linear, count, lanes, *arguments)
+        blocks = max(blocks, ceil_div(self.n_linear * count, BLOCK))
+        self._launcher.launch(name, blocks, self._starts, len(self.sizes), self.n_linear, count, lanes, *arguments)
 
     def tail_dots(self, u: Array, v: Array) -> Array:
-        dots = self.backend.xp.empty((self.blocks, u.shape[1]))
+        dots = self.backend.xp.empty((self.n_blocks, u.shape[1]))
         self._launch("batch_tail_dots", u.shape[1], u, v, dots)
         return dots
 
-    def apply(self, matrix: Spectral, v: Array, out: Array) -> None:
+    def apply(self, matrix: SpectralMatrix, v: Array, out: Array) -> None:
         self._launch("batch_apply", v.shape[1], *matrix.arrays, v, out)
 
 
@@ -52,7 +52,7 @@ class CupyBatch(NumpyBatch):
     def cones(self, free: int, nonneg: int, sizes: np.ndarray) -> BatchCones:
         return CupyBatchCones(self, self._launcher, free, nonneg, sizes)
 
-    def combine(self, *sums: WeightedSum) -> list[Array]:
+    def linear_combinations(self, *sums: WeightedSum) -> list[Array]:
         """The weights of all the sums go to the device together."""
         weights = np.zeros((len(sums), _TERMS, sums[0][0][1].shape[1]))
         for table, terms in zip(weights, sums, strict=True):

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..aliases import Formula
-from .launcher import FULL_GRID, SUMS_PER_PASS, Launcher, ceil_div, expand, grid_for
+from .launcher import FULL_GRID, SUMS_PER_PASS, Launcher, ceil_div, expand_includes, grid_for
 
 _POINTEES = {
     np.dtype(np.float64): "double",
@@ -69,7 +69,7 @@ class Total(NamedTuple):
     is_maximum: bool
 
 
-class _Operations:
+class _CudaOperations:
     abs, sqrt = staticmethod(_operation("fabs({0})")), staticmethod(_operation("sqrt({0})"))
     maximum, minimum = staticmethod(_operation("larger({0}, {1})")), staticmethod(_operation("(-larger(-{0}, -{1}))"))
     where = staticmethod(_operation("({0} ? {1} : {2})"))
@@ -112,7 +112,7 @@ def translate(formula: Formula, kinds: tuple[Any, ...]) -> Program:
             parameters.append(f"Index size{k}, const {kind}* __restrict__ a{k}")
         else:
             symbols.append(kind)
-    results, lines = formula(_Operations, *symbols), []
+    results, lines = formula(_CudaOperations, *symbols), []
     maxima: list[bool] = []
     for k, result in enumerate(results):
         if isinstance(result, Total):
@@ -133,7 +133,9 @@ def translate(formula: Formula, kinds: tuple[Any, ...]) -> Program:
         body.append(f"write_totals(sums[{k}], {k}, {mask}u, totals, partials, tickets);")
     name = "formula_" + formula.__name__.strip("_")
     source = "\n".join(('#include "formulas.cuh"', f"LARGE_KERNEL {name}({', '.join(parameters)}) {{", *body, "}\n"))
-    return Program(name, expand(source), [None if isinstance(result, Total) else result.length for result in results])
+    return Program(
+        name, expand_includes(source), [None if isinstance(result, Total) else result.length for result in results]
+    )
 
 
 def evaluate(launcher: Launcher, formula: Formula, arguments: tuple[Any, ...]) -> list[Any]:

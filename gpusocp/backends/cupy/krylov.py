@@ -12,11 +12,11 @@ class CupyKrylov:
     def __init__(self, launcher: Launcher, size: int) -> None:
         self._launcher, self._size, self._grid = launcher, int(size), grid_for(int(size))
         # Separate arrays, because the rows of one matrix would not be aligned.
-        self.solution, self.direction, self.image, *self._work = (launcher.cupy.zeros(size) for _ in range(6))
+        self.solution, self.direction, self.Ap, *self._work = (launcher.cupy.zeros(size) for _ in range(6))
         self._state = launcher.cupy.zeros(KRYLOV_SCALARS)
 
     def start(self, rhs: Array, shift: Array, inverse_diagonal: Array, tolerance: float) -> None:
-        vectors = (rhs, shift, inverse_diagonal, self.solution, self.direction, self.image, *self._work)
+        vectors = (rhs, shift, inverse_diagonal, self.solution, self.direction, self.Ap, *self._work)
         self._arguments = (self._size, *vectors, self._state, *self._launcher.reduction())
         self._launch("krylov_start", float(tolerance))
 

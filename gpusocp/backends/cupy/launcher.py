@@ -47,7 +47,7 @@ def kernel_names(source: str) -> list[str]:
     return re.findall(r"^(?:LARGE_)?KERNEL\s+(\w+)\s*\(", source, re.MULTILINE)
 
 
-def expand(source: str) -> str:
+def expand_includes(source: str) -> str:
     """Return a whole program. Headers are pasted in, once each, because CuPy's cache does not notice their changes."""
     included = set()
 
@@ -66,7 +66,7 @@ def expand(source: str) -> str:
 @cache
 def programs() -> dict[str, str]:
     """Return the program of each .cu file, by file name."""
-    return {path.name: expand(path.read_text(encoding="utf-8")) for path in sorted(SOURCE_FOLDER.glob("*.cu"))}
+    return {path.name: expand_includes(path.read_text(encoding="utf-8")) for path in sorted(SOURCE_FOLDER.glob("*.cu"))}
 
 
 def ceil_div(count: int, size: int) -> int:

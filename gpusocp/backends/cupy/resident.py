@@ -13,7 +13,7 @@ import scipy.sparse as sp
 
 from ..aliases import Array
 from ..placement import is_sparse, to_device
-from ..strips import strips
+from ..row_blocks import row_blocks
 from .transfers import as_device
 
 
@@ -23,7 +23,7 @@ def _xp() -> Any:
     return cupy
 
 
-def compressed(layout: str, parts: Any, shape: tuple[int, ...]) -> Any:
+def make_compressed(layout: str, parts: Any, shape: tuple[int, ...]) -> Any:
     from cupyx.scipy import sparse
 
     return getattr(sparse, f"{layout}_matrix")(parts, shape=shape)
@@ -32,17 +32,19 @@ def compressed(layout: str, parts: Any, shape: tuple[int, ...]) -> Any:
 def as_sparse(matrix: Any) -> Any:
     """Return a SciPy CSR or CSC matrix, or a dense one on the device, as a sparse one on the device."""
     if not sp.issparse(matrix):
-        return matrix if is_sparse(matrix) else compressed("csr", matrix, matrix.shape)
+        return matrix if is_sparse(matrix) else make_compressed("csr", matrix, matrix.shape)
     index = np.int32 if max(matrix.nnz, *matrix.shape) < 2**31 else np.int64
     parts = (matrix.data, np.float64), (matrix.indices, index), (matrix.indptr, index)
-    return compressed(matrix.format, tuple(as_device(_xp(), *part) for part in parts), matrix.shape)
+    return make_compressed(matrix.format, tuple(as_device(_xp(), *part) for part in parts), matrix.shape)
 
 
 def on_current_gpu(matrix: Any) -> Any:
     """Return a new matrix on the same arrays, or on copies if they are on another GPU."""
     if not is_sparse(matrix):
         return to_device(matrix)
-    return compressed(matrix.format, tuple(map(to_device, (matrix.data, matrix.indices, matrix.indptr))), matrix.shape)
+    return make_compressed(
+        matrix.format, tuple(map(to_device, (matrix.data, matrix.indices, matrix.indptr))), matrix.shape
+    )
 
 
 def _is_within(indices: Array, size: int) -> bool:
@@ -62,12 +64,12 @@ def _canonical(value: Any) -> Any:
     by_rows = value.format == "csr"
     if not _is_within(indices, value.shape[by_rows]) or bool((indptr[1:] < indptr[:-1]).any()):
         return None
-    matrix = compressed(value.format, (data.astype(np.float64, copy=False), indices, indptr), value.shape)
+    matrix = make_compressed(value.format, (data.astype(np.float64, copy=False), indices, indptr), value.shape)
     matrix.sum_duplicates()
     return matrix
 
 
-def checked(value: Any) -> Any:
+def checked_device_matrix(value: Any) -> Any:
     """Return a caller's device matrix in our form, or None if it is empty or has a fault for the host to name."""
     matrix = value if is_sparse(value) else to_device(value)
     if (
@@ -87,7 +89,7 @@ def checked(value: Any) -> Any:
     return matrix if is_finite else None
 
 
-def symmetric(matrix: Any, tolerance: float) -> Any:
+def symmetric_part(matrix: Any, tolerance: float) -> Any:
     """Return the symmetric part, or None unless the rest is within this share of the largest entry."""
     xp = _xp()
     if is_sparse(matrix):
@@ -99,11 +101,13 @@ def symmetric(matrix: Any, tolerance: float) -> Any:
         gap = xp.abs(values - mirrored).max()
     else:
         values, mirrored = matrix, matrix.T
-        gap = xp.stack([xp.abs(values[strip] - mirrored[strip]).max() for strip in strips(matrix)]).max()
+        gap = xp.stack(
+            [xp.abs(values[row_block] - mirrored[row_block]).max() for row_block in row_blocks(matrix)]
+        ).max()
     asymmetry, most, least = xp.stack((gap, values.max(), values.min())).tolist()
     if asymmetry > tolerance * max(most, -least):
         return None
     if asymmetry:
         values = xp.ascontiguousarray(values + mirrored)
         values *= 0.5
-    return compressed("csr", (values, rows.indices, rows.indptr), rows.shape) if is_sparse(matrix) else values
+    return make_compressed("csr", (values, rows.indices, rows.indptr), rows.shape) if is_sparse(matrix) else values

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from ..aliases import Array
 from ..placement import is_sparse
-from ..spectral import Spectral
+from ..spectral import SpectralMatrix
 from . import resident
 from .cones import CupyCones
 from .launcher import Launcher
@@ -55,11 +55,19 @@ class _Csr:
         arguments = (*tiles.arguments, self._columns, self.values, x, out, *wanted, skip_zeros, *reduction)
         self._launcher.launch("csr_product", tiles.count, *arguments)
 
-    def weighted_squares(self, cones: CupyCones, jacobian: Spectral, out: Array) -> None:
+    def weighted_squares(self, cones: CupyCones, jacobian: SpectralMatrix, out: Array) -> None:
         """Write a'Va for each row a."""
         launcher, tiles = self._launcher, self._tiles
         room = launcher.scratch("edges", _EDGE_NUMBERS * tiles.pieces), *launcher.reduction(tiles.pieces, tiles.pieces)
-        arguments = (self._columns, self.values, cones.owner, cones.device_starts, cones.linear, *jacobian.arrays, out)
+        arguments = (
+            self._columns,
+            self.values,
+            cones.block_of_row,
+            cones.device_starts,
+            cones.n_linear,
+            *jacobian.arrays,
+            out,
+        )
         launcher.launch("normal_diagonal", tiles.count, *tiles.arguments, *arguments, *room)
 
     def sizes(self, weights: Array = None, squares: bool = False, largest: bool = False) -> Array:
@@ -71,7 +79,7 @@ class _Csr:
         arguments = self._columns, self.values, left, right, values
         self._launcher.launch("csr_scaled", tiles.count, *tiles.arguments, *arguments)
         parts = values, matrix.indices, matrix.indptr
-        return spare or _Csr(self._launcher, resident.compressed("csr", parts, matrix.shape), self)
+        return spare or _Csr(self._launcher, resident.make_compressed("csr", parts, matrix.shape), self)
 
     def gathered(self, rows: Array) -> Any:
         xp, starts = self._launcher.cupy, self._tiles.starts
@@ -81,7 +89,7 @@ class _Csr:
         columns, values = xp.empty(entries, np.int32), xp.empty(entries)
         arguments = sources, self._columns, self.values, columns, values
         self._launcher.launch("csr_gather", tiles.count, *tiles.arguments, *arguments)
-        return resident.compressed("csr", (values, columns, indptr), (len(rows), self.matrix.shape[1]))
+        return resident.make_compressed("csr", (values, columns, indptr), (len(rows), self.matrix.shape[1]))
 
 
 class SparseMatrix(CupyMatrix):
@@ -117,7 +125,7 @@ class SparseMatrix(CupyMatrix):
     def rmatvec(self, y: Array, out: Array, skip_zeros: bool = False) -> None:
         self._columns.multiply(y, out, skip_zeros=skip_zeros)
 
-    def normal_diagonal(self, cones: CupyCones, jacobian: Spectral) -> Array:
+    def normal_diagonal(self, cones: CupyCones, jacobian: SpectralMatrix) -> Array:
         out = self._launcher.cupy.empty(self.shape[1])
         self._columns.weighted_squares(cones, jacobian, out)
         return out
@@ -145,7 +153,7 @@ class SparseMatrix(CupyMatrix):
     def row_sums(self, squares: bool) -> Array:
         return self.rows.sizes(squares=squares)
 
-    def column_lengths(self) -> Array:
+    def column_nnz(self) -> Array:
         return self._launcher.cupy.diff(self._columns.matrix.indptr)
 
     def entry_rows(self) -> Array:
@@ -173,8 +181,8 @@ class SparseMatrix(CupyMatrix):
         product.sum_duplicates()
         return product
 
-    def above(self, bottom: sp.csr_array) -> Any:
+    def stacked_above(self, bottom: sp.csr_array) -> Any:
         xp, upper, lower = self._launcher.cupy, self.csr, resident.as_sparse(bottom)
         indptr = xp.concatenate((upper.indptr.astype(np.int64), lower.indptr[1:].astype(np.int64) + upper.nnz))
         parts = xp.concatenate((upper.data, lower.data)), xp.concatenate((upper.indices, lower.indices)), indptr
-        return resident.compressed("csr", parts, (upper.shape[0] + lower.shape[0], upper.shape[1]))
+        return resident.make_compressed("csr", parts, (upper.shape[0] + lower.shape[0], upper.shape[1]))

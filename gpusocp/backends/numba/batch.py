@@ -9,7 +9,7 @@ import numpy as np
 
 from ..aliases import Array, Solve, WeightedSum
 from ..numpy.batch import BatchCones, NumpyBatch
-from ..spectral import Spectral
+from ..spectral import SpectralMatrix
 from .cones import spectral_factors
 from .threads import even_ranges, inline_kernel, kernel, run_ranges
 from .vectors import add_range, dot_range, index, scale_range
@@ -33,22 +33,34 @@ def _tail_dots(starts: Array, u: Array, v: Array, out: Array) -> None:
 
 @kernel
 def _apply(
-    starts: Array, bulk: Array, upper: Array, lower: Array, axis: Array, inverse_norm: Array, v: Array, out: Array
+    starts: Array,
+    eig_mid: Array,
+    eig_plus: Array,
+    eig_minus: Array,
+    tail_vector: Array,
+    inverse_tail_norm: Array,
+    v: Array,
+    out: Array,
 ) -> None:
     linear, count = starts[0], index(v.shape[1])
     for i in range(index(linear)):
         for k in range(count):
-            out[i, k] = bulk[i, k] * v[i, k]
+            out[i, k] = eig_mid[i, k] * v[i, k]
     for cone in range(len(starts) - 1):
         block, head, on_axis = index(linear + cone), index(starts[cone]), np.zeros(v.shape[1])
-        _add_products(starts[cone] + 1, starts[cone + 1], axis, v, on_axis)
+        _add_products(starts[cone] + 1, starts[cone + 1], tail_vector, v, on_axis)
         for k in range(count):
             out[head, k], on_axis[k] = spectral_factors(
-                v[head, k], on_axis[k], bulk[block, k], upper[block, k], lower[block, k], inverse_norm[block, k]
+                v[head, k],
+                on_axis[k],
+                eig_mid[block, k],
+                eig_plus[block, k],
+                eig_minus[block, k],
+                inverse_tail_norm[block, k],
             )
         for i in range(index(starts[cone] + 1), index(starts[cone + 1])):
             for k in range(count):
-                out[i, k] = bulk[block, k] * v[i, k] + on_axis[k] * axis[i, k]
+                out[i, k] = eig_mid[block, k] * v[i, k] + on_axis[k] * tail_vector[i, k]
 
 
 @kernel
@@ -84,7 +96,9 @@ def _gather(stack: Array, k: int, out: Array, keep: bool) -> None:
 
 
 @kernel
-def _root_rows(k: int, free: int, starts: Array, jacobian: Spectral, A: Array, rows: Array, diagonal: Array) -> int:
+def _root_rows(
+    k: int, free: int, starts: Array, jacobian: SpectralMatrix, A: Array, rows: Array, diagonal: Array
+) -> int:
     """Write the rows of V^½·A, and return their number. A bound on one variable goes to `diagonal` instead."""
     linear, order, count = starts[0], A.shape[1], 0
     for i in range(free, linear):
@@ -93,21 +107,23 @@ def _root_rows(k: int, free: int, starts: Array, jacobian: Spectral, A: Array, r
             entries += A[i, j] != 0.0
             place += (A[i, j] != 0.0) * np.int64(j)
         if entries == 1:
-            diagonal[place] += jacobian.bulk[i, k] * A[i, place] ** 2
+            diagonal[place] += jacobian.eig_mid[i, k] * A[i, place] ** 2
         else:
-            scale_range(0, order, math.sqrt(jacobian.bulk[i, k]), A[i], rows[count])
+            scale_range(0, order, math.sqrt(jacobian.eig_mid[i, k]), A[i], rows[count])
             count += 1
     for cone in range(len(starts) - 1):
         block, head, on_axis = linear + cone, starts[cone], np.zeros(order)
-        bulk, inverse_norm = math.sqrt(jacobian.bulk[block, k]), jacobian.inverse_norm[block, k]
-        upper, lower = math.sqrt(jacobian.upper[block, k]), math.sqrt(jacobian.lower[block, k])
+        eig_mid, inverse_tail_norm = math.sqrt(jacobian.eig_mid[block, k]), jacobian.inverse_tail_norm[block, k]
+        eig_plus, eig_minus = math.sqrt(jacobian.eig_plus[block, k]), math.sqrt(jacobian.eig_minus[block, k])
         for i in range(head + 1, starts[cone + 1]):
-            add_range(0, order, jacobian.axis[i, k], A[i], on_axis)
+            add_range(0, order, jacobian.tail_vector[i, k], A[i], on_axis)
         for j in range(index(order)):
-            rows[count, j], on_axis[j] = spectral_factors(A[head, j], on_axis[j], bulk, upper, lower, inverse_norm)
+            rows[count, j], on_axis[j] = spectral_factors(
+                A[head, j], on_axis[j], eig_mid, eig_plus, eig_minus, inverse_tail_norm
+            )
         for i in range(head + 1, starts[cone + 1]):
-            scale_range(0, order, bulk, A[i], rows[count + i - head])
-            add_range(0, order, jacobian.axis[i, k], on_axis, rows[count + i - head])
+            scale_range(0, order, eig_mid, A[i], rows[count + i - head])
+            add_range(0, order, jacobian.tail_vector[i, k], on_axis, rows[count + i - head])
         count += starts[cone + 1] - head
     return count
 
@@ -137,7 +153,7 @@ def _factor(
     last: int,
     free: int,
     starts: Array,
-    jacobian: Spectral,
+    jacobian: SpectralMatrix,
     A: Array,
     P: Array,
     shifts: Array,
@@ -164,7 +180,7 @@ def _factor(
             for j in range(order):
                 matrix[order + i, j] = matrix[j, order + i] = own[i, j]
             matrix[order + i, order:] = 0.0
-            matrix[order + i, order + i] = -1.0 / jacobian.bulk[i, k]
+            matrix[order + i, order + i] = -1.0 / jacobian.eig_mid[i, k]
         _lu(matrix, pivots[k])
 
 
@@ -186,11 +202,11 @@ def _solve(first: int, last: int, factors: Array, pivots: Array, rhs: Array, out
 
 class NumbaBatchCones(BatchCones):
     def tail_dots(self, u: Array, v: Array) -> Array:
-        dots = np.zeros((self.blocks, u.shape[1]))
+        dots = np.zeros((self.n_blocks, u.shape[1]))
         _tail_dots(self.starts, u, v, dots)
         return dots
 
-    def apply(self, matrix: Spectral, v: Array, out: Array) -> None:
+    def apply(self, matrix: SpectralMatrix, v: Array, out: Array) -> None:
         _apply(self.starts, *matrix.arrays, v, out)
 
 
@@ -198,7 +214,7 @@ class NumbaBatch(NumpyBatch):
     def cones(self, free: int, nonneg: int, sizes: np.ndarray) -> BatchCones:
         return NumbaBatchCones(self._backend, free, nonneg, sizes)
 
-    def combine(self, *sums: WeightedSum) -> list[Array]:
+    def linear_combinations(self, *sums: WeightedSum) -> list[Array]:
         return [self._sum(terms) for terms in sums]
 
     def _sum(self, terms: WeightedSum) -> Array:
@@ -222,14 +238,14 @@ class NumbaBatch(NumpyBatch):
         run_ranges(_product, even_ranges(v.shape[1], stack.size // CACHED_SPEED), stack, pattern, v, transposed, out)
         return out
 
-    def factor(self, A: Array, P: Array | None, cones: Any, jacobian: Spectral, shift: Any) -> Solve:
-        if jacobian.frames is not None:
+    def factor(self, A: Array, P: Array | None, cones: Any, jacobian: SpectralMatrix, shift: Any) -> Solve:
+        if jacobian.nonsymmetric_eigenvectors is not None:
             # The kernel knows only symmetric cones, so the rows of the exponential and power cones join P.
             end = cones.symmetric.size
             rows = cones.apply_stacked(jacobian.map(np.sqrt), A.transpose(2, 0, 1))[:, end:]
             P = np.ascontiguousarray((rows.transpose(0, 2, 1) @ rows).T) + (0.0 if P is None else P)
-            A, cones, jacobian = A[:end], cones.symmetric, cones.leading(jacobian)
-        count, size = jacobian.bulk.shape[1], A.shape[1] + cones.free
+            A, cones, jacobian = A[:end], cones.symmetric, cones.symmetric_part(jacobian)
+        count, size = jacobian.eig_mid.shape[1], A.shape[1] + cones.free
         factors, pivots = np.empty((count, size, size)), np.empty((count, size), np.uint64)
         data = jacobian, A, A[:0] if P is None else P, shift + np.zeros(count)
         run_ranges(_factor, even_ranges(count, size * factors.size), cones.free, cones.starts, *data, factors, pivots)

@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from ..aliases import Array
-from ..spectral import NesterovTodd, Spectral
+from ..spectral import NesterovToddScaling, SpectralMatrix
 from .cones import NumbaCones, spectral_factors
 from .threads import inline_kernel, kernel, run_ranges
 from .vectors import index
@@ -25,15 +25,15 @@ def _larger(a: float, b: float) -> float:
 
 @kernel
 def _nesterov_todd(
-    first: int, last: int, free: int, starts: Array, s: Array, y: Array, table: Array, axis: Array, point: Array
+    first: int, last: int, free: int, starts: Array, s: Array, y: Array, table: Array, tail_vector: Array, point: Array
 ) -> None:
     """The rows of `table` are W's bulk, upper, lower and inverse norm, and the norm of λ's tail."""
     linear = starts[0]
     for i in range(index(first), index(min(last, linear))):
-        bulk = 0.0 if i < index(free) else math.sqrt(s[i] / y[i])
-        table[0, i] = table[1, i] = table[2, i] = bulk
-        table[3, i] = table[4, i] = axis[i] = 0.0
-        point[i] = bulk * y[i]
+        eig_mid = 0.0 if i < index(free) else math.sqrt(s[i] / y[i])
+        table[0, i] = table[1, i] = table[2, i] = eig_mid
+        table[3, i] = table[4, i] = tail_vector[i] = 0.0
+        point[i] = eig_mid * y[i]
     for block in range(max(first, linear), last):
         head, tail, end = _bounds(starts, block)
         ss = yy = sy = aa = ay = pp = 0.0
@@ -43,19 +43,19 @@ def _nesterov_todd(
         s_size = math.sqrt((s[head] + s_norm) * (s[head] - s_norm))
         s_scale, y_scale = 1.0 / s_size, 1.0 / math.sqrt((y[head] + y_norm) * (y[head] - y_norm))
         for i in range(tail, end):
-            axis[i] = y[i] * y_scale - s[i] * s_scale
-            aa, ay = aa + axis[i] * axis[i], ay + axis[i] * y[i]
+            tail_vector[i] = y[i] * y_scale - s[i] * s_scale
+            aa, ay = aa + tail_vector[i] * tail_vector[i], ay + tail_vector[i] * y[i]
         norm = math.sqrt(aa)
         lean = norm / math.sqrt(2.0 + 2.0 * (s[head] * y[head] + sy) * s_scale * y_scale)
-        stretch, bulk = lean + math.sqrt(1.0 + lean * lean), math.sqrt(s_size * y_scale)
-        upper, lower, inverse_norm = bulk / stretch, bulk * stretch, _reciprocal(norm)
-        point[head], on_axis = spectral_factors(y[head], ay, bulk, upper, lower, inverse_norm)
-        axis[head] = 0.0
+        stretch, eig_mid = lean + math.sqrt(1.0 + lean * lean), math.sqrt(s_size * y_scale)
+        eig_plus, eig_minus, inverse_tail_norm = eig_mid / stretch, eig_mid * stretch, _reciprocal(norm)
+        point[head], on_axis = spectral_factors(y[head], ay, eig_mid, eig_plus, eig_minus, inverse_tail_norm)
+        tail_vector[head] = 0.0
         for i in range(tail, end):
-            point[i] = bulk * y[i] + on_axis * axis[i]
+            point[i] = eig_mid * y[i] + on_axis * tail_vector[i]
             pp += point[i] * point[i]
-        table[0, block], table[1, block], table[2, block] = bulk, upper, lower
-        table[3, block], table[4, block] = inverse_norm, math.sqrt(pp)
+        table[0, block], table[1, block], table[2, block] = eig_mid, eig_plus, eig_minus
+        table[3, block], table[4, block] = inverse_tail_norm, math.sqrt(pp)
 
 
 @inline_kernel
@@ -71,36 +71,36 @@ def _scale(
     last: int,
     free: int,
     starts: Array,
-    bulk: Array,
-    upper: Array,
-    lower: Array,
-    axis: Array,
-    inverse_norm: Array,
+    eig_mid: Array,
+    eig_plus: Array,
+    eig_minus: Array,
+    tail_vector: Array,
+    inverse_tail_norm: Array,
     point: Array,
     point_norms: Array,
     ds: Array,
     dy: Array,
     u: Array,
     v: Array,
-    exits: Array,
+    inverse_max_steps: Array,
 ) -> None:
     linear = starts[0]
     for i in range(index(first), index(min(last, free))):
-        u[i] = v[i] = exits[i] = 0.0
+        u[i] = v[i] = inverse_max_steps[i] = 0.0
     for i in range(index(max(first, free)), index(min(last, linear))):
-        u[i], v[i] = ds[i] / bulk[i], dy[i] * bulk[i]
-        exits[i] = _larger(-u[i], -v[i]) / point[i]
+        u[i], v[i] = ds[i] / eig_mid[i], dy[i] * eig_mid[i]
+        inverse_max_steps[i] = _larger(-u[i], -v[i]) / point[i]
     for block in range(max(first, linear), last):
         head, tail, end = _bounds(starts, block)
         sa = ya = up = vp = uu = vv = 0.0
         for i in range(tail, end):
-            sa, ya = sa + ds[i] * axis[i], ya + dy[i] * axis[i]
-        on_y, high, low = bulk[block], upper[block], lower[block]
+            sa, ya = sa + ds[i] * tail_vector[i], ya + dy[i] * tail_vector[i]
+        on_y, high, low = eig_mid[block], eig_plus[block], eig_minus[block]
         on_s = 1.0 / on_y
-        u[head], s_on_axis = spectral_factors(ds[head], sa, on_s, 1.0 / high, 1.0 / low, inverse_norm[block])
-        v[head], y_on_axis = spectral_factors(dy[head], ya, on_y, high, low, inverse_norm[block])
+        u[head], s_on_axis = spectral_factors(ds[head], sa, on_s, 1.0 / high, 1.0 / low, inverse_tail_norm[block])
+        v[head], y_on_axis = spectral_factors(dy[head], ya, on_y, high, low, inverse_tail_norm[block])
         for i in range(tail, end):
-            u[i], v[i] = on_s * ds[i] + s_on_axis * axis[i], on_y * dy[i] + y_on_axis * axis[i]
+            u[i], v[i] = on_s * ds[i] + s_on_axis * tail_vector[i], on_y * dy[i] + y_on_axis * tail_vector[i]
             up, vp = up + u[i] * point[i], vp + v[i] * point[i]
         # The automorphism of the cone that takes λ to the identity.
         norm = point_norms[block]
@@ -111,7 +111,7 @@ def _scale(
         for i in range(tail, end):
             u_entry, v_entry = middle * u[i] + u_on_point * point[i], middle * v[i] + v_on_point * point[i]
             uu, vv = uu + u_entry * u_entry, vv + v_entry * v_entry
-        exits[block] = _larger(math.sqrt(uu) - u_head, math.sqrt(vv) - v_head)
+        inverse_max_steps[block] = _larger(math.sqrt(uu) - u_head, math.sqrt(vv) - v_head)
 
 
 @inline_kernel
@@ -126,11 +126,11 @@ def _centre(
     last: int,
     free: int,
     starts: Array,
-    bulk: Array,
-    upper: Array,
-    lower: Array,
-    axis: Array,
-    inverse_norm: Array,
+    eig_mid: Array,
+    eig_plus: Array,
+    eig_minus: Array,
+    tail_vector: Array,
+    inverse_tail_norm: Array,
     point: Array,
     point_norms: Array,
     u: Array,
@@ -142,7 +142,7 @@ def _centre(
     """`goals` has one value for each block, or one for all."""
     linear, stride = starts[0], index(len(goals) > 1)
     for i in range(index(first), index(min(last, linear))):
-        out[i] = 0.0 if i < index(free) else bulk[i] * _move(u[i] * v[i], goals[stride * i], spread) / point[i]
+        out[i] = 0.0 if i < index(free) else eig_mid[i] * _move(u[i] * v[i], goals[stride * i], spread) / point[i]
     for block in range(max(first, linear), last):
         head, tail, end = _bounds(starts, block)
         product, squares, on_point, on_axis = u[head] * v[head], 0.0, 0.0, 0.0
@@ -159,32 +159,34 @@ def _centre(
         factor /= middle
         for i in range(tail, end):
             out[i] = factor * out[i] + on_point * point[i]
-            on_axis += out[i] * axis[i]
+            on_axis += out[i] * tail_vector[i]
         out[head], on_axis = spectral_factors(
-            quotient, on_axis, bulk[block], upper[block], lower[block], inverse_norm[block]
+            quotient, on_axis, eig_mid[block], eig_plus[block], eig_minus[block], inverse_tail_norm[block]
         )
         for i in range(tail, end):
-            out[i] = bulk[block] * out[i] + on_axis * axis[i]
+            out[i] = eig_mid[block] * out[i] + on_axis * tail_vector[i]
 
 
 class NumbaInterior:
     """One thread takes the whole of a long cone: the factorisation of the same step costs far more."""
 
     def __init__(self, cones: NumbaCones) -> None:
-        self._size, self._blocks = cones.size, cones.blocks
+        self._size, self._n_blocks = cones.size, cones.n_blocks
         self._layout = cones.whole_ranges, cones.free, cones.starts
 
-    def nesterov_todd(self, s: Array, y: Array) -> NesterovTodd:
-        table, axis, point = np.empty((5, self._blocks)), np.empty(self._size), np.empty(self._size)
+    def nesterov_todd(self, s: Array, y: Array) -> NesterovToddScaling:
+        table, axis, point = np.empty((5, self._n_blocks)), np.empty(self._size), np.empty(self._size)
         run_ranges(_nesterov_todd, *self._layout, s, y, table, axis, point)
-        return NesterovTodd(Spectral(table[0], table[1], table[2], axis, table[3]), point, table[4])
+        return NesterovToddScaling(SpectralMatrix(table[0], table[1], table[2], axis, table[3]), point, table[4])
 
-    def scale(self, scaling: NesterovTodd, ds: Array, dy: Array) -> tuple[Array, Array, Array]:
-        results = np.empty(self._size), np.empty(self._size), np.empty(self._blocks)
+    def scale_step(self, scaling: NesterovToddScaling, ds: Array, dy: Array) -> tuple[Array, Array, Array]:
+        results = np.empty(self._size), np.empty(self._size), np.empty(self._n_blocks)
         run_ranges(_scale, *self._layout, *scaling.arrays, ds, dy, *results)
         return results
 
-    def centre(self, scaling: NesterovTodd, u: Array, v: Array, goal: Array | float, spread: float = 1.0) -> Array:
+    def centring_correction(
+        self, scaling: NesterovToddScaling, u: Array, v: Array, goal: Array | float, spread: float = 1.0
+    ) -> Array:
         out, goals = np.empty(self._size), np.array(goal, np.float64, copy=None, ndmin=1)
         run_ranges(_centre, *self._layout, *scaling.arrays, u, v, goals, float(spread), out)
         return out

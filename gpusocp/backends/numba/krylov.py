@@ -85,11 +85,11 @@ class NumbaKrylov(NumpyKrylov):
         """Move the residual. Return its norm and the arguments common to both last sweeps, or None at the end."""
         if self._ended:
             return None
-        curvature = sum(run_ranges(_shift_image, self._ranges, self._shift, self.direction, self.image))
+        curvature = sum(run_ranges(_shift_image, self._ranges, self._shift, self.direction, self.Ap))
         alpha = self._quotient(self._rho, curvature)
         if self._ended:
             return None
-        sums = run_ranges(_move_residual, self._ranges, alpha, self.image, self._inverse_diagonal, self._residual)
+        sums = run_ranges(_move_residual, self._ranges, alpha, self.Ap, self._inverse_diagonal, self._residual)
         squared_norm, rho = map(sum, zip(*sums, strict=True))
         beta, self._rho = rho / self._rho, rho
         self._steps += 1

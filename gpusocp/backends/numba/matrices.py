@@ -12,7 +12,7 @@ from ..aliases import Array, Product
 from ..numpy.matrices import NumpySparse
 from ..placement import read_only
 from ..protocol import ConeKernels
-from ..spectral import Spectral
+from ..spectral import SpectralMatrix
 from ..unfused import unfused_normal_product
 from .cones import spectral_factors
 from .threads import Range, balanced_ranges, inline_kernel, kernel, part_count, run_each, run_ranges
@@ -71,11 +71,11 @@ def _normal(
     values: Array,
     active: Array,
     starts: Array,
-    bulk: Array,
-    upper: Array,
-    lower: Array,
-    axis: Array,
-    inverse_norm: Array,
+    eig_mid: Array,
+    eig_plus: Array,
+    eig_minus: Array,
+    tail_vector: Array,
+    inverse_tail_norm: Array,
     image: Array,
     x: Array,
     out: Array,
@@ -86,18 +86,24 @@ def _normal(
     for position in range(first, last):
         block = active[position]
         if block < linear:
-            _add_line(block, indptr, indices, values, bulk[block] * _line_dot(block, indptr, indices, values, x), out)
+            _add_line(
+                block, indptr, indices, values, eig_mid[block] * _line_dot(block, indptr, indices, values, x), out
+            )
             continue
         start, end = starts[block - linear], starts[block - linear + 1]
-        head, tail_dot, on_image = _line_dot(start, indptr, indices, values, x), 0.0, bulk[block]
+        head, tail_dot, on_image = _line_dot(start, indptr, indices, values, x), 0.0, eig_mid[block]
         for row in range(start + 1, end):
             entry = _line_dot(row, indptr, indices, values, x)
             image[index(row)] = entry
-            tail_dot += axis[index(row)] * entry
-        head, on_axis = spectral_factors(head, tail_dot, on_image, upper[block], lower[block], inverse_norm[block])
+            tail_dot += tail_vector[index(row)] * entry
+        head, on_axis = spectral_factors(
+            head, tail_dot, on_image, eig_plus[block], eig_minus[block], inverse_tail_norm[block]
+        )
         _add_line(start, indptr, indices, values, head, out)
         for row in range(start + 1, end):
-            _add_line(row, indptr, indices, values, on_axis * axis[index(row)] + on_image * image[index(row)], out)
+            _add_line(
+                row, indptr, indices, values, on_axis * tail_vector[index(row)] + on_image * image[index(row)], out
+            )
 
 
 @kernel
@@ -108,11 +114,11 @@ def _normal_diagonal(
     indices: Array,
     values: Array,
     starts: Array,
-    bulk: Array,
-    upper: Array,
-    lower: Array,
-    axis: Array,
-    inverse_norm: Array,
+    eig_mid: Array,
+    eig_plus: Array,
+    eig_minus: Array,
+    tail_vector: Array,
+    inverse_tail_norm: Array,
     out: Array,
 ) -> None:
     """Write the diagonal of A'VA over a range of blocks."""
@@ -120,7 +126,7 @@ def _normal_diagonal(
     head, along = np.zeros(len(out)), np.zeros(len(out))  # a cone's part of each column, put back to 0 after it
     linear = starts[0]
     for block in range(first, last):
-        weight = bulk[block]
+        weight = eig_mid[block]
         if weight == 0.0:
             continue
         start, end = (block, block + 1) if block < linear else (starts[block - linear], starts[block - linear + 1])
@@ -130,8 +136,8 @@ def _normal_diagonal(
             continue
         _add_line(start, indptr, indices, values, 1.0, head)
         for row in range(start + 1, end):
-            _add_line(row, indptr, indices, values, axis[index(row)] * inverse_norm[block], along)
-        above, below = 0.5 * (upper[block] - weight), 0.5 * (lower[block] - weight)
+            _add_line(row, indptr, indices, values, tail_vector[index(row)] * inverse_tail_norm[block], along)
+        above, below = 0.5 * (eig_plus[block] - weight), 0.5 * (eig_minus[block] - weight)
         for k in range(index(indptr[start]), index(indptr[end])):
             column = indices[k]
             out[column] += above * (head[column] + along[column]) ** 2 + below * (head[column] - along[column]) ** 2
@@ -145,13 +151,13 @@ def _column_diagonal(
     indptr: Array,
     indices: Array,
     values: Array,
-    owner: Array,
+    block_of_row: Array,
     starts: Array,
-    bulk: Array,
-    upper: Array,
-    lower: Array,
-    axis: Array,
-    inverse_norm: Array,
+    eig_mid: Array,
+    eig_plus: Array,
+    eig_minus: Array,
+    tail_vector: Array,
+    inverse_tail_norm: Array,
     out: Array,
 ) -> None:
     """Write the same diagonal for a range of columns, in each of which a cone's entries are adjacent."""
@@ -161,20 +167,20 @@ def _column_diagonal(
         while k < end:
             row = indices[index(k)]
             if row < linear:
-                total += bulk[row] * values[index(k)] ** 2
+                total += eig_mid[row] * values[index(k)] ** 2
                 k += 1
                 continue
-            block = owner[row]
+            block = block_of_row[row]
             head, along, squares, after = 0.0, 0.0, 0.0, starts[block - linear + 1]
             if row == starts[block - linear]:
                 head = values[index(k)]
                 k += 1
             while k < end and indices[index(k)] < after:
-                along += values[index(k)] * axis[indices[index(k)]]
+                along += values[index(k)] * tail_vector[indices[index(k)]]
                 squares += values[index(k)] ** 2
                 k += 1
-            along, weight = along * inverse_norm[block], bulk[block]
-            above, below = 0.5 * (upper[block] - weight), 0.5 * (lower[block] - weight)
+            along, weight = along * inverse_tail_norm[block], eig_mid[block]
+            above, below = 0.5 * (eig_plus[block] - weight), 0.5 * (eig_minus[block] - weight)
             total += weight * (head**2 + squares) + above * (head + along) ** 2 + below * (head - along) ** 2
         out[column] = total
 
@@ -241,7 +247,7 @@ class NumbaSparse(NumpySparse):
         """The matrix by columns, if most of its entries lie in too many columns for the cache and in far fewer rows."""
         if not (self._by_rows and min(self.shape[1], self.data.nnz) > CACHED_ENTRIES):
             return None
-        rows, columns = _busy_lines(self._row_lengths), _busy_lines(self.column_lengths())
+        rows, columns = _busy_lines(self._row_nnz), _busy_lines(self.column_nnz())
         return NumbaSparse(self.data.tocsc()) if 2 * columns > max(CACHED_ENTRIES, 4 * rows) else None
 
     def _form(self) -> NumbaSparse:
@@ -279,14 +285,14 @@ class NumbaSparse(NumpySparse):
         return out
 
     @cached_property
-    def _row_lengths(self) -> Array:
+    def _row_nnz(self) -> Array:
         return np.diff(self.data.indptr) if self._by_rows else np.bincount(self.data.indices, minlength=self.shape[0])
 
-    def normal_product(self, cones: ConeKernels, jacobian: Spectral) -> Product:
-        active = np.flatnonzero(jacobian.bulk)
+    def normal_product(self, cones: ConeKernels, jacobian: SpectralMatrix) -> Product:
+        active = np.flatnonzero(jacobian.eig_mid)
         if not self._by_rows or self._column_form:
-            is_active = (jacobian.bulk != 0)[cones.owner]
-            if self._row_lengths[is_active].sum() > FEW_ACTIVE * self.data.nnz:
+            is_active = (jacobian.eig_mid != 0)[cones.block_of_row]
+            if self._row_nnz[is_active].sum() > FEW_ACTIVE * self.data.nnz:
                 return unfused_normal_product(self, cones, jacobian)
         if not self._by_rows:
             return self._row_form.normal_product(cones, jacobian)
@@ -302,10 +308,10 @@ class NumbaSparse(NumpySparse):
         arguments = (*self._arrays, active, cones.starts, *jacobian.arrays, np.empty(cones.size))
         return lambda x, out: _sum_over_ranges(_normal, ranges, (*arguments, x), out)
 
-    def normal_diagonal(self, cones: ConeKernels, jacobian: Spectral) -> Array:
+    def normal_diagonal(self, cones: ConeKernels, jacobian: SpectralMatrix) -> Array:
         out, form = np.empty(self.shape[1]), self._column_form or self
         if not form._by_rows:
-            arguments = (*form._arrays, cones.owner, cones.starts, *jacobian.arrays, out)
+            arguments = (*form._arrays, cones.block_of_row, cones.starts, *jacobian.arrays, out)
             run_ranges(_column_diagonal, form._gather_ranges, *arguments)
             return out
         offsets = np.append(self.data.indptr[cones.heads], self.data.nnz)

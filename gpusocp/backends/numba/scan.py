@@ -71,7 +71,7 @@ def _look_up(first: int, last: int, table: Array, codes: Array, out: Array) -> N
 
 
 @cache
-def _halves() -> np.ndarray:
+def _float16_table() -> np.ndarray:
     """Every float16 by its bits. NumPy's own conversion takes longer than the rest of a scan."""
     return np.arange(1 << 16, dtype=np.uint16).view(np.float16).astype(np.float32)
 
@@ -91,7 +91,7 @@ class NumbaScan(NumpyScan):
         tile, entries = tile if tile.flags.aligned else tile.copy(), tile.size if self._threaded else 0
         if tile.dtype == np.float16 and tile.flags.c_contiguous:
             codes, tile = read_only(tile.view(np.uint16)), np.empty(tile.shape, np.float32)
-            run_ranges(_look_up, even_ranges(len(tile), entries), _halves(), codes, tile)
+            run_ranges(_look_up, even_ranges(len(tile), entries), _float16_table(), codes, tile)
         flat, count, length, pitch, are_rows = as_lines(np, tile)
         # Numba would compile each kernel twice if it saw both writable and read-only arrays.
         arguments = read_only(flat), pitch, read_only(vector), distance

@@ -12,21 +12,21 @@ from scipy.linalg import blas, lapack
 
 from ..aliases import Array, Formula, Product, Solve, WeightedSum
 from ..blas_threads import blas_is_threaded
-from ..blocks import Blocks
+from ..cone_layout import ConeLayout
 from ..dense import may_overwrite
 from ..mapped_diagonal import MappedDiagonal
+from ..nonsymmetric.cones import MixedCones
 from ..operations import NumpyOperations
 from ..placement import to_host
 from ..protocol import ConeKernels, KrylovKernels, MatrixKernels
-from ..rates import CORE
-from ..spectral import InteriorKernels, Spectral
-from ..triples.cones import MixedCones
+from ..rates import CPU_CORE
+from ..spectral import InteriorKernels, SpectralMatrix
 from ..unfused import unfused_normal_product, unfused_sum
 from .cones import NumpyCones
 from .interior import NumpyInterior
 from .krylov import NumpyKrylov
 from .matrices import NumpyMatrix, NumpySparse
-from .triples import each_triple
+from .nonsymmetric import map_nonsymmetric
 
 
 class NumpyBackend:
@@ -35,9 +35,9 @@ class NumpyBackend:
     on_device = False
     is_automatic = False
     poll_interval = 1
-    rates = CORE
-    factors_sparse = False
-    each_triple = staticmethod(each_triple)
+    rates = CPU_CORE
+    has_sparse_factorisation = False
+    map_nonsymmetric = staticmethod(map_nonsymmetric)
 
     def free_bytes(self) -> float:
         return math.inf
@@ -51,26 +51,28 @@ class NumpyBackend:
     def cones(self, free: int, nonneg: int, sizes: np.ndarray) -> ConeKernels:
         return NumpyCones(self, free, nonneg, sizes)
 
-    def mixed_cones(self, layout: Blocks) -> ConeKernels:
+    def mixed_cones(self, layout: ConeLayout) -> ConeKernels:
         return MixedCones(self, layout)
 
-    def interior(self, cones: ConeKernels) -> InteriorKernels:
+    def interior_kernels(self, cones: ConeKernels) -> InteriorKernels:
         return NumpyInterior(cones)
 
     def matrix(self, matrix: Any) -> MatrixKernels:
         return NumpySparse(matrix) if sp.issparse(matrix) else NumpyMatrix(to_host(matrix))
 
-    def normal_product(self, matrix: Any, cones: ConeKernels, jacobian: Spectral) -> Product:
-        active = jacobian.bulk > 0
+    def normal_product(self, matrix: Any, cones: ConeKernels, jacobian: SpectralMatrix) -> Product:
+        active = jacobian.eig_mid > 0
         if not active.all():
-            rows = np.flatnonzero(active[cones.owner])
-            bulk, upper, lower, axis, inverse_norm = jacobian.arrays
-            jacobian = Spectral(bulk[active], upper[active], lower[active], axis[rows], inverse_norm[active])
+            rows = np.flatnonzero(active[cones.block_of_row])
+            eig_mid, eig_plus, eig_minus, tail_vector, inverse_tail_norm = jacobian.arrays
+            jacobian = SpectralMatrix(
+                eig_mid[active], eig_plus[active], eig_minus[active], tail_vector[rows], inverse_tail_norm[active]
+            )
             matrix = self.matrix(matrix.data[rows])
-            cones = self.cones(0, int(active[: cones.linear].sum()), cones.sizes[active[cones.linear :]])
+            cones = self.cones(0, int(active[: cones.n_linear].sum()), cones.sizes[active[cones.n_linear :]])
         return unfused_normal_product(matrix, cones, jacobian)
 
-    def normal_diagonal(self, matrix: Any, cones: ConeKernels) -> Callable[[Spectral], Array]:
+    def normal_diagonal(self, matrix: Any, cones: ConeKernels) -> Callable[[SpectralMatrix], Array]:
         return MappedDiagonal(matrix.data, cones)
 
     def segment_maxima(self, starts: np.ndarray) -> Callable[[Array], Array]:
@@ -82,10 +84,10 @@ class NumpyBackend:
 
         return product
 
-    def add(self, scale: float, x: Array, out: Array) -> None:
+    def axpy(self, scale: float, x: Array, out: Array) -> None:
         out += scale * x
 
-    def combine(self, *sums: WeightedSum) -> list[Array]:
+    def linear_combinations(self, *sums: WeightedSum) -> list[Array]:
         return [unfused_sum(terms) for terms in sums]
 
     def evaluate(self, formula: Formula, *arguments: Any) -> Sequence[Any]:

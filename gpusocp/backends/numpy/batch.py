@@ -13,71 +13,71 @@ import numpy as np
 from scipy.linalg import lapack
 
 from ..aliases import Array, Solve, WeightedSum
-from ..blocks import Blocks
-from ..numbers import as_factor
+from ..batch_scalars import to_backend_scalar
+from ..cone_layout import ConeLayout
+from ..nonsymmetric.cones import MixedCones
 from ..protocol import Backend, ConeKernels
-from ..spectral import InteriorKernels, Spectral
-from ..triples.cones import MixedCones
+from ..spectral import InteriorKernels, SpectralMatrix
 from ..unfused import unfused_sum
-from .cones import per_block, spectral_factors
+from .cones import per_block_fields, spectral_factors
 from .interior import NumpyInterior
 
 
 class BatchCones(ConeKernels):
     @cached_property
     def _cone_of_entry(self) -> Array:
-        return self.owner[self.linear :] - self.linear
+        return self.block_of_row[self.n_linear :] - self.n_linear
 
     @cached_property
     def _tails(self) -> Array:
         """A row for each second-order cone, which marks its tail among the entries of all such cones."""
         marks = np.repeat(np.eye(len(self.sizes)), self.sizes, axis=1)
-        marks[:, self.starts[:-1] - self.linear] = 0.0
+        marks[:, self.starts[:-1] - self.n_linear] = 0.0
         return self.backend.asarray(marks)
 
     def tail_dots(self, u: Array, v: Array) -> Array:
-        dots = self.backend.xp.zeros((self.blocks, u.shape[1]))
+        dots = self.backend.xp.zeros((self.n_blocks, u.shape[1]))
         if len(self.sizes):
-            dots[self.linear :] = self._tails @ (u[self.linear :] * v[self.linear :])
+            dots[self.n_linear :] = self._tails @ (u[self.n_linear :] * v[self.n_linear :])
         return dots
 
-    def apply(self, matrix: Spectral, v: Array, out: Array) -> None:
-        linear, heads = self.linear, self.heads[self.linear :]
-        self.backend.xp.multiply(matrix.bulk[self.owner], v, out=out)
+    def apply(self, matrix: SpectralMatrix, v: Array, out: Array) -> None:
+        linear, heads = self.n_linear, self.heads[self.n_linear :]
+        self.backend.xp.multiply(matrix.eig_mid[self.block_of_row], v, out=out)
         if len(self.sizes):
-            along = self._tails @ (matrix.axis[linear:] * v[linear:])
-            head, on_axis = spectral_factors([field[linear:] for field in per_block(matrix)], v[heads], along)
-            out[linear:] += on_axis[self._cone_of_entry] * matrix.axis[linear:]
+            along = self._tails @ (matrix.tail_vector[linear:] * v[linear:])
+            head, on_axis = spectral_factors([field[linear:] for field in per_block_fields(matrix)], v[heads], along)
+            out[linear:] += on_axis[self._cone_of_entry] * matrix.tail_vector[linear:]
             out[heads] = head
 
-    def project(self, w: Array, out: Array, jacobian: Spectral | None = None, scale: float = 1.0) -> None:
+    def project(self, w: Array, out: Array, jacobian: SpectralMatrix | None = None, scale: float = 1.0) -> None:
         xp, head = self.backend.xp, w[self.heads]
         norm = xp.sqrt(self.tail_dots(w, w))
         is_inside, half_sum = head > norm, 0.5 * xp.maximum(head + norm, 0.0)
         is_inside[: self.free] = True
-        inverse_norm = (norm > 0) / xp.maximum(norm, 1e-300)
-        factor = xp.where(is_inside, 1.0, half_sum * inverse_norm)
-        xp.multiply(factor[self.owner], w, out=out)
+        inverse_tail_norm = (norm > 0) / xp.maximum(norm, 1e-300)
+        factor = xp.where(is_inside, 1.0, half_sum * inverse_tail_norm)
+        xp.multiply(factor[self.block_of_row], w, out=out)
         out[self.heads] = xp.where(is_inside, head, half_sum)
         if jacobian is not None:
-            values = scale * factor, scale * (factor > 0), scale * is_inside, inverse_norm
-            for field, value in zip(per_block(jacobian), values, strict=True):
+            values = scale * factor, scale * (factor > 0), scale * is_inside, inverse_tail_norm
+            for field, value in zip(per_block_fields(jacobian), values, strict=True):
                 field[...] = value
 
-    def spread_largest(self, sizes: Array) -> Array:
+    def broadcast_block_max(self, sizes: Array) -> Array:
         largest = sizes[self.heads]
         if len(self.sizes):
-            tails = (self._tails[:, :, None] * sizes[self.linear :]).max(axis=1)
-            largest[self.linear :] = self.backend.xp.maximum(largest[self.linear :], tails)
-        return largest[self.owner]
+            tails = (self._tails[:, :, None] * sizes[self.n_linear :]).max(axis=1)
+            largest[self.n_linear :] = self.backend.xp.maximum(largest[self.n_linear :], tails)
+        return largest[self.block_of_row]
 
-    def apply_stacked(self, matrix: Spectral, stack: Array) -> Array:
+    def apply_stacked(self, matrix: SpectralMatrix, stack: Array) -> Array:
         """Return each problem's matrix times its matrix of the stack, which has the problems along its first axis."""
-        linear, heads = self.linear, self.heads[self.linear :]
-        out = matrix.bulk[self.owner].T[:, :, None] * stack
+        linear, heads = self.n_linear, self.heads[self.n_linear :]
+        out = matrix.eig_mid[self.block_of_row].T[:, :, None] * stack
         if len(self.sizes):
-            axes = self._tails * matrix.axis[linear:].T[:, None]
-            fields = [field[linear:].T[:, :, None] for field in per_block(matrix)]
+            axes = self._tails * matrix.tail_vector[linear:].T[:, None]
+            fields = [field[linear:].T[:, :, None] for field in per_block_fields(matrix)]
             out[:, heads], on_axis = spectral_factors(fields, stack[:, heads], axes @ stack[:, linear:])
             out[:, linear:] += axes.transpose(0, 2, 1) @ on_axis
         return out
@@ -89,20 +89,20 @@ class NumpyBatch:
     def __init__(self, backend: Backend) -> None:
         self.name, self.xp, self.on_device = backend.name, backend.xp, backend.on_device
         self.asarray, self.to_host, self.evaluate = backend.asarray, backend.to_host, backend.evaluate
-        self.each_triple = backend.each_triple
+        self.map_nonsymmetric = backend.map_nonsymmetric
         self._backend: Any = self
 
     def cones(self, free: int, nonneg: int, sizes: np.ndarray) -> BatchCones:
         return BatchCones(self._backend, free, nonneg, sizes)
 
-    def mixed_cones(self, layout: Blocks) -> ConeKernels:
+    def mixed_cones(self, layout: ConeLayout) -> ConeKernels:
         return MixedCones(self, layout)
 
-    def interior(self, cones: ConeKernels) -> InteriorKernels:
+    def interior_kernels(self, cones: ConeKernels) -> InteriorKernels:
         return NumpyInterior(cones)
 
-    def combine(self, *sums: WeightedSum) -> list[Array]:
-        return [unfused_sum([(as_factor(self._backend, weight), v) for weight, v in terms]) for terms in sums]
+    def linear_combinations(self, *sums: WeightedSum) -> list[Array]:
+        return [unfused_sum([(to_backend_scalar(self._backend, weight), v) for weight, v in terms]) for terms in sums]
 
     def dots(self, *pairs: tuple[Array, Array]) -> list[np.ndarray]:
         return [np.einsum("ij,ij->j", u, v) for u, v in pairs]
@@ -113,13 +113,13 @@ class NumpyBatch:
             return (stack[:, :, 0].T if transposed else stack[:, :, 0]) @ v
         return np.einsum("ijk,ik->jk" if transposed else "ijk,jk->ik", stack, v)
 
-    def factor(self, A: Array, P: Array | None, cones: BatchCones, jacobian: Spectral, shift: Any) -> Solve:
+    def factor(self, A: Array, P: Array | None, cones: BatchCones, jacobian: SpectralMatrix, shift: Any) -> Solve:
         """Factor each [[P + shift·I + G'VG, E'], [E, −V⁻¹]], where E is the rows of A for the free entries, G the rest.
 
         Multiplied out, the huge weights of E would swamp all else. A singular problem gets a solution that is not
         finite, and does not disturb the others.
         """
-        xp, free, order, count = self.xp, cones.free, A.shape[1], jacobian.bulk.shape[1]
+        xp, free, order, count = self.xp, cones.free, A.shape[1], jacobian.eig_mid.shape[1]
         A = xp.ascontiguousarray(A.transpose(2, 0, 1))
         roots = jacobian.map(xp.sqrt)
         rows = cones.apply_stacked(roots, A)[:, free:]
@@ -129,8 +129,8 @@ class NumpyBatch:
         matrices[:, order:, :order] = A[:, :free]
         matrices[:, :order, order:] = A[:, :free].transpose(0, 2, 1)
         diagonals = matrices.reshape(count, -1)[:, :: order + free + 1].T
-        diagonals[:order] += as_factor(self._backend, shift)
-        diagonals[order:] = -1.0 / jacobian.bulk[:free]
+        diagonals[:order] += to_backend_scalar(self._backend, shift)
+        diagonals[order:] = -1.0 / jacobian.eig_mid[:free]
         return self._lu(matrices)
 
     def _lu(self, matrices: Array) -> Solve:

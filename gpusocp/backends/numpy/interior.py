@@ -8,14 +8,14 @@ from __future__ import annotations
 
 from ..aliases import Array
 from ..protocol import ConeKernels
-from ..spectral import NesterovTodd, Spectral
+from ..spectral import NesterovToddScaling, SpectralMatrix
 
 
 class NumpyInterior:
     def __init__(self, cones: ConeKernels) -> None:
         self._cones, self._xp = cones, cones.backend.xp
 
-    def _times(self, matrix: Spectral, v: Array) -> Array:
+    def _times(self, matrix: SpectralMatrix, v: Array) -> Array:
         out = self._xp.empty(v.shape)
         self._cones.apply(matrix, v, out)
         return out
@@ -32,33 +32,33 @@ class NumpyInterior:
         self._xp.reciprocal(values[free:], out=inverse[free:])
         return inverse
 
-    def _quotient(self, scaling: NesterovTodd) -> Spectral:
+    def _quotient(self, scaling: NesterovToddScaling) -> SpectralMatrix:
         """Return the inverse of the Jordan product with λ."""
         head, norms = scaling.point[self._cones.heads], scaling.point_norms
-        bulk, upper, lower = map(self._inverse, (head, head + norms, head - norms))
-        return Spectral(bulk, upper, lower, scaling.point, self._reciprocal(norms))
+        eig_mid, eig_plus, eig_minus = map(self._inverse, (head, head + norms, head - norms))
+        return SpectralMatrix(eig_mid, eig_plus, eig_minus, scaling.point, self._reciprocal(norms))
 
-    def nesterov_todd(self, s: Array, y: Array) -> NesterovTodd:
+    def nesterov_todd(self, s: Array, y: Array) -> NesterovToddScaling:
         cones = self._cones
         s_head, y_head, s_norms, y_norms = s[cones.heads], y[cones.heads], self._norms(s), self._norms(y)
         s_squares, y_squares = (s_head + s_norms) * (s_head - s_norms), (y_head + y_norms) * (y_head - y_norms)
         s_size = self._xp.sqrt(s_squares)
         s_scale, y_scale = self._inverse(s_size), self._inverse(self._xp.sqrt(y_squares))
         # This sign gives W⁻² the order upper ≥ bulk ≥ lower that V has, on which the sparse assembly relies.
-        axis = y * y_scale[cones.owner] - s * s_scale[cones.owner]
-        norms, cosine = self._norms(axis), (s_head * y_head + cones.tail_dots(s, y)) * s_scale * y_scale
+        tail_vector = y * y_scale[cones.block_of_row] - s * s_scale[cones.block_of_row]
+        norms, cosine = self._norms(tail_vector), (s_head * y_head + cones.tail_dots(s, y)) * s_scale * y_scale
         tail = norms / self._xp.sqrt(2.0 + 2.0 * cosine)
-        stretch, bulk = tail + self._xp.sqrt(1.0 + tail * tail), self._xp.sqrt(s_size * y_scale)
-        W = Spectral(bulk, bulk / stretch, bulk * stretch, axis, self._reciprocal(norms))
+        stretch, eig_mid = tail + self._xp.sqrt(1.0 + tail * tail), self._xp.sqrt(s_size * y_scale)
+        W = SpectralMatrix(eig_mid, eig_mid / stretch, eig_mid * stretch, tail_vector, self._reciprocal(norms))
         point = self._times(W, y)
-        return NesterovTodd(W, point, self._norms(point))
+        return NesterovToddScaling(W, point, self._norms(point))
 
-    def scale(self, scaling: NesterovTodd, ds: Array, dy: Array) -> tuple[Array, Array, Array]:
+    def scale_step(self, scaling: NesterovToddScaling, ds: Array, dy: Array) -> tuple[Array, Array, Array]:
         W, quotient = scaling.W, self._quotient(scaling)
         inverse = W.map(self._inverse)
         scaled_s, scaled_y = self._times(inverse, ds), self._times(W, dy)
         # The automorphism of the cones that takes λ to the identity.
-        normaliser = quotient._replace(bulk=self._xp.sqrt(quotient.upper * quotient.lower))
+        normaliser = quotient._replace(eig_mid=self._xp.sqrt(quotient.eig_plus * quotient.eig_minus))
         first, second = self._times(normaliser, scaled_s), self._times(normaliser, scaled_y)
         heads = self._cones.heads
         return (
@@ -67,14 +67,16 @@ class NumpyInterior:
             self._xp.maximum(self._norms(first) - first[heads], self._norms(second) - second[heads]),
         )
 
-    def centre(self, scaling: NesterovTodd, u: Array, v: Array, goal: Array | float, spread: float = 1.0) -> Array:
+    def centring_correction(
+        self, scaling: NesterovToddScaling, u: Array, v: Array, goal: Array | float, spread: float = 1.0
+    ) -> Array:
         cones = self._cones
         u_head, v_head = u[cones.heads], v[cones.heads]
-        push = u_head[cones.owner] * v + v_head[cones.owner] * u
+        push = u_head[cones.block_of_row] * v + v_head[cones.block_of_row] * u
         head, norms = u_head * v_head + cones.tail_dots(u, v), self._norms(push)
         products = self._xp.stack((head + norms, head - norms))
         moves = self._xp.minimum(self._xp.maximum(products, goal / spread), goal * spread) - products
         upper, lower = self._xp.maximum(moves, -goal * spread) if spread > 1.0 else moves
-        push *= (0.5 * (upper - lower) * self._reciprocal(norms))[cones.owner]
+        push *= (0.5 * (upper - lower) * self._reciprocal(norms))[cones.block_of_row]
         push[cones.heads] = 0.5 * (upper + lower)
         return self._times(scaling.W, self._times(self._quotient(scaling), push))

@@ -11,7 +11,7 @@ from ..aliases import Array
 
 class NumpyKrylov:
     def __init__(self, size: int) -> None:
-        self.solution, self.direction, self.image = np.zeros((3, size))
+        self.solution, self.direction, self.Ap = np.zeros((3, size))
 
     def start(self, rhs: Array, shift: Array, inverse_diagonal: Array, tolerance: float) -> None:
         self._shift, self._inverse_diagonal, self._tolerance = shift, inverse_diagonal, tolerance
@@ -32,8 +32,8 @@ class NumpyKrylov:
         self._ended = not norm > self._tolerance
 
     def _shifted_image(self) -> Array:
-        self.image += self._shift * self.direction
-        return self.image
+        self.Ap += self._shift * self.direction
+        return self.Ap
 
     def _quotient(self, numerator: float, denominator: float) -> float:
         """Divide, ending the iteration on a breakdown."""
@@ -48,7 +48,7 @@ class NumpyKrylov:
             return 0.0
         alpha = self._quotient(self._rho, self.direction @ self._shifted_image())
         if not self._ended:
-            self._residual -= alpha * self.image
+            self._residual -= alpha * self.Ap
             self._steps += 1
         return alpha
 

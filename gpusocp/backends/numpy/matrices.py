@@ -59,11 +59,11 @@ class NumpySparse(NumpyMatrix):
         return self._with_values((np.square if squares else np.abs)(self.csr.data)) @ np.ones(self.shape[1])
 
     @cached_property
-    def _column_lengths(self) -> Array:
+    def _column_nnz(self) -> Array:
         return np.bincount(self.csr.indices, minlength=self.shape[1])
 
-    def column_lengths(self) -> Array:
-        return self._column_lengths
+    def column_nnz(self) -> Array:
+        return self._column_nnz
 
     def entry_rows(self) -> Array:
         return entry_rows(self.csr)
@@ -88,5 +88,5 @@ class NumpySparse(NumpyMatrix):
             product.sum_duplicates()
         return product
 
-    def above(self, bottom: sp.csr_array) -> Any:
+    def stacked_above(self, bottom: sp.csr_array) -> Any:
         return sp.vstack([self.csr, bottom], format="csr")

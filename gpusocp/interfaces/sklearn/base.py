@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ...backends import Array, is_sparse, on_device, place, read_only, to_host
-from ...backends.scan import Scanner
+from ...backends import Array, is_sparse, on_device, read_only, to_host, to_host_or_device
+from ...backends.scan import ScanDispatcher
 from ...extras import needs_extra
 from ...models.lasso import LassoResult
 from ...result import Status
@@ -39,7 +39,7 @@ def on_host(value: Any) -> Any:
 
 def _device_matrix(X: Any) -> Any:
     """The solver finds NaN and infinities, in its first scan."""
-    X = read_only(X) if is_sparse(X) else place(X, device=True)
+    X = read_only(X) if is_sparse(X) else to_host_or_device(X, device=True)
     check_matrix_shape(X.shape, "X")
     check_real(X.dtype, "X")
     return X
@@ -48,10 +48,12 @@ def _device_matrix(X: Any) -> Any:
 def predictions(X: Any, coefs: Array, intercepts: Any) -> Array:
     """Return Xw + b where X lies, with a column for each row of `coefs` if that is a matrix."""
     X = read_only(X)
-    coefs = place(coefs, on_device(X))
+    coefs = to_host_or_device(coefs, on_device(X))
     if on_device(X) and not is_sparse(X) and coefs.ndim == 1:
-        return Scanner("cupy")(X).column_products(X.T, coefs) + place(intercepts, True)  # float32 is not copied
-    return X @ coefs.T + place(intercepts, on_device(X))
+        return ScanDispatcher("cupy")(X).column_products(X.T, coefs) + to_host_or_device(
+            intercepts, True
+        )  # float32 is not copied
+    return X @ coefs.T + to_host_or_device(intercepts, on_device(X))
 
 
 def checked_weights(sample_weight: Any, samples: int) -> np.ndarray | None:
@@ -74,7 +76,7 @@ def pass_on_ctrl_c(results: Iterable[LassoResult]) -> None:
         raise KeyboardInterrupt
 
 
-def report(results: Iterable[LassoResult]) -> None:
+def warn_unless_optimal(results: Iterable[LassoResult]) -> None:
     """Pass on Ctrl-C, and warn once if any answer is not proved optimal."""
     unproved = [result for result in results if result.status != Status.optimal]
     pass_on_ctrl_c(unproved)
@@ -130,7 +132,11 @@ class LinearRegressor(RegressorMixin, BaseEstimator):
         )
         check_consistent_length(X, y)
         weights = checked_weights(sample_weight, X.shape[0])
-        return X, place(y, device=True), None if weights is None else place(weights, device=True)
+        return (
+            X,
+            to_host_or_device(y, device=True),
+            None if weights is None else to_host_or_device(weights, device=True),
+        )
 
     def _settings(self) -> dict[str, Any]:
         chosen = {name: getattr(self, name) for name in ("tol", "max_iter", "time_limit", "backend", "progress")}

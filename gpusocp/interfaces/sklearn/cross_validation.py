@@ -7,16 +7,16 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from ...backends import Array, is_sparse, on_device, place, to_host
+from ...backends import Array, is_sparse, on_device, to_host, to_host_or_device
 from ...backends.compressed import take_rows
 from ...extras import needs_extra
 from ...models.lasso import alpha_max, lasso_path
-from ...progress import apart, bar
+from ...progress import progress_bar, with_progress_fraction
 from ...result import Iteration
 from ...settings import Settings
 from ...validation import as_vector
-from .base import check_range, on_host, pass_on_ctrl_c, predictions, report
-from .lasso import MeanSquares, total_weight
+from .base import check_range, on_host, pass_on_ctrl_c, predictions, warn_unless_optimal
+from .lasso import MeanSquaresRegressor, total_weight
 
 with needs_extra("sklearn"):
     from sklearn import get_config
@@ -38,7 +38,7 @@ class _Cancellation:
         return self.is_requested
 
 
-class LassoCV(MeanSquares):
+class LassoCV(MeanSquaresRegressor):
     """Fit a `Lasso` at the α with the least mean squared error over the folds, as scikit-learn's `LassoCV` does.
 
     Args:
@@ -109,10 +109,13 @@ class LassoCV(MeanSquares):
         """
         X, y, weights = self._checked_data(X, y, sample_weight)
         folds = self._folds(X, y, params | ({} if groups is None else {"groups": groups}))
-        with bar(self.progress, self.verbose):
+        with progress_bar(self.progress, self.verbose):
             alphas = self._grid(X, y, weights)
             share = len(alphas) / (len(folds) * len(alphas) + 1)  # of all the solves, with the last fit
-            tests = [apart(self._test_errors, share, f"fold {k + 1}/{len(folds)}") for k in range(len(folds))]
+            tests = [
+                with_progress_fraction(self._test_errors, share, f"fold {k + 1}/{len(folds)}")
+                for k in range(len(folds))
+            ]
             cancellation = _Cancellation()
             shared = X, y, weights, alphas, cancellation
             jobs = (delayed(test)(*shared, *fold) for test, fold in zip(tests, folds, strict=True))
@@ -122,7 +125,7 @@ class LassoCV(MeanSquares):
                 cancellation.is_requested = True
             best = float(alphas[errors.mean(axis=1).argmin()])
             result = self._solve(X, y, weights, None, best, positive=self.positive)
-        report([result])
+        warn_unless_optimal([result])
         self.alpha_, self.alphas_, self.mse_path_ = best, alphas, np.squeeze(errors)
         self._keep([result], y, weights)
         return self
@@ -142,7 +145,7 @@ class LassoCV(MeanSquares):
             raise TypeError(f"fit takes {others[0]!r} only with sklearn.set_config(enable_metadata_routing=True)")
         shown, rows = np.broadcast_to(0.0, X.shape) if on_device(X) else X, np.arange(len(y))
         folds = check_cv(self.cv).split(shown, to_host(y), params.pop("groups", None), **params)
-        return [[place(rows[on_host(part)], on_device(X)) for part in fold] for fold in folds]
+        return [[to_host_or_device(rows[on_host(part)], on_device(X)) for part in fold] for fold in folds]
 
     def _grid(self, X: Any, y: Array, weights: Array) -> np.ndarray:
         if self.alphas is not None and not isinstance(self.alphas, Integral):
@@ -170,7 +173,7 @@ class LassoCV(MeanSquares):
         for _ in alphas[alphas == 0]:
             pass_on_ctrl_c(results)
             results.append(self._solve(train_X, train_y, train_weights, None, 0.0, positive=self.positive))
-        report(results)
+        warn_unless_optimal(results)
         coefs, intercepts = np.stack([fit.coef for fit in results]), np.array([fit.intercept for fit in results])
         squares = (predictions(_rows(X, test), coefs, intercepts) - y[test][:, None]) ** 2
         return to_host(squares.mean(axis=0) if test_weights is None else test_weights @ squares / test_weights.sum())

@@ -6,11 +6,11 @@ from typing import Any, Self
 
 import numpy as np
 
-from ...backends import Array, on_device, place
+from ...backends import Array, on_device, to_host_or_device
 from ...models.lasso import LassoResult, lasso
-from ...progress import bar, each
+from ...progress import each_with_progress, progress_bar
 from ...settings import Settings
-from .base import LinearRegressor, check_range, report
+from .base import LinearRegressor, check_range, warn_unless_optimal
 
 # Programs written for coordinate descent pass tol=0, or nearly, to mean "as well as rounding allows".
 TIGHTEST_TOL = 1e-12
@@ -21,7 +21,7 @@ def total_weight(weights: Array, samples: int) -> float:
     return float(samples if weights is None else weights.sum())
 
 
-class MeanSquares(LinearRegressor):
+class MeanSquaresRegressor(LinearRegressor):
     """A subclass gives its penalty as keywords of `gpusocp.lasso`, for the mean loss."""
 
     def _penalty(self) -> dict[str, Any]:
@@ -47,7 +47,7 @@ class MeanSquares(LinearRegressor):
         self.n_iter_ = [result.scans for result in results][pick]
         has_one = y.ndim == 1 or not self.fit_intercept
         intercepts = np.array([result.intercept for result in results])
-        self.intercept_ = results[0].intercept if has_one else place(intercepts, on_device(y))
+        self.intercept_ = results[0].intercept if has_one else to_host_or_device(intercepts, on_device(y))
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, check_input: bool = True) -> Self:
         """Fit the model, and return it.
@@ -64,15 +64,17 @@ class MeanSquares(LinearRegressor):
         penalty = self._penalty()
         X, y, weights = self._checked_data(X, y, sample_weight)
         targets, results = y.reshape(len(y), -1).T, []
-        with bar(self.progress, self.verbose):
-            for target, start in zip(each(targets, "target"), self._starts(len(targets), X.shape[1]), strict=True):
+        with progress_bar(self.progress, self.verbose):
+            for target, start in zip(
+                each_with_progress(targets, "target"), self._starts(len(targets), X.shape[1]), strict=True
+            ):
                 results.append(self._solve(X, target, weights, start, **penalty))
-                report(results[-1:])
+                warn_unless_optimal(results[-1:])
         self._keep(results, y, weights)
         return self
 
 
-class _SeveralTargets(MeanSquares):
+class _SeveralTargets(MeanSquaresRegressor):
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.target_tags.multi_output = True

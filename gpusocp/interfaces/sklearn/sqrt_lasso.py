@@ -10,16 +10,16 @@ import numpy as np
 from scipy.special import ndtri
 
 from ...backends import Array, is_sparse
-from ...backends.compressed import csr
+from ...backends.compressed import make_csr
 from ...models.lasso import sqrt_lasso
 from ...settings import Settings
-from .base import LinearRegressor, report
+from .base import LinearRegressor, warn_unless_optimal
 
 # The pivotal α exceeds, by this margin, what Gaussian noise alone reaches with this probability.
 PIVOTAL_MARGIN = 1.1
 PIVOTAL_RISK = 0.05
 # A dense X is centred this many entries at a time, so that it is not copied whole.
-STRIP_ENTRIES = 1 << 24
+ROW_BLOCK_ENTRIES = 1 << 24
 
 
 class SqrtLasso(LinearRegressor):
@@ -84,7 +84,7 @@ class SqrtLasso(LinearRegressor):
         )
         (start,) = self._starts(1, X.shape[1])
         result = sqrt_lasso(X, y, alpha, self.fit_intercept, start, sample_weight=weights, **self._settings())
-        report([result])
+        warn_unless_optimal([result])
         self.coef_, self.intercept_, self.alpha_ = result.coef, result.intercept, alpha
         self.dual_gap_, self.n_iter_ = result.gap, result.scans
         return self
@@ -93,7 +93,7 @@ class SqrtLasso(LinearRegressor):
 def _moments(X: Any, shares: Array) -> tuple[Array, Array]:
     """Return the mean and the variance of each column."""
     if not is_sparse(X):
-        height = max(STRIP_ENTRIES // X.shape[1], 1)
+        height = max(ROW_BLOCK_ENTRIES // X.shape[1], 1)
         strips = [slice(first, first + height) for first in range(0, len(X), height)]
         first = X[0].astype(np.float64)
         mean = first + sum(shares[rows] @ (X[rows] - first) for rows in strips)  # exact for a constant column
@@ -102,7 +102,7 @@ def _moments(X: Any, shares: Array) -> tuple[Array, Array]:
     X.sum_duplicates()  # otherwise each part of an entry would be squared by itself
 
     def average(values: Array) -> Array:
-        return csr(values, X.indices, X.indptr, X.shape[1]).T @ shares
+        return make_csr(values, X.indices, X.indptr, X.shape[1]).T @ shares
 
     mean = average(X.data)
     share_of_zeros = np.maximum(1.0 - average(np.ones_like(X.data)), 0.0)

@@ -10,9 +10,9 @@ import numpy as np
 
 from ...backends import Array
 from ...backends.blas_threads import blas_threads
-from ...backends.dense import namespace
-from ...linsys.span import Span, row_squares
-from ...sources.tiles import Source
+from ...backends.dense import array_namespace
+from ...linsys.span import SpanBasis, squared_row_norms
+from ...sources.tiles import TiledSource
 from .scans import fetch_balls
 
 # With this many balls for each unknown, the fit's error moves a distance by a quarter of the scatter about the sphere.
@@ -27,7 +27,7 @@ VARIANCE_SHARE = 0.7
 MAX_DEVIATIONS = 1.2
 
 
-def fitted_centre(source: Source, centre: Array, radius: float, gap: float) -> Array:
+def fit_sphere_centre(source: TiledSource, centre: Array, radius: float, gap: float) -> Array:
     """Return the point near `centre` from which a sample's reaches differ least, or None if that gains little.
 
     With u = c − centre, a ball touches the sphere where ‖u − δ‖² = (R − r)². Less a term that all balls share, that is
@@ -37,12 +37,12 @@ def fitted_centre(source: Source, centre: Array, radius: float, gap: float) -> A
     if total < LEAST_PER_UNKNOWN * unknowns:
         return None
     sample = np.sort(np.random.default_rng(0).choice(total, min(SAMPLE_PER_UNKNOWN * unknowns, total), replace=False))
-    xp = namespace(centre)
+    xp = array_namespace(centre)
     gram, moments, square = xp.zeros((unknowns, unknowns)), xp.zeros(unknowns), 0.0
     for balls in fetch_balls(source, xp.asarray(sample), least_group=unknowns):
         balls[:, 1:] -= centre
         balls /= radius
-        excesses = 0.5 * (row_squares(balls[:, 1:]) - (1.0 - balls[:, 0]) ** 2)
+        excesses = 0.5 * (squared_row_norms(balls[:, 1:]) - (1.0 - balls[:, 0]) ** 2)
         is_near = excesses > -MAX_DEPTH * gap
         rows, excesses = np.column_stack((xp.ones(len(balls)), balls))[is_near], excesses[is_near]
         with blas_threads(rows.size * unknowns):
@@ -54,11 +54,11 @@ def fitted_centre(source: Source, centre: Array, radius: float, gap: float) -> A
         return None
     # Equal radii, or data in a subspace, make this singular. Without radii there is nothing to fit for them.
     gram[1, 1] += count * bool(gram[1, 1] == 0)
-    span = Span.of_gram(gram)
+    span = SpanBasis.of_gram(gram)
     solution = span.solve(moments)
     before, after = square - moments[0] ** 2 / count, square - moments @ solution
     # A fit flatters its own sample, and its error adds to the variance of the other balls.
     is_better = after * (count / (count - unknowns)) ** 2 < VARIANCE_SHARE * before
-    place = span.locate(np.concatenate((gram[0, :2] / count, solution[2:])))
+    place = span.coordinates_from_products(np.concatenate((gram[0, :2] / count, solution[2:])))
     is_surrounded = count * (place @ place) - 1.0 < MAX_DEVIATIONS**2
     return centre + radius * solution[2:] if is_better and is_surrounded else None

@@ -1,6 +1,6 @@
 """The Lasso, the square-root Lasso and their paths."""
 
-from .fit import alpha_max, lasso, lasso_path, sqrt_lasso, sqrt_lasso_path
+from .api import alpha_max, lasso, lasso_path, sqrt_lasso, sqrt_lasso_path
 from .result import LassoPath, LassoResult
 
 __all__ = ["LassoPath", "LassoResult", "alpha_max", "lasso", "lasso_path", "sqrt_lasso", "sqrt_lasso_path"]

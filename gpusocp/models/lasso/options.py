@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...backends import Array, Backend, read_only, to_host
-from ...sources.opening import vector_on
+from ...sources.opening import checked_vector_on
 from ...sources.tiles import check_magnitude
 from .penalty import Penalty
 
@@ -32,8 +32,8 @@ def checked_number(value: Any, name: str, may_be_zero: bool = False) -> float:
     return float(value)
 
 
-def _checked_weights(side: Backend, value: Any, name: str, size: int, each: str) -> Array:
-    weights = vector_on(side, value, name)
+def _checked_weights(vector_backend: Backend, value: Any, name: str, size: int, each: str) -> Array:
+    weights = checked_vector_on(vector_backend, value, name)
     if len(weights) != size:
         raise ValueError(f"{name} must have {size} entries, one for each {each}, but has {len(weights)}")
     if weights.min() < 0:
@@ -90,7 +90,7 @@ def _labels(groups: Any, count: int) -> np.ndarray:
         raise TypeError("groups must have labels of one kind, with none missing") from None
 
 
-class Options(NamedTuple):
+class LassoOptions(NamedTuple):
     """The keywords that describe the objective, as the caller gave them."""
 
     square_root: Any
@@ -101,21 +101,21 @@ class Options(NamedTuple):
     positive: Any
     ridge: Any
 
-    def row_scales(self, side: Backend, samples: int) -> Array:
+    def row_scales(self, vector_backend: Backend, samples: int) -> Array:
         """Return √sample_weight, or None."""
         if self.sample_weight is None:
             return None
-        weights = _checked_weights(side, self.sample_weight, "sample_weight", samples, "sample")
+        weights = _checked_weights(vector_backend, self.sample_weight, "sample_weight", samples, "sample")
         if not weights.any():
             raise ValueError("sample_weight must not be all zero")
         return np.sqrt(weights)
 
-    def penalty(self, side: Backend, features: int) -> Penalty:
-        labels = None if self.groups is None else side.asarray(_labels(self.groups, features))
+    def penalty(self, vector_backend: Backend, features: int) -> Penalty:
+        labels = None if self.groups is None else vector_backend.asarray(_labels(self.groups, features))
         count, each = (features, "feature") if labels is None else (int(labels.max()) + 1, "group")
-        weights = np.broadcast_to(side.xp.ones(1), (count,))
+        weights = np.broadcast_to(vector_backend.xp.ones(1), (count,))
         if is_weighted := self.penalty_weights is not None:
-            weights = _checked_weights(side, self.penalty_weights, "penalty_weights", count, each)
+            weights = _checked_weights(vector_backend, self.penalty_weights, "penalty_weights", count, each)
         if labels is not None and count == features:
             weights, labels = weights[labels], None
         positive, ridge = checked_flag(self.positive, "positive"), checked_number(self.ridge, "ridge", True)

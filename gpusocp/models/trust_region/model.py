@@ -9,20 +9,20 @@ from typing import Any
 
 import numpy as np
 
-from ...backends import Backend, on_device, place, recover_from_full_device, select_backend, to_host
+from ...backends import Backend, on_device, recover_from_full_device, select_backend, to_host, to_host_or_device
 from ...backends.blas_threads import THREADED_FLOPS, blas_threads
-from ...linsys import Meter
+from ...linsys import SolveStats
 from ...operators import CallerOperator, DenseOperator, Operator, as_operator
-from ...progress import with_bar
+from ...progress import with_progress_bar
 from ...result import Status
 from ...settings import make_settings
 from ...sources.tiles import SMALLEST_NORM, check_magnitude
 from ...validation import as_symmetric, as_vector, is_operator
-from .factoring import Factoring
+from .factoring import FactorisationCost
 from .krylov import KrylovSearch
 from .multiplier import MultiplierSearch
 from .result import TrustRegionResult
-from .shifted import DenseShifted, OutOfSteps
+from .shifted import DenseShiftedSystem, OutOfSteps
 from .state import SearchState
 
 # A search costs about as much as this many pairs of products, which decides whether a GPU is worth starting.
@@ -52,30 +52,30 @@ def _as_radius(value: Any) -> float:
 
 def _threads(H: Operator) -> AbstractContextManager[None]:
     """Threads left spinning by the products with a small matrix would halve the speed of its factorisation."""
-    return blas_threads(0) if H.explicit and H.shape[0] ** 3 / 3 < THREADED_FLOPS else nullcontext()
+    return blas_threads(0) if H.is_explicit and H.shape[0] ** 3 / 3 < THREADED_FLOPS else nullcontext()
 
 
 def _search(state: SearchState) -> bool:
     """Try products, and then solves. Return whether it was rounding that ended the search."""
     stop = state.log.stop
-    factoring = Factoring(state)
+    factoring = FactorisationCost(state)
     krylov = KrylovSearch(state, factoring)
-    if state.settings.method == "alm" or not factoring.is_trivial:
+    if state.settings.method == "alm" or not factoring.is_negligible:
         with stop.catching():
             krylov.run()
         if not state.is_solved:
             state.fallback = krylov.lowest_point()
         if stop.status is not None:
-            state.offer(krylov.so_far()[0])  # until now it existed only as coordinates in the Krylov space
+            state.update_best(krylov.best_in_space()[0])  # until now it existed only as coordinates in the Krylov space
         stop.raise_if_stopped()
         if state.is_solved:
             state.log.record("alm", state.best.objective, state.best.residuals, 0.0)
             return False
     guess = krylov.guess
     del krylov  # its basis can be far larger than H
-    for system in factoring.systems():
+    for system in factoring.shifted_systems():
         try:
-            with blas_threads(len(state.g) ** 3 / 3 if isinstance(system, DenseShifted) else math.inf):
+            with blas_threads(len(state.g) ** 3 / 3 if isinstance(system, DenseShiftedSystem) else math.inf):
                 return MultiplierSearch(state, system).run(guess)
         except OutOfSteps:
             guess = state.best.multiplier
@@ -85,7 +85,11 @@ def _search(state: SearchState) -> bool:
 def _reason(state: SearchState, is_rounded: bool) -> str:
     """Say which test a point fails, by how much, and what would help."""
     best, tol = state.best, state.settings.tol
-    bound = f"is within {best.excess:.0e} of the minimum" if best.excess < 1 else "is not proved near the minimum"
+    bound = (
+        f"is within {best.suboptimality:.0e} of the minimum"
+        if best.suboptimality < 1
+        else "is not proved near the minimum"
+    )
     figures = f"The dual residual is {best.residuals.dual:.1e} and the objective {bound}, against tol = {tol:g}."
     if is_rounded:
         return (
@@ -95,7 +99,7 @@ def _reason(state: SearchState, is_rounded: bool) -> str:
     return f"Progress stopped. {figures} H is ill-conditioned: rescale the variables, or let it be factored."
 
 
-@with_bar
+@with_progress_bar
 @recover_from_full_device()
 def trust_region(H: Any, g: Any, radius: float = 1.0, **settings: Any) -> TrustRegionResult:
     """Return the global minimiser of ½x'Hx + g'x over ‖x‖ ≤ radius.
@@ -116,14 +120,14 @@ def trust_region(H: Any, g: Any, radius: float = 1.0, **settings: Any) -> TrustR
         TypeError: if an argument does not hold real numbers, or a setting is unknown.
     """
     options = make_settings(settings)
-    meter = Meter(options.time_limit)
+    stats = SolveStats(options.time_limit)
     radius, gradient, device_input = _as_radius(radius), as_vector(g, "g"), on_device(H) or on_device(g)
     if not len(gradient):
         raise ValueError("g must have at least one entry")
     check_magnitude("g", float(np.abs(gradient).max()))
     entries = len(gradient) if is_operator(H) else getattr(H, "nnz", len(gradient) ** 2)
     backend, note = select_backend(options.backend, entries, device_input, pairs=TYPICAL_PAIRS)
-    state = SearchState(_operator(backend, H, len(gradient)), backend.asarray(gradient), radius, options, meter)
+    state = SearchState(_operator(backend, H, len(gradient)), backend.asarray(gradient), radius, options, stats)
     stop = state.log.stop
     is_rounded = False
     # A point that overflows is measured as infinitely bad.
@@ -131,17 +135,17 @@ def trust_region(H: Any, g: Any, radius: float = 1.0, **settings: Any) -> TrustR
         with stop.catching():
             is_rounded = _search(state)
         if stop.status is not None and state.fallback is not None:
-            state.offer(state.measured(state.fallback)[0])
+            state.update_best(state.evaluate(state.fallback)[0])
     status = stop.outcome(Status.inaccurate, is_optimal=state.is_solved)
     reason = _reason(state, is_rounded) if status == Status.inaccurate else ""
     best = state.best
     return TrustRegionResult(
         status,
-        place(best.x, device_input),
+        to_host_or_device(best.x, device_input),
         best.objective,
         best.multiplier,
-        hard_case=state.lowest < 0 and best.multiplier + state.lowest <= options.tol * best.multiplier,
+        hard_case=state.min_curvature < 0 and best.multiplier + state.min_curvature <= options.tol * best.multiplier,
         residuals=best.residuals,
         products=state.H.products,
-        **state.log.report(status, backend.name, note, reason),
+        **state.log.finish_report(status, backend.name, note, reason),
     )

@@ -12,11 +12,11 @@ import numpy as np
 
 from ...algorithm.subproblem import UNIT_ROUNDOFF
 from ...backends import Array, Solve
-from ...linsys.lanczos import Subspace, random_vector
+from ...linsys.lanczos import LanczosBasis, random_vector
 from ...operators import ImplicitOperator, Operator
-from .curvature import CURVATURE_NOISE
-from .shifted import Shifted
-from .state import Answer, SearchState, measure
+from .curvature import CURVATURE_ROUNDING
+from .shifted import ShiftedSystem
+from .state import Candidate, SearchState, evaluate_candidate
 
 # A shift may lie so far above the multiplier that this costs the objective's bound this share of the tolerance.
 MARGIN_SHARE = 0.1
@@ -46,14 +46,14 @@ class _Inverse(ImplicitOperator):
 
 
 class MultiplierSearch:
-    def __init__(self, state: SearchState, system: Shifted) -> None:
+    def __init__(self, state: SearchState, system: ShiftedSystem) -> None:
         self._state, self._system, self._dots = state, system, state.backend.dots
         self._low, self._high = 0.0, math.inf
         self._softest = random_vector(state.backend, len(state.g))
         self._decrease = self._first_decrease()  # the minimum is at least this far below 0
         self._anchor: tuple[Array, Array] | None = None  # a point and its precise image
         self._is_rounded = False  # whether the search ended because only rounding is left
-        state.lowest = math.inf  # that of a Krylov space can be all rounding
+        state.min_curvature = math.inf  # that of a Krylov space can be all rounding
 
     def _first_decrease(self) -> float:
         """Return that of the best point so far or the best along −g. For g = 0, return one too small to matter."""
@@ -75,31 +75,31 @@ class MultiplierSearch:
 
     def _terms(self, x: Array) -> float:
         """The size of the terms of x'Hx, which can be far above their sum."""
-        return self._dots((x, self._system.sizes * x))[0]
+        return self._dots((x, self._system.variable_scales * x))[0]
 
-    def _precise_image(self, x: Array, shift: float) -> Array | None:
+    def _precise_product(self, x: Array, shift: float) -> Array | None:
         """A precise product is dear, and after a small step a plain product with the step can update the last."""
         if self._anchor is not None:
             point, image = self._anchor
             if self._terms(x - point) < SMALL_STEP**2 * self._terms(x):
                 return image + self._state.H.times(x - point)
-        image = self._system.precise_image(x, shift)
+        image = self._system.precise_product(x, shift)
         self._anchor = None if image is None else (x, image)
         return image
 
-    def _measure(self, x: Array, shift: float) -> tuple[Answer, Array, float]:
+    def _measure(self, x: Array, shift: float) -> tuple[Candidate, Array, float]:
         """Return the answer, (H + multiplier·I)x + g, and how much of the dual residual may be rounding."""
         state, system = self._state, self._system
         image, terms = state.H.times(x), self._terms(x)
-        plain = measure(state.H, state.g, state.radius, x, image)
+        plain = evaluate_candidate(state.H, state.g, state.radius, x, image)
         size = state.g_norm + state.norm(image) or 1.0
-        noise = UNIT_ROUNDOFF * math.sqrt(terms) * math.sqrt(float(system.sizes.sum())) / size
+        noise = UNIT_ROUNDOFF * math.sqrt(terms) * math.sqrt(float(system.variable_scales.sum())) / size
         answer = plain._replace(rounding=UNIT_ROUNDOFF * terms)
         tol = REFINED_SHARE * state.settings.tol
         matters = noise > tol or answer.rounding > tol * abs(answer.objective)
         is_near = plain.residuals.dual < state.settings.tol + noise * system.rounding / UNIT_ROUNDOFF
-        if matters and is_near and (precise := self._precise_image(x, shift)) is not None:
-            image, answer = precise, measure(state.H, state.g, state.radius, x, precise)
+        if matters and is_near and (precise := self._precise_product(x, shift)) is not None:
+            image, answer = precise, evaluate_candidate(state.H, state.g, state.radius, x, precise)
             # The caller will check with a plain product, so the residual must pass both ways.
             dual = max(answer.residuals.dual, plain.residuals.dual)
             residuals = answer.residuals._replace(dual=dual)
@@ -124,7 +124,7 @@ class MultiplierSearch:
             energy = 0.5 * abs(self._dots((residual, step))[0]) / self._decrease
             overshoot = MARGIN_SHARE * tol * max(0.0, shift - answer.multiplier) / self._margin
             excess = energy + overshoot + answer.residuals.gap
-            state.offer(answer._replace(excess=excess + answer.rounding / self._decrease))
+            state.update_best(answer._replace(suboptimality=excess + answer.rounding / self._decrease))
             error = max(answer.residuals.dual, energy)
             if not REFINED_SHARE * tol < error < REFINEMENT_GAIN * last:
                 self._is_rounded = excess < tol + answer.rounding / self._decrease and (
@@ -141,7 +141,7 @@ class MultiplierSearch:
 
     def _least_curvature(self, solve: Solve, shift: float) -> tuple[float, float]:
         """Improve the vector of least curvature. Return a bound above that curvature, and an estimate below it."""
-        space = Subspace(_Inverse(self._state.H, lambda v: solve(shift * v)))  # which has no units to overflow
+        space = LanczosBasis(_Inverse(self._state.H, lambda v: solve(shift * v)))  # which has no units to overflow
         for _ in range(INVERSE_STEPS):
             space.append(space.remainder if space.size else self._softest)
             values, vectors = np.linalg.eigh(space.projection)
@@ -149,7 +149,7 @@ class MultiplierSearch:
             if above - below <= self._margin:
                 break
         # The last solve removes what orthogonalising left in the stiff directions.
-        self._softest = solve(space.combine(above * vectors[:, -1]))
+        self._softest = solve(space.from_coordinates(above * vectors[:, -1]))
         return float(above), float(below)
 
     def _along_softest(self, x: Array) -> Array:
@@ -176,14 +176,14 @@ class MultiplierSearch:
             return shift
         if length:
             curvature = 1.0 / self._dots((x / length, solve(x / length)))[0]
-            state.lowest = min(state.lowest, curvature - shift)
+            state.min_curvature = min(state.min_curvature, curvature - shift)
             newton = shift + (length / radius - 1.0) * curvature  # never above the multiplier
         if length > radius:
             self._low, self._high = shift, min(self._high, shift + state.g_norm / radius)
             self._refine(self._on_boundary(x), shift, solve)
             return newton
         above, below = self._least_curvature(solve, shift)
-        state.lowest = min(state.lowest, above - shift)
+        state.min_curvature = min(state.min_curvature, above - shift)
         self._high = shift
         self._refine(self._along_softest(x), shift, solve)
         estimate = max(newton, shift - below)
@@ -196,7 +196,7 @@ class MultiplierSearch:
         state, growth, shift = self._state, FIRST_GROWTH, guess + self._margin
         for _ in range(MAX_SHIFTS):
             state.check_limits()
-            state.meter.newton_steps += 1
+            state.stats.newton_steps += 1
             try:
                 following, growth = self._try(shift) + self._margin, FIRST_GROWTH
             except np.linalg.LinAlgError:
@@ -206,7 +206,7 @@ class MultiplierSearch:
             state.record("shift", state.best.objective, state.best.residuals)
             if state.is_solved or self._is_rounded:
                 return True
-            if self._high - self._low > 3 * self._margin + CURVATURE_NOISE * self._low:
+            if self._high - self._low > 3 * self._margin + CURVATURE_ROUNDING * self._low:
                 shift = following if following < self._high - self._margin else self._middle()
             elif shift < self._high:
                 shift = self._high

@@ -6,10 +6,10 @@ import math
 
 import numpy as np
 
-from ...algorithm.driver import LEAST_TOLERANCE, solve_saddle
-from ...algorithm.saddle import Saddle
-from ...backends import Backend, backend_for
-from ...linsys import Meter, OutOfTime
+from ...algorithm.driver import MIN_TOLERANCE, solve_saddle
+from ...algorithm.saddle import SaddleProblem
+from ...backends import Backend, subproblem_backend
+from ...linsys import OutOfTime, SolveStats
 from ...operators import DenseOperator
 from ...result import Status
 from ...settings import Settings
@@ -19,17 +19,17 @@ RELAXED_ACCURACY = 0.01
 
 
 def _relaxed_minimiser(
-    backend: Backend, values: np.ndarray, g: np.ndarray, settings: Settings, meter: Meter
+    backend: Backend, values: np.ndarray, g: np.ndarray, settings: Settings, stats: SolveStats
 ) -> np.ndarray:
     """Minimise ½Σ valueᵢ·xᵢ² + g'x with (1, x) in a second-order cone, and the cost scaled to 1."""
     order, size = len(g), float(np.linalg.norm(g))
     if not size:
         return np.zeros(order)
-    backend = backend_for(backend, 2 * order**2, flops=order**3)
+    backend = subproblem_backend(backend, 2 * order**2, flops=order**3)
     A, P = (DenseOperator(backend, matrix) for matrix in (-np.eye(order + 1, order, -1), np.diag(values / size)))
     q, b = backend.asarray(g / size), backend.asarray(np.eye(1, order + 1)[0])
-    problem = Saddle(q, A, b, backend.cones(0, 0, np.array([order + 1])), P=P)
-    outcome = solve_saddle(problem, settings, max(RELAXED_ACCURACY * settings.tol, LEAST_TOLERANCE), meter)
+    problem = SaddleProblem(q, A, b, backend.cones(0, 0, np.array([order + 1])), P=P)
+    outcome = solve_saddle(problem, settings, max(RELAXED_ACCURACY * settings.tol, MIN_TOLERANCE), stats)
     if outcome.status == Status.time_limit:
         raise OutOfTime
     if outcome.status == Status.interrupted:
@@ -37,14 +37,14 @@ def _relaxed_minimiser(
     return backend.to_host(outcome.point.x)
 
 
-def minimiser(
-    backend: Backend, values: np.ndarray, g: np.ndarray, radius: float, settings: Settings, meter: Meter
+def solve_diagonal_trust_region(
+    backend: Backend, values: np.ndarray, g: np.ndarray, radius: float, settings: Settings, stats: SolveStats
 ) -> np.ndarray:
     """Return the global minimiser for H = diag(values), whose first entry is its least."""
     if values[0] > 0 and np.linalg.norm(g / values) <= radius:
         return -g / values  # the ball does not bind
     least_multiplier = max(0.0, -values[0])
-    x = _relaxed_minimiser(backend, radius * (values + least_multiplier), g, settings, meter)
+    x = _relaxed_minimiser(backend, radius * (values + least_multiplier), g, settings, stats)
     length, rest = float(np.linalg.norm(x)), float(x[1:] @ x[1:])
     points = [x / length] if length else []
     if values[0] < 0 and rest <= 1:

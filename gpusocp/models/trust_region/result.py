@@ -9,7 +9,7 @@ from ...result import Report, Residuals, Status
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class _Answer:
+class _TrustRegionFields:
     status: Status
     x: Array
     objective: float
@@ -20,7 +20,7 @@ class _Answer:
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class TrustRegionResult(Report, _Answer):
+class TrustRegionResult(Report, _TrustRegionFields):
     """A point of the ball that is not uphill, whatever the status.
 
     At the optimum (H + multiplier·I)x = −g, with that matrix semidefinite.

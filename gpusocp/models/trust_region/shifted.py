@@ -15,8 +15,8 @@ import scipy.sparse as sp
 
 from ...algorithm.subproblem import UNIT_ROUNDOFF
 from ...backends import Array, Backend, Solve, get_backend
-from ...linsys import Meter
-from ...linsys.conjugate import conjugate_gradients
+from ...linsys import SolveStats
+from ...linsys.cg import conjugate_gradients
 from ...linsys.dense import add_to_diagonal
 from ...linsys.lanczos import random_vector
 from ...operators import DenseOperator, Operator, SparseOperator
@@ -43,13 +43,13 @@ class OutOfSteps(Exception):
     """Conjugate gradients have used the steps that they were allowed."""
 
 
-class Shifted:
+class ShiftedSystem:
     """`sizes` has the scale of each variable: where H + shift·I is definite, |Hᵢⱼ| ≤ √((sizeᵢ + shift)(sizeⱼ + shift)).
 
     The diagonal is raised by what rounding could take from it, so curvature within rounding of 0 counts as 0.
     """
 
-    sizes: Array
+    variable_scales: Array
 
     def __init__(self, H: Operator) -> None:
         self._H, self._backend = H, H.backend
@@ -59,7 +59,7 @@ class Shifted:
         """Either this or a solve raises `LinAlgError` if the matrix is not positive definite."""
         raise NotImplementedError
 
-    def precise_image(self, x: Array, shift: float) -> Array | None:
+    def precise_product(self, x: Array, shift: float) -> Array | None:
         """Return Hx with far less rounding than a plain product has, or None if the entries are not at hand."""
         return None
 
@@ -85,18 +85,18 @@ def _rounded(values: Array, steps: Array) -> Array:
     return total
 
 
-class DenseShifted(Shifted):
+class DenseShiftedSystem(ShiftedSystem):
     def __init__(self, H: DenseOperator) -> None:
         super().__init__(H)
-        self.sizes = abs(H.diagonal())
+        self.variable_scales = abs(H.diagonal())
 
     def solver(self, shift: float) -> Solve:
         matrix = self._H.dense().copy()
-        add_to_diagonal(matrix, shift + self.rounding * self.sizes)
+        add_to_diagonal(matrix, shift + self.rounding * self.variable_scales)
         return self._backend.cholesky(matrix)
 
-    def precise_image(self, x: Array, shift: float) -> Array:
-        return _split_product(self._parts, self._backend, self.sizes + shift, x)
+    def precise_product(self, x: Array, shift: float) -> Array:
+        return _split_product(self._parts, self._backend, self.variable_scales + shift, x)
 
     def _parts(self, units: Array, grain: float) -> Iterator[tuple[Array, Array]]:
         height = max((DEVICE_BAND if self._backend.on_device else CACHED_BAND) // len(units), 1)
@@ -107,12 +107,12 @@ class DenseShifted(Shifted):
             yield head, self._backend.xp.subtract(band, head, out=steps)
 
 
-class SparseShifted(Shifted):
+class SparseShiftedSystem(ShiftedSystem):
     """Factors on the host, as LDL' without pivoting, whose D is positive exactly if the matrix is definite."""
 
     def __init__(self, H: SparseOperator) -> None:
         super().__init__(H)
-        self._matrix, self.sizes = sp.csr_array(H.host), abs(H.diagonal())
+        self._matrix, self.variable_scales = sp.csr_array(H.host), abs(H.diagonal())
         self._upper = sp.csc_matrix(sp.triu(self._matrix, 1) + sp.eye_array(H.shape[0]))
         self._upper.sort_indices()
         diagonal = self._matrix.diagonal()
@@ -133,8 +133,8 @@ class SparseShifted(Shifted):
             raise np.linalg.LinAlgError("the matrix is not positive definite")
         return lambda rhs: backend.asarray(factors.solve(backend.to_host(rhs)))
 
-    def precise_image(self, x: Array, shift: float) -> Array:
-        sizes, x = map(self._backend.to_host, (self.sizes + shift, x))
+    def precise_product(self, x: Array, shift: float) -> Array:
+        sizes, x = map(self._backend.to_host, (self.variable_scales + shift, x))
         return self._backend.asarray(_split_product(self._parts, get_backend("numpy"), sizes, x))
 
     def _parts(self, units: Array, grain: float) -> Iterator[tuple[Any, Any]]:
@@ -145,17 +145,17 @@ class SparseShifted(Shifted):
         yield head, tail
 
 
-class IterativeShifted(Shifted):
+class IterativeShiftedSystem(ShiftedSystem):
     """Conjugate gradients on the matrix scaled by its sizes. They may take `steps` steps in all."""
 
-    def __init__(self, H: Operator, diagonal: Array | None, meter: Meter, steps: float) -> None:
+    def __init__(self, H: Operator, diagonal: Array | None, stats: SolveStats, steps: float) -> None:
         super().__init__(H)
-        self._meter, self._steps = meter, steps
-        self.sizes = _estimate_sizes(H) if diagonal is None else abs(diagonal)
+        self._stats, self._steps = stats, steps
+        self.variable_scales = _estimate_sizes(H) if diagonal is None else abs(diagonal)
         self._definite_from = math.inf
 
     def solver(self, shift: float) -> Solve:
-        scale, added = (self.sizes + shift) ** -0.5, shift + self.rounding * self.sizes
+        scale, added = (self.variable_scales + shift) ** -0.5, shift + self.rounding * self.variable_scales
         if shift < self._definite_from:
             # While all curvatures met are positive, the residual keeps its part along any direction of negative one.
             order = len(scale)
@@ -164,13 +164,13 @@ class IterativeShifted(Shifted):
         return lambda rhs: scale * self._iterate(scale, added, scale * rhs, REDUCTION)
 
     def _iterate(self, scale: Array, added: Array, rhs: Array, reduction: float) -> Array:
-        backend, meter = self._backend, self._meter
+        backend, stats = self._backend, self._stats
 
         def product(direction: Array) -> Array:
             if self._steps <= 0:
                 raise OutOfSteps
-            meter.check_time()
-            meter.krylov_steps, self._steps = meter.krylov_steps + 1, self._steps - 1
+            stats.check_time()
+            stats.krylov_steps, self._steps = stats.krylov_steps + 1, self._steps - 1
             unscaled = scale * direction
             image = self._H.times(unscaled)
             image += added * unscaled

@@ -5,9 +5,9 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-from ...algorithm.log import Log
+from ...algorithm.log import IterationLog
 from ...backends import Array
-from ...linsys import Meter
+from ...linsys import SolveStats
 from ...operators import ImplicitOperator, Operator
 from ...result import Residuals
 from ...settings import Settings
@@ -16,27 +16,27 @@ from ...settings import Settings
 BOUNDARY = 1e-7
 
 
-class Answer(NamedTuple):
+class Candidate(NamedTuple):
     x: Array
     objective: float
     multiplier: float
     residuals: Residuals
     rounding: float = 0.0  # how much of the objective may be rounding
-    excess: float = math.inf  # a bound on its distance from the minimum, relative to the minimum
+    suboptimality: float = math.inf  # a bound on its distance from the minimum, relative to the minimum
 
     @property
     def error(self) -> float:
-        return max(self.excess, *self.residuals)
+        return max(self.suboptimality, *self.residuals)
 
 
-class Unmeasured(NamedTuple):
+class UnevaluatedCandidate(NamedTuple):
     """A point of the ball whose product with H has not been taken."""
 
     x: Array
-    rounding: float  # as for an `Answer`
+    rounding: float  # as for an `Candidate`
 
 
-class Counted(ImplicitOperator):
+class CountingOperator(ImplicitOperator):
     def __init__(self, inner: Operator) -> None:
         super().__init__(inner.backend, inner.shape, inner.entries)
         self.inner, self.products = inner, 0
@@ -46,7 +46,9 @@ class Counted(ImplicitOperator):
         self.inner.matvec(x, out)
 
 
-def measure(H: Operator, g: Array, radius: float, x: Array, image: Array, least_multiplier: float = 0.0) -> Answer:
+def evaluate_candidate(
+    H: Operator, g: Array, radius: float, x: Array, image: Array, least_multiplier: float = 0.0
+) -> Candidate:
     """`image` is Hx. The residuals have no "1 +" below the line, so that a nearly flat model cannot pass by default."""
     backend = H.backend
     square, curvature, slope, image_square, g_square = backend.dots((x, x), (x, image), (x, g), (image, image), (g, g))
@@ -56,22 +58,24 @@ def measure(H: Operator, g: Array, radius: float, x: Array, image: Array, least_
     error = image + multiplier * x + g
     dual = math.sqrt(backend.dots((error, error))[0]) / (math.sqrt(g_square) + math.sqrt(image_square) or 1.0)
     if not math.isfinite(dual + objective):
-        return Answer(x, math.inf, 0.0, Residuals(*[math.inf] * 4))
+        return Candidate(x, math.inf, 0.0, Residuals(*[math.inf] * 4))
     gap = 0.5 * multiplier * abs(radius * radius - square) / (abs(objective) or 1.0) if multiplier else 0.0
     slack = max(0.0, 1.0 - share) if multiplier else 0.0
-    return Answer(x, objective, multiplier, Residuals(max(0.0, share - 1.0), dual, slack, gap))
+    return Candidate(x, objective, multiplier, Residuals(max(0.0, share - 1.0), dual, slack, gap))
 
 
 class SearchState:
     """The origin is the first best point, so no answer is ever uphill."""
 
-    def __init__(self, H: Operator, g: Array, radius: float, settings: Settings, meter: Meter) -> None:
-        self.H, self.g, self.radius, self.settings, self.meter = Counted(H), g, radius, settings, meter
-        self.backend, self.log = H.backend, Log(settings, meter)
+    def __init__(self, H: Operator, g: Array, radius: float, settings: Settings, stats: SolveStats) -> None:
+        self.H, self.g, self.radius, self.settings, self.stats = CountingOperator(H), g, radius, settings, stats
+        self.backend, self.log = H.backend, IterationLog(settings, stats)
         self.g_norm = self.norm(g)
-        self.best = Answer(0.0 * g, 0.0, 0.0, Residuals(0.0, 1.0 if self.g_norm else 0.0, 0.0, 0.0))
-        self.lowest = math.inf  # the least curvature of H that has been seen
-        self.fallback: Unmeasured | None = None  # a point that is worth a product only if the search is stopped
+        self.best = Candidate(0.0 * g, 0.0, 0.0, Residuals(0.0, 1.0 if self.g_norm else 0.0, 0.0, 0.0))
+        self.min_curvature = math.inf  # the least curvature of H that has been seen
+        self.fallback: UnevaluatedCandidate | None = (
+            None  # a point that is worth a product only if the search is stopped
+        )
 
     def norm(self, v: Array) -> float:
         return math.sqrt(self.backend.dots((v, v))[0])
@@ -80,17 +84,17 @@ class SearchState:
     def is_solved(self) -> bool:
         return self.best.error < self.settings.tol
 
-    def measured(self, point: Unmeasured) -> tuple[Answer, float]:
+    def evaluate(self, point: UnevaluatedCandidate) -> tuple[Candidate, float]:
         """Return the point as an answer with no bound on its excess, and the norm of its residual."""
         image = self.H.times(point.x)
-        answer = measure(self.H, self.g, self.radius, point.x, image, max(0.0, -self.lowest))
+        answer = evaluate_candidate(self.H, self.g, self.radius, point.x, image, max(0.0, -self.min_curvature))
         return answer._replace(rounding=point.rounding), answer.residuals.dual * (self.g_norm + self.norm(image))
 
-    def offer(self, answer: Answer) -> None:
+    def update_best(self, answer: Candidate) -> None:
         """Among points whose value is proved the most accurate wins, and among the others the surely lowest."""
 
-        def rank(point: Answer) -> tuple[bool, float, float]:
-            is_proved = point.excess < self.settings.tol
+        def rank(point: Candidate) -> tuple[bool, float, float]:
+            is_proved = point.suboptimality < self.settings.tol
             return not is_proved, point.error if is_proved else point.objective + point.rounding, point.error
 
         if answer.objective <= 0 and rank(answer) < rank(self.best):

@@ -8,13 +8,13 @@ from scipy.sparse.linalg import aslinearoperator
 import gpusocp
 from benchmarks.gpu_counts import sparse_problem
 from gpusocp import Cones, Solver, solve
-from gpusocp.backends import backend_for, get_backend, scan_backend, selection
+from gpusocp.backends import get_backend, scan_backend, selection, subproblem_backend
 from gpusocp.backends.calls import FULL_DEVICE_NOTE
-from gpusocp.linsys import Meter
+from gpusocp.linsys import SolveStats
 from gpusocp.presolve.backend_choice import BackendChoice
-from tests.checks import assert_optimal
-from tests.gpu.standin import installed
-from tests.problems import planted
+from tests.support.checks import assert_optimal
+from tests.support.gpu.standin import installed
+from tests.support.problems import planted
 
 
 def chain(size):
@@ -48,14 +48,17 @@ def test_restricted_problems_go_where_they_are_cheapest(standin):
     for device_input in (True, False):
         scanning, _ = scan_backend("auto", 10**10, device_input)
         assert scanning.on_device == device_input
-        assert not backend_for(scanning, 200 * 101, flops=200 * 101**2).on_device
-        assert backend_for(scanning, 10**4 * 3000, flops=10**4 * 3000**2).on_device
-        assert backend_for(scanning, 10**7).on_device
-    assert backend_for(get_backend("cupy"), 10).on_device and not backend_for(get_backend("numpy"), 10**9).on_device
+        assert not subproblem_backend(scanning, 200 * 101, flops=200 * 101**2).on_device
+        assert subproblem_backend(scanning, 10**4 * 3000, flops=10**4 * 3000**2).on_device
+        assert subproblem_backend(scanning, 10**7).on_device
+    assert (
+        subproblem_backend(get_backend("cupy"), 10).on_device
+        and not subproblem_backend(get_backend("numpy"), 10**9).on_device
+    )
 
 
 def placed(A, linear_solver="auto"):
-    return BackendChoice(A, None, Cones(nonneg=A.shape[0]), False, linear_solver, Meter()).choose("auto")[0].name
+    return BackendChoice(A, None, Cones(nonneg=A.shape[0]), False, linear_solver, SolveStats()).choose("auto")[0].name
 
 
 def test_large_dense_and_matrix_free_solves_go_to_the_gpu(standin):

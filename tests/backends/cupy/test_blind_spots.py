@@ -12,11 +12,11 @@ from gpusocp.backends.cupy.formulas import translate
 from gpusocp.backends.cupy.launcher import kernel_names, programs
 from gpusocp.backends.repeat_check import check_repeats
 from gpusocp.backends.self_check import _sample_formula, check_kernels
-from tests.gpu.emulator import compiler_found, load_kernel
-from tests.gpu.nvrtc import architectures, compile_program, to_ptx
-from tests.gpu.ordering import ordering_faults
-from tests.gpu.requirements import require
-from tests.gpu.standin import installed
+from tests.support.gpu.emulator import compiler_found, load_kernel
+from tests.support.gpu.nvrtc import architectures, compile_program, to_ptx
+from tests.support.gpu.ordering import ordering_faults
+from tests.support.gpu.requirements import require
+from tests.support.gpu.standin import installed
 
 FORMULA = translate(_sample_formula, ("double", "double", "Index", "number")).source
 SOURCES = {**programs(), "a formula": FORMULA}

@@ -10,11 +10,11 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
 
 from benchmarks.gpu_kernels import measure_traffic
-from gpusocp.backends import Spectral, get_backend
+from gpusocp.backends import SpectralMatrix, get_backend
 from gpusocp.backends.cupy.launcher import TILE
 from gpusocp.backends.cupy.tiles import Tiles, plan_tiles
-from tests.gpu.emulator import compiler_found
-from tests.gpu.requirements import require
+from tests.support.gpu.emulator import compiler_found
+from tests.support.gpu.requirements import require
 
 MIXES = {"tiny": [3] * 2000, "huge": [5000], "mixed": [1, 2, 3, 40, 300, 1000, 3000, 2500] * 2}
 
@@ -34,8 +34,8 @@ class Newton:
         A[0, :], A[:, 0] = 1.0, 1.0
         self.A, self.P = gpu.matrix(A.tocsr()), gpu.matrix(sp.eye_array(columns, format="csr"))
         self.w, self.d = (gpu.asarray(rng.standard_normal(cones.size)) for _ in range(2))
-        bulk, upper, lower, inverse_norm = (xp.empty(cones.blocks) for _ in range(4))
-        self.jacobian = Spectral(bulk, upper, lower, self.w, inverse_norm)
+        eig_mid, upper, lower, inverse_tail_norm = (xp.empty(cones.n_blocks) for _ in range(4))
+        self.jacobian = SpectralMatrix(eig_mid, upper, lower, self.w, inverse_tail_norm)
         cones.project(self.w, xp.empty(cones.size), self.jacobian)
         self.product = gpu.normal_product(self.A, cones, self.jacobian)
         self.P.prepare()  # a matrix is uploaded when it is first used, which in a solve is before any Krylov step
@@ -54,10 +54,10 @@ def test_a_krylov_iteration_takes_six_launches_or_eight_with_p(gpu, standin, mix
     with standin.counting() as whole:
         krylov.start(system.ones, system.ones, system.ones, 0.0)
         with standin.counting() as iteration:
-            system.product(krylov.direction, krylov.image)
+            system.product(krylov.direction, krylov.Ap)
             with standin.counting() as curvature:
                 system.P.matvec(krylov.direction, system.spare)
-                gpu.add(1.0, system.spare, krylov.image)
+                gpu.axpy(1.0, system.spare, krylov.Ap)
             getattr(krylov, step)()
     assert iteration.launches <= 8 and iteration.launches - curvature.launches <= 6
     assert_stays_on_the_device(whole)
@@ -69,9 +69,9 @@ def test_a_krylov_iteration_takes_six_launches_or_eight_with_p(gpu, standin, mix
 @pytest.mark.parametrize("mix", MIXES)
 def test_a_line_search_trial_is_one_launch_and_one_number(gpu, standin, mix):
     system = Newton(gpu, MIXES[mix])
-    system.cones.ray(system.w, system.d)
+    system.cones.line_search_derivative(system.w, system.d)
     with standin.counting() as counts:
-        trial = system.cones.ray(system.w, system.d)
+        trial = system.cones.line_search_derivative(system.w, system.d)
         assert 0 < trial(0.5) < trial(1.0)
     assert (counts.launches, counts.synchronisations, counts.allocations) == (3, 2, 0)
     assert (counts.uploads, counts.downloads) == ([], [8, 8])
@@ -107,9 +107,9 @@ def test_the_normal_product_does_not_read_inactive_rows(gpu, layout):
     cones, xp = gpu.cones(0, 1, np.array([3, 2000, 3])), gpu.xp
     w, matrix = np.zeros(cones.size), np.full((cones.size, 2), np.nan)
     w[-3], matrix[-3:] = 1.0, 1.0
-    bulk, upper, lower, inverse_norm = (xp.empty(cones.blocks) for _ in range(4))
-    jacobian, out = Spectral(bulk, upper, lower, gpu.asarray(w), inverse_norm), xp.empty(2)
-    cones.project(jacobian.axis, xp.empty(cones.size), jacobian)
+    eig_mid, upper, lower, inverse_tail_norm = (xp.empty(cones.n_blocks) for _ in range(4))
+    jacobian, out = SpectralMatrix(eig_mid, upper, lower, gpu.asarray(w), inverse_tail_norm), xp.empty(2)
+    cones.project(jacobian.tail_vector, xp.empty(cones.size), jacobian)
     gpu.normal_product(gpu.matrix(layout(matrix)), cones, jacobian)(xp.ones(2), out)
     assert out.tolist() == [6.0, 6.0]
 

@@ -16,12 +16,12 @@ from gpusocp import Cones, solve
 from gpusocp.backends import get_backend
 from gpusocp.backends.cupy import cudss as binding
 from gpusocp.backends.cupy.cudss import _allow_queries
-from gpusocp.linsys import Meter
+from gpusocp.linsys import SolveStats
 from gpusocp.linsys.device_factor import DeviceFactorisation
-from tests.checks import assert_optimal
-from tests.gpu.requirements import require
-from tests.gpu.standin import cudss, installed
-from tests.problems import planted
+from tests.support.checks import assert_optimal
+from tests.support.gpu.requirements import require
+from tests.support.gpu.standin import cudss, installed
+from tests.support.problems import planted
 
 FALLBACK = "Factored on the CPU because cuDSS failed"
 PROBLEMS = {
@@ -141,7 +141,9 @@ def test_the_stand_in_offers_nothing_that_nvmath_lacks():
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_on_hardware(name, monkeypatch):
     pytest.importorskip("nvmath")
-    monkeypatch.setattr(get_backend("cupy"), "factors_sparse", True)  # so that a library that is not found fails
+    monkeypatch.setattr(
+        get_backend("cupy"), "has_sparse_factorisation", True
+    )  # so that a library that is not found fails
     result = solve(PROBLEMS[name](), backend="cupy", linear_solver="direct")
     assert_optimal(PROBLEMS[name](), result)
     assert FALLBACK not in result.message
@@ -163,7 +165,7 @@ def test_the_real_nvmath_answers_queries_in_a_thread_that_did_not_import_it(monk
 
 def test_a_right_hand_side_that_has_overflowed_is_not_blamed_on_cudss(device):
     gpu = get_backend("cupy")
-    factors = DeviceFactorisation(gpu, sp.eye_array(3, format="csr"), 1.0, Meter())
+    factors = DeviceFactorisation(gpu, sp.eye_array(3, format="csr"), 1.0, SolveStats())
     factors.factor(gpu.xp.ones(3))
     factors.solve(gpu.xp.full(3, np.inf))
     assert factors.on_device

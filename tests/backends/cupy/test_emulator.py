@@ -11,12 +11,12 @@ from numpy.testing import assert_array_equal
 
 from gpusocp.backends import get_backend, to_host
 from gpusocp.backends.cupy import launcher as cupy_launcher
-from gpusocp.backends.cupy.launcher import expand, kernel_names, programs
+from gpusocp.backends.cupy.launcher import expand_includes, kernel_names, programs
 from gpusocp.backends.self_check import check_kernels
-from tests.gpu.emulator import COMPILER, ORDERS, KernelFault, compiler_found, load_kernel
-from tests.gpu.requirements import require
+from tests.support.gpu.emulator import COMPILER, ORDERS, KernelFault, compiler_found, load_kernel
+from tests.support.gpu.requirements import require
 
-SAMPLES = expand("""#include "common.cuh"
+SAMPLES = expand_includes("""#include "common.cuh"
 KERNEL exchange(double* out) {
     __shared__ double shared[BLOCK];
     const int i = threadIdx.x;
@@ -118,7 +118,7 @@ del os.environ["LD_PRELOAD"]  # the compiler need not run under it
 from gpusocp.backends import get_backend
 from gpusocp.backends.cupy.launcher import programs
 from gpusocp.backends.self_check import check_kernels
-from tests.gpu.standin import installed
+from tests.support.gpu.standin import installed
 """
     environment = {**os.environ, "LD_PRELOAD": " ".join(libraries), "ASAN_OPTIONS": "detect_leaks=0"}
     command = [sys.executable, "-c", preamble + code]
@@ -144,7 +144,7 @@ def test_an_index_out_of_range_is_caught():
 programs()["vectors.cu"] = programs()["vectors.cu"].replace("scale * x[i]", "scale * x[i + 1]")
 with installed("sanitized"):
     backend = get_backend("cupy")
-    backend.add(1.0, backend.xp.ones(300), backend.xp.ones(300))
+    backend.axpy(1.0, backend.xp.ones(300), backend.xp.ones(300))
 """)
     assert done.returncode != 0
-    assert "heap-buffer-overflow" in done.stderr and "vector_add" in done.stderr
+    assert "heap-buffer-overflow" in done.stderr and "vector_axpy" in done.stderr

@@ -15,8 +15,8 @@ from gpusocp import Cones, Problem, Solver, solve
 from gpusocp.backends import BackendUnavailable, get_backend, selection
 from gpusocp.backends.calls import recover_from_full_device
 from gpusocp.backends.cupy.launcher import programs
-from tests.checks import assert_optimal
-from tests.gpu.requirements import require
+from tests.support.checks import assert_optimal
+from tests.support.gpu.requirements import require
 
 
 def discs(copies=1, index=np.int32):

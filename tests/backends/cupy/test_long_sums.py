@@ -6,7 +6,7 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
 from gpusocp.backends import get_backend
-from gpusocp.backends.batch import for_batches
+from gpusocp.backends.batch import batch_backend
 from gpusocp.backends.cupy.batch import share_sums
 from gpusocp.backends.cupy.launcher import BLOCK, TILE
 
@@ -27,8 +27,8 @@ def test_a_long_column_has_the_right_diagonal(cupy, sizes):
     def diagonal(backend):
         rng, cones = np.random.default_rng(0), backend.cones(0, 2 * TILE, np.array(sizes))
         jacobian = cones.empty_jacobian(backend.asarray(rng.standard_normal(cones.size)))
-        cones.project(jacobian.axis, backend.xp.empty(cones.size), jacobian)
-        A = sp.csr_array(backend.to_host(jacobian.axis)[:, None] + rng.standard_normal((cones.size, 2)))
+        cones.project(jacobian.tail_vector, backend.xp.empty(cones.size), jacobian)
+        A = sp.csr_array(backend.to_host(jacobian.tail_vector)[:, None] + rng.standard_normal((cones.size, 2)))
         return [cones.normal_diagonal(backend.matrix(A))(jacobian)]
 
     on_both(diagonal)
@@ -41,9 +41,16 @@ def test_the_pieces_of_long_cones_take_an_interior_step_together(cupy):
         for _ in range(2):  # the second must not see the sums of the first
             inside, directions = rng.uniform(0.1, 1.0, (2, cones.size)), rng.standard_normal((2, cones.size))
             inside[:, cones.starts[:-1]] += np.sqrt(sizes)
-            scaling = cones.interior().nesterov_todd(*map(backend.asarray, inside))
-            u, v, exits = cones.interior().scale(scaling, *map(backend.asarray, directions))
-            results += scaling.point, scaling.point_norms, u, v, exits, cones.interior().centre(scaling, u, v, 0.5)
+            scaling = cones.interior_kernels().nesterov_todd(*map(backend.asarray, inside))
+            u, v, exits = cones.interior_kernels().scale_step(scaling, *map(backend.asarray, directions))
+            results += (
+                scaling.point,
+                scaling.point_norms,
+                u,
+                v,
+                exits,
+                cones.interior_kernels().centring_correction(scaling, u, v, 0.5),
+            )
         return results
 
     on_both(step)
@@ -52,7 +59,7 @@ def test_the_pieces_of_long_cones_take_an_interior_step_together(cupy):
 @pytest.mark.parametrize("order", [1, 5, 24, 50])
 def test_a_batch_is_factored_with_the_pivots_of_largest_magnitude(cupy, order):
     """The largest signed entry of each first column is tiny, and as a pivot would leave no digit."""
-    rng, batch, count = np.random.default_rng(0), for_batches(get_backend("cupy")), 9
+    rng, batch, count = np.random.default_rng(0), batch_backend(get_backend("cupy")), 9
     matrices, rhs = rng.standard_normal((count, order, order)), rng.standard_normal((order, count))
     matrices += matrices.transpose(0, 2, 1)
     matrices[:, 0] = matrices[:, :, 0] = -1.0 - rng.random(order)
@@ -64,7 +71,7 @@ def test_a_batch_is_factored_with_the_pivots_of_largest_magnitude(cupy, order):
 @pytest.mark.parametrize("layout", [(2, 3, [1, 2, 90, 7]), (0, 70, []), (0, 0, [2])])
 def test_the_sums_of_a_batch_are_shared_among_threads(cupy, layout):
     def sums(backend):
-        rng, batch, count = np.random.default_rng(0), for_batches(backend), 7
+        rng, batch, count = np.random.default_rng(0), batch_backend(backend), 7
         cones = batch.cones(*layout[:2], np.array(layout[2], int))
         u, v, image = (backend.asarray(part) for part in rng.standard_normal((3, cones.size, count)))
         jacobian, A = cones.empty_jacobian(u), backend.asarray(rng.standard_normal((cones.size, 3, count)))

@@ -2,11 +2,11 @@
 
 import pytest
 
-from gpusocp.backends.cupy.launcher import expand, kernel_names, programs
-from gpusocp.backends.cupy.triples import translate
-from gpusocp.backends.triples import barrier, exponential, power, projection
-from tests.gpu.nvrtc import architectures, compile_program
-from tests.gpu.requirements import require
+from gpusocp.backends.cupy.launcher import expand_includes, kernel_names, programs
+from gpusocp.backends.cupy.nonsymmetric import translate
+from gpusocp.backends.nonsymmetric import barrier, exponential, power, projection
+from tests.support.gpu.nvrtc import architectures, compile_program
+from tests.support.gpu.requirements import require
 
 
 @pytest.fixture
@@ -33,8 +33,8 @@ def test_compiles_without_spills(targets, file, target):
 def test_the_longest_formulas_for_triples_compile_without_spills(targets, kind):
     number, triple = (2, False), (3, False)
     for formula, forms, outputs in (
-        (projection.linearise, (triple, float, float), (3, 2, 2, 2, 3, 3)),
-        (barrier.scaling, (triple, triple), (2, 2, 2, 3, 3)),
+        (projection.project_with_jacobian, (triple, float, float), (3, 2, 2, 2, 3, 3)),
+        (barrier.primal_dual_scaling, (triple, triple), (2, 2, 2, 3, 3)),
     ):
         name, program = translate(formula, (kind, number, *forms), outputs)
         resources, warnings = compile_program(program, targets[0])
@@ -48,7 +48,7 @@ KERNEL indexed(double* x, const Index* at) {
     for (int i = 0; i < 200; ++i) copy[at[i]] = x[i];
     x[0] = copy[at[200]];
 }"""
-    assert compile_program(expand(source), targets[0])[0]["indexed"].local_bytes >= 200 * 8
+    assert compile_program(expand_includes(source), targets[0])[0]["indexed"].local_bytes >= 200 * 8
 
 
 def test_kernel_names_are_distinct():

@@ -8,9 +8,9 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
 
 from gpusocp import Solver, enclosing_ball
-from gpusocp.backends import get_backend, place, to_host
+from gpusocp.backends import get_backend, to_host, to_host_or_device
 from gpusocp.backends.cupy import transfers
-from tests.problems import disc
+from tests.support.problems import disc
 
 POINTS = np.random.default_rng(0).standard_normal((30, 4))
 
@@ -41,7 +41,7 @@ def test_only_a_copy_between_gpus_waits_or_allocates(emulated, standin):
     with emulated.cuda.Device(1):
         there = emulated.asarray(POINTS)
     with standin.counting() as counts:
-        assert place(here, device=True) is here and counts.synchronisations == 0
+        assert to_host_or_device(here, device=True) is here and counts.synchronisations == 0
         assert_array_equal(to_host(there), POINTS)
     assert counts.allocations == 0
 

@@ -7,7 +7,7 @@ import scipy.sparse as sp
 from gpusocp.backends import get_backend
 from gpusocp.backends.cupy import resident
 from gpusocp.backends.dense import pivoted_cholesky
-from gpusocp.cones.jacobian import times
+from gpusocp.cones.jacobian import spectral_times
 from gpusocp.operators import as_stored
 from gpusocp.presolve import check_convex, convexity
 
@@ -20,7 +20,9 @@ def test_v_times_a_difference_on_a_long_cone(cupy):
     cones = get_backend("cupy").cones(0, 0, np.array([3000]))
     w, u, v = cupy.asarray(np.random.default_rng(0).standard_normal((3, 3000)))
     cones.project(w, cupy.empty(3000), jacobian := cones.empty_jacobian(w))
-    assert cones.apply_to_difference(jacobian, u, v).get() == pytest.approx(times(cones, jacobian, u - v).get())
+    assert cones.apply_to_difference(jacobian, u, v).get() == pytest.approx(
+        spectral_times(cones, jacobian, u - v).get()
+    )
 
 
 def test_coordinates_out_of_range_are_left_for_the_host_to_name(cupy):
@@ -28,7 +30,7 @@ def test_coordinates_out_of_range_are_left_for_the_host_to_name(cupy):
 
     matrix = coo_matrix(sp.coo_matrix(np.eye(3)))
     matrix.col[0] = 7
-    assert resident.checked(matrix) is None
+    assert resident.checked_device_matrix(matrix) is None
 
 
 def test_a_product_with_an_empty_matrix(cupy):

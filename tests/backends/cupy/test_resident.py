@@ -13,8 +13,8 @@ from gpusocp.backends import get_backend, to_host
 from gpusocp.backends.cupy import resident
 from gpusocp.backends.cupy.tiles import plan_tiles
 from gpusocp.operators import as_stored
-from tests.checks import assert_optimal
-from tests.problems import planted, planted_standard, restated
+from tests.support.checks import assert_optimal
+from tests.support.problems import planted, planted_standard, restated
 
 LAYOUTS = ["C", "F", "csr", "csc", "coo"]
 CONES = Cones(zero=2, free=2, nonneg=10, soc=[3] * 4 + [9], rsoc=[4])
@@ -87,7 +87,7 @@ def test_a_sparse_matrix_on_strided_arrays_is_packed(cupy):
 
     parts = np.array([2.0, 4.0, 4.0]), np.int32([0, 1, 0]), np.int32([0, 2, 3])
     A = csr_matrix(tuple(cupy.asarray(np.repeat(part, 2))[::2] for part in parts), shape=(2, 2))
-    stored = as_stored(get_backend("cupy"), resident.checked(A))
+    stored = as_stored(get_backend("cupy"), resident.checked_device_matrix(A))
     assert stored.row_sums().tolist() == [6.0, 4.0]
     assert stored.scaled(cupy.ones(2), cupy.ones(2)).dense().tolist() == [[2.0, 4.0], [4.0, 0.0]]
 

@@ -23,9 +23,9 @@ from gpusocp.backends import get_backend
 from gpusocp.linsys.krylov import KrylovSolver
 from gpusocp.operators import MappedOperator, ScaledOperator, StackedIdentity, as_operator
 from gpusocp.operators.implicit import random_signs
-from tests.checks import assert_optimal
-from tests.models.checks import assert_lasso_optimal, assert_smallest
-from tests.problems import disc, planted, planted_standard, restated
+from tests.support.checks import assert_optimal
+from tests.support.model_checks import assert_lasso_optimal, assert_smallest
+from tests.support.problems import disc, planted, planted_standard, restated
 
 # The most launches in the median interior step, and in the mean one, whose solves need more refinement.
 INTERIOR_BUDGETS = dict(zip(INTERIOR_CASES, [(80, 110), (100, 165), (80, 120), (95, 145)], strict=True))
@@ -71,7 +71,7 @@ def test_launches_of_a_matrix_free_newton_step(standin, case):
 def loops(standin, monkeypatch):
     """The counts of each Krylov solve, with the iterations that it launched, and of each line search."""
     krylov, searches = [], []
-    solve_system, step_length = KrylovSolver.solve, subproblem.step_length
+    solve_system, step_length = KrylovSolver.solve, subproblem.find_step_length
 
     def counted_solve(self, *arguments):
         with standin.counting() as counts:
@@ -85,7 +85,7 @@ def loops(standin, monkeypatch):
             return step_length(*arguments)
 
     monkeypatch.setattr(KrylovSolver, "solve", counted_solve)
-    monkeypatch.setattr(subproblem, "step_length", counted_search)
+    monkeypatch.setattr(subproblem, "find_step_length", counted_search)
     return krylov, searches
 
 

@@ -14,8 +14,8 @@ import scipy.sparse as sp
 
 from gpusocp.backends import on_device, select_backend, to_host
 from gpusocp.backends.cupy.launcher import BLOCK, programs
-from tests.gpu.requirements import require
-from tests.gpu.standin import MODULES, installed
+from tests.support.gpu.requirements import require
+from tests.support.gpu.standin import MODULES, installed
 
 # Importing these needs cuBLAS, so their source is read instead.
 NEED_CUBLAS = ("cupyx.lapack", "cupyx.scipy.linalg", "cupyx.scipy.sparse.linalg")
@@ -148,9 +148,9 @@ def test_refuses(cupy, statement, error):
     ],
 )
 def test_a_wrong_argument_is_caught(cupy, arguments):
-    kernel, x, y = cupy.RawKernel(programs()["vectors.cu"], "vector_add"), cupy.ones(3), cupy.ones(3)
+    kernel, x, y = cupy.RawKernel(programs()["vectors.cu"], "vector_axpy"), cupy.ones(3), cupy.ones(3)
     kernel((1,), (BLOCK,), (np.int64(3), 1.0, x, y))
-    with pytest.raises(TypeError, match="vector_add"):
+    with pytest.raises(TypeError, match="vector_axpy"):
         kernel((1,), (BLOCK,), eval(arguments))
     assert y.tolist() == [2.0] * 3
 
@@ -158,7 +158,7 @@ def test_a_wrong_argument_is_caught(cupy, arguments):
 @pytest.mark.parametrize("grid, block", [((0,), (32,)), ((1, 65536), (32,)), ((1,), (1025,))])
 def test_an_impossible_launch_is_caught(cupy, grid, block):
     with pytest.raises(ValueError, match="cannot be launched"):
-        cupy.RawKernel(programs()["vectors.cu"], "vector_add")(grid, block, (0, 1.0, None, None))
+        cupy.RawKernel(programs()["vectors.cu"], "vector_axpy")(grid, block, (0, 1.0, None, None))
 
 
 def test_keeps_the_traps_of_cupy(cupy):

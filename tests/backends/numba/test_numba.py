@@ -13,7 +13,7 @@ import pytest
 import scipy.sparse as sp
 
 import gpusocp
-from gpusocp.backends import Spectral, get_backend
+from gpusocp.backends import SpectralMatrix, get_backend
 from gpusocp.backends.numba import matrices
 from gpusocp.backends.numba import threads as numba_threads
 
@@ -43,21 +43,21 @@ def run_kernels(name, layout, sparse_format="csr", writeable=True, nan_at=None):
         w[nan_at] = np.nan
     for array in (w, d, x, A.data, A.indices, A.indptr):
         array.flags.writeable = writeable
-    bulk, upper, lower, inverse_norm = np.zeros((4, cones.blocks))
-    jacobian, matrix = Spectral(bulk, upper, lower, w, inverse_norm), backend.matrix(A)
+    eig_mid, upper, lower, inverse_tail_norm = np.zeros((4, cones.n_blocks))
+    jacobian, matrix = SpectralMatrix(eig_mid, upper, lower, w, inverse_tail_norm), backend.matrix(A)
     projected, applied, image, total = np.ones((4, cones.size))
     transposed, normal = np.ones((2, len(x)))
     cones.project(w, projected, jacobian, 2.0)
     cones.apply(jacobian, d, applied)
     matrix.matvec(x, image)
     matrix.rmatvec(d, transposed)
-    backend.add(0.5, d, total)
+    backend.axpy(0.5, d, total)
     outputs = [
         projected,
         *jacobian.arrays,
         applied,
         cones.tail_dots(w, d),
-        [cones.ray(w, d)(0.7)],
+        [cones.line_search_derivative(w, d)(0.7)],
         image,
         transposed,
         total,
@@ -82,7 +82,7 @@ def test_a_wide_matrix_in_heavy_use_is_multiplied_by_columns(threaded, monkeypat
     A, x, out = sp.random_array((20, 400), density=0.3, format="csr", rng=rng), rng.standard_normal(400), np.empty(400)
     matrix, cones = backend.matrix(A), backend.cones(0, 20, np.array([], int))
     weights = 1.0 * (np.arange(20) < 20 * active)
-    jacobian = Spectral(*[weights] * 5)
+    jacobian = SpectralMatrix(*[weights] * 5)
     for _ in range(matrices.PRODUCTS_PER_COPY):
         backend.normal_product(matrix, cones, jacobian)(x, out)
         np.testing.assert_allclose(out, A.T @ (weights * (A @ x)), atol=1e-12)
@@ -105,7 +105,7 @@ def test_threaded_krylov_steps_match_numpy(threaded, step):
         work = get_backend(name).krylov(60)
         work.start(rhs, shift, inverse_diagonal, 0.0)
         for _ in range(6):
-            work.image[:] = root.T @ (root @ work.direction)
+            work.Ap[:] = root.T @ (root @ work.direction)
             getattr(work, step)()
         outcomes.append([*work.solution, *work.poll()])
     np.testing.assert_allclose(*outcomes, rtol=1e-9)
@@ -142,7 +142,7 @@ def run_python(code, cwd=None, **environment):
 
         def add():
             out = np.zeros(1_000_000)
-            get_backend("numba").add(2.0, np.ones(len(out)), out)
+            get_backend("numba").axpy(2.0, np.ones(len(out)), out)
             return out.mean()
     """
     command = [sys.executable, "-c", textwrap.dedent(prelude) + textwrap.dedent(code)]

@@ -9,9 +9,9 @@ import pytest
 from gpusocp import enclosing_ball
 from gpusocp.models.ball.model import BallModel
 from gpusocp.models.generators import paper_balls
-from tests.checks import host, norm
-from tests.models.ball.planted import planted
-from tests.models.checks import EARLY_EXITS, assert_encloses, assert_smallest, layouts
+from tests.support.checks import host, norm
+from tests.support.model_checks import EARLY_EXITS, assert_encloses, assert_smallest, layouts
+from tests.support.planted_balls import planted
 
 
 def gaussian(m, d, seed=0):
@@ -211,7 +211,7 @@ def test_every_exit_gives_a_valid_ball(cpu_backend, settings, status):
     assert_smallest(enclosing_ball(centers, warm_start=result, backend=cpu_backend), centers)
 
 
-@pytest.mark.parametrize("where", ["prepare", "scan"])
+@pytest.mark.parametrize("where", ["prepare_subproblem", "scan"])
 def test_ctrl_c_gives_a_valid_ball(backend, monkeypatch, where):
     def interrupt(*_):
         raise KeyboardInterrupt

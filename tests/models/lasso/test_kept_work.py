@@ -5,16 +5,17 @@ import pytest
 
 from gpusocp import lasso, lasso_path, sqrt_lasso_path
 from gpusocp.backends import get_backend
-from gpusocp.linsys.gram_factor import GramFactor
-from gpusocp.models.lasso import alpha_max, newton
-from tests.models.checks import assert_lasso_optimal, regression
-from tests.models.lasso.checks import assert_solves, fit
+from gpusocp.linsys.gram_factor import GramCholesky
+from gpusocp.models.lasso import alpha_max
+from gpusocp.models.lasso.subproblem import newton
+from tests.support.lasso_checks import assert_solves, fit
+from tests.support.model_checks import assert_lasso_optimal, regression
 
 
 def test_an_updated_factor_solves_the_new_system_from_few_products():
     rng = np.random.default_rng(0)
     rows, rhs, shifts = rng.standard_normal((400, 500)), rng.standard_normal(400), np.full(400, 0.5)
-    gram, factor, asked = rows @ rows.T, GramFactor(get_backend("numpy")), []
+    gram, factor, asked = rows @ rows.T, GramCholesky(get_backend("numpy")), []
 
     def block(left, right):
         asked.append(len(left) * len(right))

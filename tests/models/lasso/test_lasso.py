@@ -10,11 +10,12 @@ from scipy.optimize import linprog
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from gpusocp import lasso, lasso_path, sqrt_lasso, sqrt_lasso_path
-from gpusocp.models.lasso import alpha_max, designs
-from gpusocp.models.lasso.model import LassoModel
-from tests.checks import data_file, host, norm
-from tests.models.checks import EARLY_EXITS, assert_lasso_optimal, assert_objective, layouts, regression
-from tests.models.lasso.checks import fit
+from gpusocp.models.lasso import alpha_max
+from gpusocp.models.lasso.design import base
+from gpusocp.models.lasso.working_set.solver import LassoModel
+from tests.support.checks import data_file, host, norm
+from tests.support.lasso_checks import fit
+from tests.support.model_checks import EARLY_EXITS, assert_lasso_optimal, assert_objective, layouts, regression
 
 
 @pytest.fixture(params=[False, True], ids=["lasso", "sqrt"])
@@ -96,7 +97,7 @@ def test_large_means_and_unequal_columns(root, samples):
 @pytest.mark.parametrize("intercept", [False, True])
 def test_an_operator(cpu_backend, root, intercept, gathered, monkeypatch):
     if not gathered:
-        monkeypatch.setattr(designs, "OPERATOR_ENTRIES", 0)
+        monkeypatch.setattr(base, "OPERATOR_ENTRIES", 0)
     X, y = regression(60, 300)
     alpha = 0.4 * largest_alpha(X, y, root, intercept)
     result = fit(aslinearoperator(X), y, alpha, root, fit_intercept=intercept, backend=cpu_backend)

@@ -7,9 +7,9 @@ from scipy.optimize import nnls
 
 from gpusocp import lasso, lasso_path, sqrt_lasso_path
 from gpusocp.models.lasso import alpha_max
-from gpusocp.models.lasso.holdings import Gram, Holding
-from tests.checks import host, norm
-from tests.models.lasso.checks import fit
+from gpusocp.models.lasso.working_set.storage import FeatureStorage, GramStorage
+from tests.support.checks import host, norm
+from tests.support.lasso_checks import fit
 
 
 def drawn(seed):
@@ -110,11 +110,11 @@ def dual_points(monkeypatch):
     for a point from any source, so these prove as much.
     """
     points = []
-    measure = Holding.measure
-    measure_by_gram = Gram._measure_without_scan
+    measure = FeatureStorage.scan_products
+    measure_by_gram = GramStorage._measure_without_scan
 
     def record(self, answer, tol):
-        u = host(answer.dual)
+        u = host(answer.u)
         points.append(lambda X, y: u)
         return measure(self, answer, tol)
 
@@ -123,8 +123,8 @@ def dual_points(monkeypatch):
         points.append(lambda X, y: X[:, features] @ weights[:-1] + weights[-1] * (y - X[:, features] @ start))
         return measure_by_gram(self, answer, mix, allowed)
 
-    monkeypatch.setattr(Holding, "measure", record)
-    monkeypatch.setattr(Gram, "_measure_without_scan", record_by_gram)
+    monkeypatch.setattr(FeatureStorage, "scan_products", record)
+    monkeypatch.setattr(GramStorage, "_measure_without_scan", record_by_gram)
     return points
 
 

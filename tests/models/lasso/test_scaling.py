@@ -7,10 +7,10 @@ import pytest
 import scipy.sparse as sp
 
 from gpusocp import lasso, sqrt_lasso
-from gpusocp.models.lasso import restricted
-from tests.checks import host
-from tests.models.lasso.checks import fit
-from tests.models.lasso.planted import outcome
+from gpusocp.models.lasso.subproblem import solve
+from tests.support.checks import host
+from tests.support.lasso_checks import fit
+from tests.support.planted_lasso import outcome
 
 
 def powers(first, last, samples, degree, period):
@@ -62,11 +62,11 @@ def test_polynomials_reach_the_exact_optimum(data, alpha):
 @pytest.mark.parametrize("root", [False, True], ids=["lasso", "sqrt"])
 def test_the_careful_finish_solves_nearly_dependent_features_alone(backend, root, monkeypatch):
     def prepare(self):
-        restricted.finish_with_care(self._answer, self._meter, None)
+        solve.polish_monotone(self._best_pair, self._stats, None)
 
     X, y = powers(0, 100, 20, 9, 20)
     expected = fit(X, y, 1e-2, root, fit_intercept=True, backend="numpy")
-    monkeypatch.setattr(restricted.Round, "prepare", prepare)
+    monkeypatch.setattr(solve.LassoSubproblem, "conic_subproblem", prepare)
     result = fit(X, y, 1e-2, root, fit_intercept=True, backend=backend)
     assert result.status == "optimal"
     value = expected.objective if root else exact_optimum(X, y, 1e-2, np.sign(host(result.coef)))
@@ -75,9 +75,11 @@ def test_the_careful_finish_solves_nearly_dependent_features_alone(backend, root
 
 @pytest.mark.parametrize("limit", ["CAREFUL_FLOPS", "CAREFUL_STEPS_PER_FEATURE"])
 def test_a_careful_finish_that_may_take_no_step_proves_nothing(limit, monkeypatch):
-    monkeypatch.setattr(f"gpusocp.models.lasso.finish.{limit}", -1)
+    monkeypatch.setattr(f"gpusocp.models.lasso.subproblem.polish.{limit}", -1)
     monkeypatch.setattr(
-        restricted.Round, "prepare", lambda self: restricted.finish_with_care(self._answer, self._meter, None)
+        solve.LassoSubproblem,
+        "conic_subproblem",
+        lambda self: solve.polish_monotone(self._best_pair, self._stats, None),
     )
     assert lasso(*powers(0, 100, 20, 9, 20), 1e-2, backend="numpy").status == "numerical_error"
 

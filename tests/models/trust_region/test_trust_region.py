@@ -7,8 +7,8 @@ from scipy.sparse.linalg import aslinearoperator
 
 from gpusocp import trust_region
 from gpusocp.models.trust_region import krylov
-from tests.checks import host, norm
-from tests.models.trust_region.planted import FORMS, KINDS, planted
+from tests.support.checks import host, norm
+from tests.support.planted_trust_region import FORMS, KINDS, planted
 
 
 def assert_global(H, g, radius, result):
@@ -24,9 +24,9 @@ def assert_global(H, g, radius, result):
     assert result.objective == pytest.approx(0.5 * x @ H @ x + np.dot(g, x), rel=1e-9)
 
 
-def with_spectrum(values, slopes, seed):
+def with_spectrum(values, g_coordinates, seed):
     vectors = np.linalg.qr(np.random.default_rng(seed).standard_normal((len(values),) * 2))[0]
-    return (vectors * values) @ vectors.T, vectors @ slopes
+    return (vectors * values) @ vectors.T, vectors @ g_coordinates
 
 
 def test_hard_case(backend):
@@ -62,11 +62,11 @@ def test_device_arrays_in_and_out(backend, to_backend, convert, linear_solver):
 def test_interior_boundary_and_nearly_hard_cases(order, lowest, first_slope):
     rng = np.random.default_rng(order)
     for seed, (scale, radius) in enumerate([(1, 0.1), (1, 100), (1e-8, 30), (1e8, 1e3)]):
-        values, slopes = lowest + np.r_[0, rng.uniform(0.05, 3, order - 1)], rng.standard_normal(order)
-        slopes[0] = first_slope
+        values, g_coordinates = lowest + np.r_[0, rng.uniform(0.05, 3, order - 1)], rng.standard_normal(order)
+        g_coordinates[0] = first_slope
         if seed == 1 and order > 1:
-            values[1], slopes[1] = lowest, 0.0
-        H, g = with_spectrum(scale * values, scale * slopes, seed)
+            values[1], g_coordinates[1] = lowest, 0.0
+        H, g = with_spectrum(scale * values, scale * g_coordinates, seed)
         assert_global(H, g, radius, trust_region(aslinearoperator(H) if seed % 2 else H, g, radius))
 
 

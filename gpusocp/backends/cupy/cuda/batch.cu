@@ -58,22 +58,22 @@ KERNEL batch_tail_dots(const Index* starts, Index cones, Index linear, Index cou
     if (share.leads()) out[(linear + share.item) * count + share.problem] = total;
 }
 
-KERNEL batch_apply(const Index* starts, Index cones, Index linear, Index count, Index lanes, const double* bulk,
-                   const double* upper, const double* lower, const double* axis, const double* inverse_norm,
+KERNEL batch_apply(const Index* starts, Index cones, Index linear, Index count, Index lanes, const double* eig_mid,
+                   const double* eig_plus, const double* eig_minus, const double* tail_vector, const double* inverse_tail_norm,
                    const double* v, double* out) {
     __shared__ double on_axis[BLOCK];
-    FOR_EACH_ENTRY(k, linear * count) out[k] = bulk[k] * v[k];
+    FOR_EACH_ENTRY(k, linear * count) out[k] = eig_mid[k] * v[k];
     const Share share(cones, count, lanes);
     const Index head = share.is_real ? starts[share.item] : 0, end = share.is_real ? starts[share.item + 1] : 0;
     const Index k = (linear + share.item) * count + share.problem, top = head * count + share.problem;
-    const double dot = share.dot(head + 1, end, count, axis, v);
+    const double dot = share.dot(head + 1, end, count, tail_vector, v);
     if (share.leads()) {
-        const Image image = spectral_image(bulk[k], upper[k], lower[k], inverse_norm[k], v[top], dot);
+        const Image image = spectral_image(eig_mid[k], eig_plus[k], eig_minus[k], inverse_tail_norm[k], v[top], dot);
         out[top] = image.head, on_axis[threadIdx.x] = image.on_axis;
     }
     if (share.rows > 1) __syncthreads();
     for (Index i = top + (1 + share.row) * count; i < end * count; i += share.rows * count)
-        out[i] = bulk[k] * v[i] + on_axis[threadIdx.x % lanes] * axis[i];
+        out[i] = eig_mid[k] * v[i] + on_axis[threadIdx.x % lanes] * tail_vector[i];
 }
 
 KERNEL batch_product(const double* stack, Index rows, Index columns, Index count, Index lanes, const bool* pattern,

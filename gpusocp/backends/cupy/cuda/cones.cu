@@ -30,23 +30,23 @@ KERNEL long_cone_dots(const Index* tiles, const Index* starts, Index linear, con
 // The four arrays of the Jacobian are all null if it is not wanted.
 KERNEL cone_project(const Index* tiles, const Index* starts, Index tile_count, Index linear, Index free_entries,
                     const double* __restrict__ w, double* __restrict__ out, const double* totals, double scale,
-                    double* bulk, double* upper, double* lower, double* inverse_norm) {
+                    double* eig_mid, double* eig_plus, double* eig_minus, double* inverse_tail_norm) {
     __shared__ Staged staged;
     if (blockIdx.x >= tile_count) {
         for_each_linear(tile_count, linear, [&](Index i) {
             const double value = w[i];
             out[i] = i < free_entries ? value : positive_part(value);
-            if (bulk) bulk[i] = i < free_entries || value > 0.0 ? scale : 0.0;
+            if (eig_mid) eig_mid[i] = i < free_entries || value > 0.0 ? scale : 0.0;
         });
         return;
     }
     const Tile tile = load_tile(tiles, blockIdx.x);
     const auto write_jacobian = [&](Index cone, const Projection& projection) {
-        if (!bulk) return;
-        bulk[linear + cone] = scale * projection.factor;
-        upper[linear + cone] = projection.factor > 0.0 ? scale : 0.0;
-        lower[linear + cone] = projection.inside ? scale : 0.0;
-        inverse_norm[linear + cone] = projection.inverse_norm;
+        if (!eig_mid) return;
+        eig_mid[linear + cone] = scale * projection.factor;
+        eig_plus[linear + cone] = projection.factor > 0.0 ? scale : 0.0;
+        eig_minus[linear + cone] = projection.inside ? scale : 0.0;
+        inverse_tail_norm[linear + cone] = projection.inverse_tail_norm;
     };
     if (tile.pieces) {
         const Index head = starts[tile.first];
@@ -76,43 +76,43 @@ KERNEL cone_project(const Index* tiles, const Index* starts, Index tile_count, I
 
 // With `skip_zeros`, a block whose bulk is 0 counts as 0, and a tile of such blocks is not read.
 // `less`, which may be null, is subtracted from v first. It needs cones that are no longer than a tile.
-KERNEL cone_apply(const Index* tiles, const Index* starts, Index tile_count, Index linear, const double* bulk,
-                  const double* upper, const double* lower, const double* __restrict__ axis,
-                  const double* inverse_norm, const double* __restrict__ v, double* __restrict__ out,
+KERNEL cone_apply(const Index* tiles, const Index* starts, Index tile_count, Index linear, const double* eig_mid,
+                  const double* eig_plus, const double* eig_minus, const double* __restrict__ tail_vector,
+                  const double* inverse_tail_norm, const double* __restrict__ v, double* __restrict__ out,
                   const double* totals, bool skip_zeros, const double* __restrict__ less) {
     __shared__ Staged staged, staged_axis;
     if (blockIdx.x >= tile_count) {
-        for_each_linear(tile_count, linear, [&](Index i) { out[i] = bulk[i] * (less ? v[i] - less[i] : v[i]); });
+        for_each_linear(tile_count, linear, [&](Index i) { out[i] = eig_mid[i] * (less ? v[i] - less[i] : v[i]); });
         return;
     }
     const Tile tile = load_tile(tiles, blockIdx.x);
     if (skip_zeros) {
         bool active = false;
-        for_each_slot(tile.count, [&](int k) { active |= bulk[linear + tile.first + k] != 0.0; });
+        for_each_slot(tile.count, [&](int k) { active |= eig_mid[linear + tile.first + k] != 0.0; });
         if (!__syncthreads_or(active)) {
             for_each_slot(tile.size(), [&](int i) { out[tile.begin + i] = 0.0; });
             return;
         }
     }
     const auto image_of = [&](Index block, double head, double dot) {
-        return spectral_image(bulk[block], upper[block], lower[block], inverse_norm[block], head, dot);
+        return spectral_image(eig_mid[block], eig_plus[block], eig_minus[block], inverse_tail_norm[block], head, dot);
     };
     if (tile.pieces) {
         const Index head = starts[tile.first];
         const Image image = image_of(linear + tile.first, v[head], totals[tile.first_piece]);
         for_each_slot(tile.size(), [&](int slot) {
             const Index i = tile.begin + slot;
-            out[i] = i == head ? image.head : image.on_v * v[i] + image.on_axis * axis[i];
+            out[i] = i == head ? image.head : image.on_v * v[i] + image.on_axis * tail_vector[i];
         });
         return;
     }
     for_each_slot(tile.size(), [&](int i) {
         staged[i] = less ? v[tile.begin + i] - less[tile.begin + i] : v[tile.begin + i];
-        staged_axis[i] = axis[tile.begin + i];
+        staged_axis[i] = tail_vector[tile.begin + i];
     });
     __syncthreads();
     for_each_segment(tile, starts, [&](auto team, Index cone, int begin, int end) {
-        if (skip_zeros && bulk[linear + cone] == 0.0) {
+        if (skip_zeros && eig_mid[linear + cone] == 0.0) {
             for (int i = begin + team.lane(); i < end; i += team.width) staged[i] = 0.0;
             return;
         }
@@ -149,7 +149,7 @@ KERNEL cone_tail_dots(const Index* tiles, const Index* starts, Index tile_count,
 }
 
 // A block takes one tile and `lanes` adjacent columns, so it has BLOCK / lanes rows of threads.
-KERNEL cone_tail_rows(const Index* tiles, const Index* starts, const double* __restrict__ weights,
+KERNEL cone_weighted_tail_sums(const Index* tiles, const Index* starts, const double* __restrict__ weights,
                       const double* __restrict__ rows, Index columns, Index lanes, double* __restrict__ out,
                       double* partials, unsigned* tickets) {
     const Index groups = (columns + lanes - 1) / lanes, group = blockIdx.x % groups, index = blockIdx.x / groups;
@@ -179,20 +179,20 @@ KERNEL cone_tail_rows(const Index* tiles, const Index* starts, const double* __r
     }
 }
 
-// Writes matrix*rows, given the sums of `cone_tail_rows` with the axis as weights.
-KERNEL cone_apply_rows(const Index* owner, const Index* starts, Index linear, const double* bulk, const double* upper,
-                       const double* lower, const double* axis, const double* inverse_norm,
+// Writes matrix*rows, given the sums of `cone_weighted_tail_sums` with the axis as weights.
+KERNEL cone_apply_rows(const Index* block_of_row, const Index* starts, Index linear, const double* eig_mid, const double* eig_plus,
+                       const double* eig_minus, const double* tail_vector, const double* inverse_tail_norm,
                        const double* __restrict__ rows, Index count, Index columns, const double* __restrict__ sums,
                        double* __restrict__ out) {
     FOR_EACH_ENTRY(at, count * columns) {
-        const Index row = at / columns, column = at - row * columns, block = owner[row];
+        const Index row = at / columns, column = at - row * columns, block = block_of_row[row];
         if (row < linear) {
-            out[at] = bulk[block] * rows[at];
+            out[at] = eig_mid[block] * rows[at];
             continue;
         }
         const Index head = starts[block - linear];
-        const Image image = spectral_image(bulk[block], upper[block], lower[block], inverse_norm[block],
+        const Image image = spectral_image(eig_mid[block], eig_plus[block], eig_minus[block], inverse_tail_norm[block],
                                            rows[head * columns + column], sums[(block - linear) * columns + column]);
-        out[at] = row == head ? image.head : image.on_v * rows[at] + image.on_axis * axis[row];
+        out[at] = row == head ? image.head : image.on_v * rows[at] + image.on_axis * tail_vector[row];
     }
 }

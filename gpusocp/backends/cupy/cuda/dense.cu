@@ -1,18 +1,18 @@
 // Products with a C-ordered matrix. `lanes` is always a power of two.
 //
-// In the two kernels for matrix*x, `weights` scales the result, and with `bulk` a row whose block `owner[row]` has bulk
+// In the two kernels for matrix*x, `weights` scales the result, and with `eig_mid` a row whose block `owner[row]` has bulk
 // 0 gives 0 and is not read. Each may be null.
 #include "common.cuh"
 
 // `lanes` adjacent threads of a warp share a row.
 KERNEL dense_short_rows(const double* __restrict__ matrix, Index rows, Index columns, const double* __restrict__ x,
-                        double* __restrict__ out, const double* weights, const double* bulk, const Index* owner,
+                        double* __restrict__ out, const double* weights, const double* eig_mid, const Index* block_of_row,
                         Index lanes) {
     const int depth = BLOCK / lanes, level = threadIdx.x / lanes, lane = threadIdx.x % lanes;
     for (Index first = (Index)blockIdx.x * depth; first < rows; first += (Index)gridDim.x * depth) {
         const Index row = first + level;
         double total = 0.0;
-        if (row < rows && (!bulk || bulk[owner[row]] != 0.0))
+        if (row < rows && (!eig_mid || eig_mid[block_of_row[row]] != 0.0))
             for (Index j = lane; j < columns; j += lanes) total += matrix[row * columns + j] * x[j];
         total = lane_sum(total, lanes);
         if (row < rows && lane == 0) out[row] = weights ? weights[row] * total : total;
@@ -21,11 +21,11 @@ KERNEL dense_short_rows(const double* __restrict__ matrix, Index rows, Index col
 
 // `pieces` blocks share a row, so that a few long rows still fill the device.
 KERNEL dense_long_rows(const double* __restrict__ matrix, Index columns, const double* __restrict__ x,
-                       double* __restrict__ out, const double* weights, const double* bulk, const Index* owner,
+                       double* __restrict__ out, const double* weights, const double* eig_mid, const Index* block_of_row,
                        Index pieces, double* partials, unsigned* tickets) {
     const Index row = blockIdx.x / pieces, piece = blockIdx.x % pieces;
     double sums[1] = {};
-    if (!bulk || bulk[owner[row]] != 0.0)
+    if (!eig_mid || eig_mid[block_of_row[row]] != 0.0)
         for (Index j = piece * BLOCK + threadIdx.x; j < columns; j += pieces * BLOCK)
             sums[0] += matrix[row * columns + j] * x[j];
     if (grid_sum(sums, piece, pieces, partials + row * pieces, tickets + row))

@@ -32,20 +32,20 @@ constexpr int SHORTEST_RUN = 16;
 // A group may run through several pieces of a long column, so each piece leaves its first and last in `edges`, which
 // has room for two groups a piece. The block that ends last joins them: each thread a run, and one thread the runs.
 LARGE_KERNEL normal_diagonal(const Index* tiles, const Index* starts, const int* __restrict__ rows,
-                             const double* __restrict__ values, const Index* __restrict__ owner,
-                             const Index* cone_starts, Index linear, const double* bulk, const double* upper,
-                             const double* lower, const double* axis, const double* inverse_norm, double* out,
+                             const double* __restrict__ values, const Index* __restrict__ block_of_row,
+                             const Index* cone_starts, Index linear, const double* eig_mid, const double* eig_plus,
+                             const double* eig_minus, const double* tail_vector, const double* inverse_tail_norm, double* out,
                              double* edges, double* partials, unsigned* tickets) {
     __shared__ Staged squares, alongs;
     __shared__ int blocks[TILE];
     const Tile tile = load_tile(tiles, blockIdx.x);
     const auto is_head = [&](int i) { return rows[tile.begin + i] == cone_starts[blocks[i] - linear]; };
     for_each_slot(tile.size(), [&](int i) {
-        const Index row = rows[tile.begin + i], block = owner[row];
+        const Index row = rows[tile.begin + i], block = block_of_row[row];
         const double value = values[tile.begin + i];
         blocks[i] = block;
-        squares[i] = bulk[block] * value * value;
-        alongs[i] = block < linear || is_head(i) ? 0.0 : value * axis[row];
+        squares[i] = eig_mid[block] * value * value;
+        alongs[i] = block < linear || is_head(i) ? 0.0 : value * tail_vector[row];
     });
     __syncthreads();
     const auto opens_group = [&](int i, int begin) {
@@ -61,8 +61,8 @@ LARGE_KERNEL normal_diagonal(const Index* tiles, const Index* starts, const int*
     const auto term = [&](const Group& group) {
         const Index block = group.block;
         if (block < 0) return 0.0;
-        const double along = group.along * inverse_norm[block], sum = group.head + along, gap = group.head - along;
-        return 0.5 * ((upper[block] - bulk[block]) * sum * sum + (lower[block] - bulk[block]) * gap * gap);
+        const double along = group.along * inverse_tail_norm[block], sum = group.head + along, gap = group.head - along;
+        return 0.5 * ((eig_plus[block] - eig_mid[block]) * sum * sum + (eig_minus[block] - eig_mid[block]) * gap * gap);
     };
     if (!tile.pieces) {
         for_each_segment(tile, starts, [&](auto team, Index column, int begin, int end) {

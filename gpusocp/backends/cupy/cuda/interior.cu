@@ -61,13 +61,13 @@ DEVICE void for_each_block(const Index* tiles, const Index* starts, Index tile_c
 DEVICE double reciprocal(double norm) { return norm > 0.0 ? 1.0 / norm : 0.0; }
 
 LARGE_KERNEL interior_scaling(const Index* tiles, const Index* starts, Index tile_count, Index linear,
-                              Index free_entries, double* bulk, double* upper, double* lower, double* axis,
-                              double* inverse_norm, double* point, double* point_norms, const double* __restrict__ s,
+                              Index free_entries, double* eig_mid, double* eig_plus, double* eig_minus, double* tail_vector,
+                              double* inverse_tail_norm, double* point, double* point_norms, const double* __restrict__ s,
                               const double* __restrict__ y, MEETING_PARAMETERS) {
     const auto on_linear = [&](Index i) {
         const double scale = i < free_entries ? 0.0 : sqrt(s[i] / y[i]);
-        bulk[i] = upper[i] = lower[i] = scale;
-        axis[i] = inverse_norm[i] = point_norms[i] = 0.0;
+        eig_mid[i] = eig_plus[i] = eig_minus[i] = scale;
+        tail_vector[i] = inverse_tail_norm[i] = point_norms[i] = 0.0;
         point[i] = scale * y[i];
     };
     for_each_block(tiles, starts, tile_count, linear, MEETING, on_linear, [&](auto team, const Part& part) {
@@ -79,7 +79,7 @@ LARGE_KERNEL interior_scaling(const Index* tiles, const Index* starts, Index til
         const double y_scale = 1.0 / sqrt((y[head] + y_norm) * (y[head] - y_norm));
         const double cosine = (s[head] * y[head] + team.sum(sy)) * s_scale * y_scale;
         FOR_TAIL(i) {
-            const double entry = axis[i] = y[i] * y_scale - s[i] * s_scale;
+            const double entry = tail_vector[i] = y[i] * y_scale - s[i] * s_scale;
             aa += entry * entry, ay += entry * y[i];
         }
         const double norm = sqrt(team.sum(aa)), lean = norm / sqrt(2.0 + 2.0 * cosine);
@@ -87,27 +87,27 @@ LARGE_KERNEL interior_scaling(const Index* tiles, const Index* starts, Index til
         const double high = scale / stretch, low = scale * stretch, inverse = reciprocal(norm);
         const Image image = spectral_image(scale, high, low, inverse, y[head], team.sum(ay));
         FOR_TAIL(i) {
-            const double entry = point[i] = image.on_v * y[i] + image.on_axis * axis[i];
+            const double entry = point[i] = image.on_v * y[i] + image.on_axis * tail_vector[i];
             pp += entry * entry;
         }
         pp = team.sum(pp);
         if (part.writes_head(team.lane())) {
-            bulk[block] = scale, upper[block] = high, lower[block] = low, inverse_norm[block] = inverse;
-            axis[head] = 0.0, point[head] = image.head, point_norms[block] = sqrt(pp);
+            eig_mid[block] = scale, eig_plus[block] = high, eig_minus[block] = low, inverse_tail_norm[block] = inverse;
+            tail_vector[head] = 0.0, point[head] = image.head, point_norms[block] = sqrt(pp);
         }
     });
 }
 
 // Writes u = ds/W and v = W*dy, and for each block how steeply the point leaves its cone along either.
-LARGE_KERNEL interior_scale(const Index* tiles, const Index* starts, Index tile_count, Index linear, Index free_entries,
-                            const double* bulk, const double* upper, const double* lower, const double* axis,
-                            const double* inverse_norm, const double* point, const double* point_norms,
-                            const double* ds, const double* dy, double* u, double* v, double* exits,
+LARGE_KERNEL interior_scale_step(const Index* tiles, const Index* starts, Index tile_count, Index linear, Index free_entries,
+                            const double* eig_mid, const double* eig_plus, const double* eig_minus, const double* tail_vector,
+                            const double* inverse_tail_norm, const double* point, const double* point_norms,
+                            const double* ds, const double* dy, double* u, double* v, double* inverse_max_steps,
                             MEETING_PARAMETERS) {
     const auto on_linear = [&](Index i) {
         const bool is_free = i < free_entries;
-        const double u_entry = u[i] = is_free ? 0.0 : ds[i] / bulk[i], v_entry = v[i] = dy[i] * bulk[i];
-        exits[i] = is_free ? 0.0 : larger(-u_entry, -v_entry) / point[i];
+        const double u_entry = u[i] = is_free ? 0.0 : ds[i] / eig_mid[i], v_entry = v[i] = dy[i] * eig_mid[i];
+        inverse_max_steps[i] = is_free ? 0.0 : larger(-u_entry, -v_entry) / point[i];
     };
     for_each_block(tiles, starts, tile_count, linear, MEETING, on_linear, [&](auto team, const Part& part) {
         const Index block = part.block, head = part.head;
@@ -115,9 +115,9 @@ LARGE_KERNEL interior_scale(const Index* tiles, const Index* starts, Index tile_
         const double norm = point_norms[block], high = 1.0 / (point[head] + norm), low = 1.0 / (point[head] - norm);
         const auto scale = [&](const double* d, double* out, double middle, double top, double bottom) {
             double on_axis = 0.0, on_point = 0.0, squares = 0.0;
-            FOR_TAIL(i) on_axis += d[i] * axis[i];
-            const Image scaled = spectral_image(middle, top, bottom, inverse_norm[block], d[head], team.sum(on_axis));
-            FOR_TAIL(i) on_point += (out[i] = scaled.on_v * d[i] + scaled.on_axis * axis[i]) * point[i];
+            FOR_TAIL(i) on_axis += d[i] * tail_vector[i];
+            const Image scaled = spectral_image(middle, top, bottom, inverse_tail_norm[block], d[head], team.sum(on_axis));
+            FOR_TAIL(i) on_point += (out[i] = scaled.on_v * d[i] + scaled.on_axis * tail_vector[i]) * point[i];
             if (part.writes_head(team.lane())) out[head] = scaled.head;
             on_point = team.sum(on_point);
             const Image unit = spectral_image(sqrt(high * low), high, low, reciprocal(norm), scaled.head, on_point);
@@ -127,16 +127,16 @@ LARGE_KERNEL interior_scale(const Index* tiles, const Index* starts, Index tile_
             }
             return sqrt(team.sum(squares)) - unit.head;
         };
-        const double along_s = scale(ds, u, 1.0 / bulk[block], 1.0 / upper[block], 1.0 / lower[block]);
-        const double along_y = scale(dy, v, bulk[block], upper[block], lower[block]);
-        if (part.writes_head(team.lane())) exits[block] = larger(along_s, along_y);
+        const double along_s = scale(ds, u, 1.0 / eig_mid[block], 1.0 / eig_plus[block], 1.0 / eig_minus[block]);
+        const double along_y = scale(dy, v, eig_mid[block], eig_plus[block], eig_minus[block]);
+        if (part.writes_head(team.lane())) inverse_max_steps[block] = larger(along_s, along_y);
     });
 }
 
 // `goals` has a value for each block, or is null and `goal` holds for all.
-LARGE_KERNEL interior_centre(const Index* tiles, const Index* starts, Index tile_count, Index linear,
-                             Index free_entries, const double* bulk, const double* upper, const double* lower,
-                             const double* axis, const double* inverse_norm, const double* point,
+LARGE_KERNEL interior_centring_correction(const Index* tiles, const Index* starts, Index tile_count, Index linear,
+                             Index free_entries, const double* eig_mid, const double* eig_plus, const double* eig_minus,
+                             const double* tail_vector, const double* inverse_tail_norm, const double* point,
                              const double* point_norms, const double* u, const double* v, double goal,
                              const double* goals, double spread, double* out, MEETING_PARAMETERS) {
     const auto move = [&](Index block, double product) {
@@ -145,7 +145,7 @@ LARGE_KERNEL interior_centre(const Index* tiles, const Index* starts, Index tile
         return spread > 1.0 && change < -most ? -most : change;
     };
     const auto on_linear = [&](Index i) {
-        out[i] = i < free_entries ? 0.0 : bulk[i] * move(i, u[i] * v[i]) / point[i];
+        out[i] = i < free_entries ? 0.0 : eig_mid[i] * move(i, u[i] * v[i]) / point[i];
     };
     for_each_block(tiles, starts, tile_count, linear, MEETING, on_linear, [&](auto team, const Part& part) {
         const Index block = part.block, head = part.head;
@@ -160,10 +160,10 @@ LARGE_KERNEL interior_centre(const Index* tiles, const Index* starts, Index tile
         const double factor = 0.5 * (high - low) * reciprocal(norm), middle = point[head], radius = point_norms[block];
         const Image quotient = spectral_image(1.0 / middle, 1.0 / (middle + radius), 1.0 / (middle - radius),
                                               reciprocal(radius), 0.5 * (high + low), factor * team.sum(on_point));
-        FOR_TAIL(i) on_axis += (out[i] = quotient.on_v * factor * out[i] + quotient.on_axis * point[i]) * axis[i];
-        const Image image = spectral_image(bulk[block], upper[block], lower[block], inverse_norm[block], quotient.head,
+        FOR_TAIL(i) on_axis += (out[i] = quotient.on_v * factor * out[i] + quotient.on_axis * point[i]) * tail_vector[i];
+        const Image image = spectral_image(eig_mid[block], eig_plus[block], eig_minus[block], inverse_tail_norm[block], quotient.head,
                                            team.sum(on_axis));
-        FOR_TAIL(i) out[i] = image.on_v * out[i] + image.on_axis * axis[i];
+        FOR_TAIL(i) out[i] = image.on_v * out[i] + image.on_axis * tail_vector[i];
         if (part.writes_head(team.lane())) out[head] = image.head;
     });
 }

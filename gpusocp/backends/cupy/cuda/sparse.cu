@@ -15,14 +15,14 @@ DEVICE void mark_entries(const Tile& tile, const Index* starts, Staged& marks, V
     __syncthreads();
 }
 
-// With `bulk`, a row whose block `owner[row]` has bulk 0 gives 0 and is not read.
+// With `eig_mid`, a row whose block `owner[row]` has bulk 0 gives 0 and is not read.
 // With `skip_zeros`, a value that would multiply a zero of x is not read.
 KERNEL csr_product(const Index* tiles, const Index* starts, const int* __restrict__ columns,
                    const double* __restrict__ values, const double* __restrict__ x, double* __restrict__ out,
-                   const double* bulk, const Index* owner, bool skip_zeros, double* partials, unsigned* tickets) {
+                   const double* eig_mid, const Index* block_of_row, bool skip_zeros, double* partials, unsigned* tickets) {
     __shared__ Staged terms;
     const Tile tile = load_tile(tiles, blockIdx.x);
-    const auto is_wanted = [&](Index row) { return !bulk || bulk[owner[row]] != 0.0; };
+    const auto is_wanted = [&](Index row) { return !eig_mid || eig_mid[block_of_row[row]] != 0.0; };
     const auto term = [&](int slot) {
         const double factor = x[columns[tile.begin + slot]];
         return skip_zeros && factor == 0.0 ? 0.0 : values[tile.begin + slot] * factor;
@@ -33,9 +33,9 @@ KERNEL csr_product(const Index* tiles, const Index* starts, const int* __restric
         if (piece_sum(sums, tile, partials, tickets)) out[tile.first] = sums[0];
         return;
     }
-    if (bulk) mark_entries(tile, starts, terms, is_wanted);
+    if (eig_mid) mark_entries(tile, starts, terms, is_wanted);
     for_each_slot(tile.size(), [&](int i) {
-        if (!bulk || terms[i] != 0.0) terms[i] = term(i);
+        if (!eig_mid || terms[i] != 0.0) terms[i] = term(i);
     });
     __syncthreads();
     for_each_segment(tile, starts, [&](auto team, Index row, int begin, int end) {

@@ -7,8 +7,8 @@ struct Image {
 };
 
 // `dot` is the inner product of the tails of v and the axis.
-DEVICE Image spectral_image(double bulk, double upper, double lower, double inverse_norm, double head, double dot) {
-    const double along = dot * inverse_norm;
-    const double first = 0.5 * upper * (head + along), second = 0.5 * lower * (head - along);
-    return {first + second, bulk, (first - second - bulk * along) * inverse_norm};
+DEVICE Image spectral_image(double eig_mid, double eig_plus, double eig_minus, double inverse_tail_norm, double head, double dot) {
+    const double along = dot * inverse_tail_norm;
+    const double first = 0.5 * eig_plus * (head + along), second = 0.5 * eig_minus * (head - along);
+    return {first + second, eig_mid, (first - second - eig_mid * along) * inverse_tail_norm};
 }

@@ -1,7 +1,7 @@
 // Plain vector operations.
 #include "common.cuh"
 
-KERNEL vector_add(Index size, double scale, const double* __restrict__ x, double* __restrict__ out) {
+KERNEL vector_axpy(Index size, double scale, const double* __restrict__ x, double* __restrict__ out) {
     FOR_EACH_ENTRY(i, size) out[i] += scale * x[i];
 }
 

@@ -1,0 +1,1 @@
+"""Scaling a problem: Ruiz equilibration, geometric scaling, cone automorphisms and whitening."""

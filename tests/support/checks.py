@@ -1,0 +1,109 @@
+"""Optimality and certificates recomputed from first principles. Nothing here calls the solver's own code."""
+
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from benchmarks.nonsymmetric import project_nonsymmetric
+from gpusocp import Problem
+
+norm = np.linalg.norm
+
+
+def data_file(name):
+    """Return the path of a public problem, or skip the test, naming the folder."""
+    folder = Path(os.environ.get("GPUSOCP_DATA", Path(__file__).resolve().parents[3] / "shared" / "data"))
+    if not (folder / name).exists():
+        pytest.skip(f"{name} is not in {folder}; set GPUSOCP_DATA to the folder of public problems")
+    return folder / name
+
+
+def host(array):
+    return array.get() if hasattr(array, "get") else np.asarray(array)
+
+
+def project_soc(v):
+    radius = norm(v[1:])
+    if radius <= v[0]:
+        return v.copy()
+    if radius <= -v[0]:
+        return np.zeros_like(v)
+    return 0.5 * (v[0] + radius) * np.concatenate(([1.0], v[1:] / radius))
+
+
+def rotate(v):
+    return np.concatenate(([(v[0] + v[1]) / np.sqrt(2), (v[0] - v[1]) / np.sqrt(2)], v[2:]))
+
+
+def project(v, cones, dual=False):
+    """Project onto the cones, or onto their dual."""
+    out = np.array(v, dtype=float)
+    start = cones.zero + cones.free
+    out[slice(cones.zero, start) if dual else slice(0, cones.zero)] = 0.0
+    out[start : start + cones.nonneg] = np.maximum(out[start : start + cones.nonneg], 0.0)
+    start += cones.nonneg
+    for size in cones.soc:
+        out[start : start + size] = project_soc(out[start : start + size])
+        start += size
+    for size in cones.rsoc:
+        out[start : start + size] = rotate(project_soc(rotate(out[start : start + size])))
+        start += size
+    if start < len(out):
+        out[start:] = project_nonsymmetric(out[start:], cones, dual)
+    return out
+
+
+def residuals(problem, result):
+    """Return the paper's four residuals: primal, dual, complementarity and gap."""
+    x, s, y = host(result.x), host(result.s), host(result.y)
+    A, b = problem.A, problem.b
+    if isinstance(problem, Problem):
+        finite = np.isfinite(b)
+        b, s, Ax = np.where(finite, b, 0.0), np.where(finite, s, 0.0), np.where(finite, A @ x, 0.0)
+        assert not y[~finite].any()
+        cost, Qx = problem.q, np.zeros_like(x) if problem.P is None else problem.P @ x
+        primal, dual, member, multiplier, bound = Ax + s - b, Qx + cost + A.T @ y, s, y, -b @ y
+    else:
+        cost, Qx = problem.c, np.zeros_like(x) if problem.H is None else problem.H @ x
+        primal, dual, member, multiplier, bound = A @ x - b, Qx + cost - A.T @ y - s, x, s, b @ y
+    upper, lower = 0.5 * x @ Qx + cost @ x, bound - 0.5 * x @ Qx
+    return (
+        norm(primal) / (1 + norm(b)),
+        norm(dual) / (1 + norm(cost) + norm(Qx)),
+        norm(member - project(member - multiplier, problem.cones)) / (1 + norm(member) + norm(multiplier)),
+        abs(upper - lower) / (1 + abs(upper) + abs(lower)),
+    )
+
+
+def assert_optimal(problem, result, tol=1e-8):
+    assert result.status == "optimal", result
+    assert max(residuals(problem, result)) < tol
+
+
+def assert_certificate(problem, result, tol=1e-6):
+    """Check a ray: it lies in its cone, and its equation holds to `tol` of the progress it makes, in data units."""
+    A, cones = problem.A, problem.cones
+    size = abs(A).max() if hasattr(A, "__abs__") and min(A.shape) else 1.0
+    inequality_form = isinstance(problem, Problem)
+    if result.status == "primal_infeasible":
+        y = host(result.y)
+        data = np.where(np.isfinite(problem.b), problem.b, 0.0)
+        if inequality_form:
+            assert norm(y - project(y, cones, dual=True)) <= 1e-12 * norm(y)
+            progress, error = -data @ y, norm(A.T @ y)
+        else:
+            progress, error = data @ y, norm(project(A.T @ y, cones))
+    else:
+        assert result.status == "dual_infeasible", result
+        x = host(result.x)
+        data, Q = (problem.q, problem.P) if inequality_form else (problem.c, problem.H)
+        if inequality_form:
+            error = norm(project(np.where(np.isfinite(problem.b), A @ x, 0.0), cones, dual=True))
+        else:
+            assert norm(x - project(x, cones)) <= 1e-12 * norm(x)
+            error = norm(A @ x)
+        progress, error = -data @ x, error + (0.0 if Q is None else norm(Q @ x))
+    assert progress > 0
+    assert error * abs(data).max() <= tol * progress * (size or 1.0)

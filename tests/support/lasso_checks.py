@@ -1,0 +1,36 @@
+"""The objective and the optimality conditions of a Lasso with any options, from their definitions."""
+
+import numpy as np
+
+from gpusocp import lasso, sqrt_lasso
+from tests.support.checks import host, norm
+
+
+def fit(X, y, alpha, root, **keywords):
+    return (sqrt_lasso if root else lasso)(X, y, alpha, **keywords)
+
+
+def assert_solves(result, X, y, root, slack=1e-4, fit_intercept=False, positive=False, ridge=0.0, **options):
+    """`groups` are labels from 0 here. An error of ε in the objective allows one of about √ε in the slopes."""
+    assert result.status == "optimal", result
+    w, alpha = host(result.coef), result.alpha
+    weights, labels = options.get("sample_weight", np.ones(len(y))), options.get("groups", np.arange(len(w)))
+    groups = [np.flatnonzero(labels == label) for label in range(labels.max() + 1)]
+    limits = alpha * options.get("penalty_weights", np.ones(len(groups)))
+    residual = y - X @ w - result.intercept
+    squared = weights @ residual**2
+    value = (squared**0.5 if root else squared / 2) + limits @ [norm(w[g]) for g in groups] + ridge / 2 * w @ w
+    assert abs(result.objective - value) <= 1e-10 * value
+    assert value * (1 - 1e-8) <= result.lower_bound <= value * (1 + 1e-10)
+
+    pull = weights * residual / (squared**0.5 if root else 1.0)
+    assert abs(pull.sum()) < 1e-8 * abs(pull).sum() if fit_intercept else result.intercept == 0
+    slopes = X.T @ pull - ridge * w
+    if positive:
+        assert (w >= 0).all()
+        slopes = np.where(w > 0, slopes, np.maximum(slopes, 0.0))
+    for group, limit in zip(groups, limits, strict=True):
+        if w[group].any():
+            assert norm(slopes[group] - limit * w[group] / norm(w[group])) < slack * alpha
+        else:
+            assert norm(slopes[group]) < limit + slack * alpha
