@@ -1,7 +1,14 @@
-"""What a formula may use beside arithmetic, comparisons and `vector[indices]`. See `Backend.evaluate`."""
+"""The operations that a formula may use beside arithmetic, comparisons and `vector[indices]`.
+
+A formula is a function `formula(ops, *arguments)` that works entry by entry. `Backend.evaluate` runs it: the CPU back
+ends pass `NumpyOperations` as `ops`, and the CuPy back end passes an object with the same methods that records the
+formula and compiles it into one kernel. The formulas of a batch use `NumpyOperations` on a GPU too, where the `np.*`
+calls dispatch to CuPy as `gpusocp.backends.aliases` explains.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -11,18 +18,31 @@ from .placement import to_host
 
 
 class NumpyOperations:
-    abs, sqrt, maximum, minimum, where = np.abs, np.sqrt, np.maximum, np.minimum, staticmethod(np.where)
+    """The reference for a formula's `ops`: five functions of single entries, and three reductions."""
+
+    abs = np.abs
+    sqrt = np.sqrt
+    maximum = np.maximum
+    minimum = np.minimum
+    where: Callable[..., Array] = staticmethod(np.where)
 
     @staticmethod
     def dot(u: Array, v: Array) -> Any:
-        """Return a float, or for the columns of a batch a host array."""
-        return float(u.dot(v)) if u.ndim == 1 else to_host((u * v).sum(axis=0))
+        """Return u'v as a float, or for a batch a host array with the inner product of each column."""
+        if u.ndim == 1:
+            return float(u.dot(v))
+        return to_host((u * v).sum(axis=0))
 
     @staticmethod
     def count(mask: Array) -> float:
+        """Return the number of true entries."""
         return float(np.count_nonzero(mask))
 
     @staticmethod
     def largest(v: Array) -> float:
         """Return the largest entry, or 0 if that is larger. NaN propagates."""
         return float(np.maximum.reduce(v, initial=0.0))
+
+
+# The annotation for a formula's first argument.
+Operations = type[NumpyOperations]

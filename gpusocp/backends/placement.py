@@ -1,6 +1,8 @@
-"""Where a caller's array lives, moving it, and protecting it from writes.
+"""Where a caller's array lives (host or device), moving it between the two, and protecting it from writes.
 
-CuPy is imported only once a device array has been seen.
+The public entry points call these functions on their input, which may be a NumPy or CuPy array, a SciPy or cupyx sparse
+matrix, or another library's array that speaks DLPack or `__cuda_array_interface__`, such as a PyTorch tensor. CuPy is
+imported only once a device array has been seen.
 """
 
 from __future__ import annotations
@@ -9,11 +11,14 @@ import copy
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import lru_cache
-from types import SimpleNamespace
+from types import ModuleType, SimpleNamespace
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+
+# A sparse matrix of SciPy on the host, or of cupyx on a device. The two share no class.
+SparseArray = Any
 
 _DLPACK_DEVICE_TYPES = (2, 13)  # kDLCUDA and kDLCUDAManaged
 # The attributes in which each sparse format of SciPy keeps its arrays. LIL and DOK keep Python objects instead.
@@ -27,12 +32,13 @@ _SPARSE_ARRAYS = {
 
 
 @lru_cache
-def _is_cupyx_type(kind: Any) -> bool:
+def _is_cupyx_type(kind: type) -> bool:
     return any(base.__module__.startswith("cupyx.") for base in kind.__mro__)
 
 
-def _is_cupyx(value: Any) -> bool:
-    kind: Any = type(value)
+def _is_cupyx(value: object) -> bool:
+    """Whether this is a sparse matrix or linear operator of cupyx, which is decided without importing cupyx."""
+    kind: type = type(value)
     return _is_cupyx_type(kind)
 
 
@@ -72,7 +78,8 @@ def read_only(value: Any) -> Any:
     return matrix
 
 
-def _import_cupy() -> Any:
+def _import_cupy() -> ModuleType:
+    """Return CuPy, or raise an `ImportError` that says how to install it."""
     try:
         import cupy
     except ImportError as error:
@@ -81,44 +88,55 @@ def _import_cupy() -> Any:
 
 
 def _as_cupy(value: Any) -> Any:
-    """A CuPy or DLPack array stays on its own GPU, which need not be the current one."""
+    """Return a dense array as CuPy's. A CuPy or DLPack array stays on its own GPU, which may not be the current one."""
     cupy = _import_cupy()
     if isinstance(value, cupy.ndarray):
         return value
-    return cupy.from_dlpack(value) if on_device(value) and hasattr(value, "__dlpack__") else cupy.asarray(value)
+    if on_device(value) and hasattr(value, "__dlpack__"):
+        return cupy.from_dlpack(value)
+    return cupy.asarray(value)
 
 
 def check_same_gpu(array: Any) -> None:
-    """Refuse an array that a solve has kept, if it is on another GPU than the current one."""
+    """Raise `ValueError` if an array that a `Solver` kept from an earlier solve is not on the current GPU."""
     if not isinstance(array, np.ndarray) and array.data.device_id != _import_cupy().cuda.runtime.getDevice():
         raise ValueError(f"a Solver made on GPU {array.data.device_id} cannot run on another; make a new one")
 
 
 def to_device(value: Any) -> Any:
     """Return a dense array as a CuPy array on the current GPU, sharing its memory if it is there already."""
-    cupy, array = _import_cupy(), _as_cupy(value)
+    cupy = _import_cupy()
+    array = _as_cupy(value)
     if array.data.device_id == cupy.cuda.runtime.getDevice():
         return array
-    # CuPy copies only contiguous arrays between GPUs, and does not order the copy with the work on the other one.
+    # CuPy copies only contiguous arrays between GPUs, and does not order the copy with the work on the source GPU. So
+    # we wait for that work before the copy, and for the copy before the source can be changed or freed.
     with array.device:
-        packed = array if array.flags.forc else array.copy()
+        contiguous = array if array.flags.forc else array.copy()
         cupy.cuda.get_current_stream().synchronize()
-    moved = cupy.asarray(packed)
+    moved = cupy.asarray(contiguous)
     cupy.cuda.get_current_stream().synchronize()
     return moved
 
 
 @contextmanager
 def on_stream(gpu: int, handle: int) -> Iterator[None]:
-    """Queue all work on a stream of another library. Its memory pool and CuPy's are then both safe to reuse a block."""
+    """Queue all CuPy's work on another library's CUDA stream, given by its device number and its raw `handle`.
+
+    With one stream for both, that library's memory pool and CuPy's can each reuse a freed block safely. The handle 0
+    is CUDA's default stream.
+    """
     cuda = _import_cupy().cuda
+    # The CUDA stream protocol asks for the pair (protocol version, handle).
     foreign = SimpleNamespace(__cuda_stream__=lambda: (0, handle))
-    with cuda.Device(gpu), cuda.Stream.from_external(foreign) if handle else cuda.Stream.null:
-        yield
+    with cuda.Device(gpu):
+        stream = cuda.Stream.from_external(foreign) if handle else cuda.Stream.null
+        with stream:
+            yield
 
 
 def to_host(value: Any) -> Any:
-    """Return a dense array as a NumPy array, and a cupyx sparse matrix as a SciPy one."""
+    """Return a dense array as a NumPy array, and a cupyx sparse matrix as a SciPy one. A NumPy array is not copied."""
     if isinstance(value, np.ndarray):
         return value
     if on_device(value):
@@ -129,5 +147,5 @@ def to_host(value: Any) -> Any:
 
 
 def to_host_or_device(array: Any, device: bool) -> Any:
-    """Return a result on the side where the caller's input lived."""
+    """Return the array on the GPU if `device`, and else on the host. Results go where the caller's input was."""
     return to_device(array) if device else to_host(array)
