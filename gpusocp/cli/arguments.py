@@ -9,7 +9,7 @@ from typing import Any
 
 from .. import __version__
 from ..backends import BACKEND_NAMES
-from ..io.numbers import DECIMAL_MARKS
+from ..io.tables.text.numbers import DECIMAL_MARKS
 from ..settings import Settings
 from .exit_codes import ExitCode
 

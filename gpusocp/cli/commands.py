@@ -16,8 +16,8 @@ import numpy as np
 from .. import progress
 from ..backends import get_backend
 from ..io import load_warm_start, read
-from ..io.columns import NATURAL_TARGET
 from ..io.solutions import solution_record, to_json, write_csv, write_record
+from ..io.tables.columns import NATURAL_TARGET
 from ..models.ball import enclosing_ball
 from ..models.generators import paper_balls
 from ..models.lasso import alpha_max, lasso, lasso_path, sqrt_lasso, sqrt_lasso_path

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ..io.columns import Table
-from ..io.outline import Dialect
 from ..io.source import STANDARD_INPUT, shown_name
 from ..io.tables import read_table
+from ..io.tables.columns import Table
+from ..io.tables.text.layout import Dialect
 
 # Centres are dense, so a short LIBSVM file with one large index could otherwise fill the memory.
 MAX_DENSIFIED_BYTES = 4 << 30

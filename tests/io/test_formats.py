@@ -21,9 +21,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from gpusocp import enclosing_ball, lasso
 from gpusocp.io import source
-from gpusocp.io.columns import NATURAL_TARGET
-from gpusocp.io.outline import Dialect
 from gpusocp.io.tables import read_table
+from gpusocp.io.tables.columns import NATURAL_TARGET
+from gpusocp.io.tables.text.layout import Dialect
 
 VALUES = np.array([[1.234, 1, 7], [-0.25, 0, 8], [1e-20, 1, 12]])
 FRAME = pd.DataFrame({"name": list("abc"), "x": VALUES[:, 0], "flag": [True, False, True], "y": [7, 8, 12]})

@@ -7,8 +7,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from gpusocp.io import delimited, parsers, rows, source
+from gpusocp.io import source
 from gpusocp.io.tables import read_table
+from gpusocp.io.tables.text import delimited, parsers, rows
 
 COUNT = 400
 VALUES = np.random.default_rng(0).standard_normal((COUNT, 3)) * [1, 1e5, 1e-7]

@@ -17,9 +17,10 @@ import zarr
 from numpy.testing import assert_array_equal
 
 import gpusocp
-from gpusocp.io import excel, load_warm_start, parsers, save_solution
-from gpusocp.io.outline import Dialect
-from gpusocp.io.tables import read_table
+from gpusocp.io import load_warm_start, save_solution
+from gpusocp.io.tables import excel, read_table
+from gpusocp.io.tables.text import parsers
+from gpusocp.io.tables.text.layout import Dialect
 from tests.io.test_mat import QP, SEDUMI
 from tests.support.problems import disc
 
@@ -194,6 +195,6 @@ def test_a_lack_of_memory_is_not_blamed_on_the_file(read, monkeypatch):
     def fail(*arguments):
         raise pa.ArrowMemoryError
 
-    monkeypatch.setattr("gpusocp.io.columnar._collect", fail)
+    monkeypatch.setattr("gpusocp.io.tables.columnar._collect", fail)
     with pytest.raises(MemoryError):
         read(parquet(pa.table({"a": [1.0]})))

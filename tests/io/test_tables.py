@@ -10,9 +10,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from gpusocp.io.columns import NATURAL_TARGET
-from gpusocp.io.outline import Dialect
 from gpusocp.io.tables import read_table
+from gpusocp.io.tables.columns import NATURAL_TARGET
+from gpusocp.io.tables.text.layout import Dialect
 
 HEADER = "größe,width,price\n"
 BODY = "1.5,2,1234.5\n-0.25,4,17\n3.125,6000,0.5\n"

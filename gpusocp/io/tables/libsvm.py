@@ -9,8 +9,8 @@ from io import BytesIO
 import numpy as np
 import scipy.sparse as sp
 
-from ..extras import require
-from .source import check_dimension, quoted
+from ...extras import require
+from ..source import check_dimension, quoted
 
 # A number, then index:value, which a date and a time are not. Early rows may have no features, so many are searched.
 _NUMBER = r"[-+]?[0-9]*+\.?[0-9]*+(?<=[0-9.])(?:[eE][-+]?[0-9]++)?"

@@ -6,16 +6,16 @@ from collections.abc import Sequence
 from itertools import chain
 from pathlib import Path
 
+from ..content import DAMAGED_ARCHIVE, ZIP_MAGIC, UnpackedFile, checked_zip, is_workbook, open_content
+from ..mat_container import is_mat
+from ..source import STANDARD_INPUT, FilePath, errors_name_file, text_blocks
 from .arrays import from_matrix, is_zarr, read_mat, read_matrix_market, read_npy, read_npz, read_zarr
 from .columnar import FEATHER_MAGIC, PARQUET_MAGIC, parquet_files, read_columnar, read_parquet_folder
 from .columns import NATURAL_TARGET, ColumnRequest, Table
-from .content import DAMAGED_ARCHIVE, ZIP_MAGIC, UnpackedFile, checked_zip, is_workbook, open_content
-from .delimited import read_delimited
 from .excel import read_excel
 from .libsvm import is_libsvm, libsvm_notes, parse_libsvm
-from .mat_container import is_mat
-from .outline import Dialect
-from .source import STANDARD_INPUT, FilePath, errors_name_file, text_blocks
+from .text.delimited import read_delimited
+from .text.layout import Dialect
 
 LIBSVM_LABEL = "label"
 _NPY_MAGIC, _MATRIX_MARKET = b"\x93NUMPY", "%%matrixmarket"

@@ -10,7 +10,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..extras import require
+from ...extras import require
+from ..content import UnpackedFile
+from ..source import check_dimension, inflation_limit, quoted
 from .columns import (
     BLOCK_CELLS,
     PANDAS_INDEX,
@@ -21,10 +23,8 @@ from .columns import (
     entry_names,
     looks_like_index,
 )
-from .content import UnpackedFile
-from .numbers import is_meant_as_number
-from .rows import SAMPLE_ROWS
-from .source import check_dimension, inflation_limit, quoted
+from .text.numbers import is_meant_as_number
+from .text.rows import SAMPLE_ROWS
 
 PARQUET_MAGIC = b"PAR1"
 FEATHER_MAGIC = (b"ARROW1\0\0", b"FEA1\0\0\0\0")

@@ -6,7 +6,9 @@ import math
 from collections.abc import Iterator
 from itertools import islice
 
-from .columns import ColumnSelection
+from ...source import quoted
+from ..columns import ColumnSelection
+from .layout import TableLayout
 from .numbers import (
     TRUTH_VALUES,
     UNCOMPUTED,
@@ -18,9 +20,7 @@ from .numbers import (
     parse_number,
     possible_decimal_marks,
 )
-from .outline import TableLayout
 from .rows import Row, leading_blanks
-from .source import quoted
 
 # After a fault, this many more cells are searched for text, so that one error lists all such columns.
 SEARCHED_CELLS = 200_000

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from .source import quoted
+from ..source import quoted
 
 # Names the label of a LIBSVM file, the vector in an archive, and the last column of any other table.
 NATURAL_TARGET = "<natural target>"

@@ -5,10 +5,10 @@ from __future__ import annotations
 from itertools import pairwise, zip_longest
 from statistics import median_high
 
-from .columns import ColumnRequest, normalised_name
+from ...source import quoted
+from ..columns import ColumnRequest, normalised_name
 from .numbers import as_amount, is_number, is_text
 from .rows import SAMPLE_CELLS, Row, column_of
-from .source import quoted
 
 # Whole numbers in this range, in order, are years if the rows below are not like them.
 YEARS = range(1800, 2101)

@@ -10,10 +10,10 @@ from itertools import chain, islice
 
 import numpy as np
 
+from ..columns import ColumnRequest, ColumnSelection, RowBuffer, Table, normalised_name
 from .cells import CellReader
-from .columns import ColumnRequest, ColumnSelection, RowBuffer, Table, normalised_name
+from .layout import Dialect, TableLayout
 from .numbers import is_meant_as_number, is_missing, is_number, is_text
-from .outline import Dialect, TableLayout
 from .parsers import MAX_THREADS, MIN_ARROW_CHARACTERS, BlockParser, Parsed
 from .rows import SAMPLE_ROWS, Row, in_pieces, split_rows, whole_rows
 

@@ -8,7 +8,8 @@ from dataclasses import dataclass
 from itertools import pairwise
 from statistics import median_high
 
-from .columns import PANDAS_INDEX, ColumnRequest, looks_like_index
+from ...source import quoted
+from ..columns import PANDAS_INDEX, ColumnRequest, looks_like_index
 from .header import (
     are_years,
     merged_header,
@@ -19,7 +20,6 @@ from .header import (
 )
 from .numbers import TRUTH_VALUES, is_missing, is_number, is_text
 from .rows import SAMPLE_CELLS, SAMPLE_ROWS, Row, column_of, leading_blanks, split_rows
-from .source import quoted
 
 # In order of preference on a tie. A space stands for any run of white space.
 DELIMITERS = ("\t", ";", "|", ",", " ")

@@ -11,12 +11,12 @@ from io import BytesIO, StringIO
 from typing import Any
 from zipfile import ZipFile
 
-from ..extras import require
+from ...extras import require
+from ..source import CHUNK_BYTES, inflation_error, quoted
 from .columns import ColumnRequest, Table, format_list
-from .delimited import read_delimited
-from .numbers import UNCOMPUTED
-from .outline import Dialect
-from .source import CHUNK_BYTES, inflation_error, quoted
+from .text.delimited import read_delimited
+from .text.layout import Dialect
+from .text.numbers import UNCOMPUTED
 
 # The table is over once it has this many more empty rows than filled ones. A stray cell may lie a million rows down.
 MAX_EMPTY_ROWS = 10_000

@@ -12,11 +12,11 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ..extras import require
+from ...extras import require
+from ..content import UnpackedFile
+from ..mat_container import load_variables
+from ..source import check_dimension, quoted
 from .columns import NATURAL_TARGET, ColumnRequest, ColumnSelection, Table, entry_names, format_list
-from .content import UnpackedFile
-from .mat_container import load_variables
-from .source import check_dimension, quoted
 
 _ZARR_METADATA = ("zarr.json", ".zarray", ".zgroup")
 # The parts of a line of a Matrix Market file.

@@ -15,9 +15,9 @@ from typing import Any
 
 import numpy as np
 
+from ...source import CHUNK_BYTES
 from .numbers import TRUTH_VALUES
 from .rows import COMMENT
-from .source import CHUNK_BYTES
 
 # A shorter block is all of a small file, which NumPy has read before Arrow could be imported.
 MIN_ARROW_CHARACTERS = 1 << 18
