@@ -15,6 +15,8 @@ from tests.support.gpu.standin import installed
 # So that no test depends on whether Numba's cache is filled. Those of the first call run in processes of their own.
 selection.PATIENT_SECONDS = -1.0
 TESTS = Path(__file__).parent
+# These folders test the mathematics on hard inputs, which is the same on every back end.
+NUMPY_SUFFICES = [TESTS / "algorithm", TESTS / "presolve" / "scaling"]
 
 
 @pytest.hookimpl(tryfirst=True)
@@ -28,7 +30,7 @@ def pytest_collection_modifyitems(items):
         given = getattr(getattr(item, "callspec", None), "params", {})
         name = given.get("backend") or given.get("cpu_backend")
         if name in ("numba", "cupy") and item.path.relative_to(TESTS).parts[0] != "backends":
-            if (item.function, name) in seen or item.path.parent.name == "algorithm":
+            if (item.function, name) in seen or any(item.path.is_relative_to(f) for f in NUMPY_SUFFICES):
                 item.add_marker(pytest.mark.repeat)
             seen.add((item.function, name))
 
@@ -93,3 +95,14 @@ def to_backend(backend):
         return cupy.asarray(array)
 
     return move
+
+
+@pytest.fixture
+def one_run(monkeypatch):
+    monkeypatch.setattr("gpusocp.restarts.driver.MAX_RESCALINGS", 0)
+
+
+@pytest.fixture
+def interior_phase_comes_first(monkeypatch):
+    """So that `auto` on these small problems takes the path that it takes on large ones."""
+    monkeypatch.setattr("gpusocp.linsys.direct.DirectSolver.is_tiny", False)

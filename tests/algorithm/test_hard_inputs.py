@@ -5,12 +5,13 @@ import functools
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from scipy.sparse.linalg import LinearOperator, aslinearoperator
+from scipy.sparse.linalg import LinearOperator
 
 import gpusocp
 from gpusocp import Cones, Problem, Solver, StandardProblem
 from gpusocp.linsys.direct import DirectSolver
 from tests.support.checks import assert_certificate, assert_optimal, norm
+from tests.support.inputs import OnlyDlpack
 from tests.support.problems import DISC_A, disc, planted, restated, two_discs
 
 approx = functools.partial(pytest.approx, rel=1e-6, abs=1e-7)
@@ -165,18 +166,6 @@ def test_a_huge_bound_that_matters(solve):
     assert solved(solve, curved).x == approx([1e12])
 
 
-def test_data_that_is_not_finite():
-    with pytest.raises(ValueError, match="b has -inf at position 0"):
-        disc(bound=-np.inf)
-    data = {"q": np.ones(2), "A": np.eye(2), "b": np.ones(2), "P": np.eye(2)}
-    for name, array in data.items():
-        for convert in (np.array, sp.csr_array) if array.ndim == 2 else (np.array,):
-            with pytest.raises(ValueError, match=f"{name} must be finite, but has NaN at position"):
-                Problem(cones=Cones(nonneg=2), **{**data, name: convert(np.where(array == 1, np.nan, array))})
-    with pytest.raises(ValueError, match="A must be finite"):
-        gpusocp.solve(Problem([1], aslinearoperator(np.array([[np.nan]])), [1], Cones(nonneg=1)))
-
-
 def test_a_big_row_does_not_hide_a_small_cone(solve):
     problem = Problem([-3, -4] * 2, sp.block_diag([DISC_A] * 2), [1e5, 0, 0, 1e-4, 0, 0], Cones(soc=[3, 3]))
     x = solved(solve, problem).x
@@ -234,17 +223,6 @@ def test_inputs_are_left_alone(solve):
     assert all(np.array_equal(*pair) for pair in zip((A.data, A.indices, A.indptr, q, b), before, strict=True))
 
 
-class OnlyDlpack:
-    def __init__(self, array):
-        self._array = array
-
-    def __dlpack__(self, **options):
-        return self._array.__dlpack__(**options)
-
-    def __dlpack_device__(self):
-        return self._array.__dlpack_device__()
-
-
 def big_endian_sparse(array):
     matrix = sp.csc_array(array.reshape(len(array), -1))
     matrix.data = matrix.data.astype(">f8")
@@ -270,19 +248,6 @@ LAYOUTS = {
 def test_memory_layouts(backend, layout):
     q, A, b = map(LAYOUTS[layout], (np.array([-3.0, -4.0]), DISC_A.copy(), np.array([1.0, 0.0, 0.0])))
     assert gpusocp.solve(Problem(q, A, b, Cones(soc=[3])), backend=backend).x == approx([0.6, 0.8])
-
-
-@pytest.mark.parametrize("convert", [np.array, sp.csr_array, aslinearoperator])
-@pytest.mark.parametrize("P", [[[0, 1], [1, 0]], [[1, 2], [2, 1]], [[-1, 0], [0, 1]]])
-def test_not_convex(convert, P):
-    with pytest.raises(ValueError, match="not convex: P"):
-        gpusocp.solve(Problem([0, 0], DISC_A, [1, 0, 0], Cones(soc=[3]), convert(np.array(P, float))))
-
-
-def test_large_sparse_matrix_that_is_not_convex():
-    H = sp.diags_array([0.51, 1.0, 0.51], offsets=[-1, 0, 1], shape=(3000, 3000))
-    with pytest.raises(ValueError, match="not convex: H"):
-        gpusocp.solve(StandardProblem(np.ones(3000), np.ones((1, 3000)), [1], Cones(nonneg=3000), H))
 
 
 def interrupt(_):

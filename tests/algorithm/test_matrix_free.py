@@ -93,15 +93,3 @@ def test_certificates_without_the_interior_phase(seed, status, quadratic, linear
     result = solve(problem, backend="numpy", method="alm", linear_solver=linear_solver)
     assert result.status == status
     assert_certificate(problem, result)
-
-
-@pytest.mark.parametrize("budget", [1e-6, 1e-9])
-def test_lopsided_cones_are_rebalanced_as_often_as_they_need(budget):
-    cp = pytest.importorskip("cvxpy")
-    from gpusocp.interfaces.cvxpy import GPUSOCP
-
-    c, x = np.random.default_rng(5).uniform(1, 10, 100), cp.Variable(100)
-    problem = cp.Problem(cp.Maximize(c @ cp.sqrt(x)), [cp.sum(x) <= budget])
-    problem.solve(solver=GPUSOCP(backend="numpy", linear_solver="cg"))
-    assert problem.status == "optimal"
-    assert problem.value == pytest.approx(np.linalg.norm(c) * budget**0.5, rel=1e-6)

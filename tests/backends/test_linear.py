@@ -7,6 +7,7 @@ import scipy.sparse.linalg
 from numpy.testing import assert_allclose, assert_array_equal
 
 from gpusocp.backends import SpectralMatrix, get_backend
+from gpusocp.backends.dense import pivoted_cholesky
 from tests.support.checks import host
 
 DENSE_SHAPES = [(0, 3), (3, 0), (1, 1), (33, 31), (20_000, 3), (2, 20_000), (1100, 70), (40, 1024), (40, 1025)]
@@ -196,3 +197,8 @@ def test_ill_conditioning_costs_no_more_steps_than_in_scipy(kernels, rng, method
         getattr(krylov, f"{method}_step")()
     assert krylov.poll()[0]
     assert np.linalg.norm(eigenvalues * host(krylov.solution) - rhs) <= 2e-8
+
+
+def test_a_pivot_that_is_only_rounding_is_left_out(cupy):
+    gram = cupy.asarray(np.array([[1.0, 1.0], [1.0, 1.0 + 1e-15]]))
+    assert pivoted_cholesky(gram, 1e-14).factor.shape == (2, 1)

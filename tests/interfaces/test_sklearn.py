@@ -18,7 +18,7 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
 
 from gpusocp.interfaces.sklearn import ElasticNet, GroupLasso, Lasso, LassoCV, SqrtLasso
-from tests.test_stopping_early import stop_at
+from tests.support.clock import stop_at
 
 
 def regression(noise=0.5):

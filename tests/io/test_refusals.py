@@ -21,7 +21,7 @@ from gpusocp.io import load_warm_start, save_solution
 from gpusocp.io.tables import excel, read_table
 from gpusocp.io.tables.text import parsers
 from gpusocp.io.tables.text.layout import Dialect
-from tests.io.test_mat import QP, SEDUMI
+from tests.support.mat_files import QP, SEDUMI
 from tests.support.problems import disc
 
 WORKBOOK_TYPE = (

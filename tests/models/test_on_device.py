@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
-from gpusocp import enclosing_ball, lasso, lasso_path, sqrt_lasso
+from gpusocp import enclosing_ball, lasso, lasso_path, sqrt_lasso, trust_region
 from gpusocp.backends import get_backend, scan_backend, selection, subproblem_backend
 from gpusocp.models.lasso import alpha_max
 from gpusocp.models.lasso.design import dense
@@ -107,3 +107,12 @@ def test_a_growing_working_set_moves_to_the_device(standin, monkeypatch, data):
         with standin.counting() as counts:
             assert_smallest(enclosing_ball(cupy.asarray(points) if data == "device" else points), points)
         assert counts.matrix_work["pivots"] > 0
+
+
+def test_a_symmetric_h_on_a_device_stays_there(standin):
+    import cupy
+
+    H = cupy.asarray(np.diag(np.linspace(-1, 1, 60)))
+    with standin.counting() as counts:
+        result = trust_region(H, cupy.ones(60), 0.1, linear_solver="cg")
+    assert result.status == "optimal" and max(counts.downloads) < H.nbytes

@@ -68,3 +68,9 @@ def test_rows_are_mapped(store, row_map):
     assert_array_equal(dense(once), M @ H)
     assert len(once.nonzeros()[2]) == np.count_nonzero(M @ H)
     assert_array_equal(dense(store(H).left_multiplied(M, both_sides=True)), M @ H @ M.T)
+
+
+def test_stored_zeros_are_no_entries(backend):
+    matrix = sp.csr_array(([0.0, 2.0], [0, 1], [0, 2]), shape=(1, 2))
+    _, columns, values = as_stored(get_backend(backend), matrix).nonzeros()
+    assert (columns.tolist(), values.tolist()) == ([1], [2.0])

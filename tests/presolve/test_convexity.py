@@ -3,10 +3,13 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from scipy.sparse.linalg import aslinearoperator
 
-from gpusocp import Cones, Problem, solve
-from tests.algorithm.test_hard_inputs import OnlyDlpack
+import gpusocp
+from gpusocp import Cones, Problem, StandardProblem, solve
 from tests.support.checks import assert_optimal
+from tests.support.inputs import OnlyDlpack
+from tests.support.problems import DISC_A
 
 
 def portfolio(P, size):
@@ -79,3 +82,16 @@ def test_what_cvxpy_takes_as_symmetric(P):
 def test_real_asymmetry(P, words):
     with pytest.raises(ValueError, match=words):
         portfolio(P, 2)
+
+
+@pytest.mark.parametrize("convert", [np.array, sp.csr_array, aslinearoperator])
+@pytest.mark.parametrize("P", [[[0, 1], [1, 0]], [[1, 2], [2, 1]], [[-1, 0], [0, 1]]])
+def test_not_convex(convert, P):
+    with pytest.raises(ValueError, match="not convex: P"):
+        gpusocp.solve(Problem([0, 0], DISC_A, [1, 0, 0], Cones(soc=[3]), convert(np.array(P, float))))
+
+
+def test_large_sparse_matrix_that_is_not_convex():
+    H = sp.diags_array([0.51, 1.0, 0.51], offsets=[-1, 0, 1], shape=(3000, 3000))
+    with pytest.raises(ValueError, match="not convex: H"):
+        gpusocp.solve(StandardProblem(np.ones(3000), np.ones((1, 3000)), [1], Cones(nonneg=3000), H))

@@ -18,7 +18,7 @@ from gpusocp.presolve.reduce_rows import RowReduction
 from gpusocp.presolve.scaling.cones import log_scale_from_data
 from gpusocp.presolve.scaling.ruiz import RuizScaling
 from gpusocp.presolve.scaling.whitening import Whitening
-from tests.algorithm.test_units import products
+from tests.support.badly_scaled import products
 from tests.support.problems import planted, planted_standard
 
 PLAIN = Cones(zero=2, nonneg=4, soc=[3, 4])

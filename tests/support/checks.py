@@ -107,3 +107,12 @@ def assert_certificate(problem, result, tol=1e-6):
         progress, error = -data @ x, error + (0.0 if Q is None else norm(Q @ x))
     assert progress > 0
     assert error * abs(data).max() <= tol * progress * (size or 1.0)
+
+
+def assert_right(problem, result, value, may_round=False):
+    """`may_round` is for problems whose exact solution, once rounded, can fail the four residuals."""
+    assert result.objective == pytest.approx(value, rel=1e-6, abs=0)
+    if may_round and result.status == "inaccurate":
+        assert "float64 is the limit" in result.message and "escale" in result.message
+    else:
+        assert_optimal(problem, result)

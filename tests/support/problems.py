@@ -66,3 +66,25 @@ def restated(problem, convert):
         return Problem(problem.q, convert(problem.A), problem.b, problem.cones, P)
     H = None if problem.H is None else convert(problem.H)
     return StandardProblem(problem.c, convert(problem.A), problem.b, problem.cones, H)
+
+
+EVERY_KIND = Cones(zero=2, free=1, nonneg=3, soc=[3], rsoc=[4], exp=5, power=[0.1, 0.5, 0.7, 0.97])
+
+
+ONLY_TRIPLES = Cones(exp=4, power=[0.3, 0.6])
+
+
+def planted_nonsymmetric(cones, seed=0, standard=False, quadratic=False, density=1.0):
+    """Return a problem built around a solution, and its value."""
+    rng, columns = np.random.default_rng(seed), cones.size // 3
+    w, x = rng.standard_normal(cones.size), rng.standard_normal(columns)
+    member, multiplier = project(w, cones), project(-w, cones, dual=True)
+    A = rng.standard_normal((cones.size, columns)) * (rng.random((cones.size, columns)) < density)
+    A, point = A if density == 1 else sp.csr_array(A), member if standard else x
+    root = rng.standard_normal((3 * quadratic, len(point)))
+    Q, Qx = root.T @ root if quadratic else None, root.T @ (root @ point)
+    cost = A @ x + multiplier - Qx if standard else -(A.T @ multiplier) - Qx
+    problem = (
+        StandardProblem(cost, A.T, A.T @ member, cones, Q) if standard else Problem(cost, A, A @ x + member, cones, Q)
+    )
+    return problem, (cost + 0.5 * Qx) @ point

@@ -9,6 +9,7 @@ from gpusocp.backends import get_backend
 from gpusocp.backends.batch import batch_backend
 from gpusocp.backends.cupy.batch import share_sums
 from gpusocp.backends.cupy.launcher import BLOCK, TILE
+from gpusocp.cones.jacobian import spectral_times
 
 A100_MULTIPROCESSORS = 108
 
@@ -93,3 +94,12 @@ def test_the_sums_of_a_batch_are_shared_among_threads(cupy, layout):
 def test_a_thousand_problems_give_every_multiprocessor_work(sums, terms):
     blocks, lanes = share_sums(sums, terms)
     assert blocks >= 2 * A100_MULTIPROCESSORS and BLOCK // lanes < 2 * terms
+
+
+def test_v_times_a_difference_on_a_long_cone(cupy):
+    cones = get_backend("cupy").cones(0, 0, np.array([3000]))
+    w, u, v = cupy.asarray(np.random.default_rng(0).standard_normal((3, 3000)))
+    cones.project(w, cupy.empty(3000), jacobian := cones.empty_jacobian(w))
+    assert cones.apply_to_difference(jacobian, u, v).get() == pytest.approx(
+        spectral_times(cones, jacobian, u - v).get()
+    )

@@ -4,13 +4,21 @@ import itertools
 import tracemalloc
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from gpusocp import enclosing_ball
 from gpusocp.models.ball.model import BallModel
+from gpusocp.models.ball.sphere import fit_sphere_centre
 from gpusocp.models.generators import paper_balls
+from gpusocp.sources.opening import open_source
 from tests.support.checks import host, norm
-from tests.support.model_checks import EARLY_EXITS, assert_encloses, assert_smallest, layouts
+from tests.support.model_checks import (
+    EARLY_EXITS,
+    assert_encloses,
+    assert_smallest,
+    layouts,
+)
 from tests.support.planted_balls import planted
 
 
@@ -270,3 +278,18 @@ def test_a_bad_entry_is_reported_with_its_position(backend, to_backend, order, v
 def test_bad_input(arguments, error, message):
     with pytest.raises(error, match=message):
         enclosing_ball(*arguments)
+
+
+def test_a_warm_start_whose_support_lies_beyond_the_data():
+    points = np.array([[0.0, 0.0], [1.0, 0.0], [-9.0, 0.0], [9.0, 0.0]])
+    assert_smallest(enclosing_ball(points[:2], warm_start=enclosing_ball(points)), points[:2])
+
+
+def test_radii_in_a_data_frame():
+    radii = pd.DataFrame({"r": [1, 2]}, dtype="Int64")
+    assert enclosing_ball([[0.0], [5.0]], radii).radius == pytest.approx(4)
+
+
+def test_a_sphere_is_not_fitted_to_too_few_points_near_it():
+    source = open_source(("centers", "radii"), np.r_[np.eye(3), np.zeros((60, 3))], None, "numpy", 100, 1).source
+    assert fit_sphere_centre(source, np.zeros(3), 1.0, 1e-3) is None

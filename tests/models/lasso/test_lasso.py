@@ -15,7 +15,13 @@ from gpusocp.models.lasso.design import base
 from gpusocp.models.lasso.working_set.solver import LassoModel
 from tests.support.checks import data_file, host, norm
 from tests.support.lasso_checks import fit
-from tests.support.model_checks import EARLY_EXITS, assert_lasso_optimal, assert_objective, layouts, regression
+from tests.support.model_checks import (
+    EARLY_EXITS,
+    assert_lasso_optimal,
+    assert_objective,
+    layouts,
+    regression,
+)
 
 
 @pytest.fixture(params=[False, True], ids=["lasso", "sqrt"])
@@ -301,3 +307,20 @@ def test_a_bad_entry_is_reported_with_its_position(backend, kind):
 def test_bad_input(call, error, message):
     with pytest.raises(error, match=message):
         call(np.eye(3), np.ones(3))
+
+
+def test_the_core_solves_a_lasso_without_the_finish(monkeypatch):
+    monkeypatch.setattr("gpusocp.models.lasso.subproblem.polish.MAX_STEPS", 0)
+    X, y = regression(20, 50, used=15)
+    assert_lasso_optimal(lasso(X, y, 1.0), X, y, False)
+
+
+@pytest.mark.parametrize(("spread", "cause"), [(1e-7, "the features in use are nearly dependent"), (1.0, None)])
+def test_a_lasso_that_stalls_blames_float64_only_with_cause(monkeypatch, spread, cause):
+    monkeypatch.setattr("gpusocp.models.lasso.working_set.solver.ROUNDING_MARGIN", -1.0)
+    monkeypatch.setattr("gpusocp.algorithm.working_set.ObjectiveBounds.gap", 1e-6)
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((400, 1)) + spread * rng.standard_normal((400, 6))
+    result = lasso(X, rng.standard_normal(400), 1e-3 * spread)
+    assert result.status == "inaccurate"
+    assert cause in result.message if cause else "float64" not in result.message

@@ -14,7 +14,7 @@ from gpusocp.batch.data import BatchData
 from gpusocp.models.lasso.design.base import SparseDesign
 from gpusocp.operators import StoredOperator
 from gpusocp.sources.opening import open_source
-from tests.inputs import arrays_of
+from tests.support.inputs import arrays_of
 from tests.support.model_checks import assert_lasso_optimal, regression
 
 

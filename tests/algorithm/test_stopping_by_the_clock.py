@@ -6,9 +6,10 @@ import numpy as np
 import pytest
 
 from gpusocp import Cones, Problem, enclosing_ball, lasso, lasso_path, solve, solve_batch, trust_region
-from gpusocp.linsys import OutOfTime, SolveStats
+from gpusocp.linsys import OutOfTime
 from gpusocp.linsys.direct import DirectSolver
 from gpusocp.restarts import driver as restart_driver
+from tests.support.clock import stop_at
 from tests.support.model_checks import regression
 from tests.support.problems import DISC_A, disc
 
@@ -33,22 +34,6 @@ CALLS = {
     "batch": lambda: solve_batch([[-1.0, 0.0], [-2.0, 1.0]], UNBOUNDED.A, UNBOUNDED.b, UNBOUNDED.cones),
     "batch, one by one": lambda: solve_batch([[-3, -4], [1, 1]], DISC_A, [1, 0, 0], Cones(soc=[3]), method="alm"),
 }
-
-
-def stop_at(monkeypatch, look, status):
-    """Return a list that has an entry once the clock has been read `look` times."""
-    looks, stopped = itertools.count(), []
-
-    def seconds_left(stats):
-        if next(looks) < look:
-            return np.inf
-        stopped.append(None)
-        if status == "interrupted" and len(stopped) == 1:
-            raise KeyboardInterrupt
-        return -1.0
-
-    monkeypatch.setattr(SolveStats, "seconds_left", property(seconds_left))
-    return stopped
 
 
 @pytest.mark.parametrize("status", ["time_limit", "interrupted"])
@@ -89,18 +74,3 @@ def test_time_may_run_out_during_a_set_up(monkeypatch, sound_set_ups):
     monkeypatch.setattr(restart_driver, "PresolvePipeline", pipeline)
     result = solve(UNBOUNDED)
     assert result.status == "time_limit" and np.isfinite(result.x).all()
-
-
-def test_a_second_run_that_fails_does_not_lose_an_optimal_point(monkeypatch):
-    recipes, first = iter([restart_driver.ScalingOptions(is_aggressive=True)]), solve(disc())
-    monkeypatch.setattr(restart_driver, "next_scaling_options", lambda *arguments: next(recipes, None))
-    result = solve(disc(), max_iter=first.iterations + 1)
-    assert (result.status, result.iterations) == ("optimal", first.iterations + 1)
-    assert result.x == pytest.approx([0.6, 0.8])
-
-
-def test_a_ray_of_descent_proves_nothing_if_the_search_for_a_feasible_point_is_cut_short():
-    problem = Problem([-1.0, 0.0], -np.eye(2), [-1.0, -2.0], Cones(nonneg=2))
-    whole = solve(problem)
-    assert whole.status == "dual_infeasible"
-    assert {solve(problem, max_iter=limit).status for limit in range(whole.iterations)} == {"iteration_limit"}

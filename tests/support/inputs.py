@@ -99,3 +99,14 @@ class Inputs:
         for output in outputs:
             output[...] = 7
         self.assert_unchanged()
+
+
+class OnlyDlpack:
+    def __init__(self, array):
+        self._array = array
+
+    def __dlpack__(self, **options):
+        return self._array.__dlpack__(**options)
+
+    def __dlpack_device__(self):
+        return self._array.__dlpack_device__()

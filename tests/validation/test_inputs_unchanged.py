@@ -9,8 +9,8 @@ from gpusocp.batch.data import BatchData
 from gpusocp.derivative.batched import batch_gradients
 from gpusocp.models.lasso import alpha_max
 from gpusocp.sources import arrays
-from tests.inputs import Inputs
 from tests.support.checks import assert_optimal, host, norm
+from tests.support.inputs import Inputs
 from tests.support.model_checks import assert_lasso_optimal, assert_smallest, regression
 from tests.support.problems import planted, planted_standard
 

@@ -9,7 +9,19 @@ import pytest
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
-from gpusocp import Cones, Problem, Solver, enclosing_ball, gradients, lasso, solve, solve_batch, trust_region
+import gpusocp
+from gpusocp import (
+    Cones,
+    Problem,
+    Solver,
+    StandardProblem,
+    enclosing_ball,
+    gradients,
+    lasso,
+    solve,
+    solve_batch,
+    trust_region,
+)
 from gpusocp.models.generators import paper_balls
 from tests.support.problems import DISC_A, disc
 
@@ -86,3 +98,47 @@ def test_a_frame_of_one_type_is_a_matrix():
 def test_weights_on_a_device_are_checked_like_any_others(cupy):
     with pytest.raises(ValueError, match="sample_weight must be finite"):
         lasso(cupy.asarray(X), cupy.ones(6), 1.0, sample_weight=cupy.full(6, np.inf))
+
+
+@pytest.mark.parametrize(
+    ("call", "error", "words"),
+    [
+        (lambda: solve(disc(), tolerance=1e-6), TypeError, "'tol'"),
+        (lambda: solve(disc(), max_iters=5), TypeError, "'max_iter'"),
+        (lambda: solve(disc(), tol=0), ValueError, "tol"),
+        (lambda: solve(disc(), tol="1e-6"), TypeError, "tol"),
+        (lambda: solve(disc(), backend="cuda"), ValueError, "'cupy'"),
+        (lambda: solve(disc(), time_limit=-1), ValueError, "time_limit"),
+        (lambda: solve(disc(), warm_start=([1, 2, 3], [0, 0, 0])), ValueError, "warm_start.x must have 2"),
+        (lambda: solve(disc(), warm_start=3), TypeError, "warm_start"),
+        (lambda: solve("problem.cbf"), TypeError, "Problem"),
+        (lambda: Cones(soc=3), TypeError, "list"),
+        (lambda: Cones(soc=[2.5]), TypeError, "whole"),
+        (lambda: Cones(rsoc=[1]), ValueError, "at least 2"),
+        (lambda: Cones(nonneg=-1), ValueError, "nonneg"),
+        (lambda: Problem([1], [[1]], [1], {"l": 1}), TypeError, "Cones"),
+        (lambda: Problem([1], [[1]], [1], Cones(nonneg=2)), ValueError, "2 entries, but A has 1 rows"),
+        (lambda: Problem([1, 2], [[1]], [1], Cones(nonneg=1)), ValueError, "q must have 1"),
+        (lambda: Problem([1j], [[1]], [1], Cones(nonneg=1)), TypeError, "q must hold real"),
+        (lambda: Problem([1], [1], [1], Cones(nonneg=1)), ValueError, "A must be a matrix"),
+        (lambda: Problem([1, 1], [[1, 1]], [1], Cones(nonneg=1), [[2, 1], [0, 2]]), ValueError, "one triangle"),
+        (lambda: Problem([1, 1], [[1, 1]], [1], Cones(nonneg=1), [[2, 1], [3, 2]]), ValueError, "symmetric"),
+        (lambda: StandardProblem([1, 1], [[1, 1]], [1], Cones(nonneg=2), aslinearoperator(np.tri(2))), ValueError, "H"),
+        (lambda: Solver(disc()).update(b=[1, 0]), ValueError, "b must have 3"),
+    ],
+)
+def test_bad_input_names_its_cause(call, error, words):
+    with pytest.raises(error, match=words):
+        call()
+
+
+def test_data_that_is_not_finite():
+    with pytest.raises(ValueError, match="b has -inf at position 0"):
+        disc(bound=-np.inf)
+    data = {"q": np.ones(2), "A": np.eye(2), "b": np.ones(2), "P": np.eye(2)}
+    for name, array in data.items():
+        for convert in (np.array, sp.csr_array) if array.ndim == 2 else (np.array,):
+            with pytest.raises(ValueError, match=f"{name} must be finite, but has NaN at position"):
+                Problem(cones=Cones(nonneg=2), **{**data, name: convert(np.where(array == 1, np.nan, array))})
+    with pytest.raises(ValueError, match="A must be finite"):
+        gpusocp.solve(Problem([1], aslinearoperator(np.array([[np.nan]])), [1], Cones(nonneg=1)))

@@ -7,21 +7,14 @@ from scipy.sparse.linalg import aslinearoperator
 
 import gpusocp
 from gpusocp import Cones, Problem, Solver, StandardProblem, solve
-from gpusocp.algorithm import driver
 from gpusocp.linsys import factorisation
-from gpusocp.linsys.direct import DirectSolver
 from tests.support.checks import assert_certificate, assert_optimal, host, residuals
 from tests.support.problems import disc, planted, planted_standard, restated, two_discs
 
+pytestmark = pytest.mark.usefixtures("interior_phase_comes_first")
 FORMS = pytest.mark.parametrize("build", [planted, planted_standard])
 QUADRATIC = pytest.mark.parametrize("quadratic", [False, True], ids=["linear", "quadratic"])
 WIDE = Cones(zero=10, free=5, nonneg=60, soc=[3] * 20 + [20, 40], rsoc=[3] * 5 + [35])
-
-
-@pytest.fixture(autouse=True)
-def interior_phase_comes_first(monkeypatch):
-    """So that `auto` on these small problems takes the path that it takes on large ones."""
-    monkeypatch.setattr(DirectSolver, "is_tiny", False)
 
 
 def assert_solves(problem, value, given=None, **settings):
@@ -155,59 +148,8 @@ def test_warm_start_from_a_pair(backend, build):
     assert warm.newton_steps < cold.newton_steps / 2
 
 
-@pytest.mark.parametrize(
-    ("call", "error", "words"),
-    [
-        (lambda: solve(disc(), tolerance=1e-6), TypeError, "'tol'"),
-        (lambda: solve(disc(), max_iters=5), TypeError, "'max_iter'"),
-        (lambda: solve(disc(), tol=0), ValueError, "tol"),
-        (lambda: solve(disc(), tol="1e-6"), TypeError, "tol"),
-        (lambda: solve(disc(), backend="cuda"), ValueError, "'cupy'"),
-        (lambda: solve(disc(), time_limit=-1), ValueError, "time_limit"),
-        (lambda: solve(disc(), warm_start=([1, 2, 3], [0, 0, 0])), ValueError, "warm_start.x must have 2"),
-        (lambda: solve(disc(), warm_start=3), TypeError, "warm_start"),
-        (lambda: solve("problem.cbf"), TypeError, "Problem"),
-        (lambda: Cones(soc=3), TypeError, "list"),
-        (lambda: Cones(soc=[2.5]), TypeError, "whole"),
-        (lambda: Cones(rsoc=[1]), ValueError, "at least 2"),
-        (lambda: Cones(nonneg=-1), ValueError, "nonneg"),
-        (lambda: Problem([1], [[1]], [1], {"l": 1}), TypeError, "Cones"),
-        (lambda: Problem([1], [[1]], [1], Cones(nonneg=2)), ValueError, "2 entries, but A has 1 rows"),
-        (lambda: Problem([1, 2], [[1]], [1], Cones(nonneg=1)), ValueError, "q must have 1"),
-        (lambda: Problem([1j], [[1]], [1], Cones(nonneg=1)), TypeError, "q must hold real"),
-        (lambda: Problem([1], [1], [1], Cones(nonneg=1)), ValueError, "A must be a matrix"),
-        (lambda: Problem([1, 1], [[1, 1]], [1], Cones(nonneg=1), [[2, 1], [0, 2]]), ValueError, "one triangle"),
-        (lambda: Problem([1, 1], [[1, 1]], [1], Cones(nonneg=1), [[2, 1], [3, 2]]), ValueError, "symmetric"),
-        (lambda: StandardProblem([1, 1], [[1, 1]], [1], Cones(nonneg=2), aslinearoperator(np.tri(2))), ValueError, "H"),
-        (lambda: Solver(disc()).update(b=[1, 0]), ValueError, "b must have 3"),
-    ],
-)
-def test_bad_input_names_its_cause(call, error, words):
-    with pytest.raises(error, match=words):
-        call()
-
-
 def test_all_exports_exist():
     assert all(hasattr(gpusocp, name) for name in gpusocp.__all__)
-
-
-@pytest.mark.parametrize(
-    ("problem", "status"),
-    [
-        (two_discs(3.0, q=(1.0, 0.0)), "primal_infeasible"),
-        (Problem([-1.0], [[-1.0]], [2.0], Cones(nonneg=1)), "dual_infeasible"),
-        (StandardProblem([1.0, 1.0], [[1.0, 1.0]], [-1.0], Cones(nonneg=2)), "primal_infeasible"),
-        (StandardProblem([-1.0, 0.0], [[1.0, -1.0]], [1.0], Cones(nonneg=2)), "dual_infeasible"),
-        (disc(), "numerical_error"),
-    ],
-)
-def test_after_a_failed_solve_each_side_is_tested_alone(monkeypatch, problem, status):
-    failures, phases = [None, None], driver._phases  # the first run, and the rescaled one
-    monkeypatch.setattr(driver, "_phases", lambda *arguments: failures.pop() if failures else phases(*arguments))
-    result = solve(problem)
-    assert result.status == status
-    if status != "numerical_error":
-        assert_certificate(problem, result)
 
 
 @pytest.mark.parametrize("method", ["auto", "alm"])

@@ -10,9 +10,14 @@ from scipy.sparse.linalg import aslinearoperator
 
 import gpusocp.interfaces.cvxpy  # noqa: F401
 from gpusocp import Cones, Problem, Solver, StandardProblem, solve, solve_batch
-from gpusocp.algorithm import driver
-from tests.algorithm.test_units import as_standard, assert_right, products
 from tests.support.atom_models import ATOMS, TRIPLES, atom_model
+from tests.support.badly_scaled import (
+    as_standard,
+    products,
+    reciprocal_below,
+    root_above,
+)
+from tests.support.checks import assert_right
 from tests.support.powered_descent import powered_descent
 
 
@@ -51,16 +56,6 @@ def test_a_linear_bound_does_not_hide_a_curved_one(name):
     problem = cp.Problem(objective, constraints)
     assert problem.solve(solver="GPUSOCP", backend="numpy") == pytest.approx(value, rel=1e-6)
     assert problem.status == (cp.OPTIMAL if np.isfinite(value) else cp.INFEASIBLE)
-
-
-def root_above(bound, root, rotated=False):
-    """Minimise x with x ≥ bound and √x ≥ root, over (x, t)."""
-    return products([1, 0], [([-1, 0], -bound), ([0, -1], -root)], [(0, None, 1)], rotated)
-
-
-def reciprocal_below(bound, reciprocal, rotated=False):
-    """Minimise x with x ≥ bound and 1/x ≤ reciprocal, over (x, t)."""
-    return products([1, 0], [([-1, 0], -bound), ([0, 1], reciprocal)], [(0, 1, None)], rotated)
 
 
 HIDDEN = pytest.mark.parametrize(("build", "level"), [(root_above, 1e4), (reciprocal_below, 1e-8)])
@@ -140,27 +135,13 @@ def test_a_batch_balances_its_exponential_cones():
     assert set(results.solved_alone) <= {2}  # at 1e6 the residuals may rest on rounding, which `solve` must check
 
 
-def test_a_point_that_breaks_a_constraint_is_not_near_a_solution(monkeypatch):
-    monkeypatch.setattr(driver, "_phases", lambda *arguments: None)
-    result = solve(root_above(8e7, 1e4), ([8e7, 1e4], [1, 0, 0, 0, 0]), backend="numpy")
-    assert result.status == "numerical_error"
-    assert "The constraint test fails at the cone in rows 2 to 4" in result.message
-
-
-def test_unbounded_needs_a_feasible_point():
-    """x·t ≥ 1 with t ≤ 0 has no point, though it comes ever nearer to one, and the last variable falls for ever."""
-    result = solve(products([0, 0, 1], [([0, 1, 0], 0.0)], [(0, 1, None)]), backend="numpy")
-    assert result.status in ("primal_infeasible", "numerical_error")
-
-
-def test_a_constant_that_is_rounding_sets_no_scale():
-    problem = StandardProblem([1.0, -2e-16, 1.0], [[1.0, 0.0, 1.0]], [1.0], Cones(nonneg=1, rsoc=[2]))
-    assert_right(problem, solve(problem, backend="numpy"), 1.0)
-
-
 @pytest.mark.parametrize(("steps", "start"), [(50, (4, -4, 245)), (100, (9, 1, 205)), (350, (-7, 5, 380))])
 def test_a_nearly_flat_optimum_is_reached(steps, start):
     problem = powered_descent(steps, start)
     problem.solve(solver="GPUSOCP")
     assert problem.status == cp.OPTIMAL
     assert problem.solver_stats.extra_stats.newton_steps <= 50
+
+
+def test_infeasible_models_with_squares_get_their_certificates():
+    assert {atom_model(seed).outcome(backend="numpy") for seed in (402, 532, 550)} == {"right"}

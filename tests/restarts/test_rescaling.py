@@ -1,0 +1,65 @@
+"""When a solve is scaled afresh, and what it keeps from earlier runs."""
+
+import numpy as np
+import pytest
+
+from gpusocp import (
+    Cones,
+    Problem,
+    Solver,
+    solve,
+)
+from gpusocp.presolve import PresolvePipeline
+from gpusocp.restarts import driver as restart_driver
+from tests.support.badly_scaled import (
+    cheap_square,
+    products,
+)
+from tests.support.checks import assert_optimal, assert_right
+from tests.support.problems import disc, planted
+
+
+def test_a_second_run_that_fails_does_not_lose_an_optimal_point(monkeypatch):
+    recipes, first = iter([restart_driver.ScalingOptions(is_aggressive=True)]), solve(disc())
+    monkeypatch.setattr(restart_driver, "next_scaling_options", lambda *arguments: next(recipes, None))
+    result = solve(disc(), max_iter=first.iterations + 1)
+    assert (result.status, result.iterations) == ("optimal", first.iterations + 1)
+    assert result.x == pytest.approx([0.6, 0.8])
+
+
+def test_a_solver_keeps_a_balance_only_while_it_suits(monkeypatch):
+    built = []
+    monkeypatch.setattr(
+        restart_driver, "PresolvePipeline", lambda *arguments: built.append(1) or PresolvePipeline(*arguments)
+    )
+    solver = Solver(cheap_square(1e-5), backend="numpy")
+    for gain, price, pipelines in ((1, 1e-5, 1), (1.01, 1e-5, 1), (1, 1, 2), (1, 1e5, 3)):
+        solver.update(q=[-gain, price])
+        assert_right(products([-gain, price], [], [(1, None, 0)]), solver.solve(), -(gain**2) / (4 * price))
+        assert len(built) == pipelines
+
+
+@pytest.mark.parametrize("method", ["auto", "alm"])
+def test_vectors_of_another_size_get_their_own_scaling_and_a_cold_start(method):
+    problem, _ = planted(1, Cones(nonneg=60, soc=[4] * 10), 30)
+    solver, changed = (
+        Solver(problem, method=method),
+        Problem(1e8 * problem.q, problem.A, 1e-8 * problem.b, problem.cones),
+    )
+    solver.solve()
+    solver.update(q=changed.q, b=changed.b)
+    result = solver.solve()
+    assert_optimal(changed, result)
+    assert result.newton_steps <= 1.5 * solve(changed, method=method).newton_steps
+
+
+@pytest.mark.parametrize("budget", [1e-6, 1e-9])
+def test_lopsided_cones_are_rebalanced_as_often_as_they_need(budget):
+    cp = pytest.importorskip("cvxpy")
+    from gpusocp.interfaces.cvxpy import GPUSOCP
+
+    c, x = np.random.default_rng(5).uniform(1, 10, 100), cp.Variable(100)
+    problem = cp.Problem(cp.Maximize(c @ cp.sqrt(x)), [cp.sum(x) <= budget])
+    problem.solve(solver=GPUSOCP(backend="numpy", linear_solver="cg"))
+    assert problem.status == "optimal"
+    assert problem.value == pytest.approx(np.linalg.norm(c) * budget**0.5, rel=1e-6)
