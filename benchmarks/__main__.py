@@ -23,9 +23,11 @@ LEAST_LIMIT = 1.0
 def run_family(name: str, folder: Path, options: argparse.Namespace) -> Records:
     """Run the cases that the options choose, keep the saved records of the others, and return the new ones."""
     saved = report.load(folder, name) if options.only or options.resume else Records()
-    cases, fresh = FAMILIES[name].cases(options.quick), Records()
+    cases = FAMILIES[name].cases(options.quick)
+    fresh = Records()
     for case in cases:
-        label, start = f"{case.problem}: {case.solver}", time.perf_counter()
+        label = f"{case.problem}: {case.solver}"
+        start = time.perf_counter()
         is_done = options.resume and saved.find(*case[:2])["status"] != NOT_RUN
         if options.only not in label or is_done or (case.is_long and not options.full):
             continue
@@ -56,7 +58,8 @@ def main() -> int:
         parser.error("the benchmarks read memory use from /proc, so they need Linux")
     folder = (options.results or _HERE / "results") / ("quick" if options.quick else "")
     gpusocp.solve(small_cones(100)[0], backend="numba")  # while Numba's cache is empty, `auto` takes NumPy
-    names, crashed = [name for name in options.families or FAMILIES if name != "report"], False
+    names = [name for name in options.families or FAMILIES if name != "report"]
+    crashed = False
     if any("skglm" in case.solver for name in names for case in FAMILIES[name].cases(options.quick)):
         PRELOADED.append("benchmarks.preload_skglm")
     for name in names:

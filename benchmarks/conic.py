@@ -29,7 +29,9 @@ CONES_PER_VARIABLE = 2
 
 def small_cones(count: int) -> tuple[Problem, np.ndarray]:
     """A feasible, bounded problem with `count` cones of size 3, and its optimal y − s."""
-    rng, rows, cones = np.random.default_rng(count), 3 * count, Cones(soc=np.full(count, 3))
+    rng = np.random.default_rng(count)
+    rows = 3 * count
+    cones = Cones(soc=np.full(count, 3))
     variables = count // CONES_PER_VARIABLE
     nearest = np.repeat(np.arange(count) // CONES_PER_VARIABLE, 3 * ENTRIES_PER_ROW)
     columns = (nearest + rng.integers(-BANDWIDTH, BANDWIDTH, len(nearest))) % variables

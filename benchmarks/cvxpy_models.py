@@ -42,7 +42,9 @@ def control(size, seed=0):
     """Bring a point mass to rest at the origin in `size` steps, with bounded thrust and speed, on little fuel."""
     rng = np.random.default_rng(seed)
     step = 20.0 / size
-    position, velocity, thrust = cp.Variable((3, size + 1)), cp.Variable((3, size + 1)), cp.Variable((3, size))
+    position = cp.Variable((3, size + 1))
+    velocity = cp.Variable((3, size + 1))
+    thrust = cp.Variable((3, size))
     constraints = [
         position[:, 0] == rng.uniform(-10, 10, 3),
         velocity[:, 0] == rng.uniform(-1, 1, 3),

@@ -17,7 +17,8 @@ def _random(rng: np.random.Generator, rows: int, columns: int, per_row: int) -> 
 
 def _problem(q: np.ndarray, rows: list[list], b: list[np.ndarray], **linear: int) -> Problem:
     """The linear rows come first, and then the first, second and third rows of all the cones, each as a block."""
-    A, start = sp.block_array(rows, format="csr"), sum(linear.values())
+    A = sp.block_array(rows, format="csr")
+    start = sum(linear.values())
     count = (A.shape[0] - start) // 3
     order = np.r_[np.arange(start), start + np.arange(3 * count).reshape(3, count).T.ravel()]
     return Problem(q, A[order], np.concatenate(b)[order], Cones(exp=count, **linear))
@@ -25,12 +26,16 @@ def _problem(q: np.ndarray, rows: list[list], b: list[np.ndarray], **linear: int
 
 def logistic(size: float, seed: int = 0) -> Problem:
     """Minimise Σ log(1 + exp(−label·x'w)) + α‖w‖₁, with α a tenth of the least that gives w = 0."""
-    rng, samples, features = np.random.default_rng(seed), int(5000 * size), int(2000 * size)
-    X, truth = _random(rng, samples, features, 50), rng.standard_normal(features) * (rng.random(features) < 0.1)
+    rng = np.random.default_rng(seed)
+    samples = int(5000 * size)
+    features = int(2000 * size)
+    X = _random(rng, samples, features, 50)
+    truth = rng.standard_normal(features) * (rng.random(features) < 0.1)
     signed = sp.diags_array(np.sign(X @ truth + rng.logistic(size=samples))) @ X
     alpha = 0.05 * abs(signed.sum(axis=0)).max()
     # The variables are w, |w|, each loss t, and bounds on exp(−t) and exp(−margin − t), which add up to 1.
-    both, no_w = sp.vstack([eye(samples)] * 2), sp.csr_array((samples, features))
+    both = sp.vstack([eye(samples)] * 2)
+    no_w = sp.csr_array((samples, features))
     rows = [
         [eye(features), -eye(features), None, None],
         [-eye(features), -eye(features), None, None],
@@ -46,7 +51,9 @@ def logistic(size: float, seed: int = 0) -> Problem:
 
 def entropy(size: float, seed: int = 0) -> Problem:
     """Find the distribution of most entropy that has given moments."""
-    rng, outcomes, moments = np.random.default_rng(seed), int(10000 * size), int(1000 * size)
+    rng = np.random.default_rng(seed)
+    outcomes = int(10000 * size)
+    moments = int(1000 * size)
     F = sp.vstack([_random(rng, outcomes, moments, 28).T, np.ones((1, outcomes))], format="csr")
     truth = rng.exponential(size=outcomes)
     # The variables are the probabilities p, and each t ≤ −p·log p.

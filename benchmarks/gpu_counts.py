@@ -40,7 +40,8 @@ def dense_problem(zero: int = 0) -> Problem:
 
 def hinge_problem() -> Problem:
     """A support vector machine: two thirds of its variables are slacks, which a matrix-free solve eliminates."""
-    rng, (samples, features) = np.random.default_rng(0), (200, 100)
+    rng = np.random.default_rng(0)
+    (samples, features) = (200, 100)
     X = sp.random_array((samples, features), density=0.08, rng=rng, data_sampler=rng.standard_normal)
     A = -sp.block_array([[X, sp.eye_array(samples)], [None, sp.eye_array(samples)]])
     is_slack = np.arange(features + samples) >= features
@@ -86,7 +87,8 @@ MATRIX_FREE_CASES = {"sparse, 260 × 90": sparse_problem, "sparse with slacks to
 
 def count_interior_steps(case: str) -> Steps:
     """Each count includes the factorisation, the refinement of the solves and the test for optimality."""
-    (make, with_cudss), marks = INTERIOR_CASES[case], []
+    (make, with_cudss) = INTERIOR_CASES[case]
+    marks = []
     with installed(with_cudss=with_cudss) as device, sparse_factors():
 
         def mark(iteration: Any) -> None:
@@ -100,7 +102,8 @@ def count_interior_steps(case: str) -> Steps:
 @contextmanager
 def krylov_solves(device: Any) -> Iterator[list[Counts]]:
     """Collect the counts of each Krylov solve."""
-    solves, solve_system = [], KrylovSolver.solve
+    solves = []
+    solve_system = KrylovSolver.solve
 
     def counted(*arguments: Any) -> Any:
         with device.counting() as counts:
@@ -125,7 +128,8 @@ def count_newton_step(case: str) -> NewtonStep:
             result = solve(MATRIX_FREE_CASES[case](), backend="cupy", linear_solver="cg")
     assert result.status == "optimal"
     inside = sum(krylov.launches - 2 for krylov in solves)  # all but the start, and the copy of the solution
-    polls, launched = sum(krylov.synchronisations for krylov in solves), counts.kernels["conjugate_measure"]
+    polls = sum(krylov.synchronisations for krylov in solves)
+    launched = counts.kernels["conjugate_measure"]
     outside = np.array([counts.launches - inside, counts.synchronisations - polls]) / result.newton_steps
     return NewtonStep(*outside, 1 - result.krylov_steps / launched)
 

@@ -26,15 +26,21 @@ from gpusocp.sources import arrays
 from tests.support.gpu.standin import installed
 
 BYTES_PER_SECOND = 12 / A100.entry_seconds
-DEVICE_BYTES, DATA_BYTES, NONZEROS, ROW_ENTRIES = 80e9, 40e9, 1e8, 10
+DEVICE_BYTES = 80e9
+DATA_BYTES = 40e9
+NONZEROS = 1e8
+ROW_ENTRIES = 10
 # Beside its matrix, a pair of products and its Krylov step pass over a vector of the rows about this often...
 ROW_PASSES = 10
 # ...and checking, scaling and transposing a sparse matrix cost about as much as this many pairs.
 SET_UP_PAIRS = 50
-USUAL_PAIRS, HARD_PAIRS = 300, 5000
+USUAL_PAIRS = 300
+HARD_PAIRS = 5000
 # The hard calls that are counted: a Lasso at the α_max over this where half as many features as samples are in use,
 # and a ball of unit vectors.
-HARD_LASSO, HARD_DIVISOR, HARD_BALL = (200, 2000), 7.4, (3000, 32)
+HARD_LASSO = (200, 2000)
+HARD_DIVISOR = 7.4
+HARD_BALL = (3000, 32)
 SAMPLE_SECONDS = 2e-4
 
 
@@ -66,7 +72,8 @@ def _is_priced(frame: Any) -> bool:
 
 def _own_seconds(call: Callable[[], Any]) -> tuple[Any, float]:
     """Sample the stack, since a profiler would slow the interpreter severalfold."""
-    own, last = 0.0, time.process_time()
+    own = 0.0
+    last = time.process_time()
 
     def sample(number: int, frame: Any) -> None:
         nonlocal own, last
@@ -135,12 +142,15 @@ def enlarged(
 
 def hard_models() -> list[tuple[str, str, float, float]]:
     single, path = (measure(partial(_hard_lasso, count=count)) for count in (1, 30))
-    share, lasso_bytes = np.count_nonzero(_hard_lasso(np)().coefs) / HARD_LASSO[0], 8 * math.prod(HARD_LASSO)
+    share = np.count_nonzero(_hard_lasso(np)().coefs) / HARD_LASSO[0]
+    lasso_bytes = 8 * math.prod(HARD_LASSO)
     rows = []
     for name, cost, samples in (("Lasso", single, 2000), ("Lasso", single, 20000), ("path of 30", path, 20000)):
-        scale, call = samples / HARD_LASSO[0], f"{name}, {samples} × {10 * samples}, {share * samples:.0f} nonzeros"
+        scale = samples / HARD_LASSO[0]
+        call = f"{name}, {samples} × {10 * samples}, {share * samples:.0f} nonzeros"
         rows.append(enlarged(call, cost, scale, 0, lasso_bytes * scale**2))
-    ball, ball_bytes = measure(_hard_ball, "counted"), 4 * math.prod(HARD_BALL)
+    ball = measure(_hard_ball, "counted")
+    ball_bytes = 4 * math.prod(HARD_BALL)
     return [*rows, enlarged("ball, 1e7 × 768 float32 unit vectors", ball, 768 / HARD_BALL[1], ball_bytes, 4 * 768e7)]
 
 
@@ -150,13 +160,19 @@ def matrix_free(cones: int, on_host: bool = False, **settings: Any) -> Cost:
     def make(cupy: Any) -> Callable[[], Any]:
         from cupyx.scipy.sparse import csr_matrix
 
-        rng, entries = np.random.default_rng(0), 3 * cones * ROW_ENTRIES
+        rng = np.random.default_rng(0)
+        entries = 3 * cones * ROW_ENTRIES
         pattern = rng.integers(cones, size=entries), np.arange(0, entries + 1, ROW_ENTRIES)
         A = sp.csr_array((rng.standard_normal(entries), *pattern), shape=(3 * cones, cones))
         A.sum_duplicates()
-        q, b, P = rng.standard_normal(cones), np.tile([1.0, 0.0, 0.0], cones), sp.eye_array(cones, format="csr")
+        q = rng.standard_normal(cones)
+        b = np.tile([1.0, 0.0, 0.0], cones)
+        P = sp.eye_array(cones, format="csr")
         if not on_host:
-            q, A, b, P = cupy.asarray(q), csr_matrix(A), cupy.asarray(b), csr_matrix(P)
+            q = cupy.asarray(q)
+            A = csr_matrix(A)
+            b = cupy.asarray(b)
+            P = csr_matrix(P)
         data = q, A, b, Cones(soc=np.full(cones, 3)), P
         return lambda: solve(Problem(*data), backend="cupy", linear_solver="cg", **settings)
 
@@ -165,7 +181,9 @@ def matrix_free(cones: int, on_host: bool = False, **settings: Any) -> Cost:
 
 def general_solves() -> list[tuple[str, str, float, float]]:
     """The host's share is a set-up, which grows with the matrix, and the launches and waits of each pair."""
-    cones, small, rows = 30_000, matrix_free(300), []
+    cones = 30_000
+    small = matrix_free(300)
+    rows = []
     pair = A100.entry_seconds * 2 * NONZEROS + 8 * ROW_PASSES * NONZEROS / ROW_ENTRIES / BYTES_PER_SECOND
     for on_host, counts in ((False, (USUAL_PAIRS, HARD_PAIRS)), (True, (USUAL_PAIRS,))):
         fixed, larger = (matrix_free(size, on_host, max_iter=0).host_seconds for size in (300, cones))
@@ -179,7 +197,9 @@ def general_solves() -> list[tuple[str, str, float, float]]:
 
 def estimates() -> list[tuple[str, str, float, float]]:
     """Return each call with its work, and the seconds of the device and of the host."""
-    scan, ball, fit = DATA_BYTES / BYTES_PER_SECOND, scanned(ball_call, 128_000, 100), scanned(lasso_call, 200_000, 50)
+    scan = DATA_BYTES / BYTES_PER_SECOND
+    ball = scanned(ball_call, 128_000, 100)
+    fit = scanned(lasso_call, 200_000, 50)
     # The scan for the Gram matrix reads the data twice, and takes 2·50 operations for each entry.
     gram = scan + A100.flop_seconds * 2 * 50 * DATA_BYTES / 8
     return [

@@ -33,14 +33,18 @@ class Case(NamedTuple):
 
 
 def cone_cases(gpu: Any, entries: int) -> Iterator[Case]:
-    rng, xp = np.random.default_rng(0), gpu.xp
+    rng = np.random.default_rng(0)
+    xp = gpu.xp
     mixed = rng.choice([3, 10, 100, 1000], entries // 27, p=[0.7, 0.2, 0.08, 0.02])
     mixes = {"size 3": [3] * (entries // 3), "size 100": [100] * (entries // 100), "mixed": mixed, "one": [entries]}
     for name, sizes in mixes.items():
-        cones, count = gpu.cones(0, 0, np.array(sizes)), np.array(sizes).size
+        cones = gpu.cones(0, 0, np.array(sizes))
+        count = np.array(sizes).size
         w, v, out = *(gpu.asarray(rng.standard_normal(cones.size)) for _ in range(2)), xp.empty(cones.size)
         jacobian = SpectralMatrix(xp.empty(count), xp.empty(count), xp.empty(count), w, xp.empty(count))
-        vector, per_cone, data = DOUBLE * cones.size, DOUBLE * count, f"cones: {name}"
+        vector = DOUBLE * cones.size
+        per_cone = DOUBLE * count
+        data = f"cones: {name}"
         yield Case("project", data, partial(cones.project, w, out, jacobian), 2 * vector + 4 * per_cone)
         yield Case("apply", data, partial(cones.apply, jacobian, v, out), 3 * vector + 4 * per_cone)
         yield Case("tail_dots", data, partial(cones.tail_dots, w, v), 2 * vector + per_cone)
@@ -57,13 +61,18 @@ def cone_cases(gpu: Any, entries: int) -> Iterator[Case]:
 def matrix_cases(gpu: Any, entries: int) -> Iterator[Case]:
     xp = gpu.xp
     for rows, columns in ((entries // 3, 3), (entries // 100, 400), (4, entries // 4)):
-        stored, x, y = xp.ones((rows, columns)), xp.ones(columns), xp.ones(rows)
-        matrix, data, least = gpu.matrix(stored), f"dense {rows} × {columns}", stored.nbytes + x.nbytes + y.nbytes
+        stored = xp.ones((rows, columns))
+        x = xp.ones(columns)
+        y = xp.ones(rows)
+        matrix = gpu.matrix(stored)
+        data = f"dense {rows} × {columns}"
+        least = stored.nbytes + x.nbytes + y.nbytes
         yield Case("matvec", data, partial(matrix.matvec, x, xp.empty(rows)), least)
         yield Case("rmatvec", data, partial(matrix.rmatvec, y, xp.empty(columns)), least)
         product = gpu.low_rank_product(stored, y)
         yield Case("low_rank_product", data, partial(product, x, xp.empty(columns)), least + x.nbytes)
-    size, rng = entries // 5, np.random.default_rng(0)
+    size = entries // 5
+    rng = np.random.default_rng(0)
     patterns = {
         "five diagonals": sp.diags_array([1.0] * 5, offsets=range(5), shape=(size, size), format="csr"),
         "five random entries a row": sp.random_array((size, size), density=5 / size, rng=rng, format="csr"),
@@ -91,11 +100,15 @@ def vector_cases(gpu: Any, entries: int) -> Iterator[Case]:
 
 
 def scan_cases(gpu: Any, entries: int) -> Iterator[Case]:
-    scan, xp = ScanDispatcher(gpu.name).device(), gpu.xp
+    scan = ScanDispatcher(gpu.name).device()
+    xp = gpu.xp
     for columns, dtype in ((10, "float64"), (100, "float32"), (entries // 30, "float64")):
         rows = entries // columns
-        tile, point, vector = xp.ones((rows, columns), dtype), xp.ones(columns), xp.ones(rows)
-        data, least = f"{dtype} {rows} × {columns}", tile.nbytes + point.nbytes + vector.nbytes
+        tile = xp.ones((rows, columns), dtype)
+        point = xp.ones(columns)
+        vector = xp.ones(rows)
+        data = f"{dtype} {rows} × {columns}"
+        least = tile.nbytes + point.nbytes + vector.nbytes
         yield Case("squared_distances", data, partial(scan.squared_distances, tile, point), least)
         yield Case("column_products", data, partial(scan.column_products, tile, vector), least)
 
@@ -118,7 +131,8 @@ def table(header: list[str], rows: list[list[Any]]) -> str:
 
 
 def register_table() -> str:
-    targets, rows = architectures(), []
+    targets = architectures()
+    rows = []
     if not targets:
         raise SystemExit("NVRTC is missing: install the 'test' extra of gpusocp")
     for program in programs().values():

@@ -48,7 +48,8 @@ def _ball(budget: float, is_unit: bool) -> Call:
 
 
 def _lasso(X: Any, divisor: float, count: int = 1, square_root: bool = False, **options: Any) -> Call:
-    rng, (samples, features) = np.random.default_rng(1), X.shape
+    rng = np.random.default_rng(1)
+    (samples, features) = X.shape
     used = max(min(samples, features) // 10, 1)
     signal = X[:, :used] @ rng.standard_normal(used)
     y = signal + 0.3 * signal.std() * rng.standard_normal(samples)
@@ -64,7 +65,8 @@ def _dense(budget: float, features_per_sample: float, **problem: Any) -> Call:
 
 
 def _sparse(budget: float) -> Call:
-    features, rng = max(int(budget / 12 / 10), 100), np.random.default_rng(0)
+    features = max(int(budget / 12 / 10), 100)
+    rng = np.random.default_rng(0)
     entries = rng.standard_normal(10 * features), rng.integers(features // 10, size=10 * features, dtype=np.int32)
     X = sp.csc_array((*entries, 10 * np.arange(features + 1, dtype=np.int32)), shape=(features // 10, features))
     X.sum_duplicates()
@@ -108,7 +110,8 @@ def _run(call: Call, backend: str, limit: float) -> tuple[float, str, float]:
     start = time.perf_counter()
     answer = call.function(*arguments, backend=backend, time_limit=limit, progress=False)
     wait()
-    seconds, results = time.perf_counter() - start, getattr(answer, "results", [answer])
+    seconds = time.perf_counter() - start
+    results = getattr(answer, "results", [answer])
     value = results[0].radius if hasattr(results[0], "radius") else results[0].objective
     return seconds, ", ".join(sorted({str(result.status) for result in results})), value
 
@@ -146,7 +149,8 @@ def main(arguments: list[str] | None = None) -> int:
         f"gpusocp {gpusocp.__version__}; {'; '.join(working.values())}; {os.cpu_count()} {platform.machine()} cores\n"
     )
     print(table(HEADER, []), flush=True)
-    budget, has_failed = 1e9 * options.gigabytes if options.gigabytes else MEMORY_SHARE * memory, False
+    budget = 1e9 * options.gigabytes if options.gigabytes else MEMORY_SHARE * memory
+    has_failed = False
     for row in rows(budget, options.limit, "numba" if "numba" in working else "numpy", options.only):
         print(table(HEADER, [row]).splitlines()[-1], flush=True)
         has_failed |= row[HEADER.index("status on the GPU")] != "optimal"

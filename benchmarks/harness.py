@@ -30,7 +30,8 @@ GRACE = 1.1  # lets a solver that watches the clock itself return its best point
 
 PRELOADED = ["benchmarks.preload"]  # modules for the process from which all cases are forked
 
-_SOLVING, _PREPARING = "solving", "preparing"
+_SOLVING = "solving"
+_PREPARING = "preparing"
 _parent: Connection | None = None
 _single_run = False
 
@@ -86,7 +87,8 @@ def median_seconds(run: Callable[[], Any], runs: int = 11) -> float:
 
 def _work(case: Case, parent: Connection, single_run: bool) -> None:
     global _parent, _single_run
-    _parent, _single_run = parent, single_run
+    _parent = parent
+    _single_run = single_run
     os.setpgid(0, 0)  # so that a cluster's workers end with the case
     warnings.simplefilter("ignore")  # the recomputed residual says how a peer did
     try:

@@ -16,7 +16,8 @@ eye = sp.eye_array
 
 
 def _scattered(rng: Random, rows: int, columns: int, per_row: int) -> sp.csr_array:
-    values, places = rng.standard_normal(rows * per_row), rng.integers(columns, size=rows * per_row)
+    values = rng.standard_normal(rows * per_row)
+    places = rng.integers(columns, size=rows * per_row)
     return sp.csr_array((values, (np.arange(rows * per_row) // per_row, places)), shape=(rows, columns))
 
 
@@ -30,17 +31,20 @@ def _norms(G: Any, width: int, weight: float, q: np.ndarray, curvatures: np.ndar
 
 
 def sqrt_lasso(rng: Random, size: float) -> Problem:
-    samples, features = int(4000 * size), int(20000 * size)
+    samples = int(4000 * size)
+    features = int(20000 * size)
     X = _scattered(rng, samples, features, 50)
     y = X @ (rng.standard_normal(features) * (rng.random(features) < 0.01)) + 0.3 * rng.standard_normal(samples)
-    alpha, unit = 0.2 * abs(y @ X).max() / np.linalg.norm(y), eye(features)
+    alpha = 0.2 * abs(y @ X).max() / np.linalg.norm(y)
+    unit = eye(features)
     A = sp.block_array([[unit, -unit, None], [-unit, -unit, None], [None, None, -eye(1)], [-X, None, None]])
     q = np.concatenate((np.zeros(features), np.full(features, alpha), [1.0]))
     return Problem(q, A, np.append(np.zeros(2 * features + 1), -y), Cones(nonneg=2 * features, soc=[samples + 1]))
 
 
 def group_lasso(rng: Random, size: float) -> Problem:
-    samples, groups = int(5000 * size), int(2000 * size)
+    samples = int(5000 * size)
+    groups = int(2000 * size)
     features = 10 * groups
     X = _scattered(rng, samples, features, 50)
     truth = rng.standard_normal(features) * np.repeat(rng.random(groups) < 0.03, 10)
@@ -53,7 +57,8 @@ def group_lasso(rng: Random, size: float) -> Problem:
 
 
 def svm(rng: Random, size: float) -> Problem:
-    samples, features = int(10000 * size), int(4000 * size)
+    samples = int(10000 * size)
+    features = int(4000 * size)
     X = _scattered(rng, samples, features, 25)
     labels = np.sign(X @ rng.standard_normal(features) + 2 * rng.standard_normal(samples))
     A = -sp.block_array([[sp.diags_array(labels) @ X, eye(samples)], [None, eye(samples)]])
@@ -65,7 +70,8 @@ def svm(rng: Random, size: float) -> Problem:
 
 def volume_denoising(rng: Random, size: float) -> Problem:
     side = round((40000 * size) ** (1 / 3))
-    voxels, unit = side**3, eye(side)
+    voxels = side**3
+    unit = eye(side)
     step = sp.diags_array([np.append(-np.ones(side - 1), 0), np.ones(side - 1)], offsets=[0, 1])
     axes = (step, unit, unit), (unit, step, unit), (unit, unit, step)
     G = sp.vstack([sp.kron(sp.kron(first, second), third) for first, second, third in axes], format="csr")
@@ -77,7 +83,8 @@ def volume_denoising(rng: Random, size: float) -> Problem:
 def clustering(rng: Random, size: float) -> Problem:
     count = int(3000 * size)
     points = 3 * rng.standard_normal((10, 5))[rng.integers(10, size=count)] + rng.standard_normal((count, 5))
-    neighbours, nodes = KDTree(points).query(points, 9)[1][:, 1:].ravel(), eye(count, format="csr")
+    neighbours = KDTree(points).query(points, 9)[1][:, 1:].ravel()
+    nodes = eye(count, format="csr")
     edges = nodes[np.arange(8 * count) // 8] - nodes[neighbours]
     return _norms(sp.kron(edges, eye(5)), 5, 0.4, -points.ravel(), np.ones(points.size))
 
@@ -97,19 +104,25 @@ def planted(rng: Random, size: float) -> Problem:
 
 def portfolio(rng: Random, size: float) -> Problem:
     """The best long-only return within a bound on the risk, under a sparse factor model."""
-    assets, factors = int(20000 * size), int(1000 * size)
-    exposures, specific = _scattered(rng, assets, factors, 10).T, sp.diags_array(rng.uniform(0.5, 2, assets))
+    assets = int(20000 * size)
+    factors = int(1000 * size)
+    exposures = _scattered(rng, assets, factors, 10).T
+    specific = sp.diags_array(rng.uniform(0.5, 2, assets))
     A = sp.vstack([np.ones((1, assets)), -eye(assets), sp.csr_array((1, assets)), -exposures, -specific])
     b = np.zeros(A.shape[0])
-    b[0], b[assets + 1] = 1.0, 10 / np.sqrt(assets)
+    b[0] = 1.0
+    b[assets + 1] = 10 / np.sqrt(assets)
     return Problem(-rng.standard_normal(assets), A, b, Cones(zero=1, nonneg=assets, soc=[1 + factors + assets]))
 
 
 def network_flow(rng: Random, size: float) -> Problem:
     """Flows within capacities on a random graph, at a cost that is linear on some arcs and quadratic on others."""
-    nodes, arcs = int(8000 * size), int(60000 * size)
-    tails, heads = eye(nodes, format="csr")[rng.integers(nodes, size=arcs)], rng.integers(nodes, size=arcs)
-    incidence, capacities = (tails - eye(nodes, format="csr")[heads]).T, rng.uniform(1, 10, arcs)
+    nodes = int(8000 * size)
+    arcs = int(60000 * size)
+    tails = eye(nodes, format="csr")[rng.integers(nodes, size=arcs)]
+    heads = rng.integers(nodes, size=arcs)
+    incidence = (tails - eye(nodes, format="csr")[heads]).T
+    capacities = rng.uniform(1, 10, arcs)
     b = np.concatenate((incidence @ (capacities * rng.random(arcs)), np.zeros(arcs), capacities))
     P = sp.diags_array(rng.random(arcs) * (rng.random(arcs) < 0.5))
     A = sp.vstack([incidence, -eye(arcs), eye(arcs)])

@@ -15,7 +15,8 @@ def _bisect(is_above: Callable[[np.ndarray], np.ndarray], low: np.ndarray, high:
     for _ in range(HALVINGS):
         middle = 0.5 * (low + high)
         above = is_above(middle)
-        low, high = np.where(above, low, middle), np.where(above, middle, high)
+        low = np.where(above, low, middle)
+        high = np.where(above, middle, high)
     return high
 
 
@@ -24,7 +25,9 @@ def _exponential(x: np.ndarray, y: np.ndarray, z: np.ndarray) -> np.ndarray:
 
     def is_above(angle: np.ndarray) -> np.ndarray:
         rho = np.sinh(angle)
-        a, b, decay = (rho - 1) * x + y, x - rho * y, np.exp(-abs(rho))
+        a = (rho - 1) * x + y
+        b = x - rho * y
+        decay = np.exp(-abs(rho))
         return np.where(rho > 0, a - b * decay**2, a * decay**2 - b) > z * decay * (rho * rho - rho + 1)
 
     ends = np.where(x > 0, 1 - y / x, -np.inf), np.where(y > 0, x / y, np.inf)
@@ -40,7 +43,8 @@ def _power(x: np.ndarray, y: np.ndarray, z: np.ndarray, alpha: np.ndarray) -> np
     """Find the share of z that the projection keeps, by the logarithm of its odds."""
 
     def point(odds: np.ndarray) -> np.ndarray:
-        kept, left = z / (1 + np.exp(-odds)), z / (1 + np.exp(odds))
+        kept = z / (1 + np.exp(-odds))
+        left = z / (1 + np.exp(odds))
         sides = []
         for side, product in ((x, alpha * kept * left), (y, (1 - alpha) * kept * left)):
             larger = 0.5 * (abs(side) + np.sqrt(side * side + 4 * product))

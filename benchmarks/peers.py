@@ -32,25 +32,36 @@ class PeerForm:
     """
 
     def __init__(self, problem: Problem | StandardProblem) -> None:
-        cones, self._standard = problem.cones, isinstance(problem, StandardProblem)
+        cones = problem.cones
+        self._standard = isinstance(problem, StandardProblem)
         if isinstance(problem, Problem):
-            self.q, self._A, self._b, P = problem.q, problem.A, problem.b, problem.P
-            self.zero, unconstrained = cones.zero, slice(cones.zero, cones.zero + cones.free)
+            self.q = problem.q
+            self._A = problem.A
+            self._b = problem.b
+            P = problem.P
+            self.zero = cones.zero
+            unconstrained = slice(cones.zero, cones.zero + cones.free)
         else:
-            self.q, self._A, self._b, P = -problem.b, problem.A.T, problem.c, None
-            self.zero, unconstrained = cones.free, slice(0, cones.zero)
+            self.q = -problem.b
+            self._A = problem.A.T
+            self._b = problem.c
+            P = None
+            self.zero = cones.free
+            unconstrained = slice(0, cones.zero)
         self._kept = np.isfinite(self._b)
         self._kept[unconstrained] = False
         self._rows = rotation(cones)[np.flatnonzero(self._kept)]
         self.A, self.b = sp.csc_matrix(self._rows @ self._A), self._rows @ np.where(self._kept, self._b, 0.0)
         self.P = sp.csc_matrix((len(self.q),) * 2 if P is None else P)
         self.soc = [*cones.soc.tolist(), *cones.rsoc.tolist()]
-        self.exp, self.power = cones.exp, cones.power.tolist()
+        self.exp = cones.exp
+        self.power = cones.power.tolist()
         self.nonneg = len(self.b) - self.zero - sum(self.soc) - 3 * (self.exp + len(self.power))
 
     def restore(self, answer: Answer) -> Answer:
         x, s, y = (np.asarray(vector, dtype=float) for vector in answer[1:])
-        s, y = np.where(self._kept, self._rows.T @ s, self._b - self._A @ x), self._rows.T @ y
+        s = np.where(self._kept, self._rows.T @ s, self._b - self._A @ x)
+        y = self._rows.T @ y
         return Answer(answer.status, y, s, x) if self._standard else Answer(answer.status, x, s, y)
 
     def split(self) -> tuple[Any, Any, Any, Any]:
@@ -66,7 +77,8 @@ def _clarabel(form: PeerForm, limit: float, tol: float = TOLERANCE) -> Callable[
     import clarabel
 
     settings = clarabel.DefaultSettings()
-    settings.verbose, settings.time_limit = False, limit
+    settings.verbose = False
+    settings.time_limit = limit
     settings.tol_feas = settings.tol_gap_abs = settings.tol_gap_rel = tol
     cones = [clarabel.ZeroConeT(form.zero), clarabel.NonnegativeConeT(form.nonneg)]
     cones += map(clarabel.SecondOrderConeT, form.soc)
@@ -130,7 +142,8 @@ def _moreau(form: PeerForm, limit: float) -> Callable[[], Answer]:
     cones = moreau.Cones(num_zero_cones=form.zero, num_nonneg_cones=form.nonneg, so_cone_dims=form.soc)
     tolerances = moreau.IPMSettings(tol_feas=TOLERANCE, tol_gap_abs=TOLERANCE, tol_gap_rel=TOLERANCE)
     settings = moreau.Settings(device="cpu", verbose=False, time_limit=limit, ipm_settings=tolerances)
-    P, A = sp.csr_array(form.P), sp.csr_array(form.A)
+    P = sp.csr_array(form.P)
+    A = sp.csr_array(form.A)
 
     def run() -> Answer:
         solver = moreau.Solver(P, form.q, A, form.b, cones=cones, settings=settings)

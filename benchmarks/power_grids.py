@@ -46,19 +46,23 @@ def relaxation(name):
     bus = bus[bus[:, 1] != 4]
     index = {number: i for i, number in enumerate(bus[:, 0])}
     running = (gen[:, 7] > 0) & np.isin(gen[:, 0], bus[:, 0])
-    gen, cost = gen[running], cost[running]
+    gen = gen[running]
+    cost = cost[running]
     line = line[(line[:, 10] > 0) & np.isin(line[:, :2], bus[:, 0]).all(axis=1)]
     at, source, sink = (np.array([index[k] for k in column]) for column in (gen[:, 0], line[:, 0], line[:, 1]))
     pairs, first, pair = np.unique(np.c_[source, sink], axis=0, return_index=True, return_inverse=True)
 
     sizes = [len(bus), len(pairs), len(pairs), len(gen), len(gen), *[len(line)] * 4]
-    ends, eye, D = np.cumsum(sizes), sp.eye_array(sum(sizes), format="csr"), sp.diags_array
+    ends = np.cumsum(sizes)
+    eye = sp.eye_array(sum(sizes), format="csr")
+    D = sp.diags_array
     w, wr, wi, pg, qg, pf, qf, pt, qt = (eye[end - size : end] for size, end in zip(sizes, ends, strict=True))
 
     def gather(buses):
         return sp.eye_array(len(bus), format="csr")[buses].T
 
-    y, shunt = 1 / (line[:, 2] + 1j * line[:, 3]), 0.5j * line[:, 4]
+    y = 1 / (line[:, 2] + 1j * line[:, 3])
+    shunt = 0.5j * line[:, 4]
     tap = np.where(line[:, 8] == 0, 1, line[:, 8]) * np.exp(1j * np.radians(line[:, 9]))
     across = wr[pair] + 1j * wi[pair]
     out = D(np.conj(y + shunt) / abs(tap) ** 2) @ w[source] - D(np.conj(y) / tap) @ across
@@ -71,7 +75,8 @@ def relaxation(name):
         (gather(at) @ pg - gather(source) @ pf - gather(sink) @ pt - D(bus[:, 4] / base) @ w, -bus[:, 2] / base),
         (gather(at) @ qg - gather(source) @ qf - gather(sink) @ qt + D(bus[:, 5] / base) @ w, -bus[:, 3] / base),
     ]
-    low, high = np.tan(np.radians(line[first, 11])), np.tan(np.radians(line[first, 12]))
+    low = np.tan(np.radians(line[first, 11]))
+    high = np.tan(np.radians(line[first, 12]))
     inequalities = [
         (w, -(bus[:, 12] ** 2)),
         (-w, bus[:, 11] ** 2),
@@ -82,7 +87,9 @@ def relaxation(name):
         (qg, -gen[:, 4] / base),
         (-qg, gen[:, 3] / base),
     ]
-    here, there, rating = w[pairs[:, 0]], w[pairs[:, 1]], (0 * pf, line[:, 5] / base)
+    here = w[pairs[:, 0]]
+    there = w[pairs[:, 1]]
+    rating = (0 * pf, line[:, 5] / base)
     cones = [
         _stack((here + there, 0), (here - there, 0), (2 * wr, 0), (2 * wi, 0)),
         _stack(rating, (pf, 0), (qf, 0)),

@@ -11,7 +11,10 @@ from typing import Any, NamedTuple
 OURS = "gpusocp"
 TOLERANCE = 1e-8
 TIME_LIMIT = 60.0
-KILLED, CRASHED, NO_DATA, NOT_RUN = "killed", "error", "no data", "not run"
+KILLED = "killed"
+CRASHED = "error"
+NO_DATA = "no data"
+NOT_RUN = "not run"
 # A peer that is faster beats us only if its residual is below this. Its own rule may stop it well short of ours.
 USABLE_RESIDUAL = 1e-4
 # More losses than this are counted, not named.
@@ -139,7 +142,8 @@ def peer_table(records: Iterable[Record], *keys: str, tolerance: float = TOLERAN
 
 def losses(records: Records) -> str:
     """Say what we did not solve, and where a peer was faster, the dearest first."""
-    unsolved, slower = [], []
+    unsolved = []
+    slower = []
     for ours in map(records.ours, records.named("problem")):
         name = ours["problem"]
         peers = [

@@ -137,10 +137,12 @@ def target_table(results: Path) -> str:
 
 def write_page(results: Path, docs: Path, quick: bool = False) -> Path:
     docs.mkdir(parents=True, exist_ok=True)
-    finished, sections = _finished(results, quick), []
+    finished = _finished(results, quick)
+    sections = []
     machines: dict[str, list[str]] = {}
     for name, saved in finished.items():
-        family, records = FAMILIES[name], Records(record for record in saved if RELEASED not in record["solver"])
+        family = FAMILIES[name]
+        records = Records(record for record in saved if RELEASED not in record["solver"])
         for text in records.named("machine"):
             machines.setdefault(text, []).append(family.TITLE)
         sections += [f"## {family.TITLE}", f"*{family.QUESTION}*", family.section(records), losses(records)]

@@ -26,20 +26,25 @@ def _triples_start(cones: Cones) -> int:
 def rotation(cones: Cones) -> sp.csr_array:
     """The symmetric orthogonal matrix that turns the rotated cones into plain ones."""
     heads = _triples_start(cones) - np.cumsum(cones.rsoc[::-1])
-    diagonal, beside = np.ones(cones.size), np.zeros(cones.size - 1)
-    diagonal[heads], diagonal[heads + 1], beside[heads] = math.sqrt(0.5), -math.sqrt(0.5), math.sqrt(0.5)
+    diagonal = np.ones(cones.size)
+    beside = np.zeros(cones.size - 1)
+    diagonal[heads] = math.sqrt(0.5)
+    diagonal[heads + 1] = -math.sqrt(0.5)
+    beside[heads] = math.sqrt(0.5)
     return sp.diags_array([beside, diagonal, beside], offsets=[-1, 0, 1], format="csr")
 
 
 def project(v: np.ndarray, cones: Cones, dual: bool = False) -> np.ndarray:
     """Project onto the cones, or onto their dual."""
     rotate = rotation(cones).dot if len(cones.rsoc) else np.array
-    out, end = rotate(v), _triples_start(cones)
+    out = rotate(v)
+    end = _triples_start(cones)
     if end < len(v):
         out[end:] = project_nonsymmetric(out[end:], cones, dual)
     start = cones.zero + cones.free
     out[slice(cones.zero, start) if dual else slice(0, cones.zero)] = 0.0
-    nonneg, conic = out[start : start + cones.nonneg], out[start + cones.nonneg : end]
+    nonneg = out[start : start + cones.nonneg]
+    conic = out[start + cones.nonneg : end]
     np.maximum(nonneg, 0.0, out=nonneg)
     if len(conic):
         sizes = np.concatenate((cones.soc, cones.rsoc))
@@ -59,16 +64,28 @@ def _worst(*values: Any) -> float:
 
 def conic_residual(problem: Problem | StandardProblem, x: np.ndarray, s: np.ndarray, y: np.ndarray) -> float:
     """The largest of the four relative residuals: primal, dual, complementarity and gap."""
-    A, b = problem.A, problem.b
+    A = problem.A
+    b = problem.b
     if isinstance(problem, Problem):
         finite = np.isfinite(b)
         b, s, y, Ax = (np.where(finite, vector, 0.0) for vector in (b, s, y, A @ x))
-        cost, Qx = problem.q, np.zeros_like(x) if problem.P is None else problem.P @ x
-        primal, dual, member, multiplier, bound = Ax + s - b, Qx + cost + A.T @ y, s, y, -b @ y
+        cost = problem.q
+        Qx = np.zeros_like(x) if problem.P is None else problem.P @ x
+        primal = Ax + s - b
+        dual = Qx + cost + A.T @ y
+        member = s
+        multiplier = y
+        bound = -b @ y
     else:
-        cost, Qx = problem.c, np.zeros_like(x) if problem.H is None else problem.H @ x
-        primal, dual, member, multiplier, bound = A @ x - b, Qx + cost - A.T @ y - s, x, s, b @ y
-    upper, lower = 0.5 * x @ Qx + cost @ x, bound - 0.5 * x @ Qx
+        cost = problem.c
+        Qx = np.zeros_like(x) if problem.H is None else problem.H @ x
+        primal = A @ x - b
+        dual = Qx + cost - A.T @ y - s
+        member = x
+        multiplier = s
+        bound = b @ y
+    upper = 0.5 * x @ Qx + cost @ x
+    lower = bound - 0.5 * x @ Qx
     return _worst(
         norm(primal) / (1 + norm(b)),
         norm(dual) / (1 + norm(cost) + norm(Qx)),
@@ -82,9 +99,11 @@ def proves_infeasibility(problem: Problem | StandardProblem, y: np.ndarray) -> b
     b = np.where(np.isfinite(problem.b), problem.b, 0.0)
     if isinstance(problem, Problem):
         y = np.where(np.isfinite(problem.b), project(y, problem.cones, dual=True), 0.0)
-        progress, error = -b @ y, norm(problem.A.T @ y)
+        progress = -b @ y
+        error = norm(problem.A.T @ y)
     else:
-        progress, error = b @ y, norm(project(problem.A.T @ y, problem.cones))
+        progress = b @ y
+        error = norm(project(problem.A.T @ y, problem.cones))
     return bool(progress > 0 and error * abs(b).max() <= CERTIFICATE_TOLERANCE * progress * abs(problem.A).max())
 
 
@@ -97,7 +116,8 @@ def ball_residual(centers: Any, radii: np.ndarray | None, ball: Any) -> float:
         for first in range(0, len(centers), step)
     )
     # Averaging ‖x − cᵢ‖² ≤ (R − rᵢ)² with any weights gives R ≥ mean(r) + √(var(c) − var(r)).
-    points, support_radii = np.asarray(centers[ball.support], dtype=float) - ball.center, radii[ball.support]
+    points = np.asarray(centers[ball.support], dtype=float) - ball.center
+    support_radii = radii[ball.support]
     weights = np.maximum(ball.weights, 0.0)
     weights /= weights.sum()
     mean_radius = weights @ support_radii
@@ -134,7 +154,8 @@ def lasso_quality(X: Any, y: np.ndarray, alpha: float, coef: np.ndarray, square_
 
 def trust_region_residual(H: np.ndarray, g: np.ndarray, x: np.ndarray, tolerance: float) -> float:
     """The worst relative optimality condition for radius 1, or infinity if x is not the global minimiser."""
-    Hx, length = H @ x, norm(x)
+    Hx = H @ x
+    length = norm(x)
     multiplier = max(0.0, -x @ (Hx + g) / length**2)
     shifted = H.copy()
     shifted[np.diag_indices_from(H)] += multiplier + tolerance * (1 + multiplier)

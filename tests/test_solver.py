@@ -162,7 +162,8 @@ def test_a_pair_starts_a_standard_problem_with_h(method):
 
 
 def test_a_certificate_is_no_warm_start():
-    ray, problem = solve(two_discs(3.0)), two_discs(1.0, q=(0, 1))
+    ray = solve(two_discs(3.0))
+    problem = two_discs(1.0, q=(0, 1))
     assert solve(problem, warm_start=ray).newton_steps == solve(problem).newton_steps
 
 

@@ -91,7 +91,8 @@ def solve_as_problem(count: int, dimension: int, solver: str, limit: float) -> d
     """Minimise R over (R, x) with (R − rᵢ, x − cᵢ) in a second-order cone for each ball."""
     centers, radii = paper_balls(count, dimension)
     A = -sp.kron(np.ones((count, 1)), sp.eye_array(dimension + 1), format="csr")
-    b, cones = -np.column_stack((radii, centers)).ravel(), gpusocp.Cones(soc=[dimension + 1] * count)
+    b = -np.column_stack((radii, centers)).ravel()
+    cones = gpusocp.Cones(soc=[dimension + 1] * count)
     return time_solver(gpusocp.Problem(np.eye(1, dimension + 1)[0], A, b, cones), solver, limit)
 
 
@@ -117,8 +118,10 @@ def targets(records: Records) -> list[Target]:
     peer_times = [records.find(compared, peer)["seconds"] for peer in PEERS]
     fastest = math.nan if any(map(math.isnan, peer_times)) else min(peer_times)
     speed_up = "speed-up on the fastest of ECOS, SCS and Clarabel"
-    large, huge = records.find("Gaussian 512000 × 100"), records.find("Gaussian 5120000 × 100")
-    unit, easy = records.find("unit float32 200000 × 384"), [_name(*shape) for shape in _EASY]
+    large = records.find("Gaussian 512000 × 100")
+    huge = records.find("Gaussian 5120000 × 100")
+    unit = records.find("unit float32 200000 × 384")
+    easy = [_name(*shape) for shape in _EASY]
     slowdowns = [records.find(name).if_solved() / records.find(name, RELEASED)["seconds"] for name in easy]
     single, half = (records.find(_name(*shape)).if_solved() for shape in _EMBEDDINGS[1:])
     plain = records.find(compared, AS_PROBLEM)

@@ -19,9 +19,12 @@ from ..residuals import conic_residual
 
 TITLE = "Batches and gradients"
 QUESTION = "Are many small problems faster together than in a loop, and what does a gradient add to a solve?"
-COUNT, ASSETS = 1000, (10, 50)
-CLARABEL, MOREAU = "Clarabel, in a loop", "Moreau, batched"
-NQL60, SVM = "gradient of nql60", "gradient of svm, cg"
+COUNT = 1000
+ASSETS = (10, 50)
+CLARABEL = "Clarabel, in a loop"
+MOREAU = "Moreau, batched"
+NQL60 = "gradient of nql60"
+SVM = "gradient of svm, cg"
 RISK = 1.5  # the bound on the risk, relative to that of equal weights
 
 Batch = tuple[np.ndarray, np.ndarray, np.ndarray, Cones]
@@ -32,9 +35,13 @@ def portfolios(count: int, assets: int) -> Batch:
     """The best long-only return within a bound on the risk. Each problem has its own returns and dense risk factor."""
     rng = np.random.default_rng(assets)
     factors = rng.standard_normal((count, assets, assets)) / np.sqrt(assets)
-    A, b = np.zeros((count, 2 * assets + 2, assets)), np.zeros((count, 2 * assets + 2))
-    A[:, 0], A[:, 1 : assets + 1], A[:, assets + 2 :] = 1.0, -np.eye(assets), -factors
-    b[:, 0], b[:, assets + 1] = 1.0, RISK * np.linalg.norm(factors.mean(axis=2), axis=1)
+    A = np.zeros((count, 2 * assets + 2, assets))
+    b = np.zeros((count, 2 * assets + 2))
+    A[:, 0] = 1.0
+    A[:, 1 : assets + 1] = -np.eye(assets)
+    A[:, assets + 2 :] = -factors
+    b[:, 0] = 1.0
+    b[:, assets + 1] = RISK * np.linalg.norm(factors.mean(axis=2), axis=1)
     return -rng.standard_normal((count, assets)), A, b, Cones(zero=1, nonneg=assets, soc=[assets + 1])
 
 
@@ -61,11 +68,13 @@ def _clarabel(q: np.ndarray, A: np.ndarray, b: np.ndarray, cones: Cones) -> Call
 def _moreau(q: np.ndarray, A: np.ndarray, b: np.ndarray, cones: Cones) -> Callable[[], Answers]:
     import moreau
 
-    (count, rows, columns), pattern = A.shape, sp.csr_array(A[0])
+    (count, rows, columns) = A.shape
+    pattern = sp.csr_array(A[0])
     layout = moreau.Cones(num_zero_cones=cones.zero, num_nonneg_cones=cones.nonneg, so_cone_dims=cones.soc.tolist())
     tolerances = moreau.IPMSettings(tol_feas=TOLERANCE, tol_gap_abs=TOLERANCE, tol_gap_rel=TOLERANCE)
     settings = moreau.Settings(device="cpu", batch_size=count, verbose=False, ipm_settings=tolerances)
-    no_P, values = (np.zeros(columns + 1, int), np.zeros(0, int)), np.ascontiguousarray(A[:, A[0] != 0])
+    no_P = (np.zeros(columns + 1, int), np.zeros(0, int))
+    values = np.ascontiguousarray(A[:, A[0] != 0])
 
     def run() -> Answers:
         solver = moreau.CompiledSolver(columns, rows, *no_P, pattern.indptr, pattern.indices, layout, settings)
@@ -90,7 +99,8 @@ def solve_portfolios(count: int, assets: int, solver: str) -> dict[str, Any]:
 
 def solve_tenfold(count: int, assets: int) -> dict[str, Any]:
     """Also time the same problems in ten batches. Both runs then last as long, so a machine's drift hits both alike."""
-    fields, (*data, cones) = solve_portfolios(count, assets, OURS), portfolios(count, assets)
+    fields = solve_portfolios(count, assets, OURS)
+    (*data, cones) = portfolios(count, assets)
     tenths = list(zip(*(np.split(part, 10) for part in data), strict=True))
     _, apart = measure(lambda: [gpusocp.solve_batch(q, A, b, cones) for q, A, b in tenths])
     return fields | {"a tenth, s": apart["seconds"] / 10}

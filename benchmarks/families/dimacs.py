@@ -41,7 +41,9 @@ def mean_seconds(records: Records) -> float:
 
 
 def targets(records: Records) -> list[Target]:
-    ours, alm, unit = records.of(OURS), records.of(OURS_ALM), f" of {len(NAMES)}"
+    ours = records.of(OURS)
+    alm = records.of(OURS_ALM)
+    unit = f" of {len(NAMES)}"
     ratio = mean_seconds(ours) / mean_seconds(records.of("Clarabel"))
     return [
         at_least("DIMACS, solved to 1e-8", ours.count_solved(), len(NAMES), unit),

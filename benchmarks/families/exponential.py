@@ -23,11 +23,17 @@ from .matrix_free import RIVALS
 
 TITLE = "Exponential and power cones"
 QUESTION = "Do we finish where Clarabel or SCS stalls, and how soon?"
-FOLDER, FILE_LIMIT, SCS_PATIENCE = "exp_pow/", 20.0, 3.0
+FOLDER = "exp_pow/"
+FILE_LIMIT = 20.0
+SCS_PATIENCE = 3.0
 # Quicker runs of Clarabel's measure little but our interpreter.
 TIMED_SECONDS = 0.1
-SIZE, ROUGH, MODEL_LIMIT, PATIENCE = 10, 1e-6, 120.0, 1.1
-TRIPLES, SCS_STEPS = 10**6, 4
+SIZE = 10
+ROUGH = 1e-6
+MODEL_LIMIT = 120.0
+PATIENCE = 1.1
+TRIPLES = 10**6
+SCS_STEPS = 4
 # SCS's set-up is slow, so it gets this share of the triples, and its time is scaled up.
 SCS_SHARE = 0.1
 KINDS = ("exponential", "power")
@@ -60,7 +66,8 @@ def solve_model(model: str, size: float, solver: str, limit: float) -> dict[str,
 def project(kind: str, count: int, solver: str, limit: float) -> dict[str, Any]:
     """SCS has no call for a projection alone, but it times its cones, here as it finds the nearest point to w."""
     count = int(SCS_SHARE * count) if solver == "SCS" else count
-    cones, w = _cones(kind, count), np.random.default_rng(1).standard_normal(3 * count)
+    cones = _cones(kind, count)
+    w = np.random.default_rng(1).standard_normal(3 * count)
     if solver == "SCS":
         import scs
 
@@ -69,7 +76,8 @@ def project(kind: str, count: int, solver: str, limit: float) -> dict[str, Any]:
         listed = {"ep": cones.exp, "p": cones.power.tolist()}
         info = scs.solve(data, listed, verbose=False, max_iters=SCS_STEPS, acceleration_lookback=0)["info"]
         return {"status": "done", "seconds": 1e-3 * info["cone_time"] / info["iter"] / SCS_SHARE}
-    kernels, out = layout_of(cones).kernels_on(get_backend("numba")), np.empty(len(w))
+    kernels = layout_of(cones).kernels_on(get_backend("numba"))
+    out = np.empty(len(w))
     kernels.project(w, out)
     _, fields = measure(lambda: kernels.project(w, out))
     return fields | {"status": "done", "residual": abs(out - project_nonsymmetric(w, cones, dual=True)).max()}
@@ -106,7 +114,8 @@ def cases(quick: bool) -> list[Case]:
 
 
 def targets(records: Records) -> list[Target]:
-    ours, theirs = records.of(OURS, FOLDER), records.of("Clarabel", FOLDER)
+    ours = records.of(OURS, FOLDER)
+    theirs = records.of("Clarabel", FOLDER)
     right = sum((r["status"] == "optimal" and r.solved()) or r["certificate"] is True for r in ours)
     claimed = sum(r["status"] == "optimal" or "infeasible" in r["status"] for r in ours)
     timed = [r for r in theirs if r["status"] == "Solved" and r["seconds"] > TIMED_SECONDS]

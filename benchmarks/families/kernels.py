@@ -138,7 +138,8 @@ def targets(records: Records) -> list[Target]:
 
 
 def section(records: Records) -> str:
-    compiling, ours = records.find("compiling"), records.find("many solves")["seconds"]
+    compiling = records.find("compiling")
+    ours = records.find("many solves")["seconds"]
     rows = ([operation, layout, 1000 * kernel, 1000 * copy] for operation, layout, kernel, copy in _timings(records))
     return (
         f"Each layout has {ENTRIES:.0e} entries; the mixed sizes are drawn evenly from {LAYOUTS['mixed sizes']}. The "

@@ -21,8 +21,12 @@ from .lasso import planted_target
 TITLE = "Memory maps and Dask"
 QUESTION = "What do time and memory come to when the data stays on disk or on a cluster?"
 MAPPED_SHAPES = {"ball": (2_500_000, 100), "Lasso": (1000, 250_000)}  # 2 GB each
-BLOCKS, BLOCK_ROWS, DIMENSION = 8, 250_000, 100
-_ONE, _TWO, _SHORT = "Dask ball, 1 worker", "Dask ball, 2 workers", "Dask ball, 2 workers, a tenth of the rows"
+BLOCKS = 8
+BLOCK_ROWS = 250_000
+DIMENSION = 100
+_ONE = "Dask ball, 1 worker"
+_TWO = "Dask ball, 2 workers"
+_SHORT = "Dask ball, 2 workers, a tenth of the rows"
 SAMPLING_SECONDS = 0.005
 # The number of violators differs from scan to scan, so the bytes do too; growth with the rows would give 10.
 BYTES_SLACK = 1.5
@@ -48,7 +52,8 @@ def _sampling_private_memory(samples: list[float]) -> Iterator[None]:
 
 
 def solve_mapped(model: str, shape: tuple[int, int]) -> dict[str, Any]:
-    rng, samples = np.random.default_rng(0), list[float]()
+    rng = np.random.default_rng(0)
+    samples = list[float]()
     with tempfile.TemporaryFile() as file:
         for rows in np.diff(np.linspace(0, shape[0], 200).astype(int)):
             rng.standard_normal((rows, shape[1])).tofile(file)
@@ -83,7 +88,8 @@ def solve_on_cluster(workers: int, block_rows: int) -> dict[str, Any]:
     one_thread = dict.fromkeys(("NUMBA_NUM_THREADS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
     options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None, "env": one_thread}
     with LocalCluster(n_workers=workers, **options) as cluster, CountingClient(cluster) as client:
-        shape, chunks = (BLOCKS * block_rows, DIMENSION), (block_rows, DIMENSION)
+        shape = (BLOCKS * block_rows, DIMENSION)
+        chunks = (block_rows, DIMENSION)
         points = dask.array.random.default_rng(0).standard_normal(shape, chunks=chunks).persist()
         wait(points)
         gpusocp.enclosing_ball(points)  # loads the compiled kernels on every worker
@@ -108,11 +114,13 @@ def cases(quick: bool) -> list[Case]:
 def targets(records: Records) -> list[Target]:
     found = []
     for model in MAPPED_SHAPES:
-        record, subject = records.find(f"mapped {model}"), f"2 GB memory-mapped {model}"
+        record = records.find(f"mapped {model}")
+        subject = f"2 GB memory-mapped {model}"
         found.append(at_most(f"{subject}, memory that is not file cache", record.if_solved("memory"), 600, " MB"))
         found.append(at_most(f"{subject}, scans", record.if_solved("scans"), 12, ""))
     one, two, short = map(records.find, (_ONE, _TWO, _SHORT))
-    growth, speed_up = two["kB per scan"] / short["kB per scan"], one.if_solved() / two.if_solved()
+    growth = two["kB per scan"] / short["kB per scan"]
+    speed_up = one.if_solved() / two.if_solved()
     return [
         *found,
         at_most("Dask, bytes to the client per scan with 10 times the rows per block", growth, BYTES_SLACK, "×"),

@@ -51,7 +51,8 @@ def alpha_max(X: Any, y: np.ndarray, square_root: bool) -> float:
 
 def planted_target(X: Any, square_root: bool) -> tuple[np.ndarray, float]:
     """Return y, made from one column per 100 rows and a tenth as much noise, and α_max/10."""
-    rng, (rows, columns) = np.random.default_rng(1), X.shape
+    rng = np.random.default_rng(1)
+    (rows, columns) = X.shape
     support = np.sort(rng.choice(columns, max(3, rows // 100), replace=False))
     signal = X[:, support] @ rng.standard_normal(len(support))
     y = signal + 0.1 * signal.std() * rng.standard_normal(rows)
@@ -60,7 +61,8 @@ def planted_target(X: Any, square_root: bool) -> tuple[np.ndarray, float]:
 
 def sparse_design(rows: int, columns: int) -> sp.csc_matrix:
     """Each column has one entry in each of `ENTRIES_PER_COLUMN` bands of rows, so that none repeats."""
-    rng, band = np.random.default_rng(0), rows // ENTRIES_PER_COLUMN
+    rng = np.random.default_rng(0)
+    band = rows // ENTRIES_PER_COLUMN
     indices = rng.integers(0, band, (columns, ENTRIES_PER_COLUMN)) + band * np.arange(ENTRIES_PER_COLUMN)
     indptr = ENTRIES_PER_COLUMN * np.arange(columns + 1)
     return sp.csc_matrix((rng.standard_normal(indices.size), indices.ravel(), indptr), shape=(rows, columns))
@@ -127,7 +129,8 @@ def targets(records: Records) -> list[Target]:
         return records.find(name, "skglm")["seconds"] / records.find(name).if_solved()
 
     def value_target(name: str) -> Target:
-        record, optimum = records.find(name), REGRESSIONS[name][2]
+        record = records.find(name)
+        optimum = REGRESSIONS[name][2]
         measured = f"{record['objective']:.10g}, gap {record['residual']:.0e}"
         agrees = abs(record["objective"] - optimum) < TOLERANCE * optimum
         return Target(f"Square-root Lasso, {name}", f"{optimum}, gap below 1e-8", measured, agrees and record.solved())

@@ -19,7 +19,8 @@ ZIPF_OFFSET = 10
 def _with_target(X: Any, used: np.ndarray, rng: np.random.Generator) -> tuple[Any, np.ndarray]:
     coef = np.zeros(X.shape[1])
     coef[used] = rng.standard_normal(len(used))
-    signal, noise = X @ coef, rng.standard_normal(X.shape[0])
+    signal = X @ coef
+    noise = rng.standard_normal(X.shape[0])
     return X, signal + NOISE * np.linalg.norm(signal) / np.linalg.norm(noise) * noise
 
 
@@ -59,7 +60,8 @@ def uniform_sparse(rows: int, columns: int, per_column: float) -> tuple[sp.csc_m
 def labelled(name: str, is_sparse: bool) -> tuple[Any, np.ndarray]:
     """A classification set, with y = ±1 for the two halves of its classes. Both are centred, but not a sparse X."""
     stored = loadmat(data_folder() / "features" / f"{name}.mat")
-    X, labels = stored["X"].astype(np.float64), stored["Y"].ravel()
+    X = stored["X"].astype(np.float64)
+    labels = stored["Y"].ravel()
     y = np.where(labels <= np.median(np.unique(labels)), 1.0, -1.0)
     return sp.csc_matrix(X) if is_sparse else np.asfortranarray(X - X.mean(axis=0)), y - y.mean()
 

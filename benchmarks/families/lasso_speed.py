@@ -49,7 +49,8 @@ def _real(name: str, divisor: float, peers: tuple[str, ...], count: int = 1) -> 
 _SETS = "ALLAML", "BASEHOCK", "COIL20"
 REAL = {f"{name}, α_max/{divisor}": _real(name, divisor, (CELER, SKGLM)) for name in _SETS for divisor in (20, 100)}
 REAL_PATHS = {f"{name} path": _real(name, PATH_RANGE, (CELER, SKGLM), 100) for name in _SETS}
-_DENSE, _WORDS = partial(correlated, 1000, 20_000, 0.6), partial(word_counts, 20_000, 50_000, 75)
+_DENSE = partial(correlated, 1000, 20_000, 0.6)
+_WORDS = partial(word_counts, 20_000, 50_000, 75)
 SINGLE = {
     "dense, α_max/10": Task(_DENSE, 10, PEERS, 3),
     "dense, α_max/100": Task(_DENSE, 100, PEERS, 5),
@@ -74,7 +75,8 @@ SINCE_RELEASE = {
     ),
     "square-root path": Task(partial(correlated, 2000, 5000, 0.6), PATH_RANGE, (RELEASED,), 50, 30, square_root=True),
 }
-HUGE, GROUPS = "huge sparse, α_max/10", "groups of 10, α_max/20"
+HUGE = "huge sparse, α_max/10"
+GROUPS = "groups of 10, α_max/20"
 TASKS = {
     **REAL,
     **REAL_PATHS,
@@ -106,7 +108,9 @@ def _ours(package: Any, task: Task, X: Any, y: np.ndarray, alphas: np.ndarray) -
 
 def _peer(solver: str, task: Task, X: Any, y: np.ndarray, alphas: np.ndarray) -> tuple[np.ndarray, dict[str, Any]]:
     """All three divide the loss by the number of rows. Their tolerances are set to aim at a relative gap of 1e-7."""
-    name, scaled, grouping = solver.removesuffix(DEFAULT), alphas / len(y), (task.group_size,) * (task.group_size > 1)
+    name = solver.removesuffix(DEFAULT)
+    scaled = alphas / len(y)
+    grouping = (task.group_size,) * (task.group_size > 1)
     # skglm bounds the error in the slopes. The others bound the gap over ‖y‖², which exceeds the objective.
     tol = PEER_GAP * (scaled[-1] if name == SKGLM else min(1.0, 2 / task.divisor))
     settings = {} if solver.endswith(DEFAULT) else {"tol": tol, "max_iter": 100_000 if name == SKLEARN else 1000}
@@ -129,13 +133,12 @@ def _alphas(task: Task, X: Any, y: np.ndarray) -> np.ndarray:
 
 
 def _time(task: Task, solver: str, X: Any, y: np.ndarray) -> dict[str, Any]:
-    alphas, is_ours = _alphas(task, X, y), solver in (OURS, RELEASED)
+    alphas = _alphas(task, X, y)
+    is_ours = solver in (OURS, RELEASED)
     fit = partial(_ours, gpusocp if solver == OURS else released_package()) if is_ours else partial(_peer, solver)
     corner = X[:, :WARM_UP_SIDE][: None if sp.issparse(X) else WARM_UP_SIDE]
-    corner, gentle = (
-        corner if sp.issparse(X) else np.asfortranarray(corner),
-        task._replace(divisor=3, count=min(task.count, 2)),
-    )
+    corner = corner if sp.issparse(X) else np.asfortranarray(corner)
+    gentle = task._replace(divisor=3, count=min(task.count, 2))
     fit(gentle, corner, y[: corner.shape[0]], _alphas(gentle, corner, y[: corner.shape[0]]))  # compiles
     (coefs, remarks), fields = measure(lambda: fit(task, X, y, alphas))
     checked = sorted({len(alphas) // 3, 2 * len(alphas) // 3, len(alphas) - 1})
@@ -171,7 +174,8 @@ def _speed_up(records: Records, name: str, peers: tuple[str, ...] = ()) -> float
 
 
 def targets(records: Records) -> list[Target]:
-    singles, huge = [_speed_up(records, name) for name in SINGLE], records.find(HUGE)
+    singles = [_speed_up(records, name) for name in SINGLE]
+    huge = records.find(HUGE)
     mean = math.nan if any(map(math.isnan, singles)) else statistics.geometric_mean(singles)
 
     def speed_ups(names: Any, peer: str, goal: float, peers: tuple[str, ...] = ()) -> list[Target]:

@@ -12,9 +12,11 @@ from ..records import OURS, Case, Records, Target, at_most, peer_table
 
 TITLE = "cvxpylayers"
 QUESTION = "Does a layer written in CVXPY train faster on gpusocp than on its default solver?"
-COUNT, SIZE = 256, 20
+COUNT = 256
+SIZE = 20
 MODELS = ("portfolio", "Lasso", "softmax")
-DEFAULT, TIGHT = "diffcp, default tolerance", "diffcp at 1e-8"
+DEFAULT = "diffcp, default tolerance"
+TIGHT = "diffcp at 1e-8"
 _SOLVER_ARGS: dict[str, dict[str, Any]] = {OURS: {}, DEFAULT: {}, TIGHT: {"eps": 1e-8}}
 # For the reference values, which come from diffcp's other solver.
 REFERENCE_ARGS = {"solve_method": "Clarabel", "tol_gap_abs": 1e-13, "tol_gap_rel": 1e-13, "tol_feas": 1e-13}
@@ -25,7 +27,8 @@ def build(model: str, count: int, size: int) -> tuple[Any, list[Any], Any, list[
     """Return a problem, its parameters, its variable, and a batch of values for each parameter."""
     import cvxpy as cp
 
-    rng, x = np.random.default_rng(0), cp.Variable(size)
+    rng = np.random.default_rng(0)
+    x = cp.Variable(size)
     if model == "portfolio":
         parameters = returns, factor = [cp.Parameter(size), cp.Parameter((size, size))]
         risk = cp.sum_squares(factor @ x)

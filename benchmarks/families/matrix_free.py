@@ -47,7 +47,8 @@ GROWN = list(MOST_PRODUCTS)[:4]
 COMPARED = dict.fromkeys(GROWN, 10) | {"clustering": 1}
 # These take so few products that all else shows in their time.
 SHORT_SOLVES = ("sqrt_lasso", "group_lasso", "portfolio")
-SEEDS, ROUGH = range(3), 1e-4
+SEEDS = range(3)
+ROUGH = 1e-4
 DIRECT = "gpusocp direct"
 RELEASED_DEFAULT = f"{RELEASED}, default settings"
 LINEAR_SOLVERS = {CG: "cg", DIRECT: "direct", OURS: "auto", RELEASED: "cg", RELEASED_DEFAULT: "auto"}
@@ -56,7 +57,8 @@ RIVALS = {
     "SCS indirect": partial(PEERS["SCS"], linear_solver="cpu_indirect"),
     "Clarabel": PEERS["Clarabel"],
 }
-LIMIT, SHORT_LIMIT = 240.0, 5.0
+LIMIT = 240.0
+SHORT_LIMIT = 5.0
 PATIENCE = 1.1  # it only matters who is first
 
 

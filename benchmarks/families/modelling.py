@@ -16,7 +16,8 @@ from ..residuals import conic_residual, project
 TITLE = "CVXPY models and warm starts"
 QUESTION = "For a model written in CVXPY, is it worth leaving Clarabel, the default?"
 SIZES = {"portfolio": 10_000, "robust_least_squares": 800, "total_variation": 160, "control": 5000}
-TINY_MODELS, TINY_SIZE = ("portfolio", "robust_least_squares"), 20
+TINY_MODELS = ("portfolio", "robust_least_squares")
+TINY_SIZE = 20
 WARM_ASSETS = 2000
 CHANGE = 0.01
 _WARM_FILE = "dimacs/nb_L2.mat.gz"

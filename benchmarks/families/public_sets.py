@@ -11,7 +11,9 @@ QUESTION = "How many badly scaled, degenerate or infeasible public problems get 
 SOLVERS = (OURS, "Clarabel")
 _PATTERNS = ("dimacs/*_orig.mat.gz", "cblib/*.cbf*", "maros/*.mat", "infeasible/*.mat")
 _QUICK = ("cblib/sambal.cbf.gz", "maros/HS118.mat", "infeasible/lpi_galenet.mat")
-_HARD, _MAROS, _INFEASIBLE = ("dimacs/", "cblib/"), "maros/", "infeasible/"
+_HARD = ("dimacs/", "cblib/")
+_MAROS = "maros/"
+_INFEASIBLE = "infeasible/"
 
 
 def cases(quick: bool) -> list[Case]:

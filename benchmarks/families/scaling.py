@@ -26,7 +26,8 @@ def solve_many_cones(count: int) -> dict[str, Any]:
     eig_mid, upper, lower, inverse_tail_norm = np.empty((4, count))
     jacobian = SpectralMatrix(eig_mid, upper, lower, w, inverse_tail_norm)
     cones.project(w, np.empty_like(w), jacobian)
-    product, (x, out) = backend.normal_product(backend.matrix(problem.A), cones, jacobian), np.ones((2, len(problem.q)))
+    product = backend.normal_product(backend.matrix(problem.A), cones, jacobian)
+    (x, out) = np.ones((2, len(problem.q)))
     return fields | {"ms per product": 1000 * median_seconds(lambda: product(x, out), runs=31)}
 
 

@@ -16,10 +16,14 @@ from ..records import OURS, Case, Records, Target, at_most, peer_table
 
 TITLE = "Reading tables"
 QUESTION = "How fast is a large CSV file read?"
-FILE_BYTES, QUICK_BYTES, COLUMNS = 50_000_000, 200_000, 20
+FILE_BYTES = 50_000_000
+QUICK_BYTES = 200_000
+COLUMNS = 20
 # Full precision is the slowest to convert, and short numbers make the most cells.
 FORMATS = {"17 digits": "%.17g", "6 decimals": "%.6f"}
-PLAIN, PANDAS, LOADTXT = f"{OURS} without the extra", "pandas", "np.loadtxt"
+PLAIN = f"{OURS} without the extra"
+PANDAS = "pandas"
+LOADTXT = "np.loadtxt"
 # Formatting numbers is slower than reading them, so the file repeats this many rows under new identifiers.
 DISTINCT_ROWS = 5000
 
@@ -71,7 +75,8 @@ def targets(records: Records) -> list[Target]:
     found = []
     for name in FORMATS:
         ours, pandas, plain, loadtxt = (records.find(name, reader) for reader in (OURS, PANDAS, PLAIN, LOADTXT))
-        subject, memory = f"{FILE_BYTES // 10**6} MB CSV, {name}", plain.if_solved("memory") / plain["array MB"]
+        subject = f"{FILE_BYTES // 10**6} MB CSV, {name}"
+        memory = plain.if_solved("memory") / plain["array MB"]
         found += [
             at_most(f"{subject}, time with the extra over pandas'", ours.if_solved() / pandas.if_solved(), 1.5, "×"),
             at_most(f"{subject}, time without it over `np.loadtxt`'s", plain.if_solved() / loadtxt.if_solved(), 1, "×"),

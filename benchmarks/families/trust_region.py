@@ -18,9 +18,12 @@ TITLE = "Trust regions"
 QUESTION = "How does the subproblem compare with SciPy's exact method, when it is large or ill-conditioned?"
 DIMENSIONS = (1000, 2000, 3000, 5000, 10000)
 COMPARED = 3000
-SCIPY, SCIPY_LOOSE = "SciPy", "SciPy, default tolerances"
+SCIPY = "SciPy"
+SCIPY_LOOSE = "SciPy, default tolerances"
 # Of the ill-conditioned problems: the order, and each condition number with each radius. The larger does not bind.
-ORDER, CONDITIONS, RADII = 1000, (1e4, 1e8, 1e12), (1.0, 100.0)
+ORDER = 1000
+CONDITIONS = (1e4, 1e8, 1e12)
+RADII = (1.0, 100.0)
 VALUE_TOLERANCE = 1e-6
 
 
@@ -70,9 +73,11 @@ def solve_conditioned(order: int, condition: float, radius: float, solver: str) 
     H, g, vectors = generate_conditioned(order, condition)
     x, fields = _time(H, g, radius, solver)
     x = x.astype(np.longdouble)
-    gradient, square = H.astype(np.longdouble) @ x + g, x @ x
+    gradient = H.astype(np.longdouble) @ x + g
+    square = x @ x
     multiplier = max(0.0, -(x @ gradient) / square) if square > (1 - VALUE_TOLERANCE) * radius**2 else 0.0
-    residual, value = (gradient + multiplier * x).astype(float), 0.5 * x @ (gradient + g)
+    residual = (gradient + multiplier * x).astype(float)
+    value = 0.5 * x @ (gradient + g)
     energy = ((residual @ vectors) ** 2 / (np.geomspace(1, condition, order) + multiplier)).sum()
     return fields | {
         "value": f"{value:.10g}",
@@ -101,9 +106,12 @@ def cases(quick: bool) -> list[Case]:
 
 
 def targets(records: Records) -> list[Target]:
-    name, count = f"d = {COMPARED}", len(records.of(OURS, "d =")) or 1
-    ours, peer = records.find(name), records.find(name, SCIPY)
-    solved, easy = records.of(OURS, "d =").count_solved(), f"d = {DIMENSIONS[0]}"
+    name = f"d = {COMPARED}"
+    count = len(records.of(OURS, "d =")) or 1
+    ours = records.find(name)
+    peer = records.find(name, SCIPY)
+    solved = records.of(OURS, "d =").count_solved()
+    easy = f"d = {DIMENSIONS[0]}"
     slowdown = records.find(easy).if_solved() / records.find(easy, RELEASED)["seconds"]
     hard = [_conditioned_name(*problem) for problem in product(CONDITIONS, RADII)]
     ratio = largest(records.find(case)["seconds"] / records.find(case, SCIPY)["seconds"] for case in hard)

@@ -7,7 +7,8 @@ from gpusocp.backends import get_backend
 
 
 def test_mixing_speeds_up_a_slow_linear_iteration():
-    rates, anderson = np.array([0.9, 0.8]), AndersonAcceleration(get_backend("numpy"))
+    rates = np.array([0.9, 0.8])
+    anderson = AndersonAcceleration(get_backend("numpy"))
     mixed = np.ones(2)
     for _ in range(12):
         (mixed,) = anderson.extrapolate((rates - 1) * mixed, [rates * mixed])

@@ -212,8 +212,11 @@ def test_warm_start_from_its_own_answer(solve, settings):
 
 
 def test_inputs_are_left_alone(solve):
-    data, indices, indptr = np.array([0.0, -0.5, -0.5, -1.0]), np.array([1, 0, 0, 1]), np.array([0, 0, 3, 4])
-    q, b = np.array([-3.0, -4.0]), np.array([1.0, 0.0, 0.0])
+    data = np.array([0.0, -0.5, -0.5, -1.0])
+    indices = np.array([1, 0, 0, 1])
+    indptr = np.array([0, 0, 3, 4])
+    q = np.array([-3.0, -4.0])
+    b = np.array([1.0, 0.0, 0.0])
     A = sp.csr_matrix((data, indices, indptr), shape=(3, 2))
     arrays = (A.data, A.indices, A.indptr, q, b)
     before = [array.copy() for array in arrays]

@@ -13,7 +13,8 @@ from tests.support.problems import planted
 
 @pytest.mark.parametrize("linear_solver", ["cg", "direct"])
 def test_products_are_those_that_an_operator_sees(cpu_backend, linear_solver):
-    data, calls = make("svm", 0.005), []
+    data = make("svm", 0.005)
+    calls = []
     A = LinearOperator(
         data.A.shape, lambda x: calls.append(1) or data.A @ x, lambda y: calls.append(1) or y @ data.A, np.float64
     )
@@ -59,7 +60,8 @@ def test_a_re_solve_takes_fewer_products_than_a_cold_one(kind):
 
 @pytest.mark.parametrize("kind", ["svm", "group_lasso", "clustering"])
 def test_a_rough_answer_is_a_useful_start(kind):
-    problem, settings = make(kind, 0.03), {"backend": "numpy", "linear_solver": "cg"}
+    problem = make(kind, 0.03)
+    settings = {"backend": "numpy", "linear_solver": "cg"}
     warm = solve(problem, solve(problem, tol=1e-4, **settings), **settings)
     assert_optimal(problem, warm)
     assert warm.products < solve(problem, **settings).products
@@ -67,20 +69,23 @@ def test_a_rough_answer_is_a_useful_start(kind):
 
 def without_solution(seed, status, quadratic):
     """A planted problem, changed so that a ray in its cones is exact."""
-    rng, cones = np.random.default_rng(seed), Cones(zero=5, nonneg=40, soc=[3] * 10 + [12])
+    rng = np.random.default_rng(seed)
+    cones = Cones(zero=5, nonneg=40, soc=[3] * 10 + [12])
     problem = planted(seed, cones, variables=30, density=0.3)[0]
-    A, b, q, x = sp.csr_array(problem.A).toarray(), problem.b, problem.q, rng.standard_normal(30)
-    ray, factor = project(rng.standard_normal(cones.size), cones), rng.standard_normal((10, 30))
+    A = sp.csr_array(problem.A).toarray()
+    b = problem.b
+    q = problem.q
+    x = rng.standard_normal(30)
+    ray = project(rng.standard_normal(cones.size), cones)
+    factor = rng.standard_normal((10, 30))
     if status == "primal_infeasible":
         A -= np.outer(ray, ray @ A) / (ray @ ray)
         b = b - ray * (ray @ b + 1) / (ray @ ray)
     else:
         A -= np.outer(A @ x + ray, x) / (x @ x)
-        b, q, factor = (
-            A @ rng.random(30) + ray,
-            q - x * (q @ x + 1) / (x @ x),
-            factor - np.outer(factor @ x, x) / (x @ x),
-        )
+        b = A @ rng.random(30) + ray
+        q = q - x * (q @ x + 1) / (x @ x)
+        factor = factor - np.outer(factor @ x, x) / (x @ x)
     return Problem(q, A, b, cones, factor.T @ factor if quadratic else None)
 
 

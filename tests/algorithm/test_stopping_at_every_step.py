@@ -27,7 +27,8 @@ X, Y = regression(40, 300, used=25)
 @pytest.fixture
 def stops(monkeypatch):
     """Return a function that yields (step, result) for a call that is stopped at each of its iterations in turn."""
-    seen, deadline = [], [np.inf]
+    seen = []
+    deadline = [np.inf]
     # The clock counts calls of the callback.
     monkeypatch.setattr(SolveStats, "seconds_left", property(lambda stats: 1e9 if len(seen) < deadline[0] else -1.0))
 
@@ -74,7 +75,9 @@ def assert_true_result(problem, result):
 
 # Maximise x ≥ 0 with z between two bounds, which gives a ray of descent whether or not the bounds clash.
 RAY = {"q": [-1.0, 0.0], "A": [[-1.0, 0.0], [0.0, -1.0], [0.0, 1.0]], "cones": Cones(nonneg=3)}
-CLASHING, LOOSE, CAPPED = [0.0, -1.01, 1.0], [0.0, -1.0, 2.0], [0.0, 1.0, 2.0]
+CLASHING = [0.0, -1.01, 1.0]
+LOOSE = [0.0, -1.0, 2.0]
+CAPPED = [0.0, 1.0, 2.0]
 PROBLEMS = {
     "solvable": (disc(), "optimal"),
     "infeasible": (two_discs(3.0, q=(1.0, 1.0)), "primal_infeasible"),
@@ -182,7 +185,8 @@ def test_a_ball(stops, way):
 @pytest.mark.parametrize("way", ["callback", "Ctrl-C"])
 @pytest.mark.parametrize("method", ["auto", "alm"])
 def test_an_interrupted_trust_region(stops, method, way):
-    H, g = np.diag(np.linspace(-1, 1, 12)), np.ones(12)
+    H = np.diag(np.linspace(-1, 1, 12))
+    g = np.ones(12)
     for _, result in stops(lambda **settings: trust_region(H, g, method=method, **settings), way):
         assert result.status == "interrupted"
         assert_best_of_trust_region(H, g, result)
@@ -191,7 +195,8 @@ def test_an_interrupted_trust_region(stops, method, way):
 @pytest.mark.parametrize("way", ["max_iter", "time_limit"])
 @pytest.mark.parametrize("method", ["auto", "alm"])
 def test_a_trust_region_at_a_limit(stops, method, way):
-    H, g = np.diag(np.linspace(-1, 1, 12)), np.ones(12)
+    H = np.diag(np.linspace(-1, 1, 12))
+    g = np.ones(12)
     for _, result in stops(lambda **settings: trust_region(H, g, method=method, **settings), way):
         assert_status(result.status, way, "optimal")
         assert_best_of_trust_region(H, g, result)
@@ -213,7 +218,8 @@ def test_alpha_max_is_not_guessed_after_the_time_limit():
 
 def press_ctrl_c_at(monkeypatch, step):
     """Interrupt this iteration of the model, in an interface that has no callback. Return the list of iterations."""
-    seen, record = [], IterationLog.record
+    seen = []
+    record = IterationLog.record
 
     def interrupted(log, phase, *figures):
         if phase == "scan":
@@ -245,7 +251,10 @@ def test_ctrl_c_reaches_the_user_of_an_estimator(monkeypatch, name):
 def test_ctrl_c_ends_the_folds_in_other_threads(monkeypatch):
     from gpusocp.interfaces.sklearn import LassoCV, cross_validation
 
-    has_begun, has_raised, has_ended, paths = threading.Event(), threading.Event(), threading.Event(), []
+    has_begun = threading.Event()
+    has_raised = threading.Event()
+    has_ended = threading.Event()
+    paths = []
     first = threading.Lock()
 
     def path(*arguments, **options):

@@ -40,13 +40,17 @@ CALLS = {
 @pytest.mark.parametrize("name", CALLS)
 def test_a_call_says_why_it_stopped_or_has_the_right_answer(monkeypatch, name, status):
     monkeypatch.setattr(DirectSolver, "is_tiny", False)
-    whole, seen, look = CALLS[name](), set(), 0
+    whole = CALLS[name]()
+    seen = set()
+    look = 0
     value = "radius" if name == "ball" else "objective"
     while True:
-        stopped, result = stop_at(monkeypatch, look, status), CALLS[name]()
+        stopped = stop_at(monkeypatch, look, status)
+        result = CALLS[name]()
         if not stopped:
             break
-        statuses, look = np.array(result.status, object, ndmin=1), look + 1 + look // 4
+        statuses = np.array(result.status, object, ndmin=1)
+        look = look + 1 + look // 4
         is_done = statuses == whole.status
         assert set(statuses[~is_done]) <= {status}
         values, expected = (np.atleast_1d(getattr(answer, value))[is_done] for answer in (result, whole))
@@ -64,7 +68,8 @@ def test_ctrl_c_while_a_path_seeks_its_first_alpha_is_passed_on(monkeypatch):
 @pytest.mark.parametrize("sound_set_ups", [0, 1])
 def test_time_may_run_out_during_a_set_up(monkeypatch, sound_set_ups):
     """A ray needs a second set-up, to confirm it."""
-    set_ups, sound = itertools.count(), restart_driver.PresolvePipeline
+    set_ups = itertools.count()
+    sound = restart_driver.PresolvePipeline
 
     def pipeline(*arguments):
         if next(set_ups) >= sound_set_ups:

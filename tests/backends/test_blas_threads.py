@@ -61,7 +61,8 @@ def test_overlapping_solves_restore_the_threads_and_lock_nobody_out():
 
 def test_a_count_kept_for_each_thread_is_restored_in_each(monkeypatch):
     class Mkl(threading.local):
-        internal_api, num_threads = "mkl", 8
+        internal_api = "mkl"
+        num_threads = 8
 
         def set_num_threads(self, count):
             self.num_threads = count

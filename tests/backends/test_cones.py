@@ -32,7 +32,9 @@ class Case:
     def __init__(self, backend, free, nonneg, sizes):
         self.backend = get_backend(backend)
         self.cones = self.backend.cones(free, nonneg, np.array(sizes, dtype=np.int64))
-        self.free, self.linear, self.size = free, free + nonneg, free + nonneg + sum(sizes)
+        self.free = free
+        self.linear = free + nonneg
+        self.size = free + nonneg + sum(sizes)
         self.bounds = list(pairwise(np.cumsum([self.linear, *sizes])))
         self.rng = np.random.default_rng(self.size)
 
@@ -51,7 +53,8 @@ class Case:
         return self.backend.xp.full(size, np.nan)
 
     def project(self, w, scale=1.0):
-        w, out = self.backend.asarray(w), self.unset(self.size)
+        w = self.backend.asarray(w)
+        out = self.unset(self.size)
         eig_mid, upper, lower, inverse_tail_norm = (self.unset(self.cones.n_blocks) for _ in range(4))
         jacobian = SpectralMatrix(eig_mid, upper, lower, w, inverse_tail_norm)
         self.cones.project(w, out, jacobian, scale)
@@ -83,23 +86,29 @@ def test_projection_matches_the_formula_with_and_without_a_jacobian(case):
 
 def test_moreau_decomposition(case):
     w = case.point() * 10.0 ** case.rng.integers(-6, 7)
-    plus, minus = case.project(w)[0], case.project(-w)[0]
+    plus = case.project(w)[0]
+    minus = case.project(-w)[0]
     minus[: case.free] = 0.0  # the dual of the free cone is {0}
     assert_allclose(plus - minus, w, rtol=1e-12)
     assert abs(plus @ minus) <= 1e-13 * (w @ w)
 
 
 def test_jacobian_matches_finite_differences(case):
-    w, v, step, scale = case.point(), case.vector(), 1e-5, 2.5
+    w = case.point()
+    v = case.vector()
+    step = 1e-5
+    scale = 2.5
     difference = (case.expected_projection(w + step * v) - case.expected_projection(w - step * v)) / (2 * step)
     assert_allclose(case.apply(case.project(w, scale)[1], v), scale * difference, atol=1e-6)
 
 
 def test_apply_matches_the_eigenvectors_for_any_eigenvalues(case):
-    axis, v = case.vector(), case.vector()
+    axis = case.vector()
+    v = case.vector()
     eig_mid, upper, lower = case.rng.standard_normal((3, case.cones.n_blocks))
     eig_mid[::3] = 0.0  # which does not make a general block 0
-    inverse_tail_norm, expected = np.zeros_like(eig_mid), np.zeros_like(v)
+    inverse_tail_norm = np.zeros_like(eig_mid)
+    expected = np.zeros_like(v)
     expected[: case.linear] = eig_mid[: case.linear] * v[: case.linear]
     for k, (begin, end) in enumerate(case.bounds, case.linear):
         if end - begin == 1:
@@ -115,14 +124,16 @@ def test_apply_matches_the_eigenvectors_for_any_eigenvalues(case):
 
 
 def test_tail_dots(case):
-    u, v = case.vector(), case.vector()
+    u = case.vector()
+    v = case.vector()
     expected = [0.0] * case.linear + [u[begin + 1 : end] @ v[begin + 1 : end] for begin, end in case.bounds]
     assert_allclose(host(case.cones.tail_dots(*map(case.backend.asarray, (u, v)))), expected, atol=1e-11)
 
 
 @pytest.mark.parametrize("columns", [1, 5, 33])
 def test_tail_rows(case, columns):
-    weights, rows = case.vector(), case.rng.standard_normal((case.size, columns))
+    weights = case.vector()
+    rows = case.rng.standard_normal((case.size, columns))
     expected = np.reshape([weights[i + 1 : j] @ rows[i + 1 : j] for i, j in case.bounds], (-1, columns))
     assert_allclose(
         host(case.cones.weighted_tail_sums(*map(case.backend.asarray, (weights, rows)))), expected, atol=1e-11
@@ -130,7 +141,8 @@ def test_tail_rows(case, columns):
 
 
 def test_ray_is_the_change_in_slope(case):
-    w, d = case.point(), case.vector()
+    w = case.point()
+    d = case.vector()
     trial = case.cones.line_search_derivative(case.backend.asarray(w), case.backend.asarray(d))
     for t in (0.0, 1e-3, 1, 30.0):
         expected = (case.expected_projection(w + t * d) - case.expected_projection(w)) @ d

@@ -16,9 +16,12 @@ def mixed(ops, long, short, block_of_row, mask, weight, absent, flag):
 @pytest.mark.parametrize("size", [0, 5, 3000])
 @pytest.mark.parametrize("flag", [True, False])
 def test_results_of_several_lengths(backend, size, flag):
-    kernels, rng = get_backend(backend), np.random.default_rng(0)
-    long, short = rng.standard_normal(size), rng.standard_normal(min(size, 7))
-    block_of_row, mask = rng.integers(0, max(len(short), 1), size), rng.random(size) < 0.5
+    kernels = get_backend(backend)
+    rng = np.random.default_rng(0)
+    long = rng.standard_normal(size)
+    short = rng.standard_normal(min(size, 7))
+    block_of_row = rng.integers(0, max(len(short), 1), size)
+    mask = rng.random(size) < 0.5
     results = kernels.evaluate(mixed, *map(kernels.asarray, (long, short, block_of_row, mask)), 4, None, flag)
     chosen = np.where(mask & (long < 1) | (long >= 2), 2 - long / 4, -3 * short[block_of_row])
     expected = chosen, 1 / short if flag else short + 1, chosen @ long, short.max(initial=0), (short > 0).sum()
@@ -32,7 +35,8 @@ def extremes(ops, v):
 
 
 def test_nan_reaches_a_maximum(backend):
-    kernels, v = get_backend(backend), np.linspace(-1.0, 1.0, 3000)
+    kernels = get_backend(backend)
+    v = np.linspace(-1.0, 1.0, 3000)
     v[1234] = np.nan
     clipped, same, largest, floor = kernels.evaluate(extremes, kernels.asarray(v))
     assert_array_equal(to_host(clipped), np.maximum(v, 0.0))

@@ -7,14 +7,17 @@ from scipy.linalg import block_diag
 
 from gpusocp.backends import get_backend, to_host
 
-FREE, NONNEG, SIZES = 2, 3, [1, 2, 3, 40, 150, 1100]
+FREE = 2
+NONNEG = 3
+SIZES = [1, 2, 3, 40, 150, 1100]
 BLOCKS = np.split(np.arange(FREE, FREE + NONNEG + sum(SIZES)), np.cumsum([1] * NONNEG + SIZES)[:-1])
 SIZE = BLOCKS[-1][-1] + 1
 
 
 def arrow(v):
     matrix = v[0] * np.eye(len(v))
-    matrix[0], matrix[:, 0] = v, v
+    matrix[0] = v
+    matrix[:, 0] = v
     return matrix
 
 
@@ -82,8 +85,10 @@ def test_centring_moves_each_product_towards_its_goal(backend, spread, per_block
 
 @pytest.mark.parametrize("size", [0, 5, 3000])
 def test_weighted_sums(backend, size):
-    kernels, host = get_backend(backend), np.random.default_rng(0).standard_normal((4, size))
-    weights, vectors = [1.0, -2.0, 0.5, 3.0], [kernels.asarray(row) for row in host]
+    kernels = get_backend(backend)
+    host = np.random.default_rng(0).standard_normal((4, size))
+    weights = [1.0, -2.0, 0.5, 3.0]
+    vectors = [kernels.asarray(row) for row in host]
     sums = kernels.linear_combinations(*(list(zip(weights[:count], vectors, strict=False)) for count in range(1, 5)))
     for count, total in enumerate(sums, 1):
         assert total is not vectors[0]

@@ -38,9 +38,12 @@ def image(kernels, product, x, size):
 
 
 def assert_products(kernels, rng, given, matrix):
-    wrapped, (rows, columns) = kernels.matrix(given), matrix.shape
-    x, y = rng.standard_normal(columns), rng.standard_normal(rows)
-    forward, backward = image(kernels, wrapped.matvec, x, rows), image(kernels, wrapped.rmatvec, y, columns)
+    wrapped = kernels.matrix(given)
+    (rows, columns) = matrix.shape
+    x = rng.standard_normal(columns)
+    y = rng.standard_normal(rows)
+    forward = image(kernels, wrapped.matvec, x, rows)
+    backward = image(kernels, wrapped.rmatvec, y, columns)
     assert tuple(wrapped.shape) == matrix.shape
     assert_allclose(forward, matrix @ x, atol=1e-11)
     assert_allclose(backward, matrix.T @ y, atol=1e-11)
@@ -58,7 +61,8 @@ def test_dense_products(kernels, to_backend, rng, shape, order):
 @pytest.mark.parametrize("transposed, index", [(False, np.int32), (True, np.int64)], ids=["csr32", "csc64"])
 @pytest.mark.parametrize("pattern", ROW_LENGTHS)
 def test_sparse_products(kernels, rng, pattern, transposed, index):
-    lengths, width = ROW_LENGTHS[pattern], 6000
+    lengths = ROW_LENGTHS[pattern]
+    width = 6000
     columns = np.concatenate([[], *(np.sort(rng.choice(width, length, replace=False)) for length in lengths)])
     arrays = (rng.standard_normal(len(columns)), columns.astype(index), np.cumsum([0, *lengths]).astype(index))
     matrix = sp.csr_array(arrays, shape=(len(lengths), width))
@@ -70,7 +74,8 @@ def test_sparse_products(kernels, rng, pattern, transposed, index):
 @pytest.mark.parametrize("heads", [[0.3, -2.0, 2.0], [-2.0, 0.3], [-2.0]], ids=["some", "others", "none"])
 def test_normal_product(kernels, rng, layout, heads):
     sizes = np.array([3, 40, 1, 1500, 200, 2, 1100, *[3] * 50])
-    cones, xp = kernels.cones(0, 20, sizes), kernels.xp
+    cones = kernels.cones(0, 20, sizes)
+    xp = kernels.xp
     w = -np.abs(rng.standard_normal(cones.size))
     w[:20] *= -np.resize(heads, 20)
     w[cones.starts[:-1]] = np.resize(heads, len(sizes)) * np.sqrt(sizes)
@@ -86,7 +91,9 @@ def test_normal_product(kernels, rng, layout, heads):
 
 @pytest.mark.parametrize("shape", [*DENSE_SHAPES, (0, 3000), (300, 257), (40, 2048), (40, 2049)], ids=str)
 def test_low_rank_product(kernels, rng, shape):
-    rows, weights, x = rng.standard_normal(shape), rng.standard_normal(shape[0]), rng.standard_normal(shape[1])
+    rows = rng.standard_normal(shape)
+    weights = rng.standard_normal(shape[0])
+    x = rng.standard_normal(shape[1])
     product = kernels.low_rank_product(kernels.asarray(rows), kernels.asarray(weights))
     assert_allclose(image(kernels, product, x, shape[1]), rows.T @ (weights * (rows @ x)), rtol=1e-12, atol=1e-10)
 
@@ -114,10 +121,13 @@ class System:
         rng = np.random.default_rng(size)
         below = -0.5 if method == "bicgstab" else -1.0
         matrix = sp.csr_array(below * sp.eye_array(size, k=-1) + 2.0 * sp.eye_array(size) - sp.eye_array(size, k=1))
-        self.rhs, self.shift = rng.standard_normal(size), rng.uniform(0.1, 3.0, size)
+        self.rhs = rng.standard_normal(size)
+        self.shift = rng.uniform(0.1, 3.0, size)
         self.inverse, self.full = 1.0 / (2.0 + self.shift), matrix + sp.diags_array(self.shift)
-        self._kernels, self._steps = kernels, STEPS[method]
-        self.matrix, self.krylov = kernels.matrix(matrix), kernels.krylov(size)
+        self._kernels = kernels
+        self._steps = STEPS[method]
+        self.matrix = kernels.matrix(matrix)
+        self.krylov = kernels.krylov(size)
 
     def run(self, tolerance, steps):
         self.krylov.start(*map(self._kernels.asarray, (self.rhs, self.shift, self.inverse)), tolerance)
@@ -141,7 +151,8 @@ def test_krylov_solves_and_then_stands_still(kernels, method, size):
 
 @pytest.mark.parametrize("method", STEPS)
 def test_krylov_iterates_are_the_textbook_ones(kernels, method):
-    system, steps = System(kernels, method, 60), 5
+    system = System(kernels, method, 60)
+    steps = 5
     reference = scipy.sparse.linalg.bicgstab if method == "bicgstab" else scipy.sparse.linalg.cg
     iterates = [np.zeros(60)]
     options = {"M": sp.diags_array(system.inverse), "maxiter": steps, "callback": lambda x: iterates.append(x.copy())}
@@ -188,7 +199,9 @@ def test_failed_factorisations_raise(kernels, factorisation, off_diagonal):
 @pytest.mark.parametrize("method", ["cg", "qmr"])
 def test_ill_conditioning_costs_no_more_steps_than_in_scipy(kernels, rng, method):
     """The GPU kernels expand some inner products rather than wait for the vectors, which must not slow convergence."""
-    eigenvalues, rhs, steps = np.geomspace(1e-8, 1.0, 20), rng.standard_normal(20), []
+    eigenvalues = np.geomspace(1e-8, 1.0, 20)
+    rhs = rng.standard_normal(20)
+    steps = []
     scipy.sparse.linalg.cg(np.diag(eigenvalues), rhs, rtol=0.0, atol=1e-8, callback=steps.append)
     krylov = kernels.krylov(20)
     krylov.start(kernels.asarray(rhs), kernels.asarray(eigenvalues), kernels.xp.ones(20), 1e-8)

@@ -18,7 +18,8 @@ class Case:
     """Cones of one kind, whose vectors go in and come out as host arrays with a row for each cone."""
 
     def __init__(self, backend, kind, dual, count):
-        self.backend, self.dual = get_backend(backend), dual
+        self.backend = get_backend(backend)
+        self.dual = dual
         self.alpha = None if kind == "exp" else np.random.default_rng(1).choice(EXPONENTS, count)
         sizes = {"exp": count} if kind == "exp" else {"power": self.alpha}
         self.cones = ConeLayout(0, 0, np.zeros(0, int), is_dual=dual, **sizes).kernels_on(self.backend)
@@ -28,7 +29,8 @@ class Case:
 
     def project(self, rows):
         w = self.vector(rows)
-        out, jacobian = self.backend.xp.empty(len(w)), self.cones.empty_jacobian(w)
+        out = self.backend.xp.empty(len(w))
+        jacobian = self.cones.empty_jacobian(w)
         self.cones.project(w, out, jacobian)
         return host(out).reshape(-1, 3), jacobian
 
@@ -39,7 +41,9 @@ class Case:
 
     def inside(self, rng, dual, depth):
         """Return points at about this relative depth in the cone or its dual."""
-        u, v, share = np.exp(rng.normal(0, 2, len(depth))), np.exp(rng.normal(0, 2, len(depth))), 1 - depth
+        u = np.exp(rng.normal(0, 2, len(depth)))
+        v = np.exp(rng.normal(0, 2, len(depth)))
+        share = 1 - depth
         if self.alpha is not None:
             mean = u**self.alpha * v ** (1 - self.alpha) * rng.choice([-1, 1], len(depth))
             return np.c_[self.alpha * u, (1 - self.alpha) * v, share * mean] if dual else np.c_[u, v, share * mean]
@@ -72,14 +76,16 @@ def test_moreau_at_every_scale(backend, kind, dual):
 
 
 def test_moreau_on_and_beside_the_boundaries(backend, kind, dual):
-    rng, case = np.random.default_rng(0), Case(backend, kind, dual, 2000)
+    rng = np.random.default_rng(0)
+    case = Case(backend, kind, dual, 2000)
     depth = rng.choice([-1e-6, -1e-11, -1e-15, 0, 1e-15, 1e-11], 2000)
     assert_moreau(case, case.inside(rng, dual, depth))
     assert_moreau(case, -case.inside(rng, not dual, depth))
 
 
 def test_jacobians_match_differences(backend, kind, dual):
-    rng, case = np.random.default_rng(0), Case(backend, kind, dual, 1000)
+    rng = np.random.default_rng(0)
+    case = Case(backend, kind, dual, 1000)
     w, d = rng.standard_normal((2, 1000, 3))
     w *= 10 ** rng.uniform(-1, 1, w.shape)
     differences = (case.project(w + 1e-7 * d)[0] - case.project(w - 1e-7 * d)[0]) / 2e-7
@@ -92,11 +98,13 @@ def test_nan_propagates(backend, kind, dual):
 
 
 def test_the_interior_scaling_maps_y_to_s_and_steps_end_near_the_boundary(backend, kind, dual):
-    rng, case = np.random.default_rng(0), Case(backend, kind, dual, 500)
+    rng = np.random.default_rng(0)
+    case = Case(backend, kind, dual, 500)
     y, s = (case.inside(rng, side, 10 ** rng.uniform(-5, -0.1, 500)) for side in (dual, not dual))
     kernels = case.cones.interior_kernels()
     scaling = kernels.nesterov_todd(case.vector(s), case.vector(y))
-    forward, backward = case.times(scaling.W, y), case.times(scaling.W.map(lambda value: 1 / value), s)
+    forward = case.times(scaling.W, y)
+    backward = case.times(scaling.W.map(lambda value: 1 / value), s)
     assert (norm(forward - backward, axis=1) <= 1e-6 * norm(forward, axis=1)).all()
     ds, dy = (v * rng.standard_normal(v.shape) for v in (s, y))
     steps = 1 / host(kernels.scale_step(scaling, case.vector(ds), case.vector(dy))[2])[:, None]
@@ -111,6 +119,7 @@ def test_the_interior_scaling_maps_y_to_s_and_steps_end_near_the_boundary(backen
 
 def test_the_centre_is_its_own_target(backend, kind, dual):
     case = Case(backend, kind, dual, 20)
-    middle, kernels = case.cones.central_point(), case.cones.interior_kernels()
+    middle = case.cones.central_point()
+    kernels = case.cones.interior_kernels()
     target = kernels.centring_correction(kernels.nesterov_todd(middle, middle), 0.0 * middle, 0.0 * middle, 1.0)
     np.testing.assert_allclose(host(target), host(middle), atol=1e-8)

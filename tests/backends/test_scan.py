@@ -18,7 +18,8 @@ def scan(backend, tile, point, vector):
 
 
 def assert_scans(backend, tile, matrix):
-    point, vector = rng.standard_normal(matrix.shape[1]), rng.standard_normal(matrix.shape[0])
+    point = rng.standard_normal(matrix.shape[1])
+    vector = rng.standard_normal(matrix.shape[0])
     squares, products = scan(backend, tile, point, vector)
     exact = matrix.astype(float)
     np.testing.assert_allclose(squares, ((exact - point) ** 2).sum(axis=1), rtol=1e-13)

@@ -31,29 +31,33 @@ def solvable(count, cones=MIXED, variables=10, quadratic=False):
 
 def mixed(count, quadratic, cones=MIXED, variables=10):
     """In turn solvable, infeasible, unbounded, both, badly scaled, with infinite bounds and with far ones."""
-    problems, bound = [], cones.zero + cones.free
+    problems = []
+    bound = cones.zero + cones.free
     widths = [1] * (bound + cones.nonneg) + [*cones.soc, *cones.rsoc]
     for index, problem in enumerate(solvable(count, cones, variables, quadratic)):
-        q, A, b = problem.q.copy(), problem.A.toarray(), problem.b.copy()
-        P, kind, rng = (
-            problem.P.toarray() + np.eye(variables) if quadratic else None,
-            index % 7,
-            np.random.default_rng(index),
-        )
+        q = problem.q.copy()
+        A = problem.A.toarray()
+        b = problem.b.copy()
+        P = problem.P.toarray() + np.eye(variables) if quadratic else None
+        kind = index % 7
+        rng = np.random.default_rng(index)
         if kind in (1, 3):
-            A[bound + 1], b[bound + 1] = -A[bound], -b[bound] - 1
+            A[bound + 1] = -A[bound]
+            b[bound + 1] = -b[bound] - 1
         if kind in (2, 3):
-            A[:, 0], q[0], A[bound + 2, 0] = 0.0, -1.0, -1.0
+            A[:, 0] = 0.0
+            q[0] = -1.0
+            A[bound + 2, 0] = -1.0
             b -= problem.A[:, [0]].toarray()[:, 0] * (kind == 2) * solve(problem).x[0]
             if quadratic:
                 P[0] = P[:, 0] = 0.0
         if kind == 4:
-            rows, columns = (
-                np.repeat(10 ** rng.uniform(-3, 3, len(widths)), widths),
-                10 ** rng.uniform(-3, 3, variables),
-            )
+            rows = np.repeat(10 ** rng.uniform(-3, 3, len(widths)), widths)
+            columns = 10 ** rng.uniform(-3, 3, variables)
             cost = 10 ** rng.uniform(-6, 6)
-            q, A, b = cost * columns * q, rows[:, None] * A * columns, rows * b
+            q = cost * columns * q
+            A = rows[:, None] * A * columns
+            b = rows * b
             P = cost * columns[:, None] * P * columns if quadratic else None
         if kind >= 5:
             b[bound + index % 3] = np.inf if kind == 5 else 1e20
@@ -93,7 +97,8 @@ def test_results_are_where_the_data_was(backend, to_backend):
 
 @pytest.mark.parametrize("batched", ["q", "A", "b", "P", "qb", "AP"])
 def test_any_part_may_be_shared(cpu_backend, batched):
-    problem, rng = solvable(1, quadratic=True)[0], np.random.default_rng(0)
+    problem = solvable(1, quadratic=True)[0]
+    rng = np.random.default_rng(0)
     shared = {"q": problem.q, "A": problem.A, "b": problem.b, "P": problem.P + sp.eye_array(10)}
     own = [{name: rng.uniform(1, 2) * shared[name] for name in batched} for _ in range(4)]
     data = shared | {name: [values[name] for values in own] for name in batched}
@@ -147,7 +152,8 @@ def test_a_false_ray_is_no_verdict():
 
 
 def test_a_far_bound_that_matters_is_kept():
-    q, b = [[-1, 1], [1, 1], [-1, 1]], [[1e7, 1, 1], [1e7, 1, 1], [np.inf, 1, 1]]
+    q = [[-1, 1], [1, 1], [-1, 1]]
+    b = [[1e7, 1, 1], [1e7, 1, 1], [np.inf, 1, 1]]
     for P, reached in ((None, -np.inf), (np.diag([1e-8, 0]), -5e7 - 1)):
         results = solve_batch(q, [[1, 0], [0, -1], [-1, 0]], b, Cones(nonneg=3), P)
         assert results.x[:2, 0] == pytest.approx([1e7, -1])
@@ -172,7 +178,8 @@ def test_a_hard_problem_does_not_change_the_others():
     calm = solve_batch(q, A, b, cones)
     A[2] *= 1e200
     q[4] *= 1e300
-    results, others = solve_batch(q, A, b, cones), [0, 1, 3, 5]
+    results = solve_batch(q, A, b, cones)
+    others = [0, 1, 3, 5]
     assert results.x[others] == pytest.approx(calm.x[others], abs=1e-8)
     assert np.array_equal(results.iterations[others], calm.iterations[others])
     assert [results.status[i] for i in (2, 4)] == [solve(Problem(q[i], A[i], b[i], cones)).status for i in (2, 4)]
@@ -180,7 +187,8 @@ def test_a_hard_problem_does_not_change_the_others():
 
 def test_memory_does_not_grow_with_the_batch(monkeypatch):
     monkeypatch.setattr(chunk, "HOST_BYTES", 2**20)
-    problem, peaks = planted(0, Cones(soc=[41]), 40)[0], []
+    problem = planted(0, Cones(soc=[41]), 40)[0]
+    peaks = []
     for count in (2, 8, 40):
         A = np.tile(problem.A.toarray(), (count, 1, 1))
         tracemalloc.start()
@@ -227,7 +235,8 @@ def test_limits(capsys):
 
 @pytest.mark.parametrize("moment", range(1, 9))
 def test_an_interruption_leaves_no_false_status(moment):
-    problems, calls = [Problem(q, **DISC) for q in ([-3, -4], [1, 1e-3], [-3, -4.2])], iter(range(1, 100))
+    problems = [Problem(q, **DISC) for q in ([-3, -4], [1, 1e-3], [-3, -4.2])]
+    calls = iter(range(1, 100))
     start = solve(problems[0], tol=1e-4)
 
     def press_control_c(_):
@@ -290,7 +299,8 @@ def test_launches_do_not_grow_with_the_batch(standin):
 
 def test_gradients_of_a_batch_are_those_of_its_problems(backend):
     problems = [problem for index, problem in enumerate(mixed(7, True, SMALL, 9)) if index not in (1, 2, 3)]
-    data, dx = stacked(problems), np.random.default_rng(0).standard_normal((4, 9))
+    data = stacked(problems)
+    dx = np.random.default_rng(0).standard_normal((4, 9))
     results = solve_batch(*data)
     found = batch_gradients(BatchData(*data), results, dx, backend=backend)
     assert not found.messages

@@ -24,10 +24,14 @@ def test_a_batch_is_stepped_together(backend, cones, is_shared):
 
 def test_a_batch_of_softmaxes_is_stepped_together(backend):
     """With this many cones, refinement cannot hide a wrong factor."""
-    size, entries = 12, np.arange(12)
+    size = 12
+    entries = np.arange(12)
     scores = np.random.default_rng(0).standard_normal((3, size))
-    A, b = np.zeros((1 + 3 * size, 2 * size)), np.r_[1.0, np.tile([0.0, 0.0, 1.0], size)]
-    A[0, size:], A[1 + 3 * entries, entries], A[2 + 3 * entries, size + entries] = 1.0, -1.0, -1.0
+    A = np.zeros((1 + 3 * size, 2 * size))
+    b = np.r_[1.0, np.tile([0.0, 0.0, 1.0], size)]
+    A[0, size:] = 1.0
+    A[1 + 3 * entries, entries] = -1.0
+    A[2 + 3 * entries, size + entries] = -1.0
     results = gpusocp.solve_batch(-np.c_[np.ones((3, size)), scores], A, b, Cones(zero=1, exp=size), backend=backend)
     assert len(results.solved_alone) == 0
     assert np.allclose(results.x[:, size:], np.exp(scores) / np.exp(scores).sum(axis=1, keepdims=True), atol=1e-6)

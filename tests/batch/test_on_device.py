@@ -15,8 +15,10 @@ DISC = np.array([[0.0, 0.0], [-1.0, 0.0], [0.0, -1.0]])
 def projections(count, rows, columns):
     """The nearest points of random polytopes within a ball."""
     rng = np.random.default_rng(0)
-    A, b = rng.standard_normal((count, rows, columns)), rng.uniform(1, 2, (count, rows))
-    A[:, -5], b[:, 0] = 0.0, np.inf
+    A = rng.standard_normal((count, rows, columns))
+    b = rng.uniform(1, 2, (count, rows))
+    A[:, -5] = 0.0
+    b[:, 0] = np.inf
     P = np.tile(np.eye(columns) + 0.1, (count, 1, 1))
     return rng.standard_normal((count, columns)), A, b, Cones(nonneg=rows - 5, soc=[5]), P
 
@@ -42,14 +44,16 @@ def test_every_form_of_the_matrices(cupy, form):
 
     q, A, b, cones, P = projections(3, 12, 4)
     if "shared" in form:
-        A, P = A[0], P[0]
+        A = A[0]
+        P = P[0]
     send = {
         "float32": lambda array: cupy.asarray(array, dtype=np.float32),
         "shared and sparse": lambda array: csr_matrix(sp.csr_matrix(array)),
         "listed": lambda array: [array[0], *map(cupy.asarray, array[1:])],
     }.get(form, cupy.asarray)
     given = cupy.asarray(q), send(A), cupy.asarray(b), cones, send(P)
-    results, expected = solve_batch(*given), solve_batch(q, A, b, cones, P)
+    results = solve_batch(*given)
+    expected = solve_batch(q, A, b, cones, P)
     assert set(results.status) == {"optimal"} and not len(results.solved_alone)
     assert_allclose(results.x.get(), expected.x, atol=1e-5)
     assert not solve_batch(*given, warm_start=results).iterations.any()

@@ -42,7 +42,8 @@ def test_an_operator():
 
 def test_the_cones_mean_what_they_say():
     """The least z with (2, 3, z) in the exponential cone, and the most z with (2, 3, z) in a power cone."""
-    A, b = -np.eye(3)[:, 2:], [2.0, 3.0, 0.0]
+    A = -np.eye(3)[:, 2:]
+    b = [2.0, 3.0, 0.0]
     assert solve(Problem([1.0], A, b, Cones(exp=1))).x[0] == pytest.approx(3 * np.exp(2 / 3))
     assert solve(Problem([-1.0], A, b, Cones(power=[0.2]))).x[0] == pytest.approx(2**0.2 * 3**0.8)
     standard = StandardProblem([0.0, 0, 1], np.eye(3)[:2], [2.0, 3.0], Cones(exp=1))
@@ -94,9 +95,12 @@ def test_public_problems(name, value):
 
 def test_a_sparse_problem_matrix_free(cpu_backend):
     size = 150
-    entries, scores = np.arange(size), np.random.default_rng(0).standard_normal(size)
+    entries = np.arange(size)
+    scores = np.random.default_rng(0).standard_normal(size)
     A = np.zeros((1 + 3 * size, 2 * size))
-    A[0, size:], A[1 + 3 * entries, entries], A[2 + 3 * entries, size + entries] = 1.0, -1.0, -1.0
+    A[0, size:] = 1.0
+    A[1 + 3 * entries, entries] = -1.0
+    A[2 + 3 * entries, size + entries] = -1.0
     problem = Problem(-np.r_[np.ones(size), scores], A, np.r_[1.0, np.tile([0, 0, 1], size)], Cones(zero=1, exp=size))
     result = solve(problem, backend=cpu_backend, linear_solver="cg")
     assert_optimal(problem, result)

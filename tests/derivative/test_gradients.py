@@ -36,7 +36,8 @@ def random_like(rng, part):
 
 def assert_matches_differences(problem, grads, dx, dy, step=1e-5, tol=1e-4):
     """Move each part of the data along a random direction of its own."""
-    rng, data = np.random.default_rng(1), parts(problem)
+    rng = np.random.default_rng(1)
+    data = parts(problem)
     for index, gradient in enumerate((grads.q, grads.A, grads.b, grads.P)):
         if data[index] is None:
             assert gradient is None
@@ -133,8 +134,10 @@ def hinge_fit(samples=150, features=60):
     """Sparse, with slack variables and their bounds."""
     rng = np.random.default_rng(0)
     X = sp.random_array((samples, features), density=0.1, rng=rng, data_sampler=rng.standard_normal)
-    unit, is_slack = sp.eye_array(samples), np.repeat([0.0, 1.0], [features, samples])
-    A, b = -sp.block_array([[X, unit], [None, unit]]), np.repeat([-1.0, 0.0], samples)
+    unit = sp.eye_array(samples)
+    is_slack = np.repeat([0.0, 1.0], [features, samples])
+    A = -sp.block_array([[X, unit], [None, unit]])
+    b = np.repeat([-1.0, 0.0], samples)
     return Problem(is_slack, A, b, Cones(nonneg=2 * samples), sp.diags_array(1 - is_slack))
 
 
@@ -142,7 +145,8 @@ def test_a_sparse_matrix_on_the_device_is_not_downloaded(cupy, monkeypatch):
     from cupyx.scipy.sparse import csc_matrix
 
     problem = hinge_fit()
-    result, dx = solve(problem), np.ones(len(problem.q))
+    result = solve(problem)
+    dx = np.ones(len(problem.q))
     expected = gradients(problem, result, dx, linear_solver="cg")
     monkeypatch.setattr(StoredOperator, "host", None)
     moved = restated(problem, lambda matrix: csc_matrix(sp.csc_matrix(matrix)))
@@ -189,10 +193,13 @@ def test_a_far_bound_that_is_reached_has_one():
 @pytest.mark.parametrize("linear_solver", SOLVERS)
 @pytest.mark.parametrize(("cost", "size"), [(1e-6, 1e5), (1e6, 1e-4)])
 def test_units_change_nothing(cost, size, linear_solver):
-    problem, rng = regular(False, Cones(zero=2, nonneg=4, soc=[4])), np.random.default_rng(0)
+    problem = regular(False, Cones(zero=2, nonneg=4, soc=[4]))
+    rng = np.random.default_rng(0)
     result, dx, _ = solved(problem)
-    rows, columns = np.repeat(10.0 ** rng.uniform(-3, 3, 7), [1] * 6 + [4]), 10.0 ** rng.uniform(-2, 2, 12)
-    A, P = rows[:, None] * problem.A * columns, columns[:, None] * problem.P * columns * (cost / size)
+    rows = np.repeat(10.0 ** rng.uniform(-3, 3, 7), [1] * 6 + [4])
+    columns = 10.0 ** rng.uniform(-2, 2, 12)
+    A = rows[:, None] * problem.A * columns
+    P = columns[:, None] * problem.P * columns * (cost / size)
     scaled = Problem(cost * columns * problem.q, A, size * rows * problem.b, problem.cones, P)
     grads = gradients(scaled, solve(scaled), dx * columns / size, linear_solver=linear_solver)
     expected = gradients(problem, result, dx)
@@ -289,7 +296,8 @@ def test_the_standard_form_of_the_disc():
 
 
 def test_a_failed_factorisation_is_tried_again_with_more_weight(monkeypatch):
-    result, sound = solve(disc()), DirectSolver.prepare
+    result = solve(disc())
+    sound = DirectSolver.prepare
 
     def fail_below(least):
         def prepare(self, jacobian, epsilon):
@@ -309,7 +317,8 @@ def test_a_failed_factorisation_is_tried_again_with_more_weight(monkeypatch):
 
 def test_a_sparse_linear_cost_matrix_free():
     """Each of these discs has its own closed form."""
-    copies, one = 200, disc()
+    copies = 200
+    one = disc()
     A = sp.kron(sp.eye_array(copies), one.A, format="csr")
     problem = Problem(np.tile(one.q, copies), A, np.tile(one.b, copies), Cones(soc=[3] * copies))
     grads = gradients(problem, solve(problem), np.tile([1.0, 0.0], copies), linear_solver="cg")

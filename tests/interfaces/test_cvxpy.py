@@ -159,7 +159,8 @@ def test_unknown_options_and_cones_are_refused():
 
 
 def test_a_refusal_leaves_the_next_solver_its_turn():
-    x, matrix = cp.Variable(2), cp.Variable((2, 2), PSD=True)
+    x = cp.Variable(2)
+    matrix = cp.Variable((2, 2), PSD=True)
     indefinite = cp.Problem(cp.Minimize(cp.quad_form(x, cp.psd_wrap(np.diag([1.0, -1e-3])))), [x == 1])
     with pytest.raises(ValueError, match="P"):
         indefinite.solve(solver=GPUSOCP())
@@ -188,7 +189,10 @@ def test_warm_start_survives_a_new_instance_and_edited_values():
 
 def test_parameter_changes_match_fresh_solves():
     x = cp.Variable(2)
-    cost, row, bound, weight = cp.Parameter(2), cp.Parameter(2), cp.Parameter(), cp.Parameter(nonneg=True)
+    cost = cp.Parameter(2)
+    row = cp.Parameter(2)
+    bound = cp.Parameter()
+    weight = cp.Parameter(nonneg=True)
     objective = cp.Minimize(cost @ x + weight * cp.sum_squares(x))
     problem = cp.Problem(objective, [cp.norm(x) <= 1, row @ x <= bound])
     changes = [
@@ -211,6 +215,7 @@ def test_the_solver_object_can_be_a_key_and_has_a_citation():
 
 
 def test_a_warm_start_needs_the_same_cones():
-    ours, rows = gpusocp.interfaces.cvxpy, sp.eye_array(2)
+    ours = gpusocp.interfaces.cvxpy
+    rows = sp.eye_array(2)
     first, second = (gpusocp.Problem([1, 1], rows, [1, 1], gpusocp.Cones(**{kind: 2})) for kind in ("zero", "nonneg"))
     assert ours._same_matrices(first, first) and not ours._same_matrices(first, second)

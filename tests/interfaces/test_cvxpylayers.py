@@ -37,8 +37,11 @@ def test_values_and_gradients_are_those_of_the_default_solver(model, form, monke
 
 @pytest.mark.parametrize("shape", [(), (3,)])
 def test_duals_and_a_quadratic_form_against_differences(shape):
-    x, P, c = cp.Variable(3), cp.Parameter((3, 3), PSD=True), cp.Parameter(3)
-    budget, disc = cp.sum(1000 * x) == 1000, cp.norm(x) <= 0.7
+    x = cp.Variable(3)
+    P = cp.Parameter((3, 3), PSD=True)
+    c = cp.Parameter(3)
+    budget = cp.sum(1000 * x) == 1000
+    disc = cp.norm(x) <= 0.7
     problem = cp.Problem(cp.Minimize(cp.quad_form(x, P) + c @ x), [budget, disc])
     layer = CvxpyLayer(problem, [P, c], [x, budget.dual_variables[0], disc.dual_variables[0]], solver=solver())
     rng = np.random.default_rng(0)
@@ -50,7 +53,8 @@ def test_duals_and_a_quadratic_form_against_differences(shape):
 
 
 def test_a_layer_of_entropy_is_the_softmax():
-    p, scores = cp.Variable(4), cp.Parameter(4)
+    p = cp.Variable(4)
+    scores = cp.Parameter(4)
     problem = cp.Problem(cp.Maximize(scores @ p + cp.sum(cp.entr(p))), [cp.sum(p) == 1])
     layer = CvxpyLayer(problem, [scores], [p], solver=solver())
     given = torch.tensor(np.random.default_rng(0).standard_normal((3, 4)), requires_grad=True)
@@ -59,7 +63,9 @@ def test_a_layer_of_entropy_is_the_softmax():
 
 
 def test_one_solver_serves_several_layers():
-    x, c, shared = cp.Variable(2), cp.Parameter(2), solver()
+    x = cp.Variable(2)
+    c = cp.Parameter(2)
+    shared = solver()
     free, boxed = (
         CvxpyLayer(cp.Problem(cp.Minimize(cp.sum_squares(x) - 2 * c @ x), bounds), [c], [x], solver=shared)
         for bounds in ([], [x <= 1])
@@ -72,7 +78,8 @@ def test_one_solver_serves_several_layers():
 
 
 def test_a_problem_that_is_not_solved_is_named():
-    x, top = cp.Variable(), cp.Parameter()
+    x = cp.Variable()
+    top = cp.Parameter()
     layer = CvxpyLayer(cp.Problem(cp.Minimize(x), [x >= 0, x <= top]), [top], [x], solver=solver())
     with pytest.raises(cp.SolverError, match=r"problem 1 .* primal_infeasible"):
         layer(torch.tensor([1.0, -1.0]))

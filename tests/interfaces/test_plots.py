@@ -40,7 +40,8 @@ def test_an_empty_history_says_so(ax):
 
 def test_ball_shows_all_its_support_and_a_sample_of_the_rest(ax):
     rng = np.random.default_rng(0)
-    centers, radii = rng.standard_normal((5000, 2)), rng.random(5000)
+    centers = rng.standard_normal((5000, 2))
+    radii = rng.random(5000)
     result = enclosing_ball(centers, radii)
     sample, _, support, outlines = plot_ball(result, centers, radii, AWKWARD_NAMES, ax).collections
     assert len(sample.get_offsets()) == MAX_DRAWN_BALLS

@@ -40,7 +40,8 @@ def test_check_estimator(model):
 def test_the_stated_objective_is_minimised(container, fit_intercept):
     X, y = regression()
     X = X[:, :20]
-    w, b = cp.Variable(20), cp.Variable() if fit_intercept else 0
+    w = cp.Variable(20)
+    b = cp.Variable() if fit_intercept else 0
     best = cp.Problem(cp.Minimize(cp.norm(y - X @ w - b) + 2 * cp.norm1(w))).solve(solver=cp.CLARABEL)
     model = SqrtLasso(2, fit_intercept=fit_intercept).fit(container(X), y)
     assert np.linalg.norm(y - model.predict(container(X))) + 2 * abs(model.coef_).sum() == pytest.approx(best, rel=1e-7)
@@ -102,7 +103,8 @@ def test_repeated_sparse_entries_count_as_their_sum():
     X, y = regression()
     whole = sp.csr_array(X)
     halves = sp.csr_array((np.repeat(whole.data / 2, 2), np.repeat(whole.indices, 2), 2 * whole.indptr), X.shape)
-    model, expected = SqrtLasso().fit(halves, y), SqrtLasso().fit(X, y)
+    model = SqrtLasso().fit(halves, y)
+    expected = SqrtLasso().fit(X, y)
     assert model.alpha_ == pytest.approx(expected.alpha_)
     assert_allclose(model.coef_, expected.coef_, atol=1e-6)
     assert halves.nnz == 2 * whole.nnz
@@ -112,7 +114,8 @@ def test_repeated_sparse_entries_count_as_their_sum():
 def test_a_weight_in_the_square_root_lasso_repeats_a_row(container):
     X, y = regression()
     rows = np.repeat(np.arange(120), WEIGHTS.astype(int))
-    model, expected = SqrtLasso().fit(container(X), y, WEIGHTS), SqrtLasso().fit(X[rows], y[rows])
+    model = SqrtLasso().fit(container(X), y, WEIGHTS)
+    expected = SqrtLasso().fit(X[rows], y[rows])
     assert model.alpha_ == pytest.approx(expected.alpha_)
     assert_allclose(model.predict(X), expected.predict(X), atol=1e-5)
 
@@ -148,7 +151,8 @@ def test_coefficients_agree_with_scikit_learn(ours, parameters, weights, contain
 def test_several_targets_have_scikit_learn_s_shapes(targets):
     X, y = regression()
     Y = np.c_[y, X[:, 5]][:, :targets]
-    model, expected = Lasso(0.2).fit(X, Y), linear_model.Lasso(0.2, **EXACT).fit(X, Y)
+    model = Lasso(0.2).fit(X, Y)
+    expected = linear_model.Lasso(0.2, **EXACT).fit(X, Y)
     for name in ("coef_", "intercept_", "dual_gap_", "n_iter_", "sparse_coef_"):
         assert np.shape(getattr(model, name)) == np.shape(getattr(expected, name)), name
     assert_allclose(model.predict(X), expected.predict(X), atol=1e-5, strict=True)
@@ -171,7 +175,8 @@ def test_the_group_lasso_agrees_with_celer(groups):
     celer = pytest.importorskip("celer")
     assert list(inspect.signature(GroupLasso).parameters)[:11] == list(inspect.signature(celer.GroupLasso).parameters)
     X, y = regression()
-    X, weights = X[:, :30], np.linspace(0.5, 2, 6 if groups == 5 else 3)
+    X = X[:, :30]
+    weights = np.linspace(0.5, 2, 6 if groups == 5 else 3)
     model = GroupLasso(groups, 0.3, weights=weights).fit(X, y)
     expected = celer.GroupLasso(groups, 0.3, weights=weights, tol=1e-13).fit(X, y)
     assert_allclose([*model.coef_, model.intercept_], [*expected.coef_, expected.intercept_], atol=1e-5)
@@ -197,7 +202,8 @@ def test_bad_parameters_are_named(model, weights, message):
 def test_metadata_is_routed_to_the_splitter(name):
     X, y = load_diabetes(return_X_y=True)
     with config_context(enable_metadata_routing=True):
-        splitter, params = GroupKFold(2).set_split_request(groups=name), {name: np.arange(len(y)) % 5}
+        splitter = GroupKFold(2).set_split_request(groups=name)
+        params = {name: np.arange(len(y)) % 5}
         ours, theirs = (
             cross_validate(kind(alphas=[1.0, 0.1], cv=splitter, tol=1e-10, max_iter=10**5), X, y, cv=2, params=params)
             for kind in (LassoCV, linear_model.LassoCV)
@@ -213,14 +219,16 @@ def test_an_exact_fit_without_a_penalty():
 def test_an_elastic_net_on_one_hot_rows_with_absent_levels():
     rng = np.random.default_rng(0)
     levels = rng.integers(0, 30, 500)
-    X, y = np.eye(100)[levels], 2e5 + 3e4 * rng.standard_normal(30)[levels] + 1e4 * rng.standard_normal(500)
+    X = np.eye(100)[levels]
+    y = 2e5 + 3e4 * rng.standard_normal(30)[levels] + 1e4 * rng.standard_normal(500)
     model = ElasticNet().fit(X, y)
     assert_allclose(model.coef_, linear_model.ElasticNet(tol=1e-14).fit(X, y).coef_, rtol=1e-7)
     assert model.n_iter_ <= 4
 
 
 def test_one_weight_stands_for_all_and_an_unknown_parameter_is_named():
-    X, y = np.eye(4), np.arange(4.0)
+    X = np.eye(4)
+    y = np.arange(4.0)
     assert Lasso(0.1).fit(X, y, sample_weight=3).coef_ == pytest.approx(Lasso(0.1).fit(X, y).coef_)
     with pytest.raises(TypeError, match="fit takes 'other' only with"):
         LassoCV(cv=2).fit(X, y, other=y)

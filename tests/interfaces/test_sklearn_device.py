@@ -24,8 +24,10 @@ def sent(cupy, X, layout):
 @pytest.mark.parametrize("model", MODELS, ids=lambda model: type(model).__name__)
 def test_a_fit_on_the_device_stays_there_and_agrees_with_the_host(cupy, model, layout):
     X, y = regression(60, 8, used=3)
-    X, weights = np.round(8 * X) / 8 * (X > -0.5), np.arange(60) % 3 if layout in ("float32", "csc") else None
-    expected, given = clone(model).fit(X, y, weights), sent(cupy, X, layout)
+    X = np.round(8 * X) / 8 * (X > -0.5)
+    weights = np.arange(60) % 3 if layout in ("float32", "csc") else None
+    expected = clone(model).fit(X, y, weights)
+    given = sent(cupy, X, layout)
     fitted = clone(model).fit(given, cupy.asarray(y), None if weights is None else cupy.asarray(weights))
     assert isinstance(fitted.coef_, cupy.ndarray) and fitted.n_features_in_ == 8 and expected.coef_.any()
     assert_allclose(fitted.coef_.get(), expected.coef_, atol=1e-6)
@@ -38,7 +40,8 @@ def test_a_fit_on_the_device_stays_there_and_agrees_with_the_host(cupy, model, l
 
 def test_several_targets_and_a_warm_start(cupy):
     X, y = regression(30, 5, used=2)
-    targets, model = np.column_stack((y, 1 - y)), Lasso(0.05, warm_start=True)
+    targets = np.column_stack((y, 1 - y))
+    model = Lasso(0.05, warm_start=True)
     predicted = model.fit(cupy.asarray(X), targets).fit(cupy.asarray(X), targets).predict(cupy.asarray(X))
     assert_allclose(predicted.get(), Lasso(0.05).fit(X, targets).predict(X), atol=1e-7)
 
@@ -46,7 +49,8 @@ def test_several_targets_and_a_warm_start(cupy):
 @pytest.mark.parametrize("model", [Lasso(), SqrtLasso()], ids=lambda model: type(model).__name__)
 def test_bad_device_data_is_refused(cupy, model):
     X, y = regression(30, 5, used=2)
-    fitted, spoilt = clone(model).fit(cupy.asarray(X), y), cupy.asarray(np.where(X > 2, np.nan, X))
+    fitted = clone(model).fit(cupy.asarray(X), y)
+    spoilt = cupy.asarray(np.where(X > 2, np.nan, X))
     for call, message in (
         (lambda: clone(model).fit(spoilt, y), "NaN"),
         (lambda: clone(model).fit(cupy.asarray(X), y[1:]), "inconsistent numbers of samples"),

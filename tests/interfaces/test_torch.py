@@ -40,7 +40,8 @@ def test_gradcheck(batched):
 
 
 def test_gradcheck_with_exponential_and_power_cones():
-    cones, rng = Cones(nonneg=1, exp=2, power=[0.3, 0.8]), np.random.default_rng(0)
+    cones = Cones(nonneg=1, exp=2, power=[0.3, 0.8])
+    rng = np.random.default_rng(0)
     b = np.r_[1.0, -1, 1, 1, -1, 1, 1, 1, 1, 0, 1, 1, 0]  # so that x = 0 is feasible
     arrays = 5 * rng.standard_normal((2, 5)), rng.standard_normal((13, 5)), b, np.eye(5)
     tensors = [torch.tensor(array, requires_grad=True) for array in arrays]
@@ -159,7 +160,8 @@ def test_a_gpu_call_keeps_to_the_stream_of_pytorch(standin, monkeypatch, batched
     """PyTorch has no GPU here, so the exchange of arrays is by copies."""
     import cupy
 
-    expected, streams = loss_gradients(leaves(batched, sparse)), set()
+    expected = loss_gradients(leaves(batched, sparse))
+    streams = set()
     monkeypatch.setattr("gpusocp.interfaces.torch._is_cuda", lambda device: True)
     monkeypatch.setattr(
         "gpusocp.interfaces.torch.to_host_or_device", lambda tensor, device: cupy.asarray(tensor.numpy())

@@ -94,7 +94,8 @@ def test_variables_and_objective_are_the_files_own(read_content):
     ids=["gzip", "bom-crlf", "utf16-cr", "code-page", "spaces", "comments", "no-integers"],
 )
 def test_other_spellings_give_the_same_problem(read_content, content):
-    problem, expected = read_content(content), parse_cbf(TEXT)
+    problem = read_content(content)
+    expected = parse_cbf(TEXT)
     assert problem.cones == expected.cones
     assert_array_equal(problem.A.toarray(), expected.A.toarray())
     assert_array_equal(np.r_[problem.q, problem.b], np.r_[expected.q, expected.b])
@@ -158,7 +159,8 @@ def test_mutated_files_give_a_problem_or_a_line_number():
     rng = random.Random(0)
     pieces = ["", " ", "\n", "#", "0", "1", "-1", "7", "1e400", "nan", "9" * 18, "9" * 30, "Q", "VAR", "CON", "é", "٣"]
     pieces += ["\x0c", "\x1c", "\u2028", "\u00a0", "1_0", "0x1", '"']
-    messages, accepted = [], 0
+    messages = []
+    accepted = 0
     for _ in range(3000):
         text = TEXT
         for _ in range(rng.randint(1, 3)):

@@ -47,7 +47,8 @@ def test_sedumi_in_either_orientation(read_content, matrix):
 
 
 def test_the_name_orients_a_square_matrix_and_zero_stands_for_zeros(read_content):
-    square, rest = A[:, :2], {"b": [1, 2], "c": 0, "K": {"l": 2, "q": []}}
+    square = A[:, :2]
+    rest = {"b": [1, 2], "c": 0, "K": {"l": 2, "q": []}}
     assert_array_equal(read_content(saved({"A": square} | rest)).A, square)
     problem = read_content(saved({"At": square} | rest))
     assert_array_equal(problem.A, square.T)
@@ -116,7 +117,9 @@ def test_a_zlib_bomb_is_refused_at_the_limit(read_content):
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("variables", [SEDUMI, QP | {"note": "text", "cell": np.array([1, "a"], dtype=object)}])
 def test_mutated_files_give_a_problem_or_a_value_error(read_content, variables):
-    rng, original, refused = random.Random(0), saved(variables), 0
+    rng = random.Random(0)
+    original = saved(variables)
+    refused = 0
     for _ in range(1000):
         content = bytearray(original)
         for _ in range(rng.randint(1, 2)):

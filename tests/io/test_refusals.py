@@ -58,7 +58,8 @@ def nested(depth):
     return {"inner": nested(depth - 1)} if depth else 1.0
 
 
-NPZ, MAT = written(np.savez, X=np.eye(3)), written(scipy.io.savemat, QP, do_compression=True)
+NPZ = written(np.savez, X=np.eye(3))
+MAT = written(scipy.io.savemat, QP, do_compression=True)
 TABLES = {
     "the sparse matrix is incomplete": (written(np.savez, format="csr", shape=[2, 2], data=[1.0]), {}),
     "Matrix Market file is corrupt": (b"%%MatrixMarket matrix array integer general\n1 1\n" + b"9" * 30 + b"\n", {}),

@@ -17,15 +17,25 @@ DATA = 6  # the first variables, which every row holds
 
 def model(rng):
     """Return A and P, with one variable of each kind that can be eliminated (6 to 10) and of each that cannot."""
-    A, P = np.zeros((21, 16)), np.zeros((16, 16))
+    A = np.zeros((21, 16))
+    P = np.zeros((16, 16))
     A[:, :DATA] = rng.standard_normal((21, DATA))
-    A[0, 6], P[6, 6] = -1.0, 2.0  # a residual
-    A[2, :DATA], A[1:3, 7] = 0.0, (-1.0, -0.5)  # a hinge
-    A[4], A[3:5, 8] = -3 * A[3], (-1.0, -2.0)  # an absolute value
+    A[0, 6] = -1.0
+    P[6, 6] = 2.0  # a residual
+    A[2, :DATA] = 0.0
+    A[1:3, 7] = (-1.0, -0.5)  # a hinge
+    A[4] = -3 * A[3]
+    A[3:5, 8] = (-1.0, -2.0)  # an absolute value
     A[5, [9, 11]] = 1.0, -1.0  # two slacks in a row, of which one goes
     A[6:8, 12] = -1.0  # the larger of two unrelated forms
-    A[8, 13], P[13, 13], P[0, 0], P[0, 13], P[13, 0] = 1.0, 1.0, 1.0, 0.5, 0.5  # tied to another by P
-    A[9, :DATA], A[10, :DATA], A[9:11, 10] = 0.0, 0.0, (1.0, -2.0)  # a norm, with a bound
+    A[8, 13] = 1.0
+    P[13, 13] = 1.0
+    P[0, 0] = 1.0
+    P[0, 13] = 0.5
+    P[13, 0] = 0.5  # tied to another by P
+    A[9, :DATA] = 0.0
+    A[10, :DATA] = 0.0
+    A[9:11, 10] = (1.0, -2.0)  # a norm, with a bound
     A[14, 14] = -1.0  # in a head that holds more
     A[19, 15] = 1.0  # in a tail
     return sp.csr_array(A), sp.csr_array(P)
@@ -42,8 +52,10 @@ def test_the_variables_that_go():
 def test_a_matrix_on_the_device_needs_no_more_steps_than_one_on_the_host(standin, layout):
     from cupyx.scipy import sparse
 
-    problem, settings = make("group_lasso", 0.01), {"backend": "cupy", "linear_solver": "cg", "tol": 1e-4}
-    A, P = getattr(sparse, f"{layout}_matrix")(problem.A.asformat(layout)), sparse.csr_matrix(problem.P)
+    problem = make("group_lasso", 0.01)
+    settings = {"backend": "cupy", "linear_solver": "cg", "tol": 1e-4}
+    A = getattr(sparse, f"{layout}_matrix")(problem.A.asformat(layout))
+    P = sparse.csr_matrix(problem.P)
     result = solve(Problem(problem.q, A, problem.b, problem.cones, P), **settings)
     assert_optimal(problem, result, 1e-4)
     assert result.krylov_steps <= 1.2 * solve(problem, **settings | {"backend": "numpy"}).krylov_steps
@@ -52,8 +64,12 @@ def test_a_matrix_on_the_device_needs_no_more_steps_than_one_on_the_host(standin
 @pytest.mark.parametrize("sigma", [1.0, 1e5])
 @pytest.mark.parametrize("seed", range(6))
 def test_the_solution_is_that_of_the_whole_system(backend, seed, sigma):
-    rng, side, reference = np.random.default_rng(seed), get_backend(backend), get_backend("numpy")
-    (A, P), w, rhs = model(rng), rng.standard_normal(21), rng.standard_normal(16)
+    rng = np.random.default_rng(seed)
+    side = get_backend(backend)
+    reference = get_backend("numpy")
+    (A, P) = model(rng)
+    w = rng.standard_normal(21)
+    rhs = rng.standard_normal(16)
     systems = []
     for where in (reference, side):
         cones = where.cones(1, 9, np.array([4, 4, 3]))

@@ -25,7 +25,9 @@ def test_a_zero_pivot_is_found_in_an_update():
 def test_the_ordering_is_the_same_in_another_process_or_without_one(monkeypatch, executable):
     graph = sp.random_array((60, 60), density=0.05, rng=np.random.default_rng(0), format="csr")
     graph = (graph + graph.T).astype(bool)
-    expected, calls, order = minimum_degree.order(graph), [], minimum_degree.order
+    expected = minimum_degree.order(graph)
+    calls = []
+    order = minimum_degree.order
     monkeypatch.setattr(minimum_degree, "order", lambda graph: calls.append(1) or order(graph))
     is_real = executable == sys.executable
     monkeypatch.setattr(sys, "executable", executable)

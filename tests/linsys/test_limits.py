@@ -21,7 +21,8 @@ from tests.support.checks import assert_optimal
 from tests.support.model_checks import regression
 from tests.support.problems import disc, planted, planted_standard
 
-NUMPY, SPECTRUM = get_backend("numpy"), np.geomspace(1, 100, 30)
+NUMPY = get_backend("numpy")
+SPECTRUM = np.geomspace(1, 100, 30)
 
 
 def test_conjugate_gradients_say_how_they_ended():
@@ -51,7 +52,8 @@ def test_without_any_factorisation_the_gradient_is_followed(monkeypatch):
 
 def test_where_no_factor_fits_direct_says_so_and_auto_iterates(monkeypatch):
     monkeypatch.setattr(cost, "MEMORY_SHARE", 0.0)
-    problem, (X, y) = planted_standard(1, quadratic=True)[0], regression(30, 60)
+    problem = planted_standard(1, quadratic=True)[0]
+    (X, y) = regression(30, 60)
     for call in (
         lambda name: solve(problem, method="alm", linear_solver=name),
         lambda name: lasso(X, y, 1.0, groups=np.arange(60) // 3, linear_solver=name),
@@ -91,7 +93,8 @@ def test_a_dense_block_is_set_apart_only_beside_small_pieces(is_chain):
 
 
 def test_a_direction_that_does_not_descend_lowers_the_penalty(monkeypatch):
-    sound, calls = DirectSolver.solve, itertools.count()
+    sound = DirectSolver.solve
+    calls = itertools.count()
     monkeypatch.setattr(DirectSolver, "solve", lambda *arguments: sound(*arguments) * (1 if next(calls) else -1))
     result = solve(disc(), method="alm")
     assert_optimal(disc(), result)

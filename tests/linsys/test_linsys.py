@@ -25,14 +25,17 @@ EPSILON = 1e-2
 
 def full_jacobian(w, free, nonneg, sizes):
     """The paper's Proposition 2.2."""
-    blocks, start = [np.eye(free), np.diag(w[free : free + nonneg] > 0)], free + nonneg
+    blocks = [np.eye(free), np.diag(w[free : free + nonneg] > 0)]
+    start = free + nonneg
     for size in sizes:
-        head, tail = w[start], w[start + 1 : start + size]
+        head = w[start]
+        tail = w[start + 1 : start + size]
         start += size
         if abs(head) >= norm(tail):
             blocks.append((head > 0) * np.eye(size))
             continue
-        omega, rho = tail[:, None] / norm(tail), head / norm(tail)
+        omega = tail[:, None] / norm(tail)
+        rho = head / norm(tail)
         blocks.append(0.5 * np.block([[1, omega.T], [omega, (1 + rho) * np.eye(size - 1) - rho * omega @ omega.T]]))
     return block_diag(*blocks)
 
@@ -48,7 +51,8 @@ def linearised(backend, rng, free, nonneg, sizes):
 
 def case(name, kind, seed, columns=45):
     """Return an operator, its cones and V, with the operator and V in full. A has long rows and large cones."""
-    backend, rng = get_backend(name), np.random.default_rng(seed)
+    backend = get_backend(name)
+    rng = np.random.default_rng(seed)
     if kind == "stacked":
         full = -np.tile(np.eye(columns), (6, 1))
         return StackedIdentity(backend, 6, columns), *linearised(backend, rng, 0, 0, [columns] * 6), full
@@ -56,7 +60,8 @@ def case(name, kind, seed, columns=45):
     full = rng.standard_normal((cones.size, columns)) * (rng.random((cones.size, columns)) < 0.08)
     full[[1, 4, 11, 30]] = rng.standard_normal((4, columns))
     if kind == "operator":
-        left, right = rng.uniform(1, 2, cones.size), rng.uniform(1, 2, columns)
+        left = rng.uniform(1, 2, cones.size)
+        right = rng.uniform(1, 2, columns)
         inner = CallerOperator(backend, aslinearoperator(full / left[:, None] / right), "A")
         return ScaledOperator(backend.asarray(left), inner, backend.asarray(right)), cones, jacobian, V, full
     return as_operator(backend, sp.csr_array(full) if kind == "sparse" else full), cones, jacobian, V, full
@@ -66,8 +71,11 @@ def case(name, kind, seed, columns=45):
 @pytest.mark.parametrize("kind", ["dense", "sparse", "stacked", "operator"])
 def test_adjoint_product_diagonal_and_low_rank_form(backend, kind, seed):
     A, cones, jacobian, V, full = case(backend, kind, seed)
-    rng, move = np.random.default_rng(seed), A.backend.asarray
-    x, y, expected = rng.standard_normal(A.shape[1]), rng.standard_normal(A.shape[0]), full.T @ V @ full
+    rng = np.random.default_rng(seed)
+    move = A.backend.asarray
+    x = rng.standard_normal(A.shape[1])
+    y = rng.standard_normal(A.shape[0])
+    expected = full.T @ V @ full
     assert host(A.times(move(x))) == pytest.approx(full @ x)
     assert host(A.times(move(x))) @ y == pytest.approx(x @ host(A.transposed_times(move(y))))
     (product, shift), diagonal = A.normal_and_diagonal(cones, jacobian)
@@ -77,7 +85,8 @@ def test_adjoint_product_diagonal_and_low_rank_form(backend, kind, seed):
     if kind != "operator":
         assert host(diagonal) == pytest.approx(np.diag(expected))
     terms = A.normal_low_rank(cones, jacobian)
-    added, removed = host(terms.rows)[: terms.n_added], host(terms.rows)[terms.n_added :]
+    added = host(terms.rows)[: terms.n_added]
+    removed = host(terms.rows)[terms.n_added :]
     assert np.diag(host(terms.diagonal)) + added.T @ added - removed.T @ removed == pytest.approx(expected, abs=1e-10)
 
 
@@ -124,13 +133,16 @@ def test_what_does_not_fit_is_not_factored(monkeypatch):
 @pytest.fixture
 def estimates(monkeypatch):
     """A list with an entry for each estimate of a factor's fill."""
-    calls, estimate = [], sparse.estimate_fill
+    calls = []
+    estimate = sparse.estimate_fill
     monkeypatch.setattr(sparse, "estimate_fill", lambda *given: calls.append(None) or estimate(*given))
     return calls
 
 
 def test_a_band_is_estimated_once_and_factored_and_an_expander_is_neither(estimates):
-    backend, order, stats = get_backend("numpy"), 40_000, SolveStats()
+    backend = get_backend("numpy")
+    order = 40_000
+    stats = SolveStats()
     cones = backend.cones(0, order, np.array([], int))
     expander = sp.random_array((order, order), density=5 / order, rng=0, format="csr")
     assert not make_newton_solver(ProblemMatrices(as_operator(backend, expander), cones), stats, "auto").is_direct
@@ -142,10 +154,12 @@ def test_a_band_is_estimated_once_and_factored_and_an_expander_is_neither(estima
 
 
 def test_a_tree_that_looks_like_an_expander_is_factored_once_iterating_costs_more(estimates, monkeypatch):
-    backend, order = get_backend("numpy"), 60_000
+    backend = get_backend("numpy")
+    order = 60_000
     ends = np.column_stack((np.arange(1, order) // 8, np.arange(1, order))).ravel()
     tree = sp.csr_array((np.ones(len(ends)), ends, np.arange(0, len(ends) + 1, 2)))
-    cones, stats = backend.cones(0, order - 1, np.array([], int)), SolveStats()
+    cones = backend.cones(0, order - 1, np.array([], int))
+    stats = SolveStats()
     linear = make_newton_solver(ProblemMatrices(as_operator(backend, tree), cones), stats, "auto")
 
     def slow_solve(*_):
@@ -160,9 +174,11 @@ def test_a_tree_that_looks_like_an_expander_is_factored_once_iterating_costs_mor
 
 @pytest.mark.parametrize("sizes, renewals", [([], [1, 1, 2, 2]), ([3], [1, 2, 3, 4])])
 def test_the_diagonal_is_kept_while_no_weight_moves_and_no_cone_can_turn(backend, sizes, renewals):
-    kernels, rng = get_backend(backend), np.random.default_rng(0)
+    kernels = get_backend(backend)
+    rng = np.random.default_rng(0)
     cones, jacobian, V = linearised(kernels, rng, 2, 9, np.array(sizes, int))
-    full, rhs = rng.standard_normal((cones.size, 4)), np.ones(4)
+    full = rng.standard_normal((cones.size, 4))
+    rhs = np.ones(4)
     linear = KrylovSolver(ProblemMatrices(as_operator(kernels, sp.csr_array(full)), cones), SolveStats())
     for factor, expected in zip((1.0, 1.5, 10.0, 10.0), renewals, strict=True):
         linear.prepare(jacobian.map(lambda values, factor=factor: factor * values), EPSILON)
@@ -173,10 +189,14 @@ def test_the_diagonal_is_kept_while_no_weight_moves_and_no_cone_can_turn(backend
 
 @pytest.mark.parametrize("null", [0, 3])
 def test_minres_gives_the_shortest_least_squares_solution_of_an_indefinite_system(backend, null):
-    kernels, rng, stats = get_backend(backend), np.random.default_rng(0), SolveStats()
-    basis, values = np.linalg.qr(rng.standard_normal((20, 20)))[0], np.resize([1.0, -2.0, 3.0, -0.5, 7.0], 20)
+    kernels = get_backend(backend)
+    rng = np.random.default_rng(0)
+    stats = SolveStats()
+    basis = np.linalg.qr(rng.standard_normal((20, 20)))[0]
+    values = np.resize([1.0, -2.0, 3.0, -0.5, 7.0], 20)
     values[:null] = 0.0
-    matrix, rhs = basis * values @ basis.T, rng.standard_normal(20)
+    matrix = basis * values @ basis.T
+    rhs = rng.standard_normal(20)
     solution, is_exact = minres(kernels, as_operator(kernels, matrix).times, kernels.asarray(rhs), 1e-10, 50, stats)
     assert is_exact == (not null) and stats.krylov_steps < 10  # one for each distinct eigenvalue
     assert norm(host(solution) - np.linalg.pinv(matrix, 1e-10) @ rhs) < 1e-7
@@ -184,14 +204,17 @@ def test_minres_gives_the_shortest_least_squares_solution_of_an_indefinite_syste
 
 @pytest.mark.parametrize("piece", [1, 3])
 def test_a_dense_block_is_factored_by_dense_algebra(piece):
-    rng, pieces, core = np.random.default_rng(piece), 200, 60
+    rng = np.random.default_rng(piece)
+    pieces = 200
+    core = 60
     small = sp.block_diag([np.eye(piece + 1) + 0.1] * pieces).toarray()
     block = rng.standard_normal((len(small), core))
     block[:: piece + 1] = 0.0  # one node of each piece is not linked to the core
     full = np.block([[small, block], [block.T, -np.eye(core) - 0.01]])
     shuffle = rng.permutation(len(full))
     full = full[np.ix_(shuffle, shuffle)]
-    upper, rhs = sp.csr_array(np.triu(full)), rng.standard_normal(len(full))
+    upper = sp.csr_array(np.triu(full))
+    rhs = rng.standard_normal(len(full))
     factors = factorisation.analyse(upper.astype(bool), 0.0)
     assert isinstance(factors, ArrowheadFactorisation)
     for scale in (1.0, 2.0):
@@ -210,7 +233,8 @@ def test_the_counted_fill_is_near_that_of_a_factor():
 
 def test_without_pardiso_a_thin_factor_is_found_behind_a_wide_estimate(monkeypatch):
     monkeypatch.setattr(factorisation, "_pardiso_class", lambda: None)
-    backend, order = get_backend("numpy"), 20_000
+    backend = get_backend("numpy")
+    order = 20_000
     children = np.arange(1, order)
     ends = np.column_stack((children // 8, children)).ravel()
     tree = sp.csr_array((np.ones(len(ends)), ends, np.arange(0, len(ends) + 1, 2)))

@@ -50,7 +50,8 @@ def test_a_hard_lasso_stays_on_the_device(standin, monkeypatch, kind):
     from cupyx.scipy.sparse import csc_matrix
 
     X, y = regression(*((1000, 400, 150, 0.4) if kind == "sparse" else (1200, 500, 150)))
-    root, options = kind == "square root", {"groups": np.arange(500) // 10} if kind == "groups" else {}
+    root = kind == "square root"
+    options = {"groups": np.arange(500) // 10} if kind == "groups" else {}
     alpha = alpha_max(X, y, root, **options) / (3 if root or options else 50)
     given = csc_matrix(sp.csc_matrix(X)) if kind == "sparse" else cupy.asarray(X)
     function, alphas = (lasso_path, [2 * alpha, alpha]) if kind == "path" else (sqrt_lasso if root else lasso, alpha)
@@ -79,7 +80,8 @@ def test_a_ball_of_unit_vectors_stays_on_the_device(standin, monkeypatch):
 
 
 def test_cuda_s_start_is_charged_once_and_a_path_counts_all_its_scans(standin):
-    entries, cpu = 10**8, scan_backend("auto", 10**8, False, scans=5)[0]
+    entries = 10**8
+    cpu = scan_backend("auto", 10**8, False, scans=5)[0]
     assert not cpu.on_device and not subproblem_backend(cpu, 10**6, 1e8).on_device and standin.counts.launches == 0
     assert scan_backend("auto", entries, False, scans=100)[0].on_device
     assert scan_backend("auto", entries, False, scans=5)[0].on_device and subproblem_backend(cpu, 10**6, 1e8).on_device
@@ -97,13 +99,15 @@ def test_a_growing_working_set_moves_to_the_device(standin, monkeypatch, data):
     monkeypatch.setattr(selection, "_seconds_to_beat", lambda work: 1e3 * (not work.scans and work.entries > least))
     monkeypatch.setattr(dense, "LONG_VECTOR", 10 if "long" in data else 10**6)
     X, y = regression(120, 700, used=100, density=0.5 if data == "sparse" else None)
-    given, least = cupy.asarray(X) if "device" in data else X, 220 * 120 * (0.2 if data == "sparse" else 1)
+    given = cupy.asarray(X) if "device" in data else X
+    least = 220 * 120 * (0.2 if data == "sparse" else 1)
     with standin.counting() as counts:
         result = lasso(given, y, alpha_max(X, y, backend="numpy") / 20, fit_intercept=True)
     assert_lasso_optimal(result, X, y, False, intercept=True)
     assert counts.matrix_work["pivots"] > 0 and (result.backend == gpu.name) == ("device" in data)
     if data in ("host", "device"):
-        points, least = X.T[:, :80] / norm(X.T[:, :80], axis=1, keepdims=True), 220 * 80
+        points = X.T[:, :80] / norm(X.T[:, :80], axis=1, keepdims=True)
+        least = 220 * 80
         with standin.counting() as counts:
             assert_smallest(enclosing_ball(cupy.asarray(points) if data == "device" else points), points)
         assert counts.matrix_work["pivots"] > 0

@@ -30,9 +30,11 @@ def dense(stored):
 
 def test_sizes_and_scaling(store, monkeypatch):
     monkeypatch.setattr(row_blocks, "HOST_ENTRIES", 4000)
-    A, rng = example(), np.random.default_rng(1)
+    A = example()
+    rng = np.random.default_rng(1)
     stored, left, right = store(A), *(np.exp(rng.standard_normal(size)) for size in A.shape)
-    backend, expected = stored.backend, left[:, None] * A * right
+    backend = stored.backend
+    expected = left[:, None] * A * right
     factors = backend.asarray(left), backend.asarray(right)
     for sizes, axis in zip(
         (*stored.row_and_column_norms(*factors), stored.row_norms(*factors)), (1, 0, 1), strict=True
@@ -48,7 +50,8 @@ def test_sizes_and_scaling(store, monkeypatch):
 
 def test_entries_rows_and_columns(store):
     A = example()
-    stored, chosen = store(A), np.array([0, 3, 4, 7])
+    stored = store(A)
+    chosen = np.array([0, 3, 4, 7])
     backend = stored.backend
     for found, expected in zip(stored.nonzeros(), (*A.nonzero(), A[A != 0]), strict=True):
         assert_array_equal(backend.to_host(found), expected)
@@ -63,7 +66,8 @@ def test_entries_rows_and_columns(store):
     "row_map", [[[0, 0, 1.0], [1, 0, 0]], [[0, -2.0, 0]] * 2, [[1, 1.0, 0], [1, -1, 0], [0, 0, 0]], np.zeros((0, 3))]
 )
 def test_rows_are_mapped(store, row_map):
-    H, M = np.array([[2.0, 2.0, 0.0], [2.0, 3.0, 0.0], [0.0, 0.0, 0.0]]), sp.csr_array(row_map)
+    H = np.array([[2.0, 2.0, 0.0], [2.0, 3.0, 0.0], [0.0, 0.0, 0.0]])
+    M = sp.csr_array(row_map)
     once = store(H).left_multiplied(M)
     assert_array_equal(dense(once), M @ H)
     assert len(once.nonzeros()[2]) == np.count_nonzero(M @ H)

@@ -73,7 +73,8 @@ def test_what_cvxpy_takes_as_symmetric(P):
     cp = pytest.importorskip("cvxpy")
     from gpusocp.interfaces.cvxpy import GPUSOCP
 
-    x, ones = cp.Variable(len(P)), np.ones(len(P))
+    x = cp.Variable(len(P))
+    ones = np.ones(len(P))
     value = cp.Problem(cp.Minimize(cp.quad_form(x, P)), [cp.sum(x) == 1]).solve(solver=GPUSOCP(backend="numpy"))
     assert value == pytest.approx(1 / np.linalg.solve((P.astype(float) + P.T) / 2, ones).sum(), rel=1e-6, abs=0)
 

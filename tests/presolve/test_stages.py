@@ -35,14 +35,16 @@ def solution(problem):
 
 def reduction():
     problem, _ = planted(0, Cones(zero=1, free=2, nonneg=3, soc=[3], rsoc=[3, 4]), quadratic=True)
-    statement, (x, y, s) = stated(problem), solution(problem)
+    statement = stated(problem)
+    (x, y, s) = solution(problem)
     is_dropped = statement.dropped_row_mask(problem.b, drop_large_bounds=False)
     return RowReduction(statement.given_form, is_dropped, np.log([30.0, 0.1])), Point(x, y, s * ~is_dropped)
 
 
 def substitution():
     standard, _ = planted_standard(0, replace(PLAIN, zero=0), equations=3)
-    A, cones = sp.vstack([standard.A, -2 * sp.eye_array(11)], format="csr"), replace(PLAIN, zero=3)
+    A = sp.vstack([standard.A, -2 * sp.eye_array(11)], format="csr")
+    cones = replace(PLAIN, zero=3)
     problem = Problem(standard.c, A, np.r_[standard.b, np.zeros(11)], cones)
     return SlackDualisation.find(stated(problem).given_form), solution(problem)
 
@@ -54,7 +56,8 @@ def exchange():
 
 def whitening():
     t = np.linspace(300, 301, 12)
-    A, P = np.c_[np.vander(t, 3), -np.eye(12)], np.diag(np.repeat([0.0, 1.0], [3, 12]))
+    A = np.c_[np.vander(t, 3), -np.eye(12)]
+    P = np.diag(np.repeat([0.0, 1.0], [3, 12]))
     problem = Problem(np.zeros(15), A, np.sin(t), Cones(zero=12), P)
     data = stated(problem).given_form
     return Whitening.find(data, RuizScaling(data), False), solution(problem)
@@ -76,8 +79,10 @@ def test_a_round_trip(build):
 
 @pytest.mark.parametrize("store", [sp.csr_array, np.array, aslinearoperator])
 def test_only_cones_in_disguise_are_restored(store):
-    square, norm = [[0, 1, 0], [2, 0, 0], [0, 1, 0]], np.eye(3)
-    product, shifted = [[3, 1e-9, 5], [-3, 1e-9, -5], [0, 0, 2]], [[1, 2, 0], [0.5, 0, 0], [0, 0, 1]]
+    square = [[0, 1, 0], [2, 0, 0], [0, 1, 0]]
+    norm = np.eye(3)
+    product = [[3, 1e-9, 5], [-3, 1e-9, -5], [0, 0, 2]]
+    shifted = [[1, 2, 0], [0.5, 0, 0], [0, 0, 1]]
     A = store(np.vstack([square, norm, product, shifted]))
     statement = stated(Problem(np.zeros(3), A, np.zeros(12), Cones(soc=[3] * 4)))
     assert statement.detected_rsoc.v_rows.tolist() == [2, 7]

@@ -102,11 +102,9 @@ def test_wrong_verdicts_are_counted(fields, trusted):
 @pytest.mark.parametrize("form", [Problem, StandardProblem])
 def test_vectorised_residual_matches_the_plain_one(form):
     rng = np.random.default_rng(0)
-    A, (short, other), (long, s, w) = (
-        rng.normal(size=(CONES.size, 6)),
-        rng.normal(size=(2, 6)),
-        rng.normal(size=(3, 21)),
-    )
+    A = rng.normal(size=(CONES.size, 6))
+    (short, other) = rng.normal(size=(2, 6))
+    (long, s, w) = rng.normal(size=(3, 21))
     for dual in (False, True):
         np.testing.assert_allclose(residuals.project(w, CONES, dual), checks.project(w, CONES, dual), atol=1e-14)
     problem = Problem(short, A, long, CONES) if form is Problem else StandardProblem(long, A.T, short, CONES)
@@ -117,7 +115,9 @@ def test_vectorised_residual_matches_the_plain_one(form):
 @pytest.mark.parametrize("form", [Problem, StandardProblem])
 def test_a_peer_is_given_the_same_problem(form):
     rng = np.random.default_rng(1)
-    A, w, free = rng.normal(size=(CONES.size, 6)), rng.normal(size=CONES.size), rng.normal(size=6)
+    A = rng.normal(size=(CONES.size, 6))
+    w = rng.normal(size=CONES.size)
+    free = rng.normal(size=6)
     member = checks.project(w, CONES)
     if form is Problem:
         problem = Problem(-A.T @ (member - w), A, A @ free + member, CONES)
@@ -133,11 +133,13 @@ def test_model_checks_accept_the_solution_and_refuse_a_near_miss():
         ball = SimpleNamespace(center=np.zeros(2), radius=radius, support=[0, 1], weights=np.array([2, 1]) / 3)
         assert residuals.ball_residual(points, np.array([1.0, 0.0, 0.0]), ball) == pytest.approx(expected, abs=1e-15)
 
-    X, y = np.eye(2), np.array([3.0, 0.5])
+    X = np.eye(2)
+    y = np.array([3.0, 0.5])
     assert residuals.lasso_quality(X, y, 1.0, np.array([2.0, 0.0]), False)["residual"] < 1e-15
     assert residuals.lasso_quality(X, y, 1.0, np.array([2.01, 0.0]), False)["residual"] > 1e-6
 
-    H, g = np.diag([-2.0, 1.0]), np.array([1.0, 0.0])
+    H = np.diag([-2.0, 1.0])
+    g = np.array([1.0, 0.0])
     assert residuals.trust_region_residual(H, g, np.array([-1.0, 0.0]), 1e-8) < 1e-15
     assert residuals.trust_region_residual(H, g, np.array([1.0, 0.0]), 1e-8) == math.inf  # a local minimiser
 

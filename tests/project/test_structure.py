@@ -46,7 +46,8 @@ def imported_modules(source, package):
 
 def faults(path, source):
     """Return what a file, given by its path within the package, imports but may not."""
-    part, found = Path(path.parts[0]).stem, []
+    part = Path(path.parts[0]).stem
+    found = []
     for module in imported_modules(source, ".".join(("gpusocp", *path.parent.parts))):
         root, _, rest = module.partition(".")
         if root == "gpusocp":

@@ -20,7 +20,8 @@ from tests.support.problems import disc, planted
 
 
 def test_a_second_run_that_fails_does_not_lose_an_optimal_point(monkeypatch):
-    recipes, first = iter([restart_driver.ScalingOptions(is_aggressive=True)]), solve(disc())
+    recipes = iter([restart_driver.ScalingOptions(is_aggressive=True)])
+    first = solve(disc())
     monkeypatch.setattr(restart_driver, "next_scaling_options", lambda *arguments: next(recipes, None))
     result = solve(disc(), max_iter=first.iterations + 1)
     assert (result.status, result.iterations) == ("optimal", first.iterations + 1)
@@ -42,10 +43,8 @@ def test_a_solver_keeps_a_balance_only_while_it_suits(monkeypatch):
 @pytest.mark.parametrize("method", ["auto", "alm"])
 def test_vectors_of_another_size_get_their_own_scaling_and_a_cold_start(method):
     problem, _ = planted(1, Cones(nonneg=60, soc=[4] * 10), 30)
-    solver, changed = (
-        Solver(problem, method=method),
-        Problem(1e8 * problem.q, problem.A, 1e-8 * problem.b, problem.cones),
-    )
+    solver = Solver(problem, method=method)
+    changed = Problem(1e8 * problem.q, problem.A, 1e-8 * problem.b, problem.cones)
     solver.solve()
     solver.update(q=changed.q, b=changed.b)
     result = solver.solve()
@@ -58,7 +57,8 @@ def test_lopsided_cones_are_rebalanced_as_often_as_they_need(budget):
     cp = pytest.importorskip("cvxpy")
     from gpusocp.interfaces.cvxpy import GPUSOCP
 
-    c, x = np.random.default_rng(5).uniform(1, 10, 100), cp.Variable(100)
+    c = np.random.default_rng(5).uniform(1, 10, 100)
+    x = cp.Variable(100)
     problem = cp.Problem(cp.Maximize(c @ cp.sqrt(x)), [cp.sum(x) <= budget])
     problem.solve(solver=GPUSOCP(backend="numpy", linear_solver="cg"))
     assert problem.status == "optimal"

@@ -52,7 +52,8 @@ def small_tiles(monkeypatch):
 @pytest.fixture
 def device_scans(monkeypatch):
     """The heights of the tiles that the GPU scans. The working set's own are far lower."""
-    heights, sums = [], CupyScan._sums
+    heights = []
+    sums = CupyScan._sums
 
     def counted(scan, tile, *arguments, **keywords):
         heights.extend([len(tile)] * (len(tile) > 1000))
@@ -124,10 +125,8 @@ def test_memory_maps(cpu_backend, tmp_path, small_tiles, shape, order):
 def test_zarr_arrays(tmp_path, small_tiles, shape, chunks):
     zarr = pytest.importorskip("zarr")
     X, y = regression(*shape)
-    stored_X, stored_y = (
-        zarr.create_array(tmp_path / "X", data=X, chunks=chunks),
-        zarr.create_array(tmp_path / "y", data=y),
-    )
+    stored_X = zarr.create_array(tmp_path / "X", data=X, chunks=chunks)
+    stored_y = zarr.create_array(tmp_path / "y", data=y)
     assert max(result.scans for result in assert_solves_all(X, y, stored_X, stored_y)) <= 5
     stored_X[55, 29] = np.nan
     with pytest.raises(ValueError, match=r"NaN at position \(55, 29\)"):
@@ -146,7 +145,8 @@ def test_long_scans_show_progress_under_verbose(small_tiles, monkeypatch, capsys
 def test_the_time_limit_stops_a_scan_of_a_file_but_not_the_first(tmp_path, small_tiles, monkeypatch):
     centers, radii = balls(6000, 10)
     np.save(tmp_path / "centers.npy", centers)
-    stored, scan = np.load(tmp_path / "centers.npy", mmap_mode="r"), BallModel.scan
+    stored = np.load(tmp_path / "centers.npy", mmap_mode="r")
+    scan = BallModel.scan
     assert enclosing_ball(stored, radii, time_limit=1e-9).scans == 1
 
     def scan_too_late(model):
@@ -178,7 +178,8 @@ def test_dask_blocks_on_a_device(da, cupy, monkeypatch):
     X, y = regression(300, 4, used=2)
     blocks = {("blocks", i, 0): cupy.asarray(X[150 * i : 150 * (i + 1)]) for i in range(2)}
     stored = da.Array(blocks, "blocks", ((150, 150), (4,)), meta=cupy.zeros((0, 0)))
-    scanned, scan = [], CupyScan.squared_distances
+    scanned = []
+    scan = CupyScan.squared_distances
     monkeypatch.setattr(CupyScan, "squared_distances", lambda *arguments: scanned.append(None) or scan(*arguments))
     with dask.config.set(scheduler="synchronous"):
         ball, plain, _ = assert_solves_all(X, y, stored, y)
@@ -218,7 +219,8 @@ def test_a_nan_on_a_cluster_is_reported_with_its_position(da, client):
 
 
 def test_bytes_to_the_client_do_not_grow_with_the_rows_of_a_block(da, client, monkeypatch):
-    wait, received = DaskSource._wait, []
+    wait = DaskSource._wait
+    received = []
 
     def measured(*arguments):
         result = wait(*arguments)
@@ -239,7 +241,8 @@ def test_bytes_to_the_client_do_not_grow_with_the_rows_of_a_block(da, client, mo
 def test_a_worker_killed_during_a_scan_changes_nothing(da, client, monkeypatch):
     centers, radii = balls(20000, 10)
     stored = da.from_array(centers, (2500, 10)).persist()
-    wait, killed = DaskSource._wait, []
+    wait = DaskSource._wait
+    killed = []
     workers = client.run(os.getpid)
 
     def kill_in_the_second_scan(source, *arguments):

@@ -24,7 +24,8 @@ def test_xarray(wrap):
 
 
 def test_masked_dask_arrays():
-    lazy_X, lazy_y = da.from_array(X, 15), da.from_array(Y, 15)
+    lazy_X = da.from_array(X, 15)
+    lazy_y = da.from_array(Y, 15)
     assert enclosing_ball(da.ma.masked_greater(lazy_X, 99)).radius == pytest.approx(enclosing_ball(X).radius)
     with pytest.raises(ValueError, match="centers has masked entries"):
         enclosing_ball(da.ma.masked_greater(lazy_X, 1))

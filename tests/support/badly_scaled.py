@@ -25,14 +25,16 @@ def products(q, linear, triples, rotated=False):
 
 def roots(count, budget):
     """Maximise c'√x with Σx ≤ budget."""
-    c, total = np.random.default_rng(0).uniform(1, 10, count), np.repeat([1.0, 0.0], count)
+    c = np.random.default_rng(0).uniform(1, 10, count)
+    total = np.repeat([1.0, 0.0], count)
     triples = [(j, None, count + j) for j in range(count)]
     return products(np.r_[np.zeros(count), -c], [(total, budget)], triples), -norm(c) * budget**0.5
 
 
 def reciprocals(count, budget, rotated=False):
     """Minimise Σr/x with Σx ≤ budget."""
-    r, total = np.random.default_rng(0).uniform(1, 10, count), np.repeat([1.0, 0.0], count)
+    r = np.random.default_rng(0).uniform(1, 10, count)
+    total = np.repeat([1.0, 0.0], count)
     triples = [(j, count + j, None) for j in range(count)]
     return products(np.r_[np.zeros(count), r], [(total, budget)], triples, rotated), np.sqrt(r).sum() ** 2 / budget
 
@@ -54,11 +56,13 @@ def as_standard(problem):
 
 def least_squares(X, y):
     """Return min r'r with r = Xw − y, as CVXPY writes it, and its value in exact arithmetic."""
-    (count, width), rows = X.shape, [[*map(Fraction, row)] for row in np.c_[X, y]]
+    (count, width) = X.shape
+    rows = [[*map(Fraction, row)] for row in np.c_[X, y]]
     gram = np.array(rows).T @ np.array(rows)
     for k in range(width):
         gram = gram - np.outer(gram[:, k], gram[k]) / gram[k, k]
-    A, P = sp.hstack([X, -sp.eye_array(count)]), sp.diags_array(np.repeat([0.0, 2.0], [width, count]))
+    A = sp.hstack([X, -sp.eye_array(count)])
+    P = sp.diags_array(np.repeat([0.0, 2.0], [width, count]))
     return Problem(np.zeros(width + count), A, y, Cones(zero=count), P), float(gram[-1, -1])
 
 

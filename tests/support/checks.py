@@ -57,18 +57,34 @@ def project(v, cones, dual=False):
 
 def residuals(problem, result):
     """Return the paper's four residuals: primal, dual, complementarity and gap."""
-    x, s, y = host(result.x), host(result.s), host(result.y)
-    A, b = problem.A, problem.b
+    x = host(result.x)
+    s = host(result.s)
+    y = host(result.y)
+    A = problem.A
+    b = problem.b
     if isinstance(problem, Problem):
         finite = np.isfinite(b)
-        b, s, Ax = np.where(finite, b, 0.0), np.where(finite, s, 0.0), np.where(finite, A @ x, 0.0)
+        b = np.where(finite, b, 0.0)
+        s = np.where(finite, s, 0.0)
+        Ax = np.where(finite, A @ x, 0.0)
         assert not y[~finite].any()
-        cost, Qx = problem.q, np.zeros_like(x) if problem.P is None else problem.P @ x
-        primal, dual, member, multiplier, bound = Ax + s - b, Qx + cost + A.T @ y, s, y, -b @ y
+        cost = problem.q
+        Qx = np.zeros_like(x) if problem.P is None else problem.P @ x
+        primal = Ax + s - b
+        dual = Qx + cost + A.T @ y
+        member = s
+        multiplier = y
+        bound = -b @ y
     else:
-        cost, Qx = problem.c, np.zeros_like(x) if problem.H is None else problem.H @ x
-        primal, dual, member, multiplier, bound = A @ x - b, Qx + cost - A.T @ y - s, x, s, b @ y
-    upper, lower = 0.5 * x @ Qx + cost @ x, bound - 0.5 * x @ Qx
+        cost = problem.c
+        Qx = np.zeros_like(x) if problem.H is None else problem.H @ x
+        primal = A @ x - b
+        dual = Qx + cost - A.T @ y - s
+        member = x
+        multiplier = s
+        bound = b @ y
+    upper = 0.5 * x @ Qx + cost @ x
+    lower = bound - 0.5 * x @ Qx
     return (
         norm(primal) / (1 + norm(b)),
         norm(dual) / (1 + norm(cost) + norm(Qx)),
@@ -84,7 +100,8 @@ def assert_optimal(problem, result, tol=1e-8):
 
 def assert_certificate(problem, result, tol=1e-6):
     """Check a ray: it lies in its cone, and its equation holds to `tol` of the progress it makes, in data units."""
-    A, cones = problem.A, problem.cones
+    A = problem.A
+    cones = problem.cones
     size = abs(A).max() if hasattr(A, "__abs__") and min(A.shape) else 1.0
     inequality_form = isinstance(problem, Problem)
     if result.status == "primal_infeasible":
@@ -92,9 +109,11 @@ def assert_certificate(problem, result, tol=1e-6):
         data = np.where(np.isfinite(problem.b), problem.b, 0.0)
         if inequality_form:
             assert norm(y - project(y, cones, dual=True)) <= 1e-12 * norm(y)
-            progress, error = -data @ y, norm(A.T @ y)
+            progress = -data @ y
+            error = norm(A.T @ y)
         else:
-            progress, error = data @ y, norm(project(A.T @ y, cones))
+            progress = data @ y
+            error = norm(project(A.T @ y, cones))
     else:
         assert result.status == "dual_infeasible", result
         x = host(result.x)
@@ -104,7 +123,8 @@ def assert_certificate(problem, result, tol=1e-6):
         else:
             assert norm(x - project(x, cones)) <= 1e-12 * norm(x)
             error = norm(A @ x)
-        progress, error = -data @ x, error + (0.0 if Q is None else norm(Q @ x))
+        progress = -data @ x
+        error = error + (0.0 if Q is None else norm(Q @ x))
     assert progress > 0
     assert error * abs(data).max() <= tol * progress * (size or 1.0)
 

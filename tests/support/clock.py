@@ -9,7 +9,8 @@ from gpusocp.linsys import SolveStats
 
 def stop_at(monkeypatch, look, status):
     """Return a list that has an entry once the clock has been read `look` times."""
-    looks, stopped = itertools.count(), []
+    looks = itertools.count()
+    stopped = []
 
     def seconds_left(stats):
         if next(looks) < look:

@@ -13,8 +13,10 @@ def fit(X, y, alpha, root, **keywords):
 def assert_solves(result, X, y, root, slack=1e-4, fit_intercept=False, positive=False, ridge=0.0, **options):
     """`groups` are labels from 0 here. An error of ε in the objective allows one of about √ε in the slopes."""
     assert result.status == "optimal", result
-    w, alpha = host(result.coef), result.alpha
-    weights, labels = options.get("sample_weight", np.ones(len(y))), options.get("groups", np.arange(len(w)))
+    w = host(result.coef)
+    alpha = result.alpha
+    weights = options.get("sample_weight", np.ones(len(y)))
+    labels = options.get("groups", np.arange(len(w)))
     groups = [np.flatnonzero(labels == label) for label in range(labels.max() + 1)]
     limits = alpha * options.get("penalty_weights", np.ones(len(groups)))
     residual = y - X @ w - result.intercept

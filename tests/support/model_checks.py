@@ -19,10 +19,12 @@ def assert_encloses(result, centers, radii=None):
     radii = np.zeros(len(centers)) if radii is None else np.asarray(radii, dtype=float)
     reach = (norm(centers - host(result.center), axis=1) + radii).max()
     assert abs(result.radius - reach) <= 1e-13 * reach
-    support, weights = host(result.support), host(result.weights)
+    support = host(result.support)
+    weights = host(result.weights)
     assert (np.diff(support) > 0).all() and (weights > 0).all() and abs(weights.sum() - 1) < 1e-12
     # Average (R − rᵢ)² ≥ ‖z − cᵢ‖² with the weights, and solve for R.
-    points, sizes = centers[support] - centers[support[0]], radii[support]
+    points = centers[support] - centers[support[0]]
+    sizes = radii[support]
     spread = weights @ (norm(points - weights @ points, axis=1) ** 2 - (sizes - weights @ sizes) ** 2)
     bound = weights @ sizes + np.sqrt(max(spread, 0.0))
     assert result.lower_bound <= bound * (1 + 1e-12)
@@ -47,7 +49,8 @@ def assert_lasso_optimal(result, X, y, square_root, intercept=False):
     """Check the optimality conditions, which need a residual that is not 0 if `square_root`."""
     assert result.status == "optimal", result
     assert result.gap < 1e-8
-    residual, coef = assert_objective(result, X, y, square_root), host(result.coef)
+    residual = assert_objective(result, X, y, square_root)
+    coef = host(result.coef)
     slopes = X.T @ (residual / norm(residual) if square_root else residual) / result.alpha
     # An error of ε in the objective allows one of about √ε in the slopes, unless the dense exact finish ran.
     slack = 1e-4 if sp.issparse(X) else 1e-6

@@ -16,9 +16,11 @@ def planted(seed):
     which changes only the units, or stay, which leaves it almost unpenalised or unusable.
     """
     rng = np.random.default_rng(seed)
-    (samples, features), root = SHAPES[rng.integers(len(SHAPES))], bool(rng.integers(2))
+    (samples, features) = SHAPES[rng.integers(len(SHAPES))]
+    root = bool(rng.integers(2))
     intercept, positive, follows, is_sparse = rng.random(4) < (0.5, 0.2, 0.4, 0.2)
-    X, u = rng.standard_normal((samples, features)), rng.standard_normal(samples)
+    X = rng.standard_normal((samples, features))
+    u = rng.standard_normal(samples)
     X += rng.choice([0.0, 3.0]) * X[:, :1]
     if intercept:
         u -= u.mean()
@@ -29,12 +31,15 @@ def planted(seed):
     limits = alpha * weights / scales  # on the slopes of the unscaled columns
     usable = np.flatnonzero(limits <= 1)
     support = rng.permutation(usable)[: rng.integers(1, min(samples // 2, features) + 1)]
-    w, slopes = np.zeros(features), rng.uniform(-0.95, 0.95, features) * np.minimum(limits, 1.0)
+    w = np.zeros(features)
+    slopes = rng.uniform(-0.95, 0.95, features) * np.minimum(limits, 1.0)
     w[support] = rng.uniform(0.1, 2.0, len(support)) * (1 if positive else rng.choice((-1, 1), len(support)))
     slopes[support] = np.sign(w[support]) * limits[support]
     X += np.outer(u, slopes - u @ X)
-    noise, factor = 10.0 ** rng.uniform(-2, 1), 10.0 ** rng.choice([-12, 0, 12, rng.uniform(-12, 12)])
-    y, size = X @ w + noise * u + 3.0 * intercept, limits @ abs(w)
+    noise = 10.0 ** rng.uniform(-2, 1)
+    factor = 10.0 ** rng.choice([-12, 0, 12, rng.uniform(-12, 12)])
+    y = X @ w + noise * u + 3.0 * intercept
+    size = limits @ abs(w)
     unit = factor if root else factor**0.5
     value = factor * (noise + size if root else noise**2 / 2 + noise * size)
     X = sp.csc_array(X * scales) if is_sparse else X * scales

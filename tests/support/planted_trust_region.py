@@ -21,7 +21,8 @@ class Planted(NamedTuple):
 
 def planted(seed, orders=(1, 2, 3, 5, 10, 30, 80)):
     """With M semidefinite, H = M − λI and g = −Mx, the minimum is −½x'Mx − ½λ‖x‖²."""
-    rng, kind = np.random.default_rng(seed), KINDS[seed % len(KINDS)]
+    rng = np.random.default_rng(seed)
+    kind = KINDS[seed % len(KINDS)]
     order = rng.choice(orders)
     basis = np.linalg.qr(rng.standard_normal((order, order)))[0] if rng.random() < 0.8 else np.eye(order)
     values = 10 ** rng.uniform(-rng.choice([1, 3, 6]), 0, order)
@@ -34,14 +35,16 @@ def planted(seed, orders=(1, 2, 3, 5, 10, 30, 80)):
     if kind.startswith("g = 0"):
         x = norm(x) * softest
     g = np.zeros(order) if kind.startswith("g = 0") else -M @ x
-    radius, multiplier = norm(x), 0.0
+    radius = norm(x)
+    multiplier = 0.0
     if kind in ("interior", "singular", "g = 0, convex"):
         radius *= 10 ** rng.uniform(0, 3)
     elif kind == "boundary":
         multiplier = 10 ** rng.uniform(-3, 3) * (-g @ x) / radius**2
         g -= multiplier * x
     elif kind == "H = 0":
-        multiplier, g = 1.0, -x
+        multiplier = 1.0
+        g = -x
     else:
         multiplier = 10 ** rng.uniform(-3, 2) * (softest**2 @ units**2)
         M = M - multiplier * np.eye(order)

@@ -3,16 +3,24 @@
 import cvxpy as cp
 import numpy as np
 
-GRAVITY, FLIGHT_TIME, WET_MASS, DRY_MASS = 9.807, 20.0, 35.0, 25.0
-LEAST_THRUST, MOST_THRUST, BURN_RATE = 100.0, 500.0, 1 / (100 * GRAVITY)
+GRAVITY = 9.807
+FLIGHT_TIME = 20.0
+WET_MASS = 35.0
+DRY_MASS = 25.0
+LEAST_THRUST = 100.0
+MOST_THRUST = 500.0
+BURN_RATE = 1 / (100 * GRAVITY)
 
 
 def powered_descent(steps, start=(9.0, 1.0, 205.0)):
     dt = FLIGHT_TIME / (steps - 1)
     burnt = BURN_RATE * dt * np.arange(steps)
-    drift, push = np.eye(6) + dt * np.eye(6, k=3), np.vstack([dt**2 / 2 * np.eye(3), dt * np.eye(3)])
-    state, thrust = cp.Variable((6, steps + 1)), cp.Variable((3, steps))
-    log_mass, effort = cp.Variable(steps + 1), cp.Variable(steps)
+    drift = np.eye(6) + dt * np.eye(6, k=3)
+    push = np.vstack([dt**2 / 2 * np.eye(3), dt * np.eye(3)])
+    state = cp.Variable((6, steps + 1))
+    thrust = cp.Variable((3, steps))
+    log_mass = cp.Variable(steps + 1)
+    effort = cp.Variable(steps)
     lightest = WET_MASS - MOST_THRUST * burnt
     spare = log_mass[:-1] - np.log(lightest)
     rules = [

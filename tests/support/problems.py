@@ -33,11 +33,9 @@ def _semidefinite(rng, order, density):
 def planted(seed, cones=MIXED, variables=10, quadratic=False, density=0.6):
     """Return a `Problem` built round a random primal-dual pair, and its optimal value."""
     rng = np.random.default_rng(seed)
-    A, x, w = (
-        _matrix(rng, (cones.size, variables), density),
-        rng.standard_normal(variables),
-        rng.normal(size=cones.size),
-    )
+    A = _matrix(rng, (cones.size, variables), density)
+    x = rng.standard_normal(variables)
+    w = rng.normal(size=cones.size)
     P = _semidefinite(rng, variables, density) if quadratic else None
     s = project(w, cones)
     Px = P @ x if quadratic else 0 * x
@@ -47,11 +45,9 @@ def planted(seed, cones=MIXED, variables=10, quadratic=False, density=0.6):
 
 def planted_standard(seed, cones=MIXED, equations=10, quadratic=False, density=0.6):
     rng = np.random.default_rng(seed)
-    A, y, w = (
-        _matrix(rng, (equations, cones.size), density),
-        rng.standard_normal(equations),
-        rng.normal(size=cones.size),
-    )
+    A = _matrix(rng, (equations, cones.size), density)
+    y = rng.standard_normal(equations)
+    w = rng.normal(size=cones.size)
     H = _semidefinite(rng, cones.size, density) if quadratic else None
     x = project(w, cones)
     Hx = H @ x if quadratic else 0 * x
@@ -76,13 +72,18 @@ ONLY_TRIPLES = Cones(exp=4, power=[0.3, 0.6])
 
 def planted_nonsymmetric(cones, seed=0, standard=False, quadratic=False, density=1.0):
     """Return a problem built around a solution, and its value."""
-    rng, columns = np.random.default_rng(seed), cones.size // 3
-    w, x = rng.standard_normal(cones.size), rng.standard_normal(columns)
-    member, multiplier = project(w, cones), project(-w, cones, dual=True)
+    rng = np.random.default_rng(seed)
+    columns = cones.size // 3
+    w = rng.standard_normal(cones.size)
+    x = rng.standard_normal(columns)
+    member = project(w, cones)
+    multiplier = project(-w, cones, dual=True)
     A = rng.standard_normal((cones.size, columns)) * (rng.random((cones.size, columns)) < density)
-    A, point = A if density == 1 else sp.csr_array(A), member if standard else x
+    A = A if density == 1 else sp.csr_array(A)
+    point = member if standard else x
     root = rng.standard_normal((3 * quadratic, len(point)))
-    Q, Qx = root.T @ root if quadratic else None, root.T @ (root @ point)
+    Q = root.T @ root if quadratic else None
+    Qx = root.T @ (root @ point)
     cost = A @ x + multiplier - Qx if standard else -(A.T @ multiplier) - Qx
     problem = (
         StandardProblem(cost, A.T, A.T @ member, cones, Q) if standard else Problem(cost, A, A @ x + member, cones, Q)

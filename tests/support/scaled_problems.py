@@ -22,7 +22,8 @@ class Case(NamedTuple):
 
 
 def _cones(rng):
-    zero, nonneg = rng.integers(0, 3), rng.integers(1, 10)
+    zero = rng.integers(0, 3)
+    nonneg = rng.integers(1, 10)
     return Cones(zero, 0, nonneg, rng.integers(2, 6, rng.integers(0, 4)), rng.integers(3, 5, rng.integers(0, 2)))
 
 
@@ -30,9 +31,11 @@ def _planted(rng, kind, cones):
     """Return q, A, b and P of a `Problem`, and x, s and y that solve it."""
     size = int(rng.integers(2, 10))
     A = rng.standard_normal((cones.size, size)) * (rng.random((cones.size, size)) < rng.choice([0.4, 1.0]))
-    x, w = rng.standard_normal(size), rng.standard_normal(cones.size)
+    x = rng.standard_normal(size)
+    w = rng.standard_normal(cones.size)
     s = project(w, cones)
-    y, P = project(-w, cones, dual=True), np.zeros((size, size))
+    y = project(-w, cones, dual=True)
+    P = np.zeros((size, size))
     if kind in ("quadratic", "no q", "no b", "zero optimum"):
         factor = rng.standard_normal((rng.integers(1, size + 1), size))
         if kind == "zero optimum":
@@ -45,8 +48,10 @@ def _planted(rng, kind, cones):
     if kind == "no b":
         A -= np.outer(A @ x + s, x) / (x @ x)
     if kind == "linear, no b":
-        x, s = 0 * x, 0 * s
-    has_q, has_b = not (kind == "zero optimum" or (kind == "no q" and y.any())), kind != "no b"
+        x = 0 * x
+        s = 0 * s
+    has_q = not (kind == "zero optimum" or (kind == "no q" and y.any()))
+    has_b = kind != "no b"
     return has_q * (-P @ x - A.T @ y), A, has_b * (A @ x + s), P, (x, s, y)
 
 
@@ -58,14 +63,19 @@ def _factors(rng, count, decades):
 def scaled_problem(seed):
     """Multiply the objective by up to 1e±12, and single variables and cones by up to 1e±6."""
     rng = np.random.default_rng(seed)
-    kind, cones = KINDS[seed % len(KINDS)], _cones(rng)
+    kind = KINDS[seed % len(KINDS)]
+    cones = _cones(rng)
     q, A, b, P, (x, s, y) = _planted(rng, kind, cones)
     weight = 10.0 ** rng.choice([-12, 0, 12, rng.uniform(-12, 12)])
     rounding = 1e-12 * weight * (1 + norm(x) + norm(s)) * (1 + norm(y) + norm(P) * norm(x))
     sizes = [1] * (cones.zero + cones.nonneg) + [*cones.soc, *cones.rsoc]
-    rows, columns = np.repeat(_factors(rng, len(sizes), 6), sizes), _factors(rng, len(x), 6)
-    value, store = 0.5 * x @ P @ x + q @ x, sp.csr_array if rng.random() < 0.5 else np.array
-    q, A, b = weight * columns * q, rows[:, None] * A * columns, rows * b
+    rows = np.repeat(_factors(rng, len(sizes), 6), sizes)
+    columns = _factors(rng, len(x), 6)
+    value = 0.5 * x @ P @ x + q @ x
+    store = sp.csr_array if rng.random() < 0.5 else np.array
+    q = weight * columns * q
+    A = rows[:, None] * A * columns
+    b = rows * b
     if P.any():
         return Case(
             Problem(q, store(A), b, cones, store(weight * np.outer(columns, columns) * P)),

@@ -25,7 +25,9 @@ from gpusocp import (
 from gpusocp.models.generators import paper_balls
 from tests.support.problems import DISC_A, disc
 
-Q, B, CONES = [-3.0, -4.0], [1.0, 0.0, 0.0], Cones(soc=[3])
+Q = [-3.0, -4.0]
+B = [1.0, 0.0, 0.0]
+CONES = Cones(soc=[3])
 X = np.random.default_rng(0).standard_normal((6, 3))
 ONE_WAY = SimpleNamespace(shape=(3, 2), matvec=DISC_A.dot)
 NAN_BACKWARDS = LinearOperator(X.shape, X.dot, lambda y: np.full(3, np.nan))

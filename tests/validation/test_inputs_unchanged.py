@@ -20,7 +20,8 @@ SPARSE_LAYOUTS = ["csr", "read-only csc", "repeated csr", "read-only repeated cs
 DEVICE_LAYOUTS = ["F", "repeated csr"]
 MORE_DEVICE_LAYOUTS = ["C", "csc", "repeated csc", "repeated coo"]
 CONES = Cones(zero=1, nonneg=4, soc=[3, 4])
-SAMPLES, BLOCK_WIDTH = 60, 100
+SAMPLES = 60
+BLOCK_WIDTH = 100
 
 
 def call_solver(given, backend):
@@ -34,7 +35,8 @@ def call_solver(given, backend):
     first = solver.solve()
     assert_optimal(stated, first)
     start = given.result(first, "x", "y", "s")
-    dx, dy = given.dense(np.ones(5)), given.dense(np.ones(CONES.size))
+    dx = given.dense(np.ones(5))
+    dy = given.dense(np.ones(CONES.size))
     derivative = gpusocp.gradients(problem, start, dx, dy, backend=backend)
     solver.update(q=given.dense(1.1 * stated.q), b=given.dense(1.1 * stated.b))
     second = solver.solve(start)
@@ -44,7 +46,8 @@ def call_solver(given, backend):
 
 def call_standard_form(given, backend):
     stated, _ = planted_standard(0, CONES, equations=5, quadratic=True)
-    c, b = given.dense(stated.c), given.dense(stated.b)
+    c = given.dense(stated.c)
+    b = given.dense(stated.b)
     problem = StandardProblem(c, given.matrix(stated.A), b, CONES, given.matrix(stated.H))
     start = given.dense(np.ones(CONES.size)), given.dense(np.ones(5))
     result = gpusocp.solve(problem, start, method="alm", backend=backend)
@@ -68,14 +71,16 @@ def call_batch(given, backend):
     results = gpusocp.solve_batch(*data, warm_start=start, backend=backend)
     for problem, result in zip(problems, results, strict=True):
         assert_optimal(problem, result)
-    dx, dy = given.dense(np.ones((2, 5))), given.dense(np.ones((2, CONES.size)))
+    dx = given.dense(np.ones((2, 5)))
+    dy = given.dense(np.ones((2, CONES.size)))
     derivative = batch_gradients(BatchData(*data), results, dx, dy, backend=backend)
     return results.x, results.y, results.s, derivative.q, derivative.b
 
 
 def call_lassos(given, backend):
     matrix, target = regression(20, 12, used=3)
-    X, y = given.matrix(matrix), given.dense(target)
+    X = given.matrix(matrix)
+    y = given.dense(target)
     start = given.dense(np.ones(12))
     plain = gpusocp.lasso(X, y, 5.0, warm_start=start, backend=backend)
     assert_lasso_optimal(plain, matrix, target, False)
@@ -96,8 +101,10 @@ def call_lassos(given, backend):
 
 def call_ball(given, backend):
     rng = np.random.default_rng(0)
-    points, sizes = rng.standard_normal((30, 3)), rng.random(30)
-    centers, radii = given.dense(points), given.dense(sizes)
+    points = rng.standard_normal((30, 3))
+    sizes = rng.random(30)
+    centers = given.dense(points)
+    radii = given.dense(sizes)
     first = gpusocp.enclosing_ball(centers, warm_start=given.dense(np.ones(3)), backend=backend)
     assert_smallest(first, points)
     second = gpusocp.enclosing_ball(
@@ -109,9 +116,11 @@ def call_ball(given, backend):
 
 def call_trust_region(given, backend):
     rng = np.random.default_rng(0)
-    half, gradient = rng.standard_normal((6, 6)), rng.standard_normal(6)
+    half = rng.standard_normal((6, 6))
+    gradient = rng.standard_normal(6)
     hessian = half + half.T
-    H, g = given.matrix(hessian), given.dense(gradient)
+    H = given.matrix(hessian)
+    g = given.dense(gradient)
     results = [gpusocp.trust_region(H, g, linear_solver=name, backend=backend) for name in ("direct", "cg")]
     for result in results:
         x = host(result.x)
@@ -124,7 +133,9 @@ def call_estimators(given, backend):
     from gpusocp.interfaces.sklearn import ElasticNet, GroupLasso, Lasso, LassoCV, SqrtLasso
 
     matrix, target = regression(40, 4, used=2)
-    X, y, weights = given.matrix(matrix), given.dense(target), given.dense(np.linspace(1, 2, 40))
+    X = given.matrix(matrix)
+    y = given.dense(target)
+    weights = given.dense(np.linspace(1, 2, 40))
     warm = Lasso(0.1, fit_intercept=False, warm_start=True)
     warm.coef_ = given.dense(np.ones(4))
     grouped = GroupLasso(2, 0.1, weights=given.dense([1.0, 2.0]))

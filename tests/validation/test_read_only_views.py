@@ -43,7 +43,8 @@ def test_the_other_sparse_formats_are_still_read(layout):
 
 @pytest.mark.parametrize("kind", ["array", "Dask"])
 def test_a_scan_cannot_write_to_its_tiles(kind):
-    X, y = np.ones((4, 3)), np.ones(4)
+    X = np.ones((4, 3))
+    y = np.ones(4)
     given = X, y
     if kind == "Dask":
         # Unlike `from_array`, this keeps the very blocks that it is given, as a persisted array does.
@@ -66,7 +67,9 @@ def test_a_sparse_lasso_cannot_write_to_x():
 
 
 def test_a_batch_cannot_write_to_its_data():
-    q, A, b = np.ones((2, 3)), np.ones((4, 3)), np.ones(4)
+    q = np.ones((2, 3))
+    A = np.ones((4, 3))
+    b = np.ones(4)
     P = [np.eye(3), np.eye(3)]
     data = BatchData(q, A, b, Cones(nonneg=4), P)
     assert_protected(data.q[1], q)
@@ -75,14 +78,17 @@ def test_a_batch_cannot_write_to_its_data():
 
 
 def test_no_operator_can_write_to_a_dense_input(monkeypatch):
-    held, construct = [], StoredOperator.__init__
+    held = []
+    construct = StoredOperator.__init__
 
     def recording(self, backend, matrix, kernels=None):
         held.append(matrix)
         construct(self, backend, matrix, kernels)
 
     monkeypatch.setattr(StoredOperator, "__init__", recording)
-    A, P, H = np.ones((2, 3)), np.eye(3), np.ones((3, 3))
+    A = np.ones((2, 3))
+    P = np.eye(3)
+    H = np.ones((3, 3))
     gpusocp.solve(Problem(np.ones(3), A, np.ones(2), Cones(nonneg=2), P), backend="numpy")
     gpusocp.trust_region(H, np.ones(3), backend="numpy")
     for original in (A, P, H):
@@ -93,7 +99,8 @@ def test_no_operator_can_write_to_a_dense_input(monkeypatch):
 
 
 def test_lapack_does_not_factor_a_read_only_matrix_in_place():
-    matrix, backend = np.array([[4.0, 1.0], [1.0, 3.0]]), get_backend("numpy")
+    matrix = np.array([[4.0, 1.0], [1.0, 3.0]])
+    backend = get_backend("numpy")
     for factor in (backend.cholesky, backend.lu, dense.cholesky):
         factor(read_only(matrix))
         assert matrix.tolist() == [[4, 1], [1, 3]]

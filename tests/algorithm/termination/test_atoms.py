@@ -27,11 +27,14 @@ def test_atoms_of_any_size(atoms, rounds, where):
         pytest.skip("this CVXPY approximates some powers by second-order cones")
     models = [atom_model(seed, atoms) for seed in range(rounds * len(atoms))]
     outcomes = {f"{seed}: {model.name}": model.outcome(backend=where) for seed, model in enumerate(models)}
-    counts, wrong = Counter(outcomes.values()), {name: how for name, how in outcomes.items() if how != "right"}
+    counts = Counter(outcomes.values())
+    wrong = {name: how for name, how in outcomes.items() if how != "right"}
     assert counts["false"] == 0 and counts["missed"] <= 1, wrong
 
 
-x, z, weights = cp.Variable(), cp.Variable(), cp.Variable(2, nonneg=True)
+x = cp.Variable()
+z = cp.Variable()
+weights = cp.Variable(2, nonneg=True)
 RISK = cp.quad_form(weights, np.diag([0.2**2, 0.01**2]))
 SPREAD = cp.pnorm(cp.hstack([x - 1000, x - 1001, z - 1000]), 4)
 MODELS = {
@@ -95,7 +98,8 @@ def test_an_operator_that_rounds_a_half_away_gives_no_certificate():
 def test_an_update_and_a_batch(cpu_backend):
     sizes = np.array([1.0, 1e8, 1e-8, 30.0])
     problems = [root_above(0.9 * size, size**0.5) for size in sizes]
-    solver, (q, A, cones) = Solver(problems[0], backend=cpu_backend), (problems[0].q, problems[0].A, problems[0].cones)
+    solver = Solver(problems[0], backend=cpu_backend)
+    (q, A, cones) = (problems[0].q, problems[0].A, problems[0].cones)
     batch = solve_batch(q, A, [problem.b for problem in problems], cones, backend=cpu_backend)
     for problem, size, in_batch in zip(problems, sizes, batch, strict=True):
         solver.update(b=problem.b)
@@ -107,7 +111,10 @@ def test_an_update_and_a_batch(cpu_backend):
 def test_logarithms_and_powers_in_every_form(cones, level):
     """Minimise x with x ≥ 0.9·size, and t ≥ its level at that size, where t ≤ log x or t ≤ x^0.3."""
     rows = [[0, -1], [0, 0], [-1, 0]] if "exp" in cones else [[-1, 0], [0, 0], [0, -1]]
-    q, A, cones, sizes = [1, 0], np.array([[-1, 0], [0, -1], *rows]), Cones(nonneg=2, **cones), [2.0, 1e9, 1e-6]
+    q = [1, 0]
+    A = np.array([[-1, 0], [0, -1], *rows])
+    cones = Cones(nonneg=2, **cones)
+    sizes = [2.0, 1e9, 1e-6]
     vectors = [[-0.9 * size, -level(size), 0, 1, 0] for size in sizes]
     solver = Solver(Problem(q, A, vectors[0], cones))
     for b, size, in_batch in zip(vectors, sizes, solve_batch(q, A, vectors, cones), strict=True):
@@ -121,14 +128,16 @@ def test_logarithms_and_powers_in_every_form(cones, level):
 
 def test_tails_in_a_batch():
     """Minimise x with x ≥ k − 5 and e^−x ≤ u ≤ e^−k."""
-    A, tails = [[-1, 0], [0, 1], [1, 0], [0, 0], [0, -1]], np.array([8.0, 30.0, 45.0])
+    A = [[-1, 0], [0, 1], [1, 0], [0, 0], [0, -1]]
+    tails = np.array([8.0, 30.0, 45.0])
     results = solve_batch([1, 0], A, [[5 - k, np.exp(-k), 0, 1, 0] for k in tails], Cones(nonneg=2, exp=1))
     assert results.objective == pytest.approx(tails, rel=1e-6)
 
 
 def test_a_batch_balances_its_exponential_cones():
     """Maximise t ≤ log x with x at most a large size. A tiny bound on a third variable calls for a balance."""
-    A, sizes = [[1, 0, 0], [0, 0, -1], [0, -1, 0], [0, 0, 0], [-1, 0, 0]], np.array([1e3, 1e4, 1e6])
+    A = [[1, 0, 0], [0, 0, -1], [0, -1, 0], [0, 0, 0], [-1, 0, 0]]
+    sizes = np.array([1e3, 1e4, 1e6])
     results = solve_batch([0, -1, 1], A, [[size, 1e-6, 0, 1, 0] for size in sizes], Cones(nonneg=2, exp=1))
     assert results.objective == pytest.approx(-np.log(sizes) - 1e-6, rel=1e-7)
     assert results.y[:, 0] == pytest.approx(1 / sizes, rel=1e-4)

@@ -35,7 +35,8 @@ def test_a_verdict_does_not_rest_on_the_order_of_a_sum():
     t = np.arange(1990.0, 2021.0)
     for seed in range(12):
         rng = np.random.default_rng(seed)
-        order, y = rng.permutation(len(t)), np.sin(np.linspace(0, 6, len(t))) + 0.1 * rng.standard_normal(len(t))
+        order = rng.permutation(len(t))
+        y = np.sin(np.linspace(0, 6, len(t))) + 0.1 * rng.standard_normal(len(t))
         problem, value = least_squares(np.vander(t, 4)[order], y[order])
         result = solve(problem, backend="numpy")
         assert result.status == "inaccurate"

@@ -77,7 +77,8 @@ def test_a_factored_sparse_solve_goes_to_the_gpu_only_with_cudss(standin):
 @pytest.mark.parametrize("share", [0.0, 0.05, 0.5, 0.9])
 def test_a_full_gpu_sends_host_data_back_to_the_cpu(standin, monkeypatch, share):
     monkeypatch.setattr(selection, "_seconds_to_beat", lambda work: 1e3)
-    problem, options = sparse_problem(), {"linear_solver": "cg", "tol": 1e-4}
+    problem = sparse_problem()
+    options = {"linear_solver": "cg", "tol": 1e-4}
     assert solve(problem, max_iter=2, **options).backend == "cupy"
     standin.memory_limit = int(standin.live_bytes + share * (standin.peak_bytes - standin.live_bytes))
     solver = Solver(problem, **options)

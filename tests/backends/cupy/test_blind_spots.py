@@ -102,7 +102,8 @@ def test_an_offset_cut_to_32_bits_is_caught(standin, monkeypatch, cast):
 
 def test_a_stale_partial_sum_shows_in_the_repeats(standin, monkeypatch):
     assert all(check.passed for check in check_repeats(get_backend("cupy"), blocks=3))
-    gpu, launches = get_backend("cupy"), []
+    gpu = get_backend("cupy")
+    launches = []
     sound = gpu.dots
 
     def stale_once(*pairs):

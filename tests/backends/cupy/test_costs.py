@@ -28,18 +28,22 @@ class Newton:
     """The parts of a Newton system, with one dense row and one dense column in A."""
 
     def __init__(self, gpu, sizes, columns=1500):
-        rng, xp = np.random.default_rng(0), gpu.xp
+        rng = np.random.default_rng(0)
+        xp = gpu.xp
         self.cones = cones = gpu.cones(2, 50, np.array(sizes))
         A = sp.random_array((cones.size, columns), density=2 / columns, rng=rng, format="lil")
-        A[0, :], A[:, 0] = 1.0, 1.0
-        self.A, self.P = gpu.matrix(A.tocsr()), gpu.matrix(sp.eye_array(columns, format="csr"))
+        A[0, :] = 1.0
+        A[:, 0] = 1.0
+        self.A = gpu.matrix(A.tocsr())
+        self.P = gpu.matrix(sp.eye_array(columns, format="csr"))
         self.w, self.d = (gpu.asarray(rng.standard_normal(cones.size)) for _ in range(2))
         eig_mid, upper, lower, inverse_tail_norm = (xp.empty(cones.n_blocks) for _ in range(4))
         self.jacobian = SpectralMatrix(eig_mid, upper, lower, self.w, inverse_tail_norm)
         cones.project(self.w, xp.empty(cones.size), self.jacobian)
         self.product = gpu.normal_product(self.A, cones, self.jacobian)
         self.P.prepare()  # a matrix is uploaded when it is first used, which in a solve is before any Krylov step
-        self.ones, self.spare = xp.ones(columns), xp.empty(columns)
+        self.ones = xp.ones(columns)
+        self.spare = xp.empty(columns)
 
 
 def assert_stays_on_the_device(counts):
@@ -87,7 +91,10 @@ def test_rebuilding_the_normal_product_costs_nothing(gpu, standin):
 
 @pytest.mark.parametrize("shape", [(10, 30), (900, 300), (5, 9000)])
 def test_a_low_rank_product_takes_two_launches_and_reuses_its_memory(gpu, standin, shape):
-    rows, weights, x, out = gpu.xp.ones(shape), gpu.xp.ones(shape[0]), gpu.xp.ones(shape[1]), gpu.xp.empty(shape[1])
+    rows = gpu.xp.ones(shape)
+    weights = gpu.xp.ones(shape[0])
+    x = gpu.xp.ones(shape[1])
+    out = gpu.xp.empty(shape[1])
     gpu.low_rank_product(rows, weights)
     with standin.counting() as counts:
         gpu.low_rank_product(rows, weights)(x, out)
@@ -104,11 +111,15 @@ def test_dots_wait_once(gpu, standin):
 
 @pytest.mark.parametrize("layout", [sp.csr_array, np.array])
 def test_the_normal_product_does_not_read_inactive_rows(gpu, layout):
-    cones, xp = gpu.cones(0, 1, np.array([3, 2000, 3])), gpu.xp
-    w, matrix = np.zeros(cones.size), np.full((cones.size, 2), np.nan)
-    w[-3], matrix[-3:] = 1.0, 1.0
+    cones = gpu.cones(0, 1, np.array([3, 2000, 3]))
+    xp = gpu.xp
+    w = np.zeros(cones.size)
+    matrix = np.full((cones.size, 2), np.nan)
+    w[-3] = 1.0
+    matrix[-3:] = 1.0
     eig_mid, upper, lower, inverse_tail_norm = (xp.empty(cones.n_blocks) for _ in range(4))
-    jacobian, out = SpectralMatrix(eig_mid, upper, lower, gpu.asarray(w), inverse_tail_norm), xp.empty(2)
+    jacobian = SpectralMatrix(eig_mid, upper, lower, gpu.asarray(w), inverse_tail_norm)
+    out = xp.empty(2)
     cones.project(jacobian.tail_vector, xp.empty(cones.size), jacobian)
     gpu.normal_product(gpu.matrix(layout(matrix)), cones, jacobian)(xp.ones(2), out)
     assert out.tolist() == [6.0, 6.0]
@@ -156,7 +167,8 @@ FAR = 2**31 + 5
 
 
 def test_cone_offsets_beyond_32_bits(gpu):
-    (w, host_w), (out, host_out) = untouched(gpu, FAR + 2003), untouched(gpu, FAR + 2003)
+    (w, host_w) = untouched(gpu, FAR + 2003)
+    (out, host_out) = untouched(gpu, FAR + 2003)
     host_w[[FAR + 1, FAR + 2002]] = 2.0, 4.0
     cones = gpu.cones(FAR, 0, np.array([3, 2000]))
     cones._grid = cones._tiles.count  # leaves out the two billion linear entries
@@ -165,19 +177,24 @@ def test_cone_offsets_beyond_32_bits(gpu):
 
 
 def test_sparse_offsets_beyond_32_bits(gpu):
-    (values, host_values), (columns, _) = untouched(gpu, FAR + 2003), untouched(gpu, FAR + 2003, np.int32)
+    (values, host_values) = untouched(gpu, FAR + 2003)
+    (columns, _) = untouched(gpu, FAR + 2003, np.int32)
     host_values[FAR:] = 1.0
-    tiles, x, out = Tiles(gpu.launcher, FAR + np.array([0, 3, 2003])), gpu.xp.ones(1), gpu.xp.empty(2)
+    tiles = Tiles(gpu.launcher, FAR + np.array([0, 3, 2003]))
+    x = gpu.xp.ones(1)
+    out = gpu.xp.empty(2)
     arguments = (*tiles.arguments, columns, values, x, out, None, None, False, *gpu.launcher.reduction())
     gpu.launcher.launch("csr_product", tiles.count, *arguments)
     assert out.tolist() == [3.0, 2000.0]
 
 
 def test_dense_offsets_beyond_32_bits(gpu):
-    rows, columns = 2**13 + 1, 2**18
+    rows = 2**13 + 1
+    columns = 2**18
     matrix, host_matrix = untouched(gpu, (rows, columns))
     host_matrix[-1] = 1.0
-    only_last, out = gpu.asarray(np.arange(rows) // (rows - 1) * 1.0), gpu.xp.empty(rows)
+    only_last = gpu.asarray(np.arange(rows) // (rows - 1) * 1.0)
+    out = gpu.xp.empty(rows)
     gpu.matrix(matrix).matvec(gpu.xp.ones(columns), out, (only_last, gpu.xp.arange(rows)))
     assert_allclose(out.get(), columns * only_last.get())
 

@@ -48,7 +48,8 @@ def device(standin):
 @pytest.mark.parametrize("method", ["auto", "alm"])
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_only_scalars_cross_the_link_between_steps(device, name, method):
-    problem, marks = PROBLEMS[name](), []
+    problem = PROBLEMS[name]()
+    marks = []
 
     def mark(iteration):
         marks.append((len(device.counts.uploads), len(device.counts.downloads)))
@@ -56,7 +57,8 @@ def test_only_scalars_cross_the_link_between_steps(device, name, method):
     result = solve(problem, backend="cupy", linear_solver="direct", method=method, callback=mark)
     assert_optimal(problem, result)
     assert FALLBACK not in result.message
-    (first_up, first_down), (last_up, last_down) = marks[0], marks[-2]
+    (first_up, first_down) = marks[0]
+    (last_up, last_down) = marks[-2]
     assert device.counts.uploads[first_up:last_up] == []
     assert max(device.counts.downloads[first_down:last_down]) <= 16 * 8
     gc.collect()
@@ -86,7 +88,8 @@ FAULTS = {
 @pytest.mark.parametrize("fault", FAULTS)
 def test_any_failure_goes_on_with_the_host_and_says_so(device, monkeypatch, fault):
     method, sound_calls, spoil = FAULTS[fault]
-    sound, calls = getattr(cudss.DirectSolver, method), []
+    sound = getattr(cudss.DirectSolver, method)
+    calls = []
 
     def faulty(*arguments, **keywords):
         calls.append(None)
@@ -112,7 +115,9 @@ def test_nvmath_without_the_library_does_not_count_as_installed(monkeypatch, tmp
 
 @pytest.mark.parametrize("can_load", [True, False])
 def test_cudss_gets_its_threading_layer_or_the_result_says_so(device, monkeypatch, can_load):
-    layer, given, make = np._core._multiarray_umath.__file__ if can_load else __file__, [], cudss.DirectSolver.__init__
+    layer = np._core._multiarray_umath.__file__ if can_load else __file__
+    given = []
+    make = cudss.DirectSolver.__init__
     monkeypatch.setenv("CUDSS_THREADING_LIB", layer)
     monkeypatch.setattr(
         cudss.DirectSolver, "__init__", lambda *a, options: given.append(options) or make(*a, options=options)
@@ -151,7 +156,8 @@ def test_on_hardware(name, monkeypatch):
 
 def test_the_real_nvmath_answers_queries_in_a_thread_that_did_not_import_it(monkeypatch):
     require(find_spec("nvmath"), "nvmath")
-    queries, asked = importlib.import_module("nvmath.sparse._internal.cudss_data_ifc"), []
+    queries = importlib.import_module("nvmath.sparse._internal.cudss_data_ifc")
+    asked = []
     monkeypatch.setattr(queries.cudss, "data_get", lambda *arguments: asked.append(arguments[2]))
 
     def query():

@@ -51,8 +51,10 @@ def run_sample(name):
 @pytest.mark.parametrize("order", ORDERS)
 @pytest.mark.parametrize("build", ["plain", "portable"])
 def test_barriers_shuffles_votes_and_atomics(standin, build, order):
-    standin.build, standin.order = build, order
-    out, i = run_sample("exchange"), np.arange(cupy_launcher.BLOCK)
+    standin.build = build
+    standin.order = order
+    out = run_sample("exchange")
+    i = np.arange(cupy_launcher.BLOCK)
     assert_array_equal(out[:3], [i[::-1], np.where(i % 8 < 5, i + 3, i), i - i % 32 + 5])
     assert (out[3] == 0xAAAAAAAA).all() and (out[4] == 7).all() and out[5, 0] == 2 * len(i)
 
@@ -82,7 +84,8 @@ def test_every_kernel_builds_for_the_host(standin, file):
 
 
 def test_results_are_the_same_to_the_bit_in_every_order(standin, monkeypatch):
-    gpu, results = get_backend("cupy"), {order: [] for order in ORDERS}
+    gpu = get_backend("cupy")
+    results = {order: [] for order in ORDERS}
 
     def record(array):
         results[standin.order].append(to_host(array).tobytes())

@@ -63,7 +63,8 @@ def test_auto_takes_a_working_gpu_only_for_large_problems(standin):
 
 
 def test_a_gpu_that_was_full_is_tried_again(standin):
-    limit, standin.memory_limit = standin.memory_limit, 0
+    limit = standin.memory_limit
+    standin.memory_limit = 0
     with pytest.raises(BackendUnavailable):
         get_backend("cupy")
     standin.memory_limit = limit
@@ -86,7 +87,8 @@ def test_repeated_solves_hold_no_device_memory(standin, linear_solver):
 
 @pytest.mark.parametrize("share", [0.5, 0.95])
 def test_the_next_solve_works_after_running_out_of_memory(standin, share):
-    problem, limit = discs(300), standin.memory_limit
+    problem = discs(300)
+    limit = standin.memory_limit
     solve(problem, backend="cupy", linear_solver="cg")
     gc.collect()
     solver = Solver(problem, backend="cupy", linear_solver="cg")
@@ -126,7 +128,8 @@ def test_cuda_s_own_memory_error_is_reworded_and_not_remembered(monkeypatch):
     require(find_spec("cupy"), "CuPy")
     from cupy.cuda.runtime import CUDARuntimeError
 
-    full, no_driver = CUDARuntimeError(2), CUDARuntimeError(35)
+    full = CUDARuntimeError(2)
+    no_driver = CUDARuntimeError(35)
     with pytest.raises(MemoryError, match="the GPU is out of memory"):
         fail_with(full)
     with pytest.raises(CUDARuntimeError):

@@ -16,7 +16,8 @@ A100_MULTIPROCESSORS = 108
 
 def on_both(compute):
     """Compare what a function gives on the GPU with what it gives on NumPy."""
-    gpu, reference = get_backend("cupy"), get_backend("numpy")
+    gpu = get_backend("cupy")
+    reference = get_backend("numpy")
     for found, expected in zip(compute(gpu), compute(reference), strict=True):
         assert_allclose(gpu.to_host(found), expected, rtol=1e-9, atol=1e-12 * abs(expected).max())
 
@@ -26,7 +27,8 @@ def test_a_long_column_has_the_right_diagonal(cupy, sizes):
     """Its pieces are joined by several threads, and cones run from one thread's into the next."""
 
     def diagonal(backend):
-        rng, cones = np.random.default_rng(0), backend.cones(0, 2 * TILE, np.array(sizes))
+        rng = np.random.default_rng(0)
+        cones = backend.cones(0, 2 * TILE, np.array(sizes))
         jacobian = cones.empty_jacobian(backend.asarray(rng.standard_normal(cones.size)))
         cones.project(jacobian.tail_vector, backend.xp.empty(cones.size), jacobian)
         A = sp.csr_array(backend.to_host(jacobian.tail_vector)[:, None] + rng.standard_normal((cones.size, 2)))
@@ -37,10 +39,13 @@ def test_a_long_column_has_the_right_diagonal(cupy, sizes):
 
 def test_the_pieces_of_long_cones_take_an_interior_step_together(cupy):
     def step(backend):
-        rng, sizes = np.random.default_rng(0), np.array([TILE + 1, 3, 5 * TILE, 2 * TILE + 7])
-        cones, results = backend.cones(1, 2, sizes), []
+        rng = np.random.default_rng(0)
+        sizes = np.array([TILE + 1, 3, 5 * TILE, 2 * TILE + 7])
+        cones = backend.cones(1, 2, sizes)
+        results = []
         for _ in range(2):  # the second must not see the sums of the first
-            inside, directions = rng.uniform(0.1, 1.0, (2, cones.size)), rng.standard_normal((2, cones.size))
+            inside = rng.uniform(0.1, 1.0, (2, cones.size))
+            directions = rng.standard_normal((2, cones.size))
             inside[:, cones.starts[:-1]] += np.sqrt(sizes)
             scaling = cones.interior_kernels().nesterov_todd(*map(backend.asarray, inside))
             u, v, exits = cones.interior_kernels().scale_step(scaling, *map(backend.asarray, directions))
@@ -60,8 +65,11 @@ def test_the_pieces_of_long_cones_take_an_interior_step_together(cupy):
 @pytest.mark.parametrize("order", [1, 5, 24, 50])
 def test_a_batch_is_factored_with_the_pivots_of_largest_magnitude(cupy, order):
     """The largest signed entry of each first column is tiny, and as a pivot would leave no digit."""
-    rng, batch, count = np.random.default_rng(0), batch_backend(get_backend("cupy")), 9
-    matrices, rhs = rng.standard_normal((count, order, order)), rng.standard_normal((order, count))
+    rng = np.random.default_rng(0)
+    batch = batch_backend(get_backend("cupy"))
+    count = 9
+    matrices = rng.standard_normal((count, order, order))
+    rhs = rng.standard_normal((order, count))
     matrices += matrices.transpose(0, 2, 1)
     matrices[:, 0] = matrices[:, :, 0] = -1.0 - rng.random(order)
     matrices[:, 0, 0] = 1e-18
@@ -72,10 +80,13 @@ def test_a_batch_is_factored_with_the_pivots_of_largest_magnitude(cupy, order):
 @pytest.mark.parametrize("layout", [(2, 3, [1, 2, 90, 7]), (0, 70, []), (0, 0, [2])])
 def test_the_sums_of_a_batch_are_shared_among_threads(cupy, layout):
     def sums(backend):
-        rng, batch, count = np.random.default_rng(0), batch_backend(backend), 7
+        rng = np.random.default_rng(0)
+        batch = batch_backend(backend)
+        count = 7
         cones = batch.cones(*layout[:2], np.array(layout[2], int))
         u, v, image = (backend.asarray(part) for part in rng.standard_normal((3, cones.size, count)))
-        jacobian, A = cones.empty_jacobian(u), backend.asarray(rng.standard_normal((cones.size, 3, count)))
+        jacobian = cones.empty_jacobian(u)
+        A = backend.asarray(rng.standard_normal((cones.size, 3, count)))
         cones.project(u, image, jacobian)
         cones.apply(jacobian, v, image)
         product = batch.product(A, A.any(axis=2), v, True)

@@ -31,7 +31,8 @@ def test_compiles_without_spills(targets, file, target):
 
 @pytest.mark.parametrize("kind", [exponential, power])
 def test_the_longest_formulas_for_triples_compile_without_spills(targets, kind):
-    number, triple = (2, False), (3, False)
+    number = (2, False)
+    triple = (3, False)
     for formula, forms, outputs in (
         (projection.project_with_jacobian, (triple, float, float), (3, 2, 2, 2, 3, 3)),
         (barrier.primal_dual_scaling, (triple, triple), (2, 2, 2, 3, 3)),

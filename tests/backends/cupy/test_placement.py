@@ -73,7 +73,8 @@ def test_any_layout_arrives_whole(cupy, monkeypatch, order, view, dtype):
 
 
 def test_a_large_matrix_pins_only_small_buffers(standin):
-    gpu, dense = get_backend("cupy"), np.ones((1000, 1000))
+    gpu = get_backend("cupy")
+    dense = np.ones((1000, 1000))
     for matrix in (dense, dense.T, sp.csr_array(dense)):
         gpu.matrix(matrix).prepare()
     assert sum(standin.counts.uploads) > 3.5 * dense.nbytes > 13 * standin.largest_pinned

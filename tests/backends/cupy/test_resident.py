@@ -49,7 +49,9 @@ def test_every_layout_is_solved_without_a_download_or_a_change(cupy, make, layou
 
 def wide_rows(density):
     """Its matrix is as large as hundreds of its vectors."""
-    rng, rows, columns = np.random.default_rng(0), 600, 3000 if density < 1 else 400
+    rng = np.random.default_rng(0)
+    rows = 600
+    columns = 3000 if density < 1 else 400
     A = sp.random_array((rows, columns), density=density, rng=rng, data_sampler=rng.standard_normal, format="csr")
     return Problem(
         rng.standard_normal(columns), A, np.ones(rows), Cones(nonneg=300, soc=[3] * 100), sp.eye_array(columns)
@@ -59,7 +61,8 @@ def wide_rows(density):
 @pytest.mark.parametrize("layout, copies", [("C", 1.3), ("F", 1.3), ("csr", 2.9), ("csc", 2.9)])
 def test_a_few_vectors_cross_the_link_and_few_copies_are_made(standin, layout, copies):
     problem = wide_rows(1.0 if layout in "CF" else 0.1)
-    A, P = sent(problem.A, layout), sent(problem.P, "csr")
+    A = sent(problem.A, layout)
+    P = sent(problem.P, "csr")
     size = standin.peak_bytes = standin.live_bytes
     with standin.counting() as counts:
         solver = gpusocp.Solver(Problem(problem.q, A, problem.b, problem.cones, P), linear_solver="cg", max_iter=0)
@@ -138,7 +141,8 @@ def test_a_pickled_problem_still_opens():
 @pytest.mark.parametrize("sizes", [[3], [0, 1, 17, 129, 513, 1024], [0, 2, 40, 300, 1025, 5000]])
 def test_tiles_are_planned_alike_on_both_sides(cupy, sizes):
     starts = np.append(0, np.cumsum(np.random.default_rng(0).choice(sizes, 2000)))
-    (table, pieces), (expected, expected_pieces) = plan_tiles(cupy.asarray(starts), cupy), plan_tiles(starts)
+    (table, pieces) = plan_tiles(cupy.asarray(starts), cupy)
+    (expected, expected_pieces) = plan_tiles(starts)
     assert_array_equal(table.get(), expected)
     assert pieces == expected_pieces
 
@@ -148,7 +152,8 @@ def test_a_sparse_lasso_downloads_only_its_working_set(standin, layout):
     rng = np.random.default_rng(0)
     X = sp.random_array((400, 8000), density=0.1, rng=rng, data_sampler=rng.standard_normal, format="csc")
     y = X[:, :3] @ np.ones(3)
-    given, alpha = sent(X, layout), 0.5 * np.abs(X.T @ y).max()
+    given = sent(X, layout)
+    alpha = 0.5 * np.abs(X.T @ y).max()
     size = standin.live_bytes
     with standin.counting() as counts:
         result = gpusocp.lasso(given, y, alpha, fit_intercept=True)

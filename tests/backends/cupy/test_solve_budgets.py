@@ -56,7 +56,8 @@ def test_a_lasso_on_device_data_launches_little_but_its_scans(standin, rows):
 
 @pytest.mark.parametrize("case", INTERIOR_CASES)
 def test_launches_of_an_interior_step(standin, case):
-    launches, (usual, mean) = count_interior_steps(case).launches, INTERIOR_BUDGETS[case]
+    launches = count_interior_steps(case).launches
+    (usual, mean) = INTERIOR_BUDGETS[case]
     # Rounding decides which steps are refined, and about half are.
     assert len(launches) > 10 and np.percentile(launches, 25) <= usual and launches.mean() <= mean
 
@@ -70,8 +71,10 @@ def test_launches_of_a_matrix_free_newton_step(standin, case):
 @pytest.fixture
 def loops(standin, monkeypatch):
     """The counts of each Krylov solve, with the iterations that it launched, and of each line search."""
-    krylov, searches = [], []
-    solve_system, step_length = KrylovSolver.solve, subproblem.find_step_length
+    krylov = []
+    searches = []
+    solve_system = KrylovSolver.solve
+    step_length = subproblem.find_step_length
 
     def counted_solve(self, *arguments):
         with standin.counting() as counts:
@@ -99,7 +102,8 @@ def device_operator(matrix):
     """Each of its products is one launch."""
     from cupyx.scipy.sparse.linalg import LinearOperator
 
-    forward, backward = device_sparse(matrix), device_sparse(matrix.T)
+    forward = device_sparse(matrix)
+    backward = device_sparse(matrix.T)
     return LinearOperator(matrix.shape, forward.__matmul__, backward.__matmul__, np.float64)
 
 
@@ -107,14 +111,16 @@ def device_operator(matrix):
     "linear_solver, convert, launches", [("cg", device_sparse, 5), ("qmr", device_operator, 7 + 2)]
 )
 def test_a_matrix_free_solve_stays_on_the_device(standin, loops, linear_solver, convert, launches):
-    problem, marks = sparse_problem(), []
+    problem = sparse_problem()
+    marks = []
 
     def mark(iteration):
         marks.append((len(standin.counts.uploads), len(standin.counts.downloads)))
 
     result = solve(restated(problem, convert), linear_solver=linear_solver, callback=mark, tol=1e-6)
     assert_optimal(problem, result, 1e-6)
-    (first_up, first_down), (last_up, last_down) = marks[0], marks[-1]
+    (first_up, first_down) = marks[0]
+    (last_up, last_down) = marks[-1]
     assert standin.counts.uploads[first_up:last_up] == []
     assert max(standin.counts.downloads[first_down:last_down]) <= LARGEST_SCALARS < problem.q.nbytes
     assert len(loops[0]) == result.newton_steps
@@ -125,7 +131,8 @@ def test_a_matrix_free_solve_stays_on_the_device(standin, loops, linear_solver, 
 
 def small_runs():
     rng = np.random.default_rng(0)
-    X, y = rng.standard_normal((20, 30)), rng.standard_normal(20)
+    X = rng.standard_normal((20, 30))
+    y = rng.standard_normal(20)
     sparse_X = sp.random_array((20, 300), density=0.1, rng=rng, format="csr")
     H = sp.diags_array([-1.0, 1.0, -1.0], offsets=[-1, 0, 1], shape=(20, 20), format="csr")
     return {
@@ -149,8 +156,11 @@ def test_krylov_loops_and_line_searches_allocate_nothing(loops, name):
 
 @pytest.mark.parametrize("name", ["stacked", "scaled", "mapped", "mapped on both sides"])
 def test_products_allocate_nothing(standin, name):
-    gpu, rng = get_backend("cupy"), np.random.default_rng(0)
-    L, A, R = rng.standard_normal((5, 6)), rng.standard_normal((6, 3)), rng.standard_normal((4, 3))
+    gpu = get_backend("cupy")
+    rng = np.random.default_rng(0)
+    L = rng.standard_normal((5, 6))
+    A = rng.standard_normal((6, 3))
+    R = rng.standard_normal((4, 3))
     left, inner, right = (as_operator(gpu, matrix) for matrix in (L, A, R))
     operator, matrix = {
         "stacked": (StackedIdentity(gpu, 2, 3), -np.tile(np.eye(3), (2, 1))),
@@ -159,7 +169,8 @@ def test_products_allocate_nothing(standin, name):
         "mapped on both sides": (MappedOperator(left, inner, right), L @ A @ R.T),
     }[name]
     for product, expected in ((operator.matvec, matrix), (operator.rmatvec, matrix.T)):
-        x, out = gpu.asarray(rng.standard_normal(expected.shape[1])), gpu.xp.empty(len(expected))
+        x = gpu.asarray(rng.standard_normal(expected.shape[1]))
+        out = gpu.xp.empty(len(expected))
         with standin.counting() as counts:
             product(x, out)
         assert counts.allocations == 0
@@ -177,16 +188,20 @@ def test_random_signs_are_the_same_everywhere_and_uncorrelated(standin):
 def antenna(elements=6, angles=40):
     """Like DIMACS nb: the least bound on the sidelobes of an array, with unit gain in one direction."""
     phases = np.outer(np.pi * np.cos(np.append(np.pi / 2, np.linspace(0.0, 1.1, angles))), np.arange(elements))
-    real, imaginary = np.hstack([np.cos(phases), -np.sin(phases)]), np.hstack([np.sin(phases), np.cos(phases)])
+    real = np.hstack([np.cos(phases), -np.sin(phases)])
+    imaginary = np.hstack([np.sin(phases), np.cos(phases)])
     lobes = np.zeros((angles, 3, 2 * elements + 1))
-    lobes[:, 0, 0], lobes[:, 1, 1:], lobes[:, 2, 1:] = -1.0, real[1:], imaginary[1:]
+    lobes[:, 0, 0] = -1.0
+    lobes[:, 1, 1:] = real[1:]
+    lobes[:, 2, 1:] = imaginary[1:]
     A = np.vstack([np.append(0.0, real[0]), np.append(0.0, imaginary[0]), lobes.reshape(3 * angles, -1)])
     return Problem(np.eye(1, A.shape[1])[0], A, np.eye(1, len(A))[0], Cones(zero=2, soc=[3] * angles))
 
 
 @pytest.mark.parametrize("linear_solver", ["cg", "qmr"])
 def test_krylov_solves_agree_with_numpy(standin, linear_solver):
-    problem, centers = antenna(elements=3), np.random.default_rng(0).standard_normal((300, 8))
+    problem = antenna(elements=3)
+    centers = np.random.default_rng(0).standard_normal((300, 8))
     result = solve(problem, backend="cupy", linear_solver=linear_solver)
     assert_optimal(problem, result)
     assert_allclose(result.objective, solve(problem, backend="numpy").objective, atol=1e-7)

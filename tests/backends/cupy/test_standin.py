@@ -148,7 +148,9 @@ def test_refuses(cupy, statement, error):
     ],
 )
 def test_a_wrong_argument_is_caught(cupy, arguments):
-    kernel, x, y = cupy.RawKernel(programs()["vectors.cu"], "vector_axpy"), cupy.ones(3), cupy.ones(3)
+    kernel = cupy.RawKernel(programs()["vectors.cu"], "vector_axpy")
+    x = cupy.ones(3)
+    y = cupy.ones(3)
     kernel((1,), (BLOCK,), (np.int64(3), 1.0, x, y))
     with pytest.raises(TypeError, match="vector_axpy"):
         kernel((1,), (BLOCK,), eval(arguments))
@@ -183,7 +185,8 @@ def test_counts(cupy, standin):
 
 
 def test_a_reduction_allocates_even_with_out(cupy, standin):
-    x, out = cupy.ones(3), cupy.empty(())
+    x = cupy.ones(3)
+    out = cupy.empty(())
     with standin.counting() as counts:
         x.mean(out=out)
     assert counts.allocations == 1

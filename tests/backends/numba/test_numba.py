@@ -34,17 +34,20 @@ def threaded(monkeypatch):
 
 
 def run_kernels(name, layout, sparse_format="csr", writeable=True, nan_at=None):
-    backend, rng = get_backend(name), np.random.default_rng(0)
+    backend = get_backend(name)
+    rng = np.random.default_rng(0)
     cones = backend.cones(*layout[:2], np.array(layout[2], dtype=int))
     w, d = rng.standard_normal((2, cones.size))
     w[cones.starts[1:-1]] *= np.sqrt(cones.sizes[1:])  # so that cones fall in all three regions
-    x, A = rng.standard_normal(12), sp.random_array((cones.size, 12), density=0.5, format=sparse_format, rng=rng)
+    x = rng.standard_normal(12)
+    A = sp.random_array((cones.size, 12), density=0.5, format=sparse_format, rng=rng)
     if nan_at is not None:
         w[nan_at] = np.nan
     for array in (w, d, x, A.data, A.indices, A.indptr):
         array.flags.writeable = writeable
     eig_mid, upper, lower, inverse_tail_norm = np.zeros((4, cones.n_blocks))
-    jacobian, matrix = SpectralMatrix(eig_mid, upper, lower, w, inverse_tail_norm), backend.matrix(A)
+    jacobian = SpectralMatrix(eig_mid, upper, lower, w, inverse_tail_norm)
+    matrix = backend.matrix(A)
     projected, applied, image, total = np.ones((4, cones.size))
     transposed, normal = np.ones((2, len(x)))
     cones.project(w, projected, jacobian, 2.0)
@@ -78,9 +81,13 @@ def test_threaded_kernels_match_numpy(threaded, layout, sparse_format):
 @pytest.mark.parametrize("active", [0.1, 1.0])
 def test_a_wide_matrix_in_heavy_use_is_multiplied_by_columns(threaded, monkeypatch, active):
     monkeypatch.setattr(matrices, "CACHED_ENTRIES", 50)
-    backend, rng = get_backend("numba"), np.random.default_rng(0)
-    A, x, out = sp.random_array((20, 400), density=0.3, format="csr", rng=rng), rng.standard_normal(400), np.empty(400)
-    matrix, cones = backend.matrix(A), backend.cones(0, 20, np.array([], int))
+    backend = get_backend("numba")
+    rng = np.random.default_rng(0)
+    A = sp.random_array((20, 400), density=0.3, format="csr", rng=rng)
+    x = rng.standard_normal(400)
+    out = np.empty(400)
+    matrix = backend.matrix(A)
+    cones = backend.cones(0, 20, np.array([], int))
     weights = 1.0 * (np.arange(20) < 20 * active)
     jacobian = SpectralMatrix(*[weights] * 5)
     for _ in range(matrices.PRODUCTS_PER_COPY):
@@ -99,7 +106,8 @@ def test_threaded_kernels_propagate_nan_as_numpy_does(threaded, layout):
 @pytest.mark.parametrize("step", ["cg_step", "qmr_step"])
 def test_threaded_krylov_steps_match_numpy(threaded, step):
     rng = np.random.default_rng(1)
-    root, (rhs, shift, inverse_diagonal) = rng.standard_normal((60, 60)), rng.uniform(1, 2, (3, 60))
+    root = rng.standard_normal((60, 60))
+    (rhs, shift, inverse_diagonal) = rng.uniform(1, 2, (3, 60))
     outcomes = []
     for name in ("numpy", "numba"):
         work = get_backend(name).krylov(60)
@@ -180,11 +188,14 @@ def test_kernels_run_where_no_cache_folder_can_be_made(tmp_path):
 
 
 def test_a_long_cone_without_a_jacobian_and_columns_of_which_few_rows_are_active(threaded):
-    backend, rng = get_backend("numba"), np.random.default_rng(0)
-    w, out = np.r_[0.0, rng.standard_normal(99)], np.empty(100)
+    backend = get_backend("numba")
+    rng = np.random.default_rng(0)
+    w = np.r_[0.0, rng.standard_normal(99)]
+    out = np.empty(100)
     backend.cones(0, 0, np.array([100])).project(w, out)
     np.testing.assert_allclose(out, 0.5 * np.r_[np.linalg.norm(w), w[1:]])
-    cones, A = backend.cones(0, 100, np.empty(0, int)), sp.random_array((100, 12), density=0.5, format="csc", rng=rng)
+    cones = backend.cones(0, 100, np.empty(0, int))
+    A = sp.random_array((100, 12), density=0.5, format="csc", rng=rng)
     cones.project(w - 1, out, jacobian := cones.empty_jacobian(w))
     backend.normal_product(backend.matrix(A), cones, jacobian)(np.ones(12), image := np.empty(12))
     np.testing.assert_allclose(image, A.T @ ((w > 1) * (A @ np.ones(12))))

@@ -27,7 +27,8 @@ def gaussian(m, d, seed=0):
 
 
 def test_the_generator_follows_the_recurrence():
-    numbers, state = [], 7
+    numbers = []
+    state = 7
     for _ in range(900 * 6):
         state = (445 * state + 1) % 4096
         numbers.append(state / 40.96)
@@ -143,7 +144,8 @@ def test_zero_rows_do_not_hide_the_sphere(cpu_backend):
 
 
 def test_a_sphere_in_a_subspace_a_cap_and_balls_that_touch_a_sphere(backend):
-    points, radii = unit_vectors(600, 4, np.float32), np.random.default_rng(1).uniform(0, 0.5, 600)
+    points = unit_vectors(600, 4, np.float32)
+    radii = np.random.default_rng(1).uniform(0, 0.5, 600)
     rotation = np.linalg.qr(gaussian(7, 7))[0][:4]
     for centers, sizes in ((points @ rotation, None), (abs(points), None), (points * (1 - radii[:, None]), radii)):
         assert_smallest(enclosing_ball(centers, sizes, backend=backend), centers, sizes)

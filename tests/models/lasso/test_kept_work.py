@@ -14,8 +14,12 @@ from tests.support.model_checks import assert_lasso_optimal, regression
 
 def test_an_updated_factor_solves_the_new_system_from_few_products():
     rng = np.random.default_rng(0)
-    rows, rhs, shifts = rng.standard_normal((400, 500)), rng.standard_normal(400), np.full(400, 0.5)
-    gram, factor, asked = rows @ rows.T, GramCholesky(get_backend("numpy")), []
+    rows = rng.standard_normal((400, 500))
+    rhs = rng.standard_normal(400)
+    shifts = np.full(400, 0.5)
+    gram = rows @ rows.T
+    factor = GramCholesky(get_backend("numpy"))
+    asked = []
 
     def block(left, right):
         asked.append(len(left) * len(right))

@@ -163,7 +163,8 @@ def test_zero_answers_take_one_scan(backend, root):
 @pytest.mark.parametrize(("x_scale", "y_scale"), [(1e-9, 1e9), (1e9, 1e-9), (1e-9, 1e-9), (1e9, 1e9)])
 def test_scale_changes_nothing(backend, root, x_scale, y_scale):
     X, y = regression(12, 8, used=3)
-    X, y = x_scale * X, y_scale * y
+    X = x_scale * X
+    y = y_scale * y
     assert_lasso_optimal(fit(X, y, 0.3 * largest_alpha(X, y, root), root, backend=backend), X, y, root)
 
 
@@ -178,16 +179,20 @@ def test_repeated_and_empty_columns(cpu_backend, root, samples, copies):
 
 def test_every_dense_layout_gives_the_same_answer(backend):
     rng = np.random.default_rng(0)
-    X, y = rng.integers(-9, 9, (9, 4)).astype(float), rng.integers(0, 9, 9, dtype=np.uint8)
+    X = rng.integers(-9, 9, (9, 4)).astype(float)
+    y = rng.integers(0, 9, 9, dtype=np.uint8)
     for name, given in layouts(X).items():
         assert_lasso_optimal(lasso(given, y[:, None], 20.0, backend=backend), X, 1.0 * y, False)
         assert np.array_equal(given, X), name
 
 
 def test_every_sparse_format_gives_the_same_answer_and_is_unchanged(cpu_backend):
-    values, rows, starts = np.array([100, 100, 3, 7, 5], np.int8), np.array([2, 2, 0, 1, 0]), np.array([0, 3, 5])
+    values = np.array([100, 100, 3, 7, 5], np.int8)
+    rows = np.array([2, 2, 0, 1, 0])
+    starts = np.array([0, 3, 5])
     untidy = sp.csc_matrix((values, rows, starts), shape=(3, 2))
-    X, y = np.array([[3.0, 5.0], [0.0, 7.0], [200.0, 0.0]]), np.array([1.0, 2.0, 3.0])
+    X = np.array([[3.0, 5.0], [0.0, 7.0], [200.0, 0.0]])
+    y = np.array([1.0, 2.0, 3.0])
     for given in (untidy, *(sp.csr_array(X).asformat(name) for name in ("csr", "coo", "lil", "dok", "dia", "bsr"))):
         assert_lasso_optimal(lasso(given, y, 1.0, backend=cpu_backend), X, y, False)
     assert untidy.indices.tolist() == [2, 2, 0, 1, 0] and untidy.data.tolist() == [100, 100, 3, 7, 5]
@@ -261,7 +266,8 @@ def test_every_exit_gives_valid_bounds(cpu_backend, root, settings, status):
 
 def test_ctrl_c_ends_a_whole_path(monkeypatch):
     X, y = regression(30, 20)
-    scan, calls = LassoModel.scan, itertools.count()
+    scan = LassoModel.scan
+    calls = itertools.count()
 
     def interrupt_the_third(model):
         if next(calls) == 2:
@@ -277,7 +283,8 @@ def test_ctrl_c_ends_a_whole_path(monkeypatch):
 @pytest.mark.parametrize("kind", [np.asarray, np.asfortranarray, sp.csr_array, sp.csc_array])
 def test_a_bad_entry_is_reported_with_its_position(backend, kind):
     X, y = regression(20, 9)
-    X[11, 7], y[11] = np.nan, 0.0
+    X[11, 7] = np.nan
+    y[11] = 0.0
     with pytest.raises(ValueError, match=r"X must be finite, but has NaN at position \(11, 7\)"):
         lasso(kind(X), y, 1.0, backend=backend)
 

@@ -23,7 +23,9 @@ both = pytest.mark.parametrize("root", [False, True], ids=["lasso", "sqrt"])
 
 def options_for(names, samples, features, root):
     """Groups are scattered and of unequal sizes, 1 among them. Both kinds of weight include zeros."""
-    rng, options, count = np.random.default_rng(1), {"fit_intercept": True}, features
+    rng = np.random.default_rng(1)
+    options = {"fit_intercept": True}
+    count = features
     if "samples" in names:
         options["sample_weight"] = rng.integers(0, 4, samples) * rng.random(samples)
     if "groups" in names:

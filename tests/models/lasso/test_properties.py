@@ -35,11 +35,14 @@ def drawn(seed):
 
 def value_and_bound(result, X, y, root, fit_intercept, positive, groups, ridge, sample_weight, penalty_weights):
     """Return the objective, and the dual's at the best multiple of the residual, or None if that is no guide."""
-    w, scales, limits = host(result.coef), np.sqrt(sample_weight), result.alpha * penalty_weights
+    w = host(result.coef)
+    scales = np.sqrt(sample_weight)
+    limits = result.alpha * penalty_weights
     assert not positive or (w >= 0).all()
     u = scales * (y - X @ w - result.intercept)
     value = (norm(u) if root else u @ u / 2) + limits @ [norm(w[group]) for group in groups] + ridge / 2 * w @ w
-    X, y = scales[:, None] * X, scales * y
+    X = scales[:, None] * X
+    y = scales * y
     if norm(u) <= 1e-6 * norm(y) and (root or value < 1e-12 * y @ y):
         return value, None
     # Move u to the nearest point that the intercept and the unpenalised features allow.
@@ -55,7 +58,8 @@ def value_and_bound(result, X, y, root, fit_intercept, positive, groups, ridge, 
     if ridge:
         price = norm(np.maximum(multiple * pressures - limits, 0.0)) ** 2 / (2 * ridge)
     else:
-        price, multiple = 0.0, multiple / (multiple * pressures[limits > 0] / limits[limits > 0]).max(initial=1.0)
+        price = 0.0
+        multiple = multiple / (multiple * pressures[limits > 0] / limits[limits > 0]).max(initial=1.0)
     return value, multiple * y @ u - (not root) * multiple**2 * u @ u / 2 - price
 
 
@@ -192,7 +196,9 @@ def test_mixed_options_on_every_back_end(backend, to_backend):
 
 @pytest.mark.parametrize("root", [False, True], ids=["lasso", "sqrt"])
 def test_unpenalised_features_fit_exactly(root):
-    X, y, options = [[1.0, -1.0]], [4.0], {"penalty_weights": [0, 1]}
+    X = [[1.0, -1.0]]
+    y = [4.0]
+    options = {"penalty_weights": [0, 1]}
     results = [fit(X, y, 1.0, root, **options), *(sqrt_lasso_path if root else lasso_path)(X, y, n_alphas=3, **options)]
     assert [(result.status, result.coef.tolist()) for result in results] == [("optimal", pytest.approx([4, 0]))] * 4
     assert alpha_max(X, y, root, **options) == 0

@@ -17,8 +17,10 @@ def frame_of(rows):
 @pytest.mark.parametrize("exact_flops", [0, 1e9])
 def test_dependent_features_are_solved_for_with_or_without_qr(monkeypatch, exact_flops):
     monkeypatch.setattr(restricted_design, "MAX_QR_FLOPS", exact_flops)
-    rows, everyone = np.array([[1.0, 2, 0, 1], [0, 1, 1, 3], [1, 3, 1, 4]]), np.ones(3, bool)
-    features, rhs = frame_of(rows), rows.sum(axis=1)
+    rows = np.array([[1.0, 2, 0, 1], [0, 1, 1, 3], [1, 3, 1, 4]])
+    everyone = np.ones(3, bool)
+    features = frame_of(rows)
+    rhs = rows.sum(axis=1)
     solve = features.gram_solver(everyone, 3, 0.0, np.ones(3), features.support_factor)
     assert rows @ rows.T @ solve(rhs) == pytest.approx(rhs)
     assert not features.are_nearly_dependent(np.arange(3) < 2)
@@ -27,7 +29,8 @@ def test_dependent_features_are_solved_for_with_or_without_qr(monkeypatch, exact
 
 def test_an_iterative_solve_that_is_cut_short_still_descends(monkeypatch):
     monkeypatch.setattr(restricted_design, "CG_STEPS", 1)
-    features, rhs = frame_of(regression(8, 20)[0]), np.ones(8)
+    features = frame_of(regression(8, 20)[0])
+    rhs = np.ones(8)
     assert rhs @ features._iterative_solver(np.arange(8), features.norms, 0.0)(rhs) > 0
 
 

@@ -21,7 +21,10 @@ def powers(first, last, samples, degree, period):
 def exact_optimum(X, y, alpha, signs):
     """Solve the conditions for these signs in rational arithmetic, check all the others, and return the value."""
     X, y = (np.vectorize(Fraction, otypes=[object])(part) for part in (X, y))
-    X, y, alpha, used = X - X.sum(axis=0) / len(y), y - y.sum() / len(y), Fraction(alpha), np.flatnonzero(signs)
+    X = X - X.sum(axis=0) / len(y)
+    y = y - y.sum() / len(y)
+    alpha = Fraction(alpha)
+    used = np.flatnonzero(signs)
     system = np.column_stack((X[:, used].T @ X[:, used], X[:, used].T @ y - [alpha * int(s) for s in signs[used]]))
     for k in range(len(used)):
         pivot_row = system[k] / system[k, k]

@@ -47,7 +47,8 @@ def test_a_trust_region_that_runs_out_of_steps_says_what_to_do(monkeypatch):
 
 def test_the_trust_region_s_parts_on_an_overflow_too_few_steps_and_a_zero_pivot():
     backend = get_backend("numpy")
-    H, ones = as_operator(backend, sp.csr_array(np.ones((2, 2)) - np.eye(2))), np.ones(2)
+    H = as_operator(backend, sp.csr_array(np.ones((2, 2)) - np.eye(2)))
+    ones = np.ones(2)
     with np.errstate(all="ignore"):
         assert evaluate_candidate(H, ones, 1.0, ones, np.inf * ones, 0.0).objective == np.inf
     assert not is_definite(H, 2.0, LanczosBasis(H), iter(()), SolveStats())

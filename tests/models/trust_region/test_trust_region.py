@@ -14,7 +14,9 @@ from tests.support.planted_trust_region import FORMS, KINDS, planted
 def assert_global(H, g, radius, result):
     """The conditions of Moré and Sorensen, with the eigenvalue from LAPACK."""
     H = H.toarray() if sp.issparse(H) else np.asarray(H, float)
-    x, multiplier, spectrum = host(result.x), result.multiplier, np.linalg.eigvalsh(H)
+    x = host(result.x)
+    multiplier = result.multiplier
+    spectrum = np.linalg.eigvalsh(H)
     assert result.status == "optimal"
     assert norm(x) <= radius * (1 + 1e-12)
     assert norm(H @ x + multiplier * x + g) <= 1e-8 * (norm(g) + norm(H @ x))
@@ -62,10 +64,12 @@ def test_device_arrays_in_and_out(backend, to_backend, convert, linear_solver):
 def test_interior_boundary_and_nearly_hard_cases(order, lowest, first_slope):
     rng = np.random.default_rng(order)
     for seed, (scale, radius) in enumerate([(1, 0.1), (1, 100), (1e-8, 30), (1e8, 1e3)]):
-        values, g_coordinates = lowest + np.r_[0, rng.uniform(0.05, 3, order - 1)], rng.standard_normal(order)
+        values = lowest + np.r_[0, rng.uniform(0.05, 3, order - 1)]
+        g_coordinates = rng.standard_normal(order)
         g_coordinates[0] = first_slope
         if seed == 1 and order > 1:
-            values[1], g_coordinates[1] = lowest, 0.0
+            values[1] = lowest
+            g_coordinates[1] = 0.0
         H, g = with_spectrum(scale * values, scale * g_coordinates, seed)
         assert_global(H, g, radius, trust_region(aslinearoperator(H) if seed % 2 else H, g, radius))
 
@@ -102,7 +106,8 @@ def test_unscaled_variables_among_many(cpu_backend, convert):
     units = np.ones(6000)
     units[[7, 3000]] = 1e8, 1e6
     A = sp.diags_array([-1.0, 3.0, -1.0], offsets=[-1, 0, 1], shape=(6000, 6000))
-    H, y = sp.diags_array(units) @ A @ sp.diags_array(units), np.random.default_rng(0).standard_normal(6000)
+    H = sp.diags_array(units) @ A @ sp.diags_array(units)
+    y = np.random.default_rng(0).standard_normal(6000)
     result = trust_region(convert(H), -units * (A @ y), 1000, backend=cpu_backend)
     assert (result.status, result.objective) == ("optimal", pytest.approx(-0.5 * y @ A @ y, rel=1e-8))
     assert result.products < 2000
@@ -128,7 +133,8 @@ def test_a_dense_matrix_is_factored_once_products_are_slow(cpu_backend, sign, ra
 @pytest.mark.parametrize("convert", FORMS)
 @pytest.mark.parametrize("stiffness", [1e10, 1e13])
 def test_where_rounding_is_the_limit_the_value_is_right_and_the_message_says_so(backend, convert, stiffness):
-    H, g = np.array([[stiffness + 1, stiffness - 1], [stiffness - 1, stiffness + 1]]) / 2, np.array([1.0, 0.0])
+    H = np.array([[stiffness + 1, stiffness - 1], [stiffness - 1, stiffness + 1]]) / 2
+    g = np.array([1.0, 0.0])
     result = trust_region(convert(H), g, backend=backend)
     assert result.objective == pytest.approx(-0.25, rel=1e-8)
     assert result.objective == pytest.approx(exact_objective(H, g, result.x), rel=1e-8)

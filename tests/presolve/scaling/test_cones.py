@@ -70,7 +70,8 @@ def test_a_solution_out_of_reach_gets_no_certificate(problem, method):
 
 
 def test_true_rays_through_lopsided_cones_are_kept():
-    infeasible, unbounded = sixth_power(50, ([0, 0, 1, 0], 100)), cheap_square(-1.0)
+    infeasible = sixth_power(50, ([0, 0, 1, 0], 100))
+    unbounded = cheap_square(-1.0)
     for problem, status in ((infeasible, "primal_infeasible"), (unbounded, "dual_infeasible")):
         result = solve(problem, backend="numpy")
         assert result.status == status

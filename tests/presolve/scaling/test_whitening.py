@@ -25,8 +25,10 @@ def test_least_squares_in_raw_units(backend, t, degree):
 
 
 def test_raw_units_among_many_columns_and_far_bounds():
-    rng, t = np.random.default_rng(0), np.linspace(0, 1, 150)
-    y, others = np.sin(6 * t), rng.standard_normal((150, 110))
+    rng = np.random.default_rng(0)
+    t = np.linspace(0, 1, 150)
+    y = np.sin(6 * t)
+    others = rng.standard_normal((150, 110))
     value = np.linalg.lstsq(np.c_[np.vander(t, 3), others], y)[1][0]
     A = sp.block_array([[np.c_[np.vander(1.7e9 + 1e6 * t, 3), others], -sp.eye_array(150)], [sp.eye_array(113), None]])
     P = sp.diags_array(np.repeat([0.0, 2.0], [113, 150]))
@@ -37,7 +39,8 @@ def test_raw_units_among_many_columns_and_far_bounds():
 def test_a_repeated_column_fits_no_noise():
     t = 1.7e9 + np.linspace(0, 1e4, 50)
     problem, value = least_squares(np.vander(t, 2), np.sin(np.linspace(0, 6, 50)))
-    A, P = sp.hstack([problem.A, 0.1 * t[:, None]]), sp.block_diag([problem.P, [[0.0]]])
+    A = sp.hstack([problem.A, 0.1 * t[:, None]])
+    P = sp.block_diag([problem.P, [[0.0]]])
     repeated = Problem(np.zeros(53), A, problem.b, problem.cones, P)
     assert_right(repeated, solve(repeated, backend="numpy"), value, may_round=True)
 
@@ -48,7 +51,8 @@ def test_nearly_dependent_columns_need_no_second_run(one_run):
 
 
 def test_curvature_tells_nearly_dependent_columns_apart(one_run):
-    X, y = np.vander(np.linspace(2000, 2020, 100), 3), np.sin(np.linspace(0, 6, 100))
+    X = np.vander(np.linspace(2000, 2020, 100), 3)
+    y = np.sin(np.linspace(0, 6, 100))
     fit = least_squares(X, y)[0]
     problem = Problem(fit.q, fit.A, fit.b, fit.cones, np.diag(1e8 * (fit.q == 0)))
     assert_optimal(problem, solve(problem, backend="numpy"))

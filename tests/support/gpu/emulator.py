@@ -51,7 +51,8 @@ def _built(text, language, flags, name):
     if not target.exists():
         target.parent.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(dir=CACHE) as folder:
-            source, draft = Path(folder) / "source", Path(folder) / name
+            source = Path(folder) / "source"
+            draft = Path(folder) / name
             source.write_text(text, "utf-8")
             command = [COMPILER, *flags, f"-I{HERE}", "-x", language, source, "-o", draft]
             done = subprocess.run(command, text=True, capture_output=True)

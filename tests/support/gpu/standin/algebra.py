@@ -14,7 +14,9 @@ class LinearOperator:
     __module__ = "cupyx.scipy.sparse.linalg"
 
     def __init__(self, shape, matvec, rmatvec=None, dtype=None):
-        self.shape, self._forward, self._backward = tuple(shape), matvec, rmatvec
+        self.shape = tuple(shape)
+        self._forward = matvec
+        self._backward = rmatvec
         self.dtype = self.matvec(wrap(np.zeros(shape[1]))).dtype if dtype is None else np.dtype(dtype)
 
     def matvec(self, x):
@@ -40,7 +42,8 @@ class LinearOperator:
 @contextmanager
 def errstate(*, linalg=None):
     thread = Device.active.thread
-    outer, thread.linalg = getattr(thread, "linalg", None), linalg
+    outer = getattr(thread, "linalg", None)
+    thread.linalg = linalg
     try:
         yield
     finally:

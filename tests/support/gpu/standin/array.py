@@ -109,7 +109,8 @@ def _index(key, sources):
 
 class _Pointer:
     def __init__(self, array):
-        self._array, self.device_id = array, array._memory.device_id
+        self._array = array
+        self.device_id = array._memory.device_id
 
     @property
     def ptr(self):
@@ -122,7 +123,9 @@ class ndarray:
     __hash__ = None
 
     def __init__(self, host, memory):
-        self._host, self._memory, self._address = host, memory, None
+        self._host = host
+        self._memory = memory
+        self._address = None
 
     def _pointer(self):
         if self._address is None:
@@ -136,7 +139,8 @@ class ndarray:
     @property
     def flags(self):
         flags = self._host.flags
-        c, f = flags.c_contiguous, flags.f_contiguous
+        c = flags.c_contiguous
+        f = flags.f_contiguous
         return SimpleNamespace(c_contiguous=c, f_contiguous=f, forc=c or f)
 
     @property

@@ -47,8 +47,11 @@ class DirectSolver:
             raise TypeError("the operands do not match")
         if (options.sparse_system_type.name, options.sparse_system_view.name) != ("SYMMETRIC", "UPPER"):
             raise NotImplementedError("the stand-in solves only symmetric systems, given by their upper triangle")
-        self._a, self._b, self._config = a.T.T, b, FactorizationConfig()
-        self._device, self._stage = Device.active, "made"
+        self._a = a.T.T
+        self._b = b
+        self._config = FactorizationConfig()
+        self._device = Device.active
+        self._stage = "made"
 
     @property
     def factorization_config(self):

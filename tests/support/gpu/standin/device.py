@@ -124,7 +124,9 @@ class Allocation:
 
     def __init__(self, owner, size):
         device = self.device = Device.active
-        self.owner, self.size, self.device_id = owner, 0, device.current_id
+        self.owner = owner
+        self.size = 0
+        self.device_id = device.current_id
         if size > device.memory_limit - device.live_bytes:
             raise OutOfMemoryError(size, device.live_bytes)
         self.size = size

@@ -44,7 +44,8 @@ class RawKernel:
     def __init__(self, code, name, options=()):
         if not isinstance(options, tuple):
             raise TypeError("options must be a tuple")
-        self._code, self._name = code, name
+        self._code = code
+        self._name = name
         self._compiled = None
 
     def __call__(self, grid, block, args):
@@ -55,7 +56,8 @@ class RawKernel:
             self._compiled = load_kernel(self._code, self._name, gpu.build)
             self._labels = [f"argument {i} of {self._name}" for i in range(len(self._compiled.parameters))]
         kernel = self._compiled
-        grid, block = (*grid, 1, 1)[:3], (*block, 1, 1)[:3]
+        grid = (*grid, 1, 1)[:3]
+        block = (*block, 1, 1)[:3]
         if min(grid + block) < 1 or math.prod(block) > MAX_THREADS or any(map(int.__lt__, MAX_GRID, map(int, grid))):
             raise ValueError(f"{self._name} cannot be launched on grid {grid} and block {block}")
         if len(args) != len(kernel.parameters):
@@ -73,7 +75,8 @@ class RawKernel:
 
 class RawModule:
     def __init__(self, *, code, options=()):
-        self._code, self._options = code, options
+        self._code = code
+        self._options = options
 
     def get_function(self, name):
         return RawKernel(self._code, name, self._options)
@@ -98,7 +101,8 @@ class _Current:
 
 
 class Device(_Current):
-    _setting, _default = "device_id", 0
+    _setting = "device_id"
+    _default = 0
     compute_capability = "80"
 
     def __init__(self, device=None):
@@ -114,7 +118,8 @@ class Event:
         self._recorded = False
 
     def record(self, stream=None):
-        self._recorded, self._transfers = True, _gpu().started
+        self._recorded = True
+        self._transfers = _gpu().started
 
     def synchronize(self):
         if self._recorded:
@@ -123,7 +128,8 @@ class Event:
 
 
 class Stream(_Current):
-    _setting, _default = "stream", None
+    _setting = "stream"
+    _default = None
     _handles = itertools.count(1)
 
     def __init__(self, null=False, non_blocking=False):

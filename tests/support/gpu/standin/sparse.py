@@ -87,7 +87,8 @@ class spmatrix:
     def T(self):
         """A view of the same arrays."""
         matrix = self._like({"csr": "csc", "csc": "csr", "coo": "coo"}[self.format])
-        matrix.shape, parts = self.shape[::-1], ("data", "col", "row") if self.format == "coo" else self._parts
+        matrix.shape = self.shape[::-1]
+        parts = ("data", "col", "row") if self.format == "coo" else self._parts
         for name, source in zip(matrix._parts, parts, strict=True):
             setattr(matrix, name, getattr(self, source))
         return matrix
