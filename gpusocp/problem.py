@@ -129,6 +129,11 @@ def report_objective_as(problem: _Form, sign: float, offset: float) -> None:
     problem._sign, problem._offset = sign, offset
 
 
+def objective_constant(problem: _Form) -> float:
+    """Return the constant term of the objective, with the sign that it has in the minimised value."""
+    return problem._sign * problem._offset
+
+
 def reported_objective(problem: _Form, minimised: float) -> float:
     """Return the objective as the caller states it."""
     return problem._sign * minimised + problem._offset

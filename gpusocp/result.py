@@ -25,7 +25,7 @@ class Status(StrEnum):
 
 STATUS_MESSAGES = {
     Status.optimal: "Solved to the tolerance.",
-    Status.inaccurate: "Progress stopped near a solution; a larger tol may be met.",
+    Status.inaccurate: "Progress stopped with small residuals, but the point could not be proved optimal.",
     Status.primal_infeasible: "No point satisfies the constraints; y is a certificate.",
     Status.dual_infeasible: "The objective is unbounded, or the dual infeasible; x is a certificate.",
     Status.iteration_limit: "Reached max_iter. This is the best point found; pass it as warm_start to go on.",
@@ -36,6 +36,19 @@ STATUS_MESSAGES = {
 ROUNDING_LIMIT_MESSAGE = (
     "The objective is accurate, but float64 is the limit: rounding alone keeps a residual above tol."
 )
+ROUNDING_LIMIT_UNPROVED_MESSAGE = (
+    "The point is near a solution, but float64 is the limit: rounding keeps a residual above tol, and the accuracy of "
+    "the objective and the constraints could not be proved."
+)
+UNRESOLVED_OBJECTIVE_MESSAGE = (
+    "The point is near a solution, but float64 is the limit: large offsets cancel in the objective, so it is known "
+    "only to about {resolution:.0e}. Centre the variables, so that the offsets are not in the data."
+)
+WITHIN_ROUNDING_OF_INFEASIBLE_MESSAGE = (
+    "The constraints seem to clash, but by too little to prove beside their large offsets, so float64 is the limit: "
+    "it is not known whether any point is feasible. Centre the variables."
+)
+UNSETTLED_ORIGIN_MESSAGE = "The answer changed each time that the origin was moved to it. The problem may be ill-posed."
 UNCONFIRMED_RAY_MESSAGE = (
     "A sign of infeasibility or unboundedness did not hold up under rescaling, so it is not known whether there is no "
     "solution or a very large one."
@@ -144,3 +157,11 @@ class Result(Report, _ResultFields):
             "residuals": ", ".join(f"{name} {value:.1e}" for name, value in self.residuals._asdict().items()),
             **self._closing_rows(f"{self.iterations} iterations"),
         }
+
+
+def is_solved_up_to_rounding(result: Result) -> bool:
+    """Return whether a result is optimal, or fails only in a residual that float64 cannot bring below tol.
+
+    The objective and each constraint are then as accurate as for `optimal`.
+    """
+    return result.status == Status.optimal or result.message.startswith(ROUNDING_LIMIT_MESSAGE)

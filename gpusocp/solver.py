@@ -14,9 +14,19 @@ from .backends import recover_from_full_device, to_host, to_host_or_device
 from .linsys import SolveStats
 from .presolve import OriginalProblem, check_convex
 from .presolve.backend_choice import BackendChoice
-from .problem import Problem, StandardProblem, came_from_device, checked_rhs, reported_objective, stored_matrix
+from .problem import (
+    Problem,
+    StandardProblem,
+    came_from_device,
+    checked_rhs,
+    objective_constant,
+    report_objective_as,
+    reported_objective,
+    stored_matrix,
+)
 from .progress import progress_bar, with_progress_bar
-from .restarts.driver import INFEASIBLE_STATUSES, RestartDriver, SolveOutcome
+from .restarts.driver import RestartDriver
+from .restarts.outcome import INFEASIBLE_STATUSES, SolveOutcome
 from .result import Result, Status
 from .settings import Settings, make_settings
 from .validation import as_vector
@@ -141,7 +151,9 @@ class Solver:
         log = _StatedLog(self._settings, self._stats, self._problem)
         log.write_line(f"gpusocp: {self._problem!r} on {self._backend.name}")
         with progress_bar(self._settings.progress, self._settings.verbose):
-            attempt = self._restarts.solve(self._q, self._b, start, self._settings, log)
+            attempt = self._restarts.solve(
+                self._q, self._b, objective_constant(self._problem), start, self._settings, log
+            )
             result = self._result(attempt, log)
         if attempt.status == Status.optimal:
             self._last = Point(*(part.copy() for part in attempt.best.point))
@@ -200,6 +212,11 @@ class Solver:
             diagonals=self._stats.matvec_counter.diagonals,
             **log.finish_report(status, self._backend.name, self._note, attempt.reason),
         )
+
+
+def set_objective_constant(solver: Solver, constant: float) -> None:
+    """Replace the constant term of the objective, in a solver whose problem belongs to the caller of this function."""
+    report_objective_as(solver._problem, 1.0, constant)
 
 
 class _StatedLog(IterationLog):

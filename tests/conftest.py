@@ -99,7 +99,7 @@ def to_backend(backend):
 
 @pytest.fixture
 def one_run(monkeypatch):
-    monkeypatch.setattr("gpusocp.restarts.driver.MAX_RESCALINGS", 0)
+    monkeypatch.setattr("gpusocp.restarts.rescale.MAX_RESCALINGS", 0)
 
 
 @pytest.fixture

@@ -43,6 +43,7 @@ class RunContext(NamedTuple):
     )  # may amend it, or raise `RunFinished`
     is_dualised: bool = False  # whether the iterated problem's rows are the judge's columns
     is_retry: bool = False  # whether an earlier run has failed
+    objective_at_origin: float = 0.0  # what the log adds to the objective, where the origin was moved
 
 
 class Monitor:
@@ -106,7 +107,7 @@ class Monitor:
         if info.error < 0.5 * self._gained_error:
             self.steps_at_last_halving, self._gained_error = stats.newton_steps, info.error
         if math.isfinite(info.error):
-            self._log.record(phase, info.objective, info.residuals, sigma)
+            self._log.record(phase, info.objective + context.objective_at_origin, info.residuals, sigma)
         steps, self._krylov_steps = stats.krylov_steps - self._krylov_steps, stats.krylov_steps
         if self._best.should_stop(self.tol) or (info.optimal and steps > EXPENSIVE_KRYLOV_STEPS):
             self._succeed()

@@ -18,7 +18,8 @@ from ..algorithm.termination.check import TerminationInfo
 from ..algorithm.termination.rounding import may_pass_by_rounding
 from ..backends.batch_scalars import BatchScalar, scalar_max, scalar_not, where_vectors
 from ..linsys import SolveStats
-from ..restarts.driver import is_objective_unresolved
+from ..presolve.offsets import OffsetCheck
+from ..restarts.rescale import is_objective_unresolved
 from ..result import Residuals, Status
 from ..settings import Settings
 from .algebra import BatchNewtonSolver
@@ -169,13 +170,16 @@ class ChunkSolver:
     def _enter(self, chunk: Chunk, info: TerminationInfo, marks: np.ndarray) -> None:
         """Enter the marked problems with these points.
 
-        One that breaks a far bound, is faint, or may pass only by the luck of rounding is left to `solve`.
+        One that breaks a far bound, is faint, or may pass only by large offsets or the luck of rounding is left to
+        `solve`.
         """
         chunk, info = self._select(chunk, marks), self._select(info, marks)
         result_buffer, indices, checker, tol = self._result_buffer, chunk.indices, chunk.checker, self._settings.tol
         point = info.point.apply_rotation(chunk.detected_rsoc)
         is_lucky = info.optimal & may_pass_by_rounding(info, checker, checker.summand_magnitudes(point), tol)
         is_doubtful = is_objective_unresolved(checker, info, tol) | is_lucky
+        offsets = OffsetCheck(checker, info, 0.0, tol)
+        is_doubtful |= info.optimal & (offsets.is_suspect() | (offsets.unresolved_objective() > 0))
         # The judge gave each open bound the slack that it would have at b = 0.
         bounds = chunk.dropped_rhs
         s = point.s + bounds

@@ -13,6 +13,7 @@ from ..algorithm.certificates import LOOSE_CERTIFICATE_TOL, CertificateTest
 from ..algorithm.saddle import Point, SaddleProblem
 from ..algorithm.termination.check import EquilibrationScales
 from ..backends import Array
+from ..backends.batch_scalars import max_entry
 from ..linsys import AdaptiveSolver, ProblemMatrices, SolveStats, make_newton_solver
 from ..operators import DenseOperator, SparseOperator, as_sparse
 from ..settings import Settings
@@ -27,6 +28,8 @@ from .scaling.whitening import Whitening
 DENSE_SHARE = 0.3
 # ...whatever the share, while forming A'VA takes fewer operations than this, the fixed cost of the sparse set-up.
 SMALL_DENSE_FLOPS = 2e6
+# An interior step leaves noise of up to about this fraction of a ray's largest entry where the exact ray has zeros.
+RAY_NOISE = 1e-11
 
 
 class PresolveStage(Protocol):
@@ -134,9 +137,9 @@ class PresolvePipeline:
 
     def try_update_vectors(self, source: SaddleProblem, is_dropped: np.ndarray) -> bool:
         """Take new vectors. If this returns False they need a new pipeline, and this one must not be used again."""
-        if not (
-            np.array_equal(is_dropped, self._is_dropped) and source.P is self._source.P and source.H is self._source.H
-        ):
+        old = self._source
+        has_same_matrices = source.A is old.A and source.P is old.P and source.H is old.H
+        if not (has_same_matrices and np.array_equal(is_dropped, self._is_dropped)):
             return False
         if source.automorphism.n_cones and is_badly_scaled(source, log_scale_from_data(source) - self._data_log_scale):
             return False
@@ -173,9 +176,17 @@ class PresolvePipeline:
 
     def confirms_certificate(self, ray: Point) -> bool:
         """Whether a ray of the source is one of this problem too."""
-        x, y, _ = self.presolve_point(ray)
         test = CertificateTest(self.problem, tolerance=LOOSE_CERTIFICATE_TOL)
-        return bool(test.certifies_x_infeasible(self.problem.project(y)) or test.certifies_y_infeasible(x))
+        # This scaling can magnify the noise in entries that should be 0, so the ray gets a second try without them.
+        for candidate in (ray, Point(*map(self._without_noise, ray))):
+            x, y, _ = self.presolve_point(candidate)
+            if test.certifies_x_infeasible(self.problem.project(y)) or test.certifies_y_infeasible(x):
+                return True
+        return False
+
+    def _without_noise(self, vector: Array) -> Array:
+        sizes = abs(vector)
+        return vector * (sizes > RAY_NOISE * max_entry(self.problem.backend, sizes))
 
 
 def _postsolve_point(stages: list[PresolveStage], point: Point, ray: bool) -> Point:

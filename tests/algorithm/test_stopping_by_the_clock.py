@@ -8,7 +8,7 @@ import pytest
 from gpusocp import Cones, Problem, enclosing_ball, lasso, lasso_path, solve, solve_batch, trust_region
 from gpusocp.linsys import OutOfTime
 from gpusocp.linsys.direct import DirectSolver
-from gpusocp.restarts import driver as restart_driver
+from gpusocp.restarts import runner
 from tests.support.clock import stop_at
 from tests.support.model_checks import regression
 from tests.support.problems import DISC_A, disc
@@ -69,13 +69,13 @@ def test_ctrl_c_while_a_path_seeks_its_first_alpha_is_passed_on(monkeypatch):
 def test_time_may_run_out_during_a_set_up(monkeypatch, sound_set_ups):
     """A ray needs a second set-up, to confirm it."""
     set_ups = itertools.count()
-    sound = restart_driver.PresolvePipeline
+    sound = runner.PresolvePipeline
 
     def pipeline(*arguments):
         if next(set_ups) >= sound_set_ups:
             raise OutOfTime
         return sound(*arguments)
 
-    monkeypatch.setattr(restart_driver, "PresolvePipeline", pipeline)
+    monkeypatch.setattr(runner, "PresolvePipeline", pipeline)
     result = solve(UNBOUNDED)
     assert result.status == "time_limit" and np.isfinite(result.x).all()

@@ -10,7 +10,7 @@ from gpusocp import (
     solve,
 )
 from gpusocp.presolve import PresolvePipeline
-from gpusocp.restarts import driver as restart_driver
+from gpusocp.restarts import rescale, runner
 from tests.support.badly_scaled import (
     cheap_square,
     products,
@@ -20,9 +20,9 @@ from tests.support.problems import disc, planted
 
 
 def test_a_second_run_that_fails_does_not_lose_an_optimal_point(monkeypatch):
-    recipes = iter([restart_driver.ScalingOptions(is_aggressive=True)])
+    recipes = iter([rescale.ScalingOptions(is_aggressive=True)])
     first = solve(disc())
-    monkeypatch.setattr(restart_driver, "next_scaling_options", lambda *arguments: next(recipes, None))
+    monkeypatch.setattr(rescale, "next_scaling_options", lambda *arguments: next(recipes, None))
     result = solve(disc(), max_iter=first.iterations + 1)
     assert (result.status, result.iterations) == ("optimal", first.iterations + 1)
     assert result.x == pytest.approx([0.6, 0.8])
@@ -30,9 +30,7 @@ def test_a_second_run_that_fails_does_not_lose_an_optimal_point(monkeypatch):
 
 def test_a_solver_keeps_a_balance_only_while_it_suits(monkeypatch):
     built = []
-    monkeypatch.setattr(
-        restart_driver, "PresolvePipeline", lambda *arguments: built.append(1) or PresolvePipeline(*arguments)
-    )
+    monkeypatch.setattr(runner, "PresolvePipeline", lambda *arguments: built.append(1) or PresolvePipeline(*arguments))
     solver = Solver(cheap_square(1e-5), backend="numpy")
     for gain, price, pipelines in ((1, 1e-5, 1), (1.01, 1e-5, 1), (1, 1, 2), (1, 1e5, 3)):
         solver.update(q=[-gain, price])

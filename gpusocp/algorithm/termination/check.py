@@ -157,6 +157,15 @@ class TerminationChecker:
         distance = scalar_max(error, scalar_where(is_close, constraint, 0.0))
         return TerminationInfo(point, objective, residuals, *map(to_python_scalar, (optimal, distance, error)))
 
+    def passes_relative_tests(self, point: Point, tol: float) -> bool:
+        """Return whether the objective and each constraint are accurate for their size, whatever the four residuals."""
+        measured = self.residual_vectors(point)
+        magnitudes = self.summand_magnitudes(point)
+        objective = self.check_objective(self.sums_without_cancellation(measured), tol, magnitudes)
+        return bool(
+            objective.passed and self._worst_constraint(measured, tol, magnitudes) < criteria.REDUCED_TOL_FACTOR * tol
+        )
+
     def residual_vectors(self, point: Point) -> ResidualVectors:
         problem, (x, y, s) = self.problem, point
         q, b = problem.q, problem.b

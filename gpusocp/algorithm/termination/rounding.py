@@ -7,11 +7,12 @@ float64 numbers to the exact solution may not pass.
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
-from ...backends import Array
+from ...backends import Array, Backend
 from ...backends.batch_scalars import BatchScalar, scalar_max, scalar_sqrt
 from ...operators.implicit import random_signs
-from ..saddle import Point, SaddleProblem
+from ..saddle import Point
 from .check import SummandMagnitudes, TerminationChecker, TerminationInfo
 from .criteria import RELATIVE_ROUNDING
 
@@ -23,6 +24,8 @@ REFINEMENT_STEPS = 8
 SUM_ERROR = 1e-15
 # A residual that passes only by the luck of rounding has the same luck in another order about one time in three.
 OTHER_ORDERS = 16
+
+LinearMap = Callable[[Array], Array]
 
 
 def fails_only_by_rounding(checker: TerminationChecker, point: Point, tol: float) -> bool:
@@ -76,19 +79,24 @@ def passes_in_other_summation_orders(checker: TerminationChecker, point: Point, 
     return True
 
 
-def _relative_correction(problem: SaddleProblem, y: Array, residual: Array) -> Array:
-    """Return z such that A'(y·z) is near `residual`, by CGLS. Plain CG on the normal equations loses these digits."""
-    A, dots = problem.A, problem.backend.dots
-    z, direction, previous = 0.0 * y, 0.0 * y, 1.0
-    for _ in range(REFINEMENT_STEPS):
-        gradient = y * A.times(residual)
-        (square,) = dots((gradient, gradient))
-        direction = gradient + (square / previous) * direction
-        image = A.transposed_times(y * direction)
-        (curvature,) = dots((image, image))
+def relative_correction(
+    backend: Backend, forward: LinearMap, adjoint: LinearMap, v: Array, residual: Array, steps: int
+) -> Array:
+    """Return z that minimises ‖forward(v ∘ z) − residual‖, by CGLS. Plain CG would lose these digits."""
+    z = 0.0 * v
+    direction = 0.0 * v
+    previous_square = 1.0
+    for _ in range(steps):
+        gradient = v * adjoint(residual)
+        (square,) = backend.dots((gradient, gradient))
+        direction = gradient + (square / previous_square) * direction
+        product = forward(v * direction)
+        (curvature,) = backend.dots((product, product))
         if not (square and 0 < curvature < math.inf):
             break
-        z, residual, previous = z + (square / curvature) * direction, residual - (square / curvature) * image, square
+        z = z + (square / curvature) * direction
+        residual = residual - (square / curvature) * product
+        previous_square = square
     return z
 
 
@@ -96,9 +104,9 @@ def refine_last_digits(checker: TerminationChecker, point: Point) -> Point:
     """Return the point with the last digits of y and s chosen to suit the equations as they were stated."""
     xp, measured = checker.problem.backend.xp, checker.residual_vectors(point)
     x, y, s = measured.point
-    change = xp.clip(
-        _relative_correction(checker.problem, y, measured.stationarity), -RELATIVE_ROUNDING, RELATIVE_ROUNDING
-    )
+    A = checker.problem.A
+    change = relative_correction(A.backend, A.transposed_times, A.times, y, measured.stationarity, REFINEMENT_STEPS)
+    change = xp.clip(change, -RELATIVE_ROUNDING, RELATIVE_ROUNDING)
     is_last_digits = xp.abs(measured.feasibility) <= RELATIVE_ROUNDING * xp.abs(s)
     return Point(x, y - change * y, s - xp.where(is_last_digits, measured.feasibility, 0.0))
 

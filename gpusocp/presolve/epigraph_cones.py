@@ -1,0 +1,52 @@
+"""Leaving out the cones that only model the objective, for a test of feasibility.
+
+CVXPY minimises f(x) as min t subject to f(x) ≤ t. Without its cost that constraint restricts x only to the domain of f,
+yet its multiplier must be driven to 0 and its badly scaled slack can stall a run. Leaving out constraints is always
+safe for such a test: a certificate that the others are infeasible is one for all, with zeros added.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from ..algorithm.saddle import SaddleProblem
+from ..backends import Array
+from ..cones.jacobian import block_norms
+from ..operators import StoredOperator
+
+# Each round removes one level of an objective's nested atoms, and models seldom nest deeper than this.
+MAX_DEPTH = 20
+
+
+def find_epigraph_rows(problem: SaddleProblem) -> Array | None:
+    """Mark, among the m rows, those of each constraint that holds the only use of a variable of the objective.
+
+    The other variables of such a constraint then count as the objective's too. The result is None if no cone beyond
+    the linear ones is marked, or if A is an operator, whose entries cannot be seen.
+    """
+    if not isinstance(problem.A, StoredOperator):
+        return None
+    cones = problem.cones
+    # Products with the 0/1 pattern of A count the entries of each row or column that lie in a marked set.
+    pattern = problem.A.entrywise(lambda values: 1.0 * (values != 0))
+    is_marked = problem.backend.xp.zeros(cones.size, bool)
+    in_objective = problem.q != 0
+    for _ in range(MAX_DEPTH):
+        is_used_once = pattern.transposed_times(1.0 - is_marked) == 1
+        holds_one = pattern.times(1.0 * (in_objective & is_used_once)) * ~is_marked
+        # A cone is one constraint, so all its rows are marked together.
+        is_new = (block_norms(cones, holds_one) > 0)[cones.block_of_row]
+        if not is_new.any():
+            break
+        is_marked |= is_new
+        in_objective |= pattern.transposed_times(1.0 * is_new) > 0
+    return is_marked if is_marked[cones.n_linear :].any() else None
+
+
+def without_rows(problem: SaddleProblem, is_marked: Array) -> SaddleProblem:
+    """Return the problem with each marked constraint replaced by a constant that lies inside its cone."""
+    xp = problem.backend.xp
+    A = problem.A.scaled(1.0 - is_marked, xp.ones(len(problem.q)))
+    A.matvec_counter = problem.A.matvec_counter
+    interior_point = problem.rotation(problem.cones.central_point())
+    return replace(problem, A=A, b=xp.where(is_marked, interior_point, problem.b))

@@ -1,0 +1,344 @@
+"""Finding large offsets, which the termination check would accept as an excuse for a wrong answer.
+
+That check measures a constraint against its constant term and the objective against its value. In a model written in
+x − 1e9 both are about 1e9, although everything of interest happens within 1 of that origin. So each variable xⱼ of an
+answer gets a *local scale* hⱼ ≤ |xⱼ|: the distance over which the problem changes near the answer. It is the least of
+
+- size of a cone's slack / |Aᵢⱼ|, over the rows i of all cones but the linear ones;
+- |objective with its constant| / |its derivative in xⱼ|;
+- 1, since linear constraints alone show no scale.
+
+A variable has an offset if it is far larger than its local scale. The caller of this module then moves the origin next
+to the answer and solves again.
+
+The problem is min ½x'Px + q'x subject to Ax + s = b with s in a cone, and y holds the multipliers. In the standard form
+the caller's variables are y, the caller's constraints are A'y = −q, and H takes the place of P. The *magnitude* of a
+sum is the size of its summands before they cancel, which `product_magnitudes` estimates for each entry of a product.
+Vectors have shape (n,) or (m,), with a further last axis for a batch, and a `BatchScalar` is one number for each
+problem.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+from ..algorithm.termination.check import EPSILON, SummandMagnitudes, TerminationChecker, TerminationInfo
+from ..algorithm.termination.criteria import NEGLIGIBLE_FRACTION, REDUCED_TOL_FACTOR
+from ..backends import Array
+from ..backends.batch_scalars import (
+    BatchScalar,
+    any_problem,
+    max_entry,
+    scalar_max,
+    scalar_min,
+    scalar_where,
+    to_backend_scalar,
+)
+from ..cones.jacobian import block_norms
+from ..operators.magnitudes import product_magnitudes
+
+# Only numbers above this are taken for offsets, so that a problem with ordinary data never pays for a second solve.
+LARGE = 100.0
+# An offset below this multiple of the local scale costs fewer digits than a run usually has to spare.
+OFFSET_RATIO = 30.0
+# No local scale is below this fraction of its variable. A run at that scale already resolves the variable's last bit.
+LEAST_RELATIVE_SCALE = 1e6 * EPSILON
+# A residual below this fraction of its summands may come from rounding the exact solution to float64.
+LAST_BITS = 2.0 * EPSILON
+# `optimal` promises the objective to this multiple of tol, which is 1e-6 by default.
+OBJECTIVE_TOL_FACTOR = 100.0
+# An objective below this multiple of its rounding error cannot be told from 0.
+ZERO_BITS = 4.0
+# Stands in for a size of 0 in a denominator.
+_TINY = 1e-150
+
+
+class OffsetCheck:
+    """Whether an answer may be wrong because of offsets, and where to move the origin if so.
+
+    `checker` is the termination check of the problem that was solved, and `info` its outcome at the answer. `constant`
+    is the constant term of the minimised objective, which `checker` does not know. If that problem is a translation,
+    `origin` says where its origin lies in the caller's variables.
+    """
+
+    def __init__(
+        self,
+        checker: TerminationChecker,
+        info: TerminationInfo,
+        constant: BatchScalar,
+        tol: float,
+        origin: Array | None = None,
+    ) -> None:
+        self._checker = checker
+        self._problem = checker.problem
+        self._xp = checker.problem.backend.xp
+        self._point = info.point
+        self._objective = info.objective
+        self._constant = constant
+        self._tol = tol
+        self._reduced_tol = REDUCED_TOL_FACTOR * tol  # what the termination check accepts in its relative tests
+        self._origin = origin
+        # The caller's variables are y in a `StandardProblem`, and x otherwise.
+        self._variables = info.point.y if checker.is_standard_form else info.point.x
+        # The same variables, measured from the caller's origin.
+        self._unmoved = self._variables if origin is None else origin + self._variables
+
+    def has_offsets(self) -> BatchScalar:
+        """Return whether some variable is far larger than its local scale."""
+        backend = self._problem.backend
+        right_hand_side = self._problem.q if self._checker.is_standard_form else self._problem.b
+        largest = scalar_max(max_entry(backend, abs(self._unmoved)), max_entry(backend, abs(right_hand_side)))
+        has_large_data = scalar_max(largest, abs(self._constant)) > LARGE
+        if not any_problem(has_large_data):
+            return has_large_data
+        return has_large_data & self._any(self._is_offset(self._scales))
+
+    def is_suspect(self, rounding: float = LAST_BITS, rows_clash: bool = False) -> BatchScalar:
+        """Return whether an answer that has passed the termination check must be confirmed at another origin.
+
+        An error below `rounding` times the magnitude of its sum does not count. `rows_clash` says that rounding in b is
+        known to make the constraints inconsistent. A run spreads that error over all the rows involved, so each linear
+        row is then allowed the rounding of the largest.
+        """
+        has_offsets = self.has_offsets()
+        if not any_problem(has_offsets):
+            return has_offsets
+        is_violated = self._violates_rows(rounding, rows_clash) | self._violates_cones(rounding)
+        return has_offsets & (is_violated | self._misses_objective(rounding) | self._has_inflated_scaling())
+
+    def new_origin(self) -> Array:
+        """Return an origin that leaves each variable with an offset between 1 and 2 local scales from 0.
+
+        The translated problem then has ordinary constants, and not the tiny ones that an origin at the answer itself
+        would give. Its entries are multiples of powers of 2, so that most products with them are exact.
+        """
+        xp = self._xp
+        is_offset = self._is_offset(self._scales)
+        grid = xp.exp2(xp.floor(xp.log2(xp.where(is_offset, self._scales, 1.0))))
+        multiples = xp.floor(abs(self._variables) / grid) - 1.0
+        move = xp.where(is_offset, xp.sign(self._variables) * multiples * grid, 0.0)
+        return move if self._origin is None else self._origin + move
+
+    def unresolved_objective(self) -> BatchScalar:
+        """Return the rounding error that offsets leave in the objective if it is too large for `optimal`, or else 0.
+
+        An objective that is no larger than a few such errors counts as 0, and has no digits to lose.
+        """
+        has_offsets = self.has_offsets()
+        if not any_problem(has_offsets):
+            return 0.0
+        resolution = EPSILON * self._magnitudes.objective
+        size = self._objective_size
+        is_unresolved = (resolution > OBJECTIVE_TOL_FACTOR * self._tol * size) & (size > ZERO_BITS * resolution)
+        return scalar_where(has_offsets & is_unresolved, resolution, 0.0)
+
+    def _any(self, marks: Array) -> BatchScalar:
+        """Return whether any entry is marked, for each problem."""
+        return max_entry(self._problem.backend, 1.0 * marks) > 0
+
+    def _is_offset(self, scales: Array) -> Array:
+        return abs(self._variables) > OFFSET_RATIO * scales
+
+    @cached_property
+    def _magnitudes(self) -> SummandMagnitudes:
+        return self._checker.summand_magnitudes(self._point)
+
+    @cached_property
+    def _default_scales(self) -> Array:
+        """The local scales where nothing shows one: 1 for a large variable, and its own size for any other."""
+        sizes = abs(self._variables)
+        return self._bounded(self._xp.where(sizes > LARGE, 1.0, sizes))
+
+    @cached_property
+    def _scales(self) -> Array:
+        """The local scale hⱼ of each variable, as the module's docstring defines it."""
+        xp = self._xp
+        scales = xp.minimum(self._default_scales, self._bounded(self._scales_from_objective()))
+        return xp.minimum(scales, self._scales_from_cones)
+
+    def _bounded(self, scales: Array) -> Array:
+        """Return the scales within what float64 resolves, and |xⱼ| for a variable that cannot be moved."""
+        xp = self._xp
+        sizes = abs(self._variables)
+        scales = xp.minimum(xp.maximum(scales, LEAST_RELATIVE_SCALE * abs(self._unmoved)), sizes)
+        if self._checker.is_standard_form:
+            # A variable in a cone has its origin at the apex, so only the free ones, which come first, can move.
+            free = self._problem.cones.free
+            scales[free:] = sizes[free:]
+        return scales
+
+    @cached_property
+    def _scales_from_cones(self) -> Array:
+        """For each variable, the least change that would move some cone's slack by its own size.
+
+        CVXPY often puts an offset in a linear row such as x − 1e9 ≤ t, with only t in the cone. So a linear row that
+        holds variables of cones has a size too, which is the sum of their summands, each at its local scale.
+        """
+        problem = self._problem
+        xp = self._xp
+        cones = problem.cones
+        if self._checker.is_standard_form or cones.n_linear == cones.size:
+            return abs(self._variables)
+        row_sizes = self._slack_sizes.copy()
+        row_sizes[: cones.n_linear] = xp.inf
+        scales = self._scales_from_rows(row_sizes)
+
+        is_cone_row = xp.ones(row_sizes.shape)
+        is_cone_row[: cones.n_linear] = 0.0
+        is_in_cone = product_magnitudes(problem.A, is_cone_row, transposed=True) > 0
+        summands = product_magnitudes(problem.A, scales * is_in_cone)
+        row_sizes = xp.where((summands > 0) & (is_cone_row == 0), summands + abs(self._point.s), xp.inf)
+        return xp.where(is_in_cone, scales, self._scales_from_rows(row_sizes))
+
+    def _scales_from_rows(self, row_sizes: Array) -> Array:
+        """Return min over i of row_sizes[i] / |Aᵢⱼ| for each variable j, where only rows with large summands count."""
+        xp = self._xp
+        weights = 1.0 / xp.maximum(row_sizes, _TINY)
+        weights *= self._has_large_summands
+        _, sensitivities = self._problem.A.row_and_column_norms(weights, xp.ones(self._variables.shape))
+        return self._bounded(1.0 / xp.maximum(sensitivities, _TINY))
+
+    @cached_property
+    def _has_large_summands(self) -> Array:
+        """For each row, whether it has large summands from the caller's origin."""
+        if self._origin is None:
+            return self._magnitudes.rows > LARGE
+        return self._magnitudes.rows + product_magnitudes(self._problem.A, self._origin) > LARGE
+
+    @cached_property
+    def _slack_sizes(self) -> Array:
+        """For each row, the norm of its cone's slack.
+
+        The two sign-constrained entries u and v of a rotated, exponential or power cone each have a size of their own.
+        A slack of exactly 0 shows no scale, so its row gets the size Σⱼ |Aᵢⱼ|·(default scale of xⱼ), as a linear one
+        does.
+        """
+        cones = self._problem.cones
+        automorphism = self._problem.automorphism
+        slack = abs(self._point.s)
+        if automorphism.n_cones:
+            u = slack[automorphism.u_rows]
+            v = slack[automorphism.v_rows]
+            # The other entries may be 0 by chance, so the smaller of u and v counts towards their norm.
+            slack[automorphism.u_rows] = self._xp.minimum(u, v)
+            slack[automorphism.v_rows] = 0.0
+        sizes = block_norms(cones, slack)[cones.block_of_row]
+        if automorphism.n_cones:
+            sizes[automorphism.u_rows] = u
+            sizes[automorphism.v_rows] = v
+        default_sizes = block_norms(cones, product_magnitudes(self._problem.A, self._default_scales))
+        return self._xp.where(sizes > 0, sizes, default_sizes[cones.block_of_row])
+
+    @cached_property
+    def _objective_size(self) -> BatchScalar:
+        """|objective with its constant|. At the caller's origin the constant may make it smaller, but not larger."""
+        with_constant = abs(self._objective + self._constant)
+        return with_constant if self._origin is not None else scalar_min(with_constant, abs(self._objective))
+
+    @cached_property
+    def _objective_error(self) -> BatchScalar:
+        """How far off the objective may be: the duality gap, or the amount by which the residuals could move it."""
+        return self._checker.sums_without_cancellation(self._checker.residual_vectors(self._point)).objective_error()
+
+    @cached_property
+    def _zero_objective(self) -> BatchScalar:
+        """The size below which the objective counts as 0, and so has no relative error."""
+        return scalar_min(NEGLIGIBLE_FRACTION * self._magnitudes.objective, self._reduced_tol)
+
+    def _scales_from_objective(self) -> Array:
+        """For each variable, the change that would move the Lagrangian by the size f of the objective.
+
+        This is f / gⱼ, where gⱼ is the magnitude of the Lagrangian's derivative in xⱼ, or √(f / Pⱼⱼ) where Pⱼⱼ > 0.
+        It is huge, and so has no effect, if the objective counts as 0 or if gⱼ·|xⱼ| is not `LARGE`.
+        """
+        problem = self._problem
+        xp = self._xp
+        if self._checker.is_standard_form:
+            gradient_sizes = self._magnitudes.rows
+            quadratic = problem.H
+        else:
+            gradient_sizes = self._magnitudes.columns
+            quadratic = problem.P
+        size = self._objective_size + self._objective_error
+        is_zero = size <= self._zero_objective
+        size = to_backend_scalar(problem.backend, scalar_where(is_zero, float("inf"), scalar_max(size, _TINY)))
+        sensitivities = gradient_sizes / size
+        if quadratic is not None:
+            # gⱼ includes the summands of Px, but these cancel near a minimum, where the curvature decides.
+            curvatures = xp.sqrt(abs(quadratic.diagonal()) / size)
+            sensitivities = xp.where(curvatures > 0, curvatures, sensitivities)
+        sensitivities *= gradient_sizes * abs(self._unmoved) > LARGE
+        return 1.0 / xp.maximum(sensitivities, _TINY)
+
+    def _violates_rows(self, rounding: float, rows_clash: bool) -> BatchScalar:
+        """Return whether a linear constraint with offsets fails once each xⱼ counts only for its local scale.
+
+        Row i passes if violation ≤ reduced_tol·(|sᵢ| + Σⱼ |Aᵢⱼ|·hⱼ) + rounding·(magnitude of the row).
+        """
+        problem = self._problem
+        xp = self._xp
+        is_standard_form = self._checker.is_standard_form
+        measured = self._checker.residual_vectors(self._point)
+        if is_standard_form:
+            violation = abs(measured.stationarity)
+            sizes = 0.0
+            summands = self._magnitudes.columns
+        else:
+            cones = problem.cones
+            slack = measured.point.s - measured.feasibility  # this is b − Ax
+            violation = abs(slack)
+            violation[cones.free :] = xp.maximum(-slack[cones.free :], 0.0)
+            violation[cones.n_linear :] = 0.0
+            if self._checker.dropped_rows is not None:
+                violation[self._checker.dropped_rows] = 0.0
+            sizes = abs(slack)
+            summands = self._magnitudes.rows
+        if rows_clash:
+            summands = summands.max(axis=0)
+        sizes = sizes + product_magnitudes(problem.A, self._scales, is_standard_form)
+        has_offsets = product_magnitudes(problem.A, 1.0 * self._is_offset(self._scales), is_standard_form) > 0
+        return self._any(has_offsets & (violation > self._reduced_tol * sizes + rounding * summands))
+
+    def _violates_cones(self, rounding: float) -> BatchScalar:
+        """Return whether b − Ax is outside a cone with offsets, by too much for its slack.
+
+        A cone passes if its distance ≤ reduced_tol·(smallest of its `_slack_sizes`) + rounding·(its magnitude).
+        """
+        problem = self._problem
+        cones = problem.cones
+        if self._checker.is_standard_form or cones.n_linear == cones.size:
+            return False
+        # By Moreau's decomposition, this is the distance of b − Ax from each cone.
+        distances = block_norms(cones, problem.project(problem.A.times(self._point.x) - problem.b))
+        # The inverse of the norm of the inverses is near the least entry.
+        smallest_parts = 1.0 / block_norms(cones, 1.0 / self._xp.maximum(self._slack_sizes, _TINY))
+        allowed = self._reduced_tol * smallest_parts + rounding * block_norms(cones, self._magnitudes.rows)
+        offsets = self._variables * self._is_offset(self._scales_from_cones)
+        cancels = product_magnitudes(problem.A, offsets) > OFFSET_RATIO * self._slack_sizes
+        is_violated = (block_norms(cones, 1.0 * cancels) > 0) & (distances > allowed)
+        return self._any(is_violated[cones.n_linear :])
+
+    def _has_inflated_scaling(self) -> BatchScalar:
+        """Return whether offsets in cones make up most of the equilibrated b.
+
+        The termination check compares a cone without a constant term with the equilibration's scale, which is then far
+        too large. Such a cone may hide a violation although it holds no offset itself.
+        """
+        problem = self._problem
+        assert self._checker.scales is not None
+        has_offsets_in_cones = self._any(self._is_offset(self._scales_from_cones))
+        if not any_problem(has_offsets_in_cones):
+            return False
+        without_offsets = problem.b - problem.A.times(self._variables * self._is_offset(self._scales))
+        row_scales = self._checker.scales.rows[problem.cones.block_of_row]
+        before = max_entry(problem.backend, abs(problem.b) / row_scales)
+        after = max_entry(problem.backend, abs(without_offsets) / row_scales)
+        return has_offsets_in_cones & (before > OFFSET_RATIO * after)
+
+    def _misses_objective(self, rounding: float) -> BatchScalar:
+        """Return whether the objective's error is too large beside its value with the constant."""
+        error = self._objective_error
+        size = self._objective_size
+        # The termination check compares with |primal objective| + |dual objective|, which is twice the size.
+        allowed = 2 * self._reduced_tol * size + rounding * self._magnitudes.objective
+        return (size + error > self._zero_objective) & (error > allowed)

@@ -1,0 +1,84 @@
+"""After a failure, testing the primal and the dual constraints each on their own, which is easier than both together.
+
+The saddle problem is min over x, max over y in K*, of ½x'Px + q'x + y'(Ax − b) − ½y'Hy. Setting q = 0 leaves only the
+question whether some x is feasible, and setting b = 0 whether some y is. The caller's primal variable is x in a
+`Problem`, and y in a `StandardProblem`. A *ray* is a certificate of infeasibility or unboundedness.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..presolve.epigraph_cones import find_epigraph_rows
+from ..result import Status
+from .origin import solve_at_any_origin
+from .outcome import RunOutcome
+from .rescale import solve_with_rescaling
+from .runner import Runner
+from .variants import ProblemVariant, make_run_problem
+
+
+def diagnose_failure(runner: Runner, variant: ProblemVariant, failed: RunOutcome) -> RunOutcome:
+    """Return `failed`, a numerical error or a claim of unboundedness, with a certificate if one can be confirmed.
+
+    The primal constraints go first, because a ray of descent means unbounded only if some point is feasible.
+    """
+    without_q = ProblemVariant(0.0 * variant.q, variant.b)
+    without_b = ProblemVariant(variant.q, np.where(np.isinf(variant.b), variant.b, 0.0))
+    if runner.original.is_standard_form:
+        primal_test = without_b
+        dual_test = without_q
+    else:
+        primal_test = without_q
+        dual_test = without_b
+
+    runner.log.write_line("No solution was found; testing whether any point is feasible.")
+    primal = solve_at_any_origin(runner, primal_test._replace(has_quadratic=False))
+    if primal.status == Status.primal_infeasible:
+        return failed._replace(status=primal.status, ray=primal.ray)
+    if not primal.is_solved:
+        return failed.without_ray()
+    if failed.ray is not None:
+        return failed
+
+    runner.log.write_line("Some point is feasible; testing whether the objective is unbounded.")
+    dual_problem = make_run_problem(runner.original, dual_test, drop_large_bounds=False)
+    dual = solve_with_rescaling(runner, dual_problem, certificate_only=True)
+    if dual.status == Status.dual_infeasible:
+        return failed._replace(status=dual.status, ray=dual.ray)
+    return failed
+
+
+class EpigraphFreeTest:
+    """A test of feasibility without the constraints f(x) ≤ t that only serve to write min f(x) as min t.
+
+    Those cones are often what makes a run on an infeasible model stall. The test is made at most once in a solve.
+    """
+
+    def __init__(self, runner: Runner, variant: ProblemVariant) -> None:
+        self._runner = runner
+        self._variant = variant
+        self._has_run = False
+
+    def __call__(self, failed: RunOutcome) -> RunOutcome | None:
+        """Return `failed` with a certificate y in K*, A'y = 0, b'y = −1, or None if it is not proved infeasible."""
+        runner = self._runner
+        variant = self._variant
+        # A standard form has no such constraints: its cones hold the variables themselves.
+        if self._has_run or failed.status != Status.numerical_error or runner.original.is_standard_form:
+            return None
+        self._has_run = True
+        problem = make_run_problem(runner.original, variant, drop_large_bounds=False).problem
+        is_omitted = find_epigraph_rows(problem)
+        if is_omitted is None:
+            return None
+
+        runner.log.write_line("Testing whether any point is feasible, without the cones of the objective.")
+        test = ProblemVariant(0.0 * variant.q, variant.b, has_quadratic=False, is_omitted=is_omitted)
+        ray = solve_at_any_origin(runner, test).ray
+        if ray is None:
+            return None
+        # With zeros on the omitted rows, it is a certificate for all the constraints.
+        y = ray.y * ~is_omitted
+        (b_dot_y,) = problem.backend.dots((problem.b, y))
+        return failed._replace(status=Status.primal_infeasible, ray=ray._replace(y=y / -b_dot_y))

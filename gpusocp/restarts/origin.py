@@ -1,0 +1,134 @@
+"""Solving again from another origin, so that the status does not depend on where the origin lies.
+
+The termination check measures a constraint against its constant term, and the objective against its value. In a model
+written in x − 1e9 both are about 1e9, so a point that is wrong by 1 can pass. `OffsetCheck` tells whether such
+*offsets* put an answer in doubt, and proposes an origin next to it. A `Translation` is the problem measured from that
+origin, whose constants are of ordinary size. A *ray* is a certificate of infeasibility or unboundedness.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..algorithm.driver import NEARLY_SOLVED_TOL
+from ..algorithm.saddle import Point
+from ..algorithm.termination.criteria import RELATIVE_ROUNDING
+from ..backends import Array
+from ..backends.batch_scalars import max_entry
+from ..presolve.offsets import OffsetCheck
+from ..presolve.translation import Translation
+from ..result import UNSETTLED_ORIGIN_MESSAGE, WITHIN_ROUNDING_OF_INFEASIBLE_MESSAGE, Status
+from .large_bounds import solve_with_large_bounds
+from .outcome import RunOutcome
+from .runner import Runner
+from .variants import ProblemVariant, make_run_problem
+
+# A solve leaves about 1e-8 of an offset, and one that stalls perhaps 1e-4, so this many remove any offset.
+MAX_TRANSLATIONS = 4
+
+
+def solve_at_any_origin(runner: Runner, variant: ProblemVariant, start: Point | None = None) -> RunOutcome:
+    """Solve. While offsets may have spoilt the answer, move the origin next to it and solve again.
+
+    The outcome is in the terms of `variant`, wherever the last origin lay.
+    """
+    original = runner.original
+    tol = runner.settings.tol
+    first = solve_with_large_bounds(runner, variant, start)
+    infeasible = variant.try_to_prove_infeasible(first)
+    if infeasible is not None:
+        return infeasible
+    origin = _better_origin(first, variant.constant, tol, present_origin=None)
+    if origin is None:
+        return first
+
+    full = make_run_problem(original, variant, drop_large_bounds=False)
+    checker = original.make_checker(full.problem, full.is_dropped, first.checker.scales)
+    for _ in range(MAX_TRANSLATIONS):
+        runner.log.write_line("Large offsets may have misled that run; moving the origin to its answer.")
+        translation = Translation(checker, origin)
+        translated = solve_with_large_bounds(runner, _translated_variant(variant, translation))
+        origin = _better_origin(translated, variant.constant + translation.constant, tol, present_origin=origin)
+        if origin is None:
+            break
+    else:
+        translated = translated.as_unsolved(Status.numerical_error, UNSETTLED_ORIGIN_MESSAGE)
+    return _translate_back(translated, translation, first, variant.constant, tol)
+
+
+def demote_if_far_from_feasible(outcome: RunOutcome, tol: float) -> RunOutcome:
+    """Turn `inaccurate` into `numerical_error` if some constraint is far from holding, relative to its own size.
+
+    `inaccurate` rests on the norms of the residuals, in which one huge entry of b can hide such a constraint.
+    """
+    if outcome.status != Status.inaccurate:
+        return outcome
+    checker = outcome.checker
+    point = outcome.best.point
+    violations, _ = checker.relative_violations(checker.residual_vectors(point), tol, checker.summand_magnitudes(point))
+    if max_entry(checker.problem.backend, violations) < NEARLY_SOLVED_TOL:
+        return outcome
+    return outcome.as_unsolved(Status.numerical_error, outcome.message)
+
+
+def _translated_variant(variant: ProblemVariant, translation: Translation) -> ProblemVariant:
+    """Return the variant with the translation's q and b. Infinite bounds stay infinite."""
+    to_host = translation.checker.problem.backend.to_host
+    return ProblemVariant(
+        q=to_host(translation.q),
+        b=np.where(np.isinf(variant.b), variant.b, to_host(translation.b)),
+        has_quadratic=variant.has_quadratic,
+        is_original=variant.is_original,
+        is_omitted=variant.is_omitted,
+        translation=translation,
+    )
+
+
+def _better_origin(outcome: RunOutcome, constant: float, tol: float, present_origin: Array | None) -> Array | None:
+    """Return the origin for another solve, or None if none is called for.
+
+    `outcome` was found at `present_origin`, where the objective has the constant term `constant`. A solved problem is
+    solved again only if its answer is in doubt, and a stalled one whenever it has offsets.
+    """
+    # Offsets make up most of ‖b‖, so a run that stalls because of them still has a small relative residual.
+    if outcome.ray is not None or not outcome.best.residuals.primal < NEARLY_SOLVED_TOL:
+        return None
+    check = OffsetCheck(outcome.checker, outcome.best, constant, tol, present_origin)
+    needs_translation = check.is_suspect() if outcome.is_solved else check.has_offsets()
+    return check.new_origin() if needs_translation else None
+
+
+def _translate_back(
+    translated: RunOutcome, translation: Translation, first: RunOutcome, constant: float, tol: float
+) -> RunOutcome:
+    """Return the outcome of the `translated` problem in the terms of the untranslated one.
+
+    It overrules `first`, the outcome at the caller's origin, unless both failed and `first` has the better point.
+    `constant` is the constant term of the untranslated objective.
+    """
+    if translated.status == Status.dual_infeasible:
+        # A direction of unbounded descent is the same from every origin.
+        return first.as_unsolved(Status.dual_infeasible, ray=translated.ray)
+    rows_clash = translated.status == Status.primal_infeasible
+    if translated.ray is not None:
+        ray = translation.restore_infeasibility_ray(translated.ray)
+        if ray is not None:
+            return first.as_unsolved(Status.primal_infeasible, ray=ray)
+        translated = translated.as_unsolved(Status.inaccurate, WITHIN_ROUNDING_OF_INFEASIBLE_MESSAGE)
+
+    best = translation.restore_solution(translated.best.point, tol, earlier=first.best.point)
+    restored = RunOutcome(Status.optimal, best, None, translation.checker, best.point, translated.has_unconfirmed_ray)
+    if translated.is_solved:
+        if best.optimal:
+            return restored
+        # An origin that came from a diverging run can make a problem look solved, so both checks must agree.
+        return restored._replace(status=Status.inaccurate if best.is_rounding_limited else Status.numerical_error)
+
+    # Rounding in the translated b makes dependent equations clash, so there a run can fail at a good point.
+    check = OffsetCheck(translation.checker, best, constant, tol)
+    if best.optimal and not check.is_suspect(RELATIVE_ROUNDING, rows_clash):
+        return restored
+    translated = demote_if_far_from_feasible(translated, tol)
+    if not first.is_solved and first.best.aggregate_error < best.aggregate_error:
+        return first
+    return restored.as_unsolved(translated.status, translated.stall_message(tol))
