@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 
 from ..cones import Cones
 from ..extras import needs_extra
-from ..problem import Problem
-from ..result import Result, Status
+from ..problem import Problem, report_objective_as
+from ..result import Result, Status, is_solved_up_to_rounding
 from ..settings import make_settings
-from ..solver import Solver
+from ..solver import Solver, set_objective_constant
+from .atom_domains import move_into_domains
 from .callback import RecordingCallback
 
 with needs_extra("cvxpy"):
@@ -33,6 +34,8 @@ _STATUSES = {
     Status.interrupted: keys.USER_LIMIT,
     Status.numerical_error: keys.SOLVER_ERROR,
 }
+# The key under which `apply` leaves A and b for `invert`.
+_CONSTRAINTS = "gpusocp_constraints"
 _CITATION = """@article{liang2021inexact,
   author = {Liang, Ling and Sun, Defeng and Toh, Kim-Chuan},
   title = {An Inexact Augmented {L}agrangian Method for Second-order Cone Programming with Applications},
@@ -101,7 +104,10 @@ class GPUSOCP(ConicSolver):
     def apply(self, problem: Any) -> Any:
         # CVXPY 1.7 and 1.8 file an instance under its name, where its settings would reach solver="GPUSOCP".
         _register()
-        return super().apply(problem)
+        data, inverse_data = super().apply(problem)
+        data[keys.OFFSET] = float(inverse_data[keys.OFFSET])
+        inverse_data[_CONSTRAINTS] = data[keys.A], data[keys.B]
+        return data, inverse_data
 
     def solve_via_data(
         self, data: Any, warm_start: bool, verbose: bool, solver_opts: Any, solver_cache: Any = None
@@ -114,6 +120,7 @@ class GPUSOCP(ConicSolver):
         # CVXPY has its own idea of what is symmetric enough, and x'Px depends only on the symmetric part.
         P = None if data.get(keys.P) is None else 0.5 * (data[keys.P] + data[keys.P].T)
         problem = Problem(data[keys.C], data[keys.A], data[keys.B], cones_of(data[self.DIMS]), P)
+        report_objective_as(problem, 1.0, data[keys.OFFSET])
 
         cache = {} if solver_cache is None else solver_cache
         previous: _Previous | None = cache.pop(self.name(), None)
@@ -122,6 +129,7 @@ class GPUSOCP(ConicSolver):
         if previous and _same_matrices(previous.problem, problem):
             solver = previous.solver
             solver.update(q=problem.q, b=problem.b)
+            set_objective_constant(solver, data[keys.OFFSET])
         else:
             try:
                 solver = Solver(problem, **settings)
@@ -135,7 +143,8 @@ class GPUSOCP(ConicSolver):
         return result
 
     def invert(self, solution: Result, inverse_data: Any) -> Solution:
-        status = _STATUSES[solution.status]
+        # The residuals belong to CVXPY's reformulation, so rounding in them says nothing about the user's model.
+        status = keys.OPTIMAL if is_solved_up_to_rounding(solution) else _STATUSES[solution.status]
         statistics = {
             keys.SOLVE_TIME: solution.seconds,
             keys.NUM_ITERS: solution.iterations,
@@ -152,8 +161,10 @@ class GPUSOCP(ConicSolver):
             failure = failure_solution(status, statistics)
             failure.dual_vars = duals  # the certificate, which CVXPY hands on from version 1.9
             return failure
-        value = solution.objective + inverse_data[keys.OFFSET]
-        return Solution(status, value, {inverse_data[self.VAR_ID]: x}, duals, statistics)
+        if status != keys.USER_LIMIT:
+            A, b = inverse_data[_CONSTRAINTS]
+            x = move_into_domains(A, b, cones_of(inverse_data[self.DIMS]), x, solution.s)
+        return Solution(status, solution.objective, {inverse_data[self.VAR_ID]: x}, duals, statistics)
 
 
 def cones_of(dims: Any) -> Cones:

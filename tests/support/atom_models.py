@@ -131,7 +131,7 @@ class Model(NamedTuple):
     def violation(self):
         """Return the largest amount by which a constraint, as the user wrote it, is broken, beside its constant."""
         sides = ((rule.args[0].value, rule.args[1].value) for rule in self.problem.constraints)
-        return max(float((low - high) / max(abs(low), abs(high))) for low, high in sides)
+        return max(np.max((low - high) / np.maximum(abs(low), abs(high))) for low, high in sides)
 
     def outcome(self, **settings):
         """Solve, and return "right", "missed" for an honest failure, or "false"."""
@@ -142,6 +142,8 @@ class Model(NamedTuple):
         status = self.problem.status
         if status in (cp.INFEASIBLE, cp.UNBOUNDED):
             return "right" if status == cp.INFEASIBLE and self.value is None else "false"
+        if self.value is None and status != cp.OPTIMAL_INACCURATE:
+            return "false" if status == cp.OPTIMAL else "missed"
         violation = self.violation()
         if (
             self.value is not None
@@ -178,3 +180,28 @@ def atom_model(seed, atoms=ATOMS):
     if form == "infeasible":
         return Model(label, cp.Problem(objective, [curved, at_least(beyond)]), None)
     return Model(label, cp.Problem(objective, [curved, at_most(beyond)]), reach)
+
+
+# Objectives to minimise, each given x and its size.
+CURVED_COSTS = {
+    "entropy": lambda x, size: -cp.sum(cp.entr(x)),
+    "logarithms": lambda x, size: -cp.sum(cp.log(x)),
+    "divergence": lambda x, size: cp.sum(cp.kl_div(x, size)),
+    "log_sum_exp": lambda x, size: cp.log_sum_exp(x / size),
+    "cubes": lambda x, size: cp.sum(cp.power(x, 3)),
+    "roots": lambda x, size: -cp.sum(cp.sqrt(x)),
+    "reciprocals": lambda x, size: cp.sum(cp.inv_pos(x)),
+}
+
+
+def infeasible_with_curved_cost(seed):
+    """Bounds of unequal sizes keep a concave function of x just below a required level."""
+    rng = np.random.default_rng(seed)
+    name = list(CURVED_COSTS)[seed % len(CURVED_COSTS)]
+    bounds = 10 ** (rng.uniform(-3, 6) + rng.uniform(-1.5, 1.5, rng.integers(2, 5)))
+    x = cp.Variable(len(bounds), value=bounds)
+    concave = [cp.sum(cp.log(x)), cp.geo_mean(x), cp.sum(cp.sqrt(x)), -cp.sum(cp.inv_pos(x))][rng.integers(4)]
+    level = concave.value + 10 ** rng.uniform(-3.5, -1) * max(abs(concave.value), 1e-300)
+    x.value = None
+    cost = 10 ** rng.uniform(-4, 2) * CURVED_COSTS[name](x, bounds.mean())
+    return Model(f"{name} at {bounds.max():.0e}", cp.Problem(cp.Minimize(cost), [x <= bounds, concave >= level]), None)
