@@ -1,211 +1,319 @@
-"""The sparse Newton matrix: a pattern fixed once, and a linear map from the numbers of V to its values.
+"""The sparse Newton matrix: a pattern that is fixed once, and a linear map from the numbers in V to its values.
 
-Short rows and small cones are multiplied out into M = P + εI + A'VA. A long row, and the two eigenvectors of a large
-cone, would make M dense, so each becomes one more column of the augmented matrix [M U; U' ∓I], as in the paper's
-section 6.1. A column is scaled by the root of its weight, so a zero weight drops its term and nothing is inverted.
+The Newton matrix is P + εI + A'VA, with A of shape (m, n). V has a block for each linear row, which is the number
+`eig_mid`, and one for each cone, which is
+
+    eig_mid·I + (eig_plus − eig_mid)·u₁u₁' + (eig_minus − eig_mid)·u₂u₂',   with eig_plus ≥ eig_mid ≥ eig_minus
+
+and unit eigenvectors u₁ and u₂. Short rows and small cones are multiplied out into a sparse matrix M, with P + εI. A
+long row, or an eigenvector of a large cone, would make M dense, so each becomes a column of the border U = A'G in
+
+    [M    U]   which is (6.3) of Liang, Sun and Toh, and whose Schur complement M − U·J·U' is the Newton matrix.
+    [U'   J]
+
+    columns of G, in order       the column                     its entry in the diagonal matrix J
+    one for each long row r      √eig_mid·eᵣ                    −1
+    one for each large cone      √(eig_plus − eig_mid)·u₁       −1
+    one for each large cone      √(eig_mid − eig_minus)·u₂      +1
+
+Unlike the paper we put the square root of each weight into its column, so that a zero weight drops its term and nothing
+is inverted. The part eig_mid·I of a large cone is treated row by row, like linear rows. `RowPartition` decides what is
+long and large.
+
+Every entry of the bordered matrix is linear in one vector of coefficients, which has five segments:
+
+    constants      1 and ε
+    rows           for each row its eig_mid, or the square root of that if the row is long
+    pairs          V[r, r'] for each pair r ≤ r' of rows in the same small cone
+    plus, minus    the columns of G for u₁ and for u₂, on the rows of the large cones
+
+`NewtonMatrixPattern` builds the sparse map from the coefficients to the values once, on the host. `NewtonMatrixValues`
+computes the coefficients and applies the map in each Newton step, on the back end. `SparseSolver` uses both.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
 from itertools import chain
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from ..backends import Array, ConeKernels, SpectralMatrix
+from ..backends import Array, ConeKernels, HostArray, Operations, SpectralMatrix
 from ..backends.numpy.matrices import NumpyMatrix
 from ..operators.sparse import RefillableMatrix, entry_rows
+from .row_partition import RowPartition
 
-# Multiplying out c entries makes c²/2 terms, against c and one more unknown for a column. Columns are left to the
-# ordering, which can still eliminate them first, so they cost little; this bounds the map at 16 terms per entry.
-MAX_PRODUCT_ENTRIES = 32
-# Multiplying out a row of up to this many entries adds no more terms than its column would. If the longer rows are
-# below this share of the unknowns, all stay columns: the ordering may do far better to eliminate the unknowns first.
-HARMLESS_ENTRIES, FEW_ROWS_SHARE = 3, 0.5
-# The map is built from this many entries at a time, so that its wide temporaries stay in cache.
-BATCH_ENTRIES = 1 << 14
+# The map is built from this many entries at a time, so that its 64-bit temporaries stay in cache.
+CHUNK_ENTRIES = 1 << 14
 
 
-class _Contributions(NamedTuple):
-    """Each adds value·coefficients[source] at (row, column) of the upper triangle."""
+class _Terms(NamedTuple):
+    """Term k adds value[k]·coefficients[source[k]] to the entry (row[k], column[k]) of the upper triangle."""
 
-    row: np.ndarray
-    column: np.ndarray
-    value: np.ndarray
-    source: np.ndarray
-
-
-def _pairs(ends: np.ndarray, members: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Pair each member i with every j in [i, end)."""
-    counts = ends - members
-    first = np.repeat(members, counts)
-    return first, np.arange(len(first)) + np.repeat(members - np.cumsum(counts) + counts, counts)
+    row: HostArray
+    column: HostArray
+    value: HostArray
+    source: HostArray
 
 
-def _holds_loose_unknown(A: sp.csr_array, P: sp.csr_array | None, equalities: int) -> np.ndarray:
-    """Mark the rows with an unknown that only equalities hold. Unless they are multiplied out, its pivot is just ε."""
-    is_loose = np.ones(A.shape[1], bool) if P is None else P.diagonal() == 0
-    is_loose[A.indices[A.indptr[equalities] :]] = False
-    return np.diff(np.append(0, np.cumsum(is_loose[A.indices]))[A.indptr]) > 0
+class _Segments(NamedTuple):
+    """Where each segment starts in the vector of coefficients, and the length of that vector."""
+
+    constants: int
+    rows: int
+    pairs: int
+    plus: int
+    minus: int
+    end: int
 
 
-class RowPartition:
-    """Which rows and cones are multiplied out, and which become columns."""
-
-    def __init__(self, A: sp.csr_array, P: sp.csr_array | None, cones: ConeKernels) -> None:
-        entries = np.diff(A.indptr[cones.starts])
-        is_small = (entries <= MAX_PRODUCT_ENTRIES) & (cones.sizes <= MAX_PRODUCT_ENTRIES)
-        self.large_cones = cones.n_linear + np.flatnonzero(~is_small)
-        self.in_small_cone = np.concatenate((np.zeros(cones.n_linear, bool), np.repeat(is_small, cones.sizes)))
-        self.in_large_cone = np.concatenate((np.zeros(cones.n_linear, bool), np.repeat(~is_small, cones.sizes)))
-        lengths = np.where(self.in_small_cone, 0, np.diff(A.indptr))
-        self.is_long = lengths > MAX_PRODUCT_ENTRIES
-        if np.count_nonzero(lengths > HARMLESS_ENTRIES) < FEW_ROWS_SHARE * A.shape[1]:
-            self.is_long |= (lengths > HARMLESS_ENTRIES) & ~_holds_loose_unknown(A, P, cones.free)
-        # A row is multiplied with the rows from itself up to this one.
-        self.partner_end = np.arange(1, A.shape[0] + 1)
-        self.partner_end[self.in_small_cone] = np.repeat(cones.starts[1:][is_small], cones.sizes[is_small])
+def _index_pairs(starts: HostArray, ends: HostArray) -> tuple[HostArray, HostArray]:
+    """Return, as two arrays, the pairs (i, j) for each i = starts[k] and every j with i ≤ j < ends[k], in order."""
+    counts = ends - starts
+    first = np.repeat(starts, counts)
+    # The pairs of starts[k] begin at the position cumsum(counts)[k] − counts[k], where j must equal starts[k].
+    offsets = np.repeat(starts - np.cumsum(counts) + counts, counts)
+    return first, np.arange(len(first)) + offsets
 
 
 class NewtonMatrixPattern:
+    """The structure of the bordered matrix, on the host.
+
+    Attributes
+    ----------
+    size
+        The order of the bordered matrix: n, plus one for each long row and two for each large cone.
+    pattern
+        Its upper triangle, as a boolean CSR array.
+    map
+        The sparse matrix that takes the coefficients to the stored values of `pattern`.
+    border
+        The pattern of G', of shape (size − n, m). Each value is the index of that entry's coefficient plus 1, so that
+        no stored value is 0.
+    is_long, large_cones
+        The mask of the long rows, and the blocks that are large cones.
+    """
+
     def __init__(self, A: sp.csr_array, P: sp.csr_array | None, cones: ConeKernels) -> None:
-        """`cones` must be on the host."""
-        self._cones = cones
+        """Partition the rows, lay out the coefficients and build the map. `cones` must be host kernels."""
+        m, n = A.shape
         partition = RowPartition(A, P, cones)
+        self._cones = cones
+        self.is_long = partition.is_long
+        self.large_cones = partition.large_cones
         self._long_rows = np.flatnonzero(partition.is_long)
-        self._split_rows = np.flatnonzero(partition.in_large_cone)
-        self._small_rows = np.flatnonzero(partition.in_small_cone)
-        self._left, self._right = _pairs(partition.partner_end[self._small_rows], self._small_rows)
-        self._on_diagonal = np.flatnonzero(self._left == self._right)
-
-        rows, order = A.shape
-        large = len(partition.large_cones)
-        self.size = order + len(self._long_rows) + 2 * large
-        self.is_long, self.large_cones = partition.is_long, partition.large_cones
-        # The coefficients: 1 and ε, a weight per row, V on pairs of rows, and the two eigenvectors of large cones.
-        self._offsets = np.cumsum([0, 2, rows, len(self._left), len(self._split_rows), len(self._split_rows)])
-        self.border = self._border(rows)
-        row = entry_rows(A)
-        constant, columns = self._constant_terms(P, order, large), self._column_terms(A, row, partition)
-        self._compile(chain(constant, self._product_terms(A, row, partition), columns))
-
-    def _border(self, rows: int) -> sp.csr_array:
-        """Return G', where the added columns are U = A'G. Each value is 1 more than the place of its coefficient."""
-        sizes = self._cones.sizes[self.large_cones - self._cones.n_linear]
-        lengths = np.concatenate(([0], np.ones(len(self._long_rows), int), sizes, sizes))
-        sources = np.append(self._offsets[1] + self._long_rows, np.arange(self._offsets[3], self._offsets[5]))
-        pattern = np.concatenate((self._long_rows, self._split_rows, self._split_rows)), np.cumsum(lengths)
-        return sp.csr_array((sources + 1, *pattern), shape=(len(lengths) - 1, rows))
-
-    def _constant_terms(self, P: sp.csr_array | None, order: int, large: int) -> list[_Contributions]:
-        index = np.arange(self.size)
-        # Only the term (lower − bulk)·u₂u₂' is subtracted from M; its columns come last.
-        signs = np.where((index < order) | (index >= self.size - large), 1.0, -1.0)
-        terms = [_Contributions(index, index, signs, (index < order).astype(np.int64))]
-        if P is not None:
-            row = entry_rows(P)
-            upper = np.flatnonzero(P.indices >= row)
-            terms.append(_Contributions(row[upper], P.indices[upper], P.data[upper], np.zeros(len(upper), np.int64)))
-        return terms
-
-    def _product_terms(self, A: sp.csr_array, row: np.ndarray, partition: RowPartition) -> Iterator[_Contributions]:
-        # The coefficient of rows (r, r') lies r' − r after that of (r, r).
-        own = self._offsets[1] + np.arange(A.shape[0])
-        own[self._small_rows] = self._offsets[2] + self._on_diagonal
-        base, short = own[row] - row, np.flatnonzero(~partition.is_long[row])
-        for entries in np.array_split(short, len(short) // BATCH_ENTRIES + 1):
-            first, second = _pairs(A.indptr[partition.partner_end[row[entries]]], entries)
-            i, j = A.indices[first], A.indices[second]
-            value = A.data[first] * A.data[second]
-            value[(i == j) & (first != second)] *= 2.0
-            yield _Contributions(np.minimum(i, j), np.maximum(i, j), value, base[first] + row[second])
-
-    def _column_terms(self, A: sp.csr_array, row: np.ndarray, partition: RowPartition) -> list[_Contributions]:
-        entries = np.flatnonzero(partition.is_long[row])
-        column = A.shape[1] + (np.cumsum(partition.is_long) - 1)[row[entries]]
-        terms = [_Contributions(A.indices[entries], column, A.data[entries], self._offsets[1] + row[entries])]
-        entries = np.flatnonzero(partition.in_large_cone[row])
-        cone = np.searchsorted(partition.large_cones, self._cones.block_of_row[row[entries]])
-        place = (np.cumsum(partition.in_large_cone) - 1)[row[entries]]
-        for vector in range(2):
-            column = A.shape[1] + len(self._long_rows) + vector * len(partition.large_cones) + cone
-            terms.append(_Contributions(A.indices[entries], column, A.data[entries], self._offsets[3 + vector] + place))
-        return terms
-
-    def _compile(self, batches: Iterable[_Contributions]) -> None:
-        index = sp.get_index_dtype(maxval=max(self.size, self._offsets[-1]))
-        narrow = (
-            (row.astype(index), column.astype(index), value, at.astype(index)) for row, column, value, at in batches
+        self._large_cone_rows = np.flatnonzero(partition.in_large_cone)
+        self._small_cone_rows = np.flatnonzero(partition.in_small_cone)
+        # The rows r and r' of each coefficient in the segment `pairs`.
+        self._pair_first, self._pair_second = _index_pairs(
+            self._small_cone_rows, partition.partner_end[self._small_cone_rows]
         )
-        row, column, value, source = map(np.concatenate, zip(*narrow, strict=True))
-        self.pattern = sp.csr_array((np.ones(len(row), bool), (row, column)), shape=(self.size, self.size))
-        keys = entry_rows(self.pattern) * self.size + self.pattern.indices
-        slot = np.empty(len(row), sp.get_index_dtype(maxval=len(keys)))
-        for start in range(0, len(row), BATCH_ENTRIES):
-            batch = slice(start, start + BATCH_ENTRIES)
-            slot[batch] = np.searchsorted(keys, row[batch].astype(np.int64) * self.size + column[batch])
-        self.map = sp.coo_array((value, (slot, source)), shape=(len(keys), self._offsets[-1]))
+        self.size = n + len(self._long_rows) + 2 * len(self.large_cones)
 
-    def places(self) -> tuple[np.ndarray, ...]:
-        """Return the arguments of `_cone_coefficients` that do not change."""
-        block_of_row, left, right, split = self._cones.block_of_row, self._left, self._right, self._split_rows
-        return left, right, block_of_row[left], left == right, split, block_of_row[split]
+        n_large_cone_rows = len(self._large_cone_rows)
+        lengths = [2, m, len(self._pair_first), n_large_cone_rows, n_large_cone_rows]
+        self._segments = _Segments(*np.cumsum([0, *lengths]))
+        self.border = self._border_pattern(m)
+
+        row_of_entry = entry_rows(A)
+        terms = chain(
+            self._constant_terms(P, n),
+            self._product_terms(A, row_of_entry, partition),
+            self._border_terms(A, row_of_entry, partition),
+        )
+        self.pattern, self.map = self._build_map(terms)
+
+    def _border_pattern(self, m: int) -> sp.csr_array:
+        """Return the attribute `border`: a row with one entry for each long row, and two rows for each large cone."""
+        segments = self._segments
+        cone_sizes = self._cones.sizes[self.large_cones - self._cones.n_linear]
+        indptr = np.cumsum(np.concatenate(([0], np.ones(len(self._long_rows), int), cone_sizes, cone_sizes)))
+        indices = np.concatenate((self._long_rows, self._large_cone_rows, self._large_cone_rows))
+        sources = np.append(segments.rows + self._long_rows, np.arange(segments.plus, segments.end))
+        return sp.csr_array((sources + 1, indices, indptr), shape=(len(indptr) - 1, m))
+
+    def _constant_terms(self, P: sp.csr_array | None, n: int) -> list[_Terms]:
+        """Return the terms that do not depend on V: εI and P in M, and the diagonal J."""
+        index = np.arange(self.size)
+        is_variable = index < n
+        is_minus_column = index >= self.size - len(self.large_cones)
+        signs = np.where(is_variable | is_minus_column, 1.0, -1.0)
+        # Coefficient 1 is ε, for the diagonal of M. Coefficient 0 is the number 1, for J and P.
+        terms = [_Terms(index, index, signs, source=is_variable.astype(np.int64))]
+        if P is not None:
+            rows = entry_rows(P)
+            upper = np.flatnonzero(P.indices >= rows)
+            terms.append(_Terms(rows[upper], P.indices[upper], P.data[upper], source=np.zeros(len(upper), np.int64)))
+        return terms
+
+    def _product_terms(self, A: sp.csr_array, row_of_entry: HostArray, partition: RowPartition) -> Iterator[_Terms]:
+        """Yield, in chunks, the terms A[r, i]·V[r, r']·A[r', j] of M, for all rows that are not long.
+
+        Each stored entry (r, i) of A is paired with itself and with the later entries (r', j) of its row or its small
+        cone. `row_of_entry` has the row of each stored entry.
+        """
+        # The index of the coefficient V[r, r]. That of V[r, r'] comes r' − r after it, at source_offset + r'.
+        diagonal_source = self._segments.rows + np.arange(A.shape[0])
+        diagonal_pairs = np.flatnonzero(self._pair_first == self._pair_second)
+        diagonal_source[self._small_cone_rows] = self._segments.pairs + diagonal_pairs
+        source_offset = diagonal_source[row_of_entry] - row_of_entry
+
+        short_entries = np.flatnonzero(~partition.is_long[row_of_entry])
+        for entries in np.array_split(short_entries, len(short_entries) // CHUNK_ENTRIES + 1):
+            first, second = _index_pairs(entries, A.indptr[partition.partner_end[row_of_entry[entries]]])
+            i = A.indices[first]
+            j = A.indices[second]
+            value = A.data[first] * A.data[second]
+            # A pair of distinct entries stands for a term at (i, j) and its mirror image at (j, i). If i = j, both
+            # fall on the same stored entry.
+            value[(i == j) & (first != second)] *= 2.0
+            yield _Terms(np.minimum(i, j), np.maximum(i, j), value, source_offset[first] + row_of_entry[second])
+
+    def _border_terms(self, A: sp.csr_array, row_of_entry: HostArray, partition: RowPartition) -> list[_Terms]:
+        """Return the terms A[r, i]·G[r, k] of U, which lie at (i, n + k) in the bordered matrix.
+
+        `row_of_entry` has the row r of each stored entry of A.
+        """
+        n = A.shape[1]
+        entries = np.flatnonzero(partition.is_long[row_of_entry])
+        rows = row_of_entry[entries]
+        index_among_long_rows = (np.cumsum(partition.is_long) - 1)[rows]
+        terms = [_Terms(A.indices[entries], n + index_among_long_rows, A.data[entries], self._segments.rows + rows)]
+
+        entries = np.flatnonzero(partition.in_large_cone[row_of_entry])
+        rows = row_of_entry[entries]
+        index_among_large_cones = np.searchsorted(self.large_cones, self._cones.block_of_row[rows])
+        index_in_segment = (np.cumsum(partition.in_large_cone) - 1)[rows]
+        first_column = n + len(self._long_rows)
+        for segment in (self._segments.plus, self._segments.minus):
+            columns = first_column + index_among_large_cones
+            terms.append(_Terms(A.indices[entries], columns, A.data[entries], segment + index_in_segment))
+            first_column += len(self.large_cones)
+        return terms
+
+    def _build_map(self, chunks: Iterable[_Terms]) -> tuple[sp.csr_array, sp.coo_array]:
+        """Return the attributes `pattern` and `map`, from all terms. Terms at the same position add up."""
+        n_coefficients = self._segments.end
+        # Each chunk's indices are narrowed as it arrives, so that all terms are never held with 64-bit indices.
+        dtype = sp.get_index_dtype(maxval=max(self.size, n_coefficients))
+        narrowed = (
+            _Terms(terms.row.astype(dtype), terms.column.astype(dtype), terms.value, terms.source.astype(dtype))
+            for terms in chunks
+        )
+        row, column, value, source = map(np.concatenate, zip(*narrowed, strict=True))
+        pattern = sp.csr_array((np.ones(len(row), bool), (row, column)), shape=(self.size, self.size))
+
+        # In CSR order the keys row·size + column increase, so a binary search finds the stored entry of each term.
+        keys = entry_rows(pattern) * self.size + pattern.indices
+        stored_entry = np.empty(len(row), sp.get_index_dtype(maxval=len(keys)))
+        for start in range(0, len(row), CHUNK_ENTRIES):
+            chunk = slice(start, start + CHUNK_ENTRIES)
+            stored_entry[chunk] = np.searchsorted(keys, row[chunk].astype(np.int64) * self.size + column[chunk])
+        return pattern, sp.coo_array((value, (stored_entry, source)), shape=(len(keys), n_coefficients))
+
+    def cone_indices(self) -> tuple[HostArray, ...]:
+        """Return the last six arguments of `_cone_coefficients`, which are the same for every V."""
+        block_of_row = self._cones.block_of_row
+        return (
+            self._pair_first,
+            self._pair_second,
+            block_of_row[self._pair_first],
+            self._pair_first == self._pair_second,
+            self._large_cone_rows,
+            block_of_row[self._large_cone_rows],
+        )
 
 
 def _row_coefficients(
-    ops: Any, eig_mid: Array, block_of_row: Array, is_long: Array, pair: Array, epsilon: float
-) -> tuple:
-    """`pair` is (0, 1), which gives the constants 1 and ε a place among the vectors."""
+    ops: Operations, eig_mid: Array, block_of_row: Array, is_long: Array, zero_one: Array, epsilon: float
+) -> tuple[Array, Array]:
+    """Return the segments `constants` and `rows` of the coefficients. This is a formula for `Backend.evaluate`.
+
+    A formula can only return vectors that it computes entry by entry, so (1, ε) is made from `zero_one` = (0, 1).
+    """
+    constants = (1.0 - zero_one) + epsilon * zero_one
     weights = eig_mid[block_of_row]
-    return (1.0 - pair) + epsilon * pair, ops.where(is_long, ops.sqrt(weights), weights)
+    return constants, ops.where(is_long, ops.sqrt(weights), weights)
 
 
 def _cone_coefficients(
-    ops: Any, eig_mid: Array, eig_plus: Array, eig_minus: Array, first: Array, second: Array, *places: Array
-) -> tuple:
-    """Return V on pairs of rows of small cones, and the two weighted eigenvectors of large ones."""
-    left, right, block, is_diagonal, split, large = places
-    middle = eig_mid[block]
-    pairs = (eig_plus[block] - middle) * first[left] * first[right] + (eig_minus[block] - middle) * second[
-        left
-    ] * second[right]
-    ends = ((eig_plus, first), (eig_minus, second))
-    columns = (ops.sqrt(0.5 * ops.abs(end[large] - eig_mid[large])) * vector[split] for end, vector in ends)
-    return 0.5 * pairs + middle * is_diagonal, *columns
+    ops: Operations,
+    eig_mid: Array,
+    eig_plus: Array,
+    eig_minus: Array,
+    v_plus: Array,
+    v_minus: Array,
+    pair_first: Array,
+    pair_second: Array,
+    pair_block: Array,
+    pair_is_diagonal: Array,
+    large_cone_rows: Array,
+    large_cone_block: Array,
+) -> tuple[Array, Array, Array]:
+    """Return the segments `pairs`, `plus` and `minus` of the coefficients. This is a formula for `Backend.evaluate`.
+
+    The eigenvalues have an entry for each block. `v_plus` = √2·u₁ and `v_minus` = √2·u₂ hold the eigenvectors of all
+    cones, with an entry for each row, and the factors 0.5 below make up for the √2. The `pair_` arrays give the two
+    rows of each pair, its block, and whether the rows are the same. The last two give each row of a large cone, and its
+    block.
+    """
+    mid = eig_mid[pair_block]
+    plus_term = (eig_plus[pair_block] - mid) * v_plus[pair_first] * v_plus[pair_second]
+    minus_term = (eig_minus[pair_block] - mid) * v_minus[pair_first] * v_minus[pair_second]
+    pairs = 0.5 * (plus_term + minus_term) + mid * pair_is_diagonal
+
+    mid = eig_mid[large_cone_block]
+    plus = ops.sqrt(0.5 * ops.abs(eig_plus[large_cone_block] - mid)) * v_plus[large_cone_rows]
+    minus = ops.sqrt(0.5 * ops.abs(eig_minus[large_cone_block] - mid)) * v_minus[large_cone_rows]
+    return pairs, plus, minus
 
 
 class NewtonMatrixValues:
-    """Computes the values of an `NewtonMatrixPattern` on a back end, with G' as `border` and G as
-    `border_transposed`."""
+    """Computes the values of a `NewtonMatrixPattern` on the back end of `cones`.
 
-    def __init__(self, assembly: NewtonMatrixPattern, cones: ConeKernels) -> None:
+    Attributes
+    ----------
+    has_border
+        Whether there is any long row or large cone.
+    border, border_transposed
+        G' and G, as sparse matrices whose values `fill_border` renews. They exist only if `has_border`.
+    """
+
+    def __init__(self, structure: NewtonMatrixPattern, cones: ConeKernels) -> None:
+        """Move the map and the index arrays to the back end."""
+        backend = cones.backend
         self._cones = cones
-        self._backend = backend = cones.backend
-        self._map = backend.matrix(assembly.map.tocsr()) if backend.on_device else NumpyMatrix(assembly.map)
-        self._is_long, self._pair = map(backend.asarray, (assembly.is_long, np.arange(2.0)))
-        self._places = tuple(map(backend.asarray, assembly.places()))
-        self.has_border = bool(assembly.border.nnz)
+        self._backend = backend
+        self._map = backend.matrix(structure.map.tocsr()) if backend.on_device else NumpyMatrix(structure.map)
+        self._is_long = backend.asarray(structure.is_long)
+        self._zero_one = backend.asarray(np.arange(2.0))
+        self._cone_indices = [backend.asarray(indices) for indices in structure.cone_indices()]
+        self.has_border = bool(structure.border.nnz)
         if self.has_border:
-            sides = assembly.border, assembly.border.T.tocsr()
-            self.border, self.border_transposed = (RefillableMatrix(backend, side, side.data - 1) for side in sides)
+            transposed = structure.border.T.tocsr()
+            self.border = RefillableMatrix(backend, structure.border, structure.border.data - 1)
+            self.border_transposed = RefillableMatrix(backend, transposed, transposed.data - 1)
 
     def values(self, jacobian: SpectralMatrix, epsilon: float) -> Array:
-        """Return the values of the upper triangle, in the order of the assembly's `pattern`."""
-        backend, cones, (eig_mid, eig_plus, eig_minus) = self._backend, self._cones, jacobian.eigenvalues
-        parts = backend.evaluate(_row_coefficients, eig_mid, cones.block_of_row, self._is_long, self._pair, epsilon)
+        """Return the stored values of the upper triangle for V = `jacobian`, in the order of the pattern."""
+        backend = self._backend
+        cones = self._cones
+        segments = backend.evaluate(
+            _row_coefficients, jacobian.eig_mid, cones.block_of_row, self._is_long, self._zero_one, epsilon
+        )
         if cones.n_linear < cones.size:
-            vectors = cones.eigenvectors(jacobian)
-            parts = (
-                *parts,
-                *backend.evaluate(_cone_coefficients, eig_mid, eig_plus, eig_minus, *vectors, *self._places),
+            cone_segments = backend.evaluate(
+                _cone_coefficients, *jacobian.eigenvalues, *cones.eigenvectors(jacobian), *self._cone_indices
             )
-        self._coefficients, values = backend.xp.concatenate(parts), backend.xp.empty(self._map.shape[0])
+            segments = (*segments, *cone_segments)
+        self._coefficients = backend.xp.concatenate(segments)
+        values = backend.xp.empty(self._map.shape[0])
         self._map.matvec(self._coefficients, values)
         return values
 
     def fill_border(self) -> None:
-        """Bring `border` and `border_transposed` up to the last `values`."""
+        """Give `border` and `border_transposed` their values for the V of the last call of `values`."""
         self.border.fill(self._coefficients)
         self.border_transposed.fill(self._coefficients)

@@ -1,4 +1,10 @@
-"""Conjugate gradients by array code, for one problem or each of a batch. Newton systems have fused kernels instead."""
+"""Preconditioned conjugate gradients for a symmetric system M·x = rhs, in plain array code.
+
+Geometric scaling and the trust region use it. Newton systems use the fused kernels of `krylov` instead.
+
+It solves one system with vectors of shape (n,), or a batch of systems with vectors of shape (n, n_problems). A
+`BatchScalar` is a float or a bool for one system, and a host array with an entry for each system of a batch.
+"""
 
 from __future__ import annotations
 
@@ -10,9 +16,11 @@ from ..backends.batch_scalars import BatchScalar, any_problem, nonzero_or, scala
 
 
 class CgOutcome(NamedTuple):
+    """The last iterate, whether it was seen to meet the tolerance, and whether every p'Mp on the way was positive."""
+
     solution: Array
     is_solved: BatchScalar
-    is_definite: BatchScalar  # whether every curvature that was met is positive
+    is_definite: BatchScalar
 
 
 def conjugate_gradients(
@@ -21,25 +29,34 @@ def conjugate_gradients(
     rhs: Array,
     tolerance: float,
     steps: int,
-    diagonal: Array = None,
+    diagonal: Array | None = None,
 ) -> CgOutcome:
-    """Iterate until the residual's norm is within `tolerance`, or a curvature is not positive."""
-    solution, direction, residual = 0.0 * rhs, 0.0 * rhs, rhs
-    previous, is_definite, is_solved = 1.0, True, False
+    """Solve M·x = rhs from x = 0, where `product` is p ↦ M·p and the preconditioner is diag(`diagonal`), or I.
+
+    With the residual r and the preconditioned residual z, a step is ρ = r'z, p ← z + (ρ/ρ_old)·p, α = ρ/p'Mp,
+    x ← x + αp and r ← r − αMp. It stops once ‖r‖ ≤ `tolerance`, or p'Mp ≤ 0, or after `steps` steps. In a batch, a
+    system that has stopped takes α = 0 until all have.
+    """
+    solution = 0.0 * rhs
+    p = 0.0 * rhs
+    residual = rhs
+    previous_rho = 1.0
+    is_definite = True
+    is_solved = False
     for _ in range(steps):
-        preconditioned = residual if diagonal is None else residual / diagonal
-        square, overlap = backend.dots((residual, residual), (residual, preconditioned))
-        is_solved = square <= tolerance**2
-        if not any_problem(is_open := is_definite & scalar_not(is_solved)):
+        z = residual if diagonal is None else residual / diagonal
+        residual_norm2, rho = backend.dots((residual, residual), (residual, z))
+        is_solved = residual_norm2 <= tolerance**2
+        is_running = is_definite & scalar_not(is_solved)
+        if not any_problem(is_running):
             break
-        (direction,) = backend.linear_combinations(
-            [(1.0, preconditioned), (overlap / nonzero_or(previous, 1.0), direction)]
-        )
-        image, previous = product(direction), overlap
-        (curvature,) = backend.dots((direction, image))
+        # `nonzero_or` keeps a system that has stopped from dividing by 0.
+        beta = rho / nonzero_or(previous_rho, 1.0)
+        (p,) = backend.linear_combinations([(1.0, z), (beta, p)])
+        Mp = product(p)
+        (curvature,) = backend.dots((p, Mp))
         is_definite = is_definite & (is_solved | (curvature > 0))
-        step = scalar_where(is_open & is_definite, overlap / nonzero_or(curvature, 1.0), 0.0)
-        solution, residual = backend.linear_combinations(
-            [(1.0, solution), (step, direction)], [(1.0, residual), (-step, image)]
-        )
+        alpha = scalar_where(is_running & is_definite, rho / nonzero_or(curvature, 1.0), 0.0)
+        solution, residual = backend.linear_combinations([(1.0, solution), (alpha, p)], [(1.0, residual), (-alpha, Mp)])
+        previous_rho = rho
     return CgOutcome(solution, is_solved, is_definite)

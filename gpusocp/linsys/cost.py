@@ -1,4 +1,8 @@
-"""Costs on one CPU core, where sparse factorisations run, and memory. `backend.rates` has the costs of other work."""
+"""The cost model of one CPU core, where sparse factorisations run, and the test whether a factor fits in memory.
+
+The solvers predict their times from these constants and read no clock, so that the same problem always gets the same
+solver. `Backend.rates` has the costs of work on the back end, which may be a GPU.
+"""
 
 from __future__ import annotations
 
@@ -7,25 +11,35 @@ from typing import NamedTuple
 
 from ..backends.rates import CPU_CORE
 
-BLAS_FLOP_SECONDS, ENTRY_SECONDS = CPU_CORE.flop_seconds, CPU_CORE.entry_seconds
-SCALAR_FLOP_SECONDS = 7e-10  # in a column-by-column sparse factorisation
-KRYLOV_LAUNCHES = 5  # in one step
-CALL_SECONDS = KRYLOV_LAUNCHES * CPU_CORE.launch_seconds  # the interpreter's share of that
-# Below this many seconds, little could be saved by trying another way.
+# One flop in a dense or supernodal factorisation, which runs in BLAS.
+BLAS_FLOP_SECONDS = CPU_CORE.flop_seconds
+# One flop in a sparse factorisation that works column by column, in scalar loops.
+SCALAR_FLOP_SECONDS = 7e-10
+# Streaming one entry of a matrix or vector through a product.
+ENTRY_SECONDS = CPU_CORE.entry_seconds
+# The kernels that one Krylov step launches.
+KRYLOV_LAUNCHES = 5
+# The interpreter's overhead for that many launches.
+CALL_SECONDS = KRYLOV_LAUNCHES * CPU_CORE.launch_seconds
+# Work that takes less than this is done without asking whether another way would be faster.
 NEGLIGIBLE_SECONDS = 0.04
-# A factorisation may take this share of the machine's memory: the caller's data and our copies need the rest.
-MEMORY_SHARE = 0.4
-_ASSUMED_MEMORY = 8 << 30  # where the system does not say
+# A factorisation may take this fraction of the machine's memory. The caller's data and our copies need the rest.
+MEMORY_FRACTION = 0.4
+# The machine's memory, where the operating system does not report it.
+_ASSUMED_MEMORY_BYTES = 8 << 30
 
 
 class FactorCost(NamedTuple):
+    """The number of entries that a factor stores, and the time to compute it once."""
+
     entries: float
-    seconds: float  # to compute it
+    seconds: float
 
 
 def fits_in_memory(doubles: float) -> bool:
+    """Return whether this many float64 numbers take at most `MEMORY_FRACTION` of the host's physical memory."""
     try:
-        total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+        total_bytes = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     except (AttributeError, ValueError, OSError):
-        total = _ASSUMED_MEMORY
-    return 8 * doubles <= MEMORY_SHARE * total
+        total_bytes = _ASSUMED_MEMORY_BYTES
+    return 8 * doubles <= MEMORY_FRACTION * total_bytes

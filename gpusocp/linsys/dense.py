@@ -1,4 +1,15 @@
-"""Dense Newton solves: Cholesky, the Woodbury identity where few cones are active, and LU where there is an H."""
+"""Dense direct solvers for the Newton system, on the back end.
+
+`DenseSolver` solves (P + εI + A'VA)·dx = r, which is (6.2) of Liang, Sun and Toh with P added. A has the shape (m, n),
+and V, the argument `jacobian`, is block diagonal and positive semidefinite. The operator A supplies A'VA as a
+`DiagonalPlusLowRank`. With ε and a diagonal P included in D, the matrix is then
+
+    D + R'SR,   where D is diagonal, R has the shape (rank, n), and S = diag(±1) has its `n_added` ones first.
+
+R has a row for each direction in which V is not 0, so the rank is low if few cones are active. In that case the
+Woodbury identity is used, and otherwise Cholesky. `DenseLuSolver` solves the paper's nonsymmetric (6.6), for a problem
+with an H. `choice` creates both, and their base class `DirectSolver` runs the solves.
+"""
 
 from __future__ import annotations
 
@@ -16,81 +27,116 @@ ROW_PASSES = 6
 
 
 def add_to_diagonal(matrix: Array, values: Array | float) -> None:
+    """Add `values` to the diagonal of a square matrix, in place. The matrix must be C-contiguous."""
     diagonal = matrix.reshape(-1)[:: len(matrix) + 1]
     diagonal += values
 
 
 class DenseSolver(DirectSolver):
+    """Factors the symmetric Newton matrix, by Cholesky or through the Woodbury identity."""
+
     def _woodbury_applies(self, rank: int) -> bool:
+        """Return whether the rank is low enough for the Woodbury identity, and P can be absorbed in D."""
         P = self.matrices.P
         return rank < WOODBURY_RANK_FRACTION * self.matrices.A.shape[1] and (P is None or P.is_diagonal)
 
     def step_seconds(self) -> float:
-        order, rank = self.matrices.A.shape[1], self.matrices.A.max_normal_rank(self.matrices.cones)
-        side = rank if self._woodbury_applies(rank) else order
-        if not self._fits_on_backend(3 * rank * order + 3 * side**2):
+        """Predict the time of one factorisation at the largest possible rank, or return inf if it would not fit.
+
+        The matrix that is factored has the order k = rank with the Woodbury identity, and k = n without. Forming it
+        takes rank·n·k flops, and factoring it k³/3. Memory must hold R and that matrix three times, for temporaries.
+        """
+        A = self.matrices.A
+        n = A.shape[1]
+        rank = A.max_normal_rank(self.matrices.cones)
+        k = rank if self._woodbury_applies(rank) else n
+        if not self._fits_on_backend(3 * rank * n + 3 * k**2):
             return math.inf
         rates = self.backend.rates
-        return rates.seconds(ROW_PASSES * rank * order, rank * order * side + side**3 / 3) + rates.pivot_seconds * side
+        return rates.seconds(entries=ROW_PASSES * rank * n, flops=rank * n * k + k**3 / 3) + rates.pivot_seconds * k
 
-    def _assemble(self, terms: DiagonalPlusLowRank) -> Array:
-        P, (diagonal, rows, added) = self.matrices.P, terms
-        matrix = rows[:added].T @ rows[:added]
-        if added < len(rows):
-            matrix -= rows[added:].T @ rows[added:]
+    def _assemble(self, low_rank: DiagonalPlusLowRank) -> Array:
+        """Return D + R'SR as an (n, n) matrix, with P added if it is not diagonal and so not part of D."""
+        diagonal, rows, n_added = low_rank
+        matrix = rows[:n_added].T @ rows[:n_added]
+        if n_added < len(rows):
+            matrix -= rows[n_added:].T @ rows[n_added:]
+        P = self.matrices.P
         if P is not None and not P.is_diagonal:
             matrix += P.dense()
         add_to_diagonal(matrix, diagonal)
         return matrix
 
     def _factor(self, jacobian: SpectralMatrix, epsilon: float) -> Solve:
-        P, terms = self.matrices.P, self.matrices.A.normal_low_rank(self.matrices.cones, jacobian)
-        terms = terms._replace(diagonal=terms.diagonal + (P.diagonal() + epsilon if P and P.is_diagonal else epsilon))
-        self._is_stable = not self._woodbury_applies(len(terms.rows))
-        if not self._is_stable:
-            return _woodbury(self.backend, terms)
-        return self.backend.cholesky(self._assemble(terms))
+        """Factor P + εI + A'VA by the method that suits the rank of this V, and return rhs ↦ solution."""
+        P = self.matrices.P
+        low_rank = self.matrices.A.normal_low_rank(self.matrices.cones, jacobian)
+        shift = P.diagonal() + epsilon if P is not None and P.is_diagonal else epsilon
+        low_rank = low_rank._replace(diagonal=low_rank.diagonal + shift)
+        if self._woodbury_applies(len(low_rank.rows)):
+            # The identity loses digits when D is small, so `DirectSolver.solve` must check and refine its solutions.
+            self._is_stable = False
+            return _woodbury(self.backend, low_rank)
+        self._is_stable = True
+        return self.backend.cholesky(self._assemble(low_rank))
 
 
 def _woodbury(backend: Backend, matrix: DiagonalPlusLowRank) -> Solve:
-    """Invert D + R'SR, with S = diag(±1), through the smaller S + R·D⁻¹·R'."""
+    """Return a solver for D + R'SR that factors only the capacitance matrix S + QQ', where Q = R·D^(−½).
+
+    The Woodbury identity gives (D + R'SR)⁻¹ = D^(−½)·(I − Q'(S + QQ')⁻¹Q)·D^(−½). The capacitance matrix has the shape
+    (rank, rank). It is positive definite if S = I, and otherwise needs LU.
+    """
     xp = backend.xp
-    scale = 1.0 / xp.sqrt(matrix.diagonal)
-    rows = matrix.rows * scale
-    signs = xp.ones(len(rows))
+    inverse_sqrt_D = 1.0 / xp.sqrt(matrix.diagonal)
+    Q = matrix.rows * inverse_sqrt_D
+    signs = xp.ones(len(Q))
     signs[matrix.n_added :] = -1.0
-    capacitance = rows @ rows.T
+    capacitance = Q @ Q.T
     add_to_diagonal(capacitance, signs)
-    inner = backend.cholesky(capacitance) if matrix.n_added == len(rows) else backend.lu(capacitance)
+    solve_capacitance = backend.cholesky(capacitance) if matrix.n_added == len(Q) else backend.lu(capacitance)
 
     def solve(rhs: Array) -> Array:
-        scaled = scale * rhs
-        return scale * (scaled - inner(rows @ scaled) @ rows)
+        scaled = inverse_sqrt_D * rhs
+        return inverse_sqrt_D * (scaled - solve_capacitance(Q @ scaled) @ Q)
 
     return solve
 
 
 class DenseLuSolver(DirectSolver):
-    """The nonsymmetric system, after adding A' times its second block row to its first, which removes A'VA."""
+    """Solves the nonsymmetric system of a problem with H, of shape (m, m), by LU with pivoting.
+
+    Adding A' times the second block row to the first removes A'VA, so the system on the right is the one factored:
+
+        [εI + A'VA   −A'VH ] [dx]   [r₁]          [ εI      A'  ] [dx]   [r₁ + A'r₂]
+        [  −VA       I + VH] [dz] = [r₂]    ⇔     [−VA    I + VH] [dz] = [    r₂   ]
+    """
 
     def step_seconds(self) -> float:
+        """Predict the time of one LU of order n + m, or return inf if four such matrices would not fit in memory."""
         order = sum(self.matrices.A.shape)
         if not self._fits_on_backend(4 * order**2):
             return math.inf
         rates = self.backend.rates
-        return rates.seconds(ROW_PASSES * order**2, 2 * order**3 / 3) + rates.pivot_seconds * order
+        return rates.seconds(entries=ROW_PASSES * order**2, flops=2 * order**3 / 3) + rates.pivot_seconds * order
 
     def _factor(self, jacobian: SpectralMatrix, epsilon: float) -> Solve:
-        xp, A, H = self.backend.xp, self.matrices.A, self.matrices.H
+        """Factor [εI, A'; −VA, I + VH], and return (r₁, r₂) ↦ (dx, dz), both as one vector of length n + m."""
+        xp = self.backend.xp
+        A = self.matrices.A
+        H = self.matrices.H
         assert H is not None and self.matrices.P is None
-        rows, columns = A.shape
-        matrix = xp.zeros((columns + rows, columns + rows))
-        matrix[:columns, columns:] = A.dense().T
-        matrix[columns:] = self.matrices.cones.apply_rows(jacobian, xp.concatenate((-A.dense(), H.dense()), axis=1))
-        add_to_diagonal(matrix, xp.concatenate((xp.full(columns, epsilon), xp.ones(rows))))
-        factored = self.backend.lu(matrix)
+        m, n = A.shape
+        matrix = xp.zeros((n + m, n + m))
+        matrix[:n, n:] = A.dense().T
+        # `apply_rows` multiplies a dense matrix by V from the left.
+        matrix[n:] = self.matrices.cones.apply_rows(jacobian, xp.concatenate((-A.dense(), H.dense()), axis=1))
+        add_to_diagonal(matrix, xp.concatenate((xp.full(n, epsilon), xp.ones(m))))
+        solve_lu = self.backend.lu(matrix)
 
         def solve(rhs: Array) -> Array:
-            return factored(xp.concatenate((rhs[:columns] + A.transposed_times(rhs[columns:]), rhs[columns:])))
+            r1 = rhs[:n]
+            r2 = rhs[n:]
+            return solve_lu(xp.concatenate((r1 + A.transposed_times(r2), r2)))
 
         return solve

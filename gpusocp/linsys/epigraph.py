@@ -1,203 +1,231 @@
-"""Eliminating epigraph and slack variables from a Newton system that is to be iterated.
+"""Eliminating epigraph and slack variables from a Newton system before a Krylov method solves it.
 
-A model bounds a norm, a hinge or an absolute value by a new variable t, and minimises that. The penalty ties t to the
-term so stiffly that a diagonal preconditioner sees only the tie, and CG needs about √σ steps to move both together. But
-t touches one term only, so it can be eliminated exactly, and what remains is again A'VA with other numbers in V.
+The system is (P + εI + A'VA)·dx = r, which is (6.2) of Liang, Sun and Toh with P added, for a sparse A of shape (m, n).
+V includes the penalty σ, and has a block for each linear row and each cone. On a row it is the number `eig_mid`. On a
+second-order cone it has the eigenvalues `eig_plus` and `eig_minus` along (1, ±ω)/√2, where the unit vector ω is the
+cone's axis, and `eig_mid` in all other directions.
 
-Each such term is a pair of constraints on t and one linear form z: two rows, as in |z| ≤ t; one row, as in a hinge or a
-residual; or the two eigenvectors of a cone whose head is t. Bounds on t alone may come with it.
+A model bounds a norm, a hinge or an absolute value by a new variable t, and minimises t. The penalty couples t so
+strongly to its term that a diagonal preconditioner sees only that coupling, and CG needs about √σ steps to move both
+together. But t appears in one term only, so it can be eliminated exactly. `find_epigraphs` finds such variables, and
+writes each term as two constraints z + a₁t and κz + a₂t, where z is a linear form in the other variables. They are two
+linear rows, or one (κ = a₂ = 0), or the two eigenvectors of a cone whose head is a₁t (z = ω'tail, κ = −1, a₂ = a₁).
+
+Split A into the columns K of the kept variables and E of the eliminated ones. The system becomes
+
+    [P_KK + εI + K'VK   K'VE] [dx_K]   [r_K]
+    [      E'VK          D  ] [dx_E] = [r_E],   where D = P_EE + εI + E'VE is diagonal, with the entries `pivots`.
+
+Its Schur complement is P_KK + εI + K'ṼK, a Newton matrix again, in which Ṽ differs from V only in the eigenvalues of
+the terms. `KrylovSolver` iterates on that. `choice` calls `iterative_solver`. The functions that take `ops` are
+formulas for `Backend.evaluate`, which runs each as one entrywise kernel.
 """
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import numpy as np
 
-from ..backends import Array, ConeKernels, SpectralMatrix
+from ..backends import Array, Operations, SpectralMatrix
 from ..cones.jacobian import spectral_times
 from ..operators import SparseOperator
 from ..operators.columns import column_subset
-from ..operators.implicit import random_numbers
 from .base import NewtonSolver, ProblemMatrices, SolveStats
+from .find_epigraphs import Epigraphs, bound_row_mask, find_epigraphs
 from .krylov import KrylovSolver
 
-# A variable has at most two rows in its term, and two bounds.
-MAX_ENTRIES = 4
-# Rows that are multiples of each other to this accuracy count as such. The direction is then no worse than CG's.
-PARALLEL = 1e-10
-# Elimination adds a pair of products to each Newton step. Below this share of the variables it saves no more.
-LEAST_SHARE = 0.05
 
-
-class Epigraphs(NamedTuple):
-    """For each eliminated variable t: its two constraints are z + a₁t and κz + a₂t. Those of cones come last."""
-
-    variables: Array
-    first: Array  # the block of the first constraint
-    second: Array  # that of the second. For a single row it is the first again, with κ = a₂ = 0
-    a1: Array
-    a2: Array
-    kappa: Array
-    rows: int  # how many of the terms are rows and not cones
-
-
-def _short_columns(A: SparseOperator, candidates: Array, is_bound: Array) -> tuple[Array, ...]:
-    """Return the variables with one or two entries beside their bounds, the rows of those, and their values."""
-    xp = A.backend.xp
-    owner, row, value = A.take_columns(candidates).transposed().nonzeros()
-    in_term = xp.flatnonzero(~is_bound[row])
-    ends = xp.searchsorted(owner[in_term], xp.arange(len(candidates) + 1))
-    sizes = xp.diff(ends)
-    short = xp.flatnonzero((sizes == 1) | (sizes == 2))
-    first, last = in_term[ends[short]], in_term[ends[short + 1] - 1]
-    row1, row2 = row[first].astype(np.int64), row[last].astype(np.int64)
-    return candidates[short], row1, row2, value[first], (first != last) * value[last]
-
-
-def _multiples(
-    A: SparseOperator, variables: Array, row1: Array, row2: Array, a1: Array, a2: Array
+def _eliminate(
+    ops: Operations,
+    eig_mid: Array,
+    eig_plus: Array,
+    eig_minus: Array,
+    bound_curvature: Array,
+    P_diagonal: Array,
+    epsilon: float,
+    first_block: Array,
+    second_block: Array,
+    a1: Array,
+    a2: Array,
+    kappa: Array,
+    is_row_term: Array,
 ) -> tuple[Array, Array]:
-    """Return κ, and whether the rest of the second row is κ times that of the first, as two random vectors show."""
-    xp, probes = A.backend.xp, random_numbers(A.backend, A.shape[1], 2)
-    images = xp.stack([A.times(probe) for probe in probes])
-    z1, z2 = (images[:, rows] - a * probes[:, variables] for rows, a in ((row1, a1), (row2, a2)))
-    z2 *= row1 != row2
-    kappa = (z1 * z2).sum(axis=0) / xp.maximum((z1 * z1).sum(axis=0), np.finfo(float).tiny)
-    return kappa, abs(z2 - kappa * z1).sum(axis=0) <= PARALLEL * abs(z2).sum(axis=0)
+    """Return each eliminated variable's pivot, and the weight that its term leaves on z² in the Schur complement.
+
+    The eigenvalues have an entry for each block, and the other arrays one for each eliminated variable t. Its part of
+    the quadratic form is v₁(z + a₁t)² + v₂(κz + a₂t)² + c·t². For rows, v₁ and v₂ are their `eig_mid`. For a cone they
+    are `eig_plus` and `eig_minus`, halved because of the √2 in its eigenvectors. c is what t's bounds, P and ε add.
+    Minimising over t leaves weight·z², where
+
+        pivot = v₁a₁² + v₂a₂² + c,   weight = (v₁v₂(κa₁ − a₂)² + (v₁ + v₂κ²)·c) / pivot.
+
+    The weight equals v₁ + v₂κ² − (v₁a₁ + v₂κa₂)²/pivot, but in that difference the penalty would cancel.
+    """
+    v1 = ops.where(is_row_term, eig_mid[first_block], 0.5 * eig_plus[first_block])
+    v2 = ops.where(is_row_term, eig_mid[second_block], 0.5 * eig_minus[first_block])
+    c = bound_curvature + P_diagonal + epsilon
+    determinant = kappa * a1 - a2
+    pivots = v1 * a1 * a1 + v2 * a2 * a2 + c
+    weights = (v1 * v2 * (determinant * determinant) + (v1 + v2 * kappa * kappa) * c) / pivots
+    return pivots, weights
 
 
-def _comes_first(xp: Any, ranks: Array, row1: Array, row2: Array) -> Array:
-    """Mark the terms that have the least rank in both of their rows. Ranks are distinct."""
-    span = int(ranks.max()) + 1 if len(ranks) else 1
-    keys = xp.sort(xp.concatenate((row1 * span + ranks, row2 * span + ranks)))
-    first, second = (keys[xp.searchsorted(keys, rows * span)] % span for rows in (row1, row2))
-    return (first == ranks) & (second == ranks)
+class _BlockRoles(NamedTuple):
+    """For each block: the index of its term (0 if it has none), and masks of the part that it plays there."""
+
+    term: Array
+    is_first_row: Array
+    is_second_row: Array
+    is_cone: Array
 
 
-def _is_bound(A: SparseOperator, cones: ConeKernels) -> Array:
-    """Mark the linear rows that hold one variable alone."""
-    return (A.row_nnz() == 1) & (A.backend.xp.arange(A.shape[0]) < cones.n_linear)
+def _block_roles(xp: ModuleType, terms: Epigraphs, n_blocks: int) -> _BlockRoles:
+    """Return the role of each block in the terms. The row of a one-row term is marked as both first and second."""
+    term = xp.zeros(n_blocks, np.int64)
+    term[terms.first_block] = xp.arange(len(terms.first_block))
+    is_first_row, is_second_row, is_cone = xp.zeros((3, n_blocks), bool)
+    is_first_row[terms.first_block[: terms.n_row_terms]] = True
+    is_second_row[terms.second_block[: terms.n_row_terms]] = True
+    is_cone[terms.first_block[terms.n_row_terms :]] = True
+    return _BlockRoles(term, is_first_row, is_second_row, is_cone)
 
 
-def find_epigraphs(A: SparseOperator, P: SparseOperator | None, cones: ConeKernels) -> Epigraphs | None:
-    """Return variables that can be eliminated, no two of which share a row, or None if too few can."""
-    xp, counts = A.backend.xp, A.column_nnz()
-    is_candidate = counts <= MAX_ENTRIES
-    if P is not None:
-        is_candidate &= P.row_nnz() == (P.diagonal() != 0)
-    candidates = xp.flatnonzero(is_candidate)
-    if len(candidates) <= LEAST_SHARE * A.shape[1]:
-        return None
-    variables, row1, row2, a1, a2 = _short_columns(A, candidates, _is_bound(A, cones))
-    kappa, is_parallel = _multiples(A, variables, row1, row2, a1, a2)
-    by_rows = xp.flatnonzero((row2 < cones.n_linear) & is_parallel)
-    # Of the variables that share a row, that with the fewest entries is the likeliest to be the auxiliary one.
-    ranks = counts[variables[by_rows]].astype(np.int64) * len(variables) + by_rows
-    by_rows = by_rows[_comes_first(xp, ranks, row1[by_rows], row2[by_rows])]
+def _reduced_eigenvalues(
+    ops: Operations,
+    eig_mid: Array,
+    eig_plus: Array,
+    eig_minus: Array,
+    weights: Array,
+    term: Array,
+    is_first_row: Array,
+    is_second_row: Array,
+    is_cone: Array,
+) -> tuple[Array, Array, Array]:
+    """Return the eigenvalues of Ṽ, from those of V, each term's weight on z², and the fields of `_BlockRoles`.
 
-    block = cones.block_of_row[row1]
-    is_head = (
-        (cones.heads[block] == row1) & (block >= cones.n_linear) & (block < cones.n_linear + len(cones.layout.soc))
-    )
-    by_cones = xp.flatnonzero(is_head & (row1 == row2) & (A.row_nnz()[row1] == 1))
-    if not LEAST_SHARE * A.shape[1] < len(by_rows) + len(by_cones) < A.shape[1]:
-        return None
-    block, along = block[by_cones], a1[by_cones]
-    parts = (
-        (variables[by_rows], row1[by_rows], row2[by_rows], a1[by_rows], a2[by_rows], kappa[by_rows]),
-        (variables[by_cones], block, block, along, along, -xp.ones(len(block))),
-    )
-    chosen, first, second, a1, a2, kappa = map(xp.concatenate, zip(*parts, strict=True))
-    return Epigraphs(chosen, first, second, a1, a2, kappa, len(by_rows))
+    Without t, a term's first row is z itself, so it takes the whole weight and the second row takes 0. A cone takes the
+    weight along both eigenvectors, each of which sees z²/2, and keeps its `eig_mid`.
+    """
+    weight = weights[term]
+    reduced_mid = ops.where(is_first_row, weight, ops.where(is_second_row, 0.0, eig_mid))
+    return reduced_mid, ops.where(is_cone, weight, eig_plus), ops.where(is_cone, weight, eig_minus)
 
 
-def _eliminate(ops: Any, eig_mid: Array, eig_plus: Array, eig_minus: Array, bounded: Array, *others: Array) -> tuple:
-    """Return each eliminated variable's pivot, and the stiffness that z is left with."""
-    curvatures, epsilon, first, second, a1, a2, kappa, is_row = others
-    v1, v2 = (
-        ops.where(is_row, eig_mid[first], 0.5 * eig_plus[first]),
-        ops.where(is_row, eig_mid[second], 0.5 * eig_minus[first]),
-    )
-    own, gap = bounded + curvatures + epsilon, kappa * a1 - a2
-    pivots = v1 * a1 * a1 + v2 * a2 * a2 + own
-    # Written without a difference, in which the penalty would cancel.
-    return pivots, (v1 * v2 * (gap * gap) + (v1 + v2 * kappa * kappa) * own) / pivots
+def _gather_and_divide(ops: Operations, vector: Array, indices: Array, divisors: Array) -> tuple[Array]:
+    return (vector[indices] / divisors,)
 
 
-def _replace_terms(ops: Any, eig_mid: Array, eig_plus: Array, eig_minus: Array, left: Array, *roles: Array) -> tuple:
-    term, is_first_row, is_second_row, is_cone = roles
-    new = left[term]
-    rows = ops.where(is_first_row, new, ops.where(is_second_row, 0.0, eig_mid))
-    return rows, ops.where(is_cone, new, eig_plus), ops.where(is_cone, new, eig_minus)
+def _gather_and_subtract(ops: Operations, vector: Array, indices: Array, other: Array) -> tuple[Array]:
+    return (vector[indices] - other,)
 
 
-def _quotient(ops: Any, v: Array, places: Array, divisors: Array) -> tuple:
-    return (v[places] / divisors,)
+def _full_solution(
+    ops: Operations,
+    dx_kept: Array,
+    uncoupled: Array,
+    coupling: Array,
+    pivots: Array,
+    is_kept: Array,
+    kept_index: Array,
+    eliminated_index: Array,
+) -> tuple[Array]:
+    """Return dx, by merging dx_K with dx_E = D⁻¹r_E − D⁻¹E'VK·dx_K, which is `uncoupled` − `coupling`/`pivots`.
 
-
-def _difference(ops: Any, v: Array, places: Array, other: Array) -> tuple:
-    return (v[places] - other,)
-
-
-def _join(
-    ops: Any, kept: Array, alone: Array, push: Array, pivots: Array, is_kept: Array, place: Array, term: Array
-) -> tuple:
-    return (ops.where(is_kept, kept[place], alone[term] - push[term] / pivots[term]),)
-
-
-def _roles(xp: Any, terms: Epigraphs, blocks: int) -> list[Array]:
-    """Return each block's term, and whether it is that term's first row, its second row or its cone."""
-    term, masks, rows = xp.zeros(blocks, np.int64), xp.zeros((3, blocks), bool), terms.rows
-    term[terms.first] = xp.arange(len(terms.first))
-    for mask, chosen in zip(masks, (terms.first[:rows], terms.second[:rows], terms.first[rows:]), strict=True):
-        mask[chosen] = True
-    return [term, *masks]
+    The last three arguments have the shape (n,). They say whether a variable is kept, and give its index in dx_K or in
+    dx_E. The index that does not apply is valid but arbitrary.
+    """
+    dx_eliminated = uncoupled[eliminated_index] - coupling[eliminated_index] / pivots[eliminated_index]
+    return (ops.where(is_kept, dx_kept[kept_index], dx_eliminated),)
 
 
 class EpigraphSolver(NewtonSolver):
-    """Iterates on the Schur complement of the eliminated variables."""
+    """Solves the Newton system by a Krylov method on the Schur complement of the eliminated variables."""
 
     def __init__(self, matrices: ProblemMatrices, stats: SolveStats, method: str, terms: Epigraphs) -> None:
+        """Split A and P into the kept and the eliminated variables. `method` is "cg" or "qmr"."""
         super().__init__(matrices, stats)
-        xp, cones, A, P, count = self.backend.xp, matrices.cones, matrices.A, matrices.P, len(terms.variables)
+        xp = self.backend.xp
+        A = matrices.A
+        P = matrices.P
+        cones = matrices.cones
         assert isinstance(A, SparseOperator) and (P is None or isinstance(P, SparseOperator))
-        self._variables, self._terms = terms.variables, [*terms[1:6], xp.arange(count) < terms.rows]
-        self._roles = _roles(xp, terms, cones.n_blocks)
-        is_kept, term = xp.ones(A.shape[1], bool), xp.zeros(A.shape[1], np.int64)
-        is_kept[terms.variables], term[terms.variables] = False, xp.arange(count)
-        self._sources = [is_kept, xp.maximum(xp.cumsum(is_kept) - 1, 0), term]
-        self._kept = kept = xp.flatnonzero(is_kept)
-        # Each eliminated variable's column as a row, and the squares of its entries in bounds.
-        self._A, self._columns = column_subset(A, kept), A.take_columns(terms.variables).transposed()
-        in_bounds = self._columns.scaled(xp.ones(count), 1.0 * _is_bound(A, cones))
-        self._bounds = in_bounds.take_columns(xp.arange(cones.n_linear)).entrywise(xp.square)
-        self._curvatures = xp.zeros(count) if P is None else P.diagonal()[terms.variables]
-        rest = None if P is None else P.take_rows(kept).take_columns(kept)
-        self._krylov = KrylovSolver(ProblemMatrices(self._A, cones, rest), stats, method)
+        n_eliminated = len(terms.variables)
+        self._terms = terms
+        self._is_row_term = xp.arange(n_eliminated) < terms.n_row_terms
+        self._roles = _block_roles(xp, terms, cones.n_blocks)
+
+        self._is_kept = xp.ones(A.shape[1], bool)
+        self._is_kept[terms.variables] = False
+        self._eliminated_index = xp.zeros(A.shape[1], np.int64)
+        self._eliminated_index[terms.variables] = xp.arange(n_eliminated)
+        self._kept_index = xp.maximum(xp.cumsum(self._is_kept) - 1, 0)
+        self._kept = xp.flatnonzero(self._is_kept)
+
+        self._K = column_subset(A, self._kept)
+        self._E_transposed = A.take_columns(terms.variables).transposed()
+        # The squares of E's entries in the bounds, of shape (n_eliminated, n_linear). Their product with V's entries
+        # on the linear rows is what the bounds add to the pivots.
+        bound_entries = self._E_transposed.scaled(xp.ones(n_eliminated), 1.0 * bound_row_mask(A, cones))
+        self._squared_bound_entries = bound_entries.take_columns(xp.arange(cones.n_linear)).entrywise(xp.square)
+        self._P_diagonal = xp.zeros(n_eliminated) if P is None else P.diagonal()[terms.variables]
+        P_kept = None if P is None else P.take_rows(self._kept).take_columns(self._kept)
+        self._krylov = KrylovSolver(ProblemMatrices(self._K, cones, P_kept), stats, method)
 
     @property
     def is_direct(self) -> bool:
         return False
 
     def prepare(self, jacobian: SpectralMatrix, epsilon: float) -> None:
-        evaluate, bounded = self.backend.evaluate, self._bounds.times(jacobian.eig_mid[: self.matrices.cones.n_linear])
-        self._jacobian, values = jacobian, jacobian.eigenvalues
-        self._pivots, left = evaluate(_eliminate, *values, bounded, self._curvatures, epsilon, *self._terms)
-        self._krylov.prepare(jacobian.with_eigenvalues(evaluate(_replace_terms, *values, left, *self._roles)), epsilon)
+        """Compute the pivots D and the matrix Ṽ for V = `jacobian`, and prepare the Krylov solver with Ṽ."""
+        terms = self._terms
+        self._jacobian = jacobian
+        bound_curvature = self._squared_bound_entries.times(jacobian.eig_mid[: self.matrices.cones.n_linear])
+        self._pivots, weights = self.backend.evaluate(
+            _eliminate,
+            *jacobian.eigenvalues,
+            bound_curvature,
+            self._P_diagonal,
+            epsilon,
+            terms.first_block,
+            terms.second_block,
+            terms.a1,
+            terms.a2,
+            terms.kappa,
+            self._is_row_term,
+        )
+        eigenvalues = self.backend.evaluate(_reduced_eigenvalues, *jacobian.eigenvalues, weights, *self._roles)
+        self._krylov.prepare(jacobian.with_eigenvalues(eigenvalues), epsilon)
+
+    def _V_times(self, vector: Array) -> Array:
+        return spectral_times(self.matrices.cones, self._jacobian, vector)
 
     def solve(self, rhs: Array, tolerance: float) -> Array:
-        cones, evaluate = self.matrices.cones, self.backend.evaluate
-        (alone,) = evaluate(_quotient, rhs, self._variables, self._pivots)
-        pull = self._A.transposed_times(spectral_times(cones, self._jacobian, self._columns.transposed_times(alone)))
-        kept = self._krylov.solve(evaluate(_difference, rhs, self._kept, pull)[0], tolerance)
-        push = self._columns.times(spectral_times(cones, self._jacobian, self._A.times(kept)))
-        return evaluate(_join, kept, alone, push, self._pivots, *self._sources)[0]
+        """Solve (P_KK + εI + K'ṼK)·dx_K = r_K − K'VE·D⁻¹r_E by iteration, and set dx_E = D⁻¹(r_E − E'VK·dx_K).
+
+        The second block row then holds exactly, so the residual of the whole system is that of the iteration.
+        """
+        evaluate = self.backend.evaluate
+        (uncoupled,) = evaluate(_gather_and_divide, rhs, self._terms.variables, self._pivots)
+        rhs_change = self._K.transposed_times(self._V_times(self._E_transposed.transposed_times(uncoupled)))
+        (reduced_rhs,) = evaluate(_gather_and_subtract, rhs, self._kept, rhs_change)
+        dx_kept = self._krylov.solve(reduced_rhs, tolerance)
+        coupling = self._E_transposed.times(self._V_times(self._K.times(dx_kept)))
+        indices = self._is_kept, self._kept_index, self._eliminated_index
+        (dx,) = evaluate(_full_solution, dx_kept, uncoupled, coupling, self._pivots, *indices)
+        return dx
 
 
 def iterative_solver(matrices: ProblemMatrices, stats: SolveStats, method: str = "cg") -> NewtonSolver:
-    """Return a matrix-free solver, which eliminates what it can where the entries are at hand."""
-    A, P, terms = matrices.A, matrices.P, None
+    """Return a Krylov solver for `method`, "cg" or "qmr", which eliminates epigraph variables if it finds enough.
+
+    Finding them needs the sparsity patterns of A and P, and a problem without H.
+    """
+    A = matrices.A
+    P = matrices.P
     if isinstance(A, SparseOperator) and (P is None or isinstance(P, SparseOperator)) and matrices.H is None:
         terms = find_epigraphs(A, P, matrices.cones)
-    return KrylovSolver(matrices, stats, method) if terms is None else EpigraphSolver(matrices, stats, method, terms)
+        if terms is not None:
+            return EpigraphSolver(matrices, stats, method, terms)
+    return KrylovSolver(matrices, stats, method)

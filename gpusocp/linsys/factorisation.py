@@ -1,4 +1,13 @@
-"""Sparse symmetric factorisations on the host: MKL Pardiso where the `cpu` extra brought it, else QDLDL."""
+"""Sparse LDL' factorisations on the host: by MKL Pardiso if the `cpu` extra has installed it, and else by QDLDL.
+
+They solve K·x = rhs for the bordered Newton matrix K of `SparseSolver`, which is (6.3) of Liang, Sun and Toh. K is
+quasi-definite, so it can be factored in any order without pivoting. It is given by `pattern`, its upper triangle as a
+CSR array, which is analysed once, and by `values`, the stored entries of that triangle, which change in each step.
+
+Pardiso is supernodal: it runs at the speed of BLAS, but has a high overhead for each unknown. QDLDL works column by
+column in scalar loops, and has almost none. `analyse` chooses between them and the arrowhead factorisation of `arrow`.
+Times are predictions from the constants in `cost`.
+"""
 
 from __future__ import annotations
 
@@ -10,41 +19,58 @@ import numpy as np
 import qdldl
 import scipy.sparse as sp
 
+from ..backends import HostArray
 from . import cost
 from .arrow import ArrowheadFactorisation
 from .symbolic_fill import count_fill
 
-# Below this order QDLDL, which has almost no fixed cost, is as fast whatever the fill.
+# Below this order QDLDL is as fast as Pardiso, whatever the fill.
 MIN_SUPERNODAL_ORDER = 500
-# Pardiso's overhead for each unknown is that of about this many of QDLDL's operations, so thin factors go to QDLDL.
+# Pardiso's overhead for each unknown is that of about this many of QDLDL's flops, so thinner factors go to QDLDL.
 MIN_SUPERNODAL_FLOPS = 700
-# Building the map and ordering the matrix cost about as much as this many products with it; more without Pardiso.
-ANALYSIS_PRODUCTS, COUNTING_PRODUCTS = 600, 3000
+# Building the assembly map and ordering the matrix cost about as much as this many products with it, with Pardiso.
+PARDISO_ANALYSIS_PRODUCTS = 600
+# The same without Pardiso, where `count_fill` has to order the matrix and count its fill.
+COUNTING_ANALYSIS_PRODUCTS = 3000
 
 
 class Factorisation(Protocol):
-    size: cost.FactorCost | None  # where the analysis reports it
+    """Factors any number of matrices that share one pattern.
 
-    def factor(self, values: np.ndarray) -> None: ...
+    `size` has the entries of the factor and the predicted time to compute it, or is None if the analysis does not tell.
+    """
 
-    def solve(self, rhs: np.ndarray) -> np.ndarray: ...
+    size: cost.FactorCost | None
+
+    def factor(self, values: HostArray) -> None:
+        """Factor the matrix with these stored entries, or raise `LinAlgError`."""
+
+    def solve(self, rhs: HostArray) -> HostArray:
+        """Return K⁻¹rhs for the matrix that was factored last."""
 
 
 class Qdldl:
+    """A `Factorisation` by QDLDL, which orders the matrix during its first `factor`."""
+
     def __init__(self, pattern: sp.csr_array, size: cost.FactorCost | None = None) -> None:
+        """Convert the pattern to CSC, which QDLDL needs, and record where each value goes."""
         self.size = size
+        # Converting the numbers 0, 1, 2, ... as values reveals the permutation from CSR order to CSC order.
         positions = np.arange(pattern.nnz, dtype=np.float64)
         self._matrix = sp.csr_matrix((positions, pattern.indices, pattern.indptr), shape=pattern.shape).tocsc()
-        self._order = self._matrix.data.astype(np.int64)
+        self._csc_order = self._matrix.data.astype(np.int64)
         self._solver: Any = None
-        self._last_inverse = math.nan  # of the last pivot
+        self._last_node = np.empty(0, np.int64)  # the node that is eliminated last, as an array of at most one index
+        self._inverse_last_pivot = math.nan
 
-    def factor(self, values: np.ndarray) -> None:
-        self._matrix.data = values[self._order]
+    def factor(self, values: HostArray) -> None:
+        """Factor the matrix, with the ordering of the first call. Raise `LinAlgError` at a zero pivot."""
+        self._matrix.data = values[self._csc_order]
         try:
             if self._solver is None:
                 self._solver = qdldl.Solver(self._matrix, upper=True)
-                self._last = self._solver.factors()[2][-1:]
+                # `factors()` returns L, the pivots and the permutation.
+                self._last_node = self._solver.factors()[2][-1:]
             else:
                 self._solver.update(self._matrix, upper=True)
         except (RuntimeError, ValueError) as error:
@@ -52,61 +78,76 @@ class Qdldl:
         self._check_pivots()
 
     def _check_pivots(self) -> None:
-        """At a zero pivot `update` stops without a word, and leaves the rest of the old factor in place.
+        """Raise `LinAlgError`, and discard the solver, if the last factorisation met a zero pivot.
 
-        Reading the pivots costs half a factorisation, so it is done only if the last one has not changed.
+        At a zero pivot QDLDL's `update` stops silently, and leaves the rest of the old factor in place. Reading the
+        pivots costs half a factorisation, so that is done only if the last pivot has not changed. The last pivot is
+        found by one solve: its inverse is the diagonal entry of K⁻¹ at the node that is eliminated last.
         """
-        unit = np.zeros(self._matrix.shape[0])
-        unit[self._last] = 1.0
-        previous, self._last_inverse = self._last_inverse, float(self._solver.solve(unit)[self._last].sum())
-        if not math.isfinite(self._last_inverse) or (
-            self._last_inverse == previous and not self._solver.factors()[1].all()
-        ):
+        unit_vector = np.zeros(self._matrix.shape[0])
+        unit_vector[self._last_node] = 1.0
+        previous = self._inverse_last_pivot
+        current = float(self._solver.solve(unit_vector)[self._last_node].sum())
+        self._inverse_last_pivot = current
+        may_have_stopped = current == previous
+        if not math.isfinite(current) or (may_have_stopped and not self._solver.factors()[1].all()):
             self._solver = None
             raise np.linalg.LinAlgError("the matrix has a zero pivot")
 
-    def solve(self, rhs: np.ndarray) -> np.ndarray:
+    def solve(self, rhs: HostArray) -> HostArray:
         return self._solver.solve(rhs)
 
 
 class Pardiso:
-    """Uses the compiled class under the package's wrapper, which can analyse without factoring."""
+    """A `Factorisation` by MKL Pardiso. Its attribute `flops` is the count for one `factor`, from the analysis."""
 
     _SYMMETRIC_INDEFINITE = -2
-    _FACTOR_ENTRIES, _FACTOR_MEGAFLOPS = 17, 18
+    # Indices into Pardiso's array `iparm`, counted from 0.
+    _ORDERING = 1
+    _PIVOT_PERTURBATION = 9
+    _FACTOR_ENTRIES = 17
+    _FACTOR_MEGAFLOPS = 18
+    _PIVOTING = 20
     _OPTIONS = (
-        (1, 2),  # nested dissection
-        (9, 30),  # perturb only pivots below 1e-30 of the norm: entries here span many orders of magnitude by design
-        (20, 0),  # 1×1 pivots
+        (_ORDERING, 2),  # nested dissection
+        # Perturb only pivots below 1e-30 of the norm, since the entries span many orders of magnitude by design.
+        (_PIVOT_PERTURBATION, 30),
+        (_PIVOTING, 0),  # 1×1 pivots
+        # A negative value asks the analysis to report these two.
         (_FACTOR_ENTRIES, -1),
         (_FACTOR_MEGAFLOPS, -1),
     )
 
     def __init__(self, pattern: sp.csr_array) -> None:
-        self._solver = _pardiso_class()(self._SYMMETRIC_INDEFINITE, 0)
+        """Order the pattern, and read the size of its factor without computing it."""
+        order = pattern.shape[0]
+        message_level = 0
+        self._solver = _pardiso_class()(self._SYMMETRIC_INDEFINITE, message_level)
         for option, value in self._OPTIONS:
             self._solver.set_iparm(option, value)
-        self._solver.set_pattern(
-            ia=pattern.indptr.astype(np.int64), ja=pattern.indices.astype(np.int64), n=pattern.shape[0]
-        )
-        self._solver.set_values(np.ones(pattern.nnz))
+        self._solver.set_pattern(ia=pattern.indptr.astype(np.int64), ja=pattern.indices.astype(np.int64), n=order)
+        self._solver.set_values(np.ones(pattern.nnz))  # placeholders, which `factor` replaces
         self._solver.analyze()
-        entries, megaflops = map(self._solver.get_iparm_value, (self._FACTOR_ENTRIES, self._FACTOR_MEGAFLOPS))
-        self.flops = 1e6 * megaflops
-        self.size: cost.FactorCost | None = cost.FactorCost(entries, factor_seconds(pattern.shape[0], self.flops))
+        entries = self._solver.get_iparm_value(self._FACTOR_ENTRIES)
+        self.flops = 1e6 * self._solver.get_iparm_value(self._FACTOR_MEGAFLOPS)
+        self.size: cost.FactorCost | None = cost.FactorCost(entries, factor_seconds(order, self.flops))
 
-    def factor(self, values: np.ndarray) -> None:
+    def factor(self, values: HostArray) -> None:
         try:
             self._solver.refactor_values(values)
         except RuntimeError as error:
             raise np.linalg.LinAlgError(str(error)) from None
 
-    def solve(self, rhs: np.ndarray) -> np.ndarray:
+    def solve(self, rhs: HostArray) -> HostArray:
         return self._solver.solve(rhs)
 
 
 @cache
 def _pardiso_class() -> Any:
+    """Return Pardiso's compiled class, or None if it is not installed.
+
+    The package's public wrapper is bypassed because only the class under it can analyse without factoring.
+    """
     try:
         from pymklpardiso._mkl_pardiso import PardisoSolver
     except ImportError:
@@ -114,29 +155,40 @@ def _pardiso_class() -> Any:
     return PardisoSolver
 
 
-def _is_supernodal(order: int, flops: float) -> bool:
+def _prefers_pardiso(order: int, flops: float) -> bool:
+    """Return whether Pardiso is installed, and faster than QDLDL for a factor of this order and this many flops."""
     return order >= MIN_SUPERNODAL_ORDER and flops >= MIN_SUPERNODAL_FLOPS * order and _pardiso_class() is not None
 
 
 def factor_seconds(order: int, flops: float) -> float:
-    if _is_supernodal(order, flops):
+    """Predict the time of one factorisation, by whichever library would be chosen."""
+    if _prefers_pardiso(order, flops):
         return cost.BLAS_FLOP_SECONDS * flops + cost.SCALAR_FLOP_SECONDS * MIN_SUPERNODAL_FLOPS * order
     return cost.SCALAR_FLOP_SECONDS * flops
 
 
 def analysis_seconds(entries: int) -> float:
-    return cost.ENTRY_SECONDS * entries * (COUNTING_PRODUCTS if _pardiso_class() is None else ANALYSIS_PRODUCTS)
+    """Predict the time to build and order a matrix from data with this many stored entries."""
+    products = COUNTING_ANALYSIS_PRODUCTS if _pardiso_class() is None else PARDISO_ANALYSIS_PRODUCTS
+    return cost.ENTRY_SECONDS * entries * products
 
 
 def analyse(pattern: sp.csr_array, estimated_flops: float, seconds_left: float = math.inf) -> Factorisation:
-    """Prepare to factor quasi-definite matrices with this upper triangle, whose diagonal must be stored."""
+    """Choose and prepare a factorisation for quasi-definite matrices with this upper triangle.
+
+    The whole diagonal must be stored. `estimated_flops` is a first estimate for one factorisation, which errs on the
+    high side. Raises `OutOfTime` if counting the fill would take more than `seconds_left`.
+    """
     order = pattern.shape[0]
-    if arrow := ArrowheadFactorisation.find(pattern, Qdldl):
-        return arrow
-    if not _is_supernodal(order, estimated_flops):
-        if cost.SCALAR_FLOP_SECONDS * estimated_flops < analysis_seconds(pattern.nnz):
-            return Qdldl(pattern)
-        entries, flops = count_fill(pattern, estimated_flops, seconds_left)
-        return Qdldl(pattern, cost.FactorCost(entries, factor_seconds(order, min(flops, estimated_flops))))
-    supernodal = Pardiso(pattern)
-    return supernodal if _is_supernodal(order, supernodal.flops) else Qdldl(pattern, supernodal.size)
+    arrowhead = ArrowheadFactorisation.find(pattern, Qdldl)
+    if arrowhead is not None:
+        return arrowhead
+    if _prefers_pardiso(order, estimated_flops):
+        pardiso = Pardiso(pattern)
+        # Pardiso's own count may show that the factor is thin after all.
+        return pardiso if _prefers_pardiso(order, pardiso.flops) else Qdldl(pattern, pardiso.size)
+    if cost.SCALAR_FLOP_SECONDS * estimated_flops < analysis_seconds(pattern.nnz):
+        # Factoring is cheaper than finding out more exactly what it costs.
+        return Qdldl(pattern)
+    entries, flops = count_fill(pattern, estimated_flops, seconds_left)
+    return Qdldl(pattern, cost.FactorCost(entries, factor_seconds(order, min(flops, estimated_flops))))

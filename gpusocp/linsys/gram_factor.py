@@ -1,4 +1,12 @@
-"""A Cholesky factor of part of a Gram matrix, kept up to date while a few vectors come and go."""
+"""A Cholesky factor of a principal submatrix of a Gram matrix, which is updated as a few vectors join and leave.
+
+There are n vectors, such as the columns of a Lasso's design, with the Gram matrix G. For a selected subset S it solves
+
+    (G[S, S] + diag(shifts[S]))·x[S] = rhs[S].
+
+The Lasso's Newton steps and its polishing solve a sequence of such systems, in which S changes little. The factor lives
+on the back end, and the `np.*` calls here dispatch to CuPy for its arrays, as `gpusocp.backends.aliases` explains.
+"""
 
 from __future__ import annotations
 
@@ -10,61 +18,95 @@ from ..backends import Array, Backend
 from ..backends.blas_threads import blas_threads
 from ..backends.dense import cholesky, triangular_solve
 
-Block = Callable[[Array, Array], Array]  # the inner products of two lists of vectors, as a new matrix
+# (rows, columns) ↦ G[rows, columns] as a new C-ordered matrix, for two arrays of indices.
+GramBlock = Callable[[Array, Array], Array]
 
-# An update takes about this many more launches than a fresh factor, and saves the operations on the part that is kept.
+# An update takes about this many more launches than a fresh factorisation, and saves the flops of the part it keeps.
 UPDATE_LAUNCHES = 10
 
 
 class GramCholesky:
-    """The factor is valid up to the first vector that leaves. So those most likely to stay are put first."""
+    """The lower triangular factor L, with LL' = G[order, order] + diag(shifts[order]).
+
+    The leading rows and columns of L stay valid up to the first vector that leaves S or changes its shift. So the
+    vectors that are likeliest to stay are put first.
+
+    Attributes
+    ----------
+    order
+        The indices of the selected vectors, in the order of the rows of L.
+    """
 
     def __init__(self, backend: Backend) -> None:
-        self._xp, self._rates = backend.xp, backend.rates
-        self.order, self._shifts, self._triangle = (
-            self._xp.empty(0, np.int64),
-            self._xp.empty(0),
-            self._xp.empty((0, 0)),
-        )
+        self._xp = backend.xp
+        self._rates = backend.rates
+        self.order = self._xp.empty(0, np.int64)
+        self._shifts = self._xp.empty(0)  # of the vectors in `order`
+        self._L = self._xp.empty((0, 0))  # in Fortran order; the entries above its diagonal are never read
 
-    def update(self, block: Block, is_member: Array, shifts: Array, priority: Array) -> None:
-        """Factor the members' Gram matrix plus diag(shifts), or raise `LinAlgError`. Vectors are over all vectors."""
-        changed = np.flatnonzero(~is_member[self.order] | (shifts[self.order] != self._shifts))
-        head, count = int(changed[0]) if len(changed) else len(self.order), int(np.count_nonzero(is_member))
-        if head == count == len(self.order):
+    def update(self, gram_block: GramBlock, is_selected: Array, shifts: Array, priority: Array) -> None:
+        """Bring the factor up to date for the subset `is_selected`, or raise `LinAlgError` if it is not definite.
+
+        The three arrays have the shape (n,). The valid leading part of the factor is kept, and the other selected
+        vectors are appended in order of decreasing `priority`.
+        """
+        changed = np.flatnonzero(~is_selected[self.order] | (shifts[self.order] != self._shifts))
+        n_kept = int(changed[0]) if len(changed) else len(self.order)
+        n_selected = int(np.count_nonzero(is_selected))
+        if n_kept == n_selected == len(self.order):
             return
-        if self._rates.flop_seconds * head**3 / 3 < UPDATE_LAUNCHES * self._rates.launch_seconds:
-            head = 0
-        is_late = is_member.copy()
-        is_late[self.order[:head]] = False
-        tail = np.flatnonzero(is_late)
-        tail = tail[np.argsort(-priority[tail])]
-        corner = block(tail, tail)
-        corner.reshape(-1)[:: len(tail) + 1] += shifts[tail]
-        with blas_threads(len(tail) * count**2 / 3, alternating=True):
-            self._triangle = self._extended(block, head, tail, corner, len(shifts)) if head else cholesky(corner)
-        self.order = np.concatenate((self.order[:head], tail))
+        saved_seconds = self._rates.flop_seconds * n_kept**3 / 3
+        if saved_seconds < UPDATE_LAUNCHES * self._rates.launch_seconds:
+            n_kept = 0
+
+        is_appended = is_selected.copy()
+        is_appended[self.order[:n_kept]] = False
+        appended = np.flatnonzero(is_appended)
+        appended = appended[np.argsort(-priority[appended])]
+        G22 = gram_block(appended, appended)
+        G22.reshape(-1)[:: len(appended) + 1] += shifts[appended]
+        # `alternating` tells the choice of threads that calls go to both NumPy's BLAS and SciPy's.
+        with blas_threads(len(appended) * n_selected**2 / 3, alternating=True):
+            if n_kept:
+                self._L = self._extended_factor(gram_block, n_kept, appended, G22, n_vectors=len(shifts))
+            else:
+                self._L = cholesky(G22)
+        self.order = np.concatenate((self.order[:n_kept], appended))
         self._shifts = shifts[self.order]
 
-    def _extended(self, block: Block, head: int, tail: Array, corner: Array, vectors: int) -> Array:
-        xp, old = self._xp, self._triangle
-        old_rows = xp.zeros(vectors, np.int64)
-        old_rows[self.order] = xp.arange(len(self.order))
-        border, new = old[:, :head][old_rows[tail]], np.flatnonzero(old_rows[tail] < head)
+    def _extended_factor(
+        self, gram_block: GramBlock, n_kept: int, appended: Array, G22: Array, n_vectors: int
+    ) -> Array:
+        """Return the factor [L₁₁, 0; L₂₁, L₂₂] for the first `n_kept` vectors of `order`, followed by `appended`.
+
+        L₁₁ is the leading block of the old factor, L₂₁ = G₂₁·L₁₁⁻ᵀ, and L₂₂ is the Cholesky factor of G₂₂ − L₂₁L₂₁'.
+        `G22` is the Gram matrix of the appended vectors, with their shifts. An appended vector that was in the old
+        factor has its row of L₂₁ there already, so only the new ones need a triangular solve.
+        """
+        xp = self._xp
+        old_L = self._L
+        # A vector that was not in the old factor gets the row 0. All other appended ones have rows from n_kept on.
+        old_row = xp.zeros(n_vectors, np.int64)
+        old_row[self.order] = xp.arange(len(self.order))
+        L21 = old_L[:, :n_kept][old_row[appended]]
+        new = np.flatnonzero(old_row[appended] < n_kept)
         if len(new):
-            border[new] = triangular_solve(old, block(tail[new], self.order[:head]).T).T
-        triangle = xp.empty((head + len(tail),) * 2, order="F")
-        triangle[:head, :head], triangle[head:, :head] = old[:head, :head], border
-        triangle[head:, head:] = cholesky(corner - border @ border.T)
-        return triangle
+            # `triangular_solve` uses the leading square of old_L that matches the right-hand side, which is L₁₁.
+            L21[new] = triangular_solve(old_L, gram_block(appended[new], self.order[:n_kept]).T).T
+        size = n_kept + len(appended)
+        L = xp.empty((size, size), order="F")
+        L[:n_kept, :n_kept] = old_L[:n_kept, :n_kept]
+        L[n_kept:, :n_kept] = L21
+        L[n_kept:, n_kept:] = cholesky(G22 - L21 @ L21.T)
+        return L
 
     @property
     def pivots(self) -> Array:
-        """For each vector in `order`, its distance from the span of those before it."""
-        return self._triangle.diagonal()
+        """The diagonal of L. Without shifts it is each vector's distance from the span of those before it."""
+        return self._L.diagonal()
 
     def solve(self, rhs: Array) -> Array:
-        """Return the solution on the members, with 0 for the other vectors."""
-        solution, triangle = self._xp.zeros(len(rhs)), self._triangle
-        solution[self.order] = triangular_solve(triangle, triangular_solve(triangle, rhs[self.order]), transposed=True)
-        return solution
+        """Return x, which like `rhs` has the shape (n,), and is 0 outside the subset."""
+        x = self._xp.zeros(len(rhs))
+        x[self.order] = triangular_solve(self._L, triangular_solve(self._L, rhs[self.order]), transposed=True)
+        return x

@@ -1,4 +1,7 @@
-"""MINRES (Paige and Saunders, 1975), for symmetric systems that may be indefinite or singular."""
+"""MINRES (Paige and Saunders, 1975), for a symmetric system M·x = rhs that may be indefinite or singular.
+
+`gpusocp.derivative.matrix_free` solves the linearised optimality conditions with it.
+"""
 
 from __future__ import annotations
 
@@ -8,46 +11,80 @@ from collections.abc import Callable
 from ..backends import Array, Backend
 from .base import SolveStats
 
-# A residual that the matrix shrinks by this factor lies in its null space. Rounding would soon blow up further steps.
-NULL = 1e-7
+# A residual r with ‖Mr‖ ≤ NULL_SPACE_TOL·‖M‖·‖r‖ counts as lying in the null space. Further steps would soon magnify
+# the rounding.
+NULL_SPACE_TOL = 1e-7
+
+
+def _without_null_component(backend: Backend, x: Array, residual: Array) -> Array:
+    """Return the least-squares solution x less its component along its residual, which makes it the shortest one.
+
+    That residual is the part of rhs in the null space, and the only null direction in which the steps can have moved.
+    """
+    residual_dot_x, residual_norm2 = backend.dots((residual, x), (residual, residual))
+    return x - (residual_dot_x / residual_norm2) * residual
 
 
 def minres(
     backend: Backend, product: Callable[[Array], Array], rhs: Array, tolerance: float, max_steps: int, stats: SolveStats
 ) -> tuple[Array, bool]:
-    """Return the shortest least-squares solution, and whether its residual is within `tolerance` of `rhs`."""
-    xp, (size,) = backend.xp, map(math.sqrt, backend.dots((rhs, rhs)))
-    solution, previous, older, old = xp.zeros((4, len(rhs)))
-    if not size:
-        return solution, True
-    vector, coupling, left, norm = rhs / size, 0.0, size, 0.0
-    # The Lanczos matrix is made triangular by reflections. The last leaves these two entries in the next column.
-    cosine, sine, near, far = -1.0, 0.0, 0.0, 0.0
+    """Return the shortest least-squares solution x, and whether ‖M·x − rhs‖ ≤ tolerance·‖rhs‖.
+
+    `product` returns M·v as a new vector. After `max_steps` steps the last iterate is returned. The steps are counted
+    in `stats`, which raises `OutOfTime` at its limit.
+
+    The Lanczos recurrence βₖ₊₁vₖ₊₁ = Mvₖ − αₖvₖ − βₖvₖ₋₁ builds a tridiagonal matrix, and reflections (cₖ, sₖ) make it
+    upper triangular, with (εₖ, δₖ, γₖ) in column k. A bar marks an entry that awaits one more reflection. Then
+
+        wₖ = (vₖ − δₖwₖ₋₁ − εₖwₖ₋₂)/γₖ,   xₖ = xₖ₋₁ + cₖ‖rₖ₋₁‖·wₖ,   ‖rₖ‖ = sₖ‖rₖ₋₁‖.
+    """
+    rhs_norm = math.sqrt(backend.dots((rhs, rhs))[0])
+    x, previous_v, older_w, w = backend.xp.zeros((4, len(rhs)))
+    if not rhs_norm:
+        return x, True
+    v = rhs / rhs_norm
+    beta = 0.0
+    residual_norm = rhs_norm
+    M_norm = 0.0  # a lower bound on ‖M‖, from the columns of the tridiagonal matrix
+    cosine = -1.0
+    sine = 0.0
+    delta_bar = 0.0
+    epsilon = 0.0
     for _ in range(max_steps):
         stats.check_time()
         stats.krylov_steps += 1
-        image = product(vector)
-        backend.axpy(-coupling, previous, image)
-        (diagonal,) = backend.dots((vector, image))
-        backend.axpy(-diagonal, vector, image)
-        (coupling,) = map(math.sqrt, backend.dots((image, image)))
-        above, pivot = cosine * near + sine * diagonal, sine * near - cosine * diagonal
-        norm = max(norm, math.hypot(diagonal, coupling))
-        if math.hypot(pivot, cosine * coupling) <= NULL * norm:
-            # The residual is the only direction of the null space that the steps have moved along.
-            residual = rhs - product(solution)
-            overlap, square = backend.dots((residual, solution), (residual, residual))
-            return solution - (overlap / square) * residual, False
-        length = math.hypot(pivot, coupling)
-        older *= -far / length
-        backend.axpy(-above / length, old, older)
-        backend.axpy(1.0 / length, vector, older)
-        older, old, near, far = old, older, -cosine * coupling, sine * coupling
-        cosine, sine = pivot / length, coupling / length
-        backend.axpy(cosine * left, old, solution)
-        left *= sine
-        if left <= tolerance * size:
-            return solution, True
-        image /= coupling
-        previous, vector = vector, image
-    return solution, False
+        # The Lanczos step. `next_v` is normalised at the end of the loop.
+        next_v = product(v)
+        backend.axpy(-beta, previous_v, next_v)
+        (alpha,) = backend.dots((v, next_v))
+        backend.axpy(-alpha, v, next_v)
+        beta = math.sqrt(backend.dots((next_v, next_v))[0])
+        M_norm = max(M_norm, math.hypot(alpha, beta))
+
+        # Apply the previous reflection to the new column.
+        delta = cosine * delta_bar + sine * alpha
+        gamma_bar = sine * delta_bar - cosine * alpha
+        # This hypotenuse is ‖Mr‖/‖r‖ for the residual r of the current x.
+        if math.hypot(gamma_bar, cosine * beta) <= NULL_SPACE_TOL * M_norm:
+            return _without_null_component(backend, x, rhs - product(x)), False
+
+        # The new direction overwrites wₖ₋₂, and then the two vectors trade names.
+        gamma = math.hypot(gamma_bar, beta)
+        older_w *= -epsilon / gamma
+        backend.axpy(-delta / gamma, w, older_w)
+        backend.axpy(1.0 / gamma, v, older_w)
+        older_w, w = w, older_w
+
+        # Apply the previous reflection to the next column, and then make the new one, which annihilates β.
+        delta_bar = -cosine * beta
+        epsilon = sine * beta
+        cosine = gamma_bar / gamma
+        sine = beta / gamma
+        backend.axpy(cosine * residual_norm, w, x)
+        residual_norm *= sine
+        if residual_norm <= tolerance * rhs_norm:
+            return x, True
+        next_v /= beta
+        previous_v = v
+        v = next_v
+    return x, False

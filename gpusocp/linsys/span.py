@@ -1,4 +1,10 @@
-"""The vectors of a working set: a basis of their span, and room for more of them."""
+"""Dense algebra on the vectors of a working set: an orthonormal basis of their span, and buffers that grow with it.
+
+The k vectors are the rows of a matrix X, of shape (k, dimension), with the Gram matrix G = XX'. They are points of the
+enclosing ball, or columns of a Lasso's design. If the dimension is far above k, those models solve their subproblems in
+coordinates of the span. Each function works where its arguments lie, on the host or the device. The `np.*` calls
+dispatch to CuPy for its arrays, as `gpusocp.backends.aliases` explains.
+"""
 
 from __future__ import annotations
 
@@ -8,67 +14,92 @@ from ..backends import Array
 from ..backends.blas_threads import blas_threads
 from ..backends.dense import PivotedFactor, array_namespace, pivoted_cholesky, pivoted_qr, triangular_solve
 
-# A squared pivot below this share of the largest is the rounding in the Gram matrix, not a direction. The same holds
-# for the pivots themselves where the vectors are at hand.
+# A squared pivot below this fraction of the largest is rounding in the Gram matrix, and not a direction of the span.
+# The same holds for the pivots themselves if they are computed from the vectors.
 RANK_CUTOFF = 1e-14
-# A buffer grows to this multiple of what it must hold, so that most rounds move nothing.
-SPARE_ROOM = 1.5
+# A buffer grows to this multiple of what it must hold, so that most additions copy nothing.
+BUFFER_GROWTH = 1.5
 
 
 class SpanBasis:
-    """An orthonormal basis for some vectors."""
+    """An orthonormal basis Q of the span, of shape (rank, dimension), which is never formed.
+
+    A pivoted factorisation gives X[order] = L·Q, where L is lower trapezoidal, of shape (k, rank). The first `rank`
+    vectors in `order` are independent, and L₁, the leading square of L, belongs to them. The point Q'c has the
+    coordinates c.
+
+    Attributes
+    ----------
+    rank
+        The numerical dimension of the span.
+    """
 
     def __init__(self, pivoted: PivotedFactor) -> None:
-        (self._factor, self._order), self.rank = pivoted, pivoted.factor.shape[1]
+        self._L = pivoted.factor  # the entries above its diagonal are arbitrary
+        self._order = pivoted.order
+        self.rank = self._L.shape[1]
         self._xp = array_namespace(self._order)
 
     @classmethod
     def of_gram(cls, gram: Array) -> SpanBasis:
+        """Return the basis from a pivoted Cholesky factorisation of G."""
         return cls(pivoted_cholesky(gram, RANK_CUTOFF))
 
     @classmethod
     def of_rows(cls, rows: Array) -> SpanBasis:
-        """This resolves twice the digits, at more cost."""
+        """Return the basis from a pivoted QR factorisation of X', which costs more but resolves twice the digits."""
         return cls(pivoted_qr(rows, RANK_CUTOFF))
 
     @property
     def min_pivot(self) -> float:
-        """The least distance of a basis vector from the span of those before it."""
-        return float(np.abs(self._factor.diagonal()).min()) if self.rank else np.inf
+        """The least distance of an independent vector from the span of those before it, or inf if there is none."""
+        return float(np.abs(self._L.diagonal()).min()) if self.rank else np.inf
 
     def coordinates(self) -> Array:
-        """Return a row for each of the vectors."""
-        rows = self._xp.empty(self._factor.shape)
-        rows[self._order] = np.tril(self._factor)
-        return rows
+        """Return XQ', of shape (k, rank): the coordinates of each vector, in the original order."""
+        coordinates = self._xp.empty(self._L.shape)
+        coordinates[self._order] = np.tril(self._L)
+        return coordinates
 
     def coordinates_from_products(self, products: Array) -> Array:
-        """Return the coordinates of the point in the span that has these inner products with the vectors."""
-        return triangular_solve(self._factor, products[self._order[: self.rank]])
+        """Return the coordinates c of the point p in the span with X·p = `products`, by solving with L₁."""
+        return triangular_solve(self._L, products[self._order[: self.rank]])
 
     def combination_weights(self, coordinates: Array) -> Array:
-        """Return the weights on the vectors that give this point."""
+        """Return weights w, of shape (k,), with X'w = Q'·coordinates. They are 0 on the dependent vectors."""
         weights = self._xp.zeros(len(self._order))
-        weights[self._order[: self.rank]] = triangular_solve(self._factor, coordinates, transposed=True)
+        weights[self._order[: self.rank]] = triangular_solve(self._L, coordinates, transposed=True)
         return weights
 
     def solve(self, rhs: Array) -> Array:
-        """Return a solution of gram·x = rhs, which is 0 on the dependent vectors."""
+        """Return a solution of G·x = rhs, which is 0 on the dependent vectors."""
         return self.combination_weights(self.coordinates_from_products(rhs))
 
 
 def grow_buffer(buffer: Array, used: int, wanted: int, is_square: bool = False) -> Array:
-    """Return a buffer of at least `wanted` rows, and columns too if it is square, that starts with the `used` ones."""
+    """Return a matrix with at least `wanted` rows that starts with the first `used` rows of `buffer`.
+
+    That is `buffer` itself if it is large enough. If `is_square`, the same holds for the columns. New entries are not
+    initialised.
+    """
     if wanted <= len(buffer):
         return buffer
-    rows, columns = int(SPARE_ROOM * wanted), used if is_square else buffer.shape[1]
-    larger = array_namespace(buffer).empty((rows, rows if is_square else columns))
-    larger[:used, :columns] = buffer[:used, :columns]
+    xp = array_namespace(buffer)
+    capacity = int(BUFFER_GROWTH * wanted)
+    if is_square:
+        larger = xp.empty((capacity, capacity))
+        larger[:used, :used] = buffer[:used, :used]
+    else:
+        larger = xp.empty((capacity, buffer.shape[1]))
+        larger[:used] = buffer[:used]
     return larger
 
 
 def extended_gram(buffer: Array, known: int, new: Array) -> Array:
-    """Extend the Gram matrix in a buffer's corner, given new vectors' products with the known ones and themselves."""
+    """Add vectors to the Gram matrix in buffer[:known, :known], and return the buffer, which may be a larger one.
+
+    `new` has the shape (n_new, known + n_new): each new vector's inner products with the known and the new ones.
+    """
     count = known + len(new)
     buffer = grow_buffer(buffer, known, count, is_square=True)
     buffer[known:count, :count] = new
@@ -77,7 +108,7 @@ def extended_gram(buffer: Array, known: int, new: Array) -> Array:
 
 
 def row_inner_products(left: Array, right: Array) -> Array:
-    """Return the inner products of the rows of two dense matrices."""
+    """Return left·right' for two dense matrices, with as many BLAS threads as its size warrants."""
     with blas_threads(left.size * len(right), alternating=True):
         return left @ right.T
 

@@ -1,253 +1,226 @@
-"""Sparse Newton solves. The structure is analysed on the host, and the values are assembled on the back end."""
+"""The sparse direct solver for the symmetric Newton system (P + εI + A'VA)·dx = r.
+
+This is (6.2) of Liang, Sun and Toh with P added, for A of shape (m, n). V, the argument `jacobian`, has a block for
+each linear row, which is the number `eig_mid`, and one for each cone, which is eig_mid·I plus two terms of rank one,
+along the eigenvectors of `eig_plus` and `eig_minus`.
+
+Long rows, and the rank-one terms of large cones, would make the matrix dense. So V is split as V₀ − G·J·G', where G has
+a column for each of them and J = diag(±1). Only V₀ is multiplied out, and the matrix that is factored is the bordered
+one of the paper's (6.3):
+
+    [P + εI + A'V₀A   A'G] [dx]   [r]
+    [     G'A          J ] [ t] = [0].
+
+`assembly` finds its pattern on the host, once, and computes its values on the back end in each step. `factorisation`
+factors it on a CPU and `device_factor` on a GPU, without pivoting, so the base class `DirectSolver` refines the
+solutions. `choice` creates the solver, and reads its predictions of time. The functions that take `ops` are formulas
+for `Backend.evaluate`, which runs each as one entrywise kernel.
+"""
 
 from __future__ import annotations
 
 import math
 from functools import cached_property
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import splu
 
-from ..backends import Array, Backend, ConeKernels, Solve, SpectralMatrix, get_backend
+from ..backends import Array, Operations, Solve, SpectralMatrix
 from ..cones.jacobian import spectral_times
-from ..operators import Operator, SparseOperator
-from . import cost, factorisation
+from . import factorisation
 from .assembly import NewtonMatrixPattern, NewtonMatrixValues
 from .base import AugmentedSolve, ProblemMatrices, SolveStats
 from .device_factor import DeviceFactorisation, device_factor_seconds
-from .direct import DirectSolver
-from .fill import estimate_fill, separator_width
+from .fill import estimate_fill
+from .sparse_base import FACTOR_PASSES, SparseSolverBase, host_csr, host_step_seconds
 
-# A step passes over the factor about this often: once to compute it, and twice for each of its solves.
-FACTOR_PASSES = 12
-# Up to this order even a full factor is cheap, so the estimate needs no ordering.
+# Up to this many variables even a full factor is cheap, so its cost is predicted without any ordering.
 SMALL_ORDER = 500
-# Estimating the fill costs about as much as this many products on one core, wherever the matrix lies.
-ESTIMATE_PRODUCTS = 300
-# With the factor on the host and the rest on a device, a step sends about this many vectors over the link.
+# With the factor on the host and the rest on a device, a step transfers about this many vectors of length n.
 SOLVE_TRANSFERS = 8
 
 
-def _host_csr(operator: Operator) -> sp.csr_array:
-    if isinstance(operator, SparseOperator):
-        return operator.host.tocsr()
-    return sp.csr_array(operator.backend.to_host(operator.dense()))
+class _BorderMasks(NamedTuple):
+    """Which parts of V are in the border, on the back end.
+
+    Attributes
+    ----------
+    is_large_cone, is_long_linear_row
+        Masks of the blocks of V.
+    short_row_indicator
+        1.0 on the short rows and 0.0 on the long ones, of shape (m,). It removes the long rows that lie in cones, which
+        no eigenvalue of a block can single out. It is None if there are no such rows.
+    """
+
+    is_large_cone: Array
+    is_long_linear_row: Array
+    short_row_indicator: Array | None
 
 
-def _to_host(backend: Backend, jacobian: SpectralMatrix) -> SpectralMatrix:
-    return SpectralMatrix._make(None if field is None else backend.to_host(field) for field in jacobian)
+def _eigenvalues_without_border(
+    ops: Operations, eig_mid: Array, eig_plus: Array, eig_minus: Array, is_large_cone: Array, is_long_linear_row: Array
+) -> tuple[Array, Array, Array]:
+    """Return the eigenvalues of V with 0 on the long linear rows, and with eig_mid·I on the large cones.
 
-
-class _HostSolver(DirectSolver):
-    def __init__(self, matrices: ProblemMatrices, stats: SolveStats) -> None:
-        super().__init__(matrices, stats)
-        self._cones: ConeKernels = matrices.cones.layout.kernels_on(get_backend("numpy"))
-
-    def _estimate(self) -> tuple[float, float]:
-        """Return the entries of the factor and the operations to compute it."""
-        raise NotImplementedError
-
-    @property
-    def _fill(self) -> tuple[float, float]:
-        fills, shape = self.stats.fill_estimates, self.matrices.A.shape
-        if shape not in fills:
-            fills[shape] = self._estimate()
-        return fills[shape]
-
-    @property
-    def _entries(self) -> int:
-        return sum(part.entries for part in (self.matrices.A, self.matrices.P, self.matrices.H) if part is not None)
-
-    def estimate_seconds(self) -> float:
-        return (
-            0.0
-            if self.matrices.A.shape in self.stats.fill_estimates
-            else ESTIMATE_PRODUCTS * cost.ENTRY_SECONDS * self._entries
-        )
-
-    def least_step_seconds(self) -> float:
-        A = self.matrices.A
-        if self.estimate_seconds() <= cost.NEGLIGIBLE_SECONDS:
-            return self.step_seconds()
-        flops = separator_width(A) ** 3 / 3 if isinstance(A, SparseOperator) else 0.0
-        return (
-            device_factor_seconds(self.backend.rates, flops)
-            if self.backend.has_sparse_factorisation
-            else cost.BLAS_FLOP_SECONDS * flops
-        )
-
-    @cached_property
-    def _A(self) -> sp.csr_array:
-        return _host_csr(self.matrices.A)
-
-    @cached_property
-    def _P(self) -> sp.csr_array | None:
-        return None if self.matrices.P is None else _host_csr(self.matrices.P)
-
-    def _seconds(self, entries: float, factor_seconds: float) -> float:
-        return (
-            factor_seconds + cost.ENTRY_SECONDS * FACTOR_PASSES * entries
-            if cost.fits_in_memory(2 * entries)
-            else math.inf
-        )
-
-
-def _without_border(
-    ops: Any, eig_mid: Array, eig_plus: Array, eig_minus: Array, is_large: Array, is_row: Array
-) -> tuple:
-    """Return the eigenvalues of V less what the added columns hold: long linear rows, and large cones' eigenvectors."""
+    That is V₀, except on the long rows within cones.
+    """
     return (
-        ops.where(is_row, 0.0, eig_mid),
-        ops.where(is_large, eig_mid, eig_plus),
-        ops.where(is_large, eig_mid, eig_minus),
+        ops.where(is_long_linear_row, 0.0, eig_mid),
+        ops.where(is_large_cone, eig_mid, eig_plus),
+        ops.where(is_large_cone, eig_mid, eig_minus),
     )
 
 
-def _masked_sum(ops: Any, u: Array, v: Array, mask: Array) -> tuple:
+def _masked_sum(ops: Operations, u: Array, v: Array, mask: Array | None) -> tuple[Array]:
+    """Return u + mask·v, entry by entry. None stands for a mask of ones."""
     return (u + (v if mask is None else mask * v),)
 
 
-class SparseSolver(_HostSolver):
-    _factorisation: factorisation.Factorisation | None = None
+class SparseSolver(SparseSolverBase):
+    """Factors the bordered matrix by sparse LDL'. Nothing is built before the first call of `analyse`."""
 
-    def _estimate(self) -> tuple[float, float]:
-        order, entries = self.matrices.A.shape[1], self.matrices.A.entries
-        if order <= SMALL_ORDER and entries <= SMALL_ORDER**2 / 2:
-            return order**2 / 2 + entries, order**3 / 3
-        return estimate_fill(self._A, self._P, self._cones)
+    def __init__(self, matrices: ProblemMatrices, stats: SolveStats) -> None:
+        super().__init__(matrices, stats)
+        # `analyse` sets these three.
+        self._factorisation: factorisation.Factorisation | None = None
+        self._structure: NewtonMatrixPattern
+        self._assembler: NewtonMatrixValues
+
+    @cached_property
+    def _host_P(self) -> sp.csr_array | None:
+        return None if self.matrices.P is None else host_csr(self.matrices.P)
+
+    def _estimate_fill(self) -> tuple[float, float]:
+        """Return high estimates of the factor's entries and flops. A small problem is priced as a full factor."""
+        A = self.matrices.A
+        n = A.shape[1]
+        if n <= SMALL_ORDER and A.entries <= SMALL_ORDER**2 / 2:
+            return n**2 / 2 + A.entries, n**3 / 3
+        return estimate_fill(self._host_A, self._host_P, self._host_cones)
 
     @property
     def estimated_flops(self) -> float:
-        return self._fill[1]
+        """The flops of one factorisation, as estimated before any ordering."""
+        _, flops = self._fill
+        return flops
+
+    def _factor_cost(self, on_device: bool) -> tuple[float, float]:
+        """Return the factor's entries and the time to compute it: from the analysis if it tells, or else estimated."""
+        if self._factorisation is not None and self._factorisation.size is not None:
+            return self._factorisation.size
+        entries, flops = self._fill
+        if on_device:
+            return entries, device_factor_seconds(self.backend.rates, flops)
+        return entries, factorisation.factor_seconds(self.matrices.A.shape[1], flops)
 
     def step_seconds(self) -> float:
-        factors, order = self._factorisation, self.matrices.A.shape[1]
-        on_device = getattr(factors, "on_device", self.backend.has_sparse_factorisation)
-        if factors and factors.size:
-            entries, seconds = factors.size
-        elif on_device:
-            entries, seconds = self._fill[0], device_factor_seconds(self.backend.rates, self._fill[1])
+        """Predict the time of one factorisation and its solves, or return inf if the factor would not fit."""
+        rates = self.backend.rates
+        if isinstance(self._factorisation, DeviceFactorisation):
+            on_device = self._factorisation.on_device  # which turns False if cuDSS fails
         else:
-            entries, seconds = self._fill[0], factorisation.factor_seconds(order, self._fill[1])
+            on_device = self.backend.has_sparse_factorisation
+        entries, factor_seconds = self._factor_cost(on_device)
         if not on_device:
-            return self._seconds(
-                entries, seconds + 8 * self.backend.rates.byte_seconds * (entries + SOLVE_TRANSFERS * order)
-            )
-        fits = factors is not None or self._fits_on_backend(2 * entries)
-        return seconds + self.backend.rates.entry_seconds * FACTOR_PASSES * entries if fits else math.inf
+            # A GPU must send the values and vectors to the host, at 8 bytes each. For a CPU `byte_seconds` is 0.
+            transfer_seconds = 8 * rates.byte_seconds * (entries + SOLVE_TRANSFERS * self.matrices.A.shape[1])
+            return host_step_seconds(entries, factor_seconds + transfer_seconds)
+        # Each entry takes a value and an index. A factorisation that cuDSS has accepted is taken to fit.
+        if self._factorisation is None and not self._fits_on_backend(2 * entries):
+            return math.inf
+        return factor_seconds + rates.entry_seconds * FACTOR_PASSES * entries
 
     def analysis_seconds(self) -> float:
-        return math.inf if self.matrices.A.shape[1] <= SMALL_ORDER else factorisation.analysis_seconds(self._entries)
+        """Predict the time of `analyse`. It is inf for a small problem, whose prediction needs no sharpening."""
+        if self.matrices.A.shape[1] <= SMALL_ORDER:
+            return math.inf
+        return factorisation.analysis_seconds(self._data_entries)
 
     def analyse(self) -> None:
+        """Build the pattern of the bordered matrix, and choose and prepare its factorisation, unless that is done."""
         if self._factorisation is not None:
             return
-        self._assembly = assembly = NewtonMatrixPattern(self._A, self._P, self._cones)
-        self._filler = NewtonMatrixValues(assembly, self.matrices.cones)
+        self._structure = NewtonMatrixPattern(self._host_A, self._host_P, self._host_cones)
+        self._assembler = NewtonMatrixValues(self._structure, self.matrices.cones)
+        pattern = self._structure.pattern
         if self.backend.on_device:
-            self._factorisation = DeviceFactorisation(self.backend, assembly.pattern, self.estimated_flops, self.stats)
+            self._factorisation = DeviceFactorisation(self.backend, pattern, self.estimated_flops, self.stats)
         else:
-            self._factorisation = factorisation.analyse(assembly.pattern, self.estimated_flops, self.stats.seconds_left)
+            self._factorisation = factorisation.analyse(pattern, self.estimated_flops, self.stats.seconds_left)
 
     def _factor(self, jacobian: SpectralMatrix, epsilon: float) -> Solve:
+        """Factor the bordered matrix, and return r ↦ dx, which pads r with zeros and drops t from the solution."""
         self.analyse()
-        factors, order = self._factorisation, self.matrices.A.shape[1]
+        factors = self._factorisation
         assert factors is not None
-        factors.factor(self._filler.values(jacobian, epsilon))
-        if not self._filler.has_border:
+        factors.factor(self._assembler.values(jacobian, epsilon))
+        if not self._assembler.has_border:
             return factors.solve
+        n = self.matrices.A.shape[1]
 
         def solve(rhs: Array) -> Array:
-            return factors.solve(self.backend.xp.concatenate((rhs, self._no_border)))[:order]
+            return factors.solve(self.backend.xp.concatenate((rhs, self._border_zeros)))[:n]
 
         return solve
 
     @cached_property
-    def _no_border(self) -> Array:
-        return self.backend.xp.zeros(self._assembly.size - self.matrices.A.shape[1])
+    def _border_zeros(self) -> Array:
+        return self.backend.xp.zeros(self._structure.size - self.matrices.A.shape[1])
 
     @cached_property
-    def _masks(self) -> tuple[Array, Array, Array]:
-        """The large cones, the blocks that are one long row, and the short rows if any long one is in a cone."""
-        assembly, cones, asarray = self._assembly, self._cones, self.backend.asarray
-        is_large, is_row = np.zeros((2, cones.n_blocks), bool)
-        is_large[assembly.large_cones], is_row[: cones.n_linear] = True, assembly.is_long[: cones.n_linear]
-        is_short = asarray(1.0 - assembly.is_long) if assembly.is_long[cones.n_linear :].any() else None
-        return asarray(is_large), asarray(is_row), is_short
+    def _border_masks(self) -> _BorderMasks:
+        """The structure's long rows and large cones, as masks on the back end. The linear rows are the first blocks."""
+        is_long = self._structure.is_long
+        n_linear = self._host_cones.n_linear
+        is_large_cone, is_long_linear_row = np.zeros((2, self._host_cones.n_blocks), bool)
+        is_large_cone[self._structure.large_cones] = True
+        is_long_linear_row[:n_linear] = is_long[:n_linear]
+        asarray = self.backend.asarray
+        short_row_indicator = asarray(1.0 - is_long) if is_long[n_linear:].any() else None
+        return _BorderMasks(asarray(is_large_cone), asarray(is_long_linear_row), short_row_indicator)
 
     def factor_augmented(self, jacobian: SpectralMatrix, epsilon: float) -> AugmentedSolve:
-        factored = self._factor(jacobian, epsilon)
-        backend, A, cones, filler = self.backend, self.matrices.A, self.matrices.cones, self._filler
-        if not filler.has_border:
-            return self._eliminating(jacobian, factored)
-        filler.fill_border()
-        factors, order, (is_large, is_row, is_short) = self._factorisation, A.shape[1], self._masks
+        """Factor, and return (rx, ry) ↦ (dx, dy, A·dx) for (P + εI)·dx + A'dy = rx, A·dx − V⁻¹dy = ry.
+
+        Without a border dy is eliminated. With one, the bordered system is solved for the right-hand side
+        (rx + A'V₀·ry, G'ry), and dy = V₀(A·dx − ry) + G·t. So the border's part of dy is read from t, and is not
+        computed by multiplying the small difference A·dx − ry by the large entries of V.
+        """
+        solve_newton = self._factor(jacobian, epsilon)
+        assembler = self._assembler
+        if not assembler.has_border:
+            return self._eliminating(jacobian, solve_newton)
+        assembler.fill_border()
+        Gt = assembler.border
+        G = assembler.border_transposed
+        backend = self.backend
+        A = self.matrices.A
+        cones = self.matrices.cones
+        n = A.shape[1]
+        factors = self._factorisation
         assert factors is not None
-        eigenvalues = backend.evaluate(_without_border, *jacobian.eigenvalues, is_large, is_row)
-        multiplied_out = jacobian.with_eigenvalues(eigenvalues)
+        is_large_cone, is_long_linear_row, short_row_indicator = self._border_masks
+        V0 = jacobian.with_eigenvalues(
+            backend.evaluate(_eigenvalues_without_border, *jacobian.eigenvalues, is_large_cone, is_long_linear_row)
+        )
 
         def solve(rx: Array, ry: Array) -> tuple[Array, Array, Array]:
-            rhs, weighted = backend.xp.empty(self._assembly.size), spectral_times(cones, multiplied_out, ry)
-            A.rmatvec(weighted if is_short is None else is_short * weighted, rhs[:order])
-            backend.axpy(1.0, rx, rhs[:order])
-            filler.border.matvec(ry, rhs[order:])
+            """Return (dx, dy, A·dx) as above. Each product with V₀ is completed by `short_row_indicator`."""
+            rhs = backend.xp.empty(self._structure.size)
+            V0_ry = spectral_times(cones, V0, ry)
+            if short_row_indicator is not None:
+                V0_ry = short_row_indicator * V0_ry
+            A.rmatvec(V0_ry, rhs[:n])
+            backend.axpy(1.0, rx, rhs[:n])
+            Gt.matvec(ry, rhs[n:])
+
             solution = factors.solve(rhs)
-            image = A.times(solution[:order])
-            weighted = cones.apply_to_difference(multiplied_out, image, ry)
-            (dy,) = backend.evaluate(_masked_sum, filler.border_transposed.times(solution[order:]), weighted, is_short)
-            return solution[:order], dy, image
-
-        return solve
-
-
-class SparseLuSolver(_HostSolver):
-    """The nonsymmetric system in the form of `DenseLuSolver`, with V = D + UCU' and t = U'(A·dx − H·dz) as unknowns."""
-
-    @cached_property
-    def _image(self) -> sp.csr_array:
-        assert self.matrices.H is not None and self.matrices.P is None
-        return sp.hstack([self._A, -_host_csr(self.matrices.H)], format="csr")
-
-    def _estimate(self) -> tuple[float, float]:
-        order = self._A.shape[1]
-        own_entry = sp.eye_array(*self._image.shape, k=order)
-        return estimate_fill((abs(self._image) + own_entry).tocsr(), None, self._cones)
-
-    def step_seconds(self) -> float:
-        entries, flops = self._fill
-        return self._seconds(2 * entries, 2 * flops * cost.SCALAR_FLOP_SECONDS)
-
-    def _factor(self, jacobian: SpectralMatrix, epsilon: float) -> Solve:
-        backend, cones, (rows, order) = self.backend, self._cones, self._A.shape
-        jacobian = _to_host(backend, jacobian)
-        pattern = (np.arange(cones.n_linear, rows), cones.starts - cones.n_linear)
-        vectors = [
-            sp.csr_array((vector[cones.n_linear :], *pattern), shape=(len(cones.sizes), rows))
-            for vector in cones.eigenvectors(jacobian)
-        ]
-        ends = jacobian.eig_plus, jacobian.eig_minus
-        weights = np.concatenate([0.5 * (end - jacobian.eig_mid)[cones.n_linear :] for end in ends])
-        used = np.flatnonzero(weights)
-        border = sp.vstack(vectors, format="csr")[used]
-        middle = (
-            sp.eye_array(rows, order + rows, k=order)
-            - sp.diags_array(jacobian.eig_mid[cones.block_of_row]) @ self._image
-        )
-        blocks = [
-            [sp.hstack([epsilon * sp.eye_array(order), self._A.T]), sp.csr_array((order, len(used)))],
-            [middle, -border.T @ sp.diags_array(weights[used])],
-            [-border @ self._image, sp.eye_array(len(used))],
-        ]
-        try:
-            factors = splu(sp.block_array(blocks, format="csc"))
-        except RuntimeError as error:
-            raise np.linalg.LinAlgError(str(error)) from None
-
-        def solve(rhs: Array) -> Array:
-            extended = np.concatenate((backend.to_host(rhs), np.zeros(len(used))))
-            extended[:order] += self._A.T @ extended[order : order + rows]
-            return backend.asarray(factors.solve(extended)[: order + rows])
+            dx = solution[:n]
+            t = solution[n:]
+            A_dx = A.times(dx)
+            V0_difference = cones.apply_to_difference(V0, A_dx, ry)
+            (dy,) = backend.evaluate(_masked_sum, G.times(t), V0_difference, short_row_indicator)
+            return dx, dy, A_dx
 
         return solve

@@ -51,7 +51,7 @@ def test_without_any_factorisation_the_gradient_is_followed(monkeypatch):
 
 
 def test_where_no_factor_fits_direct_says_so_and_auto_iterates(monkeypatch):
-    monkeypatch.setattr(cost, "MEMORY_SHARE", 0.0)
+    monkeypatch.setattr(cost, "MEMORY_FRACTION", 0.0)
     problem = planted_standard(1, quadratic=True)[0]
     (X, y) = regression(30, 60)
     for call in (
@@ -105,7 +105,7 @@ def test_a_library_s_failure_is_a_linalg_error(monkeypatch):
     def fail(*arguments):
         raise RuntimeError("singular")
 
-    monkeypatch.setattr("gpusocp.linsys.sparse.splu", fail)
+    monkeypatch.setattr("gpusocp.linsys.sparse_lu.splu", fail)
     problem = planted_standard(1, Cones(nonneg=200), 60, True, 0.02)[0]
     assert solve(problem, method="alm", linear_solver="direct", max_iter=1).status == "iteration_limit"
     if factorisation._pardiso_class():

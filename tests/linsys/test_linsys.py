@@ -15,7 +15,8 @@ from gpusocp.linsys.arrow import ArrowheadFactorisation
 from gpusocp.linsys.dense import DenseLuSolver, DenseSolver
 from gpusocp.linsys.krylov import KrylovSolver
 from gpusocp.linsys.minres import minres
-from gpusocp.linsys.sparse import SparseLuSolver, SparseSolver
+from gpusocp.linsys.sparse import SparseSolver
+from gpusocp.linsys.sparse_lu import SparseLuSolver
 from gpusocp.linsys.symbolic_fill import count_fill
 from gpusocp.operators import CallerOperator, ScaledOperator, StackedIdentity, as_operator
 from tests.support.checks import host, norm
@@ -124,7 +125,7 @@ def test_the_papers_nonsymmetric_system(backend, solver):
 def test_what_does_not_fit_is_not_factored(monkeypatch):
     A, cones, *_ = case("numpy", "dense", 0)
     assert make_newton_solver(ProblemMatrices(A, cones), SolveStats(), "auto").is_direct
-    monkeypatch.setattr(cost, "MEMORY_SHARE", 0.0)
+    monkeypatch.setattr(cost, "MEMORY_FRACTION", 0.0)
     assert not make_newton_solver(ProblemMatrices(A, cones), SolveStats(), "auto").is_direct
     with pytest.raises(MemoryError, match="linear_solver"):
         make_newton_solver(ProblemMatrices(A, cones), SolveStats(), "direct")
