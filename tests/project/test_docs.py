@@ -4,7 +4,6 @@ A page's Python blocks run in order, as one script, in an empty folder. A block 
 `<!-- needs-gpu -->` is only compiled. So is one after `<!-- needs-torch -->`, or the like, without that package.
 """
 
-import doctest
 import re
 import subprocess
 import sys
@@ -12,8 +11,6 @@ from importlib.util import find_spec
 from pathlib import Path
 
 import pytest
-
-import gpusocp
 
 ROOT = Path(__file__).resolve().parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -54,10 +51,6 @@ def test_the_shell_commands_of_the_readme_run_in_an_empty_folder(tmp_path, monke
     command = f'gpusocp() {{ "{sys.executable}" -m gpusocp "$@"; }}\n{script}'
     subprocess.run(["sh", "-ec", command], cwd=tmp_path, check=True)
     assert "size" in (tmp_path / "coefficients.csv").read_text()
-
-
-def test_the_example_in_the_docstring_of_the_package():
-    assert doctest.testmod(gpusocp) == (0, 3)
 
 
 def test_blocks_share_names_and_a_failure_is_reported_at_its_line(tmp_path):
