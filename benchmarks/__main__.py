@@ -16,7 +16,7 @@ from .harness import PRELOADED, run_case
 from .records import CRASHED, NOT_RUN, Record, Records, outcome
 
 _HERE = Path(__file__).resolve().parent
-# However quick we are, a peer gets this long.
+# A peer's time limit is never cut below this many seconds, however quick our own solve was.
 LEAST_LIMIT = 1.0
 
 
@@ -31,7 +31,8 @@ def run_family(name: str, folder: Path, options: argparse.Namespace) -> Records:
         is_done = options.resume and saved.find(*case[:2])["status"] != NOT_RUN
         if options.only not in label or is_done or (case.is_long and not options.full):
             continue
-        if (cut := case.patience * saved.ours(case.problem)["seconds"]) < case.limit:
+        cut = case.patience * saved.ours(case.problem)["seconds"]
+        if cut < case.limit:
             case = case._replace(limit=max(cut, LEAST_LIMIT))
         record = Record(run_case(case, single_run=options.quick), machine=report.machine())
         fresh.append(record)
@@ -44,6 +45,7 @@ def run_family(name: str, folder: Path, options: argparse.Namespace) -> Records:
 
 
 def main() -> int:
+    """Run the families that the command line names, write the page, and return 1 if any case crashed."""
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("families", nargs="*", help=f"any of {', '.join(FAMILIES)} (default: all); or report, for none")
     parser.add_argument("--only", default="", help="rerun just the cases whose 'problem: solver' holds this text")

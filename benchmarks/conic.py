@@ -43,6 +43,7 @@ def small_cones(count: int) -> tuple[Problem, np.ndarray]:
 
 
 def time_solver(problem: Problem | StandardProblem, solver: str, limit: float) -> dict[str, Any]:
+    """Time gpusocp or a peer on a problem, and return the fields of its record."""
     if solver in PEERS:
         form = PeerForm(problem)
         answer, fields = measure(PEERS[solver](form, limit))
@@ -51,10 +52,10 @@ def time_solver(problem: Problem | StandardProblem, solver: str, limit: float) -
         gpusocp.solve(small_cones(100)[0], **_SETTINGS[solver])  # loads the compiled kernels
         answer, fields = measure(lambda: gpusocp.solve(problem, time_limit=limit, **_SETTINGS[solver]))
         fields |= {"newton_steps": answer.newton_steps, "krylov_steps": answer.krylov_steps}
-    return fields | judged(problem, answer)
+    return fields | checked_fields(problem, answer)
 
 
-def judged(problem: Problem | StandardProblem, answer: Any) -> dict[str, Any]:
+def checked_fields(problem: Problem | StandardProblem, answer: Any) -> dict[str, Any]:
     """Return any solver's status, with its residual or whether its certificate is valid."""
     fields = {"status": str(answer.status)}
     if "infeasible" in fields["status"].lower():

@@ -16,7 +16,10 @@ def _random(rng: np.random.Generator, rows: int, columns: int, per_row: int) -> 
 
 
 def _problem(q: np.ndarray, rows: list[list], b: list[np.ndarray], **linear: int) -> Problem:
-    """The linear rows come first, and then the first, second and third rows of all the cones, each as a block."""
+    """Return the `Problem` with these blocks of rows, reordered so that the three rows of each cone are adjacent.
+
+    In `rows` and `b` the linear rows come first, then the first row of every cone, then the second, then the third.
+    """
     A = sp.block_array(rows, format="csr")
     start = sum(linear.values())
     count = (A.shape[0] - start) // 3

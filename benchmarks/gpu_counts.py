@@ -29,7 +29,7 @@ def sparse_factors() -> Any:
 
 
 def sparse_problem() -> Problem:
-    """Too large and too sparse for the solver to store densely."""
+    """Return a planted problem that is too large and too sparse for the solver to store densely."""
     return planted(0, Cones(nonneg=60, soc=[3] * 60 + [20]), variables=90, density=0.06)[0]
 
 
@@ -41,7 +41,8 @@ def dense_problem(zero: int = 0) -> Problem:
 def hinge_problem() -> Problem:
     """A support vector machine: two thirds of its variables are slacks, which a matrix-free solve eliminates."""
     rng = np.random.default_rng(0)
-    (samples, features) = (200, 100)
+    samples = 200
+    features = 100
     X = sp.random_array((samples, features), density=0.08, rng=rng, data_sampler=rng.standard_normal)
     A = -sp.block_array([[X, sp.eye_array(samples)], [None, sp.eye_array(samples)]])
     is_slack = np.arange(features + samples) >= features
@@ -86,8 +87,8 @@ MATRIX_FREE_CASES = {"sparse, 260 × 90": sparse_problem, "sparse with slacks to
 
 
 def count_interior_steps(case: str) -> Steps:
-    """Each count includes the factorisation, the refinement of the solves and the test for optimality."""
-    (make, with_cudss) = INTERIOR_CASES[case]
+    """Return the launches and waits of each interior step, with its factorisation, refinement and termination check."""
+    make, with_cudss = INTERIOR_CASES[case]
     marks = []
     with installed(with_cudss=with_cudss) as device, sparse_factors():
 
@@ -117,11 +118,11 @@ def krylov_solves(device: Any) -> Iterator[list[Counts]]:
 class NewtonStep(NamedTuple):
     launches: float  # outside the Krylov iterations
     waits: float
-    spare_share: float  # of the Krylov iterations that were launched after their solve had ended
+    spare_fraction: float  # of the Krylov iterations that were launched after their solve had ended
 
 
 def count_newton_step(case: str) -> NewtonStep:
-    """Return means over a whole call on host data, with its set-up, outer iterations and tests for optimality."""
+    """Return means for one Newton step over a whole call on host data, with its set-up and termination checks."""
     with installed() as device, krylov_solves(device) as solves:
         get_backend("cupy")  # its trial computation runs once in a process, not in each solve
         with device.counting() as counts:

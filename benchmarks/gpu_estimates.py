@@ -45,6 +45,8 @@ SAMPLE_SECONDS = 2e-4
 
 
 class Cost(NamedTuple):
+    """What one call asked of the stand-in, and the time that the host spent in the solver's own code."""
+
     result: Any
     launches: int
     waits: int
@@ -71,7 +73,10 @@ def _is_priced(frame: Any) -> bool:
 
 
 def _own_seconds(call: Callable[[], Any]) -> tuple[Any, float]:
-    """Sample the stack, since a profiler would slow the interpreter severalfold."""
+    """Return a call's result, and its CPU time outside launches and the stand-in.
+
+    The stack is sampled, since a profiler would slow the interpreter severalfold.
+    """
     own = 0.0
     last = time.process_time()
 
@@ -90,6 +95,7 @@ def _own_seconds(call: Callable[[], Any]) -> tuple[Any, float]:
 
 
 def measure(make: Callable[[Any], Callable[[], Any]], build: str = "plain") -> Cost:
+    """Return the `Cost` of the call that `make` builds from the stand-in's `cupy` module."""
     with installed(build) as device:
         import cupy
 
@@ -102,9 +108,9 @@ def measure(make: Callable[[Any], Callable[[], Any]], build: str = "plain") -> C
 
 
 def scanned(make: Callable[..., Callable[[], Any]], rows: int, columns: int) -> Cost:
-    """Cut small data into as many strips as the large would have."""
-    strips = int(np.ceil(DATA_BYTES / 8 / arrays.device_tile_entries(DEVICE_BYTES - DATA_BYTES)))
-    with patch.object(arrays, "DEVICE_ENTRIES", -(-rows // strips) * columns):
+    """Cut small data into as many row blocks as the large would have."""
+    row_blocks = int(np.ceil(DATA_BYTES / 8 / arrays.device_tile_entries(DEVICE_BYTES - DATA_BYTES)))
+    with patch.object(arrays, "DEVICE_ENTRIES", -(-rows // row_blocks) * columns):
         return measure(lambda cupy: make(cupy, rows, columns))
 
 
@@ -141,13 +147,14 @@ def enlarged(
 
 
 def hard_models() -> list[tuple[str, str, float, float]]:
+    """Return the estimates for Lassos with many nonzeros and for a ball of unit vectors."""
     single, path = (measure(partial(_hard_lasso, count=count)) for count in (1, 30))
-    share = np.count_nonzero(_hard_lasso(np)().coefs) / HARD_LASSO[0]
+    nonzero_fraction = np.count_nonzero(_hard_lasso(np)().coefs) / HARD_LASSO[0]
     lasso_bytes = 8 * math.prod(HARD_LASSO)
     rows = []
     for name, cost, samples in (("Lasso", single, 2000), ("Lasso", single, 20000), ("path of 30", path, 20000)):
         scale = samples / HARD_LASSO[0]
-        call = f"{name}, {samples} × {10 * samples}, {share * samples:.0f} nonzeros"
+        call = f"{name}, {samples} × {10 * samples}, {nonzero_fraction * samples:.0f} nonzeros"
         rows.append(enlarged(call, cost, scale, 0, lasso_bytes * scale**2))
     ball = measure(_hard_ball, "counted")
     ball_bytes = 4 * math.prod(HARD_BALL)
@@ -180,7 +187,10 @@ def matrix_free(cones: int, on_host: bool = False, **settings: Any) -> Cost:
 
 
 def general_solves() -> list[tuple[str, str, float, float]]:
-    """The host's share is a set-up, which grows with the matrix, and the launches and waits of each pair."""
+    """Return the estimates for matrix-free solves.
+
+    The host's time is a set-up, which grows with the matrix, plus the launches and waits of each pair of products.
+    """
     cones = 30_000
     small = matrix_free(300)
     rows = []

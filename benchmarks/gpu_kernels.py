@@ -26,6 +26,8 @@ SPARSE_ENTRY = 12  # a value and a 32-bit column
 
 
 class Case(NamedTuple):
+    """One operation to count, with the least memory traffic that it could have."""
+
     operation: str
     data: str
     run: Callable[[], object]
@@ -40,7 +42,8 @@ def cone_cases(gpu: Any, entries: int) -> Iterator[Case]:
     for name, sizes in mixes.items():
         cones = gpu.cones(0, 0, np.array(sizes))
         count = np.array(sizes).size
-        w, v, out = *(gpu.asarray(rng.standard_normal(cones.size)) for _ in range(2)), xp.empty(cones.size)
+        w, v = (gpu.asarray(rng.standard_normal(cones.size)) for _ in range(2))
+        out = xp.empty(cones.size)
         jacobian = SpectralMatrix(xp.empty(count), xp.empty(count), xp.empty(count), w, xp.empty(count))
         vector = DOUBLE * cones.size
         per_cone = DOUBLE * count

@@ -23,10 +23,10 @@ from gpusocp.models.lasso import alpha_max
 from .large_problems import make
 from .records import figure, table
 
-# The data takes this share of the card's memory or the host's, whichever is less. The solve needs the rest.
-MEMORY_SHARE = 0.25
-# A hard call gets this share of that, so that the CPU can finish it.
-HARD_SHARE = 0.1
+# The data takes this fraction of the card's memory or the host's, whichever is less. The solve needs the rest.
+MEMORY_FRACTION = 0.25
+# A hard call gets this fraction of that, so that the CPU can finish it.
+HARD_FRACTION = 0.1
 # What a matrix-free problem of size 1 needs while it is made and solved.
 BYTES_PER_SIZE = 2e7
 WARM_UP_BYTES = 3e5
@@ -34,6 +34,8 @@ HEADER = ["call", "data", "CPU, s", "GPU, s", "speed-up", "status on the GPU", "
 
 
 class Call(NamedTuple):
+    """One call to time, with a description of its data."""
+
     data: str
     function: Callable[..., Any]
     arguments: tuple
@@ -48,13 +50,19 @@ def _ball(budget: float, is_unit: bool) -> Call:
 
 
 def _lasso(X: Any, divisor: float, count: int = 1, square_root: bool = False, **options: Any) -> Call:
+    """Return a Lasso on X at α_max/divisor, or a path of `count` values that ends there."""
     rng = np.random.default_rng(1)
-    (samples, features) = X.shape
+    samples, features = X.shape
     used = max(min(samples, features) // 10, 1)
     signal = X[:, :used] @ rng.standard_normal(used)
     y = signal + 0.3 * signal.std() * rng.standard_normal(samples)
     alphas = alpha_max(X, y, square_root, backend="numpy", **options) / np.geomspace(divisor, 1, count)
-    function = gpusocp.lasso_path if count > 1 else gpusocp.sqrt_lasso if square_root else gpusocp.lasso
+    if count > 1:
+        function = gpusocp.lasso_path
+    elif square_root:
+        function = gpusocp.sqrt_lasso
+    else:
+        function = gpusocp.lasso
     data = f"{samples} × {features}" + (f", {X.nnz} entries" if sp.issparse(X) else "")
     return Call(data, partial(function, **options), (X, y, alphas if count > 1 else alphas[0]))
 
@@ -78,22 +86,23 @@ def _matrix_free(budget: float, kind: str) -> Call:
     return Call(f"{problem.A.nnz} entries, from the host", partial(gpusocp.solve, linear_solver="cg"), (problem,))
 
 
-# Each with its share of the memory.
+# Each with its fraction of the memory.
 CALLS: dict[str, tuple[Callable[[float], Call], float]] = {
     "ball, Gaussian": (partial(_ball, is_unit=False), 1),
-    "ball, unit vectors": (partial(_ball, is_unit=True), HARD_SHARE),
+    "ball, unit vectors": (partial(_ball, is_unit=True), HARD_FRACTION),
     "Lasso, tall": (partial(_dense, features_per_sample=1e-5, divisor=100), 1),
     "Lasso, α_max/3": (partial(_dense, features_per_sample=10, divisor=3), 1),
-    "Lasso, α_max/50": (partial(_dense, features_per_sample=10, divisor=50), HARD_SHARE),
-    "Lasso, path of 30": (partial(_dense, features_per_sample=10, divisor=50, count=30), HARD_SHARE),
-    "Lasso, groups of 10": (partial(_dense, features_per_sample=10, divisor=5, groups=10), HARD_SHARE),
-    "square-root Lasso": (partial(_dense, features_per_sample=10, divisor=2, square_root=True), HARD_SHARE),
-    "Lasso, sparse": (_sparse, HARD_SHARE),
-    **{f"matrix-free {kind}": (partial(_matrix_free, kind=kind), HARD_SHARE) for kind in ("sqrt_lasso", "svm")},
+    "Lasso, α_max/50": (partial(_dense, features_per_sample=10, divisor=50), HARD_FRACTION),
+    "Lasso, path of 30": (partial(_dense, features_per_sample=10, divisor=50, count=30), HARD_FRACTION),
+    "Lasso, groups of 10": (partial(_dense, features_per_sample=10, divisor=5, groups=10), HARD_FRACTION),
+    "square-root Lasso": (partial(_dense, features_per_sample=10, divisor=2, square_root=True), HARD_FRACTION),
+    "Lasso, sparse": (_sparse, HARD_FRACTION),
+    **{f"matrix-free {kind}": (partial(_matrix_free, kind=kind), HARD_FRACTION) for kind in ("sqrt_lasso", "svm")},
 }
 
 
 def _sent(value: Any) -> Any:
+    """Return an array or a CSC matrix on the GPU, in the same layout."""
     gpu = get_backend("cupy")
     if sp.issparse(value):
         return csr_to_backend(value.T, gpu).T
@@ -117,24 +126,26 @@ def _run(call: Call, backend: str, limit: float) -> tuple[float, str, float]:
 
 
 def rows(budget: float, limit: float, cpu: str, only: str = "") -> Iterator[list[Any]]:
-    for name, (build, share) in CALLS.items():
+    """Yield a row of the table for each call, on data of up to `budget` bytes."""
+    for name, (build, fraction) in CALLS.items():
         if only not in name:
             continue
-        call = build(share * budget)
+        call = build(fraction * budget)
         try:
-            for backend in (cpu, "cupy") if share * budget > WARM_UP_BYTES else ():
+            for backend in (cpu, "cupy") if fraction * budget > WARM_UP_BYTES else ():
                 _run(build(WARM_UP_BYTES), backend, limit)  # compiles
             on_gpu, status, value = _run(call, "cupy", limit)
         except Exception as error:  # a failure on real hardware is what we most want to hear of
             yield [name, call.data, "", "", "", " ".join(f"{type(error).__name__}: {error}".split()), ""]
             continue
         on_cpu, cpu_status, expected = _run(call, cpu, limit)
-        bound = "> " * ("time_limit" in cpu_status)
+        bound = "> " if "time_limit" in cpu_status else ""
         difference = f"{abs(value - expected) / abs(expected):.0e}" if status == cpu_status == "optimal" else ""
         yield [name, call.data, bound + figure(on_cpu), on_gpu, bound + figure(on_cpu / on_gpu), status, difference]
 
 
 def main(arguments: list[str] | None = None) -> int:
+    """Print the table, and return 1 unless every call on the GPU was optimal."""
     parser = argparse.ArgumentParser(prog="python -m benchmarks.gpu_timings", description=__doc__)
     parser.add_argument("--gigabytes", type=float, help="of the largest data (default: a quarter of the memory)")
     parser.add_argument("--limit", type=float, default=120.0, help="seconds for each call (default: 120)")
@@ -149,7 +160,7 @@ def main(arguments: list[str] | None = None) -> int:
         f"gpusocp {gpusocp.__version__}; {'; '.join(working.values())}; {os.cpu_count()} {platform.machine()} cores\n"
     )
     print(table(HEADER, []), flush=True)
-    budget = 1e9 * options.gigabytes if options.gigabytes else MEMORY_SHARE * memory
+    budget = 1e9 * options.gigabytes if options.gigabytes else MEMORY_FRACTION * memory
     has_failed = False
     for row in rows(budget, options.limit, "numba" if "numba" in working else "numpy", options.only):
         print(table(HEADER, [row]).splitlines()[-1], flush=True)

@@ -24,7 +24,7 @@ from .records import CRASHED, KILLED, NO_DATA, Case, Record, data_folder
 MAX_RUNS = 3
 REPEAT_SECONDS = 1.0  # runs are repeated while they fit in this, since there are several hundred cases
 WARM_UP_SECONDS = 0.5  # a first run shorter than this is discarded: loading code would be a visible part of it
-COMPILING_SHARE = 0.2  # a first run that spent more of its time on compiling is made again
+COMPILING_FRACTION = 0.2  # a first run that spent more of its time on compiling is made again
 PREPARATION_LIMIT = 600.0  # for generating data, compiling and checking
 GRACE = 1.1  # lets a solver that watches the clock itself return its best point before it is killed
 
@@ -37,6 +37,7 @@ _single_run = False
 
 
 def _announce(stage: str) -> None:
+    """Tell the parent process which stage begins, so that it applies that stage's time limit."""
     if _parent is not None:
         _parent.send(stage)
 
@@ -62,7 +63,7 @@ def measure(run: Callable[[], Any], min_runs: int = 1) -> tuple[Any, dict[str, A
     before = megabytes("VmRSS")
     compiled = compiling.seconds
     answer, first = _timed(run)
-    if compiling.seconds - compiled > COMPILING_SHARE * max(first, WARM_UP_SECONDS) and not _single_run:
+    if compiling.seconds - compiled > COMPILING_FRACTION * max(first, WARM_UP_SECONDS) and not _single_run:
         return measure(run, min_runs)
     memory = max(0.0, megabytes("VmHWM") - before)
     if _single_run:
@@ -75,7 +76,7 @@ def measure(run: Callable[[], Any], min_runs: int = 1) -> tuple[Any, dict[str, A
 
 
 def median_seconds(run: Callable[[], Any], runs: int = 11) -> float:
-    """For operations short enough to repeat freely."""
+    """Return the median time of an operation that is short enough to repeat freely."""
     run()
     times = []
     for _ in range(runs):
@@ -86,6 +87,7 @@ def median_seconds(run: Callable[[], Any], runs: int = 11) -> float:
 
 
 def _work(case: Case, parent: Connection, single_run: bool) -> None:
+    """Run a case in its child process, and send the fields of its record to the parent."""
     global _parent, _single_run
     _parent = parent
     _single_run = single_run
@@ -99,6 +101,7 @@ def _work(case: Case, parent: Connection, single_run: bool) -> None:
 
 
 def _await_fields(child: Connection, limit: float) -> dict[str, Any]:
+    """Wait for a child's fields. If a stage outlasts its limit or the child dies, return fields that say so."""
     message: Any = _PREPARING
     while isinstance(message, str):
         if not child.poll(GRACE * limit + 1 if message == _SOLVING else PREPARATION_LIMIT):
@@ -113,6 +116,7 @@ def _await_fields(child: Connection, limit: float) -> dict[str, Any]:
 
 
 def run_case(case: Case, single_run: bool = False) -> Record:
+    """Run a case in a process of its own, end that process and any that it started, and return the record."""
     record = Record(problem=case.problem, solver=case.solver, limit=case.limit)
     if case.needs and not (data_folder() / case.needs).exists():
         return Record(record, status=NO_DATA, message=f"{case.needs} is not in {data_folder()}; set GPUSOCP_DATA")

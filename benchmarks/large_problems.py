@@ -16,6 +16,7 @@ eye = sp.eye_array
 
 
 def _scattered(rng: Random, rows: int, columns: int, per_row: int) -> sp.csr_array:
+    """Return a sparse matrix with `per_row` Gaussian entries in random columns of each row."""
     values = rng.standard_normal(rows * per_row)
     places = rng.integers(columns, size=rows * per_row)
     return sp.csr_array((values, (np.arange(rows * per_row) // per_row, places)), shape=(rows, columns))
@@ -31,6 +32,7 @@ def _norms(G: Any, width: int, weight: float, q: np.ndarray, curvatures: np.ndar
 
 
 def sqrt_lasso(rng: Random, size: float) -> Problem:
+    """Minimise ‖Xw − y‖ + α‖w‖₁, over w, bounds on |w| and a bound on the norm."""
     samples = int(4000 * size)
     features = int(20000 * size)
     X = _scattered(rng, samples, features, 50)
@@ -43,6 +45,7 @@ def sqrt_lasso(rng: Random, size: float) -> Problem:
 
 
 def group_lasso(rng: Random, size: float) -> Problem:
+    """Minimise ½‖r‖² + α·Σ‖w_g‖ with r = Xw − y, over groups of 10 features."""
     samples = int(5000 * size)
     groups = int(2000 * size)
     features = 10 * groups
@@ -57,6 +60,7 @@ def group_lasso(rng: Random, size: float) -> Problem:
 
 
 def svm(rng: Random, size: float) -> Problem:
+    """Minimise ½‖w‖² plus the hinge losses of a sparse linear classifier."""
     samples = int(10000 * size)
     features = int(4000 * size)
     X = _scattered(rng, samples, features, 25)
@@ -69,6 +73,7 @@ def svm(rng: Random, size: float) -> Problem:
 
 
 def volume_denoising(rng: Random, size: float) -> Problem:
+    """Denoise a three-dimensional image of a ball and a slab by isotropic total variation."""
     side = round((40000 * size) ** (1 / 3))
     voxels = side**3
     unit = eye(side)
@@ -81,6 +86,7 @@ def volume_denoising(rng: Random, size: float) -> Problem:
 
 
 def clustering(rng: Random, size: float) -> Problem:
+    """Convex clustering of points in five dimensions, over the edges to each point's eight nearest neighbours."""
     count = int(3000 * size)
     points = 3 * rng.standard_normal((10, 5))[rng.integers(10, size=count)] + rng.standard_normal((count, 5))
     neighbours = KDTree(points).query(points, 9)[1][:, 1:].ravel()
@@ -136,4 +142,5 @@ KINDS: dict[str, Callable[[Random, float], Problem]] = {
 
 
 def make(name: str, size: float = 1.0, seed: int = 0) -> Problem:
+    """Return the problem of this kind, size and seed."""
     return KINDS[name](np.random.default_rng(seed), size)

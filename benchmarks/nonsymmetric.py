@@ -12,6 +12,7 @@ HALVINGS = 64
 
 
 def _bisect(is_above: Callable[[np.ndarray], np.ndarray], low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """Return, for each entry, the point of [low, high] at which `is_above` turns true."""
     for _ in range(HALVINGS):
         middle = 0.5 * (low + high)
         above = is_above(middle)
@@ -40,7 +41,7 @@ def _exponential(x: np.ndarray, y: np.ndarray, z: np.ndarray) -> np.ndarray:
 
 
 def _power(x: np.ndarray, y: np.ndarray, z: np.ndarray, alpha: np.ndarray) -> np.ndarray:
-    """Find the share of z that the projection keeps, by the logarithm of its odds."""
+    """Find the fraction of z that the projection keeps, by the logarithm of its odds."""
 
     def point(odds: np.ndarray) -> np.ndarray:
         kept = z / (1 + np.exp(-odds))

@@ -51,7 +51,8 @@ class PeerForm:
         self._kept = np.isfinite(self._b)
         self._kept[unconstrained] = False
         self._rows = rotation(cones)[np.flatnonzero(self._kept)]
-        self.A, self.b = sp.csc_matrix(self._rows @ self._A), self._rows @ np.where(self._kept, self._b, 0.0)
+        self.A = sp.csc_matrix(self._rows @ self._A)
+        self.b = self._rows @ np.where(self._kept, self._b, 0.0)
         self.P = sp.csc_matrix((len(self.q),) * 2 if P is None else P)
         self.soc = [*cones.soc.tolist(), *cones.rsoc.tolist()]
         self.exp = cones.exp
@@ -59,6 +60,7 @@ class PeerForm:
         self.nonneg = len(self.b) - self.zero - sum(self.soc) - 3 * (self.exp + len(self.power))
 
     def restore(self, answer: Answer) -> Answer:
+        """Return a peer's answer in the rows and the form of the original problem."""
         x, s, y = (np.asarray(vector, dtype=float) for vector in answer[1:])
         s = np.where(self._kept, self._rows.T @ s, self._b - self._A @ x)
         y = self._rows.T @ y
@@ -70,6 +72,7 @@ class PeerForm:
         return *equalities, self.A[self.zero :], self.b[self.zero :]
 
     def joined(self, status: str, x: Any, s: Any, y: Any, z: Any) -> Answer:
+        """Return the answer of a peer that keeps the equalities' multipliers y apart from the cones' z."""
         return Answer(status, x, np.concatenate((np.zeros(self.zero), s)), np.concatenate((y[: self.zero], z)))
 
 

@@ -26,6 +26,7 @@ def published(name):
 
 
 def _table(text, name):
+    """Return a matrix of a MATPOWER case file, such as `bus` or `branch`."""
     body = re.search(rf"mpc\.{name} = \[(.*?)\];", text, re.S)[1]
     return np.array([line.split(";")[0].split() for line in body.strip().splitlines()], float)
 
@@ -39,7 +40,13 @@ def _stack(*parts):
 
 
 def relaxation(name):
-    """Return the problem, in per-unit quantities, and the constant of its cost."""
+    """Return the problem, in per-unit quantities, and the constant of its cost.
+
+    The variables are w = |V|² at each bus, the real and imaginary parts wr and wi of V·conj(V) across each pair of
+    connected buses, the active and reactive powers pg and qg of each generator, and the flows into each line at its two
+    ends, (pf, qf) and (pt, qt). Each of these names holds the matrix that selects those variables. A constraint is a
+    pair (M, c) that stands for Mx + c. Columns are numbered as in MATPOWER's tables, but from 0.
+    """
     text = next(folder().rglob(f"{name}.m")).read_text()
     base = float(re.search(r"mpc\.baseMVA = ([\d.]+)", text)[1])
     bus, gen, cost, line = (_table(text, key) for key in ("bus", "gen", "gencost", "branch"))

@@ -1,4 +1,4 @@
-"""What a benchmark asks for, what it measures, and how a measurement is judged."""
+"""What a benchmark asks for, what it measures, and how a measurement is compared with its target."""
 
 from __future__ import annotations
 
@@ -49,15 +49,18 @@ class Record(dict[str, Any]):
         return bool(self["residual"] < tolerance)
 
     def if_solved(self, key: str = "seconds") -> float:
+        """Return a measurement if the problem was solved to the tolerance, and otherwise NaN."""
         return self[key] if self.solved() else math.nan
 
 
 class Records(list[Record]):
     def find(self, problem: str, solver: str = OURS) -> Record:
+        """Return the record of a problem and a solver, or an empty one with the status "not run"."""
         matches = (record for record in self if (record["problem"], record["solver"]) == (problem, solver))
         return next(matches, Record(problem=problem, solver=solver, status=NOT_RUN))
 
     def of(self, solver: str = OURS, prefix: str | tuple[str, ...] = "") -> Records:
+        """Return a solver's records of the problems whose names start with `prefix`."""
         return Records(record for record in self if record["solver"] == solver and record["problem"].startswith(prefix))
 
     def ours(self, problem: str) -> Record:
@@ -74,6 +77,8 @@ class Records(list[Record]):
 
 
 class Target(NamedTuple):
+    """One of the project's goals, with what was measured and whether that meets it."""
+
     subject: str
     goal: str
     measured: str
@@ -119,6 +124,7 @@ def outcome(record: Record, tolerance: float = TOLERANCE) -> str:
 
 
 def table(header: Iterable[str], rows: Iterable[Iterable[Any]]) -> str:
+    """Return a Markdown table. Cells that are numbers get three significant digits."""
     header = list(header)
     lines = [header, ["---"] * len(header), *rows]
     cells = ((cell if isinstance(cell, str) else figure(cell) for cell in line) for line in lines)
@@ -141,7 +147,7 @@ def peer_table(records: Iterable[Record], *keys: str, tolerance: float = TOLERAN
 
 
 def losses(records: Records) -> str:
-    """Say what we did not solve, and where a peer was faster, the dearest first."""
+    """Say what we did not solve, and where a peer was faster, starting with the largest loss in seconds."""
     unsolved = []
     slower = []
     for ours in map(records.ours, records.named("problem")):

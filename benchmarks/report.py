@@ -77,6 +77,7 @@ def _version(package: str) -> str:
 
 @cache
 def machine() -> str:
+    """Describe this machine, the date and the versions of the packages."""
     processor = re.findall(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text()) or [platform.machine()]
     memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / 2**30
     return (
@@ -107,25 +108,28 @@ def _finished(results: Path, quick: bool = False) -> dict[str, Records]:
     return found
 
 
-def _wrong_verdict(record: Record) -> bool:
+def _has_false_status(record: Record) -> bool:
+    """Whether a solve crashed, or claimed an optimum or a certificate that the recomputed check refutes."""
     if "certificate" in record:
         return not (record["certificate"] and record["problem"].startswith("infeasible/"))
     return record["status"] == CRASHED or (record["status"] == "optimal" and not record.solved())
 
 
-def verdict_target(records: list[Record]) -> Target:
+def false_status_target(records: list[Record]) -> Target:
+    """Return the target that none of our solves of public files has a false status."""
     ours = [record for record in records if record["solver"].startswith(OURS) and record["status"] != NO_DATA]
-    wrong = [record["problem"] for record in ours if _wrong_verdict(record)]
+    wrong = [record["problem"] for record in ours if _has_false_status(record)]
     measured = " ".join([f"{len(wrong)} in {len(ours)} solves", *wrong])
-    return Target("Public files: false verdicts and exceptions", "none", measured, bool(ours) and not wrong)
+    return Target("Public files: false statuses and exceptions", "none", measured, bool(ours) and not wrong)
 
 
 def target_table(results: Path) -> str:
+    """Return the table of every target of the families that have finished."""
     finished = _finished(results)
     targets = [target for name, records in finished.items() for target in FAMILIES[name].targets(records)]
     conic = (record for name in ("dimacs", "public-sets", "matrix-free") for record in finished.get(name, ()))
     if on_files := [record for record in conic if "/" in record["problem"]]:
-        targets.append(verdict_target(on_files))
+        targets.append(false_status_target(on_files))
     rows = (
         [subject, goal, measured, "met" if met else "no figure" if measured in ("–", NOT_RUN) else "**missed**"]
         for subject, goal, measured, met in targets
@@ -136,6 +140,7 @@ def target_table(results: Path) -> str:
 
 
 def write_page(results: Path, docs: Path, quick: bool = False) -> Path:
+    """Write `benchmarks.md` and its picture into `docs` from the saved results, and return the page's path."""
     docs.mkdir(parents=True, exist_ok=True)
     finished = _finished(results, quick)
     sections = []

@@ -19,13 +19,13 @@ CERTIFICATE_TOLERANCE = 1e-6
 _CHUNK_ENTRIES = 2**20
 
 
-def _triples_start(cones: Cones) -> int:
+def _nonsymmetric_start(cones: Cones) -> int:
     return cones.size - 3 * (cones.exp + len(cones.power))
 
 
 def rotation(cones: Cones) -> sp.csr_array:
     """The symmetric orthogonal matrix that turns the rotated cones into plain ones."""
-    heads = _triples_start(cones) - np.cumsum(cones.rsoc[::-1])
+    heads = _nonsymmetric_start(cones) - np.cumsum(cones.rsoc[::-1])
     diagonal = np.ones(cones.size)
     beside = np.zeros(cones.size - 1)
     diagonal[heads] = math.sqrt(0.5)
@@ -38,7 +38,7 @@ def project(v: np.ndarray, cones: Cones, dual: bool = False) -> np.ndarray:
     """Project onto the cones, or onto their dual."""
     rotate = rotation(cones).dot if len(cones.rsoc) else np.array
     out = rotate(v)
-    end = _triples_start(cones)
+    end = _nonsymmetric_start(cones)
     if end < len(v):
         out[end:] = project_nonsymmetric(out[end:], cones, dual)
     start = cones.zero + cones.free

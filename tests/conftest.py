@@ -1,4 +1,4 @@
-"""Fixtures that run one test on every back end."""
+"""Fixtures that run one test on every back end, and the rule for which of those cases run by default."""
 
 from importlib.util import find_spec
 from pathlib import Path
@@ -12,7 +12,7 @@ from tests.support.gpu.emulator import compiler_found
 from tests.support.gpu.requirements import require
 from tests.support.gpu.standin import installed
 
-# So that no test depends on whether Numba's cache is filled. Those of the first call run in processes of their own.
+# With this, "auto" takes Numba whether or not its cache is filled. The tests of the first call use fresh processes.
 selection.PATIENT_SECONDS = -1.0
 TESTS = Path(__file__).parent
 # These folders test the mathematics on hard inputs, which is the same on every back end.
@@ -21,9 +21,10 @@ NUMPY_SUFFICES = [TESTS / "algorithm", TESTS / "presolve" / "scaling"]
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """Above the kernels all back ends run the same code, so one case of a test shows that it runs on each.
+    """Mark as `repeat` the Numba and CuPy cases that the default run leaves out.
 
-    The hard inputs of `algorithm/` try the mathematics, which NumPy shows alone.
+    Outside `backends/`, all back ends run the same code above their kernels. So the first case of each test on each
+    back end is kept, and the others are marked. In the folders of `NUMPY_SUFFICES` all are marked.
     """
     seen = set()
     for item in items:
@@ -37,7 +38,7 @@ def pytest_collection_modifyitems(items):
 
 @pytest.fixture(scope="session", autouse=True)
 def _no_compile_notice():
-    """The notice comes once in a process, so it would land in the output of whichever test happens to compile first."""
+    """Suppress the notice about compiling, which would land in the output of whichever test compiles first."""
     compilation._announced.set()
 
 
@@ -67,7 +68,7 @@ def backend(request):
 
 @pytest.fixture(params=["stand-in", pytest.param("hardware", marks=pytest.mark.gpu)])
 def cupy(request):
-    """The module: the stand-in's, and under `-m gpu` the real one."""
+    """The `cupy` module: the stand-in, and under `-m gpu` the real one."""
     if request.param == "stand-in":
         request.getfixturevalue("standin")
     return get_backend("cupy").xp
@@ -99,10 +100,11 @@ def to_backend(backend):
 
 @pytest.fixture
 def one_run(monkeypatch):
+    """Turn off the restarts that rescale the problem, so that the first run must solve it."""
     monkeypatch.setattr("gpusocp.restarts.rescale.MAX_RESCALINGS", 0)
 
 
 @pytest.fixture
 def interior_phase_comes_first(monkeypatch):
-    """So that `auto` on these small problems takes the path that it takes on large ones."""
+    """Make `method="auto"` start tiny problems with the interior phase, as it does large ones."""
     monkeypatch.setattr("gpusocp.linsys.direct.DirectSolver.is_tiny", False)

@@ -1,4 +1,4 @@
-"""One bar for a whole call, only where somebody watches."""
+"""The progress bar: one for a whole call, and by default only on a terminal."""
 
 import io
 import pickle
@@ -19,6 +19,7 @@ DISC = {"A": [[0, 0], [-1, 0], [0, -1]], "b": [1, 0, 0], "cones": gpusocp.Cones(
 
 
 def estimator(name, y=Y, **parameters):
+    """Fit the scikit-learn estimator of this name, or skip the test without that extra."""
     return getattr(pytest.importorskip("gpusocp.interfaces.sklearn"), name)(**parameters).fit(X, y)
 
 
@@ -43,7 +44,7 @@ class Terminal(io.StringIO):
 
 @pytest.fixture
 def shown(monkeypatch):
-    """Return what a call writes to a terminal, or to another kind of stream."""
+    """A function that runs one of `CALLS` with a stream of this kind as standard error, and returns what it wrote."""
 
     def run(call, kind=Terminal, **settings):
         monkeypatch.setattr(sys, "stderr", kind())
@@ -72,7 +73,7 @@ def test_a_call_has_one_bar_that_only_moves_on(shown, impatient, call):
     assert text.count("\n") == 1
     assert seen == sorted(seen)
     assert (seen[0], seen[-1]) == (0, 100)
-    assert call not in SEVERAL_SOLVES or any(30 < share < 70 for share in seen)
+    assert call not in SEVERAL_SOLVES or any(30 < percentage < 70 for percentage in seen)
 
 
 @pytest.mark.parametrize("call", CALLS)
@@ -116,6 +117,7 @@ def test_the_setting_is_checked(shown):
 
 
 def test_a_closed_stream_is_no_terminal_and_a_task_is_silent_in_another_process():
-    (stream := io.StringIO()).close()
+    stream = io.StringIO()
+    stream.close()
     assert not progress._is_terminal(stream) and not progress._is_terminal(None)
     assert pickle.loads(pickle.dumps(progress._ProgressTask(progress._Display(io.StringIO(), 1.0)))).display is None

@@ -1,4 +1,4 @@
-"""What a wrong keyword or argument is told."""
+"""The error messages for an unknown setting, and for a problem of the wrong type."""
 
 import pytest
 

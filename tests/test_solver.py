@@ -1,4 +1,4 @@
-"""Both forms, every kind of matrix and every method, on problems built round a known solution."""
+"""`solve` and `Solver` on planted problems: both forms, every kind of matrix and every method."""
 
 import numpy as np
 import pytest
@@ -9,7 +9,7 @@ import gpusocp
 from gpusocp import Cones, Problem, Solver, StandardProblem, solve
 from gpusocp.linsys import factorisation
 from tests.support.checks import assert_certificate, assert_optimal, host, residuals
-from tests.support.problems import disc, planted, planted_standard, restated, two_discs
+from tests.support.problems import disc, planted, planted_standard, two_discs, with_matrices
 
 pytestmark = pytest.mark.usefixtures("interior_phase_comes_first")
 FORMS = pytest.mark.parametrize("build", [planted, planted_standard])
@@ -18,6 +18,7 @@ WIDE = Cones(zero=10, free=5, nonneg=60, soc=[3] * 20 + [20, 40], rsoc=[3] * 5 +
 
 
 def assert_solves(problem, value, given=None, **settings):
+    """Solve the problem, or its copy `given` with converted matrices, and check the result and its value."""
     result = solve(given or problem, **settings)
     assert_optimal(problem, result)
     assert result.objective == pytest.approx(value, rel=1e-6, abs=1e-6)
@@ -66,24 +67,24 @@ def test_sparse_factorisations(cpu_backend, monkeypatch, build, quadratic, metho
 @pytest.mark.parametrize("convert", [sp.csr_array.toarray, sp.csc_matrix, sp.coo_array, sp.lil_array, aslinearoperator])
 def test_kinds_of_matrix(cpu_backend, build, quadratic, convert):
     problem, value = build(3, quadratic=quadratic)
-    assert_solves(problem, value, restated(problem, convert), backend=cpu_backend)
+    assert_solves(problem, value, with_matrices(problem, convert), backend=cpu_backend)
 
 
 @FORMS
 def test_results_come_back_where_the_input_lived(backend, to_backend, build):
     problem, value = build(4, quadratic=True)
-    result = assert_solves(problem, value, restated(problem, to_backend), backend=backend)
+    result = assert_solves(problem, value, with_matrices(problem, to_backend), backend=backend)
     assert type(result.x) is type(result.y) is type(result.s) is type(to_backend(np.ones(1)))
     assert isinstance(solve(disc(), backend=backend).x, np.ndarray)
 
 
 def test_host_operator_on_every_backend(backend):
     problem, value = planted(5, Cones(nonneg=3, soc=[3, 4]), 4, quadratic=True)
-    assert_solves(problem, value, restated(problem, aslinearoperator), backend=backend, linear_solver="cg")
+    assert_solves(problem, value, with_matrices(problem, aslinearoperator), backend=backend, linear_solver="cg")
 
 
 @pytest.mark.parametrize("method", ["auto", "alm"])
-def test_standard_form_in_disguise_is_solved_on_its_smaller_side(backend, method):
+def test_a_standard_form_written_as_a_problem_is_dualised(backend, method):
     standard, value = planted_standard(6, Cones(nonneg=90, soc=[3] * 10, rsoc=[4]), 8, density=0.3)
     cones = Cones(zero=8, nonneg=90, soc=[3] * 10, rsoc=[4])
     A = sp.vstack([standard.A, -2.0 * sp.eye_array(124)])
@@ -102,7 +103,7 @@ def test_auto_changes_to_a_factorisation_when_krylov_steps_stall():
     second_difference = sp.diags_array([-1.0, 2.0, -1.0], offsets=[0, 1, 2], shape=(order - 2, order))
     target = np.sin(np.linspace(0, 9, order))
     problem = Problem(-target, second_difference, np.zeros(order - 2), Cones(nonneg=order - 2), sp.eye_array(order))
-    result = solve(restated(problem, aslinearoperator))
+    result = solve(with_matrices(problem, aslinearoperator))
     assert_optimal(problem, result)
     assert result.krylov_steps > 0
     assert "interior" in {entry.phase for entry in result.history}

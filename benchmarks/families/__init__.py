@@ -1,7 +1,8 @@
 """One module per family. Each has `TITLE`, `QUESTION`, `cases(quick)`, `targets(records)` and `section(records)`.
 
-A section answers the question with a table against peers. The page adds our losses, and keeps the release's records
-from it. Families and cases on real data come first, and our own case of a problem comes before the peers'.
+A section answers the question with a table against peers. The page adds where we lose, and leaves out the records of
+the last release. Families and cases on real data come first. Our own case of a problem comes before the peers', whose
+time limits may depend on it.
 """
 
 from types import ModuleType

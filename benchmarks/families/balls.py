@@ -45,7 +45,10 @@ CAP_OFFSET = 0.5  # the mean of each coordinate before normalising
 
 
 def _word_embeddings(unit_type: str | None) -> np.ndarray:
-    """The float16 table that comes with the package wordllama. A safetensors file has a header's length, then that."""
+    """Return the float16 embeddings in the package wordllama, or their unit vectors in `unit_type`.
+
+    A safetensors file holds the length of its header in 8 bytes, then the header, then the data.
+    """
     (folder,) = find_spec("wordllama").submodule_search_locations
     stored = (Path(folder) / "weights" / "l2_supercat_256.safetensors").read_bytes()
     points = np.frombuffer(stored, "<f2", offset=8 + int.from_bytes(stored[:8], "little")).reshape(-1, 256)
@@ -55,6 +58,7 @@ def _word_embeddings(unit_type: str | None) -> np.ndarray:
 
 
 def generate(kind: str, count: int, dimension: int) -> tuple[np.ndarray, np.ndarray | None]:
+    """Return the centres, and the radii or None, of one of the kinds of data that `section` describes."""
     if kind == "paper":
         return paper_balls(count, dimension)
     if kind.startswith("wordllama"):
@@ -71,6 +75,7 @@ def generate(kind: str, count: int, dimension: int) -> tuple[np.ndarray, np.ndar
 
 
 def solve_ball(kind: str, count: int, dimension: int, solver: str = OURS) -> dict[str, Any]:
+    """Time one ball, in seconds and in passes. A pass is the time of one product of the data with a vector."""
     enclosing_ball = (gpusocp if solver == OURS else released_package()).enclosing_ball
     centers, radii = generate(kind, count, dimension)
     enclosing_ball(*generate(kind, 1000, 10))  # loads the compiled kernels
@@ -123,7 +128,7 @@ def targets(records: Records) -> list[Target]:
     unit = records.find("unit float32 200000 × 384")
     easy = [_name(*shape) for shape in _EASY]
     slowdowns = [records.find(name).if_solved() / records.find(name, RELEASED)["seconds"] for name in easy]
-    single, half = (records.find(_name(*shape)).if_solved() for shape in _EMBEDDINGS[1:])
+    float32_seconds, float16_seconds = (records.find(_name(*shape)).if_solved() for shape in _EMBEDDINGS[1:])
     plain = records.find(compared, AS_PROBLEM)
     return [
         at_least(f"Ball 1000 × 400 as a sparse `Problem`, {speed_up}", fastest / plain.if_solved(), 10, "×"),
@@ -134,7 +139,12 @@ def targets(records: Records) -> list[Target]:
             for kind in ("paper", "Gaussian")
         ),
         at_most("Ball of 200000 × 384 float32 unit vectors", unit.if_solved("passes"), 150, " passes"),
-        at_most("Ball of normalised word embeddings, time in float16 over float32", half / single, 2, "×"),
+        at_most(
+            "Ball of normalised word embeddings, time in float16 over float32",
+            float16_seconds / float32_seconds,
+            2,
+            "×",
+        ),
         at_most(f"Easy balls, worst time against {RELEASED}, allowing for noise", largest(slowdowns), 1.1, "×"),
         at_most("Ball 5120000 × 100, time against 512000 × 100", huge.if_solved() / large.if_solved(), 12, "×"),
         at_most("Ball 5120000 × 100, memory above the input", 100 * huge["memory"] / huge["input"], 25, "% of it"),

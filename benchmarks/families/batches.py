@@ -46,6 +46,7 @@ def portfolios(count: int, assets: int) -> Batch:
 
 
 def _ours(q: np.ndarray, A: np.ndarray, b: np.ndarray, cones: Cones) -> Callable[[], Answers]:
+    """Prepare a batch, and return the function to time. `_clarabel` and `_moreau` do the same for the peers."""
     gpusocp.solve_batch(q[:9], A[:9], b[:9], cones, backend="numba")  # loads the compiled kernels
 
     def run() -> Answers:
@@ -68,7 +69,7 @@ def _clarabel(q: np.ndarray, A: np.ndarray, b: np.ndarray, cones: Cones) -> Call
 def _moreau(q: np.ndarray, A: np.ndarray, b: np.ndarray, cones: Cones) -> Callable[[], Answers]:
     import moreau
 
-    (count, rows, columns) = A.shape
+    count, rows, columns = A.shape
     pattern = sp.csr_array(A[0])
     layout = moreau.Cones(num_zero_cones=cones.zero, num_nonneg_cones=cones.nonneg, so_cone_dims=cones.soc.tolist())
     tolerances = moreau.IPMSettings(tol_feas=TOLERANCE, tol_gap_abs=TOLERANCE, tol_gap_rel=TOLERANCE)
@@ -89,6 +90,7 @@ SOLVERS = {OURS: _ours, CLARABEL: _clarabel, MOREAU: _moreau}
 
 
 def solve_portfolios(count: int, assets: int, solver: str) -> dict[str, Any]:
+    """Time one solver on a batch, and record its worst recomputed residual."""
     q, A, b, cones = portfolios(count, assets)
     (statuses, *vectors), fields = measure(SOLVERS[solver](q, A, b, cones))
     points = zip(*map(np.asarray, vectors), strict=True)
@@ -98,15 +100,19 @@ def solve_portfolios(count: int, assets: int, solver: str) -> dict[str, Any]:
 
 
 def solve_tenfold(count: int, assets: int) -> dict[str, Any]:
-    """Also time the same problems in ten batches. Both runs then last as long, so a machine's drift hits both alike."""
+    """Time a batch, and also the same problems as ten smaller batches.
+
+    The two runs last about as long, so changes in the machine's speed affect both alike.
+    """
     fields = solve_portfolios(count, assets, OURS)
-    (*data, cones) = portfolios(count, assets)
+    *data, cones = portfolios(count, assets)
     tenths = list(zip(*(np.split(part, 10) for part in data), strict=True))
     _, apart = measure(lambda: [gpusocp.solve_batch(q, A, b, cones) for q, A, b in tenths])
     return fields | {"a tenth, s": apart["seconds"] / 10}
 
 
 def time_gradient(source: str, size: float, linear_solver: str) -> dict[str, Any]:
+    """Time a solve and then its gradient. `source` names a generated problem or a public file."""
     is_generated = source in large_problems.KINDS
     problem = large_problems.make(source, size) if is_generated else gpusocp.read(data_folder() / source)
     result, solve_fields = measure(lambda: gpusocp.solve(problem, linear_solver=linear_solver))

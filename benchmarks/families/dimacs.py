@@ -17,7 +17,7 @@ NAMES = (
 UNCUT = (OURS, OURS_ALM, "Clarabel")  # these run to their end, so they have a mean
 SOLVERS = (*UNCUT, "ECOS", "SCS", "QOCO", "Moreau")
 LARGE = ("nql180", "qssp180")
-PATIENCE = 1.5  # of the other peers
+PATIENCE = 1.5  # the other peers get this many times our own time
 SHIFT = 0.1  # seconds added in the geometric mean, so that the quickest problems do not decide it
 
 
@@ -35,6 +35,7 @@ def cases(quick: bool) -> list[Case]:
 
 
 def mean_seconds(records: Records) -> float:
+    """Return the shifted geometric mean of the times."""
     if not records:
         return math.nan
     return math.exp(statistics.fmean(math.log(record["seconds"] + SHIFT) for record in records)) - SHIFT

@@ -13,7 +13,7 @@ import gpusocp
 from gpusocp.backends import get_backend
 from gpusocp.cones import layout_of
 
-from ..conic import OURS_MATRIX_FREE, judged, time_solver
+from ..conic import OURS_MATRIX_FREE, checked_fields, time_solver
 from ..exponential_problems import MODELS
 from ..harness import measure
 from ..nonsymmetric import project_nonsymmetric
@@ -26,16 +26,16 @@ QUESTION = "Do we finish where Clarabel or SCS stalls, and how soon?"
 FOLDER = "exp_pow/"
 FILE_LIMIT = 20.0
 SCS_PATIENCE = 3.0
-# Quicker runs of Clarabel's measure little but our interpreter.
+# Files that Clarabel solves faster than this are left out of the mean, since our time on them is mostly Python's.
 TIMED_SECONDS = 0.1
 SIZE = 10
 ROUGH = 1e-6
 MODEL_LIMIT = 120.0
 PATIENCE = 1.1
-TRIPLES = 10**6
+PROJECTED_CONES = 10**6
 SCS_STEPS = 4
-# SCS's set-up is slow, so it gets this share of the triples, and its time is scaled up.
-SCS_SHARE = 0.1
+# SCS's set-up is slow, so it gets this fraction of the cones, and its time is scaled up.
+SCS_FRACTION = 0.1
 KINDS = ("exponential", "power")
 
 
@@ -52,20 +52,25 @@ def solve_file(name: str, solver: str, limit: float) -> dict[str, Any]:
 
 
 def solve_model(model: str, size: float, solver: str, limit: float) -> dict[str, Any]:
+    """Time a generated model: matrix-free for gpusocp, and to the same rough tolerance for a peer."""
     problem = MODELS[model](size)
     if solver in RIVALS:
         form = PeerForm(problem)
         answer, fields = measure(RIVALS[solver](form, limit, ROUGH))
-        return fields | judged(problem, form.restore(answer))
+        return fields | checked_fields(problem, form.restore(answer))
     settings = {"backend": "numba", "linear_solver": "cg", "tol": ROUGH}
     gpusocp.solve(MODELS[model](0.02), **settings)  # loads the compiled kernels
     answer, fields = measure(lambda: gpusocp.solve(problem, time_limit=limit, **settings))
-    return fields | judged(problem, answer) | {"products": answer.products}
+    return fields | checked_fields(problem, answer) | {"products": answer.products}
 
 
 def project(kind: str, count: int, solver: str, limit: float) -> dict[str, Any]:
-    """SCS has no call for a projection alone, but it times its cones, here as it finds the nearest point to w."""
-    count = int(SCS_SHARE * count) if solver == "SCS" else count
+    """Time one projection of a random w onto `count` cones.
+
+    SCS has no call for a projection alone. It reports the time spent on its cones, so it is given the problem of
+    finding the nearest point to w.
+    """
+    count = int(SCS_FRACTION * count) if solver == "SCS" else count
     cones = _cones(kind, count)
     w = np.random.default_rng(1).standard_normal(3 * count)
     if solver == "SCS":
@@ -75,7 +80,7 @@ def project(kind: str, count: int, solver: str, limit: float) -> dict[str, Any]:
         data = {"P": identity, "A": -identity, "b": 0.0 * w, "c": -w}
         listed = {"ep": cones.exp, "p": cones.power.tolist()}
         info = scs.solve(data, listed, verbose=False, max_iters=SCS_STEPS, acceleration_lookback=0)["info"]
-        return {"status": "done", "seconds": 1e-3 * info["cone_time"] / info["iter"] / SCS_SHARE}
+        return {"status": "done", "seconds": 1e-3 * info["cone_time"] / info["iter"] / SCS_FRACTION}
     kernels = layout_of(cones).kernels_on(get_backend("numba"))
     out = np.empty(len(w))
     kernels.project(w, out)
@@ -106,7 +111,7 @@ def cases(quick: bool) -> list[Case]:
         *(_model_case(model, 1, OURS_MATRIX_FREE) for model in MODELS),
         *(_model_case(model, SIZE, solver) for model in MODELS for solver in (OURS_MATRIX_FREE, *RIVALS)),
         *(
-            Case(kind, solver, project, (kind, TRIPLES, solver, MODEL_LIMIT), MODEL_LIMIT)
+            Case(kind, solver, project, (kind, PROJECTED_CONES, solver, MODEL_LIMIT), MODEL_LIMIT)
             for kind in KINDS
             for solver in (OURS, "SCS")
         ),
@@ -123,22 +128,22 @@ def targets(records: Records) -> list[Target]:
     mean = math.exp(statistics.fmean(map(math.log, ratios))) if ratios else math.nan
     found = [
         at_least("Exponential and power files, optimal or certified", right, 26, f" of {len(ours)}"),
-        at_most("Exponential and power files, false verdicts", claimed - right if ours else math.nan, 0, ""),
+        at_most("Exponential and power files, false statuses", claimed - right if ours else math.nan, 0, ""),
         at_most(f"Exponential and power files, time against Clarabel's, geometric mean of {len(timed)}", mean, 1, "×"),
     ]
     for model in MODELS:
         large, small = (records.find(_model(model, size), OURS_MATRIX_FREE) for size in (SIZE, 1))
         seconds = large["seconds"] if large.solved(ROUGH) else math.nan
-        share = largest(seconds / records.find(_model(model), rival)["seconds"] for rival in RIVALS)
+        ratio = largest(seconds / records.find(_model(model), rival)["seconds"] for rival in RIVALS)
         found += [
-            at_most(f"Matrix-free `{model}`, time against the fastest of SCS and Clarabel", share, 1, "×"),
+            at_most(f"Matrix-free `{model}`, time against the fastest of SCS and Clarabel", ratio, 1, "×"),
             at_most(
                 f"Matrix-free `{model}`, memory at size 10 against size 1", large["memory"] / small["memory"], 12, "×"
             ),
         ]
-    shares = {kind: records.find(kind).if_solved() / records.find(kind, "SCS")["seconds"] for kind in KINDS}
+    ratios_to_scs = {kind: records.find(kind).if_solved() / records.find(kind, "SCS")["seconds"] for kind in KINDS}
     return found + [
-        at_most(f"Projection on {kind} cones, against SCS's", share, 1, "×") for kind, share in shares.items()
+        at_most(f"Projection on {kind} cones, against SCS's", ratio, 1, "×") for kind, ratio in ratios_to_scs.items()
     ]
 
 

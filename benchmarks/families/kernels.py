@@ -56,13 +56,14 @@ print(np.median(times))
 
 
 def time_kernels(choices: tuple[int, ...], entries: int) -> dict[str, Any]:
+    """Time the projection and V·v on cones with sizes drawn from `choices`, each beside a copy of as many bytes."""
     rng = np.random.default_rng(0)
     sizes = rng.choice(choices, int(entries / np.mean(choices))) if choices else np.array([entries])
     cones = get_backend("numba").cones(0, 0, sizes)
     w, v, out = rng.standard_normal((3, cones.size))
     w[cones.starts[:-1]] *= np.sqrt(sizes)  # cones fall inside, outside and between, in no predictable order
-    eig_mid, upper, lower, inverse_tail_norm = np.ones((4, cones.n_blocks))
-    jacobian = SpectralMatrix(eig_mid, upper, lower, w, inverse_tail_norm)
+    eig_mid, eig_plus, eig_minus, inverse_tail_norm = np.ones((4, cones.n_blocks))
+    jacobian = SpectralMatrix(eig_mid, eig_plus, eig_minus, w, inverse_tail_norm)
 
     def against_copy(kernel: Any, vectors: int) -> list[float]:
         source, destination = np.ones((2, (vectors * cones.size + 4 * cones.n_blocks) // 2))
@@ -115,6 +116,7 @@ def cases(quick: bool) -> list[Case]:
 
 
 def _timings(records: Records) -> list[tuple[str, str, float, float]]:
+    """Return (operation, layout, seconds of the kernel, seconds of the copy) for each pair."""
     return [
         (operation, layout, *records.find(layout).get(operation, (np.nan, np.nan)))
         for operation in OPERATIONS

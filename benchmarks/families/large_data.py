@@ -34,7 +34,7 @@ BYTES_SLACK = 1.5
 
 @contextmanager
 def _sampling_private_memory(samples: list[float]) -> Iterator[None]:
-    """Linux keeps no peak for the memory that is not file cache, so a thread watches it."""
+    """Append samples of the memory that is not file cache, from a thread, since Linux keeps no peak of it."""
     finished = threading.Event()
 
     def watch() -> None:
@@ -52,6 +52,7 @@ def _sampling_private_memory(samples: list[float]) -> Iterator[None]:
 
 
 def solve_mapped(model: str, shape: tuple[int, int]) -> dict[str, Any]:
+    """Write Gaussian data to a temporary file, and time a ball or a Lasso on its memory map."""
     rng = np.random.default_rng(0)
     samples = list[float]()
     with tempfile.TemporaryFile() as file:
@@ -74,6 +75,7 @@ def solve_mapped(model: str, shape: tuple[int, int]) -> dict[str, Any]:
 
 
 def solve_on_cluster(workers: int, block_rows: int) -> dict[str, Any]:
+    """Time a ball on a local Dask cluster, and count the bytes that reach the client in each scan."""
     import dask.array
     from distributed import Client, LocalCluster, wait
 

@@ -52,7 +52,7 @@ def alpha_max(X: Any, y: np.ndarray, square_root: bool) -> float:
 def planted_target(X: Any, square_root: bool) -> tuple[np.ndarray, float]:
     """Return y, made from one column per 100 rows and a tenth as much noise, and α_max/10."""
     rng = np.random.default_rng(1)
-    (rows, columns) = X.shape
+    rows, columns = X.shape
     support = np.sort(rng.choice(columns, max(3, rows // 100), replace=False))
     signal = X[:, support] @ rng.standard_normal(len(support))
     y = signal + 0.1 * signal.std() * rng.standard_normal(rows)
@@ -60,15 +60,18 @@ def planted_target(X: Any, square_root: bool) -> tuple[np.ndarray, float]:
 
 
 def sparse_design(rows: int, columns: int) -> sp.csc_matrix:
-    """Each column has one entry in each of `ENTRIES_PER_COLUMN` bands of rows, so that none repeats."""
+    """Each column has one entry in each of `ENTRIES_PER_COLUMN` blocks of rows, so that none repeats."""
     rng = np.random.default_rng(0)
-    band = rows // ENTRIES_PER_COLUMN
-    indices = rng.integers(0, band, (columns, ENTRIES_PER_COLUMN)) + band * np.arange(ENTRIES_PER_COLUMN)
+    rows_per_block = rows // ENTRIES_PER_COLUMN
+    indices = rng.integers(0, rows_per_block, (columns, ENTRIES_PER_COLUMN)) + rows_per_block * np.arange(
+        ENTRIES_PER_COLUMN
+    )
     indptr = ENTRIES_PER_COLUMN * np.arange(columns + 1)
     return sp.csc_matrix((rng.standard_normal(indices.size), indices.ravel(), indptr), shape=(rows, columns))
 
 
 def _fitter(solver: str, square_root: bool) -> Callable[[Any, np.ndarray, float], tuple[np.ndarray, dict[str, Any]]]:
+    """Return a function of (X, y, α) that gives the coefficients and the fields to record, for gpusocp or skglm."""
     if solver == OURS:
 
         def fit(X: Any, y: np.ndarray, alpha: float) -> tuple[np.ndarray, dict[str, Any]]:
@@ -82,14 +85,14 @@ def _fitter(solver: str, square_root: bool) -> Callable[[Any, np.ndarray, float]
     def fit_peer(X: Any, y: np.ndarray, alpha: float) -> tuple[np.ndarray, dict[str, Any]]:
         # skglm's plain Lasso divides the loss by the number of rows.
         model, scale = (SqrtLasso, 1) if square_root else (Lasso, len(y))
-        return model(alpha=alpha / scale, tol=TOLERANCE / scale, fit_intercept=False).fit(X, y).coef_, {
-            "status": "done"
-        }
+        fitted = model(alpha=alpha / scale, tol=TOLERANCE / scale, fit_intercept=False).fit(X, y)
+        return fitted.coef_, {"status": "done"}
 
     return fit_peer
 
 
 def _time_fit(X: Any, y: np.ndarray, alpha: float, square_root: bool, solver: str) -> dict[str, Any]:
+    """Compile on a few columns, then time the fit and recompute its duality gap."""
     fit = _fitter(solver, square_root)
     # Below α_max, or the solver would stop at w = 0 before compiling its inner loops.
     few = X[:, :WARM_UP_COLUMNS]

@@ -17,6 +17,7 @@ ZIPF_OFFSET = 10
 
 
 def _with_target(X: Any, used: np.ndarray, rng: np.random.Generator) -> tuple[Any, np.ndarray]:
+    """Return X and a noisy y with Gaussian coefficients on the columns `used`."""
     coef = np.zeros(X.shape[1])
     coef[used] = rng.standard_normal(len(used))
     signal = X @ coef

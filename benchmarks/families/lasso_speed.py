@@ -32,6 +32,8 @@ WARM_UP_SIDE = 200
 
 
 class Task(NamedTuple):
+    """A Lasso or a path to time, with the peers that it is compared with."""
+
     data: Callable[[], tuple[Any, np.ndarray]]
     divisor: float  # of α_max, for the last α
     peers: tuple[str, ...]
@@ -95,6 +97,10 @@ QUICK_TASKS = {
 
 
 def _ours(package: Any, task: Task, X: Any, y: np.ndarray, alphas: np.ndarray) -> tuple[np.ndarray, dict[str, Any]]:
+    """Solve a task with this version of gpusocp.
+
+    Return the coefficients, a row for each α, and the fields to record.
+    """
     options = {"groups": task.group_size} if task.group_size > 1 else {}
     if task.count == 1:
         results = [package.lasso(X, y, alphas[0], **options)]
@@ -107,11 +113,14 @@ def _ours(package: Any, task: Task, X: Any, y: np.ndarray, alphas: np.ndarray) -
 
 
 def _peer(solver: str, task: Task, X: Any, y: np.ndarray, alphas: np.ndarray) -> tuple[np.ndarray, dict[str, Any]]:
-    """All three divide the loss by the number of rows. Their tolerances are set to aim at a relative gap of 1e-7."""
+    """Solve a task with celer, skglm or scikit-learn, and return the same as `_ours`.
+
+    All three divide the loss by the number of rows. Their tolerances are set to aim at a relative gap of 1e-7.
+    """
     name = solver.removesuffix(DEFAULT)
     scaled = alphas / len(y)
-    grouping = (task.group_size,) * (task.group_size > 1)
-    # skglm bounds the error in the slopes. The others bound the gap over ‖y‖², which exceeds the objective.
+    grouping = (task.group_size,) if task.group_size > 1 else ()
+    # skglm bounds the error in X'u. The others bound the gap over ‖y‖², which exceeds the objective.
     tol = PEER_GAP * (scaled[-1] if name == SKGLM else min(1.0, 2 / task.divisor))
     settings = {} if solver.endswith(DEFAULT) else {"tol": tol, "max_iter": 100_000 if name == SKLEARN else 1000}
     library = import_module("sklearn.linear_model" if name == SKLEARN else name)
@@ -127,12 +136,14 @@ def _peer(solver: str, task: Task, X: Any, y: np.ndarray, alphas: np.ndarray) ->
 
 
 def _alphas(task: Task, X: Any, y: np.ndarray) -> np.ndarray:
+    """Return the task's values of α, which fall geometrically and end at α_max/divisor."""
     largest = np.linalg.norm((X.T @ y).reshape(-1, task.group_size), axis=1).max()
     largest /= np.linalg.norm(y) if task.square_root else 1.0
     return largest / np.geomspace(task.divisor, 1.0, task.count)[::-1]
 
 
 def _time(task: Task, solver: str, X: Any, y: np.ndarray) -> dict[str, Any]:
+    """Compile on a corner of the data, time the task, and recompute the gap at up to three values of α."""
     alphas = _alphas(task, X, y)
     is_ours = solver in (OURS, RELEASED)
     fit = partial(_ours, gpusocp if solver == OURS else released_package()) if is_ours else partial(_peer, solver)
@@ -166,7 +177,7 @@ def cases(quick: bool) -> list[Case]:
 
 
 def _speed_up(records: Records, name: str, peers: tuple[str, ...] = ()) -> float:
-    """Against the fastest peer that reached the gap or ran out of time; if there is none, against the slowest."""
+    """Return our speed-up on the fastest peer that reached the gap or ran out of time, or else on the slowest."""
     runs = [records.find(name, peer + suffix) for peer in peers or TASKS[name].peers for suffix in ("", DEFAULT)]
     counted = [run["seconds"] for run in runs if run.solved(PEER_GAP) or run["status"] == KILLED]
     short = [run["seconds"] for run in runs if "residual" in run]
@@ -197,6 +208,8 @@ def targets(records: Records) -> list[Target]:
 
 
 def _better_runs(records: Records) -> list[Record]:
+    """Keep one record for each peer: the faster of its two tolerances that reached the gap."""
+
     def better(tight: Record) -> Record:
         loose = records.find(tight["problem"], tight["solver"] + DEFAULT)
         is_better = loose.solved(PEER_GAP) and not (tight.solved(PEER_GAP) and tight["seconds"] < loose["seconds"])

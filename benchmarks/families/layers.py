@@ -43,6 +43,7 @@ def build(model: str, count: int, size: int) -> tuple[Any, list[Any], Any, list[
 
 
 def time_layer(model: str, count: int, solver: str) -> dict[str, Any]:
+    """Time one forward and backward pass, and compare the first few outputs with an accurate reference."""
     import torch
     from cvxpylayers.torch import CvxpyLayer
 

@@ -12,7 +12,7 @@ from typing import Any
 import gpusocp
 
 from ..conic import OURS_MATRIX_FREE as CG
-from ..conic import judged
+from ..conic import checked_fields
 from ..harness import measure
 from ..large_problems import KINDS, make
 from ..peers import PEERS, PeerForm
@@ -45,7 +45,7 @@ PUBLIC = ("nb", "nb_L1", "qssp30", "sched_50_50_scaled")
 GROWN = list(MOST_PRODUCTS)[:4]
 # The sizes at which the rivals run. Ten times `clustering` takes over a minute for each solver.
 COMPARED = dict.fromkeys(GROWN, 10) | {"clustering": 1}
-# These take so few products that all else shows in their time.
+# These take so few products that the set-up and the checks are a visible part of their time.
 SHORT_SOLVES = ("sqrt_lasso", "group_lasso", "portfolio")
 SEEDS = range(3)
 ROUGH = 1e-4
@@ -71,9 +71,10 @@ def label(kind: str, size: float = 1, seed: int = 0, tol: float | None = None) -
 
 
 def _solve_ours(problem: Any, solver: str, tol: float, limit: float) -> dict[str, Any]:
+    """Time the current or the released gpusocp on a problem, after loading its compiled kernels."""
     package = released_package() if solver.startswith(RELEASED) else gpusocp
 
-    def restated(given: Any) -> Any:
+    def in_own_classes(given: Any) -> Any:
         if package is gpusocp:
             return given
         cones = package.Cones(**{field.name: getattr(given.cones, field.name) for field in fields_of(package.Cones)})
@@ -84,10 +85,10 @@ def _solve_ours(problem: Any, solver: str, tol: float, limit: float) -> dict[str
     settings = {"backend": "numba", "linear_solver": LINEAR_SOLVERS[solver]}
     for kind in ("sqrt_lasso", "clustering"):  # to load the compiled kernels
         for linear_solver in {"cg", LINEAR_SOLVERS[solver]}:
-            package.solve(restated(make(kind, 0.02)), tol=ROUGH, backend="numba", linear_solver=linear_solver)
-    stated = restated(problem)
-    answer, fields = measure(lambda: package.solve(stated, tol=tol, time_limit=limit, **settings))
-    return fields | judged(problem, answer) | {"products": getattr(answer, "products", math.nan)}
+            package.solve(in_own_classes(make(kind, 0.02)), tol=ROUGH, backend="numba", linear_solver=linear_solver)
+    converted = in_own_classes(problem)
+    answer, fields = measure(lambda: package.solve(converted, tol=tol, time_limit=limit, **settings))
+    return fields | checked_fields(problem, answer) | {"products": getattr(answer, "products", math.nan)}
 
 
 def solve_generated(kind: str, size: float, seed: int, solver: str, tol: float, limit: float) -> dict[str, Any]:
@@ -96,7 +97,7 @@ def solve_generated(kind: str, size: float, seed: int, solver: str, tol: float, 
         return _solve_ours(problem, solver, tol, limit)
     form = PeerForm(problem)
     answer, fields = measure(RIVALS[solver](form, limit, tol))
-    return fields | judged(problem, form.restore(answer))
+    return fields | checked_fields(problem, form.restore(answer))
 
 
 def solve_file(name: str, solver: str, limit: float) -> dict[str, Any]:
@@ -151,19 +152,19 @@ def targets(records: Records) -> list[Target]:
         )
         for kind, most in MOST_PRODUCTS.items()
     ]
-    shares = [ours(f"dimacs/{name}") / ours(f"dimacs/{name}", solver=RELEASED) for name in PUBLIC]
+    ratios = [ours(f"dimacs/{name}") / ours(f"dimacs/{name}", solver=RELEASED) for name in PUBLIC]
     for key in ("products", "seconds"):
         worst = largest(ours(label(kind), key) / records.find(label(kind), RELEASED)[key] for kind in KINDS)
         found.append(at_most(f"Matrix-free, {key} against {RELEASED}, worst of {len(KINDS)}", worst, 1.1, "×"))
     for name in (label(kind, 10) for kind in SHORT_SOLVES):
-        share = ours(name, "seconds", OURS) / records.find(name, RELEASED_DEFAULT)["seconds"]
-        found.append(at_most(f"Default settings, {name}, time against {RELEASED}", share, 0.65, "×"))
+        ratio = ours(name, "seconds", OURS) / records.find(name, RELEASED_DEFAULT)["seconds"]
+        found.append(at_most(f"Default settings, {name}, time against {RELEASED}", ratio, 0.65, "×"))
     growth = {
         key: largest(ours(label(kind, 10), key) / ours(label(kind), key) for kind in GROWN)
         for key in ("products", "memory")
     }
     found += [
-        at_most(f"Matrix-free DIMACS, products against {RELEASED}, geometric mean", _geometric_mean(shares), 1.1, "×"),
+        at_most(f"Matrix-free DIMACS, products against {RELEASED}, geometric mean", _geometric_mean(ratios), 1.1, "×"),
         at_most("Matrix-free, size 10 against size 1, products, worst of 4", growth["products"], 2, "×"),
         at_most("Matrix-free, size 10 against size 1, memory, worst of 4", growth["memory"], 12, "×"),
     ]

@@ -48,6 +48,7 @@ def solve_model(model: str, size: int, solver: str) -> dict[str, Any]:
 
 
 def solve_tiny(model: str) -> dict[str, Any]:
+    """Time the solve of a tiny model, and CVXPY's compilation of it."""
     runs = 21
     uncompiled = [_build(model, TINY_SIZE) for _ in range(runs + 1)]
     compilation = median_seconds(lambda: _compile(uncompiled.pop()), runs)
@@ -62,6 +63,7 @@ def solve_tiny(model: str) -> dict[str, Any]:
 
 
 def _warm_fields(changed: Any, warm: gpusocp.Result) -> dict[str, Any]:
+    """Return the record of a warm solve, with the Newton steps that a cold one takes on the same problem."""
     return {
         "status": str(warm.status),
         "seconds": warm.seconds,
@@ -72,6 +74,7 @@ def _warm_fields(changed: Any, warm: gpusocp.Result) -> dict[str, Any]:
 
 
 def resolve_file() -> dict[str, Any]:
+    """Solve a public problem again after a small change in its cost."""
     problem: Any = gpusocp.read(data_folder() / _WARM_FILE)
     solver = gpusocp.Solver(problem, method="alm")
     solver.solve()
@@ -83,16 +86,17 @@ def resolve_file() -> dict[str, Any]:
 
 
 def resolve_portfolio(assets: int) -> dict[str, Any]:
+    """Solve a CVXPY portfolio again after a small change in its returns."""
     import cvxpy as cp
 
     from gpusocp.interfaces.cvxpy import GPUSOCP
 
     base = _build("portfolio", assets)
     (weights,) = base.variables()
-    tilt = cp.Parameter(assets, value=np.zeros(assets))
-    model = cp.Problem(cp.Maximize(base.objective.expr + tilt @ weights), base.constraints)
+    return_change = cp.Parameter(assets, value=np.zeros(assets))
+    model = cp.Problem(cp.Maximize(base.objective.expr + return_change @ weights), base.constraints)
     model.solve(solver=GPUSOCP(method="alm"))
-    tilt.value = CHANGE * np.random.default_rng(1).standard_normal(assets)  # the returns are standard normal
+    return_change.value = CHANGE * np.random.default_rng(1).standard_normal(assets)  # the returns are standard normal
     model.solve(solver=GPUSOCP(method="alm"), warm_start=True)
     warm: Any = model.solver_stats.extra_stats
     return _warm_fields(_as_problem(_compile(model)), warm)

@@ -19,15 +19,16 @@ LIMIT = 240.0
 
 
 def solve_many_cones(count: int) -> dict[str, Any]:
+    """Time a matrix-free solve, and one product with A'VA at its solution."""
     problem, w = small_cones(count)
     fields = time_solver(problem, OURS_MATRIX_FREE, LIMIT)
     backend = get_backend("numba")
     cones = backend.cones(0, 0, problem.cones.soc)
-    eig_mid, upper, lower, inverse_tail_norm = np.empty((4, count))
-    jacobian = SpectralMatrix(eig_mid, upper, lower, w, inverse_tail_norm)
+    eig_mid, eig_plus, eig_minus, inverse_tail_norm = np.empty((4, count))
+    jacobian = SpectralMatrix(eig_mid, eig_plus, eig_minus, w, inverse_tail_norm)
     cones.project(w, np.empty_like(w), jacobian)
     product = backend.normal_product(backend.matrix(problem.A), cones, jacobian)
-    (x, out) = np.ones((2, len(problem.q)))
+    x, out = np.ones((2, len(problem.q)))
     return fields | {"ms per product": 1000 * median_seconds(lambda: product(x, out), runs=31)}
 
 

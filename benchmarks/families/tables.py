@@ -40,6 +40,7 @@ def _write(path: Path, number_format: str, size: int) -> tuple[np.ndarray, int]:
 
 
 def read_file(reader: str, number_format: str, size: int) -> dict[str, Any]:
+    """Write a CSV file of about `size` bytes, and time one reader on it."""
     if reader == PLAIN:
         sys.modules["pyarrow.csv"] = None  # type: ignore[assignment]
     elif reader == OURS:

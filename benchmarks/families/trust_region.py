@@ -49,6 +49,7 @@ def generate_conditioned(order: int, condition: float) -> tuple[np.ndarray, np.n
 
 
 def _time(H: np.ndarray, g: np.ndarray, radius: float, solver: str) -> tuple[np.ndarray, dict[str, Any]]:
+    """Time gpusocp, its last release or SciPy on one subproblem. Return x and the fields to record."""
     if solver in (OURS, RELEASED):
         trust_region = (gpusocp if solver == OURS else released_package()).trust_region
         trust_region(*generate(500))  # loads the compiled kernels

@@ -6,7 +6,7 @@ from gpusocp.algorithm.anderson import AndersonAcceleration
 from gpusocp.backends import get_backend
 
 
-def test_mixing_speeds_up_a_slow_linear_iteration():
+def test_extrapolation_speeds_up_a_slow_linear_iteration():
     rates = np.array([0.9, 0.8])
     anderson = AndersonAcceleration(get_backend("numpy"))
     mixed = np.ones(2)

@@ -12,14 +12,14 @@ from gpusocp import Cones, Problem, Solver, StandardProblem
 from gpusocp.linsys.direct import DirectSolver
 from tests.support.checks import assert_certificate, assert_optimal, norm
 from tests.support.inputs import OnlyDlpack
-from tests.support.problems import DISC_A, disc, planted, restated, two_discs
+from tests.support.problems import DISC_A, disc, planted, two_discs, with_matrices
 
 approx = functools.partial(pytest.approx, rel=1e-6, abs=1e-7)
 
 
 @pytest.fixture(params=["interior", "auto", "alm"])
 def settings(request, backend, monkeypatch):
-    """Tiny problems seldom reach the interior phase under `auto`, so the first case treats them as large ones."""
+    """Each back end with each method. "interior" is `auto` made to treat these tiny problems as large ones."""
     if request.param == "interior":
         monkeypatch.setattr(DirectSolver, "is_tiny", False)
     return {"backend": backend, "method": "alm" if request.param == "alm" else "auto"}
@@ -31,6 +31,7 @@ def solve(settings):
 
 
 def solved(solve, problem):
+    """Solve the problem, check that the result is optimal, and return it."""
     result = solve(problem)
     assert_optimal(problem, result)
     return result
@@ -94,7 +95,7 @@ def test_unbounded(solve):
     assert_certificate(problem, result)
 
 
-def test_faint_curvature_is_not_unbounded(solve):
+def test_tiny_curvature_is_not_unbounded(solve):
     problem = Problem([0, -1], -np.eye(2), [-1, -1], Cones(nonneg=2), np.diag([1.0, 1e-10]))
     assert solved(solve, problem).x[1] == approx(1e10)
 
@@ -207,7 +208,7 @@ def test_warm_start_from_its_own_answer(solve, settings):
     again = solve(problem, solve(problem))
     assert (again.status, again.newton_steps) == ("optimal", 0)
     solver = Solver(problem, **settings)
-    solver.solve().x[:] = 0  # the caller's to change
+    solver.solve().x[:] = 0  # the caller may overwrite a result without spoiling the next warm start
     assert solver.solve().newton_steps == 0
 
 
@@ -283,12 +284,13 @@ def test_the_time_limit_reaches_the_krylov_loop(monkeypatch):
         return problem.A @ x
 
     monkeypatch.setattr("gpusocp.linsys.base.time", type("Clock", (), {"perf_counter": lambda: products[0]}))
-    counted = restated(problem, lambda A: LinearOperator(A.shape, matvec, lambda y: A.T @ y, dtype=float))
+    counted = with_matrices(problem, lambda A: LinearOperator(A.shape, matvec, lambda y: A.T @ y, dtype=float))
     assert gpusocp.solve(counted, linear_solver="cg", time_limit=300).status == "time_limit"
     assert products[0] <= 305
 
 
 def copies_of_the_disc(count):
+    """Return `count` independent copies of `disc()` as one sparse problem."""
     A = sp.kron(sp.eye_array(count), sp.csr_array(DISC_A), format="csr")
     return Problem(np.tile([-3, -4], count), A, np.tile([1, 0, 0], count), Cones(soc=[3] * count))
 

@@ -1,4 +1,4 @@
-"""The augmented Lagrangian where its Newton systems are iterated."""
+"""The augmented Lagrangian method with Krylov solves of its Newton systems."""
 
 import numpy as np
 import pytest
@@ -9,15 +9,14 @@ from benchmarks.large_problems import make
 from gpusocp import Cones, Problem, Solver, solve
 from tests.support.checks import assert_certificate, assert_optimal, project
 from tests.support.problems import planted
+from tests.support.spies import spy
 
 
 @pytest.mark.parametrize("linear_solver", ["cg", "direct"])
 def test_products_are_those_that_an_operator_sees(cpu_backend, linear_solver):
     data = make("svm", 0.005)
     calls = []
-    A = LinearOperator(
-        data.A.shape, lambda x: calls.append(1) or data.A @ x, lambda y: calls.append(1) or y @ data.A, np.float64
-    )
+    A = LinearOperator(data.A.shape, spy(lambda x: data.A @ x, calls), spy(lambda y: y @ data.A, calls), np.float64)
     problem = Problem(data.q, A, data.b, data.cones, data.P)
     calls.clear()
     solver = Solver(problem, backend=cpu_backend, linear_solver=linear_solver)
@@ -26,7 +25,8 @@ def test_products_are_those_that_an_operator_sees(cpu_backend, linear_solver):
         calls.clear()
 
 
-# About half as much again as each takes. Without the elimination or the pace for iterated systems, each takes more.
+# Each limit is about 1.5 times what the solve takes. It is exceeded without the elimination of epigraph variables, or
+# without the inexactness parameters for matrix-free solves.
 @pytest.mark.parametrize(
     ("kind", "most"),
     [("sqrt_lasso", 400), ("group_lasso", 550), ("svm", 800), ("portfolio", 500), ("clustering", 2000)],
@@ -68,7 +68,7 @@ def test_a_rough_answer_is_a_useful_start(kind):
 
 
 def without_solution(seed, status, quadratic):
-    """A planted problem, changed so that a ray in its cones is exact."""
+    """Return a planted problem, changed so that it has an exact certificate of this status."""
     rng = np.random.default_rng(seed)
     cones = Cones(zero=5, nonneg=40, soc=[3] * 10 + [12])
     problem = planted(seed, cones, variables=30, density=0.3)[0]

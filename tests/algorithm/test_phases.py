@@ -5,7 +5,7 @@ import pytest
 from gpusocp import Cones, StandardProblem, solve
 from gpusocp.algorithm import driver
 from gpusocp.linsys.direct import DirectSolver
-from tests.support.checks import assert_optimal, assert_right
+from tests.support.checks import assert_optimal, assert_value
 from tests.support.problems import planted, planted_standard
 
 
@@ -17,24 +17,24 @@ def test_a_tiny_problem_needs_no_interior_phase(one_run, monkeypatch):
     monkeypatch.setattr(driver, "TRIAL_NEWTON_STEPS", 100)
     problem, value = planted(1, quadratic=True)
     result = solve(problem, backend="numpy")
-    assert_right(problem, result, value)
+    assert_value(problem, result, value)
     assert phases(result) == {"alm"}
 
 
 @pytest.mark.parametrize("quadratic", [False, True])
-def test_the_interior_phase_needs_no_finish(one_run, monkeypatch, quadratic):
+def test_the_interior_phase_solves_alone(one_run, monkeypatch, quadratic):
     monkeypatch.setattr(DirectSolver, "is_tiny", False)
     monkeypatch.setattr(driver, "augmented_lagrangian", lambda *arguments: None)
     problem, value = planted(1, quadratic=quadratic)
-    assert_right(problem, solve(problem, backend="numpy"), value)
+    assert_value(problem, solve(problem, backend="numpy"), value)
 
 
-def test_a_stalled_interior_phase_is_finished(one_run, monkeypatch):
+def test_the_augmented_lagrangian_takes_over_from_a_stalled_interior_phase(one_run, monkeypatch):
     monkeypatch.setattr(DirectSolver, "is_tiny", False)
     monkeypatch.setattr("gpusocp.algorithm.interior.InteriorState.record_progress", lambda path, error: error > 1e-3)
     problem, value = planted(1)
     result = solve(problem, backend="numpy")
-    assert_right(problem, result, value)
+    assert_value(problem, result, value)
     assert phases(result) == {"interior", "alm"}
 
 

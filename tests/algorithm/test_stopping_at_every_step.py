@@ -1,4 +1,7 @@
-"""Each kind of call, stopped at each of its iterations in each way: it ends there, with its best point and no guess."""
+"""Each kind of call is stopped at each of its iterations, in each way.
+
+It must end there, return its best point so far, and claim no status that it has not proved.
+"""
 
 import threading
 
@@ -57,13 +60,13 @@ def stops(monkeypatch):
     return at_every_step
 
 
-def assert_status(status, way, info):
-    """An interruption is always reported. A limit may come too late to prevent the verdict."""
-    assert status == STATUS_OF[way] or (status == info and STATUS_OF[way] != "interrupted")
+def assert_status(status, way, final_status):
+    """An interruption is always reported. A limit may come too late, when the solve has reached its final status."""
+    assert status == STATUS_OF[way] or (status == final_status and STATUS_OF[way] != "interrupted")
 
 
 def assert_true_result(problem, result):
-    """Recompute a verdict. Without one, the point must have the objective and the residuals that are claimed for it."""
+    """Recompute what a result claims: its certificate, or else its objective and residuals."""
     if result.status in ("primal_infeasible", "dual_infeasible"):
         return assert_certificate(problem, result)
     assert result.objective == pytest.approx(problem.q @ result.x, rel=1e-9, abs=1e-12)
@@ -93,10 +96,10 @@ PROBLEMS = {
 @every_way
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_a_solve(stops, name, way):
-    problem, info = PROBLEMS[name]
-    assert solve(problem).status == info
+    problem, final_status = PROBLEMS[name]
+    assert solve(problem).status == final_status
     for step, result in stops(lambda **settings: solve(problem, **settings), way):
-        assert_status(result.status, way, info)
+        assert_status(result.status, way, final_status)
         assert_true_result(problem, result)
         assert result.iterations == step
         if name in ("solvable", "rescaled"):
@@ -117,24 +120,24 @@ def test_a_batch(stops, monkeypatch, way, width):
         monkeypatch.setattr("gpusocp.batch.chunk.HOST_BYTES", 1)
     costs = [RAY["q"], [1.0, 1.0], RAY["q"], [1.0, -1.0]]
     bounds = [CLASHING, CAPPED, LOOSE, CAPPED]
-    verdicts = ["primal_infeasible", "optimal", "dual_infeasible", "optimal"]
+    final_statuses = ["primal_infeasible", "optimal", "dual_infeasible", "optimal"]
 
     def call(**settings):
         return solve_batch(costs, np.array(RAY["A"]), bounds, RAY["cones"], **settings)
 
-    assert list(call().status) == verdicts
+    assert list(call().status) == final_statuses
     for step, results in stops(call, way, is_one_solve=False):
         assert STATUS_OF[way] != "interrupted" or "interrupted" in results.status
-        for q, b, info, result in zip(costs, bounds, verdicts, results, strict=True):
-            assert result.status in (STATUS_OF[way], info)
+        for q, b, final_status, result in zip(costs, bounds, final_statuses, results, strict=True):
+            assert result.status in (STATUS_OF[way], final_status)
             assert len(result.history) == result.iterations <= step
             assert_true_result(Problem(q, RAY["A"], b, RAY["cones"]), result)
-            if info == "optimal" and result.history:
+            if final_status == "optimal" and result.history:
                 assert max(result.residuals) <= max(10 * min(max(e.residuals) for e in result.history), 1e-8)
 
 
 def assert_true_lasso(result):
-    """The residual, scaled to be feasible, bounds the optimum from below."""
+    """Check a Lasso's objective, and an `optimal` status by the dual bound from the rescaled residual."""
     residual = assert_objective(result, X, Y, square_root=False)
     dual = residual * min(1.0, result.alpha / abs(X.T @ residual).max())
     if result.status == "optimal":
@@ -205,6 +208,7 @@ def test_a_trust_region_at_a_limit(stops, method, way):
 
 
 def assert_best_of_trust_region(H, g, result):
+    """Check that the point is in the ball, has the stated objective, and is the best in the history."""
     x = result.x
     assert norm(x) <= 1 + 1e-12
     assert result.objective == pytest.approx(0.5 * x @ H @ x + g @ x, abs=1e-12)
@@ -217,7 +221,10 @@ def test_alpha_max_is_not_guessed_after_the_time_limit():
 
 
 def press_ctrl_c_at(monkeypatch, step):
-    """Interrupt this iteration of the model, in an interface that has no callback. Return the list of iterations."""
+    """Raise `KeyboardInterrupt` in this round of a model, for interfaces that take no callback.
+
+    Return the rounds seen.
+    """
     seen = []
     record = IterationLog.record
 

@@ -1,4 +1,4 @@
-"""The time limit and Ctrl-C, at every point where a call looks at its clock."""
+"""The time limit and Ctrl-C, at every point where a call reads its clock."""
 
 import itertools
 
@@ -29,7 +29,7 @@ CALLS = {
     "unbounded": lambda: solve(UNBOUNDED),
     "ball": lambda: enclosing_ball(X.T, linear_solver="cg", tol=1e-4),
     "groups": lambda: lasso(X, Y, 10.0, groups=np.arange(120) // 4, tol=1e-4),
-    "groups, with dear scans": lambda: lasso(as_dask(X), Y, 10.0, groups=np.arange(120) // 4, tol=1e-2),
+    "groups, with expensive scans": lambda: lasso(as_dask(X), Y, 10.0, groups=np.arange(120) // 4, tol=1e-2),
     "trust region": lambda: trust_region(H, np.ones(12), method="alm"),
     "batch": lambda: solve_batch([[-1.0, 0.0], [-2.0, 1.0]], UNBOUNDED.A, UNBOUNDED.b, UNBOUNDED.cones),
     "batch, one by one": lambda: solve_batch([[-3, -4], [1, 1]], DISC_A, [1, 0, 0], Cones(soc=[3]), method="alm"),
@@ -42,15 +42,15 @@ def test_a_call_says_why_it_stopped_or_has_the_right_answer(monkeypatch, name, s
     monkeypatch.setattr(DirectSolver, "is_tiny", False)
     whole = CALLS[name]()
     seen = set()
-    look = 0
+    reading = 0
     value = "radius" if name == "ball" else "objective"
     while True:
-        stopped = stop_at(monkeypatch, look, status)
+        stopped = stop_at(monkeypatch, reading, status)
         result = CALLS[name]()
         if not stopped:
             break
         statuses = np.array(result.status, object, ndmin=1)
-        look = look + 1 + look // 4
+        reading += 1 + reading // 4
         is_done = statuses == whole.status
         assert set(statuses[~is_done]) <= {status}
         values, expected = (np.atleast_1d(getattr(answer, value))[is_done] for answer in (result, whole))
@@ -65,16 +65,16 @@ def test_ctrl_c_while_a_path_seeks_its_first_alpha_is_passed_on(monkeypatch):
         lasso_path(X, Y, penalty_weights=1.0 * (np.arange(120) > 2))
 
 
-@pytest.mark.parametrize("sound_set_ups", [0, 1])
-def test_time_may_run_out_during_a_set_up(monkeypatch, sound_set_ups):
+@pytest.mark.parametrize("working_set_ups", [0, 1])
+def test_time_may_run_out_during_a_set_up(monkeypatch, working_set_ups):
     """A ray needs a second set-up, to confirm it."""
     set_ups = itertools.count()
-    sound = runner.PresolvePipeline
+    original = runner.PresolvePipeline
 
     def pipeline(*arguments):
-        if next(set_ups) >= sound_set_ups:
+        if next(set_ups) >= working_set_ups:
             raise OutOfTime
-        return sound(*arguments)
+        return original(*arguments)
 
     monkeypatch.setattr(runner, "PresolvePipeline", pipeline)
     result = solve(UNBOUNDED)

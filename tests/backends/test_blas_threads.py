@@ -1,4 +1,4 @@
-"""BLAS threads are withheld only from small work, and always given back."""
+"""BLAS is limited to one thread only for small work, and the caller's setting is always restored."""
 
 import threading
 from concurrent.futures import ThreadPoolExecutor
@@ -12,6 +12,7 @@ from gpusocp.backends.blas_threads import _libraries, blas_threads
 
 
 def counts():
+    """Return the set of thread counts of the BLAS libraries that gpusocp controls."""
     ours = {library.filepath for library in _libraries()}
     return {info["num_threads"] for info in ThreadpoolController().info() if info["filepath"] in ours}
 

@@ -55,8 +55,8 @@ class Case:
     def project(self, w, scale=1.0):
         w = self.backend.asarray(w)
         out = self.unset(self.size)
-        eig_mid, upper, lower, inverse_tail_norm = (self.unset(self.cones.n_blocks) for _ in range(4))
-        jacobian = SpectralMatrix(eig_mid, upper, lower, w, inverse_tail_norm)
+        eig_mid, eig_plus, eig_minus, inverse_tail_norm = (self.unset(self.cones.n_blocks) for _ in range(4))
+        jacobian = SpectralMatrix(eig_mid, eig_plus, eig_minus, w, inverse_tail_norm)
         self.cones.project(w, out, jacobian, scale)
         return host(out), jacobian
 
@@ -103,23 +103,23 @@ def test_jacobian_matches_finite_differences(case):
 
 
 def test_apply_matches_the_eigenvectors_for_any_eigenvalues(case):
-    axis = case.vector()
+    tail_vector = case.vector()
     v = case.vector()
-    eig_mid, upper, lower = case.rng.standard_normal((3, case.cones.n_blocks))
+    eig_mid, eig_plus, eig_minus = case.rng.standard_normal((3, case.cones.n_blocks))
     eig_mid[::3] = 0.0  # which does not make a general block 0
     inverse_tail_norm = np.zeros_like(eig_mid)
     expected = np.zeros_like(v)
     expected[: case.linear] = eig_mid[: case.linear] * v[: case.linear]
     for k, (begin, end) in enumerate(case.bounds, case.linear):
         if end - begin == 1:
-            expected[begin] = 0.5 * (upper[k] + lower[k]) * v[begin]
+            expected[begin] = 0.5 * (eig_plus[k] + eig_minus[k]) * v[begin]
             continue
-        inverse_tail_norm[k] = 1.0 / np.linalg.norm(axis[begin + 1 : end])
+        inverse_tail_norm[k] = 1.0 / np.linalg.norm(tail_vector[begin + 1 : end])
         expected[begin:end] = eig_mid[k] * v[begin:end]
-        for sign, eigenvalue in ((1.0, upper[k]), (-1.0, lower[k])):
-            u = np.append(1.0, sign * inverse_tail_norm[k] * axis[begin + 1 : end]) / np.sqrt(2)
+        for sign, eigenvalue in ((1.0, eig_plus[k]), (-1.0, eig_minus[k])):
+            u = np.append(1.0, sign * inverse_tail_norm[k] * tail_vector[begin + 1 : end]) / np.sqrt(2)
             expected[begin:end] += (eigenvalue - eig_mid[k]) * (u @ v[begin:end]) * u
-    matrix = SpectralMatrix(*map(case.backend.asarray, (eig_mid, upper, lower, axis, inverse_tail_norm)))
+    matrix = SpectralMatrix(*map(case.backend.asarray, (eig_mid, eig_plus, eig_minus, tail_vector, inverse_tail_norm)))
     assert_allclose(case.apply(matrix, v), expected, atol=1e-12)
 
 
@@ -131,7 +131,7 @@ def test_tail_dots(case):
 
 
 @pytest.mark.parametrize("columns", [1, 5, 33])
-def test_tail_rows(case, columns):
+def test_weighted_tail_sums(case, columns):
     weights = case.vector()
     rows = case.rng.standard_normal((case.size, columns))
     expected = np.reshape([weights[i + 1 : j] @ rows[i + 1 : j] for i, j in case.bounds], (-1, columns))
@@ -140,7 +140,7 @@ def test_tail_rows(case, columns):
     )
 
 
-def test_ray_is_the_change_in_slope(case):
+def test_the_line_search_derivative_matches_the_projections(case):
     w = case.point()
     d = case.vector()
     trial = case.cones.line_search_derivative(case.backend.asarray(w), case.backend.asarray(d))

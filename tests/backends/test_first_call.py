@@ -25,6 +25,7 @@ COMPILE = "get_backend('numba').cones(0, 0, np.array([3])).tail_dots(np.ones(3),
 
 
 def run(code, folder=Path(gpusocp.__file__).parents[1], **variables):
+    """Run code in a new process with these environment variables, and return what it prints."""
     require(find_spec("numba"), "Numba")
     environment = {name: value for name, value in os.environ.items() if name != "NUMBA_CACHE_DIR"}
     environment |= {name: str(value) for name, value in variables.items()}

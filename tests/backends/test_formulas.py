@@ -8,6 +8,7 @@ from gpusocp.backends import get_backend, to_host
 
 
 def mixed(ops, long, short, block_of_row, mask, weight, absent, flag):
+    """A formula with every kind of argument and result: two lengths of vector, an index, a mask, scalars and sums."""
     chosen = ops.where(mask & (long < 1) | (long >= 2), 2 - long / weight, -short[block_of_row] * np.float64(3.0))
     assert absent is None
     return chosen, 1 / short if flag else short + 1, ops.dot(chosen, long), ops.largest(short), ops.count(short > 0)
@@ -31,6 +32,7 @@ def test_results_of_several_lengths(backend, size, flag):
 
 
 def extremes(ops, v):
+    """A formula of maxima and minima, which must pass a NaN on."""
     return ops.maximum(v, 0.0), ops.minimum(np.inf, v), ops.largest(v), ops.largest(-ops.abs(ops.where(v == v, v, 1.0)))
 
 
@@ -38,10 +40,10 @@ def test_nan_reaches_a_maximum(backend):
     kernels = get_backend(backend)
     v = np.linspace(-1.0, 1.0, 3000)
     v[1234] = np.nan
-    clipped, same, largest, floor = kernels.evaluate(extremes, kernels.asarray(v))
+    clipped, same, largest, largest_negative = kernels.evaluate(extremes, kernels.asarray(v))
     assert_array_equal(to_host(clipped), np.maximum(v, 0.0))
     assert_array_equal(to_host(same), v)
-    assert np.isnan(largest) and floor == 0.0
+    assert np.isnan(largest) and largest_negative == 0.0
 
 
 def test_a_formula_is_one_launch_and_one_wait(standin):

@@ -15,6 +15,7 @@ SIZE = BLOCKS[-1][-1] + 1
 
 
 def arrow(v):
+    """Return the arrow matrix of v, whose product with u is the Jordan product v∘u."""
     matrix = v[0] * np.eye(len(v))
     matrix[0] = v
     matrix[:, 0] = v
@@ -22,10 +23,13 @@ def arrow(v):
 
 
 def eigenvalues(v):
+    """Return v₀ ± ‖(v₁, …)‖, the larger first."""
     return v[0] + np.array([1.0, -1.0]) * np.linalg.norm(v[1:])
 
 
 class Step:
+    """Random s and y that lie `margin` inside their cones, their Nesterov-Todd scaling W, and directions u and v."""
+
     def __init__(self, name, margin):
         self.backend = backend = get_backend(name)
         self.cones = backend.cones(FREE, NONNEG, np.array(SIZES))
@@ -57,14 +61,14 @@ def test_the_scaling_takes_y_to_lambda_and_lambda_to_s(backend, margin):
 
 def test_the_longest_step_ends_on_the_boundary(backend):
     step = Step(backend, 0.1)
-    u, v, exits = map(to_host, step.kernels.scale_step(step.scaling, *step.placed(step.u, step.v)))
+    u, v, inverse_max_steps = map(to_host, step.kernels.scale_step(step.scaling, *step.placed(step.u, step.v)))
     assert_allclose(step.W(u)[FREE:], step.u[FREE:], atol=1e-11)
     assert_allclose(v, step.W(step.v), atol=1e-11)
-    assert not exits[:FREE].any() and (exits > 0).sum() > len(SIZES) / 2
-    for block, steepness in zip(BLOCKS, exits[FREE:], strict=True):
-        length = 1 / steepness if steepness > 0 else 1e6
+    assert not inverse_max_steps[:FREE].any() and (inverse_max_steps > 0).sum() > len(SIZES) / 2
+    for block, inverse_max_step in zip(BLOCKS, inverse_max_steps[FREE:], strict=True):
+        length = 1 / inverse_max_step if inverse_max_step > 0 else 1e6
         least = min(eigenvalues((step.point + length * d)[block])[1] for d in (u, v))
-        assert abs(least) < 1e-10 if steepness > 0 else least > 0
+        assert abs(least) < 1e-10 if inverse_max_step > 0 else least > 0
 
 
 @pytest.mark.parametrize("spread, per_block", [(1.0, False), (3.0, False), (3.0, True)])

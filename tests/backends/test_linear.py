@@ -31,19 +31,21 @@ def rng():
     return np.random.default_rng(0)
 
 
-def image(kernels, product, x, size):
+def applied(kernels, product, x, size):
+    """Return product(x) on the host. The output starts as NaN, so an entry that is not written shows."""
     out = kernels.xp.full(size, np.nan)
     product(kernels.asarray(x), out)
     return host(out)
 
 
 def assert_products(kernels, rng, given, matrix):
+    """Check the back end's products with `given`, and with its transpose, against those with `matrix`."""
     wrapped = kernels.matrix(given)
-    (rows, columns) = matrix.shape
+    rows, columns = matrix.shape
     x = rng.standard_normal(columns)
     y = rng.standard_normal(rows)
-    forward = image(kernels, wrapped.matvec, x, rows)
-    backward = image(kernels, wrapped.rmatvec, y, columns)
+    forward = applied(kernels, wrapped.matvec, x, rows)
+    backward = applied(kernels, wrapped.rmatvec, y, columns)
     assert tuple(wrapped.shape) == matrix.shape
     assert_allclose(forward, matrix @ x, atol=1e-11)
     assert_allclose(backward, matrix.T @ y, atol=1e-11)
@@ -79,14 +81,14 @@ def test_normal_product(kernels, rng, layout, heads):
     w = -np.abs(rng.standard_normal(cones.size))
     w[:20] *= -np.resize(heads, 20)
     w[cones.starts[:-1]] = np.resize(heads, len(sizes)) * np.sqrt(sizes)
-    eig_mid, upper, lower, inverse_tail_norm = (xp.zeros(cones.n_blocks) for _ in range(4))
-    jacobian = SpectralMatrix(eig_mid, upper, lower, kernels.asarray(w), inverse_tail_norm)
+    eig_mid, eig_plus, eig_minus, inverse_tail_norm = (xp.zeros(cones.n_blocks) for _ in range(4))
+    jacobian = SpectralMatrix(eig_mid, eig_plus, eig_minus, kernels.asarray(w), inverse_tail_norm)
     cones.project(jacobian.tail_vector, xp.empty(cones.size), jacobian, 2.0)
     matrix = rng.standard_normal((cones.size, 9)) * (rng.random((cones.size, 9)) < np.linspace(0, 1, 9))
     product = kernels.normal_product(kernels.matrix(layout(matrix)), cones, jacobian)
     for x in rng.standard_normal((2, 9)):
-        weighted = image(kernels, lambda v, out: cones.apply(jacobian, v, out), matrix @ x, cones.size)
-        assert_allclose(image(kernels, product, x, 9), matrix.T @ weighted, rtol=1e-12, atol=1e-11)
+        weighted = applied(kernels, lambda v, out: cones.apply(jacobian, v, out), matrix @ x, cones.size)
+        assert_allclose(applied(kernels, product, x, 9), matrix.T @ weighted, rtol=1e-12, atol=1e-11)
 
 
 @pytest.mark.parametrize("shape", [*DENSE_SHAPES, (0, 3000), (300, 257), (40, 2048), (40, 2049)], ids=str)
@@ -95,11 +97,11 @@ def test_low_rank_product(kernels, rng, shape):
     weights = rng.standard_normal(shape[0])
     x = rng.standard_normal(shape[1])
     product = kernels.low_rank_product(kernels.asarray(rows), kernels.asarray(weights))
-    assert_allclose(image(kernels, product, x, shape[1]), rows.T @ (weights * (rows @ x)), rtol=1e-12, atol=1e-10)
+    assert_allclose(applied(kernels, product, x, shape[1]), rows.T @ (weights * (rows @ x)), rtol=1e-12, atol=1e-10)
 
 
 @pytest.mark.parametrize("size", [0, 1, 1025, 1_100_000])
-def test_add(kernels, size):
+def test_axpy(kernels, size):
     out = kernels.xp.ones(size)
     kernels.axpy(-2, kernels.asarray(np.arange(size, dtype=float)), out)
     assert_array_equal(host(out), 1.0 - 2.0 * np.arange(size))
@@ -123,7 +125,8 @@ class System:
         matrix = sp.csr_array(below * sp.eye_array(size, k=-1) + 2.0 * sp.eye_array(size) - sp.eye_array(size, k=1))
         self.rhs = rng.standard_normal(size)
         self.shift = rng.uniform(0.1, 3.0, size)
-        self.inverse, self.full = 1.0 / (2.0 + self.shift), matrix + sp.diags_array(self.shift)
+        self.inverse = 1.0 / (2.0 + self.shift)
+        self.full = matrix + sp.diags_array(self.shift)
         self._kernels = kernels
         self._steps = STEPS[method]
         self.matrix = kernels.matrix(matrix)

@@ -43,14 +43,17 @@ class Case:
         """Return points at about this relative depth in the cone or its dual."""
         u = np.exp(rng.normal(0, 2, len(depth)))
         v = np.exp(rng.normal(0, 2, len(depth)))
-        share = 1 - depth
+        fraction = 1 - depth
         if self.alpha is not None:
             mean = u**self.alpha * v ** (1 - self.alpha) * rng.choice([-1, 1], len(depth))
-            return np.c_[self.alpha * u, (1 - self.alpha) * v, share * mean] if dual else np.c_[u, v, share * mean]
-        return np.c_[-u, -u * (1 + np.log(share * v / u)), v] if dual else np.c_[u * np.log(share * v / u), u, v]
+            return (
+                np.c_[self.alpha * u, (1 - self.alpha) * v, fraction * mean] if dual else np.c_[u, v, fraction * mean]
+            )
+        return np.c_[-u, -u * (1 + np.log(fraction * v / u)), v] if dual else np.c_[u * np.log(fraction * v / u), u, v]
 
 
 def hard_points(rng, count):
+    """Return points with a row for each cone: a grid of extreme sizes and signs, and random ones over many scales."""
     sizes = [0.0, 1e-30, 1e-16, 1e-8, 0.04, 1.0, 3.0, 11.0, 1e8, 1e30]
     grid = list(product([*sizes, *(-size for size in sizes[1:])], repeat=3))
     spread = [rng.standard_normal((count, 3)) * 10 ** rng.uniform(-top, top, (count, 3)) for top in (0, 2, 8, 30)]
@@ -58,14 +61,19 @@ def hard_points(rng, count):
 
 
 def assert_moreau(case, w):
+    """Check that p = Π(w) is in the cone, p − w is in its dual and orthogonal to p, and the Jacobian is consistent."""
     p, jacobian = case.project(w)
     size = norm(w, axis=1)
     assert is_near(p, case.alpha, case.dual, 1e-12 * size).all()
     assert is_near(p - w, case.alpha, not case.dual, 1e-12 * size).all()
     assert (abs((p * (p - w)).sum(axis=1)) <= 1e-12 * size**2).all()
-    eig_mid, upper, lower = map(host, jacobian.eigenvalues)
+    eig_mid, eig_plus, eig_minus = map(host, jacobian.eigenvalues)
     assert (
-        (lower >= 0) & (lower <= eig_mid) & (eig_mid <= upper) & (upper <= 1) & ((eig_mid > 0) == (upper > 0))
+        (eig_minus >= 0)
+        & (eig_minus <= eig_mid)
+        & (eig_mid <= eig_plus)
+        & (eig_plus <= 1)
+        & ((eig_mid > 0) == (eig_plus > 0))
     ).all()
     assert (norm(case.times(jacobian, w) - p, axis=1) <= 1e-12 * size).all()  # the projection is homogeneous
 
@@ -109,9 +117,9 @@ def test_the_interior_scaling_maps_y_to_s_and_steps_end_near_the_boundary(backen
     ds, dy = (v * rng.standard_normal(v.shape) for v in (s, y))
     steps = 1 / host(kernels.scale_step(scaling, case.vector(ds), case.vector(dy))[2])[:, None]
 
-    def stays(share):
-        return is_member(s + share * steps * ds, case.alpha, not dual) & is_member(
-            y + share * steps * dy, case.alpha, dual
+    def stays(fraction):
+        return is_member(s + fraction * steps * ds, case.alpha, not dual) & is_member(
+            y + fraction * steps * dy, case.alpha, dual
         )
 
     assert stays(0.999).all() and not stays(1.112)[steps[:, 0] < 0.9].any()

@@ -18,6 +18,7 @@ def scan(backend, tile, point, vector):
 
 
 def assert_scans(backend, tile, matrix):
+    """Check the squared distances and the column products of `tile` against those of `matrix` in float64."""
     point = rng.standard_normal(matrix.shape[1])
     vector = rng.standard_normal(matrix.shape[0])
     squares, products = scan(backend, tile, point, vector)
@@ -59,7 +60,7 @@ def test_a_bad_entry_reaches_the_sums_even_times_zero(backend, to_backend, value
 
 
 @pytest.mark.parametrize("copies", [1, 40])
-def test_the_shortlist_holds_the_highest_distinct_scores(copies):
+def test_sampling_finds_the_highest_distinct_scores(copies):
     distinct = rng.random(5000)
     scores = np.tile(distinct, copies)
     positions, values = top_distinct_by_sampling(scores, 50, violation_threshold=2.0)
@@ -67,6 +68,6 @@ def test_the_shortlist_holds_the_highest_distinct_scores(copies):
     np.testing.assert_array_equal(scores[positions], values)
 
 
-def test_the_shortlist_adds_a_bounded_number_of_violating_ties():
+def test_sampling_adds_a_bounded_number_of_violating_ties():
     positions, _ = top_distinct_by_sampling(np.ones(10000), 50, violation_threshold=0.5)
     assert 40 < len(set(positions.tolist())) <= 51

@@ -19,6 +19,8 @@ SMALL = Cones(zero=1, free=1, nonneg=3, soc=[3], rsoc=[3])
 
 
 def stacked(problems):
+    """Return the arguments (q, A, b, cones, P) of `solve_batch` for a list of problems."""
+
     def stack(name):
         return np.array([v.toarray() if sp.issparse(v) else v for v in (getattr(p, name) for p in problems)])
 
@@ -30,7 +32,9 @@ def solvable(count, cones=MIXED, variables=10, quadratic=False):
 
 
 def mixed(count, quadratic, cones=MIXED, variables=10):
-    """In turn solvable, infeasible, unbounded, both, badly scaled, with infinite bounds and with far ones."""
+    """Return problems that are in turn solvable, infeasible, unbounded, both, badly scaled, and with an infinite or a
+    large bound.
+    """
     problems = []
     bound = cones.zero + cones.free
     widths = [1] * (bound + cones.nonneg) + [*cones.soc, *cones.rsoc]
@@ -66,6 +70,7 @@ def mixed(count, quadratic, cones=MIXED, variables=10):
 
 
 def assert_agrees(problems, results):
+    """Check each result from first principles, and against `solve` on the same problem."""
     for problem, result in zip(problems, results, strict=True):
         alone = solve(problem, backend="numpy")
         assert result.status == alone.status
@@ -144,14 +149,14 @@ def sixth_power(least):
     return Problem(t[:4], -np.array(rows)[:, :4], np.array(rows)[:, 4], Cones(nonneg=1, soc=[3, 3, 3]))
 
 
-def test_a_false_ray_is_no_verdict():
+def test_a_false_ray_is_not_reported():
     least = np.array([1.0, 2.0, 50.0, 300.0])
     results = solve_batch(*stacked([sixth_power(value) for value in least]))
     assert list(results.status) == [solve(sixth_power(value)).status for value in least]
     assert results.objective == pytest.approx(least**6, rel=1e-6)
 
 
-def test_a_far_bound_that_matters_is_kept():
+def test_a_large_bound_that_matters_is_kept():
     q = [[-1, 1], [1, 1], [-1, 1]]
     b = [[1e7, 1, 1], [1e7, 1, 1], [np.inf, 1, 1]]
     for P, reached in ((None, -np.inf), (np.diag([1e-8, 0]), -5e7 - 1)):
@@ -331,7 +336,7 @@ def test_problems_that_are_solved_alone_take_their_own_warm_starts_and_gradients
         assert list(found.messages) == [1]  # without a cost, every point of the disc is a solution
 
 
-def test_a_fault_in_a_later_run_of_large_quadratics_is_found(monkeypatch):
+def test_a_fault_in_a_later_chunk_of_large_quadratics_is_found(monkeypatch):
     monkeypatch.setattr("gpusocp.batch.data.HOST_ENTRIES", 4)
     monkeypatch.setattr("gpusocp.batch.data.LARGEST_SCREENED", 1)
     with pytest.raises(ValueError, match="problem 2"):

@@ -6,10 +6,10 @@ import pytest
 import gpusocp
 from gpusocp import Cones, Problem
 from tests.support.checks import assert_optimal
-from tests.support.problems import EVERY_KIND, ONLY_TRIPLES, planted_nonsymmetric
+from tests.support.problems import EVERY_KIND, ONLY_NONSYMMETRIC, planted_nonsymmetric
 
 
-@pytest.mark.parametrize("cones", [EVERY_KIND, ONLY_TRIPLES], ids=["mixed", "alone"])
+@pytest.mark.parametrize("cones", [EVERY_KIND, ONLY_NONSYMMETRIC], ids=["mixed", "alone"])
 @pytest.mark.parametrize("is_shared", [False, True])
 def test_a_batch_is_stepped_together(backend, cones, is_shared):
     problems = [planted_nonsymmetric(cones, seed)[0] for seed in range(4)]

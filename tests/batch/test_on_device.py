@@ -62,7 +62,7 @@ def test_every_form_of_the_matrices(cupy, form):
 
 
 def test_rays_and_problems_that_go_to_solve(cupy):
-    """The second disc is empty, the third problem has no cone to hold it, and the last reaches a far bound."""
+    """The second disc is empty, the third problem has no cone to hold it, and the last reaches a large bound."""
     A = np.tile(np.vstack([[1.0, 0.0], DISC]), (4, 1, 1))
     A[2:, 1:] = 0.0
     b = np.array([[np.inf, 1, 0, 0], [5, -1, 0, 0], [np.inf, 1, 0, 0], [1e9, 1, 0, 0]])

@@ -44,6 +44,7 @@ FILES = {
 
 @pytest.fixture(autouse=True)
 def folder(tmp_path, monkeypatch):
+    """Run each test in a folder of its own that holds the `FILES`."""
     monkeypatch.chdir(tmp_path)
     for name, text in FILES.items():
         Path(name).write_text(text)
@@ -51,6 +52,8 @@ def folder(tmp_path, monkeypatch):
 
 @pytest.fixture
 def run(capsys):
+    """A function that runs a command line, checks its exit code, and returns its output."""
+
     def run_command(line, code=0):
         assert main(line.split()) == code
         return capsys.readouterr()
@@ -60,6 +63,7 @@ def run(capsys):
 
 @pytest.fixture
 def answer(run):
+    """A function that runs a command line with `--json`, and returns the parsed answer."""
     return lambda line, code=0: json.loads(run(f"{line} --json", code).out, parse_constant=pytest.fail)
 
 

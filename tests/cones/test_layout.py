@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from gpusocp import Cones
-from tests.support.problems import ONLY_TRIPLES
+from tests.support.problems import ONLY_NONSYMMETRIC
 
 
 @pytest.mark.parametrize(
@@ -23,5 +23,5 @@ def test_bad_cones_are_refused(arguments, error, message):
 
 
 def test_cones_know_their_size_and_compare_by_value():
-    assert (ONLY_TRIPLES.size, repr(ONLY_TRIPLES)) == (18, "Cones(exp=4, power=[0.3, 0.6])")
-    assert ONLY_TRIPLES == Cones(exp=4, power=np.array([0.3, 0.6])) != Cones(exp=4, power=[0.3, 0.7])
+    assert (ONLY_NONSYMMETRIC.size, repr(ONLY_NONSYMMETRIC)) == (18, "Cones(exp=4, power=[0.3, 0.6])")
+    assert ONLY_NONSYMMETRIC == Cones(exp=4, power=np.array([0.3, 0.6])) != Cones(exp=4, power=[0.3, 0.7])

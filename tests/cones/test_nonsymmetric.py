@@ -7,7 +7,7 @@ from scipy.sparse.linalg import aslinearoperator
 import gpusocp
 from gpusocp import Cones, Problem, Solver, StandardProblem, solve
 from tests.support.checks import assert_certificate, assert_optimal, data_file
-from tests.support.problems import EVERY_KIND, ONLY_TRIPLES, planted_nonsymmetric
+from tests.support.problems import EVERY_KIND, ONLY_NONSYMMETRIC, planted_nonsymmetric
 
 
 @pytest.mark.parametrize("settings", [{}, {"method": "alm"}, {"linear_solver": "cg"}], ids=str)
@@ -20,7 +20,7 @@ def test_planted_solutions(cpu_backend, settings, standard, quadratic):
     assert result.objective == pytest.approx(value, rel=1e-6)
 
 
-@pytest.mark.parametrize("cones", [EVERY_KIND, ONLY_TRIPLES], ids=["mixed", "alone"])
+@pytest.mark.parametrize("cones", [EVERY_KIND, ONLY_NONSYMMETRIC], ids=["mixed", "alone"])
 def test_the_interior_phase_needs_no_help(backend, cones, monkeypatch):
     monkeypatch.setattr("gpusocp.linsys.direct.DirectSolver.is_tiny", False)
     problem, _ = planted_nonsymmetric(cones, quadratic=True)

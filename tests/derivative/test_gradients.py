@@ -9,7 +9,7 @@ from gpusocp import Cones, Problem, StandardProblem, gradients, solve
 from gpusocp.linsys.direct import DirectSolver
 from gpusocp.operators import StoredOperator
 from tests.support.checks import host
-from tests.support.problems import MIXED, disc, planted, planted_standard, restated, two_discs
+from tests.support.problems import MIXED, disc, planted, planted_standard, two_discs, with_matrices
 
 SOLVERS = ["direct", "cg"]
 KINDS = {
@@ -23,6 +23,7 @@ KINDS = {
 
 
 def parts(problem):
+    """Return the cost vector, A, b and the quadratic term of either form of problem."""
     if isinstance(problem, Problem):
         return problem.q, problem.A, problem.b, problem.P
     return problem.c, problem.A, problem.b, problem.H
@@ -35,7 +36,7 @@ def random_like(rng, part):
 
 
 def assert_matches_differences(problem, grads, dx, dy, step=1e-5, tol=1e-4):
-    """Move each part of the data along a random direction of its own."""
+    """Check the gradients of dx'x + dy'y against central differences, along a random change of each array."""
     rng = np.random.default_rng(1)
     data = parts(problem)
     for index, gradient in enumerate((grads.q, grads.A, grads.b, grads.P)):
@@ -54,18 +55,20 @@ def assert_matches_differences(problem, grads, dx, dy, step=1e-5, tol=1e-4):
 
 
 def solved(problem, seed=0, **settings):
+    """Return an accurate solution, and random weights dx and dy for the loss."""
     result = solve(problem, **{"tol": 1e-10, **settings})
     rng = np.random.default_rng(seed)
     return result, rng.standard_normal(len(result.x)), rng.standard_normal(len(result.y))
 
 
 def definite(problem):
-    """With curvature everywhere, and the planted solution no longer in place."""
+    """Add the identity to the quadratic term. That makes x unique, and moves it away from the planted solution."""
     q, A, b, P = parts(problem)
     return type(problem)(q, A, b, problem.cones, P + sp.eye_array(len(q)))
 
 
 def regular(standard, cones=MIXED):
+    """Return a strictly convex problem of either form whose solution has a derivative."""
     if standard:
         return definite(planted_standard(3, cones, equations=2, quadratic=True)[0])
     return definite(planted(3, cones, variables=cones.size + 2, quadratic=True)[0])
@@ -109,7 +112,7 @@ def test_dense_sparse_and_operators_agree(standard, linear_solver):
     problem = regular(standard)
     result, dx, dy = solved(problem)
     dense, sparse, implicit = (
-        gradients(restated(problem, convert), result, dx, dy, linear_solver=linear_solver)
+        gradients(with_matrices(problem, convert), result, dx, dy, linear_solver=linear_solver)
         for convert in (sp.csr_array.toarray, sp.coo_array, aslinearoperator)
     )
     for other in (sparse, implicit):
@@ -122,16 +125,16 @@ def test_dense_sparse_and_operators_agree(standard, linear_solver):
 
 @pytest.mark.parametrize("linear_solver", SOLVERS)
 def test_gradients_are_where_the_data_was(backend, to_backend, linear_solver):
-    problem = restated(regular(False, KINDS["soc"]), sp.csr_array.toarray)
+    problem = with_matrices(regular(False, KINDS["soc"]), sp.csr_array.toarray)
     result, dx, dy = solved(problem)
-    moved = restated(problem, to_backend)
+    moved = with_matrices(problem, to_backend)
     grads = gradients(moved, result, to_backend(dx), to_backend(dy), backend=backend, linear_solver=linear_solver)
     assert {type(part) for part in (grads.q, grads.A, grads.b, grads.P)} == {type(to_backend(dx))}
     assert host(grads.A) == pytest.approx(gradients(problem, result, dx, dy).A, abs=1e-6)
 
 
 def hinge_fit(samples=150, features=60):
-    """Sparse, with slack variables and their bounds."""
+    """Return a sparse support vector machine, which has slack variables with bounds."""
     rng = np.random.default_rng(0)
     X = sp.random_array((samples, features), density=0.1, rng=rng, data_sampler=rng.standard_normal)
     unit = sp.eye_array(samples)
@@ -149,7 +152,7 @@ def test_a_sparse_matrix_on_the_device_is_not_downloaded(cupy, monkeypatch):
     dx = np.ones(len(problem.q))
     expected = gradients(problem, result, dx, linear_solver="cg")
     monkeypatch.setattr(StoredOperator, "host", None)
-    moved = restated(problem, lambda matrix: csc_matrix(sp.csc_matrix(matrix)))
+    moved = with_matrices(problem, lambda matrix: csc_matrix(sp.csc_matrix(matrix)))
     grads = gradients(moved, result, cupy.asarray(dx), linear_solver="cg")
     assert not {"A", "P"} & set(vars(moved))
     assert np.r_[grads.A.data, grads.P.data] == pytest.approx(np.r_[expected.A.data, expected.P.data], abs=1e-5)
@@ -165,7 +168,7 @@ def test_bounds_and_slack_variables_need_no_iteration(backend):
 
 
 @pytest.mark.parametrize("linear_solver", SOLVERS)
-def test_a_standard_form_in_disguise(linear_solver):
+def test_a_standard_form_written_as_a_problem(linear_solver):
     standard, _ = planted_standard(1, Cones(nonneg=20, soc=[10] * 14), equations=70, density=0.2)
     A = sp.vstack([standard.A, -sp.eye_array(160)])
     problem = Problem(standard.c, A, np.r_[standard.b, np.zeros(160)], Cones(zero=70, nonneg=20, soc=[10] * 14))
@@ -185,7 +188,7 @@ def test_bounds_that_are_not_reached_have_no_gradient(bound):
     assert grads.differentiable
 
 
-def test_a_far_bound_that_is_reached_has_one():
+def test_a_large_bound_that_is_reached_has_a_gradient():
     problem = Problem([-1, 1], [[1, 0], [0, -1]], [1e7, 1], Cones(nonneg=2))
     assert gradients(problem, solve(problem), [1, 2]).b == pytest.approx([1, -2])
 
@@ -209,7 +212,7 @@ def test_units_change_nothing(cost, size, linear_solver):
 
 
 @pytest.mark.parametrize("least", [2.0, 1e4])
-def test_a_lopsided_cone(least):
+def test_a_badly_scaled_cone(least):
     """Minimise t with x² ≤ t, written as ‖(t − 1, 2x)‖ ≤ t + 1, and x ≥ least."""
     problem = Problem([0, 1], [[-1, 0], [0, -1], [0, -1], [-2, 0]], [-least, 1, -1, 0], Cones(nonneg=1, soc=[3]))
     grads = gradients(problem, solve(problem), [0, 1])
@@ -253,7 +256,7 @@ def test_a_whole_edge_of_solutions_gives_least_squares_values(linear_solver):
 @pytest.mark.parametrize("cones", [Cones(nonneg=3), Cones(soc=[3])])
 @pytest.mark.parametrize("distance", [0.0, 1e-2])
 def test_a_kink_is_reported(cones, method, distance):
-    """Projecting a point that lies on the boundary."""
+    """Projecting a point onto the cone has no derivative if that point lies on the boundary."""
     point = [1.0, 1.0, 0.0] + distance * np.array([1.0, 0.0, 1.0])
     problem = Problem(-point, -np.eye(3), np.zeros(3), cones, np.eye(3))
     grads = gradients(problem, solve(problem, method=method), [1, 1, 1])
@@ -295,7 +298,7 @@ def test_the_standard_form_of_the_disc():
     assert np.r_[grads.c, grads.b] == pytest.approx([0, -0.128, 0.096, 0.6], abs=1e-7)
 
 
-def test_a_failed_factorisation_is_tried_again_with_more_weight(monkeypatch):
+def test_a_failed_factorisation_is_tried_again_with_more_regularisation(monkeypatch):
     result = solve(disc())
     sound = DirectSolver.prepare
 

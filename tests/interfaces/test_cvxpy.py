@@ -47,6 +47,7 @@ def test_models_agree_with_clarabel(model):
 
 
 def disc(cost=(3.0, 4.0)):
+    """Return the CVXPY problem of maximising cost'x + 1 over the unit disc, and its variable."""
     x = cp.Variable(2)
     return cp.Problem(cp.Maximize(cp.Constant(cost) @ x + 1), [cp.norm(x) <= 1]), x
 

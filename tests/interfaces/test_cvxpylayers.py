@@ -17,6 +17,7 @@ def solver():
 
 
 def values_and_gradients(layer, values, **solver_args):
+    """Return a layer's output, and the gradients of a fixed linear loss in each parameter."""
     inputs = [torch.tensor(value, requires_grad=True) for value in values]
     (x,) = layer(*inputs, solver_args=solver_args)
     (x * torch.linspace(-1, 2, x.shape[-1])).sum().backward()

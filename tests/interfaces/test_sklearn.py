@@ -102,12 +102,12 @@ EXACT = {"tol": 1e-13, "max_iter": 100_000}
 def test_repeated_sparse_entries_count_as_their_sum():
     X, y = regression()
     whole = sp.csr_array(X)
-    halves = sp.csr_array((np.repeat(whole.data / 2, 2), np.repeat(whole.indices, 2), 2 * whole.indptr), X.shape)
-    model = SqrtLasso().fit(halves, y)
+    repeated = sp.csr_array((np.repeat(whole.data / 2, 2), np.repeat(whole.indices, 2), 2 * whole.indptr), X.shape)
+    model = SqrtLasso().fit(repeated, y)
     expected = SqrtLasso().fit(X, y)
     assert model.alpha_ == pytest.approx(expected.alpha_)
     assert_allclose(model.coef_, expected.coef_, atol=1e-6)
-    assert halves.nnz == 2 * whole.nnz
+    assert repeated.nnz == 2 * whole.nnz
 
 
 @pytest.mark.parametrize("container", [np.asarray, sp.csc_array])
@@ -161,7 +161,8 @@ def test_several_targets_have_scikit_learn_s_shapes(targets):
 @pytest.mark.parametrize(("container", "weights"), [(np.asarray, None), (sp.csc_array, WEIGHTS)])
 def test_cross_validation_agrees_with_scikit_learn(container, weights):
     X, y = regression(2.0)
-    X, folds = X[:, :30], list(GroupKFold(3).split(X, y, np.arange(120) % 7))
+    folds = list(GroupKFold(3).split(X, y, np.arange(120) % 7))
+    X = X[:, :30]
     model = LassoCV(n_alphas=12, cv=GroupKFold(3), n_jobs=2).fit(container(X), y, weights, groups=np.arange(120) % 7)
     count = "n_alphas" if linear_model.LassoCV().alphas is None else "alphas"
     expected = linear_model.LassoCV(**{count: 12}, cv=folds, **EXACT).fit(X, y, sample_weight=weights)

@@ -22,7 +22,7 @@ DISC = DISC_A, [1, 0, 0], Cones(soc=[3])
 
 
 def data(batched=""):
-    """q, A, b and P, each a leaf, with a batch of two for those named."""
+    """Return q, A, b and P as leaf tensors. Those whose letters are in `batched` hold a batch of two."""
     problem, _ = planted(0, CONES, 6, quadratic=True, density=0.8)
     arrays = problem.q, problem.A.toarray(), problem.b, problem.P.toarray() + np.eye(6)
     arrays = (np.stack([v, 1.1 * v]) if name in batched else v for name, v in zip("qAbP", arrays, strict=True))
@@ -148,6 +148,7 @@ def loss_gradients(tensors, **settings):
 
 
 def leaves(batched, sparse, device="cpu"):
+    """Return `data(batched)` on this device, with the tensors whose letters are in `sparse` made sparse."""
     tensors = (tensor.detach().to(device) for tensor in data(batched))
     return [(v.to_sparse() if name in sparse else v).requires_grad_() for name, v in zip("qAbP", tensors, strict=True)]
 

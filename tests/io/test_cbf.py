@@ -183,7 +183,8 @@ def test_a_cblib_file():
 
 
 # Two entries of a cone are 2 and 3, and the other is as large as it can be.
-TRIPLE = """VER\n3\nPOWCONES\n1 2\n2\n1\n3\nPOW*CONES\n2 3\n1\n5\n2\n3\n1\nOBJSENSE\nMAX\nVAR\n1 1\nF 1\nCON\n3 1\n{} 3
+NONSYMMETRIC = """VER\n3\nPOWCONES\n1 2\n2\n1\n3\nPOW*CONES\n2 3\n1\n5\n2\n3\n1
+OBJSENSE\nMAX\nVAR\n1 1\nF 1\nCON\n3 1\n{} 3
 OBJACOORD\n1\n0 1\nACOORD\n1\n2 0 1\nBCOORD\n2\n0 2\n1 3\n"""
 
 
@@ -196,11 +197,11 @@ OBJACOORD\n1\n0 1\nACOORD\n1\n2 0 1\nBCOORD\n2\n0 2\n1 3\n"""
     ],
 )
 def test_exponential_and_power_cones(cone, holds_with_equality):
-    assert holds_with_equality(solve(parse_cbf(TRIPLE.format(cone))).x[0]) == pytest.approx(0, abs=1e-6)
+    assert holds_with_equality(solve(parse_cbf(NONSYMMETRIC.format(cone))).x[0]) == pytest.approx(0, abs=1e-6)
 
 
 def test_the_dual_exponential_cone():
-    least = solve(parse_cbf(TRIPLE.format("EXP*").replace("MAX", "MIN"))).x[0]
+    least = solve(parse_cbf(NONSYMMETRIC.format("EXP*").replace("MAX", "MIN"))).x[0]
     assert -least * np.exp(3 / least - 1) == pytest.approx(2)
 
 
@@ -217,4 +218,4 @@ def test_the_dual_exponential_cone():
 )
 def test_a_fault_in_a_power_cone(old, new, message):
     with pytest.raises(ValueError, match=message):
-        parse_cbf(TRIPLE.format("@0:POW").replace(old, new, 1))
+        parse_cbf(NONSYMMETRIC.format("@0:POW").replace(old, new, 1))

@@ -280,7 +280,8 @@ def test_nothing_is_unpickled(path, tmp_path):
 def test_compressed_files(path, monkeypatch, name):
     path.write_bytes(PACKERS[name](b"7 1:1.5 3:2\n"))
     assert_array_equal(read_table(path).matrix.toarray(), [[1.5, 0, 2]])
-    np.save(stored := io.BytesIO(), VALUES)
+    stored = io.BytesIO()
+    np.save(stored, VALUES)
     path.write_bytes(PACKERS[name](stored.getvalue()))
     assert_array_equal(read_table(path).matrix, VALUES)
     path.write_bytes(path.read_bytes()[:-9])

@@ -19,7 +19,7 @@ CSV = "\n".join(LINES) + "\n"
 
 @pytest.fixture(params=["arrow", "arrow in threads", "numpy"])
 def read(request, tmp_path, monkeypatch):
-    """Reads in small blocks. `read.slow_rows` counts the rows that no library took."""
+    """A function that reads a table in small blocks. `read.slow_rows` counts the rows that were parsed cell by cell."""
     if request.param == "numpy":
         monkeypatch.setitem(sys.modules, "pyarrow.csv", None)
     monkeypatch.setattr(parsers.BlockParser, "threads", 2 if "threads" in request.param else 1)

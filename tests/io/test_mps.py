@@ -40,6 +40,7 @@ End"""
 
 
 def ending(section):
+    """Return the `MPS` file with one more section at its end."""
     return MPS.replace("ENDATA", f"{section}\nENDATA")
 
 

@@ -1,4 +1,4 @@
-"""Files that are empty, damaged or asked for the wrong thing, and forms that few files have."""
+"""Files that are empty, damaged or asked for the wrong thing, and unusual forms that must still be read."""
 
 import gzip
 import io
@@ -32,12 +32,15 @@ CSV = b"a,b,c\n1,2,3\n4,5,7\n"
 
 
 def written(write, *arguments, **keywords):
-    write(stream := io.BytesIO(), *arguments, **keywords)
+    """Return the bytes that `write` puts in a stream."""
+    stream = io.BytesIO()
+    write(stream, *arguments, **keywords)
     return stream.getvalue()
 
 
 def zipped(members, method=zipfile.ZIP_DEFLATED):
-    with zipfile.ZipFile(stream := io.BytesIO(), "w", method) as archive:
+    stream = io.BytesIO()
+    with zipfile.ZipFile(stream, "w", method) as archive:
         for name, content in members.items():
             archive.writestr(name, content)
     return stream.getvalue()

@@ -24,6 +24,8 @@ LIBSVM = "# comment\n7 1:1.5 3:2\n\n-1\n0.5 2:-4\n"
 
 @pytest.fixture
 def table(tmp_path):
+    """A function that saves text, bytes or an array to a file, and reads it as a table."""
+
     def write_and_read(content, column=None, ignore=(), only=(), keep_missing=False, **dialect):
         path = tmp_path / "data.npy"
         if isinstance(content, np.ndarray):

@@ -9,6 +9,7 @@ import scipy.sparse as sp
 
 from gpusocp import Cones, Problem, solve
 from gpusocp.linsys import factorisation, minimum_degree
+from tests.support.spies import spy
 
 
 def test_a_zero_pivot_is_found_in_an_update():
@@ -27,8 +28,7 @@ def test_the_ordering_is_the_same_in_another_process_or_without_one(monkeypatch,
     graph = (graph + graph.T).astype(bool)
     expected = minimum_degree.order(graph)
     calls = []
-    order = minimum_degree.order
-    monkeypatch.setattr(minimum_degree, "order", lambda graph: calls.append(1) or order(graph))
+    monkeypatch.setattr(minimum_degree, "order", spy(minimum_degree.order, calls))
     is_real = executable == sys.executable
     monkeypatch.setattr(sys, "executable", executable)
     assert np.array_equal(minimum_degree.order_within(graph, 100), expected)

@@ -53,7 +53,7 @@ def test_without_any_factorisation_the_gradient_is_followed(monkeypatch):
 def test_where_no_factor_fits_direct_says_so_and_auto_iterates(monkeypatch):
     monkeypatch.setattr(cost, "MEMORY_FRACTION", 0.0)
     problem = planted_standard(1, quadratic=True)[0]
-    (X, y) = regression(30, 60)
+    X, y = regression(30, 60)
     for call in (
         lambda name: solve(problem, method="alm", linear_solver=name),
         lambda name: lasso(X, y, 1.0, groups=np.arange(60) // 3, linear_solver=name),

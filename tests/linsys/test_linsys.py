@@ -20,12 +20,13 @@ from gpusocp.linsys.sparse_lu import SparseLuSolver
 from gpusocp.linsys.symbolic_fill import count_fill
 from gpusocp.operators import CallerOperator, ScaledOperator, StackedIdentity, as_operator
 from tests.support.checks import host, norm
+from tests.support.spies import spy
 
 EPSILON = 1e-2
 
 
 def full_jacobian(w, free, nonneg, sizes):
-    """The paper's Proposition 2.2."""
+    """Return the generalised Jacobian V of the projection at w as a dense matrix, by Proposition 2.3 of the paper."""
     blocks = [np.eye(free), np.diag(w[free : free + nonneg] > 0)]
     start = free + nonneg
     for size in sizes:
@@ -42,6 +43,7 @@ def full_jacobian(w, free, nonneg, sizes):
 
 
 def linearised(backend, rng, free, nonneg, sizes):
+    """Return cone kernels, and 3·V at a random point, both in its stored form and as a dense matrix."""
     cones = backend.cones(free, nonneg, np.array(sizes))
     w = rng.standard_normal(cones.size)
     w[cones.starts[:-1]] *= np.sqrt(sizes)
@@ -80,9 +82,9 @@ def test_adjoint_product_diagonal_and_low_rank_form(backend, kind, seed):
     assert host(A.times(move(x))) == pytest.approx(full @ x)
     assert host(A.times(move(x))) @ y == pytest.approx(x @ host(A.transposed_times(move(y))))
     (product, shift), diagonal = A.normal_and_diagonal(cones, jacobian)
-    image = move(np.empty(len(x)))
-    product(move(x), image)
-    assert host(image + shift * move(x)) == pytest.approx(expected @ x)
+    out = move(np.empty(len(x)))
+    product(move(x), out)
+    assert host(out + shift * move(x)) == pytest.approx(expected @ x)
     if kind != "operator":
         assert host(diagonal) == pytest.approx(np.diag(expected))
     terms = A.normal_low_rank(cones, jacobian)
@@ -105,7 +107,7 @@ def test_symmetric_systems(backend, solver, kind, columns):
     linear.prepare(jacobian, EPSILON)
     solution = host(linear.solve(A.backend.asarray(rhs), 1e-9))
     assert norm((full.T @ V @ full + np.diag(curvature + EPSILON)) @ solution - rhs) < 2e-9
-    assert not linear.is_direct or linear.stats.krylov_steps == 0  # the factor is exact, so nothing is polished
+    assert not linear.is_direct or linear.stats.krylov_steps == 0  # the factor is exact, so nothing is refined
 
 
 @pytest.mark.parametrize("solver", [DenseLuSolver, SparseLuSolver, KrylovSolver])
@@ -135,8 +137,7 @@ def test_what_does_not_fit_is_not_factored(monkeypatch):
 def estimates(monkeypatch):
     """A list with an entry for each estimate of a factor's fill."""
     calls = []
-    estimate = sparse.estimate_fill
-    monkeypatch.setattr(sparse, "estimate_fill", lambda *given: calls.append(None) or estimate(*given))
+    monkeypatch.setattr(sparse, "estimate_fill", spy(sparse.estimate_fill, calls))
     return calls
 
 
@@ -207,11 +208,11 @@ def test_minres_gives_the_shortest_least_squares_solution_of_an_indefinite_syste
 def test_a_dense_block_is_factored_by_dense_algebra(piece):
     rng = np.random.default_rng(piece)
     pieces = 200
-    core = 60
+    dense_order = 60
     small = sp.block_diag([np.eye(piece + 1) + 0.1] * pieces).toarray()
-    block = rng.standard_normal((len(small), core))
-    block[:: piece + 1] = 0.0  # one node of each piece is not linked to the core
-    full = np.block([[small, block], [block.T, -np.eye(core) - 0.01]])
+    block = rng.standard_normal((len(small), dense_order))
+    block[:: piece + 1] = 0.0  # one node of each piece is not linked to the dense block
+    full = np.block([[small, block], [block.T, -np.eye(dense_order) - 0.01]])
     shuffle = rng.permutation(len(full))
     full = full[np.ix_(shuffle, shuffle)]
     upper = sp.csr_array(np.triu(full))

@@ -16,8 +16,8 @@ from tests.support.lasso_checks import assert_solves
 from tests.support.model_checks import assert_lasso_optimal, assert_smallest, regression
 
 
-def host_shares(standin, monkeypatch, call, support_bytes):
-    """Return the result, and the bytes downloaded and the most held on the host, as shares of `support_bytes`.
+def host_fractions(standin, monkeypatch, call, support_bytes):
+    """Return the result, and the bytes downloaded and the most held on the host, as fractions of `support_bytes`.
 
     The stand-in's arrays are NumPy's too, so the host's own are what Python has traced beyond those, at each transfer.
     """
@@ -61,7 +61,7 @@ def test_a_hard_lasso_stays_on_the_device(standin, monkeypatch, kind):
         return result[-1] if kind == "path" else result
 
     column_bytes = 12 * X.nnz / X.shape[1] if kind == "sparse" else 8 * len(y)
-    result, downloaded, held = host_shares(
+    result, downloaded, held = host_fractions(
         standin, monkeypatch, call, lambda fit: column_bytes * int((fit.coef != 0).sum())
     )
     assert_solves(result, X, y, root, **options)
@@ -74,7 +74,7 @@ def test_a_ball_of_unit_vectors_stays_on_the_device(standin, monkeypatch):
     points = np.random.default_rng(0).standard_normal((260, 400))
     points /= norm(points, axis=1, keepdims=True)
     call = partial(enclosing_ball, cupy.asarray(points), backend="cupy")
-    ball, downloaded, held = host_shares(standin, monkeypatch, call, lambda ball: 8 * 400 * len(ball.support))
+    ball, downloaded, held = host_fractions(standin, monkeypatch, call, lambda ball: 8 * 400 * len(ball.support))
     assert_smallest(ball, points)
     assert downloaded <= 0.25 and held <= 0.5
 

@@ -10,7 +10,7 @@ from gpusocp.operators import as_sparse, as_stored
 
 
 def example(rows=1100, columns=24):
-    """It has empty rows and columns, columns longer than a tile, and entries beyond the range of float32."""
+    """Return a matrix with empty rows and columns, columns longer than a tile, and entries too large for float32."""
     rng = np.random.default_rng(0)
     density = np.resize([0.0, 0.01, 0.1, 1.0], columns) * (np.arange(rows) % 50 > 0)[:, None]
     return rng.standard_normal((rows, columns)) * (rng.random((rows, columns)) < density) * 1e60
@@ -32,7 +32,8 @@ def test_sizes_and_scaling(store, monkeypatch):
     monkeypatch.setattr(row_blocks, "HOST_ENTRIES", 4000)
     A = example()
     rng = np.random.default_rng(1)
-    stored, left, right = store(A), *(np.exp(rng.standard_normal(size)) for size in A.shape)
+    stored = store(A)
+    left, right = (np.exp(rng.standard_normal(size)) for size in A.shape)
     backend = stored.backend
     expected = left[:, None] * A * right
     factors = backend.asarray(left), backend.asarray(right)

@@ -19,6 +19,7 @@ def portfolio(P, size):
 
 
 def saved_covariance():
+    """Return a singular covariance matrix rounded to eight decimals, which makes it slightly indefinite."""
     returns = np.random.default_rng(0).standard_normal((4, 12)) * np.geomspace(0.2, 1e-4, 12)
     return np.round(returns.T @ returns / 4, 8)
 
@@ -53,6 +54,7 @@ def test_real_negative_curvature(P, copies):
 
 
 def single_precision_product():
+    """Return a symmetric product computed in float32, which makes it slightly asymmetric."""
     F, K = np.random.default_rng(0).standard_normal((2, 8, 8)).astype(np.float32)
     P = F @ (K @ K.T) @ F.T + np.eye(8, dtype=np.float32)
     assert (P != P.T).any()

@@ -1,4 +1,7 @@
-"""Each reformulation alone: a solution maps to a solution, and comes back as it was."""
+"""Each presolve stage alone: it maps a solution to a solution, and postsolve maps that back unchanged.
+
+Each builder returns a stage, and a solution of the problem that the stage is given.
+"""
 
 from dataclasses import replace
 
@@ -24,34 +27,35 @@ from tests.support.problems import planted, planted_standard
 PLAIN = Cones(zero=2, nonneg=4, soc=[3, 4])
 
 
-def stated(problem):
+def original_of(problem):
     return OriginalProblem(problem, get_backend("numpy"))
 
 
 def solution(problem):
+    """Return an accurate solution as the solver holds it. For a `StandardProblem`, x and y change places."""
     result = solve(problem, tol=1e-11, backend="numpy")
     return Point(result.x, result.y, result.s) if isinstance(problem, Problem) else Point(result.y, result.x, result.s)
 
 
-def reduction():
+def row_reduction():
     problem, _ = planted(0, Cones(zero=1, free=2, nonneg=3, soc=[3], rsoc=[3, 4]), quadratic=True)
-    statement = stated(problem)
-    (x, y, s) = solution(problem)
-    is_dropped = statement.dropped_row_mask(problem.b, drop_large_bounds=False)
-    return RowReduction(statement.given_form, is_dropped, np.log([30.0, 0.1])), Point(x, y, s * ~is_dropped)
+    original = original_of(problem)
+    x, y, s = solution(problem)
+    is_dropped = original.dropped_row_mask(problem.b, drop_large_bounds=False)
+    return RowReduction(original.given_form, is_dropped, np.log([30.0, 0.1])), Point(x, y, s * ~is_dropped)
 
 
-def substitution():
+def slack_dualisation():
     standard, _ = planted_standard(0, replace(PLAIN, zero=0), equations=3)
     A = sp.vstack([standard.A, -2 * sp.eye_array(11)], format="csr")
     cones = replace(PLAIN, zero=3)
     problem = Problem(standard.c, A, np.r_[standard.b, np.zeros(11)], cones)
-    return SlackDualisation.find(stated(problem).given_form), solution(problem)
+    return SlackDualisation.find(original_of(problem).given_form), solution(problem)
 
 
-def exchange():
+def quadratic_dualisation():
     problem, _ = planted_standard(0, replace(PLAIN, zero=0, free=2), equations=3, quadratic=True)
-    return QuadraticDualisation.find(stated(problem).given_form), solution(problem)
+    return QuadraticDualisation.find(original_of(problem).given_form), solution(problem)
 
 
 def whitening():
@@ -59,39 +63,39 @@ def whitening():
     A = np.c_[np.vander(t, 3), -np.eye(12)]
     P = np.diag(np.repeat([0.0, 1.0], [3, 12]))
     problem = Problem(np.zeros(15), A, np.sin(t), Cones(zero=12), P)
-    data = stated(problem).given_form
+    data = original_of(problem).given_form
     return Whitening.find(data, RuizScaling(data), False), solution(problem)
 
 
 def scaling():
     problem, _ = planted(0, PLAIN, quadratic=True)
-    return RuizScaling(stated(problem).given_form, geometric=True), solution(problem)
+    return RuizScaling(original_of(problem).given_form, geometric=True), solution(problem)
 
 
-@pytest.mark.parametrize("build", [reduction, substitution, exchange, whitening, scaling])
+@pytest.mark.parametrize("build", [row_reduction, slack_dualisation, quadratic_dualisation, whitening, scaling])
 def test_a_round_trip(build):
     stage, point = build()
-    lowered = stage.presolve_point(point)
-    assert max(TerminationChecker(stage.data)(lowered, 1e-8).residuals) < 1e-6
-    for back, given in zip(stage.postsolve_point(lowered, False), point, strict=True):
+    presolved = stage.presolve_point(point)
+    assert max(TerminationChecker(stage.data)(presolved, 1e-8).residuals) < 1e-6
+    for back, given in zip(stage.postsolve_point(presolved, False), point, strict=True):
         assert_allclose(back, given, rtol=1e-8, atol=1e-8)
 
 
 @pytest.mark.parametrize("store", [sp.csr_array, np.array, aslinearoperator])
-def test_only_cones_in_disguise_are_restored(store):
+def test_only_rotated_cones_written_as_plain_ones_are_detected(store):
     square = [[0, 1, 0], [2, 0, 0], [0, 1, 0]]
     norm = np.eye(3)
     product = [[3, 1e-9, 5], [-3, 1e-9, -5], [0, 0, 2]]
     shifted = [[1, 2, 0], [0.5, 0, 0], [0, 0, 1]]
     A = store(np.vstack([square, norm, product, shifted]))
-    statement = stated(Problem(np.zeros(3), A, np.zeros(12), Cones(soc=[3] * 4)))
-    assert statement.detected_rsoc.v_rows.tolist() == [2, 7]
+    original = original_of(Problem(np.zeros(3), A, np.zeros(12), Cones(soc=[3] * 4)))
+    assert original.detected_rsoc.v_rows.tolist() == [2, 7]
     if store is not aslinearoperator:
-        assert_allclose(statement.rsoc_form.A.dense()[6:8], 2**0.5 * np.array([[0, 1e-9, 0], [3, 0, 5]]), rtol=1e-15)
+        assert_allclose(original.rsoc_form.A.dense()[6:8], 2**0.5 * np.array([[0, 1e-9, 0], [3, 0, 5]]), rtol=1e-15)
 
 
-def test_the_balance_follows_the_units():
+def test_the_log_scale_of_a_cone_follows_the_units():
     def log_scale(root):
-        return log_scale_from_data(stated(products([1, 0], [([0, -1], -root)], [(0, None, 1)])).rsoc_form)[0]
+        return log_scale_from_data(original_of(products([1, 0], [([0, -1], -root)], [(0, None, 1)])).rsoc_form)[0]
 
     assert np.exp(log_scale(1e8) - log_scale(1e2)) == pytest.approx(1e6, rel=0.1)

@@ -1,4 +1,4 @@
-"""The benchmark harness at tiny sizes, and the checks by which it judges every solver."""
+"""The benchmark harness at tiny sizes, and the checks that it applies to every solver's answer."""
 
 import math
 import subprocess
@@ -16,7 +16,7 @@ from benchmarks.harness import measure, run_case
 from benchmarks.peers import PEERS, PeerForm
 from benchmarks.records import Case, Record, Records, losses
 from benchmarks.released import RELEASED
-from benchmarks.report import load, save, verdict_target, write_page
+from benchmarks.report import false_status_target, load, save, write_page
 from gpusocp import Cones, Problem, StandardProblem
 from tests.support import checks
 
@@ -95,16 +95,16 @@ def test_no_target_is_met_without_measurements(family):
         ({"problem": "maros/a", "status": "error"}, False),
     ],
 )
-def test_wrong_verdicts_are_counted(fields, trusted):
-    assert verdict_target([Record(fields, solver="gpusocp")]).met == trusted
+def test_false_statuses_are_counted(fields, trusted):
+    assert false_status_target([Record(fields, solver="gpusocp")]).met == trusted
 
 
 @pytest.mark.parametrize("form", [Problem, StandardProblem])
 def test_vectorised_residual_matches_the_plain_one(form):
     rng = np.random.default_rng(0)
     A = rng.normal(size=(CONES.size, 6))
-    (short, other) = rng.normal(size=(2, 6))
-    (long, s, w) = rng.normal(size=(3, 21))
+    short, other = rng.normal(size=(2, 6))
+    long, s, w = rng.normal(size=(3, 21))
     for dual in (False, True):
         np.testing.assert_allclose(residuals.project(w, CONES, dual), checks.project(w, CONES, dual), atol=1e-14)
     problem = Problem(short, A, long, CONES) if form is Problem else StandardProblem(long, A.T, short, CONES)

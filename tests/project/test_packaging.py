@@ -17,7 +17,10 @@ INFO = f"gpusocp-{gpusocp.__version__}.dist-info"
 
 @pytest.fixture(scope="module")
 def wheel(tmp_path_factory):
-    """Built from a copy, which keeps the checkout clean, by the installed setuptools, which needs no network."""
+    """The wheel as a zip file.
+
+    It is built from a copy, which keeps the checkout clean, by the installed setuptools, which needs no network.
+    """
     folder = tmp_path_factory.mktemp("wheel")
     shutil.copytree(ROOT / "gpusocp", folder / "gpusocp", ignore=shutil.ignore_patterns("__pycache__"))
     for name in ("pyproject.toml", "README.md", "LICENSE"):

@@ -108,3 +108,11 @@ def test_importing_the_package_imports_nothing_optional():
     done = subprocess.run([sys.executable, "-c", code], cwd=PACKAGE.parent, capture_output=True, text=True, check=True)
     assert "gpusocp.solver" in done.stdout.split()
     assert set(OPTIONAL).isdisjoint(done.stdout.split())
+
+
+def test_no_test_module_imports_another():
+    """Helpers that several test modules need belong in `tests/support`."""
+    for path in (PACKAGE.parent / "tests").rglob("*.py"):
+        package = ".".join(path.parent.relative_to(PACKAGE.parent).parts)
+        for module in imported_modules(path.read_text("utf-8"), package):
+            assert not module.startswith("tests.") or module.startswith("tests.support"), f"{path} imports {module}"

@@ -27,8 +27,8 @@ from tests.support.problems import disc, two_discs
 )
 @pytest.mark.usefixtures("interior_phase_comes_first")
 def test_after_a_failed_solve_each_side_is_tested_alone(monkeypatch, problem, status):
-    failures = [None, None]
-    phases = driver._phases  # the first run, and the rescaled one
+    failures = [None, None]  # the first run fails, and so does the rescaled one
+    phases = driver._phases
     monkeypatch.setattr(driver, "_phases", lambda *arguments: failures.pop() if failures else phases(*arguments))
     result = solve(problem)
     assert result.status == status

@@ -15,26 +15,27 @@ from tests.support.badly_scaled import (
     cheap_square,
     products,
 )
-from tests.support.checks import assert_optimal, assert_right
+from tests.support.checks import assert_optimal, assert_value
 from tests.support.problems import disc, planted
+from tests.support.spies import spy
 
 
 def test_a_second_run_that_fails_does_not_lose_an_optimal_point(monkeypatch):
-    recipes = iter([rescale.ScalingOptions(is_aggressive=True)])
+    options = iter([rescale.ScalingOptions(is_aggressive=True)])
     first = solve(disc())
-    monkeypatch.setattr(rescale, "next_scaling_options", lambda *arguments: next(recipes, None))
+    monkeypatch.setattr(rescale, "next_scaling_options", lambda *arguments: next(options, None))
     result = solve(disc(), max_iter=first.iterations + 1)
     assert (result.status, result.iterations) == ("optimal", first.iterations + 1)
     assert result.x == pytest.approx([0.6, 0.8])
 
 
-def test_a_solver_keeps_a_balance_only_while_it_suits(monkeypatch):
+def test_a_solver_keeps_its_cone_scaling_only_while_that_fits_the_data(monkeypatch):
     built = []
-    monkeypatch.setattr(runner, "PresolvePipeline", lambda *arguments: built.append(1) or PresolvePipeline(*arguments))
+    monkeypatch.setattr(runner, "PresolvePipeline", spy(PresolvePipeline, built))
     solver = Solver(cheap_square(1e-5), backend="numpy")
     for gain, price, pipelines in ((1, 1e-5, 1), (1.01, 1e-5, 1), (1, 1, 2), (1, 1e5, 3)):
         solver.update(q=[-gain, price])
-        assert_right(products([-gain, price], [], [(1, None, 0)]), solver.solve(), -(gain**2) / (4 * price))
+        assert_value(products([-gain, price], [], [(1, None, 0)]), solver.solve(), -(gain**2) / (4 * price))
         assert len(built) == pipelines
 
 
@@ -51,7 +52,7 @@ def test_vectors_of_another_size_get_their_own_scaling_and_a_cold_start(method):
 
 
 @pytest.mark.parametrize("budget", [1e-6, 1e-9])
-def test_lopsided_cones_are_rebalanced_as_often_as_they_need(budget):
+def test_badly_scaled_cones_are_rescaled_as_often_as_they_need(budget):
     cp = pytest.importorskip("cvxpy")
     from gpusocp.interfaces.cvxpy import GPUSOCP
 

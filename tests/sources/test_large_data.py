@@ -18,6 +18,7 @@ from gpusocp.models.ball.model import BallModel
 from gpusocp.sources import arrays
 from gpusocp.sources.cluster import DaskSource
 from tests.support.model_checks import assert_encloses, assert_lasso_optimal, assert_smallest, regression
+from tests.support.spies import spy
 
 
 def balls(m, d):
@@ -26,7 +27,7 @@ def balls(m, d):
 
 
 def assert_solves_all(X, y, stored_X, stored_y, **settings):
-    """X serves as centres too. Return the three results."""
+    """Solve a ball, a Lasso and a square-root Lasso on the stored copies of X and y. Check and return the results."""
     ball = enclosing_ball(stored_X, **settings)
     assert_smallest(ball, X)
     top = abs(X.T @ (y - y.mean())).max()
@@ -39,6 +40,7 @@ def assert_solves_all(X, y, stored_X, stored_y, **settings):
 
 @pytest.fixture
 def small_tiles(monkeypatch):
+    """Shrink the tiles, so that small data is scanned in many."""
     for name, value in {
         "VIEW_ENTRIES": 20000,
         "DEVICE_ENTRIES": 20000,
@@ -51,12 +53,13 @@ def small_tiles(monkeypatch):
 
 @pytest.fixture
 def device_scans(monkeypatch):
-    """The heights of the tiles that the GPU scans. The working set's own are far lower."""
+    """The heights of the tiles that the GPU scans, leaving out the much smaller ones of the working set."""
     heights = []
     sums = CupyScan._sums
 
     def counted(scan, tile, *arguments, **keywords):
-        heights.extend([len(tile)] * (len(tile) > 1000))
+        if len(tile) > 1000:
+            heights.append(len(tile))
         return sums(scan, tile, *arguments, **keywords)
 
     monkeypatch.setattr(CupyScan, "_sums", counted)
@@ -179,8 +182,7 @@ def test_dask_blocks_on_a_device(da, cupy, monkeypatch):
     blocks = {("blocks", i, 0): cupy.asarray(X[150 * i : 150 * (i + 1)]) for i in range(2)}
     stored = da.Array(blocks, "blocks", ((150, 150), (4,)), meta=cupy.zeros((0, 0)))
     scanned = []
-    scan = CupyScan.squared_distances
-    monkeypatch.setattr(CupyScan, "squared_distances", lambda *arguments: scanned.append(None) or scan(*arguments))
+    monkeypatch.setattr(CupyScan, "squared_distances", spy(CupyScan.squared_distances, scanned))
     with dask.config.set(scheduler="synchronous"):
         ball, plain, _ = assert_solves_all(X, y, stored, y)
     assert isinstance(ball.center, cupy.ndarray) and isinstance(plain.coef, cupy.ndarray)
@@ -247,8 +249,8 @@ def test_a_worker_killed_during_a_scan_changes_nothing(da, client, monkeypatch):
 
     def kill_in_the_second_scan(source, *arguments):
         if source.scans == 1 and not killed:
-            holdings = client.has_what()
-            killed.append(workers[max(holdings, key=lambda worker: len(holdings[worker]))])
+            keys_of_worker = client.has_what()
+            killed.append(workers[max(keys_of_worker, key=lambda worker: len(keys_of_worker[worker]))])
             os.kill(killed[0], signal.SIGKILL)
         return wait(source, *arguments)
 

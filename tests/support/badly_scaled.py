@@ -9,34 +9,35 @@ from gpusocp import Cones, Problem, StandardProblem
 from tests.support.checks import norm
 
 
-def products(q, linear, triples, rotated=False):
-    """Minimise q'x where a'x ≤ b for each (a, b) in `linear`, and u·v ≥ w² for each (u, v, w) in `triples`.
+def products(q, linear, factors, rotated=False):
+    """Minimise q'x where a'x ≤ b for each (a, b) in `linear`, and u·v ≥ w² for each (u, v, w) in `factors`.
 
-    Each of u, v and w is the index of a variable, or None for the constant 1. The cones are those that CVXPY writes.
+    Each of u, v and w is the index of a variable, or None for the constant 1. Each product is the plain cone (u + v, u
+    − v, 2w), as CVXPY writes it, or a rotated cone if `rotated`.
     """
     size = len(q)
-    picks = sp.eye_array(size + 1, format="csr")[[size if j is None else j for triple in triples for j in triple]]
+    picks = sp.eye_array(size + 1, format="csr")[[size if j is None else j for uvw in factors for j in uvw]]
     mix = np.diag([1, 1, 2**0.5]) if rotated else np.array([[1, 1, 0], [1, -1, 0], [0, 0, 2]])
-    rows = sp.kron(sp.eye_array(len(triples)), mix, format="csr") @ picks
+    rows = sp.kron(sp.eye_array(len(factors)), mix, format="csr") @ picks
     A = sp.vstack([sp.csr_array(np.reshape([a for a, _ in linear], (-1, size))), -rows[:, :size]])
     b = np.r_[[b for _, b in linear], rows[:, [size]].toarray()[:, 0]]
-    return Problem(q, A, b, Cones(nonneg=len(linear), **{"rsoc" if rotated else "soc": [3] * len(triples)}))
+    return Problem(q, A, b, Cones(nonneg=len(linear), **{"rsoc" if rotated else "soc": [3] * len(factors)}))
 
 
 def roots(count, budget):
-    """Maximise c'√x with Σx ≤ budget."""
+    """Return the problem of maximising c'√x with Σx ≤ budget, as a minimisation, and its value."""
     c = np.random.default_rng(0).uniform(1, 10, count)
     total = np.repeat([1.0, 0.0], count)
-    triples = [(j, None, count + j) for j in range(count)]
-    return products(np.r_[np.zeros(count), -c], [(total, budget)], triples), -norm(c) * budget**0.5
+    factors = [(j, None, count + j) for j in range(count)]
+    return products(np.r_[np.zeros(count), -c], [(total, budget)], factors), -norm(c) * budget**0.5
 
 
 def reciprocals(count, budget, rotated=False):
-    """Minimise Σr/x with Σx ≤ budget."""
+    """Return the problem of minimising Σ rⱼ/xⱼ with Σx ≤ budget, and its value."""
     r = np.random.default_rng(0).uniform(1, 10, count)
     total = np.repeat([1.0, 0.0], count)
-    triples = [(j, count + j, None) for j in range(count)]
-    return products(np.r_[np.zeros(count), r], [(total, budget)], triples, rotated), np.sqrt(r).sum() ** 2 / budget
+    factors = [(j, count + j, None) for j in range(count)]
+    return products(np.r_[np.zeros(count), r], [(total, budget)], factors, rotated), np.sqrt(r).sum() ** 2 / budget
 
 
 def sixth_power(bound, *more):
@@ -56,7 +57,7 @@ def as_standard(problem):
 
 def least_squares(X, y):
     """Return min r'r with r = Xw − y, as CVXPY writes it, and its value in exact arithmetic."""
-    (count, width) = X.shape
+    count, width = X.shape
     rows = [[*map(Fraction, row)] for row in np.c_[X, y]]
     gram = np.array(rows).T @ np.array(rows)
     for k in range(width):

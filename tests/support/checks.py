@@ -21,10 +21,12 @@ def data_file(name):
 
 
 def host(array):
+    """Return a NumPy or CuPy array as a NumPy array."""
     return array.get() if hasattr(array, "get") else np.asarray(array)
 
 
 def project_soc(v):
+    """Project v onto the second-order cone v₀ ≥ ‖(v₁, …)‖."""
     radius = norm(v[1:])
     if radius <= v[0]:
         return v.copy()
@@ -34,6 +36,7 @@ def project_soc(v):
 
 
 def rotate(v):
+    """Map a rotated cone to a plain one. The map is orthogonal and is its own inverse."""
     return np.concatenate(([(v[0] + v[1]) / np.sqrt(2), (v[0] - v[1]) / np.sqrt(2)], v[2:]))
 
 
@@ -56,7 +59,11 @@ def project(v, cones, dual=False):
 
 
 def residuals(problem, result):
-    """Return the paper's four residuals: primal, dual, complementarity and gap."""
+    """Return the relative primal, dual, complementarity and gap residuals of a result, for either form of problem.
+
+    `member` is the vector that must lie in K, and `multiplier` the one in its dual. Rows where b is infinite are left
+    out, and must have y = 0.
+    """
     x = host(result.x)
     s = host(result.s)
     y = host(result.y)
@@ -94,12 +101,17 @@ def residuals(problem, result):
 
 
 def assert_optimal(problem, result, tol=1e-8):
+    """Check that the status is `optimal` and that the four recomputed residuals are below `tol`."""
     assert result.status == "optimal", result
     assert max(residuals(problem, result)) < tol
 
 
 def assert_certificate(problem, result, tol=1e-6):
-    """Check a ray: it lies in its cone, and its equation holds to `tol` of the progress it makes, in data units."""
+    """Check a certificate of infeasibility or unboundedness.
+
+    The ray must lie in its cone and improve the objective, by `progress`. The `error` in its equation, such as ‖A'y‖,
+    must be below `tol` times that progress, once both are divided by the size of their data.
+    """
     A = problem.A
     cones = problem.cones
     size = abs(A).max() if hasattr(A, "__abs__") and min(A.shape) else 1.0
@@ -129,8 +141,12 @@ def assert_certificate(problem, result, tol=1e-6):
     assert error * abs(data).max() <= tol * progress * (size or 1.0)
 
 
-def assert_right(problem, result, value, may_round=False):
-    """`may_round` is for problems whose exact solution, once rounded, can fail the four residuals."""
+def assert_value(problem, result, value, may_round=False):
+    """Check that a result is optimal, with this objective to six digits.
+
+    With `may_round`, it may instead be `inaccurate` and blame float64. That is for problems whose exact solution, once
+    rounded, can fail the four residuals.
+    """
     assert result.objective == pytest.approx(value, rel=1e-6, abs=0)
     if may_round and result.status == "inaccurate":
         assert "float64 is the limit" in result.message and "escale" in result.message

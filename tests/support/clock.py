@@ -7,13 +7,16 @@ import numpy as np
 from gpusocp.linsys import SolveStats
 
 
-def stop_at(monkeypatch, look, status):
-    """Return a list that has an entry once the clock has been read `look` times."""
-    looks = itertools.count()
+def stop_at(monkeypatch, reading, status):
+    """Make time run out, or Ctrl-C arrive, once the solver has read its clock `reading` times.
+
+    `status` is "time_limit" or "interrupted". The list that is returned stays empty unless that moment is reached.
+    """
+    readings = itertools.count()
     stopped = []
 
     def seconds_left(stats):
-        if next(looks) < look:
+        if next(readings) < reading:
             return np.inf
         stopped.append(None)
         if status == "interrupted" and len(stopped) == 1:

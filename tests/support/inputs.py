@@ -23,7 +23,7 @@ def state_of(value):
 
 
 def with_repeats(matrix):
-    """Return the same matrix with each entry stored as two halves, and with indices that are out of order."""
+    """Return the same matrix with each entry stored as two equal summands, and with indices that are out of order."""
     order = np.concatenate([np.tile(np.arange(start, stop)[::-1], 2) for start, stop in pairwise(matrix.indptr)])
     return type(matrix)((0.5 * matrix.data[order], matrix.indices[order], 2 * matrix.indptr), shape=matrix.shape)
 
@@ -54,10 +54,12 @@ class Inputs:
         self.is_sparse = layout[-1] not in "CF"
 
     def watch(self, value):
+        """Remember the state of an array or a sparse matrix for `assert_unchanged`, and return the same object."""
         self._watched.append((value, state_of(value)))
         return value
 
     def dense(self, array):
+        """Return a watched copy of a dense array. A sparse layout gives C order."""
         array = np.array(host(array), order="F" if self._layout.endswith("F") else "C")
         if self._cupy:
             return self.watch(self._cupy.asarray(array))
@@ -69,6 +71,7 @@ class Inputs:
         return self.watch(array)
 
     def matrix(self, matrix):
+        """Return a watched copy of a matrix, which is dense or sparse as the layout says."""
         matrix = sp.csr_array(matrix, copy=True)
         if not self.is_sparse:
             return self.dense(matrix.toarray())
@@ -92,7 +95,7 @@ class Inputs:
             assert is_unchanged, f"input {number}, of shape {value.shape}, was changed"
 
     def assert_independent(self, result):
-        """The caller may write to each array of a result, and that reaches no input."""
+        """Check that each array of a result can be overwritten, and that doing so changes no input."""
         values = [getattr(result, field.name) for field in fields(result)] if is_dataclass(result) else [result]
         outputs = [part for value in values if getattr(value, "ndim", 0) for part in arrays_of(value)]
         assert outputs
@@ -102,6 +105,8 @@ class Inputs:
 
 
 class OnlyDlpack:
+    """An array of some other library, which can be read only through DLPack."""
+
     def __init__(self, array):
         self._array = array
 

@@ -5,6 +5,7 @@ import scipy.sparse as sp
 
 from tests.support.checks import host, norm
 
+# Settings that stop a model early, each with the status that it must then report.
 EARLY_EXITS = [
     ({"max_iter": 0}, "iteration_limit"),
     ({"max_iter": 1}, "iteration_limit"),
@@ -14,11 +15,11 @@ EARLY_EXITS = [
 
 
 def assert_encloses(result, centers, radii=None):
-    """The radius is the farthest reach, and the weights prove the lower bound, which is returned."""
+    """Check that the radius is max ‖cᵢ − centre‖ + rᵢ and that the weights prove the lower bound. Return the bound."""
     centers = np.asarray(centers, dtype=float)
     radii = np.zeros(len(centers)) if radii is None else np.asarray(radii, dtype=float)
-    reach = (norm(centers - host(result.center), axis=1) + radii).max()
-    assert abs(result.radius - reach) <= 1e-13 * reach
+    farthest_distance = (norm(centers - host(result.center), axis=1) + radii).max()
+    assert abs(result.radius - farthest_distance) <= 1e-13 * farthest_distance
     support = host(result.support)
     weights = host(result.weights)
     assert (np.diff(support) > 0).all() and (weights > 0).all() and abs(weights.sum() - 1) < 1e-12
@@ -32,12 +33,13 @@ def assert_encloses(result, centers, radii=None):
 
 
 def assert_smallest(result, centers, radii=None, tol=1e-8):
+    """Check that the ball is optimal, and that its radius is within `tol` of the recomputed lower bound."""
     assert result.status == "optimal", result
     assert result.radius - assert_encloses(result, centers, radii) <= tol * result.radius
 
 
 def assert_objective(result, X, y, square_root):
-    """The objective is that of the coefficients. Return the residual."""
+    """Check that a Lasso's objective is that of its coefficients. Return the residual y − Xw − b."""
     coef = host(result.coef)
     residual = y - X @ coef - result.intercept
     value = (norm(residual) if square_root else 0.5 * residual @ residual) + result.alpha * abs(coef).sum()
@@ -46,16 +48,19 @@ def assert_objective(result, X, y, square_root):
 
 
 def assert_lasso_optimal(result, X, y, square_root, intercept=False):
-    """Check the optimality conditions, which need a residual that is not 0 if `square_root`."""
+    """Check a Lasso's optimality conditions: |X'u| ≤ α, with X'u = α·sign(w) on the support.
+
+    u is the residual, which is normalised if `square_root` and must then not be 0.
+    """
     assert result.status == "optimal", result
     assert result.gap < 1e-8
     residual = assert_objective(result, X, y, square_root)
     coef = host(result.coef)
-    slopes = X.T @ (residual / norm(residual) if square_root else residual) / result.alpha
-    # An error of ε in the objective allows one of about √ε in the slopes, unless the dense exact finish ran.
+    Xtu_over_alpha = X.T @ (residual / norm(residual) if square_root else residual) / result.alpha
+    # An error of ε in the objective allows one of about √ε in X'u, unless polishing ran on dense columns.
     slack = 1e-4 if sp.issparse(X) else 1e-6
-    assert abs(slopes).max() < 1 + slack
-    assert abs(slopes[coef != 0] - np.sign(coef[coef != 0])).max(initial=0) < slack
+    assert abs(Xtu_over_alpha).max() < 1 + slack
+    assert abs(Xtu_over_alpha[coef != 0] - np.sign(coef[coef != 0])).max(initial=0) < slack
     if intercept:
         assert abs(residual.mean()) < 1e-9 * norm(y)
     else:
@@ -63,6 +68,7 @@ def assert_lasso_optimal(result, X, y, square_root, intercept=False):
 
 
 def regression(samples, features, used=5, density=None, seed=0):
+    """Return X and a noisy y that depends on `used` of its columns. X is sparse if `density` is given."""
     rng = np.random.default_rng(seed)
     if density is None:
         X = rng.standard_normal((samples, features))
@@ -74,7 +80,10 @@ def regression(samples, features, used=5, density=None, seed=0):
 
 
 def layouts(matrix):
-    """The same small whole numbers, held in every way."""
+    """Return the matrix in each memory layout and type, by name.
+
+    It must hold small integers, so that none is rounded.
+    """
     wide = np.zeros((2 * len(matrix), 2 * matrix.shape[1]))
     wide[::2, ::2] = matrix
     frozen = matrix.copy()

@@ -6,7 +6,11 @@ from tests.support.checks import norm
 
 
 def planted(seed):
-    """Return centres, radii or None, and the least radius. Some balls touch the sphere all around, and so fix it."""
+    """Return centres, radii or None, and the least radius.
+
+    The first few balls touch the unit sphere from inside, in directions whose convex hull holds 0, which makes that
+    sphere optimal. The others lie at random depths inside it. All are then shifted, scaled and shuffled.
+    """
     rng = np.random.default_rng(seed)
     count = rng.choice([5, 40, 400, 3000])
     dimension = rng.choice([1, 2, 3, 8, 25, 90])

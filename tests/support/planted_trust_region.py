@@ -13,6 +13,8 @@ FORMS = (np.asarray, sp.csr_array, aslinearoperator)
 
 
 class Planted(NamedTuple):
+    """A trust-region subproblem and its optimal value."""
+
     H: Any
     g: np.ndarray
     radius: float
@@ -20,7 +22,10 @@ class Planted(NamedTuple):
 
 
 def planted(seed, orders=(1, 2, 3, 5, 10, 30, 80)):
-    """With M semidefinite, H = M − λI and g = −Mx, the minimum is −½x'Mx − ½λ‖x‖²."""
+    """Return a subproblem of the kind that the seed picks from `KINDS`.
+
+    A minimiser x and a semidefinite M are drawn first. With H = M − λI and g = −Mx, the minimum is −½x'Mx − ½λ‖x‖².
+    """
     rng = np.random.default_rng(seed)
     kind = KINDS[seed % len(KINDS)]
     order = rng.choice(orders)
@@ -31,9 +36,9 @@ def planted(seed, orders=(1, 2, 3, 5, 10, 30, 80)):
     M = (basis * values) @ basis.T * np.outer(units, units) * (kind != "H = 0")
     M = 0.5 * (M + M.T)
     x = rng.standard_normal(order) / (units if rng.random() < 0.7 else 1)
-    softest = basis[:, 0] / units / norm(basis[:, 0] / units)
+    least_curved = basis[:, 0] / units / norm(basis[:, 0] / units)
     if kind.startswith("g = 0"):
-        x = norm(x) * softest
+        x = norm(x) * least_curved
     g = np.zeros(order) if kind.startswith("g = 0") else -M @ x
     radius = norm(x)
     multiplier = 0.0
@@ -46,7 +51,7 @@ def planted(seed, orders=(1, 2, 3, 5, 10, 30, 80)):
         multiplier = 1.0
         g = -x
     else:
-        multiplier = 10 ** rng.uniform(-3, 2) * (softest**2 @ units**2)
+        multiplier = 10 ** rng.uniform(-3, 2) * (least_curved**2 @ units**2)
         M = M - multiplier * np.eye(order)
     scale = 10.0 ** rng.choice([-12, 0, 12, rng.uniform(-12, 12)])
     minimum = 0.5 * (g @ x - multiplier * radius**2)

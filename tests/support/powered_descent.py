@@ -13,6 +13,7 @@ BURN_RATE = 1 / (100 * GRAVITY)
 
 
 def powered_descent(steps, start=(9.0, 1.0, 205.0)):
+    """Return the CVXPY problem of landing at the origin from `start` in this many steps, with the most fuel left."""
     dt = FLIGHT_TIME / (steps - 1)
     burnt = BURN_RATE * dt * np.arange(steps)
     drift = np.eye(6) + dt * np.eye(6, k=3)

@@ -18,6 +18,7 @@ def disc(q=(-3.0, -4.0), bound=None):
 
 
 def two_discs(distance, q=(0.0, 0.0)):
+    """Minimise q'x over two unit discs, centred at 0 and (distance, 0). It is infeasible if distance > 2."""
     return Problem(q, np.vstack([DISC_A, DISC_A]), [1, 0, 0, 1, -distance, 0], Cones(soc=[3, 3]))
 
 
@@ -44,6 +45,7 @@ def planted(seed, cones=MIXED, variables=10, quadratic=False, density=0.6):
 
 
 def planted_standard(seed, cones=MIXED, equations=10, quadratic=False, density=0.6):
+    """Return a `StandardProblem` built round a random primal-dual pair, and its optimal value."""
     rng = np.random.default_rng(seed)
     A = _matrix(rng, (equations, cones.size), density)
     y = rng.standard_normal(equations)
@@ -55,7 +57,7 @@ def planted_standard(seed, cones=MIXED, equations=10, quadratic=False, density=0
     return StandardProblem(c, A, A @ x, cones, H), 0.5 * x @ Hx + c @ x
 
 
-def restated(problem, convert):
+def with_matrices(problem, convert):
     """Return the same problem with its matrices converted."""
     if isinstance(problem, Problem):
         P = None if problem.P is None else convert(problem.P)
@@ -67,11 +69,15 @@ def restated(problem, convert):
 EVERY_KIND = Cones(zero=2, free=1, nonneg=3, soc=[3], rsoc=[4], exp=5, power=[0.1, 0.5, 0.7, 0.97])
 
 
-ONLY_TRIPLES = Cones(exp=4, power=[0.3, 0.6])
+ONLY_NONSYMMETRIC = Cones(exp=4, power=[0.3, 0.6])
 
 
 def planted_nonsymmetric(cones, seed=0, standard=False, quadratic=False, density=1.0):
-    """Return a problem built around a solution, and its value."""
+    """Return a problem of either form, whose cones may be exponential or power cones, and its optimal value.
+
+    The projections of a random w onto K and of −w onto its dual are complementary. b and the cost are chosen to make
+    them optimal. The quadratic term, if any, has rank 3.
+    """
     rng = np.random.default_rng(seed)
     columns = cones.size // 3
     w = rng.standard_normal(cones.size)
@@ -79,13 +85,16 @@ def planted_nonsymmetric(cones, seed=0, standard=False, quadratic=False, density
     member = project(w, cones)
     multiplier = project(-w, cones, dual=True)
     A = rng.standard_normal((cones.size, columns)) * (rng.random((cones.size, columns)) < density)
-    A = A if density == 1 else sp.csr_array(A)
+    if density != 1:
+        A = sp.csr_array(A)
     point = member if standard else x
     root = rng.standard_normal((3 * quadratic, len(point)))
     Q = root.T @ root if quadratic else None
     Qx = root.T @ (root @ point)
-    cost = A @ x + multiplier - Qx if standard else -(A.T @ multiplier) - Qx
-    problem = (
-        StandardProblem(cost, A.T, A.T @ member, cones, Q) if standard else Problem(cost, A, A @ x + member, cones, Q)
-    )
+    if standard:
+        cost = A @ x + multiplier - Qx
+        problem = StandardProblem(cost, A.T, A.T @ member, cones, Q)
+    else:
+        cost = -(A.T @ multiplier) - Qx
+        problem = Problem(cost, A, A @ x + member, cones, Q)
     return problem, (cost + 0.5 * Qx) @ point

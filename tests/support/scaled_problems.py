@@ -1,4 +1,4 @@
-"""Problems with a planted solution, restated in wild units. The optimal value is known by construction."""
+"""Problems with a planted solution, written in extreme units. The optimal value is known by construction."""
 
 from typing import NamedTuple
 
@@ -12,6 +12,8 @@ KINDS = ("linear", "quadratic", "no q", "no b", "no cost", "linear, no b", "zero
 
 
 class Case(NamedTuple):
+    """A problem, the kind of `KINDS` that it is, and its optimal value."""
+
     problem: Problem | StandardProblem
     kind: str
     value: float
@@ -56,12 +58,15 @@ def _planted(rng, kind, cones):
 
 
 def _factors(rng, count, decades):
-    """Scale a few entries, or all of them."""
+    """Return random factors of up to 10^±decades, either for all entries or for about a fifth of them."""
     return 10.0 ** (rng.uniform(-decades, decades, count) * (rng.random(count) < rng.choice([0.2, 1.0])))
 
 
 def scaled_problem(seed):
-    """Multiply the objective by up to 1e±12, and single variables and cones by up to 1e±6."""
+    """Return a `Case` whose objective is multiplied by up to 1e±12, and single variables and cones by up to 1e±6.
+
+    Half of the linear ones are given as their dual, which is a `StandardProblem`.
+    """
     rng = np.random.default_rng(seed)
     kind = KINDS[seed % len(KINDS)]
     cones = _cones(rng)

@@ -34,13 +34,14 @@ NAN_BACKWARDS = LinearOperator(X.shape, X.dot, lambda y: np.full(3, np.nan))
 
 
 def out_of_range():
+    """Return a sparse matrix with a column index that is out of range."""
     matrix = sp.csr_array(X)
     matrix.indices[0] = 99
     return matrix
 
 
 def nan_but_at_the_probes():
-    """An operator that passes the checks at the door."""
+    """Return an operator whose first five products are finite, so that it passes validation, and the rest NaN."""
     calls = []
 
     def product(v):

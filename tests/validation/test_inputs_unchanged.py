@@ -1,4 +1,8 @@
-"""No entry point writes to the arrays that it is given."""
+"""No entry point writes to the arrays that it is given.
+
+Each `call_*` function runs one entry point on the watched copies that `given`, an `Inputs`, makes. It returns the
+results, which must share no memory with those copies.
+"""
 
 import numpy as np
 import pytest
@@ -25,33 +29,39 @@ BLOCK_WIDTH = 100
 
 
 def call_solver(given, backend):
-    stated, _ = planted(0, CONES, variables=5, quadratic=True)
+    planted_problem, _ = planted(0, CONES, variables=5, quadratic=True)
     problem = Problem(
-        given.dense(stated.q), given.matrix(stated.A), given.dense(stated.b), CONES, given.matrix(stated.P)
+        given.dense(planted_problem.q),
+        given.matrix(planted_problem.A),
+        given.dense(planted_problem.b),
+        CONES,
+        given.matrix(planted_problem.P),
     )
     for part in (problem.q, problem.A, problem.b, problem.P):
         given.watch(part)
     solver = Solver(problem, backend=backend)
     first = solver.solve()
-    assert_optimal(stated, first)
+    assert_optimal(planted_problem, first)
     start = given.result(first, "x", "y", "s")
     dx = given.dense(np.ones(5))
     dy = given.dense(np.ones(CONES.size))
     derivative = gpusocp.gradients(problem, start, dx, dy, backend=backend)
-    solver.update(q=given.dense(1.1 * stated.q), b=given.dense(1.1 * stated.b))
+    solver.update(q=given.dense(1.1 * planted_problem.q), b=given.dense(1.1 * planted_problem.b))
     second = solver.solve(start)
-    assert_optimal(Problem(1.1 * stated.q, stated.A, 1.1 * stated.b, CONES, stated.P), second)
+    assert_optimal(
+        Problem(1.1 * planted_problem.q, planted_problem.A, 1.1 * planted_problem.b, CONES, planted_problem.P), second
+    )
     return first, derivative, second
 
 
 def call_standard_form(given, backend):
-    stated, _ = planted_standard(0, CONES, equations=5, quadratic=True)
-    c = given.dense(stated.c)
-    b = given.dense(stated.b)
-    problem = StandardProblem(c, given.matrix(stated.A), b, CONES, given.matrix(stated.H))
+    planted_problem, _ = planted_standard(0, CONES, equations=5, quadratic=True)
+    c = given.dense(planted_problem.c)
+    b = given.dense(planted_problem.b)
+    problem = StandardProblem(c, given.matrix(planted_problem.A), b, CONES, given.matrix(planted_problem.H))
     start = given.dense(np.ones(CONES.size)), given.dense(np.ones(5))
     result = gpusocp.solve(problem, start, method="alm", backend=backend)
-    assert_optimal(stated, result)
+    assert_optimal(planted_problem, result)
     return [result]
 
 
@@ -116,9 +126,9 @@ def call_ball(given, backend):
 
 def call_trust_region(given, backend):
     rng = np.random.default_rng(0)
-    half = rng.standard_normal((6, 6))
+    square = rng.standard_normal((6, 6))
     gradient = rng.standard_normal(6)
-    hessian = half + half.T
+    hessian = square + square.T
     H = given.matrix(hessian)
     g = given.dense(gradient)
     results = [gpusocp.trust_region(H, g, linear_solver=name, backend=backend) for name in ("direct", "cg")]

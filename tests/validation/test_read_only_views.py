@@ -1,4 +1,7 @@
-"""The solver holds a caller's host data read-only, so that a stray write raises. That costs the caller nothing."""
+"""The solver holds a caller's host data through read-only views, so that a stray write raises.
+
+The views copy nothing, and leave the caller's own arrays writeable.
+"""
 
 import tracemalloc
 
@@ -55,7 +58,7 @@ def test_a_scan_cannot_write_to_its_tiles(kind):
         ]
     source = open_source(("X", "y"), *given, "numpy", max_rows=4, scans=1).source
     tile, vector = source.map_reduce(
-        lambda strip: source.call(lambda *parts: parts, source.tile(strip, 0), source.vector(strip)), None
+        lambda row_block: source.call(lambda *parts: parts, source.tile(row_block, 0), source.vector(row_block)), None
     )
     assert_protected(tile, X)
     assert_protected(vector, y)

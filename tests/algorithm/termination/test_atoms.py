@@ -17,7 +17,7 @@ from tests.support.badly_scaled import (
     reciprocal_below,
     root_above,
 )
-from tests.support.checks import assert_right
+from tests.support.checks import assert_value
 from tests.support.powered_descent import powered_descent
 
 
@@ -68,8 +68,8 @@ HIDDEN = pytest.mark.parametrize(("build", "level"), [(root_above, 1e4), (recipr
 @pytest.mark.parametrize("rotated", [False, True])
 def test_both_forms(build, level, rotated):
     problem = build(8e7, level, rotated)
-    assert_right(problem, solve(problem, backend="numpy"), 1e8, may_round=True)
-    assert_right(as_standard(problem), solve(as_standard(problem), backend="numpy"), -1e8, may_round=True)
+    assert_value(problem, solve(problem, backend="numpy"), 1e8, may_round=True)
+    assert_value(as_standard(problem), solve(as_standard(problem), backend="numpy"), -1e8, may_round=True)
 
 
 @HIDDEN
@@ -77,7 +77,7 @@ def test_both_forms(build, level, rotated):
 def test_matrices_wherever_they_lie(backend, to_backend, build, level, store):
     problem = build(8e7, level)
     moved = Problem(problem.q, to_backend(store(sp.csr_array(problem.A))), problem.b, problem.cones)
-    assert_right(problem, solve(moved, backend=backend), 1e8, may_round=True)
+    assert_value(problem, solve(moved, backend=backend), 1e8, may_round=True)
 
 
 @HIDDEN
@@ -87,7 +87,7 @@ def test_an_operator_is_never_fooled(build, level):
     assert result.status in ("inaccurate", "numerical_error") or result.objective == pytest.approx(1e8, rel=1e-6)
 
 
-def test_an_operator_that_rounds_a_half_away_gives_no_certificate():
+def test_an_operator_that_loses_v_to_rounding_gives_no_certificate():
     problem = products([0, 1], [([-1, 0], -1.15 * 1e8), ([1, 0], 1.2 * 1e8)], [(1, None, 0)])
     problem = Problem(problem.q, aslinearoperator(problem.A), problem.b, problem.cones)
     result = solve(problem, backend="numpy", max_iter=300)
@@ -99,12 +99,12 @@ def test_an_update_and_a_batch(cpu_backend):
     sizes = np.array([1.0, 1e8, 1e-8, 30.0])
     problems = [root_above(0.9 * size, size**0.5) for size in sizes]
     solver = Solver(problems[0], backend=cpu_backend)
-    (q, A, cones) = (problems[0].q, problems[0].A, problems[0].cones)
+    q, A, cones = (problems[0].q, problems[0].A, problems[0].cones)
     batch = solve_batch(q, A, [problem.b for problem in problems], cones, backend=cpu_backend)
     for problem, size, in_batch in zip(problems, sizes, batch, strict=True):
         solver.update(b=problem.b)
-        assert_right(problem, solver.solve(), size)
-        assert_right(problem, in_batch, size)
+        assert_value(problem, solver.solve(), size)
+        assert_value(problem, in_batch, size)
 
 
 @pytest.mark.parametrize(("cones", "level"), [({"exp": 1}, np.log), ({"power": [0.3]}, lambda size: size**0.3)])
@@ -134,8 +134,11 @@ def test_tails_in_a_batch():
     assert results.objective == pytest.approx(tails, rel=1e-6)
 
 
-def test_a_batch_balances_its_exponential_cones():
-    """Maximise t ≤ log x with x at most a large size. A tiny bound on a third variable calls for a balance."""
+def test_a_batch_scales_its_exponential_cones():
+    """Maximise t ≤ log x with x at most a large size.
+
+    A tiny bound on a third variable makes presolve scale the cone.
+    """
     A = [[1, 0, 0], [0, 0, -1], [0, -1, 0], [0, 0, 0], [-1, 0, 0]]
     sizes = np.array([1e3, 1e4, 1e6])
     results = solve_batch([0, -1, 1], A, [[size, 1e-6, 0, 1, 0] for size in sizes], Cones(nonneg=2, exp=1))

@@ -12,7 +12,7 @@ from tests.support.badly_scaled import (
     root_above,
 )
 from tests.support.problems import disc
-from tests.support.termination import judge_of
+from tests.support.termination import checker_of
 
 # Minimise x₀ + 1e-9·x₁ with x₀ ≥ 1 and x₁ ≥ 1e-9.
 PROBLEM = Problem([1.0, 1e-9], -np.eye(2), [-1.0, -1e-9], Cones(nonneg=2))
@@ -26,7 +26,7 @@ PROBLEM = Problem([1.0, 1e-9], -np.eye(2), [-1.0, -1e-9], Cones(nonneg=2))
     ],
 )
 def test_a_small_constraint_or_cost_that_is_overlooked_is_named(x, y, text):
-    checker = judge_of(PROBLEM)
+    checker = checker_of(PROBLEM)
     info = checker(Point(*np.array([x, y, [0, 0]], float)), 1e-8)
     assert max(info.residuals) < 1e-8 and not info.optimal
     assert explain_failure(checker, info, 1e-8).startswith(text)

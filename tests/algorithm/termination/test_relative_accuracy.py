@@ -8,7 +8,7 @@ from gpusocp import Cones, Problem, solve
 from tests.support.badly_scaled import (
     least_squares,
 )
-from tests.support.checks import assert_optimal, assert_right
+from tests.support.checks import assert_optimal, assert_value
 from tests.support.scaled_problems import scaled_problem
 
 
@@ -17,7 +17,7 @@ def test_a_small_objective_without_a_linear_part(backend, small):
     v = np.array([0.2, small, 2 * small])
     problem = Problem(np.zeros(3), np.ones((1, 3)), [1], Cones(zero=1), np.diag(2 * v * v))
     result = solve(problem, backend=backend)
-    assert_right(problem, result, 1 / np.sum(v**-2))
+    assert_value(problem, result, 1 / np.sum(v**-2))
     assert result.x == pytest.approx(v**-2 / np.sum(v**-2), abs=1e-6)
 
 
@@ -30,7 +30,7 @@ def test_a_long_control_horizon(cpu_backend, steps):
     A = sp.vstack([sp.block_array([[change, -shift, None], [None, change, -sp.eye_array(steps)]]), ends])
     P = sp.diags_array(np.repeat([0.0, 0.0, 2.0], steps))
     problem = Problem(np.zeros(3 * steps), A, np.eye(1, 2 * steps + 2), Cones(zero=2 * steps + 2), P)
-    assert_right(problem, solve(problem, backend=cpu_backend), 12 / (steps * (steps**2 - 1)))
+    assert_value(problem, solve(problem, backend=cpu_backend), 12 / (steps * (steps**2 - 1)))
 
 
 @pytest.mark.parametrize("method", ["auto", "alm"])
@@ -50,7 +50,7 @@ def test_an_optimum_of_exactly_zero(method, weight):
         assert abs(result.objective) < 1e-12 * weight
 
 
-def test_planted_problems_in_wild_units():
+def test_planted_problems_in_extreme_units():
     cases = [scaled_problem(seed) for seed in range(140)]
     results = [solve(case.problem, backend="numpy") for case in cases]
     for seed, (case, result) in enumerate(zip(cases, results, strict=True)):

@@ -18,11 +18,12 @@ from tests.support.problems import planted
 
 
 def chain(size):
-    """Its Newton matrix is a band, so a factorisation is cheap however large it is."""
+    """Return a tridiagonal matrix. Its Newton matrix is banded, so factoring is cheap at any size."""
     return sp.diags_array([1.0, -2.0, 1.0], offsets=[-1, 0, 1], shape=(size, size), format="csr")
 
 
 def host_calls():
+    """Return calls of each kind on a few megabytes of host data, by name."""
     rng = np.random.default_rng(0)
     X = rng.standard_normal((5000, 100))
     H = X[:800] @ X[:800].T - 50.0 * np.eye(800)
@@ -58,6 +59,7 @@ def test_restricted_problems_go_where_they_are_cheapest(standin):
 
 
 def placed(A, linear_solver="auto"):
+    """Return the name of the back end that `auto` takes for a linear program with this matrix."""
     return BackendChoice(A, None, Cones(nonneg=A.shape[0]), False, linear_solver, SolveStats()).choose("auto")[0].name
 
 
@@ -74,13 +76,13 @@ def test_a_factored_sparse_solve_goes_to_the_gpu_only_with_cudss(standin):
         assert placed(tangled, "direct") == "cupy" and placed(chain(30_000), "direct") != "cupy"
 
 
-@pytest.mark.parametrize("share", [0.0, 0.05, 0.5, 0.9])
-def test_a_full_gpu_sends_host_data_back_to_the_cpu(standin, monkeypatch, share):
+@pytest.mark.parametrize("fraction", [0.0, 0.05, 0.5, 0.9])
+def test_a_full_gpu_sends_host_data_back_to_the_cpu(standin, monkeypatch, fraction):
     monkeypatch.setattr(selection, "_seconds_to_beat", lambda work: 1e3)
     problem = sparse_problem()
     options = {"linear_solver": "cg", "tol": 1e-4}
     assert solve(problem, max_iter=2, **options).backend == "cupy"
-    standin.memory_limit = int(standin.live_bytes + share * (standin.peak_bytes - standin.live_bytes))
+    standin.memory_limit = int(standin.live_bytes + fraction * (standin.peak_bytes - standin.live_bytes))
     solver = Solver(problem, **options)
     for result in (solver.solve(), solver.solve()):
         assert_optimal(problem, result, 1e-4)

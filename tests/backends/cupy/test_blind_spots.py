@@ -1,4 +1,7 @@
-"""Faults that an emulator with one block at a time and small arrays would miss. Each is planted too, to see it."""
+"""Faults that the emulator would miss, since it runs one block at a time on small arrays.
+
+Each check runs on the shipped kernels, and also on a copy with the fault put in, to show that it is detected.
+"""
 
 import re
 from functools import cache
@@ -24,7 +27,10 @@ SOURCES = {**programs(), "a formula": FORMULA}
 
 @cache
 def ticketed(file):
-    """The kernels with a pointer to unsigned numbers, which only tickets are."""
+    """Return the names of the kernels that take an atomic ticket.
+
+    Only a ticket is passed as a pointer to `unsigned`.
+    """
     kernels = (load_kernel(SOURCES[file], name, "plain") for name in kernel_names(SOURCES[file]))
     return {kernel.name for kernel in kernels if ("*", "uint32") in kernel.parameters}
 
@@ -78,6 +84,7 @@ def narrowed(source):
 
 
 def failures_with_narrow_integers(monkeypatch, sources, only=None):
+    """Return the names of the self-checks that fail once these sources are `narrowed`."""
     for file, source in sources.items():
         monkeypatch.setitem(programs(), file, narrowed(source))
     return [check.name for check in check_kernels(get_backend("cupy"), scale=14, only=only, runs=1) if not check.passed]
@@ -91,7 +98,7 @@ def test_no_offset_is_held_in_32_bits(standin, monkeypatch):
 @pytest.mark.repeat
 @pytest.mark.parametrize("cast", ["(int)", "(unsigned)"])
 def test_an_offset_cut_to_32_bits_is_caught(standin, monkeypatch, cast):
-    """Kept within the array, so that the test fails by a wrong result and not by a crash."""
+    """The faulty offset stays within the array, so that it gives a wrong result and not a crash."""
     sound = "values[tile.begin + slot]"
     assert sound in SOURCES["sparse.cu"]
     planted = SOURCES["sparse.cu"].replace(sound, f"values[llabs({cast}(tile.begin + slot))]")

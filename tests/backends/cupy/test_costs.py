@@ -37,8 +37,8 @@ class Newton:
         self.A = gpu.matrix(A.tocsr())
         self.P = gpu.matrix(sp.eye_array(columns, format="csr"))
         self.w, self.d = (gpu.asarray(rng.standard_normal(cones.size)) for _ in range(2))
-        eig_mid, upper, lower, inverse_tail_norm = (xp.empty(cones.n_blocks) for _ in range(4))
-        self.jacobian = SpectralMatrix(eig_mid, upper, lower, self.w, inverse_tail_norm)
+        eig_mid, eig_plus, eig_minus, inverse_tail_norm = (xp.empty(cones.n_blocks) for _ in range(4))
+        self.jacobian = SpectralMatrix(eig_mid, eig_plus, eig_minus, self.w, inverse_tail_norm)
         cones.project(self.w, xp.empty(cones.size), self.jacobian)
         self.product = gpu.normal_product(self.A, cones, self.jacobian)
         self.P.prepare()  # a matrix is uploaded when it is first used, which in a solve is before any Krylov step
@@ -47,6 +47,7 @@ class Newton:
 
 
 def assert_stays_on_the_device(counts):
+    """Check that there was no wait, allocation or transfer."""
     assert (counts.synchronisations, counts.allocations, counts.uploads, counts.downloads) == (0, 0, [], [])
 
 
@@ -117,8 +118,8 @@ def test_the_normal_product_does_not_read_inactive_rows(gpu, layout):
     matrix = np.full((cones.size, 2), np.nan)
     w[-3] = 1.0
     matrix[-3:] = 1.0
-    eig_mid, upper, lower, inverse_tail_norm = (xp.empty(cones.n_blocks) for _ in range(4))
-    jacobian = SpectralMatrix(eig_mid, upper, lower, gpu.asarray(w), inverse_tail_norm)
+    eig_mid, eig_plus, eig_minus, inverse_tail_norm = (xp.empty(cones.n_blocks) for _ in range(4))
+    jacobian = SpectralMatrix(eig_mid, eig_plus, eig_minus, gpu.asarray(w), inverse_tail_norm)
     out = xp.empty(2)
     cones.project(jacobian.tail_vector, xp.empty(cones.size), jacobian)
     gpu.normal_product(gpu.matrix(layout(matrix)), cones, jacobian)(xp.ones(2), out)
@@ -163,24 +164,26 @@ def untouched(gpu, shape, dtype=np.float64):
     return gpu.xp.asarray(SimpleNamespace(__cuda_array_interface__=view.__array_interface__, keep=view)), view
 
 
-FAR = 2**31 + 5
+LARGE_OFFSET = 2**31 + 5
 
 
 def test_cone_offsets_beyond_32_bits(gpu):
-    (w, host_w) = untouched(gpu, FAR + 2003)
-    (out, host_out) = untouched(gpu, FAR + 2003)
-    host_w[[FAR + 1, FAR + 2002]] = 2.0, 4.0
-    cones = gpu.cones(FAR, 0, np.array([3, 2000]))
+    w, host_w = untouched(gpu, LARGE_OFFSET + 2003)
+    out, host_out = untouched(gpu, LARGE_OFFSET + 2003)
+    host_w[[LARGE_OFFSET + 1, LARGE_OFFSET + 2002]] = 2.0, 4.0
+    cones = gpu.cones(LARGE_OFFSET, 0, np.array([3, 2000]))
     cones._grid = cones._tiles.count  # leaves out the two billion linear entries
     cones.project(w, out)
-    assert_array_equal(host_out[[FAR, FAR + 1, FAR + 3, FAR + 2002]], [1.0, 1.0, 2.0, 2.0])
+    assert_array_equal(
+        host_out[[LARGE_OFFSET, LARGE_OFFSET + 1, LARGE_OFFSET + 3, LARGE_OFFSET + 2002]], [1.0, 1.0, 2.0, 2.0]
+    )
 
 
 def test_sparse_offsets_beyond_32_bits(gpu):
-    (values, host_values) = untouched(gpu, FAR + 2003)
-    (columns, _) = untouched(gpu, FAR + 2003, np.int32)
-    host_values[FAR:] = 1.0
-    tiles = Tiles(gpu.launcher, FAR + np.array([0, 3, 2003]))
+    values, host_values = untouched(gpu, LARGE_OFFSET + 2003)
+    columns, _ = untouched(gpu, LARGE_OFFSET + 2003, np.int32)
+    host_values[LARGE_OFFSET:] = 1.0
+    tiles = Tiles(gpu.launcher, LARGE_OFFSET + np.array([0, 3, 2003]))
     x = gpu.xp.ones(1)
     out = gpu.xp.empty(2)
     arguments = (*tiles.arguments, columns, values, x, out, None, None, False, *gpu.launcher.reduction())
@@ -201,7 +204,7 @@ def test_dense_offsets_beyond_32_bits(gpu):
 
 def test_a_sparse_dimension_beyond_32_bits_is_refused(gpu):
     with pytest.raises(ValueError, match="at most 2"):
-        gpu.matrix(sp.csr_array((1, FAR)))
+        gpu.matrix(sp.csr_array((1, LARGE_OFFSET)))
 
 
 @pytest.mark.repeat

@@ -57,8 +57,8 @@ def test_only_scalars_cross_the_link_between_steps(device, name, method):
     result = solve(problem, backend="cupy", linear_solver="direct", method=method, callback=mark)
     assert_optimal(problem, result)
     assert FALLBACK not in result.message
-    (first_up, first_down) = marks[0]
-    (last_up, last_down) = marks[-2]
+    first_up, first_down = marks[0]
+    last_up, last_down = marks[-2]
     assert device.counts.uploads[first_up:last_up] == []
     assert max(device.counts.downloads[first_down:last_down]) <= 16 * 8
     gc.collect()
@@ -66,13 +66,14 @@ def test_only_scalars_cross_the_link_between_steps(device, name, method):
 
 
 class LibraryError(Exception):
-    """Like `cuDSSError`, it is no `RuntimeError`."""
+    """An error that, like `cuDSSError`, is not a `RuntimeError`."""
 
 
 def fail(*arguments, **keywords):
     raise LibraryError("no such luck")
 
 
+# Each fault is the `DirectSolver` method that fails, the number of calls that work first, and what spoils its result.
 FAULTS = {
     "no library": ("__init__", 0, fail),
     "no plan": ("plan", 0, fail),
@@ -119,9 +120,12 @@ def test_cudss_gets_its_threading_layer_or_the_result_says_so(device, monkeypatc
     given = []
     make = cudss.DirectSolver.__init__
     monkeypatch.setenv("CUDSS_THREADING_LIB", layer)
-    monkeypatch.setattr(
-        cudss.DirectSolver, "__init__", lambda *a, options: given.append(options) or make(*a, options=options)
-    )
+
+    def recording_init(*arguments, options):
+        given.append(options)
+        make(*arguments, options=options)
+
+    monkeypatch.setattr(cudss.DirectSolver, "__init__", recording_init)
     result = solve(sparse_problem(), backend="cupy", linear_solver="direct", max_iter=1)
     assert [options.multithreading_lib for options in given] == [layer if can_load else None]
     assert (binding.ONE_THREAD_NOTE in result.message) != can_load
@@ -146,9 +150,8 @@ def test_the_stand_in_offers_nothing_that_nvmath_lacks():
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_on_hardware(name, monkeypatch):
     pytest.importorskip("nvmath")
-    monkeypatch.setattr(
-        get_backend("cupy"), "has_sparse_factorisation", True
-    )  # so that a library that is not found fails
+    # If cuDSS is not found, this makes the test fail instead of passing on the host's factorisation.
+    monkeypatch.setattr(get_backend("cupy"), "has_sparse_factorisation", True)
     result = solve(PROBLEMS[name](), backend="cupy", linear_solver="direct")
     assert_optimal(PROBLEMS[name](), result)
     assert FALLBACK not in result.message

@@ -41,6 +41,7 @@ KERNEL masked_source(double* out) { if (threadIdx.x == 0) out[0] = __shfl_xor_sy
 
 
 def run_sample(name):
+    """Launch one of the `SAMPLES` on two blocks, and return its output."""
     import cupy
 
     out = cupy.zeros((6, cupy_launcher.BLOCK))
@@ -108,6 +109,7 @@ def test_a_removed_barrier_is_caught(standin, monkeypatch, order):
 
 
 def run_sanitized(code):
+    """Run Python code in a new process that has AddressSanitizer loaded, and return the finished process."""
     require(compiler_found(), "a C++ compiler")
     # The sanitizer looks up C++ exception routines as it starts, so their library must be loaded with it.
     libraries = [

@@ -20,6 +20,7 @@ from tests.support.gpu.requirements import require
 
 
 def discs(copies=1, index=np.int32):
+    """Return independent copies of the disc problem, each of value −5, with sparse indices of this type."""
     A = sp.kron(sp.eye_array(copies), [[0.0, 0.0], [-1.0, 0.0], [0.0, -1.0]], format="csr")
     A.indices, A.indptr = A.indices.astype(index), A.indptr.astype(index)
     return Problem(np.tile([-3.0, -4.0], copies), A, np.tile([1.0, 0.0, 0.0], copies), Cones(soc=[3] * copies))
@@ -56,7 +57,7 @@ def test_asking_for_a_broken_gpu_raises_with_the_remedy(symptom):
 
 
 def test_auto_takes_a_working_gpu_only_for_large_problems(standin):
-    """CUDA's start is charged until a call has paid it."""
+    """The time to start CUDA counts against the GPU only until some call has started it."""
     sizes = 10**6, 10**7, 10**6, 10**4
     assert [selection.select_backend("auto", size)[0].on_device for size in sizes] == [False, True, True, False]
     assert "emulated GPU (sm_80" in selection.describe_backends()[-1].description
@@ -73,7 +74,10 @@ def test_a_gpu_that_was_full_is_tried_again(standin):
 
 @pytest.mark.parametrize("linear_solver", ["direct", "cg"])
 def test_repeated_solves_hold_no_device_memory(standin, linear_solver):
-    """The count is exact, so a few solves show any leak. The collector is off: it knows nothing of device memory."""
+    """The count is exact, so a few solves show any leak.
+
+    The garbage collector is off, because a shortage of device memory would not trigger it.
+    """
     held = []
     gc.disable()
     try:
@@ -85,14 +89,14 @@ def test_repeated_solves_hold_no_device_memory(standin, linear_solver):
     assert len(set(held)) == 1
 
 
-@pytest.mark.parametrize("share", [0.5, 0.95])
-def test_the_next_solve_works_after_running_out_of_memory(standin, share):
+@pytest.mark.parametrize("fraction", [0.5, 0.95])
+def test_the_next_solve_works_after_running_out_of_memory(standin, fraction):
     problem = discs(300)
     limit = standin.memory_limit
     solve(problem, backend="cupy", linear_solver="cg")
     gc.collect()
     solver = Solver(problem, backend="cupy", linear_solver="cg")
-    standin.memory_limit = int(standin.live_bytes + share * (standin.peak_bytes - standin.live_bytes))
+    standin.memory_limit = int(standin.live_bytes + fraction * (standin.peak_bytes - standin.live_bytes))
     with pytest.raises(MemoryError, match=r"[Oo]ut of memory"):
         solver.solve()
     standin.memory_limit = limit

@@ -24,7 +24,7 @@ def on_both(compute):
 
 @pytest.mark.parametrize("sizes", [[40 * TILE], [3, 9 * TILE + 5, 700, 700, 2, 11 * TILE, 1500, 12 * TILE]])
 def test_a_long_column_has_the_right_diagonal(cupy, sizes):
-    """Its pieces are joined by several threads, and cones run from one thread's into the next."""
+    """The column spans many tiles, whose sums several threads combine, and cones straddle those threads' ranges."""
 
     def diagonal(backend):
         rng = np.random.default_rng(0)
@@ -48,13 +48,13 @@ def test_the_pieces_of_long_cones_take_an_interior_step_together(cupy):
             directions = rng.standard_normal((2, cones.size))
             inside[:, cones.starts[:-1]] += np.sqrt(sizes)
             scaling = cones.interior_kernels().nesterov_todd(*map(backend.asarray, inside))
-            u, v, exits = cones.interior_kernels().scale_step(scaling, *map(backend.asarray, directions))
+            u, v, inverse_max_steps = cones.interior_kernels().scale_step(scaling, *map(backend.asarray, directions))
             results += (
                 scaling.point,
                 scaling.point_norms,
                 u,
                 v,
-                exits,
+                inverse_max_steps,
                 cones.interior_kernels().centring_correction(scaling, u, v, 0.5),
             )
         return results
@@ -84,14 +84,14 @@ def test_the_sums_of_a_batch_are_shared_among_threads(cupy, layout):
         batch = batch_backend(backend)
         count = 7
         cones = batch.cones(*layout[:2], np.array(layout[2], int))
-        u, v, image = (backend.asarray(part) for part in rng.standard_normal((3, cones.size, count)))
+        u, v, Vv = (backend.asarray(part) for part in rng.standard_normal((3, cones.size, count)))
         jacobian = cones.empty_jacobian(u)
         A = backend.asarray(rng.standard_normal((cones.size, 3, count)))
-        cones.project(u, image, jacobian)
-        cones.apply(jacobian, v, image)
+        cones.project(u, Vv, jacobian)
+        cones.apply(jacobian, v, Vv)
         product = batch.product(A, A.any(axis=2), v, True)
         return (
-            image,
+            Vv,
             cones.tail_dots(u, v),
             *batch.dots((u, v)),
             product,
@@ -110,7 +110,8 @@ def test_a_thousand_problems_give_every_multiprocessor_work(sums, terms):
 def test_v_times_a_difference_on_a_long_cone(cupy):
     cones = get_backend("cupy").cones(0, 0, np.array([3000]))
     w, u, v = cupy.asarray(np.random.default_rng(0).standard_normal((3, 3000)))
-    cones.project(w, cupy.empty(3000), jacobian := cones.empty_jacobian(w))
+    jacobian = cones.empty_jacobian(w)
+    cones.project(w, cupy.empty(3000), jacobian)
     assert cones.apply_to_difference(jacobian, u, v).get() == pytest.approx(
         spectral_times(cones, jacobian, u - v).get()
     )

@@ -30,12 +30,12 @@ def test_compiles_without_spills(targets, file, target):
 
 
 @pytest.mark.parametrize("kind", [exponential, power])
-def test_the_longest_formulas_for_triples_compile_without_spills(targets, kind):
+def test_the_longest_nonsymmetric_formulas_compile_without_spills(targets, kind):
     number = (2, False)
-    triple = (3, False)
+    three_entries = (3, False)
     for formula, forms, outputs in (
-        (projection.project_with_jacobian, (triple, float, float), (3, 2, 2, 2, 3, 3)),
-        (barrier.primal_dual_scaling, (triple, triple), (2, 2, 2, 3, 3)),
+        (projection.project_with_jacobian, (three_entries, float, float), (3, 2, 2, 2, 3, 3)),
+        (barrier.primal_dual_scaling, (three_entries, three_entries), (2, 2, 2, 3, 3)),
     ):
         name, program = translate(formula, (kind, number, *forms), outputs)
         resources, warnings = compile_program(program, targets[0])

@@ -14,13 +14,14 @@ from gpusocp.backends.cupy import resident
 from gpusocp.backends.cupy.tiles import plan_tiles
 from gpusocp.operators import as_stored
 from tests.support.checks import assert_optimal
-from tests.support.problems import planted, planted_standard, restated
+from tests.support.problems import planted, planted_standard, with_matrices
 
 LAYOUTS = ["C", "F", "csr", "csc", "coo"]
 CONES = Cones(zero=2, free=2, nonneg=10, soc=[3] * 4 + [9], rsoc=[4])
 
 
 def sent(matrix, layout, dtype=np.float64):
+    """Return a matrix on the device: dense in order "C" or "F", or in this sparse format."""
     import cupy
     from cupyx.scipy import sparse
 
@@ -38,7 +39,12 @@ def dense(matrix):
 def test_every_layout_is_solved_without_a_download_or_a_change(cupy, make, layout):
     problem = make(0, CONES, quadratic=True)[0]
     given = []
-    on_device = restated(problem, lambda matrix: given.append(sent(matrix, layout)) or given[-1])
+
+    def send(matrix):
+        given.append(sent(matrix, layout))
+        return given[-1]
+
+    on_device = with_matrices(problem, send)
     assert_optimal(problem, solve(on_device))
     assert not {"A", "P", "H"} & set(vars(on_device))
     quadratic = "P" if make is planted else "H"
@@ -48,7 +54,7 @@ def test_every_layout_is_solved_without_a_download_or_a_change(cupy, make, layou
 
 
 def wide_rows(density):
-    """Its matrix is as large as hundreds of its vectors."""
+    """Return a problem whose matrix takes as much memory as hundreds of its vectors."""
     rng = np.random.default_rng(0)
     rows = 600
     columns = 3000 if density < 1 else 400
@@ -130,7 +136,7 @@ def test_rounding_in_a_symmetric_matrix_is_removed_on_the_device(cupy, layout):
 
 def test_a_cpu_back_end_downloads_the_matrix(cupy):
     problem = planted(0, CONES)[0]
-    assert_optimal(problem, solve(restated(problem, lambda matrix: sent(matrix, "csc")), backend="numpy"))
+    assert_optimal(problem, solve(with_matrices(problem, lambda matrix: sent(matrix, "csc")), backend="numpy"))
 
 
 def test_a_pickled_problem_still_opens():
@@ -141,8 +147,8 @@ def test_a_pickled_problem_still_opens():
 @pytest.mark.parametrize("sizes", [[3], [0, 1, 17, 129, 513, 1024], [0, 2, 40, 300, 1025, 5000]])
 def test_tiles_are_planned_alike_on_both_sides(cupy, sizes):
     starts = np.append(0, np.cumsum(np.random.default_rng(0).choice(sizes, 2000)))
-    (table, pieces) = plan_tiles(cupy.asarray(starts), cupy)
-    (expected, expected_pieces) = plan_tiles(starts)
+    table, pieces = plan_tiles(cupy.asarray(starts), cupy)
+    expected, expected_pieces = plan_tiles(starts)
     assert_array_equal(table.get(), expected)
     assert pieces == expected_pieces
 

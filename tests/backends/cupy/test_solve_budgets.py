@@ -25,7 +25,7 @@ from gpusocp.operators import MappedOperator, ScaledOperator, StackedIdentity, a
 from gpusocp.operators.implicit import random_signs
 from tests.support.checks import assert_optimal
 from tests.support.model_checks import assert_lasso_optimal, assert_smallest
-from tests.support.problems import disc, planted, planted_standard, restated
+from tests.support.problems import disc, planted, planted_standard, with_matrices
 
 # The most launches in the median interior step, and in the mean one, whose solves need more refinement.
 INTERIOR_BUDGETS = dict(zip(INTERIOR_CASES, [(80, 110), (100, 165), (80, 120), (95, 145)], strict=True))
@@ -35,7 +35,10 @@ SMALL_CONES = Cones(nonneg=10, soc=[3] * 6 + [8])
 
 
 def count_model(make, rows):
-    """Return the result of a call that stays within the budget of a model, and its data, made again on the host."""
+    """Run a model on device data and check its launches, waits and kernels.
+
+    Return the result and the data on the host.
+    """
     result, counts = count_call(make, rows)
     assert (result.status, result.backend) == ("optimal", "cupy")
     assert counts.launches <= 100 and counts.synchronisations <= 30 and len(counts.programs) <= 15
@@ -57,7 +60,7 @@ def test_a_lasso_on_device_data_launches_little_but_its_scans(standin, rows):
 @pytest.mark.parametrize("case", INTERIOR_CASES)
 def test_launches_of_an_interior_step(standin, case):
     launches = count_interior_steps(case).launches
-    (usual, mean) = INTERIOR_BUDGETS[case]
+    usual, mean = INTERIOR_BUDGETS[case]
     # Rounding decides which steps are refined, and about half are.
     assert len(launches) > 10 and np.percentile(launches, 25) <= usual and launches.mean() <= mean
 
@@ -65,7 +68,7 @@ def test_launches_of_an_interior_step(standin, case):
 @pytest.mark.parametrize("case", MATRIX_FREE_CASES)
 def test_launches_of_a_matrix_free_newton_step(standin, case):
     counted = count_newton_step(case)
-    assert counted.launches <= NEWTON_BUDGETS[case] and counted.spare_share < 0.2
+    assert counted.launches <= NEWTON_BUDGETS[case] and counted.spare_fraction < 0.2
 
 
 @pytest.fixture
@@ -99,7 +102,7 @@ def device_sparse(matrix):
 
 
 def device_operator(matrix):
-    """Each of its products is one launch."""
+    """Return a matrix as a device operator, each of whose products is one launch."""
     from cupyx.scipy.sparse.linalg import LinearOperator
 
     forward = device_sparse(matrix)
@@ -117,10 +120,10 @@ def test_a_matrix_free_solve_stays_on_the_device(standin, loops, linear_solver, 
     def mark(iteration):
         marks.append((len(standin.counts.uploads), len(standin.counts.downloads)))
 
-    result = solve(restated(problem, convert), linear_solver=linear_solver, callback=mark, tol=1e-6)
+    result = solve(with_matrices(problem, convert), linear_solver=linear_solver, callback=mark, tol=1e-6)
     assert_optimal(problem, result, 1e-6)
-    (first_up, first_down) = marks[0]
-    (last_up, last_down) = marks[-1]
+    first_up, first_down = marks[0]
+    last_up, last_down = marks[-1]
     assert standin.counts.uploads[first_up:last_up] == []
     assert max(standin.counts.downloads[first_down:last_down]) <= LARGEST_SCALARS < problem.q.nbytes
     assert len(loops[0]) == result.newton_steps
@@ -130,6 +133,7 @@ def test_a_matrix_free_solve_stays_on_the_device(standin, loops, linear_solver, 
 
 
 def small_runs():
+    """Return a small call of each kind, by name. Each takes the settings."""
     rng = np.random.default_rng(0)
     X = rng.standard_normal((20, 30))
     y = rng.standard_normal(20)
@@ -211,7 +215,10 @@ def test_krylov_solves_agree_with_numpy(standin, linear_solver):
 
 
 def test_device_memory_does_not_grow_over_many_solves(standin):
-    """The count is exact, so a few solves show any leak. The collector is off: it knows nothing of device memory."""
+    """The count is exact, so a few solves show any leak.
+
+    The garbage collector is off, because a shortage of device memory would not trigger it.
+    """
     centers = np.array([[0.0, 0.0], [2.0, 0.0], [1.0, 1.5], [1.0, 0.5]])
     runs = (
         lambda: solve(disc(), backend="cupy", tol=1e-3),

@@ -39,13 +39,14 @@ def public(namespace):
 
 
 def offered_keywords(function):
+    """Return the keywords that a function of the stand-in accepts."""
     if hasattr(function, "keywords"):
         return set(function.keywords)
     return {name for name, p in inspect.signature(function).parameters.items() if p.default is not p.empty}
 
 
 def real_keywords(function, cupy):
-    """Compiled functions have no signature, but describe their arguments in their documentation."""
+    """Return the keywords of a CuPy function. A compiled one has no signature, so its docstring is read."""
     if isinstance(function, cupy.ufunc):
         return set(re.findall(r"^    (\w+)(?::| \()", cupy.ufunc.__call__.__doc__, re.MULTILINE))
     if inspect.isclass(function) and inspect.isfunction(function.__init__):
@@ -57,6 +58,7 @@ def real_keywords(function, cupy):
 
 
 def mismatches(ours, real, cupy, path):
+    """Yield each name and keyword that the stand-in's module or class has, and that CuPy's lacks."""
     for name, value in public(ours).items():
         if name in INSTANCE_ATTRIBUTES or f"{path}.{name}" in MODULES:
             continue

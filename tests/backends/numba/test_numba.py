@@ -34,6 +34,7 @@ def threaded(monkeypatch):
 
 
 def run_kernels(name, layout, sparse_format="csr", writeable=True, nan_at=None):
+    """Run a back end's cone, matrix and vector kernels on fixed random data, and return all outputs as one vector."""
     backend = get_backend(name)
     rng = np.random.default_rng(0)
     cones = backend.cones(*layout[:2], np.array(layout[2], dtype=int))
@@ -45,14 +46,14 @@ def run_kernels(name, layout, sparse_format="csr", writeable=True, nan_at=None):
         w[nan_at] = np.nan
     for array in (w, d, x, A.data, A.indices, A.indptr):
         array.flags.writeable = writeable
-    eig_mid, upper, lower, inverse_tail_norm = np.zeros((4, cones.n_blocks))
-    jacobian = SpectralMatrix(eig_mid, upper, lower, w, inverse_tail_norm)
+    eig_mid, eig_plus, eig_minus, inverse_tail_norm = np.zeros((4, cones.n_blocks))
+    jacobian = SpectralMatrix(eig_mid, eig_plus, eig_minus, w, inverse_tail_norm)
     matrix = backend.matrix(A)
-    projected, applied, image, total = np.ones((4, cones.size))
+    projected, applied, product, total = np.ones((4, cones.size))
     transposed, normal = np.ones((2, len(x)))
     cones.project(w, projected, jacobian, 2.0)
     cones.apply(jacobian, d, applied)
-    matrix.matvec(x, image)
+    matrix.matvec(x, product)
     matrix.rmatvec(d, transposed)
     backend.axpy(0.5, d, total)
     outputs = [
@@ -61,7 +62,7 @@ def run_kernels(name, layout, sparse_format="csr", writeable=True, nan_at=None):
         applied,
         cones.tail_dots(w, d),
         [cones.line_search_derivative(w, d)(0.7)],
-        image,
+        product,
         transposed,
         total,
     ]
@@ -107,7 +108,7 @@ def test_threaded_kernels_propagate_nan_as_numpy_does(threaded, layout):
 def test_threaded_krylov_steps_match_numpy(threaded, step):
     rng = np.random.default_rng(1)
     root = rng.standard_normal((60, 60))
-    (rhs, shift, inverse_diagonal) = rng.uniform(1, 2, (3, 60))
+    rhs, shift, inverse_diagonal = rng.uniform(1, 2, (3, 60))
     outcomes = []
     for name in ("numpy", "numba"):
         work = get_backend(name).krylov(60)
@@ -142,6 +143,7 @@ def test_nested_use_keeps_order_and_errors_reach_the_caller(threaded):
 
 
 def run_python(code, cwd=None, **environment):
+    """Run code in a new process, where `add()` runs a threaded kernel, and return the words that it prints."""
     prelude = """
         import os, threading
         import numpy as np
@@ -196,6 +198,8 @@ def test_a_long_cone_without_a_jacobian_and_columns_of_which_few_rows_are_active
     np.testing.assert_allclose(out, 0.5 * np.r_[np.linalg.norm(w), w[1:]])
     cones = backend.cones(0, 100, np.empty(0, int))
     A = sp.random_array((100, 12), density=0.5, format="csc", rng=rng)
-    cones.project(w - 1, out, jacobian := cones.empty_jacobian(w))
-    backend.normal_product(backend.matrix(A), cones, jacobian)(np.ones(12), image := np.empty(12))
-    np.testing.assert_allclose(image, A.T @ ((w > 1) * (A @ np.ones(12))))
+    jacobian = cones.empty_jacobian(w)
+    cones.project(w - 1, out, jacobian)
+    product = np.empty(12)
+    backend.normal_product(backend.matrix(A), cones, jacobian)(np.ones(12), product)
+    np.testing.assert_allclose(product, A.T @ ((w > 1) * (A @ np.ones(12))))

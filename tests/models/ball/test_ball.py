@@ -1,4 +1,4 @@
-"""The enclosing ball."""
+"""`enclosing_ball`: known radii, degenerate and badly scaled data, layouts, warm starts, early exits and bad input."""
 
 import itertools
 import tracemalloc
@@ -151,7 +151,7 @@ def test_a_sphere_in_a_subspace_a_cap_and_balls_that_touch_a_sphere(backend):
         assert_smallest(enclosing_ball(centers, sizes, backend=backend), centers, sizes)
 
 
-def test_wide_data_needs_the_core_only_once(cpu_backend):
+def test_wide_data_needs_the_conic_solver_only_once(cpu_backend):
     centers = gaussian(1000, 6000)
     result = enclosing_ball(centers, backend=cpu_backend)
     assert_smallest(result, centers)

@@ -1,4 +1,4 @@
-"""What is kept between steps, rounds and values of α must give the answers that fresh work would."""
+"""Factors and Gram matrices that are reused between steps, rounds and values of α save work and change no answer."""
 
 import numpy as np
 import pytest
@@ -25,12 +25,12 @@ def test_an_updated_factor_solves_the_new_system_from_few_products():
         asked.append(len(left) * len(right))
         return gram[np.ix_(left, right)]
 
-    is_member = np.arange(400) < 300
+    in_set = np.arange(400) < 300
     for flipped in ([], [290, 350, 351], [299], [390], [280, 290, 350]):
-        is_member[flipped] ^= True
-        factor.update(block, is_member, shifts, -np.arange(400.0))
-        expected = np.linalg.solve((gram + np.diag(shifts))[is_member][:, is_member], rhs[is_member])
-        np.testing.assert_allclose(factor.solve(rhs)[is_member], expected, atol=1e-12)
+        in_set[flipped] ^= True
+        factor.update(block, in_set, shifts, -np.arange(400.0))
+        expected = np.linalg.solve((gram + np.diag(shifts))[in_set][:, in_set], rhs[in_set])
+        np.testing.assert_allclose(factor.solve(rhs)[in_set], expected, atol=1e-12)
     assert sum(asked[1:]) < 0.1 * asked[0]
 
 
@@ -58,12 +58,12 @@ def test_a_sparse_support_too_large_to_factor():
     assert np.count_nonzero(result.coef) > 700
 
 
-@pytest.mark.parametrize(("root", "share"), [(False, 0.1), (True, 0.8)], ids=["lasso", "sqrt"])
-def test_large_groups_are_solved_by_their_stiff_directions(root, share, monkeypatch):
+@pytest.mark.parametrize(("root", "fraction"), [(False, 0.1), (True, 0.8)], ids=["lasso", "sqrt"])
+def test_large_groups_are_solved_by_factoring_one_direction_of_each(root, fraction, monkeypatch):
     monkeypatch.setattr(newton, "ITERATED_FLOPS", 0)
     monkeypatch.setattr(newton, "ITERATED_FEATURES", 50)
     X, y = regression(100, 900, used=100)
     options = {"groups": np.arange(900) // 15, "penalty_weights": 1.0 * (np.arange(60) > 0)}
-    result = fit(X, y, share * alpha_max(X, y, root, **options), root, backend="numpy", **options)
+    result = fit(X, y, fraction * alpha_max(X, y, root, **options), root, backend="numpy", **options)
     assert_solves(result, X, y, root, **options)
     assert np.count_nonzero(result.coef) > 100 and 0 < result.krylov_steps < 10 * result.newton_steps

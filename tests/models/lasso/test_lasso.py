@@ -1,4 +1,4 @@
-"""The Lasso and the square-root Lasso."""
+"""The Lasso and the square-root Lasso without options: kinds of data, warm starts, paths, early exits and bad input."""
 
 import itertools
 import tracemalloc
@@ -30,11 +30,13 @@ def root(request):
 
 
 def largest_alpha(X, y, root, intercept=False):
+    """Return the least α at which all coefficients are 0, computed here from its definition."""
     y = y - y.mean() if intercept else y
     return abs(X.T @ y).max() / (norm(y) if root else 1.0)
 
 
 def monomials(name, degree=7):
+    """Return X, whose columns are all monomials of a public data set's features up to `degree`, and y."""
     lines = [line.split() for line in data_file(f"regression/{name}_scale").read_text().splitlines()]
     entries = [dict(pair.split(":") for pair in line[1:]) for line in lines]
     base = np.array([[float(row.get(key, 0)) for row in entries] for key in sorted(set().union(*entries))])
@@ -215,12 +217,12 @@ def test_the_data_is_not_copied(cpu_backend, shape, order):
 
 
 @pytest.mark.parametrize(
-    ("shape", "density", "share"),
+    ("shape", "density", "fraction"),
     [((60, 500), None, 0.4), ((20000, 40), None, 1e-4), ((600, 6000), 0.02, 0.6), ((30, 200), None, 1e-3)],
 )
-def test_warm_starts(cpu_backend, root, shape, density, share):
+def test_warm_starts(cpu_backend, root, shape, density, fraction):
     X, y = regression(*shape, density=density)
-    alpha = share * largest_alpha(X, y, root)
+    alpha = fraction * largest_alpha(X, y, root)
     first = fit(X, y, alpha, root, backend=cpu_backend)
     again = fit(X, y, alpha, root, warm_start=first, backend=cpu_backend)
     assert (again.status, again.newton_steps) == ("optimal", 0)
@@ -316,7 +318,7 @@ def test_bad_input(call, error, message):
         call(np.eye(3), np.ones(3))
 
 
-def test_the_core_solves_a_lasso_without_the_finish(monkeypatch):
+def test_the_conic_solver_solves_a_lasso_without_polishing(monkeypatch):
     monkeypatch.setattr("gpusocp.models.lasso.subproblem.polish.MAX_STEPS", 0)
     X, y = regression(20, 50, used=15)
     assert_lasso_optimal(lasso(X, y, 1.0), X, y, False)

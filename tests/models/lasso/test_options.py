@@ -22,16 +22,18 @@ both = pytest.mark.parametrize("root", [False, True], ids=["lasso", "sqrt"])
 
 
 def options_for(names, samples, features, root):
-    """Groups are scattered and of unequal sizes, 1 among them. Both kinds of weight include zeros."""
+    """Return random options of the kinds that `names` lists.
+
+    Groups are scattered and of unequal sizes, 1 among them. Both kinds of weight include zeros.
+    """
     rng = np.random.default_rng(1)
     options = {"fit_intercept": True}
     count = features
     if "samples" in names:
         options["sample_weight"] = rng.integers(0, 4, samples) * rng.random(samples)
     if "groups" in names:
-        options["groups"] = np.unique(np.append(-1, rng.integers(0, features // 3, features - 1)), return_inverse=True)[
-            1
-        ]
+        labels = np.append(-1, rng.integers(0, features // 3, features - 1))
+        options["groups"] = np.unique(labels, return_inverse=True)[1]
         count = options["groups"].max() + 1
     if "weights" in names:
         options["penalty_weights"] = rng.uniform(0.5, 2.0, count) * ~np.isin(np.arange(count), [1, 2])
@@ -39,6 +41,7 @@ def options_for(names, samples, features, root):
 
 
 def check(X, y, root, names, given=None, **settings):
+    """Solve at α_max/2 with these options, on X or on its copy `given`, and check the optimality conditions."""
     options = options_for(names, *X.shape, root)
     alpha = 0.5 * alpha_max(X, y, root, **options)
     result = fit(X if given is None else given, y, alpha, root, **options, **settings)

@@ -1,4 +1,4 @@
-"""Random mixes of all the options on awkward data, judged by a duality gap that is recomputed here."""
+"""Random mixes of all the options on awkward data, checked by a duality gap that is recomputed here."""
 
 import numpy as np
 import pytest
@@ -13,7 +13,7 @@ from tests.support.lasso_checks import fit
 
 
 def drawn(seed):
-    """Return X, y, α as a share of α_max, whether it is the square root, the options, and whether X is sparse."""
+    """Return X, y, α as a fraction of α_max, whether it is the square root, the options, and whether X is sparse."""
     rng = np.random.default_rng(seed)
     samples, features = [(1, 2), (3, 1), (6, 15), (25, 10), (30, 260), (2100, 12)][rng.integers(6)]
     X = rng.standard_normal((samples, features)) * (rng.random((samples, features)) < rng.choice([0.3, 1.0]))
@@ -34,7 +34,10 @@ def drawn(seed):
 
 
 def value_and_bound(result, X, y, root, fit_intercept, positive, groups, ridge, sample_weight, penalty_weights):
-    """Return the objective, and the dual's at the best multiple of the residual, or None if that is no guide."""
+    """Return the objective, and the dual objective at the residual once that is rescaled to be feasible.
+
+    The latter is None for an exact fit, whose residual is only rounding.
+    """
     w = host(result.coef)
     scales = np.sqrt(sample_weight)
     limits = result.alpha * penalty_weights
@@ -52,22 +55,25 @@ def value_and_bound(result, X, y, root, fit_intercept, positive, groups, ridge, 
         u, blocking = (part - np.multiply.outer(scales, scales @ part) / (scales @ scales) for part in (u, blocking))
     blocking[:, norm(blocking, axis=0) < 1e-12] = 0.0
     u = u - blocking @ (nnls(blocking, u) if positive else np.linalg.lstsq(blocking, u))[0]
-    slopes = np.maximum(X.T @ u, 0.0) if positive else X.T @ u
-    pressures = np.array([norm(slopes[group]) for group in groups])
-    multiple = 1 / norm(u) if root else 1.0
+    Xtu = np.maximum(X.T @ u, 0.0) if positive else X.T @ u
+    dual_norms = np.array([norm(Xtu[group]) for group in groups])
+    rescaling = 1 / norm(u) if root else 1.0
     if ridge:
-        price = norm(np.maximum(multiple * pressures - limits, 0.0)) ** 2 / (2 * ridge)
+        conjugate = norm(np.maximum(rescaling * dual_norms - limits, 0.0)) ** 2 / (2 * ridge)
     else:
-        price = 0.0
-        multiple = multiple / (multiple * pressures[limits > 0] / limits[limits > 0]).max(initial=1.0)
-    return value, multiple * y @ u - (not root) * multiple**2 * u @ u / 2 - price
+        conjugate = 0.0
+        rescaling = rescaling / (rescaling * dual_norms[limits > 0] / limits[limits > 0]).max(initial=1.0)
+    return value, rescaling * y @ u - (not root) * rescaling**2 * u @ u / 2 - conjugate
 
 
 def check(seed, move=lambda array: array, **settings):
-    """Return whether the gap could be recomputed. An exact fit's is checked against a nearby answer instead."""
-    X, y, share, root, options, is_sparse = drawn(seed)
+    """Solve and check one drawn problem. Return whether its duality gap could be recomputed.
+
+    The objective of an exact fit is instead compared with that at a slightly larger α.
+    """
+    X, y, fraction, root, options, is_sparse = drawn(seed)
     given = move(sp.csc_array(X) if is_sparse else X)
-    alpha = share * max(alpha_max(given, y, root, **options, **settings), 1e-3)
+    alpha = fraction * max(alpha_max(given, y, root, **options, **settings), 1e-3)
     result = fit(given, y, alpha, root, **options, **settings)
     assert result.status == "optimal", seed
     value, bound = value_and_bound(result, X, y, root, **options)
@@ -110,8 +116,8 @@ def drawn_in_raw_units(seed):
 def dual_points(monkeypatch):
     """The solver's dual points, each as a function of the centred and weighted X and y.
 
-    A long column magnifies the least error of the residual, so that is no use as a dual point here. Weak duality holds
-    for a point from any source, so these prove as much.
+    A column of large norm magnifies any error in the residual, so the residual is a poor dual point here. Weak duality
+    holds for a point from any source, so using the solver's own points does not weaken the check.
     """
     points = []
     measure = FeatureStorage.scan_products
@@ -143,17 +149,18 @@ def bound_at(point, alpha, X, y, root, fit_intercept, positive, groups, ridge, s
     y = scales * y
     u = point(X, y)
     u = u / max(norm(u), 1.0) if root else u
-    slopes = np.maximum(u @ X, 0.0) if positive else u @ X
-    pressures = np.array([norm(slopes[group]) for group in groups])
-    price = 0.0
+    Xtu = np.maximum(u @ X, 0.0) if positive else u @ X
+    dual_norms = np.array([norm(Xtu[group]) for group in groups])
+    conjugate = 0.0
     if ridge:
-        price = norm(np.maximum(pressures - limits, 0.0)) ** 2 / (2 * ridge)
+        conjugate = norm(np.maximum(dual_norms - limits, 0.0)) ** 2 / (2 * ridge)
     else:
-        u = u / max((pressures / limits).max(), 1.0)
-    return y @ u - (not root) * (u @ u) / 2 - price
+        u = u / max((dual_norms / limits).max(), 1.0)
+    return y @ u - (not root) * (u @ u) / 2 - conjugate
 
 
 def check_raw_units(seed, dual_points, move=lambda array: array, **settings):
+    """Solve one problem in raw units, and check its gap to the best of the solver's dual points."""
     X, y, alpha, root, options = drawn_in_raw_units(seed)
     dual_points.clear()
     result = fit(move(sp.csc_array(X) if seed % 3 == 0 else X), y, alpha, root, **options, **settings)
@@ -161,7 +168,7 @@ def check_raw_units(seed, dual_points, move=lambda array: array, **settings):
     value = value_and_bound(result, X, y, root, **options)[0]
     assert result.objective == pytest.approx(value, rel=1e-9), seed
     bound = max(bound_at(point, alpha, X, y, root, **options) for point in [lambda X, y: y, *dual_points])
-    # The slope of the longest column is computed here to within about 1e-6 of the least α.
+    # For the column of largest norm, X'u is computed here only to within about 1e-6 of the least α.
     assert -1e-9 * value <= value - bound <= 1e-6 * value, seed
 
 

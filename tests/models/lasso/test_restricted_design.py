@@ -9,7 +9,8 @@ from gpusocp.models.lasso.working_set import restricted_design
 from tests.support.model_checks import assert_lasso_optimal, regression
 
 
-def frame_of(rows):
+def restricted_design_of(rows):
+    """Return the `RestrictedDesign` whose features are these rows."""
     norms = np.linalg.norm(rows, axis=1)
     return restricted_design.RestrictedDesign(get_backend("numpy"), rows, norms, 0 * norms, np.ones(rows.shape[1]))
 
@@ -19,17 +20,17 @@ def test_dependent_features_are_solved_for_with_or_without_qr(monkeypatch, exact
     monkeypatch.setattr(restricted_design, "MAX_QR_FLOPS", exact_flops)
     rows = np.array([[1.0, 2, 0, 1], [0, 1, 1, 3], [1, 3, 1, 4]])
     everyone = np.ones(3, bool)
-    features = frame_of(rows)
+    features = restricted_design_of(rows)
     rhs = rows.sum(axis=1)
     solve = features.gram_solver(everyone, 3, 0.0, np.ones(3), features.support_factor)
     assert rows @ rows.T @ solve(rhs) == pytest.approx(rhs)
     assert not features.are_nearly_dependent(np.arange(3) < 2)
-    assert frame_of(rows + 1e-9 * np.eye(3, 4)).are_nearly_dependent(everyone) == bool(exact_flops)
+    assert restricted_design_of(rows + 1e-9 * np.eye(3, 4)).are_nearly_dependent(everyone) == bool(exact_flops)
 
 
 def test_an_iterative_solve_that_is_cut_short_still_descends(monkeypatch):
     monkeypatch.setattr(restricted_design, "CG_STEPS", 1)
-    features = frame_of(regression(8, 20)[0])
+    features = restricted_design_of(regression(8, 20)[0])
     rhs = np.ones(8)
     assert rhs @ features._iterative_solver(np.arange(8), features.norms, 0.0)(rhs) > 0
 

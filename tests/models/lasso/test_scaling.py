@@ -14,6 +14,7 @@ from tests.support.planted_lasso import outcome
 
 
 def powers(first, last, samples, degree, period):
+    """Return the raw powers t, …, t^degree on an even grid, and the target sin(t/period)."""
     t = np.linspace(first, last, samples)
     return t[:, None] ** np.arange(1, degree + 1), np.sin(t / period)
 
@@ -63,7 +64,7 @@ def test_polynomials_reach_the_exact_optimum(data, alpha):
 
 
 @pytest.mark.parametrize("root", [False, True], ids=["lasso", "sqrt"])
-def test_the_careful_finish_solves_nearly_dependent_features_alone(backend, root, monkeypatch):
+def test_monotone_polishing_solves_nearly_dependent_features_alone(backend, root, monkeypatch):
     def prepare(self):
         solve.polish_monotone(self._best_pair, self._stats, None)
 
@@ -77,7 +78,7 @@ def test_the_careful_finish_solves_nearly_dependent_features_alone(backend, root
 
 
 @pytest.mark.parametrize("limit", ["CAREFUL_FLOPS", "CAREFUL_STEPS_PER_FEATURE"])
-def test_a_careful_finish_that_may_take_no_step_proves_nothing(limit, monkeypatch):
+def test_monotone_polishing_that_may_take_no_step_proves_nothing(limit, monkeypatch):
     monkeypatch.setattr(f"gpusocp.models.lasso.subproblem.polish.{limit}", -1)
     monkeypatch.setattr(
         solve.LassoSubproblem,

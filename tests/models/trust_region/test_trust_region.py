@@ -1,3 +1,5 @@
+"""`trust_region`: global optimality in the easy and hard cases, on badly scaled data, at limits and on bad input."""
+
 from fractions import Fraction
 
 import numpy as np
@@ -12,7 +14,7 @@ from tests.support.planted_trust_region import FORMS, KINDS, planted
 
 
 def assert_global(H, g, radius, result):
-    """The conditions of Moré and Sorensen, with the eigenvalue from LAPACK."""
+    """Check the conditions of Moré and Sorensen for a global minimiser, with H's eigenvalues from LAPACK."""
     H = H.toarray() if sp.issparse(H) else np.asarray(H, float)
     x = host(result.x)
     multiplier = result.multiplier
@@ -27,6 +29,7 @@ def assert_global(H, g, radius, result):
 
 
 def with_spectrum(values, g_coordinates, seed):
+    """Return H with these eigenvalues and random eigenvectors, and g with these coordinates in that basis."""
     vectors = np.linalg.qr(np.random.default_rng(seed).standard_normal((len(values),) * 2))[0]
     return (vectors * values) @ vectors.T, vectors @ g_coordinates
 
@@ -60,13 +63,13 @@ def test_device_arrays_in_and_out(backend, to_backend, convert, linear_solver):
 
 @pytest.mark.parametrize("order", [1, 3, 40, 250])
 @pytest.mark.parametrize("lowest", [-1.0, -1e-4, 0.0, 1e-3, 0.5])
-@pytest.mark.parametrize("first_slope", [1.0, 1e-4, 1e-9, 0.0])
-def test_interior_boundary_and_nearly_hard_cases(order, lowest, first_slope):
+@pytest.mark.parametrize("first_coordinate", [1.0, 1e-4, 1e-9, 0.0])
+def test_interior_boundary_and_nearly_hard_cases(order, lowest, first_coordinate):
     rng = np.random.default_rng(order)
     for seed, (scale, radius) in enumerate([(1, 0.1), (1, 100), (1e-8, 30), (1e8, 1e3)]):
         values = lowest + np.r_[0, rng.uniform(0.05, 3, order - 1)]
         g_coordinates = rng.standard_normal(order)
-        g_coordinates[0] = first_slope
+        g_coordinates[0] = first_coordinate
         if seed == 1 and order > 1:
             values[1] = lowest
             g_coordinates[1] = 0.0
@@ -84,6 +87,7 @@ def test_solves_take_over_when_the_basis_is_full(monkeypatch, convert, linear_so
 
 
 def exact_objective(H, g, x):
+    """Return ½x'Hx + g'x, computed in rational arithmetic."""
     x = [Fraction(value) for value in host(x).tolist()]
     rows = (sum(Fraction(entry) * value for entry, value in zip(row, x, strict=True)) for row in H.tolist())
     return float(
@@ -131,9 +135,9 @@ def test_a_dense_matrix_is_factored_once_products_are_slow(cpu_backend, sign, ra
 
 
 @pytest.mark.parametrize("convert", FORMS)
-@pytest.mark.parametrize("stiffness", [1e10, 1e13])
-def test_where_rounding_is_the_limit_the_value_is_right_and_the_message_says_so(backend, convert, stiffness):
-    H = np.array([[stiffness + 1, stiffness - 1], [stiffness - 1, stiffness + 1]]) / 2
+@pytest.mark.parametrize("condition", [1e10, 1e13])
+def test_where_rounding_is_the_limit_the_value_is_right_and_the_message_says_so(backend, convert, condition):
+    H = np.array([[condition + 1, condition - 1], [condition - 1, condition + 1]]) / 2
     g = np.array([1.0, 0.0])
     result = trust_region(convert(H), g, backend=backend)
     assert result.objective == pytest.approx(-0.25, rel=1e-8)

@@ -8,7 +8,7 @@ from gpusocp import Cones, Problem, solve
 from tests.support.badly_scaled import (
     least_squares,
 )
-from tests.support.checks import assert_optimal, assert_right, norm
+from tests.support.checks import assert_optimal, assert_value, norm
 
 
 @pytest.mark.parametrize(
@@ -20,11 +20,11 @@ def test_least_squares_in_raw_units(backend, t, degree):
     y = np.sin(np.linspace(0, 6, len(t))) + 0.1 * np.random.default_rng(0).standard_normal(len(t))
     problem, value = least_squares(np.vander(t, degree + 1), y)
     result = solve(problem, backend=backend)
-    assert_right(problem, result, value, may_round=True)
+    assert_value(problem, result, value, may_round=True)
     assert norm(np.vander(t, degree + 1) @ result.x[: degree + 1] - y) ** 2 == pytest.approx(value, rel=1e-5)
 
 
-def test_raw_units_among_many_columns_and_far_bounds():
+def test_raw_units_among_many_columns_and_large_bounds():
     rng = np.random.default_rng(0)
     t = np.linspace(0, 1, 150)
     y = np.sin(6 * t)
@@ -33,7 +33,7 @@ def test_raw_units_among_many_columns_and_far_bounds():
     A = sp.block_array([[np.c_[np.vander(1.7e9 + 1e6 * t, 3), others], -sp.eye_array(150)], [sp.eye_array(113), None]])
     P = sp.diags_array(np.repeat([0.0, 2.0], [113, 150]))
     problem = Problem(np.zeros(263), A, np.r_[y, np.full(113, 1e15)], Cones(zero=150, nonneg=113), P)
-    assert_right(problem, solve(problem, backend="numpy"), value, may_round=True)
+    assert_value(problem, solve(problem, backend="numpy"), value, may_round=True)
 
 
 def test_a_repeated_column_fits_no_noise():
@@ -42,12 +42,12 @@ def test_a_repeated_column_fits_no_noise():
     A = sp.hstack([problem.A, 0.1 * t[:, None]])
     P = sp.block_diag([problem.P, [[0.0]]])
     repeated = Problem(np.zeros(53), A, problem.b, problem.cones, P)
-    assert_right(repeated, solve(repeated, backend="numpy"), value, may_round=True)
+    assert_value(repeated, solve(repeated, backend="numpy"), value, may_round=True)
 
 
 def test_nearly_dependent_columns_need_no_second_run(one_run):
     problem, value = least_squares(np.vander(1.7e9 + np.linspace(0, 1e4, 50), 2), np.sin(np.linspace(0, 6, 50)))
-    assert_right(problem, solve(problem, backend="numpy"), value, may_round=True)
+    assert_value(problem, solve(problem, backend="numpy"), value, may_round=True)
 
 
 def test_curvature_tells_nearly_dependent_columns_apart(one_run):

@@ -63,6 +63,7 @@ def _built(text, language, flags, name):
 
 
 def _compile(source, build):
+    """Return the shared library that exports each kernel of a CUDA source, in one of the `BUILDS`."""
     exports = "".join(f"EXPORT_KERNEL({name})\n" for name in kernel_names(source))
     # Internal linkage keeps the shared memory of inline functions in the section that is poisoned.
     program = f'{_INCLUDE}namespace {{\n#line 1 "kernels.cu"\n{source}\n}}\n{exports}'

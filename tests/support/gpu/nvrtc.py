@@ -9,6 +9,8 @@ CUPY_OPTIONS = ("--std=c++17", "-ftz=true", "--device-as-default-execution-space
 
 
 class Resources(NamedTuple):
+    """What one kernel uses: registers and local memory for each thread, and shared memory for each block."""
+
     registers: int
     shared_bytes: int
     local_bytes: int  # spills, and arrays that did not stay in registers
@@ -25,6 +27,7 @@ def architectures():
 
 
 def to_ptx(source):
+    """Return the PTX assembly of a CUDA source, for the oldest supported architecture."""
     from cupy.cuda.compiler import _NVRTCProgram
 
     ptx, _ = _NVRTCProgram(source, "kernels.cu", method="ptx").compile((*CUPY_OPTIONS, "-arch=compute_75"))

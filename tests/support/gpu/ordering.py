@@ -1,16 +1,19 @@
-"""What the emulator cannot show, read from the PTX: that blocks and lanes see each other's writes in order."""
+"""Checks on the PTX that blocks and lanes see each other's writes in order, which the emulator cannot show."""
 
 import re
 
 
 def _kernels(ptx):
+    """Return the PTX of each kernel, by name."""
     return {text.partition("(")[0]: text for text in ptx.split(".entry ")[1:]}
 
 
 def _body(source, name):
+    """Return the CUDA source of one kernel."""
     return re.search(rf"KERNEL {name}\(.*?^}}", source, re.DOTALL | re.MULTILINE)[0]
 
 
+# The instructions that order memory: a fence, an atomic increment, a volatile store or load, and a warp barrier.
 _EVENTS = {
     "F": r"membar\.gl|fence\.(?:sc|acq_rel)\.gpu",
     "A": r"atom\.(?:\w+\.)*inc\.u32",
@@ -21,6 +24,7 @@ _EVENTS = {
 
 
 def _events(text):
+    """Return the letters of the `_EVENTS` in a kernel's PTX, in order."""
     return "".join(
         match.lastgroup for match in re.finditer("|".join(f"(?P<{k}>{v})" for k, v in _EVENTS.items()), text)
     )

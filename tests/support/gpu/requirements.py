@@ -6,6 +6,7 @@ import pytest
 
 
 def require(present, what):
+    """Skip the test unless the tool `what` is present. In continuous integration, fail it instead."""
     if present:
         return
     if os.environ.get("CI", "").lower() in ("true", "1"):

@@ -11,6 +11,8 @@ from .device import Device
 
 
 class LinearOperator:
+    """CuPy's `LinearOperator`, whose products accept only device arrays."""
+
     __module__ = "cupyx.scipy.sparse.linalg"
 
     def __init__(self, shape, matvec, rmatvec=None, dtype=None):
@@ -41,6 +43,7 @@ class LinearOperator:
 
 @contextmanager
 def errstate(*, linalg=None):
+    """Record for this thread whether a failed factorisation raises, which `cupy.linalg.cholesky` reads."""
     thread = Device.active.thread
     outer = getattr(thread, "linalg", None)
     thread.linalg = linalg

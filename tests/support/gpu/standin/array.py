@@ -78,19 +78,24 @@ def run(function, args, keywords):
 
 
 def check_keywords(name, given, offered):
+    """Refuse a keyword that NumPy accepts but the stand-in does not offer, since CuPy may lack it."""
     for keyword in given:
         if keyword not in offered:
             raise TypeError(f"{name}() got an unexpected keyword argument '{keyword}'")
 
 
 def check_operands(operands):
+    """Refuse anything but device arrays and scalars, as CuPy's arithmetic does."""
     for operand in operands:
         if type(operand) is not ndarray and not isinstance(operand, _SCALARS):
             raise TypeError(f"Unsupported type {type(operand)}")
 
 
 def _index(key, sources):
-    """Host index arrays are uploaded, and a mask synchronises, both without a word."""
+    """Return an index as NumPy should see it, and count what CuPy does silently.
+
+    CuPy uploads an index array that is on the host, and waits for the device to learn the size of a mask's result.
+    """
     parts = []
     for part in key if isinstance(key, tuple) else (key,):
         if isinstance(part, list | np.ndarray):
@@ -118,6 +123,8 @@ class _Pointer:
 
 
 class ndarray:
+    """A pretend device array: a NumPy array `_host`, and the `Allocation` that it shares with its views."""
+
     __slots__ = ("__weakref__", "_address", "_host", "_memory")
     __array_priority__ = 100
     __hash__ = None
@@ -245,6 +252,8 @@ def _check_transfer(host, device):
 
 
 def _method(name, offered):
+    """Return an array method that runs NumPy's, and accepts only the `offered` keywords."""
+
     def method(self, *args, **keywords):
         check_keywords(name, keywords, offered)
         return run(getattr(np.ndarray, name), (self, *args), keywords)
@@ -254,6 +263,8 @@ def _method(name, offered):
 
 
 def _operator(function, reflected=False, in_place=False):
+    """Return a special method, such as `__add__`, that applies `function` to device arrays and scalars."""
+
     def method(*operands):
         other = operands[-1]
         if type(other) is not ndarray and not isinstance(other, (*_SCALARS, np.ndarray, list, tuple)):
@@ -265,6 +276,7 @@ def _operator(function, reflected=False, in_place=False):
 
 
 def _complete_class():
+    """Give `ndarray` its attributes, the `METHODS`, its conversions and its operators."""
     for name in ("shape", "dtype", "size", "ndim", "nbytes", "itemsize", "strides"):
         setattr(ndarray, name, property(operator.attrgetter(f"_host.{name}")))
     for name, keywords in METHODS.items():

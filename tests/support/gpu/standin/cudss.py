@@ -38,7 +38,7 @@ class FactorizationInfo:
 
 
 class DirectSolver:
-    """Reads its operands where they lay when it was made. Its memory is freed only by `free`."""
+    """nvmath's solver. It keeps reading the arrays that it was made with, and only `free` releases its memory."""
 
     def __init__(self, a, b, *, options=None):
         if not (isinstance(a, spmatrix) and a.format == "csr" and type(b) is ndarray and b.flags.c_contiguous):

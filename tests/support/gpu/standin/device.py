@@ -17,6 +17,8 @@ class OutOfMemoryError(MemoryError):
 
 @dataclass
 class Counts:
+    """What was asked of the device over some stretch of a test."""
+
     launches: int = 0  # our kernels, and one for each array operation
     kernels: Counter = field(default_factory=Counter)  # launches of our kernels, by name
     programs: set = field(default_factory=set)  # what CUDA would compile: our sources, and each kind of array operation
@@ -59,6 +61,7 @@ class Device:
 
     @contextmanager
     def counting(self):
+        """Yield a fresh `Counts` that records until the context ends. Such contexts may nest."""
         self.recorders.append(Counts())
         try:
             yield self.recorders[-1]
@@ -70,6 +73,7 @@ class Device:
         return self.thread.device_id
 
     def launch(self, kernel=None, traffic=0, program=None):
+        """Count one launch: of our `kernel`, which moved `traffic` bytes, or else of an array operation."""
         for counts in self.recorders:
             counts.launches += 1
             if program:
@@ -79,7 +83,7 @@ class Device:
                 counts.traffic[kernel] += traffic
 
     def work_on_matrices(self, name, *arrays):
-        """Count an array operation by its operands and then its result."""
+        """Count the bytes, flops and pivots of an operation on matrices. `arrays` are its operands, then its result."""
         matrices = [array for array in arrays if getattr(array, "ndim", 0) == 2]
         if not matrices:
             return
@@ -96,7 +100,7 @@ class Device:
             counts.synchronisations += 1
 
     def land(self, transfers):
-        """Wait until this many transfers by `set` have ended."""
+        """Wait until this many transfers by `set` have ended, and check that no source changed while it was sent."""
         while self.landed < transfers:
             source, contents = self.in_flight.pop(0)
             self.landed += 1

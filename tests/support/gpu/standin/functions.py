@@ -48,6 +48,8 @@ SYNCHRONISING = {"flatnonzero", "nonzero", "unique", "bincount"}
 
 
 def _function(function, name, offered, check):
+    """Return a NumPy function for device arrays. It accepts the `offered` keywords, and what `check` lets pass."""
+
     def call(*args, **keywords):
         check_keywords(name, keywords, offered)
         check(args)
@@ -84,6 +86,7 @@ def empty_like(prototype, dtype=None):
 
 
 def asarray(a, dtype=None, order=None):
+    """Return a device array, counting an upload if the data is on the host."""
     if type(a) is not ndarray and hasattr(a, "__cuda_array_interface__"):
         shared = np.asarray(SimpleNamespace(__array_interface__=a.__cuda_array_interface__, owner=a))
         a = ndarray(shared, SimpleNamespace(owner=shared, device_id=Device.active.current_id))
@@ -150,6 +153,7 @@ def _maximum_at(a, indices, b):
 
 
 def cupy_names():
+    """Return the contents of the module `cupy`."""
     names = {name: getattr(np, name) for name in CONSTANTS.split()}
     for table, check in (
         (dict.fromkeys(UFUNCS.split(), "out dtype"), check_operands),
@@ -163,5 +167,6 @@ def cupy_names():
 
 
 def linalg_names():
+    """Return the contents of the module `cupy.linalg`."""
     names = {name: _function(getattr(np.linalg, name), name, LINALG[name].split(), _check_first) for name in LINALG}
     return names | {"cholesky": cholesky, "LinAlgError": np.linalg.LinAlgError}

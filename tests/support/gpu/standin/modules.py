@@ -43,6 +43,7 @@ _NVMATH = {
 
 
 def _assemble(packages):
+    """Return a module for each dotted name in `packages`, with the given contents and linked to its parent."""
     modules = {}
     for name, contents in packages.items():
         module = modules[name] = ModuleType(name)
@@ -57,11 +58,13 @@ MODULES = _assemble(_CONTENTS)
 
 
 def _remove(packages):
+    """Take these packages and their submodules out of `sys.modules`, and return them."""
     return {name: sys.modules.pop(name) for name in list(sys.modules) if name.partition(".")[0] in packages}
 
 
 @contextmanager
 def _in_place(modules):
+    """Put these modules in `sys.modules` in place of the real ones, and make gpusocp load its back ends again."""
     packages = {name.partition(".")[0] for name in modules}
     real = _remove(packages)
     sys.modules.update(modules)

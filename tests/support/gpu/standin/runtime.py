@@ -20,6 +20,7 @@ def _gpu():
 
 
 def _pointer(value, dtype, where):
+    """Return the address of a kernel's array argument, after checking its type, layout and device."""
     if value is None:
         return 0
     if type(value) is not ndarray or value._host.dtype != dtype:
@@ -32,6 +33,7 @@ def _pointer(value, dtype, where):
 
 
 def _scalar(value, dtype, where):
+    """Return a kernel's scalar argument, after checking that it has exactly the parameter's type."""
     given = value.dtype if isinstance(value, np.generic) else _SCALAR_TYPES.get(type(value))
     if given is None or given != dtype:
         raise TypeError(f"{where} must be a scalar {dtype}, not {type(value)}")

@@ -8,6 +8,8 @@ from .device import Device
 
 
 class spmatrix:
+    """The base of the sparse classes. Each operation copies the arrays to SciPy and stores the result on the device."""
+
     # The package knows a device matrix by the module of its class.
     __module__ = "cupyx.scipy.sparse"
     __array_priority__ = 101
@@ -24,6 +26,7 @@ class spmatrix:
             Device.active.upload(self._bytes)
 
     def _share(self, data, indices, indptr, shape):
+        """Keep the caller's arrays without copying them, as CuPy does when it is given (data, indices, indptr)."""
         if not all(type(part) is ndarray and part.ndim == 1 for part in (data, indices, indptr)):
             raise ValueError("data, indices, and indptr must be 1-D cupy arrays")
         if len(data) != len(indices) or len(indptr) != shape[self.format == "csc"] + 1:
@@ -55,7 +58,7 @@ class spmatrix:
 
     @property
     def _host(self):
-        """A library given a malformed matrix reads out of bounds, so that is an error of the caller's."""
+        """Return a SciPy copy. It raises on a malformed matrix, from which a GPU library would read out of bounds."""
         data, *pattern = (unwrap(getattr(self, name), []).copy() for name in self._parts)
         matrix = getattr(sp, type(self).__name__)(
             (data, pattern) if self.format == "coo" else (data, *pattern), self.shape
