@@ -1,1 +1,1 @@
-"""The NumPy back end: the reference for the other two."""
+"""The NumPy back end. Its kernels are the reference for those of Numba and CuPy, and their docstrings the formulas."""

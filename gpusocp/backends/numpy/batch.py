@@ -1,148 +1,223 @@
-"""A back end's kernels for a batch of small problems, in array code: the reference for the other back ends.
+"""The kernels for a batch of small problems with the same cones, in array code: the reference for the other back ends.
 
-A vector has a column for each problem, so that code written for one vector serves the batch. A number is a host array
-with an entry for each problem. Matrices are stacked along a last axis too, of length 1 if all problems share one.
+The batch's interior phase runs the code of a single solve on these kernels. A vector has the shape (size, n_problems),
+a value for each block (n_blocks, n_problems), and a number is a host array of shape (n_problems,). A stack of matrices
+has the shape (rows, columns, n_problems), with a last axis of length 1 if all problems share one matrix. The Numba and
+CuPy classes inherit from these, so the methods that they do not override also run on a GPU, through `backend.xp`.
+
+A vector has `n_linear` linear entries, the first `free` of them unconstrained, and then second-order cones. A block is
+one linear entry or one cone, and on a cone w = (w₀, wₜ) has the head w₀ and the tail wₜ. A `SpectralMatrix` M, such as
+the Jacobian V of the projection Π, is `eig_mid` on a linear entry. On a cone it has the eigenvalues `eig_plus` and
+`eig_minus` along (1, ±zₜ/‖zₜ‖)/√2, for z = `tail_vector`, and `eig_mid` on the rest. From v₀ and zₜ'vₜ,
+`spectral_factors` returns the (p₀, c) for which Mv = (p₀, eig_mid·vₜ + c·zₜ).
 """
 
 from __future__ import annotations
 
 from functools import cached_property
-from typing import Any
+from typing import cast
 
 import numpy as np
 from scipy.linalg import lapack
 
-from ..aliases import Array, Solve, WeightedSum
-from ..batch_scalars import to_backend_scalar
+from ..aliases import Array, HostArray, Solve, WeightedSum
+from ..batch_scalars import BatchScalar, to_backend_scalar
 from ..cone_layout import ConeLayout
 from ..nonsymmetric.cones import MixedCones
 from ..protocol import Backend, ConeKernels
 from ..spectral import InteriorKernels, SpectralMatrix
 from ..unfused import unfused_sum
 from .cones import per_block_fields, spectral_factors
-from .interior import NumpyInterior
+from .interior import NumpyInterior, inverse_norms
 
 
 class BatchCones(ConeKernels):
+    """The cone kernels for vectors with a column for each problem."""
+
     @cached_property
-    def _cone_of_entry(self) -> Array:
+    def _cone_of_row(self) -> Array:
+        """The index of the cone of each entry after the linear ones, shape (size − n_linear,)."""
         return self.block_of_row[self.n_linear :] - self.n_linear
 
     @cached_property
-    def _tails(self) -> Array:
-        """A row for each second-order cone, which marks its tail among the entries of all such cones."""
-        marks = np.repeat(np.eye(len(self.sizes)), self.sizes, axis=1)
-        marks[:, self.starts[:-1] - self.n_linear] = 0.0
-        return self.backend.asarray(marks)
+    def _tail_mask(self) -> Array:
+        """The 0/1 matrix of shape (n_cones, size − n_linear) whose row k marks the tail of cone k.
+
+        The problems are small, so it is dense, and the sums over all tails of all problems are one matrix product.
+        """
+        mask = np.repeat(np.eye(len(self.sizes)), self.sizes, axis=1)
+        mask[:, self.starts[:-1] - self.n_linear] = 0.0
+        return self.backend.asarray(mask)
 
     def tail_dots(self, u: Array, v: Array) -> Array:
+        """Return uₜ'vₜ for each block and problem, shape (n_blocks, n_problems). It is 0 on linear entries."""
         dots = self.backend.xp.zeros((self.n_blocks, u.shape[1]))
         if len(self.sizes):
-            dots[self.n_linear :] = self._tails @ (u[self.n_linear :] * v[self.n_linear :])
+            dots[self.n_linear :] = self._tail_mask @ (u[self.n_linear :] * v[self.n_linear :])
         return dots
 
     def apply(self, matrix: SpectralMatrix, v: Array, out: Array) -> None:
-        linear, heads = self.n_linear, self.heads[self.n_linear :]
+        """Write each problem's Mv to `out`: eig_mid·v everywhere, and then on each cone c·zₜ is added and p₀ set."""
+        n_linear = self.n_linear
+        heads = self.heads[n_linear:]
         self.backend.xp.multiply(matrix.eig_mid[self.block_of_row], v, out=out)
         if len(self.sizes):
-            along = self._tails @ (matrix.tail_vector[linear:] * v[linear:])
-            head, on_axis = spectral_factors([field[linear:] for field in per_block_fields(matrix)], v[heads], along)
-            out[linear:] += on_axis[self._cone_of_entry] * matrix.tail_vector[linear:]
+            tail_dots = self._tail_mask @ (matrix.tail_vector[n_linear:] * v[n_linear:])
+            fields = [field[n_linear:] for field in per_block_fields(matrix)]
+            head, tail_factor = spectral_factors(fields, v[heads], tail_dots)
+            out[n_linear:] += tail_factor[self._cone_of_row] * matrix.tail_vector[n_linear:]
             out[heads] = head
 
     def project(self, w: Array, out: Array, jacobian: SpectralMatrix | None = None, scale: float = 1.0) -> None:
-        xp, head = self.backend.xp, w[self.heads]
-        norm = xp.sqrt(self.tail_dots(w, w))
-        is_inside, half_sum = head > norm, 0.5 * xp.maximum(head + norm, 0.0)
+        """Write Π(w) to `out`, and scale·V to `jacobian` if one is given. Its `tail_vector` must be `w`.
+
+        With r = ‖wₜ‖, Π(w) = w if w₀ > r. Otherwise Π(w) = (p₀, c·wₜ) with p₀ = ½·max(w₀ + r, 0) and c = p₀/r. V has
+        (eig_mid, eig_plus, eig_minus) = (1, 1, 1) in the first case, and else (c, 1, 0), or 0 where c = 0 (Lemma 2.2
+        and Proposition 2.3 of Liang, Sun and Toh). A nonnegative entry is treated as a cone with r = 0, and a free
+        entry as one that is always in the first case.
+        """
+        xp = self.backend.xp
+        head = w[self.heads]
+        tail_norm = xp.sqrt(self.tail_dots(w, w))
+        is_inside = head > tail_norm
         is_inside[: self.free] = True
-        inverse_tail_norm = (norm > 0) / xp.maximum(norm, 1e-300)
-        factor = xp.where(is_inside, 1.0, half_sum * inverse_tail_norm)
-        xp.multiply(factor[self.block_of_row], w, out=out)
+        half_sum = 0.5 * xp.maximum(head + tail_norm, 0.0)
+        inverse_tail_norm = inverse_norms(xp, tail_norm)
+        tail_factor = xp.where(is_inside, 1.0, half_sum * inverse_tail_norm)
+        xp.multiply(tail_factor[self.block_of_row], w, out=out)
         out[self.heads] = xp.where(is_inside, head, half_sum)
         if jacobian is not None:
-            values = scale * factor, scale * (factor > 0), scale * is_inside, inverse_tail_norm
-            for field, value in zip(per_block_fields(jacobian), values, strict=True):
-                field[...] = value
+            jacobian.eig_mid[...] = scale * tail_factor
+            jacobian.eig_plus[...] = scale * (tail_factor > 0)
+            jacobian.eig_minus[...] = scale * is_inside
+            jacobian.inverse_tail_norm[...] = inverse_tail_norm
 
     def broadcast_block_max(self, sizes: Array) -> Array:
-        largest = sizes[self.heads]
+        """Replace each entry of a nonnegative array, shape (size, n_problems), by the largest entry in its block."""
+        block_maxima = sizes[self.heads]
         if len(self.sizes):
-            tails = (self._tails[:, :, None] * sizes[self.n_linear :]).max(axis=1)
-            largest[self.n_linear :] = self.backend.xp.maximum(largest[self.n_linear :], tails)
-        return largest[self.block_of_row]
+            tail_maxima = (self._tail_mask[:, :, None] * sizes[self.n_linear :]).max(axis=1)
+            block_maxima[self.n_linear :] = self.backend.xp.maximum(block_maxima[self.n_linear :], tail_maxima)
+        return block_maxima[self.block_of_row]
 
     def apply_stacked(self, matrix: SpectralMatrix, stack: Array) -> Array:
-        """Return each problem's matrix times its matrix of the stack, which has the problems along its first axis."""
-        linear, heads = self.n_linear, self.heads[self.n_linear :]
+        """Return M·B for each problem's M and dense B, shape (n_problems, size, k).
+
+        Unlike other arrays here, `stack` has the problems along its first axis, as `@` needs: its shape is
+        (n_problems, size, k), or (1, size, k) for a shared B. The formula is that of `apply`, on each column of B.
+        """
+        n_linear = self.n_linear
+        heads = self.heads[n_linear:]
         out = matrix.eig_mid[self.block_of_row].T[:, :, None] * stack
         if len(self.sizes):
-            axes = self._tails * matrix.tail_vector[linear:].T[:, None]
-            fields = [field[linear:].T[:, :, None] for field in per_block_fields(matrix)]
-            out[:, heads], on_axis = spectral_factors(fields, stack[:, heads], axes @ stack[:, linear:])
-            out[:, linear:] += axes.transpose(0, 2, 1) @ on_axis
+            # Each cone's zₜ as a row that is 0 outside its tail, shape (n_problems, n_cones, size − n_linear).
+            tails = self._tail_mask * matrix.tail_vector[n_linear:].T[:, None]
+            fields = [field[n_linear:].T[:, :, None] for field in per_block_fields(matrix)]
+            out[:, heads], tail_factor = spectral_factors(fields, stack[:, heads], tails @ stack[:, n_linear:])
+            out[:, n_linear:] += tails.transpose(0, 2, 1) @ tail_factor
         return out
 
 
 class NumpyBatch:
-    """Stands in for `backend` wherever the algorithm needs only cones, sums and inner products."""
+    """Takes the place of a `Backend` in a batch, where the algorithm needs only cones, sums and inner products.
+
+    It adds `product` and `factor`, for the stacked matrices of the problems.
+    """
 
     def __init__(self, backend: Backend) -> None:
-        self.name, self.xp, self.on_device = backend.name, backend.xp, backend.on_device
-        self.asarray, self.to_host, self.evaluate = backend.asarray, backend.to_host, backend.evaluate
+        """Take over from `backend` whatever works unchanged on arrays with a column for each problem."""
+        self.name = backend.name
+        self.xp = backend.xp
+        self.on_device = backend.on_device
+        self.asarray = backend.asarray
+        self.to_host = backend.to_host
+        self.evaluate = backend.evaluate
         self.map_nonsymmetric = backend.map_nonsymmetric
-        self._backend: Any = self
+        # This object as the `Backend` that its cones see. It implements the part of that protocol that they use.
+        self._backend = cast(Backend, self)
 
-    def cones(self, free: int, nonneg: int, sizes: np.ndarray) -> BatchCones:
+    def cones(self, free: int, nonneg: int, sizes: HostArray) -> BatchCones:
         return BatchCones(self._backend, free, nonneg, sizes)
 
     def mixed_cones(self, layout: ConeLayout) -> ConeKernels:
-        return MixedCones(self, layout)
+        return MixedCones(self._backend, layout)
 
     def interior_kernels(self, cones: ConeKernels) -> InteriorKernels:
         return NumpyInterior(cones)
 
     def linear_combinations(self, *sums: WeightedSum) -> list[Array]:
-        return [unfused_sum([(to_backend_scalar(self._backend, weight), v) for weight, v in terms]) for terms in sums]
+        """Return each Σ weight·vector as a new array. A weight is one number, or a host array with one per problem."""
+        totals = []
+        for terms in sums:
+            backend_terms = [(to_backend_scalar(self._backend, weight), vector) for weight, vector in terms]
+            totals.append(unfused_sum(backend_terms))
+        return totals
 
-    def dots(self, *pairs: tuple[Array, Array]) -> list[np.ndarray]:
+    def dots(self, *pairs: tuple[Array, Array]) -> list[HostArray]:
+        """Return, for each pair, every problem's inner product, shape (n_problems,)."""
         return [np.einsum("ij,ij->j", u, v) for u, v in pairs]
 
     def product(self, stack: Array, pattern: Array, v: Array, transposed: bool) -> Array:
-        """Return each problem's matrix, or its transpose, times its vector. All are 0 where `pattern` is False."""
+        """Return each problem's matrix of the stack, or its transpose, times its column of v.
+
+        `pattern`, of shape (rows, columns), is False where all the matrices are 0. Only the compiled kernels use it.
+        """
         if stack.shape[2] == 1:
-            return (stack[:, :, 0].T if transposed else stack[:, :, 0]) @ v
+            shared = stack[:, :, 0]
+            return (shared.T if transposed else shared) @ v
         return np.einsum("ijk,ik->jk" if transposed else "ijk,jk->ik", stack, v)
 
-    def factor(self, A: Array, P: Array | None, cones: BatchCones, jacobian: SpectralMatrix, shift: Any) -> Solve:
-        """Factor each [[P + shift·I + G'VG, E'], [E, −V⁻¹]], where E is the rows of A for the free entries, G the rest.
+    def factor(
+        self, A: Array, P: Array | None, cones: BatchCones, jacobian: SpectralMatrix, shift: BatchScalar
+    ) -> Solve:
+        """Factor each problem's Newton matrix, and return the solve for right-hand sides (n + free, n_problems).
 
-        Multiplied out, the huge weights of E would swamp all else. A singular problem gets a solution that is not
-        finite, and does not disturb the others.
+        A is the stack of constraint matrices, shape (size, n, ·), and P that of the objectives' Hessians, (n, n, ·).
+        With E the rows of A for the free entries, which are equalities, and G the other rows, the matrix is
+
+            [ P + shift·I + G'V_G·G    E'     ]
+            [ E                        −V_E⁻¹ ]
+
+        where V_E and V_G are the parts of V = `jacobian` on those rows. E is kept apart since V_E is huge, so that
+        E'V_E·E would swamp all else. A singular problem gets a solution that is not finite, and disturbs no other.
         """
-        xp, free, order, count = self.xp, cones.free, A.shape[1], jacobian.eig_mid.shape[1]
+        xp = self.xp
+        free = cones.free
+        n = A.shape[1]
+        n_problems = jacobian.eig_mid.shape[1]
         A = xp.ascontiguousarray(A.transpose(2, 0, 1))
-        roots = jacobian.map(xp.sqrt)
-        rows = cones.apply_stacked(roots, A)[:, free:]
-        matrices = xp.zeros((count, order + free, order + free))
-        gram = rows.transpose(0, 2, 1) @ rows
-        matrices[:, :order, :order] = gram if P is None else gram + P.T
-        matrices[:, order:, :order] = A[:, :free]
-        matrices[:, :order, order:] = A[:, :free].transpose(0, 2, 1)
-        diagonals = matrices.reshape(count, -1)[:, :: order + free + 1].T
-        diagonals[:order] += to_backend_scalar(self._backend, shift)
-        diagonals[order:] = -1.0 / jacobian.eig_mid[:free]
+        weighted_rows = cones.apply_stacked(jacobian.map(xp.sqrt), A)[:, free:]  # V_G^½·G
+        matrices = xp.zeros((n_problems, n + free, n + free))
+        gram = weighted_rows.transpose(0, 2, 1) @ weighted_rows
+        matrices[:, :n, :n] = gram if P is None else gram + P.T
+        matrices[:, n:, :n] = A[:, :free]
+        matrices[:, :n, n:] = A[:, :free].transpose(0, 2, 1)
+        # A view of the matrices' diagonals, shape (n + free, n_problems).
+        diagonals = matrices.reshape(n_problems, -1)[:, :: n + free + 1].T
+        diagonals[:n] += to_backend_scalar(self._backend, shift)
+        diagonals[n:] = -1.0 / jacobian.eig_mid[:free]
         return self._lu(matrices)
 
     def _lu(self, matrices: Array) -> Solve:
-        """Factor symmetric matrices with row exchanges, overwriting them."""
+        """Factor symmetric matrices, shape (n_problems, order, order), by LU with row exchanges, overwriting them.
+
+        LAPACK factors one problem at a time. The solve that is returned takes right-hand sides of shape
+        (order, n_problems), and substitutes in all the problems at once.
+        """
+        n_problems = len(matrices)
+        problems = np.arange(n_problems)
+        # In problem k, LAPACK exchanged row i with row pivots[i, k].
         pivots = np.array([lapack.dgetrf(matrix.T, overwrite_a=True)[1] for matrix in matrices]).T
-        factors, problems = np.ascontiguousarray(matrices.T), np.arange(len(matrices))
-        sources = np.repeat(np.arange(len(pivots))[:, None], len(matrices), axis=1)
+        # factors[:, :, k] holds problem k's L below the diagonal, with the unit diagonal implied, and U from it on.
+        factors = np.ascontiguousarray(matrices.T)
+        # Replaying the exchanges gives each problem's permutation, which applies them to a vector in one gather.
+        permutation = np.repeat(np.arange(len(pivots))[:, None], n_problems, axis=1)
         for row, partners in enumerate(pivots):
-            sources[row], sources[partners, problems] = sources[partners, problems], sources[row].copy()
+            permutation[row], permutation[partners, problems] = permutation[partners, problems], permutation[row].copy()
 
         def solve(rhs: Array) -> Array:
-            x = rhs[sources, problems]
+            """Permute the rows, then substitute forwards with L and backwards with U."""
+            x = rhs[permutation, problems]
             for row in range(1, len(x)):
                 x[row] -= np.einsum("ij,ij->j", factors[row, :row], x[:row])
             for row in reversed(range(len(x))):

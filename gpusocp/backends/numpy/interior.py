@@ -1,82 +1,145 @@
-"""The interior phase's cone kernels in array code: the reference for the other back ends.
+"""The Nesterov-Todd scaling and the cone algebra of an interior-point step: the reference for the other back ends.
 
-Every operator of the Jordan algebra has the form of V, so `apply` does all the products. Nothing here depends on
-the arrays being vectors, so cones whose kernels take a column for each of several problems can use it too.
+The interior phase calls these kernels on a slack s and a multiplier y inside a product of linear entries and
+second-order cones. A block is one linear entry or one cone. On a cone v = (v₀, vₜ) has the head v₀, the tail vₜ, the
+eigenvalues v± = v₀ ± ‖vₜ‖ and the determinant det v = v₊v₋. The Jordan product is u∘v = (u'v, u₀vₜ + v₀uₜ), and its
+identity is e = (1, 0). A nonnegative entry is a cone without a tail. Free entries have no barrier, so every matrix and
+result is 0 on them.
+
+Every matrix here is a `SpectralMatrix`, which `cones.apply` multiplies by. On each cone it has the eigenvalues
+`eig_plus` and `eig_minus` along (1, ±ω)/√2, where ω is the unit tail of its `tail_vector`, and `eig_mid` on the rest.
+
+A vector has the shape (size,) and a value for each block the shape (n_blocks,). Indexing by `cones.heads` takes each
+block's head from a vector, and indexing by `cones.block_of_row` spreads each block's value over its entries. Batches,
+on any back end, use this code too, with a last axis that has a column for each problem.
 """
 
 from __future__ import annotations
+
+from types import ModuleType
 
 from ..aliases import Array
 from ..protocol import ConeKernels
 from ..spectral import NesterovToddScaling, SpectralMatrix
 
+# A norm is raised to this before it divides, which avoids a division by 0 and leaves any other result finite.
+MIN_DIVISOR = 1e-300
+
+
+def inverse_norms(xp: ModuleType, norms: Array) -> Array:
+    """Return 1/norms, with 0 for a norm of 0. It avoids `where=`, which CuPy's ufuncs lack."""
+    return (norms > 0) / xp.maximum(norms, MIN_DIVISOR)
+
 
 class NumpyInterior:
+    """The `InteriorKernels` in array code, built on the `apply` and `tail_dots` of any back end's cone kernels."""
+
     def __init__(self, cones: ConeKernels) -> None:
-        self._cones, self._xp = cones, cones.backend.xp
+        self._cones = cones
+        self._xp = cones.backend.xp
 
     def _times(self, matrix: SpectralMatrix, v: Array) -> Array:
         out = self._xp.empty(v.shape)
         self._cones.apply(matrix, v, out)
         return out
 
-    def _norms(self, v: Array) -> Array:
+    def _tail_norms(self, v: Array) -> Array:
         return self._xp.sqrt(self._cones.tail_dots(v, v))
 
-    def _reciprocal(self, norms: Array) -> Array:
-        return (norms > 0) / self._xp.maximum(norms, 1e-300)
-
     def _inverse(self, values: Array) -> Array:
-        """Free entries have no barrier, so every operator is 0 on them."""
-        inverse, free = self._xp.zeros(values.shape), self._cones.free
+        """Return 1/values for each block, with 0 on the free entries."""
+        free = self._cones.free
+        inverse = self._xp.zeros(values.shape)
         self._xp.reciprocal(values[free:], out=inverse[free:])
         return inverse
 
-    def _quotient(self, scaling: NesterovToddScaling) -> SpectralMatrix:
-        """Return the inverse of the Jordan product with λ."""
-        head, norms = scaling.point[self._cones.heads], scaling.point_norms
-        eig_mid, eig_plus, eig_minus = map(self._inverse, (head, head + norms, head - norms))
-        return SpectralMatrix(eig_mid, eig_plus, eig_minus, scaling.point, self._reciprocal(norms))
+    def _jordan_division(self, scaling: NesterovToddScaling) -> SpectralMatrix:
+        """Return the inverse of the map z ↦ λ∘z, for λ = `scaling.point`. Its eigenvalues are 1/λ₀, 1/λ₊ and 1/λ₋."""
+        head = scaling.point[self._cones.heads]
+        norms = scaling.point_norms
+        return SpectralMatrix(
+            eig_mid=self._inverse(head),
+            eig_plus=self._inverse(head + norms),
+            eig_minus=self._inverse(head - norms),
+            tail_vector=scaling.point,
+            inverse_tail_norm=inverse_norms(self._xp, norms),
+        )
+
+    def _sqrt_det(self, v: Array, head: Array) -> Array:
+        """Return √(det v) for each block, given v's heads. The product v₊v₋ cancels less than v₀² − ‖vₜ‖² would."""
+        norms = self._tail_norms(v)
+        return self._xp.sqrt((head + norms) * (head - norms))
 
     def nesterov_todd(self, s: Array, y: Array) -> NesterovToddScaling:
+        """Return the scaling W with Wy = W⁻¹s, the scaled point λ = Wy, and ‖λₜ‖.
+
+        On each cone let ŝ = s/√(det s) and ŷ = y/√(det y). The scaling point of determinant 1 is
+
+            w = (ŝ₀ + ŷ₀, ŝₜ − ŷₜ)/√(2 + 2ŝ'ŷ),   whose larger eigenvalue is w₊ = ‖wₜ‖ + √(1 + ‖wₜ‖²).
+
+        With η = (det s/det y)^¼, W has (eig_mid, eig_plus, eig_minus) = (η, η/w₊, η·w₊) for ω along ŷₜ − ŝₜ. On a
+        nonnegative entry this is W = √(s/y).
+        """
         cones = self._cones
-        s_head, y_head, s_norms, y_norms = s[cones.heads], y[cones.heads], self._norms(s), self._norms(y)
-        s_squares, y_squares = (s_head + s_norms) * (s_head - s_norms), (y_head + y_norms) * (y_head - y_norms)
-        s_size = self._xp.sqrt(s_squares)
-        s_scale, y_scale = self._inverse(s_size), self._inverse(self._xp.sqrt(y_squares))
-        # This sign gives W⁻² the order upper ≥ bulk ≥ lower that V has, on which the sparse assembly relies.
-        tail_vector = y * y_scale[cones.block_of_row] - s * s_scale[cones.block_of_row]
-        norms, cosine = self._norms(tail_vector), (s_head * y_head + cones.tail_dots(s, y)) * s_scale * y_scale
-        tail = norms / self._xp.sqrt(2.0 + 2.0 * cosine)
-        stretch, eig_mid = tail + self._xp.sqrt(1.0 + tail * tail), self._xp.sqrt(s_size * y_scale)
-        W = SpectralMatrix(eig_mid, eig_mid / stretch, eig_mid * stretch, tail_vector, self._reciprocal(norms))
+        xp = self._xp
+        s_head = s[cones.heads]
+        y_head = y[cones.heads]
+        s_sqrt_det = self._sqrt_det(s, s_head)
+        s_normaliser = self._inverse(s_sqrt_det)
+        y_normaliser = self._inverse(self._sqrt_det(y, y_head))
+        # With ω along −wₜ, W⁻² has eig_plus ≥ eig_mid ≥ eig_minus, as the projection's Jacobian has. The assembly of a
+        # sparse Newton matrix relies on that order.
+        tail_vector = y * y_normaliser[cones.block_of_row] - s * s_normaliser[cones.block_of_row]
+        norms = self._tail_norms(tail_vector)
+        normalised_dot = (s_head * y_head + cones.tail_dots(s, y)) * s_normaliser * y_normaliser
+        w_tail_norm = norms / xp.sqrt(2.0 + 2.0 * normalised_dot)
+        w_plus = w_tail_norm + xp.sqrt(1.0 + w_tail_norm * w_tail_norm)
+        eta = xp.sqrt(s_sqrt_det * y_normaliser)
+        W = SpectralMatrix(eta, eta / w_plus, eta * w_plus, tail_vector, inverse_norms(xp, norms))
         point = self._times(W, y)
-        return NesterovToddScaling(W, point, self._norms(point))
+        return NesterovToddScaling(W, point, self._tail_norms(point))
 
     def scale_step(self, scaling: NesterovToddScaling, ds: Array, dy: Array) -> tuple[Array, Array, Array]:
-        W, quotient = scaling.W, self._quotient(scaling)
-        inverse = W.map(self._inverse)
-        scaled_s, scaled_y = self._times(inverse, ds), self._times(W, dy)
-        # The automorphism of the cones that takes λ to the identity.
-        normaliser = quotient._replace(eig_mid=self._xp.sqrt(quotient.eig_plus * quotient.eig_minus))
-        first, second = self._times(normaliser, scaled_s), self._times(normaliser, scaled_y)
-        heads = self._cones.heads
-        return (
-            scaled_s,
-            scaled_y,
-            self._xp.maximum(self._norms(first) - first[heads], self._norms(second) - second[heads]),
-        )
+        """Return W⁻¹ds, W·dy, and each block's 1/α for the longest step α from λ along either that stays in the cone.
+
+        The automorphism Q with the eigenvalues 1/√(λ₊λ₋), 1/λ₊ and 1/λ₋ takes λ to e. So λ + α·d is in the cone while
+        e + α·Qd is, which gives 1/α = ‖(Qd)ₜ‖ − (Qd)₀. That is at most 0 where no step leaves the cone.
+        """
+        W = scaling.W
+        scaled_ds = self._times(W.map(self._inverse), ds)
+        scaled_dy = self._times(W, dy)
+        division = self._jordan_division(scaling)
+        Q = division._replace(eig_mid=self._xp.sqrt(division.eig_plus * division.eig_minus))
+
+        def inverse_max_step(direction: Array) -> Array:
+            from_identity = self._times(Q, direction)
+            return self._tail_norms(from_identity) - from_identity[self._cones.heads]
+
+        return scaled_ds, scaled_dy, self._xp.maximum(inverse_max_step(scaled_ds), inverse_max_step(scaled_dy))
 
     def centring_correction(
         self, scaling: NesterovToddScaling, u: Array, v: Array, goal: Array | float, spread: float = 1.0
     ) -> Array:
+        """Return Wz with λ∘z = c, where c is the change that moves the eigenvalues of p = u∘v towards `goal`.
+
+        c has the eigenvectors of p and the eigenvalues c± = clip(p±, goal/spread, goal·spread) − p±, so that
+        c = (½(c₊ + c₋), ½(c₊ − c₋)·pₜ/‖pₜ‖). With `spread` = 1 that is goal·e − p, for Mehrotra's corrector. A larger
+        `spread` gives Gondzio's centrality corrector, which also keeps c± ≥ −goal·spread so that a few huge products
+        do not dominate the step. `goal` is one number, or one for each block.
+        """
         cones = self._cones
-        u_head, v_head = u[cones.heads], v[cones.heads]
-        push = u_head[cones.block_of_row] * v + v_head[cones.block_of_row] * u
-        head, norms = u_head * v_head + cones.tail_dots(u, v), self._norms(push)
-        products = self._xp.stack((head + norms, head - norms))
-        moves = self._xp.minimum(self._xp.maximum(products, goal / spread), goal * spread) - products
-        upper, lower = self._xp.maximum(moves, -goal * spread) if spread > 1.0 else moves
-        push *= (0.5 * (upper - lower) * self._reciprocal(norms))[cones.block_of_row]
-        push[cones.heads] = 0.5 * (upper + lower)
-        return self._times(scaling.W, self._times(self._quotient(scaling), push))
+        xp = self._xp
+        u_head = u[cones.heads]
+        v_head = v[cones.heads]
+        # This vector starts with the tails of p, and is turned into c in place.
+        change = u_head[cones.block_of_row] * v + v_head[cones.block_of_row] * u
+        product_head = u_head * v_head + cones.tail_dots(u, v)
+        product_norms = self._tail_norms(change)
+        eigenvalues = xp.stack((product_head + product_norms, product_head - product_norms))
+        moves = xp.minimum(xp.maximum(eigenvalues, goal / spread), goal * spread) - eigenvalues
+        if spread > 1.0:
+            moves = xp.maximum(moves, -goal * spread)
+        move_plus, move_minus = moves
+        change *= (0.5 * (move_plus - move_minus) * inverse_norms(xp, product_norms))[cones.block_of_row]
+        change[cones.heads] = 0.5 * (move_plus + move_minus)
+        return self._times(scaling.W, self._times(self._jordan_division(scaling), change))

@@ -1,4 +1,8 @@
-"""A dense or sparse matrix, by NumPy and SciPy."""
+"""A dense or sparse matrix A on the host, as `NumpyBackend.matrix` returns it: the reference for the other back ends.
+
+The operators call these kernels for products, and equilibration calls them to measure and scale a sparse A. With A of
+shape (m, n), `left` is a row scaling of shape (m,) and `right` a column scaling of shape (n,).
+"""
 
 from __future__ import annotations
 
@@ -8,15 +12,18 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ..aliases import Array
+from ..aliases import Array, HostArray
+from ..placement import SparseArray
 
 
-def entry_rows(matrix: sp.csr_array) -> np.ndarray:
-    """Return the row of each stored entry."""
+def entry_rows(matrix: sp.csr_array) -> HostArray:
+    """Return the row of each stored entry, shape (nnz,)."""
     return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
 
 
 class NumpyMatrix:
+    """The products Ax and A'y. The attribute `data` is A itself, a NumPy array or a SciPy sparse matrix."""
+
     def __init__(self, matrix: Any) -> None:
         self.data = matrix
         self.shape = matrix.shape
@@ -33,60 +40,80 @@ class NumpyMatrix:
 
 
 class NumpySparse(NumpyMatrix):
-    """The reference for `SparseKernels`."""
+    """The `SparseKernels` of a canonical (sorted, without duplicates) CSR or CSC matrix."""
 
     @cached_property
-    def csr(self) -> Any:
+    def csr(self) -> SparseArray:
+        """A in CSR format, which is `data` itself if that is CSR."""
         return self.data.tocsr()
 
     def transposed(self) -> NumpySparse:
+        """Return the kernels of A', stored as CSR."""
         return type(self)(self.data.T.tocsr())
 
     def row_maxima(self, left: Array, right: Array) -> Array:
+        """Return the largest magnitude in each row of diag(left)·A·diag(right)."""
         return self.maxima(left, right)[0]
 
     def maxima(self, left: Array, right: Array) -> tuple[Array, Array]:
-        sizes = np.abs(self._scaled_values(left, right))
-        rows, columns, filled = np.zeros(len(left)), np.zeros(len(right)), np.flatnonzero(np.diff(self.csr.indptr))
-        rows[filled] = np.maximum.reduceat(sizes, self.csr.indptr[filled])
-        np.maximum.at(columns, self.csr.indices, sizes)
-        return rows, columns
+        """Return the largest magnitude in each row and in each column of diag(left)·A·diag(right), or 0 if empty."""
+        magnitudes = np.abs(self._scaled_values(left, right))
+        row_maxima = np.zeros(len(left))
+        column_maxima = np.zeros(len(right))
+        # For an empty row `reduceat` would return the next row's first entry, so those rows are left out.
+        nonempty = np.flatnonzero(np.diff(self.csr.indptr))
+        row_maxima[nonempty] = np.maximum.reduceat(magnitudes, self.csr.indptr[nonempty])
+        np.maximum.at(column_maxima, self.csr.indices, magnitudes)
+        return row_maxima, column_maxima
 
     def _with_values(self, values: Array) -> sp.csr_array:
+        """Return the matrix that has the index arrays of `csr` and these values."""
         return sp.csr_array((values, self.csr.indices, self.csr.indptr), shape=self.shape)
 
     def row_sums(self, squares: bool) -> Array:
-        return self._with_values((np.square if squares else np.abs)(self.csr.data)) @ np.ones(self.shape[1])
+        """Return Σⱼ Aᵢⱼ² for each row if `squares`, and else Σⱼ |Aᵢⱼ|."""
+        values = np.square(self.csr.data) if squares else np.abs(self.csr.data)
+        return self._with_values(values) @ np.ones(self.shape[1])
 
     @cached_property
     def _column_nnz(self) -> Array:
         return np.bincount(self.csr.indices, minlength=self.shape[1])
 
     def column_nnz(self) -> Array:
+        """Return the number of stored entries in each column."""
         return self._column_nnz
 
     def entry_rows(self) -> Array:
+        """Return the row of each stored entry of `csr`."""
         return entry_rows(self.csr)
 
-    def _scaled_values(self, left: Array, right: Array, out: Array = None) -> Array:
+    def _scaled_values(self, left: Array, right: Array, out: Array | None = None) -> Array:
+        """Return the values of diag(left)·A·diag(right) in the order of `csr`, written to `out` if it is given."""
         values = np.multiply(self.csr.data, np.repeat(left, np.diff(self.csr.indptr)), out=out)
         values *= right[self.csr.indices]
         return values
 
     def scaled(self, left: Array, right: Array, spare: Any = None) -> NumpySparse:
-        return type(self)(self._with_values(self._scaled_values(left, right, spare and spare.data.data)))
+        """Return the kernels of diag(left)·A·diag(right), which shares A's index arrays.
 
-    def take_rows(self, rows: Array) -> Any:
+        `spare` is an earlier result of this method that is no longer needed. Its values are overwritten and reused.
+        """
+        buffer = None if spare is None else spare.data.data
+        return type(self)(self._with_values(self._scaled_values(left, right, buffer)))
+
+    def take_rows(self, rows: Array) -> SparseArray:
         return self.csr[rows]
 
-    def take_columns(self, columns: Array) -> Any:
+    def take_columns(self, columns: Array) -> SparseArray:
         return self.data[:, columns]
 
-    def matmat(self, other: Any) -> Any:
+    def matmat(self, other: Array | SparseArray) -> Any:
+        """Return A·other, which is dense if `other` is, and else a canonical sparse matrix."""
         product = self.csr @ other
         if sp.issparse(product):
             product.sum_duplicates()
         return product
 
-    def stacked_above(self, bottom: sp.csr_array) -> Any:
+    def stacked_above(self, bottom: sp.csr_array) -> SparseArray:
+        """Return the CSR matrix [A; bottom]."""
         return sp.vstack([self.csr, bottom], format="csr")

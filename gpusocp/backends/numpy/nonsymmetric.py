@@ -1,4 +1,9 @@
-"""Running a formula for one exponential or power cone on all of them, as array code."""
+"""Running a formula that is written for one exponential or power cone on all such cones, as array code.
+
+`gpusocp.backends.nonsymmetric` writes the mathematics of these cones once, as functions `formula(ops, *arguments)` of
+numbers and of 3-vectors held as tuples, with no branch on a number. Numba and CuPy compile them. Here each number is
+instead an array of shape (n_cones, n_columns), where the columns are the problems of a batch or a matrix's columns.
+"""
 
 from __future__ import annotations
 
@@ -12,47 +17,79 @@ from ..nonsymmetric.roots import MAX_STEPS, NO_STEP, bracketed_newton_step
 from ..operations import NumpyOperations
 
 # A formula has dozens of temporaries, which stay in cache if each has this many entries.
-RUN_ENTRIES = 8192
+CHUNK_ENTRIES = 8192
+# The state of a root search is x, the two ends of its bracket, and the lengths of its last two steps.
+_STATE_ROWS = 5
 
 
 class _NonsymmetricOperations(NumpyOperations):
-    exp, expm1, log, log1p = np.exp, np.expm1, np.log, np.log1p
+    """The `ops` of these formulas: those of any formula, exponentials and logarithms, and two kinds of loop."""
+
+    exp = np.exp
+    expm1 = np.expm1
+    log = np.log
+    log1p = np.log1p
 
     @staticmethod
-    def repeat(function: Callable[..., tuple], times: int, triples: tuple) -> tuple:
+    def repeat(function: Callable[..., tuple], times: int, vectors: tuple) -> tuple:
+        """Return the result of `vectors = function(ops, vectors)`, done this many times."""
         for _ in range(times):
-            triples = function(_NonsymmetricOperations, triples)
-        return triples
+            vectors = function(_NonsymmetricOperations, vectors)
+        return vectors
 
     @staticmethod
     def root(function: Callable[..., tuple], start: Array, low: Array, high: Array, constants: tuple) -> Array:
+        """Return, entry by entry, the x in [low, high] where f turns from negative to positive, or the nearer end.
+
+        `function(ops, x, constants)` returns f(x) and f'(x). From x = `start`, `bracketed_newton_step` takes a Newton
+        or bisection step and narrows the bracket. It marks convergence by making the bracket empty (high = low), and
+        such entries are dropped from further steps. `NO_STEP` is the length given to the steps before the first.
+        """
+        # The table has a column for each search. Its rows are the search's state, and then the constants.
         table = np.array(np.broadcast_arrays(start, low, high, NO_STEP, NO_STEP, *constants))
-        roots, table = table[0].copy(), table.reshape(len(table), -1)
-        places = np.arange(roots.size)
+        roots = table[0].copy()
+        table = table.reshape(len(table), -1)
+        unfinished = np.arange(roots.size)
         for _ in range(MAX_STEPS):
-            if not (is_open := table[1] < table[2]).all():
-                places, table = places[is_open], table[:, is_open]
-            if not len(places):
+            has_bracket = table[1] < table[2]
+            if not has_bracket.all():
+                unfinished = unfinished[has_bracket]
+                table = table[:, has_bracket]
+            if not len(unfinished):
                 break
-            value, slope = function(_NonsymmetricOperations, table[0], tuple(table[5:]))
-            table[:5] = bracketed_newton_step(_NonsymmetricOperations, value, slope, tuple(table[:5].copy()))
-            roots.reshape(-1)[places] = table[0]
+            value, derivative = function(_NonsymmetricOperations, table[0], tuple(table[_STATE_ROWS:]))
+            # The step returns some of its input rows in new positions, so it is given a copy.
+            state = tuple(table[:_STATE_ROWS].copy())
+            table[:_STATE_ROWS] = bracketed_newton_step(_NonsymmetricOperations, value, derivative, state)
+            roots.reshape(-1)[unfinished] = table[0]
         return roots
 
 
-def _part(value: Any, run: slice) -> Any:
-    if not isinstance(value, np.ndarray):
-        return value
-    return tuple(value[run].transpose(1, 0, 2).copy()) if value.ndim == 3 else value[run]
+def _chunk_of(argument: Any, cones: slice) -> Any:
+    """Return an argument for a range of cones. An array of 3-vectors becomes a tuple of three contiguous arrays."""
+    if not isinstance(argument, np.ndarray):
+        return argument
+    if argument.ndim == 3:
+        return tuple(argument[cones].transpose(1, 0, 2).copy())
+    return argument[cones]
 
 
 def map_nonsymmetric(formula: Formula, arguments: Sequence[Any], outputs: Sequence[Array]) -> None:
-    count, length = len(outputs[0]), max(RUN_ENTRIES // max(outputs[0].shape[-1], 1), 1)
-    for run in (slice(first, first + length) for first in range(0, count, length)):
-        with np.errstate(all="ignore"):  # both sides of each choice are computed
-            results = formula(_NonsymmetricOperations, *(_part(value, run) for value in arguments))
+    """Write the results of formula(ops, *arguments) to `outputs`, for a chunk of the cones at a time.
+
+    An array has the shape (n_cones, 3, n_columns) if it holds a 3-vector for each cone, and (n_cones, n_columns) if it
+    holds a number. An argument may have one column that stands for all. One that is no array is passed on as it is.
+    """
+    n_cones = len(outputs[0])
+    n_columns = max(outputs[0].shape[-1], 1)
+    cones_per_chunk = max(CHUNK_ENTRIES // n_columns, 1)
+    for first in range(0, n_cones, cones_per_chunk):
+        cones = slice(first, first + cones_per_chunk)
+        # `ops.where` computes both of its alternatives, and the one that is discarded may overflow or be NaN.
+        with np.errstate(all="ignore"):
+            results = formula(_NonsymmetricOperations, *(_chunk_of(argument, cones) for argument in arguments))
         for out, result in zip(outputs, results, strict=True):
             if out.ndim == 3:
-                out[run, 0], out[run, 1], out[run, 2] = result
+                out[cones, 0], out[cones, 1], out[cones, 2] = result
             else:
-                out[run] = result
+                out[cones] = result
