@@ -1,4 +1,4 @@
-"""Finding a back end's kernels for a batch. `numpy/batch.py` describes them."""
+"""Finding a back end's kernels for a batch of many small problems. `numpy/batch.py` describes those kernels."""
 
 from __future__ import annotations
 
@@ -8,7 +8,11 @@ from .numpy.batch import NumpyBatch
 
 
 def batch_backend(backend: Any) -> Any:
-    """Return what stands in for a back end when each vector has a column for each problem."""
+    """Return the `NumpyBatch`, or its subclass for this `Backend`, whose vectors have a column for each problem.
+
+    The result implements only part of `Backend`, but is passed wherever the interior phase takes one, so it is not
+    typed. The imports are late because Numba and CuPy are optional.
+    """
     if backend.name == "cupy":
         from .cupy.batch import CupyBatch
 

@@ -1,4 +1,8 @@
-"""Compiling kernels: whether it is still to be done, telling the user, and keeping it out of time limits."""
+"""Bookkeeping for the compilation of kernels, which Numba and CuPy do on first use.
+
+`selection` asks whether Numba's kernels are in its disk cache already. The back ends compile inside the context
+`compiling`, whose time is left out of time limits, and call `announce` to tell the user why nothing seems to happen.
+"""
 
 from __future__ import annotations
 
@@ -13,10 +17,11 @@ from weakref import WeakSet
 from .. import progress
 
 NOTICE = "gpusocp: compiling kernels, which takes some seconds. They are kept for later runs."
-_KERNELS = Path(os.path.abspath(__file__)).parent / "numba"
+_KERNEL_FOLDER = Path(os.path.abspath(__file__)).parent / "numba"
 
 
 def _user_cache() -> Path:
+    """Return the folder that Numba falls back on, on this platform, when it cannot write beside the sources."""
     if sys.platform == "win32":
         return Path(os.environ.get("LOCALAPPDATA", ""), "numba", "Cache")
     if sys.platform == "darwin":
@@ -25,15 +30,21 @@ def _user_cache() -> Path:
 
 
 def numba_cache_folders() -> list[Path]:
-    """Return where Numba keeps our kernels, without importing it. It takes the first folder that it can write to."""
-    own = f"{_KERNELS.name}_{hashlib.sha1(str(_KERNELS).encode(), usedforsecurity=False).hexdigest()}"
-    if chosen := os.environ.get("NUMBA_CACHE_DIR"):
-        return [Path(chosen, own)]
-    return [_KERNELS / "__pycache__", _user_cache() / own]
+    """Return the folders where Numba may cache our kernels. It takes the first one that it can write to.
+
+    This repeats Numba's own rules, so that Numba need not be imported. In a shared cache, the subfolder for some
+    sources is named by their folder's name and the SHA-1 of its path.
+    """
+    path_hash = hashlib.sha1(str(_KERNEL_FOLDER).encode(), usedforsecurity=False).hexdigest()
+    subfolder = f"{_KERNEL_FOLDER.name}_{path_hash}"
+    chosen_cache = os.environ.get("NUMBA_CACHE_DIR")
+    if chosen_cache:
+        return [Path(chosen_cache, subfolder)]
+    return [_KERNEL_FOLDER / "__pycache__", _user_cache() / subfolder]
 
 
 def numba_cache_is_filled() -> bool:
-    """Whether some solve has compiled the cone kernels for this version of Python."""
+    """Whether Numba's cache has an index file (.nbi) for a kernel of `numba/cones.py` on this version of Python."""
     pattern = f"cones.*.py{sys.version_info.major}{sys.version_info.minor}*.nbi"
     try:
         return any(any(folder.glob(pattern)) for folder in numba_cache_folders())
@@ -41,34 +52,46 @@ def numba_cache_is_filled() -> bool:
         return False
 
 
-class _Clock:
-    """A context that adds up the time in which any thread is compiling. Such contexts may nest and overlap."""
+class _CompilationClock:
+    """A context that adds up the time in which any thread is compiling. Its uses may nest and overlap."""
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
-        self._depth, self._total, self._start = 0, 0.0, 0.0
+        self._depth = 0  # how many uses are open, over all threads
+        self._start = 0.0  # when `_depth` last rose from 0
+        self._total = 0.0  # of the periods that have ended
 
     def __enter__(self) -> None:
         with self._lock:
-            self._start = self._start if self._depth else time.perf_counter()
+            if not self._depth:
+                self._start = time.perf_counter()
             self._depth += 1
 
     def __exit__(self, *error: object) -> None:
         with self._lock:
-            self._total, self._depth = self._total if self._depth > 1 else self.seconds, self._depth - 1
+            if self._depth == 1:
+                self._total = self.seconds
+            self._depth -= 1
 
     @property
     def seconds(self) -> float:
-        return self._total + (time.perf_counter() - self._start if self._depth else 0.0)
+        """The time that this process has spent compiling, a compilation in progress included."""
+        if self._depth:
+            return self._total + (time.perf_counter() - self._start)
+        return self._total
 
 
-compiling = _Clock()
-verbose_logs: WeakSet[object] = WeakSet()  # of the solves in progress
+compiling = _CompilationClock()
+# The logs of the verbose solves in progress, each of which adds itself.
+verbose_logs: WeakSet[object] = WeakSet()
 _announced = threading.Event()
 
 
 def announce() -> None:
-    """Say, once in a process, why nothing seems to happen: in a verbose log, or else on a terminal."""
+    """Print `NOTICE`, at most once in a process: in the log of a verbose solve, or else on stderr if it is a terminal.
+
+    `progress.write` prints a line without disturbing a progress bar.
+    """
     if _announced.is_set():
         return
     _announced.set()

@@ -1,27 +1,31 @@
-"""The dense algebra of a working set. Each function works on the side, host or device, where its matrix lies.
+"""Dense factorisations and triangular solves. Each function works on the host or the device, wherever its matrix is.
 
-A triangle is a lower Cholesky factor in Fortran order. What stands above its diagonal is never read.
+The models call these on the Gram matrices of their working sets. The host uses LAPACK, and a device uses CuPy, to which
+some `np.*` calls here dispatch as `gpusocp.backends.aliases` explains.
+
+A triangle is a lower Cholesky factor L in Fortran order. What is stored above its diagonal is never read.
 """
 
 from __future__ import annotations
 
 from contextlib import suppress
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import blas, lapack, qr
 
-from .aliases import Array
+from .aliases import Array, HostArray
 from .placement import on_device, to_host, to_host_or_device
 
-# A Cholesky factor whose squared pivots all reach this share of the largest diagonal entry has no need of pivoting.
-SOUND_PIVOT = 1e-10
-# From this length on, the host gathers a submatrix faster a row at a time.
-LONG_ROW = 200
+# A Cholesky factor needs no pivoting if all its squared pivots exceed this fraction of the largest diagonal entry.
+MIN_UNPIVOTED_FRACTION = 1e-10
+# From this many columns on, the host gathers a submatrix faster a row at a time.
+MIN_ROWWISE_COLUMNS = 200
 
 
-def array_namespace(array: Array) -> Any:
-    """Return NumPy or CuPy, whichever holds this array."""
+def array_namespace(array: Array) -> ModuleType:
+    """Return the module, NumPy or CuPy, that this array belongs to."""
     if not on_device(array):
         return np
     import cupy
@@ -30,38 +34,49 @@ def array_namespace(array: Array) -> Any:
 
 
 def submatrix(matrix: Array, rows: Array, columns: Array) -> Array:
-    """Return a C-ordered copy of the entries in these rows and columns."""
-    if len(columns) < LONG_ROW or on_device(matrix):
+    """Return a C-ordered copy of the entries in these rows and columns, which are arrays of valid indices."""
+    if len(columns) < MIN_ROWWISE_COLUMNS or on_device(matrix):
         return matrix[rows[:, None], columns]
     entries = np.empty((len(rows), len(columns)))
     for row, out in zip(rows.tolist(), entries, strict=True):
+        # In its default mode, `take` would write to a buffer first and then copy that to `out`.
         matrix[row].take(columns, out=out, mode="clip")
     return entries
 
 
-def may_overwrite(matrix: np.ndarray) -> bool:
+def may_overwrite(matrix: HostArray) -> bool:
     """Return the `overwrite_a` to give SciPy's LAPACK routines, which would write even to a read-only array."""
     return matrix.flags.writeable
 
 
 def cholesky(matrix: Array) -> Array:
-    """Return the triangle of a symmetric matrix, which may be overwritten, or raise `LinAlgError`."""
+    """Return the triangle L with LL' = `matrix`, which is symmetric and may be overwritten.
+
+    Raises `LinAlgError` unless the matrix is positive definite.
+    """
     if not matrix.size:
         return matrix
     if on_device(matrix):
         import cupyx
 
+        # By default CuPy returns a wrong factor silently.
         with cupyx.errstate(linalg="raise"):
-            triangle, failed = array_namespace(matrix).asfortranarray(np.linalg.cholesky(matrix)), False
+            triangle = array_namespace(matrix).asfortranarray(np.linalg.cholesky(matrix))
+        info = 0
     else:
-        triangle, failed = lapack.dpotrf(matrix.T, lower=True, overwrite_a=may_overwrite(matrix), clean=False)
-    if failed or not np.isfinite(triangle[-1, -1]):
+        # The transpose of a symmetric C-ordered matrix is the same matrix in the order that LAPACK wants.
+        triangle, info = lapack.dpotrf(matrix.T, lower=True, overwrite_a=may_overwrite(matrix), clean=False)
+    # The library may not report a NaN, but one anywhere in the factor spreads to the last pivot.
+    if info or not np.isfinite(triangle[-1, -1]):
         raise np.linalg.LinAlgError("the matrix is not positive definite")
     return triangle
 
 
 def triangular_solve(triangle: Array, rhs: Array, transposed: bool = False) -> Array:
-    """Solve with the leading square of a triangle that has as many rows as `rhs`, or with that square's transpose."""
+    """Return L⁻¹·rhs, or L⁻ᵀ·rhs if `transposed`, for `rhs` of shape (k,) or (k, n_rhs) and L = triangle[:k, :k].
+
+    The triangle may be larger than k × k, so that a factor can grow within a buffer.
+    """
     order = len(rhs)
     if not rhs.size:
         return rhs
@@ -71,36 +86,53 @@ def triangular_solve(triangle: Array, rhs: Array, transposed: bool = False) -> A
         return solve_triangular(triangle[:order, :order], rhs, trans=int(transposed), lower=True)
     if rhs.ndim == 1 and order == len(triangle):
         return blas.dtrsv(triangle, rhs, lower=True, trans=transposed)
-    return lapack.dtrtrs(triangle[:, :order], rhs, lower=True, trans=transposed)[0]  # reads the square where it lies
+    # Whole columns are contiguous, so LAPACK reads their leading square in place. Slicing the rows would copy it.
+    return lapack.dtrtrs(triangle[:, :order], rhs, lower=True, trans=transposed)[0]
 
 
 class PivotedFactor(NamedTuple):
-    """Vectors in an orthonormal basis of their span: row i of the lower trapezium `factor` is vector `order[i]`."""
+    """The coordinates of k vectors in an orthonormal basis of their span, whose dimension is their numerical rank.
+
+    Attributes:
+        factor: the lower trapezoidal F, of shape (k, rank) and in Fortran order, whose row i is vector `order[i]`. So
+            FF' is the Gram matrix of the vectors in that order. What is stored above the diagonal is not to be read.
+        order: a permutation of the vectors, shape (k,), of which the first `rank` are independent.
+    """
 
     factor: Array
     order: Array
 
 
-def _pivoted_like(original: Array, factor: np.ndarray, order: np.ndarray) -> PivotedFactor:
+def _placed_like(original: Array, factor: HostArray, order: HostArray) -> PivotedFactor:
+    """Return a factor that was computed on the host, moved to the device if `original` is there."""
+    device = on_device(original)
     return PivotedFactor(
-        *(to_host_or_device(part, on_device(original)) for part in (np.asfortranarray(factor), order.astype(np.int64)))
+        to_host_or_device(np.asfortranarray(factor), device), to_host_or_device(order.astype(np.int64), device)
     )
 
 
 def pivoted_cholesky(gram: Array, cutoff: float) -> PivotedFactor:
-    """Stop at a squared pivot of `cutoff` times the largest. CUDA cannot pivot, so dependent vectors go to the host."""
+    """Factor a Gram matrix with diagonal pivoting, until the squared pivot falls to `cutoff` times the largest one.
+
+    CUDA has no pivoted Cholesky. So a device tries the plain one, and keeps it if the vectors are clearly independent.
+    Otherwise the matrix is factored on the host.
+    """
     largest = float(gram.diagonal().max())
     if on_device(gram):
         with suppress(np.linalg.LinAlgError):
             triangle = cholesky(gram)
-            if float(triangle.diagonal().min()) ** 2 > SOUND_PIVOT * largest:
+            if float(triangle.diagonal().min()) ** 2 > MIN_UNPIVOTED_FRACTION * largest:
                 return PivotedFactor(triangle, array_namespace(gram).arange(len(gram)))
     factor, pivots, rank, _ = lapack.dpstrf(to_host(gram), tol=cutoff * largest, lower=True)
-    return _pivoted_like(gram, factor[:, :rank], pivots - 1)
+    return _placed_like(gram, factor[:, :rank], pivots - 1)  # LAPACK counts from 1
 
 
 def pivoted_qr(rows: Array, cutoff: float) -> PivotedFactor:
-    """The same from the vectors themselves, with `cutoff` on the pivots. This last resort always runs on the host."""
+    """Factor the vectors in `rows` by a pivoted QR of rows', keeping the pivots above `cutoff` times the largest one.
+
+    It does not square the condition number, as a Gram matrix does. It is the last resort, and always runs on the host.
+    """
     upper, order = qr(to_host(rows).T, mode="r", pivoting=True, check_finite=False)
     pivots = np.abs(upper.diagonal())
-    return _pivoted_like(rows, upper[: np.count_nonzero(pivots > cutoff * pivots[0])].T, order)
+    rank = np.count_nonzero(pivots > cutoff * pivots[0])
+    return _placed_like(rows, upper[:rank].T, order)

@@ -8,7 +8,6 @@ calls dispatch to CuPy as `gpusocp.backends.aliases` explains.
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -24,7 +23,7 @@ class NumpyOperations:
     sqrt = np.sqrt
     maximum = np.maximum
     minimum = np.minimum
-    where: Callable[..., Array] = staticmethod(np.where)
+    where: Any = staticmethod(np.where)
 
     @staticmethod
     def dot(u: Array, v: Array) -> Any:

@@ -1,22 +1,38 @@
-"""What work costs on a CPU and on a GPU, in seconds. No clock is read, so choices repeat.
+"""The cost model: what each kind of work takes on a CPU and on a GPU, in seconds.
 
-The figures for a GPU are from data sheets and from CuPy's own overhead on the host. None has been timed on one.
+`selection` compares these estimates to choose a back end, and `linsys` to choose a linear solver. No clock is read, so
+the same input always leads to the same choice. The figures for a GPU come from data sheets and from CuPy's own overhead
+on the host. None has been timed on a GPU.
 """
 
 from __future__ import annotations
 
 from typing import NamedTuple
 
+FLOAT_BYTES = 8
+
 
 class CostRates(NamedTuple):
-    entry_seconds: float  # to stream one matrix or vector entry through a product
-    flop_seconds: float  # in a dense or supernodal factorisation
-    launch_seconds: float  # the interpreter's and the driver's share of one kernel
-    wait_seconds: float = 0.0  # for a result to reach the host, during which the device is idle
-    byte_seconds: float = 0.0  # over the link between host and device
-    pivot_seconds: float = 0.0  # in a factorisation, whose columns follow each other however few operations they hold
+    """The seconds that one unit of each kind of work takes on some hardware.
+
+    Attributes:
+        entry_seconds: to stream one entry of a matrix or vector through a product.
+        flop_seconds: for one operation of a dense or supernodal factorisation.
+        launch_seconds: for the interpreter and the driver to start one kernel.
+        wait_seconds: for one synchronisation, in which a result reaches the host and the device is idle.
+        byte_seconds: to copy one byte between host and device.
+        pivot_seconds: for one column of a factorisation, since columns follow each other however little work they hold.
+    """
+
+    entry_seconds: float
+    flop_seconds: float
+    launch_seconds: float
+    wait_seconds: float = 0.0
+    byte_seconds: float = 0.0
+    pivot_seconds: float = 0.0
 
     def seconds(self, entries: float = 0, flops: float = 0, launches: float = 0, waits: float = 0) -> float:
+        """Return the time of this many streamed entries, operations, launches and waits, of which none overlap."""
         return (
             self.entry_seconds * entries
             + self.flop_seconds * flops
@@ -28,7 +44,7 @@ class CostRates(NamedTuple):
 CPU_CORE = CostRates(entry_seconds=1.5e-9, flop_seconds=7e-11, launch_seconds=1e-5)
 # What a GPU must beat: eight cores, of which four saturate the memory.
 CPU_HOST = CPU_CORE._replace(entry_seconds=CPU_CORE.entry_seconds / 4, flop_seconds=CPU_CORE.flop_seconds / 8)
-# 1.3 TB/s for a value and its index, 10 TFLOP/s in float64, and 12 GB/s from pinned memory.
+# 1.3 TB/s for the 12 bytes of a value and its index, 10 TFLOP/s in float64, and 12 GB/s from pinned memory.
 A100 = CostRates(
     entry_seconds=12 / 1.3e12,
     flop_seconds=1e-13,
@@ -39,35 +55,53 @@ A100 = CostRates(
 )
 # Cards made for graphics or inference have half that bandwidth, and a twentieth of the float64 rate.
 GRAPHICS_CARD = A100._replace(entry_seconds=2 * A100.entry_seconds, flop_seconds=20 * A100.flop_seconds)
-# To import CuPy and start CUDA and its libraries, once in a process.
+# The time to import CuPy and start CUDA and its libraries, once in a process.
 DEVICE_START_SECONDS = 1.0
 
-# A typical factored solve takes this many steps, and a matrix-free one this many pairs of products.
-TYPICAL_FACTORED_STEPS, TYPICAL_PRODUCT_PAIRS = 25, 1000
-# What one of each asks for, beside its factorisation.
-STEP_PASSES, STEP_LAUNCHES, STEP_WAITS = 20, 80, 15
-PAIR_LAUNCHES, PAIR_WAITS = 7, 0.5
-# The same for a model's pass over its data, with the ranking of what it finds.
-SCAN_LAUNCHES, SCAN_WAITS = 100, 20
+# A typical solve that factors its Newton matrices takes this many steps.
+TYPICAL_FACTORED_STEPS = 25
+# Beside its factorisation, each step has this many passes over the matrices, launches and waits.
+STEP_PASSES = 20
+STEP_LAUNCHES = 80
+STEP_WAITS = 15
+# A typical matrix-free solve takes this many pairs of products, one with A and one with A'.
+TYPICAL_PRODUCT_PAIRS = 1000
+# Each pair has this many launches and waits, on average.
+PAIR_LAUNCHES = 7
+PAIR_WAITS = 0.5
+# A scan, which is a model's pass over all its data with the ranking of what it finds, has this many.
+SCAN_LAUNCHES = 100
+SCAN_WAITS = 20
 
 
 class WorkEstimate(NamedTuple):
-    """A whole solve, as far as it can be told before it starts."""
+    """The work of a whole solve, as far as it can be told before the solve starts.
 
-    entries: float  # of its matrices
-    flops: float = 0.0  # to form and factor one Newton matrix, or 0 if none is factored
-    pairs: float = TYPICAL_PRODUCT_PAIRS  # of products, if none is factored
-    scans: float = 0.0  # if the data is only scanned
-    repeats: float = 1.0  # how many times all that is done on the data, which is uploaded once
+    Attributes:
+        entries: the number of stored entries in its matrices.
+        flops: the operations to form and factor one Newton matrix, or 0 if none is factored.
+        pairs: the number of pairs of products with A and A', which counts only if nothing is factored.
+        scans: the number of passes over the data if that is the only work, and else 0.
+        repeats: how many times all that is done on the data, which is uploaded once.
+    """
+
+    entries: float
+    flops: float = 0.0
+    pairs: float = TYPICAL_PRODUCT_PAIRS
+    scans: float = 0.0
+    repeats: float = 1.0
 
     def seconds(self, rates: CostRates) -> float:
-        """Return the time from data on the host to the answer."""
+        """Return the time from data on the host to the answer: one upload, and then `repeats` solves.
+
+        A solve consists of scans if there are any, else of factored steps if there are `flops`, and else of products.
+        """
         if self.scans:
-            each = self.scans * rates.seconds(self.entries, 0, SCAN_LAUNCHES, SCAN_WAITS)
+            solve_seconds = self.scans * rates.seconds(self.entries, launches=SCAN_LAUNCHES, waits=SCAN_WAITS)
         elif self.flops:
-            each = TYPICAL_FACTORED_STEPS * rates.seconds(
-                STEP_PASSES * self.entries, self.flops, STEP_LAUNCHES, STEP_WAITS
-            )
+            step_seconds = rates.seconds(STEP_PASSES * self.entries, self.flops, STEP_LAUNCHES, STEP_WAITS)
+            solve_seconds = TYPICAL_FACTORED_STEPS * step_seconds
         else:
-            each = self.pairs * rates.seconds(2 * self.entries, 0, PAIR_LAUNCHES, PAIR_WAITS)
-        return 8 * self.entries * rates.byte_seconds + self.repeats * each
+            solve_seconds = self.pairs * rates.seconds(2 * self.entries, launches=PAIR_LAUNCHES, waits=PAIR_WAITS)
+        upload_seconds = FLOAT_BYTES * self.entries * rates.byte_seconds
+        return upload_seconds + self.repeats * solve_seconds

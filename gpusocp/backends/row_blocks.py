@@ -1,4 +1,4 @@
-"""Working on a dense matrix a few rows at a time, which bounds the temporaries."""
+"""Splitting a dense matrix into blocks of rows, so that array code on one block at a time needs small temporaries."""
 
 from __future__ import annotations
 
@@ -6,18 +6,21 @@ import numpy as np
 
 from .aliases import Array
 
-# The entries of a strip: on the host what stays in cache, and on a GPU enough to hide the launches...
-HOST_ENTRIES, DEVICE_ENTRIES = 1 << 16, 1 << 25
-# ...where a matrix has at least this many strips, so that they are small beside it too.
+# On the host a row block has this many entries, which stay in cache.
+HOST_ENTRIES = 1 << 16
+# On a GPU it has up to this many, which is enough work to hide the cost of the launches.
+DEVICE_ENTRIES = 1 << 25
+# A GPU's matrix is split into at least this many blocks, so that the temporaries are small beside it too.
 MIN_DEVICE_ROW_BLOCKS = 8
 
 
 def row_blocks(matrix: Array) -> list[slice]:
-    """Return ranges of rows that cover the matrix. One without entries has none."""
+    """Return consecutive ranges of one row or more that cover the matrix. A matrix without entries has none."""
     if not matrix.size:
         return []
-    entries = (
-        HOST_ENTRIES if isinstance(matrix, np.ndarray) else min(DEVICE_ENTRIES, matrix.size // MIN_DEVICE_ROW_BLOCKS)
-    )
-    step = max(entries // matrix.shape[1], 1)
-    return [slice(first, first + step) for first in range(0, len(matrix), step)]
+    if isinstance(matrix, np.ndarray):
+        block_entries = HOST_ENTRIES
+    else:
+        block_entries = min(DEVICE_ENTRIES, matrix.size // MIN_DEVICE_ROW_BLOCKS)
+    block_rows = max(block_entries // matrix.shape[1], 1)
+    return [slice(first, first + block_rows) for first in range(0, len(matrix), block_rows)]

@@ -1,4 +1,14 @@
-"""Choosing a back end, and saying why one cannot run."""
+"""Loading a back end, choosing one for `backend="auto"`, and saying why one cannot run.
+
+`auto` leaves data that is on a GPU there. It sends host data to a GPU if the cost model of `rates` predicts that this
+is faster, with the upload and the start of CUDA included. On the CPU it takes Numba, except that small work runs on
+NumPy while Numba's kernels are still to be compiled. A function that chooses also returns a note for the result's
+message, which is empty unless a GPU was passed over because it is broken or full.
+
+A `WorkEstimate` describes a solve by the stored `entries` of its matrices, the `flops` to form and factor one Newton
+matrix (0 if it is matrix-free), and the `pairs` of products with A and A' that a matrix-free solve takes. A scan is one
+pass of a model, such as the Lasso, over all its data. `current_call()` is the state of the public call in progress.
+"""
 
 from __future__ import annotations
 
@@ -11,18 +21,18 @@ from .calls import FULL_DEVICE_NOTE, add_note, current_call, is_out_of_device_me
 from .compilation import compiling, numba_cache_is_filled
 from .numpy.backend import NumpyBackend
 from .protocol import Backend
-from .rates import A100, CPU_CORE, CPU_HOST, DEVICE_START_SECONDS, TYPICAL_PRODUCT_PAIRS, WorkEstimate
+from .rates import A100, CPU_CORE, CPU_HOST, DEVICE_START_SECONDS, FLOAT_BYTES, TYPICAL_PRODUCT_PAIRS, WorkEstimate
 
 BACKEND_NAMES = ("numpy", "numba", "cupy")
-# While Numba's cache is empty, work of up to this many seconds runs on NumPy, which takes about twice as long...
+# While Numba's cache is empty, work of up to this many seconds runs on NumPy, which takes about twice as long.
 SMALL_SECONDS = 0.5
-# ...until the process has spent this long there. By then compiling is likely to pay, and it is done once for all runs.
+# That ends when the process has spent this long on NumPy. By then compiling is likely to pay, and later runs reuse it.
 PATIENT_SECONDS = 3.0
 # A model passes over its data about this often.
-SCANS = 10
+TYPICAL_SCANS = 10
 # A model's data, or its working set, goes to a device only if that has room for this many copies.
-COPIES = 2
-# The CuPy back end before cuBLAS and cuSOLVER have been loaded and tried, which is all that a scan needs.
+DEVICE_COPIES = 2
+# The name for the CuPy back end before cuBLAS and cuSOLVER have been loaded and tried. A scan needs neither.
 _GPU_KERNELS = "cupy kernels"
 _REMEDIES = {
     "numba": "install the 'cpu' extra of gpusocp",
@@ -31,29 +41,40 @@ _REMEDIES = {
 
 
 class BackendUnavailable(RuntimeError):
-    """A back end was asked for by name and cannot run here."""
+    """A back end was asked for by name and cannot run here. The message gives the reason and what to install."""
 
 
 class BackendReport(NamedTuple):
+    """Whether a back end can run on this machine."""
+
     name: str
     available: bool
     reason: str  # why it cannot run and what to do, or empty
-    description: str  # versions and device, or empty if it cannot run
+    description: str  # its versions and device, or empty if it cannot run
 
 
+# For each name that has been tried, the back end or the reason why it cannot run.
 _probed: dict[str, Backend | str] = {}
+# For each name, the copy of the back end that `auto` hands out.
 _automatic: dict[str, Backend] = {}
+# Whether `_is_compiled` has once been true, after which it stays so.
 _has_compiled = False
 
 
 def _construct(name: str) -> Backend:
+    """Import and start a back end, raising whatever that raises. The imports are late because they are optional.
+
+    "cupy" is the same object as `_GPU_KERNELS`, once its cuBLAS and cuSOLVER have passed a trial.
+    """
     if name == _GPU_KERNELS:
         from .cupy.backend import CupyBackend
 
         return CupyBackend()
     if name == "cupy":
         gpu: Any = _probed.get(_GPU_KERNELS)
-        gpu = _probed[_GPU_KERNELS] = _construct(_GPU_KERNELS) if gpu is None or isinstance(gpu, str) else gpu
+        if gpu is None or isinstance(gpu, str):
+            gpu = _construct(_GPU_KERNELS)
+            _probed[_GPU_KERNELS] = gpu
         gpu.try_libraries()
         return gpu
     if name == "numba":
@@ -64,39 +85,41 @@ def _construct(name: str) -> Backend:
 
 
 def _load(name: str) -> Backend | str:
-    """Return the back end, or the reason it cannot run. A broken install can fail with any exception."""
+    """Return the back end, or the reason why it cannot run. Each is tried once, and that counts as time compiling."""
     if name not in _probed:
         try:
             with compiling:
                 _probed[name] = _construct(name)
-        except Exception as error:
+        except Exception as error:  # a broken install can fail with any exception
             reason = f"{type(error).__name__}: {error}"
+            # A lack of memory is not remembered, since there may be room next time.
             if isinstance(error, MemoryError) or is_out_of_device_memory(error):
-                return reason  # not remembered: a full device may have room next time
+                return reason
             _probed[name] = reason
     return _probed[name]
 
 
 def forget_backends() -> None:
-    """Probe each back end afresh when it is next asked for."""
+    """Try each back end afresh when it is next asked for."""
     _probed.clear()
     _automatic.clear()
 
 
 def describe_backends() -> list[BackendReport]:
-    """Try every back end."""
+    """Try every back end, and report its versions or why it cannot run. Only the GPU's has a `describe` of its own."""
     reports = []
     for name in BACKEND_NAMES:
         backend = _load(name)
         if isinstance(backend, str):
-            reports.append(BackendReport(name, False, f"{backend}: {_REMEDIES[name]}", ""))
+            reports.append(BackendReport(name, available=False, reason=f"{backend}: {_REMEDIES[name]}", description=""))
         else:
             description = backend.describe() if hasattr(backend, "describe") else f"{name} {version(name)}"
-            reports.append(BackendReport(name, True, "", description))
+            reports.append(BackendReport(name, available=True, reason="", description=description))
     return reports
 
 
 def get_backend(name: str) -> Backend:
+    """Return the back end with one of the `BACKEND_NAMES`, or raise `BackendUnavailable`."""
     backend = _load(name)
     if isinstance(backend, str):
         raise BackendUnavailable(f"the {name} back end cannot run ({backend}): {_REMEDIES[name]}")
@@ -104,6 +127,7 @@ def get_backend(name: str) -> Backend:
 
 
 def _as_automatic(backend: Backend) -> Backend:
+    """Return a shallow copy of the back end with `is_automatic` set, which lets later phases run elsewhere."""
     if backend.name not in _automatic:
         _automatic[backend.name] = copy(backend)
         _automatic[backend.name].is_automatic = True
@@ -111,21 +135,24 @@ def _as_automatic(backend: Backend) -> Backend:
 
 
 def _is_compiled() -> bool:
+    """Whether to treat Numba's kernels as compiled: they are in its cache, or compiling them has become worthwhile."""
     global _has_compiled
-    _has_compiled = _has_compiled or uncompiled_seconds() > PATIENT_SECONDS or numba_cache_is_filled()
+    if not _has_compiled:
+        _has_compiled = uncompiled_seconds() > PATIENT_SECONDS or numba_cache_is_filled()
     return _has_compiled
 
 
 def host_backend(work: WorkEstimate) -> Backend:
-    """Return the CPU back end that `auto` takes for this work."""
+    """Return the CPU back end that `auto` takes: Numba, unless it cannot run or small work would have to compile it."""
     if work.seconds(CPU_CORE) <= SMALL_SECONDS and not _is_compiled():
-        run_uncompiled()
+        run_uncompiled()  # counts this call's time towards `PATIENT_SECONDS`
         return _as_automatic(get_backend("numpy"))
-    compiled = _load("numba")
-    return _as_automatic(get_backend("numpy") if isinstance(compiled, str) else compiled)
+    numba_backend = _load("numba")
+    return _as_automatic(get_backend("numpy") if isinstance(numba_backend, str) else numba_backend)
 
 
 def _load_device(name: str = "cupy") -> tuple[Backend | None, str]:
+    """Return the GPU's back end for `auto` and no note, or None and a note that says why it cannot run."""
     gpu = _load(name)
     if isinstance(gpu, str):
         return None, f"Ran on the CPU because CuPy cannot run ({gpu})."
@@ -133,13 +160,20 @@ def _load_device(name: str = "cupy") -> tuple[Backend | None, str]:
 
 
 def _seconds_to_beat(work: WorkEstimate) -> float:
-    """Return the time on the CPU, less that of starting CUDA unless it runs already, as it does for data on a GPU."""
-    has_started = not isinstance(_probed.get(_GPU_KERNELS, ""), str)
+    """Return the time that a GPU must beat: the CPU's, less the time to start CUDA if that has not been done yet."""
+    has_started = _GPU_KERNELS in _probed and not isinstance(_probed[_GPU_KERNELS], str)
     return work.seconds(CPU_HOST) - (0.0 if has_started else DEVICE_START_SECONDS)
 
 
+def _cupy_installed() -> bool:
+    try:
+        return find_spec("cupy") is not None
+    except (ImportError, ValueError):
+        return True  # it is present but broken, and loading it will say how
+
+
 def device_may_win(work: WorkEstimate) -> bool:
-    """Whether CuPy is installed and the best GPU would beat the CPU. It imports nothing."""
+    """Whether CuPy is installed and the best GPU, an A100, would beat the CPU. It imports nothing."""
     return work.seconds(A100) < _seconds_to_beat(work) and _cupy_installed()
 
 
@@ -148,15 +182,18 @@ def _has_room(backend: Backend, needed_bytes: float) -> bool:
 
 
 def _cheapest(work: WorkEstimate, needed_bytes: float = 0.0) -> tuple[Backend, str]:
-    """Place work whose data is on the host."""
-    to_beat, call, note = _seconds_to_beat(work), current_call(), ""
-    if call.device_is_full:
-        note = FULL_DEVICE_NOTE
-    elif device_may_win(work):
-        gpu, note = _load_device()
-        if gpu is not None and work.seconds(gpu.rates) < to_beat and _has_room(gpu, needed_bytes):
-            call.can_leave_device = True
-            return gpu, note
+    """Return the fastest back end for work whose data is on the host, and a note. A GPU needs `needed_bytes` free."""
+    call = current_call()
+    if call.device_is_full:  # the call is being repeated after the GPU ran out of memory
+        return host_backend(work), FULL_DEVICE_NOTE
+    if not device_may_win(work):
+        return host_backend(work), ""
+    # This is taken first, because loading the back end starts CUDA, whose cost would then be left out.
+    seconds_to_beat = _seconds_to_beat(work)
+    gpu, note = _load_device()
+    if gpu is not None and work.seconds(gpu.rates) < seconds_to_beat and _has_room(gpu, needed_bytes):
+        call.can_leave_device = True  # allows that repeat
+        return gpu, note
     return host_backend(work), note
 
 
@@ -165,7 +202,8 @@ def select_backend(
 ) -> tuple[Backend, str]:
     """Return the back end for a whole solve, and a note if `auto` passed over a GPU that is broken or full.
 
-    Data on a GPU stays there. `WorkEstimate` explains `entries`, `flops` and `pairs`.
+    `name` is the caller's setting, and `device_input` says whether the data is on a GPU, where it then stays.
+    `entries`, `flops` and `pairs` are those of the solve's `WorkEstimate`.
     """
     if name != "auto":
         return get_backend(name), ""
@@ -173,23 +211,37 @@ def select_backend(
     if not device_input:
         return _cheapest(work)
     gpu, note = _load_device()
-    return gpu or host_backend(work), note
+    if gpu is None:
+        return host_backend(work), note
+    return gpu, note
 
 
 def scan_backend(name: str, entries: float, device_input: bool, scans: float = 0.0) -> tuple[Backend, str]:
-    """As `select_backend`, for data that is only scanned. Host data moves only if the `scans` to come pay for that."""
+    """Return the back end that scans a model's data of this many `entries`, and a note as `select_backend` does.
+
+    With `auto`, data on a GPU (`device_input`) is scanned there. Host data moves only if the expected number of `scans`
+    pays for the upload and the GPU has room, so with `scans` = 0 it never does.
+    """
     if name != "auto":
         return get_backend(name), ""
-    gpu, note = None, ""
+    note = ""
     if device_input:
         gpu, note = _load_device(_GPU_KERNELS)
-    elif scans and device_may_win(work := WorkEstimate(entries, scans=scans)):
-        gpu, note = _cheapest(work, 8 * COPIES * entries)
-    return gpu or host_backend(WorkEstimate(entries, pairs=SCANS / 2)), note
+        if gpu is not None:
+            return gpu, note
+    elif scans:
+        work = WorkEstimate(entries, scans=scans)
+        if device_may_win(work):
+            return _cheapest(work, needed_bytes=FLOAT_BYTES * DEVICE_COPIES * entries)
+    # A pair of products reads the data twice, so it costs about two scans.
+    return host_backend(WorkEstimate(entries, pairs=TYPICAL_SCANS / 2)), note
 
 
 def scanning_device() -> Backend:
-    """Return the CuPy back end for a tile that lies on a GPU."""
+    """Return the CuPy back end for scanning data that is on a GPU, without loading cuBLAS or cuSOLVER.
+
+    If it cannot run, `get_backend` tries once more and raises `BackendUnavailable` with the reason.
+    """
     gpu = _load(_GPU_KERNELS)
     return get_backend("cupy") if isinstance(gpu, str) else gpu
 
@@ -197,21 +249,16 @@ def scanning_device() -> Backend:
 def subproblem_backend(
     backend: Backend, entries: float, flops: float = 0.0, pairs: float = TYPICAL_PRODUCT_PAIRS, solves: int = 1
 ) -> Backend:
-    """Return where a model that scans on `backend` should hold a smaller problem, and solve it `solves` times.
+    """Return where a model that scans on `backend` should hold its working set's problem, to solve it `solves` times.
 
-    That is `backend` itself if the caller named it and it has room. `WorkEstimate` explains the other arguments.
+    If the caller named `backend`, that is the answer unless it lacks room. If `auto` chose it, the choice is made anew
+    for the smaller problem, whose `WorkEstimate` has these `entries`, `flops` and `pairs`.
     """
-    work, needed_bytes = WorkEstimate(entries, flops, pairs, repeats=solves), 8 * COPIES * entries
+    work = WorkEstimate(entries, flops, pairs, repeats=solves)
+    needed_bytes = FLOAT_BYTES * DEVICE_COPIES * entries
     if not backend.is_automatic:
         return backend if _has_room(backend, needed_bytes) else host_backend(work)
     cheapest, note = _cheapest(work, needed_bytes)
     if note:
         add_note(note)
     return cheapest
-
-
-def _cupy_installed() -> bool:
-    try:
-        return find_spec("cupy") is not None
-    except (ImportError, ValueError):
-        return True  # present but broken: loading it will say how

@@ -1,46 +1,61 @@
-"""What a back end's `matrix` offers for a sparse matrix, beside its two products."""
+"""The protocol of what `Backend.matrix` returns for a sparse matrix A. `numpy/matrices.py` is the reference.
+
+The sparse operator calls these kernels for equilibration and to assemble Newton matrices. With A of shape (m, n),
+`left` is a row scaling of shape (m,) and `right` a column scaling of shape (n,).
+"""
 
 from __future__ import annotations
 
 from typing import Any, Protocol
 
 from .aliases import Array
+from .placement import SparseArray
 from .protocol import MatrixKernels
 
 
 class SparseKernels(MatrixKernels, Protocol):
-    """A matrix among the arguments or results is a canonical SciPy one on the host, and a cupyx one on a GPU."""
+    """A sparse matrix among the arguments or results is a canonical one: SciPy's on the host, and cupyx's on a GPU."""
 
     @property
-    def data(self) -> Any:
-        """The matrix on the back end, by rows or by columns as it was given."""
+    def data(self) -> SparseArray:
+        """A on the back end, as CSR or CSC, whichever it was given as."""
 
     @property
-    def csr(self) -> Any: ...
+    def csr(self) -> SparseArray:
+        """A on the back end, as CSR."""
 
-    def transposed(self) -> SparseKernels: ...
+    def transposed(self) -> SparseKernels:
+        """Return the kernels of A'."""
 
     def maxima(self, left: Array, right: Array) -> tuple[Array, Array]:
-        """Return the largest magnitude in each row, and in each column, of diag(left)·matrix·diag(right)."""
+        """Return the largest magnitude in each row, and in each column, of diag(left)·A·diag(right)."""
 
-    def row_maxima(self, left: Array, right: Array) -> Array: ...
+    def row_maxima(self, left: Array, right: Array) -> Array:
+        """Return the first result of `maxima` alone."""
 
-    def row_sums(self, squares: bool) -> Array: ...
+    def row_sums(self, squares: bool) -> Array:
+        """Return Σⱼ Aᵢⱼ² for each row if `squares`, and else Σⱼ |Aᵢⱼ|."""
 
-    def column_nnz(self) -> Array: ...
+    def column_nnz(self) -> Array:
+        """Return the number of stored entries in each column."""
 
     def entry_rows(self) -> Array:
-        """Return the row of each entry of `csr`."""
+        """Return the row of each stored entry of `csr`."""
 
     def scaled(self, left: Array, right: Array, spare: Any = None) -> SparseKernels:
-        """Return diag(left)·matrix·diag(right), on the same indices and in the values of the earlier result `spare`."""
+        """Return the kernels of diag(left)·A·diag(right), which shares A's index arrays.
 
-    def take_rows(self, rows: Array) -> Any: ...
+        `spare` is an earlier result of this method that is no longer needed. Its values are overwritten and reused.
+        """
 
-    def take_columns(self, columns: Array) -> Any: ...
+    def take_rows(self, rows: Array) -> SparseArray:
+        """Return A[rows]."""
 
-    def matmat(self, other: Any) -> Any:
-        """Return the product with a dense or sparse matrix."""
+    def take_columns(self, columns: Array) -> SparseArray:
+        """Return A[:, columns]."""
 
-    def stacked_above(self, bottom: Any) -> Any:
-        """Return the matrix with the rows of a SciPy one below it."""
+    def matmat(self, other: Array | SparseArray) -> Any:
+        """Return A·other, which is dense if `other` is, and else sparse."""
+
+    def stacked_above(self, bottom: SparseArray) -> SparseArray:
+        """Return [A; bottom], where `bottom` is a SciPy matrix on every back end."""
