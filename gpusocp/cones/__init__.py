@@ -1,4 +1,4 @@
-"""Cones: their description, and the algebra of block matrices on them."""
+"""Cones: the caller's description of them, the maps that rotate and scale them, and products with block matrices."""
 
 from .layout import Cones, layout_of
 

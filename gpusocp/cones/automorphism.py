@@ -1,77 +1,138 @@
-"""The second scale of the rotated, exponential and power cones."""
+"""The automorphisms that rescale the entries within a rotated, exponential or power cone.
+
+Equilibration may multiply a whole cone by one factor. These three kinds of cone have a further freedom, which presolve
+uses when two of a cone's entries differ hugely in size. Each has two entries u and v that keep their sign, and a rest
+w. For any t, called the cone's `log_scale`, this map takes the cone onto itself:
+
+    cone                            u          v         w
+    rotated, 2uv ≥ ‖w‖²             e^−t·u     e^t·v     w
+    power, u^α·v^(1−α) ≥ |w|        e^−t·u     e^t·v     e^(pt)·w,          p = 1 − 2α
+    exponential, u·e^(w/u) ≤ v      e^−t·u     e^t·v     e^(pt)·(w + 2t·u),   p = −1
+
+So the map is a diagonal row scaling D together with a shear, w ↦ w + 2t·u, of the exponential cones. The two commute.
+The same maps preserve the duals of these cones. The exponential and power cones are called nonsymmetric.
+"""
 
 from __future__ import annotations
-
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from ..backends import Array
-from .rotation import Rotation
+from ..backends import Array, ConeKernels, ConeLayout, HostArray
+from .rotation import NO_ROWS, Rotation
+
+
+def _nonsymmetric_rows(layout: ConeLayout) -> tuple[HostArray, HostArray, HostArray, HostArray]:
+    """Return the indices of u, v and w in the slack s, and of u in the multiplier y, for each nonsymmetric cone.
+
+    A power cone and its dual store their entries as (u, v, w). An exponential cone stores them as (w, u, v), and its
+    dual as (u, w, v), with u ≤ 0. If `layout.is_dual`, s is in the cones themselves and y in their duals. Otherwise it
+    is the other way round. In both cases an exponential cone's u in y is at the index of its w in s.
+    """
+    heads = layout.starts[len(layout.soc) : -1]
+    is_exp = np.arange(layout.n_nonsymmetric) < layout.exp
+    exp_u_offset, exp_w_offset = (1, 0) if layout.is_dual else (0, 1)
+    u_rows = heads + np.where(is_exp, exp_u_offset, 0)
+    v_rows = heads + np.where(is_exp, 2, 1)
+    w_rows = heads + np.where(is_exp, exp_w_offset, 2)
+    return u_rows, v_rows, w_rows, np.where(is_exp, w_rows, u_rows)
 
 
 class ConeAutomorphism:
-    """Each of these cones has two entries that keep their sign, its halves, and the rotated cones are listed first.
+    """The maps of the module's table, on the cones that hold the slack s.
 
-    Dividing the first half and multiplying the second by e^t leaves the cone as it is, if its third entry follows: not
-    at all in a rotated cone, by a power of e^t in a power cone, and as (x + 2t·y)/e^t in an exponential one. A balance
-    holds t for each cone. These are the cones that hold s: the first half of an exponential one is y, and of its dual
-    x. `dual_u_rows` is the first half of the multiplier's cone.
+    A `log_scale` has the shape (n_cones, ...), where any further axis is that of a batch. It lists the rotated cones,
+    then the exponential ones, then the power ones. The index arrays are on the back end, and follow the same order.
+
+    Attributes:
+        n_rotated, n_cones: the number of rotated cones, and of all cones that have such a map.
+        u_rows, v_rows: the indices of u and v in s, shape (n_cones,).
+        dual_u_rows: the indices of u in the multiplier y, which differ from `u_rows` only for exponential cones.
+        w_rows: the index of w for each nonsymmetric cone, shape (n_cones − n_rotated,).
+        block_indices: the index of each cone among all blocks (linear entries, then cones), shape (n_cones,).
     """
 
-    def __init__(self, cones: Any, rotation: Rotation) -> None:
-        layout, self._cones, self._xp = cones.layout, cones, cones.backend.xp
-        self.n_rotated, self.n_cones = rotation.n_cones, rotation.n_cones + layout.n_nonsymmetric
-        self._exp, self._n_nonsymmetric = layout.exp, layout.n_nonsymmetric
-        if rotation.n_cones:
-            self.u_rows = self.dual_u_rows = rotation.u_rows
-            self.v_rows, self.block_indices = rotation.v_rows, rotation.block_indices
+    def __init__(self, cones: ConeKernels, rotation: Rotation) -> None:
+        """Index the rotated cones that `rotation` lists, and the nonsymmetric cones of `cones`."""
+        layout = cones.layout
+        backend = cones.backend
+        self._xp = backend.xp
+        self._size = cones.size
+        self._n_exp = layout.exp
+        self._n_nonsymmetric = layout.n_nonsymmetric
+        self.n_rotated = rotation.n_cones
+        self.n_cones = rotation.n_cones + layout.n_nonsymmetric
+        self.u_rows = rotation.u_rows
+        self.dual_u_rows = rotation.u_rows
+        self.v_rows = rotation.v_rows
+        self.block_indices = rotation.block_indices
+        self.w_rows: Array = NO_ROWS
+        self._w_exponents: Array = np.zeros(0)  # p, for each nonsymmetric cone
+        self._shear_positions: tuple[HostArray, HostArray] = (NO_ROWS, NO_ROWS)  # the rows and columns in its matrix
         if not layout.n_nonsymmetric:
             return
-        heads, is_exp = layout.starts[len(layout.soc) : -1], np.arange(layout.n_nonsymmetric) < layout.exp
-        first, second = heads + (is_exp & layout.is_dual), heads + 1 + is_exp
-        third, blocks = (
-            3 * heads + 3 - first - second,
-            np.arange(layout.n_blocks - layout.n_nonsymmetric, layout.n_blocks),
-        )
-        self._sheared_pairs = third[: layout.exp], first[: layout.exp]
-        self._powers = cones.backend.asarray(1.0 - 2.0 * np.concatenate((np.ones(layout.exp), layout.power)))
-        self.w_rows, *parts = map(cones.backend.asarray, (third, first, np.where(is_exp, third, first), second, blocks))
-        if rotation.n_cones:
-            earlier = self.u_rows, self.dual_u_rows, self.v_rows, self.block_indices
-            parts = [self._xp.concatenate(pair) for pair in zip(earlier, parts, strict=True)]
-        self.u_rows, self.dual_u_rows, self.v_rows, self.block_indices = parts
+
+        def after_rotated(of_rotated: Array, of_nonsymmetric: HostArray) -> Array:
+            indices = backend.asarray(of_nonsymmetric)
+            return self._xp.concatenate((of_rotated, indices)) if rotation.n_cones else indices
+
+        u_rows, v_rows, w_rows, dual_u_rows = _nonsymmetric_rows(layout)
+        blocks = np.arange(layout.n_blocks - layout.n_nonsymmetric, layout.n_blocks)
+        self.u_rows = after_rotated(rotation.u_rows, u_rows)
+        self.dual_u_rows = after_rotated(rotation.u_rows, dual_u_rows)
+        self.v_rows = after_rotated(rotation.v_rows, v_rows)
+        self.block_indices = after_rotated(rotation.block_indices, blocks)
+        self.w_rows = backend.asarray(w_rows)
+        # An exponential cone's p = −1 is that of a power cone with α = 1.
+        self._w_exponents = backend.asarray(1.0 - 2.0 * np.concatenate((np.ones(layout.exp), layout.power)))
+        self._shear_positions = (w_rows[: layout.exp], u_rows[: layout.exp])
 
     def nonsymmetric_uv(self, v: Array) -> Array:
-        """Return both halves of each exponential and power cone, along a new first axis."""
+        """Return the entries u and v of each nonsymmetric cone of a vector, shape (2, n_nonsymmetric, ...)."""
         return self._xp.stack((v[self.u_rows[self.n_rotated :]], v[self.v_rows[self.n_rotated :]]))
 
     def log_row_scaling(self, log_scale: Array) -> Array:
-        """Return the logarithm of each row's factor."""
-        logs = self._xp.zeros((self._cones.size, *log_scale.shape[1:]))
-        logs[self.u_rows], logs[self.v_rows] = -log_scale, log_scale
+        """Return log(diag(D)), shape (size, ...): −t at u, t at v, p·t at a nonsymmetric cone's w, and 0 elsewhere."""
+        logs = self._xp.zeros((self._size, *log_scale.shape[1:]))
+        logs[self.u_rows] = -log_scale
+        logs[self.v_rows] = log_scale
         if self._n_nonsymmetric:
-            logs[self.w_rows] = (self._powers * log_scale[self.n_rotated :].T).T
+            # The transposes let the exponents broadcast over a batch's axis.
+            logs[self.w_rows] = (self._w_exponents * log_scale[self.n_rotated :].T).T
         return logs
 
     def log_row_scaling_adjoint(self, rows: Array, squared: bool) -> Array:
-        """Apply the transpose of `log_row_scaling`, or of that map with its entries squared."""
+        """Return L'r for r = `rows`, where L is the matrix of the linear map `log_row_scaling`.
+
+        For each cone that is r[v] − r[u] + p·r[w]. If `squared`, L's entries are squared first, which gives
+        r[v] + r[u] + p²·r[w], the diagonal of L'·diag(r)·L. The shapes are (size, ...) in and (n_cones, ...) out.
+        """
         sums = rows[self.v_rows] + rows[self.u_rows] if squared else rows[self.v_rows] - rows[self.u_rows]
         if self._n_nonsymmetric:
-            sums[self.n_rotated :] += (self._powers ** (1 + squared) * rows[self.w_rows].T).T
+            coefficients = self._w_exponents**2 if squared else self._w_exponents
+            sums[self.n_rotated :] += (coefficients * rows[self.w_rows].T).T
         return sums
 
     def apply_shear(self, v: Array, log_scale: Array, transposed: bool = False) -> Array:
-        """Add 2t times its first half to the third entry of each exponential cone. This commutes with the factors."""
-        if not self._exp:
+        """Return a copy of an array, shape (size, ...), with w ← w + 2t·u in each exponential cone.
+
+        If `transposed`, it is u ← u + 2t·w. The inverse of either is the same map with −t. Without exponential cones
+        the result is the array itself.
+        """
+        if not self._n_exp:
             return v
-        cones, out = slice(self.n_rotated, self.n_rotated + self._exp), v.copy()
-        target, source = (self.w_rows[: self._exp], self.u_rows[cones])[:: -1 if transposed else 1]
-        out[target] += 2.0 * log_scale[cones] * v[source]
+        exp_cones = slice(self.n_rotated, self.n_rotated + self._n_exp)
+        u_rows = self.u_rows[exp_cones]
+        w_rows = self.w_rows[: self._n_exp]
+        out = v.copy()
+        if transposed:
+            out[u_rows] += 2.0 * log_scale[exp_cones] * v[w_rows]
+        else:
+            out[w_rows] += 2.0 * log_scale[exp_cones] * v[u_rows]
         return out
 
-    def shear_matrix(self, log_scale: np.ndarray) -> sp.csr_array:
-        """Return that map as a matrix on the host."""
-        size, values = self._cones.size, 2.0 * log_scale[self.n_rotated : self.n_rotated + self._exp]
-        return sp.eye_array(size, format="csr") + sp.csr_array((values, self._sheared_pairs), shape=(size, size))
+    def shear_matrix(self, log_scale: HostArray) -> sp.csr_array:
+        """Return the matrix of `apply_shear` on the host: the identity, plus 2t at (w, u) of each exponential cone."""
+        values = 2.0 * log_scale[self.n_rotated : self.n_rotated + self._n_exp]
+        off_diagonal = sp.csr_array((values, self._shear_positions), shape=(self._size, self._size))
+        return sp.eye_array(self._size, format="csr") + off_diagonal
