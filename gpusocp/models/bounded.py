@@ -1,4 +1,8 @@
-"""What the results of the ball and the Lassos share: an answer with a proven lower bound."""
+"""The base class of the results of the enclosing ball and the Lassos: a feasible point with a proven lower bound.
+
+These models solve on a working set and check the solution by scans. A scan is one pass over all the data. It gives an
+upper bound on the optimum, which is the objective of a feasible point, and a lower bound, which is a dual objective.
+"""
 
 from __future__ import annotations
 
@@ -13,6 +17,8 @@ from ..result import Report, Residuals, Status
 
 @dataclass(frozen=True, repr=False, eq=False)
 class _ModelResultFields:
+    """The fields of `ModelResult`, in a class of their own so that they come before those of `Report`."""
+
     status: Status
     lower_bound: float
     gap: float
@@ -23,9 +29,26 @@ class _ModelResultFields:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class ModelResult(Report, _ModelResultFields):
-    """`lower_bound` is proved on all the data, and `gap` is the answer's distance from it, relative to the answer."""
+    """What the results of the enclosing ball and the Lassos share.
+
+    Attributes
+    ----------
+    status : Status
+        How the solve ended.
+    lower_bound : float
+        A lower bound on the optimum, proved on all the data.
+    gap : float
+        (objective − lower_bound) / objective.
+    residuals : Residuals
+        The primal and dual residuals are 0, because both points are feasible. The other two equal `gap`.
+    iterations : int
+        The number of rounds, each a solve on the working set followed by a scan.
+    scans : int
+        The number of passes over all the data.
+    """
 
     def _with_common_rows(self, rows: dict[str, str]) -> dict[str, str]:
+        """Return the printed summary as {label: text}: the status, a model's own `rows`, the gap and the work."""
         return {
             "status": str(self.status),
             **rows,
@@ -43,10 +66,15 @@ def model_result_fields(
     note: str,
     reason: str = "",
 ) -> dict[str, Any]:
-    """Return the fields of a `ModelResult`, and end the log. A `reason` replaces the status's usual message."""
+    """Write the last line of `log`, and return the keyword arguments that every `ModelResult` takes.
+
+    `bounds` holds the best upper and lower bounds on the optimum. The result's message is `reason`, or without one the
+    usual message of the status. It is followed by `note`, a remark on the choice of back end that may be empty.
+    """
     return {
         "status": status,
-        "lower_bound": min(bounds),
+        # Rounding can put the lower bound slightly above the upper one.
+        "lower_bound": min(bounds.upper, bounds.lower),
         "gap": bounds.gap,
         "residuals": bounds.residuals,
         "iterations": len(log.history),

@@ -1,4 +1,4 @@
-"""Pickles of these results may name this module, so it must stay."""
+"""A released import path of the models' results. Pickles may name this module, so it must stay."""
 
 from .ball import BallResult
 from .lasso import LassoPath, LassoResult

@@ -1,6 +1,13 @@
-"""The smallest ball that encloses points or balls."""
+"""The smallest ball that encloses given points or balls: section 6.3 of Liang, Sun and Toh.
 
-from .model import enclosing_ball
+- `api`: the public function `enclosing_ball`, and `result`: what it returns.
+- `model`: the rounds of the working-set method, and `working_set`: the storage of that set.
+- `scans`: the passes over all the data.
+- `subproblem`: the smallest ball around the working set, and `conic_forms`: its forms for the conic solver.
+- `sphere`: a better point from which to scan data that lies near a sphere.
+"""
+
+from .api import enclosing_ball
 from .result import BallResult
 
 __all__ = ["BallResult", "enclosing_ball"]

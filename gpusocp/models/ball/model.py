@@ -1,4 +1,21 @@
-"""The smallest ball that encloses a set of balls or points."""
+"""The steps of the working-set method for the smallest enclosing ball.
+
+Given m balls with centres cᵢ in d dimensions and radii rᵢ, the problem is (6.8) of Liang, Sun and Toh:
+
+    minimise over z the largest dᵢ(z),  where dᵢ(z) = ‖z − cᵢ‖ + rᵢ is the farthest distance of ball i from z.
+
+At most d + 1 balls decide the solution, so it is sought on a small working set. `solve_by_working_set` calls
+`BallModel.initialise`, and then in each round `update_working_set`, `prepare_subproblem`, the conic solver and `scan`.
+
+- A scan is one pass over all the data from a centre z. It gives the upper bound max dᵢ(z), and the candidates: the
+  balls with the largest dᵢ(z). A violator is a ball that is farther from z than every ball of the working set.
+- Weights are the dual variables, one for each ball of the working set, nonnegative and with sum 1. Any weights give a
+  lower bound on the radius (`Balls.radius_lower_bound`). The support is the balls of positive weight.
+- The gap is (upper bound − lower bound) / upper bound.
+- The working set stores offsets cᵢ − origin in place of the centres, for a fixed origin among them.
+
+The `np.*` calls here also take CuPy arrays: see `gpusocp.backends.aliases`.
+"""
 
 from __future__ import annotations
 
@@ -6,260 +23,328 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...algorithm.log import IterationLog
-from ...algorithm.working_set import ConicSubproblem, ObjectiveBounds, ScanProgress, solve_by_working_set
-from ...backends import (
-    Array,
-    Backend,
-    get_backend,
-    read_only,
-    recover_from_full_device,
-    subproblem_backend,
-    to_host,
-    to_host_or_device,
-)
+from ...algorithm.working_set import ConicSubproblem, ObjectiveBounds
+from ...backends import Array, Backend, get_backend, read_only, subproblem_backend
 from ...backends.rates import CPU_CORE
 from ...backends.scan import ScanDispatcher
 from ...linsys import SolveStats
 from ...linsys.span import SpanBasis
-from ...progress import with_progress_bar
-from ...result import Status
-from ...settings import make_settings
-from ...sources.opening import open_source
 from ...sources.tiles import SMALLEST_NORM, TiledSource
 from ...validation import as_vector
-from ..bounded import model_result_fields
 from ..ranking import TIE_TOL, candidate_mask, median
 from .result import BallResult
-from .scans import fetch_balls, sample_mean_centre, scan_farthest
+from .scans import FarthestBalls, fetch_balls, sample_mean_centre, scan_farthest
 from .sphere import fit_sphere_centre
 from .subproblem import Balls, BallSubproblem
 from .working_set import BallWorkingSet
 
-# A Newton step on fewer entries than this costs little more than the interpreter's share of it.
+# A scan returns at least this many candidates, and at least one for each ball of the support.
+MIN_CANDIDATES = 100
+# A Newton step on a matrix with fewer entries than this costs little more than the interpreter's overhead.
 CHEAP_ENTRIES = 20_000
-# A scan offers at least this many balls, and one for each ball of the support.
-MIN_BATCH = 100
-# If this share of the members touch, in many more dimensions, the support is far larger: a scan offers this many each.
-CROWDED_SHARE, CROWDED_BATCH = 0.95, 3
-# A larger batch saves scans. A solve makes about this many passes over its batch, and may cost as much as a scan...
+# A solve on the working set makes about this many passes over the set's centres.
 SOLVE_PASSES = 1000
-# ...up to this many balls and entries, which is also what is taken wherever scans are expensive.
-LARGE_BATCH, LARGE_ENTRIES = 2000, 1 << 21
-# Most balls take no more scans than this.
-USUAL_SCANS = 3
-# A scan holds a few numbers for each row of a strip, which should stay in cache.
-ROWS_PER_BLOCK = 1 << 17
-# The span of the working set replaces the whole space once that is this many times larger.
+# More candidates save scans, but the number chosen for that reason is limited to this many balls and entries.
+MAX_CANDIDATES = 2000
+MAX_CANDIDATE_ENTRIES = 1 << 21
+# If this fraction of the working set is in the support, and there are many more dimensions than balls in the set, the
+# final support is far larger. A scan then returns this many candidates for each ball of the support.
+SATURATED_FRACTION = 0.95
+SATURATED_CANDIDATES_PER_BALL = 3
+# The subproblem is stated in the span of the working set if there are this many dimensions for each ball of the set.
 SPAN_RATIO = 1.5
-# Members whose reaches differ by less than this share of the gap may be a sign that the data lies near a sphere.
-THIN_SHARE = 0.1
-# A fit that fails is tried again at this share of the gap, where the balls inside the sphere are easier to tell.
-REFIT_SHARE = 0.1
-# A scan from that sphere's centre offers this many balls for each dimension, which hold nearly all of the support.
-SPHERE_BATCH = 8
-# A set is cut back to its farthest balls: this many for each dimension, or this many least batches if that is more.
-KEPT_BATCHES = 3
+# The data may lie near a sphere if the working set's relative spread of dᵢ is below this fraction of the gap.
+SPHERE_SPREAD_FRACTION = 0.1
+# A failed sphere fit is tried again at this fraction of its gap, where balls inside the sphere are easier to tell.
+REFIT_GAP_FRACTION = 0.1
+# A scan from a fitted sphere's centre returns this many candidates per dimension, which hold nearly all the support.
+SPHERE_CANDIDATES_PER_DIMENSION = 8
+# A working set is pruned once it exceeds this multiple of the dimension and of the usual number of candidates.
+PRUNING_MULTIPLE = 3
 
 
-class _BestBall(NamedTuple):
-    centre: Array
-    radius: float
-    support: Array
-    weights: Array
-    lower: float
+class BestBall(NamedTuple):
+    """The best upper and lower bounds so far, with their proofs. The two may come from different rounds."""
+
+    centre: Array  # (d,)
+    radius: float  # max dᵢ(centre) over all the data
+    support: Array  # (k,), increasing indices into the data
+    weights: Array  # (k,), positive
+    lower_bound: float  # the bound that these weights give
+
+
+def _usual_candidate_count(source: TiledSource, backend: Backend) -> int:
+    """Return how many candidates a scan should return while the support is small.
+
+    More candidates save scans but make each solve slower, so a solve on them may cost about as much as a scan on
+    `backend`. Where scans are expensive, as they are from a file or a cluster, the count is the largest allowed.
+    """
+    n_balls, dimension = source.shape
+    if source.has_expensive_scans:
+        affordable_entries = MAX_CANDIDATE_ENTRIES
+    else:
+        # The cost of a scan, as the entries that one CPU core reads in that time. On a GPU it is far below m·d.
+        scan_cost = n_balls * dimension * backend.rates.entry_seconds / CPU_CORE.entry_seconds
+        affordable_entries = min(round(scan_cost) // SOLVE_PASSES, MAX_CANDIDATE_ENTRIES)
+    affordable_count = min(affordable_entries // dimension, MAX_CANDIDATES)
+    cheap_count = min(CHEAP_ENTRIES // dimension, 2 * MIN_CANDIDATES)
+    return max(MIN_CANDIDATES, cheap_count, affordable_count)
 
 
 class BallModel:
+    """The enclosing ball problem as a `WorkingSetModel`.
+
+    `source` serves the centres (m, d) and the radii, and `backend` is where they are scanned. `warm_start` is None, a
+    `BallResult` or a centre. After `initialise`, the attribute `best` is valid whenever the solve is stopped.
+    """
+
     def __init__(
         self, source: TiledSource, backend: Backend, warm_start: Any, stats: SolveStats, linear_solver: str
     ) -> None:
-        self._source, self._backend, self._warm_start = source, backend, warm_start
-        self._stats, self._linear_solver, self.has_expensive_scans = stats, linear_solver, source.has_expensive_scans
-        self._dimension = dimension = source.shape[1]
-        self._working_set = BallWorkingSet(get_backend("numpy"), dimension)
-        self._span: SpanBasis | None = None
-        self._fit_below = 1.0  # the gap at which a sphere may be fitted
-        self._pruned_gap = 1.0
-        self._growth, self._joined_early = 1.0, False
-        scan_entries = (
-            source.shape[0] * dimension * backend.rates.entry_seconds / CPU_CORE.entry_seconds
-        )  # a GPU's scans count for less
-        entries = LARGE_ENTRIES if self.has_expensive_scans else min(round(scan_entries) // SOLVE_PASSES, LARGE_ENTRIES)
-        cheap = min(CHEAP_ENTRIES // dimension, 2 * MIN_BATCH)
-        self._least_batch = max(MIN_BATCH, cheap, min(entries // dimension, LARGE_BATCH))
+        """Start with an empty working set on the host. No data is read until `initialise`."""
+        self._source = source
+        self._backend = backend
+        self._warm_start = warm_start
+        self._stats = stats
+        self._linear_solver = linear_solver
+        self.has_expensive_scans = source.has_expensive_scans
+        self._dimension = source.shape[1]
+        self._working_set = BallWorkingSet(get_backend("numpy"), self._dimension)
+        self._usual_candidates = _usual_candidate_count(source, backend)
+        self._growth = 1.0  # a factor on the number of candidates, which the driver raises after many rounds
+        self._sphere_fit_gap = 1.0  # a sphere is fitted only while the gap is below this
+        self._gap_at_last_pruning = 1.0
+        self._has_unsolved_violators = False  # whether `initialise` added violators that no round has seen yet
+        self.best: BestBall
+
+        # The last scan, set by `_find_candidates`.
+        self._scan_centre: Array
+        self._candidates: FarthestBalls
+        self._violation_threshold: float  # a candidate with a larger dᵢ is a violator
+        self._min_candidates: int  # this many of the farthest candidates join, violators or not
+
+        # The current round, set by `prepare_subproblem`.
+        self._subproblem: BallSubproblem
+        self._span: SpanBasis | None = None  # the basis in which the subproblem is stated, or None for the usual one
 
     @property
     def bounds(self) -> ObjectiveBounds:
-        return ObjectiveBounds(self.best.radius, self.best.lower)
+        return ObjectiveBounds(self.best.radius, self.best.lower_bound)
 
     def initialise(self) -> None:
-        start = self._warm_start
-        if start is None:
-            centre = sample_mean_centre(self._source)
-        else:
-            centre = as_vector(start.center if isinstance(start, BallResult) else start, "warm_start", self._dimension)
-        self._scan_from(centre, violation_threshold=-1.0)
-        found, working_set = self._found, self._working_set
-        self.best = _BestBall(centre, float(found.farthest_distances.max()), found.indices[:1], np.ones(1), 0.0)
-        if isinstance(start, BallResult):
-            self._adopt(*(working_set.backend.asarray(read_only(part)) for part in (start.support, start.weights)))
-        self._joined_early = self._add_found()  # now, because a lower bound needs at least one ball
+        """Make the first scan, which also checks the data, and set the first working set and the first bounds."""
+        working_set = self._working_set
+        centre = self._starting_centre()
+        # The working set is empty, so every ball is a violator. Any negative threshold says that.
+        self._find_candidates(centre, violation_threshold=-1.0)
+        self.best = BestBall(
+            centre=centre,
+            radius=float(self._candidates.farthest_distances.max()),
+            support=self._candidates.indices[:1],
+            weights=np.ones(1),
+            lower_bound=0.0,
+        )
+        if isinstance(self._warm_start, BallResult):
+            support = working_set.backend.asarray(read_only(self._warm_start.support))
+            weights = working_set.backend.asarray(read_only(self._warm_start.weights))
+            self._add_earlier_support(support, weights)
+        # The candidates join before the first round, because a lower bound needs at least one ball.
+        self._has_unsolved_violators = self._add_candidates()
         if self.best.radius < SMALLEST_NORM and working_set.offsets.any():
             raise ValueError("centers lie so close together that their squared distances underflow; rescale the data")
-        self._keep_weights(*self._balls(working_set.offsets).largest_ball_weights())
+        weights, largest_radius = self._as_balls(working_set.offsets).largest_ball_weights()
+        self._update_lower_bound(weights, largest_radius)
 
-    def _adopt(self, support: Array, weights: Array) -> None:
-        """Start from an earlier certificate. It is valid for any data, so this data need not be the same."""
-        exists, working_set = support < self._source.shape[0], self._working_set
-        if exists.any():
-            working_set.add(support[exists], fetch_balls(self._source, support[exists]), weights[exists])
-            working_set.weights /= working_set.weights.sum()
-            self._keep_weights(
-                working_set.weights, self._balls(working_set.offsets).radius_lower_bound(working_set.weights)
+    def _starting_centre(self) -> Array:
+        """Return the centre (d,) of the first scan: that of the warm start, or else the mean of a sample of rows."""
+        if self._warm_start is None:
+            return sample_mean_centre(self._source)
+        centre = self._warm_start.center if isinstance(self._warm_start, BallResult) else self._warm_start
+        return as_vector(centre, "warm_start", self._dimension)
+
+    def _add_earlier_support(self, support: Array, weights: Array) -> None:
+        """Fill the empty working set with an earlier result's support (k,) and weights (k,), and take their bound.
+
+        Any weights give a valid lower bound, so the earlier data need not be the same. Indices beyond this data are
+        left out, and the remaining weights are normalised.
+        """
+        working_set = self._working_set
+        exists = support < self._source.shape[0]
+        if not exists.any():
+            return
+        working_set.add(support[exists], fetch_balls(self._source, support[exists]), weights[exists])
+        working_set.weights /= working_set.weights.sum()
+        lower_bound = self._as_balls(working_set.offsets).radius_lower_bound(working_set.weights)
+        self._update_lower_bound(working_set.weights, lower_bound)
+
+    def _update_lower_bound(self, weights: Array, lower_bound: float) -> None:
+        """Store a bound in `best` unless it is worse, with its `weights`, one for each ball of the working set."""
+        if lower_bound >= self.best.lower_bound:
+            indices = self._working_set.indices
+            positions = np.flatnonzero(weights)
+            positions = positions[np.argsort(indices[positions])]
+            self.best = self.best._replace(
+                support=indices[positions], weights=weights[positions], lower_bound=lower_bound
             )
 
-    def _keep_weights(self, weights: Array, lower: float) -> None:
-        if lower >= self.best.lower:
-            used = np.flatnonzero(weights)
-            used = used[np.argsort(self._working_set.indices[used])]
-            self.best = self.best._replace(support=self._working_set.indices[used], weights=weights[used], lower=lower)
+    def _as_balls(self, centres: Array) -> Balls:
+        """Return the balls of the working set with these centres: their offsets, or their coordinates in the span."""
+        kernels = ScanDispatcher(self._working_set.backend.name)(centres)
+        return Balls(kernels, centres, self._working_set.radii)
 
-    def _balls(self, centres: Array) -> Balls:
-        """Return the members, with their centres in some basis."""
-        return Balls(ScanDispatcher(self._working_set.backend.name)(centres), centres, self._working_set.radii)
+    def _find_candidates(self, centre: Array, violation_threshold: float, min_candidates: int = 0) -> None:
+        """Scan all the data from `centre` (d,), and store the farthest balls for `_add_candidates`.
 
-    def _scan_from(self, centre: Array, violation_threshold: float, least: int = 0) -> None:
-        """Find the next batch. It holds at least `least` balls, whether or not they are violators."""
-        working_set, dimension = self._working_set, self._dimension
-        support = int(np.count_nonzero(working_set.weights))
-        is_crowded = support > CROWDED_SHARE * len(working_set) and self._span is not None
-        self._violation_threshold, self._least = violation_threshold, max(self._least_batch, least)
-        count = int(self._growth * max(self._least, support * (CROWDED_BATCH if is_crowded else 1)))
+        Balls with dᵢ(centre) > `violation_threshold` are the violators. `min_candidates` can raise the number of
+        candidates above the usual one.
+        """
+        working_set = self._working_set
+        self._violation_threshold = violation_threshold
+        self._min_candidates = max(self._usual_candidates, min_candidates)
+        support_size = int(np.count_nonzero(working_set.weights))
+        is_saturated = support_size > SATURATED_FRACTION * len(working_set) and self._span is not None
+        candidates_per_ball = SATURATED_CANDIDATES_PER_BALL if is_saturated else 1
+        count = int(self._growth * max(self._min_candidates, support_size * candidates_per_ball))
         count = min(count, self._source.shape[0])
+        # The scan leaves its results where the centre is, so the set moves first. It never leaves a device.
         if not working_set.backend.on_device:
-            held = min(len(working_set) + count, self._source.shape[0])
-            side = min(held, dimension)
-            working_set.move_to(
-                subproblem_backend(self._backend, held * side + held * dimension / SOLVE_PASSES, held * side**2)
-            )
-        self._centre = working_set.backend.asarray(centre)
-        self._found = scan_farthest(self._source, self._centre, count, violation_threshold)
+            working_set.move_to(self._backend_for(len(working_set) + count))
+        self._scan_centre = working_set.backend.asarray(centre)
+        self._candidates = scan_farthest(self._source, self._scan_centre, count, violation_threshold)
 
-    def _add_found(self) -> bool:
-        """Return whether any violator joined."""
-        indices, farthest_distances, balls = self._found
-        is_wanted = candidate_mask(farthest_distances, self._violation_threshold, int(self._growth * self._least))
+    def _backend_for(self, set_size: int) -> Backend:
+        """Return the back end that should hold a working set of this many balls and solve its subproblem."""
+        set_size = min(set_size, self._source.shape[0])
+        # A solve reads the centres many times in a basis of their span, and only about once in all d dimensions.
+        rank = min(set_size, self._dimension)
+        entries = set_size * rank + set_size * self._dimension / SOLVE_PASSES
+        newton_matrix_flops = set_size * rank**2
+        return subproblem_backend(self._backend, entries, newton_matrix_flops)
+
+    def _add_candidates(self) -> bool:
+        """Add the last scan's violators and its farthest other candidates. Return whether any violator was new."""
+        indices, distances, rows = self._candidates
+        is_wanted = candidate_mask(distances, self._violation_threshold, int(self._growth * self._min_candidates))
         new = np.flatnonzero(is_wanted & self._working_set.is_absent(indices))
         if not len(new):
             return False
-        new = new[np.argsort(indices[new])]
-        groups = fetch_balls(self._source, indices[new]) if balls is None else [balls[new]]
-        fresh = self._working_set.add(indices[new], groups, np.zeros_like(farthest_distances[new]))
-        return bool((farthest_distances[new[fresh]] > self._violation_threshold).any())
+        new = new[np.argsort(indices[new])]  # `fetch_balls` needs increasing indices
+        # The scan has brought the rows (radius, centre) along if fetching them now would cost another pass.
+        row_groups = fetch_balls(self._source, indices[new]) if rows is None else [rows[new]]
+        # Duplicates of balls in the set are not added.
+        added = self._working_set.add(indices[new], row_groups, weights=np.zeros_like(distances[new]))
+        return bool((distances[new[added]] > self._violation_threshold).any())
 
     def update_working_set(self, growth: float) -> bool:
+        """Add the last scan's candidates, and return whether the set has violators that it was not yet solved with.
+
+        From now on the number of candidates is `growth` times the usual one.
+        """
         self._growth = growth
-        joined, self._joined_early = self._joined_early, False
-        return joined or self._add_found()
+        if self._has_unsolved_violators:
+            self._has_unsolved_violators = False
+            return True
+        return self._add_candidates()
 
     def prepare_subproblem(self, accuracy: float) -> ConicSubproblem | None:
-        working_set = self._working_set
-        centres, centre = working_set.offsets, self._centre - working_set.origin
-        self._span = gram = None
-        if self._dimension > SPAN_RATIO * len(working_set) and centres[-1].any():
-            # The origin is a mean of members. One more coordinate, the same for all, makes them independent.
-            gram = working_set.gram()
-            lift = float(gram.diagonal().mean()) / len(gram)
-            self._span = SpanBasis.of_gram(gram + lift)
-            centres = self._span.coordinates()
-            # After a round the centre is the weighted mean, which saves a pass over the members.
-            is_mean = np.count_nonzero(working_set.weights) > 1
-            centre = (
-                working_set.weights @ centres
-                if is_mean
-                else self._span.coordinates_from_products(working_set.offsets @ centre + lift)
-            )
-        self._restricted = BallSubproblem(self._balls(centres), centre, working_set.weights, gram)
-        return self._restricted.conic_subproblem(working_set.backend, accuracy, self._stats, self._linear_solver)
+        """Set up the smallest ball around the working set, starting from the last scan's centre and the last weights.
 
-    def _sphere_centre(self, centre: Array, farthest_distances: Array) -> Array:
-        """If more members than fix a sphere lie close to one, see whether the data does. Return its centre or None."""
-        radius, gap = float(farthest_distances.max()), self.bounds.gap
-        is_thin = (
-            len(farthest_distances) > self._dimension + 1
-            and radius - median(farthest_distances) < THIN_SHARE * gap * radius
-        )
-        if not (is_thin and gap < self._fit_below):
-            return None
-        fitted = fit_sphere_centre(self._source, centre, radius, gap)
-        self._fit_below = REFIT_SHARE * gap if fitted is None else 0.0
-        return fitted
+        Return the task for the conic solver, or None if linear algebra has already brought the set's gap to `accuracy`.
+        """
+        working_set = self._working_set
+        centres = working_set.offsets
+        start = self._scan_centre - working_set.origin
+        self._span = None
+        gram = None
+        # A single ball lies at the origin, and has no span.
+        if self._dimension > SPAN_RATIO * len(working_set) and centres[-1].any():
+            gram = working_set.gram()
+            self._span, centres, start = self._in_span(gram, start)
+        self._subproblem = BallSubproblem(self._as_balls(centres), start, working_set.weights, gram)
+        return self._subproblem.conic_subproblem(working_set.backend, accuracy, self._stats, self._linear_solver)
+
+    def _in_span(self, gram: Array, point: Array) -> tuple[SpanBasis, Array, Array]:
+        """Return an orthonormal basis of the offsets' span, their coordinates (k, rank), and those of `point` (rank,).
+
+        `gram` (k, k) is the Gram matrix of the k offsets, and `point` (d,) is the last scan's centre less the origin.
+        The solution is a convex combination of the centres, so nothing is lost by seeking it in their span.
+        """
+        working_set = self._working_set
+        # The origin is a mean of centres, so the offsets are linearly dependent. One more coordinate, the same for all,
+        # removes that dependence and changes no distance. It adds its square to every inner product.
+        extra_square = float(gram.diagonal().mean()) / len(gram)
+        span = SpanBasis.of_gram(gram + extra_square)
+        centres = span.coordinates()
+        if np.count_nonzero(working_set.weights) > 1:
+            # After a round the centre is the weighted mean, and taking that saves a pass over the offsets.
+            return span, centres, working_set.weights @ centres
+        return span, centres, span.coordinates_from_products(working_set.offsets @ point + extra_square)
 
     def scan(self) -> None:
-        answer, working_set = self._restricted, self._working_set
-        working_set.weights, balls = answer.weights, self._balls(working_set.offsets)
-        offset = (
-            answer.centre if self._span is None else self._span.combination_weights(answer.centre) @ working_set.offsets
-        )
-        centre = working_set.origin + offset
-        # The span's rounding must not reach the bound, so it is computed again from the centres themselves.
-        self._keep_weights(answer.weights, balls.radius_lower_bound(answer.weights))
-        farthest_distances, least = balls.farthest_distances(centre - working_set.origin), 0
-        if (fitted := self._sphere_centre(centre, farthest_distances)) is not None:
-            centre, farthest_distances, least = (
-                fitted,
-                balls.farthest_distances(fitted - working_set.origin),
-                SPHERE_BATCH * self._dimension,
-            )
-        elif len(working_set) > (kept := KEPT_BATCHES * max(self._dimension, self._least_batch)):
-            least = kept
-        # A ball violates only if it is worse than every member, so copies of members never do.
-        self._scan_from(centre, float(farthest_distances.max()) * (1 + TIE_TOL), least)
-        if (radius := float(self._found.farthest_distances.max())) < self.best.radius:
+        """End a round: take the subproblem's weights, scan from its centre, update both bounds, and perhaps prune."""
+        working_set = self._working_set
+        working_set.weights = self._subproblem.weights
+        balls = self._as_balls(working_set.offsets)
+        centre = self._subproblem_centre()
+        # The bound is computed again from the offsets, so that rounding in the span's basis cannot affect it.
+        self._update_lower_bound(working_set.weights, balls.radius_lower_bound(working_set.weights))
+
+        set_distances = balls.farthest_distances(centre - working_set.origin)
+        sphere_centre = self._try_sphere_fit(centre, set_distances)
+        pruned_size = PRUNING_MULTIPLE * max(self._dimension, self._usual_candidates)
+        # A positive `n_farthest` means that the working set is to be replaced by that many farthest balls of the data.
+        if sphere_centre is not None:
+            centre = sphere_centre
+            set_distances = balls.farthest_distances(centre - working_set.origin)
+            n_farthest = SPHERE_CANDIDATES_PER_DIMENSION * self._dimension
+        elif len(working_set) > pruned_size:
+            n_farthest = pruned_size
+        else:
+            n_farthest = 0
+
+        # The margin keeps duplicates of balls in the set from counting as violators through rounding.
+        violation_threshold = float(set_distances.max()) * (1 + TIE_TOL)
+        self._find_candidates(centre, violation_threshold, min_candidates=n_farthest)
+        radius = float(self._candidates.farthest_distances.max())
+        if radius < self.best.radius:
             self.best = self.best._replace(centre=centre, radius=radius)
-        # Members leave only as the gap halves, so they cannot come and go for ever.
-        if least and self.bounds.gap < 0.5 * self._pruned_gap:
-            is_near = working_set.backend.asarray(farthest_distances) >= self._found.farthest_distances.min()
-            working_set.keep(np.flatnonzero(is_near | (working_set.weights > 0)))
-            self._pruned_gap = self.bounds.gap
+        if n_farthest:
+            self._prune(set_distances)
 
+    def _subproblem_centre(self) -> Array:
+        """Return the subproblem's best centre in the coordinates of the data (d,)."""
+        offset = self._subproblem.centre
+        if self._span is not None:
+            offset = self._span.combination_weights(offset) @ self._working_set.offsets
+        return self._working_set.origin + offset
 
-@with_progress_bar
-@recover_from_full_device()
-def enclosing_ball(centers: Any, radii: Any = None, warm_start: Any = None, **settings: Any) -> BallResult:
-    """Return the smallest ball that holds the given balls, or the given points if `radii` is None.
+    def _try_sphere_fit(self, centre: Array, set_distances: Array) -> Array | None:
+        """Return the centre (d,) of a sphere near which the data lies, or None if no fit is tried or the fit fails.
 
-    Args:
-        centers: one row for each ball, in a NumPy, CuPy, memory-mapped, Zarr or Dask array. It is never copied whole.
-        radii: one for each ball, not negative.
-        warm_start: an earlier result, or a guess at the centre.
-        **settings: see `Settings`. `tol` bounds (radius − lower_bound)/radius, and `max_iter` the rounds.
+        Such data is better scanned from that centre, as `sphere` explains. `set_distances` holds dᵢ(centre) for the
+        working set. A fit is tried if these are nearly equal for more than the d + 1 balls that any sphere can touch.
+        """
+        radius = float(set_distances.max())
+        gap = self.bounds.gap
+        if len(set_distances) <= self._dimension + 1:
+            return None
+        is_near_sphere = radius - median(set_distances) < SPHERE_SPREAD_FRACTION * gap * radius
+        if not (is_near_sphere and gap < self._sphere_fit_gap):
+            return None
+        sphere_centre = fit_sphere_centre(self._source, centre, radius, gap)
+        # A fit that succeeds is never repeated.
+        self._sphere_fit_gap = REFIT_GAP_FRACTION * gap if sphere_centre is None else 0.0
+        return sphere_centre
 
-    Returns:
-        A ball that holds every input, whatever the status, with a proven lower bound on the least radius.
+    def _prune(self, set_distances: Array) -> None:
+        """Remove the balls that have no weight and are nearer to the last scan's centre than all its candidates.
 
-    Raises:
-        ValueError: if shapes differ, an entry is not finite, a radius is negative, or squares over- or underflow.
-        TypeError: if the data is sparse or does not hold real numbers, or a setting is unknown.
-    """
-    options = make_settings(settings)
-    stats = SolveStats(options.time_limit)
-    log = IterationLog(options, stats)
-    source, backend, note = open_source(
-        ("centers", "radii"), centers, radii, options.backend, ROWS_PER_BLOCK, USUAL_SCANS
-    )
-    log.write_line(
-        f"gpusocp: enclosing ball of {source.shape[0]} balls in {source.shape[1]} dimensions on {backend.name}"
-    )
-    source.scan_progress = scan_progress = ScanProgress(stats, log)
-    model = BallModel(source, backend, warm_start, stats, options.linear_solver)
-    status = solve_by_working_set(model, options, stats, log, scan_progress)
-    (centre, radius, support, weights, lower), reason = model.best, ""
-    has_stalled = status in (Status.inaccurate, Status.numerical_error)
-    if has_stalled and radius - lower < np.linalg.norm(np.spacing(to_host(centre))):
-        status = Status.inaccurate
-        reason = "float64 is the limit: the gap is the rounding of the centre. Subtract the data's offset to close it."
-    centre, support, weights = (to_host_or_device(array, source.device_input) for array in (centre, support, weights))
-    common = model_result_fields(status, model.bounds, source.scans, log, backend, note, reason)
-    return BallResult(center=centre, radius=radius, support=support, weights=weights, **common)
+        `set_distances` holds dᵢ from that centre for the working set. Nothing is removed unless the gap has halved
+        since the last pruning, so that balls cannot leave and rejoin for ever.
+        """
+        working_set = self._working_set
+        if self.bounds.gap < 0.5 * self._gap_at_last_pruning:
+            # The set may have moved to a device since the distances were computed.
+            is_far = working_set.backend.asarray(set_distances) >= self._candidates.farthest_distances.min()
+            working_set.keep(np.flatnonzero(is_far | (working_set.weights > 0)))
+            self._gap_at_last_pruning = self.bounds.gap

@@ -1,10 +1,25 @@
-"""Data that lies near one sphere, as normalised embeddings do.
+"""Fitting a sphere to data that lies near one, as normalised embeddings do.
 
-A centre that is slightly off then decides which points are farthest, so a scan from it offers the wrong ones, all on
-one side. From the centre of the sphere, a single scan offers nearly all the right ones.
+The enclosing ball's working set grows by scans: passes over all the data that pick the balls farthest from the current
+centre. If the data lies near a sphere, a small error in that centre decides which balls are farthest, so a scan picks
+the wrong ones, all on one side. From the centre of the sphere, a single scan picks nearly all the right ones.
+`BallModel` calls `fit_sphere_centre` when its working set suggests such data.
+
+Ball i has centre cᵢ in d dimensions and radius rᵢ. Lengths are measured from the current centre z₀ and in units of the
+current radius R₀: uᵢ = (cᵢ − z₀)/R₀ and ρᵢ = rᵢ/R₀. Ball i touches, from inside, the sphere with centre δ and radius
+1 + η if ‖uᵢ − δ‖² = (1 + η − ρᵢ)². Expanding the squares gives
+
+    eᵢ = aᵢ'θ,  where  eᵢ = ½(‖uᵢ‖² − (1 − ρᵢ)²),  aᵢ = (1, ρᵢ, uᵢ),  θ = (η + ½η² − ½‖δ‖², −η, δ).
+
+So the fit is a linear regression with d + 2 unknowns. The excess eᵢ is about the distance by which ball i sticks out of
+the current ball, and is negative inside it.
+
+The `np.*` calls here also take CuPy arrays: see `gpusocp.backends.aliases`.
 """
 
 from __future__ import annotations
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,49 +31,89 @@ from ...sources.tiles import TiledSource
 from .scans import fetch_balls
 
 # With this many balls for each unknown, the fit's error moves a distance by a quarter of the scatter about the sphere.
-SAMPLE_PER_UNKNOWN = 16
+SAMPLES_PER_UNKNOWN = 16
 # With fewer than this many, the fit is no better than the working set's own centre.
-LEAST_PER_UNKNOWN = 3
-# Balls deeper than this many gaps are not on the sphere, as zero rows among embeddings are not, and are left out.
-MAX_DEPTH = 10.0
-# The fitted centre is worth a scan if it leaves at most this share of the variance of the distances.
-VARIANCE_SHARE = 0.7
-# Data whose mean is more standard deviations than this from the centre covers one side, and its ball lies elsewhere.
+MIN_SAMPLES_PER_UNKNOWN = 3
+# A ball whose excess is below minus this multiple of the gap is not on the sphere, and is left out of the fit. Zero
+# rows among embeddings are an example.
+MAX_DEPTH_IN_GAPS = 10.0
+# The fitted centre is worth a scan if it leaves at most this fraction of the variance of the excesses.
+MAX_VARIANCE_FRACTION = 0.7
+# If the fitted centre is more standard deviations than this from the mean of the data, the data covers only one side of
+# the sphere, and its enclosing ball has a different centre.
 MAX_DEVIATIONS = 1.2
 
 
-def fit_sphere_centre(source: TiledSource, centre: Array, radius: float, gap: float) -> Array:
-    """Return the point near `centre` from which a sample's reaches differ least, or None if that gains little.
+class _NormalEquations(NamedTuple):
+    """The sums over the sampled balls that define the regression."""
 
-    With u = c − centre, a ball touches the sphere where ‖u − δ‖² = (R − r)². Less a term that all balls share, that is
-    linear in δ and R, so this is least squares.
+    gram: Array  # Σaᵢaᵢ', (d + 2, d + 2). Its first row is Σaᵢ, whose first entry is the number of balls
+    rhs: Array  # Σeᵢaᵢ, (d + 2,)
+    sum_of_squares: Array | float  # Σeᵢ², a scalar
+
+
+def _normal_equations(source: TiledSource, sample: Array, centre: Array, radius: float, gap: float) -> _NormalEquations:
+    """Sum the normal equations over the balls with the increasing indices `sample`, except those deep inside.
+
+    `centre`, `radius` and `gap` are as in `fit_sphere_centre`. The sums are on the host or device that holds `centre`.
     """
-    total, unknowns = source.shape[0], len(centre) + 2
-    if total < LEAST_PER_UNKNOWN * unknowns:
-        return None
-    sample = np.sort(np.random.default_rng(0).choice(total, min(SAMPLE_PER_UNKNOWN * unknowns, total), replace=False))
     xp = array_namespace(centre)
-    gram, moments, square = xp.zeros((unknowns, unknowns)), xp.zeros(unknowns), 0.0
-    for balls in fetch_balls(source, xp.asarray(sample), least_group=unknowns):
+    n_unknowns = len(centre) + 2
+    gram = xp.zeros((n_unknowns, n_unknowns))
+    rhs = xp.zeros(n_unknowns)
+    sum_of_squares = 0.0
+    for balls in fetch_balls(source, xp.asarray(sample), min_group_size=n_unknowns):
+        # Each row (rᵢ, cᵢ) becomes (ρᵢ, uᵢ) in place.
         balls[:, 1:] -= centre
         balls /= radius
         excesses = 0.5 * (squared_row_norms(balls[:, 1:]) - (1.0 - balls[:, 0]) ** 2)
-        is_near = excesses > -MAX_DEPTH * gap
-        rows, excesses = np.column_stack((xp.ones(len(balls)), balls))[is_near], excesses[is_near]
-        with blas_threads(rows.size * unknowns):
-            gram += rows.T @ rows
-        moments += excesses @ rows
-        square += excesses @ excesses
-    count = float(gram[0, 0])
-    if count < LEAST_PER_UNKNOWN * unknowns:
+        is_near_sphere = excesses > -MAX_DEPTH_IN_GAPS * gap
+        regressors = np.column_stack((xp.ones(len(balls)), balls))[is_near_sphere]
+        excesses = excesses[is_near_sphere]
+        with blas_threads(regressors.size * n_unknowns):  # allows threads if this many operations pay for them
+            gram += regressors.T @ regressors
+        rhs += excesses @ regressors
+        sum_of_squares += excesses @ excesses
+    return _NormalEquations(gram, rhs, sum_of_squares)
+
+
+def fit_sphere_centre(source: TiledSource, centre: Array, radius: float, gap: float) -> Array | None:
+    """Return the centre z₀ + R₀δ (d,) of the sphere fitted to a random sample of the balls in `source`, or None.
+
+    `centre` (d,) is z₀, `radius` is R₀, and `gap` is the relative difference of the current bounds on the least radius.
+    The result is None if too few balls lie near the sphere, if the fit explains little of the variance of the excesses,
+    or if the data does not surround the fitted centre.
+    """
+    n_balls = source.shape[0]
+    n_unknowns = len(centre) + 2
+    if n_balls < MIN_SAMPLES_PER_UNKNOWN * n_unknowns:
         return None
-    # Equal radii, or data in a subspace, make this singular. Without radii there is nothing to fit for them.
-    gram[1, 1] += count * bool(gram[1, 1] == 0)
-    span = SpanBasis.of_gram(gram)
-    solution = span.solve(moments)
-    before, after = square - moments[0] ** 2 / count, square - moments @ solution
-    # A fit flatters its own sample, and its error adds to the variance of the other balls.
-    is_better = after * (count / (count - unknowns)) ** 2 < VARIANCE_SHARE * before
-    place = span.coordinates_from_products(np.concatenate((gram[0, :2] / count, solution[2:])))
-    is_surrounded = count * (place @ place) - 1.0 < MAX_DEVIATIONS**2
-    return centre + radius * solution[2:] if is_better and is_surrounded else None
+    sample_size = min(SAMPLES_PER_UNKNOWN * n_unknowns, n_balls)
+    sample = np.sort(np.random.default_rng(0).choice(n_balls, sample_size, replace=False))
+    gram, rhs, sum_of_squares = _normal_equations(source, sample, centre, radius, gap)
+    n_used = float(gram[0, 0])
+    if n_used < MIN_SAMPLES_PER_UNKNOWN * n_unknowns:
+        return None
+
+    if gram[1, 1] == 0:
+        # Without radii the regressor ρ is 0. A positive diagonal entry makes its coefficient 0.
+        gram[1, 1] += n_used
+    # Equal radii, or data in a subspace, make the matrix singular. This pivoted Cholesky factorisation allows for that.
+    factorisation = SpanBasis.of_gram(gram)
+    theta = factorisation.solve(rhs)
+    delta = theta[2:]
+
+    squares_about_mean = sum_of_squares - rhs[0] ** 2 / n_used
+    squares_about_fit = sum_of_squares - rhs @ theta
+    # The factor n/(n − unknowns) enters twice: a fit understates the variance of its own sample, and the error in θ
+    # adds to the variance of the other balls.
+    overfitting_factor = (n_used / (n_used - n_unknowns)) ** 2
+    reduces_variance = squares_about_fit * overfitting_factor < MAX_VARIANCE_FRACTION * squares_about_mean
+
+    # For a = (1, mean ρ, δ), the squared Mahalanobis distance from the mean of the sample is n·a'gram⁻¹a − 1. The
+    # triangular solve gives L⁻¹a, where gram = LL'.
+    whitened = factorisation.coordinates_from_products(np.concatenate((gram[0, :2] / n_used, delta)))
+    is_surrounded = n_used * (whitened @ whitened) - 1.0 < MAX_DEVIATIONS**2
+    if reduces_variance and is_surrounded:
+        return centre + radius * delta
+    return None

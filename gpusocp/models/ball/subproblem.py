@@ -1,4 +1,15 @@
-"""The smallest ball around a working set: the core finds the balls that touch it, and linear algebra the rest."""
+"""The smallest ball around the k balls of a working set, which `BallModel` solves for once in each round.
+
+Ball i has centre cᵢ in n dimensions and radius rᵢ, and its farthest distance from a point z is dᵢ(z) = ‖z − cᵢ‖ + rᵢ.
+Any z gives the upper bound max dᵢ(z) on the least radius R. Any weights w, nonnegative and with sum 1, give a lower
+bound (`Balls.radius_lower_bound`). The gap is (upper − lower)/upper. At the solution z = Σwᵢcᵢ, and the balls with
+wᵢ > 0, called the support, touch the boundary: dᵢ(z) = R.
+
+The conic solver only has to identify the support. Polishing then solves dᵢ(z) = R on the support by linear algebra,
+which gives the solution to rounding accuracy.
+
+The `np.*` calls here also take CuPy arrays: see `gpusocp.backends.aliases`.
+"""
 
 from __future__ import annotations
 
@@ -18,132 +29,194 @@ from ...linsys.span import SpanBasis
 from ..ranking import TIE_TOL
 from .conic_forms import QpForm, SocpForm
 
-# Each pass of the exact finish squares the error in the radius, which starts near the core's tolerance.
-FINISHING_PASSES = 3
+# With unequal radii, each pass of polishing squares the error in R, which starts near the conic solver's tolerance.
+POLISHING_PASSES = 3
 
 
 class Balls(NamedTuple):
-    """`centres` must lie around the origin."""
+    """Some balls, with the formulas for the two bounds on the radius that encloses them."""
 
-    kernels: ScanKernels
-    centres: Array
-    radii: Array
+    kernels: ScanKernels  # computes squared distances on the host or device that holds the arrays
+    centres: Array  # (k, n). They must lie around the origin, or rounding would spoil their weighted means
+    radii: Array  # (k,)
 
     def farthest_distances(self, centre: Array) -> Array:
-        """Return how far each ball reaches from a point."""
+        """Return dᵢ(centre) = ‖centre − cᵢ‖ + rᵢ, of shape (k,)."""
         return np.sqrt(self.kernels.squared_distances(self.centres, centre)) + self.radii
 
     def radius_lower_bound(self, weights: Array) -> float:
-        """Return a lower bound on the radius from any weights that are not negative and sum to 1.
+        """Return r̄ + √max(Σwᵢ(‖cᵢ − c̄‖² − (rᵢ − r̄)²), 0), where c̄ = Σwᵢcᵢ and r̄ = Σwᵢrᵢ.
 
-        Averaging (R − rᵢ)² ≥ ‖z − cᵢ‖² gives (R − mean r)² + variance r ≥ variance c, whatever z is.
+        This is a lower bound on R for any nonnegative `weights` w (k,) that sum to 1. An enclosing ball has
+        (R − rᵢ)² ≥ ‖z − cᵢ‖², and the weighted mean of these inequalities is (R − r̄)² + var(r) ≥ ‖z − c̄‖² + var(c).
         """
-        mean_radius, squares = (
-            weights @ self.radii,
-            self.kernels.squared_distances(self.centres, weights @ self.centres),
-        )
-        return float(mean_radius + np.sqrt(np.maximum(weights @ (squares - (self.radii - mean_radius) ** 2), 0.0)))
+        mean_radius = weights @ self.radii
+        squared_distances = self.kernels.squared_distances(self.centres, weights @ self.centres)
+        variance_difference = weights @ (squared_distances - (self.radii - mean_radius) ** 2)
+        return float(mean_radius + np.sqrt(np.maximum(variance_difference, 0.0)))
 
     def largest_ball_weights(self) -> tuple[Array, float]:
-        """Return the weights of the largest ball alone, and its radius."""
-        return 1.0 * (self.kernels.xp.arange(len(self.radii)) == self.radii.argmax()), float(self.radii.max())
+        """Return weights (k,) that are 1 on the largest ball and 0 elsewhere, and their bound, which is its radius."""
+        is_largest = self.kernels.xp.arange(len(self.radii)) == self.radii.argmax()
+        return 1.0 * is_largest, float(self.radii.max())
 
 
 class BallSubproblem:
-    """The best answer so far is in `centre`, `upper`, `weights` and `lower`.
+    """The search for the smallest ball around `balls`, which keeps the best centre and the best weights that it sees.
 
-    The `centre` and `weights` given are those of the last round, and `gram` that of the centres, or None.
+    Attributes
+    ----------
+    centre, upper_bound
+        The best centre (n,), and max dᵢ(centre).
+    weights, lower_bound
+        The best weights (k,), and the bound that they give.
     """
 
-    def __init__(self, balls: Balls, centre: Array, weights: Array, gram: Array) -> None:
-        self._balls, self._last, self._gram = balls, (centre, weights), gram
-        self._are_equal = bool(balls.radii.min() == balls.radii.max())
-        # The largest ball alone is the answer when it holds the others.
-        self.centre, self.upper, (self.weights, self.lower) = centre, math.inf, balls.largest_ball_weights()
+    def __init__(self, balls: Balls, centre: Array, weights: Array, gram: Array | None) -> None:
+        """Try some cheap guesses, which often make the conic solver unnecessary.
+
+        `centre` (n,) and `weights` (k,) are those of the last round, with weight 0 on the balls that have just joined.
+        `gram` (k, k) is the Gram matrix of the centres, up to a translation of them, or None if it is not at hand.
+        """
+        self._balls = balls
+        self._last_centre = centre
+        self._last_weights = weights
+        self._gram = gram
+        self._has_equal_radii = bool(balls.radii.min() == balls.radii.max())
+        self.centre = centre
+        self.upper_bound = math.inf
+        # The largest ball is the solution if it holds all the others.
+        self.weights, self.lower_bound = balls.largest_ball_weights()
         self._try_centre(balls.centres[int(balls.radii.argmax())])
         self._try_centre(balls.centres.mean(axis=0))
         self._try_weights(weights)
-        farthest_distances = self._try_centre(centre)
+        distances = self._try_centre(centre)
         if weights.any():
-            self._finish((weights > 0) | (farthest_distances > weights @ farthest_distances))
+            # The new support is often the last one, together with the balls that stick out of the last solution.
+            last_radius = weights @ distances
+            self._polish((weights > 0) | (distances > last_radius))
 
     @property
     def _gap(self) -> float:
-        return ObjectiveBounds(self.upper, self.lower).gap
+        return ObjectiveBounds(self.upper_bound, self.lower_bound).gap
 
     def conic_subproblem(
         self, backend: Backend, accuracy: float, stats: SolveStats, linear_solver: str
     ) -> ConicSubproblem | None:
-        """Return what the core must do to bring the gap to `accuracy`, if anything."""
+        """Return the conic solver's task of bringing the gap to `accuracy`, or None if it is that small already.
+
+        The solver passes each point that meets its current tolerance to the task's `accept_point`, and tightens the
+        tolerance until that returns True. `linear_solver` is the user's setting, and `stats` counts the work.
+        """
         if self._gap <= accuracy:
             return None
-        _, centres, radii = self._balls
-        form = (
-            QpForm(backend, centres, self.centre, self.weights, self._gap, accuracy)
-            if self._are_equal
-            else SocpForm(backend, centres, radii, *self._last)
-        )
+        balls = self._balls
+        form: QpForm | SocpForm
+        if self._has_equal_radii:
+            form = QpForm(backend, balls.centres, self.centre, self.weights, gap=self._gap, target_gap=accuracy)
+        else:
+            form = SocpForm(backend, balls.centres, balls.radii, self._last_centre, self._last_weights)
 
-        def offer(point: Point, reached: float) -> bool:
+        def accept_point(point: Point, reached_tolerance: float) -> bool:
+            """Update the bounds from the solver's point and by polishing it. Return whether the gap is small enough."""
             centre, weights = form.centre_and_weights(point)
             self._try_centre(centre)
             self._try_weights(weights)
-            self._finish(weights > 0)
+            self._polish(weights > 0)
             return self._gap <= accuracy
 
-        # A cold start is meant for the interior phase, which needs a factor.
-        direct = DenseSolver(form.saddle.matrices, stats)
-        is_factored = form.start is None and linear_solver == "auto" and direct.step_seconds() < math.inf
+        # A form without a starting point is meant for the interior phase, which needs a factorisation. The estimated
+        # time of a step is infinite if the dense factor would not fit in memory.
+        dense_solver = DenseSolver(form.saddle.matrices, stats)
+        use_dense_solver = form.start is None and linear_solver == "auto" and dense_solver.step_seconds() < math.inf
         return ConicSubproblem(
-            form.saddle, form.start, form.sigma, offer, direct if is_factored else None, gap_scale=form.gap_scale
+            form.saddle,
+            form.start,
+            form.sigma,
+            accept_point,
+            newton_solver=dense_solver if use_dense_solver else None,
+            gap_scale=form.gap_scale,
         )
 
     def _try_centre(self, centre: Array) -> Array:
-        """Return how far each ball reaches from it."""
-        farthest_distances = self._balls.farthest_distances(centre)
-        if (upper := float(farthest_distances.max())) < self.upper:
-            self.centre, self.upper = centre, upper
-        return farthest_distances
+        """Keep `centre` (n,) if it improves the upper bound. Return dᵢ(centre), of shape (k,), in any case."""
+        distances = self._balls.farthest_distances(centre)
+        upper_bound = float(distances.max())
+        if upper_bound < self.upper_bound:
+            self.centre = centre
+            self.upper_bound = upper_bound
+        return distances
 
     def _try_weights(self, weights: Array) -> None:
+        """Clip `weights` (k,) at 0, normalise them to sum to 1, and keep them if they improve the lower bound."""
         weights = np.maximum(weights, 0.0)
-        if (total := float(weights.sum())) > 0 and (
-            lower := self._balls.radius_lower_bound(weights / total)
-        ) > self.lower:
-            self.weights, self.lower = weights / total, lower
+        total = float(weights.sum())
+        if total > 0:
+            lower_bound = self._balls.radius_lower_bound(weights / total)
+            if lower_bound > self.lower_bound:
+                self.weights = weights / total
+                self.lower_bound = lower_bound
 
-    def _finish(self, is_touching: Array) -> None:
-        """Try the ball that touches these, and correct the guess for as long as that needs ever fewer changes."""
-        last_changes, centres = math.inf, self._balls.centres
-        while 1 < len(support := np.flatnonzero(is_touching)) <= centres.shape[1] + 1:
-            weights = self._touching_weights(support)
-            farthest_distances = self._try_centre(weights @ centres)
-            self._try_weights(weights)
-            is_wrong = np.where(
-                is_touching, weights < 0, farthest_distances > farthest_distances[support].max() * (1 + TIE_TOL)
-            )
-            if not 0 < (changes := int(np.count_nonzero(is_wrong))) < last_changes:
+    def _polish(self, in_support: Array) -> None:
+        """Improve the bounds by an active-set iteration from a guess at the support, given as a mask (k,).
+
+        Each step tries the ball that touches all of the support. Balls of negative weight then leave the support, and
+        balls that stick out join it. This can cycle, so it goes on only while each step changes fewer balls than the
+        last. It also needs a support of 2 to n + 1 balls, since more than that cannot in general all be touched.
+        """
+        centres = self._balls.centres
+        max_support_size = centres.shape[1] + 1
+        last_n_changes = math.inf
+        while True:
+            support = np.flatnonzero(in_support)
+            if not 1 < len(support) <= max_support_size:
                 return
-            is_touching, last_changes = is_touching ^ is_wrong, changes
+            weights = self._touching_weights(support)
+            distances = self._try_centre(weights @ centres)
+            self._try_weights(weights)
+            # The margin keeps a ball that is tied with the support, up to rounding, from joining.
+            sticks_out = distances > distances[support].max() * (1 + TIE_TOL)
+            must_change = np.where(in_support, weights < 0, sticks_out)
+            n_changes = int(np.count_nonzero(must_change))
+            if not 0 < n_changes < last_n_changes:
+                return
+            in_support = in_support ^ must_change
+            last_n_changes = n_changes
 
     def _edge_gram(self, support: Array) -> Array:
-        """Return the Gram matrix of the edges from the first of these centres to the others."""
+        """Return the Gram matrix (p − 1, p − 1) of the edges eᵢ = cᵢ − c₀, where c₀ is the first of p centres.
+
+        `support` (p,) holds their positions. From the Gram matrix G of the centres, eᵢ'eⱼ = Gᵢⱼ − G₀ⱼ − Gᵢ₀ + G₀₀.
+        """
         if self._gram is None:
             edges = self._balls.centres[support[1:]] - self._balls.centres[support[:1]]
             return edges @ edges.T
-        gram = submatrix(self._gram, support, support)
-        gram = gram[1:] - gram[0]
-        return gram[:, 1:] - gram[:, :1]
+        products = submatrix(self._gram, support, support)
+        products = products[1:] - products[0]
+        return products[:, 1:] - products[:, :1]
 
     def _touching_weights(self, support: Array) -> Array:
-        """Return the μ for which the ball at z = Σμᵢcᵢ touches all of `support`.
+        """Return weights w (k,) for which all the balls at the positions `support` are equally far from z = Σwᵢcᵢ.
 
-        The equations ‖z − cᵢ‖² = (R − rᵢ)² differ from each other by terms linear in μ.
+        The weights sum to 1, are 0 outside the support, and may be negative. Number the support from 0 and write
+        z = c₀ + Σwᵢeᵢ with eᵢ = cᵢ − c₀. Subtracting equation 0 from the others of ‖z − cᵢ‖² = (R − rᵢ)² leaves
+
+            Σⱼ (eᵢ'eⱼ)wⱼ = ½(‖eᵢ‖² + (rᵢ − r₀)(2R − rᵢ − r₀)),  for i ≥ 1.
+
+        With equal radii R drops out. Otherwise it starts at the best lower bound, and each pass replaces it by the
+        bound of the weights just found.
         """
-        gram, first, others = self._edge_gram(support), self._balls.radii[support[:1]], self._balls.radii[support[1:]]
-        span, weights = SpanBasis.of_gram(gram), np.zeros_like(self._balls.radii)
-        for step in range(1 if self._are_equal else FINISHING_PASSES):
-            radius = self._balls.radius_lower_bound(weights) if step else self.lower
-            shares = span.solve(0.5 * (gram.diagonal() + (others - first) * (2 * radius - others - first)))
-            weights[support[1:]], weights[support[:1]] = shares, 1.0 - shares.sum()
+        edge_gram = self._edge_gram(support)
+        first_radius = self._balls.radii[support[:1]]
+        other_radii = self._balls.radii[support[1:]]
+        # This is a pivoted Cholesky factorisation, which gives weight 0 to edges that depend on the others.
+        factorisation = SpanBasis.of_gram(edge_gram)
+        weights = np.zeros_like(self._balls.radii)
+        n_passes = 1 if self._has_equal_radii else POLISHING_PASSES
+        for pass_number in range(n_passes):
+            radius = self.lower_bound if pass_number == 0 else self._balls.radius_lower_bound(weights)
+            radius_terms = (other_radii - first_radius) * (2 * radius - other_radii - first_radius)
+            other_weights = factorisation.solve(0.5 * (edge_gram.diagonal() + radius_terms))
+            weights[support[1:]] = other_weights
+            weights[support[:1]] = 1.0 - other_weights.sum()
         return weights

@@ -1,4 +1,10 @@
-"""The balls of the working set."""
+"""The storage of the enclosing ball's working set: the few balls on which `BallModel` solves in each round.
+
+The set holds no duplicates. It recognises them by fingerprints: the inner products of a ball's row (radius, offset)
+with two fixed pseudo-random vectors, the probes.
+
+The `np.*` calls here also take CuPy arrays: see `gpusocp.backends.aliases`.
+"""
 
 from __future__ import annotations
 
@@ -10,75 +16,118 @@ from ...backends import Array, Backend
 from ...linsys.span import extended_gram, grow_buffer, row_inner_products
 from ..ranking import fingerprint_probes, first_occurrence_mask
 
-_PER_BALL = "indices", "radii", "weights", "_fingerprints"
-
 
 class BallWorkingSet:
-    """`offsets` are the centres less a fixed `origin` among them, so that they are of the ball's size."""
+    """A set of k balls in d dimensions, in the order in which they joined.
+
+    Attributes
+    ----------
+    backend
+        The back end that holds all the arrays.
+    indices : (k,)
+        The row of each ball in the whole data.
+    radii : (k,)
+    weights : (k,)
+        The dual variable of each ball, which the caller updates after each solve.
+    origin : (d,)
+        The mean of the first centres that joined. It never changes after that.
+    offsets : (k, d)
+        The centres less `origin`. They are of the size of the enclosing ball however far the data is from 0, so
+        products of them lose no digits to that distance.
+    """
 
     def __init__(self, backend: Backend, dimension: int) -> None:
-        self.backend, xp = backend, backend.xp
-        self.indices, self.radii, self.weights = xp.empty(0, np.int64), xp.empty(0), xp.empty(0)
-        self.origin, self._probes = xp.zeros(dimension), fingerprint_probes(xp, dimension + 1)
-        self._rows, self._fingerprints = xp.empty((0, dimension)), xp.empty((0, 2))
-        self._gram, self._known = xp.empty((0, 0)), 0  # of the first offsets
+        """Make an empty set."""
+        xp = backend.xp
+        self.backend = backend
+        self.indices = xp.empty(0, np.int64)
+        self.radii = xp.empty(0)
+        self.weights = xp.empty(0)
+        self.origin = xp.zeros(dimension)
+        self._probes = fingerprint_probes(xp, dimension + 1)  # (d + 1, 2)
+        self._fingerprints = xp.empty((0, 2))  # (k, 2)
+        # The buffers have spare room, so that most rounds need not copy them.
+        self._offset_buffer = xp.empty((0, dimension))
+        self._gram_buffer = xp.empty((0, 0))
+        self._gram_size = 0  # the top left corner of `_gram_buffer` is the Gram matrix of this many first offsets
 
     def __len__(self) -> int:
         return len(self.indices)
 
     @property
     def offsets(self) -> Array:
-        return self._rows[: len(self)]
+        return self._offset_buffer[: len(self)]
 
     def move_to(self, backend: Backend) -> None:
-        """Hold the balls on this back end from now on."""
+        """Hold the balls on this back end from now on. The arrays are copied only between the host and a device."""
         if backend.on_device != self.backend.on_device:
-            self._rows, self._gram, self._known = self.offsets, self._gram[:0, :0], 0
-            for name in (*_PER_BALL, "origin", "_probes", "_rows", "_gram"):
-                setattr(self, name, backend.asarray(getattr(self, name)))
+            # Spare rows are not transferred, and the Gram matrix is computed again if it is needed.
+            self._offset_buffer = backend.asarray(self.offsets)
+            self._gram_buffer = backend.asarray(self._gram_buffer[:0, :0])
+            self._gram_size = 0
+            self.indices = backend.asarray(self.indices)
+            self.radii = backend.asarray(self.radii)
+            self.weights = backend.asarray(self.weights)
+            self.origin = backend.asarray(self.origin)
+            self._probes = backend.asarray(self._probes)
+            self._fingerprints = backend.asarray(self._fingerprints)
         self.backend = backend
 
     def keep(self, positions: Array) -> None:
-        """Let all the others leave."""
-        self._rows, self._known = self._rows[positions], 0
-        for name in _PER_BALL:
-            setattr(self, name, getattr(self, name)[positions])
+        """Remove all the balls except those at these positions in the set. The Gram matrix is discarded."""
+        self._offset_buffer = self._offset_buffer[positions]
+        self._gram_size = 0
+        self.indices = self.indices[positions]
+        self.radii = self.radii[positions]
+        self.weights = self.weights[positions]
+        self._fingerprints = self._fingerprints[positions]
 
     def is_absent(self, indices: Array) -> Array:
-        """Mark the balls that are not members."""
+        """Return, for each of these row numbers of the whole data, whether that row is not in the set."""
         if not len(self):
-            return indices >= 0
-        held = np.sort(self.indices)
-        return held[np.searchsorted(held[:-1], indices)] != indices
+            return indices >= 0  # all true
+        sorted_indices = np.sort(self.indices)
+        # The search leaves out the last entry, so that every position it returns is valid.
+        positions = np.searchsorted(sorted_indices[:-1], indices)
+        return sorted_indices[positions] != indices
 
-    def add(self, indices: Array, groups: Iterable[Array], weights: Array) -> Array:
-        """Add the balls that are not copies of others, and return their positions.
+    def add(self, indices: Array, row_groups: Iterable[Array], weights: Array) -> Array:
+        """Append p balls, except those that duplicate an earlier one. Return the positions in `indices` of those added.
 
-        Each of `groups` has a row (radius, centre) for some of them, in order.
+        `indices` (p,) are their rows in the whole data, and `weights` (p,) their weights. `row_groups` yields matrices
+        of d + 1 columns which, stacked, have the row (radius, centre) of each ball in that order.
         """
-        known = end = len(self)
-        self._rows = grow_buffer(self._rows, known, known + len(indices))
-        radii, fingerprints = [self.radii[:0]], [self._fingerprints]
-        for balls in map(self.backend.asarray, groups):
-            if not end:
-                self.origin = balls[0, 1:] + (balls[:, 1:] - balls[0, 1:]).mean(axis=0)
-            offsets = np.subtract(balls[:, 1:], self.origin, out=self._rows[end : end + len(balls)])
-            radii.append(balls[:, 0].copy())
-            fingerprints.append(balls[:, :1] * self._probes[0] + offsets @ self._probes[1:])
-            end += len(balls)
-        all_fingerprints = np.concatenate(fingerprints)
-        fresh = np.flatnonzero(first_occurrence_mask(all_fingerprints)[known:])
-        if len(fresh) < len(indices):
-            self._rows[known : known + len(fresh)] = self._rows[known + fresh]
-        for name, new in zip(
-            _PER_BALL, (indices, np.concatenate(radii), weights, all_fingerprints[known:]), strict=True
-        ):
-            setattr(self, name, np.concatenate((getattr(self, name), new[fresh])))
-        return fresh
+        old_size = len(self)
+        self._offset_buffer = grow_buffer(self._offset_buffer, old_size, old_size + len(indices))
+        radius_groups = [self.radii[:0]]
+        fingerprint_groups = [self._fingerprints]
+        next_row = old_size
+        for group in map(self.backend.asarray, row_groups):
+            centres = group[:, 1:]
+            if next_row == 0:
+                # Averaging the differences from one centre keeps the mean accurate for data far from 0.
+                self.origin = centres[0] + (centres - centres[0]).mean(axis=0)
+            offsets = np.subtract(centres, self.origin, out=self._offset_buffer[next_row : next_row + len(group)])
+            radius_groups.append(group[:, 0].copy())  # a view would keep the whole group in memory
+            fingerprint_groups.append(group[:, :1] * self._probes[0] + offsets @ self._probes[1:])
+            next_row += len(group)
+
+        old_and_new_fingerprints = np.concatenate(fingerprint_groups)
+        added = np.flatnonzero(first_occurrence_mask(old_and_new_fingerprints)[old_size:])
+        if len(added) < len(indices):
+            # Close the holes that the duplicates leave in the buffer.
+            self._offset_buffer[old_size : old_size + len(added)] = self._offset_buffer[old_size + added]
+        self.indices = np.concatenate((self.indices, indices[added]))
+        self.radii = np.concatenate((self.radii, np.concatenate(radius_groups)[added]))
+        self.weights = np.concatenate((self.weights, weights[added]))
+        self._fingerprints = np.concatenate((self._fingerprints, old_and_new_fingerprints[old_size:][added]))
+        return added
 
     def gram(self) -> Array:
-        """Return the Gram matrix of the offsets. Only the new rows are computed."""
-        old, new = self.offsets[: self._known], self.offsets[self._known :]
-        products = np.concatenate((row_inner_products(new, old), row_inner_products(new, new)), axis=1)
-        self._gram, self._known = extended_gram(self._gram, self._known, products), len(self)
-        return self._gram[: len(self), : len(self)]
+        """Return offsets·offsets' (k, k), as a view. Only the rows of balls added since the last call are computed."""
+        old = self.offsets[: self._gram_size]
+        new = self.offsets[self._gram_size :]
+        new_rows = np.concatenate((row_inner_products(new, old), row_inner_products(new, new)), axis=1)
+        self._gram_buffer = extended_gram(self._gram_buffer, self._gram_size, new_rows)
+        self._gram_size = len(self)
+        return self._gram_buffer[: len(self), : len(self)]

@@ -1,103 +1,162 @@
-"""The smallest eigenvalue of H: finding it, or showing that it is above a given level."""
+"""The least eigenvalue of a symmetric H (n, n), from products alone: computing it, or showing that it exceeds a level.
+
+`KrylovSearch` needs this to prove that its stationary point is a global minimiser of the trust-region subproblem.
+
+Both functions run the Lanczos recurrence from a fixed pseudo-random vector, without reorthogonalising. Step j yields a
+Lanczos vector with the diagonal entry αⱼ and the next off-diagonal entry βⱼ of a tridiagonal matrix. It reports βⱼ = 0,
+and ends, once the vectors span an invariant subspace. max(|αⱼ| + βⱼ) serves as an estimate of the operator's norm. The
+argument `step_numbers` counts 1, 2, … for as long as the caller can afford more steps.
+"""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import eigh_tridiagonal
 
-from ...backends import Array
+from ...backends import Array, Backend, HostArray
 from ...linsys import SolveStats
 from ...linsys.lanczos import LanczosBasis, check_finite, lanczos_recurrence, random_vector
 from ...operators import Operator
 from ...sources.tiles import SMALLEST_NORM
 
-# The chance that a random start is so nearly orthogonal to an eigenvector below the level that the test misses it.
+# The chance that a test of definiteness misses an eigenvector, because the random start is nearly orthogonal to it.
 MISS_PROBABILITY = 1e-4
-# Ritz pairs cost more than a product with a small H, so they wait until the steps have grown by this share.
-CHECK_GROWTH = 1 / 32
-# Lanczos vectors are kept up to this many numbers in all. Beyond it a second run forms them again.
+# A Ritz pair costs more than a product with a small H, so the number of steps grows by this fraction between two.
+CHECK_GROWTH_FRACTION = 1 / 32
+# Lanczos vectors are kept up to this many entries in all. Beyond that, a second run computes them again.
 KEPT_ENTRIES = 1 << 24
-# Lanczos ends within one step per dimension in exact arithmetic; rounding delays that severalfold.
+# In exact arithmetic Lanczos ends within one step per dimension. Rounding delays that severalfold, so this is allowed.
 STEPS_PER_DIMENSION = 20
-# Products cannot tell curvature below this share of ‖H‖ from rounding.
+# Products cannot tell an eigenvalue below this fraction of ‖H‖ from rounding.
 CURVATURE_ROUNDING = 1e-14
 
 
 class Eigenpair(NamedTuple):
     value: float
-    vector: Array
+    vector: Array  # (n,)
 
 
-def is_definite(H: Operator, shift: float, known: LanczosBasis, steps: Iterator[int], stats: SolveStats) -> bool:
-    """Test whether H + shift·I is positive definite beyond rounding, given that it is so on a Krylov space.
+def _schur_complement(H: Operator, shift: float, space: LanczosBasis) -> Callable[[Array], Array]:
+    """Return the product with the Schur complement of a Krylov space in M = H + shift·I, for vectors of shape (n,).
 
-    What remains is the Schur complement of that space, from which the eigenvalues nearest −shift are gone. Its Lanczos
-    polynomials pⱼ are orthonormal under the squared components of the start, so while their roots are positive, the
-    component along any eigenvector at or below 0 is at most 1/√Σpⱼ(0)². A random start's is rarely far below 1/√n.
+    Let Q (k, n) be the basis of `space`, T = QHQ' its projection, and Π = I − Q'Q. M couples the space to its
+    orthogonal complement only through the remainder w, which is Π times the product of H with the last basis vector.
+    So on that complement the Schur complement is
+
+        S = ΠMΠ − c·ww',  where c is the last diagonal entry of (T + shift·I)⁻¹.
     """
-    backend, order = H.backend, H.shape[0]
-    if known.size == order:
+    coupling_weight = 0.0
+    if space.remainder_norm:
+        last_unit_vector = np.eye(1, space.size, space.size - 1)[0]
+        shifted_projection = space.projection + shift * np.eye(space.size)
+        coupling_weight = float(np.linalg.solve(shifted_projection, last_unit_vector)[-1])
+    large_eigenvalue = abs(shift) + float(np.abs(space.projection).max(initial=0.0))
+
+    def product(v: Array) -> Array:
+        """Return Sv for the part of v outside the space, plus a large positive multiple of the part inside it."""
+        (w_dot_v,) = H.backend.dots((space.remainder, v))
+        outside = space.orthogonal_part(v)
+        Sv = space.orthogonal_part(H.times(outside)) + shift * outside - (coupling_weight * w_dot_v) * space.remainder
+        # Rounding leaves a little of v inside the space, which must not show up as an eigenvalue of 0.
+        return Sv + large_eigenvalue * (v - outside)
+
+    return product
+
+
+def is_definite(H: Operator, shift: float, space: LanczosBasis, step_numbers: Iterator[int], stats: SolveStats) -> bool:
+    """Test whether H + shift·I is positive definite by more than rounding, given that it is so on the Krylov `space`.
+
+    True is wrong with a chance of about MISS_PROBABILITY. False means only that definiteness was not shown.
+
+    It is enough to test the Schur complement S of the space. That is quicker, since the eigenvalues nearest to 0 are
+    gone from it. Lanczos on S defines polynomials p₀ = 1, p₁, …, which are orthonormal under the squared components of
+    the unit starting vector along the eigenvectors. With the pivots dⱼ = αⱼ − βⱼ₋₁²/dⱼ₋₁ of the tridiagonal matrix,
+    |pⱼ(0)| = |pⱼ₋₁(0)|·dⱼ/βⱼ. While all pivots are positive, so are the roots of the pⱼ, and the start's component
+    along any eigenvector with eigenvalue ≤ 0 is at most 1/√Σpⱼ(0)². A random start has a component below ε/√n only
+    with a chance of about ε, so the test passes once Σpⱼ(0)² > n/ε² for ε = MISS_PROBABILITY.
+    """
+    backend = H.backend
+    order = H.shape[0]
+    if space.size == order:
         return True
-    coupled = 0.0
-    if known.remainder_norm:
-        last = np.eye(1, known.size, known.size - 1)[0]
-        coupled = float(np.linalg.solve(known.projection + shift * np.eye(known.size), last)[-1])
-
-    def schur_product(v: Array) -> Array:
-        (along,) = backend.dots((known.remainder, v))
-        # Rounding leaves a little of v inside the known space. There this acts as a large positive multiple of I.
-        outside = known.orthogonal_part(v)
-        image = known.orthogonal_part(H.times(outside)) + shift * outside - (coupled * along) * known.remainder
-        return image + largest * (v - outside)
-
-    largest = abs(shift) + float(np.abs(known.projection).max(initial=0.0))
-    polynomial, squares, pivot, coupling, size = 1.0, 1.0, 1.0, 0.0, 0.0
-    lanczos = lanczos_recurrence(backend, schur_product, known.orthogonal_part(random_vector(backend, order)))
-    for _, (_, diagonal, next_coupling) in zip(steps, lanczos, strict=False):
-        size = max(size, abs(diagonal) + next_coupling)
-        pivot, coupling = diagonal - CURVATURE_ROUNDING * size - coupling * (coupling / pivot), next_coupling
-        if not (pivot > 0 and coupling):
-            return pivot > 0 and size > SMALLEST_NORM
-        polynomial *= pivot / coupling
-        squares += polynomial * polynomial
-        if squares * MISS_PROBABILITY**2 > order:
+    schur_product = _schur_complement(H, shift, space)
+    lanczos = lanczos_recurrence(backend, schur_product, space.orthogonal_part(random_vector(backend, order)))
+    polynomial_value = 1.0  # |pⱼ(0)|
+    sum_of_squares = 1.0  # Σpⱼ(0)²
+    pivot = 1.0
+    previous_beta = 0.0
+    norm_estimate = 0.0
+    for _, (_, alpha, beta) in zip(step_numbers, lanczos, strict=False):
+        norm_estimate = max(norm_estimate, abs(alpha) + beta)
+        # The diagonal is lowered by the rounding of a product, so that an eigenvalue within rounding of 0 fails.
+        pivot = alpha - CURVATURE_ROUNDING * norm_estimate - previous_beta * (previous_beta / pivot)
+        if not pivot > 0:
+            return False
+        if not beta:
+            # The start lies in an invariant subspace on which S is definite, unless β is 0 only through underflow.
+            return norm_estimate > SMALLEST_NORM
+        polynomial_value *= pivot / beta
+        sum_of_squares += polynomial_value * polynomial_value
+        if sum_of_squares * MISS_PROBABILITY**2 > order:
             return True
+        previous_beta = beta
         stats.check_time()
     return False
 
 
+def _unit_combination(backend: Backend, coefficients: HostArray, vectors: Iterable[Array], order: int) -> Array:
+    """Return Σ coefficients[j]·vectors[j], normalised, of shape (order,). Any further vectors are not read."""
+    total = backend.xp.zeros(order)
+    for coefficient, vector in zip(coefficients.tolist(), vectors, strict=False):
+        backend.axpy(coefficient, vector, total)
+    return total / math.sqrt(backend.dots((total, total))[0])
+
+
 def lowest_eigenpair(
-    H: Operator, relative: float, floor: float, steps: Iterator[int], stats: SolveStats
+    H: Operator, relative_tol: float, absolute_tol: float, step_numbers: Iterator[int], stats: SolveStats
 ) -> tuple[Eigenpair, float]:
-    """Run Lanczos until ‖Hv − θv‖ ≤ relative·|θ| + floor. Return the pair and its error, inf if the steps ran out."""
-    backend, order = H.backend, H.shape[0]
-    start, kept, diagonals, couplings = random_vector(backend, order), [], [], []
-    due, size = 1, 0.0
-    for count, (vector, diagonal, coupling) in zip(steps, lanczos_recurrence(backend, H.times, start), strict=False):
-        check_finite(diagonal)
-        diagonals.append(diagonal)
-        couplings.append(coupling)
-        size = max(size, abs(diagonal) + coupling)
-        if count * order <= KEPT_ENTRIES:
-            kept.append(vector)
-        if count >= due or not coupling:
-            (value,), weights = eigh_tridiagonal(diagonals, couplings[:-1], select="i", select_range=(0, 0))
-            residual = float(coupling * abs(weights[-1, 0]))
-            if residual <= relative * abs(value) + floor + math.ulp(size):
+    """Return the lowest Ritz pair (θ, v) of H, with ‖v‖ = 1, and a bound on the error of θ.
+
+    Lanczos runs until ‖Hv − θv‖ ≤ relative_tol·|θ| + absolute_tol, or that residual is within the last digit of ‖H‖.
+    The bound is the residual plus the rounding of a product. It is infinite if the steps run out first: θ is then
+    still an upper bound on the least eigenvalue, but v is of no use.
+    """
+    backend = H.backend
+    order = H.shape[0]
+    start = random_vector(backend, order)
+    kept_vectors = []
+    alphas = []
+    betas = []
+    next_check = 1
+    norm_estimate = 0.0
+    lanczos = lanczos_recurrence(backend, H.times, start)
+    for n_steps, (vector, alpha, beta) in zip(step_numbers, lanczos, strict=False):
+        check_finite(alpha)
+        alphas.append(alpha)
+        betas.append(beta)
+        norm_estimate = max(norm_estimate, abs(alpha) + beta)
+        if n_steps * order <= KEPT_ENTRIES:
+            kept_vectors.append(vector)
+        if n_steps >= next_check or not beta:
+            (ritz_value,), eigenvectors = eigh_tridiagonal(alphas, betas[:-1], select="i", select_range=(0, 0))
+            coefficients = eigenvectors[:, 0]  # of v in the Lanczos vectors
+            residual_norm = float(beta * abs(coefficients[-1]))
+            if residual_norm <= relative_tol * abs(ritz_value) + absolute_tol + math.ulp(norm_estimate):
                 break
-            due = count + 1 + int(CHECK_GROWTH * count)
+            next_check = n_steps + 1 + int(CHECK_GROWTH_FRACTION * n_steps)
             stats.check_time()
     else:
-        return Eigenpair(float(value), start), math.inf
-    vectors = kept if len(kept) == count else (step.vector for step in lanczos_recurrence(backend, H.times, start))
-    total = backend.xp.zeros(order)
-    for weight, vector in zip(weights[:, 0].tolist(), vectors, strict=False):
-        backend.axpy(weight, vector, total)
-    error = (
-        math.inf if 0 < size < SMALLEST_NORM else residual + CURVATURE_ROUNDING * size
-    )  # squares that underflow end Lanczos
-    return Eigenpair(float(value), total / math.sqrt(backend.dots((total, total))[0])), error
+        return Eigenpair(float(ritz_value), start), math.inf
+    del lanczos  # it holds several vectors
+
+    vectors: Iterable[Array] = kept_vectors
+    if len(kept_vectors) < n_steps:
+        vectors = (step.vector for step in lanczos_recurrence(backend, H.times, start))
+    pair = Eigenpair(float(ritz_value), _unit_combination(backend, coefficients, vectors, order))
+    if 0 < norm_estimate < SMALLEST_NORM:
+        return pair, math.inf  # squares underflow, so Lanczos may have ended on a β that is not really 0
+    return pair, residual_norm + CURVATURE_ROUNDING * norm_estimate

@@ -1,4 +1,11 @@
-"""What factoring H + shift·I would cost, in the steps of an iteration, and so when to do it."""
+"""The trust region's cost model: when to stop iterating with products by H (n, n) and factor H + shift·I instead.
+
+`KrylovSearch` works by Lanczos steps, each with one product by H. `MultiplierSearch` solves with H + shift·I for a few
+shifts, by conjugate gradients or by factoring. The times here are estimates from the back end's `CostRates`. Its
+`seconds(entries, flops, launches, waits)` adds up the costs of entries read from memory, floating-point operations,
+kernel launches, and waits for a device. No clock is read, so the choices are the same on every run. A time is infinite
+for a way that is not allowed, or would not fit in memory.
+"""
 
 from __future__ import annotations
 
@@ -18,83 +25,122 @@ from .curvature import STEPS_PER_DIMENSION
 from .shifted import DenseShiftedSystem, IterativeShiftedSystem, ShiftedSystem, SparseShiftedSystem
 from .state import SearchState
 
-# A search takes about this many factorisations.
-FACTORISATIONS = 4
-# A factored search holds about this many times the entries of its factor, with H and the factor before.
-COPIES = 3
-# Dense products stream their entries this many times faster than sparse ones.
-DENSE_SPEED = 4
-# What a Lanczos step asks for: launches, waits, and passes over its basis.
-STEP_LAUNCHES, STEP_WAITS, BASIS_PASSES = 15, 3, 2
-# The smallest Krylov search, with the core's solve, makes about this many launches.
-LEAST_LAUNCHES = 500
-# Estimating a sparse factor costs about this many Lanczos steps.
-ESTIMATE_STEPS = 100
-# A search by conjugate gradients takes at least about this many steps where a Krylov space has failed.
-LEAST_ITERATIVE_STEPS = 5000
+# A search for the multiplier takes about this many factorisations.
+FACTORISATIONS_PER_SEARCH = 4
+# Such a search holds about this many times the entries of one factor: H, the factor, and the factor before it.
+FACTOR_COPIES = 3
+# A dense product reads its entries this many times faster than a sparse one, for which the rates are given.
+DENSE_SPEEDUP = 4
+# Beside its product, a Lanczos step makes this many launches, waits, and passes over its basis.
+LANCZOS_STEP_LAUNCHES = 15
+LANCZOS_STEP_WAITS = 3
+LANCZOS_BASIS_PASSES = 2
+# The smallest Krylov search, with its call of the conic solver, makes about this many launches.
+MIN_KRYLOV_LAUNCHES = 500
+# Estimating the size of a sparse factor costs about as much as this many Lanczos steps.
+FILL_ESTIMATE_STEPS = 100
+# Where a Krylov search has failed, a search by conjugate gradients takes at least about this many steps.
+MIN_ITERATIVE_STEPS = 5000
 
 
 class FactorisationCost:
-    """An operator can be factored too, after a product for each column, if `linear_solver` allows any factoring."""
+    """The cost of factoring for one problem.
+
+    An H that is known only by its products can be factored too, after one product for each column.
+    """
 
     def __init__(self, state: SearchState) -> None:
-        self._state, self._H, self._order = state, state.H.inner, len(state.g)
+        self._state = state
+        self._H = state.H.inner  # as it was given, whereas `state.H` counts its products
+        self._order = len(state.g)
         self._rates = state.backend.rates
-        self._is_allowed = state.settings.linear_solver not in ("cg", "qmr")
+        self._may_factor = state.settings.linear_solver not in ("cg", "qmr")
 
     @cached_property
     def _dense_seconds(self) -> float:
-        doubles = COPIES * self._order**2
-        if not (self._is_allowed and cost.fits_in_memory(doubles) and 8 * doubles <= self._H.backend.free_bytes()):
+        """The time of one dense Cholesky factorisation on the back end: n² entries, n³/3 operations and n pivots."""
+        order = self._order
+        rates = self._rates
+        entries_held = FACTOR_COPIES * order**2
+        if not (self._may_factor and cost.fits_in_memory(entries_held)):
             return math.inf
-        link = 0.0 if isinstance(self._H, DenseOperator) else 8 * self._rates.byte_seconds * self._order**2
-        return self._rates.seconds(self._order**2, self._order**3 / 3) + self._rates.pivot_seconds * self._order + link
+        if 8 * entries_held > self._H.backend.free_bytes():
+            return math.inf
+        # A matrix that is not dense already may have to be sent to the device, at 8 bytes for each entry.
+        transfer_seconds = 0.0 if isinstance(self._H, DenseOperator) else 8 * rates.byte_seconds * order**2
+        return rates.seconds(entries=order**2, flops=order**3 / 3) + rates.pivot_seconds * order + transfer_seconds
 
     @cached_property
     def _sparse_seconds(self) -> float:
-        if not (self._is_allowed and isinstance(self._H, SparseOperator)):
+        """The time of one sparse LDL' factorisation on the host with its solves, from an estimate of the fill."""
+        if not (self._may_factor and isinstance(self._H, SparseOperator)):
             return math.inf
-        if self.is_negligible and not self._H.backend.on_device:  # the estimate would cost more than it could save
+        if self.is_negligible and not self._H.backend.on_device:
+            return math.inf  # the dense factor is so cheap that the estimate would cost more than it could save
+        # `estimate_fill` is written for the conic solver's matrix P + A'VA. Here P = H, and A has no rows.
+        no_rows = sp.csr_array((0, self._order))
+        no_cones = get_backend("numpy").cones(free=0, nonneg=0, sizes=np.empty(0))
+        factor_entries, flops = estimate_fill(no_rows, sp.csr_array(self._H.host), no_cones)
+        if not cost.fits_in_memory(FACTOR_COPIES * factor_entries):
             return math.inf
-        no_cones = get_backend("numpy").cones(0, 0, np.empty(0))
-        entries, flops = estimate_fill(sp.csr_array((0, self._order)), sp.csr_array(self._H.host), no_cones)
-        seconds = cost.SCALAR_FLOP_SECONDS * flops + cost.ENTRY_SECONDS * FACTOR_PASSES * entries
-        return seconds if cost.fits_in_memory(COPIES * entries) else math.inf
+        return cost.SCALAR_FLOP_SECONDS * flops + cost.ENTRY_SECONDS * FACTOR_PASSES * factor_entries
 
     @property
     def is_negligible(self) -> bool:
-        """Whether a whole factored search costs less than the interpreter spends on any Krylov search."""
-        return (
-            self._H.is_explicit and FACTORISATIONS * self._dense_seconds < LEAST_LAUNCHES * self._rates.launch_seconds
+        """Whether H is a matrix so small that a search by dense factors costs less than a Krylov search's overhead."""
+        if not self._H.is_explicit:
+            return False
+        return FACTORISATIONS_PER_SEARCH * self._dense_seconds < MIN_KRYLOV_LAUNCHES * self._rates.launch_seconds
+
+    def equivalent_lanczos_steps(self, basis_size: int) -> float:
+        """Return the number of Lanczos steps that cost as much as a whole search by the cheaper kind of factorisation.
+
+        Each step orthogonalises against `basis_size` vectors. The result is infinite if H cannot be factored.
+        """
+        H = self._H
+        # Entries are counted as dense ones here, and divided by the speed-up for the rates.
+        product_entries = DENSE_SPEEDUP * H.entries if isinstance(H, SparseOperator) else H.entries
+        step_entries = LANCZOS_BASIS_PASSES * basis_size * self._order + product_entries
+        step_seconds = self._rates.seconds(
+            entries=step_entries / DENSE_SPEEDUP, launches=LANCZOS_STEP_LAUNCHES, waits=LANCZOS_STEP_WAITS
         )
+        search_seconds = FACTORISATIONS_PER_SEARCH * min(self._dense_seconds, self._sparse_seconds)
+        products_to_form_matrix = 0 if H.is_explicit else self._order
+        return search_seconds / step_seconds + products_to_form_matrix
 
-    def equivalent_lanczos_steps(self, basis: int) -> float:
-        """Return the Lanczos steps, beside a basis of this size, that cost as much as a factored search."""
-        H, order = self._H, self._order
-        streamed = BASIS_PASSES * basis * order + (DENSE_SPEED if isinstance(H, SparseOperator) else 1) * H.entries
-        step = self._rates.seconds(streamed / DENSE_SPEED, 0, STEP_LAUNCHES, STEP_WAITS)
-        search = FACTORISATIONS * min(self._dense_seconds, self._sparse_seconds)
-        return search / step + (0 if H.is_explicit else order)
-
-    def is_worth_estimating(self, taken: int) -> bool:
-        """Whether enough steps have been taken to think of factoring, which for a sparse H needs an estimate."""
-        return taken >= ESTIMATE_STEPS or not isinstance(self._H, SparseOperator)
+    def is_worth_estimating(self, steps_taken: int) -> bool:
+        """Whether to ask for `equivalent_lanczos_steps` yet. For a sparse H that is expensive itself, so it waits."""
+        return steps_taken >= FILL_ESTIMATE_STEPS or not isinstance(self._H, SparseOperator)
 
     def lanczos_step_budget(self) -> Iterator[int]:
-        """Count the steps of a Lanczos run without a basis, until it has cost as much as factoring would."""
-        yield from range(1, ESTIMATE_STEPS)
-        yield from range(ESTIMATE_STEPS, int(min(STEPS_PER_DIMENSION * self._order, self.equivalent_lanczos_steps(0))))
+        """Yield 1, 2, … for the steps of a Lanczos run that keeps no basis, until it has cost as much as factoring.
+
+        The cost of factoring is estimated only if the run lasts for FILL_ESTIMATE_STEPS steps.
+        """
+        yield from range(1, FILL_ESTIMATE_STEPS)
+        max_steps = min(STEPS_PER_DIMENSION * self._order, self.equivalent_lanczos_steps(basis_size=0))
+        yield from range(FILL_ESTIMATE_STEPS, int(max_steps))
 
     def shifted_systems(self) -> Iterator[ShiftedSystem]:
-        """Yield the ways to solve, the next for when the last has cost as much as it."""
-        H, counted, steps = self._H, self._state.H, self.equivalent_lanczos_steps(0)
-        if steps > LEAST_ITERATIVE_STEPS:
-            yield IterativeShiftedSystem(counted, H.diagonal() if H.is_explicit else None, self._state.stats, steps)
-        if math.isinf(steps):
+        """Yield the ways to solve with H + shift·I, in the order in which to try them.
+
+        Conjugate gradients come first if factoring is expensive, and may spend as much as factoring would. Then comes
+        the cheaper kind of factorisation, if there is any.
+        """
+        H = self._H
+        counted_H = self._state.H
+        max_steps = self.equivalent_lanczos_steps(basis_size=0)
+        if max_steps > MIN_ITERATIVE_STEPS:
+            yield IterativeShiftedSystem(
+                counted_H, H.diagonal() if H.is_explicit else None, self._state.stats, max_steps
+            )
+        if math.isinf(max_steps):
             return
         if isinstance(H, SparseOperator) and self._sparse_seconds < self._dense_seconds:
             yield SparseShiftedSystem(H)
         elif H.is_explicit:
             yield DenseShiftedSystem(DenseOperator(H.backend, H.dense()))
         else:
-            yield DenseShiftedSystem(DenseOperator(H.backend, 0.5 * (counted.dense() + counted.dense().T)))
+            # The matrix is formed once, by n products. Rounding in those leaves it slightly unsymmetric.
+            matrix = counted_H.dense()
+            yield DenseShiftedSystem(DenseOperator(H.backend, 0.5 * (matrix + matrix.T)))

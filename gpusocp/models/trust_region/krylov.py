@@ -1,17 +1,30 @@
-"""The search in the Krylov space of g, which solves most problems with a few products.
+"""The trust region's first search, in the Krylov space of g, which solves most problems with a few products by H.
 
-One set of products gives both the eigenvalue that makes the problem convex and the space in which the core solves it.
-A second, shorter run from a random vector then looks for negative curvature that g is blind to.
+The problem is to minimise f(x) = ½x'Hx + g'x over ‖x‖ ≤ Δ, with a symmetric H (n, n). A point x with multiplier λ has
+the residual r = (H + λI)x + g. It is a global minimiser if r = 0, λ(Δ − ‖x‖) = 0 and H + λI is positive semidefinite.
+
+1. Lanczos builds an orthonormal basis Q (k, n) of span{g, Hg, H²g, …}, with the projection T = QHQ' and the remainder:
+   the part of the last product that is orthogonal to Q, whose norm is β. The eigenvalues θ₀ ≤ θ₁ ≤ … of T are the Ritz
+   values. The space grows until a cheap estimate of its solution has a small enough residual.
+2. The conic solver solves the problem projected on that space. The least Ritz value is what makes it convex.
+3. A second, shorter Lanczos run from a random vector tests whether H + λI is semidefinite, since the Krylov space of g
+   misses any eigenvector that is orthogonal to g. If the test fails, the lowest eigenvector of H is computed and joins
+   the space, and step 2 is repeated.
+
+Points go to the shared `SearchState`, which keeps the best. A point's `suboptimality` is a bound on
+(f(x) − min f)/|min f|. If this search does not bring that and the residuals below `tol`, `MultiplierSearch` takes over.
 """
 
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import eigh
 
 from ...algorithm.subproblem import UNIT_ROUNDOFF
+from ...backends import HostArray
 from ...backends.blas_threads import blas_threads
 from ...linsys.lanczos import BREAKDOWN_TOL, LanczosBasis
 from ...operators import SparseOperator
@@ -21,163 +34,276 @@ from .factoring import FactorisationCost
 from .relaxation import solve_diagonal_trust_region
 from .state import Candidate, SearchState, UnevaluatedCandidate
 
-# Beyond this many vectors, or this many numbers, a basis costs more than it saves.
-MAX_BASIS, MAX_BASIS_ENTRIES = 500, 2**27
-# A sparse product is so cheap that orthogonalising soon outweighs it, which limits the vectors for each entry of a row.
+# Beyond this many vectors, or this many entries in all, a basis costs more than it saves.
+MAX_BASIS = 500
+MAX_BASIS_ENTRIES = 2**27
+# A sparse product is so cheap that orthogonalising soon outweighs it. So the basis is also limited to this many vectors
+# for each entry in an average row of H.
 BASIS_PER_ROW_ENTRY = 50
-# The space grows by this share between two tests, which bounds both their cost and the products wasted.
-GROWTH = 1 / 32
-# The space may use this share of the tolerance, and the eigenvector, whose error counts several times over, this one.
-ERROR_SHARE, EIGENVECTOR_SHARE = 0.5, 0.05
-# The residual's rate of decrease is read from a space of at least this many vectors.
-FORECAST_SIZE = 8
+# The space grows by this fraction between two error estimates, which bounds both their cost and the products wasted.
+GROWTH_FRACTION = 1 / 32
+# The error that is due to the limited size of the space may be this fraction of the tolerance.
+SPACE_TOL_FRACTION = 0.5
+# The fraction for the lowest eigenvector is smaller, because its error enters the bound several times over.
+EIGENVECTOR_TOL_FRACTION = 0.05
+# The error's rate of decrease is extrapolated only from a space of at least this many vectors.
+MIN_FORECAST_SIZE = 8
 
 
-def _excess(residual: float, curvature: float, reach: float) -> float:
-    """Return how far the objective can fall within `reach` of a point, where H + multiplier·I has this curvature."""
-    distance = residual / curvature if curvature * reach > residual else reach
-    return distance * (residual - 0.5 * curvature * distance)
+def _max_decrease(residual_norm: float, curvature: float, diameter: float) -> float:
+    """Return the maximum of t·‖r‖ − ½·curvature·t² over 0 ≤ t ≤ diameter.
+
+    If no eigenvalue of H + λI is below `curvature`, this bounds how far the Lagrangian f + ½λ‖·‖² can fall from a point
+    with residual r, over a ball of this diameter.
+    """
+    distance = residual_norm / curvature if curvature * diameter > residual_norm else diameter
+    return distance * (residual_norm - 0.5 * curvature * distance)
 
 
-def _needed_curvature(residual: float, excess: float, reach: float) -> float:
-    """Return the least curvature at which `_excess` is this small."""
-    if residual * reach > 2 * excess:
-        return 0.5 * residual * (residual / excess)
-    return 2 * (residual - excess / reach) / reach
+def _needed_curvature(residual_norm: float, allowed_decrease: float, diameter: float) -> float:
+    """Return the curvature, possibly negative, at which `_max_decrease` equals `allowed_decrease`."""
+    if residual_norm * diameter > 2 * allowed_decrease:
+        return 0.5 * residual_norm * (residual_norm / allowed_decrease)  # the maximum is at t < diameter
+    return 2 * (residual_norm - allowed_decrease / diameter) / diameter
+
+
+class _RitzDecomposition(NamedTuple):
+    """T = S·diag(θ)·S', and the linear term of the problem in the basis of Ritz vectors."""
+
+    values: HostArray  # θ (k,), ascending
+    vectors: HostArray  # S (k, k), with an eigenvector in each column
+    g: HostArray  # γ = S'Qg (k,)
 
 
 class KrylovSearch:
-    """`guess` is its latest estimate of the multiplier, for the search that follows if this one gives up."""
+    """One search, which `run` carries out.
 
-    def __init__(self, state: SearchState, factoring: FactorisationCost) -> None:
-        self._state, self._factoring = state, factoring
+    `multiplier_estimate` is its latest estimate of λ, from which the next search starts if this one gives up.
+    """
+
+    def __init__(self, state: SearchState, factorisation_cost: FactorisationCost) -> None:
+        """Start with an empty space. `factorisation_cost` tells when the search by factorisations would be cheaper."""
+        self._state = state
+        self._factorisation_cost = factorisation_cost
         self._space = LanczosBasis(state.H)
-        self._estimate = np.zeros(0)  # the latest coordinates
-        # An estimate rests on a bound for the multiplier, so an earlier one may have a lower objective.
-        self._lowest_estimate = self._estimate
+        self.multiplier_estimate = 0.0
+        self._H_norm = 0.0  # the largest |θᵢ|, which estimates ‖H‖
+        self._latest_coordinates = np.zeros(0)  # of the latest point, in the basis Q
+        # An estimated point uses only a lower bound on λ, so an earlier one can have a lower objective than the latest.
+        self._lowest_coordinates = self._latest_coordinates
         self._lowest_objective = 0.0
-        self._errors: list[float] = []  # after each vector, relative to what is needed
-        self._H_norm = self.guess = 0.0
+        # Entry j is the least error seen with up to j + 1 vectors, as a multiple of the error that is allowed.
+        self._error_history: list[float] = []
 
-    def _spectrum(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return the Ritz values and vectors, and g in their terms. The first vector of the basis is along g."""
+    def run(self) -> None:
+        """Carry out the three steps of the module's docstring, and give the points found to the state.
+
+        The problem is then solved, unless the space became too expensive or rounding spoilt the bound.
+        """
         state = self._state
-        with blas_threads(self._space.size**3):
+        if not self._grow_space():
+            candidate, _ = self.latest_candidate()
+            state.update_best(candidate)
+            return
+        decrease = 0.0  # f(0) − f(x)
+        if self._space.size:  # the space is empty if g = 0
+            candidate, residual_norm = self._solve_in_space()
+            state.update_best(candidate)
+            decrease = -candidate.objective
+            is_above_rounding = decrease > 0 and candidate.rounding < SPACE_TOL_FRACTION * state.settings.tol * decrease
+            if not is_above_rounding:
+                return
+            if self._prove_by_definiteness(candidate, residual_norm):
+                return
+        self._solve_with_lowest_eigenvector(decrease)
+
+    def lowest_point(self) -> UnevaluatedCandidate | None:
+        """Return the estimated point that had the lowest objective, or None if none was below 0."""
+        if not len(self._lowest_coordinates):
+            return None
+        return self._point_at(self._lowest_coordinates)
+
+    def latest_candidate(self) -> tuple[Candidate, float]:
+        """Return the latest point, which has no bound on its suboptimality, and ‖r‖. This costs one product with H."""
+        if not len(self._latest_coordinates):
+            return self._state.best, self._state.g_norm  # which is still x = 0
+        return self._state.evaluate(self._point_at(self._latest_coordinates))
+
+    def _point_at(self, coordinates: HostArray) -> UnevaluatedCandidate:
+        """Return x = Q'·coordinates, with u‖H‖‖x‖² as the rounding error of f(x), where u is the unit roundoff."""
+        # The space may have grown since the coordinates were computed.
+        padded = np.pad(coordinates, (0, self._space.size - len(coordinates)))
+        rounding = UNIT_ROUNDOFF * self._H_norm * float(coordinates @ coordinates)
+        return UnevaluatedCandidate(self._space.from_coordinates(padded), rounding)
+
+    def _ritz_decomposition(self) -> _RitzDecomposition:
+        """Diagonalise T, and update the estimates of ‖H‖ and of the least eigenvalue of H (`min_curvature`)."""
+        state = self._state
+        with blas_threads(self._space.size**3):  # allows threads if this many operations pay for them
             values, vectors = eigh(self._space.projection)
         state.min_curvature = min(state.min_curvature, float(values[0]))
         self._H_norm = float(np.abs(values).max())
-        return values, vectors, state.g_norm * vectors[0]
+        # The first vector of Q is g/‖g‖, so Qg = ‖g‖·(1, 0, …, 0).
+        return _RitzDecomposition(values, vectors, state.g_norm * vectors[0])
 
-    def _space_error(self) -> float:
-        """The residual in a Krylov space falls as the multiplier grows, so a lower bound on that is enough."""
-        state, radius = self._state, self._state.radius
-        values, vectors, g_coordinates = self._spectrum()
-        self.guess = max(
-            0.0, -state.min_curvature, float((np.sqrt(np.cumsum(g_coordinates**2)) / radius - values).max())
-        )
-        # The same bound on each coordinate keeps cancellation in the sum from dividing by 0.
-        shifted = np.maximum(values + self.guess, np.abs(g_coordinates) / radius)
-        y = np.divide(-g_coordinates, shifted, out=np.zeros_like(g_coordinates), where=shifted > 0)
-        missed = self._space.remainder_norm * float(abs(vectors[-1] @ y))
-        y *= radius / max(float(np.linalg.norm(y)), radius)
-        self._estimate = vectors @ y
-        residual = missed / (state.g_norm + float(np.linalg.norm(values * y)))
-        objective = float(y @ (0.5 * values * y + g_coordinates))
-        if objective < self._lowest_objective:
-            self._lowest_estimate = self._estimate
-            self._lowest_objective = objective
-        state.record("lanczos", objective, Residuals(0.0, residual, 0.0, 0.0))
-        decrease = max(-objective, 0.5 * self.guess * radius * radius) or 1.0
-        return max(residual, _excess(missed, self.guess + state.min_curvature, 2 * radius) / decrease)
+    def _grow_space(self) -> bool:
+        """Extend the Krylov space until it holds an accurate enough stationary point, and then return True.
 
-    def _factoring_is_cheaper(self) -> bool:
-        """Compare it with the steps that remain if the error goes on falling as it did in the later half of them."""
-        errors, size = self._errors, self._space.size
-        if size < FORECAST_SIZE or not self._factoring.is_worth_estimating(size):
-            return False
-        rate = math.log(errors[size // 2 - 1] / errors[-1]) / (size - size // 2)
-        return math.log(errors[-1]) >= rate * self._factoring.equivalent_lanczos_steps(size)
-
-    def _grow(self) -> bool:
-        """Build the Krylov space of g, and return whether it holds a stationary point."""
-        state, space, order = self._state, self._space, len(self._state.g)
-        limit = min(MAX_BASIS, MAX_BASIS_ENTRIES // order)
-        if isinstance(state.H.inner, SparseOperator):
-            limit = min(limit, BASIS_PER_ROW_ENTRY * (1 + state.H.entries // order))
-        while state.g_norm:
+        Return False instead if the basis reaches its limit, or if factoring H + λI would be cheaper than going on.
+        """
+        state = self._state
+        space = self._space
+        if not state.g_norm:
+            return True  # x = 0 is stationary
+        max_size = self._max_basis_size()
+        while True:
             state.check_limits()
             if space.size:
-                error = self._space_error() / (ERROR_SHARE * state.settings.tol)
+                error = self._estimate_solution() / (SPACE_TOL_FRACTION * state.settings.tol)
+                # Without a remainder the space is invariant under H, and cannot grow.
                 if error <= 1 or not space.remainder_norm:
-                    break
-                self._errors += [min([error, *self._errors[-1:]])] * (space.size - len(self._errors))
-                if space.size >= limit or self._factoring_is_cheaper():
+                    return True
+                self._record_error(error)
+                if space.size >= max_size or self._is_factoring_cheaper():
                     return False
-            for _ in range(1 + int(GROWTH * space.size)):
+            for _ in range(1 + int(GROWTH_FRACTION * space.size)):
                 space.append(space.remainder if space.size else state.g)
                 if not space.remainder_norm:
                     break
-        return True
 
-    def _point_at(self, estimate: np.ndarray) -> UnevaluatedCandidate:
-        x = self._space.from_coordinates(np.pad(estimate, (0, self._space.size - len(estimate))))
-        return UnevaluatedCandidate(x, UNIT_ROUNDOFF * self._H_norm * float(estimate @ estimate))
+    def _max_basis_size(self) -> int:
+        H = self._state.H
+        order = H.shape[0]
+        max_size = min(MAX_BASIS, MAX_BASIS_ENTRIES // order)
+        if isinstance(H.inner, SparseOperator):
+            return min(max_size, BASIS_PER_ROW_ENTRY * (1 + H.entries // order))
+        return max_size
 
-    def lowest_point(self) -> UnevaluatedCandidate | None:
-        """Return the estimate that had the lowest objective, if any was below 0."""
-        return self._point_at(self._lowest_estimate) if len(self._lowest_estimate) else None
+    def _record_error(self, error: float) -> None:
+        """Extend `_error_history` to one entry for each vector of the basis, with the least error so far."""
+        history = self._error_history
+        least_error = min(error, history[-1]) if history else error
+        history.extend([least_error] * (self._space.size - len(history)))
 
-    def best_in_space(self) -> tuple[Candidate, float]:
-        """Return the latest point of the space, with no bound on its excess, and the norm of its residual."""
-        if not len(self._estimate):
-            return self._state.best, self._state.g_norm
-        return self._state.evaluate(self._point_at(self._estimate))
+    def _is_factoring_cheaper(self) -> bool:
+        """Whether the Lanczos steps that remain would cost more than a whole search by factorisations.
+
+        The forecast is that the error goes on falling at the geometric rate of the later half of the steps so far,
+        until it reaches the allowed error, which is 1 in `_error_history`. That takes log(error)/rate more steps.
+        """
+        errors = self._error_history
+        size = self._space.size
+        if size < MIN_FORECAST_SIZE or not self._factorisation_cost.is_worth_estimating(size):
+            return False
+        rate = math.log(errors[size // 2 - 1] / errors[-1]) / (size - size // 2)
+        return math.log(errors[-1]) >= rate * self._factorisation_cost.equivalent_lanczos_steps(size)
+
+    def _estimate_solution(self) -> float:
+        """Estimate the solution in the current space without the conic solver, record it, and return its error.
+
+        In the basis of Ritz vectors the solution is yᵢ = −γᵢ/(θᵢ + λ). Its residual in the whole space is β times its
+        coordinate along the last vector of Q. That residual falls as λ grows, so a lower bound on λ gives a safe
+        estimate. The error is the larger of the relative residual and the relative bound on the objective's error.
+        """
+        state = self._state
+        radius = state.radius
+        ritz = self._ritz_decomposition()
+        # Since ‖y‖ ≤ Δ and the θᵢ ascend, λ ≥ ‖(γ₀, …, γⱼ)‖/Δ − θⱼ for every j.
+        bounds = np.sqrt(np.cumsum(ritz.g**2)) / radius - ritz.values
+        multiplier = max(0.0, -state.min_curvature, float(bounds.max()))
+        self.multiplier_estimate = multiplier
+        # θᵢ + λ ≥ |γᵢ|/Δ holds in exact arithmetic. Imposing it keeps cancellation from causing a division by 0.
+        shifted_values = np.maximum(ritz.values + multiplier, np.abs(ritz.g) / radius)
+        y = np.divide(-ritz.g, shifted_values, out=np.zeros_like(ritz.g), where=shifted_values > 0)
+        residual_norm = self._space.remainder_norm * float(abs(ritz.vectors[-1] @ y))
+
+        y *= radius / max(float(np.linalg.norm(y)), radius)  # with too small a λ, y can lie outside the ball
+        self._latest_coordinates = ritz.vectors @ y
+        relative_residual = residual_norm / (state.g_norm + float(np.linalg.norm(ritz.values * y)))
+        objective = float(y @ (0.5 * ritz.values * y + ritz.g))
+        if objective < self._lowest_objective:
+            self._lowest_coordinates = self._latest_coordinates
+            self._lowest_objective = objective
+        state.record("lanczos", objective, Residuals(0.0, relative_residual, 0.0, 0.0))
+
+        # Both terms are lower bounds on |min f|, which equals ½x'(H + λI)x + ½λΔ² at the solution.
+        decrease = max(-objective, 0.5 * multiplier * radius * radius) or 1.0
+        objective_error = _max_decrease(residual_norm, multiplier + state.min_curvature, diameter=2 * radius)
+        return max(relative_residual, objective_error / decrease)
 
     def _solve_in_space(self) -> tuple[Candidate, float]:
+        """Solve the problem projected on the current space with the conic solver. Return the point and ‖r‖."""
         state = self._state
-        values, vectors, g_coordinates = self._spectrum()
-        values[np.abs(values) < CURVATURE_ROUNDING * self._H_norm] = 0.0
-        state.min_curvature = float(values[0])
-        settings, stats = state.settings, state.stats
-        self._estimate = vectors @ solve_diagonal_trust_region(
-            state.backend, values, g_coordinates, state.radius, settings, stats
-        )
-        answer, residual = self.best_in_space()
-        self.guess = answer.multiplier
-        return answer, residual
+        ritz = self._ritz_decomposition()
+        # A Ritz value within rounding of 0 counts as 0, so that a singular semidefinite H is not taken as indefinite.
+        ritz.values[np.abs(ritz.values) < CURVATURE_ROUNDING * self._H_norm] = 0.0
+        state.min_curvature = float(ritz.values[0])
+        y = solve_diagonal_trust_region(state.backend, ritz.values, ritz.g, state.radius, state.settings, state.stats)
+        self._latest_coordinates = ritz.vectors @ y
+        candidate, residual_norm = self.latest_candidate()
+        self.multiplier_estimate = candidate.multiplier
+        return candidate, residual_norm
 
-    def _update_best(self, answer: Candidate, residual: float, lowest: float) -> None:
-        """Offer a point with the bound that holds if H has no eigenvalue below `lowest`."""
-        excess = _excess(residual, answer.multiplier + lowest, 2 * self._state.radius) + answer.rounding
-        if answer.objective < 0:
-            self._state.update_best(answer._replace(suboptimality=excess / -answer.objective + answer.residuals.gap))
-        elif not excess:
-            self._state.update_best(answer._replace(suboptimality=0.0))
+    def _prove_by_definiteness(self, candidate: Candidate, residual_norm: float) -> bool:
+        """Try to show that H + λI has enough curvature for `candidate` to be optimal, and return whether it has.
 
-    def run(self) -> None:
-        """Offer what is found. It is optimal unless the space grew too dear or rounding spoilt it."""
-        state, space, radius = self._state, self._space, self._state.radius
-        tol, order, decrease = state.settings.tol, len(state.g), 0.0
-        if not self._grow():
-            return state.update_best(self.best_in_space()[0])
-        steps = self._factoring.lanczos_step_budget
-        if space.size:
-            answer, residual = self._solve_in_space()
-            state.update_best(answer)
-            decrease = -answer.objective
-            if not (decrease > 0 and answer.rounding < ERROR_SHARE * tol * decrease):
-                return None
-            needed = _needed_curvature(residual, ERROR_SHARE * tol * decrease, 2 * radius)
-            shift = answer.multiplier - needed - CURVATURE_ROUNDING * self._H_norm
-            if shift + state.min_curvature > 0 and is_definite(state.H, shift, space, steps(), state.stats):
-                return self._update_best(answer, residual, needed - answer.multiplier)
+        `residual_norm` is the candidate's ‖r‖. On success the candidate goes to the state again, now with its bound.
+        """
+        state = self._state
+        decrease = -candidate.objective
+        allowed_error = SPACE_TOL_FRACTION * state.settings.tol * decrease
+        curvature = _needed_curvature(residual_norm, allowed_error, diameter=2 * state.radius)
+        # If H + shift·I is definite, every eigenvalue of H + λI exceeds that curvature by more than rounding.
+        shift = candidate.multiplier - curvature - CURVATURE_ROUNDING * self._H_norm
+        # The randomised test covers the rest of the space, and requires definiteness on the Krylov space itself.
+        is_definite_on_space = shift + state.min_curvature > 0
+        step_numbers = self._factorisation_cost.lanczos_step_budget()
+        if is_definite_on_space and is_definite(state.H, shift, self._space, step_numbers, state.stats):
+            self._update_best_with_bound(candidate, residual_norm, eigenvalue_bound=curvature - candidate.multiplier)
+            return True
+        return False
+
+    def _solve_with_lowest_eigenvector(self, decrease: float) -> None:
+        """Compute the lowest eigenpair of H, add its vector to the space, and solve there again.
+
+        This covers the hard case, in which g is orthogonal to that vector. `decrease` is −f at the best point so far.
+        No point is produced if Lanczos runs out of steps, or the space cannot grow as far as the new λ requires.
+        """
+        state = self._state
+        space = self._space
         state.check_limits()
-        share = EIGENVECTOR_SHARE * tol
-        lowest, error = lowest_eigenpair(state.H, share, share * decrease / radius / radius, steps(), state.stats)
-        state.min_curvature, self.guess = min(state.min_curvature, lowest.value), max(self.guess, -lowest.value)
-        if math.isinf(error) or not self._grow():
-            return None
-        new = space.orthogonal_part(lowest.vector)
-        if space.size < order and state.norm(new) > BREAKDOWN_TOL:
-            space.append(new)
-        return self._update_best(*self._solve_in_space(), lowest.value - error)
+        tolerance = EIGENVECTOR_TOL_FRACTION * state.settings.tol
+        lowest, eigenvalue_error = lowest_eigenpair(
+            state.H,
+            relative_tol=tolerance,
+            # An error ε in the eigenvalue changes the objective by about εΔ².
+            absolute_tol=tolerance * decrease / state.radius / state.radius,
+            step_numbers=self._factorisation_cost.lanczos_step_budget(),
+            stats=state.stats,
+        )
+        state.min_curvature = min(state.min_curvature, lowest.value)
+        self.multiplier_estimate = max(self.multiplier_estimate, -lowest.value)
+        # A lower eigenvalue changes the error estimate, so the Krylov space may have to grow further.
+        if math.isinf(eigenvalue_error) or not self._grow_space():
+            return
+        new_direction = space.orthogonal_part(lowest.vector)
+        if space.size < len(state.g) and state.norm(new_direction) > BREAKDOWN_TOL:
+            space.append(new_direction)
+        candidate, residual_norm = self._solve_in_space()
+        self._update_best_with_bound(candidate, residual_norm, eigenvalue_bound=lowest.value - eigenvalue_error)
+
+    def _update_best_with_bound(self, candidate: Candidate, residual_norm: float, eigenvalue_bound: float) -> None:
+        """Give the state a candidate, with the suboptimality that holds if no eigenvalue of H is below this bound.
+
+        f(x) − min f is at most the possible decrease of the Lagrangian, plus the rounding in f(x), plus the
+        complementarity term ½λ(Δ² − ‖x‖²). The candidate's `gap` residual is that last term, divided by |f(x)|.
+        """
+        state = self._state
+        curvature = candidate.multiplier + eigenvalue_bound
+        objective_error = _max_decrease(residual_norm, curvature, diameter=2 * state.radius) + candidate.rounding
+        if candidate.objective < 0:
+            suboptimality = objective_error / -candidate.objective + candidate.residuals.gap
+            state.update_best(candidate._replace(suboptimality=suboptimality))
+        elif not objective_error:
+            # The minimum is 0, as it is for g = 0 and a semidefinite H.
+            state.update_best(candidate._replace(suboptimality=0.0))
