@@ -1,12 +1,31 @@
-"""gpusocp as the solver of a cvxpylayers layer for PyTorch: `CvxpyLayer(..., solver=GPUSOCP())`."""
+"""gpusocp as the solver of a cvxpylayers layer for PyTorch: `CvxpyLayer(..., solver=GPUSOCP())`.
+
+cvxpylayers reduces a CVXPY model to a batch of B problems in n variables with m constraints,
+
+    minimise ½x'Px + q'x  subject to  Ax + s = b,  s in a cone.
+
+They share one sparsity pattern, so it passes only the values, with a row for each problem:
+
+- `P_values` (B, stored entries): the entries of P, or None if the objective is linear.
+- `q_values` (B, n + 1): q, followed by the objective's constant.
+- `Ab_values` (B, stored entries): the entries of the matrix [−A, b] (m, n + 1), column by column.
+
+It wants the gradients back in the same form. Given the gradients dx and dy of the loss in x and in the multipliers y,
+`batch_gradients` finds dq and db by one linear solve for each problem. The others follow from
+
+    dA = y·dq' − db·x'   and   dP = ½(x·dq' + dq·x').
+
+The tensors are converted to NumPy arrays on the host, and the results back to tensors.
+"""
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
 
+from ..backends import HostArray
 from ..batch import BatchResult
 from ..batch.data import BatchData
 from ..batch.driver import solve_checked
@@ -20,67 +39,110 @@ with needs_extra("cvxpylayers"):
     from cvxpy.error import SolverError
     from cvxpylayers.interfaces.base import SolverInterface
 
-    from .cvxpy import cones_of  # (its module registers the solver that `canon_solver` names)
+    # Importing this module also registers with CVXPY the solver that `canon_solver` names.
+    from .cvxpy import cones_of
 
 __all__ = ["GPUSOCP"]
 
-# Up to this many entries in all, a batch's matrices are made dense, which spares building each as a sparse one.
+# Up to this many entries in all, a batch's matrices are made dense, which is quicker than building many sparse ones.
 DENSE_ENTRIES = 1 << 24
 
+# One sparse matrix that all the problems share, a sparse one for each, or a dense array (B, rows, columns).
+BatchMatrices: TypeAlias = sp.csr_array | list[sp.csr_array] | HostArray
 
-class _Pattern(NamedTuple):
-    """Where the values that cvxpylayers computes for each problem lie in a matrix."""
 
-    rows: np.ndarray
-    columns: np.ndarray
+class _SparsityPattern(NamedTuple):
+    """The row and the column of each stored entry of a matrix, in the order of cvxpylayers' values."""
+
+    rows: HostArray
+    columns: HostArray
 
     @classmethod
-    def of(cls, reduced: Any) -> _Pattern:
-        rows, starts, _ = reduced.problem_data_index or ((), (0,), None)
-        return cls(np.asarray(rows, int), np.repeat(np.arange(len(starts) - 1), np.diff(starts)))
+    def of(cls, reduced_matrix: Any) -> _SparsityPattern:
+        """Read the pattern of one of CVXPY's `ReducedMat` objects, which holds it in CSC form, or None if empty."""
+        if not reduced_matrix.problem_data_index:
+            return cls(np.empty(0, int), np.empty(0, int))
+        rows, column_starts, _ = reduced_matrix.problem_data_index
+        columns = np.repeat(np.arange(len(column_starts) - 1), np.diff(column_starts))
+        return cls(np.asarray(rows, int), columns)
 
-    def matrices(self, values: np.ndarray, shape: tuple[int, int]) -> Any:
-        """Return one matrix if all the rows of `values` agree, and otherwise one for each."""
+    def matrices(self, values: HostArray, shape: tuple[int, int]) -> BatchMatrices:
+        """Return the matrices of this shape that hold `values` (B, stored entries), or just one if all are equal."""
+        positions = (self.rows, self.columns)
         if (values == values[0]).all():
-            return sp.csr_array((values[0], self), shape)
+            return sp.csr_array((values[0], positions), shape)
         if len(values) * shape[0] * shape[1] > DENSE_ENTRIES:
-            return [sp.csr_array((row, self), shape) for row in values]
+            return [sp.csr_array((problem_values, positions), shape) for problem_values in values]
         dense = np.zeros((len(values), *shape))
         dense[:, self.rows, self.columns] = values
         return dense
 
 
-class _Solved(NamedTuple):
+class _SavedSolve(NamedTuple):
+    """What the forward pass hands to the backward pass."""
+
     data: BatchData
     results: BatchResult
     settings: dict[str, Any]
-    constraints: _Pattern
-    quadratic: _Pattern | None
+    Ab_pattern: _SparsityPattern
+    P_pattern: _SparsityPattern | None  # None if the objective is linear
 
 
-def _on_host(tensor: Any) -> np.ndarray:
+def _to_numpy(tensor: Any) -> HostArray:
     return tensor.detach().cpu().double().numpy()
 
 
-def _batch(P: Any, q: np.ndarray, A: np.ndarray, dims: Any) -> BatchData:
-    """cvxpylayers gives the entries of [−A, b] column by column, and q with the objective's constant at its end."""
-    (constraints, quadratic), order = dims.gpusocp_patterns, q.shape[1] - 1
+def _symmetric_part(P: BatchMatrices) -> BatchMatrices:
+    """Return ½(P + P') for each matrix."""
+    if isinstance(P, list):
+        return [0.5 * (matrix + matrix.T) for matrix in P]
+    transposed = P.T if P.ndim == 2 else P.mT
+    return 0.5 * (P + transposed)
+
+
+def _batch_data(P_values: HostArray | None, q_values: HostArray, Ab_values: HostArray, dims: Any) -> BatchData:
+    """Return the batch of problems that these values describe, as the module's docstring defines them.
+
+    `dims` is CVXPY's description of the cones, to which `GPUSOCP.setup` has attached the sparsity patterns.
+    """
+    Ab_pattern, P_pattern = dims.gpusocp_patterns
+    n_variables = q_values.shape[1] - 1
     cones = cones_of(dims)
-    split = np.searchsorted(constraints.columns, order)
-    b = np.zeros((len(A), cones.size))
-    b[:, constraints.rows[split:]] = A[:, split:]
-    matrices = _Pattern(*(part[:split] for part in constraints)).matrices(-A[:, :split], (cones.size, order))
-    if P is not None:
-        P = quadratic.matrices(P, (order, order))
-        P = [0.5 * (M + M.T) for M in P] if isinstance(P, list) else 0.5 * (P + (P.T if P.ndim == 2 else P.mT))
-    return BatchData(q[:, :order], matrices, b, cones, P)
+    # The entries are sorted by column, so those of b, the last column, come after all those of −A.
+    first_of_b = np.searchsorted(Ab_pattern.columns, n_variables)
+    b = np.zeros((len(Ab_values), cones.size))
+    b[:, Ab_pattern.rows[first_of_b:]] = Ab_values[:, first_of_b:]
+    A_pattern = _SparsityPattern(Ab_pattern.rows[:first_of_b], Ab_pattern.columns[:first_of_b])
+    A = A_pattern.matrices(-Ab_values[:, :first_of_b], (cones.size, n_variables))
+    P = None
+    if P_values is not None:
+        P = _symmetric_part(P_pattern.matrices(P_values, (n_variables, n_variables)))
+    return BatchData(q_values[:, :n_variables], A, b, cones, P)
 
 
 class GPUSOCP(SolverInterface):
-    """Solves a layer's batch with `solve_batch`, and differentiates it as `gradients` does.
+    """A solver for cvxpylayers, which solves a layer's batch as `solve_batch` does and differentiates it.
 
-    Settings may be given here or as a call's `solver_args`, which win. A problem that is not solved raises CVXPY's
-    `SolverError`. Where a solution has no derivative, the backward pass gives least-squares values.
+    A problem that is not solved raises CVXPY's `SolverError`. Where a solution has no derivative, the backward pass
+    gives least-squares values, as `gradients` does.
+
+    Parameters
+    ----------
+    **settings
+        See `gpusocp.Settings`. The `solver_args` of a call of the layer override them.
+
+    Examples
+    --------
+    >>> import cvxpy as cp
+    >>> import torch
+    >>> from cvxpylayers.torch import CvxpyLayer
+    >>> from gpusocp.interfaces.cvxpylayers import GPUSOCP
+    >>> x = cp.Variable(2)
+    >>> q = cp.Parameter(2)
+    >>> layer = CvxpyLayer(cp.Problem(cp.Minimize(q @ x), [cp.norm(x) <= 1]), [q], [x], solver=GPUSOCP())
+    >>> (solution,) = layer(torch.tensor([-3.0, -4.0]))
+    >>> print(solution.numpy().round(3))
+    [0.6 0.8]
     """
 
     canon_solver = "GPUSOCP"
@@ -90,40 +152,65 @@ class GPUSOCP(SolverInterface):
         self._settings = make_settings(settings)
 
     def setup(self, ctx: Any) -> None:
-        # One solver may serve several layers, and `dims` is all that tells it which one calls.
-        ctx.cone_dims.gpusocp_patterns = _Pattern.of(ctx.reduced_A), _Pattern.of(ctx.reduced_P)
+        """Record the sparsity patterns of [−A, b] and P for a new layer, whose canonical form is `ctx`."""
+        # One solver may serve several layers. Their cone dimensions are the only object of theirs that a solve
+        # receives, so the patterns are stored there.
+        ctx.cone_dims.gpusocp_patterns = (_SparsityPattern.of(ctx.reduced_A), _SparsityPattern.of(ctx.reduced_P))
 
     def solve_torch_batch(
         self, P: Any, q: Any, A: Any, dims: Any, solver_args: dict[str, Any], needs_grad: bool
-    ) -> tuple[Any, Any, _Solved | None]:
+    ) -> tuple[Any, Any, _SavedSolve | None]:
+        """The forward pass: return the tensors x (B, n) and y (B, m), and the state for any backward pass.
+
+        The tensors `P`, `q` and `A` hold the `P_values`, `q_values` and `Ab_values` of the module's docstring.
+        """
         settings = vars(make_settings(solver_args, self._settings))
-        data = _batch(None if P is None else _on_host(P), _on_host(q), _on_host(A), dims)
+        P_values = None if P is None else _to_numpy(P)
+        data = _batch_data(P_values, _to_numpy(q), _to_numpy(A), dims)
         callback = RecordingCallback(settings["callback"])
         results = solve_checked(data, **settings | {"callback": callback})
+        # An interruption that the user's callback did not ask for came from Ctrl-C.
         if (results.status == Status.interrupted).any() and not callback.has_stopped:
             raise KeyboardInterrupt
-        for index in np.flatnonzero(results.status != Status.optimal)[:1]:
+        unsolved = np.flatnonzero(results.status != Status.optimal)
+        if len(unsolved):
+            index = unsolved[0]
             raise SolverError(f"problem {index} is not solved: it is {results.status[index]}. {results[index].message}")
-        constraints, quadratic = dims.gpusocp_patterns
-        solved = _Solved(data, results, settings, constraints, None if P is None else quadratic)
-        return q.new_tensor(results.x), q.new_tensor(results.y), solved if needs_grad else None
+        saved = None
+        if needs_grad:
+            Ab_pattern, P_pattern = dims.gpusocp_patterns
+            saved = _SavedSolve(data, results, settings, Ab_pattern, None if P is None else P_pattern)
+        return q.new_tensor(results.x), q.new_tensor(results.y), saved
 
-    def derivative_torch_batch(self, dprimal: Any, ddual: Any, saved_state: _Solved) -> tuple[Any, Any, Any]:
-        data, results, settings, constraints, quadratic = saved_state
-        x, y, dx, dy = results.x, results.y, _on_host(dprimal), _on_host(ddual)
-        # As elsewhere in PyTorch, a gradient that is not finite is passed on, for a loss scaler to notice.
+    def derivative_torch_batch(self, dprimal: Any, ddual: Any, saved_state: _SavedSolve) -> tuple[Any, Any, Any]:
+        """The backward pass: return the gradients in `P_values`, `q_values` and `Ab_values`, in the same shapes.
+
+        `dprimal` (B, n) and `ddual` (B, m) are dx and dy. The first result is None if the objective is linear.
+        """
+        data, results, settings, Ab_pattern, P_pattern = saved_state
+        dx = _to_numpy(dprimal)
+        dy = _to_numpy(ddual)
+        # As elsewhere in PyTorch, a gradient that is not finite is passed on, for a loss scaler to notice. Such a
+        # problem gets dx = dy = 0 for the linear solve, and NaN afterwards.
         is_finite = np.isfinite(np.c_[dx, dy]).all(axis=1, keepdims=True)
-        # Doubts go unreported: the variables that CVXPY adds are often not unique, which does no harm.
-        of_q, of_b, _ = batch_gradients(data, results, *(np.where(is_finite, d, 0.0) for d in (dx, dy)), **settings)
-        # With a 1 after x and a 0 after its gradient, b is one more column of −A.
-        x, of_q = np.c_[x, np.ones(len(x))], np.c_[of_q, np.zeros(len(x))]
-        rows, columns = constraints
-        of_A, of_P = of_b[:, rows] * x[:, columns] - y[:, rows] * of_q[:, columns], None
-        if quadratic is not None:
-            rows, columns = quadratic
-            of_P = 0.5 * (x[:, rows] * of_q[:, columns] + of_q[:, rows] * x[:, columns])
-        dP, dq, dA = (
-            None if part is None else dprimal.new_tensor(np.where(is_finite, part, np.nan))
-            for part in (of_P, of_q, of_A)
-        )
-        return dP, dq, dA
+        finite_dx = np.where(is_finite, dx, 0.0)
+        finite_dy = np.where(is_finite, dy, 0.0)
+        # The messages about solutions without a derivative are ignored. The variables that CVXPY adds are often not
+        # unique, which does no harm.
+        dq, db, _ = batch_gradients(data, results, finite_dx, finite_dy, **settings)
+
+        def to_tensor(gradient: HostArray) -> Any:
+            return dprimal.new_tensor(np.where(is_finite, gradient, np.nan))
+
+        # With a 1 appended to x and a 0 to dq, the gradient in [−A, b] is db·x' − y·dq'. That 0 is also the gradient in
+        # the objective's constant.
+        n_problems = len(results.x)
+        x = np.c_[results.x, np.ones(n_problems)]
+        dq = np.c_[dq, np.zeros(n_problems)]
+        rows, columns = Ab_pattern
+        dAb = db[:, rows] * x[:, columns] - results.y[:, rows] * dq[:, columns]
+        if P_pattern is None:
+            return None, to_tensor(dq), to_tensor(dAb)
+        rows, columns = P_pattern
+        dP = 0.5 * (x[:, rows] * dq[:, columns] + dq[:, rows] * x[:, columns])
+        return to_tensor(dP), to_tensor(dq), to_tensor(dAb)
