@@ -14,7 +14,7 @@ import gpusocp
 from gpusocp import Cones, Problem
 from gpusocp.backends import SpectralMatrix, dense, get_backend, is_sparse, read_only
 from gpusocp.batch.data import BatchData
-from gpusocp.models.lasso.design.base import SparseDesign
+from gpusocp.models.lasso.design.sparse import SparseDesign
 from gpusocp.operators import StoredOperator
 from gpusocp.sources.opening import open_source
 from tests.support.inputs import arrays_of

@@ -6,16 +6,41 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
-from ...backends import Array
+from ...backends import Array, HostArray
 from ...result import Summary
 from ..bounded import ModelResult
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class LassoResult(ModelResult):
-    """Coefficients with exact zeros, and their objective, whatever the status."""
+    """The result of `lasso` or `sqrt_lasso`. The objective and its bound are valid whatever the status.
+
+    Attributes
+    ----------
+    coef : array of shape (n_features,)
+        The coefficients w, with exact zeros. They are on a GPU if X was.
+    intercept : float
+        The intercept, which is 0 unless `fit_intercept`.
+    objective : float
+        The objective at `coef` and `intercept`.
+    alpha : float
+        The strength of the penalty.
+    status : Status
+        It is ``optimal`` only if `gap` is below `tol`.
+    lower_bound : float
+        The objective of a dual point that is feasible for all the features.
+    gap : float
+        (objective − lower_bound)/objective.
+    iterations, scans : int
+        The rounds of the working-set method, and the passes over the data.
+
+    Examples
+    --------
+    >>> import gpusocp
+    >>> result = gpusocp.lasso([[1.0, 0.0], [0.0, 1.0]], [3.0, 0.5], alpha=1.0)
+    >>> result.coef.round(6).tolist(), round(result.objective, 6), result.gap < 1e-8
+    ([2.0, 0.0], 2.625, True)
+    """
 
     coef: Array
     intercept: float
@@ -29,9 +54,26 @@ class LassoResult(ModelResult):
 
 @dataclass(frozen=True, repr=False, eq=False)
 class LassoPath(Summary):
-    """A sequence of results, one for each of `alphas`. `coefs` has a row for each."""
+    """The result of `lasso_path` or `sqrt_lasso_path`: a sequence of `LassoResult`, one for each α.
 
-    alphas: np.ndarray
+    Attributes
+    ----------
+    alphas : ndarray of shape (n_alphas,)
+        The values of α, in the order in which they were given.
+    coefs : array of shape (n_alphas, n_features)
+        The coefficients at each α. The `coef` of each result is a view of its row.
+    results : tuple of LassoResult
+        What indexing the path, or iterating over it, gives.
+
+    Examples
+    --------
+    >>> import gpusocp
+    >>> path = gpusocp.lasso_path([[1.0, 0.0], [0.0, 1.0]], [3.0, 0.5], alphas=[2.0, 1.0])
+    >>> len(path), path[-1].alpha, path.coefs.shape
+    (2, 1.0, (2, 2))
+    """
+
+    alphas: HostArray
     coefs: Array
     results: tuple[LassoResult, ...]
 
@@ -45,10 +87,14 @@ class LassoPath(Summary):
         return self.results[index]
 
     def _summary(self) -> dict[str, str]:
+        """Return the labelled rows that printing the path shows: a count of each status, and the total work."""
         statuses = [result.status for result in self]
+        scans = sum(result.scans for result in self)
+        newton_steps = sum(result.newton_steps for result in self)
+        seconds = sum(result.seconds for result in self)
         return {
             "status": ", ".join(f"{statuses.count(status)} {status}" for status in dict.fromkeys(statuses)),
             "alphas": f"{len(self)} from {self.alphas[0]:.6g} to {self.alphas[-1]:.6g}",
-            "work": f"{sum(r.scans for r in self)} scans, {sum(r.newton_steps for r in self)} Newton steps",
-            "time": f"{sum(result.seconds for result in self):.3g} s on {self[0].backend}",
+            "work": f"{scans} scans, {newton_steps} Newton steps",
+            "time": f"{seconds:.3g} s on {self[0].backend}",
         }

@@ -11,7 +11,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from gpusocp import lasso, lasso_path, sqrt_lasso, sqrt_lasso_path
 from gpusocp.models.lasso import alpha_max
-from gpusocp.models.lasso.design import base
+from gpusocp.models.lasso.design import operator as operator_design
 from gpusocp.models.lasso.working_set.solver import LassoModel
 from tests.support.checks import data_file, host, norm
 from tests.support.lasso_checks import fit
@@ -105,7 +105,7 @@ def test_large_means_and_unequal_columns(root, samples):
 @pytest.mark.parametrize("intercept", [False, True])
 def test_an_operator(cpu_backend, root, intercept, gathered, monkeypatch):
     if not gathered:
-        monkeypatch.setattr(base, "OPERATOR_ENTRIES", 0)
+        monkeypatch.setattr(operator_design, "OPERATOR_ENTRIES", 0)
     X, y = regression(60, 300)
     alpha = 0.4 * largest_alpha(X, y, root, intercept)
     result = fit(aslinearoperator(X), y, alpha, root, fit_intercept=intercept, backend=cpu_backend)

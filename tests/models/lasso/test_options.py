@@ -10,7 +10,7 @@ from scipy.sparse.linalg import aslinearoperator
 
 from gpusocp import lasso, lasso_path, sqrt_lasso_path
 from gpusocp.models.lasso import alpha_max
-from gpusocp.models.lasso.design import base
+from gpusocp.models.lasso.design import operator as operator_design
 from gpusocp.sources import arrays
 from tests.support.lasso_checks import assert_solves, fit
 from tests.support.model_checks import regression
@@ -80,7 +80,7 @@ def test_every_kind_of_data(root, names, kind, monkeypatch, tmp_path):
         np.save(tmp_path / "X.npy", X)
         given = np.load(tmp_path / "X.npy", mmap_mode="r")
     else:
-        monkeypatch.setattr(base, "OPERATOR_ENTRIES", 10**6 * (kind == "operator"))
+        monkeypatch.setattr(operator_design, "OPERATOR_ENTRIES", 10**6 * (kind == "operator"))
         given = aslinearoperator(X)
     check(X, y, root, names, given, backend="numpy")
 

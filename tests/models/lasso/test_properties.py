@@ -7,7 +7,8 @@ from scipy.optimize import nnls
 
 from gpusocp import lasso, lasso_path, sqrt_lasso_path
 from gpusocp.models.lasso import alpha_max
-from gpusocp.models.lasso.working_set.storage import FeatureStorage, GramStorage
+from gpusocp.models.lasso.working_set.gram_storage import GramStorage
+from gpusocp.models.lasso.working_set.storage import FeatureStorage
 from tests.support.checks import host, norm
 from tests.support.lasso_checks import fit
 
@@ -121,7 +122,7 @@ def dual_points(monkeypatch):
     """
     points = []
     measure = FeatureStorage.scan_products
-    measure_by_gram = GramStorage._measure_without_scan
+    measure_by_gram = GramStorage._products_without_scan
 
     def record(self, answer, tol):
         u = host(answer.u)
@@ -134,7 +135,7 @@ def dual_points(monkeypatch):
         return measure_by_gram(self, answer, mix, allowed)
 
     monkeypatch.setattr(FeatureStorage, "scan_products", record)
-    monkeypatch.setattr(GramStorage, "_measure_without_scan", record_by_gram)
+    monkeypatch.setattr(GramStorage, "_products_without_scan", record_by_gram)
     return points
 
 

@@ -77,7 +77,7 @@ def test_monotone_polishing_solves_nearly_dependent_features_alone(backend, root
     assert result.objective == pytest.approx(value, rel=1e-8)
 
 
-@pytest.mark.parametrize("limit", ["CAREFUL_FLOPS", "CAREFUL_STEPS_PER_FEATURE"])
+@pytest.mark.parametrize("limit", ["MONOTONE_FLOPS", "MONOTONE_STEPS_PER_FEATURE"])
 def test_monotone_polishing_that_may_take_no_step_proves_nothing(limit, monkeypatch):
     monkeypatch.setattr(f"gpusocp.models.lasso.subproblem.polish.{limit}", -1)
     monkeypatch.setattr(

@@ -1,272 +1,214 @@
-"""A regression's X and y as the Lasso sees them, and the two kinds that are never tiled: sparse and implicit."""
+"""The interface through which a Lasso reads its data, and the part of it that sparse matrices and operators share.
+
+The caller gives a matrix X₀ of shape (n, p), a target y₀ of shape (n,), and sample weights s. The solver works with
+
+    X = diag(√s)·(X₀ − 1·means'),    y = √s∘(y₀ − target_mean),
+
+where the means are weighted by s, and are 0 without an intercept. That removes the weights and the intercept from the
+problem. X is never formed, and X₀ never changed: each product applies the centring and weighting itself.
+
+w (p,) are the coefficients and u (n,) is a dual point. A scan is one pass over all of X₀. The working set is the few
+features that the solver holds at a time, either by their columns or by their Gram matrix.
+
+`np.*` may get CuPy arrays here: see `gpusocp.backends.aliases`.
+"""
 
 from __future__ import annotations
 
 import math
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ....algorithm.subproblem import UNIT_ROUNDOFF
-from ....backends import Array, Backend, compressed, on_device, to_host_or_device
-from ....backends.blas_threads import blas_threads
-from ....operators import CallerOperator, Operator, ScaledOperator
+from ....backends import Array, Backend, on_device, to_host_or_device
+from ....operators import Operator
 from ....sources.opening import checked_vector_on
-from ....sources.sparse import bad_entry_error, open_sparse_transpose
 from ....sources.tiles import check_magnitude
 
-# A sparse solve passes over each vector of samples about this often for each pass over the columns.
-VECTOR_PASSES = 4
-# Sparse columns are cheap to hold while they have this share of all the entries, or this many.
-CHEAP_SHARE, CHEAP_ENTRIES = 0.05, 50_000
-# An operator's columns are computed and kept while they have no more entries than this.
-OPERATOR_ENTRIES = 1 << 24
-# A product of n terms is right to within this many roundings, and √n more, of the product of its two norms.
+# An inner product of n terms is right to within this many roundings, and √n more, of the product of its two norms.
 PRODUCT_ROUNDINGS = 8
 
 
 class ScanProducts(NamedTuple):
-    """What a scan learns about coefficients w and a dual point u."""
+    """What a scan learns about coefficients w and a dual point u. It is all that their duality gap needs."""
 
-    Xtu: Array  # X'u
+    Xtu: Array  # X'u, on the design's `vector_backend`
     residual_norm2: float  # ‖y − Xw‖²
     u_norm2: float  # ‖u‖²
     y_dot_u: float  # y'u
 
 
-class Design:
-    """X and y stand everywhere for their centred and weighted forms, though X is never changed or copied.
+class GramProducts(NamedTuple):
+    """The inner products of the k columns X_S of a working set, and of a residual r."""
 
-    With an intercept the weighted means are taken off, and then each row is multiplied by its entry of `scales`, which
-    is √sample_weight. `backend` is the call's. Lists of features and vectors over all of them are on
-    `vector_backend`, while
-    columns and their products come back wherever the data gave them.
+    new_rows: Array  # the last rows of X_S'X_S, which belong to the new features, of shape (n_new, k)
+    Xtr: Array  # X_S'r, of shape (k,)
+    residual_norm2: float  # ‖r‖²
+
+
+class Design:
+    """The centred and weighted X and y. Call `set_row_scales` and `first_scan` before anything else.
+
+    Attributes
+    ----------
+    n_samples, n_features : n and p.
+    call_backend : the back end chosen for the call, which the result names.
+    vector_backend : the back end of all lists of features, of vectors over all features, and of `row_scales`. Columns
+        and their Gram products are returned wherever the data lies, and the working set moves them to its own.
+    centred : whether there is an intercept.
+    device_input : whether the caller's X is on a GPU, so that the coefficients must be returned there.
+    means, target_mean : the weighted means of the columns of X₀, of shape (p,), and of y₀.
+    row_scales, total_weight : √s, or None without weights, and Σ sᵢ.
+    scans : the number of scans so far.
+    has_expensive_scans : whether a scan reads a file or a cluster, and so costs far more than a subproblem.
+    is_sparse : whether `columns` returns a sparse matrix.
     """
 
-    has_expensive_scans = is_sparse = False
+    has_expensive_scans = False
+    is_sparse = False
 
     def __init__(
-        self, shape: tuple[int, int], backend: Backend, vector_backend: Backend, centred: bool, device_input: bool
+        self, shape: tuple[int, int], call_backend: Backend, vector_backend: Backend, centred: bool, device_input: bool
     ) -> None:
-        self.shape, self.backend, self.vector_backend, self.centred, self.device_input = (
-            shape,
-            backend,
-            vector_backend,
-            centred,
-            device_input,
-        )
-        self.means = vector_backend.xp.zeros(shape[1])
-        self.target_mean, self.total_weight, self.scans = 0.0, float(shape[0]), 0
-        self.row_scales: Array = None
+        """Start without weights and with zero means, which `set_row_scales` and `first_scan` then fill in."""
+        self.n_samples, self.n_features = shape
+        self.call_backend = call_backend
+        self.vector_backend = vector_backend
+        self.centred = centred
+        self.device_input = device_input
+        self.means: Array = vector_backend.xp.zeros(self.n_features)
+        self.target_mean = 0.0
+        self.row_scales: Array | None = None
+        self.total_weight = float(self.n_samples)
+        self.scans = 0
 
-    def set_row_scales(self, scales: Array) -> None:
-        """Set the factor on each row, before the first scan."""
-        if scales is not None:
-            self.row_scales, self.total_weight = scales, float(scales @ scales)
+    def set_row_scales(self, row_scales: Array | None) -> None:
+        if row_scales is not None:
+            self.row_scales = row_scales
+            self.total_weight = float(row_scales @ row_scales)
 
-    def intercept_direction(self) -> Array:
-        """Return the intercept's column at norm 1, to which centred vectors are orthogonal."""
-        return self._scaled(self.vector_backend.xp.full(self.shape[0], self.total_weight**-0.5))
-
-    def _scaled(self, vector: Array) -> Array:
+    def _times_row_scales(self, vector: Array) -> Array:
         return vector if self.row_scales is None else vector * self.row_scales
 
-    def mean_parts(self, features: Array) -> Array:
-        """Return what centring takes from these columns, as a multiple of `intercept_direction`."""
+    def intercept_direction(self) -> Array:
+        """Return √s/‖√s‖, the intercept's column at norm 1. Centred vectors are orthogonal to it."""
+        return self._times_row_scales(self.vector_backend.xp.full(self.n_samples, self.total_weight**-0.5))
+
+    def mean_components(self, features: Array) -> Array:
+        """Return what centring subtracts from each of these columns, as a multiple of `intercept_direction`."""
         return math.sqrt(self.total_weight) * self.means[features]
 
     def uncentred_norms(self, features: Array, norms: Array) -> Array:
-        """Return the norms that these columns have with their means, which is what rounding goes by."""
-        return (
-            np.hypot(norms, to_host_or_device(self.mean_parts(features), on_device(norms))) if self.centred else norms
-        )
+        """Return the norms of these columns before centring, given their `norms` after it, and on the same back end."""
+        if not self.centred:
+            return norms
+        return np.hypot(norms, to_host_or_device(self.mean_components(features), on_device(norms)))
 
     def product_rounding(self, features: Array, norms: Array) -> Array:
-        """Return the error in these columns' products with a vector of norm 1."""
-        return (PRODUCT_ROUNDINGS + math.sqrt(self.shape[0])) * UNIT_ROUNDOFF * self.uncentred_norms(features, norms)
+        """Return the rounding error in each Xⱼ'u for ‖u‖ = 1. Scans multiply before centring, so the mean counts."""
+        return (PRODUCT_ROUNDINGS + math.sqrt(self.n_samples)) * UNIT_ROUNDOFF * self.uncentred_norms(features, norms)
+
+    # Reading the data.
 
     def first_scan(self) -> ScanProducts:
-        """Check the data, find the means, and measure w = 0 with u = y."""
+        """Check that the data are finite, find the means, and return the products for w = 0 and u = y."""
         raise NotImplementedError
 
     def target(self) -> Array:
+        """Return y, centred and weighted."""
         raise NotImplementedError
 
     def columns(self, features: Array) -> Any:
-        """Return a row for each feature: CSR and not centred, or dense and centred. Dense ones must be in order.
+        """Return these weighted columns as the rows of a matrix: CSR and not centred, or dense and centred.
 
-        The matrix shares no memory with X, because the working set overwrites its rows as features leave.
+        A dense design needs `features` in increasing order. The matrix shares no memory with X₀, because the working
+        set overwrites its rows as features leave.
         """
         raise NotImplementedError
 
-    def scan_Xtu(self, dual: Array) -> Array:
-        """Scan for X'u."""
-        dual = self._scaled(self.vector_backend.asarray(dual))
-        products = self._products(dual)
-        return products - dual.sum() * self.means if self.centred else products
+    def scan_Xtu(self, u: Array) -> Array:
+        """Scan for X'u = X₀'(√s∘u) − Σᵢ(√s∘u)ᵢ·means."""
+        scaled_u = self._times_row_scales(self.vector_backend.asarray(u))
+        products = self._raw_products(scaled_u)
+        return products - scaled_u.sum() * self.means if self.centred else products
 
-    def _products(self, vector: Array) -> Array:
-        """Return vector'·X, for X as it is stored."""
+    def _raw_products(self, vector: Array) -> Array:
+        """Return X₀'·vector, without centring or weights."""
         raise NotImplementedError
 
-    def product_entries(self, count: int) -> float:
-        """Return how many numbers a product with this many columns reads."""
-        return count * self.shape[0]
+    def transposed_operator(self) -> Operator:
+        """Return X', weighted but not centred, as an operator. It is needed only if `can_store_columns` is false."""
+        raise NotImplementedError
 
-    def prefers_gram(self, count: int) -> bool:
+    def gram(self, features: Array, n_known: int, coefficients: Array) -> GramProducts:
+        """Return the products of the columns X_S of `features` and of r = y − X_S·coefficients.
+
+        The caller has the Gram matrix of the first `n_known` features. It is needed only if `prefers_gram` is true.
+        """
+        raise NotImplementedError
+
+    def scan_from_gram(self, features: Array, coefficients: Array, start: Array, combination: Array) -> ScanProducts:
+        """Scan for the w that has `coefficients` on `features`, and for u = [X_S, r]·combination.
+
+        X_S and r are those of the last call of `gram`, whose coefficients were `start`. r must be the same to the last
+        bit as it was there, because near an exact fit its rounding error is not small beside it.
+        """
+        raise NotImplementedError
+
+    # Costs, from which the working set chooses its size and its storage.
+
+    def product_entries(self, n_columns: int) -> float:
+        """Return how many numbers a product with this many columns reads."""
+        return n_columns * self.n_samples
+
+    def prefers_gram(self, n_columns: int) -> bool:
         """Whether this many features are better handled through their Gram matrix than through their columns."""
         return False
 
     def n_cheap_features(self, features: Array) -> int:
-        """Return how many of these features, from the first on, cost little to hold beside a scan."""
+        """Return how many of these features, from the first on, cost little to store compared with a scan."""
         return len(features)
 
-    def can_store_columns(self, count: int) -> bool:
-        """Whether this many columns can be held. If not, the working set becomes the whole `transposed` operator."""
+    def can_store_columns(self, n_columns: int) -> bool:
+        """Whether this many columns can be stored. If not, the working set becomes all of `transposed_operator`."""
         return True
 
-    def transposed_operator(self) -> Operator:
-        raise NotImplementedError
 
-    def gram(self, features: Array, known: int, coefficients: Array) -> tuple[Array, Array, float]:
-        """Return M[:, known:]'M, M'r and r'r, for the columns M of `features` and the residual r of `coefficients`."""
-        raise NotImplementedError
+class UntiledDesign(Design):
+    """A design whose products with X₀ are taken in one piece, and whose y is held on `vector_backend`."""
 
-    def scan_from_gram(self, features: Array, coefficients: Array, start: Array, mix: Array) -> ScanProducts:
-        """Scan with u = [M, r]·mix, for the M and r of the last `gram`, whose coefficients were `start`.
+    def __init__(self, X: Any, y: Any, call_backend: Backend, vector_backend: Backend, centred: bool) -> None:
+        super().__init__(X.shape, call_backend, vector_backend, centred=centred, device_input=on_device(X))
+        self._y = checked_vector_on(vector_backend, y, "y", X.shape[0])  # y₀, until `first_scan` replaces it by y
+        check_magnitude("y", float(np.abs(self._y).max()))
 
-        That residual must be exactly as it was there: near an exact fit its rounding is not small beside it.
-        """
-        raise NotImplementedError
-
-
-class _WholeDesign(Design):
-    """A design whose products are taken in one piece, with y in memory."""
-
-    def __init__(self, X: Any, y: Any, backend: Backend, vector_backend: Backend, centred: bool) -> None:
-        super().__init__(X.shape, backend, vector_backend, centred, on_device(X))
-        self._target = checked_vector_on(vector_backend, y, "y", X.shape[0])
-        check_magnitude("y", float(np.abs(self._target).max()))
-
-    def _bad_entry(self) -> ValueError:
+    def _not_finite_error(self) -> ValueError:
+        """Return the error to raise if X'y is not finite."""
         raise NotImplementedError
 
     def first_scan(self) -> ScanProducts:
+        """Find the means, centre and weight y, and return the products for w = 0 and u = y, whose sums are all ‖y‖².
+
+        A NaN or an infinity in X₀ shows in X'y, so X₀ needs no pass of its own to be checked.
+        """
         with np.errstate(all="ignore"):
             if self.centred:
-                shares, y = self.intercept_direction() ** 2, self._target
-                self.target_mean = float(shares @ y if y.min() < y.max() else y[0])
-                self.means = self._products(shares)
-            self._target = self._scaled(self._target - self.target_mean)
-            squared = float(self._target @ self._target)
-            correlations = self.scan_Xtu(self._target)
-        if not np.isfinite(correlations).all():
-            raise self._bad_entry()
-        return ScanProducts(correlations, squared, squared, squared)
+                normalised_weights = self.intercept_direction() ** 2  # s/Σ sᵢ
+                # A constant y must become exactly 0, which subtracting a computed mean would not ensure.
+                is_constant = self._y.min() == self._y.max()
+                self.target_mean = float(self._y[0] if is_constant else normalised_weights @ self._y)
+                self.means = self._raw_products(normalised_weights)
+            self._y = self._times_row_scales(self._y - self.target_mean)
+            y_norm2 = float(self._y @ self._y)
+            Xty = self.scan_Xtu(self._y)
+        if not np.isfinite(Xty).all():
+            raise self._not_finite_error()
+        return ScanProducts(Xty, residual_norm2=y_norm2, u_norm2=y_norm2, y_dot_u=y_norm2)
 
-    def scan_Xtu(self, dual: Array) -> Array:
+    def scan_Xtu(self, u: Array) -> Array:
         self.scans += 1
-        return super().scan_Xtu(dual)
+        return super().scan_Xtu(u)
 
     def target(self) -> Array:
-        return self._target
-
-
-class SparseDesign(_WholeDesign):
-    is_sparse = True
-
-    def __init__(self, X: Any, y: Any, backend: Backend, centred: bool) -> None:
-        self._given, (self._by_feature, vector_backend) = X, open_sparse_transpose(X, backend)
-        super().__init__(X, y, backend, vector_backend, centred)
-        self._kernels = vector_backend.matrix(self._by_feature)
-        self._gathered: tuple[Array, Any] = None, None
-        self._start_residual: Array = None
-
-    def _products(self, vector: Array) -> Array:
-        out = self.vector_backend.xp.empty(self.shape[1])
-        self._kernels.matvec(vector, out)
-        return out
-
-    def _bad_entry(self) -> ValueError:
-        return bad_entry_error(self._given)
-
-    def columns(self, features: Array) -> Any:
-        rows = compressed.take_rows(self._by_feature, features)
-        if self.row_scales is not None:
-            rows.data *= self.row_scales[rows.indices]
-        return rows
-
-    def product_entries(self, count: int) -> float:
-        return count * self._by_feature.nnz / self.shape[1] + self.shape[0]
-
-    def prefers_gram(self, count: int) -> bool:
-        return count**2 < count * self._by_feature.nnz / self.shape[1] + VECTOR_PASSES * self.shape[0]
-
-    @cached_property
-    def _lengths(self) -> Array:
-        matrix = self._by_feature
-        return np.diff(matrix.indptr) if matrix.format == "csr" else np.bincount(matrix.indices, None, self.shape[1])
-
-    def n_cheap_features(self, features: Array) -> int:
-        most = max(CHEAP_SHARE * self._by_feature.nnz, CHEAP_ENTRIES)
-        return int(np.count_nonzero(np.cumsum(self._lengths[features]) < most))
-
-    def _rows(self, features: Array) -> Any:
-        """A path measures many answers on the same features."""
-        known = self._gathered[0]
-        if known is None or len(known) != len(features) or (known != features).any():
-            self._gathered = features, self.columns(features)
-        return self._gathered[1]
-
-    def _combine(self, features: Array, weights: Array) -> Array:
-        fitted = self._rows(features).T @ weights
-        return fitted - self._scaled(weights @ self.means[features]) if self.centred else fitted
-
-    def gram(self, features: Array, known: int, coefficients: Array) -> tuple[Array, Array, float]:
-        rows, parts = self._rows(features), self.mean_parts(features)
-        residual = self._start_residual = self._target - self._combine(features, coefficients)
-        new = compressed.take_rows(rows, self.vector_backend.xp.arange(known, len(features))) if known else rows
-        products = compressed.row_inner_products(new, rows) - np.outer(parts[known:], parts)
-        of_residual = rows @ residual - self._scaled(residual).sum() * self.means[features]
-        return products, of_residual, float(residual @ residual)
-
-    def scan_from_gram(self, features: Array, coefficients: Array, start: Array, mix: Array) -> ScanProducts:
-        residual = self._target - self._combine(features, coefficients)
-        dual = mix[-1] * self._start_residual + self._combine(features, mix[:-1])
-        return ScanProducts(
-            self.scan_Xtu(dual), *self.vector_backend.dots((residual, residual), (dual, dual), (self._target, dual))
-        )
-
-
-class OperatorDesign(_WholeDesign):
-    def __init__(self, X: Any, y: Any, backend: Backend, centred: bool) -> None:
-        super().__init__(X, y, backend, backend, centred)
-        self._operator = CallerOperator(backend, X, "X", transposed=True)
-
-    def _apply(self, vector: Array, transposed: bool) -> Array:
-        with blas_threads(math.inf):  # the caller's code runs as the caller set it up
-            return self._operator.product(vector.copy(), not transposed).astype(np.float64)
-
-    def _products(self, vector: Array) -> Array:
-        return self._apply(vector, transposed=True)
-
-    def _bad_entry(self) -> ValueError:
-        return ValueError("X must be finite, but its product with y is not")
-
-    def columns(self, features: Array) -> Any:
-        xp = self.vector_backend.xp
-        rows, unit = xp.empty((len(features), self.shape[0])), xp.zeros(self.shape[1])
-        for row, feature in zip(rows, features.tolist(), strict=True):
-            unit[feature] = 1.0
-            row[:] = self._scaled(self._apply(unit, transposed=False) - self.means[feature])
-            unit[feature] = 0.0
-        return rows
-
-    def can_store_columns(self, count: int) -> bool:
-        return count * self.shape[0] <= OPERATOR_ENTRIES
-
-    def transposed_operator(self) -> Operator:
-        if self.row_scales is None:
-            return self._operator
-        return ScaledOperator(self.vector_backend.xp.ones(self.shape[1]), self._operator, self.row_scales)
+        return self._y

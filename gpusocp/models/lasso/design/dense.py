@@ -1,4 +1,19 @@
-"""The Lasso's passes over a dense X. Only the direct form of a wide problem ever holds a whole vector of samples."""
+"""A Lasso's data when the caller's matrix X₀, of shape (n, p), is dense: in memory, in a file or on a cluster.
+
+The solver sees X = diag(√s)·(X₀ − 1·means') and y = √s∘(y₀ − target_mean), where s are the sample weights
+(`row_scales` is √s) and the means are 0 without an intercept. X_S stands for the k columns of X in the working set, w
+for coefficients, and u (n,) for a dual point. A scan is one pass over the data.
+
+A `TiledSource` cuts X₀ into row blocks and column blocks, which cross in tiles. A scan is written as a task for one row
+block, and the results of all row blocks are added. Inside a task, `source.call(function, *arguments)` returns a
+`Handle`: the value itself for local data, or a node of a task graph on a cluster. So all arithmetic on handles goes
+through `call`, with the functions in `tile_tasks`. Those that take `source.scanner` use it to pick host or device
+kernels, and those that return a list of one array do so in order that `operator.add` joins the parts.
+
+A whole vector of samples exists only if the working set stores columns. With a Gram matrix, none is ever formed.
+
+`np.*` may get CuPy arrays here: see `gpusocp.backends.aliases`.
+"""
 
 from __future__ import annotations
 
@@ -8,275 +23,228 @@ from typing import Any
 
 import numpy as np
 
-from ....backends import Array, Backend, get_backend, on_device, to_host, to_host_or_device
+from ....backends import Array, Backend, get_backend
 from ....backends.blas_threads import blas_threads
-from ....backends.scan import ScanDispatcher, ScanKernels
-from ....sources.tiles import (
-    Handle,
-    RowBlock,
-    TiledSource,
-    TileOrigin,
-    check_magnitude,
-    check_sums,
-    check_vector,
-    split_by_range,
-)
-from .base import Design, ScanProducts
+from ....sources.tiles import Handle, RowBlock, TiledSource, check_magnitude, split_by_range
+from . import tile_tasks
+from .base import Design, GramProducts, ScanProducts
 
-# The Gram matrix squares the condition number, so it is used only where the samples far outnumber the features...
+# The Gram matrix squares the condition number, so it is used only with more samples than this for each feature...
 SAMPLES_PER_FEATURE = 3
-# ...and, in memory, only where the columns are too long to be cheap in themselves.
+# ...and, for data in memory, only with more samples than this, since shorter columns are cheap to work with.
 CHEAP_SAMPLES = 2000
 # The host passes over a shorter vector in the time of one launch, so under `auto` only longer ones stay on a device.
 LONG_VECTOR = 40_000
 
 
-def _add_each(left: tuple, right: tuple) -> tuple:
+def _add_tuples(left: tuple, right: tuple) -> tuple:
     return tuple(map(operator.add, left, right))
 
 
-def _scaled(scanner: ScanDispatcher, array: Array, scales: Array) -> Array:
-    """Return a vector or matrix with each row multiplied by its scale."""
-    if scales is None:
-        return array
-    return array * scanner(array).asarray(scales if array.ndim == 1 else scales[:, None])
+def _choose_vector_backend(source: TiledSource, call_backend: Backend, is_weighted: bool) -> Backend:
+    """Return the back end for the vectors over all features, and for the sample weights if there are any.
 
-
-def _target_sums(scanner: ScanDispatcher, y: Array, first: int, weights: Array) -> tuple[float, float, float]:
-    kernels = scanner(y)
-    y = kernels.asarray(y)
-    check_vector(kernels.xp, y, "y", first)
-    return float(_scaled(scanner, y, weights).sum()), float(y.min()), float(y.max())
-
-
-def _merge_target_sums(left: tuple, right: tuple) -> tuple[float, float, float]:
-    return left[0] + right[0], min(left[1], right[1]), max(left[2], right[2])
-
-
-def _centred_target(scanner: ScanDispatcher, y: Array, mean: float) -> Array:
-    return scanner(y).asarray(y) - mean
-
-
-def _products(
-    scanner: ScanDispatcher, tile: Array, vector: Array, tile_origin: TileOrigin | None = None
-) -> list[Array]:
-    """Return, in a list, vector'·tile, or the column sums if there is no vector."""
-    kernels = scanner(tile)
-    products = kernels.column_products(tile, kernels.xp.ones(len(tile)) if vector is None else kernels.asarray(vector))
-    check_sums(kernels.xp, products, tile, tile_origin)
-    return [scanner.result(products)]
-
-
-def _packed(*parts: Any) -> tuple:
-    return tuple(_stacked(part) if isinstance(part, list) else part for part in parts)
-
-
-def _take_columns(tile: Array, places: Array) -> Array:
-    by_rows = isinstance(tile, np.ndarray) and tile.flags.c_contiguous  # `take` is faster, but copies other layouts
-    places = to_host_or_device(places, on_device(tile))
-    return tile.take(places, axis=1) if by_rows else tile[:, places]
-
-
-def _centred_columns(scanner: ScanDispatcher, tile: Array, places: Array, means: Array, may_alias: bool) -> list[Array]:
-    """Return, in a list, tile[:, places] − means in float64. It is a new array unless `may_alias`."""
-    if may_alias and len(places) == tile.shape[1] and tile.dtype == np.float64 and means is None:
-        return [tile]
-    columns = _take_columns(tile, places).astype(np.float64, copy=False)
-    if means is not None:
-        columns -= scanner(tile).asarray(means)
-    return [columns]
-
-
-def _side_by_side(scanner: ScanDispatcher, parts: list[Array]) -> Array:
-    return parts[0] if len(parts) == 1 else scanner(parts[0]).xp.concatenate(parts, axis=1)
-
-
-def _listed(scanner: ScanDispatcher, array: Array) -> list[Array]:
-    return [scanner.result(array)]
-
-
-def _stacked(parts: list[Array]) -> Array:
-    return parts[0] if len(parts) == 1 else np.concatenate(parts)
-
-
-def _residual(kernels: ScanKernels, columns: Array, y: Array, coefficients: Array) -> Array:
-    """Only the columns in use take part, so the rounding is the same whichever others are present."""
-    used = np.flatnonzero(coefficients)
-    if not len(used):
-        return y
-    if len(used) < len(coefficients):
-        columns = _take_columns(columns, used)
-    return y - columns @ kernels.asarray(coefficients[used])
-
-
-def _gram(scanner: ScanDispatcher, columns: Array, y: Array, new: Array, coefficients: Array) -> tuple:
-    kernels = scanner(columns)
-    residual = _residual(kernels, columns, kernels.asarray(y), coefficients)
-    # A matrix times its own transpose takes half the work, which pays unless most products are known.
-    products = (
-        (columns.T @ columns)[new] if 2 * len(new) > columns.shape[1] else _take_columns(columns, new).T @ columns
-    )
-    return scanner.result(products), scanner.result(residual @ columns), float(residual @ residual)
-
-
-def _dual_and_sums(
-    scanner: ScanDispatcher,
-    columns: Array,
-    y: Array,
-    scales: Array,
-    coefficients: Array,
-    start: Array,
-    mix: Array,
-) -> tuple:
-    """Return u, scaled for its product with the stored X, and its sums."""
-    kernels = scanner(columns)
-    y = kernels.asarray(y)
-    residual = y - columns @ kernels.asarray(coefficients)
-    dual = float(mix[-1]) * _residual(kernels, columns, y, start) + columns @ kernels.asarray(mix[:-1])
-    scaled = _scaled(scanner, dual, scales)
-    return scaled, to_host(kernels.xp.stack((residual @ residual, dual @ dual, y @ dual, scaled.sum())))
-
-
-def _sum_and_square(summed: Array, squared: Array) -> np.ndarray:
-    return np.array([float(summed.sum()), float(squared @ squared)])
+    It is the call's if scans leave their results on its device, unless `auto` chose it and the vectors are short.
+    """
+    n_samples, n_features = source.shape
+    longest = max(n_samples, n_features) if is_weighted else n_features
+    if source.scanner.leaves_results_on_device and (not call_backend.is_automatic or longest >= LONG_VECTOR):
+        return call_backend
+    return get_backend("numpy")
 
 
 class TiledDesign(Design):
+    """A dense X₀ and its y₀, read tile by tile from `source`."""
+
     def __init__(self, source: TiledSource, backend: Backend, centred: bool, is_weighted: bool) -> None:
-        is_long = not backend.is_automatic or max(source.shape[0] * is_weighted, source.shape[1]) >= LONG_VECTOR
-        vector_backend = backend if source.scanner.leaves_results_on_device and is_long else get_backend("numpy")
-        super().__init__(source.shape, backend, vector_backend, centred, source.device_input)
-        self.source, self.has_expensive_scans = source, source.has_expensive_scans
+        vector_backend = _choose_vector_backend(source, backend, is_weighted)
+        super().__init__(source.shape, backend, vector_backend, centred=centred, device_input=source.device_input)
+        self.source = source
+        self.has_expensive_scans = source.has_expensive_scans
 
-    def _scan(self, task: Callable[[RowBlock], Handle]) -> Any:
-        totals = self.source.map_reduce(task, _add_each)
-        self.scans = self.source.scans = self.scans + 1
-        return totals
+    # The parts of a task, each for one row block.
 
-    def _scales_of(self, row_block: RowBlock, power: int = 1) -> Array:
-        return None if self.row_scales is None else self.row_scales[row_block.rows] ** power
+    def _block_scales(self, row_block: RowBlock) -> Array | None:
+        """Return the block's part of √s, or None without weights."""
+        return None if self.row_scales is None else self.row_scales[row_block.rows]
 
-    def _weighted(self, row_block: RowBlock, rows: Handle) -> Handle:
+    def _block_weights(self, row_block: RowBlock) -> Array | None:
+        """Return the block's part of s, or None without weights."""
+        return None if self.row_scales is None else self.row_scales[row_block.rows] ** 2
+
+    def _scale_block(self, row_block: RowBlock, rows: Handle) -> Handle:
+        """Return the block's part of a vector or matrix, with its rows multiplied by √s."""
+        if self.row_scales is None:
+            return rows
+        return self.source.call(tile_tasks.scale_rows, self.source.scanner, rows, self._block_scales(row_block))
+
+    def _block_target(self, row_block: RowBlock) -> Handle:
+        """Return the block's part of y, centred and weighted."""
         source = self.source
-        return (
-            rows if self.row_scales is None else source.call(_scaled, source.scanner, rows, self._scales_of(row_block))
-        )
+        centred = source.call(tile_tasks.centre_target, source.scanner, source.vector(row_block), self.target_mean)
+        return self._scale_block(row_block, centred)
 
-    def _target_of(self, row_block: RowBlock) -> Handle:
+    def _block_products(self, row_block: RowBlock, vector: Handle) -> Handle:
+        """Return X₀'·vector for the block's rows alone, as a list with a part for each column block."""
         source = self.source
-        return self._weighted(
-            row_block, source.call(_centred_target, source.scanner, source.vector(row_block), self.target_mean)
-        )
-
-    def _products_of(self, row_block: RowBlock, vector: Handle) -> Handle:
-        source = self.source
-        column_blocks = range(len(source.column_blocks))
         parts = (
-            source.call(_products, source.scanner, source.tile(row_block, column_block), vector)
-            for column_block in column_blocks
+            source.call(tile_tasks.column_products, source.scanner, source.tile(row_block, column_block), vector)
+            for column_block in range(len(source.column_blocks))
         )
         return source.reduce_parts(operator.add, parts)
 
-    def _columns_of(self, row_block: RowBlock, features: Array, may_alias: bool = False) -> Handle:
-        """Return a strip's part of these sorted columns, centred and weighted.
+    def _block_columns(self, row_block: RowBlock, features: Array, may_alias: bool = False) -> Handle:
+        """Return the block's rows of the columns `features` of X, centred and weighted. `features` must be sorted.
 
-        With `may_alias` it can be the caller's own memory, which saves a copy for code that only reads it.
+        With `may_alias` the result can be the caller's own memory, which saves a copy for code that only reads it.
         """
         source = self.source
-        parts = (
-            source.call(
-                _centred_columns,
-                source.scanner,
-                source.tile(row_block, column_block),
-                places,
-                self.means[source.column_blocks[column_block]][places] if self.centred else None,
-                may_alias,
-            )
-            for column_block, places in split_by_range(features, source.column_blocks)
-        )
-        return self._weighted(
-            row_block, source.call(_side_by_side, source.scanner, source.reduce_parts(operator.add, parts))
-        )
+
+        def from_tile(column_block: int, indices: Array) -> Handle:
+            tile = source.tile(row_block, column_block)
+            means = self.means[source.column_blocks[column_block]][indices] if self.centred else None
+            return source.call(tile_tasks.centred_columns, source.scanner, tile, indices, means, may_alias)
+
+        # `split_by_range` yields each column block that has some of the features, and their indices within it.
+        parts = (from_tile(block, indices) for block, indices in split_by_range(features, source.column_blocks))
+        columns = source.call(tile_tasks.join_columns, source.scanner, source.reduce_parts(operator.add, parts))
+        return self._scale_block(row_block, columns)
+
+    # Passes over all row blocks.
+
+    def _scan(self, task: Callable[[RowBlock], Handle]) -> Any:
+        """Return the sum over all row blocks of the tuples that `task` gives, and count one scan."""
+        totals = self.source.map_reduce(task, _add_tuples)
+        self.scans += 1
+        self.source.scans = self.scans
+        return totals
+
+    def _gather(self, block_part: Callable[[RowBlock], Handle]) -> Array:
+        """Return the vector or matrix of n rows of which `block_part` gives each row block's part."""
+        source = self.source
+
+        def task(row_block: RowBlock) -> Handle:
+            return source.call(tile_tasks.as_list, source.scanner, block_part(row_block))
+
+        return tile_tasks.join_rows(source.map_reduce(task, operator.add))
+
+    def _check_target_and_find_mean(self) -> None:
+        """Pass over y₀ alone. Raise if it is not finite or its squares are out of range, and set `target_mean`."""
+        source = self.source
+
+        def task(row_block: RowBlock) -> Handle:
+            y = source.vector(row_block)
+            weights = self._block_weights(row_block)
+            return source.call(tile_tasks.target_statistics, source.scanner, y, row_block.rows.start, weights)
+
+        weighted_sum, minimum, maximum = source.map_reduce(task, tile_tasks.merge_target_statistics)
+        check_magnitude("y", max(-minimum, maximum))
+        if self.centred:
+            # A constant y must become exactly 0, which subtracting a computed mean would not ensure.
+            self.target_mean = minimum if minimum == maximum else weighted_sum / self.total_weight
+
+    def _first_scan_task(self, row_block: RowBlock) -> Handle:
+        """Return a row block's terms of X₀'(√s∘y), of X₀'s (0 without an intercept) and of (Σ √s∘y, ‖y‖²).
+
+        Each tile is read once for both products, and the first of them checks that its entries are finite.
+        """
+        source = self.source
+        scanner = source.scanner
+        y = self._block_target(row_block)
+        scaled_y = self._scale_block(row_block, y)
+        product_parts = []
+        sum_parts = []
+        for column_block in range(len(source.column_blocks)):
+            tile = source.tile(row_block, column_block)
+            origin = source.tile_origin(row_block, column_block)
+            product_parts.append(source.call(tile_tasks.column_products, scanner, tile, scaled_y, origin))
+            if self.centred:
+                sum_parts.append(source.call(tile_tasks.column_products, scanner, tile, self._block_weights(row_block)))
+        products = source.reduce_parts(operator.add, product_parts)
+        column_sums = source.reduce_parts(operator.add, sum_parts) if self.centred else 0.0
+        target_sums = source.call(tile_tasks.target_sums, scaled_y, y)
+        return source.call(tile_tasks.as_summands, products, column_sums, target_sums)
+
+    def _centre_products(self, raw_products: Array, scaled_sum: float) -> Array:
+        """Return X'u, given X₀'(√s∘u) and Σ √s∘u."""
+        return self.vector_backend.asarray(raw_products) - float(scaled_sum) * self.means
 
     def first_scan(self) -> ScanProducts:
-        source, scanner = self.source, self.source.scanner
-        total, least, most = source.map_reduce(
-            lambda row_block: source.call(
-                _target_sums, scanner, source.vector(row_block), row_block.rows.start, self._scales_of(row_block, 2)
-            ),
-            _merge_target_sums,
-        )
-        check_magnitude("y", max(-least, most))
+        """Check the data, find the means, and return the products for w = 0 and u = y, whose sums are all ‖y‖²."""
+        self._check_target_and_find_mean()
+        raw_products, column_sums, (scaled_sum, y_norm2) = self._scan(self._first_scan_task)
         if self.centred:
-            self.target_mean = least if least == most else total / self.total_weight
-
-        def task(row_block: RowBlock) -> Handle:
-            y, products, sums = self._target_of(row_block), [], []
-            scaled = self._weighted(row_block, y)
-            for column_block in range(len(source.column_blocks)):
-                tile = source.tile(row_block, column_block)
-                products.append(
-                    source.call(_products, scanner, tile, scaled, source.tile_origin(row_block, column_block))
-                )
-                if self.centred:
-                    sums.append(source.call(_products, scanner, tile, self._scales_of(row_block, 2)))
-            joined = (source.reduce_parts(operator.add, parts) if parts else 0.0 for parts in (products, sums))
-            return source.call(_packed, *joined, source.call(_sum_and_square, scaled, y))
-
-        products, sums, (total, squared) = self._scan(task)
-        if self.centred:
-            self.means = self.vector_backend.asarray(sums) / self.total_weight
-        return ScanProducts(self.vector_backend.asarray(products) - float(total) * self.means, *[float(squared)] * 3)
-
-    def _gathered(self, part: Callable[[RowBlock], Handle]) -> Array:
-        source = self.source
-        return _stacked(
-            source.map_reduce(lambda row_block: source.call(_listed, source.scanner, part(row_block)), operator.add)
-        )
+            self.means = self.vector_backend.asarray(column_sums) / self.total_weight
+        Xty = self._centre_products(raw_products, scaled_sum)
+        y_norm2 = float(y_norm2)
+        return ScanProducts(Xty, residual_norm2=y_norm2, u_norm2=y_norm2, y_dot_u=y_norm2)
 
     def target(self) -> Array:
-        return self._gathered(self._target_of)
+        return self._gather(self._block_target)
 
-    def columns(self, features: Array) -> Any:
-        self.scans += self.source.reads_whole_tiles
-        return self._gathered(lambda row_block: self._columns_of(row_block, features)).T
+    def columns(self, features: Array) -> Array:
+        """Return these sorted columns of X as the rows of a new matrix."""
+        if self.source.reads_whole_tiles:
+            self.scans += 1
+        return self._gather(lambda row_block: self._block_columns(row_block, features)).T
 
-    def _products(self, vector: Array) -> Array:
-        (products,) = self._scan(
-            lambda row_block: self.source.call(_packed, self._products_of(row_block, vector[row_block.rows]))
-        )
+    def _raw_products(self, vector: Array) -> Array:
+        """Scan for X₀'·vector, without centring or weights."""
+
+        def task(row_block: RowBlock) -> Handle:
+            return self.source.call(tile_tasks.as_summands, self._block_products(row_block, vector[row_block.rows]))
+
+        (products,) = self._scan(task)
         return self.vector_backend.asarray(products)
 
-    def prefers_gram(self, count: int) -> bool:
-        samples = self.shape[0]
-        return samples > SAMPLES_PER_FEATURE * count and (self.has_expensive_scans or samples > CHEAP_SAMPLES)
+    def prefers_gram(self, n_columns: int) -> bool:
+        is_tall = self.n_samples > SAMPLES_PER_FEATURE * n_columns
+        return is_tall and (self.has_expensive_scans or self.n_samples > CHEAP_SAMPLES)
 
-    def gram(self, features: Array, known: int, coefficients: Array) -> tuple[Array, Array, float]:
-        source, order = self.source, np.argsort(features)
-        places = np.argsort(order)
+    def gram(self, features: Array, n_known: int, coefficients: Array) -> GramProducts:
+        """Scan for the rows of X_S'X_S from `n_known` on, X_S'r and ‖r‖², where r = y − X_S·coefficients.
 
-        def task(row_block: RowBlock) -> Handle:
-            columns = self._columns_of(row_block, features[order], may_alias=True)
-            y = self._target_of(row_block)
-            return source.call(_gram, source.scanner, columns, y, places[known:], coefficients[order])
-
-        with blas_threads(source.row_blocks[0].rows.stop * len(features) * (len(features) - known)):
-            products, of_residual, squared = self._scan(task)
-        return products[:, places], of_residual[places], squared
-
-    def scan_from_gram(self, features: Array, coefficients: Array, start: Array, mix: Array) -> ScanProducts:
-        source, order = self.source, np.argsort(features)
-        is_used = (coefficients[order] != 0) | (start[order] != 0) | (mix[order] != 0)
-        is_used[0] = True
-        used = order[is_used]
-        weights = coefficients[used], start[used], np.concatenate((mix[used], mix[-1:]))
+        Tiles are read by increasing feature, so the scan works in that order. The results are in that of `features`.
+        """
+        source = self.source
+        order = np.argsort(features)
+        sorted_position = np.argsort(order)
 
         def task(row_block: RowBlock) -> Handle:
-            columns = self._columns_of(row_block, features[used], may_alias=True)
-            y = self._target_of(row_block)
-            pair = source.call(_dual_and_sums, source.scanner, columns, y, self._scales_of(row_block), *weights)
-            dual, sums = (source.call(operator.itemgetter(part), pair) for part in range(2))
-            return source.call(_packed, self._products_of(row_block, dual), sums)
+            columns = self._block_columns(row_block, features[order], may_alias=True)
+            y = self._block_target(row_block)
+            new = sorted_position[n_known:]
+            return source.call(tile_tasks.gram_products, source.scanner, columns, y, new, coefficients[order])
 
-        products, (*sums, total) = self._scan(task)
-        return ScanProducts(self.vector_backend.asarray(products) - float(total) * self.means, *map(float, sums))
+        flops_per_block = source.row_blocks[0].rows.stop * len(features) * (len(features) - n_known)
+        with blas_threads(flops_per_block):
+            products, Xtr, residual_norm2 = self._scan(task)
+        return GramProducts(products[:, sorted_position], Xtr[sorted_position], residual_norm2)
+
+    def scan_from_gram(self, features: Array, coefficients: Array, start: Array, combination: Array) -> ScanProducts:
+        """Scan for X'u, ‖y − X_S·coefficients‖², ‖u‖² and y'u, where u = [X_S, y − X_S·start]·combination.
+
+        `coefficients` and `start` have an entry for each of `features`, and `combination` has one more. Each row block
+        forms its own part of u, from only those columns that have a nonzero in one of the three.
+        """
+        source = self.source
+        order = np.argsort(features)
+        is_needed = (coefficients[order] != 0) | (start[order] != 0) | (combination[order] != 0)
+        is_needed[0] = True  # a task needs at least one column
+        needed = order[is_needed]
+        needed_vectors = (coefficients[needed], start[needed], np.concatenate((combination[needed], combination[-1:])))
+
+        def task(row_block: RowBlock) -> Handle:
+            """Return a row block's terms of X₀'(√s∘u) and of (‖y − Xw‖², ‖u‖², y'u, Σ √s∘u)."""
+            columns = self._block_columns(row_block, features[needed], may_alias=True)
+            y = self._block_target(row_block)
+            scales = self._block_scales(row_block)
+            pair = source.call(tile_tasks.dual_point_and_sums, source.scanner, columns, y, scales, *needed_vectors)
+            # A handle cannot be unpacked, since on a cluster it has no value yet.
+            scaled_u = source.call(operator.itemgetter(0), pair)
+            sums = source.call(operator.itemgetter(1), pair)
+            return source.call(tile_tasks.as_summands, self._block_products(row_block, scaled_u), sums)
+
+        raw_products, (residual_norm2, u_norm2, y_dot_u, scaled_sum) = self._scan(task)
+        Xtu = self._centre_products(raw_products, scaled_sum)
+        return ScanProducts(Xtu, float(residual_norm2), float(u_norm2), float(y_dot_u))

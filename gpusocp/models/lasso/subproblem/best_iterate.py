@@ -1,4 +1,12 @@
-"""The best answer so far to a Lasso on a working set."""
+"""The best primal and dual points that have been found for a Lasso on a working set.
+
+X (n, k) and y (n,) are those of the set, w (k,) are coefficients, and u (n,) is a dual point. Polishing, the barrier
+method and the conic solver all hand their points to one `BestPrimalDual`, which values them by weak duality. So none of
+those methods needs to be trusted: a subproblem is solved when the gap between its best points is small.
+
+Without a ridge, a multiple of u gives a bound only if Xⱼ'u = 0 for every unpenalised feature j (one whose penalty
+weight is 0), or Xⱼ'u ≤ 0 if w ≥ 0 is required. `np.*` may get CuPy arrays here: see `gpusocp.backends.aliases`.
+"""
 
 from __future__ import annotations
 
@@ -12,34 +20,40 @@ from ....linsys.gram_factor import GramCholesky
 from ..duality import LassoObjective, PrimalSummary
 from ..working_set.restricted_design import RestrictedDesign
 
-# The objective is flat at its minimum. Of two answers within this share of each other, the later is the more accurate.
+# The objective is flat at its minimum. Of two points within this fraction of each other, the later is more accurate.
 OBJECTIVE_TIE_TOL = 1e-14
-# Each pass takes u closer to being orthogonal to the unpenalised features.
-PROJECTIONS = 5
+# u is projected at most this often. Each pass takes it closer to being orthogonal to the unpenalised features.
+MAX_PROJECTIONS = 5
 
 
 class BestPrimalDual:
-    """It keeps the best coefficients that it has been offered in `fit`, and the best dual point in `dual`.
+    """Keeps the best w and the best u that it has been given, which are both 0 at first.
 
-    `objective` is on the frame's features, and `accuracy` is the gap that this round should reach.
+    Attributes
+    ----------
+    objective : α, the datafit, and the penalty of the working set's features.
+    restricted_design : the working set's X and y.
+    accuracy : the relative gap that this subproblem should reach.
+    primal, residual : the best w with the parts of its objective, and y − Xw.
+    u : the best dual point, already rescaled to be feasible.
     """
 
     def __init__(self, objective: LassoObjective, restricted_design: RestrictedDesign, accuracy: float) -> None:
-        self.objective, self.restricted_design, self.accuracy = objective, restricted_design, accuracy
-        self.primal, self.residual = (
-            PrimalSummary(
-                restricted_design.xp.zeros(restricted_design.n_features), restricted_design.y_norm2, 0.0, 0.0
-            ),
-            restricted_design.y,
-        )
-        self.u, self._projection = (
-            restricted_design.xp.zeros(restricted_design.n_samples),
-            GramCholesky(restricted_design.backend),
-        )
-        self._upper, self._lower = objective.primal_value(self.primal), 0.0
+        """Start at w = 0, whose residual is y, and at u = 0, whose bound is 0."""
+        xp = restricted_design.xp
+        self.objective = objective
+        self.restricted_design = restricted_design
+        self.accuracy = accuracy
+        self.primal = PrimalSummary(xp.zeros(restricted_design.n_features), restricted_design.y_norm2, 0.0, 0.0)
+        self.residual = restricted_design.y
+        self.u: Array = xp.zeros(restricted_design.n_samples)
+        self._upper = objective.primal_value(self.primal)
+        self._lower = 0.0
+        self._projection_factor = GramCholesky(restricted_design.backend)  # kept between projections
 
     @property
     def gap(self) -> float:
+        """The duality gap, relative to the primal objective."""
         return ObjectiveBounds(self._upper, self._lower).gap
 
     @property
@@ -47,33 +61,57 @@ class BestPrimalDual:
         return self.gap <= self.accuracy
 
     def try_coefficients(self, coefficients: Array, residual: Array) -> None:
-        fit = self.objective.summarise_primal(coefficients, float(residual @ residual))
-        upper = self.objective.primal_value(fit)
+        """Keep w and its residual y − Xw, without copying them, unless its objective is worse than the best."""
+        primal = self.objective.summarise_primal(coefficients, float(residual @ residual))
+        upper = self.objective.primal_value(primal)
         if upper < self._upper * (1 + OBJECTIVE_TIE_TOL):
-            self.primal, self.residual, self._upper = fit, residual, upper
+            self.primal = primal
+            self.residual = residual
+            self._upper = upper
 
     def discount_rounding(self, Xtu: Array, u_norm2: float) -> tuple[Array, float]:
-        return self.objective.discount_rounding(
-            Xtu, math.sqrt(u_norm2) * self.restricted_design.product_rounding, self.primal.coefficients
-        )
+        """Return X'u without any excess over its limits that is only rounding, and what to subtract from y'u for it."""
+        rounding = math.sqrt(u_norm2) * self.restricted_design.product_rounding
+        return self.objective.discount_rounding(Xtu, rounding, self.primal.coefficients)
 
-    def try_dual(self, dual: Array, Xtu: Array) -> None:
-        """Try the best multiple of u, once it has been moved off the unpenalised features."""
-        objective, restricted_design, penalty = self.objective, self.restricted_design, self.objective.penalty
-        is_blocking: Array = False
-        for _ in range(PROJECTIONS):
-            squared, y_dot_u = restricted_design.backend.dots((dual, dual), (restricted_design.y, dual))
-            discounted_Xtu, cost = self.discount_rounding(Xtu, squared)
-            summary = objective.summarise_dual(discounted_Xtu, squared, y_dot_u - cost)
-            if penalty.ridge or not summary.unpenalised_norm2 > 0:
+    def try_dual(self, u: Array, Xtu: Array) -> None:
+        """Keep the best feasible multiple of u if it improves the lower bound. `Xtu` is X'u.
+
+        If X'u is not 0 on the unpenalised features, u is first projected: u ← u − X_S·(X_S'X_S)⁻¹·X_S'u, where S has
+        those features. That is repeated, because the solve may be inexact and, under w ≥ 0, S may grow.
+        """
+        design = self.restricted_design
+        is_projected: Array | bool = False  # the mask of S
+        for _ in range(MAX_PROJECTIONS):
+            u_norm2, y_dot_u = design.backend.dots((u, u), (design.y, u))
+            discounted_Xtu, cost = self.discount_rounding(Xtu, u_norm2)
+            summary = self.objective.summarise_dual(discounted_Xtu, u_norm2, y_dot_u - cost)
+            if self.objective.penalty.ridge or not summary.unpenalised_norm2 > 0:
                 break
-            is_pushed = (Xtu > 0) | (self.primal.coefficients > 0) | (not penalty.positive)
-            is_blocking = (is_pushed | is_blocking) & penalty.broadcast_to_features(penalty.weights == 0)
-            solve = restricted_design.gram_solver(
-                is_blocking, int(np.count_nonzero(is_blocking)), 0.0, restricted_design.norms, self._projection
+            is_projected = self._features_to_project(Xtu, is_projected)
+            solve = design.gram_solver(
+                is_projected,
+                size=int(np.count_nonzero(is_projected)),
+                ridge=0.0,
+                priority=design.norms,
+                factor=self._projection_factor,
             )
-            dual = dual - restricted_design.matvec(solve(Xtu))
-            Xtu = restricted_design.rmatvec(dual)
-        lower, multiple = objective.rescaled_dual_objective(summary)
+            u = u - design.matvec(solve(Xtu))
+            Xtu = design.rmatvec(u)
+        # If the loop ran out, `summary` is of an infeasible point. Its bound is then 0, and u is not kept.
+        lower, t = self.objective.rescaled_dual_objective(summary)
         if lower > self._lower:
-            self.u, self._lower = multiple * dual, lower
+            self.u = t * u
+            self._lower = lower
+
+    def _features_to_project(self, Xtu: Array, was_projected: Array | bool) -> Array:
+        """Return a mask of the unpenalised features on which to make Xⱼ'u = 0.
+
+        Under w ≥ 0 only Xⱼ'u ≤ 0 is required. The mask then has the features that violate that, those whose positive
+        coefficient calls for equality, and those of the earlier passes.
+        """
+        penalty = self.objective.penalty
+        is_unpenalised = penalty.broadcast_to_features(penalty.weights == 0)
+        if not penalty.positive:
+            return is_unpenalised
+        return is_unpenalised & ((Xtu > 0) | (self.primal.coefficients > 0) | was_projected)

@@ -1,273 +1,218 @@
-"""The Newton systems of a Lasso's dual.
+"""The Newton systems of a Lasso's dual cone program, reduced to a system in the dual point u alone.
 
-Without the extra variables, which are eliminated, the matrix is d·I + c·ωω' + X·W·X'. W is V seen from the features: a
-diagonal, and one more direction for each group. There are three ways to solve with it.
+The conic solver needs solves with P + εI + A'VA, as in (6.2) of Liang, Sun and Toh. Here P and A are those of
+`conic_form`, and V, the `jacobian`, is a multiple of the generalised Jacobian of the projection onto the cones, or its
+counterpart in the interior phase. The variables are u (n,) and up to two auxiliary vectors e (k,): one for a ridge, and
+one, called m, for groups whose coefficients must be nonnegative. X (n, k) is the working set's design matrix. With
+D = diag(feature_scales) and the auxiliary coefficients a_e, the features' rows of A are z = D⁻¹X'u + Σ_e a_e∘e.
 
-- By the features, through the Woodbury identity. That takes a factor of X'X + d·W⁻¹ where W is not 0, and X'X is kept
-  from step to step, round to round and α to α.
-- By the samples, where the active features far outnumber them.
-- By the stiff directions, for large groups. An active group is stiff along its coefficients and soft across them. So
-  one direction of each is factored, and a few Krylov steps do the rest.
+On a linear row V is `eig_mid`, and a feature is active if that is not 0. On the rows of a group, which are the tail of
+a second-order cone, V is eig_mid·(I − ωω') + ½(eig_plus + eig_minus)·ωω' for a unit vector ω. That is the
+jacobian's `tail_vector`, which is the point being projected, times `inverse_tail_norm`. `tail_vector` has an entry for
+each row of A, and the other fields one for each block, which is a linear row or a cone.
+
+Let V_z be V on z, let M be the datafit's (the loss's) term on u, and let h_e be the diagonal that e has apart from V_z.
+Then the system is
+
+    M·Δu + X·Δw = rhs_u,    h_e∘Δe + a_e∘D·Δw = rhs_e,    where Δw = D⁻¹V_z·Δz is the change in the coefficients.
+
+Eliminating each Δe leaves the reduced system, which `reduced_newton` solves in one of three ways:
+
+    M·Δu + X·Δw = rhs_u,    Δw = W·(X'Δu + shift),
+    W⁻¹ = D·(V_z⁻¹ + diag(Σ_e a_e²/h_e))·D,    shift = D·Σ_e a_e∘rhs_e/h_e.
+
+`np.*` may get CuPy arrays here: see `gpusocp.backends.aliases`.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from ....backends import Array, Solve, SpectralMatrix
-from ....backends.blas_threads import blas_threads
-from ....backends.compressed import make_csr
-from ....backends.scan import ScanDispatcher
 from ....linsys import SolveStats
 from ....linsys.base import AugmentedSolve
-from ....linsys.dense import WOODBURY_RANK_FRACTION, add_to_diagonal
-from ....linsys.direct import MAX_PSQMR_STEPS, DirectSolver, psqmr
-from ....linsys.gram_factor import GramCholesky
+from ....linsys.dense import WOODBURY_RANK_FRACTION
+from ....linsys.direct import DirectSolver
+from ..datafits import IdentityPlusRankOne
 from .conic_form import DualConicForm
+from .reduced_newton import (
+    FeatureSpaceSolver,
+    FeatureWeights,
+    GroupKrylovSolver,
+    GroupWeights,
+    ReducedSolve,
+    factor_in_sample_space,
+)
 
-# With more active features than this for each sample, the samples' matrix is the cheaper one to factor.
+# With more active features than this for each sample, the n × n matrix is the cheaper one to factor.
 FEATURES_PER_SAMPLE = 1.8
-# The square root changes d at every step. While it stays within this ratio the old d serves, and the factor with it.
-STALE_RATIO = 2.0
-# Up to this ratio of W to d, eliminating loses too few digits for a solve to need checking.
+# Up to this ratio of V to the diagonal of M, elimination loses too few digits for a solve to need checking.
 STABLE_RATIO = 1e6
-# Groups are iterated on from this many active features, if the samples' matrix takes more operations than this to form.
-ITERATED_FEATURES, ITERATED_FLOPS = 600, 2e8
-# Such a solve gains this factor. Once one fails to, the rest are factored.
-REDUCTION = 0.05
-
-# From the right-hand side on u, and what the extra variables add to the slopes (or None), to u's step and W·slopes.
-Reduced = Callable[[Array, Array], tuple[Array, Array]]
+# Groups are iterated on if more features than this are active...
+ITERATED_FEATURES = 600
+# ...and the n × n matrix would take more operations than this to form.
+ITERATED_FLOPS = 2e8
 
 
-class _Weights(NamedTuple):
-    """W⁻¹ is diag(1/soft), plus bend·axis·axis' on each group. All have an entry per feature, 0 if it is inactive."""
+class _ReducedSystem(NamedTuple):
+    """The parts of one Newton system, in the notation of the module."""
 
-    diag: Array
-    axis: Array = None
-    inverse_rank_one: Array = None
-    rank_one: Array = None  # W itself has stiffness·(soft·axis)(soft·axis)'
-
-
-class _Loss(NamedTuple):
-    """What the loss puts into the matrix: diagonal·I + along·axis·axis'."""
-
-    diagonal: float
-    along: float
-    axis: Array
+    datafit_term: IdentityPlusRankOne  # M
+    weights: FeatureWeights  # W
+    auxiliary_diagonals: list[Array | float]  # h_e for each auxiliary vector
+    eig_mid: Array  # of V_z, for each feature
+    n_active: int
 
 
 class LassoNewtonSolver(DirectSolver):
+    """Chooses a method for each Newton system, and wraps it in the elimination of the auxiliary vectors."""
+
     def __init__(self, conic_form: DualConicForm, stats: SolveStats, may_iterate: bool) -> None:
+        """`may_iterate` allows Krylov steps on large systems. They are used only for groups of dense features."""
         super().__init__(conic_form.saddle.matrices, stats)
-        self._conic_form, self._restricted_design, self._rows, self._A = (
-            conic_form,
-            conic_form.restricted_design,
-            conic_form.rows,
-            conic_form.A,
-        )
-        self._gram_factor, self._last_diagonal = GramCholesky(self.backend), math.inf
-        self._may_iterate = may_iterate and self._restricted_design.is_dense and len(self._rows.grouped_features) > 0
+        self._conic_form = conic_form
+        self._design = conic_form.restricted_design
+        self._layout = conic_form.layout
+        self._A = conic_form.A
+        self._feature_space = FeatureSpaceSolver(conic_form)
+        self._krylov: GroupKrylovSolver | None = None
+        if may_iterate and self._design.is_dense and len(self._layout.grouped_features):
+            self._krylov = GroupKrylovSolver(conic_form, stats)
 
     @property
     def blas_flops(self) -> float:
-        """Most calls are small updates. The few large ones ask for threads themselves."""
-        return 0.0 if self._restricted_design.is_explicit else math.inf
+        """The size of BLAS call to set threads for. Most are small, and the few large ones ask for threads themselves.
+
+        What a caller's operator does is unknown, so it gets all threads.
+        """
+        return 0.0 if self._design.is_explicit else math.inf
 
     def step_seconds(self) -> float:
-        count, samples, rates = (
-            self._restricted_design.n_features,
-            self._restricted_design.n_samples,
-            self.backend.rates,
-        )
-        side = min(count, samples)
-        if not self._fits_on_backend(3 * count * side):
+        """Estimate the time of one factorisation with its solves, or return inf if it would not fit in memory."""
+        n_features = self._design.n_features
+        n_samples = self._design.n_samples
+        order = min(n_features, n_samples)  # of the matrix that is factored
+        # Allow for three arrays of the size of the Gram matrix, or of the dense columns if those are smaller.
+        if not self._fits_on_backend(3 * n_features * order):
             return math.inf
-        is_formed = count > FEATURES_PER_SAMPLE * samples and not self._restricted_design.is_worth_factoring(samples)
-        return (
-            rates.seconds(side**2 + self._A.entries, side**2 * (side / 3 + count * is_formed))
-            + rates.pivot_seconds * side
-        )
+        flops_per_entry = order / 3  # for the Cholesky factor
+        if n_features > FEATURES_PER_SAMPLE * n_samples and not self._design.is_worth_factoring(n_samples):
+            # Forming the n × n matrix is counted only for an operator or a large sparse X, which favour CG.
+            flops_per_entry += n_features
+        rates = self.backend.rates  # the back end's cost of reading an entry, of an operation and of a pivot
+        entries_read = order**2 + self._A.entries
+        return rates.seconds(entries_read, order**2 * flops_per_entry) + rates.pivot_seconds * order
+
+    def _factor(self, jacobian: SpectralMatrix, epsilon: float) -> Solve:
+        """Return a solver for a semismooth Newton system, and set `_is_stable`.
+
+        If that is false, the base class checks each solve and refines it, with this solver as the preconditioner.
+        """
+        system = self._reduce(jacobian, epsilon)
+        n_samples = self._design.n_samples
+        is_large = system.n_active > ITERATED_FEATURES and system.n_active * n_samples**2 > ITERATED_FLOPS
+        if is_large and self._krylov is not None and self._krylov.has_converged:
+            reduced_solve = self._krylov.prepare(system.weights, system.datafit_term)
+            self._is_stable = True  # it checks its own residual
+        elif system.n_active > FEATURES_PER_SAMPLE * n_samples:
+            reduced_solve = factor_in_sample_space(self._conic_form, system.weights, system.datafit_term)
+            # Without auxiliary vectors, this is a plain Cholesky factor of the whole matrix.
+            self._is_stable = not self._A.auxiliary_coefficients or self._is_elimination_stable(system)
+        else:
+            reduced_solve = self._feature_space.factor(
+                system.weights, system.datafit_term, self._priority(jacobian), may_keep_diagonal=True
+            )
+            self._is_stable = self._is_elimination_stable(system)
+        return self._with_auxiliaries(reduced_solve, system.auxiliary_diagonals)
 
     def factor_augmented(self, jacobian: SpectralMatrix, epsilon: float) -> AugmentedSolve:
-        return self._eliminating(jacobian, self._factor(jacobian, epsilon, is_interior=True))
+        """Return a solver for a system of the interior phase, in its augmented form with the multipliers' step.
 
-    def _factor(self, jacobian: SpectralMatrix, epsilon: float, is_interior: bool = False) -> Solve:
-        A, restricted_design, feature_eig_mid = self._A, self._restricted_design, self._A.feature_eig_mid(jacobian)
-        # A curvature makes the matrix definite without ε, and a diagonal that stays put lets the factor be updated.
-        curvature, (eig_mid, along, axis) = max(self._conic_form.curvature, epsilon), A.ball_terms(jacobian)
-        loss = _Loss(eig_mid + epsilon if A.has_ball else curvature, along, axis)
-        diagonals = [curvature] * bool(self._conic_form.penalty.ridge)  # of the extra variables
-        diagonals += [jacobian.eig_mid[self._rows.nonneg_rows] + epsilon] if self._rows.has_nonneg_rows else []
-        slack = sum(extra**2 / diagonal for extra, diagonal in zip(A.auxiliary_coefficients, diagonals, strict=True))
-        weights, active = self._weights(jacobian, feature_eig_mid, slack), int(np.count_nonzero(feature_eig_mid))
-        self._is_stable = not self._rows.has_nonneg_rows and float(feature_eig_mid.max()) < STABLE_RATIO * loss.diagonal
-        is_large = active > ITERATED_FEATURES and active * restricted_design.n_samples**2 > ITERATED_FLOPS
-        if self._may_iterate and is_large and not is_interior:
-            reduced, self._is_stable = self._by_stiff_directions(weights, loss), True
-        # The interior phase's weights span too many orders for the identity, unless it saves a great deal.
-        elif active > (WOODBURY_RANK_FRACTION if is_interior else FEATURES_PER_SAMPLE) * restricted_design.n_samples:
-            reduced, self._is_stable = self._by_samples(weights, loss), self._is_stable or not A.auxiliary_coefficients
+        That phase needs accurate solves, so no Krylov steps and no outdated diagonal are used. Its weights span too
+        many orders of magnitude for the Woodbury identity, unless that saves a great deal.
+        """
+        system = self._reduce(jacobian, epsilon)
+        if system.n_active > WOODBURY_RANK_FRACTION * self._design.n_samples:
+            reduced_solve = factor_in_sample_space(self._conic_form, system.weights, system.datafit_term)
         else:
-            if is_interior or not 1 / STALE_RATIO < loss.diagonal / self._last_diagonal < STALE_RATIO:
-                self._last_diagonal = loss.diagonal
-            priority = self._rows.per_feature(np.maximum(jacobian.tail_vector, 0.0), 1.0)
-            reduced = self._by_features(weights, loss._replace(diagonal=self._last_diagonal), priority)
+            reduced_solve = self._feature_space.factor(
+                system.weights, system.datafit_term, self._priority(jacobian), may_keep_diagonal=False
+            )
+        # `_eliminating` turns a solver for P + εI + A'VA into one for the augmented form.
+        return self._eliminating(jacobian, self._with_auxiliaries(reduced_solve, system.auxiliary_diagonals))
+
+    def _is_elimination_stable(self, system: _ReducedSystem) -> bool:
+        """Whether eliminating variables keeps enough digits. It may not with m, whose diagonal can be as small as ε."""
+        if self._layout.has_nonneg_rows:
+            return False
+        return float(system.eig_mid.max()) < STABLE_RATIO * system.datafit_term.diagonal
+
+    def _priority(self, jacobian: SpectralMatrix) -> Array:
+        """Return how firmly each feature is active: the positive part of the point that is projected, in its rows."""
+        return self._layout.per_feature(np.maximum(jacobian.tail_vector, 0.0), lower_sign=1.0)
+
+    def _reduce(self, jacobian: SpectralMatrix, epsilon: float) -> _ReducedSystem:
+        """Return M, W and the diagonals h_e of the system with this V and this regularisation ε."""
+        conic_form = self._conic_form
+        eig_mid = self._A.feature_eig_mid(jacobian)
+        # Where P is not 0, the matrix is definite without ε. So ε is only a lower limit there, which keeps the diagonal
+        # the same from step to step, and lets a factor be updated.
+        curvature = max(conic_form.curvature, epsilon)
+        datafit_term = conic_form.datafit.newton_term(curvature, self._A.ball_term(jacobian), epsilon)
+
+        diagonals: list[Array | float] = []
+        if conic_form.penalty.ridge:
+            diagonals.append(curvature)
+        if self._layout.has_nonneg_rows:
+            diagonals.append(jacobian.eig_mid[self._layout.nonneg_rows] + epsilon)
+        added_inverse = sum(a**2 / h for a, h in zip(self._A.auxiliary_coefficients, diagonals, strict=True))
+        weights = self._weights(jacobian, eig_mid, added_inverse)
+        return _ReducedSystem(datafit_term, weights, diagonals, eig_mid, n_active=int(np.count_nonzero(eig_mid)))
+
+    def _weights(self, jacobian: SpectralMatrix, eig_mid: Array, added_inverse: Array | float) -> FeatureWeights:
+        """Return W, where W⁻¹ = D·(V_z⁻¹ + diag(added_inverse))·D. `eig_mid` is that of V_z, for each feature.
+
+        On an active group, V_z⁻¹ = I/eig_mid + β·ωω' with β = 2/(eig_plus + eig_minus) − 1/eig_mid. So W⁻¹ is a
+        diagonal plus one term of rank one for each group, and by the Sherman-Morrison formula W is as well.
+        """
+        layout = self._layout
+        scales = self._A.feature_scales
+        penalty = self._conic_form.penalty
+        scaled_diag = eig_mid / (1.0 + eig_mid * added_inverse)  # 1/(1/eig_mid + added_inverse), and 0 if inactive
+        diag = scaled_diag / scales**2
+        if not len(layout.grouped_features):
+            return FeatureWeights(diag, groups=None)
+
+        blocks = layout.block_of_feature
+        in_active_cone = (blocks >= layout.cones.n_linear) & (eig_mid > 0)
+        omega = jacobian.tail_vector[layout.row_of_feature] * jacobian.inverse_tail_norm[blocks]
+        omega = np.where(in_active_cone, omega, 0.0)
+        inverse_along_omega = np.where(in_active_cone, 2.0 / (jacobian.eig_plus + jacobian.eig_minus)[blocks], 0.0)
+        beta = np.where(in_active_cone, inverse_along_omega - 1.0 / eig_mid, 0.0)
+        # The Sherman-Morrison denominator is 1 + β·Σ ωⱼ²·scaled_diagⱼ. As ‖ω‖ = 1, it equals this sum of positive
+        # terms, which cannot cancel.
+        summands = omega**2 * scaled_diag * (added_inverse + inverse_along_omega)
+        denominators = penalty.broadcast_to_features(penalty.group_sums(summands))
+        rank_one = np.where(denominators > 0, -beta / denominators, 0.0)
+        return FeatureWeights(diag, GroupWeights(axis=omega * scales, rank_one=rank_one, inverse_rank_one=beta))
+
+    def _with_auxiliaries(self, reduced_solve: ReducedSolve, diagonals: list[Array | float]) -> Solve:
+        """Return the solver for (Δu, Δe, ...), given that of the reduced system and each auxiliary's diagonal h_e."""
+        A = self._A
         if not A.auxiliary_coefficients:
-            return lambda rhs: reduced(rhs, None)[0]
+            return lambda rhs: reduced_solve(rhs, None)[0]
 
         def solve(rhs: Array) -> Array:
-            on_u, on_extras = A.split_variables(rhs)
-            terms = list(zip(A.auxiliary_coefficients, on_extras, diagonals, strict=True))
-            step, pull = reduced(
-                on_u, A.feature_scales * sum(extra * part / diagonal for extra, part, diagonal in terms)
-            )
-            return np.concatenate([step, *((part - extra * A.feature_scales * pull) / d for extra, part, d in terms)])
+            """Find Δu and Δw from the reduced system, and then each Δe = (rhs_e − a_e∘D·Δw)/h_e."""
+            rhs_u, rhs_auxiliaries = A.split_variables(rhs)
+            auxiliaries = list(zip(A.auxiliary_coefficients, rhs_auxiliaries, diagonals, strict=True))
+            shift = A.feature_scales * sum(a * rhs_e / h for a, rhs_e, h in auxiliaries)
+            du, dw = reduced_solve(rhs_u, shift)
+            assert dw is not None
+            auxiliary_steps = [(rhs_e - a * A.feature_scales * dw) / h for a, rhs_e, h in auxiliaries]
+            return np.concatenate([du, *auxiliary_steps])
 
         return solve
-
-    def _weights(self, jacobian: SpectralMatrix, feature_eig_mid: Array, slack: Array) -> _Weights:
-        """`slack` is what eliminating the extra variables adds to the inverse of V."""
-        rows, units, penalty = self._rows, self._A.feature_scales, self._conic_form.penalty
-        soft = feature_eig_mid / (1.0 + feature_eig_mid * slack)
-        if not len(rows.grouped_features):
-            return _Weights(soft / units**2)
-        is_turning = (rows.block_of_feature >= rows.cones.n_linear) & (feature_eig_mid > 0)
-        axis = np.where(
-            is_turning,
-            jacobian.tail_vector[rows.row_of_feature] * jacobian.inverse_tail_norm[rows.block_of_feature],
-            0.0,
-        )
-        on_axis = np.where(
-            is_turning, 2.0 / (jacobian.eig_plus + jacobian.eig_minus)[rows.block_of_feature], 0.0
-        )  # of V⁻¹
-        bend = np.where(is_turning, on_axis - 1.0 / feature_eig_mid, 0.0)
-        # The Sherman-Morrison denominator, in a form that cannot cancel.
-        denominators = penalty.broadcast_to_features(penalty.group_sums(axis**2 * soft * (slack + on_axis)))
-        return _Weights(soft / units**2, axis * units, bend, np.where(denominators > 0, -bend / denominators, 0.0))
-
-    def _by_features(self, weights: _Weights, loss: _Loss, priority: Array) -> Reduced:
-        restricted_design, labels, diagonal = self._restricted_design, self._conic_form.penalty.labels, loss.diagonal
-
-        def with_groups(left: Array, right: Array) -> Array:
-            products, (rows, columns) = (
-                restricted_design.gram_block(left, right),
-                np.nonzero(labels[left][:, None] == labels[right]),
-            )
-            products[rows, columns] += (
-                diagonal * (weights.inverse_rank_one * weights.axis)[left[rows]] * weights.axis[right[columns]]
-            )
-            return products
-
-        # The groups' axes turn at every step, so no factor can be kept.
-        factor, block = (
-            (self._gram_factor, restricted_design.gram_block)
-            if weights.axis is None
-            else (GramCholesky(self.backend), with_groups)
-        )
-        factor.update(block, weights.diag > 0, diagonal / weights.diag, priority)
-
-        def without_ball(rhs: Array, added: Array) -> tuple[Array, Array]:
-            pull = factor.solve(
-                restricted_design.rmatvec(rhs) if added is None else restricted_design.rmatvec(rhs) + diagonal * added
-            )
-            return (rhs - restricted_design.matvec(pull)) / diagonal, pull
-
-        if not loss.along:
-            return without_ball
-        image, image_pull = without_ball(loss.axis, None)
-        scale = loss.along / (1.0 + loss.along * (loss.axis @ image))
-
-        def solve(rhs: Array, added: Array) -> tuple[Array, Array]:
-            step, pull = without_ball(rhs, added)
-            share = scale * (loss.axis @ step)
-            return step - share * image, pull - share * image_pull
-
-        return solve
-
-    def _stiff_rows(self, weights: _Weights) -> tuple[Array, Array]:
-        """Return X·soft·axis for each active group, and its stiffness."""
-        xp, grouped_features = self._restricted_design.xp, self._rows.grouped_features
-        features = grouped_features[weights.diag[grouped_features] > 0]
-        if not len(features):
-            return xp.empty((0, self._restricted_design.n_samples)), xp.empty(0)
-        blocks = self._rows.block_of_feature[features]
-        firsts = np.searchsorted(blocks, np.unique(blocks))
-        starts = np.concatenate((firsts, xp.full(1, len(features))))
-        mixes = make_csr((weights.diag * weights.axis)[features], features, starts, self._restricted_design.n_features)
-        return self._restricted_design.combine_rows(mixes), weights.rank_one[features[firsts]]
-
-    def _on_samples(self, weights: _Weights, inverse: Solve) -> Reduced:
-        """Return the solve, given one for the matrix on u."""
-        restricted_design, penalty = self._restricted_design, self._conic_form.penalty
-
-        def weighted(Xtu: Array) -> Array:
-            image = weights.diag * Xtu
-            if weights.axis is None:
-                return image
-            along = weights.rank_one * penalty.broadcast_to_features(penalty.group_sums(weights.axis * image))
-            return image + along * weights.diag * weights.axis
-
-        def solve(rhs: Array, added: Array) -> tuple[Array, Array]:
-            if added is None:
-                return inverse(rhs), None
-            step = inverse(rhs - restricted_design.matvec(weighted(added)))
-            return step, weighted(restricted_design.rmatvec(step) + added)
-
-        return solve
-
-    def _by_samples(self, weights: _Weights, loss: _Loss) -> Reduced:
-        active = np.flatnonzero(weights.diag)
-        rows, (stiff, stiffness) = self._restricted_design.dense_rows(active), self._stiff_rows(weights)
-        rows *= np.sqrt(weights.diag[active])[:, None]
-        with blas_threads(rows.size * rows.shape[1], alternating=True):
-            matrix = rows.T @ rows
-            if len(stiff):
-                matrix += (stiff.T * stiffness) @ stiff
-            if loss.along:
-                matrix += np.outer(loss.along * loss.axis, loss.axis)
-            add_to_diagonal(matrix, loss.diagonal)
-            return self._on_samples(weights, self.backend.cholesky(matrix))
-
-    @cached_property
-    def _single_rows(self) -> Array:
-        """Single precision halves the cost of a product, and a Newton direction needs only two digits."""
-        rows = self._restricted_design.xp.empty(self._restricted_design.Xt.shape, np.float32)
-        return np.divide(self._restricted_design.Xt, self._A.feature_scales[:, None], out=rows)
-
-    def _by_stiff_directions(self, weights: _Weights, loss: _Loss) -> Reduced:
-        restricted_design, free, (stiff, stiffness) = (
-            self._restricted_design,
-            self._rows.free_features,
-            self._stiff_rows(weights),
-        )
-        softness = weights.diag * self._A.feature_scales**2
-        if len(free):
-            stiff, stiffness = (
-                np.concatenate((stiff, restricted_design.Xt[free])),
-                np.concatenate((stiffness, weights.diag[free])),
-            )
-            softness[free] = 0.0
-        stiff *= np.sqrt(np.maximum(stiffness, 0.0))[:, None]
-        capacitance = stiff @ stiff.T
-        add_to_diagonal(capacitance, loss.diagonal + softness.sum() / restricted_design.n_samples)
-        inner, soft = self.backend.cholesky(capacitance), self._single_rows
-        times = ScanDispatcher(self.backend.name)(soft).column_products
-
-        def product(x: Array) -> Array:
-            image = loss.diagonal * x + (stiff @ x) @ stiff + times(soft, softness * times(soft.T, x))
-            return image + loss.along * (loss.axis @ x) * loss.axis if loss.along else image
-
-        def inverse(rhs: Array) -> Array:
-            size = float(np.linalg.norm(rhs)) or 1.0
-            step, steps = psqmr(self.backend, product, lambda x: x - inner(stiff @ x) @ stiff, rhs / size, REDUCTION)
-            self.stats.krylov_steps += steps
-            self._may_iterate = steps < MAX_PSQMR_STEPS
-            return size * step
-
-        return self._on_samples(weights, inverse)

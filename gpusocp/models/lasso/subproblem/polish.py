@@ -1,7 +1,16 @@
-"""The exact finish: with the right support and signs, the optimality conditions are linear equations.
+"""Polishing: a Lasso's optimality conditions, solved exactly on a guessed support with guessed signs.
 
-On the support Xⱼ'u = ±α·v + ridge·w, and y − Xw = ρ·u, where ρ is 1, or for the square root the residual's norm. These
-are the core's Newton equations at an infinite penalty. They converge only from nearby, so a try is kept short.
+X (n, k) and y (n,) are those of the working set, w (k,) are coefficients with the residual r = y − Xw, and u (n,) is a
+dual point. There are no groups here, so feature j has the limit α·vⱼ, where vⱼ is its penalty weight. w is optimal if
+
+    Xⱼ'u = α·vⱼ·sign(wⱼ) + ridge·wⱼ  on the support S,    |Xⱼ'u| ≤ α·vⱼ  elsewhere,    and r = ρ·u,
+
+where ρ is 1 for the Lasso and ‖r‖ for the square-root Lasso. For fixed S and signs the equations are linear but for ρ,
+and the datafit's `support_step` solves them. They are the conic solver's Newton equations at an infinite penalty σ.
+Features whose sign then flips leave S, and those beyond their limit join it. That converges only from nearby, so a try
+is kept short. Points go to a `BestPrimalDual`, which keeps the best, and `is_accurate` once their gap is small enough.
+
+`np.*` may get CuPy arrays here: see `gpusocp.backends.aliases`.
 """
 
 from __future__ import annotations
@@ -12,97 +21,113 @@ import numpy as np
 
 from ....backends import Array, Solve
 from ....linsys import SolveStats
+from ..datafits import SupportStep
 from ..working_set.restricted_design import GRAM_FEATURES_PER_SAMPLE, MAX_QR_ENTRIES
 from .best_iterate import BestPrimalDual
 
-# The most solves, and the most of them that may fail to lessen the number of features to add or drop.
-MAX_STEPS, IDLE_STEPS = 15, 2
-# A residual below this share of y is rounding, and says nothing of u.
-EXACT_FIT = 1e-13
-# This multiple of a direction is sure to change a sign.
-ENDLESS = 1e30
-# The careful finish may take this many steps for each feature that can be in use, and this many operations in all.
-CAREFUL_STEPS_PER_FEATURE, CAREFUL_FLOPS = 20, 1e10
+# The most solves in one try.
+MAX_STEPS = 15
+# The most of them that may fail to make progress.
+MAX_IDLE_STEPS = 2
+# Monotone polishing may take this many steps for each feature that can be in the support...
+MONOTONE_STEPS_PER_FEATURE = 20
+# ...and this many operations in all.
+MONOTONE_FLOPS = 1e10
 
 
 def can_polish(best_pair: BestPrimalDual) -> bool:
-    """Whether the equations are linear, and the features are at hand."""
-    _, square_root, penalty = best_pair.objective
-    return penalty.labels is None and not (square_root and penalty.ridge) and best_pair.restricted_design.is_explicit
+    """Whether the equations on a support can be solved directly: there are no groups, and the columns are stored."""
+    _, datafit, penalty = best_pair.objective
+    return penalty.labels is None and datafit.can_polish(penalty.ridge) and best_pair.restricted_design.is_explicit
 
 
 class _Support:
-    """Coefficients that are 0 outside the members, each of which is assumed to have its entry of `signs`."""
+    """A guess at the support S and its signs, with coefficients that are 0 outside it.
 
-    def __init__(self, best_pair: BestPrimalDual, coefficients: Array, residual: Array, Xtu: Array) -> None:
-        self._restricted_design, (alpha, self._square_root, self._penalty) = (
-            best_pair.restricted_design,
-            best_pair.objective,
-        )
-        self.coefficients, self.residual, self._Xtu = coefficients, residual, Xtu
-        self._limits, self._signs = alpha * self._penalty.weights, np.sign(coefficients)
-        self._has_sign = (self._limits > 0) | self._penalty.positive
-        self.in_set = (self._signs != 0) | ~self._has_sign
+    A method's argument `solve` applies (X_S'X_S + ridge·I)⁻¹ to a vector of shape (k,), with zeros outside S.
 
-    def _bounds(self) -> Array:
-        """Return the slopes that the members must have."""
-        bounds = self._limits * self._signs
-        return bounds + self._penalty.ridge * self.coefficients if self._penalty.ridge else bounds
+    Attributes
+    ----------
+    mask : marks the features of S.
+    coefficients, residual : w and y − Xw.
+    """
 
-    def change(self, solve: Solve) -> tuple[Array, Array]:
-        """Return the move to the solution of the equations, and for the square root u, unless the fit is then exact."""
-        restricted_design, bounds = self._restricted_design, self._bounds()
-        if not self._square_root:
-            return solve(self._Xtu - bounds), None
-        # The new residual is outside + ρ·inside, and its norm must be ρ.
-        norm = float(np.linalg.norm(self.residual))
-        change, per_rho = solve(self._Xtu - norm * bounds), solve(bounds)
-        inside = restricted_design.matvec(per_rho)
-        outside = self.residual - restricted_design.matvec(change) - norm * inside
-        taken, cross, squared = restricted_design.backend.dots((inside, inside), (outside, inside), (outside, outside))
-        room = 1.0 - taken
-        if room < -EXACT_FIT:
-            return change - ENDLESS * (norm or 1.0) * per_rho, None  # the objective falls until a sign changes
-        if not (room > 0 and squared > EXACT_FIT**2 * restricted_design.y_norm2):
-            return change + norm * per_rho, None
-        rho = (cross + math.sqrt(cross * cross + room * squared)) / room
-        return change + (norm - rho) * per_rho, inside + outside / rho
+    def __init__(self, best_pair: BestPrimalDual, coefficients: Array, residual: Array, Xtr: Array) -> None:
+        """Take S and its signs from `coefficients`, whose residual r and X'r are given too."""
+        self._design = best_pair.restricted_design
+        self._datafit = best_pair.objective.datafit
+        self._penalty = best_pair.objective.penalty
+        self.coefficients = coefficients
+        self.residual = residual
+        self._Xtr = Xtr
+        self._limits = best_pair.objective.alpha * self._penalty.weights
+        self._signs = np.sign(coefficients)
+        # An unpenalised coefficient that may have either sign is always in S.
+        self._sign_matters = (self._limits > 0) | self._penalty.positive
+        self.mask = (self._signs != 0) | ~self._sign_matters
+
+    def _required_Xtu(self) -> Array:
+        """Return α·v∘sign + ridge·w, which X'u must equal on S."""
+        required = self._limits * self._signs
+        return required + self._penalty.ridge * self.coefficients if self._penalty.ridge else required
+
+    def step(self, solve: Solve) -> SupportStep:
+        """Return the change in w that solves the equations on S, and u if finding that change gave it."""
+        return self._datafit.support_step(self._design, solve, self.residual, self._Xtr, self._required_Xtu())
 
     def flipped(self, coefficients: Array) -> Array:
-        return self._has_sign & (coefficients * self._signs < 0)
+        """Return a mask of the features at which these coefficients contradict the guessed sign."""
+        return self._sign_matters & (coefficients * self._signs < 0)
 
-    def move(self, coefficients: Array) -> None:
-        self.coefficients, self.residual = (
-            coefficients,
-            self._restricted_design.y - self._restricted_design.matvec(coefficients),
-        )
-        self._Xtu = self._restricted_design.rmatvec(self.residual)
+    def move_to(self, coefficients: Array) -> None:
+        self.coefficients = coefficients
+        self.residual = self._design.residual(coefficients)
+        self._Xtr = self._design.rmatvec(self.residual)
 
-    def onto_bounds(self, solve: Solve, dual: Array) -> tuple[Array, Array]:
-        """Return the nearest u that meets the members' equations, and its slopes."""
-        dual = dual + self._restricted_design.matvec(solve(self._bounds() - self._restricted_design.rmatvec(dual)))
-        return dual, self._restricted_design.rmatvec(dual)
+    def project_dual(self, solve: Solve, u: Array) -> tuple[Array, Array]:
+        """Return the point nearest to u that satisfies the equations on S, exactly so without a ridge, and its X'u."""
+        u = u + self._design.matvec(solve(self._required_Xtu() - self._design.rmatvec(u)))
+        return u, self._design.rmatvec(u)
 
-    def dual(self, solve: Solve, known: Array, guess: Array) -> tuple[Array, Array]:
-        """Return u and its slopes after a move. An exact fit says nothing of u, so then it comes from the `guess`."""
-        if not self._square_root:
-            return self.residual, self._Xtu
-        if known is not None:
-            return known, self._restricted_design.rmatvec(known)
-        return self.onto_bounds(solve, np.zeros_like(self.residual) if guess is None else guess)
+    def dual_point(self, solve: Solve, step: SupportStep, u_guess: Array | None) -> tuple[Array, Array]:
+        """Return u and X'u once `step` has been taken.
 
-    def excess(self, dual: Array, Xtu: Array) -> Array:
-        """Return how far each feature outside the support is beyond its limit and its rounding."""
-        excess = (
-            self._penalty.group_dual_norms(Xtu)
-            - self._limits
-            - np.sqrt(dual @ dual) * self._restricted_design.product_rounding
-        )
-        return np.where(self.in_set, 0.0, excess)
+        An exact fit of the square-root Lasso says nothing about u, so there it is the projection of `u_guess`, or of 0.
+        """
+        if self._datafit.dual_is_residual:
+            return self.residual, self._Xtr
+        if step.u is not None:
+            return step.u, self._design.rmatvec(step.u)
+        return self.project_dual(solve, np.zeros_like(self.residual) if u_guess is None else u_guess)
 
-    def exchange(self, leaving: Array, joining: Array, Xtu: Array) -> None:
-        self._signs = np.where(joining, np.sign(Xtu), self._signs * ~leaving)
-        self.in_set = (self.in_set | joining) & ~leaving
+    def violations(self, u: Array, Xtu: Array) -> Array:
+        """Return by how much each |Xⱼ'u| outside S exceeds its limit plus its rounding error, and 0 on S."""
+        rounding = np.sqrt(u @ u) * self._design.product_rounding
+        excess = self._penalty.group_dual_norms(Xtu) - self._limits - rounding
+        return np.where(self.mask, 0.0, excess)
+
+    def add(self, joining: Array, Xtu: Array) -> None:
+        """Add the features that the mask `joining` marks to S, each with the sign of its Xⱼ'u."""
+        self._signs = np.where(joining, np.sign(Xtu), self._signs)
+        self.mask = self.mask | joining
+
+    def remove(self, leaving: Array) -> None:
+        """Remove the features that the mask `leaving` marks from S."""
+        is_staying = ~leaving
+        self._signs = self._signs * is_staying
+        self.mask = self.mask & is_staying
+
+
+def _max_support_size(best_pair: BestPrimalDual) -> int:
+    """Return the largest support worth solving on.
+
+    More than n columns are dependent. A ridge makes their system regular, so then any number will do, provided that the
+    design keeps the Gram matrix of all its features.
+    """
+    design = best_pair.restricted_design
+    if best_pair.objective.penalty.ridge and design.n_features < GRAM_FEATURES_PER_SAMPLE * design.n_samples:
+        return design.n_features
+    return design.n_samples
 
 
 def polish(
@@ -110,89 +135,107 @@ def polish(
     stats: SolveStats,
     coefficients: Array,
     residual: Array,
-    Xtu: Array,
-    guess: Array,
-    is_rough: bool,
+    Xtr: Array,
+    u_guess: Array | None,
+    may_stop_early: bool,
 ) -> None:
-    """Solve on the support of `coefficients`, then drop what changed sign, add what is violated, and solve again.
+    """Improve `best_pair`: solve on the support of `coefficients`, correct the support, and solve again.
 
-    `slopes` are those of the residual, and `guess` is a dual point or None. If `is_rough`, an accurate answer ends the
-    try even while the support is still changing.
+    `residual` and `Xtr` are r and X'r for those coefficients. The try ends when the gap is small and the support no
+    longer changes, or, if `may_stop_early`, as soon as the gap is small. It is given up when the number of changes
+    stops falling. Each solve after the first counts as a Newton step.
     """
-    restricted_design, ridge = best_pair.restricted_design, best_pair.objective.penalty.ridge
-    support = _Support(best_pair, coefficients, residual, Xtu)
-    rank = (
-        restricted_design.n_features
-        if ridge and restricted_design.n_features < GRAM_FEATURES_PER_SAMPLE * restricted_design.n_samples
-        else restricted_design.n_samples
-    )
-    idle, fewest = 0, math.inf
-    for step in range(MAX_STEPS):
-        count = int(np.count_nonzero(support.in_set))
-        if not 0 < count <= rank:
+    design = best_pair.restricted_design
+    ridge = best_pair.objective.penalty.ridge
+    support = _Support(best_pair, coefficients, residual, Xtr)
+    max_size = _max_support_size(best_pair)
+    idle_steps = 0
+    fewest_changes = math.inf
+    for n_solves in range(MAX_STEPS):
+        size = int(np.count_nonzero(support.mask))
+        if not 0 < size <= max_size:
             return
-        stats.newton_steps += step > 0
-        priority, is_factored = (
-            np.abs(support.coefficients) * restricted_design.norms,
-            restricted_design.is_worth_factoring(count),
-        )
-        solve = restricted_design.gram_solver(support.in_set, count, ridge, priority, restricted_design.support_factor)
-        change, known = support.change(solve)
-        support.move(support.coefficients + change)
-        dual, Xtu = support.dual(solve, known, guess)
-        leaving, joining = support.flipped(support.coefficients), support.excess(dual, Xtu) > 0
-        changes = int(np.count_nonzero(leaving | joining))
-        if changes and leaving.any():
-            support.move(np.where(leaving, 0.0, support.coefficients))
+        if n_solves > 0:
+            stats.newton_steps += 1
+        # The features with the largest part in the fit are the least likely to leave, so the factor puts them first.
+        priority = np.abs(support.coefficients) * design.norms
+        solve = design.gram_solver(support.mask, size, ridge, priority, design.support_factor)
+        is_exact_solve = design.is_worth_factoring(size)  # or else it is a rough one by CG
+        step = support.step(solve)
+        support.move_to(support.coefficients + step.change)
+        u, Xtu = support.dual_point(solve, step, u_guess)
+
+        leaving = support.flipped(support.coefficients)
+        joining = support.violations(u, Xtu) > 0
+        n_changes = int(np.count_nonzero(leaving | joining))
+        if n_changes and leaving.any():
+            support.move_to(np.where(leaving, 0.0, support.coefficients))
+
         best_pair.try_coefficients(support.coefficients, support.residual)
-        if not changes or is_rough:
-            best_pair.try_dual(dual, Xtu)
-        # A small residual has lost digits to cancellation, so u is also moved onto the bounds directly.
-        for point in (dual, guess) if is_factored and not changes else ():
-            if point is not None and not best_pair.is_accurate:
-                best_pair.try_dual(*support.onto_bounds(solve, point))
-        idle, fewest = idle + (changes >= fewest and (changes > 0 or is_factored)), min(fewest, changes)
-        if idle > IDLE_STEPS or (best_pair.is_accurate and (is_rough or not changes)):
+        may_stop = may_stop_early or not n_changes
+        if may_stop:
+            best_pair.try_dual(u, Xtu)
+        if is_exact_solve and not n_changes:
+            # A small residual has lost digits to cancellation, so dual points are also projected onto the equations.
+            for candidate in (u, u_guess):
+                if candidate is not None and not best_pair.is_accurate:
+                    best_pair.try_dual(*support.project_dual(solve, candidate))
+
+        # A rough solve on an unchanged support still makes progress, since it refines the last one.
+        if n_changes >= fewest_changes and (n_changes > 0 or is_exact_solve):
+            idle_steps += 1
+        fewest_changes = min(fewest_changes, n_changes)
+        if idle_steps > MAX_IDLE_STEPS or (may_stop and best_pair.is_accurate):
             return
-        support.exchange(leaving, joining, Xtu)
+        support.remove(leaving)
+        support.add(joining, Xtu)
 
 
-def polish_monotone(best_pair: BestPrimalDual, stats: SolveStats, guess: Array) -> None:
-    """As `polish`, but one feature at a time and never past a change of sign, so that the objective keeps falling.
+def _move_to_first_sign_change(support: _Support, change: Array, flipped: Array) -> None:
+    """Move w along `change` until one of the coefficients that `flipped` marks reaches 0, and remove it from S."""
+    step_lengths = np.where(flipped, -support.coefficients / change, math.inf)
+    shortest = step_lengths.min()
+    leaving = step_lengths == shortest
+    support.move_to(np.where(leaving, 0.0, support.coefficients + shortest * change))
+    support.remove(leaving)
 
-    This is for features so nearly dependent that the core, whose systems square their condition number, has stalled.
+
+def polish_monotone(best_pair: BestPrimalDual, stats: SolveStats, u_guess: Array | None) -> None:
+    """Improve `best_pair` by an active-set method that starts from its best w, and never lets the objective rise.
+
+    Unlike `polish`, it stops each step at the first change of sign, adds one feature at a time, and solves by QR. It is
+    for features so nearly dependent that the conic solver, whose systems square their condition number, has stalled.
     """
-    restricted_design, positions = (
-        best_pair.restricted_design,
-        best_pair.restricted_design.xp.arange(best_pair.restricted_design.n_features),
-    )
-    support = _Support(
-        best_pair, best_pair.primal.coefficients, best_pair.residual, restricted_design.rmatvec(best_pair.residual)
-    )
-    nobody, flops, settled = positions < 0, 0.0, 0
-    for _ in range(CAREFUL_STEPS_PER_FEATURE * min(restricted_design.n_features, restricted_design.n_samples)):
-        count = int(np.count_nonzero(support.in_set))
-        flops += count**2 * (count + restricted_design.n_samples)
-        if flops > CAREFUL_FLOPS or count * restricted_design.n_samples > MAX_QR_ENTRIES or stats.seconds_left < 0:
+    design = best_pair.restricted_design
+    positions = design.xp.arange(design.n_features)
+    support = _Support(best_pair, best_pair.primal.coefficients, best_pair.residual, design.rmatvec(best_pair.residual))
+    flops = 0.0
+    steps_without_violator = 0
+    for _ in range(MONOTONE_STEPS_PER_FEATURE * min(design.n_features, design.n_samples)):
+        size = int(np.count_nonzero(support.mask))
+        flops += size**2 * (size + design.n_samples)
+        if flops > MONOTONE_FLOPS or size * design.n_samples > MAX_QR_ENTRIES or stats.seconds_left < 0:
             return
         stats.newton_steps += 1
-        solve = restricted_design.damped_gram_solver(support.in_set, best_pair.objective.penalty.ridge)
-        change, known = support.change(solve)
-        if (flipped := support.flipped(support.coefficients + change)).any():
-            reach = np.where(flipped, -support.coefficients / change, math.inf)
-            leaving = reach == reach.min()
-            support.move(np.where(leaving, 0.0, support.coefficients + reach.min() * change))
-            support.exchange(leaving, nobody, change)
+        solve = design.damped_gram_solver(support.mask, best_pair.objective.penalty.ridge)
+        step = support.step(solve)
+        flipped = support.flipped(support.coefficients + step.change)
+        if flipped.any():
+            _move_to_first_sign_change(support, step.change, flipped)
             best_pair.try_coefficients(support.coefficients, support.residual)
             continue
-        support.move(support.coefficients + change)
+
+        support.move_to(support.coefficients + step.change)
         best_pair.try_coefficients(support.coefficients, support.residual)
-        dual, Xtu = support.dual(solve, known, guess)
-        for _ in range(2):
-            dual, Xtu = support.onto_bounds(solve, dual)
-        best_pair.try_dual(dual, Xtu)
-        excess = support.excess(dual, Xtu) / np.where(restricted_design.norms > 0, restricted_design.norms, 1.0)
-        settled += bool(excess.max() <= 0)
-        if best_pair.is_accurate or settled > IDLE_STEPS:
+        u, Xtu = support.dual_point(solve, step, u_guess)
+        for _ in range(2):  # the second projection corrects the rounding of the first
+            u, Xtu = support.project_dual(solve, u)
+        best_pair.try_dual(u, Xtu)
+
+        # The feature that joins is the one with the largest violation relative to its column's norm.
+        violations = support.violations(u, Xtu) / np.where(design.norms > 0, design.norms, 1.0)
+        if violations.max() <= 0:
+            steps_without_violator += 1
+        if best_pair.is_accurate or steps_without_violator > MAX_IDLE_STEPS:
             return
-        support.exchange(nobody, (excess > 0) & (positions == excess.argmax()), Xtu)
+        support.add((violations > 0) & (positions == violations.argmax()), Xtu)

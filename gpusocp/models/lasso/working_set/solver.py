@@ -1,4 +1,17 @@
-"""Both Lassos for the working-set driver, with the best answer that has been proved."""
+"""A Lasso as a model for the working-set loop, `gpusocp.algorithm.working_set.solve_by_working_set`.
+
+The problem is to minimise F(y − Xw) + α·Σ_g v_g·‖w_g‖ + ½·ridge·‖w‖² over the p coefficients w, where F is the datafit
+and v_g is the penalty weight of a group g of features. Groups with v_g = 0 are unpenalised. For each α the loop calls
+`initialise`, and then makes rounds until the gap between `bounds` is small:
+
+1. `update_working_set` has a `RoundPlanner` choose the round's α, which may be above the target, and its groups.
+2. `prepare_subproblem` starts the solve on those groups, and returns what is left of it for the conic solver.
+3. `scan` passes over all the data with the subproblem's w and dual point u. That gives new bounds, and each group's
+   score ‖X_g'u‖/v_g. A group whose score is too high is a violator, and will join the working set.
+
+Vectors over all features are on `design.vector_backend`, and those over the working set on `storage.backend`, which
+may be another. `np.*` may get CuPy arrays here: see `gpusocp.backends.aliases`.
+"""
 
 from __future__ import annotations
 
@@ -11,192 +24,201 @@ from ....algorithm.working_set import FINAL_TOL_FRACTION, ConicSubproblem, Objec
 from ....backends import Array
 from ....linsys import SolveStats
 from ....settings import Settings
-from ...ranking import TIE_TOL
 from ..design.base import Design
 from ..duality import DualSummary, LassoObjective, PrimalSummary
+from ..penalty import Penalty
 from ..subproblem.best_iterate import OBJECTIVE_TIE_TOL, BestPrimalDual
 from ..subproblem.solve import LassoSubproblem, SubproblemStart
 from .groups import LassoWorkingSet
-from .selection import CANDIDATE_FRACTION, GRAM_FEATURES_PER_SCAN, Continuation, GroupScores, select_update
+from .planner import RoundPlanner
 
-# A residual within this many roundings of the terms that make it up is 0.
+# A residual counts as 0 if it is within this many roundings of the magnitude of its summands.
 ZERO_ROUNDINGS = 10
-# A gap within this factor of the rounding in the objective is put down to that rounding.
+# A gap within this factor of the rounding error in the objective is put down to that rounding.
 ROUNDING_MARGIN = 1e3
 
 
 class LassoModel:
-    """Set `objective` before each of the `solves`. All that was learnt stays valid for another α."""
+    """The state of a Lasso between rounds, and between the values of α of a path, for all of which it stays valid.
+
+    Attributes
+    ----------
+    design : the centred and weighted X and y.
+    objective : α, the datafit and the penalty. The caller sets the α in it before each solve.
+    warm_start : coefficients for the next `initialise` to try, or None. The caller may set them.
+    bounds : the best primal and dual objective values at that α, on all the data.
+    has_expensive_scans : whether a scan costs far more than a subproblem.
+    """
 
     def __init__(
-        self, design: Design, objective: LassoObjective, stats: SolveStats, settings: Settings, solves: int
+        self, design: Design, objective: LassoObjective, stats: SolveStats, settings: Settings, n_solves: int
     ) -> None:
-        self.design, self.objective, self.has_expensive_scans = design, objective, design.has_expensive_scans
-        self._stats, self._settings, features = stats, settings, design.shape[1]
-        self.warm_start: Array = None
-        self._working_set, self._continuation = (
-            LassoWorkingSet(design, objective.penalty, solves),
-            Continuation(objective.alpha),
-        )
-        # The Gram matrix of all features replaces the scans of all the solves.
-        self._holds_all = features <= GRAM_FEATURES_PER_SCAN * (solves + 1) and design.prefers_gram(features)
-        Xtu, squared, _, _ = design.first_scan()
-        unit = math.sqrt(squared) or 1.0 if objective.square_root else 1.0
-        self._last = PrimalSummary(design.vector_backend.xp.zeros(features), squared, 0.0, 0.0)
-        self._dual = objective.summarise_dual(Xtu / unit, squared / unit**2, squared / unit)
-        self._fits, self._duals = [self._last], [objective.compact_dual(self._dual)]
+        """Make the first scan, at w = 0. `n_solves` is the number of values of α to plan for."""
+        self.design = design
+        self.objective = objective
+        self.warm_start: Array | None = None
         self.bounds = ObjectiveBounds(math.inf, 0.0)
-        self._best_pair: BestPrimalDual | None = None
-        self._missed_accuracy, self._pruned_gap = False, math.inf
-        self._has_solved = False  # whether this solve has had a round
-        self._stalls = 0  # the last rounds that ended with neither a proof nor a violator
-        self._terms: Array = None  # the norm of each member's part of the last fit
+        self.has_expensive_scans = design.has_expensive_scans
+        self._stats = stats
+        self._settings = settings
+        self._n_solves = n_solves
+        self._working_set = LassoWorkingSet(design, objective.penalty, n_solves)
+        self._planner = RoundPlanner(design, objective, self._working_set, n_solves)
+
+        # At w = 0 the residual is y, and its dual point is u = y/ρ.
+        Xty, y_norm2, _, _ = design.first_scan()
+        rho = objective.datafit.residual_scale(math.sqrt(y_norm2))
+        # The points of the last scan, from which the next round starts.
+        self._last_primal = PrimalSummary(design.vector_backend.xp.zeros(design.n_features), y_norm2, 0.0, 0.0)
+        self._last_dual = objective.summarise_dual(Xty / rho, u_norm2=y_norm2 / rho**2, y_dot_u=y_norm2 / rho)
+        # A few earlier points, which give bounds at a new α without a scan. See `_keep`.
+        self._kept_primals = [self._last_primal]
+        self._kept_duals = [objective.compact_dual(self._last_dual)]
+
+        self._best_pair: BestPrimalDual | None = None  # of the subproblem, from its start until its scan
+        self._missed_accuracy = False  # whether the last subproblem fell short of the gap that it was asked for
+        # |wⱼ|·‖Xⱼ‖ for each feature of the last scan's working set, with the norms before centring.
+        self._summand_norms: Array | None = None
 
     @property
     def largest_score(self) -> float:
-        """While no penalised feature is in use, the least α at which that is optimal."""
-        return self._dual.dual_norm
+        """The largest score of the last scan. While no penalised coefficient is nonzero, this is α_max."""
+        return self._last_dual.dual_norm
 
     @property
-    def best(self) -> PrimalSummary:
-        return min(reversed(self._fits), key=self.objective.primal_value)
+    def best_primal(self) -> PrimalSummary:
+        """The kept coefficients with the least objective at the present α, and of equals the latest."""
+        return min(reversed(self._kept_primals), key=self.objective.primal_value)
 
-    def _keep(self, fit: PrimalSummary, dual: DualSummary) -> None:
-        """Remember the first, the best and the last of each kind."""
-        objective, self._last, self._dual = self.objective, fit, dual
-        self._fits = [self._fits[0], self.best, fit]
-        lower = objective.rescaled_dual_objective(dual)[0]
-        self._duals = [self._duals[0], objective.compact_dual(dual) if lower > self.bounds.lower else self._duals[-1]]
-        self.bounds = ObjectiveBounds(
-            min(self.bounds.upper, objective.primal_value(fit)), max(self.bounds.lower, lower)
-        )
+    def _lower_bound(self, dual: DualSummary) -> float:
+        return self.objective.rescaled_dual_objective(dual)[0]
+
+    def _keep(self, primal: PrimalSummary, dual: DualSummary) -> None:
+        """Record the points of a scan, and tighten the bounds with them.
+
+        Three primal points are kept: w = 0, the best so far and this one. Two dual points are kept. The last in the
+        list is the best so far. The first is the other that this solve began with, which may be better at another α.
+        """
+        self._last_primal = primal
+        self._last_dual = dual
+        self._kept_primals = [self._kept_primals[0], self.best_primal, primal]
+        upper = self.objective.primal_value(primal)
+        lower = self._lower_bound(dual)
+        best_dual = self.objective.compact_dual(dual) if lower > self.bounds.lower else self._kept_duals[-1]
+        self._kept_duals = [self._kept_duals[0], best_dual]
+        self.bounds = ObjectiveBounds(min(self.bounds.upper, upper), max(self.bounds.lower, lower))
 
     def initialise(self) -> None:
-        objective, penalty, start = self.objective, self.objective.penalty, self.warm_start
-        self._continuation, self._missed_accuracy, self._pruned_gap = Continuation(objective.alpha), False, math.inf
-        self._has_solved = False
-        self._stalls = 0
-        self._duals.sort(key=lambda dual: objective.rescaled_dual_objective(dual)[0])
-        self.bounds = ObjectiveBounds(
-            objective.primal_value(self.best), objective.rescaled_dual_objective(self._duals[-1])[0]
-        )
-        if start is not None and self.bounds.gap > OBJECTIVE_TIE_TOL:
-            start, self.warm_start = np.maximum(start, 0.0) if penalty.positive else start, None
-            if start.any():
-                self._last = self._last._replace(coefficients=start)
-                self._working_set.update(
-                    np.flatnonzero((penalty.group_norms(start) > 0) | (penalty.weights == 0)), start
-                )
-                self._round(FINAL_TOL_FRACTION * self._settings.tol).try_start()
-                self.scan()
+        """Begin a solve at the α of `objective`: value the kept points at it, and try `warm_start` if there is one."""
+        self._planner = RoundPlanner(self.design, self.objective, self._working_set, self._n_solves)
+        self._missed_accuracy = False
+        self._kept_duals.sort(key=self._lower_bound)
+        upper = self.objective.primal_value(self.best_primal)
+        self.bounds = ObjectiveBounds(upper, self._lower_bound(self._kept_duals[-1]))
+        # If the bounds meet already, as they do from α_max up, the warm start is saved for a later α.
+        if self.warm_start is not None and self.bounds.gap > OBJECTIVE_TIE_TOL:
+            start = self.warm_start
+            self.warm_start = None
+            self._try_warm_start(start)
+
+    def _try_warm_start(self, start: Array) -> None:
+        """Put the support of `start` and the unpenalised groups in the working set, polish `start` there, and scan."""
+        penalty = self.objective.penalty
+        if penalty.positive:
+            start = np.maximum(start, 0.0)
+        if not start.any():
+            return
+        # The next subproblem reads only the coefficients of this point, and the scan then replaces all of it.
+        self._last_primal = self._last_primal._replace(coefficients=start)
+        groups = np.flatnonzero((penalty.group_norms(start) > 0) | (penalty.weights == 0))
+        self._working_set.update(groups, start)
+        self._new_subproblem(FINAL_TOL_FRACTION * self._settings.tol).try_start()
+        self.scan()
 
     def update_working_set(self, growth: float) -> bool:
-        working_set, continuation, penalty = self._working_set, self._continuation, self.objective.penalty
-        if self._holds_all:
-            self._stalls += continuation.has_begun
-            has_remedy = working_set.has_remedy(self._stalls)
-            if continuation.has_begun or not working_set.has_all:
-                groups = self.design.vector_backend.xp.arange(len(penalty.weights))
-                working_set.update(groups, self._last.coefficients, stalls=self._stalls)
-            continuation.next_alpha()
-            return has_remedy
-        if not len(working_set) and len(penalty.unpenalised):
-            working_set.update(
-                penalty.unpenalised, self._last.coefficients
-            )  # until these are fitted, scores mean little
-            return False
-        scores = self._dual.scores
-        top = float(scores[working_set.groups].max()) * (1 + TIE_TOL) if len(working_set) else 0.0
-        # Scores seldom move faster than α does, so along a path the set may do as it is.
-        is_on_path = len(working_set) and not (self._has_solved or self.has_expensive_scans)
-        if (
-            is_on_path
-            and not (
-                ~working_set.in_set & (scores > min(2 * continuation.target_alpha - top, continuation.target_alpha))
-            ).any()
-        ):
-            continuation.next_alpha()
-            return False
-        # A violator must be worse than every member, so that copies of members never are, unless copies matter.
-        group_scores = self._group_scores(top if penalty.can_drop_duplicates else min(top, continuation.alpha))
-        return self._exchange(
-            group_scores, max(growth / 2.0**continuation.n_reductions, 1.0)
-        )  # a descent is no sign of trouble
+        """Choose the round's α and groups, adding `growth` times as many as usual. Return whether anything is new."""
+        return self._planner.plan_round(self._last_primal.coefficients, self._last_dual, self.bounds.gap, growth)
 
-    def _group_scores(self, violation_threshold: float) -> GroupScores:
-        penalty, used = self.objective.penalty, np.flatnonzero(self._last.coefficients)
-        is_used = penalty.group_mask(np.concatenate((penalty.groups_of(used), penalty.unpenalised)))
-        near = CANDIDATE_FRACTION * min(self._continuation.target_alpha, self._dual.dual_norm)
-        return GroupScores(self._dual.scores, self._working_set.in_set, is_used, len(used), violation_threshold, near)
+    def _new_subproblem(self, accuracy: float) -> LassoSubproblem:
+        """Return the problem on the working set at the round's α, to be solved to the relative gap `accuracy`.
 
-    def _exchange(self, group_scores: GroupScores, growth: float) -> bool:
-        working_set, continuation, gap = self._working_set, self._continuation, self.bounds.gap
-        joining, is_kept, cutoff = select_update(group_scores, self.design, growth)
-        last_alpha = continuation.alpha
-        is_new_alpha = continuation.next_alpha(
-            0.0 if self.has_expensive_scans else cutoff, is_empty=not len(working_set)
-        )
-        # Members leave only as α falls or the gap halves, so they cannot come and go for ever.
-        if is_kept is not None and (is_new_alpha or (not self.has_expensive_scans and gap < 0.5 * self._pruned_gap)):
-            self._pruned_gap = gap
-        else:
-            is_kept = None
-        violators = joining[group_scores.scores[joining] > group_scores.violation_threshold]
-        has_stalled = self._has_solved and continuation.alpha == last_alpha and not len(violators)
-        self._stalls = self._stalls + 1 if has_stalled else 0
-        has_remedy = working_set.has_remedy(self._stalls)
-        if len(joining) or is_kept is not None or has_stalled:
-            working_set.update(joining, self._last.coefficients, None if has_stalled else is_kept, self._stalls)
-        return has_remedy or continuation.alpha > continuation.target_alpha or bool(working_set.in_set[violators].any())
-
-    def _round(self, accuracy: float) -> LassoSubproblem:
-        storage, objective = (
-            self._working_set.storage,
-            self.objective._replace(alpha=self._continuation.alpha, penalty=self._working_set.penalty),
-        )
-        coefficients = storage.backend.asarray(self._last.coefficients[storage.features])
+        It starts from the points of the last scan, and leaves its best points in `_best_pair` for the next one.
+        """
+        storage = self._working_set.storage
+        objective = self.objective._replace(alpha=self._planner.alpha, penalty=self._working_set.penalty)
+        coefficients = storage.backend.asarray(self._last_primal.coefficients[storage.features])
         self._best_pair = BestPrimalDual(objective, storage.restricted_design, accuracy)
         start = SubproblemStart(coefficients, storage.u, self._missed_accuracy)
         return LassoSubproblem(self._best_pair, start, self._stats, self._settings)
 
     def prepare_subproblem(self, accuracy: float) -> ConicSubproblem | None:
-        self._has_solved = True
-        if self._stalls:
-            accuracy = FINAL_TOL_FRACTION * self._settings.tol  # no violator is left that could undo an accurate answer
-        return self._round(accuracy).conic_subproblem()
+        """Start to solve on the working set, to the gap `accuracy`. Return what is left for the conic solver."""
+        if self._planner.n_stalls:
+            # The last scan found no violator that could undo an accurate solution.
+            accuracy = FINAL_TOL_FRACTION * self._settings.tol
+        return self._new_subproblem(accuracy).conic_subproblem()
 
     def scan(self) -> None:
-        design, storage, best_pair = self.design, self._working_set.storage, self._best_pair
+        """Evaluate the subproblem's best w and u on all the data, and keep them with the bounds that they give."""
+        design = self.design
+        storage = self._working_set.storage
+        best_pair = self._best_pair
         assert best_pair is not None
-        self._best_pair = None  # it holds the set's rows, which the next round replaces
-        Xtu, residual_norm2, squared, y_dot_u = storage.scan_products(best_pair, self._settings.tol)
-        discounted_Xtu, cost = best_pair.discount_rounding(storage.backend.asarray(Xtu[storage.features]), squared)
+        self._best_pair = None  # it refers to the set's columns, which the next round must be able to free
+        Xtu, residual_norm2, u_norm2, y_dot_u = storage.scan_products(best_pair, self._settings.tol)
+
+        # Where X'u exceeds its limits by rounding alone, it is moved back, and the bound pays for that through y'u.
+        # This needs the norms of the columns, which are known only in the working set.
+        discounted_Xtu, cost = best_pair.discount_rounding(storage.backend.asarray(Xtu[storage.features]), u_norm2)
         Xtu[storage.features] = design.vector_backend.asarray(discounted_Xtu)
-        fit, penalty = best_pair.primal._replace(residual_norm2=residual_norm2), best_pair.objective.penalty
-        self._terms = np.abs(fit.coefficients) * design.uncentred_norms(
-            storage.features, storage.restricted_design.norms
-        )
-        if len(penalty.unpenalised) and not fit.ridge_term:
-            is_penalised = penalty.broadcast_to_features(penalty.weights > 0)
-            if math.sqrt(residual_norm2) + float(self._terms[is_penalised].sum()) <= self._noise():
-                # Unpenalised features fit y exactly. No relative gap could show that, and all else is rounding.
-                fit = PrimalSummary(np.where(is_penalised, 0.0, fit.coefficients), 0.0, 0.0, 0.0)
-        coefficients = design.vector_backend.xp.zeros(design.shape[1])
-        coefficients[storage.features] = design.vector_backend.asarray(fit.coefficients)
+
+        primal = best_pair.primal._replace(residual_norm2=residual_norm2)
+        column_norms = design.uncentred_norms(storage.features, storage.restricted_design.norms)
+        self._summand_norms = np.abs(primal.coefficients) * column_norms
+        primal = self._round_to_exact_fit(primal, best_pair.objective.penalty, self._summand_norms)
+        coefficients = design.vector_backend.xp.zeros(design.n_features)
+        coefficients[storage.features] = design.vector_backend.asarray(primal.coefficients)
+
         self._missed_accuracy = not best_pair.is_accurate
-        self._keep(fit._replace(coefficients=coefficients), self.objective.summarise_dual(Xtu, squared, y_dot_u - cost))
+        dual = self.objective.summarise_dual(Xtu, u_norm2, y_dot_u - cost)
+        self._keep(primal._replace(coefficients=coefficients), dual)
+
+    def _round_to_exact_fit(self, primal: PrimalSummary, penalty: Penalty, summand_norms: Array) -> PrimalSummary:
+        """Return `primal`, or a point with objective 0 if the unpenalised features alone fit y to within rounding.
+
+        No relative gap could prove such a fit, since the residual and the penalised coefficients are only rounding
+        error. All arguments are on the working set, and `summand_norms` is |wⱼ|·‖Xⱼ‖.
+        """
+        if not len(penalty.unpenalised) or primal.ridge_term:
+            return primal
+        is_penalised = penalty.broadcast_to_features(penalty.weights > 0)
+        # This bounds the norm of the residual that is left when the penalised coefficients are set to 0.
+        residual_bound = math.sqrt(primal.residual_norm2) + float(summand_norms[is_penalised].sum())
+        if residual_bound <= self._residual_rounding(summand_norms):
+            return PrimalSummary(np.where(is_penalised, 0.0, primal.coefficients), 0.0, 0.0, 0.0)
+        return primal
+
+    def _residual_rounding(self, summand_norms: Array) -> float:
+        """Return a bound on the norm of the rounding error in y − Xw, given the norms |wⱼ|·‖Xⱼ‖ of its summands."""
+        design = self.design
+        # The mean that was taken from y is a summand too. It is itself a sum, so it has √n roundings more.
+        mean_norm = abs(design.target_mean) * math.sqrt(design.total_weight)
+        mean_roundings = (ZERO_ROUNDINGS + math.sqrt(design.n_samples)) * mean_norm
+        return UNIT_ROUNDOFF * (ZERO_ROUNDINGS * float(summand_norms.sum()) + mean_roundings)
 
     def rounding_limit_message(self) -> str:
-        """Return what to tell the caller if float64 explains the gap that is left, and otherwise nothing."""
-        fit, storage = self._last, self._working_set.storage
-        if self._terms is None or not self._terms.any():
+        """Return a message for the caller if the precision of float64 explains the gap that is left, or else ""."""
+        storage = self._working_set.storage
+        summand_norms = self._summand_norms
+        if summand_norms is None or not summand_norms.any():
             return ""
-        feature = int(storage.features[int(self._terms.argmax())])
-        # An error in the residual, or its like in X'u, moves the objective and its bound by this much.
-        error = self._noise() * (1.0 if self.objective.square_root else math.sqrt(fit.residual_norm2) + self._noise())
-        if ROUNDING_MARGIN * error >= self.bounds.upper - self.bounds.lower:
+        # The rounding in the residual, or the like of it in X'u, moves the objective and its bound by this much.
+        residual_error = self._residual_rounding(summand_norms)
+        objective_error = self.objective.datafit.value_error(self._last_primal.residual_norm2, residual_error)
+        if ROUNDING_MARGIN * objective_error >= self.bounds.upper - self.bounds.lower:
+            feature = int(storage.features[int(summand_norms.argmax())])
             cause = f"the fit is a small difference of large terms, the largest that of feature {feature}"
-        elif storage.restricted_design.are_nearly_dependent(self._terms > 0):
+        elif storage.restricted_design.are_nearly_dependent(summand_norms > 0):
             cause = "the features in use are nearly dependent"
         else:
             return ""
@@ -204,11 +226,3 @@ class LassoModel:
             f"float64 is the limit: {cause}, so the proven gap stays at {self.bounds.gap:.1e}. Centre and rescale y "
             "and the columns of X (for powers, the variable before it is raised), or raise alpha or tol."
         )
-
-    def _noise(self) -> float:
-        """Return a bound on the rounding in the last residual, of which y's mean is a term too."""
-        design = self.design
-        mean_part = abs(design.target_mean) * math.sqrt(design.total_weight)
-        # A mean is a sum over the samples, so it has √n roundings more than a term.
-        of_mean = (ZERO_ROUNDINGS + math.sqrt(design.shape[0])) * mean_part
-        return UNIT_ROUNDOFF * (ZERO_ROUNDINGS * float(self._terms.sum()) + of_mean)

@@ -1,219 +1,206 @@
-"""The ways to hold a Lasso's working set: by its columns, or by its Gram matrix when the samples are many.
+"""The storage of a Lasso's working set by its columns, or as a whole operator. `gram_storage` has the third form.
 
-A holding's `features` and `coefficients` are beside the design's long vectors, and all else is on its own back end.
+The working set is k of the p columns of the centred and weighted design matrix X, of shape (n, p). A storage presents
+them, with the target y, to the subproblem as a `RestrictedDesign`. Afterwards it evaluates the subproblem's
+coefficients w and dual point u on all the data, which is a scan. `groups.LassoWorkingSet` chooses the form.
+
+A storage also drops duplicate columns, which would make the Newton systems singular. It recognises them by their
+fingerprints: their products with two fixed pseudo-random vectors.
+
+Lists of features, and vectors over all p features, are on `design.vector_backend`. All else is on the storage's own
+`backend`, which may be another. `np.*` may get CuPy arrays here: see `gpusocp.backends.aliases`.
 """
 
 from __future__ import annotations
 
-import math
 from typing import Any
 
 import numpy as np
 
 from ....backends import Array, Backend, compressed
-from ....backends.dense import submatrix
-from ....linsys.span import RANK_CUTOFF, SpanBasis, extended_gram, grow_buffer, squared_row_norms
+from ....linsys.span import RANK_CUTOFF, grow_buffer, squared_row_norms
 from ....operators.implicit import random_signs
 from ...ranking import fingerprint_probes, first_occurrence_mask
 from ..design.base import Design, ScanProducts
 from ..penalty import Penalty
 from ..subproblem.best_iterate import BestPrimalDual
-from .restricted_design import MIN_RELATIVE_PIVOT, RestrictedDesign
+from .restricted_design import RestrictedDesign
 
-# An entry of a Gram matrix is right to this share of the product of its two norms.
-GRAM_ROUNDING = 2e-15
-# The Gram matrix of all features stands in for a scan while its rounding is below this share of the tolerance...
-GRAM_SHARE = 0.05
-# ...and leaves this many digits in the objective.
-GRAM_ERROR = 1e-9
+# A few probes can miss the norm of an operator's column badly, so no squared norm is taken to be below this fraction of
+# their mean.
+MIN_NORM2_FRACTION = 1e-2
 
 
 class FeatureStorage:
-    restricted_design: RestrictedDesign  # once `update_features` has been called
+    """What the forms of storage share. An instance of this class itself stands for the empty working set.
+
+    Attributes
+    ----------
+    backend : where the set is stored and its subproblem is solved.
+    features : the k features, in the order of the rows of `restricted_design`.
+    restricted_design : their columns and y. It exists once `update_features` has been called.
+    u : the last round's dual point, or None if there is none in the basis that `restricted_design` uses.
+    """
+
+    restricted_design: RestrictedDesign
 
     def __init__(self, design: Design, penalty: Penalty, backend: Backend) -> None:
-        self._design, self._penalty, self.backend = design, penalty, backend
-        self.features = design.vector_backend.xp.empty(0, np.int64)
-        self.u: Array = None  # the last round's, while the frame's basis stays the same
+        self._design = design
+        self._penalty = penalty  # of all p features
+        self.backend = backend
+        self.features: Array = design.vector_backend.xp.empty(0, np.int64)
+        self.u: Array | None = None
 
     def update_features(self, kept: Array, new: Array, coefficients: Array) -> None:
-        """Keep the members at these positions and add the `new` features. `coefficients` has an entry per feature."""
+        """Keep the features at the increasing positions `kept`, and add the sorted features `new`.
+
+        `coefficients` is the present w, with an entry for each of the p features. Here this does nothing.
+        """
 
     def scan_products(self, best_pair: BestPrimalDual, tol: float) -> ScanProducts:
-        """Measure an answer against all the features."""
-        dual = self.u = best_pair.u
-        sums = self.backend.dots((dual, dual), (self.restricted_design.y, dual))
-        return ScanProducts(self._design.scan_Xtu(dual), best_pair.primal.residual_norm2, *sums)
+        """Return X'u for all features, ‖y − Xw‖², ‖u‖² and y'u, for the subproblem's best w and u.
 
-    def _distinct(self, fingerprints: Array, features: Array, coefficients: Array) -> Array:
-        """Return the positions to keep: the features in use, and the first of any that can replace each other."""
-        penalty, here = self._penalty, self.backend.asarray
+        Only X'u needs the data here. A Gram matrix uses the solve's tolerance `tol` to decide whether to read them.
+        """
+        u = best_pair.u
+        self.u = u
+        u_norm2, y_dot_u = self.backend.dots((u, u), (self.restricted_design.y, u))
+        return ScanProducts(self._design.scan_Xtu(u), best_pair.primal.residual_norm2, u_norm2, y_dot_u)
+
+    def _distinct_positions(self, fingerprints: Array, features: Array, coefficients: Array) -> Array:
+        """Return the positions in `features` that remain once duplicates are dropped. `fingerprints` is (k, 2).
+
+        Features i and j are duplicates if Xᵢ/vᵢ = ±Xⱼ/vⱼ for their penalty weights v, with only the plus sign if w ≥ 0
+        is required. The first of them stays, as does any feature that is unpenalised or has a nonzero coefficient.
+        """
+        penalty = self._penalty
         if not penalty.can_drop_duplicates:
             return self.backend.xp.arange(len(features))
-        weights = here(penalty.weights[features])
+        weights = self.backend.asarray(penalty.weights[features])
         fingerprints = fingerprints / np.where(weights > 0, weights, np.inf)[:, None]
         is_first = first_occurrence_mask(fingerprints if penalty.positive else np.abs(fingerprints))
-        return np.flatnonzero(is_first | (here(coefficients[features]) != 0) | (weights == 0))
+        is_nonzero = self.backend.asarray(coefficients[features]) != 0
+        return np.flatnonzero(is_first | is_nonzero | (weights == 0))
 
-    def _framed(self, rows: Any, norms: Array, target: Array, centre: Array = None) -> RestrictedDesign:
-        return RestrictedDesign(
-            self.backend, rows, norms, self._design.product_rounding(self.features, norms), target, centre
-        )
+    def _make_restricted_design(
+        self, Xt: Any, norms: Array, y: Array, intercept_direction: Array | None = None
+    ) -> RestrictedDesign:
+        """Return the restricted design of `features`, whose columns are the rows of `Xt` and have these `norms`."""
+        rounding = self._design.product_rounding(self.features, norms)
+        return RestrictedDesign(self.backend, Xt, norms, rounding, y, intercept_direction)
 
 
 class ColumnStorage(FeatureStorage):
-    """The features as they are, with u a vector of samples."""
+    """The k columns as the rows of a dense or sparse (k, n) matrix. The dual point u has an entry for each sample."""
 
     def __init__(self, design: Design, penalty: Penalty, backend: Backend) -> None:
         super().__init__(design, penalty, backend)
-        xp, samples = backend.xp, design.shape[0]
-        self._target, self._probes = backend.asarray(design.target()), fingerprint_probes(xp, samples)
-        self._fingerprints, self._buffer = xp.empty((0, 2)), xp.empty((0, samples))
+        xp = backend.xp
+        self._y = backend.asarray(design.target())
+        self._probes = fingerprint_probes(xp, design.n_samples)  # of shape (n, 2)
+        self._fingerprints = xp.empty((0, 2))  # of `features`
+        self._buffer = xp.empty((0, design.n_samples))  # dense columns are its first k rows, and the rest is spare
 
     def update_features(self, kept: Array, new: Array, coefficients: Array) -> None:
-        design, earlier = self._design, self.restricted_design if len(kept) else None
-        features, kept = np.concatenate((self.features[kept], new)), self.backend.asarray(kept)
-        if design.is_sparse:  # gathering them all again costs no more than joining two matrices
-            rows = compressed.csr_to_backend(design.columns(features), self.backend)
-            fingerprints = rows @ self._probes
+        """Keep the features at the increasing positions `kept`, add the sorted features `new`, and drop duplicates.
+
+        `coefficients` has an entry for each of the p features. The new restricted design inherits the inner products
+        and the Cholesky factor of the old one as far as they still apply.
+        """
+        earlier = self.restricted_design if len(kept) else None
+        features = np.concatenate((self.features[kept], new))
+        kept = self.backend.asarray(kept)
+        if self._design.is_sparse:
+            kept = self._store_sparse(features, kept, coefficients)
         else:
-            rows = self.backend.asarray(design.columns(new)) if len(new) else self._buffer[:0]
-            fingerprints = np.concatenate((self._fingerprints[kept], rows @ self._probes))
-        distinct = self._distinct(fingerprints, features, coefficients)
-        if len(distinct) < len(features):
-            old, is_old = len(kept), distinct < len(kept)
-            features, fingerprints, kept = (
-                features[design.vector_backend.asarray(distinct)],
-                fingerprints[distinct],
-                kept[distinct[is_old]],
-            )
-            rows = compressed.take_rows(rows, distinct) if design.is_sparse else rows[distinct[~is_old] - old]
-        self.features, self._fingerprints = features, fingerprints
-        self.restricted_design = self._sparse_frame(rows) if design.is_sparse else self._dense_frame(kept, rows)
+            kept = self._store_dense(features, kept, coefficients)
         if earlier is not None:
             self.restricted_design.reuse_from(earlier, kept)
 
-    def _sparse_frame(self, rows: Any) -> RestrictedDesign:
-        design, squares = self._design, compressed.squared_row_norms(rows)
-        centred = squares - self.backend.asarray(design.mean_parts(self.features)) ** 2
-        centre = self.backend.asarray(design.intercept_direction()) if design.centred else None
-        return self._framed(rows, np.sqrt(np.maximum(centred, RANK_CUTOFF * squares)), self._target, centre)
+    def _store_sparse(self, features: Array, kept: Array, coefficients: Array) -> Array:
+        """Set `features` and `restricted_design` to these features without duplicates. Return what remains of `kept`.
 
-    def _dense_frame(self, kept: Array, added: Array) -> RestrictedDesign:
-        count, norms = len(kept) + len(added), np.sqrt(squared_row_norms(added))
+        The first of `features` had the positions `kept` in the old set. All columns are gathered again, since that
+        costs no more than joining two sparse matrices.
+        """
+        design = self._design
+        rows = compressed.csr_to_backend(design.columns(features), self.backend)
+        distinct = self._distinct_positions(rows @ self._probes, features, coefficients)
+        if len(distinct) < len(features):
+            features = features[design.vector_backend.asarray(distinct)]
+            kept = kept[distinct[distinct < len(kept)]]
+            rows = compressed.take_rows(rows, distinct)
+        self.features = features
+
+        # Sparse columns are stored uncentred. The subtraction that gives their centred norms can cancel, so its result
+        # is kept above its own rounding error.
+        uncentred_norms2 = compressed.squared_row_norms(rows)
+        centred_norms2 = uncentred_norms2 - self.backend.asarray(design.mean_components(features)) ** 2
+        norms = np.sqrt(np.maximum(centred_norms2, RANK_CUTOFF * uncentred_norms2))
+        intercept_direction = self.backend.asarray(design.intercept_direction()) if design.centred else None
+        self.restricted_design = self._make_restricted_design(rows, norms, self._y, intercept_direction)
+        return kept
+
+    def _store_dense(self, features: Array, kept: Array, coefficients: Array) -> Array:
+        """Set `features` and `restricted_design` to these features without duplicates. Return what remains of `kept`.
+
+        The first of `features` had the positions `kept` in the old set, so only the others are read from the data.
+        """
+        design = self._design
+        n_old = len(kept)
+        new = features[n_old:]
+        new_rows = self.backend.asarray(design.columns(new)) if len(new) else self._buffer[:0]
+        fingerprints = np.concatenate((self._fingerprints[kept], new_rows @ self._probes))
+        distinct = self._distinct_positions(fingerprints, features, coefficients)
+        if len(distinct) < len(features):
+            is_old = distinct < n_old
+            features = features[design.vector_backend.asarray(distinct)]
+            fingerprints = fingerprints[distinct]
+            kept = kept[distinct[is_old]]
+            new_rows = new_rows[distinct[~is_old] - n_old]
+        self.features = features
+        self._fingerprints = fingerprints
+
+        norms = np.sqrt(squared_row_norms(new_rows))
+        if len(kept):
+            norms = np.concatenate((self.restricted_design.norms[kept], norms))
+        self.restricted_design = self._make_restricted_design(self._update_buffer(kept, new_rows), norms, self._y)
+        return kept
+
+    def _update_buffer(self, kept: Array, new_rows: Array) -> Array:
+        """Move the buffer's rows `kept` to its front, put `new_rows` after them, and return a view of all these."""
         if not len(kept):
-            self._buffer = added
-            return self._framed(added, norms, self._target)
+            self._buffer = new_rows
+            return new_rows
+        n_rows = len(kept) + len(new_rows)
         if len(kept) < self.restricted_design.n_features:
             self._buffer[: len(kept)] = self._buffer[kept]
-        self._buffer = grow_buffer(self._buffer, len(kept), count)
-        self._buffer[len(kept) : count] = added
-        return self._framed(
-            self._buffer[:count], np.concatenate((self.restricted_design.norms[kept], norms)), self._target
-        )
+        self._buffer = grow_buffer(self._buffer, len(kept), n_rows)
+        self._buffer[len(kept) : n_rows] = new_rows
+        return self._buffer[:n_rows]
 
 
 class OperatorStorage(FeatureStorage):
-    """All the features of an operator, whose columns are never formed. Nothing joins or leaves."""
+    """All p features of an operator, whose columns are never formed. No feature joins or leaves."""
 
     def __init__(self, design: Design, penalty: Penalty, backend: Backend) -> None:
+        """Estimate the norms of the columns: ‖Xⱼ‖² is the mean of (Xⱼ'z)² over vectors z of random signs.
+
+        `backend` is ignored, because the operator works on the design's `vector_backend` and cannot be moved.
+        """
         super().__init__(design, penalty, design.vector_backend)
-        self.features, operator = design.vector_backend.xp.arange(design.shape[1]), design.transposed_operator()
-        signs = random_signs(self.backend, design.shape[0]).astype(np.float64)
-        centre = design.intercept_direction() if design.centred else None
-        if centre is not None:
-            signs -= np.outer(signs @ centre, centre)
-        squares: Array = sum(operator.times(probe) ** 2 for probe in signs) / len(signs)
-        self.restricted_design = self._framed(operator, np.sqrt(squares), design.target(), centre)
-        # Few probes can miss one column's norm badly, so none is taken to be far below the mean.
-        self.restricted_design.norms = np.sqrt(np.maximum(squares, 1e-2 * squares.mean()))
-
-
-class GramStorage(FeatureStorage):
-    """The features in a basis of their span, with one more direction for the part of y outside it.
-
-    That part is found from the current residual, not from y, so each round corrects the rounding of the last.
-    """
-
-    def __init__(self, design: Design, penalty: Penalty, backend: Backend) -> None:
-        super().__init__(design, penalty, backend)
-        self._gram, self.has_all_features, self.is_well_conditioned = backend.xp.empty((0, 0)), False, True
-
-    def update_features(self, kept: Array, new: Array, coefficients: Array) -> None:
-        design, xp, here = self._design, self.backend.xp, self.backend.asarray
-        features, kept = np.concatenate((self.features[kept], new)), here(kept)
-        products, of_residual, squared = design.gram(features, len(kept), coefficients[features])
-        count, of_residual = len(features), here(of_residual)
-        gram = extended_gram(submatrix(self._gram, kept, kept), len(kept), here(products))[:count, :count]
-        norms = np.sqrt(np.maximum(gram.diagonal(), 0.0))
-        units = np.where(norms > 0, norms, 1.0)
-        distinct = self._distinct(gram @ (fingerprint_probes(xp, count) / units[:, None]), features, coefficients)
-        self.features, self._gram = (
-            features[design.vector_backend.asarray(distinct)],
-            submatrix(gram, distinct, distinct),
-        )
-        self._units, self._start = units[distinct], here(coefficients[self.features])
-        self._span = span = SpanBasis.of_gram(self._gram / np.outer(self._units, self._units))
-        self._inside = span.coordinates_from_products(of_residual[distinct] / self._units)
-        outside_squared = squared - float(self._inside @ self._inside)
-        self._outside = math.sqrt(outside_squared) if outside_squared > RANK_CUTOFF * squared else 0.0
-
-        rows, target = xp.zeros((len(distinct), span.rank + 1)), xp.full(span.rank + 1, self._outside)
-        rows[:, :-1] = span.coordinates() * self._units[:, None]
-        target[:-1] = self._start @ rows[:, :-1] + self._inside
-        self.restricted_design, self.u = self._framed(rows, norms[distinct], target), None
-        self.restricted_design.gram, self.restricted_design.n_gram_features = self._gram, len(rows)
-        self.is_well_conditioned = (
-            span.rank == int(np.count_nonzero(norms[distinct])) and span.min_pivot > MIN_RELATIVE_PIVOT
-        )
-        self.has_all_features = count == design.shape[1]
-        if self.has_all_features:
-            # Every column's product with the members and the residual, and the residual's with itself.
-            order, self._whole = here(np.argsort(features)), xp.empty((count + 1, len(distinct) + 1))
-            self._whole[:-1, :-1], self._whole[:-1, -1] = submatrix(gram, order, distinct), of_residual[order]
-            self._whole[-1] = self._with_last(of_residual[distinct], squared)
-            self._places = self._with_last(here(self.features), count)
-            self._sizes = self._with_last(
-                design.uncentred_norms(self.features, self.restricted_design.norms), math.sqrt(squared)
-            )
-
-    def _with_last(self, vector: Array, last: float) -> Array:
-        return np.concatenate((vector, self.backend.xp.full(1, last)))
-
-    def scan_products(self, best_pair: BestPrimalDual, tol: float) -> ScanProducts:
-        # The last direction is (y − X·start − the residual's part inside the span)/outside.
-        dual = self.u = best_pair.u
-        share = float(dual[-1]) / self._outside if self._outside else 0.0
-        mix = self._with_last(self._span.combination_weights(dual[:-1] - share * self._inside) / self._units, share)
-        measures = self._measure_without_scan(best_pair, mix, min(GRAM_SHARE * tol, GRAM_ERROR))
-        weights = map(self._design.vector_backend.asarray, (best_pair.primal.coefficients, self._start, mix))
-        return measures or self._design.scan_from_gram(self.features, *weights)
-
-    def _measure_without_scan(self, best_pair: BestPrimalDual, mix: Array, allowed: float) -> ScanProducts | None:
-        """With all features at hand, X'u and the sums follow from the Gram matrix, unless they cancel too far."""
-        if not self.has_all_features or len(self._penalty.unpenalised):
-            return None
-        (alpha, _, penalty), change = (
-            best_pair.objective,
-            self._with_last(self._start - best_pair.primal.coefficients, 1.0),
-        )
-        products = self._whole @ mix
-        of_members = products[self._places]
-        # The last two are the sizes of the terms that make up the residual and u.
-        residual_norm2, squared, y_dot_u, of_residual, of_dual = self.backend.dots(
-            (change, (self._whole @ change)[self._places]),
-            (mix, of_members),
-            (self._with_last(self._start, 1.0), of_members),
-            (np.abs(change), self._sizes),
-            (np.abs(mix), self._sizes),
-        )
-        if not min(residual_norm2, squared, y_dot_u) > 0:
-            return None
-        steepest = float(penalty.divide_by_weights(penalty.group_norms(self._sizes[:-1])).max())
-        shares = of_residual * of_residual / residual_norm2 + of_dual * (of_dual / squared + steepest / alpha)
-        error = GRAM_ROUNDING * shares
-        if not error < allowed:
-            return None
-        return ScanProducts(
-            self._design.vector_backend.asarray(products[:-1]), residual_norm2, squared, y_dot_u * (1 - error)
-        )
+        self.features = design.vector_backend.xp.arange(design.n_features)
+        Xt = design.transposed_operator()
+        probes = random_signs(self.backend, design.n_samples).astype(np.float64)  # a few rows z
+        intercept_direction = None
+        if design.centred:
+            # `Xt` is not centred, and centring z has the same effect on Xⱼ'z.
+            intercept_direction = design.intercept_direction()
+            probes -= np.outer(probes @ intercept_direction, intercept_direction)
+        norms2 = self.backend.xp.zeros(design.n_features)
+        for probe in probes:
+            norms2 += Xt.times(probe) ** 2
+        norms2 /= len(probes)
+        self.restricted_design = self._make_restricted_design(Xt, np.sqrt(norms2), design.target(), intercept_direction)
+        # Only the norms are raised, and not the rounding errors that came from them, which would loosen the bound.
+        self.restricted_design.norms = np.sqrt(np.maximum(norms2, MIN_NORM2_FRACTION * norms2.mean()))
