@@ -1,35 +1,55 @@
-"""Newton's method within a bracket.
+"""Newton's method for a scalar equation f(x) = 0, safeguarded by bisection.
 
-`ops.root(function, start, low, high, constants)` returns the x in [low, high] at which the value of
-`function(ops, x, constants)` turns from negative to positive, or the nearer end. The function returns its slope too.
-Each back end repeats `bracketed_newton_step` while low < high, so an empty bracket costs nothing.
+The formulas of the nonsymmetric cones call `ops.root(function, start, low, high, constants)`. It returns the x in
+[low, high] at which f turns from negative to positive, or the nearer end if it does not. Each back end implements it
+as the same loop, so an empty bracket costs nothing:
+
+    state = (start, low, high, NO_STEP, NO_STEP)
+    at most MAX_STEPS times, while the state has low < high:
+        value, slope = function(ops, x, constants)
+        state = bracketed_newton_step(ops, value, slope, state)
+
+The step is traced into Numba and CUDA kernels, so it chooses by `ops.where` and never by `if`.
 """
 
 from __future__ import annotations
 
-from typing import Any
+from .protocols import Number, ScalarOps
 
-from .vectors import Number
-
-# Convergence is quadratic, so after a step of this relative length only rounding is left.
-LAST_STEP = 1e-9
-# Doubling across the widest bracket and then halving down to rounding takes fewer. The usual number is five.
+# Doubling x across the widest bracket and then bisecting down to rounding takes fewer steps. The usual number is five.
 MAX_STEPS = 100
-# The first steps have no earlier ones to be shorter than.
+# The initial value of the two previous step lengths, which lets the first two Newton steps have any length.
 NO_STEP = 1e300
+# The next three are relative to 1 + |x|.
+# Convergence is quadratic, so after a Newton step this short only rounding error is left.
+CONVERGED_STEP = 1e-9
+# A bracket this narrow is about two units in the last place wide, and cannot be bisected further.
+CONVERGED_BRACKET = 4e-16
+# A bracket may be as wide as 1e70 around a moderate root. This limit makes |x| grow geometrically, where bisection
+# would jump to the middle and need hundreds of steps to come back.
+LONGEST_STEP = 3.0
 
 
-def bracketed_newton_step(ops: Any, value: Number, slope: Number, state: tuple) -> tuple:
-    """Return the next state: x, its bracket, and the lengths of the last two steps."""
-    x, low, high, last, before = state
-    low, high = ops.where(value < 0.0, x, low), ops.where(value < 0.0, high, x)
-    size = 1.0 + ops.abs(x)
-    newton = ops.minimum(ops.maximum(x - value / slope, low), high)
-    length = ops.abs(newton - x)
-    is_sound = (slope > 0.0) & (length <= 0.5 * before)
-    # A bracket may be huge, so no step does much more than double x.
-    trial = ops.where(is_sound, newton, 0.5 * (low + high))
-    trial = ops.minimum(ops.maximum(trial, x - 3.0 * size), x + 3.0 * size)
-    is_last = (slope > 0.0) & (length <= LAST_STEP * size)
-    trial = ops.where(is_last, newton, trial)
-    return trial, low, ops.where(is_last | (high - low <= 4e-16 * size), low, high), ops.abs(trial - x), last
+def bracketed_newton_step(ops: ScalarOps, value: Number, slope: Number, state: tuple) -> tuple:
+    """Return the next state, given `value` = f(x) and `slope` = f'(x).
+
+    A state is (x, low, high, the length of the last step, the length of the one before). The sign of f(x) moves one
+    end of the bracket to x. The Newton point x − f(x)/f'(x), clipped to the bracket, is accepted if f'(x) > 0 and the
+    step is at most half as long as the one before the last. Otherwise the bracket is bisected. On convergence the new
+    state has high = low, which ends the caller's loop.
+    """
+    x, low, high, last_length, earlier_length = state
+    low = ops.where(value < 0.0, x, low)
+    high = ops.where(value < 0.0, high, x)
+    scale = 1.0 + ops.abs(x)
+
+    newton_point = ops.minimum(ops.maximum(x - value / slope, low), high)
+    newton_length = ops.abs(newton_point - x)
+    is_accepted = (slope > 0.0) & (newton_length <= 0.5 * earlier_length)
+    next_x = ops.where(is_accepted, newton_point, 0.5 * (low + high))
+    next_x = ops.minimum(ops.maximum(next_x, x - LONGEST_STEP * scale), x + LONGEST_STEP * scale)
+
+    has_converged = (slope > 0.0) & (newton_length <= CONVERGED_STEP * scale)
+    next_x = ops.where(has_converged, newton_point, next_x)
+    is_finished = has_converged | (high - low <= CONVERGED_BRACKET * scale)
+    return next_x, low, ops.where(is_finished, low, high), ops.abs(next_x - x), last_length
