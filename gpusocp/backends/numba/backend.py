@@ -1,19 +1,21 @@
-"""The Numba back end: the NumPy one with its hot kernels fused and threaded. Dense algebra stays with BLAS."""
+"""The Numba back end: the NumPy one, with its most expensive kernels fused and threaded.
+
+Dense products and factorisations are inherited, and so stay with BLAS and LAPACK. `Backend` in `protocol.py` specifies
+each method. A is the constraint matrix, and V the generalised Jacobian of the projection onto the cones.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
-import numpy as np
 import scipy.sparse as sp
 
-from ..aliases import Array, Product, WeightedSum
+from ..aliases import HostArray, Product, WeightedSum
 from ..numpy.backend import NumpyBackend
+from ..placement import SparseArray
 from ..protocol import ConeKernels, KrylovKernels, MatrixKernels
 from ..spectral import InteriorKernels, SpectralMatrix
-from ..unfused import unfused_sum
 from .cones import NumbaCones
 from .interior import NumbaInterior
 from .krylov import NumbaKrylov
@@ -24,35 +26,42 @@ from .vectors import MIN_FUSED_ENTRIES, add_range, weighted_sum
 
 
 class NumbaBackend(NumpyBackend):
+    """The `Backend` named "numba". Its arrays are NumPy's."""
+
     name = "numba"
     map_nonsymmetric = staticmethod(map_nonsymmetric)
 
-    def cones(self, free: int, nonneg: int, sizes: np.ndarray) -> ConeKernels:
+    def cones(self, free: int, nonneg: int, sizes: HostArray) -> ConeKernels:
         return NumbaCones(self, free, nonneg, sizes)
 
     def interior_kernels(self, cones: ConeKernels) -> InteriorKernels:
         assert isinstance(cones, NumbaCones)
         return NumbaInterior(cones)
 
-    def matrix(self, matrix: Any) -> MatrixKernels:
+    def matrix(self, matrix: HostArray | SparseArray) -> MatrixKernels:
         return NumbaSparse(matrix) if sp.issparse(matrix) else super().matrix(matrix)
 
-    def normal_product(self, matrix: Any, cones: ConeKernels, jacobian: SpectralMatrix) -> Product:
+    def normal_product(self, matrix: MatrixKernels, cones: ConeKernels, jacobian: SpectralMatrix) -> Product:
+        """Return x ↦ A'VAx for A = `matrix`."""
         if isinstance(matrix, NumbaSparse):
             return matrix.normal_product(cones, jacobian)
         return super().normal_product(matrix, cones, jacobian)
 
-    def normal_diagonal(self, matrix: Any, cones: ConeKernels) -> Callable[[SpectralMatrix], Array]:
+    def normal_diagonal(self, matrix: MatrixKernels, cones: ConeKernels) -> Callable[[SpectralMatrix], HostArray]:
+        """Return V ↦ the diagonal of A'VA for the sparse A = `matrix`."""
+        assert isinstance(matrix, NumbaSparse)
         return partial(matrix.normal_diagonal, cones)
 
-    def axpy(self, scale: float, x: Array, out: Array) -> None:
+    def axpy(self, scale: float, x: HostArray, out: HostArray) -> None:
+        """Add scale·x to `out`. A short vector skips the cost of choosing ranges for threads."""
         if len(out) < MIN_FUSED_ENTRIES:
             add_range(0, len(out), float(scale), x, out)
         else:
             run_ranges(add_range, even_ranges(len(out)), float(scale), x, out)
 
-    def linear_combinations(self, *sums: WeightedSum) -> list[Array]:
-        return [unfused_sum(terms) if len(terms[0][1]) < MIN_FUSED_ENTRIES else weighted_sum(terms) for terms in sums]
+    def linear_combinations(self, *sums: WeightedSum) -> list[HostArray]:
+        """Return each Σ weight·vector as a new vector."""
+        return [weighted_sum(terms) for terms in sums]
 
     def krylov(self, size: int) -> KrylovKernels:
         return NumbaKrylov(size)

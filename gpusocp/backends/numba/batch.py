@@ -1,258 +1,214 @@
-"""The kernels for a batch in Numba. Those on vectors run along the problems; each matrix is finished while in cache."""
+"""The kernels for a batch of small problems in Numba. They override the array code of `numpy/batch.py`.
+
+The problems lie along the last axis of every array. So a vector has the shape (size, n_problems), and the innermost
+loops run over the problems, where they vectorise. A *stack* of matrices has the shape (rows, columns, n_problems), or a
+last axis of length 1 if all problems share one matrix. `index` makes an index unsigned, which vectorisation needs.
+
+The first n_linear = starts[0] entries of a vector are linear, and second-order cone c has the entries
+starts[c] ≤ i < starts[c + 1]. On it, v = (v₀, vₜ) has the head v₀ and the tail vₜ. A *block* is one linear entry or one
+cone, so cone c is block n_linear + c.
+
+A `SpectralMatrix` M is block diagonal. On a linear entry it is `eig_mid`. On a cone it has the eigenvalues `eig_plus`
+and `eig_minus` along (1, ±t/‖t‖), and `eig_mid` on the rest, where t is the cone's tail of `tail_vector` and
+`inverse_tail_norm` is 1/‖t‖. `tail_vector` has the shape of a vector, and the other four (n_blocks, n_problems).
+"""
 
 from __future__ import annotations
 
-import math
-from typing import Any
-
 import numpy as np
 
-from ..aliases import Array, Solve, WeightedSum
+from ..aliases import HostArray, Solve, WeightedSum
+from ..nonsymmetric.cones import MixedCones
 from ..numpy.batch import BatchCones, NumpyBatch
+from ..protocol import ConeKernels
 from ..spectral import SpectralMatrix
-from .cones import spectral_factors
+from .batch_factor import factor_systems, solve_systems
+from .one_cone import spectral_factors
 from .threads import even_ranges, inline_kernel, kernel, run_ranges
-from .vectors import add_range, dot_range, index, scale_range
+from .vectors import index
 
-# A chunk lies in cache, so a product streams it this much faster than those for which the threads were tuned.
-CACHED_SPEED = 4
+# A batch is solved in chunks that fit in cache. So a product reads its entries this many times faster than from memory,
+# for which `even_ranges` chooses the number of threads.
+CACHE_SPEEDUP = 4
 
 
 @inline_kernel
-def _add_products(first: int, last: int, u: Array, v: Array, out: Array) -> None:
+def _add_dots(first: int, last: int, u: HostArray, v: HostArray, out: HostArray) -> None:
+    """Add Σ u[i, k]·v[i, k] over first ≤ i < last to out[k], for each problem k."""
     for i in range(index(first), index(last)):
         for k in range(index(len(out))):
             out[k] += u[i, k] * v[i, k]
 
 
 @kernel
-def _tail_dots(starts: Array, u: Array, v: Array, out: Array) -> None:
+def _dots(u: HostArray, v: HostArray) -> HostArray:
+    """Return u'v for each problem."""
+    totals = np.zeros(u.shape[1])
+    _add_dots(0, len(u), u, v, totals)
+    return totals
+
+
+@kernel
+def _tail_dots(starts: HostArray, u: HostArray, v: HostArray, out: HostArray) -> None:
+    """Add each cone's uₜ'vₜ to its block of `out`, which has the shape (n_blocks, n_problems)."""
     for cone in range(len(starts) - 1):
-        _add_products(starts[cone] + 1, starts[cone + 1], u, v, out[starts[0] + cone])
+        _add_dots(starts[cone] + 1, starts[cone + 1], u, v, out[starts[0] + cone])
 
 
 @kernel
 def _apply(
-    starts: Array,
-    eig_mid: Array,
-    eig_plus: Array,
-    eig_minus: Array,
-    tail_vector: Array,
-    inverse_tail_norm: Array,
-    v: Array,
-    out: Array,
+    starts: HostArray,
+    eig_mid: HostArray,
+    eig_plus: HostArray,
+    eig_minus: HostArray,
+    tail_vector: HostArray,
+    inverse_tail_norm: HostArray,
+    v: HostArray,
+    out: HostArray,
 ) -> None:
-    linear, count = starts[0], index(v.shape[1])
-    for i in range(index(linear)):
-        for k in range(count):
+    """Write M·v to `out` for each problem, where M is the `SpectralMatrix` with these five fields.
+
+    On a cone, `spectral_factors` maps v₀ and t'vₜ to the h and c with M·v = (h, eig_mid·vₜ + c·t).
+    """
+    n_linear = starts[0]
+    n_problems = index(v.shape[1])
+    for i in range(index(n_linear)):
+        for k in range(n_problems):
             out[i, k] = eig_mid[i, k] * v[i, k]
     for cone in range(len(starts) - 1):
-        block, head, on_axis = index(linear + cone), index(starts[cone]), np.zeros(v.shape[1])
-        _add_products(starts[cone] + 1, starts[cone + 1], tail_vector, v, on_axis)
-        for k in range(count):
-            out[head, k], on_axis[k] = spectral_factors(
+        block = index(n_linear + cone)
+        head = index(starts[cone])
+        coefficients = np.zeros(v.shape[1])  # holds first t'vₜ and then c, for each problem
+        _add_dots(starts[cone] + 1, starts[cone + 1], tail_vector, v, coefficients)
+        for k in range(n_problems):
+            out[head, k], coefficients[k] = spectral_factors(
                 v[head, k],
-                on_axis[k],
+                coefficients[k],
                 eig_mid[block, k],
                 eig_plus[block, k],
                 eig_minus[block, k],
                 inverse_tail_norm[block, k],
             )
         for i in range(index(starts[cone] + 1), index(starts[cone + 1])):
-            for k in range(count):
-                out[i, k] = eig_mid[block, k] * v[i, k] + on_axis[k] * tail_vector[i, k]
+            for k in range(n_problems):
+                out[i, k] = eig_mid[block, k] * v[i, k] + coefficients[k] * tail_vector[i, k]
 
 
 @kernel
-def _product(first: int, last: int, stack: Array, pattern: Array, v: Array, transposed: bool, out: Array) -> None:
+def _product(
+    first: int, last: int, stack: HostArray, pattern: HostArray, v: HostArray, transposed: bool, out: HostArray
+) -> None:
+    """Add stack[:, :, k], or its transpose, times v[:, k] to out[:, k], for the problems first ≤ k < last.
+
+    `pattern`, of shape (rows, columns), is false where all problems have a 0. Those entries are skipped.
+    """
     for i in range(index(stack.shape[0])):
         for j in range(index(stack.shape[1])):
             if pattern[i, j]:
-                source, target = (i, j) if transposed else (j, i)
+                source = i if transposed else j
+                target = j if transposed else i
                 for k in range(index(first), index(last)):
                     out[target, k] += stack[i, j, k] * v[source, k]
 
 
 @kernel
-def _dots(u: Array, v: Array) -> Array:
-    totals = np.zeros(u.shape[1])
-    _add_products(0, len(u), u, v, totals)
-    return totals
-
-
-@kernel
-def _add_terms(a: Array, u: Array, b: Array, v: Array, out: Array, keep: bool) -> None:
+def _add_two_terms(a: HostArray, u: HostArray, b: HostArray, v: HostArray, out: HostArray, accumulate: bool) -> None:
+    """Write a·u + b·v to `out`, or with `accumulate` add it. The weights a and b have the shape (n_problems,)."""
     for i in range(index(len(out))):
         for k in range(index(len(a))):
-            out[i, k] = (out[i, k] if keep else 0.0) + a[k] * u[i, k] + b[k] * v[i, k]
+            out[i, k] = (out[i, k] if accumulate else 0.0) + a[k] * u[i, k] + b[k] * v[i, k]
 
 
-@inline_kernel
-def _gather(stack: Array, k: int, out: Array, keep: bool) -> None:
-    problem = index(min(k, stack.shape[2] - 1))
-    for i in range(index(stack.shape[0])):
-        for j in range(index(stack.shape[1])):
-            out[i, j] = (out[i, j] if keep else 0.0) + stack[i, j, problem]
+def _weighted_sum(terms: WeightedSum) -> HostArray:
+    """Return Σ weight·vector over the pairs in `terms`. A weight is one number, or one for each problem.
+
+    Terms are added two at a time. An odd last term is paired with its own vector and a weight of 0.
+    """
+    out = np.empty(terms[0][1].shape)
+    weights = np.zeros((len(terms) + 1, out.shape[1]))
+    for term, (weight, _) in enumerate(terms):
+        weights[term] = weight
+    for term in range(0, len(terms), 2):
+        u = terms[term][1]
+        v = terms[min(term + 1, len(terms) - 1)][1]
+        accumulate = term > 0
+        _add_two_terms(weights[term], u, weights[term + 1], v, out, accumulate)
+    return out
 
 
-@kernel
-def _root_rows(
-    k: int, free: int, starts: Array, jacobian: SpectralMatrix, A: Array, rows: Array, diagonal: Array
-) -> int:
-    """Write the rows of V^½·A, and return their number. A bound on one variable goes to `diagonal` instead."""
-    linear, order, count = starts[0], A.shape[1], 0
-    for i in range(free, linear):
-        entries = place = 0
-        for j in range(index(order)):
-            entries += A[i, j] != 0.0
-            place += (A[i, j] != 0.0) * np.int64(j)
-        if entries == 1:
-            diagonal[place] += jacobian.eig_mid[i, k] * A[i, place] ** 2
-        else:
-            scale_range(0, order, math.sqrt(jacobian.eig_mid[i, k]), A[i], rows[count])
-            count += 1
-    for cone in range(len(starts) - 1):
-        block, head, on_axis = linear + cone, starts[cone], np.zeros(order)
-        eig_mid, inverse_tail_norm = math.sqrt(jacobian.eig_mid[block, k]), jacobian.inverse_tail_norm[block, k]
-        eig_plus, eig_minus = math.sqrt(jacobian.eig_plus[block, k]), math.sqrt(jacobian.eig_minus[block, k])
-        for i in range(head + 1, starts[cone + 1]):
-            add_range(0, order, jacobian.tail_vector[i, k], A[i], on_axis)
-        for j in range(index(order)):
-            rows[count, j], on_axis[j] = spectral_factors(
-                A[head, j], on_axis[j], eig_mid, eig_plus, eig_minus, inverse_tail_norm
-            )
-        for i in range(head + 1, starts[cone + 1]):
-            scale_range(0, order, eig_mid, A[i], rows[count + i - head])
-            add_range(0, order, jacobian.tail_vector[i, k], on_axis, rows[count + i - head])
-        count += starts[cone + 1] - head
-    return count
-
-
-@kernel
-def _lu(matrix: Array, pivots: Array) -> None:
-    size = index(len(matrix))
-    for j in range(size):
-        pivot, after = j, j + index(1)
-        for i in range(after, size):
-            if abs(matrix[i, j]) > abs(matrix[pivot, j]):
-                pivot = i
-        pivots[j] = pivot
-        if pivot != j:
-            for column in range(size):
-                matrix[j, column], matrix[pivot, column] = matrix[pivot, column], matrix[j, column]
-        inverse = 1.0 / matrix[j, j]
-        for i in range(after, size):
-            matrix[i, j] = factor = matrix[i, j] * inverse
-            for column in range(after, size):
-                matrix[i, column] -= factor * matrix[j, column]
-
-
-@kernel
-def _factor(
-    first: int,
-    last: int,
-    free: int,
-    starts: Array,
-    jacobian: SpectralMatrix,
-    A: Array,
-    P: Array,
-    shifts: Array,
-    matrices: Array,
-    pivots: Array,
-) -> None:
-    """A missing P has no rows."""
-    order = A.shape[1]
-    own, rows, gram, diagonal = np.empty(A.shape[:2]), np.empty(A.shape[:2]), np.empty((order, order)), np.empty(order)
-    for k in range(first, last):
-        matrix = matrices[k]
-        _gather(A, k, own, False)
-        diagonal[:] = shifts[k]
-        count = _root_rows(k, free, starts, jacobian, own, rows, diagonal)
-        if count:
-            np.dot(rows[:count].T, rows[:count], gram)
-        else:
-            gram[:] = 0.0
-        _gather(P, k, gram, True)
-        for i in range(order):
-            scale_range(0, order, 1.0, gram[i], matrix[i])
-            matrix[i, i] += diagonal[i]
-        for i in range(free):
-            for j in range(order):
-                matrix[order + i, j] = matrix[j, order + i] = own[i, j]
-            matrix[order + i, order:] = 0.0
-            matrix[order + i, order + i] = -1.0 / jacobian.eig_mid[i, k]
-        _lu(matrix, pivots[k])
-
-
-@kernel
-def _solve(first: int, last: int, factors: Array, pivots: Array, rhs: Array, out: Array) -> None:
-    size = len(rhs)
-    x = np.empty(size)
-    for k in range(index(first), index(last)):
-        for i in range(index(size)):
-            x[i] = rhs[i, k]
-        for i in range(index(size)):
-            x[i], x[pivots[k, i]] = x[pivots[k, i]], x[i]
-        for i in range(index(size)):
-            x[i] -= dot_range(0, i, factors[k, i], x)
-        for row in range(size - 1, -1, -1):
-            j = index(row)
-            out[j, k] = x[j] = (x[j] - dot_range(row + 1, size, factors[k, j], x)) / factors[k, j, j]
+def _nonsymmetric_gram(A: HostArray, cones: MixedCones, V: SpectralMatrix) -> HostArray:
+    """Return the stack of the terms of A'VA from the exponential and power cones, which have the last rows of A."""
+    # `apply_stacked` has the problems along the first axis. The result is symmetric, so `.T` moves them back.
+    rows = cones.apply_stacked(V.map(np.sqrt), A.transpose(2, 0, 1))[:, cones.symmetric.size :]
+    return np.ascontiguousarray((rows.transpose(0, 2, 1) @ rows).T)
 
 
 class NumbaBatchCones(BatchCones):
-    def tail_dots(self, u: Array, v: Array) -> Array:
+    """The `ConeKernels` of a batch, with the two operations that the interior phase uses most compiled."""
+
+    def tail_dots(self, u: HostArray, v: HostArray) -> HostArray:
+        """Return uₜ'vₜ for each block and problem, which is 0 on linear entries."""
         dots = np.zeros((self.n_blocks, u.shape[1]))
         _tail_dots(self.starts, u, v, dots)
         return dots
 
-    def apply(self, matrix: SpectralMatrix, v: Array, out: Array) -> None:
+    def apply(self, matrix: SpectralMatrix, v: HostArray, out: HostArray) -> None:
+        """Write matrix·v to `out`, for each problem."""
         _apply(self.starts, *matrix.arrays, v, out)
 
 
 class NumbaBatch(NumpyBatch):
-    def cones(self, free: int, nonneg: int, sizes: np.ndarray) -> BatchCones:
+    """Takes the place of the Numba back end when each vector has a column for each problem."""
+
+    def cones(self, free: int, nonneg: int, sizes: HostArray) -> BatchCones:
         return NumbaBatchCones(self._backend, free, nonneg, sizes)
 
-    def linear_combinations(self, *sums: WeightedSum) -> list[Array]:
-        return [self._sum(terms) for terms in sums]
+    def linear_combinations(self, *sums: WeightedSum) -> list[HostArray]:
+        """Return each Σ weight·vector as a new array."""
+        return [_weighted_sum(terms) for terms in sums]
 
-    def _sum(self, terms: WeightedSum) -> Array:
-        """Terms are added two at a time, with a weight of 0 to make up the last pair."""
-        out = np.empty(terms[0][1].shape)
-        weights = np.zeros((len(terms) + 1, out.shape[1]))
-        for row, (weight, _) in enumerate(terms):
-            weights[row] = weight
-        for row in range(0, len(terms), 2):
-            u, v = terms[row][1], terms[min(row + 1, len(terms) - 1)][1]
-            _add_terms(weights[row], u, weights[row + 1], v, out, row > 0)
-        return out
-
-    def dots(self, *pairs: tuple[Array, Array]) -> list[np.ndarray]:
+    def dots(self, *pairs: tuple[HostArray, HostArray]) -> list[HostArray]:
+        """Return the inner products of each pair, with an entry for each problem."""
         return [_dots(u, v) for u, v in pairs]
 
-    def product(self, stack: Array, pattern: Array, v: Array, transposed: bool) -> Array:
-        if stack.shape[2] == 1:
+    def product(self, stack: HostArray, pattern: HostArray, v: HostArray, transposed: bool) -> HostArray:
+        """Return each problem's matrix, or its transpose, times its vector. All are 0 where `pattern` is false."""
+        if stack.shape[2] == 1:  # a shared matrix needs only one BLAS product
             return super().product(stack, pattern, v, transposed)
-        out = np.zeros((stack.shape[1 if transposed else 0], v.shape[1]))
-        run_ranges(_product, even_ranges(v.shape[1], stack.size // CACHED_SPEED), stack, pattern, v, transposed, out)
+        n_problems = v.shape[1]
+        out = np.zeros((stack.shape[1 if transposed else 0], n_problems))
+        run_ranges(_product, even_ranges(n_problems, stack.size // CACHE_SPEEDUP), stack, pattern, v, transposed, out)
         return out
 
-    def factor(self, A: Array, P: Array | None, cones: Any, jacobian: SpectralMatrix, shift: Any) -> Solve:
-        if jacobian.nonsymmetric_eigenvectors is not None:
-            # The kernel knows only symmetric cones, so the rows of the exponential and power cones join P.
-            end = cones.symmetric.size
-            rows = cones.apply_stacked(jacobian.map(np.sqrt), A.transpose(2, 0, 1))[:, end:]
-            P = np.ascontiguousarray((rows.transpose(0, 2, 1) @ rows).T) + (0.0 if P is None else P)
-            A, cones, jacobian = A[:end], cones.symmetric, cones.symmetric_part(jacobian)
-        count, size = jacobian.eig_mid.shape[1], A.shape[1] + cones.free
-        factors, pivots = np.empty((count, size, size)), np.empty((count, size), np.uint64)
-        data = jacobian, A, A[:0] if P is None else P, shift + np.zeros(count)
-        run_ranges(_factor, even_ranges(count, size * factors.size), cones.free, cones.starts, *data, factors, pivots)
+    def factor(
+        self, A: HostArray, P: HostArray | None, cones: ConeKernels, jacobian: SpectralMatrix, shift: HostArray | float
+    ) -> Solve:
+        """Factor [[P + shift·I + G'V_G·G, E'], [E, −V_E⁻¹]] for each problem, and return the function that solves them.
 
-        def solve(rhs: Array) -> Array:
+        A and P are stacks, and `shift` is one number or one for each problem. E is the first `cones.free` rows of A,
+        which are equations, and G is the rest. V_E and V_G are their parts of V = `jacobian`. A right-hand side has the
+        shape (A.shape[1] + cones.free, n_problems).
+        """
+        if isinstance(cones, MixedCones):
+            # The kernel knows only symmetric cones, so the terms of the others are added to P.
+            P = _nonsymmetric_gram(A, cones, jacobian) + (0.0 if P is None else P)
+            A = A[: cones.symmetric.size]
+            jacobian = cones.symmetric_part(jacobian)
+            cones = cones.symmetric
+        if P is None:
+            P = A[:0]  # a stack without rows stands for 0, and needs no second compilation
+        n_problems = jacobian.eig_mid.shape[1]
+        order = A.shape[1] + cones.free
+        factors = np.empty((n_problems, order, order))
+        pivots = np.empty((n_problems, order), np.uint64)
+        shifts = shift + np.zeros(n_problems)
+        # The work is about order³ for each problem here, and order² in a solve.
+        ranges = even_ranges(n_problems, order * factors.size)
+        run_ranges(factor_systems, ranges, cones.free, cones.starts, jacobian, A, P, shifts, factors, pivots)
+
+        def solve(rhs: HostArray) -> HostArray:
             out = np.empty(rhs.shape)
-            run_ranges(_solve, even_ranges(count, factors.size), factors, pivots, rhs, out)
+            run_ranges(solve_systems, even_ranges(n_problems, factors.size), factors, pivots, rhs, out)
             return out
 
         return solve

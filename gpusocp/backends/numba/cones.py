@@ -1,60 +1,45 @@
-"""Cone kernels in Numba. Each takes a range of blocks, and reads a cone from memory once."""
+"""The cone kernels in Numba: the projection Π, its generalised Jacobian V, and products with matrices of V's form.
+
+A vector has `free` unconstrained entries, nonnegative ones up to n_linear = starts[0], and then second-order cones.
+Cone c has the entries starts[c] ≤ i < starts[c + 1]. On it, v = (v₀, vₜ) has the head v₀ and the tail vₜ. A *block* is
+one linear entry or one cone, so cone c is block n_linear + c. A kernel with the arguments `first` and `last` works on
+the blocks first ≤ b < last, and reads each cone from memory once. `index` makes an index unsigned, for speed.
+
+A `SpectralMatrix` M is block diagonal. On a linear entry it is `eig_mid`. On a cone it has the eigenvalues `eig_plus`
+and `eig_minus` along (1, ±t/‖t‖), and `eig_mid` on the rest, where t is the cone's tail of `tail_vector` and
+`inverse_tail_norm` is 1/‖t‖. `tail_vector` has the shape (size,) of a vector, and the other four (n_blocks,).
+
+Two formulas of `one_cone.py` do the algebra:
+
+- `projection_factors(w₀, ‖wₜ‖²)` returns (p₀, f, 1/‖wₜ‖, whether w₀ > ‖wₜ‖), where Π(w) = (p₀, f·wₜ).
+- `spectral_factors(v₀, t'vₜ, eig_mid, eig_plus, eig_minus, 1/‖t‖)` returns (h, c), where M·v = (h, eig_mid·vₜ + c·t).
+"""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
-from ..aliases import Array
+from ..aliases import HostArray
 from ..numpy.cones import NumpyCones
 from ..placement import read_only
 from ..protocol import Backend
 from ..spectral import SpectralMatrix
-from .threads import Range, even_ranges, inline_kernel, kernel, part_count, run_ranges
+from .line_search import TABLE_ROWS, derivative_on_blocks, tabulate_cone, tabulate_cones
+from .one_cone import UNROLLED_SIZE, positive_part, projection_factors, spectral_factors, tail_dot
+from .threads import Range, even_ranges, kernel, part_count, run_ranges
 from .vectors import add_range, combine_range, dot_range, index, scale_range
 
+# Empty arrays tell `_project` that no Jacobian is wanted. None would make Numba compile it a second time.
 _NO_JACOBIAN = SpectralMatrix(*np.empty((5, 0)))
-# Entering a vectorised loop costs more than the whole of the commonest cone, so that size has straight-line code.
-_UNROLLED = 3
-# Cones are projected in batches, so that their square roots and case distinctions vectorise. A batch stays in the
-# first-level cache between its two readings.
-_BATCH_CONES, _BATCH_ENTRIES = 128, 1024
-
-
-@inline_kernel
-def _clip(value: float) -> float:
-    return 0.0 if value <= 0.0 else value  # in this order, NaN passes
-
-
-@inline_kernel
-def _projection_factors(head: float, squared_norm: float) -> tuple[float, float, float, bool]:
-    """Return the projection's head, the factor on its tail, 1/‖tail‖, and whether the point is inside the cone."""
-    norm = math.sqrt(squared_norm)
-    inverse_tail_norm = 1.0 / norm if norm > 0.0 else 0.0
-    half_sum = 0.5 * _clip(head + norm)
-    inside = head > norm
-    return (head if inside else half_sum), (1.0 if inside else half_sum * inverse_tail_norm), inverse_tail_norm, inside
-
-
-@inline_kernel
-def spectral_factors(
-    head: float, tail_dot: float, eig_mid: float, eig_plus: float, eig_minus: float, inverse_tail_norm: float
-) -> tuple[float, float]:
-    """Return the head of V·v, and the factor on the axis in its tail, which also holds bulk·v."""
-    along = tail_dot * inverse_tail_norm
-    first, second = 0.5 * eig_plus * (head + along), 0.5 * eig_minus * (head - along)
-    return first + second, (first - second - eig_mid * along) * inverse_tail_norm
-
-
-@inline_kernel
-def _tail_dot(start: int, end: int, u: Array, v: Array) -> float:
-    if end - start == _UNROLLED:
-        second, third = index(start + 1), index(start + 2)
-        return u[second] * v[second] + u[third] * v[third]
-    return dot_range(start + 1, end, u, v)
+# Cones are projected in groups, so that their square roots and case distinctions vectorise. With these limits a group
+# stays in the first-level cache between the two times that it is read.
+_GROUP_CONES = 128
+_GROUP_ENTRIES = 1024
 
 
 @kernel
@@ -62,51 +47,67 @@ def _project(
     first: int,
     last: int,
     free: int,
-    starts: Array,
-    w: Array,
-    out: Array,
+    starts: HostArray,
+    w: HostArray,
+    out: HostArray,
     scale: float,
-    eig_mid: Array,
-    eig_plus: Array,
-    eig_minus: Array,
-    inverse_tail_norm: Array,
+    eig_mid: HostArray,
+    eig_plus: HostArray,
+    eig_minus: HostArray,
+    inverse_tail_norm: HostArray,
 ) -> None:
-    linear, with_jacobian = starts[0], len(eig_mid) > 0
-    for i in range(index(first), index(min(last, linear))):
-        unconstrained = i < index(free)
-        out[i] = w[i] if unconstrained else _clip(w[i])
+    """Write Π(w) to `out`, and scale·V to the last four arrays unless they are empty. V's `tail_vector` is w.
+
+    V is 1 on a free or positive linear entry, and 0 on the others. On a cone its (eig_mid, eig_plus, eig_minus) are
+    (1, 1, 1) if w₀ > ‖wₜ‖, (0, 0, 0) if w₀ ≤ −‖wₜ‖, and otherwise (f, 1, 0) with f = (1 + w₀/‖wₜ‖)/2 (Liang, Sun and
+    Toh, Proposition 2.3). In all three cases eig_mid is the factor by which Π multiplies the tail.
+    """
+    n_linear = starts[0]
+    with_jacobian = len(eig_mid) > 0
+    for i in range(index(first), index(min(last, n_linear))):
+        is_free = i < index(free)
+        out[i] = w[i] if is_free else positive_part(w[i])
         if with_jacobian:
-            eig_mid[i] = scale if unconstrained | (w[i] > 0.0) else 0.0
-    heads, factors = np.empty(_BATCH_CONES), np.empty(_BATCH_CONES)
-    cone, last_cone = max(first - linear, 0), last - linear
+            eig_mid[i] = scale if is_free | (w[i] > 0.0) else 0.0
+
+    heads = np.empty(_GROUP_CONES)
+    tails = np.empty(_GROUP_CONES)
+    cone = max(first - n_linear, 0)
+    last_cone = last - n_linear
     while cone < last_cone:
-        count, limit = 0, starts[cone] + _BATCH_ENTRIES
-        for k in range(min(_BATCH_CONES, last_cone - cone)):
-            start, end = starts[index(cone + k)], starts[index(cone + k + 1)]
-            heads[k], factors[k] = w[index(start)], _tail_dot(start, end, w, w)
+        # First, `heads` and `tails` receive w₀ and ‖wₜ‖² for the next `count` cones.
+        count = 0
+        entry_limit = starts[cone] + _GROUP_ENTRIES
+        for k in range(min(_GROUP_CONES, last_cone - cone)):
+            start = starts[index(cone + k)]
+            end = starts[index(cone + k + 1)]
+            heads[k] = w[index(start)]
+            tails[k] = tail_dot(start, end, w, w)
             count += 1
-            if end > limit:
+            if end > entry_limit:
                 break
+        # Second, a vectorised loop replaces them by the projection's head and the factor on its tail.
         if with_jacobian:
             for k in range(count):
-                block = index(linear + cone + k)
-                heads[k], factor, inverse_tail_norm[block], inside = _projection_factors(heads[k], factors[k])
-                eig_mid[block], eig_plus[block], eig_minus[block] = (
-                    scale * factor,
-                    scale * (factor > 0.0),
-                    scale * inside,
-                )
-                factors[k] = factor
+                block = index(n_linear + cone + k)
+                heads[k], factor, inverse_tail_norm[block], is_inside = projection_factors(heads[k], tails[k])
+                eig_mid[block] = scale * factor
+                eig_plus[block] = scale * (1.0 if factor > 0.0 else 0.0)
+                eig_minus[block] = scale * (1.0 if is_inside else 0.0)
+                tails[k] = factor
         else:
             for k in range(count):
-                heads[k], factors[k], _, _ = _projection_factors(heads[k], factors[k])
+                heads[k], tails[k], _, _ = projection_factors(heads[k], tails[k])
+        # Third, the projections are written.
         for k in range(count):
-            start, end, factor = starts[index(cone + k)], starts[index(cone + k + 1)], factors[k]
-            if end - start == _UNROLLED:
-                out[index(start + 1)], out[index(start + 2)] = (
-                    factor * w[index(start + 1)],
-                    factor * w[index(start + 2)],
-                )
+            start = starts[index(cone + k)]
+            end = starts[index(cone + k + 1)]
+            factor = tails[k]
+            if end - start == UNROLLED_SIZE:
+                second = factor * w[index(start + 1)]
+                third = factor * w[index(start + 2)]
+                out[index(start + 1)] = second
+                out[index(start + 2)] = third
             else:
                 scale_range(start, end, factor, w, out)
             out[index(start)] = heads[k]
@@ -117,212 +118,216 @@ def _project(
 def _apply(
     first: int,
     last: int,
-    starts: Array,
-    eig_mid: Array,
-    eig_plus: Array,
-    eig_minus: Array,
-    tail_vector: Array,
-    inverse_tail_norm: Array,
-    v: Array,
-    out: Array,
+    starts: HostArray,
+    eig_mid: HostArray,
+    eig_plus: HostArray,
+    eig_minus: HostArray,
+    tail_vector: HostArray,
+    inverse_tail_norm: HostArray,
+    v: HostArray,
+    out: HostArray,
 ) -> None:
-    linear = starts[0]
-    for i in range(index(first), index(min(last, linear))):
+    """Write M·v to `out`, for the `SpectralMatrix` M with these five fields."""
+    n_linear = starts[0]
+    for i in range(index(first), index(min(last, n_linear))):
         out[i] = eig_mid[i] * v[i]
-    for position in range(max(first, linear), last):
-        block, start, end = index(position), starts[index(position - linear)], starts[index(position - linear + 1)]
-        on_v, tail_dot = eig_mid[block], _tail_dot(start, end, tail_vector, v)
-        head, on_axis = spectral_factors(
-            v[index(start)], tail_dot, on_v, eig_plus[block], eig_minus[block], inverse_tail_norm[block]
+    for signed_block in range(max(first, n_linear), last):
+        block = index(signed_block)
+        start = starts[index(signed_block - n_linear)]
+        end = starts[index(signed_block - n_linear + 1)]
+        mid = eig_mid[block]
+        dot = tail_dot(start, end, tail_vector, v)
+        head, coefficient = spectral_factors(
+            v[index(start)], dot, mid, eig_plus[block], eig_minus[block], inverse_tail_norm[block]
         )
-        if end - start == _UNROLLED:
-            second, third = index(start + 1), index(start + 2)
-            out[second] = on_axis * tail_vector[second] + on_v * v[second]
-            out[third] = on_axis * tail_vector[third] + on_v * v[third]
+        if end - start == UNROLLED_SIZE:
+            second = index(start + 1)
+            third = index(start + 2)
+            out[second] = coefficient * tail_vector[second] + mid * v[second]
+            out[third] = coefficient * tail_vector[third] + mid * v[third]
         else:
-            combine_range(start, end, on_axis, tail_vector, on_v, v, out)
+            combine_range(start, end, coefficient, tail_vector, mid, v, out)
         out[index(start)] = head
 
 
 @kernel
-def _tail_dots(first: int, last: int, starts: Array, u: Array, v: Array, out: Array) -> None:
-    linear = starts[0]
-    for block in range(max(first, linear), last):
-        out[index(block)] = _tail_dot(starts[index(block - linear)], starts[index(block - linear + 1)], u, v)
-
-
-@inline_kernel
-def _cone_slope(t: float, w_head: float, d_head: float, ww: float, wd: float, dd: float) -> float:
-    along = wd + t * dd
-    head, factor, _, _ = _projection_factors(w_head + t * d_head, _clip(ww + t * (wd + along)))
-    return head * d_head + factor * along
-
-
-@inline_kernel
-def _tabulate_cone(table: Array, cone: int, w_head: float, d_head: float, ww: float, wd: float, dd: float) -> None:
-    """Store all that a trial needs of one cone: the arguments of `_cone_slope`, then its value at 0."""
-    table[0, cone], table[1, cone], table[2, cone], table[3, cone], table[4, cone] = w_head, d_head, ww, wd, dd
-    table[5, cone] = _cone_slope(0.0, w_head, d_head, ww, wd, dd)
-
-
-@kernel
-def _tabulate_ray(first: int, last: int, starts: Array, w: Array, d: Array, table: Array) -> None:
-    linear = starts[0]
-    for cone in range(max(first - linear, 0), last - linear):
-        start, end = starts[cone], starts[cone + 1]
-        ww, wd, dd = _tail_dot(start, end, w, w), _tail_dot(start, end, w, d), _tail_dot(start, end, d, d)
-        _tabulate_cone(table, cone, w[start], d[start], ww, wd, dd)
-
-
-@kernel
-def _ray_slope(first: int, last: int, t: float, free: int, linear: int, w: Array, d: Array, table: Array) -> float:
-    """The terms are differences that nearly cancel, so this sum may not be reordered."""
-    total = 0.0
-    for i in range(index(first), index(min(last, free))):
-        total += t * d[i] * d[i]
-    for i in range(index(max(first, free)), index(min(last, linear))):
-        total += (_clip(w[i] + t * d[i]) - _clip(w[i])) * d[i]
-    for k in range(index(max(first - linear, 0)), index(max(last - linear, 0))):
-        total += _cone_slope(t, table[0, k], table[1, k], table[2, k], table[3, k], table[4, k]) - table[5, k]
-    return total
+def _tail_dots(first: int, last: int, starts: HostArray, u: HostArray, v: HostArray, out: HostArray) -> None:
+    """Write uₜ'vₜ of each cone to its block of `out`."""
+    n_linear = starts[0]
+    for block in range(max(first, n_linear), last):
+        out[index(block)] = tail_dot(starts[index(block - n_linear)], starts[index(block - n_linear + 1)], u, v)
 
 
 @kernel
 def _apply_rows(
-    starts: Array,
-    eig_mid: Array,
-    eig_plus: Array,
-    eig_minus: Array,
-    tail_vector: Array,
-    inverse_tail_norm: Array,
-    rows: Array,
-    root: bool,
-    out: Array,
+    starts: HostArray,
+    eig_mid: HostArray,
+    eig_plus: HostArray,
+    eig_minus: HostArray,
+    tail_vector: HostArray,
+    inverse_tail_norm: HostArray,
+    rows: HostArray,
+    square_root: bool,
+    out: HostArray,
 ) -> int:
-    """Return the rows written. With `root` the matrix's square root is applied, and blocks of bulk 0 are left out."""
-    linear, width, written = starts[0], rows.shape[1], 0
-    for row in range(linear):
-        if not root or eig_mid[row] != 0.0:
-            scale_range(0, width, math.sqrt(eig_mid[row]) if root else eig_mid[row], rows[row], out[written])
+    """Write M·rows to `out`, and return the number of rows written. Both arrays have the shape (size, n_columns).
+
+    With `square_root`, M^½·rows is written instead, without the rows of blocks whose `eig_mid` is 0, where M is 0.
+    """
+    n_linear = starts[0]
+    n_columns = rows.shape[1]
+    written = 0
+    for row in range(n_linear):
+        if not square_root or eig_mid[row] != 0.0:
+            factor = math.sqrt(eig_mid[row]) if square_root else eig_mid[row]
+            scale_range(0, n_columns, factor, rows[row], out[written])
             written += 1
-    on_axis = np.empty(width)
-    for block in range(linear, len(eig_mid)):
-        middle, high, low = eig_mid[block], eig_plus[block], eig_minus[block]
-        if root:
-            if middle == 0.0:
+    coefficients = np.empty(n_columns)
+    for block in range(n_linear, len(eig_mid)):
+        mid = eig_mid[block]
+        plus = eig_plus[block]
+        minus = eig_minus[block]
+        if square_root:
+            if mid == 0.0:
                 continue
-            middle, high, low = math.sqrt(middle), math.sqrt(high), math.sqrt(low)
-        start, end = starts[block - linear], starts[block - linear + 1]
-        on_axis[:] = 0.0
+            mid = math.sqrt(mid)
+            plus = math.sqrt(plus)
+            minus = math.sqrt(minus)
+        start = starts[block - n_linear]
+        end = starts[block - n_linear + 1]
+        # For each column v of `rows`, `coefficients` holds first t'vₜ and then the c of `spectral_factors`.
+        coefficients[:] = 0.0
         for row in range(start + 1, end):
-            add_range(0, width, tail_vector[row], rows[row], on_axis)
-        for j in range(width):
-            out[written, j], on_axis[j] = spectral_factors(
-                rows[start, j], on_axis[j], middle, high, low, inverse_tail_norm[block]
+            add_range(0, n_columns, tail_vector[row], rows[row], coefficients)
+        for j in range(n_columns):
+            out[written, j], coefficients[j] = spectral_factors(
+                rows[start, j], coefficients[j], mid, plus, minus, inverse_tail_norm[block]
             )
         for row in range(start + 1, end):
-            combine_range(0, width, tail_vector[row], on_axis, middle, rows[row], out[written + row - start])
+            combine_range(0, n_columns, tail_vector[row], coefficients, mid, rows[row], out[written + row - start])
         written += end - start
     return written
 
 
-class NumbaCones(NumpyCones):
-    """Threads take ranges of whole blocks. The few cones too long to balance that way are shared by all threads."""
+def _threaded_dot(ranges: list[Range], u: HostArray, v: HostArray) -> float:
+    """Return Σ u[i]·v[i] over these ranges of entries, with a thread for each."""
+    return sum(run_ranges(dot_range, ranges, u, v))
 
-    def __init__(self, backend: Backend, free: int, nonneg: int, sizes: np.ndarray) -> None:
+
+class _LongCone(NamedTuple):
+    """A cone that is so long that several threads work on its tail."""
+
+    block: int
+    start: int  # the entry of its head
+    tail_ranges: list[Range]  # a range of its tail's entries for each thread
+
+
+class NumbaCones(NumpyCones):
+    """The `ConeKernels` of linear entries and second-order cones.
+
+    Each thread takes one of `_ranges`, which are ranges of whole blocks. The few cones that are too long to balance
+    that way are in `_long_cones` instead. For those, each method repeats its kernel's formula with threaded loops.
+    """
+
+    def __init__(self, backend: Backend, free: int, nonneg: int, sizes: HostArray) -> None:
+        """Set up the kernels for second-order cones of these `sizes`, and divide the blocks among the threads."""
         super().__init__(backend, free, nonneg, sizes)
         self._ranges: list[Range] = [(0, self.n_blocks)]
-        self._long: list[tuple[int, int, list[Range]]] = []  # the block, its head's entry, and ranges of its tail
-        if (parts := part_count(self.size)) > 1:
-            self._share_out(parts)
+        self._long_cones: list[_LongCone] = []
+        n_threads = part_count(self.size)
+        if n_threads > 1:
+            self._long_cones = self._find_long_cones(n_threads)
+            self._ranges = self._split_blocks(n_threads)
 
     @property
     def whole_ranges(self) -> list[Range]:
-        """Ranges of blocks that include the long cones, for kernels that cannot share one among threads."""
-        return self._ranges + [(block, block + 1) for block, _, _ in self._long]
+        """Ranges that cover all blocks, for kernels that cannot divide a long cone among threads."""
+        return self._ranges + [(cone.block, cone.block + 1) for cone in self._long_cones]
 
-    def _share_out(self, parts: int) -> None:
-        shares = np.arange(parts + 1) * self.size // parts
-        cuts = set((np.minimum(shares, self.n_linear) + np.searchsorted(self.starts, shares)).tolist())
-        # At most 2·parts cones hold over half a thread's share each.
-        for cone in np.flatnonzero(self.sizes > self.size // (2 * parts)).tolist():
+    def _find_long_cones(self, n_threads: int) -> list[_LongCone]:
+        """Return the cones that exceed half a thread's work and are worth splitting. There are under 2·n_threads."""
+        long_cones = []
+        for cone in np.flatnonzero(self.sizes > self.size // (2 * n_threads)).tolist():
             start, end = self.starts[cone : cone + 2].tolist()
-            tail = [(start + 1 + first, start + 1 + last) for first, last in even_ranges(end - start - 1)]
-            if len(tail) > 1:
-                self._long.append((self.n_linear + cone, start, tail))
-        long_blocks = {block for block, _, _ in self._long}
-        cuts |= long_blocks | {block + 1 for block in long_blocks}
-        self._ranges = [(first, last) for first, last in pairwise(sorted(cuts)) if first not in long_blocks]
+            tail_ranges = [(start + 1 + first, start + 1 + last) for first, last in even_ranges(end - start - 1)]
+            if len(tail_ranges) > 1:
+                long_cones.append(_LongCone(self.n_linear + cone, start, tail_ranges))
+        return long_cones
 
-    def project(self, w: Array, out: Array, jacobian: SpectralMatrix | None = None, scale: float = 1.0) -> None:
-        eig_mid, eig_plus, eig_minus, _, inverse_tail_norm = (jacobian or _NO_JACOBIAN).arrays
-        run_ranges(
-            _project,
-            self._ranges,
-            self.free,
-            self.starts,
-            w,
-            out,
-            float(scale),
-            eig_mid,
-            eig_plus,
-            eig_minus,
-            inverse_tail_norm,
-        )
-        for block, start, tail in self._long:
-            out[start], factor, reciprocal, inside = _projection_factors(w[start], _shared_dot(tail, w, w))
-            run_ranges(scale_range, tail, factor, w, out)
+    def _split_blocks(self, n_threads: int) -> list[Range]:
+        """Return ranges of blocks with about size/n_threads entries each, from which the long cones are cut out."""
+        entry_cuts = np.arange(n_threads + 1) * self.size // n_threads
+        # The number of blocks that start before an entry is that of the linear entries plus that of the cones.
+        block_cuts = np.minimum(entry_cuts, self.n_linear) + np.searchsorted(self.starts, entry_cuts)
+        long_blocks = {cone.block for cone in self._long_cones}
+        cuts = set(block_cuts.tolist()) | long_blocks | {block + 1 for block in long_blocks}
+        return [(first, last) for first, last in pairwise(sorted(cuts)) if first not in long_blocks]
+
+    def project(self, w: HostArray, out: HostArray, jacobian: SpectralMatrix | None = None, scale: float = 1.0) -> None:
+        """Write Π(w) to `out`. If `jacobian` is given, whose `tail_vector` must be w, it receives scale·V."""
+        eig_mid, eig_plus, eig_minus, _, inverse_tail_norm = (_NO_JACOBIAN if jacobian is None else jacobian).arrays
+        fields = eig_mid, eig_plus, eig_minus, inverse_tail_norm
+        run_ranges(_project, self._ranges, self.free, self.starts, w, out, float(scale), *fields)
+        for block, start, tail_ranges in self._long_cones:
+            squared_tail_norm = _threaded_dot(tail_ranges, w, w)
+            out[start], factor, inverse_norm, is_inside = projection_factors(w[start], squared_tail_norm)
+            run_ranges(scale_range, tail_ranges, factor, w, out)
             if jacobian is not None:
-                eig_mid[block], eig_plus[block], eig_minus[block] = (
-                    scale * factor,
-                    scale * (factor > 0.0),
-                    scale * inside,
-                )
-                inverse_tail_norm[block] = reciprocal
+                eig_mid[block] = scale * factor
+                eig_plus[block] = scale * (1.0 if factor > 0.0 else 0.0)
+                eig_minus[block] = scale * (1.0 if is_inside else 0.0)
+                inverse_tail_norm[block] = inverse_norm
 
-    def apply(self, matrix: SpectralMatrix, v: Array, out: Array) -> None:
-        eig_mid, eig_plus, eig_minus, tail_vector, inverse_tail_norm = matrix.arrays
-        run_ranges(
-            _apply, self._ranges, self.starts, eig_mid, eig_plus, eig_minus, tail_vector, inverse_tail_norm, v, out
-        )
-        for block, start, tail in self._long:
-            out[start], on_axis = spectral_factors(
-                v[start],
-                _shared_dot(tail, tail_vector, v),
-                eig_mid[block],
-                eig_plus[block],
-                eig_minus[block],
-                inverse_tail_norm[block],
+    def apply(self, matrix: SpectralMatrix, v: HostArray, out: HostArray) -> None:
+        """Write matrix·v to `out`."""
+        run_ranges(_apply, self._ranges, self.starts, *matrix.arrays, v, out)
+        for block, start, tail_ranges in self._long_cones:
+            eig_mid, eig_plus, eig_minus, tail_vector, inverse_tail_norm = matrix.arrays
+            dot = _threaded_dot(tail_ranges, tail_vector, v)
+            out[start], coefficient = spectral_factors(
+                v[start], dot, eig_mid[block], eig_plus[block], eig_minus[block], inverse_tail_norm[block]
             )
-            run_ranges(combine_range, tail, on_axis, tail_vector, eig_mid[block], v, out)
+            run_ranges(combine_range, tail_ranges, coefficient, tail_vector, eig_mid[block], v, out)
 
-    def apply_rows(self, matrix: SpectralMatrix, rows: Array) -> Array:
+    def apply_rows(self, matrix: SpectralMatrix, rows: HostArray) -> HostArray:
+        """Return matrix·rows, for a dense C-ordered `rows` of shape (size, n_columns)."""
         out = np.empty(rows.shape)
-        # The rows may be a caller's, which are read-only. Making all so spares Numba a second compilation.
-        _apply_rows(self.starts, *matrix.arrays, read_only(rows), False, out)
+        # The rows may be a caller's, which are read-only. Passing all as read-only avoids a second compilation.
+        _apply_rows(self.starts, *matrix.arrays, read_only(rows), square_root=False, out=out)
         return out
 
-    def sqrt_jacobian_rows(self, jacobian: SpectralMatrix, rows: Array) -> Array:
+    def sqrt_jacobian_rows(self, jacobian: SpectralMatrix, rows: HostArray) -> HostArray:
+        """Return V^½·rows, without the rows of the blocks where V is 0."""
         out = np.empty(rows.shape)  # the pages that stay unwritten cost nothing
-        return out[: _apply_rows(self.starts, *jacobian.arrays, read_only(rows), True, out)]
+        written = _apply_rows(self.starts, *jacobian.arrays, read_only(rows), square_root=True, out=out)
+        return out[:written]
 
-    def tail_dots(self, u: Array, v: Array) -> Array:
+    def tail_dots(self, u: HostArray, v: HostArray) -> HostArray:
+        """Return uₜ'vₜ for each block, which is 0 on linear entries."""
         dots = np.zeros(self.n_blocks)
         if self.n_linear < self.size:
             run_ranges(_tail_dots, self._ranges, self.starts, u, v, dots)
-        for block, _, tail in self._long:
-            dots[block] = _shared_dot(tail, u, v)
+        for block, _, tail_ranges in self._long_cones:
+            dots[block] = _threaded_dot(tail_ranges, u, v)
         return dots
 
-    def line_search_derivative(self, w: Array, d: Array) -> Callable[[float], float]:
-        table = np.empty((6, len(self.sizes)))
-        run_ranges(_tabulate_ray, self._ranges, self.starts, w, d, table)
-        for block, start, tail in self._long:
-            dots = _shared_dot(tail, w, w), _shared_dot(tail, w, d), _shared_dot(tail, d, d)
-            _tabulate_cone(table, block - self.n_linear, w[start], d[start], *dots)
+    def line_search_derivative(self, w: HostArray, d: HostArray) -> Callable[[float], float]:
+        """Return t ↦ ⟨Π(w + t·d) − Π(w), d⟩, the cones' part of the derivative in the Newton method's line search.
+
+        A cone enters only through w₀, d₀ and the three inner products of wₜ and dₜ. These are stored in a table with a
+        column for each cone, so that no trial of t reads the tails again.
+        """
+        table = np.empty((TABLE_ROWS, len(self.sizes)))
+        run_ranges(tabulate_cones, self._ranges, self.starts, w, d, table)
+        for block, start, tail_ranges in self._long_cones:
+            ww = _threaded_dot(tail_ranges, w, w)
+            wd = _threaded_dot(tail_ranges, w, d)
+            dd = _threaded_dot(tail_ranges, d, d)
+            tabulate_cone(table, block - self.n_linear, w[start], d[start], ww, wd, dd)
+        # In a trial, a cone's cost does not depend on its size, so the blocks are split evenly.
         ranges = even_ranges(self.n_blocks, self.n_linear + table.size)
-        return lambda t: sum(run_ranges(_ray_slope, ranges, float(t), self.free, self.n_linear, w, d, table))
 
+        def derivative(t: float) -> float:
+            return sum(run_ranges(derivative_on_blocks, ranges, float(t), self.free, self.n_linear, w, d, table))
 
-def _shared_dot(ranges: list[Range], u: Array, v: Array) -> float:
-    return sum(run_ranges(dot_range, ranges, u, v))
+        return derivative

@@ -1,4 +1,14 @@
-"""The scan kernels in Numba. Both sum a term of each entry and one entry of a vector, along lines or across them."""
+"""The scan kernels in Numba. A scan is one pass over all of a model's data, which is read as matrices called tiles.
+
+There are two operations on a tile T, and both sum a term of each entry of T and one entry of a vector:
+
+    squared_distances:  out[i] = Σⱼ (T[i, j] − point[j])²      (`is_distance` is true)
+    column_products:    out[j] = Σᵢ T[i, j]·vector[i]          (`is_distance` is false)
+
+A tile is read where it lies. `as_lines` describes it as contiguous *lines*, which are its rows or its columns: line l
+starts at flat[l·pitch]. Depending on the layout, each sum therefore runs either *along* one line or *across* all lines.
+Entries may be float32, and sums are always float64. A `summing_kernel` may reorder its sums so that they vectorise.
+"""
 
 from __future__ import annotations
 
@@ -6,7 +16,7 @@ from functools import cache
 
 import numpy as np
 
-from ..aliases import Array
+from ..aliases import HostArray
 from ..lines import as_lines
 from ..numpy.scan import NumpyScan
 from ..placement import read_only
@@ -18,90 +28,142 @@ CORE_BYTES_PER_SECOND = 1e10  # roughly what one core reads from memory
 
 
 @summing_kernel
-def _term(entry: float, value: float, distance: bool) -> float:
-    return (entry - value) * (entry - value) if distance else entry * value
+def _term(entry: float, value: float, is_distance: bool) -> float:
+    return (entry - value) * (entry - value) if is_distance else entry * value
 
 
 @summing_kernel
-def _along(first: int, last: int, flat: Array, pitch: int, vector: Array, distance: bool, out: Array) -> None:
-    """Sum four lines at once, from four distant places, because a single stream cannot keep the memory busy."""
-    length, quarter = len(vector), (last - first + 3) // 4
-    for i in range(first, first + quarter):
-        j, k, m = min(i + quarter, last - 1), min(i + 2 * quarter, last - 1), min(i + 3 * quarter, last - 1)
-        a, b, c, d = flat[i * pitch :], flat[j * pitch :], flat[k * pitch :], flat[m * pitch :]
+def _sum_along_lines(
+    first: int, last: int, flat: HostArray, pitch: int, vector: HostArray, is_distance: bool, out: HostArray
+) -> None:
+    """Write out[l] = Σₑ term(line l at e, vector[e]) for the lines first ≤ l < last. `vector` is as long as a line.
+
+    Four lines a, b, c and d are summed at once, one from each quarter of the range, because a single stream of reads
+    cannot saturate the memory bandwidth. Where a quarter runs past the range, the last line is summed again.
+    """
+    length = len(vector)
+    quarter = (last - first + 3) // 4
+    for line_a in range(first, first + quarter):
+        line_b = min(line_a + quarter, last - 1)
+        line_c = min(line_a + 2 * quarter, last - 1)
+        line_d = min(line_a + 3 * quarter, last - 1)
+        a = flat[line_a * pitch :]
+        b = flat[line_b * pitch :]
+        c = flat[line_c * pitch :]
+        d = flat[line_d * pitch :]
         sum_a = sum_b = sum_c = sum_d = 0.0
         for entry in range(length):
             value = vector[entry]
-            sum_a += _term(a[entry], value, distance)
-            sum_b += _term(b[entry], value, distance)
-            sum_c += _term(c[entry], value, distance)
-            sum_d += _term(d[entry], value, distance)
-        out[i], out[j], out[k], out[m] = sum_a, sum_b, sum_c, sum_d
+            sum_a += _term(a[entry], value, is_distance)
+            sum_b += _term(b[entry], value, is_distance)
+            sum_c += _term(c[entry], value, is_distance)
+            sum_d += _term(d[entry], value, is_distance)
+        out[line_a] = sum_a
+        out[line_b] = sum_b
+        out[line_c] = sum_c
+        out[line_d] = sum_d
 
 
 @summing_kernel
-def _across(first: int, last: int, flat: Array, pitch: int, vector: Array, distance: bool, out: Array) -> None:
+def _sum_across_lines(
+    first: int, last: int, flat: HostArray, pitch: int, vector: HostArray, is_distance: bool, out: HostArray
+) -> None:
+    """Add Σₗ term(line l at e, vector[l]) to out[e], for first ≤ e < last. `vector` has an entry for each line.
+
+    Four lines a, b, c and d are added at once, one from each quarter of the tile, because a single stream of reads
+    cannot saturate the memory bandwidth. The up to three lines that are left over follow one by one.
+    """
     quarter = len(vector) // 4
     for start in range(first, last, PANEL):
-        sums, panel = out[start : min(start + PANEL, last)], flat[start:]
-        for i in range(quarter):
-            j, k, m = i + quarter, i + 2 * quarter, i + 3 * quarter
-            a, b, c, d = panel[i * pitch :], panel[j * pitch :], panel[k * pitch :], panel[m * pitch :]
-            at_a, at_b, at_c, at_d = vector[i], vector[j], vector[k], vector[m]
+        sums = out[start : min(start + PANEL, last)]
+        panel = flat[start:]
+        for line_a in range(quarter):
+            line_b = line_a + quarter
+            line_c = line_a + 2 * quarter
+            line_d = line_a + 3 * quarter
+            a = panel[line_a * pitch :]
+            b = panel[line_b * pitch :]
+            c = panel[line_c * pitch :]
+            d = panel[line_d * pitch :]
+            value_a = vector[line_a]
+            value_b = vector[line_b]
+            value_c = vector[line_c]
+            value_d = vector[line_d]
             for entry in range(len(sums)):
-                pair = _term(a[entry], at_a, distance) + _term(b[entry], at_b, distance)
-                sums[entry] += pair + _term(c[entry], at_c, distance) + _term(d[entry], at_d, distance)
-        for i in range(4 * quarter, len(vector)):
-            a, at_a = panel[i * pitch :], vector[i]
+                pair = _term(a[entry], value_a, is_distance) + _term(b[entry], value_b, is_distance)
+                sums[entry] += pair + _term(c[entry], value_c, is_distance) + _term(d[entry], value_d, is_distance)
+        for line_a in range(4 * quarter, len(vector)):
+            a = panel[line_a * pitch :]
+            value_a = vector[line_a]
             for entry in range(len(sums)):
-                sums[entry] += _term(a[entry], at_a, distance)
+                sums[entry] += _term(a[entry], value_a, is_distance)
 
 
-def _across_some(first: int, last: int, flat: Array, pitch: int, vector: Array, distance: bool, length: int) -> Array:
+def _partial_sum_across_lines(
+    first: int, last: int, flat: HostArray, pitch: int, vector: HostArray, is_distance: bool, length: int
+) -> HostArray:
+    """Return the sums across only the lines first ≤ l < last, which have `length` entries each, as a new vector."""
     out = np.zeros(length)
-    _across(0, length, flat[first * pitch :], pitch, vector[first:last], distance, out)
+    _sum_across_lines(0, length, flat[first * pitch :], pitch, vector[first:last], is_distance, out)
     return out
 
 
 @kernel
-def _look_up(first: int, last: int, table: Array, codes: Array, out: Array) -> None:
-    for line in range(first, last):
-        for entry in range(codes.shape[1]):
-            out[line, entry] = table[codes[line, entry]]
+def _look_up(first: int, last: int, table: HostArray, codes: HostArray, out: HostArray) -> None:
+    """Write table[codes] to the rows first ≤ i < last of the matrix `out`."""
+    for row in range(first, last):
+        for column in range(codes.shape[1]):
+            out[row, column] = table[codes[row, column]]
 
 
 @cache
-def _float16_table() -> np.ndarray:
-    """Every float16 by its bits. NumPy's own conversion takes longer than the rest of a scan."""
+def _float16_table() -> HostArray:
+    """Return the value of every float16 as a float32, indexed by its bits."""
     return np.arange(1 << 16, dtype=np.uint16).view(np.float16).astype(np.float32)
 
 
+def _float16_to_float32(tile: HostArray, entries: int) -> HostArray:
+    """Convert a C-ordered tile by a table, since NumPy's own conversion takes longer than the rest of a scan."""
+    codes = read_only(tile.view(np.uint16))
+    out = np.empty(tile.shape, np.float32)
+    run_ranges(_look_up, even_ranges(len(tile), entries), _float16_table(), codes, out)
+    return out
+
+
 class NumbaScan(NumpyScan):
+    """The `ScanKernels` for tiles on the host. They are not `threaded` on a cluster, which has a task for each core."""
+
     def __init__(self, threaded: bool) -> None:
         self._threaded = threaded
         self.bytes_per_second = CORE_BYTES_PER_SECOND * (thread_count() if threaded else 1)
 
-    def squared_distances(self, tile: Array, point: Array) -> Array:
-        return self._sums(tile, point, distance=True)
+    def squared_distances(self, tile: HostArray, point: HostArray) -> HostArray:
+        return self._sums(tile, point, is_distance=True)
 
-    def column_products(self, tile: Array, vector: Array) -> Array:
-        return self._sums(tile, vector, distance=False)
+    def column_products(self, tile: HostArray, vector: HostArray) -> HostArray:
+        return self._sums(tile, vector, is_distance=False)
 
-    def _sums(self, tile: Array, vector: Array, distance: bool) -> Array:
-        tile, entries = tile if tile.flags.aligned else tile.copy(), tile.size if self._threaded else 0
+    def _sums(self, tile: HostArray, vector: HostArray, is_distance: bool) -> HostArray:
+        """Return the squared distance of each row from `vector`, or else vector'·tile, by the kernel for its layout."""
+        if not tile.flags.aligned:
+            tile = tile.copy()
+        # `even_ranges` chooses the number of threads from this amount of work, so 0 means one thread.
+        entries = tile.size if self._threaded else 0
         if tile.dtype == np.float16 and tile.flags.c_contiguous:
-            codes, tile = read_only(tile.view(np.uint16)), np.empty(tile.shape, np.float32)
-            run_ranges(_look_up, even_ranges(len(tile), entries), _float16_table(), codes, tile)
-        flat, count, length, pitch, are_rows = as_lines(np, tile)
+            tile = _float16_to_float32(tile, entries)
+        flat, n_lines, length, pitch, lines_are_rows = as_lines(np, tile)
         # Numba would compile each kernel twice if it saw both writable and read-only arrays.
-        arguments = read_only(flat), pitch, read_only(vector), distance
-        if are_rows == distance:
-            out = np.empty(count)
-            run_ranges(_along, even_ranges(count, entries), *arguments, out)
-        elif length > PANEL:
+        arguments = read_only(flat), pitch, read_only(vector), is_distance
+        # A distance is a sum within a row, and a product is a sum within a column.
+        if lines_are_rows == is_distance:
+            out = np.empty(n_lines)
+            run_ranges(_sum_along_lines, even_ranges(n_lines, entries), *arguments, out)
+            return out
+        if length > PANEL:
             out = np.zeros(length)
-            run_ranges(_across, even_ranges(length, entries), *arguments, out)
-        else:
-            with np.errstate(all="ignore"):
-                out = np.sum(run_ranges(_across_some, even_ranges(count, entries), *arguments, length), axis=0)
-        return out
+            run_ranges(_sum_across_lines, even_ranges(length, entries), *arguments, out)
+            return out
+        # There are too few outputs to divide among the threads, so each thread sums some of the lines.
+        with np.errstate(all="ignore"):  # a NaN or an infinity in the data must reach the result without a warning
+            partial_sums = run_ranges(_partial_sum_across_lines, even_ranges(n_lines, entries), *arguments, length)
+            return np.sum(partial_sums, axis=0)

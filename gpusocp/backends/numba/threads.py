@@ -1,8 +1,11 @@
 """Compiling Numba kernels, and running them over index ranges on one shared pool of threads.
 
-Kernels release the GIL instead of using `parallel=True`: each then compiles once and quickly, and none depends on a
+Most kernels take a range (first, last) of items as their first two arguments. `even_ranges` or `balanced_ranges` splits
+the work, and `run_ranges` calls the kernel once for each range.
+
+Kernels release the GIL instead of using `parallel=True`. Each then compiles once and quickly, and none depends on a
 threading layer that may be unsafe from several threads or after a fork. The ranges depend only on the data and the
-thread count, and partial results are combined in order, so a run repeats bit for bit.
+number of threads, and partial results are combined in order, so a run repeats bit for bit.
 """
 
 from __future__ import annotations
@@ -19,36 +22,45 @@ import numba
 import numpy as np
 from numba.core import event
 
+from ..aliases import HostArray
 from ..compilation import announce, compiling
 
-Range = tuple[int, int]
+Range = tuple[int, int]  # the items first ≤ i < last
 
 # Waking a thread costs about 0.1 ms, in which a core streams about this many entries.
 MIN_ENTRIES_PER_THREAD = 100_000
-# The kernels are bound by memory, whose channels this many cores saturate.
+# The kernels are limited by memory bandwidth, which this many cores saturate.
 MAX_THREADS = 16
 
 
-class _CompileWatch(event.Listener):
-    """Numba reports each function that it compiles, but none that it loads from its cache."""
+class _CompileListener(event.Listener):
+    """Tells the user that our kernels are being compiled, and runs the clock that keeps this out of time limits.
 
-    def _is_ours(self, report: Any) -> bool:
+    Numba reports each function that it compiles, but none that it loads from its cache.
+    """
+
+    def _is_ours(self, report: event.Event) -> bool:
         return str(getattr(report.data["dispatcher"], "__module__", "")).startswith("gpusocp.")
 
-    def on_start(self, report: Any) -> None:
+    def on_start(self, report: event.Event) -> None:
         if self._is_ours(report):
             announce()
             compiling.__enter__()
 
-    def on_end(self, report: Any) -> None:
+    def on_end(self, report: event.Event) -> None:
         if self._is_ours(report):
             compiling.__exit__()
 
 
-event.register("numba:compile", _CompileWatch())  # type: ignore[no-untyped-call]
+event.register("numba:compile", _CompileListener())  # type: ignore[no-untyped-call]
 
 
-def _compiler(**options: Any) -> Callable[[Callable[..., Any]], Any]:
+def _kernel_decorator(**options: Any) -> Callable[[Callable[..., Any]], Any]:
+    """Return a decorator that compiles a function at its first call, with these further options of `numba.njit`.
+
+    The kernel releases the GIL, divides by 0 as NumPy does instead of raising, and is cached on disk if possible.
+    """
+
     def compile_lazily(function: Callable[..., Any]) -> Any:
         try:
             return numba.njit(function, cache=True, nogil=True, error_model="numpy", **options)
@@ -58,21 +70,23 @@ def _compiler(**options: Any) -> Callable[[Callable[..., Any]], Any]:
     return compile_lazily
 
 
-kernel = _compiler(fastmath=False)
-inline_kernel = _compiler(fastmath=False, forceinline=True)
-# Reordering lets sums vectorise. The other fast-math flags would let NaN go unnoticed.
-summing_kernel = _compiler(fastmath={"reassoc", "contract"}, forceinline=True)
+kernel = _kernel_decorator(fastmath=False)
+inline_kernel = _kernel_decorator(fastmath=False, forceinline=True)
+# This one may reorder sums, so that they vectorise, and fuse multiplications with additions. The other fast-math flags
+# would let NaN go unnoticed.
+summing_kernel = _kernel_decorator(fastmath={"reassoc", "contract"}, forceinline=True)
 
 
 @cache
 def thread_count() -> int:
-    """The cores that this process may use, within `NUMBA_NUM_THREADS`."""
+    """Return the number of cores that this process may use, limited by `NUMBA_NUM_THREADS` and `MAX_THREADS`."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     return max(1, min(cores, numba.config.NUMBA_NUM_THREADS, MAX_THREADS))  # type: ignore[attr-defined]
 
 
 @cache
 def _pool() -> ThreadPoolExecutor:
+    """Return the shared pool. It has one thread fewer than `thread_count`, since the calling thread works too."""
     return ThreadPoolExecutor(max(1, thread_count() - 1), thread_name_prefix="gpusocp")
 
 
@@ -81,12 +95,17 @@ if hasattr(os, "register_at_fork"):
 
 
 def part_count(entries: int) -> int:
-    """The number of threads worth using on this many entries."""
-    return 1 if entries < 2 * MIN_ENTRIES_PER_THREAD else min(thread_count(), entries // MIN_ENTRIES_PER_THREAD)
+    """Return the number of threads that are worth using on this many entries."""
+    if entries < 2 * MIN_ENTRIES_PER_THREAD:
+        return 1
+    return min(thread_count(), entries // MIN_ENTRIES_PER_THREAD)
 
 
 def even_ranges(count: int, entries: int | None = None) -> list[Range]:
-    """Split `count` items of equal cost, which hold `entries` numbers in all (by default one each)."""
+    """Split `count` items of equal cost into a range for each thread that is worth using.
+
+    `entries` is the work of all items together, counted in numbers read from memory. By default it is one for each.
+    """
     parts = part_count(count if entries is None else entries)
     if parts == 1 or count <= 1:
         return [(0, count)]
@@ -94,13 +113,15 @@ def even_ranges(count: int, entries: int | None = None) -> list[Range]:
     return list(pairwise(count * part // parts for part in range(parts + 1)))
 
 
-def balanced_ranges(offsets: np.ndarray, parts: int) -> list[Range]:
+def balanced_ranges(offsets: HostArray, parts: int) -> list[Range]:
     """Split items into at most `parts` ranges of about equal cost. Item i costs offsets[i + 1] − offsets[i]."""
     count = len(offsets) - 1
     if parts <= 1 or count <= 1:
         return [(0, count)]
-    shares = np.linspace(offsets[0], offsets[-1], parts + 1)[1:-1].astype(offsets.dtype)
-    return list(pairwise(sorted({0, *np.searchsorted(offsets, shares).tolist(), count})))
+    # With another dtype, `searchsorted` would convert all of `offsets`.
+    ideal_offsets = np.linspace(offsets[0], offsets[-1], parts + 1)[1:-1].astype(offsets.dtype)
+    cuts = {0, *np.searchsorted(offsets, ideal_offsets).tolist(), count}
+    return list(pairwise(sorted(cuts)))
 
 
 def run_each(function: Callable[..., Any], calls: Sequence[tuple]) -> list[Any]:
@@ -110,14 +131,18 @@ def run_each(function: Callable[..., Any], calls: Sequence[tuple]) -> list[Any]:
         return [function(*call) for call in calls]
     futures = {position: _pool().submit(function, *calls[position]) for position in range(1, len(calls))}
     try:
-        own = {0: function(*calls[0])}
-        # Taking back calls that have not started keeps this thread busy, and a nested use cannot deadlock.
+        results = {0: function(*calls[0])}
+        # This thread takes back the calls that have not started. That keeps it busy, and a nested use cannot deadlock.
         for position in reversed(futures):
             if futures[position].cancel():
-                own[position] = function(*calls[position])
-        return [own[position] if position in own else futures[position].result() for position in range(len(calls))]
+                results[position] = function(*calls[position])
+        for position, future in futures.items():
+            if position not in results:
+                results[position] = future.result()
+        return [results[position] for position in range(len(calls))]
     except BaseException:
-        wait([future for future in futures.values() if not future.cancel()])  # they still write to the caller's arrays
+        # Calls that are running still write to the caller's arrays, so they must end before the error propagates.
+        wait([future for future in futures.values() if not future.cancel()])
         raise
 
 
