@@ -1,4 +1,4 @@
-"""A diagonal matrix."""
+"""A diagonal matrix as an `Operator`. The ball and Lasso models use it as the quadratic term P of their subproblems."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from .base import Operator
 
 
 class DiagonalOperator(Operator):
-    """Its entries are a vector of the back end, so nothing is built on the host."""
+    """diag(entries), for a vector of the back end. Unlike a sparse matrix, it needs nothing to be built on the host."""
 
     def __init__(self, backend: Backend, entries: Array) -> None:
         super().__init__(backend, (len(entries), len(entries)), len(entries))

@@ -1,36 +1,56 @@
-"""A matrix whose entries are at hand: what a reformulation may ask of it, dense or sparse, on the host or on a GPU."""
+"""`StoredOperator`: a matrix whose entries are in memory, whether dense or sparse, on the host or on a GPU.
+
+Beyond the products of `Operator`, it has what presolve and scaling need of the entries. `dense.py` and `sparse.py`
+implement it. The matrix is called A and has the shape (m, n).
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import scipy.sparse as sp
 
-from ..backends import Array, Backend, is_sparse, on_device, to_host
+from ..backends import Array, Backend, MatrixKernels, is_sparse, on_device, to_host
+from ..backends.placement import SparseArray
+from ..backends.sparse import SparseKernels
 from .base import Operator
 
 
 class StoredOperator(Operator):
-    """Vectors, indices and new matrices lie on the back end, so a matrix from the host is uploaded once.
+    """A matrix with its entries on the back end.
 
-    A sparse matrix on a GPU may store zeros, which count in the lengths of its rows and columns.
+    The vectors, indices and matrices that its methods take and return are on the back end too, so a matrix from the
+    host is uploaded only once. A sparse matrix on a GPU may store zeros, which count as entries.
+
+    Attributes
+    ----------
+    stored : array or sparse array
+        The matrix as it was given, which may be on the host although the back end is a GPU.
     """
 
-    def __init__(self, backend: Backend, matrix: Any, kernels: Any = None) -> None:
-        super().__init__(backend, matrix.shape, matrix.nnz if is_sparse(matrix) else matrix.size)
-        self.stored, self.lives_on_device = matrix, on_device(matrix)
-        self._kernels: Any = kernels or backend.matrix(matrix)
+    def __init__(self, backend: Backend, matrix: Array | SparseArray, kernels: MatrixKernels | None = None) -> None:
+        """Move `matrix` to the back end, unless `kernels` already holds it there."""
+        self.stored: Any = matrix
+        entries = self.stored.nnz if is_sparse(matrix) else matrix.size
+        super().__init__(backend, self.stored.shape, entries)
+        self.lives_on_device = on_device(matrix)
+        # These compute the products, and their `data` is the matrix on the back end.
+        self._kernels: Any = backend.matrix(matrix) if kernels is None else kernels
 
     @cached_property
     def host(self) -> Any:
-        """The matrix as a NumPy or SciPy array. One that `lives_on_device` is downloaded: ask only where that pays."""
+        """The matrix as a NumPy or SciPy array. If it `lives_on_device`, this downloads it, which is expensive."""
         if not self.lives_on_device:
             return self.stored
-        matrix = to_host(self.stored)
-        return getattr(sp, f"{matrix.format}_array")(matrix) if is_sparse(matrix) else matrix
+        matrix: Any = to_host(self.stored)
+        if not is_sparse(matrix):
+            return matrix
+        # cupyx returns SciPy's older `csr_matrix` or `csc_matrix`, for which `*` is a matrix product.
+        array_class = getattr(sp, f"{matrix.format}_array")
+        return array_class(matrix)
 
     def matvec(self, x: Array, out: Array) -> None:
         self.matvec_counter.products += 1
@@ -45,40 +65,52 @@ class StoredOperator(Operator):
         raise NotImplementedError
 
     def entrywise(self, function: Callable[[Array], Array]) -> StoredOperator:
-        """Return the matrix with a function, which must keep 0, applied to each entry."""
-        matrix = self._kernels.data if is_sparse(self.stored) else self.dense()
-        if not is_sparse(matrix):
-            return type(self)(self.backend, function(matrix))
-        parts = function(matrix.data), matrix.indices, matrix.indptr
-        return type(self)(self.backend, type(matrix)(parts, shape=matrix.shape))
+        """Return the matrix with `function` applied to each entry. It must map 0 to 0, since zeros may be skipped."""
+        if not is_sparse(self.stored):
+            return type(self)(self.backend, function(self.dense()))
+        matrix = self._kernels.data
+        arrays = function(matrix.data), matrix.indices, matrix.indptr
+        return type(self)(self.backend, type(matrix)(arrays, shape=matrix.shape))
 
     def row_sums(self, squares: bool = False) -> Array:
-        """Return the sum of the magnitudes in each row, or of their squares."""
+        """Return Σⱼ |A[i, j]| for each row i, or with `squares` Σⱼ A[i, j]²."""
         raise NotImplementedError
 
     def column_nnz(self) -> Array:
-        """Return the number of entries in each column."""
+        """Return the number of nonzero entries in each column, or of stored ones for a sparse matrix."""
         raise NotImplementedError
 
     def take_rows(self, rows: Array) -> StoredOperator:
+        """Return A[rows], for an array of indices."""
         raise NotImplementedError
 
     def dense_columns(self, columns: Array) -> Array:
+        """Return A[:, columns] as a dense array."""
         raise NotImplementedError
 
     def transposed(self) -> StoredOperator:
+        """Return A'."""
         raise NotImplementedError
 
-    def scaled(self, left: Array, right: Array, spare: Any = None) -> StoredOperator:
+    def scaled(self, left: Array, right: Array, spare: Operator | None = None) -> StoredOperator:
+        """Return diag(left)·A·diag(right). `spare` is an earlier result of this method, which may be overwritten."""
         raise NotImplementedError
 
     def left_multiplied(self, row_map: sp.csr_array, both_sides: bool = False) -> StoredOperator:
+        """Return L·A for the host matrix L = `row_map`, or with `both_sides` L·A·L' for a symmetric A.
+
+        The result is dense or sparse as A is.
+        """
         backend = self.backend
-        if (np.diff(row_map.indptr) == 1).all():  # a gather needs none of a sparse product's time and workspace
-            once = self.take_rows(backend.asarray(row_map.indices))
+        if (np.diff(row_map.indptr) == 1).all():
+            # L only selects and scales rows, which needs none of a sparse product's time and workspace.
+            product = self.take_rows(backend.asarray(row_map.indices))
             if (row_map.data != 1).any():
-                once = once.scaled(backend.asarray(row_map.data), backend.xp.ones(self.shape[1]))
+                product = product.scaled(backend.asarray(row_map.data), backend.xp.ones(self.shape[1]))
         else:
-            left: Any = backend.matrix(row_map)
-            once = type(self)(backend, left.matmat(self._kernels.data))
-        return once.transposed().left_multiplied(row_map) if both_sides else once
+            L = cast(SparseKernels, backend.matrix(row_map))
+            product = type(self)(backend, L.matmat(self._kernels.data))
+        if both_sides:
+            # As A is symmetric, L·A·L' = L·(L·A)'.
+            return product.transposed().left_multiplied(row_map)
+        return product

@@ -11,8 +11,8 @@ eigenvectors u₊ and u₋ of the first two. A second-order cone's eigenvectors 
 from `inverse_tail_norm`. Those of the nonsymmetric cones are the two rows of `nonsymmetric_eigenvectors`.
 
 The base class `SplitCones` provides the views that formulas take (`nonsymmetric_entries` of a vector, and
-`nonsymmetric_fields` of a matrix), a matrix's `symmetric_part`, and `map_each_kind(formula, inputs, outputs, *scalars)`,
-which runs a formula on all nonsymmetric cones.
+`nonsymmetric_fields` of a matrix), a matrix's `symmetric_part`, and the method
+`map_each_kind(formula, inputs, outputs, *scalars)`, which runs a formula on all nonsymmetric cones.
 """
 
 from __future__ import annotations
@@ -72,7 +72,7 @@ class MixedCones(SplitCones):
         self.map_each_kind(projection.project, inputs, [self.nonsymmetric_entries(out)], self._sign)
 
     def project(self, w: Array, out: Array, jacobian: SpectralMatrix | None = None, scale: float = 1.0) -> None:
-        """Write Π(w) to `out`. If `jacobian` is given, which must come from `empty_jacobian(w)`, it receives scale·V."""
+        """Write Π(w) to `out`. A `jacobian`, which must come from `empty_jacobian(w)`, receives scale·V."""
         end = self.symmetric.size
         if end:
             symmetric_jacobian = None if jacobian is None else self.symmetric_part(jacobian)
@@ -121,7 +121,7 @@ class MixedCones(SplitCones):
         return out
 
     def eigenvectors(self, matrix: SpectralMatrix) -> tuple[Array, Array]:
-        """Return √2·u₊ and √2·u₋ of all cones, each as one vector. The factor gives a second-order cone's a head of 1."""
+        """Return √2·u₊ and √2·u₋ of all cones, each as one vector. A second-order cone's then have the head 1."""
         xp = self.backend.xp
         plus, minus = self.symmetric.eigenvectors(self.symmetric_part(matrix))
         assert matrix.nonsymmetric_eigenvectors is not None

@@ -19,7 +19,7 @@ number. An argument may have a single column that all problems share.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from functools import partial
 from types import ModuleType
 from typing import Any, NamedTuple
@@ -27,8 +27,8 @@ from typing import Any, NamedTuple
 from ..aliases import Formula
 from .roots import MAX_STEPS, NO_STEP, bracketed_newton_step
 
-# All that a kernel's source depends on in one argument. See `argument_signature`.
-ArgumentSignature = ModuleType | type[float] | tuple[int, bool]
+# All that a kernel's source depends on in one argument: a module, `float` or a pair. See `argument_signature`.
+ArgumentSignature = Hashable
 
 _FUNCTIONS = "abs", "sqrt", "exp", "expm1", "log", "log1p", "maximum", "minimum", "where"
 _OPERATORS = {"add": "+", "sub": "-", "mul": "*", "truediv": "/", "and": "&", "or": "|"}

@@ -4,7 +4,7 @@ They compute what `numpy/interior.py` does, but finish one cone, in a few short 
 
 A vector has `free` unconstrained entries, nonnegative ones up to n_linear = starts[0], and then second-order cones,
 whose first entries are `starts`. A *block* is one linear entry or one cone, and each kernel works on the blocks
-first ≤ b < last. Free entries have no barrier, so all results are 0 on them. `index` makes an index unsigned, for speed.
+first ≤ b < last. Free entries have no barrier, so all results are 0 on them. `index` makes indices unsigned, for speed.
 
 On a cone, v = (v₀, vₜ) has the head v₀, the tail vₜ, the eigenvalues v₀ ± ‖vₜ‖, and their product det(v). The Jordan
 product is u∘v = (u'v, u₀·vₜ + v₀·uₜ), and its identity is e = (1, 0). s is the slack and y the multiplier. Their
@@ -142,7 +142,7 @@ def _scale_step(
 ) -> None:
     """Write W⁻¹ds to u, W·dy to v, and each block's 1/α to `inverse_max_steps`.
 
-    α is the longest step that keeps both λ + α·u and λ + α·v in the cone. Let N be the cone's automorphism with N·λ = e,
+    α is the longest step that keeps both λ + α·u and λ + α·v in the cone. Let N be the automorphism with N·λ = e,
     which has t = λₜ and the eigenvalues 1/(λ₀ ± ‖λₜ‖) and 1/√det(λ). Then λ + α·u is in the cone as long as e + α·Nu
     is, so u limits 1/α to ‖(Nu)ₜ‖ − (Nu)₀, and likewise v. A value of 0 or less means that the step is unlimited.
     """
@@ -168,7 +168,9 @@ def _scale_step(
         minus = eig_minus[block]
         inverse_mid = 1.0 / mid
         inverse_norm = inverse_tail_norm[block]
-        u[head], u_coefficient = spectral_factors(ds[head], t_dot_ds, inverse_mid, 1.0 / plus, 1.0 / minus, inverse_norm)
+        u[head], u_coefficient = spectral_factors(
+            ds[head], t_dot_ds, inverse_mid, 1.0 / plus, 1.0 / minus, inverse_norm
+        )
         v[head], v_coefficient = spectral_factors(dy[head], t_dot_dy, mid, plus, minus, inverse_norm)
         point_dot_u = point_dot_v = 0.0
         for i in range(tail, end):

@@ -128,7 +128,9 @@ class NumbaKrylov(NumpyKrylov):
         alpha = self._quotient(self._rho, curvature)
         if self._ended:
             return None
-        partial_sums = run_ranges(_update_residual, self._ranges, alpha, self.Ap, self._inverse_diagonal, self._residual)
+        partial_sums = run_ranges(
+            _update_residual, self._ranges, alpha, self.Ap, self._inverse_diagonal, self._residual
+        )
         squared_norm, rho = map(sum, zip(*partial_sums, strict=True))
         beta = rho / self._rho
         self._rho = rho

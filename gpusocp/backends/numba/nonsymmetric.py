@@ -28,7 +28,9 @@ from .vectors import index as index
 
 # A cone's formula costs as much as streaming about this many entries.
 ENTRIES_PER_CONE = 30
-_PYTHON = Language(definition="{} = {}", assignment="{} = {}", loop="for step in range({}):\n    if not {}: break", end="")
+_PYTHON = Language(
+    definition="{} = {}", assignment="{} = {}", loop="for step in range({}):\n    if not {}: break", end=""
+)
 _PROGRAM = """def {name}(first, last, columns, {parameters}):
     for cone in range(first, last):
         for column in range(columns):

@@ -14,7 +14,7 @@ the tail vₜ. V, the generalised Jacobian of the projection, is block diagonal.
     V = eig_mid·I + (eig_plus − eig_mid)·u₊u₊' + (eig_minus − eig_mid)·u₋u₋',   u± = (1, ±ω)/√2,   ω = t/‖t‖,
 
 on a cone, where t is the cone's tail of `tail_vector` and `inverse_tail_norm` is 1/‖t‖. `tail_vector` has the shape
-(size,), and the other four (n_blocks,). V is 0 on a block exactly where `eig_mid` is, and the other blocks are *active*.
+(size,), and the other four (n_blocks,). V is 0 on a block exactly where `eig_mid` is. The other blocks are *active*.
 
 If a = (a₀, aₜ) is a cone's part of column j of A, the cone adds this to entry j of the diagonal:
 
@@ -97,7 +97,7 @@ def normal_diagonal_by_rows(
     inverse_tail_norm: HostArray,
     out: HostArray,
 ) -> None:
-    """Overwrite `out`, of shape (n,), with the part of diag(A'VA) from the blocks first ≤ b < last, for A in CSR form."""
+    """Overwrite `out`, of shape (n,), with the part of diag(A'VA) from the blocks first ≤ b < last. A is in CSR form."""
     set_to_zero(out)
     # a₀ and ω'aₜ of the current cone, for each column.
     heads = np.zeros(len(out))
@@ -122,7 +122,7 @@ def normal_diagonal_by_rows(
         for k in range(index(indptr[start]), index(indptr[end])):
             j = indices[k]
             out[j] += plus_weight * (heads[j] + along_omega[j]) ** 2 + minus_weight * (heads[j] - along_omega[j]) ** 2
-            # A column with several entries in the cone is thus counted once, and the arrays are clear for the next cone.
+            # This counts a column with several entries in the cone once, and clears the arrays for the next cone.
             heads[j] = along_omega[j] = 0.0
 
 

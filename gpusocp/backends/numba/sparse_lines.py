@@ -21,7 +21,9 @@ def line_dot(line: int, indptr: HostArray, indices: HostArray, values: HostArray
 
 
 @inline_kernel
-def add_line(line: int, indptr: HostArray, indices: HostArray, values: HostArray, weight: float, out: HostArray) -> None:
+def add_line(
+    line: int, indptr: HostArray, indices: HostArray, values: HostArray, weight: float, out: HostArray
+) -> None:
     """Add `weight` times a line to the dense vector `out`."""
     for k in range(index(indptr[index(line)]), index(indptr[index(line + 1)])):
         out[indices[k]] += weight * values[k]

@@ -1,7 +1,7 @@
 """Loops over the entries first ≤ i < last of vectors, which the other Numba kernels inline or run on threads.
 
-Kernels convert their indices with `index`, which makes them unsigned. Numba tests a signed index for being negative, and
-that test prevents vectorisation.
+Kernels convert their indices with `index`, which makes them unsigned. Numba tests a signed index for being negative,
+and that test prevents vectorisation.
 """
 
 from __future__ import annotations
