@@ -11,7 +11,7 @@ that apply it. A `Product` is a function product(x, out) that overwrites `out`.
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from ..backends import Array, Backend, ConeKernels, Product, SpectralMatrix
 from ..backends.placement import SparseArray
@@ -155,7 +155,7 @@ class Operator:
         """Return the first result of `row_and_column_norms`."""
         return self.row_and_column_norms(left, right)[0]
 
-    def scaled(self, left: Array, right: Array, spare: Operator | None = None) -> Operator:
+    def scaled(self, left: Array, right: Array, spare: Any = None) -> Operator:
         """Return diag(left)·A·diag(right). `spare` is an earlier result of this method, which may be overwritten."""
         raise NotImplementedError
 

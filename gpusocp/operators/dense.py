@@ -11,10 +11,11 @@ from __future__ import annotations
 
 from functools import cached_property
 from types import ModuleType
+from typing import Any
 
 from ..backends import Array, Backend, ConeKernels, SpectralMatrix
 from ..backends.row_blocks import row_blocks
-from .base import DiagonalPlusLowRank, NormalProduct, Operator
+from .base import DiagonalPlusLowRank, NormalProduct
 from .stored import StoredOperator
 
 
@@ -82,7 +83,7 @@ class DenseOperator(StoredOperator):
         column_maxima, row_maxima = _row_and_column_maxima(xp, right, self._matrix.T, left)
         return row_maxima, column_maxima
 
-    def scaled(self, left: Array, right: Array, spare: Operator | None = None) -> DenseOperator:
+    def scaled(self, left: Array, right: Array, spare: Any = None) -> DenseOperator:
         """Return diag(left)·A·diag(right) in C order, in the memory of the earlier result `spare` if one is given."""
         xp = self.backend.xp
         result = spare.stored if isinstance(spare, DenseOperator) else xp.empty(self.shape)

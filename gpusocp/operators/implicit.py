@@ -119,7 +119,7 @@ class ImplicitOperator(Operator):
     def row_norms(self, left: Array, right: Array) -> Array:
         return left * self._estimate_row_norms(self.times, right)
 
-    def scaled(self, left: Array, right: Array, spare: Operator | None = None) -> Operator:
+    def scaled(self, left: Array, right: Array, spare: Any = None) -> Operator:
         return ScaledOperator(left, self, right)
 
     def left_multiplied(self, row_map: SparseArray, both_sides: bool = False) -> Operator:

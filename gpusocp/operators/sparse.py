@@ -22,7 +22,7 @@ from ..backends.numpy.matrices import NumpyMatrix
 from ..backends.numpy.matrices import entry_rows as entry_rows
 from ..backends.placement import SparseArray
 from ..backends.sparse import SparseKernels
-from .base import DiagonalPlusLowRank, NormalProduct, Operator
+from .base import DiagonalPlusLowRank, NormalProduct
 from .dense import square_root_rows
 from .stored import StoredOperator
 
@@ -115,7 +115,7 @@ class SparseOperator(StoredOperator):
     def row_norms(self, left: Array, right: Array) -> Array:
         return self._kernels.row_maxima(left, right)
 
-    def scaled(self, left: Array, right: Array, spare: Operator | None = None) -> SparseOperator:
+    def scaled(self, left: Array, right: Array, spare: Any = None) -> SparseOperator:
         """Return diag(left)·A·diag(right), in the memory of the earlier result `spare` if one is given."""
         spare_kernels = spare._kernels if isinstance(spare, SparseOperator) else None
         return self._from_kernels(self._kernels.scaled(left, right, spare_kernels))

@@ -33,9 +33,9 @@ class StoredOperator(Operator):
 
     def __init__(self, backend: Backend, matrix: Array | SparseArray, kernels: MatrixKernels | None = None) -> None:
         """Move `matrix` to the back end, unless `kernels` already holds it there."""
+        entries = cast(SparseArray, matrix).nnz if is_sparse(matrix) else matrix.size
+        super().__init__(backend, matrix.shape, entries)
         self.stored: Any = matrix
-        entries = self.stored.nnz if is_sparse(matrix) else matrix.size
-        super().__init__(backend, self.stored.shape, entries)
         self.lives_on_device = on_device(matrix)
         # These compute the products, and their `data` is the matrix on the back end.
         self._kernels: Any = backend.matrix(matrix) if kernels is None else kernels
@@ -92,7 +92,7 @@ class StoredOperator(Operator):
         """Return A'."""
         raise NotImplementedError
 
-    def scaled(self, left: Array, right: Array, spare: Operator | None = None) -> StoredOperator:
+    def scaled(self, left: Array, right: Array, spare: Any = None) -> StoredOperator:
         """Return diag(left)·A·diag(right). `spare` is an earlier result of this method, which may be overwritten."""
         raise NotImplementedError
 

@@ -124,8 +124,9 @@ def _weighted_sum(terms: WeightedSum) -> HostArray:
 
     Terms are added two at a time. An odd last term is paired with its own vector and a weight of 0.
     """
-    out = np.empty(terms[0][1].shape)
-    weights = np.zeros((len(terms) + 1, out.shape[1]))
+    size, n_problems = terms[0][1].shape
+    out = np.empty((size, n_problems))
+    weights = np.zeros((len(terms) + 1, n_problems))
     for term, (weight, _) in enumerate(terms):
         weights[term] = weight
     for term in range(0, len(terms), 2):

@@ -97,7 +97,7 @@ def normal_diagonal_by_rows(
     inverse_tail_norm: HostArray,
     out: HostArray,
 ) -> None:
-    """Overwrite `out`, of shape (n,), with the part of diag(A'VA) from the blocks first ≤ b < last. A is in CSR form."""
+    """Overwrite `out` with the part of diag(A'VA) that comes from the blocks first ≤ b < last, for A in CSR form."""
     set_to_zero(out)
     # a₀ and ω'aₜ of the current cone, for each column.
     heads = np.zeros(len(out))
