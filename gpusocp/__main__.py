@@ -1,4 +1,4 @@
-"""`python -m gpusocp`."""
+"""Lets `python -m gpusocp` run the `gpusocp` command."""
 
 from .cli import main
 

@@ -1,4 +1,11 @@
-"""The `gpusocp` command."""
+"""The `gpusocp` command. docs/cli.md describes it for users.
+
+arguments    the commands and their options
+commands     solve, ball, lasso and demo, with `inputs` for their tables and `outputs` for the files they write
+doctor       the check of the back ends, with `timings` for its comparison of a GPU with the CPU
+report       the text that is printed
+exit_codes   the exit codes
+"""
 
 from __future__ import annotations
 
@@ -18,15 +25,21 @@ __all__ = ["main"]
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run one command and return its exit code."""
+    """Run the command in `argv`, by default the process's own arguments, and return its exit code.
+
+    An error that the user can put right becomes one line on standard error. Any other exception is a bug, and is left
+    to give a traceback.
+    """
     if isinstance(sys.stdout, TextIOWrapper):
-        sys.stdout.reconfigure(errors="backslashreplace")  # a legacy console cannot show every column name
+        # A legacy console cannot show every character of a column's name.
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         args = build_parser().parse_args(argv)
         code = run_doctor(args) if args.command == "doctor" else run_solving_command(args)
+        # A closed pipe shows only when the output is flushed.
         sys.stdout.flush()
     except BrokenPipeError:
-        # Otherwise the interpreter fails again, noisily, when it flushes at exit.
+        # Without this redirection, the interpreter prints an error when it flushes again at exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return ExitCode.closed_pipe
     except KeyboardInterrupt:

@@ -1,23 +1,31 @@
-"""The commands that solve something: solve, ball, lasso and demo."""
+"""The commands that solve something: solve, ball, lasso and demo.
+
+`run_solving_command` does what they share. Each command's own function takes a `_Job`, reads its input, calls the
+solver and returns a `_CommandOutput`, which is then printed, saved and plotted in one way for all. `args` holds the
+options that `arguments` defines. Standard output receives only the answer. A *note*, which tells the user of something
+that was decided for them, goes to standard error.
+"""
 
 from __future__ import annotations
 
 import sys
 import warnings
 from argparse import Namespace
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from contextlib import redirect_stdout
 from dataclasses import fields
 from pathlib import Path
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .. import progress
+from .. import BallResult, LassoPath, LassoResult, Result, progress
 from ..backends import get_backend
+from ..backends.aliases import HostArray
 from ..io import load_warm_start, read
 from ..io.solutions import solution_record, to_json, write_csv, write_record
-from ..io.tables.columns import NATURAL_TARGET
+from ..io.tables.request import DEFAULT_TARGET
 from ..models.ball import enclosing_ball
 from ..models.generators import paper_balls
 from ..models.lasso import alpha_max, lasso, lasso_path, sqrt_lasso, sqrt_lasso_path
@@ -26,153 +34,244 @@ from ..settings import Settings
 from ..solver import solve
 from .exit_codes import ExitCode
 from .inputs import check_inputs, densified, describe_table, read_data, read_penalty
-from .outputs import CSV_SUFFIX, check_outputs, write_plot
+from .outputs import CSV_SUFFIX, Draw, check_outputs, write_plot
 from .report import format_coefficients, format_rows, format_vector, printable
 
-# Enough points for the lines of a plotted path to look smooth.
+# With this many values of α, the lines of a plotted regularisation path look smooth.
 PATH_POINTS = 30
 
 
-class _CommandOutput(NamedTuple):
-    result: Any
-    rows: dict[str, str]  # shown above the result's own summary
-    draw: Callable[[Any, Any], object]
-    saved: dict[str, Any]  # saved beside the result
-    footer: str
-    vector: tuple[str, Iterable[str], Iterable[float]]  # a heading, the names and the values, for a CSV file
-
-
 class _Job(NamedTuple):
+    """A command's input: its options, the solver's settings among them, and the point of --warm-start or None."""
+
     args: Namespace
     settings: dict[str, Any]
     warm_start: Any
 
 
+class _CsvVector(NamedTuple):
+    """What --output writes to a CSV file: the heading of the column of values, and a name for each value."""
+
+    heading: str
+    names: Iterable[str]
+    values: Iterable[float]
+
+
+class _CommandOutput(NamedTuple):
+    """A command's result, with all that is needed to show it.
+
+    Attributes:
+        result: what the solver returned.
+        summary_rows: lines about the input, by their labels, to print above the result's own summary.
+        footer: the text to print below that summary, which shows the start of the solution.
+        extra_fields: entries to add to the solution when it is saved or printed as JSON.
+        csv_vector: the solution's main vector.
+        draw: draws the picture of --plot, given the module `interfaces.plots` and Matplotlib's axes.
+    """
+
+    result: Result | BallResult | LassoResult
+    summary_rows: dict[str, str]
+    footer: str
+    extra_fields: dict[str, Any]
+    csv_vector: _CsvVector
+    draw: Draw
+
+
 def run_solving_command(args: Namespace) -> ExitCode:
-    command, kind = _COMMANDS[args.command]
+    """Run solve, ball, lasso or demo, and return the exit code that matches the result's status."""
+    run_command, warm_start_kind = _COMMANDS[args.command]
+    # Whatever can be checked is checked now, so that a mistake does not show only after a long read or solve.
     check_inputs(args)
     check_outputs(args)
     if args.backend not in (None, "auto"):
-        get_backend(args.backend)  # raises now rather than after a long read
-    warm_start = None if args.warm_start is None else load_warm_start(args.warm_start, kind)
-    settings = {field.name: value for field in fields(Settings) if (value := getattr(args, field.name, None))}
+        get_backend(args.backend)
+    warm_start = None if args.warm_start is None else load_warm_start(args.warm_start, warm_start_kind)
+    job = _Job(args, _solver_settings(args), warm_start)
+
+    # The solver prints its log, which must not mix with the answer on standard output.
     with progress.progress_bar(args.progress, args.verbose), redirect_stdout(sys.stderr):
         progress.report("reading")
-        outcome = command(_Job(args, settings, warm_start))
-    _deliver(outcome, args)
-    if args.plot is not None and outcome.result.status != Status.interrupted:
+        output = run_command(job)
+    _save_and_print(output, args)
+    if args.plot is not None and output.result.status != Status.interrupted:
         with progress.progress_bar(args.progress):
-            write_plot(args.plot, outcome.draw)
-    return ExitCode[outcome.result.status]
+            write_plot(args.plot, output.draw)
+    return ExitCode[output.result.status]
 
 
-def _deliver(outcome: _CommandOutput, args: Namespace) -> None:
-    """Save and print, so that a failure of either does not lose the answer to the other."""
-    record = solution_record(outcome.result) | outcome.saved
+def _solver_settings(args: Namespace) -> dict[str, Any]:
+    """Return the options that are named like fields of `Settings`, leaving out those that are None or False."""
+    values = {field.name: getattr(args, field.name, None) for field in fields(Settings)}
+    return {name: value for name, value in values.items() if value}
+
+
+def _save_and_print(output: _CommandOutput, args: Namespace) -> None:
+    """Write the file of --output, and print the summary or the JSON.
+
+    Saving comes first and printing happens even if it fails, so that one failure never loses the answer altogether.
+    """
+    record = solution_record(output.result) | output.extra_fields
     try:
         if args.output is not None and Path(args.output).suffix.lower() == CSV_SUFFIX:
-            write_csv(args.output, *outcome.vector)
+            write_csv(args.output, *output.csv_vector)
         elif args.output is not None:
             write_record(args.output, record)
     finally:
-        if args.json and "data" in outcome.rows:
-            _note(f"used {outcome.rows['data']}")
-        summary = format_rows(outcome.rows | outcome.result._summary())
-        print(to_json(record) if args.json else f"{summary}\n{outcome.footer}".rstrip())
+        if args.json:
+            # The JSON has no summary, but the user should still see which rows and columns were used.
+            if "data" in output.summary_rows:
+                _note(f"used {output.summary_rows['data']}")
+            print(to_json(record))
+        else:
+            summary = format_rows(output.summary_rows | output.result._summary())
+            print(f"{summary}\n{output.footer}".rstrip())
 
 
-def _numbered(prefix: str, count: int) -> Iterable[str]:
+def _numbered_names(prefix: str, count: int) -> Iterable[str]:
     return (f"{prefix}{number}" for number in range(1, count + 1))
 
 
-def _solve(job: _Job) -> _CommandOutput:
-    with warnings.catch_warnings(record=True, action="default", category=UserWarning) as caught:
-        problem = read(job.args.file)
-    _start_solving([str(warning.message) for warning in caught])
-    result = solve(problem, job.warm_start, **job.settings)
-    rows = {"problem": f"{problem.A.shape[1]} variables, {problem.A.shape[0]} rows"}
-    has_x, names = np.isfinite(result.objective), problem.names  # a certificate is no answer to show
-    footer = f"x: {format_vector(result.x, names)}" if has_x else ""
-    vector = "x", names or _numbered("x", len(result.x)), result.x if has_x else ()
-    saved = {"names": names} if names else {}
-    return _CommandOutput(result, rows, lambda plots, ax: plots.plot_history(result, ax), saved, footer, vector)
-
-
-def _start_solving(notes: list[str]) -> None:
-    for note in notes:
-        _note(note)
-    progress.report("solving")
+def _names_field(names: list[str] | None) -> dict[str, Any]:
+    """Return the entry `names` for a saved solution, or no entry if the input file has no names."""
+    return {"names": names} if names else {}
 
 
 def _note(text: str) -> None:
     progress.write(f"note: {printable(text)}", sys.stderr)
 
 
-def _ball(job: _Job) -> _CommandOutput:
-    table = read_data(job.args, None)
-    _start_solving(table.notes)
-    outcome = _enclose(job, densified(table.matrix), table.column, table.names)
-    return outcome._replace(rows=outcome.rows | {"data": describe_table(table, "radii")})
+def _finish_reading(notes: list[str]) -> None:
+    """Show the reader's notes, and change the progress bar's text from "reading" to "solving"."""
+    for note in notes:
+        _note(note)
+    progress.report("solving")
 
 
-def _demo(job: _Job) -> _CommandOutput:
-    centers, radii = paper_balls(job.args.balls, job.args.dimension)
-    return _enclose(job, centers, radii, None)
-
-
-def _enclose(job: _Job, centers: np.ndarray, radii: np.ndarray | None, names: list[str] | None) -> _CommandOutput:
-    result = enclosing_ball(centers, radii, warm_start=job.warm_start, **job.settings)
-    count, dimension = centers.shape
-
-    def draw(plots: Any, ax: Any) -> object:
-        return plots.plot_ball(result, centers, radii, names, ax) if dimension == 2 else plots.plot_history(result, ax)
-
-    members = "points" if radii is None else "balls"
-    rows = {"problem": f"the smallest ball around {count} {members} in {dimension} dimensions"}
+def _run_solve(job: _Job) -> _CommandOutput:
+    """Solve the conic problem in a file. The reader's warnings become notes, and the plot shows the residuals."""
+    with warnings.catch_warnings(record=True, action="default", category=UserWarning) as caught:
+        problem = read(job.args.file)
+    _finish_reading([str(warning.message) for warning in caught])
+    result = solve(problem, job.warm_start, **job.settings)
+    # An infeasible or unbounded problem has no finite objective, and its x is no solution to show.
+    has_solution = np.isfinite(result.objective)
+    names = problem.names
     return _CommandOutput(
-        result,
-        rows,
-        draw,
-        {"names": names} if names else {},
-        f"center: {format_vector(result.center)}",
-        ("center", names or _numbered("x", dimension), result.center),
+        result=result,
+        summary_rows={"problem": f"{problem.A.shape[1]} variables, {problem.A.shape[0]} rows"},
+        footer=f"x: {format_vector(result.x, names)}" if has_solution else "",
+        extra_fields=_names_field(names),
+        csv_vector=_CsvVector("x", names or _numbered_names("x", len(result.x)), result.x if has_solution else ()),
+        draw=lambda plots, ax: plots.plot_history(result, ax),
     )
 
 
-def _lasso(job: _Job) -> _CommandOutput:
-    args, table = job.args, read_data(job.args, NATURAL_TARGET)
-    X, y = table.matrix, table.column
-    fit, fit_path = (sqrt_lasso, sqrt_lasso_path) if args.sqrt else (lasso, lasso_path)
-    options = job.settings | read_penalty(args, table, table.notes)
-    options |= {"fit_intercept": args.intercept, "sample_weight": table.weights}
-    options |= {"positive": args.positive, "ridge": args.ridge}
-    _start_solving(table.notes)
+def _run_ball(job: _Job) -> _CommandOutput:
+    """Find the smallest ball around the rows of a table, which are points unless the options give radii."""
+    table = read_data(job.args, default_column=None)
+    _finish_reading(table.notes)
+    output = _enclose(job, densified(table.matrix), radii=table.column, names=table.names)
+    return output._replace(summary_rows=output.summary_rows | {"data": describe_table(table, "radii")})
 
-    def largest_alpha() -> float:
-        # It is zero where no feature correlates with the target; then w = 0 for every α.
+
+def _run_demo(job: _Job) -> _CommandOutput:
+    """Find the smallest ball around the pseudo-random balls that Liang, Sun and Toh use in their experiments."""
+    centers, radii = paper_balls(job.args.balls, job.args.dimension)
+    return _enclose(job, centers, radii=radii, names=None)
+
+
+def _enclose(job: _Job, centers: HostArray, radii: HostArray | None, names: list[str] | None) -> _CommandOutput:
+    """Find the smallest ball around balls with `centers` (n_balls, dimension) and `radii` (n_balls,), or around points.
+
+    `names` are those of the coordinates. The plot shows the ball itself in two dimensions, and otherwise the residuals.
+    """
+    result = enclosing_ball(centers, radii, warm_start=job.warm_start, **job.settings)
+    n_balls, dimension = centers.shape
+
+    def draw(plots: ModuleType, ax: Any) -> object:
+        if dimension == 2:
+            return plots.plot_ball(result, centers, radii, names, ax)
+        return plots.plot_history(result, ax)
+
+    noun = "points" if radii is None else "balls"
+    return _CommandOutput(
+        result=result,
+        summary_rows={"problem": f"the smallest ball around {n_balls} {noun} in {dimension} dimensions"},
+        footer=f"center: {format_vector(result.center)}",
+        extra_fields=_names_field(names),
+        csv_vector=_CsvVector("center", names or _numbered_names("x", dimension), result.center),
+        draw=draw,
+    )
+
+
+def _run_lasso(job: _Job) -> _CommandOutput:
+    """Fit a Lasso, or with --sqrt a square-root Lasso, to the features X and the target y of a table.
+
+    α is --alpha, or else --alpha-ratio times α_max, the smallest α at which all penalised coefficients are zero. The
+    plot shows the regularisation path from α_max down to α, which is solved only if a plot is asked for.
+    """
+    args = job.args
+    table = read_data(args, default_column=DEFAULT_TARGET)
+    X = table.matrix
+    y = table.column
+    options = {
+        **job.settings,
+        **read_penalty(args, table, table.notes),
+        "fit_intercept": args.intercept,
+        "sample_weight": table.weights,
+        "positive": args.positive,
+        "ridge": args.ridge,
+    }
+    _finish_reading(table.notes)
+
+    def positive_alpha_max() -> float:
+        # α_max is zero if no feature correlates with the target. Every α then gives the same solution, so 1 will do.
         return alpha_max(X, y, square_root=args.sqrt, **options) or 1.0
 
-    alpha = args.alpha or args.alpha_ratio * largest_alpha()
+    alpha = args.alpha if args.alpha is not None else args.alpha_ratio * positive_alpha_max()
+    fit = sqrt_lasso if args.sqrt else lasso
     result = fit(X, y, alpha, warm_start=job.warm_start, **options)
-    names = table.names or list(_numbered("feature ", X.shape[1]))
+    feature_names = table.names or list(_numbered_names("feature ", X.shape[1]))
 
-    def draw(plots: Any, ax: Any) -> object:
-        alphas = np.unique(np.geomspace(alpha, max(alpha, largest_alpha()), PATH_POINTS))[::-1]
-        path = fit_path(X, y, alphas, **options | {"verbose": False})
-        unproved = [point.status for point in path if point.status != Status.optimal]
-        if Status.interrupted in unproved:
-            raise KeyboardInterrupt  # the solver caught it, and the rest of the plot would be flat
-        if unproved:
-            _note(f"{len(unproved)} of the {len(path)} points of the plot are not proved optimal: {unproved[0]}")
-        return plots.plot_path(path, names, ax)
+    def draw(plots: ModuleType, ax: Any) -> object:
+        """Solve for α spaced geometrically from α_max down to `alpha`, and plot the coefficients."""
+        # If alpha ≥ α_max, all the values coincide and `np.unique` leaves one.
+        alphas = np.unique(np.geomspace(alpha, max(alpha, positive_alpha_max()), PATH_POINTS))[::-1]
+        fit_path = sqrt_lasso_path if args.sqrt else lasso_path
+        path = fit_path(X, y, alphas, **(options | {"verbose": False}))
+        _check_path(path)
+        return plots.plot_path(path, feature_names, ax)
 
     model = "square-root Lasso" if args.sqrt else "Lasso"
-    rows = {"problem": f"{model}, {X.shape[0]} samples, {X.shape[1]} features", "data": describe_table(table, "target")}
-    saved = {"square_root": args.sqrt} | ({"names": table.names} if table.names else {})
-    intercept = result.intercept if args.intercept else None
-    vector = "coefficient", [*names, "(intercept)"], np.append(result.coef, [result.intercept] * args.intercept)
-    return _CommandOutput(result, rows, draw, saved, format_coefficients(result.coef, names, intercept), vector)
+    intercepts = [result.intercept] if args.intercept else []
+    return _CommandOutput(
+        result=result,
+        summary_rows={
+            "problem": f"{model}, {X.shape[0]} samples, {X.shape[1]} features",
+            "data": describe_table(table, "target"),
+        },
+        footer=format_coefficients(result.coef, feature_names, result.intercept if args.intercept else None),
+        extra_fields={"square_root": args.sqrt} | _names_field(table.names),
+        # Without an intercept, the last name has no value and is not written.
+        csv_vector=_CsvVector("coefficient", [*feature_names, "(intercept)"], np.append(result.coef, intercepts)),
+        draw=draw,
+    )
 
 
-# Each command, with the kind of saved solution that can start it.
-_COMMANDS = {"solve": (_solve, "conic"), "ball": (_ball, "ball"), "lasso": (_lasso, "lasso"), "demo": (_demo, "ball")}
+def _check_path(path: LassoPath) -> None:
+    """Add a note if some points of a path to be plotted are not optimal, and raise again a Ctrl-C that cut it short."""
+    statuses = [point.status for point in path if point.status != Status.optimal]
+    if Status.interrupted in statuses:
+        # The solver has caught the interrupt and returned. The rest of the plot would be misleadingly flat.
+        raise KeyboardInterrupt
+    if statuses:
+        _note(f"{len(statuses)} of the {len(path)} points of the plot are not proved optimal: {statuses[0]}")
+
+
+# For each command, its function and the kind of saved solution that --warm-start must hold.
+_COMMANDS = {
+    "solve": (_run_solve, "conic"),
+    "ball": (_run_ball, "ball"),
+    "lasso": (_run_lasso, "lasso"),
+    "demo": (_run_demo, "ball"),
+}

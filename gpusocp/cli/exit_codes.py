@@ -1,10 +1,14 @@
-"""What the command's exit code says."""
+"""The exit codes of the `gpusocp` command. docs/cli.md lists them for users."""
 
 from enum import IntEnum
 
 
 class ExitCode(IntEnum):
-    """Each `Status` has a member of the same name. 1 is left to Python, for a bug in gpusocp."""
+    """How a command ended.
+
+    Each `Status` of a result has a member of the same name. The code 1 is not used, because Python exits with it after
+    an uncaught exception, which here means a bug in gpusocp.
+    """
 
     optimal = 0
     bad_input = 2
@@ -16,6 +20,6 @@ class ExitCode(IntEnum):
     time_limit = 8
     numerical_error = 9
     check_failed = 10
-    # A shell reports 128 plus the number of the signal.
+    # These follow the shell's convention of 128 plus the number of the signal, for SIGINT and SIGPIPE.
     interrupted = 130
     closed_pipe = 141

@@ -1,4 +1,4 @@
-"""The files a command writes: checked before the solve, and written whole after it."""
+"""The files of --output and --plot: checking their paths before the solve, and writing the plot after it."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ from argparse import Namespace
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from tempfile import TemporaryFile
+from types import ModuleType
 from typing import Any
 
 from ..extras import require
@@ -19,36 +20,51 @@ CSV_SUFFIX = ".csv"
 PLOT_SUFFIXES = (".png", ".svg", ".pdf")
 PLOT_DPI = 150
 
+# draw(plots, ax) draws on Matplotlib's axes. It is handed the module `interfaces.plots`, so that only `write_plot` has
+# to import that module, which needs the optional Matplotlib.
+Draw = Callable[[ModuleType, Any], object]
+
 
 def check_outputs(args: Namespace) -> None:
+    """Raise `ValueError` if --output or --plot cannot be written, and `ImportError` if a plot lacks Matplotlib.
+
+    Neither may overwrite a problem or data file. --output may replace the warm start, so that a solve can be resumed.
+    """
     inputs = input_paths(args)
     if args.output is not None:
-        _check_target("--output", args.output, (*SUFFIXES, CSV_SUFFIX), inputs)
+        _check_output_path("--output", args.output, (*SUFFIXES, CSV_SUFFIX), protected=inputs)
     if args.plot is not None:
-        others = [path for path in (args.warm_start, args.output) if path]
-        _check_target("--plot", args.plot, PLOT_SUFFIXES, inputs + others)
+        solutions = [path for path in (args.warm_start, args.output) if path]
+        _check_output_path("--plot", args.plot, PLOT_SUFFIXES, protected=inputs + solutions)
         require("matplotlib.figure", "plot")
 
 
-def _check_target(option: str, name: str, suffixes: Sequence[str], protected: Sequence[str]) -> None:
-    target = Path(os.path.realpath(name))
+def _check_output_path(option: str, path: str, suffixes: Sequence[str], protected: Sequence[str]) -> None:
+    """Raise `ValueError` unless the option's path is no `protected` file, has one of the suffixes and is writable."""
+    target = Path(os.path.realpath(path))
     for other in protected:
-        if target == Path(os.path.realpath(other)) or (
-            target.exists() and Path(other).exists() and target.samefile(other)
-        ):
-            raise ValueError(f"{option} {name} would overwrite {other}")
-    if Path(name).suffix.lower() not in suffixes:
-        raise ValueError(f"{option} {name}: the name must end in {' or '.join(suffixes)}")
+        if _is_same_file(target, Path(other)):
+            raise ValueError(f"{option} {path} would overwrite {other}")
+    if Path(path).suffix.lower() not in suffixes:
+        raise ValueError(f"{option} {path}: the name must end in {' or '.join(suffixes)}")
     if target.exists() and not (target.is_file() and os.access(target, os.W_OK)):
-        raise ValueError(f"{option} {name} exists and is not a writable file")
+        raise ValueError(f"{option} {path} exists and is not a writable file")
     try:
+        # The output is first written to a temporary file beside the target, so the folder must be writable too.
         TemporaryFile(dir=target.parent).close()
     except OSError as error:
-        raise ValueError(f"{option} {name}: cannot write in {target.parent} ({error.strerror})") from None
+        raise ValueError(f"{option} {path}: cannot write in {target.parent} ({error.strerror})") from None
 
 
-def write_plot(path: str, draw: Callable[[Any, Any], object]) -> None:
-    """Save what `draw` makes of the `plots` module and a pair of axes."""
+def _is_same_file(resolved: Path, other: Path) -> bool:
+    """Return whether two paths, which need not exist, lead to one file, also by a symbolic or a hard link."""
+    if resolved == Path(os.path.realpath(other)):
+        return True
+    return resolved.exists() and other.exists() and resolved.samefile(other)
+
+
+def write_plot(path: str, draw: Draw) -> None:
+    """Let `draw` fill a new figure, and save that atomically in the format that the path's suffix names."""
     from matplotlib.figure import Figure
 
     from ..interfaces import plots
@@ -56,5 +72,6 @@ def write_plot(path: str, draw: Callable[[Any, Any], object]) -> None:
     figure = Figure(layout="constrained")
     draw(plots, figure.subplots())
     with atomic_write(path) as file, warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing from")  # a column name in a script the font lacks
+        # A column's name may be in a script that the font lacks. The plot is still of use.
+        warnings.filterwarnings("ignore", "Glyph .* missing from")
         figure.savefig(file, format=Path(path).suffix[1:].lower(), dpi=PLOT_DPI)

@@ -1,4 +1,4 @@
-"""Writing a file so that a reader sees the old contents or the new, never a part."""
+"""Writing a file so that a reader sees either the old contents or the new, and never a part."""
 
 from __future__ import annotations
 
@@ -15,15 +15,20 @@ from .source import FilePath
 
 @contextmanager
 def atomic_write(path: FilePath) -> Iterator[BinaryIO]:
-    """Yield a new file that takes the place of `path` once the block ends without an exception."""
+    """Yield a new binary file that takes the place of `path` once the block ends without an exception.
+
+    The file is written beside its target, because a rename is atomic only within one file system. An existing target
+    keeps its permissions, and a symbolic link is followed and not replaced.
+    """
     target = Path(os.path.realpath(path))
-    # Not `tempfile`, whose files ignore the umask and are private to their owner.
+    # The files of `tempfile` would ignore the umask and be private to their owner.
     temporary = target.with_name(f".gpusocp-{secrets.token_hex(8)}.tmp")
     try:
         with open(temporary, "xb") as file:
             if target.exists():
                 shutil.copymode(target, temporary)
             yield file
+            # The data must reach the disk before the rename does, or a crash could leave an empty file.
             file.flush()
             os.fsync(file.fileno())
         os.replace(temporary, target)

@@ -150,7 +150,7 @@ def test_damaged_gzip_is_refused(read_content):
 
 def test_a_gzip_bomb_is_refused_at_the_limit(read_content):
     member = gzip.compress(b"\n" * (1 << 24))
-    assert source.inflation_limit(64 * len(member)) == 128 << 20
+    assert source.unpacked_size_limit(64 * len(member)) == 128 << 20
     with pytest.raises(ValueError, match="expands beyond 128 MiB"):
         read_content(64 * member)
 

@@ -22,8 +22,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from gpusocp import enclosing_ball, lasso
 from gpusocp.io import source
 from gpusocp.io.tables import read_table
-from gpusocp.io.tables.columns import NATURAL_TARGET
-from gpusocp.io.tables.text.layout import Dialect
+from gpusocp.io.tables.request import DEFAULT_TARGET, Dialect
 
 VALUES = np.array([[1.234, 1, 7], [-0.25, 0, 8], [1e-20, 1, 12]])
 FRAME = pd.DataFrame({"name": list("abc"), "x": VALUES[:, 0], "flag": [True, False, True], "y": [7, 8, 12]})
@@ -50,7 +49,7 @@ def path(tmp_path):
 def test_data_frames(path, monkeypatch, kind, piped):
     WRITERS[kind](FRAME, path)
     monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(path.read_bytes())))
-    found = read_table("-" if piped else path, NATURAL_TARGET, ["name"])
+    found = read_table("-" if piped else path, DEFAULT_TARGET, ["name"])
     assert_array_equal(np.c_[found.matrix, found.column], VALUES)
     assert found.names == ["x", "flag"]
     assert "true and false are read as 1 and 0 in column 3 ('flag')" in found.notes
@@ -61,12 +60,12 @@ def test_text_dates_and_missing_cells_are_named(path, kind):
     WRITERS[kind](FRAME.assign(day=pd.Timestamp(2024, 1, 2), x=[1, None, 3]), path)
     with pytest.raises(ValueError, match=r"(row 2|line 3), column 2 \('x'\) is (missing|empty)"):
         read_table(path)
-    found = read_table(path, NATURAL_TARGET, keep_missing=True).without_missing()
+    found = read_table(path, DEFAULT_TARGET, keep_missing=True).without_missing()
     assert_array_equal(np.c_[found.matrix, found.column], [[1, 1, 7], [3, 1, 12]])
     assert "no number in columns 1 ('name') and 5 ('day')" in found.notes[0]
     WRITERS[kind](FRAME.assign(y=["7 kg", "8 kg", "9 kg"]), path)
     with pytest.raises(ValueError, match=r"in column 4 \('y'\)"):
-        read_table(path, NATURAL_TARGET)
+        read_table(path, DEFAULT_TARGET)
 
 
 @pytest.mark.parametrize("write", [pd.DataFrame.to_parquet, pd.DataFrame.to_excel])
@@ -127,14 +126,14 @@ def test_merged_cells_a_footer_and_a_stray_cell_in_a_sheet(path):
 def test_a_column_of_formulas_with_no_values_is_not_taken_for_empty(path):
     FRAME.assign(y="=B2*2").to_excel(path, index=False)
     with pytest.raises(ValueError, match=r"column 4 .* is a formula with no stored value"):
-        read_table(path, NATURAL_TARGET)
+        read_table(path, DEFAULT_TARGET)
 
 
 @pytest.mark.parametrize("kind", ["parquet", "feather"])
 def test_a_column_of_vectors(path, kind):
     WRITERS[kind](pd.DataFrame({"id": list("abc"), "v": list(VALUES), "y": [1, 2, 3]}), path)
     assert_array_equal(read_table(path, only=["v"]).matrix, VALUES)
-    found = read_table(path, NATURAL_TARGET, ["v[1]"])
+    found = read_table(path, DEFAULT_TARGET, ["v[1]"])
     assert_array_equal(np.c_[found.matrix, found.column], np.c_[VALUES[:, ::2], [1, 2, 3]])
     WRITERS[kind](pd.DataFrame({"v": [[1, 2], None, [3, 4]]}), path)
     assert_array_equal(read_table(path, keep_missing=True).without_missing().matrix, [[1, 2], [3, 4]])
@@ -153,7 +152,7 @@ def test_a_folder_of_parquet_files(path, tmp_path):
     with pytest.raises(ValueError, match="has other columns"):
         read_table(path)
     FRAME.assign(year=[2022, 2023, 2024]).to_parquet(tmp_path / "years", partition_cols=["year"])
-    found = read_table(tmp_path / "years", NATURAL_TARGET)
+    found = read_table(tmp_path / "years", DEFAULT_TARGET)
     assert_array_equal(np.c_[found.matrix, found.column], np.c_[[2022, 2023, 2024], VALUES])
 
 
@@ -163,7 +162,7 @@ def test_matrix_market_and_matlab(path, container):
         scipy.io.mmwrite(file, container(VALUES), precision=17)
     assert_array_equal(sp.csr_array(read_table(path).matrix).toarray(), VALUES)
     scipy.io.savemat(path, {"X": container(VALUES), "y": [1, 2, 3], "n": 3, "about": "text"})
-    found = read_table(path, NATURAL_TARGET)
+    found = read_table(path, DEFAULT_TARGET)
     assert sp.issparse(found.matrix) == (container is sp.csc_array)
     assert_array_equal(np.c_[sp.csr_array(found.matrix).toarray(), found.column], np.c_[VALUES, [1, 2, 3]])
 
@@ -198,7 +197,7 @@ def test_a_table_alone_in_an_archive(tmp_path, monkeypatch, suffix):
     path = tmp_path / f"t.csv.{suffix}"
     FRAME.to_csv(path)
     assert_array_equal(read_table(path).matrix, VALUES)
-    monkeypatch.setattr(source, "ALWAYS_INFLATED_BYTES", 1 << 16)
+    monkeypatch.setattr(source, "ALWAYS_ALLOWED_UNPACKED_BYTES", 1 << 16)
     pd.DataFrame({"x": np.zeros(1 << 16)}).to_csv(path, index=False)
     with pytest.raises(ValueError, match="expands beyond"):
         read_table(path)
@@ -226,15 +225,15 @@ def save_group(path, **arrays):
 @pytest.mark.parametrize("save", [save_npz, save_group])
 def test_archives_of_arrays(path, save):
     save(path, X=VALUES, y=np.arange(3))
-    found = read_table(path, NATURAL_TARGET)
+    found = read_table(path, DEFAULT_TARGET)
     assert_array_equal(np.c_[found.matrix, found.column], np.c_[VALUES, np.arange(3)])
     assert read_table(path).notes == ["the table is the array 'X'; not used: 'y'"]
     save(path, X=VALUES, Z=2 * VALUES, y=np.arange(3), w=np.ones(3))
     with pytest.raises(ValueError, match="--array"):
         read_table(path)
     with pytest.raises(ValueError, match="--target"):
-        read_table(path, NATURAL_TARGET, dialect=Dialect(part="Z"))
-    found = read_table(path, NATURAL_TARGET, dialect=Dialect(part="Z"), weights="w")
+        read_table(path, DEFAULT_TARGET, dialect=Dialect(part="Z"))
+    found = read_table(path, DEFAULT_TARGET, dialect=Dialect(part="Z"), weights="w")
     assert_array_equal(np.c_[found.matrix, found.column, found.weights], np.c_[2 * VALUES, np.arange(3), np.ones(3)])
 
 
@@ -287,14 +286,14 @@ def test_compressed_files(path, monkeypatch, name):
     path.write_bytes(path.read_bytes()[:-9])
     with pytest.raises(ValueError, match=f"{name} stream is truncated or corrupt"):
         read_table(path)
-    monkeypatch.setattr(source, "ALWAYS_INFLATED_BYTES", 1 << 20)
+    monkeypatch.setattr(source, "ALWAYS_ALLOWED_UNPACKED_BYTES", 1 << 20)
     path.write_bytes(PACKERS[name](b"1,2\n" * (1 << 19)))
     with pytest.raises(ValueError, match="expands beyond 1 MiB"):
         read_table(path)
 
 
 def test_archives_and_parquet_have_the_same_limit(path, monkeypatch):
-    monkeypatch.setattr(source, "ALWAYS_INFLATED_BYTES", 1 << 20)
+    monkeypatch.setattr(source, "ALWAYS_ALLOWED_UNPACKED_BYTES", 1 << 20)
     with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("xl/workbook.xml", bytes(2 << 20))
     with pytest.raises(ValueError, match="expands beyond 1 MiB"):

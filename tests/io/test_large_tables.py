@@ -9,7 +9,7 @@ from numpy.testing import assert_array_equal
 
 from gpusocp.io import source
 from gpusocp.io.tables import read_table
-from gpusocp.io.tables.text import delimited, parsers, rows
+from gpusocp.io.tables.text import body, parsers, rows
 
 COUNT = 400
 VALUES = np.random.default_rng(0).standard_normal((COUNT, 3)) * [1, 1e5, 1e-7]
@@ -25,10 +25,10 @@ def read(request, tmp_path, monkeypatch):
     monkeypatch.setattr(parsers.BlockParser, "threads", 2 if "threads" in request.param else 1)
     monkeypatch.setattr(source, "CHUNK_BYTES", 1001)
     monkeypatch.setattr(parsers, "MIN_ARROW_CHARACTERS", 0)
-    monkeypatch.setattr(delimited, "MIN_ARROW_CHARACTERS", 0)
+    monkeypatch.setattr(body, "MIN_ARROW_CHARACTERS", 0)
     for name, value in {"HEAD_CHARACTERS": 300, "TAIL_CHARACTERS": 100}.items():
         monkeypatch.setattr(rows, name, value)
-    by_cells = delimited._Reader._values
+    by_cells = body.BodyReader._row_values
 
     def counted(*arguments):
         write_and_read.slow_rows += 1
@@ -39,7 +39,7 @@ def read(request, tmp_path, monkeypatch):
         (tmp_path / "data").write_bytes(content if isinstance(content, bytes) else content.encode())
         return read_table(tmp_path / "data", column, ignore)
 
-    monkeypatch.setattr(delimited._Reader, "_values", counted)
+    monkeypatch.setattr(body.BodyReader, "_row_values", counted)
     return write_and_read
 
 

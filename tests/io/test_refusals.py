@@ -19,8 +19,8 @@ from numpy.testing import assert_array_equal
 import gpusocp
 from gpusocp.io import load_warm_start, save_solution
 from gpusocp.io.tables import excel, read_table
+from gpusocp.io.tables.request import Dialect
 from gpusocp.io.tables.text import parsers
-from gpusocp.io.tables.text.layout import Dialect
 from tests.support.mat_files import QP, SEDUMI
 from tests.support.problems import disc
 

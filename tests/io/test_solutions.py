@@ -99,7 +99,7 @@ def test_truncated_and_inflating_archives_are_refused(tmp_path, monkeypatch):
     path = tmp_path / "saved.npz"
     with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("center.npy", bytes(2 << 20))
-    monkeypatch.setattr(source, "ALWAYS_INFLATED_BYTES", 1 << 20)
+    monkeypatch.setattr(source, "ALWAYS_ALLOWED_UNPACKED_BYTES", 1 << 20)
     with pytest.raises(ValueError, match="expands beyond 1 MiB"):
         load_warm_start(path)
     path.write_bytes(path.read_bytes()[:-30])

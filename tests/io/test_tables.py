@@ -11,8 +11,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from gpusocp.io.tables import read_table
-from gpusocp.io.tables.columns import NATURAL_TARGET
-from gpusocp.io.tables.text.layout import Dialect
+from gpusocp.io.tables.request import DEFAULT_TARGET, Dialect
 
 HEADER = "größe,width,price\n"
 BODY = "1.5,2,1234.5\n-0.25,4,17\n3.125,6000,0.5\n"
@@ -79,7 +78,7 @@ def test_no_header(table, title):
 
 
 def test_what_the_reader_decides_is_noted(table):
-    assert table("Survey\n" + CSV, NATURAL_TARGET).notes == [
+    assert table("Survey\n" + CSV, DEFAULT_TARGET).notes == [
         "the target is column 3 ('price')",
         "line 1 is taken for a title",
     ]
@@ -270,9 +269,9 @@ def test_a_footer_does_not_make_its_column_faulty(table):
 
 def test_no_advice_or_rule_changes_the_target_unseen(table):
     with pytest.raises(ValueError, match="text in column 3") as caught:
-        table("x,y,mass\n1,2,3 kg\n4,5,6 kg\n", NATURAL_TARGET)
+        table("x,y,mass\n1,2,3 kg\n4,5,6 kg\n", DEFAULT_TARGET)
     assert "--ignore" not in str(caught.value)
-    found = table("x,y,remark\n1,2,fine\n4,5,\n", NATURAL_TARGET)
+    found = table("x,y,remark\n1,2,fine\n4,5,\n", DEFAULT_TARGET)
     assert_array_equal(found.column, [2, 5])
     assert "the target is column 2 ('y'), the last column of numbers" in found.notes
 
@@ -300,7 +299,7 @@ def test_a_name_in_an_option_picks_the_line_of_names(table):
 
 
 @pytest.mark.parametrize("content", [CSV, VALUES], ids=["text", "npy"])
-@pytest.mark.parametrize(("only", "column", "kept"), [(["3,1"], "2", [2, 0]), (["2", "1"], NATURAL_TARGET, [1, 0])])
+@pytest.mark.parametrize(("only", "column", "kept"), [(["3,1"], "2", [2, 0]), (["2", "1"], DEFAULT_TARGET, [1, 0])])
 def test_chosen_columns_come_in_the_order_given(table, content, only, column, kept):
     found = table(content, column, only=only)
     assert_array_equal(found.matrix, VALUES[:, kept])
@@ -314,7 +313,7 @@ def test_rows_with_missing_values_are_dropped_and_counted(table, content):
     found = table(content, "2", keep_missing=True).without_missing()
     assert_array_equal(np.c_[found.matrix, found.column], POINTS[:2])
     assert found.notes[-1] == "dropped 2 rows of 4 for missing values"
-    assert found.used.startswith("2 rows;")
+    assert found.description.startswith("2 rows;")
 
 
 def test_libsvm_that_looks_like_times(table):
@@ -340,7 +339,7 @@ def test_npy_stays_on_disk(table, column):
 
 @pytest.mark.parametrize("content", [LIBSVM, LIBSVM.replace("\n", "\r\n").encode("utf-16")])
 def test_libsvm_stays_sparse(table, content):
-    found = table(content, NATURAL_TARGET)
+    found = table(content, DEFAULT_TARGET)
     assert_array_equal(found.matrix.toarray(), [[1.5, 0, 2], [0, 0, 0], [0, -4, 0]])
     assert_array_equal(found.column, [7, -1, 0.5])
 

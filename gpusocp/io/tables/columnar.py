@@ -1,4 +1,14 @@
-"""Parquet and Feather tables, read by Arrow a batch of rows at a time."""
+"""Reading Parquet and Feather tables with Arrow, a block of rows at a time.
+
+Such a file has named and typed *fields*. A field of numbers or booleans becomes one *column* of the table. A field "v"
+of vectors of numbers becomes the columns "v[0]", "v[1]", …, and its *vector length* is their number. Any other field
+counts as one column that cannot be read. A null is a missing value. Arrow's *record batch* is a block of rows, with
+one Arrow array for each field.
+
+A `ColumnRequest` says which columns the user wants. A `ColumnSelection` resolves it, and lists in `used` the columns
+that must be read. `limit` is the largest number of cells allowed, which keeps a small file from filling the memory.
+pyarrow is optional, so it is imported on use and passed around as `arrow`.
+"""
 
 from __future__ import annotations
 
@@ -10,47 +20,53 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...backends.aliases import HostArray
 from ...extras import require
 from ..content import UnpackedFile
-from ..source import check_dimension, inflation_limit, quoted
-from .columns import (
-    BLOCK_CELLS,
-    PANDAS_INDEX,
-    ColumnRequest,
-    ColumnSelection,
-    RowBuffer,
-    Table,
-    entry_names,
-    looks_like_index,
-)
+from ..source import check_dimension, quoted, unpacked_size_limit
+from .columns import PANDAS_INDEX_NAME, ColumnSelection, RowBuffer, entry_names, looks_like_index
+from .request import ColumnRequest
+from .table import BLOCK_CELLS, Table
 from .text.numbers import is_meant_as_number
 from .text.rows import SAMPLE_ROWS
 
 PARQUET_MAGIC = b"PAR1"
-FEATHER_MAGIC = (b"ARROW1\0\0", b"FEA1\0\0\0\0")
+# The first bytes of Feather's versions 2 and 1.
+FEATHER_MAGICS = (b"ARROW1\0\0", b"FEA1\0\0\0\0")
+_PARQUET_SUFFIXES = (".parquet", ".parq", ".pq")
 
 
 class _ArrowSource(NamedTuple):
+    """An open table.
+
+    Attributes:
+        schema: the Arrow schema, with the name and the type of each field.
+        record_batches: called as (fields, max_rows), it yields all the rows of the fields with these indices. A record
+            batch has at most `max_rows` rows, except in Feather 2, which is read as it is stored.
+    """
+
     schema: Any
-    batches: Callable[[list[int], int], Iterator[Any]]  # of these fields, and of at most this many rows
+    record_batches: Callable[[list[int], int], Iterator[Any]]
 
 
 @contextmanager
-def _reading(kind: str) -> Iterator[Any]:
+def _arrow_reading(what: str) -> Iterator[Any]:
+    """Yield the pyarrow module, and turn its errors into a `ValueError` which says that `what` cannot be read."""
     arrow = require("pyarrow", "tables")
     try:
         yield arrow
     except MemoryError:
+        # Arrow's own memory error is an `ArrowException` too, but is no fault of the file.
         raise
     except (arrow.ArrowException, OSError) as error:
-        raise ValueError(f"the {kind} cannot be read ({error})") from None
+        raise ValueError(f"the {what} cannot be read ({error})") from None
 
 
 def read_columnar(content: UnpackedFile, request: ColumnRequest) -> Table:
-    """Read the columns of numbers, of truth values and of vectors of numbers."""
+    """Read one Parquet or Feather file. Arrow needs random access, so a pipe or a compressed file is held in memory."""
     is_parquet = content.start.startswith(PARQUET_MAGIC)
     with (
-        _reading("Parquet file" if is_parquet else "Feather file") as arrow,
+        _arrow_reading("Parquet file" if is_parquet else "Feather file") as arrow,
         arrow.OSFile(str(content.path)) if content.path else arrow.BufferReader(content.read()) as file,
     ):
         source = _open_parquet(file, content.limit) if is_parquet else _open_feather(file)
@@ -58,152 +74,238 @@ def read_columnar(content: UnpackedFile, request: ColumnRequest) -> Table:
 
 
 def parquet_files(folder: Path) -> list[Path]:
-    """Return the parts of a table, with part 2 before part 10. Names that start with _ or a dot are not parts."""
+    """Return the Parquet files below a folder, sorted so that part-2 comes before part-10.
 
-    def order(path: Path) -> list[Any]:
-        return [int(piece) if piece.isdecimal() else piece for piece in re.split(r"(\d+)", str(path))]
+    Files and folders whose names start with _ or a dot hold metadata or unfinished output, and are passed over.
+    """
+    files = []
+    for path in folder.rglob("*"):
+        is_hidden = any(name[0] in "._" for name in path.relative_to(folder).parts)
+        if path.suffix.lower() in _PARQUET_SUFFIXES and path.is_file() and not is_hidden:
+            files.append(path)
+    return sorted(files, key=_natural_sort_key)
 
-    files = (path for path in folder.rglob("*") if path.suffix.lower() in (".parquet", ".parq", ".pq"))
-    return sorted(
-        (f for f in files if f.is_file() and all(p[0] not in "._" for p in f.relative_to(folder).parts)), key=order
-    )
+
+def _natural_sort_key(path: Path) -> list[int | str]:
+    return [int(piece) if piece.isdecimal() else piece for piece in re.split(r"(\d+)", str(path))]
 
 
 def read_parquet_folder(folder: Path, files: list[Path], request: ColumnRequest) -> Table:
-    """Columns held in the names of folders, as in year=2024, come first, so that none is the default target."""
-    limit = inflation_limit(sum(path.stat().st_size for path in files))
-    with _reading("folder of Parquet files") as arrow:
-        options = {"format": "parquet", "partitioning": "hive", "partition_base_dir": str(folder.absolute())}
-        data = require("pyarrow.dataset", "tables").dataset([str(path.absolute()) for path in files], **options)
-        parts = list(data.get_fragments())
-        stored = parts[0].physical_schema.names
-        for part in parts:
-            if sorted(part.physical_schema.names) != sorted(stored):
-                raise ValueError(f"{quoted(Path(part.path).name)} has other columns than {quoted(files[0].name)}")
-        _check_size(sum(_stored_cells(part.metadata) for part in parts), limit)
-        schema = arrow.schema(sorted(data.schema, key=lambda field: field.name in stored), data.schema.metadata)
+    """Read the Parquet files below a folder, in the given order, as one table. All must have the same fields.
 
-        def batches(fields: list[int], rows: int) -> Iterator[Any]:
+    A subfolder with a name such as year=2024 adds the field "year" to the rows in it. Such fields come first, so that
+    none of them becomes the default target, which is the last column.
+    """
+    limit = unpacked_size_limit(sum(path.stat().st_size for path in files))
+    with _arrow_reading("folder of Parquet files") as arrow:
+        dataset = require("pyarrow.dataset", "tables").dataset(
+            [str(path.absolute()) for path in files],
+            format="parquet",
+            partitioning="hive",
+            partition_base_dir=str(folder.absolute()),
+        )
+        parts = list(dataset.get_fragments())
+        stored_names = parts[0].physical_schema.names
+        for part in parts:
+            if sorted(part.physical_schema.names) != sorted(stored_names):
+                raise ValueError(f"{quoted(Path(part.path).name)} has other columns than {quoted(files[0].name)}")
+        _check_size(sum(_count_stored_cells(part.metadata) for part in parts), limit)
+        folder_fields_first = sorted(dataset.schema, key=lambda field: field.name in stored_names)
+        schema = arrow.schema(folder_fields_first, dataset.schema.metadata)
+
+        def record_batches(fields: list[int], max_rows: int) -> Iterator[Any]:
             names = [schema.names[field] for field in fields]
             for part in parts:
-                yield from part.to_batches(schema, names, batch_size=rows, batch_readahead=0, use_threads=False)
+                yield from part.to_batches(schema, names, batch_size=max_rows, batch_readahead=0, use_threads=False)
 
-        return _collect(arrow, _ArrowSource(schema, batches), request, limit)
-
-
-def _stored_cells(metadata: Any) -> int:
-    groups = map(metadata.row_group, range(metadata.num_row_groups))
-    return sum(group.column(index).num_values for group in groups for index in range(group.num_columns))
+        return _collect(arrow, _ArrowSource(schema, record_batches), request, limit)
 
 
-def _open_parquet(source: Any, limit: int) -> _ArrowSource:
-    file = require("pyarrow.parquet", "tables").ParquetFile(source)
-    _check_size(_stored_cells(file.metadata), limit)
-    names = file.schema_arrow.names
+def _count_stored_cells(metadata: Any) -> int:
+    """Return the number of values that a Parquet file's metadata declares, counting each entry of a vector."""
+    row_groups = map(metadata.row_group, range(metadata.num_row_groups))
+    return sum(group.column(index).num_values for group in row_groups for index in range(group.num_columns))
 
-    def batches(fields: list[int], rows: int) -> Iterator[Any]:
+
+def _open_parquet(file: Any, limit: int) -> _ArrowSource:
+    """Open an Arrow file as Parquet, and refuse it if it declares more than `limit` cells."""
+    parquet = require("pyarrow.parquet", "tables").ParquetFile(file)
+    _check_size(_count_stored_cells(parquet.metadata), limit)
+    names = parquet.schema_arrow.names
+
+    def record_batches(fields: list[int], max_rows: int) -> Iterator[Any]:
         if len(set(names)) < len(names):
-            return (batch.select(fields) for batch in file.iter_batches(rows))
+            # Arrow chooses the fields to read by name. If names repeat, all are read and then selected by index.
+            return (block.select(fields) for block in parquet.iter_batches(max_rows))
         wanted = [names[field] for field in fields]
-        return (batch.select(wanted) for batch in file.iter_batches(rows, columns=wanted))
+        return (block.select(wanted) for block in parquet.iter_batches(max_rows, columns=wanted))
 
-    return _ArrowSource(file.schema_arrow, batches)
-
-
-def _open_feather(source: Any) -> _ArrowSource:
-    if source.read_at(4, 0) == b"FEA1":  # the first version, which is never compressed
-        table = require("pyarrow.feather", "tables").read_table(source)
-        return _ArrowSource(table.schema, lambda fields, rows: iter(table.select(fields).to_batches(rows)))
-    file = require("pyarrow.ipc", "tables").open_file(source)
-    return _ArrowSource(
-        file.schema, lambda fields, _: (file.get_batch(at).select(fields) for at in range(file.num_record_batches))
-    )
+    return _ArrowSource(parquet.schema_arrow, record_batches)
 
 
-def _check_size(cells: int, limit: int) -> None:
-    """A cell counts as one byte, a little less than it would in compressed text."""
-    if cells > limit:
+def _open_feather(file: Any) -> _ArrowSource:
+    """Open an Arrow file as Feather. Version 1 is never compressed, so it is safe to read whole."""
+    if file.read_at(4, 0) == b"FEA1":
+        table = require("pyarrow.feather", "tables").read_table(file)
+        return _ArrowSource(table.schema, lambda fields, max_rows: iter(table.select(fields).to_batches(max_rows)))
+    feather = require("pyarrow.ipc", "tables").open_file(file)
+
+    def record_batches(fields: list[int], max_rows: int) -> Iterator[Any]:
+        return (feather.get_batch(index).select(fields) for index in range(feather.num_record_batches))
+
+    return _ArrowSource(feather.schema, record_batches)
+
+
+def _check_size(n_cells: int, limit: int) -> None:
+    """Apply the limit on unpacked bytes to the cells. At one byte each, they count a little less than in text."""
+    if n_cells > limit:
         raise ValueError(f"the table has more than {limit} cells, the limit for a file of this size; save it as .npy")
 
 
-def _is_numeric(types: Any, kind: Any) -> bool:
-    return any(test(kind) for test in (types.is_floating, types.is_integer, types.is_decimal, types.is_boolean))
+def _is_numeric(arrow: Any, data_type: Any) -> bool:
+    types = arrow.types
+    return any(test(data_type) for test in (types.is_floating, types.is_integer, types.is_decimal, types.is_boolean))
 
 
-def _vector_length(arrow: Any, column: Any) -> int | None:
-    """Return the length of the first vector in a column of vectors of numbers, and None for any other column."""
-    types, kind = arrow.types, column.type
-    is_list = types.is_list(kind) or types.is_large_list(kind) or types.is_fixed_size_list(kind)
-    if not (is_list and _is_numeric(types, kind.value_type)):
+def _vector_length(arrow: Any, array: Any) -> int | None:
+    """Return the length of the first nonempty vector in an Arrow array of vectors of numbers, and otherwise None."""
+    types = arrow.types
+    is_list = types.is_list(array.type) or types.is_large_list(array.type) or types.is_fixed_size_list(array.type)
+    if not (is_list and _is_numeric(arrow, array.type.value_type)):
         return None
-    return next((len(vector) for vector in column if vector.is_valid and len(vector)), None)
+    return next((len(vector) for vector in array if vector.is_valid and len(vector)), None)
 
 
-def _as_matrix(arrow: Any, column: Any, length: int | None, name: str, first_row: int) -> np.ndarray:
-    """Return a row for each entry of a column's vectors, or just one. A null becomes NaN."""
-    flat = (
-        (column if length is None else column.flatten())
-        .cast(arrow.float64(), safe=False)
-        .to_numpy(zero_copy_only=False)
-    )
-    if length is None:
-        return flat[None]
-    lengths = require("pyarrow.compute", "tables").list_value_length(column).fill_null(0).to_numpy()
-    if len(ragged := np.flatnonzero((lengths != length) & (lengths > 0))):
-        found = f"row {first_row + ragged[0] + 1} has a vector of {lengths[ragged[0]]} entries"
-        raise ValueError(f"{found} in column {quoted(name)}, but the first has {length}")
-    matrix = np.full((len(column), length), np.nan)
-    matrix[lengths > 0] = flat.reshape(-1, length)
+def _field_columns(arrow: Any, array: Any, vector_length: int | None, name: str, rows_before: int) -> HostArray:
+    """Return the columns of one field in a record batch, as float64 of shape (vector_length or 1, n_rows).
+
+    A null, and each entry of a null or empty vector, becomes NaN. A vector of another length raises a `ValueError`,
+    which gives the field's `name` and counts rows from the `rows_before` this record batch.
+    """
+    scalars = array if vector_length is None else array.flatten()
+    values = scalars.cast(arrow.float64(), safe=False).to_numpy(zero_copy_only=False)
+    if vector_length is None:
+        return values[None]
+    lengths = require("pyarrow.compute", "tables").list_value_length(array).fill_null(0).to_numpy()
+    ragged_rows = np.flatnonzero((lengths != vector_length) & (lengths > 0))
+    if len(ragged_rows):
+        row = ragged_rows[0]
+        found = f"row {rows_before + row + 1} has a vector of {lengths[row]} entries"
+        raise ValueError(f"{found} in column {quoted(name)}, but the first has {vector_length}")
+    matrix = np.full((len(array), vector_length), np.nan)
+    matrix[lengths > 0] = values.reshape(-1, vector_length)
     return matrix.T
 
 
-def _choose(arrow: Any, schema: Any, sample: Any, lengths: list[int | None], request: ColumnRequest) -> ColumnSelection:
-    """A column of vectors counts as one column for each entry."""
-    declared = (schema.pandas_metadata or {}).get("index_columns", [])
+def _holds_numbers_as_strings(array: Any) -> bool:
+    """Return whether an Arrow array has a string such as "12" or "12 kg"."""
+    if "string" not in str(array.type):
+        return False
+    return any(isinstance(value, str) and is_meant_as_number(value) for value in array.drop_null().to_pylist())
+
+
+def _select_columns(
+    arrow: Any, schema: Any, sample: Any, vector_lengths: list[int | None], request: ColumnRequest
+) -> ColumnSelection:
+    """Apply the request to the table's columns, given a `sample` of its first rows and each field's vector length.
+
+    Fields that are not numeric are left out, and so is a row index from pandas. A field of numbers stored as strings is
+    an error instead, because leaving it out would lose data.
+    """
+    declared_index = (schema.pandas_metadata or {}).get("index_columns", [])
     names: list[str] = []
-    index, others, text = [], [], []
-    for name, column, length in zip(schema.names, sample.columns, lengths, strict=True):
-        if length is None and not _is_numeric(arrow.types, column.type):
-            others.append(len(names))
-            words = column.drop_null().to_pylist() if "string" in str(column.type) else []
-            if not any(isinstance(word, str) and is_meant_as_number(word) for word in words):
-                text.append(len(names))
-        elif PANDAS_INDEX.fullmatch(name) and looks_like_index([str(value) for value in column.to_pylist()]):
-            index.append(len(names))
-        if name in declared:
-            index.append(len(names))
-        names += entry_names(name, length)
-    columns = ColumnSelection(len(names), names, request, index, text)
-    if faulty := sorted(set(others).intersection(columns.used)):
-        raise ValueError(columns.text_fault(faulty, "something other than numbers"))
+    index_columns = []
+    non_numeric = []
+    text_columns = []
+    for name, array, vector_length in zip(schema.names, sample.columns, vector_lengths, strict=True):
+        column = len(names)
+        if vector_length is None and not _is_numeric(arrow, array.type):
+            non_numeric.append(column)
+            if not _holds_numbers_as_strings(array):
+                text_columns.append(column)
+        elif PANDAS_INDEX_NAME.fullmatch(name) and looks_like_index([str(value) for value in array.to_pylist()]):
+            index_columns.append(column)
+        if name in declared_index:
+            index_columns.append(column)
+        names += entry_names(name, vector_length)
+    columns = ColumnSelection(len(names), names, request, index_columns, text_columns)
+    unreadable = sorted(set(non_numeric).intersection(columns.used))
+    if unreadable:
+        raise ValueError(columns.describe_text_columns(unreadable, "something other than numbers"))
     return columns
 
 
+class _UsedField(NamedTuple):
+    """A field that holds used columns.
+
+    Attributes:
+        schema_index: its index in the schema.
+        first_column: the first of the table's columns that it holds, whether that is used or not.
+        entries: which of its own columns are used, counted from 0. For a field of scalars this is [0].
+        destination: the positions of those columns among all the used ones.
+    """
+
+    schema_index: int
+    first_column: int
+    entries: HostArray
+    destination: slice
+
+
+def _used_fields(used_columns: list[int], vector_lengths: list[int | None]) -> list[_UsedField]:
+    """Return, in the schema's order, the fields that hold any of the sorted `used_columns`."""
+    used = np.array(used_columns)
+    fields = []
+    first_column = 0
+    for index, vector_length in enumerate(vector_lengths):
+        end_column = first_column + (vector_length or 1)
+        start, stop = np.searchsorted(used, [first_column, end_column])
+        if stop > start:
+            fields.append(_UsedField(index, first_column, used[start:stop] - first_column, slice(start, stop)))
+        first_column = end_column
+    return fields
+
+
+def _check_finite(values: HostArray, columns: ColumnSelection, rows_before: int) -> None:
+    """Raise `ValueError` at the first row with NaN or infinity in a block of shape (len(columns.used), n_rows)."""
+    if np.isfinite(values).all():
+        return
+    row, position = np.argwhere(~np.isfinite(values.T))[0].tolist()
+    column = columns.used[position]
+    where = f"row {rows_before + row + 1}, column {columns.label(column)}"
+    raise ValueError(f"{where} is missing or infinite; {columns.missing_value_advice(column)}")
+
+
 def _collect(arrow: Any, source: _ArrowSource, request: ColumnRequest, limit: int) -> Table:
+    """Return the table of an open source. Its first rows decide the columns, and then only the used fields are read."""
     schema = source.schema
-    sample = next((batch for batch in source.batches(list(range(len(schema))), SAMPLE_ROWS) if batch.num_rows), None)
+    all_fields = list(range(len(schema)))
+    sample = next((block for block in source.record_batches(all_fields, SAMPLE_ROWS) if block.num_rows), None)
     if sample is None:
         raise ValueError("found no rows of numbers")
-    lengths = [_vector_length(arrow, column) for column in sample.columns]
-    check_dimension(sum(filter(None, lengths)), "the first row", limit // SAMPLE_ROWS)
-    columns = _choose(arrow, schema, sample.slice(0, SAMPLE_ROWS), lengths, request)
-    starts = np.cumsum([0, *(length or 1 for length in lengths)])
-    used = np.array(columns.used)
-    owners = np.searchsorted(starts, used, "right") - 1
-    fields, firsts, counts = (part.tolist() for part in np.unique(owners, return_index=True, return_counts=True))
-    rows, count = RowBuffer(columns), 0
-    for batch in source.batches(fields, max(BLOCK_CELLS // columns.width, 1)):
-        _check_size((count + batch.num_rows) * columns.width, limit)
-        values = np.empty((len(used), batch.num_rows))
-        for column, field, first, size in zip(batch.columns, fields, firsts, counts, strict=True):
-            entries = _as_matrix(arrow, column, lengths[field], schema.field(field).name, count)
-            values[first : first + size] = entries[used[first : first + size] - starts[field]]
-        if not request.keep_missing and not np.isfinite(values).all():
-            row, place = np.argwhere(~np.isfinite(values.T))[0].tolist()
-            where = f"row {count + row + 1}, column {columns.label(index := columns.used[place])}"
-            raise ValueError(f"{where} is missing or infinite; {columns.missing_advice(index)}")
-        rows.add(values.T)
-        count += batch.num_rows
-    truths = [int(starts[field]) for field in fields if arrow.types.is_boolean(schema.field(field).type)]
-    notes = [f"true and false are read as 1 and 0 in {columns.labels(truths)}"] if truths else []
-    return columns.table(*rows.arrays(), notes)
+    vector_lengths = [_vector_length(arrow, array) for array in sample.columns]
+    # Each entry of a vector gets a name, so the lengths are bounded before the names are made.
+    check_dimension(sum(length or 0 for length in vector_lengths), "the first row", limit // SAMPLE_ROWS)
+    columns = _select_columns(arrow, schema, sample.slice(0, SAMPLE_ROWS), vector_lengths, request)
+    fields = _used_fields(columns.used, vector_lengths)
+
+    buffer = RowBuffer(columns)
+    n_rows = 0
+    block_rows = max(BLOCK_CELLS // columns.width, 1)
+    for block in source.record_batches([field.schema_index for field in fields], block_rows):
+        _check_size((n_rows + block.num_rows) * columns.width, limit)
+        # The block is filled in transposed form, so that each column is written contiguously.
+        values = np.empty((len(columns.used), block.num_rows))
+        for array, field in zip(block.columns, fields, strict=True):
+            name = schema.field(field.schema_index).name
+            field_columns = _field_columns(arrow, array, vector_lengths[field.schema_index], name, n_rows)
+            values[field.destination] = field_columns[field.entries]
+        if not request.keep_missing:
+            _check_finite(values, columns, n_rows)
+        buffer.add(values.T)
+        n_rows += block.num_rows
+
+    is_boolean = [arrow.types.is_boolean(data_type) for data_type in schema.types]
+    boolean_columns = [field.first_column for field in fields if is_boolean[field.schema_index]]
+    notes = [f"true and false are read as 1 and 0 in {columns.labels(boolean_columns)}"] if boolean_columns else []
+    matrix, extracted = buffer.arrays()
+    return columns.table(matrix, extracted, notes)

@@ -1,4 +1,11 @@
-"""LIBSVM text, read by scikit-learn."""
+"""Recognising LIBSVM text, and reading it with scikit-learn.
+
+Each line is a sample: a label, perhaps a query identifier, and then the nonzero features as index:value, in rising
+order of index. A # starts a comment.
+
+    1.5 1:0.5 3:2
+    -1 qid:7 2:-4   # a comment
+"""
 
 from __future__ import annotations
 
@@ -9,61 +16,85 @@ from io import BytesIO
 import numpy as np
 import scipy.sparse as sp
 
+from ...backends.aliases import HostArray
 from ...extras import require
 from ..source import check_dimension, quoted
 
-# A number, then index:value, which a date and a time are not. Early rows may have no features, so many are searched.
 _NUMBER = r"[-+]?[0-9]*+\.?[0-9]*+(?<=[0-9.])(?:[eE][-+]?[0-9]++)?"
-_ROW = re.compile(rf"^[^\S\n]*+{_NUMBER}[^\S\n]++(?:qid|[0-9]++):{_NUMBER}(?:\s|$)", re.MULTILINE)
-_CLOCK = re.compile(r"[0-9]{1,2}(?::[0-5][0-9]){1,2}")
-_SNIFFED_CHARACTERS = 1 << 16
+# A line that starts with a number and then index:value. A date followed by a time does not match.
+_SAMPLE_LINE = re.compile(rf"^[^\S\n]*+{_NUMBER}[^\S\n]++(?:qid|[0-9]++):{_NUMBER}(?:\s|$)", re.MULTILINE)
+_TIME_OF_DAY = re.compile(r"[0-9]{1,2}(?::[0-5][0-9]){1,2}")
+# The first samples may have no features, so this much text is searched for one that has.
+_SEARCHED_CHARACTERS = 1 << 16
 
 
 def is_libsvm(text: str) -> bool:
-    """Whether the start of a text has rows of LIBSVM, and not merely numbers beside times such as 12:30."""
-    start = text if len(text) <= _SNIFFED_CHARACTERS else text[:_SNIFFED_CHARACTERS].rpartition(" ")[0]
-    if _ROW.search(text, 0, _SNIFFED_CHARACTERS) is None:
+    """Return whether the start of a text has lines of LIBSVM, and not merely numbers beside times such as 12:30."""
+    if _SAMPLE_LINE.search(text, 0, _SEARCHED_CHARACTERS) is None:
         return False
-    rows = [[cell for cell in line.partition("#")[0].split() if ":" in cell] for line in start.split("\n")]
-    if not any(rows) or not all(_CLOCK.fullmatch(cell) for row in rows for cell in row):
+    start = text
+    if len(text) > _SEARCHED_CHARACTERS:
+        # The cut is moved back to a space, because half of a time would not look like one.
+        start = text[:_SEARCHED_CHARACTERS].rpartition(" ")[0]
+    pairs_by_line = []
+    for line in start.split("\n"):
+        pairs = [cell for cell in line.partition("#")[0].split() if ":" in cell]
+        if pairs:
+            pairs_by_line.append(pairs)
+    if not all(_TIME_OF_DAY.fullmatch(pair) for pairs in pairs_by_line for pair in pairs):
         return True
-    # Every cell could be a time, but the hours of a row do not always run 1, 2, and so on.
-    return all([cell.partition(":")[0] for cell in row[:2]] == ["1", "2"] for row in rows if row)
+    # Every pair could be a time. They are features only if each line starts with the indices 1 and 2.
+    return all([pair.partition(":")[0] for pair in pairs[:2]] == ["1", "2"] for pairs in pairs_by_line)
 
 
 def libsvm_notes(text: str) -> list[str]:
-    """Return what `parse_libsvm` decides without being told."""
-    notes = ["the query identifiers (qid) are not used"] if "qid:" in text else []
+    """Return sentences that tell the user what `parse_libsvm` decides by itself for this text."""
+    notes = []
+    if "qid:" in text:
+        notes.append("the query identifiers (qid) are not used")
     if " 0:" in text or "\t0:" in text:
         notes.append("index 0 appears, so index 0 is column 1, index 1 is column 2, and so on")
     return notes
 
 
-class _CountingLines(BytesIO):
-    """scikit-learn's errors give no position, so this remembers the last line that it took."""
+class _LineTracker(BytesIO):
+    """A stream that remembers the last `line` read and its `line_number`, since scikit-learn's errors give neither."""
 
-    number = 0
-    line = b""
+    def __init__(self, content: bytes) -> None:
+        super().__init__(content)
+        self.line_number = 0
+        self.line = b""
 
     def __iter__(self) -> Iterator[bytes]:
         while line := self.readline():
-            self.number, self.line = self.number + 1, line
+            self.line_number += 1
+            self.line = line
             yield line
 
 
-def parse_libsvm(text: str) -> tuple[sp.csr_array, np.ndarray]:
-    """Return the features and the labels. Indices count from 1 unless the file uses index 0."""
-    load = require("sklearn.datasets", "sklearn").load_svmlight_file
-    lines = _CountingLines(text.replace("\u00a0", " ").encode())
+def parse_libsvm(text: str) -> tuple[sp.csr_array, HostArray]:
+    """Return the features, of shape (n_samples, n_features), and the labels, of shape (n_samples,).
+
+    Indices count from 1, unless the file uses index 0. A malformed line, or a value that is not finite, raises a
+    `ValueError` that names the line.
+    """
+    load_svmlight_file = require("sklearn.datasets", "sklearn").load_svmlight_file
+    # Text that was pasted from a web page may have no-break spaces.
+    stream = _LineTracker(text.replace("\u00a0", " ").encode())
     try:
-        features, labels = load(lines)
+        features, labels = load_svmlight_file(stream)
     except (ValueError, OverflowError) as error:
-        found = quoted(lines.line.decode().strip())
-        raise ValueError(f"line {lines.number}: {found} is not 'label index:value …' ({str(error)[:100]})") from None
+        found = quoted(stream.line.decode().strip())
+        reason = str(error)[:100]
+        raise ValueError(f"line {stream.line_number}: {found} is not 'label index:value …' ({reason})") from None
     check_dimension(features.shape[1], "the largest feature index", len(text))
-    bad_rows = ~np.isfinite(labels)
-    bad_rows[np.searchsorted(features.indptr, np.flatnonzero(~np.isfinite(features.data)), side="right") - 1] = True
-    if bad_rows.any():
-        numbers = [number for number, line in enumerate(text.split("\n"), 1) if line.partition("#")[0].strip()]
-        raise ValueError(f"line {numbers[bad_rows.argmax()]} has a value that is not finite")
+
+    is_bad_sample = ~np.isfinite(labels)
+    bad_entries = np.flatnonzero(~np.isfinite(features.data))
+    # Entry k of a CSR matrix is in the row i for which indptr[i] ≤ k < indptr[i + 1].
+    is_bad_sample[np.searchsorted(features.indptr, bad_entries, side="right") - 1] = True
+    if is_bad_sample.any():
+        # Blank lines and comments are not samples.
+        sample_lines = [number for number, line in enumerate(text.split("\n"), 1) if line.partition("#")[0].strip()]
+        raise ValueError(f"line {sample_lines[is_bad_sample.argmax()]} has a value that is not finite")
     return sp.csr_array(features), labels

@@ -1,4 +1,14 @@
-"""The values in a row of a text table, and what to say where there are none."""
+"""The slow path for text tables: converting a row cell by cell, and explaining a cell that cannot be converted.
+
+`body` calls this for the start and the end of a table, and for any block of rows that the fast libraries refuse.
+
+A cell is a *number*, a *missing value* such as "" or "NA", or *text*, which is anything else. An *amount* is a number
+with a unit or an accountant's minus, such as "$1,200", "6.4%" or "(8.4)". The *decimal mark* is "." or ",". A *note* is
+a sentence that tells the user how something was read.
+
+Columns count from 0 within the table, which starts `layout.left_margin` cells into a row. The *used* columns,
+`columns.used`, are those that the result needs. `layout.data` holds the first rows of data, called the *sample*.
+"""
 
 from __future__ import annotations
 
@@ -10,8 +20,8 @@ from ...source import quoted
 from ..columns import ColumnSelection
 from .layout import TableLayout
 from .numbers import (
-    TRUTH_VALUES,
-    UNCOMPUTED,
+    BOOLEAN_VALUES,
+    UNCOMPUTED_FORMULA,
     as_amount,
     is_meant_as_number,
     is_missing,
@@ -20,148 +30,214 @@ from .numbers import (
     parse_number,
     possible_decimal_marks,
 )
-from .rows import Row, leading_blanks
+from .rows import Row, column_of, count_leading_blanks
 
-# After a fault, this many more cells are searched for text, so that one error lists all such columns.
+# After a bad cell, this many more cells are searched for text, so that one error lists all the columns that hold some.
 SEARCHED_CELLS = 200_000
 
 
 class _NotANumber(ValueError):
-    """Its argument is the column."""
+    """The cell in `column` of the current row is not a finite number. `CellReader.explained` writes the message."""
+
+    def __init__(self, column: int) -> None:
+        super().__init__(column)
+        self.column = column
 
 
 class CellReader:
-    """Reads the used columns, row by row.
+    """Converts the used columns of a table, one row at a time.
 
     Attributes:
-        mark: the decimal mark, or None while it is not known.
-        doubt: names the first cell whose value depends on a mark that is not known yet.
-        truths: the columns of true and false.
-        notes: how cells were read, where that was not plain.
+        decimal_mark: "." or ",", or None while it is unknown.
+        ambiguous_cell: the position and text of the first cell whose value depends on the unknown mark, or "".
+        boolean_columns: the used columns that hold true and false.
+        notes: the notes about cells that were not plain numbers.
     """
 
     def __init__(
-        self, outline: TableLayout, columns: ColumnSelection, decimal_mark: str | None, keep_missing: bool
+        self, layout: TableLayout, columns: ColumnSelection, decimal_mark: str | None, keep_missing: bool
     ) -> None:
-        self._outline, self._columns, self._keep_missing = outline, columns, keep_missing
-        self.decimal_mark, self.ambiguous_cell = decimal_mark, ""
-        self.boolean_columns = outline.find_boolean_columns().intersection(columns.used)
-        self.notes = (
-            [f"true and false are read as 1 and 0 in {columns.labels(sorted(self.boolean_columns))}"]
-            if self.boolean_columns
-            else []
-        )
-        self._units: dict[int, str] = {}  # of each column that has shown a number: a currency, % or nothing
-        self._noted: set[tuple[int, bool]] = set()
+        """`decimal_mark` is the one that the user gave, or None. With `keep_missing`, a missing value becomes NaN."""
+        self._layout = layout
+        self._columns = columns
+        self._keep_missing = keep_missing
+        # The unit of each column that has had a nonzero value: a currency, "%", or "" for plain numbers.
+        self._units: dict[int, str] = {}
+        # The pairs (column, is_negative) for which a note already shows how an amount is read.
+        self._noted_amounts: set[tuple[int, bool]] = set()
+        self.decimal_mark = decimal_mark
+        self.ambiguous_cell = ""
+        self.boolean_columns = layout.boolean_columns().intersection(columns.used)
+        self.notes: list[str] = []
+        if self.boolean_columns:
+            self.notes.append(f"true and false are read as 1 and 0 in {columns.labels(sorted(self.boolean_columns))}")
 
     @property
     def has_percentages(self) -> bool:
         return "%" in self._units.values()
 
-    def cells(self, row: Row) -> list[str]:
-        """Return a cell for each of the table's columns."""
-        left, width = self._outline.left, self._outline.width
-        if len(row.cells) > left + width or any(row.cells[:left]):
-            found = len(row.cells) - leading_blanks(row.cells[:left])
+    def table_cells(self, row: Row) -> list[str]:
+        """Return a cell for each column, padding a short row with "". A cell outside the table raises `ValueError`."""
+        left_margin = self._layout.left_margin
+        width = self._layout.width
+        if len(row.cells) > left_margin + width or any(row.cells[:left_margin]):
+            found = len(row.cells) - count_leading_blanks(row.cells[:left_margin])
             raise ValueError(f"line {row.line} has {found} columns, but the table has {width}")
-        return row.cells[left:] + [""] * (left + width - len(row.cells))
+        return row.cells[left_margin:] + [""] * (left_margin + width - len(row.cells))
 
     def values(self, row: Row) -> list[float]:
-        """A fault raises `ValueError`, which `with_advice` completes."""
-        cells, decimal_mark, values = self.cells(row), self.decimal_mark or ".", []
-        for index in self._columns.used:
-            value, unit = parse_number(cells[index], decimal_mark), ""
-            if value is None and index in self.boolean_columns:
-                value = TRUTH_VALUES.get(cells[index].lower())
-            if (
-                value is None
-                and (amount := as_amount(cells[index]))
-                and (value := amount.value(decimal_mark)) is not None
-            ):
-                unit = amount.unit
-                self._note_amount(index, cells[index], value)
+        """Return the value of each used column, or raise a `ValueError` that the caller passes to `explained`."""
+        cells = self.table_cells(row)
+        decimal_mark = self.decimal_mark or "."
+        values = []
+        for column in self._columns.used:
+            cell = cells[column]
+            value = parse_number(cell, decimal_mark)
+            unit = ""
+            if value is None:
+                value, unit = self._parse_boolean_or_amount(cell, column, decimal_mark)
             if value is None or not math.isfinite(value):
-                if not (self._keep_missing and is_missing(cells[index])):
-                    raise _NotANumber(index)
+                if not (self._keep_missing and is_missing(cell)):
+                    raise _NotANumber(column)
                 value = math.nan
-            elif value and self._units.setdefault(index, unit) != unit:
-                self._reconcile_units(row, index, unit)
+            elif value != 0:  # Zero is the same in every unit.
+                column_unit = self._units.setdefault(column, unit)
+                if unit != column_unit:
+                    self._reconcile_units(row, column, unit)
             values.append(value)
         return values
 
-    def _note_amount(self, index: int, cell: str, value: float) -> None:
-        if (index, value < 0) not in self._noted:
-            self._noted.add((index, value < 0))
-            self.notes.append(
-                f"in column {self._columns.label(index)}, a cell such as {quoted(cell)} is read as {value:.15g}"
-            )
+    def _parse_boolean_or_amount(self, cell: str, column: int, decimal_mark: str) -> tuple[float | None, str]:
+        """Return the value and the unit of a cell that is no plain number, or (None, "") if it has no value.
 
-    def _reconcile_units(self, row: Row, index: int, unit: str) -> None:
-        """A currency is often written on some rows only. But 5 among percentages could mean 5% or 500%."""
-        known = self._units[index]
-        if (known and unit) or "%" in (known, unit):
-            cell, others = quoted(self.cells(row)[index]), f"amounts in {known}" if known else "plain numbers"
+        The first negative amount and the first other amount of each column get a note, as examples.
+        """
+        if column in self.boolean_columns and cell.lower() in BOOLEAN_VALUES:
+            return BOOLEAN_VALUES[cell.lower()], ""
+        amount = as_amount(cell)
+        if amount is None:
+            return None, ""
+        value = amount.value(decimal_mark)
+        if value is None:
+            return None, ""
+        if (column, value < 0) not in self._noted_amounts:
+            self._noted_amounts.add((column, value < 0))
+            label = self._columns.label(column)
+            self.notes.append(f"in column {label}, a cell such as {quoted(cell)} is read as {value:.15g}")
+        return value, amount.unit
+
+    def _reconcile_units(self, row: Row, column: int, unit: str) -> None:
+        """Accept a cell whose `unit` differs from that of the cells above it, or raise `ValueError`.
+
+        One currency may mix with plain numbers, since it is often written on some rows only. Two currencies may not
+        mix, and percentages mix with nothing, because a plain 5 among them could mean 5% or 500%.
+        """
+        column_unit = self._units[column]
+        if (column_unit and unit) or "%" in (column_unit, unit):
+            cell = quoted(self.table_cells(row)[column])
+            others = f"amounts in {column_unit}" if column_unit else "plain numbers"
             raise ValueError(
-                f"{self._position(row, index)}: {cell} is mixed with {others}; convert the column to one unit"
+                f"{self._position(row, column)}: {cell} is mixed with {others}; convert the column to one unit"
             )
-        self._units[index] = known or unit
+        self._units[column] = column_unit or unit
 
     def find_decimal_mark(self, rows: Iterator[Row]) -> None:
-        """The first cell that reads only one way decides. Cells such as 1,234 read both ways."""
-        doubtful_marks = ",." if self._outline.delimiter == ";" else ","
+        """Set `decimal_mark` if these rows show it, and otherwise `ambiguous_cell` if a value depends on it.
+
+        The first cell that is a number under only one mark, such as "1,5", decides. "1,234" is a number under both, and
+        is ambiguous. So is "1.234" between semicolons, which are usual where the mark is a comma. With any other
+        delimiter, "1.234" is taken to have a decimal point if no cell says otherwise.
+        """
+        ambiguous_marks = ",." if self._layout.delimiter == ";" else ","
         has_point = False
         for row in rows:
-            cells = row.cells[self._outline.left :]
-            for index in self._columns.used:
-                cell = cells[index] if index < len(cells) else ""
+            cells = row.cells[self._layout.left_margin :]
+            for column in self._columns.used:
+                cell = cells[column] if column < len(cells) else ""
                 marks = possible_decimal_marks(cell)
+                if not marks:
+                    continue
                 if len(marks) == 1:
                     self.decimal_mark = marks[0]
                     if self.decimal_mark == ",":
                         self.notes.append(f"the decimal mark is a comma, as in {quoted(cell)} on line {row.line}")
                     return
-                if marks and not self.ambiguous_cell and any(decimal_mark in cell for decimal_mark in doubtful_marks):
-                    self.ambiguous_cell = f"{self._position(row, index)}: {quoted(cell)}"
-                has_point |= bool(marks) and "." in cell
+                if not self.ambiguous_cell and any(mark in cell for mark in ambiguous_marks):
+                    self.ambiguous_cell = f"{self._position(row, column)}: {quoted(cell)}"
+                if "." in cell:
+                    has_point = True
         if has_point and not self.ambiguous_cell:
             self.decimal_mark = "."
 
-    def _position(self, row: Row, index: int) -> str:
-        return f"line {row.line}, column {self._columns.label(index)}"
+    def _position(self, row: Row, column: int) -> str:
+        return f"line {row.line}, column {self._columns.label(column)}"
 
-    def with_advice(self, error: ValueError, row: Row, later: Iterator[Row]) -> ValueError:
-        """Return the error to show for a fault in this row. The advice draws on the `later` rows, and uses them up."""
+    def explained(self, error: ValueError, row: Row, later_rows: Iterator[Row]) -> ValueError:
+        """Return the error to show the user, given the one that `values` raised for this row.
+
+        It says where the bad cell is and what to do about it. The advice draws on `later_rows`, which it consumes.
+        """
         if not isinstance(error, _NotANumber):
             return error
-        (index,) = error.args
-        outline, columns, decimal_mark = self._outline, self._columns, self.decimal_mark or "."
-        own, position = self.cells(row), self._position(row, index)
-        cell = own[index]
-        if cell == UNCOMPUTED:
+        column = error.column
+        cell = self.table_cells(row)[column]
+        position = self._position(row, column)
+        if cell == UNCOMPUTED_FORMULA:
             return ValueError(f"{position} is a formula with no stored value; open the workbook and save it again")
-        if possible_decimal_marks(cell) and decimal_mark not in possible_decimal_marks(cell):
+        decimal_mark = self.decimal_mark or "."
+        marks = possible_decimal_marks(cell)
+        if marks and decimal_mark not in marks:
             return ValueError(f"{position}: {quoted(cell)} does not use the table's decimal mark, {decimal_mark!r}")
         fault = f"{position}: {quoted(cell)} is not a finite number" if cell else f"{position} is empty"
-        searched = islice(later, SEARCHED_CELLS // outline.width)
-        rows = [other.cells[outline.left :] for other in searched if not other.is_comment]
-        rows = [cells for cells in rows if any(map(is_meant_as_number, cells))]  # not a footer
-        # Text in this row alone, such as a repeated header, is the row's fault and not its columns'.
-        texts = [
-            at
-            for at in columns.used
-            if any(at < len(cells) and is_text(cells[at]) for cells in rows)
-            or (is_text(own[at]) and not any(map(is_number, outline.cells(at))))
-        ]
-        if index in texts:
-            advice = columns.text_fault(texts)
+        advice = self._advice(cell, column, self._columns_with_text(row, later_rows))
+        return ValueError(f"{fault}; {advice}{self._first_line_advice(row, cell, column)}")
+
+    def _columns_with_text(self, row: Row, later_rows: Iterator[Row]) -> list[int]:
+        """Return the used columns that hold text as a rule, and not just in the bad `row`.
+
+        Such a column has text in a later row of data, or has text in `row` and no number in the sample. Text in `row`
+        alone, such as a repeated header, is that row's fault and no reason to leave a column out.
+        """
+        layout = self._layout
+        later_data = []
+        for later in islice(later_rows, SEARCHED_CELLS // layout.width):
+            cells = later.cells[layout.left_margin :]
+            # A row without any number is likely to be a footer.
+            if not later.is_comment and any(map(is_meant_as_number, cells)):
+                later_data.append(cells)
+        row_cells = self.table_cells(row)
+        text_columns = []
+        for column in self._columns.used:
+            has_later_text = any(column < len(cells) and is_text(cells[column]) for cells in later_data)
+            has_only_text = is_text(row_cells[column]) and not any(map(is_number, layout.sample_cells(column)))
+            if has_later_text or has_only_text:
+                text_columns.append(column)
+        return text_columns
+
+    def _advice(self, cell: str, column: int, text_columns: list[int]) -> str:
+        """Return what to do about a bad cell in `column`, and about all the `text_columns`, which would fail next."""
+        columns = self._columns
+        if column in text_columns:
+            return columns.describe_text_columns(text_columns)
+        if is_missing(cell):
+            advice = columns.missing_value_advice(column)
         else:
-            advice = ", or ".join(filter(None, ("correct it or remove the row", columns.remedy([index]))))
-            advice = columns.missing_advice(index) if is_missing(cell) else advice
-            if others := [at for at in texts if at != index]:
-                advice += f"; also, {columns.text_fault(others)}"
-        if outline.names is None and row.line == outline.first_line and len(outline.data) > 1:
-            if is_number(next(iter(outline.data[1].cells[outline.left + index :]), "")):
-                advice += ", or pass --header if this line holds the names"
-            elif outline.delimiter in " \t" and ":" in cell and index > 0:
-                advice += ", or pass --libsvm if this is index:value and not a time"
-        return ValueError(f"{fault}; {advice}")
+            advice = columns.or_ignore("correct it or remove the row", column)
+        if text_columns:
+            advice += f"; also, {columns.describe_text_columns(text_columns)}"
+        return advice
+
+    def _first_line_advice(self, row: Row, cell: str, column: int) -> str:
+        """Return further advice for a bad cell in the first row of a table without a header, and otherwise "".
+
+        The cell may show that the row is a header after all, or that the file is in LIBSVM format.
+        """
+        layout = self._layout
+        if layout.names is not None or row.line != layout.first_line or len(layout.data) < 2:
+            return ""
+        cell_below = column_of(layout.data, layout.left_margin + column)[1]
+        if is_number(cell_below):
+            return ", or pass --header if this line holds the names"
+        if layout.delimiter in " \t" and ":" in cell and column > 0:
+            return ", or pass --libsvm if this is index:value and not a time"
+        return ""

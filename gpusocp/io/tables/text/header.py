@@ -1,4 +1,17 @@
-"""Which of the first rows of a text table hold the names of its columns."""
+"""The rules that decide which of the first rows of a text table hold the names of its columns.
+
+`layout` applies them to the first rows that are neither blank nor comments. A table may start like this:
+
+    Survey of 2024        a title, which is left out
+    site,depth,flow       the header
+    ,m,l/s                units, which are left out
+    Oslo,1.5,20           data, here with a label in its first cell
+
+A cell is a *number* (`is_number`), a *missing value* such as "" or "NA", or *text* (`is_text`), which is anything else.
+A `Row` has `cells`, without the empty ones at its end, and `n_fields`, which counts those too. Most rules look only at
+the first `SAMPLE_CELLS` cells, to stay quick on very wide tables. A `ColumnRequest` holds the columns that the user
+named in options, which are evidence too: a row that holds such a name is a header.
+"""
 
 from __future__ import annotations
 
@@ -6,130 +19,213 @@ from itertools import pairwise, zip_longest
 from statistics import median_high
 
 from ...source import quoted
-from ..columns import ColumnRequest, normalised_name
+from ..request import ColumnRequest, normalised_name
 from .numbers import as_amount, is_number, is_text
-from .rows import SAMPLE_CELLS, Row, column_of
+from .rows import SAMPLE_CELLS, Row, column_of, count_filled
 
-# Whole numbers in this range, in order, are years if the rows below are not like them.
+# The whole numbers that may be years in a header.
 YEARS = range(1800, 2101)
+# The usual steps between the years of a header.
+YEAR_STEPS = (1, 5, 10)
 
 
-def words_above_numbers(cells: list[str], row: Row) -> int:
-    pairs = zip(cells[:SAMPLE_CELLS], row.cells, strict=False)
-    return sum(is_text(above) and is_number(below) for above, below in pairs)
+def count_numbers(cells: list[str]) -> int:
+    return sum(map(is_number, cells[:SAMPLE_CELLS]))
+
+
+def count_text_above_numbers(cells: list[str], below: Row) -> int:
+    """Return the number of columns that have text in `cells` and a number in the row `below`."""
+    pairs = zip(cells[:SAMPLE_CELLS], below.cells, strict=False)
+    return sum(is_text(upper) and is_number(lower) for upper, lower in pairs)
 
 
 def split_header(rows: list[Row], has_header: bool | None) -> tuple[Row | None, list[Row]]:
-    """Return the header, if a row of text is one, and the rows of data. What is left above them is a title."""
-    numbers = [sum(map(is_number, row.cells[:SAMPLE_CELLS])) for row in rows]
-    if not any(numbers):
+    """Return the last row of the header, or None, and the rows of data. Rows above both are titles or further header.
+
+    This finds only a header without numbers, unless `has_header` is True, which falls back on the first row that is not
+    a title. False means that there is no header, and None that the user has not said.
+
+    The reference for what data looks like is the first *typical* row, which has at least the median count of numbers.
+    The header is the last row above it that looks like names.
+    """
+    n_numbers = [count_numbers(row.cells) for row in rows]
+    if not any(n_numbers):
         where = f": line {rows[-1].line} is {quoted(' '.join(rows[-1].cells))}" if rows else ""
         raise ValueError(f"found no rows of numbers{where}")
-    usual = median_high(count for count in numbers if count)
-    complete = next(index for index, count in enumerate(numbers) if count >= usual)
+    median_count = median_high(count for count in n_numbers if count)
+    typical_index = next(index for index, count in enumerate(n_numbers) if count >= median_count)
+    typical = rows[typical_index]
 
-    def is_title(row: Row) -> bool:
-        is_alone = sum(map(bool, row.cells)) == 1 and len(row.cells) < len(rows[complete].cells)
-        return is_alone and is_text(row.cells[-1])
-
-    def is_names(index: int) -> bool:
-        """A label beside missing values, such as "Oslo,NA,NA", is a row of data."""
-        row = rows[index]
-        is_short = row.fields < rows[complete].fields and all(map(is_text, row.cells[:SAMPLE_CELLS]))
-        words = words_above_numbers(row.cells, rows[complete])
-        # Below a header, a label beside one word repeated, such as "Oslo,tbd,tbd", is data too.
-        is_filler = 1 < words < len(row.cells) and row.cells[0] != "" and len(set(row.cells[-words:])) == 1
-        return not numbers[index] and (is_short or words > 0) and not (is_filler and index > candidates[0])
-
-    candidates = [index for index in range(complete + 1) if not is_title(rows[index])]
-    header = next((index for index in reversed(candidates) if is_names(index)), None)
-    if has_header and header is None:
-        header = candidates[0]
-    if header is None or has_header is False:
-        return None, rows[candidates[0] :]
-    if (
-        header + 1 < complete
-        and not numbers[header + 1]
-        and words_above_numbers(rows[header + 1].cells, rows[complete])
-    ):
-        header += is_title(rows[header + 1])  # a line of units with a single one
-    if header + 1 == len(rows):
-        raise ValueError(f"found no rows of numbers below the header on line {rows[header].line}")
-    return rows[header], rows[header + 1 :]
-
-
-def merged_header(last: Row, rows: list[Row], request: ColumnRequest) -> tuple[Row, int]:
-    """Return the names from the lines of text that end with `last`, and the first line of those that give them.
-
-    The first line that tells all the columns apart has the names, and those below it are units. A line that lacks a
-    name takes it from above, as under merged cells. The row returned spans down to `last`.
-    """
-    block = [last]
-    for row in reversed([row for row in rows if row.line < last.line]):
-        is_names = sum(map(bool, row.cells)) > 1 and len(row.cells) <= max(last.fields, len(rows[-1].cells))
-        if row.last_line + 1 < block[0].line or not is_names or any(map(is_number, row.cells[:SAMPLE_CELLS])):
+    candidates = [index for index in range(typical_index + 1) if not _is_title(rows[index], typical)]
+    header_index = None
+    for index in reversed(candidates):
+        if _looks_like_names(rows[index], typical, is_first=index == candidates[0]):
+            header_index = index
             break
-        block.insert(0, row)
+    if has_header and header_index is None:
+        header_index = candidates[0]
+    if header_index is None or has_header is False:
+        return None, rows[candidates[0] :]
 
-    def names_of(row: Row) -> list[str]:
-        above = [other.cells for other in reversed(block) if other.line <= row.line]
-        return [next(filter(None, column), "") for column in zip_longest(*above)]
+    if header_index + 1 < typical_index:
+        # A line of units with only one entry, such as ",kg,", has passed for a title, but belongs to the header.
+        below = rows[header_index + 1]
+        if _is_title(below, typical) and count_text_above_numbers(below.cells, typical):
+            header_index += 1
+    if header_index + 1 == len(rows):
+        raise ValueError(f"found no rows of numbers below the header on line {rows[header_index].line}")
+    return rows[header_index], rows[header_index + 1 :]
 
-    def tells_apart(row: Row) -> bool:
-        named = [cell for cell, below in zip_longest(names_of(row), last.cells) if cell or below]
-        return all(named) and len(set(named)) == len(named)
 
-    asked = [row for row in block if _holds_a_requested_name(row.cells, request)]
-    names = next(filter(tells_apart, asked or block), last)
-    cells = names_of(names)
-    top = names.line if cells == names.cells else block[0].line
-    return names._replace(cells=cells, fields=max(names.fields, len(cells)), last_line=last.last_line), top
+def _is_title(row: Row, typical: Row) -> bool:
+    """Return whether a row has a single filled cell, of text, and is shorter than a typical row of data."""
+    return count_filled(row.cells) == 1 and len(row.cells) < len(typical.cells) and is_text(row.cells[-1])
+
+
+def _looks_like_names(row: Row, typical: Row, is_first: bool) -> bool:
+    """Return whether a row has no numbers, and either has text where `typical` has a number or is short and all text.
+
+    So "Oslo,NA,NA" is data. `is_first` says that only titles stand above the row.
+    """
+    if count_numbers(row.cells):
+        return False
+    n_text = count_text_above_numbers(row.cells, typical)
+    # Below another row, a label beside one repeated word, such as "Oslo,tbd,tbd", is data with placeholders.
+    has_placeholders = 1 < n_text < len(row.cells) and row.cells[0] != "" and len(set(row.cells[-n_text:])) == 1
+    if has_placeholders and not is_first:
+        return False
+    is_short_text = row.n_fields < typical.n_fields and all(map(is_text, row.cells[:SAMPLE_CELLS]))
+    return n_text > 0 or is_short_text
+
+
+def merge_header_rows(last: Row, rows: list[Row], request: ColumnRequest) -> tuple[Row, int]:
+    """Return one row of names for a header that may have several rows, and the first line that supplies a name.
+
+    `last` is the header's last row, and `rows` runs from the top of the file to the first row of data. A row that lacks
+    a name takes it from the rows above, as under a spreadsheet's merged cells. The names are those of the first row
+    that then tells all the columns apart, or else of `last`; any rows below it are units. If some rows hold a name that
+    the user gave, only those compete. The row returned has the `last_line` of `last`, so that the data follows it.
+    """
+    header_rows = _adjacent_header_rows(last, rows)
+    requested_rows = [row for row in header_rows if _holds_a_requested_name(row.cells, request)]
+    chosen = last
+    for row in requested_rows or header_rows:
+        if _tells_columns_apart(_filled_from_above(row, header_rows), last):
+            chosen = row
+            break
+    names = _filled_from_above(chosen, header_rows)
+    top_line = chosen.line if names == chosen.cells else header_rows[0].line
+    merged = chosen._replace(cells=names, n_fields=max(chosen.n_fields, len(names)), last_line=last.last_line)
+    return merged, top_line
+
+
+def _adjacent_header_rows(last: Row, rows: list[Row]) -> list[Row]:
+    """Return, from the top down, the rows of the header that ends with `last`. The last of `rows` is data.
+
+    The header reaches upwards until a blank line, or a row that has a number, has only one filled cell or is wider
+    than the table.
+    """
+    table_width = max(last.n_fields, len(rows[-1].cells))
+    header_rows = [last]
+    for row in reversed([row for row in rows if row.line < last.line]):
+        is_adjacent = row.last_line + 1 >= header_rows[0].line
+        fits_table = count_filled(row.cells) > 1 and len(row.cells) <= table_width
+        if not is_adjacent or not fits_table or count_numbers(row.cells):
+            break
+        header_rows.insert(0, row)
+    return header_rows
+
+
+def _filled_from_above(row: Row, header_rows: list[Row]) -> list[str]:
+    """Return a row's cells, with each empty one replaced by the nearest filled cell above it in the header."""
+    upwards = [other.cells for other in reversed(header_rows) if other.line <= row.line]
+    return [next(filter(None, column), "") for column in zip_longest(*upwards)]
+
+
+def _tells_columns_apart(names: list[str], last: Row) -> bool:
+    """Return whether the names all differ, and cover each column that the header's `last` row fills."""
+    needed = [name for name, lowest in zip_longest(names, last.cells) if name or lowest]
+    return all(needed) and len(set(needed)) == len(needed)
 
 
 def _holds_a_requested_name(cells: list[str], request: ColumnRequest) -> bool:
-    specs = (*request.ignore, *request.extracted.values(), *(name for spec in request.only for name in spec.split(",")))
-    asked = set(map(normalised_name, specs))
-    return bool(asked) and any(normalised_name(cell) in asked and is_text(cell) for cell in cells)
+    """Return whether a cell of text is a name that the user gave in an option, in any case or spacing."""
+    specs = [*request.ignore, *request.extracted.values()]
+    for spec_list in request.only:
+        specs += spec_list.split(",")
+    requested = set(map(normalised_name, specs))
+    return bool(requested) and any(normalised_name(cell) in requested and is_text(cell) for cell in cells)
 
 
-def names_the_columns(cells: list[str], below: list[Row], request: ColumnRequest) -> bool:
-    """Whether a first row that holds numbers is a header all the same."""
-    if _holds_a_requested_name(cells, request):
-        return True
-    # Names such as 10% and (1) stand above plain numbers.
-    first, *others = (
-        [as_amount(cell) for cell in row[:SAMPLE_CELLS] if is_number(cell)]
-        for row in (cells, *(row.cells for row in below))
+def is_header_despite_numbers(cells: list[str], below: list[Row], request: ColumnRequest) -> bool:
+    """Return whether a first row that passed for data is the header of the one or more rows `below`."""
+    is_mostly_text = 2 * count_text_above_numbers(cells, below[0]) > count_numbers(below[0].cells)
+    return (
+        is_mostly_text
+        or _holds_a_requested_name(cells, request)
+        or _has_amounts_above_plain_numbers(cells, below)
+        or _names_an_ignored_column(cells, below, request)
+        or _has_empty_corner(cells, below)
+        or is_header_of_years(cells, below)
     )
-    if first and all(first) and not any(map(any, others)):
-        return True
-    # A word above numbers stops the read with advice, but in an ignored column it would pass unseen.
+
+
+def _has_amounts_above_plain_numbers(cells: list[str], below: list[Row]) -> bool:
+    """Return whether each number in `cells` has a unit or brackets, as the names 10% and (1) do, and none below has."""
+
+    def amount_flags(row_cells: list[str]) -> list[bool]:
+        return [as_amount(cell) is not None for cell in row_cells[:SAMPLE_CELLS] if is_number(cell)]
+
+    flags = amount_flags(cells)
+    return bool(flags) and all(flags) and not any(any(amount_flags(row.cells)) for row in below)
+
+
+def _names_an_ignored_column(cells: list[str], below: list[Row], request: ColumnRequest) -> bool:
+    """Return whether a column that the user ignores by position has text in `cells` and only numbers below.
+
+    In a column that is used, such text stops the read with the advice to pass --header. In an ignored column nothing
+    would notice it, and the header would silently become a row of data.
+    """
     for index, cell in enumerate(cells[:SAMPLE_CELLS]):
         is_ignored = str(index + 1) in request.ignore or str(index - len(cells)) in request.ignore
         if is_ignored and is_text(cell) and all(map(is_number, column_of(below, index))):
             return True
-    is_mostly_words = 2 * words_above_numbers(cells, below[0]) > sum(map(is_number, below[0].cells[:SAMPLE_CELLS]))
-    # pandas leaves the name of its index empty, and numbers the columns that have none.
-    index_cells = column_of(below, 0)
-    is_numbered = not cells[0] and all(index_cells) and (_counts_from_zero(cells[1:]) or all(map(is_text, index_cells)))
-    return is_mostly_words or is_numbered or are_years(cells, below)
+    return False
 
 
-def are_years(cells: list[str], below: list[Row]) -> bool:
-    def is_year(cell: str) -> bool:
-        return len(cell) == 4 and cell.isdecimal() and int(cell) in YEARS
+def _has_empty_corner(cells: list[str], below: list[Row]) -> bool:
+    """Return whether `cells` is a header as pandas writes it, with an empty first cell above a filled row index.
 
-    places = [index for index, cell in enumerate(cells[:SAMPLE_CELLS]) if is_number(cell)]
-    if not below or not places or not all(is_year(cells[index]) for index in places):
+    To rule out data with a missing first value, the other names must be 0, 1, 2, … or the index must be text.
+    """
+    row_index = column_of(below, 0)
+    if cells[0] or not all(row_index):
         return False
-    if len(places) == 1 and not (is_text(cells[0]) and all(map(is_text, column_of(below, 0)))):
+    return _counts_from_zero(cells[1:]) or all(map(is_text, row_index))
+
+
+def is_header_of_years(cells: list[str], below: list[Row]) -> bool:
+    """Return whether the numbers in `cells` are years in order, as in "country,2020,2021", and most below are not."""
+    year_columns = [index for index, cell in enumerate(cells[:SAMPLE_CELLS]) if is_number(cell)]
+    if not below or not year_columns or not all(_is_year(cells[index]) for index in year_columns):
         return False
-    steps = [int(cells[after]) - int(cells[before]) for before, after in pairwise(places)]
-    others = [cell for index in places for cell in column_of(below, index)]
-    # With no label beside them, only the usual steps tell years from coordinates.
-    is_regular = len(places) < len(cells[:SAMPLE_CELLS]) or {abs(step) for step in steps} in ({1}, {5}, {10})
-    is_in_order = all(step > 0 for step in steps) or all(step < 0 for step in steps)
-    return is_regular and is_in_order and 2 * sum(map(is_year, others)) < len(others)
+    # A single year is weak evidence, so it counts only beside a first column of labels.
+    if len(year_columns) == 1 and not (is_text(cells[0]) and all(map(is_text, column_of(below, 0)))):
+        return False
+    steps = [int(cells[right]) - int(cells[left]) for left, right in pairwise(year_columns)]
+    if not (all(step > 0 for step in steps) or all(step < 0 for step in steps)):
+        return False
+    # With no label beside them, only a constant and usual step tells years from the coordinates of a point.
+    has_label = len(year_columns) < len(cells[:SAMPLE_CELLS])
+    has_usual_step = len(set(steps)) == 1 and abs(steps[0]) in YEAR_STEPS
+    if not (has_label or has_usual_step):
+        return False
+    cells_below = [cell for index in year_columns for cell in column_of(below, index)]
+    return 2 * sum(map(_is_year, cells_below)) < len(cells_below)
+
+
+def _is_year(cell: str) -> bool:
+    return len(cell) == 4 and cell.isdecimal() and int(cell) in YEARS
 
 
 def _counts_from_zero(cells: list[str]) -> bool:
@@ -137,9 +233,13 @@ def _counts_from_zero(cells: list[str]) -> bool:
 
 
 def refuse_numbered_header(data: list[Row]) -> None:
-    """pandas names unnamed columns 0, 1, 2, …. Among pairs of whole numbers, "0,1" is more likely a point."""
+    """Raise `ValueError` if the first row is 0, 1, 2, …, which may be data or the names that pandas gives by default.
+
+    The exception is "0,1" in a table of whole numbers, where it is more likely a point.
+    """
     first = [cell for cell in data[0].cells if cell]
     if len(first) < 2 or not _counts_from_zero(first):
         return
-    if len(first) > 2 or not all(cell.lstrip("-").isdigit() for row in data for cell in row.cells):
-        raise ValueError(f"line {data[0].line} may be data or column numbers; pass --header or --no-header")
+    if len(first) == 2 and all(cell.lstrip("-").isdigit() for row in data for cell in row.cells):
+        return
+    raise ValueError(f"line {data[0].line} may be data or column numbers; pass --header or --no-header")

@@ -1,214 +1,242 @@
-"""What the first lines of a text table show: its delimiter, its header, and where its rows start."""
+"""What the first lines of a text table show: its delimiter, its header, and where its data starts.
+
+`delimited.read_delimited` builds a `TableLayout` before it converts any row. The decisions rest on the *sample*: the
+first `SAMPLE_ROWS` rows that are neither blank nor comments. A *title* is a row above the header, and a *footer* is
+text below the last row of data. A *note* is a sentence that tells the user of a decision that could be wrong.
+
+A cell is a *number* (`is_number`), a *missing value* such as "" or "NA", or *text*, which is anything else. A `Row` has
+`cells`, without the empty ones at its end, and `n_fields`, which counts those too. Lines count from 1.
+"""
 
 from __future__ import annotations
 
 import math
 import re
-from dataclasses import dataclass
 from itertools import pairwise
 from statistics import median_high
 
 from ...source import quoted
-from ..columns import PANDAS_INDEX, ColumnRequest, looks_like_index
+from ..columns import PANDAS_INDEX_NAME, looks_like_index
+from ..request import ColumnRequest, Dialect
+from .delimiter import find_delimiter, sample_rows
 from .header import (
-    are_years,
-    merged_header,
-    names_the_columns,
+    count_numbers,
+    count_text_above_numbers,
+    is_header_despite_numbers,
+    is_header_of_years,
+    merge_header_rows,
     refuse_numbered_header,
     split_header,
-    words_above_numbers,
 )
-from .numbers import TRUTH_VALUES, is_missing, is_number, is_text
-from .rows import SAMPLE_CELLS, SAMPLE_ROWS, Row, column_of, leading_blanks, split_rows
+from .numbers import BOOLEAN_VALUES, is_missing, is_text
+from .rows import SAMPLE_CELLS, Row, column_of, count_leading_blanks, split_rows
 
-# In order of preference on a tie. A space stands for any run of white space.
-DELIMITERS = ("\t", ";", "|", ",", " ")
+# Excel lets a first line such as "sep=;" name the delimiter.
 _EXCEL_HINT = re.compile(r'"?sep=(.)"?\s*')
-
-
-@dataclass(frozen=True)
-class Dialect:
-    """What the caller knows about a table. Whatever is None is worked out from the file."""
-
-    delimiter: str | None = None
-    decimal: str | None = None
-    header: bool | None = None
-    encoding: str | None = None
-    part: str | None = None  # the sheet of a workbook, or the array of an archive
-    libsvm: bool = False
-
-
-def _holds_number(row: Row) -> bool:
-    return any(map(is_number, row.cells[:SAMPLE_CELLS]))
+_DECIMAL_COMMA_NUMBER = re.compile(r"-?[0-9]+(,[0-9]+)?")
 
 
 def _without_footer(rows: list[Row]) -> list[Row]:
-    """A footer says nothing of the table's shape. After a gap it may hold a number or two, such as a year."""
-    counts = [sum(map(is_number, row.cells[:SAMPLE_CELLS])) for row in rows]
-    gap = next((row.line for above, row in pairwise(rows) if row.line > above.last_line + 1), math.inf)
-    ends = (at for at, row in enumerate(rows) if counts[at] > (max(counts) // 2 if row.line >= gap else 0))
-    return rows[: max(ends, default=0) + 1]
+    """Return the rows up to the last one of data, since a footer would distort the table's width and column types.
+
+    A row with any number is data. Below the first blank line a footer may hold a number or two, such as a year, so
+    there a row needs more than half as many numbers as the fullest row has. The first row is always kept.
+    """
+    counts = [count_numbers(row.cells) for row in rows]
+    lines_after_gaps = (row.line for above, row in pairwise(rows) if row.line > above.last_line + 1)
+    first_line_after_gap = next(lines_after_gaps, math.inf)
+    last_data_index = 0
+    for index, row in enumerate(rows):
+        most_in_footer = max(counts) // 2 if row.line >= first_line_after_gap else 0
+        if counts[index] > most_in_footer:
+            last_data_index = index
+    return rows[: last_data_index + 1]
 
 
 class TableLayout:
-    """The outline of a table that starts with these lines.
+    """The layout of a table that starts with the given lines.
+
+    Columns count from 0 at the table's first column, so column j is `row.cells[left_margin + j]`.
 
     Attributes:
-        left, margin: the numbers of empty columns before and after the table.
-        width: the number of columns, without empty ones at either side.
-        names: the header's cells, or None.
-        first_line: the first line below the title and the header.
-        data: the first rows of data.
-        titles, comments: the lines above `first_line` that are left out.
-        notes: what was decided about the header, where that was not plain.
+        delimiter: the character between cells, where " " stands for any run of white space.
+        left_margin, right_margin: the numbers of empty columns before and after the table.
+        width: the number of columns between those margins.
+        names: a name for each column, which may be "", or None if there is no header.
+        first_line: the first line below the titles and the header.
+        data: the rows of the sample that are data.
+        title_lines, comment_lines: the lines above the header, or above the data, that are left out.
+        notes: the notes about the header and the margins.
     """
 
     def __init__(self, lines: list[str], dialect: Dialect, request: ColumnRequest) -> None:
+        """Examine the first lines. `dialect` holds what the user has said, and `request` the columns they named."""
         hint = _EXCEL_HINT.fullmatch(lines[0])
+        # The hint is blanked and not removed, so that the lines keep their numbers.
         self._lines = ["", *lines[1:]] if hint else lines
-        self.delimiter = dialect.delimiter or (hint[1] if hint else self._find_delimiter())
+        self.delimiter = dialect.delimiter or (hint[1] if hint else find_delimiter(self._lines))
         self.notes: list[str] = []
-        sample, comments = self._sample(self.delimiter)
-        header, self.data = split_header(sample, dialect.header)
-        self.data = _without_footer(self.data)
-        if header and dialect.header is None and are_years(self.data[0].cells, self.data[1:]):
-            if len(header.cells) < len(self.data[0].cells):
-                header = None  # it was a title of several cells
-            else:
-                self.notes.append(f"line {self.data[0].line} looks like a header of years, but is taken for data")
-        top = None
-        if header:
-            header, top = self._merged(header, sample, request)
-        elif dialect.header is None:
-            header = self._unusual_header(sample, comments, request)
-            self.data = [row for row in self.data if header is None or row.line > header.line]
-            if header is None:
-                refuse_numbered_header(self.data)
-                self._refuse_split_decimals(sample, dialect)
-        if header and self._has_row_names(header):
+        self._sample, self._comments = sample_rows(self._lines, self.delimiter)
+        header, top_line, self.data = self._find_header_and_data(dialect, request)
+        if header and self._has_r_row_names(header, self.data):
             header = header._replace(cells=["", *header.cells])
 
-        top = top or (header or self.data[0]).line
-        self.first_line = header.last_line + 1 if header else top
-        self.titles = [row.line for row in sample if row.line < top]
-        self.comments = [row.line for row in comments if row.line < top]
-        self.left = min(leading_blanks(row.cells) for row in ([header, *self.data] if header else self.data))
-        right = median_high(len(row.cells) for row in self.data)
-        if header:
-            right = max(len(header.cells), min(header.fields, right))  # the last names may be empty
-        self.width = right - self.left
-        self.names = (header.cells + [""] * right)[self.left : right] if header else None
-        self.margin = max(self.data[0].fields - right, 0)
-        for count, side in ((self.left, "left"), (self.margin, "right")):
-            if count:
-                empty = "an empty column" if count == 1 else f"{count} empty columns"
-                self.notes.append(f"the table is read, and positions are counted, without {empty} at the {side}")
+        self.first_line = header.last_line + 1 if header else top_line
+        self.title_lines = [row.line for row in self._sample if row.line < top_line]
+        self.comment_lines = [row.line for row in self._comments if row.line < top_line]
 
-    def cells(self, column: int) -> list[str]:
-        """Return the first cells of a column that are not missing."""
-        return [cell for cell in column_of(self.data, self.left + column) if not is_missing(cell)]
+        table_rows = [header, *self.data] if header else self.data
+        self.left_margin = min(count_leading_blanks(row.cells) for row in table_rows)
+        right_edge = median_high(len(row.cells) for row in self.data)
+        if header:
+            # Each named column belongs to the table, and so does one that has data below an empty name.
+            right_edge = max(len(header.cells), min(header.n_fields, right_edge))
+        self.width = right_edge - self.left_margin
+        self.names = (header.cells + [""] * right_edge)[self.left_margin : right_edge] if header else None
+        self.right_margin = max(self.data[0].n_fields - right_edge, 0)
+        self._note_margin(self.left_margin, "left")
+        self._note_margin(self.right_margin, "right")
+
+    def sample_cells(self, column: int) -> list[str]:
+        """Return a column's cells in the sample, without missing values."""
+        return [cell for cell in column_of(self.data, self.left_margin + column) if not is_missing(cell)]
 
     def holds_text(self, column: int) -> bool:
-        return any(map(is_text, self.cells(column)))
+        return any(map(is_text, self.sample_cells(column)))
 
-    def find_boolean_columns(self) -> set[int]:
-        return {index for index, cell in enumerate(self.data[0].cells[self.left :]) if cell.lower() in TRUTH_VALUES}
+    def boolean_columns(self) -> set[int]:
+        """Return the columns whose first cell is true or false."""
+        first_cells = self.data[0].cells[self.left_margin :]
+        return {column for column, cell in enumerate(first_cells) if cell.lower() in BOOLEAN_VALUES}
 
-    def unnamed(self) -> list[int]:
-        """Return the columns in which pandas or R may have written a row index."""
+    def unnamed_columns(self) -> list[int]:
+        """Return the columns that may be a row index from pandas or R: leading ones with no name, and "Unnamed: 0"."""
         names = self.names or []
-        return [*range(leading_blanks(names)), *(at for at, name in enumerate(names) if PANDAS_INDEX.fullmatch(name))]
+        named_by_pandas = [column for column, name in enumerate(names) if PANDAS_INDEX_NAME.fullmatch(name)]
+        return [*range(count_leading_blanks(names)), *named_by_pandas]
 
-    def is_index(self, column: int) -> bool:
-        cells = self.cells(column)
+    def holds_row_index(self, column: int) -> bool:
+        """Return whether a column's cells could identify the rows: they are all text, or look like row numbers."""
+        cells = self.sample_cells(column)
         return bool(cells) and (looks_like_index(cells) or all(map(is_text, cells)))
 
-    def _sample(self, delimiter: str) -> tuple[list[Row], list[Row]]:
-        """Return the first rows that hold anything, and the comments among them."""
-        rows: list[Row] = []
-        comments: list[Row] = []
-        for row in split_rows(self._lines, delimiter):
-            if row.cells:
-                (comments if row.is_comment else rows).append(row)
-            if len(rows) == SAMPLE_ROWS:
-                break
-        return rows, comments
+    def _find_header_and_data(self, dialect: Dialect, request: ColumnRequest) -> tuple[Row | None, int, list[Row]]:
+        """Return the header or None, the table's top line, and the sample's rows of data.
 
-    def _find_delimiter(self) -> str:
-        def rows_of_numbers(delimiter: str) -> list[Row]:
-            try:
-                return list(filter(_holds_number, self._sample(delimiter)[0]))
-            except ValueError:
-                return []
+        The top line is the first that supplies a name, or the first of the data if there is no header. A start that
+        can be read in two ways raises `ValueError`.
+        """
+        header, data = split_header(self._sample, dialect.header)
+        data = _without_footer(data)
+        must_detect = dialect.header is None
+        if header and must_detect and is_header_of_years(data[0].cells, data[1:]):
+            if len(header.cells) < len(data[0].cells):
+                # The text is narrower than the years below it, so it is a title of several cells. The years are
+                # found again by `_unusual_header`.
+                header = None
+            else:
+                self.notes.append(f"line {data[0].line} looks like a header of years, but is taken for data")
+        if header:
+            header, top_line = self._merged_header(header, data[0], request)
+            return header, top_line, data
+        if must_detect:
+            header = self._unusual_header(data, request)
+            if header:
+                return header, header.line, [row for row in data if row.line > header.line]
+            refuse_numbered_header(data)
+            if dialect.delimiter is None:
+                self._refuse_split_decimals(data)
+        return None, data[0].line, data
 
-        def share_of_numbers(rows: list[Row]) -> float:
-            # A wrong delimiter may find a few numbers in a title or a footer.
-            if 2 * len(rows) <= max(map(len, found.values())):
-                return 0.0
-            rows = rows[len(rows) // 2 :]
-            if median_high(sum(map(bool, row.cells)) for row in rows) < 2:
-                return 0.0
-            cells = [cell for row in rows for cell in row.cells[:SAMPLE_CELLS] if cell]
-            return sum(map(is_number, cells)) / len(cells)
-
-        found = {delimiter: rows_of_numbers(delimiter) for delimiter in DELIMITERS}
-        shares = {delimiter: share_of_numbers(rows) for delimiter, rows in found.items()}
-        return max(DELIMITERS, key=shares.__getitem__) if any(shares.values()) else ","
-
-    def _merged(self, last: Row, sample: list[Row], request: ColumnRequest) -> tuple[Row, int]:
-        header, top = merged_header(last, [row for row in sample if row.line <= self.data[0].line], request)
-        if top < header.line:
+    def _merged_header(self, last: Row, first_data: Row, request: ColumnRequest) -> tuple[Row, int]:
+        """Return the names and the top line of the header whose last row is `last`, and note which lines gave them."""
+        rows = [row for row in self._sample if row.line <= first_data.line]
+        header, top_line = merge_header_rows(last, rows, request)
+        if top_line < header.line:
             self.notes.append(f"the names are those of line {header.line}, and where it has none, those above it")
         if header.line < last.line:
             below = f"line {last.line} is" if header.line + 1 == last.line else f"the lines down to {last.line} are"
             self.notes.append(f"the names are those of line {header.line}; {below} taken for units, and left out")
-        return header, top
+        return header, top_line
 
-    def _unusual_header(self, sample: list[Row], comments: list[Row], request: ColumnRequest) -> Row | None:
-        """Return a header that passed for a title, a comment or a row of data, and say so."""
-        first, below = self.data[0], self.data[1:]
-        above = [row for row in sample if row.line < first.line]
-        if above and self._is_quoted_like_r(above[-1]) and self._has_row_names(above[-1]):
-            return above[-1]
-        comment = next((row for row in reversed(comments) if row.line < first.line), None)
-        if comment and not (above and above[-1].line > comment.line):
-            # NumPy's `savetxt` puts "# " before the names, but the # may also be a name by itself.
-            bare = self._lines[comment.line - 1].strip().lstrip("#").strip()
-            cells = next(split_rows([bare], self.delimiter)).cells if bare.count('"') % 2 == 0 else []
-            for names in (cells, comment.cells) if comment.cells[0] == "#" and self.delimiter != " " else (cells,):
-                if len(names) == len(first.cells) and (
-                    words_above_numbers(names, first) or are_years(names, self.data)
-                ):
-                    self.notes.append(f"line {comment.line} starts with #, and is taken for the header")
-                    return comment._replace(cells=names)
-        if below and names_the_columns(first.cells, below, request):
+    def _unusual_header(self, data: list[Row], request: ColumnRequest) -> Row | None:
+        """Return a header that has passed for a title, for a comment or for the first row of `data`, or else None."""
+        first = data[0]
+        last_title = next((row for row in reversed(self._sample) if row.line < first.line), None)
+        # R's header is a cell shorter than its rows, so above one column of numbers it looks like a title.
+        if last_title and self._is_quoted_like_r(last_title, data) and self._has_r_row_names(last_title, data):
+            return last_title
+
+        last_comment = next((row for row in reversed(self._comments) if row.line < first.line), None)
+        if last_comment and (last_title is None or last_title.line < last_comment.line):
+            names = self._names_in_comment(last_comment, data)
+            if names is not None:
+                self.notes.append(f"line {last_comment.line} starts with #, and is taken for the header")
+                return last_comment._replace(cells=names)
+
+        if len(data) > 1 and is_header_despite_numbers(first.cells, data[1:], request):
             self.notes.append(f"line {first.line} is taken for the header; pass --no-header if it is data")
             return first
         if any(map(is_text, first.cells[:SAMPLE_CELLS])):
             self.notes.append(f"line {first.line} is taken for data; pass --header if it holds the names")
         return None
 
-    def _is_quoted_like_r(self, header: Row) -> bool:
-        """R quotes the names of the columns and of the rows, and leaves the numbers bare."""
-        lines = [self._lines[row.line - 1].strip() for row in (header, *self.data)]
-        return all(line.startswith('"') for line in lines) and lines[1].count('"') < 2 * self.data[0].fields
+    def _names_in_comment(self, comment: Row, data: list[Row]) -> list[str] | None:
+        """Return the names in a comment above the data, or None unless it has one cell of text or a year per column.
 
-    def _has_row_names(self, header: Row) -> bool:
-        """R's `write.table` starts each row with its name, and gives that column no cell in the header."""
-        if header.fields != len(header.cells) or any(row.fields != header.fields + 1 for row in self.data):
-            return False
-        names = column_of(self.data, 0)
-        if len(self.data[0].cells) <= header.fields or len(set(names)) < len(names):
-            return False
-        counts = names == [str(number) for number in range(1, len(names) + 1)] and len(names) > 1
-        return counts or all(map(is_text, names)) or self._is_quoted_like_r(header)
+        NumPy's `savetxt` writes "# x,y", where the # is no name. In "# ,x,y" it may also be the first column's name.
+        """
+        text = self._lines[comment.line - 1].strip().lstrip("#").strip()
+        readings = []
+        if text.count('"') % 2 == 0:
+            readings.append(next(split_rows([text], self.delimiter)).cells)
+        if comment.cells[0] == "#" and self.delimiter != " ":
+            readings.append(comment.cells)
+        for names in readings:
+            if len(names) != len(data[0].cells):
+                continue
+            if count_text_above_numbers(names, data[0]) or is_header_of_years(names, data):
+                return names
+        return None
 
-    def _refuse_split_decimals(self, sample: list[Row], dialect: Dialect) -> None:
-        """One name above rows such as 1,5 is either a title over two columns or the header of one."""
-        pairs = all(re.fullmatch(r"-?[0-9]+(,[0-9]+)?", self._lines[row.line - 1].strip()) for row in self.data)
-        split = next((row for row in self.data if len(row.cells) == 2), None)
-        if dialect.delimiter is None and pairs and split and len(sample) > len(self.data):
+    def _is_quoted_like_r(self, header: Row, data: list[Row]) -> bool:
+        """Return whether each line starts with a quoted cell, but not every cell is quoted: R leaves numbers bare."""
+        lines = [self._lines[row.line - 1].strip() for row in (header, *data)]
+        return all(line.startswith('"') for line in lines) and lines[1].count('"') < 2 * data[0].n_fields
+
+    def _has_r_row_names(self, header: Row, data: list[Row]) -> bool:
+        """Return whether each row starts with a name that has no cell in the header, as from R's `write.table`.
+
+        Each row must be one cell longer than the header. The first cells must all differ, and must count 1, 2, 3, …,
+        be text, or be quoted as R quotes them.
+        """
+        n_names = header.n_fields
+        if len(header.cells) != n_names or any(row.n_fields != n_names + 1 for row in data):
+            return False
+        # If the extra cell is an empty one at the end, the rows merely end with a delimiter.
+        if len(data[0].cells) <= n_names:
+            return False
+        row_names = column_of(data, 0)
+        if len(set(row_names)) < len(row_names):
+            return False
+        counts_from_one = len(data) > 1 and row_names == [str(number) for number in range(1, len(data) + 1)]
+        return counts_from_one or all(map(is_text, row_names)) or self._is_quoted_like_r(header, data)
+
+    def _refuse_split_decimals(self, data: list[Row]) -> None:
+        """Raise `ValueError` for one name above rows such as "1,5".
+
+        That may be a title above two columns of whole numbers, or the header of one column with decimal commas.
+        """
+        has_other_rows = len(self._sample) > len(data)
+        could_be_one_column = all(_DECIMAL_COMMA_NUMBER.fullmatch(self._lines[row.line - 1].strip()) for row in data)
+        split_row = next((row for row in data if len(row.cells) == 2), None)
+        if has_other_rows and could_be_one_column and split_row:
             raise ValueError(
-                f"line {split.line}: {quoted(','.join(split.cells))} may be two columns or one decimal number; "
+                f"line {split_row.line}: {quoted(','.join(split_row.cells))} may be two columns or one decimal number; "
                 "pass --delimiter , for two or --delimiter ';' for one"
             )
+
+    def _note_margin(self, n_columns: int, side: str) -> None:
+        if n_columns:
+            empty = "an empty column" if n_columns == 1 else f"{n_columns} empty columns"
+            self.notes.append(f"the table is read, and positions are counted, without {empty} at the {side}")

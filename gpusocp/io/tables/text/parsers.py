@@ -1,85 +1,125 @@
-"""The libraries that convert a block of clean rows: Arrow with the `tables` extra, and otherwise NumPy.
+"""The fast path for text tables: a library converts a whole block of rows at once.
 
-Neither explains a fault. A block that they refuse is read again cell by cell, which does.
+A *block* is a string of whole rows, usually about a megabyte long. Arrow converts it if the `tables` extra is
+installed, and NumPy's `loadtxt` otherwise. Neither handles comments, thousands separators or currencies, and neither
+explains an error well. So when they refuse a block, the caller (`body`) reads it again cell by cell, which does all
+that.
 """
 
 from __future__ import annotations
 
 import re
 from collections.abc import Collection, Sequence
-from contextlib import suppress
 from functools import cached_property
 from io import BytesIO
 from itertools import groupby
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from ....backends.aliases import HostArray
 from ...source import CHUNK_BYTES
-from .numbers import TRUTH_VALUES
+from .numbers import BOOLEAN_VALUES
 from .rows import COMMENT
 
-# A shorter block is all of a small file, which NumPy has read before Arrow could be imported.
+# A shorter block is the whole of a small file, which NumPy reads in less time than it takes to import Arrow.
 MIN_ARROW_CHARACTERS = 1 << 18
-# One thread reads, decodes and collects the blocks, and cannot feed more than this many others.
+# One thread reads, decodes and collects the blocks, and cannot keep more than this many others busy.
 MAX_THREADS = 4
-# Arrow pays for each column of each block, and beyond this many NumPy is the faster.
+# Arrow has an overhead for each column of each block. Beyond this many columns, NumPy is faster.
 MAX_ARROW_COLUMNS = 1000
 
-# Labels such as #17 are common, and this rules out a comment far faster than a search from each line's start.
-_LONE_HASH = re.compile(r"#\s")
+_HASH_AND_SPACE = re.compile(r"#\s")
 
-Parsed = tuple[np.ndarray, int]  # the values, and the number of lines that they came from
+
+class ParsedBlock(NamedTuple):
+    """The `values` of a block, of shape (n_rows, n_used), and its number of lines, which includes blank ones."""
+
+    values: HostArray
+    n_lines: int
+
+
+def _has_comment(text: str) -> bool:
+    # Labels such as #17 are common, and the first two tests are far faster than a search from each line's start.
+    return "#" in text and _HASH_AND_SPACE.search(text) is not None and COMMENT.search(text) is not None
+
+
+def _parse_boolean(cell: str) -> float:
+    return BOOLEAN_VALUES[cell.strip().lower()]
 
 
 class BlockParser:
-    """Converts the `used` columns of rows that have `width` cells and then `margin` empty ones."""
+    """Converts the blocks of one table. Several threads may call `parse` at once."""
 
     def __init__(
         self,
         delimiter: str,
         width: int,
-        margin: int,
+        right_margin: int,
         used: Sequence[int],
         boolean_columns: Collection[int],
         keep_missing: bool,
     ) -> None:
-        self._delimiter, self._width, self._margin = delimiter, width, delimiter * margin
-        self._used, self._boolean_columns, self._keep_missing = used, boolean_columns, keep_missing
+        """Prepare for rows that have `width` cells followed by `right_margin` empty ones.
 
-    def parse(self, text: str, decimal_mark: str | None) -> Parsed | None:
-        """Return the values, or None if anything in the block needs a closer look.
-
-        While the decimal mark is not known, only whole numbers pass.
+        Only the columns in `used`, which is sorted and counts from 0, are converted. Those in `boolean_columns` hold
+        true and false. With `keep_missing`, values that are missing or not finite are accepted.
         """
-        if not text or text.isspace() or ("#" in text and _LONE_HASH.search(text) and COMMENT.search(text)):
+        self._delimiter = delimiter
+        self._width = width
+        self._trailing_delimiters = delimiter * right_margin
+        self._used = used
+        self._boolean_columns = boolean_columns
+        self._keep_missing = keep_missing
+
+    def parse(self, text: str, decimal_mark: str | None) -> ParsedBlock | None:
+        """Return the values of a block, or None if it has to be read cell by cell.
+
+        `decimal_mark` is "." or ",", or None while it is unknown. Then only numbers without a mark are accepted.
+        """
+        if not text or text.isspace() or _has_comment(text):
             return None
+        text = self._in_plain_notation(text, decimal_mark)
+        content = text.encode()
+        has_quotes = '"' in text
+        arrow_values = self._parse_with_arrow(content)
+        values = self._parse_with_numpy(content) if arrow_values is None else arrow_values
+        if values is None:
+            return None
+
+        if arrow_values is not None and not has_quotes:
+            # Arrow skips no blank lines, so without quoted cells each line is a row and counting can be saved.
+            n_lines = len(values)
+        else:
+            n_lines = int(np.count_nonzero(np.frombuffer(content, np.uint8) == ord("\n")))
+        # More lines than rows are harmless if they are blank lines between rows. But in a table of one column they may
+        # be missing values, and with quotes they may be line breaks within a cell. The user must be told of both.
+        if len(values) != n_lines and (self._width == 1 or has_quotes):
+            return None
+        if not self._keep_missing and not np.isfinite(values).all():
+            return None
+        return ParsedBlock(values, n_lines)
+
+    def _in_plain_notation(self, text: str, decimal_mark: str | None) -> str:
+        """Return the text with decimal points, and without the empty cells of the right margin."""
         if decimal_mark != ".":
+            # A point may separate thousands here. An underscore makes both libraries refuse the number, and does no
+            # harm in a column that is not used.
             text = text.replace(".", "_")
         if decimal_mark == "," and self._delimiter != ",":
             text = text.replace(",", ".")
-        if self._margin:
-            text = text.replace(self._margin + "\n", "\n")
-        content, has_quotes = text.encode(), '"' in text
-        for parse in (self._with_arrow, self._with_numpy):
-            with suppress(ValueError):
-                if (values := parse(content)) is None:
-                    continue
-                # Arrow takes no blank line, so only a quoted cell can give it fewer rows than lines.
-                is_counted = parse == self._with_arrow and not has_quotes
-                lines = len(values) if is_counted else np.count_nonzero(np.frombuffer(content, np.uint8) == ord("\n"))
-                # Blank lines are harmless, unless they could be missing values.
-                is_whole = len(values) == lines or (self._width > 1 and not has_quotes)
-                return (values, int(lines)) if is_whole and (self._keep_missing or np.isfinite(values).all()) else None
-        return None
+        if self._trailing_delimiters:
+            text = text.replace(self._trailing_delimiters + "\n", "\n")
+        return text
 
     @property
     def threads(self) -> int:
-        """How many blocks are worth parsing at once. Only Arrow lets other threads run."""
+        """The number of blocks worth parsing at once. Only Arrow releases the interpreter's lock."""
         return min(self._arrow.cpu_count(), MAX_THREADS) if self._arrow else 1
 
     @cached_property
     def _arrow(self) -> Any:
+        """The `pyarrow` module, or None if it is not installed or the table is too wide for it to be faster."""
         if self._width > MAX_ARROW_COLUMNS:
             return None
         try:
@@ -90,46 +130,64 @@ class BlockParser:
 
     @cached_property
     def _arrow_options(self) -> tuple[Any, Any, Any]:
-        arrow, names = self._arrow, [str(index) for index in range(self._width)]
-        types = {
-            names[index]: arrow.bool_() if index in self._boolean_columns else arrow.float64() for index in self._used
-        }
+        """The read, parse and convert options of `pyarrow.csv.read_csv`. Columns are named by their indices."""
+        arrow = self._arrow
+        names = [str(column) for column in range(self._width)]
+        types = {}
+        for column in self._used:
+            types[names[column]] = arrow.bool_() if column in self._boolean_columns else arrow.float64()
+        # With one column, Arrow would read each blank line as a null. Those are left to the cell-by-cell reader.
         nulls = ["", "NA", "N/A", "NULL", "null"] if self._keep_missing and self._width > 1 else []
         return (
+            # The caller runs the threads. A character takes at most four bytes, so Arrow seldom splits a block.
             arrow.csv.ReadOptions(column_names=names, use_threads=False, block_size=4 * CHUNK_BYTES),
             arrow.csv.ParseOptions(delimiter=self._delimiter, newlines_in_values=True, ignore_empty_lines=False),
             arrow.csv.ConvertOptions(column_types=types, include_columns=list(types), null_values=nulls),
         )
 
-    def _with_arrow(self, content: bytes) -> np.ndarray | None:
+    def _parse_with_arrow(self, content: bytes) -> HostArray | None:
+        """Return the values, of shape (n_rows, n_used), or None if Arrow is not used or refuses the block."""
         if len(content) < MIN_ARROW_CHARACTERS or self._arrow is None:
             return None
         arrow = self._arrow
-        table = arrow.csv.read_csv(arrow.BufferReader(content), *self._arrow_options)
-        if self._boolean_columns:
-            table = table.cast(arrow.schema([(name, arrow.float64()) for name in table.column_names]))
-        return table.combine_chunks().to_batches()[0].to_tensor(null_to_nan=True).to_numpy()
+        try:
+            table = arrow.csv.read_csv(arrow.BufferReader(content), *self._arrow_options)
+            if self._boolean_columns:
+                table = table.cast(arrow.schema([(name, arrow.float64()) for name in table.column_names]))
+            return table.combine_chunks().to_batches()[0].to_tensor(null_to_nan=True).to_numpy()
+        except ValueError:
+            return None
 
     @cached_property
-    def _record(self) -> np.dtype:
-        """An ignored column is a field of no size. Unlike `usecols`, that makes NumPy check the length of each row."""
+    def _row_dtype(self) -> np.dtype:
+        """The structured dtype of a row: float64 for each used column, and a string of length 0 for each other.
+
+        Unlike `usecols`, this makes `loadtxt` check the length of every row. The strings take no memory, so an array
+        of such rows has the same bytes as the matrix of the used columns.
+        """
         used = set(self._used)
-        runs = [(is_used, len(list(run))) for is_used, run in groupby(range(self._width), used.__contains__)]
         fields: list[Any] = []
-        for is_used, length in runs:
-            fields += [("", np.float64, (length,))] if is_used else [("", "U0")] * length
+        for is_used, adjacent_columns in groupby(range(self._width), key=lambda column: column in used):
+            count = len(list(adjacent_columns))
+            if is_used:
+                fields.append(("", np.float64, (count,)))
+            else:
+                fields += [("", "U0")] * count
         return np.dtype(fields)
 
-    def _with_numpy(self, content: bytes) -> np.ndarray:
-        records = np.loadtxt(
-            BytesIO(content),
-            self._record,
-            delimiter=None if self._delimiter == " " else self._delimiter,
-            comments=None,
-            quotechar='"' if b'"' in content else None,
-            converters={index: lambda cell: TRUTH_VALUES[cell.strip().lower()] for index in self._boolean_columns}
-            or None,
-            ndmin=1,
-            encoding="utf-8",
-        )
-        return np.frombuffer(records).reshape(-1, len(self._used))
+    def _parse_with_numpy(self, content: bytes) -> HostArray | None:
+        """Return the values, of shape (n_rows, n_used), or None if `loadtxt` refuses the block."""
+        try:
+            records = np.loadtxt(
+                BytesIO(content),
+                self._row_dtype,
+                delimiter=None if self._delimiter == " " else self._delimiter,
+                comments=None,
+                quotechar='"' if b'"' in content else None,
+                converters=dict.fromkeys(self._boolean_columns, _parse_boolean) or None,
+                ndmin=1,
+                encoding="utf-8",
+            )
+            return np.frombuffer(records).reshape(-1, len(self._used))
+        except ValueError:
+            return None
