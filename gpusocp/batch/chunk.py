@@ -1,18 +1,36 @@
-"""The problems that are stepped together: as they were stated, and scaled for iteration."""
+"""A chunk: the problems of a batch that are stepped together, both unscaled and scaled for iteration.
+
+Each problem is  min ½x'Px + q'x  subject to  Ax + s = b,  with s in the cones, the multiplier y, and A of shape (m, n).
+The problems lie along the last axis of every array. A vector has the shape (size, n_problems). A matrix is a stack of
+shape (rows, columns, n_problems), or (rows, columns, 1) if all problems share it. A number that belongs to each problem
+is a host array of shape (n_problems,).
+
+`load_chunk` does the part of the presolve of `solve` that keeps the shapes, for `stepping` and the batched gradients:
+
+1. It drops the rows that constrain nothing, and the large bounds, which lie far beyond all other data. Another problem
+   may need the same row, so a dropped row stays in place, and is iterated on as 0 ≤ 1/√m.
+2. It detects rotated cones, 2uv ≥ ‖w‖², that were written as plain ones, and turns them into rotated ones.
+3. It applies a cone automorphism to each rotated, exponential or power cone whose two sign-constrained entries u and v
+   differ much in size. With t the cone's `log_scale`, that multiplies u by e⁻ᵗ and v by eᵗ. The third entry of a power
+   or exponential cone gets a factor too, and that of an exponential cone also a shear, which adds 2t·u to it.
+4. It rotates all rotated cones to plain ones, and applies Ruiz equilibration.
+
+A `Rotation` is the orthogonal map (u, v) ↦ (u + v, u − v)/√2 on the rows of some cones, and is its own inverse.
+"""
 
 from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import Any
 
 import numpy as np
 
 from ..algorithm.saddle import Point, SaddleProblem
 from ..algorithm.termination.check import EquilibrationScales, TerminationChecker
-from ..backends import Array, select_backend
-from ..backends.batch import batch_backend
+from ..backends import Array, Backend, HostArray
 from ..backends.batch_scalars import any_problem
 from ..cones import Cones, layout_of
 from ..cones.rotation import Rotation
@@ -20,147 +38,212 @@ from ..presolve.detect_rsoc import detect_rsoc
 from ..presolve.original import large_bound_mask
 from ..presolve.scaling.cones import is_badly_scaled, log_scale_from_data
 from ..presolve.scaling.ruiz import RuizScaling
-from ..settings import Settings
 from .algebra import MatrixStack
 from .data import BatchData
 
-# Above this many operations to factor, a problem's own arithmetic outweighs the interpreter, which is all that a batch
-# saves, and `solve` can use its sparsity.
-MAX_FLOPS = 2e7
-# The vectors of a step cost as much as this many of those operations for each row.
-ROW_FLOPS = 1e4
-# An interior step holds about this many vectors, and three copies of each matrix.
-VECTORS, MATRIX_COPIES = 60, 3
-# A chunk is as wide as fits in these bytes: on a CPU the last level of cache, and on a GPU enough to keep it busy.
-HOST_BYTES, DEVICE_BYTES = 2**25, 2**30
-# A lone problem has nothing to share the cost of a step with.
-LEAST_WIDTH = 2
 
+def select_problems(value: Any, problems: HostArray, backend_problems: Array) -> Any:
+    """Return `value` with only these problems left in each array and stack, within named tuples and data classes too.
 
-class BatchPlan(NamedTuple):
-    """Where a batch runs, and how many of its problems at once: 0 if they are left to `solve`."""
-
-    kernels: Any
-    width: int
-    note: str
-
-
-def plan_batch(data: BatchData, settings: Settings) -> BatchPlan:
-    (rows, columns), cones = data.shape, data.cones
-    order, curved = columns + cones.zero, len(layout_of(cones).sizes)
-    flops = rows * columns * (columns + curved) + order**3
-    backend, note = select_backend(settings.backend, data.count * rows * columns, data.on_device, data.count * flops)
-    is_factored = settings.method == "auto" and settings.linear_solver in ("auto", "direct") and data.is_explicit
-    if not (is_factored and data.count >= LEAST_WIDTH and min(data.shape) and flops + ROW_FLOPS * rows <= MAX_FLOPS):
-        return BatchPlan(backend, 0, note)
-    doubles = VECTORS * (rows + columns) + MATRIX_COPIES * (rows * columns + order**2) + rows * curved
-    room = min(DEVICE_BYTES, 0.5 * backend.free_bytes()) if backend.on_device else HOST_BYTES
-    return BatchPlan(batch_backend(backend), max(LEAST_WIDTH, int(room / (8 * doubles))), note)
-
-
-def select_problems(value: Any, kept: np.ndarray, device_kept: Array) -> Any:
-    """Keep some problems in every vector, number and stack, within tuples and data classes too."""
+    `problems` are positions along the last axis, and `backend_problems` is their copy on the back end. Every array that
+    is reached must have the problems along that axis. Any other object is taken to be shared, and is returned as it is.
+    """
     if isinstance(value, MatrixStack):
-        return value.select(device_kept)
+        return value.select(backend_problems)
     if isinstance(value, np.ndarray):
-        return value.take(kept, axis=-1)
-    if isinstance(value, type(device_kept)):
-        return value.take(device_kept, axis=-1)
+        return value.take(problems, axis=-1)
+    if isinstance(value, type(backend_problems)):  # an array on the device
+        return value.take(backend_problems, axis=-1)
     if isinstance(value, tuple):
-        return type(value)(*(select_problems(part, kept, device_kept) for part in value))
+        return type(value)(*(select_problems(field, problems, backend_problems) for field in value))
     if hasattr(value, "__dataclass_fields__"):
-        names = value.__dataclass_fields__
-        return replace(value, **{name: select_problems(getattr(value, name), kept, device_kept) for name in names})
+        fields = {
+            name: select_problems(getattr(value, name), problems, backend_problems)
+            for name in value.__dataclass_fields__
+        }
+        return replace(value, **fields)
     return value
 
 
 @dataclass(frozen=True)
 class Chunk:
-    """Every vector has a column for each problem.
+    """The problems that are stepped together, and the maps between their two forms.
 
-    A row that constrains nothing, or only far beyond all other data, is open. It stays in place, since it may be needed
-    in another problem, but is iterated on as 0 ≤ 1.
+    Attributes
+    ----------
+    indices
+        The indices of these problems in the batch, in increasing order.
+    detected_rsoc
+        The rotation of step 2, which takes the caller's y and s to those of `rsoc_form`, and back.
+    rsoc_form
+        The problems after steps 1 and 2: unscaled, with rotated cones as such, and with b = 0 on the dropped bounds.
+    problem
+        The problems after all four steps, on which the algorithm iterates.
+    point_scales
+        The factors on x, y and s that undo the diagonal scalings. Those on y and s are 0 on the dropped rows.
+    scales
+        What counts as 1 after equilibration in each constraint, each column and the objective, and the `log_scale`.
+    is_dropped
+        The mask of the dropped rows, of shape (m, n_problems).
+    dropped_rhs
+        The caller's b on the dropped bounds, and 0 elsewhere.
     """
 
-    indices: np.ndarray  # of the problems in the batch
-    detected_rsoc: Rotation  # takes the caller's y and s to those of `restored`, and back
-    rsoc_form: SaddleProblem  # unscaled, with its rotated cones as such and with 0 for each open bound
+    indices: HostArray
+    detected_rsoc: Rotation
+    rsoc_form: SaddleProblem
     problem: SaddleProblem
-    point_scales: Point  # what a scaled point is multiplied by, which is 0 on open rows
+    point_scales: Point
     scales: EquilibrationScales
     is_dropped: Array
-    dropped_rhs: Array  # what was taken out of b
+    dropped_rhs: Array
 
     @cached_property
     def checker(self) -> TerminationChecker:
+        """The termination check, for points of `rsoc_form`."""
         dropped_rows = self.problem.backend.xp.nonzero(self.is_dropped) if self.is_dropped.any() else None
-        return TerminationChecker(self.rsoc_form, False, dropped_rows, self.scales)
+        return TerminationChecker(self.rsoc_form, is_standard_form=False, dropped_rows=dropped_rows, scales=self.scales)
 
-    def postsolve_point(self, point: Point) -> Point:
-        """Return a point of `problem` as one of `restored`."""
-        x, y, s = point.apply_rotation(self.rsoc_form.rotation)
-        return self._sheared(
-            Point(x * self.point_scales.x, y * self.point_scales.y, s * self.point_scales.s), self.scales.log_scale
-        )
+    @property
+    def _log_scale(self) -> Array:
+        assert self.scales.log_scale is not None
+        return self.scales.log_scale
 
     def _sheared(self, point: Point, log_scale: Array) -> Point:
-        sheared = self.rsoc_form.automorphism.apply_shear
-        return Point(point.x, sheared(point.y, log_scale, transposed=True), sheared(point.s, -log_scale))
+        """Undo on s the shear T of this `log_scale`, and apply T' to y, which keeps s'y as it is."""
+        apply_shear = self.rsoc_form.automorphism.apply_shear
+        return Point(point.x, apply_shear(point.y, log_scale, transposed=True), apply_shear(point.s, -log_scale))
+
+    def postsolve_point(self, point: Point) -> Point:
+        """Map a point of `problem` to `rsoc_form`."""
+        x, y, s = point.apply_rotation(self.rsoc_form.rotation)
+        scales = self.point_scales
+        return self._sheared(Point(x * scales.x, y * scales.y, s * scales.s), self._log_scale)
 
     def presolve_point(self, point: Point) -> Point:
-        xp, point = self.problem.backend.xp, self._sheared(point, -self.scales.log_scale)
-        scaled = Point(
-            *(v / xp.where(scale > 0, scale, math.inf) for v, scale in zip(point, self.point_scales, strict=True))
-        )
+        """Map a point of `rsoc_form` to `problem`. A dropped row gets y = 0 and s = b, which solve it."""
+        xp = self.problem.backend.xp
+        scales = self.point_scales
+
+        def divided(vector: Array, scale: Array) -> Array:
+            return vector / xp.where(scale > 0, scale, math.inf)
+
+        x, y, s = self._sheared(point, -self._log_scale)
+        scaled = Point(divided(x, scales.x), divided(y, scales.y), divided(s, scales.s))
         x, y, s = scaled.apply_rotation(self.rsoc_form.rotation)
-        return Point(x, y, xp.where(self.point_scales.s > 0, s, self.problem.b))
+        return Point(x, y, xp.where(scales.s > 0, s, self.problem.b))
+
+    def presolve_vectors(self, dq: Array, db: Array) -> tuple[Array, Array]:
+        """Map changes of q and b from `rsoc_form` to `problem`. That of b becomes 0 on the dropped rows.
+
+        The terms q'x and b'y must both be divided by the objective's scale. So q takes the factors of x, and b those of
+        y, over that scale. For q this is the inverse of `scales.columns`.
+        """
+        objective_scale = self.problem.backend.asarray(self.scales.objective)
+        db = self.rsoc_form.automorphism.apply_shear(db, self._log_scale)
+        db = self.rsoc_form.rotation(db * self.point_scales.y) / objective_scale
+        return dq / self.scales.columns, db
 
 
-def _dropped_row_masks(xp: Any, cones: Cones, A: Array, b: Array, may_relax: Any) -> tuple[Array, Array]:
-    """Mark the open rows, and the bounds among them."""
+def _dropped_row_masks(xp: ModuleType, cones: Cones, A: Array, b: Array, slacks: Array | None) -> tuple[Array, Array]:
+    """Return the mask of the dropped rows, and that of the bounds among them, both of shape (m, n_problems).
+
+    The dropped rows are those of the free cone, the bounds with b = inf, and the large bounds. Given the `slacks` of a
+    solution, a large bound is dropped only if more than half of it is slack.
+    """
     free = slice(cones.zero, cones.zero + cones.free)
     nonneg = slice(free.stop, free.stop + cones.nonneg)
     is_dropped = xp.isinf(b)
     is_dropped[free] = True
     if (b[nonneg] > 0).any():
-        is_dropped |= may_relax & large_bound_mask(xp, xp.where(is_dropped, 0.0, b), abs(A).sum(axis=1), nonneg)
-    is_bound = is_dropped.copy()
-    is_bound[free] = False
-    return is_dropped, is_bound
+        row_sizes = abs(A).sum(axis=1)
+        is_large_bound = large_bound_mask(xp, xp.where(is_dropped, 0.0, b), row_sizes, nonneg)
+        if slacks is not None:
+            is_large_bound &= slacks > 0.5 * b
+        is_dropped |= is_large_bound
+    is_dropped_bound = is_dropped.copy()
+    is_dropped_bound[free] = False
+    return is_dropped, is_dropped_bound
 
 
-def load_chunk(data: BatchData, indices: np.ndarray, kernels: Any, slacks: Any = None) -> Chunk:
-    """Put these problems on the back end. Given `slacks`, far bounds that are reached stay."""
-    xp, count, layout = kernels.xp, len(indices), data.cones
-    cones = replace(layout_of(layout), free=layout.zero, nonneg=layout.free + layout.nonneg).kernels_on(kernels)
-    q, A, b = data.q.columns(indices, kernels), data.A.stack(indices, kernels), data.b.columns(indices, kernels)
-    is_dropped, is_bound = _dropped_row_masks(xp, layout, A, b, True if slacks is None else slacks > 0.5 * b)
-    b, dropped_rhs = xp.where(is_bound, 0.0, b), xp.where(is_bound, b, 0.0)
-    P = None if data.P is None else data.P.stack(indices, kernels)
-    P = None if P is None else 0.5 * (P + P.transpose(1, 0, 2).copy())
-    detected_rsoc = detect_rsoc(MatrixStack(kernels, A, count), cones, len(layout.soc))
-    A, b, rotation = detected_rsoc(A), detected_rsoc(b), Rotation.from_declared(layout, cones) + detected_rsoc
-    restored = SaddleProblem(q, MatrixStack(kernels, A, count), b, cones, _stack(kernels, P, count), rotation=rotation)
+def _symmetric_P(data: BatchData, indices: HostArray, backend: Backend) -> MatrixStack | None:
+    """Return (P + P')/2 for these problems, since the caller's P need be symmetric only up to a tolerance."""
+    if data.P is None:
+        return None
+    P = data.P.stack(indices, backend)
+    return MatrixStack(backend, 0.5 * (P + P.transpose(1, 0, 2).copy()), len(indices))
 
-    is_kept = ~is_dropped[:, :1] if (is_dropped == is_dropped[:, :1]).all() else ~is_dropped
-    log_scale, factors = log_scale_from_data(restored), 1.0
-    if is_balanced := any_problem(is_badly_scaled(restored, log_scale)):
-        factors = xp.exp(restored.automorphism.log_row_scaling(log_scale))
-    weights = factors * is_kept
-    A = A * weights[:, None] if is_balanced or is_dropped.any() else A
-    if is_balanced:
-        A, b = restored.automorphism.apply_shear(A, log_scale[:, None]), restored.automorphism.apply_shear(b, log_scale)
-    A = rotation(A)
-    scaling = RuizScaling(
-        SaddleProblem(q, MatrixStack(kernels, A, count), rotation(weights * b), cones, restored.P), is_balanced
+
+def _scale(rsoc_form: SaddleProblem, is_dropped: Array) -> tuple[SaddleProblem, Point, EquilibrationScales]:
+    """Apply steps 3 and 4, and empty the dropped rows. Return the `problem`, `point_scales` and `scales` of a chunk."""
+    backend = rsoc_form.backend
+    cones = rsoc_form.cones
+    automorphism = rsoc_form.automorphism
+    assert isinstance(rsoc_form.A, MatrixStack)
+    A = rsoc_form.A.matrices
+    b = rsoc_form.b
+    n_problems = b.shape[1]
+
+    # If all problems drop the same rows, the mask has one column, so that a shared A stays shared.
+    is_same_for_all = (is_dropped == is_dropped[:, :1]).all()
+    is_kept = ~is_dropped[:, :1] if is_same_for_all else ~is_dropped
+    log_scale = log_scale_from_data(rsoc_form)
+    needs_automorphism = any_problem(is_badly_scaled(rsoc_form, log_scale))
+    cone_factors = backend.xp.exp(automorphism.log_row_scaling(log_scale)) if needs_automorphism else 1.0
+    row_factors = cone_factors * is_kept
+    if needs_automorphism or is_dropped.any():
+        A = A * row_factors[:, None]
+    if needs_automorphism:
+        A = automorphism.apply_shear(A, log_scale[:, None])
+        b = automorphism.apply_shear(b, log_scale)
+    A = rsoc_form.rotation(A)
+    b = rsoc_form.rotation(row_factors * b)
+
+    # An automorphism moves u and v far from the rest of their columns, which only geometric scaling makes up for.
+    unscaled = SaddleProblem(rsoc_form.q, MatrixStack(backend, A, n_problems), b, cones, rsoc_form.P)
+    ruiz = RuizScaling(unscaled, geometric=needs_automorphism)
+    # A dropped row now reads 0 ≤ 0, which has no interior. So it gets 1/√m, a typical entry of a b of norm 1.
+    problem = replace(ruiz.data, b=ruiz.data.b + is_dropped / math.sqrt(cones.size))
+    problem.A.matvec_counter = rsoc_form.A.matvec_counter
+
+    x_scale, y_scale, s_scale = ruiz.point_scales
+    point_scales = Point(x_scale, y_scale * row_factors, s_scale * is_kept / cone_factors)
+    # The rows of a cone share one scale, which is read at its head. A column's scale is that of its entry of q.
+    scales = EquilibrationScales(
+        rows=s_scale[cones.heads],
+        columns=backend.asarray(ruiz.objective_scale) / x_scale,
+        objective=ruiz.objective_scale,
+        log_scale=log_scale,
     )
-    problem = replace(scaling.data, b=scaling.data.b + is_dropped / math.sqrt(cones.size))
-    problem.A.matvec_counter = restored.A.matvec_counter
-    (x, y, s), objective = scaling.point_scales, scaling.objective_scale
-    point_scales = Point(x, y * weights, s * is_kept / factors)
-    scales = EquilibrationScales(s[cones.heads], kernels.asarray(objective) / x, objective, log_scale)
-    return Chunk(indices, detected_rsoc, restored, problem, point_scales, scales, is_dropped, dropped_rhs)
+    return problem, point_scales, scales
 
 
-def _stack(kernels: Any, matrices: Array | None, count: int) -> MatrixStack | None:
-    return None if matrices is None else MatrixStack(kernels, matrices, count)
+def load_chunk(data: BatchData, indices: HostArray, backend: Backend, slacks: Array | None = None) -> Chunk:
+    """Copy the problems with these indices to a back end for batches, and presolve them as the module describes.
+
+    `slacks`, of shape (m, n_problems), are those of known solutions. With them, a large bound that is reached stays.
+    """
+    xp = backend.xp
+    n_problems = len(indices)
+    declared = data.cones
+    # In a `ConeLayout`, `free` counts the free multipliers, which belong to the equalities. The caller's free rows are
+    # dropped, so they are iterated on as inequalities.
+    layout = replace(layout_of(declared), free=declared.zero, nonneg=declared.free + declared.nonneg)
+    cones = layout.kernels_on(backend)
+    q = data.q.columns(indices, backend)
+    A = data.A.stack(indices, backend)
+    b = data.b.columns(indices, backend)
+
+    is_dropped, is_dropped_bound = _dropped_row_masks(xp, declared, A, b, slacks)
+    dropped_rhs = xp.where(is_dropped_bound, b, 0.0)
+    b = xp.where(is_dropped_bound, 0.0, b)
+    P = _symmetric_P(data, indices, backend)
+
+    detected_rsoc = detect_rsoc(MatrixStack(backend, A, n_problems), cones, len(declared.soc))
+    A = detected_rsoc(A)
+    b = detected_rsoc(b)
+    all_rotated_cones = Rotation.from_declared(declared, cones) + detected_rsoc
+    rsoc_form = SaddleProblem(q, MatrixStack(backend, A, n_problems), b, cones, P, rotation=all_rotated_cones)
+
+    problem, point_scales, scales = _scale(rsoc_form, is_dropped)
+    return Chunk(indices, detected_rsoc, rsoc_form, problem, point_scales, scales, is_dropped, dropped_rhs)

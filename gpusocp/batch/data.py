@@ -1,190 +1,159 @@
-"""The caller's batch: checking it, and handing out single problems or dense runs of them."""
+"""The caller's batch: checking its data, and handing out single problems.
+
+Each problem is  min ½x'Px + q'x  subject to  Ax + s = b,  with s in the cones and A of shape (m, n). Each of q, A, b
+and P is a `BatchArgument`: a shared value, a list, or an array with the problems along its first axis, as in
+(n_problems, m, n).
+
+Every problem must pass the checks of a single `Problem`. For an array, a screen first tests many problems at once and
+marks those that might fail, and only these get the full check. `solve_batch` and the PyTorch and cvxpylayers layers
+create a `BatchData`. The `np.*` calls dispatch to CuPy for its arrays, as `gpusocp.backends.aliases` explains.
+"""
 
 from __future__ import annotations
 
 import time
 from collections import Counter
-from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
-from ..backends import Array, Backend, is_sparse, on_device, read_only, to_host_or_device
+from ..backends import Array
 from ..backends.dense import array_namespace
 from ..cones import Cones
 from ..presolve import check_convex
 from ..presolve.convexity import PRINTING_ERROR
 from ..problem import Problem, checked_matrix, checked_rhs
-from ..validation import as_vector, checked_host_array, is_operator
+from ..validation import as_vector, is_operator
+from .arguments import BatchArgument, count_axes, has_nonfinite_entry
 
-# An array is screened in runs of about this many entries, on the host and on a GPU, which bounds the memory.
-HOST_ENTRIES, DEVICE_ENTRIES = 2**18, 2**24
-# Above this order a library factors each P faster than array code does all together.
+# Above this order a library factors each P faster than array code does all together, so P is not screened.
 LARGEST_SCREENED = 200
-# A P that is this close to its transpose passes the screen. Any other gets the full test.
-SYMMETRIC = 1e-14
-
-Check = Callable[[Any], Any]
-
-
-def _rank(value: Any) -> int:
-    if isinstance(value, list | tuple):
-        return 1 + (_rank(value[0]) if value else 0)
-    return len(getattr(value, "shape", ()))
+# A P that is this close to its transpose, relative to its largest entry, passes the screen.
+SYMMETRY_TOL = 1e-14
+# The screen raises the diagonal of P by this fraction of itself, so that a singular P passes. `PRINTING_ERROR` is the
+# relative negative curvature that the full check tolerates, and the screen must be stricter than that.
+SCREEN_SHIFT = 0.1 * PRINTING_ERROR
 
 
-def _dense(value: Any) -> Array:
-    return value.toarray() if is_sparse(value) else value
+def _are_positive_definite(matrices: Array) -> Array:
+    """Return a mask of the matrices, of shape (n_problems, n, n), that have a Cholesky factor. They are overwritten.
+
+    A library's batched Cholesky only says whether all have one, so the factors L are computed here, column by column:
+    c = P[j:, j] − L[j:, :j]·L[j, :j]' and L[j:, j] = c/√c₀. A pivot c₀ ≤ 0 gives a NaN, which reaches the last entry.
+    """
+    for j in range(matrices.shape[1]):
+        column = matrices[:, j:, j]
+        if j > 0:
+            column = column - (matrices[:, j:, :j] @ matrices[:, j, :j, None])[:, :, 0]
+        matrices[:, j:, j] = column / np.sqrt(column[:, :1])
+    return np.isfinite(matrices[:, -1, -1])
 
 
-def _not_finite(run: Array) -> Array:
-    return ~np.isfinite(run).reshape(len(run), -1).all(axis=1)
+def _screen_quadratics(matrices: Array) -> Array:
+    """Return a mask of the matrices, of shape (n_problems, n, n), that are not plainly finite, symmetric and convex."""
+    xp = array_namespace(matrices)
+    n = matrices.shape[1]
+    if not 0 < n <= LARGEST_SCREENED:
+        return xp.ones(len(matrices), bool)
+    asymmetry = abs(matrices - matrices.transpose(0, 2, 1)).max(axis=(1, 2))
+    largest_entry = abs(matrices).max(axis=(1, 2))
+    is_asymmetric = asymmetry > SYMMETRY_TOL * largest_entry
+    # The product with I keeps only the diagonal. The tiny summand lets a row of zeros pass.
+    shifted = matrices + xp.eye(n) * (SCREEN_SHIFT * matrices + np.finfo(float).tiny)
+    return has_nonfinite_entry(matrices) | is_asymmetric | ~_are_positive_definite(shifted)
 
 
-def _are_definite(run: Array) -> Array:
-    """Mark the matrices that have a Cholesky factor, overwriting them. A library only says whether all have one."""
-    for j in range(run.shape[1]):
-        column = run[:, j:, j] - (run[:, j:, :j] @ run[:, j, :j, None])[:, :, 0] if j else run[:, :, 0]
-        run[:, j:, j] = column / np.sqrt(column[:, :1])
-    return np.isfinite(run[:, -1, -1])
+def _holds_operator(argument: BatchArgument) -> bool:
+    """Return whether any problem's value is an operator, which only a list or a shared value can be."""
+    return isinstance(argument.values, list) and any(is_operator(value) for value in argument.values)
 
 
-def _doubtful_quadratics(run: Array) -> Array:
-    """Mark the matrices that are not plainly symmetric and convex."""
-    xp, order = array_namespace(run), run.shape[1]
-    if not 0 < order <= LARGEST_SCREENED:
-        return xp.ones(len(run), bool)
-    asymmetry, sizes = (abs(part).max(axis=(1, 2)) for part in (run - run.transpose(0, 2, 1), run))
-    shifted = run + xp.eye(order) * (0.1 * PRINTING_ERROR * run + np.finfo(float).tiny)
-    return _not_finite(run) | (asymmetry > SYMMETRIC * sizes) | ~_are_definite(shifted)
-
-
-def _as_array(value: Any, name: str) -> Array:
-    """Return real numbers where they lie, and on the host read-only."""
-    if on_device(value) and (array := to_host_or_device(value, device=True)).dtype.kind in "biuf":
-        return array
-    return read_only(checked_host_array(value, name))
-
-
-class BatchArgument:
-    """One of q, A, b and P: a value that all problems share, an array with a leading axis, or a list of values."""
-
-    def __init__(self, name: str, value: Any, rank: int) -> None:
-        self.name, self.is_shared = name, _rank(value) != rank + 1
-        is_list = not self.is_shared and isinstance(value, list | tuple)
-        self.on_device = any(map(on_device, value)) if is_list else on_device(value)
-        if not self.is_shared and sp.issparse(value):
-            raise TypeError(f"{name} must be dense or a list to hold a batch, not a sparse array of rank {rank + 1}")
-        if not rank <= _rank(value) <= rank + 1:
-            kind = "vector" if rank == 1 else "matrix"
-            raise ValueError(f"{name} must be a {kind}, or one for each problem, but has {_rank(value)} axes")
-        self.values = [value] if self.is_shared else list(value) if is_list else _as_array(value, name)
-
-    def check(self, check: Check, screen: Check = _not_finite) -> None:
-        """Apply a single problem's `check`. In an array, that is needed only for the problems which `screen` marks."""
-        if isinstance(self.values, list):
-            self.values = [read_only(self._checked(check, index)) for index in range(len(self.values))]
-            return
-        xp, entries = array_namespace(self.values), DEVICE_ENTRIES if self.on_device else HOST_ENTRIES
-        length = max(1, entries // max(1, int(np.prod(self.values.shape[1:]))))
-        for first in range(0, len(self.values), length):
-            if not first:
-                self._checked(check, 0)  # for the shape, which all share
-            with np.errstate(all="ignore"):
-                marks = screen(xp.asarray(self.values[first : first + length], dtype=np.float64))
-            for index in (first + xp.flatnonzero(marks)).tolist():
-                self._checked(check, index)
-
-    def _checked(self, check: Check, index: int) -> Any:
-        try:
-            return check(self.values[index])
-        except (TypeError, ValueError) as error:
-            raise type(error)(str(error) if self.is_shared else f"problem {index}: {error}") from None
-
-    def __getitem__(self, index: int) -> Any:
-        return self.values[0 if self.is_shared else index]
-
-    def stack(self, indices: np.ndarray, backend: Backend) -> Array:
-        """Return these problems' values on a back end, along a new last axis. It has length 1 if they share one."""
-        if not isinstance(self.values, list):
-            values = self.values[indices]
-        else:
-            chosen = [_dense(self[index]) for index in indices[: 1 if self.is_shared else None]]
-            is_resident = self.on_device and any(map(on_device, chosen))
-            values = np.stack([to_host_or_device(value, is_resident) for value in chosen])
-        values = backend.asarray(values)
-        return backend.xp.ascontiguousarray(values.transpose(*range(1, values.ndim), 0), dtype=np.float64)
-
-    def columns(self, indices: np.ndarray, backend: Backend) -> Array:
-        """Return these problems' vectors, one in each column."""
-        return self.stack(indices, backend) + backend.xp.zeros(len(indices))
-
-
-def _without_infinite_bounds(cones: Cones) -> Check:
-    nonneg = slice(cones.zero + cones.free, cones.zero + cones.free + cones.nonneg)
-
-    def screen(run: Array) -> Array:
-        is_fine = np.isfinite(run)
-        is_fine[:, nonneg] |= run[:, nonneg] == np.inf
-        return ~is_fine.all(axis=1)
-
-    return screen
+def _count_problems(batched_arguments: list[BatchArgument]) -> int:
+    """Return the number of problems in the arguments that are not shared, or 1 if there are none. They must agree."""
+    counts = {argument.name: len(argument.values) for argument in batched_arguments}
+    least = min(counts.values(), default=1)
+    if len(set(counts.values())) > 1:
+        listed = ", ".join(f"{name} has {count}" for name, count in counts.items())
+        raise ValueError(f"the numbers of problems differ ({listed}), so problem {least} is incomplete")
+    return least
 
 
 class BatchData:
-    """Problems in the form of `Problem`, with the same cones and shapes. Arrays are checked and left where they lie."""
+    """Checked problems in the form of `Problem`, with the same cones and shapes. The arrays are left where they lie.
+
+    Attributes
+    ----------
+    q, A, b, P, cones
+        The data. P is None if the objective is linear.
+    count
+        The number of problems.
+    shape
+        (m, n).
+    is_batched
+        False if every argument is shared, so that there is one problem.
+    on_device
+        Whether any data lies on a GPU, in which case the results go there.
+    is_explicit
+        Whether the entries of all matrices are given, and none is an operator.
+    seconds
+        The time that the checks took, which counts against the time limit.
+    """
 
     def __init__(self, q: Any, A: Any, b: Any, cones: Cones, P: Any = None) -> None:
+        """Check the arguments of `solve_batch`. An error names the first problem that is at fault."""
         start = time.perf_counter()
         if not isinstance(cones, Cones):
             raise TypeError(f"cones must be a gpusocp.Cones, not a {type(cones).__name__}")
-        self.cones, self.q, self.A, self.b = (
-            cones,
-            BatchArgument("q", q, 1),
-            BatchArgument("A", A, 2),
-            BatchArgument("b", b, 1),
-        )
-        self.P = None if P is None else BatchArgument("P", P, 2)
-        parts = [part for part in (self.q, self.A, self.b, self.P) if part is not None]
-        counts = {part.name: len(part.values) for part in parts if not part.is_shared}
-        self.count, self.is_batched = min(counts.values(), default=1), bool(counts)
-        if len(set(counts.values())) > 1:
-            listed = ", ".join(f"{name} has {count}" for name, count in counts.items())
-            raise ValueError(f"the numbers of problems differ ({listed}), so problem {self.count} is incomplete")
-        self.shape = cones.size, self._variables()
-        self.q.check(lambda value: as_vector(value, "q", self.shape[1]))
-        self.A.check(self._as_constraints)
-        self.b.check(lambda value: checked_rhs(value, cones), _without_infinite_bounds(cones))
+        self.cones = cones
+        self.q = BatchArgument("q", q, n_axes=1)
+        self.A = BatchArgument("A", A, n_axes=2)
+        self.b = BatchArgument("b", b, n_axes=1)
+        self.P = None if P is None else BatchArgument("P", P, n_axes=2)
+        arguments = [argument for argument in (self.q, self.A, self.b, self.P) if argument is not None]
+        batched_arguments = [argument for argument in arguments if not argument.is_shared]
+        self.is_batched = len(batched_arguments) > 0
+        self.count = _count_problems(batched_arguments)
+        n = self._count_variables()
+        self.shape = cones.size, n
+
+        self.q.check(lambda value: as_vector(value, "q", n))
+        self.A.check(self._checked_A)
+        self.b.check(lambda value: checked_rhs(value, cones), screen=self._screen_rhs)
         if self.P is not None:
-            self.P.check(self._as_quadratic, _doubtful_quadratics)
-        self.on_device = any(part.on_device for part in parts)
-        listed_values = (value for part in parts if isinstance(part.values, list) for value in part.values)
-        self.is_explicit = not any(map(is_operator, listed_values))
+            self.P.check(self._checked_P, screen=_screen_quadratics)
+
+        self.on_device = any(argument.on_device for argument in arguments)
+        self.is_explicit = not any(_holds_operator(argument) for argument in arguments)
         self.seconds = time.perf_counter() - start
 
-    def _variables(self) -> int:
-        """Where the lengths in a list differ, the odd one out is at fault."""
+    def _count_variables(self) -> int:
+        """Return the length of q. In a list the commonest length is taken, so that the odd one out gets the error."""
         if not isinstance(self.q.values, list):
             return self.q.values.shape[1]
-        return Counter(len(value) if _rank(value) == 1 else 0 for value in self.q.values).most_common(1)[0][0]
+        lengths = Counter(len(value) if count_axes(value) == 1 else 0 for value in self.q.values)
+        commonest_length, _ = lengths.most_common(1)[0]
+        return commonest_length
 
-    def _as_constraints(self, value: Any) -> Any:
+    def _screen_rhs(self, b: Array) -> Array:
+        """Return a mask of the rows of b, of shape (n_problems, m), that are not finite, but for +inf on a bound."""
+        first_bound = self.cones.zero + self.cones.free
+        nonneg = slice(first_bound, first_bound + self.cones.nonneg)
+        is_allowed = np.isfinite(b)
+        is_allowed[:, nonneg] |= b[:, nonneg] == np.inf
+        return ~is_allowed.all(axis=1)
+
+    def _checked_A(self, value: Any) -> Any:
         matrix = checked_matrix(value, "A")
         if tuple(matrix.shape) != self.shape:
             raise ValueError(f"A must have shape {self.shape}, to fit the cones and q, but has {tuple(matrix.shape)}")
         return matrix
 
-    def _as_quadratic(self, value: Any) -> Any:
+    def _checked_P(self, value: Any) -> Any:
         matrix = checked_matrix(value, "P", self.shape[1])
         check_convex(matrix, "P")
         return matrix
 
     def problem(self, index: int) -> Problem:
-        return Problem(self.q[index], self.A[index], self.b[index], self.cones, self.P and self.P[index])
-
-
-def split_into_chunks(indices: np.ndarray, length: int) -> Iterator[np.ndarray]:
-    """Split indices into runs of about equal size, none longer than `length`."""
-    if len(indices):
-        yield from np.array_split(indices, -(-len(indices) // length))
+        """Return one problem of the batch, for `solve`."""
+        P = None if self.P is None else self.P[index]
+        return Problem(self.q[index], self.A[index], self.b[index], self.cones, P)

@@ -1,9 +1,23 @@
-"""Stepping a chunk with the interior phase, and letting each problem go as soon as it is settled or stuck."""
+"""Solving a chunk: interior steps on all its problems at once, from which each leaves as soon as it is done or stalls.
+
+Each problem is  min ½x'Px + q'x  subject to  Ax + s = b,  with s in the cones and the multiplier y. The problems that
+are still running lie along the last axis of every array. A vector has the shape (size, n_running), on the back end. A
+number or flag of each problem is a host array of shape (n_running,), and so is every mask here.
+
+A `Chunk` holds the problems in two forms: `problem` is scaled and is iterated on, and `rsoc_form` is unscaled and is
+what `chunk.checker`, the termination check, measures. `presolve_point` and `postsolve_point` map between them, and the
+rotation `detected_rsoc` maps between `rsoc_form` and the caller's rows. The check returns a `TerminationInfo`. Its flag
+`optimal` says that a point passes, and its `error` is a stricter measure that the solver tries to bring below `tol`.
+
+A problem that leaves is stored in the `ResultBuffer`. It gets a status only if it is optimal beyond doubt or has
+reached `max_iter`. `driver` gives the others to `solve`. A `Stop` records whether the time limit, the callback or
+Ctrl-C has ended the whole batch.
+"""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 
@@ -14,9 +28,10 @@ from ..algorithm.linearised import KKT_REGULARISATION, kkt_newton_step
 from ..algorithm.log import IterationLog
 from ..algorithm.saddle import Point
 from ..algorithm.termination.best_iterate import BestIterate
-from ..algorithm.termination.check import TerminationInfo
+from ..algorithm.termination.check import TerminationChecker, TerminationInfo
 from ..algorithm.termination.rounding import may_pass_by_rounding
-from ..backends.batch_scalars import BatchScalar, scalar_max, scalar_not, where_vectors
+from ..backends import Backend, HostArray
+from ..backends.batch_scalars import scalar_max, where_vectors
 from ..linsys import SolveStats
 from ..presolve.offsets import OffsetCheck
 from ..restarts.rescale import is_objective_unresolved
@@ -26,37 +41,70 @@ from .algebra import BatchNewtonSolver
 from .chunk import Chunk, select_problems
 from .result import ResultBuffer, Step
 
-# Few problems need half as many steps. One that needs more is better off in `solve`, which has other means.
+Value = TypeVar("Value")
+
+# Few problems need half as many interior steps. One that needs more is better off in `solve`, which has other means.
 MAX_STEPS = 60
-# A Newton step squares the error, so it is tried once the gap and the equations are within this factor of `tol`.
-NEWTON_REACH = 30.0
+# A Newton step squares the error, so it is tried once the primal and dual residuals and the gap are within this factor
+# of `tol`.
+NEWTON_TOL_FACTOR = 30.0
 # From the solution of a nearby problem, this many Newton steps find the active cones and converge, or it is too far.
 WARM_NEWTON_STEPS = 5
-# A warm start is moved towards the centre by its scaled residual, since a point on the boundary allows no step. Below
-# this share the first steps would be lost to rounding.
-LEAST_CENTRING = 1e-8
+# The least weight of the central point in a warm start. With less, the first steps would be lost to rounding.
+MIN_CENTRE_WEIGHT = 1e-8
 
 
 def _warm_iterate(chunk: Chunk, start: Point) -> EmbeddingIterate:
-    """Mix the start with the centre, as Skajaa, Andersen and Ye (2013) do, but in proportion to its residual."""
-    problem, kernels, (x, y, s) = chunk.problem, chunk.problem.backend, chunk.presolve_point(start)
-    cold = central_iterate(problem)
-    stationarity, feasibility = problem.A.transposed_times(y) + problem.q, problem.A.times(x) + s - problem.b
+    """Return the first iterate of the homogeneous embedding for a warm start, which is a point of `rsoc_form`.
+
+    A point on the boundary of the cones allows no interior step. So the scaled start is mixed with the central point of
+    a cold start, as by Skajaa, Andersen and Ye (2013), but with a weight that follows its residual:
+
+        (x, y, s) = (1 − w)·start + w·centre,   τ = 1,   κ = w·κ_centre,
+        w = ‖(Px + q + A'y, Ax + s − b)‖ + |s'y| at the start, clipped to [MIN_CENTRE_WEIGHT, 1].
+    """
+    problem = chunk.problem
+    backend = problem.backend
+    x, y, s = chunk.presolve_point(start)
+    centre = central_iterate(problem)
+    dual_residual = problem.A.transposed_times(y) + problem.q
+    primal_residual = problem.A.times(x) + s - problem.b
     if problem.P is not None:
-        stationarity += problem.P.times(x)
-    *squares, gap = kernels.dots((stationarity, stationarity), (feasibility, feasibility), (s, y))
-    residual = np.sqrt(sum(squares)) + abs(gap)
-    share = np.where(residual < 1.0, np.maximum(residual, LEAST_CENTRING), 1.0)
-    mixed = kernels.linear_combinations(
-        *([(1.0 - share, old), (share, new)] for old, new in zip((x, y, s), cold, strict=False))
+        dual_residual += problem.P.times(x)
+    dual_norm2, primal_norm2, gap = backend.dots(
+        (dual_residual, dual_residual), (primal_residual, primal_residual), (s, y)
     )
-    x, y, s = where_vectors(kernels, share < 1.0, mixed, cold[:3])
-    return EmbeddingIterate(x, y, s, cold.tau, share * cold.kappa)
+    residual = np.sqrt(dual_norm2 + primal_norm2) + abs(gap)
+    weight = np.where(residual < 1.0, np.maximum(residual, MIN_CENTRE_WEIGHT), 1.0)
+    mixed = backend.linear_combinations(
+        [(1.0 - weight, x), (weight, centre.x)],
+        [(1.0 - weight, y), (weight, centre.y)],
+        [(1.0 - weight, s), (weight, centre.s)],
+    )
+    # At w = 1 the centre is taken as it is, since a start that has overflowed would leave a NaN in the mix.
+    x, y, s = where_vectors(backend, weight < 1.0, mixed, (centre.x, centre.y, centre.s))
+    return EmbeddingIterate(x, y, s, centre.tau, weight * centre.kappa)
+
+
+def _needs_confirmation(checker: TerminationChecker, info: TerminationInfo, point: Point, tol: float) -> HostArray:
+    """Return a mask of the problems that pass the termination check, but might be wrong in a way only `solve` can mend.
+
+    `point` is that of `info` in the caller's rows. There are three such ways:
+
+    - The summands of the residuals are so large that these may pass only by the luck of rounding.
+    - The objective is small but not 0, and is not accurate relative to its size.
+    - The variables have large offsets, beside which the relative tests could miss a real error.
+    """
+    may_be_rounding = info.optimal & may_pass_by_rounding(info, checker, checker.summand_magnitudes(point), tol)
+    is_unresolved = is_objective_unresolved(checker, info, tol)
+    offsets = OffsetCheck(checker, info, constant=0.0, tol=tol)
+    may_be_offsets = info.optimal & (offsets.is_suspect() | (offsets.unresolved_objective() > 0))
+    return may_be_rounding | is_unresolved | may_be_offsets
 
 
 @dataclass
 class _Running:
-    """All that is known of the problems that are still stepped."""
+    """The problems that are still stepped: their data, the state of the interior phase, and their best points."""
 
     chunk: Chunk
     state: InteriorState
@@ -67,138 +115,200 @@ class _Running:
 
 
 class ChunkSolver:
-    """Enters each problem of a chunk in the ledger. One that `solve` should take over gets no status."""
+    """Solves one chunk, and stores each of its problems in the results."""
 
-    def __init__(self, kernels: Any, result_buffer: ResultBuffer, settings: Settings, log: IterationLog) -> None:
-        self._kernels, self._result_buffer, self._settings, self._log = kernels, result_buffer, settings, log
+    def __init__(self, backend: Backend, results: ResultBuffer, settings: Settings, log: IterationLog) -> None:
+        """`backend` is the back end for batches. The results and the log are those of the whole batch."""
+        self._backend = backend
+        self._results = results
+        self._tol = settings.tol
+        self._log = log
         self._stats = log.stats
         self._stop = log.stop
+        # `run` sets these two.
+        self._history: list[Step]
+        self._running: _Running
 
     def run(self, chunk: Chunk, start: Point | None) -> None:
-        """Step until every problem has left. After a stop, those that remain are entered with their best points."""
-        self._steps = self._result_buffer.open_history(chunk.indices)
-        self._now = self._begin(chunk, start)
-        del chunk  # so that its memory goes as its problems do
+        """Step until every problem has left. After a stop or `MAX_STEPS`, the rest are stored with their best points.
+
+        `start` is a warm start in the caller's rows. From one, Newton steps are tried before any interior step.
+        """
+        self._history = self._results.open_history(chunk.indices)
+        self._running = self._initial_state(chunk, start)
+        del chunk  # so that its memory is freed as its problems leave
         with self._stop.catching():
-            self._release(self._now.best.is_optimal_start(self._settings.tol))
-            if start is not None and len(self._now):
-                everyone = np.ones(len(self._now), bool)
-                point = self._now.chunk.presolve_point(self._now.best.info.point)
-                self._release(~everyone, self._finish(everyone, point, WARM_NEWTON_STEPS))
+            self._store_and_remove(self._running.best.is_optimal_start(self._tol))
+            if start is not None and len(self._running):
+                self._try_newton_from_start()
             for _ in range(MAX_STEPS):
-                if not len(self._now):
+                if not len(self._running):
                     break
                 self._stop.check()
-                self._step()
-        self._stop.complete(self._release_all)
+                self._interior_step()
+        # `complete` repeats the call if Ctrl-C cuts it short.
+        self._stop.complete(self._store_remaining)
 
-    def _release_all(self) -> None:
-        self._release(np.ones(len(self._now), bool), self._result_buffer.has_status(self._now.chunk.indices))
-
-    def _is_spent(self, chunk: Chunk) -> np.ndarray:
-        """Mark the problems that have reached `max_iter`."""
-        return np.asarray(self._stop.has_reached_max_iter(self._result_buffer.iterations[chunk.indices]))
-
-    def _begin(self, chunk: Chunk, start: Point | None) -> _Running:
-        start = start and chunk.checker.project_start(start.apply_rotation(chunk.detected_rsoc))
-        info = chunk.checker(start or chunk.rsoc_form.zero_point(), self._settings.tol)
-        iterate = _warm_iterate(chunk, start) if start else central_iterate(chunk.problem)
+    def _initial_state(self, chunk: Chunk, start: Point | None) -> _Running:
+        """Return the state before the first step. The best point is the start, moved into the cones, or else 0."""
+        if start is None:
+            info = chunk.checker(chunk.rsoc_form.zero_point(), self._tol)
+            iterate = central_iterate(chunk.problem)
+        else:
+            projected = chunk.checker.project_start(start.apply_rotation(chunk.detected_rsoc))
+            info = chunk.checker(projected, self._tol)
+            iterate = _warm_iterate(chunk, projected)
         return _Running(chunk, InteriorState(iterate), BestIterate(info))
 
-    def _step(self) -> None:
-        now, kernels, tol = self._now, self._kernels, self._settings.tol
-        chunk, state, problem = now.chunk, now.state, now.chunk.problem
-        is_sound = state.step(problem, problem.cones.interior_kernels(), BatchNewtonSolver(problem, SolveStats()))
-        point = state.point(kernels)
-        info = self._observe(chunk, point, "interior", 1.0 / state.mu)
-        now.best.update(kernels, info._replace(optimal=info.optimal & is_sound))
-        is_over = now.best.should_stop(tol) | ~is_sound
-        primal, dual, _, gap = info.residuals
-        is_entered = self._finish(~is_over & (scalar_max(primal, dual, gap) < NEWTON_REACH * tol), point, 1)
-        has_ray = np.zeros(len(now), bool)
-        if (may_be_ray := ~is_over & ~is_entered & state.may_be_ray).any():
-            for _, marks, _ in CertificateSearch(problem, chunk.checker, chunk.postsolve_point)(
-                state.iterate.x, state.iterate.y, may_be_ray
-            ):
-                has_ray |= marks
-        # A ray is no verdict until it has survived a rescaling and a test of feasibility, which `solve` makes.
-        self._release(is_over | has_ray | ~state.record_progress(info.error), is_entered)
+    def _try_newton_from_start(self) -> None:
+        """Take Newton steps from the warm start, which is still the best point, and remove the problems that finish."""
+        running = self._running
+        all_problems = np.ones(len(running), bool)
+        point = running.chunk.presolve_point(running.best.info.point)
+        is_stored = self._try_newton_steps(all_problems, point, WARM_NEWTON_STEPS)
+        self._store_and_remove(is_done=~all_problems, is_stored=is_stored)
 
-    def _finish(self, marks: np.ndarray, point: Point, steps: int) -> np.ndarray:
-        """Try Newton steps from `point` on the marked problems, and mark those that this enters in the ledger.
+    def _interior_step(self) -> None:
+        """Take one interior step, try a Newton step where a solution is near, and remove the problems that are done.
 
-        The interior phase closes the angle between y and s only as the root of the gap, so it would take several steps
-        more, and the last of them at the edge of rounding.
+        A problem is done if its best point is good enough, its step broke down, it seems infeasible or unbounded, or it
+        has stalled.
         """
-        chunk, places, is_entered = self._now.chunk, np.arange(len(marks)), np.zeros(len(marks), bool)
-        for _ in range(steps):
-            marks = marks & ~self._is_spent(chunk)
-            if not marks.any() or self._stop.is_due():
-                break
-            chunk, point, places = (self._select(value, marks) for value in (chunk, point, places))
-            point = kkt_newton_step(chunk.problem, BatchNewtonSolver(chunk.problem, SolveStats()), point)
-            info = self._observe(chunk, point, "alm", np.full(len(places), 1.0 / KKT_REGULARISATION))
-            leaves = info.optimal & (info.error < self._settings.tol)
-            is_last = self._is_spent(chunk) | self._stop.is_due()
-            if is_last.any():
-                # No step follows, so a point that falls short is still the answer if it is the best.
-                best = select_problems(self._now.best.info, places, self._kernels.asarray(places))
-                leaves |= is_last & info.is_better_than(best)
-            is_entered[places] = leaves
-            if leaves.any():
-                self._enter(chunk, info, leaves)
-            marks = ~leaves
-        return is_entered
+        running = self._running
+        chunk = running.chunk
+        state = running.state
+        problem = chunk.problem
+        # The Newton solver gets counters of its own, since `_check_and_record` counts the step.
+        is_sound = state.step(problem, problem.cones.interior_kernels(), BatchNewtonSolver(problem, SolveStats()))
+        point = state.point(self._backend)
+        info = self._check_and_record(chunk, point, "interior", sigma=1.0 / state.mu)
+        running.best.update(self._backend, info._replace(optimal=info.optimal & is_sound))
+        is_done = running.best.should_stop(self._tol) | ~is_sound
 
-    def _observe(self, chunk: Chunk, point: Point, phase: str, sigma: np.ndarray) -> TerminationInfo:
-        """Judge and count an iteration. The log and the callback get the mean objective and the worst residuals."""
-        info = chunk.checker(chunk.postsolve_point(point), self._settings.tol)
+        residuals = info.residuals
+        is_near = scalar_max(residuals.primal, residuals.dual, residuals.gap) < NEWTON_TOL_FACTOR * self._tol
+        is_stored = self._try_newton_steps(~is_done & is_near, point, max_steps=1)
+        # A ray gives no status here. It must survive a rescaling and a test of feasibility, which `solve` makes.
+        has_ray = self._find_rays(~is_done & ~is_stored & state.may_be_ray)
+        has_stalled = ~state.record_progress(info.error)
+        self._store_and_remove(is_done | has_ray | has_stalled, is_stored)
+
+    def _find_rays(self, is_candidate: HostArray) -> HostArray:
+        """Return a mask of the candidates whose iterate's y or x is a certificate of infeasibility or unboundedness."""
+        has_ray = np.zeros(len(is_candidate), bool)
+        if not is_candidate.any():
+            return has_ray
+        chunk = self._running.chunk
+        iterate = self._running.state.iterate
+        search = CertificateSearch(chunk.problem, chunk.checker, chunk.postsolve_point)
+        for _status, is_certified, _ray in search(iterate.x, iterate.y, is_candidate):
+            has_ray |= is_certified
+        return has_ray
+
+    def _try_newton_steps(self, is_tried: HostArray, point: Point, max_steps: int) -> HostArray:
+        """Take semismooth Newton steps on the optimality conditions, and return a mask of the problems that are stored.
+
+        `is_tried` marks the problems to step, from the scaled `point`. One is stored as soon as it meets `tol`. The
+        interior state and the best points are left as they are, so the others go on as if nothing had been tried.
+
+        The interior phase closes the angle between y and s only as the square root of the gap. So it would need several
+        more steps, the last of them at the edge of rounding.
+        """
+        # `chunk` and `point` shrink to the problems still tried, and `positions` has their places among the running.
+        chunk = self._running.chunk
+        positions = np.arange(len(is_tried))
+        is_stored = np.zeros(len(is_tried), bool)
+        for _ in range(max_steps):
+            is_tried = is_tried & ~self._has_reached_max_iter(chunk)
+            if not is_tried.any() or self._stop.is_due():
+                break
+            chunk = self._select(chunk, is_tried)
+            point = self._select(point, is_tried)
+            positions = self._select(positions, is_tried)
+            point = kkt_newton_step(chunk.problem, BatchNewtonSolver(chunk.problem, SolveStats()), point)
+            # The step is logged as one of the augmented Lagrangian, whose penalty is the inverse of its regularisation.
+            info = self._check_and_record(chunk, point, "alm", sigma=np.full(len(positions), 1.0 / KKT_REGULARISATION))
+
+            is_final = info.optimal & (info.error < self._tol)
+            is_last_step = self._has_reached_max_iter(chunk) | self._stop.is_due()
+            if is_last_step.any():
+                # No step follows, so a point that falls short is still the result if it is the best so far.
+                best = select_problems(self._running.best.info, positions, self._backend.asarray(positions))
+                is_final |= is_last_step & info.is_better_than(best)
+            is_stored[positions] = is_final
+            if is_final.any():
+                self._store(self._select(chunk, is_final), self._select(info, is_final))
+            is_tried = ~is_final
+        return is_stored
+
+    def _check_and_record(self, chunk: Chunk, point: Point, phase: str, sigma: HostArray) -> TerminationInfo:
+        """Run the termination check at a scaled point, and count and record the iteration. `sigma` is each penalty.
+
+        The log and the callback get one entry, with the mean objective, the worst residuals and the least penalty.
+        """
+        info = chunk.checker(chunk.postsolve_point(point), self._tol)
         figures = np.array([info.objective, *info.residuals, sigma])
-        self._steps.append(Step(chunk.indices, phase, figures, self._stats.seconds))
-        self._result_buffer.iterations[chunk.indices] += 1
+        self._history.append(Step(chunk.indices, phase, figures, self._stats.seconds))
+        self._results.iterations[chunk.indices] += 1
         self._stats.newton_steps += 1
-        worst = Residuals(*figures[1:-1].max(axis=1).tolist())
-        self._log.record(phase, float(figures[0].mean()), worst, float(sigma.min()))
+        mean_objective = float(figures[0].mean())
+        worst_residuals = Residuals(*figures[1:-1].max(axis=1).tolist())
+        self._log.record(phase, mean_objective, worst_residuals, float(sigma.min()))
         return info
 
-    def _select(self, value: Any, marks: np.ndarray) -> Any:
-        if marks.all():
+    def _has_reached_max_iter(self, chunk: Chunk) -> HostArray:
+        return np.asarray(self._stop.has_reached_max_iter(self._results.iterations[chunk.indices]))
+
+    def _select(self, value: Value, mask: HostArray) -> Value:
+        """Return `value`, an array or a structure of arrays, with only the marked problems."""
+        if mask.all():
             return value
-        kept = np.flatnonzero(marks)
-        return select_problems(value, kept, self._kernels.asarray(kept))
+        positions = np.flatnonzero(mask)
+        return select_problems(value, positions, self._backend.asarray(positions))
 
-    def _enter(self, chunk: Chunk, info: TerminationInfo, marks: np.ndarray) -> None:
-        """Enter the marked problems with these points.
+    def _store(self, chunk: Chunk, info: TerminationInfo) -> None:
+        """Store the points of `info` as the results of all problems of `chunk`, with a status where that is certain.
 
-        One that breaks a far bound, is faint, or may pass only by large offsets or the luck of rounding is left to
-        `solve`.
+        A point that violates a large bound, which presolve dropped, or that needs confirmation gets none.
         """
-        chunk, info = self._select(chunk, marks), self._select(info, marks)
-        result_buffer, indices, checker, tol = self._result_buffer, chunk.indices, chunk.checker, self._settings.tol
+        results = self._results
+        indices = chunk.indices
         point = info.point.apply_rotation(chunk.detected_rsoc)
-        is_lucky = info.optimal & may_pass_by_rounding(info, checker, checker.summand_magnitudes(point), tol)
-        is_doubtful = is_objective_unresolved(checker, info, tol) | is_lucky
-        offsets = OffsetCheck(checker, info, 0.0, tol)
-        is_doubtful |= info.optimal & (offsets.is_suspect() | (offsets.unresolved_objective() > 0))
-        # The judge gave each open bound the slack that it would have at b = 0.
-        bounds = chunk.dropped_rhs
-        s = point.s + bounds
-        result_buffer.store_point(indices, point._replace(s=s))
-        result_buffer.objective[indices], result_buffer.residuals[indices] = info.objective, np.array(info.residuals).T
-        result_buffer.products[indices] = (chunk.problem.A.matvec_counter.products + 1) // 2
-        breaks_bound = self._kernels.to_host(((bounds > 0) & (s < 0)).any(axis=0))
-        result_buffer.residuals[indices[breaks_bound]] = np.inf  # they were measured without that bound
-        is_trusted = ~(is_doubtful | breaks_bound)
-        is_optimal = is_trusted & info.optimal
-        result_buffer.set_status(indices[is_optimal], self._stop.outcome(Status.optimal, is_optimal=True))
-        result_buffer.set_status(
-            indices[is_trusted & ~is_optimal & self._is_spent(chunk)], self._stop.status or Status.iteration_limit
-        )
+        needs_confirmation = _needs_confirmation(chunk.checker, info, point, self._tol)
+        # The dropped bounds were checked with b = 0, so their true slack is larger by their b.
+        s = point.s + chunk.dropped_rhs
+        results.store_point(indices, point._replace(s=s))
+        results.objective[indices] = info.objective
+        results.residuals[indices] = np.array(info.residuals).T
+        # The results count pairs of products, with A and with A'.
+        results.products[indices] = (chunk.problem.A.matvec_counter.products + 1) // 2
+        violates_bound = self._backend.to_host(((chunk.dropped_rhs > 0) & (s < 0)).any(axis=0))
+        # These residuals were measured without the violated bound, so they must not make the point look good.
+        results.residuals[indices[violates_bound]] = np.inf
 
-    def _release(self, is_over: np.ndarray, is_entered: BatchScalar = False) -> None:
-        """Go on without the problems that are over, entered already, or out of iterations."""
-        chunk = self._now.chunk
-        leaves = is_over | is_entered | self._is_spent(chunk)
-        if (marks := leaves & scalar_not(is_entered)).any():
-            self._enter(chunk, self._now.best.info, marks)
-        self._now = self._select(self._now, ~leaves)
+        is_trusted = ~(needs_confirmation | violates_bound)
+        is_optimal = is_trusted & info.optimal
+        # `outcome` reports an interruption even for an optimal point.
+        results.set_status(indices[is_optimal], self._stop.outcome(Status.optimal, is_optimal=True))
+        is_at_limit = is_trusted & ~is_optimal & self._has_reached_max_iter(chunk)
+        limit_status = Status.iteration_limit if self._stop.status is None else self._stop.status
+        results.set_status(indices[is_at_limit], limit_status)
+
+    def _store_and_remove(self, is_done: HostArray, is_stored: HostArray | None = None) -> None:
+        """Go on without the problems that are done, stored already, or at `max_iter`.
+
+        Those that are not yet stored are stored with their best points.
+        """
+        running = self._running
+        if is_stored is None:
+            is_stored = np.zeros(len(running), bool)
+        is_leaving = is_done | is_stored | self._has_reached_max_iter(running.chunk)
+        needs_storing = is_leaving & ~is_stored
+        if needs_storing.any():
+            self._store(self._select(running.chunk, needs_storing), self._select(running.best.info, needs_storing))
+        self._running = self._select(running, ~is_leaving)
+
+    def _store_remaining(self) -> None:
+        """Store all problems that are still running, except any that got a status just before a stop."""
+        is_stored = self._results.has_status(self._running.chunk.indices)
+        self._store_and_remove(is_done=np.ones(len(self._running), bool), is_stored=is_stored)

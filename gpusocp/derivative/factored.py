@@ -1,4 +1,18 @@
-"""Solving the linearised conditions with one factorisation of the Newton matrix."""
+"""Solving the linearised optimality conditions with one factorisation of a Newton matrix.
+
+The system K·unknown = rhs is a `LinearisedKKT`. With V the Jacobian of the projection onto the cone at the solution,
+and R = V^½, it is symmetric, indefinite and possibly singular:
+
+    K = [ P          A'R      ]   A has the shape (m, n), and the unknown has the length n + m.
+        [RA    −(I − V) − RHR ]
+
+K̃ is K with weight·I added to its first diagonal block and weight·V subtracted from its second. Eliminating the second
+block from K̃ leaves a Newton matrix, which `RegularisedKKTSolver` factors in order to apply K̃⁻¹. Refinement then removes
+the effect of the weight. The system is called regular if K is nonsingular.
+
+`reverse` and `batched` call `solve_factored`. For a batch, each vector has a last axis of problems, and each norm and
+flag is a host array with an entry for each problem.
+"""
 
 from __future__ import annotations
 
@@ -6,66 +20,93 @@ import numpy as np
 
 from ..algorithm.linearised import KKT_REGULARISATION, KKTSolution, LinearisedKKT, RegularisedKKTSolver
 from ..backends import Array
-from ..backends.batch_scalars import to_backend_scalar, where_vectors
+from ..backends.batch_scalars import BatchScalar, to_backend_scalar, where_vectors
 from ..linsys import NewtonSolver
 
-# A factorisation that fails is tried again with more weight.
-RETRY_FACTOR, LARGEST_WEIGHT = 10.0, 1e-2
-# A refinement mends one eigenvalue that is below the weight, or gains four digits on all the others.
+# A factorisation that fails is tried again with this many times the weight, until that reaches `MAX_WEIGHT`.
+RETRY_FACTOR = 10.0
+MAX_WEIGHT = 1e-2
+# A refinement step mends one eigenvalue that is below the weight, or gains four digits on all the others.
 MAX_REFINEMENTS = 25
-# A direction that the system shrinks by this factor counts as null: no solution is accurate enough to say otherwise.
-FLAT = 1e-11
+# A direction d with ‖Kd‖ ≤ NULL_SPACE_TOL·‖d‖ counts as null, since no solution is accurate enough to say otherwise.
+NULL_SPACE_TOL = 1e-11
 # Passes of a filter that keeps the eigenvalues above the weight, and shrinks each one below it in proportion.
 FILTER_PASSES = 3
 
 
-def _refine(system: LinearisedKKT, inverse: RegularisedKKTSolver, rhs: Array, tolerance: float) -> KKTSolution:
-    """Remove the effect of the regularisation, by conjugate residuals."""
+def _refine(
+    system: LinearisedKKT, inverse: RegularisedKKTSolver, rhs: Array, tolerance: float
+) -> tuple[Array, BatchScalar]:
+    """Solve K·unknown = rhs by generalised conjugate residuals, preconditioned by `inverse`, which applies K̃⁻¹.
+
+    Each step takes the direction d = K̃⁻¹·residual, makes Kd orthogonal to that of all earlier steps, and moves along d
+    as far as minimises the residual. A problem stops at a null direction, and then takes steps of 0 while the rest of
+    its batch goes on. Return the solution, and whether ‖residual‖ ≤ tolerance·‖rhs‖.
+    """
     backend = system.backend
-    unknown, residual = 0.0 * rhs, rhs
-    earlier: list[tuple[Array, Array]] = []
-    (left,) = backend.dots((rhs, rhs))
-    goal = tolerance**2 * left
-    is_open = np.greater(left, goal)
-    while is_open.any() and len(earlier) < MAX_REFINEMENTS:
-        direction = inverse(residual)
-        image = system.product(direction)
-        for old_direction, old_image in earlier:
-            overlap = to_backend_scalar(backend, backend.dots((image, old_image))[0])
-            direction -= overlap * old_direction
-            image -= overlap * old_image
-        square, length, overlap = backend.dots((image, image), (direction, direction), (image, residual))
-        is_open &= square > FLAT**2 * length
-        scale = np.where(is_open, 1.0 / np.sqrt(square), 0.0)
-        unit, step = to_backend_scalar(backend, scale), to_backend_scalar(backend, scale * scale * overlap)
-        earlier.append((unit * direction, unit * image))
-        unknown, residual = unknown + step * direction, residual - step * image
-        (left,) = backend.dots((residual, residual))
-        is_open &= left > goal
-    return KKTSolution(unknown, np.less_equal(left, goal))
+    unknown = 0.0 * rhs
+    residual = rhs
+    (residual_norm2,) = backend.dots((rhs, rhs))
+    target_norm2 = tolerance**2 * residual_norm2
+    is_running = np.greater(residual_norm2, target_norm2)
+    earlier: list[tuple[Array, Array]] = []  # the pairs (d, Kd), scaled to ‖Kd‖ = 1
+    while is_running.any() and len(earlier) < MAX_REFINEMENTS:
+        d = inverse(residual)
+        Kd = system.product(d)
+        for earlier_d, earlier_Kd in earlier:
+            component = to_backend_scalar(backend, backend.dots((Kd, earlier_Kd))[0])
+            d -= component * earlier_d
+            Kd -= component * earlier_Kd
+        Kd_norm2, d_norm2, Kd_dot_residual = backend.dots((Kd, Kd), (d, d), (Kd, residual))
+        is_running &= Kd_norm2 > NULL_SPACE_TOL**2 * d_norm2
+        inverse_norm = np.where(is_running, 1.0 / np.sqrt(Kd_norm2), 0.0)
+        normaliser = to_backend_scalar(backend, inverse_norm)
+        step = to_backend_scalar(backend, inverse_norm * inverse_norm * Kd_dot_residual)
+        earlier.append((normaliser * d, normaliser * Kd))
+        unknown = unknown + step * d
+        residual = residual - step * Kd
+        (residual_norm2,) = backend.dots((residual, residual))
+        is_running &= residual_norm2 > target_norm2
+    return unknown, np.less_equal(residual_norm2, target_norm2)
 
 
-def _factor(
-    system: LinearisedKKT, newton_solver: NewtonSolver, weight: float = KKT_REGULARISATION
-) -> RegularisedKKTSolver:
-    try:
-        return RegularisedKKTSolver(system, newton_solver, weight)
-    except np.linalg.LinAlgError:
-        if weight >= LARGEST_WEIGHT:
-            raise
-        return _factor(system, newton_solver, RETRY_FACTOR * weight)
+def _factor(system: LinearisedKKT, newton_solver: NewtonSolver) -> RegularisedKKTSolver:
+    """Return K̃⁻¹ for the least weight at which the factorisation succeeds. Raise `LinAlgError` if there is none."""
+    weight = KKT_REGULARISATION
+    while weight < MAX_WEIGHT:
+        try:
+            return RegularisedKKTSolver(system, newton_solver, weight)
+        except np.linalg.LinAlgError:
+            weight = RETRY_FACTOR * weight
+    return RegularisedKKTSolver(system, newton_solver, weight)
+
+
+def _damped_least_squares(system: LinearisedKKT, inverse: RegularisedKKTSolver, rhs: Array) -> Array:
+    """Return K̃⁻¹ times the part of `rhs` in the range of K, where `inverse` applies K̃⁻¹.
+
+    K̃⁻¹K and KK̃⁻¹ are 0 on the null space of K, and nearly I where its eigenvalues are well above the weight. So a few
+    passes of them filter out the part of `rhs` for which there is no solution.
+    """
+    # In the first pass K comes first, since K̃⁻¹ would magnify the part in the null space, and its rounding.
+    in_range = inverse(system.product(rhs))
+    for _ in range(FILTER_PASSES - 1):
+        in_range = system.product(inverse(in_range))
+    return inverse(in_range)
 
 
 def solve_factored(system: LinearisedKKT, newton_solver: NewtonSolver, rhs: Array, tolerance: float) -> KKTSolution:
-    """Solve with one factorisation. Where there is no solution, return a damped least-squares one."""
-    backend, inverse = system.backend, _factor(system, newton_solver)
+    """Solve K·unknown = rhs to this relative tolerance with a direct `newton_solver`, and say whether K is regular.
+
+    Where there is no solution, a damped least-squares one is returned.
+    """
+    inverse = _factor(system, newton_solver)
     unknown, is_solved = _refine(system, inverse, rhs, tolerance)
     if not is_solved.all():
-        # The product goes first, since the inverse would magnify the part in the null space, and its rounding.
-        in_range = inverse(system.product(rhs))
-        for _ in range(FILTER_PASSES - 1):
-            in_range = system.product(inverse(in_range))
-        (unknown,) = where_vectors(backend, is_solved, [unknown], [inverse(in_range)])
-    if is_solved.any():
-        is_solved &= _refine(system, inverse, *system.regularity_probe()).is_regular
-    return KKTSolution(unknown, is_solved)
+        least_squares = _damped_least_squares(system, inverse, rhs)
+        (unknown,) = where_vectors(system.backend, is_solved, [unknown], [least_squares])
+    if not is_solved.any():
+        return KKTSolution(unknown, is_regular=is_solved)
+    # A singular K may happen to have `rhs` in its range, but hardly a random vector too.
+    probe, probe_tolerance = system.regularity_probe()
+    _, is_probe_solved = _refine(system, inverse, probe, probe_tolerance)
+    return KKTSolution(unknown, is_regular=is_solved & is_probe_solved)

@@ -1,74 +1,125 @@
-"""Solving the linearised conditions by MINRES. CG on the Newton matrix would need a loop of solves, each as long."""
+"""Solving the linearised optimality conditions of one problem by MINRES, with products alone.
+
+The system K·(dx, t) = rhs is a `LinearisedKKT`, which is symmetric, indefinite and possibly singular:
+
+    K = [ P          A'R      ]   A has the shape (m, n), dx the length n, and t the length m.
+        [RA    −(I − V) − RHR ]
+
+V is the Jacobian of the projection onto the cone at the solution, and R = V^½. V has a block for each linear row and
+each cone, and `eig_mid` is that block's middle eigenvalue. A block is inactive if V is 0 on it, which is so exactly if
+its `eig_mid` is 0. On an active linear row V is 1. The system is called regular if K is nonsingular.
+
+`reverse` calls `solve_matrix_free`. Regularising K and using CG on its Newton matrix instead would need a whole loop of
+solves, each as long as this one.
+"""
 
 from __future__ import annotations
+
+from typing import NamedTuple
 
 import numpy as np
 
 from ..algorithm.linearised import KKTSolution, LinearisedKKT
 from ..algorithm.saddle import Point, SaddleProblem
-from ..backends import Array
+from ..backends import Array, HostArray
 from ..cones.jacobian import block_norms, spectral_times
 from ..linsys import SolveStats
 from ..linsys.minres import minres
 from ..operators import Operator, SparseOperator
 from ..operators.implicit import random_signs
 
-# MINRES would end after one step for each unknown, but for rounding.
-STEPS_PER_UNKNOWN, MAX_STEPS = 20, 20_000
-# The weight of the constraints beside P in the scale of a variable. It only has to give one to those without curvature.
+# In exact arithmetic MINRES would end after one step for each unknown. Rounding delays that severalfold.
+STEPS_PER_UNKNOWN = 20
+# No solve takes more steps than this, whatever its size.
+MAX_STEPS = 20_000
+# The weight of A'VA beside P in the scale of a variable. It is small, since it only has to give a scale to the
+# variables that have no curvature.
 CONSTRAINT_WEIGHT = 0.03
-# A variable is eliminated if its curvature is this share of its column's square. A flatter one would swamp the others.
-LEAST_CURVATURE = 1e-3
+# A variable is eliminated only if Pⱼⱼ exceeds this fraction of its column's squared norm. With less curvature its term
+# in the Schur complement would swamp the others.
+MIN_RELATIVE_CURVATURE = 1e-3
 
 
 def _equilibration(system: LinearisedKKT) -> Array:
-    """Return a scale for each unknown, from the diagonals of the Newton matrix and of its Schur complement."""
-    backend, xp, problem, eig_mid = system.backend, system.backend.xp, system.problem, system.jacobian.eig_mid
+    """Return the scales (S₁, S₂) of the unknowns, of length n + m, for which diag(S)·K·diag(S) is balanced.
+
+        S₁ = diag(P + CONSTRAINT_WEIGHT·A'VA)^(−½),   S₂ = diag(RA·S₁²·A'R + (I − V) + RHR)^(−½).
+
+    The second matrix is minus the Schur complement of K, with S₁⁻² for its first block. The diagonal of its first term
+    is estimated as the mean of (RA·S₁·z)² over random sign vectors z and over the rows of each block. In the other
+    terms V is replaced by `eig_mid`. A diagonal entry of 0 gets the scale 1.
+    """
+    backend = system.backend
+    xp = backend.xp
+    problem = system.problem
     cones = problem.cones
-    top = CONSTRAINT_WEIGHT * xp.maximum(problem.A.normal_and_diagonal(cones, system.jacobian)[1], 0.0)
+    eig_mid = system.jacobian.eig_mid
+
+    _, normal_diagonal = problem.A.normal_and_diagonal(cones, system.jacobian)
+    variable_diagonal = CONSTRAINT_WEIGHT * xp.maximum(normal_diagonal, 0.0)
     if problem.P is not None:
-        top += problem.P.diagonal()
-    top = 1.0 / xp.sqrt(xp.where(top > 0, top, 1.0))
-    images = [
-        spectral_times(cones, system.sqrt_jacobian, problem.A.times(top * signs))
-        for signs in random_signs(backend, len(top))
+        variable_diagonal += problem.P.diagonal()
+    variable_scales = 1.0 / xp.sqrt(xp.where(variable_diagonal > 0, variable_diagonal, 1.0))
+
+    samples = [
+        spectral_times(cones, system.sqrt_jacobian, problem.A.times(variable_scales * signs))
+        for signs in random_signs(backend, len(variable_scales))
     ]
-    sizes = backend.asarray(np.concatenate((np.ones(cones.n_linear), cones.sizes)))
-    bottom = sum(block_norms(cones, image) ** 2 for image in images) / (len(images) * sizes)
-    bottom = (bottom + 1.0 - eig_mid)[cones.block_of_row]
+    block_sizes = backend.asarray(np.concatenate((np.ones(cones.n_linear), cones.sizes)))
+    mean_squares = sum(block_norms(cones, sample) ** 2 for sample in samples) / (len(samples) * block_sizes)
+    row_diagonal = (mean_squares + 1.0 - eig_mid)[cones.block_of_row]
     if problem.H is not None:
-        bottom += eig_mid[cones.block_of_row] * problem.H.diagonal()
-    return xp.concatenate((top, 1.0 / xp.sqrt(xp.where(bottom > 0, bottom, 1.0))))
+        row_diagonal += eig_mid[cones.block_of_row] * problem.H.diagonal()
+    row_scales = 1.0 / xp.sqrt(xp.where(row_diagonal > 0, row_diagonal, 1.0))
+    return xp.concatenate((variable_scales, row_scales))
 
 
-def _iterate(system: LinearisedKKT, stats: SolveStats, rhs: Array, tolerance: float) -> KKTSolution:
-    scale, steps = _equilibration(system), min(MAX_STEPS, STEPS_PER_UNKNOWN * len(rhs))
+def _solve_by_minres(system: LinearisedKKT, stats: SolveStats, rhs: Array, tolerance: float) -> KKTSolution:
+    """Solve (SKS)·v = S·rhs to this relative tolerance, with the diagonal equilibration S, and return S·v.
 
-    def product(v: Array) -> Array:
-        image = system.product(scale * v)
-        image *= scale
-        return image
+    K counts as regular if that solve converges, and so does a rough one for a random right-hand side.
+    """
+    scales = _equilibration(system)
+    max_steps = min(MAX_STEPS, STEPS_PER_UNKNOWN * len(rhs))
 
-    unknown, is_exact = minres(system.backend, product, scale * rhs, tolerance, steps, stats)
-    return KKTSolution(
-        scale * unknown, is_exact and minres(system.backend, product, *system.regularity_probe(), steps, stats)[1]
-    )
+    def scaled_product(v: Array) -> Array:
+        product = system.product(scales * v)
+        product *= scales
+        return product
+
+    v, is_solved = minres(system.backend, scaled_product, scales * rhs, tolerance, max_steps, stats)
+    unknown = scales * v
+    if not is_solved:
+        return KKTSolution(unknown, is_regular=False)
+    probe, probe_tolerance = system.regularity_probe()
+    _, is_probe_solved = minres(system.backend, scaled_product, probe, probe_tolerance, max_steps, stats)
+    return KKTSolution(unknown, is_regular=is_probe_solved)
 
 
-def _pivots(matrix: SparseOperator, may_lead: np.ndarray, may_follow: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Return rows that have one entry, no two in the same column, with their columns and values."""
-    rows, columns, values = matrix.singleton_rows(matrix.backend.asarray(np.flatnonzero(may_lead)))
-    allowed = np.flatnonzero(may_follow[columns])
-    chosen = allowed[np.unique(columns[allowed], return_index=True)[1]]
-    return rows[chosen], columns[chosen], values[chosen]
+class _Singletons(NamedTuple):
+    """Rows of a matrix that have one entry each, with the column and the value of that entry, on the host."""
+
+    rows: HostArray
+    columns: HostArray
+    values: HostArray
+
+
+def _find_singletons(matrix: SparseOperator, is_allowed_row: HostArray, is_allowed_column: HostArray) -> _Singletons:
+    """Return the allowed rows whose only entry lies in an allowed column, taking the first such row in each column."""
+    rows, columns, values = matrix.singleton_rows(matrix.backend.asarray(np.flatnonzero(is_allowed_row)))
+    allowed = np.flatnonzero(is_allowed_column[columns])
+    _, first_in_column = np.unique(columns[allowed], return_index=True)
+    chosen = allowed[first_in_column]
+    return _Singletons(rows[chosen], columns[chosen], values[chosen])
 
 
 class _GramOperator(Operator):
-    """B·B', for a sparse B."""
+    """B·B' for a sparse B, which is applied as two products and never formed."""
 
     def __init__(self, B: SparseOperator) -> None:
         super().__init__(B.backend, (B.shape[0], B.shape[0]), 2 * B.entries)
-        self._B, self._diagonal = B, B.row_sums(squares=True)
+        self._B = B
+        self._diagonal = B.row_sums(squares=True)
 
     def matvec(self, x: Array, out: Array) -> None:
         self._B.matvec(self._B.transposed_times(x), out)
@@ -77,68 +128,141 @@ class _GramOperator(Operator):
         return self._diagonal
 
 
-def _separate_curvatures(by_columns: SparseOperator, P: SparseOperator | None) -> Array:
-    """Return P's diagonal where it is alone in its row and large enough to divide by, and 0 elsewhere."""
+def _separable_curvatures(active_columns: SparseOperator, P: SparseOperator | None) -> Array:
+    """Return Pⱼⱼ where it is the only entry of its row of P and large enough to divide by, and 0 elsewhere.
+
+    Row j of `active_columns` is column j of the active rows of A. The result has the shape (n,).
+    """
     if P is None:
-        return by_columns.backend.xp.zeros(by_columns.shape[0])
-    return P.diagonal() * ((P.row_nnz() == 1) & (P.diagonal() > LEAST_CURVATURE * by_columns.row_sums(squares=True)))
+        return active_columns.backend.xp.zeros(active_columns.shape[0])
+    is_separable = P.row_nnz() == 1
+    is_large_enough = P.diagonal() > MIN_RELATIVE_CURVATURE * active_columns.row_sums(squares=True)
+    return P.diagonal() * (is_separable & is_large_enough)
+
+
+def _restricted_system(
+    system: LinearisedKKT,
+    A: SparseOperator,
+    P: SparseOperator | None,
+    is_kept: HostArray,
+    curved: Array,
+    curvatures: Array,
+) -> LinearisedKKT:
+    """Return the system for the unknowns that `is_kept`, of length n + m, marks. It keeps or drops whole cones.
+
+    The variables `curved` are eliminated, with their entries `curvatures` of P. If A_c holds their columns, that adds
+    −R·A_c·diag(curvatures)⁻¹·A_c'R to the second diagonal block, so the new system has H = A_c·diag(curvatures)⁻¹·A_c'.
+    """
+    backend = system.backend
+    xp = backend.xp
+    n = system.n_variables
+    columns = backend.asarray(np.flatnonzero(is_kept[:n]))
+    rows = backend.asarray(np.flatnonzero(is_kept[n:]))
+    A_rows = A.take_rows(rows)
+    P_kept = None if P is None else P.take_rows(columns).take_columns(columns)
+    H = None
+    if len(curved):
+        H = _GramOperator(A_rows.take_columns(curved).scaled(xp.ones(len(rows)), 1.0 / xp.sqrt(curvatures)))
+    layout = system.problem.cones.layout
+    is_kept_block = is_kept[n:][layout.heads()]
+    cones = layout.select(is_kept_block).kernels_on(backend)
+    # K does not depend on q and b.
+    problem = SaddleProblem(
+        q=xp.zeros(len(columns)), A=A_rows.take_columns(columns), b=xp.zeros(len(rows)), cones=cones, P=P_kept, H=H
+    )
+    x, y, s = system.point
+    return LinearisedKKT(problem, Point(x[columns], y[rows], s[rows]))
 
 
 class _ReducedSystem:
-    """What is left of a sparse system without its inactive cones, and without the pairs that need no iteration.
+    """What is left of a sparse system without H, once the unknowns that need no iteration are taken out.
 
-    An equation with one unknown gives that unknown at once, and the equation of that unknown gives its partner at the
-    end. So go a variable at its bound, with the bound, and a slack variable without curvature, with its constraint.
-    A variable with a curvature of its own goes too, into an H. That halves the steps, at the same cost for each.
+    Unknowns and equations share the indices 0 to n + m − 1, since K is symmetric. Three kinds of unknown go:
+
+    1. Those of the inactive blocks, where t = 0.
+    2. Singleton pairs. If equation i has the one entry Kᵢⱼ, it gives unknown j at once. Unknown i then appears only in
+       equation j, which gives it at the end. Such a pair is an active bound (i) with its variable (j), or a slack
+       variable without curvature (i) with its one active linear row (j).
+    3. Variables with a curvature Pⱼⱼ of their own, which are eliminated into an H. That halves the steps of MINRES, at
+       the same cost for each.
+
+    Attributes
+    ----------
+    singleton_equations, singleton_unknowns, singleton_entries
+        The i, j and Kᵢⱼ of the singleton pairs.
+    curved, curvatures
+        The variables of the third kind, and their Pⱼⱼ.
+    kept, system
+        The indices of the remaining unknowns, and their `LinearisedKKT`.
     """
 
     def __init__(self, system: LinearisedKKT, A: SparseOperator, P: SparseOperator | None) -> None:
-        """The matrices stay on the back end, and the host chooses their rows and columns."""
-        backend, xp, cones, order = system.backend, system.backend.xp, system.problem.cones, system.n_variables
-        keep = np.concatenate(
-            (np.ones(order, bool), backend.to_host((system.jacobian.eig_mid > 0)[cones.block_of_row]))
-        )
-        rows = order + np.flatnonzero(keep[order:])
-        active, is_linear = A.take_rows(backend.asarray(rows - order)), rows < order + cones.n_linear
-        bounds, fixed, bound_entries = _pivots(active, is_linear, keep[:order])
-        keep[rows[bounds]] = keep[fixed] = False
-        is_flat, by_columns = keep[:order] & (P is None or backend.to_host(P.row_nnz() == 0)), active.transposed()
-        slacks, spent, slack_entries = _pivots(by_columns, is_flat, is_linear & keep[rows])
-        keep[slacks] = keep[rows[spent]] = False
-        pairs = (rows[bounds], slacks), (fixed, rows[spent]), (bound_entries, slack_entries)
-        self.last, self.first, self.pivots = (backend.asarray(np.concatenate(pair)) for pair in pairs)
-        curvatures = backend.asarray(keep[:order]) * _separate_curvatures(by_columns, P)
-        self.curved = xp.flatnonzero(curvatures)
-        keep[backend.to_host(self.curved)] = False
-        self.curvatures = curvatures[self.curved]
-        self.kept, columns, rows = (
-            backend.asarray(np.flatnonzero(part)) for part in (keep, keep[:order], keep[order:])
-        )
+        """Choose the unknowns with masks on the host. The matrices, and all attributes, stay on the back end."""
+        backend = system.backend
+        cones = system.problem.cones
+        n = system.n_variables
+        is_active_row = backend.to_host((system.jacobian.eig_mid > 0)[cones.block_of_row])
+        is_kept = np.concatenate((np.ones(n, bool), is_active_row))
+        active_rows = np.flatnonzero(is_active_row)
+        unknown_of_active_row = n + active_rows
+        is_linear = active_rows < cones.n_linear
+        active_A = A.take_rows(backend.asarray(active_rows))
 
-        A, H = A.take_rows(rows), None
-        P = None if P is None else P.take_rows(columns).take_columns(columns)
-        if len(self.curved):
-            H = _GramOperator(A.take_columns(self.curved).scaled(xp.ones(len(rows)), 1.0 / xp.sqrt(self.curvatures)))
-        kernels = cones.layout.select(keep[order:][cones.layout.heads()]).kernels_on(backend)
-        problem = SaddleProblem(xp.zeros(len(columns)), A.take_columns(columns), xp.zeros(len(rows)), kernels, P, H)
-        x, y, s = system.point
-        self.system = LinearisedKKT(problem, Point(x[columns], y[rows], s[rows]))
+        bounds = _find_singletons(active_A, is_allowed_row=is_linear, is_allowed_column=is_kept[:n])
+        bound_rows = unknown_of_active_row[bounds.rows]
+        bounded_variables = bounds.columns
+        is_kept[bound_rows] = False
+        is_kept[bounded_variables] = False
+
+        may_be_slack = is_kept[:n].copy()
+        if P is not None:
+            may_be_slack &= backend.to_host(P.row_nnz() == 0)
+        active_columns = active_A.transposed()
+        slacks = _find_singletons(
+            active_columns, is_allowed_row=may_be_slack, is_allowed_column=is_linear & is_kept[unknown_of_active_row]
+        )
+        slack_variables = slacks.rows
+        slack_rows = unknown_of_active_row[slacks.columns]
+        is_kept[slack_variables] = False
+        is_kept[slack_rows] = False
+
+        self.singleton_equations = backend.asarray(np.concatenate((bound_rows, slack_variables)))
+        self.singleton_unknowns = backend.asarray(np.concatenate((bounded_variables, slack_rows)))
+        self.singleton_entries = backend.asarray(np.concatenate((bounds.values, slacks.values)))
+
+        curvatures = backend.asarray(is_kept[:n]) * _separable_curvatures(active_columns, P)
+        self.curved = backend.xp.flatnonzero(curvatures)
+        self.curvatures = curvatures[self.curved]
+        is_kept[backend.to_host(self.curved)] = False
+
+        self.kept = backend.asarray(np.flatnonzero(is_kept))
+        self.system = _restricted_system(system, A, P, is_kept, self.curved, self.curvatures)
 
 
 def solve_matrix_free(system: LinearisedKKT, stats: SolveStats, rhs: Array, tolerance: float) -> KKTSolution:
-    """Solve by products alone. Where there is no solution, return a least-squares one."""
-    A, P, H = system.problem.A, system.problem.P, system.problem.H
-    if not isinstance(A, SparseOperator) or not (P is None or isinstance(P, SparseOperator)) or H is not None:
-        return _iterate(system, stats, rhs, tolerance)
-    core = _ReducedSystem(system, A, P)
+    """Solve K·unknown = rhs to this relative tolerance, and say whether K is regular.
+
+    Where there is no solution, a least-squares one is returned. A sparse system without H is first reduced, and solved
+    by block substitution: each group of unknowns is found from the residual that the groups before it leave.
+    """
+    A = system.problem.A
+    P = system.problem.P
+    if system.problem.H is not None or not isinstance(A, SparseOperator):
+        return _solve_by_minres(system, stats, rhs, tolerance)
+    if P is not None and not isinstance(P, SparseOperator):
+        return _solve_by_minres(system, stats, rhs, tolerance)
+    reduced = _ReducedSystem(system, A, P)
     unknown = system.backend.xp.zeros(len(rhs))
 
-    def residual(places: Array) -> Array:
-        return (rhs - system.product(unknown))[places]
+    def residual(equations: Array) -> Array:
+        return (rhs - system.product(unknown))[equations]
 
-    unknown[core.first] = rhs[core.last] / core.pivots
-    unknown[core.curved] = residual(core.curved) / core.curvatures
-    unknown[core.kept], is_regular = _iterate(core.system, stats, residual(core.kept), tolerance)
-    unknown[core.curved] += residual(core.curved) / core.curvatures
-    unknown[core.last] = residual(core.first) / core.pivots
-    return KKTSolution(unknown, is_regular)
+    unknown[reduced.singleton_unknowns] = rhs[reduced.singleton_equations] / reduced.singleton_entries
+    # The curved variables are set twice: first to form the Schur complement's right-hand side, and then to follow the
+    # kept unknowns.
+    unknown[reduced.curved] = residual(reduced.curved) / reduced.curvatures
+    kept_solution = _solve_by_minres(reduced.system, stats, residual(reduced.kept), tolerance)
+    unknown[reduced.kept] = kept_solution.unknown
+    unknown[reduced.curved] += residual(reduced.curved) / reduced.curvatures
+    unknown[reduced.singleton_equations] = residual(reduced.singleton_unknowns) / reduced.singleton_entries
+    return KKTSolution(unknown, kept_solution.is_regular)

@@ -117,7 +117,7 @@ def test_the_rescaled_problem_has_a_second_run(capsys):
 @pytest.mark.parametrize("width", ["one chunk", "two chunks"])
 def test_a_batch(stops, monkeypatch, way, width):
     if width == "two chunks":
-        monkeypatch.setattr("gpusocp.batch.chunk.HOST_BYTES", 1)
+        monkeypatch.setattr("gpusocp.batch.plan.HOST_BYTES", 1)
     costs = [RAY["q"], [1.0, 1.0], RAY["q"], [1.0, -1.0]]
     bounds = [CLASHING, CAPPED, LOOSE, CAPPED]
     final_statuses = ["primal_infeasible", "optimal", "dual_infeasible", "optimal"]

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import aslinearoperator
 
 from gpusocp import Cones, Problem, Status, gradients, solve, solve_batch
-from gpusocp.batch import chunk, stepping
+from gpusocp.batch import plan, stepping
 from gpusocp.batch.data import BatchData
 from gpusocp.derivative.batched import batch_gradients
 from tests.support.checks import assert_certificate, assert_optimal
@@ -169,7 +169,7 @@ def test_what_cannot_be_stepped_together_goes_to_solve(monkeypatch):
     problems = solvable(3)
     q, A, b, cones, _ = stacked(problems)
     runs = [solve_batch(q, A, b, cones, method="alm"), solve_batch(q, list(map(aslinearoperator, A)), b, cones)]
-    for module, name in ((stepping, "MAX_STEPS"), (chunk, "MAX_FLOPS")):
+    for module, name in ((stepping, "MAX_STEPS"), (plan, "MAX_FLOPS")):
         monkeypatch.setattr(module, name, 2)
         runs.append(solve_batch(q, A, b, cones))
     for results in runs:
@@ -191,7 +191,7 @@ def test_a_hard_problem_does_not_change_the_others():
 
 
 def test_memory_does_not_grow_with_the_batch(monkeypatch):
-    monkeypatch.setattr(chunk, "HOST_BYTES", 2**20)
+    monkeypatch.setattr(plan, "HOST_BYTES", 2**20)
     problem = planted(0, Cones(soc=[41]), 40)[0]
     peaks = []
     for count in (2, 8, 40):
@@ -337,7 +337,7 @@ def test_problems_that_are_solved_alone_take_their_own_warm_starts_and_gradients
 
 
 def test_a_fault_in_a_later_chunk_of_large_quadratics_is_found(monkeypatch):
-    monkeypatch.setattr("gpusocp.batch.data.HOST_ENTRIES", 4)
+    monkeypatch.setattr("gpusocp.batch.arguments.HOST_ENTRIES", 4)
     monkeypatch.setattr("gpusocp.batch.data.LARGEST_SCREENED", 1)
     with pytest.raises(ValueError, match="problem 2"):
         solve_batch([0, 0], **DISC, P=np.array([np.eye(2), np.eye(2), -np.eye(2)]))
