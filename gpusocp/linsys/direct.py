@@ -31,6 +31,7 @@ class DirectSolver(NewtonSolver):
     """
 
     def __init__(self, matrices: ProblemMatrices, stats: SolveStats) -> None:
+        """Allocate nothing yet, so that a solver can be made just to predict its cost."""
         super().__init__(matrices, stats)
         # The nonsymmetric system of a problem with H is factored by LU with pivoting, which is stable.
         self._is_stable = matrices.H is not None

@@ -19,7 +19,7 @@ import scipy.sparse as sp
 from ...backends import get_backend
 from ...linsys import cost
 from ...linsys.fill import estimate_fill
-from ...linsys.sparse import FACTOR_PASSES
+from ...linsys.sparse_base import FACTOR_PASSES
 from ...operators import DenseOperator, SparseOperator
 from .curvature import STEPS_PER_DIMENSION
 from .shifted import DenseShiftedSystem, IterativeShiftedSystem, ShiftedSystem, SparseShiftedSystem
