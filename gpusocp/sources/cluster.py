@@ -1,4 +1,12 @@
-"""A Dask array as a source. A pass becomes a task graph on its blocks, and only the merged result comes back."""
+"""The source for a Dask array. A scan becomes a task graph on the array's blocks, and only its result comes back.
+
+`open_source` makes a `DaskSource`. A scan is one pass of a model over all its data. The array's chunks give the row
+blocks and the column blocks, and each Dask block is one tile. A model writes a scan as calls on handles (see
+`TiledSource`). Here a handle is a reference to a Dask task, `call` adds a task, and `map_reduce` runs the graph: on the
+active `distributed` client if there is one, and otherwise on Dask's local scheduler.
+
+Dask is optional, so it is imported through `require`, which names the extra to install if it is missing.
+"""
 
 from __future__ import annotations
 
@@ -17,95 +25,128 @@ from ..backends.scan import ScanDispatcher
 from ..extras import require
 from .tiles import Handle, RowBlock, TiledSource
 
-# Results are merged on the workers, this many at a time.
+# Results are merged on the workers, this many in each task.
 FAN_IN = 8
-# How often the client looks up from waiting, for the time limit and to report progress.
+# The client interrupts its wait this often, to check the time limit and to report progress.
 POLL_SECONDS = 0.2
 
 
-def _task(names: tuple[str, str], function: Callable[..., Any], block_positions: list[int], *arguments: Any) -> Any:
-    """Run one call on a worker. The arguments at `block_positions` are blocks of the caller's arrays."""
+def _run_task(names: tuple[str, str], function: Callable[..., Any], block_positions: list[int], *arguments: Any) -> Any:
+    """Return function(*arguments). This is the body of every task, and runs on a worker.
+
+    The arguments at `block_positions` are blocks of the caller's matrix or vector, which messages call by `names`.
+    They are passed on as read-only views, because a worker may hold them for the caller.
+    """
+    matrix_name, vector_name = names
     values = list(arguments)
     for position in block_positions:
         block = values[position]
-        if np.ma.isMaskedArray(block):  # which shows only here, once the block is computed
+        # Masked entries can be found only here, once the block has been computed.
+        if np.ma.isMaskedArray(block):
             if np.ma.is_masked(block):
-                name = names[block.ndim == 1]
+                name = vector_name if block.ndim == 1 else matrix_name
                 raise ValueError(f"{name} has masked entries; fill them with dask.array.ma.filled, or remove them")
             block = block.data
         values[position] = read_only(block)
+    # A scan finds bad data from its results and raises its own error, so NumPy need not warn.
     with np.errstate(all="ignore"):
         return function(*values)
 
 
-def _merged(merge: Callable[[Any, Any], Any], *parts: Any) -> Any:
+def _merge_all(merge: Callable[[Any, Any], Any], *parts: Any) -> Any:
     return reduce(merge, parts)
 
 
-def _finished(result: Any) -> None:
-    """Marks a strip as done without keeping its result."""
+def _mark_done(result: Any) -> None:
+    """Do nothing. As a task, it shows that a row block is done without keeping that block's result in memory."""
 
 
-def _filled(sizes: tuple[int, ...]) -> list[tuple[int, slice]]:
-    """Return the number and the range of each chunk that is not empty."""
+def _nonempty_chunks(sizes: tuple[int, ...]) -> list[tuple[int, slice]]:
+    """Return the number and the range of indices of each chunk that is not empty, given all chunk sizes on an axis."""
     ranges = pairwise(accumulate(map(int, sizes), initial=0))
     return [(number, slice(start, stop)) for number, (start, stop) in enumerate(ranges) if start < stop]
 
 
 def _active_client() -> AbstractContextManager[Any]:
-    """Return a context that gives the client, or None."""
-    if distributed := sys.modules.get("distributed"):
-        with suppress(ValueError):
-            distributed.get_worker()
-            # Within a task, this frees the worker's thread, which the pass may be waiting for.
-            return distributed.worker_client()
-        with suppress(ValueError):
-            return nullcontext(distributed.get_client())
+    """Return a context that gives the `distributed` client on which to run a scan, or None if there is none."""
+    # There can be no client unless the package has been imported, so it is not imported here.
+    distributed = sys.modules.get("distributed")
+    if distributed is None:
+        return nullcontext()
+    # `get_worker` raises ValueError outside a task, and `get_client` if there is no client.
+    with suppress(ValueError):
+        distributed.get_worker()
+        # The model itself runs in a task. This client frees the worker's thread, which the scan's tasks may need.
+        return distributed.worker_client()
+    with suppress(ValueError):
+        return nullcontext(distributed.get_client())
     return nullcontext()
 
 
 class DaskSource(TiledSource):
-    """Dask retries the tasks of a lost worker, and a pass keeps nothing on the workers, so a loss costs only time."""
+    """A Dask matrix, and optionally a vector with an entry for each row. `TiledSource` describes the attributes.
 
-    has_expensive_scans = reads_whole_tiles = True
+    Dask retries the tasks of a lost worker, and a scan keeps nothing on the workers, so such a loss costs only time.
+    """
+
+    has_expensive_scans = True
+    reads_whole_tiles = True
 
     def __init__(self, names: tuple[str, str], matrix: Any, vector: Any, backend: Backend) -> None:
+        """Take the tiles from the matrix's chunks, and cut the vector like its rows. `names` are for error messages."""
         super().__init__(names[0], matrix.shape, ScanDispatcher(backend.name, is_remote=True))
-        if not (isinstance(matrix._meta, np.ndarray) or on_device(matrix._meta)) or hasattr(matrix._meta, "nnz"):
-            raise TypeError(f"{self.name} must have NumPy or CuPy blocks, not {type(matrix._meta).__name__}")
-        self._spec = require("dask.task_spec", "dask")
-        self.device_input = on_device(matrix._meta)
-        self.row_blocks = [RowBlock(*chunk) for chunk in _filled(matrix.chunks[0])]
-        self._column_block_numbers, self.column_blocks = map(list, zip(*_filled(matrix.chunks[1]), strict=True))
-        self._matrix, self._vector = matrix, vector
+        # Dask's `_meta` is an empty array of the type of the blocks. Only a sparse one has `nnz`.
+        block = matrix._meta
+        if not (isinstance(block, np.ndarray) or on_device(block)) or hasattr(block, "nnz"):
+            raise TypeError(f"{self.name} must have NumPy or CuPy blocks, not {type(block).__name__}")
+        self._task_spec = require("dask.task_spec", "dask")
+        self.device_input = on_device(block)
+        row_chunks, column_chunks = matrix.chunks
+        # Empty chunks are left out, so each block keeps its number among Dask's chunks, which is part of its key.
+        self.row_blocks = [RowBlock(number, rows) for number, rows in _nonempty_chunks(row_chunks)]
+        numbered_columns = _nonempty_chunks(column_chunks)
+        self.column_blocks = [columns for _, columns in numbered_columns]
+        self._column_chunk_numbers = [number for number, _ in numbered_columns]
+        self._matrix = matrix
         if hasattr(vector, "__dask_graph__"):
-            self._vector = vector.rechunk((matrix.chunks[0],))
+            vector = vector.rechunk((row_chunks,))
         elif vector is not None:
-            # Sent once, not with every pass.
-            self._vector = require("dask.array", "dask").from_array(vector, (matrix.chunks[0],), name=False).persist()
-        self._names, self._name = names, ""
+            # Persisting sends the vector to the workers once, and not with every scan.
+            vector = require("dask.array", "dask").from_array(vector, (row_chunks,), name=False).persist()
+        self._vector = vector
+        self._names = names
+        # The scan that is being built: its unique name, and its tasks by their keys (name, number).
+        self._scan_name = ""
         self._tasks: dict[tuple[str, int], Any] = {}
 
     def tile(self, row_block: RowBlock, column_block: int) -> Handle:
-        return self._spec.TaskRef((self._matrix.name, row_block.number, self._column_block_numbers[column_block]))
+        """Return a reference to the matrix's block in this row block and column block."""
+        return self._task_spec.TaskRef((self._matrix.name, row_block.number, self._column_chunk_numbers[column_block]))
 
     def vector(self, row_block: RowBlock) -> Handle:
-        return None if self._vector is None else self._spec.TaskRef((self._vector.name, row_block.number))
+        """Return a reference to the vector's entries for these rows, or None if there is no vector."""
+        if self._vector is None:
+            return None
+        return self._task_spec.TaskRef((self._vector.name, row_block.number))
 
     def call(self, function: Callable[..., Any], *arguments: Any) -> Handle:
-        key = self._name, len(self._tasks)
+        """Add the task function(*arguments) to the current scan, and return a reference to its result."""
+        key = (self._scan_name, len(self._tasks))
         block_positions = [position for position, argument in enumerate(arguments) if self._is_block(argument)]
-        self._tasks[key] = self._spec.Task(key, partial(_task, self._names, function, block_positions), *arguments)
-        return self._spec.TaskRef(key)
+        body = partial(_run_task, self._names, function, block_positions)
+        self._tasks[key] = self._task_spec.Task(key, body, *arguments)
+        return self._task_spec.TaskRef(key)
 
     def _is_block(self, argument: Any) -> bool:
-        """Whether this refers to the caller's data, and not to the result of an earlier call in this pass."""
-        return isinstance(argument, self._spec.TaskRef) and argument.key not in self._tasks
+        """Return whether this refers to the caller's data, and not to the result of an earlier call in this scan."""
+        return isinstance(argument, self._task_spec.TaskRef) and argument.key not in self._tasks
 
     def reduce_parts(self, merge: Callable[[Any, Any], Any], parts: Iterable[Handle]) -> Handle:
+        """Add a tree of tasks that merges `parts` in their order, and return a reference to its result."""
         level = list(parts)
         while len(level) > 1:
-            level = [self.call(_merged, merge, *level[at : at + FAN_IN]) for at in range(0, len(level), FAN_IN)]
+            groups = [level[first : first + FAN_IN] for first in range(0, len(level), FAN_IN)]
+            level = [self.call(_merge_all, merge, *group) for group in groups]
         return level[0]
 
     def map_reduce(
@@ -114,29 +155,45 @@ class DaskSource(TiledSource):
         merge: Callable[[Any, Any], Any],
         row_blocks: list[RowBlock] | None = None,
     ) -> Any:
-        self._name, self._tasks = f"gpusocp_scan-{uuid.uuid4().hex}", {}
+        """Run one scan: return the results of `task` on the row blocks, by default all, merged in order by `merge`.
+
+        `task` runs here and only builds the graph, through `call`. The workers then compute it.
+        """
+        # Dask takes tasks with equal keys for the same task, so each scan needs a name of its own.
+        self._scan_name = f"gpusocp_scan-{uuid.uuid4().hex}"
+        self._tasks = {}
         parts = [task(row_block) for row_block in row_blocks or self.row_blocks]
-        keys = [
-            handle.key for handle in (self.reduce_parts(merge, parts), *(self.call(_finished, part) for part in parts))
-        ]
+        total_key = self.reduce_parts(merge, parts).key
+        marker_keys = [self.call(_mark_done, part).key for part in parts]
+        keys = [total_key, *marker_keys]
+
+        # The whole graph also has the tasks that compute the caller's arrays, less those that this scan does not need.
         arrays = [array for array in (self._matrix, self._vector) if array is not None]
-        graph = require("dask.highlevelgraph", "dask").HighLevelGraph.from_collections(self._name, self._tasks, arrays)
-        graph = graph.cull(set(keys))
+        HighLevelGraph = require("dask.highlevelgraph", "dask").HighLevelGraph
+        graph = HighLevelGraph.from_collections(self._scan_name, self._tasks, arrays).cull(set(keys))
+
         with _active_client() as client:
             if client is None:
+                # A local scheduler returns only at the end, so this is the one chance to stop.
                 self.scan_progress(0.0)
-                return require("dask.base", "dask").get_scheduler(collections=arrays)(graph, keys[0])
+                scheduler = require("dask.base", "dask").get_scheduler(collections=arrays)
+                return scheduler(graph, total_key)
             futures = client.get(graph, keys, sync=False)
             try:
                 return self._wait(futures[0], futures[1:])
             finally:
+                # This frees the results on the workers, and cancels what is left of a scan that was stopped.
                 for future in futures:
                     future.release()
 
-    def _wait(self, total: Any, marks: list[Any]) -> Any:
+    def _wait(self, total: Any, markers: list[Any]) -> Any:
+        """Return the result of the future `total`. `markers` has one future for each row block.
+
+        Until then, tell `scan_progress` the fraction of the markers that are done. It may raise to stop the scan.
+        """
         wait = require("distributed", "dask").wait
         while True:
-            self.scan_progress(sum(mark.done() for mark in marks) / len(marks))
+            self.scan_progress(sum(marker.done() for marker in markers) / len(markers))
             with suppress(TimeoutError):
                 wait([total], timeout=POLL_SECONDS)
             if total.done():

@@ -1,4 +1,13 @@
-"""Recognising the caller's matrix and vector, and checking all that can be checked without reading them."""
+"""Recognising a model's dense matrix and vector, and checking all that can be checked without reading their entries.
+
+The enclosing ball and the Lasso call `open_source`. It returns a source, which presents the matrix as tiles for scans,
+where a scan is one pass over all the data. The first scan checks that the entries are finite.
+
+Optional libraries are not imported to recognise their objects. Attributes tell them apart instead: `iloc` for pandas,
+`dims` and `data_vars` for xarray, `__dask_graph__` for Dask, and `chunks` for Dask, Zarr and HDF5 arrays. `name` is
+always what error messages call the argument. `np.isfinite` here may get a CuPy array, which NumPy hands on to CuPy, as
+`gpusocp.backends.aliases` explains.
+"""
 
 from __future__ import annotations
 
@@ -13,20 +22,26 @@ from ..validation import as_vector, check_frame_columns, is_operator
 from .arrays import ArraySource, is_mapped
 from .tiles import TiledSource
 
+# NumPy's codes for booleans, signed and unsigned integers, and floats.
+_REAL_KINDS = "biuf"
+
 
 class OpenedSource(NamedTuple):
+    """A source, and the back end that was chosen to scan it."""
+
     source: TiledSource
     backend: Backend
-    note: str
+    note: str  # for the result's message: why `auto` passed over a GPU, or ""
 
 
 def is_dask(value: Any) -> bool:
-    """Whether this is a lazy Dask collection. An xarray object has the method even when it is in memory."""
+    """Return whether this is a lazy Dask collection. An xarray object has the method even when it is in memory."""
     return hasattr(value, "__dask_graph__") and value.__dask_graph__() is not None
 
 
 def check_real(dtype: Any, name: str) -> None:
-    if getattr(dtype, "kind", "O") not in "biuf":
+    """Raise `TypeError` unless this is a dtype of booleans, integers or real floats."""
+    if getattr(dtype, "kind", "O") not in _REAL_KINDS:
         raise TypeError(f"{name} must hold real numbers, not {dtype}")
 
 
@@ -35,8 +50,8 @@ def check_matrix_shape(shape: tuple[int, ...], name: str) -> None:
         raise ValueError(f"{name} must be a matrix with at least one row and one column, but has shape {tuple(shape)}")
 
 
-def _sliceable(value: Any, name: str) -> Any:
-    """Return something with a shape that can be read in slices, copying nothing but lists."""
+def _unwrapped_dense(value: Any, name: str) -> Any:
+    """Return `value` without any labels of xarray. Raise, with advice, for what is often mistaken for a dense array."""
     if isinstance(value, str | bytes | os.PathLike):
         raise TypeError(
             f"{name} must be an array, not the file name {os.fspath(value)!r}; open the file first, for instance with "
@@ -50,17 +65,33 @@ def _sliceable(value: Any, name: str) -> Any:
         raise ValueError(f"{name} has masked entries; fill or remove them")
     if is_sparse(value) or is_operator(value):
         raise TypeError(f"{name} must be a dense array, not a {type(value).__name__}")
+    return value
+
+
+def _is_chunked_file(value: Any) -> bool:
+    """Return whether this is an array like Zarr's or HDF5's, which reads from a file when it is sliced."""
+    return hasattr(value, "chunks") and isinstance(getattr(value, "dtype", None), np.dtype)
+
+
+def _as_sliceable(value: Any, name: str) -> Any:
+    """Return the caller's dense, real data as an object that has a shape and can be read in slices.
+
+    A Dask array, a data frame or a chunked file is returned as it is, without being read. A device array becomes a
+    CuPy array on the current GPU, and anything else a NumPy array, both without a copy where that is possible.
+    """
+    value = _unwrapped_dense(value, name)
     if is_dask(value):
         if not hasattr(value, "chunks"):
             raise TypeError(f"{name} must be a Dask array; convert it with to_dask_array(lengths=True)")
         if math.isnan(sum(value.shape)):
             raise ValueError(f"{name} has chunks of unknown size; call compute_chunk_sizes() on it first")
     elif hasattr(value, "iloc") and value.ndim == 2:
+        # A data frame has no single dtype, so its columns are checked one by one.
         check_frame_columns(value, name)
         return value
     elif on_device(value):
         value = to_host_or_device(value, device=True)
-    elif not (hasattr(value, "chunks") and isinstance(getattr(value, "dtype", None), np.dtype)):
+    elif not _is_chunked_file(value):
         try:
             value = np.asarray(to_host(value))
         except ValueError as error:
@@ -69,47 +100,77 @@ def _sliceable(value: Any, name: str) -> Any:
     return value
 
 
-def _as_column(value: Any, name: str, size: int) -> Any:
-    vector = _sliceable(value, name)
+def _as_sliceable_vector(value: Any, name: str, size: int) -> Any:
+    """Return `_as_sliceable` of shape (size,). A single row or column, such as shape (size, 1), is flattened."""
+    vector = _as_sliceable(value, name)
     if hasattr(vector, "iloc"):
         vector = vector.to_numpy(np.float64, na_value=np.nan)
-    if sum(length != 1 for length in vector.shape) > 1:
+    n_long_axes = sum(length != 1 for length in vector.shape)
+    if n_long_axes > 1:
         raise ValueError(f"{name} must be a vector, but has shape {vector.shape}")
     if math.prod(vector.shape) != size:
         raise ValueError(f"{name} must have {size} entries, but has {math.prod(vector.shape)}")
-    return vector if vector.shape == (size,) else vector[...].reshape(-1)
+    if vector.shape == (size,):
+        return vector
+    # An array in a file has no `reshape`, so `[...]` reads it first.
+    return vector[...].reshape(-1)
 
 
 def checked_vector_on(
     backend: Backend, value: Any, name: str, size: int | None = None, allow_infinite: bool = False
 ) -> Array:
-    """Return `as_vector` on a back end. A sound vector on its device does not pass through the host."""
+    """Return the caller's vector as a float64 array of the back end, or raise an error that names its fault.
+
+    It must be real, have `size` entries if that is given, and have no NaN, nor any infinity unless `allow_infinite`.
+    A valid vector on the back end's device is checked there. Any other goes to `as_vector`, which does the same checks
+    on the host and words the error.
+    """
     if backend.on_device and on_device(value) and not is_sparse(value):
         vector = to_host_or_device(value, device=True)
-        is_shaped = vector.ndim == 1 and size in (None, len(vector)) and vector.dtype.kind in "biuf"
-        if is_shaped and (vector == vector if allow_infinite else np.isfinite(vector)).all():
-            return vector.astype(np.float64)
+        if vector.ndim == 1 and size in (None, len(vector)) and vector.dtype.kind in _REAL_KINDS:
+            # Only NaN differs from itself.
+            is_valid = (vector == vector).all() if allow_infinite else np.isfinite(vector).all()
+            if is_valid:
+                return vector.astype(np.float64)
     return backend.asarray(as_vector(value, name, size, allow_infinite))
 
 
 def open_source(
     names: tuple[str, str], matrix: Any, vector: Any, backend_name: str, max_rows: int, scans: float
 ) -> OpenedSource:
-    """Return the source of a dense matrix and of a vector, or None, with an entry per row; and the back end to use.
+    """Check a model's data, choose the back end that scans it, and return the source that reads it.
 
-    `scans` is how many passes to expect.
+    Parameters
+    ----------
+    names
+        What error messages call the matrix and the vector, such as ("X", "y").
+    matrix
+        A dense matrix of shape (n_rows, n_columns), in any form that `_as_sliceable` accepts.
+    vector
+        A vector with an entry for each row, or None.
+    backend_name
+        The caller's choice of back end, which may be "auto".
+    max_rows
+        The model's limit on the rows of a tile. A Dask array keeps its own chunks.
+    scans
+        The number of scans to expect. "auto" moves host data to a GPU only if that many repay the transfer.
     """
-    matrix = _sliceable(matrix, names[0])
-    check_matrix_shape(matrix.shape, names[0])
+    matrix_name, vector_name = names
+    matrix = _as_sliceable(matrix, matrix_name)
+    check_matrix_shape(matrix.shape, matrix_name)
     if vector is not None:
-        vector = _as_column(vector, names[1], matrix.shape[0])
+        vector = _as_sliceable_vector(vector, vector_name, matrix.shape[0])
+    # Dask's `_meta` is an empty array of the type of the blocks.
     device_input = on_device(matrix._meta if is_dask(matrix) else matrix)
-    can_move = isinstance(matrix, np.ndarray) and not is_mapped(matrix)
-    backend, note = scan_backend(backend_name, math.prod(matrix.shape), device_input, scans * can_move)
+    # "auto" considers moving only an array that is in memory. With no scans to repay the transfer, the data stays.
+    is_in_host_memory = isinstance(matrix, np.ndarray) and not is_mapped(matrix)
+    repaying_scans = scans if is_in_host_memory else 0.0
+    backend, note = scan_backend(backend_name, math.prod(matrix.shape), device_input, repaying_scans)
     if is_dask(matrix):
         from .cluster import DaskSource
 
         return OpenedSource(DaskSource(names, matrix, vector, backend), backend, note)
     if is_dask(vector):
-        vector = _sliceable(vector.compute(), names[1])
-    return OpenedSource(ArraySource(names[0], matrix, vector, backend, max_rows), backend, note)
+        # The matrix is scanned in this process, so the vector is needed here too.
+        vector = _as_sliceable(vector.compute(), vector_name)
+    return OpenedSource(ArraySource(matrix_name, matrix, vector, backend, max_rows), backend, note)
