@@ -51,9 +51,9 @@ def cone_cases(gpu: Any, entries: int) -> Iterator[Case]:
         yield Case("project", data, partial(cones.project, w, out, jacobian), 2 * vector + 4 * per_cone)
         yield Case("apply", data, partial(cones.apply, jacobian, v, out), 3 * vector + 4 * per_cone)
         yield Case("tail_dots", data, partial(cones.tail_dots, w, v), 2 * vector + per_cone)
-        yield Case("ray", data, partial(cones.line_search_derivative, w, v), 2 * vector + 5 * per_cone)
+        yield Case("line search set-up", data, partial(cones.line_search_derivative, w, v), 2 * vector + 5 * per_cone)
         if name == "size 3":
-            yield Case("ray trial", data, partial(cones.line_search_derivative(w, v), 1.0), 5 * per_cone)
+            yield Case("line search trial", data, partial(cones.line_search_derivative(w, v), 1.0), 5 * per_cone)
         if name == "mixed":
             rows = xp.ones((cones.size, 32))
             yield Case(
@@ -88,7 +88,7 @@ def matrix_cases(gpu: Any, entries: int) -> Iterator[Case]:
 
 def vector_cases(gpu: Any, entries: int) -> Iterator[Case]:
     u, v = (gpu.asarray(vector) for vector in np.random.default_rng(0).uniform(1.0, 2.0, (2, entries)))
-    yield Case("add", "vectors", partial(gpu.axpy, 1.0, u, v), 3 * u.nbytes)
+    yield Case("axpy", "vectors", partial(gpu.axpy, 1.0, u, v), 3 * u.nbytes)
     yield Case("dots", "three pairs of two vectors", partial(gpu.dots, (u, u), (u, v), (v, v)), 2 * u.nbytes)
     # The vectors that a step reads, plus those it writes.
     steps = {"cg_step": 6 + 3, "qmr_step": 8 + 5, "bicgstab_first_half": 7 + 4, "bicgstab_second_half": 9 + 4}

@@ -1,4 +1,9 @@
-"""Sparse symmetric factorisations on the GPU, by NVIDIA's cuDSS through nvmath-python."""
+"""Sparse symmetric factorisations on a GPU, by NVIDIA's cuDSS through nvmath-python. Both are optional.
+
+`CupyBackend.sparse_factorisation` makes a `Cudss`. The Newton solver that uses it (`linsys/device_factor.py`) checks
+the results, and handles any failure. cuDSS works in three phases: it plans, which orders and analyses a pattern once,
+and then it factors and solves as often as needed.
+"""
 
 from __future__ import annotations
 
@@ -21,11 +26,13 @@ from ..aliases import Array
 from ..calls import add_note
 from .transfers import upload
 
-# Perturb only pivots below this: entries here span many orders of magnitude by design.
+# cuDSS perturbs only pivots below this. It is so small because the entries span many orders of magnitude by design.
 SMALLEST_PIVOT = 1e-30
-_LIBRARY, _THREADING_LAYER = "cudss64_*.dll" if os.name == "nt" else "libcudss.so*", "*cudss_mtlayer*"
+# Patterns for the file names of cuDSS itself, and of the library through which it uses several host threads.
+_LIBRARY = "cudss64_*.dll" if os.name == "nt" else "libcudss.so*"
+_THREADING_LAYER = "*cudss_mtlayer*"
 ONE_THREAD_NOTE = "cuDSS planned on one thread, which is slow; set CUDSS_THREADING_LIB to its threading library."
-# nvmath's only warning here says the same, and would go to the root logger for every matrix.
+# nvmath gets a silent logger. Its only warning here repeats that note, and would reach the root logger for each matrix.
 _LOGGER = logging.getLogger("gpusocp.cudss")
 _LOGGER.addHandler(logging.NullHandler())
 _LOGGER.propagate = False
@@ -33,42 +40,61 @@ _LOGGER.propagate = False
 _LOCK = threading.RLock()
 
 
-def _find(name: str) -> Path | None:
-    """Look for a file of cuDSS where pip, conda and the system put it. Loading it would take a second."""
-    wheels = getattr(find_spec("nvidia"), "submodule_search_locations", None) or ()
-    folders = [Path(root, cuda, kind) for root in wheels for cuda in ("cu13", "cu12") for kind in ("lib", "bin")]
+def _library_folders() -> list[Path]:
+    """Return the folders in which pip, conda, the loader's search path and the system may have cuDSS, in that order."""
+    folders = []
+    # NVIDIA's wheels all install into the namespace package `nvidia`.
+    for root in getattr(find_spec("nvidia"), "submodule_search_locations", None) or ():
+        for cuda_version in ("cu13", "cu12"):
+            folders += [Path(root, cuda_version, "lib"), Path(root, cuda_version, "bin")]
     folders += [Path(sys.prefix, "lib"), Path(sys.prefix, "Library", "bin")]
-    folders += map(
-        Path, filter(None, os.getenv("PATH" if os.name == "nt" else "LD_LIBRARY_PATH", "").split(os.pathsep))
-    )
-    folders += map(Path, ("/usr/local/cuda/lib64", "/usr/lib64", f"/usr/lib/{platform.machine()}-linux-gnu"))
-    return next((path for folder in folders for path in sorted(folder.glob(name))), None)
+    search_path = os.getenv("PATH" if os.name == "nt" else "LD_LIBRARY_PATH", "")
+    folders += [Path(folder) for folder in search_path.split(os.pathsep) if folder]
+    folders += [Path("/usr/local/cuda/lib64"), Path("/usr/lib64"), Path(f"/usr/lib/{platform.machine()}-linux-gnu")]
+    return folders
+
+
+def _find_library(pattern: str) -> Path | None:
+    """Return the first library file whose name matches, or None. It is not loaded, which would take a second."""
+    for folder in _library_folders():
+        matches = sorted(folder.glob(pattern))
+        if matches:
+            return matches[0]
+    return None
 
 
 def is_installed() -> bool:
-    """Whether both nvmath-python and the library are there. nvmath can be installed without it."""
+    """Return whether both nvmath-python and cuDSS are present. nvmath can be installed without the library."""
     try:
-        return find_spec("nvmath") is not None and _find(_LIBRARY) is not None
+        return find_spec("nvmath") is not None and _find_library(_LIBRARY) is not None
     except (ImportError, ValueError):
-        return True  # present but broken: using it will say how
+        # The package is present but broken. Trying to use it will report what is wrong.
+        return True
 
 
 def _threading_library() -> str | None:
-    """Return the layer through which cuDSS orders a matrix on all the host's cores, if it can be loaded."""
-    layer = os.getenv("CUDSS_THREADING_LIB") or _find(_THREADING_LAYER)
-    if layer:
+    """Return the path of the library that lets cuDSS plan on all the host's cores.
+
+    If it is missing or cannot be loaded, return None and add a note to the message of the current call's result.
+    """
+    path = os.getenv("CUDSS_THREADING_LIB") or _find_library(_THREADING_LAYER)
+    if path:
         with suppress(OSError):
-            ctypes.CDLL(str(layer))  # it needs an OpenMP library, which may be missing
-            return str(layer)
+            ctypes.CDLL(str(path))  # It needs an OpenMP library, which may be missing.
+            return str(path)
     add_note(ONE_THREAD_NOTE)
     return None
 
 
 def _allow_queries() -> None:
-    """nvmath 1.0 makes the buffer for its queries only in the thread that imports it, so they raise in any other."""
-    state = getattr(sys.modules.get("nvmath.sparse._internal.cudss_data_ifc"), "_tls", None)
-    if state is not None and not hasattr(state, "size_written"):
-        state.size_written = np.zeros(1, np.uint64)
+    """Let this thread read the results of cuDSS's phases, such as the status of a factorisation.
+
+    nvmath 1.0 makes the thread-local buffer for those queries only in the thread that imports it, so they raise in any
+    other. This makes the buffer if it is missing.
+    """
+    thread_state = getattr(sys.modules.get("nvmath.sparse._internal.cudss_data_ifc"), "_tls", None)
+    if thread_state is not None and not hasattr(thread_state, "size_written"):
+        thread_state.size_written = np.zeros(1, np.uint64)
 
 
 def _free(solver: Any) -> None:
@@ -77,9 +103,18 @@ def _free(solver: Any) -> None:
 
 
 class Cudss:
-    """Factors matrices with this upper triangle. It checks no residual, and a call may raise any exception."""
+    """Factors symmetric matrices that share one sparsity pattern, and solves with the latest factors.
+
+    It checks no residual, and any call may raise any exception.
+
+    Attributes
+    ----------
+    entries
+        The size of the factors: cuDSS's estimate of the device memory that it keeps, counted in float64 numbers.
+    """
 
     def __init__(self, cupy: Any, pattern: sp.csr_array) -> None:
+        """Plan the factorisation. `pattern` is the upper triangle on the host, and its values are not read."""
         from cupyx.scipy.sparse import csr_matrix
         from nvmath.sparse.advanced import (
             DirectSolver,
@@ -88,10 +123,14 @@ class Cudss:
             DirectSolverOptions,
         )
 
-        index = sp.get_index_dtype(maxval=pattern.nnz)
-        arrays = cupy.ones(pattern.nnz), upload(cupy, pattern.indices, index), upload(cupy, pattern.indptr, index)
-        # The solver keeps pointers to these two, and would need a new plan for another matrix.
-        self._matrix, self._rhs = csr_matrix(arrays, shape=pattern.shape), cupy.zeros(pattern.shape[0])
+        index_dtype = sp.get_index_dtype(maxval=pattern.nnz)
+        values = cupy.ones(pattern.nnz)
+        indices = upload(cupy, pattern.indices, index_dtype)
+        indptr = upload(cupy, pattern.indptr, index_dtype)
+        # The solver keeps pointers to these two and would need a new plan for another matrix, so `factor` and `solve`
+        # overwrite them in place.
+        self._matrix = csr_matrix((values, indices, indptr), shape=pattern.shape)
+        self._rhs = cupy.zeros(pattern.shape[0])
         options = DirectSolverOptions(
             sparse_system_type=DirectSolverMatrixType.SYMMETRIC,
             sparse_system_view=DirectSolverMatrixViewType.UPPER,
@@ -101,19 +140,26 @@ class Cudss:
         _allow_queries()
         with _LOCK:
             self._solver = DirectSolver(self._matrix, self._rhs, options=options)
-            # Its memory is not CuPy's, and nothing else would free it. At exit the driver may be gone already.
-            weakref.finalize(self, _free, self._solver).atexit = False
+            # The solver's memory is not CuPy's, and nothing else would free it.
+            finaliser = weakref.finalize(self, _free, self._solver)
+            # When the interpreter exits, the driver may be gone already.
+            finaliser.atexit = False
             self._solver.factorization_config.pivot_eps = SMALLEST_PIVOT
-            self.entries = int(self._solver.plan().memory_estimates.permanent_device_memory) / np.float64().itemsize
+            plan = self._solver.plan()
+            self.entries = int(plan.memory_estimates.permanent_device_memory) / np.float64().itemsize
 
     def factor(self, values: Array) -> None:
+        """Factor the matrix whose upper triangle has these values, a device vector in the order of the pattern."""
         self._matrix.data[...] = values
         _allow_queries()
         with _LOCK:
-            if status := int(self._solver.factorize().info):
-                raise RuntimeError(f"the factorisation ended with status {status}")
+            # nvmath does not check the status itself.
+            status = int(self._solver.factorize().info)
+        if status:
+            raise RuntimeError(f"the factorisation ended with status {status}")
 
     def solve(self, rhs: Array) -> Array:
+        """Return the solution for a device vector `rhs`, as a new vector."""
         self._rhs[...] = rhs
         with _LOCK:
             return self._solver.solve()

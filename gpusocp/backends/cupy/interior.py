@@ -1,4 +1,10 @@
-"""The interior phase's cone kernels on the GPU: cuda/interior.cu."""
+"""The Jordan algebra of an interior step on a GPU. It launches the kernels of cuda/interior.cu, which has the details.
+
+A vector has `cones.size` entries: linear ones, and then second-order cones. A block is one linear entry or one cone.
+On a cone x = (x₀, x₁) has the eigenvalues x₀ ± ‖x₁‖, and the Jordan product is u∘v = (u'v, u₀v₁ + v₀u₁). On a
+nonnegative entry it is the ordinary product. The Nesterov-Todd scaling of s and y is the block-diagonal W with
+Wy = W⁻¹s = λ. Free entries have no barrier, so every result is 0 on them.
+"""
 
 from __future__ import annotations
 
@@ -8,40 +14,71 @@ from ..aliases import Array
 from ..spectral import NesterovToddScaling, SpectralMatrix
 from .cones import CupyCones
 
-# A kernel takes at most this many sums over a cone, in chains of at most this many that each need the one before.
-SUMS, LONGEST_CHAIN = 6, 3
+# No kernel takes more than this many sums over a cone.
+MAX_SUMS = 6
+# Some of those sums need the total of an earlier one. No chain of such sums is longer than this.
+MAX_CHAIN = 3
 
 
 class CupyInterior:
+    """The `InteriorKernels` for `cones`. Each method is one kernel, and returns new arrays."""
+
     def __init__(self, cones: CupyCones) -> None:
-        self._cones, self._empty = cones, cones.backend.xp.empty
+        self._cones = cones
+        self._xp = cones.backend.xp
 
     def _launch(self, name: str, *arguments: Any) -> None:
-        """The pieces of long cones go first, once for each link of a chain of sums."""
-        cones, pieces = self._cones, self._cones.pieces
-        meeting = cones.launcher.scratch("interior", SUMS * pieces), *cones.launcher.reduction(*[SUMS * pieces] * 2)
-        for _ in range(LONGEST_CHAIN):
-            cones.launch(name, cones.free, *arguments, pieces, False, *meeting, only_pieces=True)
-        cones.launch(name, cones.free, *arguments, pieces, True, *meeting)
+        """Run an interior kernel with these arguments on all the entries.
+
+        A cone that is too long for one CUDA thread block is cut into pieces, which cannot wait for each other's sums.
+        So the kernel first runs on those pieces alone, `MAX_CHAIN` times. Each launch reads from `totals` the sums that
+        the one before stored, which makes one more sum of each chain right. Without such cones these launches are
+        empty and are skipped.
+        """
+        cones = self._cones
+        n_pieces = cones.n_pieces
+        n_sums = MAX_SUMS * n_pieces
+        totals = cones.launcher.scratch("interior", n_sums)
+        partials, tickets = cones.launcher.reduction(n_sums, n_sums)
+        for launch in range(MAX_CHAIN + 1):
+            is_final = launch == MAX_CHAIN
+            long_cone_arguments = (n_pieces, is_final, totals, partials, tickets)
+            cones.launch(name, cones.free, *arguments, *long_cone_arguments, only_pieces=not is_final)
 
     def nesterov_todd(self, s: Array, y: Array) -> NesterovToddScaling:
+        """Return W by its eigenvalues, λ, and the norm of each block's tail of λ, for s and y inside the cones."""
         cones = self._cones
-        eig_mid, eig_plus, eig_minus, inverse_tail_norm, point_norms = self._empty((5, cones.n_blocks))
-        W = SpectralMatrix(eig_mid, eig_plus, eig_minus, self._empty(cones.size), inverse_tail_norm)
-        scaling = NesterovToddScaling(W, self._empty(cones.size), point_norms)
-        self._launch("interior_scaling", *scaling.arrays, s, y)
+        # One allocation serves the five arrays that have a value for each block.
+        eig_mid, eig_plus, eig_minus, inverse_tail_norm, point_norms = self._xp.empty((5, cones.n_blocks))
+        tail_vector = self._xp.empty(cones.size)
+        point = self._xp.empty(cones.size)
+        W = SpectralMatrix(eig_mid, eig_plus, eig_minus, tail_vector, inverse_tail_norm)
+        scaling = NesterovToddScaling(W, point, point_norms)
+        self._launch("interior_nesterov_todd", *scaling.arrays, s, y)
         return scaling
 
     def scale_step(self, scaling: NesterovToddScaling, ds: Array, dy: Array) -> tuple[Array, Array, Array]:
+        """Return u = W⁻¹ds, v = W·dy, and each block's 1/α for the largest α with λ + αu and λ + αv in its cone.
+
+        The last has shape (n_blocks,), and is at most 0 where no step leaves the cone.
+        """
         cones = self._cones
-        results = self._empty(cones.size), self._empty(cones.size), self._empty(cones.n_blocks)
-        self._launch("interior_scale_step", *scaling.arrays, ds, dy, *results)
-        return results
+        u = self._xp.empty(cones.size)
+        v = self._xp.empty(cones.size)
+        inverse_max_steps = self._xp.empty(cones.n_blocks)
+        self._launch("interior_scale_step", *scaling.arrays, ds, dy, u, v, inverse_max_steps)
+        return u, v, inverse_max_steps
 
     def centring_correction(
         self, scaling: NesterovToddScaling, u: Array, v: Array, goal: Array | float, spread: float = 1.0
     ) -> Array:
-        cones = self._cones
-        out, goals = self._empty(cones.size), (0.0, goal) if getattr(goal, "ndim", 0) else (float(goal), None)
+        """Return Wz, where λ∘z is the change that moves each eigenvalue of u∘v into [goal/spread, goal·spread].
+
+        `goal` is one number, or has shape (n_blocks,). With a `spread` above 1, no eigenvalue is lowered by more than
+        goal·spread.
+        """
+        out = self._xp.empty(self._cones.size)
+        # The kernel takes both a number and an array, and uses the array unless it is null.
+        goals = (0.0, goal) if getattr(goal, "ndim", 0) else (float(goal), None)
         self._launch("interior_centring_correction", *scaling.arrays, u, v, *goals, float(spread), out)
         return out

@@ -1,6 +1,11 @@
-"""Checking a caller's matrix on the GPU where it lies, and sending one there.
+"""Matrices that reside on a GPU: checking a caller's matrix there, without a copy to the host, and sending one there.
 
-A matrix here is a float64 CuPy array in C or Fortran order, or a canonical cupyx CSR or CSC matrix. None is changed.
+The problem's constructors, presolve and the models call these functions. A checked matrix is a float64 CuPy array in C
+or Fortran order, or a canonical cupyx CSR or CSC matrix, which has sorted indices and no duplicates. No function here
+changes the caller's matrix.
+
+The checks only recognise a valid matrix. For any other they return None, and the caller then copies it to the host,
+where the usual validation either accepts it or raises an error that names the fault.
 """
 
 from __future__ import annotations
@@ -12,102 +17,131 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..aliases import Array
-from ..placement import is_sparse, to_device
+from ..placement import SparseArray, is_sparse, to_device
 from ..row_blocks import row_blocks
 from .transfers import as_device
 
 
-def _xp() -> Any:
+def _cupy() -> Any:
+    """Import CuPy on first use, because this module is also imported where CuPy is not installed."""
     import cupy
 
     return cupy
 
 
-def make_compressed(layout: str, parts: Any, shape: tuple[int, ...]) -> Any:
+def make_compressed(sparse_format: str, parts: Any, shape: tuple[int, ...]) -> SparseArray:
+    """Return a cupyx matrix of format "csr" or "csc", from (data, indices, indptr) or a dense array on the device."""
     from cupyx.scipy import sparse
 
-    return getattr(sparse, f"{layout}_matrix")(parts, shape=shape)
+    return getattr(sparse, f"{sparse_format}_matrix")(parts, shape=shape)
 
 
-def as_sparse(matrix: Any) -> Any:
-    """Return a SciPy CSR or CSC matrix, or a dense one on the device, as a sparse one on the device."""
+def as_sparse(matrix: Any) -> SparseArray:
+    """Return a SciPy CSR or CSC matrix, or a dense or sparse one on the device, as a cupyx sparse matrix."""
     if not sp.issparse(matrix):
         return matrix if is_sparse(matrix) else make_compressed("csr", matrix, matrix.shape)
-    index = np.int32 if max(matrix.nnz, *matrix.shape) < 2**31 else np.int64
-    parts = (matrix.data, np.float64), (matrix.indices, index), (matrix.indptr, index)
-    return make_compressed(matrix.format, tuple(as_device(_xp(), *part) for part in parts), matrix.shape)
+    index_dtype = np.int32 if max(matrix.nnz, *matrix.shape) < 2**31 else np.int64
+    xp = _cupy()
+    data = as_device(xp, matrix.data, np.float64)
+    indices = as_device(xp, matrix.indices, index_dtype)
+    indptr = as_device(xp, matrix.indptr, index_dtype)
+    return make_compressed(matrix.format, (data, indices, indptr), matrix.shape)
 
 
 def on_current_gpu(matrix: Any) -> Any:
-    """Return a new matrix on the same arrays, or on copies if they are on another GPU."""
+    """Return a checked matrix on the current GPU: on the same arrays if they are there, and otherwise on copies."""
     if not is_sparse(matrix):
         return to_device(matrix)
-    return make_compressed(
-        matrix.format, tuple(map(to_device, (matrix.data, matrix.indices, matrix.indptr))), matrix.shape
-    )
+    parts = (to_device(matrix.data), to_device(matrix.indices), to_device(matrix.indptr))
+    return make_compressed(matrix.format, parts, matrix.shape)
 
 
-def _is_within(indices: Array, size: int) -> bool:
+def _are_in_range(indices: Array, size: int) -> bool:
     return int(indices.min()) >= 0 and int(indices.max()) < size
 
 
-def _canonical(value: Any) -> Any:
-    """cuSPARSE trusts its indices, so they are checked before it sees them."""
-    if value.format == "coo" and value.data.data.device_id == _xp().cuda.runtime.getDevice():
-        if not (_is_within(value.row, value.shape[0]) and _is_within(value.col, value.shape[1])):
+def _canonical(given: SparseArray) -> SparseArray | None:
+    """Return a cupyx matrix, which must have an entry, as a canonical float64 CSR or CSC one on the current GPU.
+
+    Return None if an index is invalid, or if the format is not CSR, CSC, or COO on the current GPU. cuSPARSE trusts
+    the indices that it is given, so they are checked before any conversion.
+    """
+    xp = _cupy()
+    if given.format == "coo" and given.data.data.device_id == xp.cuda.runtime.getDevice():
+        if not (_are_in_range(given.row, given.shape[0]) and _are_in_range(given.col, given.shape[1])):
             return None
-        value = value.astype(np.float64).tocsr()
-    if value.format not in ("csr", "csc"):
+        given = given.astype(np.float64).tocsr()
+    if given.format not in ("csr", "csc"):
         return None
     # cupyx keeps strided arrays as they are given, but its products and our kernels ignore strides.
-    data, indices, indptr = (as_device(_xp(), part) for part in (value.data, value.indices, value.indptr))
-    by_rows = value.format == "csr"
-    if not _is_within(indices, value.shape[by_rows]) or bool((indptr[1:] < indptr[:-1]).any()):
+    data = as_device(xp, given.data)
+    indices = as_device(xp, given.indices)
+    indptr = as_device(xp, given.indptr)
+    index_limit = given.shape[1] if given.format == "csr" else given.shape[0]
+    if not _are_in_range(indices, index_limit) or bool((indptr[1:] < indptr[:-1]).any()):
         return None
-    matrix = make_compressed(value.format, (data.astype(np.float64, copy=False), indices, indptr), value.shape)
+    # `sum_duplicates` may replace the arrays of its matrix, so it gets a new matrix and not the caller's.
+    matrix = make_compressed(given.format, (data.astype(np.float64, copy=False), indices, indptr), given.shape)
     matrix.sum_duplicates()
     return matrix
 
 
 def checked_device_matrix(value: Any) -> Any:
-    """Return a caller's device matrix in our form, or None if it is empty or has a fault for the host to name."""
+    """Return a caller's dense or sparse device matrix as a checked matrix, copying only if needed.
+
+    Return None, which leaves it to the host, unless it is real, two-dimensional, finite and has at least one entry.
+    """
     matrix = value if is_sparse(value) else to_device(value)
-    if (
-        matrix.dtype.kind not in "biuf"
-        or len(matrix.shape) != 2
-        or not (matrix.nnz if is_sparse(matrix) else matrix.size)
-    ):
+    if matrix.dtype.kind not in "biuf" or len(matrix.shape) != 2:
+        return None
+    n_entries = matrix.nnz if is_sparse(matrix) else matrix.size
+    if not n_entries:
         return None
     if is_sparse(matrix):
         try:
             matrix = _canonical(matrix)
-        except ValueError:
+        except ValueError:  # cupyx found that the three arrays do not fit together.
             return None
+        if matrix is None:
+            return None
+        entries = matrix.data
     else:
-        matrix = _xp().asarray(matrix, dtype=np.float64, order="K" if matrix.flags.forc else "C")
-    is_finite = matrix is not None and math.isfinite(float((matrix.data if is_sparse(matrix) else matrix).sum()))
-    return matrix if is_finite else None
+        # A matrix that is contiguous in C or Fortran order keeps that order.
+        matrix = _cupy().asarray(matrix, dtype=np.float64, order="K" if matrix.flags.forc else "C")
+        entries = matrix
+    # Any NaN or infinity reaches the sum, which needs no temporary array of the matrix's size.
+    return matrix if math.isfinite(float(entries.sum())) else None
 
 
 def symmetric_part(matrix: Any, tolerance: float) -> Any:
-    """Return the symmetric part, or None unless the rest is within this share of the largest entry."""
-    xp = _xp()
+    """Return (M + M')/2 for a square checked matrix M, or None unless max|M − M'| ≤ tolerance·max|M|.
+
+    A sparse M must also have a symmetric pattern, and its result is CSR. If M is exactly symmetric, the result shares
+    its memory.
+    """
+    xp = _cupy()
     if is_sparse(matrix):
-        rows = matrix if matrix.format == "csr" else matrix.T
-        mirror = rows.T.tocsr()
-        if not (bool((rows.indptr == mirror.indptr).all()) and bool((rows.indices == mirror.indices).all())):
+        # The transpose of a CSC matrix is CSR without a copy, and has the same symmetric part.
+        csr = matrix if matrix.format == "csr" else matrix.T
+        transposed = csr.T.tocsr()
+        if not (bool((csr.indptr == transposed.indptr).all()) and bool((csr.indices == transposed.indices).all())):
             return None
-        values, mirrored = rows.data, mirror.data
-        gap = xp.abs(values - mirrored).max()
+        values = csr.data
+        transposed_values = transposed.data
+        max_difference = xp.abs(values - transposed_values).max()
     else:
-        values, mirrored = matrix, matrix.T
-        gap = xp.stack(
-            [xp.abs(values[row_block] - mirrored[row_block]).max() for row_block in row_blocks(matrix)]
-        ).max()
-    asymmetry, most, least = xp.stack((gap, values.max(), values.min())).tolist()
-    if asymmetry > tolerance * max(most, -least):
+        values = matrix
+        transposed_values = matrix.T
+        # Taking a range of rows at a time keeps the temporaries small.
+        block_maxima = [xp.abs(values[rows] - transposed_values[rows]).max() for rows in row_blocks(matrix)]
+        max_difference = xp.stack(block_maxima).max()
+    # Stacking brings all three numbers to the host in one wait.
+    asymmetry, max_value, min_value = xp.stack((max_difference, values.max(), values.min())).tolist()
+    if asymmetry > tolerance * max(max_value, -min_value):
         return None
     if asymmetry:
-        values = xp.ascontiguousarray(values + mirrored)
+        values = xp.ascontiguousarray(values + transposed_values)
         values *= 0.5
-    return make_compressed("csr", (values, rows.indices, rows.indptr), rows.shape) if is_sparse(matrix) else values
+    if is_sparse(matrix):
+        return make_compressed("csr", (values, csr.indices, csr.indptr), csr.shape)
+    return values

@@ -1,4 +1,12 @@
-"""The scan kernels on a GPU."""
+"""The kernels for a scan, which is one pass over a model's data, on a GPU. They are in cuda/scan.cu.
+
+`ScanDispatcher` picks them for a tile that is on the device. A tile here is a rectangular part of the data matrix, in
+any layout. The kernels read it once, as contiguous lines, which are its rows or its columns, and compute in float64.
+
+A grid is a number of CUDA thread blocks, each of `BLOCK` threads, and `FULL_GRID` of them fill a device. `lanes`
+adjacent threads read adjacent entries of a line. Where there are too few sums to fill the device, each is cut into
+pieces for several thread blocks, which combine their results through the scratch arrays of `Launcher.reduction`.
+"""
 
 from __future__ import annotations
 
@@ -6,56 +14,86 @@ from typing import Any
 
 import numpy as np
 
-from ..aliases import Array
+from ..aliases import Array, HostArray
 from ..lines import as_lines
 from .launcher import BLOCK, FULL_GRID, TILE, Launcher, ceil_div, lanes_for
 from .matrices import ROWS_PER_THREAD
 from .transfers import as_device, upload
 
+# Up to this length a line is summed by at most a warp. A longer one gets thread blocks, each with this many entries
+# or more.
+_SHORT_LINE_ENTRIES = TILE
 
-def _pieces(groups: int, entries_each: int, least: int = TILE) -> int:
-    """Return the blocks to put on each group, so that the device is full but none has under `least` entries."""
-    return max(1, min(FULL_GRID // groups, entries_each // least))
+
+def _count_pieces(n_tasks: int, entries_per_task: int, min_entries: int) -> int:
+    """Return the thread blocks for each of `n_tasks`: enough to fill the device, if each still has `min_entries`."""
+    return max(1, min(FULL_GRID // n_tasks, entries_per_task // min_entries))
 
 
 class CupyScan:
+    """The `ScanKernels` for tiles on the device. `xp` is the CuPy module."""
+
     def __init__(self, launcher: Launcher) -> None:
         self._launcher = launcher
         self.xp: Any = launcher.cupy
 
     def asarray(self, array: Array) -> Array:
+        """Return a host or device array as a C-ordered float64 one on the device."""
         return as_device(self.xp, array, np.float64)
 
     def squared_distances(self, tile: Array, point: Array) -> Array:
-        return self._sums(tile, point, distance=True)
+        """Return Σⱼ (tile[i, j] − point[j])² for each row i."""
+        return self._sums(tile, point, is_distance=True)
 
     def column_products(self, tile: Array, vector: Array) -> Array:
-        return self._sums(tile, vector, distance=False)
+        """Return Σᵢ vector[i]·tile[i, j] for each column j."""
+        return self._sums(tile, vector, is_distance=False)
 
-    def _sums(self, tile: Array, vector: Array, distance: bool) -> Array:
+    def _sums(self, tile: Array, vector: Array, is_distance: bool) -> Array:
+        """Return `squared_distances` if `is_distance`, and otherwise `column_products`, in one launch.
+
+        The first sums along the tile's rows and the second along its columns. Which kernel does that depends on
+        whether those are the tile's lines, and on how long the lines are.
+        """
         launcher = self._launcher
-        flat, count, length, pitch, are_rows = as_lines(self.xp, tile)
+        # Entry j of line i is flat[i * pitch + j].
+        flat, n_lines, length, pitch, lines_are_rows = as_lines(self.xp, tile)
+        # The kernels take a pointer to float64 and one to float32, of which one is null.
         data = (flat, None) if flat.dtype == np.float64 else (None, flat)
-        out = self.xp.empty(count if are_rows == distance else length)
-        terms = length, pitch, vector, distance, out
-        if are_rows != distance:
-            lanes = lanes_for(length, BLOCK)
-            groups = ceil_div(length, lanes)
-            pieces = _pieces(groups, count * lanes, ROWS_PER_THREAD * BLOCK)
-            room = launcher.reduction(groups * pieces * lanes, groups) if pieces > 1 else launcher.reduction()
-            launcher.launch("scan_across_lines", groups * pieces, *data, count, *terms, lanes, pieces, *room)
-        elif length > TILE:
-            pieces = _pieces(count, length)
-            room = launcher.reduction(count * pieces, count) if pieces > 1 else launcher.reduction()
-            launcher.launch("scan_long_lines", count * pieces, *data, *terms, pieces, *room)
+        sums_along_lines = lines_are_rows == is_distance
+        out = self.xp.empty(n_lines if sums_along_lines else length)
+        common = (length, pitch, vector, is_distance, out)
+        if not sums_along_lines:
+            # A thread block takes one group of `lanes` adjacent positions, in its piece of the lines.
+            lanes = lanes_for(length, limit=BLOCK)
+            n_groups = ceil_div(length, lanes)
+            n_pieces = _count_pieces(n_groups, n_lines * lanes, min_entries=ROWS_PER_THREAD * BLOCK)
+            reduction = self._reduction(n_groups, n_pieces, sums_per_task=lanes)
+            arguments = (*data, n_lines, *common, lanes, n_pieces, *reduction)
+            launcher.launch("scan_across_lines", n_groups * n_pieces, *arguments)
+        elif length > _SHORT_LINE_ENTRIES:
+            n_pieces = _count_pieces(n_lines, length, min_entries=_SHORT_LINE_ENTRIES)
+            reduction = self._reduction(n_lines, n_pieces, sums_per_task=1)
+            launcher.launch("scan_long_lines", n_lines * n_pieces, *data, *common, n_pieces, *reduction)
         else:
             lanes = lanes_for(length)
-            blocks = min(ceil_div(count * lanes, BLOCK), FULL_GRID)
-            launcher.launch("scan_short_lines", blocks, *data, count, *terms, lanes)
+            grid = min(ceil_div(n_lines * lanes, BLOCK), FULL_GRID)
+            launcher.launch("scan_short_lines", grid, *data, n_lines, *common, lanes)
         return out
 
-    def upload(self, tile: np.ndarray) -> Array:
-        """Return a copy of a host tile in the same order, in float32 if it is and otherwise in float64."""
-        by_rows = abs(tile.strides[1]) <= abs(tile.strides[0])
-        copy = upload(self.xp, tile if by_rows else tile.T, np.float32 if tile.dtype == np.float32 else np.float64)
-        return copy if by_rows else copy.T
+    def _reduction(self, n_tasks: int, n_pieces: int, sums_per_task: int) -> tuple[Array, Array]:
+        """Return the scratch arrays for tasks of `n_pieces` thread blocks each. With one piece they are not used."""
+        if n_pieces == 1:
+            return self._launcher.reduction()
+        return self._launcher.reduction(n_tasks * n_pieces * sums_per_task, n_tasks)
+
+    def upload(self, tile: HostArray) -> Array:
+        """Return a device copy of a host tile, stored by rows or by columns as the tile is.
+
+        A float32 tile stays float32, which halves the transfer. Any other becomes float64.
+        """
+        dtype = np.float32 if tile.dtype == np.float32 else np.float64
+        is_by_rows = abs(tile.strides[1]) <= abs(tile.strides[0])
+        if is_by_rows:
+            return upload(self.xp, tile, dtype)
+        return upload(self.xp, tile.T, dtype).T

@@ -138,8 +138,10 @@ with installed("sanitized") as device:
     print(*device.counts.kernels)
 """)
     assert done.returncode == 0, done.stderr
-    launched = {name for name in done.stdout.split() if not name.startswith(("formula_", "triple_"))}  # generated ones
-    assert {"triple_project", "triple_apply", "triple_exits"} <= set(done.stdout.split())
+    launched = {
+        name for name in done.stdout.split() if not name.startswith(("formula_", "nonsymmetric_"))
+    }  # generated ones
+    assert {"nonsymmetric_project", "nonsymmetric_apply", "nonsymmetric_inverse_max_step"} <= set(done.stdout.split())
     assert launched == {name for program in programs().values() for name in kernel_names(program)}
 
 

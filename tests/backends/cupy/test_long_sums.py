@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 from gpusocp.backends import get_backend
 from gpusocp.backends.batch import batch_backend
-from gpusocp.backends.cupy.batch import share_sums
+from gpusocp.backends.cupy.batch import plan_sums
 from gpusocp.backends.cupy.launcher import BLOCK, TILE
 from gpusocp.cones.jacobian import spectral_times
 
@@ -103,7 +103,7 @@ def test_the_sums_of_a_batch_are_shared_among_threads(cupy, layout):
 
 @pytest.mark.parametrize("sums, terms", [(1000, 60), (1000, 2000), (10 * 1000, 300), (3 * 1000, 30)])
 def test_a_thousand_problems_give_every_multiprocessor_work(sums, terms):
-    blocks, lanes = share_sums(sums, terms)
+    blocks, lanes = plan_sums(sums, terms)
     assert blocks >= 2 * A100_MULTIPROCESSORS and BLOCK // lanes < 2 * terms
 
 
