@@ -1,4 +1,14 @@
-"""The inexact augmented Lagrangian method."""
+"""The inexact augmented Lagrangian method (ALM): the outer iteration (3.1) of Liang, Sun and Toh.
+
+The problem is min over x, max over y in K*, of ½x'Px + q'x + y'(Ax − b) − ½y'Hy. With the penalty σ, the projection Π
+onto K* and w = y + σ(Ax − Hz − b), one outer iteration is
+
+    (x, z) ≈ argmin  ½x'Px + q'x + ½z'Hz + ‖Π(w)‖²/2σ + ½ρ‖x − x_previous‖²,
+    y = Π(w).
+
+z exists only where there is an H, and tends to y. The proximal term, which the paper lacks, gives each subproblem one
+minimiser. `driver` calls this on a scaled problem.
+"""
 
 from __future__ import annotations
 
@@ -23,33 +33,53 @@ def augmented_lagrangian(
     monitor: Monitor,
     start: Point,
     sigma: float,
-    give_way: Callable[[], bool],
+    should_hand_over: Callable[[], bool],
 ) -> None:
-    """Iterate until the monitor raises `RunFinished`. Return on a stall, or once `give_way` says so."""
-    x, y, z = start.x, start.y, None if problem.H is None else start.y
-    inner_tolerance, anderson, last_outer = (
-        InnerTolerance(newton_solver, monitor),
-        AndersonAcceleration(problem.backend),
-        math.inf,
-    )
-    rays = RaySearch(problem, newton_solver, monitor)
+    """Iterate from `start`, with the first penalty `sigma`.
+
+    The monitor keeps the best point, and raises `RunFinished` at a solution or a certificate of infeasibility. This
+    function returns only without either: after an overflow, after a stall, or once `should_hand_over()` is true.
+    """
+    x = start.x
+    y = start.y
+    z = None if problem.H is None else start.y
+    previous_outer_residual = math.inf
+    inner_tolerance = InnerTolerance(newton_solver, monitor)
+    anderson = AndersonAcceleration(problem.backend)
+    ray_search = RaySearch(problem, newton_solver, monitor)
+
     while True:
-        subproblem = AlmSubproblem(problem, x, z, y, sigma, inexactness_of(newton_solver).rho_times_sigma / sigma)
-        effort = semismooth_newton(subproblem, newton_solver, inner_tolerance.gradient_tolerance)
-        outer = subproblem.outer_residual
-        inner_tolerance.record_outer_residual(outer)
+        rho = inexactness_of(newton_solver).rho_times_sigma / sigma
+        subproblem = AlmSubproblem(problem, x, z, y, sigma, rho)
+        inner_outcome = semismooth_newton(subproblem, newton_solver, inner_tolerance.gradient_tolerance)
+        # The length of the outer step, ‖Π(w) − y‖/σ + ρ‖x − x_previous‖, which is 0 at a solution.
+        outer_residual = subproblem.outer_residual
+        inner_tolerance.record_outer_residual(outer_residual)
+
         if inner_tolerance.is_check_due(subproblem):
             info = monitor.check_iterate(subproblem.point(), "alm", sigma)
             if not math.isfinite(info.error):
                 return
-            if not inner_tolerance.record_check(subproblem, info):
-                rays.try_step(subproblem, subproblem.x - x, subproblem.y - y)  # without a solution the error stays put
-        if inner_tolerance.has_stalled() or give_way():
+            has_halved_error = inner_tolerance.record_check(subproblem, info)
+            if not has_halved_error:
+                # Where there is no solution the error stays put, and the outer steps tend to a certificate.
+                ray_search.try_step(subproblem, subproblem.x - x, subproblem.y - y)
+        if inner_tolerance.has_stalled() or should_hand_over():
             return
-        iterate = [subproblem.x, subproblem.y] + ([] if z is None else [subproblem.z])
-        next_sigma = next_penalty(sigma, effort, newton_solver.is_direct, outer, last_outer)
-        if newton_solver.is_direct or next_sigma != sigma:
-            anderson.restart()  # the iteration is now another one
+
+        iterate = [subproblem.x, subproblem.y]
+        if subproblem.z is not None:
+            iterate.append(subproblem.z)
+        is_factored = newton_solver.is_direct
+        next_sigma = next_penalty(sigma, inner_outcome, is_factored, outer_residual, previous_outer_residual)
+        # Acceleration needs many iterations of one fixed-point map, and so one σ. A factored solve raises σ instead.
+        if is_factored or next_sigma != sigma:
+            anderson.restart()
         else:
             iterate = list(anderson.extrapolate(subproblem.y - y, iterate))
-        x, y, z, sigma, last_outer = iterate[0], iterate[1], None if z is None else iterate[2], next_sigma, outer
+
+        x = iterate[0]
+        y = iterate[1]
+        z = None if problem.H is None else iterate[2]
+        sigma = next_sigma
+        previous_outer_residual = outer_residual

@@ -1,4 +1,4 @@
-"""Anderson acceleration of the outer iteration."""
+"""Anderson acceleration of the outer iteration of the augmented Lagrangian method, which is a fixed-point iteration."""
 
 from __future__ import annotations
 
@@ -9,32 +9,47 @@ import numpy as np
 
 from ..backends import Array, Backend
 
-# Each iterate kept costs three vectors, and more than this many gain nothing: the active cones change meanwhile.
+# Each iterate kept costs three vectors, and more than this many gain nothing, because the active cones change
+# meanwhile.
 MEMORY = 4
-# Added to the steps' Gram matrix, relative to the last step's square. It keeps the weights below about 100.
+# This is added to the diagonal of the Gram matrix, relative to the last step's square. It keeps weights below about
+# 100.
 DAMPING = 1e-4
 
 
 class AndersonAcceleration:
-    """Mixes the last iterates with the weights, of sum 1, that make the same mix of their steps shortest."""
+    """Replaces an iterate by Σ αᵢ·iterateᵢ over the last `MEMORY` iterates.
+
+    The weights α have the sum 1 and minimise ‖Σ αᵢ·stepᵢ‖, where stepᵢ is the step that led to iterateᵢ. With the Gram
+    matrix G of the steps, α is proportional to G⁻¹·1.
+    """
 
     def __init__(self, backend: Backend) -> None:
         self._backend = backend
-        self._past: deque[tuple[Array, Sequence[Array]]] = deque(maxlen=MEMORY)
-        self._gram = np.zeros((MEMORY, MEMORY))  # of the steps, the newest first
+        self._history: deque[tuple[Array, Sequence[Array]]] = deque(maxlen=MEMORY)  # (step, iterate), newest first
+        self._gram = np.zeros((MEMORY, MEMORY))  # on the host, in the same order
 
     def restart(self) -> None:
-        self._past.clear()
+        self._history.clear()
 
     def extrapolate(self, step: Array, iterate: Sequence[Array]) -> Sequence[Array]:
-        """Take the vectors of an iterate and the step that led to it, and return the vectors to go on from."""
-        self._past.appendleft((step, iterate))
-        count, gram = len(self._past), self._gram
+        """Record an iterate, given as its vectors such as (x, y), and its step. Return the vectors to go on from."""
+        self._history.appendleft((step, iterate))
+        count = len(self._history)
+
+        # The earlier steps move one place down, so only the first row and column are new.
+        gram = self._gram
         gram[1:, 1:] = gram[:-1, :-1].copy()
-        gram[0, :count] = gram[:count, 0] = self._backend.dots(*((step, earlier) for earlier, _ in self._past))
+        new_products = self._backend.dots(*((step, earlier) for earlier, _ in self._history))
+        gram[0, :count] = new_products
+        gram[:count, 0] = new_products
         if count == 1 or not gram[0, 0] > 0:
             return iterate
-        weights = np.linalg.lstsq(gram[:count, :count] / gram[0, 0] + DAMPING * np.eye(count), np.ones(count))[0]
-        histories = zip(*(vectors for _, vectors in self._past), strict=True)
-        shares = (weights / weights.sum()).tolist()
-        return self._backend.linear_combinations(*(list(zip(shares, history, strict=True)) for history in histories))
+
+        damped_gram = gram[:count, :count] / gram[0, 0] + DAMPING * np.eye(count)
+        unnormalised = np.linalg.lstsq(damped_gram, np.ones(count))[0]
+        weights = (unnormalised / unnormalised.sum()).tolist()
+        # One weighted sum for each of the iterate's vectors, over that vector's past values.
+        past_values = zip(*(vectors for _, vectors in self._history), strict=True)
+        sums = [list(zip(weights, values, strict=True)) for values in past_values]
+        return self._backend.linear_combinations(*sums)

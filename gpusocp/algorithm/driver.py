@@ -1,4 +1,10 @@
-"""The order of the phases."""
+"""One run on a scaled problem: the order of its phases, and the status that it ends with.
+
+There are two methods, the augmented Lagrangian method (ALM) and an interior phase. The interior phase copes better with
+degenerate problems, but needs factored Newton systems and cannot use a warm start. A `Monitor` sees every iterate,
+keeps the best, and ends the run by raising `RunFinished`. `restarts.runner` calls `run_phases` for the conic solver,
+and the models call `solve_saddle`.
+"""
 
 from __future__ import annotations
 
@@ -21,10 +27,10 @@ from .penalty import COLD_START_PENALTY, warm_start_penalty
 from .saddle import Point, SaddleProblem
 from .termination.check import TerminationChecker
 
-# A cold interior solve takes about this many steps, so a promising start that needs more is abandoned for one.
+# A cold interior solve takes about this many steps, so a trial of the ALM that needs more is abandoned for one.
 TRIAL_NEWTON_STEPS = 25
-# Finishing what the interior phase could not, the augmented Lagrangian gets this many Newton steps to halve the error.
-FINISHING_PATIENCE = 50
+# After the interior phase, the ALM gets this many Newton steps each time to halve the error.
+FINAL_ALM_PATIENCE = 50
 # A stall with residuals below this, or below √tol, still leaves a usable point.
 NEARLY_SOLVED_TOL = 1e-3
 # Below this tolerance rounding takes over, even on a problem that is well scaled.
@@ -39,38 +45,52 @@ def _phases(
     start: Point | None,
     sigma: float | None,
 ) -> None:
+    """Run up to three phases, and return only if all of them stall.
+
+    1. The ALM: to the end if there is no interior phase, and as a short trial on a warm start or a tiny problem.
+    2. The interior phase, from its own cold start.
+    3. The ALM again, from the best point so far.
+
+    `sigma` is the first penalty. If it is None, it is chosen from the quality of `start`.
+    """
     stats = monitor.stats
 
-    def has_interior() -> bool:
+    def can_use_interior() -> bool:
+        # This is asked anew each time, since an adaptive Newton solver may change to factoring during the run.
         return method == "auto" and problem.H is None and newton_solver.is_direct
 
-    def continue_from(point: Point | None, sigma: float | None, give_way: Callable[[], bool]) -> None:
-        if point is None or sigma is None:
-            point, sigma = problem.zero_point(), COLD_START_PENALTY
-        augmented_lagrangian(problem, newton_solver, monitor, point, sigma, give_way)
+    def run_alm(point: Point | None, penalty: float | None, should_hand_over: Callable[[], bool]) -> None:
+        if point is None or penalty is None:
+            point = problem.zero_point()
+            penalty = COLD_START_PENALTY
+        augmented_lagrangian(problem, newton_solver, monitor, point, penalty, should_hand_over)
 
     if start is not None and sigma is None:
-        sigma = warm_start_penalty(problem, start)
+        sigma = warm_start_penalty(problem, start)  # None if the start is too poor to use
         if sigma and not newton_solver.is_direct:
-            sigma = COLD_START_PENALTY  # raising it takes a few cheap iterations, while one too large makes all dear
+            # Raising σ takes a few cheap iterations, whereas too large a σ makes every Krylov solve expensive.
+            sigma = COLD_START_PENALTY
     is_warm = start is not None and sigma is not None
     # On a tiny problem the interpreter is the cost, and a Newton step needs a third of an interior step's calls.
-    is_promising = is_warm or newton_solver.is_tiny
-    if is_promising or not has_interior():
-        trial = TRIAL_NEWTON_STEPS if is_promising else 0
-        continue_from(
-            start, sigma, lambda: has_interior() and stats.newton_steps >= monitor.steps_at_last_success + trial
-        )
-    if has_interior():
-        interior_phase(problem, newton_solver, monitor)
-        best = monitor.best_scaled_point
-        handed_over = stats.newton_steps
-        sigma = best and warm_start_penalty(problem, best)
+    deserves_trial = is_warm or newton_solver.is_tiny
+    trial_steps = TRIAL_NEWTON_STEPS if deserves_trial else 0
 
-        def has_stalled() -> bool:
-            return stats.newton_steps >= max(monitor.steps_at_last_halving, handed_over) + FINISHING_PATIENCE
+    def is_trial_over() -> bool:
+        return can_use_interior() and stats.newton_steps >= monitor.steps_at_last_success + trial_steps
 
-        continue_from(best, sigma, has_stalled)
+    if deserves_trial or not can_use_interior():
+        run_alm(start, sigma, is_trial_over)
+    if not can_use_interior():
+        return
+
+    interior_phase(problem, newton_solver, monitor)
+    steps_at_hand_over = stats.newton_steps
+
+    def has_stalled() -> bool:
+        return stats.newton_steps >= max(monitor.steps_at_last_halving, steps_at_hand_over) + FINAL_ALM_PATIENCE
+
+    best = monitor.best_scaled_point
+    run_alm(best, None if best is None else warm_start_penalty(problem, best), has_stalled)
 
 
 def run_phases(
@@ -81,9 +101,14 @@ def run_phases(
     start: Point | None = None,
     sigma: float | None = None,
 ) -> Status:
-    """Solve from `start`, or cold. The answer is left in the monitor, and the reason for any stop in its `stop`."""
+    """Solve from `start` with the first penalty `sigma`, or from a cold start, and return the status.
+
+    `method` is the setting, "auto" or "alm". The best point and any certificate are left in the monitor. A limit or an
+    interruption does not raise, but gives its own status. A stall is `inaccurate` if the best point is nearly a
+    solution, and otherwise `numerical_error`.
+    """
     status = Status.inaccurate
-    # Overflow in a diverging iterate is found by the judge, and is not the caller's to be warned about.
+    # The termination check notices overflow in a diverging iterate, so NumPy need not warn the caller of it.
     with monitor.stop.catching(), np.errstate(all="ignore"), blas_threads(newton_solver.blas_flops):
         try:
             monitor.begin(start)
@@ -91,14 +116,15 @@ def run_phases(
         except RunFinished as finished:
             status = finished.status
     status = monitor.stop.outcome(status, is_optimal=monitor.ray is None and monitor.best.optimal)
-    if status == Status.inaccurate and not max(monitor.best.residuals) < max(math.sqrt(monitor.tol), NEARLY_SOLVED_TOL):
+    is_nearly_solved = max(monitor.best.residuals) < max(math.sqrt(monitor.tol), NEARLY_SOLVED_TOL)
+    if status == Status.inaccurate and not is_nearly_solved:
         return Status.numerical_error
     return status
 
 
 class SaddleOutcome(NamedTuple):
     status: Status
-    point: Point
+    point: Point  # the best point
     sigma: float  # the last penalty
 
 
@@ -112,20 +138,17 @@ def solve_saddle(
     tighten: TightenCallback | None = None,
     newton_solver: NewtonSolver | None = None,
 ) -> SaddleOutcome:
-    """Solve a problem that a model has already scaled, to `tol`. Steps and time are counted on `stats`.
+    """Solve to `tol`, without presolve or restarts, a problem that a model such as the Lasso has scaled itself.
 
-    The caller's `max_iter`, log and callback are for the model's own iterations, so they do not apply here.
-    `newton_solver` is the model's own solver for the Newton systems, if it has one.
+    Steps and time are counted on `stats`. The caller's `max_iter`, log and callback are for the model's own iterations,
+    so they do not apply here. `tighten(point, tolerance_met)` sees each answer, and returns a smaller tolerance to go
+    on to, or None to accept it. `newton_solver` is the model's own solver for the Newton systems, if it has one.
     """
     settings = replace(settings, tol=tol, max_iter=Settings.max_iter, verbose=False, callback=None, progress=False)
-    monitor = Monitor(
-        problem,
-        RunContext(TerminationChecker(problem)),
-        start or problem.zero_point(),
-        settings,
-        IterationLog(settings, stats),
-        tighten,
-    )
-    newton_solver = newton_solver or make_newton_solver(problem.matrices, stats, settings.linear_solver)
+    context = RunContext(TerminationChecker(problem))
+    first_point = problem.zero_point() if start is None else start
+    monitor = Monitor(problem, context, first_point, settings, IterationLog(settings, stats), tighten)
+    if newton_solver is None:
+        newton_solver = make_newton_solver(problem.matrices, stats, settings.linear_solver)
     status = run_phases(problem, newton_solver, monitor, settings.method, start, sigma)
     return SaddleOutcome(status, monitor.best.point, monitor.sigma or sigma)

@@ -1,10 +1,24 @@
-"""The homogeneous embedding, linearised at one interior point.
+"""The homogeneous embedding of a cone program, linearised at one interior point, for the steps of `interior`.
 
-Its equations are Px + A'y + qτ = 0, Ax + s − bτ = 0 and κ + q'x + b'y + x'Px/τ = 0. Where τ > 0, (x, y, s)/τ solves the
-problem; where κ > 0 instead, x or y is a certificate.
+The program is min ½x'Px + q'x subject to Ax + s = b with s in a cone, and y holds the multipliers. The embedding adds
+τ, κ ≥ 0, and asks that s∘y = 0, τκ = 0, and that these residuals vanish:
 
-The proximal terms hold back the change in (x, y)/τ. Growing with τ changes no answer, and resisting that would leave a
-floor in the residuals. Only where τ may be tending to 0 do they hold back x and y themselves.
+    rx = Px + A'y + qτ,      ry = Ax + s − bτ,      rτ = κ + q'x + b'y + x'Px/τ.
+
+Where τ > 0, (x, y, s)/τ solves the program. Where κ > 0 instead, x or y is a ray: a certificate of infeasibility.
+
+With the Nesterov-Todd scaling W, for which W²y = s, every linear solve has the regularised matrix
+
+    K = [P + ρI, A'; A, −(W² + δI)].
+
+A direction is a solve with K for dτ = 0, plus g = dτ/τ times the *response to τ*, which is one more solve.
+
+The regularisation acts on dx − (1 − h)·g·x and on dy − (1 − h)·g·y. Usually h = 0, so that it resists only the change
+in (x, y)/τ: growing along with τ changes no answer, and resisting that would leave a floor in the residuals. Where τ
+may be tending to 0, h = 1 and it resists dx and dy themselves.
+
+x has shape (n,), and y and s have shape (m,). In a batch they have a further last axis, and a `BatchScalar` is an array
+with a number for each problem. `backend.linear_combinations` returns Σ weight·vector for each list of such pairs.
 """
 
 from __future__ import annotations
@@ -22,15 +36,17 @@ from ..linsys.augmented import AugmentedSolution, AugmentedSystem
 from .regularisation import ACCURATE_SOLVE_ERROR, FAILED_SOLVE_ERROR, Regularisation
 from .saddle import SaddleProblem
 
-# Residuals below this share of the iterate are rounding, and no linear solve needs to resolve them.
-RESOLVED_SHARE = 1e-13
-# No step is longer than 1, so a boundary beyond this might as well not exist.
-FAR = 1e300
-# The iterate may be a ray once κ/τ is above this. It tends to 0 where there is a solution, and grows elsewhere.
-SUSPECT_RATIO = 1e-3
+# Residuals below this fraction of the iterate are rounding, and no linear solve needs to resolve them.
+RESOLVED_FRACTION = 1e-13
+# This stands for the step to a boundary that is never reached. No step is longer than 1.
+UNLIMITED_STEP = 1e300
+# The iterate may be a ray once κ/τ is above this. That ratio tends to 0 where there is a solution, and grows elsewhere.
+RAY_SUSPICION_RATIO = 1e-3
 
 
 class EmbeddingIterate(NamedTuple):
+    """A point of the embedding, or a change of one."""
+
     x: Array
     y: Array
     s: Array
@@ -39,21 +55,28 @@ class EmbeddingIterate(NamedTuple):
 
     @property
     def may_be_ray(self) -> BatchScalar:
-        return self.kappa > SUSPECT_RATIO * self.tau
+        return self.kappa > RAY_SUSPICION_RATIO * self.tau
 
 
 class SearchDirection(NamedTuple):
-    change: EmbeddingIterate  # its s is to be ignored on the free entries
+    change: EmbeddingIterate  # (dx, dy, ds, dτ, dκ). ds is to be ignored on the free entries of y, where s is 0
     scaled_s: Array  # W⁻¹ds
     scaled_y: Array  # W·dy
-    max_step: BatchScalar  # the step to the boundary
+    max_step: BatchScalar  # the step at which s, y, τ or κ reaches the boundary
 
 
 class EmbeddingSystem:
-    """On the free entries of the cones, s is 0 and there is no barrier."""
+    """The Newton system at one iterate. Making it factors K, after which `direction` takes one solve.
 
-    _system: AugmentedSystem
-    solve_error: BatchScalar  # the worst of the linear solves, relative to the residuals
+    Attributes:
+        mu: the complementarity (s'y + τκ)/(degree of the cones + 1).
+        scaling: the Nesterov-Todd scaling of s and y.
+        rx_norm, ry_norm: the norms of the residuals.
+        tau_response: (x₁, y₁, s₁), the change of x, y and s for dτ/τ = 1.
+        solve_error: the largest error of the linear solves so far, relative to the residuals.
+    """
+
+    _system: AugmentedSystem  # the factored K
 
     def __init__(
         self,
@@ -63,84 +86,143 @@ class EmbeddingSystem:
         regularisation: Regularisation,
         iterate: EmbeddingIterate,
     ) -> None:
-        self._problem, self._kernels, self._iterate = problem, kernels, iterate
-        self._held = scalar_where(
-            iterate.may_be_ray, 1.0, 0.0
-        )  # the share of the growth with τ that the proximal terms resist
-        backend, cones, (x, y, s, tau, kappa) = problem.backend, problem.cones, iterate
-        rx = [(1.0, problem.A.transposed_times(y)), (tau, problem.q)]
-        ry = [(1.0, problem.A.times(x)), (1.0, s), (-tau, problem.b)]
+        """Compute the residuals and the scaling, factor K, and solve for the response to τ."""
+        self._problem = problem
+        self._kernels = kernels
+        self._iterate = iterate
+        self._h = scalar_where(iterate.may_be_ray, 1.0, 0.0)
+        self.solve_error: BatchScalar = 0.0
+        backend = problem.backend
+        x, y, s, tau, kappa = iterate
+
+        # `_cost` is q + 2Px/τ, the derivative of rτ in x.
+        rx_sum = [(1.0, problem.A.transposed_times(y)), (tau, problem.q)]
+        ry_sum = [(1.0, problem.A.times(x)), (1.0, s), (-tau, problem.b)]
         if problem.P is None:
-            Px = x[:0]
-            (self._rx, self._ry), self._cost = backend.linear_combinations(rx, ry), problem.q
+            Px = x[:0]  # empty, so that x'Px below is 0 at no cost
+            self._rx, self._ry = backend.linear_combinations(rx_sum, ry_sum)
+            self._cost = problem.q
         else:
             Px = problem.P.times(x)
-            self._rx, self._ry, self._cost = backend.linear_combinations(
-                [*rx, (1.0, Px)], ry, [(1.0, problem.q), (2 / tau, Px)]
-            )
-        couplings = (problem.q, x), (problem.b, y), (s, y), (x[: len(Px)], Px)
-        qx, by, sy, xPx, *squares = backend.dots(*couplings, *((v, v) for v in (self._rx, self._ry, x, y)))
+            rx_sum.append((1.0, Px))
+            cost_sum = [(1.0, problem.q), (2 / tau, Px)]
+            self._rx, self._ry, self._cost = backend.linear_combinations(rx_sum, ry_sum, cost_sum)
+
+        # One call takes all inner products, since each call waits for the device.
+        pairs = [(problem.q, x), (problem.b, y), (s, y), (x[: len(Px)], Px)]
+        pairs += [(v, v) for v in (self._rx, self._ry, x, y)]
+        qx, by, sy, xPx, *squares = backend.dots(*pairs)
         self._r_tau = kappa + qx + by + xPx / tau
         self.rx_norm, self.ry_norm, x_norm, y_norm = map(scalar_sqrt, squares)
-        self._residual_size = self.rx_norm + self.ry_norm + RESOLVED_SHARE * (x_norm + y_norm)
-        self.mu = (sy + tau * kappa) / (cones.layout.degree + 1)
+        self._residual_size = self.rx_norm + self.ry_norm + RESOLVED_FRACTION * (x_norm + y_norm)
+        self.mu = (sy + tau * kappa) / (problem.cones.layout.degree + 1)
         self.scaling = kernels.nesterov_todd(s, y)
-        self._prepare(newton_solver, regularisation)
 
-    def _solve(self, rx: WeightedSum, ry: WeightedSum) -> AugmentedSolution:
-        top, bottom = self._problem.backend.linear_combinations(rx, ry)
+        remainder = self._factor_and_solve_for_tau(newton_solver, regularisation)
+        self.tau_response, self._tau_pivot = self._response_and_pivot(remainder)
+
+    def _solve(self, top_sum: WeightedSum, bottom_sum: WeightedSum) -> AugmentedSolution:
+        """Solve K·(dx, dy) = (top, bottom), and record the error of that solve."""
+        top, bottom = self._problem.backend.linear_combinations(top_sum, bottom_sum)
         solution = self._system.solve(top, bottom, ACCURATE_SOLVE_ERROR * self._residual_size)
         self.solve_error = scalar_max(self.solve_error, solution.error / self._residual_size)
         return solution
 
-    def _prepare(self, newton_solver: NewtonSolver, regularisation: Regularisation) -> None:
-        """Factor, and find how x, y and s respond to a relative change of τ."""
-        problem, combine, held = self._problem, self._problem.backend.linear_combinations, self._held
-        x, y, s, tau, kappa = self._iterate
+    def _factor_and_solve_for_tau(
+        self, newton_solver: NewtonSolver, regularisation: Regularisation
+    ) -> AugmentedSolution:
+        """Factor K, and return the remainder (x₁ − x, y₁ − y) of the response to τ.
+
+        The response solves K·(x₁, y₁) = (−qτ + (1 − h)ρx, bτ − (1 − h)δy). The remainder has the right-hand side
+        (−rx − hρx, 2s − ry + hδy), which gives a more accurate solve, because unlike (−q, b) it shrinks with the
+        residuals. While the factorisation or this solve fails, ρ and δ are raised as far as they may be.
+        """
+        x, y, s, _, _ = self._iterate
+        h = self._h
         while True:
-            self.solve_error, rho, delta = 0.0, regularisation.rho, regularisation.delta
+            self.solve_error = 0.0
+            rho = regularisation.rho
+            delta = regularisation.delta
             try:
                 self._system = AugmentedSystem(newton_solver, self.scaling.W, rho, delta)
             except np.linalg.LinAlgError:
                 if regularisation.increase_after_failure(True):
                     continue
                 raise
-            # The response is (x, y) plus this, whose right-hand side, unlike (−q, b), shrinks with the residuals.
-            rest = self._solve([(-1.0, self._rx), (-held * rho, x)], [(2.0, s), (-1.0, self._ry), (held * delta, y)])
+            top_sum = [(-1.0, self._rx), (-h * rho, x)]
+            bottom_sum = [(2.0, s), (-1.0, self._ry), (h * delta, y)]
+            remainder = self._solve(top_sum, bottom_sum)
             if not regularisation.increase_after_failure(self.solve_error >= FAILED_SOLVE_ERROR):
-                break
-        held_x, held_y = combine([(1.0, rest.dx), (held, x)], [(1.0, rest.dy), (held, y)])
-        slack = [(-1.0, rest.A_dx), (-1.0, self._ry), (1.0, s), (delta, held_y)]
-        self.tau_response = _, y1, _ = combine([(1.0, rest.dx), (1.0, x)], [(1.0, rest.dy), (1.0, y)], slack)
-        Wy1 = spectral_times(problem.cones, self.scaling.W, y1)
-        curved = (x[:0], x[:0]) if problem.P is None else (rest.dx, problem.P.times(rest.dx))
-        terms = problem.backend.dots(curved, (Wy1, Wy1), (held_x, held_x), (held_y, held_y))
-        # Written as a sum of squares, so that rounding cannot change its sign.
-        self._pivot = kappa + (terms[0] + terms[1] + rho * terms[2] + delta * terms[3]) / tau
+                return remainder
 
-    def direction(self, share: BatchScalar, correction: Array | None, tau_target: BatchScalar) -> SearchDirection:
-        """Remove `share` of the residuals, with ds + W²·dy = `correction` − s and κ·dτ + τ·dκ = `tau_target`."""
-        problem, backend, (x, y, s, tau, kappa) = self._problem, self._problem.backend, self._iterate
-        (x1, y1, s1), rho, delta = self.tau_response, self._system.rho, self._system.delta
-        ry = [(-share, self._ry), (1.0, s), *([] if correction is None else [(-1.0, correction)])]
-        dx, dy, image, _ = self._solve([(-share, self._rx)], ry)
-        of_cost, of_b, of_x, of_y = backend.dots((self._cost, dx), (problem.b, dy), (x, dx), (y, dy))
-        slope = of_cost + of_b + (1.0 - self._held) * (rho * of_x + delta * of_y) / tau
-        growth = (share * self._r_tau + tau_target / tau + slope) / self._pivot
-        # Taken from the constraints, not from complementarity, where W² would magnify the rounding in dy.
-        slack = [(-share, self._ry), (-1.0, image), (delta, dy), (growth, s1)]
-        dx, dy, ds = backend.linear_combinations([(1.0, dx), (growth, x1)], [(1.0, dy), (growth, y1)], slack)
-        d_kappa = tau_target / tau - kappa * growth
+    def _response_and_pivot(self, remainder: AugmentedSolution) -> tuple[list[Array], BatchScalar]:
+        """Return the response (x₁, y₁, s₁), and the coefficient of g = dτ/τ in the linearised equation for rτ.
+
+        With (u, v) = (x₁, y₁) − (1 − h)·(x, y), on which the regularisation acts, that coefficient is
+
+            κ + ((x₁ − x)'P(x₁ − x) + ‖Wy₁‖² + ρ‖u‖² + δ‖v‖²)/τ.
+
+        It is computed as this sum of squares so that rounding cannot change its sign.
+        """
+        problem = self._problem
+        backend = problem.backend
+        x, y, s, tau, kappa = self._iterate
+        rho = self._system.rho
+        delta = self._system.delta
+        u, v = backend.linear_combinations([(1.0, remainder.dx), (self._h, x)], [(1.0, remainder.dy), (self._h, y)])
+
+        x1_sum = [(1.0, remainder.dx), (1.0, x)]
+        y1_sum = [(1.0, remainder.dy), (1.0, y)]
+        # From the constraints, s₁ = bτ − Ax₁ + δv.
+        s1_sum = [(-1.0, remainder.A_dx), (-1.0, self._ry), (1.0, s), (delta, v)]
+        response = backend.linear_combinations(x1_sum, y1_sum, s1_sum)
+
+        Wy1 = spectral_times(problem.cones, self.scaling.W, response[1])
+        P_pair = (x[:0], x[:0]) if problem.P is None else (remainder.dx, problem.P.times(remainder.dx))
+        curvature, Wy1_squared, u_squared, v_squared = backend.dots(P_pair, (Wy1, Wy1), (u, u), (v, v))
+        pivot = kappa + (curvature + Wy1_squared + rho * u_squared + delta * v_squared) / tau
+        return response, pivot
+
+    def direction(self, fraction: BatchScalar, correction: Array | None, tau_target: BatchScalar) -> SearchDirection:
+        """Return the Newton direction that removes `fraction` of rx, ry and rτ.
+
+        Its complementarity equations are ds + W²·dy = `correction` − s and κ·dτ + τ·dκ = `tau_target`. The affine
+        direction has no correction.
+        """
+        problem = self._problem
+        backend = problem.backend
+        x, y, s, tau, kappa = self._iterate
+        x1, y1, s1 = self.tau_response
+        rho = self._system.rho
+        delta = self._system.delta
+
+        # First the direction for dτ = 0.
+        bottom_sum = [(-fraction, self._ry), (1.0, s)]
+        if correction is not None:
+            bottom_sum.append((-1.0, correction))
+        dx, dy, A_dx, _ = self._solve([(-fraction, self._rx)], bottom_sum)
+
+        # Then g = dτ/τ, from the linearised equation for rτ with dκ eliminated.
+        cost_dx, b_dy, x_dx, y_dy = backend.dots((self._cost, dx), (problem.b, dy), (x, dx), (y, dy))
+        r_tau_change = cost_dx + b_dy + (1.0 - self._h) * (rho * x_dx + delta * y_dy) / tau
+        g = (fraction * self._r_tau + tau_target / tau + r_tau_change) / self._tau_pivot
+
+        # ds is taken from the constraints, since in the complementarity equation W² would magnify the rounding in dy.
+        ds_sum = [(-fraction, self._ry), (-1.0, A_dx), (delta, dy), (g, s1)]
+        dx, dy, ds = backend.linear_combinations([(1.0, dx), (g, x1)], [(1.0, dy), (g, y1)], ds_sum)
+        d_kappa = tau_target / tau - kappa * g
+
         scaled_s, scaled_y, inverse_max_steps = self._kernels.scale_step(self.scaling, ds, dy)
-        steepest = scalar_max(max_entry(backend, inverse_max_steps), -growth, -d_kappa / kappa)
-        max_step = 1.0 / scalar_where(steepest > 0, steepest, 1.0 / FAR)
-        return SearchDirection(EmbeddingIterate(dx, dy, ds, tau * growth, d_kappa), scaled_s, scaled_y, max_step)
+        inverse_max_step = scalar_max(max_entry(backend, inverse_max_steps), -g, -d_kappa / kappa)
+        max_step = 1.0 / scalar_where(inverse_max_step > 0, inverse_max_step, 1.0 / UNLIMITED_STEP)
+        return SearchDirection(EmbeddingIterate(dx, dy, ds, tau * g, d_kappa), scaled_s, scaled_y, max_step)
 
     def regularised_step_norms(self, change: EmbeddingIterate) -> list[BatchScalar]:
-        """Return the lengths of the parts of dx and dy on which the proximal terms act."""
-        backend, iterate = self._problem.backend, self._iterate
-        growth = (1.0 - self._held) * change.tau / iterate.tau
-        parts = backend.linear_combinations(
-            [(1.0, change.x), (-growth, iterate.x)], [(1.0, change.y), (-growth, iterate.y)]
-        )
-        return [scalar_sqrt(square) for square in backend.dots(*((v, v) for v in parts))]
+        """Return ‖dx − (1 − h)·g·x‖ and ‖dy − (1 − h)·g·y‖, the parts of a direction on which ρ and δ act."""
+        backend = self._problem.backend
+        iterate = self._iterate
+        free_growth = (1.0 - self._h) * change.tau / iterate.tau
+        x_sum = [(1.0, change.x), (-free_growth, iterate.x)]
+        y_sum = [(1.0, change.y), (-free_growth, iterate.y)]
+        x_part, y_part = backend.linear_combinations(x_sum, y_sum)
+        return [scalar_sqrt(square) for square in backend.dots((x_part, x_part), (y_part, y_part))]

@@ -1,7 +1,8 @@
-"""How hard each subproblem is solved, which depends on what a Newton step costs.
+"""The inexactness parameters of the augmented Lagrangian method: how accurately each subproblem is solved.
 
-A factored step costs the same however accurate it is, so a few subproblems are solved well. An iterated one pays for
-every digit, so many are solved roughly. Its figures are fitted to the products on a range of models.
+A factored Newton step costs the same however accurate it is, so a few subproblems are solved well. A matrix-free step
+pays for every digit, so many are solved roughly. The matrix-free values were fitted to the counts of products on a
+range of models. σ is the penalty, and the *outer residual* is the length of an outer step.
 """
 
 from __future__ import annotations
@@ -13,14 +14,28 @@ from ..linsys import NewtonSolver
 
 
 class Inexactness(NamedTuple):
-    inner_tol_factor: float  # a subproblem is solved once its gradient is this multiple of the outer residual
-    loosening_penalty: float  # above which that multiple grows with √σ
-    min_tol_fraction: float  # no gradient need be below this share of the residual that would pass the judge
-    forcing: float  # the share of the gradient that a linear solve may leave
-    rho_times_sigma: float  # ρ times σ. It gives each subproblem one minimiser
-    stall_iterations: int  # outer iterations without halving the error that count as a stall
-    ray_defect_fraction: float  # a step is sharpened into a ray once its defect is below this share of its progress
-    min_ray_steps: int  # the Newton and Krylov steps that this may always take
+    """The parameters for one kind of Newton solver.
+
+    Attributes:
+        inner_tol_factor: a subproblem is solved once its gradient is this multiple of the outer residual.
+        loosening_penalty: the σ above which that multiple grows with √σ.
+        min_tol_fraction: no gradient need be below this fraction of the one that should pass the termination check.
+        forcing: the fraction of the gradient that a linear solve may leave as its residual.
+        rho_times_sigma: σ times the weight ρ of the proximal term, which gives each subproblem one minimiser.
+        stall_iterations: the number of outer iterations without halving the error that counts as a stall.
+        ray_defect_fraction: an outer step is refined into a certificate of infeasibility once its defect, such as
+            ‖A'y‖, is below this fraction of its progress, such as −b'y.
+        min_ray_steps: the number of Newton and Krylov steps that such a refinement may always take.
+    """
+
+    inner_tol_factor: float
+    loosening_penalty: float
+    min_tol_fraction: float
+    forcing: float
+    rho_times_sigma: float
+    stall_iterations: int
+    ray_defect_fraction: float
+    min_ray_steps: int
 
 
 FACTORED = Inexactness(

@@ -1,91 +1,158 @@
-"""Following the augmented Lagrangian: how far to solve a subproblem, when to judge it, and how much work is left.
+"""Following the augmented Lagrangian method: how far to solve a subproblem, when to check it, and the work left.
 
-A subproblem's gradient and outer residual come free. The judge's errors are roughly proportional to them, so each
-verdict tells how small they must become.
+Two measures of an iterate cost nothing: the norm of the subproblem's *gradient*, which bounds the dual residual, and
+the *outer residual*, the length of the outer step, which bounds the primal residual. The *error* that the termination
+check returns costs several products, and must fall below `tol`. It is roughly proportional to the other two, so each
+check tells how small they must become.
+
+Work is counted in *products*: pairs of products with A and A'. `Inexactness` holds the tuned parameters, which differ
+for factored and matrix-free Newton steps.
 """
 
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 from ..linsys import NewtonSolver
 from .inexactness import inexactness_of
 from .monitor import Monitor
 from .subproblem import UNIT_ROUNDOFF, AlmSubproblem
-from .termination.check import TerminationInfo
+from .termination.measurements import TerminationInfo
 
 # The inner tolerances must have a finite sum for the method to converge, so the k-th is at most k to this power.
 SUMMABLE_POWER = -1.5
-# A cheap iteration is judged once the error is expected to have fallen by this factor, or to be within this factor of
-# the tolerance, and otherwise after this many products.
-CHECK_AFTER_DECREASE, NEAR, CHECK_AFTER_PRODUCTS = 30.0, 2.0, 100
-# Progress has stalled if the error has not halved in this many times the products that it took to get there...
+# A matrix-free iteration is checked once the error is expected to have fallen by this factor,
+CHECK_AFTER_DECREASE = 30.0
+# or to be within this factor of the tolerance,
+CHECK_NEAR_TOLERANCE = 2.0
+# or else after this many products, so that a stall is noticed.
+CHECK_AFTER_PRODUCTS = 100
+# Progress has stalled if the error has not halved in this many times the products that it took to get there.
 PRODUCT_PATIENCE = 5
-# ...but in no fewer than these: finding the active cones can take many while the error stands still.
-LEAST_PATIENCE = 100_000
-# A forecast lies within this factor of the work so far: a residual can stand still for a while and then fall.
+# But it gets at least this many products, since finding the active cones can take many while the error stands still.
+MIN_PATIENCE_PRODUCTS = 100_000
+# A forecast lies within this factor of the work so far, since a residual can stand still for a while and then fall.
 FORECAST_RANGE = 20.0
 
 
+class _Progress(NamedTuple):
+    """The state after one outer iteration."""
+
+    products: int  # spent since the method began
+    least_outer_residual: float  # over the iterations so far
+
+
 class InnerTolerance:
+    """Chooses the tolerances of one run of the method from its progress so far."""
+
     def __init__(self, newton_solver: NewtonSolver, monitor: Monitor) -> None:
-        self._newton_solver, self._monitor, self._stats = newton_solver, monitor, newton_solver.stats
-        self._first = self._checked_at = self._gained_at = self._stats.products
-        self._error = self._least_error = math.inf
-        self._idle, newton_solver.remaining_work_ratio = 0, 0.0
-        self._trail: list[tuple[int, float]] = []  # at each iteration, the products and the least outer residual so far
-        # The gradient and the outer residual at which the error should reach the tolerance.
-        self._enough_gradient = self._enough_outer = inexactness_of(newton_solver).min_tol_fraction * monitor.tol
+        self._newton_solver = newton_solver
+        self._monitor = monitor
+        self._stats = newton_solver.stats
+        self._history: list[_Progress] = []
+        self._products_at_start = self._stats.products
+        self._products_at_last_check = self._stats.products
+        self._products_at_last_halving = self._stats.products
+        self._iterations_since_halving = 0
+        self._last_error = math.inf
+        self._error_at_last_halving = math.inf
+        # The gradient and the outer residual at which the error is expected to reach `tol`.
+        self._target_gradient = inexactness_of(newton_solver).min_tol_fraction * monitor.tol
+        self._target_outer_residual = self._target_gradient
+        newton_solver.remaining_work_ratio = 0.0
 
     def gradient_tolerance(self, subproblem: AlmSubproblem) -> float:
-        """Return the gradient at which the subproblem counts as solved."""
-        inexactness, outer = inexactness_of(self._newton_solver), subproblem.outer_residual
-        floor = max(inexactness.min_tol_fraction * self._enough_gradient, UNIT_ROUNDOFF)
-        share = inexactness.inner_tol_factor * min(outer, (len(self._trail) + 1) ** SUMMABLE_POWER)
-        if self._newton_solver.is_direct:
-            return max(share, floor)
-        if outer <= self._enough_outer:
-            return floor
-        # Until then the gradient only has to be small beside the step of y, which grows with σ.
-        return max(share * math.sqrt(max(subproblem.sigma / inexactness.loosening_penalty, 1.0)), UNIT_ROUNDOFF)
+        """Return the norm of the gradient at which the subproblem of outer iteration k counts as solved.
 
-    def record_outer_residual(self, outer: float) -> None:
-        """Take an iteration, and tell the linear solver what is left at the rate of the later half of the work."""
-        self._idle += 1
-        spent, least = self._stats.products - self._first, min([outer, *(entry[1] for entry in self._trail[-1:])])
-        earlier = next((entry for entry in reversed(self._trail) if 2 * entry[0] < spent), None)
-        self._trail.append((spent, least))
-        if earlier and least > self._enough_outer > 0:
-            rate, digits = math.log(earlier[1] / least) / (1 - earlier[0] / spent), math.log(least / self._enough_outer)
-            self._newton_solver.remaining_work_ratio = digits / max(rate, digits / FORECAST_RANGE)
-        elif earlier:
-            self._newton_solver.remaining_work_ratio = 1 / FORECAST_RANGE
+        It is a multiple of min(outer residual, k^−1.5). These play the parts of the relative and the summable stopping
+        criteria in section 3 of Liang, Sun and Toh.
+        """
+        inexactness = inexactness_of(self._newton_solver)
+        outer_residual = subproblem.outer_residual
+        summable_bound = (len(self._history) + 1) ** SUMMABLE_POWER
+        tolerance = inexactness.inner_tol_factor * min(outer_residual, summable_bound)
+        final_tolerance = max(inexactness.min_tol_fraction * self._target_gradient, UNIT_ROUNDOFF)
+        if self._newton_solver.is_direct:
+            return max(tolerance, final_tolerance)
+        if outer_residual <= self._target_outer_residual:
+            return final_tolerance  # only the gradient still keeps the point from passing
+        # Until then the gradient only has to be small beside the step of y, which grows with σ.
+        loosening = math.sqrt(max(subproblem.sigma / inexactness.loosening_penalty, 1.0))
+        return max(tolerance * loosening, UNIT_ROUNDOFF)
+
+    def record_outer_residual(self, outer_residual: float) -> None:
+        """Record an outer iteration, and give the Newton solver a forecast of the work that is left.
+
+        An adaptive solver uses it to decide whether a factorisation would still pay. The forecast is a multiple of the
+        work so far, and assumes that log(outer residual) goes on falling as it did in the later half of that work.
+        """
+        self._iterations_since_halving += 1
+        products = self._stats.products - self._products_at_start
+        least = outer_residual
+        if self._history:
+            least = min(outer_residual, self._history[-1].least_outer_residual)
+        halfway = next((entry for entry in reversed(self._history) if 2 * entry.products < products), None)
+        self._history.append(_Progress(products, least))
+        if halfway is None:
+            return
+
+        if least > self._target_outer_residual > 0:
+            work_fraction = 1 - halfway.products / products
+            decrease_per_work = math.log(halfway.least_outer_residual / least) / work_fraction
+            decrease_needed = math.log(least / self._target_outer_residual)
+            forecast = decrease_needed / max(decrease_per_work, decrease_needed / FORECAST_RANGE)
+        else:
+            forecast = 1 / FORECAST_RANGE
+        self._newton_solver.remaining_work_ratio = forecast
 
     def is_check_due(self, subproblem: AlmSubproblem) -> bool:
-        """Whether the iteration should go before the judge, which costs as much as several Krylov steps."""
-        if self._newton_solver.is_direct or self._stats.products >= self._checked_at + CHECK_AFTER_PRODUCTS:
+        """Return whether to make the termination check, which costs as much as several Krylov steps."""
+        if self._newton_solver.is_direct:
             return True
-        factor = max(NEAR, self._error / self._monitor.tol / CHECK_AFTER_DECREASE)
-        gradient, outer = subproblem.gradient_norm, subproblem.outer_residual
-        return not math.isfinite(gradient + outer) or not (
-            gradient > factor * self._enough_gradient or outer > factor * self._enough_outer
+        if self._stats.products >= self._products_at_last_check + CHECK_AFTER_PRODUCTS:
+            return True
+        gradient = subproblem.gradient_norm
+        outer_residual = subproblem.outer_residual
+        if not math.isfinite(gradient + outer_residual):
+            return True  # so that the overflow ends the run
+        # The error should now be at most this multiple of `tol` for the check to be worth its cost.
+        factor = max(CHECK_NEAR_TOLERANCE, self._last_error / self._monitor.tol / CHECK_AFTER_DECREASE)
+        is_too_early = (
+            gradient > factor * self._target_gradient or outer_residual > factor * self._target_outer_residual
         )
+        return not is_too_early
 
     def record_check(self, subproblem: AlmSubproblem, info: TerminationInfo) -> bool:
-        """Take a judged iteration, and return whether it has halved the error."""
-        tol, outer = self._monitor.tol, subproblem.outer_residual
-        self._error, self._checked_at, both = info.error, self._stats.products, subproblem.gradient_norm + outer
-        self._enough_gradient = self._enough_outer = both * tol / max(info.error, tol)
-        rows, columns = self._monitor.row_and_column_residuals(info)
-        if not self._newton_solver.is_direct and max(rows, columns) >= info.error and min(rows, columns) > 0:
-            # The error is that of one side, so it says nothing against the other.
-            self._enough_gradient, self._enough_outer = both * tol / columns, outer * tol / rows
-        if not info.error < 0.5 * self._least_error:
-            return False
-        self._least_error, self._idle, self._gained_at = info.error, 0, self._checked_at
-        return True
+        """Update the targets from a termination check, by proportion. Return whether the error has halved."""
+        tol = self._monitor.tol
+        outer_residual = subproblem.outer_residual
+        total = subproblem.gradient_norm + outer_residual
+        self._last_error = info.error
+        self._products_at_last_check = self._stats.products
+
+        # These are the relative residuals of Ax + s = b and of Px + q + A'y = 0.
+        row_residual, column_residual = self._monitor.row_and_column_residuals(info)
+        is_error_a_residual = max(row_residual, column_residual) >= info.error
+        if not self._newton_solver.is_direct and is_error_a_residual and min(row_residual, column_residual) > 0:
+            # The error is then one of these two, and says nothing against the other, so each gets its own target.
+            self._target_gradient = total * tol / column_residual
+            self._target_outer_residual = outer_residual * tol / row_residual
+        else:
+            self._target_gradient = total * tol / max(info.error, tol)
+            self._target_outer_residual = self._target_gradient
+
+        has_halved = info.error < 0.5 * self._error_at_last_halving
+        if has_halved:
+            self._error_at_last_halving = info.error
+            self._products_at_last_halving = self._products_at_last_check
+            self._iterations_since_halving = 0
+        return has_halved
 
     def has_stalled(self) -> bool:
-        patience = max(PRODUCT_PATIENCE * (self._gained_at - self._first), LEAST_PATIENCE)
-        is_spent = not self._newton_solver.is_direct and self._stats.products > self._gained_at + patience
-        return is_spent or self._idle >= inexactness_of(self._newton_solver).stall_iterations
+        """Return whether the error has not halved for too many iterations or, if matrix-free, too many products."""
+        if self._iterations_since_halving >= inexactness_of(self._newton_solver).stall_iterations:
+            return True
+        useful_products = self._products_at_last_halving - self._products_at_start
+        patience = max(PRODUCT_PATIENCE * useful_products, MIN_PATIENCE_PRODUCTS)
+        return not self._newton_solver.is_direct and self._stats.products > self._products_at_last_halving + patience

@@ -1,4 +1,10 @@
-"""Watching the iterates of every phase: deciding when a run is over."""
+"""Deciding when a run is over. Every phase shows its iterates to one `Monitor`.
+
+The phases iterate on a presolved and *scaled* problem, while the termination check measures each iterate on the
+*unscaled* one. It gives a `TerminationInfo`, whose `optimal` says that the point is good enough to return, and whose
+`error` is a stricter measure that a run tries to bring below `tol` while it can. A *ray* is a certificate of
+infeasibility.
+"""
 
 from __future__ import annotations
 
@@ -16,11 +22,14 @@ from .certificates import CertificateSearch
 from .log import IterationLog
 from .saddle import Point, SaddleProblem
 from .termination.best_iterate import BestIterate
-from .termination.check import TerminationChecker, TerminationInfo
+from .termination.check import TerminationChecker
+from .termination.measurements import TerminationInfo
 
-# Polishing an optimal point ends where an iteration takes this many Krylov steps: it could cost as much as the solve.
+# An optimal point is not improved further once an iteration takes this many Krylov steps, since doing so could cost as
+# much as the solve.
 EXPENSIVE_KRYLOV_STEPS = 500
 
+# It takes an answer and the tolerance that it meets, and returns a smaller tolerance to go on to, or None to accept it.
 TightenCallback = Callable[[Point, float], float | None]
 
 
@@ -31,26 +40,46 @@ class RunFinished(Exception):
         self.status = status
 
 
+def _same_point(point: Point, ray: bool = False) -> Point:
+    return point
+
+
+def _no_stall_detection(iterate: Point, info: TerminationInfo) -> TerminationInfo:
+    return info
+
+
 class RunContext(NamedTuple):
-    """How the iterates are judged, where the judge's problem may be another than the one that is iterated on."""
+    """How the scaled problem of a run relates to the unscaled one. The defaults say that the two are the same.
+
+    Attributes:
+        checker: the termination check, which holds the unscaled problem.
+        postsolve_point: maps a scaled point, or with `ray=True` a direction, to an unscaled one.
+        stall_detector: takes a scaled iterate and its check. It returns the check, perhaps amended, or ends the run.
+        is_dualised: whether presolve exchanged x and y, so that the scaled rows are the unscaled columns.
+        is_retry: whether an earlier run has failed.
+        objective_at_origin: what the log adds to the objective, where the origin was moved.
+    """
 
     checker: TerminationChecker
-    postsolve_point: Callable[..., Point] = lambda point, ray=False: (
-        point
-    )  # to the judge's terms; with `ray=True` a direction
-    stall_detector: Callable[[Point, TerminationInfo], TerminationInfo] = lambda iterate, info: (
-        info
-    )  # may amend it, or raise `RunFinished`
-    is_dualised: bool = False  # whether the iterated problem's rows are the judge's columns
-    is_retry: bool = False  # whether an earlier run has failed
-    objective_at_origin: float = 0.0  # what the log adds to the objective, where the origin was moved
+    postsolve_point: Callable[..., Point] = _same_point
+    stall_detector: Callable[[Point, TerminationInfo], TerminationInfo] = _no_stall_detection
+    is_dualised: bool = False
+    is_retry: bool = False
+    objective_at_origin: float = 0.0
 
 
 class Monitor:
     """Keeps the best point of one run. The phases report to it through its methods, and only read its attributes.
 
-    `start` is the starting point, in the judge's terms.
-    `tighten` is shown each answer with the tolerance that it meets, and may return a smaller one to go on to.
+    `problem` is the scaled problem, and `start` is the unscaled starting point.
+
+    Attributes:
+        tol: the present tolerance, which `tighten` may lower.
+        best_scaled_point: the best point as the phases know it, from which a later phase can start.
+        ray: the unscaled certificate, once one is found.
+        sigma: the penalty at the last iterate of the augmented Lagrangian method.
+        steps_at_last_success: the count of Newton steps when the run began, or last met a tolerance.
+        steps_at_last_halving: that count when the error last halved.
     """
 
     def __init__(
@@ -62,65 +91,89 @@ class Monitor:
         log: IterationLog,
         tighten: TightenCallback | None = None,
     ) -> None:
-        self._problem, self.context, self._log, self._tighten = problem, context, log, tighten
+        self._problem = problem
+        self._log = log
+        self._tighten = tighten
+        self.context = context
         self.stop = log.stop
-        self.stats, self.tol = log.stats, settings.tol
-        with np.errstate(all="ignore"):
+        self.stats = log.stats
+        self.tol = settings.tol
+        with np.errstate(all="ignore"):  # the check itself reports an overflow in the caller's start
             self._best = BestIterate(context.checker(start, self.tol))
         self._certificates = CertificateSearch(problem, context.checker, partial(context.postsolve_point, ray=True))
-        self.best_scaled_point: Point | None = None  # the best point, before it was lifted
+        self.best_scaled_point: Point | None = None
         self.ray: Point | None = None
-        self.sigma: float | None = None  # the penalty at the last iterate of the augmented Lagrangian
-        self.steps_at_last_success = self.stats.newton_steps  # the step count when a tolerance was last met
-        self.steps_at_last_halving, self._gained_error = (
-            self.stats.newton_steps,
-            self.best.error,
-        )  # and the error last halved
-        self._krylov_steps = self.stats.krylov_steps  # at the last iteration
+        self.sigma: float | None = None
+        self.steps_at_last_success = self.stats.newton_steps
+        self.steps_at_last_halving = self.stats.newton_steps
+        self._error_at_last_halving = self.best.error
+        self._krylov_steps_at_last_iterate = self.stats.krylov_steps
 
     @property
     def best(self) -> TerminationInfo:
+        """The best unscaled point so far, with its termination check."""
         return self._best.info
 
     def begin(self, start: Point | None) -> None:
-        """Take the start as an iterate. Raise `RunFinished` if no step is needed, and `Stopped` if none is allowed."""
+        """Take the scaled start. Raise `RunFinished` if no step is needed, and `Stopped` if none is allowed."""
         self.best_scaled_point = start
         if self._best.is_optimal_start(self.tol):
-            self._succeed()
+            self._finish_or_tighten()
         self.stop.check(len(self._log.history))
 
-    def _succeed(self) -> None:
-        tol = self._tighten and self._tighten(self.best.point, min(self.tol, self.best.error))
+    def _finish_or_tighten(self) -> None:
+        """The tolerance is met. End the run as optimal, unless `tighten` asks for a smaller one."""
+        tol = None
+        if self._tighten is not None:
+            tol = self._tighten(self.best.point, min(self.tol, self.best.error))
         if not tol:
             raise RunFinished(Status.optimal)
-        self.tol, self._best = tol, BestIterate(self.best._replace(optimal=False))
+        self.tol = tol
+        self._best = BestIterate(self.best._replace(optimal=False))
         self.steps_at_last_success = self.stats.newton_steps
 
     def check_iterate(self, point: Point, phase: str, sigma: float) -> TerminationInfo:
-        """Count an iteration, and raise `RunFinished` or `Stopped` if it is the last."""
-        context, stats = self.context, self.stats
+        """Check and log the scaled iterate of one iteration, with its penalty `sigma`, and return that check.
+
+        Raises `RunFinished` if the run has converged or stalled, and `Stopped` after a limit or an interruption.
+        """
+        context = self.context
+        stats = self.stats
         if phase == "alm":
             self.sigma = sigma
-        info = context.stall_detector(point, context.checker(context.postsolve_point(point), self.tol))
-        if self._best.update(self._problem.backend, info):
+        info = context.checker(context.postsolve_point(point), self.tol)
+        info = context.stall_detector(point, info)
+
+        is_best = self._best.update(self._problem.backend, info)
+        if is_best:
             self.best_scaled_point = point
-        if info.error < 0.5 * self._gained_error:
-            self.steps_at_last_halving, self._gained_error = stats.newton_steps, info.error
+        if info.error < 0.5 * self._error_at_last_halving:
+            self.steps_at_last_halving = stats.newton_steps
+            self._error_at_last_halving = info.error
         if math.isfinite(info.error):
             self._log.record(phase, info.objective + context.objective_at_origin, info.residuals, sigma)
-        steps, self._krylov_steps = stats.krylov_steps - self._krylov_steps, stats.krylov_steps
-        if self._best.should_stop(self.tol) or (info.optimal and steps > EXPENSIVE_KRYLOV_STEPS):
-            self._succeed()
+
+        was_expensive = stats.krylov_steps - self._krylov_steps_at_last_iterate > EXPENSIVE_KRYLOV_STEPS
+        self._krylov_steps_at_last_iterate = stats.krylov_steps
+        if self._best.should_stop(self.tol) or (info.optimal and was_expensive):
+            self._finish_or_tighten()
         self.stop.check(len(self._log.history))
         return info
 
     def row_and_column_residuals(self, info: TerminationInfo) -> tuple[float, float]:
-        """Return the residuals that belong to the rows and to the columns of the iterated problem."""
-        primal, dual = info.residuals[:2]
-        return (dual, primal) if self.context.is_dualised != self.context.checker.is_standard_form else (primal, dual)
+        """Return the relative residuals that belong to the scaled Ax + s = b and to the scaled Px + q + A'y = 0.
+
+        The caller's primal constraints are the columns if the problem is in standard form or was dualised, but not
+        both.
+        """
+        residuals = info.residuals
+        if self.context.is_dualised != self.context.checker.is_standard_form:
+            return residuals.dual, residuals.primal
+        return residuals.primal, residuals.dual
 
     def check_certificates(self, x: Array, y: Array) -> None:
-        """Raise `RunFinished` if y, which must be in the cone, or x is a certificate."""
-        if found := next(self._certificates(x, y), None):
-            self.ray = found.ray
-            raise RunFinished(found.status)
+        """Raise `RunFinished` if the scaled y, which must be in its cone, or the scaled x is a ray."""
+        certificate = next(self._certificates(x, y), None)
+        if certificate is not None:
+            self.ray = certificate.ray
+            raise RunFinished(certificate.status)

@@ -1,4 +1,12 @@
-"""The inexact semismooth Newton method on one subproblem (the paper's Algorithm iSSN)."""
+"""The inexact semismooth Newton method on one subproblem: Algorithm iSSN of Liang, Sun and Toh.
+
+`AlmSubproblem` holds the convex function ψ of the augmented Lagrangian and the present iterate. A step solves
+
+    (P + εI + σA'VA)·d = −∇ψ,
+
+where V is a generalised Jacobian of the projection onto the cones, and then searches along d. `Inexactness` holds the
+tuned parameters, which differ for factored and matrix-free solves.
+"""
 
 from __future__ import annotations
 
@@ -12,10 +20,12 @@ from ..linsys import NewtonSolver
 from .inexactness import inexactness_of
 from .subproblem import AlmSubproblem
 
+# A subproblem that needs more steps than this is too hard, and the outer iteration lowers σ.
 MAX_STEPS = 40
-# The paper's ε = τ₁·min(τ₂, ‖∇ψ‖), which makes a singular system definite without slowing the final convergence.
-DAMPING, DAMPING_CAP = 1e-3, 0.1
-# Within this factor of its own rounding, the gradient no longer responds to a step.
+# The paper's ε = τ₁·min(τ₂, ‖∇ψ‖) makes a singular system definite without slowing the final convergence.
+TAU_1 = 1e-3
+TAU_2 = 0.1
+# Within this factor of its own rounding error, the gradient no longer responds to a step.
 NOISE_MARGIN = 10.0
 
 
@@ -25,34 +35,52 @@ class InnerSolveOutcome(NamedTuple):
 
 
 def newton_direction(subproblem: AlmSubproblem, newton_solver: NewtonSolver, epsilon: float, forcing: float) -> Array:
-    """Where rounding defeats the factorisation, the gradient has to do."""
+    """Solve the Newton system, leaving at most the fraction `forcing` of the gradient as its residual.
+
+    `subproblem.residual` is the system's right-hand side, negated. It is ∇ψ, except that with a matrix H the factor H
+    is left off its second block. Where rounding defeats the factorisation, the steepest descent direction is returned.
+    """
     newton_solver.stats.check_time()
     newton_solver.stats.newton_steps += 1
     try:
         newton_solver.prepare(subproblem.jacobian, epsilon)
     except np.linalg.LinAlgError:
         return -subproblem.residual
-    return newton_solver.solve(-subproblem.residual, forcing * min(subproblem.gradient_norm, subproblem.residual_norm))
+    tolerance = forcing * min(subproblem.gradient_norm, subproblem.residual_norm)
+    return newton_solver.solve(-subproblem.residual, tolerance)
 
 
 def semismooth_newton(
-    subproblem: AlmSubproblem, newton_solver: NewtonSolver, target_of: Callable[[AlmSubproblem], float]
+    subproblem: AlmSubproblem, newton_solver: NewtonSolver, gradient_tolerance: Callable[[AlmSubproblem], float]
 ) -> InnerSolveOutcome:
-    """Take Newton steps until the gradient is below its target, which follows the outer residual."""
-    inexactness, noise = inexactness_of(newton_solver), NOISE_MARGIN * subproblem.gradient_rounding()
+    """Move the subproblem's iterate by Newton steps until ‖∇ψ‖ ≤ `gradient_tolerance(subproblem)`.
+
+    The tolerance is asked for at each step, because it is relative to the outer step that the iterate would give.
+    """
+    inexactness = inexactness_of(newton_solver)
+    gradient_noise = NOISE_MARGIN * subproblem.gradient_rounding()
     for steps in range(MAX_STEPS):
-        norm, target = subproblem.gradient_norm, target_of(subproblem)
-        if not norm > target:
-            return InnerSolveOutcome(steps, True)
+        gradient_norm = subproblem.gradient_norm
+        tolerance = gradient_tolerance(subproblem)
+        if not gradient_norm > tolerance:  # a NaN ends the loop too, and the termination check reports it
+            return InnerSolveOutcome(steps, converged=True)
         if inexactness_of(newton_solver) is not inexactness:
-            return InnerSolveOutcome(steps, False)  # lets the driver reconsider the method
-        epsilon = subproblem.rho + DAMPING * min(DAMPING_CAP, norm)
-        # Krylov steps go no further than the subproblem needs.
-        forcing = inexactness.forcing if newton_solver.is_direct else max(inexactness.forcing, 0.5 * target / norm)
+            # An adaptive solver has changed between iterating and factoring, so the driver should choose its phase
+            # anew.
+            return InnerSolveOutcome(steps, converged=False)
+
+        # ρ is the weight of the subproblem's proximal term.
+        epsilon = subproblem.rho + TAU_1 * min(TAU_2, gradient_norm)
+        forcing = inexactness.forcing
+        if not newton_solver.is_direct:
+            # Krylov steps need go no further than to half the subproblem's tolerance.
+            forcing = max(forcing, 0.5 * tolerance / gradient_norm)
         direction = newton_direction(subproblem, newton_solver, epsilon, forcing)
-        if norm < noise:
+
+        if gradient_norm < gradient_noise:
+            # A line search would see only rounding, so one last step is taken on the linearised projection.
             subproblem.take_linearised_step(direction)
-            return InnerSolveOutcome(steps + 1, True)
+            return InnerSolveOutcome(steps + 1, converged=True)
         if not subproblem.line_search_step(direction):
-            return InnerSolveOutcome(steps + 1, False)
-    return InnerSolveOutcome(MAX_STEPS, False)
+            return InnerSolveOutcome(steps + 1, converged=False)
+    return InnerSolveOutcome(MAX_STEPS, converged=False)

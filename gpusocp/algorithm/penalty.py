@@ -1,4 +1,7 @@
-"""The penalty σ: larger values converge in fewer outer iterations, but make each subproblem harder."""
+"""The penalty σ of the augmented Lagrangian method, on a problem whose A, b and q are scaled to a size near 1.
+
+A larger σ converges in fewer outer iterations, but makes each subproblem harder for the semismooth Newton method.
+"""
 
 from __future__ import annotations
 
@@ -7,40 +10,60 @@ import math
 from .newton import InnerSolveOutcome
 from .saddle import Point, SaddleProblem
 
-# With A, b and q of size 1, this weighs feasibility and the objective alike.
+# On scaled data this weighs feasibility and the objective alike.
 COLD_START_PENALTY = 1.0
 # Beyond this, σ times the rounding in Ax − b leaves only a few correct digits in y.
 MAX_PENALTY = 1e11
-# Factored, as (most Newton steps, factor): the easier a subproblem was, the more σ can grow before the next is hard.
-GROWTH = ((2, 10.0), (5, 3.0), (15, 1.5))
-# Iterated: Krylov steps grow with √σ, so σ grows only where an iteration leaves more than this share of the residual.
-SLOW_RATE, SLOW_GROWTH = 0.8, 2.0
-RETREAT = 0.5
-# Newton's method converges at once from within about 1/σ of the solution, so a start at distance r can bear this over
-# r. The cap is for starts with a small residual that have yet to find the active cones.
-WARM_FACTOR, MAX_WARM_PENALTY = 10.0, 1e4
+# For factored Newton steps, pairs of (most steps, factor for σ). The fewer steps a subproblem took, the more σ can grow
+# before the next one is hard.
+FACTORED_GROWTH = ((2, 10.0), (5, 3.0), (15, 1.5))
+# Krylov steps grow with √σ. So a matrix-free solve raises σ only after an outer iteration that leaves more than this
+# fraction of the outer residual, and then by a small factor.
+SLOW_RATE = 0.8
+MATRIX_FREE_GROWTH = 2.0
+# After a subproblem that was not solved, σ is multiplied by this to make the next one easier.
+FAILURE_FACTOR = 0.5
+# Newton's method converges at once from within about 1/σ of the solution, so a start with the residual r can bear a σ
+# of this over r.
+WARM_FACTOR = 10.0
+# This cap is for starts with a small residual that have yet to find the active cones.
+MAX_WARM_PENALTY = 1e4
 
 
-def next_penalty(sigma: float, effort: InnerSolveOutcome, is_factored: bool, outer: float, last_outer: float) -> float:
-    """`outer` is the outer residual after this iteration, and `last_outer` that after the one before."""
-    if not effort.converged:
-        factor = RETREAT
+def next_penalty(
+    sigma: float,
+    inner_outcome: InnerSolveOutcome,
+    is_factored: bool,
+    outer_residual: float,
+    previous_outer_residual: float,
+) -> float:
+    """Return σ for the next outer iteration, given how the last subproblem went and the last two outer step lengths."""
+    if not inner_outcome.converged:
+        factor = FAILURE_FACTOR
     elif is_factored:
-        factor = next((factor for steps, factor in GROWTH if effort.steps <= steps), 1.0)
+        factor = next((growth for most_steps, growth in FACTORED_GROWTH if inner_outcome.steps <= most_steps), 1.0)
+    elif outer_residual > SLOW_RATE * previous_outer_residual:
+        factor = MATRIX_FREE_GROWTH
     else:
-        factor = SLOW_GROWTH if outer > SLOW_RATE * last_outer else 1.0
+        factor = 1.0
     return min(sigma * factor, MAX_PENALTY)
 
 
 def warm_start_penalty(problem: SaddleProblem, start: Point) -> float | None:
-    """Return the penalty for a warm start, or None if it is so far off that the origin is a better one."""
+    """Return the first σ for a warm start, or None if the start is so poor that a cold one is better.
+
+    With the projection Π onto the cone of y, σ is `WARM_FACTOR` over the natural residual of the optimality conditions,
+
+        ‖(Px + q + A'y,  y − Π(y + Ax − b − Hy))‖.
+    """
     x, y, _ = start
-    stationarity, excess = problem.A.transposed_times(y) + problem.q, problem.A.times(x) - problem.b
+    stationarity = problem.A.transposed_times(y) + problem.q
+    negated_slack = problem.A.times(x) - problem.b
     if problem.P is not None:
         stationarity += problem.P.times(x)
     if problem.H is not None:
-        excess -= problem.H.times(y)
-    complementarity = y - problem.project(y + excess)
+        negated_slack -= problem.H.times(y)
+    complementarity = y - problem.project(y + negated_slack)
     residual = math.sqrt(sum(problem.backend.dots((stationarity, stationarity), (complementarity, complementarity))))
     if not residual * COLD_START_PENALTY < WARM_FACTOR:
         return None

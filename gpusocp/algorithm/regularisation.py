@@ -1,8 +1,11 @@
-"""The proximal weights ρ and δ of the interior phase.
+"""The regularisation parameters ρ and δ of the interior phase, whose Newton matrix is [P + ρI, A'; A, −(W² + δI)].
 
-Large weights keep the factorisation accurate, but leave ρ·dx and δ·dy in the residuals. So each is as large as it can
-be without slowing its residual, and their product, which governs the rounding, stays above what has been seen to fail.
-Where both cannot be had, the product goes to the side that has come to rest, so that the other can still travel.
+They stabilise the factorisation, but add ρ·dx to the dual residual rx and δ·dy to the primal residual ry. So each is
+made as large as it can be while that addition is harmless. The rounding in the factorisation is governed by the product
+ρδ, and inaccurate linear solves impose a minimum on it. At that minimum, √(ρ/δ) moves towards ‖dy‖/‖dx‖, so that the
+variable that moves less is regularised more.
+
+A `BatchScalar` is a number, or an array with one for each problem of a batch. The `scalar_*` functions take both.
 """
 
 from __future__ import annotations
@@ -11,56 +14,68 @@ from dataclasses import dataclass
 
 from ..backends.batch_scalars import BatchScalar, any_problem, scalar_max, scalar_min, scalar_sqrt, scalar_where
 
-# The square root of the machine precision: the usual static choice for a quasi-definite matrix with entries near 1.
-LARGEST = 1e-8
-SMALLEST = 1e-15
-# The share of a residual that its proximal term may be.
-HARMLESS_SHARE = 1e-3
-# Errors of a linear solve, relative to the residuals: below the first it is as good as exact, above the second useless.
-ACCURATE_SOLVE_ERROR, FAILED_SOLVE_ERROR = 1e-3, 0.3
-# After a useless solve both weights rise by this factor, until their product reaches the limit.
+# The square root of the machine precision is the usual static choice for a quasi-definite matrix with entries near 1.
+MAX_WEIGHT = 1e-8
+# A smaller weight would be lost in rounding beside such entries.
+MIN_WEIGHT = 1e-15
+# ρ·dx and δ·dy may be this fraction of their residuals without slowing them.
+HARMLESS_FRACTION = 1e-3
+# A linear solve is as good as exact if its error, relative to the residuals, is below this.
+ACCURATE_SOLVE_ERROR = 1e-3
+# It is useless if that error is above this.
+FAILED_SOLVE_ERROR = 0.3
+# After a useless solve both weights rise by this factor, until their product reaches `MAX_PRODUCT`.
 RETRY_FACTOR = 10.0
-LARGEST_PRODUCT = 1e-13
-# After exact solves the least product falls by this. A larger fall only returns to the product that failed.
+MAX_PRODUCT = 1e-13
+# After accurate solves the minimum on ρδ falls by this factor. A larger fall only returns to the product that failed.
 RELAXATION = 3.0
-# The most that √(ρ/δ) changes in one iteration at the least product, since one step says little of the next.
+# At that minimum √(ρ/δ) changes by at most this factor in one iteration, since one step says little of the next.
 MAX_RATIO_CHANGE = 10.0
 
 
 @dataclass
 class Regularisation:
-    rho: BatchScalar = LARGEST
-    delta: BatchScalar = LARGEST
-    least_product: BatchScalar = 0.0
-    max_ratio_change: float = MAX_RATIO_CHANGE  # 1 leaves ρ/δ as it is at the least product
+    """ρ and δ, with the minimum `min_product` on ρδ. A `max_ratio_change` of 1 keeps ρ/δ fixed at that minimum."""
+
+    rho: BatchScalar = MAX_WEIGHT
+    delta: BatchScalar = MAX_WEIGHT
+    min_product: BatchScalar = 0.0
+    max_ratio_change: float = MAX_RATIO_CHANGE
 
     def increase_after_failure(self, has_failed: BatchScalar) -> bool:
-        """Raise both weights where a solve has failed, and return whether there was room to."""
-        rises = has_failed & (self.rho * self.delta < LARGEST_PRODUCT)
+        """Raise both weights where a solve has failed and there is room to, and return whether any rose."""
+        rises = has_failed & (self.rho * self.delta < MAX_PRODUCT)
         factor = scalar_where(rises, RETRY_FACTOR, 1.0)
-        self.rho, self.delta = factor * self.rho, factor * self.delta
-        self.least_product = scalar_where(rises, self.rho * self.delta, self.least_product)
+        self.rho = factor * self.rho
+        self.delta = factor * self.delta
+        self.min_product = scalar_where(rises, self.rho * self.delta, self.min_product)
         return any_problem(rises)
 
     def adapt(
-        self, residuals: tuple[BatchScalar, BatchScalar], moves: tuple[BatchScalar, BatchScalar], error: BatchScalar
+        self,
+        rx_norm: BatchScalar,
+        ry_norm: BatchScalar,
+        dx_norm: BatchScalar,
+        dy_norm: BatchScalar,
+        solve_error: BatchScalar,
     ) -> None:
-        """Take the norms of the residuals and of the step, for x and for y, and the relative error of the solves."""
-        raised = scalar_min(scalar_max(self.least_product, self.rho * self.delta), LARGEST_PRODUCT)
-        self.least_product = scalar_where(error < ACCURATE_SOLVE_ERROR, self.least_product / RELAXATION, raised)
-        rho, delta = _harmless(residuals[0] / moves[0]), _harmless(residuals[1] / moves[1])
-        # This tilt makes ρ‖dx‖² and δ‖dy‖² equal.
-        sqrt_rho_over_delta, mean = scalar_sqrt(self.rho / self.delta), scalar_sqrt(self.least_product)
-        sqrt_rho_over_delta = scalar_max(
-            scalar_min(moves[1] / moves[0], self.max_ratio_change * sqrt_rho_over_delta),
-            sqrt_rho_over_delta / self.max_ratio_change,
-        )
-        is_safe = rho * delta >= self.least_product
-        self.rho, self.delta = (
-            scalar_where(is_safe, rho, mean * sqrt_rho_over_delta),
-            scalar_where(is_safe, delta, mean / sqrt_rho_over_delta),
-        )
+        """Choose the next ρ and δ, from the last step's residuals, direction and relative error of solves."""
+        lowered = self.min_product / RELAXATION
+        raised = scalar_min(scalar_max(self.min_product, self.rho * self.delta), MAX_PRODUCT)
+        self.min_product = scalar_where(solve_error < ACCURATE_SOLVE_ERROR, lowered, raised)
+
+        harmless_rho = _harmless_weight(rx_norm / dx_norm)
+        harmless_delta = _harmless_weight(ry_norm / dy_norm)
+        is_stable = harmless_rho * harmless_delta >= self.min_product
+
+        # Elsewhere ρδ is at its minimum, and the ratio √(ρ/δ) = ‖dy‖/‖dx‖ would make ρ‖dx‖² and δ‖dy‖² equal.
+        old_ratio = scalar_sqrt(self.rho / self.delta)
+        ratio = scalar_min(dy_norm / dx_norm, self.max_ratio_change * old_ratio)
+        ratio = scalar_max(ratio, old_ratio / self.max_ratio_change)
+        geometric_mean = scalar_sqrt(self.min_product)
+        self.rho = scalar_where(is_stable, harmless_rho, geometric_mean * ratio)
+        self.delta = scalar_where(is_stable, harmless_delta, geometric_mean / ratio)
 
 
-def _harmless(ratio: BatchScalar) -> BatchScalar:
-    return scalar_max(scalar_min(HARMLESS_SHARE * ratio, LARGEST), SMALLEST)
+def _harmless_weight(residual_over_step: BatchScalar) -> BatchScalar:
+    return scalar_max(scalar_min(HARMLESS_FRACTION * residual_over_step, MAX_WEIGHT), MIN_WEIGHT)

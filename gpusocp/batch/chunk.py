@@ -29,7 +29,8 @@ from typing import Any
 import numpy as np
 
 from ..algorithm.saddle import Point, SaddleProblem
-from ..algorithm.termination.check import EquilibrationScales, TerminationChecker
+from ..algorithm.termination.check import TerminationChecker
+from ..algorithm.termination.measurements import EquilibrationScales
 from ..backends import Array, Backend, HostArray
 from ..backends.batch_scalars import any_problem
 from ..cones import Cones, layout_of

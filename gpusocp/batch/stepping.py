@@ -28,7 +28,8 @@ from ..algorithm.linearised import KKT_REGULARISATION, kkt_newton_step
 from ..algorithm.log import IterationLog
 from ..algorithm.saddle import Point
 from ..algorithm.termination.best_iterate import BestIterate
-from ..algorithm.termination.check import TerminationChecker, TerminationInfo
+from ..algorithm.termination.check import TerminationChecker
+from ..algorithm.termination.measurements import TerminationInfo
 from ..algorithm.termination.rounding import may_pass_by_rounding
 from ..backends import Backend, HostArray
 from ..backends.batch_scalars import scalar_max, where_vectors

@@ -22,8 +22,10 @@ from __future__ import annotations
 
 from functools import cached_property
 
-from ..algorithm.termination.check import EPSILON, SummandMagnitudes, TerminationChecker, TerminationInfo
+from ..algorithm.termination.check import TerminationChecker
+from ..algorithm.termination.cone_violation import EPSILON
 from ..algorithm.termination.criteria import NEGLIGIBLE_FRACTION, REDUCED_TOL_FACTOR
+from ..algorithm.termination.measurements import SummandMagnitudes, TerminationInfo
 from ..backends import Array
 from ..backends.batch_scalars import (
     BatchScalar,

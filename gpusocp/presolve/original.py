@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from ..algorithm.saddle import SaddleProblem
-from ..algorithm.termination.check import EquilibrationScales, TerminationChecker
+from ..algorithm.termination.check import TerminationChecker
+from ..algorithm.termination.measurements import EquilibrationScales
 from ..backends import Array, Backend, on_device
 from ..backends.cupy import resident
 from ..cones import layout_of

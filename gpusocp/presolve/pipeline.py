@@ -11,7 +11,7 @@ import numpy as np
 
 from ..algorithm.certificates import LOOSE_CERTIFICATE_TOL, CertificateTest
 from ..algorithm.saddle import Point, SaddleProblem
-from ..algorithm.termination.check import EquilibrationScales
+from ..algorithm.termination.measurements import EquilibrationScales
 from ..backends import Array
 from ..backends.batch_scalars import max_entry
 from ..linsys import AdaptiveSolver, ProblemMatrices, SolveStats, make_newton_solver

@@ -12,7 +12,8 @@ the two vectors holds the *multipliers*. `restarts.origin` decides when to trans
 from __future__ import annotations
 
 from ..algorithm.saddle import Point
-from ..algorithm.termination.check import TerminationChecker, TerminationInfo
+from ..algorithm.termination.check import TerminationChecker
+from ..algorithm.termination.measurements import TerminationInfo
 from ..algorithm.termination.rounding import LinearMap, fails_only_by_rounding, relative_correction
 from ..backends import Array
 from ..operators.magnitudes import product_magnitudes

@@ -9,7 +9,8 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from ..algorithm.saddle import Point
-from ..algorithm.termination.check import TerminationChecker, TerminationInfo
+from ..algorithm.termination.check import TerminationChecker
+from ..algorithm.termination.measurements import TerminationInfo
 from ..algorithm.termination.messages import explain_failure
 from ..result import ROUNDING_LIMIT_MESSAGE, STATUS_MESSAGES, UNCONFIRMED_RAY_MESSAGE, Status
 

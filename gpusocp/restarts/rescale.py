@@ -13,8 +13,9 @@ from __future__ import annotations
 import math
 
 from ..algorithm.saddle import Point
-from ..algorithm.termination.check import TerminationChecker, TerminationInfo
+from ..algorithm.termination.check import TerminationChecker
 from ..algorithm.termination.criteria import NEGLIGIBLE_FRACTION, REDUCED_TOL_FACTOR
+from ..algorithm.termination.measurements import TerminationInfo
 from ..backends.batch_scalars import BatchScalar, any_problem
 from ..presolve import PresolvePipeline, ScalingOptions
 from .outcome import RunOutcome

@@ -102,4 +102,5 @@ class Runner:
         problem = run_problem.problem
         if problem.matrices.is_explicit or not self.original.detected_rsoc.n_cones:
             return False
+        assert pipeline.scales.log_scale is not None
         return is_badly_scaled(problem, pipeline.scales.log_scale, MAX_OPERATOR_CONE_SCALE)

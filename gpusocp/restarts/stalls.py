@@ -16,7 +16,8 @@ from typing import NoReturn
 
 from ..algorithm.monitor import RunFinished
 from ..algorithm.saddle import Point
-from ..algorithm.termination.check import EquilibrationScales, TerminationChecker, TerminationInfo
+from ..algorithm.termination.check import TerminationChecker
+from ..algorithm.termination.measurements import EquilibrationScales, TerminationInfo
 from ..algorithm.termination.rounding import fails_only_by_rounding, refine_last_digits
 from ..presolve.pipeline import PresolvePipeline
 from ..result import Status

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gpusocp.algorithm.termination.check import EquilibrationScales
+from gpusocp.algorithm.termination.measurements import EquilibrationScales
 from gpusocp.backends import get_backend
 from gpusocp.presolve import OriginalProblem
 

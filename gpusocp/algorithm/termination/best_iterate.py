@@ -1,4 +1,9 @@
-"""The best point so far, of one problem or of each in a batch, and when it is good enough to stop at."""
+"""The best point of a run so far, and when it is good enough to stop at.
+
+A `TerminationInfo` is a point with its termination check. Its `optimal` says that the point may be returned. Its
+`error` is a stricter measure, which the run goes on to bring below `tol` while that is cheap. In a batch, each flag or
+number (a `BatchScalar`) is an array with an entry for each problem, and each vector has a column for each.
+"""
 
 from __future__ import annotations
 
@@ -8,46 +13,53 @@ from ...backends import Backend
 from ...backends.batch_scalars import BatchScalar, any_problem, scalar_not, scalar_where, where_vectors
 from ...result import Residuals
 from ..saddle import Point
-from .check import TerminationInfo
+from .measurements import TerminationInfo
 
-# Once a point is optimal, this many iterations may fail to halve the stricter error before that is given up.
+# Once a point is optimal, this many iterations may fail to halve its error before the run is content with it.
 POLISH_PATIENCE = 3
-# A starting point that is optimal may miss the stricter error by this factor: it may be an answer that gave up on it.
-START_SLACK = 100.0
+# An optimal starting point may have this multiple of `tol` as its error, since it may be such an answer of an earlier
+# run.
+START_ERROR_FACTOR = 100.0
 
 
 @dataclass
 class BestIterate:
     info: TerminationInfo
-    idle: BatchScalar = 0  # iterations since an optimal point last halved its error
+    idle: BatchScalar = 0  # the iterations since an optimal point last halved its error
 
     def update(self, backend: Backend, new: TerminationInfo) -> BatchScalar:
-        """Take an iteration, and return whether it is the best."""
-        old, wins = self.info, new.is_better_than(self.info)
-        is_halved = new.optimal & (new.error < 0.5 * old.error)
-        self.idle = scalar_where(old.optimal & scalar_not(is_halved), self.idle + 1, 0)
-        self.info = _either(backend, wins, new, old)
-        return wins
+        """Take the check of a new iterate, and return whether that iterate is now the best."""
+        old = self.info
+        is_better = new.is_better_than(old)
+        has_halved = new.optimal & (new.error < 0.5 * old.error)
+        self.idle = scalar_where(old.optimal & scalar_not(has_halved), self.idle + 1, 0)
+        self.info = _where_info(backend, is_better, new, old)
+        return is_better
 
     def is_optimal_start(self, tol: float) -> BatchScalar:
-        return self.info.optimal & (self.info.error < START_SLACK * tol)
+        """Return whether a starting point needs no step at all."""
+        return self.info.optimal & (self.info.error < START_ERROR_FACTOR * tol)
 
     def should_stop(self, tol: float) -> BatchScalar:
+        """Return whether the point is optimal, with an error that is below `tol` or has stopped falling."""
         return (self.info.optimal & (self.info.error < tol)) | (self.idle >= POLISH_PATIENCE)
 
 
-def _either(
+def _where_info(
     backend: Backend, condition: BatchScalar, first: TerminationInfo, second: TerminationInfo
 ) -> TerminationInfo:
+    """Return `first` for the problems where `condition` holds, and `second` for the others."""
     if not any_problem(scalar_not(condition)):
         return first
     if not any_problem(condition):
         return second
-    figures = ("objective", "optimal", "error", "aggregate_error")
+    # Only a batch gets here, and a batch never sets `is_rounding_limited`.
+    residual_pairs = zip(first.residuals, second.residuals, strict=True)
     return first._replace(
         point=Point(*where_vectors(backend, condition, first.point, second.point)),
-        residuals=Residuals(
-            *(scalar_where(condition, *pair) for pair in zip(first.residuals, second.residuals, strict=True))
-        ),
-        **{name: scalar_where(condition, getattr(first, name), getattr(second, name)) for name in figures},
+        objective=scalar_where(condition, first.objective, second.objective),
+        residuals=Residuals(*(scalar_where(condition, *pair) for pair in residual_pairs)),
+        optimal=scalar_where(condition, first.optimal, second.optimal),
+        error=scalar_where(condition, first.error, second.error),
+        aggregate_error=scalar_where(condition, first.aggregate_error, second.aggregate_error),
     )

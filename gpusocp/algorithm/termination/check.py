@@ -1,10 +1,23 @@
-"""Measuring a point for the stopping rule."""
+"""The termination check: measuring a point of the saddle problem, and applying the tests of `criteria` to it.
+
+The conditions are *stationarity*, Px + q + A'y = 0; *feasibility*, Ax + s = b + Hy; and *complementarity*, y = Π(y − s)
+for the projection Π onto the cone of y. A point is optimal if four relative residuals are below `tol`, and the
+objective and each constraint are accurate relative to their own size.
+
+- A *block* is one linear row or one cone, and `block_norms` takes the norm over each.
+- The *magnitude* of a sum is the size of its summands before they cancel, to which its rounding error is proportional.
+- An equilibration *scale* is the value that presolve's scaling turns into 1.
+
+x has shape (n,), and y and s have shape (m,). In a batch they have a further last axis, and a `BatchScalar` is an array
+with a number or a flag for each problem, on which the `scalar_*` functions act. `backend.linear_combinations` returns
+Σ weight·vector for each list of such pairs. Inner products are gathered into one call of `backend.dots`, since each
+call waits for a GPU.
+"""
 
 from __future__ import annotations
 
 import math
 from functools import cached_property
-from typing import NamedTuple
 
 from ...backends import Array
 from ...backends.batch_scalars import (
@@ -24,65 +37,25 @@ from ...cones.jacobian import block_norms
 from ...operators.magnitudes import product_magnitudes
 from ...result import Residuals
 from ..saddle import Point, SaddleProblem
-from . import criteria
+from . import cone_violation, criteria
+from .measurements import EquilibrationScales, ResidualVectors, SummandMagnitudes, TerminationInfo
 
-# Balanced complementarity may be this much looser than the paper's, so it binds only where that is badly diluted.
+# Complementarity with y and s at one size may be this much looser than the paper's measure, so that it matters only
+# where the larger of y and s has badly diluted that measure.
 SCALED_COMPLEMENTARITY_WEIGHT = 0.1
-# A square may well have a unit of 1e18, and no single entry of b inflates the units of a balanced problem. So this
-# share of them counts there, even above 1.
-BALANCED_SHARE = 0.01
-EPSILON = 2.0**-52
-
-
-class TerminationInfo(NamedTuple):
-    point: Point
-    objective: BatchScalar
-    residuals: Residuals
-    optimal: BatchScalar
-    error: BatchScalar  # the distance from all that the solver aims at, which is reached below `tol`
-    aggregate_error: BatchScalar  # the same without the single constraints, which are not measured at every point
-    is_rounding_limited: bool = False  # only rounding keeps the point from being optimal
-
-    def is_better_than(self, other: TerminationInfo) -> BatchScalar:
-        """An optimal point comes first, then one at rounding, and among equals the smaller error."""
-        grade, other_grade = (2 * v.optimal + v.is_rounding_limited for v in (self, other))
-        error, other_error = (scalar_where(v.optimal, v.error, v.aggregate_error) for v in (self, other))
-        return (grade > other_grade) | ((grade == other_grade) & (error < other_error))
-
-
-class EquilibrationScales(NamedTuple):
-    """What counts as 1 in the equilibrated problem: in each row of A, in each column, and in the objective."""
-
-    rows: Array
-    columns: Array
-    objective: BatchScalar
-    log_scale: Array = None  # the logarithm of the factor by which a cone's first half lies above its unit
-
-
-class ResidualVectors(NamedTuple):
-    point: Point
-    stationarity: Array
-    feasibility: Array
-    sums: criteria.KKTSums
-
-
-class SummandMagnitudes(NamedTuple):
-    """The size of the terms that are summed in each row, each column, the objective and its quadratic part."""
-
-    rows: Array
-    columns: Array
-    objective: BatchScalar
-    quadratic: BatchScalar
 
 
 class TerminationChecker:
-    """Measures points against a problem as it was stated.
+    """Checks points of one unscaled problem. Calling it gives a `TerminationInfo`.
 
-    With `transposed`, the caller's variable is y and the caller's constraints are A'y = −q, as in a `StandardProblem`.
-    `dropped_rows` constrain nothing: their multipliers are 0 and their slacks take whatever value fits.
-    Without `scales`
-    only the four residuals are tested, which suits a model that scales its problem and proves its answer itself.
-    With them the problem may be a batch, whose vectors have a column for each problem.
+    Attributes:
+        problem: that problem.
+        is_standard_form: whether the caller's variable is y and the caller's constraints are A'y = −q, as in a
+            `StandardProblem`. This exchanges the names primal and dual.
+        dropped_rows: the indices of rows that constrain nothing. Their multipliers are 0, and their slacks take
+            whatever value fits.
+        scales: the equilibration scales, which a batch needs. Without them the tests of relative accuracy are left out,
+            which suits a model that scales its problem and proves its answer itself.
     """
 
     def __init__(
@@ -92,20 +65,20 @@ class TerminationChecker:
         dropped_rows: Array | None = None,
         scales: EquilibrationScales | None = None,
     ) -> None:
-        self.problem, self.is_standard_form, self.dropped_rows, self.scales = (
-            problem,
-            is_standard_form,
-            dropped_rows,
-            scales,
-        )
-        q, b = problem.q, problem.b
-        self._q_norm, self._b_norm = map(scalar_sqrt, problem.backend.dots((q, q), (b, b)))
-        # The paper's "1 +" would show no progress on tiny data, so the distance uses these in its place.
-        self._q_unit, self._b_unit = (scalar_min(1.0, nonzero_or(norm, 1.0)) for norm in (self._q_norm, self._b_norm))
+        self.problem = problem
+        self.is_standard_form = is_standard_form
+        self.dropped_rows = dropped_rows
+        self.scales = scales
+        squared_norms = problem.backend.dots((problem.q, problem.q), (problem.b, problem.b))
+        self._q_norm, self._b_norm = map(scalar_sqrt, squared_norms)
+        # The "1 +" in the residuals would show no progress on tiny data, so the error has these in its place.
+        self._q_floor = scalar_min(1.0, nonzero_or(self._q_norm, 1.0))
+        self._b_floor = scalar_min(1.0, nonzero_or(self._b_norm, 1.0))
 
     def project_start(self, start: Point) -> Point:
         """Return a caller's starting point moved into the cones. A missing slack is taken from the constraints."""
-        problem, (x, y, s) = self.problem, start
+        problem = self.problem
+        x, y, s = start
         y = problem.project(y)
         if self.dropped_rows is not None:
             y[self.dropped_rows] = 0.0
@@ -113,220 +86,268 @@ class TerminationChecker:
             s = problem.b - problem.A.times(x)
             if problem.H is not None:
                 s += problem.H.times(y)
+        # By Moreau's decomposition, s + Π(−s) is the projection of s onto its own cone, the dual of that of y.
         return Point(x, y, s + problem.project(-s))
 
     def __call__(self, point: Point, tol: float) -> TerminationInfo:
+        """Check a point. The tests of relative accuracy cost more, and wait until the four residuals pass."""
         measured = self.residual_vectors(point)
-        point, sums = measured.point, measured.sums
+        point = measured.point
+        sums = measured.sums
         objective = 0.5 * sums.yHy + sums.by if self.is_standard_form else 0.5 * sums.xPx + sums.qx
-        primal, dual, *others = sums.residuals()
-        ordered, is_finite = (dual, primal) if self.is_standard_form else (primal, dual), abs(sum(sums)) < math.inf
-        residuals = Residuals(*(scalar_where(is_finite, value, math.inf) for value in (*ordered, *others)))
+        is_finite = abs(sum(sums)) < math.inf
+        residuals = self._named_residuals(sums, is_finite)
         if not any_problem(is_finite):
             return TerminationInfo(point, objective, residuals, is_finite, residuals.gap, residuals.gap)
-        worst = scalar_max(*residuals)
-        is_close = worst < tol
-        error = scalar_max(
-            worst,
-            sums.feasibility / (self._b_unit + sums.b_norm + sums.Hy_norm),
-            sums.stationarity / (self._q_unit + sums.q_norm + sums.Px_norm),
-            scalar_where(is_close, self._scaled_complementarity(point, sums.y_norm), 0.0)
-            if any_problem(is_close)
-            else 0.0,
-        )
-        if self.scales is None:
-            error = max(error, float(sums.objective_error()) / (self._q_unit * self._b_unit + sums.objective_magnitude))
-            return TerminationInfo(point, objective, residuals, is_close and error < math.sqrt(tol), error, error)
 
-        value, constraint = self.check_objective(sums, tol), 0.0
-        error = scalar_max(error, scalar_where(is_close, 0.0, value.distance))
-        if any_problem(is_close):
-            sums = self.sums_without_cancellation(measured)
-            value, constraint = self.check_objective(sums, tol), self._worst_constraint(measured, tol)
-            # The terms cost several products, and can only help a point, so they are measured only where they may.
-            if any_problem(is_close & (scalar_max(value.distance, constraint) >= tol)):
-                magnitudes = self.summand_magnitudes(point)
-                value, constraint = (
-                    self.check_objective(sums, tol, magnitudes),
-                    self._worst_constraint(measured, tol, magnitudes),
-                )
-        optimal, error = (
-            criteria.is_optimal(worst, value, constraint, tol),
-            scalar_max(error, scalar_where(is_close, value.distance, 0.0)),
+        worst_residual = scalar_max(*residuals)
+        residuals_pass = worst_residual < tol
+        error = scalar_max(
+            worst_residual,
+            sums.feasibility / (self._b_floor + sums.b_norm + sums.Hy_norm),
+            sums.stationarity / (self._q_floor + sums.q_norm + sums.Px_norm),
         )
-        distance = scalar_max(error, scalar_where(is_close, constraint, 0.0))
-        return TerminationInfo(point, objective, residuals, *map(to_python_scalar, (optimal, distance, error)))
+        if any_problem(residuals_pass):
+            complementarity = self._scaled_complementarity(point, sums.y_norm)
+            error = scalar_max(error, scalar_where(residuals_pass, complementarity, 0.0))
+
+        if self.scales is None:
+            objective_size = self._q_floor * self._b_floor + sums.objective_magnitude
+            error = max(error, float(sums.objective_error()) / objective_size)
+            optimal = residuals_pass and error < math.sqrt(tol)
+            return TerminationInfo(point, objective, residuals, optimal, error, error)
+
+        # Problems whose residuals fail are ranked by this cheap test of the objective, and the others by the full one.
+        objective_test = self.check_objective(sums, tol)
+        worst_constraint = 0.0
+        error = scalar_max(error, scalar_where(residuals_pass, 0.0, objective_test.distance))
+        if any_problem(residuals_pass):
+            objective_test, worst_constraint = self._relative_tests(measured, tol, residuals_pass)
+        optimal = criteria.is_optimal(worst_residual, objective_test, worst_constraint, tol)
+        aggregate_error = scalar_max(error, scalar_where(residuals_pass, objective_test.distance, 0.0))
+        error = scalar_max(aggregate_error, scalar_where(residuals_pass, worst_constraint, 0.0))
+        return TerminationInfo(point, objective, residuals, *map(to_python_scalar, (optimal, error, aggregate_error)))
+
+    def _named_residuals(self, sums: criteria.KKTSums, is_finite: BatchScalar) -> Residuals:
+        """Return the four residuals under the caller's names of primal and dual, or inf after an overflow."""
+        feasibility, stationarity, complementarity, gap = sums.residuals()
+        if self.is_standard_form:
+            ordered = (stationarity, feasibility, complementarity, gap)
+        else:
+            ordered = (feasibility, stationarity, complementarity, gap)
+        return Residuals(*(scalar_where(is_finite, value, math.inf) for value in ordered))
+
+    def _relative_tests(
+        self, measured: ResidualVectors, tol: float, is_wanted: BatchScalar
+    ) -> tuple[criteria.ObjectiveTest, BatchScalar]:
+        """Return the test of the objective and the worst relative error of a constraint, for the wanted problems."""
+        sums = self.sums_without_cancellation(measured)
+        objective_test = self.check_objective(sums, tol)
+        worst_constraint = self._worst_constraint(measured, tol)
+        # The magnitudes cost several products, and can only help a point to pass, so they are measured only if needed.
+        if any_problem(is_wanted & (scalar_max(objective_test.distance, worst_constraint) >= tol)):
+            magnitudes = self.summand_magnitudes(measured.point)
+            objective_test = self.check_objective(sums, tol, magnitudes)
+            worst_constraint = self._worst_constraint(measured, tol, magnitudes)
+        return objective_test, worst_constraint
 
     def passes_relative_tests(self, point: Point, tol: float) -> bool:
         """Return whether the objective and each constraint are accurate for their size, whatever the four residuals."""
         measured = self.residual_vectors(point)
         magnitudes = self.summand_magnitudes(point)
-        objective = self.check_objective(self.sums_without_cancellation(measured), tol, magnitudes)
-        return bool(
-            objective.passed and self._worst_constraint(measured, tol, magnitudes) < criteria.REDUCED_TOL_FACTOR * tol
-        )
+        if not self.check_objective(self.sums_without_cancellation(measured), tol, magnitudes).passed:
+            return False
+        return bool(self._worst_constraint(measured, tol, magnitudes) < criteria.REDUCED_TOL_FACTOR * tol)
+
+    def _with_exact_zeros(self, point: Point) -> Point:
+        """In a linear problem, set y = 0 if q = 0, and x = s = 0 if b = 0. Iterates only tend to these zeros."""
+        problem = self.problem
+        has_no_q = self._q_norm == 0
+        has_no_b = self._b_norm == 0
+        is_linear = problem.P is None and problem.H is None
+        if self.scales is None or not is_linear or not any_problem(has_no_q | has_no_b):
+            return point
+        zero = problem.zero_point()
+        (y,) = where_vectors(problem.backend, has_no_q, [zero.y], [point.y])
+        x, s = where_vectors(problem.backend, has_no_b, [zero.x, zero.s], [point.x, point.s])
+        return Point(x, y, s)
 
     def residual_vectors(self, point: Point) -> ResidualVectors:
-        problem, (x, y, s) = self.problem, point
-        q, b = problem.q, problem.b
-        no_q, no_b = self._q_norm == 0, self._b_norm == 0
-        if self.scales is not None and problem.P is None and problem.H is None and any_problem(no_q | no_b):
-            # Without a cost y = 0 is exact, and so is x = 0 without a right-hand side. Iterates only tend to them.
-            origin = problem.zero_point()
-            (y,) = where_vectors(problem.backend, no_q, [origin.y], [y])
-            x, s = where_vectors(problem.backend, no_b, [origin.x, origin.s], [x, s])
-        columns, rows = [(1.0, problem.A.transposed_times(y)), (1.0, q)], [(1.0, problem.A.times(x)), (-1.0, b)]
-        Px, Hy = x[:0], y[:0]
+        """Compute the residuals of the three conditions and their `KKTSums`, with one product with each matrix.
+
+        The point that is returned with them has its exact zeros set, and s = b + Hy − Ax on the dropped rows.
+        """
+        problem = self.problem
+        backend = problem.backend
+        x, y, s = self._with_exact_zeros(point)
+        stationarity_sum = [(1.0, problem.A.transposed_times(y)), (1.0, problem.q)]
+        negated_slack_sum = [(1.0, problem.A.times(x)), (-1.0, problem.b)]
+        # A missing matrix leaves an empty vector, whose inner products below are 0 at no cost.
+        Px = x[:0]
+        Hy = y[:0]
         if problem.P is not None:
-            columns.append((1.0, Px := problem.P.times(x)))
+            Px = problem.P.times(x)
+            stationarity_sum.append((1.0, Px))
         if problem.H is not None:
-            rows.append((-1.0, Hy := problem.H.times(y)))
+            Hy = problem.H.times(y)
+            negated_slack_sum.append((-1.0, Hy))
         if self.dropped_rows is not None:
+            (negated_slack,) = backend.linear_combinations(negated_slack_sum)
             s = s.copy()
-            s[self.dropped_rows] = -problem.backend.linear_combinations(rows)[0][self.dropped_rows]
-        # Ax and s go first: where both dwarf b, adding b to one of them would lose it and hide a residual.
-        stationarity, feasibility, shifted = problem.backend.linear_combinations(
-            columns, [(1.0, s), *rows], [(1.0, y), (-1.0, s)]
+            s[self.dropped_rows] = -negated_slack[self.dropped_rows]
+
+        # s and Ax are added first. Where both dwarf b, adding b to one of them would lose it and hide a residual.
+        stationarity, feasibility, y_minus_s = backend.linear_combinations(
+            stationarity_sum, [(1.0, s), *negated_slack_sum], [(1.0, y), (-1.0, s)]
         )
-        complementarity = y - problem.project(shifted)
+        complementarity = y - problem.project(y_minus_s)
         if self.dropped_rows is not None:
             complementarity[self.dropped_rows] = y[self.dropped_rows]
-        vectors = (stationarity, feasibility, complementarity, Px, Hy, y, s)
-        couplings = ((q, x), (b, y), (x[: len(Px)], Px), (y[: len(Hy)], Hy), (x, stationarity), (y, feasibility))
-        products = problem.backend.dots(*((v, v) for v in vectors), *couplings)
-        figures = (*map(scalar_sqrt, products[: len(vectors)]), self._q_norm, self._b_norm, *products[len(vectors) :])
+
+        # These two lists follow the order of the fields of `KKTSums`.
+        squares = [(v, v) for v in (stationarity, feasibility, complementarity, Px, Hy, y, s)]
+        pairs = [(problem.q, x), (problem.b, y), (x[: len(Px)], Px), (y[: len(Hy)], Hy)]
+        pairs += [(x, stationarity), (y, feasibility)]
+        products = backend.dots(*squares, *pairs)
+        norms = map(scalar_sqrt, products[: len(squares)])
+        figures = (*norms, self._q_norm, self._b_norm, *products[len(squares) :])
         return ResidualVectors(Point(x, y, s), stationarity, feasibility, criteria.KKTSums(*figures))
 
     def sums_without_cancellation(self, measured: ResidualVectors) -> criteria.KKTSums:
-        """Return the sums with each drift raised to the norm of its parts, one for each constraint or variable.
+        """Return the sums with x'·stationarity and y'·feasibility raised to the norms of their parts.
 
-        Where constraints leave no interior, their multipliers grow in ways that cancel, and so would hide the drift.
+        There is one part for each variable or block. These two products estimate how far the residuals move the
+        objective. Where constraints leave no interior, their multipliers grow in ways that cancel, and would hide that.
         """
-        (x, y, _), sums, cones = measured.point, measured.sums, self.problem.cones
-        rows = (y * measured.feasibility)[cones.heads] + cones.tail_dots(y, measured.feasibility)
-        columns = x * measured.stationarity
-        x_dot_residual, y_dot_residual = map(scalar_sqrt, self.problem.backend.dots((columns, columns), (rows, rows)))
+        x, y, _ = measured.point
+        sums = measured.sums
+        cones = self.problem.cones
+        # The inner product over a block is that of its first entries plus that of its tails.
+        y_parts = (y * measured.feasibility)[cones.heads] + cones.tail_dots(y, measured.feasibility)
+        x_parts = x * measured.stationarity
+        x_parts_norm, y_parts_norm = map(scalar_sqrt, self.problem.backend.dots((x_parts, x_parts), (y_parts, y_parts)))
         return sums._replace(
-            x_dot_residual=scalar_max(abs(sums.x_dot_residual), x_dot_residual),
-            y_dot_residual=scalar_max(abs(sums.y_dot_residual), y_dot_residual),
+            x_dot_residual=scalar_max(abs(sums.x_dot_residual), x_parts_norm),
+            y_dot_residual=scalar_max(abs(sums.y_dot_residual), y_parts_norm),
         )
 
     def summand_magnitudes(self, point: Point) -> SummandMagnitudes:
-        problem, (x, y, s), xp = self.problem, point, self.problem.backend.xp
+        """Estimate the magnitudes at a point. `product_magnitudes(M, v)` is about ‖(Mᵢⱼvⱼ)ⱼ‖ for each row i."""
+        problem = self.problem
+        xp = problem.backend.xp
+        x, y, s = point
         rows = xp.abs(problem.b) + xp.abs(s) + product_magnitudes(problem.A, x)
         columns = xp.abs(problem.q) + product_magnitudes(problem.A, y, transposed=True)
-        in_P, in_H = x[:0], y[:0]
+        # A missing matrix leaves an empty vector, whose norm below is 0.
+        of_Px = x[:0]
+        of_Hy = y[:0]
         if problem.P is not None:
-            columns += (in_P := product_magnitudes(problem.P, x))
+            of_Px = product_magnitudes(problem.P, x)
+            columns += of_Px
         if problem.H is not None:
-            rows += (in_H := product_magnitudes(problem.H, y))
-        parts = rows * y, columns * x, in_P * x[: len(in_P)], in_H * y[: len(in_H)]
-        squares = problem.backend.dots(*((v, v) for v in parts))
-        return SummandMagnitudes(rows, columns, scalar_sqrt(sum(squares[:2])), scalar_sqrt(sum(squares[2:])))
+            of_Hy = product_magnitudes(problem.H, y)
+            rows += of_Hy
+        weighted = (rows * y, columns * x, of_Px * x[: len(of_Px)], of_Hy * y[: len(of_Hy)])
+        in_rows, in_columns, in_P, in_H = problem.backend.dots(*((v, v) for v in weighted))
+        return SummandMagnitudes(rows, columns, scalar_sqrt(in_rows + in_columns), scalar_sqrt(in_P + in_H))
 
     def check_objective(
-        self, sums: criteria.KKTSums, tol: float, terms: SummandMagnitudes | None = None
+        self, sums: criteria.KKTSums, tol: float, magnitudes: SummandMagnitudes | None = None
     ) -> criteria.ObjectiveTest:
+        """Test the objective relative to its own size. Without `magnitudes` no rounding is allowed for."""
         assert self.scales is not None
-        is_square = (sums.b_norm if self.is_standard_form else sums.q_norm) == 0
-        # A pure quadratic can always be brought to its own rounding, however large the multipliers have grown.
-        granted = scalar_where(is_square, terms.quadratic, terms.objective) if terms else 0.0
-        return criteria.check_objective(sums, tol, self.scales.objective, granted, is_square)
+        linear_cost_norm = sums.b_norm if self.is_standard_form else sums.q_norm
+        is_pure_quadratic = linear_cost_norm == 0
+        magnitude = 0.0
+        if magnitudes is not None:
+            # A pure quadratic can always be brought to its own rounding, however large the multipliers have grown.
+            magnitude = scalar_where(is_pure_quadratic, magnitudes.quadratic, magnitudes.objective)
+        return criteria.check_objective(sums, tol, self.scales.objective, magnitude, is_pure_quadratic)
 
     @cached_property
-    def _constants(self) -> tuple[Array, Array]:
+    def _constant_sizes(self) -> tuple[Array, Array]:
+        """The norm of b over each block, and |q|."""
         return block_norms(self.problem.cones, self.problem.b), self.problem.backend.xp.abs(self.problem.q)
 
     def relative_violations(
         self, measured: ResidualVectors, tol: float, magnitudes: SummandMagnitudes | None = None
     ) -> tuple[Array, Array]:
-        """Return the errors of the caller's constraints, and those of the multipliers' equations."""
+        """Return the relative errors of the caller's constraints, and those of the dual equations.
+
+        For a `Problem` the first has an entry for each block and the second for each column, and in the standard form
+        it is the other way round. Each must be below a multiple of `tol`. Without `magnitudes` they can only be larger.
+        """
         assert self.scales is not None
-        cones, xp, (b, q) = self.problem.cones, self.problem.backend.xp, self._constants
-        rows, columns = block_norms(cones, measured.feasibility), xp.abs(measured.stationarity)
-        row_magnitudes, column_magnitudes = (
-            (block_norms(cones, magnitudes.rows), magnitudes.columns) if magnitudes else (0.0, 0.0)
-        )
+        scales = self.scales
+        cones = self.problem.cones
+        xp = self.problem.backend.xp
+        b_sizes, q_sizes = self._constant_sizes
+        block_residuals = block_norms(cones, measured.feasibility)
+        column_residuals = xp.abs(measured.stationarity)
+        block_magnitudes = 0.0 if magnitudes is None else block_norms(cones, magnitudes.rows)
+        column_magnitudes = 0.0 if magnitudes is None else magnitudes.columns
+
         if self.is_standard_form:
-            columns = criteria.relative_violations(columns, q, 0.0, self.scales.columns, column_magnitudes, xp)
-            rows = criteria.relative_dual_residuals(rows, b, self.scales.rows, tol, row_magnitudes, xp)
-        else:
-            rows = criteria.relative_violations(
-                rows, b, block_norms(cones, measured.point.s), self.scales.rows, row_magnitudes, xp
+            # The caller's constraints are equations, which have no slack.
+            columns = criteria.relative_violations(
+                column_residuals, q_sizes, 0.0, scales.columns, column_magnitudes, xp
             )
-            columns = criteria.relative_dual_residuals(columns, q, self.scales.columns, tol, column_magnitudes, xp)
+            blocks = criteria.relative_dual_residuals(block_residuals, b_sizes, scales.rows, tol, block_magnitudes, xp)
+        else:
+            slacks = block_norms(cones, measured.point.s)
+            blocks = criteria.relative_violations(block_residuals, b_sizes, slacks, scales.rows, block_magnitudes, xp)
+            columns = criteria.relative_dual_residuals(
+                column_residuals, q_sizes, scales.columns, tol, column_magnitudes, xp
+            )
         if self.problem.automorphism.n_cones:
-            slack = self._slack_left_by(measured.point)
-            if self.problem.rotation.n_cones:
-                rows[self.problem.rotation.block_indices] = self._rotated_errors(slack, magnitudes)
-            if triples := cones.layout.n_nonsymmetric:
-                rows[-triples:] = self._nonsymmetric_violations(slack, tol, magnitudes)
-        return (columns, rows) if self.is_standard_form else (rows, columns)
+            self._overwrite_with_cone_violations(blocks, measured.point, tol, magnitudes)
+        return (columns, blocks) if self.is_standard_form else (blocks, columns)
 
-    def _slack_left_by(self, point: Point) -> Array:
-        """A cone with halves is judged at the slack that x really leaves, since s may have lost the smaller half."""
-        problem, rotation = self.problem, self.problem.rotation
-        image = problem.A.times(point.x)
-        slack = problem.b - image
-        if rotation.n_cones and not problem.A.is_explicit:
-            # An operator may have returned u + v and u − v, and then each half carries the rounding of the larger.
-            sizes = abs(rotation.split_uvw(image)[:2])
-            doubts = EPSILON * sizes.max(axis=0) * (sizes > 0)
-            slack[rotation.u_rows] -= doubts[0]
-            slack[rotation.v_rows] -= doubts[1]
-        return slack if problem.H is None else slack + problem.H.times(point.y)
-
-    def _rotated_errors(self, slack: Array, magnitudes: SummandMagnitudes | None) -> Array:
-        assert self.scales is not None
-        problem, rotation, xp = self.problem, self.problem.rotation, self.problem.backend.xp
-        log_scale = self.scales.log_scale[: rotation.n_cones]
-        scales = self.scales.rows[rotation.block_indices] * xp.exp(xp.stack((log_scale, -log_scale, 0.0 * log_scale)))
-        cap = math.inf if self.is_standard_form else xp.maximum(BALANCED_SHARE * scales * (log_scale != 0), 1.0)
-        sizes = rotation.split_uvw(magnitudes.rows) if magnitudes else 0.0 * scales
-        return criteria.relative_rsoc_violations(
-            rotation.split_uvw(slack), abs(rotation.split_uvw(problem.b)), scales, sizes, cap, xp
-        )
-
-    def _nonsymmetric_violations(self, slack: Array, tol: float, magnitudes: SummandMagnitudes | None) -> Array:
-        """Return the distance to each cone, after the map that keeps it as it is and gives both halves the size 1."""
-        problem, automorphism, cones, xp = (
-            self.problem,
-            self.problem.automorphism,
-            self.problem.cones,
-            self.problem.backend.xp,
-        )
-        assert self.scales is not None
-        scales, cap = self.scales.rows[cones.block_of_row], math.inf if self.is_standard_form else 1.0
-        if self.scales.log_scale is not None:
-            scales = scales * xp.exp(-automorphism.log_row_scaling(self.scales.log_scale))
-        sizes, rounding = criteria.nonsymmetric_row_magnitudes(
-            slack, abs(problem.b), scales, magnitudes.rows if magnitudes else 0.0, tol, cap, xp
-        )
-        (first, second), blocks = (
-            xp.log(automorphism.nonsymmetric_uv(sizes)),
-            slice(cones.n_blocks - cones.layout.n_nonsymmetric, None),
-        )
-        common, log_scale = (xp.zeros((count, *slack.shape[1:])) for count in (cones.n_blocks, automorphism.n_cones))
-        common[blocks], log_scale[automorphism.n_rotated :] = 0.5 * (first + second), 0.5 * (first - second)
-        factors = xp.exp(automorphism.log_row_scaling(log_scale) - common[cones.block_of_row])
-        excess = problem.project(-factors * automorphism.apply_shear(slack, log_scale))
-        return xp.maximum(block_norms(cones, excess) - block_norms(cones, factors * rounding), 0.0)[blocks]
+    def _overwrite_with_cone_violations(
+        self, block_errors: Array, point: Point, tol: float, magnitudes: SummandMagnitudes | None
+    ) -> None:
+        """Replace the errors of the rotated, exponential and power cones by the finer ones of `cone_violation`."""
+        problem = self.problem
+        scales = self.scales
+        assert scales is not None
+        slack = cone_violation.slack_at(problem, point)
+        row_magnitudes = None if magnitudes is None else magnitudes.rows
+        # The cap guards the caller's own constraints against a huge entry of b. In the standard form these are the
+        # dual's.
+        caps_scales = not self.is_standard_form
+        if problem.rotation.n_cones:
+            assert scales.log_scale is not None
+            block_errors[problem.rotation.block_indices] = cone_violation.rotated_violations(
+                problem, slack, scales.rows, scales.log_scale, row_magnitudes, caps_scales
+            )
+        n_nonsymmetric = problem.cones.layout.n_nonsymmetric
+        if n_nonsymmetric:
+            block_errors[-n_nonsymmetric:] = cone_violation.nonsymmetric_violations(
+                problem, slack, scales.rows, scales.log_scale, row_magnitudes, caps_scales, tol
+            )
 
     def _worst_constraint(
         self, measured: ResidualVectors, tol: float, magnitudes: SummandMagnitudes | None = None
     ) -> BatchScalar:
-        errors = self.relative_violations(measured, tol, magnitudes)
-        return scalar_max(*(max_entry(self.problem.backend, values) for values in errors))
+        backend = self.problem.backend
+        constraint_errors, dual_errors = self.relative_violations(measured, tol, magnitudes)
+        return scalar_max(max_entry(backend, constraint_errors), max_entry(backend, dual_errors))
 
     def _scaled_complementarity(self, point: Point, y_norm: BatchScalar) -> BatchScalar:
-        """Return complementarity on the second-order cones with y and s brought to one size.
+        """Return a multiple of ‖y − Π(y − t·s)‖/‖y‖ over the cones that are not linear, where t ≈ ‖y‖/‖s‖.
 
-        An angle between them moves x in proportion but the objective only by its square. It is no test of optimality,
-        but the solver goes on while it can reduce it.
+        An angle between y and s moves x in proportion, but the objective only by its square. So this is no test of
+        optimality, but the solver goes on while it can reduce it.
         """
-        linear, backend, (_, y, s) = self.problem.cones.n_linear, self.problem.backend, point
-        if linear == len(y):
+        backend = self.problem.backend
+        n_linear = self.problem.cones.n_linear
+        _, y, s = point
+        if n_linear == len(y):
             return 0.0
-        y_size, s_size = self._q_unit + y_norm, self._b_unit + scalar_sqrt(backend.dots((s[linear:], s[linear:]))[0])
-        complementarity = (y - self.problem.project(y - to_backend_scalar(backend, y_size / s_size) * s))[linear:]
-        return SCALED_COMPLEMENTARITY_WEIGHT * scalar_sqrt(backend.dots((complementarity, complementarity))[0]) / y_size
+        (s_squared,) = backend.dots((s[n_linear:], s[n_linear:]))
+        y_size = self._q_floor + y_norm
+        s_size = self._b_floor + scalar_sqrt(s_squared)
+        t = to_backend_scalar(backend, y_size / s_size)
+        complementarity = (y - self.problem.project(y - t * s))[n_linear:]
+        (squared_norm,) = backend.dots((complementarity, complementarity))
+        return SCALED_COMPLEMENTARITY_WEIGHT * scalar_sqrt(squared_norm) / y_size

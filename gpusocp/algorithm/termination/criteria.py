@@ -1,66 +1,81 @@
-"""The stopping rule, as arithmetic on measurements.
+"""The tests of optimality, as arithmetic on the measurements that `check` takes.
 
-A point is optimal when the paper's four residuals are below `tol`, and the objective and each constraint are accurate
-relative to their own size, down to the rounding in their terms. Every figure here is a float, or an array with one
-value for each problem of a batch; `xp` is the namespace of such arrays.
+The conditions are Px + q + A'y = 0 and Ax + s = b + Hy, with y and s complementary. A point is optimal if
+
+1. the four relative residuals (6.7) of Liang, Sun and Toh are below `tol`;
+2. the objective is accurate relative to its own size;
+3. each constraint holds relative to its own size, and so does each entry of the dual residual.
+
+The residuals alone are not enough: their "1 +" lets almost any point pass on tiny data, and their norms let one huge
+entry of b hide a small constraint. Tests 2 and 3 use two further notions.
+
+- The *magnitude* of a sum is the size of its summands before they cancel. Rounding errors are proportional to it.
+- The *scale* of a row, a column or the objective is the value that equilibration turns into 1. It is the typical size,
+  and stands in where a quantity has no size of its own, as for the constraint x ≥ 0.
+
+A `BatchScalar` is a number, or a host array with one for each problem of a batch. Arrays with an entry for each
+constraint are on the back end whose namespace is `xp`, and in a batch have a further last axis.
 """
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import numpy as np
 
 from ...backends import Array
+from ...backends.batch_scalars import BatchScalar
 
-# The solver aims at `tol` in the tests of own size too, and accepts this multiple where progress stops first. At the
-# default tolerance that still keeps the objective within 1e-6.
+# The solver aims at `tol` in tests 2 and 3 too, and accepts this multiple where progress stops first. At the default
+# tolerance that still keeps the objective within 1e-6.
 REDUCED_TOL_FACTOR = 20.0
-# A sum cannot be evaluated, let alone brought to 0, much more closely than this share of the size of its terms.
+# A sum cannot be evaluated, let alone brought to 0, much more closely than this fraction of its magnitude.
 RELATIVE_ROUNDING = 1e-14
-# The same for the objective, whose many roundings partly cancel.
+# The same for the objective, whose many rounding errors partly cancel.
 OBJECTIVE_ROUNDING = 2e-15
-# A value below this share of its unit cannot be told from 0, so it has no size of its own.
+# A value below this fraction of its scale cannot be told from 0, so it has no size of its own.
 NEGLIGIBLE_FRACTION = 1e-13
 # A pure quadratic is the square of what is rounded, so it can be told from 0 this much further down.
-SQUARE_SHARE = 1e-8
-# An objective that looks like 0 is pursued to this share of what is negligible, in case it is only small.
-ZERO_AIM = 0.01
-# Keeps 0/0 at 0.
+PURE_QUADRATIC_FACTOR = 1e-8
+# An objective that looks like 0 is pursued to this fraction of what is negligible, in case it is only small.
+ZERO_TARGET_FRACTION = 0.01
+# This keeps 0/0 at 0.
 _TINY = 1e-300
 
 
 class KKTSums(NamedTuple):
-    """The norms and inner products of one point of a `SaddleProblem`. A missing P or H counts as 0."""
+    """The norms and inner products of one point. A missing P or H counts as 0, and Π projects onto the cone of y."""
 
-    stationarity: Array  # ‖Px + q + A'y‖
-    feasibility: Array  # ‖Ax + s − b − Hy‖
-    complementarity: Array  # ‖y − Π(y − s)‖
-    Px_norm: Array  # this and the next five are norms too
-    Hy_norm: Array
-    y_norm: Array
-    s_norm: Array
-    q_norm: Array
-    b_norm: Array
-    qx: Array  # q'x
-    by: Array  # b'y
-    xPx: Array
-    yHy: Array
-    x_dot_residual: Array  # x'(Px + q + A'y)
-    y_dot_residual: Array  # y'(Ax + s − b − Hy)
+    stationarity: BatchScalar  # ‖Px + q + A'y‖
+    feasibility: BatchScalar  # ‖Ax + s − b − Hy‖
+    complementarity: BatchScalar  # ‖y − Π(y − s)‖
+    Px_norm: BatchScalar
+    Hy_norm: BatchScalar
+    y_norm: BatchScalar
+    s_norm: BatchScalar
+    q_norm: BatchScalar
+    b_norm: BatchScalar
+    qx: BatchScalar  # q'x
+    by: BatchScalar  # b'y
+    xPx: BatchScalar
+    yHy: BatchScalar
+    x_dot_residual: BatchScalar  # x'(Px + q + A'y)
+    y_dot_residual: BatchScalar  # y'(Ax + s − b − Hy)
 
     @property
-    def gap(self) -> Array:
+    def gap(self) -> BatchScalar:
+        """|p − d|, for the primal objective p = q'x + ½x'Px + ½y'Hy and the dual one d = −b'y − ½x'Px − ½y'Hy."""
         return abs(self.qx + self.by + self.xPx + self.yHy)
 
     @property
-    def objective_magnitude(self) -> Array:
-        """|p| + |d|, for the primal and dual objectives."""
+    def objective_magnitude(self) -> BatchScalar:
+        """|p| + |d|."""
         quadratic = 0.5 * (self.xPx + self.yHy)
         return abs(self.qx + quadratic) + abs(self.by + quadratic)
 
-    def residuals(self) -> tuple[Array, Array, Array, Array]:
-        """Return the paper's residuals: feasibility, stationarity, complementarity and gap."""
+    def residuals(self) -> tuple[BatchScalar, BatchScalar, BatchScalar, BatchScalar]:
+        """Return the four relative residuals: feasibility, stationarity, complementarity and gap."""
         return (
             self.feasibility / (1 + self.b_norm + self.Hy_norm),
             self.stationarity / (1 + self.q_norm + self.Px_norm),
@@ -68,102 +83,73 @@ class KKTSums(NamedTuple):
             self.gap / (1 + self.objective_magnitude),
         )
 
-    def objective_error(self, xp: Any = np) -> Array:
-        """Return how far off the objective may be: the gap, or what either residual moves it by, which can cancel."""
-        return xp.maximum(self.gap, xp.maximum(abs(self.x_dot_residual), abs(self.y_dot_residual)))
+    def objective_error(self) -> BatchScalar:
+        """Estimate how far off the objective may be.
+
+        The gap is s'y + x_dot_residual − y_dot_residual. Its parts can cancel, so the last two count on their own too.
+        """
+        return np.maximum(self.gap, np.maximum(abs(self.x_dot_residual), abs(self.y_dot_residual)))
 
 
 class ObjectiveTest(NamedTuple):
-    passed: Array
-    distance: Array  # falls steadily with the doubt, and is below `tol` once no more is worth asking for
+    passed: BatchScalar
+    distance: BatchScalar  # falls steadily with the objective's error, and is below `tol` once that is small enough
 
 
 def check_objective(
-    sums: KKTSums, tol: float, scale: Array, magnitudes: Array = 0.0, is_square: Array = False, xp: Any = np
+    sums: KKTSums, tol: float, scale: BatchScalar, magnitude: BatchScalar, is_pure_quadratic: BatchScalar
 ) -> ObjectiveTest:
-    """Test the objective relative to its own size.
+    """Apply test 2: the objective's error must be small beside |p| + |d|, unless both are too small to tell from 0.
 
-    Args:
-        sums: the measurements.
-        tol: the tolerance.
-        unit: the objective that counts as 1 in the equilibrated problem.
-        terms: the norm of the products xⱼ·(size of the terms of equation j) and yᵢ·(size of the terms of row i). With
-            0 no rounding is allowed for, so a point that passes need not be measured again.
-        is_square: whether the objective has no linear part.
-        xp: the array namespace.
+    `scale` and `magnitude` are those of the objective. A `magnitude` of 0 allows for no rounding, so a point that
+    passes with it passes with any. `is_pure_quadratic` says that the objective has no linear part.
     """
-    size, zero = sums.objective_magnitude, NEGLIGIBLE_FRACTION * (magnitudes + scale * SQUARE_SHARE**is_square)
-    objective_error = xp.maximum(sums.objective_error(xp) - OBJECTIVE_ROUNDING * magnitudes, 0.0)
-    passed = (objective_error <= REDUCED_TOL_FACTOR * tol * size) | (objective_error + size <= zero)
-    # This is `tol` at a doubt of tol·size or ZERO_AIM·zero. The root lets it fall as the objective falls towards 0.
-    return ObjectiveTest(
-        passed, objective_error / (size + objective_error**0.5 * (ZERO_AIM * zero) ** 0.5 / tol + _TINY)
-    )
+    size = sums.objective_magnitude
+    # As an exponent, the flag selects between the factor and 1, for each problem of a batch.
+    zero_threshold = NEGLIGIBLE_FRACTION * (magnitude + scale * PURE_QUADRATIC_FACTOR**is_pure_quadratic)
+    error = np.maximum(sums.objective_error() - OBJECTIVE_ROUNDING * magnitude, 0.0)
+    passed = (error <= REDUCED_TOL_FACTOR * tol * size) | (error + size <= zero_threshold)
+
+    # The distance is `tol` where the error is tol·size, or where it is `zero_target` and the size is 0. With the plain
+    # ratio error/size, an objective that tends to 0 would show no progress. With the root it falls as √error.
+    zero_target = ZERO_TARGET_FRACTION * zero_threshold
+    distance = error / (size + error**0.5 * zero_target**0.5 / tol + _TINY)
+    return ObjectiveTest(passed, distance)
 
 
 def relative_violations(
-    violation: Array, constant: Array, slack: Array, scale: Array, magnitudes: Array = 0.0, xp: Any = np
+    violation: Array, constant: Array, slack: Array | float, scale: Array, magnitude: Array | float, xp: ModuleType
 ) -> Array:
-    """Return each constraint's violation relative to its own size. It passes below SLACK·tol.
+    """Return max(violation − rounding, 0)/size for each constraint, which passes below `REDUCED_TOL_FACTOR`·tol.
 
-    Each argument has a magnitude for each constraint: a cone counts as one, with the norm of its rows. The size is that
-    of the constant term and the slack. Without a constant term, as in x ≥ 0, everything in a constraint may tend to 0,
-    so it takes the size of its `magnitudes` and of its `scale`, which is what counts as 1 for it in the
-    equilibrated problem.
-    One huge entry of b makes all the units large, so none counts for more than 1. With `magnitudes` at 0 the
-    errors can only
-    be larger.
+    Each argument has a nonnegative entry for each constraint. A cone counts as one, with the norm over its rows. The
+    size is that of the slack plus the `constant` term. Without a constant term, as in x ≥ 0, everything in a constraint
+    may tend to 0, so its scale and its magnitude take that term's place. A `magnitude` of 0 makes the test stricter.
     """
-    has_constant, scale = constant > NEGLIGIBLE_FRACTION * scale, xp.minimum(scale, 1.0)
-    size = slack + xp.where(has_constant, constant, scale + magnitudes)
-    return xp.maximum(violation - RELATIVE_ROUNDING * magnitudes - NEGLIGIBLE_FRACTION * scale, 0.0) / size
-
-
-def relative_rsoc_violations(
-    slack: Array, constants: Array, scales: Array, magnitudes: Array, cap: Array, xp: Any = np
-) -> Array:
-    """Return the same for rotated cones: the share of its own size by which each half must grow for 2uv ≥ ‖w‖².
-
-    Each array has the figures of u, v and w along its first axis. Multiplying u and dividing v by one factor changes
-    nothing. A half without a constant term may tend to 0, but its unit is no more than a typical w would ask of it
-    beside the other half. No unit counts for more than `cap`.
-    """
-    has_constant, scales, sizes = constants > NEGLIGIBLE_FRACTION * scales, xp.minimum(scales, cap), abs(slack)
-    typical = sizes[2] + xp.where(has_constant[2], constants[2], scales[2])
-    scales = xp.minimum(
-        scales[:2], 0.5 * typical**2 / xp.maximum(xp.stack((sizes[1], sizes[0])), NEGLIGIBLE_FRACTION * typical)
-    )
-    sizes = sizes[:2] + xp.where(has_constant[:2], constants[:2], scales + magnitudes[:2])
-    u, v = (slack[:2] + RELATIVE_ROUNDING * magnitudes[:2] + NEGLIGIBLE_FRACTION * scales) / sizes
-    w = xp.maximum(slack[2] - RELATIVE_ROUNDING * magnitudes[2], 0.0) / xp.sqrt(2.0 * sizes[0] * sizes[1])
-    return xp.maximum(xp.hypot(0.5 * (u - v), w) - 0.5 * (u + v), 0.0)
-
-
-def nonsymmetric_row_magnitudes(
-    slack: Array, constants: Array, scales: Array, magnitudes: Array, tol: float, cap: float, xp: Any = np
-) -> tuple[Array, Array]:
-    """Return the size of each row of an exponential or power cone on its own, and the violation that is only rounding.
-
-    A logarithm can ask for a half far below any datum, so one without a constant term gets only √tol of its unit.
-    """
-    has_constant, scales = constants > NEGLIGIBLE_FRACTION * scales, xp.minimum(scales, cap)
-    sizes = abs(slack) + xp.where(has_constant, constants, tol**0.5 * scales + magnitudes)
-    return sizes, RELATIVE_ROUNDING * magnitudes + NEGLIGIBLE_FRACTION * scales
+    has_constant = constant > NEGLIGIBLE_FRACTION * scale
+    # One huge entry of b makes all the scales large, so none counts for more than 1.
+    scale = xp.minimum(scale, 1.0)
+    size = slack + xp.where(has_constant, constant, scale + magnitude)
+    return xp.maximum(violation - RELATIVE_ROUNDING * magnitude - NEGLIGIBLE_FRACTION * scale, 0.0) / size
 
 
 def relative_dual_residuals(
-    violation: Array, cost: Array, scale: Array, tol: float, magnitudes: Array = 0.0, xp: Any = np
+    residual: Array, cost: Array, scale: Array, tol: float, magnitude: Array | float, xp: ModuleType
 ) -> Array:
-    """Return the same for the equations of the multipliers, one for each variable, scaled to pass at the same level.
+    """Return √tol·max(residual − noise, 0)/(magnitude + cost) for each variable.
 
-    They only have to show that no variable's cost is overlooked, so that `objective_error` can be trusted.
-    For that √tol of their
-    terms is enough.
+    For a `Problem`, `residual` is |Px + q + A'y| and `cost` is |q|. These equations only have to show that no
+    variable's cost is overlooked, so that the estimate of the objective's error can be trusted. A relative residual of
+    √tol is enough for that. Callers compare with a multiple of tol, so the factor √tol relaxes the test to that level.
     """
-    size = magnitudes + xp.where(cost > NEGLIGIBLE_FRACTION * scale, cost, scale)
-    return tol**0.5 * xp.maximum(violation - NEGLIGIBLE_FRACTION * scale, 0.0) / size
+    noise = NEGLIGIBLE_FRACTION * scale
+    # A variable without a cost is measured against its scale.
+    size = magnitude + xp.where(cost > noise, cost, scale)
+    return tol**0.5 * xp.maximum(residual - noise, 0.0) / size
 
 
-def is_optimal(worst_residual: Array, objective: ObjectiveTest, worst_constraint: Array, tol: float) -> Array:
-    """Apply the rule. `worst_constraint` is the largest of the constraint errors and the multiplier errors."""
+def is_optimal(
+    worst_residual: BatchScalar, objective: ObjectiveTest, worst_constraint: BatchScalar, tol: float
+) -> BatchScalar:
+    """Combine the three tests. `worst_constraint` is the largest relative violation or relative dual residual."""
     return (worst_residual < tol) & objective.passed & (worst_constraint < REDUCED_TOL_FACTOR * tol)

@@ -1,4 +1,10 @@
-"""Saying which test of the stopping rule a point fails, where, and by how much."""
+"""Telling the user which test of the termination check a point fails, where, and by how much.
+
+The saddle problem has *rows*, Ax + s = b + Hy, and *columns*, Px + q + A'y = 0. For a `Problem` these are the caller's
+constraints and variables. In the standard form A is transposed, so the columns are the caller's constraints and the
+rows the caller's variables. A *block* is one linear row or one cone. The *magnitude* of a sum is the size of its
+summands, which the messages call its terms.
+"""
 
 from __future__ import annotations
 
@@ -8,68 +14,103 @@ import numpy as np
 
 from ...backends import Array
 from . import criteria
-from .check import TerminationChecker, TerminationInfo
+from .check import TerminationChecker
+from .measurements import ResidualVectors, SummandMagnitudes, TerminationInfo
 
-_ADVICE = {
-    "rows": "Rescale or centre the variables in it, so that its terms are not far larger than its constant term.",
-    "columns": "Rescale or centre that variable and the constraints that hold it, so that its terms are nearer 1.",
-    "sums": "Rescale or centre the variables and the objective, so that the terms are nearer 1.",
-}
+_CONSTRAINT_ADVICE = (
+    "Rescale or centre the variables in it, so that its terms are not far larger than its constant term."
+)
+_VARIABLE_ADVICE = "Rescale or centre that variable and the constraints that hold it, so that its terms are nearer 1."
+_GENERAL_ADVICE = "Rescale or centre the variables and the objective, so that the terms are nearer 1."
 
 
 def _largest(checker: TerminationChecker, values: Array) -> tuple[int, float]:
-    on_host = np.abs(checker.problem.backend.to_host(values))
-    return (int(on_host.argmax()), float(on_host.max())) if len(on_host) else (0, 0.0)
+    """Return the index and the absolute value of the largest entry."""
+    sizes = np.abs(checker.problem.backend.to_host(values))
+    if len(sizes) == 0:
+        return 0, 0.0
+    return int(sizes.argmax()), float(sizes.max())
 
 
-def _name(checker: TerminationChecker, side: str, index: int) -> str:
-    """Name a row or column of the saddle problem in the caller's terms."""
-    return f"row {index} of A" if (side == "rows") != checker.is_standard_form else f"x[{index}]"
+def _row_name(checker: TerminationChecker, index: int) -> str:
+    return f"x[{index}]" if checker.is_standard_form else f"row {index} of A"
+
+
+def _column_name(checker: TerminationChecker, index: int) -> str:
+    return f"row {index} of A" if checker.is_standard_form else f"x[{index}]"
 
 
 def _block_name(checker: TerminationChecker, block: int) -> str:
+    """Name a block in the caller's terms. The linear rows come first, and then the cones."""
     cones = checker.problem.cones
     if block < cones.n_linear:
-        return _name(checker, "rows", block)
-    start, end = cones.starts[block - cones.n_linear : block - cones.n_linear + 2]
-    return (
-        f"the cone of x[{start}:{end}]" if checker.is_standard_form else f"the cone in rows {start} to {end - 1} of A"
-    )
+        return _row_name(checker, block)
+    cone = block - cones.n_linear
+    start = cones.starts[cone]
+    end = cones.starts[cone + 1]
+    if checker.is_standard_form:
+        return f"the cone of x[{start}:{end}]"
+    return f"the cone in rows {start} to {end - 1} of A"
 
 
 def explain_failure(checker: TerminationChecker, info: TerminationInfo, tol: float) -> str:
-    """Return a sentence or two on why a point is not optimal."""
+    """Return a sentence or two on why the point of `info` is not optimal, with advice if rounding is the cause."""
     if not math.isfinite(info.error):
         return "The iterates overflowed."
-    measured, magnitudes = checker.residual_vectors(info.point), checker.summand_magnitudes(info.point)
-    name, figure = max(info.residuals._asdict().items(), key=lambda item: item[1])
-    if figure >= tol:
-        text = f"The {name} residual is {figure:.1e}, above tol = {tol:g}"
-        if name not in ("primal", "dual"):
-            text += f", and the terms of the objective reach {magnitudes.objective:.0e}."
-            return f"{text} {_ADVICE['sums']}" if info.is_rounding_limited else text
-        on_rows = (name == "primal") != checker.is_standard_form
-        side, residual, sizes = (
-            ("rows", measured.feasibility, magnitudes.rows)
-            if on_rows
-            else ("columns", measured.stationarity, magnitudes.columns)
-        )
-        index, _ = _largest(checker, residual)
-        text += f", and is largest at {_name(checker, side, index)}, whose terms reach {float(sizes[index]):.0e}."
-        return f"{text} {_ADVICE['rows' if name == 'primal' else 'columns']}" if info.is_rounding_limited else text
+    measured = checker.residual_vectors(info.point)
+    magnitudes = checker.summand_magnitudes(info.point)
+    if max(info.residuals) >= tol:
+        text, advice = _explain_residual(checker, info, measured, magnitudes, tol)
+        return f"{text} {advice}" if info.is_rounding_limited else text
     if info.is_rounding_limited:
-        return f"The residuals pass or fail with the order in which their terms are added. {_ADVICE['sums']}"
+        return f"The residuals pass or fail with the order in which their terms are added. {_GENERAL_ADVICE}"
+    return _explain_relative_test(checker, measured, magnitudes, tol)
+
+
+def _explain_residual(
+    checker: TerminationChecker,
+    info: TerminationInfo,
+    measured: ResidualVectors,
+    magnitudes: SummandMagnitudes,
+    tol: float,
+) -> tuple[str, str]:
+    """Return a sentence on the largest of the four residuals, and the advice that applies if it is only rounding."""
+    name, value = max(info.residuals._asdict().items(), key=lambda item: item[1])
+    opening = f"The {name} residual is {value:.1e}, above tol = {tol:g}"
+    if name not in ("primal", "dual"):
+        return f"{opening}, and the terms of the objective reach {magnitudes.objective:.0e}.", _GENERAL_ADVICE
+
+    is_on_rows = (name == "primal") != checker.is_standard_form
+    if is_on_rows:
+        index, _ = _largest(checker, measured.feasibility)
+        place = _row_name(checker, index)
+        magnitude = float(magnitudes.rows[index])
+    else:
+        index, _ = _largest(checker, measured.stationarity)
+        place = _column_name(checker, index)
+        magnitude = float(magnitudes.columns[index])
+    advice = _CONSTRAINT_ADVICE if name == "primal" else _VARIABLE_ADVICE
+    return f"{opening}, and is largest at {place}, whose terms reach {magnitude:.0e}.", advice
+
+
+def _explain_relative_test(
+    checker: TerminationChecker, measured: ResidualVectors, magnitudes: SummandMagnitudes, tol: float
+) -> str:
+    """The four residuals pass, so name what else is inaccurate: the objective, a constraint or a dual equation."""
     limit = criteria.REDUCED_TOL_FACTOR * tol
-    own, multipliers = (_largest(checker, errors) for errors in checker.relative_violations(measured, tol, magnitudes))
-    if max(own[1], multipliers[1]) < limit:
+    constraint_errors, dual_errors = checker.relative_violations(measured, tol, magnitudes)
+    constraint, constraint_error = _largest(checker, constraint_errors)
+    variable, dual_error = _largest(checker, dual_errors)
+    if max(constraint_error, dual_error) < limit:
         sums = checker.sums_without_cancellation(measured)
-        objective_error, size = sums.objective_error(), 0.5 * sums.objective_magnitude
-        return f"The objective may be off by {objective_error:.1e}, which is too much beside its size of {size:.1e}."
-    if own[1] >= multipliers[1]:
-        where = _name(checker, "columns", own[0]) if checker.is_standard_form else _block_name(checker, own[0])
-        return f"The constraint test fails at {where}, which is off by {own[1]:.1e} of its size, above {limit:g}."
-    where = (
-        _block_name(checker, multipliers[0]) if checker.is_standard_form else _name(checker, "columns", multipliers[0])
-    )
-    share = multipliers[1] / math.sqrt(tol)
-    return f"The multipliers fail to balance the cost of {where}, by {share:.1e} of its terms."
+        size = 0.5 * sums.objective_magnitude  # the mean of |primal objective| and |dual objective|
+        error = sums.objective_error()
+        return f"The objective may be off by {error:.1e}, which is too much beside its size of {size:.1e}."
+    if constraint_error >= dual_error:
+        place = _column_name(checker, constraint) if checker.is_standard_form else _block_name(checker, constraint)
+        amount = f"{constraint_error:.1e} of its size, above {limit:g}"
+        return f"The constraint test fails at {place}, which is off by {amount}."
+    place = _block_name(checker, variable) if checker.is_standard_form else _column_name(checker, variable)
+    # The dual errors were multiplied by √tol, so that they could be compared with the same limit.
+    relative_residual = dual_error / math.sqrt(tol)
+    return f"The multipliers fail to balance the cost of {place}, by {relative_residual:.1e} of its terms."
