@@ -57,10 +57,14 @@ class RestartDriver:
             start = start.apply_rotation(self._original.detected_rsoc)
 
         outcome = None
-        with log.stop.catching():
-            outcome = _final_outcome(runner, variant, _solve_and_diagnose(runner, variant, start))
-        if outcome is None:
-            outcome = log.stop.complete(lambda: _outcome_after_stop(runner, variant, start))
+        try:
+            with log.stop.catching():
+                outcome = _final_outcome(runner, variant, _solve_and_diagnose(runner, variant, start))
+            if outcome is None:
+                outcome = log.stop.complete(lambda: _outcome_after_stop(runner, variant, start))
+        finally:
+            # These refer back to the runner, and such a cycle would hold device memory until a garbage collection.
+            runner.runs_on_original.clear()
         if not log.stop.by_ctrl_c:
             self._pipeline = runner.kept_pipeline
         return outcome
