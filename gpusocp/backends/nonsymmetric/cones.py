@@ -121,7 +121,10 @@ class MixedCones(SplitCones):
         return out
 
     def eigenvectors(self, matrix: SpectralMatrix) -> tuple[Array, Array]:
-        """Return √2·u₊ and √2·u₋ of all cones, each as one vector. A second-order cone's then have the head 1."""
+        """Return √2·u₊ and √2·u₋ of all cones, each as one vector of shape (size,).
+
+        The factor √2 is the convention of the second-order cones, on which these vectors are (1, ±tail/‖tail‖).
+        """
         xp = self.backend.xp
         plus, minus = self.symmetric.eigenvectors(self.symmetric_part(matrix))
         assert matrix.nonsymmetric_eigenvectors is not None

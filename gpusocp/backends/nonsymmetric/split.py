@@ -51,6 +51,7 @@ class SplitCones(ConeKernels):
     """
 
     def __init__(self, backend: Any, layout: ConeLayout) -> None:
+        """Set up the symmetric kernels, and group the nonsymmetric cones by kind, with the exponential ones first."""
         super().__init__(backend, layout.free, layout.nonneg, layout.sizes)
         self.layout = layout
         self.symmetric: ConeKernels = backend.cones(layout.free, layout.nonneg, layout.soc)
