@@ -230,4 +230,4 @@ if __name__ == "__main__":
         ]
         for call, work, device, host in estimates()
     ]
-    print(table(["call", "work", "device, s", "host, s", "in all, s", "host's share"], lines))
+    print(table(["call", "work", "device, s", "host, s", "in all, s", "host's fraction"], lines))
