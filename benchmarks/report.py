@@ -24,7 +24,8 @@ _PACKAGES = (
 )
 _PROFILE = "performance_profile.png"
 _OPENING = f"""\
-How gpusocp compares with what you would use instead. All figures are for the CPU ([why](gpu.md)).
+This page compares gpusocp with other solvers, called peers. All figures are for the CPU, because the GPU code
+[has not run on a GPU](gpu.md#what-has-been-verified).
 
 A cell reads "seconds (residual)". The residual is recomputed from the returned point, for every solver, and is in bold
 where it misses the tolerance. "> 10" is a run stopped at that limit. A peer counts as faster only with a residual below
@@ -38,13 +39,14 @@ cases, and `ARGS=--quick` checks the harness at tiny sizes.
 - Each solver runs on each problem in a process of its own. It is asked for 1e-8 and otherwise keeps its defaults,
   threads included. Times cover set-up and solving, but not reading or converting data, nor
   [compiling](#kernels-and-compilation).
-- Where it only matters who is first, a peer's limit is a small multiple of our own time.
+- Where the only question is which solver is faster, a peer's time limit is a small multiple of our own time.
 - A time is the median of up to {MAX_RUNS} runs, as many as fit in {REPEAT_SECONDS:.0f} s, so a slow solve is timed
   once. A first run under {WARM_UP_SECONDS} s is discarded. Differences of a tenth are within the noise.
 - `benchmarks/residuals.py` computes the residuals. For a conic problem that is the largest of the relative primal,
   dual, complementarity and gap residuals, by which gpusocp stops. The peers stop by their own rules, so a bold figure
   need not mean that a peer failed on its own terms.
-- A certificate y is valid if ‖A'y‖·max|b| ≤ {CERTIFICATE_TOLERANCE:.0e}·(−b'y)·max|A| with y projected onto its cone.
+- A certificate of infeasibility y is valid if
+  ‖A'y‖·max|b| ≤ {CERTIFICATE_TOLERANCE:.0e}·(−b'y)·max|A| with y projected onto its cone.
 - Peak MB is gpusocp's resident memory above the level before the solve.
 """
 _DATA = """\
@@ -153,7 +155,7 @@ def write_page(results: Path, docs: Path, quick: bool = False) -> Path:
         sections += [f"## {family.TITLE}", f"*{family.QUESTION}*", family.section(records), losses(records)]
         if name == "dimacs":
             draw_profile(Records(record for record in records if record["solver"] in dimacs.UNCUT), docs / _PROFILE)
-            sections.append(f"![Share of the DIMACS problems solved within a factor of the fastest time]({_PROFILE})")
+            sections.append(f"![Fraction of DIMACS problems solved within a factor of the fastest time]({_PROFILE})")
     absent = "; ".join(family.TITLE for name, family in FAMILIES.items() if name not in finished)
     hardware = [f"{'All' if len(machines) == 1 else '; '.join(titles)}: {text}" for text, titles in machines.items()]
     parts = [

@@ -20,7 +20,7 @@ from ..released import RELEASED, released_package
 from ..residuals import ball_residual
 
 TITLE = "Enclosing balls"
-QUESTION = "How long does a ball of many points take, beside reading them, and beside a general conic solver?"
+QUESTION = "How long does a ball of many points take, compared with reading them and with a general conic solver?"
 PAPER_TABLE = (
     *((1000, dimension) for dimension in (400, 800, 1200, 1600, 2000)),
     *((8000 * 2**doublings, 100) for doublings in range(7)),
@@ -156,13 +156,12 @@ def targets(records: Records) -> list[Target]:
 def section(records: Records) -> str:
     hidden = {_name("paper", *shape) for shape in PAPER_TABLE if shape not in _SHOWN_OF_PAPER}
     return (
-        'Sizes are balls × dimensions. "wordllama" is the float16 table of word embeddings in that package. '
-        '"paper" is the generator of Liang, Sun and Toh, which repeats after 4096 '
-        f'balls; "Gaussian" points do not repeat; "sphere" points lie within {SPHERE_THICKNESS} of the unit '
-        'sphere; "unit" vectors are normalised and then rounded to that precision, and those of a "cap" cover one '
-        "side of it. A pass is the time of a product of the data with a vector of its own type, or float32. "
-        "The residual is "
-        "the relative gap between the radius and a bound recomputed from the support. Only the smallest is also "
-        "stated as a general sparse problem, which is what the peers need.\n\n"
+        'Sizes are balls × dimensions. "wordllama" is the float16 table of word embeddings in that package. "paper" is '
+        'the generator of Liang, Sun and Toh, which repeats after 4096 balls; "Gaussian" points do not repeat; '
+        f'"sphere" points lie within {SPHERE_THICKNESS} of the unit sphere; "unit" vectors are normalised and then '
+        'rounded to that precision, and "cap" vectors cover only one side of the sphere. "passes" is our time divided '
+        "by that of one product of the data with a vector, in the precision of the data but at least float32. The "
+        "residual is the relative gap between the radius and a bound recomputed from the support. Only the smallest "
+        "case is also written as a general sparse problem, which is what the peers need.\n\n"
         + peer_table((record for record in records if record["problem"] not in hidden), "passes", "memory")
     )

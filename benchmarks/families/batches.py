@@ -170,8 +170,9 @@ def section(records: Records) -> str:
         for record in gradients
     ]
     return (
-        "Each portfolio maximises its own return, long only, within a bound on its own dense risk factor. The residual "
-        "is the worst of the batch. Times include set-up and our checks on the data, but not converting it for a peer."
+        "Each problem maximises the return of a long-only portfolio under a bound on its risk, and has its own returns "
+        "and dense risk factor. The residual is the worst of the batch. Times include set-up and our checks on the "
+        "data, but not the conversion of the data for a peer."
         f"\n\n{peer_table((record for record in records if record not in gradients), 'memory')}\n\n"
         f"For a random dx, and with its set-up, {', and '.join(costs)}."
     )

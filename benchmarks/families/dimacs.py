@@ -66,7 +66,7 @@ def section(records: Records) -> str:
     }.items():
         rows.append([title, *(summary(column) if len(column) == len(problems) else math.nan for column in whole)])
     return (
-        f"The mean is geometric, shifted by {SHIFT} s. It counts a run whatever its residual, and a killed one at its "
-        f'time limit. "gpusocp alm" is `method="alm"`. The last four peers get about {PATIENCE} times our time, and at '
-        "least a second.\n\n" + table(["problem", *SOLVERS], rows)
+        f"The mean is geometric, shifted by {SHIFT} s. It includes every run, whatever its residual, and counts a "
+        'stopped run at its time limit. "gpusocp alm" is `method="alm"`. The time limit of the last four peers is '
+        f"about {PATIENCE} times our time, and at least a second.\n\n" + table(["problem", *SOLVERS], rows)
     )

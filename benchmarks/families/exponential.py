@@ -22,7 +22,7 @@ from ..records import OURS, Case, Records, Target, at_least, at_most, data_folde
 from .matrix_free import RIVALS
 
 TITLE = "Exponential and power cones"
-QUESTION = "Do we finish where Clarabel or SCS stalls, and how soon?"
+QUESTION = "Does gpusocp converge where Clarabel or SCS stalls, and how fast is it?"
 FOLDER = "exp_pow/"
 FILE_LIMIT = 20.0
 SCS_PATIENCE = 3.0
@@ -155,7 +155,7 @@ def section(records: Records) -> str:
         for kind in KINDS
     )
     return (
-        f"The files are CBLIB's, and SCS gets about {SCS_PATIENCE:.0f} times our time on them.\n\n"
+        f"These problems are from CBLIB. The time limit of SCS is about {SCS_PATIENCE:.0f} times our time.\n\n"
         + peer_table((record for record in records if record["problem"].startswith(FOLDER)), "newton_steps")
         + "\n\nThe models of `benchmarks/exponential_problems.py` have about 3e6 nonzeros, and are solved matrix-free "
         f"to {ROUGH:.0e}. The peers are stopped soon after our time. A million projections take {projections}.\n\n"

@@ -54,7 +54,8 @@ def targets(records: Records) -> list[Target]:
 
 def section(records: Records) -> str:
     return (
-        "Jabr's relaxation of cases from PGLib-OPF, named by their number of buses. The gap is to the published AC "
-        "cost. The published gap is that of PowerModels and Ipopt.\n\n"
+        "The problems are Jabr's relaxation of cases from PGLib-OPF, named by their number of buses. The gap is the "
+        "relative difference between the cost of the relaxation and the published AC cost. The last column is the "
+        "published gap, found with PowerModels and Ipopt.\n\n"
         + peer_table(records, "Newton steps", "our gap, %", "published")
     )

@@ -19,7 +19,7 @@ from ..residuals import ball_residual, lasso_quality
 from .lasso import planted_target
 
 TITLE = "Memory maps and Dask"
-QUESTION = "What do time and memory come to when the data stays on disk or on a cluster?"
+QUESTION = "How much time and memory does a solve take when the data stays on disk or on a cluster?"
 MAPPED_SHAPES = {"ball": (2_500_000, 100), "Lasso": (1000, 250_000)}  # 2 GB each
 BLOCKS = 8
 BLOCK_ROWS = 250_000
@@ -134,8 +134,9 @@ def section(records: Records) -> str:
     ball, lasso = (" × ".join(map(str, shape)) for shape in MAPPED_SHAPES.values())
     return (
         f"The mapped ball is {ball} and the Lasso {lasso}, both Gaussian. Each file has just been written, so where it "
-        "fits in the file cache the times do not include a disk. Their memory is that of the whole process, less file "
-        f"cache, sampled every {1000 * SAMPLING_SECONDS:.0f} ms. The Dask array has {BLOCKS} blocks of {BLOCK_ROWS} × "
-        f"{DIMENSION}, held by single-threaded worker processes on the same machine as the client and the scheduler; "
-        "its memory is the client's.\n\n" + peer_table(records, "scans", "kB per scan", "memory")
+        "fits in the file cache the times do not include a disk. For these two, the memory is that of the whole "
+        f"process without the file cache, sampled every {1000 * SAMPLING_SECONDS:.0f} ms. The Dask array has {BLOCKS} "
+        f"blocks of {BLOCK_ROWS} × {DIMENSION}, held by single-threaded worker processes on the same machine as the "
+        "client and the scheduler. For it, the memory is that of the client.\n\n"
+        + peer_table(records, "scans", "kB per scan", "memory")
     )

@@ -151,9 +151,10 @@ def targets(records: Records) -> list[Target]:
 
 def section(records: Records) -> str:
     return (
-        "The named sets are square-root Lassos on all monomials up to degree 7, or 5 for pyrim and 9 for space_ga: "
-        "housing is 506 × 77520, mpg 392 × 3432, bodyfat 252 × 116280, pyrim 74 × 201376, abalone 4177 × 6435 and "
-        f"space_ga 3107 × 5005. The sparse matrix is {SPARSE_SHAPE[0]} × {SPARSE_SHAPE[1]} with "
-        f"{ENTRIES_PER_COLUMN} entries per column, at α = α_max/10. The residual is the relative duality gap at a dual "
-        "point made from the coefficients alone.\n\n" + peer_table(records, "value", "nonzeros", "memory")
+        "The named data sets are fitted by square-root Lassos on all monomials of their features up to degree 7, or 5 "
+        "for pyrim and 9 for space_ga. Then housing is 506 × 77520, mpg 392 × 3432, bodyfat 252 × 116280, pyrim 74 × "
+        f"201376, abalone 4177 × 6435 and space_ga 3107 × 5005. The sparse matrix is {SPARSE_SHAPE[0]} × "
+        f"{SPARSE_SHAPE[1]} with {ENTRIES_PER_COLUMN} entries per column, at α = α_max/10. The residual is the "
+        "relative duality gap at a dual point computed from the coefficients alone.\n\n"
+        + peer_table(records, "value", "nonzeros", "memory")
     )

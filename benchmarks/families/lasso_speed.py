@@ -221,16 +221,17 @@ def _better_runs(records: Records) -> list[Record]:
 def section(records: Records) -> str:
     return (
         "ALLAML (72 × 7129 gene expressions, Golub et al.), BASEHOCK (1993 × 4862 word counts of two newsgroups, "
-        "sparse) and COIL20 (1440 × 1024 pixels, Columbia University) are as scikit-feature keeps them; y is ±1 for "
-        "the two halves of their classes, and it and the dense columns are centred. "
-        "Dense designs are Gaussian, each column correlated by 0.6 with the one before: 1000 × 20000 unless named, and "
-        '2000 × 5000 for the square-root path, which ends in an exact fit. "correlated" is 1000 × 10000 with 0.99. '
-        '"sparse" is 20000 × 50000 with 75 uniform entries a row, in column j with a chance that falls as 1/(j + 10). '
-        'Those have 100 true coefficients. "huge sparse" is 150000 × 2500000 with density 1e-4, and half its true '
-        "coefficients are not 0. The noise is 0.3 of the signal. housing has the monomials to degree 7, and triazines "
-        f"up to 4. Paths go down to α_max/{PATH_RANGE}, in 100 values or for the square root 30.\n\n"
-        "The residual is the duality gap over the objective, from the coefficients alone; for a path, the worst at a "
-        f"third, two thirds and the end. Each peer runs with its default tolerance and with one that aims at a gap of "
-        f"{PEER_GAP:.0e}, and the table has the faster run that got there.\n\n"
+        "sparse) and COIL20 (1440 × 1024 pixels, Columbia University) are taken from scikit-feature. Their y is 1 for "
+        "half of the classes and −1 for the others, and y and the dense columns are centred. The dense designs are "
+        "Gaussian, and each column has a correlation of 0.6 with the one before. They are 1000 × 20000 unless a size "
+        'is given, and 2000 × 5000 for the square-root path, which ends in an exact fit. "correlated" is 1000 × 10000 '
+        'with a correlation of 0.99. "sparse" is 20000 × 50000 with 75 uniform entries in each row, which fall in '
+        'column j with a probability proportional to 1/(j + 10). These designs have 100 true coefficients. "huge '
+        'sparse" is 150000 × 2500000 with density 1e-4, and half its true coefficients are not 0. The noise is 0.3 of '
+        "the signal. housing has the monomials to degree 7, and triazines up to 4. Paths go down to "
+        f"α_max/{PATH_RANGE}, in 100 values or for the square root 30.\n\n"
+        "The residual is the relative duality gap, computed from the coefficients alone. For a path it is the worst of "
+        "those at a third of the way, at two thirds and at the end. Each peer runs with its default tolerance and with "
+        f"one that aims at a gap of {PEER_GAP:.0e}, and the table shows the faster of the runs that reached it.\n\n"
         + peer_table(_better_runs(records), "nonzeros", "memory", tolerance=PEER_GAP)
     )

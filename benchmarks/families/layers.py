@@ -80,8 +80,8 @@ def targets(records: Records) -> list[Target]:
 
 def section(records: Records) -> str:
     return (
-        f"One forward and one backward pass in float64, for a batch of {COUNT} problems in {SIZE} variables. Each has "
-        f"its own data, any matrix included; the Lasso has {2 * SIZE} rows. diffcp, the default, runs SCS. The "
-        f"residual is the largest error of a variable in the first {CHECKED} problems, against Clarabel at 1e-13, and "
-        "is in bold from 1e-5.\n\n" + peer_table(records, tolerance=1e-5)
+        f"The time is that of one forward and one backward pass in float64, for a batch of {COUNT} problems in {SIZE} "
+        f"variables. Each problem has its own vectors and matrices, and the Lasso has {2 * SIZE} rows. diffcp, the "
+        f"default, runs SCS. The residual is the largest error of a variable in the first {CHECKED} problems, against "
+        "Clarabel at 1e-13, and is in bold from 1e-5.\n\n" + peer_table(records, tolerance=1e-5)
     )

@@ -195,7 +195,7 @@ def section(records: Records) -> str:
     )
     return (
         "The problems are in `benchmarks/large_problems.py`; at size 1 each has about 3e5 nonzeros. gpusocp runs with "
-        '`linear_solver="cg"`, and products are `result.products`. The peers are stopped soon after our time. The '
-        f"public infeasible LPs also run matrix-free, for {SHORT_LIMIT:.0f} s each.\n\n"
+        '`linear_solver="cg"`, and the column of products is `result.products`. The peers are stopped soon after our '
+        f"time. The public infeasible LPs also run matrix-free, for {SHORT_LIMIT:.0f} s each.\n\n"
         + table(["problem", "size", "tolerance", CG, *RIVALS, "products", "peak MB"], rows)
     )

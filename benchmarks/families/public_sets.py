@@ -46,7 +46,7 @@ def section(records: Records) -> str:
             counts = len(runs), runs.count_solved(1e-6), runs.count_solved(), _certified(runs)
             totals.append([title, solver, *counts, mean_seconds(runs)])
     return (
-        "The counts go by the four residuals alone; `optimal` [asks for more](interface.md#what-optimal-means). "
-        f"The mean is geometric, shifted by {SHIFT} s.\n\n"
+        "The counts depend on the four residuals alone, whereas `optimal` [asks for "
+        f"more](interface.md#what-optimal-means). The mean is geometric, shifted by {SHIFT} s.\n\n"
         + table(["set", "solver", "files", "to 1e-6", "to 1e-8", "valid certificates", "mean s"], totals)
     )

@@ -52,9 +52,10 @@ def targets(records: Records) -> list[Target]:
 
 def section(records: Records) -> str:
     return (
-        f"Cones of size 3, {CONES_PER_VARIABLE} per variable, built around a known solution. Each row of A has "
-        f"{ENTRIES_PER_ROW} random entries within {BANDWIDTH} columns of the diagonal. The Newton systems are well "
-        "conditioned: with one cone per variable they are not, and CG takes many times more steps. These runs use "
-        "`linear_solver=\"cg\"` and `tol=1e-6`. The product is A'VAx with the solution's V.\n\n"
+        f"The problem has cones of size 3, {CONES_PER_VARIABLE} per variable, and is built around a known solution. "
+        f"Each row of A has {ENTRIES_PER_ROW} random entries within {BANDWIDTH} columns of the diagonal. The Newton "
+        "systems are well conditioned: with one cone per variable they are not, and CG takes many times more steps. "
+        'These runs use `linear_solver="cg"` and `tol=1e-6`. The timed product is A\'VAx, where V is the generalised '
+        "Jacobian of the projection at the solution.\n\n"
         + peer_table(records, "newton_steps", "krylov_steps", "ms per product", "memory", tolerance=1e-6)
     )

@@ -130,10 +130,10 @@ def targets(records: Records) -> list[Target]:
 
 def section(records: Records) -> str:
     return (
-        'For "d", H is dense and indefinite, from the paper\'s generator, and the radius is 1. The residual is '
-        "infinite unless a Cholesky factorisation of H + λI confirms the global minimum. For the others H is definite, "
-        f"of order {ORDER}, "
-        "with random eigenvectors and eigenvalues that rise geometrically. At the largest condition number, "
-        "rounding x to float64 already leaves a residual above 1e-8. The value's error is a relative duality gap in "
-        "extended precision.\n\n" + peer_table(records, "products", "value error")
+        "In the rows with an order d, H is dense and indefinite, from the paper's generator, and the radius is 1. The "
+        "residual is infinite unless a Cholesky factorisation of H + λI confirms the global minimum. In the other rows "
+        f"H is positive definite, of order {ORDER}, with random eigenvectors and eigenvalues that rise geometrically. "
+        "At the largest condition number, rounding x to float64 already leaves a residual above 1e-8. The value error "
+        "is a relative duality gap, computed in extended precision.\n\n"
+        + peer_table(records, "products", "value error")
     )
