@@ -1,4 +1,15 @@
-"""Dropping the rows that constrain nothing, balancing the cones that have halves, and making rotated ones plain."""
+"""The first presolve stage: it rescales within cones, makes rotated cones plain, and drops rows.
+
+The constraints Ax + s = b + Hy, with m rows, are multiplied from the left by L = K·R·D·S, where
+
+- D·S is the cone automorphism with the parameter t = `log_scale`. It maps each rotated, exponential or power cone onto
+  itself, multiplying its two sign-constrained entries u and v by e^−t and e^t. D is diagonal. S is a shear that only
+  exponential cones need, and its inverse is the shear with −t. The two commute.
+- R is the rotation (u, v) ↦ (u + v, u − v)/√2 that makes each rotated cone a plain one. R = R' = R⁻¹.
+- K selects the rows that are kept. The others constrain nothing, or are bounds so large that a run first omits them.
+
+With a hat for the new problem, Â = LA, b̂ = Lb and Ĥ = LHL', while x, q and P stay as they are.
+"""
 
 from __future__ import annotations
 
@@ -6,56 +17,85 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..algorithm.saddle import Point, SaddleProblem
-from ..backends import Array
+from ..backends import Array, HostArray
 
 
 class RowReduction:
-    def __init__(self, data: SaddleProblem, is_dropped: np.ndarray, log_scale: Array) -> None:
-        backend, layout, rotation = data.backend, data.cones.layout, data.rotation
-        self._xp, self._rotation, self._size = backend.xp, rotation, len(is_dropped)
-        self._automorphism, self._log_scale = data.automorphism, log_scale
-        self._kept: Array = None
-        self._factors: Array = 1.0
+    """The map L of the module's docstring. `data` is the new problem, which is the given one if L is the identity."""
+
+    def __init__(self, data: SaddleProblem, is_dropped: HostArray, log_scale: Array) -> None:
+        """`is_dropped` has shape (m,), and `log_scale` has an entry for each cone of `data.automorphism`."""
+        backend = data.backend
+        self._xp = backend.xp
+        self._n_rows = len(is_dropped)
+        self._rotation = data.rotation
+        self._automorphism = data.automorphism
+        self._log_scale = log_scale
+        self._kept_rows: Array | None = None  # None if L is the identity
+        self._row_factors: Array | float = 1.0  # the diagonal of D
         self.data = data
-        is_balanced = data.automorphism.n_cones > 0 and bool(log_scale.any())
-        if rotation.is_identity and not (is_balanced or is_dropped.any()):
+
+        rescales_cones = data.automorphism.n_cones > 0 and bool(log_scale.any())
+        if data.rotation.is_identity and not (rescales_cones or is_dropped.any()):
             return
-        kept = np.flatnonzero(~is_dropped)
-        self._kept = backend.asarray(kept)
-        row_map = (sp.eye_array(len(is_dropped), format="csr") if rotation.is_identity else rotation.sparse_factors[0])[
-            kept
-        ]
-        if rotation.n_cones:
-            row_map.data *= rotation.sparse_factors[1].data[row_map.indices]
-        if is_balanced:
-            self._factors = backend.xp.exp(data.automorphism.log_row_scaling(log_scale))
-            row_map.data *= backend.to_host(self._factors)[row_map.indices]
-        if is_balanced and layout.exp:
-            row_map = row_map @ data.automorphism.shear_matrix(backend.to_host(log_scale))
-        cones = layout.select(~is_dropped[layout.heads()]).kernels_on(backend) if is_dropped.any() else data.cones
+        kept_rows = np.flatnonzero(~is_dropped)
+        self._kept_rows = backend.asarray(kept_rows)
+        if rescales_cones:
+            self._row_factors = backend.xp.exp(data.automorphism.log_row_scaling(log_scale))
+        row_map = self._row_map(data, kept_rows, rescales_cones)
+
+        cones = data.cones
+        if is_dropped.any():
+            is_block_kept = ~is_dropped[cones.layout.heads()]
+            cones = cones.layout.select(is_block_kept).kernels_on(backend)
         q, b = self.presolve_vectors(data.q, data.b)
-        self.data = SaddleProblem(
-            q, data.A.left_multiplied(row_map), b, cones, data.P, data.H and data.H.left_multiplied(row_map, True)
-        )
+        A = data.A.left_multiplied(row_map)
+        H = None if data.H is None else data.H.left_multiplied(row_map, both_sides=True)
+        self.data = SaddleProblem(q, A, b, cones, data.P, H)
+
+    def _row_map(self, data: SaddleProblem, kept_rows: HostArray, rescales_cones: bool) -> sp.csr_array:
+        """Return L = K·R·D·S on the host, with shape (len(kept_rows), m). Without `rescales_cones`, D·S = I."""
+        to_host = data.backend.to_host
+        # Multiplying the stored entries by factors[indices] multiplies the matrix by diag(factors) from the right.
+        if self._rotation.is_identity:
+            row_map = sp.eye_array(self._n_rows, format="csr")[kept_rows]
+        else:
+            # R is a matrix of ±1 times a diagonal one, which holds 1/√2 at each u and v.
+            signs, diagonal = self._rotation.sparse_factors
+            row_map = signs[kept_rows]
+            row_map.data *= diagonal.data[row_map.indices]
+        if rescales_cones:
+            row_map.data *= to_host(self._row_factors)[row_map.indices]
+            if data.cones.layout.exp:
+                row_map = row_map @ self._automorphism.shear_matrix(to_host(self._log_scale))
+        return row_map
 
     def presolve_vectors(self, q: Array, b: Array) -> tuple[Array, Array]:
-        return q, b if self._kept is None else self._rotation(
-            self._factors * self._automorphism.apply_shear(b, self._log_scale)
-        )[self._kept]
+        """Return q and b̂ = K·R·D·S·b."""
+        if self._kept_rows is None:
+            return q, b
+        b = self._rotation(self._row_factors * self._automorphism.apply_shear(b, self._log_scale))
+        return q, b[self._kept_rows]
 
     def postsolve_point(self, point: Point, ray: bool) -> Point:
-        if self._kept is None:
+        """Return x, y = S'·D·R·K'ŷ and s = S⁻¹·D⁻¹·R·K'ŝ, for a point and a direction alike. Dropped rows get 0."""
+        if self._kept_rows is None:
             return point
-        y, s = self._xp.zeros((2, self._size))
-        y[self._kept], s[self._kept] = point.y, point.s
+        y, s = self._xp.zeros((2, self._n_rows))
+        y[self._kept_rows] = point.y
+        s[self._kept_rows] = point.s
         if not self._automorphism.n_cones:
-            return Point(point.x, y, s)
-        y = self._automorphism.apply_shear(self._rotation(y) * self._factors, self._log_scale, transposed=True)
-        return Point(point.x, y, self._automorphism.apply_shear(self._rotation(s) / self._factors, -self._log_scale))
+            return Point(point.x, y, s)  # there is no rotated cone either, so L = K
+        shear = self._automorphism.apply_shear
+        y = shear(self._rotation(y) * self._row_factors, self._log_scale, transposed=True)
+        s = shear(self._rotation(s) / self._row_factors, -self._log_scale)
+        return Point(point.x, y, s)
 
     def presolve_point(self, point: Point) -> Point:
-        if self._kept is None:
+        """Return x, ŷ = K·R·D⁻¹·(S')⁻¹·y and ŝ = K·R·D·S·s."""
+        if self._kept_rows is None:
             return point
-        y = self._rotation(self._automorphism.apply_shear(point.y, -self._log_scale, transposed=True) / self._factors)
-        s = self._rotation(self._automorphism.apply_shear(point.s, self._log_scale) * self._factors)
-        return Point(point.x, y[self._kept], s[self._kept])
+        shear = self._automorphism.apply_shear
+        y = self._rotation(shear(point.y, -self._log_scale, transposed=True) / self._row_factors)
+        s = self._rotation(shear(point.s, self._log_scale) * self._row_factors)
+        return Point(point.x, y[self._kept_rows], s[self._kept_rows])

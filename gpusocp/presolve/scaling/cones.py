@@ -1,6 +1,11 @@
-"""The balance of rotated, exponential and power cones, which `ConeAutomorphism` describes.
+"""Choosing the `log_scale` of each rotated, exponential and power cone, from the data or from an iterate.
 
-A cone is projected on as a whole, so the algorithm needs the balance that makes its halves alike at the solution.
+Such a cone has two entries u and v that keep their sign, as in 2uv ≥ ‖w‖². For any t, its `log_scale`, multiplying them
+by e^−t and e^t (and adjusting w) maps the cone onto itself. `problem.automorphism` indexes these cones and applies the
+map. A cone is projected on as a whole, so the algorithm needs the t that makes u and v alike at the solution.
+
+A `log_scale` has the shape (n_cones,), or (n_cones, n_problems) in a batch. It lists the rotated cones, then the
+exponential ones, then the power ones. `PresolvePipeline`, the batches and the derivatives call this module.
 """
 
 from __future__ import annotations
@@ -14,60 +19,74 @@ from ...backends import Array
 from ...backends.batch_scalars import BatchScalar, max_entry
 from .geometric import geometric_scaling
 
-# Factors below this are not worth applying, and two balances that differ by less count as the same.
+# Factors e^|t| below this are not worth applying, and two scalings that differ by less count as the same.
 MIN_CONE_SCALE_FACTOR = 10.0
-# A half that tends to exactly 0 would ask for any factor.
-LARGEST_FACTOR = 1e50
-# A cone is idle if it is worth less than this share of another in the objective. Its halves then show only noise.
-IDLE_SHARE = 1e-3
-# Below this share of the largest, a bound would be lost in the tolerance of the others.
+# An entry u or v that tends to exactly 0 would ask for an unbounded factor.
+MAX_CONE_SCALE_FACTOR = 1e50
+# A cone is inactive if its part in the objective is below this fraction of another's. Its u and v are then only noise.
+INACTIVE_FRACTION = 1e-3
+# Below this fraction of the largest, a bound would be lost in the tolerance of the others.
 TINY_BOUND = 1e-8
 
 
 def is_badly_scaled(problem: SaddleProblem, log_scale: Array, factor: float = MIN_CONE_SCALE_FACTOR) -> BatchScalar:
-    """Whether a balance, or the difference of two, goes beyond this factor in any cone."""
+    """Return whether e^|t| > `factor` in any cone, for each problem. t may also be the difference of two scalings."""
     return max_entry(problem.backend, abs(log_scale)) > math.log(factor)
 
 
-def _if_worthwhile(problem: SaddleProblem, log_scale: Array) -> Array:
-    return log_scale * problem.backend.asarray(np.asarray(is_badly_scaled(problem, log_scale)))
+def _zero_unless_worthwhile(problem: SaddleProblem, log_scale: Array) -> Array:
+    """Return `log_scale`, with 0 throughout each problem in which no factor exceeds `MIN_CONE_SCALE_FACTOR`."""
+    is_worthwhile = np.asarray(is_badly_scaled(problem, log_scale))
+    return log_scale * problem.backend.asarray(is_worthwhile)
 
 
 def log_scale_from_data(problem: SaddleProblem) -> Array:
-    """Return the balance that the sizes of the data suggest. An operator hides them.
+    """Return the t that `geometric_scaling` fits to bring all data near 1, or 0 if an operator hides the entries.
 
-    Much of an exponential cone's data is logarithms already, whose sizes would mislead. So these cones wait for a
-    point, unless some bound is tiny, as in e^x ≤ 1e-14.
+    Much of an exponential cone's data is logarithms already, whose sizes would mislead. So these cones keep t = 0 until
+    there is an iterate, unless some bᵢ outside the equalities is tiny beside the others, as in e^x ≤ 1e-14.
     """
-    xp, automorphism, cones = problem.backend.xp, problem.automorphism, problem.cones
-    is_free = xp.ones((automorphism.n_cones, *problem.q.shape[1:]))
-    if cones.layout.exp:
-        bounds = abs(problem.b[cones.free :])
+    automorphism = problem.automorphism
+    n_exp = problem.cones.layout.exp
+    is_fitted = problem.backend.xp.ones((automorphism.n_cones, *problem.q.shape[1:]))  # 1.0 or 0.0
+    if n_exp:
+        bounds = abs(problem.b[problem.cones.free :])
         is_tiny = (bounds > 0) & (bounds < TINY_BOUND * bounds.max(axis=0))
-        is_free[automorphism.n_rotated : automorphism.n_rotated + cones.layout.exp] = is_tiny.any(axis=0)
-    if not (automorphism.n_cones and problem.matrices.is_explicit and is_free.any()):
-        return 0.0 * is_free
-    return _if_worthwhile(problem, geometric_scaling(problem, is_free).log_scale)
+        is_fitted[automorphism.n_rotated : automorphism.n_rotated + n_exp] = is_tiny.any(axis=0)
+    if not (automorphism.n_cones and problem.matrices.is_explicit and is_fitted.any()):
+        return 0.0 * is_fitted
+    return _zero_unless_worthwhile(problem, geometric_scaling(problem, is_fitted).log_scale)
 
 
-def log_scale_at(problem: SaddleProblem, point: Point, present: Array = 0.0) -> Array:
-    """Return the balance that would even out the cones at a point or a ray. Idle ones keep the `present` balance."""
-    xp, automorphism = problem.backend.xp, problem.automorphism
+def log_scale_at(problem: SaddleProblem, point: Point, present: Array | float = 0.0) -> Array:
+    """Return the t that makes u and v equal in each cone, at a point or at a ray (a certificate of infeasibility).
+
+    For the slack s that is t = ½·log(|u|/v). By complementarity, the multiplier y has the inverse ratio at a solution,
+    which gives a second estimate. The result is the mean of those that are finite. An inactive cone keeps its `present`
+    t. A cone's part in the objective is measured by ‖w(s)‖·‖w(y)‖ if it is rotated, and else by |v(s)·v(y)|.
+    """
+    xp = problem.backend.xp
+    automorphism = problem.automorphism
     if not automorphism.n_cones:
         return xp.zeros(0)
 
-    def log_ratios(vector: Array, first: Array) -> Array:
-        return 0.5 * (xp.log(abs(vector[first])) - xp.log(vector[automorphism.v_rows]))
+    def half_log_ratio(vector: Array, u_rows: Array) -> Array:
+        # u is negative in the dual of an exponential cone.
+        return 0.5 * (xp.log(abs(vector[u_rows])) - xp.log(vector[automorphism.v_rows]))
 
-    # At a solution the halves of y are in the inverse ratio to those of s, so either tells, unless it is 0.
     with np.errstate(all="ignore"):
-        estimates = xp.stack((log_ratios(point.s, automorphism.u_rows), -log_ratios(point.y, automorphism.dual_u_rows)))
-    is_known = xp.isfinite(estimates)
-    mean = xp.where(is_known, estimates, 0.0).sum(axis=0) / xp.maximum(is_known.sum(axis=0), 1)
-    log_scale = xp.clip(mean, -math.log(LARGEST_FACTOR), math.log(LARGEST_FACTOR))
-    worth = abs(point.s * point.y)[automorphism.v_rows]
+        from_slack = half_log_ratio(point.s, automorphism.u_rows)
+        from_multiplier = -half_log_ratio(point.y, automorphism.dual_u_rows)
+    estimates = xp.stack((from_slack, from_multiplier))
+    is_finite = xp.isfinite(estimates)
+    mean = xp.where(is_finite, estimates, 0.0).sum(axis=0) / xp.maximum(is_finite.sum(axis=0), 1)
+    limit = math.log(MAX_CONE_SCALE_FACTOR)
+    log_scale = xp.clip(mean, -limit, limit)
+
+    objective_part = abs(point.s * point.y)[automorphism.v_rows]
     if automorphism.n_rotated:
-        worth[: automorphism.n_rotated] = (
-            problem.rotation.split_uvw(point.s)[2] * problem.rotation.split_uvw(point.y)[2]
-        )
-    return _if_worthwhile(problem, xp.where(worth < IDLE_SHARE * worth.max(), present, log_scale))
+        _, _, w_norm_of_s = problem.rotation.split_uvw(point.s)
+        _, _, w_norm_of_y = problem.rotation.split_uvw(point.y)
+        objective_part[: automorphism.n_rotated] = w_norm_of_s * w_norm_of_y
+    is_inactive = objective_part < INACTIVE_FRACTION * objective_part.max()
+    return _zero_unless_worthwhile(problem, xp.where(is_inactive, present, log_scale))
