@@ -1,4 +1,4 @@
-"""Importing optional packages."""
+"""Importing optional packages, with an error that names the extra, as in `pip install 'gpusocp[cvxpy]'`."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Solver settings."""
+"""The settings of a solve, their checks, and the suggestion that an unknown keyword gets."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ _CHOICES = {
     "method": ("auto", "alm"),
     "linear_solver": ("auto", "direct", "cg", "qmr"),
 }
-# The share of letters that a misspelt name has in common with the one that was meant.
+# A misspelt name has at least this fraction of its letters in common with the one that was meant.
 NEAR_SPELLING = 0.7
 # What other solvers call our settings.
 _SYNONYMS = {
@@ -34,6 +34,7 @@ _SYNONYMS = {
 
 
 def _is_number(value: Any, kind: type) -> bool:
+    """Return whether the value is a `Real` or an `Integral`, as `kind` says. Python counts a bool as both."""
     return isinstance(value, kind) and not isinstance(value, bool)
 
 
@@ -41,16 +42,42 @@ def _is_number(value: Any, kind: type) -> bool:
 class Settings:
     """What `solve`, `Solver` and the models accept as keywords.
 
-    Attributes:
-        tol: bound on the four relative residuals.
-        backend: "auto", "numpy", "numba" or "cupy".
-        method: "alm" is the augmented Lagrangian method alone; "auto" may put an interior phase before it.
-        linear_solver: "auto", "direct", "cg" or "qmr".
-        max_iter: limit on outer iterations, over all phases.
-        time_limit: limit in seconds, or None.
-        verbose: print a line per iteration.
-        callback: called with each `Iteration`; a true return value stops the solve as `interrupted`.
-        progress: whether to show a bar. None shows one after 3 s, on a terminal or in a notebook, unless `verbose`.
+    Parameters
+    ----------
+    tol : float, default 1e-8
+        The bound on the four relative residuals.
+    backend : {"auto", "numpy", "numba", "cupy"}, default "auto"
+        Where to compute. "cupy" is the GPU, and "auto" chooses from an estimate of the work.
+    method : {"auto", "alm"}, default "auto"
+        "alm" is the augmented Lagrangian method alone. "auto" may put an interior phase before it.
+    linear_solver : {"auto", "direct", "cg", "qmr"}, default "auto"
+        How Newton systems are solved: by a factorisation, or by one of two Krylov methods.
+    max_iter : int, default 500
+        The limit on outer iterations, over all phases.
+    time_limit : float, optional
+        The limit in seconds.
+    verbose : bool, default False
+        Whether to print a line for each iteration.
+    callback : callable, optional
+        Called with each `Iteration`. A true return value stops the solve with the status `interrupted`.
+    progress : bool, optional
+        Whether to show a bar. None shows one after 3 s, on a terminal or in a notebook, unless `verbose`.
+
+    Raises
+    ------
+    TypeError
+        For a value of the wrong type.
+    ValueError
+        For a value that is out of range, or is not one of the choices.
+
+    Examples
+    --------
+    Settings are passed as keywords, so an instance is unpacked.
+
+    >>> from gpusocp import Cones, Problem, Settings, solve
+    >>> settings = Settings(tol=1e-6, backend="numpy")
+    >>> solve(Problem([1], [[-1]], [-2], Cones(nonneg=1)), **vars(settings)).backend
+    'numpy'
     """
 
     tol: float = 1e-8
@@ -64,9 +91,11 @@ class Settings:
     progress: bool | None = None
 
     def __post_init__(self) -> None:
+        """Raise `TypeError` for a value of the wrong type, and `ValueError` for one that is out of range."""
         for name, choices in _CHOICES.items():
-            if getattr(self, name) not in choices:
-                raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {getattr(self, name)!r}")
+            value = getattr(self, name)
+            if value not in choices:
+                raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
         if not _is_number(self.tol, Real):
             raise TypeError(f"tol must be a number, not {self.tol!r}")
         if not 0 < self.tol < math.inf:
@@ -87,17 +116,25 @@ class Settings:
 
 
 def _suggestion(name: str, known: list[str]) -> str:
-    """Point to the setting of the same meaning, or of nearly the same spelling. A wild guess would only mislead."""
-    meanings = {word: ours for ours in known for word in (ours, *_SYNONYMS.get(ours, "").split())}
+    """Return a clause for an error message, naming the `known` setting that an unknown `name` probably means.
+
+    That is the setting whose name, or one of whose synonyms, is spelt nearly the same. Without one the result is empty,
+    since a wild guess would only mislead.
+    """
+    setting_of_word = {}
+    for setting in known:
+        for word in (setting, *_SYNONYMS.get(setting, "").split()):
+            setting_of_word[word] = setting
     spelling = name.lower()
-    # Tolerances come in families, such as eps_abs and tol_gap_rel.
-    family = [word for word in spelling.split("_") if meanings.get(word) == "tol"]
-    matches = family or difflib.get_close_matches(spelling, meanings, n=1, cutoff=NEAR_SPELLING)
+    # Tolerances come in families, such as eps_abs and tol_gap_rel, so one matching part of the name is enough.
+    matches = [part for part in spelling.split("_") if setting_of_word.get(part) == "tol"]
+    if not matches:
+        matches = difflib.get_close_matches(spelling, setting_of_word, n=1, cutoff=NEAR_SPELLING)
     if not matches:
         return ""
-    ours = meanings[matches[0]]
-    choices = f", one of {', '.join(map(repr, _CHOICES[ours]))}" if ours in _CHOICES else ""
-    return f"; the nearest is {ours!r}{choices}"
+    nearest = setting_of_word[matches[0]]
+    choices = f", one of {', '.join(map(repr, _CHOICES[nearest]))}" if nearest in _CHOICES else ""
+    return f"; the nearest is {nearest!r}{choices}"
 
 
 def make_settings(changes: dict[str, Any], base: Settings | None = None) -> Settings:

@@ -1,13 +1,17 @@
 """What a callback, Ctrl-C, `max_iter` and `time_limit` mean, for every driver.
 
+A *driver* is the outer loop of a conic solve, of a model or of a batch. Each has a `Stop`, and follows these rules:
+
 1. A stop is final. No iteration starts after it, and the callback is not called again.
-2. An interruption or the time limit ends the whole call: all restarts, all values of α, all problems of a batch.
-   `max_iter` ends one solve with its restarts, so the next α or problem has its own allowance.
+2. An interruption or the time limit ends the whole call: all restarts, all penalties α of a Lasso path, all
+   problems of a batch. `max_iter` ends one solve with its restarts, so the next α or problem has its own allowance.
 3. An interruption, by the callback or by Ctrl-C, is always reported, since the caller may have a loop to end.
    A limit is reported unless the best point has passed the test of optimality.
 
 A driver does its work inside `with stop.catching()` and keeps its best point outside that block. It holds a certificate
-back until every check of it has passed, so that a stop cannot leave one half checked.
+back until every check of it has passed, so that a stop cannot leave one partly checked.
+
+The clock is in `SolveStats`, whose `check_time` raises `OutOfTime`, also from within the linear solvers.
 """
 
 from __future__ import annotations
@@ -33,12 +37,17 @@ class Stopped(Exception):
 
 
 class Stop:
-    """Whether one solve has been told to stop, and why."""
+    """Whether one solve has been told to stop, and why.
+
+    Attributes:
+        status: `iteration_limit`, `time_limit` or `interrupted` once it has, and None until then.
+        by_ctrl_c: whether Ctrl-C was caught. It can land anywhere, so the solve's set-up may be partly updated.
+    """
 
     def __init__(self, settings: Settings, stats: SolveStats) -> None:
         self._settings = settings
         self._stats = stats
-        self.status: Status | None = None  # `iteration_limit`, `time_limit` or `interrupted`, once stopped
+        self.status: Status | None = None
         self.by_ctrl_c = False
 
     def _request(self, status: Status) -> None:
@@ -91,12 +100,12 @@ class Stop:
 
     @contextmanager
     def catching(self) -> Iterator[None]:
-        """Leave the block at any kind of stop, and note the reason."""
+        """Leave the block at `Stopped`, `OutOfTime` or Ctrl-C, set `status`, and go on after the block."""
         try:
             yield
         except Stopped:
             if self.status is None:
-                raise  # it belongs to an enclosing solve
+                raise  # this `Stop` did not raise it, so it belongs to an enclosing solve
         except OutOfTime:
             self._request(Status.time_limit)
         except KeyboardInterrupt:
@@ -104,13 +113,20 @@ class Stop:
             self._request(Status.interrupted)
 
     def complete(self, work: Callable[[], Value]) -> Value:
-        """Do repeatable work without which there is no answer. Ctrl-C is noted and restarts it, and a second raises."""
+        """Return `work()`, for repeatable work without which there is no result.
+
+        A first Ctrl-C is noted and starts the work again. A second one raises `KeyboardInterrupt`.
+        """
         with self.catching():
             return work()
         return work()
 
     def outcome(self, unstopped: Status, is_optimal: bool) -> Status:
-        """Return the status to report, given the driver's own and whether its best point is proved optimal."""
+        """Return the status to report, by rule 3 of the module's docstring.
+
+        `unstopped` is what the driver would report without a stop, and `is_optimal` says that its best point has passed
+        the termination check.
+        """
         if self.status == Status.interrupted:
             return Status.interrupted
         if is_optimal:

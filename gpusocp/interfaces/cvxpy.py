@@ -1,4 +1,9 @@
-"""gpusocp as a CVXPY solver: `prob.solve(solver=GPUSOCP())`, or `solver="GPUSOCP"` once this is imported."""
+"""gpusocp as a CVXPY solver: `prob.solve(solver=GPUSOCP())`, or `solver="GPUSOCP"` once this is imported.
+
+CVXPY calls three methods in turn. `apply` gives the data of min ½x'Px + c'x + offset subject to Ax + s = b with s in a
+product of cones, which is the form of a `Problem`. `solve_via_data` solves that, and `invert` returns the `Result` in
+CVXPY's terms. `keys` is CVXPY's module of dictionary keys and status names.
+"""
 
 from __future__ import annotations
 
@@ -43,11 +48,13 @@ _CITATION = """@article{liang2021inexact,
 }"""
 
 
-class _Refusal(SolverError, ValueError):
-    """Data that we cannot take. CVXPY goes on to the next of a `solver_path` only after a `SolverError`."""
+class _InvalidDataError(SolverError, ValueError):
+    """Data that the solver refuses. CVXPY goes on to the next of a `solver_path` only after a `SolverError`."""
 
 
-class _Previous(NamedTuple):
+class _PreviousSolve(NamedTuple):
+    """What is kept in the `solver_cache` of a CVXPY problem, for a warm start."""
+
     problem: Problem
     solver: Solver
     result: Result
@@ -56,12 +63,29 @@ class _Previous(NamedTuple):
 class GPUSOCP(ConicSolver):
     """A CVXPY solver for quadratic programs over linear, second-order, exponential and power cones.
 
-    Settings may be given here or to `prob.solve`, which wins. `method` can only be given here, because CVXPY keeps that
-    keyword for itself. `prob.solver_stats.extra_stats` is the `Result`. Ctrl-C raises `KeyboardInterrupt`, and
-    the next solve goes on from the best point found.
+    Parameters
+    ----------
+    **settings
+        The fields of `gpusocp.Settings`. They may also be given to `prob.solve`, which takes precedence. `method` can
+        only be given here, because CVXPY keeps that keyword for itself.
+
+    Notes
+    -----
+    `prob.solver_stats.extra_stats` is the `Result`. Ctrl-C raises `KeyboardInterrupt`, and the next solve goes on from
+    the best point found.
+
+    Examples
+    --------
+    >>> import cvxpy as cp
+    >>> from gpusocp.interfaces.cvxpy import GPUSOCP
+    >>> x = cp.Variable(2)
+    >>> prob = cp.Problem(cp.Minimize(3 * x[0] + 4 * x[1]), [cp.norm(x) <= 1])
+    >>> print(round(prob.solve(solver=GPUSOCP(tol=1e-9)), 5), x.value.round(3))
+    -5.0 [-0.6 -0.8]
     """
 
     SUPPORTED_CONSTRAINTS: list[Any] = [*ConicSolver.SUPPORTED_CONSTRAINTS, SOC, ExpCone, PowCone3D]  # noqa: RUF012
+    # The entries of an exponential cone are in the same order as CVXPY's.
     EXP_CONE_ORDER: Any = [0, 1, 2]  # noqa: RUF012
 
     def __init__(self, **settings: Any) -> None:
@@ -85,11 +109,15 @@ class GPUSOCP(ConicSolver):
         return True
 
     def can_solve(self, problem_form: Any) -> bool:
-        """CVXPY asks this from version 1.9, and would report a no without its reason."""
+        """Return whether the problem's cones and variables are supported, or raise `SolverError` with the reason.
+
+        CVXPY asks this from version 1.9, and would report False without any reason. But an error would also end its
+        search through the installed solvers, so it is raised only if this solver is the last of them.
+        """
         if super().can_solve(problem_form):
             return True
         if defines.INSTALLED_SOLVERS[-1] != self.name():
-            return False  # CVXPY may be searching that list, and must get to the end
+            return False
         if problem_form.is_mixed_integer():
             raise SolverError(
                 "GPUSOCP has no integer variables. You need a mixed-integer solver, such as SCIP or HiGHS."
@@ -102,7 +130,9 @@ class GPUSOCP(ConicSolver):
         return _CITATION
 
     def apply(self, problem: Any) -> Any:
-        # CVXPY 1.7 and 1.8 file an instance under its name, where its settings would reach solver="GPUSOCP".
+        """Return CVXPY's `data` and `inverse_data`, with the objective's constant in one and A and b in the other."""
+        # CVXPY 1.7 and 1.8 register any instance under its name, so that its settings would reach a later
+        # solver="GPUSOCP". This puts an instance with the defaults back.
         _register()
         data, inverse_data = super().apply(problem)
         data[keys.OFFSET] = float(inverse_data[keys.OFFSET])
@@ -112,21 +142,23 @@ class GPUSOCP(ConicSolver):
     def solve_via_data(
         self, data: Any, warm_start: bool, verbose: bool, solver_opts: Any, solver_cache: Any = None
     ) -> Result:
+        """Solve the problem from `apply`. With `warm_start`, reuse what the last solve left in `solver_cache`.
+
+        Its set-up is reused if only the vectors have changed, and its point if A has the same shape.
+        """
+        # `use_quad_obj` is an option for CVXPY's own reformulation, which it passes on with the rest.
         options = {name: value for name, value in solver_opts.items() if name != "use_quad_obj"}
-        # All the settings are passed each time, so that the options of one call do not outlive it.
         chosen = make_settings({"verbose": verbose or self._settings.verbose} | options, self._settings)
-        callback = RecordingCallback(chosen.callback)
+        callback = RecordingCallback(chosen.callback)  # it notes whether the user's callback asked to stop
+        # All the settings are passed each time, so that the options of one call do not outlive it in a reused solver.
         settings = vars(chosen) | {"callback": callback}
-        # CVXPY has its own idea of what is symmetric enough, and x'Px depends only on the symmetric part.
-        P = None if data.get(keys.P) is None else 0.5 * (data[keys.P] + data[keys.P].T)
-        problem = Problem(data[keys.C], data[keys.A], data[keys.B], cones_of(data[self.DIMS]), P)
-        report_objective_as(problem, 1.0, data[keys.OFFSET])
+        problem = _read_problem(data)
 
         cache = {} if solver_cache is None else solver_cache
-        previous: _Previous | None = cache.pop(self.name(), None)
-        if not warm_start or (previous and previous.problem.A.shape != problem.A.shape):
+        previous: _PreviousSolve | None = cache.pop(self.name(), None)
+        if not warm_start or (previous is not None and previous.problem.A.shape != problem.A.shape):
             previous = None
-        if previous and _same_matrices(previous.problem, problem):
+        if previous is not None and _same_matrices(previous.problem, problem):
             solver = previous.solver
             solver.update(q=problem.q, b=problem.b)
             set_objective_constant(solver, data[keys.OFFSET])
@@ -134,15 +166,20 @@ class GPUSOCP(ConicSolver):
             try:
                 solver = Solver(problem, **settings)
             except ValueError as error:
-                raise _Refusal(str(error)) from None
-        usable = previous and _STATUSES[previous.result.status] in keys.SOLUTION_PRESENT
-        result = solver.solve(previous.result if previous and usable else None, **settings)
-        cache[self.name()] = _Previous(problem, solver, result)
+                raise _InvalidDataError(str(error)) from None
+
+        start = None
+        if previous is not None and _STATUSES[previous.result.status] in keys.SOLUTION_PRESENT:
+            start = previous.result
+        result = solver.solve(start, **settings)
+        cache[self.name()] = _PreviousSolve(problem, solver, result)
         if result.status == Status.interrupted and not callback.has_stopped:
-            raise KeyboardInterrupt  # the solver caught it, and a loop of solves would otherwise carry on
+            # The solver caught Ctrl-C, and the user's loop of solves would otherwise carry on.
+            raise KeyboardInterrupt
         return result
 
     def invert(self, solution: Result, inverse_data: Any) -> Solution:
+        """Return a `Result` as CVXPY's `Solution`: the status, the objective, x, and each constraint's part of y."""
         # The residuals belong to CVXPY's reformulation, so rounding in them says nothing about the user's model.
         status = keys.OPTIMAL if is_solved_up_to_rounding(solution) else _STATUSES[solution.status]
         statistics = {
@@ -153,25 +190,41 @@ class GPUSOCP(ConicSolver):
         if status in (keys.UNBOUNDED, keys.SOLVER_ERROR):
             return failure_solution(status, statistics)
         # CVXPY hands out views of these as values, and a change to one must not reach the next warm start.
-        x, y = solution.x.copy(), solution.y.copy()
-        equalities = inverse_data[self.DIMS].zero
-        duals = get_dual_values(y[:equalities], extract_dual_value, inverse_data[self.EQ_CONSTR])
-        duals |= get_dual_values(y[equalities:], extract_dual_value, inverse_data[self.NEQ_CONSTR])
+        x = solution.x.copy()
+        y = solution.y.copy()
+        n_equalities = inverse_data[self.DIMS].zero
+        duals = get_dual_values(y[:n_equalities], extract_dual_value, inverse_data[self.EQ_CONSTR])
+        duals |= get_dual_values(y[n_equalities:], extract_dual_value, inverse_data[self.NEQ_CONSTR])
         if status == keys.INFEASIBLE:
             failure = failure_solution(status, statistics)
             failure.dual_vars = duals  # the certificate, which CVXPY hands on from version 1.9
             return failure
         if status != keys.USER_LIMIT:
+            # CVXPY evaluates the user's atoms at x, where an argument of −1e-13 in place of 0 would give NaN. So x is
+            # moved by about its own error. The point of a stopped solve is too inaccurate for that.
             A, b = inverse_data[_CONSTRAINTS]
             x = move_into_domains(A, b, cones_of(inverse_data[self.DIMS]), x, solution.s)
         return Solution(status, solution.objective, {inverse_data[self.VAR_ID]: x}, duals, statistics)
 
 
 def cones_of(dims: Any) -> Cones:
+    """Return the `Cones` for CVXPY's `ConeDims`, which lists them in the same order."""
     return Cones(zero=dims.zero, nonneg=dims.nonneg, soc=dims.soc, exp=dims.exp, power=dims.p3d)
 
 
+def _read_problem(data: Any) -> Problem:
+    """Return the `Problem` for the `data` of `GPUSOCP.apply`."""
+    P = data.get(keys.P)
+    if P is not None:
+        # CVXPY has its own tolerance for symmetry, and x'Px depends only on the symmetric part.
+        P = 0.5 * (P + P.T)
+    problem = Problem(data[keys.C], data[keys.A], data[keys.B], cones_of(data[ConicSolver.DIMS]), P)
+    report_objective_as(problem, sign=1.0, offset=data[keys.OFFSET])
+    return problem
+
+
 def _same_matrices(old: Problem, new: Problem) -> bool:
+    """Return whether two problems, whose sparse A have the same shape, differ at most in their vectors."""
     if old.cones != new.cones or (old.P is None) != (new.P is None):
         return False
     return not (old.A != new.A).nnz and (old.P is None or not (old.P != new.P).nnz)
