@@ -13,6 +13,8 @@ With a hat for the new problem, Â = LA, b̂ = Lb and Ĥ = LHL', while x, q and 
 
 from __future__ import annotations
 
+from typing import cast
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -65,7 +67,7 @@ class RowReduction:
             row_map = signs[kept_rows]
             row_map.data *= diagonal.data[row_map.indices]
         if rescales_cones:
-            row_map.data *= to_host(self._row_factors)[row_map.indices]
+            row_map.data *= to_host(cast(Array, self._row_factors))[row_map.indices]
             if data.cones.layout.exp:
                 row_map = row_map @ self._automorphism.shear_matrix(to_host(self._log_scale))
         return row_map
