@@ -47,6 +47,6 @@ def section(records: Records) -> str:
             totals.append([title, solver, *counts, mean_seconds(runs)])
     return (
         "The counts depend on the four residuals alone, whereas `optimal` [asks for "
-        f"more](interface.md#what-optimal-means). The mean is geometric, shifted by {SHIFT} s.\n\n"
+        f"more](optimality.md#what-optimal-means). The mean is geometric, shifted by {SHIFT} s.\n\n"
         + table(["set", "solver", "files", "to 1e-6", "to 1e-8", "valid certificates", "mean s"], totals)
     )

@@ -39,7 +39,9 @@ from typing import Any
 
 import numpy as np
 
-Array = Any  # an array of the back end: NumPy on a CPU, CuPy on a GPU
+# An array of the back end: NumPy on a CPU, CuPy on a GPU. CuPy mirrors the interface of NumPy, so the type checker
+# treats both as NumPy arrays.
+Array = np.ndarray
 HostArray = np.ndarray  # a NumPy array, whatever the back end
 
 # A linear map: product(x, out) overwrites `out` with its value at x, and allocates nothing on a device.

@@ -112,7 +112,7 @@ RISING_TRIPLES = {
     "exact power": _scalar(lambda rng, x: cp.power(x, rng.uniform(1.1, 4), approx=False)),
     "exact pnorm": _exact_pnorm,
 }
-FALLING_TRIPLES = {
+FALLING_NONSYMMETRIC = {
     "log": _scalar(lambda rng, x: cp.log(x)),
     "logs": _sum_of_logs,
     "decay": _of_ratio(lambda x, unit: cp.exp(-x / unit), 1, 14),
@@ -120,7 +120,7 @@ FALLING_TRIPLES = {
     "exact low power": _scalar(lambda rng, x: cp.power(x, rng.choice([-2, -0.37, 0.2, 0.71]), approx=False)),
     "exact geo_mean": _exact_geo_mean,
 }
-TRIPLES = RISING_TRIPLES | FALLING_TRIPLES
+NONSYMMETRIC_ATOMS = RISING_TRIPLES | FALLING_NONSYMMETRIC
 
 
 class Model(NamedTuple):
@@ -162,7 +162,7 @@ def atom_model(seed, atoms=ATOMS):
     size, margin = 10 ** rng.uniform(-6, 9), 10 ** rng.uniform(-3, np.log10(0.5))
     size = own_size[0] if own_size else size
     x.value = size * direction / abs(direction).max()
-    level, reach, sign = float(atom.value), float(c @ x.value), -1 if name in FALLING | FALLING_TRIPLES else 1
+    level, reach, sign = float(atom.value), float(c @ x.value), -1 if name in FALLING | FALLING_NONSYMMETRIC else 1
     x.value, form = None, rng.choice(["constraint", "infeasible", "objective"], p=[0.55, 0.3, 0.15])
     curved = atom <= level if atom.is_convex() else atom >= level
 

@@ -6,7 +6,7 @@ import cvxpy as cp
 import numpy as np
 
 import gpusocp.interfaces.cvxpy  # noqa: F401  (it registers the solver)
-from tests.support.atom_models import ATOMS, FALLING, FALLING_TRIPLES, TRIPLES
+from tests.support.atom_models import ATOMS, FALLING, FALLING_NONSYMMETRIC, NONSYMMETRIC_ATOMS
 
 EPSILON = np.finfo(float).eps
 # Rounding the data and the answer moves each variable by a few units in the last place of its offset.
@@ -30,7 +30,7 @@ def _norm(rng, x):
 
 
 OFFSET_ATOMS = ATOMS | {"linear": _linear, "norm_inf": _largest_entry, "norm": _norm}
-ALL_ATOMS = OFFSET_ATOMS | TRIPLES
+ALL_ATOMS = OFFSET_ATOMS | NONSYMMETRIC_ATOMS
 
 
 class OffsetModel(NamedTuple):
@@ -71,7 +71,7 @@ def offset_model(seed, atoms=OFFSET_ATOMS):
     rng = np.random.default_rng(seed)
     name = list(atoms)[seed % len(atoms)]
     count = rng.integers(2, 6)
-    sign = -1 if name in FALLING | FALLING_TRIPLES else 1
+    sign = -1 if name in FALLING | FALLING_NONSYMMETRIC else 1
     form = rng.choice(["constraint", "infeasible", "objective"], p=[0.5, 0.35, 0.15])
     place = rng.choice(["variables", "fixed variable", "level", "objective"], p=[0.55, 0.15, 0.15, 0.15])
     margin = 10 ** rng.uniform(-3, np.log10(0.5))

@@ -11,7 +11,8 @@ on X'u. At the solution u is a subgradient of F at r, which here means r = ρ·u
 The second is the loss of problem (6.13) in Liang, Sun and Toh. Another loss is another subclass of `Datafit`, whose
 members are listed by the module that uses them. Both of these depend on r through ‖r‖ alone. The scans rely on that
 when they reduce r and u to ‖r‖², ‖u‖² and y'u, and so do centring and the use of a Gram matrix. A loss without that
-property must also extend `design.base.ScanProducts`, and keep the working set stored by its columns.
+property must also extend `design.base.ScanProducts` and `duality`, keep the working set stored by its columns, and
+bring its own steps for `subproblem`, whose cone program and Newton systems have no weight for each sample.
 
 `np.*` may get CuPy arrays here: see `gpusocp.backends.aliases`.
 """

@@ -10,7 +10,7 @@ from scipy.sparse.linalg import aslinearoperator
 
 import gpusocp.interfaces.cvxpy  # noqa: F401
 from gpusocp import Cones, Problem, Solver, StandardProblem, solve, solve_batch
-from tests.support.atom_models import ATOMS, TRIPLES, atom_model
+from tests.support.atom_models import ATOMS, NONSYMMETRIC_ATOMS, atom_model
 from tests.support.badly_scaled import (
     as_standard,
     products,
@@ -21,9 +21,9 @@ from tests.support.checks import assert_value
 from tests.support.powered_descent import powered_descent
 
 
-@pytest.mark.parametrize(("atoms", "rounds", "where"), [(ATOMS, 5, "numpy"), (TRIPLES, 3, "auto")])
+@pytest.mark.parametrize(("atoms", "rounds", "where"), [(ATOMS, 5, "numpy"), (NONSYMMETRIC_ATOMS, 3, "auto")])
 def test_atoms_of_any_size(atoms, rounds, where):
-    if atoms is TRIPLES and cp.__version__.startswith(("1.7.", "1.8.")):
+    if atoms is NONSYMMETRIC_ATOMS and cp.__version__.startswith(("1.7.", "1.8.")):
         pytest.skip("this CVXPY approximates some powers by second-order cones")
     models = [atom_model(seed, atoms) for seed in range(rounds * len(atoms))]
     outcomes = {f"{seed}: {model.name}": model.outcome(backend=where) for seed, model in enumerate(models)}
