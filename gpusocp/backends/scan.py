@@ -20,8 +20,9 @@ from .selection import BackendUnavailable, get_backend, scan_backend, scanning_d
 class ScanKernels(Protocol):
     """Each kernel reads a tile once and computes in float64. A NaN or infinity in the tile always reaches the result.
 
-    A tile is a matrix of real numbers in any layout. It is read in place if it is float64 or float32 and its rows or
-    its columns are contiguous, and is otherwise converted first. `xp` is the array namespace, NumPy or CuPy.
+    A tile is a matrix of real numbers in any layout. It is read in place if its rows or its columns are contiguous and
+    it holds float64, float32, integers of 8 or 16 bits, or booleans. Any other is converted first. `xp` is the array
+    namespace, NumPy or CuPy.
     """
 
     xp: ModuleType

@@ -246,8 +246,10 @@ class _Cases:
         long_rows = self._tall(3, 2500)
         fortran_order = self._tall(80, 70).T
         window = self._normal(40, 50)[:, 3:40]
+        codes = self._rng.integers(-128, 128, (20, 300))
+        integers = [self._backend.asarray(codes.astype(dtype)) for dtype in (np.int8, np.uint8, np.int16, np.uint16)]
         results = []
-        for tile in (short_rows, long_rows, fortran_order, window, single_precision):
+        for tile in (short_rows, long_rows, fortran_order, window, single_precision, *integers):
             kernels = ScanDispatcher(self._backend.name)(tile)
             rows, columns = tile.shape
             results.append(kernels.squared_distances(tile, self._normal(columns)))

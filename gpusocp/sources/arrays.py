@@ -18,6 +18,7 @@ from typing import Any
 import numpy as np
 
 from ..backends import Array, Backend, HostArray, on_device, read_only, scan_backend, to_host_or_device
+from ..backends.lines import scanned_dtype
 from ..backends.scan import ScanDispatcher
 from .tiles import RowBlock, TiledSource
 
@@ -45,6 +46,11 @@ def is_mapped(array: Any) -> bool:
     while isinstance(array, np.ndarray):
         array = array.base
     return isinstance(array, mmap.mmap)
+
+
+def uploaded_entry_bytes(matrix: Any) -> int:
+    """Return the size of a matrix's entry on a device. A data frame has no single dtype, and is read as float64."""
+    return scanned_dtype(np.float64 if hasattr(matrix, "iloc") else matrix.dtype).itemsize
 
 
 def device_tile_entries(free_bytes: float) -> int:
@@ -95,7 +101,7 @@ class ArraySource(TiledSource):
             # These are the three ways of the module's docstring.
             available_bytes = int(DEVICE_MEMORY_FRACTION * backend.free_bytes())
             size = self.shape[0] * self.shape[1]
-            if self._uploaded_entry_bytes() * size <= available_bytes:
+            if uploaded_entry_bytes(matrix) * size <= available_bytes:
                 self._keeps_tiles = True
                 self._upload = self.scanner.device().upload
             elif self._host_outruns_link(size, backend):
@@ -117,17 +123,13 @@ class ArraySource(TiledSource):
     def _is_read_in_place(self) -> bool:
         """Return whether the scan kernels can read a tile as a view of the matrix, without a copy.
 
-        They need float64 or float32 entries, contiguous rows or columns, and no negative stride.
+        They need entries of a type that they read, contiguous rows or columns, and no negative stride.
         """
         if not self._is_array or self._downloads_tiles:
             return False
         matrix = self._matrix
         has_contiguous_axis = matrix.itemsize in matrix.strides
-        return matrix.dtype in (np.float64, np.float32) and has_contiguous_axis and min(matrix.strides) >= 0
-
-    def _uploaded_entry_bytes(self) -> int:
-        """Return the size of an entry on the device, where float32 stays as it is and all else becomes float64."""
-        return 4 if getattr(self._matrix, "dtype", None) == np.float32 else _FLOAT64_BYTES
+        return matrix.dtype == scanned_dtype(matrix.dtype) and has_contiguous_axis and min(matrix.strides) >= 0
 
     def _host_outruns_link(self, size: int, backend: Backend) -> bool:
         """Return whether the host scans a matrix of `size` entries at least as fast as it could send it to the GPU."""

@@ -1,8 +1,11 @@
 """The scan kernels against NumPy, and the choice of violators."""
 
+import tracemalloc
+
 import numpy as np
 import pytest
 
+from gpusocp.backends.lines import as_lines
 from gpusocp.backends.scan import ScanDispatcher
 from gpusocp.models.ranking import top_distinct_by_sampling
 from tests.support.checks import host
@@ -39,6 +42,46 @@ def test_kernels_agree_with_numpy(backend, to_backend, shape):
 def test_kernels_on_tiles_large_enough_for_threads(cpu_backend, shape, order):
     matrix = np.asarray(rng.standard_normal(shape), order=order)
     assert_scans(cpu_backend, matrix, matrix)
+
+
+NARROW_DTYPES = [np.int8, np.uint8, np.bool_, np.int16, np.uint16]
+
+
+@pytest.mark.parametrize("dtype", NARROW_DTYPES)
+@pytest.mark.parametrize("shape", [(37, 5), (3, 2500), (21, 300)])
+def test_kernels_on_the_whole_range_of_narrow_integers(backend, to_backend, shape, dtype):
+    codes = rng.integers(0, 2 if dtype is np.bool_ else 1 << 16, (shape[0] + 2, shape[1] + 3)).astype(dtype)
+    window = to_backend(codes)[1:-1, 2:-1]
+    for tile, matrix in ((window, codes[1:-1, 2:-1]), (window.T, codes[1:-1, 2:-1].T)):
+        point = rng.standard_normal(matrix.shape[1])
+        # Every partial sum of these products is exact in float64, and would not be in float32.
+        vector = rng.integers(-(1 << 24), 1 << 24, matrix.shape[0])
+        squares, products = scan(backend, tile, point, vector)
+        np.testing.assert_allclose(squares, ((matrix - point) ** 2).sum(axis=1), rtol=1e-13)
+        np.testing.assert_array_equal(products, vector @ matrix)
+
+
+@pytest.mark.parametrize("dtype", NARROW_DTYPES)
+def test_narrow_integers_are_read_in_place_or_copied_as_they_are(dtype):
+    matrix = np.ones((6, 8), dtype)
+    for tile in (matrix, matrix.T, matrix[1:, 2:5]):
+        assert np.shares_memory(as_lines(np, tile).flat, matrix)
+    for tile in (matrix[::2, ::2], matrix[::-1], matrix.astype(matrix.dtype.newbyteorder())):
+        assert as_lines(np, tile).flat.itemsize == matrix.itemsize
+
+
+@pytest.mark.parametrize("order", "CF")
+def test_a_scan_does_not_widen_a_tile_of_bytes(cpu_backend, order):
+    tile = np.ones((2000, 2000), np.int8, order)
+    vector = np.ones(2000)
+    scan(cpu_backend, tile, vector, vector)  # compiles
+    tracemalloc.start()
+    try:
+        scan(cpu_backend, tile, vector, vector)
+        _, peak = tracemalloc.get_traced_memory()
+    finally:
+        tracemalloc.stop()
+    assert peak < tile.nbytes / 4
 
 
 def test_kernels_read_every_layout(cpu_backend):

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from ..aliases import Array, HostArray
-from ..lines import as_lines
+from ..lines import KERNEL_DTYPES, as_lines, scanned_dtype
 from .launcher import BLOCK, FULL_GRID, TILE, Launcher, ceil_div, lanes_for
 from .matrices import ROWS_PER_THREAD
 from .transfers import as_device, upload
@@ -58,8 +58,8 @@ class CupyScan:
         launcher = self._launcher
         # Entry j of line i is flat[i * pitch + j].
         flat, n_lines, length, pitch, lines_are_rows = as_lines(self.xp, tile)
-        # The kernels take a pointer to float64 and one to float32, of which one is null.
-        data = (flat, None) if flat.dtype == np.float64 else (None, flat)
+        # The kernels take the bytes of the data, and the number of its type.
+        data = (flat.view(np.uint8), KERNEL_DTYPES.index(flat.dtype))
         sums_along_lines = lines_are_rows == is_distance
         out = self.xp.empty(n_lines if sums_along_lines else length)
         common = (length, pitch, vector, is_distance, out)
@@ -90,9 +90,9 @@ class CupyScan:
     def upload(self, tile: HostArray) -> Array:
         """Return a device copy of a host tile, stored by rows or by columns as the tile is.
 
-        A float32 tile stays float32, which halves the transfer. Any other becomes float64.
+        Entries that the kernels can read, such as float32 or int8, keep their type, which saves transfer and memory.
         """
-        dtype = np.float32 if tile.dtype == np.float32 else np.float64
+        dtype = scanned_dtype(tile.dtype)
         is_by_rows = abs(tile.strides[1]) <= abs(tile.strides[0])
         if is_by_rows:
             return upload(self.xp, tile, dtype)

@@ -7,7 +7,8 @@ There are two operations on a tile T, and both sum a term of each entry of T and
 
 A tile is read where it lies. `as_lines` describes it as contiguous *lines*, which are its rows or its columns: line l
 starts at flat[l·pitch]. Depending on the layout, each sum therefore runs either *along* one line or *across* all lines.
-Entries may be float32, and sums are always float64. A `summing_kernel` may reorder its sums so that they vectorise.
+Entries may be float32 or integers of 8 or 16 bits, for each of which Numba compiles the kernels when it first meets
+it. Terms and sums are always float64. A `summing_kernel` may reorder its sums so that they vectorise.
 """
 
 from __future__ import annotations

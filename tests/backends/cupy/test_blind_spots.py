@@ -80,7 +80,7 @@ def test_a_fault_of_ordering_is_caught(file, sound, planted, complaint):
 def narrowed(source):
     """Halve the width of 32-bit variables and casts, so that an offset held in one overflows at a size we can run."""
     source = re.sub(r"\bint\b(?! ?\*| [A-Z]+\b)", "short", source)
-    return re.sub(r"\bunsigned\b(?! ?\*| (?:mask|maxima|ALL_LANES)\b)", "unsigned short", source)
+    return re.sub(r"\bunsigned\b(?! ?\*| (?:char|short|mask|maxima|ALL_LANES)\b)", "unsigned short", source)
 
 
 def failures_with_narrow_integers(monkeypatch, sources, only=None):
