@@ -23,8 +23,11 @@ from ..numpy.scan import NumpyScan
 from ..placement import read_only
 from .threads import even_ranges, kernel, run_ranges, summing_kernel, thread_count
 
-# Sums across lines are made for this many outputs at a time, which then stay in the first-level cache.
-PANEL = 2048
+# Sums across lines are made for this many outputs at a time, which then stay in the second-level cache. With a panel
+# that fits the first level, a line of bytes is read in runs too short to prefetch, and a scan takes half as long again.
+PANEL = 1 << 15
+# Threads divide the outputs among them only if a line has more bytes than this, so that each still reads long runs.
+MIN_SHARED_LINE_BYTES = 1 << 14
 CORE_BYTES_PER_SECOND = 1e10  # roughly what one core reads from memory
 
 
@@ -160,7 +163,7 @@ class NumbaScan(NumpyScan):
             out = np.empty(n_lines)
             run_ranges(_sum_along_lines, even_ranges(n_lines, entries), *arguments, out)
             return out
-        if length > PANEL:
+        if length * flat.itemsize > MIN_SHARED_LINE_BYTES:
             out = np.zeros(length)
             run_ranges(_sum_across_lines, even_ranges(length, entries), *arguments, out)
             return out
