@@ -1,9 +1,11 @@
 """The state of one call of the public interface, and the retry on the CPU when the GPU runs out of memory.
 
 Each public function that solves is wrapped by `recover_from_full_device`, which gives the outermost call a `CallState`.
-`selection`, which chooses the back end for `backend="auto"`, reads and writes that state. There are two uses:
+`selection`, which chooses the back end for `backend="auto"`, reads and writes that state. There are three uses:
 
 - If `auto` sent host data to a GPU whose memory then ran out, the whole call is repeated, and `auto` takes the CPU.
+  A call whose data is on the GPU is never repeated: it raises a `MemoryError`.
+- When a call that used the GPU ends, the memory that CuPy has cached is released for other libraries, if it is much.
 - While Numba's kernels are not compiled yet, `auto` runs small problems on NumPy. The time of such uncompiled calls is
   added up here, so that `auto` can tell when compiling has become worth its cost.
 """
@@ -12,13 +14,16 @@ from __future__ import annotations
 
 import re
 import time
+import traceback
 from collections.abc import Callable
+from contextlib import suppress
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from functools import wraps
 from typing import Any, TypeVar, cast
 
 from .compilation import compiling
+from .cupy.memory import describe_memory, release_large_cache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -36,7 +41,9 @@ class CallState:
     Attributes:
         start: when the call began, by `time.perf_counter`.
         notes: sentences for the result's message.
-        can_leave_device: whether `auto` sent host data to the GPU, so that the CPU could do the same work.
+        uses_device: whether the call has asked for the GPU's back end, and got it.
+        has_device_data: whether the caller's data is on the GPU.
+        can_leave_device: whether `auto` chose the GPU for some part of the work, which the CPU could do as well.
         device_is_full: whether the GPU ran out of memory, so that this is the repeat on the CPU.
         is_uncompiled: whether `auto` chose NumPy in order to put off compiling.
         lost_seconds: the time spent, compiling aside, before the GPU ran out of memory.
@@ -44,6 +51,8 @@ class CallState:
 
     start: float = field(default_factory=time.perf_counter)
     notes: list[str] = field(default_factory=list)
+    uses_device: bool = False
+    has_device_data: bool = False
     can_leave_device: bool = False
     device_is_full: bool = False
     is_uncompiled: bool = False
@@ -97,10 +106,28 @@ def is_out_of_device_memory(error: Exception) -> bool:
     return from_cupy and (isinstance(error, MemoryError) or bool(_OUT_OF_MEMORY.search(str(error))))
 
 
+def _full_device_error(error: Exception) -> MemoryError:
+    """Return the error for a call that cannot go on after CuPy's `error`, with the sizes and advice.
+
+    CuPy's own text has the size of the allocation that failed, and the memory in use at that moment.
+    """
+    # A notebook keeps the last traceback, whose frames would hold the call's arrays and so fail the next call too.
+    # Clearing the frames would not do, since they keep their closures. So only the traceback's text is kept.
+    error.add_note("It was raised at:\n" + "".join(traceback.format_tb(error.__traceback__)).rstrip())
+    error.__traceback__ = None
+    error.__context__ = None
+    sentences = [f"the GPU is out of memory ({str(error).rstrip('.')})."]
+    with suppress(RuntimeError):  # CUDA itself may have had no room to start
+        sentences.append(f"Now that the call has ended, {describe_memory()}.")
+    sentences.append("Make more room on the GPU, or pass backend='numba' or 'numpy' to solve on the CPU.")
+    return MemoryError(" ".join(sentences))
+
+
 def _run_with_retry(call: CallState, function: Callable[[], Any]) -> Any:
     """Return function(). If the GPU runs out of memory, repeat it once with `call.device_is_full` set.
 
-    That flag makes `auto` choose the CPU. If the CPU cannot take over, a `MemoryError` with advice is raised instead.
+    That flag makes `auto` choose the CPU. If the caller chose the GPU, by naming it or by putting the data there, a
+    `MemoryError` is raised instead.
     """
     compile_seconds_before = compiling.seconds
     try:
@@ -108,9 +135,8 @@ def _run_with_retry(call: CallState, function: Callable[[], Any]) -> Any:
     except (MemoryError, RuntimeError) as error:
         if not is_out_of_device_memory(error):
             raise
-        if call.device_is_full or not call.can_leave_device:
-            remedy = "free device memory, or pass linear_solver='cg' to store less, or a CPU back end"
-            raise MemoryError(f"the GPU is out of memory ({error}); {remedy}") from error
+        if call.device_is_full or call.has_device_data or not call.can_leave_device:
+            raise _full_device_error(error) from error
     # The repeat is outside the handler, whose traceback would keep the device arrays alive.
     call.device_is_full = True
     call.notes = []
@@ -122,7 +148,7 @@ def recover_from_full_device() -> Callable[[Function], Function]:
     """Return the decorator that gives a public function its `CallState` and handles a GPU that runs out of memory.
 
     If `auto` chose the GPU for host data, the function then runs again on the CPU. Otherwise it raises a `MemoryError`
-    that says whose memory ran out and what to do.
+    that gives the sizes and says what to do.
     """
 
     def decorate(function: Function) -> Function:
@@ -142,6 +168,9 @@ def recover_from_full_device() -> Callable[[Function], Function]:
                 # This adds the call's time to the process's total, if the call ran uncompiled.
                 _uncompiled_seconds = uncompiled_seconds()
                 _current.reset(token)
+                if call.uses_device:
+                    with suppress(RuntimeError):  # a GPU that has failed must not hide the call's own outcome
+                        release_large_cache()
 
         return cast(Function, public)
 

@@ -83,6 +83,7 @@ class WorkEstimate(NamedTuple):
         pairs: the number of pairs of products with A and A', which counts only if nothing is factored.
         scans: the number of passes over the data if that is the only work, and else 0.
         repeats: how many times all that is done on the data, which is uploaded once.
+        entry_bytes: the size of an entry when it is uploaded.
     """
 
     entries: float
@@ -90,6 +91,7 @@ class WorkEstimate(NamedTuple):
     pairs: float = TYPICAL_PRODUCT_PAIRS
     scans: float = 0.0
     repeats: float = 1.0
+    entry_bytes: int = FLOAT_BYTES
 
     def seconds(self, rates: CostRates) -> float:
         """Return the time from data on the host to the answer: one upload, and then `repeats` solves.
@@ -103,5 +105,5 @@ class WorkEstimate(NamedTuple):
             solve_seconds = TYPICAL_FACTORED_STEPS * step_seconds
         else:
             solve_seconds = self.pairs * rates.seconds(2 * self.entries, launches=PAIR_LAUNCHES, waits=PAIR_WAITS)
-        upload_seconds = FLOAT_BYTES * self.entries * rates.byte_seconds
+        upload_seconds = self.entry_bytes * self.entries * rates.byte_seconds
         return upload_seconds + self.repeats * solve_seconds

@@ -32,6 +32,8 @@ PATIENT_SECONDS = 3.0
 TYPICAL_SCANS = 10
 # A model's data, or its working set, goes to a device only if that has room for this many copies.
 DEVICE_COPIES = 2
+DATA_ON_HOST_NOTE = "Scanned the data on the CPU because the GPU has no room for it."
+SUBPROBLEM_ON_HOST_NOTE = "Solved a subproblem on the CPU because the GPU had no room for it."
 # The name for the CuPy back end before cuBLAS and cuSOLVER have been loaded and tried. A scan needs neither.
 _GPU_KERNELS = "cupy kernels"
 _REMEDIES = {
@@ -96,7 +98,10 @@ def _load(name: str) -> Backend | str:
             if isinstance(error, MemoryError) or is_out_of_device_memory(error):
                 return reason
             _probed[name] = reason
-    return _probed[name]
+    backend = _probed[name]
+    if not isinstance(backend, str) and backend.on_device:
+        current_call().uses_device = True
+    return backend
 
 
 def forget_backends() -> None:
@@ -181,8 +186,11 @@ def _has_room(backend: Backend, needed_bytes: float) -> bool:
     return not needed_bytes or needed_bytes <= backend.free_bytes()
 
 
-def _cheapest(work: WorkEstimate, needed_bytes: float = 0.0) -> tuple[Backend, str]:
-    """Return the fastest back end for work whose data is on the host, and a note. A GPU needs `needed_bytes` free."""
+def _cheapest(work: WorkEstimate, needed_bytes: float = 0.0, no_room_note: str = "") -> tuple[Backend, str]:
+    """Return the fastest back end for work whose data is on the host, and a note.
+
+    A GPU needs `needed_bytes` free. If that alone rules it out, the note is `no_room_note`.
+    """
     call = current_call()
     if call.device_is_full:  # the call is being repeated after the GPU ran out of memory
         return host_backend(work), FULL_DEVICE_NOTE
@@ -191,10 +199,12 @@ def _cheapest(work: WorkEstimate, needed_bytes: float = 0.0) -> tuple[Backend, s
     # This is taken first, because loading the back end starts CUDA, whose cost would then be left out.
     seconds_to_beat = _seconds_to_beat(work)
     gpu, note = _load_device()
-    if gpu is not None and work.seconds(gpu.rates) < seconds_to_beat and _has_room(gpu, needed_bytes):
-        call.can_leave_device = True  # allows that repeat
-        return gpu, note
-    return host_backend(work), note
+    if gpu is None or work.seconds(gpu.rates) >= seconds_to_beat:
+        return host_backend(work), note
+    if not _has_room(gpu, needed_bytes):
+        return host_backend(work), no_room_note
+    call.can_leave_device = True  # allows that repeat, unless the caller's data is on the device
+    return gpu, note
 
 
 def select_backend(
@@ -205,6 +215,7 @@ def select_backend(
     `name` is the caller's setting, and `device_input` says whether the data is on a GPU, where it then stays.
     `entries`, `flops` and `pairs` are those of the solve's `WorkEstimate`.
     """
+    current_call().has_device_data |= device_input
     if name != "auto":
         return get_backend(name), ""
     work = WorkEstimate(entries, flops, pairs)
@@ -216,12 +227,15 @@ def select_backend(
     return gpu, note
 
 
-def scan_backend(name: str, entries: float, device_input: bool, scans: float = 0.0) -> tuple[Backend, str]:
+def scan_backend(
+    name: str, entries: float, device_input: bool, scans: float = 0.0, entry_bytes: int = FLOAT_BYTES
+) -> tuple[Backend, str]:
     """Return the back end that scans a model's data of this many `entries`, and a note as `select_backend` does.
 
     With `auto`, data on a GPU (`device_input`) is scanned there. Host data moves only if the expected number of `scans`
-    pays for the upload and the GPU has room, so with `scans` = 0 it never does.
+    pays for the upload and the GPU has room, so with `scans` = 0 it never does. An entry takes `entry_bytes` there.
     """
+    current_call().has_device_data |= device_input
     if name != "auto":
         return get_backend(name), ""
     note = ""
@@ -230,9 +244,9 @@ def scan_backend(name: str, entries: float, device_input: bool, scans: float = 0
         if gpu is not None:
             return gpu, note
     elif scans:
-        work = WorkEstimate(entries, scans=scans)
+        work = WorkEstimate(entries, scans=scans, entry_bytes=entry_bytes)
         if device_may_win(work):
-            return _cheapest(work, needed_bytes=FLOAT_BYTES * DEVICE_COPIES * entries)
+            return _cheapest(work, DEVICE_COPIES * entry_bytes * entries, DATA_ON_HOST_NOTE)
     # A pair of products reads the data twice, so it costs about two scans.
     return host_backend(WorkEstimate(entries, pairs=TYPICAL_SCANS / 2)), note
 
@@ -247,18 +261,28 @@ def scanning_device() -> Backend:
 
 
 def subproblem_backend(
-    backend: Backend, entries: float, flops: float = 0.0, pairs: float = TYPICAL_PRODUCT_PAIRS, solves: int = 1
+    backend: Backend,
+    entries: float,
+    flops: float = 0.0,
+    pairs: float = TYPICAL_PRODUCT_PAIRS,
+    solves: int = 1,
+    needed_bytes: float | None = None,
 ) -> Backend:
     """Return where a model that scans on `backend` should hold its working set's problem, to solve it `solves` times.
 
     If the caller named `backend`, that is the answer unless it lacks room. If `auto` chose it, the choice is made anew
-    for the smaller problem, whose `WorkEstimate` has these `entries`, `flops` and `pairs`.
+    for the smaller problem, whose `WorkEstimate` has these `entries`, `flops` and `pairs`. A GPU must have
+    `needed_bytes` free, by default for `DEVICE_COPIES` in float64. If it has not, the result's message says so.
     """
     work = WorkEstimate(entries, flops, pairs, repeats=solves)
-    needed_bytes = FLOAT_BYTES * DEVICE_COPIES * entries
+    if needed_bytes is None:
+        needed_bytes = FLOAT_BYTES * DEVICE_COPIES * entries
     if not backend.is_automatic:
-        return backend if _has_room(backend, needed_bytes) else host_backend(work)
-    cheapest, note = _cheapest(work, needed_bytes)
+        if _has_room(backend, needed_bytes):
+            return backend
+        add_note(SUBPROBLEM_ON_HOST_NOTE)
+        return host_backend(work)
+    cheapest, note = _cheapest(work, needed_bytes, SUBPROBLEM_ON_HOST_NOTE)
     if note:
         add_note(note)
     return cheapest

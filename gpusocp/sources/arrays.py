@@ -6,7 +6,7 @@ tiles, reads them, and decides where they are scanned. With a GPU back end, host
 
 - If it fits on the device, each tile is uploaded when it is first read, and stays there.
 - If not, and the link to the device is faster than a scan on the host, the tiles are uploaded anew in every scan.
-- Otherwise it is scanned on the host.
+- Otherwise it is scanned on the host, and the result's message says so.
 """
 
 from __future__ import annotations
@@ -18,8 +18,10 @@ from typing import Any
 import numpy as np
 
 from ..backends import Array, Backend, HostArray, on_device, read_only, scan_backend, to_host_or_device
+from ..backends.calls import add_note
 from ..backends.lines import scanned_dtype
 from ..backends.scan import ScanDispatcher
+from ..backends.selection import DATA_ON_HOST_NOTE
 from .tiles import RowBlock, TiledSource
 
 # The entries of a tile that is only a view. It can be large, which spreads the interpreter's cost for each tile.
@@ -107,6 +109,7 @@ class ArraySource(TiledSource):
             elif self._host_outruns_link(size, backend):
                 host_backend, _ = scan_backend("auto", size, device_input=False)
                 self.scanner = ScanDispatcher(host_backend.name)
+                add_note(DATA_ON_HOST_NOTE)
             else:
                 self._upload = self.scanner.device().upload
                 entries = max(min(entries, available_bytes // (_STREAMED_TILES * _FLOAT64_BYTES)), 1)

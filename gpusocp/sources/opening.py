@@ -19,7 +19,7 @@ import numpy as np
 
 from ..backends import Array, Backend, is_sparse, on_device, scan_backend, to_host, to_host_or_device
 from ..validation import as_vector, check_frame_columns, is_operator
-from .arrays import ArraySource, is_mapped
+from .arrays import ArraySource, is_mapped, uploaded_entry_bytes
 from .tiles import TiledSource
 
 # NumPy's codes for booleans, signed and unsigned integers, and floats.
@@ -165,7 +165,8 @@ def open_source(
     # "auto" considers moving only an array that is in memory. With no scans to repay the transfer, the data stays.
     is_in_host_memory = isinstance(matrix, np.ndarray) and not is_mapped(matrix)
     repaying_scans = scans if is_in_host_memory else 0.0
-    backend, note = scan_backend(backend_name, math.prod(matrix.shape), device_input, repaying_scans)
+    entries = math.prod(matrix.shape)
+    backend, note = scan_backend(backend_name, entries, device_input, repaying_scans, uploaded_entry_bytes(matrix))
     if is_dask(matrix):
         from .cluster import DaskSource
 

@@ -10,9 +10,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..backends import Backend, on_device, read_only, scan_backend, to_host
+from ..backends.calls import add_note
 from ..backends.compressed import csr_to_backend
 from ..backends.cupy import resident
 from ..backends.placement import SparseArray
+from ..backends.selection import DATA_ON_HOST_NOTE
 from .arrays import DEVICE_MEMORY_FRACTION
 from .tiles import not_finite_error, overflow_error
 
@@ -58,6 +60,8 @@ def open_sparse_transpose(X: SparseArray, backend: Backend) -> tuple[SparseArray
         if not backend.on_device:
             return matrix.T, backend
         if not matrix.nnz or not _fits_on_device(matrix, backend):
+            if matrix.nnz:
+                add_note(DATA_ON_HOST_NOTE)
             host_backend, _ = scan_backend("auto", matrix.nnz, device_input=False)
             return matrix.T, host_backend
     # `csr_to_backend` uploads a CSR matrix unless it is on the device already.

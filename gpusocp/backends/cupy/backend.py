@@ -34,6 +34,7 @@ from .interior import CupyInterior
 from .krylov import CupyKrylov
 from .launcher import Launcher, ceil_div, grid_for
 from .matrices import DenseMatrix, gram_product
+from .memory import release_large_cache
 from .nonsymmetric import map_nonsymmetric
 from .sparse import SparseMatrix, segment_norms
 from .tiles import Tiles
@@ -89,6 +90,7 @@ class CupyBackend:
 
     def try_libraries(self) -> None:
         """Use cuBLAS and cuSOLVER on a 2 × 2 system, so that a broken installation fails here and not in a solve."""
+        release_large_cache()  # The libraries allocate their handles outside CuPy's pool.
         # The solution of LL'x = rhs is x = (2, −2).
         L = self.asarray(np.array([[2.0, 0.0], [1.0, 1.0]]))
         rhs = self.asarray(np.array([4.0, 0.0]))
@@ -126,7 +128,7 @@ class CupyBackend:
     def free_bytes(self) -> float:
         """Return what can still be allocated on the current GPU, within any limit that is set on CuPy's memory pool.
 
-        Memory that the pool has cached for reuse counts as free.
+        Memory that the pool has cached counts as free: CuPy reuses it, and `memory.py` releases it for other libraries.
         """
         pool = self.xp.get_default_memory_pool()
         free = self.xp.cuda.runtime.memGetInfo()[0] + pool.free_bytes()

@@ -51,6 +51,7 @@ class Device:
         self.order = "shuffled"  # of threads and blocks
         self.memory_limit = DEFAULT_MEMORY
         self.live_bytes = self.peak_bytes = 0
+        self.cached_bytes = 0  # what a test pretends that the pool holds for reuse, out of reach of other libraries
         self.in_flight = []  # the host arrays that `set` may still be reading, with what they held
         self.landed = 0  # how many such transfers have been waited for
         self.outside_pool = {}  # what a library holds until it is told to free it

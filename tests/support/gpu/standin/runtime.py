@@ -159,21 +159,22 @@ Stream.null = Stream(null=True)
 
 
 class MemoryPool:
-    """Freed memory goes straight back to the device, so the pool never holds any."""
+    """Freed memory goes straight back to the device, so the pool holds only the device's `cached_bytes`."""
 
     def used_bytes(self):
         return _gpu().live_bytes
 
     def total_bytes(self):
-        return _gpu().live_bytes
+        return _gpu().live_bytes + _gpu().cached_bytes
 
     def free_bytes(self):
-        return 0
+        return _gpu().cached_bytes
 
     def get_limit(self):
         return 0
 
     def free_all_blocks(self):
+        _gpu().cached_bytes = 0
         _gpu().synchronise()
 
 
@@ -202,7 +203,7 @@ def getDeviceProperties(device):
 
 
 def memGetInfo():
-    return max(_gpu().memory_limit - _gpu().live_bytes, 0), _gpu().memory_limit
+    return max(_gpu().memory_limit - _gpu().live_bytes - _gpu().cached_bytes, 0), _gpu().memory_limit
 
 
 def runtimeGetVersion():
