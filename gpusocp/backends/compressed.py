@@ -10,6 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .aliases import Array
+from .cupy.resident import make_compressed
 from .dense import array_namespace
 from .placement import SparseArray, on_device
 from .protocol import Backend
@@ -27,9 +28,7 @@ def make_csr(values: Array, columns: Array, starts: Array, width: int) -> Sparse
     shape = (len(starts) - 1, width)
     if not on_device(values):
         return sp.csr_array((values, columns, starts), shape=shape)
-    from cupyx.scipy.sparse import csr_matrix
-
-    return csr_matrix((values, columns, starts), shape=shape)
+    return make_compressed("csr", (values, columns, starts), shape)
 
 
 def csr_to_backend(matrix: SparseArray, backend: Backend) -> SparseArray:

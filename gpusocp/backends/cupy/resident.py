@@ -21,6 +21,8 @@ from ..placement import SparseArray, is_sparse, to_device
 from ..row_blocks import row_blocks
 from .transfers import as_device
 
+MAX_INT32 = 2**31 - 1
+
 
 def _cupy() -> Any:
     """Import CuPy on first use, because this module is also imported where CuPy is not installed."""
@@ -30,17 +32,36 @@ def _cupy() -> Any:
 
 
 def make_compressed(sparse_format: str, parts: Any, shape: tuple[int, ...]) -> SparseArray:
-    """Return a cupyx matrix of format "csr" or "csc", from (data, indices, indptr) or a dense array on the device."""
+    """Return a cupyx matrix of format "csr" or "csc", from (data, indices, indptr) or a dense array on the device.
+
+    Every cupyx matrix of this package is made here. Before version 14.1, CuPy casts the indices and offsets to int32
+    without a check, so this raises `ValueError` if they came out as int32 and do not fit.
+    """
     from cupyx.scipy import sparse
 
-    return getattr(sparse, f"{sparse_format}_matrix")(parts, shape=shape)
+    matrix = getattr(sparse, f"{sparse_format}_matrix")(parts, shape=shape)
+    if matrix.indptr.dtype == np.int32 and _needs_int64(parts, shape):
+        raise ValueError(
+            f"a sparse matrix with more than {MAX_INT32} entries, rows or columns needs CuPy 14.1 or later, but this "
+            f"is CuPy {_cupy().__version__}; upgrade it, or pass backend='numba' or 'numpy'"
+        )
+    return matrix
+
+
+def _needs_int64(parts: Any, shape: tuple[int, ...]) -> bool:
+    """Return whether a dimension or the number of entries exceeds int32, for the arguments of `make_compressed`."""
+    if max(shape) > MAX_INT32:
+        return True
+    if isinstance(parts, tuple):
+        return len(parts[0]) > MAX_INT32
+    return parts.size > MAX_INT32 and int((parts != 0).sum()) > MAX_INT32
 
 
 def as_sparse(matrix: Any) -> SparseArray:
     """Return a SciPy CSR or CSC matrix, or a dense or sparse one on the device, as a cupyx sparse matrix."""
     if not sp.issparse(matrix):
         return matrix if is_sparse(matrix) else make_compressed("csr", matrix, matrix.shape)
-    index_dtype = np.int32 if max(matrix.nnz, *matrix.shape) < 2**31 else np.int64
+    index_dtype = np.int32 if max(matrix.nnz, *matrix.shape) <= MAX_INT32 else np.int64
     xp = _cupy()
     data = as_device(xp, matrix.data, np.float64)
     indices = as_device(xp, matrix.indices, index_dtype)

@@ -14,6 +14,8 @@ import gpusocp
 from gpusocp import Cones, Problem, Solver, solve
 from gpusocp.backends import BackendUnavailable, get_backend, selection
 from gpusocp.backends.calls import recover_from_full_device
+from gpusocp.backends.compressed import csr_to_backend
+from gpusocp.backends.cupy import resident
 from gpusocp.backends.cupy.launcher import programs
 from tests.support.checks import assert_optimal
 from tests.support.gpu.requirements import require
@@ -150,3 +152,19 @@ def test_64_bit_indices(backend, to_backend):
     result = solve(Problem(plain.q, to_backend(discs(3, np.int64).A), plain.b, plain.cones), backend=backend)
     assert_optimal(plain, result)
     assert_allclose(result.objective, -15.0, rtol=1e-7)
+
+
+def test_offsets_that_cupy_cuts_to_32_bits_are_refused(standin, monkeypatch):
+    """The stand-in casts offsets to int32, as CuPy 14.0 does. The limit is lowered to a size that can be run."""
+    gpu = get_backend("cupy")
+    full = sp.csr_array(np.ones((4, 4)))
+    monkeypatch.setattr(resident, "MAX_INT32", 15)
+    assert resident.as_sparse(gpu.xp.eye(4)).nnz == 4
+    for make in (
+        lambda: csr_to_backend(full, gpu),
+        lambda: resident.as_sparse(full),
+        lambda: resident.as_sparse(gpu.xp.ones((4, 4))),
+        lambda: resident.as_sparse(sp.csr_array((1, 16))),
+    ):
+        with pytest.raises(ValueError, match=r"needs CuPy 14\.1"):
+            make()
