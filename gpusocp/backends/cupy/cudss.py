@@ -3,6 +3,9 @@
 `CupyBackend.sparse_factorisation` makes a `Cudss`. The Newton solver that uses it (`linsys/device_factor.py`) checks
 the results, and handles any failure. cuDSS works in three phases: it plans, which orders and analyses a pattern once,
 and then it factors and solves as often as needed.
+
+Every call of nvmath runs on the one thread of `library_thread`. cuDSS allocates outside CuPy's memory pool, so the
+pool's cached blocks are released before it plans, and before it first factors.
 """
 
 from __future__ import annotations
@@ -12,9 +15,9 @@ import logging
 import os
 import platform
 import sys
-import threading
 import weakref
 from contextlib import suppress
+from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -24,6 +27,9 @@ import scipy.sparse as sp
 
 from ..aliases import Array
 from ..calls import add_note
+from . import library_thread
+from .memory import release_cache
+from .resident import make_compressed
 from .transfers import upload
 
 # cuDSS perturbs only pivots below this. It is so small because the entries span many orders of magnitude by design.
@@ -36,8 +42,6 @@ ONE_THREAD_NOTE = "cuDSS planned on one thread, which is slow; set CUDSS_THREADI
 _LOGGER = logging.getLogger("gpusocp.cudss")
 _LOGGER.addHandler(logging.NullHandler())
 _LOGGER.propagate = False
-# cuDSS is not safe to call from two threads at once.
-_LOCK = threading.RLock()
 
 
 def _library_folders() -> list[Path]:
@@ -89,17 +93,26 @@ def _threading_library() -> str | None:
 def _allow_queries() -> None:
     """Let this thread read the results of cuDSS's phases, such as the status of a factorisation.
 
-    nvmath 1.0 makes the thread-local buffer for those queries only in the thread that imports it, so they raise in any
-    other. This makes the buffer if it is missing.
+    nvmath makes the thread-local buffers for those queries only in the thread that imports it, so they raise in any
+    other. This makes the buffers that are missing.
     """
-    thread_state = getattr(sys.modules.get("nvmath.sparse._internal.cudss_data_ifc"), "_tls", None)
-    if thread_state is not None and not hasattr(thread_state, "size_written"):
-        thread_state.size_written = np.zeros(1, np.uint64)
+    for module in ("cudss_data_ifc", "cudss_config_ifc"):
+        thread_state = getattr(sys.modules.get(f"nvmath.sparse._internal.{module}"), "_tls", None)
+        if thread_state is not None and not hasattr(thread_state, "size_written"):
+            thread_state.size_written = np.zeros(1, np.uint64)
 
 
-def _free(solver: Any) -> None:
-    with _LOCK:
-        solver.free()
+def _plan(solver: Any) -> int:
+    """Plan the factorisation, and return cuDSS's estimate of the bytes that it will keep on the device."""
+    solver.factorization_config.pivot_eps = SMALLEST_PIVOT
+    return int(solver.plan().memory_estimates.permanent_device_memory)
+
+
+def _factor(solver: Any) -> None:
+    # nvmath does not check the status itself.
+    status = int(solver.factorize().info)
+    if status:
+        raise RuntimeError(f"the factorisation ended with status {status}")
 
 
 class Cudss:
@@ -115,7 +128,6 @@ class Cudss:
 
     def __init__(self, cupy: Any, pattern: sp.csr_array) -> None:
         """Plan the factorisation. `pattern` is the upper triangle on the host, and its values are not read."""
-        from cupyx.scipy.sparse import csr_matrix
         from nvmath.sparse.advanced import (
             DirectSolver,
             DirectSolverMatrixType,
@@ -129,7 +141,7 @@ class Cudss:
         indptr = upload(cupy, pattern.indptr, index_dtype)
         # The solver keeps pointers to these two and would need a new plan for another matrix, so `factor` and `solve`
         # overwrite them in place.
-        self._matrix = csr_matrix((values, indices, indptr), shape=pattern.shape)
+        self._matrix = make_compressed("csr", (values, indices, indptr), pattern.shape)
         self._rhs = cupy.zeros(pattern.shape[0])
         options = DirectSolverOptions(
             sparse_system_type=DirectSolverMatrixType.SYMMETRIC,
@@ -137,29 +149,27 @@ class Cudss:
             multithreading_lib=_threading_library(),
             logger=_LOGGER,
         )
-        _allow_queries()
-        with _LOCK:
-            self._solver = DirectSolver(self._matrix, self._rhs, options=options)
-            # The solver's memory is not CuPy's, and nothing else would free it.
-            finaliser = weakref.finalize(self, _free, self._solver)
-            # When the interpreter exits, the driver may be gone already.
-            finaliser.atexit = False
-            self._solver.factorization_config.pivot_eps = SMALLEST_PIVOT
-            plan = self._solver.plan()
-            self.entries = int(plan.memory_estimates.permanent_device_memory) / np.float64().itemsize
+        self._run = partial(library_thread.run, cupy)
+        self._has_factors = False
+        release_cache()
+        self._run(_allow_queries)
+        self._solver = self._run(partial(DirectSolver, self._matrix, self._rhs, options=options))
+        # The solver's memory is not CuPy's, and nothing else would free it. The finaliser does not wait, since it may
+        # have interrupted code that holds a lock which the other thread needs.
+        finaliser = weakref.finalize(self, library_thread.submit, self._solver.free)
+        # When the interpreter exits, the driver may be gone already.
+        finaliser.atexit = False
+        self.entries = self._run(partial(_plan, self._solver)) / np.float64().itemsize
 
     def factor(self, values: Array) -> None:
         """Factor the matrix whose upper triangle has these values, a device vector in the order of the pattern."""
         self._matrix.data[...] = values
-        _allow_queries()
-        with _LOCK:
-            # nvmath does not check the status itself.
-            status = int(self._solver.factorize().info)
-        if status:
-            raise RuntimeError(f"the factorisation ended with status {status}")
+        if not self._has_factors:
+            release_cache()
+        self._run(partial(_factor, self._solver))
+        self._has_factors = True
 
     def solve(self, rhs: Array) -> Array:
         """Return the solution for a device vector `rhs`, as a new vector."""
         self._rhs[...] = rhs
-        with _LOCK:
-            return self._solver.solve()
+        return self._run(self._solver.solve)

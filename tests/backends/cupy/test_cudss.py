@@ -12,9 +12,10 @@ import pytest
 import scipy.sparse as sp
 
 from benchmarks.gpu_counts import sparse_factors, sparse_problem
-from gpusocp import Cones, solve
+from gpusocp import Cones, Solver, solve
 from gpusocp.backends import get_backend
 from gpusocp.backends.cupy import cudss as binding
+from gpusocp.backends.cupy import library_thread
 from gpusocp.backends.cupy.cudss import _allow_queries
 from gpusocp.linsys import SolveStats
 from gpusocp.linsys.device_factor import DeviceFactorisation
@@ -45,6 +46,49 @@ def device(standin):
         yield standin
 
 
+def assert_all_freed(device):
+    library_thread.wait_until_idle()  # its last job may still refer to a solver
+    gc.collect()
+    library_thread.wait_until_idle()
+    assert device.outside_pool == {}
+
+
+def in_new_thread(function):
+    with ThreadPoolExecutor(1) as pool:
+        return pool.submit(function).result()
+
+
+def test_a_solver_is_made_used_and_freed_in_different_threads(device):
+    problem = sparse_problem()
+    solvers = [Solver(problem, backend="cupy", linear_solver="direct")]
+    in_new_thread(lambda: solvers[0].solve(max_iter=2))
+    result = solvers[0].solve(max_iter=200)
+    assert_optimal(problem, result)
+    assert FALLBACK not in result.message and len(device.outside_pool) == 1
+    in_new_thread(solvers.clear)
+    assert_all_freed(device)
+
+
+def test_cudss_runs_on_the_device_and_stream_of_its_caller(device):
+    xp = get_backend("cupy").xp
+    with xp.cuda.Device(1), xp.cuda.Stream() as stream:
+        assert library_thread.run(xp, xp.cuda.runtime.getDevice) == 1
+        assert library_thread.run(xp, xp.cuda.get_current_stream) is stream
+    assert library_thread.run(xp, xp.cuda.get_current_stream).ptr == 0
+
+
+def test_cached_blocks_are_released_before_cudss_allocates(device):
+    gpu = get_backend("cupy")
+    device.cached_bytes = 1000
+    factors = gpu.sparse_factorisation(sp.eye_array(3, format="csr"))
+    assert device.cached_bytes == 0
+    # Only the first factorisation allocates.
+    for kept in (0, 1000):
+        device.cached_bytes = 1000
+        factors.factor(gpu.xp.ones(3))
+        assert device.cached_bytes == kept
+
+
 @pytest.mark.parametrize("method", ["auto", "alm"])
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_only_scalars_cross_the_link_between_steps(device, name, method):
@@ -61,8 +105,7 @@ def test_only_scalars_cross_the_link_between_steps(device, name, method):
     last_up, last_down = marks[-2]
     assert device.counts.uploads[first_up:last_up] == []
     assert max(device.counts.downloads[first_down:last_down]) <= 16 * 8
-    gc.collect()
-    assert device.outside_pool == {}
+    assert_all_freed(device)
 
 
 class LibraryError(Exception):
@@ -101,8 +144,7 @@ def test_any_failure_goes_on_with_the_host_and_says_so(device, monkeypatch, faul
     result = solve(sparse_problem(), backend="cupy", linear_solver="direct")
     assert_optimal(sparse_problem(), result)
     assert result.message.count(FALLBACK) == 1 and len(calls) == sound_calls + 1
-    gc.collect()
-    assert device.outside_pool == {}
+    assert_all_freed(device)
 
 
 def test_nvmath_without_the_library_does_not_count_as_installed(monkeypatch, tmp_path):

@@ -1,6 +1,7 @@
 """A strict stand-in for `nvmath.sparse.advanced`. QDLDL does the arithmetic, without pivoting."""
 
 import enum
+import threading
 from dataclasses import dataclass
 from types import SimpleNamespace
 
@@ -38,7 +39,10 @@ class FactorizationInfo:
 
 
 class DirectSolver:
-    """nvmath's solver. It keeps reading the arrays that it was made with, and only `free` releases its memory."""
+    """nvmath's solver. It keeps reading the arrays that it was made with, and only `free` releases its memory.
+
+    It may be used only in the thread that made it.
+    """
 
     def __init__(self, a, b, *, options=None):
         if not (isinstance(a, spmatrix) and a.format == "csr" and type(b) is ndarray and b.flags.c_contiguous):
@@ -52,12 +56,18 @@ class DirectSolver:
         self._config = FactorizationConfig()
         self._device = Device.active
         self._stage = "made"
+        self._thread = threading.current_thread()
 
     @property
     def factorization_config(self):
         return self._config
 
+    def _check_thread(self):
+        if threading.current_thread() is not self._thread:
+            raise RuntimeError("a DirectSolver may be used only by the thread that made it")
+
     def _require(self, *stages):
+        self._check_thread()
         if self._stage not in stages:
             raise RuntimeError(f"this call is out of order: the solver has been {self._stage}")
         Device.active.launch()
@@ -88,5 +98,6 @@ class DirectSolver:
         return wrap(self._factor(self._b._host.copy()))
 
     def free(self):
+        self._check_thread()
         self._stage = "freed"
         self._device.outside_pool.pop(id(self), None)
