@@ -63,6 +63,13 @@ def _screen_quadratics(matrices: Array) -> Array:
     return has_nonfinite_entry(matrices) | is_asymmetric | ~_are_positive_definite(shifted)
 
 
+def _symmetric_part(matrices: Array) -> Array:
+    """Return (M + M')/2 in float64, for a square matrix M or a stack of them."""
+    matrices = matrices.astype(np.float64, copy=False)
+    transposed = matrices.T if matrices.ndim == 2 else matrices.transpose(0, 2, 1)
+    return 0.5 * (matrices + transposed)
+
+
 def _holds_operator(argument: BatchArgument) -> bool:
     """Return whether any problem's value is an operator, which only a list or a shared value can be."""
     return isinstance(argument.values, list) and any(is_operator(value) for value in argument.values)
@@ -99,12 +106,17 @@ class BatchData:
         The time that the checks took, which counts against the time limit.
     """
 
-    def __init__(self, q: Any, A: Any, b: Any, cones: Cones, P: Any = None) -> None:
-        """Check the arguments of `solve_batch`. An error names the first problem that is at fault."""
+    def __init__(self, q: Any, A: Any, b: Any, cones: Cones, P: Any = None, symmetrise_P: bool = False) -> None:
+        """Check the arguments of `solve_batch`. An error names the first problem that is at fault.
+
+        With `symmetrise_P`, P is an array of shape (n_problems, n, n) that stands for its symmetric part. That is then
+        formed for a few problems at a time, here and in `chunk.py`, so that the batch is never copied whole.
+        """
         start = time.perf_counter()
         if not isinstance(cones, Cones):
             raise TypeError(f"cones must be a gpusocp.Cones, not a {type(cones).__name__}")
         self.cones = cones
+        self._symmetrise_P = symmetrise_P
         self.q = BatchArgument("q", q, n_axes=1)
         self.A = BatchArgument("A", A, n_axes=2)
         self.b = BatchArgument("b", b, n_axes=1)
@@ -120,7 +132,7 @@ class BatchData:
         self.A.check(self._checked_A)
         self.b.check(lambda value: checked_rhs(value, cones), screen=self._screen_rhs)
         if self.P is not None:
-            self.P.check(self._checked_P, screen=_screen_quadratics)
+            self.P.check(self._checked_P, screen=self._screen_P)
 
         self.on_device = any(argument.on_device for argument in arguments)
         self.is_explicit = not any(_holds_operator(argument) for argument in arguments)
@@ -148,12 +160,19 @@ class BatchData:
             raise ValueError(f"A must have shape {self.shape}, to fit the cones and q, but has {tuple(matrix.shape)}")
         return matrix
 
+    def _meant_P(self, value: Any) -> Any:
+        """Return the P that the caller's matrix, or stack of matrices, stands for."""
+        return _symmetric_part(value) if self._symmetrise_P else value
+
+    def _screen_P(self, matrices: Array) -> Array:
+        return _screen_quadratics(self._meant_P(matrices))
+
     def _checked_P(self, value: Any) -> Any:
-        matrix = checked_matrix(value, "P", self.shape[1])
+        matrix = checked_matrix(self._meant_P(value), "P", self.shape[1])
         check_convex(matrix, "P")
         return matrix
 
     def problem(self, index: int) -> Problem:
         """Return one problem of the batch, for `solve`."""
-        P = None if self.P is None else self.P[index]
+        P = None if self.P is None else self._meant_P(self.P[index])
         return Problem(self.q[index], self.A[index], self.b[index], self.cones, P)

@@ -43,6 +43,8 @@ __all__ = ["NotDifferentiableWarning", "solve"]
 
 # The order in which the problem's data is passed around here.
 _DATA_NAMES = ("q", "A", "b", "P")
+# The floating-point types that NumPy and CuPy have too.
+_SHARED_DTYPES = (torch.float16, torch.float32, torch.float64)
 
 
 class NotDifferentiableWarning(RuntimeWarning):
@@ -108,17 +110,28 @@ def _as_csr(matrix: torch.Tensor, placement: _Placement) -> Any:
     return make_csr(values, columns, row_starts, n_columns)
 
 
-def _as_solver_data(tensor: torch.Tensor, name: str, placement: _Placement) -> Any:
-    """Convert the argument `name` (q, A, b or P) to float64 data for the batch solver.
+def _is_dense_square_batch(tensor: torch.Tensor | None) -> bool:
+    """Whether this is a dense tensor of shape (B, n, n)."""
+    if tensor is None or tensor.layout != torch.strided:
+        return False
+    return tensor.ndim == 3 and tensor.shape[1] == tensor.shape[2]
 
-    A dense tensor becomes an array, a sparse matrix a CSR matrix, and a sparse batch a list of those. P is replaced by
-    its symmetric part. Shapes are left for the solver to check.
+
+def _as_solver_data(tensor: torch.Tensor, name: str, placement: _Placement) -> Any:
+    """Convert the argument `name` (q, A, b or P) to data for the batch solver.
+
+    A dense tensor becomes an array, a sparse matrix a CSR matrix, and a sparse batch a list of those. A dense batch of
+    matrices keeps its memory and its type, because the solver converts it a few problems at a time, and `BatchData`
+    then symmetrises P. All else becomes float64, with P replaced by its symmetric part. The solver checks the shapes.
     """
     if tensor.is_complex():
         raise TypeError(f"{name} must hold real numbers, not {tensor.dtype}")
     is_dense = tensor.layout == torch.strided
     if not is_dense and (name in ("q", "b") or tensor.ndim not in (2, 3)):
         raise TypeError(f"{name} is a sparse tensor of shape {tuple(tensor.shape)}; only matrices may be sparse")
+    if is_dense and tensor.ndim == 3 and tensor.is_floating_point():
+        # float32 holds every value of the other types, such as bfloat16.
+        return placement.to_array(tensor if tensor.dtype in _SHARED_DTYPES else tensor.float())
     data = (tensor.detach() if is_dense else _as_coo(tensor)).double()
     if name == "P" and data.ndim >= 2 and data.shape[-1] == data.shape[-2]:
         data = 0.5 * (data + data.transpose(-1, -2))
@@ -145,8 +158,11 @@ def _matrix_gradient(matrix: torch.Tensor, *pairs: tuple[torch.Tensor, torch.Ten
     lefts = torch.stack([left for left, _ in pairs], dim=1)
     rights = torch.stack([right for _, right in pairs], dim=1)
     # The index b runs over the problems, and k over the pairs.
-    subscripts = "bki,bkj->bij" if matrix.ndim == 3 else "bki,bkj->ij"
-    return torch.einsum(subscripts, lefts, rights).to(matrix)
+    if matrix.ndim != 3:
+        return torch.einsum("bki,bkj->ij", lefts, rights).to(matrix)
+    # Each entry has only two terms, so the factors are rounded first, which saves a float64 copy of the whole batch.
+    dtype = torch.promote_types(matrix.dtype, torch.float32)
+    return torch.einsum("bki,bkj->bij", lefts.to(dtype), rights.to(dtype)).to(matrix)
 
 
 def _sparse_matrix_gradient(matrix: torch.Tensor, *pairs: tuple[torch.Tensor, torch.Tensor]) -> torch.Tensor:
@@ -196,7 +212,7 @@ class _LayerCall:
             for name, tensor, constant in zip(_DATA_NAMES, tensors, self._constants, strict=True):
                 arguments.append(constant if tensor is None else _as_solver_data(tensor, name, placement))
             q, A, b, P = arguments
-            self._data = BatchData(q, A, b, self._cones, P)
+            self._data = BatchData(q, A, b, self._cones, P, symmetrise_P=_is_dense_square_batch(tensors[-1]))
             # The results go where the tensors are, wherever a constant may be.
             self._data.on_device = placement.is_gpu
             self._results = solve_checked(self._data, **self._settings | {"callback": self._callback})

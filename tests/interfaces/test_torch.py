@@ -11,6 +11,8 @@ from gpusocp import Cones
 from tests.support.problems import DISC_A, planted
 
 torch = pytest.importorskip("torch", reason="needs the 'torch' extra")
+from torch.utils._python_dispatch import TorchDispatchMode  # noqa: E402
+
 from gpusocp.interfaces.torch import NotDifferentiableWarning, solve  # noqa: E402
 
 pytestmark = [
@@ -140,6 +142,36 @@ def test_ctrl_c_is_not_taken_for_a_problem_without_a_solution(batched):
         layer(*data(batched), callback=interrupt)
     with pytest.raises(ValueError, match="its status is interrupted"):
         layer(*data(batched), callback=lambda iteration: True)
+
+
+@pytest.mark.parametrize("settings", [{}, {"method": "alm"}], ids=["together", "one by one"])
+def test_a_float32_batch_is_never_copied_whole_to_float64(settings):
+    q, A, b, P = (torch.cat([tensor.detach().float()] * 4) for tensor in data("qAbP"))
+    P += torch.ones(6, 6).triu(1) - torch.ones(6, 6).tril(-1)  # only the symmetric part counts
+    narrow = [tensor.requires_grad_() for tensor in (q, A, b, P)]
+    wide = [tensor.detach().double().requires_grad_() for tensor in (q, A, b, 0.5 * (P.double() + P.double().mT))]
+    wide_shapes = set()
+
+    class RecordWideTensors(TorchDispatchMode):
+        def __torch_dispatch__(self, function, types, arguments=(), keywords=None):
+            result = function(*arguments, **keywords or {})
+            if getattr(result, "dtype", None) == torch.float64:
+                wide_shapes.add(result.shape)
+            return result
+
+    with RecordWideTensors():
+        found = loss_gradients(narrow, **settings)
+    assert q.shape in wide_shapes and not wide_shapes & {A.shape, P.shape}
+    torch.testing.assert_close(found, loss_gradients(wide, **settings), rtol=1e-5, atol=1e-5, check_dtype=False)
+    assert torch.equal(layer(*narrow, **settings), layer(*wide, **settings).float())
+
+
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16, torch.int32])
+def test_a_batch_of_matrices_in_another_type(dtype):
+    A = torch.tensor(np.stack([DISC_A] * 8)).to(dtype)
+    P = torch.tensor([[[1, 1], [-1, 1]]] * 8).to(dtype)
+    x = solve(torch.tensor([-3.0, -4.0]), A, *DISC[1:], P)
+    torch.testing.assert_close(x, torch.tensor([[0.6, 0.8]] * 8))
 
 
 def loss_gradients(tensors, **settings):
