@@ -239,3 +239,26 @@ def test_ctrl_c_is_passed_on(monkeypatch):
     stop_at(monkeypatch, 0, "interrupted")
     with pytest.raises(KeyboardInterrupt):
         Lasso(0.1).fit(np.eye(4), np.arange(4.0))
+
+
+@pytest.mark.parametrize("dtype", [np.int8, np.uint8, np.bool_])
+@pytest.mark.parametrize("model", [Lasso(0.1), SqrtLasso(), ElasticNet(0.1), LassoCV(alphas=3, cv=2)], ids=repr)
+def test_narrow_integers_give_the_fit_of_their_values(model, dtype):
+    rng = np.random.default_rng(0)
+    X = rng.integers(-100, 100, (60, 20)).clip(0 if dtype is np.bool_ else None).astype(dtype)
+    wide = X.astype(float)
+    y = wide[:, 0] - 2 * wide[:, 1] + rng.standard_normal(60)
+    assert_allclose(model.fit(X, y).predict(X), model.fit(wide, y).predict(wide), atol=1e-4)
+
+
+def test_int8_is_not_widened_whole_to_fit_or_to_predict(monkeypatch):
+    monkeypatch.setattr("gpusocp.interfaces.sklearn.base._PREDICTION_ENTRIES", 10_000)
+    X = np.random.default_rng(0).integers(0, 3, (500, 20_000), dtype=np.int8)
+    y = X[:, 0] - 2.0 * X[:, 1]
+    tracemalloc.start()
+    try:
+        Lasso(0.5, backend="numpy").fit(X, y).predict(X)
+        _, peak = tracemalloc.get_traced_memory()
+    finally:
+        tracemalloc.stop()
+    assert peak < X.nbytes

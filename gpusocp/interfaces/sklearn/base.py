@@ -19,6 +19,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ...backends import Array, HostArray, is_sparse, on_device, read_only, to_host, to_host_or_device
+from ...backends.lines import KERNEL_DTYPES
 from ...backends.scan import ScanDispatcher
 from ...extras import needs_extra
 from ...models.lasso import LassoResult
@@ -33,6 +34,8 @@ with needs_extra("sklearn"):
     from sklearn.utils.validation import check_array, check_consistent_length, check_is_fitted, validate_data
 
 _SPARSE_FORMATS = ("csr", "csc")
+# A dense X that is not float64 is converted for predictions in row blocks of this many entries.
+_PREDICTION_ENTRIES = 1 << 22
 
 
 def check_range(name: str, value: Any, largest: float = math.inf) -> None:
@@ -69,8 +72,11 @@ def linear_predictions(X: Any, coefs: Array, intercepts: Array | float) -> Array
     if device and not is_sparse(X) and coefs.ndim == 1:
         # This kernel computes w'X' in float64 from X as it is, whereas `@` would copy a float32 X to float64.
         products = ScanDispatcher("cupy")(X).column_products(X.T, coefs)
-    else:
+    elif is_sparse(X) or X.dtype == np.float64:
         products = X @ coefs.T
+    else:
+        height = max(_PREDICTION_ENTRIES // X.shape[1], 1)
+        products = np.concatenate([X[first : first + height] @ coefs.T for first in range(0, len(X), height)])
     return products + to_host_or_device(intercepts, device)
 
 
@@ -166,12 +172,14 @@ class LinearRegressor(RegressorMixin, BaseEstimator):
         """Check the arguments of `fit`, and return X, y and the weights (or None), all on the host or all on X's GPU.
 
         y has shape (n_samples,), or (n_samples, n_targets) if the estimator's tags allow that. `validate_data` also
-        records the number and the names of the features. A float32 X is not copied: the solver reads it as it is.
+        records the number and the names of the features. The solver reads float32, and an array of booleans or of
+        integers of 8 or 16 bits, as it is, so such an X is not copied.
         """
         y_checks = {"y_numeric": True, "multi_output": self.__sklearn_tags__().target_tags.multi_output}
         host_y = download_if_on_device(y)
         if not on_device(X):
-            dtypes = [np.float64, np.float32]
+            # Any other type becomes the first of these.
+            dtypes = [*KERNEL_DTYPES, np.bool_] if isinstance(X, np.ndarray) else [np.float64, np.float32]
             X, y = validate_data(self, X, host_y, accept_sparse=_SPARSE_FORMATS, dtype=dtypes, **y_checks)
             return read_only(X), read_only(y), _checked_weights(sample_weight, X.shape[0])
 
