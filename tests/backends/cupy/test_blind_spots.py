@@ -6,13 +6,14 @@ Each check runs on the shipped kernels, and also on a copy with the fault put in
 import re
 from functools import cache
 
+import numpy as np
 import pytest
 
 from benchmarks.gpu_counts import hinge_problem, sparse_factors, sparse_problem
 from gpusocp import solve
 from gpusocp.backends import get_backend
 from gpusocp.backends.cupy.formulas import translate
-from gpusocp.backends.cupy.launcher import kernel_names, programs
+from gpusocp.backends.cupy.launcher import Launcher, kernel_names, programs
 from gpusocp.backends.repeat_check import check_repeats
 from gpusocp.backends.self_check import _sample_formula, check_kernels
 from tests.support.gpu.emulator import compiler_found, load_kernel
@@ -105,6 +106,55 @@ def test_an_offset_cut_to_32_bits_is_caught(standin, monkeypatch, cast):
     assert failures_with_narrow_integers(monkeypatch, {"sparse.cu": planted}, ["sparse_products"]) == [
         "sparse_products"
     ]
+
+
+def narrow_generated_kernels(monkeypatch, sound="", planted=""):
+    """Make every generated kernel, which is in no file, run `narrowed`, with the text `sound` replaced by `planted`."""
+    launch = Launcher.launch
+
+    def narrowed_launch(*arguments, program=None):
+        launch(*arguments, program=program and narrowed(program.replace(sound, planted)))
+
+    monkeypatch.setattr(Launcher, "launch", narrowed_launch)
+
+
+def _reverse_and_sum(ops, vector, number):
+    return vector[::-1], vector[0] + number
+
+
+def maps_cones_correctly(n_cones, n_columns):
+    """Return whether a generated kernel for nonsymmetric cones reads and writes the right entries."""
+    gpu = get_backend("cupy")
+    # Each array is the last part of a longer one, so that a negative offset gives a wrong result and not a crash.
+    vectors, reversed_vectors = gpu.asarray(np.random.default_rng(0).random((2, 2, n_cones, 3, n_columns)))[:, 1]
+    numbers, sums = gpu.asarray(np.random.default_rng(1).random((2, 2, n_cones, n_columns)))[:, 1]
+    gpu.map_nonsymmetric(_reverse_and_sum, [vectors, numbers], [reversed_vectors, sums])
+    return bool((reversed_vectors == vectors[:, ::-1]).all()) and bool((sums == vectors[:, 0] + numbers).all())
+
+
+@pytest.mark.parametrize("shape", [(70_000, 1), (2, 70_000)])
+def test_no_offset_of_a_nonsymmetric_kernel_is_held_in_32_bits(standin, monkeypatch, shape):
+    narrow_generated_kernels(monkeypatch)
+    assert maps_cones_correctly(*shape)
+
+
+@pytest.mark.repeat
+@pytest.mark.parametrize("name, shape", [("thread", (70_000, 1)), ("cone", (70_000, 1)), ("column", (2, 70_000))])
+def test_an_int_index_in_a_nonsymmetric_kernel_is_caught(standin, monkeypatch, name, shape):
+    narrow_generated_kernels(monkeypatch, f"const Index {name} =", f"const int {name} =")
+    assert not maps_cones_correctly(*shape)
+
+
+def _double_and_count(ops, x):
+    return 2.0 * x, ops.count(x > 0)
+
+
+def test_no_offset_of_an_entrywise_formula_is_held_in_32_bits(standin, monkeypatch):
+    narrow_generated_kernels(monkeypatch)
+    gpu = get_backend("cupy")
+    x = np.arange(70_000.0)
+    doubled, total = gpu.evaluate(_double_and_count, gpu.asarray(x))
+    assert np.array_equal(doubled.get(), 2 * x) and total == len(x) - 1
 
 
 def test_a_stale_partial_sum_shows_in_the_repeats(standin, monkeypatch):
