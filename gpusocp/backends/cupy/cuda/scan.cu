@@ -81,9 +81,9 @@ KERNEL scan_short_lines(const Byte* __restrict__ data, Index entry_type, Index n
 
 // Writes the same sums as `scan_short_lines`.
 // Grid: `n_pieces` thread blocks for each line, so that a few long lines still fill the device.
-KERNEL scan_long_lines(const Byte* __restrict__ data, Index entry_type, Index length, Index pitch,
-                       const double* __restrict__ vector, bool is_distance, double* __restrict__ out, Index n_pieces,
-                       double* partials, unsigned* tickets) {
+LARGE_KERNEL scan_long_lines(const Byte* __restrict__ data, Index entry_type, Index length, Index pitch,
+                             const double* __restrict__ vector, bool is_distance, double* __restrict__ out,
+                             Index n_pieces, double* partials, unsigned* tickets) {
     const Index line = blockIdx.x / n_pieces;
     const Index piece = blockIdx.x % n_pieces;
     const Terms terms = {line * pitch, 1, vector, piece * BLOCK + threadIdx.x, n_pieces * BLOCK, length, is_distance};
