@@ -128,6 +128,7 @@ def test_an_ambiguity_is_refused_and_its_remedy_works(table, content, options, m
         (CSV.replace("17", "1e999"), None, "line 3, column 3 .*not a finite number"),
         (CSV.replace("17", '"1\n7"'), None, "line 3, column 3"),
         (CSV.replace("17", "17,9"), None, "line 3 has 4 columns, but the table has 3"),
+        (",1,2,3\n" * 60 + "9,1,2\n", None, "line 61 has '9' to the left of the table's first column"),
         (EUROPEAN.replace("0,5", "0.5"), None, "line 4, column 3 .*decimal mark"),
         (CSV + "Source: survey\n" + BODY, None, "line 5, column 1"),
         (CSV + "NA,NA,NA\n", None, "line 5, column 1 .*--drop-missing"),

@@ -7,7 +7,9 @@ with a unit or an accountant's minus, such as "$1,200", "6.4%" or "(8.4)". The *
 a sentence that tells the user how something was read.
 
 Columns count from 0 within the table, which starts `layout.left_margin` cells into a row. The *used* columns,
-`columns.used`, are those that the result needs. `layout.data` holds the first rows of data, called the *sample*.
+`columns.used`, are those that the result needs. `layout.data` holds the first rows of data, called the *sample*, and
+`layout.sample_cells` gives a column's cells there, without the missing values. A `Row` has its `line` number and its
+`cells`, without the empty ones at the end. `columns.label` gives a column's position and name for a message.
 """
 
 from __future__ import annotations
@@ -57,7 +59,10 @@ class CellReader:
     def __init__(
         self, layout: TableLayout, columns: ColumnSelection, decimal_mark: str | None, keep_missing: bool
     ) -> None:
-        """`decimal_mark` is the one that the user gave, or None. With `keep_missing`, a missing value becomes NaN."""
+        """`decimal_mark` is the one that the user gave, or None. With `keep_missing`, a missing value becomes NaN.
+
+        A column counts as boolean if its first cell of data is true or false.
+        """
         self._layout = layout
         self._columns = columns
         self._keep_missing = keep_missing
@@ -80,19 +85,26 @@ class CellReader:
         """Return a cell for each column, padding a short row with "". A cell outside the table raises `ValueError`."""
         left_margin = self._layout.left_margin
         width = self._layout.width
-        if len(row.cells) > left_margin + width or any(row.cells[:left_margin]):
-            found = len(row.cells) - count_leading_blanks(row.cells[:left_margin])
-            raise ValueError(f"line {row.line} has {found} columns, but the table has {width}")
+        margin_cells = row.cells[:left_margin]
+        if any(margin_cells):
+            stray = quoted(margin_cells[count_leading_blanks(margin_cells)])
+            raise ValueError(f"line {row.line} has {stray} to the left of the table's first column")
+        if len(row.cells) > left_margin + width:
+            raise ValueError(f"line {row.line} has {len(row.cells) - left_margin} columns, but the table has {width}")
         return row.cells[left_margin:] + [""] * (left_margin + width - len(row.cells))
 
     def values(self, row: Row) -> list[float]:
-        """Return the value of each used column, or raise a `ValueError` that the caller passes to `explained`."""
+        """Return the value of each used column, or raise a `ValueError` that the caller passes to `explained`.
+
+        While the decimal mark is unknown, a point is assumed. So the caller must first pass the row to
+        `find_decimal_mark`, and hold it back if a cell is ambiguous.
+        """
         cells = self.table_cells(row)
         decimal_mark = self.decimal_mark or "."
         values = []
         for column in self._columns.used:
             cell = cells[column]
-            value = parse_number(cell, decimal_mark)
+            value = parse_number(cell, decimal_mark)  # None unless the cell is a plain number
             unit = ""
             if value is None:
                 value, unit = self._parse_boolean_or_amount(cell, column, decimal_mark)
@@ -110,7 +122,8 @@ class CellReader:
     def _parse_boolean_or_amount(self, cell: str, column: int, decimal_mark: str) -> tuple[float | None, str]:
         """Return the value and the unit of a cell that is no plain number, or (None, "") if it has no value.
 
-        The first negative amount and the first other amount of each column get a note, as examples.
+        The first negative amount and the first other amount of each column get a note, as examples. The unit is a
+        currency, "%" or "", and the value of 5% is 0.05.
         """
         if column in self.boolean_columns and cell.lower() in BOOLEAN_VALUES:
             return BOOLEAN_VALUES[cell.lower()], ""
@@ -154,7 +167,7 @@ class CellReader:
             cells = row.cells[self._layout.left_margin :]
             for column in self._columns.used:
                 cell = cells[column] if column < len(cells) else ""
-                marks = possible_decimal_marks(cell)
+                marks = possible_decimal_marks(cell)  # those under which it is a number: both for "12", none for text
                 if not marks:
                     continue
                 if len(marks) == 1:
@@ -177,12 +190,13 @@ class CellReader:
 
         It says where the bad cell is and what to do about it. The advice draws on `later_rows`, which it consumes.
         """
+        # The errors about a row's width and about mixed units already have their messages.
         if not isinstance(error, _NotANumber):
             return error
         column = error.column
         cell = self.table_cells(row)[column]
         position = self._position(row, column)
-        if cell == UNCOMPUTED_FORMULA:
+        if cell == UNCOMPUTED_FORMULA:  # The Excel reader writes this marker in place of such a formula.
             return ValueError(f"{position} is a formula with no stored value; open the workbook and save it again")
         decimal_mark = self.decimal_mark or "."
         marks = possible_decimal_marks(cell)
@@ -202,7 +216,7 @@ class CellReader:
         later_data = []
         for later in islice(later_rows, SEARCHED_CELLS // layout.width):
             cells = later.cells[layout.left_margin :]
-            # A row without any number is likely to be a footer.
+            # A row with neither a number nor a quantity such as "12 kg" is likely to be a footer.
             if not later.is_comment and any(map(is_meant_as_number, cells)):
                 later_data.append(cells)
         row_cells = self.table_cells(row)
@@ -215,7 +229,11 @@ class CellReader:
         return text_columns
 
     def _advice(self, cell: str, column: int, text_columns: list[int]) -> str:
-        """Return what to do about a bad cell in `column`, and about all the `text_columns`, which would fail next."""
+        """Return what to do about a bad cell in `column`, and about all the `text_columns`, which would fail next.
+
+        The phrases of `columns` suggest --ignore wherever leaving a column out would work, and --drop-missing for a
+        missing value.
+        """
         columns = self._columns
         if column in text_columns:
             return columns.describe_text_columns(text_columns)
@@ -235,9 +253,10 @@ class CellReader:
         layout = self._layout
         if layout.names is not None or row.line != layout.first_line or len(layout.data) < 2:
             return ""
-        cell_below = column_of(layout.data, layout.left_margin + column)[1]
+        cell_below = column_of(layout.data, layout.left_margin + column)[1]  # `row` is the sample's first
         if is_number(cell_below):
             return ", or pass --header if this line holds the names"
+        # A LIBSVM line is a label and then pairs index:value, with white space between them.
         if layout.delimiter in " \t" and ":" in cell and column > 0:
             return ", or pass --libsvm if this is index:value and not a time"
         return ""
