@@ -106,7 +106,10 @@ def _add_table_options(parser: ArgumentParser, column_option: str, column_help: 
 
 
 def _add_lasso_options(parser: ArgumentParser) -> None:
-    """Add the options that define the Lasso's objective. α, the sample weights and the groups each have two forms."""
+    """Add the options that define the Lasso's objective. α, the sample weights and the groups each have two forms.
+
+    In the help, X is the matrix of features, y the target, and w the coefficients.
+    """
     model = parser.add_argument_group("model")
     add = model.add_argument
     add("--sqrt", action="store_true", help="minimise |Xw-y| + alpha |w|_1, not |Xw-y|^2/2 + alpha |w|_1")

@@ -4,6 +4,10 @@
 solver and returns a `_CommandOutput`, which is then printed, saved and plotted in one way for all. `args` holds the
 options that `arguments` defines. Standard output receives only the answer. A *note*, which tells the user of something
 that was decided for them, goes to standard error.
+
+`read_data` returns a `Table`: the `matrix`, its columns' `names` or None, the `column` (radii or target) and the sample
+`weights`, each a vector or None, and the reader's `notes`. A *record* is the flat dictionary in which a result is
+saved.
 """
 
 from __future__ import annotations
@@ -84,15 +88,16 @@ def run_solving_command(args: Namespace) -> ExitCode:
     check_inputs(args)
     check_outputs(args)
     if args.backend not in (None, "auto"):
-        get_backend(args.backend)
+        get_backend(args.backend)  # This raises if the back end cannot run.
     warm_start = None if args.warm_start is None else load_warm_start(args.warm_start, warm_start_kind)
     job = _Job(args, _solver_settings(args), warm_start)
 
     # The solver prints its log, which must not mix with the answer on standard output.
-    with progress.progress_bar(args.progress, args.verbose), redirect_stdout(sys.stderr):
+    with progress.progress_bar(args.progress, verbose=args.verbose), redirect_stdout(sys.stderr):
         progress.report("reading")
         output = run_command(job)
     _save_and_print(output, args)
+    # After Ctrl-C the user wants to stop, and a Lasso's plot would start further solves.
     if args.plot is not None and output.result.status != Status.interrupted:
         with progress.progress_bar(args.progress):
             write_plot(args.plot, output.draw)
@@ -123,6 +128,7 @@ def _save_and_print(output: _CommandOutput, args: Namespace) -> None:
                 _note(f"used {output.summary_rows['data']}")
             print(to_json(record))
         else:
+            # `_summary` gives the labelled lines of the result's own repr, such as its status and objective.
             summary = format_rows(output.summary_rows | output.result._summary())
             print(f"{summary}\n{output.footer}".rstrip())
 
@@ -170,8 +176,10 @@ def _run_ball(job: _Job) -> _CommandOutput:
     """Find the smallest ball around the rows of a table, which are points unless the options give radii."""
     table = read_data(job.args, default_column=None)
     _finish_reading(table.notes)
+    # The ball's solver needs dense centres, and the table may be sparse.
     output = _enclose(job, densified(table.matrix), radii=table.column, names=table.names)
-    return output._replace(summary_rows=output.summary_rows | {"data": describe_table(table, "radii")})
+    data_row = describe_table(table, column_meaning="radii")
+    return output._replace(summary_rows=output.summary_rows | {"data": data_row})
 
 
 def _run_demo(job: _Job) -> _CommandOutput:
@@ -211,12 +219,13 @@ def _run_lasso(job: _Job) -> _CommandOutput:
     plot shows the regularisation path from α_max down to α, which is solved only if a plot is asked for.
     """
     args = job.args
+    # Unless the user names it, the target is the format's usual one, such as the last column of numbers.
     table = read_data(args, default_column=DEFAULT_TARGET)
     X = table.matrix
     y = table.column
     options = {
         **job.settings,
-        **read_penalty(args, table, table.notes),
+        **read_penalty(args, table, notes=table.notes),  # `groups` and `penalty_weights`, if options set them
         "fit_intercept": args.intercept,
         "sample_weight": table.weights,
         "positive": args.positive,
@@ -248,7 +257,7 @@ def _run_lasso(job: _Job) -> _CommandOutput:
         result=result,
         summary_rows={
             "problem": f"{model}, {X.shape[0]} samples, {X.shape[1]} features",
-            "data": describe_table(table, "target"),
+            "data": describe_table(table, column_meaning="target"),
         },
         footer=format_coefficients(result.coef, feature_names, result.intercept if args.intercept else None),
         extra_fields={"square_root": args.sqrt} | _names_field(table.names),

@@ -136,11 +136,11 @@ def _check_sparse_factorisation(backend: str) -> list[Check]:
 def _run_checks(backend: str) -> Iterator[Check]:
     """Yield each check that applies to a back end as soon as it has run. An exception becomes a failed check."""
     groups: dict[str, Callable[[], list[Check]]] = {}
-    if backend != "numpy":
+    if backend != "numpy":  # NumPy's kernels are the reference, so there is nothing to compare them with.
         groups["kernels"] = partial(_check_kernels, backend)
     for name in _SOLVES:
         groups[name] = partial(_check_solve, name, backend)
-    if get_backend(backend).has_sparse_factorisation:
+    if get_backend(backend).has_sparse_factorisation:  # Only a GPU with cuDSS has one of its own.
         groups["solve, cuDSS"] = partial(_check_sparse_factorisation, backend)
     if get_backend(backend).on_device:
         groups["repeats"] = partial(_check_repeats, backend)
@@ -181,7 +181,8 @@ def run_doctor(args: Namespace) -> ExitCode:
     """Print the report, and return the exit code. Every back end is listed, but --backend limits the checks to one.
 
     Each line is printed as soon as it is known, so that a crash in a driver leaves the report up to that point. With
-    --json, the whole report is printed at the end instead.
+    --json, the whole report is printed at the end instead. The exit code is `optimal` (0), unless a check fails or the
+    back end that --backend names cannot run.
     """
 
     def print_text(text: str) -> None:

@@ -51,6 +51,7 @@ def read_data(args: Namespace, default_column: str | None) -> Table:
     """Return the command's table, with any vectors from separate files added. Each note starts with its file's name.
 
     `default_column` is the column to take for the role "column" if the options give neither a column nor a file.
+    With --drop-missing, missing values are read as NaN, and the rows that have any are then dropped.
     """
     is_column_given = args.column is not None or args.column_file is not None
     table = read_table(
@@ -91,7 +92,8 @@ def read_penalty(args: Namespace, table: Table, notes: list[str]) -> dict[str, A
     """Return the Lasso's arguments `groups` and `penalty_weights`, each only if an option sets it.
 
     `groups` has shape (n_features,), and `penalty_weights`, the factor on α for each group, has shape (n_groups,).
-    Notes about the files that are read are appended to `notes`.
+    `groups` holds each feature's group. --unpenalised sets the factor of a feature's whole group to 0. Notes about the
+    files that are read are appended to `notes`.
     """
     group_of_feature = _read_groups(args, table.matrix.shape[1], notes)
     penalty = {}
@@ -102,6 +104,7 @@ def read_penalty(args: Namespace, table: Table, notes: list[str]) -> dict[str, A
         weights = np.ones(n_groups)
         if args.penalty_weights_file is not None:
             weights[:] = read_vector(args, args.penalty_weights_file, n_groups, notes)
+        # `table.find` turns a name or a position in the file into an index in the matrix.
         unpenalised_features = [table.find(name_or_position) for name_or_position in args.unpenalised]
         weights[group_of_feature[unpenalised_features]] = 0.0
         penalty["penalty_weights"] = weights

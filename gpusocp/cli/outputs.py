@@ -30,7 +30,7 @@ def check_outputs(args: Namespace) -> None:
 
     Neither may overwrite a problem or data file. --output may replace the warm start, so that a solve can be resumed.
     """
-    inputs = input_paths(args)
+    inputs = input_paths(args)  # the problem and data files, without the warm start
     if args.output is not None:
         _check_output_path("--output", args.output, (*SUFFIXES, CSV_SUFFIX), protected=inputs)
     if args.plot is not None:

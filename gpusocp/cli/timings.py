@@ -57,6 +57,7 @@ def _dense_problem(solve_model: Callable[[Array, str], tuple[Status, float]], en
     """Return the size as text and the solve of a model, `solve_model(X, backend)`, on a random matrix X.
 
     For the GPU, X is uploaded beforehand, and the back end "auto" places the rest of the work as it would for a user.
+    X has `DENSE_COLUMNS` columns and about `entries` entries.
     """
     X = np.random.default_rng(0).standard_normal((entries // DENSE_COLUMNS, DENSE_COLUMNS))
     X_on_device = to_host_or_device(X, device=True)
@@ -124,7 +125,7 @@ def time_beside_cpu(name: str) -> Timing:
     The GPU's time includes the wait for its result. The CPU uses the back end that "auto" would take for a large solve.
     """
     build_problem, max_entries = PROBLEMS[name]
-    cpu_backend = host_backend(WorkEstimate(MAX_ENTRIES)).name
+    cpu_backend = host_backend(WorkEstimate(entries=MAX_ENTRIES)).name  # Numba if it can run, and else NumPy
     entries = FIRST_ENTRIES
     while True:
         size, solve_at = build_problem(entries)

@@ -27,10 +27,15 @@ def _argument_selector(cones: Cones) -> sp.csr_array:
     """Return S such that S·s ≥ 0 for every s in the cones, with two rows for each cone that is not linear.
 
     CVXPY writes u·v ≥ ‖w‖² as the second-order cone (u + v, u − v, 2w), so there S takes s₀ + s₁ and s₀ − s₁. It takes
-    the last two entries of an exponential cone, and the first two of a power cone.
+    the last two entries of an exponential cone, and the first two of a power cone. A second-order cone of size 1 or 2
+    is linear, and gets no rows.
+
+    The entries of s are in the order zero, nonnegative, second-order, exponential, power. `cones` must have no free
+    entries and no rotated cones, and CVXPY's never do.
     """
     identity = sp.eye_array(cones.size, format="csr")
     sizes = np.asarray(cones.soc, dtype=np.int64)
+    # These are the indices in s of each cone's first entry.
     heads = (cones.zero + cones.nonneg + np.cumsum(sizes) - sizes)[sizes > 2]
     exponential = cones.zero + cones.nonneg + sizes.sum() + 3 * np.arange(cones.exp)
     power = cones.size - 3 * (1 + np.arange(len(cones.power)))
@@ -44,9 +49,15 @@ def move_into_domains(
 ) -> np.ndarray:
     """Return x with a small change that makes the arguments of all atoms positive, or x itself if there is none.
 
-    (x, s) solves constraints·x + s = bounds with s in `cones`. The arguments are b − Ax, where A and b are the selected
-    rows of that data. The change is the least, relative to x, that takes each argument that is too small to its target.
+    (x, s) solves constraints·x + s = bounds with s in `cones`, where `constraints` has shape (m, n). The arguments are
+    b − Ax, with A = S·constraints and b = S·bounds for the S of `_argument_selector`. An argument is *short* if it is
+    below its margin for rounding, or is 0 and depends on x. The change is weights∘z, for the z of least norm that gives
+
+        (b − A(x + weights∘z))ᵢ = targetᵢ   for each short argument i,
+
+    in the least-squares sense if these equations conflict.
     """
+    # Linear cones have no such arguments.
     if cones.size == cones.zero + cones.nonneg:
         return x
     selector = _argument_selector(cones)
@@ -61,13 +72,14 @@ def move_into_domains(
 
     # The solver's own slack is in the cones, so it is the natural target. It may be exactly 0, where a ratio of two
     # arguments has no value, so a negative argument is at least reflected.
-    floor = MARGIN**2 * abs(x).max()
+    floor = MARGIN**2 * abs(x).max()  # keeps the targets and the weights positive where x has zeros
     targets = np.maximum(np.maximum(selector @ s, -arguments), 2 * margins + floor)
     # Each variable moves in proportion to its size, so that the units of the variables do not matter.
     weights = abs(x) + floor
     for _ in range(MAX_ROUNDS):
         rows = np.flatnonzero(is_short)
         weighted = A[rows] @ sp.diags_array(weights)
+        # The equations are scaled to rows of unit norm, so that LSQR's tolerance treats them alike.
         norms = np.sqrt(weighted.power(2).sum(axis=1))
         norms[norms == 0] = 1.0
         shortfalls = targets[rows] - arguments[rows]
@@ -79,5 +91,6 @@ def move_into_domains(
             break
         is_short |= is_newly_short
 
+    # Nearly dependent equations can ask for a large change, which would spoil the other constraints.
     allowed = MAX_AMPLIFICATION * (abs(shortfalls).max() + MARGIN * (abs(constraints) @ abs(x)))
     return x + change if (abs(constraints @ change) <= allowed).all() else x

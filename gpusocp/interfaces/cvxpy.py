@@ -130,7 +130,11 @@ class GPUSOCP(ConicSolver):
         return _CITATION
 
     def apply(self, problem: Any) -> Any:
-        """Return CVXPY's `data` and `inverse_data`, with the objective's constant in one and A and b in the other."""
+        """Return CVXPY's `data` and `inverse_data`, with the objective's constant in one and A and b in the other.
+
+        `solve_via_data` receives only the first, and reports the objective with its constant. `invert` receives only
+        the second, and needs A and b to move x into the domains of the atoms.
+        """
         # CVXPY 1.7 and 1.8 register any instance under its name, so that its settings would reach a later
         # solver="GPUSOCP". This puts an instance with the defaults back.
         _register()
@@ -144,7 +148,8 @@ class GPUSOCP(ConicSolver):
     ) -> Result:
         """Solve the problem from `apply`. With `warm_start`, reuse what the last solve left in `solver_cache`.
 
-        Its set-up is reused if only the vectors have changed, and its point if A has the same shape.
+        Its set-up is reused if only the vectors have changed, and its point if A has the same shape. The settings in
+        `solver_opts`, from `prob.solve`, override those of this instance.
         """
         # `use_quad_obj` is an option for CVXPY's own reformulation, which it passes on with the rest.
         options = {name: value for name, value in solver_opts.items() if name != "use_quad_obj"}
@@ -168,6 +173,7 @@ class GPUSOCP(ConicSolver):
             except ValueError as error:
                 raise _InvalidDataError(str(error)) from None
 
+        # A certificate of infeasibility, or what a failed solve left, is no point to start from.
         start = None
         if previous is not None and _STATUSES[previous.result.status] in keys.SOLUTION_PRESENT:
             start = previous.result
@@ -180,7 +186,8 @@ class GPUSOCP(ConicSolver):
 
     def invert(self, solution: Result, inverse_data: Any) -> Solution:
         """Return a `Result` as CVXPY's `Solution`: the status, the objective, x, and each constraint's part of y."""
-        # The residuals belong to CVXPY's reformulation, so rounding in them says nothing about the user's model.
+        # A result that fails only in a residual that float64 cannot bring below tol counts as optimal. The residuals
+        # belong to CVXPY's reformulation, so rounding in them says nothing about the user's model.
         status = keys.OPTIMAL if is_solved_up_to_rounding(solution) else _STATUSES[solution.status]
         statistics = {
             keys.SOLVE_TIME: solution.seconds,
@@ -192,6 +199,7 @@ class GPUSOCP(ConicSolver):
         # CVXPY hands out views of these as values, and a change to one must not reach the next warm start.
         x = solution.x.copy()
         y = solution.y.copy()
+        # y has a multiplier for each row of A, with the equalities first. CVXPY splits each part among its constraints.
         n_equalities = inverse_data[self.DIMS].zero
         duals = get_dual_values(y[:n_equalities], extract_dual_value, inverse_data[self.EQ_CONSTR])
         duals |= get_dual_values(y[n_equalities:], extract_dual_value, inverse_data[self.NEQ_CONSTR])
@@ -219,6 +227,7 @@ def _read_problem(data: Any) -> Problem:
         # CVXPY has its own tolerance for symmetry, and x'Px depends only on the symmetric part.
         P = 0.5 * (P + P.T)
     problem = Problem(data[keys.C], data[keys.A], data[keys.B], cones_of(data[ConicSolver.DIMS]), P)
+    # Results then include the constant. CVXPY itself restores the sign of a maximisation.
     report_objective_as(problem, sign=1.0, offset=data[keys.OFFSET])
     return problem
 

@@ -59,7 +59,10 @@ class _SparsityPattern(NamedTuple):
 
     @classmethod
     def of(cls, reduced_matrix: Any) -> _SparsityPattern:
-        """Read the pattern of one of CVXPY's `ReducedMat` objects, which holds it in CSC form, or None if empty."""
+        """Return the pattern of one of CVXPY's `ReducedMat` objects. An absent matrix gives an empty pattern.
+
+        The object's `problem_data_index` holds the CSC form (rows, column starts, shape), or None for such a matrix.
+        """
         if not reduced_matrix.problem_data_index:
             return cls(np.empty(0, int), np.empty(0, int))
         rows, column_starts, _ = reduced_matrix.problem_data_index
@@ -116,6 +119,7 @@ def _batch_data(P_values: HostArray | None, q_values: HostArray, Ab_values: Host
     A = A_pattern.matrices(-Ab_values[:, :first_of_b], (cones.size, n_variables))
     P = None
     if P_values is not None:
+        # The solver needs a symmetric P, and x'Px depends only on the symmetric part.
         P = _symmetric_part(P_pattern.matrices(P_values, (n_variables, n_variables)))
     return BatchData(q_values[:, :n_variables], A, b, cones, P)
 
@@ -162,12 +166,15 @@ class GPUSOCP(SolverInterface):
     ) -> tuple[Any, Any, _SavedSolve | None]:
         """The forward pass: return the tensors x (B, n) and y (B, m), and the state for any backward pass.
 
-        The tensors `P`, `q` and `A` hold the `P_values`, `q_values` and `Ab_values` of the module's docstring.
+        The tensors `P`, `q` and `A` hold the `P_values`, `q_values` and `Ab_values` of the module's docstring. `dims`
+        describes the cones and carries the patterns from `setup`. `solver_args` override the settings of this instance,
+        and the state is None unless `needs_grad` is set.
         """
         settings = vars(make_settings(solver_args, self._settings))
         P_values = None if P is None else _to_numpy(P)
         data = _batch_data(P_values, _to_numpy(q), _to_numpy(A), dims)
         callback = RecordingCallback(settings["callback"])
+        # This is `solve_batch` for a `BatchData`, which is built here so that the backward pass can use it again.
         results = solve_checked(data, **settings | {"callback": callback})
         # An interruption that the user's callback did not ask for came from Ctrl-C.
         if (results.status == Status.interrupted).any() and not callback.has_stopped:

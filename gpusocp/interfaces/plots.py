@@ -56,11 +56,15 @@ def _set_literal_text(text: Text, name: object) -> None:
 
 
 def _draw_residuals(ax: Axes, residuals: HostArray) -> None:
-    """Draw a line on a logarithmic scale for each column of `residuals` (iterations, 4), whose last is the gap."""
+    """Draw a line on a logarithmic scale for each column of `residuals` (iterations, 4), whose last is the gap.
+
+    The columns are the fields of `Residuals`: primal, dual, complementarity and gap. Values that such a scale cannot
+    show are left out.
+    """
     iterations = np.arange(1, len(residuals) + 1)
     for name, values, marker in zip(Residuals._fields, residuals.T, _RESIDUAL_MARKERS, strict=True):
         is_drawable = np.isfinite(values) & (values > 0)
-        # In a working-set solve the complementarity equals the gap, and one line is enough.
+        # The ball and the Lasso may record their gap as the complementarity too, and one line is enough.
         repeats_gap = name != "gap" and np.array_equal(values, residuals[:, -1])
         if is_drawable.any() and not repeats_gap:
             ax.semilogy(iterations, np.where(is_drawable, values, np.nan), marker=marker, markersize=4, label=name)
@@ -111,6 +115,7 @@ def plot_history(result: Result | ModelResult | TrustRegionResult, ax: Axes | No
         ax.set_ylim(low / 3, max(high, 1.0))
     else:
         ax.text(0.5, 0.5, "no nonzero residual was recorded", ha="center", transform=ax.transAxes)
+    # A phase is the method that made an iteration, such as "interior" or "alm".
     _mark_phases(ax, [entry.phase for entry in result.history])
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     ax.set(xlabel="iteration", ylabel="relative residual", title=f"{result.status} in {result.seconds:.3g} s")
@@ -179,7 +184,7 @@ def plot_ball(
     """
     centers = to_host(centers)
     center = to_host(result.center)
-    support = to_host(result.support)
+    support = to_host(result.support)  # row numbers in `centers`
     if centers.ndim != 2 or centers.shape[1] != 2 or len(center) != 2:
         raise ValueError(f"only a ball in two dimensions can be drawn, but centers has shape {centers.shape}")
     n_balls = len(centers)

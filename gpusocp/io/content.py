@@ -2,7 +2,7 @@
 
 A *packing* is a compressed stream (gzip, bz2, xz, zstd or lz4), or a zip or tar archive with one file in it. It is
 recognised by its first bytes and never by the file's name. `limit` is the number of bytes to which packed data may
-expand, so that a small damaged or hostile file cannot fill the memory.
+expand, so that a small damaged or hostile file cannot fill the memory. It grows with the size of the stored file.
 """
 
 from __future__ import annotations
@@ -88,7 +88,11 @@ def _only_file(member_names: list[str], packing: str) -> str:
 
 
 def _open_packed(packing: str, packed: bytes, limit: int) -> IO[bytes] | None:
-    """Return a stream of the unpacked bytes, or None for an .xlsx or .npz file, which has a reader of its own."""
+    """Return a stream of the unpacked bytes, or None for an .xlsx or .npz file, which has a reader of its own.
+
+    `packing` is a key of `_PACKING_SIGNATURES`. Only a zip archive is checked against `limit` here, by the sizes that
+    it declares. The caller must count the bytes that it reads.
+    """
     if packing == "zip":
         zip_archive = checked_zip(packed, limit)
         names = zip_archive.namelist()
@@ -100,6 +104,7 @@ def _open_packed(packing: str, packed: bytes, limit: int) -> IO[bytes] | None:
         names = [member.name for member in tar_archive if member.isfile()]
         return tar_archive.extractfile(_only_file(names, packing))
     if packing in ("zstd", "lz4"):
+        # Python's own library lacks these two, so they need pyarrow, from the extra "tables".
         arrow = require("pyarrow", "tables")
         return arrow.CompressedInputStream(arrow.BufferReader(packed), packing)
     # These modules are imported on use, because Python may have been built without bz2 and lzma.
@@ -143,8 +148,11 @@ class UnpackedFile:
     """
 
     def __init__(self, stream: BinaryIO, path: Path | None) -> None:
-        """Read the start of the stream, and raise `ValueError` if it is in a format that is known but not supported."""
-        self._stored_bytes_read = 0
+        """Read the start of the stream, and raise `ValueError` if it is in a format that is known but not supported.
+
+        `path` is the regular file that `stream` reads, or None for a pipe.
+        """
+        self._stored_bytes_read = 0  # taken from `stream` so far, before any unpacking
         self._later_chunks = self._stored_chunks(stream)
         self.start = next(self._later_chunks, b"")
         self.path = path

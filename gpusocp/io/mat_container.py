@@ -15,6 +15,8 @@ that unpacks to one. The data of a matrix is again a sequence of elements: its f
     for a struct array      the width of a field name, all the names, and a matrix for each field of each struct
 
 In the code, `byte_order` is "<" or ">" as `struct` takes it, and `where` names the variable for an error message.
+`check_dimension(size, where, n_bytes)` raises `ValueError` for a size above both a million and `n_bytes`, since data of
+that length cannot plausibly need more.
 """
 
 from __future__ import annotations
@@ -79,7 +81,7 @@ def load_variables(content: bytes, limit: int) -> dict[str, Any]:
     from scipy.io import loadmat  # Importing this at the top would slow down `import gpusocp`.
 
     checked_file = _checked_copy(content, limit)
-    checked_bytes = checked_file.tell()
+    checked_bytes = checked_file.tell()  # the length of the uncompressed file
     try:
         loaded = loadmat(checked_file, spmatrix=False)
     except Exception as error:  # SciPy has no single exception for a damaged file.
@@ -94,7 +96,10 @@ def load_variables(content: bytes, limit: int) -> dict[str, Any]:
 
 
 def _checked_copy(content: bytes, limit: int) -> BytesIO:
-    """Return an uncompressed MATLAB file, positioned at its end, with each variable checked and objects left out."""
+    """Return an uncompressed MATLAB file, positioned at its end, with each variable checked and objects left out.
+
+    The compressed variables of `content` may expand to `limit` bytes in all.
+    """
     byte_order = _BYTE_ORDERS.get(content[_BYTE_ORDER_FIELD])
     if byte_order is None:
         raise ValueError("the MATLAB header is truncated or corrupt")
@@ -206,6 +211,7 @@ def _check_matrix(matrix: memoryview, byte_order: str, where: str, depth: int) -
     if depth > MAX_NESTING:
         raise ValueError(f"{where} is nested more than {MAX_NESTING} deep")
     reader = _MatrixReader(matrix, byte_order, where)
+    # The second integer is the capacity of a sparse array.
     flags, _ = reader.take_integers("array flags", fewest=2, most=2)
     array_class = flags & 0xFF
     if array_class in _OBJECT_CLASSES:
@@ -229,6 +235,7 @@ def _check_matrix(matrix: memoryview, byte_order: str, where: str, depth: int) -
     elif array_class == _CHAR:
         reader.take(_TEXT_TYPES, "text")
     elif array_class == _SPARSE or array_class in _DENSE_CLASSES:
+        # A sparse array has its row indices and column pointers before its values.
         n_vectors = 3 if array_class == _SPARSE else 1
         if flags & _COMPLEX_FLAG:
             n_vectors += 1

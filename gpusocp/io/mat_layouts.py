@@ -4,8 +4,10 @@
     Maros-Mészáros    P, q, r, A, l and u               minimise ½x'Px + q'x + r subject to l ≤ Ax ≤ u
     SuiteSparse LP    a struct Problem                  minimise c'x + z0 subject to Ax = b, lo ≤ x ≤ hi
 
-`variables` is what `mat_container.load_variables` returns: the file's arrays by name, with the fields of a struct under
-names such as "K.q". `as_vector` and `as_matrix` convert and validate an array, and name it in their errors.
+`variables` is what `mat_container.load_variables` returns: the file's arrays by name. A struct appears both whole,
+under its own name such as "K", and field by field, under names such as "K.q". `as_vector` and `as_matrix` convert and
+validate an array, and name it in their errors. `ranged_problem` builds a `Problem` from lower ≤ Ax ≤ upper, and
+`report_objective_as` makes its results give sign·(minimised value) + offset as the objective.
 """
 
 from __future__ import annotations
@@ -42,6 +44,7 @@ def problem_from_variables(variables: Variables) -> Problem | StandardProblem:
         return _suitesparse_lp(variables)
     if "P" in variables or {"l", "u"} <= variables.keys():
         return _maros_meszaros_qp(variables)
+    # The fields of structs would crowd the file's own variables out of the message.
     found = quoted(", ".join(name for name in variables if "." not in name), width=100)
     raise ValueError(
         f"expected the variables A (or At), b, c and K; or P, q, A, l and u; or a struct Problem; but found {found}"
@@ -55,7 +58,7 @@ def _required(variables: Variables, name: str) -> Any:
 
 
 def _vector(variables: Variables, name: str, size: int, allow_infinite: bool = False) -> HostArray:
-    return as_vector(_required(variables, name), name, size, allow_infinite)
+    return as_vector(_required(variables, name), name, size, allow_infinite=allow_infinite)
 
 
 def _nonzero_entries(variables: Variables, name: str) -> HostArray:
@@ -75,12 +78,13 @@ def _optional_scalar(variables: Variables, name: str) -> float:
 
 
 def _sedumi_problem(variables: Variables) -> StandardProblem:
-    """Return "minimise c'x subject to Ax = b with x in the cones K"."""
+    """Return "minimise c'x subject to Ax = b with x in the cones K". The file may hold A or its transpose."""
     for field, what in _UNSUPPORTED_CONES.items():
         if len(_nonzero_entries(variables, field)):
             raise ValueError(f"{what} ({field}) are not supported")
     name = "At" if "At" in variables and "A" not in variables else "A"
     A = as_matrix(_required(variables, name), name)
+    # Either axis may be that of the variables, so the longer one bounds the cones. `cones.size` is the length of x.
     cones = _sedumi_cones(variables, max_size=max(A.shape))
     if cones.size not in A.shape:
         raise ValueError(f"K.f, K.l, K.q and K.r describe {cones.size} variables, but {name} has shape {A.shape}")
@@ -132,7 +136,7 @@ def _maros_meszaros_qp(variables: Variables) -> Problem:
     upper = _bound(variables, "u", n_rows, unbounded=np.inf)
     q = _vector(variables, "q", n_variables)
     problem = ranged_problem(q, A, lower, upper, P=_required(variables, "P"))
-    report_objective_as(problem, 1.0, _optional_scalar(variables, "r"))
+    report_objective_as(problem, sign=1.0, offset=_optional_scalar(variables, "r"))
     return problem
 
 
@@ -147,8 +151,8 @@ def _suitesparse_lp(variables: Variables) -> Problem:
     upper = _bound(variables, prefix + "hi", n_variables, unbounded=np.inf)
     c = _vector(variables, prefix + "c", n_variables)
     stacked = sp.vstack([A, sp.eye_array(n_variables)], format="csr")
-    problem = ranged_problem(c, stacked, np.r_[b, lower], np.r_[b, upper])
-    report_objective_as(problem, 1.0, _optional_scalar(variables, prefix + "z0"))
+    problem = ranged_problem(c, stacked, lower=np.r_[b, lower], upper=np.r_[b, upper])
+    report_objective_as(problem, sign=1.0, offset=_optional_scalar(variables, prefix + "z0"))
     return problem
 
 

@@ -86,13 +86,14 @@ def parse_mps_or_lp(text: str, file_format: str) -> Problem:
     if file_format == "mps":
         _check_mps_sections(text)
     model, maximises = _read_with_highs(text, file_format)
-    lp = model.lp_
+    lp = model.lp_  # all but Q; its columns are the variables, and its rows those of A
     n_variables = lp.num_col_
     names = list(lp.col_names_)
     _check_variables(lp, names)
     x_lower = np.array(lp.col_lower_)
     x_upper = np.array(lp.col_upper_)
     if file_format == "mps":
+        # HiGHS misreads two conventions of MPS, which are therefore taken from the text.
         maximises = _mps_maximises(text, default=maximises)
         _remove_default_lower_bounds(text, names, x_lower, x_upper)
 
@@ -110,7 +111,8 @@ def parse_mps_or_lp(text: str, file_format: str) -> Problem:
         upper=np.r_[lp.row_upper_, x_upper],
         P=P,
     )
-    report_objective_as(problem, sign, lp.offset_)
+    # Results then give sign·(minimised value) + c₀.
+    report_objective_as(problem, sign=sign, offset=lp.offset_)
     problem.names = names
     return problem
 
@@ -168,13 +170,15 @@ def _read_with_highs(text: str, file_format: str) -> tuple[Any, bool]:
 def _check_log_entry(entry: str, temporary_path: Path) -> None:
     """Raise `ValueError` if an entry of the log, "LEVEL: message", is an error or says that part of the file was lost.
 
-    The loss of tiny matrix entries cannot be avoided, so it gives only a warning.
+    The loss of tiny matrix entries cannot be avoided, so it gives only a warning. `temporary_path` is the file that
+    HiGHS read, whose name would mean nothing to the user.
     """
     level, _, full_message = entry.partition(":")
     message = full_message.strip().partition("\n")[0].replace(str(temporary_path), "the file")
     place = _ERROR_PLACE.search(full_message)
     if place:
         message = f"line {place['line']}: {message}"
+    # Only the warning about tiny entries speaks of their "|value|" or "|values|" as ignored.
     if level == "WARNING" and "|value" in message and "ignored" in message:
         # This stack level is that of the caller of `gpusocp.read`.
         warnings.warn(f"entries of size {SMALLEST_ENTRY:g} or less are read as 0", stacklevel=5)
@@ -202,6 +206,7 @@ def _remove_default_lower_bounds(text: str, names: list[str], lower: HostArray, 
     """Set `lower` to −∞, in place, for each variable that has a negative upper bound and no LO line in the MPS text.
 
     This is an old rule of the format. HiGHS keeps the default lower bound of 0, which makes the problem infeasible.
+    `names`, `lower` and `upper` have an entry for each variable, as HiGHS read them.
     """
     candidates = np.flatnonzero((lower == 0) & (upper < 0))
     if len(candidates) == 0:

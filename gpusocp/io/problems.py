@@ -48,6 +48,7 @@ def read(path: FilePath) -> Problem | StandardProblem:
     [1.0, 0.6, 0.8]
     """
     with errors_name_file(path):
+        # The limit is the number of bytes to which the compressed variables of a MATLAB file may expand.
         content, unpacked_limit = read_bytes(path)
         if is_mat(content):
             return problem_from_variables(load_variables(content, unpacked_limit))

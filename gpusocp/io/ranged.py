@@ -17,7 +17,8 @@ def ranged_problem(q: HostArray, A: sp.csr_array, lower: HostArray, upper: HostA
 
     A has shape (m, n), and the bounds have shape (m,) and may be infinite. With aᵢ' as row i of A, the problem's rows
     are first the equalities (lowerᵢ = upperᵢ), then aᵢ'x + s = upperᵢ for the other finite upper bounds, and then
-    −aᵢ'x + s = −lowerᵢ for the other finite lower bounds. The last two kinds have s ≥ 0.
+    −aᵢ'x + s = −lowerᵢ for the other finite lower bounds. The equalities have s = 0, and the last two kinds s ≥ 0. P is
+    a matrix of shape (n, n), or None for a linear objective.
     """
     is_equality = lower == upper
     has_upper = np.isfinite(upper) & ~is_equality

@@ -71,6 +71,7 @@ def solution_record(result: Any) -> dict[str, Any]:
     for name in ("message", "backend", "seconds", *_FIELDS[kind].scalars):
         record[name] = getattr(result, name)
     if kind == "conic":
+        # These are the primal, dual, complementarity and gap residuals. The other kinds save a gap among their scalars.
         for name, value in result.residuals._asdict().items():
             record[f"{name}_residual"] = value
     for name in _FIELDS[kind].arrays:
@@ -186,6 +187,7 @@ def load_warm_start(path: FilePath, kind: str | None = None) -> Any:
         for name in names:
             if name not in record:
                 raise ValueError(f"{name} is missing")
+        # `as_vector` gives a float64 array, and refuses values that are not finite.
         vectors = tuple(as_vector(record[name], name) for name in names)
         return vectors if len(vectors) > 1 else vectors[0]
 
@@ -206,6 +208,7 @@ def _load_record(path: FilePath) -> dict[str, Any]:
 def _load_npz(content: bytes, unpacked_limit: int) -> dict[str, Any]:
     """Return the record in an NPZ file, unless it expands to more than `unpacked_limit` bytes or holds a pickle."""
     try:
+        # The archive is opened only to check the sizes that it declares, before NumPy unpacks anything.
         checked_zip(content, unpacked_limit).close()
         with np.load(BytesIO(content), allow_pickle=False) as stored:
             arrays = {name: np.asarray(stored[name]) for name in stored}

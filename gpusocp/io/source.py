@@ -65,7 +65,8 @@ def decode(content: bytes, encoding: str | None = None) -> str:
 def text_blocks(chunks: Iterable[bytes], encoding: str | None = None) -> Iterator[str]:
     """Yield the decoded text in blocks of whole lines, with every kind of line ending turned into "\\n".
 
-    Each block ends with "\\n", unless the file's last line has no ending. Without `encoding`, that is detected.
+    Each block ends with "\\n", unless the file's last line has no ending. The encoding is detected if `encoding` is
+    None, and a byte-order mark overrides it. A zero character, which no text has, raises `ValueError`.
     """
     unfinished_line: list[str] = []
     for text in _decode_chunks(iter(chunks), encoding):
@@ -115,7 +116,7 @@ def _decode_chunks(chunks: Iterator[bytes], encoding: str | None) -> Iterator[st
             yield decoder.decode(chunk, final=not chunk)
         except UnicodeDecodeError as error:
             # `error.object` is this chunk, preceded by any bytes that the decoder held back from the last one.
-            if encoding:
+            if encoding:  # It was marked, given or recognised as UTF-16, so there is no other to try.
                 position = bytes_read - len(error.object) + error.start
                 raise ValueError(f"byte {position} is not valid {encoding}") from None
             decoder = codecs.getincrementaldecoder("cp1252")("replace")

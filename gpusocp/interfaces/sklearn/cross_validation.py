@@ -7,6 +7,11 @@ loss, so their α is larger by the factor `total_weight`: the number of rows n, 
 X (n_samples, n_features) is dense or sparse. It stays on the host or the GPU where the user has it, and y (n_samples,)
 and the sample weights (n_samples,), which may be None, are moved there.
 
+`LassoCV` inherits four helpers. `_checked_data` validates X, y and the weights, and moves them as said. `_settings`
+gives the solver's keyword arguments, including `fit_intercept`. `_solve` fits one α, given for the mean loss.
+`_set_fitted_attributes` sets `coef_`, `intercept_`, `dual_gap_` and `n_iter_`. The solver catches Ctrl-C and returns a
+status, so `raise_if_interrupted` and `warn_unless_optimal` raise `KeyboardInterrupt` again for such a result.
+
 The `np.*` calls here also take CuPy arrays: see `gpusocp.backends.aliases`.
 """
 
@@ -221,6 +226,7 @@ class LassoCV(MeanSquaresRegressor):
             if not len(alphas) or alphas[-1] < 0:
                 raise ValueError("alphas must hold at least one value, and none that is negative")
             return alphas
+        # `n_alphas`, the older name, overrides a number in `alphas`.
         count: Any = self.alphas if self.n_alphas is None else self.n_alphas
         if count is None:
             count = DEFAULT_N_ALPHAS
@@ -241,6 +247,7 @@ class LassoCV(MeanSquaresRegressor):
         cancellation = _Cancellation()
         jobs = []
         for number, fold in enumerate(folds, start=1):
+            # The wrapper lets the fold's thread advance its own fraction of the bar.
             test_errors = with_progress_fraction(self._test_errors, progress_fraction, f"fold {number}/{len(folds)}")
             jobs.append(delayed(test_errors)(X, y, weights, alphas, fold, cancellation))
         try:
@@ -267,7 +274,10 @@ class LassoCV(MeanSquaresRegressor):
     def _solve_path(
         self, X: Any, y: Array, weights: Array | None, alphas: HostArray, cancellation: _Cancellation
     ) -> list[LassoResult]:
-        """Return the fit on this data for each of the descending, nonnegative `alphas`."""
+        """Return the fit on this data for each of the descending, nonnegative `alphas`, which are for the mean loss.
+
+        `cancellation` stops the path early once it is requested.
+        """
         results: list[LassoResult] = []
         summed_alphas = total_weight(weights, len(y)) * alphas[alphas > 0]
         options = {"sample_weight": weights, "positive": self.positive, **self._settings()}

@@ -7,6 +7,10 @@ With n samples, they minimise ‖y − Xw − b‖²/(2n) + penalty(w). `gpusocp
 where each group g is a single feature unless `groups` is given. So `alpha` and `ridge` are multiplied by n on the way
 in, and the duality gap is divided by n on the way out. With sample weights, their sum takes the place of n.
 
+The base class `LinearRegressor` predicts and scores. Its `_checked_data` validates X, y and the sample weights, and
+puts them all on the host or all on X's GPU. Its `_warm_starts` gives each target its coefficients from the last fit, or
+None.
+
 The `np.*` calls here also take CuPy arrays: see `gpusocp.backends.aliases`.
 """
 
@@ -71,9 +75,10 @@ class MeanSquaresRegressor(LinearRegressor):
         even of one column, unless no intercept is fitted.
         """
         coefs = np.stack([result.coef for result in results])
+        # `lower_bound` is the dual objective, which rounding can put slightly above the primal one.
         summed_gaps = np.array([max(result.objective - result.lower_bound, 0.0) for result in results])
         gaps = summed_gaps / total_weight(weights, len(y))
-        passes = [result.scans for result in results]
+        passes = [result.scans for result in results]  # A scan is one pass over X.
         has_one_target = len(results) == 1
         self.coef_ = coefs[0] if has_one_target else coefs
         self.dual_gap_ = gaps[0] if has_one_target else gaps
@@ -120,7 +125,7 @@ class MeanSquaresRegressor(LinearRegressor):
         with progress_bar(self.progress, self.verbose):
             for target, warm_start in zip(each_with_progress(targets, "target"), warm_starts, strict=True):
                 result = self._solve(X, target, weights, warm_start, **penalty)
-                warn_unless_optimal([result])
+                warn_unless_optimal([result])  # After Ctrl-C this raises, so no further target is fitted.
                 results.append(result)
         self._set_fitted_attributes(results, y, weights)
         return self
@@ -216,7 +221,7 @@ class ElasticNet(_MultiOutputRegressor):
 
     def _penalty(self) -> dict[str, Any]:
         """Return the weights of ‖w‖₁ and of ½‖w‖², and the sign constraint, as arguments of `gpusocp.lasso`."""
-        check_range("l1_ratio", self.l1_ratio, 1.0)
+        check_range("l1_ratio", self.l1_ratio, largest=1.0)
         return {
             "alpha": self.alpha * self.l1_ratio,
             "ridge": self.alpha * (1 - self.l1_ratio),

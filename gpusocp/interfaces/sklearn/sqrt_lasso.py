@@ -3,6 +3,10 @@
 The fit is `gpusocp.sqrt_lasso`, which solves (6.13) of Liang, Sun and Toh. X has shape (n_samples, n_features), and is
 dense or sparse, on the host or a GPU.
 
+The base class `LinearRegressor` predicts and scores. Its `_checked_data` validates X, y and the sample weights, and
+puts them all on the host or all on X's GPU. Its `_warm_starts` gives the coefficients of the last fit, or None, and its
+`_settings` the solver's keyword arguments.
+
 The `np.*` calls here also take CuPy arrays: see `gpusocp.backends.aliases`.
 """
 
@@ -124,7 +128,8 @@ class SqrtLasso(LinearRegressor):
         else:
             alpha = float(self.alpha)
         (warm_start,) = self._warm_starts(n_targets=1, n_features=X.shape[1])
-        result = sqrt_lasso(X, y, alpha, self.fit_intercept, warm_start, sample_weight=weights, **self._settings())
+        options = {"fit_intercept": self.fit_intercept, "sample_weight": weights, **self._settings()}
+        result = sqrt_lasso(X, y, alpha, warm_start=warm_start, **options)
         warn_unless_optimal([result])
         self.coef_ = result.coef
         self.intercept_ = result.intercept
@@ -176,4 +181,5 @@ def _pivotal_alpha(X: Any, weights: Array, centred: bool) -> float:
     # coefficients are 0.
     if not math.isfinite(scale) or scale == 0:
         scale = 1.0
+    # `ndtri` is Φ⁻¹, the normal quantile function, and Φ⁻¹(1 − t) = −Φ⁻¹(t).
     return float(-PIVOTAL_MARGIN * ndtri(PIVOTAL_RISK / (2 * X.shape[1])) * scale)

@@ -6,6 +6,8 @@ writes A and b for G and h.) A `Problem` minimises q'x subject to Ax + s = b wit
     s = T·(Gx + h, x),    so that    A = −T·(G; I)    and    b = T·(h, 0).
 
 The matrix T maps each of the file's cones to one that `Cones` has, sorts the cones by kind, and drops the free rows.
+`Cones` takes a count of rows for `zero` and `nonneg`, each cone's size for `soc` and `rsoc` (rotated), a count of cones
+for `exp`, and each cone's α for `power`.
 """
 
 from __future__ import annotations
@@ -131,5 +133,5 @@ def build_problem(
     )
     problem = Problem(q, -(T @ stacked_matrix), T @ stacked_offset, cones)
     # Results then give the file's objective, objective_sign·q'x + c₀.
-    report_objective_as(problem, objective_sign, constant)
+    report_objective_as(problem, sign=objective_sign, offset=constant)
     return problem

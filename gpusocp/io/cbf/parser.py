@@ -18,7 +18,10 @@ and rotated), EXP, and @k:POW, the power cone with vector k of POWCONES. A star 
 which refers to a section POW*CONES.
 
 The functions here take `lines`, a cursor that has just read the section's keyword, and leave it at the section's end.
-`lines.error` makes a `ValueError` that names the current line.
+`lines.error` makes a `ValueError` that names the current line. `lines.next_line` skips blank lines and comments, and
+returns "" at the end of the file. `next_fields` and `next_field` split the next line at white space, `as_count`
+converts a field to a whole number ≥ 0, and `as_number` and `next_number` give a finite float. These five raise such an
+error on anything else, and their last argument says in it what was expected.
 """
 
 from __future__ import annotations
@@ -63,7 +66,11 @@ class _Cone(NamedTuple):
 
 
 def parse_cbf(text: str) -> Problem:
-    """Return the problem in a CBF text, with the file's variables as x and their cones as further rows."""
+    """Return the problem in a CBF text, with the file's variables as x and their cones as further rows.
+
+    The sections are collected by keyword, and `build_problem` rewrites them in the solver's form. A section must follow
+    those that it refers to: VAR and CON the weights of their power cones, and nonzeros the VAR and CON that they index.
+    """
     lines = LineCursor(text)
     _read_version(lines)
     cone_lists: dict[str, ConeList] = {}
@@ -167,7 +174,7 @@ def _read_cone_list(lines: LineCursor, keyword: str, power_weights: PowerWeights
 
 
 def _read_cone(lines: LineCursor, keyword: str, power_weights: PowerWeights) -> _Cone:
-    """Read one line of a VAR or CON section, such as "Q 3" or "@0:POW 3"."""
+    """Read one line of a VAR or CON section, such as "Q 3" or "@0:POW 3". `keyword` names the section in errors."""
     name, size_field = lines.next_fields(2, f"a cone of {keyword} and its size")
     power_name = _POWER_CONE.fullmatch(name)
     if power_name is None and name not in _CONE_KINDS:
@@ -178,7 +185,7 @@ def _read_cone(lines: LineCursor, keyword: str, power_weights: PowerWeights) -> 
     size = lines.as_count(size_field, "a cone's size")
     sign = -1 if name.endswith(("-", "*")) else 1
     if power_name is not None:
-        return _Cone(POWER, size, sign, _power_exponent(lines, power_name, size, power_weights))
+        return _Cone(POWER, size, sign, exponent=_power_exponent(lines, power_name, size, power_weights))
     min_size = _MIN_CONE_SIZES.get(name, 0)
     if size < min_size:
         raise lines.error(f"a {name} cone needs a size of at least {min_size}, not {size}")
@@ -230,7 +237,11 @@ def _read_entries(lines: LineCursor, keyword: str, cone_lists: dict[str, ConeLis
 
 
 def _parse_entries(text: str, shape: tuple[int, ...]) -> SparseEntries | None:
-    """Return the entries in lines of one index per axis and a value, or None if there are none or any is invalid."""
+    """Return the entries in lines of one index per axis and a value, or None if there are none or any is invalid.
+
+    `shape` is that of the vector or matrix. An index must be a whole number within it, and a value must be finite.
+    """
+    # `loadtxt` would warn about a text that has only blank lines and comments.
     if not LineCursor(text).next_line():
         return None
     # The indices are read as floats, because older versions of NumPy truncate "6.5" when asked for an integer.
@@ -266,6 +277,7 @@ def _find_bad_entry(lines: LineCursor, keyword: str, n_entries: int, shape: tupl
     """Read a section of nonzeros that is known to be faulty line by line, and return or raise the first fault's error.
 
     `lines` stands before the first entry. If all the declared entries are valid, the fault is what follows them.
+    `n_entries` is their declared number, and `shape` is that of the vector or matrix.
     """
     for entry in range(1, n_entries + 1):
         *index_fields, value_field = lines.next_fields(len(shape) + 1, f"entry {entry} of {n_entries} of {keyword}")

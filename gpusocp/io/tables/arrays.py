@@ -2,8 +2,8 @@
 
 Each reader loads its arrays and applies a `ColumnRequest`, which says which columns to leave out and which to
 *extract*, that is, to return as vectors. The *roles* of extracted columns are "column" (a Lasso's target, or the radii
-of balls) and "weights". A `ColumnSelection` resolves the request into the indices `kept` and `extracted`, and builds
-the `Table`.
+of balls) and "weights". A `ColumnSelection` resolves the request into indices: `kept` for the matrix, `extracted` for
+each role, and `used` for both. Its method `table` builds the `Table`, whose `notes` tell the user what was decided.
 
 An .npz file, a MATLAB file and a Zarr group hold several named arrays. There `part` is the name of the matrix, or None
 to find it. `check_dimension` refuses a size that is too large for the file's length, before anything is allocated.
@@ -47,7 +47,7 @@ def read_npy(content: UnpackedFile, request: ColumnRequest) -> Table:
     try:
         # The size that a damaged header claims may overflow.
         with np.errstate(over="ignore"):
-            if content.path:
+            if content.path:  # Only a plain file has one.
                 data = np.load(content.path, mmap_mode="r", allow_pickle=False)
             else:
                 data = np.load(BytesIO(content.read()), allow_pickle=False)
@@ -57,7 +57,10 @@ def read_npy(content: UnpackedFile, request: ColumnRequest) -> Table:
 
 
 def read_npz(content: bytes, part: str | None, request: ColumnRequest) -> Table:
-    """Read the named arrays that NumPy's `savez` writes, or the one sparse matrix that SciPy's `save_npz` writes."""
+    """Read the named arrays that NumPy's `savez` writes, or the one sparse matrix that SciPy's `save_npz` writes.
+
+    The caller must have checked the size to which the archive expands.
+    """
     with np.load(BytesIO(content), allow_pickle=False) as stored:
         is_sparse_matrix = {"format", "shape", "data"} <= set(stored)
         if not is_sparse_matrix:
@@ -68,7 +71,7 @@ def read_npz(content: bytes, part: str | None, request: ColumnRequest) -> Table:
         matrix = sp.load_npz(BytesIO(content))
     except (KeyError, NotImplementedError, AttributeError) as error:
         raise ValueError(f"the sparse matrix is incomplete ({error})") from None
-    if hasattr(matrix, "check_format"):
+    if hasattr(matrix, "check_format"):  # The compressed formats (CSR, CSC and BSR) have it.
         # SciPy's compiled code would follow a wrong index beyond the end of its arrays.
         matrix.check_format()
     return from_matrix(sp.csr_array(matrix), request)
@@ -117,12 +120,17 @@ def read_matrix_market(text: str, request: ColumnRequest) -> Table:
 
 
 def _check_matrix_market_entries(content: bytes, storage: str, field: str) -> None:
-    """Raise `ValueError` at the first line below the sizes that is neither blank nor an entry of such a matrix."""
+    """Raise `ValueError` at the first line below the sizes that is neither blank nor an entry of such a matrix.
+
+    `storage` ("coordinate" or "array") and `field` (such as "real", "integer" or "pattern") come from the header. An
+    entry has a position only in the storage "coordinate", and a value unless the field is "pattern".
+    """
     position = _MATRIX_MARKET_POSITION if storage == "coordinate" else ""
     value = _MATRIX_MARKET_VALUE.get(field, _MATRIX_MARKET_VALUE["real"])
     comment_lines = r"(?:\s*+%.*+\n)++"
     size_line = r"\s*+.*+\n"
     entry_line = rf"[ \t]*+(?:{position}{value}[ \t]*+)?\n"
+    # The match ends where the first bad line starts. The banner counts as a comment.
     valid_start = re.match(rf"{comment_lines}{size_line}(?:{entry_line})*+".encode(), content)
     if valid_start and valid_start.end() < len(content):
         line_number = content.count(b"\n", 0, valid_start.end()) + 1
@@ -138,10 +146,12 @@ def read_zarr(folder: Path, part: str | None, request: ColumnRequest) -> Table:
     zarr = require("zarr", "zarr")
     try:
         node = zarr.open(folder, mode="r")
+        # A lone array has no name, and is treated as a group of one.
         arrays = dict(node.arrays()) if isinstance(node, zarr.Group) else {"": node}
     except (KeyError, AttributeError) as error:
         raise ValueError(f"the Zarr metadata is incomplete ({error})") from None
     for array in arrays.values():
+        # These three hold all the codecs that would run when a chunk is read.
         if "pickle" in repr((array.filters, array.compressors, array.serializer)).lower():
             raise ValueError("the Zarr array is stored with pickle, which could run any code, so it is not read")
     return _from_named_arrays({name: _ZarrColumns(array) for name, array in sorted(arrays.items())}, part, request)
@@ -174,6 +184,7 @@ class _ZarrColumns:
             rows, columns = key if isinstance(key, tuple) else (key, slice(None))
             key = (rows, np.asarray(self._columns)[columns])
         try:
+            # `oindex` applies the row and the column indices independently, as `np.ix_` does.
             return self._array.oindex[key]
         except Exception as error:  # Each of Zarr's codecs raises errors of its own.
             raise ValueError(f"a chunk of the Zarr array cannot be read ({error})") from None
@@ -185,8 +196,9 @@ class _ZarrColumns:
 def _from_named_arrays(arrays: Mapping[str, Any], part: str | None, request: ColumnRequest) -> Table:
     """Return the table in a file of several arrays, whose matrix is the one that `part` names, or the only one.
 
-    A column to extract may be one of the matrix, or a separate array with an entry for each row. `DEFAULT_TARGET` means
-    the only such array apart from the weights, or the matrix's last column if there is none.
+    A column to extract may be one of the matrix, or a separate array with an entry for each row. `DEFAULT_TARGET`,
+    which stands for a target that the user did not name, means the only such array apart from the weights, or the
+    matrix's last column if there is none.
     """
     matrix_name = _choose_matrix(arrays, part)
     matrix = arrays[matrix_name]
@@ -201,12 +213,14 @@ def _from_named_arrays(arrays: Mapping[str, Any], part: str | None, request: Col
             raise ValueError(f"choose the target with --target: {choices} would fit")
         request = request._replace(column=possible_targets[0])
 
+    # `request.extracted` gives the user's name or position for each role. An array's name wins over a position.
     separate = {role: name for role, name in request.extracted.items() if name in vector_names}
     in_matrix = {role: spec for role, spec in request.extracted.items() if role not in separate}
     table = from_matrix(matrix, request._replace(column=in_matrix.get("column"), weights=in_matrix.get("weights")))
     for role, name in separate.items():
+        # With an empty request, `from_matrix` only checks the array and makes it a matrix of one column.
         values = _first_column(from_matrix(arrays[name], ColumnRequest()).matrix)
-        table = table.with_extracted(role, values, f"the array {quoted(name)}")
+        table = table.with_extracted(role, values, origin=f"the array {quoted(name)}")
 
     if has_default_vector:
         table.notes.append(f"the target is {table.origins['column']}")
@@ -238,7 +252,8 @@ def _first_column(matrix: Any) -> HostArray:
 def _from_records(records: HostArray, request: ColumnRequest) -> Table:
     """Return the table in a structured array of shape (n_rows,). A field gives a column for each of its entries.
 
-    Fields that are not real numbers are left out, and raise `ValueError` if the request names them.
+    `entry_names` calls the columns of a field "v" either "v", if it holds scalars, or "v[0]", "v[1]", …. Fields that
+    are not real numbers are left out, and raise `ValueError` if the request names them.
     """
     names: list[str] = []
     vectors: list[HostArray] = []
@@ -257,20 +272,24 @@ def _from_records(records: HostArray, request: ColumnRequest) -> Table:
 
 
 def from_matrix(data: Any, request: ColumnRequest) -> Table:
-    """Apply a request to a dense, sparse or Zarr matrix, to a vector (as one column) or to a structured array."""
+    """Apply a request to a dense, sparse or Zarr matrix, to a vector (as one column) or to a structured array.
+
+    Only a structured array names its columns, so for the others the request must give positions.
+    """
+    # `data[:]` loads a Zarr array into memory, and is only a view of a NumPy array.
     if data.dtype.names and data.ndim == 1 and len(data):
         return _from_records(data[:], request)
     if data.dtype.kind not in _REAL_KINDS or data.ndim not in (1, 2) or 0 in data.shape:
         raise ValueError(f"expected a matrix of real numbers, but found {data.dtype} with shape {data.shape}")
     if data.ndim == 1:
         data = data[:].reshape(-1, 1)
-    columns = ColumnSelection(data.shape[1], None, request)
+    columns = ColumnSelection(width=data.shape[1], names=None, request=request)
     extracted = {role: _first_column(data[:, column : column + 1]) for role, column in columns.extracted.items()}
     return columns.table(_select_columns(data, columns.kept), extracted)
 
 
 def _select_columns(matrix: Any, columns: list[int]) -> Any:
-    """Return these columns of the matrix, without a copy where that is possible."""
+    """Return these columns of the matrix, of which there must be at least one, without a copy where possible."""
     if isinstance(matrix, _ZarrColumns):
         return matrix.select(columns)
     if columns == list(range(matrix.shape[1])):

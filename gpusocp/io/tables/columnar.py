@@ -6,8 +6,10 @@ counts as one column that cannot be read. A null is a missing value. Arrow's *re
 one Arrow array for each field.
 
 A `ColumnRequest` says which columns the user wants. A `ColumnSelection` resolves it, and lists in `used` the columns
-that must be read. `limit` is the largest number of cells allowed, which keeps a small file from filling the memory.
-pyarrow is optional, so it is imported on use and passed around as `arrow`.
+that must be read: those of the matrix, and those that are returned as vectors, such as the target. A `RowBuffer`
+collects blocks of the used columns, and splits them into that matrix and those vectors. `limit` is the largest number
+of cells allowed, which keeps a small file from filling the memory. pyarrow is optional, so it is imported on use and
+passed around as `arrow`.
 """
 
 from __future__ import annotations
@@ -63,7 +65,10 @@ def _arrow_reading(what: str) -> Iterator[Any]:
 
 
 def read_columnar(content: UnpackedFile, request: ColumnRequest) -> Table:
-    """Read one Parquet or Feather file. Arrow needs random access, so a pipe or a compressed file is held in memory."""
+    """Read one Parquet or Feather file. Arrow needs random access, so a pipe or a compressed file is held in memory.
+
+    `content` gives the unpacked bytes: `start` is their first chunk, and `path` is None unless the file is plain.
+    """
     is_parquet = content.start.startswith(PARQUET_MAGIC)
     with (
         _arrow_reading("Parquet file" if is_parquet else "Feather file") as arrow,
@@ -96,6 +101,7 @@ def read_parquet_folder(folder: Path, files: list[Path], request: ColumnRequest)
     A subfolder with a name such as year=2024 adds the field "year" to the rows in it. Such fields come first, so that
     none of them becomes the default target, which is the last column.
     """
+    # The files together may have as many cells as compressed data of their size may have bytes.
     limit = unpacked_size_limit(sum(path.stat().st_size for path in files))
     with _arrow_reading("folder of Parquet files") as arrow:
         dataset = require("pyarrow.dataset", "tables").dataset(
@@ -104,6 +110,7 @@ def read_parquet_folder(folder: Path, files: list[Path], request: ColumnRequest)
             partitioning="hive",
             partition_base_dir=str(folder.absolute()),
         )
+        # There is a part for each file. Its physical schema lacks the fields that come from the folders' names.
         parts = list(dataset.get_fragments())
         stored_names = parts[0].physical_schema.names
         for part in parts:
@@ -128,7 +135,7 @@ def _count_stored_cells(metadata: Any) -> int:
 
 
 def _open_parquet(file: Any, limit: int) -> _ArrowSource:
-    """Open an Arrow file as Parquet, and refuse it if it declares more than `limit` cells."""
+    """Open a pyarrow file object as Parquet, and refuse it if it declares more than `limit` cells."""
     parquet = require("pyarrow.parquet", "tables").ParquetFile(file)
     _check_size(_count_stored_cells(parquet.metadata), limit)
     names = parquet.schema_arrow.names
@@ -144,8 +151,12 @@ def _open_parquet(file: Any, limit: int) -> _ArrowSource:
 
 
 def _open_feather(file: Any) -> _ArrowSource:
-    """Open an Arrow file as Feather. Version 1 is never compressed, so it is safe to read whole."""
-    if file.read_at(4, 0) == b"FEA1":
+    """Open a pyarrow file object as Feather.
+
+    Version 1 is never compressed, so it is safe to read whole. Version 2, which is Arrow's IPC format, may be
+    compressed, and is read one stored record batch at a time, whatever `max_rows` is.
+    """
+    if file.read_at(nbytes=4, offset=0) == b"FEA1":
         table = require("pyarrow.feather", "tables").read_table(file)
         return _ArrowSource(table.schema, lambda fields, max_rows: iter(table.select(fields).to_batches(max_rows)))
     feather = require("pyarrow.ipc", "tables").open_file(file)
@@ -179,8 +190,9 @@ def _vector_length(arrow: Any, array: Any) -> int | None:
 def _field_columns(arrow: Any, array: Any, vector_length: int | None, name: str, rows_before: int) -> HostArray:
     """Return the columns of one field in a record batch, as float64 of shape (vector_length or 1, n_rows).
 
-    A null, and each entry of a null or empty vector, becomes NaN. A vector of another length raises a `ValueError`,
-    which gives the field's `name` and counts rows from the `rows_before` this record batch.
+    `vector_length` is None for a field of scalars. A null, and each entry of a null or empty vector, becomes NaN. A
+    vector of another length raises a `ValueError`, which gives the field's `name` and counts rows from the
+    `rows_before` this record batch.
     """
     scalars = array if vector_length is None else array.flatten()
     values = scalars.cast(arrow.float64(), safe=False).to_numpy(zero_copy_only=False)
@@ -193,6 +205,7 @@ def _field_columns(arrow: Any, array: Any, vector_length: int | None, name: str,
         found = f"row {rows_before + row + 1} has a vector of {lengths[row]} entries"
         raise ValueError(f"{found} in column {quoted(name)}, but the first has {vector_length}")
     matrix = np.full((len(array), vector_length), np.nan)
+    # `flatten` has skipped the null and the empty vectors.
     matrix[lengths > 0] = values.reshape(-1, vector_length)
     return matrix.T
 
@@ -210,13 +223,15 @@ def _select_columns(
     """Apply the request to the table's columns, given a `sample` of its first rows and each field's vector length.
 
     Fields that are not numeric are left out, and so is a row index from pandas. A field of numbers stored as strings is
-    an error instead, because leaving it out would lose data.
+    an error instead, because leaving it out would lose data. A row index is a field that pandas' metadata declares as
+    one, or that has a name such as "Unnamed: 0" and values that look like row numbers. The vector length is None for a
+    field that holds no vectors of numbers.
     """
     declared_index = (schema.pandas_metadata or {}).get("index_columns", [])
     names: list[str] = []
     index_columns = []
     non_numeric = []
-    text_columns = []
+    text_columns = []  # those of `non_numeric` that are left out unless the request names them
     for name, array, vector_length in zip(schema.names, sample.columns, vector_lengths, strict=True):
         column = len(names)
         if vector_length is None and not _is_numeric(arrow, array.type):
@@ -228,7 +243,7 @@ def _select_columns(
         if name in declared_index:
             index_columns.append(column)
         names += entry_names(name, vector_length)
-    columns = ColumnSelection(len(names), names, request, index_columns, text_columns)
+    columns = ColumnSelection(len(names), names, request, index_columns=index_columns, text_columns=text_columns)
     unreadable = sorted(set(non_numeric).intersection(columns.used))
     if unreadable:
         raise ValueError(columns.describe_text_columns(unreadable, "something other than numbers"))
@@ -252,7 +267,10 @@ class _UsedField(NamedTuple):
 
 
 def _used_fields(used_columns: list[int], vector_lengths: list[int | None]) -> list[_UsedField]:
-    """Return, in the schema's order, the fields that hold any of the sorted `used_columns`."""
+    """Return, in the schema's order, the fields that hold any of the sorted `used_columns`.
+
+    `vector_lengths` has an entry for every field, which is None for a field of one column.
+    """
     used = np.array(used_columns)
     fields = []
     first_column = 0
@@ -260,13 +278,17 @@ def _used_fields(used_columns: list[int], vector_lengths: list[int | None]) -> l
         end_column = first_column + (vector_length or 1)
         start, stop = np.searchsorted(used, [first_column, end_column])
         if stop > start:
-            fields.append(_UsedField(index, first_column, used[start:stop] - first_column, slice(start, stop)))
+            entries = used[start:stop] - first_column
+            fields.append(_UsedField(index, first_column, entries, destination=slice(start, stop)))
         first_column = end_column
     return fields
 
 
 def _check_finite(values: HostArray, columns: ColumnSelection, rows_before: int) -> None:
-    """Raise `ValueError` at the first row with NaN or infinity in a block of shape (len(columns.used), n_rows)."""
+    """Raise `ValueError` at the first row with NaN or infinity in a block of shape (len(columns.used), n_rows).
+
+    The message counts rows from the `rows_before` this block.
+    """
     if np.isfinite(values).all():
         return
     row, position = np.argwhere(~np.isfinite(values.T))[0].tolist()
@@ -276,14 +298,19 @@ def _check_finite(values: HostArray, columns: ColumnSelection, rows_before: int)
 
 
 def _collect(arrow: Any, source: _ArrowSource, request: ColumnRequest, limit: int) -> Table:
-    """Return the table of an open source. Its first rows decide the columns, and then only the used fields are read."""
+    """Return the table of an open source. Its first rows decide the columns, and then only the used fields are read.
+
+    A missing or infinite value raises `ValueError`, unless `request.keep_missing` is set. The limit on cells counts all
+    `columns.width` columns, used or not, and is checked again while reading because Feather declares no total.
+    """
     schema = source.schema
     all_fields = list(range(len(schema)))
     sample = next((block for block in source.record_batches(all_fields, SAMPLE_ROWS) if block.num_rows), None)
     if sample is None:
         raise ValueError("found no rows of numbers")
     vector_lengths = [_vector_length(arrow, array) for array in sample.columns]
-    # Each entry of a vector gets a name, so the lengths are bounded before the names are made.
+    # Each entry of a vector gets a name, so the lengths are bounded before the names are made: beyond a million entries
+    # a row, `SAMPLE_ROWS` such rows must fit the limit.
     check_dimension(sum(length or 0 for length in vector_lengths), "the first row", limit // SAMPLE_ROWS)
     columns = _select_columns(arrow, schema, sample.slice(0, SAMPLE_ROWS), vector_lengths, request)
     fields = _used_fields(columns.used, vector_lengths)
@@ -297,10 +324,10 @@ def _collect(arrow: Any, source: _ArrowSource, request: ColumnRequest, limit: in
         values = np.empty((len(columns.used), block.num_rows))
         for array, field in zip(block.columns, fields, strict=True):
             name = schema.field(field.schema_index).name
-            field_columns = _field_columns(arrow, array, vector_lengths[field.schema_index], name, n_rows)
+            field_columns = _field_columns(arrow, array, vector_lengths[field.schema_index], name, rows_before=n_rows)
             values[field.destination] = field_columns[field.entries]
         if not request.keep_missing:
-            _check_finite(values, columns, n_rows)
+            _check_finite(values, columns, rows_before=n_rows)
         buffer.add(values.T)
         n_rows += block.num_rows
 

@@ -5,6 +5,11 @@ right. In the code, a column is its index in the file, from 0. A column is *kept
 *extracted* if it is returned as a vector, in the *role* "column" (a Lasso's target, or the radii of balls) or
 "weights". A *row index* is a column that only identifies the rows, as pandas and R write one. A *note* is a sentence
 that tells the user what was decided.
+
+A `ColumnRequest` holds the user's specs: `ignore` for the columns to leave out, `only` for those of the matrix (empty
+for all that remain), and `column` and `weights` for the two roles, which `extracted` gives as a dictionary. The spec
+`DEFAULT_TARGET` asks for a target that the user did not name. `find_column` resolves one spec, by name before position,
+and `normalised_name` lets names match in any case or spacing.
 """
 
 from __future__ import annotations
@@ -93,20 +98,21 @@ class ColumnSelection:
     ) -> None:
         """Resolve the request's specs, and raise `ValueError` if they conflict or leave nothing for the matrix.
 
-        The reader passes the columns that hold a row index, and those that hold no number. Both kinds are left out
-        unless the request names them.
+        `index_columns` hold a row index, and `text_columns` hold no number. Both kinds are left out unless the request
+        names them.
         """
         self.width = width
         self.names = names
         self.notes: list[str] = []
         ignored = set(self._find_all(request.ignore))
         self.extracted = {role: self._find(spec) for role, spec in request.extracted.items() if spec != DEFAULT_TARGET}
-        listed = list(dict.fromkeys(self._find_all(request.only)))
+        listed = list(dict.fromkeys(self._find_all(request.only)))  # in the user's order, without repeats
         self._check_conflicts(ignored, listed, request)
 
         not_in_matrix = ignored.union(self.extracted.values())
         left_out = {*index_columns, *text_columns}.difference(not_in_matrix, listed)
         remaining = [column for column in range(width) if column not in not_in_matrix and column not in left_out]
+        # A user who lists the matrix's columns expects all the others to be left out, and needs no note.
         if not listed:
             self._note_left_out(
                 sorted(left_out.intersection(index_columns)), sorted(left_out.difference(index_columns))
@@ -213,7 +219,11 @@ class ColumnSelection:
         return f"there is {what} in {self.labels(columns)}: {advice}"
 
     def table(self, matrix: Any, extracted: dict[str, HostArray], notes: Sequence[str] = ()) -> Table:
-        """Return the `Table`, given the matrix of the kept columns, the vector for each role and the reader's notes."""
+        """Return the `Table`, given the matrix of the kept columns, the vector for each role and the reader's notes.
+
+        Its `description` and `origins` tell the user which of the file's columns went where, and its `find` turns a
+        spec into an index in the matrix.
+        """
         names = [self.names[column] for column in self.kept] if self.names else None
         noun = "columns" if len(self.kept) > 1 else "column"
         description = f"{format_count(matrix.shape[0], 'row')}; {noun} {_format_ranges(self.kept)} of {self.width}"

@@ -34,7 +34,8 @@ _FORMULA_WITHOUT_VALUE = re.compile(rb"(?:</f>|<f\b[^<>]*/>)\s*(?:<v\s*/>|<v></v
 def read_excel(content: bytes, limit: int, dialect: Dialect, request: ColumnRequest) -> Table:
     """Read the requested columns from the sheet that `dialect.part` names, or else from the first visible one.
 
-    The sheet's text may be at most `limit` characters long.
+    `content` is the whole file, and the sheet's text may be at most `limit` characters long. `dialect` holds what the
+    user has said about the format, such as the decimal mark, and `request` the columns that they ask for.
     """
     try:
         # The warnings of openpyxl are about styles and extensions, which change no value.
@@ -47,6 +48,7 @@ def read_excel(content: bytes, limit: int, dialect: Dialect, request: ColumnRequ
 def _read_workbook(content: bytes, limit: int, dialect: Dialect, request: ColumnRequest) -> Table:
     """Do the work of `read_excel`. If the sheet was not named and there are others, a note or the error lists them."""
     load_workbook = require("openpyxl", "tables").load_workbook
+    # `data_only` gives the stored value of a formula, and not its text.
     book = load_workbook(BytesIO(content), read_only=True, data_only=True, keep_links=False)
     visible_first = sorted(book.worksheets, key=lambda sheet: sheet.sheet_state != "visible")
     sheets = {sheet.title: sheet for sheet in visible_first}
@@ -60,8 +62,9 @@ def _read_workbook(content: bytes, limit: int, dialect: Dialect, request: Column
 
     formula_sheet = None
     if _may_lack_values(content):
+        # This second copy of the sheet shows which of the cells that look empty are formulas.
         formula_sheet = load_workbook(BytesIO(content), read_only=True, keep_links=False)[title]
-    notes: list[str] = []
+    notes: list[str] = []  # `_as_text` adds to these while `read_delimited` consumes its blocks
     blocks = _as_text(_row_values(sheets[title], formula_sheet), dialect.decimal or ".", limit, notes)
     try:
         table = read_delimited(blocks, replace(dialect, delimiter="\t"), request)
@@ -106,7 +109,8 @@ def _row_values(sheet: Any, formula_sheet: Any) -> Iterator[Sequence[Any]]:
 def _as_text(rows: Iterator[Sequence[Any]], decimal_mark: str, limit: int, notes: list[str]) -> Iterator[str]:
     """Yield the rows as blocks of tab-separated lines, and raise `ValueError` beyond `limit` characters in all.
 
-    If a long stretch of empty rows ends the table, a sentence that says so is appended to `notes`.
+    If a long stretch of empty rows ends the table, a sentence that says so is appended to `notes`. Floats are written
+    with `decimal_mark`, the one that the text reader will expect.
     """
     block = StringIO()
     writer = csv.writer(block, delimiter="\t", lineterminator="\n")
@@ -119,6 +123,7 @@ def _as_text(rows: Iterator[Sequence[Any]], decimal_mark: str, limit: int, notes
             last_filled_row = row_number
         else:
             empty_minus_filled += 1
+        # Empty rows above the first filled one never end the table.
         if last_filled_row and empty_minus_filled > MAX_EMPTY_ROWS:
             notes.append(f"rows {last_filled_row + 1} to {row_number} are empty, so any cells below them are left out")
             break

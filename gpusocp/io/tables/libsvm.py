@@ -87,6 +87,7 @@ def parse_libsvm(text: str) -> tuple[sp.csr_array, HostArray]:
         found = quoted(stream.line.decode().strip())
         reason = str(error)[:100]
         raise ValueError(f"line {stream.line_number}: {found} is not 'label index:value …' ({reason})") from None
+    # The largest index sets the number of columns, so a short file must not be able to claim a huge one.
     check_dimension(features.shape[1], "the largest feature index", len(text))
 
     is_bad_sample = ~np.isfinite(labels)

@@ -4,6 +4,8 @@ The commands `gpusocp ball` and `gpusocp lasso` call `read_table`. Each reader t
 columns to leave out and which to *extract*, that is, to return as vectors beside the matrix. A `Dialect` holds what the
 user has said about the format, and its `part` names a sheet or an array in a file that holds several. An `UnpackedFile`
 gives a file's bytes after any decompression: `start` is the first megabyte, and `limit` bounds further unpacking.
+`DEFAULT_TARGET` stands for a target that the user did not name: a LIBSVM label, an archive's only vector, or else the
+last column of numbers.
 """
 
 from __future__ import annotations
@@ -89,6 +91,7 @@ def _from_file(content: UnpackedFile, dialect: Dialect, request: ColumnRequest) 
         return _from_zip(content, dialect, request)
     if is_binary and is_mat(content.start):
         return read_mat(content.read(), content.limit, dialect.part, request)
+    # The formats that remain hold a single table.
     if dialect.part is not None:
         raise ValueError(_HAS_NO_PARTS)
     if content.start.startswith(_NPY_MAGIC):
@@ -114,6 +117,7 @@ def _from_zip(content: UnpackedFile, dialect: Dialect, request: ColumnRequest) -
     """Read an .xlsx or .npz file. Both are zip archives, and `UnpackedFile` has already unpacked any other kind."""
     archive = content.read()
     try:
+        # `checked_zip` refuses an archive whose members would expand beyond the limit.
         if is_workbook(checked_zip(archive, content.limit).namelist()):
             return read_excel(archive, content.limit, dialect, request)
         return read_npz(archive, dialect.part, request)
@@ -123,7 +127,7 @@ def _from_zip(content: UnpackedFile, dialect: Dialect, request: ColumnRequest) -
 
 def _from_text(content: UnpackedFile, dialect: Dialect, request: ColumnRequest) -> Table:
     """Read Matrix Market, LIBSVM or delimited text, as its first block of lines shows."""
-    later_blocks = text_blocks(content, dialect.encoding)
+    later_blocks = text_blocks(content, dialect.encoding)  # strings of whole lines, of about a megabyte each
     first_block = next(later_blocks, "")
     blocks = chain([first_block], later_blocks)
     first_line = first_block.lstrip().partition("\n")[0]
@@ -140,9 +144,10 @@ def _from_libsvm(text: str, request: ColumnRequest) -> Table:
     if request.column not in (None, DEFAULT_TARGET, LIBSVM_LABEL):
         raise ValueError(f"only the column {LIBSVM_LABEL!r} of a LIBSVM file can be set apart, not {request.column!r}")
     features, labels = parse_libsvm(text)
+    # The labels are no column of this matrix, so only the rest of the request applies to it.
     table = from_matrix(features, request._replace(column=None))
     table.notes.extend(libsvm_notes(text))
     if request.column is None:
         table.notes.append("the labels are not used")
         return table
-    return table.with_extracted("column", labels, "the labels")
+    return table.with_extracted("column", labels, origin="the labels")

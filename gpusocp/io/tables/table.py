@@ -62,6 +62,7 @@ class Table(NamedTuple):
         if n_kept == 0:
             raise ValueError(f"each of the {n_rows} rows has a missing value; leave columns out with --ignore")
         note = f"dropped {format_count(n_rows - n_kept, 'row')} of {n_rows} for missing values"
+        # The description counts the rows before its semicolon, and only that part changes.
         _, _, columns_description = self.description.partition(";")
         shortened: dict[str, Any] = {role: values[kept_rows] for role, values in extracted.items()}
         return self._replace(

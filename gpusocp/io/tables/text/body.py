@@ -8,7 +8,12 @@ first and last few kilobytes, are always read cell by cell, because only that pa
 A cell is a *number*, a *missing value* such as "" or "NA", or *text*, which is anything else. The *used* columns,
 `columns.used`, are those that the result needs, and `columns.kept` are those of its matrix. They count from 0 within
 the table, which starts `layout.left_margin` cells into a row. A *note* tells the user what was left out or looks
-suspect.
+suspect. The *decimal mark* is "." or ",", or None until a cell shows it.
+
+A `Row` spans the lines `line` to `last_line`, counted from 1. Its `cells` lack the empty ones at its end, which
+`n_fields` counts too, and `is_comment` says that it starts with # and then white space or nothing. The delimiter " "
+stands for any run of white space. A `RowBuffer` collects the values of the used columns, and splits them into the
+matrix and the *extracted* vectors, such as the target, each under the name of its role.
 """
 
 from __future__ import annotations
@@ -50,7 +55,10 @@ class BodyReader:
     def __init__(
         self, layout: TableLayout, columns: ColumnSelection, decimal_mark: str | None, keep_missing: bool
     ) -> None:
-        """`decimal_mark` is "." or ",", or None to detect it. With `keep_missing`, a missing value becomes NaN."""
+        """Prepare both converters, and note the titles and comments that `layout` found above the table.
+
+        `decimal_mark` is "." or ",", or None to detect it. With `keep_missing`, a missing value becomes NaN.
+        """
         self._layout = layout
         self._columns = columns
         self._unused_columns = sorted(set(range(layout.width)) - set(columns.used))
@@ -81,7 +89,7 @@ class BodyReader:
             self._note(line, _COMMENT_REMARK)
 
     def read(self, blocks: Iterator[tuple[str, bool]]) -> Table:
-        """Return the table, given its text as pairs (block, is_head_or_tail)."""
+        """Return the table, given its text as pairs (block, is_head_or_tail). The last pair must be the tail."""
         self._convert(blocks)
         matrix, extracted = self._buffer.arrays()
         if self._check_for_total(matrix):
@@ -108,10 +116,11 @@ class BodyReader:
             if parsed is not None and not postponed and not cells.has_percentages:
                 self._buffer.add(parsed.values)
                 self._next_line += parsed.n_lines
-                self._register_data(None)
+                self._register_data(row=None)
                 continue
             if cells.decimal_mark is None:
-                rows = self._split(text, self._next_line + postponed.count("\n"))
+                # This sets `decimal_mark`, or else `ambiguous_cell` if some value depends on the unknown mark.
+                rows = self._split(text, first_line=self._next_line + postponed.count("\n"))
                 cells.find_decimal_mark(row for row in rows if not self._is_comment(row))
             if cells.decimal_mark is None and cells.ambiguous_cell:
                 postponed += text
@@ -135,6 +144,7 @@ class BodyReader:
             for text, is_head_or_tail in blocks:
                 # The block parser cannot skip a left margin.
                 by_cells = is_head_or_tail or self._layout.left_margin > 0
+                # A short block goes to NumPy, which holds the interpreter's lock and gains nothing from threads.
                 n_threads = 1 if by_cells or len(text) < MIN_ARROW_CHARACTERS else self._parser.threads
                 max_queued = 2 * n_threads if n_threads > 1 else 1
                 while len(queue) >= max_queued:
@@ -155,13 +165,13 @@ class BodyReader:
         rows = self._split(text, self._next_line)
         for row in rows:
             if not row.cells:
-                # A blank line needs no note, except in a table of one column, where it is an empty cell.
+                # A line such as ",," is a row of empty cells. A blank line is one only in a table of one column.
                 if row.n_fields > 1 or self._layout.width == 1:
                     self._empty_lines.append(row.line)
             elif self._is_comment(row):
                 self._note(row.line, _COMMENT_REMARK)
             else:
-                values = self._row_values(row, rows)
+                values = self._row_values(row, later_rows=rows)
                 if values is not None:
                     block_values.append(values)
                     self._register_data(row)
@@ -178,6 +188,7 @@ class BodyReader:
         try:
             return self._cells.values(row)
         except ValueError as error:
+            # `explained` turns this error into one that gives the cell's place and what to do about it.
             if not self._may_be_footer(row):
                 raise self._footer_error or self._cells.explained(error, row, later_rows) from None
             self._footer_lines.append(row.line)
@@ -208,6 +219,7 @@ class BodyReader:
         filled cells of the used columns must be text. After a blank line or another line of the footer, up to half of
         the used columns may hold numbers, if there is also text.
         """
+        # A footer must follow a row that was read cell by cell, as those of the tail are.
         if self._last_row is None:
             return False
         cells = row.cells[self._layout.left_margin :]
@@ -260,6 +272,7 @@ class BodyReader:
         above it. A row that equals the sum but has no such label is kept.
         """
         last_row = self._last_row
+        # A row of zeros is no sign of a total, even below columns that sum to zero.
         if last_row is None or len(matrix) < 3 or not matrix[-1].any():
             return False
         # The first column alone rules out a total in most tables, at a fraction of the cost.
@@ -282,6 +295,7 @@ class BodyReader:
         if not names or normalised_name(names[column]) not in _COUNTER_NAMES:
             return
         if len(matrix) > 1 and (np.diff(matrix[:, 0]) == 1).all():
+            # There is no advice to pass --ignore if that would leave the matrix without a column.
             advice = self._columns.ignore_advice([column]) or "is that meant?"
             self._notes.append(f"column {self._columns.label(column)} counts the rows, but is used as data; {advice}")
 

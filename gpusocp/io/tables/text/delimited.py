@@ -3,7 +3,8 @@
 The text arrives in *blocks* of whole lines, and is never held all at once. The first blocks give the `TableLayout`
 (delimiter, header and margins, and a *sample* of the first rows of data). A `ColumnSelection` then decides which
 columns are used, and a `BodyReader` converts the rows. Columns count from 0 within the table, which starts
-`layout.left_margin` cells into a row.
+`layout.left_margin` cells into a row. `layout.sample_cells` gives a column's cells in the sample, without missing
+values such as "" and "NA". A *row index* is a column that only identifies the rows, as pandas and R write one.
 """
 
 from __future__ import annotations
@@ -30,12 +31,13 @@ def read_delimited(blocks: Iterator[str], dialect: Dialect, request: ColumnReque
     `dialect` holds what the user has said about the format, and `request` the columns that they ask for. A row index
     and columns without numbers are left out unless the request names them.
     """
-    blocks = blocks_of_whole_rows(blocks)
+    blocks = blocks_of_whole_rows(blocks)  # A quoted cell may hold line breaks, and must not span two blocks.
     lines = _first_lines(blocks)
     layout = TableLayout(lines or [""], dialect, request)
-    # The text below the header that has been taken from `blocks` but is not converted yet.
+    # The text below the header that has been taken from `blocks` but is not converted yet. Lines count from 1.
     buffered = deque(["\n".join([*lines[layout.first_line - 1 :], ""])])
 
+    # Only a column with no name, or with one such as "Unnamed: 0", is suspected of being a row index.
     unnamed_columns = layout.unnamed_columns()
     index_columns = [column for column in unnamed_columns if layout.holds_row_index(column)]
     text_columns = _columns_without_numbers(layout, _buffering_lines(buffered, blocks))
@@ -46,10 +48,11 @@ def read_delimited(blocks: Iterator[str], dialect: Dialect, request: ColumnReque
             f"found no name for {columns.labels(kept_unnamed)}, but no row index either, so it is kept"
         )
 
-    reader = BodyReader(layout, columns, dialect.decimal, request.keep_missing)
+    reader = BodyReader(layout, columns, decimal_mark=dialect.decimal, keep_missing=request.keep_missing)
     first_block = buffered.popleft()
     # Each buffered block is popped as it is needed, so that its memory is freed once it has been converted.
     later_blocks = chain((buffered.popleft() for _ in range(len(buffered))), blocks)
+    # The table's first and last few kilobytes are marked, so that they are searched for totals and footers.
     return reader.read(split_off_head_and_tail(first_block, later_blocks))
 
 

@@ -2,7 +2,8 @@
 
 The right delimiter is the one that cuts the lines into numbers. For example, "1,5;2,5" gives two numbers with a
 semicolon, but "1", "5;2" and "5" with a comma. The *sample* is the first `SAMPLE_ROWS` rows that are neither blank nor
-comments.
+comments. A `Row` has `cells`, without the empty ones at its end, so a blank row has none. Only the first `SAMPLE_CELLS`
+of them are tested for numbers, to stay quick on very wide tables. `is_number` accepts a decimal point or comma.
 """
 
 from __future__ import annotations
@@ -64,7 +65,7 @@ def _rows_with_a_number(lines: list[str], delimiter: str) -> list[Row]:
 def _fraction_of_numbers(rows: list[Row]) -> float:
     """Return the fraction of the filled cells that are numbers, or 0 if most rows were not split at all.
 
-    Only the later half of the rows counts, because the earlier half may include a title.
+    Only the later half of the rows counts, because the earlier half may include a title. `rows` must not be empty.
     """
     later_rows = rows[len(rows) // 2 :]
     if median_high(count_filled(row.cells) for row in later_rows) < 2:

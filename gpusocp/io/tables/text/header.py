@@ -10,7 +10,9 @@
 A cell is a *number* (`is_number`), a *missing value* such as "" or "NA", or *text* (`is_text`), which is anything else.
 A `Row` has `cells`, without the empty ones at its end, and `n_fields`, which counts those too. Most rules look only at
 the first `SAMPLE_CELLS` cells, to stay quick on very wide tables. A `ColumnRequest` holds the columns that the user
-named in options, which are evidence too: a row that holds such a name is a header.
+named in options, which are evidence too: a row that holds such a name is a header. It has them as strings, which are
+names or positions (from 1, or back from -1), in `ignore`, `only` and `extracted`. A row spans the lines `line` to
+`last_line`, and `column_of` gives one cell of each row, with "" where a row is too short.
 """
 
 from __future__ import annotations
@@ -65,6 +67,7 @@ def split_header(rows: list[Row], has_header: bool | None) -> tuple[Row | None, 
     if has_header and header_index is None:
         header_index = candidates[0]
     if header_index is None or has_header is False:
+        # The data then starts at the first row that is not a title.
         return None, rows[candidates[0] :]
 
     if header_index + 1 < typical_index:
@@ -94,6 +97,7 @@ def _looks_like_names(row: Row, typical: Row, is_first: bool) -> bool:
     has_placeholders = 1 < n_text < len(row.cells) and row.cells[0] != "" and len(set(row.cells[-n_text:])) == 1
     if has_placeholders and not is_first:
         return False
+    # A short header, such as one that names only the labels, may have no cell above a number.
     is_short_text = row.n_fields < typical.n_fields and all(map(is_text, row.cells[:SAMPLE_CELLS]))
     return n_text > 0 or is_short_text
 
@@ -114,6 +118,7 @@ def merge_header_rows(last: Row, rows: list[Row], request: ColumnRequest) -> tup
             chosen = row
             break
     names = _filled_from_above(chosen, header_rows)
+    # If any name came from above, the header counts as starting at its top row.
     top_line = chosen.line if names == chosen.cells else header_rows[0].line
     merged = chosen._replace(cells=names, n_fields=max(chosen.n_fields, len(names)), last_line=last.last_line)
     return merged, top_line
@@ -158,7 +163,10 @@ def _holds_a_requested_name(cells: list[str], request: ColumnRequest) -> bool:
 
 
 def is_header_despite_numbers(cells: list[str], below: list[Row], request: ColumnRequest) -> bool:
-    """Return whether a first row that passed for data is the header of the one or more rows `below`."""
+    """Return whether a first row that passed for data is the header of the one or more rows `below`.
+
+    Any one sign is enough. The first is that `cells` has text above more than half of the next row's numbers.
+    """
     is_mostly_text = 2 * count_text_above_numbers(cells, below[0]) > count_numbers(below[0].cells)
     return (
         is_mostly_text
@@ -174,6 +182,7 @@ def _has_amounts_above_plain_numbers(cells: list[str], below: list[Row]) -> bool
     """Return whether each number in `cells` has a unit or brackets, as the names 10% and (1) do, and none below has."""
 
     def amount_flags(row_cells: list[str]) -> list[bool]:
+        """Return for each number whether it is an amount, such as "$5", "10%" or "(1)", and not a plain one."""
         return [as_amount(cell) is not None for cell in row_cells[:SAMPLE_CELLS] if is_number(cell)]
 
     flags = amount_flags(cells)

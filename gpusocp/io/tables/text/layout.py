@@ -5,7 +5,10 @@ first `SAMPLE_ROWS` rows that are neither blank nor comments. A *title* is a row
 text below the last row of data. A *note* is a sentence that tells the user of a decision that could be wrong.
 
 A cell is a *number* (`is_number`), a *missing value* such as "" or "NA", or *text*, which is anything else. A `Row` has
-`cells`, without the empty ones at its end, and `n_fields`, which counts those too. Lines count from 1.
+`cells`, without the empty ones at its end, and `n_fields`, which counts those too. It spans the lines `line` to
+`last_line`, counted from 1. A *comment* starts with # and then white space or nothing, and a *header of years* is a row
+such as "country,2020,2021". A `Dialect` holds the user's `delimiter` and `header` (True or False), each None if not
+given. A `ColumnRequest` holds the columns that they named, and a row with such a name is evidence of a header.
 """
 
 from __future__ import annotations
@@ -79,6 +82,7 @@ class TableLayout:
         self._sample, self._comments = sample_rows(self._lines, self.delimiter)
         header, top_line, self.data = self._find_header_and_data(dialect, request)
         if header and self._has_r_row_names(header, self.data):
+            # R writes no name above its row names. An empty one aligns the others with their columns.
             header = header._replace(cells=["", *header.cells])
 
         self.first_line = header.last_line + 1 if header else top_line
@@ -87,6 +91,7 @@ class TableLayout:
 
         table_rows = [header, *self.data] if header else self.data
         self.left_margin = min(count_leading_blanks(row.cells) for row in table_rows)
+        # The median keeps a few short or overlong rows from deciding the width.
         right_edge = median_high(len(row.cells) for row in self.data)
         if header:
             # Each named column belongs to the table, and so does one that has data below an empty name.
@@ -126,6 +131,7 @@ class TableLayout:
         The top line is the first that supplies a name, or the first of the data if there is no header. A start that
         can be read in two ways raises `ValueError`.
         """
+        # This finds only a header without numbers, unless the user insists on one, and returns its last row.
         header, data = split_header(self._sample, dialect.header)
         data = _without_footer(data)
         must_detect = dialect.header is None
@@ -143,13 +149,18 @@ class TableLayout:
             header = self._unusual_header(data, request)
             if header:
                 return header, header.line, [row for row in data if row.line > header.line]
+            # A first row 0, 1, 2, … may be data, or the names that pandas gives by default.
             refuse_numbered_header(data)
             if dialect.delimiter is None:
                 self._refuse_split_decimals(data)
         return None, data[0].line, data
 
     def _merged_header(self, last: Row, first_data: Row, request: ColumnRequest) -> tuple[Row, int]:
-        """Return the names and the top line of the header whose last row is `last`, and note which lines gave them."""
+        """Return the names and the top line of the header whose last row is `last`, and note which lines gave them.
+
+        A header may have several rows. `merge_header_rows` chooses one, at `header.line`, and fills its gaps from the
+        rows above, up to `top_line`. Any rows between it and the data are taken for units.
+        """
         rows = [row for row in self._sample if row.line <= first_data.line]
         header, top_line = merge_header_rows(last, rows, request)
         if top_line < header.line:
@@ -167,6 +178,7 @@ class TableLayout:
         if last_title and self._is_quoted_like_r(last_title, data) and self._has_r_row_names(last_title, data):
             return last_title
 
+        # A comment can be the header only if no title stands between it and the data.
         last_comment = next((row for row in reversed(self._comments) if row.line < first.line), None)
         if last_comment and (last_title is None or last_title.line < last_comment.line):
             names = self._names_in_comment(last_comment, data)
@@ -174,6 +186,7 @@ class TableLayout:
                 self.notes.append(f"line {last_comment.line} starts with #, and is taken for the header")
                 return last_comment._replace(cells=names)
 
+        # Names may be numbers too: years, amounts such as 10%, or a few numbers among mostly text.
         if len(data) > 1 and is_header_despite_numbers(first.cells, data[1:], request):
             self.notes.append(f"line {first.line} is taken for the header; pass --no-header if it is data")
             return first
@@ -182,13 +195,14 @@ class TableLayout:
         return None
 
     def _names_in_comment(self, comment: Row, data: list[Row]) -> list[str] | None:
-        """Return the names in a comment above the data, or None unless it has one cell of text or a year per column.
+        """Return the names in a comment above the data, or None if it is no header.
 
+        It must have as many cells as the first row of data, and either some text above a number or years as names.
         NumPy's `savetxt` writes "# x,y", where the # is no name. In "# ,x,y" it may also be the first column's name.
         """
         text = self._lines[comment.line - 1].strip().lstrip("#").strip()
         readings = []
-        if text.count('"') % 2 == 0:
+        if text.count('"') % 2 == 0:  # An open quotation mark would make `split_rows` raise.
             readings.append(next(split_rows([text], self.delimiter)).cells)
         if comment.cells[0] == "#" and self.delimiter != " ":
             readings.append(comment.cells)
@@ -227,7 +241,7 @@ class TableLayout:
 
         That may be a title above two columns of whole numbers, or the header of one column with decimal commas.
         """
-        has_other_rows = len(self._sample) > len(data)
+        has_other_rows = len(self._sample) > len(data)  # such as that name, which has passed for a title
         could_be_one_column = all(_DECIMAL_COMMA_NUMBER.fullmatch(self._lines[row.line - 1].strip()) for row in data)
         split_row = next((row for row in data if len(row.cells) == 2), None)
         if has_other_rows and could_be_one_column and split_row:

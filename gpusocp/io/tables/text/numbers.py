@@ -89,6 +89,7 @@ def as_amount(cell: str) -> Amount | None:
     surroundings = "".join(f"{match['before']}|{match['after']}".split()).replace("−", "-")
     units = re.findall(_UNIT, surroundings)
     signs = re.sub(_UNIT, "", surroundings)
+    # A sign in front, with nothing else, is part of a plain number.
     is_plain_number = not units and signs.endswith("|")
     if len(units) > 1 or signs not in _IS_NEGATIVE or is_plain_number:
         return None

@@ -3,7 +3,8 @@
 A *block* is a string of whole rows, usually about a megabyte long. Arrow converts it if the `tables` extra is
 installed, and NumPy's `loadtxt` otherwise. Neither handles comments, thousands separators or currencies, and neither
 explains an error well. So when they refuse a block, the caller (`body`) reads it again cell by cell, which does all
-that.
+that. The *used* columns, `n_used` in number, are those that the result needs. The delimiter " " stands for any run of
+white space.
 """
 
 from __future__ import annotations
@@ -101,11 +102,15 @@ class BlockParser:
         return ParsedBlock(values, n_lines)
 
     def _in_plain_notation(self, text: str, decimal_mark: str | None) -> str:
-        """Return the text with decimal points, and without the empty cells of the right margin."""
+        """Return the text with decimal points, and without the empty cells of the right margin.
+
+        Unless `decimal_mark` is ".", a number with a point is spoilt on purpose, so that it is read cell by cell.
+        """
         if decimal_mark != ".":
             # A point may separate thousands here. An underscore makes both libraries refuse the number, and does no
             # harm in a column that is not used.
             text = text.replace(".", "_")
+        # If commas also separate the cells, a decimal comma stands within quotes, and is left to the caller.
         if decimal_mark == "," and self._delimiter != ",":
             text = text.replace(",", ".")
         if self._trailing_delimiters:
@@ -153,6 +158,7 @@ class BlockParser:
         try:
             table = arrow.csv.read_csv(arrow.BufferReader(content), *self._arrow_options)
             if self._boolean_columns:
+                # `to_tensor` takes only numeric columns, and only from one contiguous record batch.
                 table = table.cast(arrow.schema([(name, arrow.float64()) for name in table.column_names]))
             return table.combine_chunks().to_batches()[0].to_tensor(null_to_nan=True).to_numpy()
         except ValueError:

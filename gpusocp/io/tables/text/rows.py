@@ -59,11 +59,12 @@ def split_rows(lines: Iterable[str], delimiter: str, first_line: int = 1) -> Ite
         except csv.Error as error:
             if not is_comment:
                 raise ValueError(f"line {line_number}: {error}; is a quotation mark left open?") from None
-            cells = ["#"]
+            cells = ["#"]  # A comment that cannot be split still counts as a comment, and not as a blank row.
         n_fields = len(cells)
         while cells and not cells[-1]:
             cells.pop()
-        yield Row(line_number, line_number + reader.line_num - 1, cells, n_fields, is_comment)
+        last_line = line_number + reader.line_num - 1
+        yield Row(line_number, last_line, cells, n_fields, is_comment)
         line_number += reader.line_num
 
 
@@ -124,7 +125,8 @@ def split_off_head_and_tail(first_block: str, later_blocks: Iterator[str]) -> It
     """Yield the text as pairs (block, is_head_or_tail). Each block holds whole rows, and may be empty.
 
     The head is the first block yielded, of at most `HEAD_CHARACTERS`. The tail is the last, of about
-    `TAIL_CHARACTERS`.
+    `TAIL_CHARACTERS`. Both are marked because the caller reads them cell by cell, which notices totals and footers.
+    The blocks that are passed in must hold whole rows too.
     """
     head_end = len(first_block)
     if head_end > HEAD_CHARACTERS:
