@@ -86,7 +86,7 @@ class MatrixStack(Operator):
         """Return the stack of the problems with these indices, which shares this one's counter of products."""
         selected = copy(self)
         selected._n_problems = len(problems)
-        if self.matrices.shape[2] > 1:
+        if self.matrices.shape[2] > 1:  # a shared matrix stays as it is
             selected.matrices = self.matrices.take(problems, axis=2)
         return selected
 
@@ -113,6 +113,7 @@ class BatchNewtonSolver(NewtonSolver):
         A = cast(MatrixStack, self.matrices.A).matrices
         P = None if self.matrices.P is None else cast(MatrixStack, self.matrices.P).matrices
         cones = cast(BatchCones, self.matrices.cones)
+        # The back end forms and factors the matrices of the class docstring, and returns rhs ↦ (dx, dy_E).
         self._solve_factored = cast(NumpyBatch, self.backend).factor(A, P, cones, jacobian, epsilon)
 
     def solve(self, rhs: Array, tolerance: BatchScalar) -> Array:
@@ -123,7 +124,10 @@ class BatchNewtonSolver(NewtonSolver):
         return self._solve_factored(xp.concatenate((rhs, zeros)))[:n]
 
     def factor_augmented(self, jacobian: SpectralMatrix, epsilon: BatchScalar) -> AugmentedSolve:
-        """Factor, and return (rx, ry) ↦ (dx, dy, A·dx) for (P + εI)·dx + A'dy = rx, A·dx − V⁻¹dy = ry."""
+        """Factor, and return (rx, ry) ↦ (dx, dy, A·dx) for (P + εI)·dx + A'dy = rx, A·dx − V⁻¹dy = ry.
+
+        Only dy_G is eliminated, which leaves the matrix of the class docstring. `spectral_times(cones, V, v)` is V·v.
+        """
         self.prepare(jacobian, epsilon)
         solve_factored = self._solve_factored
         xp = self.backend.xp

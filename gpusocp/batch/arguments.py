@@ -49,6 +49,7 @@ def _as_real_array(value: Any, name: str) -> Array:
         array = to_host_or_device(value, device=True)
         if array.dtype.kind in "biuf":  # booleans, integers and floats
             return array
+    # Any other type on the device comes here too, so that the host's check rejects it, with `name` in its message.
     return read_only(checked_host_array(value, name))
 
 
@@ -91,8 +92,9 @@ class BatchArgument:
     def check(self, check: Check, screen: Screen = has_nonfinite_entry) -> None:
         """Validate every problem's value with `check`, which raises for a bad one.
 
-        The items of a list are replaced by their checked forms. For an array, calling `check` on each problem would be
-        slow, so `screen` looks at many at once, and only those that it marks are checked.
+        The items of a list are replaced by their checked forms, read-only since they may be the caller's own. For an
+        array, calling `check` on each problem would be slow, so `screen` looks at many at once, and only those that it
+        marks are checked.
         """
         if isinstance(self.values, list):
             self.values = [read_only(self._checked(check, index)) for index in range(len(self.values))]

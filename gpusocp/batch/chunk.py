@@ -15,7 +15,12 @@ is a host array of shape (n_problems,).
    or exponential cone gets a factor too, and that of an exponential cone also a shear, which adds 2t·u to it.
 4. It rotates all rotated cones to plain ones, and applies Ruiz equilibration.
 
-A `Rotation` is the orthogonal map (u, v) ↦ (u + v, u − v)/√2 on the rows of some cones, and is its own inverse.
+A `Rotation` is the orthogonal map (u, v) ↦ (u + v, u − v)/√2 on the rows of some cones, and is its own inverse. A
+problem's `rotation` is that of all its rotated cones, and `apply_rotation` applies one to a point's y and s. Its
+`automorphism` does step 3: `log_row_scaling(t)` gives the logarithms of the factors, and `apply_shear(v, t)` the shear.
+
+The caller's `Cones` count the rows in this order: `zero` equalities, `free` rows, which constrain nothing, and `nonneg`
+inequalities, here called bounds. The cones follow.
 """
 
 from __future__ import annotations
@@ -47,7 +52,8 @@ def select_problems(value: Any, problems: HostArray, backend_problems: Array) ->
     """Return `value` with only these problems left in each array and stack, within named tuples and data classes too.
 
     `problems` are positions along the last axis, and `backend_problems` is their copy on the back end. Every array that
-    is reached must have the problems along that axis. Any other object is taken to be shared, and is returned as it is.
+    is reached must have the problems along that axis. Every tuple must be a named one. Any other object is taken to
+    be shared, and is returned as it is.
     """
     if isinstance(value, MatrixStack):
         return value.select(backend_problems)
@@ -122,7 +128,10 @@ class Chunk:
         return self._sheared(Point(x * scales.x, y * scales.y, s * scales.s), self._log_scale)
 
     def presolve_point(self, point: Point) -> Point:
-        """Map a point of `rsoc_form` to `problem`. A dropped row gets y = 0 and s = b, which solve it."""
+        """Map a point of `rsoc_form` to `problem`. A dropped row gets y = 0 and s = b, which solve it.
+
+        This undoes the steps of `postsolve_point` in reverse order. The dropped rows are those whose scales are 0.
+        """
         xp = self.problem.backend.xp
         scales = self.point_scales
 
@@ -138,7 +147,8 @@ class Chunk:
         """Map changes of q and b from `rsoc_form` to `problem`. That of b becomes 0 on the dropped rows.
 
         The terms q'x and b'y must both be divided by the objective's scale. So q takes the factors of x, and b those of
-        y, over that scale. For q this is the inverse of `scales.columns`.
+        y, over that scale. For q this is the inverse of `scales.columns`. Like b itself, db is also sheared and
+        rotated.
         """
         objective_scale = self.problem.backend.asarray(self.scales.objective)
         db = self.rsoc_form.automorphism.apply_shear(db, self._log_scale)
@@ -149,8 +159,9 @@ class Chunk:
 def _dropped_row_masks(xp: ModuleType, cones: Cones, A: Array, b: Array, slacks: Array | None) -> tuple[Array, Array]:
     """Return the mask of the dropped rows, and that of the bounds among them, both of shape (m, n_problems).
 
-    The dropped rows are those of the free cone, the bounds with b = inf, and the large bounds. Given the `slacks` of a
-    solution, a large bound is dropped only if more than half of it is slack.
+    The dropped rows are the free ones, the bounds with b = inf, and the large bounds. `large_bound_mask` finds these:
+    their b > 0, relative to the size of their row of the stack A, lies above a wide gap in the sorted data. Given the
+    `slacks` of a solution, a large bound is dropped only if more than half of it is slack.
     """
     free = slice(cones.zero, cones.zero + cones.free)
     nonneg = slice(free.stop, free.stop + cones.nonneg)
@@ -188,6 +199,7 @@ def _scale(rsoc_form: SaddleProblem, is_dropped: Array) -> tuple[SaddleProblem, 
     # If all problems drop the same rows, the mask has one column, so that a shared A stays shared.
     is_same_for_all = (is_dropped == is_dropped[:, :1]).all()
     is_kept = ~is_dropped[:, :1] if is_same_for_all else ~is_dropped
+    # Each cone's t is fitted to bring the data near 1. It is 0 throughout a problem that has no large factor e^|t|.
     log_scale = log_scale_from_data(rsoc_form)
     needs_automorphism = any_problem(is_badly_scaled(rsoc_form, log_scale))
     cone_factors = backend.xp.exp(automorphism.log_row_scaling(log_scale)) if needs_automorphism else 1.0
@@ -201,12 +213,14 @@ def _scale(rsoc_form: SaddleProblem, is_dropped: Array) -> tuple[SaddleProblem, 
     b = rsoc_form.rotation(row_factors * b)
 
     # An automorphism moves u and v far from the rest of their columns, which only geometric scaling makes up for.
+    # That is a least-squares fit to the logarithms of the data, before Ruiz. `ruiz.data` is the scaled problem.
     unscaled = SaddleProblem(rsoc_form.q, MatrixStack(backend, A, n_problems), b, cones, rsoc_form.P)
     ruiz = RuizScaling(unscaled, geometric=needs_automorphism)
     # A dropped row now reads 0 ≤ 0, which has no interior. So it gets 1/√m, a typical entry of a b of norm 1.
     problem = replace(ruiz.data, b=ruiz.data.b + is_dropped / math.sqrt(cones.size))
-    problem.A.matvec_counter = rsoc_form.A.matvec_counter
+    problem.A.matvec_counter = rsoc_form.A.matvec_counter  # the result reports the products of both forms
 
+    # Ruiz's factors lead back to `unscaled`. A row that was multiplied by f then has its y times f and its s over f.
     x_scale, y_scale, s_scale = ruiz.point_scales
     point_scales = Point(x_scale, y_scale * row_factors, s_scale * is_kept / cone_factors)
     # The rows of a cone share one scale, which is read at its head. A column's scale is that of its entry of q.
@@ -222,7 +236,8 @@ def _scale(rsoc_form: SaddleProblem, is_dropped: Array) -> tuple[SaddleProblem, 
 def load_chunk(data: BatchData, indices: HostArray, backend: Backend, slacks: Array | None = None) -> Chunk:
     """Copy the problems with these indices to a back end for batches, and presolve them as the module describes.
 
-    `slacks`, of shape (m, n_problems), are those of known solutions. With them, a large bound that is reached stays.
+    `slacks`, of shape (m, n_problems), are those of known solutions. With them, a large bound stays unless more than
+    half of it is slack.
     """
     xp = backend.xp
     n_problems = len(indices)
@@ -240,7 +255,8 @@ def load_chunk(data: BatchData, indices: HostArray, backend: Backend, slacks: Ar
     b = xp.where(is_dropped_bound, 0.0, b)
     P = _symmetric_P(data, indices, backend)
 
-    detected_rsoc = detect_rsoc(MatrixStack(backend, A, n_problems), cones, len(declared.soc))
+    # Only the cones that were declared as plain are searched. The result is the `Rotation` of those that are found.
+    detected_rsoc = detect_rsoc(MatrixStack(backend, A, n_problems), cones, n_plain=len(declared.soc))
     A = detected_rsoc(A)
     b = detected_rsoc(b)
     all_rotated_cones = Rotation.from_declared(declared, cones) + detected_rsoc

@@ -81,7 +81,7 @@ class _WarmStarts:
             return backend.xp.where(is_valid, values, 0.0)
 
         x, y, *optional_s = (columns(argument) for argument in self._vectors.values())
-        # The termination checker's `project_start` computes a missing slack from the constraints.
+        # A missing slack stays None, and the chunk's solver computes it as b − Ax.
         s: Any = optional_s[0] if optional_s else None
         return Point(x, y, s)
 
@@ -90,7 +90,9 @@ class _BatchSolve:
     """One call of `solve_batch`.
 
     Its `Stop` records whether the time limit, the callback or Ctrl-C has ended the call. `check` and `raise_if_stopped`
-    then unwind to the enclosing `catching` block.
+    then unwind to the enclosing `catching` block. Its plan has the back end, the `chunk_size`, which is 0 if the
+    problems are unfit for chunks, and a `note` for the messages. The results' `pending_indices` are the unsettled
+    problems. `each_with_progress` yields the items of a list, and advances the progress bar.
     """
 
     def __init__(self, data: BatchData, starts: _WarmStarts | None, settings: Settings, stats: SolveStats) -> None:
@@ -99,7 +101,7 @@ class _BatchSolve:
         self._starts = starts
         self._settings = settings
         self._stats = stats
-        self._log = IterationLog(settings, stats)
+        self._log = IterationLog(settings, stats)  # prints if `verbose`, and calls the callback
         self._stop = self._log.stop
         self._plan = plan_batch(data, settings)
         self._results = ResultBuffer(data.count, data.shape, xp=self._plan.backend.xp if data.on_device else np)
@@ -143,6 +145,7 @@ class _BatchSolve:
             self._stop.check()
             settings = self._stop.remaining_settings(int(results.iterations[index]))
             start = None if self._starts is None else self._starts.of_problem(index)
+            # `continued_by` adds the chunk's iterations, and keeps its point if `solve` was stopped at a worse one.
             result = results.continued_by(index, solve(self._data.problem(index), start, **vars(settings)))
             # If that solve was interrupted or ran out of time, the whole batch ends.
             self._stop.inherit(result.status)

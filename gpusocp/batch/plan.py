@@ -60,7 +60,8 @@ def plan_batch(data: BatchData, settings: Settings) -> BatchPlan:
     """Choose the back end from the work of the whole batch, and the chunk size from the memory of one problem.
 
     A step factors a matrix of order n plus the number of equalities. Forming it takes m·n² flops for A'VA, and m·n for
-    each cone in order to apply V.
+    each cone in order to apply V, the block-diagonal scaling of the cones. The equalities, of which there are
+    `cones.zero`, keep their multipliers as unknowns.
     """
     m, n = data.shape
     order = n + data.cones.zero
@@ -70,7 +71,8 @@ def plan_batch(data: BatchData, settings: Settings) -> BatchPlan:
         settings.backend, entries=data.count * m * n, device_input=data.on_device, flops=data.count * flops
     )
 
-    # Chunks run only the interior phase, which factors, and so needs the entries of the matrices.
+    # Chunks run only the interior phase, which only the method "auto" allows. It factors, and so needs the entries of
+    # the matrices, which `is_explicit` says are given.
     may_factor = settings.method == "auto" and settings.linear_solver in ("auto", "direct") and data.is_explicit
     is_small = flops + ROW_FLOPS * m <= MAX_FLOPS
     is_empty = m == 0 or n == 0

@@ -134,8 +134,8 @@ class ResultBuffer:
     def continued_by(self, index: int, alone: Result) -> Result:
         """Return `alone`, the result of `solve` for a problem, with the problem's iterations in its chunk put first.
 
-        If a limit or an interruption stopped `solve` at larger residuals than the chunk had reached, the result gets
-        the chunk's point.
+        If a limit or an interruption (one of `STOPS`) ended `solve` at larger residuals than the chunk had reached, the
+        result gets the chunk's point. Each iteration in the chunk counts as one Newton step.
         """
         chunk_history = self.history(index)
         offset = len(chunk_history)
@@ -294,7 +294,8 @@ class BatchResult(Summary):
     def __getitem__(self, index: int | slice) -> Result | BatchResult:
         """Return one problem's `Result`, or the `BatchResult` of a slice.
 
-        The `seconds` of a problem that was not solved alone are the batch's, divided by the number of problems.
+        The `seconds` of a problem that was not solved alone are the batch's, divided by the number of problems. Each
+        of its iterations was one factored Newton step.
         """
         if isinstance(index, slice):
             return self._slice(index)
@@ -302,7 +303,7 @@ class BatchResult(Summary):
             raise IndexError(f"there is no problem {index} in a batch of {len(self)}")
         buffer = self._result_buffer
         row = self._buffer_rows[index]
-        if row in buffer.singles:
+        if row in buffer.singles:  # solved alone, and stored without its vectors
             return replace(buffer.singles[row], x=self.x[index], s=self.s[index], y=self.y[index])
         status = self.status[index]
         iterations = int(self.iterations[index])

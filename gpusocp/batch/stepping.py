@@ -8,10 +8,16 @@ A `Chunk` holds the problems in two forms: `problem` is scaled and is iterated o
 what `chunk.checker`, the termination check, measures. `presolve_point` and `postsolve_point` map between them, and the
 rotation `detected_rsoc` maps between `rsoc_form` and the caller's rows. The check returns a `TerminationInfo`. Its flag
 `optimal` says that a point passes, and its `error` is a stricter measure that the solver tries to bring below `tol`.
+An optimal point is better than one that is not. Two optimal points are ranked by `error`, and two others by the same
+measure without the errors of single constraints. A `BestIterate` keeps each problem's best `info`.
 
-A problem that leaves is stored in the `ResultBuffer`. It gets a status only if it is optimal beyond doubt or has
+The interior steps work on the homogeneous self-dual embedding, whose iterate (x, y, s, τ, κ) stands for the point
+(x, y, s)/τ, and whose barrier parameter is μ. A κ far above τ suggests a ray, that is a certificate of infeasibility or
+unboundedness. `where_vectors(backend, mask, a, b)` takes each problem's vectors from a where the mask holds, else b.
+
+A problem that leaves is stored in the `ResultBuffer`. It gets a status only if it is certainly optimal or has
 reached `max_iter`. `driver` gives the others to `solve`. A `Stop` records whether the time limit, the callback or
-Ctrl-C has ended the whole batch.
+Ctrl-C has ended the whole batch. Its `is_due` says so, and its `check` then unwinds to the enclosing `catching` block.
 """
 
 from __future__ import annotations
@@ -90,11 +96,14 @@ def _warm_iterate(chunk: Chunk, start: Point) -> EmbeddingIterate:
 def _needs_confirmation(checker: TerminationChecker, info: TerminationInfo, point: Point, tol: float) -> HostArray:
     """Return a mask of the problems that pass the termination check, but might be wrong in a way only `solve` can mend.
 
-    `point` is that of `info` in the caller's rows. There are three such ways:
+    `point` is that of `info` in the caller's rows, and serves only to estimate the summands. The three ways are:
 
     - The summands of the residuals are so large that these may pass only by the luck of rounding.
     - The objective is small but not 0, and is not accurate relative to its size.
-    - The variables have large offsets, beside which the relative tests could miss a real error.
+    - The variables have large offsets, beside which the relative tests could miss a real error (`is_suspect`), or whose
+      rounding spoils the objective (`unresolved_objective`, the size of that error or 0).
+
+    `solve` can rescale such a problem or move its origin. The objective of a batch has no constant term.
     """
     may_be_rounding = info.optimal & may_pass_by_rounding(info, checker, checker.summand_magnitudes(point), tol)
     is_unresolved = is_objective_unresolved(checker, info, tol)
@@ -133,13 +142,14 @@ class ChunkSolver:
     def run(self, chunk: Chunk, start: Point | None) -> None:
         """Step until every problem has left. After a stop or `MAX_STEPS`, the rest are stored with their best points.
 
-        `start` is a warm start in the caller's rows. From one, Newton steps are tried before any interior step.
+        `start` is a warm start in the caller's rows. From one, Newton steps are tried before any interior step. A
+        problem whose starting point is optimal, with an error not far above `tol`, leaves without a step.
         """
         self._history = self._results.open_history(chunk.indices)
         self._running = self._initial_state(chunk, start)
         del chunk  # so that its memory is freed as its problems leave
         with self._stop.catching():
-            self._store_and_remove(self._running.best.is_optimal_start(self._tol))
+            self._store_and_remove(is_done=self._running.best.is_optimal_start(self._tol))
             if start is not None and len(self._running):
                 self._try_newton_from_start()
             for _ in range(MAX_STEPS):
@@ -151,7 +161,11 @@ class ChunkSolver:
         self._stop.complete(self._store_remaining)
 
     def _initial_state(self, chunk: Chunk, start: Point | None) -> _Running:
-        """Return the state before the first step. The best point is the start, moved into the cones, or else 0."""
+        """Return the state before the first step. The best point is the start, moved into the cones, or else 0.
+
+        `start` is in the caller's rows, and its s may be None, for which `project_start` takes b − Ax. Without a start
+        the steps begin at `central_iterate`, which has x = 0, τ = 1, and s = y on the central path.
+        """
         if start is None:
             info = chunk.checker(chunk.rsoc_form.zero_point(), self._tol)
             iterate = central_iterate(chunk.problem)
@@ -166,14 +180,15 @@ class ChunkSolver:
         running = self._running
         all_problems = np.ones(len(running), bool)
         point = running.chunk.presolve_point(running.best.info.point)
-        is_stored = self._try_newton_steps(all_problems, point, WARM_NEWTON_STEPS)
+        is_stored = self._try_newton_steps(is_tried=all_problems, point=point, max_steps=WARM_NEWTON_STEPS)
         self._store_and_remove(is_done=~all_problems, is_stored=is_stored)
 
     def _interior_step(self) -> None:
         """Take one interior step, try a Newton step where a solution is near, and remove the problems that are done.
 
-        A problem is done if its best point is good enough, its step broke down, it seems infeasible or unbounded, or it
-        has stalled.
+        A problem is done if its best point is optimal, with an error that is below `tol` or has stopped halving
+        (`should_stop`), or if its step was not sound, that is not finite or with τ or μ no longer positive. It also
+        leaves if it has a ray, or has stalled, by making no progress for several steps.
         """
         running = self._running
         chunk = running.chunk
@@ -182,7 +197,8 @@ class ChunkSolver:
         # The Newton solver gets counters of its own, since `_check_and_record` counts the step.
         is_sound = state.step(problem, problem.cones.interior_kernels(), BatchNewtonSolver(problem, SolveStats()))
         point = state.point(self._backend)
-        info = self._check_and_record(chunk, point, "interior", sigma=1.0 / state.mu)
+        info = self._check_and_record(chunk, point, "interior", sigma=1.0 / state.mu)  # 1/μ is logged as the penalty
+        # The point of a step that was not sound must not count as optimal, whatever its residuals.
         running.best.update(self._backend, info._replace(optimal=info.optimal & is_sound))
         is_done = running.best.should_stop(self._tol) | ~is_sound
 
@@ -195,7 +211,10 @@ class ChunkSolver:
         self._store_and_remove(is_done | has_ray | has_stalled, is_stored)
 
     def _find_rays(self, is_candidate: HostArray) -> HostArray:
-        """Return a mask of the candidates whose iterate's y or x is a certificate of infeasibility or unboundedness."""
+        """Return a mask of the candidates whose iterate's y or x is a certificate of infeasibility or unboundedness.
+
+        The search tests each ray on the scaled problem and again unscaled, and yields a mask for each kind of ray.
+        """
         has_ray = np.zeros(len(is_candidate), bool)
         if not is_candidate.any():
             return has_ray
@@ -270,7 +289,8 @@ class ChunkSolver:
     def _store(self, chunk: Chunk, info: TerminationInfo) -> None:
         """Store the points of `info` as the results of all problems of `chunk`, with a status where that is certain.
 
-        A point that violates a large bound, which presolve dropped, or that needs confirmation gets none.
+        Presolve drops bounds that lie far beyond all other data, and `chunk.dropped_rhs` has their b, with 0 elsewhere.
+        A point that violates one, or that needs confirmation, gets no status, and so its problem goes to `solve`.
         """
         results = self._results
         indices = chunk.indices
@@ -292,13 +312,15 @@ class ChunkSolver:
         # `outcome` reports an interruption even for an optimal point.
         results.set_status(indices[is_optimal], self._stop.outcome(Status.optimal, is_optimal=True))
         is_at_limit = is_trusted & ~is_optimal & self._has_reached_max_iter(chunk)
+        # If the whole batch has been stopped as well, that is the reason to report.
         limit_status = Status.iteration_limit if self._stop.status is None else self._stop.status
         results.set_status(indices[is_at_limit], limit_status)
 
     def _store_and_remove(self, is_done: HostArray, is_stored: HostArray | None = None) -> None:
         """Go on without the problems that are done, stored already, or at `max_iter`.
 
-        Those that are not yet stored are stored with their best points.
+        `is_stored` marks those whose results are in the buffer already, and None stands for none. The others that leave
+        are stored with their best points.
         """
         running = self._running
         if is_stored is None:

@@ -8,6 +8,10 @@ singular. A nonsingular one is called regular.
 
 The caller's arrays have the problems along their first axis, as in (n_problems, n). Small problems are differentiated
 in chunks, as they were solved, and within a `Chunk` the problems lie along the last axis, as in (n, chunk size).
+
+`chunk.problem` is the scaled form of those problems. The chunk's `presolve_point` and `presolve_vectors` scale a point
+and a change of (q, b), and `postsolve_point` unscales. `LinearisedKKT` is the linearised system at a scaled point, and
+its `solution_change` turns the system's unknown into the change of (x, y, s).
 """
 
 from __future__ import annotations
@@ -64,14 +68,15 @@ def _chunk_gradients(
     """Differentiate the solutions `point` of a chunk, with one factorisation for each problem.
 
     `point`, dx and dy are in the caller's variables, with a column for each problem. `errors` has each solution's
-    largest residual, at which accuracy kinks are counted. `tol` is the relative tolerance of the linear solve.
+    largest residual, which sets how near to a kink a constraint must be to count as one. `tol` is the relative
+    tolerance of the linear solve.
     """
     backend = chunk.problem.backend
     # `detected_rsoc` turns rotated cones that were written as plain ones into rotated ones. It is its own inverse.
     system = LinearisedKKT(chunk.problem, chunk.presolve_point(point.apply_rotation(chunk.detected_rsoc)))
     # The response is linear, so each problem's dx and dy can be normalised. That keeps their squares in range.
     sizes = abs(backend.xp.concatenate((dx, dy))).max(axis=0)
-    sizes += sizes == 0
+    sizes += sizes == 0  # a problem whose dx and dy are 0 is divided by 1
     dq, db = chunk.presolve_vectors(-dx / sizes, chunk.detected_rsoc(dy / sizes))
     rhs = system.right_hand_side(dq, db)
     unknown, is_regular = solve_factored(system, BatchNewtonSolver(chunk.problem, SolveStats()), rhs, tol)
@@ -85,19 +90,21 @@ def batch_gradients(
 ) -> BatchGradients:
     """Return the gradient of each problem's dx'x + dy'y in its q and b, on the host or device where dx lies.
 
-    `results` must all be optimal, and `settings` are those with which they were solved. dx has the shape
-    (n_problems, n), and dy the shape (n_problems, m), or is None for zeros.
+    `results` must all be optimal. `settings` are those with which they were solved, of which only the
+    `GRADIENT_SETTINGS` bear on a linear solve. dx has the shape (n_problems, n), and dy the shape (n_problems, m), or
+    is None for zeros.
     """
     settings = {name: value for name, value in settings.items() if name in GRADIENT_SETTINGS}
     options = make_settings(settings)
     xp = array_namespace(dx)
     out = BatchGradients(q=xp.zeros(dx.shape), b=xp.zeros(results.y.shape), messages={})
-    dx = read_only(dx)
+    dx = read_only(dx)  # a view, so that nothing below can change the caller's array
     dy = xp.zeros(results.y.shape) if dy is None else read_only(dy)
     plan = plan_batch(data, options)
     all_problems = np.arange(data.count)
 
-    # A problem that needed the full presolve and scaling of `solve` needs those of `gradients` too.
+    # A problem that needed the full presolve and scaling of `solve` needs those of `gradients` too. A
+    # `chunk_size` of 0 says that the problems are too large or otherwise unfit for chunks.
     alone = results.solved_alone if plan.chunk_size else all_problems
     for index in alone.tolist():
         single = gradients(data.problem(index), results[index], dx[index], dy[index], **settings)
@@ -108,12 +115,13 @@ def batch_gradients(
     def columns(array: Array, indices: HostArray) -> Array:
         return plan.backend.asarray(array[indices].T)
 
-    errors = np.max(results.residuals, axis=0)
+    errors = np.max(results.residuals, axis=0)  # the largest of each problem's four residuals
     # A singular problem yields values that are not finite, which need no warning. BLAS calls this small want one
     # thread.
     with np.errstate(all="ignore"), blas_threads(0.0):
         for indices in split_into_chunks(np.setdiff1d(all_problems, alone), plan.chunk_size):
             point = Point(columns(results.x, indices), columns(results.y, indices), columns(results.s, indices))
+            # Presolve drops very large bounds, and the slacks tell it to keep any that the solution comes near.
             chunk = load_chunk(data, indices, plan.backend, slacks=point.s)
             grad_q, grad_b, n_kinks, is_regular = _chunk_gradients(
                 chunk, point, errors[indices], columns(dx, indices), columns(dy, indices), options.tol

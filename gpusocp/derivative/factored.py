@@ -11,7 +11,10 @@ block from K̃ leaves a Newton matrix, which `RegularisedKKTSolver` factors in o
 the effect of the weight. The system is called regular if K is nonsingular.
 
 `reverse` and `batched` call `solve_factored`. For a batch, each vector has a last axis of problems, and each norm and
-flag is a host array with an entry for each problem.
+flag is a host array with an entry for each problem. `to_backend_scalar` makes such numbers fit to multiply a vector,
+and `where_vectors(backend, mask, a, b)` takes each problem's vectors from a where the mask holds, and else from b.
+
+`system.product(v)` is K·v. The optional P and H are the quadratic terms in x and in the multiplier.
 """
 
 from __future__ import annotations
@@ -71,7 +74,10 @@ def _refine(
 
 
 def _factor(system: LinearisedKKT, newton_solver: NewtonSolver) -> RegularisedKKTSolver:
-    """Return K̃⁻¹ for the least weight at which the factorisation succeeds. Raise `LinAlgError` if there is none."""
+    """Return K̃⁻¹ for the first weight at which the factorisation succeeds, from the small `KKT_REGULARISATION` up.
+
+    The last attempt, at about `MAX_WEIGHT`, passes its `LinAlgError` on.
+    """
     weight = KKT_REGULARISATION
     while weight < MAX_WEIGHT:
         try:
@@ -106,7 +112,8 @@ def solve_factored(system: LinearisedKKT, newton_solver: NewtonSolver, rhs: Arra
         (unknown,) = where_vectors(system.backend, is_solved, [unknown], [least_squares])
     if not is_solved.any():
         return KKTSolution(unknown, is_regular=is_solved)
-    # A singular K may happen to have `rhs` in its range, but hardly a random vector too.
+    # A singular K may happen to have `rhs` in its range, but hardly a random vector too. The probe is such a
+    # vector, and its tolerance lies below the part of it that a null direction would leave unsolved.
     probe, probe_tolerance = system.regularity_probe()
     _, is_probe_solved = _refine(system, inverse, probe, probe_tolerance)
     return KKTSolution(unknown, is_regular=is_solved & is_probe_solved)

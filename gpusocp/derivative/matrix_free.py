@@ -9,6 +9,10 @@ V is the Jacobian of the projection onto the cone at the solution, and R = V^½.
 each cone, and `eig_mid` is that block's middle eigenvalue. A block is inactive if V is 0 on it, which is so exactly if
 its `eig_mid` is 0. On an active linear row V is 1. The system is called regular if K is nonsingular.
 
+The optional P and H are the quadratic terms in x and in the multiplier. The system has V as `jacobian` and R as
+`sqrt_jacobian`, and `product(v)` is K·v. The `cones.n_linear` linear rows come first, and `cones.sizes` has the size of
+each cone. `spectral_times(cones, R, v)` is R·v, and `block_norms` gives the norm of each block of a vector.
+
 `reverse` calls `solve_matrix_free`. Regularising K and using CG on its Newton matrix instead would need a whole loop of
 solves, each as long as this one.
 """
@@ -56,6 +60,7 @@ def _equilibration(system: LinearisedKKT) -> Array:
     eig_mid = system.jacobian.eig_mid
 
     _, normal_diagonal = problem.A.normal_and_diagonal(cones, system.jacobian)
+    # Cancellation can leave an entry of the diagonal of A'VA just below 0.
     variable_diagonal = CONSTRAINT_WEIGHT * xp.maximum(normal_diagonal, 0.0)
     if problem.P is not None:
         variable_diagonal += problem.P.diagonal()
@@ -77,7 +82,8 @@ def _equilibration(system: LinearisedKKT) -> Array:
 def _solve_by_minres(system: LinearisedKKT, stats: SolveStats, rhs: Array, tolerance: float) -> KKTSolution:
     """Solve (SKS)·v = S·rhs to this relative tolerance, with the diagonal equilibration S, and return S·v.
 
-    K counts as regular if that solve converges, and so does a rough one for a random right-hand side.
+    K counts as regular if that solve converges, and so does a rough one for the probe, a random right-hand side. A
+    singular K may have `rhs` in its range, but hardly the probe too. `stats` counts the steps and has the time limit.
     """
     scales = _equilibration(system)
     max_steps = min(MAX_STEPS, STEPS_PER_UNKNOWN * len(rhs))
@@ -105,7 +111,10 @@ class _Singletons(NamedTuple):
 
 
 def _find_singletons(matrix: SparseOperator, is_allowed_row: HostArray, is_allowed_column: HostArray) -> _Singletons:
-    """Return the allowed rows whose only entry lies in an allowed column, taking the first such row in each column."""
+    """Return the allowed rows whose only entry lies in an allowed column, taking the first such row in each column.
+
+    Each column can be paired with only one row. The two masks have an entry for each row and each column of `matrix`.
+    """
     rows, columns, values = matrix.singleton_rows(matrix.backend.asarray(np.flatnonzero(is_allowed_row)))
     allowed = np.flatnonzero(is_allowed_column[columns])
     _, first_in_column = np.unique(columns[allowed], return_index=True)
@@ -152,6 +161,7 @@ def _restricted_system(
 
     The variables `curved` are eliminated, with their entries `curvatures` of P. If A_c holds their columns, that adds
     −R·A_c·diag(curvatures)⁻¹·A_c'R to the second diagonal block, so the new system has H = A_c·diag(curvatures)⁻¹·A_c'.
+    A and P are those of `system`, which must have no H. `is_kept` must be False at `curved`.
     """
     backend = system.backend
     xp = backend.xp
@@ -164,9 +174,9 @@ def _restricted_system(
     if len(curved):
         H = _GramOperator(A_rows.take_columns(curved).scaled(xp.ones(len(rows)), 1.0 / xp.sqrt(curvatures)))
     layout = system.problem.cones.layout
-    is_kept_block = is_kept[n:][layout.heads()]
+    is_kept_block = is_kept[n:][layout.heads()]  # read at the first row of each block
     cones = layout.select(is_kept_block).kernels_on(backend)
-    # K does not depend on q and b.
+    # K does not depend on q and b. Each block of V depends only on its own y and s, so it stays as it was.
     problem = SaddleProblem(
         q=xp.zeros(len(columns)), A=A_rows.take_columns(columns), b=xp.zeros(len(rows)), cones=cones, P=P_kept, H=H
     )
@@ -174,7 +184,7 @@ def _restricted_system(
     return LinearisedKKT(problem, Point(x[columns], y[rows], s[rows]))
 
 
-class _ReducedSystem:
+class _KKTReduction:
     """What is left of a sparse system without H, once the unknowns that need no iteration are taken out.
 
     Unknowns and equations share the indices 0 to n + m − 1, since K is symmetric. Three kinds of unknown go:
@@ -197,7 +207,10 @@ class _ReducedSystem:
     """
 
     def __init__(self, system: LinearisedKKT, A: SparseOperator, P: SparseOperator | None) -> None:
-        """Choose the unknowns with masks on the host. The matrices, and all attributes, stay on the back end."""
+        """Choose the unknowns of `system`, whose matrices are A and P, in the order of the three kinds above.
+
+        The masks are on the host. The matrices, and all attributes, stay on the back end.
+        """
         backend = system.backend
         cones = system.problem.cones
         n = system.n_variables
@@ -208,6 +221,7 @@ class _ReducedSystem:
         is_linear = active_rows < cones.n_linear
         active_A = A.take_rows(backend.asarray(active_rows))
 
+        # R mixes the rows of a cone, so only linear rows are paired. On those R is 1, so Kᵢⱼ is the entry of A.
         bounds = _find_singletons(active_A, is_allowed_row=is_linear, is_allowed_column=is_kept[:n])
         bound_rows = unknown_of_active_row[bounds.rows]
         bounded_variables = bounds.columns
@@ -244,6 +258,7 @@ def solve_matrix_free(system: LinearisedKKT, stats: SolveStats, rhs: Array, tole
 
     Where there is no solution, a least-squares one is returned. A sparse system without H is first reduced, and solved
     by block substitution: each group of unknowns is found from the residual that the groups before it leave.
+    `stats` counts the steps of MINRES, and raises `OutOfTime` at the time limit.
     """
     A = system.problem.A
     P = system.problem.P
@@ -251,12 +266,13 @@ def solve_matrix_free(system: LinearisedKKT, stats: SolveStats, rhs: Array, tole
         return _solve_by_minres(system, stats, rhs, tolerance)
     if P is not None and not isinstance(P, SparseOperator):
         return _solve_by_minres(system, stats, rhs, tolerance)
-    reduced = _ReducedSystem(system, A, P)
+    reduced = _KKTReduction(system, A, P)
     unknown = system.backend.xp.zeros(len(rhs))
 
     def residual(equations: Array) -> Array:
         return (rhs - system.product(unknown))[equations]
 
+    # For each singleton pair (i, j), equation i gives unknown j now, and equation j gives unknown i at the end.
     unknown[reduced.singleton_unknowns] = rhs[reduced.singleton_equations] / reduced.singleton_entries
     # The curved variables are set twice: first to form the Schur complement's right-hand side, and then to follow the
     # kept unknowns.

@@ -12,6 +12,10 @@ problem, in which x and y are exchanged, q is −b, and b is c.
 The derivative exists unless a constraint is at a kink, that is on the verge of being active, or the linearised system
 is singular. A nonsingular one is called regular. `factored` and `matrix_free` solve it, after the same presolve and
 scaling as in `solve`. The `np.*` calls dispatch to CuPy for its arrays, as `gpusocp.backends.aliases` explains.
+
+An `OriginalProblem` is the caller's problem as an unscaled saddle problem. Its `with_vectors` returns that problem with
+b = 0 on the dropped bounds, and with the rotated cones that the caller wrote as plain ones turned into rotated ones.
+A `PresolvePipeline` scales it, and maps points and changes of (q, b) to the scaled problem and back.
 """
 
 from __future__ import annotations
@@ -124,7 +128,7 @@ def _matrix_gradient(matrix: Any, lefts: list[Array], rights: list[Array], to_de
     """Return lefts[0]·rights[0]' + lefts[1]·rights[1]' in the storage of `matrix`, one of the problem's own.
 
     For a dense matrix the result is dense, and lies on the device if `to_device`. For a sparse one it is a CSR array on
-    the host, with the same nonzero entries. For an operator or a missing matrix it is None.
+    the host, with the same nonzero pattern. For an operator or a missing matrix it is None.
     """
     if matrix is None or is_operator(matrix):
         return None
@@ -136,6 +140,7 @@ def _matrix_gradient(matrix: Any, lefts: list[Array], rights: list[Array], to_de
         return np.column_stack(lefts) @ np.column_stack(rights).T
 
     backend = get_backend("cupy" if computes_on_device else "numpy")
+    # `on_current_gpu` copies the matrix only if it lies on another GPU than the vectors.
     operator = as_stored(backend, resident.on_current_gpu(matrix) if computes_on_device else matrix)
     rows, columns, _ = operator.nonzeros()  # sorted by row
     values = lefts[0][rows] * rights[0][columns] + lefts[1][rows] * rights[1][columns]
@@ -161,7 +166,8 @@ def _check_is_solution(
 ) -> None:
     """Raise `ValueError` if the residuals of `point` on this problem are far above the `stated_error` of its result.
 
-    `is_dropped` marks the rows that constrain nothing.
+    `is_dropped` marks the rows that constrain nothing, which are not measured. `point` must be in the rows of
+    `with_vectors`. The termination check requires a `tol`, but its four residuals do not depend on it.
     """
     problem = original.with_vectors(original.q, original.b, is_dropped)
     error = max(original.make_checker(problem, is_dropped)(point, tol).residuals)
@@ -187,27 +193,31 @@ class _SolutionDerivative:
         # map of the rows, which is its own inverse.
         self._detected_rsoc = original.detected_rsoc
         rotated_point = point.apply_rotation(self._detected_rsoc)
+        # These rows constrain nothing, as when b is infinite.
         is_dropped = original.dropped_row_mask(original.b, drop_large_bounds=False)
         _check_is_solution(original, rotated_point, is_dropped, error, settings.tol)
 
         # Bounds far beyond all other data would spoil the scaling, so they are dropped as in `solve`. But any that the
-        # solution comes near must stay.
+        # solution comes near must stay. `given_form.b` is the caller's b on the back end.
         is_droppable = original.dropped_row_mask(original.b, drop_large_bounds=True)
         is_far_from_active = original.backend.to_host(point.s > 0.5 * original.given_form.b)
         is_dropped |= is_droppable & is_far_from_active
         problem = original.with_vectors(original.q, original.b, is_dropped)
 
         # Each rotated, exponential or power cone is scaled within itself, so that its two sign-constrained entries are
-        # of like size at the solution. If that takes large factors, the rest needs the more aggressive scaling.
+        # of like size at the solution. `log_scale` has the logarithm of each cone's factor. If some factor is large,
+        # the rest needs the aggressive scaling, which starts from a least-squares fit to the logarithms of the data.
         log_scale = log_scale_at(problem, rotated_point)
-        options = ScalingOptions(log_scale, is_badly_scaled(problem, log_scale))
+        options = ScalingOptions(log_scale=log_scale, is_aggressive=is_badly_scaled(problem, log_scale))
         self._pipeline = PresolvePipeline(problem, is_dropped, settings, stats, options)
         self._system = LinearisedKKT(self._pipeline.problem, self._pipeline.presolve_point(rotated_point))
 
     def respond(self, dq: Array, db: Array) -> tuple[Point, int, bool]:
         """Return the change of (x, y, s) when q changes by dq, of shape (n,), and b by db, of shape (m,).
 
-        Also return the number of constraints at a kink, and whether the linearised system is regular.
+        Also return the number of constraints at a kink, and whether the linearised system is regular. The changes and
+        the result are unscaled and in the caller's rows. A constraint counts as a kink if the solution's error could
+        hide on which side of one it lies.
         """
         pipeline = self._pipeline
         system = self._system
@@ -219,6 +229,8 @@ class _SolutionDerivative:
             size = 1.0
         scaled_dq, scaled_db = pipeline.presolve_vectors(dq / size, self._detected_rsoc(db / size))
         rhs = system.right_hand_side(scaled_dq, scaled_db)
+        # A singular system yields values that are not finite, which need no warning. `blas_threads` holds BLAS to one
+        # thread unless its calls are large. Presolve has chosen the Newton solver, and so whether to factor.
         with np.errstate(all="ignore"), blas_threads(pipeline.problem.matrices.blas_flops):
             if pipeline.newton_solver.is_direct:
                 unknown, is_regular = solve_factored(system, pipeline.newton_solver, rhs, tol)
@@ -240,7 +252,10 @@ def _check_arguments(problem: object, result: object) -> None:
 
 
 def _read_solution(backend: Backend, result: Result, A_shape: tuple[int, int], cone_size: int) -> Point:
-    """Return the result's x, y and s on the back end, after checking their sizes and values."""
+    """Return the result's x, y and s on the back end, after checking their sizes and values.
+
+    `cone_size` is the length of s, which is m for a `Problem` and n for a `StandardProblem`.
+    """
     m, n = A_shape
     x = checked_vector_on(backend, result.x, "result.x", n)
     y = checked_vector_on(backend, result.y, "result.y", m)
@@ -295,7 +310,7 @@ def gradients(
     """
     _check_arguments(problem, result)
     is_standard_form = isinstance(problem, StandardProblem)
-    A = stored_matrix(problem, "A")
+    A = stored_matrix(problem, "A")  # unlike `problem.A`, this does not download a matrix from a GPU
     quadratic = stored_matrix(problem, "H" if is_standard_form else "P")
     m, n = A.shape
     options = _read_settings(settings, result)
@@ -328,6 +343,7 @@ def gradients(
         signed_y = y
 
     message = differentiability_message(n_kinks, is_regular)
+    # MINRES stops after `MAX_STEPS`, so the system may only have seemed singular.
     if not is_regular and stats.krylov_steps >= MAX_STEPS:
         message += _NOT_CONVERGED_ADVICE
     return Gradients(

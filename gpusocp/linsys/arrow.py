@@ -11,6 +11,9 @@ An outer node is linked if its row of B is not zero, and only those rows of B ar
 A general sparse code would eliminate the outer nodes one at a time, at the speed of scalar loops. Here the Schur
 complement C − B'S⁻¹B is formed by one BLAS product and factored by dense LU. `factorisation.analyse` tries this before
 any other method. All arrays are on the host.
+
+`pattern` is the matrix's upper triangle, and `entry_rows(pattern)` the row of each stored entry. The constants of
+`cost` are the predicted seconds for a flop in BLAS, a flop in scalar loops, an entry that is read, and a few calls.
 """
 
 from __future__ import annotations
@@ -48,7 +51,8 @@ def _find_corner(pattern: sp.csr_array, rows: HostArray) -> HostArray:
     """Return a mask of the corner nodes, given an upper triangle and the row of each of its stored entries.
 
     Each entry is counted for whichever of its two nodes has the higher degree. In a dense p × q block with p < q, those
-    are the p nodes of the shorter side, which make the smaller corner.
+    are the p nodes of the shorter side, which make the smaller corner. A node whose count exceeds `CORNER_NEIGHBOURS`
+    is a corner node.
     """
     order = pattern.shape[0]
     columns = pattern.indices
@@ -62,7 +66,7 @@ def _cost_if_worthwhile(pattern: sp.csr_array, rows: HostArray, in_corner: HostA
 
     With l linked nodes and a corner of order c, it stores l·c + c² entries, and takes 2·l·c² flops for the Schur
     complement and 2c³/3 for its LU. A sparse code takes k² scalar flops for an outer node with k entries in B, and c³/3
-    for the corner. `rows` holds the row of each stored entry of `pattern`.
+    for the corner. `rows` holds the row of each stored entry of `pattern`, and `in_corner` marks the corner nodes.
     """
     columns = pattern.indices
     row_in_corner = in_corner[rows]
@@ -122,6 +126,7 @@ class ArrowheadFactorisation:
         """Work out where each stored entry of `pattern` goes in S, B or C.
 
         `in_corner` marks the corner nodes, and `components` has the connected component of each outer node.
+        `S_factors` is the factorisation for the pattern of S, and `size` becomes the attribute.
         """
         self.size: cost.FactorCost | None = size
         self._S_factors = S_factors
@@ -195,10 +200,12 @@ class ArrowheadFactorisation:
         C[self._C_positions] = C_values
         C.T[self._C_positions] = C_values
         # NumPy and SciPy each bring a BLAS. The LU uses SciPy's, so the product does too, and only one pool of threads
-        # wakes. The transposes hand it Fortran-ordered views, which it need not copy.
+        # wakes. The transposes hand it Fortran-ordered views, which it need not copy. `blas_threads` allows
+        # several threads only if that many flops gain from them.
         with blas_threads(2 * B.size * n_corner + n_corner**3):
             S_inverse_B = self._S_inverse @ B
             schur = blas.dgemm(-1.0, B.T, S_inverse_B.T, 1.0, C, trans_b=True, overwrite_c=True)
+            # The complement is symmetric, so its transpose is the same matrix in C order. `lu` returns rhs ↦ solution.
             self._solve_schur = get_backend("numpy").lu(schur.T)
 
     def solve(self, rhs: HostArray) -> HostArray:

@@ -18,7 +18,11 @@ long row, or an eigenvector of a large cone, would make M dense, so each becomes
 
 Unlike the paper we put the square root of each weight into its column, so that a zero weight drops its term and nothing
 is inverted. The part eig_mid·I of a large cone is treated row by row, like linear rows. `RowPartition` decides what is
-long and large.
+long and large, with the masks `is_long`, `in_small_cone` and `in_large_cone` of the rows. Its `partner_end[r]` is the
+row after r's small cone, or r + 1 if r is in none.
+
+The `cones.n_linear` linear rows come first, among the `cones.size` = m rows and among the blocks. `cones.sizes` has the
+size of each cone, and `cones.block_of_row` the block of each row. `entry_rows` gives the row of each stored entry.
 
 Every entry of the bordered matrix is linear in one vector of coefficients, which has five segments:
 
@@ -49,7 +53,7 @@ from .row_partition import RowPartition
 CHUNK_ENTRIES = 1 << 14
 
 
-class _Terms(NamedTuple):
+class _EntryTerms(NamedTuple):
     """Term k adds value[k]·coefficients[source[k]] to the entry (row[k], column[k]) of the upper triangle."""
 
     row: HostArray
@@ -97,7 +101,7 @@ class NewtonMatrixPattern:
     """
 
     def __init__(self, A: sp.csr_array, P: sp.csr_array | None, cones: ConeKernels) -> None:
-        """Partition the rows, lay out the coefficients and build the map. `cones` must be host kernels."""
+        """Partition the rows, lay out the coefficients and build the map. `cones` must be on the host."""
         m, n = A.shape
         partition = RowPartition(A, P, cones)
         self._cones = cones
@@ -113,7 +117,7 @@ class NewtonMatrixPattern:
         self.size = n + len(self._long_rows) + 2 * len(self.large_cones)
 
         n_large_cone_rows = len(self._large_cone_rows)
-        lengths = [2, m, len(self._pair_first), n_large_cone_rows, n_large_cone_rows]
+        lengths = [2, m, len(self._pair_first), n_large_cone_rows, n_large_cone_rows]  # of the five segments
         self._segments = _Segments(*np.cumsum([0, *lengths]))
         self.border = self._border_pattern(m)
 
@@ -134,27 +138,32 @@ class NewtonMatrixPattern:
         sources = np.append(segments.rows + self._long_rows, np.arange(segments.plus, segments.end))
         return sp.csr_array((sources + 1, indices, indptr), shape=(len(indptr) - 1, m))
 
-    def _constant_terms(self, P: sp.csr_array | None, n: int) -> list[_Terms]:
+    def _constant_terms(self, P: sp.csr_array | None, n: int) -> list[_EntryTerms]:
         """Return the terms that do not depend on V: εI and P in M, and the diagonal J."""
         index = np.arange(self.size)
         is_variable = index < n
         is_minus_column = index >= self.size - len(self.large_cones)
         signs = np.where(is_variable | is_minus_column, 1.0, -1.0)
         # Coefficient 1 is ε, for the diagonal of M. Coefficient 0 is the number 1, for J and P.
-        terms = [_Terms(index, index, signs, source=is_variable.astype(np.int64))]
+        terms = [_EntryTerms(index, index, signs, source=is_variable.astype(np.int64))]
         if P is not None:
             rows = entry_rows(P)
             upper = np.flatnonzero(P.indices >= rows)
-            terms.append(_Terms(rows[upper], P.indices[upper], P.data[upper], source=np.zeros(len(upper), np.int64)))
+            terms.append(
+                _EntryTerms(rows[upper], P.indices[upper], P.data[upper], source=np.zeros(len(upper), np.int64))
+            )
         return terms
 
-    def _product_terms(self, A: sp.csr_array, row_of_entry: HostArray, partition: RowPartition) -> Iterator[_Terms]:
+    def _product_terms(
+        self, A: sp.csr_array, row_of_entry: HostArray, partition: RowPartition
+    ) -> Iterator[_EntryTerms]:
         """Yield, in chunks, the terms A[r, i]·V[r, r']·A[r', j] of M, for all rows that are not long.
 
         Each stored entry (r, i) of A is paired with itself and with the later entries (r', j) of its row or its small
         cone. `row_of_entry` has the row of each stored entry.
         """
-        # The index of the coefficient V[r, r]. That of V[r, r'] comes r' − r after it, at source_offset + r'.
+        # The index of the coefficient V[r, r], which is in the segment `pairs` for a row of a small cone, and else in
+        # `rows`. That of V[r, r'] comes r' − r after it, at source_offset + r'.
         diagonal_source = self._segments.rows + np.arange(A.shape[0])
         diagonal_pairs = np.flatnonzero(self._pair_first == self._pair_second)
         diagonal_source[self._small_cone_rows] = self._segments.pairs + diagonal_pairs
@@ -169,9 +178,9 @@ class NewtonMatrixPattern:
             # A pair of distinct entries stands for a term at (i, j) and its mirror image at (j, i). If i = j, both
             # fall on the same stored entry.
             value[(i == j) & (first != second)] *= 2.0
-            yield _Terms(np.minimum(i, j), np.maximum(i, j), value, source_offset[first] + row_of_entry[second])
+            yield _EntryTerms(np.minimum(i, j), np.maximum(i, j), value, source_offset[first] + row_of_entry[second])
 
-    def _border_terms(self, A: sp.csr_array, row_of_entry: HostArray, partition: RowPartition) -> list[_Terms]:
+    def _border_terms(self, A: sp.csr_array, row_of_entry: HostArray, partition: RowPartition) -> list[_EntryTerms]:
         """Return the terms A[r, i]·G[r, k] of U, which lie at (i, n + k) in the bordered matrix.
 
         `row_of_entry` has the row r of each stored entry of A.
@@ -180,7 +189,9 @@ class NewtonMatrixPattern:
         entries = np.flatnonzero(partition.is_long[row_of_entry])
         rows = row_of_entry[entries]
         index_among_long_rows = (np.cumsum(partition.is_long) - 1)[rows]
-        terms = [_Terms(A.indices[entries], n + index_among_long_rows, A.data[entries], self._segments.rows + rows)]
+        terms = [
+            _EntryTerms(A.indices[entries], n + index_among_long_rows, A.data[entries], self._segments.rows + rows)
+        ]
 
         entries = np.flatnonzero(partition.in_large_cone[row_of_entry])
         rows = row_of_entry[entries]
@@ -189,23 +200,24 @@ class NewtonMatrixPattern:
         first_column = n + len(self._long_rows)
         for segment in (self._segments.plus, self._segments.minus):
             columns = first_column + index_among_large_cones
-            terms.append(_Terms(A.indices[entries], columns, A.data[entries], segment + index_in_segment))
+            terms.append(_EntryTerms(A.indices[entries], columns, A.data[entries], segment + index_in_segment))
             first_column += len(self.large_cones)
         return terms
 
-    def _build_map(self, chunks: Iterable[_Terms]) -> tuple[sp.csr_array, sp.coo_array]:
+    def _build_map(self, chunks: Iterable[_EntryTerms]) -> tuple[sp.csr_array, sp.coo_array]:
         """Return the attributes `pattern` and `map`, from all terms. Terms at the same position add up."""
         n_coefficients = self._segments.end
         # Each chunk's indices are narrowed as it arrives, so that all terms are never held with 64-bit indices.
         dtype = sp.get_index_dtype(maxval=max(self.size, n_coefficients))
         narrowed = (
-            _Terms(terms.row.astype(dtype), terms.column.astype(dtype), terms.value, terms.source.astype(dtype))
+            _EntryTerms(terms.row.astype(dtype), terms.column.astype(dtype), terms.value, terms.source.astype(dtype))
             for terms in chunks
         )
         row, column, value, source = map(np.concatenate, zip(*narrowed, strict=True))
         pattern = sp.csr_array((np.ones(len(row), bool), (row, column)), shape=(self.size, self.size))
 
         # In CSR order the keys row·size + column increase, so a binary search finds the stored entry of each term.
+        # The keys reach size², so they rely on `entry_rows` returning 64-bit integers.
         keys = entry_rows(pattern) * self.size + pattern.indices
         stored_entry = np.empty(len(row), sp.get_index_dtype(maxval=len(keys)))
         for start in range(0, len(row), CHUNK_ENTRIES):
@@ -286,6 +298,7 @@ class NewtonMatrixValues:
         backend = cones.backend
         self._cones = cones
         self._backend = backend
+        # On the host SciPy multiplies by the map in COO form, which saves converting it.
         self._map = backend.matrix(structure.map.tocsr()) if backend.on_device else NumpyMatrix(structure.map)
         self._is_long = backend.asarray(structure.is_long)
         self._zero_one = backend.asarray(np.arange(2.0))
@@ -293,6 +306,7 @@ class NewtonMatrixValues:
         self.has_border = bool(structure.border.nnz)
         if self.has_border:
             transposed = structure.border.T.tocsr()
+            # The last argument has the index of the coefficient that `fill` copies to each stored entry.
             self.border = RefillableMatrix(backend, structure.border, structure.border.data - 1)
             self.border_transposed = RefillableMatrix(backend, transposed, transposed.data - 1)
 
@@ -303,7 +317,7 @@ class NewtonMatrixValues:
         segments = backend.evaluate(
             _row_coefficients, jacobian.eig_mid, cones.block_of_row, self._is_long, self._zero_one, epsilon
         )
-        if cones.n_linear < cones.size:
+        if cones.n_linear < cones.size:  # without cones the other three segments are empty
             cone_segments = backend.evaluate(
                 _cone_coefficients, *jacobian.eigenvalues, *cones.eigenvectors(jacobian), *self._cone_indices
             )

@@ -11,6 +11,10 @@ the Newton system P + ρI + A'VA, (6.2) of Liang, Sun and Toh, with V = (W² + �
 The same code serves a batch. Vectors then have the shapes (n, n_problems) and (m, n_problems), and a `BatchScalar`,
 otherwise a float or a bool, is a host array with an entry for each problem. The functions that take `ops` are formulas
 for `Backend.evaluate`, which runs each as one entrywise kernel.
+
+`any_problem` and the `scalar_*` functions act on either kind of `BatchScalar`, and `to_backend_scalar` makes one fit to
+multiply a vector. `nonzero_or(a, d)` is a, or d where a is 0. `where_vectors(backend, mask, a, b)` takes each problem's
+vectors from a where the mask holds, and else from b. `linear_combinations` returns each Σ weight·vector.
 """
 
 from __future__ import annotations
@@ -64,6 +68,7 @@ def _block_residuals(
     """Return ex = rx − A'dy − ρ·dx − P·dx and ‖ex‖², followed by ey = ry − A·dx + δ·dy and ‖ey‖² on the equalities.
 
     `on_equalities` is (ry, A·dx, δ, dy) on those rows. If it is empty, only the first two results are returned.
+    `P_dx` is None if there is no P.
     """
     ex = rx - At_dy - rho * dx
     if P_dx is not None:
@@ -93,6 +98,7 @@ class AugmentedSystem:
         self._backend_delta = to_backend_scalar(backend, delta)
         V = W.with_eigenvalues(backend.evaluate(_inverse_shifted_squares, self._backend_delta, *W.eigenvalues))
         newton_solver.stats.newton_steps += 1
+        # This is (rx, ry) ↦ (dx, dy, A·dx).
         self._solve_factored = newton_solver.factor_augmented(V, rho)
 
     @cached_property
@@ -127,15 +133,17 @@ class AugmentedSystem:
     def _refined(self, ry: Array, solution: Sequence[Array], residual: Sequence[Array]) -> list[Array]:
         """Return solution + t·correction after one step of refinement. `residual` is the solution's, from `_residual`.
 
-        The correction solves the system for the residual on all rows, with the same factors. It changes the measured
-        residual by t·c, where c is its own residual for a zero right-hand side. So t = −⟨c, residual⟩ / ‖c‖² is best.
+        The correction solves the system for the residual on all rows, with the same factors. `residual` has only the
+        equalities of the second block row, so that whole row is computed here: ey = ry − A·dx + (W² + δI)·dy. The step
+        changes the measured residual by t·c, where c is the correction's own residual for a zero right-hand side. So
+        t = −⟨c, residual⟩ / ‖c‖² is best.
         """
         backend = self._backend
         _, dy, A_dx = solution
         V_inverse_dy = spectral_times(self._matrices.cones, self._V_inverse, dy)
         (ey,) = backend.linear_combinations([(1.0, ry), (-1.0, A_dx), (1.0, V_inverse_dy)])
         correction = self._solve_factored(residual[0], ey)
-        c, c_norm2 = self._residual(None, correction)
+        c, c_norm2 = self._residual(rhs=None, solution=correction)
         c_dot_residual = sum(backend.dots(*zip(c, residual, strict=True)))
         t = -c_dot_residual / nonzero_or(c_norm2, 1.0)
         sums = [[(1.0, part), (t, change)] for part, change in zip(solution, correction, strict=True)]
@@ -144,8 +152,8 @@ class AugmentedSystem:
     def solve(self, rx: Array, ry: Array, tolerance: BatchScalar) -> AugmentedSolution:
         """Solve with the factors, and refine until the error is at most `tolerance` or stops falling.
 
-        A step that does not lower the error is rejected. In a batch each problem stops on its own. An error that is NaN
-        is reported as inf.
+        The error is the norm of what `_residual` measures. A step that does not lower it is rejected. In a batch each
+        problem stops on its own. An error that is NaN is reported as inf.
         """
         solution: Sequence[Array] = self._solve_factored(rx, ry)
         residual, residual_norm2 = self._residual((rx, ry), solution)

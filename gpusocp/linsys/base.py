@@ -48,7 +48,8 @@ class SolveStats:
     newton_steps, krylov_steps
         The steps taken since the last `restart`.
     matvec_counter
-        Counts the products with A and A', and with every scaled or reduced copy of them.
+        Counts the products with A and A', and with every scaled or reduced copy of them, in `products`. Its `diagonals`
+        counts how often the diagonal of A'VA was computed.
     fill_estimates
         The estimated entries and flops of a sparse factor, by the shape of A. They are slow to compute and no scaling
         changes them, so they are kept across restarts.
@@ -117,8 +118,9 @@ class ProblemMatrices:
     def blas_flops(self) -> float:
         """Roughly the flops of the largest BLAS call in a Newton step, from which the BLAS threads are chosen.
 
-        Forming A'VA from a dense A takes entries·min(rank, n) flops, where `rank` bounds the rank of V. Factoring a
-        dense P or H of order k takes k³/3. What a caller's operator does is unknown, so it counts as infinite.
+        Forming A'VA from a dense A takes entries·min(rank, n) flops, where the rank, `max_normal_rank`, bounds the
+        number of rank-one terms in A'VA. A sparse A is multiplied without BLAS. Factoring a dense P or H of order k
+        takes k³/3. What a caller's operator does is unknown, so it counts as infinite.
         """
         if not self.is_explicit:
             return math.inf

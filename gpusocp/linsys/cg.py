@@ -4,6 +4,8 @@ Geometric scaling and the trust region use it. Newton systems use the fused kern
 
 It solves one system with vectors of shape (n,), or a batch of systems with vectors of shape (n, n_problems). A
 `BatchScalar` is a float or a bool for one system, and a host array with an entry for each system of a batch.
+`any_problem`, `scalar_not` and `scalar_where` are any, not and where for both kinds, and `nonzero_or(a, d)` is a, or d
+where a is 0. `backend.dots` returns inner products, and `linear_combinations` each Σ weight·vector as a new vector.
 """
 
 from __future__ import annotations
@@ -35,7 +37,8 @@ def conjugate_gradients(
 
     With the residual r and the preconditioned residual z, a step is ρ = r'z, p ← z + (ρ/ρ_old)·p, α = ρ/p'Mp,
     x ← x + αp and r ← r − αMp. It stops once ‖r‖ ≤ `tolerance`, or p'Mp ≤ 0, or after `steps` steps. In a batch, a
-    system that has stopped takes α = 0 until all have.
+    system that has stopped takes α = 0 until all have. The residual is tested before each step, so `is_solved` misses a
+    solution that only the last step reaches.
     """
     solution = 0.0 * rhs
     p = 0.0 * rhs

@@ -11,7 +11,11 @@ direct solver predicts the time of one factored Newton step in up to three stage
     `step_seconds()`         an estimate that errs on the high side        `estimate_seconds()`, which is 0 once done
     `analyse()`              an ordering, which sharpens `step_seconds()`  `analysis_seconds()`, or inf if of no use
 
-A step that would not fit in memory takes inf seconds.
+A step that would not fit in memory takes inf seconds. A typical solve takes `TYPICAL_FACTORED_STEPS` factored steps, or
+`TYPICAL_PRODUCT_PAIRS` Krylov steps. Work below `cost.NEGLIGIBLE_SECONDS` is done without asking whether it pays.
+
+`matrices.is_explicit` says that the entries of A, P and H are known, and not only products with them. A matrix's
+`entries` are the numbers that one product reads.
 """
 
 from __future__ import annotations
@@ -48,7 +52,10 @@ VECTOR_PASSES = 6
 
 
 def _direct_solver(matrices: ProblemMatrices, stats: SolveStats) -> DirectSolver:
-    """Return the dense or the sparse direct solver, whichever suits the storage. Nothing is factored yet."""
+    """Return the dense or the sparse direct solver, whichever suits the storage. Nothing is factored yet.
+
+    A matrix that is known only by its products gets the dense solver, which builds it column by column.
+    """
     A = matrices.A
     P = matrices.P
     H = matrices.H
@@ -57,7 +64,8 @@ def _direct_solver(matrices: ProblemMatrices, stats: SolveStats) -> DirectSolver
     deciding_matrix = A if H is None else H
     if not (matrices.is_explicit and isinstance(deciding_matrix, SparseOperator)):
         return dense
-    # The sparse solvers analyse on the host, so they would have to download a matrix that only the device holds.
+    # The sparse solvers analyse on the host, so they would have to download a matrix that only the device holds. That
+    # does not pay if a dense step is quick, or if a dense P would fill the factor anyway.
     has_dense_P = P is not None and not isinstance(P, SparseOperator)
     if A.lives_on_device and (has_dense_P or dense.step_seconds() <= QUICK_DENSE_SECONDS):
         return dense
@@ -67,7 +75,8 @@ def _direct_solver(matrices: ProblemMatrices, stats: SolveStats) -> DirectSolver
 def make_newton_solver(matrices: ProblemMatrices, stats: SolveStats, choice: str) -> NewtonSolver:
     """Return the solver for a value of the setting `linear_solver`: "cg", "qmr", "direct" or "auto".
 
-    Raises `MemoryError` if the choice is "direct" and the factor would not fit.
+    "cg" and "qmr" never factor, "direct" always does, and "auto" decides by cost. Raises `MemoryError` if the choice is
+    "direct" and the factor would not fit.
     """
     if choice in ("cg", "qmr"):
         return iterative_solver(matrices, stats, choice)
@@ -103,8 +112,8 @@ class AdaptiveSolver(NewtonSolver):
     def _is_cheap_to_factor(self) -> bool:
         """Return whether a factored step takes negligible time, or no more than `BREAK_EVEN_KRYLOV_STEPS` Krylov steps.
 
-        The Krylov steps are priced at their cheapest, with no active row. The cheap tests come first, so that the
-        estimate is made only if it can change the answer.
+        The Krylov steps are priced at their cheapest, with V = 0, when their products skip every row. The cheap tests
+        come first, so that the estimate is made only if it can change the answer.
         """
         direct = self._direct
         break_even_seconds = BREAK_EVEN_KRYLOV_STEPS * self._krylov_step_seconds(active_fraction=0.0)
@@ -188,7 +197,7 @@ class AdaptiveSolver(NewtonSolver):
         is_end_near = 0 < ratio < 1
         if is_end_near:
             return remaining_seconds
-        # Expect at least as many linear solves like the last one as a factored solve has steps.
+        # With no end in sight, expect at least as many linear solves like the last one as a factored solve has steps.
         return max(remaining_seconds, TYPICAL_FACTORED_STEPS * last_seconds)
 
     def _is_worth_analysing(self, step_seconds: float, spent_seconds: float, remaining_seconds: float) -> bool:
@@ -214,8 +223,8 @@ class AdaptiveSolver(NewtonSolver):
 
         estimate_seconds = direct.estimate_seconds()
         if estimate_seconds:
-            # `step_seconds` would make the estimate. Put that off while it is expensive beside the work so far, or
-            # while even the lower bound gives no reason to factor or to order.
+            # The estimate is not made yet, and `step_seconds` would make it. Put that off while it is expensive beside
+            # the work so far, or while even the lower bound gives no reason to factor or to order.
             if spent <= SPENT_FRACTION * estimate_seconds:
                 return False
             lower_bound = self._least_step_seconds

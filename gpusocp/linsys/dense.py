@@ -8,7 +8,8 @@ and V, the argument `jacobian`, is block diagonal and positive semidefinite. The
 
 R has a row for each direction in which V is not 0, so the rank is low if few cones are active. In that case the
 Woodbury identity is used, and otherwise Cholesky. `DenseLuSolver` solves the paper's nonsymmetric (6.6), for a problem
-with an H. `choice` creates both, and their base class `DirectSolver` runs the solves.
+with an H. `choice` creates both, and their base class `DirectSolver` runs the solves. The back end's `cholesky` and
+`lu` factor a matrix, and return rhs ↦ solution.
 """
 
 from __future__ import annotations
@@ -45,6 +46,7 @@ class DenseSolver(DirectSolver):
 
         The matrix that is factored has the order k = rank with the Woodbury identity, and k = n without. Forming it
         takes rank·n·k flops, and factoring it k³/3. Memory must hold R and that matrix three times, for temporaries.
+        `rates` turns entries and flops into seconds, and `pivot_seconds` is the latency of each of the k pivots.
         """
         A = self.matrices.A
         n = A.shape[1]
@@ -77,7 +79,7 @@ class DenseSolver(DirectSolver):
             # The identity loses digits when D is small, so `DirectSolver.solve` must check and refine its solutions.
             self._is_stable = False
             return _woodbury(self.backend, low_rank)
-        self._is_stable = True
+        self._is_stable = True  # Cholesky's solutions are used as they are
         return self.backend.cholesky(self._assemble(low_rank))
 
 

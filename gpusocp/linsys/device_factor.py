@@ -4,6 +4,9 @@ It solves K·x = rhs for a symmetric quasi-definite K, the bordered Newton matri
 Liang, Sun and Toh. K is given by `pattern`, its upper triangle as a CSR array on the host, and `values`, the stored
 entries of that triangle as a vector on the device. If cuDSS is missing or fails at any point, all further work is done
 by `factorisation` on the host, and the vectors are transferred for each call.
+
+cuDSS is NVIDIA's sparse direct solver, which the back end has if `has_sparse_factorisation`. A `Factorisation` analyses
+the pattern once, and then offers `factor(values)` and `solve(rhs)`.
 """
 
 from __future__ import annotations
@@ -52,6 +55,7 @@ class _CheckedCudss:
         # Each entry of K holds its index in `values`, plus 1 because the sparse sum would drop a 0.
         upper = sp.csr_array((np.arange(1, pattern.nnz + 1), pattern.indices, pattern.indptr), shape=pattern.shape)
         symmetric = sp.csr_array(upper + sp.triu(upper, 1).T)
+        # `fill(values)` then sets stored entry k of K to values[symmetric.data[k] − 1].
         self._K = RefillableMatrix(backend, symmetric, symmetric.data - 1)
 
     def factor(self, values: Array) -> None:
@@ -91,7 +95,10 @@ class DeviceFactorisation:
     """
 
     def __init__(self, backend: Backend, pattern: sp.csr_array, estimated_flops: float, stats: SolveStats) -> None:
-        """Analyse the pattern by cuDSS, or failing that on the host. `estimated_flops` errs on the high side."""
+        """Analyse the pattern by cuDSS, or failing that on the host.
+
+        `estimated_flops` is a high estimate for one factorisation, and `stats` has the clock of the time limit.
+        """
         self._backend = backend
         self._pattern = pattern
         self._estimated_flops = estimated_flops
@@ -107,7 +114,7 @@ class DeviceFactorisation:
         except Exception as error:
             self._move_to_host(error)
             return
-        entries = self._device.cudss.entries
+        entries = self._device.cudss.entries  # of the factor, as the analysis has counted them
         # No factor with this many entries takes more flops than a dense one, which takes about entries^1.5.
         flops = min(estimated_flops, entries**1.5)
         self.size = cost.FactorCost(entries, device_factor_seconds(backend.rates, flops))

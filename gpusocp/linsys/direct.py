@@ -6,6 +6,7 @@ Lasso supplies the factorisation. If that may be inaccurate, it serves as the pr
 preconditioned symmetric quasi-minimal residual method, on the exact operator, as in the paper's section 6.1.
 
 `choice` compares the predictions, which are in seconds of a cost model, with the cost of Krylov steps.
+`spectral_times(cones, V, v)` is V·v, and `backend.dots` returns the inner product of each pair of vectors.
 """
 
 from __future__ import annotations
@@ -137,8 +138,8 @@ def psqmr(
 
     `product` is p ↦ M·p for a symmetric M. `precondition` approximates M⁻¹, and unlike in CG it may be indefinite. The
     first candidate is precondition(rhs), which an accurate factorisation makes good enough at once. Otherwise it runs
-    the recurrence of preconditioned CG from x = 0, with the direction p, the residual r and the step length α, and
-    smooths its iterates:
+    the recurrence of preconditioned CG from x = 0, with the direction p, the residual r, ρ = r'·precondition(r) and
+    the step length α = ρ/p'Mp. It smooths the iterates of CG, starting from τ = ‖rhs‖, θ = 0 and d = 0:
 
         θ = ‖r‖/τ,   c² = 1/(1 + θ²),   τ ← τθc,   d ← c²θ_old²·d + c²α·p,   x ← x + d.
 

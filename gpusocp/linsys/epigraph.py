@@ -10,6 +10,11 @@ strongly to its term that a diagonal preconditioner sees only that coupling, and
 together. But t appears in one term only, so it can be eliminated exactly. `find_epigraphs` finds such variables, and
 writes each term as two constraints z + a₁t and κz + a₂t, where z is a linear form in the other variables. They are two
 linear rows, or one (κ = a₂ = 0), or the two eigenvectors of a cone whose head is a₁t (z = ω'tail, κ = −1, a₂ = a₁).
+Apart from its term, t may appear in bounds, which are linear rows with one entry, and on the diagonal of P.
+
+The result is an `Epigraphs`, whose arrays have an entry for each t: its column (`variables`), the blocks of its two
+constraints (`first_block`, `second_block`), and `a1`, `a2` and `kappa`. Its first `n_row_terms` terms are those of
+linear rows, and the others are cones. The `n_linear` linear rows come first in A, and so do their blocks in V.
 
 Split A into the columns K of the kept variables and E of the eliminated ones. The system becomes
 
@@ -56,7 +61,8 @@ def _eliminate(
 
     The eigenvalues have an entry for each block, and the other arrays one for each eliminated variable t. Its part of
     the quadratic form is v₁(z + a₁t)² + v₂(κz + a₂t)² + c·t². For rows, v₁ and v₂ are their `eig_mid`. For a cone they
-    are `eig_plus` and `eig_minus`, halved because of the √2 in its eigenvectors. c is what t's bounds, P and ε add.
+    are `eig_plus` and `eig_minus`, halved because of the √2 in its eigenvectors. c = `bound_curvature` +
+    `P_diagonal` + ε is what t's bounds, P and ε add. A term of one row has κ = a₂ = 0, so its v₂ has no effect.
     Minimising over t leaves weight·z², where
 
         pivot = v₁a₁² + v₂a₂² + c,   weight = (v₁v₂(κa₁ − a₂)² + (v₁ + v₂κ²)·c) / pivot.
@@ -73,7 +79,7 @@ def _eliminate(
 
 
 class _BlockRoles(NamedTuple):
-    """For each block: the index of its term (0 if it has none), and masks of the part that it plays there."""
+    """For each block: the term of which it is the first row or the cone (else 0), and masks of its part in a term."""
 
     term: Array
     is_first_row: Array
@@ -82,7 +88,10 @@ class _BlockRoles(NamedTuple):
 
 
 def _block_roles(xp: ModuleType, terms: Epigraphs, n_blocks: int) -> _BlockRoles:
-    """Return the role of each block in the terms. The row of a one-row term is marked as both first and second."""
+    """Return the role of each block in the terms. The row of a one-row term is marked as both first and second.
+
+    `term` is not set for the second of two rows, which gets no weight and so has no use for it.
+    """
     term = xp.zeros(n_blocks, np.int64)
     term[terms.first_block] = xp.arange(len(terms.first_block))
     is_first_row, is_second_row, is_cone = xp.zeros((3, n_blocks), bool)
@@ -160,13 +169,14 @@ class EpigraphSolver(NewtonSolver):
         self._is_kept[terms.variables] = False
         self._eliminated_index = xp.zeros(A.shape[1], np.int64)
         self._eliminated_index[terms.variables] = xp.arange(n_eliminated)
+        # The maximum keeps the index valid for eliminated variables that come before the first kept one.
         self._kept_index = xp.maximum(xp.cumsum(self._is_kept) - 1, 0)
         self._kept = xp.flatnonzero(self._is_kept)
 
-        self._K = column_subset(A, self._kept)
+        self._K = column_subset(A, self._kept)  # A[:, kept], which on a GPU is not copied
         self._E_transposed = A.take_columns(terms.variables).transposed()
         # The squares of E's entries in the bounds, of shape (n_eliminated, n_linear). Their product with V's entries
-        # on the linear rows is what the bounds add to the pivots.
+        # on the linear rows is what the bounds add to the pivots. `scaled(l, r)` is diag(l)·E'·diag(r).
         bound_entries = self._E_transposed.scaled(xp.ones(n_eliminated), 1.0 * bound_row_mask(A, cones))
         self._squared_bound_entries = bound_entries.take_columns(xp.arange(cones.n_linear)).entrywise(xp.square)
         self._P_diagonal = xp.zeros(n_eliminated) if P is None else P.diagonal()[terms.variables]
@@ -204,7 +214,8 @@ class EpigraphSolver(NewtonSolver):
     def solve(self, rhs: Array, tolerance: float) -> Array:
         """Solve (P_KK + εI + K'ṼK)·dx_K = r_K − K'VE·D⁻¹r_E by iteration, and set dx_E = D⁻¹(r_E − E'VK·dx_K).
 
-        The second block row then holds exactly, so the residual of the whole system is that of the iteration.
+        The second block row then holds exactly, so the residual of the whole system is that of the iteration, whose
+        norm `tolerance` bounds. `uncoupled` is D⁻¹r_E, and `coupling` is E'VK·dx_K.
         """
         evaluate = self.backend.evaluate
         (uncoupled,) = evaluate(_gather_and_divide, rhs, self._terms.variables, self._pivots)

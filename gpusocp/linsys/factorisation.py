@@ -6,7 +6,8 @@ CSR array, which is analysed once, and by `values`, the stored entries of that t
 
 Pardiso is supernodal: it runs at the speed of BLAS, but has a high overhead for each unknown. QDLDL works column by
 column in scalar loops, and has almost none. `analyse` chooses between them and the arrowhead factorisation of `arrow`.
-Times are predictions from the constants in `cost`.
+Times are predictions from the constants in `cost`, such as the seconds for one flop in BLAS or in scalar loops. A
+`cost.FactorCost` is the entries of a factor and the seconds to compute it.
 """
 
 from __future__ import annotations
@@ -82,7 +83,8 @@ class Qdldl:
 
         At a zero pivot QDLDL's `update` stops silently, and leaves the rest of the old factor in place. Reading the
         pivots costs half a factorisation, so that is done only if the last pivot has not changed. The last pivot is
-        found by one solve: its inverse is the diagonal entry of K⁻¹ at the node that is eliminated last.
+        found by one solve: its inverse is the diagonal entry of K⁻¹ at the node that is eliminated last. If that is
+        not finite, the factor is useless too.
         """
         unit_vector = np.zeros(self._matrix.shape[0])
         unit_vector[self._last_node] = 1.0
@@ -177,7 +179,9 @@ def analyse(pattern: sp.csr_array, estimated_flops: float, seconds_left: float =
     """Choose and prepare a factorisation for quasi-definite matrices with this upper triangle.
 
     The whole diagonal must be stored. `estimated_flops` is a first estimate for one factorisation, which errs on the
-    high side. Raises `OutOfTime` if counting the fill would take more than `seconds_left`.
+    high side. The arrowhead factorisation is taken if it finds a dense block that BLAS handles faster, and it leaves
+    the sparse rest to QDLDL. Otherwise it is Pardiso or QDLDL. QDLDL cannot predict its cost, so for a factor that may
+    be expensive `count_fill` bounds it, and raises `OutOfTime` if that takes more than `seconds_left`.
     """
     order = pattern.shape[0]
     arrowhead = ArrowheadFactorisation.find(pattern, Qdldl)
@@ -191,4 +195,5 @@ def analyse(pattern: sp.csr_array, estimated_flops: float, seconds_left: float =
         # Factoring is cheaper than finding out more exactly what it costs.
         return Qdldl(pattern)
     entries, flops = count_fill(pattern, estimated_flops, seconds_left)
+    # Both counts of the flops err on the high side, so the smaller is the better.
     return Qdldl(pattern, cost.FactorCost(entries, factor_seconds(order, min(flops, estimated_flops))))

@@ -2,7 +2,9 @@
 
 The matrix is P + εI + A'VA, with A of shape (m, n) and a block of V for each linear row and each cone. Short rows and
 small cones are multiplied out. Each long row adds one border row and column instead, and each large cone adds two, as
-in (6.3) of Liang, Sun and Toh. `RowPartition` says which is which.
+in (6.3) of Liang, Sun and Toh. A `RowPartition` says which is which, by the masks `is_long`, `in_small_cone` and
+`in_large_cone` of the rows. The `cones.n_linear` linear rows come first, of `cones.size` = m in all. `cones.starts` has
+the first row of each cone, followed by m.
 
 A clique is a set of variables that one row or cone of A, or one entry of P, couples. Cliques are stored as the rows of
 a boolean CSR array of shape (n_cliques, n), so A'A is never formed. `estimate_fill` prices a few simple elimination
@@ -52,6 +54,7 @@ def separator_width(A: SparseOperator) -> int:
     front = xp.arange(n) == xp.argmax(column_nnz * unvisited_columns)
     widths = [0, 1]  # no rows, then the one variable
     for product, unvisited in cycle([(A.times, unvisited_rows), (A.transposed_times, unvisited_columns)]):
+        # The product with the front's indicator is nonzero at its neighbours, unless entries happen to cancel.
         front = (product(1.0 * front) != 0) & unvisited
         unvisited ^= front
         widths.append(int(xp.count_nonzero(front)))
@@ -65,7 +68,8 @@ def _cliques(A: sp.csr_array, cones: ConeKernels, partition: RowPartition) -> tu
     """Return the cliques of A'VA, and for each the number of border columns that it adds: 0, 1 or 2.
 
     Each row outside the small cones is a clique, with one border column if it is long. Each cone is a clique too, the
-    union of its rows, with two border columns if it is large.
+    union of its rows, with two border columns if it is large. A row with one entry couples nothing, so it is left out
+    where the rows have to be copied anyway.
     """
     pattern = sp.csr_array((np.ones(A.nnz, bool), A.indices, A.indptr), shape=A.shape)
     if cones.n_linear == cones.size:
@@ -126,7 +130,8 @@ def _band_or_dissection_cost(cliques: sp.csr_array) -> tuple[float, float]:
     """Return the entries and flops of a factor in a band or nested dissection order, with the dense nodes last.
 
     The dense nodes are the cliques and variables beyond the `DENSE_DEGREE` limit. With the bandwidths wᵢ of the rest, a
-    band has Σwᵢ entries and takes Σwᵢ² flops. Dissection is priced as for a grid of side max wᵢ. Each of the d dense
+    band has Σwᵢ entries and takes Σwᵢ² flops. Dissection is priced as for a grid of side w = max wᵢ, plus one entry
+    and w flops for each entry of the cliques, since a graph may be far longer than it is wide. Each of the d dense
     nodes adds a full row, which takes one triangular solve, and their Schur complement takes d²n + d³/3 flops.
     """
     n = cliques.shape[1]
@@ -159,9 +164,10 @@ def _variables_first_cost(cliques: sp.csr_array, border_columns: HostArray) -> t
     n_border = float(border_columns.sum())
     multiplied_out = cliques[np.flatnonzero((border_columns == 0) & (np.diff(cliques.indptr) > 1))]
     _, components = connected_components(_bipartite_graph(multiplied_out, multiplied_out.T.tocsr()), directed=False)
-    component_of_variable = components[:n]
+    component_of_variable = components[:n]  # the other nodes are the cliques
     sizes = np.bincount(component_of_variable)
     border_columns_of_variable = border_columns @ cliques
+    # This l counts a border column once for each variable that touches it, so it is capped at their total.
     touched = np.minimum(np.bincount(component_of_variable, weights=border_columns_of_variable), n_border)
     entries = float(sizes @ (sizes + touched)) + n_border**2 / 2
     flops = float(sizes @ (sizes + touched) ** 2) + n_border**3 / 3
@@ -172,7 +178,7 @@ def estimate_fill(A: sp.csr_array, P: sp.csr_array | None, cones: ConeKernels) -
     """Return the entries of the factor and the flops to compute it. Both err on the high side.
 
     Each is the least over three elimination orders: a full factor, a band or dissection, and the variables before the
-    border. `cones` must be host kernels.
+    border. `cones` must be those of the NumPy back end, so that their arrays are on the host.
     """
     n = A.shape[1]
     cliques, border_columns = _cliques(A, cones, RowPartition(A, P, cones))
@@ -182,7 +188,7 @@ def estimate_fill(A: sp.csr_array, P: sp.csr_array | None, cones: ConeKernels) -
     if P is not None:
         P_cliques = _off_diagonal_cliques(P)
         cliques = sp.vstack([cliques, P_cliques], format="csr")
-        border_columns = np.pad(border_columns, (0, P_cliques.shape[0]))
+        border_columns = np.pad(border_columns, (0, P_cliques.shape[0]))  # P adds no border column
     costs.append(_band_or_dissection_cost(cliques))
     if border_columns.any():
         costs.append(_variables_first_cost(cliques, border_columns))

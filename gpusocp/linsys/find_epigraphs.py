@@ -13,7 +13,8 @@ z a linear form in the other variables, a term is one of:
   acts like the two rows z + a₁t and −z + a₁t, where z is the tail's component along the cone's axis. So κ = −1 and
   a₂ = a₁.
 
-All arrays are on the back end.
+`cones.block_of_row` has the block of each row, and `cones.heads` the first row of each block. All arrays are on the
+back end.
 """
 
 from __future__ import annotations
@@ -102,7 +103,8 @@ def _fit_kappa(A: SparseOperator, candidates: _Candidates) -> tuple[Array, Array
     """Return κ for each candidate t, and whether its second row is κ times its first, once t is left out of both.
 
     Comparing the rows entry by entry would be slow, so they are compared by their products z₁ and z₂ with two random
-    vectors. κ is the least-squares fit of z₂ = κ·z₁. A candidate with one row gets κ = 0, and passes.
+    vectors, `probes`, of shape (2, n). κ is the least-squares fit of z₂ = κ·z₁. A candidate with one row gets κ = 0,
+    and passes.
     """
     xp = A.backend.xp
     variables, row1, row2, a1, a2 = candidates
@@ -136,9 +138,11 @@ def _row_terms(
     """Return the indices of the candidates whose term is one linear row or two parallel ones, no two sharing a row.
 
     Of the candidates in a row, the one whose column of A has the fewest entries wins, being the likeliest to be the
-    auxiliary variable. Ties go to the first.
+    auxiliary variable. Ties go to the first. `is_parallel`, from `_fit_kappa`, has an entry for each candidate, and
+    `column_nnz` one for each column of A.
     """
     variables, row1, row2, _, _ = candidates
+    # As row1 ≤ row2, both rows are linear if the second is.
     eligible = xp.flatnonzero((row2 < cones.n_linear) & is_parallel)
     ranks = column_nnz[variables[eligible]].astype(np.int64) * len(variables) + eligible
     return eligible[_has_least_rank_in_both_rows(xp, ranks, row1[eligible], row2[eligible])]
@@ -150,7 +154,8 @@ def _cone_terms(A: SparseOperator, candidates: _Candidates, blocks: Array, cones
     `blocks` has the block of each candidate's first row.
     """
     row1 = candidates.row1
-    # The second-order cones follow the linear rows, and come before the exponential and power cones.
+    # The second-order cones follow the linear rows, and come before the exponential and power cones. `layout.soc` has
+    # the size of each.
     soc_end = cones.n_linear + len(cones.layout.soc)
     is_soc_head = (cones.heads[blocks] == row1) & (blocks >= cones.n_linear) & (blocks < soc_end)
     return A.backend.xp.flatnonzero(is_soc_head & (row1 == candidates.row2) & (A.row_nnz()[row1] == 1))
@@ -159,7 +164,8 @@ def _cone_terms(A: SparseOperator, candidates: _Candidates, blocks: Array, cones
 def find_epigraphs(A: SparseOperator, P: SparseOperator | None, cones: ConeKernels) -> Epigraphs | None:
     """Return variables that can be eliminated, no two of which share a row.
 
-    Return None if there are too few to be worth it, or if no variable would be left.
+    Sharing no row keeps their block of the Newton matrix diagonal. Return None if there are too few to be worth it, or
+    if no variable would be left.
     """
     xp = A.backend.xp
     n = A.shape[1]

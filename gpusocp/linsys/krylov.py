@@ -1,8 +1,8 @@
 """Matrix-free Newton solves, by Krylov methods with a diagonal preconditioner.
 
 A has the shape (m, n). V, the argument `jacobian`, has a positive semidefinite block for each linear row and each cone.
-Its field `eig_mid` is the block itself on a linear row, and the block's middle eigenvalue on a cone. Without H, CG or
-PSQMR solves (6.2) of Liang, Sun and Toh with P added:
+Its field `eig_mid`, a block's weight, is the block itself on a linear row, and its middle eigenvalue on a cone. Without
+H, CG or PSQMR solves (6.2) of Liang, Sun and Toh with P added:
 
     (P + εI + A'VA)·dx = r.
 
@@ -15,6 +15,9 @@ The recurrences are the back end's `KrylovKernels`, which see the matrix as M + 
 the kernels add the shift in the same pass as their vector updates. They keep their scalars on the device and do nothing
 once they have converged, so the host need only poll them, that is wait for their state, every few steps. The functions
 that take `ops` are formulas for `Backend.evaluate`, which runs each as one entrywise kernel.
+
+A `Product` is a function product(x, out) that overwrites `out`. A `NormalProduct` gives A'VA·x as `product` of x plus
+`shift`·x, where the diagonal `shift` may be 0. A has `cones.size` rows, of which `cones.n_linear` are linear.
 """
 
 from __future__ import annotations
@@ -56,7 +59,7 @@ def _shift_and_preconditioner(
     """Return the shift that the Krylov kernels add, and the inverse of the diagonal of P + εI + A'VA, both (n,).
 
     The shift is ε, plus `normal_shift`, the diagonal part that the product with A'VA leaves out, plus P if P is
-    diagonal.
+    diagonal. `normal_diagonal` is the whole diagonal of A'VA, and `P_diagonal` is a vector of zeros if there is no P.
     """
     # Cancellation can leave a tiny entry of the diagonal of A'VA below 0.
     inverse_diagonal = 1.0 / (ops.maximum(normal_diagonal, 0.0) + epsilon + P_diagonal)
@@ -102,6 +105,7 @@ class KrylovSolver(NewtonSolver):
             self._product = normal.product
             normal_shift = normal.shift
         else:
+            # This product applies all of A'VA itself, so of `normal` only the diagonal was needed.
             self._product = self._nonsymmetric_product(jacobian, H)
             normal_shift = 0.0
         # A diagonal P goes into the shift, and any other into M.
@@ -137,8 +141,8 @@ class KrylovSolver(NewtonSolver):
             if not n_stale:
                 return A.normal_product(cones, jacobian)
         normal, self._normal_diagonal = A.normal_and_diagonal(cones, jacobian)
-        # Reuse is only for problems whose rows are all linear. A cone's eigenvectors turn in every step, and a diagonal
-        # that lags behind them costs more products than it saves.
+        # Reuse pays only if the diagonal takes an extra pass over A, and if all rows are linear. A cone's eigenvectors
+        # turn in every step, and a diagonal that lags behind them costs more products than it saves.
         if A.has_expensive_diagonal and cones.n_linear == cones.size:
             self._diagonal_weights = jacobian.eig_mid.copy()
         return normal
@@ -188,6 +192,8 @@ class KrylovSolver(NewtonSolver):
 
     def _steps_until_poll(self, steps_done: int) -> int:
         """Return how many steps to launch before the next poll, at most the back end's `poll_interval`.
+
+        That is 1 on a CPU, where a poll costs nothing.
 
         In a solve of s steps, polling every k steps takes s/k polls of the relative cost c, and wastes about k/2 steps
         after convergence. The sum is least at k = √(2sc). The steps so far, plus a few, stand in for s.

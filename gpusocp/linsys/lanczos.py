@@ -2,7 +2,8 @@
 
 `lanczos_recurrence` is the plain three-term recurrence, which stores no basis. `LanczosBasis` stores its basis and
 keeps it orthogonal. The trust region uses both, to find the lowest eigenvalue of its Hessian and to solve in a Krylov
-space, and presolve uses the first to test whether P is positive semidefinite.
+space, and presolve uses the first to test whether P is positive semidefinite. `backend.dots` returns the inner
+product of each pair of vectors as a float.
 """
 
 from __future__ import annotations
@@ -130,6 +131,7 @@ class LanczosBasis:
         index = self.size
         if index == len(self._basis_buffer):
             self._grow_buffers(n)
+        # The last call has orthogonalised `remainder` once, which is often enough.
         if not (v is self.remainder and self._remainder_is_orthogonal):
             v = self.orthogonal_part(v)
         self._basis_buffer[index] = v / _norm(backend, v)

@@ -43,7 +43,8 @@ def order_within(graph: sp.csr_array, seconds: float) -> np.ndarray | None:
     serialised_graph = io.BytesIO()
     sp.save_npz(serialised_graph, graph, compressed=False)
     try:
-        # The child imports from our own path. -P keeps this folder off it, where our modules could hide others.
+        # The child runs `_run_as_child`, with our import path. -P keeps this folder off that path, where our modules
+        # could hide others.
         child = subprocess.run(
             [sys.executable, "-P", __file__],
             input=serialised_graph.getvalue(),

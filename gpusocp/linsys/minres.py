@@ -1,6 +1,7 @@
 """MINRES (Paige and Saunders, 1975), for a symmetric system M·x = rhs that may be indefinite or singular.
 
-`gpusocp.derivative.matrix_free` solves the linearised optimality conditions with it.
+`gpusocp.derivative.matrix_free` solves the linearised optimality conditions with it. `backend.dots` returns the inner
+product of each pair of vectors, and `backend.axpy(a, x, y)` adds a·x to y in place.
 """
 
 from __future__ import annotations
@@ -30,8 +31,9 @@ def minres(
 ) -> tuple[Array, bool]:
     """Return the shortest least-squares solution x, and whether ‖M·x − rhs‖ ≤ tolerance·‖rhs‖.
 
-    `product` returns M·v as a new vector. After `max_steps` steps the last iterate is returned. The steps are counted
-    in `stats`, which raises `OutOfTime` at its limit.
+    `product` returns M·v as a new vector. MINRES stops early, with False, once the residual lies in the null space of
+    M, which shows that there is no exact solution. After `max_steps` steps the last iterate is returned. The steps are
+    counted in `stats`, which raises `OutOfTime` at its time limit.
 
     The Lanczos recurrence βₖ₊₁vₖ₊₁ = Mvₖ − αₖvₖ − βₖvₖ₋₁ builds a tridiagonal matrix, and reflections (cₖ, sₖ) make it
     upper triangular, with (εₖ, δₖ, γₖ) in column k. A bar marks an entry that awaits one more reflection. Then
@@ -46,7 +48,7 @@ def minres(
     beta = 0.0
     residual_norm = rhs_norm
     M_norm = 0.0  # a lower bound on ‖M‖, from the columns of the tridiagonal matrix
-    cosine = -1.0
+    cosine = -1.0  # this start makes the first γ̄ equal to α₁
     sine = 0.0
     delta_bar = 0.0
     epsilon = 0.0

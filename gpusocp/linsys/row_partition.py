@@ -1,9 +1,11 @@
 """Deciding which rows and cones of a sparse A are multiplied out in the Newton matrix P + εI + A'VA.
 
-A has the shape (m, n). Its rows are the linear ones (equalities first), followed by the rows of each cone, and V has a
-diagonal block for each linear row and each cone. To multiply out a row or cone is to add its part of A'VA to the sparse
-matrix entry by entry. That couples all its variables, so a long row or a large cone would make the matrix dense. These
-become extra rows and columns of a bordered matrix instead, as in (6.3) of Liang, Sun and Toh.
+A has the shape (m, n). Its `cones.n_linear` linear rows come first, and begin with the `cones.free` equalities. The
+rows of the cones follow, `cones.sizes` for each, and V has a diagonal block for each linear row and each cone.
+
+To multiply out a row or cone is to add its part of A'VA to the sparse matrix entry by entry. That couples all its
+variables, so a long row or a large cone would make the matrix dense. These become extra rows and columns of a bordered
+matrix instead, as in (6.3) of Liang, Sun and Toh.
 
 `assembly` builds that matrix from the partition, and `fill` estimates its factor. All arrays are on the host.
 """
@@ -29,7 +31,8 @@ FEW_ROWS_FRACTION = 0.5
 def _has_equality_only_variable(A: sp.csr_array, P: sp.csr_array | None, n_equalities: int) -> HostArray:
     """Return a mask of the rows that contain a variable which appears only in equalities, and not in P.
 
-    If all rows of such a variable went to the border, its diagonal entry would be just ε, which is a poor pivot.
+    If all rows of such a variable went to the border, its diagonal entry would be just ε, which is a poor pivot. The
+    equalities are the first `n_equalities` rows. P is semidefinite, so a variable is absent from it if its Pⱼⱼ is 0.
     """
     is_equality_only = np.ones(A.shape[1], bool) if P is None else P.diagonal() == 0
     is_equality_only[A.indices[A.indptr[n_equalities] :]] = False
@@ -58,7 +61,7 @@ class RowPartition:
     """
 
     def __init__(self, A: sp.csr_array, P: sp.csr_array | None, cones: ConeKernels) -> None:
-        """Partition the rows of A by their numbers of entries. `cones` must be host kernels."""
+        """Partition the rows of A by their numbers of entries. `cones` must have its arrays on the host."""
         m, n = A.shape
         # `cones.starts` has the first row of each cone, followed by m.
         cone_nnz = np.diff(A.indptr[cones.starts])
@@ -68,6 +71,7 @@ class RowPartition:
         self.in_small_cone = np.concatenate((no_linear_row, np.repeat(is_small, cones.sizes)))
         self.in_large_cone = np.concatenate((no_linear_row, np.repeat(~is_small, cones.sizes)))
 
+        # The rows of a small cone are multiplied out with it, so they count as empty here.
         row_nnz = np.where(self.in_small_cone, 0, np.diff(A.indptr))
         self.is_long = row_nnz > MAX_PRODUCT_ENTRIES
         adds_terms = row_nnz > HARMLESS_ENTRIES

@@ -2,7 +2,8 @@
 
 This is (6.2) of Liang, Sun and Toh with P added, for A of shape (m, n). V, the argument `jacobian`, has a block for
 each linear row, which is the number `eig_mid`, and one for each cone, which is eig_mid·I plus two terms of rank one,
-along the eigenvectors of `eig_plus` and `eig_minus`.
+along the eigenvectors of `eig_plus` and `eig_minus`. The `n_linear` linear rows come first, so each has the same index
+as its block. `spectral_times(cones, V, v)` is V·v.
 
 Long rows, and the rank-one terms of large cones, would make the matrix dense. So V is split as V₀ − G·J·G', where G has
 a column for each of them and J = diag(±1). Only V₀ is multiplied out, and the matrix that is factored is the bordered
@@ -15,6 +16,8 @@ one of the paper's (6.3):
 factors it on a CPU and `device_factor` on a GPU, without pivoting, so the base class `DirectSolver` refines the
 solutions. `choice` creates the solver, and reads its predictions of time. The functions that take `ops` are formulas
 for `Backend.evaluate`, which runs each as one entrywise kernel.
+
+From the base class come `_host_A` and `_host_cones`, copies on the host, and `_fill`, the cached `_estimate_fill()`.
 """
 
 from __future__ import annotations
@@ -106,7 +109,10 @@ class SparseSolver(SparseSolverBase):
         return flops
 
     def _factor_cost(self, on_device: bool) -> tuple[float, float]:
-        """Return the factor's entries and the time to compute it: from the analysis if it tells, or else estimated."""
+        """Return the factor's entries and the time to compute it: from the analysis if it tells, or else estimated.
+
+        `on_device` says whether the factorisation would run on the GPU or on the host.
+        """
         if self._factorisation is not None and self._factorisation.size is not None:
             return self._factorisation.size
         entries, flops = self._fill
@@ -115,7 +121,11 @@ class SparseSolver(SparseSolverBase):
         return entries, factorisation.factor_seconds(self.matrices.A.shape[1], flops)
 
     def step_seconds(self) -> float:
-        """Predict the time of one factorisation and its solves, or return inf if the factor would not fit."""
+        """Predict the time of one factorisation and its solves, or return inf if the factor would not fit.
+
+        Beside the arithmetic, a step reads the factor `FACTOR_PASSES` times, which `host_step_seconds` adds too. The
+        factor is on the GPU if the back end `has_sparse_factorisation`, which is NVIDIA's cuDSS.
+        """
         rates = self.backend.rates
         if isinstance(self._factorisation, DeviceFactorisation):
             on_device = self._factorisation.on_device  # which turns False if cuDSS fails
@@ -138,7 +148,10 @@ class SparseSolver(SparseSolverBase):
         return factorisation.analysis_seconds(self._data_entries)
 
     def analyse(self) -> None:
-        """Build the pattern of the bordered matrix, and choose and prepare its factorisation, unless that is done."""
+        """Build the pattern of the bordered matrix, and choose and prepare its factorisation, unless that is done.
+
+        Ordering the matrix may be slow, so it is told the time that is left, and raises `OutOfTime` if that runs out.
+        """
         if self._factorisation is not None:
             return
         self._structure = NewtonMatrixPattern(self._host_A, self._host_P, self._host_cones)
@@ -170,7 +183,10 @@ class SparseSolver(SparseSolverBase):
 
     @cached_property
     def _border_masks(self) -> _BorderMasks:
-        """The structure's long rows and large cones, as masks on the back end. The linear rows are the first blocks."""
+        """The structure's long rows and large cones, as masks on the back end.
+
+        `is_long` is a mask of the m rows, and `large_cones` has indices of blocks.
+        """
         is_long = self._structure.is_long
         n_linear = self._host_cones.n_linear
         is_large_cone, is_long_linear_row = np.zeros((2, self._host_cones.n_blocks), bool)
@@ -183,15 +199,16 @@ class SparseSolver(SparseSolverBase):
     def factor_augmented(self, jacobian: SpectralMatrix, epsilon: float) -> AugmentedSolve:
         """Factor, and return (rx, ry) ↦ (dx, dy, A·dx) for (P + εI)·dx + A'dy = rx, A·dx − V⁻¹dy = ry.
 
-        Without a border dy is eliminated. With one, the bordered system is solved for the right-hand side
-        (rx + A'V₀·ry, G'ry), and dy = V₀(A·dx − ry) + G·t. So the border's part of dy is read from t, and is not
-        computed by multiplying the small difference A·dx − ry by the large entries of V.
+        Without a border, `_eliminating` solves the Newton system for rx + A'V·ry, and sets dy = V(A·dx − ry). With one,
+        the bordered system is solved for the right-hand side (rx + A'V₀·ry, G'ry), and dy = V₀(A·dx − ry) + G·t. So the
+        border's part of dy is read from t, and is not computed by multiplying the small difference A·dx − ry by the
+        large entries of V.
         """
         solve_newton = self._factor(jacobian, epsilon)
         assembler = self._assembler
         if not assembler.has_border:
             return self._eliminating(jacobian, solve_newton)
-        assembler.fill_border()
+        assembler.fill_border()  # gives G and G' their values for this V
         Gt = assembler.border
         G = assembler.border_transposed
         backend = self.backend
@@ -206,7 +223,7 @@ class SparseSolver(SparseSolverBase):
         )
 
         def solve(rx: Array, ry: Array) -> tuple[Array, Array, Array]:
-            """Return (dx, dy, A·dx) as above. Each product with V₀ is completed by `short_row_indicator`."""
+            """Return (dx, dy, A·dx) as above. `V0` lacks only the zeros that `short_row_indicator` puts in."""
             rhs = backend.xp.empty(self._structure.size)
             V0_ry = spectral_times(cones, V0, ry)
             if short_row_indicator is not None:

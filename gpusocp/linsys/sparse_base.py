@@ -82,8 +82,9 @@ class SparseSolverBase(DirectSolver):
     def least_step_seconds(self) -> float:
         """Return a rough lower bound on the time of a factored Newton step, without an expensive estimate of the fill.
 
-        `separator_width` finds the order w of a dense block that the factor must hold, and that takes w³/3 flops. If
-        the estimate of the fill is cheap, the full prediction is returned instead.
+        `separator_width` finds the order w of a dense block that the factor must hold, and that takes w³/3 flops, on
+        the GPU if the back end can factor there. It needs a sparse A, and for any other the bound is 0. If the estimate
+        of the fill is cheap, the full prediction is returned instead.
         """
         if self.estimate_seconds() <= cost.NEGLIGIBLE_SECONDS:
             return self.step_seconds()

@@ -14,7 +14,8 @@ differences of those eigenvalues from `eig_mid`. With the extra unknown t = U'(A
     [−DA     I + DH   −UC ] [dz] = [    r₂   ]
     [−U'A     U'H       I ] [ t]   [    0    ].
 
-The pattern changes with V, so each step builds and orders the matrix anew. `choice` creates the solver.
+The pattern changes with V, so each step builds and orders the matrix anew. `choice` creates the solver. From the base
+class come `_host_A` and `_host_cones`, copies on the host, and `_fill`, the cached `_estimate_fill()`.
 """
 
 from __future__ import annotations
@@ -47,11 +48,12 @@ class SparseLuSolver(SparseSolverBase):
     def _estimate_fill(self) -> tuple[float, float]:
         """Return the entries and flops of one triangular factor, estimated as for B'VB with B = [|A|, I + |H|].
 
-        Row i of B has the unknowns that equation i of the second block row couples.
+        Row i of B has the unknowns that equation i of the second block row couples. `estimate_fill` prices the LDL'
+        factor of such a matrix from the pattern of B alone.
         """
         m, n = self._host_A.shape
         B = abs(self._A_minus_H) + sp.eye_array(m, n + m, k=n)
-        return estimate_fill(B.tocsr(), None, self._host_cones)
+        return estimate_fill(B.tocsr(), P=None, cones=self._host_cones)
 
     def step_seconds(self) -> float:
         """Predict the time of a step, or return inf if it would not fit. LU costs twice what LDL' does."""
@@ -64,7 +66,8 @@ class SparseLuSolver(SparseSolverBase):
         n_linear = cones.n_linear
         m = self._host_A.shape[0]
         # `eigenvectors` returns two vectors of length m, each of which holds one column of U for every cone. The rows
-        # of the cones follow the linear rows, and `starts` has the first row of each, followed by m.
+        # of the cones follow the `n_linear` linear rows, as their blocks do, and `starts` has the first row of each,
+        # followed by m.
         indices = np.arange(n_linear, m)
         indptr = cones.starts - n_linear
         Ut_blocks = [

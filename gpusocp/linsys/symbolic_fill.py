@@ -29,7 +29,9 @@ PROCESS_SECONDS = 0.3
 def _elimination_order(graph: sp.csr_array, estimated_flops: float, seconds_left: float) -> HostArray:
     """Return the nodes in a minimum-degree order, with the dense ones, of degree above DENSE_DEGREE·√n, last.
 
-    An ordering that might outlast `seconds_left` runs in a child process, and raises `OutOfTime` if it does.
+    A dense node would slow the ordering down, and would come near its end anyway. The ordering's time is predicted from
+    `estimated_flops`, a high estimate for the factorisation. One that might outlast `seconds_left` runs in a child
+    process, which can be killed, and raises `OutOfTime` if it does.
     """
     degrees = np.diff(graph.indptr)
     n = len(degrees)
@@ -77,7 +79,7 @@ def _stage_cost(graph: sp.csr_array, start: int, end: int) -> tuple[float, float
 def count_fill(
     pattern: sp.csr_array, estimated_flops: float = 0.0, seconds_left: float = math.inf
 ) -> tuple[float, float]:
-    """Return bounds on the entries of the factor of this upper triangle, and on the flops to compute it.
+    """Return bounds on the entries of the factor of the upper triangle `pattern`, and on the flops to compute it.
 
     The nodes are ordered, and then counted in stages that shrink geometrically. `estimated_flops` is an earlier, rough
     estimate, from which the time of the ordering is predicted. Raises `OutOfTime` if that exceeds `seconds_left`.

@@ -1,7 +1,8 @@
 """A subset of the columns of a sparse matrix, for the Krylov solver that eliminates the other variables.
 
 For the chosen columns J of A, the operator is B = A[:, J]. V is the generalised Jacobian of the projection onto the
-cones, so the Newton system needs B'VB, which is the rows and columns J of A'VA.
+cones, so the Newton system needs B'VB, which is the rows and columns J of A'VA. A `Product` is a function
+product(x, out) that overwrites `out`. A `NormalProduct` is one plus a diagonal `shift`, which is 0 for a sparse matrix.
 """
 
 from __future__ import annotations

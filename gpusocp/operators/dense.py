@@ -26,7 +26,10 @@ def square_root_rows(cones: ConeKernels, jacobian: SpectralMatrix, matrix: Array
 
 
 def low_rank_normal(backend: Backend, matrix: DiagonalPlusLowRank) -> tuple[NormalProduct, Array]:
-    """Return the product with diag(d) + R'R − S'S, in which d is the `shift`, and the diagonal of that matrix."""
+    """Return the product with diag(d) + R'R − S'S, in which d is the `shift`, and the diagonal of that matrix.
+
+    A `NormalProduct` stands for product(x) + shift·x. Here `low_rank_product` applies rows'·diag(signs)·rows.
+    """
     xp = backend.xp
     signs = xp.ones(len(matrix.rows))
     signs[matrix.n_added :] = -1.0

@@ -99,7 +99,7 @@ class ImplicitOperator(Operator):
 
     def normal_and_diagonal(self, cones: ConeKernels, jacobian: SpectralMatrix) -> tuple[NormalProduct, Array]:
         """Return the product with A'VA, and its diagonal as the estimated squared norms of the rows of A'V^½."""
-        sqrt_jacobian = jacobian.map(self.backend.xp.sqrt)
+        sqrt_jacobian = jacobian.map(self.backend.xp.sqrt)  # `map` acts on the eigenvalues
         probes = (signs.astype(np.float64) for signs in self._row_probes)
         squares = sum(self.transposed_times(spectral_times(cones, sqrt_jacobian, probe)) ** 2 for probe in probes)
         return self.normal_product(cones, jacobian), cast(Array, squares) / PROBES
@@ -153,6 +153,7 @@ class CallerOperator(ImplicitOperator):
         The caller's function may overwrite or keep `vector`, so pass a temporary. It may also reuse its result's
         memory, so consume the result before the next product.
         """
+        # If A is the transpose of the caller's operator, its two products trade places.
         method_name = "matvec" if transposed == self._is_transposed else "rmatvec"
         self.matvec_counter.products += 1
         try:

@@ -42,7 +42,7 @@ class RefillableMatrix:
         kernels: Any
         if backend.on_device:
             kernels = backend.matrix(self._matrix)
-            self._values = kernels.rows.values
+            self._values = kernels.rows.values  # the device's copy of the CSR values
         else:
             # Numba's kernels may switch to a copy in CSC form, which `fill` would not update.
             kernels = NumpyMatrix(self._matrix)
@@ -124,7 +124,7 @@ class SparseOperator(StoredOperator):
         """Return the row, the column and the value of each entry, row by row and without any stored zeros."""
         csr = self._kernels.csr
         rows = self._kernels.entry_rows()
-        if bool(csr.data.all()):
+        if bool(csr.data.all()):  # no stored zero, so the matrix's own arrays are returned, and must not be changed
             return rows, csr.indices, csr.data
         kept = self.backend.xp.flatnonzero(csr.data)
         return rows[kept], csr.indices[kept], csr.data[kept]

@@ -47,7 +47,8 @@ class StackedIdentity(Operator):
         to S by the sign of that weight. The coupling eg' + ge' is r₊r₊' − r₋r₋' with r± = β·e ± g/(2β), for any β.
         Since ‖g‖ ≤ d[0], the choice β² = d[0]/2 keeps ‖r±‖² ≤ d[0], so that little cancels.
 
-        The rows, of length `width`, are r₊, the cones of R, the cones of S, and r₋.
+        The result has d as its `diagonal`. Its `rows`, of length `width`, are r₊, the cones of R, the cones of S, and
+        r₋, and the first `n_added` of them make up R.
         """
         xp = self.backend.xp
         eig_mid, eig_plus, eig_minus, tail_vector, inverse_tail_norm = jacobian.arrays
@@ -61,7 +62,7 @@ class StackedIdentity(Operator):
         placeholder = xp.zeros(1, dtype=added.dtype)
         cone_of_row = xp.concatenate((placeholder, added, subtracted, placeholder))
         rows = tail_vector.reshape(self._copies, self._width)[cone_of_row]
-        rows[:, 0] = 0.0
+        rows[:, 0] = 0.0  # each row is now (0, t)
         active = cone_of_row[1:-1]
         g = (0.5 * (eig_plus - eig_minus) * inverse_tail_norm)[active] @ rows[1:-1]
         rows *= (xp.sqrt(xp.abs(weights)) * inverse_tail_norm)[cone_of_row][:, None]

@@ -103,11 +103,12 @@ class StoredOperator(Operator):
         """
         backend = self.backend
         if (np.diff(row_map.indptr) == 1).all():
-            # L only selects and scales rows, which needs none of a sparse product's time and workspace.
+            # With one entry in each row, L only selects and scales rows, which needs no sparse product or workspace.
             product = self.take_rows(backend.asarray(row_map.indices))
             if (row_map.data != 1).any():
                 product = product.scaled(backend.asarray(row_map.data), backend.xp.ones(self.shape[1]))
         else:
+            # `backend.matrix` moves L to the back end, where `matmat` multiplies it by a dense or a sparse matrix.
             L = cast(SparseKernels, backend.matrix(row_map))
             product = type(self)(backend, L.matmat(self._kernels.data))
         if both_sides:
