@@ -11,6 +11,9 @@ A group is the set of A's entries that share a column and a block. Entry j of th
     Σᵢ Aᵢⱼ²·Vᵢᵢ + Σ over the groups g of column j and both signs of c±·((Σ_g Aᵢⱼ·p±ᵢ)² − Σ_g Aᵢⱼ²·p±ᵢ²).
 
 The second sum holds the cross terms, from V's entries off the diagonal. It is 0 for a group of one entry.
+
+The first `cones.n_linear` blocks are the linear entries. V's eigenvalues `eig_mid`, `eig_plus` and `eig_minus` have the
+shape (n_blocks,), and indexing one by `cones.block_of_row` repeats each block's value for its rows.
 """
 
 from __future__ import annotations
@@ -27,7 +30,7 @@ from .spectral import SpectralMatrix
 
 def _linear_map(backend: Backend, matrix: sp.csr_array) -> Callable[[Array], Array]:
     """Return the map v ↦ matrix·v on the back end, which allocates its result."""
-    kernels = backend.matrix(matrix)
+    kernels = backend.matrix(matrix)  # its `matvec(v, out)` writes matrix·v to `out`
 
     def times(v: Array) -> Array:
         out = backend.xp.empty(matrix.shape[0])
@@ -74,7 +77,10 @@ class MappedDiagonal:
     """The map V ↦ diag(A'VA) for one A, by the module's formula."""
 
     def __init__(self, matrix: sp.sparray, cones: ConeKernels) -> None:
-        """Build the map v ↦ (Σᵢ Aᵢⱼ²·vᵢ)ⱼ for A = `matrix`, and those of the cross terms if there are any."""
+        """Build the map v ↦ (Σᵢ Aᵢⱼ²·vᵢ)ⱼ for A = `matrix`, and those of the cross terms if there are any.
+
+        A must have sorted indices and no duplicates. `cones` are the kernels of its rows' blocks, all symmetric.
+        """
         backend = cones.backend
         self._cones = cones
         A = matrix.tocsc()
@@ -82,7 +88,7 @@ class MappedDiagonal:
         self._squares_times = _linear_map(backend, sp.csr_array((A.data**2, A.indices, A.indptr), shape=A.shape[::-1]))
         # The entries are sorted by column and then by row, so those of one group are consecutive.
         columns = np.repeat(np.arange(A.shape[1]), np.diff(A.indptr))
-        blocks = cones.layout.block_of_row()[A.indices]
+        blocks = cones.layout.block_of_row()[A.indices]  # the block of each stored entry
         joins_previous = np.zeros(len(blocks) + 1, bool)
         joins_previous[1:-1] = (blocks[1:] == blocks[:-1]) & (columns[1:] == columns[:-1])
         self._cross_terms = _CrossTerms(backend, A, blocks, columns, joins_previous) if joins_previous.any() else None
@@ -91,14 +97,14 @@ class MappedDiagonal:
         """Return diag(A'VA), shape (n,), for V = `jacobian`. V's own diagonal is Vᵢᵢ = eig_mid + (c₊ + c₋)·p₊ᵢ²."""
         cones = self._cones
         eig_mid = jacobian.eig_mid
-        if cones.n_linear == cones.size:
+        if cones.n_linear == cones.size:  # there is no cone, so V = diag(eig_mid)
             return self._squares_times(eig_mid)
         c_plus = 0.5 * (jacobian.eig_plus - eig_mid)
         c_minus = 0.5 * (jacobian.eig_minus - eig_mid)
         # On linear entries `eig_plus` and `eig_minus` have no meaning.
         c_plus[: cones.n_linear] = 0.0
         c_minus[: cones.n_linear] = 0.0
-        p_plus, p_minus = cones.eigenvectors(jacobian)
+        p_plus, p_minus = cones.eigenvectors(jacobian)  # p± of all cones, each as one vector of shape (size,)
         p_squared = p_plus * p_plus
         diagonal = self._squares_times(eig_mid[cones.block_of_row] + (c_plus + c_minus)[cones.block_of_row] * p_squared)
         if self._cross_terms is not None:

@@ -112,7 +112,7 @@ def to_device(value: Any) -> Any:
     # CuPy copies only contiguous arrays between GPUs, and does not order the copy with the work on the source GPU. So
     # we wait for that work before the copy, and for the copy before the source can be changed or freed.
     with array.device:
-        contiguous = array if array.flags.forc else array.copy()
+        contiguous = array if array.flags.forc else array.copy()  # `forc`: contiguous in Fortran or C order
         cupy.cuda.get_current_stream().synchronize()
     moved = cupy.asarray(contiguous)
     cupy.cuda.get_current_stream().synchronize()
@@ -141,6 +141,7 @@ def to_host(value: Any) -> Any:
         return value
     if on_device(value):
         return value.get() if _is_cupyx(value) else _as_cupy(value).get()
+    # `np.asarray` does not speak DLPack, so a host array that offers nothing else needs its own conversion.
     if hasattr(value, "__dlpack__") and not hasattr(value, "__array__"):
         return np.from_dlpack(value)
     return np.asarray(value)

@@ -40,8 +40,11 @@ def _reductions(backend: Backend, size: int) -> dict[str, Reduction]:
 
     There is one for each way in which thread blocks combine their sums: over the whole grid (in the kernel of inner
     products, and in a compiled formula), over the pieces of one long cone, and for each column of a matrix.
+
+    The last two view v as one second-order cone, whose tail is all entries but the first. Over that tail,
+    `tail_dots(v, v)` is Σ vᵢ², and `weighted_tail_sums(v, rows)` is Σ vᵢ·rows[i].
     """
-    one_cone = backend.cones(0, 0, np.array([size]))
+    one_cone = backend.cones(free=0, nonneg=0, sizes=np.array([size]))
 
     def column_sums(v: Array) -> Array:
         return one_cone.weighted_tail_sums(v, backend.xp.stack([v] * COLUMNS, axis=1))
@@ -66,7 +69,9 @@ def _repeat(reduce: Reduction, vectors: list[Array]) -> tuple[list[HostArray], f
 def check_repeats(backend: Backend, blocks: int = FULL_GRID) -> list[KernelCheck]:
     """Repeat each reduction on vectors that fill `blocks` thread blocks of `TILE` entries, and return a row for each.
 
-    The row's error is the relative difference from NumPy, or infinite if any bit differed between two rounds.
+    A row of the doctor's report has the reduction's name, its error and the seconds of one run. The error is the
+    relative difference from NumPy, or infinite if any bit differed between two rounds. The default, `FULL_GRID`, is
+    enough blocks to occupy the largest GPU.
     """
     size = blocks * TILE
     # The two data sets differ in scale, so that none of their partial sums are alike.

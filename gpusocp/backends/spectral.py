@@ -105,5 +105,6 @@ class InteriorKernels(Protocol):
 
         u and v are scaled vectors, such as those of `scale_step`. With `spread` = 1 the change is goal·e − u∘v for the
         identity e, which gives Mehrotra's corrector. A larger `spread` gives Gondzio's centrality corrector, in which
-        no eigenvalue is lowered by more than goal·spread. `goal` is one number, or one for each block.
+        no eigenvalue is lowered by more than goal·spread. `goal` is one number, or in a batch one for each problem.
+        If all cones are symmetric it may also have one for each block.
         """

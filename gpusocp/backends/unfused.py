@@ -8,7 +8,11 @@ from .spectral import SpectralMatrix
 
 
 def unfused_normal_product(matrix: MatrixKernels, cones: ConeKernels, jacobian: SpectralMatrix) -> Product:
-    """Return the map x ↦ A'VAx, for A = `matrix` and the projection's Jacobian V, as three products over all rows."""
+    """Return the map x ↦ A'VAx, for A = `matrix` and the projection's Jacobian V, as three products over all rows.
+
+    The map is called as product(x, out), and overwrites `out`. A has `cones.size` rows, and `cones.apply(V, v, out)`
+    multiplies by the block-diagonal V. All calls share two buffers, so none allocates.
+    """
     Ax, VAx = cones.backend.xp.empty((2, cones.size))
 
     def product(x: Array, out: Array) -> None:

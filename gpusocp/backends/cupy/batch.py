@@ -6,6 +6,10 @@ the rest, such as forming the Newton matrices, as array code that CuPy and cuBLA
 A vector has shape (n_rows, n_problems) in C order, with a column for each problem. Its first `n_linear` rows are linear
 entries, and second-order cones of `sizes` follow. A cone's first row is its head and the others are its tail. A block
 is one linear entry or one cone. A grid is a number of CUDA thread blocks, each of `BLOCK` threads.
+
+`FULL_GRID` thread blocks fill the GPU, and a `WARP` is 32 threads. `lanes_for(n, limit)` is the smallest power of two
+that is at least n, but at most `limit`. `launcher.launch(name, grid, *arguments)` queues a kernel, and passes None as a
+null pointer.
 """
 
 from __future__ import annotations
@@ -45,10 +49,14 @@ class CupyBatchCones(BatchCones):
     def __init__(self, backend: Any, launcher: Launcher, free: int, nonneg: int, sizes: HostArray) -> None:
         super().__init__(backend, int(free), int(nonneg), sizes)
         self._launcher = launcher
-        self._device_starts = backend.asarray(self.starts)
+        self._device_starts = backend.asarray(self.starts)  # the head of each cone, and then n_rows
 
     def _launch(self, name: str, n_problems: int, *arguments: Any) -> None:
-        """Launch a kernel that takes one sum for each cone and problem, and also strides over the linear entries."""
+        """Launch a kernel that takes one sum for each cone and problem, and also strides over the linear entries.
+
+        The sums are over the cones' tails, and `lanes` of them go to each thread block. The grid is large enough both
+        for those and for a thread for each linear entry and problem.
+        """
         n_cones = len(self.sizes)
         longest_tail = int(self.sizes.max(initial=1)) - 1
         cone_grid, lanes = plan_sums(n_cones * n_problems, longest_tail)
@@ -91,7 +99,7 @@ class CupyBatch(NumpyBatch):
         results = [self.xp.empty(terms[0][1].shape) for terms in sums]
         for device_weights, terms, out in zip(self.asarray(weights), sums, results, strict=True):
             vectors = [vector for _, vector in terms]
-            absent = [None] * (_TERMS_PER_SUM - len(terms))
+            absent = [None] * (_TERMS_PER_SUM - len(terms))  # the kernel skips a null vector
             grid = ceil_div(out.size, BLOCK)
             self._launcher.launch("batch_linear_combination", grid, device_weights, *out.shape, *vectors, *absent, out)
         return results
@@ -128,7 +136,7 @@ class CupyBatch(NumpyBatch):
         """
         n_problems, order = matrices.shape[:2]
         pivots = self.xp.empty((n_problems, order), np.int64)
-        # A matrix gets from one warp to a whole thread block.
+        # A matrix gets from one warp to a whole thread block. Both kernels work in place, the second on x.
         threads_per_matrix = max(lanes_for(order * order // ENTRIES_PER_THREAD, limit=BLOCK), WARP)
         grid = ceil_div(n_problems * threads_per_matrix, BLOCK)
         arguments = (matrices, n_problems, order, threads_per_matrix, pivots)

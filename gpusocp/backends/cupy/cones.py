@@ -12,7 +12,12 @@ linear entry, and on a cone
 where ω is the tail of `tail_vector` times `inverse_tail_norm`. `M.arrays` are those five arrays in the kernels' order.
 
 The cones are cut into tiles (tiles.py), one for each CUDA thread block. A tile holds whole cones, or is one piece of a
-long cone, which has more than `TILE` entries. A sum over pieces needs the scratch arrays of `Launcher.reduction`.
+long cone, which has more than `TILE` entries. A sum over pieces needs the scratch arrays of `Launcher.reduction`:
+a partial sum from each piece, and counters (tickets) by which the last piece to finish knows that it must add them up.
+`tiles.arguments` are the table of tiles and `starts`, both on the device.
+
+`launcher.launch(name, grid, *arguments)` queues a kernel on `grid` thread blocks, and passes None as a null pointer.
+`grid_for(n)` is the grid of a kernel that strides over n entries.
 """
 
 from __future__ import annotations
@@ -46,6 +51,7 @@ class CupyCones(ConeKernels):
     """
 
     def __init__(self, backend: Backend, launcher: Launcher, free: int, nonneg: int, sizes: HostArray) -> None:
+        """Cut the second-order cones, of these `sizes`, into tiles, and allocate what the launches need."""
         super().__init__(backend, int(free), int(nonneg), sizes)
         self.launcher = launcher
         self._tiles = Tiles(launcher, self.starts)
@@ -54,13 +60,13 @@ class CupyCones(ConeKernels):
         # One thread block for each tile of cones, and one for every `TILE` linear entries.
         self._grid = self._tiles.count + ceil_div(self.n_linear, TILE)
         self._layout_arguments = (*self._tiles.arguments, self._tiles.count, self.n_linear)
-        self._long_dots = launcher.cupy.empty(self.n_pieces)
+        self._long_dots = launcher.cupy.empty(self.n_pieces)  # filled by `_sum_long_tails`
         # Asking for the largest scratch now means that no later call has to allocate it.
         self._reduction(_TAIL_PRODUCTS)
 
     def _reduction(self, n_sums: int = 1) -> tuple[Array, Array]:
         """Return the scratch arrays for `n_sums` simultaneous sums over each long cone."""
-        return self.launcher.reduction(n_sums * self.n_pieces, self.n_pieces)
+        return self.launcher.reduction(n_partials=n_sums * self.n_pieces, n_tickets=self.n_pieces)
 
     @cached_property
     def heads(self) -> Array:
@@ -111,7 +117,7 @@ class CupyCones(ConeKernels):
     def apply(self, matrix: SpectralMatrix, v: Array, out: Array, skip_zeros: bool = False) -> None:
         """Write matrix·v to `out`. With `skip_zeros`, the matrix counts as 0 on each block whose `eig_mid` is 0."""
         self._sum_long_tails(matrix.tail_vector, v, skip_unless=matrix.eig_mid if skip_zeros else None)
-        subtrahend = None
+        subtrahend = None  # the kernel computes matrix·(v − subtrahend)
         self.launch("cone_apply", *matrix.arrays, v, out, self._long_dots, skip_zeros, subtrahend)
 
     def apply_to_difference(self, matrix: SpectralMatrix, u: Array, v: Array) -> Array:
@@ -139,16 +145,21 @@ class CupyCones(ConeKernels):
         tiles = self._tiles
         n_columns = rows.shape[1]
         sums = self.backend.xp.empty((len(self.sizes), n_columns))
-        # A thread block takes one tile and one group of `lanes` adjacent columns.
+        # A thread block takes one tile and one group of `lanes` adjacent columns, a power of two up to a warp's 32.
         lanes = lanes_for(n_columns)
         n_groups = ceil_div(n_columns, lanes)
-        reduction = self.launcher.reduction(tiles.n_pieces * n_groups * lanes, tiles.n_pieces * n_groups)
+        n_piece_blocks = tiles.n_pieces * n_groups  # each of these has a partial sum for each of its columns
+        reduction = self.launcher.reduction(n_partials=n_piece_blocks * lanes, n_tickets=n_piece_blocks)
         arguments = (*tiles.arguments, weights, rows, n_columns, lanes, sums, *reduction)
         self.launcher.launch("cone_weighted_tail_sums", tiles.count * n_groups, *arguments)
         return sums
 
     def apply_rows(self, matrix: SpectralMatrix, rows: Array) -> Array:
-        """Return matrix·rows as a new array, where `rows` has shape (size, n_columns) and C order."""
+        """Return matrix·rows as a new array, where `rows` has shape (size, n_columns) and C order.
+
+        A cone's product with a column needs only one sum: that column's tail times the tail of `tail_vector`. One
+        launch takes those sums, and a second computes each entry of the result from them.
+        """
         out = self.backend.xp.empty(rows.shape)
         tail_dots = self.weighted_tail_sums(matrix.tail_vector, rows)
         layout = (self.block_of_row, self.device_starts, self.n_linear)
@@ -177,7 +188,7 @@ class CupyCones(ConeKernels):
         fixed_arguments = (self.free, self.n_linear, n_cones, w, d, summary)
 
         def trial(t: float) -> float:
-            reduction = launcher.reduction()
+            reduction = launcher.reduction()  # the default size suffices for one sum over the whole grid
             launcher.launch("line_search_derivative", grid, *fixed_arguments, float(t), derivative, *reduction)
             return float(derivative.get()[0])
 

@@ -16,6 +16,11 @@ k is `a<k>` and has `size<k>` entries, and result k goes to `out<k>` if it is a 
 
 The kind of an argument is what the generated code depends on: the C type of a vector's entries, "number" for a number,
 and the value itself for None or a boolean.
+
+`FOR_EACH_ENTRY` is a loop in which the threads stride over the entries, `Index` is a 64-bit integer, and `LARGE_KERNEL`
+declares a kernel. Totals are reduced over the grid in passes of `SUMS_PER_PASS`, by `write_totals`. It uses the scratch
+arrays of `Launcher.reduction`: `partials` for each thread block's sums, and the counters `tickets`, by which the last
+block to finish knows that it must add them up.
 """
 
 from __future__ import annotations
@@ -154,10 +159,10 @@ def _declare_arguments(kinds: tuple[Any, ...]) -> tuple[list[Any], list[str]]:
         if kind == "number":
             symbols.append(Symbol(f"a{k}", sized_like=None))
             parameters.append(f"double a{k}")
-        elif isinstance(kind, str):
+        elif isinstance(kind, str):  # a vector, whose kind is its C type
             symbols.append(Symbol(f"a{k}[i]", sized_like=k, array_name=f"a{k}"))
             parameters.append(f"Index size{k}, const {kind}* __restrict__ a{k}")
-        else:
+        else:  # None or a boolean, which the formula sees as it is and the kernel does not take
             symbols.append(kind)
     return symbols, parameters
 
@@ -165,7 +170,8 @@ def _declare_arguments(kinds: tuple[Any, ...]) -> tuple[list[Any], list[str]]:
 def _loop_lines(results: Sequence[Symbol | Total]) -> list[str]:
     """Return the C lines of the loop over i, which writes each vector's entry and adds each total's term.
 
-    A thread accumulates the totals, in order, in its own array `sums`, which has rows of `SUMS_PER_PASS`.
+    A thread accumulates the totals, in order, in its own array `sums`, which has rows of `SUMS_PER_PASS`. The loop
+    runs up to the largest size of any argument, so each line tests i against its own result's size.
     """
     lines = ["FOR_EACH_ENTRY(i, max_size) {"]
     n_totals = 0
@@ -221,6 +227,7 @@ def translate(formula: Formula, kinds: tuple[Any, ...]) -> FormulaKernel:
         body = [f"double sums[{n_passes}][SUMS_PER_PASS] = {{}};", *body, *_reduction_lines(totals)]
     name = "formula_" + formula.__name__.strip("_")
     lines = ['#include "formulas.cuh"', f"LARGE_KERNEL {name}({', '.join(parameters)}) {{", *body, "}\n"]
+    # `expand_includes` pastes in the header, and defines the constants that Python and CUDA share.
     return FormulaKernel(name, expand_includes("\n".join(lines)), sized_like)
 
 
@@ -236,11 +243,11 @@ def evaluate(launcher: Launcher, formula: Formula, arguments: tuple[Any, ...]) -
     for value, kind in zip(arguments, kinds, strict=True):
         if kind == "number":
             inputs.append(float(value))
-        elif isinstance(kind, str):
+        elif isinstance(kind, str):  # a vector; None and booleans are fixed in the kernel, and are not passed
             inputs += [value.size, value]
             max_size = max(max_size, value.size)
     vectors = [launcher.cupy.empty(arguments[k].size) for k in kernel.sized_like if k is not None]
-    grid = grid_for(max_size)
+    grid = grid_for(max_size)  # the number of thread blocks, which is at most FULL_GRID
     n_totals = len(kernel.sized_like) - len(vectors)
     if not n_totals:
         launcher.launch(kernel.name, grid, max_size, *inputs, *vectors, program=kernel.source)
@@ -248,8 +255,8 @@ def evaluate(launcher: Launcher, formula: Formula, arguments: tuple[Any, ...]) -
 
     # Every pass writes a full row of totals, and has a partial sum of each for every thread block.
     padded_size = ceil_div(n_totals, SUMS_PER_PASS) * SUMS_PER_PASS
-    totals: Any = launcher.scratch("dots", padded_size)
-    reduction = launcher.reduction(padded_size * FULL_GRID)
+    totals: Any = launcher.scratch("dots", padded_size)  # a reused device vector of at least this size
+    reduction = launcher.reduction(n_partials=padded_size * FULL_GRID)
     launcher.launch(kernel.name, grid, max_size, *inputs, *vectors, totals, *reduction, program=kernel.source)
     remaining_totals = iter(totals[:n_totals].get().tolist())
     remaining_vectors = iter(vectors)

@@ -4,6 +4,10 @@ A vector has `cones.size` entries: linear ones, and then second-order cones. A b
 On a cone x = (x₀, x₁) has the eigenvalues x₀ ± ‖x₁‖, and the Jordan product is u∘v = (u'v, u₀v₁ + v₀u₁). On a
 nonnegative entry it is the ordinary product. The Nesterov-Todd scaling of s and y is the block-diagonal W with
 Wy = W⁻¹s = λ. Free entries have no barrier, so every result is 0 on them.
+
+W is a `SpectralMatrix`. On a cone it has the eigenvalues `eig_plus` and `eig_minus` along (1, ±t/‖t‖), and `eig_mid` on
+the rest, where t is the cone's x₁ of `tail_vector` and `inverse_tail_norm` is 1/‖t‖. `scaling.arrays` are those five
+arrays, then λ (`point`) and each block's ‖λ₁‖ (`point_norms`), in the order in which the kernels take them.
 """
 
 from __future__ import annotations
@@ -33,13 +37,16 @@ class CupyInterior:
         A cone that is too long for one CUDA thread block is cut into pieces, which cannot wait for each other's sums.
         So the kernel first runs on those pieces alone, `MAX_CHAIN` times. Each launch reads from `totals` the sums that
         the one before stored, which makes one more sum of each chain right. Without such cones these launches are
-        empty and are skipped.
+        empty and are skipped. A final launch on all entries then writes the outputs.
+
+        `totals`, `partials` and `tickets` are reused scratch arrays, with a place for each sum and piece. A piece
+        writes its own sum to `partials`, and the counters in `tickets` tell the last to finish that it must add them.
         """
         cones = self._cones
         n_pieces = cones.n_pieces
         n_sums = MAX_SUMS * n_pieces
         totals = cones.launcher.scratch("interior", n_sums)
-        partials, tickets = cones.launcher.reduction(n_sums, n_sums)
+        partials, tickets = cones.launcher.reduction(n_partials=n_sums, n_tickets=n_sums)
         for launch in range(MAX_CHAIN + 1):
             is_final = launch == MAX_CHAIN
             long_cone_arguments = (n_pieces, is_final, totals, partials, tickets)
@@ -74,8 +81,9 @@ class CupyInterior:
     ) -> Array:
         """Return Wz, where λ∘z is the change that moves each eigenvalue of u∘v into [goal/spread, goal·spread].
 
-        `goal` is one number, or has shape (n_blocks,). With a `spread` above 1, no eigenvalue is lowered by more than
-        goal·spread.
+        u and v are a step or a trial point of s and of y, scaled by W⁻¹ and by W. `goal`, the target for μ, is one
+        number or has shape (n_blocks,). A `spread` of 1 gives Mehrotra's corrector. A larger one gives Gondzio's, in
+        which no eigenvalue is lowered by more than goal·spread.
         """
         out = self._xp.empty(self._cones.size)
         # The kernel takes both a number and an array, and uses the array unless it is null.

@@ -28,9 +28,10 @@ class CupyKrylov:
     """
 
     def __init__(self, launcher: Launcher, size: int) -> None:
+        """Allocate all the vectors for `size` unknowns, so that no step allocates."""
         self._launcher = launcher
         self._size = int(size)
-        self._grid = grid_for(self._size)
+        self._grid = grid_for(self._size)  # the number of thread blocks that stride over a vector
         # These are separate arrays, because the rows of one matrix would not be aligned in memory.
         zeros = launcher.cupy.zeros
         self.solution = zeros(size)
@@ -39,14 +40,15 @@ class CupyKrylov:
         self._residual = zeros(size)
         # PSQMR and BiCGSTAB each need two more vectors.
         self._work = (zeros(size), zeros(size))
+        # The recurrence's scalars. The first three are what `poll` returns.
         self._state = zeros(KRYLOV_SCALARS)
-        # What every kernel takes, in the order of KRYLOV_PARAMETERS. `start` fills it in.
+        # What every kernel takes, in the order of the macro KRYLOV_PARAMETERS in cuda/krylov.cu. `start` fills it in.
         self._arguments: tuple[Any, ...] = ()
 
     def start(self, rhs: Array, shift: Array, inverse_diagonal: Array, tolerance: float) -> None:
         """Begin at x = 0, with the preconditioner diag(inverse_diagonal), to end at ‖residual‖ ≤ `tolerance`."""
         vectors = (self.solution, self.direction, self.Ap, self._residual, *self._work)
-        reduction = self._launcher.reduction()
+        reduction = self._launcher.reduction()  # two scratch arrays for the sums over all thread blocks
         self._arguments = (self._size, rhs, shift, inverse_diagonal, *vectors, self._state, *reduction)
         self._launch("krylov_start", float(tolerance))
 

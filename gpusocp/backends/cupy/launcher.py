@@ -143,7 +143,7 @@ class Launcher:
         # is enough, because what is kept between solves, a table of tiles or a matrix, is always the first argument.
         if isinstance(arguments[0], self.cupy.ndarray):
             check_same_gpu(arguments[0])
-        key = program or name
+        key = program or name  # one formula gives several programs under one name
         kernel = self._kernels.get(key)
         if kernel is not None:
             kernel((grid,), (BLOCK,), arguments)

@@ -8,6 +8,10 @@ A grid is a number of CUDA thread blocks, and `FULL_GRID` of them fill a device.
 `BLOCK` threads, as a matrix of threads with `lanes` columns, so that each row of threads reads adjacent entries. Where
 there are too few sums to fill the device, each is cut into pieces for several thread blocks, which combine their
 results through the scratch arrays of `Launcher.reduction`.
+
+`lanes_for(n, limit)` is the smallest power of two that is at least n, but at most `limit`, by default a warp's 32
+threads. `TILE` entries are a thread block's usual work. `launcher.launch(name, grid, *arguments)` queues a kernel, and
+`launcher.scratch(purpose, size)` returns a device vector of at least that size, which later calls may return again.
 """
 
 from __future__ import annotations
@@ -53,13 +57,13 @@ class _RowMajor:
         max_pieces = ceil_div(n_rows, n_thread_rows * ROWS_PER_THREAD)
         self._pieces_per_group = _clamp(FULL_GRID // max(self._n_groups, 1), max_pieces)
 
-        # Only B'y can need more partial sums than the launcher always provides.
+        # Bx has at most `FULL_GRID` partial sums, for which the launcher always has room. B'y may need more.
         self._n_partials = self._n_groups * self._pieces_per_group * self._lanes if self._pieces_per_group > 1 else 0
         # Asking for the scratch now means that no product has to allocate it.
         self._reduction()
 
     def _reduction(self) -> tuple[Array, Array]:
-        return self._launcher.reduction(self._n_partials)
+        return self._launcher.reduction(n_partials=self._n_partials)
 
     def row_dots(self, x: Array, out: Array, active_rows: RowFilter = ALL_ROWS, weights: Array | None = None) -> None:
         """Write diag(weights)·Bx to `out`, or Bx without `weights`. Rows that are not active give 0, unread."""
@@ -71,7 +75,7 @@ class _RowMajor:
             arguments = (self._matrix, n_columns, *operands, n_pieces, *self._reduction())
             self._launcher.launch("dense_long_rows", n_rows * n_pieces, *arguments)
         else:
-            # A short row gets at most a warp.
+            # A short row gets at most a warp, and the thread blocks stride over the rows.
             lanes = lanes_for(n_columns)
             grid = min(ceil_div(n_rows, BLOCK // lanes), FULL_GRID)
             self._launcher.launch("dense_short_rows", grid, self._matrix, n_rows, n_columns, *operands, lanes)
@@ -156,14 +160,14 @@ def gram_product(launcher: Launcher, rows: Array, weights: Array) -> Product:
         """Write each thread block's sum over its own rows to one row of `out`."""
         launcher.launch("dense_gram_partials", grid, rows, n_rows, n_columns, weights, x, out, lanes)
 
-    if grid == 1:
+    if grid == 1:  # the one block's sum is the result
         return write_block_sums
     block_sums = launcher.scratch("gram", grid * n_columns)[: grid * n_columns].reshape(grid, n_columns)
     block_sums_matrix = _RowMajor(launcher, block_sums)
 
     def product(x: Array, out: Array) -> None:
         write_block_sums(x, block_sums)
-        block_sums_matrix.column_sums(None, out)
+        block_sums_matrix.column_sums(y=None, out=out)  # adds up the rows
 
     return product
 

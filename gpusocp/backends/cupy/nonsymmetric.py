@@ -10,6 +10,7 @@ column that serves them all. There is one thread for each cone and column.
 
 The signature of an argument is what the generated code depends on. It is (ndim, has several columns) for an array,
 and `float` for a number. For a kind of cone, which is the module `exponential` or `power`, it is that module.
+`is_runtime_argument` is true for the first two, which the kernel receives.
 """
 
 from __future__ import annotations
@@ -23,7 +24,12 @@ from ..nonsymmetric.tracing import ArgumentSignature, Language, argument_signatu
 from .launcher import BLOCK, Launcher, ceil_div, expand_includes
 
 # How CUDA writes a definition, an assignment, the opening of a loop and its end.
-_CUDA = Language("[[maybe_unused]] auto {} = {};", "{} = {};", "for (int step = 0; step < {} && {}; ++step) {{", "}")
+_CUDA = Language(
+    definition="[[maybe_unused]] auto {} = {};",
+    assignment="{} = {};",
+    loop="for (int step = 0; step < {} && {}; ++step) {{",
+    end="}",
+)
 # The traced lines find their entries from the variables `cone`, `column` and `columns`.
 _KERNEL_TEMPLATE = """#include "nonsymmetric.cuh"
 KERNEL {name}(Index cones, Index columns, {parameters}) {{
@@ -43,7 +49,8 @@ def translate(
     """Return the name and the program of the kernel for a formula with such arguments and outputs.
 
     The kernel takes the numbers of cones and of columns, then the arguments that are arrays or numbers, and then the
-    outputs. A kind of cone is not passed, because its code is traced into the kernel.
+    outputs. A kind of cone is not passed, because its code is traced into the kernel. `output_ndims` has the number of
+    axes of each output. The program is the source with its header pasted in, ready to compile.
     """
     parameters = []
     for k, signature in enumerate(signatures):
@@ -64,5 +71,5 @@ def map_nonsymmetric(launcher: Launcher, formula: Formula, arguments: Sequence[A
     passed = [value for value, signature in zip(arguments, signatures, strict=True) if is_runtime_argument(signature)]
     n_cones = len(outputs[0])
     n_columns = outputs[0].shape[-1]
-    grid = ceil_div(n_cones * n_columns, BLOCK)
+    grid = ceil_div(n_cones * n_columns, BLOCK)  # the number of thread blocks, each of BLOCK threads
     launcher.launch(name, grid, n_cones, n_columns, *passed, *outputs, program=program)

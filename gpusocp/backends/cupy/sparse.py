@@ -2,11 +2,18 @@
 
 This module launches the kernels of cuda/sparse.cu and cuda/diagonal.cu. They work on segments, which are ranges of
 consecutive entries, such as the rows of a CSR matrix. `Tiles` cuts the segments into tiles of about equal work, one for
-each CUDA thread block. A long segment is cut into pieces, whose sums need the scratch arrays of `Launcher.reduction`.
+each CUDA thread block. A long segment is cut into pieces, whose sums need the scratch arrays of `Launcher.reduction`:
+a partial sum from each piece, and counters (tickets) by which the last piece to finish knows that it must add them up.
+`tiles.count` and `tiles.n_pieces` count the tiles and the pieces among them. `tiles.arguments`, which begin each
+kernel's arguments, are the table of tiles and `tiles.starts`, the segments' offsets.
 
 V is a block-diagonal matrix on the cones, such as the Jacobian of the projection, with a row for each row of A.
-`active_rows` (see `RowFilter`) names the rows on which V is not 0, so that the product A'VA can skip the others.
-Matrices that are returned as they are, without one of the classes here, are cupyx sparse matrices.
+`active_rows` names the rows on which V is not 0, so that the product A'VA can skip the others. It is the pair
+(eig_mid, block_of_row), and row i is active unless eig_mid[block_of_row[i]] is 0.
+
+Matrices that are returned as they are, without one of the classes here, are cupyx sparse matrices. `resident.as_sparse`
+makes one from a SciPy matrix, and `resident.make_compressed` from device arrays (values, indices, indptr). `as_device`
+returns a contiguous device array of a given dtype, and copies only if needed.
 """
 
 from __future__ import annotations
@@ -48,7 +55,7 @@ def segment_norms(
     place of the sum. The result has shape (n_segments,), and is 0 for an empty segment.
     """
     out = launcher.cupy.empty(len(tiles.starts) - 1)
-    reduction = launcher.reduction(tiles.n_pieces, tiles.n_pieces)
+    reduction = launcher.reduction(n_partials=tiles.n_pieces, n_tickets=tiles.n_pieces)
     arguments = (columns, values, weights, squares, largest, out)
     launcher.launch("csr_row_norms", tiles.count, *tiles.arguments, *arguments, *reduction)
     return out
@@ -82,7 +89,7 @@ class _TiledCsr:
 
     def _reduction(self) -> tuple[Array, Array]:
         """Return the scratch arrays for one sum over each long row."""
-        return self._launcher.reduction(self._tiles.n_pieces, self._tiles.n_pieces)
+        return self._launcher.reduction(n_partials=self._tiles.n_pieces, n_tickets=self._tiles.n_pieces)
 
     def multiply(self, x: Array, out: Array, active_rows: RowFilter = ALL_ROWS, skip_zeros: bool = False) -> None:
         """Write Bx to `out`, with 0 in the rows that are not active.
@@ -93,7 +100,12 @@ class _TiledCsr:
         self._launcher.launch("csr_product", self._tiles.count, *self._tiles.arguments, *arguments, *self._reduction())
 
     def quadratic_forms(self, cones: CupyCones, jacobian: SpectralMatrix, out: Array) -> None:
-        """Write b'Vb for each row b of B to `out`, where V = `jacobian`. For B = A' this is the diagonal of A'VA."""
+        """Write b'Vb for each row b of B to `out`, where V = `jacobian`. For B = A' this is the diagonal of A'VA.
+
+        The kernel takes V by its eigenvalues and eigenvectors (`jacobian.arrays`), and its blocks from `layout`: the
+        block of each row of A, the first row of each cone, and the number of linear rows. b's entries in one cone are
+        a group, and `boundary_groups` is scratch for the partial sums of groups that run from one piece into the next.
+        """
         tiles = self._tiles
         boundary_groups = self._launcher.scratch("boundary_groups", _BOUNDARY_NUMBERS * tiles.n_pieces)
         reduction = self._reduction()
@@ -127,7 +139,7 @@ class _TiledCsr:
         old_starts = starts[rows]
         # starts[:1] is a 0 that is on the device already.
         indptr = xp.concatenate((starts[:1], xp.cumsum(starts[rows + 1] - old_starts)))
-        # The copying is spread over the tiles of the new matrix.
+        # The copying is spread over the tiles of the new matrix. Its row k is read from the offset old_starts[k].
         tiles = Tiles(self._launcher, indptr)
         nnz = int(indptr[-1])
         columns = xp.empty(nnz, np.int32)
@@ -158,7 +170,7 @@ class SparseMatrix(CupyMatrix):
 
     @cached_property
     def rows(self) -> _TiledCsr:
-        """A stored by rows. `RefillableMatrix` overwrites its `values` in place."""
+        """A stored by rows. `RefillableMatrix`, which keeps one pattern, overwrites its `values` in place."""
         return _TiledCsr(self._launcher, self.data.tocsr())
 
     @cached_property

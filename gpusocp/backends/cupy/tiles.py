@@ -58,6 +58,8 @@ def _begins_tile(xp: Any, sizes: Array) -> Array:
     into windows of equal width, and the segments that start in one window form a tile. A tile's last segment may run
     past its window, so the width is TILE + 1 − (the largest size), which keeps every tile within `TILE` entries. A
     segment above half a tile would make the windows too narrow, so it is left out of that maximum and stands alone.
+
+    There must be at least one segment.
     """
     # An empty row is still work. Counting it as 1 also limits a tile to `TILE` segments.
     load = xp.maximum(sizes, 1)
@@ -103,7 +105,7 @@ def plan_tiles(starts: Array, xp: Any = np) -> tuple[Array, int]:
     ends = starts[long_segments + 1]
     # There is at most one long segment for every `TILE` entries, so the host can afford to cut them.
     pieces = xp.asarray(_piece_tiles(to_host(long_segments), to_host(begins), to_host(ends)))
-    if not len(sizes):
+    if not len(sizes):  # without segments the table is empty, and `_begins_tile` would have no maximum to take
         return pieces, 0
     return xp.concatenate((pieces, _whole_segment_tiles(xp, starts, sizes))), len(pieces)
 

@@ -24,6 +24,7 @@ def _piece_indices(shape: tuple[int, ...]) -> Iterator[tuple[int | slice, ...]]:
     """Yield indices that cut a C-ordered array of this shape into contiguous pieces of at most `STAGING_ENTRIES`.
 
     A piece is a range of rows, along the first axis. If even one row is too large, each row is cut in the same way.
+    The array must not be empty.
     """
     row_entries = int(np.prod(shape[1:]))
     if row_entries > STAGING_ENTRIES:
@@ -61,7 +62,7 @@ def upload(cupy: Any, array: HostArray, dtype: Any = None) -> Array:
                 pending.pop(0).synchronize()
             staged = buffers[number % 2][: piece.size].reshape(piece.shape)
             staged[...] = piece
-            device_copy[index].set(staged, stream=stream)
+            device_copy[index].set(staged, stream=stream)  # queues the transfer, and does not wait for it
             pending.append(stream.record())
     finally:
         # The buffers are freed on return, so no transfer may still be reading them.

@@ -25,6 +25,9 @@ direction, the derivatives of F are
 The sums are over four linear forms: ℓ₀ = p, ℓ₁ = q, ℓ₂ = q − δ, and the chart's `extra_form` ℓ₃. c₀ is 1, and c₁, c₂,
 c₃ are its `weights`. The number κ is its `curvature`, and the linear form τ is its `cubic_form`. A linear form is
 stored as its coefficients of (p, q, δ).
+
+Vectors are tuples of three numbers, and matrices tuples of three rows. `add_scaled(u, c, v)` is u + c·v, `matvec3` and
+`rmatvec3` multiply by a matrix and by its transpose, and `where3` is `ops.where` for vectors.
 """
 
 from __future__ import annotations
@@ -56,7 +59,7 @@ def central_point(ops: ScalarOps, kind: ConeKind, alpha: Number) -> tuple[Vector
 
 
 def _combine_forms(chart: BarrierChart, f0: Number, f1: Number, f2: Number, f3: Number) -> Vector3:
-    """Return the linear form Σ cᵢ·fᵢ·ℓᵢ."""
+    """Return the linear form Σ cᵢ·fᵢ·ℓᵢ, where ℓ₀ = (1, 0, 0), ℓ₁ = (0, 1, 0) and ℓ₂ = (0, 1, −1)."""
     c1, c2, c3 = chart.weights
     term1 = c1 * f1
     term2 = c2 * f2
@@ -103,11 +106,12 @@ def _scaling_factors(ops: ScalarOps, kind: ConeKind, alpha: Number, x: Vector3, 
 
         H = zz'/(3μ) + ΔzΔz'/(Δx'Δz) + μ·nn'/(n'F''(x)⁻¹n).
 
-    All vectors but x, z and the results are in local coordinates.
+    All vectors but x, z and the results are in local coordinates. Δz and n are linear forms, so T' maps them back.
+    `kind.shadow_point` returns x̃. F''(x) is symmetric, so its `inverse_transpose` is its inverse.
     """
     chart = kind.barrier_chart(ops, alpha, x)
     hessian = _local_hessian(chart)
-    z_shadow = _combine_forms(chart, 1.0, 1.0, 1.0, 1.0)
+    z_shadow = _combine_forms(chart, 1.0, 1.0, 1.0, 1.0)  # z̃ = −F'(x) = Σ cᵢ·ℓᵢ
     local_z = matvec3(inverse_transpose(chart.to_local), z)
     mu = dot(LOCAL_X, local_z) / 3.0
     x_shadow = matvec3(chart.to_local, kind.shadow_point(ops, alpha, z))
@@ -139,7 +143,7 @@ def primal_dual_scaling(
     never formed, which would lose the digits of its small eigenvalues.
     """
     factors = _scaling_factors(ops, kind, alpha, x, z)
-    longest, middle, shortest = ops.repeat(_jacobi_sweep, JACOBI_SWEEPS, factors)
+    longest, middle, shortest = ops.repeat(_jacobi_sweep, JACOBI_SWEEPS, factors)  # so many sweeps in a row
     eig_max = ops.sqrt(dot(longest, longest))
     eig_mid = ops.sqrt(dot(middle, middle))
     eig_min = ops.sqrt(dot(shortest, shortest))
@@ -178,8 +182,9 @@ def third_order_correction(
 def _max_step(ops: ScalarOps, kind: ConeKind, alpha: Number, x: Vector3, dx: Vector3) -> Number:
     """Return the largest t with x + t·dx in K, up to a limit of a little over 1.
 
-    `kind.boundary_function` is minus the margin at x + t·dx, so t is its root. It is only defined while the entries a
-    and b are positive, which limits the search as well.
+    `kind.boundary_function` returns minus the margin at x + t·dx and its derivative in t, so t is its root. It is only
+    defined while the entries a and b are positive, which limits the search as well.
+    `ops.root(f, start, low, high, constants)` finds a root in [low, high] by a safeguarded Newton method.
     """
     a, b = kind.positive_entries(x)
     da, db = kind.positive_entries(dx)

@@ -12,7 +12,9 @@ from `inverse_tail_norm`. Those of the nonsymmetric cones are the two rows of `n
 
 The base class `SplitCones` provides the views that formulas take (`nonsymmetric_entries` of a vector, and
 `nonsymmetric_fields` of a matrix), a matrix's `symmetric_part`, and the method
-`map_each_kind(formula, inputs, outputs, *scalars)`, which runs a formula on all nonsymmetric cones.
+`map_each_kind(formula, inputs, outputs, *scalars)`, which runs a formula on all nonsymmetric cones. Its
+`apply_nonsymmetric(matrix, v, out)` writes matrix·v on those cones alone. That method and `nonsymmetric_entries` use
+the last 3·n_nonsymmetric entries of an array, so they take either a whole vector or only that end.
 """
 
 from __future__ import annotations
@@ -44,7 +46,8 @@ class MixedCones(SplitCones):
 
     def __init__(self, backend: Any, layout: ConeLayout) -> None:
         super().__init__(backend, layout)
-        # The formulas project onto the cones themselves for 1, and onto their duals for −1.
+        # The formulas project onto the cones themselves for 1, and onto their duals for −1. `layout.is_dual` says that
+        # this product has the duals of the exponential and power cones.
         self._sign = -1.0 if layout.is_dual else 1.0
 
     @cached_property
@@ -72,7 +75,10 @@ class MixedCones(SplitCones):
         self.map_each_kind(projection.project, inputs, [self.nonsymmetric_entries(out)], self._sign)
 
     def project(self, w: Array, out: Array, jacobian: SpectralMatrix | None = None, scale: float = 1.0) -> None:
-        """Write Π(w) to `out`. A `jacobian`, which must come from `empty_jacobian(w)`, receives scale·V."""
+        """Write Π(w) to `out`. A `jacobian`, which must come from `empty_jacobian(w)`, receives scale·V.
+
+        `empty_jacobian` makes w its `tail_vector`, and gives it room for the nonsymmetric cones' eigenvectors.
+        """
         end = self.symmetric.size
         if end:
             symmetric_jacobian = None if jacobian is None else self.symmetric_part(jacobian)
@@ -97,7 +103,7 @@ class MixedCones(SplitCones):
         end = self.symmetric.size
         if end:
             out[:end] = self.symmetric.apply_rows(self.symmetric_part(matrix), rows[:end])
-        if out.size:
+        if out.size:  # `rows` may have no columns
             self.apply_nonsymmetric(matrix, rows, out)
         return out
 
@@ -146,6 +152,7 @@ class MixedCones(SplitCones):
 
         def derivative(t: float) -> float:
             """Return ⟨Π(w + t·d) − Π(w), d⟩."""
+            # `linear_combinations` returns Σ weight·vector for each list of pairs, so this is w + t·d.
             (point,) = backend.linear_combinations([(1.0, nonsymmetric_w), (t, nonsymmetric_d)])
             self._project_nonsymmetric(point, projected_at_t)
             symmetric_term = 0.0 if symmetric_derivative is None else symmetric_derivative(t)
@@ -168,11 +175,12 @@ class MixedCones(SplitCones):
         xp = self.backend.xp
         n_rows = 3 * self.n_nonsymmetric
         sizes = np.concatenate((self.layout.soc, np.ones(n_rows, np.int64)))
+        # The same map for the product that has the second-order cones `layout.soc`, and then these cones of size 1.
         symmetric_diagonal = ConeLayout(self.free, self.nonneg, sizes).kernels_on(self.backend).normal_diagonal(matrix)
 
         def diagonal(jacobian: SpectralMatrix) -> Array:
             """Return the diagonal of A'VA, with each nonsymmetric row i as a cone whose eigenvalues are all V[i, i]."""
-            v_diagonal = xp.empty(n_rows)
+            v_diagonal = xp.empty(n_rows)  # receives V[i, i], by one formula for both kinds of cone
             outputs = [self.nonsymmetric_entries(v_diagonal)]
             self.backend.map_nonsymmetric(projection.diagonal, self.nonsymmetric_fields(jacobian), outputs)
             symmetric = self.symmetric_part(jacobian)

@@ -16,6 +16,8 @@ The projection follows Friberg (2023). A point (x, y, z) outside K and −K* is 
 
 P and Q are orthogonal rays on the boundaries of the two cones. These a and b match x and y for any ρ, which leaves one
 equation for ρ: a·exp(ρ) − b·exp(−ρ) = z. The exception is x ≤ 0 and y ≤ 0, where p is on the flat face y = 0 of K.
+
+Vectors are tuples of three numbers. `scaled(c, v)` is c·v, and `where3` is `ops.where` for vectors.
 """
 
 from __future__ import annotations
@@ -59,7 +61,11 @@ def _projection_residual(ops: ScalarOps, rho: Number, w: Vector3) -> tuple[Numbe
 
 
 def _solve_for_rho(ops: ScalarOps, w: Vector3, is_needed: Number, is_flat: Number) -> Number:
-    """Return the root ρ of the projection's equation. It is not sought unless `is_needed`, nor where `is_flat`."""
+    """Return the root ρ of the projection's equation for w = (x, y, z), whose largest entry is ±1.
+
+    It is sought only if w is outside K and −K* (`is_needed`) and does not project onto the flat face (`is_flat`).
+    Otherwise the result is arbitrary.
+    """
     x, y, _ = w
     # For x > 0, a ≥ 0 means ρ ≥ 1 − y/x. For y > 0, b ≥ 0 means ρ ≤ x/y.
     low = ops.maximum(ops.where(x > 0.0, 1.0 - y / x, -MAX_RHO), -MAX_RHO)
@@ -166,7 +172,8 @@ def barrier_chart(ops: ScalarOps, alpha: Number, w: Vector3) -> BarrierChart:
 
         F' = −(p + q + (q − δ)),   F'' = p² + q² + (q − δ)² + κ·δ²,   F‴ = −2·(p³ + q³ + (q − δ)³) − τ·δ².
 
-    The weights are those of q, of q − δ, and of an extra linear form, which this cone does not need.
+    The weights are those of q, of q − δ, and of an extra linear form, which this cone does not need. The rows of
+    `to_local` map a direction to p, q and δ, and a linear form is returned as its coefficients of those three.
     """
     x, y, z = w
     log_ratio = ops.log(z / y)

@@ -14,7 +14,12 @@ the second.
 
 A vector has the shape (size,), or (size, n_problems) in a batch. A *block* is one linear entry or one cone.
 `SplitCones.nonsymmetric_entries` and `nonsymmetric_blocks` view the nonsymmetric end of a vector with a value for each
-entry or block, and `map_each_kind(formula, inputs, outputs)` runs a formula on all those cones.
+entry or block, and `map_each_kind(formula, inputs, outputs)` runs a formula on all those cones. `cones.symmetric` are
+the kernels of the symmetric blocks.
+
+W is a `SpectralMatrix`: each block has the eigenvalues `eig_plus` and `eig_minus` along unit vectors u₊ and u₋, and
+`eig_mid` on the rest. `symmetric_part(W)` views it on the symmetric blocks, whose u± follow from its `tail_vector`, and
+`nonsymmetric_fields(W)` views the three eigenvalues and u± of the others. `W.map(f)` applies f to the eigenvalues.
 """
 
 from __future__ import annotations
@@ -72,6 +77,7 @@ class MixedInterior:
         cones = self._cones
         end = self._symmetric_size
         symmetric = self._symmetric.nesterov_todd(s[:end], y[:end])
+        # `empty_jacobian` allocates a matrix on all blocks with this `tail_vector`. The symmetric scaling is copied in.
         W = cones.empty_jacobian(self._zero_padded(symmetric.W.tail_vector, cones.size))
         for field, values in zip(cones.symmetric_part(W).arrays, symmetric.W.arrays, strict=True):
             field[...] = values
@@ -90,7 +96,7 @@ class MixedInterior:
         """Return W⁻¹ds, W·dy, and for each block 1/α, where α is the longest step that keeps s and y in its cones.
 
         On the nonsymmetric cones, ds and dy are returned unscaled, as `centring_correction` needs them, and α leaves
-        some clearance to the boundary.
+        some clearance to the boundary. The formula `barrier.inverse_max_step` writes their 1/α.
         """
         cones = self._cones
         xp = self._xp
@@ -105,7 +111,7 @@ class MixedInterior:
     def centring_correction(
         self, scaling: MixedScaling, u: Array, v: Array, goal: Array | float, spread: float = 1.0
     ) -> Array:
-        """Return the `correction` of the module's equation, which aims at μ = `goal` (a number, or one for each block).
+        """Return the `correction` of the module's equation, which aims at μ = `goal` (one number for each problem).
 
         With `spread` = 1 it is Mehrotra's corrector, and u and v are the predictor's ds and dy from `scale_step`. On a
         nonsymmetric cone with the barrier F, it comes from r = −goal·F'(x) + ½F‴(x)[dx, F''(x)⁻¹dz], in the equation
@@ -120,6 +126,7 @@ class MixedInterior:
         out = self._zero_padded(out, cones.size)
         if spread != 1.0:
             return out
+        # The formula `third_order_correction` writes r, and takes a goal for each cone.
         goals = self._xp.zeros((cones.n_blocks, *u.shape[1:])) + goal
         dx, dz = self._as_x_and_z(u, v)
         inputs = [scaling.x, dx, dz, cones.nonsymmetric_blocks(goals)]

@@ -20,6 +20,8 @@ cones, (p_x, p_y, ±p_z) and (−d_x, −d_y, ±d_z), where ± is the sign of z 
 Any split of |z| into p_z and d_z determines the other four, and makes the two parts orthogonal. The right one puts the
 first part on the boundary of K: p_z = g(p_x, p_y). Either of p_z and d_z may be tiny, so the unknown of that equation
 is `log_split` = log(p_z/d_z).
+
+Vectors are tuples of three numbers. `scaled(c, v)` is c·v, and `add_scaled(u, c, v)` is u + c·v.
 """
 
 from __future__ import annotations
@@ -95,9 +97,10 @@ def moreau_decomposition(ops: ScalarOps, alpha: Number, w: Vector3, is_needed: N
     """Split w, whose largest entry is ±1, into its projections onto K and −K*.
 
     `is_needed` says that w is in neither cone. Elsewhere the result is arbitrary. The Jacobian of the projection onto
-    K has the eigenvalue 1 along the first part, 0 along the second, and γ = mid_weight/(mid_weight + mid_complement)
-    along the unit vector n that is orthogonal to both. As for any smooth boundary, 1/γ = 1 + λ·n'Cn, where
-    λ = d_z is the multiplier of the constraint |z| − g ≤ 0 and C is its Hessian. Here g = p_z, and
+    K has the eigenvalue 1 along the first part (`cone_direction`), 0 along the second (`polar_direction`), and
+    γ = mid_weight/(mid_weight + mid_complement) along the unit vector n that is orthogonal to both. As for any smooth
+    boundary, 1/γ = 1 + λ·n'Cn, where λ = d_z is the multiplier of the constraint |z| − g ≤ 0 and C is its Hessian.
+    Here g = p_z, and
 
         (1 − γ)/γ = d_z·α·β·p_z·δ²,   δ = n_x/p_x − n_y/p_y.
     """
@@ -164,6 +167,8 @@ def barrier_chart(ops: ScalarOps, alpha: Number, w: Vector3) -> BarrierChart:
 
     with the curvature κ = κ_m + κ_M, where κ_m = α·β·g/m and κ_M = α·β·g/M, and with the cubic form
     τ = 3κ_m·p + 3κ·q + (β − 2)·κ·δ + 3κ_M·ℓ. A linear form is returned as its coefficients of (p, q, δ).
+
+    The rows of `to_local` map a direction to p, q and δ. The `weights` are those of q, of q − δ and of ℓ in these sums.
     """
     x, y, z = w
     beta = 1.0 - alpha
@@ -174,6 +179,7 @@ def barrier_chart(ops: ScalarOps, alpha: Number, w: Vector3) -> BarrierChart:
     p_row = scaled(1.0 / near_margin, near_gradient)
     q_row = 1.0 / x, 0.0, 0.0
     delta_row = 1.0 / x, -1.0 / y, 0.0
+    # This is ℓ, from dm = m·p and dg = g·(q − β·δ).
     far_form = scaled(1.0 / far_margin, (-near_margin, 2.0 * mean, -2.0 * beta * mean))
     near_curvature = alpha * beta * mean / near_margin
     far_curvature = alpha * beta * mean / far_margin

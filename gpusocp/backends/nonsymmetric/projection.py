@@ -13,6 +13,8 @@ some γ in [0, 1] orthogonally to both. A symmetric 3 × 3 matrix such as V is s
 eigenvalues and the orthonormal eigenvectors `u_plus` and `u_minus`:
 
     V = eig_plus·u_plus·u_plus' + eig_mid·u_mid·u_mid' + eig_minus·u_minus·u_minus',   u_mid = u_plus × u_minus.
+
+Vectors are tuples of three numbers. `add_scaled(u, c, v)` is u + c·v, and `where3` is `ops.where` for vectors.
 """
 
 from __future__ import annotations
@@ -44,6 +46,11 @@ def _project(ops: ScalarOps, kind: ConeKind, alpha: Number, w: Vector3, sign: Nu
 
     Π is positively homogeneous, so dividing by ‖w‖∞ loses nothing, and it lets the kinds use absolute thresholds. For
     K* the roles of p and d are exchanged, and γ becomes 1 − γ, because the Jacobians of p and d add up to I.
+
+    `kind.contains` tests for the interior of K, and `kind.dual_to_primal_cone` is a linear map of K* onto K, so the two
+    together test whether −v is inside K*. `kind.moreau_decomposition` returns p (`cone_part`), d (`polar_part`), a
+    nonzero direction along each, and K's γ as mid_weight/(mid_weight + mid_complement). It seeks them only where
+    `is_between`, and is arbitrary elsewhere.
     """
     largest = ops.maximum(ops.maximum(ops.abs(w[0]), ops.abs(w[1])), ops.maximum(ops.abs(w[2]), TINY))
     divisor = sign * largest

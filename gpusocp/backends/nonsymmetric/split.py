@@ -51,17 +51,21 @@ class SplitCones(ConeKernels):
     """
 
     def __init__(self, backend: Any, layout: ConeLayout) -> None:
-        """Set up the symmetric kernels, and group the nonsymmetric cones by kind, with the exponential ones first."""
+        """Set up the symmetric kernels, and group the nonsymmetric cones by kind, with the exponential ones first.
+
+        `layout.soc` has the sizes of the second-order cones, and `layout.sizes` those of all cones. `layout.exp` is the
+        number of exponential cones, and `layout.power` has the exponent of each power cone.
+        """
         super().__init__(backend, layout.free, layout.nonneg, layout.sizes)
         self.layout = layout
         self.symmetric: ConeKernels = backend.cones(layout.free, layout.nonneg, layout.soc)
         self.n_nonsymmetric = layout.n_nonsymmetric
         self._groups: list[_ConeGroup] = []
         if layout.exp:
-            self._groups.append(_ConeGroup(exponential, 0.0, slice(layout.exp)))
+            self._groups.append(_ConeGroup(exponential, alpha=0.0, cones=slice(layout.exp)))
         if len(layout.power):
             exponents = backend.asarray(layout.power.reshape(-1, 1).copy())
-            self._groups.append(_ConeGroup(power, exponents, slice(layout.exp, None)))
+            self._groups.append(_ConeGroup(power, alpha=exponents, cones=slice(layout.exp, None)))
 
     def nonsymmetric_entries(self, v: Array) -> Array:
         """Return a view of the last 3·n_nonsymmetric entries of v, of shape (n_nonsymmetric, 3, columns)."""
@@ -84,7 +88,11 @@ class SplitCones(ConeKernels):
         ]
 
     def symmetric_part(self, matrix: SpectralMatrix) -> SpectralMatrix:
-        """Return a view of the symmetric blocks of a matrix, as the kernels of `symmetric` take it."""
+        """Return a view of the symmetric blocks of a matrix, as the kernels of `symmetric` take it.
+
+        A second-order cone's eigenvectors follow from its entries of `tail_vector`, which has the shape of a vector,
+        and from `inverse_tail_norm`, which like the eigenvalues has a value for each block.
+        """
         n_blocks = self.symmetric.n_blocks
         return SpectralMatrix(
             eig_mid=matrix.eig_mid[:n_blocks],

@@ -115,7 +115,8 @@ class _Writer:
         """Write the safeguarded Newton loop for a root in [low, high], and return the variable that holds the root.
 
         function(ops, x, constants) returns a value and its derivative. The loop's state is x, the two ends of the
-        bracket, and the lengths of the last two steps. `bracketed_newton_step` closes the bracket on convergence.
+        bracket, and the lengths of the last two steps, which begin as the huge `NO_STEP`. `bracketed_newton_step` takes
+        a Newton or bisection step, and closes the bracket on convergence, which ends the loop.
         """
         ops: Any = self  # mypy cannot see the functions that `__init__` attaches
 
@@ -173,7 +174,7 @@ def _traced_argument(writer: _Writer, name: str, signature: ArgumentSignature) -
     """Return what the formula receives for the argument `name`: a symbol, a tuple of three, or a kind of cone."""
     if signature is float:
         return _TracedValue(writer, name)
-    if not isinstance(signature, tuple):
+    if not isinstance(signature, tuple):  # a kind of cone is its own signature
         return signature
     n_axes, has_columns = signature
     entries = tuple(writer.define(code) for code in _entry_codes(name, n_axes, has_columns))

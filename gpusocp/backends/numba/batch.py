@@ -11,6 +11,12 @@ cone, so cone c is block n_linear + c.
 A `SpectralMatrix` M is block diagonal. On a linear entry it is `eig_mid`. On a cone it has the eigenvalues `eig_plus`
 and `eig_minus` along (1, ±t/‖t‖), and `eig_mid` on the rest, where t is the cone's tail of `tail_vector` and
 `inverse_tail_norm` is 1/‖t‖. `tail_vector` has the shape of a vector, and the other four (n_blocks, n_problems).
+
+`even_ranges(count, work)` splits `count` problems into a range for each thread that `work` memory reads justify, and
+`run_ranges(kernel, ranges, *arguments)` calls kernel(first, last, *arguments) on all ranges in parallel.
+
+`MixedCones` are kernels for a product that ends with exponential or power cones. Their `symmetric` are the kernels of
+the blocks before those, and `symmetric_part(M)` is M on these blocks.
 """
 
 from __future__ import annotations
@@ -139,7 +145,8 @@ def _weighted_sum(terms: WeightedSum) -> HostArray:
 
 def _nonsymmetric_gram(A: HostArray, cones: MixedCones, V: SpectralMatrix) -> HostArray:
     """Return the stack of the terms of A'VA from the exponential and power cones, which have the last rows of A."""
-    # `apply_stacked` has the problems along the first axis. The result is symmetric, so `.T` moves them back.
+    # `apply_stacked` returns V^½·A, with the problems along the first axis. The result is symmetric, so `.T` moves them
+    # back to the last.
     rows = cones.apply_stacked(V.map(np.sqrt), A.transpose(2, 0, 1))[:, cones.symmetric.size :]
     return np.ascontiguousarray((rows.transpose(0, 2, 1) @ rows).T)
 
@@ -173,7 +180,10 @@ class NumbaBatch(NumpyBatch):
         return [_dots(u, v) for u, v in pairs]
 
     def product(self, stack: HostArray, pattern: HostArray, v: HostArray, transposed: bool) -> HostArray:
-        """Return each problem's matrix, or its transpose, times its vector. All are 0 where `pattern` is false."""
+        """Return each problem's matrix, or its transpose, times its column of v.
+
+        `pattern`, of shape (rows, columns), is false where all matrices of the stack are 0.
+        """
         if stack.shape[2] == 1:  # a shared matrix needs only one BLAS product
             return super().product(stack, pattern, v, transposed)
         n_problems = v.shape[1]
@@ -188,7 +198,10 @@ class NumbaBatch(NumpyBatch):
 
         A and P are stacks, and `shift` is one number or one for each problem. E is the first `cones.free` rows of A,
         which are equations, and G is the rest. V_E and V_G are their parts of V = `jacobian`. A right-hand side has the
-        shape (A.shape[1] + cones.free, n_problems).
+        shape (A.shape[1] + cones.free, n_problems). P is None if it is 0.
+
+        E is kept apart because its huge weights V_E would swamp all other entries. `factor_systems` forms each matrix
+        and writes its LU `factors` and row exchanges (`pivots`), with which `solve_systems` substitutes.
         """
         if isinstance(cones, MixedCones):
             # The kernel knows only symmetric cones, so the terms of the others are added to P.
@@ -202,7 +215,7 @@ class NumbaBatch(NumpyBatch):
         order = A.shape[1] + cones.free
         factors = np.empty((n_problems, order, order))
         pivots = np.empty((n_problems, order), np.uint64)
-        shifts = shift + np.zeros(n_problems)
+        shifts = shift + np.zeros(n_problems)  # one for each problem
         # The work is about order³ for each problem here, and order² in a solve.
         ranges = even_ranges(n_problems, order * factors.size)
         run_ranges(factor_systems, ranges, cones.free, cones.starts, jacobian, A, P, shifts, factors, pivots)

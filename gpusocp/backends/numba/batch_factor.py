@@ -17,6 +17,9 @@ cone's part of `tail_vector` without its first entry, and `inverse_tail_norm` is
 The problems lie along the last axis of A, P, V's fields and all vectors. For A and P that axis has length 1 if all
 problems share one matrix. The factors have the problems along their first axis. A kernel with the arguments `first` and
 `last` works on the problems first ≤ k < last. `index` makes an index unsigned, which lets loops vectorise.
+
+Three loops work on the entries start ≤ i < end of vectors. `scale_range(start, end, a, x, out)` writes a·x to `out`,
+`add_range` with the same arguments adds it, and `dot_range(start, end, u, v)` returns u'v.
 """
 
 from __future__ import annotations
@@ -48,7 +51,7 @@ def _sqrt_weighted_rows(
     """Write the rows of V_G^½·G for problem k, whose matrix is A of shape (size, n), to `rows`. Return their number.
 
     A linear row with a single nonzero, a bound on one variable, affects only the diagonal of G'V_G·G. It is left out of
-    `rows`, and its term is added to `diagonal`, of shape (n,).
+    `rows`, and its term is added to `diagonal`, of shape (n,). `rows` has the shape of A, and is filled from the top.
     """
     n_linear = starts[0]
     n = A.shape[1]
@@ -162,7 +165,11 @@ def factor_systems(
 
 @kernel
 def solve_systems(first: int, last: int, factors: HostArray, pivots: HostArray, rhs: HostArray, out: HostArray) -> None:
-    """Solve each problem k's system for rhs[:, k] by the results of `factor_systems`, and write out[:, k]."""
+    """Solve each problem k's system for rhs[:, k] by the results of `factor_systems`, and write out[:, k].
+
+    `rhs` and `out` have the shape (order, n_problems). factors[k] holds U from its diagonal on, and below it L, whose
+    unit diagonal is not stored. Step i of the elimination exchanged the rows i and pivots[k, i].
+    """
     order = len(rhs)
     x = np.empty(order)
     for k in range(index(first), index(last)):

@@ -13,6 +13,16 @@ Two formulas of `one_cone.py` do the algebra:
 
 - `projection_factors(w₀, ‖wₜ‖²)` returns (p₀, f, 1/‖wₜ‖, whether w₀ > ‖wₜ‖), where Π(w) = (p₀, f·wₜ).
 - `spectral_factors(v₀, t'vₜ, eig_mid, eig_plus, eig_minus, 1/‖t‖)` returns (h, c), where M·v = (h, eig_mid·vₜ + c·t).
+
+`tail_dot(start, end, u, v)` is uₜ'vₜ on the cone with those entries. The loops `*_range(start, end, ...)` cover the
+entries start ≤ i < end. `scale_range(..., a, x, out)` writes a·x to `out`, `add_range` adds it, `dot_range` returns
+u'v, and `combine_range(..., a, x, b, y, out)` writes a·x + b·y. Cones of the commonest size, `UNROLLED_SIZE` = 3, have
+straight-line code instead, because entering a vectorised loop costs more than such a cone.
+
+`part_count(work)` is the number of threads that so many memory reads justify, and `even_ranges(count, work)` splits
+`count` items among them (by default, work = count). `run_ranges(kernel, ranges, *arguments)` returns
+kernel(first, last, *arguments) for each range, computed in parallel. `M.arrays` are M's five fields in the order of the
+kernels' parameters.
 """
 
 from __future__ import annotations
@@ -98,7 +108,7 @@ def _project(
         else:
             for k in range(count):
                 heads[k], tails[k], _, _ = projection_factors(heads[k], tails[k])
-        # Third, the projections are written.
+        # Third, the projections are written. `scale_range` covers the head too, which is then overwritten.
         for k in range(count):
             start = starts[index(cone + k)]
             end = starts[index(cone + k + 1)]
@@ -127,7 +137,10 @@ def _apply(
     v: HostArray,
     out: HostArray,
 ) -> None:
-    """Write M·v to `out`, for the `SpectralMatrix` M with these five fields."""
+    """Write M·v to `out`, for the `SpectralMatrix` M with these five fields.
+
+    On a cone, `combine_range` applies the tail's formula to the head too, which is then overwritten.
+    """
     n_linear = starts[0]
     for i in range(index(first), index(min(last, n_linear))):
         out[i] = eig_mid[i] * v[i]
@@ -245,7 +258,10 @@ class NumbaCones(NumpyCones):
         return self._ranges + [(cone.block, cone.block + 1) for cone in self._long_cones]
 
     def _find_long_cones(self, n_threads: int) -> list[_LongCone]:
-        """Return the cones that exceed half a thread's work and are worth splitting. There are under 2·n_threads."""
+        """Return the cones that exceed half a thread's work and are worth splitting. There are under 2·n_threads.
+
+        A cone is worth splitting if its tail alone justifies several threads, so that `even_ranges` divides it.
+        """
         long_cones = []
         for cone in np.flatnonzero(self.sizes > self.size // (2 * n_threads)).tolist():
             start, end = self.starts[cone : cone + 2].tolist()
@@ -315,7 +331,9 @@ class NumbaCones(NumpyCones):
         """Return t ↦ ⟨Π(w + t·d) − Π(w), d⟩, the cones' part of the derivative in the Newton method's line search.
 
         A cone enters only through w₀, d₀ and the three inner products of wₜ and dₜ. These are stored in a table with a
-        column for each cone, so that no trial of t reads the tails again.
+        column for each cone, so that no trial of t reads the tails again. `tabulate_cones` fills the columns of a range
+        of blocks, and `tabulate_cone` one column from given numbers. `derivative_on_blocks` sums the terms of a range.
+        It reads the linear entries from w and d, so the function is valid only while those are unchanged.
         """
         table = np.empty((TABLE_ROWS, len(self.sizes)))
         run_ranges(tabulate_cones, self._ranges, self.starts, w, d, table)

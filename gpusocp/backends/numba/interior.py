@@ -17,6 +17,9 @@ cone's tail of `tail_vector`, and `inverse_tail_norm` is 1/‖t‖. All products
     (h, c) = spectral_factors(v₀, t'vₜ, eig_mid, eig_plus, eig_minus, 1/‖t‖),   M·v = (h, eig_mid·vₜ + c·t),
 
 where c is called a coefficient. Vectors have the shape (size,), and arrays with a value for each block (n_blocks,).
+
+`run_ranges(kernel, ranges, *arguments)` calls kernel(first, last, *arguments) on all ranges of blocks in parallel.
+`scaling.arrays` are the five fields of W, then `point` and `point_norms`, in the order of the kernels' parameters.
 """
 
 from __future__ import annotations
@@ -74,7 +77,8 @@ def _nesterov_todd(
         t = Yₜ − Sₜ,   sinh θ = ‖t‖/√(2 + 2·S'Y),   η = (det(s)/det(y))^¼,
         eig_mid = η,   eig_plus = η·exp(−θ),        eig_minus = η·exp(θ).
 
-    This sign of t gives W⁻² the order eig_plus ≥ eig_mid ≥ eig_minus, on which the sparse assembly relies.
+    This sign of t gives W⁻² the order eig_plus ≥ eig_mid ≥ eig_minus, as the projection's Jacobian has. The
+    assembly of a sparse Newton matrix, which takes either, relies on that order.
     """
     n_linear = starts[0]
     for i in range(index(first), index(min(last, n_linear))):
@@ -232,9 +236,11 @@ def _centring_correction(
     `goals` has a value for each block, or one for all. If the eigenvalues p₀ ± ‖pₜ‖ must change by δ₊ and δ₋, then
     r = ((δ₊ + δ₋)/2, (δ₊ − δ₋)/2·pₜ/‖pₜ‖). The matrix that maps r to z has t = λₜ and the eigenvalues 1/(λ₀ ± ‖λₜ‖)
     and 1/λ₀. A cone's tail of `out` holds first pₜ, then zₜ, and then the result.
+
+    u and v are a step or a trial point of s and of y, scaled by W⁻¹ and by W. The goal is the target for μ.
     """
     n_linear = starts[0]
-    goal_stride = index(1 if len(goals) > 1 else 0)
+    goal_stride = index(1 if len(goals) > 1 else 0)  # with 0, every block reads goals[0]
     for i in range(index(first), index(min(last, n_linear))):
         if i < index(free):
             out[i] = 0.0
@@ -290,7 +296,7 @@ class NumbaInterior:
         self._n_blocks = cones.n_blocks
         self._free = cones.free
         self._starts = cones.starts
-        self._ranges = cones.whole_ranges
+        self._ranges = cones.whole_ranges  # ranges (first, last) of whole blocks, which cover them all
 
     def nesterov_todd(self, s: HostArray, y: HostArray) -> NesterovToddScaling:
         """Return W and λ = W·y = W⁻¹s, for s and y in the interior of the cones."""

@@ -13,6 +13,7 @@ of CG's. With θ = ‖r‖/τ, c = 1/(1 + θ²) and the previous step's θ₀, i
     Δx ← c·(θ₀²·Δx + α·p),   x ← x + Δx,   r̄ ← r̄ + c·(r − r̄),   and afterwards τ ← τ·θ·√c.
 
 All vectors have the shape (size,). Each kernel works on the entries first ≤ i < last, and returns its part of any sums.
+`run_ranges` calls a kernel in parallel on `_ranges`, which has such a range for each thread, and lists the results.
 `index` makes an index unsigned, which lets loops vectorise. BiCGSTAB, whose cost is in its products, stays in NumPy.
 """
 
@@ -111,9 +112,9 @@ class _StepScalars(NamedTuple):
 class NumbaKrylov(NumpyKrylov):
     """The `KrylovKernels` with fused CG and PSQMR steps.
 
-    The base class holds the state, which its `start` resets, with τ = ‖rhs‖ and θ = 0. Two of its methods can set
-    `_ended`, after which steps change nothing: `_quotient` if a step length is 0 or not finite, and `_record` if the
-    residual's norm that it stores is within the tolerance.
+    The base class holds the state, which its `start` resets, with x = 0, τ = ‖rhs‖ and θ = 0. Two of its methods can
+    set `_ended`, after which steps change nothing. `_quotient(a, b)` returns the step length a/b, and sets it if that
+    is 0 or not finite. `_record` stores the residual's norm, and sets it if that is within the tolerance or is NaN.
     """
 
     def __init__(self, size: int) -> None:
@@ -148,7 +149,7 @@ class NumbaKrylov(NumpyKrylov):
 
     def qmr_step(self) -> None:
         """Take a step of PSQMR. Its termination test is on the smoothed residual r̄, which is that of `solution`."""
-        if self._steps == 0:
+        if self._steps == 0:  # Δx and r̄ are made here, since only PSQMR needs them
             self._update = np.zeros_like(self._rhs)
             self._smoothed = self._rhs.copy()
         step = self._advance_residual_and_rho()

@@ -9,7 +9,9 @@ once, so that no trial of t reads the tails again. Column c of `table`, of shape
 
     w₀,   d₀,   ww = wₜ'wₜ,   wd = wₜ'dₜ,   dd = dₜ'dₜ,   and then ⟨Π(w), d⟩.
 
-`index` makes an index unsigned, which lets loops vectorise.
+`tail_dot(start, end, u, v)` is uₜ'vₜ on the cone with those entries, and `positive_part` is max(·, 0).
+`projection_factors(w₀, ‖wₜ‖²)` returns first the p₀ and f with Π(w) = (p₀, f·wₜ). `index` makes an index unsigned,
+which lets loops vectorise.
 """
 
 from __future__ import annotations
@@ -33,7 +35,7 @@ def _cone_term(t: float, w_head: float, d_head: float, ww: float, wd: float, dd:
 
 @inline_kernel
 def tabulate_cone(table: HostArray, cone: int, w_head: float, d_head: float, ww: float, wd: float, dd: float) -> None:
-    """Fill one cone's column of `table`."""
+    """Fill one cone's column of `table` with its five numbers, and with ⟨Π(w), d⟩, which each trial subtracts."""
     table[0, cone] = w_head
     table[1, cone] = d_head
     table[2, cone] = ww

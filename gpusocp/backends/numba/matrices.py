@@ -7,7 +7,13 @@ needs an output of its own. `index` makes an index unsigned, for speed. `Range` 
 
 V is the generalised Jacobian of the projection onto the cones, and A'VA is the matrix of the Newton system. V is block
 diagonal, where a *block* is one linear row or one cone. It is 0 on a block whose `eig_mid` is 0. The other blocks, and
-their rows, are *active*. The kernels for A'VA are in `normal.py`.
+their rows, are *active*. `cones.block_of_row` is the block of each row, and `cones.starts` the first row of each cone.
+The kernels for A'VA, in `normal.py`, take V as `jacobian.arrays`. A `Product` is a function product(x, out) that
+overwrites `out`.
+
+`part_count(entries)` is the number of threads that so many entries justify. `balanced_ranges(offsets, n)` splits items
+into at most n ranges of about equal cost, where item i costs offsets[i + 1] − offsets[i]. `run_ranges` calls a kernel
+on such ranges in parallel, and `run_each` calls it on whole tuples of arguments.
 """
 
 from __future__ import annotations
@@ -36,7 +42,8 @@ MIN_ENTRIES_PER_OUTPUT = 2
 CACHED_ENTRIES = 1 << 15
 # Even so, A'VAx is faster by rows, which skips the inactive ones, if at most this fraction of the entries is active.
 MAX_ACTIVE_FRACTION = 0.4
-# A matrix is copied into CSC form once it has been used for this many products, which is about what the copy costs.
+# `matvec` and `rmatvec` ask for a faster CSC copy only after this many products, which is about what the copy costs.
+# `take_columns`, `normal_product` and `normal_diagonal` ask for it at their first call.
 PRODUCTS_PER_COPY = 10
 
 
@@ -94,7 +101,7 @@ def _scale(
 
 
 def _lines_with_half_the_entries(lengths: HostArray) -> int:
-    """Return how many of the longest lines hold half of the entries, given the length of each line."""
+    """Return the largest number of the longest lines that together hold less than half of the entries."""
     totals = np.cumsum(np.sort(lengths)[::-1])
     return int(np.searchsorted(totals, totals[-1] / 2))
 
@@ -127,10 +134,14 @@ class NumbaSparse(NumpySparse):
     """
 
     def __init__(self, matrix: SparseArray) -> None:
-        """Keep views of the matrix's arrays, and divide its lines among the threads by their numbers of entries."""
+        """Keep views of the matrix's arrays, and divide its lines among the threads by their numbers of entries.
+
+        The matrix must be canonical: its indices are sorted, and none is repeated.
+        """
         super().__init__(matrix)
         self._is_csr = matrix.format == "csr"
         self._n_products = 0
+        # Numba tests a signed index for being negative, which slows the kernels.
         unsigned_indices = matrix.indices.view(f"u{matrix.indices.itemsize}")
         # A caller's matrix is read-only. Passing ours as read-only too means that Numba compiles each kernel only once.
         self._arrays = read_only(matrix.indptr), read_only(unsigned_indices), read_only(matrix.data)
@@ -173,7 +184,7 @@ class NumbaSparse(NumpySparse):
         return self if self._column_form is None else self._column_form
 
     def _form_for_product(self) -> NumbaSparse:
-        """Count a product, and return the form to use for it. No copy is made for the first `PRODUCTS_PER_COPY`."""
+        """Count a product, and return the form to use for it. The first `PRODUCTS_PER_COPY` use this matrix."""
         self._n_products += 1
         return self._faster_form() if self._n_products > PRODUCTS_PER_COPY else self
 
@@ -211,7 +222,7 @@ class NumbaSparse(NumpySparse):
         return out
 
     def normal_product(self, cones: ConeKernels, jacobian: SpectralMatrix) -> Product:
-        """Return x ↦ A'VAx, for V = `jacobian`.
+        """Return the function product(x, out) that writes A'VAx to `out`, for V = `jacobian`.
 
         The fused kernel goes by rows and skips the inactive blocks. If A is stored or is faster by columns, and little
         would be skipped, three separate products with A, V and A' (`unfused_normal_product`) are used instead.
@@ -225,7 +236,11 @@ class NumbaSparse(NumpySparse):
         return self._normal_product_by_rows(cones, jacobian)
 
     def _normal_product_by_rows(self, cones: ConeKernels, jacobian: SpectralMatrix) -> Product:
-        """Return x ↦ A'VAx for A in CSR form, with the active blocks divided among the threads by their entries."""
+        """Return `normal_product` for A in CSR form, with the active blocks divided among the threads by their entries.
+
+        The kernel `normal_product_by_rows` overwrites its output with the terms of A'VAx from a range of
+        `active_blocks`. It scatters, so the ranges' outputs are summed.
+        """
         active_blocks = np.flatnonzero(jacobian.eig_mid)
         ranges = [(0, len(active_blocks))]
         is_threaded = len(self._gather_ranges) > 1
@@ -238,7 +253,7 @@ class NumbaSparse(NumpySparse):
                 return unfused_normal_product(self, cones, jacobian)
             offsets = np.concatenate(([0], np.cumsum(block_nnz)))
             ranges = balanced_ranges(offsets, _scattering_threads(int(offsets[-1]), self.shape[1]))
-        workspace = np.empty(cones.size)
+        workspace = np.empty(cones.size)  # for Ax; the threads write to different rows
         arguments = (*self._arrays, active_blocks, cones.starts, *jacobian.arrays, workspace)
         return lambda x, out: _sum_over_ranges(normal_product_by_rows, ranges, (*arguments, x), out)
 
@@ -252,6 +267,7 @@ class NumbaSparse(NumpySparse):
             return out
         # `cones.heads` is the first row of each block, so these are the positions of the blocks' first entries.
         offsets = np.append(self.data.indptr[cones.heads], self.data.nnz)
+        # Each block adds to many entries of the diagonal, so this takes as many threads as a product that scatters.
         ranges = balanced_ranges(offsets, len(self._scatter_ranges))
         _sum_over_ranges(normal_diagonal_by_rows, ranges, (*self._arrays, cones.starts, *jacobian.arrays), out)
         return out

@@ -5,10 +5,15 @@ A *formula* is a Python function formula(ops, *arguments) from `backends/nonsymm
 a loop over cones, which Numba compiles several times faster than it would the formula's own nested calls.
 
 The traced lines call `index`, and a function `<name>_of` for each elementary function of `ops`. They find these among
-the globals of this module.
+the globals of this module. They name argument k `a<k>` and output k `out<k>`, and find their entries from the variables
+`cone`, `column` and `columns`.
 
 An array has the shape (n_cones, 3, columns) if it holds a 3-vector for each cone, and (n_cones, columns) if it holds a
 number. `columns` is the number of problems in a batch or of vectors to multiply, and is usually 1.
+
+An argument's *signature* is all that the traced lines depend on: `float` for a number, (ndim, has several columns) for
+an array, and for a kind of cone the module `exponential` or `power` itself. `is_runtime_argument` is true for the first
+two, which the kernel receives.
 """
 
 from __future__ import annotations
@@ -114,4 +119,5 @@ def map_nonsymmetric(formula: Formula, arguments: Sequence[Any], outputs: Sequen
     loop = _compiled(formula, signatures, tuple(out.ndim for out in outputs))
     passed = [value for value, signature in zip(arguments, signatures, strict=True) if is_runtime_argument(signature)]
     flattened = [value if isinstance(value, float) else value.reshape(-1) for value in (*passed, *outputs)]
+    # The cones are split evenly among as many threads as the work justifies, and each calls loop(first, last, ...).
     run_ranges(loop, even_ranges(n_cones, ENTRIES_PER_CONE * n_cones * columns), columns, *flattened)

@@ -52,8 +52,8 @@ def normal_product_by_rows(
 ) -> None:
     """Overwrite `out` with the part of A'VAx that comes from active_blocks[first:last], for A in CSR form.
 
-    x and `out` have the shape (n,), and `Ax` is workspace of shape (size,). Each block is multiplied by A, V and A' in
-    turn, so its rows are still in cache for their second use.
+    `active_blocks` lists the indices of the active blocks. x and `out` have the shape (n,), and `Ax` is workspace of
+    shape (size,). Each block is multiplied by A, V and A' in turn, so its rows are still in cache for their second use.
     """
     set_to_zero(out)
     n_linear = starts[0]
@@ -145,6 +145,7 @@ def normal_diagonal_by_columns(
     """Write diag(A'VA) to out[first:last], for A in CSC form.
 
     The rows in a column are sorted, so its entries in one cone are adjacent, and the head comes first if it is there.
+    `block_of_row`, of shape (size,), has the block of each row.
     """
     n_linear = starts[0]
     for column in range(first, last):

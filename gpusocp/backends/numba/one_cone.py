@@ -3,6 +3,8 @@
 A vector v = (v₀, vₜ) on a cone has the head v₀ and the tail vₜ. Both the projection and the product with a cone's block
 of a `SpectralMatrix` need only one inner product of tails, and then give a tail that is a combination of known ones.
 So these functions take and return numbers, and the callers loop over the entries.
+
+`index` makes an index unsigned, for speed, and `dot_range(first, last, u, v)` is Σ u[i]·v[i] over first ≤ i < last.
 """
 
 from __future__ import annotations

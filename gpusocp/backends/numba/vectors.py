@@ -76,5 +76,6 @@ def weighted_sum(terms: WeightedSum) -> HostArray:
     out = np.empty(len(first_vector))
     # One kernel serves all lengths of sum. A missing term reads the first vector again, which is in cache.
     padded = (*terms, (0.0, first_vector), (0.0, first_vector))
+    # `even_ranges` gives a range of entries to each thread that is worth using, and `run_ranges` runs them in parallel.
     run_ranges(_sum_of_four, even_ranges(len(out)), *padded[0], *padded[1], *padded[2], *padded[3], out)
     return out

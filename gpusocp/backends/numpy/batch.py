@@ -10,6 +10,10 @@ one linear entry or one cone, and on a cone w = (w₀, wₜ) has the head w₀ a
 the Jacobian V of the projection Π, is `eig_mid` on a linear entry. On a cone it has the eigenvalues `eig_plus` and
 `eig_minus` along (1, ±zₜ/‖zₜ‖)/√2, for z = `tail_vector`, and `eig_mid` on the rest. From v₀ and zₜ'vₜ,
 `spectral_factors` returns the (p₀, c) for which Mv = (p₀, eig_mid·vₜ + c·zₜ).
+
+The base class `ConeKernels` has the cones' `sizes`, and `starts`, whose entry k is the head of cone k. Indexing by its
+`heads` takes each block's first entry from a vector, and indexing by `block_of_row` repeats each block's value for its
+entries. `per_block_fields(M)` are M's three eigenvalues and its `inverse_tail_norm`, 1/‖zₜ‖.
 """
 
 from __future__ import annotations
@@ -82,7 +86,7 @@ class BatchCones(ConeKernels):
         is_inside = head > tail_norm
         is_inside[: self.free] = True
         half_sum = 0.5 * xp.maximum(head + tail_norm, 0.0)
-        inverse_tail_norm = inverse_norms(xp, tail_norm)
+        inverse_tail_norm = inverse_norms(xp, tail_norm)  # 1/r, or 0 where r = 0
         tail_factor = xp.where(is_inside, 1.0, half_sum * inverse_tail_norm)
         xp.multiply(tail_factor[self.block_of_row], w, out=out)
         out[self.heads] = xp.where(is_inside, head, half_sum)
@@ -149,6 +153,7 @@ class NumpyBatch:
         """Return each Σ weight·vector as a new array. A weight is one number, or a host array with one per problem."""
         totals = []
         for terms in sums:
+            # An array of weights is moved to the back end, where it broadcasts along the problems' axis.
             backend_terms = [(to_backend_scalar(self._backend, weight), vector) for weight, vector in terms]
             totals.append(unfused_sum(backend_terms))
         return totals
@@ -172,7 +177,9 @@ class NumpyBatch:
     ) -> Solve:
         """Factor each problem's Newton matrix, and return the solve for right-hand sides (n + free, n_problems).
 
-        A is the stack of constraint matrices, shape (size, n, ·), and P that of the objectives' Hessians, (n, n, ·).
+        A is the stack of constraint matrices, shape (size, n, ·), and P that of the objectives' Hessians, (n, n, ·), or
+        None if they are 0. `shift` is one number, or a host array with one for each problem.
+
         With E the rows of A for the free entries, which are equalities, and G the other rows, the matrix is
 
             [ P + shift·I + G'V_G·G    E'     ]
@@ -185,6 +192,7 @@ class NumpyBatch:
         free = cones.free
         n = A.shape[1]
         n_problems = jacobian.eig_mid.shape[1]
+        # From here on the problems lie along the first axis. Each P is symmetric, so `P.T` only moves them there.
         A = xp.ascontiguousarray(A.transpose(2, 0, 1))
         weighted_rows = cones.apply_stacked(jacobian.map(xp.sqrt), A)[:, free:]  # V_G^½·G
         matrices = xp.zeros((n_problems, n + free, n + free))
@@ -206,7 +214,8 @@ class NumpyBatch:
         """
         n_problems = len(matrices)
         problems = np.arange(n_problems)
-        # In problem k, LAPACK exchanged row i with row pivots[i, k].
+        # `matrices` must be C-ordered. Then `matrix.T`, the same symmetric matrix, is in the Fortran order that LAPACK
+        # overwrites in place. In problem k, it exchanged row i with row pivots[i, k].
         pivots = np.array([lapack.dgetrf(matrix.T, overwrite_a=True)[1] for matrix in matrices]).T
         # factors[:, :, k] holds problem k's L below the diagonal, with the unit diagonal implied, and U from it on.
         factors = np.ascontiguousarray(matrices.T)

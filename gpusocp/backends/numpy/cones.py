@@ -5,7 +5,8 @@ of Liang, Sun and Toh ("the paper"), and multiply by matrices that have V's form
 
 A vector, of shape (size,), has `free` unconstrained entries, then `nonneg` nonnegative ones (together the `n_linear`
 linear entries), then cones of the given `sizes`, whose first entries are at `starts[:-1]`. A block is one linear entry
-or one cone. On a cone w = (w₀, wₜ) has the head w₀ and the tail wₜ.
+or one cone. On a cone w = (w₀, wₜ) has the head w₀ and the tail wₜ. The base class `ConeKernels` holds these numbers,
+and also `heads`, the first entry of each block, and `block_of_row`, the block of each entry.
 
 A `SpectralMatrix` M is block diagonal, with fields of shape (n_blocks,). On a linear entry it is `eig_mid`. On a cone
 
@@ -173,6 +174,7 @@ class NumpyCones(ConeKernels):
         heads = self.heads[n_linear:]
         fields = [field[n_linear:, None] for field in per_block_fields(matrix)]
         head, tail_factor = spectral_factors(fields, rows[heads], self.weighted_tail_sums(matrix.tail_vector, rows))
+        # Each cone's c·zₜ is added to all its rows, and the heads are overwritten afterwards.
         correction = tail_factor[self.block_of_row[n_linear:] - n_linear]
         correction *= matrix.tail_vector[n_linear:, None]
         out[n_linear:] += correction
@@ -187,7 +189,7 @@ class NumpyCones(ConeKernels):
         """
         free = self.free
         n_linear = self.n_linear
-        free_curvature = d[:free] @ d[:free]
+        free_curvature = d[:free] @ d[:free]  # Π is the identity on the free entries, so they add t·d'd
         w_nonneg = w[free:n_linear]
         d_nonneg = d[free:n_linear]
         projected_nonneg = np.maximum(w_nonneg, 0.0)
@@ -206,7 +208,7 @@ class NumpyCones(ConeKernels):
 
         def cone_derivatives(t: float) -> Array:
             """Return ⟨Π(w + t·d), d⟩ for each cone."""
-            moved_dot_d = w_dot_d + t * d_dot_d
+            moved_dot_d = w_dot_d + t * d_dot_d  # (wₜ + t·dₜ)'dₜ
             # This is ‖wₜ + t·dₜ‖, whose expanded square can be slightly negative through rounding.
             tail_norm = np.sqrt(np.maximum(w_dot_w + t * (w_dot_d + moved_dot_d), 0.0))
             head, tail_factor = _projection_factors(w_head + t * d_head, tail_norm)

@@ -8,10 +8,13 @@ result is 0 on them.
 
 Every matrix here is a `SpectralMatrix`, which `cones.apply` multiplies by. On each cone it has the eigenvalues
 `eig_plus` and `eig_minus` along (1, ±ω)/√2, where ω is the unit tail of its `tail_vector`, and `eig_mid` on the rest.
+Its `inverse_tail_norm` is 1 over the norm of that tail, and `M.map(f)` applies f to the eigenvalues. A `scaling` holds
+the matrix `W`, the scaled `point` λ = Wy = W⁻¹s, and each block's ‖λₜ‖ in `point_norms`.
 
 A vector has the shape (size,) and a value for each block the shape (n_blocks,). Indexing by `cones.heads` takes each
-block's head from a vector, and indexing by `cones.block_of_row` spreads each block's value over its entries. Batches,
-on any back end, use this code too, with a last axis that has a column for each problem.
+block's head from a vector, and indexing by `cones.block_of_row` spreads each block's value over its entries.
+`cones.tail_dots(u, v)` is each block's uₜ'vₜ. Batches, on any back end, use this code too, with a last axis that has a
+column for each problem.
 """
 
 from __future__ import annotations
@@ -95,7 +98,13 @@ class NumpyInterior:
         w_tail_norm = norms / xp.sqrt(2.0 + 2.0 * normalised_dot)
         w_plus = w_tail_norm + xp.sqrt(1.0 + w_tail_norm * w_tail_norm)
         eta = xp.sqrt(s_sqrt_det * y_normaliser)
-        W = SpectralMatrix(eta, eta / w_plus, eta * w_plus, tail_vector, inverse_norms(xp, norms))
+        W = SpectralMatrix(
+            eig_mid=eta,
+            eig_plus=eta / w_plus,
+            eig_minus=eta * w_plus,
+            tail_vector=tail_vector,
+            inverse_tail_norm=inverse_norms(xp, norms),
+        )
         point = self._times(W, y)
         return NesterovToddScaling(W, point, self._tail_norms(point))
 
@@ -125,7 +134,8 @@ class NumpyInterior:
         c has the eigenvectors of p and the eigenvalues c± = clip(p±, goal/spread, goal·spread) − p±, so that
         c = (½(c₊ + c₋), ½(c₊ − c₋)·pₜ/‖pₜ‖). With `spread` = 1 that is goal·e − p, for Mehrotra's corrector. A larger
         `spread` gives Gondzio's centrality corrector, which also keeps c± ≥ −goal·spread so that a few huge products
-        do not dominate the step. `goal` is one number, or one for each block.
+        do not dominate the step. `goal` is the target for μ, as one number, one for each block, or in a batch one for
+        each problem. u and v are a step or a trial point of s and of y, scaled by W⁻¹ and by W.
         """
         cones = self._cones
         xp = self._xp

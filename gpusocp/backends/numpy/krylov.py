@@ -57,7 +57,7 @@ class NumpyKrylov:
         self._rho = float(rhs @ self.direction)
         self._steps = 0
         self._record(float(np.linalg.norm(rhs)))
-        self._tau = self._norm
+        self._tau = self._norm  # PSQMR begins with τ = ‖rhs‖ and θ = 0
         self._theta = 0.0
 
     def poll(self) -> tuple[bool, int, float]:
@@ -142,6 +142,7 @@ class NumpyKrylov:
         if self._ended:
             return
         if self._steps == 0:
+            # `start` prepared CG's ρ. This method begins with p = rhs and ρ = rhs'rhs.
             self._search = self._rhs.copy()
             self._rho = self._norm**2
         self._search_product = self._shifted_product().copy()

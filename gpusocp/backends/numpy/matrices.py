@@ -98,7 +98,7 @@ class NumpySparse(NumpyMatrix):
 
         `spare` is an earlier result of this method that is no longer needed. Its values are overwritten and reused.
         """
-        buffer = None if spare is None else spare.data.data
+        buffer = None if spare is None else spare.data.data  # the values of its SciPy matrix
         return type(self)(self._with_values(self._scaled_values(left, right, buffer)))
 
     def take_rows(self, rows: Array) -> SparseArray:

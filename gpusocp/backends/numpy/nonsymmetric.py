@@ -43,13 +43,15 @@ class _NonsymmetricOperations(NumpyOperations):
 
         `function(ops, x, constants)` returns f(x) and f'(x). From x = `start`, `bracketed_newton_step` takes a Newton
         or bisection step and narrows the bracket. It marks convergence by making the bracket empty (high = low), and
-        such entries are dropped from further steps. `NO_STEP` is the length given to the steps before the first.
+        such entries are dropped from further steps. An entry that begins with low ≥ high keeps its `start`.
+
+        `NO_STEP` is the length given to the steps before the first. It is too large to limit the first Newton steps.
         """
         # The table has a column for each search. Its rows are the search's state, and then the constants.
         table = np.array(np.broadcast_arrays(start, low, high, NO_STEP, NO_STEP, *constants))
         roots = table[0].copy()
         table = table.reshape(len(table), -1)
-        unfinished = np.arange(roots.size)
+        unfinished = np.arange(roots.size)  # the position in `roots` of each column of the table
         for _ in range(MAX_STEPS):
             has_bracket = table[1] < table[2]
             if not has_bracket.all():

@@ -25,7 +25,7 @@ def _pieces(tile: HostArray) -> Iterator[tuple[slice, slice]]:
     """Yield the (rows, columns) of pieces that cover a tile, each with at most `PIECE_ENTRIES` entries.
 
     A line is a row or a column, whichever has its entries closer together in memory. A piece is as long along the
-    lines as `MIN_PIECE_LINES` allows, so that memory is read in order.
+    lines as `MIN_PIECE_LINES` allows, so that memory is read in order. The tile must not be empty.
     """
     lines_are_rows = abs(tile.strides[1]) <= abs(tile.strides[0])
     n_lines, line_length = tile.shape if lines_are_rows else tile.shape[::-1]
@@ -63,7 +63,10 @@ class NumpyScan:
         return out
 
     def column_products(self, tile: Array, vector: Array) -> Array:
-        """Return vector'·tile, with an entry for each column. A contiguous float64 tile goes to BLAS in one call."""
+        """Return vector'·tile, with an entry for each column. A contiguous float64 tile goes to BLAS in one call.
+
+        `flags.forc` means contiguous in Fortran or C order. Any other tile is converted piece by piece, in cache.
+        """
         # Some BLAS libraries skip a row whose factor is 0, and with it any NaN that the row holds.
         blas_is_safe = vector.all()
         with np.errstate(all="ignore"):
