@@ -70,6 +70,7 @@ def model_result_fields(
 
     `bounds` holds the best upper and lower bounds on the optimum. The result's message is `reason`, or without one the
     usual message of the status. It is followed by `note`, a remark on the choice of back end that may be empty.
+    `log` has one entry for each round, and `finish_report` adds the step counts, the time, the history and the message.
     """
     return {
         "status": status,

@@ -47,7 +47,8 @@ def top_distinct(scores: Array, count: int, violation_threshold: float) -> tuple
 
     The positions start with one for each of the `count` highest distinct scores, highest first. They go on with up to
     `count` entries that are tied with those and exceed `violation_threshold`. A tie is often a duplicate, but in
-    symmetric data it is not, so the caller gets some ties to compare by their fingerprints.
+    symmetric data it is not, so the caller gets some ties to compare by their fingerprints. They are spread over all
+    the ties, so that one long run cannot supply them all. `count` must be at least 1.
     """
     order = np.argsort(-scores)
     descending = scores[order]
@@ -97,7 +98,8 @@ def top_distinct_by_sampling(
     """Return the positions that `top_distinct` selects from `scores` (n,), and the scores at those positions.
 
     Only the scores above a cut-off are sorted, which for a long vector is a small part. The sorting and the results are
-    on the device if `device` is true, on the host if it is false, and by default where `scores` is.
+    on the device if `device` is true, on the host if it is false, and by default where `scores` is. If even the last
+    cut-off leaves fewer than `count` distinct scores, as it can when most scores are tied, those few are returned.
     """
     if device is None:
         device = on_device(scores)
@@ -111,7 +113,7 @@ def top_distinct_by_sampling(
 
 
 def candidate_mask(scores: Array, violation_threshold: float, least: int) -> Array:
-    """Mark the scores above `violation_threshold`, and also the `least` highest scores even if they are not."""
+    """Mark the scores above `violation_threshold`, and the `least` ≥ 1 highest in any case. There must be a score."""
     lowest_of_top = np.sort(scores)[-min(least, len(scores))]
     return (scores > violation_threshold) | (scores >= lowest_of_top)
 

@@ -31,7 +31,10 @@ PATH_RANGE = 1e-2
 
 
 def _checked_alphas(alphas: Any, n_alphas: Any) -> HostArray | None:
-    """Check both arguments of a path. Return `alphas` as a vector, or None if the default path is wanted."""
+    """Check both arguments of a path. Return `alphas` as a vector, or None if the default path is wanted.
+
+    `as_vector` makes a single number a vector of one entry, and `checked_number` raises unless it is positive.
+    """
     if not isinstance(n_alphas, Integral) or isinstance(n_alphas, bool):
         raise TypeError(f"n_alphas must be a whole number, not {n_alphas!r}")
     if int(n_alphas) < 1:
@@ -65,18 +68,20 @@ def _solve_path(
     """Solve for each of `alphas`, or for a default path of `n_alphas` values, and return the results in that order.
 
     The solves run from the largest α down, since each starts from the working set and coefficients of the last.
+    The other arguments are those of `lasso`, still unchecked, with its `**settings` as a dictionary.
     """
     n_solves = n_alphas if alphas is None else len(alphas)
     solver = PathSolver(X, y, options, warm_start, settings, n_solves)
     if alphas is None:
         largest = solver.alpha_max() or 1.0  # if α_max is 0, every α has the same solution
         alphas = largest * np.geomspace(1.0, PATH_RANGE, n_alphas)
-    # The coefficients are returned where X came from: in a CuPy array if it was on a GPU.
+    # The coefficients are returned where X came from, so `xp` is CuPy if X was on a GPU (`device_input`), else NumPy.
     xp = array_namespace(to_host_or_device(np.zeros(0), solver.design.device_input))
     coefs = xp.empty((len(alphas), solver.design.n_features))
     results = {}
     # Each solve limits BLAS to the threads that small calls need. Doing so here saves switching for each α.
     with blas_threads(0):
+        # `each_with_progress` yields the same items, and divides the progress bar among them.
         for position in each_with_progress(np.argsort(-alphas).tolist(), "alpha"):
             result = solver.solve(float(alphas[position]))
             coefs[position] = result.coef

@@ -132,6 +132,7 @@ class Datafit(ABC):
 
         `design` has the working set's X and y, and `solve` applies (X_S'X_S + ridge·I)⁻¹, with zeros outside S.
         `residual` is r at the present w. `Xtr` = X'r and `required_Xtu` have an entry for each feature of `design`.
+        `required_Xtu` is the penalty's gradient on S, α·v∘sign(w) + ridge·w, for the penalty weights v.
         """
 
 
@@ -241,7 +242,8 @@ class SquareRoot(Datafit):
     ) -> SupportStep:
         """Return Δw, zero outside the support S, such that the new residual is ρ·u with X_S'u = b and ‖u‖ = 1.
 
-        Here b is `required_Xtu`, `Xtr` is X'r for the present `residual` r, and `solve` applies G⁻¹ = (X_S'X_S)⁻¹.
+        Here b is `required_Xtu`, the penalty's gradient on S, `Xtr` is X'r for the present `residual` r, `solve`
+        applies G⁻¹ = (X_S'X_S)⁻¹, and `design.matvec` multiplies by the working set's X.
         For a given ρ the equations are linear, with Δw(ρ) = G⁻¹(X_S'r − ρ·b). The new residual is then
 
             outside + ρ·inside,    inside = X_S·G⁻¹b,    outside = the part of r orthogonal to X_S,
@@ -265,7 +267,7 @@ class SquareRoot(Datafit):
             # No u in the ball has X_S'u = b. The objective falls as ρ grows, until a coefficient changes sign.
             return SupportStep(change - UNBOUNDED_STEP * (norm or 1.0) * change_per_rho)
         if not (leading > 0 and outside_norm2 > EXACT_FIT**2 * design.y_norm2):
-            # Take ρ = 0, which is the least-squares fit on the support.
+            # The fit is exact, or ‖inside‖ = 1 to rounding. Take ρ = 0, which is the least-squares fit on the support.
             return SupportStep(change + norm * change_per_rho)
         rho = (cross + math.sqrt(cross * cross + leading * outside_norm2)) / leading
         return SupportStep(change + (norm - rho) * change_per_rho, inside + outside / rho)

@@ -41,7 +41,10 @@ def checked_number(value: Any, name: str, may_be_zero: bool = False) -> float:
 
 
 def _checked_weights(vector_backend: Backend, value: Any, name: str, size: int, item: str) -> Array:
-    """Return `size` nonnegative weights as a float64 vector, or raise. `item` names what is weighted, for messages."""
+    """Return `size` nonnegative weights as a float64 vector, or raise. `item` names what is weighted, for messages.
+
+    `checked_vector_on` raises unless `value` is a real and finite vector, and places it on `vector_backend`.
+    """
     weights = checked_vector_on(vector_backend, value, name)
     if len(weights) != size:
         raise ValueError(f"{name} must have {size} entries, one for each {item}, but has {len(weights)}")
@@ -68,6 +71,7 @@ def _checked_group(group: Any, number: int, n_features: int) -> HostArray:
 def _labels_from_lists(groups: list[Any], n_features: int) -> HostArray:
     """Return the group of each feature, given the features of each group. Raise unless each is named exactly once."""
     feature_lists = [_checked_group(group, number, n_features) for number, group in enumerate(groups)]
+    # The lists may mix integer types, unsigned ones too. The cast loses nothing, since their range has been checked.
     features = np.concatenate(feature_lists, dtype=np.int64, casting="unsafe")
     uses = np.bincount(features, minlength=n_features)
     if uses.max() > 1:
@@ -115,8 +119,8 @@ def _labels(groups: Any, n_features: int) -> HostArray:
         return np.arange(n_features) // size
     if isinstance(groups, list | tuple) and any(map(_is_collection, groups)):
         return _labels_from_lists(list(groups), n_features)
-    values = read_only(to_host(groups))
-    if values.ndim == 2 and len(values):
+    values = read_only(to_host(groups))  # a NumPy view, through which the caller's array cannot be changed
+    if values.ndim == 2 and len(values):  # each row lists the features of one group
         return _labels_from_lists(list(values), n_features)
     if values.ndim != 1:
         raise TypeError(f"{_GROUP_FORMS}, not {groups!r}")
@@ -144,7 +148,11 @@ class LassoOptions(NamedTuple):
         return np.sqrt(weights)
 
     def penalty(self, vector_backend: Backend, n_features: int) -> Penalty:
-        """Check `groups`, `penalty_weights`, `positive` and `ridge`, and return the penalty that they describe."""
+        """Check `groups`, `penalty_weights`, `positive` and `ridge`, and return the penalty that they describe.
+
+        It has a weight for each group, and `labels` with each feature's group, or None if each is a group of its own.
+        `is_weighted=False` promises that all weights are 1, which saves passes over them.
+        """
         if self.groups is None:
             labels = None
             n_groups = n_features

@@ -4,6 +4,9 @@
 (n,) centred and weighted, and runs the working-set loop `solve_by_working_set` on a `LassoModel` for each α. The model
 keeps its working set and its best points from one α to the next. A scan is one pass over all the data. A group's score
 is ‖X_g'u‖/v_g, for the dual point u and the penalty weight v_g, and w_g = 0 is optimal while that is at most α.
+
+The `status` of a `Stop` is None until a solve must end early, and then says why. Its `inherit(status)` takes over
+only `time_limit` and `interrupted`, which end a whole path. `max_iter` applies to each α afresh.
 """
 
 from __future__ import annotations
@@ -48,11 +51,13 @@ def _open_design(
     """Return the design for this kind of X, and a note on the choice of its back end for the result's message.
 
     `backend_name` is the caller's setting, which may be "auto". Long scans of a dense X report to `scan_progress`.
+    `expected_scans` tells "auto" whether the call will scan often enough to repay moving X to a GPU.
     """
     fit_intercept = checked_flag(options.fit_intercept, "fit_intercept")
     if y is None:
         raise TypeError("y must be a vector, not None")
     if not (is_sparse(X) or is_operator(X)):
+        # A dense X, in memory, in a file or on a cluster, is checked and then read in tiles through a source.
         source, backend, note = open_source(("X", "y"), X, y, backend_name, ROWS_PER_BLOCK, expected_scans)
         source.scan_progress = scan_progress
         is_weighted = options.sample_weight is not None
@@ -78,7 +83,10 @@ class PathSolver:
     def __init__(
         self, X: Any, y: Any, options: LassoOptions, warm_start: Any, settings: dict[str, Any], n_solves: int = 1
     ) -> None:
-        """Check all arguments and make the first scan. `n_solves` is the number of values of α to plan for."""
+        """Check all arguments and make the first scan. `n_solves` is the number of values of α to plan for.
+
+        X, y and `warm_start` are as the user gave them to `lasso`, and `settings` holds its other keywords.
+        """
         if "intercept" in settings:
             raise TypeError("there is no keyword 'intercept'; write fit_intercept=True or fit_intercept=False")
         self._settings = make_settings(settings)
@@ -90,7 +98,7 @@ class PathSolver:
         design, self._backend_note = _open_design(
             X, y, options, self._settings.backend, EXTRA_SCANS + n_solves, self._scan_progress
         )
-        design.set_row_scales(options.row_scales(design.vector_backend, design.n_samples))
+        design.set_row_scales(options.row_scales(design.vector_backend, design.n_samples))  # √sample_weight
         penalty = options.penalty(design.vector_backend, design.n_features)
         self.design = design
 
@@ -99,7 +107,7 @@ class PathSolver:
             given = warm_start.coef if isinstance(warm_start, LassoResult) else warm_start
             self._warm_start = checked_vector_on(design.vector_backend, given, "warm_start", design.n_features)
         objective = LassoObjective(alpha=1.0, datafit=options.datafit, penalty=penalty)  # `_run` sets α
-        self._model = LassoModel(design, objective, self._stats, self._settings, n_solves)
+        self._model = LassoModel(design, objective, self._stats, self._settings, n_solves)  # scans with w = 0
         self._reported_scans = 0  # those that the results of earlier solves have counted
 
     def _run(self, alpha: float, settings: Settings, log: IterationLog) -> Status:
@@ -120,6 +128,7 @@ class PathSolver:
         unpenalised, at the dual point of their fit. If `is_out_of_time` afterwards, it is only an estimate.
         """
         penalty = self._model.objective.penalty
+        # `unpenalised` lists the groups with v_g = 0. Their scores count as 0, so if that is all groups, α_max is 0.
         if 0 < len(penalty.unpenalised) < len(penalty.weights):
             # The first round fits the unpenalised groups, and a second may refine that. The caller sees neither.
             settings = replace(
@@ -152,6 +161,7 @@ class PathSolver:
             f"alpha {alpha:g}, on {design.call_backend.name}"
         )
         if self._warm_start is not None:
+            # It is handed over only now, so that the fit in `alpha_max` does not use it up.
             model.warm_start = self._warm_start
             self._warm_start = None
         status = self._run(alpha, self._settings, log)
@@ -169,18 +179,19 @@ class PathSolver:
         design = self.design
         reason = ""
         if status in (Status.inaccurate, Status.numerical_error):
-            reason = model.rounding_limit_message()
+            reason = model.rounding_limit_message()  # "" unless rounding explains the gap that is left
             if reason:
                 status = Status.inaccurate
         coefficients = model.best_primal.coefficients
         intercept = 0.0
         if design.centred:
+            # The fit was to centred data, so the intercept is mean(y) − mean(X)·w, with the sample weights.
             intercept = design.target_mean - float(design.means @ coefficients)
         scans = design.scans - self._reported_scans
         return LassoResult(
             coef=to_host_or_device(coefficients.copy(), design.device_input),
             intercept=intercept,
-            objective=model.bounds.upper,
+            objective=model.bounds.upper,  # the upper bound on the optimum is the objective of these coefficients
             alpha=alpha,
             **model_result_fields(status, model.bounds, scans, log, design.call_backend, self._backend_note, reason),
         )

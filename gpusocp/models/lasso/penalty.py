@@ -85,7 +85,7 @@ class Penalty:
 
         Its feature i is features[i], and its groups are numbered from 0 in the order of `groups_of(features)`.
         """
-        groups = self.groups_of(features)
+        groups = self.groups_of(features)  # sorted if there are labels, so that a search finds each one's new number
         labels = None
         if self.labels is not None:
             labels = backend.asarray(np.searchsorted(groups, self.labels[features]))

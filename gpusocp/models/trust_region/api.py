@@ -8,6 +8,11 @@ This is (6.10) of Liang, Sun and Toh. A feasible x is a global minimiser exactly
 
 Both give their points to a shared `SearchState`, which keeps the best. The problem is solved when that point's
 residuals, and a bound on its objective's relative distance from the minimum (`suboptimality`), are below `tol`.
+
+`state.log.stop` handles the limits, the callback and Ctrl-C. Any of them raises inside a search, and `stop.catching()`
+ends its block there and records the reason in `stop.status`, which is None until then. `blas_threads(flops)` holds BLAS
+to one thread unless calls of that many operations gain from more. Of the decorators, `with_progress_bar` serves the
+setting `progress`, and `recover_from_full_device` handles a GPU that runs out of memory during the call.
 """
 
 from __future__ import annotations
@@ -42,7 +47,7 @@ TYPICAL_PAIRS = 100
 def _checked_operator(backend: Backend, H: Any, order: int) -> Operator:
     """Return the caller's H as an operator on `backend`. Raise unless it is symmetric and of shape (order, order).
 
-    H is a dense or sparse matrix or a `LinearOperator`, on the host or a device.
+    H is a dense matrix, a sparse one (which has `nnz`) or a `LinearOperator` (`is_operator`), on the host or a device.
     """
     is_dense = not (hasattr(H, "nnz") or is_operator(H))
     if backend.on_device and on_device(H) and is_dense and getattr(H, "shape", None) == (order, order):
@@ -51,7 +56,7 @@ def _checked_operator(backend: Backend, H: Any, order: int) -> Operator:
         matrix = backend.asarray(H)
         if matrix.dtype == np.float64 and bool((matrix - matrix.T == 0).all()):
             return DenseOperator(backend, matrix)
-    checked = as_symmetric(H, "H", order)
+    checked = as_symmetric(H, "H", order)  # a matrix that is symmetric only to rounding becomes (H + H')/2
     if is_operator(checked):
         return CallerOperator(backend, checked, "H")
     return as_operator(backend, checked)
@@ -75,13 +80,13 @@ def _initial_state(H: Any, g: Any, radius: Any, settings: Settings, device_input
 
     `device_input` says whether the caller has H or g on a GPU. The remark is for the result's message, and may be "".
     """
-    stats = SolveStats(settings.time_limit)
+    stats = SolveStats(settings.time_limit)  # starts the clock, so the checks count against the limit
     radius = _checked_radius(radius)
     gradient = as_vector(g, "g")
     order = len(gradient)
     if not order:
         raise ValueError("g must have at least one entry")
-    check_magnitude("g", float(np.abs(gradient).max()))
+    check_magnitude("g", float(np.abs(gradient).max()))  # raises if the squares would overflow or underflow
     # The cost of a product with an operator is unknown, so it counts as one pass over a vector.
     entries = order if is_operator(H) else getattr(H, "nnz", order**2)
     backend, note = select_backend(settings.backend, entries, device_input, pairs=TYPICAL_PAIRS)
@@ -94,7 +99,7 @@ def _one_thread_if_small(H: Operator) -> AbstractContextManager[None]:
 
     Threads left spinning by the products with such a matrix would halve the speed of that factorisation.
     """
-    if H.is_explicit and H.shape[0] ** 3 / 3 < THREADED_FLOPS:
+    if H.is_explicit and H.shape[0] ** 3 / 3 < THREADED_FLOPS:  # `is_explicit` is false for a `LinearOperator`
         return blas_threads(0)
     return nullcontext()
 
@@ -110,6 +115,7 @@ def _run_krylov_search(state: SearchState, factorisation_cost: FactorisationCost
     with stop.catching():
         search.run()
     if not state.is_solved:
+        # This is the point of least objective. Evaluating it costs a product, so that is done only after a stop.
         state.fallback = search.lowest_point()
     if stop.status is not None:
         # Until now the latest point existed only as coordinates in the Krylov basis.
@@ -130,8 +136,10 @@ def _search(state: SearchState) -> bool:
     if state.settings.method == "alm" or not factorisation_cost.is_negligible:
         multiplier_estimate = _run_krylov_search(state, factorisation_cost)
         if state.is_solved:
+            # The history ends with the answer, under the name of the conic solver's method. It has no penalty σ.
             state.log.record("alm", state.best.objective, state.best.residuals, sigma=0.0)
             return False
+    # The ways to solve with H + shift·I are conjugate gradients, a factorisation, or the first and then the second.
     for system in factorisation_cost.shifted_systems():
         # BLAS gets threads if a dense factorisation is large enough for them, and always for the other kinds of solve.
         flops = len(state.g) ** 3 / 3 if isinstance(system, DenseShiftedSystem) else math.inf
@@ -214,6 +222,7 @@ def trust_region(H: Any, g: Any, radius: float = 1.0, **settings: Any) -> TrustR
             candidate, _ = state.evaluate(state.fallback)
             state.update_best(candidate)
 
+    # An interruption comes first, then `optimal`, then a limit that was reached, and otherwise it is `inaccurate`.
     status = stop.outcome(Status.inaccurate, is_optimal=state.is_solved)
     reason = _inaccurate_message(state, is_rounding_limited) if status == Status.inaccurate else ""
     best = state.best

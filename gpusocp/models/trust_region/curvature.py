@@ -5,7 +5,8 @@
 Both functions run the Lanczos recurrence from a fixed pseudo-random vector, without reorthogonalising. Step j yields a
 Lanczos vector with the diagonal entry αⱼ and the next off-diagonal entry βⱼ of a tridiagonal matrix. It reports βⱼ = 0,
 and ends, once the vectors span an invariant subspace. max(|αⱼ| + βⱼ) serves as an estimate of the operator's norm. The
-argument `step_numbers` counts 1, 2, … for as long as the caller can afford more steps.
+argument `step_numbers` counts 1, 2, … for as long as the caller can afford more steps, and has at least one entry.
+`stats` is the solve's clock, whose `check_time` raises at the time limit. Squares underflow below `SMALLEST_NORM`.
 """
 
 from __future__ import annotations
@@ -50,7 +51,7 @@ def _schur_complement(H: Operator, shift: float, space: LanczosBasis) -> Callabl
         S = ΠMΠ − c·ww',  where c is the last diagonal entry of (T + shift·I)⁻¹.
     """
     coupling_weight = 0.0
-    if space.remainder_norm:
+    if space.remainder_norm:  # ‖w‖, which is 0 if the space is empty or invariant under H
         last_unit_vector = np.eye(1, space.size, space.size - 1)[0]
         shifted_projection = space.projection + shift * np.eye(space.size)
         coupling_weight = float(np.linalg.solve(shifted_projection, last_unit_vector)[-1])
@@ -59,7 +60,7 @@ def _schur_complement(H: Operator, shift: float, space: LanczosBasis) -> Callabl
     def product(v: Array) -> Array:
         """Return Sv for the part of v outside the space, plus a large positive multiple of the part inside it."""
         (w_dot_v,) = H.backend.dots((space.remainder, v))
-        outside = space.orthogonal_part(v)
+        outside = space.orthogonal_part(v)  # Πv
         Sv = space.orthogonal_part(H.times(outside)) + shift * outside - (coupling_weight * w_dot_v) * space.remainder
         # Rounding leaves a little of v inside the space, which must not show up as an eigenvalue of 0.
         return Sv + large_eigenvalue * (v - outside)
@@ -82,7 +83,7 @@ def is_definite(H: Operator, shift: float, space: LanczosBasis, step_numbers: It
     backend = H.backend
     order = H.shape[0]
     if space.size == order:
-        return True
+        return True  # nothing lies outside the space
     schur_product = _schur_complement(H, shift, space)
     lanczos = lanczos_recurrence(backend, schur_product, space.orthogonal_part(random_vector(backend, order)))
     polynomial_value = 1.0  # |pⱼ(0)|
@@ -135,7 +136,7 @@ def lowest_eigenpair(
     norm_estimate = 0.0
     lanczos = lanczos_recurrence(backend, H.times, start)
     for n_steps, (vector, alpha, beta) in zip(step_numbers, lanczos, strict=False):
-        check_finite(alpha)
+        check_finite(alpha)  # raises `ValueError` if the caller's H gave a NaN or an infinity
         alphas.append(alpha)
         betas.append(beta)
         norm_estimate = max(norm_estimate, abs(alpha) + beta)
@@ -155,6 +156,7 @@ def lowest_eigenpair(
 
     vectors: Iterable[Array] = kept_vectors
     if len(kept_vectors) < n_steps:
+        # They did not all fit. A second run from the same start yields the same vectors, one at a time.
         vectors = (step.vector for step in lanczos_recurrence(backend, H.times, start))
     pair = Eigenpair(float(ritz_value), _unit_combination(backend, coefficients, vectors, order))
     if 0 < norm_estimate < SMALLEST_NORM:

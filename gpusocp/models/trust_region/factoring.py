@@ -4,7 +4,10 @@
 shifts, by conjugate gradients or by factoring. The times here are estimates from the back end's `CostRates`. Its
 `seconds(entries, flops, launches, waits)` adds up the costs of entries read from memory, floating-point operations,
 kernel launches, and waits for a device. No clock is read, so the choices are the same on every run. A time is infinite
-for a way that is not allowed, or would not fit in memory.
+for a way that is not allowed, or would not fit in memory: the host's (`cost.fits_in_memory`) or the back end's.
+
+H is a `DenseOperator`, a `SparseOperator`, or, unless it `is_explicit`, known only by its products. `H.entries` is the
+count of numbers that one product reads. The settings `linear_solver="cg"` and `"qmr"` forbid factoring.
 """
 
 from __future__ import annotations
@@ -68,6 +71,7 @@ class FactorisationCost:
             return math.inf
         # A matrix that is not dense already may have to be sent to the device, at 8 bytes for each entry.
         transfer_seconds = 0.0 if isinstance(self._H, DenseOperator) else 8 * rates.byte_seconds * order**2
+        # Pivots follow one another however little work each holds, so on a GPU each has a latency of its own.
         return rates.seconds(entries=order**2, flops=order**3 / 3) + rates.pivot_seconds * order + transfer_seconds
 
     @cached_property
@@ -76,13 +80,16 @@ class FactorisationCost:
         if not (self._may_factor and isinstance(self._H, SparseOperator)):
             return math.inf
         if self.is_negligible and not self._H.backend.on_device:
-            return math.inf  # the dense factor is so cheap that the estimate would cost more than it could save
+            # The host's dense factor is so cheap that the estimate would cost more than it could save. A device's has
+            # its latencies and the transfer of H, so it is still compared with the sparse one.
+            return math.inf
         # `estimate_fill` is written for the conic solver's matrix P + A'VA. Here P = H, and A has no rows.
         no_rows = sp.csr_array((0, self._order))
         no_cones = get_backend("numpy").cones(free=0, nonneg=0, sizes=np.empty(0))
         factor_entries, flops = estimate_fill(no_rows, sp.csr_array(self._H.host), no_cones)
         if not cost.fits_in_memory(FACTOR_COPIES * factor_entries):
             return math.inf
+        # The factorisation runs in scalar loops, and it and its solves pass over the factor FACTOR_PASSES times.
         return cost.SCALAR_FLOP_SECONDS * flops + cost.ENTRY_SECONDS * FACTOR_PASSES * factor_entries
 
     @property
@@ -131,11 +138,15 @@ class FactorisationCost:
         counted_H = self._state.H
         max_steps = self.equivalent_lanczos_steps(basis_size=0)
         if max_steps > MIN_ITERATIVE_STEPS:
+            # Without a diagonal, the system estimates its preconditioner from products.
             yield IterativeShiftedSystem(
-                counted_H, H.diagonal() if H.is_explicit else None, self._state.stats, max_steps
+                counted_H,
+                diagonal=H.diagonal() if H.is_explicit else None,
+                stats=self._state.stats,
+                max_steps=max_steps,
             )
         if math.isinf(max_steps):
-            return
+            return  # H cannot be factored
         if isinstance(H, SparseOperator) and self._sparse_seconds < self._dense_seconds:
             yield SparseShiftedSystem(H)
         elif H.is_explicit:

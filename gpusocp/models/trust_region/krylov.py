@@ -13,6 +13,8 @@ the residual r = (H + λI)x + g. It is a global minimiser if r = 0, λ(Δ − �
 
 Points go to the shared `SearchState`, which keeps the best. A point's `suboptimality` is a bound on
 (f(x) − min f)/|min f|. If this search does not bring that and the residuals below `tol`, `MultiplierSearch` takes over.
+A point's `rounding` estimates the absolute rounding error in f(x). The state's `min_curvature` is the least v'Hv/v'v
+seen so far, and so an upper bound on the least eigenvalue of H. Eigenvalues are uncertain by CURVATURE_ROUNDING·‖H‖.
 """
 
 from __future__ import annotations
@@ -112,7 +114,7 @@ class KrylovSearch:
             decrease = -candidate.objective
             is_above_rounding = decrease > 0 and candidate.rounding < SPACE_TOL_FRACTION * state.settings.tol * decrease
             if not is_above_rounding:
-                return
+                return  # no bound from this space could reach `tol`, so the next search must take over
             if self._prove_by_definiteness(candidate, residual_norm):
                 return
         self._solve_with_lowest_eigenvector(decrease)
@@ -124,7 +126,10 @@ class KrylovSearch:
         return self._point_at(self._lowest_coordinates)
 
     def latest_candidate(self) -> tuple[Candidate, float]:
-        """Return the latest point, which has no bound on its suboptimality, and ‖r‖. This costs one product with H."""
+        """Return the latest point, which has no bound on its suboptimality, and ‖r‖. This costs one product with H.
+
+        The state's `evaluate` computes f(x), the residuals, and the λ ≥ max(0, −`min_curvature`) that suits x.
+        """
         if not len(self._latest_coordinates):
             return self._state.best, self._state.g_norm  # which is still x = 0
         return self._state.evaluate(self._point_at(self._latest_coordinates))
@@ -157,7 +162,7 @@ class KrylovSearch:
             return True  # x = 0 is stationary
         max_size = self._max_basis_size()
         while True:
-            state.check_limits()
+            state.check_limits()  # raises at a limit or an interruption
             if space.size:
                 error = self._estimate_solution() / (SPACE_TOL_FRACTION * state.settings.tol)
                 # Without a remainder the space is invariant under H, and cannot grow.
@@ -172,6 +177,7 @@ class KrylovSearch:
                     break
 
     def _max_basis_size(self) -> int:
+        """Return the limit on the number of vectors. `H.inner` is H as given, which stores `H.entries` numbers."""
         H = self._state.H
         order = H.shape[0]
         max_size = min(MAX_BASIS, MAX_BASIS_ENTRIES // order)
@@ -193,6 +199,7 @@ class KrylovSearch:
         """
         errors = self._error_history
         size = self._space.size
+        # For a sparse H the cost of factoring is expensive to estimate, so that waits until the search has run long.
         if size < MIN_FORECAST_SIZE or not self._factorisation_cost.is_worth_estimating(size):
             return False
         rate = math.log(errors[size // 2 - 1] / errors[-1]) / (size - size // 2)
@@ -224,9 +231,10 @@ class KrylovSearch:
         if objective < self._lowest_objective:
             self._lowest_coordinates = self._latest_coordinates
             self._lowest_objective = objective
-        state.record("lanczos", objective, Residuals(0.0, relative_residual, 0.0, 0.0))
+        state.record("lanczos", objective, Residuals(primal=0.0, dual=relative_residual, complementarity=0.0, gap=0.0))
 
-        # Both terms are lower bounds on |min f|, which equals ½x'(H + λI)x + ½λΔ² at the solution.
+        # Both terms are lower bounds on |min f|, which equals ½x'(H + λI)x + ½λΔ² at the solution. If both are 0, the
+        # error is left absolute.
         decrease = max(-objective, 0.5 * multiplier * radius * radius) or 1.0
         objective_error = _max_decrease(residual_norm, multiplier + state.min_curvature, diameter=2 * radius)
         return max(relative_residual, objective_error / decrease)
@@ -237,7 +245,7 @@ class KrylovSearch:
         ritz = self._ritz_decomposition()
         # A Ritz value within rounding of 0 counts as 0, so that a singular semidefinite H is not taken as indefinite.
         ritz.values[np.abs(ritz.values) < CURVATURE_ROUNDING * self._H_norm] = 0.0
-        state.min_curvature = float(ritz.values[0])
+        state.min_curvature = float(ritz.values[0])  # replaced, so that a value that was only rounding is forgotten
         y = solve_diagonal_trust_region(state.backend, ritz.values, ritz.g, state.radius, state.settings, state.stats)
         self._latest_coordinates = ritz.vectors @ y
         candidate, residual_norm = self.latest_candidate()
@@ -257,7 +265,7 @@ class KrylovSearch:
         shift = candidate.multiplier - curvature - CURVATURE_ROUNDING * self._H_norm
         # The randomised test covers the rest of the space, and requires definiteness on the Krylov space itself.
         is_definite_on_space = shift + state.min_curvature > 0
-        step_numbers = self._factorisation_cost.lanczos_step_budget()
+        step_numbers = self._factorisation_cost.lanczos_step_budget()  # 1, 2, … until factoring would be as cheap
         if is_definite_on_space and is_definite(state.H, shift, self._space, step_numbers, state.stats):
             self._update_best_with_bound(candidate, residual_norm, eigenvalue_bound=curvature - candidate.multiplier)
             return True
@@ -273,6 +281,7 @@ class KrylovSearch:
         space = self._space
         state.check_limits()
         tolerance = EIGENVECTOR_TOL_FRACTION * state.settings.tol
+        # The error is a bound on that of `lowest.value`, and is infinite if the steps ran out.
         lowest, eigenvalue_error = lowest_eigenpair(
             state.H,
             relative_tol=tolerance,
@@ -286,6 +295,7 @@ class KrylovSearch:
         # A lower eigenvalue changes the error estimate, so the Krylov space may have to grow further.
         if math.isinf(eigenvalue_error) or not self._grow_space():
             return
+        # The eigenvector has the norm 1, so a part below BREAKDOWN_TOL is rounding: the space holds it already.
         new_direction = space.orthogonal_part(lowest.vector)
         if space.size < len(state.g) and state.norm(new_direction) > BREAKDOWN_TOL:
             space.append(new_direction)
@@ -297,6 +307,7 @@ class KrylovSearch:
 
         f(x) − min f is at most the possible decrease of the Lagrangian, plus the rounding in f(x), plus the
         complementarity term ½λ(Δ² − ‖x‖²). The candidate's `gap` residual is that last term, divided by |f(x)|.
+        With f(x) ≥ 0 and a nonzero error there is no relative bound, and the candidate is dropped.
         """
         state = self._state
         curvature = candidate.multiplier + eigenvalue_bound

@@ -10,6 +10,10 @@ the lowest eigenvector to the boundary.
 shift, `Refinement` improves the point with the same solves, bounds its error, and gives it to the shared `SearchState`.
 The margin is a change of shift that is too small to affect the objective at the requested tolerance. Shifts are kept
 one margin above the estimates of λ, so that M is definite even in the hard case. All vectors have shape (n,).
+
+`Refinement.refine` returns whether its point is optimal to within `tol` or to within rounding, and `to_boundary` scales
+a point to the norm Δ. The state `is_solved` once its best point meets `tol`, and its `min_curvature` is an upper bound
+on the least eigenvalue of H. A product with H is uncertain by `CURVATURE_ROUNDING` times its size.
 """
 
 from __future__ import annotations
@@ -77,6 +81,7 @@ class MultiplierSearch:
     def run(self, multiplier_estimate: float) -> bool:
         """Search from an estimate of λ. Return True if the problem is solved or only rounding is left, else False.
 
+        A closed bracket counts as only rounding being left. False means that MAX_SHIFTS shifts were not enough.
         A limit or an interruption raises, and so does a `ShiftedSystem` that runs out of conjugate gradient steps.
         """
         state = self._state
@@ -96,7 +101,7 @@ class MultiplierSearch:
             else:
                 proposed_shift = multiplier_estimate + self._margin
                 growth = FIRST_GROWTH
-            state.record("shift", state.best.objective, state.best.residuals)
+            state.record("shift", state.best.objective, state.best.residuals)  # one iteration of the user's history
             if state.is_solved or is_rounding_limited:
                 return True
 
@@ -111,7 +116,10 @@ class MultiplierSearch:
         return False
 
     def _bracket_middle(self) -> float:
-        """Return the geometric mean of the ends, since the bracket can span any number of orders of magnitude."""
+        """Return the geometric mean of the ends, since the bracket can span any number of orders of magnitude.
+
+        The margin stands in for a lower end of 0. The result is infinite until an upper end is known.
+        """
         return math.sqrt(max(self._lower, self._margin)) * math.sqrt(self._upper)
 
     def _try_shift(self, shift: float) -> _ShiftOutcome:
@@ -129,7 +137,7 @@ class MultiplierSearch:
             self._upper = shift
             return _ShiftOutcome(shift, self._refinement.refine(x, shift, solve))
 
-        newton_estimate = self._newton_estimate(x, x_norm, shift, solve) if x_norm else 0.0
+        newton_estimate = self._newton_estimate(x, x_norm, shift, solve) if x_norm else 0.0  # x = 0 if g = 0
         if x_norm > radius:
             # The shift is too small. Adding ‖g‖/Δ to it would certainly bring x into the ball.
             self._lower = shift
@@ -169,7 +177,8 @@ class MultiplierSearch:
         """
         space = LanczosBasis(_ScaledInverse(self._state.H, solve, shift))
         for _ in range(INVERSE_LANCZOS_STEPS):
-            # The remainder is the part of the last product that is orthogonal to the basis.
+            # The remainder is the part of the last product that is orthogonal to the basis, and `projection` is the
+            # operator's matrix in that basis.
             space.append(space.remainder if space.size else self._eigenvector)
             ritz_values, ritz_vectors = np.linalg.eigh(space.projection)
             residual_norm = space.remainder_norm * abs(ritz_vectors[-1, -1])

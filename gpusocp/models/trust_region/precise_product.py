@@ -50,8 +50,8 @@ def _split_product(backend: Backend, split_matrix: MatrixSplitter, bounds: Array
     # A product of two leading parts has twice their bits, and a sum of n products has log₂n more.
     leading_bits = (52 - len(x).bit_length()) // 2
     grain = 2.0**-leading_bits
-    scales = backend.asarray(_power_of_two_above(np.sqrt(backend.to_host(bounds))))
-    x_scale = float(_power_of_two_above(float(abs(scales * x).max())))
+    scales = backend.asarray(_power_of_two_above(np.sqrt(backend.to_host(bounds))))  # s
+    x_scale = float(_power_of_two_above(float(abs(scales * x).max())))  # X
     x_lead = _round_to_multiples(x, grain * x_scale / scales)
     x_rest = x - x_lead
     products = []
@@ -61,7 +61,10 @@ def _split_product(backend: Backend, split_matrix: MatrixSplitter, bounds: Array
 
 
 def _split_dense(backend: Backend, H: Array, scales: Array, grain: float) -> Iterator[tuple[Array, Array]]:
-    """Yield (H_lead, H_rest) for each row block of a dense H, so that no temporary is as large as H."""
+    """Yield (H_lead, H_rest) for each row block of a dense H, so that no temporary is as large as H.
+
+    H_lead[i, j] is Hᵢⱼ rounded to a multiple of grain·scales[i]·scales[j], and H_rest = H − H_lead exactly.
+    """
     order = len(scales)
     block_entries = DEVICE_BLOCK_ENTRIES if backend.on_device else HOST_BLOCK_ENTRIES
     rows_per_block = max(block_entries // order, 1)
@@ -73,7 +76,7 @@ def _split_dense(backend: Backend, H: Array, scales: Array, grain: float) -> Ite
 
 
 def _split_sparse(H: sp.csr_array, scales: HostArray, grain: float) -> Iterator[tuple[sp.csr_array, sp.csr_array]]:
-    """Yield (H_lead, H_rest) once, for all the rows of a sparse H."""
+    """Yield (H_lead, H_rest) once, for all the rows of a sparse H. `entry_rows` gives each stored entry's row."""
     H_lead = H.copy()
     H_rest = H.copy()
     H_lead.data = _round_to_multiples(H.data, grain * scales[entry_rows(H)] * scales[H.indices])
@@ -90,6 +93,7 @@ def _round_to_multiples(values: Array, steps: Array) -> Array:
     """Round each value to the nearest multiple of its step, a power of two. `steps` is overwritten.
 
     The last digit of 1.5·2⁵²·step is worth one step, so adding that number rounds, and subtracting it again is exact.
+    This needs |value| ≤ 2⁵¹·step, so that the sum keeps that last digit. Here no value exceeds step/ε ≤ 2²⁵·step.
     """
     steps *= 1.5 * 2.0**52
     rounded = values + steps

@@ -12,7 +12,11 @@ best. All vectors have shape (n,).
 
 Rounding is estimated from the unit roundoff u and the variable scales d, which are |diag(H)| or an estimate of it. The
 magnitude Σdᵢxᵢ² is the size of the summands of x'Hx. It can be far above their sum, and the rounding error of f(x) is
-about u times it.
+about u times it. A solve is exact for an M whose diagonal is off by `system.rounding`·d.
+
+`evaluate_candidate` gives a point its f(x), its λ and its relative residuals. λ is 0 inside the ball, and minimises ‖r‖
+over λ ≥ 0 on the boundary. The residual `dual` is ‖r‖/(‖g‖ + ‖Hx‖), and `gap` is the bound's third term over |f(x)|. A
+candidate's own `rounding` is the estimated absolute error in f(x).
 """
 
 from __future__ import annotations
@@ -54,7 +58,10 @@ class Refinement:
     """Refines the points of one search, and keeps what carries over from one shift to the next."""
 
     def __init__(self, state: SearchState, system: ShiftedSystem, random_direction: Array) -> None:
-        """Find a first lower bound on |min f|. `random_direction` is needed for that only if g = 0."""
+        """Find a first lower bound on |min f|. `random_direction` is needed for that only if g = 0.
+
+        `system` is the search's way of solving with M. Here it supplies d, its rounding and precise products with H.
+        """
         self._state = state
         self._system = system
         self._dots = state.backend.dots
@@ -140,7 +147,7 @@ class Refinement:
         """Evaluate x, and raise the lower bound on |min f| if x improves on it.
 
         A plain product Hx is replaced by a precise one if its rounding matters at this tolerance, and x is so near to a
-        solution that the rounding could hide what remains of the residual.
+        solution that the rounding could hide what remains of the residual. `shift` is passed on for that product.
         """
         state = self._state
         system = self._system
@@ -172,6 +179,7 @@ class Refinement:
         """Return Hx with at most SMALL_STEP times the usual rounding, or None if the entries of H are not at hand.
 
         A precise product is expensive. So near the point x₀ of the last one, this returns Hx₀ + H(x − x₀) instead.
+        M must be definite at `shift`, because the product relies on the bound |Hᵢⱼ| ≤ √((dᵢ + shift)(dⱼ + shift)).
         """
         if self._last_precise_product is not None:
             x0, Hx0 = self._last_precise_product

@@ -37,6 +37,8 @@ def _minimise_on_unit_ball(
 
     The conic solver gets the objective divided by ‖g‖, and the constraint as b − Au = (1, u) in a second-order cone.
     If it is stopped by the time limit or by Ctrl-C, that is raised again here, to stop the whole search.
+    After any other failure its best point is returned, since the caller tests the result anyway. `settings` are the
+    user's, and the solver counts its steps and time on `stats`.
     """
     order = len(g)
     g_norm = float(np.linalg.norm(g))
@@ -50,6 +52,7 @@ def _minimise_on_unit_ball(
     b = backend.asarray(np.eye(1, order + 1)[0])
     cones = backend.cones(free=0, nonneg=0, sizes=np.array([order + 1]))
     tolerance = max(RELAXATION_TOL_FRACTION * settings.tol, MIN_TOLERANCE)
+    # This minimises ½u'Pu + q'u with b − Au in `cones`, without presolve. Below MIN_TOLERANCE rounding would stop it.
     outcome = solve_saddle(SaddleProblem(q, A, b, cones, P=P), settings, tolerance, stats)
     if outcome.status == Status.time_limit:
         raise OutOfTime
@@ -68,7 +71,8 @@ def solve_diagonal_trust_region(
     """
     if eigenvalues[0] > 0 and np.linalg.norm(g / eigenvalues) <= radius:
         return -g / eigenvalues  # the unconstrained minimiser lies in the ball
-    min_multiplier = max(0.0, -eigenvalues[0])
+    min_multiplier = max(0.0, -eigenvalues[0])  # λ₀
+    # In terms of u, and divided by Δ, the relaxed objective is ½ΣΔ(θᵢ + λ₀)uᵢ² + g'u.
     u = _minimise_on_unit_ball(backend, radius * (eigenvalues + min_multiplier), g, settings, stats)
     u_norm = float(np.linalg.norm(u))
     tail_norm2 = float(u[1:] @ u[1:])

@@ -90,7 +90,7 @@ class SparseShiftedSystem(ShiftedSystem):
     def __init__(self, H: SparseOperator) -> None:
         """Store the upper triangle of H, whose diagonal `solver` overwrites for each shift."""
         super().__init__(H, abs(H.diagonal()))
-        self._matrix = sp.csr_array(H.host)
+        self._matrix = sp.csr_array(H.host)  # H on the host, wherever its products run
         # The identity makes every diagonal entry a stored one. After sorting, it is the last entry of its column.
         self._upper = sp.csc_matrix(sp.triu(self._matrix, 1) + sp.eye_array(H.shape[0]))
         self._upper.sort_indices()
@@ -116,7 +116,7 @@ class SparseShiftedSystem(ShiftedSystem):
             raise np.linalg.LinAlgError(str(error)) from None
         factorisation = self._factorisation
         # M is positive definite exactly if all of D is positive.
-        pivots = factorisation.factors()[1]
+        pivots = factorisation.factors()[1]  # of (L, diag(D), permutation)
         if not (pivots > 0).all():
             raise np.linalg.LinAlgError("the matrix is not positive definite")
         return lambda rhs: backend.asarray(factorisation.solve(backend.to_host(rhs)))
@@ -140,6 +140,7 @@ class IterativeShiftedSystem(ShiftedSystem):
     def solver(self, shift: float) -> Solve:
         """Return rhs ↦ M⁻¹·rhs, after a randomised test that M is positive definite unless that is known.
 
+        The test can miss a negative eigenvalue with a small chance, MISS_PROBABILITY.
         The test and the solves raise `LinAlgError` if they meet curvature ≤ 0, and `OutOfSteps` if CG takes too long.
         """
         scaling = (self.variable_scales + shift) ** -0.5
@@ -157,7 +158,8 @@ class IterativeShiftedSystem(ShiftedSystem):
     def _solve_scaled(self, scaling: Array, added_diagonal: Array, rhs: Array, reduction: float) -> Array:
         """Solve SMS·v = rhs by CG, to a residual of `reduction`·‖rhs‖, and return v. All vectors have shape (n,).
 
-        S = diag(scaling) and M = H + diag(added_diagonal). The errors are those of `solver`.
+        S = diag(scaling) and M = H + diag(added_diagonal). It raises `LinAlgError` on curvature ≤ 0, and `OutOfSteps`
+        at this solve's limit on steps or at that of all solves together.
         """
         backend = self._backend
         stats = self._stats
@@ -193,7 +195,7 @@ def _estimate_variable_scales(H: Operator) -> Array:
     """
     xp = H.backend.xp
     order = H.shape[0]
-    probes = iter(random_signs(H.backend, order, sum(PROBES_PER_ROUND)))
+    probes = iter(random_signs(H.backend, order, sum(PROBES_PER_ROUND)))  # each is a vector (n,) of ±1
     variable_scales = xp.ones(order)
     for n_probes in PROBES_PER_ROUND:
         scaling = variable_scales**-0.5

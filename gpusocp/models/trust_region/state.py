@@ -61,7 +61,7 @@ class CountingOperator(ImplicitOperator):
 def evaluate_candidate(
     H: Operator, g: Array, radius: float, x: Array, Hx: Array, min_multiplier: float = 0.0
 ) -> Candidate:
-    """Return x (n,) with its objective, multiplier and residuals, given the product `Hx` (n,).
+    """Return x (n,) with its objective, multiplier and residuals, given `Hx` (n,). H supplies only the back end.
 
     On the boundary, λ = −x'(Hx + g)/‖x‖², which minimises ‖Hx + λx + g‖. Inside the ball λ = 0. In both cases it is
     raised to at least `min_multiplier`. The residuals are
@@ -84,7 +84,8 @@ def evaluate_candidate(
     (residual_norm2,) = backend.dots((residual, residual))
     dual = math.sqrt(residual_norm2) / (math.sqrt(g_norm2) + math.sqrt(Hx_norm2) or 1.0)
     if not math.isfinite(dual + objective):
-        return Candidate(x, math.inf, 0.0, Residuals(math.inf, math.inf, math.inf, math.inf))
+        infinite = Residuals(primal=math.inf, dual=math.inf, complementarity=math.inf, gap=math.inf)
+        return Candidate(x, objective=math.inf, multiplier=0.0, residuals=infinite)
 
     primal = max(0.0, relative_norm - 1.0)
     complementarity = 0.0
@@ -124,7 +125,7 @@ class SearchState:
         self.log = IterationLog(settings, stats)
         self.g_norm = self.norm(g)
         dual_residual = 1.0 if self.g_norm else 0.0  # that of `evaluate_candidate` at x = 0
-        residuals = Residuals(0.0, dual_residual, 0.0, 0.0)
+        residuals = Residuals(primal=0.0, dual=dual_residual, complementarity=0.0, gap=0.0)
         self.best = Candidate(x=0.0 * g, objective=0.0, multiplier=0.0, residuals=residuals)
         self.min_curvature = math.inf
         self.fallback: UnevaluatedCandidate | None = None
@@ -142,7 +143,7 @@ class SearchState:
         # H + λI cannot be semidefinite for a smaller λ.
         min_multiplier = max(0.0, -self.min_curvature)
         candidate = evaluate_candidate(self.H, self.g, self.radius, point.x, Hx, min_multiplier)
-        residual_norm = candidate.residuals.dual * (self.g_norm + self.norm(Hx))
+        residual_norm = candidate.residuals.dual * (self.g_norm + self.norm(Hx))  # undoes that residual's denominator
         return candidate._replace(rounding=point.rounding), residual_norm
 
     def _rank(self, candidate: Candidate) -> tuple[int, float, float]:
@@ -162,7 +163,7 @@ class SearchState:
 
     def record(self, phase: str, objective: float, residuals: Residuals) -> None:
         """Add an iteration to the history, and raise `Stopped` if the user's callback asks for that."""
-        self.log.record(phase, objective, residuals, sigma=0.0)
+        self.log.record(phase, objective, residuals, sigma=0.0)  # the searches have no penalty σ to report
         self.log.stop.raise_if_stopped()
 
     def check_limits(self) -> None:

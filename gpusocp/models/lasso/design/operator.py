@@ -32,6 +32,7 @@ class OperatorDesign(UntiledDesign):
         """Return X₀·vector, or X₀'·vector, as a new array. The caller's code gets a copy, which it may overwrite."""
         # The caller's code runs with the BLAS threads that the caller set up, not the few that the solver uses.
         with blas_threads(math.inf):
+            # The stored operator is X₀', so the flag is reversed.
             return self._transpose.product(vector.copy(), transposed=not transposed).astype(np.float64)
 
     def _raw_products(self, vector: Array) -> Array:
@@ -41,7 +42,10 @@ class OperatorDesign(UntiledDesign):
         return ValueError("X must be finite, but its product with y is not")
 
     def columns(self, features: Array) -> Array:
-        """Return these columns of X, centred and weighted, as the rows of a dense matrix, by one product for each."""
+        """Return these columns of X, centred and weighted, as the rows of a dense matrix, by one product for each.
+
+        Column j is √s∘(X₀eⱼ − means[j]), for the unit vector eⱼ. The result has the shape (len(features), n).
+        """
         xp = self.vector_backend.xp
         rows = xp.empty((len(features), self.n_samples))
         unit_vector = xp.zeros(self.n_features)

@@ -7,6 +7,9 @@ columns are only weighted, and each product is corrected for the means afterward
 X_S stands for the k columns of X in the working set, w for coefficients, and u (n,) for a dual point. A scan is a
 product with all of X₀. Every array is on the design's `vector_backend`, which is where the matrix is held.
 
+The base class `UntiledDesign` holds y as `_y`, and `centred` says whether there is an intercept. Its
+`_times_row_scales` multiplies by √s, and its `scan_Xtu` gets X'u from `_raw_products`, which is X₀'·vector here.
+
 `np.*` may get CuPy arrays here: see `gpusocp.backends.aliases`.
 """
 
@@ -35,7 +38,10 @@ class SparseDesign(UntiledDesign):
     is_sparse = True
 
     def __init__(self, X: Any, y: Any, backend: Backend, centred: bool) -> None:
-        """Check X and place it on `backend`, or on the host if the device has no room for it."""
+        """Check X and place it on `backend`, or on the host if the device has no room for it.
+
+        `_by_feature` is X₀' (p, n), in CSR or, on the host, perhaps CSC form. `_kernels` multiplies by it.
+        """
         self._given = X  # kept to locate a bad entry for an error message
         self._by_feature, vector_backend = open_sparse_transpose(X, backend)
         super().__init__(X, y, backend, vector_backend, centred)
@@ -70,6 +76,7 @@ class SparseDesign(UntiledDesign):
 
     @cached_property
     def _nonzeros_per_feature(self) -> Array:
+        """The number of stored entries in each column of X₀. In CSC form, `indices` holds each entry's feature."""
         matrix = self._by_feature
         if matrix.format == "csr":
             return np.diff(matrix.indptr)
@@ -99,7 +106,9 @@ class SparseDesign(UntiledDesign):
     def gram(self, features: Array, n_known: int, coefficients: Array) -> GramProducts:
         """Return the rows of X_S'X_S from `n_known` on, X_S'r and ‖r‖², for r = y − X_S·coefficients.
 
-        If centring takes mⱼ times a unit vector from column j, it takes mᵢ·mⱼ from the product of columns i and j.
+        The caller has the Gram matrix of the first `n_known` of the k `features`, so the rows are (k − n_known, k).
+        Centring takes mⱼ·√s/‖√s‖ from column j, where mⱼ = ‖√s‖·means[j] is its mean component. So it takes mᵢ·mⱼ
+        from the product of columns i and j. r is stored for `scan_from_gram`.
         """
         rows = self._cached_columns(features)
         mean_components = self.mean_components(features)
@@ -116,6 +125,7 @@ class SparseDesign(UntiledDesign):
         """Return X'u, ‖y − X_S·coefficients‖², ‖u‖² and y'u for u = [X_S, r]·combination.
 
         r is the residual that the last call of `gram` stored, so its coefficients `start` are not needed.
+        `features` must be those of that call, and `combination` has k + 1 entries, of which the last is for r.
         """
         assert self._gram_residual is not None
         residual = self._y - self._matvec(features, coefficients)

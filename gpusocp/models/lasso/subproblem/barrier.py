@@ -1,8 +1,8 @@
 """A barrier method for a Lasso on a working set, for groups whose columns are in unequal units.
 
 A group's cone can be rescaled only as a whole, so the conic solver has to work with its columns as they are, and it
-stalls if their norms are far apart. Newton's method on a barrier function does not depend on those units. `solve` also
-turns to it after any round that fell short of its accuracy.
+stalls if their norms are far apart. Newton's method on a barrier function does not depend on those units. The module
+`solve` also turns to it after any round that fell short of its accuracy.
 
 X (n, k) and y (n,) are those of the set. With the coefficients w and the residual r as the variables z = (w, r), and
 the datafit written as a·‖r‖ + ½·c·‖r‖², a Lasso is
@@ -15,6 +15,11 @@ replaces this objective by a smooth f_μ, with logarithmic barriers of weight μ
 The method follows the central path, which is the minimiser z(μ), as μ falls. The path's tangent predicts the next
 minimiser, and its end at μ = 0 gives the solution and tells which coefficients are 0. Points go to a `BestPrimalDual`,
 which keeps the best, and `is_accurate` once their duality gap is small enough. Nothing else decides on success.
+
+That `best_pair` also holds the problem: its `objective` is (α, datafit, penalty), and its `restricted_design` has X and
+y. There `norms` are the ‖Xⱼ‖, `product_rounding` is the rounding error in each Xⱼ'u for ‖u‖ = 1, and `matvec` and
+`rmatvec` multiply by X and X'. The penalty has the v_g as `weights`, and each feature's group in `labels`, which is
+None if each feature is a group. `broadcast_to_features` gives each feature the value of its group.
 
 `np.*` may get CuPy arrays here: see `gpusocp.backends.aliases`.
 """
@@ -68,7 +73,7 @@ RESIDUAL_ROUNDINGS = 10.0
 
 
 def can_use_barrier(best_pair: BestPrimalDual) -> bool:
-    """Whether the working set's columns are stored, and few enough for dense QR factors."""
+    """Whether the working set's columns are stored (`is_explicit`), and few enough for dense QR factors."""
     design = best_pair.restricted_design
     # A Newton step factors a matrix with `rank` columns and up to 2·(k + n) rows, at 2·rank² operations for each row.
     rank = min(design.n_features + 1, design.n_samples)
@@ -93,14 +98,15 @@ def has_unequal_groups(best_pair: BestPrimalDual) -> bool:
 def _span_basis(Xt: Array, rounding: Array, y: Array) -> Array:
     """Return an (n, m) matrix of orthonormal columns that span the rows of `Xt` and y, apart from rounding error.
 
-    `rounding` has the size of the error in each row. At an exact fit the loss no longer holds u near 0, so u would grow
-    along any direction that is only rounding.
+    `Xt` is (k, n), and `rounding` (k,) has the size of the error in each row. At an exact fit the loss no longer holds
+    u near 0, so u would grow along any direction that is only rounding.
     """
-    # In units of its own rounding error, a row adds a true direction if its pivot is above 1.
+    # In units of its own rounding error, a row adds a true direction if its pivot is above 1. The diagonal of
+    # `factor` has the pivots above RANK_CUTOFF times the largest, in falling size, and `order` the rows they belong to.
     factor, order = pivoted_qr(Xt / rounding[:, None], RANK_CUTOFF)
     rank = int(np.count_nonzero(np.abs(factor.diagonal()) > 1.0))
     Q, R = np.linalg.qr(np.concatenate((Xt[order[:rank]], y[None])).T)
-    # R[rank, rank] is the distance of y from the span of those rows.
+    # R[rank, rank] is the distance of y from the span of those rows. Below EXACT_FIT·‖y‖ it is rounding.
     y_adds_direction = len(R) > rank and abs(float(R[rank, rank])) > EXACT_FIT * float(np.linalg.norm(y))
     return Q[:, : rank + 1] if y_adds_direction else Q[:, :rank]
 
@@ -135,6 +141,7 @@ class _CentralPath:
         self._is_coefficient = xp.arange(len(self._column_norms)) < len(features)
         function = self._sum_of_norms()
         self._function = function
+        # The barrier of each group's cone has the parameter 2, and that of each sign constraint 1.
         self.degree = 2 * len(function.norm_weights) + int(np.count_nonzero(function.is_positive))
 
         # The objective has the units of ‖y‖ to this power: 2 for the Lasso, and 1 for the square-root Lasso.
@@ -144,6 +151,7 @@ class _CentralPath:
         self._least_value = (UNIT_ROUNDOFF * y_norm) ** power
         norm_weights = function.norm_weights[function.labels]  # for each variable
         is_unpenalised = (norm_weights == 0) & (function.curvatures == 0)
+        # The last factor turns a squared change of the fit into the units of the objective.
         self._least_damping = is_unpenalised * (UNPENALISED_DAMPING * self._column_norms) ** 2 * y_norm ** (power - 2)
 
         # w starts at 0, unless it must be positive. Then no coefficient costs more than μ, and ‖Xw‖ is at most ‖y‖.
@@ -153,7 +161,12 @@ class _CentralPath:
         self.u = function.gradient(self.z, self.mu)[len(features) :]  # the rows of r in C'u = ∇f_μ(z)
 
     def _sum_of_norms(self) -> SumOfNorms:
-        """Return the objective as a function of z = (w, r). The groups of w come first, and r is one more group."""
+        """Return the objective as a function of z = (w, r). The groups of w come first, and r is one more group.
+
+        `SumOfNorms` is Σ_g norm_weights[g]·‖z_g‖ + ½·Σⱼ curvatures[j]·zⱼ², where `labels` numbers the groups from 0.
+        The datafit's a and c are its `norm_weight` and `square_weight`. A positive zⱼ is kept from growing far beyond
+        sizes[j] by its barrier.
+        """
         xp = self._design.xp
         alpha, datafit, penalty = self._best_pair.objective
         group_of_feature = penalty.broadcast_to_features(xp.arange(len(penalty.weights)))[self._features]
@@ -198,6 +211,7 @@ class _CentralPath:
         """Return the length of a Newton step, by backtracking until the Lagrangian still falls at the step's end.
 
         The test is on the derivative (∇f_μ − C'u)'Δz, which shows a decrease long after rounding hides it in f_μ.
+        `step.primal` is Δz, `step.dual` is the new u, and `decrement` is Newton's, √(Δz'·∇²f_μ·Δz/μ).
         """
         length = self._longest_step(step.primal)
         safe_length = 1.0 / (1.0 + decrement)  # as for any self-concordant function
@@ -214,6 +228,9 @@ class _CentralPath:
 
         The tangent is −μ·d(z, u)/dμ, the predicted change from here to μ = 0. It solves Newton's equations with
         −μ·∂∇f_μ/∂μ in place of the gradient, so it reuses the factors of the last step.
+
+        `system.solve(g, e, u)` solves H·Δz − C'u = −g and C·Δz = e for the damped Hessian H, from a guess at u. It
+        returns Δz as `primal`, u itself as `dual`, and Δz'HΔz. In the tangent's equations that unknown is Δu.
         """
         for _ in range(CENTRING_STEPS):
             if self._stats.seconds_left < 0:
@@ -258,6 +275,7 @@ class _CentralPath:
         """
         function = self._function
         end = self.z + tangent.primal
+        # A group vanishes if the end keeps too little of it along z_g. Only penalised coefficients are then set to 0.
         is_vanishing_group = function.group_sums(end * self.z) < KEPT_FRACTION * function.group_sums(self.z * self.z)
         is_zero = (is_vanishing_group & (function.norm_weights > 0))[function.labels] & self._is_coefficient
         is_zero |= function.is_positive & (end < KEPT_FRACTION * self.z)
@@ -272,11 +290,15 @@ class _CentralPath:
 
 
 def solve_by_barrier(best_pair: BestPrimalDual, stats: SolveStats) -> None:
-    """Improve `best_pair` along the central path, until it is accurate or rounding or the time limit ends the path."""
+    """Improve `best_pair` along the central path, until it is accurate or rounding or the time limit ends the path.
+
+    `can_use_barrier` must hold. `stats` has the clock and counts the steps. `best_pair.accuracy` is the relative gap
+    to reach.
+    """
     design = best_pair.restricted_design
     labels = best_pair.objective.penalty.labels
     features = design.xp.arange(design.n_features) if labels is None else np.argsort(labels)
-    Xt = design.dense_rows(features)
+    Xt = design.dense_rows(features)  # the columns of X as rows, sorted by group
     # A column that is 0 to within rounding keeps the coefficient 0.
     nonzero = np.flatnonzero(np.sqrt(squared_row_norms(Xt)) > design.product_rounding[features])
     if not len(nonzero):

@@ -17,6 +17,12 @@ scaled so that the columns, x and the multipliers are all of size about 1:
     x = (u/u_scale, t scaled, m scaled),    feature j's rows are divided by feature_scales[j]·u_scale,
     the objective is divided by ‖y‖·u_scale,    so feature j's multiplier is wⱼ·feature_scales[j]/‖y‖.
 
+The rows of Ax are, in order: the equations zⱼ, the upper rows zⱼ, the lower rows −zⱼ (if `is_two_sided`), the nonneg
+rows −m, a cone (0, z_g) for each group, and the ball (0, u). A cone's first row is its head, and the rest its tail. In
+the `layout`, `row_of_feature` is each feature's row +zⱼ. `bounded_features` have upper rows, `grouped_features` lie in
+cones, and `head_rows` has the head of each of the latter. The penalty's `labels` is None if there are no groups, and
+its `broadcast_to_features` gives each feature the value of its group. The design's `norms` are the ‖Xⱼ‖.
+
 `np.*` may get CuPy arrays here: see `gpusocp.backends.aliases`.
 """
 
@@ -61,7 +67,8 @@ class DualConicForm:
         self.penalty = best_pair.objective.penalty
 
         self._y_norm = math.sqrt(design.y_norm2)
-        # The scale of u is the norm of the best dual point so far, unless that is far below the residual's.
+        # The scale of u is the norm of the best dual point so far, unless that is far below the norm of the dual point
+        # r/ρ of the best residual r. ρ is 1 for the Lasso and ‖r‖ for the square-root Lasso. ‖y‖ stands in if r = 0.
         residual_norm = math.sqrt(best_pair.primal.residual_norm2) or self._y_norm
         least_u_scale = MIN_U_SCALE_FRACTION * self.datafit.dual_point_norm(residual_norm)
         self._u_scale = max(float(np.linalg.norm(best_pair.u)), least_u_scale)
@@ -83,6 +90,7 @@ class DualConicForm:
         """Return each feature's scale d, and its group's scaled limit α·v_g/(d·u_scale).
 
         A cone can be scaled only as a whole, so d² is the mean of ‖Xⱼ‖² over the group, plus the scaled ridge.
+        Both results have the shape (k,). A group of zero columns gets d = 1.
         """
         design = self.restricted_design
         penalty = self.penalty
@@ -92,6 +100,7 @@ class DualConicForm:
         limits = best_pair.objective.alpha * penalty.weights / group_scales
         if design.is_explicit:  # an operator's norms are only estimates
             # ‖X_g'u‖/d ≤ √size·‖u‖, so a limit far above that is never active, and would only spoil the scaling.
+            # At the solution ‖u‖ is at most 1 for the square-root Lasso, and √(2·any objective value) for the Lasso.
             max_u_norm = self.datafit.max_dual_point_norm(best_pair.objective.primal_value(best_pair.primal))
             limits = np.minimum(limits, LIMIT_MARGIN * max_u_norm * np.sqrt(group_sizes))
 
@@ -171,8 +180,9 @@ class DualConicForm:
             # m cancels the negative part of X'u.
             variables.append(np.maximum(-self.restricted_design.rmatvec(scaled_u) / self.feature_scales, 0.0))
         x = np.concatenate(variables)
+        # This projects onto the multipliers' cone. That is also the slack's, except on equations, where it is free.
         slack = self.saddle.project(self.saddle.b - self.A.times(x))
-        slack[: len(self.layout.equation_features)] = 0.0  # the projection leaves the rows of equations as they are
+        slack[: len(self.layout.equation_features)] = 0.0
         return Point(x, self._multipliers(scaled_w, residual), slack)
 
     def _active_rows(self, multipliers: Array, slack: Array) -> Array:
@@ -190,6 +200,7 @@ class DualConicForm:
             if layout.has_nonneg_rows:
                 # m costs nothing, so it may bring an inactive group to its cone's boundary. It is therefore left out.
                 z = -z - slack[layout.nonneg_rows]
+            # These are ‖z_g‖, or under w ≥ 0 the norms of the positive parts.
             dual_norms = self.penalty.broadcast_to_features(self.penalty.group_dual_norms(z))
             distances = slack[layout.head_rows] - dual_norms[layout.grouped_features]
             is_active[layout.row_of_feature[layout.grouped_features]] = multipliers[layout.head_rows] > distances
@@ -200,6 +211,7 @@ class DualConicForm:
         x, multipliers, slack = point
         layout = self.layout
         is_active = self._active_rows(multipliers, slack)
+        # A feature's scaled coefficient is the multiplier of its row +zⱼ, minus that of its row −zⱼ if it has one.
         scaled_w = layout.per_feature(np.where(is_active, multipliers, 0.0), lower_sign=-1.0)
         if layout.has_nonneg_rows:
             # wⱼ is also the multiplier of mⱼ ≥ 0, so it is 0 unless that is active too.

@@ -23,6 +23,9 @@ the generalised Jacobian of the projection onto the cones. On a linear row V is 
 
 and since the heads' rows of A are 0, nothing else of V matters. A feature is active if its `eig_mid` is not 0.
 
+The design's `matvec` and `rmatvec` multiply by X and X', and its `operator` is X' as stored, which may lack the
+centring. A `Product` is a function (x, out) that writes its result to `out`.
+
 `np.*` may get CuPy arrays here: see `gpusocp.backends.aliases`.
 """
 
@@ -57,7 +60,10 @@ class ConstraintLayout:
     """
 
     def __init__(self, design: RestrictedDesign, penalty: Penalty, has_limit: Array, has_ball: bool) -> None:
-        """Lay out the rows for the features of `design`. The mask `has_limit` marks those whose limit is not 0."""
+        """Lay out the rows for the features of `design`. The mask `has_limit` marks those whose limit is not 0.
+
+        `penalty.labels` has each feature's group, or is None without groups, and `penalty.positive` asks for w ≥ 0.
+        """
         xp = design.xp
         labels = penalty.labels
         self.has_ball = has_ball
@@ -89,13 +95,15 @@ class ConstraintLayout:
             cone_sizes = self._place_groups(design, labels, n_linear)
         if has_ball:
             cone_sizes = np.append(cone_sizes, design.n_samples + 1)
-        self.cones = design.backend.cones(n_equations, n_linear - n_equations, cone_sizes)
+        # These are the cones of the multipliers, so an equation counts as free. `cones.size` is the number of rows.
+        self.cones = design.backend.cones(free=n_equations, nonneg=n_linear - n_equations, sizes=cone_sizes)
 
         n_ball_rows = design.n_samples if has_ball else 0
         self.ball_rows = slice(self.cones.size - n_ball_rows, self.cones.size)
         self.ball_head_row = self.ball_rows.start - 1
         self.head_rows = self.grouped_features  # empty, unless there are groups
         if len(self.grouped_features):
+            # `cones.heads` has the first row of each block.
             self.head_rows = self.cones.heads[self.block_of_feature[self.grouped_features]]
 
     def _place_groups(self, design: RestrictedDesign, labels: Array, n_linear: int) -> HostArray:
@@ -155,7 +163,7 @@ class DualConstraints(Operator):
         self.layout = layout
         self.feature_scales = feature_scales
         self.auxiliary_coefficients = auxiliary_coefficients
-        self.is_explicit = design.is_explicit
+        self.is_explicit = design.is_explicit  # whether the entries of X are stored, and not only its products known
 
     def split_variables(self, x: Array) -> tuple[Array, Array]:
         """Return views of the parts of x: u, and a matrix with a row for each auxiliary vector."""
@@ -218,15 +226,19 @@ class DualConstraints(Operator):
 
         The estimate leaves out the rank-one terms of the cones. Without those, the block of u in A'VA is
         X·diag(weights)·X' plus a multiple of I from the ball, where weights = eig_mid/feature_scales².
+
+        `cones` are the layout's. `NormalProduct(product, shift)` stands for x ↦ product(x) + shift·x.
         """
         design = self.restricted_design
         eig_mid = self.feature_eig_mid(jacobian)
         weights = eig_mid / self.feature_scales**2
         ball = self.ball_term(jacobian)
-        # `design.cones` has only linear rows, for which just the first field of a `SpectralMatrix` is read.
+        # The same method of X' gives the product with X·diag(weights)·X' and its diagonal. `design.cones` has one
+        # linear row for each feature, and on those just the first field of a `SpectralMatrix` is read.
         diagonal_matrix = SpectralMatrix(weights, weights, weights, weights, weights)
         feature_term, sample_diagonal = design.operator.normal_and_diagonal(design.cones, diagonal_matrix)
 
+        # With few active features a constant diagonal is better, since it keeps the eigenvalues clustered.
         is_low_rank = np.count_nonzero(weights) < LOW_RANK_FRACTION * design.n_samples
         diagonals = [np.where(is_low_rank, sample_diagonal.mean(), sample_diagonal) + ball.diagonal]
         diagonals += [coefficients**2 * eig_mid for coefficients in self.auxiliary_coefficients]
@@ -243,6 +255,7 @@ class DualConstraints(Operator):
 
         F = X·diag(weights)·X' is `feature_product`, which reads only the active features, as they are stored. If those
         are not centred, C = I − ee' centres them, with e the design's `intercept_direction`. Otherwise C = I.
+        `low_rank_product(R, c)` is the product with R'·diag(c)·R. The ball's multiple of I is left to the caller.
         """
         backend = self.backend
         xp = backend.xp

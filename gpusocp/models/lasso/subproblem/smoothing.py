@@ -68,6 +68,7 @@ class SumOfNorms(NamedTuple):
 
         On a group that matrix is diag(κ + h) − (κ²/q)·z_g·z_g', where h has the curvature, the damping and the barrier
         of the sign, and the Sherman-Morrison formula inverts it. An infinite damping holds a variable fixed if it is 0.
+        The test z ≠ 0 below keeps that variable's 0·∞ out of the sum.
         """
         _, group_kappa = self._q_and_kappa(z, mu)
         kappa = group_kappa[self.labels]
@@ -95,16 +96,21 @@ class BarrierNewtonSystem:
     """
 
     def __init__(self, function: SumOfNorms, Ct: Array, z: Array, mu: float, damping: Array) -> None:
-        """Form B, with a row for each variable and then for each group, and factor it. `Ct` is C', of shape (N, m)."""
+        """Form B, with a row for each variable and then for each group, and factor it. `Ct` is C', of shape (N, m).
+
+        C must have full row rank, so that R is invertible. `damping` (N,) is added to the diagonal of the Hessian.
+        """
         xp = array_namespace(z)
         self._function = function
         self._Ct = Ct
         self._d, self._a = function.inverse_hessian(z, mu, damping)
         group_starts = np.searchsorted(function.labels, xp.arange(len(function.norm_weights) + 1))
-        group_rows = make_csr(self._a, xp.arange(len(z)), group_starts, len(z)) @ Ct
+        # Row g of this sparse matrix is a_g', since the variables of each group are consecutive.
+        group_rows = make_csr(self._a, columns=xp.arange(len(z)), starts=group_starts, width=len(z)) @ Ct
         B = np.concatenate((self._d[:, None] * Ct, group_rows))
         # Householder's method keeps the digits of the short rows only if the long ones come first.
         self._row_order = np.argsort(-np.abs(B).max(axis=1))
+        # BLAS gets threads only if this many operations pay for them, in large calls that alternate with small ones.
         with blas_threads(2.0 * B.size * B.shape[1], alternating=True):
             self._Q, R = np.linalg.qr(B[self._row_order])
         self._Rt = xp.asfortranarray(R.T)  # `triangular_solve` takes a lower triangle in Fortran order

@@ -5,7 +5,8 @@ group g the score ‖X_g'u‖/v_g, where v_g is its penalty weight. A zero coeff
 so the groups with the highest scores are those to add. `planner.RoundPlanner` calls these rules and acts on them.
 
 The cutoff of an update is the score down to which the working set then has every group, or 0 if it has all that are
-worth having. Scans are expensive if they read a file or a cluster.
+worth having. Scans are expensive if they read a file or a cluster. `design` is the data, of which only the sizes and
+costs matter here. `growth` ≥ 1 multiplies the number of candidates, and the solver raises it when rounds are many.
 
 `np.*` may get CuPy arrays here: see `gpusocp.backends.aliases`.
 """
@@ -70,7 +71,7 @@ class Continuation:
     def advance(self, cutoff: float = 0.0, is_set_empty: bool = False) -> bool:
         """Choose the next round's α from its working set's `cutoff`. Return whether it is the first α or a lower one.
 
-        `is_set_empty` says whether the set had no groups before this round.
+        `is_set_empty` says whether the set had no groups before this round. A `cutoff` of 0 goes to the target.
         """
         previous = self._ceiling
         proposed = CONTINUATION_FACTOR * cutoff
@@ -115,7 +116,8 @@ def _n_candidate_features(n_nonzero: int, design: Design) -> float:
 def _candidates(group_scores: GroupScores, design: Design, growth: float) -> tuple[Array, float]:
     """Return the groups with the highest scores, highest first, whether in the set or not, and their cutoff.
 
-    Together they have up to about `growth` times the usual number of features.
+    Together they have up to about `growth` times the usual number of features. The cutoff is the last one's score if
+    that limit left some out, and otherwise 0.
     """
     scores = group_scores.scores
     mean_group_size = design.n_features / len(scores)
@@ -128,14 +130,15 @@ def _candidates(group_scores: GroupScores, design: Design, growth: float) -> tup
     has_too_many = len(candidates) > n_wanted
     if has_too_many:
         # Equal scores count as one here, so that duplicates of one column cannot crowd out the other features.
+        # The positions are those of `n_wanted` distinct scores, and of up to as many violators that tie with them.
         highest, _ = top_distinct_by_sampling(scores[candidates], n_wanted, group_scores.violation_threshold)
         candidates = candidates[highest]
     candidates = candidates[np.argsort(-scores[candidates])]
 
     if design.has_expensive_scans and design.prefers_gram(int(len(candidates) * mean_group_size)):
-        # The cost of a Gram matrix grows with the square of its order. So groups below the threshold are kept only
-        # to make up a number that costs about one scan.
-        is_worth_it = candidate_mask(scores[candidates], group_scores.candidate_threshold, GRAM_FEATURES_PER_SCAN)
+        # A set of this size would be stored by its Gram matrix, whose cost grows with the square of its order. So the
+        # mask keeps the groups above the threshold, and others only to make up a number that costs about one scan.
+        is_worth_it = candidate_mask(scores[candidates], group_scores.candidate_threshold, least=GRAM_FEATURES_PER_SCAN)
         candidates = candidates[is_worth_it]
     return candidates, float(scores[candidates[-1]]) if has_too_many else 0.0
 
@@ -146,6 +149,7 @@ def _joining(group_scores: GroupScores, design: Design, growth: float) -> tuple[
     joining = candidates[~group_scores.in_set[candidates]]
     if len(group_scores.scores) == design.n_features:
         # Each group is one feature. A few sparse columns can have much of the data, so fewer of them may join.
+        # `n_cheap_features` counts those, from the first on, that cost little to store. Unless X is sparse, all do.
         usual_room = max(design.n_cheap_features(joining), CANDIDATES_PER_NONZERO * group_scores.n_nonzero, MIN_JOINING)
         room = int(growth * usual_room)
         if room < len(joining):
@@ -157,7 +161,7 @@ def _staying(group_scores: GroupScores, cutoff: float) -> Array | None:
     """Return a mask of the groups that are not idle, or None if too few of the set are idle, or all of it.
 
     A group is idle if nothing requires it to stay, its score is too low for it to join now, and it is well clear of
-    being a violator.
+    being a violator. The mask covers all groups, in the set or not. None means that the set keeps every group.
     """
     joining_score = max(cutoff, group_scores.candidate_threshold)
     idle_score = min(joining_score, IDLE_FRACTION * group_scores.violation_threshold)
