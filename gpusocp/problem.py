@@ -26,6 +26,8 @@ def checked_matrix(value: Any, name: str, order: int | None = None) -> Any:
     which either accept it as a host matrix or raise an error that calls it `name` and says what is wrong.
     """
     if on_device(value) and not is_operator(value):
+        # Each of these two calls returns None if its check fails. The second allows an asymmetry of only this fraction
+        # of the largest entry, so that it cannot accept a triangle that the host would refuse.
         matrix = resident.checked_device_matrix(value)
         if matrix is not None and order is not None:
             is_right_shape = matrix.shape == (order, order)
@@ -199,7 +201,7 @@ def stored_matrix(problem: _ProblemBase, name: str) -> Any:
 def checked_rhs(value: Any, cones: Cones) -> HostArray:
     """Return the b of a `Problem`, which may be +inf on nonnegative rows only."""
     b = as_vector(value, "b", cones.size, allow_infinite=True)
-    first_nonneg = cones.zero + cones.free
+    first_nonneg = cones.zero + cones.free  # the rows of these two kinds come first
     nonneg = slice(first_nonneg, first_nonneg + cones.nonneg)
     is_invalid = np.isinf(b)
     is_invalid[nonneg] &= b[nonneg] < 0

@@ -6,6 +6,10 @@ symbols. For a `StandardProblem` the saddle problem's (q, b) are the caller's (�
 y and x. A *ray* is a certificate of infeasibility or unboundedness.
 
 `recover_from_full_device` runs a call again on the CPU if a GPU that `auto` chose runs out of memory.
+
+`stored_matrix` returns a problem's matrix without downloading it from a GPU, and `as_vector` returns a checked float64
+copy on the host. The solver minimises without a constant term, and `reported_objective` restores the caller's sign and
+constant.
 """
 
 from __future__ import annotations
@@ -151,6 +155,7 @@ class Solver:
             self._quadratic,
             self._problem.cones,
             is_standard_form=self._is_standard,
+            # With a named back end there is nothing to choose, and None skips the estimate of a factorisation.
             linear_solver=settings.linear_solver if settings.backend == "auto" else None,
             stats=self._stats,
         )
@@ -201,6 +206,7 @@ class Solver:
 
         # Both vectors are checked before either is replaced.
         if self._is_standard:
+            # The saddle problem's (q, b) are the caller's (−b, c).
             new_q = None if b is None else -as_vector(b, "b", n_rows)
             new_b = cost
         else:
@@ -236,10 +242,11 @@ class Solver:
             For a bad value of a setting, or a `warm_start` of the wrong size.
         """
         backend = self._adopt_settings(make_settings(settings, self._settings))
+        # Reset the counts and the clock. Only the first solve is charged with the time of the set-up.
         self._stats.restart(self._settings.time_limit, self._setup_seconds)
         self._setup_seconds = 0.0
         start = self._last if warm_start is None else self._read_warm_start(warm_start, backend)
-        self._last = None
+        self._last = None  # so that only an optimal solve leaves a start for the next
 
         log = _ReportedObjectiveLog(self._settings, self._stats, self._problem)
         log.write_line(f"gpusocp: {self._problem!r} on {backend.name}")
@@ -261,7 +268,7 @@ class Solver:
             self._estimate_work(settings)
         backend = self._choose_backend(settings)
         if (settings.method, settings.linear_solver) != (old.method, old.linear_solver):
-            self._restarts.clear_setup()
+            self._restarts.clear_setup()  # presolve and the Newton solver depend on both
         self._settings = settings
         return backend
 
@@ -283,7 +290,7 @@ class Solver:
         x = backend.asarray(as_vector(x, "warm_start.x", n_variables))
         y = backend.asarray(as_vector(y, "warm_start.y", n_rows))
         if self._is_standard:
-            x, y = y, x
+            x, y = y, x  # the saddle problem's y is the caller's variable
         if s is not None:
             # A result has s = ∞ on the rows with b = ∞, which the solver drops.
             s = as_vector(s, "warm_start.s", len(y), allow_infinite=True)
@@ -315,6 +322,7 @@ class Solver:
             iterations=len(log.history),
             products=self._stats.products,
             diagonals=self._stats.matvec_counter.diagonals,
+            # This ends the log, and gives the remaining fields: the steps, the time, the history and the message.
             **log.finish_report(status, backend.name, self._gpu_failure_note, outcome.reason),
         )
 

@@ -3,6 +3,9 @@
 `Problem`, the batches and the models call these functions. Throughout, `name` is what an error message calls the
 argument. Data of the wrong kind raises `TypeError`, and a wrong shape or value raises `ValueError`. An *operator* is a
 `LinearOperator`, of which only products are known.
+
+`to_host` makes a NumPy array of any array-like, and downloads it if need be. `read_only` returns a view of the same
+entries that cannot be written to.
 """
 
 from __future__ import annotations
@@ -84,6 +87,7 @@ def as_vector(value: Any, name: str, size: int | None = None, allow_infinite: bo
     if sum(length != 1 for length in data.shape) > 1:
         raise ValueError(f"{name} must be a vector, but has shape {data.shape}")
     if sp.issparse(data):
+        # Going through `_as_csr` checks the format and sums duplicates safely. It refuses ±inf in any case.
         as_2d = data.reshape(1, -1) if data.ndim == 1 else data
         data = _as_csr(as_2d, name).toarray()
     vector = np.array(data, dtype=np.float64).reshape(-1)
@@ -160,6 +164,7 @@ def as_symmetric(value: Any, name: str, size: int) -> Any:
     if size == 0:
         return matrix
     if is_operator(matrix):
+        # An operator's entries cannot be compared, so it is probed with two products, at its own precision.
         precision = np.float32 if getattr(value, "dtype", None) == np.float32 else np.float64
         _probe_symmetry(matrix, name, OPERATOR_ROUNDINGS * float(np.finfo(precision).eps))
         return matrix

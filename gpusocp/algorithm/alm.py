@@ -8,6 +8,10 @@ onto K* and w = y + σ(Ax − Hz − b), one outer iteration is
 
 z exists only where there is an H, and tends to y. The proximal term, which the paper lacks, gives each subproblem one
 minimiser. `driver` calls this on a scaled problem.
+
+`AlmSubproblem` is that minimisation, and `semismooth_newton` moves its x, z and y in place. `InnerTolerance` decides
+how accurately to solve it, when the termination check is worth its cost, and when the error has stopped falling. A
+Newton solver that `is_direct` factors its systems, and any other takes Krylov steps.
 """
 
 from __future__ import annotations
@@ -49,6 +53,7 @@ def augmented_lagrangian(
     ray_search = RaySearch(problem, newton_solver, monitor)
 
     while True:
+        # The product ρσ is a tuned constant for each kind of Newton solver, which may change its kind during a run.
         rho = inexactness_of(newton_solver).rho_times_sigma / sigma
         subproblem = AlmSubproblem(problem, x, z, y, sigma, rho)
         inner_outcome = semismooth_newton(subproblem, newton_solver, inner_tolerance.gradient_tolerance)
@@ -63,6 +68,7 @@ def augmented_lagrangian(
             has_halved_error = inner_tolerance.record_check(subproblem, info)
             if not has_halved_error:
                 # Where there is no solution the error stays put, and the outer steps tend to a certificate.
+                # This tests the step, refines it if it is nearly one, and raises `RunFinished` on success.
                 ray_search.try_step(subproblem, subproblem.x - x, subproblem.y - y)
         if inner_tolerance.has_stalled() or should_hand_over():
             return

@@ -43,13 +43,15 @@ class AndersonAcceleration:
         new_products = self._backend.dots(*((step, earlier) for earlier, _ in self._history))
         gram[0, :count] = new_products
         gram[:count, 0] = new_products
+        # One iterate leaves nothing to combine, and a step of 0 is at the fixed point already.
         if count == 1 or not gram[0, 0] > 0:
             return iterate
 
         damped_gram = gram[:count, :count] / gram[0, 0] + DAMPING * np.eye(count)
         unnormalised = np.linalg.lstsq(damped_gram, np.ones(count))[0]
         weights = (unnormalised / unnormalised.sum()).tolist()
-        # One weighted sum for each of the iterate's vectors, over that vector's past values.
+        # One weighted sum for each of the iterate's vectors, over that vector's past values. `linear_combinations`
+        # returns Σ weight·vector for each list of such pairs.
         past_values = zip(*(vectors for _, vectors in self._history), strict=True)
         sums = [list(zip(weights, values, strict=True)) for values in past_values]
         return self._backend.linear_combinations(*sums)

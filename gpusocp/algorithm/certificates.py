@@ -10,7 +10,9 @@ Both are treated alike. A ray r has a *cost* vector (b or q), a *progress* −co
 is not 0, so the ray proves only that a feasible point has a norm of at least progress/‖defect‖. The data suggests the
 norm ‖cost‖/‖A‖, and a ray is accepted if it rules out 1/tolerance times that.
 
-A `BatchScalar` is a number or a flag, or an array of them with one for each problem of a batch.
+A `BatchScalar` is a number or a flag, or an array of them with one for each problem of a batch. `any_problem` says
+whether a flag holds for any of them. `problem.project` is Π, and `backend.dots` returns the inner product of each pair.
+`RELATIVE_ROUNDING` is the error of a computed sum, as a fraction of the size of its summands.
 """
 
 from __future__ import annotations
@@ -53,7 +55,12 @@ class RayMeasurements(NamedTuple):
 
 
 def is_ray(measured: RayMeasurements, tolerance: float) -> BatchScalar:
-    """Return whether ‖defect‖·‖cost‖ ≤ tolerance·progress·‖A‖, and the like for the quadratic, with real progress."""
+    """Return whether the measurements are those of a ray r, which takes three things.
+
+    1. ‖defect‖·‖cost‖ ≤ tolerance·progress·‖A‖, with `LOOSE_CERTIFICATE_TOL` if the defect is only rounding.
+    2. For the quadratic matrix M, ‖Mr‖·‖cost‖ ≤ tolerance·progress·‖M‖, and r'Mr is only rounding.
+    3. The progress is more than rounding.
+    """
     defect = measured.defect_norm * measured.cost_norm
     reference = measured.progress * measured.A_norm
     is_exact = measured.defect_norm <= RELATIVE_ROUNDING * measured.A_norm * measured.ray_norm
@@ -89,7 +96,7 @@ class CertificateTest:
         self._dropped_rows = dropped_rows
         self._tolerance = tolerance
         # A rotated cone such as x² ≤ t puts the sizes of two variables so far apart that the rounding in the entry of
-        # A'y for one of them would decide the test.
+        # A'y for one of them would decide the test. `problem.rotation` lists the rotated cones.
         self._discounts_rounding = problem.rotation.n_cones > 0
 
     @cached_property
@@ -159,7 +166,7 @@ class CertificateSearch:
         self._checker = checker
         self._postsolve_point = postsolve_point
         self._scaled_test = CertificateTest(problem)
-        self._unscaled_test = CertificateTest(checker.problem, checker.dropped_rows, LOOSE_CERTIFICATE_TOL)
+        self._unscaled_test = CertificateTest(checker.problem, checker.dropped_rows, tolerance=LOOSE_CERTIFICATE_TOL)
 
     def _scaled_rays(self, x: Array, y: Array) -> Iterator[tuple[BatchScalar, Point]]:
         """Yield each of y and x that is a ray of the scaled problem: for which problems, and as a whole `Point`."""
@@ -203,6 +210,7 @@ class CertificateSearch:
                 if not any_problem(holds):
                     continue
                 (cost_dot_ray,) = backend.dots((cost, direction))
+                # Each of the ray's x, y and s is divided by the progress.
                 normalised = backend.linear_combinations(*([(-1.0 / cost_dot_ray, part)] for part in ray))
                 yield Certificate(status, holds, Point(*normalised))
                 is_sought = is_sought & scalar_not(holds)

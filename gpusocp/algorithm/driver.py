@@ -4,6 +4,10 @@ There are two methods, the augmented Lagrangian method (ALM) and an interior pha
 degenerate problems, but needs factored Newton systems and cannot use a warm start. A `Monitor` sees every iterate,
 keeps the best, and ends the run by raising `RunFinished`. `restarts.runner` calls `run_phases` for the conic solver,
 and the models call `solve_saddle`.
+
+A Newton solver `is_direct` if it factors its systems, and `is_tiny` if a factorisation costs less than the
+interpreter's calls around it. The monitor's `best` is the best point with its termination check, and its `ray` is the
+certificate of infeasibility, once there is one. σ is the penalty of the ALM.
 """
 
 from __future__ import annotations
@@ -51,7 +55,9 @@ def _phases(
     2. The interior phase, from its own cold start.
     3. The ALM again, from the best point so far.
 
-    `sigma` is the first penalty. If it is None, it is chosen from the quality of `start`.
+    There is an interior phase only if `method` is "auto", the objective has no term ½y'Hy, and the systems are
+    factored. `start` is a point of `problem`, or None. `sigma` is the first penalty, or None to choose it from how good
+    `start` is.
     """
     stats = monitor.stats
 
@@ -60,6 +66,7 @@ def _phases(
         return method == "auto" and problem.H is None and newton_solver.is_direct
 
     def run_alm(point: Point | None, penalty: float | None, should_hand_over: Callable[[], bool]) -> None:
+        """Run the ALM until `should_hand_over()`, from a cold start unless there are both a point and a penalty."""
         if point is None or penalty is None:
             point = problem.zero_point()
             penalty = COLD_START_PENALTY
@@ -76,6 +83,7 @@ def _phases(
     trial_steps = TRIAL_NEWTON_STEPS if deserves_trial else 0
 
     def is_trial_over() -> bool:
+        # The count starts anew each time that a tolerance is met and a model asks for a smaller one.
         return can_use_interior() and stats.newton_steps >= monitor.steps_at_last_success + trial_steps
 
     if deserves_trial or not can_use_interior():
@@ -87,6 +95,7 @@ def _phases(
     steps_at_hand_over = stats.newton_steps
 
     def has_stalled() -> bool:
+        # The steps count from the hand-over, or from when the error last halved if that is later.
         return stats.newton_steps >= max(monitor.steps_at_last_halving, steps_at_hand_over) + FINAL_ALM_PATIENCE
 
     best = monitor.best_scaled_point
@@ -109,12 +118,14 @@ def run_phases(
     """
     status = Status.inaccurate
     # The termination check notices overflow in a diverging iterate, so NumPy need not warn the caller of it.
+    # `catching` absorbs a limit or an interruption. `blas_threads` suits BLAS's threads to the size of its calls.
     with monitor.stop.catching(), np.errstate(all="ignore"), blas_threads(newton_solver.blas_flops):
         try:
             monitor.begin(start)
             _phases(problem, newton_solver, monitor, method, start, sigma)
         except RunFinished as finished:
             status = finished.status
+    # An interruption overrules the status, and so does a limit unless the best point is optimal.
     status = monitor.stop.outcome(status, is_optimal=monitor.ray is None and monitor.best.optimal)
     is_nearly_solved = max(monitor.best.residuals) < max(math.sqrt(monitor.tol), NEARLY_SOLVED_TOL)
     if status == Status.inaccurate and not is_nearly_solved:
@@ -140,11 +151,15 @@ def solve_saddle(
 ) -> SaddleOutcome:
     """Solve to `tol`, without presolve or restarts, a problem that a model such as the Lasso has scaled itself.
 
+    `start` is a warm start, and `sigma` the ALM's first penalty from it. Without `start` the solve begins at 0 with
+    `COLD_START_PENALTY`. The outcome has the last penalty, or `sigma` if the ALM checked no iterate.
+
     Steps and time are counted on `stats`. The caller's `max_iter`, log and callback are for the model's own iterations,
     so they do not apply here. `tighten(point, tolerance_met)` sees each answer, and returns a smaller tolerance to go
     on to, or None to accept it. `newton_solver` is the model's own solver for the Newton systems, if it has one.
     """
     settings = replace(settings, tol=tol, max_iter=Settings.max_iter, verbose=False, callback=None, progress=False)
+    # With no presolve, iterates are checked on `problem` itself.
     context = RunContext(TerminationChecker(problem))
     first_point = problem.zero_point() if start is None else start
     monitor = Monitor(problem, context, first_point, settings, IterationLog(settings, stats), tighten)

@@ -19,6 +19,7 @@ may be tending to 0, h = 1 and it resists dx and dy themselves.
 
 x has shape (n,), and y and s have shape (m,). In a batch they have a further last axis, and a `BatchScalar` is an array
 with a number for each problem. `backend.linear_combinations` returns Σ weight·vector for each list of such pairs.
+`backend.dots` returns the inner product of each pair, and `spectral_times` multiplies by the block-diagonal W.
 """
 
 from __future__ import annotations
@@ -69,7 +70,7 @@ class EmbeddingSystem:
     """The Newton system at one iterate. Making it factors K, after which `direction` takes one solve.
 
     Attributes:
-        mu: the complementarity (s'y + τκ)/(degree of the cones + 1).
+        mu: the complementarity (s'y + τκ)/(ν + 1), for the barrier parameter ν of the cones, their `degree`.
         scaling: the Nesterov-Todd scaling of s and y.
         rx_norm, ry_norm: the norms of the residuals.
         tau_response: (x₁, y₁, s₁), the change of x, y and s for dτ/τ = 1.
@@ -122,7 +123,10 @@ class EmbeddingSystem:
         self.tau_response, self._tau_pivot = self._response_and_pivot(remainder)
 
     def _solve(self, top_sum: WeightedSum, bottom_sum: WeightedSum) -> AugmentedSolution:
-        """Solve K·(dx, dy) = (top, bottom), and record the error of that solve."""
+        """Solve K·(dx, dy) = (top, bottom), each given as (weight, vector) pairs, and record the error of that solve.
+
+        The result is (dx, dy, A·dx, the norm of the solve's residual). That norm need only be small beside rx and ry.
+        """
         top, bottom = self._problem.backend.linear_combinations(top_sum, bottom_sum)
         solution = self._system.solve(top, bottom, ACCURATE_SOLVE_ERROR * self._residual_size)
         self.solve_error = scalar_max(self.solve_error, solution.error / self._residual_size)
@@ -135,7 +139,8 @@ class EmbeddingSystem:
 
         The response solves K·(x₁, y₁) = (−qτ + (1 − h)ρx, bτ − (1 − h)δy). The remainder has the right-hand side
         (−rx − hρx, 2s − ry + hδy), which gives a more accurate solve, because unlike (−q, b) it shrinks with the
-        residuals. While the factorisation or this solve fails, ρ and δ are raised as far as they may be.
+        residuals. While the factorisation fails or this solve is too inaccurate, `increase_after_failure` raises ρ and
+        δ. Once they are at their limit it returns False, and the error is raised or the inaccurate solve is used.
         """
         x, y, s, _, _ = self._iterate
         h = self._h
@@ -146,7 +151,7 @@ class EmbeddingSystem:
             try:
                 self._system = AugmentedSystem(newton_solver, self.scaling.W, rho, delta)
             except np.linalg.LinAlgError:
-                if regularisation.increase_after_failure(True):
+                if regularisation.increase_after_failure(has_failed=True):
                     continue
                 raise
             top_sum = [(-1.0, self._rx), (-h * rho, x)]
@@ -158,7 +163,8 @@ class EmbeddingSystem:
     def _response_and_pivot(self, remainder: AugmentedSolution) -> tuple[list[Array], BatchScalar]:
         """Return the response (x₁, y₁, s₁), and the coefficient of g = dτ/τ in the linearised equation for rτ.
 
-        With (u, v) = (x₁, y₁) − (1 − h)·(x, y), on which the regularisation acts, that coefficient is
+        `remainder` holds x₁ − x, y₁ − y and A(x₁ − x) as its `dx`, `dy` and `A_dx`. With
+        (u, v) = (x₁, y₁) − (1 − h)·(x, y), on which the regularisation acts, that coefficient is
 
             κ + ((x₁ − x)'P(x₁ − x) + ‖Wy₁‖² + ρ‖u‖² + δ‖v‖²)/τ.
 
@@ -178,6 +184,7 @@ class EmbeddingSystem:
         response = backend.linear_combinations(x1_sum, y1_sum, s1_sum)
 
         Wy1 = spectral_times(problem.cones, self.scaling.W, response[1])
+        # Without P a pair of empty vectors gives the inner product 0.
         P_pair = (x[:0], x[:0]) if problem.P is None else (remainder.dx, problem.P.times(remainder.dx))
         curvature, Wy1_squared, u_squared, v_squared = backend.dots(P_pair, (Wy1, Wy1), (u, u), (v, v))
         pivot = kappa + (curvature + Wy1_squared + rho * u_squared + delta * v_squared) / tau
@@ -212,6 +219,8 @@ class EmbeddingSystem:
         dx, dy, ds = backend.linear_combinations([(1.0, dx), (g, x1)], [(1.0, dy), (g, y1)], ds_sum)
         d_kappa = tau_target / tau - kappa * g
 
+        # This gives W⁻¹ds, W·dy, and for each cone 1/α for the longest step α that keeps s and y in it, or at most 0 if
+        # no step leaves it. For τ and κ the same figures are −dτ/τ and −dκ/κ.
         scaled_s, scaled_y, inverse_max_steps = self._kernels.scale_step(self.scaling, ds, dy)
         inverse_max_step = scalar_max(max_entry(backend, inverse_max_steps), -g, -d_kappa / kappa)
         max_step = 1.0 / scalar_where(inverse_max_step > 0, inverse_max_step, 1.0 / UNLIMITED_STEP)

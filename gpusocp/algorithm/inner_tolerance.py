@@ -6,7 +6,8 @@ check returns costs several products, and must fall below `tol`. It is roughly p
 check tells how small they must become.
 
 Work is counted in *products*: pairs of products with A and A'. `Inexactness` holds the tuned parameters, which differ
-for factored and matrix-free Newton steps.
+for factored (`is_direct`) and matrix-free Newton steps. σ is the penalty, and y the multiplier. The *targets* are the
+gradient and the outer residual at which the error is expected to reach `tol`.
 """
 
 from __future__ import annotations
@@ -44,7 +45,7 @@ class _Progress(NamedTuple):
 
 
 class InnerTolerance:
-    """Chooses the tolerances of one run of the method from its progress so far."""
+    """Chooses the tolerances of one run of the method from its progress so far. `monitor` holds the present `tol`."""
 
     def __init__(self, newton_solver: NewtonSolver, monitor: Monitor) -> None:
         self._newton_solver = newton_solver
@@ -60,13 +61,14 @@ class InnerTolerance:
         # The gradient and the outer residual at which the error is expected to reach `tol`.
         self._target_gradient = inexactness_of(newton_solver).min_tol_fraction * monitor.tol
         self._target_outer_residual = self._target_gradient
-        newton_solver.remaining_work_ratio = 0.0
+        newton_solver.remaining_work_ratio = 0.0  # the forecast of `record_outer_residual`, of which there is none yet
 
     def gradient_tolerance(self, subproblem: AlmSubproblem) -> float:
         """Return the norm of the gradient at which the subproblem of outer iteration k counts as solved.
 
         It is a multiple of min(outer residual, k^−1.5). These play the parts of the relative and the summable stopping
-        criteria in section 3 of Liang, Sun and Toh.
+        criteria in section 3 of Liang, Sun and Toh. No gradient need be below `final_tolerance`, a fraction of its
+        target.
         """
         inexactness = inexactness_of(self._newton_solver)
         outer_residual = subproblem.outer_residual
@@ -92,6 +94,7 @@ class InnerTolerance:
         least = outer_residual
         if self._history:
             least = min(outer_residual, self._history[-1].least_outer_residual)
+        # The last iteration that ended within the first half of the work.
         halfway = next((entry for entry in reversed(self._history) if 2 * entry.products < products), None)
         self._history.append(_Progress(products, least))
         if halfway is None:
@@ -103,13 +106,13 @@ class InnerTolerance:
             decrease_needed = math.log(least / self._target_outer_residual)
             forecast = decrease_needed / max(decrease_per_work, decrease_needed / FORECAST_RANGE)
         else:
-            forecast = 1 / FORECAST_RANGE
+            forecast = 1 / FORECAST_RANGE  # the target is met, so little work is left
         self._newton_solver.remaining_work_ratio = forecast
 
     def is_check_due(self, subproblem: AlmSubproblem) -> bool:
         """Return whether to make the termination check, which costs as much as several Krylov steps."""
         if self._newton_solver.is_direct:
-            return True
+            return True  # beside a factorisation the check is cheap
         if self._stats.products >= self._products_at_last_check + CHECK_AFTER_PRODUCTS:
             return True
         gradient = subproblem.gradient_norm
@@ -127,6 +130,8 @@ class InnerTolerance:
         """Update the targets from a termination check, by proportion. Return whether the error has halved."""
         tol = self._monitor.tol
         outer_residual = subproblem.outer_residual
+        # The dual residual includes the proximal term, which the outer residual bounds, so it is compared with this
+        # sum.
         total = subproblem.gradient_norm + outer_residual
         self._last_error = info.error
         self._products_at_last_check = self._stats.products
@@ -139,6 +144,7 @@ class InnerTolerance:
             self._target_gradient = total * tol / column_residual
             self._target_outer_residual = outer_residual * tol / row_residual
         else:
+            # Otherwise one target serves both: their sum must fall by the same factor as the error.
             self._target_gradient = total * tol / max(info.error, tol)
             self._target_outer_residual = self._target_gradient
 

@@ -7,7 +7,7 @@ one iterate, with the Nesterov-Todd scaling W and the scaled point λ = Wy = W�
 
 `InteriorState` serves a batch too. Each vector then has a column for each problem, and a `BatchScalar` is an array with
 a number for each, on which the `scalar_*` functions act as max, min and so on. `backend.linear_combinations` returns
-Σ weight·vector for each list of such pairs.
+Σ weight·vector for each list of such pairs. `to_backend_scalar` moves a `BatchScalar` to where the vectors are.
 """
 
 from __future__ import annotations
@@ -76,14 +76,18 @@ def _search_direction(
     """Return Mehrotra's direction, improved by Gondzio's correctors while its step is short and they lengthen it.
 
     `system.direction(fraction, correction, tau_target)` removes that fraction of the residuals, with
-    ds + W²·dy = correction − s and κ·dτ + τ·dκ = tau_target.
+    ds + W²·dy = correction − s and κ·dτ + τ·dκ = tau_target. A direction has its `change`, the `scaled_s` W⁻¹ds, the
+    `scaled_y` W·dy, and the `max_step` to the boundary. `scaling.point` is λ.
+
+    `kernels.centring_correction(scaling, u, v, goal, spread)` is the correction that moves each eigenvalue of the
+    Jordan product u∘v into [goal/spread, goal·spread]. The spread is 1 by default.
     """
     scaling = system.scaling
     tau = iterate.tau
     kappa = iterate.kappa
 
     # The predictor aims at μ = 0. The shorter its step, the nearer the real target stays to the present μ.
-    affine = system.direction(1.0, None, -tau * kappa)
+    affine = system.direction(fraction=1.0, correction=None, tau_target=-tau * kappa)
     centring = (1.0 - scalar_min(affine.max_step, 1.0)) ** 3
     target_mu = centring * system.mu
     cone_target_mu = to_backend_scalar(backend, target_mu)
@@ -122,6 +126,7 @@ def central_iterate(problem: SaddleProblem) -> EmbeddingIterate:
     cones = problem.cones
     mu = 1.0 / max(cones.layout.degree, 1)
     centre = xp.zeros(problem.b.shape)
+    # `central_point` is s = y for μ = 1, with s'y = degree.
     # Through the transpose, one vector fills the column of each problem of a batch.
     centre.T[...] = math.sqrt(mu) * cones.central_point()
     return EmbeddingIterate(xp.zeros(problem.q.shape), centre, centre, tau=1.0, kappa=mu)
@@ -167,13 +172,14 @@ class InteriorState:
             [(1.0, iterate.s), (step, change.s)],
         )
         if problem.cones.free:
-            s[: problem.cones.free] = 0.0  # the rows with a free multiplier are equations
+            s[: problem.cones.free] = 0.0  # the first `free` rows are equations, whose slack stays 0
         tau = iterate.tau + step * change.tau
         kappa = iterate.kappa + step * change.kappa
         self.iterate = EmbeddingIterate(x, y, s, tau, kappa)
         self.mu = system.mu
 
-        # The regularisation divides by these norms, so 0 is replaced by 1.
+        # The next ρ and δ are chosen from the norms of the dual and primal residuals and of the steps in x and y that
+        # they resist. That choice divides by the latter, so 0 is replaced by 1.
         dx_norm, dy_norm = (nonzero_or(norm, 1.0) for norm in system.regularised_step_norms(change))
         self.regularisation.adapt(system.rx_norm, system.ry_norm, dx_norm, dy_norm, system.solve_error)
         return (dx_norm + dy_norm < math.inf) & (tau > 0) & (self.mu > 0)
@@ -182,6 +188,7 @@ class InteriorState:
         """Scale y and κ up where the multipliers will be far larger than their start, and return whether any were.
 
         At the cold start W = I, so the system's response (x₁, y₁) to τ is a least-squares estimate of the solution.
+        In a batch, only the problems that have yet to take a step (μ = inf) are changed.
         """
         x1, y1, _ = first_system.tau_response
         x_norm, y_norm = map(scalar_sqrt, backend.dots((x1, x1), (y1, y1)))
@@ -214,8 +221,8 @@ class InteriorState:
 
 def interior_phase(problem: SaddleProblem, newton_solver: NewtonSolver, monitor: Monitor) -> None:
     """Iterate from the cold start until the monitor raises `RunFinished`. Return if a step fails or progress stops."""
-    # Unequal ρ and δ can leave a floor in the residual of the variable that seemed to have converged. So a run that
-    # follows a failed one does not shift the regularisation from one to the other.
+    # The weights ρ on x and δ on y, if unequal, can leave a floor in the residual of the variable that seemed to have
+    # converged. So a run that follows a failed one (`is_retry`) does not shift the regularisation between them.
     regularisation = Regularisation(max_ratio_change=1.0) if monitor.context.is_retry else Regularisation()
     state = InteriorState(central_iterate(problem), regularisation)
     kernels = problem.cones.interior_kernels()
@@ -227,6 +234,7 @@ def interior_phase(problem: SaddleProblem, newton_solver: NewtonSolver, monitor:
             return
         # The log shows 1/μ in the place of the penalty σ.
         info = monitor.check_iterate(state.point(problem.backend), "interior", 1.0 / state.mu)
+        # κ/τ is not small, so τ may be tending to 0. The monitor raises `RunFinished` if x or y is a certificate.
         if state.may_be_ray:
             monitor.check_certificates(state.iterate.x, state.iterate.y)
         if not state.record_progress(info.error):

@@ -14,7 +14,8 @@ Being symmetric, it is its own adjoint, so one solve gives the gradient of any l
 
 dx has shape (n,), and dy and t have shape (m,). In a batch they have a further last axis, and a `BatchScalar` has a
 number for each problem. V is a `SpectralMatrix`: `map` applies a function to its eigenvalues, and `spectral_times`
-multiplies a vector by it.
+multiplies a vector by it. A *block* is one linear row or one cone, and V has three `eigenvalues` arrays with an entry
+for each block. `problem.project` is Π, and `cones.project(w, out, jacobian)` also fills in the Jacobian at w.
 """
 
 from __future__ import annotations
@@ -116,6 +117,7 @@ class LinearisedKKT:
         complementarity = block_norms(cones, y - self.problem.project(w))
         margins = KINK_MARGIN * self.backend.xp.maximum(complementarity, to_backend_scalar(self.backend, entry_error))
 
+        # `central_point` lies well inside each cone, so it points inwards. Each row takes the margin of its block.
         batch_axes = [1] * (y.ndim - 1)
         inward = margins[cones.block_of_row] * cones.central_point().reshape(-1, *batch_axes)
         inside = self._jacobian_at(w + inward)
@@ -143,7 +145,7 @@ class RegularisedKKTSolver:
     """The inverse of the system with ε = `weight` added to its first diagonal block, and εV taken from its second.
 
     With D = (I − V + εV)⁻¹, eliminating t leaves a Newton system of the augmented Lagrangian method, with VD for its V.
-    So `newton_solver` can factor it.
+    So `newton_solver` can factor it. Its `prepare(V, ε)` factors P + εI + A'VA, or the larger system that H calls for.
     """
 
     def __init__(self, system: LinearisedKKT, newton_solver: NewtonSolver, weight: float = KKT_REGULARISATION) -> None:

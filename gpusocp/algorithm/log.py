@@ -70,6 +70,7 @@ class IterationLog:
         self._update_bar(f"{phase} {number}, residual {worst:.0e}", _fraction_of_digits(worst, self._settings.tol))
         if self._settings.verbose:
             self._print_row(entry)
+        # This sets `stop.status` if the callback asks to stop, and does not raise.
         self.stop.ask_callback(entry)
         return self.stop.status is not None
 
@@ -84,11 +85,12 @@ class IterationLog:
         """End the log, and return the fields that every result has, as keyword arguments for its class.
 
         The message is `reason`, or else the usual one for the status. It is followed by `note` and by the notes that
-        the public call has gathered, such as that a full GPU made it run on the CPU.
+        the public call has gathered, such as that a full GPU made it run on the CPU. `backend` is the back end's name.
         """
         call_notes = [text for text in current_call().notes if text not in note]
         sentences = [reason or STATUS_MESSAGES[status], note.strip(), *call_notes]
         message = " ".join(sentence for sentence in sentences if sentence)
+        # The back end no longer announces compilation on this log's behalf.
         verbose_logs.discard(self)
         self._update_bar(status, 1.0 if status in _CONCLUSIVE_STATUSES else 0.0)
         self.write_line(f"{status}: {message}")

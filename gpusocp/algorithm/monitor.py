@@ -4,6 +4,9 @@ The phases iterate on a presolved and *scaled* problem, while the termination ch
 *unscaled* one. It gives a `TerminationInfo`, whose `optimal` says that the point is good enough to return, and whose
 `error` is a stricter measure that a run tries to bring below `tol` while it can. A *ray* is a certificate of
 infeasibility.
+
+`BestIterate` keeps the best check so far: an optimal point if there is one, and among equals the least error. The
+scaled problem has the *rows* Ax + s = b and the *columns* Px + q + A'y = 0.
 """
 
 from __future__ import annotations
@@ -71,9 +74,12 @@ class RunContext(NamedTuple):
 class Monitor:
     """Keeps the best point of one run. The phases report to it through its methods, and only read its attributes.
 
-    `problem` is the scaled problem, and `start` is the unscaled starting point.
+    `problem` is the scaled problem, and `start` is the unscaled starting point. `log` receives each iteration.
 
     Attributes:
+        context: how to map an iterate to the unscaled problem and check it there.
+        stop: the solve's limits and interruptions. Its `check(iterations)` raises once one of them applies.
+        stats: the solve's clock and its counts of Newton and Krylov steps.
         tol: the present tolerance, which `tighten` may lower.
         best_scaled_point: the best point as the phases know it, from which a later phase can start.
         ray: the unscaled certificate, once one is found.
@@ -129,13 +135,15 @@ class Monitor:
         if not tol:
             raise RunFinished(Status.optimal)
         self.tol = tol
+        # The point passed only at the old tolerance.
         self._best = BestIterate(self.best._replace(optimal=False))
         self.steps_at_last_success = self.stats.newton_steps
 
     def check_iterate(self, point: Point, phase: str, sigma: float) -> TerminationInfo:
         """Check and log the scaled iterate of one iteration, with its penalty `sigma`, and return that check.
 
-        Raises `RunFinished` if the run has converged or stalled, and `Stopped` after a limit or an interruption.
+        `phase` is "alm" or "interior", and the latter passes 1/μ as `sigma`, only for the log. Raises `RunFinished` if
+        the run has converged or stalled, and `Stopped` or `OutOfTime` after a limit or an interruption.
         """
         context = self.context
         stats = self.stats
@@ -155,6 +163,7 @@ class Monitor:
 
         was_expensive = stats.krylov_steps - self._krylov_steps_at_last_iterate > EXPENSIVE_KRYLOV_STEPS
         self._krylov_steps_at_last_iterate = stats.krylov_steps
+        # `should_stop` says that the best point is optimal, with an error that is below `tol` or has stopped falling.
         if self._best.should_stop(self.tol) or (info.optimal and was_expensive):
             self._finish_or_tighten()
         self.stop.check(len(self._log.history))
@@ -163,8 +172,8 @@ class Monitor:
     def row_and_column_residuals(self, info: TerminationInfo) -> tuple[float, float]:
         """Return the relative residuals that belong to the scaled Ax + s = b and to the scaled Px + q + A'y = 0.
 
-        The caller's primal constraints are the columns if the problem is in standard form or was dualised, but not
-        both.
+        The caller's primal constraints are the columns if the problem is in standard form (where the caller's variable
+        is y) or was dualised, but not both.
         """
         residuals = info.residuals
         if self.context.is_dualised != self.context.checker.is_standard_form:

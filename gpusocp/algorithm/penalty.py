@@ -37,7 +37,11 @@ def next_penalty(
     outer_residual: float,
     previous_outer_residual: float,
 ) -> float:
-    """Return σ for the next outer iteration, given how the last subproblem went and the last two outer step lengths."""
+    """Return σ for the next outer iteration, given how the last subproblem went and the last two outer step lengths.
+
+    `inner_outcome` says whether the subproblem was solved, and in how many Newton steps. `is_factored` says that their
+    systems are factored, and not solved by Krylov steps.
+    """
     if not inner_outcome.converged:
         factor = FAILURE_FACTOR
     elif is_factored:
@@ -55,6 +59,8 @@ def warm_start_penalty(problem: SaddleProblem, start: Point) -> float | None:
     With the projection Π onto the cone of y, σ is `WARM_FACTOR` over the natural residual of the optimality conditions,
 
         ‖(Px + q + A'y,  y − Π(y + Ax − b − Hy))‖.
+
+    It is at most `MAX_WARM_PENALTY`. The start is too poor if σ would not exceed `COLD_START_PENALTY`.
     """
     x, y, _ = start
     stationarity = problem.A.transposed_times(y) + problem.q

@@ -8,6 +8,7 @@ With the projection Π onto the cone K* of y, a ray is one of
 Where there is no solution, the outer steps (dx, dy) tend to a ray. But they need a huge penalty σ to become an accurate
 one, and the subproblems are then too hard. So a rough ray is instead refined by Newton's method on its own defect. That
 is an `AlmSubproblem`, min ½x'Px + q'x + ‖Π(y + σ(Ax − b))‖²/2σ, with y = 0 and with q, or both q and b, set to 0.
+Its `outer_residual` is then ‖Π(σ(Ax − b))‖/σ. With a term −½y'Hy there is a further unknown z, which starts at 0.
 """
 
 from __future__ import annotations
@@ -55,12 +56,13 @@ class RaySearch:
     def try_step(self, last: AlmSubproblem, dx: Array, dy: Array) -> None:
         """Test the outer step (dx, dy) that the `last` subproblem gave, and refine it if it is roughly a ray."""
         problem = self._problem
-        dy = problem.project(dy)
+        dy = problem.project(dy)  # a ray y must lie in K*, which a difference of two multipliers need not
         x_defect = problem.project(problem.A.times(dx))
         y_defect = problem.A.transposed_times(dy)
         q_dx, b_dy, x_defect_squared, y_defect_squared = problem.backend.dots(
             (problem.q, dx), (problem.b, dy), (x_defect, x_defect), (y_defect, y_defect)
         )
+        # A step is roughly a ray if its defect is below this fraction of its progress.
         rough_tolerance = inexactness_of(self._newton_solver).ray_defect_fraction
         dx_is_rough_ray = math.sqrt(x_defect_squared) < rough_tolerance * -q_dx
         dy_is_rough_ray = math.sqrt(y_defect_squared) < rough_tolerance * -b_dy
@@ -105,7 +107,8 @@ class RaySearch:
     def _newton_iterates(self, search: AlmSubproblem) -> Iterator[None]:
         """Take Newton steps on `search`, and yield before each one so that the caller can test the iterate.
 
-        A search may take as many steps as the whole run before it, so that it at most doubles the work.
+        A search may take as many steps as the whole run before it, so that it at most doubles the work, and
+        always `min_ray_steps`. It also ends at a gradient of 0 or NaN, or when the line search cannot move.
         """
         allowance = max(self._steps - self._steps_at_start, inexactness_of(self._newton_solver).min_ray_steps)
         step_limit = self._steps + allowance

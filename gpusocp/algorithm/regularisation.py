@@ -59,7 +59,11 @@ class Regularisation:
         dy_norm: BatchScalar,
         solve_error: BatchScalar,
     ) -> None:
-        """Choose the next ρ and δ, from the last step's residuals, direction and relative error of solves."""
+        """Choose the next ρ and δ, from the last step's residuals, direction and relative error of solves.
+
+        `dx_norm` and `dy_norm` must be positive. An accurate solve lowers the minimum on ρδ, and an inaccurate one
+        raises it to the product that was used.
+        """
         lowered = self.min_product / RELAXATION
         raised = scalar_min(scalar_max(self.min_product, self.rho * self.delta), MAX_PRODUCT)
         self.min_product = scalar_where(solve_error < ACCURATE_SOLVE_ERROR, lowered, raised)

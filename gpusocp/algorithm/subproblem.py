@@ -12,7 +12,8 @@ With y = Π(w), which is the next multiplier, the gradient is
 Its first three terms are the *smooth gradient*. x has shape (n,), and w, y and z have shape (m,). z exists only with H.
 
 The functions that take `ops` are formulas for `Backend.evaluate`, which fuses each into one launch on a GPU. They work
-entry by entry, `ops.dot` is an inner product, and `1.0 * v` makes a copy.
+entry by entry, `ops.dot` is an inner product, and `1.0 * v` makes a copy. `A.matvec(v, out)` and
+`A.rmatvec(v, out)` write Av and A'v to `out`, and `axpy(a, u, v)` adds a·u to v.
 """
 
 from __future__ import annotations
@@ -61,7 +62,10 @@ def _curvature(ops: Operations, rho: float, dx: Array, P_dx: Array | None, gradi
 
 
 def _active_heads(ops: Operations, w: Array, heads: Array, eig_mid: Array) -> tuple:
-    """Return Σ w₀² over the first entries w₀ of the cones on which Π(w) is not 0, which are those with eig_mid > 0."""
+    """Return Σ w₀² over the first entries w₀, at the indices `heads`, of the cones on which Π(w) is not 0.
+
+    Those are the cones whose Jacobian has a positive middle eigenvalue, `eig_mid`.
+    """
     active = w[heads] * (eig_mid > 0)
     return (ops.dot(active, active),)
 
@@ -101,7 +105,7 @@ class AlmSubproblem:
 
     def _project(self) -> None:
         """Bring y, the Jacobian and the gradient up to date with w."""
-        self.problem.cones.project(self.w, self.y, self.jacobian, self.sigma)
+        self.problem.cones.project(self.w, self.y, self.jacobian, self.sigma)  # writes Π(w) and σV
         self._update_gradient()
 
     def _update_gradient(self) -> None:
@@ -166,7 +170,8 @@ class AlmSubproblem:
         """
         dw, smooth_change, slope, curvature = self._changes_along(direction)
         if not slope < 0:
-            return False
+            return False  # rounding or a rough linear solve has spoilt the direction
+        # `cone_term(a)` is ⟨Π(w + a·dw) − Π(w), dw⟩.
         cone_term = self.problem.cones.line_search_derivative(self.w, dw)
         step = find_step_length(lambda t: slope + t * curvature + cone_term(t * self.sigma), slope)
         self._move(step, direction, dw, smooth_change)

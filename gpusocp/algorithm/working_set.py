@@ -7,6 +7,10 @@ The enclosing ball and the Lasso (through its dual) are such `WorkingSetModel`s.
 3. A *scan*, which is one pass over all the data, finds the next violators and bounds the optimum from both sides.
 
 The solve is optimal once the relative gap between those bounds is below `tol`.
+
+A *stop* is a limit or an interruption, which `log.stop` records. Its `check` and `raise_if_stopped` then raise, its
+`catching` ends the block quietly, and its `outcome` puts the stop's status in place of the given one, except that a
+limit does not overrule an optimal answer.
 """
 
 from __future__ import annotations
@@ -59,7 +63,7 @@ class ObjectiveBounds(NamedTuple):
     @property
     def residuals(self) -> Residuals:
         """The four residuals of a result. Between feasible points, complementarity equals the gap."""
-        return Residuals(0.0, 0.0, self.gap, self.gap)
+        return Residuals(primal=0.0, dual=0.0, complementarity=self.gap, gap=self.gap)
 
 
 class ConicSubproblem(NamedTuple):
@@ -148,6 +152,7 @@ def _solve_subproblem(
         return Status.optimal, 0.0
 
     def tighten(point: Point, tolerance_met: float) -> float | None:
+        """Take each answer of the conic solver, and return the next tolerance, or None to end the solve."""
         if conic.accept_point(point, tolerance_met) or tolerance_met <= MIN_TOLERANCE:
             return None
         return max(conic.tightening * tolerance_met, MIN_TOLERANCE)
@@ -196,6 +201,7 @@ def _run_rounds(
         has_progressed = has_new_constraints or model.bounds.gap < 0.5 * gap
         idle_rounds = 0 if has_progressed else idle_rounds + 1
         if idle_rounds == MAX_IDLE_ROUNDS:
+            # With half the digits that were asked for, the answer is still of use.
             return Status.inaccurate if gap < math.sqrt(settings.tol) else Status.numerical_error
     return Status.optimal
 
@@ -211,6 +217,7 @@ def solve_by_working_set(
     # BLAS gets one thread, since most calls here are small. The parts that make large ones ask for more themselves.
     with blas_threads(0), np.errstate(all="ignore"):
         model.initialise()
+        # A cheap scan is left to finish, so that the work of its round is not lost.
         scan_progress.enforces_time_limit = model.has_expensive_scans
         with log.stop.catching():
             status = _run_rounds(model, settings, stats, log, scan_progress)

@@ -29,6 +29,8 @@ def _nonsymmetric_rows(layout: ConeLayout) -> tuple[HostArray, HostArray, HostAr
     dual as (u, w, v), with u ≤ 0. If `layout.is_dual`, s is in the cones themselves and y in their duals. Otherwise it
     is the other way round. In both cases an exponential cone's u in y is at the index of its w in s.
     """
+    # `starts` has the first row of each cone (second-order, then exponential, then power), and then the end of the
+    # last.
     heads = layout.starts[len(layout.soc) : -1]
     is_exp = np.arange(layout.n_nonsymmetric) < layout.exp
     exp_u_offset, exp_w_offset = (1, 0) if layout.is_dual else (0, 1)
@@ -53,7 +55,11 @@ class ConeAutomorphism:
     """
 
     def __init__(self, cones: ConeKernels, rotation: Rotation) -> None:
-        """Index the rotated cones that `rotation` lists, and the nonsymmetric cones of `cones`."""
+        """Index the rotated cones that `rotation` lists, and the nonsymmetric cones of `cones`.
+
+        `layout.exp` counts the exponential cones, and `layout.power` holds each power cone's α. They are the last
+        blocks.
+        """
         layout = cones.layout
         backend = cones.backend
         self._xp = backend.xp

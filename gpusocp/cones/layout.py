@@ -110,8 +110,8 @@ class Cones:
         """Check and convert each field. The class is frozen, so they are set through `object`."""
         for name in ("zero", "free", "nonneg", "exp"):
             object.__setattr__(self, name, _count(getattr(self, name), name))
-        object.__setattr__(self, "soc", _sizes(self.soc, "soc", 1))
-        object.__setattr__(self, "rsoc", _sizes(self.rsoc, "rsoc", 2))
+        object.__setattr__(self, "soc", _sizes(self.soc, "soc", smallest=1))
+        object.__setattr__(self, "rsoc", _sizes(self.rsoc, "rsoc", smallest=2))
         object.__setattr__(self, "power", _exponents(self.power))
 
     @property
@@ -158,6 +158,7 @@ def layout_of(cones: Cones, is_standard_form: bool = False) -> ConeLayout:
     `StandardProblem` (`is_standard_form`), y is the variable, which lies in K. In either form, y is unconstrained on
     one of the ranges `zero` and `free`, and must be 0 on the other. The layout counts both as free, and presolve drops
     the second. The rotated cones become the last of the second-order ones, since presolve maps them to plain cones.
+    The layout's `is_dual` says that y lies in the duals of the exponential and power cones, which are not self-dual.
     """
     soc = np.concatenate((cones.soc, cones.rsoc))
     return ConeLayout(cones.zero + cones.free, cones.nonneg, soc, cones.exp, cones.power, is_dual=not is_standard_form)

@@ -46,6 +46,7 @@ class Rotation:
         if self.is_identity:
             return
         backend = self._cones.backend
+        # `starts` has the first row of each cone. Among the blocks, the cones follow the `n_linear` linear entries.
         cone_indices = np.searchsorted(self._cones.starts, v_rows, side="right") - 1
         self._host_u_rows = self._cones.starts[cone_indices]
         self.u_rows = backend.asarray(self._host_u_rows)
@@ -79,6 +80,7 @@ class Rotation:
         xp = self._cones.backend.xp
         without_v = vector.copy()
         without_v[self.v_rows] = 0.0
+        # `tail_dots` is the inner product over the tail of each block, and a tail without v is w.
         w_norms = xp.sqrt(self._cones.tail_dots(without_v, without_v)[self.block_indices])
         return xp.stack((vector[self.u_rows], vector[self.v_rows], w_norms))
 

@@ -4,6 +4,10 @@
 the stored entries of the matrices, and the operations to factor one Newton matrix, which are 0 for a matrix-free solve.
 `backends.selection` turns that into seconds on a CPU and on a GPU. cuDSS is the optional library that factors sparse
 matrices on a GPU. An *operator* is a caller's `LinearOperator`, whose entries are unknown.
+
+The problem is min ½x'Px + q'x subject to Ax + s = b with s in the cones, or in the standard form min ½x'Hx + c'x
+subject to Ax = b with x in them. `device_may_win(work)` says whether CuPy is installed and the best GPU would beat the
+CPU.
 """
 
 from __future__ import annotations
@@ -68,10 +72,11 @@ class BackendChoice:
             order, length = sorted(A.shape)
             self._work = self._work._replace(flops=length * order**2 + order**3 / 3 + 1)
         elif is_standard_form:
-            self._add_sparse_factorisation(A.T, None, cones, linear_solver == "direct", stats)
+            # The Newton matrix is built from the transpose. H is left out of the estimate.
+            self._add_sparse_factorisation(A.T, P=None, cones=cones, must_factor=linear_solver == "direct", stats=stats)
         else:
-            P = quadratic if sp.issparse(quadratic) else None
-            self._add_sparse_factorisation(A, P, cones, linear_solver == "direct", stats)
+            P = quadratic if sp.issparse(quadratic) else None  # only a sparse P enters the estimate of the fill
+            self._add_sparse_factorisation(A, P, cones, must_factor=linear_solver == "direct", stats=stats)
 
     def _add_sparse_factorisation(
         self, A: sp.sparray, P: sp.sparray | None, cones: Cones, must_factor: bool, stats: SolveStats
@@ -88,6 +93,7 @@ class BackendChoice:
         if not (device_may_win(matrix_free) or (can_use_cudss and device_may_win(with_complete_fill))):
             return
         solver = _solver_for_estimates(A, P, cones, stats)
+        # The time of a whole matrix-free solve on one core, shared among the steps of a factored one.
         step_to_beat = matrix_free.seconds(CPU_CORE) / TYPICAL_FACTORED_STEPS
         # `least_step_seconds` is a cheap lower bound, which can save the estimate of the fill in `step_seconds`.
         if must_factor or (solver.least_step_seconds() < step_to_beat and solver.step_seconds() < step_to_beat):

@@ -42,6 +42,7 @@ def _estimate_spectrum(operator: Operator) -> tuple[float, float]:
     order = operator.shape[0]
     steps = lanczos_recurrence(backend, operator.times, random_vector(backend, order))
     # Each step is a Lanczos vector followed by its entries α and β of the tridiagonal matrix.
+    # Rounding costs the vectors their orthogonality, so a small matrix gets twice as many steps as its order.
     coefficients = [step[1:] for step in islice(steps, min(LANCZOS_STEPS, 2 * order))]
     diagonal, off_diagonal = np.array(coefficients).T
     ritz_values = eigvalsh_tridiagonal(diagonal, off_diagonal[:-1])
@@ -81,6 +82,7 @@ def _passes_scaled(matrix: HostArray | sp.csr_array, scale: HostArray) -> bool:
         size = min(float(np.linalg.norm(scaled)), math.sqrt(len(scaled)))
         return _has_cholesky(scaled, PRINTING_ERROR * size)
     scaled_sparse = sp.csr_array(sp.diags_array(scale) @ matrix @ sp.diags_array(scale))
+    # A sparse matrix here is too large to factor. With a unit diagonal, its submatrices of order 2 have a size near 1.
     passes_2x2_test = _lowest_2x2_eigenvalue(scaled_sparse) >= -PRINTING_ERROR
     return passes_2x2_test and _passes_lanczos_test(as_operator(get_backend("numpy"), scaled_sparse))
 
@@ -105,6 +107,7 @@ def _passes_on_host(matrix: Any) -> bool:
         matrix = matrix.toarray()
     # Scaled to a unit diagonal, the matrix does not depend on the units of the variables. But that magnifies the
     # rounding in a variable with almost no curvature, so the matrix may also pass as it stands.
+    # The floor keeps the scale finite where a diagonal entry is 0 or negative.
     scale = 1.0 / np.sqrt(np.maximum(diagonal, PRINTING_ERROR**2 * row_sums.max()))
     return _passes_scaled(matrix, scale) or _passes_unscaled(matrix)
 
@@ -116,6 +119,8 @@ def _passes_on_device(matrix: Any) -> bool:
     """
     backend = get_backend("cupy")
     xp = backend.xp
+    # `stored` is the matrix on the current GPU. Its `row_sums` are Σⱼ |Mᵢⱼ|, `scaled(l, r)` is diag(l)·M·diag(r), and
+    # `row_norms(l, r)` are the largest entries in size of that product's rows.
     stored = as_stored(backend, resident.on_current_gpu(matrix))
     diagonal = stored.diagonal()
     row_sums = stored.row_sums()
@@ -153,7 +158,7 @@ def check_convex(matrix: Any, name: str) -> None:
         # `as_matrix` downloads it.
         is_convex = _passes_on_device(matrix) or _passes_on_host(as_matrix(matrix, name))
     else:
-        is_convex = _passes_on_host(read_only(matrix))
+        is_convex = _passes_on_host(read_only(matrix))  # a view that protects the caller's entries
     if not is_convex:
         raise ValueError(
             f"the problem is not convex: {name} is not positive semidefinite. "

@@ -38,9 +38,12 @@ def _signatures(A: Operator, is_head: Array, is_tail: Array) -> Iterator[Array]:
     n_rows, n_columns = A.shape
     weights = distinct_weights(xp, n_columns)
     if A.is_explicit:
+        # `row_norms(left, right)` is the ∞-norm of each row of diag(left)·A·diag(right). In a batch A has one more
+        # axis.
         batch_axes = [1] * len(A.batch_shape)
         yield A.row_norms(xp.ones((n_rows, *batch_axes)), weights.reshape(n_columns, *batch_axes))
         return
+    # Distinct weights on the rows keep the entries of a column from cancelling.
     occurs_in_head = A.transposed_times(is_head * distinct_weights(xp, n_rows)) != 0
     occurs_in_tail = A.transposed_times(is_tail * distinct_weights(xp, n_rows)) != 0
     numbers = xp.cumsum(occurs_in_head & occurs_in_tail)
@@ -60,9 +63,9 @@ def detect_rsoc(A: Operator, cones: ConeKernels, n_plain: int) -> Rotation:
     xp = backend.xp
     sizes = cones.sizes[:n_plain]
     if not (A.shape[1] and (sizes > 2).any()):
-        return Rotation(cones)
+        return Rotation(cones)  # the identity
 
-    # The blocks are the linear rows, one each, and then the cones.
+    # The blocks are the `n_linear` linear rows, one each, and then the cones. `heads` has the first row of each.
     is_candidate_block = np.zeros(cones.n_blocks, bool)
     is_candidate_block[cones.n_linear : cones.n_linear + n_plain] = sizes > 2
     is_candidate_row = backend.asarray(is_candidate_block)[cones.block_of_row]
@@ -75,6 +78,8 @@ def detect_rsoc(A: Operator, cones: ConeKernels, n_plain: int) -> Rotation:
         agrees = abs(signature - signature[head_of_row]) < SIGNATURE_TOL * signature
         matches_head |= agrees.any(axis=1) if A.batch_shape else agrees
 
+    # The first match in each cone is its row u − v, by which `Rotation` knows the cone. `starts` has the cones' first
+    # rows.
     matching_rows = backend.to_host(xp.flatnonzero(matches_head & is_tail))
     cone_of_match = np.searchsorted(cones.starts, matching_rows, side="right")
     _, first_in_each_cone = np.unique(cone_of_match, return_index=True)

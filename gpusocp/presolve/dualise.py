@@ -6,7 +6,7 @@ Ax + s = b. Without P it is the *standard form*, min ½y'Hy + b'y subject to A'y
 are equalities, where y is unconstrained and s is 0. The Newton matrix has the order of x.
 
 A hat marks the new problem, which a stage holds in `data`. `PresolvePipeline` calls `find`, and then maps vectors and
-points through the stage.
+points through the stage. `layout.dual_layout(k)` is the cone K of the slacks s[free:], with k free entries before it.
 """
 
 from __future__ import annotations
@@ -42,6 +42,7 @@ class SlackDualisation:
             return None
         m, n = A.shape
         free = data.cones.free
+        # The cone rows with a single entry. Each could define a variable.
         candidates = free + data.backend.xp.flatnonzero(A.row_nnz()[free:] == 1)
         max_equations = MAX_DUAL_SIZE_FRACTION * n
         # This bound on the number of equations needs no download from a GPU.
@@ -49,6 +50,7 @@ class SlackDualisation:
             return None
         # Of several rows that could define a variable, the last is taken. Second-order cones come after the linear
         # rows and so get first choice, since a cone with only some of its variables replaced gains nothing.
+        # `singleton_rows` gives those rows with the column and the value of their entry, and `unique` finds the first.
         rows, columns, entries = (part[::-1] for part in A.singleton_rows(candidates))
         defined_variables, chosen = np.unique(columns, return_index=True)
         if not 0 < m - len(defined_variables) < max_equations:
@@ -94,7 +96,7 @@ class SlackDualisation:
 
         # Â is A_E' stacked above a row of the identity for each equation that has a slack. `to_v_order` then moves
         # each of these rows to its place in v, and applies the factors of F.
-        n_equalities = int(np.searchsorted(equations, free))
+        n_equalities = int(np.searchsorted(equations, free))  # these come first, and have no slack
         n_slacks = len(equations) - n_equalities
         slack_rows = sp.eye_array(n_slacks, len(equations), k=n_equalities, format="csr")
         places = np.append(index_in_v, equations[n_equalities:] + slack_shift)

@@ -3,6 +3,9 @@
 CVXPY minimises f(x) as min t subject to f(x) ≤ t. Without its cost that constraint restricts x only to the domain of f,
 yet its multiplier must be driven to 0 and its badly scaled slack can stall a run. Leaving out constraints is always
 safe for such a test: a certificate that the others are infeasible is one for all, with zeros added.
+
+The problem is min q'x subject to Ax + s = b with s in the cones, and A has shape (m, n). A constraint is a *block*: one
+linear row or one cone. The `n_linear` linear rows come first, and `block_norms` takes the norm over each block.
 """
 
 from __future__ import annotations
@@ -32,6 +35,8 @@ def find_epigraph_rows(problem: SaddleProblem) -> Array | None:
     is_marked = problem.backend.xp.zeros(cones.size, bool)
     in_objective = problem.q != 0
     for _ in range(MAX_DEPTH):
+        # The variables that occur in exactly one unmarked row, and then the unmarked rows with such a one of the
+        # objective.
         is_used_once = pattern.transposed_times(1.0 - is_marked) == 1
         holds_one = pattern.times(1.0 * (in_objective & is_used_once)) * ~is_marked
         # A cone is one constraint, so all its rows are marked together.
@@ -46,7 +51,8 @@ def find_epigraph_rows(problem: SaddleProblem) -> Array | None:
 def without_rows(problem: SaddleProblem, is_marked: Array) -> SaddleProblem:
     """Return the problem with each marked constraint replaced by a constant that lies inside its cone."""
     xp = problem.backend.xp
-    A = problem.A.scaled(1.0 - is_marked, xp.ones(len(problem.q)))
+    A = problem.A.scaled(1.0 - is_marked, xp.ones(len(problem.q)))  # the marked rows become 0
     A.matvec_counter = problem.A.matvec_counter
+    # `central_point` is inside the plain cones, and `rotation` takes it into those that are rotated.
     interior_point = problem.rotation(problem.cones.central_point())
     return replace(problem, A=A, b=xp.where(is_marked, interior_point, problem.b))

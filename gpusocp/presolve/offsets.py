@@ -4,9 +4,12 @@ That check measures a constraint against its constant term and the objective aga
 x − 1e9 both are about 1e9, although everything of interest happens within 1 of that origin. So each variable xⱼ of an
 answer gets a *local scale* hⱼ ≤ |xⱼ|: the distance over which the problem changes near the answer. It is the least of
 
-- size of a cone's slack / |Aᵢⱼ|, over the rows i of all cones but the linear ones;
-- |objective with its constant| / |its derivative in xⱼ|;
-- 1, since linear constraints alone show no scale.
+- size of a cone's slack / |Aᵢⱼ|, over the rows i of the nonlinear cones. A variable that is in no such cone takes this
+  from the linear rows that tie it to variables which are;
+- f / |the derivative in xⱼ|, for the size f of the objective with its constant, or √(f / Pⱼⱼ) where Pⱼⱼ > 0;
+- 1 if |xⱼ| is `LARGE`, since linear constraints alone show no scale.
+
+The first two count only where their sums have `LARGE` summands, and no scale is finer than float64 can resolve.
 
 A variable has an offset if it is far larger than its local scale. The caller of this module then moves the origin next
 to the answer and solves again.
@@ -15,7 +18,11 @@ The problem is min ½x'Px + q'x subject to Ax + s = b with s in a cone, and y ho
 the caller's variables are y, the caller's constraints are A'y = −q, and H takes the place of P. The *magnitude* of a
 sum is the size of its summands before they cancel, which `product_magnitudes` estimates for each entry of a product.
 Vectors have shape (n,) or (m,), with a further last axis for a batch, and a `BatchScalar` is one number for each
-problem.
+problem. For a product Av the magnitude of entry i is ‖(Aᵢⱼvⱼ)ⱼ‖.
+
+The first `cones.free` rows are equalities. Inequalities follow up to row `cones.n_linear`, and then the nonlinear
+cones. A *block* is one linear row or one cone, and `block_norms` takes the norm over each. The checker's `dropped_rows`
+constrain nothing.
 """
 
 from __future__ import annotations
@@ -86,7 +93,7 @@ class OffsetCheck:
         self._unmoved = self._variables if origin is None else origin + self._variables
 
     def has_offsets(self) -> BatchScalar:
-        """Return whether some variable is far larger than its local scale."""
+        """Return whether some variable is far larger than its local scale. Data that is not `LARGE` never counts."""
         backend = self._problem.backend
         right_hand_side = self._problem.q if self._checker.is_standard_form else self._problem.b
         largest = scalar_max(max_entry(backend, abs(self._unmoved)), max_entry(backend, abs(right_hand_side)))
@@ -100,7 +107,7 @@ class OffsetCheck:
 
         An error below `rounding` times the magnitude of its sum does not count. `rows_clash` says that rounding in b is
         known to make the constraints inconsistent. A run spreads that error over all the rows involved, so each linear
-        row is then allowed the rounding of the largest.
+        row is then allowed the rounding of the largest row of any kind.
         """
         has_offsets = self.has_offsets()
         if not any_problem(has_offsets):
@@ -129,7 +136,7 @@ class OffsetCheck:
         has_offsets = self.has_offsets()
         if not any_problem(has_offsets):
             return 0.0
-        resolution = EPSILON * self._magnitudes.objective
+        resolution = EPSILON * self._magnitudes.objective  # EPSILON is the spacing of float64 at 1
         size = self._objective_size
         is_unresolved = (resolution > OBJECTIVE_TOL_FACTOR * self._tol * size) & (size > ZERO_BITS * resolution)
         return scalar_where(has_offsets & is_unresolved, resolution, 0.0)
@@ -143,6 +150,7 @@ class OffsetCheck:
 
     @cached_property
     def _magnitudes(self) -> SummandMagnitudes:
+        """The magnitudes of the `rows` Ax + s − b, of the `columns` Px + q + A'y, and of the `objective`."""
         return self._checker.summand_magnitudes(self._point)
 
     @cached_property
@@ -174,7 +182,9 @@ class OffsetCheck:
         """For each variable, the least change that would move some cone's slack by its own size.
 
         CVXPY often puts an offset in a linear row such as x − 1e9 ≤ t, with only t in the cone. So a linear row that
-        holds variables of cones has a size too, which is the sum of their summands, each at its local scale.
+        holds variables of cones has a size too, which is its slack plus the magnitude of their summands, each at
+        its local scale. The other variables take their scale from such rows. Without a nonlinear cone among the
+        caller's constraints the result is |xⱼ|, which limits nothing.
         """
         problem = self._problem
         xp = self._xp
@@ -182,7 +192,7 @@ class OffsetCheck:
         if self._checker.is_standard_form or cones.n_linear == cones.size:
             return abs(self._variables)
         row_sizes = self._slack_sizes.copy()
-        row_sizes[: cones.n_linear] = xp.inf
+        row_sizes[: cones.n_linear] = xp.inf  # an infinite size leaves a row out
         scales = self._scales_from_rows(row_sizes)
 
         is_cone_row = xp.ones(row_sizes.shape)
@@ -197,6 +207,7 @@ class OffsetCheck:
         xp = self._xp
         weights = 1.0 / xp.maximum(row_sizes, _TINY)
         weights *= self._has_large_summands
+        # The ∞-norms of the columns of diag(weights)·A, or for an operator estimates of their 2-norms.
         _, sensitivities = self._problem.A.row_and_column_norms(weights, xp.ones(self._variables.shape))
         return self._bounded(1.0 / xp.maximum(sensitivities, _TINY))
 
@@ -212,8 +223,8 @@ class OffsetCheck:
         """For each row, the norm of its cone's slack.
 
         The two sign-constrained entries u and v of a rotated, exponential or power cone each have a size of their own.
-        A slack of exactly 0 shows no scale, so its row gets the size Σⱼ |Aᵢⱼ|·(default scale of xⱼ), as a linear one
-        does.
+        `automorphism` lists those cones and the rows of their u and v. A size of exactly 0 shows no scale, so it is
+        replaced by the magnitude of A·(default scales) over the row's block.
         """
         cones = self._problem.cones
         automorphism = self._problem.automorphism
@@ -275,19 +286,22 @@ class OffsetCheck:
     def _violates_rows(self, rounding: float, rows_clash: bool) -> BatchScalar:
         """Return whether a linear constraint with offsets fails once each xⱼ counts only for its local scale.
 
-        Row i passes if violation ≤ reduced_tol·(|sᵢ| + Σⱼ |Aᵢⱼ|·hⱼ) + rounding·(magnitude of the row).
+        Row i passes if violation ≤ reduced_tol·(|b − Ax|ᵢ + ‖(Aᵢⱼhⱼ)ⱼ‖) + rounding·(magnitude of the row). With
+        `rows_clash` that magnitude is the largest of all rows, those of cones included. In the standard form the
+        constraints are the equations A'y = −q, which have no slack.
         """
         problem = self._problem
         xp = self._xp
         is_standard_form = self._checker.is_standard_form
         measured = self._checker.residual_vectors(self._point)
         if is_standard_form:
-            violation = abs(measured.stationarity)
+            violation = abs(measured.stationarity)  # |A'y + q|
             sizes = 0.0
             summands = self._magnitudes.columns
         else:
             cones = problem.cones
-            slack = measured.point.s - measured.feasibility  # this is b − Ax
+            slack = measured.point.s - measured.feasibility  # s − (Ax + s − b) = b − Ax
+            # An equality is violated by either sign and an inequality by a negative slack. Cones are tested separately.
             violation = abs(slack)
             violation[cones.free :] = xp.maximum(-slack[cones.free :], 0.0)
             violation[cones.n_linear :] = 0.0
@@ -297,20 +311,23 @@ class OffsetCheck:
             summands = self._magnitudes.rows
         if rows_clash:
             summands = summands.max(axis=0)
-        sizes = sizes + product_magnitudes(problem.A, self._scales, is_standard_form)
-        has_offsets = product_magnitudes(problem.A, 1.0 * self._is_offset(self._scales), is_standard_form) > 0
+        sizes = sizes + product_magnitudes(problem.A, self._scales, transposed=is_standard_form)
+        is_offset = self._is_offset(self._scales)
+        has_offsets = product_magnitudes(problem.A, 1.0 * is_offset, transposed=is_standard_form) > 0
         return self._any(has_offsets & (violation > self._reduced_tol * sizes + rounding * summands))
 
     def _violates_cones(self, rounding: float) -> BatchScalar:
         """Return whether b − Ax is outside a cone with offsets, by too much for its slack.
 
         A cone passes if its distance ≤ reduced_tol·(smallest of its `_slack_sizes`) + rounding·(its magnitude).
+        It has offsets if, in some row, their summands are far larger than the slack. In the standard form the cones
+        hold the variables themselves, which are never moved.
         """
         problem = self._problem
         cones = problem.cones
         if self._checker.is_standard_form or cones.n_linear == cones.size:
             return False
-        # By Moreau's decomposition, this is the distance of b − Ax from each cone.
+        # `project` is onto the dual cone, so by Moreau's decomposition this is the distance of b − Ax from each cone.
         distances = block_norms(cones, problem.project(problem.A.times(self._point.x) - problem.b))
         # The inverse of the norm of the inverses is near the least entry.
         smallest_parts = 1.0 / block_norms(cones, 1.0 / self._xp.maximum(self._slack_sizes, _TINY))
@@ -331,6 +348,7 @@ class OffsetCheck:
         has_offsets_in_cones = self._any(self._is_offset(self._scales_from_cones))
         if not any_problem(has_offsets_in_cones):
             return False
+        # Compare b with what it would be at an origin without the offsets, both in units of the equilibration's scales.
         without_offsets = problem.b - problem.A.times(self._variables * self._is_offset(self._scales))
         row_scales = self._checker.scales.rows[problem.cones.block_of_row]
         before = max_entry(problem.backend, abs(problem.b) / row_scales)

@@ -64,7 +64,7 @@ def _read_matrix(
     if is_operator(matrix):
         return CallerOperator(backend, matrix, name, transposed)
     if on_device(matrix):
-        matrix = resident.on_current_gpu(matrix)
+        matrix = resident.on_current_gpu(matrix)  # which copies it only if it is on another GPU
     stored = as_stored(backend, matrix)
     return stored.transposed() if transposed else stored
 
@@ -87,9 +87,10 @@ class OriginalProblem:
         self.is_standard_form = isinstance(problem, StandardProblem)
         A = _read_matrix(problem, "A", backend, transposed=self.is_standard_form)
         assert A is not None
-        kernels = layout_of(cones, self.is_standard_form).kernels_on(backend)
+        kernels = layout_of(cones, self.is_standard_form).kernels_on(backend)  # the operations on K*
 
         # The rows on which y must be 0 constrain nothing: variables fixed at 0, or constraints with a free slack.
+        # The caller's cones begin with `zero` entries that equal 0, and then `free` unconstrained ones.
         self._always_dropped = np.zeros(cones.size, bool)
         if isinstance(problem, StandardProblem):
             self._always_dropped[: cones.zero] = True
@@ -119,12 +120,13 @@ class OriginalProblem:
             return given
         A = given.A
         H = given.H
+        # `left_multiplied(L)` is LA, or with `both_sides` LHL'.
         # R is applied as sums and differences and then as a scaling, so that equal entries cancel exactly.
         for factor in rotation.sparse_factors:
             A = A.left_multiplied(factor)
             if H is not None:
                 H = H.left_multiplied(factor, both_sides=True)
-        A.matvec_counter = given.A.matvec_counter
+        A.matvec_counter = given.A.matvec_counter  # so that products with the new A are counted too
         return replace(given, A=A, b=rotation(given.b), H=H, rotation=given.rotation + rotation)
 
     @cached_property
@@ -144,7 +146,7 @@ class OriginalProblem:
         """
         is_dropped = self._always_dropped | np.isinf(b)
         cones = self.given_form.cones
-        nonneg = slice(cones.free, cones.n_linear)
+        nonneg = slice(cones.free, cones.n_linear)  # the rows of the linear inequalities
         if not drop_large_bounds or self.is_standard_form or not (b[nonneg] > 0).any():
             return is_dropped
         backend = self.backend

@@ -89,7 +89,7 @@ def _in_best_storage(matrix: Operator, is_small: bool) -> Operator:
 def _with_best_storage(data: SaddleProblem) -> SaddleProblem:
     """Return the same problem with each of A, P and H stored in the way, dense or sparse, that is faster."""
     m, n = data.A.shape
-    newton_order = n if data.H is None else m + n
+    newton_order = n if data.H is None else m + n  # with H the Newton system has an unknown for each row too
     is_small = (m + n) * newton_order**2 <= SMALL_DENSE_FLOPS
     A = _in_best_storage(data.A, is_small)
     P = None if data.P is None else _in_best_storage(data.P, is_small)
@@ -99,9 +99,11 @@ def _with_best_storage(data: SaddleProblem) -> SaddleProblem:
 
 def _find_dualisation(data: SaddleProblem, settings: Settings) -> PresolveStage | None:
     """Return the stage that exchanges the problem for its dual, or None if neither kind helps."""
+    # This applies to a linear problem whose cones mostly just hold its variables, so that its dual has fewer unknowns.
     by_slacks = SlackDualisation.find(data)
     if by_slacks is not None:
         return by_slacks
+    # The other stage restates a problem with H as one with P.
     # Moving H to P serves the interior phase and the symmetric factorisations, so the settings must allow both.
     if settings.method == "auto" and settings.linear_solver in ("auto", "direct"):
         return QuadraticDualisation.find(data)
@@ -118,9 +120,10 @@ def _make_newton_solver(
     """
     if linear_solver in ("cg", "qmr"):
         scaling.normalise_rows(unscaled)
+    # Each scaling makes a new A, which must be told where to count its products.
     scaling.data.A.matvec_counter = stats.matvec_counter
     solver = make_newton_solver(scaling.data.matrices, stats, linear_solver)
-    if isinstance(solver, AdaptiveSolver) and not solver.is_direct:
+    if isinstance(solver, AdaptiveSolver) and not solver.is_direct:  # "auto" starts with Krylov steps
         has_changed = scaling.normalise_rows(unscaled)
         if has_changed:
             scaling.data.A.matvec_counter = stats.matvec_counter
@@ -175,6 +178,7 @@ class PresolvePipeline:
         whitening = Whitening.find(data, scaling, scaling_options.is_aggressive)
         if whitening is not None:
             data = self._append(whitening)
+            # The new columns have arbitrary sizes, on which a geometric start does not depend.
             scaling = RuizScaling(data, geometric=True)
 
         # 4. Equilibrate. The choice of Newton solver may still adjust the scaling of the rows.
@@ -217,7 +221,8 @@ class PresolvePipeline:
         block_y = xp.abs(y[source.cones.heads])  # `heads` is the first row of each block
         automorphism = source.automorphism
         if automorphism.n_cones:
-            # The entry u of y carries the factor e^−t, which is not part of the scale of its block.
+            # In the cones that have a t, the entry u of y (at `dual_u_rows`) carries the factor e^−t, which is not
+            # part of the scale of its block.
             block_y[automorphism.block_indices] = xp.abs(y[automorphism.dual_u_rows]) * xp.exp(self._log_scale)
         # A dropped row has y = 0, and gets the scale 1.
         rows = objective / xp.where(block_y > 0, block_y, objective)
@@ -232,8 +237,10 @@ class PresolvePipeline:
         has_same_matrices = source.A is old.A and source.P is old.P and source.H is old.H
         if not (has_same_matrices and np.array_equal(is_dropped, self._is_dropped)):
             return False
+        # The new vectors must not call for a very different t in any rotated, exponential or power cone,
         if source.automorphism.n_cones and is_badly_scaled(source, log_scale_from_data(source) - self._data_log_scale):
             return False
+        # nor have very different norms when they reach the equilibration.
         q = source.q
         b = source.b
         for stage in self._stages:
@@ -279,6 +286,7 @@ class PresolvePipeline:
         # This scaling can magnify the noise in entries that should be 0, so the ray gets a second try without them.
         for candidate in (ray, Point(*map(self._without_noise, ray))):
             x, y, _ = self.presolve_point(candidate)
+            # The first test needs y in K*, which rounding or the removal of noise may have left.
             if test.certifies_x_infeasible(self.problem.project(y)) or test.certifies_y_infeasible(x):
                 return True
         return False

@@ -26,7 +26,11 @@ class RowReduction:
     """The map L of the module's docstring. `data` is the new problem, which is the given one if L is the identity."""
 
     def __init__(self, data: SaddleProblem, is_dropped: HostArray, log_scale: Array) -> None:
-        """`is_dropped` has shape (m,), and `log_scale` has an entry for each cone of `data.automorphism`."""
+        """`is_dropped` has shape (m,), and `log_scale` has t for each rotated, exponential or power cone.
+
+        `data.automorphism` applies D and S to those cones, and `data.rotation` applies R. A cone is kept or dropped
+        whole.
+        """
         backend = data.backend
         self._xp = backend.xp
         self._n_rows = len(is_dropped)
@@ -48,12 +52,13 @@ class RowReduction:
 
         cones = data.cones
         if is_dropped.any():
+            # A block is one linear row or one cone, and `heads` has the first row of each.
             is_block_kept = ~is_dropped[cones.layout.heads()]
             cones = cones.layout.select(is_block_kept).kernels_on(backend)
         q, b = self.presolve_vectors(data.q, data.b)
         A = data.A.left_multiplied(row_map)
         H = None if data.H is None else data.H.left_multiplied(row_map, both_sides=True)
-        self.data = SaddleProblem(q, A, b, cones, data.P, H)
+        self.data = SaddleProblem(q, A, b, cones, P=data.P, H=H)  # with no rotation left
 
     def _row_map(self, data: SaddleProblem, kept_rows: HostArray, rescales_cones: bool) -> sp.csr_array:
         """Return L = K·R·D·S on the host, with shape (len(kept_rows), m). Without `rescales_cones`, D·S = I."""
@@ -68,7 +73,7 @@ class RowReduction:
             row_map.data *= diagonal.data[row_map.indices]
         if rescales_cones:
             row_map.data *= to_host(cast(Array, self._row_factors))[row_map.indices]
-            if data.cones.layout.exp:
+            if data.cones.layout.exp:  # the number of exponential cones
                 row_map = row_map @ self._automorphism.shear_matrix(to_host(self._log_scale))
         return row_map
 

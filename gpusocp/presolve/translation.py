@@ -7,6 +7,9 @@ y = y₀ + dy, the problem in (dx, dy) has the same matrices and the vectors
 
 Only the caller's variables are moved: x in a `Problem`, and the free entries of y in a `StandardProblem`. The other of
 the two vectors holds the *multipliers*. `restarts.origin` decides when to translate.
+
+`checker(point, tol)` is the termination check of a point. The *dual residual* is Px + q + A'y (`stationarity`), or in
+the standard form Ax + s − b − Hy (`feasibility`). `relative_correction` solves a least-squares problem by CGLS.
 """
 
 from __future__ import annotations
@@ -82,6 +85,7 @@ class Translation:
             if with_earlier_multipliers.optimal:
                 return with_earlier_multipliers
 
+        # None passes. Prefer one whose residuals are within their rounding errors, and mark it so.
         for candidate in (corrected, restored):
             if fails_only_by_rounding(checker, candidate.point, tol):
                 return candidate._replace(is_rounding_limited=True)
@@ -92,19 +96,21 @@ class Translation:
 
         For a `Problem` that is y in K* with A'y = 0 and b'y = −1. The translated b'y differs from the untranslated one
         by origin'A'y, so A'y is first reduced. The result is None if the contradiction is so slight that rounding in
-        the translated b could explain it.
+        the translated b could explain it. In the standard form the certificate is x, with Ax + s = 0 and q'x = −1.
         """
         problem = self.checker.problem
         is_standard_form = self.checker.is_standard_form
         residual = problem.A.times(ray.x) + ray.s if is_standard_form else problem.A.transposed_times(ray.y)
         ray = self._with_corrected_multipliers(ray, residual)
-        ray = ray._replace(y=problem.project(ray.y))
+        ray = ray._replace(y=problem.project(ray.y))  # the correction may have moved y just outside K*
 
         multipliers = ray.x if is_standard_form else ray.y
         rhs = problem.q if is_standard_form else problem.b
         # The size of the summands of each translated right-hand side, to which its rounding error is proportional.
         summands = abs(rhs) + product_magnitudes(problem.A, self._origin, transposed=is_standard_form)
         rhs_dot_multipliers, magnitude = problem.backend.dots((rhs, multipliers), (summands, abs(multipliers)))
+        # `LAST_BITS` is the relative rounding of a sum, so the first test says that rounding could make up the whole
+        # −1.
         if LAST_BITS * magnitude > 1.0 or abs(rhs_dot_multipliers + 1.0) > MAX_CERTIFICATE_DISAGREEMENT:
             return None
         return Point(*(part / -rhs_dot_multipliers for part in ray))
@@ -113,7 +119,7 @@ class Translation:
         """Return the point with multipliers y ∘ (1 − z), for the z that minimises ‖origin ∘ (residual − A'(y ∘ z))‖.
 
         A relative change keeps zeros and signs, so y stays in its cone but for the size of z. In the standard form x
-        and A take the places of y and A'.
+        and A take the places of y and A'. The weights are those with which the residual enters the duality gap.
         """
         problem = self.checker.problem
         forward: LinearMap

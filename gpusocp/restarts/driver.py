@@ -6,6 +6,11 @@ CVXPY writes a rotated cone 2uv ≥ ‖w‖² as a plain second-order cone. Pres
 all runs work on the rotated form. The orthogonal map between the two forms is its own inverse, and is applied here to
 the start and to the answer. A point is *rounding-limited* if only rounding keeps one of its residuals above the
 tolerance.
+
+A `RunOutcome` has the `best` point with its termination check, the `checker` that made that check, and any `ray`: a
+certificate of infeasibility or unboundedness. It `is_solved` if the point is optimal or rounding-limited, and
+`as_unsolved` withdraws that. The runs may drop *large bounds*, which are far beyond all other data, and may *translate*
+the origin to remove *offsets*: large constants, as in x − 1e9, beside which a wrong point can pass the check.
 """
 
 from __future__ import annotations
@@ -48,8 +53,9 @@ class RestartDriver:
         All of these, and the outcome, are unscaled and in the caller's form of the cones. A stop (a limit, a callback
         or Ctrl-C) unwinds from wherever it lands to here, so the loops below see only runs that ended by themselves.
         """
-        check_same_gpu(self._original.given_form.q)
+        check_same_gpu(self._original.given_form.q)  # the kept data cannot follow a change of the current GPU
         runner = Runner(self._original, settings, log, self._pipeline)
+        # The runner takes the set-up (`_pipeline`) and returns it as `kept_pipeline`.
         # An exception can leave a factorisation half updated, so the set-up is taken back only after a clean end.
         self._pipeline = None
         variant = ProblemVariant(q, b, constant, is_original=True)
@@ -61,21 +67,25 @@ class RestartDriver:
             with log.stop.catching():
                 outcome = _final_outcome(runner, variant, _solve_and_diagnose(runner, variant, start))
             if outcome is None:
+                # `complete` starts this work again after a first Ctrl-C, since there is no result without it.
                 outcome = log.stop.complete(lambda: _outcome_after_stop(runner, variant, start))
         finally:
             # These refer back to the runner, and such a cycle would hold device memory until a garbage collection.
             runner.runs_on_original.clear()
-        if not log.stop.by_ctrl_c:
+        if not log.stop.by_ctrl_c:  # which, unlike the other stops, can land in the middle of an update
             self._pipeline = runner.kept_pipeline
         return outcome
 
 
 def _solve_and_diagnose(runner: Runner, variant: ProblemVariant, start: Point | None) -> RunOutcome:
     """Solve, and test feasibility if that fails or finds the objective unbounded."""
+    # After a failed run, the loops below may test feasibility without the cones that only model the objective.
     with_test = variant._replace(try_to_prove_infeasible=EpigraphFreeTest(runner, variant))
     outcome = solve_at_any_origin(runner, with_test, start)
+    # `inaccurate` becomes `numerical_error` if some constraint is far from holding.
     outcome = demote_if_far_from_feasible(outcome, runner.settings.tol)
     if outcome.status in (Status.dual_infeasible, Status.numerical_error):
+        # This solves for feasibility alone. A ray of descent means unbounded only if some point is feasible.
         return diagnose_failure(runner, variant, outcome)
     return outcome
 
@@ -105,10 +115,11 @@ def _outcome_after_stop(runner: Runner, variant: ProblemVariant, start: Point | 
         # Only a finished solve at another origin could clear a point that large offsets put in doubt.
         is_optimal = best.optimal and not OffsetCheck(checker, best, variant.constant, tol).is_suspect()
 
-    stopped = RunOutcome(Status.optimal, best, None, checker, best.point)
+    stopped = RunOutcome(Status.optimal, best, ray=None, checker=checker, scaling_point=best.point)
     if not is_optimal:
         stopped = stopped.as_unsolved(Status.numerical_error)
     final = _final_outcome(runner, variant, stopped, with_reason=False)
+    # The stop's own status replaces the one above, except that a limit does not overrule `optimal`.
     return final._replace(status=runner.log.stop.outcome(final.status, is_optimal=final.status == Status.optimal))
 
 
@@ -119,12 +130,14 @@ def _check_on_original(runner: Runner, outcome: RunOutcome, run_problem: RunProb
     """
     translation = run_problem.variant.translation
     if translation is not None:
+        # The point is still in the translated variables, so the bounds are restored at that origin.
         full = make_run_problem(runner.original, run_problem.variant, drop_large_bounds=False)
     if run_problem.has_dropped_bounds:
         outcome = check_on_full_problem(runner, outcome, run_problem, full)
     if translation is None:
         return outcome
     restored = translation.restore_solution(outcome.best.point, runner.settings.tol)
+    # It is optimal only if it passes at both origins, and a stopped solve makes no claim that rounding is the limit.
     restored = restored._replace(optimal=restored.optimal and outcome.best.optimal, is_rounding_limited=False)
     return outcome._replace(best=restored, checker=translation.checker)
 
@@ -135,6 +148,7 @@ def _demote_if_spoilt_by_rounding(outcome: RunOutcome, constant: float, tol: flo
         return outcome
     checker = outcome.checker
     best = outcome.best
+    # This is the rounding error that offsets leave in the objective, or 0 if that is small enough for `optimal`.
     resolution = OffsetCheck(checker, best, constant, tol).unresolved_objective()
     if resolution:
         return outcome.as_unsolved(Status.inaccurate, UNRESOLVED_OBJECTIVE_MESSAGE.format(resolution=resolution))
@@ -159,6 +173,7 @@ def _final_outcome(
     best = outcome.best
     checker = outcome.checker
     if rotation.n_cones:
+        # Measure the residuals again with the cones as the caller wrote them, and with every finite bound.
         is_dropped = original.dropped_row_mask(variant.b, drop_large_bounds=False)
         given_problem = original.with_vectors(variant.q, variant.b, is_dropped, as_given=True)
         checker = original.make_checker(given_problem, is_dropped)
@@ -166,6 +181,8 @@ def _final_outcome(
         best = best._replace(point=point, residuals=checker(point, tol).residuals)
 
     if outcome.status == Status.optimal:
+        # Residuals near `tol` must pass in any order of summation. This may refine the last digits, or withdraw
+        # `optimal`.
         best = verify_despite_rounding(best, checker, tol)
         if not best.optimal:
             outcome = outcome._replace(status=Status.inaccurate)

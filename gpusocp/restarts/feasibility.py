@@ -3,6 +3,10 @@
 The saddle problem is min over x, max over y in K*, of ½x'Px + q'x + y'(Ax − b) − ½y'Hy. Setting q = 0 leaves only the
 question whether some x is feasible, and setting b = 0 whether some y is. The caller's primal variable is x in a
 `Problem`, and y in a `StandardProblem`. A *ray* is a certificate of infeasibility or unboundedness.
+
+A `ProblemVariant` is the caller's problem with other vectors (q, b), and `solve_at_any_origin` solves one with all the
+restarts. An outcome `is_solved` if its point is optimal up to rounding. `without_ray` turns a claim of infeasibility or
+unboundedness into a numerical error.
 """
 
 from __future__ import annotations
@@ -24,6 +28,7 @@ def diagnose_failure(runner: Runner, variant: ProblemVariant, failed: RunOutcome
     The primal constraints go first, because a ray of descent means unbounded only if some point is feasible.
     """
     without_q = ProblemVariant(0.0 * variant.q, variant.b)
+    # An infinite bᵢ stays, since it marks a row that constrains nothing.
     without_b = ProblemVariant(variant.q, np.where(np.isinf(variant.b), variant.b, 0.0))
     if runner.original.is_standard_form:
         primal_test = without_b
@@ -33,15 +38,17 @@ def diagnose_failure(runner: Runner, variant: ProblemVariant, failed: RunOutcome
         dual_test = without_b
 
     runner.log.write_line("No solution was found; testing whether any point is feasible.")
+    # The quadratic term is part of the objective, so it has no bearing on the primal constraints.
     primal = solve_at_any_origin(runner, primal_test._replace(has_quadratic=False))
     if primal.status == Status.primal_infeasible:
         return failed._replace(status=primal.status, ray=primal.ray)
     if not primal.is_solved:
-        return failed.without_ray()
+        return failed.without_ray()  # with feasibility unknown, a ray of descent proves nothing
     if failed.ray is not None:
-        return failed
+        return failed  # it is feasible and has a ray of descent, so it is unbounded
 
     runner.log.write_line("Some point is feasible; testing whether the objective is unbounded.")
+    # A ray of descent must respect even a very large bound, so none is dropped. Only a ray is of use from this solve.
     dual_problem = make_run_problem(runner.original, dual_test, drop_large_bounds=False)
     dual = solve_with_rescaling(runner, dual_problem, certificate_only=True)
     if dual.status == Status.dual_infeasible:
@@ -69,13 +76,13 @@ class EpigraphFreeTest:
             return None
         self._has_run = True
         problem = make_run_problem(runner.original, variant, drop_large_bounds=False).problem
-        is_omitted = find_epigraph_rows(problem)
+        is_omitted = find_epigraph_rows(problem)  # a mask of the rows of those constraints, or None without any
         if is_omitted is None:
             return None
 
         runner.log.write_line("Testing whether any point is feasible, without the cones of the objective.")
         test = ProblemVariant(0.0 * variant.q, variant.b, has_quadratic=False, is_omitted=is_omitted)
-        ray = solve_at_any_origin(runner, test).ray
+        ray = solve_at_any_origin(runner, test).ray  # with no objective, a ray can only show infeasibility
         if ray is None:
             return None
         # With zeros on the omitted rows, it is a certificate for all the constraints.

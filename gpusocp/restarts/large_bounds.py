@@ -3,6 +3,11 @@
 A *large bound* is an inequality aᵢ'x ≤ bᵢ whose bᵢ is far beyond all other data, such as 1e20 for "no limit". It would
 dominate ‖b‖ and so spoil the scaling, and it is hardly ever active. The *relaxed* problem drops these rows, and the
 *full* problem has them all.
+
+`make_run_problem` builds either, with the dropped bounds' indices in `bound_rows` and their bᵢ in `bounds`. An
+outcome's `best` is its best point with the termination check of it, which `is_rounding_limited` if only float64 keeps
+it from passing. The outcome `needs_large_bounds` if dropping them may be why the run went wrong, as when it violates
+one.
 """
 
 from __future__ import annotations
@@ -31,11 +36,13 @@ def solve_with_large_bounds(runner: Runner, variant: ProblemVariant, start: Poin
         # More bounds cannot make an infeasible problem feasible, and bounds that hold already cannot remove rounding.
         is_limited_by_rounding = outcome.best.is_rounding_limited and not outcome.needs_large_bounds
         if outcome.status == Status.primal_infeasible or is_limited_by_rounding:
+            # Only the point is taken from the full check, for its true slacks on the dropped rows.
             return outcome._replace(best=outcome.best._replace(point=checked.best.point))
 
+        # Keep the least of the dropped bounds, relative to the size of its row, and all that are not far beyond it.
         smallest = original.smallest_relative_bound(relaxed.bound_rows, relaxed.bounds)
         relaxed = make_run_problem(original, variant, drop_large_bounds=True, keep_up_to=smallest)
-        start = None
+        start = None  # the restored bounds change the scale of the answer, so the next run starts cold
 
 
 def check_on_full_problem(runner: Runner, outcome: RunOutcome, relaxed: RunProblem, full: RunProblem) -> RunOutcome:
@@ -48,5 +55,6 @@ def check_on_full_problem(runner: Runner, outcome: RunOutcome, relaxed: RunProbl
     s = s.copy()
     # The relaxed problem evaluates these rows with b = 0, so s holds −aᵢ'x.
     s[rows] = runner.original.backend.xp.maximum(s[rows] + relaxed.bounds, 0.0)
+    # No presolve was made of the full problem, so its check borrows the relaxed one's equilibration scales.
     checker = runner.original.make_checker(full.problem, full.is_dropped, outcome.checker.scales)
     return outcome._replace(best=checker(Point(x, y, s), runner.settings.tol), checker=checker)

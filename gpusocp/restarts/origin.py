@@ -4,6 +4,12 @@ The termination check measures a constraint against its constant term, and the o
 written in x − 1e9 both are about 1e9, so a point that is wrong by 1 can pass. `OffsetCheck` tells whether such
 *offsets* put an answer in doubt, and proposes an origin next to it. A `Translation` is the problem measured from that
 origin, whose constants are of ordinary size. A *ray* is a certificate of infeasibility or unboundedness.
+
+A `ProblemVariant` gives the vectors q and b of the problem to solve, and `solve_with_large_bounds` solves it at one
+origin. The outcome has the `best` point with its termination check, and the `checker` that made that check. It
+`is_solved` if the point is optimal or `is_rounding_limited`, which means that only float64 keeps it from passing.
+`as_unsolved` withdraws that and sets another status. `NEARLY_SOLVED_TOL` is the residual of a point that is still
+usable.
 """
 
 from __future__ import annotations
@@ -35,6 +41,7 @@ def solve_at_any_origin(runner: Runner, variant: ProblemVariant, start: Point | 
     original = runner.original
     tol = runner.settings.tol
     first = solve_with_large_bounds(runner, variant, start)
+    # After a failure this may find a certificate from the constraints alone, which saves the translations.
     infeasible = variant.try_to_prove_infeasible(first)
     if infeasible is not None:
         return infeasible
@@ -42,6 +49,7 @@ def solve_at_any_origin(runner: Runner, variant: ProblemVariant, start: Point | 
     if origin is None:
         return first
 
+    # Each translation starts from the untranslated problem with all its bounds, checked at the first run's scales.
     full = make_run_problem(original, variant, drop_large_bounds=False)
     checker = original.make_checker(full.problem, full.is_dropped, first.checker.scales)
     for _ in range(MAX_TRANSLATIONS):
@@ -65,6 +73,7 @@ def demote_if_far_from_feasible(outcome: RunOutcome, tol: float) -> RunOutcome:
         return outcome
     checker = outcome.checker
     point = outcome.best.point
+    # The second result, for the dual equations, says nothing of feasibility.
     violations, _ = checker.relative_violations(checker.residual_vectors(point), tol, checker.summand_magnitudes(point))
     if max_entry(checker.problem.backend, violations) < NEARLY_SOLVED_TOL:
         return outcome
@@ -72,7 +81,10 @@ def demote_if_far_from_feasible(outcome: RunOutcome, tol: float) -> RunOutcome:
 
 
 def _translated_variant(variant: ProblemVariant, translation: Translation) -> ProblemVariant:
-    """Return the variant with the translation's q and b. Infinite bounds stay infinite."""
+    """Return the variant with the translation's q and b. Infinite bounds stay infinite.
+
+    It has no constant term, which the caller keeps track of, and does not repeat the test of infeasibility.
+    """
     to_host = translation.checker.problem.backend.to_host
     return ProblemVariant(
         q=to_host(translation.q),
@@ -87,8 +99,9 @@ def _translated_variant(variant: ProblemVariant, translation: Translation) -> Pr
 def _better_origin(outcome: RunOutcome, constant: float, tol: float, present_origin: Array | None) -> Array | None:
     """Return the origin for another solve, or None if none is called for.
 
-    `outcome` was found at `present_origin`, where the objective has the constant term `constant`. A solved problem is
-    solved again only if its answer is in doubt, and a stalled one whenever it has offsets.
+    `outcome` was found at `present_origin` (None for the caller's), where the objective has the constant term
+    `constant`. A solved problem is solved again only if its answer is in doubt, and a stalled one whenever it has
+    offsets.
     """
     # Offsets make up most of ‖b‖, so a run that stalls because of them still has a small relative residual.
     if outcome.ray is not None or not outcome.best.residuals.primal < NEARLY_SOLVED_TOL:
@@ -111,24 +124,36 @@ def _translate_back(
         return first.as_unsolved(Status.dual_infeasible, ray=translated.ray)
     rows_clash = translated.status == Status.primal_infeasible
     if translated.ray is not None:
+        # This gives None if rounding in the translated b could explain the contradiction.
         ray = translation.restore_infeasibility_ray(translated.ray)
         if ray is not None:
             return first.as_unsolved(Status.primal_infeasible, ray=ray)
         translated = translated.as_unsolved(Status.inaccurate, WITHIN_ROUNDING_OF_INFEASIBLE_MESSAGE)
 
+    # Move the point back and check it. If its own multipliers fail there, those of the first answer are tried.
     best = translation.restore_solution(translated.best.point, tol, earlier=first.best.point)
-    restored = RunOutcome(Status.optimal, best, None, translation.checker, best.point, translated.has_unconfirmed_ray)
+    restored = RunOutcome(
+        Status.optimal,
+        best,
+        ray=None,
+        checker=translation.checker,
+        scaling_point=best.point,
+        has_unconfirmed_ray=translated.has_unconfirmed_ray,
+    )
     if translated.is_solved:
         if best.optimal:
             return restored
         # An origin that came from a diverging run can make a problem look solved, so both checks must agree.
         return restored._replace(status=Status.inaccurate if best.is_rounding_limited else Status.numerical_error)
 
-    # Rounding in the translated b makes dependent equations clash, so there a run can fail at a good point.
+    # Rounding in the translated b makes dependent equations clash, so there a run can fail at a good point. That
+    # point stands if it passes at the caller's origin, and its errors are only rounding beside the offsets. After a
+    # claim of infeasibility (`rows_clash`), each row is allowed the rounding of the largest.
     check = OffsetCheck(translation.checker, best, constant, tol)
-    if best.optimal and not check.is_suspect(RELATIVE_ROUNDING, rows_clash):
+    if best.optimal and not check.is_suspect(rounding=RELATIVE_ROUNDING, rows_clash=rows_clash):
         return restored
     translated = demote_if_far_from_feasible(translated, tol)
+    # `aggregate_error` is the measure of the termination check that can rank any two points.
     if not first.is_solved and first.best.aggregate_error < best.aggregate_error:
         return first
     return restored.as_unsolved(translated.status, translated.stall_message(tol))

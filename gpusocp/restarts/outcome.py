@@ -73,6 +73,7 @@ class RunOutcome(NamedTuple):
         """Combine this outcome with that of a later run on the same problem, keeping the better of their points.
 
         The scaling point is always the later run's, so that a further rescaling does not repeat the last one.
+        Better means optimal first, then rounding-limited, and then the smaller error.
         """
         if self.best.optimal and not later.best.optimal:
             return self._replace(scaling_point=later.scaling_point)

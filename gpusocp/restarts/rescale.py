@@ -6,6 +6,10 @@ solution. The data only hints at that t, but the iterates of a run show it. A re
 scaling: geometric means before Ruiz equilibration, and a search of all columns for near dependence.
 
 A *ray* is a certificate of infeasibility or unboundedness. Under a bad scaling a very large solution looks like one.
+
+A `PresolvePipeline` is the scaled set-up of a run, and `runner.kept_pipeline` is the one that the next solve may reuse.
+An outcome `is_solved` if its point is optimal up to rounding, and its `scaling_point` is the iterate or ray to take t
+from. It `needs_large_bounds` if the run may have failed because bounds far beyond all other data were dropped.
 """
 
 from __future__ import annotations
@@ -43,8 +47,9 @@ def is_objective_unresolved(checker: TerminationChecker, info: TerminationInfo, 
     if not any_problem(is_small):
         return is_small
     sums = checker.residual_vectors(info.point).sums
-    error = sums.objective_error()
+    error = sums.objective_error()  # the duality gap, or how far the residuals could move the objective
     size = sums.objective_magnitude  # |primal objective| + |dual objective|
+    # The termination check accepts this relative error, and takes `NEGLIGIBLE_FRACTION` of the scale for 0.
     is_inaccurate = error > REDUCED_TOL_FACTOR * tol * size
     is_nonzero = (error < CLEARLY_NONZERO_FRACTION * size) | (size > NEGLIGIBLE_FRACTION * scale)
     return is_small & is_inaccurate & is_nonzero
@@ -56,6 +61,7 @@ def next_scaling_options(outcome: RunOutcome, pipeline: PresolvePipeline, tol: f
         return None  # the remedy is to restore the dropped bounds, which the caller does
     if outcome.is_solved and not is_objective_unresolved(outcome.checker, outcome.best, tol):
         return None
+    # This says whether the point calls for a t that is far from the present one in some cone.
     cones_need_rescaling = pipeline.is_badly_scaled_at(outcome.scaling_point)
     # The aggressive scaling reads the entries of the matrices, which an operator does not show.
     has_entries = outcome.checker.problem.matrices.is_explicit
@@ -71,7 +77,8 @@ def solve_with_rescaling(
     """Run, and while `next_scaling_options` offers a scaling, run again with it from a cold start.
 
     A ray is returned only if it is also one under the scaling that it calls for. With `certificate_only` the caller
-    has no use for a solution, so a run that finds no ray is not repeated.
+    has no use for a solution, so a run that finds no ray is not repeated. `may_rescale_cones` tells a run that another
+    would follow, so that it may give up early on badly scaled cones.
     """
     stats = runner.log.stats
     pipeline = runner.first_pipeline(run_problem)
@@ -85,15 +92,16 @@ def solve_with_rescaling(
         options = next_scaling_options(outcome, pipeline, runner.settings.tol)
         if options is None:
             break
-        runner.kept_pipeline = None
+        runner.kept_pipeline = None  # the old scaling is now in doubt
         rescaled = runner.new_pipeline(run_problem, options)
         if outcome.ray is not None and rescaled.confirms_certificate(outcome.ray):
             return outcome
-        outcome = outcome.without_ray()
+        outcome = outcome.without_ray()  # a ray that fails under the new scaling is withdrawn
         if rescalings == MAX_RESCALINGS or stats.newton_steps > step_limit:
             return outcome
         if rescalings > 0:
-            # One rescaling mends most problems that have a solution, and further ones could use up `max_iter`.
+            # One rescaling mends most problems that have a solution, and further ones could use up `max_iter`. So
+            # first look for a certificate of infeasibility from the constraints alone.
             infeasible = run_problem.variant.try_to_prove_infeasible(outcome)
             if infeasible is not None:
                 return infeasible
@@ -102,7 +110,8 @@ def solve_with_rescaling(
         pipeline = rescaled
         rescalings += 1
         may_rescale_again = rescalings < MAX_RESCALINGS and not certificate_only
-        outcome = outcome.followed_by(runner.run(run_problem, pipeline, None, may_rescale_again))
+        later = runner.run(run_problem, pipeline, start=None, may_rescale_cones=may_rescale_again)
+        outcome = outcome.followed_by(later)  # which keeps the better point
 
     # A scaling that was taken from a failure, and did not mend it, would mislead the next solve.
     is_worth_keeping = outcome.is_solved or not pipeline.scaling_options.is_aggressive

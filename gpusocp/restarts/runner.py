@@ -2,6 +2,11 @@
 
 This is the innermost level of the restarts. A `PresolvePipeline` is the set-up of a run: the reformulated and scaled
 problem with its Newton solver, and the maps between its points and those of the unscaled problem.
+
+A `RunProblem` is that unscaled problem with its dropped rows, among them the *large bounds*, which are far beyond all
+other data. Its `variant` says whether it is the caller's problem or a test of feasibility, and whether its origin was
+moved (`translation`). A *ray* is a certificate of infeasibility or unboundedness. A rotated cone 2uv ≥ ‖w‖² is
+*rescaled* by dividing u and multiplying v by e^t, where t is its `log_scale`.
 """
 
 from __future__ import annotations
@@ -75,17 +80,20 @@ class Runner:
             pipeline.postsolve_point,
             stall_detector,
             is_dualised=pipeline.is_dualised,
-            is_retry=pipeline.scaling_options.is_aggressive,
+            is_retry=pipeline.scaling_options.is_aggressive,  # only a restart has the aggressive scaling
             objective_at_origin=0.0 if translation is None else translation.constant,
         )
+        # `project_start` moves the caller's start into the cones.
         first_point = checker.problem.zero_point() if start is None else checker.project_start(start)
         monitor = Monitor(pipeline.problem, context, first_point, settings, self.log)
         scaled_start = None if start is None else pipeline.presolve_point(first_point)
         status = run_phases(pipeline.problem, pipeline.newton_solver, monitor, settings.method, scaled_start)
 
         best = monitor.best
+        # A point that only float64 keeps from passing is near a solution, however large its residuals.
         if status == Status.numerical_error and best.is_rounding_limited:
             status = Status.inaccurate
+        # A further run takes its scaling from the ray, or the iterate at which this one was given up, or the best.
         scaling_point = monitor.ray or stall_detector.last_point or best.point
         outcome = RunOutcome(status, best, monitor.ray, checker, scaling_point)
 
@@ -100,6 +108,7 @@ class Runner:
     def _operator_may_fake_rays(self, run_problem: RunProblem, pipeline: PresolvePipeline) -> bool:
         """Return whether A is an operator with a rotated cone that is rescaled beyond `MAX_OPERATOR_CONE_SCALE`."""
         problem = run_problem.problem
+        # `detected_rsoc` lists the rotated cones that the caller wrote as plain ones.
         if problem.matrices.is_explicit or not self.original.detected_rsoc.n_cones:
             return False
         assert pipeline.scales.log_scale is not None

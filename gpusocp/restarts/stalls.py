@@ -5,6 +5,9 @@ problem, while the termination check measures each iterate on the unscaled one.
 
 A rotated, exponential or power cone has two sign-constrained entries u and v, which presolve scales against each other.
 It is *badly scaled* at a point if they are still very unequal there.
+
+A *large bound* is an inequality so far beyond all other data that presolve drops it. In a termination check,
+`aggregate_error` is the measure by which any two points can be ranked.
 """
 
 from __future__ import annotations
@@ -77,6 +80,7 @@ class StallDetector:
         self._count_stall(info.aggregate_error)
         if info.optimal or self._n_stalled == 0:
             return info
+        # The run has stalled, and enough iterates have had their chance in case 3.
         if self._n_rounding_limited == ROUNDING_PATIENCE:
             raise RunFinished(Status.inaccurate)
 
@@ -85,6 +89,7 @@ class StallDetector:
         scaled_info = self._scaled_checker(iterate, max(tol, RELIABLE_TOLERANCE))
         only_unscaled_fails = scaled_info.optimal and max(info.residuals) >= tol
         if only_unscaled_fails and fails_only_by_rounding(checker, info.point, tol):
+            # The residuals are within their rounding errors, so other last digits of y and s may make them pass.
             self._n_rounding_limited += 1
             refined = checker(refine_last_digits(checker, info.point), tol)
             if refined.optimal:

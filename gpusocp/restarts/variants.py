@@ -90,6 +90,7 @@ class RunProblem(NamedTuple):
         has_rotated_cones = self.problem.rotation.n_cones > 0
         if has_rotated_cones and not outcome.is_solved and float(self.bounds.min()) < NO_BOUND:
             return True
+        # `scaling_point` is the iterate at which the run was given up, or else its best point.
         return self.violates_dropped_bounds(outcome.scaling_point)
 
 
@@ -107,7 +108,7 @@ def make_run_problem(
     constrains_nothing = original.dropped_row_mask(b, drop_large_bounds=False)
     bound_rows = np.flatnonzero(is_dropped & ~constrains_nothing)
 
-    problem = original.with_vectors(q, b, is_dropped)
+    problem = original.with_vectors(q, b, is_dropped)  # with b = 0 on the dropped bounds
     if variant.translation is not None:
         # `with_vectors` converts b for the cones that presolve recognised as rotated ones. A translated b was computed
         # after that conversion, so it is taken as given.
@@ -115,6 +116,6 @@ def make_run_problem(
     if not variant.has_quadratic:
         problem = replace(problem, P=None, H=None)
     if variant.is_omitted is not None:
-        problem = without_rows(problem, variant.is_omitted)
+        problem = without_rows(problem, variant.is_omitted)  # each becomes a constraint that always holds
     to_backend = original.backend.asarray
     return RunProblem(variant, problem, is_dropped, to_backend(bound_rows), to_backend(b[bound_rows]))

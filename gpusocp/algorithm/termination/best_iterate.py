@@ -3,6 +3,11 @@
 A `TerminationInfo` is a point with its termination check. Its `optimal` says that the point may be returned. Its
 `error` is a stricter measure, which the run goes on to bring below `tol` while that is cheap. In a batch, each flag or
 number (a `BatchScalar`) is an array with an entry for each problem, and each vector has a column for each.
+`scalar_where` and `where_vectors` choose between two values problem by problem.
+
+One point is *better* than another if it has the higher rank: optimal, then failing only by rounding
+(`is_rounding_limited`), then the rest. Between optimal points the smaller `error` wins. Within the other ranks the
+smaller `aggregate_error` wins, which leaves out the errors of single constraints, since not every check measures those.
 """
 
 from __future__ import annotations
@@ -15,7 +20,8 @@ from ...result import Residuals
 from ..saddle import Point
 from .measurements import TerminationInfo
 
-# Once a point is optimal, this many iterations may fail to halve its error before the run is content with it.
+# Once a point is optimal, the run is content after this many iterations in a row that each fail to halve the best
+# error.
 POLISH_PATIENCE = 3
 # An optimal starting point may have this multiple of `tol` as its error, since it may be such an answer of an earlier
 # run.
@@ -24,8 +30,16 @@ START_ERROR_FACTOR = 100.0
 
 @dataclass
 class BestIterate:
+    """The best point so far.
+
+    Attributes:
+        info: that point with its check.
+        idle: the number of iterations in a row, since `info` became optimal, in which the new iterate was not an
+            optimal one with under half the error of the best before it. Smaller gains do not add up to a halving.
+    """
+
     info: TerminationInfo
-    idle: BatchScalar = 0  # the iterations since an optimal point last halved its error
+    idle: BatchScalar = 0
 
     def update(self, backend: Backend, new: TerminationInfo) -> BatchScalar:
         """Take the check of a new iterate, and return whether that iterate is now the best."""

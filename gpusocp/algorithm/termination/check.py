@@ -4,9 +4,14 @@ The conditions are *stationarity*, Px + q + A'y = 0; *feasibility*, Ax + s = b +
 for the projection Π onto the cone of y. A point is optimal if four relative residuals are below `tol`, and the
 objective and each constraint are accurate relative to their own size.
 
-- A *block* is one linear row or one cone, and `block_norms` takes the norm over each.
+- A *block* is one linear row or one cone, and `block_norms` takes the norm over each. The `n_linear` linear rows come
+  first, and the exponential and power (*nonsymmetric*) cones last. `problem.project` is Π.
 - The *magnitude* of a sum is the size of its summands before they cancel, to which its rounding error is proportional.
 - An equilibration *scale* is the value that presolve's scaling turns into 1.
+- `KKTSums` holds a point's norms and inner products. Its `objective_magnitude` is |p| + |d|, for the primal and dual
+  objectives, and its `objective_error` is the largest of |p − d|, |x'·stationarity| and |y'·feasibility|.
+- An `ObjectiveTest` says whether that error is small beside the objective (`passed`), and has a `distance` that falls
+  below `tol` as it becomes so. A test of relative accuracy aims at `tol`, but passes at `REDUCED_TOL_FACTOR`·`tol`.
 
 x has shape (n,), and y and s have shape (m,). In a batch they have a further last axis, and a `BatchScalar` is an array
 with a number or a flag for each problem, on which the `scalar_*` functions act. `backend.linear_combinations` returns
@@ -90,7 +95,11 @@ class TerminationChecker:
         return Point(x, y, s + problem.project(-s))
 
     def __call__(self, point: Point, tol: float) -> TerminationInfo:
-        """Check a point. The tests of relative accuracy cost more, and wait until the four residuals pass."""
+        """Check a point. The tests of relative accuracy cost more, and wait until the four residuals pass.
+
+        Besides `optimal`, the result has an `error`, the largest of all measures that the solver aims to bring below
+        `tol`. Its `aggregate_error` leaves out those of single constraints, so it can rank any two points.
+        """
         measured = self.residual_vectors(point)
         point = measured.point
         sums = measured.sums
@@ -98,7 +107,10 @@ class TerminationChecker:
         is_finite = abs(sum(sums)) < math.inf
         residuals = self._named_residuals(sums, is_finite)
         if not any_problem(is_finite):
-            return TerminationInfo(point, objective, residuals, is_finite, residuals.gap, residuals.gap)
+            # Every problem has overflowed, so `is_finite` is false and each residual is inf.
+            return TerminationInfo(
+                point, objective, residuals, optimal=is_finite, error=residuals.gap, aggregate_error=residuals.gap
+            )
 
         worst_residual = scalar_max(*residuals)
         residuals_pass = worst_residual < tol
@@ -112,10 +124,11 @@ class TerminationChecker:
             error = scalar_max(error, scalar_where(residuals_pass, complementarity, 0.0))
 
         if self.scales is None:
+            # This is a single problem of a model, which proves the answer itself, so half the digits suffice here.
             objective_size = self._q_floor * self._b_floor + sums.objective_magnitude
             error = max(error, float(sums.objective_error()) / objective_size)
             optimal = residuals_pass and error < math.sqrt(tol)
-            return TerminationInfo(point, objective, residuals, optimal, error, error)
+            return TerminationInfo(point, objective, residuals, optimal, error=error, aggregate_error=error)
 
         # Problems whose residuals fail are ranked by this cheap test of the objective, and the others by the full one.
         objective_test = self.check_objective(sums, tol)
@@ -160,7 +173,10 @@ class TerminationChecker:
         return bool(self._worst_constraint(measured, tol, magnitudes) < criteria.REDUCED_TOL_FACTOR * tol)
 
     def _with_exact_zeros(self, point: Point) -> Point:
-        """In a linear problem, set y = 0 if q = 0, and x = s = 0 if b = 0. Iterates only tend to these zeros."""
+        """In a linear problem, set y = 0 if q = 0, and x = s = 0 if b = 0. Iterates only tend to these zeros.
+
+        The tests of relative accuracy need them exactly. Without `scales` there are no such tests.
+        """
         problem = self.problem
         has_no_q = self._q_norm == 0
         has_no_b = self._b_norm == 0
@@ -202,7 +218,7 @@ class TerminationChecker:
         )
         complementarity = y - problem.project(y_minus_s)
         if self.dropped_rows is not None:
-            complementarity[self.dropped_rows] = y[self.dropped_rows]
+            complementarity[self.dropped_rows] = y[self.dropped_rows]  # there the only condition is y = 0
 
         # These two lists follow the order of the fields of `KKTSums`.
         squares = [(v, v) for v in (stationarity, feasibility, complementarity, Px, Hy, y, s)]
@@ -222,7 +238,7 @@ class TerminationChecker:
         x, y, _ = measured.point
         sums = measured.sums
         cones = self.problem.cones
-        # The inner product over a block is that of its first entries plus that of its tails.
+        # The inner product over a block is that of its first entries (`heads`) plus that of the rest (`tail_dots`).
         y_parts = (y * measured.feasibility)[cones.heads] + cones.tail_dots(y, measured.feasibility)
         x_parts = x * measured.stationarity
         x_parts_norm, y_parts_norm = map(scalar_sqrt, self.problem.backend.dots((x_parts, x_parts), (y_parts, y_parts)))
@@ -232,7 +248,11 @@ class TerminationChecker:
         )
 
     def summand_magnitudes(self, point: Point) -> SummandMagnitudes:
-        """Estimate the magnitudes at a point. `product_magnitudes(M, v)` is about ‖(Mᵢⱼvⱼ)ⱼ‖ for each row i."""
+        """Estimate the magnitudes at a point. `product_magnitudes(M, v)` is about ‖(Mᵢⱼvⱼ)ⱼ‖ for each row i.
+
+        They are those of each row of feasibility, of each entry of stationarity, of the objective, which is
+        ‖(rows ∘ y, columns ∘ x)‖, and of its quadratic terms alone.
+        """
         problem = self.problem
         xp = problem.backend.xp
         x, y, s = point
@@ -256,6 +276,7 @@ class TerminationChecker:
     ) -> criteria.ObjectiveTest:
         """Test the objective relative to its own size. Without `magnitudes` no rounding is allowed for."""
         assert self.scales is not None
+        # The caller's linear cost is b in the standard form. Without one the objective is a pure quadratic.
         linear_cost_norm = sums.b_norm if self.is_standard_form else sums.q_norm
         is_pure_quadratic = linear_cost_norm == 0
         magnitude = 0.0
@@ -276,6 +297,10 @@ class TerminationChecker:
 
         For a `Problem` the first has an entry for each block and the second for each column, and in the standard form
         it is the other way round. Each must be below a multiple of `tol`. Without `magnitudes` they can only be larger.
+
+        A constraint's error is its residual, less rounding, over the size of its slack plus its constant term. A dual
+        equation's is √tol times its residual over its magnitude plus its cost, since it needs only half the digits. The
+        equilibration scale stands in for a constant term or a cost of 0.
         """
         assert self.scales is not None
         scales = self.scales
@@ -290,7 +315,7 @@ class TerminationChecker:
         if self.is_standard_form:
             # The caller's constraints are equations, which have no slack.
             columns = criteria.relative_violations(
-                column_residuals, q_sizes, 0.0, scales.columns, column_magnitudes, xp
+                column_residuals, q_sizes, slack=0.0, scale=scales.columns, magnitude=column_magnitudes, xp=xp
             )
             blocks = criteria.relative_dual_residuals(block_residuals, b_sizes, scales.rows, tol, block_magnitudes, xp)
         else:
@@ -299,21 +324,26 @@ class TerminationChecker:
             columns = criteria.relative_dual_residuals(
                 column_residuals, q_sizes, scales.columns, tol, column_magnitudes, xp
             )
-        if self.problem.automorphism.n_cones:
+        if self.problem.automorphism.n_cones:  # the number of rotated, exponential and power cones
             self._overwrite_with_cone_violations(blocks, measured.point, tol, magnitudes)
         return (columns, blocks) if self.is_standard_form else (blocks, columns)
 
     def _overwrite_with_cone_violations(
         self, block_errors: Array, point: Point, tol: float, magnitudes: SummandMagnitudes | None
     ) -> None:
-        """Replace the errors of the rotated, exponential and power cones by the finer ones of `cone_violation`."""
+        """Replace the errors of the rotated, exponential and power cones by finer ones, in place.
+
+        Such a cone has two entries u and v, as in 2uv ≥ ‖w‖², of which one may dwarf the other and hide its violation
+        in a norm. The finer errors measure each against its own size. `block_errors` has an entry for each block, and
+        `scales.log_scale` says how presolve scaled u against v in each such cone.
+        """
         problem = self.problem
         scales = self.scales
         assert scales is not None
-        slack = cone_violation.slack_at(problem, point)
+        slack = cone_violation.slack_at(problem, point)  # b − Ax + Hy, since s may have lost the smaller of u and v
         row_magnitudes = None if magnitudes is None else magnitudes.rows
-        # The cap guards the caller's own constraints against a huge entry of b. In the standard form these are the
-        # dual's.
+        # One huge entry of b inflates all the scales, so for the caller's own constraints they are capped, usually at
+        # 1. In the standard form the cones' rows are dual equations, which need no cap.
         caps_scales = not self.is_standard_form
         if problem.rotation.n_cones:
             assert scales.log_scale is not None
@@ -329,6 +359,7 @@ class TerminationChecker:
     def _worst_constraint(
         self, measured: ResidualVectors, tol: float, magnitudes: SummandMagnitudes | None = None
     ) -> BatchScalar:
+        """Return the largest of the `relative_violations` of both kinds, for each problem."""
         backend = self.problem.backend
         constraint_errors, dual_errors = self.relative_violations(measured, tol, magnitudes)
         return scalar_max(max_entry(backend, constraint_errors), max_entry(backend, dual_errors))

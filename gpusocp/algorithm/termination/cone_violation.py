@@ -9,6 +9,9 @@ and t is called `log_scale`. Presolve chooses it for each cone.
 
 - The *magnitude* of a row is the size of its summands, to which its rounding error is proportional.
 - Its *scale* is the value that equilibration turns into 1, which stands in for a missing constant term.
+- Rounding is `RELATIVE_ROUNDING` times the magnitude, and a value below `NEGLIGIBLE_FRACTION` of its scale counts as 0.
+- A *block* is one linear row or one cone. `problem.rotation` lists the rotated cones, and its `split_uvw` returns u, v
+  and ‖w‖ of each, stacked along a first axis.
 
 Vectors have an entry for each row of A, and in a batch a further last axis. `xp` is the back end's array namespace.
 """
@@ -55,7 +58,8 @@ def rotated_violations(
     """Return, for each rotated cone, the fraction of their own sizes by which u and v must grow for 2uv ≥ ‖w‖².
 
     `block_scales` has the scale of each cone or linear row. `log_scale` has t for each cone with entries u and v, the
-    rotated ones first. Without `row_magnitudes` no rounding is allowed for.
+    rotated ones first. Without `row_magnitudes` no rounding is allowed for. `caps_scales` limits the scales as
+    `RESCALED_CAP_FRACTION` describes. `slack` is from `slack_at`, and the result has shape (n_rotated, ...).
     """
     rotation = problem.rotation
     xp = problem.backend.xp
@@ -73,8 +77,9 @@ def _relative_growth(
 ) -> Array:
     """Return the least g ≥ 0 with 2(u + g·size_u)(v + g·size_v) ≥ ‖w‖², after allowing for rounding.
 
-    Each array holds the figures of u, v and ‖w‖ along its first axis. Multiplying u and dividing v by one factor does
-    not change the result.
+    Each array holds the figures of u, v and ‖w‖ along its first axis: their values in `slack`, the sizes of their
+    entries of b in `constants`, and so on. No scale counts for more than `cap`. Multiplying u and dividing v by one
+    factor does not change the result.
     """
     has_constant = constants > NEGLIGIBLE_FRACTION * scales
     scales = xp.minimum(scales, cap)
@@ -106,12 +111,15 @@ def nonsymmetric_violations(
 
     That is reached by an automorphism with t = ½·log(size_u/size_v), and a division by √(size_u·size_v). The distance
     is then lowered by what rounding could explain. The other arguments are those of `rotated_violations`.
+
+    `log_row_scaling(t)` is the logarithm of the factor that the automorphism applies to each row.
     """
     cones = problem.cones
     automorphism = problem.automorphism
     xp = problem.backend.xp
     scales = block_scales[cones.block_of_row]
     if log_scale is not None:
+        # Undoing presolve's automorphism gives each row of a cone a scale of its own.
         scales = scales * xp.exp(-automorphism.log_row_scaling(log_scale))
     magnitudes = 0.0 if row_magnitudes is None else row_magnitudes
     constants = abs(problem.b)

@@ -4,6 +4,9 @@ The saddle problem has *rows*, Ax + s = b + Hy, and *columns*, Px + q + A'y = 0.
 constraints and variables. In the standard form A is transposed, so the columns are the caller's constraints and the
 rows the caller's variables. A *block* is one linear row or one cone. The *magnitude* of a sum is the size of its
 summands, which the messages call its terms.
+
+`measured` holds the residual of each row (`feasibility`) and of each column (`stationarity`), and `magnitudes` those of
+the `rows`, the `columns` and the `objective`. A point `is_rounding_limited` if only float64 keeps it from passing.
 """
 
 from __future__ import annotations
@@ -46,7 +49,7 @@ def _block_name(checker: TerminationChecker, block: int) -> str:
     if block < cones.n_linear:
         return _row_name(checker, block)
     cone = block - cones.n_linear
-    start = cones.starts[cone]
+    start = cones.starts[cone]  # `starts` has the first row of each cone, and then the end of the last
     end = cones.starts[cone + 1]
     if checker.is_standard_form:
         return f"the cone of x[{start}:{end}]"
@@ -63,6 +66,7 @@ def explain_failure(checker: TerminationChecker, info: TerminationInfo, tol: flo
         text, advice = _explain_residual(checker, info, measured, magnitudes, tol)
         return f"{text} {advice}" if info.is_rounding_limited else text
     if info.is_rounding_limited:
+        # The residuals pass as the solver sums them, so the point must have failed in another order of summation.
         return f"The residuals pass or fail with the order in which their terms are added. {_GENERAL_ADVICE}"
     return _explain_relative_test(checker, measured, magnitudes, tol)
 
@@ -80,6 +84,7 @@ def _explain_residual(
     if name not in ("primal", "dual"):
         return f"{opening}, and the terms of the objective reach {magnitudes.objective:.0e}.", _GENERAL_ADVICE
 
+    # The primal residual is that of the caller's constraints, which are the columns in the standard form.
     is_on_rows = (name == "primal") != checker.is_standard_form
     if is_on_rows:
         index, _ = _largest(checker, measured.feasibility)
@@ -98,10 +103,13 @@ def _explain_relative_test(
 ) -> str:
     """The four residuals pass, so name what else is inaccurate: the objective, a constraint or a dual equation."""
     limit = criteria.REDUCED_TOL_FACTOR * tol
+    # Each is relative to its own size. For a `Problem` they have an entry for each block and for each column, and in
+    # the standard form it is the other way round.
     constraint_errors, dual_errors = checker.relative_violations(measured, tol, magnitudes)
     constraint, constraint_error = _largest(checker, constraint_errors)
     variable, dual_error = _largest(checker, dual_errors)
     if max(constraint_error, dual_error) < limit:
+        # Only the objective is left. Its error is the duality gap, or how far the residuals could move it.
         sums = checker.sums_without_cancellation(measured)
         size = 0.5 * sums.objective_magnitude  # the mean of |primal objective| and |dual objective|
         error = sums.objective_error()

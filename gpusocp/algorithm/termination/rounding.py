@@ -5,7 +5,10 @@ The residuals *feasibility*, Ax + s − b − Hy, and *stationarity*, Px + q + A
 those norms, even the nearest float64 numbers to the exact solution may not pass, or may pass only by luck.
 
 A `TerminationChecker` holds the problem and measures points. Its *scales* are the values that equilibration turns into
-1.
+1, with one for each column and one for each linear row or cone, which `block_of_row` spreads over the rows. Its
+`dropped_rows` constrain nothing. The `sums` of a measurement are its norms and inner products, and their `residuals()`
+are the relative feasibility, stationarity, complementarity and duality gap. `RELATIVE_ROUNDING` is the error of a short
+sum, as a fraction of its magnitude.
 """
 
 from __future__ import annotations
@@ -38,7 +41,11 @@ def _relative_rounding(n_summands: int) -> float:
 
 
 def fails_only_by_rounding(checker: TerminationChecker, point: Point, tol: float) -> bool:
-    """Return whether the four residuals would pass if each entry were lowered by its likely rounding error."""
+    """Return whether the four residuals would pass if each entry were lowered by its likely rounding error.
+
+    `checker` must have scales. They are added to the magnitudes, since a point that was unscaled carries rounding of
+    that size even in a sum whose summands are all near 0.
+    """
     problem = checker.problem
     scales = checker.scales
     assert scales is not None
@@ -120,7 +127,7 @@ def relative_correction(
     """
     z = 0.0 * v
     direction = 0.0 * v
-    previous_gradient_squared = 1.0
+    previous_gradient_squared = 1.0  # any value serves, since the first direction is 0
     for _ in range(steps):
         gradient = v * adjoint(residual)
         (gradient_squared,) = backend.dots((gradient, gradient))
@@ -140,6 +147,7 @@ def refine_last_digits(checker: TerminationChecker, point: Point) -> Point:
     """Return the point with the last digits of y and s chosen to reduce the residuals of the unscaled equations.
 
     No entry changes by more than the fraction `RELATIVE_ROUNDING`, so y and s stay in their cones but for rounding.
+    y becomes y ∘ (1 − z), where A'(y ∘ z) fits the residual of stationarity, and s absorbs that of feasibility.
     """
     A = checker.problem.A
     xp = A.backend.xp
@@ -157,6 +165,7 @@ def verify_despite_rounding(info: TerminationInfo, checker: TerminationChecker, 
     Returns `info` if they do, a refined point if that one does, and otherwise `info` marked as limited by rounding.
     """
     point = info.point
+    # Most points pass by a margin that rounding cannot close, which saves the products of the other orders.
     if not may_pass_by_rounding(info, checker, checker.summand_magnitudes(point), tol):
         return info
     if passes_in_other_summation_orders(checker, point, tol):

@@ -6,6 +6,9 @@ map. A cone is projected on as a whole, so the algorithm needs the t that makes 
 
 A `log_scale` has the shape (n_cones,), or (n_cones, n_problems) in a batch. It lists the rotated cones, then the
 exponential ones, then the power ones. `PresolvePipeline`, the batches and the derivatives call this module.
+
+The problem's constraints are Ax + s = b with the multipliers y, and its first `cones.free` rows are equalities. A ray
+or a point holds (x, y, s), and `max_entry` takes the largest entry for each problem.
 """
 
 from __future__ import annotations
@@ -55,6 +58,7 @@ def log_scale_from_data(problem: SaddleProblem) -> Array:
         is_fitted[automorphism.n_rotated : automorphism.n_rotated + n_exp] = is_tiny.any(axis=0)
     if not (automorphism.n_cones and problem.matrices.is_explicit and is_fitted.any()):
         return 0.0 * is_fitted
+    # This fits, by least squares on the logarithms of the data, a factor for each row and column and each marked t.
     return _zero_unless_worthwhile(problem, geometric_scaling(problem, is_fitted).log_scale)
 
 
@@ -76,6 +80,7 @@ def log_scale_at(problem: SaddleProblem, point: Point, present: Array | float = 
 
     with np.errstate(all="ignore"):
         from_slack = half_log_ratio(point.s, automorphism.u_rows)
+        # The dual of an exponential cone has its u in another row.
         from_multiplier = -half_log_ratio(point.y, automorphism.dual_u_rows)
     estimates = xp.stack((from_slack, from_multiplier))
     is_finite = xp.isfinite(estimates)
@@ -85,6 +90,7 @@ def log_scale_at(problem: SaddleProblem, point: Point, present: Array | float = 
 
     objective_part = abs(point.s * point.y)[automorphism.v_rows]
     if automorphism.n_rotated:
+        # The rotated cones come first, and `split_uvw` returns their u, v and ‖w‖.
         _, _, w_norm_of_s = problem.rotation.split_uvw(point.s)
         _, _, w_norm_of_y = problem.rotation.split_uvw(point.y)
         objective_part[: automorphism.n_rotated] = w_norm_of_s * w_norm_of_y

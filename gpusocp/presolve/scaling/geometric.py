@@ -39,7 +39,7 @@ class LogScales(NamedTuple):
     objective: Array  # o, shape (1,)
 
 
-class _Terms(NamedTuple):
+class _LeastSquaresTerms(NamedTuple):
     """A number for each term of the sum of squares. Those of A's entries are given only as sums by row and column."""
 
     A_by_row: Array  # shape (m,)
@@ -63,13 +63,13 @@ class _LogLeastSquares:
     """The gradient J'd and the Hessian J'J of the module's objective, without forming J."""
 
     def __init__(self, data: SaddleProblem, is_fitted: Array | None) -> None:
-        """Find which terms the sum has. `is_fitted` is as in `geometric_scaling`."""
+        """Find which terms the sum has. `is_fitted` marks the cones whose t is an unknown, and is None if none is."""
         self._data = data
         self._xp = data.backend.xp
         self._is_fitted = is_fitted
         self._n_log_scales = 0 if is_fitted is None else len(is_fitted)
         self._A = cast(StoredOperator, data.A)
-        self._pattern = self._A.entrywise(_nonzero_indicator)
+        self._pattern = self._A.entrywise(_nonzero_indicator)  # A with 1 in place of each nonzero entry
         self._row_ones = self._xp.ones(data.b.shape)
         row_counts, column_counts = self._row_and_column_sums(self._pattern)
         P = _diagonal_or_zeros(data.P, data.q)
@@ -81,7 +81,7 @@ class _LogLeastSquares:
         b = data.b * ~is_left_out
         q = data.q * (column_counts + abs(P) > 0)
         self._vectors = (b, H, q, P)
-        self._term_counts = _Terms(row_counts, column_counts, *map(_nonzero_indicator, self._vectors))
+        self._term_counts = _LeastSquaresTerms(row_counts, column_counts, *map(_nonzero_indicator, self._vectors))
 
     def _may_have_wrong_sign(self) -> Array:
         """Mark the rows where bᵢ alone could violate the cone: all linear rows, and a negative u or v."""
@@ -90,7 +90,7 @@ class _LogLeastSquares:
         if self._n_log_scales:
             for rows in (data.automorphism.u_rows, data.automorphism.v_rows):
                 mask[rows] = data.b[rows] < 0
-        mask[: data.cones.n_linear] = True
+        mask[: data.cones.n_linear] = True  # the linear rows come first
         return mask
 
     def _row_and_column_sums(self, matrix: Operator) -> tuple[Array, Array]:
@@ -100,7 +100,7 @@ class _LogLeastSquares:
         """Return log|v|, with 0 where v is 0."""
         return self._xp.log(abs(values) + (values == 0))
 
-    def _transposed_jacobian_times(self, terms: _Terms, squared: bool = False) -> Array:
+    def _transposed_jacobian_times(self, terms: _LeastSquaresTerms, squared: bool = False) -> Array:
         """Return J'·terms: for each unknown, the sum of the terms that it occurs in, times its coefficient there.
 
         If `squared`, the coefficients are squared first. Applied to the counts of the terms, that gives diag(J'J).
@@ -110,10 +110,11 @@ class _LogLeastSquares:
         objective_coefficient = 1.0 if squared else -1.0  # of o in the term of Hᵢᵢ
 
         rows = terms.A_by_row + terms.b + diagonal_coefficient * terms.H
-        # The sum over each block is its first row plus the sum over its other rows.
+        # The sum over each block is its first row (`heads`) plus the sum over its other rows (`tail_dots` with ones).
         blocks = rows[cones.heads] + cones.tail_dots(rows, self._row_ones)
-        log_scale = rows[:0]
+        log_scale = rows[:0]  # empty, unless some t is an unknown
         if self._n_log_scales:
+            # This is L'·rows, with L's entries squared if `squared`, and 0 for the cones that keep t = 0.
             log_scale = self._is_fitted * self._data.automorphism.log_row_scaling_adjoint(rows, squared=squared)
         columns = terms.A_by_column + terms.q + diagonal_coefficient * terms.P
         cost_sum = (terms.q + terms.P).sum(axis=0, keepdims=True)
@@ -129,7 +130,9 @@ class _LogLeastSquares:
     def gradient_at_zero(self) -> Array:
         """Return J'd."""
         by_row, by_column = self._row_and_column_sums(self._A.entrywise(self._log_abs))
-        return self._transposed_jacobian_times(_Terms(by_row, by_column, *map(self._log_abs, self._vectors)))
+        return self._transposed_jacobian_times(
+            _LeastSquaresTerms(by_row, by_column, *map(self._log_abs, self._vectors))
+        )
 
     def hessian_diagonal(self) -> Array:
         """Return diag(J'J)."""
@@ -141,7 +144,7 @@ class _LogLeastSquares:
         counts = self._term_counts
         within_cones = self._data.automorphism.log_row_scaling(log_scale) if len(log_scale) else 0.0
         r = blocks[self._data.cones.block_of_row] + within_cones
-        terms = _Terms(
+        terms = _LeastSquaresTerms(
             A_by_row=counts.A_by_row * r + self._pattern.times(c),
             A_by_column=counts.A_by_column * c + self._pattern.transposed_times(r),
             b=counts.b * r,

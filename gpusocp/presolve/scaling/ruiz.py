@@ -52,6 +52,7 @@ def _scaled_norms(data: SaddleProblem, rows: Array, columns: Array) -> Array:
     and DHD count too, but only relative to their largest, since the units of the objective are arbitrary.
     """
     xp = data.backend.xp
+    # The two arguments of each `norms` method are the diagonal factors on the matrix's left and right.
     row_norms, column_norms = data.A.row_and_column_norms(rows, columns)
     if data.P is not None:
         column_norms = xp.maximum(column_norms, _relative_to_largest(data.P.row_norms(columns, columns)))
@@ -65,18 +66,24 @@ def _scaled_norms(data: SaddleProblem, rows: Array, columns: Array) -> Array:
 def _equilibrate(data: SaddleProblem, geometric: bool) -> tuple[Array, Array]:
     """Return the diagonals of D and E. Each pass divides every row and column by the square root of its norm.
 
-    The passes start from D = E = I. If `geometric` and the entries are known, they start from the least-squares fit of
-    `geometric_scaling`, which does not depend on the units of the problem.
+    The passes start from D = E = I. If `geometric` and the entries are known, they start from the factors that bring
+    the nonzero entries of A, b, q and the diagonals of P and H nearest to 1, by least squares on their logarithms. That
+    start does not depend on the units of the problem.
+
+    The results have the shapes (m, *batch_shape) and (n, *batch_shape). `batch_shape` is () for a single problem. In a
+    batch it is (n_problems,), or (1,) if one column of factors serves all the problems.
     """
     xp = data.backend.xp
-    is_explicit = data.matrices.is_explicit
+    is_explicit = data.matrices.is_explicit  # whether the entries are known, which they are not for an operator
     if geometric and is_explicit:
+        # The fit includes b and q, so each problem gets factors of its own even if all share their matrices.
         batch_shape = data.q.shape[1:]
-        logs = geometric_scaling(data)
+        logs = geometric_scaling(data)  # the logarithms of one factor for each block and each column
         rows = xp.exp(logs.blocks)[data.cones.block_of_row]
         columns = xp.exp(logs.columns)
     else:
-        # A batch whose problems share their matrices has one column of factors for all.
+        # These factors depend only on the matrices. In a batch, a shared matrix has the `batch_shape` (1,) and any
+        # other (n_problems,), so the largest is (1,) only if all are shared.
         batch_shape = max(matrix.batch_shape for matrix in (data.A, data.P, data.H) if matrix is not None)
         rows = xp.ones((len(data.b), *batch_shape))
         columns = xp.ones((len(data.q), *batch_shape))
@@ -155,6 +162,7 @@ class RuizScaling:
         A = self.data.A
         if not isinstance(A, StoredOperator) or data.H is not None:
             return False
+        # `broadcast_block_max` gives each row the largest value in its block. An empty row keeps its factor.
         lengths = self._backend.xp.sqrt(data.cones.broadcast_block_max(A.row_sums(squares=True)))
         self.rows = self.rows / (lengths + (lengths == 0))
         self._scale_problem(data, spare=self.data)
@@ -165,6 +173,7 @@ class RuizScaling:
         backend = self._backend
         beta, gamma = self._vector_norms
         if data.P is not None:
+            # P acts on x, whose size is β, and q is the linear term of its gradient. These are the row norms of EPE.
             curvature = _mean(backend, data.P.row_norms(self.columns, self.columns))
             beta, gamma = _sizes_with_curvature(beta, gamma, curvature)
         if data.H is not None:
@@ -183,6 +192,7 @@ class RuizScaling:
         self._beta = to_backend_scalar(self._backend, beta)
         self._gamma = to_backend_scalar(self._backend, gamma)
 
+        # `M.scaled(left, right, spare)` is diag(left)·M·diag(right).
         spare_A, spare_P, spare_H = (None, None, None) if spare is None else (spare.A, spare.P, spare.H)
         P = None if data.P is None else data.P.scaled(self._beta / self._gamma * columns, columns, spare_P)
         H = None if data.H is None else data.H.scaled(self._gamma / self._beta * rows, rows, spare_H)

@@ -40,7 +40,10 @@ WELL_APART = 0.1
 
 
 def _candidate_columns(A: StoredOperator, aggressive: bool) -> Array | None:
-    """Return the indices of the columns that are dense enough to mix, or None if there are too few or too many."""
+    """Return the indices of the columns that are dense enough to mix, or None if there are too few or too many.
+
+    A QR factorisation of k columns takes about m·k² operations. `aggressive` raises the limits on k and on that count.
+    """
     m = A.shape[0]
     columns = A.backend.xp.flatnonzero(A.column_nnz() >= max(MIN_COLUMN_DENSITY * m, MIN_COLUMN_ENTRIES))
     max_columns = m if aggressive else MAX_COLUMNS
@@ -108,6 +111,7 @@ class Whitening:
         xp = backend.xp
         A = scaling.data.A
         P = scaling.data.P
+        # The search needs the entries, which only a `StoredOperator` has.
         if not (isinstance(A, StoredOperator) and (P is None or isinstance(P, StoredOperator))):
             return None
         columns = _candidate_columns(A, aggressive)
@@ -122,6 +126,7 @@ class Whitening:
             return None
         R, order, lengths, n_apart = factor
         # R belongs to columns of length 1. For those of `data` it is Λ⁻¹RΛ, where Λ holds their unscaled lengths.
+        # `scaling.columns` has the factor by which equilibration multiplied each column.
         lengths = (lengths / backend.to_host(scaling.columns[columns]))[order]
         return cls(data, backend.to_host(columns)[order], R * lengths / lengths[:, None], n_apart)
 
