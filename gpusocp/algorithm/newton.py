@@ -42,12 +42,13 @@ def newton_direction(subproblem: AlmSubproblem, newton_solver: NewtonSolver, eps
     """
     newton_solver.stats.check_time()
     newton_solver.stats.newton_steps += 1
+    tolerance = forcing * min(subproblem.gradient_norm, subproblem.residual_norm)
     try:
         newton_solver.prepare(subproblem.jacobian, epsilon)
+        # A solver that finds its float32 factor too rough factors again within the solve, so that can fail too.
+        return newton_solver.solve(-subproblem.residual, tolerance)
     except np.linalg.LinAlgError:
         return -subproblem.residual
-    tolerance = forcing * min(subproblem.gradient_norm, subproblem.residual_norm)
-    return newton_solver.solve(-subproblem.residual, tolerance)
 
 
 def semismooth_newton(

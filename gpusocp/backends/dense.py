@@ -4,6 +4,7 @@ The models call these on the Gram matrices of their working sets. The host uses 
 some `np.*` calls here dispatch as `gpusocp.backends.aliases` explains.
 
 A triangle is a lower Cholesky factor L in Fortran order. What is stored above its diagonal is never read.
+`submatrix`, `gram_of_rows`, `cholesky` and `triangular_solve` work in float32 if that is what they are given.
 """
 
 from __future__ import annotations
@@ -35,13 +36,32 @@ def array_namespace(array: Array) -> ModuleType:
 
 def submatrix(matrix: Array, rows: Array, columns: Array) -> Array:
     """Return a C-ordered copy of the entries in these rows and columns, which are arrays of valid indices."""
-    if len(columns) < MIN_ROWWISE_COLUMNS or on_device(matrix):
+    if on_device(matrix):
+        # For a pair of index arrays CuPy would first build the int64 offset of every entry.
+        return matrix.take(rows, axis=0).take(columns, axis=1)
+    if len(columns) < MIN_ROWWISE_COLUMNS:
         return matrix[rows[:, None], columns]
-    entries = np.empty((len(rows), len(columns)))
+    entries = np.empty((len(rows), len(columns)), matrix.dtype)
     for row, out in zip(rows.tolist(), entries, strict=True):
         # In its default mode, `take` would write to a buffer first and then copy that to `out`.
         matrix[row].take(columns, out=out, mode="clip")
     return entries
+
+
+def gram_of_rows(rows: Array) -> Array:
+    """Return rows·rows' as a C-ordered matrix, by SYRK, which takes half the operations of a general product."""
+    if not (on_device(rows) and rows.size and rows.flags.forc):
+        return rows @ rows.T  # NumPy recognises this product, and CuPy does not
+    from cupy.cublas import syrk
+
+    xp = array_namespace(rows)
+    # CuPy copies `rows` unless the result has the same memory order.
+    is_c_ordered = rows.flags.c_contiguous
+    triangle = xp.zeros((len(rows), len(rows)), rows.dtype, order="C" if is_c_ordered else "F")
+    syrk("N", rows, out=triangle)
+    gram = triangle + triangle.T
+    xp.fill_diagonal(gram, triangle.diagonal())
+    return gram if gram.flags.c_contiguous else gram.T
 
 
 def may_overwrite(matrix: HostArray) -> bool:
@@ -65,7 +85,8 @@ def cholesky(matrix: Array) -> Array:
         info = 0
     else:
         # The transpose of a symmetric C-ordered matrix is the same matrix in the order that LAPACK wants.
-        triangle, info = lapack.dpotrf(matrix.T, lower=True, overwrite_a=may_overwrite(matrix), clean=False)
+        potrf = lapack.spotrf if matrix.dtype == np.float32 else lapack.dpotrf
+        triangle, info = potrf(matrix.T, lower=True, overwrite_a=may_overwrite(matrix), clean=False)
     # The library may not report a NaN, but one anywhere in the factor spreads to the last pivot.
     if info or not np.isfinite(triangle[-1, -1]):
         raise np.linalg.LinAlgError("the matrix is not positive definite")
@@ -84,10 +105,13 @@ def triangular_solve(triangle: Array, rhs: Array, transposed: bool = False) -> A
         from cupyx.scipy.linalg import solve_triangular
 
         return solve_triangular(triangle[:order, :order], rhs, trans=int(transposed), lower=True)
+    is_float32 = triangle.dtype == np.float32
     if rhs.ndim == 1 and order == len(triangle):
-        return blas.dtrsv(triangle, rhs, lower=True, trans=transposed)
+        trsv = blas.strsv if is_float32 else blas.dtrsv
+        return trsv(triangle, rhs, lower=True, trans=transposed)
+    trtrs = lapack.strtrs if is_float32 else lapack.dtrtrs
     # Whole columns are contiguous, so LAPACK reads their leading square in place. Slicing the rows would copy it.
-    return lapack.dtrtrs(triangle[:, :order], rhs, lower=True, trans=transposed)[0]
+    return trtrs(triangle[:, :order], rhs, lower=True, trans=transposed)[0]
 
 
 class PivotedFactor(NamedTuple):

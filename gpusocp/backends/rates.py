@@ -22,6 +22,8 @@ class CostRates(NamedTuple):
         wait_seconds: for one synchronisation, in which a result reaches the host and the device is idle.
         byte_seconds: to copy one byte between host and device.
         pivot_seconds: for one column of a factorisation, since columns follow each other however little work they hold.
+        has_slow_float64: whether float32 operations are so much faster that a Lasso's Gram matrices should be formed
+            and factored in float32, and the solutions refined in float64.
     """
 
     entry_seconds: float
@@ -30,6 +32,7 @@ class CostRates(NamedTuple):
     wait_seconds: float = 0.0
     byte_seconds: float = 0.0
     pivot_seconds: float = 0.0
+    has_slow_float64: bool = False
 
     def seconds(self, entries: float = 0, flops: float = 0, launches: float = 0, waits: float = 0) -> float:
         """Return the time of this many streamed entries, operations, launches and waits, of which none overlap."""
@@ -54,7 +57,9 @@ A100 = CostRates(
     pivot_seconds=2e-6,
 )
 # Cards made for graphics or inference have half that bandwidth, and a twentieth of the float64 rate.
-GRAPHICS_CARD = A100._replace(entry_seconds=2 * A100.entry_seconds, flop_seconds=20 * A100.flop_seconds)
+GRAPHICS_CARD = A100._replace(
+    entry_seconds=2 * A100.entry_seconds, flop_seconds=20 * A100.flop_seconds, has_slow_float64=True
+)
 # The time to import CuPy and start CUDA and its libraries, once in a process.
 DEVICE_START_SECONDS = 1.0
 

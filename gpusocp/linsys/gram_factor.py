@@ -16,7 +16,7 @@ import numpy as np
 
 from ..backends import Array, Backend
 from ..backends.blas_threads import blas_threads
-from ..backends.dense import cholesky, triangular_solve
+from ..backends.dense import cholesky, gram_of_rows, triangular_solve
 
 # (rows, columns) ↦ G[rows, columns] as a new C-ordered matrix, for two arrays of indices.
 GramBlock = Callable[[Array, Array], Array]
@@ -44,12 +44,21 @@ class GramCholesky:
         self._shifts = self._xp.empty(0)  # of the vectors in `order`
         self._L = self._xp.empty((0, 0))  # in Fortran order; the entries above its diagonal are never read
 
+    def _clear(self, dtype: np.dtype) -> None:
+        """Become the factor of the empty subset, which frees the memory of L."""
+        self.order = self._xp.empty(0, np.int64)
+        self._shifts = self._xp.empty(0, dtype)
+        self._L = self._xp.empty((0, 0), dtype)
+
     def update(self, gram_block: GramBlock, is_selected: Array, shifts: Array, priority: Array) -> None:
         """Bring the factor up to date for the subset `is_selected`, or raise `LinAlgError` if it is not definite.
 
         The three arrays have the shape (n,). The valid leading part of the factor is kept, and the other selected
-        vectors are appended in order of decreasing `priority`.
+        vectors are appended in order of decreasing `priority`. The factor has the dtype of `shifts`, float64 or
+        float32, which `gram_block` must return too. A change of dtype starts it afresh.
         """
+        if shifts.dtype != self._L.dtype:
+            self._clear(shifts.dtype)
         changed = np.flatnonzero(~is_selected[self.order] | (shifts[self.order] != self._shifts))
         n_kept = int(changed[0]) if len(changed) else len(self.order)
         n_selected = int(np.count_nonzero(is_selected))
@@ -58,6 +67,8 @@ class GramCholesky:
         saved_seconds = self._rates.flop_seconds * n_kept**3 / 3
         if saved_seconds < UPDATE_LAUNCHES * self._rates.launch_seconds:
             n_kept = 0
+        if not n_kept:
+            self._clear(shifts.dtype)
 
         is_appended = is_selected.copy()
         is_appended[self.order[:n_kept]] = False
@@ -80,8 +91,8 @@ class GramCholesky:
         """Return the factor [L₁₁, 0; L₂₁, L₂₂] for the first `n_kept` vectors of `order`, followed by `appended`.
 
         L₁₁ is the leading block of the old factor, L₂₁ = G₂₁·L₁₁⁻ᵀ, and L₂₂ is the Cholesky factor of G₂₂ − L₂₁L₂₁'.
-        `G22` is the Gram matrix of the appended vectors, with their shifts. An appended vector that was in the old
-        factor has its row of L₂₁ there already, so only the new ones need a triangular solve.
+        `G22` is the Gram matrix of the appended vectors, with their shifts, and is overwritten. An appended vector that
+        was in the old factor has its row of L₂₁ there already, so only the new ones need a triangular solve.
         """
         xp = self._xp
         old_L = self._L
@@ -93,11 +104,13 @@ class GramCholesky:
         if len(new):
             # `triangular_solve` uses the leading square of old_L that matches the right-hand side, which is L₁₁.
             L21[new] = triangular_solve(old_L, gram_block(appended[new], self.order[:n_kept]).T).T
+        G22 -= gram_of_rows(L21)
+        L22 = cholesky(G22)
         size = n_kept + len(appended)
-        L = xp.empty((size, size), order="F")
+        L = xp.empty((size, size), old_L.dtype, order="F")
         L[:n_kept, :n_kept] = old_L[:n_kept, :n_kept]
         L[n_kept:, :n_kept] = L21
-        L[n_kept:, n_kept:] = cholesky(G22 - L21 @ L21.T)
+        L[n_kept:, n_kept:] = L22
         return L
 
     @property
@@ -106,7 +119,7 @@ class GramCholesky:
         return self._L.diagonal()
 
     def solve(self, rhs: Array) -> Array:
-        """Return x, which like `rhs` has the shape (n,), and is 0 outside the subset."""
+        """Return x in float64, which has the shape (n,) and is 0 outside the subset. `rhs` has the dtype of L."""
         x = self._xp.zeros(len(rhs))
         x[self.order] = triangular_solve(self._L, triangular_solve(self._L, rhs[self.order]), transposed=True)
         return x

@@ -8,17 +8,31 @@ dispatch to CuPy for its arrays, as `gpusocp.backends.aliases` explains.
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from ..backends import Array
 from ..backends.blas_threads import blas_threads
-from ..backends.dense import PivotedFactor, array_namespace, pivoted_cholesky, pivoted_qr, triangular_solve
+from ..backends.dense import (
+    PivotedFactor,
+    array_namespace,
+    gram_of_rows,
+    pivoted_cholesky,
+    pivoted_qr,
+    triangular_solve,
+)
 
 # A squared pivot below this fraction of the largest is rounding in the Gram matrix, and not a direction of the span.
 # The same holds for the pivots themselves if they are computed from the vectors.
 RANK_CUTOFF = 1e-14
-# A buffer grows to this multiple of what it must hold, so that most additions copy nothing.
-BUFFER_GROWTH = 1.5
+# A buffer grows to this multiple of what it must hold, so that most small additions copy nothing. Large ones are few,
+# and a copy costs little beside the work that follows them.
+BUFFER_GROWTH = 1.1
+# A matrix is copied or converted in at most this many blocks, since each takes a device a few launches...
+MAX_BLOCKS = 8
+# ...and a block has at least this many rows, which BLAS needs to reach its speed.
+MIN_BLOCK_ROWS = 128
 
 
 class SpanBasis:
@@ -76,21 +90,23 @@ class SpanBasis:
         return self.combination_weights(self.coordinates_from_products(rhs))
 
 
-def grow_buffer(buffer: Array, used: int, wanted: int, is_square: bool = False) -> Array:
+def grow_buffer(buffer: Array, used: int, wanted: int, is_square: bool = False, limit: int | None = None) -> Array:
     """Return a matrix with at least `wanted` rows that starts with the first `used` rows of `buffer`.
 
     That is `buffer` itself if it is large enough. If `is_square`, the same holds for the columns. New entries are not
-    initialised.
+    initialised. `limit` is the most rows that will ever be wanted, if that is known.
     """
     if wanted <= len(buffer):
         return buffer
     xp = array_namespace(buffer)
     capacity = int(BUFFER_GROWTH * wanted)
+    if limit is not None:
+        capacity = min(capacity, limit)
     if is_square:
-        larger = xp.empty((capacity, capacity))
+        larger = xp.empty((capacity, capacity), buffer.dtype)
         larger[:used, :used] = buffer[:used, :used]
     else:
-        larger = xp.empty((capacity, buffer.shape[1]))
+        larger = xp.empty((capacity, buffer.shape[1]), buffer.dtype)
         larger[:used] = buffer[:used]
     return larger
 
@@ -110,7 +126,13 @@ def extended_gram(buffer: Array, known: int, new: Array) -> Array:
 def row_inner_products(left: Array, right: Array) -> Array:
     """Return left·right' for two dense matrices, with as many BLAS threads as its size warrants."""
     with blas_threads(left.size * len(right), alternating=True):
-        return left @ right.T
+        return gram_of_rows(left) if right is left else left @ right.T
+
+
+def row_blocks(n_rows: int) -> list[slice]:
+    """Cut this many rows into a few slices, so that a copy of one is small beside the whole matrix."""
+    step = max(MIN_BLOCK_ROWS, math.ceil(n_rows / MAX_BLOCKS))
+    return [slice(first, min(first + step, n_rows)) for first in range(0, n_rows, step)]
 
 
 def squared_row_norms(rows: Array) -> Array:

@@ -18,7 +18,7 @@ from tests.support.gpu.requirements import require
 from tests.support.gpu.standin import MODULES, installed
 
 # Importing these needs cuBLAS, so their source is read instead.
-NEED_CUBLAS = ("cupyx.lapack", "cupyx.scipy.linalg", "cupyx.scipy.sparse.linalg")
+NEED_CUBLAS = ("cupy.cublas", "cupyx.lapack", "cupyx.scipy.linalg", "cupyx.scipy.sparse.linalg")
 # The real class sets these on its instances.
 INSTANCE_ATTRIBUTES = {"ptr", "id"}
 

@@ -19,6 +19,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ....backends import Array, HostArray, on_device, to_host, to_host_or_device
+from ....backends.dense import gram_of_rows
 from ....backends.scan import ScanDispatcher, ScanKernels
 from ....sources.tiles import TileOrigin, check_sums, check_vector
 
@@ -129,7 +130,7 @@ def gram_products(
     residual = _reproducible_residual(kernels, columns, kernels.asarray(y), coefficients)
     if 2 * len(new) > columns.shape[1]:
         # BLAS takes half the work for a matrix times its own transpose, so that pays if most rows are wanted.
-        products = (columns.T @ columns)[new]
+        products = gram_of_rows(columns.T)[new]
     else:
         products = _take_columns(columns, new).T @ columns
     return scanner.result(products), scanner.result(residual @ columns), float(residual @ residual)

@@ -51,6 +51,9 @@ from .reduced_newton import (
 FEATURES_PER_SAMPLE = 1.8
 # Up to this ratio of V to the diagonal of M, elimination loses too few digits for a solve to need checking.
 STABLE_RATIO = 1e6
+# A group that is barely active has a tiny `eig_mid`, whose inverse would swamp its inner products in float32. So there
+# it is raised to this fraction of the diagonal of M, which changes the Newton matrix by about that fraction.
+MIN_FLOAT32_EIG_MID = 1e-3
 # Groups are iterated on if more features than this are active...
 ITERATED_FEATURES = 600
 # ...and the n × n matrix would take more operations than this to form.
@@ -132,8 +135,9 @@ class LassoNewtonSolver(DirectSolver):
         """Return a solver for a system of the interior phase, in its augmented form with the multipliers' step.
 
         That phase needs accurate solves, so no Krylov steps and no outdated diagonal are used. Its weights span too
-        many orders of magnitude for the Woodbury identity, unless that saves a great deal.
+        many orders of magnitude for the Woodbury identity, unless that saves a great deal, and for float32.
         """
+        self._design.precision.is_float32 = False
         system = self._reduce(jacobian, epsilon)
         if system.n_active > WOODBURY_RANK_FRACTION * self._design.n_samples:
             reduced_solve = factor_in_sample_space(self._conic_form, system.weights, system.datafit_term)
@@ -162,6 +166,10 @@ class LassoNewtonSolver(DirectSolver):
         # the same from step to step, and lets a factor be updated.
         curvature = max(conic_form.curvature, epsilon)
         datafit_term = conic_form.datafit.newton_term(curvature, self._A.ball_term(jacobian), epsilon)
+
+        if self._design.precision.is_float32 and len(self._layout.grouped_features):
+            least = MIN_FLOAT32_EIG_MID * datafit_term.diagonal
+            eig_mid = np.where(eig_mid > 0, np.maximum(eig_mid, least), 0.0)
 
         diagonals: list[Array | float] = []
         if conic_form.penalty.ridge:

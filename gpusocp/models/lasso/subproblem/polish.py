@@ -29,6 +29,11 @@ from .best_iterate import BestPrimalDual
 MAX_STEPS = 15
 # The most of them that may fail to make progress.
 MAX_IDLE_STEPS = 2
+# At a new α or on a new working set, most violators are cured by a few of them. Each that joins needs its inner
+# products and enlarges the factor, so only the worst dense ones join in one step: this fraction of the support...
+JOINING_FRACTION = 0.2
+# ...or this many.
+MIN_JOINING = 50
 # Monotone polishing may take this many steps for each feature that can be in the support...
 MONOTONE_STEPS_PER_FEATURE = 20
 # ...and this many operations in all.
@@ -130,6 +135,12 @@ def _max_support_size(best_pair: BestPrimalDual) -> int:
     return design.n_samples
 
 
+def _worst_violators(violations: Array, norms: Array, count: int) -> Array:
+    """Return a mask of the `count` largest positive `violations`, each relative to its column's norm, with any ties."""
+    relative = violations / np.where(norms > 0, norms, 1.0)
+    return (violations > 0) & (relative >= np.sort(relative)[-count])
+
+
 def polish(
     best_pair: BestPrimalDual,
     stats: SolveStats,
@@ -166,7 +177,8 @@ def polish(
         u, Xtu = support.dual_point(solve, step, u_guess)
 
         leaving = support.flipped(support.coefficients)
-        joining = support.violations(u, Xtu) > 0
+        violations = support.violations(u, Xtu)
+        joining = violations > 0
         n_changes = int(np.count_nonzero(leaving | joining))
         if n_changes and leaving.any():
             support.move_to(np.where(leaving, 0.0, support.coefficients))
@@ -187,6 +199,9 @@ def polish(
         fewest_changes = min(fewest_changes, n_changes)
         if idle_steps > MAX_IDLE_STEPS or (may_stop and best_pair.is_accurate):
             return
+        max_joining = max(int(JOINING_FRACTION * size), MIN_JOINING)
+        if n_changes > max_joining and design.is_dense:
+            joining = _worst_violators(violations, design.norms, max_joining)
         support.remove(leaving)
         support.add(joining, Xtu)
 

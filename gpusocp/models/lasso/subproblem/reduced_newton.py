@@ -15,6 +15,8 @@ eliminated variables, and is None if there are none.
 - `GroupKrylovSolver` is for large groups. On an active group W is large along the group's coefficients and small across
   them. So only the terms of rank one are factored, and a few Krylov steps do the rest.
 
+Where float64 is slow, the first two factor in float32 and refine each solve in float64, as `linsys.refinement` does.
+
 `np.*` may get CuPy arrays here: see `gpusocp.backends.aliases`.
 """
 
@@ -30,12 +32,14 @@ import numpy as np
 from ....backends import Array, Solve
 from ....backends.blas_threads import blas_threads
 from ....backends.compressed import make_csr
+from ....backends.dense import cholesky, gram_of_rows, triangular_solve
 from ....backends.scan import ScanDispatcher
 from ....linsys import SolveStats
 from ....linsys.dense import add_to_diagonal
 from ....linsys.direct import MAX_PSQMR_STEPS, psqmr
 from ....linsys.gram_factor import GramCholesky
 from ..datafits import IdentityPlusRankOne
+from ..working_set.gram_cache import Coupling
 from .conic_form import DualConicForm
 
 # The square-root Lasso changes d at every step. While d stays within this ratio, the old value serves, and the factor.
@@ -76,15 +80,6 @@ class FeatureSpaceSolver:
         self._kept_factor = GramCholesky(self._design.backend)
         self._factored_diagonal = math.inf  # the d of the last factor
 
-    def _gram_block_with_groups(self, groups: GroupWeights, diagonal: float, left: Array, right: Array) -> Array:
-        """Return the rows `left` and columns `right` of X'X plus `diagonal` times the terms of rank one in W⁻¹."""
-        assert self._labels is not None
-        block = self._design.gram_block(left, right)
-        rows, columns = np.nonzero(self._labels[left][:, None] == self._labels[right])  # the pairs within one group
-        row_factors = (groups.inverse_rank_one * groups.axis)[left[rows]]
-        block[rows, columns] += diagonal * row_factors * groups.axis[right[columns]]
-        return block
-
     def factor(
         self, weights: FeatureWeights, datafit_term: IdentityPlusRankOne, priority: Array, may_keep_diagonal: bool
     ) -> ReducedSolve:
@@ -101,20 +96,27 @@ class FeatureSpaceSolver:
             self._factored_diagonal = datafit_term.diagonal
         diagonal = self._factored_diagonal
 
-        block: Callable[[Array, Array], Array]
-        if weights.groups is None:
-            factor = self._kept_factor
-            block = design.gram_block
-        else:
+        is_active = weights.diag > 0
+        shifts = diagonal / weights.diag
+        factor = self._kept_factor
+        coupling = None  # d times the terms of rank one in W⁻¹
+        if weights.groups is not None:
+            assert self._labels is not None
             factor = GramCholesky(design.backend)  # the groups' axes turn at every step, so no factor can be kept
-            block = partial(self._gram_block_with_groups, weights.groups, diagonal)
-        factor.update(block, weights.diag > 0, diagonal / weights.diag, priority)
+            coupling = Coupling(self._labels, diagonal * weights.groups.inverse_rank_one, weights.groups.axis)
+
+        def factor_float64() -> Solve:
+            block = design.gram_block if coupling is None else partial(coupling.block, design.gram_block, 1.0)
+            factor.update(block, is_active, shifts, priority)
+            return factor.solve
+
+        solve_features = design.refined_solver(factor, is_active, shifts, priority, factor_float64, coupling)
 
         def solve(rhs: Array, shift: Array | None) -> tuple[Array, Array]:
             feature_rhs = design.rmatvec(rhs)
             if shift is not None:
                 feature_rhs = feature_rhs + diagonal * shift
-            dw = factor.solve(feature_rhs)
+            dw = solve_features(feature_rhs)
             return (rhs - design.matvec(dw)) / diagonal, dw
 
         if datafit_term.axis is None or not datafit_term.rank_one:
@@ -154,19 +156,21 @@ def _group_directions(conic_form: DualConicForm, weights: FeatureWeights) -> tup
     return design.combine_rows(combinations), weights.groups.rank_one[features[firsts]]
 
 
+def _times_W(conic_form: DualConicForm, weights: FeatureWeights, vector: Array) -> Array:
+    """Return W·vector = diag∘vector + rank_one·(diag∘axis)·((diag∘axis)'vector), group by group."""
+    penalty = conic_form.penalty
+    product = weights.diag * vector
+    groups = weights.groups
+    if groups is None:
+        return product
+    along_axis = groups.rank_one * penalty.broadcast_to_features(penalty.group_sums(groups.axis * product))
+    return product + along_axis * weights.diag * groups.axis
+
+
 def _from_sample_solver(conic_form: DualConicForm, weights: FeatureWeights, solve_samples: Solve) -> ReducedSolve:
     """Return the solver of the reduced system, given `solve_samples`, which applies (M + X·W·X')⁻¹."""
     design = conic_form.restricted_design
-    penalty = conic_form.penalty
-
-    def times_W(vector: Array) -> Array:
-        """Return W·vector = diag∘vector + rank_one·(diag∘axis)·((diag∘axis)'vector), group by group."""
-        product = weights.diag * vector
-        groups = weights.groups
-        if groups is None:
-            return product
-        along_axis = groups.rank_one * penalty.broadcast_to_features(penalty.group_sums(groups.axis * product))
-        return product + along_axis * weights.diag * groups.axis
+    times_W = partial(_times_W, conic_form, weights)
 
     def solve(rhs: Array, shift: Array | None) -> tuple[Array, Array | None]:
         if shift is None:
@@ -177,24 +181,55 @@ def _from_sample_solver(conic_form: DualConicForm, weights: FeatureWeights, solv
     return solve
 
 
+def _sample_matrix(
+    conic_form: DualConicForm, weights: FeatureWeights, datafit_term: IdentityPlusRankOne, in_float32: bool
+) -> Array:
+    """Return the (n, n) matrix M + X·W·X', where M is `datafit_term`. In float32 it is divided by M's diagonal d."""
+    design = conic_form.restricted_design
+    active = np.flatnonzero(weights.diag)
+    d, c, omega = datafit_term
+    divisor = d if in_float32 else 1.0
+    if in_float32:
+        rows = design.float32_rows(active, np.sqrt(weights.diag / divisor))
+    else:
+        rows = design.dense_rows(active)  # a copy of these rows of X'
+        rows *= np.sqrt(weights.diag[active])[:, None]
+    matrix = gram_of_rows(rows.T)
+    directions, direction_weights = _group_directions(conic_form, weights)
+    if len(directions):
+        directions *= np.sqrt(np.maximum(direction_weights, 0.0) / divisor)[:, None]  # negative only by rounding
+        matrix += gram_of_rows(directions.astype(matrix.dtype, copy=False).T)
+    if omega is not None and c:
+        matrix += np.outer(c / divisor * omega, omega)
+    add_to_diagonal(matrix, d / divisor)
+    return matrix
+
+
 def factor_in_sample_space(
     conic_form: DualConicForm, weights: FeatureWeights, datafit_term: IdentityPlusRankOne
 ) -> ReducedSolve:
     """Return the solver that uses a Cholesky factor of the (n, n) matrix M + X·W·X', where M is `datafit_term`."""
     design = conic_form.restricted_design
-    active = np.flatnonzero(weights.diag)
-    rows = design.dense_rows(active)  # a copy of these rows of X'
-    rows *= np.sqrt(weights.diag[active])[:, None]
-    directions, direction_weights = _group_directions(conic_form, weights)
-    # This lets BLAS use threads if rows'·rows takes enough operations to gain from them.
-    with blas_threads(rows.size * rows.shape[1], alternating=True):
-        matrix = rows.T @ rows
-        if len(directions):
-            matrix += (directions.T * direction_weights) @ directions
-        if datafit_term.axis is not None and datafit_term.rank_one:
-            matrix += np.outer(datafit_term.rank_one * datafit_term.axis, datafit_term.axis)
-        add_to_diagonal(matrix, datafit_term.diagonal)
-        return _from_sample_solver(conic_form, weights, design.backend.cholesky(matrix))
+    d, c, omega = datafit_term
+    flops = int(np.count_nonzero(weights.diag)) * design.n_samples**2
+
+    def factor(in_float32: bool) -> Solve:
+        # This lets BLAS use threads if forming the matrix takes enough operations to gain from them.
+        with blas_threads(flops, alternating=True):
+            matrix = _sample_matrix(conic_form, weights, datafit_term, in_float32)
+            if not in_float32:
+                return design.backend.cholesky(matrix)
+            L = cholesky(matrix)
+        return lambda rhs: triangular_solve(L, triangular_solve(L, rhs), transposed=True)
+
+    def product(x: Array) -> Array:
+        result = d * x + design.matvec(_times_W(conic_form, weights, design.rmatvec(x)))
+        return result + c * (omega @ x) * omega if omega is not None and c else result
+
+    solve_samples = design.precision.solver(
+        partial(factor, in_float32=True), partial(factor, in_float32=False), product, scales=math.sqrt(d)
+    )
+    return _from_sample_solver(conic_form, weights, solve_samples)
 
 
 class GroupKrylovSolver:
@@ -240,7 +275,7 @@ class GroupKrylovSolver:
         d, c, omega = datafit_term
         R, small_weights = self._split(weights)
         # δ is d plus the mean eigenvalue of Z·diag(small_weights)·Z'.
-        capacitance = R @ R.T
+        capacitance = gram_of_rows(R)
         add_to_diagonal(capacitance, d + small_weights.sum() / self._design.n_samples)
         solve_capacitance = backend.cholesky(capacitance)
         Zt = self._Zt

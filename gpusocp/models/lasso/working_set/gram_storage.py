@@ -26,7 +26,7 @@ import numpy as np
 
 from ....backends import Array, Backend
 from ....backends.dense import array_namespace, submatrix
-from ....linsys.span import RANK_CUTOFF, SpanBasis, extended_gram
+from ....linsys.span import RANK_CUTOFF, SpanBasis
 from ...ranking import fingerprint_probes
 from ..design.base import Design, ScanProducts
 from ..penalty import Penalty
@@ -106,7 +106,7 @@ class GramStorage(FeatureStorage):
         kept = backend.asarray(kept)
         new_rows, Xtr, residual_norm2 = design.gram(features, len(kept), coefficients[features])
         Xtr = backend.asarray(Xtr)
-        gram = extended_gram(submatrix(self._gram, kept, kept), len(kept), backend.asarray(new_rows))[:count, :count]
+        gram = self._joined_gram(kept, backend.asarray(new_rows))
         norms = np.sqrt(np.maximum(gram.diagonal(), 0.0))
         column_scales = np.where(norms > 0, norms, 1.0)
 
@@ -114,7 +114,7 @@ class GramStorage(FeatureStorage):
         fingerprints = gram @ (fingerprint_probes(backend.xp, count) / column_scales[:, None])
         distinct = self._distinct_positions(fingerprints, features, coefficients)
         self.features = features[design.vector_backend.asarray(distinct)]
-        self._gram = submatrix(gram, distinct, distinct)
+        self._gram = gram if len(distinct) == count else submatrix(gram, distinct, distinct)
         self._start = backend.asarray(coefficients[self.features])
 
         self._basis = self._make_basis(column_scales[distinct], Xtr[distinct], residual_norm2)
@@ -122,6 +122,18 @@ class GramStorage(FeatureStorage):
         self._all_products = None
         if count == design.n_features:
             self._all_products = self._collect_all_products(features, distinct, gram, Xtr, residual_norm2)
+
+    def _joined_gram(self, kept: Array, new_rows: Array) -> Array:
+        """Return the Gram matrix of the features at the positions `kept` and the new ones, given the latter's rows."""
+        n_kept = len(kept)
+        if not n_kept:
+            return new_rows
+        count = new_rows.shape[1]
+        gram = self.backend.xp.empty((count, count))
+        gram[:n_kept, :n_kept] = self._gram if n_kept == len(self._gram) else submatrix(self._gram, kept, kept)
+        gram[n_kept:] = new_rows
+        gram[:n_kept, n_kept:] = new_rows[:, :n_kept].T
+        return gram
 
     def _make_basis(self, column_scales: Array, Xtr: Array, residual_norm2: float) -> _Basis:
         """Return the basis for the stored Gram matrix, given the norms of its columns, X_S'r₀ and ‖r₀‖²."""

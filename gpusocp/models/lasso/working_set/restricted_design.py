@@ -8,31 +8,42 @@ and y. The subproblem sees no difference. Coefficients w have the shape (k,), an
 A feature is named here by its position in the set. S is a subset of the features, such as the support of w, and X_S
 its columns. The solvers for X_S'X_S + ridge·I serve polishing, and the projection of u off unpenalised features.
 
+Where the back end's float64 is slow, the inner products of dense features are formed and factored in float32, for
+columns scaled to norm 1, and each solve is refined in float64. `linsys.refinement` returns to float64 if that fails.
+
 `np.*` may get CuPy arrays here: see `gpusocp.backends.aliases`.
 """
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from contextlib import suppress
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from ....backends import Array, Backend, ConeKernels, Solve, compressed, is_sparse
-from ....backends.dense import submatrix
 from ....linsys.gram_factor import GramCholesky
-from ....linsys.span import RANK_CUTOFF, SpanBasis, extended_gram, row_inner_products
+from ....linsys.refinement import Precision
+from ....linsys.span import RANK_CUTOFF, SpanBasis, row_blocks, row_inner_products
 from ....operators import Operator, as_operator
+from .gram_cache import Coupling, GramCache
 
-# The Gram matrix is kept for up to this many features per sample. Beyond that, most of it would never be read.
+# Inner products are kept for up to this many features per sample. Beyond that, most would never be read again.
 GRAM_FEATURES_PER_SAMPLE = 4
+# If the whole Gram matrix takes no more operations than this, it is formed at once, which costs less than in parts.
+WHOLE_GRAM_FLOPS = 2e7
+# Gathering the known features to extend the Gram matrix takes about as long as the products of this many new ones.
+FEATURES_PER_EXTENSION = 32
 # A system on sparse features is factored while that takes no more operations than this for each stored entry...
 FACTOR_FLOPS_PER_ENTRY = 500
 # ...and always up to this order.
 ALWAYS_FACTORED_ORDER = 400
 # A pivot below this fraction of its column's norm leaves too few digits for a factorisation without pivoting.
 MIN_RELATIVE_PIVOT = 1e-5
+# In float32 the same holds for a pivot below this.
+MIN_FLOAT32_PIVOT = 2e-3
 # Such features are factored by QR, up to this many operations and this many entries.
 MAX_QR_FLOPS = 2e9
 MAX_QR_ENTRIES = 1 << 25
@@ -57,6 +68,7 @@ class RestrictedDesign:
     norms : ‖Xⱼ‖ for each feature, which for an operator is an estimate.
     product_rounding : the rounding error in each Xⱼ'u for ‖u‖ = 1.
     support_factor : a Cholesky factor for the support, which polishing updates from one use to the next.
+    precision : whether systems on these features are factored in float32.
     """
 
     def __init__(
@@ -81,27 +93,32 @@ class RestrictedDesign:
         self.norms = norms
         self.product_rounding = product_rounding
         self.support_factor = GramCholesky(backend)
-        # The Gram matrix of the first `_n_gram_features` features is in the corner of `_gram`, which has room to grow.
-        self._gram = self.xp.empty((0, 0))
-        self._n_gram_features = 0
+        # The products of sparse features are bound by memory, so float32 would gain little on them.
+        self.precision = Precision(is_float32=self.is_dense and backend.rates.has_slow_float64)
+        self._gram: GramCache | None = None
+        self._n_small_extensions = 0  # of `_gram`, since it was last complete
 
     def set_gram(self, gram: Array) -> None:
-        """Take this square matrix as the Gram matrix of the first features."""
-        self._gram = gram
-        self._n_gram_features = len(gram)
+        """Take this float64 matrix as the Gram matrix of the first features. With it, float32 has little to save."""
+        self.precision.is_float32 = False
+        self._gram = GramCache(self.n_features, self.xp.arange(len(gram)), gram)
+
+    def release_columns(self) -> None:
+        """Let go of `Xt`, so that its memory can be freed. After this the design serves only for `reuse_from`."""
+        self.Xt = None
+        vars(self).pop("operator", None)
 
     def reuse_from(self, earlier: RestrictedDesign, kept: Array) -> None:
         """Take over the inner products of `earlier`, whose features at the increasing positions `kept` come first here.
 
         Its Cholesky factor names features by position, so that is taken over only if no feature has left.
         """
+        self.precision = earlier.precision
+        self._n_small_extensions = earlier._n_small_extensions
+        if earlier._gram is not None:
+            self._gram = earlier._gram.renumbered(kept, self.n_features)
         if len(kept) == earlier.n_features:
-            self._gram = earlier._gram
-            self._n_gram_features = earlier._n_gram_features
             self.support_factor = earlier.support_factor
-        else:
-            known = kept[kept < earlier._n_gram_features]
-            self.set_gram(submatrix(earlier._gram, known, known))
 
     @cached_property
     def operator(self) -> Operator:
@@ -116,6 +133,11 @@ class RestrictedDesign:
     @cached_property
     def y_norm2(self) -> float:
         return float(self.y @ self.y)
+
+    @cached_property
+    def _column_scales(self) -> Array:
+        """The norm of each column, or 1 if that is 0."""
+        return np.where(self.norms > 0, self.norms, 1.0)
 
     # Products.
 
@@ -172,33 +194,106 @@ class RestrictedDesign:
             return self.is_explicit
         return order <= ALWAYS_FACTORED_ORDER or order**3 / 3 <= FACTOR_FLOPS_PER_ENTRY * self.Xt.nnz
 
-    def _complete_gram(self) -> None:
-        """Extend the stored Gram matrix by the rows and columns of the features that it lacks."""
-        n_known = self._n_gram_features
-        if self.is_dense:
-            old = self.Xt[:n_known]
-            new = self.Xt[n_known:]
-        else:
-            old = self._stored_rows(self.xp.arange(n_known))
-            new = self._stored_rows(self.xp.arange(n_known, self.n_features))
-        products = np.concatenate((self._inner_products(new, old), self._inner_products(new, new)), axis=1)
-        self._gram = extended_gram(self._gram, n_known, products)
-        self._n_gram_features = self.n_features
+    def float32_rows(self, features: Array, factors: Array) -> Array:
+        """Return these rows of a dense `Xt` in float32, each times its entry of `factors`, which has the shape (k,)."""
+        rows = self.xp.empty((len(features), self.n_samples), np.float32)
+        for block in row_blocks(len(features)):
+            np.multiply(self.Xt[features[block]], factors[features[block]][:, None], out=rows[block])
+        return rows
+
+    def _gram_rows(self, features: Array) -> Any:
+        """Return the rows whose products `gram_block` gives: those stored, or in float32 those scaled to norm 1."""
+        if self.precision.is_float32:
+            return self.float32_rows(features, 1.0 / self._column_scales)
+        return self._stored_rows(features)
+
+    def _extend_gram(self, gram: GramCache, new: Array) -> None:
+        """Form the products of the features `new` with those that `gram` has and with each other, and add them."""
+        rows = self._gram_rows(new)
+        with_known = self.xp.empty((len(new), len(gram)), gram.dtype)
+        # The known features are scattered over `Xt`, so they are gathered. Dense ones are too large to copy at once.
+        for block in row_blocks(len(gram)) if self.is_dense else [slice(None)]:
+            with_known[:, block] = self._inner_products(rows, self._gram_rows(gram.features[block]))
+        among_new = self._inner_products(rows, rows)
+        del rows  # to make room for a larger buffer
+        gram.extend(new, with_known, among_new)
+        if len(gram) == self.n_features:
+            self._n_small_extensions = 0
+        elif len(new) < FEATURES_PER_EXTENSION:
+            self._n_small_extensions += 1
 
     def gram_block(self, left: Array, right: Array) -> Array:
-        """Return X[:, left]'X[:, right] as a new matrix, from the Gram matrix of all features if that is worth keeping.
+        """Return X[:, left]'X[:, right] as a new matrix. While `precision` is float32, it is for columns of norm 1.
 
-        It is not if the features far outnumber the samples, or if even a third of them would be too many to factor.
+        The products are kept for later calls, unless the features that have been asked for far outnumber the samples,
+        or even a third of them would be too many to factor.
         """
-        if self._n_gram_features < self.n_features:
-            is_too_wide = self.n_features > GRAM_FEATURES_PER_SAMPLE * self.n_samples
-            if is_too_wide or not self.is_worth_factoring(self.n_features // 3):
-                rows = self._stored_rows(left)
-                return self._inner_products(rows, rows if right is left else self._stored_rows(right))
-            self._complete_gram()
-        return submatrix(self._gram, left, right)
+        dtype = np.float32 if self.precision.is_float32 else np.float64
+        if self._gram is None or self._gram.dtype != dtype:
+            self._gram = GramCache(self.n_features, self.xp.empty(0, np.int64), self.xp.empty((0, 0), dtype))
+        gram = self._gram
+        if len(gram) == self.n_features:
+            return gram.block(left, right)
+        new = gram.missing(left, right)
+        if len(new) and self._should_complete(gram):
+            new = gram.missing()
+        if len(new) and not self._may_keep_gram(len(gram) + len(new)):
+            rows = self._gram_rows(left)
+            return self._inner_products(rows, rows if right is left else self._gram_rows(right))
+        if len(new):
+            self._extend_gram(gram, new)
+        return gram.block(left, right)
+
+    def _should_complete(self, gram: GramCache) -> bool:
+        """Whether to form the products of all the features that `gram` lacks, and not only of those that are wanted.
+
+        Each extension has a cost of its own, which for sparse features is far above that of the products. Along a path
+        the features join one by one, so the rest are formed once small extensions have cost as much as they would.
+        """
+        if not self._may_keep_gram(self.n_features):
+            return False
+        if self.is_sparse or self.n_features**2 * self.n_samples <= WHOLE_GRAM_FLOPS:
+            return True
+        return FEATURES_PER_EXTENSION * self._n_small_extensions >= self.n_features - len(gram)
+
+    def _may_keep_gram(self, order: int) -> bool:
+        return order <= GRAM_FEATURES_PER_SAMPLE * self.n_samples and self.is_worth_factoring(order // 3)
 
     # Solvers for X_S'X_S + ridge·I. Those that are public take and return vectors of shape (k,), which are 0 outside S.
+
+    def refined_solver(
+        self,
+        factor: GramCholesky,
+        in_subset: Array,
+        shifts: Array,
+        priority: Array,
+        factor_float64: Callable[[], Solve],
+        coupling: Coupling | None = None,
+    ) -> Solve:
+        """Return a solver for X_S'X_S + diag(shifts), plus any `coupling`, on the S that the mask `in_subset` marks.
+
+        While `precision` is float32, `factor` is updated in float32, with the features of high `priority` first, and
+        its solutions are refined. Otherwise, and if that fails, the solver is the one that `factor_float64` returns.
+        """
+        if not self.precision.is_float32:
+            return factor_float64()
+        scales = self._column_scales
+        shifts = np.where(in_subset, shifts, 0.0)
+
+        def factor_float32() -> Solve:
+            block = self.gram_block if coupling is None else partial(coupling.block, self.gram_block, scales)
+            factor.update(block, in_subset, (shifts / scales**2).astype(np.float32), priority)
+            # A shift that overflowed leaves an infinite pivot.
+            if not ((factor.pivots > MIN_FLOAT32_PIVOT) & np.isfinite(factor.pivots)).all():
+                raise np.linalg.LinAlgError("float32 cannot resolve these features")
+            return factor.solve
+
+        def product(x: Array) -> Array:
+            result = self.rmatvec(self.matvec(x)) + shifts * x
+            return in_subset * (result if coupling is None else result + coupling.times(x))
+
+        solve = self.precision.solver(factor_float32, factor_float64, product, scales)
+        return lambda rhs: solve(np.where(in_subset, rhs, 0.0))
 
     def gram_solver(self, in_subset: Array, size: int, ridge: float, priority: Array, factor: GramCholesky) -> Solve:
         """Return a solver for X_S'X_S + ridge·I, which may be singular. The mask `in_subset` marks `size` features.
@@ -207,21 +302,23 @@ class RestrictedDesign:
         first, since it stays valid up to the first that leaves S. If the columns are nearly dependent, pivoted QR is
         used, or pivoted Cholesky where that is too expensive. A system that is too large to factor gets CG.
         """
-        is_factored = self.is_worth_factoring(size)
-        if is_factored:
+        if not self.is_worth_factoring(size):
+            subset, scales = self._subset_and_scales(in_subset, ridge)
+            return self._unscaled(self._iterative_solver(subset, scales, ridge), subset, scales)
+        shifts = self.xp.full(self.n_features, float(ridge))
+
+        def factor_float64() -> Solve:
             with suppress(np.linalg.LinAlgError):
-                factor.update(self.gram_block, in_subset, self.xp.full(self.n_features, ridge), priority)
+                factor.update(self.gram_block, in_subset, shifts, priority)
                 if (factor.pivots > MIN_RELATIVE_PIVOT * self.norms[factor.order]).all():
                     return factor.solve
-        subset, scales = self._subset_and_scales(in_subset, ridge)
-        if not is_factored:
-            solve_scaled = self._iterative_solver(subset, scales, ridge)
-        elif self._allows_qr(size):
-            solve_scaled = self._qr(subset, scales, ridge).solve
-        else:
+            subset, scales = self._subset_and_scales(in_subset, ridge)
+            if self._allows_qr(size):
+                return self._unscaled(self._qr(subset, scales, ridge).solve, subset, scales)
             matrix = (self.gram_block(subset, subset) + ridge * self.xp.eye(size)) / np.outer(scales, scales)
-            solve_scaled = SpanBasis.of_gram(matrix).solve
-        return self._unscaled(solve_scaled, subset, scales)
+            return self._unscaled(SpanBasis.of_gram(matrix).solve, subset, scales)
+
+        return self.refined_solver(factor, in_subset, shifts, priority, factor_float64)
 
     def damped_gram_solver(self, in_subset: Array, ridge: float) -> Solve:
         """Return a solver for X_S'X_S + ridge·I by QR, with a tiny ridge more, for the S that `in_subset` marks.

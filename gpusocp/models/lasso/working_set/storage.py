@@ -18,7 +18,7 @@ from typing import Any
 import numpy as np
 
 from ....backends import Array, Backend, compressed
-from ....linsys.span import RANK_CUTOFF, grow_buffer, squared_row_norms
+from ....linsys.span import RANK_CUTOFF, grow_buffer, row_blocks, squared_row_norms
 from ....operators.implicit import random_signs
 from ...ranking import fingerprint_probes, first_occurrence_mask
 from ..design.base import Design, ScanProducts
@@ -29,6 +29,10 @@ from .restricted_design import RestrictedDesign
 # A few probes can miss the norm of an operator's column badly, so no squared norm is taken to be below this fraction of
 # their mean.
 MIN_NORM2_FRACTION = 1e-2
+# Spare rows may take the buffer of dense columns up to this multiple of its last size.
+MAX_SPARE_GROWTH = 1.25
+# An outgrown buffer below this size stays in CuPy's cache, because handing memory back waits for the device.
+MIN_RELEASED_BYTES = 1 << 22
 
 
 class FeatureStorage:
@@ -107,7 +111,7 @@ class ColumnStorage(FeatureStorage):
         `coefficients` has an entry for each of the p features. The new restricted design inherits the inner products
         and the Cholesky factor of the old one as far as they still apply.
         """
-        earlier = self.restricted_design if len(kept) else None
+        earlier = self.restricted_design if len(self.features) else None
         features = np.concatenate((self.features[kept], new))
         kept = self.backend.asarray(kept)
         if self._design.is_sparse:
@@ -144,40 +148,73 @@ class ColumnStorage(FeatureStorage):
     def _store_dense(self, features: Array, kept: Array, coefficients: Array) -> Array:
         """Set `features` and `restricted_design` to these features without duplicates. Return what remains of `kept`.
 
-        The first of `features` had the positions `kept` in the old set, so only the others are read from the data.
+        The first of `features` had the positions `kept` in the old set, so the buffer has their columns already.
         """
         design = self._design
         n_old = len(kept)
-        new = features[n_old:]
-        new_rows = self.backend.asarray(design.columns(new)) if len(new) else self._buffer[:0]
+        old_norms = self.backend.xp.empty(0)
+        if len(self.features):
+            old_norms = self.restricted_design.norms[kept]
+            self.restricted_design.release_columns()
+        if n_old < len(self.features):
+            self._move_to_front(kept)
+        self._fill_buffer(features, n_old)
+        new_rows = self._buffer[n_old : len(features)]
+        norms = np.concatenate((old_norms, np.sqrt(squared_row_norms(new_rows))))
         fingerprints = np.concatenate((self._fingerprints[kept], new_rows @ self._probes))
+
         distinct = self._distinct_positions(fingerprints, features, coefficients)
         if len(distinct) < len(features):
-            is_old = distinct < n_old
             features = features[design.vector_backend.asarray(distinct)]
             fingerprints = fingerprints[distinct]
-            kept = kept[distinct[is_old]]
-            new_rows = new_rows[distinct[~is_old] - n_old]
+            norms = norms[distinct]
+            kept = kept[distinct[distinct < n_old]]
+            self._move_to_front(distinct, n_in_place=n_old if len(kept) == n_old else 0)
         self.features = features
         self._fingerprints = fingerprints
-
-        norms = np.sqrt(squared_row_norms(new_rows))
-        if len(kept):
-            norms = np.concatenate((self.restricted_design.norms[kept], norms))
-        self.restricted_design = self._make_restricted_design(self._update_buffer(kept, new_rows), norms, self._y)
+        self.restricted_design = self._make_restricted_design(self._buffer[: len(features)], norms, self._y)
         return kept
 
-    def _update_buffer(self, kept: Array, new_rows: Array) -> Array:
-        """Move the buffer's rows `kept` to its front, put `new_rows` after them, and return a view of all these."""
-        if not len(kept):
-            self._buffer = new_rows
-            return new_rows
-        n_rows = len(kept) + len(new_rows)
-        if len(kept) < self.restricted_design.n_features:
-            self._buffer[: len(kept)] = self._buffer[kept]
-        self._buffer = grow_buffer(self._buffer, len(kept), n_rows)
-        self._buffer[len(kept) : n_rows] = new_rows
-        return self._buffer[:n_rows]
+    def _move_to_front(self, positions: Array, n_in_place: int = 0) -> None:
+        """Make the buffer's rows at the increasing `positions` its first. The first `n_in_place` are there already."""
+        sources = positions[n_in_place:]
+        targets = self._buffer[n_in_place:]
+        # Rows only move towards the front, so no block overwrites a row that a later one needs.
+        for block in row_blocks(len(sources)):
+            targets[block] = self._buffer[sources[block]]
+
+    def _free_device_buffer(self) -> None:
+        """Empty the buffer. A large one goes back to the driver, since CuPy could not reuse it for a larger one."""
+        xp = self.backend.xp
+        is_large = self._buffer.nbytes >= MIN_RELEASED_BYTES
+        self._buffer = xp.empty((0, self._design.n_samples))
+        if is_large:
+            xp.get_default_memory_pool().free_all_blocks()
+
+    def _fill_buffer(self, features: Array, n_stored: int) -> None:
+        """Make the columns of `features` the buffer's first rows, given that it has the first `n_stored` of them."""
+        design = self._design
+        # A device gathers from its own data as fast as it copies, and has little memory to spare. So there the old
+        # buffer is freed before a larger one is made, and the columns are read in blocks.
+        is_data_on_device = design.device_input and self.backend.on_device and not design.has_expensive_scans
+        if not (n_stored or is_data_on_device):
+            self._buffer = self.backend.asarray(design.columns(features))
+            return
+        if len(features) > len(self._buffer):
+            # Spare rows help only a set that grows a little at a time, as along a path.
+            limit = min(max(len(features), int(MAX_SPARE_GROWTH * len(self._buffer))), design.n_features)
+            if is_data_on_device:
+                n_stored = 0
+                self._free_device_buffer()
+            self._buffer = grow_buffer(self._buffer, n_stored, len(features), limit=limit)
+        if n_stored == len(features):
+            return
+        if not is_data_on_device:
+            self._buffer[n_stored : len(features)] = self.backend.asarray(design.columns(features[n_stored:]))
+            return
+        positions = n_stored + np.argsort(features[n_stored:])  # the design needs its features in increasing order
+        for block in row_blocks(len(positions)):
+            self._buffer[self.backend.asarray(positions[block])] = design.columns(features[positions[block]])
 
 
 class OperatorStorage(FeatureStorage):

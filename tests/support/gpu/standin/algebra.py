@@ -59,6 +59,18 @@ def potrs(L, b, lower):
     return b
 
 
+def syrk(trans, a, out=None):
+    """Fills only the upper triangle of `out`, as CuPy does."""
+    if trans != "N" or out is None or out.dtype != a.dtype or not a.flags.forc:
+        raise NotImplementedError("the stand-in forms only a·a' of a contiguous matrix, in an `out` of its dtype")
+
+    def syrk(rows, out):
+        np.copyto(out, rows @ rows.T, where=~np.tri(len(rows), k=-1, dtype=bool))
+        return out
+
+    return run(syrk, (a,), {"out": out})
+
+
 def lu_factor(a, overwrite_a=False, check_finite=True):
     """Only warns of a singular matrix, as CuPy does."""
     for _ in ("an illegal argument", "a zero pivot"):

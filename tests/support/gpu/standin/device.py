@@ -27,7 +27,8 @@ class Counts:
     uploads: list = field(default_factory=list)  # bytes of each transfer to the device
     downloads: list = field(default_factory=list)
     traffic: Counter = field(default_factory=Counter)  # bytes moved by each kernel, in a counted build
-    # Of the array operations on matrices: bytes read and written, dense operations, and columns factored.
+    # Of the array operations on matrices: bytes read and written, dense operations in float64 ("flops") and float32
+    # ("flops32"), and columns factored.
     matrix_work: Counter = field(default_factory=Counter)
 
     @property
@@ -89,10 +90,15 @@ class Device:
         if not matrices:
             return
         work = Counter(bytes=sum(matrix.nbytes for matrix in matrices))
+        flops = "flops32" if matrices[0].dtype == "float32" else "flops"
         if name == "cholesky":
-            work.update(flops=len(matrices[0]) ** 3 / 3, pivots=len(matrices[0]))
+            work.update({flops: len(matrices[0]) ** 3 / 3, "pivots": len(matrices[0])})
+        elif name == "syrk":
+            work.update({flops: matrices[0].size * len(matrices[0])})
         elif name in ("matmul", "solve_triangular") and len(matrices) == 3:
-            work.update(flops=(1 + (name == "matmul")) * matrices[0].size * matrices[1].shape[1])
+            work.update({flops: (1 + (name == "matmul")) * matrices[0].size * matrices[1].shape[1]})
+        elif name in ("matmul", "solve_triangular"):
+            work.update({flops: (1 + (name == "matmul")) * matrices[0].size})
         for counts in self.recorders:
             counts.matrix_work.update(work)
 

@@ -22,6 +22,7 @@ _CONTENTS = {
         **_pick(runtime, "RawKernel RawModule get_default_memory_pool"),
         "__version__": "stand-in",
     },
+    "cupy.cublas": _pick(algebra, "syrk"),
     "cupy.lib": {},
     "cupy.lib.stride_tricks": _pick(functions, "as_strided"),
     "cupy.linalg": functions.linalg_names(),
