@@ -97,6 +97,9 @@ class LassoObjective(NamedTuple):
         """
         penalty = self.penalty
         magnitudes = np.maximum(Xtu, 0.0) if penalty.positive else np.abs(Xtu)
+        if penalty.labels is None:
+            moves = np.minimum(np.maximum(magnitudes - self.alpha * penalty.weights, 0.0), rounding)
+            return Xtu - np.copysign(moves, Xtu), float(moves @ np.abs(coefficients))
         largest_moves = np.minimum(magnitudes, rounding)
         dual_norms = penalty.group_norms(magnitudes)
         excess = np.maximum(dual_norms - self.alpha * penalty.weights, 0.0)

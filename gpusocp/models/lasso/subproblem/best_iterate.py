@@ -36,6 +36,7 @@ class BestPrimalDual:
     accuracy : the relative gap that this subproblem should reach.
     primal, residual : the best w with the parts of its objective, and y − Xw.
     u : the best dual point, already rescaled to be feasible.
+    residual_multiple : t, if u is known to be t times `residual`, and otherwise None.
     """
 
     def __init__(self, objective: LassoObjective, restricted_design: RestrictedDesign, accuracy: float) -> None:
@@ -47,6 +48,7 @@ class BestPrimalDual:
         self.primal = PrimalSummary(xp.zeros(restricted_design.n_features), restricted_design.y_norm2, 0.0, 0.0)
         self.residual = restricted_design.y
         self.u: Array = xp.zeros(restricted_design.n_samples)
+        self.residual_multiple: float | None = None
         self._upper = objective.primal_value(self.primal)
         self._lower = 0.0
         self._projection_factor = GramCholesky(restricted_design.backend)  # kept between projections
@@ -65,6 +67,8 @@ class BestPrimalDual:
         primal = self.objective.summarise_primal(coefficients, float(residual @ residual))
         upper = self.objective.primal_value(primal)
         if upper < self._upper * (1 + OBJECTIVE_TIE_TOL):
+            if residual is not self.residual:
+                self.residual_multiple = None
             self.primal = primal
             self.residual = residual
             self._upper = upper
@@ -102,6 +106,7 @@ class BestPrimalDual:
         lower, t = self.objective.rescaled_dual_objective(summary)
         if lower > self._lower:
             self.u = t * u
+            self.residual_multiple = t if u is self.residual else None
             self._lower = lower
 
     def _features_to_project(self, Xtu: Array, was_projected: Array | bool) -> Array:

@@ -86,8 +86,7 @@ class _Support:
 
     def move_to(self, coefficients: Array) -> None:
         self.coefficients = coefficients
-        self.residual = self._design.residual(coefficients)
-        self._Xtr = self._design.rmatvec(self.residual)
+        self.residual, self._Xtr = self._design.residual_and_products(coefficients)
 
     def project_dual(self, solve: Solve, u: Array) -> tuple[Array, Array]:
         """Return the point nearest to u that satisfies the equations on S, exactly so without a ridge, and its X'u."""

@@ -76,10 +76,9 @@ class LassoSubproblem:
         """
         best_pair = self._best_pair
         design = best_pair.restricted_design
-        residual = design.residual(coefficients)
+        residual, Xtr = design.residual_and_products(coefficients)
         n_nonzero = int(np.count_nonzero(coefficients))
         best_pair.try_coefficients(coefficients, residual)
-        Xtr = design.rmatvec(residual)
         if should_polish and n_nonzero and can_polish(best_pair):
             is_early_round = best_pair.accuracy > self._settings.tol
             may_stop_early = is_early_round and n_nonzero > SMALL_SUPPORT

@@ -44,7 +44,10 @@ MAX_GRAM_ERROR = 1e-9
 
 
 def _append(vector: Array, last: float) -> Array:
-    return np.concatenate((vector, array_namespace(vector).full(1, last)))
+    longer = array_namespace(vector).empty(len(vector) + 1, vector.dtype)
+    longer[:-1] = vector
+    longer[-1] = last
+    return longer
 
 
 class _Basis(NamedTuple):
@@ -175,13 +178,25 @@ class GramStorage(FeatureStorage):
         column_norms = self._design.uncentred_norms(self.features, self.restricted_design.norms)
         return _AllProducts(matrix, set_rows, _append(column_norms, math.sqrt(residual_norm2)))
 
+    def _residual_combination(self, best_pair: BestPrimalDual) -> Array:
+        """Return (w₀ − w, 1), which [X_S, r₀] maps to the residual y − Xw of the best w."""
+        return _append(self._start - best_pair.primal.coefficients, 1.0)
+
+    def _residual_multiple(self, best_pair: BestPrimalDual) -> float | None:
+        """Return t if u = t·(y − Xw) holds on the samples too, as it does where the basis has dropped no direction."""
+        return best_pair.residual_multiple if self.is_well_conditioned and self._basis.outside else None
+
     def scan_products(self, best_pair: BestPrimalDual, tol: float) -> ScanProducts:
         """Return X'u for all features, ‖y − Xw‖², ‖u‖² and y'u, for the subproblem's best w and u.
 
         They come from the Gram matrix if that is accurate enough for the solve's tolerance `tol`, or else from a scan.
         """
         self.u = best_pair.u
-        combination = self._basis.combination(best_pair.u)
+        multiple = self._residual_multiple(best_pair)
+        if multiple is None:
+            combination = self._basis.combination(best_pair.u)
+        else:
+            combination = multiple * self._residual_combination(best_pair)
         products = self._products_without_scan(best_pair, combination, min(GRAM_TOL_FRACTION * tol, MAX_GRAM_ERROR))
         if products is not None:
             return products
@@ -202,12 +217,14 @@ class GramStorage(FeatureStorage):
         if self._all_products is None or len(self._penalty.unpenalised):
             return None
         matrix, set_rows, norms = self._all_products
-        residual_combination = _append(self._start - best_pair.primal.coefficients, 1.0)
+        residual_combination = self._residual_combination(best_pair)
         products = matrix @ combination  # X'u, and then r₀'u
         Mtu = products[set_rows]
+        multiple = self._residual_multiple(best_pair)
+        Mtr = Mtu / multiple if multiple else (matrix @ residual_combination)[set_rows]
         # The magnitude of a vector M·c is Σ |cⱼ|·‖Mⱼ‖, the norm that it would have if nothing cancelled.
         residual_norm2, u_norm2, y_dot_u, residual_magnitude, u_magnitude = self.backend.dots(
-            (residual_combination, (matrix @ residual_combination)[set_rows]),
+            (residual_combination, Mtr),
             (combination, Mtu),
             (_append(self._start, 1.0), Mtu),
             (np.abs(residual_combination), norms),

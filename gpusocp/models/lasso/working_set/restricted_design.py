@@ -95,6 +95,7 @@ class RestrictedDesign:
         self.support_factor = GramCholesky(backend)
         # The products of sparse features are bound by memory, so float32 would gain little on them.
         self.precision = Precision(is_float32=self.is_dense and backend.rates.has_slow_float64)
+        self._last_point: tuple[Array, Array, Array] | None = None  # w, r and X'r
         self._gram: GramCache | None = None
         self._n_small_extensions = 0  # of `_gram`, since it was last complete
 
@@ -162,6 +163,19 @@ class RestrictedDesign:
     def residual(self, coefficients: Array) -> Array:
         """Return y − Xw."""
         return self.y - self.matvec(coefficients)
+
+    def residual_and_products(self, coefficients: Array) -> tuple[Array, Array]:
+        """Return r = y − Xw and X'r. Neither they nor `coefficients` may be changed in place afterwards.
+
+        The last result is kept, because each α of a path starts at the w where polishing ended for the one before.
+        """
+        last = self._last_point
+        # On a device, comparing would wait longer than the two products take.
+        if last is None or self.backend.on_device or not (coefficients == last[0]).all():
+            residual = self.residual(coefficients)
+            last = (coefficients, residual, self.rmatvec(residual))
+            self._last_point = last
+        return last[1:]
 
     def _stored_rows(self, features: Array) -> Any:
         """Return a copy of these rows of `Xt`, as they are stored: sparse if it is, and perhaps not centred."""
