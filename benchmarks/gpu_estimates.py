@@ -1,7 +1,8 @@
-"""Estimated times on an A100, as Markdown. Nothing here runs on a GPU.
+"""Estimated times on an A100, a T4 and an RTX 4090, as Markdown. Nothing here runs on a GPU.
 
-A small call of the same shape is counted on the stand-in, and priced by `gpusocp.backends.rates.A100`. The host's own
-work is timed here, as the CPU time outside launches and the stand-in.
+A small call of the same shape is counted on the stand-in. The device's work is priced by each card's rates, and
+launches, waits and transfers by `gpusocp.backends.rates.A100`. The host's own work is timed here, as the CPU time
+outside launches and the stand-in.
 """
 
 from __future__ import annotations
@@ -23,7 +24,7 @@ from benchmarks.gpu_kernels import table
 from gpusocp import Cones, Problem, enclosing_ball, lasso_path, solve
 from gpusocp.backends.rates import A100
 from gpusocp.sources import arrays
-from tests.support.gpu.standin import installed
+from tests.support.gpu.standin import installed, runtime
 
 BYTES_PER_SECOND = 12 / A100.entry_seconds
 DEVICE_BYTES = 80e9
@@ -38,10 +39,31 @@ USUAL_PAIRS = 300
 HARD_PAIRS = 5000
 # The hard calls that are counted: a Lasso at the α_max over this where half as many features as samples are in use,
 # and a ball of unit vectors.
-HARD_LASSO = (200, 2000)
-HARD_DIVISOR = 7.4
+HARD_LASSO = (500, 5000)
+HARD_DIVISOR = 11.5
 HARD_BALL = (3000, 32)
 SAMPLE_SECONDS = 2e-4
+# The driver and the libraries take the rest of a card's memory.
+USABLE_FRACTION = 0.9
+
+
+class Card(NamedTuple):
+    """A GPU's memory, and the rates that it is assumed to sustain."""
+
+    name: str
+    capability: str  # which tells the solver whether float64 is slow
+    memory_bytes: float
+    bytes_per_second: float
+    flops64_per_second: float
+    flops32_per_second: float
+    lasso_matrices: float  # the bound that the tests put on a Lasso's memory beside its data, in units of 8n² bytes
+
+
+CARDS = (
+    Card("A100", "80", DEVICE_BYTES, BYTES_PER_SECOND, 1 / A100.flop_seconds, 1 / A100.flop_seconds, 4.5),
+    Card("RTX 4090", "89", 24e9, 8e11, 1.3e12, 4e13, 3.0),
+    Card("T4", "75", 16e9, 2.5e11, 2.5e11, 4e12, 3.0),
+)
 
 
 class Cost(NamedTuple):
@@ -115,11 +137,14 @@ def scanned(make: Callable[..., Callable[[], Any]], rows: int, columns: int) -> 
 
 
 def _hard_lasso(xp: Any, count: int = 1) -> Callable[[], Any]:
+    """Return a Lasso of float32 data with factored steps, or a path of `count` values of α that ends at the same."""
     rng = np.random.default_rng(0)
-    X = rng.standard_normal(HARD_LASSO)
-    y = X[:, :50] @ rng.standard_normal(50) + 2 * rng.standard_normal(len(X))
+    X = rng.standard_normal(HARD_LASSO, np.float32)
+    n = len(X)
+    y = X[:, : n // 4] @ rng.standard_normal(n // 4) + math.sqrt(n / 50) * rng.standard_normal(n)
     alphas = abs(X.T @ y).max() / np.geomspace(HARD_DIVISOR, 1, count)
-    return partial(lasso_path, xp.asarray(X), xp.asarray(y), alphas, backend="numpy" if xp is np else "cupy")
+    backend = "numpy" if xp is np else "cupy"
+    return partial(lasso_path, xp.asarray(X), xp.asarray(y), alphas, backend=backend, linear_solver="direct")
 
 
 def _hard_ball(cupy: Any) -> Callable[[], Any]:
@@ -128,37 +153,76 @@ def _hard_ball(cupy: Any) -> Callable[[], Any]:
     return lambda: [enclosing_ball(given, backend="cupy")]
 
 
-def enlarged(
-    call: str, cost: Cost, scale: float, small_bytes: float, data_bytes: float
-) -> tuple[str, str, float, float]:
+def enlarged(card: Card, cost: Cost, scale: float, small_bytes: float, data_bytes: float) -> str:
     """Price the same steps on a working set with `scale` times the rows and columns, and scans of `data_bytes`.
 
-    `small_bytes` is what the count holds for each scan of the small data.
+    `small_bytes` is what the count holds for each scan of the small data. Returns the seconds of the device and the
+    host together, and the host's fraction of them.
     """
-    scans, steps = (sum(getattr(result, key) for result in cost.result) for key in ("scans", "newton_steps"))
+    scans = sum(result.scans for result in cost.result)
     work = cost.matrix_work
     moved = (work["bytes"] - scans * small_bytes) * scale**2 + scans * data_bytes
-    device = (
-        moved / BYTES_PER_SECOND
-        + A100.flop_seconds * work["flops"] * scale**3
-        + A100.pivot_seconds * work["pivots"] * scale
-    )
-    return call, f"{scans} scans, {steps} Newton steps", device, cost.host_seconds
+    arithmetic = work["flops"] / card.flops64_per_second + work["flops32"] / card.flops32_per_second
+    device = moved / card.bytes_per_second + arithmetic * scale**3 + A100.pivot_seconds * work["pivots"] * scale
+    seconds = device + cost.host_seconds
+    return f"{float(f'{seconds:.2g}'):g} ({cost.host_seconds / seconds:.0%})"
 
 
-def hard_models() -> list[tuple[str, str, float, float]]:
-    """Return the estimates for Lassos with many nonzeros and for a ball of unit vectors."""
-    single, path = (measure(partial(_hard_lasso, count=count)) for count in (1, 30))
+def measure_on_cards(make: Callable[[Any], Callable[[], Any]], build: str = "plain") -> list[Cost]:
+    """Return the `Cost` of a call on each of `CARDS`, for which the stand-in poses as that card."""
+    costs = []
+    for card in CARDS:
+        with patch.object(runtime.Device, "compute_capability", card.capability):
+            costs.append(measure(make, build))
+    return costs
+
+
+def largest_lasso(card: Card, itemsize: int) -> int:
+    """Return the largest n at which data of n × 10n with n/2 nonzeros fits beside its factored steps."""
+    bytes_per_n2 = itemsize * HARD_LASSO[1] / HARD_LASSO[0] + 8 * card.lasso_matrices
+    return int(math.sqrt(USABLE_FRACTION * card.memory_bytes / bytes_per_n2)) // 1000 * 1000
+
+
+def _work(cost: Cost) -> str:
+    scans, steps = (sum(getattr(result, key) for result in cost.result) for key in ("scans", "newton_steps"))
+    return f"{scans} scans, {steps} Newton steps"
+
+
+def hard_models() -> list[list[str]]:
+    """Return rows for Lassos with many nonzeros and for a ball of unit vectors, with an estimate for each card."""
+    single, path = (measure_on_cards(partial(_hard_lasso, count=count)) for count in (1, 30))
     nonzero_fraction = np.count_nonzero(_hard_lasso(np)().coefs) / HARD_LASSO[0]
-    lasso_bytes = 8 * math.prod(HARD_LASSO)
     rows = []
-    for name, cost, samples in (("Lasso", single, 2000), ("Lasso", single, 20000), ("path of 30", path, 20000)):
+    for name, costs, samples in (
+        *(("Lasso", single, samples) for samples in (2000, 10_000, 25_000)),
+        ("path of 30", path, 10_000),
+    ):
         scale = samples / HARD_LASSO[0]
-        call = f"{name}, {samples} × {10 * samples}, {nonzero_fraction * samples:.0f} nonzeros"
-        rows.append(enlarged(call, cost, scale, 0, lasso_bytes * scale**2))
-    ball = measure(_hard_ball, "counted")
-    ball_bytes = 4 * math.prod(HARD_BALL)
-    return [*rows, enlarged("ball, 1e7 × 768 float32 unit vectors", ball, 768 / HARD_BALL[1], ball_bytes, 4 * 768e7)]
+        data_bytes = 4 * math.prod(HARD_LASSO) * scale**2
+        row = [f"{name}, {samples} × {10 * samples}, {nonzero_fraction * samples:.0f} nonzeros", _work(costs[0])]
+        for card, cost in zip(CARDS, costs, strict=True):
+            fits = samples <= largest_lasso(card, itemsize=4)
+            row.append(enlarged(card, cost, scale, 0, data_bytes) if fits else "does not fit")
+        rows.append(row)
+    costs = measure_on_cards(_hard_ball, "counted")
+    row = ["ball, 3e6 × 768 unit vectors", _work(costs[0])]
+    for card, cost in zip(CARDS, costs, strict=True):
+        row.append(enlarged(card, cost, 768 / HARD_BALL[1], 4 * math.prod(HARD_BALL), 4 * 768 * 3e6))
+    return [*rows, row]
+
+
+def card_limits() -> list[list[str]]:
+    """Return a row for each card, with its assumed rates and the largest Lassos that fit on it."""
+    return [
+        [
+            card.name,
+            f"{card.memory_bytes / 1e9:g}",
+            f"{card.bytes_per_second / 1e9:.0f}",
+            f"{card.flops64_per_second / 1e12:g}, {card.flops32_per_second / 1e12:g}",
+            *(f"{largest_lasso(card, itemsize)} × {10 * largest_lasso(card, itemsize)}" for itemsize in (4, 8)),
+        ]
+        for card in CARDS
+    ]
 
 
 def matrix_free(cones: int, on_host: bool = False, **settings: Any) -> Cost:
@@ -210,12 +274,11 @@ def estimates() -> list[tuple[str, str, float, float]]:
     scan = DATA_BYTES / BYTES_PER_SECOND
     ball = scanned(ball_call, 128_000, 100)
     fit = scanned(lasso_call, 200_000, 50)
-    # The scan for the Gram matrix reads the data twice, and takes 2·50 operations for each entry.
-    gram = scan + A100.flop_seconds * 2 * 50 * DATA_BYTES / 8
+    # The scan for the Gram matrix reads the data twice, and takes 50 operations for each entry.
+    gram = scan + A100.flop_seconds * 50 * DATA_BYTES / 8
     return [
         ("ball, 5e7 × 100", f"{ball.result.scans} scans", ball.result.scans * scan, ball.host_seconds),
         ("Lasso, 1e8 × 50", f"{fit.result.scans} scans", fit.result.scans * scan + gram, fit.host_seconds),
-        *hard_models(),
         *general_solves(),
     ]
 
@@ -230,4 +293,6 @@ if __name__ == "__main__":
         ]
         for call, work, device, host in estimates()
     ]
-    print(table(["call", "work", "device, s", "host, s", "in all, s", "host's fraction"], lines))
+    print(table(["call", "work", "device, s", "host, s", "in all, s", "host's fraction"], lines), end="\n\n")
+    print(table(["call", "work", *(f"{card.name}, estimated s" for card in CARDS)], hard_models()), end="\n\n")
+    print(table(["card", "GB", "GB/s", "TFLOP/s in float64, float32", "float32 X", "float64 X"], card_limits()))

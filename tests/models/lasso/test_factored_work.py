@@ -31,8 +31,10 @@ def test_work_with_half_as_many_nonzeros_as_samples(
         result = lasso(*on_device, alpha_max(X, y, backend="numpy") / 16, linear_solver=linear_solver)
     assert_lasso_optimal(result, X, y, False)
     assert 0.45 * n < np.count_nonzero(result.coef.get()) < 0.55 * n
-    assert counts.matrix_work["flops"] < max_flops * n**3
-    assert counts.matrix_work["flops"] + counts.matrix_work["flops32"] < 1.5 * n**3
+    work = counts.matrix_work
+    flops64 = work["flops"] + work["vector_flops"]
+    assert flops64 < max_flops * n**3
+    assert flops64 + work["flops32"] + work["vector_flops32"] < 1.5 * n**3
     assert standin.peak_bytes - data_bytes < max_bytes * 8 * n**2
 
 

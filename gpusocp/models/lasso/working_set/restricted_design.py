@@ -221,13 +221,22 @@ class RestrictedDesign:
             return self.float32_rows(features, 1.0 / self._column_scales)
         return self._stored_rows(features)
 
+    def _products_with_known(self, rows: Any, gram: GramCache) -> Array:
+        """Return the products of `rows`, which come from `_gram_rows`, with the features that `gram` has."""
+        n_known = len(gram)
+        # The known features are scattered over `Xt`. Products with all of it spare gathering them, but some are wasted.
+        n_wasted = rows.shape[0] * (self.n_features - n_known)
+        if self.is_dense and not self.precision.is_float32 and n_wasted < FEATURES_PER_EXTENSION * n_known:
+            return self._inner_products(self.Xt, rows)[gram.features].T
+        products = self.xp.empty((rows.shape[0], n_known), gram.dtype)
+        for block in row_blocks(n_known) if self.is_dense else [slice(None)]:
+            products[:, block] = self._inner_products(rows, self._gram_rows(gram.features[block]))
+        return products
+
     def _extend_gram(self, gram: GramCache, new: Array) -> None:
         """Form the products of the features `new` with those that `gram` has and with each other, and add them."""
         rows = self._gram_rows(new)
-        with_known = self.xp.empty((len(new), len(gram)), gram.dtype)
-        # The known features are scattered over `Xt`, so they are gathered. Dense ones are too large to copy at once.
-        for block in row_blocks(len(gram)) if self.is_dense else [slice(None)]:
-            with_known[:, block] = self._inner_products(rows, self._gram_rows(gram.features[block]))
+        with_known = self._products_with_known(rows, gram)
         among_new = self._inner_products(rows, rows)
         del rows  # to make room for a larger buffer
         gram.extend(new, with_known, among_new)

@@ -28,7 +28,7 @@ class Counts:
     downloads: list = field(default_factory=list)
     traffic: Counter = field(default_factory=Counter)  # bytes moved by each kernel, in a counted build
     # Of the array operations on matrices: bytes read and written, dense operations in float64 ("flops") and float32
-    # ("flops32"), and columns factored.
+    # ("flops32"), those with a vector ("vector_flops", "vector_flops32"), and columns factored.
     matrix_work: Counter = field(default_factory=Counter)
 
     @property
@@ -98,7 +98,7 @@ class Device:
         elif name in ("matmul", "solve_triangular") and len(matrices) == 3:
             work.update({flops: (1 + (name == "matmul")) * matrices[0].size * matrices[1].shape[1]})
         elif name in ("matmul", "solve_triangular"):
-            work.update({flops: (1 + (name == "matmul")) * matrices[0].size})
+            work.update({f"vector_{flops}": (1 + (name == "matmul")) * matrices[0].size})
         for counts in self.recorders:
             counts.matrix_work.update(work)
 
