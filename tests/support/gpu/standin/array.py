@@ -42,7 +42,8 @@ def wrap(host, sources=()):
         raise ValueError(f"Unsupported dtype {host.dtype}")
     owner = _owner(host)
     for source in sources:
-        if source._memory.owner is owner:
+        # A view of what `as_strided` returned has that as its base, and not the owner of the memory.
+        if source._memory.owner is owner or source._host is owner:
             return source if source._host is host else ndarray(host, source._memory)
     return ndarray(host, Allocation(owner, host.nbytes))
 
