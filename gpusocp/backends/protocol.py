@@ -21,6 +21,7 @@ import numpy as np
 
 from .aliases import Array, Formula, HostArray, Product, Solve, WeightedSum
 from .cone_layout import ConeLayout
+from .narrow import NarrowKernels
 from .operations import Operations
 from .placement import SparseArray
 from .rates import CostRates
@@ -306,6 +307,9 @@ class Backend(Protocol):
 
     def low_rank_product(self, rows: Array, weights: Array) -> Product:
         """Return the map x ↦ rows'·diag(weights)·rows·x, for a C-ordered matrix that may have no rows."""
+
+    def narrow_kernels(self) -> NarrowKernels:
+        """Return the kernels for products with an int16 matrix."""
 
     def axpy(self, scale: float, x: Array, out: Array) -> None:
         """Add scale·x to `out`."""

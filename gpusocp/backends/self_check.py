@@ -256,6 +256,25 @@ class _Cases:
             results.append(kernels.column_products(tile, self._normal(rows)))
         return results
 
+    def narrow(self) -> list[Array]:
+        """The products with some rows of an int16 matrix. All numbers are small integers, so float32 sums are exact."""
+        n_rows = 2300  # more than the thread blocks of a sum take in one pass
+        length = 70
+
+        def integers(*shape: int) -> Array:
+            return self._backend.asarray(self._rng.integers(-2, 3, shape).astype(np.float64))
+
+        rows = integers(n_rows, length).astype(np.int16)
+        selected = self._backend.asarray(self._rng.permutation(n_rows)[:2101])
+        weights = integers(len(selected))
+        vector = integers(length)
+        kernels = self._backend.narrow_kernels()
+        return [
+            kernels.dots(rows, selected, vector),
+            kernels.weighted_sum(rows, selected, weights),
+            kernels.normal_product(rows, selected, weights, vector),
+        ]
+
     def vectors(self) -> list[Array]:
         """v += u/2, three weighted sums that differ in their lengths and numbers of terms, and two inner products."""
         u = self._normal(self._unknowns)

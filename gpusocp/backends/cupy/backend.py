@@ -20,6 +20,7 @@ import numpy as np
 
 from ..aliases import Array, Formula, HostArray, Product, Solve, WeightedSum
 from ..cone_layout import ConeLayout
+from ..narrow import NarrowKernels
 from ..nonsymmetric.cones import MixedCones
 from ..operations import NumpyOperations, Operations
 from ..placement import SparseArray, is_sparse, on_device, to_device, to_host
@@ -35,6 +36,7 @@ from .krylov import CupyKrylov
 from .launcher import Launcher, ceil_div, grid_for
 from .matrices import DenseMatrix, gram_product
 from .memory import release_large_cache
+from .narrow import CupyNarrow
 from .nonsymmetric import map_nonsymmetric
 from .sparse import SparseMatrix, segment_norms
 from .tiles import Tiles
@@ -198,6 +200,9 @@ class CupyBackend:
     def low_rank_product(self, rows: Array, weights: Array) -> Product:
         """Return x ↦ rows'·diag(weights)·rows·x for a C-ordered matrix."""
         return gram_product(self.launcher, rows, weights)
+
+    def narrow_kernels(self) -> NarrowKernels:
+        return CupyNarrow(self.launcher)
 
     def axpy(self, scale: float, x: Array, out: Array) -> None:
         """Add scale·x to `out`."""

@@ -12,6 +12,7 @@ from functools import partial
 import scipy.sparse as sp
 
 from ..aliases import HostArray, Product, WeightedSum
+from ..narrow import NarrowKernels
 from ..numpy.backend import NumpyBackend
 from ..placement import SparseArray
 from ..protocol import ConeKernels, KrylovKernels, MatrixKernels
@@ -20,6 +21,7 @@ from .cones import NumbaCones
 from .interior import NumbaInterior
 from .krylov import NumbaKrylov
 from .matrices import NumbaSparse
+from .narrow import NumbaNarrow
 from .nonsymmetric import map_nonsymmetric
 from .threads import even_ranges, run_ranges
 from .vectors import MIN_FUSED_ENTRIES, add_range, weighted_sum
@@ -51,6 +53,9 @@ class NumbaBackend(NumpyBackend):
         """Return V ↦ the diagonal of A'VA for the sparse A = `matrix`."""
         assert isinstance(matrix, NumbaSparse)
         return partial(matrix.normal_diagonal, cones)
+
+    def narrow_kernels(self) -> NarrowKernels:
+        return NumbaNarrow()
 
     def axpy(self, scale: float, x: HostArray, out: HostArray) -> None:
         """Add scale·x to `out`. A short vector skips the cost of choosing ranges for threads."""

@@ -20,6 +20,7 @@ from ..blas_threads import blas_is_threaded
 from ..cone_layout import ConeLayout
 from ..dense import may_overwrite
 from ..mapped_diagonal import MappedDiagonal
+from ..narrow import NarrowKernels
 from ..nonsymmetric.cones import MixedCones
 from ..operations import NumpyOperations
 from ..placement import SparseArray, to_host
@@ -31,6 +32,7 @@ from .cones import NumpyCones
 from .interior import NumpyInterior
 from .krylov import NumpyKrylov
 from .matrices import NumpyMatrix, NumpySparse
+from .narrow import NumpyNarrow
 from .nonsymmetric import map_nonsymmetric
 
 
@@ -105,6 +107,9 @@ class NumpyBackend:
             np.dot(weights * (rows @ x), rows, out=out)
 
         return product
+
+    def narrow_kernels(self) -> NarrowKernels:
+        return NumpyNarrow()
 
     def axpy(self, scale: float, x: Array, out: Array) -> None:
         out += scale * x

@@ -1,0 +1,53 @@
+"""The `NarrowKernels` in NumPy: products with some rows of an int16 matrix. They are the reference for the others.
+
+`rows` has shape (k, n), `selected` lists m of its rows, and cⱼ stands for rows[selected[j]]. BLAS has no int16, so the
+rows are converted to float32 a few at a time, and used while they are still in the cache.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..aliases import HostArray
+
+# A converted piece of this many entries stays in a core's own cache.
+PIECE_ENTRIES = 1 << 16
+
+
+def _pieces(rows: HostArray, selected: HostArray) -> Iterator[tuple[slice, HostArray]]:
+    """Yield ranges of positions in `selected`, each with its rows as a float32 matrix."""
+    height = max(PIECE_ENTRIES // rows.shape[1], 1)
+    for first in range(0, len(selected), height):
+        positions = slice(first, first + height)
+        yield positions, rows[selected[positions]].astype(np.float32)
+
+
+class NumpyNarrow:
+    relative_cost = 0.5  # the conversion costs more than the reading
+
+    def dots(self, rows: HostArray, selected: HostArray, vector: HostArray) -> HostArray:
+        """Return cⱼ'·vector for each j."""
+        vector = vector.astype(np.float32)
+        out = np.empty(len(selected))
+        for positions, piece in _pieces(rows, selected):
+            out[positions] = piece @ vector
+        return out
+
+    def weighted_sum(self, rows: HostArray, selected: HostArray, weights: HostArray) -> HostArray:
+        """Return Σⱼ weights[j]·cⱼ."""
+        weights = weights.astype(np.float32)
+        out = np.zeros(rows.shape[1], np.float32)
+        for positions, piece in _pieces(rows, selected):
+            out += weights[positions] @ piece
+        return out.astype(np.float64)
+
+    def normal_product(self, rows: HostArray, selected: HostArray, weights: HostArray, vector: HostArray) -> HostArray:
+        """Return Σⱼ weights[j]·(cⱼ'·vector)·cⱼ."""
+        vector = vector.astype(np.float32)
+        weights = weights.astype(np.float32)
+        out = np.zeros(rows.shape[1], np.float32)
+        for positions, piece in _pieces(rows, selected):
+            out += (weights[positions] * (piece @ vector)) @ piece
+        return out.astype(np.float64)
