@@ -81,7 +81,7 @@ class ArraySource(TiledSource):
 
     def __init__(self, name: str, matrix: Any, vector: Any, backend: Backend, max_rows: int) -> None:
         """Decide where the data is scanned and how it is cut into tiles. Nothing is read yet."""
-        super().__init__(name, matrix.shape, ScanDispatcher(backend.name))
+        super().__init__(name, matrix, ScanDispatcher(backend.name))
         self._matrix = matrix
         self._vector = vector
         self.device_input = on_device(matrix)

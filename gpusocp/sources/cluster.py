@@ -94,7 +94,7 @@ class DaskSource(TiledSource):
 
     def __init__(self, names: tuple[str, str], matrix: Any, vector: Any, backend: Backend) -> None:
         """Take the tiles from the matrix's chunks, and cut the vector like its rows. `names` are for error messages."""
-        super().__init__(names[0], matrix.shape, ScanDispatcher(backend.name, is_remote=True))
+        super().__init__(names[0], matrix, ScanDispatcher(backend.name, is_remote=True))
         # Dask's `_meta` is an empty array of the type of the blocks. Only a sparse one has `nnz`.
         block = matrix._meta
         if not (isinstance(block, np.ndarray) or on_device(block)) or hasattr(block, "nnz"):

@@ -58,8 +58,8 @@ class TiledSource:
     ----------
     name
         What error messages call the matrix.
-    shape
-        The matrix's (n_rows, n_columns).
+    shape, dtype
+        The matrix's (n_rows, n_columns), and its dtype. A data frame has none, and is read as float64.
     scanner
         Gives the scan kernels for a tile, by whether it is on the host or on a device.
     row_blocks, column_blocks
@@ -80,10 +80,11 @@ class TiledSource:
     reads_whole_tiles = False
     device_input = False
 
-    def __init__(self, name: str, shape: tuple[int, int], scanner: ScanDispatcher) -> None:
+    def __init__(self, name: str, matrix: Any, scanner: ScanDispatcher) -> None:
         """Start without any blocks, which the subclass then chooses."""
         self.name = name
-        self.shape = shape
+        self.shape: tuple[int, int] = matrix.shape
+        self.dtype = np.dtype(getattr(matrix, "dtype", np.float64))
         self.scanner = scanner
         self.row_blocks: list[RowBlock] = []
         self.column_blocks: list[slice] = []

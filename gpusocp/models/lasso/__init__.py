@@ -29,7 +29,8 @@ datafits, penalty       The two terms of P. Another loss is another `Datafit`.
 duality                 P(w), and the lower bound on its minimum that any u gives.
 design/                 Scans of X and y, which may be dense, sparse or an operator.
 working_set/            The outer loop: which groups are in the working set, and how they are stored.
-subproblem/             The problem on one working set: polishing, a barrier method and the dual cone program.
+subproblem/             The problem on one working set: polishing, a barrier method and the dual cone program, or
+                        matrix-free steps on an int16 copy of its columns.
 
 Three back ends
 ---------------

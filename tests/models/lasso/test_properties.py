@@ -94,6 +94,10 @@ def test_mixed_options_on_awkward_data(first):
     assert sum(check(seed, backend="numpy") for seed in range(first, first + 50)) > 30
 
 
+def test_mixed_options_without_a_gram_matrix():
+    assert sum(check(seed, backend="numpy", linear_solver="cg") for seed in range(100, 150)) > 30
+
+
 def drawn_in_raw_units(seed):
     """Return X, y, α, whether it is the square root, and the options. Columns have sizes from 1e-4 to 1e6."""
     rng = np.random.default_rng(seed)

@@ -16,6 +16,7 @@ features that the solver holds at a time, either by their columns or by their Gr
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -63,10 +64,12 @@ class Design:
     scans : the number of scans so far.
     has_expensive_scans : whether a scan reads a file or a cluster, and so costs far more than a subproblem.
     is_sparse : whether `columns` returns a sparse matrix.
+    dense_dtype : the dtype in which columns of X₀ are kept exactly and scanned, or None if it is not a dense matrix.
     """
 
     has_expensive_scans = False
     is_sparse = False
+    dense_dtype: np.dtype | None = None
 
     def __init__(
         self, shape: tuple[int, int], call_backend: Backend, vector_backend: Backend, centred: bool, device_input: bool
@@ -125,6 +128,10 @@ class Design:
         A dense design needs `features` in increasing order. The matrix shares no memory with X₀, because the working
         set overwrites its rows as features leave.
         """
+        raise NotImplementedError
+
+    def raw_columns(self, features: Array) -> Iterator[tuple[Array, Array]]:
+        """Yield parts of the sorted `features`, each with its columns of a dense X₀ as the rows of a matrix."""
         raise NotImplementedError
 
     def scan_Xtu(self, u: Array) -> Array:

@@ -18,13 +18,15 @@ A whole vector of samples exists only if the working set stores columns. With a 
 from __future__ import annotations
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ....backends import Array, Backend, get_backend
 from ....backends.blas_threads import blas_threads
+from ....backends.lines import scanned_dtype
 from ....sources.tiles import Handle, RowBlock, TiledSource, check_magnitude, split_by_range
 from . import tile_tasks
 from .base import Design, GramProducts, ScanProducts
@@ -35,6 +37,12 @@ SAMPLES_PER_FEATURE = 3
 CHEAP_SAMPLES = 2000
 # The host passes over a shorter vector in the time of one launch, so under `auto` only longer ones stay on a device.
 LONG_VECTOR = 40_000
+# `raw_columns` gathers at most this many entries at a time, and in at least this many parts, so that its temporary
+# copies are small beside the working set.
+PART_ENTRIES = 1 << 22
+MIN_PARTS = 4
+# But a part has at least this many columns, since the tiles are visited anew for each.
+MIN_PART_COLUMNS = 64
 
 
 def _add_tuples(left: tuple, right: tuple) -> tuple:
@@ -61,6 +69,7 @@ class TiledDesign(Design):
         super().__init__(source.shape, backend, vector_backend, centred=centred, device_input=source.device_input)
         self.source = source
         self.has_expensive_scans = source.has_expensive_scans
+        self.dense_dtype = scanned_dtype(source.dtype)
 
     # The parts of a task, each for one row block.
 
@@ -109,6 +118,15 @@ class TiledDesign(Design):
         parts = (from_tile(block, indices) for block, indices in split_by_range(features, source.column_blocks))
         columns = source.call(tile_tasks.join_columns, source.scanner, source.reduce_parts(operator.add, parts))
         return self._scale_block(row_block, columns)
+
+    def _block_raw_columns(self, row_block: RowBlock, features: Array) -> Handle:
+        """Return the block's rows of the columns `features` of X₀, in the dtype of its tiles. They must be sorted."""
+        source = self.source
+        parts = (
+            source.call(tile_tasks.raw_columns, source.tile(row_block, column_block), indices)
+            for column_block, indices in split_by_range(features, source.column_blocks)
+        )
+        return source.call(tile_tasks.join_columns, source.scanner, source.reduce_parts(operator.add, parts))
 
     # Passes over all row blocks.
 
@@ -187,6 +205,22 @@ class TiledDesign(Design):
         if self.source.reads_whole_tiles:
             self.scans += 1
         return self._gather(lambda row_block: self._block_columns(row_block, features)).T
+
+    def raw_columns(self, features: Array) -> Iterator[tuple[Array, Array]]:
+        """Yield parts of the sorted `features`, each with its columns of X₀ as the rows of a matrix.
+
+        Each part is a temporary copy. So there are several, unless each would cost a pass over a file or a cluster.
+        """
+        source = self.source
+        if source.reads_whole_tiles and len(features):
+            self.scans += 1
+        part_size = len(features)
+        if not self.has_expensive_scans:
+            part_size = min(PART_ENTRIES // self.n_samples, len(features) // MIN_PARTS)
+        part_size = max(part_size, MIN_PART_COLUMNS)
+        for first in range(0, len(features), part_size):
+            part = features[first : first + part_size]
+            yield part, self._gather(partial(self._block_raw_columns, features=part)).T
 
     def _raw_products(self, vector: Array) -> Array:
         """Scan for X₀'·vector, without centring or weights."""

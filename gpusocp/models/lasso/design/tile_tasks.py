@@ -99,6 +99,10 @@ def _take_columns(tile: Array, indices: Array) -> Array:
     return tile[:, indices]
 
 
+def raw_columns(tile: Array, indices: Array) -> list[Array]:
+    return [_take_columns(tile, indices)]
+
+
 def centred_columns(
     scanner: ScanDispatcher, tile: Array, indices: Array, means: Array | None, may_alias: bool
 ) -> list[Array]:

@@ -23,7 +23,7 @@ from ..working_set.restricted_design import RestrictedDesign
 # The objective is flat at its minimum. Of two points within this fraction of each other, the later is more accurate.
 OBJECTIVE_TIE_TOL = 1e-14
 # u is projected at most this often. Each pass takes it closer to being orthogonal to the unpenalised features.
-MAX_PROJECTIONS = 5
+MAX_PROJECTIONS = 10
 
 
 class BestPrimalDual:

@@ -1,11 +1,8 @@
 """A Lasso's working set: its groups of features, the form in which they are stored, and the back end that stores them.
 
-`planner.RoundPlanner` says which groups join and leave. This module then chooses among three forms for the set's k
-columns, each of n samples:
-
-    GramStorage        their k × k Gram matrix, if the design prefers that, as it does when n is far above k;
-    ColumnStorage      the columns themselves;
-    OperatorStorage    all features, as the caller's operator, if its columns would take too much memory.
+`planner.RoundPlanner` says which groups join and leave. A `forms.FormChooser` then says how to store the set's columns:
+by their Gram matrix (`GramStorage`), as they are (`ColumnStorage`), with an int16 copy for matrix-free steps
+(`NarrowStorage`), or as the caller's whole operator (`OperatorStorage`).
 
 Three back ends meet here. `design.call_backend` is the one chosen for the call. Lists and masks of groups and features
 are on `design.vector_backend`. `storage.backend` holds the set and runs its subproblem, and is chosen by the set's
@@ -14,14 +11,19 @@ size. `np.*` may get CuPy arrays here: see `gpusocp.backends.aliases`.
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
-from ....backends import Array, Backend, subproblem_backend
+from ....backends import Array, Backend
 from ..design.base import Design
 from ..penalty import Penalty
+from .costs import SetSize
+from .forms import FormChooser, StorageChoice
 from .gram_storage import GramStorage
-from .restricted_design import FACTOR_FLOPS_PER_ENTRY, MAX_QR_ENTRIES
-from .storage import ColumnStorage, FeatureStorage, OperatorStorage
+from .narrow_storage import NarrowStorage
+from .restricted_design import MAX_QR_ENTRIES
+from .storage import FeatureStorage, OperatorStorage
 
 # A second round on a Gram matrix starts from a smaller residual, which mostly cures its rounding. A third would not.
 GRAM_STALLS = 2
@@ -35,14 +37,16 @@ class LassoWorkingSet:
     groups, in_set : the numbers of these groups, and a mask over all groups that marks them.
     storage : their features.
     penalty : after the first `update`, the penalty of those features alone, on `storage.backend`.
+    matrix_free_seconds : what matrix-free steps may cost for one α before factored ones would have been cheaper.
     """
 
-    def __init__(self, design: Design, penalty: Penalty, n_solves: int) -> None:
-        """`penalty` is that of all features. `n_solves` is the number of values of α that will use the set."""
+    def __init__(self, design: Design, penalty: Penalty, n_solves: int, linear_solver: str) -> None:
+        """`penalty` is that of all features. `n_solves` counts the values of α, and `linear_solver` is the setting."""
         self._design = design
         self._whole_penalty = penalty
         self._n_solves = n_solves
-        self._has_given_up_gram = False  # see `respond_to_stalls`
+        self._forms = FormChooser(design, linear_solver)
+        self.matrix_free_seconds = math.inf
         self.storage = FeatureStorage(design, penalty, design.vector_backend)
         self.penalty = penalty
         self.groups = self.storage.features
@@ -70,27 +74,24 @@ class LassoWorkingSet:
         if not isinstance(storage, GramStorage):
             return False
         if n_stalls >= (GRAM_STALLS if storage.is_well_conditioned else 1):
-            self._has_given_up_gram = self._design.product_entries(len(storage.features)) <= MAX_QR_ENTRIES
+            self._forms.has_given_up_gram = self._design.product_entries(len(storage.features)) <= MAX_QR_ENTRIES
         return 0 < n_stalls <= GRAM_STALLS
 
-    def _choose_form(self, n_features: int) -> type[FeatureStorage]:
-        if self._design.prefers_gram(n_features) and not self._has_given_up_gram:
-            return GramStorage
-        if self._design.can_store_columns(n_features):
-            return ColumnStorage
-        return OperatorStorage
-
-    def _choose_backend(self, n_features: int, form: type[FeatureStorage]) -> Backend:
-        """Return the back end for a set of this size in this form. A set that has moved to a device stays there."""
+    def _choose_storage(self, n_features: int) -> StorageChoice:
         design = self._design
-        if len(self) and self.storage.backend.on_device:
-            return self.storage.backend
-        # The choice goes by the numbers that one product reads, and the operations of one Newton system. That is
-        # factored by the smaller of its two orders, or iterated on if factoring would cost far more than products.
-        entries = n_features**2 if form is GramStorage else design.product_entries(n_features)
-        order = min(n_features, design.n_samples)
-        flops = min(order**3 / 3, FACTOR_FLOPS_PER_ENTRY * entries)
-        return subproblem_backend(design.call_backend, entries, flops, solves=self._n_solves)
+        # The number of groups is estimated from their mean size.
+        n_groups = math.ceil(n_features * len(self._whole_penalty.weights) / design.n_features)
+        size = SetSize(design.n_samples, n_features, n_groups, self._n_solves)
+        return self._forms.choose(size, self.storage)
+
+    def give_up_matrix_free(self) -> bool:
+        """Prefer other steps from now on. Return whether memory lets the next `update` store the set for them."""
+        self._forms.has_given_up_matrix_free = True
+        return self._choose_storage(len(self.storage.features)).form is not NarrowStorage
+
+    def prefers_gram(self, n_features: int) -> bool:
+        """Whether a set of this size would be stored by its Gram matrix, if its steps are factored."""
+        return self._forms.prefers_gram(n_features)
 
     def _needs_new_storage(self, form: type[FeatureStorage], backend: Backend) -> bool:
         """Whether the present storage has another form, or is on the host instead of a device or the reverse."""
@@ -111,17 +112,17 @@ class LassoWorkingSet:
             kept = kept[penalty.broadcast_to_features(is_kept)[storage.features]]
         new = penalty.features_of(joining[~self.in_set[joining]])
 
-        n_features = len(kept) + len(new)
-        form = self._choose_form(n_features)
-        backend = self._choose_backend(n_features, form)
-        if self._needs_new_storage(form, backend):
-            # The new storage starts empty, so the kept features are new to it as well.
+        choice = self._choose_storage(len(kept) + len(new))
+        if self._needs_new_storage(choice.form, choice.backend):
+            # The new storage starts empty, so the kept features are new to it as well. The old one is freed first.
             new = np.sort(np.concatenate((storage.features[kept], new)))
             kept = kept[:0]
-            storage = form(self._design, penalty, backend)
+            storage = choice.form(self._design, penalty, choice.backend)
+            self.storage = storage
         storage.update_features(kept, new, coefficients)
+        storage.restricted_design.max_factor_order = choice.max_factor_order
 
+        self.matrix_free_seconds = choice.matrix_free_seconds
         self.penalty = penalty.restricted_to(storage.features, storage.backend)
-        self.storage = storage
         self.groups = penalty.groups_of(storage.features)
         self.in_set = penalty.group_mask(self.groups)

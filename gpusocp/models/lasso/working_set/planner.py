@@ -44,8 +44,8 @@ class RoundPlanner:
         self._n_rounds = 0  # that have been planned
         self._gap_at_last_pruning = math.inf
         # The Gram matrix of all features replaces the scans of all the solves, so it is formed if it costs no more.
-        is_narrow = design.n_features <= GRAM_FEATURES_PER_SCAN * (n_solves + 1)
-        self._uses_all_features = is_narrow and design.prefers_gram(design.n_features)
+        has_few_features = design.n_features <= GRAM_FEATURES_PER_SCAN * (n_solves + 1)
+        self._uses_all_features = has_few_features and working_set.prefers_gram(design.n_features)
 
     @property
     def alpha(self) -> float:

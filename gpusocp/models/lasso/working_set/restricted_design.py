@@ -16,6 +16,7 @@ columns scaled to norm 1, and each solve is refined in float64. `linsys.refineme
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cached_property, partial
@@ -68,6 +69,7 @@ class RestrictedDesign:
     norms : ‖Xⱼ‖ for each feature, which for an operator is an estimate.
     product_rounding : the rounding error in each Xⱼ'u for ‖u‖ = 1.
     support_factor : a Cholesky factor for the support, which polishing updates from one use to the next.
+    max_factor_order : the largest system that may be factored. The working set lowers it for memory, or to 0 for CG.
     precision : whether systems on these features are factored in float32.
     """
 
@@ -93,6 +95,7 @@ class RestrictedDesign:
         self.norms = norms
         self.product_rounding = product_rounding
         self.support_factor = GramCholesky(backend)
+        self.max_factor_order = math.inf
         # The products of sparse features are bound by memory, so float32 would gain little on them.
         self.precision = Precision(is_float32=self.is_dense and backend.rates.has_slow_float64)
         self._last_point: tuple[Array, Array, Array] | None = None  # w, r and X'r
@@ -204,6 +207,8 @@ class RestrictedDesign:
 
     def is_worth_factoring(self, order: int) -> bool:
         """Whether a system of this order on these features is better factored than iterated on."""
+        if order > self.max_factor_order:
+            return False
         if not self.is_sparse:
             return self.is_explicit
         return order <= ALWAYS_FACTORED_ORDER or order**3 / 3 <= FACTOR_FLOPS_PER_ENTRY * self.Xt.nnz

@@ -16,20 +16,24 @@ may be another. `np.*` may get CuPy arrays here: see `gpusocp.backends.aliases`.
 from __future__ import annotations
 
 import math
+from contextlib import suppress
 
 import numpy as np
 
 from ....algorithm.subproblem import UNIT_ROUNDOFF
 from ....algorithm.working_set import FINAL_TOL_FRACTION, ConicSubproblem, ObjectiveBounds
 from ....backends import Array
-from ....linsys import SolveStats
+from ....linsys import OutOfTime, SolveStats
 from ....settings import Settings
 from ..design.base import Design
 from ..duality import DualSummary, LassoObjective, PrimalSummary
 from ..penalty import Penalty
 from ..subproblem.best_iterate import OBJECTIVE_TIE_TOL, BestPrimalDual
+from ..subproblem.matrix_free import solve_matrix_free
+from ..subproblem.narrow_products import NarrowProducts
 from ..subproblem.solve import LassoSubproblem, SubproblemStart
 from .groups import LassoWorkingSet
+from .narrow_storage import NarrowStorage
 from .planner import RoundPlanner
 
 # A residual counts as 0 if it is within this many roundings of the magnitude of its summands.
@@ -62,7 +66,7 @@ class LassoModel:
         self._stats = stats
         self._settings = settings
         self._n_solves = n_solves
-        self._working_set = LassoWorkingSet(design, objective.penalty, n_solves)
+        self._working_set = LassoWorkingSet(design, objective.penalty, n_solves, settings.linear_solver)
         self._planner = RoundPlanner(design, objective, self._working_set, n_solves)
 
         # At w = 0 the residual is y, and its dual point is u = y/ρ.
@@ -77,6 +81,7 @@ class LassoModel:
 
         self._best_pair: BestPrimalDual | None = None  # of the subproblem, from its start until its scan
         self._missed_accuracy = False  # whether the last subproblem fell short of the gap that it was asked for
+        self._matrix_free_seconds_spent = 0.0  # on the present α, by the cost model
         # |wⱼ|·‖Xⱼ‖ for each feature of the last scan's working set, with the norms before centring.
         self._summand_norms: Array | None = None
 
@@ -112,6 +117,7 @@ class LassoModel:
         """Begin a solve at the α of `objective`: value the kept points at it, and try `warm_start` if there is one."""
         self._planner = RoundPlanner(self.design, self.objective, self._working_set, self._n_solves)
         self._missed_accuracy = False
+        self._matrix_free_seconds_spent = 0.0
         self._kept_duals.sort(key=self._lower_bound)
         upper = self.objective.primal_value(self.best_primal)
         self.bounds = ObjectiveBounds(upper, self._lower_bound(self._kept_duals[-1]))
@@ -128,35 +134,69 @@ class LassoModel:
             start = np.maximum(start, 0.0)
         if not start.any():
             return
-        # The next subproblem reads only the coefficients of this point, and the scan then replaces all of it.
-        self._last_primal = self._last_primal._replace(coefficients=start)
         groups = np.flatnonzero((penalty.group_norms(start) > 0) | (penalty.weights == 0))
         self._working_set.update(groups, start)
-        self._new_subproblem(FINAL_TOL_FRACTION * self._settings.tol).try_start()
+        self._new_subproblem(FINAL_TOL_FRACTION * self._settings.tol, start).try_start()
         self.scan()
 
     def update_working_set(self, growth: float) -> bool:
         """Choose the round's α and groups, adding `growth` times as many as usual. Return whether anything is new."""
         return self._planner.plan_round(self._last_primal.coefficients, self._last_dual, self.bounds.gap, growth)
 
-    def _new_subproblem(self, accuracy: float) -> LassoSubproblem:
-        """Return the problem on the working set at the round's α, to be solved to the relative gap `accuracy`.
-
-        It starts from the points of the last scan, and leaves its best points in `_best_pair` for the next one.
-        """
-        storage = self._working_set.storage
+    def _new_best_pair(self, accuracy: float) -> BestPrimalDual:
+        """Begin a solve on the working set at the round's α, to the gap `accuracy`, for the next scan to read."""
         objective = self.objective._replace(alpha=self._planner.alpha, penalty=self._working_set.penalty)
-        coefficients = storage.backend.asarray(self._last_primal.coefficients[storage.features])
-        self._best_pair = BestPrimalDual(objective, storage.restricted_design, accuracy)
-        start = SubproblemStart(coefficients, storage.u, self._missed_accuracy)
-        return LassoSubproblem(self._best_pair, start, self._stats, self._settings)
+        self._best_pair = BestPrimalDual(objective, self._working_set.storage.restricted_design, accuracy)
+        return self._best_pair
+
+    def _new_subproblem(self, accuracy: float, coefficients: Array) -> LassoSubproblem:
+        """Return that solve, starting from `coefficients`, which are over all features, and the last dual point."""
+        storage = self._working_set.storage
+        start = SubproblemStart(
+            storage.backend.asarray(coefficients[storage.features]), storage.u, self._missed_accuracy
+        )
+        return LassoSubproblem(self._new_best_pair(accuracy), start, self._stats, self._settings)
 
     def prepare_subproblem(self, accuracy: float) -> ConicSubproblem | None:
         """Start to solve on the working set, to the gap `accuracy`. Return what is left for the conic solver."""
+        final_accuracy = FINAL_TOL_FRACTION * self._settings.tol
         if self._planner.n_stalls:
             # The last scan found no violator that could undo an accurate solution.
-            accuracy = FINAL_TOL_FRACTION * self._settings.tol
-        return self._new_subproblem(accuracy).conic_subproblem()
+            accuracy = final_accuracy
+        coefficients = self._last_primal.coefficients
+        storage = self._working_set.storage
+        if isinstance(storage, NarrowStorage):
+            best_pair = self._solve_matrix_free(storage, accuracy, is_early_round=accuracy > final_accuracy)
+            if best_pair.is_accurate or self._stats.seconds_left < 0:
+                return None
+            # The columns are too ill-conditioned for those steps. Others go on from there, if they fit in memory.
+            coefficients = self._on_all_features(best_pair.primal.coefficients)
+            if not self._working_set.give_up_matrix_free():
+                return None
+            # These refer to the narrow storage, which must be freed before the next is made.
+            del storage, best_pair
+            self._best_pair = None
+            self._working_set.update(self._working_set.groups, coefficients)
+        return self._new_subproblem(accuracy, coefficients).conic_subproblem()
+
+    def _solve_matrix_free(self, storage: NarrowStorage, accuracy: float, is_early_round: bool) -> BestPrimalDual:
+        """Solve on the working set with matrix-free steps, within what this α has left of their budget."""
+        best_pair = self._new_best_pair(accuracy)
+        budget_seconds = self._working_set.matrix_free_seconds - self._matrix_free_seconds_spent
+        products = NarrowProducts(storage.columns, self._working_set.penalty, self._stats, budget_seconds)
+        start = storage.backend.asarray(self._last_primal.coefficients[storage.features])
+        # At the time limit the round still ends with a scan of its best point, so that its work is not lost.
+        with suppress(OutOfTime):
+            solve_matrix_free(best_pair, products, start, is_early_round)
+        self._matrix_free_seconds_spent += products.seconds
+        return best_pair
+
+    def _on_all_features(self, set_coefficients: Array) -> Array:
+        """Return coefficients of the working set as a vector over all features."""
+        backend = self.design.vector_backend
+        coefficients = backend.xp.zeros(self.design.n_features)
+        coefficients[self._working_set.storage.features] = backend.asarray(set_coefficients)
+        return coefficients
 
     def scan(self) -> None:
         """Evaluate the subproblem's best w and u on all the data, and keep them with the bounds that they give."""
@@ -176,8 +216,7 @@ class LassoModel:
         column_norms = design.uncentred_norms(storage.features, storage.restricted_design.norms)
         self._summand_norms = np.abs(primal.coefficients) * column_norms
         primal = self._round_to_exact_fit(primal, best_pair.objective.penalty, self._summand_norms)
-        coefficients = design.vector_backend.xp.zeros(design.n_features)
-        coefficients[storage.features] = design.vector_backend.asarray(primal.coefficients)
+        coefficients = self._on_all_features(primal.coefficients)
 
         self._missed_accuracy = not best_pair.is_accurate
         dual = self.objective.summarise_dual(Xtu, u_norm2, y_dot_u - cost)

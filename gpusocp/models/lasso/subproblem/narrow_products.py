@@ -1,0 +1,99 @@
+"""The products and Newton systems of a Lasso's matrix-free steps, on the int16 copy of its working set, and their cost.
+
+X (n, k) is the design matrix of the set. C is X with each column divided by a *scale*: its norm, or the root mean
+square of the norms in its group, since a group's penalty would not survive unequal scales. `NarrowColumns` has integer
+rows with Xⱼ ≈ stepⱼ·rowⱼ, and the back end's `NarrowKernels` multiply by selected rows.
+
+The work is added up in seconds of the cost model, so that the caller can turn to a factorisation where ill-conditioning
+makes these steps the slower way. `np.*` may get CuPy arrays here: see `gpusocp.backends.aliases`.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ....backends import Array
+from ....linsys import SolveStats
+from ..penalty import Penalty
+from ..working_set.costs import narrow_pass_seconds
+from ..working_set.narrow_columns import NarrowColumns
+from .proximal_map import ProximalJacobian
+
+# CG stops after this many steps. Its iterate is a direction of descent even then.
+MAX_CG_STEPS = 200
+
+
+class NarrowProducts:
+    """Products with C, for one working set.
+
+    Attributes
+    ----------
+    scales, group_scales : the scale of each feature, and of each group.
+    seconds : the estimated cost of the products so far. It `is_over_budget` beyond the `budget_seconds` given.
+    """
+
+    def __init__(self, columns: NarrowColumns, penalty: Penalty, stats: SolveStats, budget_seconds: float) -> None:
+        """`penalty` is that of the set's features. Newton and CG steps are counted on `stats`."""
+        self.backend = columns.backend
+        self.seconds = 0.0
+        self._budget_seconds = budget_seconds
+        self._stats = stats
+        self._rows = columns.narrow_rows
+        self._kernels = self.backend.narrow_kernels()
+        self._krylov = self.backend.krylov(columns.shape[1])
+
+        norms = columns.summaries.norms
+        mean_squares = penalty.group_sums(norms**2) / penalty.group_sums(np.ones_like(norms))
+        self.group_scales = np.where(mean_squares > 0, np.sqrt(mean_squares), 1.0)
+        self.scales = penalty.broadcast_to_features(self.group_scales)
+        self._steps = columns.summaries.steps / self.scales  # Cⱼ ≈ this times rowⱼ
+
+    @property
+    def is_over_budget(self) -> bool:
+        return self.seconds > self._budget_seconds
+
+    def _count_pass(self, selected: Array) -> None:
+        self.seconds += narrow_pass_seconds(self.backend, len(selected) * self._rows.shape[1])
+
+    def times(self, v: Array) -> Array:
+        """Return Cv, reading only the columns at which v is not 0."""
+        selected = np.flatnonzero(v)
+        self._count_pass(selected)
+        return self._kernels.weighted_sum(self._rows, selected, (self._steps * v)[selected])
+
+    def transposed_times(self, z: Array) -> Array:
+        """Return C'z."""
+        everything = self.backend.xp.arange(len(self._steps))
+        self._count_pass(everything)
+        return self._steps * self._kernels.dots(self._rows, everything, z)
+
+    def solve_newton_system(self, jacobian: ProximalJacobian, sigma: float, rhs: Array, tolerance: float) -> Array:
+        """Solve (I + σ·C·J·C')·dz = rhs by CG, to a residual norm of `tolerance`. The next call overwrites the result.
+
+        J is 0 outside the features `jacobian.active`. Without groups it is diagonal there, and one fused pass gives the
+        product. With groups it takes one pass for C' and another for C.
+        """
+        self._stats.newton_steps += 1
+        kernels = self._kernels
+        active = jacobian.active
+        steps = self._steps[active]
+        diagonal_weights = sigma * steps**2 * jacobian.diagonal
+        krylov = self._krylov
+        # The Krylov kernels add the identity to each product themselves, and there is no preconditioner.
+        ones = np.ones_like(rhs)
+        krylov.start(rhs, ones, ones, tolerance)
+        for _ in range(MAX_CG_STEPS):
+            self._stats.check_time()
+            self._stats.krylov_steps += 1
+            self._count_pass(active)
+            if jacobian.is_diagonal:
+                krylov.Ap[...] = kernels.normal_product(self._rows, active, diagonal_weights, krylov.direction)
+            else:
+                self._count_pass(active)
+                JCtp = jacobian.times(steps * kernels.dots(self._rows, active, krylov.direction))
+                krylov.Ap[...] = kernels.weighted_sum(self._rows, active, sigma * steps * JCtp)
+            krylov.cg_step()
+            has_ended, _, _ = krylov.poll()
+            if has_ended:
+                break
+        return krylov.solution
