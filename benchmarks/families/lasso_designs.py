@@ -14,6 +14,7 @@ from ..records import data_folder
 TRUE_COEFFICIENTS = 100
 NOISE = 0.3  # of the signal's norm
 ZIPF_OFFSET = 10
+LINKED_MARKERS = 20
 
 
 def _with_target(X: Any, used: np.ndarray, rng: np.random.Generator) -> tuple[Any, np.ndarray]:
@@ -36,6 +37,26 @@ def correlated(rows: int, columns: int, correlation: float) -> tuple[np.ndarray,
     for j in range(1, columns):
         features[j] = correlation * features[j - 1] + (1 - correlation**2) ** 0.5 * features[j]
     return _with_target(features.T, _some(columns, rng), rng)
+
+
+def genotypes(rows: int, columns: int) -> tuple[np.ndarray, np.ndarray]:
+    """Allele counts 0, 1 or 2 as int8, by columns. One marker in a hundred has an effect, and they explain half of y.
+
+    Markers come in linked blocks. Each repeats the one before, but for a tenth of the individuals, who swap counts.
+    """
+    rng = np.random.default_rng(0)
+    markers = np.empty((columns, rows), np.int8)
+    for j in range(columns):
+        if j % LINKED_MARKERS == 0:
+            frequency = rng.uniform(0.05, 0.5)
+            markers[j] = rng.binomial(2, frequency, rows)
+            continue
+        swapped = rng.integers(0, rows, rows // 10)
+        markers[j] = markers[j - 1]
+        markers[j, swapped] = markers[j - 1, swapped[::-1]]
+    with_effect = rng.choice(columns, columns // 100, replace=False)
+    signal = markers[with_effect].T @ rng.standard_normal(len(with_effect))
+    return markers.T, signal + signal.std() * rng.standard_normal(rows)
 
 
 def word_counts(rows: int, columns: int, per_row: int) -> tuple[sp.csc_matrix, np.ndarray]:
