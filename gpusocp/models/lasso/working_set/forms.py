@@ -28,6 +28,8 @@ from .storage import ColumnStorage, FeatureStorage, OperatorStorage
 
 # Matrix-free steps must promise to save this long. Small problems gain little, and may be ill-conditioned.
 MIN_SAVING_SECONDS = 0.15
+# A set is never refused this much memory, which is about what the temporaries of a scan take.
+MIN_BUDGET_BYTES = 1 << 20
 
 
 class StorageChoice(NamedTuple):
@@ -105,7 +107,7 @@ class FormChooser:
     def _budget(self, backend: Backend) -> float:
         """Return the budget on a back end. It is taken once, before the set itself has used any of it."""
         if backend.on_device not in self._budgets:
-            self._budgets[backend.on_device] = budget_bytes(backend)
+            self._budgets[backend.on_device] = max(budget_bytes(backend), MIN_BUDGET_BYTES)
         return self._budgets[backend.on_device]
 
     def _choose_backend(self, size: SetSize, is_gram: bool, present: FeatureStorage) -> Backend:
