@@ -93,10 +93,10 @@ def _warm_iterate(chunk: Chunk, start: Point) -> EmbeddingIterate:
     return EmbeddingIterate(x, y, s, centre.tau, weight * centre.kappa)
 
 
-def _needs_confirmation(checker: TerminationChecker, info: TerminationInfo, point: Point, tol: float) -> HostArray:
+def _needs_confirmation(checker: TerminationChecker, info: TerminationInfo, tol: float) -> HostArray:
     """Return a mask of the problems that pass the termination check, but might be wrong in a way only `solve` can mend.
 
-    `point` is that of `info` in the caller's rows, and serves only to estimate the summands. The three ways are:
+    The three ways are:
 
     - The summands of the residuals are so large that these may pass only by the luck of rounding.
     - The objective is small but not 0, and is not accurate relative to its size.
@@ -105,7 +105,8 @@ def _needs_confirmation(checker: TerminationChecker, info: TerminationInfo, poin
 
     `solve` can rescale such a problem or move its origin. The objective of a batch has no constant term.
     """
-    may_be_rounding = info.optimal & may_pass_by_rounding(info, checker, checker.summand_magnitudes(point), tol)
+    magnitudes = checker.summand_magnitudes(info.point)
+    may_be_rounding = info.optimal & may_pass_by_rounding(info, checker, magnitudes, tol)
     is_unresolved = is_objective_unresolved(checker, info, tol)
     offsets = OffsetCheck(checker, info, constant=0.0, tol=tol)
     may_be_offsets = info.optimal & (offsets.is_suspect() | (offsets.unresolved_objective() > 0))
@@ -295,7 +296,7 @@ class ChunkSolver:
         results = self._results
         indices = chunk.indices
         point = info.point.apply_rotation(chunk.detected_rsoc)
-        needs_confirmation = _needs_confirmation(chunk.checker, info, point, self._tol)
+        needs_confirmation = _needs_confirmation(chunk.checker, info, self._tol)
         # The dropped bounds were checked with b = 0, so their true slack is larger by their b.
         s = point.s + chunk.dropped_rhs
         results.store_point(indices, point._replace(s=s))
