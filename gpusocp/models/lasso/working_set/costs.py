@@ -23,6 +23,8 @@ WARM_FACTORED_STEPS = 4
 PRODUCTS_PER_FACTORED_STEP = 3
 # Most steps update the factor, or have a smaller support than the last, and cost this fraction of a new one.
 FACTOR_FRACTION = 0.25
+# Where float64 is slow, stored columns have their Gram matrix formed and factored in float32, this many times faster.
+FLOAT32_SPEED_UP = 16
 # A matrix-free solve takes this many passes on a small support, and 1/(1 − s/n) times as many on a larger one, whose
 # columns are nearer to being dependent. That was measured on Gaussian designs and on correlated genotypes.
 TYPICAL_PASSES = 300
@@ -38,7 +40,7 @@ NARROW_BYTES_PER_ENTRY = 4.5
 # Stored columns have spare rows too, and the new ones are copied while they are gathered.
 COLUMN_COPIES = 2.5
 # The Gram matrix, its factor and polishing's factor, with their temporaries, take this many matrices of order s.
-SUPPORT_MATRICES = 10
+SUPPORT_MATRICES = 6
 # Storage by a Gram matrix adds this many matrices of order k, for that matrix, its pivoted factor and their copies.
 GRAM_STORAGE_MATRICES = 5
 
@@ -84,6 +86,8 @@ def factored_seconds(backend: Backend, size: SetSize, is_gram_storage: bool) -> 
         factor_flops = FACTOR_FRACTION * order**3 / 3
     entries = PRODUCTS_PER_FACTORED_STEP * k * (k if is_gram_storage else n)
     rates = backend.rates
+    if rates.has_slow_float64 and not is_gram_storage:
+        rates = rates._replace(flop_seconds=rates.flop_seconds / FLOAT32_SPEED_UP)
     step_seconds = rates.seconds(entries, factor_flops, STEP_LAUNCHES, STEP_WAITS) + rates.pivot_seconds * order
     return rates.flop_seconds * gram_flops + steps * step_seconds
 

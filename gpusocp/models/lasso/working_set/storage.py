@@ -18,6 +18,7 @@ from typing import Any
 import numpy as np
 
 from ....backends import Array, Backend, compressed
+from ....backends.cupy.memory import release_cache
 from ....linsys.span import RANK_CUTOFF, grow_buffer, row_blocks, squared_row_norms
 from ....operators.implicit import random_signs
 from ...ranking import fingerprint_probes, first_occurrence_mask
@@ -189,7 +190,7 @@ class ColumnStorage(FeatureStorage):
         is_large = self._buffer.nbytes >= MIN_RELEASED_BYTES
         self._buffer = xp.empty((0, self._design.n_samples))
         if is_large:
-            xp.get_default_memory_pool().free_all_blocks()
+            release_cache()
 
     def _fill_buffer(self, features: Array, n_stored: int) -> None:
         """Make the columns of `features` the buffer's first rows, given that it has the first `n_stored` of them."""
