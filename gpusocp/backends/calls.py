@@ -117,6 +117,7 @@ def _full_device_error(error: Exception) -> MemoryError:
     error.__traceback__ = None
     error.__context__ = None
     sentences = [f"the GPU is out of memory ({str(error).rstrip('.')})."]
+    # `describe_memory` says how much of the GPU's memory CuPy's arrays take, and how much is free.
     with suppress(RuntimeError):  # CUDA itself may have had no room to start
         sentences.append(f"Now that the call has ended, {describe_memory()}.")
     sentences.append("Make more room on the GPU, or pass backend='numba' or 'numpy' to solve on the CPU.")
@@ -127,8 +128,9 @@ def _run_with_retry(call: CallState, function: Callable[[], Any]) -> Any:
     """Return function(). If the GPU runs out of memory, repeat it once with `call.device_is_full` set.
 
     That flag makes `auto` choose the CPU. If the caller chose the GPU, by naming it or by putting the data there, a
-    `MemoryError` is raised instead.
+    `MemoryError` is raised instead, as it is if the repeat runs out too.
     """
+    # `compiling.seconds` is the process's total time spent compiling kernels, which time limits leave out.
     compile_seconds_before = compiling.seconds
     try:
         return function()
@@ -139,7 +141,7 @@ def _run_with_retry(call: CallState, function: Callable[[], Any]) -> Any:
             raise _full_device_error(error) from error
     # The repeat is outside the handler, whose traceback would keep the device arrays alive.
     call.device_is_full = True
-    call.notes = []
+    call.notes = []  # they describe the work that was abandoned
     call.lost_seconds = time.perf_counter() - call.start - (compiling.seconds - compile_seconds_before)
     return _run_with_retry(call, function)
 

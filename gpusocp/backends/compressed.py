@@ -40,7 +40,10 @@ def csr_to_backend(matrix: SparseArray, backend: Backend) -> SparseArray:
 
 
 def take_rows(matrix: SparseArray, rows: Array) -> SparseArray:
-    """Return matrix[rows] as a CSR matrix. A matrix on a device must be CSR itself, and one on the host may be CSC."""
+    """Return matrix[rows] as a CSR matrix, for nonnegative indices `rows` that lie where the matrix does.
+
+    A matrix on a device must be CSR itself, and one on the host may be CSC.
+    """
     if not on_device(matrix):
         return matrix[rows].tocsr()
     xp = array_namespace(rows)
@@ -61,7 +64,10 @@ def squared_row_norms(matrix: SparseArray) -> Array:
 
 
 def _dense_product_is_faster(left: SparseArray, right: SparseArray) -> bool:
-    """Whether to form left·right' from dense copies, because those are small enough and the rows overlap much."""
+    """Whether to form left·right' from dense copies, because those are small enough and the rows overlap much.
+
+    Both matrices are CSR, and both costs are counted in multiplications of the sparse product.
+    """
     n_left, length = left.shape
     n_right = right.shape[0]
     n_dense_rows = n_left if right is left else n_left + n_right

@@ -49,9 +49,13 @@ def submatrix(matrix: Array, rows: Array, columns: Array) -> Array:
 
 
 def gram_of_rows(rows: Array) -> Array:
-    """Return rows·rows' as a C-ordered matrix, by SYRK, which takes half the operations of a general product."""
+    """Return rows·rows' as a C-ordered matrix, by SYRK, which takes half the operations of a general product.
+
+    NumPy calls SYRK for this product by itself, and CuPy does not. On a device, a matrix that is empty or is contiguous
+    in neither Fortran nor C order (`forc`) gets the general product.
+    """
     if not (on_device(rows) and rows.size and rows.flags.forc):
-        return rows @ rows.T  # NumPy recognises this product, and CuPy does not
+        return rows @ rows.T
     from cupy.cublas import syrk
 
     xp = array_namespace(rows)
@@ -59,6 +63,7 @@ def gram_of_rows(rows: Array) -> Array:
     is_c_ordered = rows.flags.c_contiguous
     triangle = xp.zeros((len(rows), len(rows)), rows.dtype, order="C" if is_c_ordered else "F")
     syrk("N", rows, out=triangle)
+    # SYRK fills one triangle. Adding its mirror image doubles the diagonal, which is then restored.
     gram = triangle + triangle.T
     xp.fill_diagonal(gram, triangle.diagonal())
     return gram if gram.flags.c_contiguous else gram.T
@@ -106,7 +111,7 @@ def triangular_solve(triangle: Array, rhs: Array, transposed: bool = False) -> A
 
         return solve_triangular(triangle[:order, :order], rhs, trans=int(transposed), lower=True)
     is_float32 = triangle.dtype == np.float32
-    if rhs.ndim == 1 and order == len(triangle):
+    if rhs.ndim == 1 and order == len(triangle):  # SciPy's TRSV takes only one vector and a whole square matrix
         trsv = blas.strsv if is_float32 else blas.dtrsv
         return trsv(triangle, rhs, lower=True, trans=transposed)
     trtrs = lapack.strtrs if is_float32 else lapack.dtrtrs
@@ -139,7 +144,8 @@ def pivoted_cholesky(gram: Array, cutoff: float) -> PivotedFactor:
     """Factor a Gram matrix with diagonal pivoting, until the squared pivot falls to `cutoff` times the largest one.
 
     CUDA has no pivoted Cholesky. So a device tries the plain one, and keeps it if the vectors are clearly independent.
-    Otherwise the matrix is factored on the host.
+    Otherwise the matrix is factored on the host. `gram` must not be empty and is not changed, since on a device
+    `cholesky` does not overwrite it. `cutoff` must be at most `MIN_UNPIVOTED_FRACTION`.
     """
     largest = float(gram.diagonal().max())
     if on_device(gram):
@@ -155,6 +161,7 @@ def pivoted_qr(rows: Array, cutoff: float) -> PivotedFactor:
     """Factor the vectors in `rows` by a pivoted QR of rows', keeping the pivots above `cutoff` times the largest one.
 
     It does not square the condition number, as a Gram matrix does. It is the last resort, and always runs on the host.
+    With rows[order]' = QR, the factor is the transpose of R's first `rank` rows. `rows` must not be empty.
     """
     upper, order = qr(to_host(rows).T, mode="r", pivoting=True, check_finite=False)
     pivots = np.abs(upper.diagonal())

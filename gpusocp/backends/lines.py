@@ -57,7 +57,7 @@ def _lines_are_rows(tile: Array) -> bool:
 
 
 def as_lines(xp: ModuleType, tile: Array) -> TileLines:
-    """Describe a tile of `xp` (NumPy or CuPy) as lines, copying it only if the kernels cannot read it in place.
+    """Describe a non-empty tile of `xp` (NumPy or CuPy) as lines, copying it only if the kernels cannot read it.
 
     They can if it has its `scanned_dtype`, each line is contiguous, and the lines follow at a whole, nonnegative pitch.
     A copy has that dtype. Booleans are described as the bytes 0 and 1.
@@ -76,4 +76,4 @@ def as_lines(xp: ModuleType, tile: Array) -> TileLines:
     flat = xp.lib.stride_tricks.as_strided(lines, shape=((n_lines - 1) * pitch + length,), strides=(lines.itemsize,))
     if dtype == np.bool_:
         flat = flat.view(np.uint8)
-    return TileLines(flat, n_lines, length, pitch, are_rows)
+    return TileLines(flat, lines=n_lines, length=length, pitch=pitch, are_rows=are_rows)

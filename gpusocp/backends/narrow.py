@@ -15,8 +15,9 @@ class NarrowKernels(Protocol):
     """Products with some rows of a C-ordered int16 matrix `rows`, of shape (k, n).
 
     `selected` has the m indices of the rows that are read, as int64, and cⱼ stands for rows[selected[j]]. `weights` has
-    shape (m,), and `vector` shape (n,). They and the results are float64, but the arithmetic may be float32. So results
-    have about five digits, and the caller must keep its numbers well within the range of float32.
+    shape (m,), and `vector` shape (n,). All are contiguous. Those two and the results are float64, but the arithmetic
+    may be float32. So results have about five digits, and the caller must keep its numbers well within the range of
+    float32.
 
     `relative_cost` is the time to read one entry, as a fraction of the `entry_seconds` in the back end's `CostRates`.
     """

@@ -7,7 +7,11 @@ input. "The paper" is that of Liang, Sun and Toh.
 Notation: a block is one linear (free or nonnegative) entry or one cone. On a second-order cone w = (w₀, wₜ) has the
 head w₀ and the tail wₜ. Π is the projection onto the product of cones, and V its generalised Jacobian. V is stored as
 a `SpectralMatrix`: on a cone it has the eigenvalues `eig_plus` and `eig_minus` along u± = (1, ±wₜ/‖wₜ‖)/√2 and
-`eig_mid` on the rest, and on a linear entry it is `eig_mid`. A is the constraint matrix, of shape (size, n).
+`eig_mid` on the rest, and on a linear entry it is `eig_mid`. Its `tail_vector` is w, and its `inverse_tail_norm` holds
+1/‖wₜ‖ for each block, or 0 for a zero tail. A is the constraint matrix, of shape (size, n).
+
+A `Product` is a function product(x, out) that overwrites `out`, a `Solve` maps a right-hand side to a new solution, and
+a `WeightedSum` is a sequence of pairs (weight, vector). `Backend.evaluate` says what a formula is.
 """
 
 from __future__ import annotations
@@ -49,7 +53,7 @@ class ConeKernels:
 
     Attributes:
         backend: the back end that holds the vectors.
-        layout: the `ConeLayout`, from which the following are copied.
+        layout: the `ConeLayout`, which counts and places the blocks, and from which the following are copied.
         free, nonneg, n_linear: the numbers of free entries, of nonnegative ones, and of both.
         sizes: the size of each cone, a host array of shape (n_cones,).
         starts: the index of each cone's head, followed by `size`, a host array of shape (n_cones + 1,).
@@ -98,6 +102,7 @@ class ConeKernels:
 
     def empty_jacobian(self, w: Array) -> SpectralMatrix:
         """Return storage for the Jacobian of the projection at `w`. It refers to `w`, and does not copy it."""
+        # In a batch `w` has a column for each problem, and so has each of these.
         eig_mid, eig_plus, eig_minus, inverse_tail_norm = self.backend.xp.zeros((4, self.n_blocks, *w.shape[1:]))
         return SpectralMatrix(eig_mid, eig_plus, eig_minus, w, inverse_tail_norm)
 
@@ -143,10 +148,12 @@ class ConeKernels:
     def sqrt_jacobian_rows(self, jacobian: SpectralMatrix, rows: Array) -> Array:
         """Return R = V^½·rows for a dense C-ordered matrix of shape (size, k), so that R'R = rows'·V·rows.
 
-        The rows of the blocks on which V is 0 add nothing to R'R, and are left out of R.
+        V is `jacobian`. The rows of the blocks on which it is 0, which are those whose `eig_mid` is 0, add nothing to
+        R'R, and are left out of R. The argument `rows` is not changed.
         """
         xp = self.backend.xp
         if self.n_linear == self.size:
+            # V is diagonal, so the rows can be left out before they are scaled.
             active = xp.flatnonzero(jacobian.eig_mid)
             rows = rows[active]
             rows *= xp.sqrt(jacobian.eig_mid[active])[:, None]
@@ -317,7 +324,8 @@ class Backend(Protocol):
     def linear_combinations(self, *sums: WeightedSum) -> list[Array]:
         """Return each Σ weight·vector as a new vector. A GPU computes up to three in one launch.
 
-        A weight is a number. It may also be an array with a value for each entry, and then nothing is fused.
+        A sum has one to four terms. A weight is a number. It may also be an array with a value for each entry, and then
+        nothing is fused.
         """
 
     def evaluate(self, formula: Formula, *arguments: Any) -> Sequence[Any]:
@@ -334,7 +342,7 @@ class Backend(Protocol):
     def map_nonsymmetric(self, formula: Formula, arguments: Sequence[Any], outputs: Sequence[Array]) -> None:
         """Write formula(ops, *arguments) to `outputs`, for each exponential or power cone.
 
-        The formula is written for one cone, as `gpusocp.backends.nonsymmetric` describes. An array has the shape
+        The formula is written for one cone, on numbers and tuples of three numbers. An array has the shape
         (n_cones, 3, n_columns) if it holds a vector for each cone, and (n_cones, n_columns) if it holds a number. An
         argument may also have one column that stands for all, or be a float, or be the module of a kind of cone.
         """

@@ -72,7 +72,8 @@ class ScanDispatcher(NamedTuple):
     def host(self, entries: int = 0) -> HostScanKernels:
         """Return the kernels for tiles on the host, which hold this many entries in all.
 
-        If the chosen back end is the GPU's, they are those of the CPU back end that `auto` takes for so much data.
+        If the chosen back end is the GPU's, they are those of the CPU back end that `auto` takes for so much data:
+        Numba, unless it cannot run or the data is too small to be worth compiling for. Otherwise `entries` is not used.
         """
         name = self.backend
         if name == "cupy":
@@ -84,13 +85,15 @@ class ScanDispatcher(NamedTuple):
             get_backend("numba")
         except BackendUnavailable:  # a cluster's worker may lack Numba although the caller has it
             return NumpyScan()
+        # A cluster already has a task on each core.
         return _numba_scan(threaded=not self.is_remote)
 
     def device(self) -> Any:
         """Return the `ScanKernels` for tiles on a GPU, whose further method `upload` copies a host tile there."""
         from .cupy.scan import CupyScan
 
-        gpu: Any = scanning_device()  # a `CupyBackend`, whose `launcher` is not part of the protocol
+        # This is a `CupyBackend` that need not have loaded cuBLAS. Its `launcher` is not part of the protocol.
+        gpu: Any = scanning_device()
         return CupyScan(gpu.launcher)
 
     def __call__(self, tile: Array) -> ScanKernels:

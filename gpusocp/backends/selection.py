@@ -7,7 +7,12 @@ message, which is empty unless a GPU was passed over because it is broken or ful
 
 A `WorkEstimate` describes a solve by the stored `entries` of its matrices, the `flops` to form and factor one Newton
 matrix (0 if it is matrix-free), and the `pairs` of products with A and A' that a matrix-free solve takes. A scan is one
-pass of a model, such as the Lasso, over all its data. `current_call()` is the state of the public call in progress.
+pass of a model, such as the Lasso, over all its data. `work.seconds(rates)` is the predicted time, upload included, on
+one core (`CPU_CORE`), on a host of eight (`CPU_HOST`) or on a GPU.
+
+`current_call()` is the state of the public call in progress. If the GPU runs out of memory, that call is repeated with
+`device_is_full` set, provided that `auto` chose the GPU (`can_leave_device`) and that the caller's data is not there
+(`has_device_data`). If it `uses_device`, CuPy's cached memory may be released when it ends.
 """
 
 from __future__ import annotations
@@ -87,7 +92,10 @@ def _construct(name: str) -> Backend:
 
 
 def _load(name: str) -> Backend | str:
-    """Return the back end, or the reason why it cannot run. Each is tried once, and that counts as time compiling."""
+    """Return the back end, or the reason why it cannot run.
+
+    Each is tried once. That counts as time `compiling`, which is left out of time limits.
+    """
     if name not in _probed:
         try:
             with compiling:
@@ -143,6 +151,7 @@ def _is_compiled() -> bool:
     """Whether to treat Numba's kernels as compiled: they are in its cache, or compiling them has become worthwhile."""
     global _has_compiled
     if not _has_compiled:
+        # `uncompiled_seconds` is how long this process has run on NumPy in order not to compile.
         _has_compiled = uncompiled_seconds() > PATIENT_SECONDS or numba_cache_is_filled()
     return _has_compiled
 
@@ -189,7 +198,8 @@ def _has_room(backend: Backend, needed_bytes: float) -> bool:
 def _cheapest(work: WorkEstimate, needed_bytes: float = 0.0, no_room_note: str = "") -> tuple[Backend, str]:
     """Return the fastest back end for work whose data is on the host, and a note.
 
-    A GPU needs `needed_bytes` free. If that alone rules it out, the note is `no_room_note`.
+    A GPU needs `needed_bytes` free. If that alone rules it out, the note is `no_room_note`. The time is estimated first
+    for the best GPU, so that CUDA is started only if it may pay, and then for the one that is really there.
     """
     call = current_call()
     if call.device_is_full:  # the call is being repeated after the GPU ran out of memory
@@ -218,7 +228,7 @@ def select_backend(
     current_call().has_device_data |= device_input
     if name != "auto":
         return get_backend(name), ""
-    work = WorkEstimate(entries, flops, pairs)
+    work = WorkEstimate(entries, flops=flops, pairs=pairs)
     if not device_input:
         return _cheapest(work)
     gpu, note = _load_device()
@@ -246,8 +256,9 @@ def scan_backend(
     elif scans:
         work = WorkEstimate(entries, scans=scans, entry_bytes=entry_bytes)
         if device_may_win(work):
-            return _cheapest(work, DEVICE_COPIES * entry_bytes * entries, DATA_ON_HOST_NOTE)
-    # A pair of products reads the data twice, so it costs about two scans.
+            return _cheapest(work, needed_bytes=DEVICE_COPIES * entry_bytes * entries, no_room_note=DATA_ON_HOST_NOTE)
+    # The data is scanned on the host, where the work only decides whether compiling Numba's kernels pays. A pair of
+    # products reads the data twice, so it costs about two scans.
     return host_backend(WorkEstimate(entries, pairs=TYPICAL_SCANS / 2)), note
 
 
@@ -274,7 +285,7 @@ def subproblem_backend(
     for the smaller problem, whose `WorkEstimate` has these `entries`, `flops` and `pairs`. A GPU must have
     `needed_bytes` free, by default for `DEVICE_COPIES` in float64. If it has not, the result's message says so.
     """
-    work = WorkEstimate(entries, flops, pairs, repeats=solves)
+    work = WorkEstimate(entries, flops=flops, pairs=pairs, repeats=solves)
     if needed_bytes is None:
         needed_bytes = FLOAT_BYTES * DEVICE_COPIES * entries
     if not backend.is_automatic:
@@ -282,7 +293,7 @@ def subproblem_backend(
             return backend
         add_note(SUBPROBLEM_ON_HOST_NOTE)
         return host_backend(work)
-    cheapest, note = _cheapest(work, needed_bytes, SUBPROBLEM_ON_HOST_NOTE)
+    cheapest, note = _cheapest(work, needed_bytes, no_room_note=SUBPROBLEM_ON_HOST_NOTE)
     if note:
         add_note(note)
     return cheapest

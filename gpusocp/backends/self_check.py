@@ -6,7 +6,9 @@ path of the CUDA kernels, which give a cone or a row to one thread, a part of a 
 
 Π is the projection onto a product of cones, and V twice its generalised Jacobian, so that the kernels' scale factor is
 checked too. A block is one linear entry or one cone, whose first entry is its head and the rest its tail. V is a
-`SpectralMatrix`, which has the three eigenvalues `eig_mid`, `eig_plus` and `eig_minus` for each cone.
+`SpectralMatrix`, which has the three eigenvalues `eig_mid`, `eig_plus` and `eig_minus` for each cone, and takes its
+eigenvectors from the tails of `tail_vector` times `inverse_tail_norm`. The `n_linear` linear entries, free and then
+nonnegative, come first. `starts` has the index of each cone's head, followed by the number of entries, `size`.
 """
 
 from __future__ import annotations
@@ -99,14 +101,15 @@ class _Cases:
         """Return the usual cones, Π(w) and V."""
         cones, w = self._cones_and_point()
         eig_mid, eig_plus, eig_minus, inverse_tail_norm = (self._xp.zeros(cones.n_blocks) for _ in range(4))
-        jacobian = SpectralMatrix(eig_mid, eig_plus, eig_minus, w, inverse_tail_norm)
+        jacobian = SpectralMatrix(eig_mid, eig_plus, eig_minus, tail_vector=w, inverse_tail_norm=inverse_tail_norm)
         projection = self._xp.empty(cones.size)
-        cones.project(w, projection, jacobian, _JACOBIAN_SCALE)
+        cones.project(w, out=projection, jacobian=jacobian, scale=_JACOBIAN_SCALE)  # this fills `jacobian` too
         return cones, projection, jacobian
 
     def _nonsymmetric_cones_and_point(self) -> tuple[ConeKernels, Array]:
         """Return a product that is mostly exponential and power cones, equally many of each, and a random point."""
         exponents = self._rng.uniform(0.05, 0.95, 300 * self._scale)
+        # With `is_dual`, Π projects onto the duals of those cones, which hold the multiplier y.
         layout = ConeLayout(free=1, nonneg=2, soc=np.array([4]), exp=len(exponents), power=exponents, is_dual=True)
         cones = layout.kernels_on(self._backend)
         return cones, self._normal(cones.size)
@@ -148,7 +151,9 @@ class _Cases:
     def interior(self) -> list[Array]:
         """The Nesterov-Todd scaling of s and y, a scaled step with its longest length, and two centring corrections.
 
-        One correction aims at a single number, and the other at a range around a goal for each block.
+        The scaling W has the `point` Wy = W⁻¹s. The scaled step is (W⁻¹ds, W·dy), and comes with 1/α for each block,
+        where α is the longest step that stays in its cone. A correction moves the eigenvalues of the step's Jordan
+        product: one to a single number, and the other into [goal/spread, goal·spread] with a goal for each block.
         """
         cones = self._backend.cones(_FREE, _NONNEG, self._sizes)
         # Every entry is below 1, so adding √size to each head puts both points strictly inside the cones.
@@ -168,19 +173,20 @@ class _Cases:
         cones, w = self._nonsymmetric_cones_and_point()
         projection = self._xp.empty(cones.size)
         jacobian = cones.empty_jacobian(w)
-        cones.project(w, projection, jacobian, _JACOBIAN_SCALE)
+        cones.project(w, out=projection, jacobian=jacobian, scale=_JACOBIAN_SCALE)
         product = self._times_random(partial(cones.apply, jacobian), cones.size, cones.size)
+        # This is ⟨Π(w + t·d) − Π(w), d⟩ at t = 0.5. Any direction would do, so d = Π(w).
         derivative = cones.line_search_derivative(w, projection)(0.5)
         diagonal_of = cones.normal_diagonal(self._backend.matrix(self._sparse(cones.size)))
         return [projection, product, np.array([derivative]), diagonal_of(jacobian)]
 
     def nonsym_interior(self) -> list[Array]:
-        """On exponential and power cones: the longest step, a centring correction, and the scaling's eigenvalues."""
+        """The kernels of the case `interior` on exponential and power cones, with the eigenvalues of the scaling W."""
         cones, w = self._nonsymmetric_cones_and_point()
         kernels = cones.interior_kernels()
         projection = self._xp.empty(cones.size)
         cones.project(w, projection)
-        # Π(w) is in the cone and Π(w) − w in its dual. Adding the central point moves both strictly inside.
+        # Π(w) is in the cone and Π(w) − w in its dual. The central point is strictly inside both, so s and y are too.
         s = cones.central_point() + (projection - w)
         y = cones.central_point() + projection
         scaling = kernels.nesterov_todd(s, y)
@@ -205,6 +211,7 @@ class _Cases:
         """What equilibration needs of a sparse matrix: its row and column maxima and sums, and a scaled copy."""
         matrix = cast(SparseKernels, self._backend.matrix(self._sparse(2500 * self._scale)))
         left, right = (abs(self._normal(size)) for size in matrix.shape)
+        # `maxima` and `scaled` work on diag(left)·A·diag(right). The sums are of A's own squares, or magnitudes.
         row_maxima, column_maxima = matrix.maxima(left, right)
         row_sums = matrix.row_sums(squares=True)
         column_sums = matrix.transposed().row_sums(squares=False)
@@ -240,7 +247,10 @@ class _Cases:
         return results
 
     def scans(self) -> list[Array]:
-        """The kernels that pass over a model's data, on each layout that a tile (a part of that matrix) can have."""
+        """The kernels that pass over a model's data, on tiles (parts of that matrix) of several layouts and types.
+
+        They give each row's squared distance from a point, and vector'·tile. `ScanDispatcher` picks them for a tile.
+        """
         single_precision = self._backend.asarray(self._rng.standard_normal((50, 40)).astype(np.float32))
         short_rows = self._tall(1100, 5)
         long_rows = self._tall(3, 2500)
@@ -257,7 +267,10 @@ class _Cases:
         return results
 
     def narrow(self) -> list[Array]:
-        """The products with some rows of an int16 matrix. All numbers are small integers, so float32 sums are exact."""
+        """Cv, C'w and C'·diag(w)·Cv for the `selected` rows C of an int16 matrix, with w = `weights`, v = `vector`.
+
+        The kernels compute in float32. All numbers here are small integers, so that their sums are exact.
+        """
         n_rows = 2300  # more than the thread blocks of a sum take in one pass
         length = 70
 
@@ -265,6 +278,7 @@ class _Cases:
             return self._backend.asarray(self._rng.integers(-2, 3, shape).astype(np.float64))
 
         rows = integers(n_rows, length).astype(np.int16)
+        # The count is odd, so the last of the groups of rows that a kernel takes at once is incomplete.
         selected = self._backend.asarray(self._rng.permutation(n_rows)[:2101])
         weights = integers(len(selected))
         vector = integers(length)
@@ -289,10 +303,11 @@ class _Cases:
         """Take a few Krylov steps on a random positive diagonal system, and return the iterate and the status.
 
         One step calls the named methods of the kernels in turn. Before each, the caller must supply the product `Ap`.
+        The kernels add diag(`shift`) to the matrix. The status is (has ended, steps taken, norm of the residual).
         """
         krylov = self._backend.krylov(self._unknowns)
         diagonal, shift, preconditioner = (self._uniform(0.1, 2.0, self._unknowns) for _ in range(3))
-        krylov.start(self._normal(self._unknowns), shift, preconditioner, tolerance=0.0)
+        krylov.start(self._normal(self._unknowns), shift, inverse_diagonal=preconditioner, tolerance=0.0)
         for method in step_methods * _KRYLOV_STEPS:
             krylov.Ap[...] = diagonal * krylov.direction
             getattr(krylov, method)()
@@ -316,19 +331,27 @@ class _Cases:
         n_problems = 300  # more than a thread block has threads
         n_variables = 3
         batch = batch_backend(self._backend)
-        cones = batch.cones(1, 2, np.array([3, 4]))
+        cones = batch.cones(free=1, nonneg=2, sizes=np.array([3, 4]))
         A = self._normal(cones.size, n_variables, n_problems)
         u = self._normal(cones.size, n_problems)
         v = self._normal(cones.size, n_problems)
         # M is positive definite, with its eigenvectors from u. Linear entries have no tail, and get 1 in place of 1/0.
         eig_minus = self._uniform(0.5, 1.0, cones.n_blocks, n_problems)
         tail_dots = cones.tail_dots(u, u)
-        M = SpectralMatrix(2 * eig_minus, 3 * eig_minus, eig_minus, u, 1 / (tail_dots + (tail_dots == 0)) ** 0.5)
+        M = SpectralMatrix(
+            eig_mid=2 * eig_minus,
+            eig_plus=3 * eig_minus,
+            eig_minus=eig_minus,
+            tail_vector=u,
+            inverse_tail_norm=1 / (tail_dots + (tail_dots == 0)) ** 0.5,
+        )
         Mv = 0 * v
         cones.apply(M, v, Mv)
         weights = self._rng.standard_normal(n_problems)
+        # The system has an unknown for each variable, and one more for the multiplier of each free entry.
         solve = batch.factor(A, P=None, cones=cones, jacobian=M, shift=1.0)
         solution = solve(self._normal(n_variables + cones.free, n_problems))
+        # The product may skip the entries of A outside this mask.
         full_pattern = self._backend.asarray(np.ones(A.shape[:2], bool))
         Atv = batch.product(A, full_pattern, v, transposed=True)
         sums = batch.linear_combinations([(weights, u), (2.0, v)])

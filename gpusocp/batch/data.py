@@ -2,11 +2,12 @@
 
 Each problem is  min ½x'Px + q'x  subject to  Ax + s = b,  with s in the cones and A of shape (m, n). Each of q, A, b
 and P is a `BatchArgument`: a shared value, a list, or an array with the problems along its first axis, as in
-(n_problems, m, n).
+(n_problems, m, n). Its `values` is that array or list, and a shared value (`is_shared`) is a list of one.
 
 Every problem must pass the checks of a single `Problem`. For an array, a screen first tests many problems at once and
-marks those that might fail, and only these get the full check. `solve_batch` and the PyTorch and cvxpylayers layers
-create a `BatchData`. The `np.*` calls dispatch to CuPy for its arrays, as `gpusocp.backends.aliases` explains.
+marks those that might fail, and only these and the first get the full check. `check` of a `BatchArgument` runs both,
+and its default screen marks the problems with a NaN or an infinity. `solve_batch` and the PyTorch and cvxpylayers
+layers create a `BatchData`. The `np.*` calls dispatch to CuPy for its arrays, as `gpusocp.backends.aliases` explains.
 """
 
 from __future__ import annotations
@@ -50,7 +51,10 @@ def _are_positive_definite(matrices: Array) -> Array:
 
 
 def _screen_quadratics(matrices: Array) -> Array:
-    """Return a mask of the matrices, of shape (n_problems, n, n), that are not plainly finite, symmetric and convex."""
+    """Return a mask of the matrices, of shape (n_problems, n, n), that are not plainly finite, symmetric and convex.
+
+    Matrices that are empty or too large to screen are all marked, which leaves them to the full check.
+    """
     xp = array_namespace(matrices)
     n = matrices.shape[1]
     if not 0 < n <= LARGEST_SCREENED:
@@ -128,6 +132,7 @@ class BatchData:
         n = self._count_variables()
         self.shape = cones.size, n
 
+        # Each full check returns the value in float64, or raises an error. b may be +inf only on a nonnegative row.
         self.q.check(lambda value: as_vector(value, "q", n))
         self.A.check(self._checked_A)
         self.b.check(lambda value: checked_rhs(value, cones), screen=self._screen_rhs)
@@ -142,12 +147,14 @@ class BatchData:
         """Return the length of q. In a list the commonest length is taken, so that the odd one out gets the error."""
         if not isinstance(self.q.values, list):
             return self.q.values.shape[1]
+        # An item that is not a vector counts as of length 0, and fails its own check later.
         lengths = Counter(len(value) if count_axes(value) == 1 else 0 for value in self.q.values)
         commonest_length, _ = lengths.most_common(1)[0]
         return commonest_length
 
     def _screen_rhs(self, b: Array) -> Array:
         """Return a mask of the rows of b, of shape (n_problems, m), that are not finite, but for +inf on a bound."""
+        # A bound is a nonnegative row. Those follow the rows of the zero cone and the free rows.
         first_bound = self.cones.zero + self.cones.free
         nonneg = slice(first_bound, first_bound + self.cones.nonneg)
         is_allowed = np.isfinite(b)
@@ -168,7 +175,8 @@ class BatchData:
         return _screen_quadratics(self._meant_P(matrices))
 
     def _checked_P(self, value: Any) -> Any:
-        matrix = checked_matrix(self._meant_P(value), "P", self.shape[1])
+        """Return one problem's P in float64, or raise unless it is n × n, finite, symmetric and convex."""
+        matrix = checked_matrix(self._meant_P(value), "P", order=self.shape[1])
         check_convex(matrix, "P")
         return matrix
 

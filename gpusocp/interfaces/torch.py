@@ -67,7 +67,8 @@ class _Placement:
         self.device = device
         self.is_gpu = False
         if _is_cuda(device):
-            backend, _ = select_backend(backend_name, 0, device_input=True)
+            # Data on a GPU stays there if the setting and CuPy allow it, whatever its size.
+            backend, _ = select_backend(backend_name, entries=0, device_input=True)
             self.is_gpu = backend.on_device
 
     @contextmanager
@@ -106,6 +107,7 @@ def _as_csr(matrix: torch.Tensor, placement: _Placement) -> Any:
     rows, columns = placement.to_array(coo.indices())
     values = placement.to_array(coo.values())
     n_rows, n_columns = matrix.shape
+    # `array_namespace` is NumPy or CuPy, whichever holds the array.
     row_starts = np.searchsorted(rows, array_namespace(rows).arange(n_rows + 1))
     return make_csr(values, columns, row_starts, n_columns)
 
@@ -133,6 +135,7 @@ def _as_solver_data(tensor: torch.Tensor, name: str, placement: _Placement) -> A
         # float32 holds every value of the other types, such as bfloat16.
         return placement.to_array(tensor if tensor.dtype in _SHARED_DTYPES else tensor.float())
     data = (tensor.detach() if is_dense else _as_coo(tensor)).double()
+    # A P that is not square is passed on as it is, for the solver to reject.
     if name == "P" and data.ndim >= 2 and data.shape[-1] == data.shape[-2]:
         data = 0.5 * (data + data.transpose(-1, -2))
     if is_dense:
@@ -196,6 +199,7 @@ class _LayerCall:
         self._settings = settings
         checked_settings = make_settings(settings)
         self._placement = _Placement(device, checked_settings.backend)
+        # This wraps the user's callback, and sets `has_stopped` once that has asked to stop.
         self._callback = RecordingCallback(checked_settings.callback)
         # `solve` sets these two.
         self._data: BatchData
@@ -212,8 +216,9 @@ class _LayerCall:
             for name, tensor, constant in zip(_DATA_NAMES, tensors, self._constants, strict=True):
                 arguments.append(constant if tensor is None else _as_solver_data(tensor, name, placement))
             q, A, b, P = arguments
+            # `BatchData` checks the problems. Only a dense batch of P may not have been symmetrised yet.
             self._data = BatchData(q, A, b, self._cones, P, symmetrise_P=_is_dense_square_batch(tensors[-1]))
-            # The results go where the tensors are, wherever a constant may be.
+            # `on_device` says where the results go. That is where the tensors are, wherever a constant may be.
             self._data.on_device = placement.is_gpu
             self._results = solve_checked(self._data, **self._settings | {"callback": self._callback})
             self._raise_unless_optimal()
@@ -250,6 +255,7 @@ class _LayerCall:
             gradients = batch_gradients(self._data, results, finite_dx, **self._settings)
             dq = placement.to_tensor(gradients.q).where(is_finite, np.nan)
             db = placement.to_tensor(gradients.b).where(is_finite, np.nan)
+            # These are copied because a tensor may share the memory of the results, which later passes need.
             x = placement.to_tensor(results.x).clone()
             y = placement.to_tensor(results.y).clone()
         messages = gradients.messages  # {index: reason} for the problems that are not differentiable
@@ -283,7 +289,10 @@ class _VectorGradients(torch.autograd.Function):
 
     @staticmethod
     def vmap(info: Any, in_dims: Any, call: _LayerCall, dx: torch.Tensor, *tensors: Any) -> Any:
-        """Solve once for each slice of dx along its mapped axis. Return the outputs, and the mapped axis of each."""
+        """Solve once for each slice of dx along its mapped axis. Return the outputs, and the mapped axis of each.
+
+        `in_dims` has the mapped axis of each argument of `forward`. Only that of dx, the second, is supported.
+        """
         outputs = [_VectorGradients.apply(call, one_dx, *tensors) for one_dx in dx.unbind(in_dims[1])]
         dq, db, x, y = zip(*outputs, strict=True)
         # x and y do not depend on dx, so they have no mapped axis.
@@ -375,6 +384,7 @@ def solve(q: Any, A: Any, b: Any, cones: Cones, P: Any = None, **settings: Any) 
     tensors = []
     constants = []
     for name, value in zip(_DATA_NAMES, (q, A, b, P), strict=True):
+        # A list counts as a constant, so its tensors would silently get no gradient.
         if isinstance(value, list | tuple) and any(getattr(part, "requires_grad", False) for part in value):
             raise TypeError(f"{name} is a list of tensors that need gradients; join them with torch.stack")
         is_tensor = isinstance(value, torch.Tensor)

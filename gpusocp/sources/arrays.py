@@ -7,6 +7,10 @@ tiles, reads them, and decides where they are scanned. With a GPU back end, host
 - If it fits on the device, each tile is uploaded when it is first read, and stays there.
 - If not, and the link to the device is faster than a scan on the host, the tiles are uploaded anew in every scan.
 - Otherwise it is scanned on the host, and the result's message says so.
+
+The source's `scanner` gives the scan kernels: `host(entries)` those for the CPU, and `device()` those for the GPU. They
+read float64, float32, integers of 8 or 16 bits and booleans as they are. `scanned_dtype` leaves those types alone, and
+gives for any other the float type to which it must be converted.
 """
 
 from __future__ import annotations
@@ -58,8 +62,8 @@ def uploaded_entry_bytes(matrix: Any) -> int:
 def device_tile_entries(free_bytes: float) -> int:
     """Return the entries of a tile of data that stays on a device with this much free memory.
 
-    It is rounded down to a power of two, so that small changes in the free memory change neither the tiles nor,
-    through the order of the sums, the rounding of the results.
+    `DEVICE_TEMPORARIES` float64 arrays of that size must fit. It is rounded down to a power of two, so that small
+    changes in the free memory change neither the tiles nor, through the order of the sums, the rounding of the results.
     """
     max_entries = max(int(free_bytes) // (_FLOAT64_BYTES * DEVICE_TEMPORARIES), 1)
     return min(1 << (max_entries.bit_length() - 1), DEVICE_ENTRIES)
@@ -76,7 +80,18 @@ class ArraySource(TiledSource):
     The matrix is a NumPy or CuPy array, a pandas data frame (known by its `iloc`), or an array in a file such as Zarr's
     or HDF5's, which is read in whole chunks. `name` is what error messages call it. `max_rows` is the model's limit on
     the rows of a tile. It does not apply to the large tiles of data on a device, and a tile is never lower than a
-    chunk. `TiledSource` describes the attributes.
+    chunk. `backend` is the one that was chosen for the scans.
+
+    Attributes
+    ----------
+    row_blocks, column_blocks
+        The ranges of rows, each with its number, and of columns. A column block is passed around as its index.
+    device_input
+        Whether the caller's matrix is on a GPU.
+    has_expensive_scans
+        Whether a scan reads a file, and so costs far more than solving a subproblem.
+    reads_whole_tiles
+        Whether taking a few entries from each tile costs as much as a scan, as it does in a chunked file.
     """
 
     def __init__(self, name: str, matrix: Any, vector: Any, backend: Backend, max_rows: int) -> None:
@@ -107,6 +122,7 @@ class ArraySource(TiledSource):
                 self._keeps_tiles = True
                 self._upload = self.scanner.device().upload
             elif self._host_outruns_link(size, backend):
+                # This is the CPU back end that `auto` takes for so many entries.
                 host_backend, _ = scan_backend("auto", size, device_input=False)
                 self.scanner = ScanDispatcher(host_backend.name)
                 add_note(DATA_ON_HOST_NOTE)
@@ -114,7 +130,8 @@ class ArraySource(TiledSource):
                 self._upload = self.scanner.device().upload
                 entries = max(min(entries, available_bytes // (_STREAMED_TILES * _FLOAT64_BYTES)), 1)
 
-        # A file or a data frame keeps its small tiles even on the device, because each passes through host memory.
+        # Data that stays on the device gets large tiles, which save waits. A file or a data frame keeps its small tiles
+        # even on the device, because each passes through host memory.
         is_uploaded_from_memory = self._keeps_tiles and self._is_array and not self.has_expensive_scans
         if backend.on_device and (self.device_input or is_uploaded_from_memory):
             entries = device_tile_entries(backend.free_bytes())
@@ -149,9 +166,9 @@ class ArraySource(TiledSource):
         chunk_shape = None
         if self.reads_whole_tiles:
             chunk_shape = getattr(self._matrix, "chunks", None)  # None also for an HDF5 array without chunks
-            min_rows = 1
+            min_rows = 1  # the chunks set the least height
         elif self._is_data_frame or abs(self._matrix.strides[0]) < abs(self._matrix.strides[1]):
-            min_rows = MIN_ROWS_BY_COLUMNS
+            min_rows = MIN_ROWS_BY_COLUMNS  # both are stored by columns
         else:
             min_rows = MIN_ROWS
         chunk_height, chunk_width = chunk_shape or (1, 1)

@@ -2,8 +2,9 @@
 
 `open_source` makes a `DaskSource`. A scan is one pass of a model over all its data. The array's chunks give the row
 blocks and the column blocks, and each Dask block is one tile. A model writes a scan as calls on handles (see
-`TiledSource`). Here a handle is a reference to a Dask task, `call` adds a task, and `map_reduce` runs the graph: on the
-active `distributed` client if there is one, and otherwise on Dask's local scheduler.
+`TiledSource`), which stand for tiles and results. Here a handle is a reference to a Dask task, `call` adds a task, and
+`map_reduce` runs the graph: on the active `distributed` client if there is one, and otherwise on Dask's local
+scheduler.
 
 Dask is optional, so it is imported through `require`, which names the extra to install if it is missing.
 """
@@ -84,16 +85,20 @@ def _active_client() -> AbstractContextManager[Any]:
 
 
 class DaskSource(TiledSource):
-    """A Dask matrix, and optionally a vector with an entry for each row. `TiledSource` describes the attributes.
+    """A Dask matrix, and optionally a vector with an entry for each row.
+
+    `row_blocks` and `column_blocks` are the ranges of its chunks, and `device_input` says that those are CuPy arrays.
+    `scan_progress` is the model's callback for the fraction of a scan that is done, and may raise to stop the scan.
 
     Dask retries the tasks of a lost worker, and a scan keeps nothing on the workers, so such a loss costs only time.
     """
 
-    has_expensive_scans = True
-    reads_whole_tiles = True
+    has_expensive_scans = True  # a scan costs far more than solving a subproblem
+    reads_whole_tiles = True  # taking a few entries from each block costs as much as a scan
 
     def __init__(self, names: tuple[str, str], matrix: Any, vector: Any, backend: Backend) -> None:
         """Take the tiles from the matrix's chunks, and cut the vector like its rows. `names` are for error messages."""
+        # The dispatcher picks the kernels for a block. Remote ones use one thread, and return results on the host.
         super().__init__(names[0], matrix, ScanDispatcher(backend.name, is_remote=True))
         # Dask's `_meta` is an empty array of the type of the blocks. Only a sparse one has `nnz`.
         block = matrix._meta
@@ -111,7 +116,7 @@ class DaskSource(TiledSource):
         if hasattr(vector, "__dask_graph__"):
             vector = vector.rechunk((row_chunks,))
         elif vector is not None:
-            # Persisting sends the vector to the workers once, and not with every scan.
+            # Persisting sends the vector to the workers once, and not with every scan. `name=False` skips hashing it.
             vector = require("dask.array", "dask").from_array(vector, (row_chunks,), name=False).persist()
         self._vector = vector
         self._names = names
@@ -157,7 +162,8 @@ class DaskSource(TiledSource):
     ) -> Any:
         """Run one scan: return the results of `task` on the row blocks, by default all, merged in order by `merge`.
 
-        `task` runs here and only builds the graph, through `call`. The workers then compute it.
+        `task` runs here and only builds the graph, through `call`. The workers then compute it. Each row block also
+        gets an empty marker task that follows its own, so that a client can count the blocks that are done.
         """
         # Dask takes tasks with equal keys for the same task, so each scan needs a name of its own.
         self._scan_name = f"gpusocp_scan-{uuid.uuid4().hex}"
@@ -180,7 +186,7 @@ class DaskSource(TiledSource):
                 return scheduler(graph, total_key)
             futures = client.get(graph, keys, sync=False)
             try:
-                return self._wait(futures[0], futures[1:])
+                return self._wait(total=futures[0], markers=futures[1:])
             finally:
                 # This frees the results on the workers, and cancels what is left of a scan that was stopped.
                 for future in futures:

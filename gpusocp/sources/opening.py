@@ -63,7 +63,7 @@ def _unwrapped_dense(value: Any, name: str) -> Any:
         value = value.data  # the NumPy, CuPy or Dask array that xarray labels
     if np.ma.isMaskedArray(value) and np.ma.is_masked(value):
         raise ValueError(f"{name} has masked entries; fill or remove them")
-    if is_sparse(value) or is_operator(value):
+    if is_sparse(value) or is_operator(value):  # the latter is a `LinearOperator`, or anything with `matvec`
         raise TypeError(f"{name} must be a dense array, not a {type(value).__name__}")
     return value
 
@@ -81,12 +81,12 @@ def _as_sliceable(value: Any, name: str) -> Any:
     """
     value = _unwrapped_dense(value, name)
     if is_dask(value):
-        if not hasattr(value, "chunks"):
+        if not hasattr(value, "chunks"):  # such as a Dask data frame
             raise TypeError(f"{name} must be a Dask array; convert it with to_dask_array(lengths=True)")
         if math.isnan(sum(value.shape)):
             raise ValueError(f"{name} has chunks of unknown size; call compute_chunk_sizes() on it first")
     elif hasattr(value, "iloc") and value.ndim == 2:
-        # A data frame has no single dtype, so its columns are checked one by one.
+        # A data frame has no single dtype, so each of its columns is checked for real numbers.
         check_frame_columns(value, name)
         return value
     elif on_device(value):
@@ -103,7 +103,7 @@ def _as_sliceable(value: Any, name: str) -> Any:
 def _as_sliceable_vector(value: Any, name: str, size: int) -> Any:
     """Return `_as_sliceable` of shape (size,). A single row or column, such as shape (size, 1), is flattened."""
     vector = _as_sliceable(value, name)
-    if hasattr(vector, "iloc"):
+    if hasattr(vector, "iloc"):  # a data frame, whose missing values become NaN for the first scan to report
         vector = vector.to_numpy(np.float64, na_value=np.nan)
     n_long_axes = sum(length != 1 for length in vector.shape)
     if n_long_axes > 1:
@@ -166,7 +166,9 @@ def open_source(
     is_in_host_memory = isinstance(matrix, np.ndarray) and not is_mapped(matrix)
     repaying_scans = scans if is_in_host_memory else 0.0
     entries = math.prod(matrix.shape)
-    backend, note = scan_backend(backend_name, entries, device_input, repaying_scans, uploaded_entry_bytes(matrix))
+    # Narrow types, such as int8, keep their size on a device, which makes the transfer cheaper.
+    entry_bytes = uploaded_entry_bytes(matrix)
+    backend, note = scan_backend(backend_name, entries, device_input, scans=repaying_scans, entry_bytes=entry_bytes)
     if is_dask(matrix):
         from .cluster import DaskSource
 

@@ -50,10 +50,11 @@ def open_sparse_transpose(X: SparseArray, backend: Backend) -> tuple[SparseArray
     """Return X' as a canonical float64 matrix, and the back end that holds it.
 
     On the host X' is a CSR or CSC view, and on a device it is CSR, with a row for each feature. The back end is
-    `backend`, unless that is a GPU's and X has no entries or does not fit there. Then it is one for the CPU.
+    `backend`, unless that is a GPU's and X has no entries or does not fit there. Then it is the CPU back end that
+    `auto` takes for so many entries, and if X did not fit, the result's message says so.
     """
-    # A valid matrix on the device is checked there and stays there. For any other this gives None, and the checks on
-    # the host then word the error.
+    # A valid matrix on the device is made canonical there and stays there. For any other this gives None, and the
+    # checks on the host then accept it or word the error.
     matrix = resident.checked_device_matrix(X) if backend.on_device and on_device(X) else None
     if matrix is None:
         matrix = _canonical_on_host(X)
@@ -75,7 +76,7 @@ def bad_entry_error(X: SparseArray) -> ValueError:
     """Return the error to raise when a product with X was not finite.
 
     It gives the (row, column) of the first stored entry that is NaN or infinite. If there is none, the product must
-    have overflowed, and it says so.
+    have overflowed, and it says so. X must have a stored entry.
     """
     matrix = _canonical_on_host(X)
     # `argmin` finds the first False, or gives 0 if there is none.

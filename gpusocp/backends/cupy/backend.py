@@ -7,6 +7,9 @@ other modules of this folder. Vectors are contiguous float64 CuPy arrays.
 V is a block-diagonal matrix on the cones, such as the generalised Jacobian of the projection, held as a
 `SpectralMatrix`. A block is one linear entry or one cone, and V is 0 on it exactly where its eigenvalue `eig_mid` is 0.
 A `Product` is a function product(x, out) that overwrites `out`, and a `Solve` maps a right-hand side to a new solution.
+
+`launcher.launch(name, grid, *arguments)` queues a kernel on `grid` thread blocks, and `grid_for(n)` is the grid for a
+vector of n entries. A kernel has a fixed list of parameters, so those that are not needed get sizes 0 and null arrays.
 """
 
 from __future__ import annotations
@@ -92,7 +95,8 @@ class CupyBackend:
 
     def try_libraries(self) -> None:
         """Use cuBLAS and cuSOLVER on a 2 × 2 system, so that a broken installation fails here and not in a solve."""
-        release_large_cache()  # The libraries allocate their handles outside CuPy's pool.
+        # The libraries allocate their handles outside CuPy's pool, so the pool hands back a large cache first.
+        release_large_cache()
         # The solution of LL'x = rhs is x = (2, −2).
         L = self.asarray(np.array([[2.0, 0.0], [1.0, 1.0]]))
         rhs = self.asarray(np.array([4.0, 0.0]))
@@ -177,8 +181,10 @@ class CupyBackend:
         The product allocates nothing, and each of its three stages skips the blocks where V is 0 as far as it can.
         """
         assert isinstance(cones, CupyCones)
-        matrix.prepare()
-        Ax, VAx = matrix.row_buffers
+        matrix.prepare()  # makes now any arrays that its products need
+        Ax, VAx = matrix.row_buffers  # all such products with this matrix share these two vectors
+        # `matvec` may write 0 for row i if eig_mid[block_of_row[i]] is 0. With `skip_zeros`, `apply` need not read Ax
+        # on those blocks, and `rmatvec` need not read the rows of A where VAx is 0.
         active_rows = (jacobian.eig_mid, cones.block_of_row)
 
         def product(x: Array, out: Array) -> None:
@@ -234,7 +240,8 @@ class CupyBackend:
     def evaluate(self, formula: Formula, *arguments: Any) -> Sequence[Any]:
         """Return formula(ops, *arguments), an entrywise function of vectors, by one kernel that is generated from it.
 
-        The results are new vectors, and floats for sums and maxima. `formulas.py` gives the rules for a formula.
+        The results are new vectors, and floats for sums and maxima. `ops` has the entrywise functions and the
+        reductions. It records them for that kernel, whereas `NumpyOperations` computes them at once.
         """
         if any(getattr(value, "ndim", 0) > 1 for value in arguments):
             # These are the arrays of a batch, which must broadcast. NumPy's functions hand CuPy arrays on to CuPy (see
@@ -245,7 +252,8 @@ class CupyBackend:
     def dots(self, *pairs: tuple[Array, Array]) -> list[float]:
         """Return u'v for each pair (u, v), with one launch for every eight pairs and one wait for the device in all."""
         launcher = self.launcher
-        # Every launch writes all its results, those of absent pairs too.
+        # Every launch writes all its results, those of absent pairs too. `scratch` lends a device vector of at least
+        # this size, and `reduction` the two arrays in which the thread blocks combine their partial sums.
         n_launches = ceil_div(len(pairs), _PAIRS_PER_LAUNCH)
         results: Any = launcher.scratch("dots", n_launches * _PAIRS_PER_LAUNCH)
         for first in range(0, len(pairs), _PAIRS_PER_LAUNCH):
@@ -272,6 +280,7 @@ class CupyBackend:
         # Without this, CuPy silently returns a wrong factor of a matrix that is not positive definite.
         with cupyx.errstate(linalg="raise"):
             factor = self.xp.linalg.cholesky(matrix)
+        # cuSOLVER may not report a NaN or an infinity.
         self._check_pivots(factor, "the matrix is not positive definite")
         # `potrs` may overwrite its right-hand side, so it gets a copy.
         return lambda rhs: potrs(factor, rhs.copy(order="F"), lower=True)
@@ -291,6 +300,7 @@ class CupyBackend:
             warnings.filterwarnings("ignore", "Diagonal number", RuntimeWarning)
             # The transpose of a C-ordered matrix is in the order that cuSOLVER wants, and `trans=1` undoes it.
             factors = lu_factor(matrix.T, overwrite_a=True, check_finite=False)
+        # `factors` is (L and U in one matrix, whose diagonal is that of U; the row permutation).
         self._check_pivots(factors[0], "the matrix is singular")
         return lambda rhs: lu_solve(factors, rhs, trans=1, check_finite=False)
 

@@ -4,8 +4,9 @@
 the results, and handles any failure. cuDSS works in three phases: it plans, which orders and analyses a pattern once,
 and then it factors and solves as often as needed.
 
-Every call of nvmath runs on the one thread of `library_thread`. cuDSS allocates outside CuPy's memory pool, so the
-pool's cached blocks are released before it plans, and before it first factors.
+nvmath allows a solver only in the thread that made it, so every call of it runs on the one thread of `library_thread`:
+`run` waits for the result, on the caller's device and stream, and `submit` only queues the call. cuDSS allocates
+outside CuPy's memory pool, so the pool's cached blocks are released before it plans, and before it first factors.
 """
 
 from __future__ import annotations
@@ -109,7 +110,7 @@ def _plan(solver: Any) -> int:
 
 
 def _factor(solver: Any) -> None:
-    # nvmath does not check the status itself.
+    """Factor the solver's matrix, and raise `RuntimeError` if that fails. nvmath does not check the status itself."""
     status = int(solver.factorize().info)
     if status:
         raise RuntimeError(f"the factorisation ended with status {status}")
@@ -136,7 +137,7 @@ class Cudss:
         )
 
         index_dtype = sp.get_index_dtype(maxval=pattern.nnz)
-        values = cupy.ones(pattern.nnz)
+        values = cupy.ones(pattern.nnz)  # placeholders until `factor` is called
         indices = upload(cupy, pattern.indices, index_dtype)
         indptr = upload(cupy, pattern.indptr, index_dtype)
         # The solver keeps pointers to these two and would need a new plan for another matrix, so `factor` and `solve`
@@ -164,7 +165,7 @@ class Cudss:
     def factor(self, values: Array) -> None:
         """Factor the matrix whose upper triangle has these values, a device vector in the order of the pattern."""
         self._matrix.data[...] = values
-        if not self._has_factors:
+        if not self._has_factors:  # cuDSS allocates the factors in its first factorisation, outside CuPy's pool
             release_cache()
         self._run(partial(_factor, self._solver))
         self._has_factors = True

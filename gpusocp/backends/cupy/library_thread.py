@@ -59,10 +59,12 @@ def run(cupy: Any, job: Callable[[], Result]) -> Result:
     """Return job(), or raise its exception. It runs on the thread, with the caller's current device and stream."""
     device = cupy.cuda.Device()
     stream = cupy.cuda.get_current_stream()
-    # With such a handle the two threads queue on different streams, so each must wait for its own before the other.
+    # With that handle the two threads queue on different streams, and nothing orders their work. So the caller waits
+    # for its stream before the job starts, and the job waits for its own before it returns.
     is_per_thread = stream.ptr == _PER_THREAD_STREAM
 
     def job_on_stream() -> Result:
+        """Run the job on the caller's device and stream, since CuPy keeps the current ones for each host thread."""
         with device, stream:
             result = job()
             if is_per_thread:

@@ -25,7 +25,7 @@ def release_large_cache() -> None:
     import cupy
 
     pool = cupy.get_default_memory_pool()
-    cached_bytes = pool.free_bytes()
+    cached_bytes = pool.free_bytes()  # `memGetInfo`, which gives the driver's (free, total), counts these as used
     if cached_bytes and cached_bytes > KEPT_CACHE_FRACTION * cupy.cuda.runtime.memGetInfo()[0]:
         pool.free_all_blocks()
 
@@ -44,6 +44,7 @@ def describe_memory() -> str:
 
     pool = cupy.get_default_memory_pool()
     free, total = cupy.cuda.runtime.memGetInfo()
+    # The driver counts the pool's cached blocks as used, but CuPy can reuse them, so they are reported as free.
     text = (
         f"CuPy's arrays take {format_bytes(pool.used_bytes())}, "
         f"and {format_bytes(free + pool.free_bytes())} of the GPU's {format_bytes(total)} are free"

@@ -2,6 +2,8 @@
 
 `rows` has shape (k, n), `selected` lists m of its rows, and cⱼ stands for rows[selected[j]]. The arithmetic is float32,
 which every card does at full speed. A grid is a number of CUDA thread blocks, and `FULL_GRID` of them fill a device.
+The kernels stride over their work, so a grid may be smaller than that work. They take only the addresses of arrays, so
+all must be contiguous, with `selected` in int64 and `weights`, of shape (m,), in float64. Results are float64.
 """
 
 from __future__ import annotations
@@ -19,6 +21,8 @@ MAX_SUM_GRID = 256
 
 
 class CupyNarrow:
+    """`relative_cost` is the time to read one entry, relative to that of an entry in a float64 product."""
+
     relative_cost = 2 / 12  # `entry_seconds` is for the 12 bytes of a float64 value and its index
 
     def __init__(self, launcher: Launcher) -> None:
@@ -35,14 +39,18 @@ class CupyNarrow:
 
     def weighted_sum(self, rows: Array, selected: Array, weights: Array) -> Array:
         """Return Σⱼ weights[j]·cⱼ."""
-        return self._sum(rows, selected, weights, None)
+        return self._sum(rows, selected, weights, vector=None)
 
     def normal_product(self, rows: Array, selected: Array, weights: Array, vector: Array) -> Array:
         """Return Σⱼ weights[j]·(cⱼ'·vector)·cⱼ."""
         return self._sum(rows, selected, weights, vector.astype(np.float32))
 
     def _sum(self, rows: Array, selected: Array, weights: Array, vector: Array | None) -> Array:
-        """Return either sum, in two launches: one for the part of each thread block, and one that adds those parts."""
+        """Return Σⱼ weights[j]·(cⱼ'·vector)·cⱼ for a float32 `vector`, or Σⱼ weights[j]·cⱼ if that is None.
+
+        In the first launch each thread block writes the sum over its rows to its own row of `partials`. Those start
+        uninitialised, so the grid must not have a block without rows. The second launch adds them up.
+        """
         count = len(selected)
         length = rows.shape[1]
         grid = min(ceil_div(count, ROWS_PER_PASS), MAX_SUM_GRID)

@@ -6,6 +6,9 @@ changes the caller's matrix.
 
 The checks only recognise a valid matrix. For any other they return None, and the caller then copies it to the host,
 where the usual validation either accepts it or raises an error that names the fault.
+
+`to_device` gives a dense array as a CuPy array on the current GPU, and `as_device` also makes it C-ordered and converts
+it to a dtype if one is given. Both copy only if needed.
 """
 
 from __future__ import annotations
@@ -59,7 +62,7 @@ def _needs_int64(parts: Any, shape: tuple[int, ...]) -> bool:
 
 def as_sparse(matrix: Any) -> SparseArray:
     """Return a SciPy CSR or CSC matrix, or a dense or sparse one on the device, as a cupyx sparse matrix."""
-    if not sp.issparse(matrix):
+    if not sp.issparse(matrix):  # `sp.issparse` knows only SciPy's matrices, and `is_sparse` those of cupyx too
         return matrix if is_sparse(matrix) else make_compressed("csr", matrix, matrix.shape)
     index_dtype = np.int32 if max(matrix.nnz, *matrix.shape) <= MAX_INT32 else np.int64
     xp = _cupy()
@@ -88,6 +91,7 @@ def _canonical(given: SparseArray) -> SparseArray | None:
     the indices that it is given, so they are checked before any conversion.
     """
     xp = _cupy()
+    # The conversion runs on the current GPU. `data.data` is the pointer to the values, which knows their device.
     if given.format == "coo" and given.data.data.device_id == xp.cuda.runtime.getDevice():
         if not (_are_in_range(given.row, given.shape[0]) and _are_in_range(given.col, given.shape[1])):
             return None
@@ -113,7 +117,7 @@ def checked_device_matrix(value: Any) -> Any:
     Return None, which leaves it to the host, unless it is real, two-dimensional, finite and has at least one entry.
     """
     matrix = value if is_sparse(value) else to_device(value)
-    if matrix.dtype.kind not in "biuf" or len(matrix.shape) != 2:
+    if matrix.dtype.kind not in "biuf" or len(matrix.shape) != 2:  # the kinds are booleans, integers and floats
         return None
     n_entries = matrix.nnz if is_sparse(matrix) else matrix.size
     if not n_entries:
@@ -130,7 +134,8 @@ def checked_device_matrix(value: Any) -> Any:
         # A matrix that is contiguous in C or Fortran order keeps that order.
         matrix = _cupy().asarray(matrix, dtype=np.float64, order="K" if matrix.flags.forc else "C")
         entries = matrix
-    # Any NaN or infinity reaches the sum, which needs no temporary array of the matrix's size.
+    # Any NaN or infinity reaches the sum, which needs no temporary array of the matrix's size. A sum that only
+    # overflows does no harm, since the host then checks the matrix.
     return matrix if math.isfinite(float(entries.sum())) else None
 
 
@@ -147,6 +152,7 @@ def symmetric_part(matrix: Any, tolerance: float) -> Any:
         transposed = csr.T.tocsr()
         if not (bool((csr.indptr == transposed.indptr).all()) and bool((csr.indices == transposed.indices).all())):
             return None
+        # Both are canonical and have the same pattern, so their values correspond one by one.
         values = csr.data
         transposed_values = transposed.data
         max_difference = xp.abs(values - transposed_values).max()

@@ -4,8 +4,10 @@
 any layout. The kernels read it once, as contiguous lines, which are its rows or its columns, and compute in float64.
 
 A grid is a number of CUDA thread blocks, each of `BLOCK` threads, and `FULL_GRID` of them fill a device. `lanes`
-adjacent threads read adjacent entries of a line. Where there are too few sums to fill the device, each is cut into
-pieces for several thread blocks, which combine their results through the scratch arrays of `Launcher.reduction`.
+adjacent threads read adjacent entries of a line, and `lanes_for(n)` is the least power of two that covers n entries,
+up to a limit that is by default a warp. A task is the sum along one line, or those across the lines at `lanes`
+adjacent positions. Where there are too few tasks to fill the device, each is cut into pieces for several thread blocks,
+which combine their results through the scratch arrays of `Launcher.reduction`.
 """
 
 from __future__ import annotations
@@ -53,7 +55,8 @@ class CupyScan:
         """Return `squared_distances` if `is_distance`, and otherwise `column_products`, in one launch.
 
         The first sums along the tile's rows and the second along its columns. Which kernel does that depends on
-        whether those are the tile's lines, and on how long the lines are.
+        whether those are the tile's lines, and on how long the lines are. `vector` must be a contiguous float64 device
+        vector, since the kernels take only its address.
         """
         launcher = self._launcher
         # Entry j of line i is flat[i * pitch + j].
@@ -64,7 +67,8 @@ class CupyScan:
         out = self.xp.empty(n_lines if sums_along_lines else length)
         common = (length, pitch, vector, is_distance, out)
         if not sums_along_lines:
-            # A thread block takes one group of `lanes` adjacent positions, in its piece of the lines.
+            # A thread block takes one group of `lanes` adjacent positions, in its piece of the lines. They are cut only
+            # if each thread still sums `ROWS_PER_THREAD`, so that partial sums are a small part of the memory traffic.
             lanes = lanes_for(length, limit=BLOCK)
             n_groups = ceil_div(length, lanes)
             n_pieces = _count_pieces(n_groups, n_lines * lanes, min_entries=ROWS_PER_THREAD * BLOCK)
@@ -76,16 +80,20 @@ class CupyScan:
             reduction = self._reduction(n_lines, n_pieces, sums_per_task=1)
             launcher.launch("scan_long_lines", n_lines * n_pieces, *data, *common, n_pieces, *reduction)
         else:
+            # `lanes` threads share each line, and the grid strides over the lines, so it need not cover them all.
             lanes = lanes_for(length)
             grid = min(ceil_div(n_lines * lanes, BLOCK), FULL_GRID)
             launcher.launch("scan_short_lines", grid, *data, n_lines, *common, lanes)
         return out
 
     def _reduction(self, n_tasks: int, n_pieces: int, sums_per_task: int) -> tuple[Array, Array]:
-        """Return the scratch arrays for tasks of `n_pieces` thread blocks each. With one piece they are not used."""
+        """Return the scratch arrays for tasks of `n_pieces` thread blocks each. With one piece they are not used.
+
+        One holds each thread block's partial sums, and the other counts the finished blocks of each task.
+        """
         if n_pieces == 1:
             return self._launcher.reduction()
-        return self._launcher.reduction(n_tasks * n_pieces * sums_per_task, n_tasks)
+        return self._launcher.reduction(n_partials=n_tasks * n_pieces * sums_per_task, n_tickets=n_tasks)
 
     def upload(self, tile: HostArray) -> Array:
         """Return a device copy of a host tile, stored by rows or by columns as the tile is.

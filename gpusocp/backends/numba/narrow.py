@@ -1,8 +1,9 @@
 """The `NarrowKernels` in Numba: products with some rows of an int16 matrix, in float32 arithmetic.
 
 `rows` has shape (k, n), `selected` lists m of its rows, and cⱼ stands for rows[selected[j]]. Each thread takes a range
-first ≤ j < last. The kernels work on four rows at once, because a single stream of reads cannot saturate the memory
-bandwidth. A `summing_kernel` may reorder its sums so that they vectorise.
+first ≤ j < last. `vector` has n entries and is float32 in the kernels, and `weights` has m. The kernels work on four
+rows at once, because a single stream of reads cannot saturate the memory bandwidth. A `summing_kernel` may reorder its
+sums so that they vectorise.
 """
 
 from __future__ import annotations
@@ -36,7 +37,7 @@ def _weight(weights: HostArray, j: int, last: int) -> np.float32:
 
 @summing_kernel
 def _dots(first: int, last: int, rows: HostArray, selected: HostArray, vector: HostArray, out: HostArray) -> None:
-    """Write out[j] = cⱼ'·vector."""
+    """Write out[j] = cⱼ'·vector over the range. Where its last row stands in, that result is written again."""
     for j in range(first, last, 4):
         a, b, c, d = _four_rows(rows, selected, j, last)
         dot_a = dot_b = dot_c = dot_d = np.float32(0.0)
@@ -53,7 +54,7 @@ def _dots(first: int, last: int, rows: HostArray, selected: HostArray, vector: H
 
 @summing_kernel
 def _weighted_sum(first: int, last: int, rows: HostArray, selected: HostArray, weights: HostArray) -> HostArray:
-    """Return Σ weights[j]·cⱼ over the range, as a float32 vector."""
+    """Return Σ weights[j]·cⱼ over the range, as a float32 vector. `of_a` is the factor of the row a, and so on."""
     out = np.zeros(rows.shape[1], np.float32)
     for j in range(first, last, 4):
         a, b, c, d = _four_rows(rows, selected, j, last)
@@ -76,6 +77,7 @@ def _normal_product(
 
     One loop adds the four rows a to d, which are in the cache by then, and takes the inner products of the next four,
     e to h. So the arithmetic on the former overlaps with the wait for the latter to arrive from memory.
+    `of_a` is the factor weights[j]·(cⱼ'·vector) of the row a, and so on. One more pass adds the last four rows.
     """
     out = np.zeros(len(vector), np.float32)
     if first == last:
@@ -103,10 +105,13 @@ def _normal_product(
 
 
 def _ranges(rows: HostArray, selected: HostArray) -> list[tuple[int, int]]:
-    return even_ranges(len(selected), len(selected) * rows.shape[1] // ENTRIES_PER_FLOAT64)
+    """Split the positions in `selected` into a range (first, last) for each thread that is worth using."""
+    return even_ranges(len(selected), entries=len(selected) * rows.shape[1] // ENTRIES_PER_FLOAT64)
 
 
 class NumbaNarrow:
+    """Vectors and results are float64. `relative_cost` is an entry's time, relative to one of a float64 product."""
+
     relative_cost = 2 / 12  # `entry_seconds` is for the 12 bytes of a float64 value and its index
 
     def dots(self, rows: HostArray, selected: HostArray, vector: HostArray) -> HostArray:

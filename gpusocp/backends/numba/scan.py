@@ -9,6 +9,9 @@ A tile is read where it lies. `as_lines` describes it as contiguous *lines*, whi
 starts at flat[l·pitch]. Depending on the layout, each sum therefore runs either *along* one line or *across* all lines.
 Entries may be float32 or integers of 8 or 16 bits, for each of which Numba compiles the kernels when it first meets
 it. Terms and sums are always float64. A `summing_kernel` may reorder its sums so that they vectorise.
+
+`even_ranges(count, entries)` splits `count` items into a range (first, last) for each thread that `entries` of work
+are worth. `run_ranges(f, ranges, ...)` calls f(first, last, ...) for each in parallel, and lists the results.
 """
 
 from __future__ import annotations
@@ -127,7 +130,10 @@ def _float16_table() -> HostArray:
 
 
 def _float16_to_float32(tile: HostArray, entries: int) -> HostArray:
-    """Convert a C-ordered tile by a table, since NumPy's own conversion takes longer than the rest of a scan."""
+    """Convert a C-ordered tile by a table, since NumPy's own conversion takes longer than the rest of a scan.
+
+    `entries` is the work by which the number of threads is chosen: the tile's size, or 0 for one thread.
+    """
     codes = read_only(tile.view(np.uint16))
     out = np.empty(tile.shape, np.float32)
     run_ranges(_look_up, even_ranges(len(tile), entries), _float16_table(), codes, out)
@@ -149,16 +155,17 @@ class NumbaScan(NumpyScan):
 
     def _sums(self, tile: HostArray, vector: HostArray, is_distance: bool) -> HostArray:
         """Return the squared distance of each row from `vector`, or else vector'·tile, by the kernel for its layout."""
-        if not tile.flags.aligned:
+        if not tile.flags.aligned:  # the kernels assume aligned entries, which a mapped file need not have
             tile = tile.copy()
         # `even_ranges` chooses the number of threads from this amount of work, so 0 means one thread.
         entries = tile.size if self._threaded else 0
         if tile.dtype == np.float16 and tile.flags.c_contiguous:
             tile = _float16_to_float32(tile, entries)
+        # This converts any other type that the kernels cannot read, and copies a tile that has no contiguous lines.
         flat, n_lines, length, pitch, lines_are_rows = as_lines(np, tile)
         # Numba would compile each kernel twice if it saw both writable and read-only arrays.
         arguments = read_only(flat), pitch, read_only(vector), is_distance
-        # A distance is a sum within a row, and a product is a sum within a column.
+        # A distance is a sum within a row, and a product is a sum within a column. So here the sums are along lines.
         if lines_are_rows == is_distance:
             out = np.empty(n_lines)
             run_ranges(_sum_along_lines, even_ranges(n_lines, entries), *arguments, out)

@@ -2,6 +2,9 @@
 
 A is the constraint matrix, and V the generalised Jacobian of the projection onto the cones. V is block diagonal, where
 a block is one linear entry or one cone, and it is 0 on a block exactly where its eigenvalue `eig_mid` is 0.
+The `n_linear` linear entries come first, and then cones of the `sizes`. `block_of_row` gives the block of each entry.
+
+A map that is returned as a `Product` is called as product(x, out), and overwrites `out`.
 """
 
 from __future__ import annotations
@@ -73,12 +76,13 @@ class NumpyBackend:
         """Return the map x ↦ A'VAx for A = `matrix`.
 
         The blocks on which V is 0 add nothing. So A, V and the cones are restricted once to the other, active, blocks,
-        and each product then reads only those rows.
+        and each product then reads only those rows. `unfused_normal_product` multiplies by A, V and A' in turn.
         """
         is_active = jacobian.eig_mid > 0
         if is_active.all():
             return unfused_normal_product(matrix, cones, jacobian)
         rows = np.flatnonzero(is_active[cones.block_of_row])
+        # `tail_vector` has a value for each entry, and the other fields one for each block.
         active_jacobian = SpectralMatrix(
             eig_mid=jacobian.eig_mid[is_active],
             eig_plus=jacobian.eig_plus[is_active],
@@ -89,7 +93,7 @@ class NumpyBackend:
         active_matrix = self.matrix(cast(NumpyMatrix, matrix).data[rows])
         # A product with V treats free and nonnegative entries alike, so all linear entries can count as nonnegative.
         n_active_linear = int(is_active[: cones.n_linear].sum())
-        active_cones = self.cones(0, n_active_linear, cones.sizes[is_active[cones.n_linear :]])
+        active_cones = self.cones(free=0, nonneg=n_active_linear, sizes=cones.sizes[is_active[cones.n_linear :]])
         return unfused_normal_product(active_matrix, active_cones, active_jacobian)
 
     def normal_diagonal(self, matrix: MatrixKernels, cones: ConeKernels) -> Callable[[SpectralMatrix], Array]:
@@ -144,6 +148,7 @@ class NumpyBackend:
         # LAPACK may not report a NaN, but one anywhere in the factor spreads to the last pivot.
         if info or not np.isfinite(factor[-1, -1]):
             raise np.linalg.LinAlgError("the matrix is not positive definite")
+        # Either way `factor` is L in Fortran order. The solve is L⁻ᵀ(L⁻¹·rhs).
         return lambda rhs: blas.dtrsv(factor, blas.dtrsv(factor, rhs, lower=True), lower=True, trans=1)
 
     def sparse_factorisation(self, pattern: SparseArray) -> SparseFactorisation:

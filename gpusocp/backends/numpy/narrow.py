@@ -25,6 +25,8 @@ def _pieces(rows: HostArray, selected: HostArray) -> Iterator[tuple[slice, HostA
 
 
 class NumpyNarrow:
+    """Vectors and results are float64. `relative_cost` is an entry's time, relative to one of a float64 product."""
+
     relative_cost = 0.5  # the conversion costs more than the reading
 
     def dots(self, rows: HostArray, selected: HostArray, vector: HostArray) -> HostArray:

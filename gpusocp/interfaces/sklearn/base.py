@@ -54,6 +54,7 @@ def _checked_device_matrix(X: Any) -> Any:
 
     Its entries are not read: the solver finds NaN and infinities in its first pass over them.
     """
+    # A product may replace the arrays of a cupyx matrix, so `read_only` makes a new matrix on the same arrays.
     X = read_only(X) if is_sparse(X) else to_host_or_device(X, device=True)
     check_matrix_shape(X.shape, "X")
     check_real(X.dtype, "X")
@@ -65,16 +66,19 @@ def linear_predictions(X: Any, coefs: Array, intercepts: Array | float) -> Array
 
     For one model, `coefs` is w (n_features,) and the result has shape (n_samples,). For k models, `coefs` has shape
     (k, n_features), `intercepts` is a number or has shape (k,), and the result has shape (n_samples, k).
+    The w of one model must be contiguous float64 if X is dense and on a GPU, because a kernel reads it by its address.
     """
     X = read_only(X)
     device = on_device(X)
     coefs = to_host_or_device(coefs, device)
     if device and not is_sparse(X) and coefs.ndim == 1:
-        # This kernel computes w'X' in float64 from X as it is, whereas `@` would copy a float32 X to float64.
+        # The dispatcher gives the GPU's kernels for passes over data. This one computes w'X' in float64 from X as it
+        # is, whereas `@` would copy a float32 or integer X to float64.
         products = ScanDispatcher("cupy")(X).column_products(X.T, coefs)
     elif is_sparse(X) or X.dtype == np.float64:
         products = X @ coefs.T
     else:
+        # `@` converts X to float64, so it gets a few rows at a time.
         height = max(_PREDICTION_ENTRIES // X.shape[1], 1)
         products = np.concatenate([X[first : first + height] @ coefs.T for first in range(0, len(X), height)])
     return products + to_host_or_device(intercepts, device)
@@ -145,6 +149,7 @@ class LinearRegressor(RegressorMixin, BaseEstimator):
         if not on_device(X):
             X = validate_data(self, X, accept_sparse=_SPARSE_FORMATS, reset=False)
             return linear_predictions(X, self.coef_, self.intercept_)
+        # This compares only the number and the names of the features with those of `fit`, and does not read X.
         X = validate_data(self, _checked_device_matrix(X), skip_check_array=True, reset=False)
         predictions = linear_predictions(X, self.coef_, self.intercept_)
         # A bad entry of X reaches its prediction, so checking those saves a pass over X.
@@ -178,7 +183,7 @@ class LinearRegressor(RegressorMixin, BaseEstimator):
         y_checks = {"y_numeric": True, "multi_output": self.__sklearn_tags__().target_tags.multi_output}
         host_y = download_if_on_device(y)
         if not on_device(X):
-            # Any other type becomes the first of these.
+            # `KERNEL_DTYPES` are those floats and integers. Any other type becomes the first of a list, float64.
             dtypes = [*KERNEL_DTYPES, np.bool_] if isinstance(X, np.ndarray) else [np.float64, np.float32]
             X, y = validate_data(self, X, host_y, accept_sparse=_SPARSE_FORMATS, dtype=dtypes, **y_checks)
             return read_only(X), read_only(y), _checked_weights(sample_weight, X.shape[0])
@@ -206,7 +211,7 @@ class LinearRegressor(RegressorMixin, BaseEstimator):
     def _warm_starts(self, n_targets: int, n_features: int) -> list[Array | None]:
         """Return the starting coefficients (n_features,) for each target, or None for each to start from 0.
 
-        They are those of the last fit, if `warm_start` is set and that fit had the same shape.
+        They are those of the last fit, if the subclass's parameter `warm_start` is set and that fit had the same shape.
         """
         previous: Any = getattr(self, "coef_", ())
         if not on_device(previous):
