@@ -4,8 +4,10 @@
 
     (P + εI + σA'VA)·d = −∇ψ,
 
-where V is a generalised Jacobian of the projection onto the cones, and then searches along d. `Inexactness` holds the
-tuned parameters, which differ for factored and matrix-free solves.
+where P is the objective's Hessian, A the constraint matrix, σ the penalty and V a generalised Jacobian of the
+projection onto the cones, and then searches along d. The subproblem's `jacobian` is σV. `inexactness_of` returns one of
+two sets of tuned parameters, for a solver that factors (`is_direct`) or one that iterates. Its `forcing` is the
+fraction of the gradient that a linear solve may leave as its residual.
 """
 
 from __future__ import annotations
@@ -37,8 +39,9 @@ class InnerSolveOutcome(NamedTuple):
 def newton_direction(subproblem: AlmSubproblem, newton_solver: NewtonSolver, epsilon: float, forcing: float) -> Array:
     """Solve the Newton system, leaving at most the fraction `forcing` of the gradient as its residual.
 
-    `subproblem.residual` is the system's right-hand side, negated. It is ∇ψ, except that with a matrix H the factor H
-    is left off its second block. Where rounding defeats the factorisation, the steepest descent direction is returned.
+    `subproblem.residual` is the system's right-hand side, negated. It is ∇ψ, except where the problem has the paper's
+    quadratic term H: ∇ψ then has a second block H·(z − y), and the system has z − y in its place. The tolerance goes by
+    the smaller of the two norms. Where rounding defeats the factorisation, the steepest descent direction is returned.
     """
     newton_solver.stats.check_time()
     newton_solver.stats.newton_steps += 1
@@ -57,6 +60,8 @@ def semismooth_newton(
     """Move the subproblem's iterate by Newton steps until ‖∇ψ‖ ≤ `gradient_tolerance(subproblem)`.
 
     The tolerance is asked for at each step, because it is relative to the outer step that the iterate would give.
+    `converged` is also true if the gradient is at the level of its rounding error, or is NaN. It is false if the steps
+    run out, the line search cannot move, or the solver changes between factoring and iterating.
     """
     inexactness = inexactness_of(newton_solver)
     gradient_noise = NOISE_MARGIN * subproblem.gradient_rounding()
@@ -79,7 +84,8 @@ def semismooth_newton(
         direction = newton_direction(subproblem, newton_solver, epsilon, forcing)
 
         if gradient_norm < gradient_noise:
-            # A line search would see only rounding, so one last step is taken on the linearised projection.
+            # A line search would see only rounding. So one last full step is taken, which moves the multipliers by the
+            # Jacobian of the projection, since it is too small to change the point that is projected.
             subproblem.take_linearised_step(direction)
             return InnerSolveOutcome(steps + 1, converged=True)
         if not subproblem.line_search_step(direction):

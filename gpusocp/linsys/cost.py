@@ -29,7 +29,8 @@ KRYLOV_LAUNCHES = 5
 CALL_SECONDS = KRYLOV_LAUNCHES * CPU_CORE.launch_seconds
 # Work that takes less than this is done without asking whether another way would be faster.
 NEGLIGIBLE_SECONDS = 0.04
-# A factorisation may take this fraction of the machine's memory. The caller's data and our copies need the rest.
+# A factorisation or a working set may take this fraction of the machine's memory. The caller's data and our copies need
+# the rest.
 MEMORY_FRACTION = 0.4
 # The machine's memory, where the operating system does not report it.
 _ASSUMED_MEMORY_BYTES = 8 << 30
@@ -64,12 +65,16 @@ def _free_address_space_bytes() -> float:
     limit, _ = resource.getrlimit(resource.RLIMIT_AS)
     if limit == resource.RLIM_INFINITY:
         return math.inf
-    used_pages = int(Path("/proc/self/statm").read_text().split()[0])
+    used_pages = int(Path("/proc/self/statm").read_text().split()[0])  # the size of the address space in use
     return limit - used_pages * resource.getpagesize()
 
 
 def host_budget_bytes() -> float:
-    """Return the host memory that a solve may plan to use beside the caller's data."""
+    """Return the host memory that a solve may plan to use beside the caller's data.
+
+    It is a fraction of the machine's or the container's total, and not of what is free now, so that the choice of
+    solver does not depend on other processes. Only under `ulimit -v` does the memory in use count.
+    """
     try:
         total_bytes = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     except (AttributeError, ValueError, OSError):
@@ -79,7 +84,7 @@ def host_budget_bytes() -> float:
 
 
 def budget_bytes(backend: Backend) -> float:
-    """Return the memory that a solve may plan to use on a back end, beside what is allocated there already."""
+    """Return the memory that a solve may plan to use: most of what is free on a device, or else the host's budget."""
     return FREE_MEMORY_FRACTION * backend.free_bytes() if backend.on_device else host_budget_bytes()
 
 

@@ -4,8 +4,9 @@ There are n vectors, such as the columns of a Lasso's design, with the Gram matr
 
     (G[S, S] + diag(shifts[S]))·x[S] = rhs[S].
 
-The Lasso's Newton steps and its polishing solve a sequence of such systems, in which S changes little. The factor lives
-on the back end, and the `np.*` calls here dispatch to CuPy for its arrays, as `gpusocp.backends.aliases` explains.
+The Lasso's Newton steps and its polishing solve a sequence of such systems, in which S changes little. The factor is in
+float64, or in float32 for a caller that refines the solutions. It lives on the back end, and the `np.*` calls here
+dispatch to CuPy for its arrays, as `gpusocp.backends.aliases` explains.
 """
 
 from __future__ import annotations
@@ -53,9 +54,10 @@ class GramCholesky:
     def update(self, gram_block: GramBlock, is_selected: Array, shifts: Array, priority: Array) -> None:
         """Bring the factor up to date for the subset `is_selected`, or raise `LinAlgError` if it is not definite.
 
-        The three arrays have the shape (n,). The valid leading part of the factor is kept, and the other selected
-        vectors are appended in order of decreasing `priority`. The factor has the dtype of `shifts`, float64 or
-        float32, which `gram_block` must return too. A change of dtype starts it afresh.
+        `gram_block(rows, columns)` returns that part of G. The three arrays have the shape (n,). The valid leading part
+        of the factor is kept, and the other selected vectors are appended in order of decreasing `priority`. The factor
+        has the dtype of `shifts`, float64 or float32, which `gram_block` must return too. A change of dtype starts it
+        afresh.
         """
         if shifts.dtype != self._L.dtype:
             self._clear(shifts.dtype)
@@ -64,6 +66,7 @@ class GramCholesky:
         n_selected = int(np.count_nonzero(is_selected))
         if n_kept == n_selected == len(self.order):
             return
+        # By the back end's cost model, a small factor is made afresh sooner than it is updated.
         saved_seconds = self._rates.flop_seconds * n_kept**3 / 3
         if saved_seconds < UPDATE_LAUNCHES * self._rates.launch_seconds:
             n_kept = 0
@@ -75,7 +78,7 @@ class GramCholesky:
         appended = np.flatnonzero(is_appended)
         appended = appended[np.argsort(-priority[appended])]
         G22 = gram_block(appended, appended)
-        G22.reshape(-1)[:: len(appended) + 1] += shifts[appended]
+        G22.reshape(-1)[:: len(appended) + 1] += shifts[appended]  # its diagonal
         # `alternating` tells the choice of threads that calls go to both NumPy's BLAS and SciPy's.
         with blas_threads(len(appended) * n_selected**2 / 3, alternating=True):
             if n_kept:
@@ -93,6 +96,7 @@ class GramCholesky:
         L₁₁ is the leading block of the old factor, L₂₁ = G₂₁·L₁₁⁻ᵀ, and L₂₂ is the Cholesky factor of G₂₂ − L₂₁L₂₁'.
         `G22` is the Gram matrix of the appended vectors, with their shifts, and is overwritten. An appended vector that
         was in the old factor has its row of L₂₁ there already, so only the new ones need a triangular solve.
+        `n_vectors` is n.
         """
         xp = self._xp
         old_L = self._L

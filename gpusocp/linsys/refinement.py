@@ -1,4 +1,4 @@
-"""Solves with a positive definite matrix M to the accuracy of float64, from a Cholesky factor in float32.
+"""Solves with a positive definite matrix M to about ten digits, from a Cholesky factor in float32.
 
 Most GPUs do float32 arithmetic 16 to 64 times as fast as float64, while a product with M is bound by memory in either.
 So the Lasso forms and factors its Gram matrices in float32 there, and corrects each solution by iterative refinement:
@@ -25,7 +25,11 @@ MAX_CONTRACTION = 0.1
 
 
 def _refined_solution(solve_float32: Solve, product: Solve, scales: Array | float, rhs: Array) -> Array | None:
-    """Return M⁻¹·rhs, or None if refinement stalls. `Precision.solver` describes the arguments."""
+    """Return M⁻¹·rhs, or None if refinement stalls.
+
+    With D = diag(scales), `solve_float32` applies (D⁻¹M̃D⁻¹)⁻¹ to a float32 vector, and `product` is x ↦ M·x in float64.
+    Corrections are measured as ‖D·Δx‖, so that the units of the variables do not matter.
+    """
 
     def scaled_correction(residual: Array) -> tuple[Array, float]:
         """Return D·M̃⁻¹·residual in float64, and its norm."""
@@ -44,7 +48,7 @@ def _refined_solution(solve_float32: Solve, product: Solve, scales: Array | floa
         if not contraction <= MAX_CONTRACTION:  # this also catches a NaN
             return None
         solution += correction / scales
-        if contraction * norm <= REFINED_ERROR * first_norm:
+        if contraction * norm <= REFINED_ERROR * first_norm:  # the left side predicts the next correction
             break
         last_norm = norm
     return solution
@@ -68,7 +72,7 @@ class Precision:
         product: Solve,
         scales: Array | float = 1.0,
     ) -> Solve:
-        """Return rhs ↦ M⁻¹·rhs, accurate in float64 whichever factor it uses.
+        """Return rhs ↦ M⁻¹·rhs, in float64, from a float32 factor with refinement if that works, or else a float64 one.
 
         `factor_float32` returns a solver for D⁻¹MD⁻¹ on float32 vectors, where D = diag(scales), or raises
         `LinAlgError`. `product` is x ↦ M·x in float64. `factor_float64` returns a solver for M, and is called only

@@ -2,8 +2,9 @@
 
 The k vectors are the rows of a matrix X, of shape (k, dimension), with the Gram matrix G = XX'. They are points of the
 enclosing ball, or columns of a Lasso's design. If the dimension is far above k, those models solve their subproblems in
-coordinates of the span. Each function works where its arguments lie, on the host or the device. The `np.*` calls
-dispatch to CuPy for its arrays, as `gpusocp.backends.aliases` explains.
+coordinates of the span. `row_blocks` cuts such a matrix up, so that it can be copied or converted in little memory.
+Each function works where its arguments lie, on the host or the device. The `np.*` calls dispatch to CuPy for its
+arrays, as `gpusocp.backends.aliases` explains.
 """
 
 from __future__ import annotations

@@ -28,7 +28,8 @@ path                    Opens the data, and solves for one α after another.
 datafits, penalty       The two terms of P. Another loss is another `Datafit`.
 duality                 P(w), and the lower bound on its minimum that any u gives.
 design/                 Scans of X and y, which may be dense, sparse or an operator.
-working_set/            The outer loop: which groups are in the working set, and how they are stored.
+working_set/            The outer loop: which groups are in the working set, and how they are stored within a memory
+                        budget.
 subproblem/             The problem on one working set: polishing, a barrier method and the dual cone program, or
                         matrix-free steps on an int16 copy of its columns.
 
@@ -40,7 +41,8 @@ The parts of one call differ so much in size that each may be best placed elsewh
 `design.vector_backend`    Holds vectors over all features or groups (w, X'u, scores, lists of features), and the
                            sample weights. It is on the host if X did not fit the device or the vectors are short.
 `storage.backend`          Holds the working set's columns or Gram matrix, and runs all of `subproblem/`. It is chosen
-                           again as the set grows.
+                           again as the set grows. If its float64 is slow, dense systems are factored in float32, and
+                           their solutions refined.
 
 Arrays pass between the last two by `asarray`, in `working_set/` only. Many `np.*` calls in this package get CuPy
 arrays: `gpusocp.backends.aliases` explains which calls dispatch.

@@ -13,6 +13,9 @@ score. Any u gives a bound once it is multiplied by a suitable t ≥ 0, which is
 Both points are reduced to summaries that do not depend on α, so a path can value them at a new α without reading the
 data. The outer loop uses this module on all features, and the subproblem on those of the working set.
 
+In `Penalty`, `weights` is v, `unpenalised` lists the groups with v_g = 0, `positive` asks for w ≥ 0, and `labels` has
+each feature's group, or is None if each feature is its own.
+
 `np.*` may get CuPy arrays here: see `gpusocp.backends.aliases`.
 """
 
@@ -118,7 +121,7 @@ class LassoObjective(NamedTuple):
         """
         if not (dual.y_dot_u > 0 and dual.u_norm2 > 0 and math.isfinite(dual.dual_norm)):
             return 0.0, 0.0
-        t = self.datafit.best_rescaling(dual.y_dot_u, dual.u_norm2)
+        t = self.datafit.best_rescaling(dual.y_dot_u, dual.u_norm2)  # the maximiser of D(t·u) alone
         conjugate = 0.0
         if self.penalty.ridge:
             t, conjugate = self._rescale_with_ridge(dual, t)
@@ -131,9 +134,10 @@ class LassoObjective(NamedTuple):
     def _rescale_with_ridge(self, dual: DualSummary, largest_t: float) -> tuple[float, float]:
         """Return the t ≤ `largest_t` that maximises the dual objective at t·u, and the penalty's conjugate there.
 
-        With c the datafit's curvature, d_g the dual norms, l_g the limits and f = `unpenalised_norm2`, that objective
-        is t·y'u − ½·c·t² − (Σ_g max(t·d_g − l_g, 0)² + t²·f)/(2·ridge). It is concave and piecewise quadratic, and a
-        Newton step, with sums over the groups that exceed their limits at the present t, is
+        With c = ‖u‖² for the Lasso and 0 for the square-root Lasso, d_g the dual norms, l_g the limits and
+        f = `unpenalised_norm2`, that objective is t·y'u − ½·c·t² − (Σ_g max(t·d_g − l_g, 0)² + t²·f)/(2·ridge). It is
+        concave and piecewise quadratic, and a Newton step, with sums over the groups that exceed their limits at the
+        present t, is
 
             t ← (ridge·y'u + Σ d_g·l_g) / (ridge·c + f + Σ d_g²).
 

@@ -8,7 +8,8 @@ where the means are weighted by s, and are 0 without an intercept. That removes 
 problem. X is never formed, and X₀ never changed: each product applies the centring and weighting itself.
 
 w (p,) are the coefficients and u (n,) is a dual point. A scan is one pass over all of X₀. The working set is the few
-features that the solver holds at a time, either by their columns or by their Gram matrix.
+features that the solver holds at a time, by their columns of X, by those of X₀ for matrix-free steps, or by their Gram
+matrix.
 
 `np.*` may get CuPy arrays here: see `gpusocp.backends.aliases`.
 """
@@ -87,6 +88,7 @@ class Design:
         self.scans = 0
 
     def set_row_scales(self, row_scales: Array | None) -> None:
+        """Take √s, which must be on `vector_backend`, or None without weights."""
         if row_scales is not None:
             self.row_scales = row_scales
             self.total_weight = float(row_scales @ row_scales)

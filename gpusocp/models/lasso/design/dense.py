@@ -10,7 +10,10 @@ block, and the results of all row blocks are added. Inside a task, `source.call(
 through `call`, with the functions in `tile_tasks`. Those that take `source.scanner` use it to pick host or device
 kernels, and those that return a list of one array do so in order that `operator.add` joins the parts.
 
-A whole vector of samples exists only if the working set stores columns. With a Gram matrix, none is ever formed.
+`source.tile` and `source.vector` give handles to a tile of X₀ and to a row block of y₀. `source.reduce_parts` combines
+handles within a task, in order, and `source.map_reduce` runs a task on every row block and combines the results.
+
+The whole of y or u exists only if the working set stores columns. With a Gram matrix, neither is ever formed.
 
 `np.*` may get CuPy arrays here: see `gpusocp.backends.aliases`.
 """
@@ -164,7 +167,8 @@ class TiledDesign(Design):
     def _first_scan_task(self, row_block: RowBlock) -> Handle:
         """Return a row block's terms of X₀'(√s∘y), of X₀'s (0 without an intercept) and of (Σ √s∘y, ‖y‖²).
 
-        Each tile is read once for both products, and the first of them checks that its entries are finite.
+        Each tile is read once for both products, and the first of them checks that its entries are finite. Its
+        `origin` is its place in X₀, by which the error locates a bad entry.
         """
         source = self.source
         scanner = source.scanner
@@ -202,7 +206,7 @@ class TiledDesign(Design):
 
     def columns(self, features: Array) -> Array:
         """Return these sorted columns of X as the rows of a new matrix."""
-        if self.source.reads_whole_tiles:
+        if self.source.reads_whole_tiles:  # a chunked file or a cluster, where a few columns cost a pass over the data
             self.scans += 1
         return self._gather(lambda row_block: self._block_columns(row_block, features)).T
 
@@ -210,6 +214,7 @@ class TiledDesign(Design):
         """Yield parts of the sorted `features`, each with its columns of X₀ as the rows of a matrix.
 
         Each part is a temporary copy. So there are several, unless each would cost a pass over a file or a cluster.
+        The call counts as a scan if the source can read only whole tiles.
         """
         source = self.source
         if source.reads_whole_tiles and len(features):
@@ -232,6 +237,7 @@ class TiledDesign(Design):
         return self.vector_backend.asarray(products)
 
     def prefers_gram(self, n_columns: int) -> bool:
+        """Whether this many features are better handled through their Gram matrix than through their columns."""
         is_tall = self.n_samples > SAMPLES_PER_FEATURE * n_columns
         return is_tall and (self.has_expensive_scans or self.n_samples > CHEAP_SAMPLES)
 
@@ -250,6 +256,7 @@ class TiledDesign(Design):
             new = sorted_position[n_known:]
             return source.call(tile_tasks.gram_products, source.scanner, columns, y, new, coefficients[order])
 
+        # BLAS gets threads only if the product of one row block is large enough to gain from them.
         flops_per_block = source.row_blocks[0].rows.stop * len(features) * (len(features) - n_known)
         with blas_threads(flops_per_block):
             products, Xtr, residual_norm2 = self._scan(task)
@@ -259,7 +266,8 @@ class TiledDesign(Design):
         """Scan for X'u, ‖y − X_S·coefficients‖², ‖u‖² and y'u, where u = [X_S, y − X_S·start]·combination.
 
         `coefficients` and `start` have an entry for each of `features`, and `combination` has one more. Each row block
-        forms its own part of u, from only those columns that have a nonzero in one of the three.
+        forms its own part of u, from only those columns that have a nonzero in one of the three. `start` must be the
+        coefficients of the last call of `gram`, since `combination` was found for that residual.
         """
         source = self.source
         order = np.argsort(features)

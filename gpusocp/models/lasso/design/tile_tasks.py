@@ -106,7 +106,10 @@ def raw_columns(tile: Array, indices: Array) -> list[Array]:
 def centred_columns(
     scanner: ScanDispatcher, tile: Array, indices: Array, means: Array | None, may_alias: bool
 ) -> list[Array]:
-    """Return [tile[:, indices] − means] in float64, for increasing `indices`. It is a new array unless `may_alias`."""
+    """Return [tile[:, indices] − means] in float64, for increasing `indices`. It is a new array unless `may_alias`.
+
+    `means` has an entry for each of `indices`, or is None without an intercept.
+    """
     is_whole_tile = len(indices) == tile.shape[1]
     if may_alias and is_whole_tile and tile.dtype == np.float64 and means is None:
         return [tile]
@@ -117,7 +120,10 @@ def centred_columns(
 
 
 def _reproducible_residual(kernels: ScanKernels, columns: Array, y: Array, coefficients: Array) -> Array:
-    """Return y − columns·coefficients, with the same rounding whichever columns with a zero coefficient are present."""
+    """Return y − columns·coefficients, with the same rounding whichever columns with a zero coefficient are present.
+
+    Two passes form this residual from different sets of columns, and near an exact fit its rounding is not negligible.
+    """
     support = np.flatnonzero(coefficients)
     if not len(support):
         return y
@@ -129,7 +135,10 @@ def _reproducible_residual(kernels: ScanKernels, columns: Array, y: Array, coeff
 def gram_products(
     scanner: ScanDispatcher, columns: Array, y: Array, new: Array, coefficients: Array
 ) -> tuple[Array, Array, float]:
-    """Return C[:, new]'C, C'r and ‖r‖², for the (m, k) matrix C = `columns` and r = y − C·coefficients."""
+    """Return C[:, new]'C, C'r and ‖r‖², for the (m, k) matrix C = `columns` and r = y − C·coefficients.
+
+    `new` has the positions in C of the features whose rows of the Gram matrix the caller lacks.
+    """
     kernels = scanner(columns)
     residual = _reproducible_residual(kernels, columns, kernels.asarray(y), coefficients)
     if 2 * len(new) > columns.shape[1]:

@@ -1,8 +1,9 @@
 """The best primal and dual points that have been found for a Lasso on a working set.
 
 X (n, k) and y (n,) are those of the set, w (k,) are coefficients, and u (n,) is a dual point. Polishing, the barrier
-method and the conic solver all hand their points to one `BestPrimalDual`, which values them by weak duality. So none of
-those methods needs to be trusted: a subproblem is solved when the gap between its best points is small.
+method, the conic solver and the matrix-free steps all hand their points to one `BestPrimalDual`, which values them by
+weak duality. So none of those methods needs to be trusted: a subproblem is solved when the gap between its best points
+is small.
 
 Without a ridge, a multiple of u gives a bound only if Xⱼ'u = 0 for every unpenalised feature j (one whose penalty
 weight is 0), or Xⱼ'u ≤ 0 if w ≥ 0 is required. `np.*` may get CuPy arrays here: see `gpusocp.backends.aliases`.
@@ -45,7 +46,8 @@ class BestPrimalDual:
         self.objective = objective
         self.restricted_design = restricted_design
         self.accuracy = accuracy
-        self.primal = PrimalSummary(xp.zeros(restricted_design.n_features), restricted_design.y_norm2, 0.0, 0.0)
+        zeros = xp.zeros(restricted_design.n_features)
+        self.primal = PrimalSummary(zeros, residual_norm2=restricted_design.y_norm2, penalty_value=0.0, ridge_term=0.0)
         self.residual = restricted_design.y
         self.u: Array = xp.zeros(restricted_design.n_samples)
         self.residual_multiple: float | None = None
@@ -74,7 +76,10 @@ class BestPrimalDual:
             self._upper = upper
 
     def discount_rounding(self, Xtu: Array, u_norm2: float) -> tuple[Array, float]:
-        """Return X'u without any excess over its limits that is only rounding, and what to subtract from y'u for it."""
+        """Return X'u without any excess over its limits that is only rounding, and what to subtract from y'u for it.
+
+        A group's limit on ‖X_g'u‖ is α times its penalty weight. Moving each Xⱼ'u by eⱼ costs the bound Σ eⱼ·|wⱼ|.
+        """
         rounding = math.sqrt(u_norm2) * self.restricted_design.product_rounding
         return self.objective.discount_rounding(Xtu, rounding, self.primal.coefficients)
 
@@ -90,6 +95,8 @@ class BestPrimalDual:
             u_norm2, y_dot_u = design.backend.dots((u, u), (design.y, u))
             discounted_Xtu, cost = self.discount_rounding(Xtu, u_norm2)
             summary = self.objective.summarise_dual(discounted_Xtu, u_norm2, y_dot_u - cost)
+            # With a ridge any u gives a bound. `unpenalised_norm2` is the squared violation on the unpenalised
+            # features.
             if self.objective.penalty.ridge or not summary.unpenalised_norm2 > 0:
                 break
             is_projected = self._features_to_project(Xtu, is_projected)
@@ -103,7 +110,7 @@ class BestPrimalDual:
             u = u - design.matvec(solve(Xtu))
             Xtu = design.rmatvec(u)
         # If the loop ran out, `summary` is of an infeasible point. Its bound is then 0, and u is not kept.
-        lower, t = self.objective.rescaled_dual_objective(summary)
+        lower, t = self.objective.rescaled_dual_objective(summary)  # the bound at the best multiple t·u
         if lower > self._lower:
             self.u = t * u
             self.residual_multiple = t if u is self.residual else None

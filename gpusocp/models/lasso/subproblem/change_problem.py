@@ -1,11 +1,13 @@
 """The change of a Lasso's coefficients, found roughly by a matrix-free semismooth Newton augmented Lagrangian method.
 
 X (n, k) is the design matrix of the working set, and w₀ are coefficients whose residual r₀ and X'r₀ are known exactly.
-C is X with its columns scaled to norm 1, and v is w in those units, so that Cv = Xw. The problem is then
+C is X with its columns divided by their `scales`, and v = scales∘w, so that Cv = Xw. A scale is the column's norm, or
+the root mean square of the norms in its group. The problem is then
 
     minimise over v    −g'(v − v₀) + ½‖C(v − v₀)‖² + h(v),    where g = C'r₀,
 
-and h is the penalty times the datafit's ρ, which is 1 for the Lasso and ‖y − Xw‖ for the square-root Lasso.
+and h is the penalty α·Σ_g weight_g·‖w_g‖ + ½·ridge·‖w‖² times the datafit's ρ. That is 1 for the Lasso. For the
+square-root Lasso it is ‖y − Xw‖, which is estimated anew at each outer iteration.
 
 The method is that of Liang, Sun and Toh, applied to the dual. Its variable z (n,) tends to C(v − v₀). With the last
 outer iterate v̄ and the penalty parameter σ, an outer iteration (3.1) uses Algorithm iSSN to find the zero of the
@@ -16,8 +18,9 @@ gradient
 and then sets v̄ = v(z). The Newton matrix is I + σ·C·J·C', for a generalised Jacobian J of the proximal map. J is 0
 outside the *active* features, at which v(z) is not 0, so CG reads only their columns, and no matrix is formed.
 
-All products use an int16 copy of X. `matrix_free` calls this in cycles, and checks each result in float64. `np.*` may
-get CuPy arrays here: see `gpusocp.backends.aliases`.
+All products use an int16 copy of X: `products.times` is v ↦ Cv, and `products.transposed_times` is z ↦ C'z.
+`matrix_free` calls this in cycles, and checks each result in float64. `np.*` may get CuPy arrays here: see
+`gpusocp.backends.aliases`.
 """
 
 from __future__ import annotations
@@ -78,11 +81,11 @@ class ChangeProblem:
         v0 = products.scales * coefficients
         g = Xtr / products.scales
         violation = float(np.linalg.norm(v0 - self._proximal_map(sigma=1.0)(v0 + g)))
-        self._can_move = 0 < violation < math.inf
+        self._can_move = 0 < violation < math.inf  # or else w₀ is optimal, or its numbers are not finite
         if self._can_move:
             self._unit = violation
         self._v0 = v0 / self._unit
-        self._g_minus_Ctz = g / self._unit
+        self._g_minus_Ctz = g / self._unit  # g − C'z, which is updated with z to save a product
 
     def _proximal_map(self, sigma: float) -> ProximalMap:
         """Return prox_σh, with ρ taken at the present estimate r₀ − z of the residual."""
@@ -99,7 +102,11 @@ class ChangeProblem:
         return _Iterate(argument, v, gradient, float(np.linalg.norm(gradient)))
 
     def solve(self, reduction: float) -> Array:
-        """Return coefficients w whose violation is about `reduction` times that of w₀, or the last ones reached."""
+        """Return coefficients w whose violation is about `reduction` times that of w₀, or the last ones reached.
+
+        Each pass of the loop first ends the outer iteration if its gradient is small enough, and then takes one Newton
+        step. The loop also ends if a step fails, or once the products have cost more than factored steps would.
+        """
         if not self._can_move:
             return self._coefficients
         prox = self._proximal_map(FIRST_SIGMA)
@@ -109,7 +116,8 @@ class ChangeProblem:
             iterate = self._evaluate(prox, outer_iterate)
             outer_step = float(np.linalg.norm(iterate.v - outer_iterate))
             if iterate.gradient_norm <= INNER_TOL_FACTOR * outer_step / math.sqrt(prox.sigma):
-                # v is optimal but for (v − v̄)/σ and C'·gradient.
+                # v is optimal but for (v − v̄)/σ and C'·gradient, whose norm is estimated as the gradient's. In units of
+                # the first violation, their sum is the reduction so far.
                 violation = outer_step / prox.sigma + iterate.gradient_norm
                 if violation <= reduction:
                     break
@@ -123,10 +131,10 @@ class ChangeProblem:
         return iterate.v * self._unit / self._products.scales
 
     def _newton_step(self, prox: ProximalMap, iterate: _Iterate) -> bool:
-        """Move z along the Newton direction dz, and return whether that was a direction of descent.
+        """Move z along the Newton direction dz, and return whether it has moved, which needs a direction of descent.
 
-        At the step t the derivative is gradient'dz + t·‖dz‖² + (C'dz)'(v(z) − v(z + t·dz)). So once C'dz is known, the
-        line search needs no further product.
+        The line search finds a zero of the derivative along dz of the outer iteration's convex function. At the step t
+        this is gradient'dz + t·‖dz‖² + (C'dz)'(v(z) − v(z + t·dz)), so once C'dz is known it needs no further product.
         """
         products = self._products
         tolerance = FORCING * iterate.gradient_norm

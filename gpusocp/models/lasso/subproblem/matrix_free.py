@@ -1,9 +1,10 @@
 """The matrix-free solve of a Lasso on its working set: cycles of rough steps on an int16 copy, refined in float64.
 
 X (n, k) and y (n,) are those of the set, and w (k,) are coefficients with the residual r = y − Xw. A *cycle* computes r
-and X'r exactly, and then has a `ChangeProblem` find the change of w roughly, with products on the narrow copy of X. The
-errors of those products are relative to the change, so the cycles refine w to full accuracy, as in iterative
-refinement.
+and X'r exactly, and then has a `ChangeProblem` find the change of w roughly, with products on the narrow (int16) copy
+of X. It stops once the *violation* of the optimality conditions, which is the length of a proximal gradient step, has
+fallen by a given factor. The errors of the products are relative to the change, so the cycles refine w to full
+accuracy, as in iterative refinement.
 
 Each cycle's w and r go to a `BestPrimalDual`, which values them in float64, and `is_accurate` once their duality gap is
 small enough. So no result rests on the narrow copy. `np.*` may get CuPy arrays here: see `gpusocp.backends.aliases`.
@@ -44,7 +45,9 @@ def solve_matrix_free(
 ) -> None:
     """Improve `best_pair` from `coefficients`, until it is accurate, the gap stalls, or `products` is over budget.
 
-    An early round, which more violators are likely to follow, takes one cycle, and whatever gap that gives is accepted.
+    An early round, which more violators are likely to follow, takes one cycle, and whatever gap that gives is accepted,
+    by raising `best_pair.accuracy` to it. The budget is the time that factored steps would take, by the cost model. A
+    cycle that it cut short is not accepted, so that the caller turns to those steps. The time limit raises `OutOfTime`.
     """
     least_gap = math.inf
     idle_cycles = 0

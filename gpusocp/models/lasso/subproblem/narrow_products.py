@@ -2,7 +2,8 @@
 
 X (n, k) is the design matrix of the set. C is X with each column divided by a *scale*: its norm, or the root mean
 square of the norms in its group, since a group's penalty would not survive unequal scales. `NarrowColumns` has integer
-rows with Xⱼ ≈ stepⱼ·rowⱼ, and the back end's `NarrowKernels` multiply by selected rows.
+rows with Xⱼ ≈ stepⱼ·rowⱼ, and the back end's `NarrowKernels` multiply by selected rows. With R those rows, `dots`
+is Rx, `weighted_sum` is R'c, and `normal_product` is R'·diag(c)·Rx. A pass is one reading of the selected rows.
 
 The work is added up in seconds of the cost model, so that the caller can turn to a factorisation where ill-conditioning
 makes these steps the slower way. `np.*` may get CuPy arrays here: see `gpusocp.backends.aliases`.
@@ -33,7 +34,10 @@ class NarrowProducts:
     """
 
     def __init__(self, columns: NarrowColumns, penalty: Penalty, stats: SolveStats, budget_seconds: float) -> None:
-        """`penalty` is that of the set's features. Newton and CG steps are counted on `stats`."""
+        """`penalty` is that of the set's features. Newton and CG steps are counted on `stats`.
+
+        A group whose columns are all 0 gets the scale 1. `columns` must not change while this object is in use.
+        """
         self.backend = columns.backend
         self.seconds = 0.0
         self._budget_seconds = budget_seconds
@@ -70,8 +74,8 @@ class NarrowProducts:
     def solve_newton_system(self, jacobian: ProximalJacobian, sigma: float, rhs: Array, tolerance: float) -> Array:
         """Solve (I + σ·C·J·C')·dz = rhs by CG, to a residual norm of `tolerance`. The next call overwrites the result.
 
-        J is 0 outside the features `jacobian.active`. Without groups it is diagonal there, and one fused pass gives the
-        product. With groups it takes one pass for C' and another for C.
+        J, the Jacobian of the penalty's proximal map, is 0 outside the features `jacobian.active`. Without groups it is
+        diagonal there, and one fused pass gives the product. With groups it takes one pass for C' and another for C.
         """
         self._stats.newton_steps += 1
         kernels = self._kernels
@@ -79,7 +83,8 @@ class NarrowProducts:
         steps = self._steps[active]
         diagonal_weights = sigma * steps**2 * jacobian.diagonal
         krylov = self._krylov
-        # The Krylov kernels add the identity to each product themselves, and there is no preconditioner.
+        # The first `ones` is a diagonal that the Krylov kernels add to each product, which is written to `krylov.Ap`.
+        # The second is the diagonal preconditioner, so there is none.
         ones = np.ones_like(rhs)
         krylov.start(rhs, ones, ones, tolerance)
         for _ in range(MAX_CG_STEPS):

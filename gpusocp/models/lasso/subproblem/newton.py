@@ -21,6 +21,11 @@ Eliminating each Δe leaves the reduced system, which `reduced_newton` solves in
     M·Δu + X·Δw = rhs_u,    Δw = W·(X'Δu + shift),
     W⁻¹ = D·(V_z⁻¹ + diag(Σ_e a_e²/h_e))·D,    shift = D·Σ_e a_e∘rhs_e/h_e.
 
+The `layout` says which rows of A are whose. `grouped_features` are those in a group's cone, `row_of_feature` and
+`block_of_feature` locate each zⱼ, the first `cones.n_linear` blocks are linear rows, and `nonneg_rows` say m ≥ 0. The
+ball is the square-root Lasso's constraint ‖u‖ ≤ 1. The `design` has X, which `is_explicit` unless it is an operator.
+While its `precision` is float32, systems are factored in float32 and their solutions refined.
+
 `np.*` may get CuPy arrays here: see `gpusocp.backends.aliases`.
 """
 
@@ -106,7 +111,7 @@ class LassoNewtonSolver(DirectSolver):
             # Forming the n × n matrix is counted only for an operator or a large sparse X, which favour CG.
             flops_per_entry += n_features
         rates = self.backend.rates  # the back end's cost of reading an entry, of an operation and of a pivot
-        entries_read = order**2 + self._A.entries
+        entries_read = order**2 + self._A.entries  # of the factor, and of one product with A
         return rates.seconds(entries_read, order**2 * flops_per_entry) + rates.pivot_seconds * order
 
     def _factor(self, jacobian: SpectralMatrix, epsilon: float) -> Solve:
@@ -117,6 +122,7 @@ class LassoNewtonSolver(DirectSolver):
         system = self._reduce(jacobian, epsilon)
         n_samples = self._design.n_samples
         is_large = system.n_active > ITERATED_FEATURES and system.n_active * n_samples**2 > ITERATED_FLOPS
+        # Krylov steps are abandoned once one of their solves has failed to converge.
         if is_large and self._krylov is not None and self._krylov.has_converged:
             reduced_solve = self._krylov.prepare(system.weights, system.datafit_term)
             self._is_stable = True  # it checks its own residual
@@ -164,14 +170,15 @@ class LassoNewtonSolver(DirectSolver):
         eig_mid = self._A.feature_eig_mid(jacobian)
         # Where P is not 0, the matrix is definite without ε. So ε is only a lower limit there, which keeps the diagonal
         # the same from step to step, and lets a factor be updated.
-        curvature = max(conic_form.curvature, epsilon)
+        curvature = max(conic_form.curvature, epsilon)  # P's diagonal, on the Lasso's u and on a ridge's vector
+        # M is curvature·I for the Lasso, and V on the ball plus εI for the square-root Lasso.
         datafit_term = conic_form.datafit.newton_term(curvature, self._A.ball_term(jacobian), epsilon)
 
         if self._design.precision.is_float32 and len(self._layout.grouped_features):
             least = MIN_FLOAT32_EIG_MID * datafit_term.diagonal
             eig_mid = np.where(eig_mid > 0, np.maximum(eig_mid, least), 0.0)
 
-        diagonals: list[Array | float] = []
+        diagonals: list[Array | float] = []  # h_e, for the ridge's vector and then for m
         if conic_form.penalty.ridge:
             diagonals.append(curvature)
         if self._layout.has_nonneg_rows:

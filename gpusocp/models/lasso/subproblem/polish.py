@@ -9,6 +9,7 @@ where ρ is 1 for the Lasso and ‖r‖ for the square-root Lasso. For fixed S a
 and the datafit's `support_step` solves them. They are the conic solver's Newton equations at an infinite penalty σ.
 Features whose sign then flips leave S, and those beyond their limit join it. That converges only from nearby, so a try
 is kept short. Points go to a `BestPrimalDual`, which keeps the best, and `is_accurate` once their gap is small enough.
+Its `restricted_design` has X and y, with the columns' `norms` and the solvers on a support.
 
 `np.*` may get CuPy arrays here: see `gpusocp.backends.aliases`.
 """
@@ -41,7 +42,10 @@ MONOTONE_FLOPS = 1e10
 
 
 def can_polish(best_pair: BestPrimalDual) -> bool:
-    """Whether the equations on a support can be solved directly: there are no groups, and the columns are stored."""
+    """Whether the equations on a support can be solved directly: there are no groups, and the columns are stored.
+
+    Those stored for matrix-free steps are an operator, and do not count. The square-root Lasso must have no ridge.
+    """
     _, datafit, penalty = best_pair.objective
     return penalty.labels is None and datafit.can_polish(penalty.ridge) and best_pair.restricted_design.is_explicit
 
@@ -98,7 +102,7 @@ class _Support:
 
         An exact fit of the square-root Lasso says nothing about u, so there it is the projection of `u_guess`, or of 0.
         """
-        if self._datafit.dual_is_residual:
+        if self._datafit.dual_is_residual:  # the Lasso
             return self.residual, self._Xtr
         if step.u is not None:
             return step.u, self._design.rmatvec(step.u)
@@ -153,7 +157,8 @@ def polish(
 
     `residual` and `Xtr` are r and X'r for those coefficients. The try ends when the gap is small and the support no
     longer changes, or, if `may_stop_early`, as soon as the gap is small. It is given up when the number of changes
-    stops falling. Each solve after the first counts as a Newton step.
+    stops falling. Each solve after the first counts as a Newton step. `u_guess` is a dual point from elsewhere, or
+    None. It stands in for u where an exact fit does not determine that, and is projected onto the final equations.
     """
     design = best_pair.restricted_design
     ridge = best_pair.objective.penalty.ridge
@@ -198,6 +203,7 @@ def polish(
         fewest_changes = min(fewest_changes, n_changes)
         if idle_steps > MAX_IDLE_STEPS or (may_stop and best_pair.is_accurate):
             return
+        # Sparse features are exempt from this limit, since their inner products are all formed at once.
         max_joining = max(int(JOINING_FRACTION * size), MIN_JOINING)
         if n_changes > max_joining and design.is_dense:
             joining = _worst_violators(violations, design.norms, max_joining)
@@ -219,6 +225,7 @@ def polish_monotone(best_pair: BestPrimalDual, stats: SolveStats, u_guess: Array
 
     Unlike `polish`, it stops each step at the first change of sign, adds one feature at a time, and solves by QR. It is
     for features so nearly dependent that the conic solver, whose systems square their condition number, has stalled.
+    `u_guess` stands in for u where an exact fit does not determine it.
     """
     design = best_pair.restricted_design
     positions = design.xp.arange(design.n_features)
@@ -231,6 +238,8 @@ def polish_monotone(best_pair: BestPrimalDual, stats: SolveStats, u_guess: Array
         if flops > MONOTONE_FLOPS or size * design.n_samples > MAX_QR_ENTRIES or stats.seconds_left < 0:
             return
         stats.newton_steps += 1
+        # Where dependent columns leave the equations without a solution, this goes far along a null direction of X_S,
+        # so that a sign changes and a feature leaves.
         solve = design.damped_gram_solver(support.mask, best_pair.objective.penalty.ridge)
         step = support.step(solve)
         flipped = support.flipped(support.coefficients + step.change)

@@ -1,4 +1,4 @@
-"""The proximal map of a Lasso's penalty, and its generalised Jacobian, for the steps of `matrix_free`.
+"""The proximal map of a Lasso's penalty, and its generalised Jacobian, for the steps of `change_problem`.
 
 The k coefficients v are split into groups g, which by default are single features. With a limit and a ridge for each
 group, the penalty is h(v) = Σ_g (limit_g·‖v_g‖ + ½·ridge_g·‖v_g‖²), on v ≥ 0 if it is `positive`. Its proximal map
@@ -7,7 +7,8 @@ minimises h(v) + ‖v − x‖²/2σ, and is
     prox(x)_g = max(1 − σ·limit_g/‖x_g‖, 0)·x_g / (1 + σ·ridge_g),
 
 where x is first replaced by max(x, 0) if the penalty is positive. `Penalty` maps between vectors over features and
-vectors over groups. `np.*` may get CuPy arrays here: see `gpusocp.backends.aliases`.
+vectors over groups. Its `labels` has each feature's group, or is None if each is its own. `np.*` may get CuPy arrays
+here: see `gpusocp.backends.aliases`.
 """
 
 from __future__ import annotations
@@ -52,6 +53,7 @@ class ProximalMap:
         self._damping = 1.0 / (1.0 + sigma * ridges)
 
     def __call__(self, x: Array) -> Array:
+        """Return prox(x), of shape (k,). Without groups, the formula is soft thresholding."""
         penalty = self._penalty
         if penalty.positive:
             x = np.maximum(x, 0.0)
@@ -65,7 +67,8 @@ class ProximalMap:
         """Return a generalised Jacobian at x.
 
         With t = σ·limit_g/‖x_g‖ < 1 and the unit vector e = x_g/‖x_g‖, it is ((1 − t)·I + t·ee')/(1 + σ·ridge_g) on
-        group g. For a single feature the numerator is 1.
+        group g. For a single feature the numerator is 1. It is 0 on groups with t ≥ 1, and, if the penalty is positive,
+        on features with xⱼ ≤ 0.
         """
         penalty = self._penalty
         if penalty.positive:
@@ -78,4 +81,5 @@ class ProximalMap:
         labels = penalty.labels[active]
         t = self._thresholds[labels] / norms[labels]
         damping = self._damping[labels]
-        return ProximalJacobian(active, (1.0 - t) * damping, np.sqrt(t * damping) * x[active] / norms[labels], labels)
+        axis = np.sqrt(t * damping) * x[active] / norms[labels]
+        return ProximalJacobian(active, diagonal=(1.0 - t) * damping, axis=axis, labels=labels)

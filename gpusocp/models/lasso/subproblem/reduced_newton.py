@@ -16,6 +16,11 @@ eliminated variables, and is None if there are none.
   them. So only the terms of rank one are factored, and a few Krylov steps do the rest.
 
 Where float64 is slow, the first two factor in float32 and refine each solve in float64, as `linsys.refinement` does.
+The design's `precision.solver` and `refined_solver` do that, and return to a float64 factor if refinement fails.
+
+`conic_form` is the dual as a cone program. Its `restricted_design` has X, with `matvec` for X·w and `rmatvec` for X'u.
+Its `layout` lists the `grouped_features`, each of which is in the cone `block_of_feature` of its group, and the
+`equation_features`. Those have no penalty, or a negligible one, so their dual constraint is the equation Xⱼ'u = 0.
 
 `np.*` may get CuPy arrays here: see `gpusocp.backends.aliases`.
 """
@@ -97,7 +102,7 @@ class FeatureSpaceSolver:
         diagonal = self._factored_diagonal
 
         is_active = weights.diag > 0
-        shifts = diagonal / weights.diag
+        shifts = diagonal / weights.diag  # the diagonal part of d·W⁻¹, which is infinite but unread where inactive
         factor = self._kept_factor
         coupling = None  # d times the terms of rank one in W⁻¹
         if weights.groups is not None:
@@ -106,6 +111,7 @@ class FeatureSpaceSolver:
             coupling = Coupling(self._labels, diagonal * weights.groups.inverse_rank_one, weights.groups.axis)
 
         def factor_float64() -> Solve:
+            # In float64, `gram_block` does not scale the columns, so the coupling's scale is 1.
             block = design.gram_block if coupling is None else partial(coupling.block, design.gram_block, 1.0)
             factor.update(block, is_active, shifts, priority)
             return factor.solve
@@ -184,13 +190,16 @@ def _from_sample_solver(conic_form: DualConicForm, weights: FeatureWeights, solv
 def _sample_matrix(
     conic_form: DualConicForm, weights: FeatureWeights, datafit_term: IdentityPlusRankOne, in_float32: bool
 ) -> Array:
-    """Return the (n, n) matrix M + X·W·X', where M is `datafit_term`. In float32 it is divided by M's diagonal d."""
+    """Return the (n, n) matrix M + X·W·X', where M is `datafit_term`. In float32 it is divided by M's diagonal d.
+
+    That makes its entries independent of the size of d, which helps to keep them within the range of float32.
+    """
     design = conic_form.restricted_design
     active = np.flatnonzero(weights.diag)
     d, c, omega = datafit_term
     divisor = d if in_float32 else 1.0
     if in_float32:
-        rows = design.float32_rows(active, np.sqrt(weights.diag / divisor))
+        rows = design.float32_rows(active, factors=np.sqrt(weights.diag / divisor))  # rows of X', each times its factor
     else:
         rows = design.dense_rows(active)  # a copy of these rows of X'
         rows *= np.sqrt(weights.diag[active])[:, None]
@@ -214,6 +223,7 @@ def factor_in_sample_space(
     flops = int(np.count_nonzero(weights.diag)) * design.n_samples**2
 
     def factor(in_float32: bool) -> Solve:
+        """Return a solver for the matrix in float64, or for the matrix over d on float32 vectors."""
         # This lets BLAS use threads if forming the matrix takes enough operations to gain from them.
         with blas_threads(flops, alternating=True):
             matrix = _sample_matrix(conic_form, weights, datafit_term, in_float32)
@@ -236,8 +246,9 @@ class GroupKrylovSolver:
     """Solves roughly with M + X·W·X' by a few steps of PSQMR. X must be dense.
 
     X·W·X' is split as R'R + Z·diag(small_weights)·Z'. R has the few directions in which W is large: one for each active
-    group, and one for each feature whose constraint is an equation. Z is X with its columns divided by their
-    `feature_scales`, so that they have norms near 1. The preconditioner is δ·I + R'R, where δ·I stands for the rest.
+    group, and one for each unpenalised feature, whose constraint is an equation. Z is X with its columns divided by
+    their `feature_scales`, so that they have norms near 1. The preconditioner is δ·I + R'R, where δ·I stands for the
+    rest.
     """
 
     def __init__(self, conic_form: DualConicForm, stats: SolveStats) -> None:
@@ -258,7 +269,11 @@ class GroupKrylovSolver:
         return np.divide(self._design.Xt, self._conic_form.feature_scales[:, None], out=Zt)
 
     def _split(self, weights: FeatureWeights) -> tuple[Array, Array]:
-        """Return R, with n columns, and `small_weights` (k,), such that X·W·X' = R'R + Z·diag(small_weights)·Z'."""
+        """Return R, with n columns, and `small_weights` (k,), such that X·W·X' = R'R + Z·diag(small_weights)·Z'.
+
+        The multiplier of an equation is free, so the projection is the identity there and W has its largest value, of
+        the order of the penalty σ. Such a feature's column therefore becomes a row of R, and its small weight is 0.
+        """
         R, row_weights = _group_directions(self._conic_form, weights)
         small_weights = weights.diag * self._conic_form.feature_scales**2
         equations = self._conic_form.layout.equation_features
@@ -294,7 +309,7 @@ class GroupKrylovSolver:
             return x - solve_capacitance(R @ x) @ R
 
         def solve_samples(rhs: Array) -> Array:
-            norm = float(np.linalg.norm(rhs)) or 1.0
+            norm = float(np.linalg.norm(rhs)) or 1.0  # the tolerance of `psqmr` is absolute
             solution, self._last_steps = psqmr(backend, product, precondition, rhs / norm, KRYLOV_REDUCTION)
             self._stats.krylov_steps += self._last_steps
             return norm * solution

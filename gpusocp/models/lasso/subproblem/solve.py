@@ -9,6 +9,10 @@ the gap between its best points is as small as this round of the working-set met
 3. The conic solver works on the dual as a cone program. The working-set loop runs it on the `ConicSubproblem` made
    here, at ever smaller tolerances, and each point that it reaches may be polished in turn.
 
+`can_polish` also needs stored columns, and no ridge in the square-root Lasso. `can_use_barrier` needs columns that are
+stored and few enough for QR. A set that is stored for matrix-free steps is solved by `matrix_free`, and comes here only
+to have a warm start valued. An early round is one whose accuracy is looser than the whole problem's tolerance.
+
 `np.*` may get CuPy arrays here: see `gpusocp.backends.aliases`.
 """
 
@@ -92,6 +96,7 @@ class LassoSubproblem:
         """Polish the starting point. That of an earlier round, or of the last α, often has nearly the right support."""
         self._try_pair(self._start.coefficients, self._start.u, should_polish=True)
         if self._start.missed_accuracy and not self._best_pair.is_accurate and can_polish(self._best_pair):
+            # The features may be nearly dependent, so this changes the support one feature at a time, and solves by QR.
             polish_monotone(self._best_pair, self._stats, self._start.u)
 
     def conic_subproblem(self) -> ConicSubproblem | None:
@@ -126,9 +131,10 @@ class LassoSubproblem:
         choice = self._settings.linear_solver
         if choice not in ("auto", "direct"):
             return None
+        # This one factors the systems by their structure. Its `step_seconds` is inf if the factor would not fit.
         solver = LassoNewtonSolver(conic_form, self._stats, may_iterate=choice == "auto")
         if choice == "direct":
-            if math.isinf(solver.step_seconds()):  # which means that its factor does not fit in memory
+            if math.isinf(solver.step_seconds()):
                 raise MemoryError("linear_solver='direct' needs more memory than there is; use 'auto' or 'cg'")
             return solver
         if conic_form.restricted_design.is_dense and not conic_form.penalty.ridge and solver.step_seconds() < math.inf:
@@ -157,4 +163,5 @@ class LassoSubproblem:
             self._try_pair(coefficients, u, should_polish=True)
         if not best_pair.is_accurate:
             return False
+        # A gap of `tol` or more is an early round's, whose w will be improved later.
         return best_pair.gap >= tol or can_polish(best_pair) or reached_tol <= RESIDUAL_TOL_FACTOR * tol

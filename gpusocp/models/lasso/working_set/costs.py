@@ -4,8 +4,10 @@ The set has k columns of n samples, and about half of them end up in the support
 Gram matrix of the support and its Cholesky factor, and then converge in few steps however ill-conditioned the columns
 are. Matrix-free steps make hundreds of *passes* over an int16 copy of the support's columns.
 
-Times are in seconds of the back end's `CostRates`, so no clock is read. `groups.LassoWorkingSet` compares these
-estimates.
+Times come from the back end's `rates`, so no clock is read. Those give the seconds to stream a float64 entry, to do an
+operation, to launch a kernel, to wait for a device, and for each pivot (column) of a factorisation. A solve is for one
+α. Polishing, which solves the optimality conditions on a support, keeps a factor of its own. `forms.FormChooser`
+compares these estimates.
 """
 
 from __future__ import annotations
@@ -59,7 +61,7 @@ class SetSize(NamedTuple):
 
 def narrow_pass_seconds(backend: Backend, entries: float) -> float:
     """Return the time of one pass over this many int16 entries."""
-    relative_cost = backend.narrow_kernels().relative_cost
+    relative_cost = backend.narrow_kernels().relative_cost  # of an int16 entry, beside a float64 one
     return backend.rates.seconds(relative_cost * entries, launches=PASS_LAUNCHES, waits=PASS_WAITS)
 
 
@@ -71,17 +73,23 @@ def matrix_free_seconds(backend: Backend, size: SetSize) -> float:
 
 
 def factored_seconds(backend: Backend, size: SetSize, is_gram_storage: bool) -> float:
-    """Return the time of all the solves with factored steps, on a set stored by its Gram matrix or its columns."""
+    """Return the time of all the solves with factored steps, on a set stored by its Gram matrix or its columns.
+
+    `gram_flops` form the Gram matrices of all the steps together, while `factor_flops` and `entries` are for one step.
+    `TYPICAL_FACTORED_STEPS` is the count for a cold start, and each step has `STEP_LAUNCHES` and `STEP_WAITS`.
+    """
     n = size.n_samples
     k = size.n_features
     order = size.support
     steps = TYPICAL_FACTORED_STEPS + WARM_FACTORED_STEPS * (size.n_solves - 1)
     if size.n_groups < k:
         # Each step changes the weights of all the active groups, so its matrix is formed and factored anew.
+        # Forming it takes s·n·order operations, whichever of s and n its order is.
         gram_flops = steps * SUPPORT_FRACTION * k * n * order
         factor_flops = order**3 / 3
     else:
-        # The features that are in some support on the way are about one and a half times those in the last.
+        # Each inner product is formed once. Gram storage forms them for all k features, and stored columns only for
+        # those that are in some support on the way, about one and a half times those in the last.
         gram_flops = n * (k if is_gram_storage else 1.5 * order) ** 2
         factor_flops = FACTOR_FRACTION * order**3 / 3
     entries = PRODUCTS_PER_FACTORED_STEP * k * (k if is_gram_storage else n)

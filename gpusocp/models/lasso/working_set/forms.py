@@ -8,7 +8,10 @@ The set has k columns of n samples. Its form decides how its Newton steps are ta
     OperatorStorage    all features, as the caller's operator, if its columns would take too much memory.
 
 `costs` estimates the time and the memory of each. The budget covers the stored set, its Gram matrix, the factor and
-polishing. `groups.LassoWorkingSet` asks a `FormChooser` whenever the set changes.
+polishing (exact solves on a support). `groups.LassoWorkingSet` asks a `FormChooser` whenever the set changes.
+
+`design` is the whole data. Its `dense_dtype` is the dtype of its columns, or None for a sparse matrix or an operator. A
+`SetSize` has n, k, the number of groups, and `n_solves`, the number of values of α that will use the set.
 """
 
 from __future__ import annotations
@@ -51,6 +54,8 @@ class StorageChoice(NamedTuple):
 class FormChooser:
     """Chooses the storage for the working sets of one call. `linear_solver` is the caller's setting.
 
+    Only "auto" and "direct" allow factored steps, and "direct" allows no matrix-free ones.
+
     Attributes
     ----------
     has_given_up_gram, has_given_up_matrix_free : the working set sets these once a form has failed it.
@@ -65,12 +70,18 @@ class FormChooser:
         self.has_given_up_matrix_free = False
 
     def prefers_gram(self, n_features: int) -> bool:
+        """Whether factored steps on this many features would use `GramStorage`, and not `ColumnStorage`."""
         return self._may_factor and not self.has_given_up_gram and self._design.prefers_gram(n_features)
 
     def choose(self, size: SetSize, present: FeatureStorage) -> StorageChoice:
         """Return the storage for a set of this size, which now has the storage `present`.
 
-        Raises `MemoryError` if no form fits.
+        Dense data has two candidates: `stored`, which is by Gram matrix or by float64 columns, and `NarrowStorage`. If
+        only one fits the budget it is taken, and if neither does this raises `MemoryError`. If both do, the faster is
+        taken, or the narrow one where nothing may be factored, unless matrix-free steps have been given up.
+
+        The budget never refuses a set under "direct", or one of a sparse matrix or operator, which has no narrow form.
+        It then only limits `max_factor_order`, and the Gram storage of data that is not dense.
         """
         design = self._design
         is_gram = self.prefers_gram(size.n_features)
@@ -99,7 +110,8 @@ class FormChooser:
 
         factored_seconds = costs.factored_seconds(backend, size, is_gram)
         is_faster = costs.matrix_free_seconds(backend, size) + MIN_SAVING_SECONDS < factored_seconds
-        # A set that is narrow already stays so until it runs over its budget, since a change of form reads it anew.
+        # A change of form reads the set anew. So a narrow one stays so until its steps are given up, as they are once
+        # they have taken the time that factored steps would need for one α.
         if not (is_faster or isinstance(present, NarrowStorage)):
             return stored
         return StorageChoice(NarrowStorage, backend, max_factor_order, factored_seconds / size.n_solves)
@@ -120,10 +132,12 @@ class FormChooser:
         entries = size.n_features**2 if is_gram else design.product_entries(size.n_features)
         order = min(size.n_features, size.n_samples)
         flops = min(order**3 / 3, FACTOR_FLOPS_PER_ENTRY * entries)
-        # A device need only have room for the smallest form.
+        # A device need only have room for the narrow form, where that is allowed, within the fraction of its free
+        # memory that becomes the budget. None asks for room for a few float64 copies of the entries.
         needed_bytes = None
         if design.dense_dtype is not None and not is_gram and self._linear_solver != "direct":
             needed_bytes = costs.matrix_free_bytes(size, design.dense_dtype.itemsize) / FREE_MEMORY_FRACTION
+        # This keeps a back end that the caller named, if it has room, and under `auto` picks the fastest for this work.
         return subproblem_backend(design.call_backend, entries, flops, solves=size.n_solves, needed_bytes=needed_bytes)
 
     def _memory_error(self, size: SetSize, needed_bytes: float, budget: float, backend: Backend) -> MemoryError:

@@ -36,7 +36,10 @@ class Coupling(NamedTuple):
         return self.weights * self.axis * np.bincount(self.labels, weights=self.axis * x)[self.labels]
 
     def block(self, gram_block: GramBlock, scales: Array | float, left: Array, right: Array) -> Array:
-        """Return gram_block(left, right) plus those rows and columns of this matrix, each divided by its scale."""
+        """Return gram_block(left, right) plus those rows and columns of this matrix, each divided by its scale.
+
+        `left` and `right` list features. `scales`, of shape (k,) or 1.0, has what `gram_block` divides the columns by.
+        """
         block = gram_block(left, right)
         axis = self.axis / scales
         rows, columns = np.nonzero(self.labels[left][:, None] == self.labels[right])  # the pairs within one group
@@ -68,7 +71,7 @@ class GramCache:
         return self._buffer.dtype
 
     def missing(self, *wanted: Array) -> Array:
-        """Return, in increasing order, the features of these lists that have no slot. Without a list, all such."""
+        """Return, in increasing order, the features of these lists that have no slot. Without lists, all such."""
         is_missing = self._slots == _NO_SLOT
         if wanted:
             is_wanted = np.zeros_like(is_missing)
@@ -78,7 +81,11 @@ class GramCache:
         return np.flatnonzero(is_missing)
 
     def extend(self, new: Array, with_known: Array, among_new: Array) -> None:
-        """Give slots to the features `new`, from their products with `features` (n_new, m) and with each other."""
+        """Give slots to the features `new`, which have none.
+
+        `with_known` (n_new, m) has their products with `features`, and `among_new` (n_new, n_new) those with each
+        other. An empty cache keeps `among_new` itself. Otherwise the buffer grows, with spare rows, to at most k × k.
+        """
         n_known = len(self)
         count = n_known + len(new)
         if n_known:
@@ -97,7 +104,10 @@ class GramCache:
         return submatrix(self._buffer, self._slots[left], self._slots[right])
 
     def renumbered(self, kept: Array, n_features: int) -> GramCache:
-        """Return the cache for a set of `n_features`, of which the first are the features `kept` of this one."""
+        """Return the cache for a set of `n_features`, of which the first are the features `kept` of this one.
+
+        `kept` must be increasing. If no feature has left, the result shares the buffer, so this cache must not be used.
+        """
         if len(kept) == len(self._slots):
             return GramCache(n_features, self.features, self._buffer)
         slots = self._slots[kept]

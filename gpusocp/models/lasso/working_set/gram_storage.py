@@ -13,6 +13,10 @@ cancellation in `outside`, and lets each round correct the rounding of the last.
 Afterwards the subproblem's coefficients w and dual point u are evaluated on all the data, which is a scan. For that, u
 is written as [X_S, r₀]·combination. If the set has all p features, the Gram matrix can replace the scan.
 
+The subproblem reads its X and y from `restricted_design`, and leaves its best points in a `best_pair`: w as
+`primal.coefficients`, and `u`, in the basis. Its `residual_multiple` is t if u = t·(y − Xw) there, and otherwise None.
+A duplicate is a column that equals an earlier one, up to sign and penalty weight, and whose coefficient is 0.
+
 Lists of features, and vectors over all p features, are on `design.vector_backend`. All else is on the storage's own
 `backend`, which may be another. `np.*` may get CuPy arrays here: see `gpusocp.backends.aliases`.
 """
@@ -142,7 +146,7 @@ class GramStorage(FeatureStorage):
         """Return the basis for the stored Gram matrix, given the norms of its columns, X_S'r₀ and ‖r₀‖²."""
         # With columns of norm 1, the numerical rank does not depend on their units.
         span = SpanBasis.of_gram(self._gram / np.outer(column_scales, column_scales))
-        inside = span.coordinates_from_products(Xtr / column_scales)
+        inside = span.coordinates_from_products(Xtr / column_scales)  # Q'r₀
         outside2 = residual_norm2 - float(inside @ inside)
         outside = math.sqrt(outside2) if outside2 > RANK_CUTOFF * residual_norm2 else 0.0
         return _Basis(span, column_scales, inside, outside)
@@ -156,8 +160,9 @@ class GramStorage(FeatureStorage):
         y = xp.full(span.rank + 1, outside)
         y[:-1] = self._start @ Xt[:, :-1] + inside
         self.restricted_design = self._make_restricted_design(Xt, norms, y)
-        self.restricted_design.set_gram(self._gram)
+        self.restricted_design.set_gram(self._gram)  # which saves it forming the inner products again
         self.u = None  # the last dual point was in another basis
+        # `min_pivot` is the least distance of a column, at norm 1, from the span of those before it.
         self.is_well_conditioned = span.rank == int(np.count_nonzero(norms)) and span.min_pivot > MIN_RELATIVE_PIVOT
 
     def _collect_all_products(
@@ -191,11 +196,12 @@ class GramStorage(FeatureStorage):
 
         They come from the Gram matrix if that is accurate enough for the solve's tolerance `tol`, or else from a scan.
         """
-        self.u = best_pair.u
+        self.u = best_pair.u  # for the next subproblem to start from
         multiple = self._residual_multiple(best_pair)
         if multiple is None:
             combination = self._basis.combination(best_pair.u)
         else:
+            # This needs no triangular solve, and so has none of its rounding.
             combination = multiple * self._residual_combination(best_pair)
         products = self._products_without_scan(best_pair, combination, min(GRAM_TOL_FRACTION * tol, MAX_GRAM_ERROR))
         if products is not None:

@@ -2,7 +2,8 @@
 
 `planner.RoundPlanner` says which groups join and leave. A `forms.FormChooser` then says how to store the set's columns:
 by their Gram matrix (`GramStorage`), as they are (`ColumnStorage`), with an int16 copy for matrix-free steps
-(`NarrowStorage`), or as the caller's whole operator (`OperatorStorage`).
+(`NarrowStorage`), or as the caller's whole operator (`OperatorStorage`). A storage may drop a column that duplicates
+another.
 
 Three back ends meet here. `design.call_backend` is the one chosen for the call. Lists and masks of groups and features
 are on `design.vector_backend`. `storage.backend` holds the set and runs its subproblem, and is chosen by the set's
@@ -68,7 +69,7 @@ class LassoWorkingSet:
         A stalled round neither closes the gap nor finds a group to add. A Gram matrix may be why: its dual point u is a
         combination of columns, and if these cancel, X'u misses its limits by more than the rounding that the bound
         allows for. A well-conditioned Gram matrix gets a second round. After that the set stores its columns instead,
-        if there is room for them.
+        if they have at most `MAX_QR_ENTRIES` entries, which is as many as a QR factorisation is allowed.
         """
         storage = self.storage
         if not isinstance(storage, GramStorage):
@@ -78,6 +79,7 @@ class LassoWorkingSet:
         return 0 < n_stalls <= GRAM_STALLS
 
     def _choose_storage(self, n_features: int) -> StorageChoice:
+        """Return the form, the back end and the limits for a set of this many features, without changing the set."""
         design = self._design
         # The number of groups is estimated from their mean size.
         n_groups = math.ceil(n_features * len(self._whole_penalty.weights) / design.n_features)
@@ -103,7 +105,8 @@ class LassoWorkingSet:
         """Add the groups `joining`, and drop those that the mask `is_kept` over all groups does not mark.
 
         The set changes its form or its back end if its new size calls for that. `coefficients` is the present w, with
-        an entry for every feature of the problem. Groups of `joining` that are in the set already are ignored.
+        an entry for every feature of the problem. Groups of `joining` that are in the set already are ignored. Raises
+        `MemoryError` if the new set fits in no form.
         """
         penalty = self._whole_penalty
         storage = self.storage
@@ -120,6 +123,7 @@ class LassoWorkingSet:
             storage = choice.form(self._design, penalty, choice.backend)
             self.storage = storage
         storage.update_features(kept, new, coefficients)
+        # The update has made a new restricted design (the set's X and y), which must not factor beyond the budget.
         storage.restricted_design.max_factor_order = choice.max_factor_order
 
         self.matrix_free_seconds = choice.matrix_free_seconds

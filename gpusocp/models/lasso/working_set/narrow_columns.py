@@ -39,7 +39,7 @@ class ColumnSummaries(NamedTuple):
     means: Array  # of X₀, or 0 without an intercept
     norms: Array  # ‖Xⱼ‖
     steps: Array  # the value of 1 in the narrow copy
-    fingerprints: Array  # the products of Xⱼ with two fixed pseudo-random vectors, of shape (k, 2)
+    fingerprints: Array  # (k, 2): the products of Xⱼ with two fixed pseudo-random vectors, which reveal duplicates
 
 
 class NarrowColumns(Operator):
@@ -62,6 +62,7 @@ class NarrowColumns(Operator):
         xp = backend.xp
         self._row_scales = row_scales
         self._probes = probes
+        # `_scanner(M).column_products(M, v)` returns v'M in float64, for M of any dtype, without converting M.
         self._scanner = ScanDispatcher(backend.name)
         self._blocks: list[Array] = []
         self.narrow_rows = xp.empty((0, n_samples), np.int16)
@@ -90,7 +91,11 @@ class NarrowColumns(Operator):
             self.narrow_rows = larger
 
     def append(self, block: Array, means: Array) -> None:
-        """Add columns of X₀, for which `reserve` has made room. They are the rows of `block`, which is not copied."""
+        """Add columns of X₀, for which `reserve` has made room. They are the rows of `block`, which is not copied.
+
+        `means` has their means. Each column of X is rounded with a step of its own, max|Xⱼ|/32767. Its norm and its
+        fingerprint are taken before the rounding.
+        """
         xp = self.backend.xp
         first, n_samples = self.shape
         count = len(block)
@@ -113,7 +118,7 @@ class NarrowColumns(Operator):
         self.shape = (first + count, n_samples)
 
     def keep(self, positions: Array) -> None:
-        """Keep only the columns at these increasing positions."""
+        """Keep only the columns at these increasing positions, in the blocks, the narrow copy and the summaries."""
         for number, span in enumerate(self._block_ranges()):
             kept = positions[(positions >= span.start) & (positions < span.stop)]
             if len(kept) < span.stop - span.start:
@@ -128,7 +133,7 @@ class NarrowColumns(Operator):
         self.shape = (len(positions), self.shape[1])
 
     def matvec(self, u: Array, out: Array) -> None:
-        """Write X'u = X₀'(√s∘u) − Σᵢ(√s∘u)ᵢ·means to `out`. The scan kernel `column_products(M, v)` returns v'M."""
+        """Write X'u = X₀'(√s∘u) − Σᵢ(√s∘u)ᵢ·means to `out`."""
         scaled_u = u if self._row_scales is None else u * self._row_scales
         for block, span in zip(self._blocks, self._block_ranges(), strict=True):
             out[span] = self._scanner(block).column_products(block.T, scaled_u)

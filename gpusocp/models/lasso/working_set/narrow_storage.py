@@ -2,7 +2,11 @@
 
 The working set is k of the p columns of a dense design matrix, each of n samples. `NarrowColumns` holds them in the
 caller's own dtype, with an int16 copy, so this is also the form that takes the least memory. `groups.LassoWorkingSet`
-chooses it, and `subproblem.matrix_free` solves on it.
+keeps it, and `subproblem.matrix_free` solves on it. `restricted_design` is the set's X and y as the subproblem sees
+them.
+
+A duplicate is a column that equals an earlier one, up to sign and penalty weight, and whose coefficient is 0. It is
+recognised by its fingerprint, which is its products with two fixed pseudo-random vectors, the probes.
 
 Lists of features, and vectors over all p features, are on `design.vector_backend`. All else is on the storage's own
 `backend`, which may be another. `np.*` may get CuPy arrays here: see `gpusocp.backends.aliases`.
@@ -41,6 +45,7 @@ class NarrowStorage(FeatureStorage):
         if len(kept) < len(self.features):
             columns.keep(self.backend.asarray(kept))
         columns.reserve(len(features))
+        # The rows are the caller's columns, neither centred nor weighted. `dense_dtype` holds their values exactly.
         for part, rows in design.raw_columns(new):
             columns.append(
                 self.backend.asarray(rows.astype(design.dense_dtype, copy=False)),

@@ -89,16 +89,19 @@ class RoundPlanner:
         if len(working_set):
             top_score = float(dual.scores[working_set.groups].max()) * (1 + TIE_TOL)
         if self._can_reuse_working_set(dual.scores, top_score):
-            continuation.advance()
+            continuation.advance()  # to the target α
             return False
 
         group_scores = self._group_scores(coefficients, dual, top_score)
         # The loop doubles `growth` when rounds are many. Those that lowered α are no sign of trouble, and do not count.
         growth = max(growth / 2.0**continuation.n_reductions, 1.0)
+        # These are the groups to add, a mask of those that may stay (None if too few would leave), and the score down
+        # to which the set then has every group (0 if it has all that are worth having).
         joining, is_kept, cutoff = select_update(group_scores, self._design, growth)
         violators = joining[dual.scores[joining] > group_scores.violation_threshold]
 
-        # Each stage of continuation costs a scan, so where those are expensive the rounds go straight to the target.
+        # `advance` sets α to a fraction of the cutoff, or to the target if that is near, and tells whether α is new.
+        # Each stage costs a scan, so where those are expensive a cutoff of 0 sends the rounds straight to the target.
         last_alpha = self.alpha
         is_new_alpha = continuation.advance(
             cutoff=0.0 if self._design.has_expensive_scans else cutoff, is_set_empty=not len(working_set)
@@ -134,11 +137,16 @@ class RoundPlanner:
         return not (~self._working_set.in_set & (scores > threshold)).any()
 
     def _group_scores(self, coefficients: Array, dual: DualSummary, top_score: float) -> GroupScores:
-        """Return the scores with the thresholds that `select_update` applies. `top_score` is the set's largest."""
+        """Return the scores with the thresholds that `select_update` applies. `top_score` is the set's largest.
+
+        A group above `violation_threshold` is a violator, and one below `candidate_threshold` is not worth adding.
+        `dual.dual_norm` is the largest score of all. Groups that are in the support or unpenalised must stay.
+        """
         penalty = self._penalty
         support = np.flatnonzero(coefficients)
         # A violator must be worse than every group in the set, so that a duplicate of one of those never is a violator.
-        # But if the penalty is least when duplicates are all used, any score above the last round's α is a violation.
+        # But with groups or a ridge the penalty is least when duplicates are all used, so there any score above the
+        # last round's α is a violation.
         violation_threshold = top_score if penalty.can_drop_duplicates else min(top_score, self.alpha)
         return GroupScores(
             scores=dual.scores,

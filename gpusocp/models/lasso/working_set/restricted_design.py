@@ -4,9 +4,12 @@ Here X has the shape (n, k), for the k features of the set, and is stored as its
 samples, or, if the set is stored by its Gram matrix, the far fewer coordinates in an orthonormal basis of the span of X
 and y. The subproblem sees no difference. Coefficients w have the shape (k,), and a dual point u the shape (n,).
 
-`storage` and `gram_storage` make a `RestrictedDesign` whenever the set changes, and all of `subproblem/` works on it.
-A feature is named here by its position in the set. S is a subset of the features, such as the support of w, and X_S
-its columns. The solvers for X_S'X_S + ridge·I serve polishing, and the projection of u off unpenalised features.
+Each form of storage makes a `RestrictedDesign` whenever the set changes, and all of `subproblem/` works on it. `Xt` is
+an operator if the caller's X is one whose columns are not stored, or if the set is stored for matrix-free steps. A
+feature is named here by its position in the set. S is a subset of the features, such as the support of w, and X_S its
+columns. The solvers for X_S'X_S + ridge·I serve polishing (exact solves on a support), and the projection of u off
+unpenalised features. Inner products are formed on demand, and kept in a `GramCache`, whose length is the number of
+features that it has, and whose `missing` lists those that it lacks.
 
 Where the back end's float64 is slow, the inner products of dense features are formed and factored in float32, for
 columns scaled to norm 1, and each solve is refined in float64. `linsys.refinement` returns to float64 if that fails.
@@ -100,7 +103,8 @@ class RestrictedDesign:
         self.precision = Precision(is_float32=self.is_dense and backend.rates.has_slow_float64)
         self._last_point: tuple[Array, Array, Array] | None = None  # w, r and X'r
         self._gram: GramCache | None = None
-        self._n_small_extensions = 0  # of `_gram`, since it was last complete
+        # The extensions of `_gram` by fewer than `FEATURES_PER_EXTENSION` features, since it was last complete.
+        self._n_small_extensions = 0
 
     def set_gram(self, gram: Array) -> None:
         """Take this float64 matrix as the Gram matrix of the first features. With it, float32 has little to save."""
@@ -115,7 +119,8 @@ class RestrictedDesign:
     def reuse_from(self, earlier: RestrictedDesign, kept: Array) -> None:
         """Take over the inner products of `earlier`, whose features at the increasing positions `kept` come first here.
 
-        Its Cholesky factor names features by position, so that is taken over only if no feature has left.
+        Its Cholesky factor names features by position, so that is taken over only if no feature has left. The precision
+        is shared, so that float32 is not tried again once it has failed.
         """
         self.precision = earlier.precision
         self._n_small_extensions = earlier._n_small_extensions
@@ -234,6 +239,7 @@ class RestrictedDesign:
         if self.is_dense and not self.precision.is_float32 and n_wasted < FEATURES_PER_EXTENSION * n_known:
             return self._inner_products(self.Xt, rows)[gram.features].T
         products = self.xp.empty((rows.shape[0], n_known), gram.dtype)
+        # Dense features are gathered a block at a time, to keep the copy small.
         for block in row_blocks(n_known) if self.is_dense else [slice(None)]:
             products[:, block] = self._inner_products(rows, self._gram_rows(gram.features[block]))
         return products
@@ -254,7 +260,7 @@ class RestrictedDesign:
         """Return X[:, left]'X[:, right] as a new matrix. While `precision` is float32, it is for columns of norm 1.
 
         The products are kept for later calls, unless the features that have been asked for far outnumber the samples,
-        or even a third of them would be too many to factor.
+        or even a third of them would be too many to factor. A change of precision discards those that were kept.
         """
         dtype = np.float32 if self.precision.is_float32 else np.float64
         if self._gram is None or self._gram.dtype != dtype:
@@ -285,6 +291,7 @@ class RestrictedDesign:
         return FEATURES_PER_EXTENSION * self._n_small_extensions >= self.n_features - len(gram)
 
     def _may_keep_gram(self, order: int) -> bool:
+        """Whether to keep the products of this many features, of which a support may well be only a third."""
         return order <= GRAM_FEATURES_PER_SAMPLE * self.n_samples and self.is_worth_factoring(order // 3)
 
     # Solvers for X_S'X_S + ridge·I. Those that are public take and return vectors of shape (k,), which are 0 outside S.
@@ -302,6 +309,7 @@ class RestrictedDesign:
 
         While `precision` is float32, `factor` is updated in float32, with the features of high `priority` first, and
         its solutions are refined. Otherwise, and if that fails, the solver is the one that `factor_float64` returns.
+        The three arrays have the shape (k,). A `coupling` is a matrix with a term of rank one for each group.
         """
         if not self.precision.is_float32:
             return factor_float64()
@@ -309,6 +317,7 @@ class RestrictedDesign:
         shifts = np.where(in_subset, shifts, 0.0)
 
         def factor_float32() -> Solve:
+            """Factor D⁻¹MD⁻¹, for the system's matrix M and D = diag(scales), or raise if its pivots are too small."""
             block = self.gram_block if coupling is None else partial(coupling.block, self.gram_block, scales)
             factor.update(block, in_subset, (shifts / scales**2).astype(np.float32), priority)
             # A shift that overflowed leaves an infinite pivot.
@@ -336,6 +345,7 @@ class RestrictedDesign:
         shifts = self.xp.full(self.n_features, float(ridge))
 
         def factor_float64() -> Solve:
+            """Return the first that applies of Cholesky with pivots large enough, pivoted QR, and pivoted Cholesky."""
             with suppress(np.linalg.LinAlgError):
                 factor.update(self.gram_block, in_subset, shifts, priority)
                 if (factor.pivots > MIN_RELATIVE_PIVOT * self.norms[factor.order]).all():
@@ -356,7 +366,7 @@ class RestrictedDesign:
         subset, scales = self._subset_and_scales(in_subset, ridge)
         if not len(subset):
             return np.zeros_like
-        return self._unscaled(self._qr(subset, scales, ridge, DAMPING).solve, subset, scales)
+        return self._unscaled(self._qr(subset, scales, ridge, damping=DAMPING).solve, subset, scales)
 
     def are_nearly_dependent(self, in_subset: Array) -> bool:
         """Whether the Gram matrix of these features has lost most of its digits. False if it is expensive to tell."""
@@ -404,7 +414,14 @@ class RestrictedDesign:
         if self.is_explicit:
             # Only its products are used, so `scales` merely fills the places of its norms and rounding errors.
             rows = self._stored_rows(subset)
-            design = RestrictedDesign(backend, rows, scales, scales, self.y, self.intercept_direction)
+            design = RestrictedDesign(
+                backend,
+                rows,
+                norms=scales,
+                product_rounding=scales,
+                y=self.y,
+                intercept_direction=self.intercept_direction,
+            )
             positions = slice(None)
         coefficients = self.xp.zeros(design.n_features)
         krylov = backend.krylov(len(subset))

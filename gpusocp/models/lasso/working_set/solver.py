@@ -5,9 +5,15 @@ and v_g is the penalty weight of a group g of features. Groups with v_g = 0 are 
 `initialise`, and then makes rounds until the gap between `bounds` is small:
 
 1. `update_working_set` has a `RoundPlanner` choose the round's α, which may be above the target, and its groups.
-2. `prepare_subproblem` starts the solve on those groups, and returns what is left of it for the conic solver.
+2. `prepare_subproblem` starts the solve on those groups, and returns what is left of it for the conic solver. If the
+   set is in a `NarrowStorage`, with an int16 copy of its columns, matrix-free steps are tried first.
 3. `scan` passes over all the data with the subproblem's w and dual point u. That gives new bounds, and each group's
    score ‖X_g'u‖/v_g. A group whose score is too high is a violator, and will join the working set.
+
+u is feasible if each ‖X_g'u‖ is at most its limit α·v_g. Any u gives a lower bound once it is rescaled, and gaps are
+relative. A subproblem leaves its best w and u in a `BestPrimalDual`, which `is_accurate` once their gap is as small as
+was asked. The final accuracy is `FINAL_TOL_FRACTION` of the caller's `tol`. A `PrimalSummary` or `DualSummary` has what
+is needed to value a point at any α, and `compact_dual` drops the scores from one where the bound does not need them.
 
 Vectors over all features are on `design.vector_backend`, and those over the working set on `storage.backend`, which
 may be another. `np.*` may get CuPy arrays here: see `gpusocp.backends.aliases`.
@@ -61,7 +67,7 @@ class LassoModel:
         self.design = design
         self.objective = objective
         self.warm_start: Array | None = None
-        self.bounds = ObjectiveBounds(math.inf, 0.0)
+        self.bounds = ObjectiveBounds(upper=math.inf, lower=0.0)
         self.has_expensive_scans = design.has_expensive_scans
         self._stats = stats
         self._settings = settings
@@ -69,11 +75,12 @@ class LassoModel:
         self._working_set = LassoWorkingSet(design, objective.penalty, n_solves, settings.linear_solver)
         self._planner = RoundPlanner(design, objective, self._working_set, n_solves)
 
-        # At w = 0 the residual is y, and its dual point is u = y/ρ.
+        # At w = 0 the residual is y, and its dual point is u = y/ρ, with ρ = 1, or ‖y‖ for the square-root Lasso.
         Xty, y_norm2, _, _ = design.first_scan()
         rho = objective.datafit.residual_scale(math.sqrt(y_norm2))
         # The points of the last scan, from which the next round starts.
-        self._last_primal = PrimalSummary(design.vector_backend.xp.zeros(design.n_features), y_norm2, 0.0, 0.0)
+        zeros = design.vector_backend.xp.zeros(design.n_features)
+        self._last_primal = PrimalSummary(zeros, residual_norm2=y_norm2, penalty_value=0.0, ridge_term=0.0)
         self._last_dual = objective.summarise_dual(Xty / rho, u_norm2=y_norm2 / rho**2, y_dot_u=y_norm2 / rho)
         # A few earlier points, which give bounds at a new α without a scan. See `_keep`.
         self._kept_primals = [self._last_primal]
@@ -128,7 +135,10 @@ class LassoModel:
             self._try_warm_start(start)
 
     def _try_warm_start(self, start: Array) -> None:
-        """Put the support of `start` and the unpenalised groups in the working set, polish `start` there, and scan."""
+        """Put the support of `start` and the unpenalised groups in the working set, polish `start` there, and scan.
+
+        Polishing solves the optimality conditions on that support, where the problem and the storage allow it.
+        """
         penalty = self.objective.penalty
         if penalty.positive:
             start = np.maximum(start, 0.0)
@@ -153,15 +163,18 @@ class LassoModel:
         """Return that solve, starting from `coefficients`, which are over all features, and the last dual point."""
         storage = self._working_set.storage
         start = SubproblemStart(
-            storage.backend.asarray(coefficients[storage.features]), storage.u, self._missed_accuracy
+            storage.backend.asarray(coefficients[storage.features]), storage.u, missed_accuracy=self._missed_accuracy
         )
         return LassoSubproblem(self._new_best_pair(accuracy), start, self._stats, self._settings)
 
     def prepare_subproblem(self, accuracy: float) -> ConicSubproblem | None:
-        """Start to solve on the working set, to the gap `accuracy`. Return what is left for the conic solver."""
+        """Start to solve on the working set, to the gap `accuracy`. Return what is left for the conic solver.
+
+        That is None if cheaper methods sufficed, or if matrix-free steps ran out of time or have no alternative.
+        """
         final_accuracy = FINAL_TOL_FRACTION * self._settings.tol
         if self._planner.n_stalls:
-            # The last scan found no violator that could undo an accurate solution.
+            # The round has stalled: the last scan found no violator that could undo an accurate solution.
             accuracy = final_accuracy
         coefficients = self._last_primal.coefficients
         storage = self._working_set.storage
@@ -169,7 +182,8 @@ class LassoModel:
             best_pair = self._solve_matrix_free(storage, accuracy, is_early_round=accuracy > final_accuracy)
             if best_pair.is_accurate or self._stats.seconds_left < 0:
                 return None
-            # The columns are too ill-conditioned for those steps. Others go on from there, if they fit in memory.
+            # Those steps stalled or used up their budget, as ill-conditioning makes them. Others go on from there, if
+            # they fit in memory.
             coefficients = self._on_all_features(best_pair.primal.coefficients)
             if not self._working_set.give_up_matrix_free():
                 return None
@@ -180,7 +194,11 @@ class LassoModel:
         return self._new_subproblem(accuracy, coefficients).conic_subproblem()
 
     def _solve_matrix_free(self, storage: NarrowStorage, accuracy: float, is_early_round: bool) -> BestPrimalDual:
-        """Solve on the working set with matrix-free steps, within what this α has left of their budget."""
+        """Solve on the working set with matrix-free steps, within what this α has left of their budget.
+
+        The budget is the time that factored steps would take, by the cost model. In an early round, which is one short
+        of the final accuracy, a single cycle of steps is accepted whatever its gap.
+        """
         best_pair = self._new_best_pair(accuracy)
         budget_seconds = self._working_set.matrix_free_seconds - self._matrix_free_seconds_spent
         products = NarrowProducts(storage.columns, self._working_set.penalty, self._stats, budget_seconds)
@@ -199,7 +217,10 @@ class LassoModel:
         return coefficients
 
     def scan(self) -> None:
-        """Evaluate the subproblem's best w and u on all the data, and keep them with the bounds that they give."""
+        """Evaluate the subproblem's best w and u on all the data, and keep them with the bounds that they give.
+
+        `tol` is passed on because a stored Gram matrix of all features replaces the data if it is accurate enough.
+        """
         design = self.design
         storage = self._working_set.storage
         best_pair = self._best_pair
@@ -207,11 +228,13 @@ class LassoModel:
         self._best_pair = None  # it refers to the set's columns, which the next round must be able to free
         Xtu, residual_norm2, u_norm2, y_dot_u = storage.scan_products(best_pair, self._settings.tol)
 
-        # Where X'u exceeds its limits by rounding alone, it is moved back, and the bound pays for that through y'u.
-        # This needs the norms of the columns, which are known only in the working set.
+        # Where X'u exceeds its limits α·v_g by rounding alone, each Xⱼ'u is moved back by some eⱼ, or else rescaling u
+        # could lose the whole bound. That changes the Lagrangian at w by at most `cost` = Σ eⱼ·|wⱼ|, which is therefore
+        # taken from y'u. The rounding goes by the norms of the columns, which are known only in the working set.
         discounted_Xtu, cost = best_pair.discount_rounding(storage.backend.asarray(Xtu[storage.features]), u_norm2)
         Xtu[storage.features] = design.vector_backend.asarray(discounted_Xtu)
 
+        # With Gram storage the subproblem's ‖y − Xw‖² has the rounding errors of its basis, so the scan's is used.
         primal = best_pair.primal._replace(residual_norm2=residual_norm2)
         column_norms = design.uncentred_norms(storage.features, storage.restricted_design.norms)
         self._summand_norms = np.abs(primal.coefficients) * column_norms
@@ -226,7 +249,8 @@ class LassoModel:
         """Return `primal`, or a point with objective 0 if the unpenalised features alone fit y to within rounding.
 
         No relative gap could prove such a fit, since the residual and the penalised coefficients are only rounding
-        error. All arguments are on the working set, and `summand_norms` is |wⱼ|·‖Xⱼ‖.
+        error. All arguments are on the working set, and `summand_norms` is |wⱼ|·‖Xⱼ‖. A ridge term is exempt, since it
+        keeps the objective above 0 even at an exact fit.
         """
         if not len(penalty.unpenalised) or primal.ridge_term:
             return primal
@@ -234,7 +258,8 @@ class LassoModel:
         # This bounds the norm of the residual that is left when the penalised coefficients are set to 0.
         residual_bound = math.sqrt(primal.residual_norm2) + float(summand_norms[is_penalised].sum())
         if residual_bound <= self._residual_rounding(summand_norms):
-            return PrimalSummary(np.where(is_penalised, 0.0, primal.coefficients), 0.0, 0.0, 0.0)
+            coefficients = np.where(is_penalised, 0.0, primal.coefficients)
+            return PrimalSummary(coefficients, residual_norm2=0.0, penalty_value=0.0, ridge_term=0.0)
         return primal
 
     def _residual_rounding(self, summand_norms: Array) -> float:

@@ -1,8 +1,9 @@
-"""The storage of a Lasso's working set by its columns, or as a whole operator. `gram_storage` has the third form.
+"""The storage of a Lasso's working set by its columns, or as a whole operator, and what all forms share.
 
 The working set is k of the p columns of the centred and weighted design matrix X, of shape (n, p). A storage presents
 them, with the target y, to the subproblem as a `RestrictedDesign`. Afterwards it evaluates the subproblem's
-coefficients w and dual point u on all the data, which is a scan. `groups.LassoWorkingSet` chooses the form.
+coefficients w and dual point u on all the data, which is a scan. `forms.FormChooser` chooses the form. The two others
+are in `gram_storage` and `narrow_storage`.
 
 A storage also drops duplicate columns, which would make the Newton systems singular. It recognises them by their
 fingerprints: their products with two fixed pseudo-random vectors.
@@ -77,6 +78,7 @@ class FeatureStorage:
 
         Features i and j are duplicates if Xᵢ/vᵢ = ±Xⱼ/vⱼ for their penalty weights v, with only the plus sign if w ≥ 0
         is required. The first of them stays, as does any feature that is unpenalised or has a nonzero coefficient.
+        With groups or a ridge all stay, since the penalty is then least if all are used. `coefficients` has p entries.
         """
         penalty = self._penalty
         if not penalty.can_drop_duplicates:
@@ -91,7 +93,7 @@ class FeatureStorage:
         self, Xt: Any, norms: Array, y: Array, intercept_direction: Array | None = None
     ) -> RestrictedDesign:
         """Return the restricted design of `features`, whose columns are the rows of `Xt` and have these `norms`."""
-        rounding = self._design.product_rounding(self.features, norms)
+        rounding = self._design.product_rounding(self.features, norms)  # the error in each Xⱼ'u for ‖u‖ = 1
         return RestrictedDesign(self.backend, Xt, norms, rounding, y, intercept_direction)
 
 
@@ -138,7 +140,7 @@ class ColumnStorage(FeatureStorage):
         self.features = features
 
         # Sparse columns are stored uncentred. The subtraction that gives their centred norms can cancel, so its result
-        # is kept above its own rounding error.
+        # is kept above its own rounding error. A mean component is a column's part along the intercept's direction.
         uncentred_norms2 = compressed.squared_row_norms(rows)
         centred_norms2 = uncentred_norms2 - self.backend.asarray(design.mean_components(features)) ** 2
         norms = np.sqrt(np.maximum(centred_norms2, RANK_CUTOFF * uncentred_norms2))
@@ -156,7 +158,7 @@ class ColumnStorage(FeatureStorage):
         old_norms = self.backend.xp.empty(0)
         if len(self.features):
             old_norms = self.restricted_design.norms[kept]
-            self.restricted_design.release_columns()
+            self.restricted_design.release_columns()  # its view would keep an outgrown buffer alive
         if n_old < len(self.features):
             self._move_to_front(kept)
         self._fill_buffer(features, n_old)
@@ -193,7 +195,10 @@ class ColumnStorage(FeatureStorage):
             release_cache()
 
     def _fill_buffer(self, features: Array, n_stored: int) -> None:
-        """Make the columns of `features` the buffer's first rows, given that it has the first `n_stored` of them."""
+        """Make the columns of `features` the buffer's first rows, given that it has the first `n_stored` of them.
+
+        The others must be in increasing order. With nothing to keep, columns read in one piece become the buffer.
+        """
         design = self._design
         # A device gathers from its own data as fast as it copies, and has little memory to spare. So there the old
         # buffer is freed before a larger one is made, and the columns are read in blocks.
