@@ -43,7 +43,8 @@ def _canonical_on_host(X: SparseArray) -> SparseArray:
 
 def _fits_on_device(matrix: SparseArray, backend: Backend) -> bool:
     """Return whether the matrix's values and indices leave enough of the device's memory for the rest of the solve."""
-    return matrix.data.nbytes + matrix.indices.nbytes <= DEVICE_MEMORY_FRACTION * backend.free_bytes()
+    copies = 2 if matrix.format == "csr" else 1  # a CSR matrix exists twice while it is transposed there
+    return copies * (matrix.data.nbytes + matrix.indices.nbytes) <= DEVICE_MEMORY_FRACTION * backend.free_bytes()
 
 
 def open_sparse_transpose(X: SparseArray, backend: Backend) -> tuple[SparseArray, Backend]:

@@ -38,6 +38,14 @@ def test_a_fit_on_the_device_stays_there_and_agrees_with_the_host(cupy, model, l
     assert fitted.sparse_coef_.nnz == expected.sparse_coef_.nnz
 
 
+def test_coefficients_that_a_user_set_may_have_any_dtype_and_stride(cupy):
+    X, y = regression(30, 5, used=2)
+    model = Lasso(0.05, fit_intercept=False).fit(cupy.asarray(X), y)
+    for coef in (cupy.arange(5, dtype="float32"), (0.5 * cupy.arange(10.0))[::2]):
+        model.coef_ = coef
+        assert_allclose(model.predict(cupy.asarray(X)).get(), X @ np.arange(5))
+
+
 def test_several_targets_and_a_warm_start(cupy):
     X, y = regression(30, 5, used=2)
     targets = np.column_stack((y, 1 - y))

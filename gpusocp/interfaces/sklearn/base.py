@@ -66,7 +66,6 @@ def linear_predictions(X: Any, coefs: Array, intercepts: Array | float) -> Array
 
     For one model, `coefs` is w (n_features,) and the result has shape (n_samples,). For k models, `coefs` has shape
     (k, n_features), `intercepts` is a number or has shape (k,), and the result has shape (n_samples, k).
-    The w of one model must be contiguous float64 if X is dense and on a GPU, because a kernel reads it by its address.
     """
     X = read_only(X)
     device = on_device(X)
@@ -74,7 +73,8 @@ def linear_predictions(X: Any, coefs: Array, intercepts: Array | float) -> Array
     if device and not is_sparse(X) and coefs.ndim == 1:
         # The dispatcher gives the GPU's kernels for passes over data. This one computes w'X' in float64 from X as it
         # is, whereas `@` would copy a float32 or integer X to float64.
-        products = ScanDispatcher("cupy")(X).column_products(X.T, coefs)
+        kernels = ScanDispatcher("cupy")(X)
+        products = kernels.column_products(X.T, kernels.asarray(coefs))
     elif is_sparse(X) or X.dtype == np.float64:
         products = X @ coefs.T
     else:
