@@ -11,6 +11,7 @@ from gpusocp.linsys import gram_factor
 from gpusocp.linsys.refinement import Precision
 from gpusocp.models.lasso import alpha_max
 from gpusocp.models.lasso.subproblem import reduced_newton
+from gpusocp.models.lasso.working_set import gram_solvers
 from gpusocp.models.lasso.working_set.restricted_design import RestrictedDesign
 from tests.support.lasso_checks import assert_solves, fit
 from tests.support.model_checks import assert_lasso_optimal, regression
@@ -126,7 +127,7 @@ def test_a_solve_is_accurate_whether_or_not_float32_can_factor(factored, distanc
     design = design_of(rows)
     in_subset = np.arange(30) < 25
     rhs = rows @ np.ones(60)
-    x = design.gram_solver(in_subset, 25, 0.0, np.ones(30), design.support_factor)(rhs)
+    x = gram_solvers.gram_solver(design, in_subset, 25, 0.0, np.ones(30), design.support_factor)(rhs)
     assert (rows @ (x @ rows))[:25] == pytest.approx(rhs[:25], abs=1e-7) and not x[25:].any()
     assert design.precision.is_float32 == stays
 
@@ -134,7 +135,7 @@ def test_a_solve_is_accurate_whether_or_not_float32_can_factor(factored, distanc
 def test_a_ridge_that_overflows_float32_is_solved_in_float64(factored):
     design = design_of(1e-30 * regression(5, 9)[0])
     with np.errstate(all="ignore"):
-        solve = design.gram_solver(np.ones(5, bool), 5, 2.0, np.ones(5), design.support_factor)
+        solve = gram_solvers.gram_solver(design, np.ones(5, bool), 5, 2.0, np.ones(5), design.support_factor)
     assert solve(np.ones(5)) == pytest.approx(0.5)
 
 

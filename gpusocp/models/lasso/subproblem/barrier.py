@@ -36,7 +36,7 @@ from ....backends.dense import pivoted_qr
 from ....linsys import SolveStats
 from ....linsys.span import RANK_CUTOFF, squared_row_norms
 from ..datafits import EXACT_FIT
-from ..working_set.restricted_design import MAX_QR_ENTRIES
+from ..working_set.gram_solvers import MAX_QR_ENTRIES
 from .best_iterate import BestPrimalDual
 from .smoothing import BarrierNewtonSystem, BarrierStep, SumOfNorms
 

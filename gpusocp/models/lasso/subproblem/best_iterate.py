@@ -19,6 +19,7 @@ from ....algorithm.working_set import ObjectiveBounds
 from ....backends import Array
 from ....linsys.gram_factor import GramCholesky
 from ..duality import LassoObjective, PrimalSummary
+from ..working_set.gram_solvers import gram_solver
 from ..working_set.restricted_design import RestrictedDesign
 
 # The objective is flat at its minimum. Of two points within this fraction of each other, the later is more accurate.
@@ -100,7 +101,8 @@ class BestPrimalDual:
             if self.objective.penalty.ridge or not summary.unpenalised_norm2 > 0:
                 break
             is_projected = self._features_to_project(Xtu, is_projected)
-            solve = design.gram_solver(
+            solve = gram_solver(
+                design,
                 is_projected,
                 size=int(np.count_nonzero(is_projected)),
                 ridge=0.0,

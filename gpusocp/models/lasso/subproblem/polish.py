@@ -23,7 +23,8 @@ import numpy as np
 from ....backends import Array, Solve
 from ....linsys import SolveStats
 from ..datafits import SupportStep
-from ..working_set.restricted_design import GRAM_FEATURES_PER_SAMPLE, MAX_QR_ENTRIES
+from ..working_set.gram_solvers import MAX_QR_ENTRIES, damped_gram_solver, gram_solver
+from ..working_set.restricted_design import GRAM_FEATURES_PER_SAMPLE
 from .best_iterate import BestPrimalDual
 
 # The most solves in one try.
@@ -174,7 +175,7 @@ def polish(
             stats.newton_steps += 1
         # The features with the largest part in the fit are the least likely to leave, so the factor puts them first.
         priority = np.abs(support.coefficients) * design.norms
-        solve = design.gram_solver(support.mask, size, ridge, priority, design.support_factor)
+        solve = gram_solver(design, support.mask, size, ridge, priority, design.support_factor)
         is_exact_solve = design.is_worth_factoring(size)  # or else it is a rough one by CG
         step = support.step(solve)
         support.move_to(support.coefficients + step.change)
@@ -240,7 +241,7 @@ def polish_monotone(best_pair: BestPrimalDual, stats: SolveStats, u_guess: Array
         stats.newton_steps += 1
         # Where dependent columns leave the equations without a solution, this goes far along a null direction of X_S,
         # so that a sign changes and a feature leaves.
-        solve = design.damped_gram_solver(support.mask, best_pair.objective.penalty.ridge)
+        solve = damped_gram_solver(design, support.mask, best_pair.objective.penalty.ridge)
         step = support.step(solve)
         flipped = support.flipped(support.coefficients + step.change)
         if flipped.any():

@@ -16,7 +16,7 @@ eliminated variables, and is None if there are none.
   them. So only the terms of rank one are factored, and a few Krylov steps do the rest.
 
 Where float64 is slow, the first two factor in float32 and refine each solve in float64, as `linsys.refinement` does.
-The design's `precision.solver` and `refined_solver` do that, and return to a float64 factor if refinement fails.
+`refined_solver` and the design's `precision.solver` do that, and return to a float64 factor if refinement fails.
 
 `conic_form` is the dual as a cone program. Its `restricted_design` has X, with `matvec` for X·w and `rmatvec` for X'u.
 Its `layout` lists the `grouped_features`, each of which is in the cone `block_of_feature` of its group, and the
@@ -45,6 +45,7 @@ from ....linsys.direct import MAX_PSQMR_STEPS, psqmr
 from ....linsys.gram_factor import GramCholesky
 from ..datafits import IdentityPlusRankOne
 from ..working_set.gram_cache import Coupling
+from ..working_set.gram_solvers import refined_solver
 from .conic_form import DualConicForm
 
 # The square-root Lasso changes d at every step. While d stays within this ratio, the old value serves, and the factor.
@@ -116,7 +117,7 @@ class FeatureSpaceSolver:
             factor.update(block, is_active, shifts, priority)
             return factor.solve
 
-        solve_features = design.refined_solver(factor, is_active, shifts, priority, factor_float64, coupling)
+        solve_features = refined_solver(design, factor, is_active, shifts, priority, factor_float64, coupling)
 
         def solve(rhs: Array, shift: Array | None) -> tuple[Array, Array]:
             feature_rhs = design.rmatvec(rhs)

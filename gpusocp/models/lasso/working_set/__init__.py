@@ -8,6 +8,7 @@ forms, costs             The choice of that storage and of its back end, from es
 storage, gram_storage    The ways to store the set: by its columns, as a whole operator, or by its Gram matrix.
 narrow_storage           The way for matrix-free steps, which takes the least memory.
 narrow_columns           What that stores: the columns in the caller's dtype, and an int16 copy of them.
-restricted_design        What any storage presents to `subproblem/`: the set's X and y, with least squares on them.
+restricted_design        What any storage presents to `subproblem/`: the set's X and y, with their products.
 gram_cache               The inner products that a restricted design has formed so far.
+gram_solvers             Solvers for the Gram matrix of a subset of its features.
 """

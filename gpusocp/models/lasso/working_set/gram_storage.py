@@ -35,7 +35,7 @@ from ...ranking import fingerprint_probes
 from ..design.base import Design, ScanProducts
 from ..penalty import Penalty
 from ..subproblem.best_iterate import BestPrimalDual
-from .restricted_design import MIN_RELATIVE_PIVOT
+from .gram_solvers import MIN_RELATIVE_PIVOT
 from .storage import FeatureStorage
 
 # An entry of a Gram matrix is right to this fraction of the product of its two norms.

@@ -21,9 +21,9 @@ from ..design.base import Design
 from ..penalty import Penalty
 from .costs import SetSize
 from .forms import FormChooser, StorageChoice
+from .gram_solvers import MAX_QR_ENTRIES
 from .gram_storage import GramStorage
 from .narrow_storage import NarrowStorage
-from .restricted_design import MAX_QR_ENTRIES
 from .storage import FeatureStorage, OperatorStorage
 
 # A second round on a Gram matrix starts from a smaller residual, which mostly cures its rounding. A third would not.

@@ -1,4 +1,4 @@
-"""A Lasso's X and y restricted to the working set, with products, inner products and least squares on its features.
+"""A Lasso's X and y restricted to the working set, with products and the inner products of its features.
 
 Here X has the shape (n, k), for the k features of the set, and is stored as its transpose `Xt`. Its n rows are the
 samples, or, if the set is stored by its Gram matrix, the far fewer coordinates in an orthonormal basis of the span of X
@@ -7,12 +7,11 @@ and y. The subproblem sees no difference. Coefficients w have the shape (k,), an
 Each form of storage makes a `RestrictedDesign` whenever the set changes, and all of `subproblem/` works on it. `Xt` is
 an operator if the caller's X is one whose columns are not stored, or if the set is stored for matrix-free steps. A
 feature is named here by its position in the set. S is a subset of the features, such as the support of w, and X_S its
-columns. The solvers for X_S'X_S + ridge·I serve polishing (exact solves on a support), and the projection of u off
-unpenalised features. Inner products are formed on demand, and kept in a `GramCache`, whose length is the number of
-features that it has, and whose `missing` lists those that it lacks.
+columns. Inner products are formed on demand, and kept in a `GramCache`, whose length is the number of features that it
+has, and whose `missing` lists those that it lacks.
 
-Where the back end's float64 is slow, the inner products of dense features are formed and factored in float32, for
-columns scaled to norm 1, and each solve is refined in float64. `linsys.refinement` returns to float64 if that fails.
+Where the back end's float64 is slow, the inner products of dense features are formed in float32, for columns
+scaled to norm 1. `gram_solvers` factors them, and turns `precision` back to float64 if refining its solves fails.
 
 `np.*` may get CuPy arrays here: see `gpusocp.backends.aliases`.
 """
@@ -20,19 +19,17 @@ columns scaled to norm 1, and each solve is refined in float64. `linsys.refineme
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from contextlib import suppress
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from ....backends import Array, Backend, ConeKernels, Solve, compressed, is_sparse
+from ....backends import Array, Backend, ConeKernels, compressed, is_sparse
 from ....linsys.gram_factor import GramCholesky
 from ....linsys.refinement import Precision
-from ....linsys.span import RANK_CUTOFF, SpanBasis, row_blocks, row_inner_products
+from ....linsys.span import row_blocks, row_inner_products
 from ....operators import Operator, as_operator
-from .gram_cache import Coupling, GramCache
+from .gram_cache import GramCache
 
 # Inner products are kept for up to this many features per sample. Beyond that, most would never be read again.
 GRAM_FEATURES_PER_SAMPLE = 4
@@ -44,19 +41,6 @@ FEATURES_PER_EXTENSION = 32
 FACTOR_FLOPS_PER_ENTRY = 500
 # ...and always up to this order.
 ALWAYS_FACTORED_ORDER = 400
-# A pivot below this fraction of its column's norm leaves too few digits for a factorisation without pivoting.
-MIN_RELATIVE_PIVOT = 1e-5
-# In float32 the same holds for a pivot below this.
-MIN_FLOAT32_PIVOT = 2e-3
-# Such features are factored by QR, up to this many operations and this many entries.
-MAX_QR_FLOPS = 2e9
-MAX_QR_ENTRIES = 1 << 25
-# This fraction of each column's norm, as a ridge, keeps dependent columns just within what QR resolves.
-DAMPING = 2 * RANK_CUTOFF
-# An iterative solve reduces the residual by this factor. That suffices, since each use corrects what the last one left.
-CG_REDUCTION = 1e-2
-# It stops after this many steps in any case.
-CG_STEPS = 100
 
 
 class RestrictedDesign:
@@ -144,7 +128,7 @@ class RestrictedDesign:
         return float(self.y @ self.y)
 
     @cached_property
-    def _column_scales(self) -> Array:
+    def column_scales(self) -> Array:
         """The norm of each column, or 1 if that is 0."""
         return np.where(self.norms > 0, self.norms, 1.0)
 
@@ -185,7 +169,7 @@ class RestrictedDesign:
             self._last_point = last
         return last[1:]
 
-    def _stored_rows(self, features: Array) -> Any:
+    def stored_rows(self, features: Array) -> Any:
         """Return a copy of these rows of `Xt`, as they are stored: sparse if it is, and perhaps not centred."""
         if self.is_sparse:
             return compressed.take_rows(self.Xt, features)
@@ -193,7 +177,7 @@ class RestrictedDesign:
 
     def dense_rows(self, features: Array) -> Array:
         """Return X_S' for these features, as a new dense matrix."""
-        rows = self._stored_rows(features)
+        rows = self.stored_rows(features)
         return self._centred(rows.toarray() if self.is_sparse else rows)
 
     def combine_rows(self, combinations: Any) -> Array:
@@ -228,8 +212,8 @@ class RestrictedDesign:
     def _gram_rows(self, features: Array) -> Any:
         """Return the rows whose products `gram_block` gives: those stored, or in float32 those scaled to norm 1."""
         if self.precision.is_float32:
-            return self.float32_rows(features, 1.0 / self._column_scales)
-        return self._stored_rows(features)
+            return self.float32_rows(features, 1.0 / self.column_scales)
+        return self.stored_rows(features)
 
     def _products_with_known(self, rows: Any, gram: GramCache) -> Array:
         """Return the products of `rows`, which come from `_gram_rows`, with the features that `gram` has."""
@@ -292,151 +276,5 @@ class RestrictedDesign:
 
     def _may_keep_gram(self, order: int) -> bool:
         """Whether to keep the products of this many features, of which a support may well be only a third."""
-        return order <= GRAM_FEATURES_PER_SAMPLE * self.n_samples and self.is_worth_factoring(order // 3)
-
-    # Solvers for X_S'X_S + ridge·I. Those that are public take and return vectors of shape (k,), which are 0 outside S.
-
-    def refined_solver(
-        self,
-        factor: GramCholesky,
-        in_subset: Array,
-        shifts: Array,
-        priority: Array,
-        factor_float64: Callable[[], Solve],
-        coupling: Coupling | None = None,
-    ) -> Solve:
-        """Return a solver for X_S'X_S + diag(shifts), plus any `coupling`, on the S that the mask `in_subset` marks.
-
-        While `precision` is float32, `factor` is updated in float32, with the features of high `priority` first, and
-        its solutions are refined. Otherwise, and if that fails, the solver is the one that `factor_float64` returns.
-        The three arrays have the shape (k,). A `coupling` is a matrix with a term of rank one for each group.
-        """
-        if not self.precision.is_float32:
-            return factor_float64()
-        scales = self._column_scales
-        shifts = np.where(in_subset, shifts, 0.0)
-
-        def factor_float32() -> Solve:
-            """Factor D⁻¹MD⁻¹, for the system's matrix M and D = diag(scales), or raise if its pivots are too small."""
-            block = self.gram_block if coupling is None else partial(coupling.block, self.gram_block, scales)
-            factor.update(block, in_subset, (shifts / scales**2).astype(np.float32), priority)
-            # A shift that overflowed leaves an infinite pivot.
-            if not ((factor.pivots > MIN_FLOAT32_PIVOT) & np.isfinite(factor.pivots)).all():
-                raise np.linalg.LinAlgError("float32 cannot resolve these features")
-            return factor.solve
-
-        def product(x: Array) -> Array:
-            result = self.rmatvec(self.matvec(x)) + shifts * x
-            return in_subset * (result if coupling is None else result + coupling.times(x))
-
-        solve = self.precision.solver(factor_float32, factor_float64, product, scales)
-        return lambda rhs: solve(np.where(in_subset, rhs, 0.0))
-
-    def gram_solver(self, in_subset: Array, size: int, ridge: float, priority: Array, factor: GramCholesky) -> Solve:
-        """Return a solver for X_S'X_S + ridge·I, which may be singular. The mask `in_subset` marks `size` features.
-
-        The first choice is to update the Cholesky factor `factor` in place. It puts the features with a high `priority`
-        first, since it stays valid up to the first that leaves S. If the columns are nearly dependent, pivoted QR is
-        used, or pivoted Cholesky where that is too expensive. A system that is too large to factor gets CG.
-        """
-        if not self.is_worth_factoring(size):
-            subset, scales = self._subset_and_scales(in_subset, ridge)
-            return self._unscaled(self._iterative_solver(subset, scales, ridge), subset, scales)
-        shifts = self.xp.full(self.n_features, float(ridge))
-
-        def factor_float64() -> Solve:
-            """Return the first that applies of Cholesky with pivots large enough, pivoted QR, and pivoted Cholesky."""
-            with suppress(np.linalg.LinAlgError):
-                factor.update(self.gram_block, in_subset, shifts, priority)
-                if (factor.pivots > MIN_RELATIVE_PIVOT * self.norms[factor.order]).all():
-                    return factor.solve
-            subset, scales = self._subset_and_scales(in_subset, ridge)
-            if self._allows_qr(size):
-                return self._unscaled(self._qr(subset, scales, ridge).solve, subset, scales)
-            matrix = (self.gram_block(subset, subset) + ridge * self.xp.eye(size)) / np.outer(scales, scales)
-            return self._unscaled(SpanBasis.of_gram(matrix).solve, subset, scales)
-
-        return self.refined_solver(factor, in_subset, shifts, priority, factor_float64)
-
-    def damped_gram_solver(self, in_subset: Array, ridge: float) -> Solve:
-        """Return a solver for X_S'X_S + ridge·I by QR, with a tiny ridge more, for the S that `in_subset` marks.
-
-        So where the equations have no solution, the result goes far along a null direction of X_S.
-        """
-        subset, scales = self._subset_and_scales(in_subset, ridge)
-        if not len(subset):
-            return np.zeros_like
-        return self._unscaled(self._qr(subset, scales, ridge, damping=DAMPING).solve, subset, scales)
-
-    def are_nearly_dependent(self, in_subset: Array) -> bool:
-        """Whether the Gram matrix of these features has lost most of its digits. False if it is expensive to tell."""
-        subset, scales = self._subset_and_scales(in_subset, ridge=0.0)
-        if not (self.is_explicit and self._allows_qr(len(subset))):
-            return False
-        return self._qr(subset, scales, ridge=0.0).min_pivot < MIN_RELATIVE_PIVOT
-
-    def _allows_qr(self, size: int) -> bool:
-        return size**2 * self.n_samples <= MAX_QR_FLOPS and size * self.n_samples <= MAX_QR_ENTRIES
-
-    def _subset_and_scales(self, in_subset: Array, ridge: float) -> tuple[Array, Array]:
-        """Return the features of S, and the diagonal of the D that gives D⁻¹(X_S'X_S + ridge·I)D⁻¹ a unit diagonal."""
-        subset = np.flatnonzero(in_subset)
-        scales = np.sqrt(self.norms[subset] ** 2 + ridge)
-        return subset, np.where(scales > 0, scales, 1.0)
-
-    def _unscaled(self, solve_scaled: Solve, subset: Array, scales: Array) -> Solve:
-        """Turn a solver for D⁻¹MD⁻¹ on `subset`, with D = diag(scales), into one for M on vectors over all features."""
-
-        def solve(rhs: Array) -> Array:
-            solution = self.xp.zeros(self.n_features)
-            solution[subset] = solve_scaled(rhs[subset] / scales) / scales
-            return solution
-
-        return solve
-
-    def _qr(self, subset: Array, scales: Array, ridge: float, damping: float = 0.0) -> SpanBasis:
-        """Return pivoted QR factors of the rows of R = [D⁻¹X_S', √ridge·D⁻¹ + damping·I], with D = diag(scales).
-
-        Their `solve` is for RR', which without damping is D⁻¹(X_S'X_S + ridge·I)D⁻¹. As RR' is not formed, they resolve
-        twice the digits of a Cholesky factor.
-        """
-        rows = self.dense_rows(subset) / scales[:, None]
-        if ridge or damping:
-            rows = np.concatenate((rows, np.diag(ridge**0.5 / scales + damping)), axis=1)
-        return SpanBasis.of_rows(rows)
-
-    def _iterative_solver(self, subset: Array, scales: Array, ridge: float) -> Solve:
-        """Return a rough solver by CG for D⁻¹(X_S'X_S + ridge·I)D⁻¹, with D = diag(scales), on vectors over S."""
-        backend = self.backend
-        # Products are taken with `design`, in which S has the `positions`. An operator's columns cannot be picked out.
-        design = self
-        positions: Array | slice = subset
-        if self.is_explicit:
-            # Only its products are used, so `scales` merely fills the places of its norms and rounding errors.
-            rows = self._stored_rows(subset)
-            design = RestrictedDesign(
-                backend,
-                rows,
-                norms=scales,
-                product_rounding=scales,
-                y=self.y,
-                intercept_direction=self.intercept_direction,
-            )
-            positions = slice(None)
-        coefficients = self.xp.zeros(design.n_features)
-        krylov = backend.krylov(len(subset))
-
-        def solve(rhs: Array) -> Array:
-            """Run CG from 0. The kernels add the ridge's diagonal to the product that is written to `krylov.Ap`."""
-            no_preconditioner = np.ones_like(scales)
-            krylov.start(rhs, ridge / scales**2, no_preconditioner, CG_REDUCTION * float(np.linalg.norm(rhs)))
-            for step in range(1, CG_STEPS + 1):
-                coefficients[positions] = krylov.direction / scales
-                np.divide(design.rmatvec(design.matvec(coefficients))[positions], scales, out=krylov.Ap)
-                krylov.cg_step()
-                # Asking whether CG has ended waits for a device, so it is done only now and then.
-                if step % backend.poll_interval == 0 and krylov.poll()[0]:
-                    break
-            return krylov.solution
-
-        return solve
+        max_order = min(GRAM_FEATURES_PER_SAMPLE * self.n_samples, self.max_factor_order)
+        return order <= max_order and self.is_worth_factoring(order // 3)

@@ -38,6 +38,7 @@ from ..subproblem.best_iterate import OBJECTIVE_TIE_TOL, BestPrimalDual
 from ..subproblem.matrix_free import solve_matrix_free
 from ..subproblem.narrow_products import NarrowProducts
 from ..subproblem.solve import LassoSubproblem, SubproblemStart
+from .gram_solvers import are_nearly_dependent
 from .groups import LassoWorkingSet
 from .narrow_storage import NarrowStorage
 from .planner import RoundPlanner
@@ -282,7 +283,7 @@ class LassoModel:
         if ROUNDING_MARGIN * objective_error >= self.bounds.upper - self.bounds.lower:
             feature = int(storage.features[int(summand_norms.argmax())])
             cause = f"the fit is a small difference of large terms, the largest that of feature {feature}"
-        elif storage.restricted_design.are_nearly_dependent(summand_norms > 0):
+        elif are_nearly_dependent(storage.restricted_design, summand_norms > 0):
             cause = "the features in use are nearly dependent"
         else:
             return ""
