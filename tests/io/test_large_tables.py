@@ -30,9 +30,9 @@ def read(request, tmp_path, monkeypatch):
         monkeypatch.setattr(rows, name, value)
     by_cells = body.BodyReader._row_values
 
-    def counted(*arguments):
+    def counted(*arguments, **keywords):
         write_and_read.slow_rows += 1
-        return by_cells(*arguments)
+        return by_cells(*arguments, **keywords)
 
     def write_and_read(content, column=None, ignore=("name",)):
         write_and_read.slow_rows = 0
