@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from typing import Protocol
 
-from .aliases import Array
+from .aliases import Array, Product
 
 
 class NarrowKernels(Protocol):
@@ -30,5 +30,8 @@ class NarrowKernels(Protocol):
     def weighted_sum(self, rows: Array, selected: Array, weights: Array) -> Array:
         """Return Σⱼ weights[j]·cⱼ."""
 
-    def normal_product(self, rows: Array, selected: Array, weights: Array, vector: Array) -> Array:
-        """Return Σⱼ weights[j]·(cⱼ'·vector)·cⱼ, reading each row from memory once."""
+    def normal_product(self, rows: Array, selected: Array, weights: Array) -> Product:
+        """Return product(vector, out), which writes Σⱼ weights[j]·(cⱼ'·vector)·cⱼ to `out`.
+
+        It reads each row from memory once, and allocates nothing on a device.
+        """

@@ -283,10 +283,12 @@ class _Cases:
         weights = integers(len(selected))
         vector = integers(length)
         kernels = self._backend.narrow_kernels()
+        product = self._xp.empty(length)
+        kernels.normal_product(rows, selected, weights)(vector, product)
         return [
             kernels.dots(rows, selected, vector),
             kernels.weighted_sum(rows, selected, weights),
-            kernels.normal_product(rows, selected, weights, vector),
+            product,
         ]
 
     def vectors(self) -> list[Array]:

@@ -24,10 +24,12 @@ def test_products_with_selected_rows(backend, to_backend, n_rows, length, count)
     assert norm(dots - chosen @ vector) <= 1e-5 * size * norm(vector)
     total = host(kernels.weighted_sum(*given, to_backend(weights)))
     assert norm(total - weights @ chosen) <= 1e-5 * size * norm(weights)
-    product = host(kernels.normal_product(*given, to_backend(weights), to_backend(vector)))
+    out = to_backend(np.full(length, np.nan))
+    kernels.normal_product(*given, to_backend(weights))(to_backend(vector), out)
+    product = host(out)
     expected = (weights * (chosen @ vector)) @ chosen
     assert norm(product - expected) <= 1e-4 * norm(expected)
-    assert dots.dtype == total.dtype == product.dtype == np.float64
+    assert dots.dtype == total.dtype == np.float64
 
 
 def test_threads_share_the_rows(cpu_backend):
@@ -35,6 +37,19 @@ def test_threads_share_the_rows(cpu_backend):
     rows = rng.integers(-3, 4, (1203, 1000)).astype(np.int16)
     vector = rng.integers(-1, 2, 1000).astype(float)
     selected = np.arange(1, 1203)
-    product = get_backend(cpu_backend).narrow_kernels().normal_product(rows, selected, np.ones(1202), vector)
+    product = np.empty(1000)
+    get_backend(cpu_backend).narrow_kernels().normal_product(rows, selected, np.ones(1202))(vector, product)
     # These integers are small enough for float32 to add exactly.
     assert np.array_equal(product, (rows[1:] @ vector) @ rows[1:])
+
+
+def test_the_normal_product_allocates_and_waits_for_nothing(standin):
+    gpu = get_backend("cupy")
+    rows = gpu.asarray(np.ones((20, 30), np.int16))
+    product = gpu.narrow_kernels().normal_product(rows, gpu.xp.arange(20), gpu.xp.ones(20))
+    vector = gpu.xp.ones(30)
+    out = gpu.xp.empty(30)
+    with standin.counting() as counts:
+        product(vector, out)
+    assert (counts.allocations, counts.synchronisations) == (0, 0)
+    assert np.array_equal(out.get(), np.full(30, 600.0))

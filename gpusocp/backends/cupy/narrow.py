@@ -10,7 +10,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..aliases import Array
+from ..aliases import Array, Product
 from .launcher import BLOCK, FULL_GRID, WARP, Launcher, ceil_div
 
 # A thread block takes one row for each of its warps at a time.
@@ -39,23 +39,36 @@ class CupyNarrow:
 
     def weighted_sum(self, rows: Array, selected: Array, weights: Array) -> Array:
         """Return Σⱼ weights[j]·cⱼ."""
-        return self._sum(rows, selected, weights, vector=None)
-
-    def normal_product(self, rows: Array, selected: Array, weights: Array, vector: Array) -> Array:
-        """Return Σⱼ weights[j]·(cⱼ'·vector)·cⱼ."""
-        return self._sum(rows, selected, weights, vector.astype(np.float32))
-
-    def _sum(self, rows: Array, selected: Array, weights: Array, vector: Array | None) -> Array:
-        """Return Σⱼ weights[j]·(cⱼ'·vector)·cⱼ for a float32 `vector`, or Σⱼ weights[j]·cⱼ if that is None.
-
-        In the first launch each thread block writes the sum over its rows to its own row of `partials`. Those start
-        uninitialised, so the grid must not have a block without rows. The second launch adds them up.
-        """
-        count = len(selected)
-        length = rows.shape[1]
-        grid = min(ceil_div(count, ROWS_PER_PASS), MAX_SUM_GRID)
-        partials = self._xp.empty((grid, length), np.float32)
-        out = self._xp.empty(length)
-        self._launcher.launch("narrow_partial_sums", grid, rows, length, selected, count, weights, vector, partials)
-        self._launcher.launch("narrow_total", min(ceil_div(length, BLOCK), FULL_GRID), partials, grid, length, out)
+        out = self._xp.empty(rows.shape[1])
+        self._sum(rows, selected, weights, vector=None, partials=self._new_partials(rows, selected), out=out)
         return out
+
+    def normal_product(self, rows: Array, selected: Array, weights: Array) -> Product:
+        """Return product(vector, out), which writes Σⱼ weights[j]·(cⱼ'·vector)·cⱼ to `out` and allocates nothing."""
+        partials = self._new_partials(rows, selected)
+        float32_vector = self._xp.empty(rows.shape[1], np.float32)
+
+        def product(vector: Array, out: Array) -> None:
+            # The kernel reads the vector once for each row, so it is converted beforehand.
+            float32_vector[...] = vector
+            self._sum(rows, selected, weights, float32_vector, partials, out)
+
+        return product
+
+    def _new_partials(self, rows: Array, selected: Array) -> Array:
+        """Return a row of scratch for each thread block of a sum. No block is without rows, so each writes its own."""
+        grid = min(ceil_div(len(selected), ROWS_PER_PASS), MAX_SUM_GRID)
+        return self._xp.empty((grid, rows.shape[1]), np.float32)
+
+    def _sum(
+        self, rows: Array, selected: Array, weights: Array, vector: Array | None, partials: Array, out: Array
+    ) -> None:
+        """Write Σⱼ weights[j]·(cⱼ'·vector)·cⱼ to `out` for a float32 `vector`, or Σⱼ weights[j]·cⱼ if that is None.
+
+        In the first launch each thread block writes the sum over its rows to its own row of `partials`. The second adds
+        those up. With no row selected the first has no thread block and is skipped, and the second writes 0.
+        """
+        grid, length = partials.shape
+        launch = self._launcher.launch
+        launch("narrow_partial_sums", grid, rows, length, selected, len(selected), weights, vector, partials)
+        launch("narrow_total", min(ceil_div(length, BLOCK), FULL_GRID), partials, grid, length, out)

@@ -10,7 +10,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..aliases import HostArray
+from ..aliases import HostArray, Product
 from .threads import even_ranges, inline_kernel, run_ranges, summing_kernel
 
 # This many int16 entries cost as much to read as one of the float64 entries by which `even_ranges` counts work.
@@ -125,7 +125,12 @@ class NumbaNarrow:
         parts = run_ranges(_weighted_sum, _ranges(rows, selected), rows, selected, weights)
         return np.stack(parts).sum(axis=0, dtype=np.float64)
 
-    def normal_product(self, rows: HostArray, selected: HostArray, weights: HostArray, vector: HostArray) -> HostArray:
-        """Return Σⱼ weights[j]·(cⱼ'·vector)·cⱼ."""
-        parts = run_ranges(_normal_product, _ranges(rows, selected), rows, selected, weights, vector.astype(np.float32))
-        return np.stack(parts).sum(axis=0, dtype=np.float64)
+    def normal_product(self, rows: HostArray, selected: HostArray, weights: HostArray) -> Product:
+        """Return product(vector, out), which writes Σⱼ weights[j]·(cⱼ'·vector)·cⱼ to `out`."""
+        ranges = _ranges(rows, selected)
+
+        def product(vector: HostArray, out: HostArray) -> None:
+            parts = run_ranges(_normal_product, ranges, rows, selected, weights, vector.astype(np.float32))
+            out[...] = np.stack(parts).sum(axis=0, dtype=np.float64)
+
+        return product

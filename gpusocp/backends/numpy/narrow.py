@@ -10,7 +10,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..aliases import HostArray
+from ..aliases import HostArray, Product
 
 # A converted piece of this many entries stays in a core's own cache.
 PIECE_ENTRIES = 1 << 16
@@ -45,11 +45,16 @@ class NumpyNarrow:
             out += weights[positions] @ piece
         return out.astype(np.float64)
 
-    def normal_product(self, rows: HostArray, selected: HostArray, weights: HostArray, vector: HostArray) -> HostArray:
-        """Return Σⱼ weights[j]·(cⱼ'·vector)·cⱼ."""
-        vector = vector.astype(np.float32)
+    def normal_product(self, rows: HostArray, selected: HostArray, weights: HostArray) -> Product:
+        """Return product(vector, out), which writes Σⱼ weights[j]·(cⱼ'·vector)·cⱼ to `out`."""
         weights = weights.astype(np.float32)
-        out = np.zeros(rows.shape[1], np.float32)
-        for positions, piece in _pieces(rows, selected):
-            out += (weights[positions] * (piece @ vector)) @ piece
-        return out.astype(np.float64)
+
+        def product(vector: HostArray, out: HostArray) -> None:
+            # BLAS needs both factors in float32. With a float64 one, NumPy would widen each piece again.
+            vector = vector.astype(np.float32)
+            total = np.zeros(rows.shape[1], np.float32)
+            for positions, piece in _pieces(rows, selected):
+                total += (weights[positions] * (piece @ vector)) @ piece
+            out[...] = total
+
+        return product

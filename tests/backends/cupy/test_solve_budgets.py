@@ -151,7 +151,9 @@ def small_runs():
 
 
 @pytest.mark.parametrize("name", small_runs())
-def test_krylov_loops_and_line_searches_allocate_nothing(loops, name):
+def test_krylov_loops_and_line_searches_allocate_nothing(loops, monkeypatch, name):
+    # A dense Lasso reaches the conic solver's loops only after its own matrix-free steps, so those are ruled out.
+    monkeypatch.setattr("gpusocp.models.lasso.design.dense.scanned_dtype", lambda dtype: None)
     small_runs()[name](backend="cupy", linear_solver="cg", tol=1e-3)
     krylov, searches = loops
     assert {counts.allocations for counts, _ in krylov} == {1}  # the solution that is returned

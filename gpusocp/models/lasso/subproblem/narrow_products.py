@@ -13,7 +13,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ....backends import Array
+from ....backends import Array, Product
 from ....linsys import SolveStats
 from ..penalty import Penalty
 from ..working_set.costs import narrow_pass_seconds
@@ -71,17 +71,32 @@ class NarrowProducts:
         self._count_pass(everything)
         return self._steps * self._kernels.dots(self._rows, everything, z)
 
-    def solve_newton_system(self, jacobian: ProximalJacobian, sigma: float, rhs: Array, tolerance: float) -> Array:
-        """Solve (I + σ·C·J·C')·dz = rhs by CG, to a residual norm of `tolerance`. The next call overwrites the result.
+    def _newton_product(self, jacobian: ProximalJacobian, sigma: float) -> Product:
+        """Return product(p, out), which writes σ·C·J·C'p to `out`.
 
         J, the Jacobian of the penalty's proximal map, is 0 outside the features `jacobian.active`. Without groups it is
         diagonal there, and one fused pass gives the product. With groups it takes one pass for C' and another for C.
         """
-        self._stats.newton_steps += 1
         kernels = self._kernels
         active = jacobian.active
         steps = self._steps[active]
-        diagonal_weights = sigma * steps**2 * jacobian.diagonal
+        if jacobian.is_diagonal:
+            return kernels.normal_product(self._rows, active, sigma * steps**2 * jacobian.diagonal)
+
+        def product(p: Array, out: Array) -> None:
+            self._count_pass(active)  # the caller counts the other
+            JCtp = jacobian.times(steps * kernels.dots(self._rows, active, p))
+            out[...] = kernels.weighted_sum(self._rows, active, sigma * steps * JCtp)
+
+        return product
+
+    def solve_newton_system(self, jacobian: ProximalJacobian, sigma: float, rhs: Array, tolerance: float) -> Array:
+        """Solve (I + σ·C·J·C')·dz = rhs by CG, to a residual norm of `tolerance`. The next call overwrites the result.
+
+        `rhs` has the shape (n,). This counts as one Newton step, and raises `OutOfTime` at the time limit.
+        """
+        self._stats.newton_steps += 1
+        product = self._newton_product(jacobian, sigma)
         krylov = self._krylov
         # The first `ones` is a diagonal that the Krylov kernels add to each product, which is written to `krylov.Ap`.
         # The second is the diagonal preconditioner, so there is none.
@@ -90,14 +105,10 @@ class NarrowProducts:
         for _ in range(MAX_CG_STEPS):
             self._stats.check_time()
             self._stats.krylov_steps += 1
-            self._count_pass(active)
-            if jacobian.is_diagonal:
-                krylov.Ap[...] = kernels.normal_product(self._rows, active, diagonal_weights, krylov.direction)
-            else:
-                self._count_pass(active)
-                JCtp = jacobian.times(steps * kernels.dots(self._rows, active, krylov.direction))
-                krylov.Ap[...] = kernels.weighted_sum(self._rows, active, sigma * steps * JCtp)
+            self._count_pass(jacobian.active)
+            product(krylov.direction, krylov.Ap)
             krylov.cg_step()
+            # Polling waits for a device, but a system takes few steps, and a needless one would cost more than that.
             has_ended, _, _ = krylov.poll()
             if has_ended:
                 break
