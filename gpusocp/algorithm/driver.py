@@ -53,7 +53,7 @@ def _phases(
 
     1. The ALM: to the end if there is no interior phase, and as a short trial on a warm start or a tiny problem.
     2. The interior phase, from its own cold start.
-    3. The ALM again, from the best point so far.
+    3. The ALM again, from the best point so far, or from a cold start if there is none or it is too poor to use.
 
     There is an interior phase only if `method` is "auto", the objective has no term ½y'Hy, and the systems are
     factored. `start` is a point of `problem`, or None. `sigma` is the first penalty, or None to choose it from how good
@@ -63,6 +63,7 @@ def _phases(
 
     def can_use_interior() -> bool:
         # This is asked anew each time, since an adaptive Newton solver may change to factoring during the run.
+        # The interior phase's embedding and its Newton systems are written without H, which only the ALM can handle.
         return method == "auto" and problem.H is None and newton_solver.is_direct
 
     def run_alm(point: Point | None, penalty: float | None, should_hand_over: Callable[[], bool]) -> None:
@@ -116,6 +117,7 @@ def run_phases(
     interruption does not raise, but gives its own status. A stall is `inaccurate` if the best point is nearly a
     solution, and otherwise `numerical_error`.
     """
+    # This status remains if `_phases` returns, which means that every phase has stalled.
     status = Status.inaccurate
     # The termination check notices overflow in a diverging iterate, so NumPy need not warn the caller of it.
     # `catching` absorbs a limit or an interruption. `blas_threads` suits BLAS's threads to the size of its calls.

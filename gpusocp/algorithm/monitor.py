@@ -123,6 +123,7 @@ class Monitor:
     def begin(self, start: Point | None) -> None:
         """Take the scaled start. Raise `RunFinished` if no step is needed, and `Stopped` if none is allowed."""
         self.best_scaled_point = start
+        # The start is the best point as yet. It needs no step if it is optimal with an error not far above `tol`.
         if self._best.is_optimal_start(self.tol):
             self._finish_or_tighten()
         self.stop.check(len(self._log.history))
@@ -131,6 +132,7 @@ class Monitor:
         """The tolerance is met. End the run as optimal, unless `tighten` asks for a smaller one."""
         tol = None
         if self._tighten is not None:
+            # The error may be far below `tol`, and the next tolerance should start from what has been reached.
             tol = self._tighten(self.best.point, min(self.tol, self.best.error))
         if not tol:
             raise RunFinished(Status.optimal)
@@ -142,8 +144,9 @@ class Monitor:
     def check_iterate(self, point: Point, phase: str, sigma: float) -> TerminationInfo:
         """Check and log the scaled iterate of one iteration, with its penalty `sigma`, and return that check.
 
-        `phase` is "alm" or "interior", and the latter passes 1/μ as `sigma`, only for the log. Raises `RunFinished` if
-        the run has converged or stalled, and `Stopped` or `OutOfTime` after a limit or an interruption.
+        `phase` is "alm" or "interior". The latter has no penalty, and passes 1/μ as `sigma`, only for the log. μ is its
+        barrier parameter, the mean product of slack and multiplier. Raises `RunFinished` if the run has converged or
+        stalled, and `Stopped` or `OutOfTime` after a limit or an interruption. It may lower `tol`, through `tighten`.
         """
         context = self.context
         stats = self.stats
@@ -158,6 +161,7 @@ class Monitor:
         if info.error < 0.5 * self._error_at_last_halving:
             self.steps_at_last_halving = stats.newton_steps
             self._error_at_last_halving = info.error
+        # An iterate that has overflowed gets no entry in the history, whose length is the count of iterations.
         if math.isfinite(info.error):
             self._log.record(phase, info.objective + context.objective_at_origin, info.residuals, sigma)
 

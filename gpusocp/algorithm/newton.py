@@ -40,8 +40,10 @@ def newton_direction(subproblem: AlmSubproblem, newton_solver: NewtonSolver, eps
     """Solve the Newton system, leaving at most the fraction `forcing` of the gradient as its residual.
 
     `subproblem.residual` is the system's right-hand side, negated. It is ∇ψ, except where the problem has the paper's
-    quadratic term H: ∇ψ then has a second block H·(z − y), and the system has z − y in its place. The tolerance goes by
-    the smaller of the two norms. Where rounding defeats the factorisation, the steepest descent direction is returned.
+    quadratic term H: ∇ψ then has a second block H·(z − y), and the system has z − y in its place. Here z is ψ's second
+    variable and y the next multiplier. The tolerance goes by the smaller of the two norms, so that it is small beside
+    both. Where rounding defeats the factorisation, the right-hand side itself is returned, which without H is the
+    steepest descent direction. The call counts one Newton step, and raises `OutOfTime` at the time limit.
     """
     newton_solver.stats.check_time()
     newton_solver.stats.newton_steps += 1
@@ -64,6 +66,7 @@ def semismooth_newton(
     run out, the line search cannot move, or the solver changes between factoring and iterating.
     """
     inexactness = inexactness_of(newton_solver)
+    # This rough estimate is made once, at the first iterate, and serves for all the steps.
     gradient_noise = NOISE_MARGIN * subproblem.gradient_rounding()
     for steps in range(MAX_STEPS):
         gradient_norm = subproblem.gradient_norm

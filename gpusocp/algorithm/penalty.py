@@ -46,6 +46,7 @@ def next_penalty(
         factor = FAILURE_FACTOR
     elif is_factored:
         factor = next((growth for most_steps, growth in FACTORED_GROWTH if inner_outcome.steps <= most_steps), 1.0)
+    # The previous residual is infinite in the first outer iteration, which therefore never counts as slow.
     elif outer_residual > SLOW_RATE * previous_outer_residual:
         factor = MATRIX_FREE_GROWTH
     else:
@@ -62,6 +63,7 @@ def warm_start_penalty(problem: SaddleProblem, start: Point) -> float | None:
 
     It is at most `MAX_WARM_PENALTY`. The start is too poor if σ would not exceed `COLD_START_PENALTY`.
     """
+    # The start's own slack is not used: it is taken as b + Hy − Ax, so that only x and y are judged.
     x, y, _ = start
     stationarity = problem.A.transposed_times(y) + problem.q
     negated_slack = problem.A.times(x) - problem.b
@@ -71,6 +73,7 @@ def warm_start_penalty(problem: SaddleProblem, start: Point) -> float | None:
         negated_slack -= problem.H.times(y)
     complementarity = y - problem.project(y + negated_slack)
     residual = math.sqrt(sum(problem.backend.dots((stationarity, stationarity), (complementarity, complementarity))))
+    # Written with `not`, so that a NaN gives a cold start too. Multiplying by the residual allows it to be 0.
     if not residual * COLD_START_PENALTY < WARM_FACTOR:
         return None
     return WARM_FACTOR / max(residual, WARM_FACTOR / MAX_WARM_PENALTY)

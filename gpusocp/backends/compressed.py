@@ -87,6 +87,7 @@ def row_inner_products(left: SparseArray, right: SparseArray) -> Array:
     xp = array_namespace(left.data)
     n_left = left.shape[0]
     n_right = right.shape[0]
+    # Without stored entries the product is 0, and the estimate of its cost would have no indices to count.
     if not (left.nnz and right.nnz):
         return xp.zeros((n_left, n_right))
     if _dense_product_is_faster(left, right):

@@ -82,6 +82,7 @@ def _warm_iterate(chunk: Chunk, start: Point) -> EmbeddingIterate:
         (dual_residual, dual_residual), (primal_residual, primal_residual), (s, y)
     )
     residual = np.sqrt(dual_norm2 + primal_norm2) + abs(gap)
+    # Unlike a clip, this gives a NaN residual the weight 1.
     weight = np.where(residual < 1.0, np.maximum(residual, MIN_CENTRE_WEIGHT), 1.0)
     mixed = backend.linear_combinations(
         [(1.0 - weight, x), (weight, centre.x)],
@@ -107,6 +108,7 @@ def _needs_confirmation(checker: TerminationChecker, info: TerminationInfo, tol:
     """
     magnitudes = checker.summand_magnitudes(info.point)
     may_be_rounding = info.optimal & may_pass_by_rounding(info, checker, magnitudes, tol)
+    # Unlike the other two tests, this one is already false where the point is not optimal.
     is_unresolved = is_objective_unresolved(checker, info, tol)
     offsets = OffsetCheck(checker, info, constant=0.0, tol=tol)
     may_be_offsets = info.optimal & (offsets.is_suspect() | (offsets.unresolved_objective() > 0))
@@ -182,6 +184,7 @@ class ChunkSolver:
         all_problems = np.ones(len(running), bool)
         point = running.chunk.presolve_point(running.best.info.point)
         is_stored = self._try_newton_steps(is_tried=all_problems, point=point, max_steps=WARM_NEWTON_STEPS)
+        # Only those that the Newton steps have stored, or brought to `max_iter`, leave.
         self._store_and_remove(is_done=~all_problems, is_stored=is_stored)
 
     def _interior_step(self) -> None:
@@ -221,6 +224,7 @@ class ChunkSolver:
             return has_ray
         chunk = self._running.chunk
         iterate = self._running.state.iterate
+        # A ray needs no division by τ, since its length is arbitrary. `postsolve_point` is linear, so it maps rays too.
         search = CertificateSearch(chunk.problem, chunk.checker, chunk.postsolve_point)
         for _status, is_certified, _ray in search(iterate.x, iterate.y, is_candidate):
             has_ray |= is_certified
@@ -259,6 +263,7 @@ class ChunkSolver:
             is_stored[positions] = is_final
             if is_final.any():
                 self._store(self._select(chunk, is_final), self._select(info, is_final))
+            # From here on the mask, like `chunk`, covers only the problems that took this step.
             is_tried = ~is_final
         return is_stored
 
@@ -271,6 +276,7 @@ class ChunkSolver:
         figures = np.array([info.objective, *info.residuals, sigma])
         self._history.append(Step(chunk.indices, phase, figures, self._stats.seconds))
         self._results.iterations[chunk.indices] += 1
+        # This counter is for the whole batch, so a step on all problems of the chunk counts once.
         self._stats.newton_steps += 1
         mean_objective = float(figures[0].mean())
         worst_residuals = Residuals(*figures[1:-1].max(axis=1).tolist())
@@ -295,6 +301,7 @@ class ChunkSolver:
         """
         results = self._results
         indices = chunk.indices
+        # The rotation is its own inverse, so here it leads from `rsoc_form` back to the caller's rows.
         point = info.point.apply_rotation(chunk.detected_rsoc)
         needs_confirmation = _needs_confirmation(chunk.checker, info, self._tol)
         # The dropped bounds were checked with b = 0, so their true slack is larger by their b.

@@ -96,6 +96,7 @@ def _check_solve(name: str, backend: str) -> list[Check]:
     start = time.perf_counter()
     status, objective = _SOLVES[name](backend)
     seconds = time.perf_counter() - start
+    # On NumPy itself the solve is compared with a repeat of it, so there the status is the real test.
     error = abs(objective - expected) / (1 + abs(expected))
     passed = bool(status == Status.optimal and error <= SOLVE_AGREEMENT)
     return [Check(name, passed, error, seconds, remark=str(status))]

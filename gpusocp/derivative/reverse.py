@@ -155,7 +155,8 @@ def _read_settings(given: dict[str, Any], result: Result) -> Settings:
     unused = [name for name in given if name not in GRADIENT_SETTINGS]
     if unused:
         raise TypeError(f"gradients has no use for {unused[0]!r}; its settings are {', '.join(GRADIENT_SETTINGS)}")
-    # An interior phase shows that the solve factored its systems, and what needed a factorisation there will here.
+    # The solver runs its interior-point phase only if it factors its Newton systems. So such an entry in the history
+    # shows that it did, and what needed a factorisation there will here.
     if settings.linear_solver == "auto" and any(entry.phase == "interior" for entry in result.history):
         return replace(settings, linear_solver="direct")
     return settings
@@ -200,6 +201,8 @@ class _SolutionDerivative:
         # Bounds far beyond all other data would spoil the scaling, so they are dropped as in `solve`. But any that the
         # solution comes near must stay. `given_form.b` is the caller's b on the back end.
         is_droppable = original.dropped_row_mask(original.b, drop_large_bounds=True)
+        # A bound is a linear row, which the rotation leaves alone, and a large one has b > 0. It is far from active if
+        # more than half of b is slack.
         is_far_from_active = original.backend.to_host(point.s > 0.5 * original.given_form.b)
         is_dropped |= is_droppable & is_far_from_active
         problem = original.with_vectors(original.q, original.b, is_dropped)
@@ -227,6 +230,7 @@ class _SolutionDerivative:
         size = max(max_entry(system.backend, abs(dq)), max_entry(system.backend, abs(db)))
         if size == 0:
             size = 1.0
+        # The rotation acts on the rows, so it applies to db and not to dq.
         scaled_dq, scaled_db = pipeline.presolve_vectors(dq / size, self._detected_rsoc(db / size))
         rhs = system.right_hand_side(scaled_dq, scaled_db)
         # A singular system yields values that are not finite, which need no warning. `blas_threads` holds BLAS to one
@@ -327,6 +331,7 @@ def gradients(
     derivative = _SolutionDerivative(OriginalProblem(problem, backend), point, max(result.residuals), options, stats)
     try:
         if is_standard_form:
+            # This is the module's rule for the saddle problem, with dx and dy exchanged as x and y are.
             change, n_kinks, is_regular = derivative.respond(dq=-dy, db=dx)
         else:
             change, n_kinks, is_regular = derivative.respond(dq=-dx, db=dy)

@@ -74,7 +74,8 @@ def text_blocks(chunks: Iterable[bytes], encoding: str | None = None) -> Iterato
             raise ValueError("the file holds binary data where text was expected")
         end = text.rfind("\n") + 1
         if end == 0:
-            # Lines may end with "\r" alone. One at the very end does not count, as it may be the start of "\r\n".
+            # Lines may end with "\r" alone. Those at the very end do not count, as they may be the start of "\r\n"
+            # or "\r\r\n". If the text has a "\n", any later "\r" simply waits for the next block.
             end = text.rstrip("\r").rfind("\r") + 1
         if end > 0:
             yield _with_plain_line_ends("".join([*unfinished_line, text[:end]]))
@@ -94,7 +95,7 @@ def _with_plain_line_ends(text: str) -> str:
 
 
 def _decode_chunks(chunks: Iterator[bytes], encoding: str | None) -> Iterator[str]:
-    """Yield the text of each chunk.
+    """Yield the text of each chunk. An empty one marks the end, and only the first is used to detect the encoding.
 
     The encoding is that of a byte-order mark, or else the given one, or else UTF-16 if the bytes look like it. In those
     cases an invalid byte raises `ValueError`. Otherwise UTF-8 is tried, and Windows-1252 takes over from the first
@@ -119,6 +120,7 @@ def _decode_chunks(chunks: Iterator[bytes], encoding: str | None) -> Iterator[st
             if encoding:  # It was marked, given or recognised as UTF-16, so there is no other to try.
                 position = bytes_read - len(error.object) + error.start
                 raise ValueError(f"byte {position} is not valid {encoding}") from None
+            # Windows-1252 leaves five bytes undefined. With "replace" they become U+FFFD, so this decoder never raises.
             decoder = codecs.getincrementaldecoder("cp1252")("replace")
             yield decoder.decode(error.object)
 

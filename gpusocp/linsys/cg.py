@@ -40,6 +40,7 @@ def conjugate_gradients(
     system that has stopped takes α = 0 until all have. The residual is tested before each step, so `is_solved` misses a
     solution that only the last step reaches.
     """
+    # These are zeros of the shape of `rhs`, on its back end. With p = 0 the first ρ_old has no effect.
     solution = 0.0 * rhs
     p = 0.0 * rhs
     residual = rhs
@@ -58,6 +59,7 @@ def conjugate_gradients(
         (p,) = backend.linear_combinations([(1.0, z), (beta, p)])
         Mp = product(p)
         (curvature,) = backend.dots((p, Mp))
+        # A solved system of a batch may have p = 0, whose curvature of 0 says nothing about M.
         is_definite = is_definite & (is_solved | (curvature > 0))
         alpha = scalar_where(is_running & is_definite, rho / nonzero_or(curvature, 1.0), 0.0)
         solution, residual = backend.linear_combinations([(1.0, solution), (alpha, p)], [(1.0, residual), (-alpha, Mp)])

@@ -70,6 +70,7 @@ def _eliminate(
     The weight equals v₁ + v₂κ² − (v₁a₁ + v₂κa₂)²/pivot, but in that difference the penalty would cancel.
     """
     v1 = ops.where(is_row_term, eig_mid[first_block], 0.5 * eig_plus[first_block])
+    # A cone is a single block, so its `first_block` and `second_block` are the same.
     v2 = ops.where(is_row_term, eig_mid[second_block], 0.5 * eig_minus[first_block])
     c = bound_curvature + P_diagonal + epsilon
     determinant = kappa * a1 - a2
@@ -118,6 +119,7 @@ def _reduced_eigenvalues(
     weight along both eigenvectors, each of which sees z²/2, and keeps its `eig_mid`.
     """
     weight = weights[term]
+    # The row of a one-row term is both first and second, so the test for the first must take precedence.
     reduced_mid = ops.where(is_first_row, weight, ops.where(is_second_row, 0.0, eig_mid))
     return reduced_mid, ops.where(is_cone, weight, eig_plus), ops.where(is_cone, weight, eig_minus)
 
@@ -167,6 +169,7 @@ class EpigraphSolver(NewtonSolver):
 
         self._is_kept = xp.ones(A.shape[1], bool)
         self._is_kept[terms.variables] = False
+        # `_full_solution` reads both indices for every variable, so the one that does not apply must be valid too.
         self._eliminated_index = xp.zeros(A.shape[1], np.int64)
         self._eliminated_index[terms.variables] = xp.arange(n_eliminated)
         # The maximum keeps the index valid for eliminated variables that come before the first kept one.
@@ -176,7 +179,8 @@ class EpigraphSolver(NewtonSolver):
         self._K = column_subset(A, self._kept)  # A[:, kept], which on a GPU is not copied
         self._E_transposed = A.take_columns(terms.variables).transposed()
         # The squares of E's entries in the bounds, of shape (n_eliminated, n_linear). Their product with V's entries
-        # on the linear rows is what the bounds add to the pivots. `scaled(l, r)` is diag(l)·E'·diag(r).
+        # on the linear rows is what the bounds add to the pivots. `scaled(l, r)` is diag(l)·E'·diag(r), and the
+        # factor 1.0 turns the mask into numbers.
         bound_entries = self._E_transposed.scaled(xp.ones(n_eliminated), 1.0 * bound_row_mask(A, cones))
         self._squared_bound_entries = bound_entries.take_columns(xp.arange(cones.n_linear)).entrywise(xp.square)
         self._P_diagonal = xp.zeros(n_eliminated) if P is None else P.diagonal()[terms.variables]

@@ -88,6 +88,7 @@ def _candidates_among(A: SparseOperator, columns: Array, is_bound: Array) -> _Ca
     starts = xp.searchsorted(position[term_entries], xp.arange(len(columns) + 1))
     counts = xp.diff(starts)
     chosen = xp.flatnonzero((counts == 1) | (counts == 2))
+    # These index `row` and `value`. They are the same entry for a column that has only one.
     first = term_entries[starts[chosen]]
     last = term_entries[starts[chosen + 1] - 1]
     return _Candidates(
@@ -113,6 +114,8 @@ def _fit_kappa(A: SparseOperator, candidates: _Candidates) -> tuple[Array, Array
     # These have the shape (2, n_candidates).
     z1 = A_probes[:, row1] - a1 * probes[:, variables]
     z2 = A_probes[:, row2] - a2 * probes[:, variables]
+    # With one row, z₂ is made 0, which gives κ = 0 and passes the test as 0 ≤ 0. z₁ is 0 for a cone's head that holds
+    # only t, hence the floor on the divisor.
     z2 *= row1 != row2
     kappa = (z1 * z2).sum(axis=0) / xp.maximum((z1 * z1).sum(axis=0), np.finfo(float).tiny)
     is_parallel = abs(z2 - kappa * z1).sum(axis=0) <= PARALLEL_TOL * abs(z2).sum(axis=0)
@@ -144,6 +147,7 @@ def _row_terms(
     variables, row1, row2, _, _ = candidates
     # As row1 ≤ row2, both rows are linear if the second is.
     eligible = xp.flatnonzero((row2 < cones.n_linear) & is_parallel)
+    # This orders by the count of entries and then by position, which also makes the ranks distinct.
     ranks = column_nnz[variables[eligible]].astype(np.int64) * len(variables) + eligible
     return eligible[_has_least_rank_in_both_rows(xp, ranks, row1[eligible], row2[eligible])]
 
@@ -175,6 +179,7 @@ def find_epigraphs(A: SparseOperator, P: SparseOperator | None, cones: ConeKerne
         # The variable's row of P may hold its diagonal entry, but nothing else.
         may_qualify &= P.row_nnz() == (P.diagonal() != 0)
     columns = xp.flatnonzero(may_qualify)
+    # Even if all of these qualified they would be too few, so the search is saved.
     if len(columns) <= MIN_ELIMINATED_FRACTION * n:
         return None
 

@@ -104,11 +104,12 @@ class SparseLuSolver(SparseSolverBase):
         n_extra_unknowns = matrix.shape[0] - (n + m)
         try:
             factors = splu(matrix)
-        except RuntimeError as error:
+        except RuntimeError as error:  # SuperLU's way of reporting a pivot that is exactly 0
             raise np.linalg.LinAlgError(str(error)) from None
 
         def solve(rhs: Array) -> Array:
             extended_rhs = np.concatenate((backend.to_host(rhs), np.zeros(n_extra_unknowns)))
+            # This is r₁ + A'r₂, from the addition of block rows that removed A'VA.
             extended_rhs[:n] += self._host_A.T @ extended_rhs[n : n + m]
             return backend.asarray(factors.solve(extended_rhs)[: n + m])
 

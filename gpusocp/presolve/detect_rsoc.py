@@ -46,6 +46,8 @@ def _signatures(A: Operator, is_head: Array, is_tail: Array) -> Iterator[Array]:
     # Distinct weights on the rows keep the entries of a column from cancelling.
     occurs_in_head = A.transposed_times(is_head * distinct_weights(xp, n_rows)) != 0
     occurs_in_tail = A.transposed_times(is_tail * distinct_weights(xp, n_rows)) != 0
+    # A variable that is not shared repeats the number before it. If it is in no head, it gets the weight 0 below, and
+    # if there is no shared variable at all, nothing is yielded.
     numbers = xp.cumsum(occurs_in_head & occurs_in_tail)
     for position in range(int(numbers[-1]).bit_length()):
         digits = numbers // 2**position % 2
@@ -62,6 +64,7 @@ def detect_rsoc(A: Operator, cones: ConeKernels, n_plain: int) -> Rotation:
     backend = A.backend
     xp = backend.xp
     sizes = cones.sizes[:n_plain]
+    # Without columns all rows are empty, so none could match.
     if not (A.shape[1] and (sizes > 2).any()):
         return Rotation(cones)  # the identity
 

@@ -26,11 +26,14 @@ def find_epigraph_rows(problem: SaddleProblem) -> Array | None:
 
     The other variables of such a constraint then count as the objective's too. The result is None if no cone beyond
     the linear ones is marked, or if A is an operator, whose entries cannot be seen.
+
+    Rotated cones must be in their rotated form. Written as (u + v, u − v, 2w), they would use each variable of u twice.
     """
     if not isinstance(problem.A, StoredOperator):
         return None
     cones = problem.cones
-    # Products with the 0/1 pattern of A count the entries of each row or column that lie in a marked set.
+    # Products with the 0/1 pattern of A count the entries of each row or column that lie in a marked set. The
+    # arithmetic with 1.0 turns a mask, or its complement, into the numbers that a product needs.
     pattern = problem.A.entrywise(lambda values: 1.0 * (values != 0))
     is_marked = problem.backend.xp.zeros(cones.size, bool)
     in_objective = problem.q != 0
@@ -49,10 +52,13 @@ def find_epigraph_rows(problem: SaddleProblem) -> Array | None:
 
 
 def without_rows(problem: SaddleProblem, is_marked: Array) -> SaddleProblem:
-    """Return the problem with each marked constraint replaced by a constant that lies inside its cone."""
+    """Return the problem with each marked constraint replaced by a constant that lies inside its cone.
+
+    `is_marked`, of shape (m,), must mark whole cones. The problem must have no H, whose rows would not be cleared.
+    """
     xp = problem.backend.xp
     A = problem.A.scaled(1.0 - is_marked, xp.ones(len(problem.q)))  # the marked rows become 0
-    A.matvec_counter = problem.A.matvec_counter
+    A.matvec_counter = problem.A.matvec_counter  # so that its products count towards the same total
     # `central_point` is inside the plain cones, and `rotation` takes it into those that are rotated.
     interior_point = problem.rotation(problem.cones.central_point())
     return replace(problem, A=A, b=xp.where(is_marked, interior_point, problem.b))

@@ -56,6 +56,7 @@ class RowReduction:
             is_block_kept = ~is_dropped[cones.layout.heads()]
             cones = cones.layout.select(is_block_kept).kernels_on(backend)
         q, b = self.presolve_vectors(data.q, data.b)
+        # The matrices need L as a sparse matrix. b had its factors applied in turn, as any later b will.
         A = data.A.left_multiplied(row_map)
         H = None if data.H is None else data.H.left_multiplied(row_map, both_sides=True)
         self.data = SaddleProblem(q, A, b, cones, P=data.P, H=H)  # with no rotation left
@@ -68,6 +69,7 @@ class RowReduction:
             row_map = sp.eye_array(self._n_rows, format="csr")[kept_rows]
         else:
             # R is a matrix of ±1 times a diagonal one, which holds 1/√2 at each u and v.
+            # The two commute, since u and v have the same factor. Selecting rows copies `signs`, which is shared.
             signs, diagonal = self._rotation.sparse_factors
             row_map = signs[kept_rows]
             row_map.data *= diagonal.data[row_map.indices]
@@ -85,7 +87,10 @@ class RowReduction:
         return q, b[self._kept_rows]
 
     def postsolve_point(self, point: Point, ray: bool) -> Point:
-        """Return x, y = S'·D·R·K'ŷ and s = S⁻¹·D⁻¹·R·K'ŝ, for a point and a direction alike. Dropped rows get 0."""
+        """Return x, y = S'·D·R·K'ŷ and s = S⁻¹·D⁻¹·R·K'ŝ, for a point and a direction alike. Dropped rows get 0.
+
+        The map is linear, so `ray`, which all presolve stages take, makes no difference.
+        """
         if self._kept_rows is None:
             return point
         y, s = self._xp.zeros((2, self._n_rows))
@@ -94,6 +99,7 @@ class RowReduction:
         if not self._automorphism.n_cones:
             return Point(point.x, y, s)  # there is no rotated cone either, so L = K
         shear = self._automorphism.apply_shear
+        # s maps by L⁻¹ and y by L', which keeps s'y. D is diagonal, so it divides the one and multiplies the other.
         y = shear(self._rotation(y) * self._row_factors, self._log_scale, transposed=True)
         s = shear(self._rotation(s) / self._row_factors, -self._log_scale)
         return Point(point.x, y, s)

@@ -105,6 +105,7 @@ def make_run_problem(
     q = variant.q
     b = variant.b
     is_dropped = original.dropped_row_mask(b, drop_large_bounds, keep_up_to)
+    # Of the dropped rows only the large bounds could be violated, so only those are recorded for later checks.
     constrains_nothing = original.dropped_row_mask(b, drop_large_bounds=False)
     bound_rows = np.flatnonzero(is_dropped & ~constrains_nothing)
 

@@ -171,7 +171,8 @@ def _loop_lines(results: Sequence[Symbol | Total]) -> list[str]:
     """Return the C lines of the loop over i, which writes each vector's entry and adds each total's term.
 
     A thread accumulates the totals, in order, in its own array `sums`, which has rows of `SUMS_PER_PASS`. The loop
-    runs up to the largest size of any argument, so each line tests i against its own result's size.
+    runs up to the largest size of any argument, so each line tests i against its own result's size. Every result must
+    therefore depend on some vector, or it would have no size.
     """
     lines = ["FOR_EACH_ENTRY(i, max_size) {"]
     n_totals = 0
@@ -234,7 +235,8 @@ def translate(formula: Formula, kinds: tuple[Any, ...]) -> FormulaKernel:
 def evaluate(launcher: Launcher, formula: Formula, arguments: tuple[Any, ...]) -> list[Any]:
     """Return the results of formula(ops, *arguments), in order: new float64 device vectors, and floats for totals.
 
-    This is one launch, and one wait for the device if there are totals.
+    This is one launch, and one wait for the device if there are totals. The kernel reads raw memory, so the vectors
+    must be contiguous and one-dimensional, and those that meet in one expression must have the same size.
     """
     kinds = tuple(map(_kind, arguments))
     kernel = translate(formula, kinds)

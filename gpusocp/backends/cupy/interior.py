@@ -81,9 +81,14 @@ class CupyInterior:
     ) -> Array:
         """Return Wz, where λ∘z is the change that moves each eigenvalue of u∘v into [goal/spread, goal·spread].
 
-        u and v are a step or a trial point of s and of y, scaled by W⁻¹ and by W. `goal`, the target for μ, is one
-        number or has shape (n_blocks,). A `spread` of 1 gives Mehrotra's corrector. A larger one gives Gondzio's, in
-        which no eigenvalue is lowered by more than goal·spread.
+        The linearised condition λ∘(W⁻¹ds + W·dy) = −λ∘λ + λ∘z, divided by λ and multiplied by W, is the step's
+        equation ds + W²·dy = −s + Wz. So Wz is the term that the caller adds to its right-hand side.
+
+        u and v are a step or a trial point of s and of y, scaled by W⁻¹ and by W. `goal` is the target for the barrier
+        parameter μ, which on the central path is every eigenvalue of λ∘λ. The interior phase passes one number, but
+        one for each block, of shape (n_blocks,), is accepted too. A `spread` of 1 gives Mehrotra's corrector. A larger
+        one gives Gondzio's, in which no eigenvalue is lowered by more than goal·spread, so that a few huge ones do not
+        dominate the step. Those then stay above the interval.
         """
         out = self._xp.empty(self._cones.size)
         # The kernel takes both a number and an array, and uses the array unless it is null.

@@ -117,8 +117,10 @@ class MixedCones(SplitCones):
         n_problems = matrix.eig_mid.shape[1]
         out = xp.empty((n_problems, *stack.shape[1:]))
         batch_kernels: Any = self.symmetric  # only the kernels of a batch have `apply_stacked`
+        # Without symmetric blocks these slices are empty, which this plain array code allows.
         out[:, :end] = batch_kernels.apply_stacked(self.symmetric_part(matrix), stack[:, :end])
         # A formula needs the problems along the last axis, so the stack is transposed and multiplied column by column.
+        # A shared stack then has a last axis of length 1, which a formula takes to stand for all problems.
         columns = xp.ascontiguousarray(stack[:, end:].T)
         products = xp.empty((stack.shape[2], self.size - end, n_problems))
         for column, product in zip(columns, products, strict=True):
@@ -148,6 +150,7 @@ class MixedCones(SplitCones):
         nonsymmetric_w = w[end:]
         nonsymmetric_d = d[end:]
         projected_at_0, projected_at_t = backend.xp.empty((2, self.size - end))
+        # Both buffers hold only the nonsymmetric end of a vector, and every call of `derivative` reuses the second.
         self._project_nonsymmetric(nonsymmetric_w, projected_at_0)
 
         def derivative(t: float) -> float:
@@ -184,6 +187,8 @@ class MixedCones(SplitCones):
             outputs = [self.nonsymmetric_entries(v_diagonal)]
             self.backend.map_nonsymmetric(projection.diagonal, self.nonsymmetric_fields(jacobian), outputs)
             symmetric = self.symmetric_part(jacobian)
+            # A cone of size 1 has no tail. So its `inverse_tail_norm` is 0, and its entry of `tail_vector` has no
+            # effect.
             row_by_row = SpectralMatrix(
                 eig_mid=xp.concatenate((symmetric.eig_mid, v_diagonal)),
                 eig_plus=xp.concatenate((symmetric.eig_plus, v_diagonal)),

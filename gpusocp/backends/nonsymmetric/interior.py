@@ -84,6 +84,7 @@ class MixedInterior:
 
         x, z = self._as_x_and_z(s, y)
         eig_mid, eig_plus, eig_minus, u_plus, u_minus = cones.nonsymmetric_fields(W)
+        # Inverting turns the largest eigenvalue into the smallest. Without that, the outputs are swapped instead.
         if cones.layout.is_dual:  # W = H^−½
             cones.map_each_kind(barrier.primal_dual_scaling, [x, z], [eig_mid, eig_plus, eig_minus, u_plus, u_minus])
             for eigenvalues in (eig_mid, eig_plus, eig_minus):
@@ -113,8 +114,10 @@ class MixedInterior:
     ) -> Array:
         """Return the `correction` of the module's equation, which aims at μ = `goal` (one number for each problem).
 
+        μ is the barrier parameter: the central path has z = −μ·F'(x), for the barrier F of the cone.
+
         With `spread` = 1 it is Mehrotra's corrector, and u and v are the predictor's ds and dy from `scale_step`. On a
-        nonsymmetric cone with the barrier F, it comes from r = −goal·F'(x) + ½F‴(x)[dx, F''(x)⁻¹dz], in the equation
+        nonsymmetric cone it comes from r = −goal·F'(x) + ½F‴(x)[dx, F''(x)⁻¹dz], in the equation
         dz + H·dx = −z + r.
 
         With `spread` > 1 it is Gondzio's corrector, which only moves the products u∘v of a scaled trial point to within
@@ -132,7 +135,8 @@ class MixedInterior:
         inputs = [scaling.x, dx, dz, cones.nonsymmetric_blocks(goals)]
         cones.map_each_kind(barrier.third_order_correction, inputs, [cones.nonsymmetric_entries(out)])
         if cones.layout.is_dual:
-            # Here z is y, so r belongs to dy + W⁻²·ds = −y + r. Multiplying by W² gives the module's equation.
+            # Here z is y, so r belongs to dy + W⁻²·ds = −y + r. Multiplying by W² gives the module's equation. In the
+            # other case z is s, and r is the correction as it stands. r is copied as `out` receives the product.
             r = out[end:].copy()
             out[end:] = 0.0
             cones.apply_nonsymmetric(scaling.W.map(lambda value: value * value), r, out)

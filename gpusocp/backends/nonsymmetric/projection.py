@@ -63,6 +63,7 @@ def _project(ops: ScalarOps, kind: ConeKind, alpha: Number, w: Vector3, sign: Nu
 
     is_dual = sign < 0.0
     inside = ops.where(ops.where(is_dual, in_polar, in_cone), 1.0, 0.0)
+    # Unlike the point, the directions are not multiplied by `divisor`: only the lines that they span matter to V.
     plus_direction = where3(ops, is_dual, parts.polar_direction, parts.cone_direction)
     minus_direction = where3(ops, is_dual, parts.cone_direction, parts.polar_direction)
     on_boundary = scaled(divisor, where3(ops, is_dual, parts.polar_part, parts.cone_part))
@@ -84,6 +85,7 @@ def project_with_jacobian(
     point, is_between, inside, plus_direction, minus_direction, gamma = _project(ops, kind, alpha, w, sign)
     eig_mid = scale * ops.where(is_between, ops.maximum(gamma, MIN_EIG_MID), inside)
     eig_plus = scale * ops.where(is_between, 1.0, inside)
+    # Between the cone and its polar `inside` is 0, which is the eigenvalue along w − Π(w), so no choice is needed.
     eig_minus = scale * inside
     # Where V is I or 0, any orthonormal vectors are eigenvectors.
     u_plus = where3(ops, is_between, normalised(ops, plus_direction), (1.0, 0.0, 0.0))

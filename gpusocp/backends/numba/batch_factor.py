@@ -145,6 +145,7 @@ def factor_systems(
         _load_matrix(A, k, A_k, accumulate=False)
         diagonal[:] = shifts[k]
         n_rows = _sqrt_weighted_rows(k, free, starts, V, A_k, rows, diagonal)
+        # There are no rows if G is empty or has only bounds.
         if n_rows:
             np.dot(rows[:n_rows].T, rows[:n_rows], gram)
         else:
@@ -159,6 +160,7 @@ def factor_systems(
             for j in range(n):
                 matrix[n + i, j] = matrix[j, n + i] = A_k[i, j]
             matrix[n + i, n:] = 0.0
+            # An equation's multiplier is free, so its weight is positive and can be inverted.
             matrix[n + i, n + i] = -1.0 / V.eig_mid[i, k]
         _lu(matrix, pivots[k])
 
@@ -176,6 +178,7 @@ def solve_systems(first: int, last: int, factors: HostArray, pivots: HostArray, 
         for i in range(index(order)):
             x[i] = rhs[i, k]
         for i in range(index(order)):
+            # `_lu` exchanged whole rows, those of L included, so all exchanges come before the substitution.
             x[i], x[pivots[k, i]] = x[pivots[k, i]], x[i]
         # Forward substitution with L, and then back substitution with U.
         for i in range(index(order)):

@@ -25,7 +25,11 @@ def _pieces(rows: HostArray, selected: HostArray) -> Iterator[tuple[slice, HostA
 
 
 class NumpyNarrow:
-    """Vectors and results are float64. `relative_cost` is an entry's time, relative to one of a float64 product."""
+    """Vectors and results are float64, but the arithmetic is float32, so they must lie within its range.
+
+    `vector` has shape (n,) and `weights` (m,). `relative_cost` is an entry's time, relative to one of a float64
+    product.
+    """
 
     relative_cost = 0.5  # the conversion costs more than the reading
 

@@ -179,6 +179,7 @@ class LassoCV(MeanSquaresRegressor):
         with progress_bar(self.progress, self.verbose):
             alphas = self._alpha_grid(X, y, weights)
             errors = self._test_errors_of_folds(X, y, weights, alphas, folds)
+            # The folds count equally, whatever their sizes. `alphas` descends, so a tie goes to the largest α.
             best_alpha = float(alphas[errors.mean(axis=1).argmin()])
             result = self._solve(X, y, weights, warm_start=None, alpha=best_alpha, positive=self.positive)
         warn_unless_optimal([result])
@@ -203,6 +204,7 @@ class LassoCV(MeanSquaresRegressor):
             unknown = sorted(set(params) - {"groups"})
             if unknown:
                 raise TypeError(f"fit takes {unknown[0]!r} only with sklearn.set_config(enable_metadata_routing=True)")
+        # Every splitter takes `groups` as its third argument, which may be None, and any other metadata by keyword.
         groups = params.pop("groups", None)
         device = on_device(X)
         # Splitters work on the host, and the usual ones read only the shape of X. This stand-in takes no memory.
@@ -230,6 +232,7 @@ class LassoCV(MeanSquaresRegressor):
         count: Any = self.alphas if self.n_alphas is None else self.n_alphas
         if count is None:
             count = DEFAULT_N_ALPHAS
+        # This allows 0 ≤ eps ≤ 1, but a geometric grid cannot reach 0, so the next test refuses that.
         check_range("eps", self.eps, largest=1.0)
         if not isinstance(count, Integral) or int(count) < 1 or self.eps == 0:
             raise ValueError(f"the number of alphas and eps must be positive, not {count!r} and {self.eps!r}")
@@ -285,6 +288,7 @@ class LassoCV(MeanSquaresRegressor):
             results.extend(lasso_path(X, y, summed_alphas, callback=cancellation, **options))
         # `lasso_path` refuses α = 0, which comes last. The inherited `_solve` handles it, as an unpenalised fit.
         for _ in alphas[alphas == 0]:
+            # The caller checks the results too, but only after this further fit, which takes no `cancellation`.
             raise_if_interrupted(results)
             results.append(self._solve(X, y, weights, warm_start=None, alpha=0.0, positive=self.positive))
         return results

@@ -87,6 +87,7 @@ def _from_file(content: UnpackedFile, dialect: Dialect, request: ColumnRequest) 
     """Call the reader that the file's first bytes ask for. What has no known signature is read as text."""
     # A text table may start with the letters MATLAB or PAR1 too, so those formats must also show a zero byte.
     is_binary = b"\0" in content.start
+    # The signatures of zip and .npy have bytes that start no text, so they need no such test.
     if content.start.startswith(ZIP_MAGIC):
         return _from_zip(content, dialect, request)
     if is_binary and is_mat(content.start):
@@ -131,6 +132,8 @@ def _from_text(content: UnpackedFile, dialect: Dialect, request: ColumnRequest) 
     first_block = next(later_blocks, "")
     blocks = chain([first_block], later_blocks)
     first_line = first_block.lstrip().partition("\n")[0]
+    # The test is loose, so that a file with its banner in another case, or after stray text, is judged by the Matrix
+    # Market reader, and not taken for a delimited table.
     if _MATRIX_MARKET_BANNER in first_line.lower():
         return read_matrix_market("".join(blocks), request)
     # A user who gives a delimiter has said that the file is not LIBSVM.
@@ -147,6 +150,7 @@ def _from_libsvm(text: str, request: ColumnRequest) -> Table:
     # The labels are no column of this matrix, so only the rest of the request applies to it.
     table = from_matrix(features, request._replace(column=None))
     table.notes.extend(libsvm_notes(text))
+    # Any other `column` that passed the first test means the labels.
     if request.column is None:
         table.notes.append("the labels are not used")
         return table

@@ -42,7 +42,7 @@ def _minimise_on_unit_ball(
     """
     order = len(g)
     g_norm = float(np.linalg.norm(g))
-    if not g_norm:
+    if not g_norm:  # then u = 0 is a minimiser, since no curvature is negative
         return np.zeros(order)
     # A problem this small may be better solved on the host, even if H is on a GPU.
     backend = subproblem_backend(backend, entries=2 * order**2, flops=order**3)
@@ -82,9 +82,12 @@ def solve_diagonal_trust_region(
         options.append((u / u_norm, True))
     if eigenvalues[0] < 0 and tail_norm2 <= 1:
         # In the hard case the relaxed objective is flat along the first axis, and the true one falls to the boundary.
+        # Of the two points on the boundary, this sign gives the one with g₀u₀ ≤ 0, and so the lower objective.
         first_entry = math.copysign(math.sqrt(1 - tail_norm2), -g[0])
         options.append((np.append(first_entry, u[1:]), True))
     elif u_norm <= 1:
+        # This is reached only if θ₀ ≥ 0, as it must be for a solution inside the ball. Even u = 0 thus gives an option,
+        # here or above.
         options.append((u, False))
 
     def residual_norm(option: tuple[HostArray, bool]) -> float:

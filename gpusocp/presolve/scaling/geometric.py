@@ -75,8 +75,10 @@ class _LogLeastSquares:
         P = _diagonal_or_zeros(data.P, data.q)
         H = _diagonal_or_zeros(data.H, data.b)
 
-        # A constant in an otherwise empty row has nothing to be compared with. If rounding gave it the wrong sign,
-        # scaling it up would make the problem infeasible, so it is left out. So is a cost in an otherwise empty column.
+        # The fit would bring a constant in an otherwise empty row to 1, however small it is. If it is only rounding and
+        # has the wrong sign, that would make the problem plainly infeasible. So it is left out wherever its row can be
+        # scaled on its own. A cost in an otherwise empty column always can, and of either sign would make the problem
+        # unbounded, so all of those are left out.
         is_left_out = self._may_have_wrong_sign() & (row_counts + abs(H) == 0)
         b = data.b * ~is_left_out
         q = data.q * (column_counts + abs(P) > 0)
@@ -84,7 +86,12 @@ class _LogLeastSquares:
         self._term_counts = _LeastSquaresTerms(row_counts, column_counts, *map(_nonzero_indicator, self._vectors))
 
     def _may_have_wrong_sign(self) -> Array:
-        """Mark the rows where bᵢ alone could violate the cone: all linear rows, and a negative u or v."""
+        """Mark the rows that can be scaled on their own and where bᵢ alone could violate the cone.
+
+        These are the u and v with bᵢ < 0, if t is fitted. Without t they share their cone's factor, as its other rows
+        always do. A positive one is kept, since it is a real constant such as the 1 in x² ≤ t·1. Linear rows are marked
+        whatever their sign: an equation is violated by either, and the factor of an empty row affects no other term.
+        """
         data = self._data
         mask = self._xp.zeros(data.b.shape, bool)
         if self._n_log_scales:

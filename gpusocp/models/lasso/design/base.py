@@ -199,7 +199,8 @@ class UntiledDesign(Design):
     def first_scan(self) -> ScanProducts:
         """Find the means, centre and weight y, and return the products for w = 0 and u = y, whose sums are all ‖y‖².
 
-        A NaN or an infinity in X₀ shows in X'y, so X₀ needs no pass of its own to be checked.
+        A NaN or an infinity in X₀ shows in X'y, so X₀ needs no pass of its own to be checked. That holds even where y
+        is 0, since 0·∞ is NaN. This overwrites y₀, so it must be called only once.
         """
         with np.errstate(all="ignore"):
             if self.centred:

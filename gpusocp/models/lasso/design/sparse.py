@@ -93,6 +93,7 @@ class SparseDesign(UntiledDesign):
             last_features = self._last_columns[0]
             if len(last_features) == len(features) and not (last_features != features).any():
                 return self._last_columns[1]
+        # `features` is not copied, so the caller must not change it in place, nor the matrix that is returned.
         self._last_columns = (features, self.columns(features))
         return self._last_columns[1]
 
@@ -114,10 +115,12 @@ class SparseDesign(UntiledDesign):
         mean_components = self.mean_components(features)
         residual = self._y - self._matvec(features, coefficients)
         self._gram_residual = residual
+        # If all rows are new they stay the same object, so that `row_inner_products` need make only one dense copy.
         new_rows = rows
         if n_known:
             new_rows = compressed.take_rows(rows, self.vector_backend.xp.arange(n_known, len(features)))
         products = compressed.row_inner_products(new_rows, rows) - np.outer(mean_components[n_known:], mean_components)
+        # Without an intercept the means are 0, so this correction and the one above then vanish.
         Xtr = rows @ residual - self._times_row_scales(residual).sum() * self.means[features]
         return GramProducts(products, Xtr, float(residual @ residual))
 

@@ -110,6 +110,7 @@ def centred_columns(
 
     `means` has an entry for each of `indices`, or is None without an intercept.
     """
+    # The indices increase strictly, so as many as the tile has columns are all of them, in order.
     is_whole_tile = len(indices) == tile.shape[1]
     if may_alias and is_whole_tile and tile.dtype == np.float64 and means is None:
         return [tile]
@@ -123,6 +124,7 @@ def _reproducible_residual(kernels: ScanKernels, columns: Array, y: Array, coeff
     """Return y − columns·coefficients, with the same rounding whichever columns with a zero coefficient are present.
 
     Two passes form this residual from different sets of columns, and near an exact fit its rounding is not negligible.
+    If all coefficients are 0 the result is y itself, so it must not be changed in place.
     """
     support = np.flatnonzero(coefficients)
     if not len(support):
@@ -165,6 +167,7 @@ def dual_point_and_sums(
     """
     kernels = scanner(columns)
     y = kernels.asarray(y)
+    # Only the norm of r is used, so unlike r₀ it need not match another pass to the last bit.
     residual = y - columns @ kernels.asarray(coefficients)
     u = float(combination[-1]) * _reproducible_residual(kernels, columns, y, start)
     u += columns @ kernels.asarray(combination[:-1])

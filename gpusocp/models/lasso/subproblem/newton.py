@@ -106,6 +106,7 @@ class LassoNewtonSolver(DirectSolver):
         # Allow for three arrays of the size of the Gram matrix, or of the dense columns if those are smaller.
         if not self._fits_on_backend(3 * n_features * order):
             return math.inf
+        # The operations are counted for each of the order² entries of that matrix.
         flops_per_entry = order / 3  # for the Cholesky factor
         if n_features > FEATURES_PER_SAMPLE * n_samples and not self._design.is_worth_factoring(n_samples):
             # Forming the n × n matrix is counted only for an operator or a large sparse X, which favour CG.
@@ -117,7 +118,8 @@ class LassoNewtonSolver(DirectSolver):
     def _factor(self, jacobian: SpectralMatrix, epsilon: float) -> Solve:
         """Return a solver for a semismooth Newton system, and set `_is_stable`.
 
-        If that is false, the base class checks each solve and refines it, with this solver as the preconditioner.
+        If that is false, the base class checks each solve and refines it, with this solver as the preconditioner. A
+        Newton direction may be inexact, so in feature space a somewhat outdated diagonal of M is allowed.
         """
         system = self._reduce(jacobian, epsilon)
         n_samples = self._design.n_samples
@@ -141,7 +143,8 @@ class LassoNewtonSolver(DirectSolver):
         """Return a solver for a system of the interior phase, in its augmented form with the multipliers' step.
 
         That phase needs accurate solves, so no Krylov steps and no outdated diagonal are used. Its weights span too
-        many orders of magnitude for the Woodbury identity, unless that saves a great deal, and for float32.
+        many orders of magnitude for the Woodbury identity, unless that saves a great deal, and for float32. So
+        this switches the design to float64, for later systems too.
         """
         self._design.precision.is_float32 = False
         system = self._reduce(jacobian, epsilon)
@@ -176,12 +179,14 @@ class LassoNewtonSolver(DirectSolver):
 
         if self._design.precision.is_float32 and len(self._layout.grouped_features):
             least = MIN_FLOAT32_EIG_MID * datafit_term.diagonal
+            # The floor is meant for groups, but applies to every active feature. Inactive ones must keep their 0.
             eig_mid = np.where(eig_mid > 0, np.maximum(eig_mid, least), 0.0)
 
         diagonals: list[Array | float] = []  # h_e, for the ridge's vector and then for m
         if conic_form.penalty.ridge:
             diagonals.append(curvature)
         if self._layout.has_nonneg_rows:
+            # P is 0 on m, so where m ≥ 0 is not active only ε is left, which is therefore added here.
             diagonals.append(jacobian.eig_mid[self._layout.nonneg_rows] + epsilon)
         added_inverse = sum(a**2 / h for a, h in zip(self._A.auxiliary_coefficients, diagonals, strict=True))
         weights = self._weights(jacobian, eig_mid, added_inverse)
@@ -206,6 +211,8 @@ class LassoNewtonSolver(DirectSolver):
         omega = jacobian.tail_vector[layout.row_of_feature] * jacobian.inverse_tail_norm[blocks]
         omega = np.where(in_active_cone, omega, 0.0)
         inverse_along_omega = np.where(in_active_cone, 2.0 / (jacobian.eig_plus + jacobian.eig_minus)[blocks], 0.0)
+        # Here and below, `np.where` discards the divisions by 0 outside the active cones. The solve silences their
+        # warnings.
         beta = np.where(in_active_cone, inverse_along_omega - 1.0 / eig_mid, 0.0)
         # The Sherman-Morrison denominator is 1 + β·Σ ωⱼ²·scaled_diagⱼ. As ‖ω‖ = 1, it equals this sum of positive
         # terms, which cannot cancel.
@@ -226,7 +233,7 @@ class LassoNewtonSolver(DirectSolver):
             auxiliaries = list(zip(A.auxiliary_coefficients, rhs_auxiliaries, diagonals, strict=True))
             shift = A.feature_scales * sum(a * rhs_e / h for a, rhs_e, h in auxiliaries)
             du, dw = reduced_solve(rhs_u, shift)
-            assert dw is not None
+            assert dw is not None  # a reduced solver may omit Δw only if it gets no shift
             auxiliary_steps = [(rhs_e - a * A.feature_scales * dw) / h for a, rhs_e, h in auxiliaries]
             return np.concatenate([du, *auxiliary_steps])
 

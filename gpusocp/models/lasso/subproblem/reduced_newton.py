@@ -94,9 +94,11 @@ class FeatureSpaceSolver:
             Δw = (X'X + d·W⁻¹)⁻¹·(X'rhs + d·shift),    Δu = (rhs − X·Δw)/d.
 
         A factor stays valid up to its first feature that changes, so those with a high `priority` (k,) are put first.
-        A new d changes them all. So if `may_keep_diagonal`, the last d is used while it is near the true one.
+        A new d changes them all. So if `may_keep_diagonal`, the last d is used while it is near the true one. The
+        solver is then that of a nearby system. It may share its factor with the next call, which makes it invalid.
         """
         design = self._design
+        # The first ratio is 0, as the last d starts at infinity, so the first call always takes the true d.
         ratio = datafit_term.diagonal / self._factored_diagonal
         if not (may_keep_diagonal and 1 / MAX_DIAGONAL_RATIO < ratio < MAX_DIAGONAL_RATIO):
             self._factored_diagonal = datafit_term.diagonal
@@ -157,6 +159,7 @@ def _group_directions(conic_form: DualConicForm, weights: FeatureWeights) -> tup
     if weights.groups is None or not len(features):
         return xp.empty((0, design.n_samples)), xp.empty(0)
     cone_of_feature = layout.block_of_feature[features]
+    # Row g of `combinations` has (diag∘axis)_g at that group's features, and `combine_rows` multiplies it by X'.
     firsts = np.searchsorted(cone_of_feature, np.unique(cone_of_feature))
     row_starts = np.concatenate((firsts, xp.full(1, len(features))))
     combinations = make_csr((weights.diag * weights.groups.axis)[features], features, row_starts, design.n_features)
@@ -200,6 +203,7 @@ def _sample_matrix(
     d, c, omega = datafit_term
     divisor = d if in_float32 else 1.0
     if in_float32:
+        # `factors` has an entry for each of the k features, and not only for the active ones.
         rows = design.float32_rows(active, factors=np.sqrt(weights.diag / divisor))  # rows of X', each times its factor
     else:
         rows = design.dense_rows(active)  # a copy of these rows of X'
@@ -237,6 +241,7 @@ def factor_in_sample_space(
         result = d * x + design.matvec(_times_W(conic_form, weights, design.rmatvec(x)))
         return result + c * (omega @ x) * omega if omega is not None and c else result
 
+    # This expects the float32 factor to be of the matrix divided by scales², which is d. It refines by `product`.
     solve_samples = design.precision.solver(
         partial(factor, in_float32=True), partial(factor, in_float32=False), product, scales=math.sqrt(d)
     )
@@ -276,6 +281,7 @@ class GroupKrylovSolver:
         the order of the penalty σ. Such a feature's column therefore becomes a row of R, and its small weight is 0.
         """
         R, row_weights = _group_directions(self._conic_form, weights)
+        # Z has the columns of X divided by their scales, so its weights are multiplied by the squares of those.
         small_weights = weights.diag * self._conic_form.feature_scales**2
         equations = self._conic_form.layout.equation_features
         if len(equations):
@@ -290,7 +296,9 @@ class GroupKrylovSolver:
         backend = self._design.backend
         d, c, omega = datafit_term
         R, small_weights = self._split(weights)
-        # δ is d plus the mean eigenvalue of Z·diag(small_weights)·Z'.
+        # δ is d plus the mean eigenvalue of Z·diag(small_weights)·Z', whose trace is about Σ small_weights as Z's
+        # columns have norms near 1. The term c·ωω' is left out of the preconditioner, which costs at most about a step,
+        # as it has rank one. `capacitance` is δ·I + RR', the small matrix of the Woodbury identity.
         capacitance = gram_of_rows(R)
         add_to_diagonal(capacitance, d + small_weights.sum() / self._design.n_samples)
         solve_capacitance = backend.cholesky(capacitance)

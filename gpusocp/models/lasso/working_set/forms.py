@@ -101,6 +101,8 @@ class FormChooser:
         narrow_bytes = costs.matrix_free_bytes(size, design.dense_dtype.itemsize)
         if min(stored_bytes, narrow_bytes) > budget:
             raise self._memory_error(size, min(stored_bytes, narrow_bytes), budget, backend)
+        # Here, and where nothing may be factored, matrix-free steps get no limit on their time, as factored ones are no
+        # alternative.
         if stored_bytes > budget:
             return StorageChoice(NarrowStorage, backend, max_factor_order)
         if narrow_bytes > budget or self.has_given_up_matrix_free:
@@ -125,6 +127,7 @@ class FormChooser:
     def _choose_backend(self, size: SetSize, is_gram: bool, present: FeatureStorage) -> Backend:
         """Return the back end for a set of this size. A set that has moved to a device stays there."""
         design = self._design
+        # An empty storage is only a placeholder on the design's back end, so it has not moved anywhere.
         if len(present.features) and present.backend.on_device:
             return present.backend
         # The choice goes by the numbers that one product reads, and the operations of one Newton system. That is
@@ -143,6 +146,7 @@ class FormChooser:
     def _memory_error(self, size: SetSize, needed_bytes: float, budget: float, backend: Backend) -> MemoryError:
         """Return the error for a set that fits in no form, with the remedies that would shrink it or make room."""
         remedies = ["raise alpha, so that fewer features are needed"]
+        # The narrow form keeps the columns in the caller's dtype, so a smaller one shrinks it.
         if self._design.dense_dtype is not None and self._design.dense_dtype.itemsize > 4:
             remedies.append("pass X as float32, or as int8 if its values allow")
         if backend.on_device:

@@ -106,6 +106,7 @@ class NarrowColumns(Operator):
             if self._row_scales is not None:
                 columns *= self._row_scales
             new.fingerprints[piece] = columns @ self._probes
+            # This is max|Xⱼ|, without the temporary that taking absolute values would need.
             largest = np.maximum(columns.max(axis=1), -columns.min(axis=1))
             # A column that is 0, or too small to be divided by, is 0 in the narrow copy.
             steps = np.where(largest > SMALLEST_NORM, largest, 1.0) / LARGEST_INTEGER
@@ -126,6 +127,7 @@ class NarrowColumns(Operator):
         self._blocks = [block for block in self._blocks if len(block)]
 
         # No row moves to a later place, so a piece never overwrites a row that is still to be read.
+        # As the positions increase, the rows that stay in place are the leading ones, so counting them is enough.
         n_in_place = int(np.count_nonzero(positions == self.backend.xp.arange(len(positions))))
         for piece in self._pieces(n_in_place, len(positions)):
             self.narrow_rows[piece] = self.narrow_rows[positions[piece]]

@@ -64,7 +64,7 @@ class RoundPlanner:
         elif not len(self._working_set) and len(self._penalty.unpenalised):
             # The scores mean little until the unpenalised groups have been fitted, so these go first and alone.
             self._working_set.update(self._penalty.unpenalised, coefficients)
-            has_news = False
+            has_news = False  # so that they are fitted to the final accuracy
         else:
             has_news = self._plan_by_scores(coefficients, dual, gap, growth)
         self._n_rounds += 1
@@ -76,6 +76,7 @@ class RoundPlanner:
         # No group is outside the set, so every earlier round for this α has stalled.
         self.n_stalls = self._n_rounds
         has_remedy = working_set.respond_to_stalls(self.n_stalls)
+        # After a stall the update adds no group, but it renews the storage, in another form if that was the remedy.
         if self.n_stalls or not working_set.has_all_groups:
             all_groups = self._design.vector_backend.xp.arange(len(self._penalty.weights))
             working_set.update(all_groups, coefficients)
@@ -89,6 +90,7 @@ class RoundPlanner:
         if len(working_set):
             top_score = float(dual.scores[working_set.groups].max()) * (1 + TIE_TOL)
         if self._can_reuse_working_set(dual.scores, top_score):
+            # Nothing joins, so there is nothing new, and the round is solved to the final accuracy.
             continuation.advance()  # to the target α
             return False
 
@@ -133,6 +135,7 @@ class RoundPlanner:
         if not len(self._working_set) or self._n_rounds > 0 or self._design.has_expensive_scans:
             return False
         target_alpha = self._continuation.target_alpha
+        # If α has risen above `top_score`, the rule alone would pass a group with a score above α, hence the cap.
         threshold = min(2 * target_alpha - top_score, target_alpha)
         return not (~self._working_set.in_set & (scores > threshold)).any()
 
@@ -154,6 +157,7 @@ class RoundPlanner:
             must_stay=penalty.group_mask(np.concatenate((penalty.groups_of(support), penalty.unpenalised))),
             n_nonzero=len(support),
             violation_threshold=violation_threshold,
+            # Above α_max every score is below the target, and the threshold then follows the largest score.
             candidate_threshold=CANDIDATE_FRACTION * min(self._continuation.target_alpha, dual.dual_norm),
         )
 

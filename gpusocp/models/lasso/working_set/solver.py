@@ -114,6 +114,7 @@ class LassoModel:
         """
         self._last_primal = primal
         self._last_dual = dual
+        # `best_primal` is read before the list changes, so it is the best of the earlier points.
         self._kept_primals = [self._kept_primals[0], self.best_primal, primal]
         upper = self.objective.primal_value(primal)
         lower = self._lower_bound(dual)
@@ -126,6 +127,7 @@ class LassoModel:
         self._planner = RoundPlanner(self.design, self.objective, self._working_set, self._n_solves)
         self._missed_accuracy = False
         self._matrix_free_seconds_spent = 0.0
+        # Which dual point is the best depends on α. `_keep` expects that one to be last.
         self._kept_duals.sort(key=self._lower_bound)
         upper = self.objective.primal_value(self.best_primal)
         self.bounds = ObjectiveBounds(upper, self._lower_bound(self._kept_duals[-1]))
@@ -142,8 +144,9 @@ class LassoModel:
         """
         penalty = self.objective.penalty
         if penalty.positive:
+            # The caller's start need not be feasible, and only a feasible point gives an upper bound.
             start = np.maximum(start, 0.0)
-        if not start.any():
+        if not start.any():  # w = 0 is among the kept points already
             return
         groups = np.flatnonzero((penalty.group_norms(start) > 0) | (penalty.weights == 0))
         self._working_set.update(groups, start)
@@ -191,6 +194,7 @@ class LassoModel:
             # These refer to the narrow storage, which must be freed before the next is made.
             del storage, best_pair
             self._best_pair = None
+            # This adds no group. It stores the same set anew, in the form that replaces the narrow one.
             self._working_set.update(self._working_set.groups, coefficients)
         return self._new_subproblem(accuracy, coefficients).conic_subproblem()
 
@@ -243,6 +247,7 @@ class LassoModel:
         coefficients = self._on_all_features(primal.coefficients)
 
         self._missed_accuracy = not best_pair.is_accurate
+        # The bounds are for the target α and all features, whereas `best_pair` has the round's α and the set's penalty.
         dual = self.objective.summarise_dual(Xtu, u_norm2, y_dot_u - cost)
         self._keep(primal._replace(coefficients=coefficients), dual)
 
@@ -275,6 +280,7 @@ class LassoModel:
         """Return a message for the caller if the precision of float64 explains the gap that is left, or else ""."""
         storage = self._working_set.storage
         summand_norms = self._summand_norms
+        # Before any round, or at w = 0, there are no terms whose rounding could be the cause.
         if summand_norms is None or not summand_norms.any():
             return ""
         # The rounding in the residual, or the like of it in X'u, moves the objective and its bound by this much.

@@ -83,6 +83,8 @@ class FeatureStorage:
         penalty = self._penalty
         if not penalty.can_drop_duplicates:
             return self.backend.xp.arange(len(features))
+        # Without groups there is a weight for each feature. An unpenalised one gets the fingerprint 0, by a division by
+        # ∞, so that it displaces no penalised feature that has a nonzero column.
         weights = self.backend.asarray(penalty.weights[features])
         fingerprints = fingerprints / np.where(weights > 0, weights, np.inf)[:, None]
         is_first = first_occurrence_mask(fingerprints if penalty.positive else np.abs(fingerprints))
@@ -114,6 +116,7 @@ class ColumnStorage(FeatureStorage):
         `coefficients` has an entry for each of the p features. The new restricted design inherits the inner products
         and the Cholesky factor of the old one as far as they still apply.
         """
+        # The old design, which does not exist before the first update, is held here because storing replaces it.
         earlier = self.restricted_design if len(self.features) else None
         features = np.concatenate((self.features[kept], new))
         kept = self.backend.asarray(kept)
@@ -135,6 +138,7 @@ class ColumnStorage(FeatureStorage):
         distinct = self._distinct_positions(rows @ self._probes, features, coefficients)
         if len(distinct) < len(features):
             features = features[design.vector_backend.asarray(distinct)]
+            # The old features come first, so the positions below len(kept) are those of the old ones that remain.
             kept = kept[distinct[distinct < len(kept)]]
             rows = compressed.take_rows(rows, distinct)
         self.features = features
@@ -159,6 +163,7 @@ class ColumnStorage(FeatureStorage):
         if len(self.features):
             old_norms = self.restricted_design.norms[kept]
             self.restricted_design.release_columns()  # its view would keep an outgrown buffer alive
+        # If none leaves, `kept` is 0, 1, 2, … and the rows are in place.
         if n_old < len(self.features):
             self._move_to_front(kept)
         self._fill_buffer(features, n_old)
@@ -172,6 +177,7 @@ class ColumnStorage(FeatureStorage):
             fingerprints = fingerprints[distinct]
             norms = norms[distinct]
             kept = kept[distinct[distinct < n_old]]
+            # If only new features were dropped, the old rows are in place. Otherwise all rows are simply moved.
             self._move_to_front(distinct, n_in_place=n_old if len(kept) == n_old else 0)
         self.features = features
         self._fingerprints = fingerprints
@@ -210,6 +216,7 @@ class ColumnStorage(FeatureStorage):
             # Spare rows help only a set that grows a little at a time, as along a path.
             limit = min(max(len(features), int(MAX_SPARE_GROWTH * len(self._buffer))), design.n_features)
             if is_data_on_device:
+                # The stored columns go with the buffer, so all are read again. They need not be in increasing order.
                 n_stored = 0
                 self._free_device_buffer()
             self._buffer = grow_buffer(self._buffer, n_stored, len(features), limit=limit)
