@@ -169,6 +169,7 @@ class Solver:
         if self._backend is not None and self._gpu_failure_note:
             return self._backend
         backend, self._gpu_failure_note = self._backend_choice.choose(settings.backend)
+        # `_backend` is None in a new solver, and in one that was unpickled or copied, which has `_last` on the host.
         if self._backend is None or backend.name != self._backend.name:
             self._restarts = RestartDriver(OriginalProblem(self._problem, backend), self._stats)
             if self._last is not None:
@@ -293,6 +294,7 @@ class Solver:
             x, y = y, x  # the saddle problem's y is the caller's variable
         if s is not None:
             # A result has s = ∞ on the rows with b = ∞, which the solver drops.
+            # In either form s is the slack that pairs with the saddle problem's y, so it needs no exchange.
             s = as_vector(s, "warm_start.s", len(y), allow_infinite=True)
             s = backend.asarray(np.where(np.isinf(s), 0.0, s))
         return Point(x, y, s)
@@ -307,6 +309,7 @@ class Solver:
                 # These rows were dropped, and their true slack b − Ax is infinite.
                 s = backend.xp.where(backend.asarray(np.isinf(self._b)), math.inf, s)
         else:
+            # A ray is a direction, in which b has no part, so its s stays finite on the dropped rows.
             x, y, s = outcome.ray
             objective = math.inf if status == Status.primal_infeasible else -math.inf
         if self._is_standard:
@@ -329,6 +332,7 @@ class Solver:
 
 def set_objective_constant(solver: Solver, constant: float) -> None:
     """Replace the constant term of the objective. This changes the solver's problem, so the caller must own that."""
+    # This also sets the sign of the reported objective to +1, so the problem must be one that minimises.
     report_objective_as(solver._problem, 1.0, constant)
 
 

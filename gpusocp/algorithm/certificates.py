@@ -61,6 +61,8 @@ def is_ray(measured: RayMeasurements, tolerance: float) -> BatchScalar:
     2. For the quadratic matrix M, ‖Mr‖·‖cost‖ ≤ tolerance·progress·‖M‖, and r'Mr is only rounding.
     3. The progress is more than rounding.
     """
+    # The tests are multiplied out, so that a norm or a progress of 0 needs no special case. Without a quadratic matrix
+    # both of its tests read 0 ≤ 0. `&` and `|` let the same code serve a batch.
     defect = measured.defect_norm * measured.cost_norm
     reference = measured.progress * measured.A_norm
     is_exact = measured.defect_norm <= RELATIVE_ROUNDING * measured.A_norm * measured.ray_norm
@@ -80,6 +82,7 @@ def _typical_norm(operator: Operator) -> BatchScalar:
     """Estimate ‖operator‖_F / √max(shape), which is at most its 2-norm, from one product with random signs."""
     if not min(operator.shape):
         return 0.0
+    # This takes the one row of signs. They are int8, and the factor makes them float64 on any back end.
     signs = random_signs(operator.backend, operator.shape[1], 1)[0] * 1.0
     product = operator.times(signs)
     (squared_norm,) = operator.backend.dots((product, product))
@@ -104,7 +107,10 @@ class CertificateTest:
         return _typical_norm(self._problem.A)
 
     def certifies_x_infeasible(self, y: Array) -> BatchScalar:
-        """Return whether y, which must be in K*, has b'y < 0, A'y = 0 and Hy = 0, so that no x is feasible."""
+        """Return whether y, which must be in K*, has b'y < 0, A'y = 0 and Hy = 0, so that no x is feasible.
+
+        y must be 0 on the dropped rows. They then add nothing to A'y, so unlike Π(Ax) this defect needs no mask.
+        """
         problem = self._problem
         defect = problem.A.transposed_times(y)
         if self._discounts_rounding:
@@ -116,6 +122,7 @@ class CertificateTest:
     def certifies_y_infeasible(self, x: Array) -> BatchScalar:
         """Return whether q'x < 0, Px = 0 and −Ax is in K, so that no y is feasible."""
         problem = self._problem
+        # Unlike A'y, this defect is not lowered by its rounding, which can only make the test stricter.
         defect = problem.project(problem.A.times(x))
         if self._dropped_rows is not None:
             defect[self._dropped_rows] = 0.0
@@ -211,6 +218,7 @@ class CertificateSearch:
                     continue
                 (cost_dot_ray,) = backend.dots((cost, direction))
                 # Each of the ray's x, y and s is divided by the progress.
+                # In a batch that may be 0 for a problem outside `holds`, whose part of the ray has no meaning.
                 normalised = backend.linear_combinations(*([(-1.0 / cost_dot_ray, part)] for part in ray))
                 yield Certificate(status, holds, Point(*normalised))
                 is_sought = is_sought & scalar_not(holds)

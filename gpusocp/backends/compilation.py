@@ -94,6 +94,7 @@ def announce() -> None:
     """
     if _announced.is_set():
         return
+    # Only the first call counts, even if it finds nowhere to print.
     _announced.set()
     if verbose_logs:
         progress.write(NOTICE, sys.stdout)

@@ -80,6 +80,7 @@ class _WarmStarts:
             is_valid = backend.asarray(self._is_usable[indices]) & np.isfinite(values)
             return backend.xp.where(is_valid, values, 0.0)
 
+        # `_vectors` was filled in the order x, y, s.
         x, y, *optional_s = (columns(argument) for argument in self._vectors.values())
         # A missing slack stays None, and the chunk's solver computes it as b − Ax.
         s: Any = optional_s[0] if optional_s else None
@@ -118,6 +119,7 @@ class _BatchSolve:
             if plan.chunk_size:
                 self._solve_chunks()
             self._solve_unsettled()
+        # Without a stop the status is None, but then no problem is pending.
         results.set_status(results.pending_indices(), self._stop.status)
         if self._stop.by_ctrl_c and not (results.status == Status.interrupted).any():
             # Ctrl-C came after the last problem was settled, so no status can report it.
@@ -129,7 +131,7 @@ class _BatchSolve:
         backend = self._plan.backend
         chunks = list(split_into_chunks(np.arange(self._data.count), self._plan.chunk_size))
         # The termination check finds the overflow of a diverging problem, so the caller needs no warning of it. BLAS
-        # calls this small run best on one thread.
+        # calls this small run best on one thread, which `blas_threads` chooses when told that they take 0 flops.
         with np.errstate(all="ignore"), blas_threads(0.0):
             for indices in each_with_progress(chunks, "chunk"):
                 start = None if self._starts is None else self._starts.of_chunk(indices, backend)
@@ -144,6 +146,7 @@ class _BatchSolve:
         for index in each_with_progress(results.pending_indices().tolist(), "problem"):
             self._stop.check()
             settings = self._stop.remaining_settings(int(results.iterations[index]))
+            # `solve` starts from the caller's point, not from the one at which a chunk stalled or diverged.
             start = None if self._starts is None else self._starts.of_problem(index)
             # `continued_by` adds the chunk's iterations, and keeps its point if `solve` was stopped at a worse one.
             result = results.continued_by(index, solve(self._data.problem(index), start, **vars(settings)))

@@ -99,6 +99,7 @@ def run_solving_command(args: Namespace) -> ExitCode:
     _save_and_print(output, args)
     # After Ctrl-C the user wants to stop, and a Lasso's plot would start further solves.
     if args.plot is not None and output.result.status != Status.interrupted:
+        # This bar ignores --verbose, since the solves for a plot print no log that it could disturb.
         with progress.progress_bar(args.progress):
             write_plot(args.plot, output.draw)
     return ExitCode[output.result.status]
@@ -107,6 +108,7 @@ def run_solving_command(args: Namespace) -> ExitCode:
 def _solver_settings(args: Namespace) -> dict[str, Any]:
     """Return the options that are named like fields of `Settings`, leaving out those that are None or False."""
     values = {field.name: getattr(args, field.name, None) for field in fields(Settings)}
+    # No 0 is lost here, since the parser accepts only positive numbers for these options.
     return {name: value for name, value in values.items() if value}
 
 
@@ -155,6 +157,7 @@ def _finish_reading(notes: list[str]) -> None:
 
 def _run_solve(job: _Job) -> _CommandOutput:
     """Solve the conic problem in a file. The reader's warnings become notes, and the plot shows the residuals."""
+    # "default" records each distinct warning once, whatever filter the user has set.
     with warnings.catch_warnings(record=True, action="default", category=UserWarning) as caught:
         problem = read(job.args.file)
     _finish_reading([str(warning.message) for warning in caught])
@@ -223,6 +226,7 @@ def _run_lasso(job: _Job) -> _CommandOutput:
     table = read_data(args, default_column=DEFAULT_TARGET)
     X = table.matrix
     y = table.column
+    # `read_penalty` appends to `table.notes`, so the notes are shown only after it.
     options = {
         **job.settings,
         **read_penalty(args, table, notes=table.notes),  # `groups` and `penalty_weights`, if options set them

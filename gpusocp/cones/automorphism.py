@@ -69,6 +69,7 @@ class ConeAutomorphism:
         self.n_rotated = rotation.n_cones
         self.n_cones = rotation.n_cones + layout.n_nonsymmetric
         self.u_rows = rotation.u_rows
+        # A rotated cone is its own dual, so u has the same place in y as in s.
         self.dual_u_rows = rotation.u_rows
         self.v_rows = rotation.v_rows
         self.block_indices = rotation.block_indices
@@ -80,6 +81,7 @@ class ConeAutomorphism:
 
         def after_rotated(of_rotated: Array, of_nonsymmetric: HostArray) -> Array:
             indices = backend.asarray(of_nonsymmetric)
+            # Without rotated cones `of_rotated` is `NO_ROWS`, a host array, which CuPy would refuse to concatenate.
             return self._xp.concatenate((of_rotated, indices)) if rotation.n_cones else indices
 
         u_rows, v_rows, w_rows, dual_u_rows = _nonsymmetric_rows(layout)

@@ -38,6 +38,7 @@ def _argument_selector(cones: Cones) -> sp.csr_array:
     # These are the indices in s of each cone's first entry.
     heads = (cones.zero + cones.nonneg + np.cumsum(sizes) - sizes)[sizes > 2]
     exponential = cones.zero + cones.nonneg + sizes.sum() + 3 * np.arange(cones.exp)
+    # The power cones come last, and are counted from the end. The order of the rows of S does not matter.
     power = cones.size - 3 * (1 + np.arange(len(cones.power)))
     entries = np.concatenate((exponential + 1, exponential + 2, power, power + 1))
     parts = (identity[heads] + identity[heads + 1], identity[heads] - identity[heads + 1], identity[entries])
@@ -73,6 +74,7 @@ def move_into_domains(
     # The solver's own slack is in the cones, so it is the natural target. It may be exactly 0, where a ratio of two
     # arguments has no value, so a negative argument is at least reflected.
     floor = MARGIN**2 * abs(x).max()  # keeps the targets and the weights positive where x has zeros
+    # A target is at least twice the margin, so that an inexact correction still clears the margin itself.
     targets = np.maximum(np.maximum(selector @ s, -arguments), 2 * margins + floor)
     # Each variable moves in proportion to its size, so that the units of the variables do not matter.
     weights = abs(x) + floor
@@ -81,6 +83,7 @@ def move_into_domains(
         weighted = A[rows] @ sp.diags_array(weights)
         # The equations are scaled to rows of unit norm, so that LSQR's tolerance treats them alike.
         norms = np.sqrt(weighted.power(2).sum(axis=1))
+        # A row of zeros, such as a constant argument's, cannot be mended. It stays 0, and so does not affect z.
         norms[norms == 0] = 1.0
         shortfalls = targets[rows] - arguments[rows]
         normalised = sp.diags_array(1.0 / norms) @ weighted
@@ -92,5 +95,6 @@ def move_into_domains(
         is_short |= is_newly_short
 
     # Nearly dependent equations can ask for a large change, which would spoil the other constraints.
+    # If the rounds ran out, the last change is judged in the same way, though it leaves some argument short.
     allowed = MAX_AMPLIFICATION * (abs(shortfalls).max() + MARGIN * (abs(constraints) @ abs(x)))
     return x + change if (abs(constraints @ change) <= allowed).all() else x

@@ -83,10 +83,12 @@ def load_variables(content: bytes, limit: int) -> dict[str, Any]:
     checked_file = _checked_copy(content, limit)
     checked_bytes = checked_file.tell()  # the length of the uncompressed file
     try:
+        # `loadmat` rewinds the file itself. `spmatrix=False` makes it return sparse arrays, in CSC form.
         loaded = loadmat(checked_file, spmatrix=False)
     except Exception as error:  # SciPy has no single exception for a damaged file.
         raise ValueError(f"the MATLAB data is corrupt ({error})") from None
     variables = dict(_with_struct_fields(loaded))
+    # A sparse matrix within a cell array or an array of several structs is not reached. No reader looks into those.
     for name, value in variables.items():
         if sp.issparse(value):
             _check_sparse(value, name, checked_bytes)
@@ -104,6 +106,7 @@ def _checked_copy(content: bytes, limit: int) -> BytesIO:
     if byte_order is None:
         raise ValueError("the MATLAB header is truncated or corrupt")
     (version,) = struct.unpack(byte_order + "H", content[_VERSION_FIELD])
+    # The only other version with such a header is 7.3.
     if version != _LEVEL_5:
         raise ValueError("MATLAB 7.3 (HDF5) files are not supported; save the problem with the option -v7")
     copy = BytesIO()
@@ -138,6 +141,7 @@ def _elements(data: memoryview, byte_order: str, where: str) -> Iterator[tuple[i
             start = position + _TAG_BYTES
             padding = 0 if element_type == _COMPRESSED else -size % 8
             end = start + size + padding
+        # `end` refuses a short form that claims over 4 bytes. The padding of the last element may be missing.
         if start + size > min(end, len(data)):
             raise ValueError(f"{where} is truncated: an element claims {size} bytes, and {len(data) - start} remain")
         yield element_type, data[start : start + size]
@@ -222,12 +226,14 @@ def _check_matrix(matrix: memoryview, byte_order: str, where: str, depth: int) -
         reader.where = f"variable {quoted(name.decode('latin-1'))}"
     # A sparse array may rightly have far more entries than bytes. `_check_sparse` bounds its shape after loading.
     if array_class != _SPARSE:
+        # Each axis is bounded too, since an axis of length 0 would hide a huge one in the product.
         check_dimension(max(math.prod(shape), *shape), reader.where, len(matrix))
 
     if array_class in (_CELL, _STRUCT):
         n_children = math.prod(shape)
         if array_class == _STRUCT:
             (name_width,) = reader.take_integers("the width of the field names", fewest=1, most=1)
+            # Each name is padded to `name_width` bytes. A width of 0 must not raise `ZeroDivisionError`.
             n_fields = len(reader.take(_TEXT_TYPES, "field names")) // max(name_width, 1)
             n_children *= n_fields
         for _ in range(n_children):

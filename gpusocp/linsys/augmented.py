@@ -145,6 +145,7 @@ class AugmentedSystem:
         correction = self._solve_factored(residual[0], ey)
         c, c_norm2 = self._residual(rhs=None, solution=correction)
         c_dot_residual = sum(backend.dots(*zip(c, residual, strict=True)))
+        # If c = 0 the numerator is 0 too, and no step is taken.
         t = -c_dot_residual / nonzero_or(c_norm2, 1.0)
         sums = [[(1.0, part), (t, change)] for part, change in zip(solution, correction, strict=True)]
         return backend.linear_combinations(*sums)
@@ -158,11 +159,14 @@ class AugmentedSystem:
         solution: Sequence[Array] = self._solve_factored(rx, ry)
         residual, residual_norm2 = self._residual((rx, ry), solution)
         error = scalar_sqrt(residual_norm2)
+        # An error that is infinite or NaN fails the second test, and no refinement could mend it.
         is_refining = (tolerance < error) & (error < math.inf)
         for _ in range(MAX_REFINEMENTS):
             if not any_problem(is_refining):
                 break
             trial = self._refined(ry, solution, residual)
+            # `residual` becomes the trial's even if that is rejected. Such a problem stops refining, so nothing
+            # computed from its residual is accepted later.
             residual, residual_norm2 = self._residual((rx, ry), trial)
             trial_error = scalar_sqrt(residual_norm2)
             previous_error = error

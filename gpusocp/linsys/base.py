@@ -67,6 +67,7 @@ class SolveStats:
             self._limit = math.inf
         else:
             # If this call first ran on a GPU and found it full, the time lost there counts against the limit.
+            # Taking it resets it, so that it is charged once. It shortens the limit, and is not part of `seconds`.
             self._limit = time_limit - take_lost_seconds()
         # `compiling.seconds` is the total time that this process has spent compiling kernels.
         self._compile_seconds_at_start = compiling.seconds

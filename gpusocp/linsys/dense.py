@@ -90,6 +90,7 @@ def _woodbury(backend: Backend, matrix: DiagonalPlusLowRank) -> Solve:
     (rank, rank). It is positive definite if S = I, and otherwise needs LU.
     """
     xp = backend.xp
+    # D must be positive. `_factor` has added ε to it.
     inverse_sqrt_D = 1.0 / xp.sqrt(matrix.diagonal)
     Q = matrix.rows * inverse_sqrt_D
     signs = xp.ones(len(Q))
@@ -134,6 +135,7 @@ class DenseLuSolver(DirectSolver):
         # `apply_rows` multiplies a dense matrix by V from the left.
         matrix[n:] = self.matrices.cones.apply_rows(jacobian, xp.concatenate((-A.dense(), H.dense()), axis=1))
         add_to_diagonal(matrix, xp.concatenate((xp.full(n, epsilon), xp.ones(m))))
+        # Pivoting makes this stable, so `DirectSolver` uses the solutions of a problem with H without refinement.
         solve_lu = self.backend.lu(matrix)
 
         def solve(rhs: Array) -> Array:

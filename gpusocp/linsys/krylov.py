@@ -109,6 +109,7 @@ class KrylovSolver(NewtonSolver):
             self._product = self._nonsymmetric_product(jacobian, H)
             normal_shift = 0.0
         # A diagonal P goes into the shift, and any other into M.
+        # No P counts as a diagonal of zeros.
         P_is_diagonal = P is None or bool(P.is_diagonal)
         if P is not None and not P_is_diagonal:
             self._product = self._plus_P(self._product, P)
@@ -127,6 +128,7 @@ class KrylovSolver(NewtonSolver):
         """
         xp = self.backend.xp
         m = self.matrices.A.shape[0]
+        # Without rows there is no maximum, and the block is empty.
         largest = (jacobian.eig_mid[self.matrices.cones.block_of_row] * H.diagonal()).max() if m else 0.0
         ones = xp.ones(m)
         self._shift = xp.concatenate((self._shift, ones))
@@ -159,6 +161,7 @@ class KrylovSolver(NewtonSolver):
 
         def product_with_P(x: Array, out: Array) -> None:
             product(x, out)
+            # A problem with P has no H and so no dz, which makes these slices the whole vectors.
             P.matvec(x[:n], Px)
             self.backend.axpy(1.0, Px, out[:n])
 
@@ -227,4 +230,5 @@ class KrylovSolver(NewtonSolver):
             if has_ended:
                 break
             self.stats.check_time()
+        # The next solve overwrites the kernels' own vector.
         return kernels.solution.copy()

@@ -35,6 +35,7 @@ def _refined_solution(solve_float32: Solve, product: Solve, scales: Array | floa
         """Return D·M̃⁻¹·residual in float64, and its norm."""
         scaled = residual / scales
         # The entries must be near 1 to be within the range of float32.
+        # The floor avoids 0/0 for a residual of 0.
         largest = np.maximum(np.abs(scaled).max(), np.finfo(np.float64).tiny)
         correction = solve_float32((scaled / largest).astype(np.float32)).astype(np.float64, copy=False)
         return largest * correction, float(largest * np.sqrt(correction @ correction))
@@ -42,6 +43,7 @@ def _refined_solution(solve_float32: Solve, product: Solve, scales: Array | floa
     correction, first_norm = scaled_correction(rhs)
     solution = correction / scales
     last_norm = first_norm
+    # A zero `rhs` is solved already. A NaN enters the loop, to be caught there.
     while last_norm != 0:
         correction, norm = scaled_correction(rhs - product(solution))
         contraction = norm / last_norm
@@ -89,6 +91,7 @@ class Precision:
 
         def solve(rhs: Array) -> Array:
             nonlocal solve_float64
+            # The flag is shared, so a stall in any system of the sequence moves this one to float64 too.
             if self.is_float32:
                 solution = _refined_solution(solve_float32, product, scales, rhs)
                 if solution is not None:

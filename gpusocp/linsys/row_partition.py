@@ -65,6 +65,7 @@ class RowPartition:
         m, n = A.shape
         # `cones.starts` has the first row of each cone, followed by m.
         cone_nnz = np.diff(A.indptr[cones.starts])
+        # The size is limited too, since each pair of a small cone's rows has an entry of V, even if the rows are empty.
         is_small = (cone_nnz <= MAX_PRODUCT_ENTRIES) & (cones.sizes <= MAX_PRODUCT_ENTRIES)
         self.large_cones = cones.n_linear + np.flatnonzero(~is_small)
         no_linear_row = np.zeros(cones.n_linear, bool)
@@ -76,6 +77,8 @@ class RowPartition:
         self.is_long = row_nnz > MAX_PRODUCT_ENTRIES
         adds_terms = row_nnz > HARMLESS_ENTRIES
         if np.count_nonzero(adds_terms) < FEW_ROWS_FRACTION * n:
+            # Only these optional rows are held back for the sake of a pivot. Those above `MAX_PRODUCT_ENTRIES` go
+            # anyway.
             self.is_long |= adds_terms & ~_has_equality_only_variable(A, P, n_equalities=cones.free)
 
         self.partner_end = np.arange(1, m + 1)

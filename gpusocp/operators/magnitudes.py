@@ -36,6 +36,7 @@ def product_magnitudes(operator: Operator, v: Array, transposed: bool = False) -
     # With signs alone, two equal summands would cancel half of the time, so the probes' magnitudes differ too.
     magnitudes = distinct_weights(backend.xp, len(v))
     batch_axes = [1] * (v.ndim - 1)  # all problems of a batch share the probes
+    # `random_signs` has the shape (PROBES, n), and is the same on every call, so the estimate repeats.
     probes = (random_signs(backend, len(v), PROBES) * magnitudes).reshape(PROBES, len(v), *batch_axes)
     squares = sum(product(probe * v) ** 2 for probe in probes)
     return backend.xp.sqrt(squares / PROBES)

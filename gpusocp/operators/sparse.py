@@ -140,7 +140,10 @@ class SparseOperator(StoredOperator):
         return self._kernels.column_nnz()
 
     def singleton_rows(self, rows: Array) -> tuple[HostArray, HostArray, HostArray]:
-        """Return those of the given `rows` that have a single entry, with its column and its value, on the host."""
+        """Return those of the given `rows` that have a single entry, with its column and its value, on the host.
+
+        A row whose one stored entry is 0 is left out, so the values are safe to divide by.
+        """
         rows = rows[self.row_nnz()[rows] == 1]
         positions, columns, values = self.take_rows(rows).nonzeros()
         return to_host(rows[positions]), to_host(columns), to_host(values)

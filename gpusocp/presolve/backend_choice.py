@@ -65,10 +65,12 @@ class BackendChoice:
         self._must_stay_on_host = not self._data_is_on_device and any(map(is_operator, matrices))
 
         may_factor = linear_solver in ("auto", "direct")
+        # In the first two cases the place of the solve is settled, whatever a factorisation would cost.
         if self._data_is_on_device or self._must_stay_on_host or not may_factor:
             return
         if not sp.issparse(A):
             # Forming and factoring the smaller Gram matrix. The 1 keeps the count above 0, which means matrix-free.
+            # A dense A is assumed to be factored, and `quadratic` counts only by its entries.
             order, length = sorted(A.shape)
             self._work = self._work._replace(flops=length * order**2 + order**3 / 3 + 1)
         elif is_standard_form:
@@ -89,6 +91,7 @@ class BackendChoice:
         matrix_free = self._work
         can_use_cudss = matrix_free.entries >= MIN_CUDSS_ENTRIES and cudss.is_installed()
         # The estimate of the fill takes time, so it is made only if a GPU could win at no fill or at complete fill.
+        # Complete fill is taken as a dense factor on the smaller side of A. Only cuDSS could move that work to a GPU.
         with_complete_fill = matrix_free._replace(flops=min(A.shape) ** 3 / 3)
         if not (device_may_win(matrix_free) or (can_use_cudss and device_may_win(with_complete_fill))):
             return

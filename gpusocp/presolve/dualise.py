@@ -53,6 +53,7 @@ class SlackDualisation:
         # `singleton_rows` gives those rows with the column and the value of their entry, and `unique` finds the first.
         rows, columns, entries = (part[::-1] for part in A.singleton_rows(candidates))
         defined_variables, chosen = np.unique(columns, return_index=True)
+        # The equations become the unknowns, so with none the new problem would be empty.
         if not 0 < m - len(defined_variables) < max_equations:
             return None
         return cls(data, A, rows[chosen], defined_variables, entries[chosen])
@@ -123,6 +124,8 @@ class SlackDualisation:
         x = self._factor * point.y[self._index_in_v]
         if not ray:
             x = x + self._offset
+        # No equality defines a variable, so they are the first rows of E. The other rows of E have their y in both −x̂
+        # and ŝ, which agree at a solution, but only ŝ lies exactly in the cone.
         y = xp.concatenate((-point.x[: self._free], point.s[self._n_kept :]))
         s = xp.concatenate((xp.zeros(self._free), point.y[self._n_kept :]))
         return Point(x, y, s)

@@ -113,6 +113,8 @@ class DaskSource(TiledSource):
         self.column_blocks = [columns for _, columns in numbered_columns]
         self._column_chunk_numbers = [number for number, _ in numbered_columns]
         self._matrix = matrix
+        # `vector` is None, a Dask array or any other array. Either array gets the matrix's row chunks, empty ones
+        # included, so that a row block has the same number in both.
         if hasattr(vector, "__dask_graph__"):
             vector = vector.rechunk((row_chunks,))
         elif vector is not None:
@@ -147,7 +149,10 @@ class DaskSource(TiledSource):
         return isinstance(argument, self._task_spec.TaskRef) and argument.key not in self._tasks
 
     def reduce_parts(self, merge: Callable[[Any, Any], Any], parts: Iterable[Handle]) -> Handle:
-        """Add a tree of tasks that merges `parts` in their order, and return a reference to its result."""
+        """Add a tree of tasks that merges `parts` in their order, and return a reference to its result.
+
+        There must be at least one part.
+        """
         level = list(parts)
         while len(level) > 1:
             groups = [level[first : first + FAN_IN] for first in range(0, len(level), FAN_IN)]
@@ -168,6 +173,7 @@ class DaskSource(TiledSource):
         # Dask takes tasks with equal keys for the same task, so each scan needs a name of its own.
         self._scan_name = f"gpusocp_scan-{uuid.uuid4().hex}"
         self._tasks = {}
+        # An empty list of row blocks means all of them too.
         parts = [task(row_block) for row_block in row_blocks or self.row_blocks]
         total_key = self.reduce_parts(merge, parts).key
         marker_keys = [self.call(_mark_done, part).key for part in parts]
@@ -182,6 +188,7 @@ class DaskSource(TiledSource):
             if client is None:
                 # A local scheduler returns only at the end, so this is the one chance to stop.
                 self.scan_progress(0.0)
+                # It is asked for the total alone, so the markers, which only a client can watch, never run.
                 scheduler = require("dask.base", "dask").get_scheduler(collections=arrays)
                 return scheduler(graph, total_key)
             futures = client.get(graph, keys, sync=False)

@@ -131,6 +131,7 @@ def checked_vector_on(
             # Only NaN differs from itself.
             is_valid = (vector == vector).all() if allow_infinite else np.isfinite(vector).all()
             if is_valid:
+                # This copies even a float64 vector, so that the result is never the caller's own array.
                 return vector.astype(np.float64)
     return backend.asarray(as_vector(value, name, size, allow_infinite))
 
@@ -175,5 +176,6 @@ def open_source(
         return OpenedSource(DaskSource(names, matrix, vector, backend), backend, note)
     if is_dask(vector):
         # The matrix is scanned in this process, so the vector is needed here too.
+        # Only now can masked entries show, so it is checked again.
         vector = _as_sliceable(vector.compute(), vector_name)
     return OpenedSource(ArraySource(matrix_name, matrix, vector, backend, max_rows), backend, note)

@@ -38,8 +38,11 @@ def slack_at(problem: SaddleProblem, point: Point) -> Array:
     Ax = problem.A.times(point.x)
     slack = problem.b - Ax
     if rotation.n_cones and not problem.A.is_explicit:
-        # A caller's operator may have returned u + v and u − v. Each of u and v that depends on x then carries the
-        # rounding error of the larger, and is lowered by that much to be safe.
+        # A caller may write a rotated cone as a plain one with the rows u + v and u − v, which `OriginalProblem` turns
+        # back into u and v by a sum and a difference. For a matrix with known entries (`is_explicit`) it does so on the
+        # entries, which cancel exactly, but for an operator only on the result of each product. Each of u and v that
+        # depends on x then carries the rounding error of the larger, and is lowered by that much to be safe. Cones that
+        # were declared as rotated are not told apart, which only makes their test stricter.
         uv_sizes = abs(rotation.split_uvw(Ax)[:2])
         u_rounding, v_rounding = EPSILON * uv_sizes.max(axis=0) * (uv_sizes > 0)
         slack[rotation.u_rows] -= u_rounding
@@ -66,6 +69,7 @@ def rotated_violations(
     t = log_scale[: rotation.n_cones]
     # Each array below has shape (3, n_cones), with the figures of u, v and ‖w‖ along its first axis.
     scales = block_scales[rotation.block_indices] * xp.exp(xp.stack((t, -t, 0.0 * t)))
+    # t ≠ 0 marks the cones that presolve has rescaled. The cap of the others is 1.
     cap = xp.maximum(RESCALED_CAP_FRACTION * scales * (t != 0), 1.0) if caps_scales else math.inf
     magnitudes = 0.0 * scales if row_magnitudes is None else rotation.split_uvw(row_magnitudes)
     constants = abs(rotation.split_uvw(problem.b))
@@ -88,6 +92,7 @@ def _relative_growth(
     # An entry without a constant term may tend to 0, so its scale gives it a size. That scale is no more than what a
     # typical w would ask of it beside the other entry: u = w²/2v.
     typical_w = values[2] + xp.where(has_constant[2], constants[2], scales[2])
+    # The floor keeps the division finite where the other entry is 0.
     other_entry = xp.maximum(xp.stack((values[1], values[0])), NEGLIGIBLE_FRACTION * typical_w)
     uv_scales = xp.minimum(scales[:2], 0.5 * typical_w**2 / other_entry)
     uv_sizes = values[:2] + xp.where(has_constant[:2], constants[:2], uv_scales + magnitudes[:2])
@@ -112,7 +117,9 @@ def nonsymmetric_violations(
     That is reached by an automorphism with t = ½·log(size_u/size_v), and a division by √(size_u·size_v). The distance
     is then lowered by what rounding could explain. The other arguments are those of `rotated_violations`.
 
-    `log_row_scaling(t)` is the logarithm of the factor that the automorphism applies to each row.
+    `tol` is the solve's tolerance, and `log_scale` is None if there is no rescaling to undo. The result has the shape
+    (n_nonsymmetric, ...). `log_row_scaling(t)` is the logarithm of the factor that the automorphism applies to each
+    row, and `nonsymmetric_uv` picks out the entries u and v of these cones.
     """
     cones = problem.cones
     automorphism = problem.automorphism
@@ -124,6 +131,8 @@ def nonsymmetric_violations(
     magnitudes = 0.0 if row_magnitudes is None else row_magnitudes
     constants = abs(problem.b)
     has_constant = constants > NEGLIGIBLE_FRACTION * scales
+    # Unlike in `rotated_violations`, the cap is 1 even in a cone that presolve has rescaled. A lower cap gives an entry
+    # a smaller size and less allowance for rounding, so this errs on the strict side.
     scales = xp.minimum(scales, 1.0 if caps_scales else math.inf)
     # A logarithm can ask for an entry far below any datum, so one without a constant term gets only √tol of its scale.
     sizes = abs(slack) + xp.where(has_constant, constants, tol**0.5 * scales + magnitudes)

@@ -91,6 +91,7 @@ class CupyBatch(NumpyBatch):
         A weight is a number, or a host array of shape (n_problems,). Each sum is one launch, and the weights of all
         the sums go to the device in one transfer.
         """
+        # All vectors have a column for each problem, but only those of one sum need have the same number of rows.
         _, first_vector = sums[0][0]
         weights = np.zeros((len(sums), _TERMS_PER_SUM, first_vector.shape[1]))
         for sum_index, terms in enumerate(sums):
@@ -133,6 +134,8 @@ class CupyBatch(NumpyBatch):
 
         Return the function that maps right-hand sides, of shape (order, n_problems), to new solutions. The kernels
         read each matrix by columns, which makes no difference to a symmetric one.
+
+        A singular matrix raises nothing. Its problem gets a solution that is not finite, and disturbs no other.
         """
         n_problems, order = matrices.shape[:2]
         pivots = self.xp.empty((n_problems, order), np.int64)

@@ -26,6 +26,7 @@ def release_large_cache() -> None:
 
     pool = cupy.get_default_memory_pool()
     cached_bytes = pool.free_bytes()  # `memGetInfo`, which gives the driver's (free, total), counts these as used
+    # The first test saves a call to the driver when nothing is cached.
     if cached_bytes and cached_bytes > KEPT_CACHE_FRACTION * cupy.cuda.runtime.memGetInfo()[0]:
         pool.free_all_blocks()
 

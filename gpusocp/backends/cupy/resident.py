@@ -95,6 +95,7 @@ def _canonical(given: SparseArray) -> SparseArray | None:
     if given.format == "coo" and given.data.data.device_id == xp.cuda.runtime.getDevice():
         if not (_are_in_range(given.row, given.shape[0]) and _are_in_range(given.col, given.shape[1])):
             return None
+        # The cast comes first because the conversion sums duplicates, which could overflow in a narrower type.
         given = given.astype(np.float64).tocsr()
     if given.format not in ("csr", "csc"):
         return None
@@ -120,6 +121,7 @@ def checked_device_matrix(value: Any) -> Any:
     if matrix.dtype.kind not in "biuf" or len(matrix.shape) != 2:  # the kinds are booleans, integers and floats
         return None
     n_entries = matrix.nnz if is_sparse(matrix) else matrix.size
+    # The checks take minima and maxima, which an empty array does not have.
     if not n_entries:
         return None
     if is_sparse(matrix):
@@ -166,6 +168,7 @@ def symmetric_part(matrix: Any, tolerance: float) -> Any:
     asymmetry, max_value, min_value = xp.stack((max_difference, values.max(), values.min())).tolist()
     if asymmetry > tolerance * max(max_value, -min_value):
         return None
+    # `values` may be the caller's own array, so the mean goes into a new one.
     if asymmetry:
         values = xp.ascontiguousarray(values + transposed_values)
         values *= 0.5

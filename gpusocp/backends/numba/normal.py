@@ -54,6 +54,9 @@ def normal_product_by_rows(
 
     `active_blocks` lists the indices of the active blocks. x and `out` have the shape (n,), and `Ax` is workspace of
     shape (size,). Each block is multiplied by A, V and A' in turn, so its rows are still in cache for their second use.
+
+    A block adds to any entry of `out`, so each thread has its own `out`, and the caller sums them. The threads share
+    `Ax`, of which they write different rows.
     """
     set_to_zero(out)
     n_linear = starts[0]
@@ -97,7 +100,10 @@ def normal_diagonal_by_rows(
     inverse_tail_norm: HostArray,
     out: HostArray,
 ) -> None:
-    """Overwrite `out` with the part of diag(A'VA) that comes from the blocks first ≤ b < last, for A in CSR form."""
+    """Overwrite `out` with the part of diag(A'VA) that comes from the blocks first ≤ b < last, for A in CSR form.
+
+    Each thread has its own `out`, of shape (n,), and the caller sums them. `inverse_tail_norm` is 0 where t is.
+    """
     set_to_zero(out)
     # a₀ and ω'aₜ of the current cone, for each column.
     heads = np.zeros(len(out))
@@ -146,6 +152,9 @@ def normal_diagonal_by_columns(
 
     The rows in a column are sorted, so its entries in one cone are adjacent, and the head comes first if it is there.
     `block_of_row`, of shape (size,), has the block of each row.
+
+    The threads share `out`, of shape (n,), since a column gives one entry. An inactive block needs no test: all its
+    eigenvalues are 0, so it adds 0.
     """
     n_linear = starts[0]
     for column in range(first, last):

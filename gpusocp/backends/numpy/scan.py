@@ -78,5 +78,6 @@ class NumpyScan:
                 if blas_is_safe:
                     out[columns] += vector[rows] @ piece
                 else:
+                    # `einsum` runs its own loop and not BLAS, so 0·NaN gives NaN.
                     out[columns] += np.einsum("i,ij->j", vector[rows], piece)
         return out

@@ -64,6 +64,7 @@ class MeanSquaresRegressor(LinearRegressor):
         if alpha == 0:
             # `lasso` refuses α = 0, since that is usually a mistake. Penalty weights of 0 state the same problem.
             alpha = 1.0
+            # Without groups there is a weight for each feature, so the groups need not be counted. Any ridge stays.
             penalty["groups"] = None
             penalty["penalty_weights"] = np.zeros(X.shape[1])
         return lasso(X, y, total * alpha, warm_start=warm_start, sample_weight=weights, **penalty, **self._settings())
@@ -84,6 +85,7 @@ class MeanSquaresRegressor(LinearRegressor):
         self.dual_gap_ = gaps[0] if has_one_target else gaps
         self.n_iter_ = passes[0] if has_one_target else passes
         if y.ndim == 1 or not self.fit_intercept:
+            # If no intercept is fitted, every result has 0, and the first stands for all.
             self.intercept_ = results[0].intercept
         else:
             self.intercept_ = to_host_or_device(np.array([result.intercept for result in results]), on_device(y))

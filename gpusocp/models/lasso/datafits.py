@@ -263,8 +263,10 @@ class SquareRoot(Datafit):
             (inside, inside), (outside, inside), (outside, outside)
         )
         leading = 1.0 - inside_norm2
+        # `inside` is the shortest u with X_S'u = b. It counts as outside the ball only if it is so beyond rounding.
         if leading < -EXACT_FIT:
             # No u in the ball has X_S'u = b. The objective falls as ρ grows, until a coefficient changes sign.
+            # So this is Δw(ρ) for a huge ρ, in units of ‖r‖, or of 1 if r = 0, where the step would otherwise vanish.
             return SupportStep(change - UNBOUNDED_STEP * (norm or 1.0) * change_per_rho)
         if not (leading > 0 and outside_norm2 > EXACT_FIT**2 * design.y_norm2):
             # The fit is exact, or ‖inside‖ = 1 to rounding. Take ρ = 0, which is the least-squares fit on the support.

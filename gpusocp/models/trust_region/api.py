@@ -63,7 +63,11 @@ def _checked_operator(backend: Backend, H: Any, order: int) -> Operator:
 
 
 def _checked_radius(value: Any) -> float:
-    """Return the caller's radius, a number or an array of no dimensions, as a positive float whose square is usable."""
+    """Return the caller's radius, a number or an array of no dimensions, as a positive and finite float.
+
+    A radius whose square underflows is refused. One whose square overflows is not: a minimiser inside the ball can
+    still be found.
+    """
     is_scalar_array = getattr(value, "shape", None) == ()
     radius = to_host(value)[()] if is_scalar_array else value
     if not isinstance(radius, Real) or isinstance(radius, bool):
@@ -115,7 +119,8 @@ def _run_krylov_search(state: SearchState, factorisation_cost: FactorisationCost
     with stop.catching():
         search.run()
     if not state.is_solved:
-        # This is the point of least objective. Evaluating it costs a product, so that is done only after a stop.
+        # This is the Krylov search's point of least objective. Evaluating it costs a product, so it is only stored
+        # here, and `trust_region` evaluates it if this search or the next is stopped.
         state.fallback = search.lowest_point()
     if stop.status is not None:
         # Until now the latest point existed only as coordinates in the Krylov basis.
@@ -213,6 +218,7 @@ def trust_region(H: Any, g: Any, radius: float = 1.0, **settings: Any) -> TrustR
     stop = state.log.stop
     is_rounding_limited = False
     # Overflow needs no warning, because a point that overflows is evaluated as infinitely bad.
+    # `state.H` is a wrapper that counts products, and `inner` is the operator within it.
     with np.errstate(all="ignore"), _one_thread_if_small(state.H.inner):
         # A limit or an interruption leaves this block and sets `stop.status`.
         with stop.catching():

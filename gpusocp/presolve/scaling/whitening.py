@@ -46,6 +46,7 @@ def _candidate_columns(A: StoredOperator, aggressive: bool) -> Array | None:
     """
     m = A.shape[0]
     columns = A.backend.xp.flatnonzero(A.column_nnz() >= max(MIN_COLUMN_DENSITY * m, MIN_COLUMN_ENTRIES))
+    # An aggressive search stops at m columns, since any more must be exactly dependent in A.
     max_columns = m if aggressive else MAX_COLUMNS
     max_flops = AGGRESSIVE_FLOPS if aggressive else MAX_FLOPS
     if not 1 < len(columns) <= max_columns or m * len(columns) ** 2 > max_flops:
@@ -73,6 +74,7 @@ def _whitening_factor(backend: Backend, block: Array) -> tuple[HostArray, HostAr
     R, order = qr(backend.to_host(block) / lengths, mode="r", pivoting=True)
     distances = np.abs(R.diagonal())  # in decreasing order
     rank = int((distances > DEPENDENT).sum())
+    # The Gram matrix cannot tell nearly from exactly dependent columns. If all were of the second kind, none is left.
     if distances[rank - 1] > NEARLY_DEPENDENT:
         return None
     R = R[:rank, :rank]
@@ -158,7 +160,10 @@ class Whitening:
         P = None
         if data.P is not None:
             T = sp.diags_array(is_unchanged) + select.T @ sp.csr_array(mixing) @ select_changed
+            # Unlike A, P needs no extended precision: the search counted diag(P) as part of each column, so the
+            # summands here are no larger in order than the diagonal of the new Newton matrix.
             P = T.T @ _on_host(data.P) @ T
+            # Rounding leaves the product slightly asymmetric.
             P = 0.5 * (P + P.T)
             P = _on_backend(backend, P)
         q, _ = self.presolve_vectors(data.q, data.b)

@@ -172,6 +172,7 @@ class CellReader:
                     continue
                 if len(marks) == 1:
                     self.decimal_mark = marks[0]
+                    # A point is what is assumed anyway, so only a comma gets a note.
                     if self.decimal_mark == ",":
                         self.notes.append(f"the decimal mark is a comma, as in {quoted(cell)} on line {row.line}")
                     return
@@ -251,9 +252,11 @@ class CellReader:
         The cell may show that the row is a header after all, or that the file is in LIBSVM format.
         """
         layout = self._layout
+        # `names` come from a header. The advice compares with the second row of data, so there must be one.
         if layout.names is not None or row.line != layout.first_line or len(layout.data) < 2:
             return ""
         cell_below = column_of(layout.data, layout.left_margin + column)[1]  # `row` is the sample's first
+        # A bad cell above a number looks like the column's name.
         if is_number(cell_below):
             return ", or pass --header if this line holds the names"
         # A LIBSVM line is a label and then pairs index:value, with white space between them.

@@ -107,6 +107,7 @@ def _span_basis(Xt: Array, rounding: Array, y: Array) -> Array:
     rank = int(np.count_nonzero(np.abs(factor.diagonal()) > 1.0))
     Q, R = np.linalg.qr(np.concatenate((Xt[order[:rank]], y[None])).T)
     # R[rank, rank] is the distance of y from the span of those rows. Below EXACT_FIT·‖y‖ it is rounding.
+    # R has no such row if the others already span all n dimensions.
     y_adds_direction = len(R) > rank and abs(float(R[rank, rank])) > EXACT_FIT * float(np.linalg.norm(y))
     return Q[:, : rank + 1] if y_adds_direction else Q[:, :rank]
 
@@ -148,6 +149,7 @@ class _CentralPath:
         power = best_pair.objective.datafit.homogeneity
         y_norm = math.sqrt(design.y_norm2)
         self.mu = y_norm**power / self.degree
+        # This is the loss of a residual that is only rounding. It keeps `value`, which is a divisor, above 0.
         self._least_value = (UNIT_ROUNDOFF * y_norm) ** power
         norm_weights = function.norm_weights[function.labels]  # for each variable
         is_unpenalised = (norm_weights == 0) & (function.curvatures == 0)
@@ -155,6 +157,8 @@ class _CentralPath:
         self._least_damping = is_unpenalised * (UNPENALISED_DAMPING * self._column_norms) ** 2 * y_norm ** (power - 2)
 
         # w starts at 0, unless it must be positive. Then no coefficient costs more than μ, and ‖Xw‖ is at most ‖y‖.
+        # A weight of 0 makes the first bound inf, so that the second applies. The working-set loop silences the
+        # warning.
         positive_start = np.minimum(self.mu / norm_weights, y_norm / (len(features) * self._column_norms))
         self.z = np.where(function.is_positive, positive_start, 0.0)
         self.z[len(features) :] = self._y - self.z @ self._Ct
@@ -216,6 +220,7 @@ class _CentralPath:
         length = self._longest_step(step.primal)
         safe_length = 1.0 / (1.0 + decrement)  # as for any self-concordant function
         Ctu = self._Ct @ step.dual
+        # Near the path, or once the step is as short as the safe one, theory promises a decrease without a test.
         while length > safe_length and decrement > CENTRED_DECREMENT:
             gradient = self._function.gradient(self.z + length * step.primal, self.mu)
             if float((gradient - Ctu) @ step.primal) <= 0:
@@ -248,7 +253,10 @@ class _CentralPath:
         return None
 
     def advance(self, tangent: BarrierStep) -> None:
-        """Lower μ, and move z along the tangent by as much."""
+        """Lower μ, and move z along the tangent by as much.
+
+        u is left as it is, since the next Newton step solves for it anew.
+        """
         direction = (1.0 - MU_FACTOR) * tangent.primal
         self.z = self.z + self._longest_step(direction) * direction
         self.mu *= MU_FACTOR
@@ -278,6 +286,7 @@ class _CentralPath:
         # A group vanishes if the end keeps too little of it along z_g. Only penalised coefficients are then set to 0.
         is_vanishing_group = function.group_sums(end * self.z) < KEPT_FRACTION * function.group_sums(self.z * self.z)
         is_zero = (is_vanishing_group & (function.norm_weights > 0))[function.labels] & self._is_coefficient
+        # A sign constraint can hold a single coefficient at 0, even in a group that stays or is not penalised.
         is_zero |= function.is_positive & (end < KEPT_FRACTION * self.z)
         end = np.where(is_zero, 0.0, end)
         # A long column's small coefficient can be a large part of the fit, which the other variables must take over.
@@ -304,6 +313,7 @@ def solve_by_barrier(best_pair: BestPrimalDual, stats: SolveStats) -> None:
     if not len(nonzero):
         return
     path = _CentralPath(best_pair, stats, features[nonzero], Xt[nonzero])
+    # The path's own point has no exact zeros, so it is tried only after the loop, if no end of a tangent sufficed.
     while (tangent := path.centre()) is not None:
         gap_bound = path.degree * path.mu
         if gap_bound < EARLY_TRY_FACTOR * best_pair.accuracy * path.value:

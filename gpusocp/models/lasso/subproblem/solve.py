@@ -83,8 +83,10 @@ class LassoSubproblem:
         residual, Xtr = design.residual_and_products(coefficients)
         n_nonzero = int(np.count_nonzero(coefficients))
         best_pair.try_coefficients(coefficients, residual)
+        # At w = 0 there is no support to solve on.
         if should_polish and n_nonzero and can_polish(best_pair):
             is_early_round = best_pair.accuracy > self._settings.tol
+            # With this, polishing ends as soon as the gap is small enough, even if the support is still changing.
             may_stop_early = is_early_round and n_nonzero > SMALL_SUPPORT
             polish(best_pair, self._stats, coefficients, residual, Xtr, u_guess=u, may_stop_early=may_stop_early)
         if not best_pair.is_accurate:
@@ -129,6 +131,7 @@ class LassoSubproblem:
     def _newton_solver(self, conic_form: DualConicForm) -> NewtonSolver | None:
         """Return the solver of Newton systems that the setting `linear_solver` asks for, or None for a general one."""
         choice = self._settings.linear_solver
+        # The other values, "cg" and "qmr", name Krylov methods, which need nothing of the Lasso's structure.
         if choice not in ("auto", "direct"):
             return None
         # This one factors the systems by their structure. Its `step_seconds` is inf if the factor would not fit.

@@ -39,6 +39,7 @@ class Coupling(NamedTuple):
         """Return gram_block(left, right) plus those rows and columns of this matrix, each divided by its scale.
 
         `left` and `right` list features. `scales`, of shape (k,) or 1.0, has what `gram_block` divides the columns by.
+        `gram_block` must return a new array, since the sum is formed in it.
         """
         block = gram_block(left, right)
         axis = self.axis / scales
@@ -108,6 +109,7 @@ class GramCache:
 
         `kept` must be increasing. If no feature has left, the result shares the buffer, so this cache must not be used.
         """
+        # As `kept` is increasing, it is then 0, …, k − 1, and every feature keeps its number.
         if len(kept) == len(self._slots):
             return GramCache(n_features, self.features, self._buffer)
         slots = self._slots[kept]
