@@ -115,6 +115,7 @@ class EmbeddingSystem:
         qx, by, sy, xPx, *squares = backend.dots(*pairs)
         self._r_tau = kappa + qx + by + xPx / tau
         self.rx_norm, self.ry_norm, x_norm, y_norm = map(scalar_sqrt, squares)
+        # The errors of the solves are measured against this. The last term keeps it above 0 as rx and ry vanish.
         self._residual_size = self.rx_norm + self.ry_norm + RESOLVED_FRACTION * (x_norm + y_norm)
         self.mu = (sy + tau * kappa) / (problem.cones.layout.degree + 1)
         self.scaling = kernels.nesterov_todd(s, y)
@@ -145,6 +146,7 @@ class EmbeddingSystem:
         x, y, s, _, _ = self._iterate
         h = self._h
         while True:
+            # `_solve` keeps the largest error, and that of a discarded factorisation must not count.
             self.solve_error = 0.0
             rho = regularisation.rho
             delta = regularisation.delta
@@ -155,6 +157,7 @@ class EmbeddingSystem:
                     continue
                 raise
             top_sum = [(-1.0, self._rx), (-h * rho, x)]
+            # The s counts twice: once from bτ − Ax = s − ry, and once from W²y = s.
             bottom_sum = [(2.0, s), (-1.0, self._ry), (h * delta, y)]
             remainder = self._solve(top_sum, bottom_sum)
             if not regularisation.increase_after_failure(self.solve_error >= FAILED_SOLVE_ERROR):
@@ -204,6 +207,7 @@ class EmbeddingSystem:
         delta = self._system.delta
 
         # First the direction for dτ = 0.
+        # Its second equation is A·dx + ds − δ·dy = −fraction·ry, with ds taken from the complementarity equation.
         bottom_sum = [(-fraction, self._ry), (1.0, s)]
         if correction is not None:
             bottom_sum.append((-1.0, correction))
@@ -211,6 +215,8 @@ class EmbeddingSystem:
 
         # Then g = dτ/τ, from the linearised equation for rτ with dκ eliminated.
         cost_dx, b_dy, x_dx, y_dy = backend.dots((self._cost, dx), (problem.b, dy), (x, dx), (y, dy))
+        # The last term is there because the regularisation acts on dx − (1 − h)·g·x and its like in y, and so on g too.
+        # It is what makes `_tau_pivot` a sum of squares.
         r_tau_change = cost_dx + b_dy + (1.0 - self._h) * (rho * x_dx + delta * y_dy) / tau
         g = (fraction * self._r_tau + tau_target / tau + r_tau_change) / self._tau_pivot
 

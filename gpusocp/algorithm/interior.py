@@ -95,6 +95,7 @@ def _search_direction(
     # The corrector aims at that target, and removes the predictor's second-order term.
     correction = kernels.centring_correction(scaling, affine.scaled_s, affine.scaled_y, cone_target_mu)
     tau_target = target_mu - tau * kappa - affine.change.tau * affine.change.kappa
+    # Removing only this fraction of the residuals makes them fall at the same rate as μ.
     best = system.direction(1.0 - centring, correction, tau_target)
 
     is_short = best.max_step <= SHORT_STEP
@@ -114,6 +115,8 @@ def _search_direction(
         tau_target += scalar_max(clipped - product, -upper_limit)
 
         corrected = system.direction(1.0 - centring, correction, tau_target)
+        # In a batch every problem is corrected, but one whose step was long enough, or for which a corrector has
+        # failed, ignores the result. So it does no harm that its `correction` and `tau_target` keep changing.
         is_better = is_short & (corrected.max_step > best.max_step)
         best = _where_direction(backend, is_better, corrected, best)
         is_short = is_better & (best.max_step <= SHORT_STEP)
@@ -129,6 +132,7 @@ def central_iterate(problem: SaddleProblem) -> EmbeddingIterate:
     # `central_point` is s = y for μ = 1, with s'y = degree.
     # Through the transpose, one vector fills the column of each problem of a batch.
     centre.T[...] = math.sqrt(mu) * cones.central_point()
+    # κ = μ makes τκ central too. s and y can share one array, since a step makes new ones.
     return EmbeddingIterate(xp.zeros(problem.q.shape), centre, centre, tau=1.0, kappa=mu)
 
 
@@ -192,9 +196,12 @@ class InteriorState:
         """
         x1, y1, _ = first_system.tau_response
         x_norm, y_norm = map(scalar_sqrt, backend.dots((x1, x1), (y1, y1)))
+        # The start has y of about the norm 1. Where ‖x₁‖ is above 1, y₁ is measured against that instead, so a solution
+        # that is large in x and y alike leaves the start as it is.
         ratio = y_norm / scalar_max(x_norm, 1.0)
         is_too_small = (self.mu == math.inf) & (ratio > HEADROOM)
         factor = scalar_where(is_too_small, HEADROOM * ratio, 1.0)
+        # κ grows with y, so that τκ keeps pace with s∘y and the start stays on the central path.
         y = to_backend_scalar(backend, factor) * self.iterate.y
         self.iterate = self.iterate._replace(y=y, kappa=factor * self.iterate.kappa)
         return any_problem(factor > 1.0)
@@ -215,6 +222,7 @@ class InteriorState:
         has_cut_mu = (error > LARGE_ERROR) & (self.mu > NEGLIGIBLE_MU) & (self.mu < PROGRESS_FRACTION * self.least_mu)
         self.idle = scalar_where(has_cut_error | has_cut_mu, 0, self.idle + 1)
         self.least_error = scalar_min(self.least_error, error)
+        # Only progress lowers this mark, so that several small cuts in μ can add up to one that counts.
         self.least_mu = scalar_where(self.idle == 0, scalar_min(self.least_mu, self.mu), self.least_mu)
         return self.idle < PATIENCE
 

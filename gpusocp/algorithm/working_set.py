@@ -153,6 +153,7 @@ def _solve_subproblem(
 
     def tighten(point: Point, tolerance_met: float) -> float | None:
         """Take each answer of the conic solver, and return the next tolerance, or None to end the solve."""
+        # `MIN_TOLERANCE` is the tightest that the conic solver is asked for, so there even a refused point ends it.
         if conic.accept_point(point, tolerance_met) or tolerance_met <= MIN_TOLERANCE:
             return None
         return max(conic.tightening * tolerance_met, MIN_TOLERANCE)
@@ -183,7 +184,8 @@ def _run_rounds(
         doublings = min(max(rounds_done - ROUNDS_BEFORE_GROWTH, 0), MAX_DOUBLINGS)
         has_new_constraints = model.update_working_set(growth=2.0**doublings)
 
-        # Where scans are expensive, a rough solve would save little and could cost one more of them.
+        # Where scans are expensive, a rough solve would save little and could cost one more of them. Without new
+        # constraints, the inaccuracy of the subproblem is all that is left of the gap.
         accuracy = FINAL_TOL_FRACTION * settings.tol
         if has_new_constraints and not model.has_expensive_scans:
             accuracy = max(accuracy, ROUND_ACCURACY * gap * gap)
@@ -201,7 +203,8 @@ def _run_rounds(
         has_progressed = has_new_constraints or model.bounds.gap < 0.5 * gap
         idle_rounds = 0 if has_progressed else idle_rounds + 1
         if idle_rounds == MAX_IDLE_ROUNDS:
-            # With half the digits that were asked for, the answer is still of use.
+            # With half the digits that were asked for, the answer is still of use. `gap` is from before this round,
+            # which did not halve it. If the new one is below `tol` after all, the caller reports `optimal`.
             return Status.inaccurate if gap < math.sqrt(settings.tol) else Status.numerical_error
     return Status.optimal
 

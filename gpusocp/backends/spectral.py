@@ -105,6 +105,11 @@ class InteriorKernels(Protocol):
 
         u and v are scaled vectors, such as those of `scale_step`. With `spread` = 1 the change is goal·e − u∘v for the
         identity e, which gives Mehrotra's corrector. A larger `spread` gives Gondzio's centrality corrector, in which
-        no eigenvalue is lowered by more than goal·spread. `goal` is one number, or in a batch one for each problem.
-        If all cones are symmetric it may also have one for each block.
+        no eigenvalue is lowered by more than goal·spread, so that a very large one stays above the interval.
+
+        `goal` is the target for the mean complementarity μ: one number, or in a batch one for each problem. If all
+        cones are symmetric it may also have one for each block, which only the kernels' self-check uses.
+
+        The result is Wz and not z because it enters the step's equation as ds + W²·dy = Wz − s, which is
+        λ∘(W⁻¹ds + W·dy) = λ∘z − λ∘λ divided by λ and multiplied by W.
         """

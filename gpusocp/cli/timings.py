@@ -96,6 +96,7 @@ def _matrix_free_problem(entries: int) -> tuple[str, SolveAt]:
     problem = Problem(rng.standard_normal(n), A, b, Cones(soc=np.full(n, 3)), P=sp.eye_array(n))
 
     def solve_at(place: str) -> tuple[Status, float]:
+        # This problem lies on the host, where "auto" might keep it, so the GPU is asked for by name.
         result = solve(problem, backend="cupy" if place == "gpu" else place, linear_solver="cg")
         return result.status, result.objective
 

@@ -77,6 +77,7 @@ def _chunk_gradients(
     # The response is linear, so each problem's dx and dy can be normalised. That keeps their squares in range.
     sizes = abs(backend.xp.concatenate((dx, dy))).max(axis=0)
     sizes += sizes == 0  # a problem whose dx and dy are 0 is divided by 1
+    # The rotation mixes only the rows of a cone, so it applies to dy and not to dx.
     dq, db = chunk.presolve_vectors(-dx / sizes, chunk.detected_rsoc(dy / sizes))
     rhs = system.right_hand_side(dq, db)
     unknown, is_regular = solve_factored(system, BatchNewtonSolver(chunk.problem, SolveStats()), rhs, tol)
@@ -117,7 +118,7 @@ def batch_gradients(
 
     errors = np.max(results.residuals, axis=0)  # the largest of each problem's four residuals
     # A singular problem yields values that are not finite, which need no warning. BLAS calls this small want one
-    # thread.
+    # thread, which stating their size as 0 flops ensures. With a `chunk_size` of 0 no problem is left for this loop.
     with np.errstate(all="ignore"), blas_threads(0.0):
         for indices in split_into_chunks(np.setdiff1d(all_problems, alone), plan.chunk_size):
             point = Point(columns(results.x, indices), columns(results.y, indices), columns(results.s, indices))

@@ -75,6 +75,7 @@ class _CheckedCudss:
         if not np.isfinite(rhs_norm + largest_entry):
             # The input has overflowed. That is no fault of cuDSS, and is for the caller to find.
             return x
+        # An infinite x would make the allowance infinite too, so it is tested for separately.
         is_accurate = np.isfinite(x_norm) and (
             residual_norm <= USELESS_RESIDUAL * rhs_norm + ROUNDING_ALLOWANCE * largest_entry * x_norm
         )
@@ -106,6 +107,7 @@ class DeviceFactorisation:
         self._device: _CheckedCudss | None = None
         self._values: Array | None = None  # the last that cuDSS was given, which the host needs in order to take over
         self.size: cost.FactorCost | None = None
+        # A missing cuDSS is no failure, so unlike below no error is passed on for the message.
         if not backend.has_sparse_factorisation:
             self._move_to_host()
             return

@@ -89,9 +89,12 @@ class Qdldl:
         unit_vector = np.zeros(self._matrix.shape[0])
         unit_vector[self._last_node] = 1.0
         previous = self._inverse_last_pivot
+        # `_last_node` has at most one index, so the sum only extracts that entry, and is 0 for a matrix of order 0.
         current = float(self._solver.solve(unit_vector)[self._last_node].sum())
         self._inverse_last_pivot = current
+        # `previous` is NaN at first, which equals nothing. The first factorisation raises at a zero pivot by itself.
         may_have_stopped = current == previous
+        # `factors()[1]` are the pivots. Without a solver, the next `factor` starts afresh.
         if not math.isfinite(current) or (may_have_stopped and not self._solver.factors()[1].all()):
             self._solver = None
             raise np.linalg.LinAlgError("the matrix has a zero pivot")

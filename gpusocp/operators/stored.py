@@ -69,6 +69,7 @@ class StoredOperator(Operator):
         if not is_sparse(self.stored):
             return type(self)(self.backend, function(self.dense()))
         matrix = self._kernels.data
+        # The result shares the index arrays. `_kernels.data` is used since `stored` may still be on the host.
         arrays = function(matrix.data), matrix.indices, matrix.indptr
         return type(self)(self.backend, type(matrix)(arrays, shape=matrix.shape))
 

@@ -96,6 +96,8 @@ class OffsetCheck:
         """Return whether some variable is far larger than its local scale. Data that is not `LARGE` never counts."""
         backend = self._problem.backend
         right_hand_side = self._problem.q if self._checker.is_standard_form else self._problem.b
+        # Size is judged from the caller's origin, so that a translation does not switch the check off. An offset itself
+        # is judged from the present origin, since only what is left of it can mislead this run.
         largest = scalar_max(max_entry(backend, abs(self._unmoved)), max_entry(backend, abs(right_hand_side)))
         has_large_data = scalar_max(largest, abs(self._constant)) > LARGE
         if not any_problem(has_large_data):
@@ -123,6 +125,7 @@ class OffsetCheck:
         """
         xp = self._xp
         is_offset = self._is_offset(self._scales)
+        # This is the power of 2 at or below each scale. The 1 avoids log₂0 for variables that are not moved.
         grid = xp.exp2(xp.floor(xp.log2(xp.where(is_offset, self._scales, 1.0))))
         multiples = xp.floor(abs(self._variables) / grid) - 1.0
         move = xp.where(is_offset, xp.sign(self._variables) * multiples * grid, 0.0)
@@ -143,6 +146,7 @@ class OffsetCheck:
 
     def _any(self, marks: Array) -> BatchScalar:
         """Return whether any entry is marked, for each problem."""
+        # `1.0 *` turns a mask into floats, here and below, for the functions that take vectors of numbers.
         return max_entry(self._problem.backend, 1.0 * marks) > 0
 
     def _is_offset(self, scales: Array) -> Array:
@@ -170,6 +174,7 @@ class OffsetCheck:
         """Return the scales within what float64 resolves, and |xⱼ| for a variable that cannot be moved."""
         xp = self._xp
         sizes = abs(self._variables)
+        # The answer must be stored from the caller's origin, so that is where the resolution is taken.
         scales = xp.minimum(xp.maximum(scales, LEAST_RELATIVE_SCALE * abs(self._unmoved)), sizes)
         if self._checker.is_standard_form:
             # A variable in a cone has its origin at the apex, so only the free ones, which come first, can move.
@@ -197,6 +202,7 @@ class OffsetCheck:
 
         is_cone_row = xp.ones(row_sizes.shape)
         is_cone_row[: cones.n_linear] = 0.0
+        # Magnitudes do not cancel, so that of a product with a mask is positive wherever A has an entry under it.
         is_in_cone = product_magnitudes(problem.A, is_cone_row, transposed=True) > 0
         summands = product_magnitudes(problem.A, scales * is_in_cone)
         row_sizes = xp.where((summands > 0) & (is_cone_row == 0), summands + abs(self._point.s), xp.inf)
@@ -244,7 +250,11 @@ class OffsetCheck:
 
     @cached_property
     def _objective_size(self) -> BatchScalar:
-        """|objective with its constant|. At the caller's origin the constant may make it smaller, but not larger."""
+        """|objective with its constant|. At the caller's origin the constant may make it smaller, but not larger.
+
+        There a large constant must not excuse an error. In a translation the constant also holds the objective's value
+        at the origin, which is part of the true size, so it always counts.
+        """
         with_constant = abs(self._objective + self._constant)
         return with_constant if self._origin is not None else scalar_min(with_constant, abs(self._objective))
 
@@ -272,6 +282,7 @@ class OffsetCheck:
         else:
             gradient_sizes = self._magnitudes.columns
             quadratic = problem.P
+        # The error is added so that an objective which is small only by inaccuracy does not give a tiny scale.
         size = self._objective_size + self._objective_error
         is_zero = size <= self._zero_objective
         size = to_backend_scalar(problem.backend, scalar_where(is_zero, float("inf"), scalar_max(size, _TINY)))
@@ -332,6 +343,8 @@ class OffsetCheck:
         # The inverse of the norm of the inverses is near the least entry.
         smallest_parts = 1.0 / block_norms(cones, 1.0 / self._xp.maximum(self._slack_sizes, _TINY))
         allowed = self._reduced_tol * smallest_parts + rounding * block_norms(cones, self._magnitudes.rows)
+        # Unlike in `_violates_rows`, only offsets by the scales from the cones count. A variable that is merely large,
+        # or whose scale comes from the objective, does not put a cone in doubt.
         offsets = self._variables * self._is_offset(self._scales_from_cones)
         cancels = product_magnitudes(problem.A, offsets) > OFFSET_RATIO * self._slack_sizes
         is_violated = (block_norms(cones, 1.0 * cancels) > 0) & (distances > allowed)
@@ -344,11 +357,14 @@ class OffsetCheck:
         too large. Such a cone may hide a violation although it holds no offset itself.
         """
         problem = self._problem
+        # The answer comes from a run, which has left its equilibration scales in the checker.
         assert self._checker.scales is not None
         has_offsets_in_cones = self._any(self._is_offset(self._scales_from_cones))
+        # The standard form always returns here, so below the variables are x.
         if not any_problem(has_offsets_in_cones):
             return False
         # Compare b with what it would be at an origin without the offsets, both in units of the equilibration's scales.
+        # `new_origin` would remove all the offsets, and not only those in cones, so all are taken out here.
         without_offsets = problem.b - problem.A.times(self._variables * self._is_offset(self._scales))
         row_scales = self._checker.scales.rows[problem.cones.block_of_row]
         before = max_entry(problem.backend, abs(problem.b) / row_scales)

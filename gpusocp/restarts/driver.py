@@ -176,6 +176,8 @@ def _final_outcome(
         # Measure the residuals again with the cones as the caller wrote them, and with every finite bound.
         is_dropped = original.dropped_row_mask(variant.b, drop_large_bounds=False)
         given_problem = original.with_vectors(variant.q, variant.b, is_dropped, as_given=True)
+        # This checker has no equilibration scales, which belong to the rotated form. So only its residuals are taken,
+        # and the verdict of the other tests stays that of the runs.
         checker = original.make_checker(given_problem, is_dropped)
         point = best.point.apply_rotation(rotation)
         best = best._replace(point=point, residuals=checker(point, tol).residuals)

@@ -56,6 +56,7 @@ def solve_at_any_origin(runner: Runner, variant: ProblemVariant, start: Point | 
         runner.log.write_line("Large offsets may have misled that run; moving the origin to its answer.")
         translation = Translation(checker, origin)
         translated = solve_with_large_bounds(runner, _translated_variant(variant, translation))
+        # `translation.constant` is the objective's value at the origin, which the translated objective lacks.
         origin = _better_origin(translated, variant.constant + translation.constant, tol, present_origin=origin)
         if origin is None:
             break
@@ -104,6 +105,7 @@ def _better_origin(outcome: RunOutcome, constant: float, tol: float, present_ori
     offsets.
     """
     # Offsets make up most of ‖b‖, so a run that stalls because of them still has a small relative residual.
+    # A larger one, or NaN (hence the `not`), has another cause. A ray gives no point to move the origin to.
     if outcome.ray is not None or not outcome.best.residuals.primal < NEARLY_SOLVED_TOL:
         return None
     check = OffsetCheck(outcome.checker, outcome.best, constant, tol, present_origin)
@@ -123,6 +125,7 @@ def _translate_back(
         # A direction of unbounded descent is the same from every origin.
         return first.as_unsolved(Status.dual_infeasible, ray=translated.ray)
     rows_clash = translated.status == Status.primal_infeasible
+    # Unlike that direction, a certificate of infeasibility involves the constants that the translation has changed.
     if translated.ray is not None:
         # This gives None if rounding in the translated b could explain the contradiction.
         ray = translation.restore_infeasibility_ray(translated.ray)
@@ -137,6 +140,7 @@ def _translate_back(
         best,
         ray=None,
         checker=translation.checker,
+        # This is the point from which a further run would rescale.
         scaling_point=best.point,
         has_unconfirmed_ray=translated.has_unconfirmed_ray,
     )
@@ -152,6 +156,7 @@ def _translate_back(
     check = OffsetCheck(translation.checker, best, constant, tol)
     if best.optimal and not check.is_suspect(rounding=RELATIVE_ROUNDING, rows_clash=rows_clash):
         return restored
+    # The failure stands. Whether it is `inaccurate` is judged at the new origin, where offsets excuse no violation.
     translated = demote_if_far_from_feasible(translated, tol)
     # `aggregate_error` is the measure of the termination check that can rank any two points.
     if not first.is_solved and first.best.aggregate_error < best.aggregate_error:

@@ -115,7 +115,7 @@ class TiledSource:
     ) -> Any:
         """Run one scan: return the results of `task` on the row blocks, by default all, merged in order by `merge`.
 
-        The result is a value and not a handle.
+        The result is a value and not a handle. An empty list of row blocks stands for all of them, as None does.
         """
         # A scan finds bad data from its results and raises its own error, so NumPy need not warn.
         with np.errstate(all="ignore"):

@@ -46,7 +46,10 @@ class CupyKrylov:
         self._arguments: tuple[Any, ...] = ()
 
     def start(self, rhs: Array, shift: Array, inverse_diagonal: Array, tolerance: float) -> None:
-        """Begin at x = 0, with the preconditioner diag(inverse_diagonal), to end at ‖residual‖ ≤ `tolerance`."""
+        """Begin at x = 0, with the preconditioner diag(inverse_diagonal), to end at ‖residual‖ ≤ `tolerance`.
+
+        The three vectors have the shape (size,). They are not copied, so they must stay unchanged during the iteration.
+        """
         vectors = (self.solution, self.direction, self.Ap, self._residual, *self._work)
         reduction = self._launcher.reduction()  # two scratch arrays for the sums over all thread blocks
         self._arguments = (self._size, rhs, shift, inverse_diagonal, *vectors, self._state, *reduction)

@@ -188,6 +188,7 @@ def _max_step(ops: ScalarOps, kind: ConeKind, alpha: Number, x: Vector3, dx: Vec
     """
     a, b = kind.positive_entries(x)
     da, db = kind.positive_entries(dx)
+    # −da/a is 1 over the step at which a vanishes, and is not positive if it never does. Likewise for b.
     limit = DOMAIN_FRACTION / ops.maximum(ops.maximum(-da / a, -db / b), 1.0 / MAX_SEARCHED_STEP)
     constants = (alpha, *x, *dx)
     value_at_limit, _ = kind.boundary_function(ops, limit, constants)
@@ -203,6 +204,8 @@ def inverse_max_step(
     """Return 1/(t − clearance), where t is the longest step with x + t·dx in K and z + t·dz in K*.
 
     The clearance is min(CLEARANCE·t, max(1 − t, 0)/2). It fades out as t approaches 1, so full steps stay possible.
+
+    The result is a reciprocal because the other cones report theirs so, and the caller takes the largest of all.
     """
     # A linear map takes K* onto K, so the same search serves z.
     z_step = _max_step(ops, kind, alpha, kind.dual_to_primal_cone(alpha, z), kind.dual_to_primal_cone(alpha, dz))

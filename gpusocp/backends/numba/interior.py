@@ -83,6 +83,7 @@ def _nesterov_todd(
     n_linear = starts[0]
     for i in range(index(first), index(min(last, n_linear))):
         eig_mid = 0.0 if i < index(free) else math.sqrt(s[i] / y[i])
+        # On a linear entry the other fields are those of a cone without a tail, so that no entry is left undefined.
         table[_EIG_MID, i] = table[_EIG_PLUS, i] = table[_EIG_MINUS, i] = eig_mid
         table[_INVERSE_TAIL_NORM, i] = table[_POINT_NORM, i] = tail_vector[i] = 0.0
         point[i] = eig_mid * y[i]
@@ -95,6 +96,7 @@ def _nesterov_todd(
             s_dot_y += s[i] * y[i]
         s_norm = math.sqrt(s_dot_s)
         y_norm = math.sqrt(y_dot_y)
+        # det(s) is taken as the product of its eigenvalues. Its root is kept for η, which needs only 1/√det(y).
         sqrt_det_s = math.sqrt((s[head] + s_norm) * (s[head] - s_norm))
         s_scale = 1.0 / sqrt_det_s
         y_scale = 1.0 / math.sqrt((y[head] + y_norm) * (y[head] - y_norm))
@@ -206,7 +208,8 @@ def _scale_step(
 def _eigenvalue_change(eigenvalue: float, goal: float, spread: float) -> float:
     """Return the change that moves an eigenvalue into [goal/spread, goal·spread].
 
-    With `spread` > 1 this is Gondzio's corrector, which lowers no eigenvalue by more than goal·spread.
+    With `spread` > 1 this is Gondzio's corrector, which lowers no eigenvalue by more than goal·spread, so that a few
+    huge products do not dominate the step. An eigenvalue above 2·goal·spread then does not reach the interval.
     """
     change = min(max(eigenvalue, goal / spread), goal * spread) - eigenvalue
     return -goal * spread if spread > 1.0 and change < -goal * spread else change
@@ -237,7 +240,8 @@ def _centring_correction(
     r = ((δ₊ + δ₋)/2, (δ₊ − δ₋)/2·pₜ/‖pₜ‖). The matrix that maps r to z has t = λₜ and the eigenvalues 1/(λ₀ ± ‖λₜ‖)
     and 1/λ₀. A cone's tail of `out` holds first pₜ, then zₜ, and then the result.
 
-    u and v are a step or a trial point of s and of y, scaled by W⁻¹ and by W. The goal is the target for μ.
+    u and v are a step or a trial point of s and of y, scaled by W⁻¹ and by W. The goal is the target for μ, the
+    mean complementarity: on the central path λ∘λ = μ·e.
     """
     n_linear = starts[0]
     goal_stride = index(1 if len(goals) > 1 else 0)  # with 0, every block reads goals[0]
@@ -320,8 +324,13 @@ class NumbaInterior:
     ) -> HostArray:
         """Return W·z, where λ∘z is the change that moves each eigenvalue of u∘v into [goal/spread, goal·spread].
 
-        u and v are scaled vectors. `goal` is the target for μ, as one number or one for each block. A `spread` of 1
-        gives Mehrotra's corrector, and a larger one Gondzio's.
+        The linearised complementarity is λ∘(W⁻¹ds + W·dy) = λ∘z − λ∘λ. Dividing by λ and multiplying by W gives the
+        equation that the caller solves, ds + W²·dy = W·z − s, which is why W·z is returned and not z.
+
+        u and v are a step or a trial point of s and of y, scaled by W⁻¹ and by W. `goal` is the target for the mean
+        complementarity μ. The solver gives one number, and only the kernels' self-check gives one for each block. A
+        `spread` of 1 gives Mehrotra's corrector. A larger one gives Gondzio's, which lowers no eigenvalue by more than
+        goal·spread, so that a very large one stays above the interval.
         """
         out = np.empty(self._size)
         goals = np.array(goal, np.float64, copy=None, ndmin=1)

@@ -63,13 +63,15 @@ def derivative_on_blocks(
 ) -> float:
     """Return the sum of ⟨Π(w + t·d) − Π(w), d⟩ over the blocks first ≤ b < last.
 
-    Each term is a difference that nearly cancels, so the compiler must not be allowed to reorder this sum.
+    Each term is a difference that nearly cancels, so the compiler must not be allowed to reorder this sum. Hence this
+    is a `kernel`, which has no fast-math flags, and not a `summing_kernel`.
     """
     total = 0.0
     for i in range(index(first), index(min(last, free))):
         total += t * d[i] * d[i]
     for i in range(index(max(first, free)), index(min(last, n_linear))):
         total += (positive_part(w[i] + t * d[i]) - positive_part(w[i])) * d[i]
+    # Both ends are clipped at 0, since `index` would turn a negative one into a huge number.
     for c in range(index(max(first - n_linear, 0)), index(max(last - n_linear, 0))):
         total += _cone_term(t, table[0, c], table[1, c], table[2, c], table[3, c], table[4, c]) - table[5, c]
     return total

@@ -71,6 +71,7 @@ def weighted_sum(terms: WeightedSum) -> HostArray:
     first_vector = terms[0][1]
     if len(first_vector) < MIN_FUSED_ENTRIES or len(terms) == 1:
         return unfused_sum(terms)
+    # An array cannot be a weight of the kernel, and an integer would make Numba compile it again.
     if not all(isinstance(weight, float) for weight, _ in terms):
         return unfused_sum(terms)
     out = np.empty(len(first_vector))

@@ -83,6 +83,7 @@ class NumpyCones(ConeKernels):
             v_tails = v[self.n_linear :].reshape(-1, self._common_size)[:, 1:]
             return np.einsum("ij,ij->i", u_tails, v_tails)
         products = u * v
+        # `reduceat` sums from each head to the next, and so skips the linear entries. The heads must not count.
         products[self._cone_heads] = 0.0
         return np.add.reduceat(products, self.starts[:-1])
 
@@ -116,6 +117,7 @@ class NumpyCones(ConeKernels):
         out[:free] = w[:free]
         np.maximum(w[free:n_linear], 0.0, out=out[free:n_linear])
         if jacobian is not None:
+            # The other fields are left as they are on linear entries, where they do not enter V.
             jacobian.eig_mid[:free] = scale
             jacobian.eig_mid[free:n_linear] = scale * (w[free:n_linear] > 0)
         if n_linear == self.size:
@@ -127,12 +129,16 @@ class NumpyCones(ConeKernels):
         out[self._cone_heads] = projected_head
         if jacobian is not None:
             jacobian.eig_mid[n_linear:] = scale * tail_factor
+            # The factor is 0 just in the table's second case, and w₀ > r is its first.
             jacobian.eig_plus[n_linear:] = scale * (tail_factor > 0)
             jacobian.eig_minus[n_linear:] = scale * (head > tail_norm)
             jacobian.inverse_tail_norm[n_linear:] = _reciprocal(tail_norm)
 
     def apply(self, matrix: SpectralMatrix, v: Array, out: Array) -> None:
-        """Write Mv to `out`: eig_mid·v on a linear entry, and the formula of `spectral_factors` on a cone."""
+        """Write Mv to `out`: eig_mid·v on a linear entry, and the formula of `spectral_factors` on a cone.
+
+        `out` must not be v, whose tails are read again after those of `out` have been written.
+        """
         n_linear = self.n_linear
         np.multiply(matrix.eig_mid[:n_linear], v[:n_linear], out=out[:n_linear])
         if n_linear == self.size:
@@ -215,4 +221,5 @@ class NumpyCones(ConeKernels):
             return head * d_head + tail_factor * moved_dot_d
 
         at_zero = cone_derivatives(0.0)
+        # The difference is taken cone by cone, since that of two large sums would lose a small change to rounding.
         return lambda t: linear_part(t) + float((cone_derivatives(t) - at_zero).sum())

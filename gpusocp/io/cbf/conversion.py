@@ -69,6 +69,7 @@ def _cone_transform(cones: ConeList) -> sp.csr_array:
     n_rows = int(sizes.sum())
     first_rows = np.cumsum(sizes) - sizes
     # Entry i of the result is factors[i] times entry sources[i] of the file, apart from the term −v that is added last.
+    # Only on a linear cone is the sign a factor. On the others it marks the dual.
     factors = np.repeat(np.where(kinds == NONNEG, signs, 1.0), sizes)
     sources = np.arange(n_rows)
 
@@ -110,6 +111,7 @@ def build_problem(
     G = entries.get("ACOORD", SparseEntries.empty(n_axes=2))
     h = entries.get("BCOORD", SparseEntries.empty(n_axes=1))
     q = np.zeros(n_variables)
+    # The parser has refused repeated positions, so assigning the values loses none.
     q[c.indices] = objective_sign * c.values
     stacked_offset = np.zeros(n_constraints + n_variables)
     stacked_offset[h.indices] = h.values

@@ -186,6 +186,7 @@ def _read_cone(lines: LineCursor, keyword: str, power_weights: PowerWeights) -> 
     sign = -1 if name.endswith(("-", "*")) else 1
     if power_name is not None:
         return _Cone(POWER, size, sign, exponent=_power_exponent(lines, power_name, size, power_weights))
+    # A Q cone needs its head, and a QR cone its two. The linear kinds may be empty.
     min_size = _MIN_CONE_SIZES.get(name, 0)
     if size < min_size:
         raise lines.error(f"a {name} cone needs a size of at least {min_size}, not {size}")
@@ -206,6 +207,7 @@ def _power_exponent(lines: LineCursor, name: re.Match[str], size: int, power_wei
     weights = power_weights[section][index]
     if len(weights) != 2 or size != 3:
         raise lines.error(f"power cones with {len(weights)} weights and size {size} are not supported, only 2 and 3")
+    # In this form the sum of two huge weights cannot overflow.
     exponent = 1.0 / (1.0 + weights[1] / weights[0])
     if not 0 < exponent < 1:
         raise lines.error(f"the weights of {name.group()} are too far apart: its exponent rounds to {exponent:g}")
@@ -220,12 +222,14 @@ def _read_entries(lines: LineCursor, keyword: str, cone_lists: dict[str, ConeLis
     """
     axes = _AXES[keyword]
     n_entries = lines.as_count(lines.next_field(f"the number of entries of {keyword}"), f"the length of {keyword}")
+    # An empty section indexes nothing, so it is accepted even without the VAR or CON that it would refer to.
     if n_entries == 0:
         return SparseEntries.empty(len(axes))
     for axis in axes:
         if axis not in cone_lists:
             raise lines.error(f"{keyword} needs a {axis} section before it")
     shape = tuple(int(cone_lists[axis].sizes.sum()) for axis in axes)
+    # Keywords are in capitals and no entry starts with one, so the next such line ends the section.
     next_keyword = _NEXT_KEYWORD.search(lines.text, lines.position)
     section_end = next_keyword.start() if next_keyword else len(lines.text)
     entries = _parse_entries(lines.text[lines.position : section_end], shape)

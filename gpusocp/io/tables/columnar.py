@@ -123,6 +123,8 @@ def read_parquet_folder(folder: Path, files: list[Path], request: ColumnRequest)
         def record_batches(fields: list[int], max_rows: int) -> Iterator[Any]:
             names = [schema.names[field] for field in fields]
             for part in parts:
+                # Passing the schema fills in the fields from the folders. Without reading ahead, few blocks are in
+                # memory.
                 yield from part.to_batches(schema, names, batch_size=max_rows, batch_readahead=0, use_threads=False)
 
         return _collect(arrow, _ArrowSource(schema, record_batches), request, limit)
@@ -195,6 +197,7 @@ def _field_columns(arrow: Any, array: Any, vector_length: int | None, name: str,
     `rows_before` this record batch.
     """
     scalars = array if vector_length is None else array.flatten()
+    # `safe=False` lets an integer beyond 2⁵³ be rounded, where Arrow would otherwise refuse it.
     values = scalars.cast(arrow.float64(), safe=False).to_numpy(zero_copy_only=False)
     if vector_length is None:
         return values[None]
@@ -212,6 +215,8 @@ def _field_columns(arrow: Any, array: Any, vector_length: int | None, name: str,
 
 def _holds_numbers_as_strings(array: Any) -> bool:
     """Return whether an Arrow array has a string such as "12" or "12 kg"."""
+    # The name covers large strings and dictionaries of them. It also matches lists of strings, whose values the test
+    # for `str` below passes over.
     if "string" not in str(array.type):
         return False
     return any(isinstance(value, str) and is_meant_as_number(value) for value in array.drop_null().to_pylist())
@@ -240,6 +245,7 @@ def _select_columns(
                 text_columns.append(column)
         elif PANDAS_INDEX_NAME.fullmatch(name) and looks_like_index([str(value) for value in array.to_pylist()]):
             index_columns.append(column)
+        # A declared index may be of any type, whereas one that is guessed from its name must be numeric.
         if name in declared_index:
             index_columns.append(column)
         names += entry_names(name, vector_length)
@@ -312,6 +318,7 @@ def _collect(arrow: Any, source: _ArrowSource, request: ColumnRequest, limit: in
     # Each entry of a vector gets a name, so the lengths are bounded before the names are made: beyond a million entries
     # a row, `SAMPLE_ROWS` such rows must fit the limit.
     check_dimension(sum(length or 0 for length in vector_lengths), "the first row", limit // SAMPLE_ROWS)
+    # The sample is cut because Feather 2 ignores the limit on the rows of a record batch.
     columns = _select_columns(arrow, schema, sample.slice(0, SAMPLE_ROWS), vector_lengths, request)
     fields = _used_fields(columns.used, vector_lengths)
 

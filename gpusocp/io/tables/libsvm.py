@@ -41,9 +41,11 @@ def is_libsvm(text: str) -> bool:
         pairs = [cell for cell in line.partition("#")[0].split() if ":" in cell]
         if pairs:
             pairs_by_line.append(pairs)
+    # One pair that cannot be a time, such as 3:0.5, settles the matter.
     if not all(_TIME_OF_DAY.fullmatch(pair) for pairs in pairs_by_line for pair in pairs):
         return True
-    # Every pair could be a time. They are features only if each line starts with the indices 1 and 2.
+    # Every pair could be a time, as 1:25 could. They are features only if each line starts with the indices 1 and 2, as
+    # those of dense data do and columns of times hardly would.
     return all([pair.partition(":")[0] for pair in pairs[:2]] == ["1", "2"] for pairs in pairs_by_line)
 
 

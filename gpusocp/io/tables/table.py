@@ -52,6 +52,7 @@ class Table(NamedTuple):
 
         The extracted columns are tested too, and lose the same rows. If no row is left, this raises `ValueError`.
         """
+        # `origins` has a key for just those of "column" and "weights" that are not None.
         extracted = {role: getattr(self, role) for role in self.origins}
         is_complete = _is_row_finite(self.matrix)
         for values in extracted.values():

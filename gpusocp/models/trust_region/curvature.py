@@ -55,10 +55,13 @@ def _schur_complement(H: Operator, shift: float, space: LanczosBasis) -> Callabl
         last_unit_vector = np.eye(1, space.size, space.size - 1)[0]
         shifted_projection = space.projection + shift * np.eye(space.size)
         coupling_weight = float(np.linalg.solve(shifted_projection, last_unit_vector)[-1])
+    # Its exact value does not matter. It has the size of M on the space, so it is well above 0 without inflating the
+    # estimate of the norm.
     large_eigenvalue = abs(shift) + float(np.abs(space.projection).max(initial=0.0))
 
     def product(v: Array) -> Array:
         """Return Sv for the part of v outside the space, plus a large positive multiple of the part inside it."""
+        # w is orthogonal to the space, so w'v equals w'Πv.
         (w_dot_v,) = H.backend.dots((space.remainder, v))
         outside = space.orthogonal_part(v)  # Πv
         Sv = space.orthogonal_part(H.times(outside)) + shift * outside - (coupling_weight * w_dot_v) * space.remainder
@@ -88,6 +91,7 @@ def is_definite(H: Operator, shift: float, space: LanczosBasis, step_numbers: It
     lanczos = lanczos_recurrence(backend, schur_product, space.orthogonal_part(random_vector(backend, order)))
     polynomial_value = 1.0  # |pⱼ(0)|
     sum_of_squares = 1.0  # Σpⱼ(0)²
+    # Any value but 0 serves for the first step, where `previous_beta` is 0.
     pivot = 1.0
     previous_beta = 0.0
     norm_estimate = 0.0
@@ -95,6 +99,7 @@ def is_definite(H: Operator, shift: float, space: LanczosBasis, step_numbers: It
         norm_estimate = max(norm_estimate, abs(alpha) + beta)
         # The diagonal is lowered by the rounding of a product, so that an eigenvalue within rounding of 0 fails.
         pivot = alpha - CURVATURE_ROUNDING * norm_estimate - previous_beta * (previous_beta / pivot)
+        # Written with `not`, so that a NaN fails too.
         if not pivot > 0:
             return False
         if not beta:
@@ -142,6 +147,7 @@ def lowest_eigenpair(
         norm_estimate = max(norm_estimate, abs(alpha) + beta)
         if n_steps * order <= KEPT_ENTRIES:
             kept_vectors.append(vector)
+        # β = 0 marks the last step, whose pair must be checked now. Its residual is 0, so it passes.
         if n_steps >= next_check or not beta:
             (ritz_value,), eigenvectors = eigh_tridiagonal(alphas, betas[:-1], select="i", select_range=(0, 0))
             coefficients = eigenvectors[:, 0]  # of v in the Lanczos vectors

@@ -65,6 +65,7 @@ class FactorisationCost:
         order = self._order
         rates = self._rates
         entries_held = FACTOR_COPIES * order**2
+        # The host's budget caps the size on every back end, and the back end must also have that much memory free now.
         if not (self._may_factor and cost.fits_in_memory(entries_held)):
             return math.inf
         if 8 * entries_held > self._H.backend.free_bytes():
@@ -124,7 +125,9 @@ class FactorisationCost:
 
         The cost of factoring is estimated only if the run lasts for FILL_ESTIMATE_STEPS steps.
         """
+        # These steps cost about as much as the estimate for a sparse H. They are granted to every H, however small.
         yield from range(1, FILL_ESTIMATE_STEPS)
+        # The first limit is the most that Lanczos should ever need, and ends the run if H cannot be factored.
         max_steps = min(STEPS_PER_DIMENSION * self._order, self.equivalent_lanczos_steps(basis_size=0))
         yield from range(FILL_ESTIMATE_STEPS, int(max_steps))
 
@@ -152,6 +155,7 @@ class FactorisationCost:
         elif H.is_explicit:
             yield DenseShiftedSystem(DenseOperator(H.backend, H.dense()))
         else:
-            # The matrix is formed once, by n products. Rounding in those leaves it slightly unsymmetric.
+            # The matrix is formed once, by n products, which unlike the copy above must be counted. Rounding in those
+            # leaves it slightly unsymmetric.
             matrix = counted_H.dense()
             yield DenseShiftedSystem(DenseOperator(H.backend, 0.5 * (matrix + matrix.T)))

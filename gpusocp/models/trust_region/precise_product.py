@@ -56,6 +56,7 @@ def _split_product(backend: Backend, split_matrix: MatrixSplitter, bounds: Array
     x_rest = x - x_lead
     products = []
     for H_lead, H_rest in split_matrix(scales, grain):
+        # The two small terms are added first, so that only one sum is rounded at the size of the exact term.
         products.append(H_lead @ x_lead + (H_lead @ x_rest + H_rest @ x))
     return backend.xp.concatenate(products)
 

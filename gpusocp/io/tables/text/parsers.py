@@ -77,11 +77,14 @@ class BlockParser:
         """Return the values of a block, or None if it has to be read cell by cell.
 
         `decimal_mark` is "." or ",", or None while it is unknown. Then only numbers without a mark are accepted.
+
+        Every line of `text`, the last included, must end with a line feed, since those are what is counted.
         """
         if not text or text.isspace() or _has_comment(text):
             return None
         text = self._in_plain_notation(text, decimal_mark)
         content = text.encode()
+        # A quoted cell may span lines, so that rows and lines need not agree.
         has_quotes = '"' in text
         arrow_values = self._parse_with_arrow(content)
         values = self._parse_with_numpy(content) if arrow_values is None else arrow_values
@@ -156,6 +159,8 @@ class BlockParser:
             return None
         arrow = self._arrow
         try:
+            # Arrow takes the delimiter " " as one space. Longer runs add cells, so it refuses a full row that has them,
+            # and NumPy gets the block.
             table = arrow.csv.read_csv(arrow.BufferReader(content), *self._arrow_options)
             if self._boolean_columns:
                 # `to_tensor` takes only numeric columns, and only from one contiguous record batch.
@@ -194,6 +199,7 @@ class BlockParser:
                 ndmin=1,
                 encoding="utf-8",
             )
+            # The bytes of the records are those of the float64 matrix: see `_row_dtype`.
             return np.frombuffer(records).reshape(-1, len(self._used))
         except ValueError:
             return None

@@ -70,6 +70,7 @@ class BestPrimalDual:
         primal = self.objective.summarise_primal(coefficients, float(residual @ residual))
         upper = self.objective.primal_value(primal)
         if upper < self._upper * (1 + OBJECTIVE_TIE_TOL):
+            # `residual_multiple` ties u to the old residual. It survives only if that very array is handed in again.
             if residual is not self.residual:
                 self.residual_multiple = None
             self.primal = primal
@@ -97,7 +98,7 @@ class BestPrimalDual:
             discounted_Xtu, cost = self.discount_rounding(Xtu, u_norm2)
             summary = self.objective.summarise_dual(discounted_Xtu, u_norm2, y_dot_u - cost)
             # With a ridge any u gives a bound. `unpenalised_norm2` is the squared violation on the unpenalised
-            # features.
+            # features. The `not` ends the loop at a NaN too, which no projection would mend.
             if self.objective.penalty.ridge or not summary.unpenalised_norm2 > 0:
                 break
             is_projected = self._features_to_project(Xtu, is_projected)
@@ -109,12 +110,14 @@ class BestPrimalDual:
                 priority=design.norms,
                 factor=self._projection_factor,
             )
+            # `solve` reads only the entries of S, and returns zeros elsewhere.
             u = u - design.matvec(solve(Xtu))
             Xtu = design.rmatvec(u)
         # If the loop ran out, `summary` is of an infeasible point. Its bound is then 0, and u is not kept.
         lower, t = self.objective.rescaled_dual_objective(summary)  # the bound at the best multiple t·u
         if lower > self._lower:
             self.u = t * u
+            # A projection makes a new array, so this holds only for the best residual itself, unprojected.
             self.residual_multiple = t if u is self.residual else None
             self._lower = lower
 

@@ -169,6 +169,7 @@ def polish(
     fewest_changes = math.inf
     for n_solves in range(MAX_STEPS):
         size = int(np.count_nonzero(support.mask))
+        # An empty support has no equations to solve, and too large a one has singular or expensive ones.
         if not 0 < size <= max_size:
             return
         if n_solves > 0:
@@ -185,10 +186,12 @@ def polish(
         violations = support.violations(u, Xtu)
         joining = violations > 0
         n_changes = int(np.count_nonzero(leaving | joining))
+        # `n_changes` is tested first because it is on the host, whereas `any` would wait for a device.
         if n_changes and leaving.any():
             support.move_to(np.where(leaving, 0.0, support.coefficients))
 
         best_pair.try_coefficients(support.coefficients, support.residual)
+        # A dual point serves here only to show that the gap is small, so it is not valued while the try must go on.
         may_stop = may_stop_early or not n_changes
         if may_stop:
             best_pair.try_dual(u, Xtu)
@@ -204,7 +207,8 @@ def polish(
         fewest_changes = min(fewest_changes, n_changes)
         if idle_steps > MAX_IDLE_STEPS or (may_stop and best_pair.is_accurate):
             return
-        # Sparse features are exempt from this limit, since their inner products are all formed at once.
+        # Sparse features are exempt from this limit, since their inner products are all formed at once. The test on
+        # `n_changes` also ensures that there are at least `max_joining` features to rank.
         max_joining = max(int(JOINING_FRACTION * size), MIN_JOINING)
         if n_changes > max_joining and design.is_dense:
             joining = _worst_violators(violations, design.norms, max_joining)
@@ -214,6 +218,7 @@ def polish(
 
 def _move_to_first_sign_change(support: _Support, change: Array, flipped: Array) -> None:
     """Move w along `change` until one of the coefficients that `flipped` marks reaches 0, and remove it from S."""
+    # The quotient may be 0/0 on the other features, where it is discarded.
     step_lengths = np.where(flipped, -support.coefficients / change, math.inf)
     shortest = step_lengths.min()
     leaving = step_lengths == shortest
@@ -235,6 +240,7 @@ def polish_monotone(best_pair: BestPrimalDual, stats: SolveStats, u_guess: Array
     steps_without_violator = 0
     for _ in range(MONOTONE_STEPS_PER_FEATURE * min(design.n_features, design.n_samples)):
         size = int(np.count_nonzero(support.mask))
+        # This is the order of the work of one QR factorisation of X_S, with `size` more rows for the damping.
         flops += size**2 * (size + design.n_samples)
         if flops > MONOTONE_FLOPS or size * design.n_samples > MAX_QR_ENTRIES or stats.seconds_left < 0:
             return
@@ -258,6 +264,7 @@ def polish_monotone(best_pair: BestPrimalDual, stats: SolveStats, u_guess: Array
 
         # The feature that joins is the one with the largest violation relative to its column's norm.
         violations = support.violations(u, Xtu) / np.where(design.norms > 0, design.norms, 1.0)
+        # S is then right, and further steps on it can only refine the solve, so few are allowed.
         if violations.max() <= 0:
             steps_without_violator += 1
         if best_pair.is_accurate or steps_without_violator > MAX_IDLE_STEPS:

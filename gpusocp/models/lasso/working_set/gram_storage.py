@@ -103,8 +103,8 @@ class GramStorage(FeatureStorage):
     def update_features(self, kept: Array, new: Array, coefficients: Array) -> None:
         """Keep the features at the positions `kept`, add the features `new`, drop duplicates, and make a new basis.
 
-        `coefficients` has an entry for each of the p features, and becomes w₀. This takes one pass over the set's
-        columns, for the new rows of the Gram matrix and for X_S'r₀.
+        `kept` must ascend. `coefficients` has an entry for each of the p features, and becomes w₀. This takes one pass
+        over the set's columns, for the new rows of the Gram matrix and for X_S'r₀.
         """
         design = self._design
         backend = self.backend
@@ -114,10 +114,12 @@ class GramStorage(FeatureStorage):
         new_rows, Xtr, residual_norm2 = design.gram(features, len(kept), coefficients[features])
         Xtr = backend.asarray(Xtr)
         gram = self._joined_gram(kept, backend.asarray(new_rows))
+        # Sparse columns are centred by a subtraction from their products, which can leave a diagonal entry below 0.
         norms = np.sqrt(np.maximum(gram.diagonal(), 0.0))
         column_scales = np.where(norms > 0, norms, 1.0)
 
         # Equal columns have equal rows in the Gram matrix, and so the same products with two pseudo-random vectors.
+        # Dividing those by the norms keeps a long column from drowning the others.
         fingerprints = gram @ (fingerprint_probes(backend.xp, count) / column_scales[:, None])
         distinct = self._distinct_positions(fingerprints, features, coefficients)
         self.features = features[design.vector_backend.asarray(distinct)]
@@ -131,7 +133,11 @@ class GramStorage(FeatureStorage):
             self._all_products = self._collect_all_products(features, distinct, gram, Xtr, residual_norm2)
 
     def _joined_gram(self, kept: Array, new_rows: Array) -> Array:
-        """Return the Gram matrix of the features at the positions `kept` and the new ones, given the latter's rows."""
+        """Return the Gram matrix of the features at the positions `kept` and the new ones, given the latter's rows.
+
+        `new_rows` has the shape (n_new, n_kept + n_new), with the kept features' columns first. `kept` must ascend, so
+        that one of full length is the identity, and the old matrix can be copied as it is.
+        """
         n_kept = len(kept)
         if not n_kept:
             return new_rows
@@ -148,6 +154,7 @@ class GramStorage(FeatureStorage):
         span = SpanBasis.of_gram(self._gram / np.outer(column_scales, column_scales))
         inside = span.coordinates_from_products(Xtr / column_scales)  # Q'r₀
         outside2 = residual_norm2 - float(inside @ inside)
+        # `outside2` is a difference of squares, so below this fraction of them it is rounding, and may be negative.
         outside = math.sqrt(outside2) if outside2 > RANK_CUTOFF * residual_norm2 else 0.0
         return _Basis(span, column_scales, inside, outside)
 
@@ -227,6 +234,7 @@ class GramStorage(FeatureStorage):
         products = matrix @ combination  # X'u, and then r₀'u
         Mtu = products[set_rows]
         multiple = self._residual_multiple(best_pair)
+        # If u = t·(y − Xw), then M'(y − Xw) follows from M'u without another product, unless t is 0.
         Mtr = Mtu / multiple if multiple else (matrix @ residual_combination)[set_rows]
         # The magnitude of a vector M·c is Σ |cⱼ|·‖Mⱼ‖, the norm that it would have if nothing cancelled.
         residual_norm2, u_norm2, y_dot_u, residual_magnitude, u_magnitude = self.backend.dots(
@@ -236,6 +244,7 @@ class GramStorage(FeatureStorage):
             (np.abs(residual_combination), norms),
             (np.abs(combination), norms),
         )
+        # Cancellation may have left these at or below 0, where they have no relative accuracy.
         if not min(residual_norm2, u_norm2, y_dot_u) > 0:
             return None
 
@@ -246,6 +255,7 @@ class GramStorage(FeatureStorage):
         residual_amplification = residual_magnitude * residual_magnitude / residual_norm2
         dual_amplification = u_magnitude * (u_magnitude / u_norm2 + largest_norm_per_weight / alpha)
         error = GRAM_ROUNDING * (residual_amplification + dual_amplification)
+        # Written with `not`, so that a NaN is refused too.
         if not error < max_error:
             return None
         Xtu = self._design.vector_backend.asarray(products[:-1])

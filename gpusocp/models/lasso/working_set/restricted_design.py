@@ -53,6 +53,7 @@ class RestrictedDesign:
     is_dense, is_sparse, is_explicit : whether `Xt` is the first of those, the second, or either.
     y : the target, of shape (n_samples,).
     intercept_direction : None, or, if `Xt` could not be stored centred, a unit vector e. X is then (I − ee')·Xt'.
+        A dense `Xt` is stored centred and never has one, so its products skip this step.
     norms : ‖Xⱼ‖ for each feature, which for an operator is an estimate.
     product_rounding : the rounding error in each Xⱼ'u for ‖u‖ = 1.
     support_factor : a Cholesky factor for the support, which polishing updates from one use to the next.
@@ -107,6 +108,7 @@ class RestrictedDesign:
         is shared, so that float32 is not tried again once it has failed.
         """
         self.precision = earlier.precision
+        # The count goes on across sets, since the cost of small extensions adds up along a path.
         self._n_small_extensions = earlier._n_small_extensions
         if earlier._gram is not None:
             self._gram = earlier._gram.renumbered(kept, self.n_features)
@@ -220,6 +222,7 @@ class RestrictedDesign:
         n_known = len(gram)
         # The known features are scattered over `Xt`. Products with all of it spare gathering them, but some are wasted.
         n_wasted = rows.shape[0] * (self.n_features - n_known)
+        # In float32 the rows must be gathered in any case, to be scaled and converted.
         if self.is_dense and not self.precision.is_float32 and n_wasted < FEATURES_PER_EXTENSION * n_known:
             return self._inner_products(self.Xt, rows)[gram.features].T
         products = self.xp.empty((rows.shape[0], n_known), gram.dtype)
@@ -257,6 +260,7 @@ class RestrictedDesign:
             new = gram.missing()
         if len(new) and not self._may_keep_gram(len(gram) + len(new)):
             rows = self._gram_rows(left)
+            # This block is formed directly and not kept. Equal sets of features are gathered only once.
             return self._inner_products(rows, rows if right is left else self._gram_rows(right))
         if len(new):
             self._extend_gram(gram, new)
