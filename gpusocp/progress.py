@@ -185,9 +185,10 @@ def progress_bar(progress: bool | None, verbose: bool = False) -> Iterator[None]
     """
     stream = sys.stderr
     shows_by_default = progress is None and not verbose and (_is_terminal(stream) or _is_notebook(stream))
-    if _task.get() is not None:
+    if _task.get() is not None:  # an outer call owns the bar
         yield
     elif stream is None or not (shows_by_default or progress is True):
+        # Without a console, as under pythonw, stderr is None.
         # The silent task keeps the calls inside this one from opening bars of their own.
         with _working_on(_ProgressTask(None)):
             yield
@@ -216,7 +217,10 @@ def with_progress_bar(function: Function) -> Function:
 
 
 def report(text: str, fraction: float = 0.0) -> None:
-    """Say what the current solve is doing, and what fraction of it is done. The bar never moves back."""
+    """Say what the current solve is doing, and what fraction of it is done.
+
+    The bar never moves back, so the default fraction changes only the text, once the bar has reached this solve's span.
+    """
     task = _task.get()
     if task is None or task.display is None:
         return
@@ -232,6 +236,7 @@ def each_with_progress(items: Collection[Item], noun: str) -> Iterator[Item]:
     If there are several, the bar's text says which is in hand, as in "`noun` 3/10". These loops may be nested.
     """
     task = _task.get() or _ProgressTask(None)
+    # Outside any call that task is a silent stand-in. A loop that ends or fails gives back the span and the label.
     outer_span = task.span
     outer_label = task.label
     start = max(outer_span[0], task.done)

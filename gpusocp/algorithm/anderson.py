@@ -33,7 +33,11 @@ class AndersonAcceleration:
         self._history.clear()
 
     def extrapolate(self, step: Array, iterate: Sequence[Array]) -> Sequence[Array]:
-        """Record an iterate, given as its vectors such as (x, y), and its step. Return the vectors to go on from."""
+        """Record an iterate, given as its vectors such as (x, y), and its step. Return the vectors to go on from.
+
+        `step` may be that of one vector alone, such as y, and its weights then serve them all. The arrays are kept
+        without a copy, so the caller must not change them.
+        """
         self._history.appendleft((step, iterate))
         count = len(self._history)
 
@@ -43,11 +47,12 @@ class AndersonAcceleration:
         new_products = self._backend.dots(*((step, earlier) for earlier, _ in self._history))
         gram[0, :count] = new_products
         gram[:count, 0] = new_products
-        # One iterate leaves nothing to combine, and a step of 0 is at the fixed point already.
+        # One iterate leaves nothing to combine, a step of 0 is at the fixed point already, and NaN gives no weights.
         if count == 1 or not gram[0, 0] > 0:
             return iterate
 
         damped_gram = gram[:count, :count] / gram[0, 0] + DAMPING * np.eye(count)
+        # Beside much longer earlier steps the damping is lost to rounding, so the matrix can still be singular.
         unnormalised = np.linalg.lstsq(damped_gram, np.ones(count))[0]
         weights = (unnormalised / unnormalised.sum()).tolist()
         # One weighted sum for each of the iterate's vectors, over that vector's past values. `linear_combinations`

@@ -67,8 +67,9 @@ class InnerTolerance:
         """Return the norm of the gradient at which the subproblem of outer iteration k counts as solved.
 
         It is a multiple of min(outer residual, k^−1.5). These play the parts of the relative and the summable stopping
-        criteria in section 3 of Liang, Sun and Toh. No gradient need be below `final_tolerance`, a fraction of its
-        target.
+        criteria in section 3 of Liang, Sun and Toh. `final_tolerance`, a fraction of the gradient's target, is the
+        least that is asked of factored steps. Matrix-free steps get exactly that once the outer residual has met its
+        own target, and until then have only the unit roundoff as a floor.
         """
         inexactness = inexactness_of(self._newton_solver)
         outer_residual = subproblem.outer_residual
@@ -100,10 +101,12 @@ class InnerTolerance:
         if halfway is None:
             return
 
+        # The target is 0, and has no logarithm, if a check found an outer residual of exactly 0.
         if least > self._target_outer_residual > 0:
             work_fraction = 1 - halfway.products / products
             decrease_per_work = math.log(halfway.least_outer_residual / least) / work_fraction
             decrease_needed = math.log(least / self._target_outer_residual)
+            # This is needed/rate, capped at `FORECAST_RANGE` in a form that allows a rate of 0.
             forecast = decrease_needed / max(decrease_per_work, decrease_needed / FORECAST_RANGE)
         else:
             forecast = 1 / FORECAST_RANGE  # the target is met, so little work is left
@@ -141,10 +144,12 @@ class InnerTolerance:
         is_error_a_residual = max(row_residual, column_residual) >= info.error
         if not self._newton_solver.is_direct and is_error_a_residual and min(row_residual, column_residual) > 0:
             # The error is then one of these two, and says nothing against the other, so each gets its own target.
+            # Factored steps need only one, since their tolerance and their checks ignore the outer residual's.
             self._target_gradient = total * tol / column_residual
             self._target_outer_residual = outer_residual * tol / row_residual
         else:
             # Otherwise one target serves both: their sum must fall by the same factor as the error.
+            # An error that is below `tol` already, or is 0, keeps the target at the present sum.
             self._target_gradient = total * tol / max(info.error, tol)
             self._target_outer_residual = self._target_gradient
 

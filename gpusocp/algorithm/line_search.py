@@ -38,6 +38,8 @@ def find_step_length(slope: Callable[[float], float], initial_slope: float) -> f
             low = step
             low_slope = trial_slope
         else:
+            # A slope that overflowed to NaN counts as too far too. `max` below then keeps its first argument, so the
+            # next trial is near `low`.
             high = step
             high_slope = trial_slope
         if high is None:

@@ -66,6 +66,7 @@ def gram_of_rows(rows: Array) -> Array:
     # SYRK fills one triangle. Adding its mirror image doubles the diagonal, which is then restored.
     gram = triangle + triangle.T
     xp.fill_diagonal(gram, triangle.diagonal())
+    # It is symmetric, so a transpose changes only the memory order.
     return gram if gram.flags.c_contiguous else gram.T
 
 
@@ -79,7 +80,7 @@ def cholesky(matrix: Array) -> Array:
 
     Raises `LinAlgError` unless the matrix is positive definite.
     """
-    if not matrix.size:
+    if not matrix.size:  # it has no last pivot to test
         return matrix
     if on_device(matrix):
         import cupyx
@@ -87,7 +88,7 @@ def cholesky(matrix: Array) -> Array:
         # By default CuPy returns a wrong factor silently.
         with cupyx.errstate(linalg="raise"):
             triangle = array_namespace(matrix).asfortranarray(np.linalg.cholesky(matrix))
-        info = 0
+        info = 0  # LAPACK's code for success, since here a failure has raised
     else:
         # The transpose of a symmetric C-ordered matrix is the same matrix in the order that LAPACK wants.
         potrf = lapack.spotrf if matrix.dtype == np.float32 else lapack.dpotrf
@@ -101,7 +102,8 @@ def cholesky(matrix: Array) -> Array:
 def triangular_solve(triangle: Array, rhs: Array, transposed: bool = False) -> Array:
     """Return L⁻¹·rhs, or L⁻ᵀ·rhs if `transposed`, for `rhs` of shape (k,) or (k, n_rhs) and L = triangle[:k, :k].
 
-    The triangle may be larger than k × k, so that a factor can grow within a buffer.
+    The triangle may be larger than k × k, so that a factor can grow within a buffer. Its diagonal is not checked for
+    zeros, which a factor from `cholesky` does not have. An empty `rhs` is returned itself, and no other is changed.
     """
     order = len(rhs)
     if not rhs.size:
@@ -145,7 +147,8 @@ def pivoted_cholesky(gram: Array, cutoff: float) -> PivotedFactor:
 
     CUDA has no pivoted Cholesky. So a device tries the plain one, and keeps it if the vectors are clearly independent.
     Otherwise the matrix is factored on the host. `gram` must not be empty and is not changed, since on a device
-    `cholesky` does not overwrite it. `cutoff` must be at most `MIN_UNPIVOTED_FRACTION`.
+    `cholesky` does not overwrite it. `cutoff` must be at most `MIN_UNPIVOTED_FRACTION`, or a device could keep a
+    pivot that is below it.
     """
     largest = float(gram.diagonal().max())
     if on_device(gram):
@@ -165,5 +168,6 @@ def pivoted_qr(rows: Array, cutoff: float) -> PivotedFactor:
     """
     upper, order = qr(to_host(rows).T, mode="r", pivoting=True, check_finite=False)
     pivots = np.abs(upper.diagonal())
+    # Pivoting sorts them by size, so the first is the largest and those that count are the leading ones.
     rank = np.count_nonzero(pivots > cutoff * pivots[0])
     return _placed_like(rows, upper[:rank].T, order)

@@ -52,6 +52,7 @@ class _CrossTerms:
         whether it is in the group of entry k − 1. That array has one more entry at its end, which is False.
         """
         size, n = A.shape
+        # An entry shares its group if it joins the one before it, or the one after joins it.
         entries = np.flatnonzero(joins_previous[:-1] | joins_previous[1:])  # those of A that are in such groups
         group_starts = np.flatnonzero(~joins_previous[entries])
         n_groups = len(group_starts)

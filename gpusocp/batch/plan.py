@@ -79,6 +79,7 @@ def plan_batch(data: BatchData, settings: Settings) -> BatchPlan:
     if not may_factor or not is_small or is_empty or data.count < MIN_CHUNK_SIZE:
         return BatchPlan(backend, chunk_size=0, note=note)
 
+    # The matrices are A and the one that is factored. A double takes 8 bytes.
     doubles_per_problem = VECTORS * (m + n) + MATRIX_COPIES * (m * n + order**2) + m * n_cones
     chunk_bytes = min(DEVICE_BYTES, DEVICE_MEMORY_FRACTION * backend.free_bytes()) if backend.on_device else HOST_BYTES
     chunk_size = max(MIN_CHUNK_SIZE, int(chunk_bytes / (8 * doubles_per_problem)))

@@ -51,6 +51,7 @@ def _refine(
     residual = rhs
     (residual_norm2,) = backend.dots((rhs, rhs))
     target_norm2 = tolerance**2 * residual_norm2
+    # Unlike `>` on two floats, this gives a flag with `any` and `all` for a single problem too.
     is_running = np.greater(residual_norm2, target_norm2)
     earlier: list[tuple[Array, Array]] = []  # the pairs (d, Kd), scaled to ‖Kd‖ = 1
     while is_running.any() and len(earlier) < MAX_REFINEMENTS:
@@ -62,6 +63,7 @@ def _refine(
             Kd -= component * earlier_Kd
         Kd_norm2, d_norm2, Kd_dot_residual = backend.dots((Kd, Kd), (d, d), (Kd, residual))
         is_running &= Kd_norm2 > NULL_SPACE_TOL**2 * d_norm2
+        # A stopped problem may divide by 0 here. Its result is discarded, and the callers silence the warning.
         inverse_norm = np.where(is_running, 1.0 / np.sqrt(Kd_norm2), 0.0)
         normaliser = to_backend_scalar(backend, inverse_norm)
         step = to_backend_scalar(backend, inverse_norm * inverse_norm * Kd_dot_residual)
@@ -110,7 +112,7 @@ def solve_factored(system: LinearisedKKT, newton_solver: NewtonSolver, rhs: Arra
     if not is_solved.all():
         least_squares = _damped_least_squares(system, inverse, rhs)
         (unknown,) = where_vectors(system.backend, is_solved, [unknown], [least_squares])
-    if not is_solved.any():
+    if not is_solved.any():  # an unsolved system counts as singular, so the probe could add nothing
         return KKTSolution(unknown, is_regular=is_solved)
     # A singular K may happen to have `rhs` in its range, but hardly a random vector too. The probe is such a
     # vector, and its tolerance lies below the part of it that a null direction would leave unsolved.

@@ -104,6 +104,7 @@ def parse_mps_or_lp(text: str, file_format: str) -> Problem:
         triangle = _as_csc(model.hessian_, (n_variables, n_variables))
         P = sign * (triangle + sp.tril(triangle, -1).T)
     A = _as_csc(lp.a_matrix_, (lp.num_row_, n_variables))
+    # This turns lower ≤ Ax ≤ upper into equalities and one-sided rows, and leaves out the infinite bounds.
     problem = ranged_problem(
         q=sign * np.array(lp.col_cost_),
         A=sp.vstack([A, sp.eye_array(n_variables)], format="csr"),
@@ -153,6 +154,7 @@ def _read_with_highs(text: str, file_format: str) -> tuple[Any, bool]:
     highs = highspy.Highs()
     for option, value in _HIGHS_OPTIONS.items():
         highs.setOptionValue(option, value)
+    # What HiGHS skips shows only in its log, which reaches this callback although the console is off.
     log: list[str] = []
     highs.cbLogging.subscribe(lambda event: log.append(event.message))
     with TemporaryDirectory() as folder:

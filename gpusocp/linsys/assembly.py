@@ -132,9 +132,11 @@ class NewtonMatrixPattern:
     def _border_pattern(self, m: int) -> sp.csr_array:
         """Return the attribute `border`: a row with one entry for each long row, and two rows for each large cone."""
         segments = self._segments
+        # `large_cones` counts blocks, and `sizes` has no entries for the linear ones.
         cone_sizes = self._cones.sizes[self.large_cones - self._cones.n_linear]
         indptr = np.cumsum(np.concatenate(([0], np.ones(len(self._long_rows), int), cone_sizes, cone_sizes)))
         indices = np.concatenate((self._long_rows, self._large_cone_rows, self._large_cone_rows))
+        # The segments `plus` and `minus` are adjacent, and list their rows in the order of `indices`.
         sources = np.append(segments.rows + self._long_rows, np.arange(segments.plus, segments.end))
         return sp.csr_array((sources + 1, indices, indptr), shape=(len(indptr) - 1, m))
 
@@ -214,6 +216,7 @@ class NewtonMatrixPattern:
             for terms in chunks
         )
         row, column, value, source = map(np.concatenate, zip(*narrowed, strict=True))
+        # The conversion to CSR merges the terms of one position, and sorts each row.
         pattern = sp.csr_array((np.ones(len(row), bool), (row, column)), shape=(self.size, self.size))
 
         # In CSR order the keys row·size + column increase, so a binary search finds the stored entry of each term.
@@ -277,6 +280,7 @@ def _cone_coefficients(
     pairs = 0.5 * (plus_term + minus_term) + mid * pair_is_diagonal
 
     mid = eig_mid[large_cone_block]
+    # `abs` gives eig_mid − eig_minus for u₂. For u₁ it only guards against a difference that rounds below 0.
     plus = ops.sqrt(0.5 * ops.abs(eig_plus[large_cone_block] - mid)) * v_plus[large_cone_rows]
     minus = ops.sqrt(0.5 * ops.abs(eig_minus[large_cone_block] - mid)) * v_minus[large_cone_rows]
     return pairs, plus, minus
@@ -311,7 +315,10 @@ class NewtonMatrixValues:
             self.border_transposed = RefillableMatrix(backend, transposed, transposed.data - 1)
 
     def values(self, jacobian: SpectralMatrix, epsilon: float) -> Array:
-        """Return the stored values of the upper triangle for V = `jacobian`, in the order of the pattern."""
+        """Return the stored values of the upper triangle for V = `jacobian`, in the order of the pattern.
+
+        The coefficients are kept for `fill_border`.
+        """
         backend = self._backend
         cones = self._cones
         segments = backend.evaluate(

@@ -107,6 +107,7 @@ class AdaptiveSolver(NewtonSolver):
         super().__init__(direct.matrices, direct.stats)
         self._direct = direct
         self._total_krylov_steps = 0
+        # An operator would first have to be built column by column, so it always starts with Krylov steps.
         self._is_factoring = self.matrices.is_explicit and self._is_cheap_to_factor()
 
     def _is_cheap_to_factor(self) -> bool:
@@ -148,7 +149,11 @@ class AdaptiveSolver(NewtonSolver):
         return self._direct.blas_flops
 
     def rescale(self, matrices: ProblemMatrices) -> None:
-        """Replace the matrices by ones with the same pattern and other values. Call this before the first `prepare`."""
+        """Replace the matrices by ones with the same pattern and other values. Call this before the first `prepare`.
+
+        Until then the Krylov solver does not exist, so only the direct one is replaced. The choice between them and the
+        cached lower bound are kept, since the pattern is the same.
+        """
         self._direct = _direct_solver(matrices, self.stats)
         self.matrices = matrices
 
@@ -217,6 +222,7 @@ class AdaptiveSolver(NewtonSolver):
         On the way it makes the direct solver's estimate, and then its ordering, as soon as each is worth its cost.
         """
         direct = self._direct
+        # Unlike the break-even test at the start, this prices every row, since the active ones are not counted.
         krylov_step_seconds = self._krylov_step_seconds()
         spent = self._total_krylov_steps * krylov_step_seconds
         remaining = self._remaining_seconds(spent, last_steps * krylov_step_seconds)

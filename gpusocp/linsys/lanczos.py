@@ -123,8 +123,9 @@ class LanczosBasis:
     def append(self, v: Array) -> None:
         """Add v to the basis, and update the projection and the remainder, with one product with H.
 
-        v gets at most one pass of Gram-Schmidt, so it must be nearly orthogonal to the basis already. Raises
-        `ValueError` if the product is not finite.
+        v gets at most one pass of Gram-Schmidt, so it must be nearly orthogonal to the basis already. It must not be
+        0, the basis must have fewer than n vectors, and `remainder` may be appended only while `remainder_norm` is not
+        0. Raises `ValueError` if the product is not finite.
         """
         backend = self._backend
         n = len(v)

@@ -42,7 +42,7 @@ def minres(
     """
     rhs_norm = math.sqrt(backend.dots((rhs, rhs))[0])
     x, previous_v, older_w, w = backend.xp.zeros((4, len(rhs)))
-    if not rhs_norm:
+    if not rhs_norm:  # x = 0 is exact, and there is no first Lanczos vector
         return x, True
     v = rhs / rhs_norm
     beta = 0.0
@@ -60,6 +60,7 @@ def minres(
         backend.axpy(-beta, previous_v, next_v)
         (alpha,) = backend.dots((v, next_v))
         backend.axpy(-alpha, v, next_v)
+        # Up to here `beta` was βₖ, and from here on it is βₖ₊₁.
         beta = math.sqrt(backend.dots((next_v, next_v))[0])
         M_norm = max(M_norm, math.hypot(alpha, beta))
 
@@ -71,7 +72,7 @@ def minres(
             return _without_null_component(backend, x, rhs - product(x)), False
 
         # The new direction overwrites wₖ₋₂, and then the two vectors trade names.
-        gamma = math.hypot(gamma_bar, beta)
+        gamma = math.hypot(gamma_bar, beta)  # not 0, or the test above would have returned
         older_w *= -epsilon / gamma
         backend.axpy(-delta / gamma, w, older_w)
         backend.axpy(1.0 / gamma, v, older_w)
@@ -86,7 +87,7 @@ def minres(
         residual_norm *= sine
         if residual_norm <= tolerance * rhs_norm:
             return x, True
-        next_v /= beta
+        next_v /= beta  # β = 0 would have made the residual 0
         previous_v = v
         v = next_v
     return x, False

@@ -40,10 +40,12 @@ class Translation:
     def __init__(self, checker: TerminationChecker, origin: Array) -> None:
         problem = checker.problem
         self.checker = checker
+        # It has the shape of x, or in the standard form that of y, with 0 outside the free entries.
         self._origin = origin
         self.q = problem.q
         self.b = problem.b
-        # A quadratic changes by the mean of its gradients at two points, times the step between them.
+        # A quadratic changes by the mean of its gradients at two points, times the step between them. The gradient
+        # of the caller's objective is the translated q, or in the standard form the translated b.
         if checker.is_standard_form:
             self.q = problem.q + problem.A.transposed_times(origin)
             if problem.H is not None:
@@ -113,6 +115,7 @@ class Translation:
         # −1.
         if LAST_BITS * magnitude > 1.0 or abs(rhs_dot_multipliers + 1.0) > MAX_CERTIFICATE_DISAGREEMENT:
             return None
+        # This restores b'y = −1, or q'x = −1. The test above has kept the divisor away from 0.
         return Point(*(part / -rhs_dot_multipliers for part in ray))
 
     def _with_corrected_multipliers(self, point: Point, residual: Array) -> Point:

@@ -103,7 +103,9 @@ class TerminationChecker:
         measured = self.residual_vectors(point)
         point = measured.point
         sums = measured.sums
+        # In the standard form the caller minimises ½y'Hy + b'y.
         objective = 0.5 * sums.yHy + sums.by if self.is_standard_form else 0.5 * sums.xPx + sums.qx
+        # One inf or NaN spoils the total. A comparison serves a float and a batch's array alike.
         is_finite = abs(sum(sums)) < math.inf
         residuals = self._named_residuals(sums, is_finite)
         if not any_problem(is_finite):
@@ -120,6 +122,7 @@ class TerminationChecker:
             sums.stationarity / (self._q_floor + sums.q_norm + sums.Px_norm),
         )
         if any_problem(residuals_pass):
+            # This costs a projection, and matters only for a point that passes otherwise.
             complementarity = self._scaled_complementarity(point, sums.y_norm)
             error = scalar_max(error, scalar_where(residuals_pass, complementarity, 0.0))
 
@@ -153,7 +156,11 @@ class TerminationChecker:
     def _relative_tests(
         self, measured: ResidualVectors, tol: float, is_wanted: BatchScalar
     ) -> tuple[criteria.ObjectiveTest, BatchScalar]:
-        """Return the test of the objective and the worst relative error of a constraint, for the wanted problems."""
+        """Return the test of the objective and the worst relative error of a constraint, for the wanted problems.
+
+        Every problem of a batch is tested. The mask `is_wanted` only says whose failure is worth measuring the
+        magnitudes for, and the caller discards the other results.
+        """
         sums = self.sums_without_cancellation(measured)
         objective_test = self.check_objective(sums, tol)
         worst_constraint = self._worst_constraint(measured, tol)
@@ -165,7 +172,10 @@ class TerminationChecker:
         return objective_test, worst_constraint
 
     def passes_relative_tests(self, point: Point, tol: float) -> bool:
-        """Return whether the objective and each constraint are accurate for their size, whatever the four residuals."""
+        """Return whether the objective and each constraint are accurate for their size, whatever the four residuals.
+
+        It is for a single problem, and a point that a check has returned, which `residual_vectors` leaves as it is.
+        """
         measured = self.residual_vectors(point)
         magnitudes = self.summand_magnitudes(point)
         if not self.check_objective(self.sums_without_cancellation(measured), tol, magnitudes).passed:
@@ -175,7 +185,8 @@ class TerminationChecker:
     def _with_exact_zeros(self, point: Point) -> Point:
         """In a linear problem, set y = 0 if q = 0, and x = s = 0 if b = 0. Iterates only tend to these zeros.
 
-        The tests of relative accuracy need them exactly. Without `scales` there are no such tests.
+        The tests of relative accuracy need them exactly. Without `scales` there are no such tests. With P or H the
+        terms Px and Hy act as a cost and a constant, so a solution need not have these zeros.
         """
         problem = self.problem
         has_no_q = self._q_norm == 0
@@ -346,6 +357,7 @@ class TerminationChecker:
         # 1. In the standard form the cones' rows are dual equations, which need no cap.
         caps_scales = not self.is_standard_form
         if problem.rotation.n_cones:
+            # Only the scales of a presolved problem lack it, and presolve has turned its rotated cones into plain ones.
             assert scales.log_scale is not None
             block_errors[problem.rotation.block_indices] = cone_violation.rotated_violations(
                 problem, slack, scales.rows, scales.log_scale, row_magnitudes, caps_scales
@@ -367,14 +379,18 @@ class TerminationChecker:
     def _scaled_complementarity(self, point: Point, y_norm: BatchScalar) -> BatchScalar:
         """Return a multiple of ‖y − Π(y − t·s)‖/‖y‖ over the cones that are not linear, where t ≈ ‖y‖/‖s‖.
 
-        An angle between y and s moves x in proportion, but the objective only by its square. So this is no test of
-        optimality, but the solver goes on while it can reduce it.
+        An angle between y and s moves x in proportion, but the objective only by its square. So this enters `error`,
+        and the solver goes on while it can reduce it. With `scales` it is no test of optimality. Without them
+        `optimal` needs the whole error, and so this too, to be below √tol. `y_norm` is ‖y‖ over all rows.
         """
         backend = self.problem.backend
         n_linear = self.problem.cones.n_linear
         _, y, s = point
         if n_linear == len(y):
             return 0.0
+        # The result is the complementarity of y/y_size and s/s_size. ‖s‖ is over the cones alone, so the large slack of
+        # a loose linear row cannot hide theirs. ‖y‖ is over all rows, so a cone whose multiplier is negligible beside
+        # the linear ones counts for little. The floors keep both sizes above 0.
         (s_squared,) = backend.dots((s[n_linear:], s[n_linear:]))
         y_size = self._q_floor + y_norm
         s_size = self._b_floor + scalar_sqrt(s_squared)

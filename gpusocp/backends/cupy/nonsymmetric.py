@@ -65,7 +65,11 @@ def translate(
 
 
 def map_nonsymmetric(launcher: Launcher, formula: Formula, arguments: Sequence[Any], outputs: Sequence[Array]) -> None:
-    """Write the results of formula(ops, *arguments) to `outputs`, for every cone and column, in one launch."""
+    """Write the results of formula(ops, *arguments) to `outputs`, for every cone and column, in one launch.
+
+    The kernel indexes raw memory, so every array must be C-ordered float64 on the device. There must be at least one
+    output, and all must have every cone and every column.
+    """
     signatures = tuple(map(argument_signature, arguments))
     name, program = translate(formula, signatures, tuple(out.ndim for out in outputs))
     passed = [value for value, signature in zip(arguments, signatures, strict=True) if is_runtime_argument(signature)]

@@ -72,7 +72,7 @@ def _solve_for_rho(ops: ScalarOps, w: Vector3, is_needed: Number, is_flat: Numbe
     high = ops.minimum(ops.where(y > 0.0, x / y, MAX_RHO), MAX_RHO)
     # Most roots are moderate even in a huge bracket, so the search starts as near to ½ as it can.
     start = ops.minimum(ops.maximum(0.5, low), high)
-    # An empty bracket skips the search.
+    # An empty bracket skips the search. Two choices stand for "needed and not flat", as a traced flag has no `not`.
     high = ops.where(is_needed, ops.where(is_flat, low, high), low)
     return ops.root(_projection_residual, start, low, high, w)
 
@@ -91,6 +91,7 @@ def _curved_decomposition(ops: ScalarOps, w: Vector3, rho: Number) -> MoreauDeco
     denominator = rho * (rho - 1.0) + 1.0
     # As ρ → +∞ the formula for a cancels, and as ρ → −∞ that for b does. So only one coefficient is taken from its
     # formula (b if ρ > 0, else a), and the other from the equation for z (as a·exp(ρ) if ρ > 0, else b·exp(−ρ)).
+    # Neither is negative at the exact root, so the clamps only keep rounding from taking p or d out of its cone.
     from_formula = ops.maximum(ops.where(is_positive, x - rho * y, (rho - 1.0) * x + y) / denominator, 0.0)
     from_z = ops.maximum(from_formula * decay + ops.where(is_positive, z, -z), 0.0)
 
@@ -128,6 +129,7 @@ def moreau_decomposition(ops: ScalarOps, alpha: Number, w: Vector3, is_needed: N
     0 otherwise.
     """
     x, y, z = w
+    # This admits a negligible positive x or y, which the minima below set to 0.
     is_flat = (x <= NEGLIGIBLE) & (y <= NEGLIGIBLE)
     curved = _curved_decomposition(ops, w, _solve_for_rho(ops, w, is_needed, is_flat))
     return MoreauDecomposition(

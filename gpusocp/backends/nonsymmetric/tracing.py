@@ -99,6 +99,7 @@ class _Writer:
         The loop runs at most `max_steps` times, and only while `condition` holds, in which {k} is item k of the state.
         `step` is traced once, and must not contain a loop.
         """
+        # The loop overwrites its state, so that gets new variables: the formula may use those of `start` again.
         state = tuple(self.define(_code(value)) for value in start)
         opening = self._language.loop.format(max_steps, condition.format(*map(_code, state)))
         self.lines += opening.splitlines()
@@ -152,7 +153,7 @@ def argument_signature(value: Any) -> ArgumentSignature:
     """
     if isinstance(value, ModuleType):
         return value
-    if getattr(value, "ndim", 0):
+    if getattr(value, "ndim", 0):  # a Python number has no `ndim`, and a NumPy scalar has 0
         return value.ndim, value.shape[-1] > 1
     return float
 
@@ -194,6 +195,7 @@ def trace(
     results = formula(writer, *arguments)
     for k, (result, n_axes) in enumerate(zip(results, output_axes, strict=True)):
         values = result if n_axes == 3 else (result,)
+        # Unlike an argument, an output always has a column for each problem.
         for target, value in zip(_entry_codes(f"out{k}", n_axes), values, strict=True):
             writer.assign(target, value)
     return writer.lines

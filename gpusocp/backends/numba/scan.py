@@ -154,7 +154,10 @@ class NumbaScan(NumpyScan):
         return self._sums(tile, vector, is_distance=False)
 
     def _sums(self, tile: HostArray, vector: HostArray, is_distance: bool) -> HostArray:
-        """Return the squared distance of each row from `vector`, or else vector'·tile, by the kernel for its layout."""
+        """Return the squared distance of each row from `vector`, or else vector'·tile, by the kernel for its layout.
+
+        The tile must not be empty. `vector` has an entry for each column for distances, and for each row for products.
+        """
         if not tile.flags.aligned:  # the kernels assume aligned entries, which a mapped file need not have
             tile = tile.copy()
         # `even_ranges` chooses the number of threads from this amount of work, so 0 means one thread.
@@ -171,10 +174,11 @@ class NumbaScan(NumpyScan):
             run_ranges(_sum_along_lines, even_ranges(n_lines, entries), *arguments, out)
             return out
         if length * flat.itemsize > MIN_SHARED_LINE_BYTES:
-            out = np.zeros(length)
+            out = np.zeros(length)  # this kernel adds to `out`, whereas the one above overwrites it
             run_ranges(_sum_across_lines, even_ranges(length, entries), *arguments, out)
             return out
-        # There are too few outputs to divide among the threads, so each thread sums some of the lines.
+        # There are too few outputs to divide among the threads, so each thread sums some of the lines. Only here does
+        # NumPy add anything itself, and only NumPy warns.
         with np.errstate(all="ignore"):  # a NaN or an infinity in the data must reach the result without a warning
             partial_sums = run_ranges(_partial_sum_across_lines, even_ranges(n_lines, entries), *arguments, length)
             return np.sum(partial_sums, axis=0)

@@ -46,7 +46,10 @@ class NumpyKrylov:
         self._search = self._search_product = _UNSET
 
     def start(self, rhs: Array, shift: Array, inverse_diagonal: Array, tolerance: float) -> None:
-        """Begin at x = 0, with r = rhs, p = Dr and ρ = r'Dr. The iteration ends when ‖r‖ ≤ `tolerance`."""
+        """Begin at x = 0, with r = rhs, p = Dr and ρ = r'Dr. The iteration ends when ‖r‖ ≤ `tolerance`.
+
+        `rhs`, `shift` and `inverse_diagonal` are kept without a copy, and must not change during the solve.
+        """
         self._rhs = rhs
         self._shift = shift
         self._inverse_diagonal = inverse_diagonal
@@ -82,7 +85,12 @@ class NumpyKrylov:
         return quotient
 
     def _advance_residual(self) -> float:
-        """Set r ← r − α·Ap with α = ρ/p'Ap, as CG and PSQMR both do, and return α. Callers must then test `_ended`."""
+        """Set r ← r − α·Ap with α = ρ/p'Ap, as CG and PSQMR both do, and return α.
+
+        This also adds the shift to `Ap` and counts the step, but leaves x and the recorded norm to the caller. If the
+        iteration has ended, or ends here by a breakdown, r and the count stay as they are and α is of no use. So
+        callers must then test `_ended`.
+        """
         if self._ended:
             return 0.0
         alpha = self._quotient(self._rho, self.direction @ self._shifted_product())
@@ -92,7 +100,7 @@ class NumpyKrylov:
         return alpha
 
     def _next_direction(self) -> None:
-        """Set p ← Dr + (ρ_new/ρ)·p, with ρ_new = r'Dr."""
+        """Set p ← Dr + (ρ_new/ρ)·p and ρ ← ρ_new = r'Dr. ρ is not 0, or the step's α would have been a breakdown."""
         preconditioned = self._inverse_diagonal * self._residual
         rho = float(self._residual @ preconditioned)
         self.direction *= rho / self._rho
@@ -145,6 +153,7 @@ class NumpyKrylov:
             # `start` prepared CG's ρ. This method begins with p = rhs and ρ = rhs'rhs.
             self._search = self._rhs.copy()
             self._rho = self._norm**2
+        # The caller's next product overwrites `Ap`, and the second half still needs v.
         self._search_product = self._shifted_product().copy()
         self._alpha = self._quotient(self._rho, self._rhs @ self._search_product)
         if self._ended:
@@ -172,6 +181,7 @@ class NumpyKrylov:
         self._residual -= omega * t
         self._record(float(np.linalg.norm(self._residual)))
         rho = float(self._rhs @ self._residual)
+        # Neither divisor is 0, or `_quotient` would have ended the iteration.
         beta = (rho / self._rho) * (self._alpha / omega)
         self._search = self._residual + beta * (self._search - omega * self._search_product)
         self._rho = rho

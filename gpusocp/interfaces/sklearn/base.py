@@ -72,7 +72,7 @@ def linear_predictions(X: Any, coefs: Array, intercepts: Array | float) -> Array
     coefs = to_host_or_device(coefs, device)
     if device and not is_sparse(X) and coefs.ndim == 1:
         # The dispatcher gives the GPU's kernels for passes over data. This one computes w'X' in float64 from X as it
-        # is, whereas `@` would copy a float32 or integer X to float64.
+        # is, whereas `@` would copy a float32 or integer X to float64. It takes only one vector, and so one model.
         kernels = ScanDispatcher("cupy")(X)
         products = kernels.column_products(X.T, kernels.asarray(coefs))
     elif is_sparse(X) or X.dtype == np.float64:
@@ -190,6 +190,8 @@ class LinearRegressor(RegressorMixin, BaseEstimator):
 
         # y is checked alone on the host, and X is only recorded, so that it need not be downloaded.
         host_y = validate_data(self, y=host_y, **y_checks)
+        # This must come second, since a call without X erases the features' names. y is passed again, unread, only
+        # because a regressor's tags require one.
         X, _ = validate_data(self, _checked_device_matrix(X), y, skip_check_array=True)
         check_consistent_length(X, host_y)
         host_weights = _checked_weights(sample_weight, X.shape[0])
@@ -213,7 +215,7 @@ class LinearRegressor(RegressorMixin, BaseEstimator):
 
         They are those of the last fit, if the subclass's parameter `warm_start` is set and that fit had the same shape.
         """
-        previous: Any = getattr(self, "coef_", ())
+        previous: Any = getattr(self, "coef_", ())  # before the first fit there is none, and () matches no shape
         if not on_device(previous):
             previous = np.asarray(previous)  # the user may have set `coef_` to a list
         if previous.ndim == 1:

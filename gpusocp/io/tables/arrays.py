@@ -52,6 +52,7 @@ def read_npy(content: UnpackedFile, request: ColumnRequest) -> Table:
             else:
                 data = np.load(BytesIO(content.read()), allow_pickle=False)
     except (ValueError, OverflowError, EOFError, SyntaxError, TokenError) as error:
+        # The header is a Python literal, so a damaged one can raise the errors of Python's own parser.
         raise ValueError(f"the .npy file is truncated, corrupt or holds Python objects ({error})") from None
     return from_matrix(data, request)
 
@@ -59,11 +60,12 @@ def read_npy(content: UnpackedFile, request: ColumnRequest) -> Table:
 def read_npz(content: bytes, part: str | None, request: ColumnRequest) -> Table:
     """Read the named arrays that NumPy's `savez` writes, or the one sparse matrix that SciPy's `save_npz` writes.
 
-    The caller must have checked the size to which the archive expands.
+    The caller must have checked the size to which the archive expands. For a sparse matrix `part` is ignored.
     """
     with np.load(BytesIO(content), allow_pickle=False) as stored:
         is_sparse_matrix = {"format", "shape", "data"} <= set(stored)
         if not is_sparse_matrix:
+            # A member that is no .npy file comes as bytes, which `asarray` gives a shape and a dtype.
             return _from_named_arrays({name: np.asarray(stored[name]) for name in stored}, part, request)
         for size in stored["shape"].ravel().tolist():
             check_dimension(size, "the sparse matrix", stored["data"].nbytes)
@@ -108,6 +110,7 @@ def read_matrix_market(text: str, request: ColumnRequest) -> Table:
         n_rows, n_columns, n_entries, storage, field, _ = mminfo(BytesIO(content))
         for size in (n_rows, n_columns, n_entries):
             check_dimension(size, "the Matrix Market header", len(content))
+        # A complex entry has two values. It would fail this check, and hide the clearer error below.
         if field != "complex":
             _check_matrix_market_entries(content, storage, field)
         if field == "complex" or n_rows * n_columns == 0:
@@ -202,6 +205,7 @@ def _from_named_arrays(arrays: Mapping[str, Any], part: str | None, request: Col
     """
     matrix_name = _choose_matrix(arrays, part)
     matrix = arrays[matrix_name]
+    # These are (n_rows,) and (n_rows, 1). The slice lets a scalar through, for `from_matrix` to refuse.
     vector_shapes = (matrix.shape[:1], (*matrix.shape[:1], 1))
     vector_names = [name for name, array in arrays.items() if name != matrix_name and array.shape in vector_shapes]
 
@@ -277,6 +281,7 @@ def from_matrix(data: Any, request: ColumnRequest) -> Table:
     Only a structured array names its columns, so for the others the request must give positions.
     """
     # `data[:]` loads a Zarr array into memory, and is only a view of a NumPy array.
+    # A structured array that is empty or has more axes goes on to the error below.
     if data.dtype.names and data.ndim == 1 and len(data):
         return _from_records(data[:], request)
     if data.dtype.kind not in _REAL_KINDS or data.ndim not in (1, 2) or 0 in data.shape:

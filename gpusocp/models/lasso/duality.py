@@ -100,6 +100,8 @@ class LassoObjective(NamedTuple):
         """
         penalty = self.penalty
         magnitudes = np.maximum(Xtu, 0.0) if penalty.positive else np.abs(Xtu)
+        # A group of one feature can move by exactly its excess. A move is 0 where Xⱼ'u is, so `copysign` here and
+        # `sign` below agree.
         if penalty.labels is None:
             moves = np.minimum(np.maximum(magnitudes - self.alpha * penalty.weights, 0.0), rounding)
             return Xtu - np.copysign(moves, Xtu), float(moves @ np.abs(coefficients))
@@ -119,13 +121,14 @@ class LassoObjective(NamedTuple):
         Without a ridge, t·u is feasible if t times the largest score is at most α, and X'u = 0 on the unpenalised
         groups. If no multiple is of use the result is (0, 0), which is a bound because P is never negative.
         """
+        # With y'u ≤ 0 the best t is 0. The `not` also catches a NaN.
         if not (dual.y_dot_u > 0 and dual.u_norm2 > 0 and math.isfinite(dual.dual_norm)):
             return 0.0, 0.0
         t = self.datafit.best_rescaling(dual.y_dot_u, dual.u_norm2)  # the maximiser of D(t·u) alone
         conjugate = 0.0
         if self.penalty.ridge:
             t, conjugate = self._rescale_with_ridge(dual, t)
-        elif dual.unpenalised_norm2:
+        elif dual.unpenalised_norm2:  # no t > 0 meets a limit of 0
             return 0.0, 0.0
         elif t * dual.dual_norm > self.alpha:
             t = self.alpha / dual.dual_norm
@@ -154,7 +157,8 @@ class LassoObjective(NamedTuple):
             exceeding_norms = dual_norms * (t * dual_norms > limits)
             denominator = ridge * curvature + dual.unpenalised_norm2 + float(exceeding_norms @ exceeding_norms)
             numerator = ridge * dual.y_dot_u + float(exceeding_norms @ limits)
-            # The first test is written as a product because the denominator may be 0.
+            # The first test is written as a product because the denominator may be 0. The second catches a step that
+            # only the product's rounding let through. Any t gives a valid bound, so the steps may also run out.
             if not numerator < t * denominator or t == numerator / denominator:
                 break
             t = numerator / denominator

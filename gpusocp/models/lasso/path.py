@@ -63,6 +63,7 @@ def _open_design(
         is_weighted = options.sample_weight is not None
         return TiledDesign(source, backend, centred=fit_intercept, is_weighted=is_weighted), note
     check_matrix_shape(X.shape, "X")
+    # An operator needs only `matvec` and `shape`. One without a dtype passes, as np.dtype(None) is float64.
     check_real(np.dtype(getattr(X, "dtype", None)), "X")
     if is_sparse(X):
         backend, note = scan_backend(backend_name, X.nnz, on_device(X), expected_scans)
@@ -188,6 +189,7 @@ class PathSolver:
             # The fit was to centred data, so the intercept is mean(y) − mean(X)·w, with the sample weights.
             intercept = design.target_mean - float(design.means @ coefficients)
         scans = design.scans - self._reported_scans
+        # The coefficients are copied because the model keeps them for the next α.
         return LassoResult(
             coef=to_host_or_device(coefficients.copy(), design.device_input),
             intercept=intercept,

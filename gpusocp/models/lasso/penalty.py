@@ -23,7 +23,7 @@ class Penalty:
     """The groups and their weights, with the maps between vectors over features and vectors over groups."""
 
     weights: Array  # v, of shape (n_groups,)
-    labels: Array | None = None  # the group of each feature, or None if feature j alone is group j
+    labels: Array | None = None  # the group of each feature (none is empty), or None if feature j alone is group j
     positive: bool = False  # whether w ≥ 0 is required
     ridge: float = 0.0
     is_weighted: bool = True  # False promises that every v_g is 1, which saves passes over the weights

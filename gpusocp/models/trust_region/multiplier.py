@@ -107,6 +107,7 @@ class MultiplierSearch:
 
             # The bracket is closed once it is no wider than a few margins plus the rounding of its ends.
             if self._upper - self._lower > 3 * self._margin + CURVATURE_ROUNDING * self._lower:
+                # No proposal is below the lower end, so only the upper one is tested.
                 is_inside_bracket = proposed_shift < self._upper - self._margin
                 shift = proposed_shift if is_inside_bracket else self._bracket_middle()
             elif shift < self._upper:
@@ -120,6 +121,7 @@ class MultiplierSearch:
 
         The margin stands in for a lower end of 0. The result is infinite until an upper end is known.
         """
+        # Two roots are taken because the product of the ends could overflow or underflow.
         return math.sqrt(max(self._lower, self._margin)) * math.sqrt(self._upper)
 
     def _try_shift(self, shift: float) -> _ShiftOutcome:
@@ -133,7 +135,8 @@ class MultiplierSearch:
         x = solve(-state.g)
         x_norm = state.norm(x)
         if x_norm <= radius and shift <= 2 * self._margin:
-            # The shift is negligible, so λ = 0 and the solution lies inside the ball.
+            # The shift is negligible, so λ = 0 and the solution lies inside the ball. An estimate of 0 gives a shift of
+            # one margin, so the test allows two.
             self._upper = shift
             return _ShiftOutcome(shift, self._refinement.refine(x, shift, solve))
 
@@ -147,7 +150,7 @@ class MultiplierSearch:
         # The shift is too large, or this is the hard case.
         eigenvalue_above, eigenvalue_below = self._update_eigenvector(solve, shift)
         state.min_curvature = min(state.min_curvature, eigenvalue_above - shift)
-        self._upper = shift
+        self._upper = shift  # `run` tries no shift above the upper end, so this needs no `min`
         is_rounding_limited = self._refinement.refine(self._along_eigenvector_to_boundary(x), shift, solve)
         # λ is at least Newton's estimate, and at least the shift at which M becomes singular.
         estimate = max(newton_estimate, shift - eigenvalue_below)
@@ -184,6 +187,7 @@ class MultiplierSearch:
             residual_norm = space.remainder_norm * abs(ritz_vectors[-1, -1])
             eigenvalue_above = shift / ritz_values[-1]
             eigenvalue_below = shift / (ritz_values[-1] + residual_norm)
+            # The two are equal if there is no remainder, so a remainder of 0 is never appended.
             if eigenvalue_above - eigenvalue_below <= self._margin:
                 break
         # One step of inverse iteration removes the rounding that orthogonalising left along M's large eigenvalues.
@@ -202,6 +206,6 @@ class MultiplierSearch:
         x_dot_v, x_norm2 = state.backend.dots((x, v), (x, x))
         slack = max(state.radius * state.radius - x_norm2, 0.0)
         tau = 0.0
-        if slack:
+        if slack:  # on the boundary already, x'v = 0 would give 0/0
             tau = slack / (x_dot_v + math.copysign(math.sqrt(x_dot_v * x_dot_v + slack), x_dot_v))
         return to_boundary(state, x + tau * v)  # the scaling only corrects rounding

@@ -57,6 +57,7 @@ def log_scale_from_data(problem: SaddleProblem) -> Array:
         is_tiny = (bounds > 0) & (bounds < TINY_BOUND * bounds.max(axis=0))
         is_fitted[automorphism.n_rotated : automorphism.n_rotated + n_exp] = is_tiny.any(axis=0)
     if not (automorphism.n_cones and problem.matrices.is_explicit and is_fitted.any()):
+        # Nothing is fitted, and these are zeros in the shape of a `log_scale`.
         return 0.0 * is_fitted
     # This fits, by least squares on the logarithms of the data, a factor for each row and column and each marked t.
     return _zero_unless_worthwhile(problem, geometric_scaling(problem, is_fitted).log_scale)
@@ -68,6 +69,9 @@ def log_scale_at(problem: SaddleProblem, point: Point, present: Array | float = 
     For the slack s that is t = ½·log(|u|/v). By complementarity, the multiplier y has the inverse ratio at a solution,
     which gives a second estimate. The result is the mean of those that are finite. An inactive cone keeps its `present`
     t. A cone's part in the objective is measured by ‖w(s)‖·‖w(y)‖ if it is rotated, and else by |v(s)·v(y)|.
+
+    This is for a single problem, not a batch. If no factor is worthwhile the result is 0 throughout, even for the
+    inactive cones.
     """
     xp = problem.backend.xp
     automorphism = problem.automorphism
@@ -78,6 +82,7 @@ def log_scale_at(problem: SaddleProblem, point: Point, present: Array | float = 
         # u is negative in the dual of an exponential cone.
         return 0.5 * (xp.log(abs(vector[u_rows])) - xp.log(vector[automorphism.v_rows]))
 
+    # A u or v of 0, or a negative v, gives an estimate that is not finite. A cone with two such gets t = 0.
     with np.errstate(all="ignore"):
         from_slack = half_log_ratio(point.s, automorphism.u_rows)
         # The dual of an exponential cone has its u in another row.

@@ -157,6 +157,7 @@ class BodyReader:
                     yield text, None if by_cells else self._parser.parse(text, self._cells.decimal_mark)
 
     def _split(self, text: str, first_line: int) -> Iterator[Row]:
+        # A block ends with a line break, after which `split` leaves an empty string.
         return split_rows(text.split("\n")[:-1], self._layout.delimiter, first_line)
 
     def _convert_by_cells(self, text: str) -> None:
@@ -176,6 +177,7 @@ class BodyReader:
                     block_values.append(values)
                     self._register_data(row)
                     self._note_unusual_row(row)
+        # The reshape gives a block without data its columns too.
         self._buffer.add(np.array(block_values).reshape(-1, len(self._columns.used)))
         self._next_line += text.count("\n")
 
@@ -208,6 +210,7 @@ class BodyReader:
         """
         layout = self._layout
         used = self._columns.used
+        # `used` is sorted, so the last test asks that the row reaches every used column and fits the table.
         if layout.delimiter == " " or layout.left_margin or not used[-1] < len(row.cells) <= layout.width:
             return False
         return all(is_number(row.cells[column]) for column in used) and layout.holds_text(0)
@@ -283,6 +286,7 @@ class BodyReader:
             self._notes = [note for note in self._notes if not note.startswith(f"line {last_row.line} is labelled")]
             self._note(last_row.line, "is the total of the rows above, and is left out")
             return True
+        # Without a label the sum is the only sign, so it takes more rows than the two above to earn a note.
         if len(matrix) > MIN_SUMMED_ROWS:
             remark = "equals the sum of the rows above, but is kept as a row; remove it if it is a total"
             self._note(last_row.line, remark)

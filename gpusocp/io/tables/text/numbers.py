@@ -97,7 +97,11 @@ def as_amount(cell: str) -> Amount | None:
 
 
 def parse_number(cell: str, decimal_mark: str) -> float | None:
-    """Return the value of a plain number under this decimal mark, or None. The value may be infinite or NaN."""
+    """Return the value of a plain number under this decimal mark, or None.
+
+    The value may be infinite by overflow. Under the point alone, `float` also reads the words "inf" and "nan", so a
+    caller must test that the value is finite.
+    """
     # In the usual case `float` alone is several times faster than the pattern. It would also accept underscores and
     # the digits of other scripts, so cells with those do not take this path.
     if decimal_mark == "." and cell.isascii() and "_" not in cell:
@@ -116,6 +120,7 @@ def possible_decimal_marks(cell: str) -> list[str]:
     if marks:
         return marks
     amount = as_amount(cell)
+    # The digits have no unit or sign around them, so they are no amount and this recurs only once.
     return possible_decimal_marks(amount.digits) if amount else []
 
 

@@ -137,7 +137,7 @@ class TiledDesign(Design):
         """Return the sum over all row blocks of the tuples that `task` gives, and count one scan."""
         totals = self.source.map_reduce(task, _add_tuples)
         self.scans += 1
-        self.source.scans = self.scans
+        self.source.scans = self.scans  # once this is above 0, the source no longer has its tiles checked
         return totals
 
     def _gather(self, block_part: Callable[[RowBlock], Handle]) -> Array:
@@ -173,6 +173,7 @@ class TiledDesign(Design):
         source = self.source
         scanner = source.scanner
         y = self._block_target(row_block)
+        # y has one factor √s already. This second one is that of X, since the tiles are of X₀.
         scaled_y = self._scale_block(row_block, y)
         product_parts = []
         sum_parts = []
@@ -181,6 +182,7 @@ class TiledDesign(Design):
             origin = source.tile_origin(row_block, column_block)
             product_parts.append(source.call(tile_tasks.column_products, scanner, tile, scaled_y, origin))
             if self.centred:
+                # Without weights the vector is None, which `column_products` takes for ones.
                 sum_parts.append(source.call(tile_tasks.column_products, scanner, tile, self._block_weights(row_block)))
         products = source.reduce_parts(operator.add, product_parts)
         column_sums = source.reduce_parts(operator.add, sum_parts) if self.centred else 0.0
@@ -245,6 +247,7 @@ class TiledDesign(Design):
         """Scan for the rows of X_S'X_S from `n_known` on, X_S'r and ‖r‖², where r = y − X_S·coefficients.
 
         Tiles are read by increasing feature, so the scan works in that order. The results are in that of `features`.
+        `coefficients` has an entry for each of the k `features`, and the rows have the shape (k − n_known, k).
         """
         source = self.source
         order = np.argsort(features)
@@ -271,6 +274,7 @@ class TiledDesign(Design):
         """
         source = self.source
         order = np.argsort(features)
+        # `order` never reaches the last entry of `combination`, the residual's, which is appended below.
         is_needed = (coefficients[order] != 0) | (start[order] != 0) | (combination[order] != 0)
         is_needed[0] = True  # a task needs at least one column
         needed = order[is_needed]

@@ -44,7 +44,7 @@ class NarrowProducts:
         self._stats = stats
         self._rows = columns.narrow_rows
         self._kernels = self.backend.narrow_kernels()
-        self._krylov = self.backend.krylov(columns.shape[1])
+        self._krylov = self.backend.krylov(columns.shape[1])  # that shape is (k, n), and the systems have order n
 
         norms = columns.summaries.norms
         mean_squares = penalty.group_sums(norms**2) / penalty.group_sums(np.ones_like(norms))
@@ -76,6 +76,7 @@ class NarrowProducts:
 
         J, the Jacobian of the penalty's proximal map, is 0 outside the features `jacobian.active`. Without groups it is
         diagonal there, and one fused pass gives the product. With groups it takes one pass for C' and another for C.
+        `jacobian.diagonal` and `jacobian.times` are over the active features alone, and `rhs` has the shape (n,).
         """
         kernels = self._kernels
         active = jacobian.active

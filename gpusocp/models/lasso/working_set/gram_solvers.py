@@ -57,13 +57,14 @@ def refined_solver(
     if not design.precision.is_float32:
         return factor_float64()
     scales = design.column_scales
+    # `product` masks by multiplying, which would not remove an infinite shift outside S.
     shifts = np.where(in_subset, shifts, 0.0)
 
     def factor_float32() -> Solve:
         """Factor D⁻¹MD⁻¹, for the system's matrix M and D = diag(scales), or raise if its pivots are too small."""
         block = design.gram_block if coupling is None else partial(coupling.block, design.gram_block, scales)
         factor.update(block, in_subset, (shifts / scales**2).astype(np.float32), priority)
-        # A shift that overflowed leaves an infinite pivot.
+        # The columns have norm 1 here, so the pivots are relative already. A shift that overflowed leaves one infinite.
         if not ((factor.pivots > MIN_FLOAT32_PIVOT) & np.isfinite(factor.pivots)).all():
             raise np.linalg.LinAlgError("float32 cannot resolve these features")
         return factor.solve
@@ -94,6 +95,7 @@ def gram_solver(
         """Return the first that applies of Cholesky with pivots large enough, pivoted QR, and pivoted Cholesky."""
         with suppress(np.linalg.LinAlgError):
             factor.update(design.gram_block, in_subset, shifts, priority)
+            # `pivots` is the factor's diagonal, and `order` has the feature of each. Here the columns are not scaled.
             if (factor.pivots > MIN_RELATIVE_PIVOT * design.norms[factor.order]).all():
                 return factor.solve
         subset, scales = _subset_and_scales(design, in_subset, ridge)
@@ -108,10 +110,11 @@ def gram_solver(
 def damped_gram_solver(design: RestrictedDesign, in_subset: Array, ridge: float) -> Solve:
     """Return a solver for X_S'X_S + ridge·I by QR, with a tiny ridge more, for the S that `in_subset` marks.
 
-    So where the equations have no solution, the result goes far along a null direction of X_S.
+    So where the equations have no solution, the result goes far along a null direction of X_S. Unlike
+    `gram_solver`, this uses QR whatever it costs.
     """
     subset, scales = _subset_and_scales(design, in_subset, ridge)
-    if not len(subset):
+    if not len(subset):  # QR needs at least one column
         return np.zeros_like
     return _unscaled(design, _qr(design, subset, scales, ridge, damping=DAMPING).solve, subset, scales)
 
@@ -119,6 +122,7 @@ def damped_gram_solver(design: RestrictedDesign, in_subset: Array, ridge: float)
 def are_nearly_dependent(design: RestrictedDesign, in_subset: Array) -> bool:
     """Whether the Gram matrix of these features has lost most of its digits. False if it is expensive to tell."""
     subset, scales = _subset_and_scales(design, in_subset, ridge=0.0)
+    # A design that is not explicit is an operator, each of whose columns would cost a product.
     if not (design.is_explicit and _allows_qr(design, len(subset))):
         return False
     return _qr(design, subset, scales, ridge=0.0).min_pivot < MIN_RELATIVE_PIVOT
@@ -159,7 +163,10 @@ def _qr(design: RestrictedDesign, subset: Array, scales: Array, ridge: float, da
 
 
 def _iterative_solver(design: RestrictedDesign, subset: Array, scales: Array, ridge: float) -> Solve:
-    """Return a rough solver by CG for D⁻¹(X_S'X_S + ridge·I)D⁻¹, with D = diag(scales), on vectors over S."""
+    """Return a rough solver by CG for D⁻¹(X_S'X_S + ridge·I)D⁻¹, with D = diag(scales), on vectors over S.
+
+    Each solve returns the same buffer, which the next one overwrites.
+    """
     backend = design.backend
     # Products are taken with `subset_design`, in which S has the `positions`. An operator's columns cannot be picked
     # out.

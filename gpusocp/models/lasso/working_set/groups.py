@@ -50,7 +50,7 @@ class LassoWorkingSet:
         self.matrix_free_seconds = math.inf
         self.storage = FeatureStorage(design, penalty, design.vector_backend)
         self.penalty = penalty
-        self.groups = self.storage.features
+        self.groups = self.storage.features  # an empty list, as the base `FeatureStorage` holds nothing
         self.in_set = penalty.group_mask(self.groups)
 
     def __len__(self) -> int:
@@ -61,6 +61,7 @@ class LassoWorkingSet:
         """For a set that is meant to have all groups: whether it has them, apart from duplicates that were dropped."""
         if isinstance(self.storage, GramStorage):
             return self.storage.has_all_features
+        # Other storages keep no record of it, but such a set gets all its groups in one `update`.
         return len(self) > 0
 
     def respond_to_stalls(self, n_stalls: int) -> bool:
@@ -76,6 +77,7 @@ class LassoWorkingSet:
             return False
         if n_stalls >= (GRAM_STALLS if storage.is_well_conditioned else 1):
             self._forms.has_given_up_gram = self._design.product_entries(len(storage.features)) <= MAX_QR_ENTRIES
+        # Whether the next round repeats the Gram matrix or stores columns, it is worth trying only this often.
         return 0 < n_stalls <= GRAM_STALLS
 
     def _choose_storage(self, n_features: int) -> StorageChoice:
