@@ -122,6 +122,7 @@ class LinearisedKKT:
         inward = margins[cones.block_of_row] * cones.central_point().reshape(-1, *batch_axes)
         inside = self._jacobian_at(w + inward)
         outside = self._jacobian_at(w - inward)
+        # At a kink an eigenvalue jumps between 0 and 1. Elsewhere so small a move hardly changes it.
         jumps = [
             abs(first - second) > 0.5 for first, second in zip(inside.eigenvalues, outside.eigenvalues, strict=True)
         ]
@@ -137,6 +138,7 @@ class LinearisedKKT:
         size = self.n_variables + self.problem.cones.size
         batch_shape = self.point.x.shape[1:]
         probe = random_vector(self.backend, size).reshape(size, *[1] * len(batch_shape))
+        # Every problem gets the same vector, so that its verdict does not depend on its place in a batch.
         probe_for_each_problem = probe + self.backend.xp.zeros((size, *batch_shape))
         return probe_for_each_problem, PROBE_FRACTION / math.sqrt(max(size, 1))
 
@@ -170,6 +172,7 @@ class RegularisedKKTSolver:
         reduced_rhs = rhs[:n] + problem.A.transposed_times(RDr2)
         if problem.H is not None:
             reduced_rhs = xp.concatenate((reduced_rhs, -RDr2))
+        # The tolerance is absolute, and goes by the full right-hand side, since D can make the reduced one 1/ε larger.
         tolerance = FORCING * np.sqrt(system.backend.dots((rhs, rhs))[0])
         solution = self._newton_solver.solve(reduced_rhs, tolerance)
 
@@ -189,6 +192,7 @@ def kkt_newton_step(problem: SaddleProblem, newton_solver: NewtonSolver, point: 
     w = point.y - point.s
     y = problem.project(w)
     dual_residual = problem.A.transposed_times(y) + problem.q
+    # y − w is s. The signs make these dq and db: the step then has P·dx + A'dy = −dq and A·dx + ds = db.
     primal_residual = problem.b - problem.A.times(x) - (y - w)
     if problem.P is not None:
         dual_residual += problem.P.times(x)
@@ -197,6 +201,7 @@ def kkt_newton_step(problem: SaddleProblem, newton_solver: NewtonSolver, point: 
     solve = RegularisedKKTSolver(system, newton_solver)
     unknown = solve(system.right_hand_side(dual_residual, primal_residual))
     dx, dy, ds = system.solution_change(unknown, primal_residual)
+    # y + dy and s + ds need not lie in their cones, so only w is moved, and is then split again.
     w += dy - ds
     y = problem.project(w)
     return Point(x + dx, y, y - w)

@@ -23,6 +23,7 @@ def _fraction_of_digits(residual: float, tol: float) -> float:
     """Return log(residual)/log(tol), clipped to [0, 1]: how many of the digits that `tol` asks for are won."""
     if residual <= tol:
         return 1.0
+    # A residual of 1 or more has won no digits. NaN fails both comparisons, and so gives 0 too.
     return math.log(residual) / math.log(tol) if residual < 1 else 0.0
 
 
@@ -87,6 +88,7 @@ class IterationLog:
         The message is `reason`, or else the usual one for the status. It is followed by `note` and by the notes that
         the public call has gathered, such as that a full GPU made it run on the CPU. `backend` is the back end's name.
         """
+        # `note` may already contain one of these sentences, which is then not repeated.
         call_notes = [text for text in current_call().notes if text not in note]
         sentences = [reason or STATUS_MESSAGES[status], note.strip(), *call_notes]
         message = " ".join(sentence for sentence in sentences if sentence)

@@ -57,6 +57,7 @@ class RaySearch:
         """Test the outer step (dx, dy) that the `last` subproblem gave, and refine it if it is roughly a ray."""
         problem = self._problem
         dy = problem.project(dy)  # a ray y must lie in K*, which a difference of two multipliers need not
+        # Px is left out of this defect. It only selects candidates, and the monitor applies the full test.
         x_defect = problem.project(problem.A.times(dx))
         y_defect = problem.A.transposed_times(dy)
         q_dx, b_dy, x_defect_squared, y_defect_squared = problem.backend.dots(
@@ -74,6 +75,7 @@ class RaySearch:
             return
         steps_before = self._steps
         if dy_is_rough_ray:
+            # The y ray is derived from the least infeasible x, so its search starts at the iterate and not at dy.
             self._refine_y_ray(last.x)
         if dx_is_rough_ray:
             self._refine_x_ray(dx)
@@ -87,6 +89,7 @@ class RaySearch:
         """
         zero = self._problem.zero_point()
         z = None if self._problem.H is None else zero.y
+        # The huge σ makes the quadratic costs negligible, so only infeasibility counts. ρ = 0 drops the proximal term.
         search = AlmSubproblem(replace(self._problem, q=zero.x), start, z, zero.y, sigma=HUGE_PENALTY, rho=0.0)
         for _ in self._newton_iterates(search):
             self._test(search, defect=search.gradient_norm, progress=search.sigma * search.outer_residual**2)
@@ -99,9 +102,11 @@ class RaySearch:
         problem = self._problem
         zero = problem.zero_point()
         z = None if problem.H is None else zero.y
+        # Here Px = 0 is part of the goal, so σ = 1 gives P the same weight as the constraints.
         search = AlmSubproblem(replace(problem, q=zero.x, b=zero.y), rough_ray, z, zero.y, sigma=1.0, rho=0.0)
         for _ in self._newton_iterates(search):
             (q_x,) = problem.backend.dots((problem.q, search.x))
+            # The gradient is Px + A'Π(Ax), so the sum is small only if both Px and Π(Ax) are.
             self._test(search, defect=search.gradient_norm + search.outer_residual, progress=-q_x)
 
     def _newton_iterates(self, search: AlmSubproblem) -> Iterator[None]:

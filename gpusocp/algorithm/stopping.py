@@ -91,7 +91,10 @@ class Stop:
         return iterations >= self._settings.max_iter
 
     def remaining_settings(self, iterations: int) -> Settings:
-        """Return the settings for a solve that takes a problem over after this many iterations."""
+        """Return the settings for a solve that takes a problem over after this many iterations.
+
+        `iterations` must be below `max_iter`, so that the solve has some left.
+        """
         settings = replace(self._settings, max_iter=self._settings.max_iter - iterations)
         if settings.time_limit is None:
             return settings
@@ -119,6 +122,7 @@ class Stop:
         """
         with self.catching():
             return work()
+        # This is reached only if `catching` swallowed an exception, and runs unprotected.
         return work()
 
     def outcome(self, unstopped: Status, is_optimal: bool) -> Status:

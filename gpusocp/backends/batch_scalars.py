@@ -63,6 +63,7 @@ def to_python_scalar(numbers: BatchScalar) -> BatchScalar:
 
 def to_backend_scalar(backend: Backend, numbers: BatchScalar) -> Array | float:
     """Return the numbers in a form that can multiply a vector: a float, or an array of the back end for a batch."""
+    # An array without axes is a single problem's number.
     if type(numbers) is np.ndarray and numbers.ndim:
         return backend.asarray(numbers)
     return float(numbers)

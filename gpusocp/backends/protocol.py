@@ -156,10 +156,12 @@ class ConeKernels:
             # V is diagonal, so the rows can be left out before they are scaled.
             active = xp.flatnonzero(jacobian.eig_mid)
             rows = rows[active]
+            # Indexing by an array has made a copy, so this leaves the argument as it was.
             rows *= xp.sqrt(jacobian.eig_mid[active])[:, None]
             return rows
         *roots, n_active_blocks = self.backend.evaluate(_sqrt_eigenvalues, *jacobian.eigenvalues)
         rows = self.apply_rows(jacobian.with_eigenvalues(roots), rows)
+        # With no row to leave out, this saves a copy.
         if n_active_blocks == self.n_blocks:
             return rows
         return rows[xp.nonzero(jacobian.eig_mid[self.block_of_row])]

@@ -52,6 +52,7 @@ class MatrixStack(Operator):
         """Return M·v or M'·v for each problem. A v of one axis is taken as the same vector for all."""
         self.matvec_counter.products += 1
         if v.ndim == 1:
+            # Adding zeros makes a real column for each problem, where broadcasting would only make a view.
             v = v[:, None] + self.backend.xp.zeros(self._n_problems)
         return cast(NumpyBatch, self.backend).product(self.matrices, self._pattern, v, transposed)
 
@@ -84,6 +85,7 @@ class MatrixStack(Operator):
 
     def select(self, problems: Array) -> MatrixStack:
         """Return the stack of the problems with these indices, which shares this one's counter of products."""
+        # A cached `_pattern` is copied too. It may then mark too many entries, which costs only time.
         selected = copy(self)
         selected._n_problems = len(problems)
         if self.matrices.shape[2] > 1:  # a shared matrix stays as it is
@@ -129,6 +131,7 @@ class BatchNewtonSolver(NewtonSolver):
         Only dy_G is eliminated, which leaves the matrix of the class docstring. `spectral_times(cones, V, v)` is V·v.
         """
         self.prepare(jacobian, epsilon)
+        # The function keeps these factors, even if a later `prepare` replaces the attribute.
         solve_factored = self._solve_factored
         xp = self.backend.xp
         A = self.matrices.A
@@ -139,6 +142,7 @@ class BatchNewtonSolver(NewtonSolver):
         def solve(rx: Array, ry: Array) -> tuple[Array, Array, Array]:
             """Solve for (dx, dy_E) with the right-hand side (rx + G'V_G·ry_G, ry_E). Then dy_G = V_G(G·dx − ry_G)."""
             V_ry = spectral_times(cones, jacobian, ry)
+            # With these zeros the product with A' is G'V_G·ry_G, and the huge V_E does not enter it.
             V_ry[:n_equalities] = 0.0
             solution = solve_factored(xp.concatenate((rx + A.transposed_times(V_ry), ry[:n_equalities])))
             dx = solution[:n]

@@ -38,6 +38,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         code = run_doctor(args) if args.command == "doctor" else run_solving_command(args)
         # A closed pipe shows only when the output is flushed.
         sys.stdout.flush()
+    # This and `TimeoutError` are kinds of `OSError`, so both must be caught before it.
     except BrokenPipeError:
         # Without this redirection, the interpreter prints an error when it flushes again at exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -53,6 +53,7 @@ def read_data(args: Namespace, default_column: str | None) -> Table:
     `default_column` is the column to take for the role "column" if the options give neither a column nor a file.
     With --drop-missing, missing values are read as NaN, and the rows that have any are then dropped.
     """
+    # With a separate file `args.column` is None, so no column is taken out of the table for this role.
     is_column_given = args.column is not None or args.column_file is not None
     table = read_table(
         args.file,
@@ -99,6 +100,7 @@ def read_penalty(args: Namespace, table: Table, notes: list[str]) -> dict[str, A
     penalty = {}
     if args.groups is not None or args.groups_file is not None:
         penalty["groups"] = group_of_feature
+    # `args.unpenalised` lists columns by name or position, and is empty by default.
     if args.penalty_weights_file is not None or args.unpenalised:
         n_groups = int(group_of_feature.max()) + 1
         weights = np.ones(n_groups)
@@ -125,6 +127,7 @@ def _read_groups(args: Namespace, n_features: int, notes: list[str]) -> HostArra
         return np.arange(n_features)
     sizes = args.groups
     if len(sizes) == 1:
+        # The parser admits only positive sizes. One that does not divide the features fails the test below.
         sizes = [sizes[0]] * (n_features // sizes[0])
     if sum(sizes) != n_features:
         raise ValueError(f"--groups must be a size that divides the {n_features} features, or sizes that add up to it")

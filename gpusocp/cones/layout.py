@@ -128,6 +128,7 @@ class Cones:
             if np.size(value) > _MAX_FULL_LIST:
                 first_few = ", ".join(map(str, value[:_SHOWN_OF_LONG_LIST]))
                 parts.append(f"{name}=[{first_few}, ... {len(value)} in all]")
+            # Sizes and exponents are positive, so this is false only for a count of 0 or an empty list.
             elif np.any(value):
                 parts.append(f"{name}={np.asarray(value).tolist()}")
         return f"Cones({', '.join(parts)})"

@@ -61,7 +61,10 @@ class Rotation:
         return cls(cones, heads + 1)
 
     def __add__(self, other: Rotation) -> Rotation:
-        """Return the rotation of this one's cones and then the other's. No cone may be in both."""
+        """Return the rotation of this one's cones and then the other's. No cone may be in both.
+
+        Both must belong to the same `cones`. This one's are used, so it must have been given them.
+        """
         return Rotation(self._cones, np.concatenate((self._host_v_rows, other._host_v_rows)))
 
     def __call__(self, vector: Array) -> Array:
@@ -105,6 +108,7 @@ class Rotation:
         factors = np.ones(size)
         factors[u_rows] = _SQRT_HALF
         factors[v_rows] = _SQRT_HALF
+        # As CSR, row i has its one entry in column i, so D.data is the whole diagonal in order.
         indptr = np.arange(size + 1)
         return sums_and_differences, sp.csr_array((factors, indptr[:-1], indptr))
 

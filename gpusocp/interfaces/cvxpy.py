@@ -116,6 +116,7 @@ class GPUSOCP(ConicSolver):
         """
         if super().can_solve(problem_form):
             return True
+        # `_register` puts this solver last, so only one that was registered later can follow it.
         if defines.INSTALLED_SOLVERS[-1] != self.name():
             return False
         if problem_form.is_mixed_integer():
@@ -160,6 +161,7 @@ class GPUSOCP(ConicSolver):
         problem = _read_problem(data)
 
         cache = {} if solver_cache is None else solver_cache
+        # The entry is taken out, so that an exception below cannot leave a solver cached with the wrong vectors.
         previous: _PreviousSolve | None = cache.pop(self.name(), None)
         if not warm_start or (previous is not None and previous.problem.A.shape != problem.A.shape):
             previous = None
@@ -194,6 +196,7 @@ class GPUSOCP(ConicSolver):
             keys.NUM_ITERS: solution.iterations,
             keys.EXTRA_STATS: solution,
         }
+        # An unbounded result's certificate is a direction x, for which CVXPY's failed solutions have no place.
         if status in (keys.UNBOUNDED, keys.SOLVER_ERROR):
             return failure_solution(status, statistics)
         # CVXPY hands out views of these as values, and a change to one must not reach the next warm start.
@@ -244,6 +247,8 @@ def _register() -> None:
     solver = GPUSOCP()
     defines.SOLVER_MAP_CONIC[solver.name()] = solver
     for title in ("CONIC_SOLVERS", "INSTALLED_SOLVERS", "INSTALLED_CONIC_SOLVERS"):
+        # CVXPY 1.7 to 1.9 have all three lists. They are its internals, so the default lets this module be imported
+        # even if one goes: the name is then added to a list that nobody reads.
         names = getattr(defines, title, [])
         if solver.name() not in names:
             names.append(solver.name())

@@ -51,6 +51,7 @@ _FIELDS = {
     ),
     "conic": _Fields(
         scalars=("objective", "iterations", "newton_steps", "krylov_steps"),
+        # The first array identifies the kind. It is y, because a trust-region result has an x too.
         arrays=("y", "x", "s"),
         warm_start=("x", "y"),
     ),
@@ -94,6 +95,7 @@ def _json_compatible(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return [_json_compatible(item) for item in value]
     if isinstance(value, float) and not math.isfinite(value):
+        # This gives the text NaN, Infinity or -Infinity, which is then saved as a string.
         return json.dumps(value)
     return value
 
@@ -200,6 +202,7 @@ def _load_record(path: FilePath) -> dict[str, Any]:
         return _load_npz(content, unpacked_limit)
     try:
         record = json.loads(decode(content))
+    # The parser raises `RecursionError` on deeply nested brackets.
     except (ValueError, RecursionError) as error:
         raise ValueError(f"the file is neither NPZ nor valid JSON ({error})") from None
     return record if isinstance(record, dict) else {}
@@ -224,6 +227,7 @@ def write_csv(path: FilePath, heading: str, names: Iterable[str], values: Iterab
     Names come from the user's data, so one that a spreadsheet would run as a formula gets an apostrophe in front.
     """
     buffer = StringIO()
+    # The header is written by hand, since the writer would quote it. So `heading` must need no quoting.
     buffer.write(f"name,{heading}\n")
     writer = csv.writer(buffer, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
     for name, value in zip(names, values, strict=False):

@@ -60,6 +60,7 @@ def _free_address_space_bytes() -> float:
     """Return what is left of a limit that `ulimit -v` has set on Linux, or inf if there is none."""
     if sys.platform != "linux":
         return math.inf
+    # Windows lacks this module, so it cannot be imported at the top.
     import resource
 
     limit, _ = resource.getrlimit(resource.RLIMIT_AS)
@@ -77,6 +78,7 @@ def host_budget_bytes() -> float:
     """
     try:
         total_bytes = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    # Windows has no `sysconf`, and another system may not know these names.
     except (AttributeError, ValueError, OSError):
         total_bytes = _ASSUMED_MEMORY_BYTES
     usable_bytes = min(total_bytes, _container_limit_bytes())

@@ -25,6 +25,9 @@ def order(graph: sp.csr_array) -> np.ndarray:
     """
     n_nodes = graph.shape[0]
     matrix = sp.csc_matrix(graph + n_nodes * sp.eye_array(n_nodes), dtype=np.float64)
+    # Only the column order is used, and MMD_AT_PLUS_A is minimum degree on the symmetric pattern. The rest keeps the
+    # factorisation cheap: it drops entries, allows no fill, merges no columns into padded supernodes (`relax`), and
+    # prefers diagonal pivots.
     factor = spilu(
         matrix, drop_tol=1.0, fill_factor=1.0, permc_spec="MMD_AT_PLUS_A", relax=1, options={"SymmetricMode": True}
     )
@@ -56,6 +59,7 @@ def order_within(graph: sp.csr_array, seconds: float) -> np.ndarray | None:
         return np.load(io.BytesIO(child.stdout))
     except subprocess.TimeoutExpired:
         return None
+    # The last two come from `np.load`, if the output is empty or is not an array.
     except (OSError, subprocess.CalledProcessError, ValueError, EOFError):
         return order(graph)
 

@@ -98,6 +98,8 @@ class SparseSolver(SparseSolverBase):
         """Return high estimates of the factor's entries and flops. A small problem is priced as a full factor."""
         A = self.matrices.A
         n = A.shape[1]
+        # A has no more entries than the largest such factor here, so adding them all, as room for the border, leaves
+        # the estimate small. A full factor of order n has n²/2 entries and takes n³/3 flops.
         if n <= SMALL_ORDER and A.entries <= SMALL_ORDER**2 / 2:
             return n**2 / 2 + A.entries, n**3 / 3
         return estimate_fill(self._host_A, self._host_P, self._host_cones)
@@ -113,6 +115,7 @@ class SparseSolver(SparseSolverBase):
 
         `on_device` says whether the factorisation would run on the GPU or on the host.
         """
+        # `size` is the pair (entries, seconds), or None if the factorisation does not report it.
         if self._factorisation is not None and self._factorisation.size is not None:
             return self._factorisation.size
         entries, flops = self._fill
@@ -135,6 +138,7 @@ class SparseSolver(SparseSolverBase):
         if not on_device:
             # A GPU must send the values and vectors to the host, at 8 bytes each. For a CPU `byte_seconds` is 0.
             transfer_seconds = 8 * rates.byte_seconds * (entries + SOLVE_TRANSFERS * self.matrices.A.shape[1])
+            # `host_step_seconds` is inf if the factor would not fit in host memory.
             return host_step_seconds(entries, factor_seconds + transfer_seconds)
         # Each entry takes a value and an index. A factorisation that cuDSS has accepted is taken to fit.
         if self._factorisation is None and not self._fits_on_backend(2 * entries):
@@ -209,6 +213,7 @@ class SparseSolver(SparseSolverBase):
         if not assembler.has_border:
             return self._eliminating(jacobian, solve_newton)
         assembler.fill_border()  # gives G and G' their values for this V
+        # The assembler's border has a row for each unknown of t, so it is G', and its transpose is G.
         Gt = assembler.border
         G = assembler.border_transposed
         backend = self.backend

@@ -45,10 +45,13 @@ def large_bound_mask(xp: ModuleType, b: Array, row_sizes: Array, nonneg: slice, 
     is_candidate[nonneg] = relative_b[nonneg] > 0
     # Without `keep_up_to`, other data that is only rounding error would make every bound look large.
     base_level = xp.maximum(xp.where(is_candidate, 0.0, abs(relative_b)).max(axis=0, keepdims=True), keep_up_to)
+    # No entry is high enough to lie above a wide gap, which saves the sort.
     if not (relative_b > LARGE_BOUND_GAP * base_level).any():
         return xp.zeros_like(is_candidate)
+    # Inequalities below the base level, among them those with bᵢ ≤ 0, are raised to it, and so open no gap.
     levels = xp.sort(xp.concatenate((base_level, xp.maximum(relative_b[nonneg], base_level))), axis=0)
     is_below_gap = levels[1:] > LARGE_BOUND_GAP * levels[:-1]
+    # This is the level just below the first wide gap, or inf if there is none.
     largest_kept = xp.where(is_below_gap, levels[:-1], np.inf).min(axis=0)
     return is_candidate & (relative_b > largest_kept)
 
@@ -146,6 +149,7 @@ class OriginalProblem:
         """
         is_dropped = self._always_dropped | np.isinf(b)
         cones = self.given_form.cones
+        # These are the kernels' cones, whose `free` counts both the caller's `zero` and `free` entries.
         nonneg = slice(cones.free, cones.n_linear)  # the rows of the linear inequalities
         if not drop_large_bounds or self.is_standard_form or not (b[nonneg] > 0).any():
             return is_dropped
@@ -165,6 +169,7 @@ class OriginalProblem:
         The infinite and large bounds that `is_dropped` marks get bᵢ = 0, so that they do not enter any norm.
         """
         if is_dropped.any():
+            # The rows that are always dropped keep their bᵢ, which is finite data from which their slack is computed.
             b = np.where(is_dropped & ~self._always_dropped, 0.0, b)
         new_q = self.backend.asarray(q)
         new_b = self.backend.asarray(b)

@@ -80,6 +80,7 @@ def _in_best_storage(matrix: Operator, is_small: bool) -> Operator:
         if is_small or matrix.entries >= DENSE_FRACTION * math.prod(matrix.shape):
             return DenseOperator(matrix.backend, matrix.dense())
     elif isinstance(matrix, DenseOperator) and not is_small:
+        # A dense operator's `entries` counts its zeros too, and a sparse one's only what it stores.
         n_nonzeros = int(matrix.column_nnz().sum())
         if n_nonzeros < DENSE_FRACTION * matrix.entries:
             return as_sparse(matrix)
@@ -90,6 +91,7 @@ def _with_best_storage(data: SaddleProblem) -> SaddleProblem:
     """Return the same problem with each of A, P and H stored in the way, dense or sparse, that is faster."""
     m, n = data.A.shape
     newton_order = n if data.H is None else m + n  # with H the Newton system has an unknown for each row too
+    # Forming the Newton matrix from about m + n dense rows takes this many operations.
     is_small = (m + n) * newton_order**2 <= SMALL_DENSE_FLOPS
     A = _in_best_storage(data.A, is_small)
     P = None if data.P is None else _in_best_storage(data.P, is_small)
@@ -186,7 +188,8 @@ class PresolvePipeline:
         self.newton_solver = _make_newton_solver(scaling, data, settings.linear_solver, stats)
         self.problem = scaling.data
 
-        # Each intermediate problem may hold a copy of A, and is not needed to map points or vectors.
+        # Each intermediate problem may hold a copy of A, and is not needed to map points or vectors. The last
+        # stage's is `problem` itself, so deleting it would free nothing.
         for stage in self._stages[:-1]:
             del stage.data
 
@@ -237,6 +240,7 @@ class PresolvePipeline:
         has_same_matrices = source.A is old.A and source.P is old.P and source.H is old.H
         if not (has_same_matrices and np.array_equal(is_dropped, self._is_dropped)):
             return False
+        # The comparison of t is with that of the first data, since `_log_scale` may instead come from an iterate.
         # The new vectors must not call for a very different t in any rotated, exponential or power cone,
         if source.automorphism.n_cones and is_badly_scaled(source, log_scale_from_data(source) - self._data_log_scale):
             return False
@@ -285,6 +289,7 @@ class PresolvePipeline:
         test = CertificateTest(self.problem, tolerance=LOOSE_CERTIFICATE_TOL)
         # This scaling can magnify the noise in entries that should be 0, so the ray gets a second try without them.
         for candidate in (ray, Point(*map(self._without_noise, ray))):
+            # This serves for a direction too: only `postsolve_point` shifts x, and each `presolve_point` is linear.
             x, y, _ = self.presolve_point(candidate)
             # The first test needs y in K*, which rounding or the removal of noise may have left.
             if test.certifies_x_infeasible(self.problem.project(y)) or test.certifies_y_infeasible(x):

@@ -41,6 +41,7 @@ def solve_with_large_bounds(runner: Runner, variant: ProblemVariant, start: Poin
 
         # Keep the least of the dropped bounds, relative to the size of its row, and all that are not far beyond it.
         smallest = original.smallest_relative_bound(relaxed.bound_rows, relaxed.bounds)
+        # Each round thus restores at least one bound, so the loop ends.
         relaxed = make_run_problem(original, variant, drop_large_bounds=True, keep_up_to=smallest)
         start = None  # the restored bounds change the scale of the answer, so the next run starts cold
 
@@ -52,6 +53,7 @@ def check_on_full_problem(runner: Runner, outcome: RunOutcome, relaxed: RunProbl
     """
     x, y, s = outcome.best.point
     rows = relaxed.bound_rows
+    # The outcome's own point must keep its slack. y needs no change, since it is 0 on the dropped rows.
     s = s.copy()
     # The relaxed problem evaluates these rows with b = 0, so s holds −aᵢ'x.
     s[rows] = runner.original.backend.xp.maximum(s[rows] + relaxed.bounds, 0.0)

@@ -45,7 +45,7 @@ def is_objective_unresolved(checker: TerminationChecker, info: TerminationInfo, 
     scale = checker.scales.objective
     is_small = info.optimal & (abs(info.objective) <= math.sqrt(tol) * scale)
     if not any_problem(is_small):
-        return is_small
+        return is_small  # all False, which saves the products for the residuals
     sums = checker.residual_vectors(info.point).sums
     error = sums.objective_error()  # the duality gap, or how far the residuals could move the objective
     size = sums.objective_magnitude  # |primal objective| + |dual objective|
@@ -68,6 +68,7 @@ def next_scaling_options(outcome: RunOutcome, pipeline: PresolvePipeline, tol: f
     can_try_aggressive = has_entries and not pipeline.scaling_options.is_aggressive
     if not (cones_need_rescaling or can_try_aggressive):
         return None
+    # Both remedies are applied, whichever of them called for the run.
     return ScalingOptions(pipeline.log_scale_at(outcome.scaling_point), is_aggressive=True)
 
 
@@ -82,10 +83,12 @@ def solve_with_rescaling(
     """
     stats = runner.log.stats
     pipeline = runner.first_pipeline(run_problem)
+    # An aggressive one comes from an earlier solve's restart. It is kept again only if it solves this problem too.
     if not pipeline.scaling_options.is_aggressive:
         runner.kept_pipeline = pipeline  # so that a solve that is stopped can go on without another set-up
     outcome = runner.run(run_problem, pipeline, start, may_rescale_cones=not certificate_only)
 
+    # Only the repeated runs count against this allowance.
     step_limit = stats.newton_steps + RESCALING_NEWTON_STEPS
     rescalings = 0
     while outcome.ray is not None or not certificate_only:
@@ -97,6 +100,7 @@ def solve_with_rescaling(
         if outcome.ray is not None and rescaled.confirms_certificate(outcome.ray):
             return outcome
         outcome = outcome.without_ray()  # a ray that fails under the new scaling is withdrawn
+        # The limits come after the test of the ray, so that even the last run cannot return one unconfirmed.
         if rescalings == MAX_RESCALINGS or stats.newton_steps > step_limit:
             return outcome
         if rescalings > 0:

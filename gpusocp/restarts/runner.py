@@ -86,6 +86,7 @@ class Runner:
         # `project_start` moves the caller's start into the cones.
         first_point = checker.problem.zero_point() if start is None else checker.project_start(start)
         monitor = Monitor(pipeline.problem, context, first_point, settings, self.log)
+        # None tells the phases to make their own cold start. The zero point only gives the monitor a first best point.
         scaled_start = None if start is None else pipeline.presolve_point(first_point)
         status = run_phases(pipeline.problem, pipeline.newton_solver, monitor, settings.method, scaled_start)
 
@@ -97,6 +98,7 @@ class Runner:
         scaling_point = monitor.ray or stall_detector.last_point or best.point
         outcome = RunOutcome(status, best, monitor.ray, checker, scaling_point)
 
+        # A stop reads only the best point and its checker from this record, so the changes below need not be in it.
         if run_problem.variant.is_original:
             self.runs_on_original.append((run_problem, outcome))
         self.log.stop.raise_if_stopped()
@@ -109,6 +111,7 @@ class Runner:
         """Return whether A is an operator with a rotated cone that is rescaled beyond `MAX_OPERATOR_CONE_SCALE`."""
         problem = run_problem.problem
         # `detected_rsoc` lists the rotated cones that the caller wrote as plain ones.
+        # A stored matrix is safe, because its rows u + v and u − v are separated once, entry by entry, in the set-up.
         if problem.matrices.is_explicit or not self.original.detected_rsoc.n_cones:
             return False
         assert pipeline.scales.log_scale is not None

@@ -126,6 +126,7 @@ def relative_violations(
     size is that of the slack plus the `constant` term. Without a constant term, as in x ≥ 0, everything in a constraint
     may tend to 0, so its scale and its magnitude take that term's place. A `magnitude` of 0 makes the test stricter.
     """
+    # Whether the constant is mere rounding is judged by the true scale, before the cap below.
     has_constant = constant > NEGLIGIBLE_FRACTION * scale
     # One huge entry of b makes all the scales large, so none counts for more than 1.
     scale = xp.minimum(scale, 1.0)
@@ -142,6 +143,8 @@ def relative_dual_residuals(
     variable's cost is overlooked, so that the estimate of the objective's error can be trusted. A relative residual of
     √tol is enough for that. Callers compare with a multiple of tol, so the factor √tol relaxes the test to that level.
     """
+    # Unlike in `relative_violations`, the magnitude's rounding is not subtracted, since √tol of the magnitude is far
+    # above it. Nor is the scale capped at 1, so a large one makes this test, which only backs up test 2, more lenient.
     noise = NEGLIGIBLE_FRACTION * scale
     # A variable without a cost is measured against its scale.
     size = magnitude + xp.where(cost > noise, cost, scale)

@@ -115,7 +115,10 @@ class CupyCones(ConeKernels):
         self.launch("cone_project", self.free, w, out, self._long_dots, float(scale), *jacobian_outputs)
 
     def apply(self, matrix: SpectralMatrix, v: Array, out: Array, skip_zeros: bool = False) -> None:
-        """Write matrix·v to `out`. With `skip_zeros`, the matrix counts as 0 on each block whose `eig_mid` is 0."""
+        """Write matrix·v to `out`. With `skip_zeros`, the matrix counts as 0 on each block whose `eig_mid` is 0.
+
+        That is exact for a Jacobian of Π, whose other eigenvalues are then 0 too, and saves reading v on those blocks.
+        """
         self._sum_long_tails(matrix.tail_vector, v, skip_unless=matrix.eig_mid if skip_zeros else None)
         subtrahend = None  # the kernel computes matrix·(v − subtrahend)
         self.launch("cone_apply", *matrix.arrays, v, out, self._long_dots, skip_zeros, subtrahend)
@@ -126,6 +129,7 @@ class CupyCones(ConeKernels):
             # `_sum_long_tails` needs u − v as a vector, which the base class forms.
             return super().apply_to_difference(matrix, u, v)
         out = self.backend.xp.empty(self.size)
+        # No cone is long here, so the kernel takes every inner product itself.
         long_dots = None
         skip_zeros = False
         self.launch("cone_apply", *matrix.arrays, u, out, long_dots, skip_zeros, v)
@@ -183,6 +187,7 @@ class CupyCones(ConeKernels):
         n_cones = len(self.sizes)
         summary, derivative = self._line_search_buffers
         arguments = (*self._tiles.arguments, n_cones, w, d, summary, *self._reduction(_TAIL_PRODUCTS))
+        # Without cones the grid is 0, and nothing is launched. Linear entries need no summary: a trial reads w and d.
         launcher.launch("line_search_summarise", self._tiles.count, *arguments)
         grid = grid_for(self.n_blocks)
         fixed_arguments = (self.free, self.n_linear, n_cones, w, d, summary)

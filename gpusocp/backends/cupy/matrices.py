@@ -63,6 +63,8 @@ class _RowMajor:
         self._reduction()
 
     def _reduction(self) -> tuple[Array, Array]:
+        # Each row or group that is cut into pieces needs a ticket (a counter of finished pieces). There are fewer than
+        # `FULL_GRID` of those, for which the launcher always has room.
         return self._launcher.reduction(n_partials=self._n_partials)
 
     def row_dots(self, x: Array, out: Array, active_rows: RowFilter = ALL_ROWS, weights: Array | None = None) -> None:
@@ -121,6 +123,7 @@ class DenseMatrix(CupyMatrix):
     def __init__(self, launcher: Launcher, matrix: Array) -> None:
         super().__init__(launcher, matrix.shape)
         self.data = matrix
+        # A single row or column is in both orders, and counts as C-ordered.
         self._is_transposed = matrix.flags.f_contiguous and not matrix.flags.c_contiguous
         row_major = matrix.T if self._is_transposed else launcher.cupy.asarray(matrix, order="C")
         self._stored = _RowMajor(launcher, row_major)
@@ -162,6 +165,7 @@ def gram_product(launcher: Launcher, rows: Array, weights: Array) -> Product:
 
     if grid == 1:  # the one block's sum is the result
         return write_block_sums
+    # The scratch may be longer than was asked for. All Gram products share it, and each call writes it before reading.
     block_sums = launcher.scratch("gram", grid * n_columns)[: grid * n_columns].reshape(grid, n_columns)
     block_sums_matrix = _RowMajor(launcher, block_sums)
 
@@ -175,6 +179,7 @@ def gram_product(launcher: Launcher, rows: Array, weights: Array) -> Product:
 def _two_pass_gram_product(launcher: Launcher, rows: Array, weights: Array) -> Product:
     """Return `gram_product` for rows that are too long for registers. It reads B twice: for Bx, and for B' times it."""
     stored = _RowMajor(launcher, rows)
+    # This may be longer than B has rows, which is harmless: the kernels take their lengths from B's shape.
     weighted_Bx = launcher.scratch("gram", len(rows))
 
     def product(x: Array, out: Array) -> None:

@@ -42,9 +42,11 @@ def upload(cupy: Any, array: HostArray, dtype: Any = None) -> Array:
 
     A large array is reordered and converted piece by piece, so the host never holds a second copy of it.
     """
+    # This is imported late, as `cupy` is passed in, so that the module loads without CuPy.
     import cupyx
 
     if array.size <= STAGING_ENTRIES:
+        # The array would be a single piece, so the buffer that CuPy pins for it is no larger than one of ours.
         return cupy.asarray(array, dtype=dtype, order="C")
     # The device needs the native byte order, which data from a file may not have.
     dtype = np.dtype(dtype or array.dtype).newbyteorder("=")

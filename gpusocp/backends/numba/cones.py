@@ -78,6 +78,7 @@ def _project(
         is_free = i < index(free)
         out[i] = w[i] if is_free else positive_part(w[i])
         if with_jacobian:
+            # The other three arrays are left unwritten on a linear entry, where a `SpectralMatrix` does not use them.
             eig_mid[i] = scale if is_free | (w[i] > 0.0) else 0.0
 
     heads = np.empty(_GROUP_CONES)
@@ -87,6 +88,7 @@ def _project(
     while cone < last_cone:
         # First, `heads` and `tails` receive w₀ and ‖wₜ‖² for the next `count` cones.
         count = 0
+        # A group ends with the first cone that passes this limit, so it has at least one, however long that is.
         entry_limit = starts[cone] + _GROUP_ENTRIES
         for k in range(min(_GROUP_CONES, last_cone - cone)):
             start = starts[index(cone + k)]
@@ -185,6 +187,7 @@ def _apply_rows(
 ) -> int:
     """Write M·rows to `out`, and return the number of rows written. Both arrays have the shape (size, n_columns).
 
+    It takes no range of blocks, and runs on one thread. `written` is the next free row of `out`.
     With `square_root`, M^½·rows is written instead, without the rows of blocks whose `eig_mid` is 0, where M is 0.
     """
     n_linear = starts[0]
@@ -277,11 +280,13 @@ class NumbaCones(NumpyCones):
         block_cuts = np.minimum(entry_cuts, self.n_linear) + np.searchsorted(self.starts, entry_cuts)
         long_blocks = {cone.block for cone in self._long_cones}
         cuts = set(block_cuts.tolist()) | long_blocks | {block + 1 for block in long_blocks}
+        # With a cut on each side, a long cone is a range of its own, which is dropped here.
         return [(first, last) for first, last in pairwise(sorted(cuts)) if first not in long_blocks]
 
     def project(self, w: HostArray, out: HostArray, jacobian: SpectralMatrix | None = None, scale: float = 1.0) -> None:
         """Write Π(w) to `out`. If `jacobian` is given, whose `tail_vector` must be w, it receives scale·V."""
         eig_mid, eig_plus, eig_minus, _, inverse_tail_norm = (_NO_JACOBIAN if jacobian is None else jacobian).arrays
+        # `tail_vector` is left out, because it is w itself and is not written.
         fields = eig_mid, eig_plus, eig_minus, inverse_tail_norm
         run_ranges(_project, self._ranges, self.free, self.starts, w, out, float(scale), *fields)
         for block, start, tail_ranges in self._long_cones:

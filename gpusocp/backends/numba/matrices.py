@@ -146,6 +146,7 @@ class NumbaSparse(NumpySparse):
         # A caller's matrix is read-only. Passing ours as read-only too means that Numba compiles each kernel only once.
         self._arrays = read_only(matrix.indptr), read_only(unsigned_indices), read_only(matrix.data)
         entries = int(matrix.indptr[-1])
+        # This is the length of the output of the product that scatters.
         line_length = matrix.shape[1 if self._is_csr else 0]
         self._gather_ranges = balanced_ranges(matrix.indptr, part_count(entries))
         self._scatter_ranges = balanced_ranges(matrix.indptr, _scattering_threads(entries, line_length))
@@ -162,6 +163,7 @@ class NumbaSparse(NumpySparse):
         The part of a vector that a product accesses often is estimated as twice the number of lines that hold half of
         the entries. The copy is made if that part exceeds the cache by rows, and is less than half as large by columns.
         """
+        # A product by rows accesses at most one entry of the vector for each column, and one for each stored entry.
         if not self._is_csr or min(self.shape[1], self.data.nnz) <= CACHED_ENTRIES:
             return None
         accessed_by_columns = 2 * _lines_with_half_the_entries(self._row_nnz)
@@ -243,6 +245,7 @@ class NumbaSparse(NumpySparse):
         """
         active_blocks = np.flatnonzero(jacobian.eig_mid)
         ranges = [(0, len(active_blocks))]
+        # A matrix too small for threads in a plain product is too small here, which saves counting the entries.
         is_threaded = len(self._gather_ranges) > 1
         if is_threaded and len(active_blocks):
             indptr = self.data.indptr
@@ -260,6 +263,7 @@ class NumbaSparse(NumpySparse):
     def normal_diagonal(self, cones: ConeKernels, jacobian: SpectralMatrix) -> HostArray:
         """Return the diagonal of A'VA, for V = `jacobian`. Threads divide the columns of CSC, or the blocks of CSR."""
         out = np.empty(self.shape[1])
+        # Unlike `normal_product`, this has a kernel for each format, so a CSC matrix needs no copy by rows.
         form = self._faster_form()
         if not form._is_csr:
             arguments = (*form._arrays, cones.block_of_row, cones.starts, *jacobian.arrays, out)

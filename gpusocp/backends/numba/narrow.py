@@ -81,7 +81,7 @@ def _normal_product(
     """
     out = np.zeros(len(vector), np.float32)
     if first == last:
-        return out
+        return out  # an empty range has no last row to stand in
     # The first pass has nothing to add yet.
     a, b, c, d = _four_rows(rows, selected, first, last)
     of_a = of_b = of_c = of_d = np.float32(0.0)
@@ -96,6 +96,7 @@ def _normal_product(
             dot_f += np.float32(f[i]) * vector[i]
             dot_g += np.float32(g[i]) * vector[i]
             dot_h += np.float32(h[i]) * vector[i]
+        # These are e to h again, which the next pass adds. In the extra pass j ≥ last, so they only stand in.
         a, b, c, d = _four_rows(rows, selected, j, last)
         of_a = _weight(weights, j, last) * dot_e
         of_b = _weight(weights, j + 1, last) * dot_f

@@ -120,6 +120,7 @@ def balanced_ranges(offsets: HostArray, parts: int) -> list[Range]:
         return [(0, count)]
     # With another dtype, `searchsorted` would convert all of `offsets`.
     ideal_offsets = np.linspace(offsets[0], offsets[-1], parts + 1)[1:-1].astype(offsets.dtype)
+    # The set merges cuts that coincide, as they do within one costly item, so that no range is empty.
     cuts = {0, *np.searchsorted(offsets, ideal_offsets).tolist(), count}
     return list(pairwise(sorted(cuts)))
 
@@ -133,6 +134,7 @@ def run_each(function: Callable[..., Any], calls: Sequence[tuple]) -> list[Any]:
     try:
         results = {0: function(*calls[0])}
         # This thread takes back the calls that have not started. That keeps it busy, and a nested use cannot deadlock.
+        # The pool starts them from the front, so those at the back are the likeliest to be waiting still.
         for position in reversed(futures):
             if futures[position].cancel():
                 results[position] = function(*calls[position])

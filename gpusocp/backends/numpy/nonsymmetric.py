@@ -63,6 +63,7 @@ class _NonsymmetricOperations(NumpyOperations):
             # The step returns some of its input rows in new positions, so it is given a copy.
             state = tuple(table[:_STATE_ROWS].copy())
             table[:_STATE_ROWS] = bracketed_newton_step(_NonsymmetricOperations, value, derivative, state)
+            # `roots` is contiguous, so this writes through a view. A search that runs out of steps keeps its last x.
             roots.reshape(-1)[unfinished] = table[0]
         return roots
 
@@ -83,6 +84,7 @@ def map_nonsymmetric(formula: Formula, arguments: Sequence[Any], outputs: Sequen
     holds a number. An argument may have one column that stands for all. One that is no array is passed on as it is.
     """
     n_cones = len(outputs[0])
+    # A matrix may have no columns, and the next line divides by their number.
     n_columns = max(outputs[0].shape[-1], 1)
     cones_per_chunk = max(CHUNK_ENTRIES // n_columns, 1)
     for first in range(0, n_cones, cones_per_chunk):

@@ -57,6 +57,7 @@ def _checked_weights(vector_backend: Backend, value: Any, name: str, size: int, 
 
 def _checked_group(group: Any, number: int, n_features: int) -> HostArray:
     """Return the features of `groups[number]` as an array, or raise unless they are valid feature numbers."""
+    # NumPy would take a set for a single object, so it is made a list first.
     features = to_host(sorted(group) if isinstance(group, set | frozenset) else group)
     if not features.size:
         raise ValueError(f"groups[{number}] is empty")
@@ -90,6 +91,7 @@ def _labels_from_vector(values: HostArray, n_features: int) -> HostArray:
     Positive integers that add up to the number of features are sizes. Labels are numbered in sorted order.
     """
     could_be_sizes = values.dtype.kind in "iu" and (values > 0).all()
+    # Only a list of n_features ones fits both readings. It is read as sizes, with a group for each feature.
     if could_be_sizes and values.sum() == n_features:
         return np.repeat(np.arange(len(values)), values.astype(np.int64))
     if len(values) != n_features:
@@ -99,6 +101,7 @@ def _labels_from_vector(values: HostArray, n_features: int) -> HostArray:
         raise ValueError("groups must have whole numbers or names as labels")
     try:
         return np.unique(values, return_inverse=True)[1]
+    # `np.unique` sorts, which fails on a mixture such as strings and None.
     except TypeError:
         raise TypeError("groups must have labels of one kind, with none missing") from None
 
@@ -167,6 +170,7 @@ class LassoOptions(NamedTuple):
             weights = np.broadcast_to(vector_backend.xp.ones(1), (n_groups,))  # ones that take no memory
         if labels is not None and n_groups == n_features:
             # Groups of one feature each are a weighted ℓ₁ norm, for which the solver has faster methods.
+            # The labels are then a permutation, which puts the weights in the order of the features.
             weights = weights[labels]
             labels = None
         positive = checked_flag(self.positive, "positive")

@@ -172,6 +172,7 @@ class KrylovSearch:
                 if space.size >= max_size or self._is_factoring_cheaper():
                     return False
             for _ in range(1 + int(GROWTH_FRACTION * space.size)):
+                # `append` normalises the vector, multiplies it by H, and updates T and the remainder.
                 space.append(space.remainder if space.size else state.g)
                 if not space.remainder_norm:
                     break
@@ -203,6 +204,8 @@ class KrylovSearch:
         if size < MIN_FORECAST_SIZE or not self._factorisation_cost.is_worth_estimating(size):
             return False
         rate = math.log(errors[size // 2 - 1] / errors[-1]) / (size - size // 2)
+        # This is log(error)/rate ≥ the equivalent steps, multiplied out because the rate is 0 if the error stalls. A
+        # stall then gives True, unless H cannot be factored: the steps are then inf, and 0·inf is NaN.
         return math.log(errors[-1]) >= rate * self._factorisation_cost.equivalent_lanczos_steps(size)
 
     def _estimate_solution(self) -> float:
@@ -222,6 +225,7 @@ class KrylovSearch:
         # θᵢ + λ ≥ |γᵢ|/Δ holds in exact arithmetic. Imposing it keeps cancellation from causing a division by 0.
         shifted_values = np.maximum(ritz.values + multiplier, np.abs(ritz.g) / radius)
         y = np.divide(-ritz.g, shifted_values, out=np.zeros_like(ritz.g), where=shifted_values > 0)
+        # The formula holds only for the stationary y, so it comes before y is drawn back into the ball.
         residual_norm = self._space.remainder_norm * float(abs(ritz.vectors[-1] @ y))
 
         y *= radius / max(float(np.linalg.norm(y)), radius)  # with too small a λ, y can lie outside the ball
@@ -285,7 +289,7 @@ class KrylovSearch:
         lowest, eigenvalue_error = lowest_eigenpair(
             state.H,
             relative_tol=tolerance,
-            # An error ε in the eigenvalue changes the objective by about εΔ².
+            # An error ε in the eigenvalue changes the objective by about εΔ². Δ² itself could overflow.
             absolute_tol=tolerance * decrease / state.radius / state.radius,
             step_numbers=self._factorisation_cost.lanczos_step_budget(),
             stats=state.stats,
@@ -297,6 +301,7 @@ class KrylovSearch:
             return
         # The eigenvector has the norm 1, so a part below BREAKDOWN_TOL is rounding: the space holds it already.
         new_direction = space.orthogonal_part(lowest.vector)
+        # A space of n vectors is the whole space, and can take no more.
         if space.size < len(state.g) and state.norm(new_direction) > BREAKDOWN_TOL:
             space.append(new_direction)
         candidate, residual_norm = self._solve_in_space()

@@ -91,6 +91,7 @@ class Refinement:
         """
         state = self._state
         row_sizes = np.abs(state.backend.to_host(state.H.times(random_direction)))
+        # If H is 0 as well, every point is optimal, and any positive number serves.
         smallest_row = float(row_sizes[row_sizes > 0].min()) if row_sizes.any() else 1.0
         return (UNIT_ROUNDOFF * state.radius) ** 2 * smallest_row
 
@@ -118,6 +119,7 @@ class Refinement:
 
             # These are the three terms of the module's bound and the rounding, each relative to |min f|. The second is
             # 2Δ²(shift − λ)/decrease, written with `shift_margin` because Δ² can overflow.
+            # M is definite, so only rounding can make r'M⁻¹r negative, and `abs` counts that as error.
             residual_term = 0.5 * abs(self._dots((residual, step))[0]) / self._decrease
             shift_term = MARGIN_TOL_FRACTION * tol * max(0.0, shift - candidate.multiplier) / self.shift_margin
             bound = residual_term + shift_term + candidate.residuals.gap
@@ -125,6 +127,7 @@ class Refinement:
             state.update_best(candidate._replace(suboptimality=bound + rounding_term))
 
             error = max(candidate.residuals.dual, residual_term)
+            # Written with `not`, the test also ends the loop at a NaN.
             if not REFINEMENT_TOL_FRACTION * tol < error < MAX_ERROR_RATIO * last_error:
                 return bound < tol + rounding_term and candidate.residuals.dual < max(dual_rounding, tol)
             last_error = error
@@ -172,6 +175,7 @@ class Refinement:
             residuals = precise.residuals._replace(dual=max(precise.residuals.dual, plain.residuals.dual))
             candidate = precise._replace(residuals=residuals, rounding=SMALL_STEP * UNIT_ROUNDOFF * magnitude)
 
+        # The rounding of a plain product is allowed for even after a precise one, which can only lower the bound.
         self._decrease = max(self._decrease, -candidate.objective - UNIT_ROUNDOFF * magnitude)
         return _Evaluation(candidate, Hx + candidate.multiplier * x + state.g, dual_rounding)
 

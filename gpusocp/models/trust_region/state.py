@@ -83,6 +83,7 @@ def evaluate_candidate(
     residual = Hx + multiplier * x + g
     (residual_norm2,) = backend.dots((residual, residual))
     dual = math.sqrt(residual_norm2) / (math.sqrt(g_norm2) + math.sqrt(Hx_norm2) or 1.0)
+    # The sum is infinite or NaN if either term is, so one test covers both.
     if not math.isfinite(dual + objective):
         infinite = Residuals(primal=math.inf, dual=math.inf, complementarity=math.inf, gap=math.inf)
         return Candidate(x, objective=math.inf, multiplier=0.0, residuals=infinite)
@@ -126,6 +127,7 @@ class SearchState:
         self.g_norm = self.norm(g)
         dual_residual = 1.0 if self.g_norm else 0.0  # that of `evaluate_candidate` at x = 0
         residuals = Residuals(primal=0.0, dual=dual_residual, complementarity=0.0, gap=0.0)
+        # g is finite, so 0·g is a new vector of zeros on g's back end.
         self.best = Candidate(x=0.0 * g, objective=0.0, multiplier=0.0, residuals=residuals)
         self.min_curvature = math.inf
         self.fallback: UnevaluatedCandidate | None = None

@@ -42,6 +42,7 @@ MAX_NORM_CHANGE = 10.0
 
 def _relative_to_largest(norms: Array) -> Array:
     largest = norms.max(axis=0) if len(norms) else 0.0
+    # Adding the comparison turns a divisor of 0 into 1, for each problem of a batch.
     return norms / (largest + (largest == 0))
 
 
@@ -90,6 +91,7 @@ def _equilibrate(data: SaddleProblem, geometric: bool) -> tuple[Array, Array]:
 
     for _ in range(RUIZ_PASSES if is_explicit else OPERATOR_PASSES):
         norms = _scaled_norms(data, rows, columns)
+        # A problem may have neither rows nor columns left, and an empty array has no maximum.
         if not len(norms):
             break
         has_converged = (norms.max(axis=0) < CONVERGED_FACTOR) & (norms.min(axis=0) > 1 / CONVERGED_FACTOR)
@@ -160,6 +162,7 @@ class RuizScaling:
         slow a Krylov method down. An operator is scaled by 2-norms already, and a problem with H is left as it is.
         """
         A = self.data.A
+        # With H, D also scales Ĥ, which the lengths of the rows of Â take no account of.
         if not isinstance(A, StoredOperator) or data.H is not None:
             return False
         # `broadcast_block_max` gives each row the largest value in its block. An empty row keeps its factor.
@@ -194,6 +197,7 @@ class RuizScaling:
 
         # `M.scaled(left, right, spare)` is diag(left)·M·diag(right).
         spare_A, spare_P, spare_H = (None, None, None) if spare is None else (spare.A, spare.P, spare.H)
+        # The numbers β/γ and γ/β must enter once, so they go into the left factor only.
         P = None if data.P is None else data.P.scaled(self._beta / self._gamma * columns, columns, spare_P)
         H = None if data.H is None else data.H.scaled(self._gamma / self._beta * rows, rows, spare_H)
         q, b = self.presolve_vectors(data.q, data.b)
@@ -210,6 +214,7 @@ class RuizScaling:
 
     def can_reuse_for(self, q: Array, b: Array) -> bool:
         """Return whether new vectors are close enough in norm to those for which the scaling was made."""
+        # This serves a single problem only. A vector that was 0 passes only if it still is.
         pairs = zip(self._vector_norms, self._norms_of(q, b), strict=True)
         return all(old / MAX_NORM_CHANGE <= new <= old * MAX_NORM_CHANGE for old, new in pairs)
 

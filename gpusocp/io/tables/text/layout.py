@@ -98,6 +98,7 @@ class TableLayout:
             right_edge = max(len(header.cells), min(header.n_fields, right_edge))
         self.width = right_edge - self.left_margin
         self.names = (header.cells + [""] * right_edge)[self.left_margin : right_edge] if header else None
+        # `n_fields` counts the empty cells at the end of a row, and the first row of data stands for all.
         self.right_margin = max(self.data[0].n_fields - right_edge, 0)
         self._note_margin(self.left_margin, "left")
         self._note_margin(self.right_margin, "right")
@@ -151,6 +152,7 @@ class TableLayout:
                 return header, header.line, [row for row in data if row.line > header.line]
             # A first row 0, 1, 2, … may be data, or the names that pandas gives by default.
             refuse_numbered_header(data)
+            # A delimiter from the user settles what the commas mean.
             if dialect.delimiter is None:
                 self._refuse_split_decimals(data)
         return None, data[0].line, data
@@ -204,6 +206,7 @@ class TableLayout:
         readings = []
         if text.count('"') % 2 == 0:  # An open quotation mark would make `split_rows` raise.
             readings.append(next(split_rows([text], self.delimiter)).cells)
+        # With white space as the delimiter, the # of every comment is a cell of its own, so it is no sign of a name.
         if comment.cells[0] == "#" and self.delimiter != " ":
             readings.append(comment.cells)
         for names in readings:
@@ -216,6 +219,7 @@ class TableLayout:
     def _is_quoted_like_r(self, header: Row, data: list[Row]) -> bool:
         """Return whether each line starts with a quoted cell, but not every cell is quoted: R leaves numbers bare."""
         lines = [self._lines[row.line - 1].strip() for row in (header, *data)]
+        # `lines[1]` is the first row of data. With every cell quoted it would have two quotation marks for each.
         return all(line.startswith('"') for line in lines) and lines[1].count('"') < 2 * data[0].n_fields
 
     def _has_r_row_names(self, header: Row, data: list[Row]) -> bool:
@@ -225,6 +229,7 @@ class TableLayout:
         be text, or be quoted as R quotes them.
         """
         n_names = header.n_fields
+        # The two counts differ if the header ends in an empty cell, which may be the name of the extra column.
         if len(header.cells) != n_names or any(row.n_fields != n_names + 1 for row in data):
             return False
         # If the extra cell is an empty one at the end, the rows merely end with a delimiter.
@@ -241,7 +246,9 @@ class TableLayout:
 
         That may be a title above two columns of whole numbers, or the header of one column with decimal commas.
         """
-        has_other_rows = len(self._sample) > len(data)  # such as that name, which has passed for a title
+        # That name has passed for a title, and so is in the sample but not in `data`. The same holds for a footer, so
+        # such rows above a footer are refused even without a name. They are just as ambiguous.
+        has_other_rows = len(self._sample) > len(data)
         could_be_one_column = all(_DECIMAL_COMMA_NUMBER.fullmatch(self._lines[row.line - 1].strip()) for row in data)
         split_row = next((row for row in data if len(row.cells) == 2), None)
         if has_other_rows and could_be_one_column and split_row:

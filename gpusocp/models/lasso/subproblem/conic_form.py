@@ -107,6 +107,7 @@ class DualConicForm:
         feature_scales = penalty.broadcast_to_features(group_scales)
         if penalty.labels is not None and len(penalty.unpenalised):
             # An unpenalised group has equations and no cone, so each of its features can have a scale of its own.
+            # Its limit is 0 under any scale, so `limits` needs no matching change.
             own_scales = np.sqrt(design.norms**2 + self._scaled_ridge)
             is_unpenalised = penalty.broadcast_to_features(penalty.weights == 0)
             feature_scales = np.where(is_unpenalised & (own_scales > 0), own_scales, feature_scales)
@@ -118,6 +119,7 @@ class DualConicForm:
         if self.penalty.ridge:
             coefficients.append(math.sqrt(self._scaled_ridge) / self.feature_scales)
         if self.layout.has_nonneg_rows:
+            # m has no cost, so it can be scaled like z itself, by feature_scales·u_scale, which leaves the factor 1.
             coefficients.append(self.restricted_design.xp.ones(self.restricted_design.n_features))
         return coefficients
 
@@ -126,6 +128,7 @@ class DualConicForm:
         layout = self.layout
         b = self.restricted_design.xp.zeros(layout.cones.size)
         b[layout.upper_rows] = limits[layout.bounded_features]
+        # A head is written once for each feature of its group, each time with the group's limit.
         b[layout.head_rows] = limits[layout.grouped_features]
         if layout.is_two_sided:
             b[layout.lower_rows] = b[layout.upper_rows]
@@ -154,6 +157,7 @@ class DualConicForm:
         """
         layout = self.layout
         multipliers = self.restricted_design.xp.zeros(layout.cones.size)
+        # The upper rows hold the signed wⱼ at first, so the lower rows must be read off before they are clipped.
         multipliers[layout.row_of_feature] = scaled_w
         if layout.is_two_sided:
             multipliers[layout.lower_rows] = np.maximum(-multipliers[layout.upper_rows], 0.0)
@@ -175,6 +179,7 @@ class DualConicForm:
         variables = [scaled_u]
         if self.penalty.ridge:
             # This is t = −√ridge·w, which makes the Lagrangian stationary in t.
+            # The first auxiliary coefficient is that of t, √(scaled ridge)/feature_scales.
             variables.append(-self.A.auxiliary_coefficients[0] * scaled_w / self.curvature)
         if self.layout.has_nonneg_rows:
             # m cancels the negative part of X'u.

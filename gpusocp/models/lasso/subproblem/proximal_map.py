@@ -60,6 +60,7 @@ class ProximalMap:
         if penalty.labels is None:
             return (x - np.clip(x, -self._thresholds, self._thresholds)) * self._damping
         norms = penalty.group_norms(x)
+        # A group with the norm 0 divides by 0 here, but that value is the one that `where` discards.
         factors = np.where(norms > self._thresholds, 1.0 - self._thresholds / norms, 0.0) * self._damping
         return factors[penalty.labels] * x
 
@@ -76,6 +77,7 @@ class ProximalMap:
         norms = penalty.group_norms(x)
         is_active = penalty.broadcast_to_features(norms > self._thresholds)
         active = np.flatnonzero(is_active & (x > 0) if penalty.positive else is_active)
+        # Without groups, `_damping` has an entry for each feature. With no active feature the result is empty anyway.
         if penalty.labels is None or not len(active):
             return ProximalJacobian(active, self._damping[active])
         labels = penalty.labels[active]
