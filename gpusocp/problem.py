@@ -58,6 +58,7 @@ class _ProblemBase:
             raise TypeError(f"cones must be a gpusocp.Cones, not a {type(cones).__name__}")
         self.cones = cones
         self._store_matrix("A", checked_matrix(A, "A"))
+        # SciPy's operators always have this attribute, so for them a lack shows only at the first such product.
         if is_operator(A) and not hasattr(A, "rmatvec"):
             raise TypeError("A is an operator without rmatvec; the solver needs products with its transpose")
         length = stored_matrix(self, "A").shape[cone_axis]
@@ -71,6 +72,7 @@ class _ProblemBase:
         if on_device(matrix) and not is_operator(matrix):
             self._resident = self._resident | {name: matrix}
         else:
+            # This hides the `cached_property` of that name, so nothing is downloaded.
             setattr(self, name, matrix)
 
     def _download(self, name: str) -> Any:
@@ -204,7 +206,7 @@ def checked_rhs(value: Any, cones: Cones) -> HostArray:
     first_nonneg = cones.zero + cones.free  # the rows of these two kinds come first
     nonneg = slice(first_nonneg, first_nonneg + cones.nonneg)
     is_invalid = np.isinf(b)
-    is_invalid[nonneg] &= b[nonneg] < 0
+    is_invalid[nonneg] &= b[nonneg] < 0  # there only −inf stays invalid
     if is_invalid.any():
         row = int(is_invalid.argmax())
         raise ValueError(f"b has {b[row]} at position {row}; only +inf, on a nonnegative row, can be satisfied")

@@ -107,10 +107,12 @@ class Settings:
         if self.time_limit is not None:
             if not _is_number(self.time_limit, Real):
                 raise TypeError(f"time_limit must be a number of seconds or None, not {self.time_limit!r}")
+            # Written with `not`, this refuses NaN too. Unlike for `tol`, inf is allowed, and means no limit.
             if not self.time_limit > 0:
                 raise ValueError(f"time_limit must be positive, not {self.time_limit!r}")
         if self.callback is not None and not callable(self.callback):
             raise TypeError(f"callback must be callable, not {self.callback!r}")
+        # `progress` has three states, so its type is checked. `verbose` has two, and any truth value will do.
         if self.progress is not None and not isinstance(self.progress, bool):
             raise TypeError(f"progress must be True, False or None, not {self.progress!r}")
 

@@ -26,7 +26,7 @@ ASYMMETRY = 1.2e-4
 TRIANGLE_TOL_OF_DIAGONAL = 1e-6
 # ...or this small beside the largest entry.
 TRIANGLE_TOL_OF_LARGEST = 2e-13
-# An operator cannot be made symmetric, so it is held to its own precision: this many roundings.
+# An operator cannot be made symmetric, so it is held to its own precision: the square root of this many roundings.
 OPERATOR_ROUNDINGS = 1e3
 # A square tile of this order stays in cache while it is read by columns.
 TILE = 128
@@ -60,9 +60,11 @@ def checked_host_array(value: Any, name: str) -> Any:
     is_data_frame = hasattr(value, "iloc") and value.ndim == 2
     if is_data_frame:
         check_frame_columns(value, name)
-        # Columns of different types would otherwise become an array of objects.
+        # Columns of different types, or of pandas' own nullable ones, would otherwise become an array of objects. A
+        # missing value becomes NaN, which the check of finiteness reports later.
         if len(set(value.dtypes)) > 1 or not all(isinstance(dtype, np.dtype) for dtype in value.dtypes):
             value = value.to_numpy(np.float64, na_value=np.nan)
+    # The conversion would drop the mask, and use whatever values lie under it.
     if np.ma.is_masked(value):
         raise ValueError(f"{name} has masked entries; fill or remove them")
     try:
@@ -106,6 +108,7 @@ def as_matrix(value: Any, name: str) -> Any:
     A dense array is the caller's own if that is contiguous float64. Whatever solves with it takes a `read_only` view.
     """
     if is_operator(value):
+        # An object that only acts like an operator may lack a dtype, and NumPy reads None as float64.
         if np.dtype(getattr(value, "dtype", None)).kind == "c":
             raise TypeError(f"{name} must be real, not {value.dtype}")
         # A NaN or an infinity in any entry shows in the sum of its row.
@@ -129,12 +132,14 @@ def as_matrix(value: Any, name: str) -> Any:
 def _as_csr(data: Any, name: str) -> sp.csr_array:
     """Return a finite float64 CSR copy of a sparse matrix, with sorted indices and no duplicates or stored zeros."""
     # SciPy cannot copy or convert big-endian values itself, and would wrap repeated narrow integers when summing them.
+    # These are the formats that keep their values in one numeric array, `data`.
     if data.format in ("csr", "csc", "coo", "bsr", "dia"):
         data = read_only(data)  # a new object, so the caller's matrix keeps its own `data`
         data.data = data.data.astype(np.float64, copy=False)
     data = data.copy()
     if data.format in ("csr", "csc"):
         try:
+            # This checks the indices and offsets, which compiled code trusts. It may alter them, hence the copy.
             data.check_format()
         except ValueError as error:
             raise ValueError(f"{name} is not a valid sparse matrix: {error}") from None
@@ -168,11 +173,13 @@ def as_symmetric(value: Any, name: str, size: int) -> Any:
         precision = np.float32 if getattr(value, "dtype", None) == np.float32 else np.float64
         _probe_symmetry(matrix, name, OPERATOR_ROUNDINGS * float(np.finfo(precision).eps))
         return matrix
+    # The usual dense case is settled without forming M − M', which is cheap only for a sparse matrix.
     if not sp.issparse(matrix) and _equals_transpose(matrix):
         return matrix
     asymmetry = abs(matrix - matrix.T).max()
     if not asymmetry:
         return matrix
+    # A triangle needs its own test, because its entries may be small enough to pass the next one.
     if _is_triangle(matrix):
         raise ValueError(f"{name} holds only one triangle; pass the full symmetric matrix")
     if asymmetry > ASYMMETRY * abs(matrix).max():
@@ -214,5 +221,7 @@ def _probe_symmetry(operator: Any, name: str, tolerance: float) -> None:
     u, v = np.random.default_rng(0).standard_normal((2, operator.shape[0]))
     Mu = product(u)
     Mv = product(v)
+    # For standard normal vectors, u'Mv has about the size ‖Mv‖, so the test is relative. The square root makes it
+    # lenient: about 5e-7 in float64, and 1e-2 in float32.
     if abs(u @ Mv - v @ Mu) > np.sqrt(tolerance) * (np.linalg.norm(Mu) + np.linalg.norm(Mv)):
         raise ValueError(f"{name} must be symmetric, but u'{name}v differs from v'{name}u")

@@ -109,7 +109,8 @@ def is_out_of_device_memory(error: Exception) -> bool:
 def _full_device_error(error: Exception) -> MemoryError:
     """Return the error for a call that cannot go on after CuPy's `error`, with the sizes and advice.
 
-    CuPy's own text has the size of the allocation that failed, and the memory in use at that moment.
+    CuPy's own text has the size of the allocation that failed, and the memory in use at that moment. `error` itself
+    loses its traceback and context.
     """
     # A notebook keeps the last traceback, whose frames would hold the call's arrays and so fail the next call too.
     # Clearing the frames would not do, since they keep their closures. So only the traceback's text is kept.
@@ -167,7 +168,8 @@ def recover_from_full_device() -> Callable[[Function], Function]:
             try:
                 return _run_with_retry(call, lambda: function(*arguments, **keywords))
             finally:
-                # This adds the call's time to the process's total, if the call ran uncompiled.
+                # This adds the call's time to the process's total, if the call ran uncompiled. It reads the current
+                # call, so it must precede the reset.
                 _uncompiled_seconds = uncompiled_seconds()
                 _current.reset(token)
                 if call.uses_device:

@@ -67,6 +67,7 @@ def as_lines(xp: ModuleType, tile: Array) -> TileLines:
     n_lines, length = lines.shape
     line_stride, entry_stride = lines.strides  # in bytes
     dtype = scanned_dtype(lines.dtype)
+    # The pitch may be less than the length, or 0 in a broadcast view. Lines may overlap, since they are only read.
     has_whole_pitch = line_stride >= 0 and line_stride % lines.itemsize == 0
     if lines.dtype == dtype and entry_stride == lines.itemsize and has_whole_pitch:
         pitch = line_stride // lines.itemsize

@@ -71,7 +71,7 @@ class _Cases:
         self._rng = np.random.default_rng(0)
         self._scale = scale
         self._sizes = np.tile(_SIZES, scale)
-        self._unknowns = _UNKNOWNS * max(4 * scale - 3, 1)
+        self._unknowns = _UNKNOWNS * max(4 * scale - 3, 1)  # four times as fast, from `_UNKNOWNS` at scale 1
 
     def _normal(self, *shape: int) -> Array:
         return self._backend.asarray(self._rng.standard_normal(shape))
@@ -93,7 +93,8 @@ class _Cases:
         """Return the usual cones, and a point w that is inside some of them, in the polar of some, and in neither."""
         cones = self._backend.cones(_FREE, _NONNEG, self._sizes)
         w = self._rng.standard_normal(cones.size)
-        # A tail's norm is about √size, and the heads are these multiples of that.
+        # A tail's norm is about √size, and the heads are these multiples of that. A multiple above 1 is inside the
+        # cone, and one below −1 is in its polar.
         w[cones.starts[:-1]] = np.resize([0.5, 2.0, -0.5, 0.2, -2.0], len(self._sizes)) * np.sqrt(self._sizes)
         return cones, self._backend.asarray(w)
 
@@ -257,6 +258,7 @@ class _Cases:
         fortran_order = self._tall(80, 70).T
         window = self._normal(40, 50)[:, 3:40]
         codes = self._rng.integers(-128, 128, (20, 300))
+        # Negative codes wrap round in the unsigned types, and so test their high bit.
         integers = [self._backend.asarray(codes.astype(dtype)) for dtype in (np.int8, np.uint8, np.int16, np.uint16)]
         results = []
         for tile in (short_rows, long_rows, fortran_order, window, single_precision, *integers):
@@ -309,6 +311,7 @@ class _Cases:
         """
         krylov = self._backend.krylov(self._unknowns)
         diagonal, shift, preconditioner = (self._uniform(0.1, 2.0, self._unknowns) for _ in range(3))
+        # With a tolerance of 0, every back end takes all the steps.
         krylov.start(self._normal(self._unknowns), shift, inverse_diagonal=preconditioner, tolerance=0.0)
         for method in step_methods * _KRYLOV_STEPS:
             krylov.Ap[...] = diagonal * krylov.direction
@@ -347,7 +350,7 @@ class _Cases:
             tail_vector=u,
             inverse_tail_norm=1 / (tail_dots + (tail_dots == 0)) ** 0.5,
         )
-        Mv = 0 * v
+        Mv = 0 * v  # only storage, which `apply` overwrites
         cones.apply(M, v, Mv)
         weights = self._rng.standard_normal(n_problems)
         # The system has an unknown for each variable, and one more for the multiplier of each free entry.
@@ -371,7 +374,7 @@ class _Cases:
 def check_kernels(backend: Backend, scale: int = 1, only: list[str] | None = None, runs: int = 2) -> list[KernelCheck]:
     """Run every case, or `only` those named, on data `scale` times the usual size, and compare it with NumPy's.
 
-    Each case runs `runs` times and the last counts, so that its time leaves out compilation. Exceptions propagate.
+    Each case runs `runs` ≥ 1 times and the last counts, so that its time leaves out compilation. Exceptions propagate.
     """
     names = only or [name for name in vars(_Cases) if not name.startswith("_")]
     checks = []
@@ -382,6 +385,7 @@ def check_kernels(backend: Backend, scale: int = 1, only: list[str] | None = Non
             start = time.perf_counter()
             results = [backend.to_host(result) for result in case(_Cases(backend, scale))]
             seconds = time.perf_counter() - start
+        # No case may expect a result that is all 0. `np.max` passes a NaN on, which Python's `max` might not.
         errors = [np.abs(got - want).max() / np.abs(want).max() for got, want in zip(results, expected, strict=True)]
         checks.append(KernelCheck(name, float(np.max(errors)), seconds))
     return checks

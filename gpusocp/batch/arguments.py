@@ -108,6 +108,7 @@ class BatchArgument:
         problem_entries = max(1, int(np.prod(self.values.shape[1:])))
         slice_length = max(1, slice_entries // problem_entries)
         for start in range(0, len(self.values), slice_length):
+            # Bad values may overflow or give NaN in the screen. `check` reports them, so a warning would add nothing.
             with np.errstate(all="ignore"):
                 is_suspect = screen(xp.asarray(self.values[start : start + slice_length], dtype=np.float64))
             for index in (start + xp.flatnonzero(is_suspect)).tolist():
@@ -130,7 +131,8 @@ class BatchArgument:
             return self.values[indices]
         items = self.values if self.is_shared else [self.values[index] for index in indices]
         dense_items = [item.toarray() if is_sparse(item) else item for item in items]
-        # A list may mix host and device values, which must be brought together first.
+        # A list may mix host and device values, which must be brought together first. If these items are all on the
+        # host, they are stacked there, whatever the rest of the list holds.
         to_device = self.on_device and any(on_device(item) for item in dense_items)
         return np.stack([to_host_or_device(item, to_device) for item in dense_items])
 
@@ -145,4 +147,5 @@ class BatchArgument:
 
     def columns(self, indices: HostArray, backend: Backend) -> Array:
         """Return these problems' vectors as a new array of shape (size, len(indices)), repeating a shared one."""
+        # Adding zeros broadcasts a shared column, and makes a copy that the caller may write to.
         return self.stack(indices, backend) + backend.xp.zeros(len(indices))

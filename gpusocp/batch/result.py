@@ -143,12 +143,14 @@ class ResultBuffer:
             entry._replace(iteration=offset + entry.iteration, newton_steps=offset + entry.newton_steps)
             for entry in alone.history
         )
+        # The other figures stay those of `solve`, so `products` and `seconds` leave out the work in the chunk.
         result = replace(
             alone,
             history=chunk_history + later_history,
             iterations=offset + alone.iterations,
             newton_steps=offset + alone.newton_steps,
         )
+        # The buffer's residuals are inf if no chunk stored a point, so such a problem keeps that of `solve`.
         prefers_chunk_point = alone.status in STOPS and self.residuals[index].max() < max(alone.residuals)
         if not prefers_chunk_point:
             return result
@@ -281,7 +283,7 @@ class BatchResult(Summary):
             objective=self.objective[part],
             residuals=Residuals(*np.array(self.residuals)[:, part]),
             iterations=self.iterations[part],
-            seconds=self.seconds * len(buffer_rows) / max(len(self), 1),
+            seconds=self.seconds * len(buffer_rows) / max(len(self), 1),  # a slice may be empty
             _part=buffer_rows,
         )
 
@@ -303,7 +305,7 @@ class BatchResult(Summary):
             raise IndexError(f"there is no problem {index} in a batch of {len(self)}")
         buffer = self._result_buffer
         row = self._buffer_rows[index]
-        if row in buffer.singles:  # solved alone, and stored without its vectors
+        if row in buffer.singles:  # solved alone: stored without its vectors, and with the message of `solve`
             return replace(buffer.singles[row], x=self.x[index], s=self.s[index], y=self.y[index])
         status = self.status[index]
         iterations = int(self.iterations[index])
@@ -312,6 +314,7 @@ class BatchResult(Summary):
             x=self.x[index],
             s=self.s[index],
             y=self.y[index],
+            # The buffer's figures are on the host, whereas `self.objective` may be on a GPU.
             objective=float(buffer.objective[row]),
             residuals=Residuals(*buffer.residuals[row].tolist()),
             iterations=iterations,

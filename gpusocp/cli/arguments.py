@@ -52,6 +52,7 @@ def _sizes(text: str) -> list[int]:
 
 def _delimiter(text: str) -> str:
     character = _DELIMITER_NAMES.get(text, text)
+    # A quotation mark and a line break already have their own meanings in a table.
     if len(character) != 1 or character in '"\r\n':
         raise ArgumentTypeError(f"expected one character, 'tab' or 'space', not {text!r}")
     return character
@@ -69,6 +70,7 @@ def _add_common_options(parser: ArgumentParser, plot_subject: str) -> None:
     add("--max-iter", type=_count, metavar="N", help=f"limit on outer iterations (default {Settings.max_iter})")
     add("--method", choices=("auto", "alm"), help="alm has no interior phase")
     add("--linear-solver", choices=("auto", "direct", "cg", "qmr"), help="how Newton systems are solved")
+    # Its name does not end in "file", so that --output may replace it.
     add("--warm-start", metavar="FILE", help="start from a solution saved by --output")
 
     add = parser.add_argument_group("output").add_argument
@@ -101,6 +103,7 @@ def _add_table_options(parser: ArgumentParser, column_option: str, column_help: 
     add("--delimiter", type=_delimiter, metavar="CHAR", help="a character, 'tab' or 'space' (default: detected)")
     add("--decimal", choices=DECIMAL_MARKS, metavar="MARK", help="'.' or ',' (default: detected)")
     add("--encoding", metavar="NAME", help="the code page of a file that is not Unicode (default cp1252)")
+    # A file has either sheets or arrays, so the two names are one option.
     add("--sheet", "--array", dest="part", metavar="NAME", help="the sheet of an .xlsx, or the array of an archive")
     add("--libsvm", action="store_true", help="read LIBSVM even where index:value could be a time of day")
 
@@ -119,6 +122,7 @@ def _add_lasso_options(parser: ArgumentParser) -> None:
 
     add = model.add_mutually_exclusive_group().add_argument
     add("--alpha", type=_positive, help="the weight of the penalty")
+    # The ratio is stored with its default even if --alpha is given, and then goes unused.
     ratio_help = "alpha as a fraction of the smallest that gives w = 0 (default %(default)s)"
     add("--alpha-ratio", type=_positive, default=DEFAULT_ALPHA_RATIO, metavar="RATIO", help=ratio_help)
 

@@ -34,6 +34,7 @@ def check_outputs(args: Namespace) -> None:
     if args.output is not None:
         _check_output_path("--output", args.output, (*SUFFIXES, CSV_SUFFIX), protected=inputs)
     if args.plot is not None:
+        # A picture cannot stand in for a solution, so it may replace neither the warm start nor --output.
         solutions = [path for path in (args.warm_start, args.output) if path]
         _check_output_path("--plot", args.plot, PLOT_SUFFIXES, protected=inputs + solutions)
         require("matplotlib.figure", "plot")
@@ -41,6 +42,7 @@ def check_outputs(args: Namespace) -> None:
 
 def _check_output_path(option: str, path: str, suffixes: Sequence[str], protected: Sequence[str]) -> None:
     """Raise `ValueError` unless the option's path is no `protected` file, has one of the suffixes and is writable."""
+    # Writing follows a symbolic link, so the checks are on its target. Only the format goes by the name as typed.
     target = Path(os.path.realpath(path))
     for other in protected:
         if _is_same_file(target, Path(other)):

@@ -177,6 +177,7 @@ class GPUSOCP(SolverInterface):
         # This is `solve_batch` for a `BatchData`, which is built here so that the backward pass can use it again.
         results = solve_checked(data, **settings | {"callback": callback})
         # An interruption that the user's callback did not ask for came from Ctrl-C.
+        # The batch turns Ctrl-C into a status, so it is raised again here, to stop the caller's loop too.
         if (results.status == Status.interrupted).any() and not callback.has_stopped:
             raise KeyboardInterrupt
         unsolved = np.flatnonzero(results.status != Status.optimal)
@@ -187,6 +188,7 @@ class GPUSOCP(SolverInterface):
         if needs_grad:
             Ab_pattern, P_pattern = dims.gpusocp_patterns
             saved = _SavedSolve(data, results, settings, Ab_pattern, None if P is None else P_pattern)
+        # `new_tensor` restores the caller's dtype and device.
         return q.new_tensor(results.x), q.new_tensor(results.y), saved
 
     def derivative_torch_batch(self, dprimal: Any, ddual: Any, saved_state: _SavedSolve) -> tuple[Any, Any, Any]:
@@ -204,6 +206,7 @@ class GPUSOCP(SolverInterface):
         finite_dy = np.where(is_finite, dy, 0.0)
         # The messages about solutions without a derivative are ignored. The variables that CVXPY adds are often not
         # unique, which does no harm.
+        # dq (B, n) and db (B, m) are the gradients of the loss in q and b.
         dq, db, _ = batch_gradients(data, results, finite_dx, finite_dy, **settings)
 
         def to_tensor(gradient: HostArray) -> Any:

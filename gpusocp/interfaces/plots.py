@@ -79,6 +79,7 @@ def _mark_phases(ax: Axes, phases: list[str]) -> None:
             # Iterations count from 1, so this is just before the phase's first.
             position = index + 0.5
             ax.axvline(position, color=_LIGHT_GREY, linestyle=":")
+            # Under this transform x is in iterations, and y is a fraction of the height of the axes.
             ax.text(position, 0.99, f" {phase}", va="top", color="0.4", transform=ax.get_xaxis_transform())
 
 
@@ -132,6 +133,7 @@ def _draw_balls(
     if radii is None:
         return
     diameters = 2 * radii[rows]
+    # One collection draws faster than many patches. With "xy" its diameters are in the units of the data.
     circles = EllipseCollection(
         widths=diameters,
         heights=diameters,
@@ -190,6 +192,7 @@ def plot_ball(
     n_balls = len(centers)
     if radii is not None:
         radii = as_vector(radii, "radii", n_balls)
+    # The seed is fixed, so that the same data gives the same picture.
     sample = np.random.default_rng(0).choice(n_balls, min(n_balls, MAX_DRAWN_BALLS), replace=False)
     sample_label = "data" if len(sample) == n_balls else f"{len(sample):,} of {n_balls:,}"
 
@@ -254,6 +257,7 @@ def plot_path(path: LassoPath, names: Sequence[str] | None = None, ax: Axes | No
     # A line through a single point would be invisible.
     lines = ax.plot(alphas[by_alpha], coefs[:, named][by_alpha], marker="o" if len(alphas) == 1 else "")
     if len(named):
+        # The labels start as numbers, and any names replace them afterwards, so that those are shown literally.
         legend = ax.legend(lines, [str(feature) for feature in named], **_LEGEND_ON_THE_RIGHT)
         if names is not None:
             name_list = list(names)  # a pandas Series would be indexed by label, not by position
@@ -264,6 +268,7 @@ def plot_path(path: LassoPath, names: Sequence[str] | None = None, ax: Axes | No
     n_not_optimal = sum(result.status != Status.optimal for result in path.results)
     if n_not_optimal:
         title += f" ({n_not_optimal} of {len(alphas)} solves are not optimal)"
+    # A logarithmic axis cannot show α = 0.
     ax.set(xscale="log" if alphas.min() > 0 else "linear", xlabel="α", ylabel="coefficient", title=title)
     ax.xaxis.set_inverted(True)  # the path runs from large α to small
     return ax

@@ -91,7 +91,10 @@ class DirectSolver(NewtonSolver):
         self._solve_factored = self._factor(jacobian, epsilon)
 
     def factor_augmented(self, jacobian: SpectralMatrix, epsilon: float) -> AugmentedSolve:
-        """Factor the Newton matrix, and return a solver of (P + εI)·dx + A'dy = rx, A·dx − V⁻¹dy = ry."""
+        """Factor the Newton matrix, and return a solver of (P + εI)·dx + A'dy = rx, A·dx − V⁻¹dy = ry.
+
+        Unlike `solve`, it does not refine. The interior phase does that itself, on this system.
+        """
         return self._eliminating(jacobian, self._factor(jacobian, epsilon))
 
     def _eliminating(self, jacobian: SpectralMatrix, solve_newton: Solve) -> AugmentedSolve:
@@ -171,6 +174,7 @@ def psqmr(
         tau *= theta * math.sqrt(c2)
         d = (c2 * previous_theta * previous_theta) * d + (c2 * alpha) * p
         x = x + d
+        # The new x is (1 − c²)·x + c²·(CG's iterate), so its residual follows in the same way, without a product.
         qmr_residual = qmr_residual + c2 * (cg_residual - qmr_residual)
         qmr_norm = _norm(backend, qmr_residual)
         if qmr_norm < best_norm:

@@ -51,12 +51,14 @@ def separator_width(A: SparseOperator) -> int:
     unvisited_rows = (row_nnz > 1) & (row_nnz <= dense_limit)
     unvisited_columns = (column_nnz > 1) & (column_nnz <= dense_limit)
 
+    # The start is not marked as visited, so it is counted again in the next front of variables, which is harmless in so
+    # rough an estimate.
     front = xp.arange(n) == xp.argmax(column_nnz * unvisited_columns)
     widths = [0, 1]  # no rows, then the one variable
     for product, unvisited in cycle([(A.times, unvisited_rows), (A.transposed_times, unvisited_columns)]):
         # The product with the front's indicator is nonzero at its neighbours, unless entries happen to cancel.
         front = (product(1.0 * front) != 0) & unvisited
-        unvisited ^= front
+        unvisited ^= front  # in place, so the mask is up to date when `cycle` returns to it
         widths.append(int(xp.count_nonzero(front)))
         # The last front of the same kind lies two places back.
         if widths[-1] <= FRONT_GROWTH * widths[-3]:
@@ -72,7 +74,7 @@ def _cliques(A: sp.csr_array, cones: ConeKernels, partition: RowPartition) -> tu
     where the rows have to be copied anyway.
     """
     pattern = sp.csr_array((np.ones(A.nnz, bool), A.indices, A.indptr), shape=A.shape)
-    if cones.n_linear == cones.size:
+    if cones.n_linear == cones.size:  # without cones the rows are the cliques, and need no copy
         return pattern, partition.is_long.astype(int)
     # A cone's rows are adjacent, so keeping only the row pointers at `cones.starts` merges them.
     first_entry = A.indptr[cones.n_linear]
@@ -82,7 +84,7 @@ def _cliques(A: sp.csr_array, cones: ConeKernels, partition: RowPartition) -> tu
     )
     single_rows = np.flatnonzero(~partition.in_small_cone & (np.diff(A.indptr) > 1))
     cliques = sp.vstack([pattern[single_rows], cone_cliques], format="csr")
-    cliques.sum_duplicates()
+    cliques.sum_duplicates()  # a variable may occur in several rows of a cone
     is_large_cone = partition.in_large_cone[cones.starts[:-1]]
     return cliques, np.concatenate((partition.is_long[single_rows], 2 * is_large_cone))
 
@@ -123,6 +125,7 @@ def _bandwidths(cliques: sp.csr_array) -> HostArray:
     position[ordered_nodes[ordered_nodes < n]] = np.arange(n)
     earliest_in_clique = _row_minima(cliques, position, default=n)
     earliest_neighbour = _row_minima(transposed, earliest_in_clique, default=n)
+    # A variable in no clique has the default n as its earliest neighbour, and gets the distance 0.
     return np.maximum(position - earliest_neighbour, 0).astype(np.float64)
 
 
@@ -145,7 +148,7 @@ def _band_or_dissection_cost(cliques: sp.csr_array) -> tuple[float, float]:
     if cliques.nnz and is_sparse_variable.any():
         widths = _bandwidths(cliques[:, np.flatnonzero(is_sparse_variable)])
     else:
-        widths = np.zeros(1)
+        widths = np.zeros(1)  # nothing sparse is coupled; the one entry gives `max` a value
     widest = float(widths.max())
     entries = min(float(widths.sum()), DISSECTION_ENTRIES * widest**2 + cliques.nnz)
     flops = min(float(widths @ widths), DISSECTION_FLOPS * widest**3 + widest * cliques.nnz)
@@ -183,6 +186,7 @@ def estimate_fill(A: sp.csr_array, P: sp.csr_array | None, cones: ConeKernels) -
     n = A.shape[1]
     cliques, border_columns = _cliques(A, cones, RowPartition(A, P, cones))
     # The full factor: multiply out every clique, at the square of its size, and factor a dense matrix of order n.
+    # That matrix has room for P already, so P's cliques are added only for the other two orders.
     clique_sizes = np.diff(cliques.indptr).astype(np.float64)
     costs = [(n**2 / 2 + cliques.nnz, n**3 / 3 + float(clique_sizes @ clique_sizes))]
     if P is not None:

@@ -57,7 +57,8 @@ class GramCholesky:
         `gram_block(rows, columns)` returns that part of G. The three arrays have the shape (n,). The valid leading part
         of the factor is kept, and the other selected vectors are appended in order of decreasing `priority`. The factor
         has the dtype of `shifts`, float64 or float32, which `gram_block` must return too. A change of dtype starts it
-        afresh.
+        afresh. Otherwise G must be the same as in earlier calls, which is not checked. After a `LinAlgError` the factor
+        is still valid, for its old `order` or for the empty subset.
         """
         if shifts.dtype != self._L.dtype:
             self._clear(shifts.dtype)
@@ -80,6 +81,7 @@ class GramCholesky:
         G22 = gram_block(appended, appended)
         G22.reshape(-1)[:: len(appended) + 1] += shifts[appended]  # its diagonal
         # `alternating` tells the choice of threads that calls go to both NumPy's BLAS and SciPy's.
+        # The first argument is a rough count of the flops, from which the number of threads is chosen.
         with blas_threads(len(appended) * n_selected**2 / 3, alternating=True):
             if n_kept:
                 self._L = self._extended_factor(gram_block, n_kept, appended, G22, n_vectors=len(shifts))
@@ -96,13 +98,14 @@ class GramCholesky:
         L₁₁ is the leading block of the old factor, L₂₁ = G₂₁·L₁₁⁻ᵀ, and L₂₂ is the Cholesky factor of G₂₂ − L₂₁L₂₁'.
         `G22` is the Gram matrix of the appended vectors, with their shifts, and is overwritten. An appended vector that
         was in the old factor has its row of L₂₁ there already, so only the new ones need a triangular solve.
-        `n_vectors` is n.
+        `n_vectors` is n, and `n_kept` must be at least 1, so that the row 0 can mark the new vectors.
         """
         xp = self._xp
         old_L = self._L
         # A vector that was not in the old factor gets the row 0. All other appended ones have rows from n_kept on.
         old_row = xp.zeros(n_vectors, np.int64)
         old_row[self.order] = xp.arange(len(self.order))
+        # L₂₁ does not depend on the shifts of the appended vectors, so a row holds even if its shift has changed.
         L21 = old_L[:, :n_kept][old_row[appended]]
         new = np.flatnonzero(old_row[appended] < n_kept)
         if len(new):

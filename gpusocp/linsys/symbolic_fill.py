@@ -69,7 +69,7 @@ def _stage_cost(graph: sp.csr_array, start: int, end: int) -> tuple[float, float
     )
     adjacency.sum_duplicates()
     b = np.bincount(adjacency.indices, minlength=n_components)
-    s = np.bincount(components[start:], minlength=n_components)
+    s = np.bincount(components[start:], minlength=n_components)  # `components` stops at `end`
     entries = float(s @ (b + s / 2))
     # The cubes are taken in floating point, where they cannot overflow.
     flops = float(((b + 1.0 * s) ** 3 - (1.0 * b) ** 3).sum()) / 3
@@ -82,7 +82,8 @@ def count_fill(
     """Return bounds on the entries of the factor of the upper triangle `pattern`, and on the flops to compute it.
 
     The nodes are ordered, and then counted in stages that shrink geometrically. `estimated_flops` is an earlier, rough
-    estimate, from which the time of the ordering is predicted. Raises `OutOfTime` if that exceeds `seconds_left`.
+    estimate, from which the time of the ordering is predicted. An ordering that is predicted to be long raises
+    `OutOfTime` once it outlasts `seconds_left`. The counting is not timed.
     """
     graph = (pattern + pattern.T).tocsr()
     order = _elimination_order(graph, estimated_flops, seconds_left)

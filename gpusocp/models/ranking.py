@@ -57,6 +57,7 @@ def top_distinct(scores: Array, count: int, violation_threshold: float) -> tuple
     end_of_top_runs = int(run_starts[count]) if len(run_starts) > count else len(order)
     is_violating_tie = ~starts_run[:end_of_top_runs] & (descending[:end_of_top_runs] > violation_threshold)
     ties = np.flatnonzero(is_violating_tie)
+    # The + 1 keeps the step positive, and the number of ties taken at most `count`.
     evenly_spaced_ties = ties[:: len(ties) // count + 1]
     selected = np.concatenate((run_starts[:count], evenly_spaced_ties))
     return order[selected], min(len(run_starts), count)
@@ -85,6 +86,7 @@ def _sampled_cutoffs(scores: Array, count: int, device: bool) -> list[float]:
     sample = np.sort(to_host_or_device(scores[::stride], device))[::-1]
     distinct = sample[_starts_run(sample)]
     # Each sampled score stands for `stride` scores, so about 3·count scores lie above this rank, unless they repeat.
+    # The 3 that is added keeps a small `count` from getting the rank 0, which perhaps only one score reaches.
     likely_rank = 3 * count // stride + 3
     # Above this rank the sample alone has `count` distinct scores, if it has so many at all.
     safe_rank = count
@@ -138,6 +140,8 @@ def fingerprint_probes(xp: ModuleType, length: int) -> Array:
 def first_occurrence_mask(fingerprints: Array) -> Array:
     """Given the fingerprints (n, 2) of n rows, return a mask (n,) of those that do not duplicate an earlier row.
 
+    There must be at least one row.
+
     Sorting by the first column puts duplicates next to each other. A run of duplicates ends where two neighbours
     differ, in the 1-norm, by more than DUPLICATE_TOL times the norm of the second.
     """
@@ -150,5 +154,6 @@ def first_occurrence_mask(fingerprints: Array) -> Array:
     is_first = np.zeros_like(starts_run)
     # Sorting the keys run_number·n + row_number leaves each run in its place, and puts its earliest row first.
     sorted_keys = np.sort(np.cumsum(starts_run) * n_rows + order)
+    # The remainder recovers the row number from a key.
     is_first[sorted_keys[starts_run] % n_rows] = True
     return is_first

@@ -17,6 +17,7 @@ def column_subset(A: SparseOperator, columns: Array) -> Operator:
 
     On the host the columns are copied. On a GPU, where memory is scarcer, the operator works on A itself.
     """
+    # The padded operator calls A's own products, so only the copy needs to be given A's counter.
     if A.backend.on_device:
         return _ZeroPaddedColumns(A, columns)
     subset = A.take_columns(columns)
@@ -27,7 +28,7 @@ def column_subset(A: SparseOperator, columns: Array) -> Operator:
 class _ZeroPaddedColumns(Operator):
     """A[:, columns] without a copy: an input is padded with zeros to A's width, and an output is cut back."""
 
-    has_expensive_diagonal = True
+    has_expensive_diagonal = True  # as for A: it takes a pass of its own, which `normal_product` saves
 
     def __init__(self, A: SparseOperator, columns: Array) -> None:
         super().__init__(A.backend, (A.shape[0], len(columns)), A.entries)

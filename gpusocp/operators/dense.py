@@ -44,6 +44,7 @@ def _row_and_column_maxima(xp: ModuleType, left: Array, matrix: Array, right: Ar
     row_maxima = xp.zeros(len(left))
     column_maxima = xp.zeros(len(right))
     for row_block in row_blocks(matrix):
+        # This is a new array, so it can be scaled in place.
         magnitudes = xp.abs(matrix[row_block])
         magnitudes *= right
         magnitudes *= left[row_block, None]
@@ -72,6 +73,7 @@ class DenseOperator(StoredOperator):
     def normal_and_diagonal(self, cones: ConeKernels, jacobian: SpectralMatrix) -> tuple[NormalProduct, Array]:
         """Return the product with A'VA and its diagonal, both from R = V^½·A, which is formed once."""
         normal, diagonal = low_rank_normal(self.backend, self.normal_low_rank(cones, jacobian))
+        # This product bypasses `matvec` and `rmatvec`, so `_counted` adds it to the operator's count of products.
         return normal._replace(product=self._counted(normal.product)), diagonal
 
     def normal_low_rank(self, cones: ConeKernels, jacobian: SpectralMatrix) -> DiagonalPlusLowRank:
@@ -89,6 +91,7 @@ class DenseOperator(StoredOperator):
     def scaled(self, left: Array, right: Array, spare: Any = None) -> DenseOperator:
         """Return diag(left)·A·diag(right) in C order, in the memory of the earlier result `spare` if one is given."""
         xp = self.backend.xp
+        # `stored` is an operator's own matrix, so `spare` must not be used afterwards.
         result = spare.stored if isinstance(spare, DenseOperator) else xp.empty(self.shape)
         xp.multiply(self._matrix, right, out=result)
         result *= left[:, None]

@@ -45,6 +45,7 @@ def _estimate_spectrum(operator: Operator) -> tuple[float, float]:
     # Rounding costs the vectors their orthogonality, so a small matrix gets twice as many steps as its order.
     coefficients = [step[1:] for step in islice(steps, min(LANCZOS_STEPS, 2 * order))]
     diagonal, off_diagonal = np.array(coefficients).T
+    # The last β couples to a vector that was never used, so it lies outside the tridiagonal matrix.
     ritz_values = eigvalsh_tridiagonal(diagonal, off_diagonal[:-1])
     return float(ritz_values[0]), float(abs(ritz_values).max())
 
@@ -78,7 +79,8 @@ def _passes_scaled(matrix: HostArray | sp.csr_array, scale: HostArray) -> bool:
     """Return whether SMS has no eigenvalue below −`PRINTING_ERROR` times its size, for S = diag(scale)."""
     if isinstance(matrix, np.ndarray):
         scaled = matrix * scale * scale[:, None]
-        # The size is the Frobenius norm, but at most √n, which is that of the identity.
+        # The size is the Frobenius norm, but at most √n, which is that of the identity. Without the cap, the large
+        # off-diagonal entries that make a matrix indefinite would also widen its allowance.
         size = min(float(np.linalg.norm(scaled)), math.sqrt(len(scaled)))
         return _has_cholesky(scaled, PRINTING_ERROR * size)
     scaled_sparse = sp.csr_array(sp.diags_array(scale) @ matrix @ sp.diags_array(scale))
@@ -92,7 +94,8 @@ def _passes_unscaled(matrix: HostArray | sp.csr_array) -> bool:
     lowest, norm = _estimate_spectrum(as_operator(get_backend("numpy"), matrix))
     allowed = min(PRINTING_ERROR * norm, max(LARGEST_ROUNDING, ARITHMETIC_ROUNDING * norm))
     if isinstance(matrix, np.ndarray):
-        return _has_cholesky(np.array(matrix), allowed)
+        return _has_cholesky(np.array(matrix), allowed)  # on a copy, since the test overwrites it
+    # Both values are at least λ_min, so the lower is the better estimate.
     return min(lowest, _lowest_2x2_eigenvalue(matrix)) >= -allowed
 
 
@@ -107,7 +110,8 @@ def _passes_on_host(matrix: Any) -> bool:
         matrix = matrix.toarray()
     # Scaled to a unit diagonal, the matrix does not depend on the units of the variables. But that magnifies the
     # rounding in a variable with almost no curvature, so the matrix may also pass as it stands.
-    # The floor keeps the scale finite where a diagonal entry is 0 or negative.
+    # The floor keeps the scale finite where a diagonal entry is 0 or negative. It is positive, since a zero
+    # matrix has passed above.
     scale = 1.0 / np.sqrt(np.maximum(diagonal, PRINTING_ERROR**2 * row_sums.max()))
     return _passes_scaled(matrix, scale) or _passes_unscaled(matrix)
 
@@ -129,6 +133,7 @@ def _passes_on_device(matrix: Any) -> bool:
     # A nonzero row without a positive diagonal entry cannot be scaled.
     if bool(((diagonal <= 0) & (row_sums > 0)).any()):
         return False
+    # Only zero rows get the 1. The host's floor is not needed, because a failure here is not final.
     scale = 1.0 / xp.sqrt(xp.where(diagonal > 0, diagonal, 1.0))
     scaled = stored.scaled(scale, scale)
     if is_sparse(matrix) and len(scale) > MAX_DENSE_ORDER:
@@ -136,7 +141,7 @@ def _passes_on_device(matrix: Any) -> bool:
         largest_entry = float(stored.row_norms(scale, scale).max())
         return largest_entry <= 1 + PRINTING_ERROR and _passes_lanczos_test(scaled)
     dense = scaled.dense()
-    # The square root is the Frobenius norm of the scaled diagonal.
+    # The square root is the Frobenius norm of the scaled diagonal. Zero rows aside, it is the √n of `_passes_scaled`.
     add_to_diagonal(dense, PRINTING_ERROR * math.sqrt(int(xp.count_nonzero(diagonal))))
     try:
         backend.cholesky(dense)
@@ -153,6 +158,7 @@ def check_convex(matrix: Any, name: str) -> None:
     if matrix is None or not matrix.shape[0]:
         return
     if is_operator(matrix):
+        # The steps run on the host even for an operator on a GPU, to which `CallerOperator` moves each vector.
         is_convex = _passes_lanczos_test(CallerOperator(get_backend("numpy"), matrix, name))
     elif on_device(matrix):
         # `as_matrix` downloads it.

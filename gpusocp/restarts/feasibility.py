@@ -48,7 +48,8 @@ def diagnose_failure(runner: Runner, variant: ProblemVariant, failed: RunOutcome
         return failed  # it is feasible and has a ray of descent, so it is unbounded
 
     runner.log.write_line("Some point is feasible; testing whether the objective is unbounded.")
-    # A ray of descent must respect even a very large bound, so none is dropped. Only a ray is of use from this solve.
+    # A ray of descent must respect even a very large bound, so none is dropped. Only a ray is of use from this solve,
+    # so it needs no change of origin. The quadratic term stays, because a ray must also lie in its null space.
     dual_problem = make_run_problem(runner.original, dual_test, drop_large_bounds=False)
     dual = solve_with_rescaling(runner, dual_problem, certificate_only=True)
     if dual.status == Status.dual_infeasible:
@@ -75,6 +76,7 @@ class EpigraphFreeTest:
         if self._has_run or failed.status != Status.numerical_error or runner.original.is_standard_form:
             return None
         self._has_run = True
+        # No bound is dropped, since that would put a 0 in the b by which the certificate is normalised below.
         problem = make_run_problem(runner.original, variant, drop_large_bounds=False).problem
         is_omitted = find_epigraph_rows(problem)  # a mask of the rows of those constraints, or None without any
         if is_omitted is None:
@@ -85,7 +87,8 @@ class EpigraphFreeTest:
         ray = solve_at_any_origin(runner, test).ray  # with no objective, a ray can only show infeasibility
         if ray is None:
             return None
-        # With zeros on the omitted rows, it is a certificate for all the constraints.
+        # With zeros on the omitted rows, it is a certificate for all the constraints. In the test those rows had A = 0
+        # and b inside the cone, so zeroing y there can only lower b'y, which is then scaled back to −1.
         y = ray.y * ~is_omitted
         (b_dot_y,) = problem.backend.dots((problem.b, y))
         return failed._replace(status=Status.primal_infeasible, ray=ray._replace(y=y / -b_dot_y))

@@ -72,7 +72,8 @@ class StallDetector:
         Returns `info`, or in case 3 either a refined point that passes or `info` marked as rounding-limited.
         """
         # The constant entry of a rotated cone such as x² ≤ t·1 makes an ordinary bound on t look large, and without
-        # that bound there may be no solution for the run to converge to.
+        # that bound there may be no solution for the run to converge to. The restart brings the bound back, so this
+        # case does not depend on `may_rescale_cones`.
         has_uv_cones = self._checker.problem.automorphism.n_cones > 0
         if has_uv_cones and self._violates_dropped_bounds(info.point):
             self._give_up_at(info.point)
@@ -87,6 +88,7 @@ class StallDetector:
         checker = self._checker
         tol = self._tol
         scaled_info = self._scaled_checker(iterate, max(tol, RELIABLE_TOLERANCE))
+        # Rounding is blamed only if one of the four residuals fails, and not just another condition of `optimal`.
         only_unscaled_fails = scaled_info.optimal and max(info.residuals) >= tol
         if only_unscaled_fails and fails_only_by_rounding(checker, info.point, tol):
             # The residuals are within their rounding errors, so other last digits of y and s may make them pass.
@@ -97,6 +99,7 @@ class StallDetector:
             # The unscaled error is now noise, so the scaled one ranks this point among the others.
             return info._replace(is_rounding_limited=True, aggregate_error=scaled_info.error)
 
+        # Once an iterate has failed only by rounding, the scaled problem is solved, so case 2 no longer applies.
         could_gain_from_rescaling = self._may_rescale_cones and self._n_rounding_limited == 0
         is_check_due = could_gain_from_rescaling and self._n_stalled % STALL_PATIENCE == 0
         if is_check_due and self._pipeline.is_badly_scaled_at(info.point, HOPELESS_FACTOR):

@@ -128,6 +128,7 @@ class ArraySource(TiledSource):
                 add_note(DATA_ON_HOST_NOTE)
             else:
                 self._upload = self.scanner.device().upload
+                # The tiles are sized as float64, the widest type that they or their temporaries can have.
                 entries = max(min(entries, available_bytes // (_STREAMED_TILES * _FLOAT64_BYTES)), 1)
 
         # Data that stays on the device gets large tiles, which save waits. A file or a data frame keeps its small tiles
@@ -135,7 +136,7 @@ class ArraySource(TiledSource):
         is_uploaded_from_memory = self._keeps_tiles and self._is_array and not self.has_expensive_scans
         if backend.on_device and (self.device_input or is_uploaded_from_memory):
             entries = device_tile_entries(backend.free_bytes())
-            max_rows = entries
+            max_rows = entries  # no tile has more rows than entries, so this lifts the model's limit
         height, width = self._tile_shape(entries, max_rows)
         self.row_blocks = [RowBlock(number, rows) for number, rows in enumerate(_ranges(self.shape[0], height))]
         self.column_blocks = _ranges(self.shape[1], width)
@@ -172,8 +173,10 @@ class ArraySource(TiledSource):
         else:
             min_rows = MIN_ROWS
         chunk_height, chunk_width = chunk_shape or (1, 1)
+        # The limit `entries` on the height leaves room for one column. The matrix must not be empty.
         height = min(max(entries // n_columns, min_rows), n_rows, max_rows, entries)
         height = max(height // chunk_height, 1) * chunk_height
+        # The width may exceed the matrix's, and `_ranges` then cuts it short.
         width = max(entries // (height * chunk_width), 1) * chunk_width
         return height, width
 
@@ -197,6 +200,7 @@ class ArraySource(TiledSource):
         if key not in self._cached_tiles:
             tiles_before = row_block.number * len(self.column_blocks) + column_block
             self.scan_progress(tiles_before / (len(self.row_blocks) * len(self.column_blocks)))
+            # The last tile is dropped before the next is read, so that its memory can be reused.
             if not self._keeps_tiles:
                 self._cached_tiles.clear()
             tile = read_only(self._read(row_block.rows, self.column_blocks[column_block]))

@@ -46,6 +46,7 @@ class BestIterate:
         old = self.info
         is_better = new.is_better_than(old)
         has_halved = new.optimal & (new.error < 0.5 * old.error)
+        # The first optimal point leaves the count at 0, so a positive count implies that the best is optimal.
         self.idle = scalar_where(old.optimal & scalar_not(has_halved), self.idle + 1, 0)
         self.info = _where_info(backend, is_better, new, old)
         return is_better

@@ -169,6 +169,7 @@ class CupyBackend:
         if is_sparse(matrix):
             return SparseMatrix(self.launcher, matrix)
         if on_device(matrix):
+            # Unlike `asarray`, `to_device` does not force C order, so a matrix on this GPU is not copied for that.
             return DenseMatrix(self.launcher, to_device(matrix))
         if matrix.flags.f_contiguous and not matrix.flags.c_contiguous:
             # Sending the transpose keeps the Fortran order, so the host need not reorder the entries.
@@ -220,8 +221,10 @@ class CupyBackend:
         Up to three sums, which may differ in length, take one launch. The kernel's weights are numbers, so if any
         weight is an array, all the sums are computed by CuPy's own arithmetic instead.
         """
+        # A Python number has no `ndim`. An array of weights comes from a batch, and has one for each problem.
         if any(getattr(weight, "ndim", 0) for terms in sums for weight, _ in terms):
             return [unfused_sum(terms) for terms in sums]
+        # The vectors within one sum must have equal lengths, since the kernel gets only that of the first.
         results = [self.xp.empty(terms[0][1].size) for terms in sums]
         for first in range(0, len(sums), _SUMS_PER_LAUNCH):
             in_launch = slice(first, first + _SUMS_PER_LAUNCH)
@@ -263,6 +266,7 @@ class CupyBackend:
                 arguments += [u.size, u, v]
             arguments += _NO_PAIR * (_PAIRS_PER_LAUNCH - len(in_launch))
             max_size = max(u.size for u, _ in in_launch)
+            # The kernel strides over `max_size` entries, and writes its eight results at the start of `out`.
             out = results[first:]
             launcher.launch("vector_dots", grid_for(max_size), max_size, *arguments, out, *launcher.reduction())
         return results[: len(pairs)].get().tolist()
@@ -276,7 +280,7 @@ class CupyBackend:
         from cupyx.lapack import potrs
 
         if not matrix.size:
-            return self.xp.copy
+            return self.xp.copy  # a system of order 0 has the empty right-hand side as its solution
         # Without this, CuPy silently returns a wrong factor of a matrix that is not positive definite.
         with cupyx.errstate(linalg="raise"):
             factor = self.xp.linalg.cholesky(matrix)
@@ -294,7 +298,7 @@ class CupyBackend:
         from cupyx.scipy.linalg import lu_factor, lu_solve
 
         if not matrix.size:
-            return self.xp.copy
+            return self.xp.copy  # a system of order 0 has the empty right-hand side as its solution
         with warnings.catch_warnings():
             # CuPy only warns of a zero pivot. `_check_pivots` raises an error for it instead.
             warnings.filterwarnings("ignore", "Diagonal number", RuntimeWarning)

@@ -48,7 +48,7 @@ _LOGGER.propagate = False
 def _library_folders() -> list[Path]:
     """Return the folders in which pip, conda, the loader's search path and the system may have cuDSS, in that order."""
     folders = []
-    # NVIDIA's wheels all install into the namespace package `nvidia`.
+    # NVIDIA's wheels all install into the namespace package `nvidia`. Without any, `find_spec` returns None.
     for root in getattr(find_spec("nvidia"), "submodule_search_locations", None) or ():
         for cuda_version in ("cu13", "cu12"):
             folders += [Path(root, cuda_version, "lib"), Path(root, cuda_version, "bin")]
@@ -98,6 +98,7 @@ def _allow_queries() -> None:
     other. This makes the buffers that are missing.
     """
     for module in ("cudss_data_ifc", "cudss_config_ifc"):
+        # These are nvmath's private names. If it has not loaded such a module, or lacks `_tls`, nothing is done.
         thread_state = getattr(sys.modules.get(f"nvmath.sparse._internal.{module}"), "_tls", None)
         if thread_state is not None and not hasattr(thread_state, "size_written"):
             thread_state.size_written = np.zeros(1, np.uint64)

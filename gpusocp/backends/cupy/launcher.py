@@ -160,11 +160,12 @@ class Launcher:
 
         There is one vector for each `purpose`. It is 0 when new, and the next request for that purpose may return it
         again, so it holds values only until then. The vectors are kept for reuse, so there should be few purposes.
+        A purpose must always come with the same `dtype`, which is read only when a vector is made.
         """
         cuda = self.cupy.cuda
         thread = self._thread
         queue = (cuda.runtime.getDevice(), cuda.get_current_stream().ptr)
-        if getattr(thread, "queue", None) != queue:
+        if getattr(thread, "queue", None) != queue:  # a thread has no `queue` before its first request
             # Kernels on the previous stream may still be using the old vectors.
             thread.queue = queue
             thread.buffers = {}

@@ -52,7 +52,8 @@ def segment_norms(
     """Return Σ mᵢ over the entries i of each segment of `tiles`, where mᵢ = |values[i]|·weights[columns[i]].
 
     Without `weights`, mᵢ = |values[i]|. With `squares` it sums mᵢ² instead, and with `largest` it takes the maximum in
-    place of the sum. The result has shape (n_segments,), and is 0 for an empty segment.
+    place of the sum. The result has shape (n_segments,), and is 0 for an empty segment. `weights` needs `columns`, an
+    int32 vector as long as `values`.
     """
     out = launcher.cupy.empty(len(tiles.starts) - 1)
     reduction = launcher.reduction(n_partials=tiles.n_pieces, n_tickets=tiles.n_pieces)
@@ -185,6 +186,7 @@ class SparseMatrix(CupyMatrix):
     def _from_stored(self, by_rows: _TiledCsr, by_columns: _TiledCsr | None) -> SparseMatrix:
         """Return a new `SparseMatrix` whose cached forms are these. Without `by_columns`, it makes that when needed."""
         matrix = SparseMatrix(self._launcher, by_rows.matrix)
+        # Assigning to a cached property fills its cache, so the forms are not made again.
         matrix.data = by_rows.matrix
         matrix.rows = by_rows
         if by_columns is not None:
@@ -250,6 +252,7 @@ class SparseMatrix(CupyMatrix):
         by_columns = self._by_columns_if_stored()
         if by_columns is not None:
             spare_columns = None if spare is None else spare._by_columns_if_stored()
+            # The factors trade places, because this form holds A'.
             by_columns = by_columns.scaled(right, left, spare_columns)
         spare_rows = None if spare is None else spare.rows
         by_rows = self.rows.scaled(left, right, spare_rows)
@@ -274,7 +277,7 @@ class SparseMatrix(CupyMatrix):
         if not (self.csr.nnz and other.nnz):
             return resident.as_sparse(sp.csr_array(shape))
         product = self.csr @ other.tocsr()
-        product.sum_duplicates()
+        product.sum_duplicates()  # this also sorts each row's columns, as the canonical form requires
         return product
 
     def stacked_above(self, bottom: sp.csr_array) -> SparseArray:

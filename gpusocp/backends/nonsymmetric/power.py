@@ -49,6 +49,7 @@ def _geometric_mean(ops: ScalarOps, alpha: Number, x: Number, y: Number) -> Numb
 def contains(ops: ScalarOps, alpha: Number, w: Vector3) -> Number:
     """Return whether w is in the interior of K."""
     x, y, z = w
+    # All three tests are computed, so the magnitudes keep the logarithm's argument from being negative.
     return (x > 0.0) & (y > 0.0) & (_geometric_mean(ops, alpha, ops.abs(x), ops.abs(y)) > ops.abs(z))
 
 
@@ -116,6 +117,7 @@ def moreau_decomposition(ops: ScalarOps, alpha: Number, w: Vector3, is_needed: N
     d_x, d_y, d_z = d
     # This is δ for the cross product of the two parts, whose length is ‖p‖·‖d‖, in place of n.
     delta = (p_y * d_z + p_z * d_y) / p_x + (p_x * d_z + p_z * d_x) / p_y
+    # Dividing by ‖p‖²·‖d‖² turns δ² into that of the unit vector.
     mid_complement = alpha * (1.0 - alpha) * (p_z * delta / dot(p, p)) * (d_z * delta / dot(d, d))
     return MoreauDecomposition(
         # The parts take fractions of the true z, which may be smaller than `abs_z`.
@@ -141,7 +143,8 @@ def positive_entries(w: Vector3) -> tuple[Number, Number]:
 def boundary_function(ops: ScalarOps, step: Number, constants: tuple) -> tuple[Number, Number]:
     """Return |z| − g(x, y) at w + step·d, and its derivative in `step`. `constants` is (α, *w, *d).
 
-    The function is convex, and negative inside K, so its root is the step to the boundary.
+    The function is convex, and negative inside K, so its root is the step to the boundary. The step must keep x and y
+    positive.
     """
     alpha, x, y, z, dx, dy, dz = constants
     x = x + step * dx
@@ -175,6 +178,7 @@ def barrier_chart(ops: ScalarOps, alpha: Number, w: Vector3) -> BarrierChart:
     mean = _geometric_mean(ops, alpha, x, y)
     near_margin = mean - ops.abs(z)
     far_margin = mean + ops.abs(z)
+    # This is the gradient of m. At z = 0 either sign would do, because the two margins are then equal.
     near_gradient = mean * alpha / x, mean * beta / y, ops.where(z < 0.0, 1.0, -1.0)
     p_row = scaled(1.0 / near_margin, near_gradient)
     q_row = 1.0 / x, 0.0, 0.0
@@ -184,6 +188,7 @@ def barrier_chart(ops: ScalarOps, alpha: Number, w: Vector3) -> BarrierChart:
     near_curvature = alpha * beta * mean / near_margin
     far_curvature = alpha * beta * mean / far_margin
     curvature = near_curvature + far_curvature
+    # This is τ without its term in ℓ, which is added below.
     cubic_form = 3.0 * near_curvature, 3.0 * curvature, (beta - 2.0) * curvature
     return BarrierChart(
         to_local=(p_row, q_row, delta_row),
@@ -225,6 +230,7 @@ def shadow_point(ops: ScalarOps, alpha: Number, dual: Vector3) -> Vector3:
     # The lower limit keeps the dual margin finite at w = 0.
     relative_w = ops.maximum(ops.abs(w) / _geometric_mean(ops, alpha, u / alpha, v / beta), MIN_ABS_Z)
     dual_margin = -2.0 * ops.log(relative_w)
+    # The residual is −dual_margin < 0 at t = 0, which gives the lower end of the bracket.
     t = ops.root(_shadow_residual, 0.5 * dual_margin, 0.0, dual_margin, (alpha, dual_margin))
     k = 2.0 / ops.expm1(t)
     x = (1.0 + alpha + alpha * k) / u

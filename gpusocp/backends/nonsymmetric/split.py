@@ -56,6 +56,7 @@ class SplitCones(ConeKernels):
         `layout.soc` has the sizes of the second-order cones, and `layout.sizes` those of all cones. `layout.exp` is the
         number of exponential cones, and `layout.power` has the exponent of each power cone.
         """
+        # The base class only lays out the blocks, and counts each nonsymmetric cone as one of size 3.
         super().__init__(backend, layout.free, layout.nonneg, layout.sizes)
         self.layout = layout
         self.symmetric: ConeKernels = backend.cones(layout.free, layout.nonneg, layout.soc)
@@ -64,6 +65,7 @@ class SplitCones(ConeKernels):
         if layout.exp:
             self._groups.append(_ConeGroup(exponential, alpha=0.0, cones=slice(layout.exp)))
         if len(layout.power):
+            # The single column serves every problem of a batch.
             exponents = backend.asarray(layout.power.reshape(-1, 1).copy())
             self._groups.append(_ConeGroup(power, alpha=exponents, cones=slice(layout.exp, None)))
 

@@ -73,6 +73,7 @@ def _extremum_intrinsic(comparison: str) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         first, second = values
         first_wins = builder.fcmp_ordered(comparison, first, second)
+        # An ordered comparison is false if either value is NaN, and "uno" is true exactly then.
         first_is_nan = builder.fcmp_unordered("uno", first, first)
         return builder.select(builder.or_(first_wins, first_is_nan), first, second)
 
@@ -111,7 +112,7 @@ def map_nonsymmetric(formula: Formula, arguments: Sequence[Any], outputs: Sequen
     """Write the results of formula(ops, *arguments) to `outputs`, for each cone and column.
 
     An argument is an array, a float, or a kind of cone (a module). Outputs must be contiguous, so that flattening them
-    gives views.
+    gives views. They all have the same cones and columns. An argument with a single column serves every column.
     """
     signatures = tuple(map(argument_signature, arguments))
     n_cones = len(outputs[0])

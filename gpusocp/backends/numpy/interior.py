@@ -88,6 +88,7 @@ class NumpyInterior:
         s_head = s[cones.heads]
         y_head = y[cones.heads]
         s_sqrt_det = self._sqrt_det(s, s_head)
+        # These are 0 on free entries, which makes η, and so W, 0 there. Only s keeps its √det, as the numerator of η².
         s_normaliser = self._inverse(s_sqrt_det)
         y_normaliser = self._inverse(self._sqrt_det(y, y_head))
         # With ω along −wₜ, W⁻² has eig_plus ≥ eig_mid ≥ eig_minus, as the projection's Jacobian has. The assembly of a
@@ -118,6 +119,7 @@ class NumpyInterior:
         scaled_ds = self._times(W.map(self._inverse), ds)
         scaled_dy = self._times(W, dy)
         division = self._jordan_division(scaling)
+        # The division already has the other two eigenvalues of Q, and its eigenvectors.
         Q = division._replace(eig_mid=self._xp.sqrt(division.eig_plus * division.eig_minus))
 
         def inverse_max_step(direction: Array) -> Array:
@@ -134,8 +136,13 @@ class NumpyInterior:
         c has the eigenvectors of p and the eigenvalues c± = clip(p±, goal/spread, goal·spread) − p±, so that
         c = (½(c₊ + c₋), ½(c₊ − c₋)·pₜ/‖pₜ‖). With `spread` = 1 that is goal·e − p, for Mehrotra's corrector. A larger
         `spread` gives Gondzio's centrality corrector, which also keeps c± ≥ −goal·spread so that a few huge products
-        do not dominate the step. `goal` is the target for μ, as one number, one for each block, or in a batch one for
-        each problem. u and v are a step or a trial point of s and of y, scaled by W⁻¹ and by W.
+        do not dominate the step. An eigenvalue that is capped in this way stays above the interval. u and v are a step
+        or a trial point of s and of y, scaled by W⁻¹ and by W.
+
+        `goal` is the target for μ, the mean complementarity of s and y, as one number, or in a batch one for each
+        problem. It may also have one for each block, but the interior phase gives all blocks the same.
+
+        The result is Wz because the step's equation λ∘(W⁻¹ds + W·dy) = c − λ∘λ is solved as ds + W²·dy = Wz − s.
         """
         cones = self._cones
         xp = self._xp
@@ -147,6 +154,7 @@ class NumpyInterior:
         product_norms = self._tail_norms(change)
         eigenvalues = xp.stack((product_head + product_norms, product_head - product_norms))
         moves = xp.minimum(xp.maximum(eigenvalues, goal / spread), goal * spread) - eigenvalues
+        # Mehrotra's corrector must remove the whole of p, so it has no cap.
         if spread > 1.0:
             moves = xp.maximum(moves, -goal * spread)
         move_plus, move_minus = moves

@@ -105,6 +105,7 @@ class ColumnSelection:
         self.names = names
         self.notes: list[str] = []
         ignored = set(self._find_all(request.ignore))
+        # The default target depends on which columns remain, so it is chosen further down.
         self.extracted = {role: self._find(spec) for role, spec in request.extracted.items() if spec != DEFAULT_TARGET}
         listed = list(dict.fromkeys(self._find_all(request.only)))  # in the user's order, without repeats
         self._check_conflicts(ignored, listed, request)
@@ -124,6 +125,7 @@ class ColumnSelection:
             reason = ", the last column of numbers" if max(left_out, default=0) > target else ""
             self.notes.append(f"the target is column {self.label(target)}{reason}")
 
+        # A listed column that is also extracted is no conflict. It just stays out of the matrix.
         self.kept = [column for column in listed or remaining if column not in self.extracted.values()]
         self.used = sorted([*self.kept, *self.extracted.values()])
         if not self.kept:
@@ -135,6 +137,7 @@ class ColumnSelection:
         if conflicts:
             raise ValueError(f"column {self.label(min(conflicts))} is both chosen and ignored")
         if len(set(self.extracted.values())) < len(self.extracted):
+            # Both roles have the same column here, so the spec of either one names it.
             raise ValueError(f"column {request.weights!r} cannot be both the target and the weights")
 
     def _note_left_out(self, index_columns: list[int], text_columns: list[int]) -> None:
@@ -200,6 +203,7 @@ class ColumnSelection:
 
     def ignore_advice(self, columns: Sequence[int]) -> str:
         """Return the advice to leave these columns out, or "" if one is extracted or the matrix would become empty."""
+        # `columns` are among the used ones, so if none is extracted all are kept, and the lengths can be compared.
         if not set(self.extracted.values()).isdisjoint(columns) or len(columns) >= len(self.kept):
             return ""
         options = " ".join(f"--ignore {self._unambiguous_spec(column)}" for column in columns)
@@ -252,6 +256,7 @@ class RowBuffer:
 
     def __init__(self, columns: ColumnSelection) -> None:
         # A block holds only the used columns, so these are indices into `columns.used`.
+        # That list is sorted, while `kept` may be in the user's order.
         self._kept_indices = np.searchsorted(columns.used, columns.kept)
         self._extracted_indices = {role: columns.used.index(column) for role, column in columns.extracted.items()}
         self._keeps_whole_block = columns.kept == columns.used

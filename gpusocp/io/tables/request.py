@@ -76,7 +76,7 @@ def find_column(spec: str, width: int, names: list[str] | None) -> int:
     An exact name is tried first, then a name in another case or spacing, and then a position. `names` is None for a
     table without a header. A spec that fits no column, or several, raises `ValueError`.
     """
-    for spelling in (str, normalised_name):
+    for spelling in (str, normalised_name):  # `str` leaves a name as it is
         matches = [index for index, name in enumerate(names or ()) if spelling(name) == spelling(spec)]
         if len(matches) > 1:
             positions = format_list([str(index + 1) for index in matches])

@@ -43,7 +43,8 @@ def find_delimiter(lines: list[str]) -> str:
     best_delimiter = ","
     best_fraction = 0.0
     for delimiter, rows in rows_by_delimiter.items():
-        # A wrong delimiter may find numbers in a few rows, such as those of a title or a footer.
+        # A wrong delimiter may find numbers in a few rows, such as those of a title or a footer. This also skips
+        # one that finds none, so `rows` is not empty below.
         if 2 * len(rows) <= most_rows:
             continue
         fraction = _fraction_of_numbers(rows)

@@ -58,6 +58,7 @@ def split_header(rows: list[Row], has_header: bool | None) -> tuple[Row | None, 
     typical_index = next(index for index, count in enumerate(n_numbers) if count >= median_count)
     typical = rows[typical_index]
 
+    # The typical row is never a title, so there is at least one candidate.
     candidates = [index for index in range(typical_index + 1) if not _is_title(rows[index], typical)]
     header_index = None
     for index in reversed(candidates):
@@ -94,6 +95,7 @@ def _looks_like_names(row: Row, typical: Row, is_first: bool) -> bool:
         return False
     n_text = count_text_above_numbers(row.cells, typical)
     # Below another row, a label beside one repeated word, such as "Oslo,tbd,tbd", is data with placeholders.
+    # Units such as ",m,m" have no label, and so still count as header.
     has_placeholders = 1 < n_text < len(row.cells) and row.cells[0] != "" and len(set(row.cells[-n_text:])) == 1
     if has_placeholders and not is_first:
         return False
@@ -130,6 +132,7 @@ def _adjacent_header_rows(last: Row, rows: list[Row]) -> list[Row]:
     The header reaches upwards until a blank line, or a row that has a number, has only one filled cell or is wider
     than the table.
     """
+    # The header's empty cells at the end count, since a row above may name those columns. The data's do not.
     table_width = max(last.n_fields, len(rows[-1].cells))
     header_rows = [last]
     for row in reversed([row for row in rows if row.line < last.line]):
@@ -156,6 +159,7 @@ def _tells_columns_apart(names: list[str], last: Row) -> bool:
 def _holds_a_requested_name(cells: list[str], request: ColumnRequest) -> bool:
     """Return whether a cell of text is a name that the user gave in an option, in any case or spacing."""
     specs = [*request.ignore, *request.extracted.values()]
+    # Only these entries are split at commas, so a name within an `ignore` entry such as "a,b" is not seen.
     for spec_list in request.only:
         specs += spec_list.split(",")
     requested = set(map(normalised_name, specs))
@@ -196,6 +200,7 @@ def _names_an_ignored_column(cells: list[str], below: list[Row], request: Column
     would notice it, and the header would silently become a row of data.
     """
     for index, cell in enumerate(cells[:SAMPLE_CELLS]):
+        # The second form is the position back from -1. A position within a list such as "1,2" is not seen.
         is_ignored = str(index + 1) in request.ignore or str(index - len(cells)) in request.ignore
         if is_ignored and is_text(cell) and all(map(is_number, column_of(below, index))):
             return True
@@ -246,6 +251,7 @@ def refuse_numbered_header(data: list[Row]) -> None:
 
     The exception is "0,1" in a table of whole numbers, where it is more likely a point.
     """
+    # Empty cells are skipped, because pandas leaves one above its row index.
     first = [cell for cell in data[0].cells if cell]
     if len(first) < 2 or not _counts_from_zero(first):
         return

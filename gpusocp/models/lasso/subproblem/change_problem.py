@@ -80,6 +80,7 @@ class ChangeProblem:
         self._unit = 1.0
         v0 = products.scales * coefficients
         g = Xtr / products.scales
+        # With σ = 1 the map is prox_h itself.
         violation = float(np.linalg.norm(v0 - self._proximal_map(sigma=1.0)(v0 + g)))
         self._can_move = 0 < violation < math.inf  # or else w₀ is optimal, or its numbers are not finite
         if self._can_move:
@@ -92,6 +93,8 @@ class ChangeProblem:
         alpha, datafit, penalty = self._objective
         rho = datafit.residual_scale(float(np.linalg.norm(self._residual - self._unit * self._z)))
         group_scales = self._products.group_scales
+        # In terms of v, h is Σ limit_g·‖v_g‖ + ½·ridge_g·‖v_g‖². Dividing v by the unit divides the objective by its
+        # square, which leaves one factor on the limits, and none on the quadratic ridge.
         limits = (rho * alpha / self._unit) * penalty.weights / group_scales
         return ProximalMap(penalty, limits, rho * penalty.ridge / group_scales**2, sigma)
 
@@ -122,12 +125,14 @@ class ChangeProblem:
                 if violation <= reduction:
                     break
                 should_grow = prox.sigma < USUAL_SIGMA or violation > SLOW_RATE * last_violation
+                # The map is made anew even if σ stays, in order to update ρ.
                 prox = self._proximal_map(min(2.0 * prox.sigma, MAX_SIGMA) if should_grow else prox.sigma)
                 last_violation = violation
                 outer_iterate = iterate.v
                 iterate = self._evaluate(prox, outer_iterate)
             if self._products.is_over_budget or not self._newton_step(prox, iterate):
                 break
+        # At the limit on steps, this is the point before the last Newton step, which is not evaluated.
         return iterate.v * self._unit / self._products.scales
 
     def _newton_step(self, prox: ProximalMap, iterate: _Iterate) -> bool:
@@ -140,7 +145,7 @@ class ChangeProblem:
         tolerance = FORCING * iterate.gradient_norm
         dz = products.solve_newton_system(prox.jacobian(iterate.argument), prox.sigma, -iterate.gradient, tolerance)
         slope, curvature = products.backend.dots((iterate.gradient, dz), (dz, dz))
-        if not slope < 0:
+        if not slope < 0:  # also if it is NaN
             return False
         Ct_dz = products.transposed_times(dz)
 

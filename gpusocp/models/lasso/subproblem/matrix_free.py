@@ -58,9 +58,11 @@ def solve_matrix_free(
         if idle_cycles == MAX_IDLE_CYCLES:
             return
 
+        # `accuracy` is the relative gap that is asked for. A reduction is the fraction that remains, so `max` takes the
+        # more modest aim.
         needed_reduction = AIM_MARGIN * best_pair.accuracy / best_pair.gap
         reduction = max(needed_reduction, EARLY_ROUND_REDUCTION if is_early_round else MIN_REDUCTION)
         coefficients = ChangeProblem(products, best_pair.objective, coefficients, residual, Xtr).solve(reduction)
         residual, Xtr = _try_point(best_pair, coefficients)
         if is_early_round and not products.is_over_budget:
-            best_pair.accuracy = max(best_pair.accuracy, best_pair.gap)
+            best_pair.accuracy = max(best_pair.accuracy, best_pair.gap)  # this ends the loop
