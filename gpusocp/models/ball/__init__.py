@@ -4,6 +4,8 @@
 - `model`: the rounds of the working-set method, and `working_set`: the storage of that set.
 - `scans`: the passes over all the data.
 - `subproblem`: the smallest ball around the working set, and `conic_forms`: its forms for the conic solver.
+- `iterative`: the same for a large set, by float32 products, and `newton_system`: its linear solves.
+- `method_choice`: which of those two solves a round, and `cost`: the estimates of time and memory behind that.
 - `sphere`: a better point from which to scan data that lies near a sphere.
 """
 

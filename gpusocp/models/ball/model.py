@@ -6,6 +6,7 @@ Given m balls with centres cᵢ in d dimensions and radii rᵢ, the problem is (
 
 At most d + 1 balls decide the solution, so it is sought on a small working set. `solve_by_working_set` calls
 `BallModel.initialise`, and then in each round `update_working_set`, `prepare_subproblem`, the conic solver and `scan`.
+On a large set, `prepare_subproblem` runs the iterative method of `iterative`, which makes the conic solver unnecessary.
 
 - A scan is one pass over all the data from a centre z. It gives the upper bound max dᵢ(z), and the candidates: the
   balls with the largest dᵢ(z). A violator is a ball that is farther from z than every ball of the working set.
@@ -25,28 +26,21 @@ import numpy as np
 
 from ...algorithm.working_set import ConicSubproblem, ObjectiveBounds
 from ...backends import Array, Backend, get_backend, read_only, subproblem_backend
-from ...backends.rates import CPU_CORE
 from ...backends.scan import ScanDispatcher
 from ...linsys import SolveStats
 from ...linsys.span import SpanBasis
 from ...sources.tiles import SMALLEST_NORM, TiledSource
 from ...validation import as_vector
 from ..ranking import TIE_TOL, candidate_mask, median
+from .cost import MIN_CANDIDATES, SOLVE_PASSES, affordable_candidates, usual_candidate_count
+from .iterative import IterativeSolution
+from .method_choice import IterativeRounds
 from .result import BallResult
 from .scans import FarthestBalls, fetch_balls, sample_mean_centre, scan_farthest
 from .sphere import fit_sphere_centre
 from .subproblem import Balls, BallSubproblem
 from .working_set import BallWorkingSet
 
-# A scan returns at least this many candidates, and at least one for each ball of the support.
-MIN_CANDIDATES = 100
-# A Newton step on a matrix with fewer entries than this costs little more than the interpreter's overhead.
-CHEAP_ENTRIES = 20_000
-# A solve on the working set makes about this many passes over the set's centres.
-SOLVE_PASSES = 1000
-# More candidates save scans, but the number chosen for that reason is limited to this many balls and entries.
-MAX_CANDIDATES = 2000
-MAX_CANDIDATE_ENTRIES = 1 << 21
 # If this fraction of the working set is in the support, and there are many more dimensions than balls in the set, the
 # final support is far larger. A scan then returns this many candidates for each ball of the support.
 SATURATED_FRACTION = 0.95
@@ -61,6 +55,8 @@ REFIT_GAP_FRACTION = 0.1
 SPHERE_CANDIDATES_PER_DIMENSION = 8
 # A working set is pruned once it exceeds this multiple of the dimension and of the usual number of candidates.
 PRUNING_MULTIPLE = 3
+# The iterative method pays little for balls without weight, and they keep its centre from straying.
+ITERATIVE_PRUNING_MULTIPLE = 8
 
 
 class BestBall(NamedTuple):
@@ -71,24 +67,6 @@ class BestBall(NamedTuple):
     support: Array  # (k,), increasing indices into the data
     weights: Array  # (k,), positive
     lower_bound: float  # the bound that these weights give
-
-
-def _usual_candidate_count(source: TiledSource, backend: Backend) -> int:
-    """Return how many candidates a scan should return while the support is small.
-
-    More candidates save scans but make each solve slower, so a solve on them may cost about as much as a scan on
-    `backend`. Where scans are expensive, as they are from a file or a cluster, the count is the largest allowed.
-    """
-    n_balls, dimension = source.shape
-    if source.has_expensive_scans:
-        affordable_entries = MAX_CANDIDATE_ENTRIES
-    else:
-        # The cost of a scan, as the entries that one CPU core reads in that time. On a GPU it is far below m·d.
-        scan_cost = n_balls * dimension * backend.rates.entry_seconds / CPU_CORE.entry_seconds
-        affordable_entries = min(round(scan_cost) // SOLVE_PASSES, MAX_CANDIDATE_ENTRIES)
-    affordable_count = min(affordable_entries // dimension, MAX_CANDIDATES)
-    cheap_count = min(CHEAP_ENTRIES // dimension, 2 * MIN_CANDIDATES)
-    return max(MIN_CANDIDATES, cheap_count, affordable_count)
 
 
 class BallModel:
@@ -110,11 +88,15 @@ class BallModel:
         self.has_expensive_scans = source.has_expensive_scans
         self._dimension = source.shape[1]
         self._working_set = BallWorkingSet(get_backend("numpy"), self._dimension)
-        self._usual_candidates = _usual_candidate_count(source, backend)
+        self._usual_candidates = usual_candidate_count(source, backend)
         self._growth = 1.0  # a factor on the number of candidates, which the driver raises after many rounds
         self._sphere_fit_gap = 1.0  # a sphere is fitted only while the gap is below this
         self._gap_at_last_pruning = 1.0
         self._has_unsolved_violators = False  # whether `initialise` added violators that no round has seen yet
+        self._has_new_violators = False  # whether the current round has any
+        self._n_new = 0  # the number of balls that joined for the current round
+        scan_seconds = backend.rates.seconds(entries=source.shape[0] * self._dimension)
+        self._iterative = IterativeRounds(stats, linear_solver, scan_seconds, source.has_expensive_scans)
         self.best: BestBall
 
         # The last scan, set by `_find_candidates`.
@@ -124,7 +106,8 @@ class BallModel:
         self._min_candidates: int  # this many of the farthest candidates join, violators or not
 
         # The current round, set by `prepare_subproblem`.
-        self._subproblem: BallSubproblem
+        self._subproblem: BallSubproblem | IterativeSolution
+        self._is_wide = False  # whether there are SPAN_RATIO dimensions for each ball of the set
         self._span: SpanBasis | None = None  # the basis in which the subproblem is stated, or None for the usual one
 
     @property
@@ -202,13 +185,14 @@ class BallModel:
         self._violation_threshold = violation_threshold
         self._min_candidates = max(self._usual_candidates, min_candidates)
         support_size = int(np.count_nonzero(working_set.weights))
-        is_saturated = support_size > SATURATED_FRACTION * len(working_set) and self._span is not None
+        is_saturated = support_size > SATURATED_FRACTION * len(working_set) and self._is_wide
         candidates_per_ball = SATURATED_CANDIDATES_PER_BALL if is_saturated else 1
         count = int(self._growth * max(self._min_candidates, support_size * candidates_per_ball))
         count = min(count, self._source.shape[0])
         # The scan leaves its results where the centre is, so the set moves first. It never leaves a device.
         if not working_set.backend.on_device:
             working_set.move_to(self._backend_for(len(working_set) + count))
+        count = affordable_candidates(working_set.backend, len(working_set), self._dimension, count, MIN_CANDIDATES)
         self._scan_centre = working_set.backend.asarray(centre)
         self._candidates = scan_farthest(self._source, self._scan_centre, count, violation_threshold)
 
@@ -226,6 +210,7 @@ class BallModel:
         indices, distances, rows = self._candidates
         is_wanted = candidate_mask(distances, self._violation_threshold, int(self._growth * self._min_candidates))
         new = np.flatnonzero(is_wanted & self._working_set.is_absent(indices))
+        self._n_new = len(new)
         if not len(new):
             return False
         new = new[np.argsort(indices[new])]  # `fetch_balls` needs increasing indices
@@ -238,30 +223,43 @@ class BallModel:
     def update_working_set(self, growth: float) -> bool:
         """Add the last scan's candidates, and return whether the set has violators that it was not yet solved with.
 
-        From now on the number of candidates is `growth` times the usual one.
+        From now on the number of candidates is `growth` times the usual one. That does not hold after a round of the
+        iterative method, whose rounds are many because they are rough, and not because candidates are lacking.
         """
-        self._growth = growth
-        if self._has_unsolved_violators:
-            self._has_unsolved_violators = False
-            return True
-        return self._add_candidates()
+        self._growth = 1.0 if self._iterative.was_used else growth
+        self._has_new_violators = self._has_unsolved_violators or self._add_candidates()
+        self._has_unsolved_violators = False
+        return self._has_new_violators
 
     def prepare_subproblem(self, accuracy: float) -> ConicSubproblem | None:
         """Set up the smallest ball around the working set, starting from the last scan's centre and the last weights.
 
-        Return the task for the conic solver, or None if linear algebra has already brought the set's gap to `accuracy`.
+        Return the task for the conic solver, or None if polishing or the iterative method has solved it already.
         """
         working_set = self._working_set
         centres = working_set.offsets
         start = self._scan_centre - working_set.origin
         self._span = None
+        self._is_wide = self._dimension > SPAN_RATIO * len(working_set)
+        backend = working_set.backend
+        balls = self._as_balls(centres)
+        if self._iterative.is_chosen(backend, balls, start, working_set.weights, self._n_new):
+            is_last = not self._has_new_violators
+            self._subproblem = self._iterative.solve(
+                backend, balls, start, working_set.weights, self.bounds.gap, accuracy, is_last=is_last
+            )
+            if self._iterative.was_used:
+                return None
+            # It has stalled, and the dense method goes on from its answer.
+            start = self._subproblem.centre
+            working_set.weights = self._subproblem.weights
         gram = None
         # A single ball lies at the origin, and has no span.
-        if self._dimension > SPAN_RATIO * len(working_set) and centres[-1].any():
+        if self._is_wide and centres[-1].any():
             gram = working_set.gram()
             self._span, centres, start = self._in_span(gram, start)
         self._subproblem = BallSubproblem(self._as_balls(centres), start, working_set.weights, gram)
-        return self._subproblem.conic_subproblem(working_set.backend, accuracy, self._stats, self._linear_solver)
+        return self._subproblem.conic_subproblem(backend, accuracy, self._stats, self._linear_solver)
 
     def _in_span(self, gram: Array, point: Array) -> tuple[SpanBasis, Array, Array]:
         """Return an orthonormal basis of the offsets' span, their coordinates (k, rank), and those of `point` (rank,).
@@ -291,8 +289,9 @@ class BallModel:
 
         set_distances = balls.farthest_distances(centre - working_set.origin)
         sphere_centre = self._try_sphere_fit(centre, set_distances)
-        pruned_size = PRUNING_MULTIPLE * max(self._dimension, self._usual_candidates)
-        # A positive `n_farthest` means that the working set is to be replaced by that many farthest balls of the data.
+        multiple = ITERATIVE_PRUNING_MULTIPLE if self._iterative.was_used else PRUNING_MULTIPLE
+        pruned_size = multiple * max(self._dimension, self._usual_candidates)
+        # A positive `n_farthest` means that the scan returns at least that many candidates, and the set is pruned.
         if sphere_centre is not None:
             centre = sphere_centre
             set_distances = balls.farthest_distances(centre - working_set.origin)
@@ -321,7 +320,7 @@ class BallModel:
     def _try_sphere_fit(self, centre: Array, set_distances: Array) -> Array | None:
         """Return the centre (d,) of a sphere near which the data lies, or None if no fit is tried or the fit fails.
 
-        Such data is better scanned from that centre, as `sphere` explains. `set_distances` holds dᵢ(centre) for the
+        From any other centre, the farthest balls of such data lie on one side. `set_distances` holds dᵢ(centre) for the
         working set. A fit is tried if these are nearly equal for more than the d + 1 balls that any sphere can touch.
         """
         radius = float(set_distances.max())

@@ -19,6 +19,7 @@ The `np.*` calls here also take CuPy arrays: see `gpusocp.backends.aliases`.
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -39,9 +40,10 @@ MIN_SAMPLES_PER_UNKNOWN = 3
 MAX_DEPTH_IN_GAPS = 10.0
 # The fitted centre is worth a scan if it leaves at most this fraction of the variance of the excesses.
 MAX_VARIANCE_FRACTION = 0.7
-# If the fitted centre is more standard deviations than this from the mean of the data, the data covers only one side of
-# the sphere, and its enclosing ball has a different centre.
-MAX_DEVIATIONS = 1.2
+# Data that covers only one side of the sphere has an enclosing ball with a different centre. It surrounds the fitted
+# centre if that is within this many standard deviations of its mean, and in high dimensions also from farther away.
+SAFE_DEVIATIONS = 1.2
+MAX_SQUARED_DEVIATION_FRACTION = 0.02
 
 
 class _NormalEquations(NamedTuple):
@@ -75,6 +77,19 @@ def _normal_equations(source: TiledSource, sample: Array, centre: Array, radius:
         rhs += excesses @ regressors
         sum_of_squares += excesses @ excesses
     return _NormalEquations(gram, rhs, sum_of_squares)
+
+
+def _hull_holds(deviations: float, n_points: float, dimension: int) -> bool:
+    """Whether the convex hull of this many Gaussian points is likely to hold a point μ = `deviations` from their mean.
+
+    In high dimensions it does if n_points·E[max(g − μ, 0)²] > dimension, for a standard normal g. Points on a sphere in
+    few dimensions lack a Gaussian's tails, so μ² must also be a small fraction of the dimension.
+    """
+    if deviations**2 > MAX_SQUARED_DEVIATION_FRACTION * dimension:
+        return False
+    tail = 0.5 * math.erfc(deviations / math.sqrt(2.0))
+    density = math.exp(-0.5 * deviations**2) / math.sqrt(2.0 * math.pi)
+    return n_points * ((1.0 + deviations**2) * tail - deviations * density) > dimension
 
 
 def fit_sphere_centre(source: TiledSource, centre: Array, radius: float, gap: float) -> Array | None:
@@ -113,7 +128,9 @@ def fit_sphere_centre(source: TiledSource, centre: Array, radius: float, gap: fl
     # For a = (1, mean ρ, δ), the squared Mahalanobis distance from the mean of the sample is n·a'gram⁻¹a − 1. The
     # triangular solve gives L⁻¹a, where gram = LL'.
     whitened = factorisation.coordinates_from_products(np.concatenate((gram[0, :2] / n_used, delta)))
-    is_surrounded = n_used * (whitened @ whitened) - 1.0 < MAX_DEVIATIONS**2
+    deviations = math.sqrt(max(n_used * float(whitened @ whitened) - 1.0, 0.0))
+    n_near_sphere = n_balls * n_used / sample_size
+    is_surrounded = deviations < SAFE_DEVIATIONS or _hull_holds(deviations, n_near_sphere, factorisation.rank)
     if reduces_variance and is_surrounded:
         return centre + radius * delta
     return None
