@@ -16,7 +16,7 @@ from gpusocp.models.generators import paper_balls
 from ..conic import time_solver
 from ..harness import measure, median_seconds
 from ..records import OURS, Case, Records, Target, at_least, at_most, largest, peer_table, solved_target
-from ..released import RELEASED, released_package
+from ..released import COMMIT, DENSE_COMMIT, DENSE_RELEASE, RELEASED, released_package
 from ..residuals import ball_residual
 
 TITLE = "Enclosing balls"
@@ -34,6 +34,8 @@ _OTHERS = (
     ("unit float16", 100000, 128),
     ("cap float32", 100000, 128),
 )
+_CLUSTERS = (("clusters", 100000, 768), ("clusters", 200000, 1536))
+_COMMITS = {RELEASED: COMMIT, DENSE_RELEASE: DENSE_COMMIT}
 _EASY = (("paper", 1000, 400), ("paper", 8000, 100), ("Gaussian", 512000, 100))
 _SHOWN_OF_PAPER = ((1000, 400), (512000, 100), (3000, 16000))
 _COMPARED = ("paper", 1000, 400)
@@ -57,10 +59,21 @@ def _word_embeddings(unit_type: str | None) -> np.ndarray:
     return (points / np.linalg.norm(points.astype(np.float32), axis=1, keepdims=True)).astype(unit_type)
 
 
+def clustered_embeddings(count: int, dimension: int, seed: int = 0) -> np.ndarray:
+    """Return unit vectors in float32, in 50 clusters, with a decaying spectrum. They surround the origin."""
+    rng = np.random.default_rng(seed)
+    points = rng.standard_normal((count, dimension), np.float32)
+    points += 0.3 * rng.standard_normal((50, dimension), np.float32)[rng.integers(0, 50, count)]
+    points *= np.arange(1, dimension + 1, dtype=np.float32) ** -0.5
+    return points / np.linalg.norm(points, axis=1, keepdims=True)
+
+
 def generate(kind: str, count: int, dimension: int) -> tuple[np.ndarray, np.ndarray | None]:
     """Return the centres, and the radii or None, of one of the kinds of data that `section` describes."""
     if kind == "paper":
         return paper_balls(count, dimension)
+    if kind == "clusters":
+        return clustered_embeddings(count, dimension), None
     if kind.startswith("wordllama"):
         return _word_embeddings(kind.split()[-1] if "unit" in kind else None)[:count, :dimension], None
     rng = np.random.default_rng(0)
@@ -76,9 +89,10 @@ def generate(kind: str, count: int, dimension: int) -> tuple[np.ndarray, np.ndar
 
 def solve_ball(kind: str, count: int, dimension: int, solver: str = OURS) -> dict[str, Any]:
     """Time one ball, in seconds and in passes. A pass is the time of one product of the data with a vector."""
-    enclosing_ball = (gpusocp if solver == OURS else released_package()).enclosing_ball
+    enclosing_ball = (gpusocp if solver == OURS else released_package(_COMMITS[solver])).enclosing_ball
+    # A first solve loads the compiled kernels, of which a hard ball needs more than a tiny one.
+    enclosing_ball(*(generate(*_CLUSTERS[0]) if kind == "clusters" else generate(kind, 1000, 10)))
     centers, radii = generate(kind, count, dimension)
-    enclosing_ball(*generate(kind, 1000, 10))  # loads the compiled kernels
     ball, fields = measure(lambda: enclosing_ball(centers, radii))
     read = centers.astype(np.float32) if centers.dtype == np.float16 else centers  # BLAS has no float16
     vector = np.ones(dimension, read.dtype)
@@ -115,7 +129,13 @@ def cases(quick: bool) -> list[Case]:
         for label, solver in {AS_PROBLEM: OURS, **{peer: peer for peer in peers}}.items()
     ]
     released = [] if quick else [Case(_name(*shape), RELEASED, solve_ball, (*shape, RELEASED)) for shape in _EASY]
-    return [Case(_name(*shape), OURS, solve_ball, shape, limit=120.0) for shape in shapes] + general + released
+    clusters = [
+        Case(_name(*shape), solver, solve_ball, (*shape, solver), limit=400.0)
+        for shape in (() if quick else _CLUSTERS)
+        for solver in (OURS, DENSE_RELEASE)
+    ]
+    ours = [Case(_name(*shape), OURS, solve_ball, shape, limit=120.0) for shape in shapes]
+    return ours + clusters + general + released
 
 
 def targets(records: Records) -> list[Target]:
@@ -130,6 +150,10 @@ def targets(records: Records) -> list[Target]:
     slowdowns = [records.find(name).if_solved() / records.find(name, RELEASED)["seconds"] for name in easy]
     float32_seconds, float16_seconds = (records.find(_name(*shape)).if_solved() for shape in _EMBEDDINGS[1:])
     plain = records.find(compared, AS_PROBLEM)
+    cluster_ratios = {
+        name: records.find(name).if_solved() / records.find(name, DENSE_RELEASE)["seconds"]
+        for name in (_name(*shape) for shape in _CLUSTERS)
+    }
     return [
         at_least(f"Ball 1000 × 400 as a sparse `Problem`, {speed_up}", fastest / plain.if_solved(), 10, "×"),
         at_least(f"Ball 1000 × 400, {speed_up}", fastest / records.find(compared).if_solved(), 100, "×"),
@@ -145,6 +169,10 @@ def targets(records: Records) -> list[Target]:
             2,
             "×",
         ),
+        *(
+            at_most(f"Ball of {name}, time against {DENSE_RELEASE}", ratio, 0.5, "×")
+            for name, ratio in cluster_ratios.items()
+        ),
         at_most(f"Easy balls, worst time against {RELEASED}, allowing for noise", largest(slowdowns), 1.1, "×"),
         at_most("Ball 5120000 × 100, time against 512000 × 100", huge.if_solved() / large.if_solved(), 12, "×"),
         at_most("Ball 5120000 × 100, memory above the input", 100 * huge["memory"] / huge["input"], 25, "% of it"),
@@ -159,7 +187,8 @@ def section(records: Records) -> str:
         'Sizes are balls × dimensions. "wordllama" is the float16 table of word embeddings in that package. "paper" is '
         'the generator of Liang, Sun and Toh, which repeats after 4096 balls; "Gaussian" points do not repeat; '
         f'"sphere" points lie within {SPHERE_THICKNESS} of the unit sphere; "unit" vectors are normalised and then '
-        'rounded to that precision, and "cap" vectors cover only one side of the sphere. "passes" is our time divided '
+        'rounded to that precision, and "cap" vectors cover only one side of the sphere. "clusters" are unit '
+        'vectors in float32, in 50 clusters and with a decaying spectrum. "passes" is our time divided '
         "by that of one product of the data with a vector, in the precision of the data but at least float32. The "
         "residual is the relative gap between the radius and a bound recomputed from the support. Only the smallest "
         "case is also written as a general sparse problem, which is what the peers need.\n\n"
