@@ -12,7 +12,7 @@ from __future__ import annotations
 
 from ...backends import Backend
 from ...backends.rates import CPU_CORE, FLOAT_BYTES, STEP_LAUNCHES, STEP_PASSES, STEP_WAITS, CostRates
-from ...linsys.cost import fits_in_memory
+from ...linsys.cost import budget_bytes
 from ...sources.tiles import TiledSource
 
 # A scan returns at least this many candidates, and at least one for each ball of the support.
@@ -51,9 +51,7 @@ WORKING_SET_BYTES = 24
 
 def has_room(backend: Backend, n_bytes: float) -> bool:
     """Return whether this many more bytes may be allocated on the host or device of `backend`."""
-    if backend.on_device:
-        return n_bytes <= backend.free_bytes()
-    return fits_in_memory(n_bytes / FLOAT_BYTES)
+    return n_bytes <= budget_bytes(backend)
 
 
 def usual_candidate_count(source: TiledSource, backend: Backend) -> int:

@@ -32,12 +32,12 @@ from ...linsys.span import SpanBasis
 from ...sources.tiles import SMALLEST_NORM, TiledSource
 from ...validation import as_vector
 from ..ranking import TIE_TOL, candidate_mask, median
-from .cost import MIN_CANDIDATES, SOLVE_PASSES, affordable_candidates, usual_candidate_count
+from .cost import MIN_CANDIDATES, SOLVE_PASSES, affordable_candidates, has_room, usual_candidate_count
 from .iterative import IterativeSolution
 from .method_choice import IterativeRounds
 from .result import BallResult
 from .scans import FarthestBalls, fetch_balls, sample_mean_centre, scan_farthest
-from .sphere import fit_sphere_centre
+from .sphere import fit_bytes, fit_sphere_centre
 from .subproblem import Balls, BallSubproblem
 from .working_set import BallWorkingSet
 
@@ -329,6 +329,9 @@ class BallModel:
             return None
         is_near_sphere = radius - median(set_distances) < SPHERE_SPREAD_FRACTION * gap * radius
         if not (is_near_sphere and gap < self._sphere_fit_gap):
+            return None
+        backend = self._working_set.backend
+        if not has_room(backend, fit_bytes(self._source, backend.on_device)):
             return None
         sphere_centre = fit_sphere_centre(self._source, centre, radius, gap)
         # A fit that succeeds is never repeated.

@@ -19,6 +19,7 @@ import numpy as np
 
 from ...backends import Array, Backend, Solve
 from ...backends.blas_threads import blas_threads
+from ...backends.dense import gram_of_rows
 from ...linsys import SolveStats
 from ...linsys.dense import add_to_diagonal
 from .cost import FACTOR_BYTES, cg_step_seconds, factor_seconds, has_room
@@ -64,7 +65,7 @@ class NewtonSystems:
         self._factor = None  # frees its memory first
         self._cg_seconds = 0.0
         with blas_threads(rows.size * rows.shape[1], alternating=True), suppress(np.linalg.LinAlgError):
-            matrix = (rows.T @ rows).astype(np.float64, order="C")
+            matrix = gram_of_rows(rows.T).astype(np.float64, order="C")
             add_to_diagonal(matrix, shift + ROUNDING_SHIFT * matrix.diagonal())
             self._factor = self._backend.cholesky(matrix)
 

@@ -27,6 +27,7 @@ import numpy as np
 from ...backends import Array
 from ...backends.blas_threads import blas_threads
 from ...backends.dense import array_namespace
+from ...backends.rates import FLOAT_BYTES
 from ...linsys.span import SpanBasis, squared_row_norms
 from ...sources.tiles import TiledSource
 from .scans import fetch_balls
@@ -44,6 +45,8 @@ MAX_VARIANCE_FRACTION = 0.7
 # centre if that is within this many standard deviations of its mean, and in high dimensions also from farther away.
 SAFE_DEVIATIONS = 1.2
 MAX_SQUARED_DEVIATION_FRACTION = 0.02
+# A fit holds this many copies of the rows that it has fetched, and of its normal matrix.
+FIT_COPIES = 3
 
 
 class _NormalEquations(NamedTuple):
@@ -90,6 +93,13 @@ def _hull_holds(deviations: float, n_points: float, dimension: int) -> bool:
     tail = 0.5 * math.erfc(deviations / math.sqrt(2.0))
     density = math.exp(-0.5 * deviations**2) / math.sqrt(2.0 * math.pi)
     return n_points * ((1.0 + deviations**2) * tail - deviations * density) > dimension
+
+
+def fit_bytes(source: TiledSource, on_device: bool) -> float:
+    """Return about the memory that a fit takes. A device fetches the whole sample at once, and the host a part."""
+    n_unknowns = source.shape[1] + 2
+    n_rows = min(SAMPLES_PER_UNKNOWN * n_unknowns, source.shape[0]) if on_device else n_unknowns
+    return FLOAT_BYTES * FIT_COPIES * (n_rows + n_unknowns) * n_unknowns
 
 
 def fit_sphere_centre(source: TiledSource, centre: Array, radius: float, gap: float) -> Array | None:

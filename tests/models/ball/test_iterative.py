@@ -153,7 +153,7 @@ def test_without_memory_the_solve_is_matrix_free_and_the_set_grows_slowly(monkey
         return add(working_set, indices, *arguments, **keywords)
 
     monkeypatch.setattr(model.BallWorkingSet, "add", recorded_add)
-    monkeypatch.setattr(cost, "fits_in_memory", lambda doubles: False)
+    monkeypatch.setattr(cost, "budget_bytes", lambda backend: 0.0)
     centers, _ = hard_balls("embeddings")
     warm_start = enclosing_ball(centers, backend="numpy", max_iter=3)
     forbid_factors(monkeypatch)
