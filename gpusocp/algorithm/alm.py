@@ -62,6 +62,8 @@ def augmented_lagrangian(
         inner_tolerance.record_outer_residual(outer_residual)
 
         if inner_tolerance.is_check_due(subproblem):
+            # This measures the point and logs it under the phase's name, "alm". An error that is not finite is an
+            # overflow.
             info = monitor.check_iterate(subproblem.point(), "alm", sigma)
             if not math.isfinite(info.error):
                 return
@@ -82,6 +84,8 @@ def augmented_lagrangian(
         if is_factored or next_sigma != sigma:
             anderson.restart()
         else:
+            # The weights are fitted to the step in y alone, and applied to x and z too. Those two enter the next
+            # subproblem only as its start and, for x, through the proximal term.
             iterate = list(anderson.extrapolate(subproblem.y - y, iterate))
 
         x = iterate[0]

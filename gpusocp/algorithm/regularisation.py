@@ -65,6 +65,7 @@ class Regularisation:
         raises it to the product that was used.
         """
         lowered = self.min_product / RELAXATION
+        # The minimum is capped where `increase_after_failure` also stops raising the weights.
         raised = scalar_min(scalar_max(self.min_product, self.rho * self.delta), MAX_PRODUCT)
         self.min_product = scalar_where(solve_error < ACCURATE_SOLVE_ERROR, lowered, raised)
 
@@ -77,6 +78,7 @@ class Regularisation:
         ratio = scalar_min(dy_norm / dx_norm, self.max_ratio_change * old_ratio)
         ratio = scalar_max(ratio, old_ratio / self.max_ratio_change)
         geometric_mean = scalar_sqrt(self.min_product)
+        # At the minimum the weights are not held between `MIN_WEIGHT` and `MAX_WEIGHT`, so that their product is kept.
         self.rho = scalar_where(is_stable, harmless_rho, geometric_mean * ratio)
         self.delta = scalar_where(is_stable, harmless_delta, geometric_mean / ratio)
 

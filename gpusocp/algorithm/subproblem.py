@@ -89,9 +89,11 @@ class AlmSubproblem:
         self.problem = problem
         self.sigma = sigma
         self.rho = rho
+        # x₀ and y₀ are the caller's arrays, and are only read. The iterate moves in place, so x and z are copied.
         self._x0 = x
         self._y0 = y
         self.z = None if z is None else z.copy()
+        # `z` must be None exactly if H is. Both are tested for the sake of the type checker.
         Hz = None if problem.H is None or z is None else problem.H.times(z)
         Px = None if problem.P is None else problem.P.times(x)
         self.w, self._smooth_gradient, self.x = problem.backend.evaluate(
@@ -100,6 +102,7 @@ class AlmSubproblem:
         self.y = xp.empty(len(y))
         self._row_buffer = xp.empty(len(y))
         self._column_buffer = xp.empty(len(x))
+        # The Jacobian keeps w itself as the vector of its cones' tails, so w must be changed only in place.
         self.jacobian = problem.cones.empty_jacobian(self.w)
         self._project()
 
@@ -170,7 +173,7 @@ class AlmSubproblem:
         """
         dw, smooth_change, slope, curvature = self._changes_along(direction)
         if not slope < 0:
-            return False  # rounding or a rough linear solve has spoilt the direction
+            return False  # rounding or a rough linear solve has spoilt the direction, perhaps to NaN
         # `cone_term(a)` is ⟨Π(w + a·dw) − Π(w), dw⟩.
         cone_term = self.problem.cones.line_search_derivative(self.w, dw)
         step = find_step_length(lambda t: slope + t * curvature + cone_term(t * self.sigma), slope)
@@ -182,14 +185,17 @@ class AlmSubproblem:
         """Estimate the rounding error of the gradient, as the unit roundoff times ‖w‖ over the active cones.
 
         On the boundary of a cone, y = Π(w) is a small difference of large entries of w. There ‖w‖² is about 2w₀², for
-        the cone's first entry w₀.
+        the cone's first entry w₀. The gradient has A'y, whose error is about that of y, since A is equilibrated.
         """
         cones = self.problem.cones
         (heads_squared,) = self.problem.backend.evaluate(_active_heads, self.w, cones.heads, self.jacobian.eig_mid)
         return UNIT_ROUNDOFF * math.sqrt(2 * heads_squared)
 
     def take_linearised_step(self, direction: Array) -> None:
-        """Take a last full step, which is too small for w to register, with y = Π(y + σV·dw) in place of Π(w)."""
+        """Take a last full step, which is too small for w to register, with y = Π(y + σV·dw) in place of Π(w).
+
+        The outer projection keeps y in its cone. `jacobian` is not updated, so no further step may follow.
+        """
         dw, smooth_change, _, _ = self._changes_along(direction)
         y = self.problem.project(self.y + spectral_times(self.problem.cones, self.jacobian, dw))
         self._move(1.0, direction, dw, smooth_change)

@@ -62,6 +62,7 @@ def _set_threads() -> None:
         count = 1 if is_requested and not _wants_threads() else original_count
         # From threadpoolctl 3.8, only the first thread that calls the public method can ever set OpenBLAS through it.
         # But the last solve to end must restore the count from any thread, and the caller must stay able to set it.
+        # So the private method is used, except in earlier versions, which lack both it and that restriction.
         set_num_threads = getattr(library, "_real_set_num_threads", library.set_num_threads)
         set_num_threads(count)
 
@@ -90,6 +91,7 @@ def blas_threads(flops: float, alternating: bool = False) -> Iterator[None]:
             _original_counts[:] = [library.num_threads for library in _libraries()]
         _requests.append(request)
     try:
+        # This is inside the `try`, so that the request is removed even if setting the counts fails.
         with _lock:
             _set_threads()
         yield

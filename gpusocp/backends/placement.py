@@ -67,6 +67,7 @@ def read_only(value: Any) -> Any:
         view = value.view()
         view.setflags(write=False)
         return view
+    # LIL and DOK matrices have no arrays of numbers to protect, so they too are returned as they are.
     if not is_sparse(value) or value.format not in _SPARSE_ARRAYS:
         return value
     matrix = copy.copy(value)

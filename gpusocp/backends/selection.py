@@ -79,6 +79,7 @@ def _construct(name: str) -> Backend:
         return CupyBackend()
     if name == "cupy":
         gpu: Any = _probed.get(_GPU_KERNELS)
+        # A string records an earlier failure. The start is then tried again, and raises if it still fails.
         if gpu is None or isinstance(gpu, str):
             gpu = _construct(_GPU_KERNELS)
             _probed[_GPU_KERNELS] = gpu
@@ -94,7 +95,8 @@ def _construct(name: str) -> Backend:
 def _load(name: str) -> Backend | str:
     """Return the back end, or the reason why it cannot run.
 
-    Each is tried once. That counts as time `compiling`, which is left out of time limits.
+    Each is tried once. That counts as time `compiling`, which is left out of time limits. Returning a GPU's back
+    end marks the current call as one that `uses_device`.
     """
     if name not in _probed:
         try:
@@ -158,6 +160,7 @@ def _is_compiled() -> bool:
 
 def host_backend(work: WorkEstimate) -> Backend:
     """Return the CPU back end that `auto` takes: Numba, unless it cannot run or small work would have to compile it."""
+    # The time is for one core, since those are the rates of the NumPy back end.
     if work.seconds(CPU_CORE) <= SMALL_SECONDS and not _is_compiled():
         run_uncompiled()  # counts this call's time towards `PATIENT_SECONDS`
         return _as_automatic(get_backend("numpy"))
@@ -255,6 +258,7 @@ def scan_backend(
             return gpu, note
     elif scans:
         work = WorkEstimate(entries, scans=scans, entry_bytes=entry_bytes)
+        # `_cheapest` tests this too. Testing first leaves data that stays on the host to the estimate below.
         if device_may_win(work):
             return _cheapest(work, needed_bytes=DEVICE_COPIES * entry_bytes * entries, no_room_note=DATA_ON_HOST_NOTE)
     # The data is scanned on the host, where the work only decides whether compiling Numba's kernels pays. A pair of

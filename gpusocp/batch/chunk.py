@@ -123,6 +123,8 @@ class Chunk:
 
     def postsolve_point(self, point: Point) -> Point:
         """Map a point of `problem` to `rsoc_form`."""
+        # The rotation is undone first, since the factors of step 3 differ between u and v. Ruiz's factor is the same
+        # throughout a cone, so it can be applied together with them.
         x, y, s = point.apply_rotation(self.rsoc_form.rotation)
         scales = self.point_scales
         return self._sheared(Point(x * scales.x, y * scales.y, s * scales.s), self._log_scale)
@@ -167,6 +169,7 @@ def _dropped_row_masks(xp: ModuleType, cones: Cones, A: Array, b: Array, slacks:
     nonneg = slice(free.stop, free.stop + cones.nonneg)
     is_dropped = xp.isinf(b)
     is_dropped[free] = True
+    # Only a bound with b > 0 can be large, so without one the pass over A is saved.
     if (b[nonneg] > 0).any():
         row_sizes = abs(A).sum(axis=1)
         is_large_bound = large_bound_mask(xp, xp.where(is_dropped, 0.0, b), row_sizes, nonneg)
@@ -204,9 +207,12 @@ def _scale(rsoc_form: SaddleProblem, is_dropped: Array) -> tuple[SaddleProblem, 
     needs_automorphism = any_problem(is_badly_scaled(rsoc_form, log_scale))
     cone_factors = backend.xp.exp(automorphism.log_row_scaling(log_scale)) if needs_automorphism else 1.0
     row_factors = cone_factors * is_kept
+    # Where all the factors are 1, a copy of A is saved.
     if needs_automorphism or is_dropped.any():
         A = A * row_factors[:, None]
     if needs_automorphism:
+        # A is scaled and then sheared, and b the other way round. The two commute, since the shear adds a multiple of u
+        # to the third entry, and in an exponential cone both have the factor e⁻ᵗ.
         A = automorphism.apply_shear(A, log_scale[:, None])
         b = automorphism.apply_shear(b, log_scale)
     A = rsoc_form.rotation(A)
@@ -216,14 +222,17 @@ def _scale(rsoc_form: SaddleProblem, is_dropped: Array) -> tuple[SaddleProblem, 
     # That is a least-squares fit to the logarithms of the data, before Ruiz. `ruiz.data` is the scaled problem.
     unscaled = SaddleProblem(rsoc_form.q, MatrixStack(backend, A, n_problems), b, cones, rsoc_form.P)
     ruiz = RuizScaling(unscaled, geometric=needs_automorphism)
-    # A dropped row now reads 0 ≤ 0, which has no interior. So it gets 1/√m, a typical entry of a b of norm 1.
+    # A dropped row now reads 0 ≤ 0, which has no interior. So it gets 1/√m, a typical entry of a b of norm 1. Ruiz
+    # scales b to that norm, unless b is 0.
     problem = replace(ruiz.data, b=ruiz.data.b + is_dropped / math.sqrt(cones.size))
     problem.A.matvec_counter = rsoc_form.A.matvec_counter  # the result reports the products of both forms
 
     # Ruiz's factors lead back to `unscaled`. A row that was multiplied by f then has its y times f and its s over f.
     x_scale, y_scale, s_scale = ruiz.point_scales
+    # For s the mask is kept out of the divisor, so that a dropped row gets 0 and not a division by 0.
     point_scales = Point(x_scale, y_scale * row_factors, s_scale * is_kept / cone_factors)
     # The rows of a cone share one scale, which is read at its head. A column's scale is that of its entry of q.
+    # Unlike `point_scales`, `rows` leaves out `cone_factors`, which the termination check applies from `log_scale`.
     scales = EquilibrationScales(
         rows=s_scale[cones.heads],
         columns=backend.asarray(ruiz.objective_scale) / x_scale,
@@ -252,6 +261,7 @@ def load_chunk(data: BatchData, indices: HostArray, backend: Backend, slacks: Ar
 
     is_dropped, is_dropped_bound = _dropped_row_masks(xp, declared, A, b, slacks)
     dropped_rhs = xp.where(is_dropped_bound, b, 0.0)
+    # A dropped bound may be infinite, and would swamp ‖b‖. A free row's b is finite and stays, for its s = b − Ax.
     b = xp.where(is_dropped_bound, 0.0, b)
     P = _symmetric_P(data, indices, backend)
 

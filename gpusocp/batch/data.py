@@ -44,7 +44,7 @@ def _are_positive_definite(matrices: Array) -> Array:
     """
     for j in range(matrices.shape[1]):
         column = matrices[:, j:, j]
-        if j > 0:
+        if j > 0:  # the first column has no earlier ones to subtract
             column = column - (matrices[:, j:, :j] @ matrices[:, j, :j, None])[:, :, 0]
         matrices[:, j:, j] = column / np.sqrt(column[:, :1])
     return np.isfinite(matrices[:, -1, -1])
@@ -111,7 +111,9 @@ class BatchData:
     """
 
     def __init__(self, q: Any, A: Any, b: Any, cones: Cones, P: Any = None, symmetrise_P: bool = False) -> None:
-        """Check the arguments of `solve_batch`. An error names the first problem that is at fault.
+        """Check the arguments of `solve_batch`, one after another in the order q, A, b, P.
+
+        An error names the first problem at fault in the first faulty argument, or no problem if that one is shared.
 
         With `symmetrise_P`, P is an array of shape (n_problems, n, n) that stands for its symmetric part. That is then
         formed for a few problems at a time, here and in `chunk.py`, so that the batch is never copied whole.

@@ -97,6 +97,7 @@ def _solve_by_minres(system: LinearisedKKT, stats: SolveStats, rhs: Array, toler
     unknown = scales * v
     if not is_solved:
         return KKTSolution(unknown, is_regular=False)
+    # The probe needs no scaling, since SKS is singular exactly if K is, and its solution is discarded.
     probe, probe_tolerance = system.regularity_probe()
     _, is_probe_solved = minres(system.backend, scaled_product, probe, probe_tolerance, max_steps, stats)
     return KKTSolution(unknown, is_regular=is_probe_solved)
@@ -222,12 +223,14 @@ class _KKTReduction:
         active_A = A.take_rows(backend.asarray(active_rows))
 
         # R mixes the rows of a cone, so only linear rows are paired. On those R is 1, so Kᵢⱼ is the entry of A.
+        # I − V is 0 there too, so a row of A with one entry is an equation with one entry.
         bounds = _find_singletons(active_A, is_allowed_row=is_linear, is_allowed_column=is_kept[:n])
         bound_rows = unknown_of_active_row[bounds.rows]
         bounded_variables = bounds.columns
         is_kept[bound_rows] = False
         is_kept[bounded_variables] = False
 
+        # A variable's equation also has its row of P, which must therefore be empty for the equation to have one entry.
         may_be_slack = is_kept[:n].copy()
         if P is not None:
             may_be_slack &= backend.to_host(P.row_nnz() == 0)
@@ -256,12 +259,14 @@ class _KKTReduction:
 def solve_matrix_free(system: LinearisedKKT, stats: SolveStats, rhs: Array, tolerance: float) -> KKTSolution:
     """Solve K·unknown = rhs to this relative tolerance, and say whether K is regular.
 
-    Where there is no solution, a least-squares one is returned. A sparse system without H is first reduced, and solved
-    by block substitution: each group of unknowns is found from the residual that the groups before it leave.
+    A sparse system without H is first reduced, and solved by block substitution: each group of unknowns is found from
+    the residual that the groups before it leave. That sets t = 0 on the inactive blocks, so `rhs` must be 0 there.
+    Where there is no solution, MINRES gives a least-squares one of the scaled, and perhaps reduced, system.
     `stats` counts the steps of MINRES, and raises `OutOfTime` at the time limit.
     """
     A = system.problem.A
     P = system.problem.P
+    # The reduction reads the patterns of A and P. It also needs the place of H for a term of its own.
     if system.problem.H is not None or not isinstance(A, SparseOperator):
         return _solve_by_minres(system, stats, rhs, tolerance)
     if P is not None and not isinstance(P, SparseOperator):

@@ -131,6 +131,7 @@ def _as_solver_data(tensor: torch.Tensor, name: str, placement: _Placement) -> A
     is_dense = tensor.layout == torch.strided
     if not is_dense and (name in ("q", "b") or tensor.ndim not in (2, 3)):
         raise TypeError(f"{name} is a sparse tensor of shape {tuple(tensor.shape)}; only matrices may be sparse")
+    # A batch of integers or booleans is not kept as it is, but takes the general path below.
     if is_dense and tensor.ndim == 3 and tensor.is_floating_point():
         # float32 holds every value of the other types, such as bfloat16.
         return placement.to_array(tensor if tensor.dtype in _SHARED_DTYPES else tensor.float())
@@ -182,6 +183,7 @@ def _sparse_matrix_gradient(matrix: torch.Tensor, *pairs: tuple[torch.Tensor, to
             # Taking one problem at a time avoids a temporary of B times the stored entries.
             for left_vector, right_vector in zip(left, right, strict=True):
                 values = values + left_vector[rows] * right_vector[columns]
+    # The indices come from a coalesced tensor, so they need no check, and `coalesce` only marks the result as such.
     gradient = torch.sparse_coo_tensor(
         indices, torch.as_tensor(values), matrix.shape, dtype=matrix.dtype, check_invariants=False
     ).coalesce()
@@ -217,6 +219,7 @@ class _LayerCall:
                 arguments.append(constant if tensor is None else _as_solver_data(tensor, name, placement))
             q, A, b, P = arguments
             # `BatchData` checks the problems. Only a dense batch of P may not have been symmetrised yet.
+            # If it has been, as one of integers is, doing so again changes nothing.
             self._data = BatchData(q, A, b, self._cones, P, symmetrise_P=_is_dense_square_batch(tensors[-1]))
             # `on_device` says where the results go. That is where the tensors are, wherever a constant may be.
             self._data.on_device = placement.is_gpu
@@ -264,6 +267,7 @@ class _LayerCall:
             message = messages[first]
             if self._data.is_batched:
                 message = f"In {len(messages)} of {len(x)} problems, the first being {first}: {message}"
+            # The callers are PyTorch's autograd engine, so there is no frame of the user's to point to.
             warnings.warn(message, NotDifferentiableWarning, stacklevel=1)
         return dq, db, x, y
 
@@ -385,6 +389,7 @@ def solve(q: Any, A: Any, b: Any, cones: Cones, P: Any = None, **settings: Any) 
     constants = []
     for name, value in zip(_DATA_NAMES, (q, A, b, P), strict=True):
         # A list counts as a constant, so its tensors would silently get no gradient.
+        # Its parts may be numbers or arrays, which have no `requires_grad`.
         if isinstance(value, list | tuple) and any(getattr(part, "requires_grad", False) for part in value):
             raise TypeError(f"{name} is a list of tensors that need gradients; join them with torch.stack")
         is_tensor = isinstance(value, torch.Tensor)

@@ -25,6 +25,7 @@ def atomic_write(path: FilePath) -> Iterator[BinaryIO]:
     temporary = target.with_name(f".gpusocp-{secrets.token_hex(8)}.tmp")
     try:
         with open(temporary, "xb") as file:
+            # This comes before any data is written, so that a private file's new contents are private too.
             if target.exists():
                 shutil.copymode(target, temporary)
             yield file
@@ -33,4 +34,4 @@ def atomic_write(path: FilePath) -> Iterator[BinaryIO]:
             os.fsync(file.fileno())
         os.replace(temporary, target)
     finally:
-        temporary.unlink(missing_ok=True)
+        temporary.unlink(missing_ok=True)  # after a successful rename there is nothing left to remove

@@ -96,10 +96,12 @@ def _open_packed(packing: str, packed: bytes, limit: int) -> IO[bytes] | None:
     if packing == "zip":
         zip_archive = checked_zip(packed, limit)
         names = zip_archive.namelist()
+        # An .npz file is a zip archive of nothing but .npy files.
         if is_workbook(names) or all(name.endswith(".npy") for name in names):
             return None
         return zip_archive.open(_only_file(names, packing))
     if packing == "tar":
+        # Unlike `tarfile.open`, this decompresses nothing, so it cannot expand past `limit` unnoticed.
         tar_archive = tarfile.TarFile(fileobj=BytesIO(packed))
         names = [member.name for member in tar_archive if member.isfile()]
         return tar_archive.extractfile(_only_file(names, packing))
@@ -177,6 +179,7 @@ class UnpackedFile:
                 return
             self._later_chunks = _unpacked_chunks(packing, stream, self.limit)
             self.start = next(self._later_chunks, b"")
+            # The stored file has been read whole, so `limit` stays the same without its path.
             self.path = None
 
     def __iter__(self) -> Iterator[bytes]:

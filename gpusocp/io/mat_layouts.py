@@ -42,6 +42,7 @@ def problem_from_variables(variables: Variables) -> Problem | StandardProblem:
         return _sedumi_problem(variables)
     if "Problem.A" in variables:
         return _suitesparse_lp(variables)
+    # Either sign suffices, so that a file that lacks one of this layout's variables is told which.
     if "P" in variables or {"l", "u"} <= variables.keys():
         return _maros_meszaros_qp(variables)
     # The fields of structs would crowd the file's own variables out of the message.
@@ -108,6 +109,7 @@ def _sedumi_cones(variables: Variables, max_size: int) -> Cones:
     rsoc = _cone_sizes(variables, "K.r", max_size)
     if (rsoc < 2).any():
         raise ValueError("each size in K.r must be at least 2")
+    # K.f and K.l have no entries here if they are 0 or absent, and the sums turn that into 0.
     return Cones(free=int(free.sum()), nonneg=int(nonneg.sum()), soc=soc, rsoc=rsoc)
 
 
@@ -135,6 +137,7 @@ def _maros_meszaros_qp(variables: Variables) -> Problem:
     lower = _bound(variables, "l", n_rows, unbounded=-np.inf)
     upper = _bound(variables, "u", n_rows, unbounded=np.inf)
     q = _vector(variables, "q", n_variables)
+    # P is passed as it is, since `Problem` checks it. A was converted because its rows must be selected first.
     problem = ranged_problem(q, A, lower, upper, P=_required(variables, "P"))
     report_objective_as(problem, sign=1.0, offset=_optional_scalar(variables, "r"))
     return problem

@@ -56,6 +56,7 @@ def _find_corner(pattern: sp.csr_array, rows: HostArray) -> HostArray:
     """
     order = pattern.shape[0]
     columns = pattern.indices
+    # A node's entries are those in its row and its column of the triangle. A tie goes to the column's node.
     degrees = np.diff(pattern.indptr) + np.bincount(columns, minlength=order)
     node_of_higher_degree = np.where(degrees[rows] > degrees[columns], rows, columns)
     return np.bincount(node_of_higher_degree, minlength=order) > CORNER_NEIGHBOURS
@@ -108,6 +109,7 @@ class ArrowheadFactorisation:
         size = _cost_if_worthwhile(pattern, rows, in_corner)
         if size is None:
             return None
+        # Without a linked node a sparse code would have been cheaper, so from here on S, B and C are not empty.
         outer = np.flatnonzero(~in_corner)
         S_pattern = pattern[outer][:, outer]
         _, components = connected_components(S_pattern, directed=False)
@@ -139,6 +141,7 @@ class ArrowheadFactorisation:
         # An entry belongs to S, B or C if 0, 1 or 2 of its nodes are corner nodes.
         rows = entry_rows(pattern)
         columns = pattern.indices
+        # The view makes this a sum of integers, where that of two booleans would be their "or".
         corner_node_count = in_corner[rows].view(np.int8) + in_corner[columns]
         self._S_entries = np.flatnonzero(corner_node_count == 0)
         self._B_entries = np.flatnonzero(corner_node_count == 1)
@@ -190,6 +193,7 @@ class ArrowheadFactorisation:
 
     def factor(self, values: HostArray) -> None:
         """Factor S and the Schur complement C − B'S⁻¹B. `values` are the stored entries of the pattern, in order."""
+        # The outer nodes keep their order, so these entries are in the order of the pattern of S.
         self._S_factors.factor(values[self._S_entries])
         self._update_inverse()
         B = self._B
@@ -205,7 +209,8 @@ class ArrowheadFactorisation:
         with blas_threads(2 * B.size * n_corner + n_corner**3):
             S_inverse_B = self._S_inverse @ B
             schur = blas.dgemm(-1.0, B.T, S_inverse_B.T, 1.0, C, trans_b=True, overwrite_c=True)
-            # The complement is symmetric, so its transpose is the same matrix in C order. `lu` returns rhs ↦ solution.
+            # The complement is symmetric, so its transpose is the same matrix in C order. It may be indefinite, which
+            # rules out Cholesky. `lu` returns rhs ↦ solution.
             self._solve_schur = get_backend("numpy").lu(schur.T)
 
     def solve(self, rhs: HostArray) -> HostArray:
@@ -213,7 +218,7 @@ class ArrowheadFactorisation:
 
         `rhs` and the result are in the matrix's own order of nodes.
         """
-        f = rhs[self._outer]
+        f = rhs[self._outer]  # a copy, which becomes f − Bv below
         v = self._solve_schur(rhs[self._corner] - self._S_factors.solve(f)[self._linked] @ self._B)
         f[self._linked] -= self._B @ v
         solution = np.empty(len(rhs))

@@ -95,7 +95,7 @@ def grow_buffer(buffer: Array, used: int, wanted: int, is_square: bool = False, 
     """Return a matrix with at least `wanted` rows that starts with the first `used` rows of `buffer`.
 
     That is `buffer` itself if it is large enough. If `is_square`, the same holds for the columns. New entries are not
-    initialised. `limit` is the most rows that will ever be wanted, if that is known.
+    initialised. `limit` is the most rows that will ever be wanted, if that is known, so it must be at least `wanted`.
     """
     if wanted <= len(buffer):
         return buffer

@@ -100,6 +100,7 @@ class ImplicitOperator(Operator):
     def normal_and_diagonal(self, cones: ConeKernels, jacobian: SpectralMatrix) -> tuple[NormalProduct, Array]:
         """Return the product with A'VA, and its diagonal as the estimated squared norms of the rows of A'V^½."""
         sqrt_jacobian = jacobian.map(self.backend.xp.sqrt)  # `map` acts on the eigenvalues
+        # The cones' kernels take float64. The probes are converted one at a time, to save memory.
         probes = (signs.astype(np.float64) for signs in self._row_probes)
         squares = sum(self.transposed_times(spectral_times(cones, sqrt_jacobian, probe)) ** 2 for probe in probes)
         return self.normal_product(cones, jacobian), cast(Array, squares) / PROBES
@@ -157,6 +158,7 @@ class CallerOperator(ImplicitOperator):
         method_name = "matvec" if transposed == self._is_transposed else "rmatvec"
         self.matvec_counter.products += 1
         try:
+            # A method that is absent is reported like one that SciPy's class has but was given no function for.
             method = getattr(self._operator, method_name, _not_implemented)
             result = method(to_host_or_device(vector, device=on_device(self._operator)))
         except NotImplementedError:
@@ -215,6 +217,7 @@ class MappedOperator(ImplicitOperator):
     def __init__(self, left: Operator, inner: Operator, right: Operator | None) -> None:
         """Allocate the intermediate vectors, which have an entry for each row and for each column of A."""
         columns = inner.shape[1] if right is None else right.shape[0]
+        # `entries`, the cost of a product, counts only that of A, and leaves out the sparse L and R.
         super().__init__(inner.backend, (left.shape[0], columns), inner.entries)
         self._left = left
         self._inner = inner

@@ -64,6 +64,7 @@ class StackedIdentity(Operator):
         rows = tail_vector.reshape(self._copies, self._width)[cone_of_row]
         rows[:, 0] = 0.0  # each row is now (0, t)
         active = cone_of_row[1:-1]
+        # g needs the plain tails, so it is formed before the rows get their weights.
         g = (0.5 * (eig_plus - eig_minus) * inverse_tail_norm)[active] @ rows[1:-1]
         rows *= (xp.sqrt(xp.abs(weights)) * inverse_tail_norm)[cone_of_row][:, None]
 
@@ -73,6 +74,7 @@ class StackedIdentity(Operator):
 
         # Without an active cone d[0] and g are 0, and any β will do. `where` avoids waiting for a GPU.
         beta = xp.sqrt(xp.where(diagonal[0] > 0, 0.5 * diagonal[0], 1.0))
+        # This overwrites the two placeholders. The head of g is 0, so the heads of r₊ and r₋ are just β.
         r_plus = xp.multiply(g, 0.5 / beta, out=rows[0])
         xp.negative(r_plus, out=rows[-1])
         rows[:: len(rows) - 1, 0] = beta  # the heads of the first and the last row

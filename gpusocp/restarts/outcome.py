@@ -54,6 +54,8 @@ class RunOutcome(NamedTuple):
             return self.message
         opening = ROUNDING_LIMIT_MESSAGE if self.best.is_rounding_limited else STATUS_MESSAGES[self.status]
         sentences = [opening, explain_failure(self.checker, self.best, tol)]
+        # The added sentence says that there may be no solution, which does not suit an `inaccurate` point, as it is
+        # near one.
         if self.has_unconfirmed_ray and self.status == Status.numerical_error:
             sentences.append(UNCONFIRMED_RAY_MESSAGE)
         return " ".join(sentences)
@@ -77,6 +79,7 @@ class RunOutcome(NamedTuple):
         """
         if self.best.optimal and not later.best.optimal:
             return self._replace(scaling_point=later.scaling_point)
+        # The flag, which affects only the message, is this outcome's alone: that of `later` is not carried over.
         combined = later._replace(has_unconfirmed_ray=self.has_unconfirmed_ray)
         # Of two optimal points the later is taken, since its run was started to improve on the earlier.
         if self.best.optimal or not self.best.is_better_than(later.best):

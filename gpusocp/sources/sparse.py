@@ -27,6 +27,7 @@ def _canonical_on_host(X: SparseArray) -> SparseArray:
     """
     X = to_host(X) if on_device(X) else read_only(X)
     if X.format not in ("csr", "csc"):
+        # The conversion of COO sums its duplicates, so float64 comes first, lest small integers overflow.
         return sp.csc_array(X.astype(np.float64))
     array_class = sp.csr_array if X.format == "csr" else sp.csc_array
     try:
@@ -64,9 +65,10 @@ def open_sparse_transpose(X: SparseArray, backend: Backend) -> tuple[SparseArray
         if not matrix.nnz or not _fits_on_device(matrix, backend):
             if matrix.nnz:
                 add_note(DATA_ON_HOST_NOTE)
+            # With no expected number of scans given, this never chooses a GPU.
             host_backend, _ = scan_backend("auto", matrix.nnz, device_input=False)
             return matrix.T, host_backend
-    # `csr_to_backend` uploads a CSR matrix unless it is on the device already.
+    # `csr_to_backend` uploads a CSR matrix unless it is on the device already. A CSR X is then transposed there.
     if matrix.format == "csr":
         return csr_to_backend(matrix, backend).T.tocsr(), backend
     # The transpose of a CSC matrix is CSR as it stands.

@@ -81,6 +81,7 @@ def _explain_residual(
     """Return a sentence on the largest of the four residuals, and the advice that applies if it is only rounding."""
     name, value = max(info.residuals._asdict().items(), key=lambda item: item[1])
     opening = f"The {name} residual is {value:.1e}, above tol = {tol:g}"
+    # The other two, complementarity and the gap, are not traced to a single row or column.
     if name not in ("primal", "dual"):
         return f"{opening}, and the terms of the objective reach {magnitudes.objective:.0e}.", _GENERAL_ADVICE
 
@@ -102,7 +103,7 @@ def _explain_relative_test(
     checker: TerminationChecker, measured: ResidualVectors, magnitudes: SummandMagnitudes, tol: float
 ) -> str:
     """The four residuals pass, so name what else is inaccurate: the objective, a constraint or a dual equation."""
-    limit = criteria.REDUCED_TOL_FACTOR * tol
+    limit = criteria.REDUCED_TOL_FACTOR * tol  # the relative error that is accepted once progress has stopped
     # Each is relative to its own size. For a `Problem` they have an entry for each block and for each column, and in
     # the standard form it is the other way round.
     constraint_errors, dual_errors = checker.relative_violations(measured, tol, magnitudes)

@@ -61,7 +61,9 @@ def fails_only_by_rounding(checker: TerminationChecker, point: Point, tol: float
     feasibility, stationarity = map(math.sqrt, problem.backend.dots((rows, rows), (columns, columns)))
 
     *other_residuals, gap = measured.sums._replace(feasibility=feasibility, stationarity=stationarity).residuals()
+    # `gap` is relative and `sums.gap` absolute. It is a single number, so it is compared with its rounding directly.
     gap_is_rounding = measured.sums.gap < RELATIVE_ROUNDING * (magnitudes.objective + scales.objective)
+    # Complementarity was not lowered above, and the floor under `tol` is its only allowance for rounding.
     return max(other_residuals) < max(tol, RELATIVE_ROUNDING) and (gap < tol or gap_is_rounding)
 
 
@@ -75,7 +77,8 @@ def may_pass_by_rounding(
     problem = checker.problem
     squares = problem.backend.dots(*((v, v) for v in (magnitudes.rows, magnitudes.columns, problem.b, problem.q)))
     rows_norm, columns_norm, b_norm, q_norm = map(scalar_sqrt, squares)
-    # Each magnitude is divided by the denominator of its residual.
+    # Each magnitude is divided by the denominator of its residual. Leaving ‖Hy‖ and ‖Px‖ out of the first two only errs
+    # towards True. In the gap's, |primal objective| + |dual objective|, the two are nearly equal at such a point.
     relative_magnitude = scalar_max(
         rows_norm / (1 + b_norm), columns_norm / (1 + q_norm), magnitudes.objective / (1 + 2 * abs(info.objective))
     )
@@ -110,6 +113,8 @@ def passes_in_other_summation_orders(checker: TerminationChecker, point: Point, 
         rows_squared, columns_squared, qx1, qx2, by1, by2 = backend.dots(
             (rows, rows), (columns, columns), (problem.q, x1), (problem.q, x2), (problem.b, y1), (problem.b, y2)
         )
+        # Complementarity, which has no product with a matrix, keeps its value. So do the gap's x'Px and y'Hy, whose
+        # rounding is therefore not tested.
         reordered = sums._replace(
             feasibility=math.sqrt(rows_squared), stationarity=math.sqrt(columns_squared), qx=qx1 + qx2, by=by1 + by2
         )
@@ -125,7 +130,7 @@ def relative_correction(
 
     `adjoint` is the transpose of `forward`. Plain CG on the normal equations would lose the digits that matter here.
     """
-    z = 0.0 * v
+    z = 0.0 * v  # zeros, on the back end of v
     direction = 0.0 * v
     previous_gradient_squared = 1.0  # any value serves, since the first direction is 0
     for _ in range(steps):
@@ -134,6 +139,7 @@ def relative_correction(
         direction = gradient + (gradient_squared / previous_gradient_squared) * direction
         product = forward(v * direction)
         (curvature,) = backend.dots((product, product))
+        # Stop at an exact minimum, and at an underflow, overflow or NaN, where there is no step length.
         if not (gradient_squared and 0 < curvature < math.inf):
             break
         step = gradient_squared / curvature
@@ -152,9 +158,11 @@ def refine_last_digits(checker: TerminationChecker, point: Point) -> Point:
     A = checker.problem.A
     xp = A.backend.xp
     measured = checker.residual_vectors(point)
+    # The residuals belong to this point, in which the checker has set exact zeros and the slacks of dropped rows.
     x, y, s = measured.point
     fractions = relative_correction(A.backend, A.transposed_times, A.times, y, measured.stationarity, REFINEMENT_STEPS)
     fractions = xp.clip(fractions, -RELATIVE_ROUNDING, RELATIVE_ROUNDING)
+    # An entry of s takes all of its residual or none. Any change in Hy is ignored, so the result must be checked anew.
     slack_can_absorb = xp.abs(measured.feasibility) <= RELATIVE_ROUNDING * xp.abs(s)
     return Point(x, y - fractions * y, s - xp.where(slack_can_absorb, measured.feasibility, 0.0))
 

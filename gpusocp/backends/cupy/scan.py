@@ -56,13 +56,14 @@ class CupyScan:
 
         The first sums along the tile's rows and the second along its columns. Which kernel does that depends on
         whether those are the tile's lines, and on how long the lines are. `vector` must be a contiguous float64 device
-        vector, since the kernels take only its address.
+        vector, since the kernels take only its address. The tile must not be empty.
         """
         launcher = self._launcher
         # Entry j of line i is flat[i * pitch + j].
         flat, n_lines, length, pitch, lines_are_rows = as_lines(self.xp, tile)
         # The kernels take the bytes of the data, and the number of its type.
         data = (flat.view(np.uint8), KERNEL_DTYPES.index(flat.dtype))
+        # Distances sum along rows and products along columns, so this holds in two of the four cases.
         sums_along_lines = lines_are_rows == is_distance
         out = self.xp.empty(n_lines if sums_along_lines else length)
         common = (length, pitch, vector, is_distance, out)

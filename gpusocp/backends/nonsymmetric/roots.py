@@ -35,20 +35,22 @@ def bracketed_newton_step(ops: ScalarOps, value: Number, slope: Number, state: t
 
     A state is (x, low, high, the length of the last step, the length of the one before). The sign of f(x) moves one
     end of the bracket to x. The Newton point x − f(x)/f'(x), clipped to the bracket, is accepted if f'(x) > 0 and the
-    step is at most half as long as the one before the last. Otherwise the bracket is bisected. On convergence the new
-    state has high = low, which ends the caller's loop.
+    step is at most half as long as the one before the last. Otherwise the bracket is bisected. Either move is cut
+    to `LONGEST_STEP`. On convergence the new state has high = low, which ends the caller's loop.
     """
     x, low, high, last_length, earlier_length = state
     low = ops.where(value < 0.0, x, low)
     high = ops.where(value < 0.0, high, x)
     scale = 1.0 + ops.abs(x)
 
+    # With a slope of 0 or NaN this point is meaningless, but the tests `slope > 0.0` then keep it from being used.
     newton_point = ops.minimum(ops.maximum(x - value / slope, low), high)
     newton_length = ops.abs(newton_point - x)
     is_accepted = (slope > 0.0) & (newton_length <= 0.5 * earlier_length)
     next_x = ops.where(is_accepted, newton_point, 0.5 * (low + high))
     next_x = ops.minimum(ops.maximum(next_x, x - LONGEST_STEP * scale), x + LONGEST_STEP * scale)
 
+    # A step this short is taken even if it has not halved, since near rounding the lengths need not fall.
     has_converged = (slope > 0.0) & (newton_length <= CONVERGED_STEP * scale)
     next_x = ops.where(has_converged, newton_point, next_x)
     is_finished = has_converged | (high - low <= CONVERGED_BRACKET * scale)

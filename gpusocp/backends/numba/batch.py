@@ -138,7 +138,7 @@ def _weighted_sum(terms: WeightedSum) -> HostArray:
     for term in range(0, len(terms), 2):
         u = terms[term][1]
         v = terms[min(term + 1, len(terms) - 1)][1]
-        accumulate = term > 0
+        accumulate = term > 0  # `out` starts uninitialised, so the first pair overwrites it
         _add_two_terms(weights[term], u, weights[term + 1], v, out, accumulate)
     return out
 
@@ -213,6 +213,7 @@ class NumbaBatch(NumpyBatch):
             P = A[:0]  # a stack without rows stands for 0, and needs no second compilation
         n_problems = jacobian.eig_mid.shape[1]
         order = A.shape[1] + cones.free
+        # Here the problems lie along the first axis, so that each one's matrix is contiguous while it is factored.
         factors = np.empty((n_problems, order, order))
         pivots = np.empty((n_problems, order), np.uint64)
         shifts = shift + np.zeros(n_problems)  # one for each problem

@@ -122,7 +122,11 @@ class NumbaKrylov(NumpyKrylov):
         self._ranges = even_ranges(size)
 
     def _advance_residual_and_rho(self) -> _StepScalars | None:
-        """Do passes 1 and 2, which CG and PSQMR share. Return None if the iteration has ended or now breaks down."""
+        """Do passes 1 and 2, which CG and PSQMR share. Return None if the iteration has ended or now breaks down.
+
+        It overwrites `Ap` with K·p, updates r and ρ, and counts the step. A breakdown sets `_ended`, and leaves r and
+        ρ.
+        """
         if self._ended:
             return None
         curvature = sum(run_ranges(_add_shift, self._ranges, self._shift, self.direction, self.Ap))
@@ -133,7 +137,7 @@ class NumbaKrylov(NumpyKrylov):
             _update_residual, self._ranges, alpha, self.Ap, self._inverse_diagonal, self._residual
         )
         squared_norm, rho = map(sum, zip(*partial_sums, strict=True))
-        beta = rho / self._rho
+        beta = rho / self._rho  # the old ρ is not 0, or α would have been 0 and ended the iteration
         self._rho = rho
         self._steps += 1
         return _StepScalars(alpha, beta, math.sqrt(squared_norm))
@@ -155,6 +159,7 @@ class NumbaKrylov(NumpyKrylov):
         step = self._advance_residual_and_rho()
         if step is None:
             return
+        # τ becomes 0 only with r = 0, which makes r̄ = 0 and so ends the iteration before this division.
         theta = step.residual_norm / self._tau
         weight = 1.0 / (1.0 + theta * theta)
         momentum = self._theta * self._theta

@@ -62,6 +62,8 @@ def spectral_factors(
     of v, times their eigenvalues, are m₊·(1, ω) and m₋·(1, −ω), where m± = eig±·(v₀ ± ω'vₜ)/2. So
 
         h = m₊ + m₋,   c = (m₊ − m₋ − eig_mid·ω'vₜ)/‖t‖.
+
+    For t = 0, `inverse_tail_norm` must be 0, as `projection_factors` returns it. That gives ω = 0 and c = 0.
     """
     along_omega = dot * inverse_tail_norm
     plus = 0.5 * eig_plus * (head + along_omega)

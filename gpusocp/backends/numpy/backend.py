@@ -77,6 +77,8 @@ class NumpyBackend:
 
         The blocks on which V is 0 add nothing. So A, V and the cones are restricted once to the other, active, blocks,
         and each product then reads only those rows. `unfused_normal_product` multiplies by A, V and A' in turn.
+
+        `cones` must have no exponential or power cones. `MixedCones` has a product of its own for those.
         """
         is_active = jacobian.eig_mid > 0
         if is_active.all():
@@ -90,6 +92,7 @@ class NumpyBackend:
             tail_vector=jacobian.tail_vector[rows],
             inverse_tail_norm=jacobian.inverse_tail_norm[is_active],
         )
+        # A `NumpySparse` keeps its matrix in `data` too, so the cast is only for the type checker.
         active_matrix = self.matrix(cast(NumpyMatrix, matrix).data[rows])
         # A product with V treats free and nonnegative entries alike, so all linear entries can count as nonnegative.
         n_active_linear = int(is_active[: cones.n_linear].sum())
@@ -136,7 +139,7 @@ class NumpyBackend:
         The matrix may be overwritten. Raises `LinAlgError` unless it is positive definite.
         """
         if not matrix.size:
-            return np.copy
+            return np.copy  # an empty system has no last pivot to test, and an empty solution
         if blas_is_threaded():
             # NumPy and SciPy each have a pool of BLAS threads. NumPy's still spins after forming the matrix, and would
             # starve SciPy's, so NumPy factors it, although that takes a copy. It raises `LinAlgError` itself.
@@ -148,7 +151,8 @@ class NumpyBackend:
         # LAPACK may not report a NaN, but one anywhere in the factor spreads to the last pivot.
         if info or not np.isfinite(factor[-1, -1]):
             raise np.linalg.LinAlgError("the matrix is not positive definite")
-        # Either way `factor` is L in Fortran order. The solve is L⁻ᵀ(L⁻¹·rhs).
+        # Either way the lower triangle of `factor`, which is all that is read, is L in Fortran order. The solve is
+        # L⁻ᵀ(L⁻¹·rhs).
         return lambda rhs: blas.dtrsv(factor, blas.dtrsv(factor, rhs, lower=True), lower=True, trans=1)
 
     def sparse_factorisation(self, pattern: SparseArray) -> SparseFactorisation:
@@ -161,7 +165,7 @@ class NumpyBackend:
         The matrix may be overwritten. Raises `LinAlgError` if it is singular or the last pivot is not finite.
         """
         if not matrix.size:
-            return np.copy
+            return np.copy  # as in `cholesky`
         # The transpose is in LAPACK's order without a copy, so that is factored, and the solve transposes back.
         factor, pivots, info = lapack.dgetrf(matrix.T, overwrite_a=may_overwrite(matrix))
         if info or not np.isfinite(factor[-1, -1]):

@@ -61,7 +61,10 @@ class BatchCones(ConeKernels):
         return dots
 
     def apply(self, matrix: SpectralMatrix, v: Array, out: Array) -> None:
-        """Write each problem's Mv to `out`: eig_mid·v everywhere, and then on each cone c·zₜ is added and p₀ set."""
+        """Write each problem's Mv to `out`: eig_mid·v everywhere, and then on each cone c·zₜ is added and p₀ set.
+
+        `out` must not be v, which is still read after `out` has been written.
+        """
         n_linear = self.n_linear
         heads = self.heads[n_linear:]
         self.backend.xp.multiply(matrix.eig_mid[self.block_of_row], v, out=out)
@@ -100,6 +103,7 @@ class BatchCones(ConeKernels):
         """Replace each entry of a nonnegative array, shape (size, n_problems), by the largest entry in its block."""
         block_maxima = sizes[self.heads]
         if len(self.sizes):
+            # The mask puts 0 outside each tail, which is why the array must be nonnegative.
             tail_maxima = (self._tail_mask[:, :, None] * sizes[self.n_linear :]).max(axis=1)
             block_maxima[self.n_linear :] = self.backend.xp.maximum(block_maxima[self.n_linear :], tail_maxima)
         return block_maxima[self.block_of_row]
@@ -216,12 +220,14 @@ class NumpyBatch:
         problems = np.arange(n_problems)
         # `matrices` must be C-ordered. Then `matrix.T`, the same symmetric matrix, is in the Fortran order that LAPACK
         # overwrites in place. In problem k, it exchanged row i with row pivots[i, k].
+        # A zero pivot is not reported. It makes the solution of that problem alone infinite or NaN.
         pivots = np.array([lapack.dgetrf(matrix.T, overwrite_a=True)[1] for matrix in matrices]).T
         # factors[:, :, k] holds problem k's L below the diagonal, with the unit diagonal implied, and U from it on.
         factors = np.ascontiguousarray(matrices.T)
         # Replaying the exchanges gives each problem's permutation, which applies them to a vector in one gather.
         permutation = np.repeat(np.arange(len(pivots))[:, None], n_problems, axis=1)
         for row, partners in enumerate(pivots):
+            # `permutation[row]` is a view, which the first assignment would change, so it is copied.
             permutation[row], permutation[partners, problems] = permutation[partners, problems], permutation[row].copy()
 
         def solve(rhs: Array) -> Array:

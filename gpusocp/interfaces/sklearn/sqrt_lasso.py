@@ -152,7 +152,7 @@ def _dense_column_moments(X: Array, weights: Array) -> tuple[Array, Array]:
 
 def _sparse_column_moments(X: Any, weights: Array) -> tuple[Array, Array]:
     """Return what `_dense_column_moments` does, for a SciPy or cupyx sparse X, without making it dense."""
-    X = X.astype(np.float64).tocsr()
+    X = X.astype(np.float64).tocsr()  # a copy, so that the next line leaves the caller's matrix alone
     X.sum_duplicates()  # otherwise each part of a repeated entry would be squared by itself
 
     def weighted_column_sums(values: Array) -> Array:
@@ -160,7 +160,8 @@ def _sparse_column_moments(X: Any, weights: Array) -> tuple[Array, Array]:
         return make_csr(values, X.indices, X.indptr, X.shape[1]).T @ weights
 
     mean = weighted_column_sums(X.data)
-    # The entries that are not stored are 0, so each of them differs from its column's mean by that mean.
+    # The entries that are not stored are 0, so each of them differs from its column's mean by that mean. Their
+    # weight is 1 less that of the stored ones, which rounding can take just below 0.
     weight_of_zeros = np.maximum(1.0 - weighted_column_sums(np.ones_like(X.data)), 0.0)
     variance = weighted_column_sums((X.data - mean[X.indices]) ** 2) + weight_of_zeros * mean**2
     return mean, variance

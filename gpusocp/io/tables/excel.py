@@ -42,6 +42,7 @@ def read_excel(content: bytes, limit: int, dialect: Dialect, request: ColumnRequ
         with warnings.catch_warnings(action="ignore"):
             return _read_workbook(content, limit, dialect, request)
     except (LookupError, AttributeError) as error:
+        # openpyxl has no error of its own for a missing part or element, and fails with these where it looks for one.
         raise ValueError(f"the workbook is incomplete or corrupt ({error})") from None
 
 
@@ -123,7 +124,8 @@ def _as_text(rows: Iterator[Sequence[Any]], decimal_mark: str, limit: int, notes
             last_filled_row = row_number
         else:
             empty_minus_filled += 1
-        # Empty rows above the first filled one never end the table.
+        # The count runs over the whole sheet, so the empty rows need not be adjacent. Those above the first filled row
+        # count too, although the test is made only from that row on.
         if last_filled_row and empty_minus_filled > MAX_EMPTY_ROWS:
             notes.append(f"rows {last_filled_row + 1} to {row_number} are empty, so any cells below them are left out")
             break

@@ -45,7 +45,8 @@ def _checked_alphas(alphas: Any, n_alphas: Any) -> HostArray | None:
     if not len(values):
         raise ValueError("alphas must not be empty")
     if isinstance(alphas, Integral):
-        # scikit-learn reads an integer as the number of values. The stack level is that of the user's call.
+        # scikit-learn reads an integer as the number of values. The stack level is that of the user's call, above
+        # this function, the public path function and its `with_progress_bar`.
         warnings.warn(
             f"alphas={alphas} is the one value α = {alphas}. For a path of {alphas} values, pass n_alphas={alphas}; "
             f"to keep the one value, pass alphas=[{alphas}].",
@@ -69,6 +70,8 @@ def _solve_path(
 
     The solves run from the largest α down, since each starts from the working set and coefficients of the last.
     The other arguments are those of `lasso`, still unchecked, with its `**settings` as a dictionary.
+    The path functions leave `recover_from_full_device` to this one, so a repeat on the CPU gives no second warning
+    about `alphas`.
     """
     n_solves = n_alphas if alphas is None else len(alphas)
     solver = PathSolver(X, y, options, warm_start, settings, n_solves)

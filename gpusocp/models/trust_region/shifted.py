@@ -115,7 +115,7 @@ class SparseShiftedSystem(ShiftedSystem):
         except (RuntimeError, ValueError) as error:  # QDLDL raises these for a zero pivot
             raise np.linalg.LinAlgError(str(error)) from None
         factorisation = self._factorisation
-        # M is positive definite exactly if all of D is positive.
+        # M is positive definite exactly if all of D is positive. The test is written so that a NaN fails it too.
         pivots = factorisation.factors()[1]  # of (L, diag(D), permutation)
         if not (pivots > 0).all():
             raise np.linalg.LinAlgError("the matrix is not positive definite")
@@ -140,7 +140,7 @@ class IterativeShiftedSystem(ShiftedSystem):
     def solver(self, shift: float) -> Solve:
         """Return rhs ↦ M⁻¹·rhs, after a randomised test that M is positive definite unless that is known.
 
-        The test can miss a negative eigenvalue with a small chance, MISS_PROBABILITY.
+        The test can miss a negative eigenvalue with a small chance, MISS_PROBABILITY. d + shift must be positive.
         The test and the solves raise `LinAlgError` if they meet curvature ≤ 0, and `OutOfSteps` if CG takes too long.
         """
         scaling = (self.variable_scales + shift) ** -0.5
@@ -201,5 +201,6 @@ def _estimate_variable_scales(H: Operator) -> Array:
         scaling = variable_scales**-0.5
         sum_of_squares = sum((scaling * H.times(scaling * next(probes))) ** 2 for _ in range(n_probes))
         row_norms = xp.sqrt(sum_of_squares / n_probes)
+        # A zero row keeps d = 1 during the rounds, so that S stays finite, and gets its 0 only at the end.
         variable_scales *= xp.where(row_norms > 0, row_norms, 1.0)
     return variable_scales * (row_norms > 0)

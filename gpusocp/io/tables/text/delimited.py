@@ -33,7 +33,7 @@ def read_delimited(blocks: Iterator[str], dialect: Dialect, request: ColumnReque
     """
     blocks = blocks_of_whole_rows(blocks)  # A quoted cell may hold line breaks, and must not span two blocks.
     lines = _first_lines(blocks)
-    layout = TableLayout(lines or [""], dialect, request)
+    layout = TableLayout(lines or [""], dialect, request)  # an empty file counts as one blank line
     # The text below the header that has been taken from `blocks` but is not converted yet. Lines count from 1.
     buffered = deque(["\n".join([*lines[layout.first_line - 1 :], ""])])
 
@@ -61,8 +61,9 @@ def _first_lines(blocks: Iterator[str]) -> list[str]:
     lines: list[str] = []
     n_filled = 0
     for block in blocks:
-        block_lines = block.split("\n")[:-1]
+        block_lines = block.split("\n")[:-1]  # a block ends with "\n", which leaves an empty last piece
         lines += block_lines
+        # This also passes over a row such as "#17", which is no comment. That can only make more blocks be taken.
         filled_lines = (line for line in block_lines if line.strip()[:1] not in ("", "#"))
         n_filled += len(list(islice(filled_lines, SAMPLE_ROWS)))
         if n_filled >= SAMPLE_ROWS:
@@ -88,6 +89,7 @@ def _columns_without_numbers(layout: TableLayout, lines: Iterator[str]) -> set[i
     for column in range(layout.width):
         cells = layout.sample_cells(column)
         # 12:30 may be a time, or index:value in a LIBSVM file. Keeping the column leads to an error that asks which.
+        # Such a file has no header, is separated by white space, and has a plain label in its first column.
         may_be_libsvm = layout.names is None and layout.delimiter in " \t" and column > 0 and ":" in "".join(cells)
         if not may_be_libsvm and not any(map(is_meant_as_number, cells)):
             candidates.add(column)
@@ -104,6 +106,7 @@ def _columns_without_numbers(layout: TableLayout, lines: Iterator[str]) -> set[i
         for column in filled:
             still_empty.discard(column)
             # A number that is alone in its row may belong to a footer.
+            # Below the sample only a true number keeps a column, and a quantity such as "12 kg" no longer does.
             if is_number(cells[column]) and sum(map(is_number, cells)) > 1:
                 candidates.discard(column)
     return candidates

@@ -53,6 +53,7 @@ def split_rows(lines: Iterable[str], delimiter: str, first_line: int = 1) -> Ite
         is_comment = COMMENT.match(text) is not None
         # The reader takes further lines from `texts` only while it is inside a quoted cell. A comment is one line.
         source = [text] if is_comment else chain([text], texts, _fail_at_end_of_text())
+        # Without `skipinitialspace`, a quotation mark after ", " would not open a quoted cell.
         reader = csv.reader(source, delimiter=delimiter, skipinitialspace=True)
         try:
             cells = [cell.strip() for cell in next(reader)]
@@ -96,13 +97,14 @@ def _row_start(text: str, position: int) -> int:
     """
     line_start = text.rfind("\n", 0, position) + 1
     start = line_start
+    # The first test only saves the slower count in text without any quotation mark.
     is_in_quotes = '"' in text and text.count('"', 0, start) % 2 == 1
     while is_in_quotes:
         if line_start - start >= csv.field_size_limit():
             # No cell can be this long, so the odd quotation mark was an ordinary character, as in 5" disk.
             return line_start
         end = start
-        start = text.rfind("\n", 0, end - 1) + 1
+        start = text.rfind("\n", 0, end - 1) + 1  # end − 1 is the "\n" that ends the line before
         if text.count('"', start, end) % 2 == 1:
             is_in_quotes = False
     return start
@@ -111,6 +113,8 @@ def _row_start(text: str, position: int) -> int:
 def blocks_of_whole_rows(blocks: Iterator[str]) -> Iterator[str]:
     """Yield the same text in blocks that never end inside a quoted cell, and add any missing "\\n" at the very end."""
     unfinished_row = ""
+    # None marks the end, and is never `block`, whose `str` is only for the type checker. The last block is yielded
+    # whole, so that a quotation mark left open reaches `split_rows`.
     for block, next_block in pairwise(chain(blocks, [None])):
         text = unfinished_row + str(block)
         if next_block is None:

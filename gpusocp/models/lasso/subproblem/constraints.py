@@ -67,6 +67,7 @@ class ConstraintLayout:
         xp = design.xp
         labels = penalty.labels
         self.has_ball = has_ball
+        # Without groups, w ≥ 0 just removes the lower rows. A group's cone has no such side, so it needs m instead.
         self.has_nonneg_rows = penalty.positive and labels is not None
 
         # A nonnegative coefficient without groups has the constraint zⱼ ≤ limit, even if the limit is 0.
@@ -100,7 +101,7 @@ class ConstraintLayout:
 
         n_ball_rows = design.n_samples if has_ball else 0
         self.ball_rows = slice(self.cones.size - n_ball_rows, self.cones.size)
-        self.ball_head_row = self.ball_rows.start - 1
+        self.ball_head_row = self.ball_rows.start - 1  # meaningless unless `has_ball`
         self.head_rows = self.grouped_features  # empty, unless there are groups
         if len(self.grouped_features):
             # `cones.heads` has the first row of each block.
@@ -116,6 +117,7 @@ class ConstraintLayout:
         self.grouped_features = features
         sorted_labels = labels[features]
         cone_numbers = np.searchsorted(np.unique(sorted_labels), sorted_labels)  # from 0, for each of `features`
+        # Until now the two were one array.
         self.block_of_feature = self.row_of_feature.copy()
         self.block_of_feature[features] = n_linear + cone_numbers
         # Before a feature come the earlier features, the heads of the earlier cones, and the head of its own.
@@ -128,6 +130,7 @@ class ConstraintLayout:
         """Return, for each feature, `values` at its row +zⱼ, plus `lower_sign` times `values` at its row −zⱼ, if any.
 
         If `values` has an entry for each block and not for each row, pass `block_of_feature` as `indices`.
+        `lower_rows` serves in both cases, since the linear rows come first and each is its own block.
         """
         totals = values[self.row_of_feature if indices is None else indices]
         if self.is_two_sided:
@@ -224,8 +227,9 @@ class DualConstraints(Operator):
     def normal_and_diagonal(self, cones: ConeKernels, jacobian: SpectralMatrix) -> tuple[NormalProduct, Array]:
         """Return the product with A'VA, and an estimate of its diagonal for CG's preconditioner.
 
-        The estimate leaves out the rank-one terms of the cones. Without those, the block of u in A'VA is
-        X·diag(weights)·X' plus a multiple of I from the ball, where weights = eig_mid/feature_scales².
+        The estimate leaves out the rank-one terms of the cones, and any centring that the stored X lacks. Without
+        those, the block of u in A'VA is X·diag(weights)·X' plus a multiple of I from the ball, where
+        weights = eig_mid/feature_scales².
 
         `cones` are the layout's. `NormalProduct(product, shift)` stands for x ↦ product(x) + shift·x.
         """
@@ -246,7 +250,8 @@ class DualConstraints(Operator):
             diagonals[-1] += jacobian.eig_mid[self.layout.nonneg_rows]
 
         if self.auxiliary_coefficients or len(self.layout.grouped_features):
-            # The general product, which applies A, V and A' in turn.
+            # The fused product has no auxiliary vectors or groups' rank-one terms. This one applies A, V and A' in
+            # turn.
             return NormalProduct(unfused_normal_product(self, cones, jacobian)), np.concatenate(diagonals)
         return NormalProduct(self._fused_product(feature_term.product, ball), shift=ball.diagonal), diagonals[0]
 

@@ -72,6 +72,7 @@ class SumOfNorms(NamedTuple):
         """
         _, group_kappa = self._q_and_kappa(z, mu)
         kappa = group_kappa[self.labels]
+        # `where` discards the division by a z of 0 that has no sign constraint. The solver runs with such warnings off.
         h = self.curvatures + damping + np.where(self.is_positive, mu / (z * z), 0.0)
         inverse = 1.0 / (kappa + h)
         # The denominator is q − Σ κ²·zⱼ²/(κ + hⱼ). As κ·‖z_g‖² = q − μ, it equals this sum, which cannot cancel.
@@ -136,6 +137,7 @@ class BarrierNewtonSystem:
         dz = np.zeros_like(gradient)
         for _ in range(REFINEMENTS):
             r1 = self._times_Ft(self._Ct @ u - gradient) - xi
+            # This is e − B'ξ, but taken from the accumulated Δz itself, so that the rounding in F·ξ is corrected too.
             r2 = error - dz @ self._Ct
             t = triangular_solve(self._Rt, r2) - r1 @ self._Q
             correction = r1 + self._Q @ t

@@ -67,6 +67,8 @@ def narrow_pass_seconds(backend: Backend, entries: float) -> float:
 
 def matrix_free_seconds(backend: Backend, size: SetSize) -> float:
     """Return the time of all the solves with matrix-free steps, if the columns are not unusually ill-conditioned."""
+    # The ratio counts groups, since the penalty gives an active group curvature in all directions but one. The cost of
+    # a pass counts features, since it reads every column of those groups.
     support_ratio = min(SUPPORT_FRACTION * size.n_groups / size.n_samples, MAX_SUPPORT_RATIO)
     passes = TYPICAL_PASSES / (1 - support_ratio) * (1 + WARM_PASS_FRACTION * (size.n_solves - 1))
     return passes * narrow_pass_seconds(backend, SUPPORT_FRACTION * size.n_features * size.n_samples)
@@ -94,6 +96,7 @@ def factored_seconds(backend: Backend, size: SetSize, is_gram_storage: bool) -> 
         factor_flops = FACTOR_FRACTION * order**3 / 3
     entries = PRODUCTS_PER_FACTORED_STEP * k * (k if is_gram_storage else n)
     rates = backend.rates
+    # A set that is stored by its Gram matrix has that in float64 already, and is factored in float64.
     if rates.has_slow_float64 and not is_gram_storage:
         rates = rates._replace(flop_seconds=rates.flop_seconds / FLOAT32_SPEED_UP)
     step_seconds = rates.seconds(entries, factor_flops, STEP_LAUNCHES, STEP_WAITS) + rates.pivot_seconds * order

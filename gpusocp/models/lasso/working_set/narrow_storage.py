@@ -37,7 +37,8 @@ class NarrowStorage(FeatureStorage):
     def update_features(self, kept: Array, new: Array, coefficients: Array) -> None:
         """Keep the features at the increasing positions `kept`, add the sorted features `new`, and drop duplicates.
 
-        `coefficients` has an entry for each of the p features. Only the new columns are read from the data.
+        `coefficients` has an entry for each of the p features. Only the new columns are read from the data. This
+        changes `columns` in place, and replaces `features` and `restricted_design`.
         """
         design = self._design
         columns = self.columns
@@ -46,6 +47,7 @@ class NarrowStorage(FeatureStorage):
             columns.keep(self.backend.asarray(kept))
         columns.reserve(len(features))
         # The rows are the caller's columns, neither centred nor weighted. `dense_dtype` holds their values exactly.
+        # `part` is the piece of `new` that they belong to. `columns` centres them by their means, and weights them.
         for part, rows in design.raw_columns(new):
             columns.append(
                 self.backend.asarray(rows.astype(design.dense_dtype, copy=False)),

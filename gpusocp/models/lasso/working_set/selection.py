@@ -139,6 +139,7 @@ def _candidates(group_scores: GroupScores, design: Design, growth: float) -> tup
         # A set of this size would be stored by its Gram matrix, whose cost grows with the square of its order. So the
         # mask keeps the groups above the threshold, and others only to make up a number that costs about one scan.
         is_worth_it = candidate_mask(scores[candidates], group_scores.candidate_threshold, least=GRAM_FEATURES_PER_SCAN)
+        # Those that go are not worth having, so a cutoff of 0 stays right.
         candidates = candidates[is_worth_it]
     return candidates, float(scores[candidates[-1]]) if has_too_many else 0.0
 
@@ -148,11 +149,13 @@ def _joining(group_scores: GroupScores, design: Design, growth: float) -> tuple[
     candidates, cutoff = _candidates(group_scores, design, growth)
     joining = candidates[~group_scores.in_set[candidates]]
     if len(group_scores.scores) == design.n_features:
-        # Each group is one feature. A few sparse columns can have much of the data, so fewer of them may join.
+        # Each group is one feature, so `joining` lists features, as `n_cheap_features` needs. Larger groups get no such
+        # limit. A few sparse columns can have much of the data, so fewer of them may join.
         # `n_cheap_features` counts those, from the first on, that cost little to store. Unless X is sparse, all do.
         usual_room = max(design.n_cheap_features(joining), CANDIDATES_PER_NONZERO * group_scores.n_nonzero, MIN_JOINING)
         room = int(growth * usual_room)
         if room < len(joining):
+            # The cutoff is the score of the first that is left out, since the set then has every higher one.
             return joining[:room], float(group_scores.scores[joining[room]])
     return joining, cutoff
 
