@@ -68,6 +68,7 @@ def usual_candidate_count(source: TiledSource, backend: Backend) -> int:
         scan_cost = n_balls * dimension * backend.rates.entry_seconds / CPU_CORE.entry_seconds
         affordable_entries = min(round(scan_cost) // SOLVE_PASSES, MAX_CANDIDATE_ENTRIES)
     affordable_count = min(affordable_entries // dimension, MAX_CANDIDATES)
+    # In few dimensions, some extra candidates cost almost nothing to solve on, however cheap a scan is.
     cheap_count = min(CHEAP_ENTRIES // dimension, 2 * MIN_CANDIDATES)
     return max(MIN_CANDIDATES, cheap_count, affordable_count)
 
@@ -84,27 +85,33 @@ def cg_step_seconds(rates: CostRates, n_rows: int, dimension: int, has_factor: b
     """Return the time of two products with a float32 matrix (n_rows, dimension), and perhaps two triangular solves."""
     entries = 2 * FLOAT32_ENTRY * n_rows * dimension
     if has_factor:
+        # The two solves read a triangle each. The factor is float64, so its entries get no float32 discount.
         entries += dimension**2
     return rates.seconds(entries, launches=CG_LAUNCHES, waits=CG_WAITS)
 
 
 def factor_seconds(rates: CostRates, n_rows: int, dimension: int) -> float:
     """Return the time to form B'B for a float32 B (n_rows, dimension), at twice the float64 rate, and to factor it."""
+    # By symmetry B'B takes n_rows·dimension² operations. The Cholesky factorisation is in float64.
     flops = 0.5 * n_rows * dimension**2 + dimension**3 / 3
+    # The entries allow for copying B'B to float64, and `pivot_seconds` is the latency of one column of the factor.
     return rates.seconds(entries=2 * dimension**2, flops=flops) + rates.pivot_seconds * dimension
 
 
 def dense_seconds(rates: CostRates, set_size: int, dimension: int, n_new: int, support_bound: int) -> float:
     """Return the time of a round of the dense method, for `n_new` new balls and a support of up to `support_bound`."""
-    rank = min(set_size, dimension)
+    rank = min(set_size, dimension)  # the number of coordinates of a centre in a basis of the span
     # With fewer balls than dimensions, the Gram matrix is extended and factored to get coordinates in the span.
     span_flops = 2 * n_new * set_size * dimension + set_size**3 / 3 if set_size < dimension else 0.0
+    # `order` is that of the matrix to factor. Polishing has an unknown for each ball of the support, and the interior
+    # phase (the conic solver's interior-point method) has one for each coordinate.
     if support_bound <= MAX_POLISHED_FRACTION * dimension:
         n_steps = POLISHING_STEPS
         order = support_bound
     else:
         n_steps = INTERIOR_STEPS
         order = rank
+    # A step forms that matrix from the support's coordinates and factors it. STEP_* count the rest of its work.
     step_flops = support_bound * rank * order + order**3 / 3
     step_seconds = rates.seconds(STEP_PASSES * support_bound * rank, step_flops, STEP_LAUNCHES, STEP_WAITS)
     return rates.seconds(flops=span_flops) + n_steps * (step_seconds + rates.pivot_seconds * order)

@@ -95,6 +95,7 @@ def _line_sums(ops: Operations, v: Array, Ap: Array, scaled_length: float) -> tu
 
 def _shifted_to_unit_sum(v: Array) -> Array:
     """Return v − τ with τ such that Σmax(v − τ, 0) = 1. Its positive part is the projection of v on the simplex."""
+    # τ is the largest of (sum of the j largest entries − 1)/j. The cumulative sum of ones is j, on the device of v.
     partial_sums = np.cumsum(np.sort(v)[::-1])
     return v - ((partial_sums - 1.0) / np.cumsum(np.ones_like(v))).max()
 
@@ -112,7 +113,7 @@ class _AugmentedLagrangian:
         self._stats = stats
         self._start = centre
         squared_distances = balls.kernels.squared_distances(balls.centres, centre)
-        self._length_scale = math.sqrt(float(squared_distances.max())) or 1.0
+        self._length_scale = math.sqrt(float(squared_distances.max())) or 1.0  # L, or 1 if every cᵢ is z₀
         self._squared_norms = squared_distances / self._length_scale**2  # ‖uᵢ‖²
         self._largest_radius = float(balls.radii.max()) / self._length_scale
         self._rho = (balls.radii - balls.radii.max()) / self._length_scale
@@ -120,16 +121,18 @@ class _AugmentedLagrangian:
         # Scaling comes before rounding, since the data may lie outside the range of float32.
         self._A = xp.empty((n_balls, dimension + 1), np.float32)
         np.multiply(balls.centres, 1.0 / self._length_scale, out=self._A[:, :-1])
+        # Subtracting in float32 avoids a float64 copy. It loses little, since the centres lie around the origin.
         self._A[:, :-1] -= (centre / self._length_scale).astype(np.float32)
+        # 1/√n is rounded to float32 first, so that q and A'y₀ use exactly the value that A holds.
         self._last_entry = float(np.float32(dimension**-0.5))
         self._A[:, -1] = self._last_entry
-        self._mean_squares = np.square(self._A).mean(axis=0).astype(np.float64)
+        self._mean_squares = np.square(self._A).mean(axis=0).astype(np.float64)  # the diagonal of A'A/k
         self._systems = NewtonSystems(backend, self._mean_squares, stats, may_factor)
         self._P = 1.0 - xp.eye(1, dimension + 1, dimension)[0]  # its diagonal
         self._q = self._last_entry * (1.0 - self._P)
 
         self._y0 = weights
-        total = weights.sum()
+        total = weights.sum()  # 1, or 0 if there are no weights yet
         weighted_u = (weights @ balls.centres - total * centre) / self._length_scale
         self._weighted_rows_at_y0 = np.concatenate((weighted_u, (total * self._last_entry).reshape(1)))  # A'y₀
 
@@ -151,6 +154,7 @@ class _AugmentedLagrangian:
         self._next_y = np.maximum(v, 0.0)
         self._active_rows = self._A[:0]  # frees the last copy before the next is made
         self._active_rows = self._A[active]
+        # max(v, 0) − y₀ is nonzero only on the active rows and on those that have lost their starting weight.
         dropped = np.flatnonzero((v <= 0) & (self._y0 > 0))
         change = (self._next_y - self._y0).astype(np.float32)
         row_change = change[active] @ self._active_rows + change[dropped] @ self._A[dropped]
@@ -168,7 +172,7 @@ class _AugmentedLagrangian:
 
         With ρ̄ = Σwᵢρᵢ and ū = Σwᵢuᵢ, the lower bound is ρ̄ + √(Σwᵢ(‖δ − uᵢ‖² − (ρᵢ − ρ̄)²) − ‖ū − δ‖²).
         """
-        delta = self._P * self._x
+        delta = self._P * self._x  # (δ, 0): a product with P clears the last entry, which belongs to t
         weights = self._next_y / self._next_y.sum()
         u_dot_delta = self._Ax - self._last_entry * self._x[-1]
         squared_distances = np.maximum(self._squared_norms - 2.0 * u_dot_delta + delta @ delta, 0.0)
@@ -188,11 +192,14 @@ class _AugmentedLagrangian:
 
         The slope is piecewise linear and increasing in s, so Newton's method seeks its root, within a bracket.
         """
+        # `Ap` (k,) is A·p and `pPp` is p'Pp. A step s turns v into v − sσAp, which adds `growth` to the slope of the
+        # penalty term. If the trials run out, the slope returned is that of the last length tried.
         low = 0.0
         high = length = 1.0
         for _ in range(MAX_TRIALS):
             growth, active_squares = self._backend.evaluate(_line_sums, self._v, Ap, length * self._sigma)
             slope = length * pPp + growth - decrease
+            # A full step along which φ is still falling is accepted, since no longer one is allowed.
             if abs(slope) <= SLOPE_FRACTION * decrease or (slope < 0 and length == 1.0):
                 break
             if slope < 0:
@@ -209,7 +216,8 @@ class _AugmentedLagrangian:
         """Take a damped Newton step p on φ, and return −∇φ'p, which is about twice the decrease that was possible."""
         self._stats.newton_steps += 1
         descent = self._weighted_rows - self._P * self._x - self._q  # −∇φ
-        # The system is divided by σ.
+        # The system (P + σB'B)p = −∇φ is divided by σ, to the form (B'B + diag(shift))p = rhs. The damping also keeps
+        # the shift positive for t, where P is 0.
         shift = self._P / self._sigma + self._damping * self._mean_squares
         p = self._systems.solve(self._active_rows, shift, descent / self._sigma)
         Ap = (self._A @ p.astype(np.float32)).astype(np.float64)
@@ -217,34 +225,40 @@ class _AugmentedLagrangian:
         length, slope = self._line_search(Ap, decrease, pPp)
         if length < SHORT_STEP:
             self._damping = min(DAMPING_FACTOR * self._damping, MAX_DAMPING)
-        elif slope < -SLOPE_FRACTION * decrease:
+        elif slope < -SLOPE_FRACTION * decrease:  # φ still falls steeply at the end, so the step was damped too much
             self._damping /= DAMPING_FACTOR
         self._backend.axpy(length, p, self._x)
         self._backend.axpy(length, Ap, self._Ax)
         v = self._v - (length * self._sigma) * Ap
-        # Without an active row there would be no weights.
+        # Without an active row there would be no weights. Adding a constant to v, which amounts to lowering t, restores
+        # some. x need not follow, since t enters ∇φ only through v and cancels from the estimates.
         self._set_v(v if v.max() > 0 else _shifted_to_unit_sum(v))
         return decrease
 
     def run(self, start_gap: float, target_gap: float) -> bool:
         """Bring the estimated gap from about `start_gap` to `target_gap`. Return False at a stall or the time limit."""
         distances = np.sqrt(self._squared_norms) + self._rho
+        # The first R is the weighted mean of the farthest distances at δ = 0, or their maximum if there are no weights.
         h = self._h(float(self._y @ distances if self._y.any() else distances.max()))
         # The first σ gives the worst violator about the weight of a typical ball in a full support.
         spread = max(float(h.max()) - median(h), MIN_SPREAD_FRACTION * start_gap)
+        # A full support has min(k, n + 1) balls, and a violation of `spread` adds σ·spread to a multiplier.
         self._sigma = 1.0 / (min(self._A.shape) * spread)
         self._start_inner_problem(h)
 
         for _ in range(MAX_NEWTON_STEPS):
             decrease = self._newton_step()
             upper, middle, lower = self._estimates()
+            # The gap is relative to the true radius, so the largest radius, which ρ and R leave out, is added back.
             allowed_difference = target_gap * (upper + self._largest_radius)
             if upper - lower <= allowed_difference:
                 return True
             if self._stats.seconds_left < 0 or not math.isfinite(decrease):
                 return False
             change = self._next_y - self._y
-            is_solved = decrease * self._sigma <= UPDATE_THRESHOLD * float(change @ change)
+            is_solved = decrease * self._sigma <= UPDATE_THRESHOLD * float(change @ change)  # φ is nearly minimal
+            # upper − middle is the part of the gap due to complementarity, and middle − lower the part due to ∇φ ≠ 0.
+            # `middle` is thus free of the inner problem's error in δ − Σwᵢuᵢ, and serves as the next R.
             if is_solved and upper - middle > COMPLEMENTARITY_FRACTION * allowed_difference:
                 self._y = self._next_y / self._next_y.sum()
                 self._sigma *= PENALTY_GROWTH
@@ -264,16 +278,20 @@ def solve_iteratively(
     found. `may_factor` allows a dense preconditioner, and `stats` counts the steps and keeps the time limit.
     """
     best = start
+    # Each start builds the QP again about the best centre, which removes the float32 error of the one before.
     for start_number in range(MAX_STARTS):
         iteration = _AugmentedLagrangian(backend, balls, best.centre, best.weights, stats, may_factor)
         has_converged = iteration.run(best.gap, max(TARGET_FRACTION * target_gap, MAX_REDUCTION * best.gap))
         centre, weights = iteration.centre_and_weights()
         del iteration  # frees its matrices before the next start
         bounds = ObjectiveBounds(float(balls.farthest_distances(centre).max()), balls.radius_lower_bound(weights))
+        # The first result always counts, since `start.gap` is only an estimate and cannot be compared with it.
         is_better = start_number == 0 or bounds.gap < best.gap
+        # The bounds themselves are tested, since the gap is clipped to [0, 1] and would hide a NaN or an infinity.
         if not (is_better and math.isfinite(sum(bounds))):
             break
         best = IterativeSolution(centre, weights, bounds.gap)
+        # A new start helps only if this one reached its own target. After a stall or the time limit, none is tried.
         if best.gap <= target_gap or not has_converged:
             break
     return best

@@ -42,7 +42,7 @@ def _expected_gap(balls: Balls, centre: Array, gap: float) -> float:
     then the spread of the set's farthest distances. A spread far below `gap` shows ties, which say nothing.
     """
     distances = balls.farthest_distances(centre)
-    spread = ObjectiveBounds(float(distances.max()), median(distances)).gap
+    spread = ObjectiveBounds(float(distances.max()), median(distances)).gap  # (largest − median)/largest
     return min(gap, SPREAD_MULTIPLE * spread) if spread > TIED_SPREAD_FRACTION * gap else gap
 
 
@@ -65,23 +65,32 @@ class IterativeRounds:
         self.was_used = False
 
     def is_chosen(self, backend: Backend, balls: Balls, centre: Array, weights: Array, n_new: int) -> bool:
-        """Whether to use it on `balls`, of which `n_new` have just joined, given the last `centre` and `weights`."""
+        """Whether to use it on `balls`, of which `n_new` have just joined, given the last `centre` and `weights`.
+
+        `centre` is (n,), and `weights` (k,) is 0 on the new balls. This is called at the start of every round, so it
+        also clears `was_used`, which only `solve` sets.
+        """
         self.was_used = False
         set_size, dimension = balls.centres.shape
+        # The other settings ask for a factorisation. A small set is solved by the dense method even under "cg".
         if self._linear_solver not in ("auto", "cg") or min(set_size, dimension) < MIN_ITERATIVE_ORDER:
             return False
+        # Memory is tested before a stall, since there is then no other method to turn to.
         if not dense_method_fits(backend, set_size, dimension):
             return True
         if self._has_stalled:
             return False
         support_size = int(np.count_nonzero(weights))
         # The first round has no weights yet. Its support is small, and solving it exactly often ends an easy problem.
+        # A small support stays with the dense method only while, with the new balls, it is within the dimension. The
+        # dense method can then try linear equations on that support, in place of a full conic solve.
         if support_size == 0 or (support_size < MIN_ITERATIVE_ORDER and support_size + n_new <= dimension):
             return False
         if self._linear_solver == "cg":
             return True
         # The new support is mostly among the last one and the balls that stick out of the last solution.
         distances = balls.farthest_distances(centre)
+        # That solution's radius is the weighted mean of the distances, since its support touches the boundary.
         support_bound = int(np.count_nonzero((weights > 0) | (distances > weights @ distances)))
         seconds = iterative_seconds(backend.rates, set_size, dimension, support_bound)
         seconds += EXTRA_SCANS * self._scan_seconds
@@ -97,14 +106,17 @@ class IterativeRounds:
         """
         gap = _expected_gap(balls, centre, gap)
         target_gap = ROUND_GAP_FRACTION * gap
+        # If this round may be the last, or a further scan would be dear, it is solved fully: to between `accuracy` and
+        # ACCURACY_SLACK times that. Any other round may be rough, and is never finer than the upper end of that range.
         if is_last or self._has_expensive_scans:
             target_gap = min(max(target_gap, accuracy), ACCURACY_SLACK * accuracy)
         else:
             target_gap = max(target_gap, ACCURACY_SLACK * accuracy)
         start = IterativeSolution(centre, weights, gap)
-        may_factor = self._linear_solver == "auto"
+        may_factor = self._linear_solver == "auto"  # "cg" rules out the Cholesky preconditioner
         solution = solve_iteratively(backend, balls, start, target_gap, self._stats, may_factor)
         self._has_stalled = solution.gap > target_gap
+        # A stalled answer stands if the dense method has no time or no memory to improve on it.
         can_fall_back = self._stats.seconds_left > 0 and dense_method_fits(backend, *balls.centres.shape)
         self.was_used = not (self._has_stalled and can_fall_back)
         return solution

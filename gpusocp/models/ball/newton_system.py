@@ -50,10 +50,13 @@ class NewtonSystems:
         n_rows, dimension = rows.shape
         if self._may_factor:
             step_seconds = cg_step_seconds(rates, n_rows, dimension, has_factor=self._factor is not None)
+            # This many more CG steps would bring their time since the last factorisation up to that of a new one.
             affordable_steps = int((factor_seconds(rates, n_rows, dimension) - self._cg_seconds) / step_seconds)
             if affordable_steps > 0:
                 solution, n_steps = self._conjugate_gradients(rows, shift, rhs, min(affordable_steps, MAX_CG_STEPS))
                 self._cg_seconds += n_steps * step_seconds
+                # CG has converged or reached MAX_CG_STEPS within that time. Otherwise its iterate is discarded, and the
+                # system is solved again with a new factor.
                 if n_steps < affordable_steps:
                     return solution
             self._refactor(rows, shift)
@@ -64,8 +67,10 @@ class NewtonSystems:
         """Factor B'B + diag(shift) as the new preconditioner. If that fails, the diagonal takes its place."""
         self._factor = None  # frees its memory first
         self._cg_seconds = 0.0
+        # The first argument is the operation count of B'B, which decides whether BLAS uses threads. `alternating`
+        # raises the threshold, as suits calls that pass between NumPy's and SciPy's libraries.
         with blas_threads(rows.size * rows.shape[1], alternating=True), suppress(np.linalg.LinAlgError):
-            matrix = gram_of_rows(rows.T).astype(np.float64, order="C")
+            matrix = gram_of_rows(rows.T).astype(np.float64, order="C")  # B'B, formed in float32
             add_to_diagonal(matrix, shift + ROUNDING_SHIFT * matrix.diagonal())
             self._factor = self._backend.cholesky(matrix)
 
@@ -76,6 +81,7 @@ class NewtonSystems:
         """
         backend = self._backend
         diagonal = len(rows) * self._mean_squares + shift
+        # Either one returns M⁻¹·vector as a new array, which the loop may overwrite.
         precondition = self._factor or (lambda vector: vector / diagonal)
         solution = np.zeros_like(rhs)
         residual = rhs.copy()
@@ -84,8 +90,10 @@ class NewtonSystems:
         target = CG_TOLERANCE**2 * squared_norm
         n_steps = 0
         while squared_norm > target and n_steps < max_steps:
+            # B'(B·direction). The cast keeps B from being copied to float64.
             product = (rows @ direction.astype(np.float32)) @ rows + shift * direction
             (curvature,) = backend.dots((direction, product))
+            # The matrix is positive definite, so only rounding or a NaN ends here, and the iterate so far is kept.
             if not curvature > 0:
                 break
             backend.axpy(squared_norm / curvature, direction, solution)

@@ -58,7 +58,7 @@ class Balls(NamedTuple):
     def largest_ball_weights(self) -> tuple[Array, float]:
         """Return weights (k,) that are 1 on the largest ball and 0 elsewhere, and their bound, which is its radius."""
         is_largest = self.kernels.xp.arange(len(self.radii)) == self.radii.argmax()
-        return 1.0 * is_largest, float(self.radii.max())
+        return 1.0 * is_largest, float(self.radii.max())  # the product turns the mask into float64
 
 
 class BallSubproblem:
@@ -91,9 +91,10 @@ class BallSubproblem:
         self._try_centre(balls.centres.mean(axis=0))
         self._try_weights(weights)
         distances = self._try_centre(centre)
+        # The weights are all 0 in a first round without a warm start, and there is then no support to guess from.
         if weights.any():
             # The new support is often the last one, together with the balls that stick out of the last solution.
-            last_radius = weights @ distances
+            last_radius = weights @ distances  # the last support touches the boundary, so its mean distance is R
             self._polish((weights > 0) | (distances > last_radius))
 
     @property
@@ -108,10 +109,14 @@ class BallSubproblem:
         The solver passes each point that meets its current tolerance to the task's `accept_point`, and tightens the
         tolerance until that returns True. `linear_solver` is the user's setting, and `stats` counts the work.
         """
+        # The guesses and the polishing of `__init__` may have been enough.
         if self._gap <= accuracy:
             return None
         balls = self._balls
         form: QpForm | SocpForm
+        # The QP is centred on the best centre and scaled by the gap, so it takes the best pair, whose gap that is. The
+        # SOCP only needs a starting point, whose multipliers combine a centre with weights. The last round's two
+        # belong together, whereas the best two may come from different guesses.
         if self._has_equal_radii:
             form = QpForm(backend, balls.centres, self.centre, self.weights, gap=self._gap, target_gap=accuracy)
         else:
@@ -119,6 +124,7 @@ class BallSubproblem:
 
         def accept_point(point: Point, reached_tolerance: float) -> bool:
             """Update the bounds from the solver's point and by polishing it. Return whether the gap is small enough."""
+            # `reached_tolerance` is not needed, since the bounds measure the point directly.
             centre, weights = form.centre_and_weights(point)
             self._try_centre(centre)
             self._try_weights(weights)
@@ -127,6 +133,7 @@ class BallSubproblem:
 
         # A form without a starting point is meant for the interior phase, which needs a factorisation. The estimated
         # time of a step is infinite if the dense factor would not fit in memory.
+        # That phase is the solver's interior-point method. With `newton_solver=None` the solver chooses for itself.
         dense_solver = DenseSolver(form.saddle.matrices, stats)
         use_dense_solver = form.start is None and linear_solver == "auto" and dense_solver.step_seconds() < math.inf
         return ConicSubproblem(
@@ -171,7 +178,7 @@ class BallSubproblem:
             support = np.flatnonzero(in_support)
             if not 1 < len(support) <= max_support_size:
                 return
-            weights = self._touching_weights(support)
+            weights = self._touching_weights(support)  # negative ones are kept for the centre, but not for the bound
             distances = self._try_centre(weights @ centres)
             self._try_weights(weights)
             # The margin keeps a ball that is tied with the support, up to rounding, from joining.
@@ -207,6 +214,7 @@ class BallSubproblem:
         bound of the weights just found.
         """
         edge_gram = self._edge_gram(support)
+        # Indexing by `support[:1]` gives an array of length 1, so that the position is never read back from a device.
         first_radius = self._balls.radii[support[:1]]
         other_radii = self._balls.radii[support[1:]]
         # This is a pivoted Cholesky factorisation, which gives weight 0 to edges that depend on the others.
@@ -214,6 +222,7 @@ class BallSubproblem:
         weights = np.zeros_like(self._balls.radii)
         n_passes = 1 if self._has_equal_radii else POLISHING_PASSES
         for pass_number in range(n_passes):
+            # With negative weights this is no longer a bound, but here it only has to estimate R.
             radius = self.lower_bound if pass_number == 0 else self._balls.radius_lower_bound(weights)
             radius_terms = (other_radii - first_radius) * (2 * radius - other_radii - first_radius)
             other_weights = factorisation.solve(0.5 * (edge_gram.diagonal() + radius_terms))
