@@ -72,7 +72,7 @@ class IterativeRounds:
         """
         self.was_used = False
         set_size, dimension = balls.centres.shape
-        # The other settings ask for a factorisation. A small set is solved by the dense method even under "cg".
+        # It solves by CG, which "direct" and "qmr" rule out. A small set goes to the dense method even under "cg".
         if self._linear_solver not in ("auto", "cg") or min(set_size, dimension) < MIN_ITERATIVE_ORDER:
             return False
         # Memory is tested before a stall, since there is then no other method to turn to.
