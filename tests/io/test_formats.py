@@ -123,6 +123,15 @@ def test_merged_cells_a_footer_and_a_stray_cell_in_a_sheet(path):
     assert "any cells below them are left out" in found.notes[-1]
 
 
+def test_a_table_far_down_its_sheet_is_read_whole(path):
+    book = openpyxl.Workbook()
+    for row_number, row in enumerate((["w", "h"], [2.5, 3], [5.5, 7]), start=20_000):
+        for column_number, value in enumerate(row, start=1):
+            book.active.cell(row_number, column_number, value)
+    book.save(path)
+    assert_array_equal(read_table(path).matrix, [[2.5, 3], [5.5, 7]])
+
+
 def test_a_column_of_formulas_with_no_values_is_not_taken_for_empty(path):
     FRAME.assign(y="=B2*2").to_excel(path, index=False)
     with pytest.raises(ValueError, match=r"column 4 .* is a formula with no stored value"):

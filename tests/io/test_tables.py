@@ -247,6 +247,13 @@ def test_an_ignored_label_hides_no_fault(table, content, message):
         table(content, ignore=["1"])
 
 
+@pytest.mark.parametrize("ignore", [["id", "c"], ["id,c"], ["id, c"], ["1", "-1"], ["1,-1"]])
+def test_a_list_of_ignored_columns_reveals_the_header_as_its_parts_do(table, ignore):
+    found = table("id,10,20,c\n1,0.5,2,7\n2,1.5,4,8\n", ignore=ignore)
+    assert found.names == ["10", "20"]
+    assert_array_equal(found.matrix, [[0.5, 2], [1.5, 4]])
+
+
 @pytest.mark.parametrize("header", ["name,x,city,y,day", "3,x,1,y,5", ""])
 def test_one_error_lists_all_text_columns_and_its_advice_works(table, header):
     content = f"{header}\n1st,1,3 km,2,<5\n2nd,3,4 km,4,<6\n"

@@ -122,11 +122,11 @@ def _as_text(rows: Iterator[Sequence[Any]], decimal_mark: str, limit: int, notes
         if any(value is not None for value in row):
             empty_minus_filled -= 1
             last_filled_row = row_number
-        else:
+        elif last_filled_row:
+            # The empty rows above the first filled one do not count, since a table may start anywhere in its sheet.
             empty_minus_filled += 1
-        # The count runs over the whole sheet, so the empty rows need not be adjacent. Those above the first filled row
-        # count too, although the test is made only from that row on.
-        if last_filled_row and empty_minus_filled > MAX_EMPTY_ROWS:
+        # The count is never reset, so the empty rows need not be adjacent.
+        if empty_minus_filled > MAX_EMPTY_ROWS:
             notes.append(f"rows {last_filled_row + 1} to {row_number} are empty, so any cells below them are left out")
             break
         n_characters += writer.writerow([_cell_text(value, decimal_mark) for value in row])

@@ -17,6 +17,7 @@ names or positions (from 1, or back from -1), in `ignore`, `only` and `extracted
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from itertools import pairwise, zip_longest
 from statistics import median_high
 
@@ -158,12 +159,15 @@ def _tells_columns_apart(names: list[str], last: Row) -> bool:
 
 def _holds_a_requested_name(cells: list[str], request: ColumnRequest) -> bool:
     """Return whether a cell of text is a name that the user gave in an option, in any case or spacing."""
-    specs = [*request.ignore, *request.extracted.values()]
-    # Only these entries are split at commas, so a name within an `ignore` entry such as "a,b" is not seen.
-    for spec_list in request.only:
-        specs += spec_list.split(",")
+    specs = [*_possible_specs(request.ignore), *_possible_specs(request.only), *request.extracted.values()]
     requested = set(map(normalised_name, specs))
     return bool(requested) and any(normalised_name(cell) in requested and is_text(cell) for cell in cells)
+
+
+def _possible_specs(entries: Sequence[str]) -> list[str]:
+    """Return the entries of `ignore` or `only`, and also their parts: "a,b" may be one name, or a list of two."""
+    parts = [part.strip() for entry in entries for part in entry.split(",")]
+    return [*entries, *parts]
 
 
 def is_header_despite_numbers(cells: list[str], below: list[Row], request: ColumnRequest) -> bool:
@@ -199,9 +203,10 @@ def _names_an_ignored_column(cells: list[str], below: list[Row], request: Column
     In a column that is used, such text stops the read with the advice to pass --header. In an ignored column nothing
     would notice it, and the header would silently become a row of data.
     """
+    ignored = _possible_specs(request.ignore)
     for index, cell in enumerate(cells[:SAMPLE_CELLS]):
-        # The second form is the position back from -1. A position within a list such as "1,2" is not seen.
-        is_ignored = str(index + 1) in request.ignore or str(index - len(cells)) in request.ignore
+        # The second form is the position back from -1.
+        is_ignored = str(index + 1) in ignored or str(index - len(cells)) in ignored
         if is_ignored and is_text(cell) and all(map(is_number, column_of(below, index))):
             return True
     return False
