@@ -158,22 +158,22 @@ class GPUSOCP(ConicSolver):
         callback = RecordingCallback(chosen.callback)  # it notes whether the user's callback asked to stop
         # All the settings are passed each time, so that the options of one call do not outlive it in a reused solver.
         settings = vars(chosen) | {"callback": callback}
-        problem = _read_problem(data)
 
         cache = {} if solver_cache is None else solver_cache
         # The entry is taken out, so that an exception below cannot leave a solver cached with the wrong vectors.
         previous: _PreviousSolve | None = cache.pop(self.name(), None)
-        if not warm_start or (previous is not None and previous.problem.A.shape != problem.A.shape):
-            previous = None
-        if previous is not None and _same_matrices(previous.problem, problem):
-            solver = previous.solver
-            solver.update(q=problem.q, b=problem.b)
-            set_objective_constant(solver, data[keys.OFFSET])
-        else:
-            try:
+        try:
+            problem = _read_problem(data)
+            if not warm_start or (previous is not None and previous.problem.A.shape != problem.A.shape):
+                previous = None
+            if previous is not None and _same_matrices(previous.problem, problem):
+                solver = previous.solver
+                solver.update(q=problem.q, b=problem.b)
+                set_objective_constant(solver, data[keys.OFFSET])
+            else:
                 solver = Solver(problem, **settings)
-            except ValueError as error:
-                raise _InvalidDataError(str(error)) from None
+        except ValueError as error:
+            raise _InvalidDataError(str(error)) from None
 
         # A certificate of infeasibility, or what a failed solve left, is no point to start from.
         start = None

@@ -159,6 +159,18 @@ def test_unknown_options_and_cones_are_refused():
             cp.Problem(cp.Minimize(cp.abs(cp.Variable(integer=True)))).solve(solver=solver)
 
 
+@pytest.mark.parametrize("is_repeated", [False, True])
+def test_a_refused_parameter_value_is_a_solver_error(is_repeated):
+    x = cp.Variable()
+    bound = cp.Parameter(value=1.0)
+    problem = cp.Problem(cp.Maximize(x), [x <= bound])
+    if is_repeated:
+        problem.solve(solver=GPUSOCP())
+    bound.value = -np.inf
+    with pytest.raises(cp.SolverError, match="b"):
+        problem.solve(solver=GPUSOCP())
+
+
 def test_a_refusal_leaves_the_next_solver_its_turn():
     x = cp.Variable(2)
     matrix = cp.Variable((2, 2), PSD=True)
