@@ -79,8 +79,7 @@ class RunOutcome(NamedTuple):
         """
         if self.best.optimal and not later.best.optimal:
             return self._replace(scaling_point=later.scaling_point)
-        # The flag, which affects only the message, is this outcome's alone: that of `later` is not carried over.
-        combined = later._replace(has_unconfirmed_ray=self.has_unconfirmed_ray)
+        combined = later._replace(has_unconfirmed_ray=self.has_unconfirmed_ray or later.has_unconfirmed_ray)
         # Of two optimal points the later is taken, since its run was started to improve on the earlier.
         if self.best.optimal or not self.best.is_better_than(later.best):
             return combined
