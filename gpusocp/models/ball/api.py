@@ -85,13 +85,15 @@ def enclosing_ball(centers: Any, radii: Any = None, warm_start: Any = None, **se
     n_balls, dimension = source.shape
     log.write_line(f"gpusocp: enclosing ball of {n_balls} balls in {dimension} dimensions on {backend.name}")
     scan_progress = ScanProgress(stats, log)
-    source.scan_progress = scan_progress
+    source.scan_progress = scan_progress  # a long scan calls it to report progress and to check the time limit
 
     model = BallModel(source, backend, warm_start, stats, options.linear_solver)
     status = solve_by_working_set(model, options, stats, log, scan_progress)
 
     best = model.best
     reason = ""
+    # Both statuses mean that the rounds stopped making progress. If the gap left is only the rounding of the centre, as
+    # for data far from 0, the method has not failed, so the status is the milder one and the message gives the remedy.
     has_stalled = status in (Status.inaccurate, Status.numerical_error)
     if has_stalled and _is_gap_within_rounding(best):
         status = Status.inaccurate

@@ -82,6 +82,7 @@ class SocpForm:
         cone_size = centres.shape[1] + 1
         # Adding a constant to all the radii does not move the centre, so only the centres set the length scale.
         self._largest_radius = float(radii.max())
+        # They lie around the origin, so L is about their spread. It is 1 if they are all 0.
         self._length_scale = float(_distances(centres, 0.0).max()) or 1.0
         b = backend.asarray(np.column_stack((radii - self._largest_radius, centres))) / -self._length_scale
         A = StackedIdentity(backend, n_balls, cone_size)
@@ -90,7 +91,7 @@ class SocpForm:
         self.saddle = SaddleProblem(q, A, b.reshape(-1), cones)
         self.start: Point | None = self._starting_point(centre, weights, b)
         self.sigma = SOCP_START_PENALTY
-        self.gap_scale = 1.0
+        self.gap_scale = 1.0  # the objective is in units of L, which is taken as the size of R
 
     def _starting_point(self, centre: Array, weights: Array, b: Array) -> Point:
         """Return the point (x, y, s) for a centre z (n,) and weights w (k,), given b with a row for each cone.
@@ -100,6 +101,7 @@ class SocpForm:
         """
         distances = _distances(self._centres, centre)
         farthest_distances = distances + self._radii
+        # The weights sum to 1, or are all 0 before the first round. If Σwⱼℓⱼ is 0, so is y, whatever the divisor.
         multiplier_scales = weights / (float(weights @ distances) or 1.0)
         y = np.column_stack((distances, self._centres - centre)) * multiplier_scales[:, None]
         radius = weights @ farthest_distances if weights.any() else farthest_distances.max()
@@ -112,7 +114,8 @@ class SocpForm:
     def centre_and_weights(self, point: Point) -> CentreAndWeights:
         """Return z = L·x[1:] and the weights wᵢ = head(yᵢ)/‖z − cᵢ‖, which inverts `_starting_point`.
 
-        A weight is 0 unless head(yᵢ) exceeds the ball's scaled slack (R − rᵢ − ‖z − cᵢ‖)/L.
+        A weight is 0 unless head(yᵢ) exceeds the ball's scaled slack (R − rᵢ − ‖z − cᵢ‖)/L. One of the two tends to 0,
+        by complementarity, so the larger tells whether the ball touches the boundary.
         """
         x = point.x
         y_heads = point.y[:: len(x)]
@@ -120,6 +123,7 @@ class SocpForm:
         distances = _distances(self._centres, centre)
         slacks = x[0] - (distances + self._radii - self._largest_radius) / self._length_scale
         is_active = y_heads > np.maximum(slacks, 0.0)
+        # An active ball centred at z gets an infinite weight. The bound is then NaN, which the caller does not keep.
         return CentreAndWeights(centre, np.where(is_active, y_heads / distances, 0.0))
 
 
@@ -145,6 +149,7 @@ class QpForm:
         """Build the problem for `centres` (k, n), about z₀ = `centre` (n,) and starting from `weights` (k,).
 
         `gap` is the gap of that centre and those weights, and `target_gap` the one that the solve should reach.
+        The weights must sum to 1. The centres must not all coincide, or ρ could be 0, but then no gap is left to close.
         """
         xp = backend.xp
         n_balls, dimension = centres.shape
@@ -162,12 +167,13 @@ class QpForm:
         # The gap of a nearly linear problem overstates its error. Most of it comes from the weights, which were found
         # before the working set surrounded the centre.
         expected_error = gap**2 if is_nearly_linear else gap
+        # γ is raised to the start's error, so that the scaled step to the solution is not far above 1.
         self.gap_scale = max(median_depth, expected_error, MIN_GAP_SCALE_FACTOR * target_gap)
         # A step changes a typical distance by 1/√n of its length, which κ = √n makes up for. κ is less where that is
         # needed to keep the curvature γκ² at most 1.
         stretch = math.sqrt(min(dimension, 1 / self.gap_scale))
         self._centre = centre
-        self._length_scale = radius * self.gap_scale * stretch
+        self._length_scale = radius * self.gap_scale * stretch  # ργκ
 
         A[:, 0] = -1.0
         minus_u *= stretch / radius

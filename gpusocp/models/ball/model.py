@@ -120,6 +120,7 @@ class BallModel:
         centre = self._starting_centre()
         # The working set is empty, so every ball is a violator. Any negative threshold says that.
         self._find_candidates(centre, violation_threshold=-1.0)
+        # The support and weights stand in until `_update_lower_bound` replaces them below.
         self.best = BestBall(
             centre=centre,
             radius=float(self._candidates.farthest_distances.max()),
@@ -133,8 +134,10 @@ class BallModel:
             self._add_earlier_support(support, weights)
         # The candidates join before the first round, because a lower bound needs at least one ball.
         self._has_unsolved_violators = self._add_candidates()
+        # So small a radius is right if the centres coincide, and then all the offsets are 0.
         if self.best.radius < SMALLEST_NORM and working_set.offsets.any():
             raise ValueError("centers lie so close together that their squared distances underflow; rescale the data")
+        # No enclosing ball is smaller than the largest ball of the set, which gives a bound without a solve.
         weights, largest_radius = self._as_balls(working_set.offsets).largest_ball_weights()
         self._update_lower_bound(weights, largest_radius)
 
@@ -162,6 +165,7 @@ class BallModel:
 
     def _update_lower_bound(self, weights: Array, lower_bound: float) -> None:
         """Store a bound in `best` unless it is worse, with its `weights`, one for each ball of the working set."""
+        # A tie is stored too, so that even a bound of 0 replaces the stand-in support of `initialise`.
         if lower_bound >= self.best.lower_bound:
             indices = self._working_set.indices
             positions = np.flatnonzero(weights)
@@ -179,7 +183,8 @@ class BallModel:
         """Scan all the data from `centre` (d,), and store the farthest balls for `_add_candidates`.
 
         Balls with dᵢ(centre) > `violation_threshold` are the violators. `min_candidates` can raise the number of
-        candidates above the usual one.
+        candidates that are asked for, and that join even if they are not violators, above the usual one. The working
+        set may move to another back end.
         """
         working_set = self._working_set
         self._violation_threshold = violation_threshold
@@ -187,11 +192,13 @@ class BallModel:
         support_size = int(np.count_nonzero(working_set.weights))
         is_saturated = support_size > SATURATED_FRACTION * len(working_set) and self._is_wide
         candidates_per_ball = SATURATED_CANDIDATES_PER_BALL if is_saturated else 1
+        # With a candidate for each ball of the support, a support that is far too small can double in every round.
         count = int(self._growth * max(self._min_candidates, support_size * candidates_per_ball))
         count = min(count, self._source.shape[0])
         # The scan leaves its results where the centre is, so the set moves first. It never leaves a device.
         if not working_set.backend.on_device:
             working_set.move_to(self._backend_for(len(working_set) + count))
+        # If memory is short, the count is halved until the enlarged set fits, but not to below MIN_CANDIDATES.
         count = affordable_candidates(working_set.backend, len(working_set), self._dimension, count, MIN_CANDIDATES)
         self._scan_centre = working_set.backend.asarray(centre)
         self._candidates = scan_farthest(self._source, self._scan_centre, count, violation_threshold)
@@ -200,6 +207,7 @@ class BallModel:
         """Return the back end that should hold a working set of this many balls and solve its subproblem."""
         set_size = min(set_size, self._source.shape[0])
         # A solve reads the centres many times in a basis of their span, and only about once in all d dimensions.
+        # `entries` is the cost of one of its SOLVE_PASSES passes, so the single reading is shared among them.
         rank = min(set_size, self._dimension)
         entries = set_size * rank + set_size * self._dimension / SOLVE_PASSES
         newton_matrix_flops = set_size * rank**2
@@ -227,6 +235,7 @@ class BallModel:
         iterative method, whose rounds are many because they are rough, and not because candidates are lacking.
         """
         self._growth = 1.0 if self._iterative.was_used else growth
+        # In the first round, `initialise` has added the candidates already.
         self._has_new_violators = self._has_unsolved_violators or self._add_candidates()
         self._has_unsolved_violators = False
         return self._has_new_violators
@@ -244,17 +253,18 @@ class BallModel:
         backend = working_set.backend
         balls = self._as_balls(centres)
         if self._iterative.is_chosen(backend, balls, start, working_set.weights, self._n_new):
-            is_last = not self._has_new_violators
+            is_last = not self._has_new_violators  # then only this solve's error is left, so it must be accurate
             self._subproblem = self._iterative.solve(
                 backend, balls, start, working_set.weights, self.bounds.gap, accuracy, is_last=is_last
             )
-            if self._iterative.was_used:
+            if self._iterative.was_used:  # `solve` sets this unless the dense method must take over
                 return None
             # It has stalled, and the dense method goes on from its answer.
             start = self._subproblem.centre
             working_set.weights = self._subproblem.weights
         gram = None
-        # A single ball lies at the origin, and has no span.
+        # A single ball, or concentric ones, lie at the origin and have no span. One nonzero offset rules that out.
+        # If only the last offset happens to be 0, the solve is in all d dimensions, which is slower but as exact.
         if self._is_wide and centres[-1].any():
             gram = working_set.gram()
             self._span, centres, start = self._in_span(gram, start)
@@ -270,16 +280,21 @@ class BallModel:
         working_set = self._working_set
         # The origin is a mean of centres, so the offsets are linearly dependent. One more coordinate, the same for all,
         # removes that dependence and changes no distance. It adds its square to every inner product.
+        # With this size, the eigenvalue k·extra_square of what is added is a typical squared offset.
         extra_square = float(gram.diagonal().mean()) / len(gram)
         span = SpanBasis.of_gram(gram + extra_square)
         centres = span.coordinates()
         if np.count_nonzero(working_set.weights) > 1:
             # After a round the centre is the weighted mean, and taking that saves a pass over the offsets.
             return span, centres, working_set.weights @ centres
+        # Otherwise, as in a cold first round, `point` gets the extra coordinate too and is projected onto the span.
         return span, centres, span.coordinates_from_products(working_set.offsets @ point + extra_square)
 
     def scan(self) -> None:
-        """End a round: take the subproblem's weights, scan from its centre, update both bounds, and perhaps prune."""
+        """End a round: take the subproblem's weights, scan the data, update both bounds, and perhaps prune.
+
+        The scan is from the subproblem's centre, or from that of a sphere if one has just been fitted to the data.
+        """
         working_set = self._working_set
         working_set.weights = self._subproblem.weights
         balls = self._as_balls(working_set.offsets)
@@ -291,8 +306,13 @@ class BallModel:
         sphere_centre = self._try_sphere_fit(centre, set_distances)
         multiple = ITERATIVE_PRUNING_MULTIPLE if self._iterative.was_used else PRUNING_MULTIPLE
         pruned_size = multiple * max(self._dimension, self._usual_candidates)
-        # A positive `n_farthest` means that the scan returns at least that many candidates, and the set is pruned.
+        # A positive `n_farthest` renews the set. The scan is asked for at least that many candidates, which join even
+        # if they are not violators, though it returns fewer if distinct distances or memory run short. `_prune` then
+        # drops the nearer balls without weight, but only if the gap has halved since it last did.
         if sphere_centre is not None:
+            # For data near a sphere, the error in the subproblem's centre would put all the candidates on one side.
+            # The farthest balls from the sphere's centre hold nearly all the support, and any centre gives a valid
+            # upper bound. The set's distances are taken again, since they are compared with those of the scan.
             centre = sphere_centre
             set_distances = balls.farthest_distances(centre - working_set.origin)
             n_farthest = SPHERE_CANDIDATES_PER_DIMENSION * self._dimension
@@ -314,6 +334,7 @@ class BallModel:
         """Return the subproblem's best centre in the coordinates of the data (d,)."""
         offset = self._subproblem.centre
         if self._span is not None:
+            # The same combination of the offsets themselves is that point without the extra coordinate of `_in_span`.
             offset = self._span.combination_weights(offset) @ self._working_set.offsets
         return self._working_set.origin + offset
 
@@ -327,6 +348,7 @@ class BallModel:
         gap = self.bounds.gap
         if len(set_distances) <= self._dimension + 1:
             return None
+        # gap·radius is about the uncertainty in the radius. Half the set must be far closer than that to the boundary.
         is_near_sphere = radius - median(set_distances) < SPHERE_SPREAD_FRACTION * gap * radius
         if not (is_near_sphere and gap < self._sphere_fit_gap):
             return None
@@ -334,7 +356,7 @@ class BallModel:
         if not has_room(backend, fit_bytes(self._source, backend.on_device)):
             return None
         sphere_centre = fit_sphere_centre(self._source, centre, radius, gap)
-        # A fit that succeeds is never repeated.
+        # No gap is below 0, so a fit that succeeds is never repeated: it would find the same sphere.
         self._sphere_fit_gap = REFIT_GAP_FRACTION * gap if sphere_centre is None else 0.0
         return sphere_centre
 

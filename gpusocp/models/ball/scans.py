@@ -52,8 +52,11 @@ def scan_farthest(source: TiledSource, centre: Array, count: int, violation_thre
     Equal distances count once, so that duplicates cannot fill the selection. Up to `count` balls that are tied with
     those follow, if their distance exceeds `violation_threshold`. The result is on the host or device that holds
     `centre` (d,). The first scan of a source also checks the data, and raises `ValueError` for a bad entry.
+    Each scan adds 1 to `source.scans`.
     """
     result_on_device = on_device(centre)
+    # For a cluster the centre moves to the host. The row blocks put their selections where it then is, which may
+    # differ from where the caller wants the result.
     centre = source.scanner.result(centre)
 
     def farthest_in_row_block(row_block: RowBlock) -> Handle:
@@ -161,7 +164,7 @@ def _merge_farthest(count: int, violation_threshold: float, left: FarthestBalls,
     distances = np.concatenate((left.farthest_distances, right.farthest_distances))
     kept, _ = top_distinct(distances, count, violation_threshold)
     rows = None
-    if left.rows is not None and right.rows is not None:
+    if left.rows is not None and right.rows is not None:  # within a scan, both have rows or neither has
         rows = np.concatenate((left.rows, right.rows))[kept]
     indices = np.concatenate((left.indices, right.indices))
     return FarthestBalls(indices[kept], distances[kept], rows)
@@ -171,7 +174,7 @@ def fetch_balls(source: TiledSource, indices: Array, min_group_size: int = 1) ->
     """Yield the rows (rᵢ, cᵢ) for these increasing indices, in consecutive groups of shape (group size, d + 1).
 
     Each group is a new float64 matrix, which the caller may overwrite, on the host or device that holds `indices`. All
-    but the last have at least `min_group_size` rows.
+    but the last have at least `min_group_size` rows. There must be at least one index.
     """
     # Small groups stay in cache. But each one costs a wait on a device or a cluster, and with several column blocks it
     # would load every tile again. In those cases there is a single group.
@@ -193,6 +196,7 @@ def _fetch_group(source: TiledSource, indices: Array) -> Array:
     def fetch(row_block: RowBlock) -> Handle:
         return _fetch_from_row_block(source, row_block, positions_by_first_row[row_block.rows.start])
 
+    # Each row block gives a list of one matrix, so adding joins the lists, in the order of `indices`.
     parts = source.map_reduce(fetch, operator.add, row_blocks)
     rows = parts[0] if len(parts) == 1 else np.concatenate(parts)
     return to_host_or_device(rows, on_device(indices))
@@ -233,6 +237,8 @@ def sample_mean_centre(source: TiledSource) -> HostArray:
         tile_means = (source.call(_tile_sample_mean, source.tile(row_block, number)) for number in column_blocks)
         return source.reduce_parts(np.append, tile_means)
 
+    # One row block avoids a pass over the data, and any centre is a valid start. With nothing to merge, `map_reduce`
+    # serves only to turn the handle into a value.
     return source.map_reduce(mean_of_row_block, np.append, source.row_blocks[:1])
 
 

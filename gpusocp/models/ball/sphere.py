@@ -67,6 +67,7 @@ def _normal_equations(source: TiledSource, sample: Array, centre: Array, radius:
     gram = xp.zeros((n_unknowns, n_unknowns))
     rhs = xp.zeros(n_unknowns)
     sum_of_squares = 0.0
+    # A group has at least as many rows as `gram`, so that adding to `gram` costs little beside the group's product.
     for balls in fetch_balls(source, xp.asarray(sample), min_group_size=n_unknowns):
         # Each row (rᵢ, cᵢ) becomes (ρᵢ, uᵢ) in place.
         balls[:, 1:] -= centre
@@ -114,6 +115,7 @@ def fit_sphere_centre(source: TiledSource, centre: Array, radius: float, gap: fl
     if n_balls < MIN_SAMPLES_PER_UNKNOWN * n_unknowns:
         return None
     sample_size = min(SAMPLES_PER_UNKNOWN * n_unknowns, n_balls)
+    # The fixed seed makes solves repeatable, and `fetch_balls` needs increasing indices.
     sample = np.sort(np.random.default_rng(0).choice(n_balls, sample_size, replace=False))
     gram, rhs, sum_of_squares = _normal_equations(source, sample, centre, radius, gap)
     n_used = float(gram[0, 0])
@@ -122,12 +124,15 @@ def fit_sphere_centre(source: TiledSource, centre: Array, radius: float, gap: fl
 
     if gram[1, 1] == 0:
         # Without radii the regressor ρ is 0. A positive diagonal entry makes its coefficient 0.
+        # Pivoting would do so too, but a device has to send a singular matrix to the host to factor it.
         gram[1, 1] += n_used
     # Equal radii, or data in a subspace, make the matrix singular. This pivoted Cholesky factorisation allows for that.
     factorisation = SpanBasis.of_gram(gram)
     theta = factorisation.solve(rhs)
+    # Only the centre is wanted. θ₀ and θ₁ were fitted freely, without their link through η, to keep the fit linear.
     delta = theta[2:]
 
+    # These are Σ(eᵢ − mean e)², since rhs[0] = Σeᵢ, and Σ(eᵢ − aᵢ'θ)², since gram·θ = rhs.
     squares_about_mean = sum_of_squares - rhs[0] ** 2 / n_used
     squares_about_fit = sum_of_squares - rhs @ theta
     # The factor n/(n − unknowns) enters twice: a fit understates the variance of its own sample, and the error in θ
@@ -139,6 +144,8 @@ def fit_sphere_centre(source: TiledSource, centre: Array, radius: float, gap: fl
     # triangular solve gives L⁻¹a, where gram = LL'.
     whitened = factorisation.coordinates_from_products(np.concatenate((gram[0, :2] / n_used, delta)))
     deviations = math.sqrt(max(n_used * float(whitened @ whitened) - 1.0, 0.0))
+    # The hull is that of all the balls near the sphere, whose number is estimated from their share of the sample. The
+    # rank stands for the dimension, which is below d for data in a subspace.
     n_near_sphere = n_balls * n_used / sample_size
     is_surrounded = deviations < SAFE_DEVIATIONS or _hull_holds(deviations, n_near_sphere, factorisation.rank)
     if reduces_variance and is_surrounded:

@@ -95,10 +95,13 @@ class BallWorkingSet:
         """Append p balls, except those that duplicate an earlier one. Return the positions in `indices` of those added.
 
         `indices` (p,) are their rows in the whole data, and `weights` (p,) their weights. `row_groups` yields matrices
-        of d + 1 columns which, stacked, have the row (radius, centre) of each ball in that order.
+        of d + 1 columns which, stacked, have the row (radius, centre) of each ball in that order. If the set is empty,
+        the first of them sets `origin`. The weight of a duplicate is dropped with it.
         """
         old_size = len(self)
         self._offset_buffer = grow_buffer(self._offset_buffer, old_size, old_size + len(indices))
+        # The radii are those of the new balls only, but the fingerprints start with the old ones, against which
+        # duplicates are sought too.
         radius_groups = [self.radii[:0]]
         fingerprint_groups = [self._fingerprints]
         next_row = old_size
@@ -127,6 +130,7 @@ class BallWorkingSet:
         """Return offsets·offsets' (k, k), as a view. Only the rows of balls added since the last call are computed."""
         old = self.offsets[: self._gram_size]
         new = self.offsets[self._gram_size :]
+        # The product of `new` with itself is taken apart from the rest, so that its symmetry can be used.
         new_rows = np.concatenate((row_inner_products(new, old), row_inner_products(new, new)), axis=1)
         self._gram_buffer = extended_gram(self._gram_buffer, self._gram_size, new_rows)
         self._gram_size = len(self)
