@@ -24,10 +24,13 @@ def pytest_collection_modifyitems(items):
     """Mark as `repeat` the Numba and CuPy cases that the default run leaves out.
 
     Outside `backends/`, all back ends run the same code above their kernels. So the first case of each test on each
-    back end is kept, and the others are marked. In the folders of `NUMPY_SUFFICES` all are marked.
+    back end is kept, and the others are marked. In the folders of `NUMPY_SUFFICES` all are marked. A case that needs a
+    GPU is never a repeat, since `-m repeat` must pass on a machine without one.
     """
     seen = set()
     for item in items:
+        if item.get_closest_marker("gpu"):
+            item.own_markers[:] = [marker for marker in item.own_markers if marker.name != "repeat"]
         given = getattr(getattr(item, "callspec", None), "params", {})
         name = given.get("backend") or given.get("cpu_backend")
         if name in ("numba", "cupy") and item.path.relative_to(TESTS).parts[0] != "backends":
