@@ -352,8 +352,7 @@ class BallModel:
         is_near_sphere = radius - median(set_distances) < SPHERE_SPREAD_FRACTION * gap * radius
         if not (is_near_sphere and gap < self._sphere_fit_gap):
             return None
-        backend = self._working_set.backend
-        if not has_room(backend, fit_bytes(self._source, backend.on_device)):
+        if not has_room(self._working_set.backend, fit_bytes(self._source)):
             return None
         sphere_centre = fit_sphere_centre(self._source, centre, radius, gap)
         # No gap is below 0, so a fit that succeeds is never repeated: it would find the same sphere.

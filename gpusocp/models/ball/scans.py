@@ -176,11 +176,17 @@ def fetch_balls(source: TiledSource, indices: Array, min_group_size: int = 1) ->
     Each group is a new float64 matrix, which the caller may overwrite, on the host or device that holds `indices`. All
     but the last have at least `min_group_size` rows. There must be at least one index.
     """
+    size = fetch_group_size(source, len(indices), min_group_size)
+    return (_fetch_group(source, indices[first : first + size]) for first in range(0, len(indices), size))
+
+
+def fetch_group_size(source: TiledSource, n_rows: int, min_group_size: int) -> int:
+    """Return how many of `n_rows` rows `fetch_balls` holds at a time."""
     # Small groups stay in cache. But each one costs a wait on a device or a cluster, and with several column blocks it
     # would load every tile again. In those cases there is a single group.
-    has_costly_groups = len(source.column_blocks) != 1 or source.reads_whole_tiles or source.scanner.backend == "cupy"
-    size = len(indices) if has_costly_groups else max(GROUP_ENTRIES // source.shape[1], min_group_size)
-    return (_fetch_group(source, indices[first : first + size]) for first in range(0, len(indices), size))
+    if len(source.column_blocks) != 1 or source.reads_whole_tiles or source.scanner.backend == "cupy":
+        return n_rows
+    return min(max(GROUP_ENTRIES // source.shape[1], min_group_size), n_rows)
 
 
 def _fetch_group(source: TiledSource, indices: Array) -> Array:

@@ -30,7 +30,7 @@ from ...backends.dense import array_namespace
 from ...backends.rates import FLOAT_BYTES
 from ...linsys.span import SpanBasis, squared_row_norms
 from ...sources.tiles import TiledSource
-from .scans import fetch_balls
+from .scans import fetch_balls, fetch_group_size
 
 # With this many balls for each unknown, the fit's error moves a distance by a quarter of the scatter about the sphere.
 SAMPLES_PER_UNKNOWN = 16
@@ -96,10 +96,11 @@ def _hull_holds(deviations: float, n_points: float, dimension: int) -> bool:
     return n_points * ((1.0 + deviations**2) * tail - deviations * density) > dimension
 
 
-def fit_bytes(source: TiledSource, on_device: bool) -> float:
-    """Return about the memory that a fit takes. A device fetches the whole sample at once, and the host a part."""
+def fit_bytes(source: TiledSource) -> float:
+    """Return about the memory that a fit takes, for the rows that it holds at a time and its normal matrix."""
     n_unknowns = source.shape[1] + 2
-    n_rows = min(SAMPLES_PER_UNKNOWN * n_unknowns, source.shape[0]) if on_device else n_unknowns
+    sample_size = min(SAMPLES_PER_UNKNOWN * n_unknowns, source.shape[0])
+    n_rows = fetch_group_size(source, sample_size, min_group_size=n_unknowns)
     return FLOAT_BYTES * FIT_COPIES * (n_rows + n_unknowns) * n_unknowns
 
 
