@@ -50,8 +50,10 @@ def _equilibration(system: LinearisedKKT) -> Array:
         S₁ = diag(P + CONSTRAINT_WEIGHT·A'VA)^(−½),   S₂ = diag(RA·S₁²·A'R + (I − V) + RHR)^(−½).
 
     The second matrix is minus the Schur complement of K, with S₁⁻² for its first block. The diagonal of its first term
-    is estimated as the mean of (RA·S₁·z)² over random sign vectors z and over the rows of each block. In the other
-    terms V is replaced by `eig_mid`. A diagonal entry of 0 gets the scale 1.
+    is estimated as the mean of (RA·S₁·z)² over a few random sign vectors z. Averaging over the rows of each block too
+    only lessens the noise of so few samples. In the other terms V is replaced by `eig_mid`, which is all but two of a
+    cone's eigenvalues. Any positive scales give the same solution of a regular system, so such errors cost only steps.
+    A diagonal entry of 0 gets the scale 1.
     """
     backend = system.backend
     xp = backend.xp

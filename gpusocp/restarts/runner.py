@@ -72,9 +72,13 @@ class Runner:
         translation = run_problem.variant.translation
         # Iterates belong to the scaled problem, but are checked on the unscaled one.
         checker = self.original.make_checker(run_problem.problem, run_problem.is_dropped, pipeline.scales)
+        # The last argument is a function of a point, with which the detector notices a run that has left a large bound.
         stall_detector = StallDetector(
             pipeline, checker, settings.tol, may_rescale_cones, run_problem.violates_dropped_bounds
         )
+        # The last three fields do not affect the checks. If presolve took the dual problem, the phases must exchange
+        # the primal and dual residuals. A retry regularises its interior steps more cautiously. Moving the origin takes
+        # a constant out of the objective, which the log adds back.
         context = RunContext(
             checker,
             pipeline.postsolve_point,
@@ -105,6 +109,7 @@ class Runner:
 
         if self._operator_may_fake_rays(run_problem, pipeline):
             outcome = outcome.without_ray()
+        # A run that broke a large bound, or may have failed for want of one, is repeated by the caller with them.
         return outcome._replace(needs_large_bounds=run_problem.may_need_dropped_bounds(outcome))
 
     def _operator_may_fake_rays(self, run_problem: RunProblem, pipeline: PresolvePipeline) -> bool:

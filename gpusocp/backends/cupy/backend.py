@@ -177,7 +177,7 @@ class CupyBackend:
         return DenseMatrix(self.launcher, self.asarray(matrix))
 
     def normal_product(self, matrix: Any, cones: ConeKernels, jacobian: SpectralMatrix) -> Product:
-        """Return x ↦ A'VAx, where A = `matrix` comes from the method of that name, and V = `jacobian`.
+        """Return x ↦ A'VAx, where A = `matrix` was made by `self.matrix`, and V = `jacobian`.
 
         The product allocates nothing, and each of its three stages skips the blocks where V is 0 as far as it can.
         """

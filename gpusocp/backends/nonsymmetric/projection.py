@@ -81,7 +81,10 @@ def project(ops: ScalarOps, kind: ConeKind, alpha: Number, w: Vector3, sign: Num
 def project_with_jacobian(
     ops: ScalarOps, kind: ConeKind, alpha: Number, w: Vector3, sign: Number, scale: Number
 ) -> tuple[Vector3, Number, Number, Number, Vector3, Vector3]:
-    """Return Π(w), followed by scale·V as eig_mid, eig_plus, eig_minus, u_plus and u_minus."""
+    """Return Π(w), followed by scale·V as eig_mid, eig_plus, eig_minus, u_plus and u_minus.
+
+    `scale` spares a pass over the eigenvalues where a multiple such as the Newton matrix's σV is wanted.
+    """
     point, is_between, inside, plus_direction, minus_direction, gamma = _project(ops, kind, alpha, w, sign)
     eig_mid = scale * ops.where(is_between, ops.maximum(gamma, MIN_EIG_MID), inside)
     eig_plus = scale * ops.where(is_between, 1.0, inside)

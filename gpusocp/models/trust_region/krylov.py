@@ -131,7 +131,7 @@ class KrylovSearch:
         The state's `evaluate` computes f(x), the residuals, and the λ ≥ max(0, −`min_curvature`) that suits x.
         """
         if not len(self._latest_coordinates):
-            return self._state.best, self._state.g_norm  # which is still x = 0
+            return self._state.best, self._state.g_norm  # `best` is still x = 0, where r = g
         return self._state.evaluate(self._point_at(self._latest_coordinates))
 
     def _point_at(self, coordinates: HostArray) -> UnevaluatedCandidate:

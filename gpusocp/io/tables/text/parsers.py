@@ -201,5 +201,5 @@ class BlockParser:
             )
             # The bytes of the records are those of the float64 matrix: see `_row_dtype`.
             return np.frombuffer(records).reshape(-1, len(self._used))
-        except ValueError:
+        except ValueError:  # `loadtxt` raises this for a converter's errors too
             return None

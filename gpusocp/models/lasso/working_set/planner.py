@@ -7,7 +7,8 @@ which applies the rules of `selection` and changes the working set. The target �
 Early rounds may use a larger one, which is called continuation.
 
 A round has stalled if it neither closed the gap nor found a violator, although α is not about to change. Rounding is
-then the likely cause, and the working set may answer by changing how it is stored.
+then the likely cause, and the working set may answer by changing its storage: from the Gram matrix of its columns,
+which squares their condition number, to the columns themselves.
 
 Arrays are on the design's `vector_backend`. `np.*` may get CuPy arrays here: see `gpusocp.backends.aliases`.
 """
@@ -57,7 +58,8 @@ class RoundPlanner:
 
         `coefficients` (one for each feature), `dual` (with the scores) and the relative duality `gap` are from the last
         scan. `growth` multiplies the number of groups that may join. Something new is a violator, another storage or an
-        α above the target. Without any, the loop solves to its final accuracy, and gives up if that does not help.
+        α above the target. Without any, the loop solves to its final accuracy, and it gives up only after several such
+        rounds in a row that do not halve the gap.
         """
         if self._uses_all_features:
             has_news = self._plan_with_all_features(coefficients)
