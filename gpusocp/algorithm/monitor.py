@@ -59,7 +59,8 @@ class RunContext(NamedTuple):
         postsolve_point: maps a scaled point, or with `ray=True` a direction, to an unscaled one.
         stall_detector: takes a scaled iterate and its check. It returns the check, perhaps amended, or ends the run.
         is_dualised: whether presolve exchanged x and y, so that the scaled rows are the unscaled columns.
-        is_retry: whether an earlier run has failed.
+        is_retry: whether an earlier run has failed. The interior phase then keeps the ratio of its regularisation
+            weights on x and y fixed.
         objective_at_origin: what the log adds to the objective, where the origin was moved.
     """
 
@@ -106,6 +107,7 @@ class Monitor:
         self.tol = settings.tol
         with np.errstate(all="ignore"):  # the check itself reports an overflow in the caller's start
             self._best = BestIterate(context.checker(start, self.tol))
+        # Called with a scaled x and y, this yields the unscaled rays that they give, each with the status it proves.
         self._certificates = CertificateSearch(problem, context.checker, partial(context.postsolve_point, ray=True))
         self.best_scaled_point: Point | None = None
         self.ray: Point | None = None

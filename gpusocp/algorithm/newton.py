@@ -63,10 +63,12 @@ def semismooth_newton(
 
     The tolerance is asked for at each step, because it is relative to the outer step that the iterate would give.
     `converged` is also true if the gradient is at the level of its rounding error, or is NaN. It is false if the steps
-    run out, the line search cannot move, or the solver changes between factoring and iterating.
+    run out, the line search cannot move, or the solver changes between factoring and iterating. False does not end the
+    run: the outer iteration lowers σ, which makes the next subproblem easier.
     """
     inexactness = inexactness_of(newton_solver)
-    # This rough estimate is made once, at the first iterate, and serves for all the steps.
+    # The rounding error goes by the size of the point that is projected. Only its order of magnitude matters, so it is
+    # estimated once, at the first iterate.
     gradient_noise = NOISE_MARGIN * subproblem.gradient_rounding()
     for steps in range(MAX_STEPS):
         gradient_norm = subproblem.gradient_norm

@@ -159,10 +159,13 @@ class _BatchSolve:
 @with_progress_bar
 @recover_from_full_device()
 def solve_checked(data: BatchData, warm_start: Any = None, **settings: Any) -> BatchResult:
-    """Do the work of `solve_batch`, for a caller that keeps the checked data, as the differentiable layers do."""
+    """Do the work of `solve_batch`, for a caller that keeps the checked data, as the differentiable layers do.
+
+    The decorators show a progress bar, and repeat the call on the CPU if a GPU that `auto` chose runs out of memory.
+    """
     options = make_settings(settings)
     stats = SolveStats()
-    stats.restart(options.time_limit, spent=data.seconds)
+    stats.restart(options.time_limit, spent=data.seconds)  # the time taken to check the data counts against the limit
     starts = None if warm_start is None else _WarmStarts(warm_start, data)
     return _BatchSolve(data, starts, options, stats).solve()
 

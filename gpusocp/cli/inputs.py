@@ -58,11 +58,11 @@ def read_data(args: Namespace, default_column: str | None) -> Table:
     table = read_table(
         args.file,
         column=args.column if is_column_given else default_column,
-        ignore=args.ignore,
+        ignore=args.ignore,  # the columns to leave out
         dialect=_dialect(args),
         # Only `lasso` has the options for weights.
         weights=getattr(args, "weights", None),
-        only=args.columns,
+        only=args.columns,  # the columns of the matrix, in order; by default all the others that hold numbers
         keep_missing=args.drop_missing,
     )
     table.notes[:] = [f"{shown_name(args.file)}: {note}" for note in table.notes]

@@ -98,8 +98,8 @@ class SparseSolver(SparseSolverBase):
         """Return high estimates of the factor's entries and flops. A small problem is priced as a full factor."""
         A = self.matrices.A
         n = A.shape[1]
-        # A has no more entries than the largest such factor here, so adding them all, as room for the border, leaves
-        # the estimate small. A full factor of order n has n²/2 entries and takes n³/3 flops.
+        # A full factor of order n has n²/2 entries and takes n³/3 flops. All of A's entries are added as room for the
+        # border, so the shortcut is taken only if they are few too.
         if n <= SMALL_ORDER and A.entries <= SMALL_ORDER**2 / 2:
             return n**2 / 2 + A.entries, n**3 / 3
         return estimate_fill(self._host_A, self._host_P, self._host_cones)
@@ -241,7 +241,7 @@ class SparseSolver(SparseSolverBase):
             dx = solution[:n]
             t = solution[n:]
             A_dx = A.times(dx)
-            V0_difference = cones.apply_to_difference(V0, A_dx, ry)
+            V0_difference = cones.apply_to_difference(V0, A_dx, ry)  # V0·(A·dx − ry)
             (dy,) = backend.evaluate(_masked_sum, G.times(t), V0_difference, short_row_indicator)
             return dx, dy, A_dx
 

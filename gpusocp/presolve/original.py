@@ -180,6 +180,11 @@ class OriginalProblem:
     def make_checker(
         self, problem: SaddleProblem, is_dropped: HostArray, scales: EquilibrationScales | None = None
     ) -> TerminationChecker:
-        """Return the termination check of a problem from `with_vectors`. `scales` come from its presolve, if any."""
+        """Return the termination check of a problem from `with_vectors`.
+
+        The check gives a dropped row the multiplier 0 and whatever slack fits, and for a standard form it exchanges the
+        names primal and dual. `scales` are the sizes of the rows, the columns and the objective that equilibration
+        turned into 1. Without them the check leaves out its tests of relative accuracy.
+        """
         dropped_rows = self.backend.asarray(np.flatnonzero(is_dropped)) if is_dropped.any() else None
         return TerminationChecker(problem, self.is_standard_form, dropped_rows, scales)

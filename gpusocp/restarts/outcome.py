@@ -28,7 +28,8 @@ class RunOutcome(NamedTuple):
         checker: the termination check that produced `best`, which holds the problem and its equilibration scales.
         scaling_point: the point or ray that says most about the size of the answer, from which to rescale.
         has_unconfirmed_ray: whether a ray was found but discarded, because it did not pass a further test.
-        needs_large_bounds: whether the run may have gone wrong because large bounds were dropped from its problem.
+        needs_large_bounds: whether the run may have gone wrong because its problem left out the large bounds, which
+            are inequalities whose right-hand sides lie far beyond all other data.
         message: why it is not solved, where the reason is not a test of `checker`.
     """
 
@@ -54,8 +55,7 @@ class RunOutcome(NamedTuple):
             return self.message
         opening = ROUNDING_LIMIT_MESSAGE if self.best.is_rounding_limited else STATUS_MESSAGES[self.status]
         sentences = [opening, explain_failure(self.checker, self.best, tol)]
-        # The added sentence says that there may be no solution, which does not suit an `inaccurate` point, as it is
-        # near one.
+        # The added sentence says that there may be no solution, so it is left out for `inaccurate`, which is near one.
         if self.has_unconfirmed_ray and self.status == Status.numerical_error:
             sentences.append(UNCONFIRMED_RAY_MESSAGE)
         return " ".join(sentences)

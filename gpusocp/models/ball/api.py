@@ -87,6 +87,7 @@ def enclosing_ball(centers: Any, radii: Any = None, warm_start: Any = None, **se
     scan_progress = ScanProgress(stats, log)
     source.scan_progress = scan_progress  # a long scan calls it to report progress and to check the time limit
 
+    # The model keeps the answer in `best`, and the driver returns only the status.
     model = BallModel(source, backend, warm_start, stats, options.linear_solver)
     status = solve_by_working_set(model, options, stats, log, scan_progress)
 
@@ -98,6 +99,8 @@ def enclosing_ball(centers: Any, radii: Any = None, warm_start: Any = None, **se
     if has_stalled and _is_gap_within_rounding(best):
         status = Status.inaccurate
         reason = _ROUNDING_MESSAGE
+    # `support` indexes the balls that prove the lower bound, and `weights` are their multipliers. The shared fields are
+    # the status, the bound, the gap, the counts of work and the message: `reason` or the status's own, and then `note`.
     return BallResult(
         center=to_host_or_device(best.centre, source.device_input),
         radius=best.radius,

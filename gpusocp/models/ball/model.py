@@ -88,7 +88,7 @@ class BallModel:
         self.has_expensive_scans = source.has_expensive_scans
         self._dimension = source.shape[1]
         self._working_set = BallWorkingSet(get_backend("numpy"), self._dimension)
-        self._usual_candidates = usual_candidate_count(source, backend)
+        self._usual_candidates = usual_candidate_count(source, backend)  # for each scan, while the support is small
         self._growth = 1.0  # a factor on the number of candidates, which the driver raises after many rounds
         self._sphere_fit_gap = 1.0  # a sphere is fitted only while the gap is below this
         self._gap_at_last_pruning = 1.0
@@ -96,6 +96,8 @@ class BallModel:
         self._has_new_violators = False  # whether the current round has any
         self._n_new = 0  # the number of balls that joined for the current round
         scan_seconds = backend.rates.seconds(entries=source.shape[0] * self._dimension)
+        # This chooses each round's method: the iterative one, or the dense one, which is `BallSubproblem` with the
+        # conic solver. Its `was_used` says that the iterative one solved the last round.
         self._iterative = IterativeRounds(stats, linear_solver, scan_seconds, source.has_expensive_scans)
         self.best: BestBall
 
@@ -233,6 +235,7 @@ class BallModel:
 
         From now on the number of candidates is `growth` times the usual one. That does not hold after a round of the
         iterative method, whose rounds are many because they are rough, and not because candidates are lacking.
+        After False the driver still makes the round, and solves the set to the final accuracy.
         """
         self._growth = 1.0 if self._iterative.was_used else growth
         # In the first round, `initialise` has added the candidates already.

@@ -147,6 +147,7 @@ def fit_sphere_centre(source: TiledSource, centre: Array, radius: float, gap: fl
     deviations = math.sqrt(max(n_used * float(whitened @ whitened) - 1.0, 0.0))
     # The hull is that of all the balls near the sphere, whose number is estimated from their share of the sample. The
     # rank stands for the dimension, which is below d for data in a subspace.
+    # Treating the data as Gaussian is safe: a wrong verdict costs only scans, since any centre gives a valid bound.
     n_near_sphere = n_balls * n_used / sample_size
     is_surrounded = deviations < SAFE_DEVIATIONS or _hull_holds(deviations, n_near_sphere, factorisation.rank)
     if reduces_variance and is_surrounded:

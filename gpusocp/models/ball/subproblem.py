@@ -136,6 +136,8 @@ class BallSubproblem:
         # That phase is the solver's interior-point method. With `newton_solver=None` the solver chooses for itself.
         dense_solver = DenseSolver(form.saddle.matrices, stats)
         use_dense_solver = form.start is None and linear_solver == "auto" and dense_solver.step_seconds() < math.inf
+        # The form supplies the scaled cone program, its warm start and the first penalty σ. Its `gap_scale` is the gap
+        # that an error of 1 in that program stands for, by which the driver turns gaps into the solver's tolerances.
         return ConicSubproblem(
             form.saddle,
             form.start,

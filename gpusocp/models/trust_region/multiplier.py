@@ -82,6 +82,7 @@ class MultiplierSearch:
         """Search from an estimate of λ. Return True if the problem is solved or only rounding is left, else False.
 
         A closed bracket counts as only rounding being left. False means that MAX_SHIFTS shifts were not enough.
+        Either value ends the solve. The state decides the status, and this value only words an `inaccurate` message.
         A limit or an interruption raises, and so does a `ShiftedSystem` that runs out of conjugate gradient steps.
         """
         state = self._state

@@ -174,6 +174,7 @@ class RuizScaling:
     def _choose_beta_and_gamma(self, data: SaddleProblem) -> tuple[BatchScalar, BatchScalar]:
         """Return β = ‖Db‖ and γ = ‖Eq‖, adjusted so that a quadratic term is not large after scaling, and never 0."""
         backend = self._backend
+        # Any positive β and γ give an equivalent problem, so a mean row norm is a good enough measure of curvature.
         beta, gamma = self._vector_norms
         if data.P is not None:
             # P acts on x, whose size is β, and q is the linear term of its gradient. These are the row norms of EPE.

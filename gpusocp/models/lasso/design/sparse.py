@@ -65,6 +65,7 @@ class SparseDesign(UntiledDesign):
         return rows
 
     def _expected_nonzeros(self, n_columns: int) -> float:
+        """Return the entries of this many average columns. The estimate only guides choices by cost, not the answer."""
         return n_columns * self._by_feature.nnz / self.n_features
 
     def product_entries(self, n_columns: int) -> float:
