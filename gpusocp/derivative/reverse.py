@@ -232,6 +232,8 @@ class _SolutionDerivative:
             size = 1.0
         # The rotation acts on the rows, so it applies to db and not to dq.
         scaled_dq, scaled_db = pipeline.presolve_vectors(dq / size, self._detected_rsoc(db / size))
+        # The system is symmetric in `unknown` = (change of x, t). The change of y is V^½·t, where V is the Jacobian of
+        # the projection onto the cones at y − s, and `solution_change` recovers it and the change of s.
         rhs = system.right_hand_side(scaled_dq, scaled_db)
         # A singular system yields values that are not finite, which need no warning. `blas_threads` holds BLAS to one
         # thread unless its calls are large. Presolve has chosen the Newton solver, and so whether to factor.

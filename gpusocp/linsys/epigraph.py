@@ -235,7 +235,8 @@ class EpigraphSolver(NewtonSolver):
 def iterative_solver(matrices: ProblemMatrices, stats: SolveStats, method: str = "cg") -> NewtonSolver:
     """Return a Krylov solver for `method`, "cg" or "qmr", which eliminates epigraph variables if it finds enough.
 
-    Finding them needs the sparsity patterns of A and P, and a problem without H.
+    Finding them needs the sparsity patterns of A and P, and a problem without H, the quadratic term in the
+    multipliers, which gives the Newton system another form.
     """
     A = matrices.A
     P = matrices.P

@@ -49,7 +49,8 @@ class SparseLuSolver(SparseSolverBase):
         """Return the entries and flops of one triangular factor, estimated as for B'VB with B = [|A|, I + |H|].
 
         Row i of B has the unknowns that equation i of the second block row couples. `estimate_fill` prices the LDL'
-        factor of such a matrix from the pattern of B alone.
+        factor of such a matrix from the pattern of B alone. A stand-in will do, since the figures only predict time
+        and memory, and SuperLU does its own ordering and allocation.
         """
         m, n = self._host_A.shape
         B = abs(self._A_minus_H) + sp.eye_array(m, n + m, k=n)

@@ -54,7 +54,8 @@ def find_epigraph_rows(problem: SaddleProblem) -> Array | None:
 def without_rows(problem: SaddleProblem, is_marked: Array) -> SaddleProblem:
     """Return the problem with each marked constraint replaced by a constant that lies inside its cone.
 
-    `is_marked`, of shape (m,), must mark whole cones. The problem must have no H, whose rows would not be cleared.
+    `is_marked`, of shape (m,), must mark whole cones. The problem must have no term H, as in Ax + s = b + Hy, since
+    the rows of H would not be cleared.
     """
     xp = problem.backend.xp
     A = problem.A.scaled(1.0 - is_marked, xp.ones(len(problem.q)))  # the marked rows become 0

@@ -117,8 +117,9 @@ def _make_newton_solver(
 ) -> NewtonSolver:
     """Return the solver for the Newton systems of `scaling.data`, which is the scaled form of `unscaled`.
 
-    A Krylov method needs rows of equal length, so in that case `scaling` and its `data` are changed first. With the
-    setting "auto", which method starts is known only once the solver exists, and it is then given the new matrices.
+    The augmented Lagrangian penalises a row by its squared length, so one long row slows a Krylov method down. For such
+    a method, `normalise_rows` first changes `scaling` and its `data`, unless A is an operator or there is an H. With
+    the setting "auto", which method starts is known only once the solver exists, and it is then given the new matrices.
     """
     if linear_solver in ("cg", "qmr"):
         scaling.normalise_rows(unscaled)
@@ -240,11 +241,11 @@ class PresolvePipeline:
         has_same_matrices = source.A is old.A and source.P is old.P and source.H is old.H
         if not (has_same_matrices and np.array_equal(is_dropped, self._is_dropped)):
             return False
-        # The comparison of t is with that of the first data, since `_log_scale` may instead come from an iterate.
-        # The new vectors must not call for a very different t in any rotated, exponential or power cone,
+        # The new vectors must not call for a very different t in any rotated, exponential or power cone. The comparison
+        # is with the t of the first data, since `_log_scale` may instead come from an iterate.
         if source.automorphism.n_cones and is_badly_scaled(source, log_scale_from_data(source) - self._data_log_scale):
             return False
-        # nor have very different norms when they reach the equilibration.
+        # Nor may they have very different norms when they reach the equilibration.
         q = source.q
         b = source.b
         for stage in self._stages:
@@ -285,7 +286,10 @@ class PresolvePipeline:
         return bool(is_badly_scaled(self._source, self.log_scale_at(point) - self._log_scale, factor))
 
     def confirms_certificate(self, ray: Point) -> bool:
-        """Return whether a ray of the source also certifies, to a loose tolerance, that `problem` has no solution."""
+        """Return whether a ray of the source also certifies, to a loose tolerance, that `problem` has no solution.
+
+        The restarts ask this of a pipeline rescaled for the ray. On False they withdraw the ray as unconfirmed.
+        """
         test = CertificateTest(self.problem, tolerance=LOOSE_CERTIFICATE_TOL)
         # This scaling can magnify the noise in entries that should be 0, so the ray gets a second try without them.
         for candidate in (ray, Point(*map(self._without_noise, ray))):

@@ -58,6 +58,8 @@ class RestartDriver:
         # The runner takes the set-up (`_pipeline`) and returns it as `kept_pipeline`.
         # An exception can leave a factorisation half updated, so the set-up is taken back only after a clean end.
         self._pipeline = None
+        # The loops below derive translations and tests of feasibility from this variant. `is_original` makes the runner
+        # record each run in `runs_on_original`, from which a stop takes the best point.
         variant = ProblemVariant(q, b, constant, is_original=True)
         if start is not None:
             start = start.apply_rotation(self._original.detected_rsoc)
@@ -79,7 +81,8 @@ class RestartDriver:
 
 def _solve_and_diagnose(runner: Runner, variant: ProblemVariant, start: Point | None) -> RunOutcome:
     """Solve, and test feasibility if that fails or finds the objective unbounded."""
-    # After a failed run, the loops below may test feasibility without the cones that only model the objective.
+    # After a failed run, the loops below call this test. It seeks a certificate of infeasibility without the cones
+    # that only model the objective, such as f(x) ≤ t in min t, and returns an outcome with one, or None.
     with_test = variant._replace(try_to_prove_infeasible=EpigraphFreeTest(runner, variant))
     outcome = solve_at_any_origin(runner, with_test, start)
     # `inaccurate` becomes `numerical_error` if some constraint is far from holding.
@@ -115,6 +118,7 @@ def _outcome_after_stop(runner: Runner, variant: ProblemVariant, start: Point | 
         # Only a finished solve at another origin could clear a point that large offsets put in doubt.
         is_optimal = best.optimal and not OffsetCheck(checker, best, variant.constant, tol).is_suspect()
 
+    # `scaling_point` is where a further run would take its scaling from. None follows, so it has no effect here.
     stopped = RunOutcome(Status.optimal, best, ray=None, checker=checker, scaling_point=best.point)
     if not is_optimal:
         stopped = stopped.as_unsolved(Status.numerical_error)

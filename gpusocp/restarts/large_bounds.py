@@ -21,7 +21,11 @@ from .variants import ProblemVariant, RunProblem, make_run_problem
 
 
 def solve_with_large_bounds(runner: Runner, variant: ProblemVariant, start: Point | None = None) -> RunOutcome:
-    """Solve the relaxed problem. While its outcome does not hold for the full one, restore the smallest bounds."""
+    """Solve the relaxed problem. While its outcome does not hold for the full one, restore the smallest bounds.
+
+    `variant` has the q and b to solve with, and `runner` makes the runs. `solve_with_rescaling` makes one from `start`,
+    and repeats it under other scalings if its outcome calls for them.
+    """
     original = runner.original
     relaxed = make_run_problem(original, variant, drop_large_bounds=True)
     while True:

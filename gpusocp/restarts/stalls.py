@@ -56,6 +56,7 @@ class StallDetector:
         may_rescale_cones: bool,
         violates_dropped_bounds: Callable[[Point], bool],
     ) -> None:
+        """`pipeline` holds the scaled problem, and `checker` tests a point of the unscaled one against `tol`."""
         self._pipeline = pipeline
         self._checker = checker
         self._tol = tol
@@ -119,7 +120,8 @@ class StallDetector:
         problem = self._pipeline.problem
         ones = problem.backend.xp.ones
         scales = EquilibrationScales(rows=ones(problem.cones.n_blocks), columns=ones(len(problem.q)), objective=1.0)
-        # Only a standard form has H. Without one, the two forms differ too little to matter for this test.
+        # The standard form is the one whose variable is y, and only it has H, the quadratic term in y. The flag swaps
+        # which side counts as primal, and the same four residuals must pass either way, so it may be False without H.
         return TerminationChecker(problem, is_standard_form=problem.H is not None, scales=scales)
 
     def _give_up_at(self, point: Point) -> NoReturn:

@@ -36,7 +36,11 @@ class NewtonSystems:
     """Solves a sequence of these systems, and keeps the preconditioner from one to the next."""
 
     def __init__(self, backend: Backend, mean_squares: Array, stats: SolveStats, may_factor: bool) -> None:
-        """`mean_squares` (n,) estimates the diagonal of B'B/n_active. Without `may_factor`, B'B is never formed."""
+        """Without `may_factor`, B'B is never formed.
+
+        `mean_squares` (n,) is the mean squared entry of each column over all the balls, active or not. It stands in
+        for the diagonal of B'B/n_active in the preconditioner alone, so its error costs only CG steps.
+        """
         self._backend = backend
         self._mean_squares = mean_squares
         self._stats = stats

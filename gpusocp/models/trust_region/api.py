@@ -111,6 +111,7 @@ def _one_thread_if_small(H: Operator) -> AbstractContextManager[None]:
 def _run_krylov_search(state: SearchState, factorisation_cost: FactorisationCost) -> float:
     """Search the Krylov space of g, and return the estimate of λ from which a further search should start.
 
+    `factorisation_cost` prices a search by factorisations in Lanczos steps, so that this one knows when to give up.
     If a time limit, an iteration limit or an interruption stops the search, its latest point is kept before the stop
     is raised again. The Krylov basis, which can be far larger than H, is freed on return.
     """
@@ -133,7 +134,8 @@ def _run_krylov_search(state: SearchState, factorisation_cost: FactorisationCost
 def _search(state: SearchState) -> bool:
     """Run the two searches until one solves the problem. Return whether only rounding keeps `state.best` from `tol`.
 
-    The returned value has no meaning if the problem is solved. A limit or an interruption raises.
+    The returned value only chooses the message of the status `inaccurate`, so it has no meaning if the problem is
+    solved. A limit or an interruption raises.
     """
     factorisation_cost = FactorisationCost(state)
     multiplier_estimate = 0.0

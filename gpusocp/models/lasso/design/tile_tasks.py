@@ -164,6 +164,9 @@ def dual_point_and_sums(
 
     With C = `columns`, r = y − C·coefficients, and u = [C, r₀]·combination for the residual r₀ = y − C·start, which
     comes out exactly as in `gram_products`. `coefficients` and `start` have k entries, and `combination` has k + 1.
+
+    A subproblem solved from the Gram matrix knows u only in this form, and `start` is the coefficients for which
+    `gram_products` was called. The first three sums give the duality gap, and the last centres the product with X₀.
     """
     kernels = scanner(columns)
     y = kernels.asarray(y)

@@ -192,7 +192,11 @@ class _CentralPath:
         return max(float(norm_terms + 0.5 * function.curvatures @ squares), self._least_value)
 
     def _factor(self, z: Array, is_fixed: Array | None = None) -> BarrierNewtonSystem:
-        """Return the damped Newton equations at z, and count a step. The variables marked `is_fixed` must be 0."""
+        """Return the damped Newton equations at z, and count a step.
+
+        `damping` is added to the Hessian's diagonal. It is infinite on the variables marked `is_fixed`, which must be
+        0 in z, so that no step moves them.
+        """
         self._stats.newton_steps += 1
         # ‖u‖²/objective turns a squared change of the fit into a change of the objective.
         damping = self._least_damping + (DAMPING * self._column_norms) ** 2 * (float(self.u @ self.u) / self.value)

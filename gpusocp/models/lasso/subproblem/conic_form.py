@@ -79,6 +79,7 @@ class DualConicForm:
         self.curvature = rho * self._u_scale / self._y_norm
 
         self.feature_scales, limits = self._scales_and_limits(best_pair)
+        # A limit that `has_limit` does not mark counts as 0. `has_dual_ball` is true for the square-root Lasso.
         self.layout = ConstraintLayout(
             design, self.penalty, has_limit=limits > NEGLIGIBLE_LIMIT, has_ball=self.datafit.has_dual_ball
         )

@@ -45,6 +45,7 @@ class RoundPlanner:
         self._n_rounds = 0  # that have been planned
         self._gap_at_last_pruning = math.inf
         # The Gram matrix of all features replaces the scans of all the solves, so it is formed if it costs no more.
+        # `prefers_gram` says whether a set of that size would be stored by its Gram matrix at all.
         has_few_features = design.n_features <= GRAM_FEATURES_PER_SCAN * (n_solves + 1)
         self._uses_all_features = has_few_features and working_set.prefers_gram(design.n_features)
 
@@ -57,9 +58,10 @@ class RoundPlanner:
         """Set `alpha` and the working set for the next round. Return whether it has something new to solve.
 
         `coefficients` (one for each feature), `dual` (with the scores) and the relative duality `gap` are from the last
-        scan. `growth` multiplies the number of groups that may join. Something new is a violator, another storage or an
-        α above the target. Without any, the loop solves to its final accuracy, and it gives up only after several such
-        rounds in a row that do not halve the gap.
+        scan. `growth` multiplies the number of groups that may join. Something new is a violator, an α above the
+        target, or a remedy for a stall: another try with the Gram matrix, or the columns in its place. Without any, the
+        loop solves to its final accuracy, and it gives up only after several such rounds in a row that do not halve
+        the gap.
         """
         if self._uses_all_features:
             has_news = self._plan_with_all_features(coefficients)
@@ -73,7 +75,7 @@ class RoundPlanner:
         return has_news
 
     def _plan_with_all_features(self, coefficients: Array) -> bool:
-        """Plan a round at the target α on all groups. Return whether a stall has made their storage change."""
+        """Plan a round at the target α on all groups. Return whether it tries a remedy for a stall."""
         working_set = self._working_set
         # No group is outside the set, so every earlier round for this α has stalled.
         self.n_stalls = self._n_rounds
