@@ -1,7 +1,8 @@
 """The optimality conditions of the saddle problem, linearised at a solution. `derivative` and `batch` use them.
 
 With the projection Π onto the cone of y, the conditions are Px + q + A'y = 0, Ax + s = b + Hy and y = Π(y − s). Let V
-be the Jacobian of Π at y − s, whose eigenvalues lie in [0, 1]. A change (dq, db) of the data moves the solution by
+be the Jacobian of Π at y − s, whose eigenvalues lie in [0, 1]. P and H are the positive semidefinite quadratic terms in
+x and in y, and None stands for 0. A change (dq, db) of the data moves the solution by
 
     P·dx + A'dy = −dq   and   (I − V)·dy = V(A·dx − H·dy − db).
 
@@ -186,7 +187,8 @@ def kkt_newton_step(problem: SaddleProblem, newton_solver: NewtonSolver, point: 
     """Take one semismooth Newton step on the optimality conditions of a problem without H.
 
     The unknowns are x and w = y − s, from which y = Π(w) and s = Π(w) − w are complementary. The residuals of the two
-    equations enter as a change of the data. Near a regular solution the step squares the error.
+    equations enter as a change of the data. Near a regular solution the step squares the error, apart from a
+    relative error of the order of `KKT_REGULARISATION`, since the regularised solve is not refined.
     """
     x = point.x
     w = point.y - point.s

@@ -43,7 +43,10 @@ class Regularisation:
     max_ratio_change: float = MAX_RATIO_CHANGE
 
     def increase_after_failure(self, has_failed: BatchScalar) -> bool:
-        """Raise both weights where a solve has failed and there is room to, and return whether any rose."""
+        """Raise both weights where a solve has failed and there is room to, and return whether any rose.
+
+        On True the caller factors and solves again. On False it keeps its solve, or re-raises a failed factorisation.
+        """
         rises = has_failed & (self.rho * self.delta < MAX_PRODUCT)
         factor = scalar_where(rises, RETRY_FACTOR, 1.0)
         self.rho = factor * self.rho

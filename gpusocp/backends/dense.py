@@ -66,7 +66,7 @@ def gram_of_rows(rows: Array) -> Array:
     # SYRK fills one triangle. Adding its mirror image doubles the diagonal, which is then restored.
     gram = triangle + triangle.T
     xp.fill_diagonal(gram, triangle.diagonal())
-    # It is symmetric, so a transpose changes only the memory order.
+    # `gram` is symmetric, so a transpose changes only the memory order.
     return gram if gram.flags.c_contiguous else gram.T
 
 

@@ -109,6 +109,7 @@ class Chunk:
     def checker(self) -> TerminationChecker:
         """The termination check, for points of `rsoc_form`."""
         dropped_rows = self.problem.backend.xp.nonzero(self.is_dropped) if self.is_dropped.any() else None
+        # The caller's variable is x. In standard form it would be y, and the check would exchange primal and dual.
         return TerminationChecker(self.rsoc_form, is_standard_form=False, dropped_rows=dropped_rows, scales=self.scales)
 
     @property
@@ -245,8 +246,8 @@ def _scale(rsoc_form: SaddleProblem, is_dropped: Array) -> tuple[SaddleProblem, 
 def load_chunk(data: BatchData, indices: HostArray, backend: Backend, slacks: Array | None = None) -> Chunk:
     """Copy the problems with these indices to a back end for batches, and presolve them as the module describes.
 
-    `slacks`, of shape (m, n_problems), are those of known solutions. With them, a large bound stays unless more than
-    half of it is slack.
+    `slacks`, of shape (m, n_problems), are those of known solutions. The gradients pass them, so that a bound which
+    a solution comes near is kept: a large bound is then dropped only if more than half of it is slack.
     """
     xp = backend.xp
     n_problems = len(indices)

@@ -211,7 +211,7 @@ class ChunkSolver:
         is_stored = self._try_newton_steps(~is_done & is_near, point, max_steps=1)
         # A ray gives no status here. It must survive a rescaling and a test of feasibility, which `solve` makes.
         has_ray = self._find_rays(~is_done & ~is_stored & state.may_be_ray)
-        has_stalled = ~state.record_progress(info.error)
+        has_stalled = ~state.record_progress(info.error)  # which returns whether another step is worth taking
         self._store_and_remove(is_done | has_ray | has_stalled, is_stored)
 
     def _find_rays(self, is_candidate: HostArray) -> HostArray:

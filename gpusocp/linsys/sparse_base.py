@@ -84,7 +84,8 @@ class SparseSolverBase(DirectSolver):
 
         `separator_width` finds the order w of a dense block that the factor must hold, and that takes w³/3 flops, on
         the GPU if the back end can factor there. It needs a sparse A, and for any other the bound is 0. If the estimate
-        of the fill is cheap, the full prediction is returned instead.
+        of the fill is cheap, the full prediction is returned instead. `choice` uses the bound to rule factoring out
+        before it pays for that estimate.
         """
         if self.estimate_seconds() <= cost.NEGLIGIBLE_SECONDS:
             return self.step_seconds()

@@ -102,6 +102,7 @@ def top_distinct_by_sampling(
     Only the scores above a cut-off are sorted, which for a long vector is a small part. The sorting and the results are
     on the device if `device` is true, on the host if it is false, and by default where `scores` is. If even the last
     cut-off leaves fewer than `count` distinct scores, as it can when most scores are tied, those few are returned.
+    They always include the highest score, so a scan that has a violator still reports one.
     """
     if device is None:
         device = on_device(scores)

@@ -4,6 +4,7 @@
 which every card does at full speed. A grid is a number of CUDA thread blocks, and `FULL_GRID` of them fill a device.
 The kernels stride over their work, so a grid may be smaller than that work. They take only the addresses of arrays, so
 all must be contiguous, with `selected` in int64 and `weights`, of shape (m,), in float64. Results are float64.
+The matrix is a rounded copy of a Lasso's columns, and the caller refines in float64, so float32 is accurate enough.
 """
 
 from __future__ import annotations
@@ -23,7 +24,7 @@ MAX_SUM_GRID = 256
 class CupyNarrow:
     """`relative_cost` is the time to read one entry, relative to that of an entry in a float64 product."""
 
-    relative_cost = 2 / 12  # `entry_seconds` is for the 12 bytes of a float64 value and its index
+    relative_cost = 2 / 12  # 2 bytes, where the cost model counts 12 for a float64 value and its index
 
     def __init__(self, launcher: Launcher) -> None:
         self._launcher = launcher

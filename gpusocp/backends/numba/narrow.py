@@ -3,7 +3,8 @@
 `rows` has shape (k, n), `selected` lists m of its rows, and cⱼ stands for rows[selected[j]]. Each thread takes a range
 first ≤ j < last. `vector` has n entries and is float32 in the kernels, and `weights` has m. The kernels work on four
 rows at once, because a single stream of reads cannot saturate the memory bandwidth. A `summing_kernel` may reorder its
-sums so that they vectorise.
+sums so that they vectorise. The matrix is a rounded copy of a Lasso's columns, and the caller refines in float64, so
+float32 is accurate enough.
 """
 
 from __future__ import annotations
@@ -113,7 +114,7 @@ def _ranges(rows: HostArray, selected: HostArray) -> list[tuple[int, int]]:
 class NumbaNarrow:
     """Vectors and results are float64. `relative_cost` is an entry's time, relative to one of a float64 product."""
 
-    relative_cost = 2 / 12  # `entry_seconds` is for the 12 bytes of a float64 value and its index
+    relative_cost = 2 / 12  # 2 bytes, where the cost model counts 12 for a float64 value and its index
 
     def dots(self, rows: HostArray, selected: HostArray, vector: HostArray) -> HostArray:
         """Return cⱼ'·vector for each j."""

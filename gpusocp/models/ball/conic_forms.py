@@ -15,7 +15,8 @@ Both forms have these attributes:
 - `saddle`: the problem.
 - `start`: the starting point, or None for a cold start.
 - `sigma`: the first penalty parameter σ of the augmented Lagrangian method.
-- `gap_scale`: the gap that an error of 1 in the scaled objective stands for.
+- `gap_scale`: the gap that an error of 1 in the scaled objective stands for. The conic solver's tolerances are gaps
+  divided by it. An estimate will do, since the gap itself is measured on the centre and the weights.
 
 The `np.*` calls here also take CuPy arrays: see `gpusocp.backends.aliases`.
 """

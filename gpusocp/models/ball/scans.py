@@ -76,7 +76,8 @@ def scan_farthest(source: TiledSource, centre: Array, count: int, violation_thre
         )
         if not source.reads_whole_tiles:
             return found
-        # Fetching a few rows later would read every tile again, so they are taken while the tiles are at hand.
+        # In a chunked file or on a cluster, fetching a few rows later would read every tile again. So they are taken
+        # while the tiles are at hand.
         positions = source.call(_positions_in_row_block, found, first_row)
         return source.call(_with_rows, found, _fetch_from_row_block(source, row_block, positions))
 
@@ -182,8 +183,8 @@ def fetch_balls(source: TiledSource, indices: Array, min_group_size: int = 1) ->
 
 def fetch_group_size(source: TiledSource, n_rows: int, min_group_size: int) -> int:
     """Return how many of `n_rows` rows `fetch_balls` holds at a time."""
-    # Small groups stay in cache. But each one costs a wait on a device or a cluster, and with several column blocks it
-    # would load every tile again. In those cases there is a single group.
+    # Small groups stay in cache. But each one costs a wait on a device, and would load every tile again with several
+    # column blocks, or in a chunked file or on a cluster (`reads_whole_tiles`). In those cases there is a single group.
     if len(source.column_blocks) != 1 or source.reads_whole_tiles or source.scanner.backend == "cupy":
         return n_rows
     return min(max(GROUP_ENTRIES // source.shape[1], min_group_size), n_rows)

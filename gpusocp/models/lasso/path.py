@@ -60,6 +60,7 @@ def _open_design(
         # A dense X, in memory, in a file or on a cluster, is checked and then read in tiles through a source.
         source, backend, note = open_source(("X", "y"), X, y, backend_name, ROWS_PER_BLOCK, expected_scans)
         source.scan_progress = scan_progress
+        # Sample weights add vectors of length n, which count in the design's choice of host or device for its vectors.
         is_weighted = options.sample_weight is not None
         return TiledDesign(source, backend, centred=fit_intercept, is_weighted=is_weighted), note
     check_matrix_shape(X.shape, "X")
@@ -86,7 +87,8 @@ class PathSolver:
     ) -> None:
         """Check all arguments and make the first scan. `n_solves` is the number of values of α to plan for.
 
-        X, y and `warm_start` are as the user gave them to `lasso`, and `settings` holds its other keywords.
+        X, y and `warm_start` are as the user gave them to `lasso`, `options` has the keywords that define the
+        objective, and `settings` holds the others. The design's `vector_backend` holds the vectors over all features.
         """
         if "intercept" in settings:
             raise TypeError("there is no keyword 'intercept'; write fit_intercept=True or fit_intercept=False")
@@ -189,7 +191,8 @@ class PathSolver:
             # The fit was to centred data, so the intercept is mean(y) − mean(X)·w, with the sample weights.
             intercept = design.target_mean - float(design.means @ coefficients)
         scans = design.scans - self._reported_scans
-        # The coefficients are copied because the model keeps them for the next α.
+        # The coefficients are copied because the model keeps them for the next α. They go to the GPU if the caller's X
+        # is there (`device_input`). `model_result_fields` adds the status, lower bound, gap, counts, time and message.
         return LassoResult(
             coef=to_host_or_device(coefficients.copy(), design.device_input),
             intercept=intercept,

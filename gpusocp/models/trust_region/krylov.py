@@ -268,6 +268,7 @@ class KrylovSearch:
         # If H + shift·I is definite, every eigenvalue of H + λI exceeds that curvature by more than rounding.
         shift = candidate.multiplier - curvature - CURVATURE_ROUNDING * self._H_norm
         # The randomised test covers the rest of the space, and requires definiteness on the Krylov space itself.
+        # Its True is wrong with a chance of about `curvature.MISS_PROBABILITY`, and its False proves nothing.
         is_definite_on_space = shift + state.min_curvature > 0
         step_numbers = self._factorisation_cost.lanczos_step_budget()  # 1, 2, … until factoring would be as cheap
         if is_definite_on_space and is_definite(state.H, shift, self._space, step_numbers, state.stats):

@@ -63,6 +63,7 @@ class BodyReader:
         self._columns = columns
         self._unused_columns = sorted(set(range(layout.width)) - set(columns.used))
         self._cells = CellReader(layout, columns, decimal_mark, keep_missing)
+        # A row has `width` cells and then `right_margin` empty ones. In `boolean_columns`, true and false are 1 and 0.
         self._parser = BlockParser(
             delimiter=layout.delimiter,
             width=layout.width,

@@ -22,7 +22,7 @@ OPERATOR_ENTRIES = 1 << 24
 
 
 class OperatorDesign(UntiledDesign):
-    """A caller's operator. All vectors are on the back end of the call."""
+    """A caller's operator. All vectors are on the back end of the call, and `centred` asks for an intercept."""
 
     def __init__(self, X: Any, y: Any, backend: Backend, centred: bool) -> None:
         super().__init__(X, y, call_backend=backend, vector_backend=backend, centred=centred)

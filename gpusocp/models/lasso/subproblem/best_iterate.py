@@ -102,6 +102,7 @@ class BestPrimalDual:
             if self.objective.penalty.ridge or not summary.unpenalised_norm2 > 0:
                 break
             is_projected = self._features_to_project(Xtu, is_projected)
+            # The solver updates `_projection_factor` in place, with the features of high `priority` first.
             solve = gram_solver(
                 design,
                 is_projected,

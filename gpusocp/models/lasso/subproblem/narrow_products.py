@@ -4,6 +4,8 @@ X (n, k) is the design matrix of the set. C is X with each column divided by a *
 square of the norms in its group, since a group's penalty would not survive unequal scales. `NarrowColumns` has integer
 rows with Xⱼ ≈ stepⱼ·rowⱼ, and the back end's `NarrowKernels` multiply by selected rows. With R those rows, `dots`
 is Rx, `weighted_sum` is R'c, and `normal_product` is R'·diag(c)·Rx. A pass is one reading of the selected rows.
+These rough products suffice, because they serve only to find a change of the coefficients, which `matrix_free` refines
+with exact residuals.
 
 The work is added up in seconds of the cost model, so that the caller can turn to a factorisation where ill-conditioning
 makes these steps the slower way. `np.*` may get CuPy arrays here: see `gpusocp.backends.aliases`.
@@ -76,7 +78,7 @@ class NarrowProducts:
 
         J, the Jacobian of the penalty's proximal map, is 0 outside the features `jacobian.active`. Without groups it is
         diagonal there, and one fused pass gives the product. With groups it takes one pass for C' and another for C.
-        `jacobian.diagonal` and `jacobian.times` are over the active features alone, and `rhs` has the shape (n,).
+        `jacobian.diagonal` and `jacobian.times` are over the active features alone, and p has the shape (n,).
         """
         kernels = self._kernels
         active = jacobian.active

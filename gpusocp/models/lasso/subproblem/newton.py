@@ -119,7 +119,9 @@ class LassoNewtonSolver(DirectSolver):
         """Return a solver for a semismooth Newton system, and set `_is_stable`.
 
         If that is false, the base class checks each solve and refines it, with this solver as the preconditioner. A
-        Newton direction may be inexact, so in feature space a somewhat outdated diagonal of M is allowed.
+        Newton direction may be inexact, so in feature space a somewhat outdated diagonal of M is allowed, which lets
+        the last factor be updated. Sample space factors the n × n matrix M + XWX'. Feature space factors one with a row
+        for each active feature, by the Woodbury identity.
         """
         system = self._reduce(jacobian, epsilon)
         n_samples = self._design.n_samples
@@ -164,7 +166,11 @@ class LassoNewtonSolver(DirectSolver):
         return float(system.eig_mid.max()) < STABLE_RATIO * system.datafit_term.diagonal
 
     def _priority(self, jacobian: SpectralMatrix) -> Array:
-        """Return how firmly each feature is active: the positive part of the point that is projected, in its rows."""
+        """Return how firmly each feature is active: the positive part of the point that is projected, in its rows.
+
+        Those are its row zⱼ and any row −zⱼ, which `lower_sign=1.0` adds. A factor stays valid up to its first feature
+        that changes, so the firmest are put first.
+        """
         return self._layout.per_feature(np.maximum(jacobian.tail_vector, 0.0), lower_sign=1.0)
 
     def _reduce(self, jacobian: SpectralMatrix, epsilon: float) -> _ReducedSystem:
@@ -219,6 +225,7 @@ class LassoNewtonSolver(DirectSolver):
         summands = omega**2 * scaled_diag * (added_inverse + inverse_along_omega)
         denominators = penalty.broadcast_to_features(penalty.group_sums(summands))
         rank_one = np.where(denominators > 0, -beta / denominators, 0.0)
+        # On a group W = Diag(diag) + rank_one·(diag∘axis)(diag∘axis)', and W⁻¹ = Diag(1/diag) + β·axis·axis'.
         return FeatureWeights(diag, GroupWeights(axis=omega * scales, rank_one=rank_one, inverse_rank_one=beta))
 
     def _with_auxiliaries(self, reduced_solve: ReducedSolve, diagonals: list[Array | float]) -> Solve:

@@ -72,7 +72,7 @@ class _Support:
         self._Xtr = Xtr
         self._limits = best_pair.objective.alpha * self._penalty.weights
         self._signs = np.sign(coefficients)
-        # An unpenalised coefficient that may have either sign is always in S.
+        # An unpenalised coefficient is always in S, unless `positive` requires w ≥ 0.
         self._sign_matters = (self._limits > 0) | self._penalty.positive
         self.mask = (self._signs != 0) | ~self._sign_matters
 
@@ -111,6 +111,7 @@ class _Support:
 
     def violations(self, u: Array, Xtu: Array) -> Array:
         """Return by how much each |Xⱼ'u| outside S exceeds its limit plus its rounding error, and 0 on S."""
+        # `product_rounding` is the error of each Xⱼ'u at ‖u‖ = 1. The dual norm is |Xⱼ'u|, or max(Xⱼ'u, 0) under w ≥ 0.
         rounding = np.sqrt(u @ u) * self._design.product_rounding
         excess = self._penalty.group_dual_norms(Xtu) - self._limits - rounding
         return np.where(self.mask, 0.0, excess)
@@ -176,6 +177,7 @@ def polish(
             stats.newton_steps += 1
         # The features with the largest part in the fit are the least likely to leave, so the factor puts them first.
         priority = np.abs(support.coefficients) * design.norms
+        # `support_factor` is a Cholesky factor that the design keeps between solves, and that this call updates.
         solve = gram_solver(design, support.mask, size, ridge, priority, design.support_factor)
         is_exact_solve = design.is_worth_factoring(size)  # or else it is a rough one by CG
         step = support.step(solve)

@@ -140,7 +140,8 @@ class FormChooser:
         needed_bytes = None
         if design.dense_dtype is not None and not is_gram and self._linear_solver != "direct":
             needed_bytes = costs.matrix_free_bytes(size, design.dense_dtype.itemsize) / FREE_MEMORY_FRACTION
-        # This keeps a back end that the caller named, if it has room, and under `auto` picks the fastest for this work.
+        # `call_backend` is the back end chosen for the whole call. It is kept if the caller named it and it has room,
+        # and under `auto` the fastest for this work is picked anew.
         return subproblem_backend(design.call_backend, entries, flops, solves=size.n_solves, needed_bytes=needed_bytes)
 
     def _memory_error(self, size: SetSize, needed_bytes: float, budget: float, backend: Backend) -> MemoryError:

@@ -168,12 +168,13 @@ def _iterative_solver(design: RestrictedDesign, subset: Array, scales: Array, ri
     Each solve returns the same buffer, which the next one overwrites.
     """
     backend = design.backend
-    # Products are taken with `subset_design`, in which S has the `positions`. An operator's columns cannot be picked
-    # out.
+    # Products are taken with `subset_design`, in which S has the `positions`. That is the whole design if it is an
+    # operator (not `is_explicit`), whose columns cannot be picked out.
     subset_design = design
     positions: Array | slice = subset
     if design.is_explicit:
-        # Only its products are used, so `scales` merely fills the places of its norms and rounding errors.
+        # Only the products of the new design are used, so `scales` merely stands in for its norms and rounding errors.
+        # Where the rows are stored uncentred, the products centre them by projecting off `intercept_direction`.
         rows = design.stored_rows(subset)
         subset_design = RestrictedDesign(
             backend,
