@@ -58,7 +58,7 @@ class InnerTolerance:
         self._iterations_since_halving = 0
         self._last_error = math.inf
         self._error_at_last_halving = math.inf
-        # The gradient and the outer residual at which the error is expected to reach `tol`.
+        # Both targets are guesses until the first `record_check` replaces them.
         self._target_gradient = inexactness_of(newton_solver).min_tol_fraction * monitor.tol
         self._target_outer_residual = self._target_gradient
         newton_solver.remaining_work_ratio = 0.0  # the forecast of `record_outer_residual`, of which there is none yet
@@ -80,7 +80,8 @@ class InnerTolerance:
             return max(tolerance, final_tolerance)
         if outer_residual <= self._target_outer_residual:
             return final_tolerance  # only the gradient still keeps the point from passing
-        # Until then the gradient only has to be small beside the step of y, which grows with σ.
+        # Until then the gradient only has to be small beside the step of y, which grows with σ. So the
+        # tolerance grows with √σ, once σ is above `loosening_penalty`.
         loosening = math.sqrt(max(subproblem.sigma / inexactness.loosening_penalty, 1.0))
         return max(tolerance * loosening, UNIT_ROUNDOFF)
 
@@ -130,7 +131,10 @@ class InnerTolerance:
         return not is_too_early
 
     def record_check(self, subproblem: AlmSubproblem, info: TerminationInfo) -> bool:
-        """Update the targets from a termination check, by proportion. Return whether the error has halved."""
+        """Update the targets from a termination check, by proportion. Return whether the error has halved.
+
+        That is since its last halving. If it has not, the caller tests the outer step as a sign of infeasibility.
+        """
         tol = self._monitor.tol
         outer_residual = subproblem.outer_residual
         # The dual residual includes the proximal term, which the outer residual bounds, so it is compared with this

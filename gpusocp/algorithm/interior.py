@@ -228,7 +228,10 @@ class InteriorState:
 
 
 def interior_phase(problem: SaddleProblem, newton_solver: NewtonSolver, monitor: Monitor) -> None:
-    """Iterate from the cold start until the monitor raises `RunFinished`. Return if a step fails or progress stops."""
+    """Iterate from the cold start until the monitor raises `RunFinished`. Return if a step fails or progress stops.
+
+    The monitor keeps the best point so far. After a return, `driver` goes on from it with the augmented Lagrangian.
+    """
     # The weights ρ on x and δ on y, if unequal, can leave a floor in the residual of the variable that seemed to have
     # converged. So a run that follows a failed one (`is_retry`) does not shift the regularisation between them.
     regularisation = Regularisation(max_ratio_change=1.0) if monitor.context.is_retry else Regularisation()

@@ -57,6 +57,7 @@ def next_penalty(
 def warm_start_penalty(problem: SaddleProblem, start: Point) -> float | None:
     """Return the first σ for a warm start, or None if the start is so poor that a cold one is better.
 
+    The problem is min over x, max over y in a cone, of ½x'Px + q'x + y'(Ax − b) − ½y'Hy, where P and H may be None.
     With the projection Π onto the cone of y, σ is `WARM_FACTOR` over the natural residual of the optimality conditions,
 
         ‖(Px + q + A'y,  y − Π(y + Ax − b − Hy))‖.

@@ -170,6 +170,7 @@ class AlmSubproblem:
         """Move to near the minimum of ψ along `direction`, and return whether the iterate has moved at all.
 
         At the step t the derivative is slope + t·curvature + ⟨Π(w + tσ·dw) − Π(w), dw⟩, so a trial needs no product.
+        After False, Newton's method gives the subproblem up as unsolved.
         """
         dw, smooth_change, slope, curvature = self._changes_along(direction)
         if not slope < 0:
@@ -186,6 +187,7 @@ class AlmSubproblem:
 
         On the boundary of a cone, y = Π(w) is a small difference of large entries of w. There ‖w‖² is about 2w₀², for
         the cone's first entry w₀. The gradient has A'y, whose error is about that of y, since A is equilibrated.
+        The order of magnitude is enough: with a margin, it only tells when to turn to `take_linearised_step`.
         """
         cones = self.problem.cones
         (heads_squared,) = self.problem.backend.evaluate(_active_heads, self.w, cones.heads, self.jacobian.eig_mid)

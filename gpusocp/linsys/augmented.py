@@ -113,7 +113,8 @@ class AugmentedSystem:
         """Return the blocks of rhs − matrix·solution, and their total squared norm. None stands for a zero `rhs`.
 
         The blocks are the first block row and, if there are any, the equality rows of the second. An error on the other
-        rows goes into the slack, where it does little harm, so it is not measured.
+        rows is not measured: the caller takes the slack's step from the constraints, so such an error disturbs only
+        complementarity, and not feasibility.
         """
         dx, dy, A_dx = solution
         P = self._matrices.P

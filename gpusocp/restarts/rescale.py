@@ -7,6 +7,7 @@ scaling: geometric means before Ruiz equilibration, and a search of all columns 
 
 A *ray* is a certificate of infeasibility or unboundedness. Under a bad scaling a very large solution looks like one.
 
+A `RunProblem` is the problem before scaling, and a *run* is one call of the algorithm on it.
 A `PresolvePipeline` is the scaled set-up of a run, and `runner.kept_pipeline` is the one that the next solve may reuse.
 An outcome `is_solved` if its point is optimal up to rounding, and its `scaling_point` is the iterate or ray to take t
 from. It `needs_large_bounds` if the run may have failed because bounds far beyond all other data were dropped.
@@ -83,7 +84,8 @@ def solve_with_rescaling(
     """
     stats = runner.log.stats
     pipeline = runner.first_pipeline(run_problem)
-    # An aggressive one comes from an earlier solve's restart. It is kept again only if it solves this problem too.
+    # That is the kept pipeline, updated to this q and b, or else a new one with the default scaling. So it is
+    # aggressive only after an earlier solve's restart, and is then kept again only if it solves this problem too.
     if not pipeline.scaling_options.is_aggressive:
         runner.kept_pipeline = pipeline  # so that a solve that is stopped can go on without another set-up
     outcome = runner.run(run_problem, pipeline, start, may_rescale_cones=not certificate_only)

@@ -244,7 +244,7 @@ class CupyBackend:
         """Return formula(ops, *arguments), an entrywise function of vectors, by one kernel that is generated from it.
 
         The results are new vectors, and floats for sums and maxima. `ops` has the entrywise functions and the
-        reductions. It records them for that kernel, whereas `NumpyOperations` computes them at once.
+        reductions. Here `ops` only records each use, to write that kernel, whereas `NumpyOperations` computes at once.
         """
         if any(getattr(value, "ndim", 0) > 1 for value in arguments):
             # These are the arrays of a batch, which must broadcast. NumPy's functions hand CuPy arrays on to CuPy (see

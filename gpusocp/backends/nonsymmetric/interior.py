@@ -97,7 +97,7 @@ class MixedInterior:
         """Return W⁻¹ds, W·dy, and for each block 1/α, where α is the longest step that keeps s and y in its cones.
 
         On the nonsymmetric cones, ds and dy are returned unscaled, as `centring_correction` needs them, and α leaves
-        some clearance to the boundary. The formula `barrier.inverse_max_step` writes their 1/α.
+        some clearance to the boundary, lest the next step be tiny. `barrier.inverse_max_step` writes their 1/α.
         """
         cones = self._cones
         xp = self._xp

@@ -170,7 +170,7 @@ def _open_feather(file: Any) -> _ArrowSource:
 
 
 def _check_size(n_cells: int, limit: int) -> None:
-    """Apply the limit on unpacked bytes to the cells. At one byte each, they count a little less than in text."""
+    """Apply the limit on unpacked bytes, counting a cell as one byte: a little less than a cell of text takes."""
     if n_cells > limit:
         raise ValueError(f"the table has more than {limit} cells, the limit for a file of this size; save it as .npy")
 

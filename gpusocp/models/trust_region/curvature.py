@@ -4,8 +4,10 @@
 
 Both functions run the Lanczos recurrence from a fixed pseudo-random vector, without reorthogonalising. Step j yields a
 Lanczos vector with the diagonal entry αⱼ and the next off-diagonal entry βⱼ of a tridiagonal matrix. It reports βⱼ = 0,
-and ends, once the vectors span an invariant subspace. max(|αⱼ| + βⱼ) serves as an estimate of the operator's norm. The
-argument `step_numbers` counts 1, 2, … for as long as the caller can afford more steps, and has at least one entry.
+and ends, once the vectors span an invariant subspace. max(|αⱼ| + βⱼ) estimates the operator's norm, which only sets
+the levels of rounding and underflow, and so may be rough.
+
+The argument `step_numbers` counts 1, 2, … for as long as the caller can afford more steps, and has at least one entry.
 `stats` is the solve's clock, whose `check_time` raises at the time limit. Squares underflow below `SMALLEST_NORM`.
 """
 

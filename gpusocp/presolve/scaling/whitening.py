@@ -122,6 +122,7 @@ class Whitening:
         block = A.dense_columns(columns)
         if P is not None:
             # Curvature tells columns apart too. These rows add diag(P) to the Gram matrix, as in the Newton matrix.
+            # The diagonal may stand in for P, since any invertible R gives an equivalent problem.
             block = xp.vstack([block, xp.diag(xp.sqrt(xp.abs(P.diagonal()[columns])))])
         factor = _whitening_factor(backend, block)
         if factor is None:

@@ -55,7 +55,8 @@ def _add_tuples(left: tuple, right: tuple) -> tuple:
 def _choose_vector_backend(source: TiledSource, call_backend: Backend, is_weighted: bool) -> Backend:
     """Return the back end for the vectors over all features, and for the sample weights if there are any.
 
-    It is the call's if scans leave their results on its device, unless `auto` chose it and the vectors are short.
+    That is `call_backend`, the one chosen for the whole Lasso, if scans leave their results on its device, unless the
+    setting `auto` chose it and the vectors are short. Otherwise it is NumPy's.
     """
     n_samples, n_features = source.shape
     longest = max(n_samples, n_features) if is_weighted else n_features
@@ -68,6 +69,11 @@ class TiledDesign(Design):
     """A dense X₀ and its y₀, read tile by tile from `source`."""
 
     def __init__(self, source: TiledSource, backend: Backend, centred: bool, is_weighted: bool) -> None:
+        """`centred` says that there is an intercept, and `is_weighted` that there are sample weights.
+
+        `device_input` says that X₀ came from a GPU, so that the coefficients are returned there. Scans are expensive
+        if they read a file or a cluster. A working set that keeps columns of X₀ exactly does so in `dense_dtype`.
+        """
         vector_backend = _choose_vector_backend(source, backend, is_weighted)
         super().__init__(source.shape, backend, vector_backend, centred=centred, device_input=source.device_input)
         self.source = source

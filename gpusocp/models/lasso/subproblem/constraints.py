@@ -229,7 +229,7 @@ class DualConstraints(Operator):
 
         The estimate leaves out the rank-one terms of the cones, and any centring that the stored X lacks. Without
         those, the block of u in A'VA is X·diag(weights)·X' plus a multiple of I from the ball, where
-        weights = eig_mid/feature_scales².
+        weights = eig_mid/feature_scales². The product leaves nothing out, so a poor estimate only costs CG steps.
 
         `cones` are the layout's. `NormalProduct(product, shift)` stands for x ↦ product(x) + shift·x.
         """

@@ -47,7 +47,8 @@ def solve_matrix_free(
 
     An early round, which more violators are likely to follow, takes one cycle, and whatever gap that gives is accepted,
     by raising `best_pair.accuracy` to it. The budget is the time that factored steps would take, by the cost model. A
-    cycle that it cut short is not accepted, so that the caller turns to those steps. The time limit raises `OutOfTime`.
+    cycle that runs over budget is not accepted in that way. If `best_pair` is left inaccurate, by that or by a stall,
+    the caller goes on from it with factored steps, where they fit in memory. The time limit raises `OutOfTime`.
     """
     least_gap = math.inf
     idle_cycles = 0

@@ -111,6 +111,7 @@ class LassoSubproblem:
         if best_pair.is_accurate:
             return None
 
+        # This holds the dual as a scaled cone program, `saddle`, and converts between its points and (w, u).
         conic_form = DualConicForm(best_pair)
         # The last round's u is nearer the solution than its feasible multiple `best_pair.u` is, and it keeps the
         # constraints of the support active.
@@ -135,6 +136,7 @@ class LassoSubproblem:
         if choice not in ("auto", "direct"):
             return None
         # This one factors the systems by their structure. Its `step_seconds` is inf if the factor would not fit.
+        # `may_iterate` lets it take Krylov steps instead on large systems for groups of dense features.
         solver = LassoNewtonSolver(conic_form, self._stats, may_iterate=choice == "auto")
         if choice == "direct":
             if math.isinf(solver.step_seconds()):
@@ -147,7 +149,10 @@ class LassoSubproblem:
         return AdaptiveSolver(solver)
 
     def _accept_point(self, conic_form: DualConicForm, point: Point, reached_tol: float) -> bool:
-        """Try a point at which the conic solver has met the tolerance `reached_tol`. Return whether it may stop."""
+        """Try a point at which the conic solver has met the tolerance `reached_tol`. Return whether it may stop.
+
+        After a failed run of that solver, `reached_tol` is inf.
+        """
         best_pair = self._best_pair
         tol = self._settings.tol
         coefficients, u = conic_form.primal_and_dual(point)

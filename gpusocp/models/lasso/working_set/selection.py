@@ -71,7 +71,8 @@ class Continuation:
     def advance(self, cutoff: float = 0.0, is_set_empty: bool = False) -> bool:
         """Choose the next round's α from its working set's `cutoff`. Return whether it is the first α or a lower one.
 
-        `is_set_empty` says whether the set had no groups before this round. A `cutoff` of 0 goes to the target.
+        `is_set_empty` says whether the set had no groups before this round. A `cutoff` of 0 goes to the target. The
+        planner uses the result in deciding whether idle groups may leave the set.
         """
         previous = self._ceiling
         proposed = CONTINUATION_FACTOR * cutoff
