@@ -79,8 +79,11 @@ def augmented_lagrangian(
         if subproblem.z is not None:
             iterate.append(subproblem.z)
         is_factored = newton_solver.is_direct
+        # σ falls if the subproblem was not solved. Otherwise it grows after few factored Newton steps, or with Krylov
+        # steps if the outer step has not shrunk enough.
         next_sigma = next_penalty(sigma, inner_outcome, is_factored, outer_residual, previous_outer_residual)
-        # Acceleration needs many iterations of one fixed-point map, and so one σ. A factored solve raises σ instead.
+        # Anderson acceleration replaces the iterate by a weighted sum of the last few. It needs many iterations of one
+        # fixed-point map, and so one σ. A factored solve raises σ instead.
         if is_factored or next_sigma != sigma:
             anderson.restart()
         else:

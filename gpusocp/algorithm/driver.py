@@ -123,7 +123,7 @@ def run_phases(
     # `catching` absorbs a limit or an interruption. `blas_threads` suits BLAS's threads to the size of its calls.
     with monitor.stop.catching(), np.errstate(all="ignore"), blas_threads(newton_solver.blas_flops):
         try:
-            monitor.begin(start)
+            monitor.begin(start)  # ends the run at once if the start is already a solution, or a limit is reached
             _phases(problem, newton_solver, monitor, method, start, sigma)
         except RunFinished as finished:
             status = finished.status
@@ -161,7 +161,8 @@ def solve_saddle(
     on to, or None to accept it. `newton_solver` is the model's own solver for the Newton systems, if it has one.
     """
     settings = replace(settings, tol=tol, max_iter=Settings.max_iter, verbose=False, callback=None, progress=False)
-    # With no presolve, iterates are checked on `problem` itself.
+    # With no presolve, iterates are checked on `problem` itself. This checker has no equilibration scales, so it leaves
+    # out the tests of each constraint's relative accuracy: the model proves its answer itself.
     context = RunContext(TerminationChecker(problem))
     first_point = problem.zero_point() if start is None else start
     monitor = Monitor(problem, context, first_point, settings, IterationLog(settings, stats), tighten)

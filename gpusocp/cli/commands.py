@@ -85,8 +85,8 @@ def run_solving_command(args: Namespace) -> ExitCode:
     """Run solve, ball, lasso or demo, and return the exit code that matches the result's status."""
     run_command, warm_start_kind = _COMMANDS[args.command]
     # Whatever can be checked is checked now, so that a mistake does not show only after a long read or solve.
-    check_inputs(args)
-    check_outputs(args)
+    check_inputs(args)  # at most one file is standard input
+    check_outputs(args)  # --output and --plot can be written, and would overwrite no data
     if args.backend not in (None, "auto"):
         get_backend(args.backend)  # This raises if the back end cannot run.
     warm_start = None if args.warm_start is None else load_warm_start(args.warm_start, warm_start_kind)
@@ -232,8 +232,8 @@ def _run_lasso(job: _Job) -> _CommandOutput:
         **read_penalty(args, table, notes=table.notes),  # `groups` and `penalty_weights`, if options set them
         "fit_intercept": args.intercept,
         "sample_weight": table.weights,
-        "positive": args.positive,
-        "ridge": args.ridge,
+        "positive": args.positive,  # requires the coefficients w to be nonnegative
+        "ridge": args.ridge,  # adds ½·ridge·‖w‖² to the objective
     }
     _finish_reading(table.notes)
 

@@ -113,8 +113,9 @@ class AdaptiveSolver(NewtonSolver):
     def _is_cheap_to_factor(self) -> bool:
         """Return whether a factored step takes negligible time, or no more than `BREAK_EVEN_KRYLOV_STEPS` Krylov steps.
 
-        The Krylov steps are priced at their cheapest, with V = 0, when their products skip every row. The cheap tests
-        come first, so that the estimate is made only if it can change the answer.
+        The Krylov steps are priced at their cheapest, with V = 0, when their products skip every row. That errs towards
+        iterating, which `solve` can still revise. The cheap tests come first, so that the estimate is made only if it
+        can change the answer.
         """
         direct = self._direct
         break_even_seconds = BREAK_EVEN_KRYLOV_STEPS * self._krylov_step_seconds(active_fraction=0.0)
@@ -174,6 +175,7 @@ class AdaptiveSolver(NewtonSolver):
         solver.prepare(jacobian, epsilon)
 
     def factor_augmented(self, jacobian: SpectralMatrix, epsilon: float) -> AugmentedSolve:
+        """Factor a system of the interior phase, which runs only once `is_direct` is true."""
         return self._direct.factor_augmented(jacobian, epsilon)
 
     def solve(self, rhs: Array, tolerance: float) -> Array:
@@ -222,7 +224,7 @@ class AdaptiveSolver(NewtonSolver):
         On the way it makes the direct solver's estimate, and then its ordering, as soon as each is worth its cost.
         """
         direct = self._direct
-        # Unlike the break-even test at the start, this prices every row, since the active ones are not counted.
+        # Unlike the break-even test at the start, this prices every row, since no count is kept of those where V ≠ 0.
         krylov_step_seconds = self._krylov_step_seconds()
         spent = self._total_krylov_steps * krylov_step_seconds
         remaining = self._remaining_seconds(spent, last_steps * krylov_step_seconds)

@@ -111,8 +111,7 @@ class Translation:
         # The size of the summands of each translated right-hand side, to which its rounding error is proportional.
         summands = abs(rhs) + product_magnitudes(problem.A, self._origin, transposed=is_standard_form)
         rhs_dot_multipliers, magnitude = problem.backend.dots((rhs, multipliers), (summands, abs(multipliers)))
-        # `LAST_BITS` is the relative rounding of a sum, so the first test says that rounding could make up the whole
-        # −1.
+        # `LAST_BITS` is the relative rounding of a sum, so the first test says that rounding could explain the −1.
         if LAST_BITS * magnitude > 1.0 or abs(rhs_dot_multipliers + 1.0) > MAX_CERTIFICATE_DISAGREEMENT:
             return None
         # This restores b'y = −1, or q'x = −1. The test above has kept the divisor away from 0.

@@ -72,19 +72,21 @@ class Runner:
         translation = run_problem.variant.translation
         # Iterates belong to the scaled problem, but are checked on the unscaled one.
         checker = self.original.make_checker(run_problem.problem, run_problem.is_dropped, pipeline.scales)
-        # The last argument is a function of a point, with which the detector notices a run that has left a large bound.
+        # The detector ends a run that badly scaled cones or rounding have stalled. Its last argument is a function of a
+        # point, with which it also notices a run that has left a large bound.
         stall_detector = StallDetector(
             pipeline, checker, settings.tol, may_rescale_cones, run_problem.violates_dropped_bounds
         )
         # The last three fields do not affect the checks. If presolve took the dual problem, the phases must exchange
-        # the primal and dual residuals. A retry regularises its interior steps more cautiously. Moving the origin takes
+        # the primal and dual residuals. A retry regularises its interior steps more cautiously, and is known by its
+        # aggressive scaling, which starts from geometric scaling and which only a restart has. Moving the origin takes
         # a constant out of the objective, which the log adds back.
         context = RunContext(
             checker,
             pipeline.postsolve_point,
             stall_detector,
             is_dualised=pipeline.is_dualised,
-            is_retry=pipeline.scaling_options.is_aggressive,  # only a restart has the aggressive scaling
+            is_retry=pipeline.scaling_options.is_aggressive,
             objective_at_origin=0.0 if translation is None else translation.constant,
         )
         # `project_start` moves the caller's start into the cones.
@@ -108,7 +110,7 @@ class Runner:
         self.log.stop.raise_if_stopped()
 
         if self._operator_may_fake_rays(run_problem, pipeline):
-            outcome = outcome.without_ray()
+            outcome = outcome.without_ray()  # any ray is discarded, and its status becomes `numerical_error`
         # A run that broke a large bound, or may have failed for want of one, is repeated by the caller with them.
         return outcome._replace(needs_large_bounds=run_problem.may_need_dropped_bounds(outcome))
 

@@ -262,7 +262,8 @@ class TerminationChecker:
         """Estimate the magnitudes at a point. `product_magnitudes(M, v)` is about ‖(Mᵢⱼvⱼ)ⱼ‖ for each row i.
 
         They are those of each row of feasibility, of each entry of stationarity, of the objective, which is
-        ‖(rows ∘ y, columns ∘ x)‖, and of its quadratic terms alone.
+        ‖(rows ∘ y, columns ∘ x)‖, and of its quadratic terms alone. They are yardsticks for residuals and rounding, so
+        only their order of magnitude matters.
         """
         problem = self.problem
         xp = problem.backend.xp
@@ -285,7 +286,11 @@ class TerminationChecker:
     def check_objective(
         self, sums: criteria.KKTSums, tol: float, magnitudes: SummandMagnitudes | None = None
     ) -> criteria.ObjectiveTest:
-        """Test the objective relative to its own size. Without `magnitudes` no rounding is allowed for."""
+        """Test the objective relative to its own size. Without `magnitudes` no rounding is allowed for.
+
+        The rounding of the objective's magnitude is deducted from its error. The test also passes if the objective and
+        its error are both negligible beside that magnitude and the scale, where a pure quadratic must be far smaller.
+        """
         assert self.scales is not None
         # The caller's linear cost is b in the standard form. Without one the objective is a pure quadratic.
         linear_cost_norm = sums.b_norm if self.is_standard_form else sums.q_norm
@@ -357,7 +362,7 @@ class TerminationChecker:
         # 1. In the standard form the cones' rows are dual equations, which need no cap.
         caps_scales = not self.is_standard_form
         if problem.rotation.n_cones:
-            # Only the scales of a presolved problem lack it, and presolve has turned its rotated cones into plain ones.
+            # `log_scale` is None only for a presolved problem, whose rotated cones have been turned into plain ones.
             assert scales.log_scale is not None
             block_errors[problem.rotation.block_indices] = cone_violation.rotated_violations(
                 problem, slack, scales.rows, scales.log_scale, row_magnitudes, caps_scales

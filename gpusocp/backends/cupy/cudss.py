@@ -141,8 +141,8 @@ class Cudss:
         values = cupy.ones(pattern.nnz)  # placeholders until `factor` is called
         indices = upload(cupy, pattern.indices, index_dtype)
         indptr = upload(cupy, pattern.indptr, index_dtype)
-        # The solver keeps pointers to these two and would need a new plan for another matrix, so `factor` and `solve`
-        # overwrite them in place.
+        # The solver keeps pointers to the matrix and the right-hand side, and would need a new plan for another matrix,
+        # so `factor` and `solve` overwrite them in place.
         self._matrix = make_compressed("csr", (values, indices, indptr), pattern.shape)
         self._rhs = cupy.zeros(pattern.shape[0])
         options = DirectSolverOptions(

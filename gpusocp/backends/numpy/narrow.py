@@ -1,7 +1,8 @@
 """The `NarrowKernels` in NumPy: products with some rows of an int16 matrix. They are the reference for the others.
 
 `rows` has shape (k, n), `selected` lists m of its rows, and cⱼ stands for rows[selected[j]]. BLAS has no int16, so the
-rows are converted to float32 a few at a time, and used while they are still in the cache.
+rows are converted to float32 a few at a time, and used while they are still in the cache. That precision is enough,
+since the matrix is itself a rounded copy of a Lasso's columns, used only for steps that are then checked in float64.
 """
 
 from __future__ import annotations

@@ -154,6 +154,7 @@ class LassoOptions(NamedTuple):
         """Check `groups`, `penalty_weights`, `positive` and `ridge`, and return the penalty that they describe.
 
         It has a weight for each group, and `labels` with each feature's group, or None if each is a group of its own.
+        `positive` requires the coefficients w to be nonnegative, and `ridge` adds ½·ridge·‖w‖² to the objective.
         `is_weighted=False` promises that all weights are 1, which saves passes over them.
         """
         if self.groups is None:

@@ -107,12 +107,13 @@ class Refinement:
 
         `solve` applies M⁻¹. While λ > 0 the steps follow the boundary. They end when the error is small enough, or no
         longer falls quickly. Return whether the last point is then optimal to within `tol` or to within rounding, so
-        that no other shift could do better.
+        that no other shift could do better. True ends the search, and False lets it try another shift.
         """
         state = self._state
         tol = state.settings.tol
         last_error = math.inf
-        normal = None  # M⁻¹x, computed once because x changes little
+        # M⁻¹x is computed once, because x changes little. It only steers the steps, and does not enter any bound.
+        normal = None
         while True:
             candidate, residual, dual_rounding = self._evaluate(x, shift)
             step = solve(residual)

@@ -70,8 +70,8 @@ def log_scale_at(problem: SaddleProblem, point: Point, present: Array | float = 
     which gives a second estimate. The result is the mean of those that are finite. An inactive cone keeps its `present`
     t. A cone's part in the objective is measured by ‖w(s)‖·‖w(y)‖ if it is rotated, and else by |v(s)·v(y)|.
 
-    This is for a single problem, not a batch. If no factor is worthwhile the result is 0 throughout, even for the
-    inactive cones.
+    A rough t will do, since every t gives an equivalent problem. This is for a single problem, not a batch. If no
+    factor is worthwhile the result is 0 throughout, even for the inactive cones.
     """
     xp = problem.backend.xp
     automorphism = problem.automorphism

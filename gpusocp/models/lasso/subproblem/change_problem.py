@@ -120,7 +120,8 @@ class ChangeProblem:
             outer_step = float(np.linalg.norm(iterate.v - outer_iterate))
             if iterate.gradient_norm <= INNER_TOL_FACTOR * outer_step / math.sqrt(prox.sigma):
                 # v is optimal but for (v − v̄)/σ and C'·gradient, whose norm is estimated as the gradient's. In units of
-                # the first violation, their sum is the reduction so far.
+                # the first violation, their sum is the reduction so far. A poor estimate costs only time, since the
+                # caller measures the result's duality gap and starts another cycle if need be.
                 violation = outer_step / prox.sigma + iterate.gradient_norm
                 if violation <= reduction:
                     break

@@ -93,9 +93,10 @@ class FeatureSpaceSolver:
 
             Δw = (X'X + d·W⁻¹)⁻¹·(X'rhs + d·shift),    Δu = (rhs − X·Δw)/d.
 
-        A factor stays valid up to its first feature that changes, so those with a high `priority` (k,) are put first.
-        A new d changes them all. So if `may_keep_diagonal`, the last d is used while it is near the true one. The
-        solver is then that of a nearby system. It may share its factor with the next call, which makes it invalid.
+        A factor stays valid up to its first feature that changes, so the most firmly active features, which have a high
+        `priority` (k,), are put first. A new d changes them all. So if `may_keep_diagonal`, the last d is used while it
+        is near the true one. That solves a nearby system, which will do for an inexact semismooth Newton direction but
+        not for an interior step. The next call may update the factor in place, so use the solver before then.
         """
         design = self._design
         # The first ratio is 0, as the last d starts at infinity, so the first call always takes the true d.
@@ -241,7 +242,7 @@ def factor_in_sample_space(
         result = d * x + design.matvec(_times_W(conic_form, weights, design.rmatvec(x)))
         return result + c * (omega @ x) * omega if omega is not None and c else result
 
-    # This expects the float32 factor to be of the matrix divided by scales², which is d. It refines by `product`.
+    # `solver` expects a float32 factor of the matrix divided by scales² = d, and refines its solves by `product`.
     solve_samples = design.precision.solver(
         partial(factor, in_float32=True), partial(factor, in_float32=False), product, scales=math.sqrt(d)
     )

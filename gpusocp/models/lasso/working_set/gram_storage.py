@@ -84,6 +84,7 @@ class GramStorage(FeatureStorage):
     Attributes
     ----------
     is_well_conditioned : whether the nonzero columns are independent, and far enough from dependent for Cholesky.
+        If not, the working set gives this form up sooner when its rounds stall.
     """
 
     _basis: _Basis  # these two exist once `update_features` has been called
@@ -213,6 +214,7 @@ class GramStorage(FeatureStorage):
         products = self._products_without_scan(best_pair, combination, min(GRAM_TOL_FRACTION * tol, MAX_GRAM_ERROR))
         if products is not None:
             return products
+        # The scan forms u on the n samples from `combination`, and needs w₀ for the r₀ in it.
         move = self._design.vector_backend.asarray
         return self._design.scan_from_gram(
             self.features, move(best_pair.primal.coefficients), move(self._start), move(combination)

@@ -71,6 +71,9 @@ class LassoWorkingSet:
         combination of columns, and if these cancel, X'u misses its limits by more than the rounding that the bound
         allows for. A well-conditioned Gram matrix gets a second round. After that the set stores its columns instead,
         if they have at most `MAX_QR_ENTRIES` entries, which is as many as a QR factorisation is allowed.
+
+        The other forms have no such cure. False does not end the solve: the round then runs to the final accuracy, and
+        the outer loop gives up only after several such rounds that do not halve the gap.
         """
         storage = self.storage
         if not isinstance(storage, GramStorage):
@@ -83,13 +86,13 @@ class LassoWorkingSet:
     def _choose_storage(self, n_features: int) -> StorageChoice:
         """Return the form, the back end and the limits for a set of this many features, without changing the set."""
         design = self._design
-        # The number of groups is estimated from their mean size.
+        # The number of groups is estimated from their mean size, which will do since it only enters a cost model.
         n_groups = math.ceil(n_features * len(self._whole_penalty.weights) / design.n_features)
         size = SetSize(design.n_samples, n_features, n_groups, self._n_solves)
         return self._forms.choose(size, self.storage)
 
     def give_up_matrix_free(self) -> bool:
-        """Prefer other steps from now on. Return whether memory lets the next `update` store the set for them."""
+        """Prefer a Gram matrix or float64 columns from now on. Return whether the next `update` has memory for one."""
         self._forms.has_given_up_matrix_free = True
         return self._choose_storage(len(self.storage.features)).form is not NarrowStorage
 
@@ -125,7 +128,8 @@ class LassoWorkingSet:
             storage = choice.form(self._design, penalty, choice.backend)
             self.storage = storage
         storage.update_features(kept, new, coefficients)
-        # The update has made a new restricted design (the set's X and y), which must not factor beyond the budget.
+        # The update has made a new restricted design (the set's X and y). It is told the order of the largest Gram
+        # matrix that it may form and factor within the memory budget.
         storage.restricted_design.max_factor_order = choice.max_factor_order
 
         self.matrix_free_seconds = choice.matrix_free_seconds
