@@ -148,7 +148,12 @@ class Solver:
         self._estimate_work(self._settings)
 
     def _estimate_work(self, settings: Settings) -> None:
-        """Make the estimate from which `_choose_backend` chooses, and forget any earlier failure of the GPU."""
+        """Make the estimate from which `_choose_backend` chooses, and forget any earlier failure of the GPU.
+
+        It counts the entries of the matrices, and the flops of a factorisation if `linear_solver` allows one. In the
+        standard form the Newton matrix is built from A' instead of A. `stats` keeps an estimate of the fill, so that
+        the solve need not repeat it.
+        """
         self._gpu_failure_note = ""
         self._backend_choice = BackendChoice(
             stored_matrix(self._problem, "A"),
@@ -252,6 +257,7 @@ class Solver:
         log = _ReportedObjectiveLog(self._settings, self._stats, self._problem)
         log.write_line(f"gpusocp: {self._problem!r} on {backend.name}")
         with progress_bar(self._settings.progress, self._settings.verbose):
+            # The driver needs the constant only to tell whether large terms that cancel have spoilt the objective.
             constant = objective_constant(self._problem)
             outcome = self._restarts.solve(self._q, self._b, constant, start, self._settings, log)
             result = self._make_result(outcome, log, backend)
@@ -323,8 +329,8 @@ class Solver:
             objective=reported_objective(self._problem, objective),
             residuals=outcome.best.residuals,
             iterations=len(log.history),
-            products=self._stats.products,
-            diagonals=self._stats.matvec_counter.diagonals,
+            products=self._stats.products,  # pairs of products with A and A'
+            diagonals=self._stats.matvec_counter.diagonals,  # passes over a sparse A for the preconditioner
             # This ends the log, and gives the remaining fields: the steps, the time, the history and the message.
             **log.finish_report(status, backend.name, self._gpu_failure_note, outcome.reason),
         )

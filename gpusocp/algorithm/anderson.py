@@ -35,8 +35,9 @@ class AndersonAcceleration:
     def extrapolate(self, step: Array, iterate: Sequence[Array]) -> Sequence[Array]:
         """Record an iterate, given as its vectors such as (x, y), and its step. Return the vectors to go on from.
 
-        `step` may be that of one vector alone, such as y, and its weights then serve them all. The arrays are kept
-        without a copy, so the caller must not change them.
+        `step` may be that of one vector alone, such as y, and the weights fitted to it are then applied to all the
+        vectors. That suffices because x enters the next subproblem only as its start and through the proximal term.
+        The arrays are kept without a copy, so the caller must not change them.
         """
         self._history.appendleft((step, iterate))
         count = len(self._history)

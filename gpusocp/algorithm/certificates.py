@@ -79,7 +79,10 @@ def is_ray(measured: RayMeasurements, tolerance: float) -> BatchScalar:
 
 
 def _typical_norm(operator: Operator) -> BatchScalar:
-    """Estimate ‖operator‖_F / √max(shape), which is at most its 2-norm, from one product with random signs."""
+    """Estimate ‖operator‖_F / √max(shape), which is at most its 2-norm, from one product with random signs.
+
+    One product is enough, since the norm only scales the tolerances of `is_ray`, and too low a value tightens them.
+    """
     if not min(operator.shape):
         return 0.0
     # This takes the one row of signs. They are int8, and the factor makes them float64 on any back end.

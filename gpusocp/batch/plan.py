@@ -61,7 +61,8 @@ def plan_batch(data: BatchData, settings: Settings) -> BatchPlan:
 
     A step factors a matrix of order n plus the number of equalities. Forming it takes m·n² flops for A'VA, and m·n for
     each cone in order to apply V, the block-diagonal scaling of the cones. The equalities, of which there are
-    `cones.zero`, keep their multipliers as unknowns.
+    `cones.zero`, keep their multipliers as unknowns. The cost for each cone arises because the sums over all cones
+    are one product with a dense 0/1 matrix, which has a row for each cone.
     """
     m, n = data.shape
     order = n + data.cones.zero

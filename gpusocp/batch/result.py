@@ -55,7 +55,8 @@ class ResultBuffer:
     x, y, s
         The stored points, on the host or the device. All other arrays are on the host.
     objective, residuals
-        Their objectives, and their four residuals in the shape (n_problems, 4). These are inf until a point is stored.
+        Their objectives, and their four residuals in the shape (n_problems, 4). Until a point is stored, its
+        objective is 0 and its residuals are inf.
     iterations, products
         The iterations, and the pairs of products with A and A' in the chunk.
     singles

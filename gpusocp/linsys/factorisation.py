@@ -187,6 +187,7 @@ def analyse(pattern: sp.csr_array, estimated_flops: float, seconds_left: float =
     be expensive `count_fill` bounds it, and raises `OutOfTime` if that takes more than `seconds_left`.
     """
     order = pattern.shape[0]
+    # The arrowhead form is [S, B; B', C], with a sparse S and a dense C, whose Schur complement is factored densely.
     arrowhead = ArrowheadFactorisation.find(pattern, Qdldl)
     if arrowhead is not None:
         return arrowhead

@@ -182,6 +182,9 @@ def estimate_fill(A: sp.csr_array, P: sp.csr_array | None, cones: ConeKernels) -
 
     Each is the least over three elimination orders: a full factor, a band or dissection, and the variables before the
     border. `cones` must be those of the NumPy back end, so that their arrays are on the host.
+
+    No factor is computed in these orders. The figures only decide whether to factor and by which method, and an
+    analysis of the real matrix can sharpen them later.
     """
     n = A.shape[1]
     cliques, border_columns = _cliques(A, cones, RowPartition(A, P, cones))

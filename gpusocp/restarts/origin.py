@@ -6,7 +6,8 @@ written in x − 1e9 both are about 1e9, so a point that is wrong by 1 can pass.
 origin, whose constants are of ordinary size. A *ray* is a certificate of infeasibility or unboundedness.
 
 A `ProblemVariant` gives the vectors q and b of the problem to solve, and `solve_with_large_bounds` solves it at one
-origin. The outcome has the `best` point with its termination check, and the `checker` that made that check. It
+origin, at first without bounds such as 1e20 that are far beyond all other data, and with them if they matter.
+The outcome has the `best` point with its termination check, and the `checker` that made that check. It
 `is_solved` if the point is optimal or `is_rounding_limited`, which means that only float64 keeps it from passing.
 `as_unsolved` withdraws that and sets another status. `NEARLY_SOLVED_TOL` is the residual of a point that is still
 usable.
@@ -50,6 +51,8 @@ def solve_at_any_origin(runner: Runner, variant: ProblemVariant, start: Point | 
         return first
 
     # Each translation starts from the untranslated problem with all its bounds, checked at the first run's scales.
+    # These are the equilibration scales, by which the check judges single rows. `is_dropped` marks the rows that
+    # constrain nothing.
     full = make_run_problem(original, variant, drop_large_bounds=False)
     checker = original.make_checker(full.problem, full.is_dropped, first.checker.scales)
     for _ in range(MAX_TRANSLATIONS):
@@ -84,7 +87,9 @@ def demote_if_far_from_feasible(outcome: RunOutcome, tol: float) -> RunOutcome:
 def _translated_variant(variant: ProblemVariant, translation: Translation) -> ProblemVariant:
     """Return the variant with the translation's q and b. Infinite bounds stay infinite.
 
-    It has no constant term, which the caller keeps track of, and does not repeat the test of infeasibility.
+    It has no constant term, which the caller keeps track of, and does not repeat the test of infeasibility. Three
+    fields are inherited: whether P and H are kept, whether a solve that is cut short may return this problem's points
+    (`is_original`), and the mask of the rows that a test of feasibility does without (`is_omitted`).
     """
     to_host = translation.checker.problem.backend.to_host
     return ProblemVariant(
@@ -142,6 +147,7 @@ def _translate_back(
         checker=translation.checker,
         # This is the point from which a further run would rescale.
         scaling_point=best.point,
+        # A ray that was found but failed a further test is mentioned in the message of a failure.
         has_unconfirmed_ray=translated.has_unconfirmed_ray,
     )
     if translated.is_solved:

@@ -267,6 +267,7 @@ class SquareRoot(Datafit):
         if leading < -EXACT_FIT:
             # No u in the ball has X_S'u = b. The objective falls as ρ grows, until a coefficient changes sign.
             # So this is Δw(ρ) for a huge ρ, in units of ‖r‖, or of 1 if r = 0, where the step would otherwise vanish.
+            # The caller then removes from S a coefficient that has changed sign, and solves again.
             return SupportStep(change - UNBOUNDED_STEP * (norm or 1.0) * change_per_rho)
         if not (leading > 0 and outside_norm2 > EXACT_FIT**2 * design.y_norm2):
             # The fit is exact, or ‖inside‖ = 1 to rounding. Take ρ = 0, which is the least-squares fit on the support.

@@ -97,6 +97,8 @@ class LassoObjective(NamedTuple):
         most its rounding error `rounding[j]`. That moves the optimum by at most Σ eⱼ·|wⱼ|, which is the second
         result, and which the caller subtracts from y'u. The errors are kept apart by feature, so that a long column
         cannot excuse a short one of its group. All three arguments have an entry for each feature.
+
+        The present `coefficients` stand in for the optimal w in that sum, which is itself only of the size of rounding.
         """
         penalty = self.penalty
         magnitudes = np.maximum(Xtu, 0.0) if penalty.positive else np.abs(Xtu)

@@ -48,6 +48,7 @@ def read_delimited(blocks: Iterator[str], dialect: Dialect, request: ColumnReque
             f"found no name for {columns.labels(kept_unnamed)}, but no row index either, so it is kept"
         )
 
+    # A decimal mark of None is detected. With `keep_missing`, a missing value becomes NaN and is not an error.
     reader = BodyReader(layout, columns, decimal_mark=dialect.decimal, keep_missing=request.keep_missing)
     first_block = buffered.popleft()
     # Each buffered block is popped as it is needed, so that its memory is freed once it has been converted.

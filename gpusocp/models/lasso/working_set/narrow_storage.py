@@ -3,7 +3,8 @@
 The working set is k of the p columns of a dense design matrix, each of n samples. `NarrowColumns` holds them in the
 caller's own dtype, with an int16 copy, so this is also the form that takes the least memory. `groups.LassoWorkingSet`
 keeps it, and `subproblem.matrix_free` solves on it. `restricted_design` is the set's X and y as the subproblem sees
-them.
+them. The int16 copy is the narrow one: its products read a quarter of the bytes of float64, and are right to about
+1e-4 of the columns' norms.
 
 A duplicate is a column that equals an earlier one, up to sign and penalty weight, and whose coefficient is 0. It is
 recognised by its fingerprint, which is its products with two fixed pseudo-random vectors, the probes.

@@ -73,6 +73,8 @@ class LassoModel:
         self._stats = stats
         self._settings = settings
         self._n_solves = n_solves
+        # The set is stored by its columns, by its Gram matrix, or for matrix-free steps. The choice depends on
+        # `n_solves`, over which the costs are summed, and on whether `linear_solver` demands or forbids factoring.
         self._working_set = LassoWorkingSet(design, objective.penalty, n_solves, settings.linear_solver)
         self._planner = RoundPlanner(design, objective, self._working_set, n_solves)
 
@@ -154,7 +156,11 @@ class LassoModel:
         self.scan()
 
     def update_working_set(self, growth: float) -> bool:
-        """Choose the round's α and groups, adding `growth` times as many as usual. Return whether anything is new."""
+        """Choose the round's α and groups, adding `growth` times as many as usual. Return whether anything is new.
+
+        That means a violator, another form of storage, or an α above the target. False does not end the loop, which
+        then solves to the final accuracy, and gives up only after several such rounds that do not halve the gap.
+        """
         return self._planner.plan_round(self._last_primal.coefficients, self._last_dual, self.bounds.gap, growth)
 
     def _new_best_pair(self, accuracy: float) -> BestPrimalDual:
@@ -164,7 +170,10 @@ class LassoModel:
         return self._best_pair
 
     def _new_subproblem(self, accuracy: float, coefficients: Array) -> LassoSubproblem:
-        """Return that solve, starting from `coefficients`, which are over all features, and the last dual point."""
+        """Return that solve, starting from `coefficients`, which are over all features, and the last dual point.
+
+        If the last subproblem missed its accuracy, this one also tries an active-set method by QR and a barrier method.
+        """
         storage = self._working_set.storage
         start = SubproblemStart(
             storage.backend.asarray(coefficients[storage.features]), storage.u, missed_accuracy=self._missed_accuracy
@@ -175,6 +184,7 @@ class LassoModel:
         """Start to solve on the working set, to the gap `accuracy`. Return what is left for the conic solver.
 
         That is None if cheaper methods sufficed, or if matrix-free steps ran out of time or have no alternative.
+        In each case the loop goes straight on to `scan`, which finds the best point so far in `_best_pair`.
         """
         final_accuracy = FINAL_TOL_FRACTION * self._settings.tol
         if self._planner.n_stalls:

@@ -3,7 +3,7 @@
 The working set is k of the p columns of the centred and weighted design matrix X, of shape (n, p). A storage presents
 them, with the target y, to the subproblem as a `RestrictedDesign`. Afterwards it evaluates the subproblem's
 coefficients w and dual point u on all the data, which is a scan. `forms.FormChooser` chooses the form. The two others
-are in `gram_storage` and `narrow_storage`.
+hold only the set's Gram matrix (`gram_storage`), or its columns in the caller's dtype and in int16 (`narrow_storage`).
 
 A storage also drops duplicate columns, which would make the Newton systems singular. It recognises them by their
 fingerprints: their products with two fixed pseudo-random vectors.
@@ -94,7 +94,11 @@ class FeatureStorage:
     def _make_restricted_design(
         self, Xt: Any, norms: Array, y: Array, intercept_direction: Array | None = None
     ) -> RestrictedDesign:
-        """Return the restricted design of `features`, whose columns are the rows of `Xt` and have these `norms`."""
+        """Return the restricted design of `features`, whose columns are the rows of `Xt` and have these `norms`.
+
+        `intercept_direction` is given if `Xt` still needs centring. It is the intercept's column e at norm 1, and each
+        product then uses (I − ee')·Xt'.
+        """
         rounding = self._design.product_rounding(self.features, norms)  # the error in each Xⱼ'u for ‖u‖ = 1
         return RestrictedDesign(self.backend, Xt, norms, rounding, y, intercept_direction)
 
@@ -207,7 +211,8 @@ class ColumnStorage(FeatureStorage):
         """
         design = self._design
         # A device gathers from its own data as fast as it copies, and has little memory to spare. So there the old
-        # buffer is freed before a larger one is made, and the columns are read in blocks.
+        # buffer is freed before a larger one is made, and the columns are read in blocks. Data with expensive scans
+        # comes from a file or a cluster, so its columns are not read twice.
         is_data_on_device = design.device_input and self.backend.on_device and not design.has_expensive_scans
         if not (n_stored or is_data_on_device):
             self._buffer = self.backend.asarray(design.columns(features))
@@ -236,6 +241,7 @@ class OperatorStorage(FeatureStorage):
     def __init__(self, design: Design, penalty: Penalty, backend: Backend) -> None:
         """Estimate the norms of the columns: ‖Xⱼ‖² is the mean of (Xⱼ'z)² over vectors z of random signs.
 
+        Rough norms will do, since they only scale and rank the features, and size the allowances for rounding.
         `backend` is ignored, because the operator works on the design's `vector_backend` and cannot be moved.
         """
         super().__init__(design, penalty, design.vector_backend)
