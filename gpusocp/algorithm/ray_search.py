@@ -28,7 +28,7 @@ from .subproblem import AlmSubproblem
 
 # Beside this penalty the quadratic costs are lost in rounding.
 HUGE_PENALTY = 1e16
-# The Newton systems get ε = DAMPING·‖gradient‖/(1 + ‖x‖), which keeps the steps short while the defect is large.
+# The Newton matrix gets εI, with ε = DAMPING·‖gradient‖/(1 + ‖x‖), to keep the steps short while the defect is large.
 DAMPING = 0.01
 # The defect has to fall by many orders, so its linear systems are solved further than a subproblem's.
 FORCING = 0.03
@@ -63,7 +63,8 @@ class RaySearch:
         q_dx, b_dy, x_defect_squared, y_defect_squared = problem.backend.dots(
             (problem.q, dx), (problem.b, dy), (x_defect, x_defect), (y_defect, y_defect)
         )
-        # A step is roughly a ray if its defect is below this fraction of its progress.
+        # A step is roughly a ray if its defect is below this fraction of its progress. `inexactness_of` has one set of
+        # such parameters for Newton solvers that factor, and one for those that iterate.
         rough_tolerance = inexactness_of(self._newton_solver).ray_defect_fraction
         dx_is_rough_ray = math.sqrt(x_defect_squared) < rough_tolerance * -q_dx
         dy_is_rough_ray = math.sqrt(y_defect_squared) < rough_tolerance * -b_dy

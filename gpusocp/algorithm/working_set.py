@@ -35,7 +35,8 @@ from .saddle import Point, SaddleProblem
 ROUND_ACCURACY = 1e-2
 # The last round solves to this fraction of the tolerance, which leaves room for rounding in the scan.
 FINAL_TOL_FRACTION = 0.2
-# The conic solver first stops at this tolerance, where the support is often known and the model can polish the answer.
+# The conic solver first stops at this tolerance, where the active constraints are often known. The model can then
+# finish by solving the optimality conditions on those alone.
 FIRST_TOLERANCE = 1e-4
 # If the model is not content, the tolerance is multiplied by this, each time.
 TIGHTENING = 0.03
@@ -144,8 +145,8 @@ def _solve_subproblem(
 ) -> tuple[Status, float]:
     """Bring the subproblem's relative gap to `accuracy`, where the whole problem's is `gap`.
 
-    The conic solver's tolerance is tightened until the model accepts a point. Returns that solver's status and its last
-    penalty, which is 0 if it was not needed.
+    The conic solver's tolerance is tightened until the model accepts a point. Returns that solver's status and, for the
+    log, its last penalty σ. If the model needs no conic solve, they are `optimal` and 0.
     """
     conic = model.prepare_subproblem(accuracy)
     if conic is None:

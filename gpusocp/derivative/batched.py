@@ -80,6 +80,7 @@ def _chunk_gradients(
     # The rotation mixes only the rows of a cone, so it applies to dy and not to dx.
     dq, db = chunk.presolve_vectors(-dx / sizes, chunk.detected_rsoc(dy / sizes))
     rhs = system.right_hand_side(dq, db)
+    # A singular system without a solution gets a damped least-squares one.
     unknown, is_regular = solve_factored(system, BatchNewtonSolver(chunk.problem, SolveStats()), rhs, tol)
     u, v, _ = chunk.postsolve_point(system.solution_change(unknown, db)).apply_rotation(chunk.detected_rsoc)
     return _ChunkGradients(-sizes * u, sizes * v, system.count_kinks(errors), is_regular)
@@ -91,9 +92,9 @@ def batch_gradients(
 ) -> BatchGradients:
     """Return the gradient of each problem's dx'x + dy'y in its q and b, on the host or device where dx lies.
 
-    `results` must all be optimal. `settings` are those with which they were solved, of which only the
-    `GRADIENT_SETTINGS` bear on a linear solve. dx has the shape (n_problems, n), and dy the shape (n_problems, m), or
-    is None for zeros.
+    `results` must all be optimal. `settings` are those with which they were solved, of which only `tol`, `backend`,
+    `linear_solver` and `time_limit` bear on a linear solve. dx has the shape (n_problems, n), and dy the shape
+    (n_problems, m), or is None for zeros.
     """
     settings = {name: value for name, value in settings.items() if name in GRADIENT_SETTINGS}
     options = make_settings(settings)
@@ -101,11 +102,11 @@ def batch_gradients(
     out = BatchGradients(q=xp.zeros(dx.shape), b=xp.zeros(results.y.shape), messages={})
     dx = read_only(dx)  # a view, so that nothing below can change the caller's array
     dy = xp.zeros(results.y.shape) if dy is None else read_only(dy)
-    plan = plan_batch(data, options)
+    plan = plan_batch(data, options)  # the back end, and the number of problems in a chunk
     all_problems = np.arange(data.count)
 
-    # A problem that needed the full presolve and scaling of `solve` needs those of `gradients` too. A
-    # `chunk_size` of 0 says that the problems are too large or otherwise unfit for chunks.
+    # `solved_alone` lists the problems that needed the full presolve and scaling of `solve`, and so need those of
+    # `gradients` too. A `chunk_size` of 0 says that the problems are too large or otherwise unfit for chunks.
     alone = results.solved_alone if plan.chunk_size else all_problems
     for index in alone.tolist():
         single = gradients(data.problem(index), results[index], dx[index], dy[index], **settings)

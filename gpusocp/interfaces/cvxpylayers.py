@@ -173,6 +173,7 @@ class GPUSOCP(SolverInterface):
         settings = vars(make_settings(solver_args, self._settings))
         P_values = None if P is None else _to_numpy(P)
         data = _batch_data(P_values, _to_numpy(q), _to_numpy(A), dims)
+        # This calls the user's callback, if any, and sets `has_stopped` once that has asked to stop.
         callback = RecordingCallback(settings["callback"])
         # This is `solve_batch` for a `BatchData`, which is built here so that the backward pass can use it again.
         results = solve_checked(data, **settings | {"callback": callback})

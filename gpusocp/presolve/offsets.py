@@ -340,7 +340,8 @@ class OffsetCheck:
             return False
         # `project` is onto the dual cone, so by Moreau's decomposition this is the distance of b − Ax from each cone.
         distances = block_norms(cones, problem.project(problem.A.times(self._point.x) - problem.b))
-        # The inverse of the norm of the inverses is near the least entry.
+        # The inverse of the norm of the inverses is at most the least entry, and within a factor √(cone's size) of it.
+        # So it errs only towards confirming the answer at another origin.
         smallest_parts = 1.0 / block_norms(cones, 1.0 / self._xp.maximum(self._slack_sizes, _TINY))
         allowed = self._reduced_tol * smallest_parts + rounding * block_norms(cones, self._magnitudes.rows)
         # Unlike in `_violates_rows`, only offsets by the scales from the cones count. A variable that is merely large,

@@ -4,9 +4,10 @@ The saddle problem is min over x, max over y in K*, of ½x'Px + q'x + y'(Ax − 
 question whether some x is feasible, and setting b = 0 whether some y is. The caller's primal variable is x in a
 `Problem`, and y in a `StandardProblem`. A *ray* is a certificate of infeasibility or unboundedness.
 
-A `ProblemVariant` is the caller's problem with other vectors (q, b), and `solve_at_any_origin` solves one with all the
-restarts. An outcome `is_solved` if its point is optimal up to rounding. `without_ray` turns a claim of infeasibility or
-unboundedness into a numerical error.
+A `ProblemVariant` is the caller's problem with other vectors (q, b). `solve_with_rescaling` solves one, and starts
+again with a new scaling where a run calls for it. `solve_at_any_origin` also starts again with very large bounds
+restored, or with the origin moved next to the answer. An outcome `is_solved` if its point is optimal up to rounding.
+`without_ray` turns a claim of infeasibility or unboundedness into a numerical error.
 """
 
 from __future__ import annotations
@@ -49,7 +50,8 @@ def diagnose_failure(runner: Runner, variant: ProblemVariant, failed: RunOutcome
 
     runner.log.write_line("Some point is feasible; testing whether the objective is unbounded.")
     # A ray of descent must respect even a very large bound, so none is dropped. Only a ray is of use from this solve,
-    # so it needs no change of origin. The quadratic term stays, because a ray must also lie in its null space.
+    # so it needs no change of origin, and with `certificate_only` a run that finds no ray is not repeated.
+    # The quadratic term stays, because a ray must also lie in its null space.
     dual_problem = make_run_problem(runner.original, dual_test, drop_large_bounds=False)
     dual = solve_with_rescaling(runner, dual_problem, certificate_only=True)
     if dual.status == Status.dual_infeasible:
@@ -69,7 +71,11 @@ class EpigraphFreeTest:
         self._has_run = False
 
     def __call__(self, failed: RunOutcome) -> RunOutcome | None:
-        """Return `failed` with a certificate y in K*, A'y = 0, b'y = −1, or None if it is not proved infeasible."""
+        """Return `failed` with a certificate y in K*, A'y = 0, b'y = −1, or None if it is not proved infeasible.
+
+        The restarts call this between runs, whether or not the last one failed. A certificate ends them, and None lets
+        them go on.
+        """
         runner = self._runner
         variant = self._variant
         # A standard form has no such constraints: its cones hold the variables themselves.

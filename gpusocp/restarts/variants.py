@@ -34,7 +34,8 @@ class ProblemVariant(NamedTuple):
         q, b: the vectors, of shapes (n,) and (m,).
         constant: the constant term of the minimised objective.
         has_quadratic: whether P and H are kept.
-        is_original: whether this is the caller's problem at some origin, so that a stop may return its points.
+        is_original: whether this is the caller's problem at some origin. Only then may its points be the answer
+            of a solve that a limit or an interruption ends.
         is_omitted: marks the rows of constraints that a test of feasibility does without.
         translation: the change of origin that gave q and b, if any.
         try_to_prove_infeasible: given a failed outcome, returns one with a certificate of infeasibility, or None.
@@ -79,7 +80,10 @@ class RunProblem(NamedTuple):
         return bool((point.s[self.bound_rows] < -self.bounds).any())
 
     def may_need_dropped_bounds(self, outcome: RunOutcome) -> bool:
-        """Return whether a run on this problem may have gone wrong because the large bounds were dropped."""
+        """Return whether a run on this problem may have gone wrong because the large bounds were dropped.
+
+        If so, the run is not repeated with another scaling, but with some of those bounds restored.
+        """
         if not self.has_dropped_bounds:
             return False
         if outcome.ray is not None:
@@ -101,6 +105,7 @@ def make_run_problem(
 
     With `drop_large_bounds`, bounds are dropped if they are far beyond both `keep_up_to` and all other data. Each bound
     bᵢ is measured there relative to the size of row i of A. Rows that constrain nothing are always dropped.
+    The restarts raise `keep_up_to` to restore bounds, from the least upwards.
     """
     q = variant.q
     b = variant.b

@@ -23,8 +23,8 @@ from .measurements import TerminationInfo
 # Once a point is optimal, the run is content after this many iterations in a row that each fail to halve the best
 # error.
 POLISH_PATIENCE = 3
-# An optimal starting point may have this multiple of `tol` as its error, since it may be such an answer of an earlier
-# run.
+# An optimal starting point may have this multiple of `tol` as its error, since an earlier run may have stopped at it
+# with its error still above `tol`.
 START_ERROR_FACTOR = 100.0
 
 

@@ -189,8 +189,10 @@ class NumpyBatch:
             [ P + shift·I + G'V_G·G    E'     ]
             [ E                        −V_E⁻¹ ]
 
-        where V_E and V_G are the parts of V = `jacobian` on those rows. E is kept apart since V_E is huge, so that
-        E'V_E·E would swamp all else. A singular problem gets a solution that is not finite, and disturbs no other.
+        where V_E and V_G are the parts of V = `jacobian` on those rows. In the interior phase V is not the Jacobian of
+        Π but (W² + δI)⁻¹, for the Nesterov-Todd scaling W and a small regularisation δ. As W is 0 on equalities, V_E is
+        huge, and E'V_E·E would swamp all else, so E is kept apart. A singular problem gets a solution that is not
+        finite, and disturbs no other.
         """
         xp = self.xp
         free = cones.free

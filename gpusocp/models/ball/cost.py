@@ -5,7 +5,9 @@ solve on the set and one scan. The support is the balls of positive weight in th
 
 There are two methods for that solve. The dense one (`subproblem`) factors float64 matrices and is exact. It first tries
 polishing, which solves linear equations on a guess at the support. The iterative one (`iterative`) multiplies by a
-float32 copy of the centres. No clock is read, so the same input always leads to the same choice.
+float32 copy of the centres. No clock is read, so the same input always leads to the same choice. Instead, a back end's
+`rates.seconds(entries, flops, launches, waits)` adds up fixed costs for entries read from memory, floating-point
+operations, kernel launches and waits for a device. The times only steer those choices, so rough ones are enough.
 """
 
 from __future__ import annotations
@@ -32,7 +34,7 @@ POLISHING_STEPS = 3
 INTERIOR_STEPS = 15
 # Polishing tends to cycle once the support may exceed this fraction of the dimension.
 MAX_POLISHED_FRACTION = 0.8
-# It holds about this many float64 matrices of the size of the centres in a basis of their span.
+# The dense method holds about this many float64 matrices of the size of the centres in a basis of their span.
 DENSE_COPIES = 6
 # A round of the iterative method takes about this many Newton steps, each with this many steps of conjugate gradients.
 NEWTON_STEPS = 12
@@ -64,7 +66,8 @@ def usual_candidate_count(source: TiledSource, backend: Backend) -> int:
     if source.has_expensive_scans:
         affordable_entries = MAX_CANDIDATE_ENTRIES
     else:
-        # The cost of a scan, as the entries that one CPU core reads in that time. On a GPU it is far below m·d.
+        # The cost of a scan, as the entries that one CPU core reads in that time. On a GPU it is far below
+        # n_balls·dimension.
         scan_cost = n_balls * dimension * backend.rates.entry_seconds / CPU_CORE.entry_seconds
         affordable_entries = min(round(scan_cost) // SOLVE_PASSES, MAX_CANDIDATE_ENTRIES)
     affordable_count = min(affordable_entries // dimension, MAX_CANDIDATES)

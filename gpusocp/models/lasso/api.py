@@ -2,7 +2,8 @@
 
 Each collects its keywords in `LassoOptions`, with the datafit (the loss) that it stands for, and leaves the work to a
 `PathSolver`, which opens X and y once and solves for one α after another. Of the decorators, `with_progress_bar` serves
-the setting `progress`, and `recover_from_full_device` handles a GPU that runs out of memory during the call.
+the setting `progress`, and `recover_from_full_device` repeats the call on the CPU if a GPU that "auto" chose for host
+data runs out of memory.
 """
 
 from __future__ import annotations
@@ -73,6 +74,7 @@ def _solve_path(
     The path functions leave `recover_from_full_device` to this one, so a repeat on the CPU gives no second warning
     about `alphas`.
     """
+    # The solver weighs one-off costs, such as moving X to a GPU or forming a Gram matrix, against this many solves.
     n_solves = n_alphas if alphas is None else len(alphas)
     solver = PathSolver(X, y, options, warm_start, settings, n_solves)
     if alphas is None:

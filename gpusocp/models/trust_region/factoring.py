@@ -135,10 +135,11 @@ class FactorisationCost:
         """Yield the ways to solve with H + shift·I, in the order in which to try them.
 
         Conjugate gradients come first if factoring is expensive, and may spend as much as factoring would. Then comes
-        the cheaper kind of factorisation, if there is any.
+        the cheaper kind of factorisation, if there is any. The caller goes on to it only if CG runs out of steps.
         """
         H = self._H
         counted_H = self._state.H
+        # A CG step costs about as much as a Lanczos step without a basis, since each is one product with H.
         max_steps = self.equivalent_lanczos_steps(basis_size=0)
         if max_steps > MIN_ITERATIVE_STEPS:
             # Without a diagonal, the system estimates its preconditioner from products.

@@ -192,6 +192,7 @@ def _estimate_variable_scales(H: Operator) -> Array:
 
     This is the matrix-free equilibration of Bradley and Murray. For a vector z of random signs, the mean of (SHSz)ᵢ² is
     the squared norm of row i. Each round estimates those norms, and multiplies d by them. A zero row gets dᵢ = 0.
+    A few probes are enough, since d serves only to precondition CG and to estimate the size of rounding errors.
     """
     xp = H.backend.xp
     order = H.shape[0]

@@ -112,7 +112,8 @@ class SearchState:
     min_curvature
         The least Rayleigh quotient v'Hv/v'v seen so far, which is an upper bound on the least eigenvalue of H.
     fallback
-        A point that is worth its product with H only if the solve is stopped early, or None.
+        The Krylov search's point of least objective, or None. Evaluating it costs a product with H, so that is done
+        only if the solve is stopped early.
     """
 
     def __init__(self, H: Operator, g: Array, radius: float, settings: Settings, stats: SolveStats) -> None:
@@ -142,7 +143,7 @@ class SearchState:
     def evaluate(self, point: UnevaluatedCandidate) -> tuple[Candidate, float]:
         """Return the point as a candidate that has no bound on its suboptimality yet, and ‖Hx + λx + g‖."""
         Hx = self.H.times(point.x)
-        # H + λI cannot be semidefinite for a smaller λ.
+        # H has an eigenvalue at or below `min_curvature`, so H + λI cannot be semidefinite for a smaller λ.
         min_multiplier = max(0.0, -self.min_curvature)
         candidate = evaluate_candidate(self.H, self.g, self.radius, point.x, Hx, min_multiplier)
         residual_norm = candidate.residuals.dual * (self.g_norm + self.norm(Hx))  # undoes that residual's denominator

@@ -11,7 +11,8 @@ A cell is a *number* (`is_number`), a *missing value* such as "" or "NA", or *te
 A `Row` has `cells`, without the empty ones at its end, and `n_fields`, which counts those too. Most rules look only at
 the first `SAMPLE_CELLS` cells, to stay quick on very wide tables. A `ColumnRequest` holds the columns that the user
 named in options, which are evidence too: a row that holds such a name is a header. It has them as strings, which are
-names or positions (from 1, or back from -1), in `ignore`, `only` and `extracted`. A row spans the lines `line` to
+names or positions (from 1, or back from -1) and are called *specs*: those to `ignore`, the `only` ones to keep, and in
+the dictionary `extracted` those to return as vectors, such as a Lasso's target. A row spans the lines `line` to
 `last_line`, and `column_of` gives one cell of each row, with "" where a row is too short.
 """
 

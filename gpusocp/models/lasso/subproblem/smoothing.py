@@ -38,7 +38,7 @@ class SumOfNorms(NamedTuple):
     norm_weights: Array  # λ, one for each group, which may be 0
     curvatures: Array  # c
     is_positive: Array  # whether zⱼ ≥ 0 is required
-    sizes: Array  # sizeⱼ. Without the barrier's term zⱼ/sizeⱼ, variables whose columns cancel would grow for ever
+    sizes: Array  # sizeⱼ, the zⱼ at which its barrier is least. It keeps variables whose columns cancel bounded
 
     def group_sums(self, vector: Array) -> Array:
         """Return the sum of each group's entries."""
@@ -67,7 +67,7 @@ class SumOfNorms(NamedTuple):
         """Return d and a, of shape (N,), such that (∇²f_μ(z) + diag(damping))⁻¹ = diag(d²) + Σ_g a_g·a_g'.
 
         On a group that matrix is diag(κ + h) − (κ²/q)·z_g·z_g', where h has the curvature, the damping and the barrier
-        of the sign, and the Sherman-Morrison formula inverts it. An infinite damping holds a variable fixed if it is 0.
+        of the sign, and the Sherman-Morrison formula inverts it. An infinite damping holds a variable fixed at 0.
         The test z ≠ 0 below keeps that variable's 0·∞ out of the sum.
         """
         _, group_kappa = self._q_and_kappa(z, mu)
@@ -99,7 +99,8 @@ class BarrierNewtonSystem:
     def __init__(self, function: SumOfNorms, Ct: Array, z: Array, mu: float, damping: Array) -> None:
         """Form B, with a row for each variable and then for each group, and factor it. `Ct` is C', of shape (N, m).
 
-        C must have full row rank, so that R is invertible. `damping` (N,) is added to the diagonal of the Hessian.
+        C must have full row rank, so that R is invertible. `damping` (N,) is added to the diagonal of the Hessian, so
+        that rounding cannot drive the variables of dependent columns apart.
         """
         xp = array_namespace(z)
         self._function = function

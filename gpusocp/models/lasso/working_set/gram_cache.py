@@ -25,6 +25,7 @@ _NO_SLOT = -1
 class Coupling(NamedTuple):
     """The matrix with the entry weights[i]·axis[i]·axis[j] where features i and j share a group, and 0 elsewhere.
 
+    It is the term of rank one that each group's norm adds to a Newton matrix, along that group's part of `axis`.
     All three fields have the shape (k,). `labels` numbers each feature's group, and `weights` is constant on a group.
     """
 

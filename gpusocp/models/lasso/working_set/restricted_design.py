@@ -4,9 +4,12 @@ Here X has the shape (n, k), for the k features of the set, and is stored as its
 samples, or, if the set is stored by its Gram matrix, the far fewer coordinates in an orthonormal basis of the span of X
 and y. The subproblem sees no difference. Coefficients w have the shape (k,), and a dual point u the shape (n,).
 
-Each form of storage makes a `RestrictedDesign` whenever the set changes, and all of `subproblem/` works on it. `Xt` is
-an operator if the caller's X is one whose columns are not stored, or if the set is stored for matrix-free steps. A
-feature is named here by its position in the set. S is a subset of the features, such as the support of w, and X_S its
+The set is stored by its columns, as the caller's whole operator, by its Gram matrix, or by compact columns for
+matrix-free steps. `Xt` is an operator in the second form and the last. Each form makes a `RestrictedDesign` whenever
+the set changes, and all of `subproblem/` works on it. That includes *polishing*, which solves the optimality conditions
+on a guessed support.
+
+A feature is named here by its position in the set. S is a subset of the features, such as the support of w, and X_S its
 columns. Inner products are formed on demand, and kept in a `GramCache`, whose length is the number of features that it
 has, and whose `missing` lists those that it lacks.
 
