@@ -19,6 +19,11 @@ DENSE_RELEASE = f"gpusocp {DENSE_COMMIT}"
 _ROOT = Path(__file__).resolve().parents[1]
 
 
+def is_earlier_release(solver: str) -> bool:
+    """Return whether a solver's name in the records is that of one of these commits, with any settings."""
+    return solver.startswith((RELEASED, DENSE_RELEASE))
+
+
 @cache
 def released_package(commit: str = COMMIT) -> Any:
     """Return a commit's `gpusocp` under another name. It needs a clone with its history."""

@@ -15,7 +15,7 @@ from .families import FAMILIES, dimacs
 from .harness import MAX_RUNS, REPEAT_SECONDS, WARM_UP_SECONDS
 from .performance_profile import draw_profile
 from .records import CRASHED, NO_DATA, NOT_RUN, OURS, USABLE_RESIDUAL, Record, Records, Target, losses, table
-from .released import RELEASED
+from .released import is_earlier_release
 from .residuals import CERTIFICATE_TOLERANCE
 
 _PACKAGES = (
@@ -32,7 +32,7 @@ where it misses the tolerance. "> 10" is a run stopped at that limit. A peer cou
 {USABLE_RESIDUAL:.0e}. The [method](#method) and the [hardware](#hardware-and-versions) are at the end.
 """
 _METHOD = f"""\
-`make bench` rewrites this page, and prints the project's own targets and its comparisons with the last release.
+`make bench` rewrites this page, and prints the project's own targets and its comparisons with earlier releases.
 `ARGS="balls lasso"` reruns some families, `ARGS=--resume` goes on after an interruption, `ARGS=--full` adds the slowest
 cases, and `ARGS=--quick` checks the harness at tiny sizes.
 
@@ -149,7 +149,7 @@ def write_page(results: Path, docs: Path, quick: bool = False) -> Path:
     machines: dict[str, list[str]] = {}
     for name, saved in finished.items():
         family = FAMILIES[name]
-        records = Records(record for record in saved if RELEASED not in record["solver"])
+        records = Records(record for record in saved if not is_earlier_release(record["solver"]))
         for text in records.named("machine"):
             machines.setdefault(text, []).append(family.TITLE)
         sections += [f"## {family.TITLE}", f"*{family.QUESTION}*", family.section(records), losses(records)]

@@ -1,7 +1,7 @@
 """One module per family. Each has `TITLE`, `QUESTION`, `cases(quick)`, `targets(records)` and `section(records)`.
 
 A section answers the question with a table against peers. The page adds where we lose, and leaves out the records of
-the last release. Families and cases on real data come first. Our own case of a problem comes before the peers', whose
+earlier releases. Families and cases on real data come first. Our own case of a problem comes before the peers', whose
 time limits may depend on it.
 """
 

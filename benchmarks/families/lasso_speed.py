@@ -199,7 +199,7 @@ def targets(records: Records) -> list[Target]:
         *speed_ups([*REAL_PATHS, *PATHS, HUGE], CELER, 2, (CELER,)),
         at_most(f"Lasso, {HUGE}, extra memory over the input's size", huge["memory"] / huge["input"], 1, "×"),
         *(
-            at_most(f"Lasso, {name}, time over {SKLEARN}'s", 1 / _speed_up(records, name), 1.5, "×")
+            at_most(f"Lasso, {name}, time over {SKLEARN}'s", 1 / _speed_up(records, name), 1, "×")
             for name in TALL_PATHS
         ),
         *speed_ups(SINCE_RELEASE, f"{RELEASED}, allowing for noise", 0.9),
