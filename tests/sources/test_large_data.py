@@ -224,8 +224,8 @@ def test_bytes_to_the_client_do_not_grow_with_the_rows_of_a_block(da, client, mo
     wait = DaskSource._wait
     received = []
 
-    def measured(*arguments):
-        result = wait(*arguments)
+    def measured(source, total, markers):
+        result = wait(source, total, markers)
         received.append(len(pickle.dumps(result)))
         return result
 
@@ -247,12 +247,12 @@ def test_a_worker_killed_during_a_scan_changes_nothing(da, client, monkeypatch):
     killed = []
     workers = client.run(os.getpid)
 
-    def kill_in_the_second_scan(source, *arguments):
+    def kill_in_the_second_scan(source, total, markers):
         if source.scans == 1 and not killed:
             keys_of_worker = client.has_what()
             killed.append(workers[max(keys_of_worker, key=lambda worker: len(keys_of_worker[worker]))])
             os.kill(killed[0], signal.SIGKILL)
-        return wait(source, *arguments)
+        return wait(source, total, markers)
 
     monkeypatch.setattr(DaskSource, "_wait", kill_in_the_second_scan)
     result = enclosing_ball(stored, radii)
