@@ -163,10 +163,10 @@ def test_unknown_options_and_cones_are_refused():
 def test_a_refused_parameter_value_is_a_solver_error(is_repeated):
     x = cp.Variable()
     bound = cp.Parameter(value=1.0)
-    problem = cp.Problem(cp.Maximize(x), [x <= bound])
+    problem = cp.Problem(cp.Maximize(x), [x <= 10 * bound])
     if is_repeated:
         problem.solve(solver=GPUSOCP())
-    bound.value = -np.inf
+    bound.value = -1e308  # the bound overflows to −inf, which older versions of CVXPY refuse as a parameter
     with pytest.raises(cp.SolverError, match="b"):
         problem.solve(solver=GPUSOCP())
 

@@ -245,7 +245,7 @@ def test_ctrl_c_is_passed_on(monkeypatch):
 @pytest.mark.parametrize("model", [Lasso(0.1), SqrtLasso(), ElasticNet(0.1), LassoCV(alphas=3, cv=2)], ids=repr)
 def test_narrow_integers_give_the_fit_of_their_values(model, dtype):
     rng = np.random.default_rng(0)
-    X = rng.integers(-100, 100, (60, 20)).clip(0 if dtype is np.bool_ else None).astype(dtype)
+    X = rng.integers(-100, 100, (60, 20)).clip(0 if dtype is np.bool_ else -100).astype(dtype)
     wide = X.astype(float)
     y = wide[:, 0] - 2 * wide[:, 1] + rng.standard_normal(60)
     assert_allclose(model.fit(X, y).predict(X), model.fit(wide, y).predict(wide), atol=1e-4)
