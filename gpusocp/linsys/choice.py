@@ -86,9 +86,14 @@ def make_newton_solver(matrices: ProblemMatrices, stats: SolveStats, choice: str
     if math.isinf(direct.step_seconds()):
         # The estimate errs on the high side, so an ordering may show that the factor fits after all.
         direct.analyse()
+    require_room_for_factor(direct)
+    return direct
+
+
+def require_room_for_factor(direct: DirectSolver) -> None:
+    """Raise `MemoryError` if the factor would not fit, which a solver shows by predicting an infinite time."""
     if math.isinf(direct.step_seconds()):
         raise MemoryError("linear_solver='direct' needs more memory than there is; use 'auto' or 'cg'")
-    return direct
 
 
 def _factoring_wins(step_seconds: float, remaining_seconds: float) -> bool:

@@ -24,6 +24,7 @@ import numpy as np
 from ..backends import Array, Backend, HostArray, on_device, read_only, scan_backend, to_host_or_device
 from ..backends.calls import add_note
 from ..backends.lines import scanned_dtype
+from ..backends.rates import FLOAT_BYTES
 from ..backends.scan import ScanDispatcher
 from ..backends.selection import DATA_ON_HOST_NOTE
 from .tiles import RowBlock, TiledSource
@@ -44,7 +45,6 @@ DEVICE_ENTRIES = 1 << 30
 DEVICE_TEMPORARIES = 8
 # While tiles are uploaded anew in every scan, the device holds one, the one before it, and as much in temporaries.
 _STREAMED_TILES = 3
-_FLOAT64_BYTES = 8
 
 
 def is_mapped(array: Any) -> bool:
@@ -65,7 +65,7 @@ def device_tile_entries(free_bytes: float) -> int:
     `DEVICE_TEMPORARIES` float64 arrays of that size must fit. It is rounded down to a power of two, so that small
     changes in the free memory change neither the tiles nor, through the order of the sums, the rounding of the results.
     """
-    max_entries = max(int(free_bytes) // (_FLOAT64_BYTES * DEVICE_TEMPORARIES), 1)
+    max_entries = max(int(free_bytes) // (FLOAT_BYTES * DEVICE_TEMPORARIES), 1)
     return min(1 << (max_entries.bit_length() - 1), DEVICE_ENTRIES)
 
 
@@ -129,7 +129,7 @@ class ArraySource(TiledSource):
             else:
                 self._upload = self.scanner.device().upload
                 # The tiles are sized as float64, the widest type that they or their temporaries can have.
-                entries = max(min(entries, available_bytes // (_STREAMED_TILES * _FLOAT64_BYTES)), 1)
+                entries = max(min(entries, available_bytes // (_STREAMED_TILES * FLOAT_BYTES)), 1)
 
         # Data that stays on the device gets large tiles, which save waits. A file or a data frame keeps its small tiles
         # even on the device, because each passes through host memory.

@@ -28,7 +28,7 @@ from ....algorithm.saddle import Point
 from ....algorithm.working_set import ConicSubproblem
 from ....backends import Array
 from ....linsys import NewtonSolver, SolveStats
-from ....linsys.choice import AdaptiveSolver
+from ....linsys.choice import AdaptiveSolver, require_room_for_factor
 from ....settings import Settings
 from .barrier import can_use_barrier, has_unequal_groups, solve_by_barrier
 from .best_iterate import BestPrimalDual
@@ -139,8 +139,7 @@ class LassoSubproblem:
         # `may_iterate` lets it take Krylov steps instead on large systems for groups of dense features.
         solver = LassoNewtonSolver(conic_form, self._stats, may_iterate=choice == "auto")
         if choice == "direct":
-            if math.isinf(solver.step_seconds()):
-                raise MemoryError("linear_solver='direct' needs more memory than there is; use 'auto' or 'cg'")
+            require_room_for_factor(solver)
             return solver
         if conic_form.restricted_design.is_dense and not conic_form.penalty.ridge and solver.step_seconds() < math.inf:
             return solver
